@@ -1,0 +1,7 @@
+"""From files and arrays to trials of shape (time, channels). Knows nothing of the model."""
+
+from torch_hsde.data.reading import read
+from torch_hsde.data.recording import Recording
+from torch_hsde.data.trials import as_trials, infer_head, pad_trials
+
+__all__ = ["Recording", "as_trials", "infer_head", "pad_trials", "read"]

@@ -1,0 +1,47 @@
+"""What the name of a table's column says about its role."""
+
+import re
+
+_TICKS_PER_SECOND = {
+    1.0: r"s|secs?|seconds?",
+    1e3: r"ms|msecs?|millis|milliseconds?",
+    1e6: r"us|usecs?|microseconds?",
+    1e9: r"ns|nanoseconds?",
+    1 / 60: r"mins?|minutes?",
+    1 / 3600: r"h|hrs?|hours?",
+}
+_ANY_UNIT = "|".join(_TICKS_PER_SECOND.values())
+
+_ROLES = {
+    "time": (
+        rf"(t|(\w+ )?(time ?stamps?|times?)|date ?time|date|elapsed)( in)?( ({_ANY_UNIT}|samples))?"
+        r"|secs?|seconds|ms|msecs?|milliseconds|minutes"
+    ),
+    "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|idx|number|no))?",
+    "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
+    "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|name|label))?",
+    "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n|u) ?\d.*|(unit|neuron) .+",
+    "label": r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?|trial type",
+    "behavior": (
+        r"(.* )?(pos|position|vel|velocity|speed|accel|acceleration|force|angle|direction|hand|eye|cursor"
+        r"|pupil|licks?|reward|wheel|running|behaviou?r|stimulus|stim|condition)( .*)?|[xyz]"
+    ),
+    "value": r"(n |num |spike )?(counts?|spikes)|values?|(firing )?rate",
+}
+
+
+def _words(name: str) -> str:
+    """'SpikeTime (µs)' becomes 'spike time us'."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    return " ".join(re.findall(r"[^\W_]+", spaced))
+
+
+def has_role(name: str, role: str) -> bool:
+    """Whether a name is a usual one for time, counter, trial, unit, neural, label, behavior or value."""
+    return re.fullmatch(_ROLES[role], _words(name)) is not None
+
+
+def ticks_per_second(name: str) -> float | None:
+    """The unit that ends a name such as 'time_ms', or None."""
+    last_word = _words(name).rpartition(" ")[2]
+    return next((ticks for ticks, unit in _TICKS_PER_SECOND.items() if re.fullmatch(unit, last_word)), None)

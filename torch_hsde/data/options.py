@@ -1,0 +1,95 @@
+"""The options of `read`, checked once and handed to the readers."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+
+from torch_hsde.data.names import listed
+
+_TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
+_FOR_EVERY_SOURCE = ("dt", "bin_size", "head", "channels", "min_spikes", "max_gigabytes")
+
+
+@dataclass
+class Options:
+    """See `read` for their meanings."""
+
+    dt: float | None
+    bin_size: float | None
+    head: str | None
+    channels: list[str] | None
+    min_spikes: int
+    behavior: list[str] | None
+    variable: str | None
+    axes: str | None
+    split: str | None
+    align: str | None
+    window: tuple[float, float] | None
+    time_column: str | None
+    trial_column: str | None
+    unit_column: str | None
+    time_unit: str | None
+    sample_rate: float | None
+    header: bool | None
+    decimal: str | None
+    encoding: str | None
+    max_gigabytes: float
+
+    def __post_init__(self) -> None:
+        for name in ("dt", "bin_size", "sample_rate", "max_gigabytes"):
+            value = getattr(self, name)
+            if value is not None and not (_is_finite(value) and value > 0):
+                raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+        if not (_is_finite(self.min_spikes) and self.min_spikes >= 0):
+            raise ValueError(f"`min_spikes` must be 0 or more, not {self.min_spikes!r}.")
+        self._choose("head", "poisson", "gaussian")
+        self._choose("split", "train", "eval", "valid", "test")
+        self._choose("time_unit", *_TICKS_PER_SECOND)
+        self._choose("decimal", ".", ",")
+        self.channels, self.behavior = _as_patterns(self.channels), _as_patterns(self.behavior)
+        if self.channels == []:
+            raise ValueError("`channels` is empty; give at least one pattern, or leave it out.")
+        if self.time_unit and self.sample_rate:
+            raise ValueError("`time_unit` and `sample_rate` both give the unit of time; keep one.")
+        if self.window is not None:
+            edges = list(self.window) if hasattr(self.window, "__len__") else []
+            if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
+                raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {self.window!r}.")
+            self.window = (float(edges[0]), float(edges[1]))
+
+    @property
+    def ticks_per_second(self) -> float | None:
+        return _TICKS_PER_SECOND[self.time_unit] if self.time_unit else self.sample_rate
+
+    def accept(self, source: str, *names: str) -> None:
+        """Refuses an option that would have no effect on this kind of source."""
+        for name in (option.name for option in fields(self)):
+            if name not in _FOR_EVERY_SOURCE + names and getattr(self, name) is not None:
+                raise ValueError(f"`{name}` does not apply to {source}; leave it out.")
+
+    def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
+        """Stops before an array over the size limit is allocated."""
+        gigabytes = float(bins) * channels * bytes_each / 1e9
+        if gigabytes > self.max_gigabytes:
+            raise ValueError(
+                f"{bins:,.0f} bins of {channels:,} channels would take {gigabytes:.3g} GB, over the limit of "
+                f"{self.max_gigabytes:g} GB; {remedy}, or raise `max_gigabytes`."
+            )
+
+    def _choose(self, name: str, *choices: str) -> None:
+        value = getattr(self, name)
+        if value is None:
+            return
+        if not isinstance(value, str) or value.lower() not in choices:
+            raise ValueError(f"`{name}` must be one of {listed(map(repr, choices))}, not {value!r}.")
+        setattr(self, name, value.lower())
+
+
+def _is_finite(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _as_patterns(patterns: list[str] | str | None) -> list[str] | None:
+    if patterns is None:
+        return None
+    return [patterns] if isinstance(patterns, str) else [str(pattern) for pattern in patterns]

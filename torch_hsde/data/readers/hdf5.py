@@ -1,0 +1,95 @@
+"""HDF5 files: the tensors of the Neural Latents Benchmark and of lfads-torch, or any dataset."""
+
+import re
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_hsde.data.names import listed, match, numbered
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.files import opening
+from torch_hsde.data.readers.variables import add_behavior, read_variables
+from torch_hsde.data.samples import Samples
+
+_TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|recon_data)")
+_SAME_SPLIT = {"eval": "valid", "valid": "eval"}
+
+
+def read_hdf5(path: Path, options: Options) -> Samples:
+    import h5py
+
+    with opening(path, "an HDF5 file"):
+        file = h5py.File(path, "r")
+    with file:
+        names: list[str] = []
+        with opening(path, "an HDF5 file"):
+            file.visit(names.append)
+            datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
+        load = partial(_load, path=path, options=options)
+        groups = sorted({found[1] or "" for name in datasets if (found := _TENSOR.fullmatch(name))})
+        if not groups or (options.variable and options.variable not in groups):
+            return read_variables(datasets, options, lambda _, data: arrays.usual_order(data), load=load)
+        if len(groups) > 1 and not options.variable:
+            raise ValueError(f"{path.name} holds several data sets: {listed(groups)}; pick with `variable`.")
+        group = options.variable or groups[0]
+        inside = {
+            name.rpartition("/")[2]: d for name, d in datasets.items() if name.rpartition("/")[0] == group
+        }
+        return _read_split(inside, options, load)
+
+
+def _load(dataset: Any, path: Path, options: Options) -> np.ndarray:
+    channels = dataset.shape[-1] if dataset.ndim > 1 else 1
+    options.check_size(dataset.size / max(channels, 1), channels, dataset.dtype.itemsize, "save a part of it")
+    with opening(path, "an HDF5 file"):
+        return np.asarray(dataset[()])
+
+
+def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any], np.ndarray]) -> Samples:
+    options.accept("benchmark tensors", "variable", "split", "behavior")
+    splits = sorted({found[2] for name in datasets if (found := _TENSOR.fullmatch(name))})
+    split = options.split or "train"
+    if split not in splits:
+        if _SAME_SPLIT.get(split) not in splits:
+            raise ValueError(f"The file has no {split!r} trials; set `split` to one of: {listed(splits)}.")
+        split = _SAME_SPLIT[split]
+
+    stems = {"spikes_heldin": "heldin", "spikes_heldout": "heldout"}
+    if not any(f"{split}_{key}" in datasets for key in stems):
+        stems = {"recon_data": "channel"}
+    parts = {
+        stem: load(datasets[f"{split}_{key}"]) for key, stem in stems.items() if f"{split}_{key}" in datasets
+    }
+    shapes = [part.shape for part in parts.values()]
+    if any(len(shape) != 3 or shape[:2] != shapes[0][:2] for shape in shapes):
+        raise ValueError(f"The {split} tensors must be (trials, time, channels) alike, not {listed(shapes)}.")
+    samples = Samples(
+        list(np.concatenate(list(parts.values()), axis=-1)),
+        [name for stem, part in parts.items() for name in numbered(stem, part.shape[-1])],
+        notes=[f"{split} split"],
+    )
+
+    extras = {
+        name.removeprefix(f"{split}_"): d for name, d in datasets.items() if name.startswith(f"{split}_")
+    }
+    patterns = options.behavior if options.behavior is not None else [n for n in extras if n == "behavior"]
+    for index in match(patterns, list(extras), "behavior"):
+        name = list(extras)[index]
+        _add_extra(samples, name, load(extras[name]))
+    return samples
+
+
+def _add_extra(samples: Samples, name: str, values: np.ndarray) -> None:
+    if values.ndim == 2 and len(values) == len(samples.trials):
+        # DMFC_RSG's behaviour is a few numbers a trial.
+        samples.labels |= dict(zip(numbered(name, values.shape[1]), values.T.tolist(), strict=True))
+        return
+    if values.ndim == 3 and (forward := len(samples.trials[0]) - values.shape[1]) > 0:
+        # lfads-torch appends the forward-prediction bins to the spikes, but not to the behaviour.
+        values = np.pad(values.astype(np.float64), [(0, 0), (0, forward), (0, 0)], constant_values=np.nan)
+        samples.notes.append(f"{name} is missing in the last {forward} bins")
+    add_behavior(samples, name, values)

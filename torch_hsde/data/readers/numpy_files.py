@@ -1,0 +1,59 @@
+"""NumPy's .npy and .npz files. Nothing is ever unpickled."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.files import opening
+from torch_hsde.data.readers.table import read_table
+from torch_hsde.data.readers.variables import read_variables
+from torch_hsde.data.samples import Samples
+
+
+def read_npy(path: Path, options: Options) -> Samples:
+    array = load_npy(path)
+    if array.dtype.names and array.ndim == 1 and all(array[name].ndim == 1 for name in array.dtype.names):
+        return read_table({name: array[name] for name in array.dtype.names}, options)
+    options.accept("a .npy file", "axes")
+    return arrays.samples_from(arrays.orient(array, options, arrays.usual_order(array), path.name))
+
+
+def read_npz(path: Path, options: Options) -> Samples:
+    with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
+        variables = {name: _unless_pickled(lambda name=name: archive[name]) for name in archive.files}
+    pickled = [name for name, value in variables.items() if value is None]
+    plain = {name: value for name, value in variables.items() if value is not None}
+    # A pickled variable may be the recording, so another is never picked in its place.
+    if pickled and (options.variable is None or options.variable in pickled):
+        raise _pickle_error(
+            f"{options.variable or pickled[0]} in {path.name}", ", or pick another `variable`"
+        )
+    return read_variables(plain, options, lambda _, data: arrays.usual_order(data))
+
+
+def load_npy(path: Path) -> np.ndarray:
+    with path.open("rb") as file, opening(path, "a .npy file"):
+        is_bare_pickle = file.peek(1)[:1] == b"\x80"
+        array = None if is_bare_pickle else _unless_pickled(lambda: np.lib.format.read_array(file))
+    if array is None:
+        raise _pickle_error(path.name)
+    return array
+
+
+def _unless_pickled(load: Any) -> np.ndarray | None:
+    try:
+        return load()
+    except ValueError as error:
+        if "allow_pickle" in str(error):
+            return None
+        raise
+
+
+def _pickle_error(name: str, alternative: str = "") -> ValueError:
+    return ValueError(
+        f"{name} is a pickled array, which could run code and is not opened; "
+        f"save plain arrays, with numpy.savez(path, *trials) for ragged ones{alternative}."
+    )

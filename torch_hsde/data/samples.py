@@ -1,0 +1,155 @@
+"""What a reader hands over, and the steps from there to a `Recording` that all formats share."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.data.names import counted, duration, listed, match
+from torch_hsde.data.options import Options
+from torch_hsde.data.recording import Recording
+from torch_hsde.data.trials import as_trials, infer_head, is_not_count
+
+
+@dataclass
+class Samples:
+    """Evenly sampled (time, channels) trials as the source holds them. `step` is None if it states none."""
+
+    trials: list[np.ndarray]
+    channel_names: list[str]
+    step: float | None = None
+    behavior: list[np.ndarray] | None = None
+    behavior_names: list[str] = field(default_factory=list)
+    labels: dict[str, list[Any]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+def to_recording(samples: Samples, options: Options) -> Recording:
+    """Picks channels, checks the values, settles the step and the head, and widens the bins."""
+    trials, names, notes = samples.trials, samples.channel_names, list(samples.notes)
+    if options.channels:
+        picked = match(options.channels, names, "channels")
+        trials, names = [trial[:, picked] for trial in trials], [names[index] for index in picked]
+    tensors = as_trials(trials)
+    head = options.head or infer_head(tensors)
+    if head == "poisson":
+        _check_counts(tensors, names)
+    if options.min_spikes:
+        tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
+
+    step = _settle_step(samples.step, options.dt)
+    factor = _steps_per_bin(step, options.bin_size)
+    kept = _trials_with_a_bin(tensors, factor, step, notes)
+    if head == "poisson":
+        tensors = [_group(tensors[index].float(), factor).sum(1) for index in kept]
+    else:
+        tensors = [_group(tensors[index].double(), factor).nanmean(1) for index in kept]
+    if all(trial.isnan().all() for trial in tensors):
+        raise ValueError("The data are empty: every bin is missing (NaN).")
+
+    behavior = None
+    if samples.behavior is not None:
+        behavior = [_behavior_bins(samples.behavior[index], factor, samples.behavior_names) for index in kept]
+    return Recording(
+        trials=tensors,
+        dt=float(options.bin_size or step),
+        channel_names=names,
+        head=head,
+        behavior=behavior,
+        behavior_names=samples.behavior_names,
+        labels={name: [values[index] for index in kept] for name, values in samples.labels.items()},
+        notes=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _check_counts(trials: list[Tensor], names: list[str]) -> None:
+    for index, trial in enumerate(trials):
+        wrong = is_not_count(trial).nonzero()
+        if len(wrong):
+            step, channel = wrong[0].tolist()
+            value = trial[step, channel].item()
+            raise ValueError(
+                f"The Poisson head needs counts, but {names[channel]} has the "
+                f"{'negative' if value < 0 else 'fractional'} value {value:.10g} in bin {step} of trial "
+                f"{index}; pick other `channels`, or set `head` to 'gaussian'."
+            )
+
+
+def _keep_active(
+    trials: list[Tensor], names: list[str], min_spikes: int, notes: list[str]
+) -> tuple[list[Tensor], list[str]]:
+    if infer_head(trials) != "poisson":
+        raise ValueError("`min_spikes` needs counts, but the data are continuous; pick by `channels`.")
+    totals = torch.stack([trial.nansum(0, dtype=torch.float64) for trial in trials]).sum(0)
+    active = (totals >= min_spikes).nonzero()[:, 0].tolist()
+    if not active:
+        raise ValueError(
+            f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`."
+        )
+    if len(active) < len(names):
+        notes.append(
+            f"dropped {counted(len(names) - len(active), 'channel')} under {counted(min_spikes, 'spike')}"
+        )
+    return [trial[:, active] for trial in trials], [names[index] for index in active]
+
+
+def _settle_step(stated: float | None, given: float | None) -> float:
+    if stated is None:
+        if given is None:
+            raise ValueError("The data do not state their time step; give `dt`, the seconds between samples.")
+        return given
+    if given is not None and not math.isclose(stated, given, rel_tol=1e-3):
+        raise ValueError(
+            f"`dt` is {duration(given)} but the data's own step is {duration(stated)}; leave `dt` out, and "
+            "use `bin_size` for wider bins (or `time_unit` if a time column is not in seconds)."
+        )
+    return given or stated
+
+
+def _steps_per_bin(step: float, bin_size: float | None) -> int:
+    if bin_size is None:
+        return 1
+    ratio = bin_size / step
+    if not math.isclose(ratio, round(ratio), rel_tol=1e-5):
+        nearest = sorted({max(1, math.floor(ratio)), math.ceil(ratio)})
+        raise ValueError(
+            f"`bin_size` {bin_size:g} s is not a multiple of the data's step of {step:.6g} s; "
+            f"the nearest that are: {listed(f'{factor * step:.6g}' for factor in nearest)}."
+        )
+    return round(ratio)
+
+
+def _trials_with_a_bin(trials: list[Tensor], factor: int, step: float, notes: list[str]) -> list[int]:
+    kept = [index for index, trial in enumerate(trials) if len(trial) >= factor]
+    if not kept:
+        longest = duration(step * max(map(len, trials)))
+        raise ValueError(f"`bin_size` is longer than the longest trial ({longest}); it is in seconds.")
+    notes += dropped_notes(len(trials) - len(kept), sum(len(trials[index]) % factor > 0 for index in kept))
+    return kept
+
+
+def dropped_notes(short_trials: int, partial_bins: int) -> list[str]:
+    """The notices for what did not fill a bin."""
+    notes = [f"dropped {counted(short_trials, 'trial')} shorter than a bin"] if short_trials else []
+    return notes + (
+        [f"dropped a partial last bin in {counted(partial_bins, 'trial')}"] if partial_bins else []
+    )
+
+
+def _group(trial: Tensor, factor: int) -> Tensor:
+    """(time, channels) to (bins, factor, channels), without a partial last bin."""
+    bins = len(trial) // factor
+    return trial[: bins * factor].reshape(bins, factor, trial.shape[1])
+
+
+def _behavior_bins(values: np.ndarray, factor: int, names: list[str]) -> Tensor:
+    infinite = np.isinf(values).any(0)
+    if infinite.any():
+        raise ValueError(
+            f"The behaviour {names[infinite.argmax()]} has an infinite value; "
+            "write NaN for a missing value, or pick other `behavior`."
+        )
+    return _group(torch.from_numpy(values.astype(np.float64)), factor).nanmean(1)

@@ -1,0 +1,140 @@
+"""Brings in-memory data into one form: a list of (time, channels) tensors."""
+
+from collections.abc import Sequence
+from functools import reduce
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.data.columns import has_role
+from torch_hsde.data.names import listed
+from torch_hsde.data.recording import Recording
+
+_LARGEST_EXACT_FLOAT32 = 2**24
+
+
+def as_trials(data: Any) -> list[Tensor]:
+    """Checks data and returns it as trials.
+
+    Args:
+        data: A (time,), (time, channels) or (batch, time, channels) array, tensor or nested list; a list of
+            trials, which may differ in length; a DataFrame of numbers; or a `Recording`.
+
+    Returns:
+        One (time, channels) tensor a trial. float64 stays; other types become float32, except integers
+        too large for it. Masked entries become NaN. Tensors keep their device and their gradients.
+    """
+    if isinstance(data, Recording):
+        data = data.trials
+    if _is_list_of_trials(data):
+        trials = [_as_tensor(trial) for trial in data]
+    else:
+        values = _as_tensor(data)
+        trials = list(values) if values.ndim == 3 else [values]
+    trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
+    _check(trials)
+    dtype = reduce(torch.promote_types, {trial.dtype for trial in trials})
+    return [trial.to(dtype) for trial in trials]
+
+
+def pad_trials(trials: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Stacks (time, channels) trials into (batch, time, channels), padded with NaN, and (batch,) lengths."""
+    padded = torch.nn.utils.rnn.pad_sequence(list(trials), batch_first=True, padding_value=torch.nan)
+    return padded, torch.tensor([len(trial) for trial in trials], dtype=torch.int64, device=padded.device)
+
+
+def infer_head(trials: Sequence[Tensor]) -> str:
+    """Returns "poisson" if every value that is not missing is a count, and "gaussian" otherwise."""
+    return "gaussian" if any(is_not_count(trial).any() for trial in trials) else "poisson"
+
+
+def is_not_count(values: Tensor) -> Tensor:
+    """Marks the negative and the fractional entries; NaN is neither."""
+    return (values < 0) | (values % 1 > 0)
+
+
+def is_data_frame(data: Any) -> bool:
+    # Asked without importing pandas, which is slow to load.
+    return any(cls.__name__ == "DataFrame" and "pandas" in cls.__module__ for cls in type(data).__mro__)
+
+
+def _is_list_of_trials(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.dtype == object and data.ndim == 1 and not all(np.isscalar(item) for item in data)
+    if not isinstance(data, list | tuple) or all(isinstance(item, Number | np.generic) for item in data):
+        return False
+    # Plain rows of numbers, all of one length, spell a single (time, channels) array.
+    are_rows = all(isinstance(row, list | tuple) and not _is_list_of_trials(row) for row in data)
+    return not (are_rows and len({len(row) for row in data}) == 1)
+
+
+def _as_tensor(values: Any) -> Tensor:
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(_as_array(values))
+    if values.is_complex():
+        raise ValueError("The data are complex; pass their real part or their magnitude.")
+    if values.is_sparse:
+        values = values.to_dense()
+    if values.is_floating_point():
+        return values if values.dtype == torch.float64 else values.float()
+    rounded = values.float()
+    return values.double() if (rounded.abs() >= _LARGEST_EXACT_FLOAT32).any() else rounded
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if is_data_frame(values):
+        values = _frame_values(values)
+    elif hasattr(values, "toarray"):
+        values = values.toarray()
+    elif np.ma.isMaskedArray(values):
+        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype == object or array.dtype == np.longdouble:
+            array = array.astype(np.float64)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or array.dtype.kind not in "biufc":
+        raise ValueError(f"Expected an array of numbers but got a {type(values).__name__} of something else.")
+    # torch shares memory only with writable arrays in native byte order and without negative strides.
+    array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
+    return array.copy() if any(stride < 0 for stride in array.strides) else array
+
+
+def _frame_values(frame: Any) -> np.ndarray:
+    others = [
+        name
+        for name, dtype in frame.dtypes.items()
+        if dtype.kind not in "biuf" or any(has_role(str(name), role) for role in ("time", "trial"))
+    ]
+    if others:
+        raise ValueError(
+            f"These columns are not channels: {listed(others)}. Drop them, or pass the DataFrame to `read`."
+        )
+    is_double = any(dtype.kind == "f" and dtype.itemsize > 4 for dtype in frame.dtypes)
+    values = frame.astype(np.float64).to_numpy()
+    return values if is_double or (abs(values) >= _LARGEST_EXACT_FLOAT32).any() else values.astype(np.float32)
+
+
+def _check(trials: list[Tensor]) -> None:
+    if not any(trial.numel() for trial in trials):
+        raise ValueError("The data are empty; at least one bin of one channel is needed.")
+    for index, trial in enumerate(trials):
+        if trial.ndim != 2:
+            raise ValueError(f"Trial {index} has shape {tuple(trial.shape)}; a trial is (time, channels).")
+        if trial.numel() == 0:
+            raise ValueError(f"Trial {index} is empty, with shape {tuple(trial.shape)}; leave it out.")
+        if trial.shape[1] != trials[0].shape[1]:
+            raise ValueError(
+                f"Trial {index} has {trial.shape[1]} channels but trial 0 has {trials[0].shape[1]}; "
+                "every trial must be (time, channels), with NaN for a channel it lacks."
+            )
+        if trial.isinf().any():
+            step, channel = trial.isinf().nonzero()[0].tolist()
+            raise ValueError(
+                f"Trial {index} has an infinite value in bin {step} of channel {channel}; "
+                "write NaN for a missing value."
+            )
