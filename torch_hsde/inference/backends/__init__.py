@@ -1,0 +1,1 @@
+"""Three implementations of one recursion; `types.Backend` is their interface."""

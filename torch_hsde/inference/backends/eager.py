@@ -1,0 +1,230 @@
+"""The `torch` backend: the readable reference. It runs on any device, and its time loops never synchronise."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.inference import kalman
+from torch_hsde.inference.kalman import Gaussian
+from torch_hsde.inference.resampling import choose_ancestors, spread, take
+from torch_hsde.inference.types import Genealogy, Moments, Sites
+from torch_hsde.process.dynamics import Clock, Dynamics
+
+
+class Particles(NamedTuple):
+    """Weighted particles (..., P): a Kalman state, a clock, and normalised float64 log weights."""
+
+    state: Gaussian
+    clock: Clock
+    log_weights: Tensor
+
+    @staticmethod
+    def start(dynamics: Dynamics, shape: tuple[int, ...]) -> "Particles":
+        device = dynamics.feedback.device
+        log_weights = torch.zeros(shape, dtype=torch.float64, device=device).log_softmax(-1)
+        return Particles(
+            kalman.initial_state(dynamics, shape), Clock.start(shape, dynamics.window, device), log_weights
+        )
+
+    def resample(self, uniform: Tensor) -> tuple["Particles", Tensor]:
+        """The particles after resampling, if they need it, and their ancestors (..., P)."""
+        ancestors, log_weights = choose_ancestors(self.log_weights, uniform)
+        state = Gaussian._make(take(part, ancestors) for part in self.state)
+        clock = Clock._make(take(part, ancestors) for part in self.clock)
+        return Particles(state, clock, log_weights), ancestors
+
+    def move(self, dynamics: Dynamics) -> "Particles":
+        return Particles(kalman.advance(dynamics, self.state, self.clock), self.clock.tick(), self.log_weights)
+
+    def renew(self, dynamics: Dynamics, uniform: Tensor) -> tuple["Particles", Tensor]:
+        """The particles after starting the segments that are due, and those segments' lengths (..., P)."""
+        waits = self.clock.draw(dynamics, spread(uniform, self.log_weights.shape[-1]))
+        clock = self.clock.begin(waits)
+        state = kalman.renew(dynamics, self.state, waits > 0, clock.segment)
+        return Particles(state, clock, self.log_weights), waits
+
+    def reweight(self, factor: Tensor, target: Tensor) -> tuple["Particles", Tensor]:
+        """The particles after a site, and its log evidence (...)."""
+        state, innovation = kalman.update(self.state, factor, target)
+        log_weights = self.log_weights + innovation.log_likelihood
+        evidence = log_weights.logsumexp(-1)
+        return Particles(state, self.clock, log_weights - evidence[..., None]), evidence
+
+
+def run_filter(
+    dynamics: Dynamics, sites: Sites, lengths: Tensor, uniforms: Tensor, particles: int, lag: int
+) -> Genealogy:
+    batch, islands, steps, _ = uniforms.shape
+    cloud = Particles.start(dynamics, (batch, islands, particles))
+    ancestors = lengths.new_zeros(batch, islands, steps, particles, dtype=torch.int32)
+    waits = torch.zeros_like(ancestors)
+    weights = uniforms.new_zeros(batch, islands, -(-steps // lag), particles)
+    log_evidence, effective_size = uniforms.new_zeros(2, batch, islands)
+    latest = cloud.log_weights.exp()
+    for step in range(steps):
+        cloud, parents = cloud.resample(uniforms[:, :, step, 0])
+        cloud, started = (cloud.move(dynamics) if step else cloud).renew(dynamics, uniforms[:, :, step, 1])
+        cloud, evidence = cloud.reweight(sites.factor[:, step, None, None], sites.target[:, step, None, None])
+        ancestors.select(2, step).copy_(parents)
+        waits.select(2, step).copy_(started)
+        inside = (step < lengths)[:, None]
+        latest = torch.where(inside[..., None], cloud.log_weights.exp(), latest)
+        weights.select(2, step // lag).copy_(latest)
+        log_evidence = log_evidence + torch.where(inside, evidence, 0.0)
+        effective_size = effective_size + inside / latest.square().sum(-1)
+    return Genealogy(ancestors, waits, weights, log_evidence, effective_size / lengths[:, None])
+
+
+def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
+    _, _, steps, particles = genealogy.waits.shape
+    island_start = chosen - chosen % particles
+    columns = []
+    for step in reversed(range(steps)):
+        inside = (step < lengths)[:, None]
+        columns.append(genealogy.waits[:, :, step].flatten(1).gather(1, chosen) * inside)
+        parent = genealogy.ancestors[:, :, step].flatten(1).gather(1, chosen)
+        chosen = torch.where(inside, island_start + parent, chosen)
+    return torch.stack(columns[::-1], -1)
+
+
+def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
+    batch, islands, blocks, particles = genealogy.weights.shape
+    steps = genealogy.waits.shape[2]
+    block = torch.arange(blocks, device=lengths.device)
+    # Every block starts from the weights at the end of the next one, and all go back together.
+    source = torch.minimum(block + 1, (lengths[:, None] - 1) // lag)
+    weights = genealogy.weights.gather(2, source[:, None, :, None].expand(-1, islands, -1, particles))
+    columns = []
+    for offset in reversed(range(min(2 * lag, steps))):
+        step = block * lag + offset
+        inside = (step < lengths[:, None])[:, None, :, None]
+        step = step.clamp(max=steps - 1)
+        if offset < lag:
+            columns.append((weights * ((genealogy.waits.index_select(2, step) > 0) & inside)).sum(-1))
+        parents = (genealogy.ancestors.index_select(2, step) * inside).long()
+        weights = torch.where(inside, torch.zeros_like(weights).scatter_add_(-1, parents, weights), weights)
+    return torch.stack(columns[::-1], -1).view(batch, islands, -1)[..., :steps]
+
+
+class _Step(NamedTuple):
+    state: Gaussian
+    innovation: kalman.Innovation
+    clock: Clock
+
+
+def _filter_along(dynamics: Dynamics, sites: Sites, paths: Tensor, noise: Tensor | None = None) -> list[_Step]:
+    """The Kalman filter along paths (B, K, T). Standard normal `noise` (B, K, T, 4D) perturbs every input."""
+    shape, dim = tuple(paths.shape[:2]), dynamics.latent_dim
+    state, clock = kalman.initial_state(dynamics, shape), Clock.start(shape, 0, paths.device)
+    if noise is not None:
+        initial_root = torch.linalg.cholesky_ex(dynamics.initial_covariance).L
+        mark_root = torch.linalg.cholesky_ex(dynamics.mark_covariance).L
+    record = []
+    for step, (factor, target) in enumerate(zip(sites.factor.unbind(1), sites.target.unbind(1), strict=True)):
+        waits, before, target = paths[..., step].long(), clock, target[:, None]
+        if step:
+            state = kalman.advance(dynamics, state, clock)
+            clock = clock._replace(remaining=(clock.remaining - 1).clamp(min=0))
+        clock = clock.begin(waits)
+        if noise is not None:
+            on_state, on_mark, on_site = noise[:, :, step].split([2 * dim, dim, dim], -1)
+            # The floor keeps the root's gradient finite where the bridge has no variance.
+            deviation = kalman.step_variance(dynamics, before).clamp(min=1e-30).sqrt()
+            kick = deviation * on_state if step else kalman.apply(initial_root, on_state)
+            state = state._replace(vector=state.vector + pad(kick, (0, dim)))
+        state = kalman.renew(dynamics, state, waits > 0, clock.segment)
+        if noise is not None:
+            kick = kalman.apply(kalman.table_row(mark_root, clock.segment), on_mark) * (waits > 0)[..., None]
+            state, target = state._replace(vector=state.vector + pad(kick, (2 * dim, 0))), target + on_site
+        state, innovation = kalman.update(state, factor[:, None], target)
+        record.append(_Step(state, innovation, clock))
+    return record
+
+
+def _smooth_along(
+    dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool
+) -> Moments:
+    (batch, count, steps), dim = paths.shape, dynamics.latent_dim
+    final = message = blank = Gaussian._make(torch.zeros_like(part) for part in record[0].state)
+    rows = len(dynamics.mark_mean)
+    events = lengths.new_zeros(batch, rows, 1 + 3 * dim, 1 + 3 * dim, dtype=torch.float64)
+    noise, log_likelihood = events.new_zeros(batch, 2, 2 * dim), events.new_zeros(batch, count)
+    means, covariances, marks = [], [], []
+    for step in reversed(range(steps)):
+        state, innovation, clock = record[step]
+        inside, due = (step < lengths)[:, None], paths[..., step] > 0
+        final = state.where((step == lengths - 1)[:, None], final)
+        log_likelihood = log_likelihood + torch.where(inside, innovation.log_likelihood, 0.0)
+        smoothed = kalman.combine(state, message).where(inside, blank)
+        mean, covariance = kalman.mix(smoothed.vector[..., : 2 * dim], smoothed.matrix[..., : 2 * dim, : 2 * dim])
+        means.append(mean)
+        covariances.append(torch.stack([covariance[:, :dim, :dim], covariance[:, dim:, dim:]], 1))
+        marks.append(smoothed.vector[..., 2 * dim :])
+        if statistics:
+            moments = kalman.second_moments(*smoothed) * due[..., None, None] / count
+            row = clock.segment.clamp(max=rows - 1)[..., None, None].expand_as(moments)
+            events = events.scatter_add(1, row, moments)
+        if step:
+            message = kalman.undo_renew(dynamics, kalman.undo_update(message, innovation), due)
+            message = message.where(inside, blank)
+            before = record[step - 1].clock
+            if statistics:
+                both = torch.stack([message.matrix.diagonal(dim1=-2, dim2=-1), message.vector.square()], -2)
+                noise = noise + (both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]).mean(1)
+            message = kalman.undo_advance(message, before)
+    return Moments(
+        torch.stack(means[::-1], 1),
+        torch.stack(covariances[::-1], 1),
+        torch.stack(marks[::-1], 2),
+        log_likelihood,
+        *final,
+        kalman.second_moments(mean, covariance) * statistics,
+        events,
+        noise.view(batch, 2, 2, dim).transpose(1, 2),
+    )
+
+
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
+    return _smooth_along(dynamics, _filter_along(dynamics, sites, paths), paths, lengths, statistics)
+
+
+def sample(dynamics: Dynamics, sites: Sites, lengths: Tensor, path: Tensor, noise: Tensor) -> Tensor:
+    """A joint draw of `y` (B, T, D) given one `path` (B, T), from standard normal `noise` (B, T, 4D).
+
+    The mean of a linear Gaussian model whose every input is perturbed by its own noise is a draw from its
+    posterior. Unlike simulating the prior and correcting it, this never leaves the data's range.
+    """
+    record = _filter_along(dynamics, sites, path[:, None], noise[:, None])
+    return _smooth_along(dynamics, record, path[:, None], lengths, False).mean[..., : dynamics.latent_dim]
+
+
+class Stream:
+    """One island for each of `batch` streams, stepped a site at a time."""
+
+    def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
+        self.dynamics = dynamics
+        self.cloud = Particles.start(dynamics, (batch, particles))
+
+    def step(self, sites: Sites | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+        """Takes in the current step's site and moves on to the next step.
+
+        Args:
+            sites: (batch, D, D) and (batch, D); None in the first call, which moves to step 0.
+            uniforms: (batch, 2) float64.
+
+        Returns:
+            The mean (batch, 2, D) and covariance (batch, 2, D, D) of `y`: filtered, then predicted.
+        """
+        filtered = cloud = self.cloud
+        if sites is not None:
+            filtered, _ = cloud.reweight(sites.factor[:, None], sites.target[:, None])
+            cloud = filtered.resample(uniforms[:, 0])[0].move(self.dynamics)
+        self.cloud, _ = cloud.renew(self.dynamics, uniforms[:, 1])
+        dim = self.dynamics.latent_dim
+        moments = [
+            kalman.mix(state.vector[..., :dim], state.matrix[..., :dim, :dim], log_weights.exp())
+            for state, _, log_weights in (filtered, self.cloud)
+        ]
+        return torch.stack([mean for mean, _ in moments], 1), torch.stack([spread for _, spread in moments], 1)

@@ -1,0 +1,135 @@
+"""The `numba` backend: fused time loops for the CPU, with eight particles in every instruction."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.inference.backends.numba import filtering, smoothing, tracing
+from torch_hsde.inference.backends.numba.lanes import LANES
+from torch_hsde.inference.backends.numba.steps import Parameters
+from torch_hsde.inference.types import Genealogy, Moments, Sites
+from torch_hsde.parallel import own_threads, parallel_map
+from torch_hsde.process.dynamics import Dynamics
+
+_PIECES_A_THREAD = 4  # evens out ragged trials
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().contiguous().numpy()
+
+
+def _parameters(dynamics: Dynamics) -> Parameters:
+    probability = dynamics.wait_log_prob.exp()
+    cumulative = probability.cumsum(-1)
+    arrays = map(_array, (*dynamics[:7], probability, cumulative / cumulative[:, -1:]))
+    return Parameters._make([*arrays, float(dynamics.repulsion)])
+
+
+def _workspace(cells: int, dtype: torch.dtype) -> np.ndarray:
+    return torch.zeros(cells * LANES, dtype=dtype).numpy()  # torch aligns to a cache line
+
+
+def _island(dynamics: Dynamics, particles: int) -> filtering.Island:
+    tiles = -(-particles // LANES)
+    return filtering.Island(
+        _workspace(filtering.workspace_cells(dynamics.latent_dim, tiles), dynamics.feedback.dtype),
+        np.zeros((2, filtering.HISTORY + dynamics.window, tiles * LANES), np.int64),
+        np.zeros(particles),
+        np.zeros(particles),
+        np.zeros(1, np.int64),
+    )
+
+
+def _share_out(run: Callable[[int, int], None], jobs: int) -> None:
+    """Calls `run(begin, end)` on ranges that cover the jobs, whose results must not depend on the cuts."""
+    with own_threads() as threads:
+        pieces = min(jobs, threads * _PIECES_A_THREAD if threads > 1 else 1)
+        parallel_map(lambda piece: run(jobs * piece // pieces, jobs * (piece + 1) // pieces), range(pieces))
+
+
+def run_filter(
+    dynamics: Dynamics, sites: Sites, lengths: Tensor, uniforms: Tensor, particles: int, lag: int
+) -> Genealogy:
+    batch, islands, steps, _ = uniforms.shape
+    record = (
+        np.zeros((batch, islands, steps, particles), np.int32),
+        np.zeros((batch, islands, steps, particles), np.int32),
+        np.zeros((batch, islands, -(-steps // lag), particles)),
+        np.zeros((batch, islands)),
+        np.zeros((batch, islands)),
+    )
+    parameters, inputs = _parameters(dynamics), [_array(part) for part in (*sites, lengths, uniforms)]
+
+    def run(begin: int, end: int) -> None:
+        filtering.filter_islands(parameters, _island(dynamics, particles), *inputs, lag, record, begin, end)
+
+    _share_out(run, batch * islands)
+    return Genealogy._make(map(torch.from_numpy, record))
+
+
+def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
+    paths = np.zeros((*chosen.shape, genealogy.waits.shape[2]), np.int32)
+    tracing.trace(*map(_array, (*genealogy[:2], lengths, chosen)), paths, 0, len(lengths))
+    return torch.from_numpy(paths)
+
+
+def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
+    probability = np.zeros(genealogy.waits.shape[:3])
+    inputs = [_array(part) for part in (*genealogy[:3], lengths)]
+    jobs = genealogy.log_evidence.numel()
+    _share_out(lambda begin, end: tracing.weigh_events(*inputs, lag, probability, begin, end), jobs)
+    return torch.from_numpy(probability)
+
+
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
+    (batch, count, steps), dim = paths.shape, dynamics.latent_dim
+    parameters, inputs = _parameters(dynamics), [_array(part) for part in (*sites, lengths, paths)]
+    dtype = parameters.feedback.dtype
+    out = Moments._make(
+        [
+            np.zeros((batch, steps, 2 * dim), dtype),
+            np.zeros((batch, steps, 2, dim, dim), dtype),
+            np.zeros((batch, count, steps, dim), dtype),
+            np.zeros((batch, count)),
+            np.zeros((batch, count, 3 * dim), dtype),
+            np.zeros((batch, count, 3 * dim, 3 * dim), dtype),
+            np.zeros((batch, 1 + 2 * dim, 1 + 2 * dim)),
+            np.zeros((batch, len(dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim)),
+            np.zeros((batch, 2, 2, dim)),
+        ]
+    )
+    # Trials of like length share tiles; a group fills whole tiles where it can.
+    order, group = _array(lengths.argsort(descending=True, stable=True)), max(1, LANES // count)
+
+    def run(begin: int, end: int) -> None:
+        workspace = _workspace(smoothing.workspace_cells(dim, steps), dynamics.feedback.dtype)
+        clocks, trials = np.zeros((steps, 3, LANES), np.int64), order[begin * group : end * group]
+        smoothing.smooth_trials(parameters, workspace, clocks, *inputs, trials, statistics, out)
+
+    _share_out(run, -(-batch // group))
+    moments = Moments._make(map(torch.from_numpy, out))
+    for lower in (moments.initial_moments, moments.event_moments) if statistics else ():
+        lower += lower.tril(-1).mT
+    return moments
+
+
+class Stream:
+    """One island for each of `batch` streams, stepped a site at a time."""
+
+    def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
+        self.parameters = Parameters._make(np.copy(part) if np.ndim(part) else part for part in _parameters(dynamics))
+        self.islands = [_island(dynamics, particles) for _ in range(batch)]
+
+    def step(self, sites: Sites | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+        """See `eager.Stream.step`."""
+        batch, dim, dtype = len(self.islands), len(self.parameters.feedback), self.parameters.feedback.dtype
+        mean, covariance = np.zeros((batch, 2, dim), dtype), np.zeros((batch, 2, dim, dim), dtype)
+        factor, target = (covariance[:, 0], mean[:, 0]) if sites is None else map(_array, sites)
+        for index, (island, uniform) in enumerate(zip(self.islands, _array(uniforms), strict=True)):
+            filtering.stream_step(
+                self.parameters, island, factor[index], target[index], uniform, sites is None,
+                mean[index], covariance[index],
+            )  # fmt: skip
+        return torch.from_numpy(mean), torch.from_numpy(covariance)

@@ -1,0 +1,283 @@
+"""The Kalman steps of `inference.kalman`, in place, on a tile of eight particles.
+
+A state or a message is a view of (3D + 1, 3D): the matrix, then the vector as its last row. Of a state's
+matrix only the lower triangle is kept, except that `advance` also writes the upper one of `(y, x)`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torch_hsde.inference.backends.numba.algebra import (
+    View,
+    clear,
+    copy,
+    dot,
+    mirror,
+    multiply,
+    subtract_product,
+)
+from torch_hsde.inference.backends.numba.compiling import inlined, routine
+from torch_hsde.inference.backends.numba.lanes import (
+    LANES,
+    at_least,
+    block,
+    lane_view,
+    shared_view,
+    sqrt,
+    transposed,
+    where,
+    zero_like,
+)
+
+# Cells of a tile's control view, a column of per-particle numbers.
+DUE, PULL, SHAPE, LOG_LIKELIHOOD, DETERMINANT = range(5)
+CONTROL_CELLS = 5
+_FULL, _LOWER = np.bool_(False), np.bool_(True)  # not literals, for which numba would compile twice
+
+
+class Parameters(NamedTuple):
+    """`Dynamics` as contiguous arrays, with probabilities and their running sums for the waits."""
+
+    initial_mean: np.ndarray
+    initial_covariance: np.ndarray
+    mark_mean: np.ndarray
+    mark_covariance: np.ndarray
+    feedback: np.ndarray
+    latent_variance: np.ndarray
+    bridge_variance: np.ndarray
+    wait_probability: np.ndarray
+    wait_cumulative: np.ndarray
+    repulsion: float
+
+
+class Model(NamedTuple):
+    """Views of the parameters and of the scratch space. Unlike arrays, they are free to pass around."""
+
+    dim: int
+    mark_rows: int
+    initial_mean: View
+    initial_covariance: View
+    mark_mean: View
+    mark_covariance: View
+    feedback: View
+    latent_variance: View
+    bridge_variance: View
+    control: View
+    square: View
+    tall: View
+    wide: View
+
+
+@inlined
+def state_cells(dim: int) -> int:
+    return (3 * dim + 1) * 3 * dim
+
+
+@inlined
+def innovation_cells(dim: int) -> int:
+    """An innovation is a view of (4D + 1, D): the whitener, the gain, and the residual as the last row."""
+    return (4 * dim + 1) * dim
+
+
+@inlined
+def scratch_cells(dim: int) -> int:
+    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim
+
+
+@routine
+def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
+    """Takes the first `scratch_cells` of `workspace`."""
+    dim = len(parameters.feedback)
+    return Model(
+        dim,
+        len(parameters.mark_mean),
+        shared_view(parameters.initial_mean, 0, 2 * dim),
+        shared_view(parameters.initial_covariance, 0, 2 * dim),
+        shared_view(parameters.mark_mean, 0, dim),
+        shared_view(parameters.mark_covariance, 0, dim),
+        shared_view(parameters.feedback, 0, 2 * dim),
+        shared_view(parameters.latent_variance, 0, dim),
+        shared_view(parameters.bridge_variance, 0, dim),
+        lane_view(workspace, 0, 1),
+        lane_view(workspace, CONTROL_CELLS, dim),
+        lane_view(workspace, CONTROL_CELLS + dim * dim, dim),
+        lane_view(workspace, CONTROL_CELLS + 4 * dim * dim, 3 * dim),
+    )
+
+
+@routine
+def start(model: Model, state: View) -> None:
+    dim = model.dim
+    clear(state, 3 * dim + 1, 3 * dim)
+    for i in range(2 * dim):
+        state[3 * dim, i] = model.initial_mean[0, i]
+        for j in range(2 * dim):
+            state[i, j] = model.initial_covariance[i, j]
+
+
+@inlined
+def set_bridge(model: Model, lane: int, wait: int, remaining: int) -> None:
+    """Describes the coming step of one lane to `advance` and `undo_advance`."""
+    model.control[PULL, 0, lane] = 1.0 / max(remaining, 1)
+    model.control[SHAPE, 0, lane] = max(remaining, 0) * (wait - remaining) / wait
+
+
+@routine
+def advance(model: Model, state: View) -> None:
+    dim, pull = model.dim, model.control[PULL, 0]
+    stay, last = 1.0 - pull, 3 * dim
+    for yi in range(dim):
+        xi, mi = yi + dim, yi + 2 * dim
+        state[last, yi] += state[last, xi]
+        state[last, xi] = stay * state[last, xi] + pull * state[last, mi]
+        for yj in range(yi + 1):
+            xj, mj = yj + dim, yj + 2 * dim
+            # Entry (i, j) of each of the nine blocks; those above the diagonal are read from their mirror.
+            yy, yx, ym = state[yi, yj], state[xj, yi], state[mj, yi]
+            xy, xx, xm = state[xi, yj], state[xi, xj], state[mj, xi]
+            my, mx, mm = state[mi, yj], state[mi, xj], state[mi, mj]
+            yy, yx, ym = yy + xy, yx + xx, ym + xm
+            xy, xx, xm = stay * xy + pull * my, stay * xx + pull * mx, stay * xm + pull * mm
+            state[yi, yj] = state[yj, yi] = yy + yx
+            state[xi, xj] = state[xj, xi] = stay * xx + pull * xm
+            state[xi, yj] = state[yj, xi] = xy + xx
+            state[xj, yi] = state[yi, xj] = stay * yx + pull * ym
+            state[mi, yj], state[mj, yi] = my + mx, ym
+            state[mi, xj], state[mj, xi] = stay * mx + pull * mm, xm
+        state[yi, yi] += model.latent_variance[0, yi]
+        state[xi, xi] += model.control[SHAPE, 0] * model.bridge_variance[0, yi]
+
+
+@routine
+def renew(model: Model, state: View, segments: View) -> None:
+    """Draws the marks of the lanes that are DUE; `segments[0, 0]` holds the new segments' numbers."""
+    dim, due, cross, spread = model.dim, model.control[DUE, 0], model.wide, model.square
+    kept, last = 2 * dim, 3 * dim
+    multiply(cross, model.feedback, state, dim, kept, kept, _FULL)
+    multiply(spread, model.feedback, cross, dim, dim, kept, _LOWER)
+    for i in range(dim):
+        mark = dot(state, last, model.feedback, i, 0, kept)
+        if model.mark_rows == 1:
+            cross[dim, i] = mark + model.mark_mean[0, i]
+            for j in range(i + 1):
+                spread[i, j] += model.mark_covariance[i, j]
+        else:
+            cross[dim, i] = mark
+            for lane in range(LANES):
+                row = min(max(segments[0, 0, lane], 0), model.mark_rows - 1)
+                cross[dim, i, lane] += model.mark_mean[row, i, 0]
+                for j in range(i + 1):
+                    spread[i, j, lane] += model.mark_covariance[row * dim + i, j, 0]
+        state[last, kept + i] = where(due, cross[dim, i], state[last, kept + i])
+        for j in range(kept):
+            state[kept + i, j] = where(due, cross[i, j], state[kept + i, j])
+        for j in range(i + 1):
+            state[kept + i, kept + j] = where(due, spread[i, j], state[kept + i, kept + j])
+
+
+@inlined
+def _add_log_determinant(control: View, determinant: Any) -> None:
+    control[DETERMINANT, 0] = determinant
+    for lane in range(LANES):
+        control[LOG_LIKELIHOOD, 0, lane] -= math.log(control[DETERMINANT, 0, lane])
+
+
+@routine
+def update(model: Model, state: View, factor: View, target: View, innovation: View) -> None:
+    """Conditions on a site; fills `innovation` and the LOG_LIKELIHOOD cell."""
+    dim, control, root, last = model.dim, model.control, model.square, 3 * model.dim
+    whitener, gain, residual = innovation, block(innovation, dim, 0), block(innovation, 4 * dim, 0)
+    columns = transposed(factor)
+    multiply(model.tall, columns, state, dim, dim, dim, _FULL)
+    multiply(root, columns, model.tall, dim, dim, dim, _LOWER)
+    control[LOG_LIKELIHOOD, 0] = zero_like(state)
+    determinant = zero_like(state) + 1.0
+    for j in range(dim):  # column j of the Cholesky factor, and of the solves against it
+        # The pivot is at least 1 but for rounding.
+        pivot = sqrt(at_least(1.0 + root[j, j] - dot(root, j, root, j, 0, j), 1.0))
+        inverse = 1.0 / pivot
+        for i in range(j + 1, dim):
+            root[i, j] = (root[i, j] - dot(root, i, root, j, 0, j)) * inverse
+        for i in range(dim):
+            whitener[i, j] = (factor[i, j] - dot(whitener, i, root, j, 0, j)) * inverse
+        error = target[0, j] - dot(state, last, columns, j, j, dim)
+        residual[0, j] = error = (error - dot(residual, 0, root, j, 0, j)) * inverse
+        control[LOG_LIKELIHOOD, 0] -= 0.5 * error * error
+        determinant *= pivot
+        if j % 6 == 5 or j == dim - 1:  # logarithms are slow, and six pivots cannot overflow
+            _add_log_determinant(control, determinant)
+            determinant = zero_like(state) + 1.0
+    multiply(gain, state, transposed(whitener), last, dim, dim, _FULL)
+    for i in range(last):
+        state[last, i] += dot(gain, i, residual, 0, 0, dim)
+    subtract_product(state, gain, gain, last, last, dim, _LOWER)
+
+
+@routine
+def combine(model: Model, state: View, message: View, product: View, smoothed: View, size: int) -> None:
+    """Fills the vector of `smoothed`, and the lower triangle of the first `size` rows of its matrix."""
+    last = 3 * model.dim
+    mirror(state, last)
+    for i in range(last):
+        smoothed[last, i] = state[last, i] + dot(state, i, message, last, 0, last)
+    multiply(product, state, message, size, last, last, _FULL)
+    copy(smoothed, state, size, size)
+    subtract_product(smoothed, product, state, size, size, last, _LOWER)
+
+
+@routine
+def undo_update(model: Model, message: View, innovation: View) -> None:
+    dim, last, pulled, wide, inner = model.dim, 3 * model.dim, model.tall, model.wide, model.square
+    whitener, residual = innovation, block(innovation, 4 * dim, 0)
+    gains = transposed(block(innovation, dim, 0))
+    for j in range(dim):
+        wide[dim, j] = residual[0, j] - dot(message, last, gains, j, 0, last)
+    for i in range(dim):
+        message[last, i] += dot(whitener, i, wide, dim, 0, dim)
+    # With H = N G and the whitener A, the columns of y lose H A', and the rows of y lose A (H' - (I + G'H) A').
+    multiply(pulled, message, gains, last, dim, last, _FULL)
+    multiply(inner, gains, transposed(pulled), dim, dim, last, _FULL)
+    for i in range(dim):
+        inner[i, i] += 1.0
+    subtract_product(message, pulled, whitener, last, dim, dim, _FULL)
+    subtract_product(pulled, whitener, inner, dim, dim, dim, _FULL)
+    subtract_product(message, whitener, pulled, dim, dim, dim, _LOWER)
+    mirror(message, last)
+
+
+@routine
+def undo_renew(model: Model, message: View, product: View) -> None:
+    dim, due, folded = model.dim, model.control[DUE, 0], model.wide
+    kept, last, feedback, zero = 2 * dim, 3 * dim, transposed(model.feedback), zero_like(message)
+    # With U = N_ms + N_mm B / 2, the block of (y, x) gains B'U and its transpose.
+    multiply(transposed(folded), feedback, block(message, kept, kept), kept, dim, dim, _FULL)
+    for i in range(dim):
+        for j in range(kept):
+            folded[i, j] = message[kept + i, j] + 0.5 * folded[i, j]
+    multiply(product, feedback, transposed(folded), kept, kept, dim, _FULL)
+    for i in range(kept):
+        message[last, i] += due * dot(block(message, last, kept), 0, feedback, i, 0, dim)
+        for j in range(kept):
+            message[i, j] += due * (product[i, j] + product[j, i])
+    for i in range(kept, last):
+        message[last, i] = where(due, zero, message[last, i])
+        for j in range(i + 1):
+            message[i, j] = message[j, i] = where(due, zero, message[i, j])
+
+
+@inlined
+def _undo_advance_of_rows(view: View, rows: int, dim: int, pull: Any) -> None:
+    for i in range(rows):
+        for j in range(dim):
+            drift = view[i, dim + j]
+            view[i, dim + j] = view[i, j] + drift - pull * drift
+            view[i, 2 * dim + j] += pull * drift
+
+
+@routine
+def undo_advance(model: Model, message: View) -> None:
+    dim, pull = model.dim, model.control[PULL, 0]
+    _undo_advance_of_rows(message, 3 * dim + 1, dim, pull)
+    _undo_advance_of_rows(transposed(message), 3 * dim, dim, pull)

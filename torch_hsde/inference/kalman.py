@@ -1,0 +1,155 @@
+"""Kalman steps on the state `(y, x, m)`, as pure tensor functions over any leading dimensions."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, table_row
+
+
+class Gaussian(NamedTuple):
+    """A vector (..., 3D) and a symmetric matrix (..., 3D, 3D): a state's moments, or a backward message."""
+
+    vector: Tensor
+    matrix: Tensor
+
+    def where(self, condition: Tensor, other: "Gaussian") -> "Gaussian":
+        """This where `condition` (...) holds, and `other` elsewhere."""
+        return Gaussian(
+            torch.where(condition[..., None], self.vector, other.vector),
+            torch.where(condition[..., None, None], self.matrix, other.matrix),
+        )
+
+
+class Innovation(NamedTuple):
+    """What a site did to the state. With `S = I + factor' P_yy factor = C C'`:
+
+    Attributes:
+        whitener: (..., D, D) `factor C^-T`.
+        gain: (..., 3D, D) `P[:, y] whitener`.
+        residual: (..., D) `C^-1 (target - factor' y)`.
+        log_likelihood: (...) of the site.
+    """
+
+    whitener: Tensor
+    gain: Tensor
+    residual: Tensor
+    log_likelihood: Tensor
+
+
+def apply(matrix: Tensor, vector: Tensor) -> Tensor:
+    """(..., i) from (..., i, j) and (..., j)."""
+    return (matrix * vector[..., None, :]).sum(-1)
+
+
+def initial_state(dynamics: Dynamics, shape: tuple[int, ...]) -> Gaussian:
+    """The state before its first mark, with leading dimensions `shape`."""
+    dim = dynamics.latent_dim
+    return Gaussian(
+        pad(dynamics.initial_mean, (0, dim)).expand(*shape, -1),
+        pad(dynamics.initial_covariance, (0, dim, 0, dim)).expand(*shape, -1, -1),
+    )
+
+
+def step_variance(dynamics: Dynamics, clock: Clock) -> Tensor:
+    """The variances (..., 2D) of the noise on `(y, x)` in the step that starts at `clock`."""
+    shape = bridge_shape(clock.wait, clock.remaining, dynamics.bridge_variance.dtype)
+    bridge = shape[..., None] * dynamics.bridge_variance
+    return torch.cat([dynamics.latent_variance.expand_as(bridge), bridge], -1)
+
+
+def advance(dynamics: Dynamics, state: Gaussian, clock: Clock) -> Gaussian:
+    """Moves the state one step along its bridge."""
+    pull = clock.remaining.clamp(min=1).to(state.vector.dtype).reciprocal()[..., None, None]
+
+    def move(rows: Tensor) -> Tensor:
+        y, x, mark = rows.chunk(3, -2)
+        return torch.cat([y + x, x + pull * (mark - x), mark], -2)
+
+    noise = pad(step_variance(dynamics, clock), (0, dynamics.latent_dim)).diag_embed()
+    return Gaussian(move(state.vector[..., None])[..., 0], move(move(state.matrix).mT) + noise)
+
+
+def renew(dynamics: Dynamics, state: Gaussian, due: Tensor, segment: Tensor) -> Gaussian:
+    """Replaces the mark by that of segment number `segment` (...) where `due` (...)."""
+    kept = 2 * dynamics.latent_dim
+    mean, covariance = state.vector[..., :kept], state.matrix[..., :kept, :kept]
+    cross = covariance @ dynamics.feedback.mT
+    mark = table_row(dynamics.mark_mean, segment) + mean @ dynamics.feedback.mT
+    spread = table_row(dynamics.mark_covariance, segment) + cross.mT @ dynamics.feedback.mT
+    matrix = torch.cat([torch.cat([covariance, cross], -1), torch.cat([cross.mT, spread], -1)], -2)
+    return Gaussian(torch.cat([mean, mark], -1), matrix).where(due, state)
+
+
+def update(state: Gaussian, factor: Tensor, target: Tensor) -> tuple[Gaussian, Innovation]:
+    """Conditions the state on a site: `factor` (..., D, D), `target` (..., D)."""
+    dim = target.shape[-1]
+    identity = torch.eye(dim, dtype=factor.dtype, device=factor.device)
+    # cholesky_ex, because the checked form waits for the device.
+    root = torch.linalg.cholesky_ex(identity + factor.mT @ state.matrix[..., :dim, :dim] @ factor).L
+    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+    whitener = factor @ inverse.mT
+    gain = state.matrix[..., :dim] @ whitener
+    residual = apply(inverse, target - apply(factor.mT, state.vector[..., :dim]))
+    log_likelihood = -0.5 * residual.square().sum(-1) - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    matrix = state.matrix - gain @ gain.mT
+    updated = Gaussian(state.vector + apply(gain, residual), 0.5 * (matrix + matrix.mT))
+    return updated, Innovation(whitener, gain, residual, log_likelihood)
+
+
+def combine(state: Gaussian, message: Gaussian) -> Gaussian:
+    """The smoothed state, from the filtered one and the message of all later steps."""
+    return Gaussian(
+        state.vector + apply(state.matrix, message.vector),
+        state.matrix - state.matrix @ message.matrix @ state.matrix,
+    )
+
+
+def undo_update(message: Gaussian, innovation: Innovation) -> Gaussian:
+    """Carries the Durbin-Koopman message back across `update`."""
+    whitener, gain, residual, _ = innovation
+    rest = 2 * whitener.shape[-1]
+    vector = message.vector + pad(apply(whitener, residual - apply(gain.mT, message.vector)), (0, rest))
+    pulled = message.matrix @ gain
+    side = pad(pulled @ whitener.mT, (0, rest))
+    corner = (whitener + whitener @ gain.mT @ pulled) @ whitener.mT
+    matrix = message.matrix - side - side.mT + pad(corner, (0, rest, 0, rest))
+    return Gaussian(vector, 0.5 * (matrix + matrix.mT))
+
+
+def undo_renew(dynamics: Dynamics, message: Gaussian, due: Tensor) -> Gaussian:
+    """Carries the message back across `renew`."""
+    dim = dynamics.latent_dim
+
+    def fold(columns: Tensor) -> Tensor:
+        return pad(columns[..., : 2 * dim] + columns[..., 2 * dim :] @ dynamics.feedback, (0, dim))
+
+    return Gaussian(fold(message.vector), fold(fold(message.matrix).mT)).where(due, message)
+
+
+def undo_advance(message: Gaussian, clock: Clock) -> Gaussian:
+    """Carries the message back across `advance`."""
+    pull = clock.remaining.clamp(min=1).to(message.vector.dtype).reciprocal()[..., None, None]
+
+    def move(rows: Tensor) -> Tensor:
+        y, x, mark = rows.chunk(3, -2)
+        return torch.cat([y, y + (1 - pull) * x, mark + pull * x], -2)
+
+    return Gaussian(move(message.vector[..., None])[..., 0], move(move(message.matrix).mT))
+
+
+def mix(mean: Tensor, covariance: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    """Moments (..., D), (..., D, D) of a mixture of (..., K, D), (..., K, D, D); `weights` (..., K)."""
+    share = 1 / mean.shape[-2] if weights is None else weights[..., None].to(mean.dtype)
+    center = (share * mean).sum(-2)
+    offset = mean - center[..., None, :]
+    total = covariance + offset[..., :, None] * offset[..., None, :]
+    return center, (share * total.flatten(-2)).sum(-2).unflatten(-1, covariance.shape[-2:])
+
+
+def second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
+    """Float64 `E[v v']` (..., 1 + n, 1 + n) of `v = (1, s)`, from the moments (..., n), (..., n, n) of `s`."""
+    extended = pad(mean.double(), (1, 0), value=1.0)
+    return pad(covariance.double(), (1, 0, 1, 0)) + extended[..., :, None] * extended[..., None, :]

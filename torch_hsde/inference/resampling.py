@@ -1,0 +1,84 @@
+"""Resampling, and the random numbers that the backends share."""
+
+import torch
+from torch import Tensor
+
+RESAMPLE_BELOW = 0.5  # of the particle count, in effective sample size
+GOLDEN_RATIO = 0.6180339887498949
+
+
+def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
+    """Sorted indices (..., count): the `j`-th is where the cumulative weight passes `(j + uniform) / count`.
+
+    Args:
+        weights: (..., P) normalised.
+        uniform: (...) in [0, 1).
+        count: how many to draw.
+    """
+    passed = (weights.cumsum(-1)[..., :-1] * count - uniform[..., None]).ceil().clamp(0, count).long()
+    jumps = passed.new_zeros(*passed.shape[:-1], count + 1).scatter_add_(-1, passed, torch.ones_like(passed))
+    return jumps[..., :-1].cumsum(-1)
+
+
+def choose_ancestors(log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+    """Resamples where the effective sample size is low, without asking the host.
+
+    Args:
+        log_weights: (..., P) normalised.
+        uniform: (...) in [0, 1).
+
+    Returns:
+        Ancestors (..., P), and the log weights (..., P) that follow.
+    """
+    count = log_weights.shape[-1]
+    weights = log_weights.exp()
+    low = weights.square().sum(-1, keepdim=True) * (RESAMPLE_BELOW * count) > 1
+    ancestors = torch.where(low, systematic(weights, uniform, count), torch.arange(count, device=low.device))
+    return ancestors, torch.where(low, 0.0, log_weights).log_softmax(-1)
+
+
+def take(values: Tensor, index: Tensor) -> Tensor:
+    """Particles `index` (..., K) of `values` (..., P, *rest)."""
+    rest = values.shape[index.dim() :]
+    return values.gather(index.dim() - 1, index.view(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest))
+
+
+def spread(uniform: Tensor, count: int) -> Tensor:
+    """Uniforms (..., count) from one (...). Neighbours lie far apart, so siblings try different waits."""
+    return (uniform[..., None] + GOLDEN_RATIO * torch.arange(count, device=uniform.device).double()).frac()
+
+
+def scramble(values: Tensor) -> Tensor:
+    """An int64 hash of each int64 entry (the SplitMix64 finaliser)."""
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9 - 2**64), (27, 0x94D049BB133111EB - 2**64), (31, 1)):
+        values = (values ^ ((values >> shift) & (2 ** (64 - shift) - 1))) * multiplier
+    return values
+
+
+def draw_seed(generator: torch.Generator | None) -> int:
+    """One integer from `generator`, which may live on any device, or from torch's global one."""
+    device = "cpu" if generator is None else generator.device
+    return int(torch.randint(2**62, (), generator=generator, device=device))
+
+
+def trial_seeds(pattern: Tensor, seed: int) -> Tensor:
+    """A seed (B,) for each trial, from a boolean digest of its data (B, T, M) that is False in padding.
+
+    A trial then gets the same random numbers in any batch, on any rank. Sharing one stream among trials would
+    do that too, but would line their events up. Copies of a trial within a batch get streams of their own.
+    """
+    batch, steps, channels = pattern.shape
+    device = pattern.device
+    codes = (scramble(torch.arange(1, channels + 1, device=device)) & 0x3FF).float()
+    rows = torch.cat([(part.float() @ codes).long() for part in pattern.split(4096, dim=1)], dim=1)
+    digest = (rows * scramble(torch.arange(1, steps + 1, device=device))).sum(-1)
+    ordered, order = digest.sort(stable=True)
+    copy = torch.arange(batch, device=device) - torch.searchsorted(ordered, ordered)
+    return scramble(scramble(digest + seed) + torch.empty_like(copy).scatter_(0, order, copy))
+
+
+def uniform_stream(seeds: Tensor, islands: int, steps: int) -> Tensor:
+    """Float64 uniforms (B, islands, steps, 2) from seeds (B,); more steps only extend them."""
+    streams = scramble(seeds[:, None] + torch.arange(1, islands + 1, device=seeds.device))
+    counter = torch.arange(2 * steps, device=seeds.device).view(steps, 2) * (0x9E3779B97F4A7C15 - 2**64)
+    return (scramble(streams[..., None, None] + counter) & (2**53 - 1)).double() * 2.0**-53

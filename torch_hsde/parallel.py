@@ -1,0 +1,75 @@
+"""One pool of threads for the fused kernels and for the tensor code around them.
+
+Work is cut into pieces that do not depend on the thread count, and each piece runs on one thread. Results are
+therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's own pool stays asleep.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_CPU_ENTRIES = 2**17  # a few tensors of this size fit in a core's cache
+_DEVICE_ENTRIES = 2**25
+_local = threading.local()
+
+
+@contextmanager
+def own_threads() -> Iterator[int]:
+    """Hands torch's thread budget to `parallel_map` for the duration, and yields it."""
+    if getattr(_local, "budget", None) is not None:
+        yield _local.budget
+        return
+    _local.budget = budget = torch.get_num_threads()
+    if budget > 1:
+        torch.set_num_threads(1)
+    try:
+        yield budget
+    finally:
+        _local.budget = None
+        if budget > 1:
+            torch.set_num_threads(budget)
+
+
+def _start_worker() -> None:
+    _local.budget = 1
+    torch.set_num_threads(1)
+
+
+@functools.cache
+def _pool(process_id: int, size: int) -> ThreadPoolExecutor:
+    # Keyed by process: a forked DataLoader worker inherits the object but not its threads.
+    return ThreadPoolExecutor(size, thread_name_prefix="hsde", initializer=_start_worker)
+
+
+def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu: bool = True) -> list[Result]:
+    """`function` of every item, in order, under the caller's autograd mode; serial unless `cpu`."""
+    inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+
+    def run(item: Item) -> Result:
+        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+            return function(item)
+
+    with own_threads() as budget:
+        if budget == 1 or len(items) <= 1 or not cpu:
+            return [function(item) for item in items]
+        return list(_pool(os.getpid(), budget).map(run, items))
+
+
+def map_rows(function: Callable[..., Result], *tensors: Tensor, row_size: int) -> list[Result]:
+    """`function` of equal slices of `tensors`, each (rows, ...); a row costs about `row_size` entries."""
+    cpu = tensors[0].device.type == "cpu"
+    rows = max(1, (_CPU_ENTRIES if cpu else _DEVICE_ENTRIES) // row_size)
+    count = max(1, -(-len(tensors[0]) // rows))
+    count += count % 2 if count > 1 else 0  # an even count shares out better
+    pieces = list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
+    return parallel_map(lambda piece: function(*piece), pieces, cpu)
