@@ -96,7 +96,7 @@ def bin_spikes(
 
     intervals = {unit: _merge(observed[unit]) if observed else None for unit in units}
     counts = []
-    for index in kept:
+    for index in kept.tolist():
         start, length = windows[index, 0], int(lengths[index])
         trial = np.empty((length, len(units)), dtype=np.float32)
         for column, unit in enumerate(units):

@@ -17,11 +17,14 @@ _ROLES = {
         rf"(t|(\w+ )?(time ?stamps?|times?)|date ?time|date|elapsed)( in)?( ({_ANY_UNIT}|samples))?"
         r"|secs?|seconds|ms|msecs?|milliseconds|minutes"
     ),
-    "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|idx|number|no))?",
+    "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|number|no))?",
     "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
     "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|name|label))?",
-    "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n|u) ?\d.*|(unit|neuron) .+",
-    "label": r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?|trial type",
+    "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n) ?\d.*|(unit|neuron) .+",
+    "label": (
+        r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
+        r"|trial type"
+    ),
     "behavior": (
         r"(.* )?(pos|position|vel|velocity|speed|accel|acceleration|force|angle|direction|hand|eye|cursor"
         r"|pupil|licks?|reward|wheel|running|behaviou?r|stimulus|stim|condition)( .*)?|[xyz]"

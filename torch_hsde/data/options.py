@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, fields
 from numbers import Real
 
+import numpy as np
+
 from torch_hsde.data.names import listed
 
 _TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
@@ -38,8 +40,12 @@ class Options:
     def __post_init__(self) -> None:
         for name in ("dt", "bin_size", "sample_rate", "max_gigabytes"):
             value = getattr(self, name)
-            if value is not None and not (_is_finite(value) and value > 0):
+            if value is None:
+                continue
+            if not (_is_finite(value) and value > 0):
                 raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+            # By way of its digits, so that a float32 0.02 stays 0.02.
+            setattr(self, name, float(str(value)) if isinstance(value, np.float32) else float(value))
         if not (_is_finite(self.min_spikes) and self.min_spikes >= 0):
             raise ValueError(f"`min_spikes` must be 0 or more, not {self.min_spikes!r}.")
         self._choose("head", "poisson", "gaussian")

@@ -1,6 +1,5 @@
 """`read`: picks the reader for a source."""
 
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,15 +7,20 @@ from typing import Any
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays
+from torch_hsde.data.readers.data_frames import read_data_frames
+from torch_hsde.data.readers.folder import Reader, read_folder
 from torch_hsde.data.readers.hdf5 import read_hdf5
 from torch_hsde.data.readers.matlab import read_matlab
 from torch_hsde.data.readers.numpy_files import read_npy, read_npz
-from torch_hsde.data.readers.table import read_data_frames, read_delimited
+from torch_hsde.data.readers.nwb import read_nwb
+from torch_hsde.data.readers.phy import is_phy_folder, read_phy
+from torch_hsde.data.readers.table import read_delimited
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, to_recording
 from torch_hsde.data.trials import is_data_frame
 
-_READERS: dict[str, Callable[[Path, Options], Samples]] = {
+_READERS: dict[str, Reader] = {
+    ".nwb": read_nwb,
     ".h5": read_hdf5,
     ".hdf5": read_hdf5,
     ".mat": read_matlab,
@@ -113,6 +117,8 @@ def read(
         encoding=encoding,
         max_gigabytes=max_gigabytes,
     )
+    if isinstance(source, str) and not source:
+        raise ValueError("The path is empty; name a file or a folder.")
     if isinstance(source, str | PathLike):
         samples = _read_path(Path(source).expanduser(), options)
     else:
@@ -126,6 +132,10 @@ def read(
 def _read_path(path: Path, options: Options) -> Samples:
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder at {path}.")
+    if path.name in ("params.py", "spike_times.npy") and is_phy_folder(path.parent):
+        path = path.parent
+    if path.is_dir():
+        return read_phy(path, options) if is_phy_folder(path) else read_folder(path, options, _READERS)
     if path.suffix.lower() not in _READERS:
         raise ValueError(
             f"{path.name} is in no format that can be read; save it as one of {listed(_READERS)}."

@@ -90,7 +90,7 @@ def _as_array(values: Any) -> np.ndarray:
     elif hasattr(values, "toarray"):
         values = values.toarray()
     elif np.ma.isMaskedArray(values):
-        values = values.astype(np.result_type(values.dtype, np.float32)).filled(np.nan)
+        values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(values)
         if array.dtype == object or array.dtype == np.longdouble:

@@ -42,12 +42,12 @@ def to_numpy(data: Any) -> Any:
         items = [item if np.isscalar(item) or item is None else to_numpy(item) for item in data]
         return [np.nan if item is None else item for item in items]
     if np.ma.isMaskedArray(data):
-        return data.astype(np.float64).filled(np.nan)
+        return np.ma.filled(data.astype(np.float64), np.nan)
     if hasattr(data, "toarray"):
         return data.toarray()
     if not hasattr(data, "__array__"):
         raise ValueError(
-            f"Cannot read a {type(data).__name__}; pass a path, an array, a list or a DataFrame."
+            f"Cannot read the type {type(data).__name__}; pass a path, an array, a list or a DataFrame."
         )
     return np.asarray(data)
 
@@ -145,15 +145,15 @@ def _orient_trials(trials: list[np.ndarray], usual: str | None, name: str) -> li
     if any(trial.ndim == 1 for trial in trials):
         raise ValueError(f"{name} mixes vectors and matrices; make every trial (time, channels).")
     rows, columns = ({trial.shape[axis] for trial in trials} for axis in (0, 1))
-    if len(rows) > 1 and len(columns) == 1:
-        return trials
-    if len(columns) > 1 and (len(rows) > 1 or usual == TIME_FIRST):
+    # Only time may differ in length between trials, which tells the axes apart.
+    varying = {order for order, sizes in ((TIME_FIRST, rows), (CHANNELS_FIRST, columns)) if len(sizes) > 1}
+    if len(varying) > 1 or (usual and varying - {usual}):
         raise ValueError(
-            f"The trials differ in their number of channels, with shapes {listed((t.shape for t in trials), 4)}; "
-            f"fill a missing channel with NaN, or give `axes` as '{CHANNELS_FIRST}' if time comes last."
+            f"The trials differ in their number of channels: {listed((t.shape for t in trials), 4)}; "
+            "fill a missing channel with NaN, or give `axes` if the axis that varies is time."
         )
-    if len(columns) > 1:
-        usual = CHANNELS_FIRST
+    if varying:
+        usual = varying.pop()
     elif usual is None and min(rows) >= 10 * min(columns):
         usual = TIME_FIRST
     if usual is None:

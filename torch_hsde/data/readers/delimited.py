@@ -5,6 +5,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
@@ -18,11 +19,13 @@ Row = tuple[int, list[str]]  # The line number, and the cells.
 
 # The comma comes late, as it may be the decimal mark; " " stands for any run of blanks.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
+_ONE_COLUMN = "\x1f"  # A character that text does not hold.
 _MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "-"}
 _BOOLEANS = {"true": "1", "false": "0"}
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019'", "--     ")
 _NUMBER = re.compile(r"[-+]?(\d[\d., ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?")
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_UNIT = re.compile(r"[(\[].*[)\]]|[kcmu\xb5np]?(s|m|V|A|N|Hz)(/s)?|a\.u\.|%|deg|spikes|counts")
 _SAMPLE_ROWS = 200
 
 
@@ -60,9 +63,9 @@ def _rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
-            # A lone pair of quotes is a missing value, whereas a line of blanks is nothing.
-            if len(cells) > 1 or (cells and (cells[0].strip() or '""' in text)):
-                yield reader.line_num, cells
+            # In a single column, a blank line is how a missing value is written.
+            if len(cells) > 1 or "".join(cells).strip() or delimiter == _ONE_COLUMN:
+                yield reader.line_num, cells or [""]
     except csv.Error as error:
         raise ValueError(f"{path.name}, line {reader.line_num}: {error}; is a quote left open?") from None
 
@@ -79,7 +82,7 @@ def _find_delimiter(text: str, path: Path, options: Options) -> str:
         rows = rows[len(rows) // 2 :]
         if 2 * sum(len(cells) > 1 and any(map(_is_value, cells)) for cells in rows) > len(rows):
             return delimiter
-    return "\x1f"  # One column: cut at a character that text does not hold.
+    return _ONE_COLUMN
 
 
 def _clean(cell: str) -> str:
@@ -96,13 +99,16 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not _is_value(cells[0])
+    """Starts with #, as a spreadsheet's #DIV/0! and a row labelled #1 also do."""
+    if not cells[0].startswith("#") or re.fullmatch(r"#[A-Z/0]+[!?]|#N/A", cells[0].strip()):
+        return False
+    return not any(map(_is_number, cells[1:]))
 
 
 def _split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None, list[Row]]:
     """Separates the header from any title above it and the data below it."""
-    sample = [cells for _, cells in rows if not _is_comment(cells)][:_SAMPLE_ROWS]
-    sample = [cells for cells in sample if "".join(cells).strip()]
+    filled = (cells for _, cells in rows if "".join(cells).strip() and not _is_comment(cells))
+    sample = list(islice(filled, _SAMPLE_ROWS))
     sample = sample[len(sample) // 2 :]
     if not sample:
         return None, []
@@ -128,9 +134,11 @@ def _split_header(rows: list[Row], has_header: bool | None) -> tuple[Row | None,
 
 
 def _header_score(cells: list[str]) -> tuple[bool, int, int]:
-    """Beats a title, which fills one cell, and a row of units or with a typo, which has fewer words."""
+    """Beats a title, which fills one cell, a row of units, and a row of data with a typo in it."""
     filled = {cell.strip() for cell in cells} - {""}
-    return len(filled) > 1, sum(not _is_value(cell) for cell in filled), len(filled)
+    words = [cell for cell in filled if not _is_value(cell)]
+    are_names = len(filled) > 1 and not all(_UNIT.fullmatch(word) for word in words)
+    return are_names, len(words), len(filled)
 
 
 def _is_row_of_ids(cells: list[str], below: list[Row]) -> bool:
@@ -154,7 +162,7 @@ def _column_names(header: Row | None, body: list[Row], path: Path, options: Opti
         return numbered("column", width - unused) + [""] * unused
     line, cells = header
     names = [" ".join(cell.replace("\u200b", "").split()) for cell in cells]
-    if _is_comment(cells):  # As numpy.savetxt writes it.
+    if names[0].startswith("#"):  # As numpy.savetxt writes it.
         names = names[1:] if names[0] == "#" and len(names) > width else [names[0].lstrip("# "), *names[1:]]
     if any(cell.strip() for _, row in body[:1] for cell in row[len(names) :]):
         if len(names) == width - 1 and len(names) > 1 and len({row[0] for _, row in body}) == len(body):
@@ -220,22 +228,22 @@ def _parse_number(cell: str, decimal: str) -> float | None:
 
 def _parse_column(cells: Sequence[str], decimal: str, lines: list[int], where: str) -> np.ndarray:
     # Most columns need no cleaning. Python would read the label 1_2 as 12.
-    if decimal == "." and "_" not in "".join(cells):
-        try:
-            return np.array(cells, dtype=np.float64)
-        except ValueError:
-            pass
+    text = "\0".join(cells)
+    if "_" not in text and (decimal == "." or "." not in text):
+        with suppress(ValueError):
+            plain = cells if decimal == "." else text.replace(",", ".").split("\0")
+            return np.array([cell or "nan" for cell in plain], dtype=np.float64)
     values = {cell: _parse_number(cell, decimal) for cell in set(cells)}
     wrong = [index for index, cell in enumerate(cells) if values[cell] is None]
     if not wrong:
         return np.array([values[cell] for cell in cells])
     present = sum(values[cell] == values[cell] for cell in cells)
-    if 2 * len(wrong) <= present or any(_is_quantity(cells[index]) for index in wrong[:1]):
+    if 2 * len(wrong) <= present or _is_quantity(cells[wrong[0]]):
         raise ValueError(
             f"Line {lines[wrong[0]]}, {where}: {cells[wrong[0]]!r} is not a number with the decimal mark "
             f"{decimal!r}; mend it, leave it empty if it is missing, or set `decimal`."
         )
-    return np.array([cell.strip() for cell in cells], dtype=object)
+    return np.array([" ".join(cell.split()) for cell in cells], dtype=object)
 
 
 def _is_quantity(cell: str) -> bool:

@@ -67,6 +67,9 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
     shapes = [part.shape for part in parts.values()]
     if any(len(shape) != 3 or shape[:2] != shapes[0][:2] for shape in shapes):
         raise ValueError(f"The {split} tensors must be (trials, time, channels) alike, not {listed(shapes)}.")
+    if list(parts) == ["heldin"] and "train_spikes_heldout" in datasets:
+        # The benchmark withholds these; as missing channels, they fit a model of the training trials.
+        parts["heldout"] = np.full((*shapes[0][:2], datasets["train_spikes_heldout"].shape[-1]), np.nan, "f4")
     samples = Samples(
         list(np.concatenate(list(parts.values()), axis=-1)),
         [name for stem, part in parts.items() for name in numbered(stem, part.shape[-1])],

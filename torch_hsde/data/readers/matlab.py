@@ -27,6 +27,7 @@ def read_matlab(path: Path, options: Options) -> Samples:
         options,
         usual_order=lambda name, _: CHANNELS_FIRST if name in known else None,
         default=known[0] if len(known) == 1 else None,
+        load=lambda value: _unpack(value, options),
     )
     samples.labels.pop("epochStarts", None)  # DataHigh's plot settings
     return samples
@@ -45,15 +46,31 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _load_version_7_3(path: Path) -> dict[str, Any]:
+    import h5py
+
     try:
         from pymatreader import read_mat
     except ImportError:
         raise ImportError(
-            f"{path.name} is a MATLAB 7.3 file, which needs the `matlab` extra: pip install 'torch-hsde[matlab]'."
+            f"{path.name} is a MATLAB 7.3 file and needs the `matlab` extra: "
+            "pip install 'torch-hsde[matlab]'."
         ) from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About objects in variables that may never be used.
-        return read_mat(path)
+        content = read_mat(path)
+    with h5py.File(path, "r") as file:
+        _mark_grids(content, file)
+    return content
+
+
+def _mark_grids(content: dict[str, Any], group: Any) -> None:
+    """pymatreader flattens a cell array of several rows and columns, which would pass for a list of units."""
+    for name, value in content.items():
+        stored = group[name]
+        if isinstance(value, dict) and hasattr(stored, "keys"):
+            _mark_grids(value, stored)
+        elif stored.attrs.get("MATLAB_class") == b"cell" and not _is_vector(stored.shape):
+            content[name] = np.empty(stored.shape[::-1], dtype=object)
 
 
 def _simplify(value: Any) -> Any:
@@ -66,22 +83,31 @@ def _simplify(value: Any) -> Any:
     if value.dtype == object:
         if value.size == 1:
             return _simplify(value.item())
-        return [_simplify(item) for item in value.ravel("F")] if 1 in value.shape else _Grid(value.shape)
+        return [_simplify(item) for item in value.ravel("F")] if _is_vector(value.shape) else value
     return value.item() if value.size == 1 else value.ravel() if value.size == 0 else value.squeeze()
 
 
-class _Grid:
-    """Stands for a cell array with several rows and columns, which has no single meaning."""
+def _is_vector(shape: tuple[int, ...]) -> bool:
+    return sum(size > 1 for size in shape) <= 1
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
 
-    def __array__(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        raise ValueError(f"a {self.shape} cell array")
+def _unpack(value: Any, options: Options) -> Any:
+    """A chosen variable as dense arrays."""
+    if isinstance(value, list):
+        return [_unpack(item, options) for item in value]
+    if hasattr(value, "toarray"):
+        options.check_size(max(value.shape), min(value.shape), 8, "save a part of the sparse matrix")
+        return value.toarray()
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        raise ValueError(
+            f"The variable is a {value.shape} cell array, whose rows could be trials or units; "
+            "save one cell a trial, each a matrix or a cell array of spike times."
+        )
+    return value
 
 
 def _flatten(content: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, value in content.items():
         if isinstance(value, list) and value and all(isinstance(item, dict) for item in value):
             value = {key: [item.get(key) for item in value] for key in value[0]}
@@ -95,8 +121,6 @@ def _flatten(content: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 def _as_arrays(value: Any) -> Any:
     if isinstance(value, list):
         return [_as_arrays(item) for item in value]
-    if hasattr(value, "toarray"):
-        return value.toarray()
     # A unit with one spike has been squeezed to a number.
     return np.atleast_1d(value) if isinstance(value, int | float) else value
 

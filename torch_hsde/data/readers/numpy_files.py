@@ -1,5 +1,8 @@
 """NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
+from collections.abc import Callable
+from fnmatch import fnmatchcase
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,14 +26,12 @@ def read_npy(path: Path, options: Options) -> Samples:
 
 def read_npz(path: Path, options: Options) -> Samples:
     with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
-        variables = {name: _unless_pickled(lambda name=name: archive[name]) for name in archive.files}
-    pickled = [name for name, value in variables.items() if value is None]
+        variables = {name: _unless_pickled(partial(archive.get, name)) for name in archive.files}
     plain = {name: value for name, value in variables.items() if value is not None}
     # A pickled variable may be the recording, so another is never picked in its place.
-    if pickled and (options.variable is None or options.variable in pickled):
-        raise _pickle_error(
-            f"{options.variable or pickled[0]} in {path.name}", ", or pick another `variable`"
-        )
+    for name in variables.keys() - plain.keys():
+        if fnmatchcase(name.casefold(), (options.variable or "*").casefold()):
+            raise _pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
     return read_variables(plain, options, lambda _, data: arrays.usual_order(data))
 
 
@@ -43,7 +44,7 @@ def load_npy(path: Path) -> np.ndarray:
     return array
 
 
-def _unless_pickled(load: Any) -> np.ndarray | None:
+def _unless_pickled(load: Callable[[], Any]) -> np.ndarray | None:
     try:
         return load()
     except ValueError as error:

@@ -42,7 +42,10 @@ def read_variables(
             _take_step(samples, np.ravel(load(variables["dt"]))[0])
     samples.notes.insert(0, f"from {listed(names, 3)}")
     for name in behavior:
-        add_behavior(samples, name, load(variables[name]))
+        values = load(variables[name])
+        if options.axes and getattr(values, "ndim", 0) == 3:
+            values = arrays.orient(values, options, None, name)
+        add_behavior(samples, name, values)
     for name, value in variables.items():
         if name not in names and name not in behavior and _is_one_a_trial(value, len(samples.trials)):
             values = load(value)
@@ -52,6 +55,7 @@ def read_variables(
 
 def add_behavior(samples: Samples, name: str, data: Any) -> None:
     """Appends an array that has the trials' lengths, in either orientation, to the behaviour."""
+    data = data if isinstance(data, list) else np.atleast_1d(data)
     pieces = list(data) if isinstance(data, list) or len(samples.trials) > 1 or data.ndim == 3 else [data]
     pieces = [np.atleast_2d(np.transpose(piece)).T for piece in pieces]
     lengths = [len(trial) for trial in samples.trials]
@@ -90,7 +94,10 @@ def _choose(variables: dict[str, Any], options: Options, default: str | None) ->
         raise ValueError(f"The file is empty of numeric arrays; its variables are: {listed(variables)}.")
     if len(candidates) > 1:
         shown = (f"{name} {_shape(variables[name])}" for name in sorted(candidates, key=natural_key))
-        raise ValueError(f"Several variables could be the recording: {listed(shown)}; pick with `variable`.")
+        raise ValueError(
+            f"Several variables could be the recording: {listed(shown)}; "
+            "pick one with `variable`, or give it a pattern to read several as trials."
+        )
     return candidates
 
 
@@ -99,8 +106,10 @@ def _rank(value: Any) -> int:
     if isinstance(value, list):
         deepest = max(map(_rank, value), default=0)
         return deepest + 1 if deepest else 0
-    is_numeric = hasattr(value, "dtype") and value.dtype.kind in "biufc"
-    return sum(size > 1 for size in value.shape) if is_numeric else 0
+    is_numeric = hasattr(value, "dtype") and (
+        value.dtype.kind in "biufc" or (value.dtype == object and value.ndim > 1)
+    )
+    return sum(size > 1 for size in value.shape or ()) if is_numeric else 0
 
 
 def _shape(value: Any) -> str:

@@ -1,0 +1,25 @@
+import pytest
+
+from torch_hsde.data import read
+
+
+@pytest.fixture
+def refused():
+    """Checks that `read` stops with one line that matches a pattern."""
+
+    def check(pattern, source, error=ValueError, **options):
+        with pytest.raises(error, match=pattern) as caught:
+            read(source, **options)
+        assert "\n" not in str(caught.value)
+
+    return check
+
+
+@pytest.fixture
+def csv_file(tmp_path):
+    def write(text, name="table.csv", encoding="utf-8"):
+        path = tmp_path / name
+        path.write_bytes(text.encode(encoding))
+        return path
+
+    return write

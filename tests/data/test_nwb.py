@@ -1,0 +1,134 @@
+import os
+import sys
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+from numpy import nan
+from numpy.testing import assert_allclose, assert_array_equal
+
+from torch_hsde.data import read
+
+pynwb = pytest.importorskip("pynwb")
+
+
+def new_session():
+    return pynwb.NWBFile("test", "test", datetime(2024, 1, 1, tzinfo=UTC))
+
+
+def save(session, folder):
+    with pynwb.NWBHDF5IO(folder / "session.nwb", "w") as io:
+        io.write(session, cache_spec=False)
+    return folder / "session.nwb"
+
+
+@pytest.fixture(scope="module")
+def task(tmp_path_factory):
+    session = new_session()
+    session.add_trial_column("go_time", "")
+    session.add_trial_column("side", "")
+    session.add_trial(1.0, 1.45, go_time=1.2, side="left", tags=["a", "b"])
+    session.add_trial(2.0, 2.3, go_time=nan, side="right", tags=["a"])
+    session.add_unit(
+        id=7, spike_times=[0.5, 1.0, 1.3, 1.31, 1.42, 2.1], obs_intervals=[[0.0, 1.15], [1.15, 3.0]]
+    )
+    session.add_unit(id=9, spike_times=[1.1], obs_intervals=[[1.1, 1.35]])
+    session.add_invalid_time_interval(2.23, 2.25)
+
+    behavior, times = session.create_processing_module("behavior", ""), np.arange(100, 210) / 100
+    hand = np.column_stack([times, -times])
+    behavior.add(pynwb.TimeSeries(name="hand", data=hand, unit="m", conversion=10.0, timestamps=times))
+    behavior.add(pynwb.TimeSeries(name="pupil", data=np.arange(12.0), unit="mm", rate=4.0))
+    session.add_acquisition(
+        pynwb.TimeSeries(name="lfp", data=np.arange(22.0) + 0.5, unit="V", rate=10.0, starting_time=0.02)
+    )
+    return save(session, tmp_path_factory.mktemp("task"))
+
+
+def test_units_are_missing_where_they_were_not_observed(task):
+    recording = read(task, bin_size=0.1)
+    assert recording.channel_names == ["unit_7", "unit_9"]
+    assert_array_equal(recording.trials[0].T, [[1, 0, 0, 2], [nan, 1, 0, nan]])
+    assert_array_equal(recording.trials[1].T, [[0, 1, nan], [nan, nan, nan]])
+    assert recording.labels["side"] == ["left", "right"]
+
+    assert recording.behavior_names == ["hand_0", "hand_1", "pupil"]
+    assert_allclose(recording.behavior[0][:, 0], [10.45, 11.45, 12.45, 13.45])
+    assert_allclose(recording.behavior[0][:, 2], [4, 4.6, 5, 5.4])
+    assert_allclose(recording.behavior[1][:, 1], [-20.45, nan, nan])
+
+
+def test_alignment_drops_trials_without_the_event(task):
+    recording = read(
+        task, bin_size=0.1, align="go_time", window=(-0.1, 0.3), channels=["*7"], behavior=["pupil"]
+    )
+    assert [trial.flatten().tolist() for trial in recording.trials] == [[0, 0, 2, 1]]
+    assert (recording.labels["side"], recording.behavior_names) == (["left"], ["pupil"])
+    assert "dropped 1 trial without go_time" in recording.summary()
+
+
+def test_a_series_is_cut_into_trials(task):
+    recording = read(task, variable="lfp", behavior=[])
+    assert (recording.dt, recording.head, recording.behavior) == (0.1, "gaussian", None)
+    assert_array_equal(recording.trials[0][:, 0], [10.5, 11.5, 12.5, 13.5])
+    assert_array_equal(recording.trials[1][:, 0], [20.5, 21.5, nan])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "give `bin_size`"),
+        ({"bin_size": 0.1, "align": "go_time"}, "needs a `window`"),
+        ({"bin_size": 0.1, "align": "cue", "window": (0, 1)}, "start_time, stop_time, go_time"),
+        ({"variable": "ecog"}, "hand, lfp, pupil"),
+        ({"variable": "lfp", "bin_size": 0.15}, "not a multiple"),
+        ({"variable": "lfp", "window": (0, 1e9)}, "`max_gigabytes`"),
+    ],
+)
+def test_doubtful_requests_are_refused(task, options, message, refused):
+    refused(message, task, **options)
+
+
+def test_series_come_in_their_stated_unit_with_gaps_missing(tmp_path, refused):
+    session = new_session()
+    group = session.create_electrode_group("shank", "", "M1", session.create_device("probe"))
+    for _ in range(3):
+        session.add_electrode(group=group, location="M1")
+    stored = np.arange(12, dtype=np.int16).reshape(4, 3)
+    session.add_acquisition(
+        pynwb.ecephys.ElectricalSeries(
+            name="raw",
+            data=stored,
+            electrodes=session.create_electrode_table_region([0, 1, 2], ""),
+            channel_conversion=[1.0, 2.0, 4.0],
+            conversion=0.5,
+            offset=-1.0,
+            rate=1000.0,
+        )
+    )
+    session.add_acquisition(
+        pynwb.TimeSeries(name="dff", data=[0.5, 1.5, 2.5, 3.5], unit="", timestamps=[5.0, 5.1, 5.3, 5.4])
+    )
+    path = save(session, tmp_path)
+
+    refused("acquisition/dff, acquisition/raw; pick with `variable`", path)
+    recording = read(path, variable="raw", channels=["raw_2", "raw_0"])
+    assert recording.dt == 0.001
+    assert_array_equal(recording.trials[0], stored[:, [2, 0]] * [2.0, 0.5] - 1)
+    assert_array_equal(read(path, variable="acquisition/dff").trials[0][:, 0], [0.5, 1.5, nan, 2.5, 3.5])
+    assert_array_equal(read(path, variable="dff", window=(4.9, 5.2)).trials[0][:, 0], [nan, 0.5, 1.5])
+
+
+def test_without_trials_the_observed_time_is_one_trial(tmp_path, refused):
+    session = new_session()
+    session.add_unit(spike_times=[10.25], obs_intervals=[[10.0, 10.1], [10.2, 10.4]])
+    path = save(session, tmp_path)
+    assert_array_equal(read(path, bin_size=0.1).trials[0][:, 0], [0, nan, 1, 0])
+    refused("has none", path, bin_size=0.1, align="go_time", window=(0, 1))
+    os.truncate(path, path.stat().st_size // 2)
+    refused("session.nwb is truncated", path, bin_size=0.1)
+
+
+def test_nwb_names_its_extra(task, monkeypatch, refused):
+    monkeypatch.setitem(sys.modules, "pynwb", None)
+    refused(r"torch-hsde\[nwb\]", task, ImportError, bin_size=0.1)

@@ -1,0 +1,67 @@
+"""A folder with one file for each trial."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from torch_hsde.data.names import listed, natural_key
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.table import read_delimited, read_delimited_files
+from torch_hsde.data.samples import Samples
+
+Reader = Callable[[Path, Options], Samples]
+
+
+def read_folder(folder: Path, options: Options, readers: Mapping[str, Reader]) -> Samples:
+    """Reads the files in natural order, and labels each trial with its file."""
+    paths = _data_files(folder, readers)
+    suffix = paths[0].suffix.lower()
+    if readers[suffix] is read_delimited:
+        return read_delimited_files(paths, options)
+    if suffix == ".npy":
+        options.accept("a folder of .npy files", "axes")
+        data = [load_npy(path) for path in paths]
+        samples = arrays.samples_from(arrays.orient(data, options, arrays.usual_order(data), "The folder"))
+        samples.labels["file"] = [path.name for path in paths]
+        return samples
+    return _join({path.name: readers[suffix](path, options) for path in paths})
+
+
+def _data_files(folder: Path, readers: Mapping[str, Reader]) -> list[Path]:
+    # Left aside: hidden files, Office's lock files, and notes on the data.
+    paths = [
+        path
+        for path in folder.iterdir()
+        if path.is_file()
+        and path.suffix.lower() in readers
+        and not path.name.lower().startswith((".", "~$", "readme", "license"))
+    ]
+    suffixes = sorted({path.suffix.lower() for path in paths})
+    if not paths:
+        raise ValueError(f"{folder} is empty of data: no file in it ends with {listed(readers)}.")
+    if len(suffixes) > 1:
+        raise ValueError(f"{folder} mixes {listed(suffixes)} files; name one file, or keep one kind in it.")
+    return sorted(paths, key=lambda path: natural_key(path.name))
+
+
+def _join(parts: dict[str, Samples]) -> Samples:
+    first_name, first = next(iter(parts.items()))
+    for name, part in parts.items():
+        for attribute in ("channel_names", "behavior_names", "step"):
+            if getattr(part, attribute) != getattr(first, attribute):
+                raise ValueError(
+                    f"{name} and {first_name} differ in their {attribute.removesuffix('_names')}s, "
+                    "so they are not trials of one recording; read them one by one."
+                )
+    shared = [label for label in first.labels if all(label in part.labels for part in parts.values())]
+    labels = {label: [value for part in parts.values() for value in part.labels[label]] for label in shared}
+    return Samples(
+        [trial for part in parts.values() for trial in part.trials],
+        first.channel_names,
+        first.step,
+        [values for part in parts.values() for values in part.behavior or []] or None,
+        first.behavior_names,
+        {"file": [name for name, part in parts.items() for _ in part.trials], **labels},
+        first.notes,
+    )
