@@ -1,0 +1,27 @@
+"""Latent trajectories of neural recordings and other time series, from a hierarchical SDE."""
+
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.gaussian import GaussianHead
+from torch_hsde.heads.poisson import PoissonHead
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
+from torch_hsde.model import HSDE
+from torch_hsde.posterior import Events, Posterior, Simulation
+from torch_hsde.process.hyperpriors import NormalInverseWishart
+from torch_hsde.process.marks import Marks
+from torch_hsde.process.waits import Waits
+from torch_hsde.storage import load
+
+__all__ = [
+    "HSDE",
+    "Events",
+    "GaussianHead",
+    "Head",
+    "Marks",
+    "NormalInverseWishart",
+    "PoissonHead",
+    "Posterior",
+    "RaoBlackwellFilter",
+    "Simulation",
+    "Waits",
+    "load",
+]

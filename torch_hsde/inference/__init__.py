@@ -1,0 +1,1 @@
+"""The E-step: two engines that return the same estimate."""

@@ -1,0 +1,1 @@
+"""The latent process: waiting times, marks, bridges and their hyperpriors."""

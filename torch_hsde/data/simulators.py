@@ -1,0 +1,83 @@
+"""Signals with known latents: the paper's chirp and Lorenz system, and spikes for the demo."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.integrate import solve_ivp
+from torch import Tensor
+
+
+class Simulated(NamedTuple):
+    """Data and the truth behind them.
+
+    Attributes:
+        observations: (trials, time, channels).
+        latents: (trials, time, D).
+        dt: the step in seconds.
+        weight: (channels, D).
+        noise_variance: (channels,); None for spikes.
+    """
+
+    observations: Tensor
+    latents: Tensor
+    dt: float
+    weight: Tensor
+    noise_variance: Tensor | None
+
+
+def _observe(
+    latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray
+) -> Simulated:
+    observations = latents @ weight.T + np.sqrt(variance) * noise
+    return Simulated(
+        torch.tensor(observations[None]),
+        torch.tensor(latents[None]),
+        dt,
+        torch.tensor(weight),
+        torch.tensor(variance),
+    )
+
+
+def chirp(seed: int = 0, num_steps: int = 500) -> Simulated:
+    """One channel at 2 Hz whose oscillation slows down, with noise of variance 0.1."""
+    time = 0.5 * np.arange(1, num_steps + 1)
+    signal = 7 * np.exp(-np.cos(2 * np.pi * (0.001 * time + 0.001 * time**2 / 16)))[::-1, None]
+    noise = np.random.default_rng(seed).normal(size=signal.shape)
+    return _observe(signal - signal.mean(), 0.5, np.ones((1, 1)), np.full(1, 0.1), noise)
+
+
+def lorenz(seed: int = 0, num_steps: int = 500, start: float = 20.0, spacing: float = 0.02) -> Simulated:
+    """The Lorenz system in ten noisy channels, sampled every `spacing` from `start` and presented at 10 Hz."""
+
+    def flow(_: float, state: np.ndarray) -> list[float]:
+        x, y, z = state
+        return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
+
+    times = start + spacing * np.arange(num_steps)
+    path = solve_ivp(flow, (0, times[-1] + spacing), [-1, 1, -1], "DOP853", times, rtol=1e-10, atol=1e-10).y.T
+    generator = np.random.default_rng(seed)
+    weight, variance = 0.1 * generator.normal(size=(10, 3)), 0.1 * np.abs(generator.normal(size=10))
+    return _observe(path - path.mean(0), 0.1, weight, variance, generator.normal(size=(num_steps, 10)))
+
+
+def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channels: int = 50) -> Simulated:
+    """Counts in 20 ms bins at about 15 Hz, driven by a rotation of random phase and a bump at a random time."""
+    generator, dt = np.random.default_rng(seed), 0.02
+    time = dt * np.arange(num_steps)
+    phase, frequency, onset = generator.uniform(
+        [0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 1, 3)
+    ).transpose(2, 0, 1)
+    angle, bump = (
+        phase + 2 * np.pi * frequency * time,
+        np.exp(-0.5 * ((time - onset * dt * num_steps) / 0.15) ** 2),
+    )
+    latents = np.stack([np.cos(angle), np.sin(angle), bump], -1)
+    latents = (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
+    weight = 0.35 * generator.normal(size=(num_channels, 3))
+    counts = generator.poisson(
+        dt * np.exp(latents @ weight.T + generator.normal(np.log(12), 0.4, num_channels))
+    )
+    return Simulated(
+        torch.tensor(counts).float(), torch.tensor(latents).float(), dt, torch.tensor(weight).float(), None
+    )

@@ -1,0 +1,195 @@
+"""What every head offers, worked out from `log_prob` and `mean` alone."""
+
+import math
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_hsde.parameters import Preconditioner, check_count
+
+
+def working_dtype(tensor: Tensor) -> torch.dtype:
+    """Half precision is too coarse for a Kalman filter."""
+    return torch.promote_types(tensor.dtype, torch.float32)
+
+
+def cubature_points(mean: Tensor, covariance: Tensor) -> Tensor:
+    """Equally weighted points (N, 2D, D) that match Gaussians (N, D), (N, D, D) up to the third moment."""
+    dim = mean.shape[-1]
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    jitter = (100 * torch.finfo(mean.dtype).eps * variance + 1e-30).diag_embed()
+    offsets = math.sqrt(dim) * torch.linalg.cholesky_ex(covariance + jitter).L.mT
+    return mean[:, None] + torch.cat([offsets, -offsets], 1)
+
+
+class Head(nn.Module):
+    """The law of the observations given the latent `y`. A subclass needs only `log_prob` and `mean`.
+
+    The other methods work on N rows, one for each time step: observations `z` (N, M) with NaN where missing,
+    and a Gaussian belief about `y` with `mean` (N, D) and `covariance` (N, D, D).
+
+    Attributes:
+        dt: the step in seconds, set by the model.
+        exact_sites: whether `sites` is the same at every belief, so that it needs no iteration.
+    """
+
+    exact_sites = False
+    center: Tensor
+    scale: Tensor
+    limit: Tensor
+    total_variance: Tensor
+
+    def __init__(self, num_channels: int, latent_dim: int) -> None:
+        super().__init__()
+        self.num_channels = check_count("num_channels", num_channels)
+        self.latent_dim = check_count("latent_dim", latent_dim)
+        if latent_dim > num_channels:
+            raise ValueError(
+                f"latent_dim ({latent_dim}) is above the number of channels ({num_channels}); "
+                f"use latent_dim={num_channels} or less."
+            )
+        self.dt = 1.0
+        self.register_buffer("center", torch.zeros(num_channels))
+        self.register_buffer("scale", torch.ones(num_channels))
+        self.register_buffer("limit", torch.full((num_channels,), math.inf))  # on |z - center|, for artefacts
+        self.register_buffer("total_variance", torch.tensor(float(num_channels)))  # of the standardised data
+
+    def log_prob(self, z: Tensor, y: Tensor) -> Tensor:
+        """Each channel's log probability (..., M) of `z` (..., M), which holds no NaN, given `y` (..., D)."""
+        raise NotImplementedError(f"{type(self).__name__} must define log_prob(z, y).")
+
+    def mean(self, y: Tensor) -> Tensor:
+        """The expected observation (..., M) given `y` (..., D)."""
+        raise NotImplementedError(f"{type(self).__name__} must define mean(y).")
+
+    def sample(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Observations (..., M) given `y` (..., D). Only `HSDE.sample` needs it."""
+        raise NotImplementedError(f"To simulate, {type(self).__name__} must define sample(y, generator).")
+
+    def check(self, z: Tensor) -> None:
+        """Raises a ValueError if `z` (N, M) holds values that this head cannot produce."""
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, for saving."""
+        return {"num_channels": self.num_channels, "latent_dim": self.latent_dim}
+
+    @property
+    def row_size(self) -> int:
+        """Roughly the size of the largest tensor that one row gives rise to."""
+        return 2 * self.latent_dim * self.num_channels
+
+    def calibrate(self, z: Tensor) -> None:
+        """Notes each channel's level and spread in the training data `z` (N, M)."""
+        center, deviation = channel_moments(z)
+        self._set_scales(z, center, deviation)
+
+    def _set_scales(self, z: Tensor, center: Tensor, scale: Tensor) -> None:
+        self.center.copy_(center)
+        self.scale.copy_(torch.where(scale > 0, scale, torch.where(center != 0, center.abs(), 1.0)))
+        self.total_variance.copy_((channel_moments(z)[1] / self.scale).square().sum().clamp(min=1e-12))
+
+    def standardize(self, z: Tensor) -> Tensor:
+        """`z` (N, M) with each channel centred and near unit variance."""
+        return (z - self.center) / self.scale
+
+    def screen(self, z: Tensor) -> Tensor:
+        """`z` (N, M) with NaN in place of artefacts."""
+        wild = (z - self.center).abs() > self.limit
+        if not wild.any():
+            return z
+        warnings.warn(
+            f"Values in channels {wild.any(0).nonzero()[:10, 0].tolist()} lie far outside the range of the "
+            "training data, and are treated as missing. To keep them, build the head with screen_artefacts=False.",
+            stacklevel=2,
+        )
+        return z.masked_fill(wild, math.nan)
+
+    def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
+        """The log probability (N, P) of the observed entries of `z` (N, M), for P latents each (N, P, D)."""
+        seen = ~z.isnan()[:, None]
+        # A missing entry borrows a value that is surely in the support: masking a NaN would spoil gradients.
+        filler = z.detach().nan_to_num(-math.inf).max() if seen.any() else z.new_ones(())
+        filled = torch.where(seen, z[:, None], filler).to(y.dtype).expand(-1, y.shape[1], -1)
+        terms = self.log_prob(filled, y)
+        if terms.shape != filled.shape:
+            raise ValueError(
+                f"{type(self).__name__}.log_prob returned the shape {tuple(terms.shape)}; it must return one "
+                f"value for each channel, {tuple(filled.shape)}, so that missing ones can be left out."
+            )
+        return torch.where(seen, terms, 0.0).sum(-1)
+
+    def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(N,) `E[log p(z | y)]` of the observed entries."""
+        return self.log_likelihood(z, cubature_points(mean, covariance)).mean(-1)
+
+    def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(N, M) `E[z]`."""
+        return self.mean(cubature_points(mean, covariance)).mean(-2)
+
+    def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """The Gaussian that best stands in for each row's likelihood near the belief.
+
+        Returns:
+            Its precision `J` (N, D, D), and its log's gradient at `mean`, `h - J mean` (N, D). They are
+            `-2 dE/dV` and `dE/dm` for `E = expected_log_prob`.
+        """
+        differentiable = torch.is_grad_enabled()
+        with torch.inference_mode(False), torch.enable_grad():
+            # Clones, because autograd refuses tensors that were made in inference mode.
+            z, mean, covariance = (
+                z.clone(),
+                mean.clone().requires_grad_(),
+                covariance.clone().requires_grad_(),
+            )
+            value = self.expected_log_prob(z, mean, covariance).sum()
+            gradient, slope = torch.autograd.grad(value, (mean, covariance), create_graph=differentiable)
+        precision = -(slope + slope.mT)
+        # A likelihood that is not log-concave has directions of negative curvature, which no site can hold.
+        lowest = torch.linalg.eigvalsh(precision.nan_to_num())[:, 0].clamp(max=0)
+        return precision - 1.1 * lowest[:, None, None] * torch.eye(self.latent_dim).to(precision), gradient
+
+    def distance(self, z: Tensor, shift: Tensor, widening: Tensor) -> Tensor | None:
+        """(N,) how far a belief moves when its mean gains `shift` and its covariance `widening`.
+
+        A site can be trusted up to a distance of about 1. None leaves the measure to the engine.
+        """
+        return None
+
+    def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(M, D) the standardised channels' slopes on `y`, over latents of `mean` (D,), `covariance` (D, D)."""
+        points = cubature_points(mean[None], covariance[None])[0]
+        change = self.standardize(self.mean(points))
+        return torch.linalg.lstsq((points - mean).double(), change.double()).solution.T
+
+    def log_prior(self) -> Tensor:
+        """The log prior of the head's parameters."""
+        return self.center.new_zeros(())
+
+    def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """Whatever `begin_ascent` needs of these rows; it is summed over rows."""
+        return mean.new_zeros(1, dtype=torch.float64)
+
+    def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner | None:
+        """Updates the head's prior and uncertainty before an M-step, and returns its preconditioner, if any."""
+        return None
+
+
+def channel_moments(z: Tensor) -> tuple[Tensor, Tensor]:
+    """Float64 mean and standard deviation (M,) of the observed entries of `z` (N, M); 0 without any."""
+    pieces = z.split(4096)
+    count = sum((~piece.isnan()).sum(0) for piece in pieces)
+    count = torch.as_tensor(count).clamp(min=1)
+    mean = torch.stack([piece.double().nansum(0) for piece in pieces]).sum(0) / count
+    deviation = (torch.stack([(piece - mean).square().nansum(0) for piece in pieces]).sum(0) / count).sqrt()
+    return mean, deviation * (deviation > 1e-13 * mean.abs())
+
+
+def channel_quantiles(z: Tensor, *levels: float) -> Tensor:
+    """Float64 quantiles (levels, M) of `z` (N, M), from at most about 20,000 rows; 0 without any."""
+    thinned = z[:: max(1, len(z) // 20_000)].double()
+    columns = [
+        column.nanquantile(thinned.new_tensor(levels), interpolation="nearest") for column in thinned.T
+    ]
+    return torch.stack(columns, 1).nan_to_num()

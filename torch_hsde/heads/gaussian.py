@@ -1,0 +1,231 @@
+"""The head for continuous data."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from torch_hsde.heads.base import channel_moments, channel_quantiles
+from torch_hsde.heads.linear import LinearHead
+from torch_hsde.parameters import (
+    Preconditioner,
+    as_covariance,
+    check_choice,
+    cholesky_direction,
+    register,
+    set_if_learned,
+)
+
+_ARTEFACT_FACTOR = 30.0
+_NOISE_PRIOR = 0.01  # one imagined residual with this share of the channel's variance
+_LOG_TWO_PI = math.log(2 * math.pi)
+
+
+class GaussianHead(LinearHead):
+    """`z = W y + b + N(0, R)`. It computes in float64, because raw units can be anything.
+
+    Args:
+        num_channels: M.
+        latent_dim: D.
+        weight: fixes `W` (M, D).
+        bias: fixes `b`, a number or (M,). With `weight` given and `bias` not, the bias is learned.
+        noise_variance: fixes `R`: a number, (M,) or (M, M).
+        noise: the form of a learned `R`: "isotropic", "diagonal" or "full".
+        screen_artefacts: with learned noise, treats as missing, with a warning, any value further from its
+            channel's centre than 30 times the span between the training data's 1st and 99th percentiles.
+    """
+
+    exact_sites = True
+    log_noise: Tensor
+    noise_root: Tensor
+    share: Tensor
+
+    def __init__(
+        self,
+        num_channels: int,
+        latent_dim: int,
+        weight: Any = None,
+        bias: Any = None,
+        noise_variance: Any = None,
+        noise: str = "diagonal",
+        screen_artefacts: bool = True,
+    ) -> None:
+        super().__init__(num_channels, latent_dim, weight, bias, screen_artefacts)
+        check_choice("noise", noise, "isotropic", "diagonal", "full")
+        given = as_covariance("noise_variance", noise_variance, num_channels)
+        if given is not None:
+            noise = "diagonal" if given.count_nonzero() == num_channels else "full"
+        self.noise, self.noise_is_given = noise, given is not None
+        if noise == "full":
+            root = None if given is None else torch.linalg.cholesky(given)
+            register(self, "noise_root", root, torch.eye(num_channels))
+        else:
+            logs = None if given is None else given.diagonal().log()
+            register(self, "log_noise", logs, torch.zeros(1 if noise == "isotropic" else num_channels))
+        # Copies of a channel split one vote, or a latent would be spent on their common noise.
+        self.register_buffer("share", torch.ones(num_channels))
+
+    def settings(self) -> dict[str, Any]:
+        given = {"noise_variance": self.noise_variance} if self.noise_is_given else {}
+        return {**super().settings(), **given, "noise": self.noise}
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """`R` in float64: (M, M) if it is full, and otherwise its diagonal (M,)."""
+        if self.noise == "full":
+            root = self.noise_root.double().tril()
+            return root @ root.T
+        return self.log_noise.double().exp().expand(self.num_channels)
+
+    @property
+    def row_size(self) -> int:
+        return max(super().row_size, self.num_channels**2 // 16 if self.noise == "full" else 0)
+
+    def mean(self, y: Tensor) -> Tensor:
+        return linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
+
+    def log_prob(self, z: Tensor, y: Tensor) -> Tensor:
+        """Each channel's marginal; with full noise their sum is not the joint, which `log_likelihood` is."""
+        variance = self.noise_variance.diagonal() if self.noise == "full" else self.noise_variance
+        return (-0.5 * ((z - self.mean(y)).square() / variance + variance.log() + _LOG_TWO_PI)).to(y.dtype)
+
+    def sample(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        mean = self.mean(y)
+        noise = torch.randn(mean.shape, generator=generator, dtype=mean.dtype, device=mean.device)
+        if self.noise == "full":
+            return mean + noise @ self.noise_root.to(mean.dtype).tril().T
+        return mean + noise * self.noise_variance.sqrt().to(mean.dtype)
+
+    def calibrate(self, z: Tensor) -> None:
+        if self.screen_artefacts and not self.noise_is_given:
+            low, middle, high = channel_quantiles(z, 0.01, 0.5, 0.99)
+            self.center.copy_(middle)
+            self.limit.copy_(torch.where(high > low, _ARTEFACT_FACTOR * (high - low), math.inf))
+            z = self.screen(z)
+        center, deviation = channel_moments(z)
+        if (center.abs() * torch.finfo(self.bias.dtype).eps > 0.01 * deviation)[deviation > 0].any():
+            raise ValueError(
+                f"A channel's offset is too large beside its variation for {self.bias.dtype}; "
+                "call model.double(), or subtract the offset."
+            )
+        self._set_scales(z, center, deviation)
+        variance = self.scale.double().square()
+        if self.noise == "full":
+            set_if_learned(self.noise_root, (0.5 * variance).sqrt().diag())
+        else:
+            set_if_learned(
+                self.log_noise, (0.5 * (variance.mean() if self.noise == "isotropic" else variance)).log()
+            )
+        if self.noise == "diagonal" and not self.noise_is_given and len(z) > 2 * self.latent_dim + 2:
+            self.share.copy_(1 / _count_copies(self.standardize(z[:: max(1, len(z) // 20_000)].double())))
+        set_if_learned(self.bias, center)
+
+    def predictor_units(self) -> tuple[Tensor, Tensor]:
+        return self.center, self.scale
+
+    def _diagonal_terms(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The standardised precision (N, M) of the entries `seen`, and the log normaliser (N,)."""
+        variance, weight = self.noise_variance, seen * self.share.double()
+        return weight * (self.scale.double().square() / variance), -0.5 * weight @ (
+            variance.log() + _LOG_TWO_PI
+        )
+
+    def _full_terms(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The same for full noise: (N, M, M) and (N,), or (1, M, M) and (1,) if all rows are alike."""
+        patterns, index = seen.unique(dim=0, return_inverse=True) if not seen.all() else (seen[:1], None)
+        both, scale = patterns[:, :, None] & patterns[:, None, :], self.scale.double()
+        identity = torch.eye(self.num_channels).to(scale)
+        root = torch.linalg.cholesky_ex(
+            torch.where(both, self.noise_variance / scale / scale[:, None], identity)
+        ).L
+        logs = root.diagonal(dim1=-2, dim2=-1).log() + patterns * (scale.log() + 0.5 * _LOG_TWO_PI)
+        inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+        precision, normalizer = inverse.mT @ inverse * both, -logs.sum(-1)
+        return (precision, normalizer) if len(patterns) == 1 else (precision[index], normalizer[index])
+
+    def _weigh(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """At latents (N, P, D): the slopes (N, P, M), the log likelihood (N, P), and the precision."""
+        seen, rows = ~z.isnan(), self.rows(torch.float64)
+        standardized = (z.double().nan_to_num() - self.center) / self.scale
+        residual = standardized[:, None] - linear(y.double(), rows[:, :-1], rows[:, -1])
+        if self.noise == "full":
+            precision, normalizer = self._full_terms(seen)
+            slope = residual @ (precision[0] if len(precision) == 1 else precision)
+        else:
+            precision, normalizer = self._diagonal_terms(seen)
+            slope = residual * precision[:, None]
+        return slope, normalizer[:, None] - 0.5 * (slope * residual).sum(-1), precision
+
+    def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
+        return self._weigh(z, y)[1]
+
+    def _diagonal(self, precision: Tensor, rows: int) -> Tensor:
+        return precision.diagonal(dim1=-2, dim2=-1).expand(rows, -1) if self.noise == "full" else precision
+
+    def _cross_precision(self, precision: Tensor) -> Tensor:
+        """What the off-diagonal of a full `precision` adds to the sites' precision (N or 1, D, D)."""
+        weight = self.rows(torch.float64)[:, :-1]
+        return weight.T @ (precision - precision.diagonal(dim1=-2, dim2=-1).diag_embed()) @ weight
+
+    def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        _, value, precision = self._weigh(z, mean[:, None])
+        penalty = (
+            self._diagonal(precision, len(z)) * self.predictor(mean.double(), covariance.double())[1]
+        ).sum(-1)
+        if self.noise == "full":
+            penalty = penalty + (self._cross_precision(precision) * covariance).sum((-2, -1))
+        return value[:, 0] - 0.5 * penalty
+
+    def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        return self.mean(mean)
+
+    def derivatives(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        slope, _, precision = self._weigh(z, mean[:, None])
+        return slope[:, 0], self._diagonal(precision, len(z))
+
+    def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        precision, gradient = super().sites(z, mean, covariance)
+        if self.noise == "full":
+            precision = precision + self._cross_precision(self._full_terms(~z.isnan())[0])
+        return precision, gradient
+
+    def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        return self.rows(torch.float64)[:, :-1]
+
+    def log_prior(self) -> Tensor:
+        floor = _NOISE_PRIOR * self.scale.double().square()
+        if self.noise == "full":
+            root = self.noise_root.double().tril()
+            whitened = torch.linalg.solve_triangular(root, floor.sqrt().diag(), upper=False)
+            return super().log_prior() - root.diagonal().abs().log().sum() - 0.5 * whitened.square().sum()
+        return super().log_prior() - 0.5 * (self.noise_variance.log() + floor / self.noise_variance).sum()
+
+    def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(M, (D + 1)^2 + 1) the information on each row, and the channel's number of observations."""
+        count = (~z.isnan()).sum(0) * self.share.double()
+        return torch.cat([super().curvature(z, mean, covariance).flatten(1), count[:, None]], 1)
+
+    def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
+        on_rows = super().begin_ascent(curvature[:, :-1].reshape(self.row_curvature.shape), damping)
+        count = curvature[:, -1] + 1
+        root = self.noise_root.detach().double().clone() if self.noise == "full" else count
+
+        def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
+            directions = on_rows(gradients)
+            if "noise_root" in gradients:
+                directions["noise_root"] = cholesky_direction(root, gradients["noise_root"], count.max())
+            if "log_noise" in gradients:
+                directions["log_noise"] = 2 * gradients["log_noise"] / count.sum_to_size(self.log_noise.shape)
+            return directions
+
+        return precondition
+
+
+def _count_copies(standardized: Tensor) -> Tensor:
+    """How many channels (M,) of `standardized` (N, M) equal each one, itself included."""
+    filled = standardized.nan_to_num()
+    products = filled.T @ filled
+    norms = products.diagonal().sqrt()
+    return (products.abs() > (1 - 1e-10) * norms * norms[:, None]).sum(0).clamp(min=1)

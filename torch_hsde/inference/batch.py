@@ -1,0 +1,94 @@
+"""Observations, checked and packed for inference."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.heads.base import Head, working_dtype
+from torch_hsde.inference.resampling import trial_seeds
+
+
+class Batch(NamedTuple):
+    """Trials without their padding.
+
+    Attributes:
+        rows: (N, M) the trials' steps, one trial after another; NaN is missing.
+        lengths: (B,) int64.
+        inside: (B, T) bool, False in padding.
+    """
+
+    rows: Tensor
+    lengths: Tensor
+    inside: Tensor
+
+    @staticmethod
+    def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
+        return Batch(rows, lengths, torch.arange(steps, device=lengths.device) < lengths[:, None])
+
+    def pack(self, padded: Tensor) -> Tensor:
+        """(N, ...) from (B, T, ...)."""
+        return padded.flatten(0, 1) if len(self.rows) == self.inside.numel() else padded[self.inside]
+
+    def unpack(self, rows: Tensor, fill: float = 0) -> Tensor:
+        """(B, T, ...) from (N, ...)."""
+        if len(rows) == self.inside.numel():
+            return rows.unflatten(0, tuple(self.inside.shape))
+        return rows.new_full((*self.inside.shape, *rows.shape[1:]), fill).index_put_((self.inside,), rows)
+
+    def sum_by_trial(self, values: Tensor) -> Tensor:
+        """(B,) float64 from (N,)."""
+        return self.unpack(values.double()).sum(1)
+
+    def seeds(self, head: Head, seed: int) -> Tensor:
+        """(B,) a seed for each trial that neither the batch, the channels' units nor a tiny change alters."""
+        pieces = [head.standardize(piece).abs() for piece in self.rows.detach().split(4096)]
+        pattern = torch.cat([(piece * 1.37 + 0.31).remainder(2) > 1 for piece in pieces])
+        return trial_seeds(self.unpack(pattern), seed)
+
+
+def as_tensor(values: Any) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array = np.asarray(values)
+        array = array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "Observations must be one array of numbers, (batch, time, channels); "
+            "torch_hsde.data.pad_trials makes one from ragged trials."
+        ) from error
+    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+
+
+def make_batch(head: Head, z: Any, lengths: Any = None) -> Batch:
+    """Checks observations (B, T, M) and `lengths` (B,), and moves them to the head's device."""
+    z = as_tensor(z)
+    if z.dim() != 3:
+        raise ValueError(
+            f"Observations must be (batch, time, channels), not {tuple(z.shape)}; for one trial, pass z[None]."
+        )
+    if z.numel() == 0:
+        raise ValueError(f"The observations are empty: their shape is {tuple(z.shape)}.")
+    if z.shape[-1] != head.num_channels:
+        raise ValueError(
+            f"The data have {z.shape[-1]} channels, but the model has {head.num_channels}; give the same "
+            "channels in the last axis, with NaN for those that are missing."
+        )
+    if z.is_complex():
+        raise ValueError("The observations are complex; give their real and imaginary parts as channels.")
+    device, (count, steps, _) = head.center.device, z.shape
+    given = torch.full((count,), steps) if lengths is None else torch.as_tensor(lengths)
+    if given.shape != (count,) or (given != given.long()).any() or given.min() < 1 or given.max() > steps:
+        raise ValueError(
+            f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials."
+        )
+    # Float64 data stay so: the head removes their offsets before anything is rounded.
+    z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
+    batch = Batch.of_rows(z.flatten(0, 1), given.to(device, torch.int64), steps)
+    rows = batch.rows if batch.inside.all() else z[batch.inside]
+    if rows.isinf().any():
+        raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
+    head.check(rows)
+    return batch._replace(rows=head.screen(rows))

@@ -1,0 +1,130 @@
+"""What both engines are asked, and what they answer."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_hsde.heads.base import Head, working_dtype
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.sites import Belief, Observer
+from torch_hsde.inference.types import Moments
+from torch_hsde.posterior import Events, Posterior
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.process.waits import segment_waits
+
+
+class Training(NamedTuple):
+    """Marks an E-step of training, which needs statistics.
+
+    Attributes:
+        total_steps: the steps in the whole training set; the more there are, the less each trial matters.
+        belief: where the last E-step on these trials left the sites, if there was one.
+    """
+
+    total_steps: int
+    belief: Belief | None = None
+
+
+class Estimate(NamedTuple):
+    """An engine's result in the process's own units.
+
+    Attributes:
+        moments: with statistics if the E-step is one of training.
+        paths: (B, K, T) equally likely paths, the ones that `moments.marks` belongs to.
+        event_probability: (B, T) that a segment starts.
+        log_evidence: (B,) float64.
+        effective_size: (B,).
+        belief: where to take the sites next time, if the engine iterates them.
+    """
+
+    moments: Moments
+    paths: Tensor
+    event_probability: Tensor
+    log_evidence: Tensor
+    effective_size: Tensor
+    belief: Belief | None = None
+
+    def is_sound(self) -> bool:
+        variance = self.moments.covariance.diagonal(dim1=-2, dim2=-1)
+        finite = self.log_evidence.isfinite().all() & self.moments.mean.isfinite().all()
+        return bool(finite & (variance >= -1e-6 * variance.amax((0, 1))).all() & variance.isfinite().all())
+
+
+class Engine(nn.Module):
+    """A particle filter. It has no parameters, and is always called without gradients."""
+
+    def forward(
+        self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None = None
+    ) -> Estimate:
+        raise NotImplementedError
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments, for saving."""
+        raise NotImplementedError
+
+    def extra_repr(self) -> str:
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+
+
+def observe(process: LatentProcess, head: Head) -> Observer:
+    return Observer(head, process.frame, working_dtype(process.basis))
+
+
+def make_events(process: LatentProcess, paths: Tensor, marks: Tensor) -> Events:
+    """Users' inducing points from `paths` (B, K, T) and the current mark at every step (B, K, T, D)."""
+    waits = segment_waits(paths)
+    real, ends = waits > 0, waits.cumsum(-1)
+    starts = ((ends - waits) * real)[..., None].expand(-1, -1, -1, marks.shape[-1])
+    values = process.frame.vectors(marks.gather(2, starts).to(working_dtype(process.basis))) / process.dt
+    return Events(
+        (ends * real).double() * process.dt,
+        waits.double() * process.dt,
+        values * real[..., None],
+        real.sum(-1),
+    )
+
+
+def event_paths(events: Events, dt: float, batch: Batch) -> Tensor:
+    """The paths (B, K, T) of `events`, which must be on the grid and span each trial."""
+    waits = (events.waits.to(batch.lengths.device) / dt).round().long()
+    if waits.dim() != 3 or len(waits) != len(batch.lengths) or (waits.sum(-1) < batch.lengths[:, None]).any():
+        raise ValueError("events must come from a posterior of the same trials, with the same dt.")
+    starts = waits.cumsum(-1) - waits
+    used = starts < batch.lengths[:, None, None]
+    paths = waits.new_zeros(*waits.shape[:2], batch.inside.shape[1])
+    return paths.scatter_add_(-1, starts * used, waits * used).int()
+
+
+def make_posterior(process: LatentProcess, estimate: Estimate, batch: Batch) -> Posterior:
+    """The estimate in users' coordinates and seconds."""
+    frame, dtype, moments = process.frame, working_dtype(process.basis), estimate.moments
+    latent, drift = moments.mean.to(dtype).chunk(2, -1)
+    covariance = frame.covariances(moments.covariance.to(dtype))
+    covariance = 0.5 * (covariance + covariance.mT)
+    probability = estimate.event_probability.to(dtype).clamp(0, 1) * batch.inside
+    probability[:, 0] = 0  # the first segment's start is no inducing point
+    return Posterior(
+        frame.points(latent) * batch.inside[..., None],
+        covariance[:, :, 0].contiguous(),
+        frame.vectors(drift) / process.dt,
+        covariance[:, :, 1] / process.dt**2,
+        probability,
+        make_events(process, estimate.paths, moments.marks),
+        estimate.log_evidence,
+        estimate.effective_size.to(dtype),
+        batch.lengths,
+    )
+
+
+def require_sound(estimate: Estimate) -> Estimate:
+    if not estimate.is_sound():
+        raise FloatingPointError(
+            "Inference overflowed. Check that the parameters are finite, that the head's log_prob is finite on "
+            "these data, and that the data are in the units that the model was fitted to."
+        )
+    return estimate
+
+
+def without_autocast(device: torch.device) -> torch.autocast:
+    return torch.autocast(device.type, enabled=False)

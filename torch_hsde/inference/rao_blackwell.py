@@ -1,0 +1,165 @@
+"""The default engine: particles over event times, and a Kalman filter in each."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hsde.heads.base import Head
+from torch_hsde.inference.backends.selection import BACKENDS, select_backend
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.engine import Engine, Estimate, Training, observe
+from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
+from torch_hsde.inference.sites import Belief, typical_wait
+from torch_hsde.inference.types import Genealogy, Sites
+from torch_hsde.memory import require_memory
+from torch_hsde.parameters import check_choice, check_count
+from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.process.latent import LatentProcess
+
+_DEFAULT_PARTICLES = 256
+_TRAINING_PATH_STEPS = 4000  # training samples enough paths to cover about this many steps
+_LAG_IN_WAITS = 2
+_UNTEMPERED_STEPS = 50
+_FLOAT32_CONTRAST = (
+    1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
+)
+
+
+class Effort(NamedTuple):
+    islands: int
+    particles: int  # in each island
+    paths: int
+
+
+class RaoBlackwellFilter(Engine):
+    """Samples event times with independent islands of particles, and integrates out everything else.
+
+    The paths of one particle filter share their early history. Islands do not, so the reported mixture is as
+    diverse at a trial's start as at its end, and an island that loses the signal is outvoted.
+
+    Args:
+        num_particles: for each trial, over all islands. By default 256, and fewer while training on many steps.
+        num_islands: by default about half the square root of `num_particles`.
+        num_paths: event sequences to smooth along and report; by default one for every 32 particles, at least 8.
+        backend: "auto", "torch", "numba" (CPU) or "triton" (CUDA).
+    """
+
+    def __init__(
+        self,
+        num_particles: int | None = None,
+        num_islands: int | None = None,
+        num_paths: int | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        check_choice("backend", backend, *BACKENDS)
+        self.num_particles = None if num_particles is None else check_count("num_particles", num_particles)
+        self.num_islands = None if num_islands is None else check_count("num_islands", num_islands)
+        self.num_paths = None if num_paths is None else check_count("num_paths", num_paths)
+        self.backend = backend
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            name: getattr(self, name) for name in ("num_particles", "num_islands", "num_paths", "backend")
+        }
+
+    def effort(self, training: Training | None = None) -> Effort:
+        total = self.num_particles or _DEFAULT_PARTICLES
+        islands, paths = max(1, min(round(math.sqrt(total) / 2), total // 16)), max(8, total // 32)
+        if training is not None and self.num_particles is None:
+            # The M-step averages over the whole training set, and with it the Monte Carlo error.
+            islands = paths = next(
+                (n for n in (1, 2, 4) if n * training.total_steps >= _TRAINING_PATH_STEPS), 8
+            )
+            total = islands * (16 if islands == 1 else 32)
+        islands = min(self.num_islands or islands, total)
+        return Effort(islands, -(-total // islands), self.num_paths or paths)
+
+    def forward(
+        self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None = None
+    ) -> Estimate:
+        dtype = observe(process, head).dtype
+        _check_memory(batch, process.dim, self.effort(training), dtype)
+        estimate = self._estimate(process, head, batch, seed, training, dtype)
+        if dtype != torch.float64 and not estimate.is_sound():  # long gaps can outgrow float32
+            estimate = self._estimate(process, head, batch, seed, training, torch.float64)
+        return estimate
+
+    def _estimate(
+        self,
+        process: LatentProcess,
+        head: Head,
+        batch: Batch,
+        seed: int,
+        training: Training | None,
+        dtype: torch.dtype,
+    ) -> Estimate:
+        observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(training)
+        backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
+        belief = training.belief if training else None
+        belief = belief or observer.settle(batch, dynamics, backend, process.envelope[0])
+        sites = observer.sites(batch, belief, dtype)
+        if dtype != torch.float64 and needs_float64(dynamics, sites):
+            return self._estimate(process, head, batch, seed, training, torch.float64)
+
+        seeds, lag = batch.seeds(head, seed), max(8, _LAG_IN_WAITS * typical_wait(dynamics))
+        uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
+        genealogy = backend.run_filter(dynamics, sites, lengths, uniforms, effort.particles, lag)
+        votes = _island_votes(genealogy, lengths)
+        paths = backend.trace_paths(
+            genealogy, lengths, _choose(genealogy, votes, lengths, lag, seeds, effort.paths)
+        )
+        probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)
+        log_evidence = genealogy.log_evidence.logsumexp(1) - math.log(effort.islands)
+        effective_size = genealogy.effective_size.sum(1)
+        del genealogy, uniforms
+
+        moments = backend.smooth(dynamics, sites, lengths, paths, statistics=training is not None)
+        marginals = Belief.of(batch, moments)
+        log_evidence = log_evidence + observer.evidence_gap(batch, sites, marginals)
+        following = None
+        if training and not head.exact_sites:
+            following, _ = observer.approach(
+                batch.rows, belief, marginals, torch.ones_like(belief.mean[:, 0])
+            )
+        return Estimate(moments, paths, probability, log_evidence, effective_size, following)
+
+
+def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
+    """Whether some site is so sharp that float32 would lose the variance that it leaves."""
+    dim = dynamics.latent_dim
+    spread = dynamics.initial_covariance.diagonal()[:dim] + dynamics.mark_covariance[0].diagonal()
+    return bool((sites.factor.flatten(0, 1).abs().amax((0, 2)).square() * spread).max() > _FLOAT32_CONTRAST)
+
+
+def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:
+    """Weights (B, I) of the islands: their evidence, tempered because its Monte Carlo error grows with time.
+
+    Untempered, one island would win every long trial by chance. With more particles the islands' evidence
+    agrees and the tempering has no effect, so the estimate stays consistent.
+    """
+    temper = (_UNTEMPERED_STEPS / lengths.double()).sqrt().clamp(max=1)
+    return (genealogy.log_evidence.nan_to_num(-1e300) * temper[:, None]).softmax(1)
+
+
+def _choose(
+    genealogy: Genealogy, votes: Tensor, lengths: Tensor, lag: int, seeds: Tensor, count: int
+) -> Tensor:
+    """`count` final particles (B, count) of each trial, over all its islands."""
+    final = genealogy.weights[torch.arange(len(lengths), device=lengths.device), :, (lengths - 1) // lag]
+    weights = (votes[..., None] * final.nan_to_num()).flatten(1)
+    return systematic(weights, uniform_stream(scramble(seeds), 1, 1)[:, 0, 0, 0], count)
+
+
+def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype) -> None:
+    (trials, steps), particles = batch.inside.shape, effort.islands * effort.particles
+    genealogy = 9 * particles + 64 * effort.islands
+    results = dtype.itemsize * (10 * dim * dim + effort.paths * (dim + 6))
+    require_memory(
+        trials * (steps * (genealogy + results) + effort.particles * 18 * dim * dim * dtype.itemsize),
+        batch.rows.device,
+        f"lower num_particles ({particles}) or latent_dim ({dim}), pass fewer trials at once (batch_size), "
+        "or use a larger bin_size",
+    )

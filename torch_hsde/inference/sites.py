@@ -1,0 +1,145 @@
+"""Turns observations into Gaussian sites on `y`, so that the filter never sees channels."""
+
+import warnings
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hsde.heads.base import Head
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.kalman import apply
+from torch_hsde.inference.types import Backend, Moments, Sites
+from torch_hsde.parallel import map_rows
+from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.process.latent import Frame
+
+_MOST_PASSES = 60
+_TOLERANCE = 0.02  # on the root mean square of `Head.distance` over a trial
+
+
+class Belief(NamedTuple):
+    """Marginals of `y` for N rows, in the process's coordinates: (N, D) and (N, D, D)."""
+
+    mean: Tensor
+    covariance: Tensor
+
+    @staticmethod
+    def of(batch: Batch, moments: Moments) -> "Belief":
+        dim = moments.covariance.shape[-1]
+        return Belief(batch.pack(moments.mean[..., :dim]), batch.pack(moments.covariance[:, :, 0]))
+
+    def to(self, dtype: torch.dtype) -> "Belief":
+        return Belief(self.mean.to(dtype), self.covariance.to(dtype))
+
+
+class Observer(NamedTuple):
+    """A head as the process sees it, through its frame. `dtype` is the one that the head computes in."""
+
+    head: Head
+    frame: Frame
+    dtype: torch.dtype
+
+    def in_frame(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return self.frame.points(mean.to(self.dtype)), self.frame.covariances(covariance.to(self.dtype))
+
+    def site_rows(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Float64 factors (N, D, D) and targets (N, D) of the sites of `z` (N, M) at a belief."""
+        precision, gradient = self.head.sites(z, *self.in_frame(mean, covariance))
+        # Missing channels make the precision singular. The jitter is centred on the belief, so it pulls nowhere.
+        jitter = 4 * mean.shape[-1] * torch.finfo(precision.dtype).eps * precision.diagonal(dim1=-2, dim2=-1)
+        basis = self.frame.basis.double()
+        precision = ((precision.double() + jitter.diag_embed()) @ basis).mT.contiguous() @ basis
+        factor = torch.linalg.cholesky_ex(precision + 1e-14 * torch.eye(len(basis)).to(basis)).L
+        whitened = torch.linalg.solve_triangular(factor, (gradient.double() @ basis)[..., None], upper=False)
+        return factor, whitened[..., 0] + apply(factor.mT, mean.double())
+
+    def sites(self, batch: Batch, belief: Belief, dtype: torch.dtype) -> Sites:
+        def rounded(*rows: Tensor) -> list[Tensor]:
+            return [part.to(dtype).contiguous() for part in self.site_rows(*rows)]
+
+        pieces = map_rows(rounded, batch.rows, *belief, row_size=self.head.row_size)
+        return Sites._make(batch.unpack(torch.cat(parts)) for parts in zip(*pieces, strict=True))
+
+    def evidence_gap(self, batch: Batch, sites: Sites, belief: Belief) -> Tensor:
+        """(B,) `E[log p(z | y) - log site(y)]`; added to the sites' log evidence, it bounds that of the data."""
+
+        def gap(z: Tensor, factor: Tensor, target: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+            miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum(
+                (-2, -1)
+            )
+            return self.head.expected_log_prob(z, *self.in_frame(mean, covariance)) + 0.5 * miss
+
+        rows = (batch.rows, *map(batch.pack, sites), *belief)
+        return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=self.head.row_size)))
+
+    def distance(self, z: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
+        """(N,) how far a belief moves; without a measure from the head, in the latents' own unit scale."""
+        own = self.head.distance(z, self.frame.vectors(shift), self.frame.covariances(widening))
+        return 2 * shift.abs().amax(-1) + widening.abs().amax((-2, -1)) if own is None else own
+
+    def approach(self, z: Tensor, belief: Belief, goal: Belief, rate: Tensor) -> tuple[Belief, Tensor]:
+        """Moves `belief` by the share `rate` (N,) of the way to `goal`, but no further than its sites hold.
+
+        Returns:
+            The new belief, and the distance (N,) that there was to go.
+        """
+
+        def move(z: Tensor, rate: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            mean, covariance, goal_mean, goal_covariance = rows
+            shift, widening = goal_mean - mean, goal_covariance - covariance
+            distance = self.distance(z, shift, widening)
+            share = rate / distance.clamp(min=1)
+            return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
+
+        rows = (z, rate.to(self.dtype), *belief, *goal.to(self.dtype))
+        pieces = map_rows(move, *rows, row_size=self.head.row_size)
+        mean, covariance, distance = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+        return Belief(mean, covariance), distance
+
+    def first_belief(self, rows: int, center: Tensor) -> Belief:
+        """A narrow belief at `center` (D,), from which to iterate."""
+        mean = center.to(self.dtype).expand(rows, -1)
+        return Belief(mean, (0.01 * torch.eye(len(center)).to(mean)).expand(rows, -1, -1))
+
+    def settle(self, batch: Batch, dynamics: Dynamics, backend: Backend, center: Tensor) -> Belief:
+        """The belief at which to take the sites of new data: damped passes with evenly spaced events.
+
+        Each trial stops by itself, so that it settles as it would alone.
+        """
+        belief = self.first_belief(len(batch.rows), center)
+        if self.head.exact_sites:
+            return belief
+        paths, active = (
+            even_paths(batch, typical_wait(dynamics)),
+            torch.ones_like(batch.lengths, dtype=torch.bool),
+        )
+        for done in range(_MOST_PASSES):
+            sites = self.sites(batch, belief, dynamics.feedback.dtype)
+            goal = Belief.of(batch, backend.smooth(dynamics, sites, batch.lengths, paths))
+            # Rates and variances can chase each other, which shorter steps cure.
+            rate = batch.pack(active[:, None].expand_as(batch.inside)) * (
+                1.0 if done < 5 else 0.7 if done < 15 else 0.4
+            )
+            belief, distance = self.approach(batch.rows, belief, goal, rate)
+            active = active & (batch.sum_by_trial(distance.square()) > _TOLERANCE**2 * batch.lengths)
+            if not active.any():
+                return belief
+        warnings.warn(
+            f"The Gaussian approximation did not settle in {int(active.sum())} of {len(active)} trials, so "
+            "their latents are rough. Check that these data resemble the training data.",
+            stacklevel=2,
+        )
+        return belief
+
+
+def typical_wait(dynamics: Dynamics) -> int:
+    """The mean wait in whole steps."""
+    probability = dynamics.wait_log_prob.detach().exp().mean(0)
+    return round(float(probability @ torch.arange(1, len(probability) + 1).to(probability)))
+
+
+def even_paths(batch: Batch, wait: int) -> Tensor:
+    """One path (B, 1, T) for each trial, with an event every `wait` steps."""
+    starts = torch.arange(batch.inside.shape[1], device=batch.inside.device) % wait == 0
+    return ((starts & batch.inside) * wait).int()[:, None]

@@ -1,0 +1,124 @@
+"""One EM iteration at a time, on whole data sets or mini-batches, in one process or several."""
+
+import hashlib
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.engine import Training, make_posterior, observe, require_sound, without_autocast
+from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
+from torch_hsde.learning.statistics import Statistics
+from torch_hsde.model import HSDE
+from torch_hsde.parallel import own_threads
+from torch_hsde.posterior import Posterior
+
+
+class Expectations(NamedTuple):
+    """An E-step's result.
+
+    Attributes:
+        posterior: of the batch.
+        rows: its observations (N, M), and the mean (N, D) and covariance (N, D, D) of `y`, without padding.
+        statistics: of the latent process.
+    """
+
+    posterior: Posterior
+    rows: tuple[Tensor, Tensor, Tensor]
+    statistics: Statistics
+
+
+class ExpectationMaximization:
+    """Holds what EM carries from one iteration to the next. The model must be initialised.
+
+    Args:
+        model: the model to fit, in place.
+        total_steps: the number of time steps in the whole training set, over all processes.
+        total: adds a float64 tensor up over processes. Every process must then call `maximize` equally often.
+    """
+
+    def __init__(self, model: HSDE, total_steps: int, total: Total = alone) -> None:
+        self.model, self.total_steps, self.total = model, total_steps, total
+        self.iteration = 0
+        self.running: Statistics | None = None
+        self.beliefs: dict[str, Belief] = {}  # by the trials' content, oldest first, so any loader will do
+
+    @torch.no_grad()
+    def expect(self, z: Any, lengths: Any, seed: int) -> Expectations:
+        """The E-step on `z` (batch, time, channels). A trial's random numbers follow from `seed` and its data."""
+        model = self.model
+        with without_autocast(model.initialized.device), own_threads():
+            batch = make_batch(model.head, z, lengths)
+            keys = [] if model.head.exact_sites else _content_keys(batch)
+            training = Training(self.total_steps, self._recall(keys))
+            estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
+            if estimate.belief is not None:
+                self._remember(keys, estimate.belief, batch.lengths.tolist())
+            posterior = make_posterior(model.process, estimate, batch)
+            rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
+            return Expectations(
+                posterior, rows, Statistics.of(model.process, estimate, Belief.of(batch, estimate.moments))
+            )
+
+    @torch.no_grad()
+    def maximize(self, expectations: Expectations | None) -> None:
+        """The M-step. A process that has no trials in this batch passes None."""
+        model, dim = self.model, self.model.latent_dim
+        with without_autocast(model.initialized.device), own_threads():
+            if expectations is None:
+                blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
+                rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
+                statistics = Statistics.empty(model.process)
+            else:
+                _, rows, statistics = expectations
+            statistics = Statistics._make(map(self.total, statistics))
+            fraction = min(1.0, float(statistics.latents[0, 0]) / self.total_steps)
+            statistics = Statistics._make(part / fraction for part in statistics)
+            # Mini-batches are averaged over about an epoch, and over less while the estimates are still poor.
+            self.iteration += 1
+            damping = max(fraction, self.iteration**-0.6)
+            self.running = statistics if self.running is None else self.running.blend(statistics, damping)
+            maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
+            maximize_process(model.process, self.running)
+            fix_coordinates(model, self.running.latents)
+
+    def _recall(self, keys: list[str]) -> Belief | None:
+        if not keys or any(key not in self.beliefs for key in keys):
+            return None
+        like = self.model.process.basis
+        parts = zip(*(self.beliefs[key] for key in keys), strict=True)
+        dtype = observe(self.model.process, self.model.head).dtype
+        return Belief._make(torch.cat(part).to(like.device, dtype) for part in parts)
+
+    def _remember(self, keys: list[str], belief: Belief, lengths: list[int]) -> None:
+        for key, mean, covariance in zip(keys, *(part.split(lengths) for part in belief), strict=True):
+            self.beliefs.pop(key, None)
+            self.beliefs[key] = Belief(mean.clone(), covariance.clone())
+        # A loader that augments its trials never repeats one.
+        excess = sum(len(kept.mean) for kept in self.beliefs.values()) - 2 * self.total_steps
+        while excess > 0:
+            excess -= len(self.beliefs.pop(next(iter(self.beliefs))).mean)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Tensors and plain data only. `beliefs` holds the trials that this process has seen."""
+        return {
+            "iteration": self.iteration,
+            "running": None if self.running is None else self.running._asdict(),
+            "beliefs": {key: list(belief) for key, belief in self.beliefs.items()},
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        device, running = self.model.initialized.device, state["running"]
+        self.iteration = state["iteration"]
+        self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
+        self.beliefs = {
+            key: Belief._make(part.to(device) for part in parts) for key, parts in state["beliefs"].items()
+        }
+
+
+def _content_keys(batch: Batch) -> list[str]:
+    trials = batch.rows.cpu().contiguous().split(batch.lengths.tolist())
+    return [hashlib.sha256(trial.numpy().data).hexdigest()[:32] for trial in trials]

@@ -1,0 +1,165 @@
+"""Starts a model from its data, so that users need to give only `dt` and `latent_dim`."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from scipy.signal import fftconvolve
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.data.trials import as_trials
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.linear import LinearHead
+from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.engine import observe, without_autocast
+from torch_hsde.inference.kalman import apply
+from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.maximization import maximize_head
+from torch_hsde.parallel import own_threads
+from torch_hsde.process.latent import LatentProcess
+
+if TYPE_CHECKING:
+    from torch_hsde.model import HSDE
+
+_MOST_STEPS = 20_000  # a start needs no more
+_PIECE = 2_000
+_WIDTHS = [2 ** (power / 2) for power in range(17)]
+_SHORTEST_WAIT = 4.0
+_WAIT_IN_WIDTHS = 2.0
+
+
+@torch.no_grad()
+def initialize(model: "HSDE", data: Any) -> None:
+    """See `HSDE.initialize`."""
+    head, process = model.head, model.process
+    with without_autocast(model.initialized.device), own_threads():
+        trials = as_trials(data)
+        head.limit.fill_(math.inf)
+        rows = make_batch(head, torch.cat(trials)[None]).rows
+        if rows.isnan().all():
+            raise ValueError("Every value in the training data is missing (NaN); there is nothing to fit.")
+        head.calibrate(rows)
+        batch = _excerpt(head.screen(rows), [len(trial) for trial in trials])
+
+        width, latents = _principal_components(batch, head.standardize(batch.rows.double()), head.latent_dim)
+        if isinstance(head, LinearHead) and not head.weight.requires_grad:
+            latents = _invert(head, batch, width)
+        else:
+            _fit_head(head, batch, latents.to(observe(process, head).dtype))
+        _start_process(process, batch, latents, width)
+        own = (latents - process.origin) / process.basis.diagonal()
+        extended = pad(own, (1, 0), value=1.0)
+        floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(own)
+        fix_coordinates(model, extended.T @ extended + floor)
+        model.initialized.fill_(True)
+
+
+def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:
+    """Evenly spread pieces of the trials in `rows` (N, M), few enough to be quick."""
+    pieces = [
+        piece for trial in rows.split(lengths) for piece in trial.split(_PIECE) if not piece.isnan().all()
+    ]
+    pieces = pieces[:: math.ceil(sum(map(len, pieces)) / _MOST_STEPS)]
+    sizes = torch.tensor([len(piece) for piece in pieces], device=rows.device)
+    return Batch.of_rows(torch.cat(pieces), sizes, int(sizes.max()))
+
+
+def _smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) -> Tensor:
+    """A Gaussian-weighted mean (N, M) of the observed `values` near each step; 0 where there are none."""
+    reach = min(math.ceil(3 * width), batch.inside.shape[1])
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    kernel[reach] = not leave_out
+
+    def convolve(rows: Tensor) -> Tensor:
+        padded = np.pad(batch.unpack(rows).cpu().numpy(), ((0, 0), (reach, reach), (0, 0)))
+        return batch.pack(
+            torch.from_numpy(fftconvolve(padded, kernel[None, :, None], "valid", axes=1)).to(rows)
+        )
+
+    seen = ~values.isnan()
+    weight = convolve((seen[:, :1] if seen.all() else seen).to(values.dtype))
+    return convolve(values.nan_to_num()) / (weight + 1e-3)
+
+
+def _components(smoothed: Tensor, dim: int) -> Tensor:
+    """The leading principal axes (M, dim) of (N, M), with signs that do not depend on the library."""
+    axes = torch.linalg.eigh(smoothed.T @ smoothed).eigenvectors[:, -dim:].flip(1)
+    return axes * torch.where(axes.pow(3).sum(0) < 0, -1.0, 1.0)
+
+
+def _principal_components(batch: Batch, standardized: Tensor, dim: int) -> tuple[float, Tensor]:
+    """The smoothing width under which neighbours predict a step best, and white latents (N, D) for it."""
+    best, best_score = _WIDTHS[0], -math.inf
+    for width in _WIDTHS:
+        if width > 2 * best or width > batch.inside.shape[1] / 4:
+            break
+        neighbors = _smooth(batch, standardized, width, leave_out=True)
+        axes = _components(neighbors, dim)
+        guess, truth = neighbors @ axes, standardized.nan_to_num() @ axes
+        score = float(((guess * truth).sum(0).clamp(min=0).square() / (guess.square().sum(0) + 1e-12)).sum())
+        if score > best_score * (1 + 1e-6):
+            best, best_score = width, score
+    smoothed = _smooth(batch, standardized, best)
+    latents = smoothed @ _components(smoothed, dim)
+    variance = latents.square().mean(0)
+    return best, latents / (variance + 1e-6 * variance[0] + 1e-12).sqrt()
+
+
+def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
+    """Regresses the data on `latents` (N, D), allowing that they are rough."""
+    rows = batch.rows, latents, (0.1 * torch.eye(head.latent_dim).to(latents)).expand(len(latents), -1, -1)
+    if not isinstance(head, LinearHead):
+        maximize_head(head, rows, steps=50)
+        return
+    head.set_rows(head.rows(torch.float64) * pad(latents.new_zeros(head.latent_dim), (0, 1), value=1.0))
+    # The first prior is learned from this spread, and so starts wide.
+    head.row_covariance.copy_(pad(torch.ones(head.latent_dim), (0, 1)).diag() / head.latent_dim)
+    head.begin_ascent(head.curvature(batch.rows, latents, rows[2]), 1.0)
+    for _ in range(3):
+        maximize_head(head, rows)
+
+
+def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
+    """The latents (N, D) that best explain the smoothed data through a given `W`."""
+    z = (
+        _smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9)
+        + head.center
+    )
+    z = z.masked_fill(batch.rows.isnan().all(0), math.nan)
+    latents = z.new_zeros(len(z), head.latent_dim)
+    certain = z.new_zeros(len(z), head.latent_dim, head.latent_dim)
+    for _ in range(1 if head.exact_sites else 20):
+        precision, gradient = head.sites(z, latents, certain)
+        ridge = 1e-6 * precision.diagonal(dim1=-2, dim2=-1).mean() + 1e-300
+        step = apply(torch.linalg.inv(precision + ridge * torch.eye(head.latent_dim).to(z)), gradient)
+        distance = head.distance(z, step, certain)
+        latents = latents + (step if distance is None else step / distance.clamp(min=1)[:, None])
+    return latents
+
+
+def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width: float) -> None:
+    """Sets the frame, the waits, and the scales of marks and noise from rough `latents` (N, D)."""
+    center, variance = latents.mean(0), latents.var(0, correction=0)
+    variance = variance + 1e-4 * variance.max() if variance.max() > 0 else 1 + center.square()
+    if not process.anchored:
+        unit = variance.mean().sqrt()
+        process.origin.copy_(center)
+        process.basis.copy_(unit * torch.eye(process.dim).to(unit))
+        latents, center, variance = (latents - center) / unit, torch.zeros_like(center), variance / unit**2
+    process.envelope.copy_(torch.stack([center, variance]))
+    if process.waits.starts_from_data:
+        process.waits.start_at(max(_SHORTEST_WAIT, _WAIT_IN_WIDTHS * width, 1.5 * process.waits.shortest))
+    wait = float(process.waits.log_mean.mean().exp())
+
+    padded, lag = batch.unpack(latents, math.nan), max(1, round(min(wait, 2 * width) / 2))
+    slopes = ((padded[:, lag:] - padded[:, :-lag]) / lag).square().nanmean((0, 1))
+    speed = torch.where(slopes > 0, slopes, 0.25 * variance / wait**2) + 1e-6 * variance / wait**2
+    state_variance = torch.cat([variance, speed])
+    process.marks.start_from(center, state_variance, wait)
+    process.bridge_noise.start_at(0.1 * speed / wait**2)
+    process.latent_noise.start_at(0.01 * speed * wait)
+    rest, nothing = torch.cat([center, torch.zeros_like(center)]), latents.new_zeros(2 * process.dim, 0)
+    process.initial.start_at(rest, nothing, state_variance.diag())
+    process.initial.center_prior(rest, nothing, state_variance.diag(), latents.new_ones(1), 4.0)

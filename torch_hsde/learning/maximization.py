@@ -1,0 +1,82 @@
+"""The M-step: autograd ascent on the expected complete log likelihood plus the log priors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hsde.heads.base import Head
+from torch_hsde.learning.ascent import ascend, value_and_gradient
+from torch_hsde.learning.statistics import Statistics
+from torch_hsde.parallel import map_rows
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.process.waits import WaitCounts
+
+# Adds a tensor up over the processes that train together.
+Total = Callable[[Tensor], Tensor]
+
+TOLERANCE = 1e-3  # nats
+
+
+def alone(values: Tensor) -> Tensor:
+    """The `Total` of a single process."""
+    return values
+
+
+def maximize_part(part: Any, statistics: Any, steps: int = 10, tolerance: float = TOLERANCE) -> None:
+    """Fits one part of the process, which has an `objective` and a `preconditioner` of its statistics."""
+    if any(parameter.requires_grad for parameter in part.parameters()):
+        evaluate = partial(value_and_gradient, partial(part.objective, statistics))
+        ascend(part, evaluate, part.preconditioner(statistics), steps, tolerance)
+
+
+@torch.no_grad()
+def maximize_process(process: LatentProcess, statistics: Statistics, waits: bool = True) -> None:
+    maximize_part(process.initial, statistics.initial)
+    maximize_part(process.marks, statistics.marks)
+    maximize_part(process.latent_noise, statistics.noise[0], tolerance=1e-6)
+    maximize_part(process.bridge_noise, statistics.noise[1], tolerance=1e-6)
+    if waits:
+        maximize_part(process.waits, WaitCounts(statistics.wait_counts, statistics.wait_relief))
+        process.waits.constrain()
+
+
+@torch.no_grad()
+def maximize_head(
+    head: Head,
+    rows: tuple[Tensor, Tensor, Tensor],
+    weight: float = 1.0,
+    damping: float = 1.0,
+    total: Total = alone,
+    steps: int | None = None,
+    tolerance: float = TOLERANCE,
+) -> None:
+    """Fits the head.
+
+    Args:
+        head: the head.
+        rows: observations (N, M), and the mean (N, D) and covariance (N, D, D) of `y` in users' coordinates.
+        weight: how many rows of the training set each of these stands for.
+        damping: the share of the way to move; below 1 for a mini-batch.
+        total: adds up over processes.
+        steps: the most ascent steps. By default few, since the next E-step moves the target anyway.
+        tolerance: in nats.
+    """
+    if not any(parameter.requires_grad for parameter in head.parameters()):
+        return
+
+    def over_rows(function: Callable[..., Tensor]) -> Tensor:
+        return weight * total(torch.stack(map_rows(function, *rows, row_size=head.row_size)).sum(0))
+
+    def evaluate(parameters: list[Tensor]) -> Tensor:
+        def piece(*part: Tensor) -> Tensor:
+            return value_and_gradient(lambda: head.expected_log_prob(*part).double().sum(), parameters)
+
+        return over_rows(piece) + value_and_gradient(head.log_prior, parameters)
+
+    preconditioner = head.begin_ascent(over_rows(head.curvature), damping)
+    # One Newton step is linear in a mini-batch's gradient, so its noise averages out; a full maximum is not.
+    usual = 10 if preconditioner is None else 1 if damping < 1 else 2
+    ascend(head, evaluate, preconditioner, steps or usual, tolerance, damping)

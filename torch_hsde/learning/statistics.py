@@ -1,0 +1,65 @@
+"""What the M-step needs to know about the latent process, in a form that adds up over trials."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.inference.engine import Estimate
+from torch_hsde.inference.sites import Belief
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.process.waits import count_waits, segment_waits
+
+
+class Statistics(NamedTuple):
+    """Float64 sums over trials, in the process's own units.
+
+    Attributes:
+        initial: (1, 1 + 2D, 1 + 2D) moments of `(1, y, x)` at step 0.
+        marks: (E, 1 + 3D, 1 + 3D) moments of `(1, y, x, m)` where segments start.
+        noise: (2, 2, D) for `y` and `x`, an effective count and a sum of squares.
+        latents: (1 + D, 1 + D) moments of `(1, y)` over all steps.
+        wait_counts: (E', N); see `WaitCounts`.
+        wait_relief: (E', N).
+    """
+
+    initial: Tensor
+    marks: Tensor
+    noise: Tensor
+    latents: Tensor
+    wait_counts: Tensor
+    wait_relief: Tensor
+
+    @staticmethod
+    def of(process: LatentProcess, estimate: Estimate, marginals: Belief) -> "Statistics":
+        moments, dynamics = estimate.moments, process.dynamics(torch.float64)
+        # The fixed point q <- q sum(q u^2) / sum(q N) moves much faster than plain EM's, and ends where it does.
+        noise = moments.noise_moments.sum(0)
+        noise[:, 1] *= torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
+        extended = pad(marginals.mean.double(), (1, 0), value=1.0)
+        return Statistics(
+            moments.initial_moments.sum(0, keepdim=True),
+            moments.event_moments.sum(0),
+            noise,
+            extended.T @ extended + pad(marginals.covariance.sum(0).double(), (1, 0, 1, 0)),
+            *count_waits(dynamics, segment_waits(estimate.paths)),
+        )
+
+    @staticmethod
+    def empty(process: LatentProcess) -> "Statistics":
+        dim, waits = process.dim, (len(process.waits.log_mean), process.waits.support())
+        marks = (len(process.marks.mean), 1 + 3 * dim, 1 + 3 * dim)
+        shapes = [(1, 1 + 2 * dim, 1 + 2 * dim), marks, (2, 2, dim), (1 + dim, 1 + dim), waits, waits]
+        return Statistics._make(process.basis.new_zeros(shape, dtype=torch.float64) for shape in shapes)
+
+    def blend(self, newer: "Statistics", share: float) -> "Statistics":
+        """A running average. The tables of waits widen to the wider of the two, less any tail that has faded."""
+        blended = []
+        for old, new in zip(self, newer, strict=True):
+            width = max(old.shape[-1], new.shape[-1])
+            blended.append(
+                torch.lerp(*(pad(part, (0, width - part.shape[-1])) for part in (old, new)), share)
+            )
+        width = max(newer.wait_counts.shape[-1], int((blended[-2].sum(0) > 1e-9).nonzero().max()) + 1)
+        return Statistics._make([*blended[:-2], *(table[:, :width] for table in blended[-2:])])

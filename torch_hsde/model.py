@@ -1,0 +1,202 @@
+"""The hierarchical SDE."""
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_hsde.heads.base import Head, working_dtype
+from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.conditioning import attach_gradients, condition
+from torch_hsde.inference.engine import (
+    Engine,
+    Estimate,
+    event_paths,
+    make_events,
+    make_posterior,
+    require_sound,
+    without_autocast,
+)
+from torch_hsde.inference.forecasting import extend
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
+from torch_hsde.inference.resampling import draw_seed, scramble
+from torch_hsde.parallel import map_rows, own_threads
+from torch_hsde.parameters import check_count, check_positive
+from torch_hsde.posterior import Events, Posterior, Simulation
+from torch_hsde.process.hyperpriors import plain
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.process.marks import Marks
+from torch_hsde.process.simulation import simulate
+from torch_hsde.process.waits import Waits
+
+
+class HSDE(nn.Module):
+    """Inducing points steer Brownian bridges X, which are the drift of a latent Y, which a head observes.
+
+    Args:
+        head: the observation model; it sets the number of channels and of latent dimensions.
+        dt: the step in seconds.
+        engine: the particle filter; a `RaoBlackwellFilter` by default.
+        waits: settings of the waiting times.
+        marks: settings of the marks, or just their kind.
+        sigma_x: the bridges' noise: "learned" for each dimension, "shared" for one learned value, or fixed
+            standard deviations, one or D.
+        sigma_y: the noise of Y, likewise.
+
+    Attributes:
+        explained_variance: (D,) the share of the standardised training data's variance that each latent
+            dimension accounts for; zero before a fit.
+    """
+
+    explained_variance: Tensor
+    initialized: Tensor
+
+    def __init__(
+        self,
+        head: Head,
+        dt: float,
+        engine: Engine | None = None,
+        waits: Waits | None = None,
+        marks: Marks | str = "state_dependent",
+        sigma_x: Any = "learned",
+        sigma_y: Any = "learned",
+    ) -> None:
+        super().__init__()
+        marks = Marks(marks) if isinstance(marks, str) else marks
+        waits, engine = waits or Waits(), engine or RaoBlackwellFilter()
+        for name, value, kind in (
+            ("head", head, Head),
+            ("engine", engine, Engine),
+            ("waits", waits, Waits),
+            ("marks", marks, Marks),
+        ):
+            if not isinstance(value, kind):
+                raise TypeError(f"{name} must be an instance of {kind.__name__}, not {value!r}.")
+        self.dt = head.dt = check_positive("dt", dt)
+        self.head, self.engine = head, engine
+        self.process = LatentProcess(head.latent_dim, self.dt, waits, marks, sigma_x, sigma_y)
+        self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}
+        self.register_buffer("explained_variance", torch.zeros(head.latent_dim))
+        self.register_buffer("initialized", torch.tensor(False))
+
+    @property
+    def latent_dim(self) -> int:
+        return self.head.latent_dim
+
+    @property
+    def num_channels(self) -> int:
+        return self.head.num_channels
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments other than the head and the engine, as plain data."""
+        waits, marks = self.process.waits.settings, self.process.marks.settings
+        return {"dt": self.dt, "waits": asdict(waits), "marks": asdict(marks), **self._sigmas}
+
+    def _infer(self, batch: Batch, seed: int) -> Estimate:
+        with torch.no_grad():
+            return require_sound(self.engine(self.process, self.head, batch, seed))
+
+    def _condition(self, batch: Batch, paths: Tensor) -> Estimate:
+        with torch.no_grad():
+            backend = getattr(self.engine, "backend", "auto")
+            return require_sound(condition(self.process, self.head, batch, paths, backend))
+
+    @torch.compiler.disable
+    def forward(
+        self,
+        z: Any,
+        lengths: Any = None,
+        generator: torch.Generator | None = None,
+        events: Events | None = None,
+    ) -> Posterior:
+        """Infers the latents. Gradients are exact given the sampled event times.
+
+        Args:
+            z: (batch, time, channels), a tensor or an array; NaN is missing.
+            lengths: (batch,) the number of bins in each trial; what follows them is ignored.
+            generator: the source of randomness; torch's global one by default.
+            events: those of an earlier posterior of the same trials, to keep their times instead of sampling.
+                `log_evidence` is then the mean of `log p(z, event times)`.
+        """
+        with without_autocast(self.initialized.device), own_threads():
+            batch = make_batch(self.head, z, lengths)
+            if events is None:
+                estimate = self._infer(batch, draw_seed(generator))
+            else:
+                estimate = self._condition(batch, event_paths(events, self.dt, batch))
+            return make_posterior(
+                self.process, attach_gradients(self.process, self.head, batch, estimate), batch
+            )
+
+    @torch.compiler.disable
+    def predict(self, posterior: Posterior) -> Tensor:
+        """The expected observation (batch, time, channels), in missing bins too; for spikes, counts per bin."""
+        with without_autocast(self.initialized.device), own_threads():
+            batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
+            rows = batch.rows, posterior.covariance.flatten(0, 1)
+            expected = torch.cat(map_rows(self.head.predict, *rows, row_size=self.head.row_size))
+            return batch.unpack(expected) * batch.inside[..., None]
+
+    @torch.no_grad()
+    def forecast(
+        self, z: Any, num_steps: int, lengths: Any = None, generator: torch.Generator | None = None
+    ) -> Posterior:
+        """The posterior over the `num_steps` bins that follow each trial of `z` (batch, time, channels).
+
+        Each latent's root mean square is held within three standard deviations of the training latents (or
+        1.4 times its value at the trial's end). Event times count from the trial's last bin.
+        """
+        steps = check_count("num_steps", num_steps)
+        with without_autocast(self.initialized.device), own_threads():
+            batch, seed = make_batch(self.head, z, lengths), draw_seed(generator)
+            estimate = self._infer(batch, seed)
+            if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states
+                estimate = estimate._replace(moments=self._condition(batch, estimate.paths).moments)
+            dynamics, seeds = self.process.dynamics(torch.float64), scramble(batch.seeds(self.head, seed) + 1)
+            future = extend(dynamics, self.process.envelope, estimate, batch.lengths, steps, seeds)
+            span = Batch.of_rows(batch.rows, torch.full_like(batch.lengths, steps + 1), steps + 1)
+            posterior = make_posterior(self.process, future, span)
+            return Posterior._make(
+                [*(series[:, 1:] for series in posterior[:5]), *posterior[5:8], span.lengths - 1]
+            )
+
+    @torch.no_grad()
+    def sample(self, num_trials: int, num_steps: int, generator: torch.Generator | None = None) -> Simulation:
+        """Simulates `num_trials` trials of `num_steps` bins."""
+        count, steps = check_count("num_trials", num_trials), check_count("num_steps", num_steps)
+        device, frame = self.initialized.device, self.process.frame
+        generator = torch.Generator(device).manual_seed(draw_seed(generator))
+        with without_autocast(device):
+            states, paths = simulate(
+                self.process.dynamics(working_dtype(frame.basis)), count, steps, generator
+            )
+            if not states.isfinite().all():
+                raise FloatingPointError(
+                    "The marks' feedback is unstable and the latents overflowed; use fewer steps."
+                )
+            y, x, marks = states.chunk(3, -1)
+            is_event = (paths > 0) & (torch.arange(steps, device=device) > 0)
+            events = make_events(self.process, paths[:, None], marks[:, None])
+            latents = frame.points(y)
+            return Simulation(
+                self.head.sample(latents, generator), latents, frame.vectors(x) / self.dt, is_event, events
+            )
+
+    def initialize(self, trials: Any) -> "HSDE":
+        """Starts every learned parameter from the data. Training does this by itself the first time.
+
+        Args:
+            trials: a list of (time, channels) arrays, or one array (batch, time, channels).
+        """
+        from torch_hsde.learning.initialization import initialize
+
+        initialize(self, trials)
+        return self
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the model atomically, in a form that `load` opens without running any stored code."""
+        from torch_hsde.storage import save
+
+        save(self, path)

@@ -1,0 +1,83 @@
+"""Helpers for values that are either learned or given, and for checking what users give."""
+
+import math
+import numbers
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+# Turns gradients into ascent directions, both by parameter name. Frozen parameters are absent.
+Preconditioner = Callable[[dict[str, Tensor]], dict[str, Tensor]]
+
+
+def register(module: nn.Module, name: str, given: Tensor | None, initial: Tensor) -> None:
+    """A given value becomes a buffer, so that no optimiser and no `requires_grad_` can move it."""
+    if given is None:
+        module.register_parameter(name, nn.Parameter(initial))
+    else:
+        module.register_buffer(name, given.to(initial.dtype).expand_as(initial).clone())
+
+
+def set_if_learned(parameter: Tensor, value: Tensor | float) -> None:
+    if parameter.requires_grad:
+        parameter.detach().copy_(torch.as_tensor(value, dtype=torch.float64).expand_as(parameter))
+
+
+def as_values(name: str, value: Any, *shapes: tuple[int, ...]) -> Tensor | None:
+    """`value` as a finite float64 tensor of one of `shapes`; None stays None."""
+    if value is None:
+        return None
+    try:
+        tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{name} must be a number or an array of numbers, not {value!r}.") from error
+    if tuple(tensor.shape) not in shapes:
+        allowed = " or ".join(dict.fromkeys(map(str, shapes)))
+        raise ValueError(f"{name} has shape {tuple(tensor.shape)}; give it the shape {allowed}.")
+    if not tensor.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity; give finite values.")
+    return tensor
+
+
+def as_covariance(name: str, value: Any, size: int) -> Tensor | None:
+    """A positive definite (size, size) matrix from a variance, (size,) variances or a matrix."""
+    tensor = as_values(name, value, (), (size,), (size, size))
+    if tensor is None:
+        return None
+    matrix = tensor if tensor.dim() == 2 else tensor.expand(size).diag()
+    if not torch.allclose(matrix, matrix.T, rtol=1e-4, atol=0) or torch.linalg.cholesky_ex(matrix).info:
+        raise ValueError(f"{name} must be positive (as a matrix: symmetric and positive definite).")
+    return matrix
+
+
+def check_positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+    return float(value)
+
+
+def check_count(name: str, value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, *choices: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def invert_free(precision: Tensor, free: Tensor) -> Tensor:
+    """The inverse of `precision` (..., n, n) among the entries where `free` (n,) holds; zero in the rest."""
+    both = free[:, None] & free[None, :]
+    identity = torch.eye(len(free), dtype=precision.dtype, device=precision.device)
+    return torch.linalg.inv(torch.where(both, precision, identity)) * both
+
+
+def cholesky_direction(root: Tensor, gradient: Tensor, count: Tensor) -> Tensor:
+    """The natural gradient of a covariance's Cholesky factor (..., n, n), given `count` (...) samples."""
+    whitened = (root.tril().mT @ gradient.tril()).tril()
+    whitened = whitened - 0.5 * whitened.diagonal(dim1=-2, dim2=-1).diag_embed()
+    return root.tril() @ whitened / count[..., None, None]

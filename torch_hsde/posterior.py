@@ -1,0 +1,73 @@
+"""What the model returns. Times are in seconds, and entries past a trial's end are zero."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+
+class Events(NamedTuple):
+    """K equally likely sequences of inducing points for each trial, padded with zeros to the longest, S.
+
+    A sequence's last point lies beyond the trial's last bin: it is where the final bridge was heading.
+
+    Attributes:
+        times: (batch, K, S) float64, from the trial's first bin.
+        waits: (batch, K, S) float64, the time since the point before.
+        marks: (batch, K, S, D) the drift that X is steered to at that time, in latent units per second.
+        count: (batch, K) int64, the number of points in each sequence.
+    """
+
+    times: Tensor
+    waits: Tensor
+    marks: Tensor
+    count: Tensor  # type: ignore[assignment]
+
+
+class Posterior(NamedTuple):
+    """The latents given the observations.
+
+    Attributes:
+        mean: (batch, time, D) of Y.
+        covariance: (batch, time, D, D) of Y.
+        drift_mean: (batch, time, D) of X, in latent units per second.
+        drift_covariance: (batch, time, D, D) of X.
+        event_probability: (batch, time) that an inducing point lies at this bin; 0 at a trial's first bin.
+        events: sampled inducing points.
+        log_evidence: (batch,) float64, an estimate of `log p(z)`. With `RaoBlackwellFilter` it is an estimate
+            of a lower bound, unless the head is Gaussian and certain of its weights.
+        effective_sample_size: (batch,) of the filter's particles, averaged over time.
+        lengths: (batch,) int64.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    drift_mean: Tensor
+    drift_covariance: Tensor
+    event_probability: Tensor
+    events: Events
+    log_evidence: Tensor
+    effective_sample_size: Tensor
+    lengths: Tensor
+
+    @property
+    def std(self) -> Tensor:
+        """(batch, time, D) the standard deviation of Y."""
+        return self.covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
+
+
+class Simulation(NamedTuple):
+    """Draws from the model.
+
+    Attributes:
+        observations: (batch, time, channels).
+        latents: (batch, time, D) Y.
+        drift: (batch, time, D) X, in latent units per second.
+        is_event: (batch, time) bool, whether an inducing point lies at this bin.
+        events: the inducing points, with K = 1.
+    """
+
+    observations: Tensor
+    latents: Tensor
+    drift: Tensor
+    is_event: Tensor
+    events: Events

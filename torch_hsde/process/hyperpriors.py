@@ -1,0 +1,85 @@
+"""The hyperpriors of the paper's appendix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, distributions
+
+from torch_hsde.parameters import check_choice, check_positive
+
+_FAMILIES: dict[str, tuple[type[distributions.Distribution], tuple[str, ...]]] = {
+    "gamma": (distributions.Gamma, ("concentration", "rate")),
+    "exponential": (distributions.Exponential, ("rate",)),
+    "lognormal": (distributions.LogNormal, ("loc", "scale")),
+    "inverse_gamma": (distributions.InverseGamma, ("concentration", "rate")),
+}
+
+
+def describe(name: str, prior: Any, *allowed: str) -> dict[str, Any] | None:
+    """A prior on a positive number as plain data, which YAML and a safe checkpoint can hold."""
+    if prior is None:
+        return None
+    for family, (kind, arguments) in _FAMILIES.items():
+        if type(prior) is kind:
+            prior = {"family": family, **{argument: getattr(prior, argument) for argument in arguments}}
+    if not isinstance(prior, dict):
+        kinds = ", ".join(_FAMILIES[family][0].__name__ for family in allowed)
+        raise ValueError(f"{name} must be one of torch.distributions' {kinds}, not {prior!r}.")
+    check_choice(f"{name}'s family", prior.get("family"), *allowed)
+    arguments = _FAMILIES[prior["family"]][1]
+    if set(prior) != {"family", *arguments}:
+        raise ValueError(f"{name} of family {prior['family']!r} takes exactly {' and '.join(arguments)}.")
+    values = {argument: float(prior[argument]) for argument in arguments}
+    for argument in set(arguments) - {"loc"}:
+        check_positive(f"{name}'s {argument}", values[argument])
+    return {"family": prior["family"], **values}
+
+
+def log_density(prior: dict[str, Any], value: Tensor) -> Tensor:
+    """The log density (...) at `value` (...) of a prior that `describe` returned."""
+    kind, arguments = _FAMILIES[prior["family"]]
+    values: list[Any] = [value.new_tensor(prior[argument]) for argument in arguments]
+    return kind(*values, validate_args=False).log_prob(value)  # type: ignore[misc]
+
+
+@dataclass
+class NormalInverseWishart:
+    """The prior `Sigma ~ InverseWishart(dof, scale)`, `mu | Sigma ~ N(mean, mean_spread * Sigma)` on marks.
+
+    Args:
+        scale: a number, D variances or a D x D matrix, in (latent units per second) squared.
+        dof: degrees of freedom, above D - 1.
+        mean: a number or D numbers, in latent units per second.
+        mean_spread: the paper's lambda.
+    """
+
+    scale: Any
+    dof: float
+    mean: Any = 0.0
+    mean_spread: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.dof, self.mean_spread = (
+            check_positive("dof", self.dof),
+            check_positive("mean_spread", self.mean_spread),
+        )
+        self.scale, self.mean = plain(self.scale), plain(self.mean)
+
+
+def plain(value: Any) -> Any:
+    """Arrays as nested lists, so that settings stay safe to store."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def normal_inverse_wishart_log_density(
+    mean: Tensor, root: Tensor, center: Tensor, spread: Tensor, dof: Tensor, scale: Tensor
+) -> Tensor:
+    """The log density (E,) of means (E, D) and covariances with Cholesky factors `root` (E, D, D)."""
+    dim = root.shape[-1]
+    root = root * root.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+    normal = distributions.MultivariateNormal(center, scale_tril=root * spread.sqrt(), validate_args=False)
+    wishart = distributions.Wishart(dof, precision_matrix=scale, validate_args=False)
+    # The precision is Wishart; inverting it has the Jacobian |Sigma|^-(D + 1).
+    jacobian = -2 * (dim + 1) * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return normal.log_prob(mean) + wishart.log_prob(torch.cholesky_inverse(root)) + jacobian

@@ -1,0 +1,120 @@
+"""Marks: the drifts that the bridges steer to."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hsde.parameters import as_covariance, as_values, check_choice, check_count
+from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_wishart_log_density, plain
+from torch_hsde.process.regression import GaussianRegression
+
+_RESTORING = 0.25  # the share of y that the prior's feedback undoes in one segment
+_FEEDBACK_EVENTS = 4.0  # the feedback's prior weighs as much as this many events
+_COVARIANCE_EVENTS = 1.0
+
+
+@dataclass
+class Marks:
+    """Settings of the marks, which are in latent units per second. A value that is given stays fixed.
+
+    Args:
+        kind: "state_dependent" for `N(mean + feedback [y; x], covariance)`; "independent" for
+            `N(mean, covariance)`; "per_event" for a mean and covariance of each event's own.
+        mean: a number, or D.
+        covariance: a variance, D variances or a D x D matrix.
+        feedback: D x 2D, on `y` and then on `x`.
+        prior: the hyperprior on mean and covariance. By default a weak one is centred on the data.
+        max_events: with "per_event", the events after this many share the last one's parameters.
+    """
+
+    kind: str = "state_dependent"
+    mean: Any = None
+    covariance: Any = None
+    feedback: Any = None
+    prior: NormalInverseWishart | None = None
+    max_events: int = 128
+
+    def __post_init__(self) -> None:
+        check_choice("The marks' kind", self.kind, "state_dependent", "independent", "per_event")
+        if self.feedback is not None and self.kind != "state_dependent":
+            raise ValueError(f"Marks of kind {self.kind!r} have no feedback; use kind='state_dependent'.")
+        self.max_events = check_count("max_events", self.max_events)
+        self.mean, self.covariance, self.feedback = map(plain, (self.mean, self.covariance, self.feedback))
+        if isinstance(self.prior, dict):
+            self.prior = NormalInverseWishart(**self.prior)
+
+
+def restoring_feedback(dim: int, wait: float) -> Tensor:
+    """A feedback (D, 2D) under which `y` returns to rest, for segments of about `wait` steps."""
+    return torch.eye(dim, 2 * dim) * -(_RESTORING / wait)
+
+
+class GaussianMarks(GaussianRegression):
+    """The marks' law, in latent units per step."""
+
+    def __init__(self, settings: Marks, dim: int, dt: float, wait: float) -> None:
+        mean = as_values("The marks' mean", settings.mean, (), (dim,))
+        covariance = as_covariance("The marks' covariance", settings.covariance, dim)
+        feedback = as_values("The marks' feedback", settings.feedback, (dim, 2 * dim))
+        if feedback is not None:
+            feedback = torch.cat([feedback[:, :dim] * dt, feedback[:, dim:]], 1)
+        super().__init__(
+            settings.max_events if settings.kind == "per_event" else 1,
+            restoring_feedback(dim, wait),
+            torch.eye(dim) * 0.25 / wait**2,
+            None if mean is None else mean * dt,
+            feedback if settings.kind == "state_dependent" else torch.zeros(()),
+            None if covariance is None else covariance * dt**2,
+        )
+        self.settings = settings
+        self.hyperprior: tuple[Tensor, ...] | None = None
+        if prior := settings.prior:
+            if prior.dof <= dim - 1:
+                raise ValueError(f"The marks' prior needs dof above {dim - 1}, not {prior.dof:g}.")
+            center = as_values("The prior's mean", prior.mean, (), (dim,))
+            scale = as_covariance("The prior's scale", prior.scale, dim)
+            if center is None or scale is None:
+                raise ValueError("The marks' prior needs a mean and a scale.")
+            spread, dof = scale.new_tensor(prior.mean_spread), scale.new_tensor(prior.dof)
+            self.hyperprior = (center.expand(dim) * dt, spread, dof, scale * dt**2)
+        self.start_from(torch.zeros(dim), torch.tensor([1, 0.25 / wait**2]).repeat_interleave(dim), wait)
+
+    def start_from(self, center: Tensor, variance: Tensor, wait: float) -> None:
+        """Sets the learned values and the default prior.
+
+        Args:
+            center: (D,) the mean of `y`.
+            variance: (2D,) that of `(y, x)`.
+            wait: the mean wait in steps.
+        """
+        dim, variance = len(center), variance.double()
+        feedback = (
+            restoring_feedback(dim, wait).to(variance) if self.feedback.requires_grad else self.feedback
+        )
+        mean, covariance = -feedback[:, :dim].double() @ center.double(), variance[dim:].diag()
+        self.start_at(mean, feedback, covariance)
+        # With per-event marks a row may rest on one event, so it needs a proper prior.
+        mean_precision, count = (
+            1.0,
+            2.0 * dim + 4 if self.settings.kind == "per_event" else _COVARIANCE_EVENTS,
+        )
+        if self.hyperprior:
+            mean, spread, dof, scale = (part.to(covariance) for part in self.hyperprior)
+            mean_precision, count = 1 / float(spread), float(dof) + dim + 2
+            covariance = scale / count
+        precision = torch.cat([variance.new_tensor([mean_precision]), _FEEDBACK_EVENTS * variance])
+        self.center_prior(mean, feedback, covariance, precision, count)
+
+    def objective(self, moments: Tensor) -> Tensor:
+        if self.hyperprior is None:
+            return super().objective(moments)
+        hyperprior = (part.to(moments.device) for part in self.hyperprior)
+        log_prior = normal_inverse_wishart_log_density(
+            self.mean.double(), self.root.double().tril(), *hyperprior
+        )
+        # Of the imagined observations, only those that shrink the feedback remain.
+        inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
+        shrinkage = inputs / inputs[1:].diagonal() @ inputs.T
+        return self._log_likelihood(moments + shrinkage, moments[:, 0, 0]) + log_prior.sum()
