@@ -1,0 +1,23 @@
+"""Figures of data and posteriors.
+
+Every function returns its figure. A panel draws into `ax` if one is given, and otherwise into a new figure
+that pyplot knows nothing of: save it with `savefig`, or leave it as the last value of a notebook cell.
+"""
+
+from torch_hsde.plots.data import comparison, firing_rate, observations, prediction
+from torch_hsde.plots.inferred import drift, event_probability, inducing_points, latents
+from torch_hsde.plots.state_space import trajectories
+from torch_hsde.plots.summary import overview
+
+__all__ = [
+    "comparison",
+    "drift",
+    "event_probability",
+    "firing_rate",
+    "inducing_points",
+    "latents",
+    "observations",
+    "overview",
+    "prediction",
+    "trajectories",
+]

@@ -1,0 +1,173 @@
+"""Panels of observations, alone and against predictions.
+
+Observations and predictions are one trial (time, channels), or many, (batch, time, channels) or a list, of
+which `trial` picks one. `lengths` (batch,) cuts off padding.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torch_hsde.parameters import check_positive
+from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, stack_height, time_axes
+from torch_hsde.plots.series import (
+    MOST_POINTS,
+    block_means,
+    block_size,
+    check_index,
+    is_counts,
+    one_trial,
+    outline,
+)
+
+_MOST_LINES = 3
+_MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
+_DEFAULT_CHANNELS = 4
+_COUNT_WINDOWS = 50
+
+
+def observations(z: Any, dt: float, trial: int = 0, ax: Axes | None = None, lengths: Any = None) -> Figure:
+    """The data: lines for up to three channels, a raster for more counts, and otherwise a heat map."""
+    z, dt = one_trial("z", z, trial, lengths), check_positive("dt", dt)
+    steps, channels = z.shape
+    if channels <= _MOST_LINES:
+        ax = time_axes(ax, "Z")
+        for channel in range(channels):
+            shade = DATA_COLOR if channels == 1 else color(channel)
+            ax.plot(*outline(dt * np.arange(steps), z[:, channel]), color=shade, linewidth=0.9)
+        return figure_of(ax)
+    ax, image = time_axes(ax, "channel"), block_means(z, block_size(steps, _MOST_COLUMNS))
+    if is_counts(z):
+        positive = image[image > 0]
+        palette, low, high = "Greys", 0.0, np.quantile(positive, 0.9) if positive.size else 1.0
+    else:
+        image = _standardized(image, image)
+        palette, low, high = "RdBu_r", -3.0, 3.0
+    ax.imshow(
+        image.T,
+        cmap=colormaps[palette].with_extremes(bad="wheat"),
+        vmin=low,
+        vmax=high,
+        aspect="auto",
+        interpolation="nearest",
+        extent=(-0.5 * dt, (steps - 0.5) * dt, channels - 0.5, -0.5),
+    )
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    return figure_of(ax)
+
+
+def prediction(
+    z: Any,
+    expected: Any,
+    dt: float,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Any = None,
+    channels: Sequence[int] | None = None,
+    channel_names: Sequence[str] | None = None,
+) -> Figure:
+    """Data against `model.predict`. Several channels are stacked, each on its own scale.
+
+    Counts are averaged over about 50 windows, since single bins say little about a rate.
+
+    Args:
+        z: the observations.
+        expected: their expected values.
+        dt: the step in seconds.
+        trial: which one to draw.
+        ax: where to draw.
+        lengths: (batch,).
+        channels: those to draw; by default the four whose prediction varies most beside their data.
+        channel_names: one for every channel of `z`.
+    """
+    (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
+    names = [f"channel {index}" for index in range(z.shape[1])] if channel_names is None else channel_names
+    if len(names) != z.shape[1]:
+        raise ValueError(f"channel_names has {len(names)} names; give one for each of {z.shape[1]} channels.")
+    chosen = _liveliest(z, expected)[:_DEFAULT_CHANNELS] if channels is None else channels
+    chosen = [check_index("A channel", channel, z.shape[1]) for channel in chosen]
+    if not chosen:
+        raise ValueError("channels is empty; give at least one, or leave it out.")
+    time = dt * np.arange(len(z))
+    size = block_size(len(z), _COUNT_WINDOWS if is_counts(z) else MOST_POINTS)
+    data, expected = block_means(z[:, chosen], size), expected[:, chosen]
+    ax = time_axes(ax, str(names[chosen[0]]) if len(chosen) == 1 else "", stack_height(len(chosen)))
+    if len(chosen) > 1:
+        rows, both = -5.0 * np.arange(len(chosen)), np.concatenate([data, block_means(expected, size)])
+        data, expected = _standardized(data, both) + rows, _standardized(expected, both) + rows
+        label_rows(ax, rows.tolist(), [names[channel] for channel in chosen])
+    dots = ax.plot(block_means(time, size), data, ".", color=DATA_COLOR, markersize=3)
+    lines = [ax.plot(*outline(time, series), color=color(3), linewidth=1.2)[0] for series in expected.T]
+    legend(ax, {"data" if size == 1 else f"data, mean of {size} bins": dots[0], "prediction": lines[0]})
+    return figure_of(ax)
+
+
+def firing_rate(
+    z: Any,
+    expected: Any,
+    dt: float,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Any = None,
+    channel: int | None = None,
+) -> Figure:
+    """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest neuron."""
+    (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
+    channel = _liveliest(z, expected)[0] if channel is None else check_index("channel", channel, z.shape[1])
+    ax, time = time_axes(ax, "spikes per s"), dt * np.arange(len(z))
+    (line,) = ax.plot(*outline(time, expected[:, channel] / dt), color=color(3))
+    spikes = time[z[:, channel] > 0]
+    (ticks,) = ax.plot(spikes, np.zeros_like(spikes), "k|", markersize=9, rasterized=True)
+    legend(ax, {f"rate of channel {channel}": line, "bins with spikes": ticks})
+    return figure_of(ax)
+
+
+def comparison(
+    z: Any,
+    predictions: Mapping[str, Any],
+    dt: float,
+    trial: int = 0,
+    ax: Axes | None = None,
+    channel: int = 0,
+) -> Figure:
+    """One channel against named predictions, each with its mean squared error to that channel's data."""
+    data, dt = one_trial("z", z, trial), check_positive("dt", dt)
+    channel = check_index("channel", channel, data.shape[1])
+    ax, time = time_axes(ax, "Z"), dt * np.arange(len(data))
+    entries = {"data": ax.plot(*outline(time, data[:, channel]), ".", color=DATA_COLOR, markersize=3)[0]}
+    for index, (name, values) in enumerate(predictions.items()):
+        series = _paired(data, values, trial, None)[1][:, channel]
+        error = block_means((series - data[:, channel]) ** 2, len(data))[0]
+        (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(
+            *outline(time, series), color=color(index), linewidth=1.1
+        )
+    legend(ax, entries)
+    return figure_of(ax)
+
+
+def _paired(z: Any, expected: Any, trial: int, lengths: Any) -> tuple[np.ndarray, np.ndarray]:
+    data = one_trial("z", z, trial, lengths)
+    values = one_trial("The prediction", expected, trial)[: len(data)]
+    if values.shape != data.shape:
+        raise ValueError(
+            f"The prediction has the shape {values.shape} and the data {data.shape}; predict these same trials."
+        )
+    return data, values
+
+
+def _standardized(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
+    """`values` (time, k) in units of each column's mean and spread in `reference` (any, k)."""
+    center = block_means(reference, len(reference))
+    spread = np.sqrt(block_means((reference - center) ** 2, len(reference)))
+    return (values - center) / np.where(spread > 0, spread, 1)
+
+
+def _liveliest(z: np.ndarray, expected: np.ndarray) -> list[int]:
+    """Channels by the variance of their prediction over that of their data, with flat or unseen ones last."""
+    variance = block_means((z - block_means(z, len(z))) ** 2, len(z))[0]
+    return np.argsort(-expected.var(0) / np.where(variance > 0, variance, np.inf), kind="stable").tolist()

@@ -1,0 +1,159 @@
+"""Panels of a posterior: Y, X and the inducing points."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from torch_hsde.parameters import check_positive
+from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, stack_height, time_axes
+from torch_hsde.plots.series import (
+    as_array,
+    block_means,
+    block_size,
+    check_index,
+    envelope,
+    one_trial,
+    outline,
+)
+from torch_hsde.posterior import Posterior
+
+_MOST_OVERLAID = 3
+_MOST_MARKERS = 400  # more would hide the line that they sit on
+_MOST_BARS = 1000
+_BAND = 1.959964  # standard deviations in a 95% band
+
+
+def latents(
+    posterior: Posterior,
+    dt: float,
+    trial: int = 0,
+    ax: Axes | None = None,
+    truth: Any = None,
+    align: bool = False,
+) -> Figure:
+    """Y with 95% bands, and one draw of the inducing points. More than three dimensions are stacked.
+
+    Args:
+        posterior: the model's result.
+        dt: the step in seconds.
+        trial: which one to draw.
+        ax: where to draw.
+        truth: the true latents, (time, D) or (batch, time, D).
+        align: maps `truth`, of any dimension, affinely onto the latents. A learned `W` calls for that.
+    """
+    mean = one_trial("posterior", posterior.mean, trial, posterior.lengths)
+    truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, align)
+    return _bands("Y", posterior, mean, posterior.covariance, dt, trial, ax, truth)
+
+
+def drift(
+    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None
+) -> Figure:
+    """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D)."""
+    mean = one_trial("posterior", posterior.drift_mean, trial, posterior.lengths)
+    truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, False)
+    return _bands("X (per s)", posterior, mean, posterior.drift_covariance, dt, trial, ax, truth)
+
+
+def inducing_points(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None) -> Figure:
+    """The marks against their times: one draw as stems, and the other draws faintly."""
+    trial, dt = check_index("trial", trial, len(posterior.mean)), check_positive("dt", dt)
+    times, marks = as_array(posterior.events.times[trial]), as_array(posterior.events.marks[trial])
+    end = (int(posterior.lengths[trial]) - 0.5) * dt
+    inside = (times > 0) & (times < end)
+    ax = time_axes(ax, "mark (per s)")
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    for dim in range(marks.shape[-1]):
+        first = times[0, inside[0]], marks[0, inside[0], dim]
+        if len(first[0]) > _MOST_MARKERS:
+            ax.plot(*outline(*first), color=color(dim), linewidth=0.5)
+            continue
+        ax.plot(times[inside], marks[inside][:, dim], ".", color=color(dim), alpha=0.2, markersize=3)
+        ax.vlines(first[0], 0, first[1], color=color(dim), linewidth=0.6)
+        ax.plot(*first, "o", color=color(dim), markersize=4)
+    ax.set_xlim(0, end)
+    return figure_of(ax)
+
+
+def event_probability(
+    posterior: Posterior, dt: float, ax: Axes | None = None, trial: int | None = None
+) -> Figure:
+    """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`."""
+    dt, probability = check_positive("dt", dt), as_array(posterior.event_probability)
+    lengths = as_array(posterior.lengths).astype(int)
+    if trial is not None:
+        chosen = [check_index("trial", trial, len(lengths))]
+        probability, lengths = probability[chosen], lengths[chosen]
+    steps = np.arange(lengths.max())
+    inside = steps < lengths[:, None]
+    mean = (probability[:, : len(steps)] * inside).sum(0) / inside.sum(0)
+    size = block_size(len(steps), _MOST_BARS)
+    ax = time_axes(ax, "P(inducing point)")
+    edges = (np.append(steps[::size], len(steps)) - 0.5) * dt
+    ax.stairs(block_means(mean, size), edges, fill=True, color="0.35")
+    ax.set_ylim(bottom=0)
+    return figure_of(ax)
+
+
+def event_steps(posterior: Posterior, dt: float, trial: int) -> np.ndarray:
+    """The bins of the first draw's inducing points within the trial; none if they are too many to mark."""
+    steps = (as_array(posterior.events.times[trial, 0]) / dt).round().astype(int)
+    steps = steps[(steps > 0) & (steps < int(posterior.lengths[trial]))]
+    return steps if len(steps) <= _MOST_MARKERS else steps[:0]
+
+
+def _matched_truth(truth: np.ndarray, mean: np.ndarray, align: bool) -> np.ndarray:
+    """`truth` (time or more, k) in the shape of `mean` (time, D)."""
+    truth = truth[: len(mean)]
+    if len(truth) < len(mean) or not (align or truth.shape == mean.shape):
+        raise ValueError(
+            f"truth has the shape {truth.shape} and the latents {mean.shape}; give one row for each bin, and "
+            "align=True to compare latents of another dimension."
+        )
+    if not align:
+        return truth
+    design = np.column_stack([truth, np.ones(len(truth))])
+    known = np.isfinite(design).all(1)
+    return design @ np.linalg.lstsq(design[known], mean[known], rcond=None)[0]
+
+
+def _bands(
+    label: str,
+    posterior: Posterior,
+    mean: np.ndarray,
+    covariance: Tensor,
+    dt: float,
+    trial: int,
+    ax: Axes | None,
+    truth: np.ndarray | None,
+) -> Figure:
+    (steps, dims), dt = mean.shape, check_positive("dt", dt)
+    reach = _BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
+    time, events = dt * np.arange(steps), event_steps(posterior, dt, trial)
+    stacked = dims > _MOST_OVERLAID
+    ax = time_axes(ax, label, stack_height(dims if stacked else 1))
+    offsets = np.zeros(dims)
+    if stacked:
+        rows = -np.arange(dims) * (np.median(np.ptp(mean, axis=0) + 2 * reach.mean(0)) or 1.0)
+        offsets = rows - mean.mean(0)
+        label_rows(ax, rows.tolist(), range(1, dims + 1))
+    entries: dict[str, Any] = {}
+    for dim, offset in enumerate(offsets):
+        center = mean[:, dim] + offset
+        band = envelope(time, center - reach[:, dim], center + reach[:, dim])
+        ax.fill_between(*band, color=color(dim), alpha=0.25, linewidth=0)
+        (line,) = ax.plot(*outline(time, center), color=color(dim), linewidth=1.2)
+        if not stacked:
+            entries["mean, 95% band" if dims == 1 else f"dimension {dim + 1}"] = line
+    for dim, offset in enumerate(offsets):
+        if truth is not None:
+            (entries["truth"],) = ax.plot(*outline(time, truth[:, dim] + offset), "k--", linewidth=0.7)
+        if len(events):
+            (entries["inducing points (one draw)"],) = ax.plot(
+                time[events], mean[events, dim] + offset, "o", color="k", fillstyle="none", markersize=3.5
+            )
+    legend(ax, entries)
+    return figure_of(ax)

@@ -1,0 +1,90 @@
+"""Latent paths in their own space, without a time axis."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torch_hsde.parameters import check_positive
+from torch_hsde.plots.canvas import distinct_colors, figure_of, legend, new_figure
+from torch_hsde.plots.inferred import event_steps
+from torch_hsde.plots.series import block_means, block_size, check_index, one_trial
+from torch_hsde.posterior import Posterior
+
+_MOST_POINTS = 50_000
+
+
+def trajectories(
+    posterior: Posterior,
+    dt: float,
+    ax: Any = None,
+    truth: Any = None,
+    conditions: Sequence[Any] | None = None,
+    dims: Sequence[int] | None = None,
+) -> Figure:
+    """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
+
+    Args:
+        posterior: the model's result.
+        dt: the step in seconds.
+        ax: where to draw; three dimensions need `projection="3d"`.
+        truth: the true latents, (time, D) or (batch, time, D).
+        conditions: one label for each trial, to colour by.
+        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+    """
+    (trials, _, size), dt = posterior.mean.shape, check_positive("dt", dt)
+    most = 3 if ax is None or ax.name == "3d" else 2
+    dims = range(min(size, most)) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
+    if not 1 <= len(dims) <= most or (ax is not None and ax.name == "3d" and len(dims) < 3):
+        raise ValueError(
+            f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three."
+        )
+    labels = [None] * trials if conditions is None else _plain_labels(conditions, trials)
+    if ax is None:
+        ax = new_figure(5.5, 7).add_subplot(projection="3d" if len(dims) == 3 else None)
+
+    def coordinates(name: str, values: Any, trial: int) -> np.ndarray:
+        path = one_trial(name, values, trial, posterior.lengths)
+        if path.shape[1] != size:
+            raise ValueError(f"{name} has {path.shape[1]} dimensions; give it the latents' {size}.")
+        path = path[:, list(dims)]
+        return np.column_stack([dt * np.arange(len(path)), path]) if len(dims) == 1 else path
+
+    def line(path: np.ndarray, **style: Any) -> Any:
+        return ax.plot(*block_means(path, block_size(len(path), _MOST_POINTS)).T, **style)[0]
+
+    kinds = _in_order(labels)
+    colors, lines, entries = dict(zip(kinds, distinct_colors(len(kinds)), strict=True)), {}, {}
+    for trial, label in enumerate(labels):
+        if truth is not None:
+            entries["truth"] = line(coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
+        path = coordinates("posterior", posterior.mean, trial)
+        lines[label] = line(path, color=colors[label], linewidth=1.1, alpha=1 if trials == 1 else 0.7)
+        ax.plot(*path[:1].T, "o", color=colors[label], markersize=4)
+    if trials == 1 and len(events := event_steps(posterior, dt, 0)):
+        (entries["inducing points (one draw)"],) = ax.plot(*path[events].T, "k.", markersize=4)
+    named = {"posterior mean" if conditions is None else kind: lines[kind] for kind in kinds}
+    legend(ax, named | entries, beside=conditions is not None)
+    names = ["time (s)"] * (len(dims) == 1) + [f"Y {dim + 1}" for dim in dims]
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
+    if len(dims) == 3:
+        ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label
+    return figure_of(ax)
+
+
+def _plain_labels(conditions: Any, trials: int) -> list[Any]:
+    if len(conditions) != trials:
+        raise ValueError(
+            f"conditions has {len(conditions)} labels; give one for each of the {trials} trials."
+        )
+    labels = [label.item() if hasattr(label, "item") else label for label in conditions]
+    return [label if label == label else "missing" for label in labels]  # no NaN equals another
+
+
+def _in_order(labels: list[Any]) -> list[Any]:
+    kinds = list(dict.fromkeys(labels))
+    try:
+        return sorted(kinds)
+    except TypeError:
+        return kinds

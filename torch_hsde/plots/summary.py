@@ -1,0 +1,54 @@
+"""One trial of a fit, in one figure."""
+
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from torch_hsde.heads.linear import LinearHead
+from torch_hsde.model import HSDE
+from torch_hsde.plots.canvas import new_figure, stack_height
+from torch_hsde.plots.data import observations, prediction
+from torch_hsde.plots.inferred import drift, event_probability, latents
+from torch_hsde.plots.series import check_index, one_trial
+from torch_hsde.posterior import Events, Posterior
+
+
+def overview(model: HSDE, z: Any, posterior: Posterior, trial: int = 0, truth: Any = None) -> Figure:
+    """The data, Y, X, where inducing points lie, and the prediction.
+
+    Args:
+        model: the model.
+        z: the observations, (batch, time, channels) or a list of trials.
+        posterior: `model(z)`.
+        trial: which one to draw.
+        truth: the true latents, (time, k) or (batch, time, k); aligned to the model's unless `W` is given.
+    """
+    trial, dt = check_index("trial", trial, len(posterior.mean)), model.dt
+    z = one_trial("z", z, trial, posterior.lengths)
+    truth = None if truth is None else one_trial("truth", truth, trial)
+    posterior = _select(posterior, trial)
+    with torch.no_grad():
+        expected = model.predict(posterior)
+    tall = 0.8 * stack_height(model.latent_dim)
+    heights = [1.8, tall, tall, 1.3, 2.4]
+    figure = new_figure(sum(heights) + 0.5)
+    axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    known_weight = isinstance(model.head, LinearHead) and not model.head.weight.requires_grad
+    observations(z, dt, ax=axes[0])
+    latents(posterior, dt, ax=axes[1], truth=truth, align=not known_weight)
+    drift(posterior, dt, ax=axes[2])
+    event_probability(posterior, dt, ax=axes[3])
+    prediction(z, expected, dt, ax=axes[4])
+    for ax in axes:
+        ax.label_outer()
+    return figure
+
+
+def _select(posterior: Posterior, trial: int) -> Posterior:
+    """A batch of one, so that no other trial is predicted."""
+    one = slice(trial, trial + 1)
+    return Posterior._make(
+        Events._make(field[one] for field in part) if isinstance(part, Events) else part[one]
+        for part in posterior
+    )
