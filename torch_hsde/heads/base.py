@@ -33,9 +33,11 @@ class Head(nn.Module):
     Attributes:
         dt: the step in seconds, set by the model.
         exact_sites: whether `sites` is the same at every belief, so that it needs no iteration.
+        takes_counts: whether fractional data are refused, except from a network in front of an encoder.
     """
 
     exact_sites = False
+    takes_counts = False
     center: Tensor
     scale: Tensor
     limit: Tensor

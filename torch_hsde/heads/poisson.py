@@ -30,6 +30,8 @@ class PoissonHead(LinearHead):
             channel's 99th percentile in the training data.
     """
 
+    takes_counts = True
+
     def __init__(
         self,
         num_channels: int,
@@ -62,12 +64,6 @@ class PoissonHead(LinearHead):
         if (z < 0).any():
             raise ValueError(
                 "The Poisson head needs counts, but the data are negative; use the Gaussian head."
-            )
-        # What a network in front produces is differentiable, and so cannot be whole.
-        if not z.requires_grad and (z.frac() > 0).any():
-            raise ValueError(
-                "The Poisson head needs whole counts, but the data are fractional; give counts rather than "
-                "rates, or use the Gaussian head."
             )
 
     def calibrate(self, z: Tensor) -> None:

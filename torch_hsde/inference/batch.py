@@ -62,8 +62,11 @@ def as_tensor(values: Any) -> Tensor:
     return torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
 
-def make_batch(head: Head, z: Any, lengths: Any = None) -> Batch:
-    """Checks observations (B, T, M) and `lengths` (B,), and moves them to the head's device."""
+def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False) -> Batch:
+    """Checks observations (B, T, M) and `lengths` (B,), and moves them to the head's device.
+
+    `fractional` lets a head for counts take what a network computed, which cannot be whole.
+    """
     z = as_tensor(z)
     if z.dim() != 3:
         raise ValueError(
@@ -91,4 +94,9 @@ def make_batch(head: Head, z: Any, lengths: Any = None) -> Batch:
     if rows.isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
+    if head.takes_counts and not fractional and (rows.frac() > 0).any():
+        raise ValueError(
+            f"{type(head).__name__} needs whole counts, but the data are fractional; give counts rather than "
+            "rates, or use the Gaussian head."
+        )
     return batch._replace(rows=head.screen(rows))
