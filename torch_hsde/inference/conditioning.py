@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
@@ -14,6 +14,7 @@ from torch_hsde.inference.engine import Estimate, observe, without_autocast
 from torch_hsde.inference.rao_blackwell import needs_float64
 from torch_hsde.inference.sites import Belief
 from torch_hsde.inference.types import Sites
+from torch_hsde.parallel import own_threads
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits
@@ -56,6 +57,17 @@ def _differentiable_parts(estimate: Estimate) -> tuple[Tensor, ...]:
     return estimate.moments.mean, estimate.moments.covariance, estimate.moments.marks, estimate.log_evidence
 
 
+class _AlongPaths(nn.Module):
+    """`condition` as a module, so that it can run on other tensors than those the model holds by then."""
+
+    def __init__(self, process: LatentProcess, head: Head) -> None:
+        super().__init__()
+        self.process, self.head = process, head
+
+    def forward(self, batch: Batch, paths: Tensor) -> tuple[Tensor, ...]:
+        return _differentiable_parts(condition(self.process, self.head, batch, paths, "torch"))
+
+
 class _Recomputed(torch.autograd.Function):
     """Passes on values from a fused kernel; the backward pass computes them again with the torch backend.
 
@@ -64,9 +76,9 @@ class _Recomputed(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, recompute: Callable[[Tensor], Estimate], estimate: Estimate, *inputs: Tensor
+        ctx: Any, recompute: Callable[..., tuple[Tensor, ...]], estimate: Estimate, *inputs: Tensor
     ) -> Any:
-        ctx.recompute, ctx.parameters = recompute, inputs[1:]
+        ctx.recompute = recompute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return _differentiable_parts(estimate)
@@ -74,32 +86,42 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
-        rows = (
-            ctx.saved_tensors[0].detach().requires_grad_()
-        )  # unpacking also checks that nothing has changed
-        with torch.enable_grad(), without_autocast(rows.device):
-            outputs = _differentiable_parts(ctx.recompute(rows))
-            terms = [
-                (out * given).sum()
-                for out, given in zip(outputs, gradients, strict=True)
-                if given is not None
+        # Detached, so that hooks on the parameters fire once. Unpacking checks that nothing has changed.
+        needed = ctx.needs_input_grad[2:]
+        inputs = [
+            part.detach().requires_grad_(need) for part, need in zip(ctx.saved_tensors, needed, strict=True)
+        ]
+        with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
+            pairs = [
+                (output, given)
+                for output, given in zip(ctx.recompute(*inputs), gradients, strict=True)
+                if given is not None and output.requires_grad
             ]
-            if not terms:
-                return (None,) * (3 + len(ctx.parameters))
-            total = torch.stack([term.double() for term in terms]).sum()
-            return None, None, *torch.autograd.grad(total, [rows, *ctx.parameters], allow_unused=True)
+            if not pairs:
+                return (None,) * (2 + len(inputs))
+            total = torch.stack([(output * given).sum().double() for output, given in pairs]).sum()
+            # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
+            wanted = [part for part in inputs if part.requires_grad]
+            found = iter(torch.autograd.grad(total, wanted, materialize_grads=True))
+        return None, None, *(next(found) if need else None for need in needed)
 
 
 def attach_gradients(process: LatentProcess, head: Head, batch: Batch, estimate: Estimate) -> Estimate:
     """`estimate` with the gradients of `condition` along its paths, if anything asks for gradients."""
-    parameters = [part for part in (*process.parameters(), *head.parameters()) if part.requires_grad]
-    if not torch.is_grad_enabled() or not (parameters or batch.rows.requires_grad):
+    if not torch.is_grad_enabled():
         return estimate
-    paths = estimate.paths
+    module, paths = _AlongPaths(process, head), estimate.paths
+    tensors = {**dict(module.named_parameters()), **dict(module.named_buffers())}
+    learned = {name: part for name, part in tensors.items() if part.requires_grad}
+    if not (learned or batch.rows.requires_grad):
+        return estimate
 
-    def recompute(rows: Tensor) -> Estimate:
-        return condition(process, head, batch._replace(rows=rows), paths, "torch")
+    def recompute(rows: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+        state = {**tensors, **dict(zip(learned, values, strict=True))}
+        return torch.func.functional_call(module, state, (batch._replace(rows=rows), paths))
 
-    mean, covariance, marks, log_evidence = _Recomputed.apply(recompute, estimate, batch.rows, *parameters)
+    mean, covariance, marks, log_evidence = _Recomputed.apply(
+        recompute, estimate, batch.rows, *learned.values()
+    )
     moments = estimate.moments._replace(mean=mean, covariance=covariance, marks=marks)
     return estimate._replace(moments=moments, log_evidence=log_evidence)
