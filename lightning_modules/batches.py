@@ -1,0 +1,93 @@
+"""Brings any loader's batch into one form, and pads trials without waste."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hsde.data import as_trials
+
+_FREE_PADDING = 4096  # steps; cheaper than another call of the engine
+_FORMS = (
+    "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
+    "or a list of (time, channels) trials"
+)
+
+
+class TrialBatch(NamedTuple):
+    """Trials without padding. It is empty on a process that has no share in the batch.
+
+    Attributes:
+        trials: each (time, channels).
+        targets: each (time, channels), the entries that are hidden from `trials` and NaN elsewhere.
+        dt: the trials' step in seconds, where it is known.
+    """
+
+    trials: list[Tensor]
+    targets: list[Tensor] | None = None
+    dt: float | None = None
+
+
+def as_batch(batch: Any) -> TrialBatch:
+    """What a loader yielded, as a `TrialBatch`."""
+    if isinstance(batch, TrialBatch):
+        return batch
+    if isinstance(batch, Mapping):
+        if "z" not in batch:
+            raise ValueError(f"The batch has the keys {list(batch)}, but {_FORMS}.")
+        return TrialBatch(_unpad(batch["z"], batch.get("lengths")))
+    if not isinstance(batch, list | tuple):
+        return TrialBatch(_unpad(batch))
+    if all(getattr(item, "ndim", None) == 2 for item in batch):
+        return TrialBatch(as_trials(batch))
+    if len(batch) > 2:
+        raise ValueError(f"The batch has {len(batch)} parts, but {_FORMS}.")
+    trials = _unpad(*batch)
+    # A TensorDataset of trials and labels looks the same, and would silently lose most of each trial.
+    tails = (padded[len(trial) :] for padded, trial in zip(batch[0], trials, strict=True))
+    if any(len(torch.as_tensor(tail).nan_to_num().unique()) > 1 for tail in tails):
+        raise ValueError(
+            "The batch's second part is taken as lengths, but data follow them. Leave labels out, or "
+            "yield {'z': z, 'lengths': lengths} to cut the trials there."
+        )
+    return TrialBatch(trials)
+
+
+def _unpad(z: Any, lengths: Any = None) -> list[Tensor]:
+    if getattr(z, "ndim", None) != 3:
+        found = f"the shape {tuple(z.shape)}" if hasattr(z, "shape") else f"the type {type(z).__name__}"
+        raise ValueError(f"The observations have {found}, but {_FORMS}.")
+    if lengths is None:
+        return as_trials(z)
+    (count, steps, _), lengths = z.shape, torch.as_tensor(lengths)
+    if lengths.shape != (count,) or ((lengths % 1 != 0) | (lengths < 1) | (lengths > steps)).any():
+        raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each trial; {_FORMS}.")
+    return as_trials([trial[: int(length)] for trial, length in zip(z, lengths.tolist(), strict=True)])
+
+
+def cut_into_runs(lengths: Sequence[int], most_steps: float = math.inf) -> list[slice]:
+    """Consecutive runs of trials that padding at most doubles, each within `most_steps` if it can be."""
+    starts, longest, steps = [0], 0, 0
+    for index, length in enumerate(lengths):
+        padded = max(longest, length) * (index - starts[-1] + 1)
+        if steps and padded > min(2 * (steps + length) + _FREE_PADDING, most_steps):
+            starts.append(index)
+            longest = steps = 0
+        longest, steps = max(longest, length), steps + length
+    return list(map(slice, starts, [*starts[1:], len(lengths)])) if lengths else []
+
+
+def group_by_length(trials: Sequence[Tensor], most_steps: float = math.inf) -> list[list[int]]:
+    """The indices of `trials`, in groups that are worth padding together."""
+    order = sorted(range(len(trials)), key=lambda index: -len(trials[index]))
+    return [sorted(order[run]) for run in cut_into_runs([len(trials[i]) for i in order], most_steps)]
+
+
+def require_same_step(data_dt: float | None, model_dt: float) -> None:
+    if data_dt is not None and not math.isclose(data_dt, model_dt, rel_tol=1e-4):
+        raise ValueError(
+            f"The data have bins of {data_dt:g} s, but the model has bins of {model_dt:g} s; read them with "
+            f"`bin_size` {model_dt:g}, or fit a model with dt={data_dt:g}."
+        )

@@ -1,0 +1,47 @@
+"""Builds the model that suits some trials, for `fit` and for the command alike."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hsde import HSDE, GaussianHead, Head, PoissonHead
+from torch_hsde.data import infer_head
+from torch_hsde.parameters import check_choice
+
+DEFAULT_LATENT_DIM = 8
+
+
+def make_head(
+    trials: list[Tensor], head: Head | str | None, latent_dim: int | None, noise: str | None
+) -> Head:
+    """A new head for `trials`, each (time, channels); one that is given is copied."""
+    if isinstance(head, Head):
+        if latent_dim not in (None, head.latent_dim):
+            raise ValueError(f"latent_dim is {latent_dim}, but the head has {head.latent_dim}; leave it out.")
+        if noise is not None:
+            raise ValueError("noise is an option of the head; give it to GaussianHead(..., noise=...).")
+        return copy.deepcopy(head)
+    kind = infer_head(trials) if head is None else head.lower() if isinstance(head, str) else head
+    check_choice("head", kind, "poisson", "gaussian")
+    channels = trials[0].shape[1]
+    dim = min(DEFAULT_LATENT_DIM, channels) if latent_dim is None else latent_dim
+    if kind == "gaussian":
+        return GaussianHead(channels, dim, noise=(noise or "diagonal").lower())
+    if noise is not None:
+        raise ValueError("noise applies to the Gaussian head only; leave it out, or choose that head.")
+    return PoissonHead(channels, dim)
+
+
+def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> HSDE:
+    """A model started from `trials`, in float64 if their offsets need it. `options` are those of `HSDE`."""
+    model = HSDE(head, dt, **{name: value for name, value in options.items() if value is not None})
+    if head.center.dtype == torch.float64:
+        model.double()
+    try:
+        return model.initialize(trials)
+    except ValueError as error:
+        if "model.double()" not in str(error):
+            raise
+    return model.double().initialize(trials)

@@ -1,0 +1,30 @@
+"""Stops a fit that has nothing left to gain."""
+
+from typing import Any
+
+from lightning import Callback, Trainer
+
+from torch_hsde.learning.convergence import has_converged
+
+
+class StopWhenConverged(Callback):
+    """Stops once the training evidence no longer rises. It needs no validation data.
+
+    Attributes:
+        converged: whether it has asked the Trainer to stop.
+    """
+
+    def __init__(self) -> None:
+        self.converged = False
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self.converged = False
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        # Every process holds the same history, so they agree without a word.
+        self.converged = has_converged(pl_module.history, pl_module.num_observed)
+        trainer.should_stop = trainer.should_stop or self.converged
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        if trainer.global_step:  # a fit may have been killed after its last checkpoint
+            self.on_train_epoch_end(trainer, pl_module)

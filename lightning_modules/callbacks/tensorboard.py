@@ -1,0 +1,111 @@
+"""What only TensorBoard can show: histograms, figures, and hyperparameters with their final scores."""
+
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
+
+from lightning_modules.batches import as_batch
+from lightning_modules.inference import infer
+from lightning_modules.loader import TrialLoader
+from lightning_modules.summary import sampled_events
+from torch_hsde.parameters import check_count
+
+_MOST_TRIALS = 16
+_MOST_STEPS = 1000  # of one trial; a figure can show no more
+
+
+def hyperparameters(module: Any) -> dict[str, Any]:
+    """The settings of an `HSDEModule` as flat numbers and words."""
+    model = module.model
+    settings = {
+        "head": type(model.head).__name__,
+        "channels": model.num_channels,
+        "latent_dim": model.latent_dim,
+        "engine": type(model.engine).__name__,
+        **model.engine.settings(),
+        "seed": module.seed,
+        "batch_size": getattr(
+            module.trainer.datamodule or module.trainer.train_dataloader, "batch_size", None
+        ),
+    }
+    for name, value in model.settings().items():
+        nested = isinstance(value, dict)
+        settings |= {f"{name}.{key}": part for key, part in value.items()} if nested else {name: value}
+    return {
+        name: value if isinstance(value, int | float | str) else str(value)
+        for name, value in settings.items()
+        if value is not None
+    }
+
+
+class TensorBoardReport(Callback):
+    """`HSDEModule` adds this by itself when there is a TensorBoard logger; give your own to change it.
+
+    Args:
+        every_n_epochs: how often the figures are drawn. They are also drawn at the end.
+    """
+
+    def __init__(self, every_n_epochs: int = 20) -> None:
+        self.every_n_epochs = check_count("every_n_epochs", every_n_epochs)
+        self._trials: list[Tensor] = []
+        self._events: list[tuple[Tensor, Tensor]] = []
+        self._drawn_at = -1
+
+    @staticmethod
+    def _loggers(trainer: Trainer) -> list[TensorBoardLogger]:
+        loggers = trainer.loggers if trainer.is_global_zero else []
+        return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+
+    def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
+        self._trials, self._events, self._drawn_at = [], [], -1
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if not self._loggers(trainer):
+            return
+        self._events += [sampled_events(posterior) for posterior in outputs["posteriors"]]
+        if not self._trials:  # the same ones throughout, so that the figures can be compared
+            loader = trainer.train_dataloader
+            trials = (loader.data if isinstance(loader, TrialLoader) else as_batch(batch)).trials
+            self._trials = [trial[:_MOST_STEPS].detach().clone() for trial in trials[:_MOST_TRIALS]]
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        events, self._events = self._events, []
+        if events:
+            waits, marks = (torch.cat(part).double().cpu() for part in zip(*events, strict=True))
+            for logger in self._loggers(trainer):
+                for name, values in (("waits/seconds", waits), ("marks/values", marks)):
+                    logger.experiment.add_histogram(name, values, trainer.global_step - 1, bins=40)
+        if (trainer.current_epoch + 1) % self.every_n_epochs == 0:
+            self._draw(trainer, pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._draw(trainer, pl_module)
+        metrics = trainer.callback_metrics
+        final = {
+            f"final/{name.replace('/', '_')}": float(metrics[name])
+            for name in ("train/log_evidence", "val/score")
+            if name in metrics
+        }
+        for logger in self._loggers(trainer):
+            logger.log_hyperparams(hyperparameters(pl_module), final, step=trainer.global_step - 1)
+
+    def _draw(self, trainer: Trainer, module: Any) -> None:
+        if not self._trials or self._drawn_at == trainer.global_step:
+            return
+        # Imported late, so that a fit without figures does not wait for matplotlib.
+        from lightning_modules.figures import render, training_figures
+
+        self._drawn_at = trainer.global_step
+        posterior = infer(module.model, self._trials, module.seed)
+        names = getattr(module.trainer.datamodule, "channel_names", None)
+        for name, figure in training_figures(module.model, self._trials[0], posterior, names).items():
+            image = render(figure)
+            for logger in self._loggers(trainer):
+                logger.experiment.add_image(
+                    f"figures/{name}", image, trainer.global_step - 1, dataformats="HWC"
+                )

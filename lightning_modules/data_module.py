@@ -1,0 +1,115 @@
+"""Splits trials and serves them to the Trainer."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from lightning import LightningDataModule
+
+from lightning_modules.batches import TrialBatch, require_same_step
+from lightning_modules.hiding import hide_entries
+from lightning_modules.loader import Batches, TrialLoader, prediction_batches
+from lightning_modules.seeds import check_seed
+from torch_hsde.data import Recording, as_trials
+from torch_hsde.parameters import check_count
+
+
+class TrialDataModule(LightningDataModule):
+    """Trials for `HSDEModule`. They may differ in length, and NaN is missing.
+
+    Args:
+        trials: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
+            `Trainer.predict` runs on all of them, in order, with nothing hidden.
+        batch_size: the most trials in one EM iteration, over all processes. By default all of them.
+        val_fraction: the share of the trials that is kept from training, for validation; 0 for none. If that
+            rounds to no trial, this share of every trial's entries is hidden instead.
+        val_trials: validation trials of your own; all of `trials` are then trained on.
+        test_trials: the trials for `Trainer.test`.
+        seed: of the split and of the shuffling.
+    """
+
+    def __init__(
+        self,
+        trials: Any,
+        batch_size: int | None = None,
+        val_fraction: float = 0.1,
+        val_trials: Any = None,
+        test_trials: Any = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if not isinstance(val_fraction, Real) or not 0 <= val_fraction <= 0.5:
+            raise ValueError(f"`val_fraction` must lie between 0 and 0.5, not {val_fraction!r}.")
+        self.allow_zero_length_dataloader_with_multiple_devices = True
+        self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+        self.seed = check_seed(seed)
+        self.channel_names = trials.channel_names if isinstance(trials, Recording) else None
+        self.all = _checked(trials)
+        self.test = None if test_trials is None else _checked(test_trials)
+        if val_trials is None:
+            self.train, self.val = _split(self.all, float(val_fraction), self.seed)
+        else:
+            self.train, self.val = self.all, _checked(val_trials)
+        for name, other in (("val_trials", self.val), ("test_trials", self.test)):
+            if other is not None and other.trials[0].shape[1] != self.all.trials[0].shape[1]:
+                raise ValueError(
+                    f"{name} have {other.trials[0].shape[1]} channels, but the trials have "
+                    f"{self.all.trials[0].shape[1]}; give the same channels, with NaN for missing ones."
+                )
+        if self.val is None:  # Lightning validates wherever this hook exists
+            self.val_dataloader = None  # type: ignore[assignment]
+
+    def setup(self, stage: str) -> None:
+        if stage == "validate" and self.val is None:
+            raise ValueError("There is nothing to validate on; give `val_fraction` above 0, or run test.")
+        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+        if (dt := getattr(model, "dt", None)) is not None:
+            for part in filter(None, (self.all, self.val, self.test)):
+                require_same_step(part.dt, dt)
+
+    @property
+    def _process(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def train_dataloader(self) -> TrialLoader:
+        step = self._global_step if self.trainer else None
+        return TrialLoader(self.train, self.batch_size, *self._process, seed=self.seed, step=step)
+
+    def _global_step(self) -> int:
+        return self.trainer.global_step if self.trainer else 0
+
+    def val_dataloader(self) -> TrialLoader:
+        assert self.val is not None
+        return TrialLoader(self.val, self.batch_size, *self._process)
+
+    def test_dataloader(self) -> TrialLoader:
+        data = self.test or self.val
+        if data is None:
+            raise ValueError("There is nothing to test on; give TrialDataModule test_trials.")
+        if self.test is None:
+            warnings.warn("No test_trials were given, so the validation data are scored.", stacklevel=2)
+        return TrialLoader(data, self.batch_size, *self._process)
+
+    def predict_dataloader(self) -> Batches:
+        return Batches(prediction_batches(self.all, self.batch_size, *self._process))
+
+
+def _checked(data: Any) -> TrialBatch:
+    trials = [trial.detach() for trial in as_trials(data)]
+    return TrialBatch(trials, dt=data.dt if isinstance(data, Recording) else None)
+
+
+def _split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
+    """The training and the validation data."""
+    if fraction == 0:
+        return data, None
+    count = round(fraction * len(data.trials))
+    if count == 0:
+        hidden = hide_entries(data, round(1 / fraction))
+        return hidden._replace(targets=None), hidden
+    held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
+    return (
+        data._replace(trials=[trial for index, trial in enumerate(data.trials) if index not in held]),
+        data._replace(trials=[trial for index, trial in enumerate(data.trials) if index in held]),
+    )

@@ -1,0 +1,124 @@
+"""A whole fit in one call."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.plugins.environments import LightningEnvironment
+
+from lightning_modules.building import make_head, start_model
+from lightning_modules.callbacks.convergence import StopWhenConverged
+from lightning_modules.callbacks.progress import EpochProgressBar
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.module import HSDEModule
+from lightning_modules.quiet import quiet_lightning
+from torch_hsde import HSDE, Head, Marks, Waits
+from torch_hsde.data import Recording
+from torch_hsde.inference.engine import Engine
+from torch_hsde.learning.convergence import MAX_EPOCHS
+from torch_hsde.parameters import check_count, check_positive
+
+
+def fit(
+    trials: Any,
+    dt: float | None = None,
+    latent_dim: int | None = None,
+    head: Head | str | None = None,
+    seed: int = 0,
+    *,
+    noise: str | None = None,
+    engine: Engine | None = None,
+    waits: Waits | None = None,
+    marks: Marks | str | None = None,
+    sigma_x: Any = None,
+    sigma_y: Any = None,
+    batch_size: int | None = None,
+    val_fraction: float = 0.0,
+    max_epochs: int = MAX_EPOCHS,
+    stop_when_converged: bool = True,
+    progress: bool = False,
+    **trainer_options: Any,
+) -> HSDE:
+    """Fits a new model to all of `trials`. It prints nothing and writes no file, unless it is asked to.
+
+    Args:
+        trials: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
+        dt: the step in seconds; a `Recording` knows its own.
+        latent_dim: by default 8, or the number of channels if that is less.
+        head: "poisson", "gaussian", or a `Head`, of which a copy is fitted. By default it suits the data.
+        seed: the same seed gives the same model.
+        noise: see `GaussianHead`.
+        engine: see `HSDE`, as for the next four.
+        waits: settings of the waiting times.
+        marks: settings of the marks, or their kind.
+        sigma_x: the bridges' noise.
+        sigma_y: the noise of Y.
+        batch_size: the most trials in one EM iteration; by default all.
+        val_fraction: see `TrialDataModule`.
+        max_epochs: the most passes over the data.
+        stop_when_converged: whether to stop sooner, once the evidence no longer rises.
+        progress: whether to show a progress bar.
+        trainer_options: for the `Trainer`, such as `accelerator`, `logger` or `callbacks`.
+
+    Returns:
+        The fitted model, on the CPU. It is float64 if float32 cannot hold the data's offsets.
+    """
+    step = _step(trials, dt)
+    if head is None and isinstance(trials, Recording):
+        head = trials.head
+    callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
+    callbacks += [EpochProgressBar()] if progress else []
+    with (
+        quiet_lightning(),
+        torch.random.fork_rng(devices=[]),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        data = TrialDataModule(trials, batch_size, val_fraction, seed=seed)
+        torch.default_generator.manual_seed(data.seed)
+        trainer = _trainer(callbacks, check_count("max_epochs", max_epochs), trainer_options)
+        train = data.train.trials
+        options = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
+        model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **options)
+        try:
+            trainer.fit(HSDEModule(model, seed), datamodule=data)
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C, which would end the caller's session
+            if isinstance(stop.__context__, KeyboardInterrupt):
+                raise stop.__context__ from None
+            raise
+    return model
+
+
+def _step(trials: Any, dt: float | None) -> float:
+    if not isinstance(trials, Recording):
+        if dt is None:
+            raise ValueError("dt is missing; give the seconds in one bin, such as dt=0.02.")
+        return check_positive("dt", dt)
+    if dt is not None and not math.isclose(check_positive("dt", dt), trials.dt, rel_tol=1e-4):
+        raise ValueError(
+            f"dt is {dt:g} s, but the recording has bins of {trials.dt:g} s; leave dt out, or read the "
+            f"data with bin_size={dt:g}."
+        )
+    return trials.dt
+
+
+def _trainer(callbacks: list[Callback], max_epochs: int, options: dict[str, Any]) -> Trainer:
+    given = options.pop("callbacks", None) or []
+    given = [given] if isinstance(given, Callback) else list(given)
+    callbacks = callbacks + given
+    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    defaults: dict[str, Any] = {
+        "accelerator": "cpu",
+        "devices": 1,
+        "logger": False,
+        "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
+        "enable_progress_bar": has_bar,
+        "enable_model_summary": False,
+        "num_sanity_val_steps": 0,
+        "barebones": not (options or given or has_bar),  # nobody would read the scalars
+    }
+    if not options.keys() & {"devices", "num_nodes", "strategy", "plugins"}:
+        defaults["plugins"] = [LightningEnvironment()]  # a lone fit inside a cluster job joins no other task
+    return Trainer(callbacks=callbacks, max_epochs=max_epochs, **{**defaults, **options})

@@ -1,0 +1,90 @@
+"""The loaders of `TrialDataModule`. The trials are in memory, so there is nothing for workers to do."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from lightning_modules.batches import TrialBatch, cut_into_runs
+
+INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hundred MB
+
+
+class TrialLoader:
+    """Yields this process's share of each batch. No trial is repeated to even the shares out.
+
+    A trial always goes to the same process, which keeps its E-step state. Shuffling follows from the seed and
+    the step alone, so a resumed fit sees the batches that an uninterrupted one would.
+
+    Args:
+        data: all the trials.
+        batch_size: trials in a batch, over all processes; None for all.
+        rank: of this process.
+        world_size: the number of processes.
+        seed: shuffles if it is given.
+        step: tells how many batches have been trained on; by default, every pass is the first epoch.
+    """
+
+    def __init__(
+        self,
+        data: TrialBatch,
+        batch_size: int | None,
+        rank: int = 0,
+        world_size: int = 1,
+        seed: int | None = None,
+        step: Callable[[], int] | None = None,
+    ) -> None:
+        self.data, self.seed, self.step = data, seed, step
+        self._count = math.ceil(len(data.trials) / (batch_size or len(data.trials)))
+        by_length = np.argsort([-len(trial) for trial in data.trials], kind="stable")
+        self._is_mine = np.argsort(by_length) % world_size == rank
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[TrialBatch]:
+        trials, targets, dt = self.data
+        for index in range(len(self)):
+            epoch, position = divmod(self.step() if self.step else index, len(self))
+            order = np.arange(len(trials))
+            if self.seed is not None and len(self) > 1:
+                np.random.default_rng([self.seed, epoch]).shuffle(order)
+            # Even sizes: a small remainder would make one M-step of each epoch much noisier than the rest.
+            chosen = [i for i in np.array_split(order, len(self))[position] if self._is_mine[i]]
+            yield TrialBatch([trials[i] for i in chosen], targets and [targets[i] for i in chosen], dt)
+
+    # Lightning takes a loader for resumable if it has these two. The Trainer's step is all the state needed.
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        pass
+
+
+def prediction_batches(
+    data: TrialBatch, batch_size: int | None, rank: int = 0, world_size: int = 1
+) -> list[TrialBatch]:
+    """This process's consecutive share of the trials, in their order."""
+    count = len(data.trials)
+    trials = data.trials[count * rank // world_size : count * (rank + 1) // world_size]
+    runs = [trials[run] for run in cut_into_runs([len(trial) for trial in trials], INFERENCE_STEPS)]
+    size = batch_size or count
+    return [
+        TrialBatch(run[start : start + size], dt=data.dt)
+        for run in runs
+        for start in range(0, len(run), size)
+    ]
+
+
+class Batches:
+    """A list of batches as one loader; Lightning would take a plain list for several."""
+
+    def __init__(self, batches: list[TrialBatch]) -> None:
+        self.batches = batches
+
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[TrialBatch]:
+        return iter(self.batches)

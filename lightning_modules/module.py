@@ -1,0 +1,270 @@
+"""The LightningModule: one EM iteration for each training step."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from lightning import Callback, LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch.utilities import move_data_to_device
+from torch import Tensor
+
+from lightning_modules.batches import TrialBatch, as_batch, require_same_step
+from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
+from lightning_modules.checkpoint_io import AtomicCheckpointIO
+from lightning_modules.hiding import hide_channels
+from lightning_modules.inference import expect, infer, infer_in_groups, merge
+from lightning_modules.processes import copy_from_first, gather, total_over, without_repeats
+from lightning_modules.scoring import HeldOutScore
+from lightning_modules.seeds import check_seed, iteration_seed
+from lightning_modules.summary import EpochSummary
+from lightning_modules.survey import count_observed, survey
+from torch_hsde import HSDE, Posterior, storage
+from torch_hsde.learning.em import ExpectationMaximization
+
+TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
+
+
+class _MStep(torch.optim.Optimizer):
+    """Runs the M-step as its closure. Lightning counts optimiser steps, and the ascent takes any number."""
+
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        return closure()
+
+
+class HSDEModule(LightningModule):
+    """Fits `model` in place by expectation-maximisation, and starts it from the data if it is new.
+
+    A batch is z (batch, time, channels), `(z, lengths)`, `{"z": z, "lengths": lengths}`, or a list of
+    (time, channels) trials.
+
+    Args:
+        model: the model.
+        seed: of the particles. By default that of `seed_everything` or `torch.manual_seed`.
+        held_out_channels: the indices that validation and testing hide and predict; by default every fourth.
+
+    Attributes:
+        history: the log evidence of the training set in each epoch so far.
+        num_observed: the values in the training set that are not missing.
+    """
+
+    def __init__(
+        self, model: HSDE, seed: int | None = None, held_out_channels: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, HSDE):
+            raise TypeError(f"model must be an HSDE, not a {type(model).__name__}; use HSDE(head, dt=...).")
+        self.automatic_optimization = False
+        self.model = model
+        self.seed = torch.initial_seed() if seed is None else check_seed(seed)
+        self.held_out_channels = _check_channels(held_out_channels, model.num_channels)
+        self.history: list[float] = []
+        self.num_observed = 0
+        self._em: ExpectationMaximization | None = None
+        self._epoch = EpochSummary()
+        self._resumed: dict[str, Any] | None = None
+        self._score: HeldOutScore | None = None
+
+    def forward(self, *args: Any, **kwargs: Any) -> Posterior:
+        """See `HSDE.forward`."""
+        return self.model(*args, **kwargs)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _MStep(self.model.parameters(), {})
+
+    def configure_callbacks(self) -> list[Callback]:
+        wanted = any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers)
+        given = any(isinstance(callback, TensorBoardReport) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [TensorBoardReport()] if wanted and not given else []
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        if trainer.precision in ("16-true", "bf16-true", "16-mixed"):
+            raise ValueError(
+                f"precision={trainer.precision!r} is too coarse for a Kalman filter; "
+                "use '32-true', '64-true' or 'bf16-mixed'."
+            )
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        self.seed = trainer.strategy.broadcast(self.seed)
+        self._resumed = None
+
+    def on_fit_start(self) -> None:
+        if not all(isinstance(optimizer, _MStep) for optimizer in self.trainer.optimizers):
+            raise ValueError(
+                "HSDEModule is fitted by EM and takes no other optimiser; leave `--optimizer` out. "
+                "To train by gradient descent, use LatentEncoder in a module of your own."
+            )
+        if self._resumed:  # a shuffling DataLoader draws from it
+            torch.set_rng_state(self._resumed["processes"][self._saved_rank]["random_state"])
+
+    @property
+    def _saved_rank(self) -> int:
+        return self.global_rank % len(self._resumed["processes"]) if self._resumed else 0
+
+    def on_train_start(self) -> None:
+        trainer, data = self.trainer, survey(self.trainer)
+        if not self.model.initialized:
+            self.model.initialize(data.trials)
+            copy_from_first(trainer, self.model)
+        earlier, self.num_observed = self._em, data.num_observed
+        self._em = ExpectationMaximization(self.model, data.num_steps, total_over(trainer))
+        if self._resumed:
+            self._resume(self._em, self._resumed)
+        elif earlier and trainer.global_step:  # the same Trainer goes on
+            self._em.load_state_dict(earlier.state_dict())
+        else:
+            self.history, self._epoch = [], EpochSummary()
+        for logger in trainer.loggers:
+            if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
+                logger.log_hyperparams(hyperparameters(self))
+
+    def _resume(self, em: ExpectationMaximization, saved: dict[str, Any]) -> None:
+        states = [process["em"] for process in saved["processes"]]
+        state = states[self._saved_rank]
+        if len(states) != self.trainer.world_size:  # the trials are shared out anew
+            state = {**state, "beliefs": {k: v for other in states for k, v in other["beliefs"].items()}}
+        em.load_state_dict(state)
+        self.history, self._epoch = list(saved["history"]), EpochSummary(saved["epoch"])
+        self._resumed = None
+
+    def _own_trials(self, batch: Any, loaders: Any, batch_idx: int, dataloader_idx: int = 0) -> TrialBatch:
+        if isinstance(loaders, dict):
+            loaders = list(loaders.values())
+        loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
+        batch = without_repeats(as_batch(batch), loader, batch_idx)
+        require_same_step(batch.dt, self.model.dt)
+        if batch.trials and batch.trials[0].shape[1] != self.model.num_channels:
+            raise ValueError(
+                f"The data have {batch.trials[0].shape[1]} channels, but the model has "
+                f"{self.model.num_channels}; give the same channels, with NaN for those that are missing."
+            )
+        return batch
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+        """One EM iteration. Callbacks get the E-step's `posteriors`, one for each group of similar length."""
+        trainer, em = self.trainer, self._em
+        assert em is not None
+        trials = self._own_trials(batch, trainer.train_dataloader, batch_idx).trials
+        start = self._clock()
+        parts = expect(em, trials, iteration_seed(self.seed, em.iteration))
+        middle = self._clock()
+        self.optimizers().step(closure=lambda: em.maximize(merge(parts)))  # type: ignore[union-attr]
+        self._epoch.add_times(middle - start, self._clock() - middle)
+
+        posteriors = [part.posterior for part in parts]
+        observed = sum(count_observed(part.rows[0]) for part in parts)
+        self._epoch.add(posteriors, observed, em.total, self.device, full=not trainer.barebones)
+        # Not in an epoch hook: checkpoints are written before those, and must hold the finished epoch.
+        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+            self._finish_epoch()
+        return {"posteriors": posteriors}
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def _finish_epoch(self) -> None:
+        epoch, self._epoch = self._epoch, EpochSummary()
+        self.history.append(epoch.evidence_per_value * self.num_observed)
+        if not self.trainer.barebones:
+            self._log_epoch({"train/log_evidence": epoch.evidence_per_value}, prog_bar=True)
+            self._log_epoch(epoch.scalars(self.model))
+
+    def _log_epoch(self, scalars: dict[str, float], prog_bar: bool = False) -> None:
+        self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+
+    def on_train_end(self) -> None:
+        if self.trainer.is_global_zero:
+            self.model.process.waits.warn_if_coarse()
+
+    def _score_batch(self, batch: TrialBatch) -> None:
+        if self._score is None:
+            return
+        trials, targets, _ = hide_channels(batch, self.held_out_channels) if batch.targets is None else batch
+        assert targets is not None
+        # One seed for every epoch, so that the score's changes are the model's.
+        for indices, posterior in infer_in_groups(self.model, trials, self.seed):
+            expected = self.model.predict(posterior)
+            rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
+            self._score.update(torch.cat(rows), torch.cat([targets[index] for index in indices]))
+
+    def _log_score(self, stage: str) -> None:
+        score, self._score = self._score, None
+        if score is not None:
+            for name, value in score.compute().items():
+                self._log_epoch({f"{stage}/{name}": value}, prog_bar=name == "score")
+
+    def on_validation_epoch_start(self) -> None:
+        # The sanity check comes before the model is started from the data, so it only checks the batches.
+        self._score = None if self.trainer.sanity_checking else HeldOutScore(self.model.head, self.trainer)
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score_batch(self._own_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_score("val")
+
+    def on_test_epoch_start(self) -> None:
+        self._score = HeldOutScore(self.model.head, self.trainer)
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score_batch(self._own_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
+
+    def on_test_epoch_end(self) -> None:
+        self._log_score("test")
+
+    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
+        """The batch's posterior; `model.predict` turns it into expected observations."""
+        return infer(self.model, self._own_trials(batch, None, batch_idx).trials, self.seed)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[storage.KEY] = storage.pack(self.model)
+        training: dict[str, Any] = {"seed": self.seed, "held_out_channels": self.held_out_channels}
+        if self._em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
+            em = move_data_to_device(self._em.state_dict(), "cpu")
+            processes = gather(self.trainer, {"em": em, "random_state": torch.get_rng_state()})
+            training |= {"processes": processes, "history": self.history[:], "epoch": dict(self._epoch.sums)}
+        checkpoint[TRAINING_KEY] = training
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        package, training, model = checkpoint[storage.KEY], checkpoint[TRAINING_KEY], self.model
+        storage.check_version(package)
+        saved_dt, saved_dim = package["settings"]["dt"], len(package["state"]["explained_variance"])
+        saved = saved_dt, len(package["state"]["head.center"]), saved_dim
+        if saved != (own := (model.dt, model.num_channels, model.latent_dim)):
+            raise ValueError(
+                f"The checkpoint's dt, channels and latent_dim are {saved}, but this model's are {own}; "
+                "build the module with HSDEModule.load_from_checkpoint."
+            )
+        if package["state"]["explained_variance"].dtype == torch.float64:
+            model.double()
+        self.seed = training["seed"]
+        self._resumed = training if "processes" in training else None
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls, checkpoint_path: Any, map_location: Any = None, *, model: HSDE | None = None, **kwargs: Any
+    ) -> Self:
+        """Rebuilds the module, and its model too unless `model` is given, as a head of your own needs."""
+        contents = storage.read_file(checkpoint_path)
+        saved = {name: contents.get(TRAINING_KEY, {}).get(name) for name in ("seed", "held_out_channels")}
+        head, engine = (model.head, model.engine) if model else (None, None)
+        for name in ("weights_only", "strict", "hparams_file"):  # Lightning's, with nothing to act on here
+            kwargs.pop(name, None)
+        module = cls(storage.unpack(contents[storage.KEY], head, engine), **{**saved, **kwargs})
+        module.history = list(contents.get(TRAINING_KEY, {}).get("history", ()))
+        return module if map_location is None else module.to(map_location)
+
+
+def _check_channels(channels: Sequence[int] | Tensor | None, count: int) -> list[int] | None:
+    if channels is None:
+        return None
+    given = torch.as_tensor(channels)
+    are_indices = given.ndim == 1 and not given.is_floating_point() and given.dtype != torch.bool
+    if not are_indices or not 0 < len(given.unique()) < count or given.min() < 0 or given.max() >= count:
+        raise ValueError(f"held_out_channels must be some, but not all, of the indices 0 to {count - 1}.")
+    return given.unique().tolist()

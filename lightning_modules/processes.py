@@ -1,0 +1,52 @@
+"""What data-parallel processes exchange. With one process, each of these does nothing."""
+
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch import Tensor, distributed, nn
+from torch.utils.data import DistributedSampler
+
+from lightning_modules.batches import TrialBatch
+from torch_hsde.learning.maximization import Total, alone
+
+
+def _all_reduce(values: Tensor) -> Tensor:
+    values = values.detach().clone(memory_format=torch.contiguous_format)
+    distributed.all_reduce(values)
+    return values
+
+
+def total_over(trainer: Trainer) -> Total:
+    return _all_reduce if trainer.world_size > 1 else alone
+
+
+def gather(trainer: Trainer, value: Any) -> list[Any]:
+    """Every process's `value`, by rank."""
+    values = [value] * trainer.world_size
+    if trainer.world_size > 1 and distributed.is_initialized():
+        distributed.all_gather_object(values, value)
+    return values
+
+
+def copy_from_first(trainer: Trainer, module: nn.Module) -> None:
+    """Gives every process the first one's values, which may differ in the last bit between machines."""
+    if trainer.world_size > 1:
+        state = {name: value.cpu() for name, value in module.state_dict().items()}
+        module.load_state_dict(trainer.strategy.broadcast(state))
+
+
+def without_repeats(batch: TrialBatch, loader: Any, batch_index: int) -> TrialBatch:
+    """Drops the trial that a `DistributedSampler` repeats at the end of a share to make all shares equal."""
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    sampler = getattr(batch_sampler or loader, "sampler", None)
+    if not isinstance(sampler, DistributedSampler):
+        return batch
+    own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    if batch_sampler is None:  # the data set's items are whole batches
+        keep = len(batch.trials) * (batch_index < own)
+    elif size := getattr(batch_sampler, "batch_size", None):
+        keep = max(0, own - batch_index * size)
+    else:
+        return batch
+    return TrialBatch(batch.trials[:keep], batch.targets and batch.targets[:keep], batch.dt)

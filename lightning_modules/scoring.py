@@ -1,0 +1,56 @@
+"""How well hidden observations are predicted."""
+
+import torch
+from lightning import Trainer
+from torch import Tensor
+
+from lightning_modules.processes import total_over
+from torch_hsde import GaussianHead, Head
+from torch_hsde.data import infer_head
+from torch_hsde.metrics import BitsPerSpike
+
+
+class HeldOutScore:
+    """Bits per spike for counts; otherwise R2 over standardised channels, against their training means."""
+
+    def __init__(self, head: Head, trainer: Trainer) -> None:
+        self._head, self._total = head, total_over(trainer)
+        self._bits = BitsPerSpike(sync_on_compute=trainer.world_size > 1).to(head.center.device)
+        nothing = head.center.new_zeros(0, head.num_channels)
+        self._bits.update(nothing, nothing)  # a process may get no trial
+        self._sums = head.center.new_zeros(4, dtype=torch.float64)
+
+    def update(self, expected: Tensor, target: Tensor) -> None:
+        """Adds predictions (N, M) of `target` (N, M), which is NaN where nothing is scored."""
+        head = self._head
+        head.check(target)
+        expected, target = expected.double(), head.screen(target).double()
+        if not expected.isfinite().all():
+            raise FloatingPointError(f"The predictions are not finite; check {type(head).__name__}.mean.")
+        are_counts = not isinstance(head, GaussianHead) and infer_head([target]) == "poisson"
+        are_counts = are_counts and bool((expected >= 0).all())
+        if are_counts:
+            self._bits.update(expected, target)
+        error, variation = ((target - guess) / head.scale for guess in (expected, head.center))
+        self._sums += torch.stack(
+            [
+                error.square().nansum(),
+                variation.square().nansum(),
+                target.nansum(),
+                error.new_tensor(not are_counts),
+            ]
+        )
+
+    def compute(self) -> dict[str, float]:
+        """The score under its own name, and under "score"."""
+        error, variation, spikes, not_counts = self._total(self._sums).tolist()
+        if spikes > 0 and not not_counts:
+            name, score = "bits_per_spike", float(self._bits.compute())
+        elif variation > 0:
+            name, score = "r2", 1 - error / variation
+        else:
+            raise ValueError(
+                "The held-out data are missing or constant, so they cannot be scored; hold out other "
+                "channels or trials, or set `val_fraction` to 0."
+            )
+        return {"score": score, name: score}

@@ -1,0 +1,96 @@
+"""The scalars that describe an epoch of training."""
+
+from collections import defaultdict
+
+import torch
+from torch import Tensor
+
+from torch_hsde import HSDE, GaussianHead, Posterior
+from torch_hsde.learning.maximization import Total
+
+_SUMS = (
+    *("log_evidence", "observed", "trials", "steps", "effective_size", "inside"),
+    *("events", "wait", "wait_square", "mark", "mark_square"),
+)
+
+
+def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
+    """The waits (n,) and marks (n, D) of all the sampled inducing points."""
+    events = posterior.events
+    real = events.waits > 0
+    return events.waits[real], events.marks[real]
+
+
+class EpochSummary:
+    """Sums over the batches of an epoch and over the processes, so every process holds the same."""
+
+    def __init__(self, sums: dict[str, float] | None = None) -> None:
+        self.sums: dict[str, float] = defaultdict(float, sums or {})
+
+    def add(
+        self, posteriors: list[Posterior], observed: int, total: Total, device: torch.device, full: bool
+    ) -> None:
+        """Adds a batch with `observed` values; unless `full`, only its evidence."""
+        sums = dict.fromkeys(_SUMS, 0.0) | {"observed": float(observed)}
+        for posterior in posteriors:
+            terms = {"log_evidence": posterior.log_evidence.sum(), **(_terms(posterior) if full else {})}
+            for name, value in terms.items():
+                sums[name] += float(value)
+        totals = total(torch.tensor(list(sums.values()), dtype=torch.float64, device=device))
+        for name, number in zip(sums, totals.tolist(), strict=True):
+            self.sums[name] += number
+
+    def add_times(self, e_step: float, m_step: float) -> None:
+        self.sums["e_step"] += e_step
+        self.sums["m_step"] += m_step
+
+    @property
+    def evidence_per_value(self) -> float:
+        return self.sums["log_evidence"] / max(1.0, self.sums["observed"])
+
+    def scalars(self, model: HSDE) -> dict[str, float]:
+        sums, process = self.sums, model.process
+        wait, wait_std = self._mean_and_std("wait")
+        mark, mark_std = self._mean_and_std("mark")
+        scalars = {
+            "train/effective_sample_size": sums["effective_size"] / sums["trials"],
+            "train/explained_variance": model.explained_variance.sum(),
+            "inducing_points/per_trial": sums["inside"] / sums["trials"],
+            "inducing_points/per_second": sums["inside"] / (sums["steps"] * model.dt),
+            "waits/mean": wait,
+            "waits/std": wait_std,
+            "waits/gamma_shape": process.waits.shape.detach().mean(),
+            "waits/gamma_rate": process.waits.rate.detach().mean(),
+            "marks/mean": mark,
+            "marks/std": mark_std,
+            "noise/sigma_x": process.sigma_x.detach().mean(),
+            "noise/sigma_y": process.sigma_y.detach().mean(),
+            "seconds/e_step": sums["e_step"],
+            "seconds/m_step": sums["m_step"],
+        }
+        if isinstance(model.head, GaussianHead):
+            variance = model.head.noise_variance.detach()
+            scalars["noise/observation"] = (
+                (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
+            )
+        return {name: float(value) for name, value in scalars.items()}
+
+    def _mean_and_std(self, name: str) -> tuple[float, float]:
+        mean = self.sums[name] / self.sums["events"]
+        return mean, max(0.0, self.sums[f"{name}_square"] / self.sums["events"] - mean**2) ** 0.5
+
+
+def _terms(posterior: Posterior) -> dict[str, Tensor | float]:
+    waits, marks = sampled_events(posterior)
+    marks, paths = marks.double(), posterior.events.count.shape[1]
+    return {
+        "trials": len(posterior.lengths),
+        "steps": posterior.lengths.sum(),
+        "effective_size": posterior.effective_sample_size.sum(),
+        "inside": posterior.event_probability.sum(),
+        "events": len(waits) / paths,
+        "wait": waits.sum() / paths,
+        "wait_square": waits.square().sum() / paths,
+        "mark": marks.mean(-1).sum() / paths,
+        "mark_square": marks.square().mean(-1).sum() / paths,
+    }
