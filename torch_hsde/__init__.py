@@ -1,5 +1,6 @@
 """Latent trajectories of neural recordings and other time series, from a hierarchical SDE."""
 
+from torch_hsde.encoder import LatentEncoder
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.poisson import PoissonHead
@@ -10,18 +11,21 @@ from torch_hsde.process.hyperpriors import NormalInverseWishart
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
 from torch_hsde.storage import load
+from torch_hsde.streaming import StreamingEncoder
 
 __all__ = [
     "HSDE",
     "Events",
     "GaussianHead",
     "Head",
+    "LatentEncoder",
     "Marks",
     "NormalInverseWishart",
     "PoissonHead",
     "Posterior",
     "RaoBlackwellFilter",
     "Simulation",
+    "StreamingEncoder",
     "Waits",
     "load",
 ]

@@ -64,6 +64,12 @@ def check_count(name: str, value: Any) -> int:
     return int(value)
 
 
+def check_seed(value: Any) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or not 0 <= int(value) < 2**63:
+        raise ValueError(f"seed must be a whole number from 0 to 2**63 - 1, not {value!r}.")
+    return int(value)
+
+
 def check_choice(name: str, value: Any, *choices: str) -> None:
     if value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
