@@ -1,0 +1,29 @@
+"""The `hsde` command."""
+
+import os
+import sys
+import warnings
+
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+from lightning_modules.cli.command import Command
+from lightning_modules.cli.messages import one_line, show_warning
+from lightning_modules.quiet import quiet_lightning
+
+__all__ = ["main"]
+
+_USERS_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, ImportError, MisconfigurationException)
+
+
+def main(args: list[str] | None = None) -> None:
+    """Runs the command with `args`, or with the command line. Bad input ends it with one line."""
+    with quiet_lightning():
+        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+        warnings.showwarning = show_warning
+        try:
+            Command(args)
+        except _USERS_ERRORS as error:
+            if os.environ.get("HSDE_TRACEBACK"):
+                raise
+            print(f"hsde: error: {one_line(error)}", file=sys.stderr)
+            raise SystemExit(2) from None

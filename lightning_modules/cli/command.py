@@ -1,0 +1,261 @@
+"""`hsde fit`, `validate`, `test` and `predict`."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ProgressBar
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from lightning_modules.batches import require_same_step
+from lightning_modules.callbacks.convergence import StopWhenConverged
+from lightning_modules.callbacks.progress import EpochProgressBar
+from lightning_modules.cli import report, runs, sources
+from lightning_modules.cli.models import ModelOptions, head_name
+from lightning_modules.cli.parser import Parser
+from lightning_modules.cli.results import infer_trials, write_results
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.module import TRAINING_KEY, HSDEModule
+from torch_hsde import HSDE, storage
+from torch_hsde.data import read
+from torch_hsde.data.names import counted, listed
+from torch_hsde.learning.convergence import MAX_EPOCHS
+
+_DESCRIPTIONS = {
+    "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
+    "validate": "Scores a saved model on the validation share of the data.",
+    "test": "Scores a saved model on predicting every fourth channel from the others.",
+    "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
+}
+_TRAINER_DEFAULTS = {
+    "accelerator": "cpu",
+    "devices": 1,
+    "max_epochs": MAX_EPOCHS,
+    "default_root_dir": "runs",
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+_RESUMED = ("stop_when_converged", "trainer.max_epochs", "trainer.min_epochs", "trainer.max_steps")
+
+
+class Command(LightningCLI):
+    """The model depends on the data and on the checkpoint, so it is built here rather than by the parser."""
+
+    model: HSDEModule
+    datamodule: TrialDataModule
+
+    def __init__(self, args: list[str] | None) -> None:
+        self.saved: dict[str, Any] = {}  # the contents of --ckpt_path
+        self.inherited: list[str] = []
+        self.stopper = StopWhenConverged()
+        super().__init__(
+            HSDEModule,
+            args=args,
+            parser_class=Parser,
+            parser_kwargs={
+                "prog": "hsde",
+                "description": "Latent trajectories of neural recordings and other time series.",
+                **{name: {"description": text} for name, text in _DESCRIPTIONS.items()},
+            },
+            seed_everything_default=0,
+            save_config_callback=None,
+            auto_configure_optimizers=False,
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_function_arguments(sources.data_options, "data")
+        parser.add_function_arguments(read, "data", skip={"source", "verbose"}, as_group=False)
+        parser.add_class_arguments(ModelOptions, "model", instantiate=False)
+        parser.add_argument(
+            "--stop_when_converged",
+            type=bool,
+            default=True,
+            help="Whether to stop before trainer.max_epochs, once the evidence no longer rises.",
+        )
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
+
+    def _prepare_subcommand_parser(
+        self, klass: type, subcommand: str, **kwargs: Any
+    ) -> LightningArgumentParser:
+        parser = self.init_parser(**kwargs)
+        parser.add_argument(
+            "--ckpt_path",
+            type=str | None,
+            help="A checkpoint or a saved model" + (" to go on from." if subcommand == "fit" else "."),
+        )
+        self._add_arguments(parser)
+        return parser
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning's own looks for hyperparameters, and meets a damaged file with a traceback."""
+
+    def _add_instantiators(self) -> None:
+        """They serve classes that the parser builds."""
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        subcommand = self.config["subcommand"]
+        given = self.config[subcommand]
+        if given["ckpt_path"] is None:
+            if subcommand != "fit":
+                raise ValueError(f"hsde {subcommand} needs --ckpt_path, a checkpoint or a saved model.")
+            return
+        self.saved = storage.read_file(given["ckpt_path"])
+        # What the training run used becomes the default, which any option still overrides.
+        self._parser(subcommand).set_defaults(self._defaults_from_saved(given["data"].as_dict()))
+        super().parse_arguments(parser, args)
+        now = self.config[subcommand]["data"]
+        self.inherited = [name for name in sources.READ_OPTIONS if now[name] != given["data"][name]]
+
+    def _defaults_from_saved(self, given: dict[str, Any]) -> dict[str, Any]:
+        run, package = self.saved.get(runs.KEY, {}), self.saved[storage.KEY]
+        if not run and given["path"] is None and given["simulate"] is None:
+            raise ValueError("The saved model does not say what data it was fitted to; give --data.path.")
+        trained = run.get("data") or {"bin_size": package["settings"]["dt"]}
+        inherited = sources.inherited_options(trained, given)
+        defaults = {f"data.{name}": value for name, value in inherited.items() if name in given}
+        return defaults | {name: run[name] for name in (*_RESUMED, "seed_everything") if name in run}
+
+    def instantiate_classes(self) -> None:
+        instantiate = getattr(self.parser, "instantiate", None) or self.parser.instantiate_classes
+        self.config_init = instantiate(self.config)
+        self.options = self.config_init[self.subcommand]
+        given = {option.name: self.options["model"][option.name] for option in fields(ModelOptions)}
+        choices, data = ModelOptions(**given), self.options["data"].as_dict()
+
+        model = storage.unpack(self.saved[storage.KEY], engine=choices.engine) if self.saved else None
+        if model:
+            choices.require_agreement(model)
+        self.source = self._read(data, model, head_name(model) if model else choices.head)
+        self.datamodule = TrialDataModule(
+            self.source.recording,
+            data["batch_size"],
+            data["val_fraction"],
+            test_trials=self.source.recording if self.subcommand == "test" else None,
+            seed=data["seed"],
+        )
+        model = model or choices.build(self.source, self.datamodule.train.trials)
+        held_out = self.saved.get(TRAINING_KEY, {}).get("held_out_channels")
+        self.model = HSDEModule(model, held_out_channels=held_out)
+        self.run_options = {
+            "data": sources.lasting_options(data, self.source.recording),
+            "channel_names": self.source.recording.channel_names,
+            **{name: self.options[name] for name in (*_RESUMED, "seed_everything")},
+        }
+        self._make_trainer()
+
+    def _read(self, data: dict[str, Any], model: HSDE | None, head: str | None) -> sources.Source:
+        if self.inherited:
+            values = (f"{name} {_brief(data[name])}" for name in self.inherited)
+            self._say(f"As in training: {'; '.join(values)}.")
+        if data["path"] is not None:
+            if head and (data["head"] or head).lower() != head:
+                raise ValueError(f"`head` is {data['head']}, but the model's head is {head}; leave it out.")
+            data["head"] = data["head"] or head
+        recording, truth = sources.open_source(data)
+        if model:
+            require_same_step(recording.dt, model.dt)
+            trained = self.saved.get(runs.KEY, {}).get("channel_names")
+            recording = sources.match_channels(recording, model, trained)
+        self._say(f"{'Simulated' if truth else 'Read'} {recording.summary()}")
+        return sources.Source(recording, truth)
+
+    def _make_trainer(self) -> None:
+        """Comes last, so that bad input leaves no folder behind."""
+        config = self.options["trainer"].as_dict()
+        self.root = self.folder = Path(config["default_root_dir"] or ".").expanduser()
+        given = config["callbacks"] or []
+        callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
+        self.progress = config["enable_progress_bar"] is not False and not config["barebones"]
+        if self.progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+            callbacks.append(EpochProgressBar())
+        if self.subcommand != "fit":
+            self.trainer = Trainer(**{**config, "callbacks": callbacks, "logger": False})
+            return
+        # Lightning tells the other processes where the first one writes.
+        self.folder = self._new_folder() if runs.is_first_process() else self.root
+        try:
+            self.trainer = Trainer(**{**config, **self._fit_options(config, callbacks)})
+        except Exception:
+            if runs.is_first_process():
+                (self.folder / "config.yaml").unlink()
+                self.folder.rmdir()
+            raise
+
+    def _fit_options(self, config: dict[str, Any], callbacks: list[Callback]) -> dict[str, Any]:
+        options: dict[str, Any] = {"default_root_dir": self.folder, "callbacks": callbacks}
+        callbacks.append(runs.KeepOptions(self.run_options))
+        if self.options["stop_when_converged"]:
+            callbacks.append(self.stopper)
+        if config["barebones"]:
+            return options
+        has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
+        if config["enable_checkpointing"] is not False and not has_checkpoints:
+            validated = self.datamodule.val is not None and config["limit_val_batches"] != 0
+            callbacks += runs.checkpoint_callbacks(self.folder, validated)
+        if config["logger"] in (None, True):
+            options["logger"] = TensorBoardLogger(self.root, "", self.folder.name, default_hp_metric=False)
+        return options
+
+    def _new_folder(self) -> Path:
+        folder = runs.new_folder(self.root, str(self.subcommand))
+        config = self._parser(self.subcommand).dump(self.config[self.subcommand])
+        (folder / "config.yaml").write_text(config, encoding="utf-8")
+        return folder
+
+    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
+        return {}
+
+    def fit(self) -> None:
+        trainer, model = self.trainer, self.model.model
+        resumable = "optimizer_states" in self.saved  # from a saved model, EM starts afresh
+        self._say(f"Writing to {self.folder}")
+        checkpoint = Path(self.options["ckpt_path"]).expanduser() if resumable else None
+        trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+        if not trainer.is_global_zero:
+            return
+        contents = {storage.KEY: storage.pack(model), runs.KEY: self.run_options}
+        storage.save_atomically(contents, self.folder / "model.pt")
+        ending = "Converged" if self.stopper.converged else "Stopped"
+        print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}. {report.explained_variance(model)}")
+        if (score := trainer.callback_metrics.get("val/score")) is not None:
+            unit = "bits per spike" if "val/bits_per_spike" in trainer.callback_metrics else "R2"
+            print(f"Validation score: {float(score):.4f} ({unit}).")
+        self._write_results(f"Model:    {self.folder / 'model.pt'}")
+        if isinstance(trainer.logger, TensorBoardLogger):
+            print(f"To see how the fit went: {report.tensorboard_command(Path(trainer.logger.save_dir))}")
+
+    def predict(self) -> None:
+        if runs.is_first_process():
+            self.folder = self._new_folder()
+            self._write_results()
+
+    def validate(self) -> None:
+        self._print_scores(self.trainer.validate(self.model, datamodule=self.datamodule, verbose=False))
+
+    def test(self) -> None:
+        self._print_scores(self.trainer.test(self.model, datamodule=self.datamodule, verbose=False))
+
+    def _print_scores(self, scores: list[Any]) -> None:
+        for name, value in (scores[0] if scores else {}).items():
+            self._say(f"{name}: {value:.4f}")
+
+    def _write_results(self, *lines: str) -> None:
+        model, seed = self.model.model.to(self.trainer.strategy.root_device), self.model.seed
+        recording = self.source.recording
+        results = infer_trials(model, recording.trials, seed, self.datamodule.batch_size, self.progress)
+        write_results(self.folder / "results.mat", results, model, recording)
+        report.draw_overview(self.folder / "overview.png", model, self.source, seed)
+        paths = f"Latents:  {self.folder / 'results.mat'}", f"Figure:   {self.folder / 'overview.png'}"
+        print(*report.recovery(model, results, self.source), *lines, *paths, sep="\n")
+
+    def _say(self, line: str) -> None:
+        if runs.is_first_process():
+            print(line, flush=True)
+
+
+def _brief(value: Any) -> str:
+    return listed(value, 4) if isinstance(value, list | tuple) else str(value)

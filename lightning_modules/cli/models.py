@@ -1,0 +1,88 @@
+"""The command's `model` section."""
+
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from torch import Tensor
+
+from lightning_modules.building import make_head, start_model
+from lightning_modules.cli.sources import Source
+from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
+from torch_hsde.data.simulators import Simulated
+from torch_hsde.inference.engine import Engine
+
+
+@dataclass
+class ModelOptions:
+    """The model.
+
+    Args:
+        latent_dim: By default 8, or the number of channels if that is less; for simulated data, the true one.
+        head: "poisson" or "gaussian". By default it suits the data.
+        noise: The Gaussian head's: "isotropic", "diagonal" (the default) or "full".
+        known_head: For simulated data, fixes the weights, the bias and the noise at their true values.
+        engine: The particle filter. By default a RaoBlackwellFilter.
+        waits: The waiting times between inducing points.
+        marks: The drifts at the inducing points.
+        sigma_x: The bridges' noise: "learned", "shared", or fixed standard deviations.
+        sigma_y: The latents' noise, likewise.
+    """
+
+    latent_dim: int | None = None
+    head: str | None = None
+    noise: str | None = None
+    known_head: bool = False
+    engine: Engine | None = None
+    waits: Waits = field(default_factory=Waits)
+    marks: Marks = field(default_factory=Marks)
+    sigma_x: float | list[float] | str = "learned"
+    sigma_y: float | list[float] | str = "learned"
+
+    def __post_init__(self) -> None:
+        for name in ("head", "noise", "sigma_x", "sigma_y"):
+            if isinstance(value := getattr(self, name), str):
+                setattr(self, name, value.lower())
+
+    def build(self, source: Source, trials: list[Tensor]) -> HSDE:
+        """A new model, started from the training `trials`."""
+        recording, truth = source
+        if self.known_head:
+            head = self._true_head(truth)
+        else:
+            dim = truth.latents.shape[-1] if truth and self.latent_dim is None else self.latent_dim
+            head = make_head(trials, self.head or recording.head, dim, self.noise)
+        options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
+        return start_model(head, recording.dt, trials, **options)
+
+    def _true_head(self, truth: Simulated | None) -> Head:
+        if truth is None:
+            raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
+        channels, dim = truth.weight.shape
+        kind = "poisson" if truth.noise_variance is None else "gaussian"
+        if self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.noise:
+            raise ValueError(
+                f"--model.known_head gives the true {kind} head, with latent_dim {dim}; leave --model.head, "
+                "--model.latent_dim and --model.noise out."
+            )
+        if truth.noise_variance is None:  # the neurons' baseline rates are not zero, so they are learned
+            return PoissonHead(channels, dim, weight=truth.weight)
+        return GaussianHead(channels, dim, truth.weight, bias=0.0, noise_variance=truth.noise_variance)
+
+    def require_agreement(self, model: HSDE) -> None:
+        """Refuses an option that a saved `model` would silently overrule. The engine may differ."""
+        saved = {
+            **model.settings(),
+            "latent_dim": model.latent_dim,
+            "head": head_name(model),
+            "noise": getattr(model.head, "noise", None),
+            "known_head": "weight" in model.head.settings(),
+        }
+        for name in (option.name for option in fields(self) if option.name != "engine"):
+            value: Any = getattr(self, name)
+            plain = asdict(value) if isinstance(value, Waits | Marks) else value
+            if value != getattr(ModelOptions(), name) and plain != saved[name]:
+                raise ValueError(f"--model.{name} differs from the saved model's; leave it out.")
+
+
+def head_name(model: HSDE) -> str:
+    return "poisson" if isinstance(model.head, PoissonHead) else "gaussian"

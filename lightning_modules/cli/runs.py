@@ -1,0 +1,53 @@
+"""A run's folder, and what is written there while it lasts."""
+
+import os
+import re
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.utilities import rank_zero_only
+
+KEY = "hsde_command"  # of the run's options, in its model and its checkpoints
+
+
+def is_first_process() -> bool:
+    """Known from the environment, before there is a Trainer to ask."""
+    return getattr(rank_zero_only, "rank", 0) == 0 and os.environ.get("NODE_RANK", "0") == "0"
+
+
+def new_folder(root: Path, kind: str) -> Path:
+    """Creates `root/kind_N`, numbered after all earlier ones. Runs that start together get different ones."""
+    root.mkdir(parents=True, exist_ok=True)
+    matches = (re.fullmatch(rf"{kind}_(\d+)", path.name) for path in root.iterdir())
+    numbers = count(max((int(match[1]) for match in matches if match), default=0) + 1)
+    while True:
+        folder = root / f"{kind}_{next(numbers):03d}"
+        try:
+            folder.mkdir()
+        except FileExistsError:
+            continue
+        return folder
+
+
+def checkpoint_callbacks(folder: Path, validated: bool) -> list[Callback]:
+    """Keep the last epoch, and the best if there is a validation score."""
+    common: dict[str, Any] = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
+    last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common)
+    return [last, ModelCheckpoint(filename="best", monitor="val/score", mode="max", **common)][
+        : 1 + validated
+    ]
+
+
+class KeepOptions(Callback):
+    """Puts the run's options in its checkpoints, so that a later command needs only the file."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.options = options
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint[KEY] = self.options

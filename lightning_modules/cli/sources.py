@@ -1,0 +1,114 @@
+"""Where the command's data come from: a file or a simulator."""
+
+import inspect
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from torch_hsde import HSDE
+from torch_hsde.data import Recording, read, simulators
+from torch_hsde.data.names import listed, numbered
+from torch_hsde.parameters import check_choice
+
+READ_OPTIONS = {
+    name: parameter.default
+    for name, parameter in inspect.signature(read).parameters.items()
+    if name not in ("source", "verbose")
+}
+_SIMULATORS = ("spikes", "chirp", "lorenz")
+
+
+class Source(NamedTuple):
+    """The data, and for simulated ones the truth."""
+
+    recording: Recording
+    truth: simulators.Simulated | None
+
+
+def data_options(
+    path: str | None = None,
+    simulate: str | None = None,
+    seed: int = 0,
+    batch_size: int | None = None,
+    val_fraction: float = 0.0,
+) -> None:
+    """The data.
+
+    Args:
+        path: A file or a folder.
+        simulate: "spikes", "chirp" or "lorenz". With no path, spikes are simulated.
+        seed: Of the simulation, of the validation split and of the order of batches.
+        batch_size: The most trials in one EM iteration. By default all of them.
+        val_fraction: The share of the data that is kept from training, for validation.
+    """
+
+
+def open_source(options: dict[str, Any]) -> Source:
+    """The data that the `data` section describes."""
+    reading = {name: options[name] for name, default in READ_OPTIONS.items() if options[name] != default}
+    if options["path"] is not None:
+        if options["simulate"] is not None:
+            raise ValueError("--data.path and --data.simulate are both given; keep one.")
+        return Source(read(options["path"], verbose=False, **reading), None)
+    if reading:
+        raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
+    name = (options["simulate"] or "spikes").lower()
+    check_choice("--data.simulate", name, *_SIMULATORS)
+    truth = getattr(simulators, name)(options["seed"])
+    names = numbered("channel", truth.observations.shape[-1])
+    head = "poisson" if truth.noise_variance is None else "gaussian"
+    return Source(Recording(list(truth.observations), truth.dt, names, head), truth)
+
+
+def match_channels(recording: Recording, model: HSDE, trained: list[str] | None) -> Recording:
+    """`recording` with the channels that `model` was `trained` on, in their order."""
+    names = recording.channel_names
+    position = {name: index for index, name in enumerate(names)}
+    if trained and names != trained and set(trained) <= set(names):
+        # Numbers that a reader made up say nothing about which channel is which.
+        stem = re.sub(r"_0$", "", names[0])
+        if names != numbered(stem, len(names)):
+            columns = [position[name] for name in trained]
+            recording = replace(
+                recording,
+                trials=[trial[:, columns] for trial in recording.trials],
+                channel_names=trained,
+                notes=(*recording.notes, "picked the model's channels by name"),
+            )
+    names = recording.channel_names
+    if len(names) != model.num_channels:
+        raise ValueError(
+            f"The data have {len(names)} channels, but the model has {model.num_channels}"
+            f"{f' ({listed(trained, 4)})' if trained else ''}; pick the same ones with `channels`."
+        )
+    if trained and names != trained:
+        warnings.warn(
+            f"The channels ({listed(names, 4)}) are named otherwise than the model's ({listed(trained, 4)}), "
+            "and are taken to be the same ones in the same order.",
+            stacklevel=2,
+        )
+    return recording
+
+
+def lasting_options(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
+    """The `data` section as plain data that gives the same channels again, from any folder."""
+    lasting = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+    if options["path"] is not None:
+        lasting |= {"path": str(Path(options["path"]).expanduser().absolute()), "head": recording.head}
+        if options["channels"] or options["min_spikes"] or options["behavior"]:
+            lasting |= {"channels": recording.channel_names, "min_spikes": 0}
+    return lasting
+
+
+def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """Those of a training run's `lasting_options` that should hold for the source that is `given` now."""
+    if given["path"] is None and given["simulate"] is None:
+        return trained
+    names = {"seed", "batch_size", "val_fraction"}
+    if given["path"] is not None:
+        names |= {"channels", "bin_size", "head"}
+        if trained.get("path") and Path(trained["path"]).suffix.lower() == Path(given["path"]).suffix.lower():
+            names |= READ_OPTIONS.keys() - {"split", "behavior"}
+    return {name: value for name, value in trained.items() if name in names}
