@@ -112,7 +112,7 @@ class Head(nn.Module):
         """The log probability (N, P) of the observed entries of `z` (N, M), for P latents each (N, P, D)."""
         seen = ~z.isnan()[:, None]
         # A missing entry borrows a value that is surely in the support: masking a NaN would spoil gradients.
-        filler = z.detach().nan_to_num(-math.inf).max() if seen.any() else z.new_ones(())
+        filler = torch.where(seen.any(), z.detach().nan_to_num(-math.inf).max(), 1.0) if len(z) else 1.0
         filled = torch.where(seen, z[:, None], filler).to(y.dtype).expand(-1, y.shape[1], -1)
         terms = self.log_prob(filled, y)
         if terms.shape != filled.shape:

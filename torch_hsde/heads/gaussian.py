@@ -132,9 +132,11 @@ class GaussianHead(LinearHead):
             variance.log() + _LOG_TWO_PI
         )
 
-    def _full_terms(self, seen: Tensor) -> tuple[Tensor, Tensor]:
+    def _full_terms(self, seen: Tensor, merge: bool = True) -> tuple[Tensor, Tensor]:
         """The same for full noise: (N, M, M) and (N,), or (1, M, M) and (1,) if all rows are alike."""
-        patterns, index = seen.unique(dim=0, return_inverse=True) if not seen.all() else (seen[:1], None)
+        patterns, index = seen, None
+        if merge:
+            patterns, index = (seen[:1], None) if seen.all() else seen.unique(dim=0, return_inverse=True)
         both, scale = patterns[:, :, None] & patterns[:, None, :], self.scale.double()
         identity = torch.eye(self.num_channels).to(scale)
         root = torch.linalg.cholesky_ex(
@@ -143,7 +145,9 @@ class GaussianHead(LinearHead):
         logs = root.diagonal(dim1=-2, dim2=-1).log() + patterns * (scale.log() + 0.5 * _LOG_TWO_PI)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         precision, normalizer = inverse.mT @ inverse * both, -logs.sum(-1)
-        return (precision, normalizer) if len(patterns) == 1 else (precision[index], normalizer[index])
+        if index is None or len(patterns) == 1:
+            return precision, normalizer
+        return precision[index], normalizer[index]
 
     def _weigh(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """At latents (N, P, D): the slopes (N, P, M), the log likelihood (N, P), and the precision."""
@@ -151,7 +155,8 @@ class GaussianHead(LinearHead):
         standardized = (z.double().nan_to_num() - self.center) / self.scale
         residual = standardized[:, None] - linear(y.double(), rows[:, :-1], rows[:, -1])
         if self.noise == "full":
-            precision, normalizer = self._full_terms(seen)
+            # A filter's step has many particles in few rows, and merging rows would wait for the device.
+            precision, normalizer = self._full_terms(seen, merge=y.shape[1] == 1)
             slope = residual @ (precision[0] if len(precision) == 1 else precision)
         else:
             precision, normalizer = self._diagonal_terms(seen)
