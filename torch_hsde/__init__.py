@@ -4,6 +4,7 @@ from torch_hsde.encoder import LatentEncoder
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.poisson import PoissonHead
+from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Events, Posterior, Simulation
@@ -15,6 +16,7 @@ from torch_hsde.streaming import StreamingEncoder
 
 __all__ = [
     "HSDE",
+    "BootstrapFilter",
     "Events",
     "GaussianHead",
     "Head",

@@ -11,6 +11,7 @@ import torch
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.poisson import PoissonHead
+from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.engine import Engine
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.model import HSDE
@@ -20,7 +21,7 @@ from torch_hsde.process.waits import Waits
 FORMAT_VERSION = 1
 KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
 _HEADS: dict[str, Any] = {"gaussian": GaussianHead, "poisson": PoissonHead}
-_ENGINES: dict[str, Any] = {"rao_blackwell": RaoBlackwellFilter}
+_ENGINES: dict[str, Any] = {"rao_blackwell": RaoBlackwellFilter, "bootstrap": BootstrapFilter}
 
 
 def _describe(part: Head | Engine, kinds: dict[str, Any]) -> dict[str, Any]:
