@@ -30,6 +30,7 @@ from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
+from torch_hsde.reconstruction import Reconstruction, reconstruct
 
 
 class HSDE(nn.Module):
@@ -183,6 +184,23 @@ class HSDE(nn.Module):
             return Simulation(
                 self.head.sample(latents, generator), latents, frame.vectors(x) / self.dt, is_event, events
             )
+
+    def reconstruct(
+        self, events: Events, times: Any, initial_latent: Any = None, initial_drift: Any = None
+    ) -> Reconstruction:
+        """X and Y from inducing points alone: the recursion without its noise, and smooth between bins.
+
+        X runs straight from mark to mark, and stays at the last one. The points may lie off the grid too.
+
+        Args:
+            events: the points; their `waits` are not used.
+            times: (N,) or (batch, N), in seconds from the first bin.
+            initial_latent: Y at time 0, (D,) or (batch, D), such as `posterior.mean[:, 0]`; by default the
+                model's initial mean.
+            initial_drift: X at time 0, likewise.
+        """
+        with without_autocast(self.initialized.device):
+            return reconstruct(self.process, events, times, initial_latent, initial_drift)
 
     def initialize(self, trials: Any) -> "HSDE":
         """Starts every learned parameter from the data. Training does this by itself the first time.
