@@ -1,0 +1,231 @@
+"""The Kalman steps of `inference.kalman`, on a tile in registers.
+
+A site is taken in as D scalar observations, one for each column of its factor. That is the Cholesky
+factorisation of `kalman.update` unrolled, and needs only rank-one updates. Nothing here uses `tl.dot`, whose
+tensor cores round to TF32.
+"""
+
+import triton
+import triton.language as tl
+
+from torch_hsde.inference.backends.triton.layout import Blocks
+from torch_hsde.inference.backends.triton.parameters import Model
+
+
+@triton.jit
+def _transposed(block: tl.tensor) -> tl.tensor:
+    return tl.permute(block, (0, 2, 1))
+
+
+@triton.jit
+def _symmetric(block: tl.tensor) -> tl.tensor:
+    return 0.5 * (block + tl.permute(block, (0, 2, 1)))
+
+
+@triton.jit
+def _where(condition: tl.tensor, chosen: Blocks, other: Blocks) -> Blocks:
+    in_vector, in_block = condition[:, None], condition[:, None, None]
+    return Blocks(
+        tl.where(in_vector, chosen.y, other.y),
+        tl.where(in_vector, chosen.x, other.x),
+        tl.where(in_vector, chosen.m, other.m),
+        tl.where(in_block, chosen.yy, other.yy),
+        tl.where(in_block, chosen.xy, other.xy),
+        tl.where(in_block, chosen.xx, other.xx),
+        tl.where(in_block, chosen.my, other.my),
+        tl.where(in_block, chosen.mx, other.mx),
+        tl.where(in_block, chosen.mm, other.mm),
+    )
+
+
+@triton.jit
+def bridge(wait: tl.tensor, remaining: tl.tensor, dtype: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """The pull `1 / r` and the variance's factor `r (n - r) / n` of the coming step; all (L,)."""
+    shape = remaining.to(dtype) * (wait - remaining).to(dtype) / tl.maximum(wait, 1).to(dtype)
+    return 1.0 / tl.maximum(remaining, 1).to(dtype), shape
+
+
+@triton.jit
+def advance(model: Model, state: Blocks, pull: tl.tensor, shape: tl.tensor, width: tl.constexpr) -> Blocks:
+    """Moves the state one step along its `bridge`."""
+    index = tl.arange(0, width)
+    diagonal = index[None, :, None] == index[None, None, :]
+    on_y = tl.where(diagonal, tl.load(model.variance + index)[None, None, :], 0.0)
+    on_x = tl.where(diagonal, tl.load(model.variance + width + index)[None, None, :], 0.0)
+    x = state.x + pull[:, None] * (state.m - state.x)
+    pull = pull[:, None, None]
+    stay = 1.0 - pull
+    my, mx = state.my + state.mx, stay * state.mx + pull * state.mm
+    xx = _symmetric(stay * (stay * state.xx + pull * state.mx) + pull * mx)
+    return Blocks(
+        state.y + state.x,
+        x,
+        state.m,
+        _symmetric(state.yy + 2.0 * state.xy + state.xx) + on_y,
+        stay * (state.xy + state.xx) + pull * my,
+        xx + shape[:, None, None] * on_x,
+        my,
+        mx,
+        state.mm,
+    )
+
+
+@triton.jit
+def _feed_back(
+    model: Model, on_y: tl.tensor, on_x: tl.tensor, dim: tl.tensor, width: tl.constexpr
+) -> tl.tensor:
+    """`[on_y, on_x] feedback'`; all (L, W, W)."""
+    index = tl.arange(0, width)[None, None, :]
+    product = tl.full(on_y.shape, 0.0, on_y.dtype)
+    for column in range(dim):
+        row = model.feedback + column * width + index
+        entries = tl.sum(on_y * tl.load(row) + on_x * tl.load(row + width * width), 2)
+        product = tl.where(index == column, entries[:, :, None], product)
+    return product
+
+
+@triton.jit
+def renew(
+    model: Model, state: Blocks, due: tl.tensor, row: tl.tensor, dim: tl.tensor, width: tl.constexpr
+) -> Blocks:
+    """Replaces the mark by that of the mark table's `row` (L,) where `due` (L,)."""
+    index = tl.arange(0, width)
+    square = index[None, :, None] * width + index[None, None, :]
+    on_y, on_x = tl.load(model.feedback + square), tl.load(model.feedback + width * width + square)
+    m = tl.sum(on_y * state.y[:, None, :] + on_x * state.x[:, None, :], 2)
+    m += tl.load(model.mark_mean + row[:, None] * width + index[None, :], due[:, None], 0.0)
+    my = _transposed(_feed_back(model, state.yy, _transposed(state.xy), dim, width))
+    mx = _transposed(_feed_back(model, state.xy, state.xx, dim, width))
+    in_block = due[:, None, None]
+    mm = tl.load(
+        model.mark_covariance + row.to(tl.int64)[:, None, None] * width * width + square, in_block, 0.0
+    )
+    mm = _symmetric(mm + _feed_back(model, my, mx, dim, width))
+    return _where(due, Blocks(state.y, state.x, m, state.yy, state.xy, state.xx, my, mx, mm), state)
+
+
+@triton.jit
+def update(
+    state: Blocks,
+    factor: tl.tensor,
+    target: tl.tensor,
+    live: tl.tensor,
+    innovation: tl.tensor | None,
+    dim: tl.tensor,
+    width: tl.constexpr,
+) -> tuple[Blocks, tl.tensor]:
+    """The state after a site, and the site's log likelihood (L,).
+
+    Args:
+        state: the tile.
+        factor: (L,) pointers to (D, D), or (1,) if the lanes share a site.
+        target: pointers to (D,), likewise.
+        live: which of the pointers to follow; the other lanes see no site.
+        innovation: None, or (L,) pointers to (D, 5, W). For each scalar observation, these receive the three
+            parts of the gain, the whitener, and the residual followed by unused cells.
+        dim: D.
+        width: W.
+    """
+    y, x, m, yy, xy, xx, my, mx, mm = state
+    index = tl.arange(0, width)[None, :]
+    log_likelihood = tl.full((y.shape[0],), 0.0, y.dtype)
+    for column in range(dim):
+        loading = tl.load(factor[:, None] + index * dim + column, live[:, None] & (index < dim), 0.0)
+        gain_y = tl.sum(yy * loading[:, None, :], 2)
+        variance = 1.0 + tl.sum(gain_y * loading, 1)
+        variance = tl.where(variance < 1.0, 1.0, variance)  # it is at least 1 but for rounding
+        scale = tl.rsqrt(variance)
+        scale *= 1.5 - 0.5 * variance * scale * scale  # a Newton step, as the hardware's root is approximate
+        residual = (tl.load(target + column, live, 0.0) - tl.sum(y * loading, 1)) * scale
+        log_likelihood -= 0.5 * (residual * residual + tl.log(variance))
+        gain_y *= scale[:, None]
+        gain_x = tl.sum(xy * loading[:, None, :], 2) * scale[:, None]
+        gain_m = tl.sum(my * loading[:, None, :], 2) * scale[:, None]
+        y += gain_y * residual[:, None]
+        x += gain_x * residual[:, None]
+        m += gain_m * residual[:, None]
+        yy -= gain_y[:, :, None] * gain_y[:, None, :]
+        xy -= gain_x[:, :, None] * gain_y[:, None, :]
+        xx -= gain_x[:, :, None] * gain_x[:, None, :]
+        my -= gain_m[:, :, None] * gain_y[:, None, :]
+        mx -= gain_m[:, :, None] * gain_x[:, None, :]
+        mm -= gain_m[:, :, None] * gain_m[:, None, :]
+        if innovation is not None:
+            record = innovation[:, None] + column * 5 * width + index
+            tl.store(record, gain_y, live[:, None])
+            tl.store(record + width, gain_x, live[:, None])
+            tl.store(record + 2 * width, gain_m, live[:, None])
+            tl.store(record + 3 * width, loading * scale[:, None], live[:, None])
+            tl.store(innovation + (column * 5 + 4) * width, residual, live)
+    return Blocks(y, x, m, yy, xy, xx, my, mx, mm), log_likelihood
+
+
+@triton.jit
+def undo_update(
+    message: Blocks, innovation: tl.tensor, live: tl.tensor, dim: tl.tensor, width: tl.constexpr
+) -> Blocks:
+    """Carries the message back across `update`, from what that wrote at the pointers `innovation` (L,)."""
+    y, x, m, yy, xy, xx, my, mx, mm = message
+    xm = _transposed(mx)
+    for done in range(dim):
+        column = dim - 1 - done
+        record = innovation[:, None] + column * 5 * width + tl.arange(0, width)[None, :]
+        gain_y = tl.load(record, live[:, None], 0.0)
+        gain_x = tl.load(record + width, live[:, None], 0.0)
+        gain_m = tl.load(record + 2 * width, live[:, None], 0.0)
+        whitener = tl.load(record + 3 * width, live[:, None], 0.0)
+        residual = tl.load(innovation + (column * 5 + 4) * width, live, 0.0)
+        y += whitener * (residual - tl.sum(gain_y * y + gain_x * x + gain_m * m, 1))[:, None]
+        # With h = N gain and the whitener a, which touches only y, N gains (1 + gain' h) a a' - a h' - h a'.
+        pulled_y = tl.sum(yy * gain_y[:, :, None] + xy * gain_x[:, :, None] + my * gain_m[:, :, None], 1)
+        pulled_x = tl.sum(xy * gain_y[:, None, :] + xx * gain_x[:, None, :] + xm * gain_m[:, None, :], 2)
+        pulled_m = tl.sum(my * gain_y[:, None, :] + mx * gain_x[:, None, :] + mm * gain_m[:, None, :], 2)
+        corner = 1.0 + tl.sum(gain_y * pulled_y + gain_x * pulled_x + gain_m * pulled_m, 1)
+        pulled_y -= 0.5 * corner[:, None] * whitener
+        yy -= pulled_y[:, :, None] * whitener[:, None, :] + whitener[:, :, None] * pulled_y[:, None, :]
+        xy -= pulled_x[:, :, None] * whitener[:, None, :]
+        my -= pulled_m[:, :, None] * whitener[:, None, :]
+    return Blocks(y, x, m, _symmetric(yy), xy, xx, my, mx, mm)
+
+
+@triton.jit
+def _fold(model: Model, block: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+    """`block feedback`, as its halves on `y` and on `x`; all (L, W, W)."""
+    index = tl.arange(0, width)[None, None, :]
+    on_y, on_x = tl.full(block.shape, 0.0, block.dtype), tl.full(block.shape, 0.0, block.dtype)
+    for column in range(dim):
+        row = model.feedback_transposed + column * width + index
+        on_y = tl.where(index == column, tl.sum(block * tl.load(row), 2)[:, :, None], on_y)
+        on_x = tl.where(index == column, tl.sum(block * tl.load(row + width * width), 2)[:, :, None], on_x)
+    return on_y, on_x
+
+
+@triton.jit
+def undo_renew(model: Model, message: Blocks, due: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
+    """Carries the message back across `renew`."""
+    index = tl.arange(0, width)
+    square = model.feedback_transposed + index[None, :, None] * width + index[None, None, :]
+    y = message.y + tl.sum(tl.load(square) * message.m[:, None, :], 2)
+    x = message.x + tl.sum(tl.load(square + width * width) * message.m[:, None, :], 2)
+    # With s = (y, x) and U = N_ms + N_mm feedback / 2, the block N_ss gains U' feedback and its transpose.
+    my, mx = _fold(model, message.mm, dim, width)
+    yy, yx = _fold(model, _transposed(message.my + 0.5 * my), dim, width)
+    xy, xx = _fold(model, _transposed(message.mx + 0.5 * mx), dim, width)
+    yy = message.yy + 2.0 * _symmetric(yy)
+    xy = message.xy + xy + _transposed(yx)
+    xx = message.xx + 2.0 * _symmetric(xx)
+    blank = tl.full(yy.shape, 0.0, yy.dtype)
+    return _where(due, Blocks(y, x, tl.full(y.shape, 0.0, y.dtype), yy, xy, xx, blank, blank, blank), message)
+
+
+@triton.jit
+def undo_advance(message: Blocks, pull: tl.tensor) -> Blocks:
+    """Carries the message back across `advance`."""
+    x, m = message.y + (1.0 - pull[:, None]) * message.x, message.m + pull[:, None] * message.x
+    pull = pull[:, None, None]
+    stay = 1.0 - pull
+    xy, my = message.yy + stay * message.xy, message.my + pull * message.xy
+    mx = message.mx + pull * message.xx
+    xx = _symmetric(xy + stay * (message.xy + stay * message.xx))
+    mm = _symmetric(message.mm + pull * (message.mx + mx))
+    return Blocks(message.y, x, m, message.yy, xy, xx, my, my + stay * mx, mm)
