@@ -33,11 +33,13 @@ class Head(nn.Module):
     Attributes:
         dt: the step in seconds, set by the model.
         exact_sites: whether `sites` is the same at every belief, so that it needs no iteration.
+        ascent_steps: the most L-BFGS steps in one M-step.
         takes_counts: whether fractional data are refused, except from a network in front of an encoder.
     """
 
     exact_sites = False
     takes_counts = False
+    ascent_steps = 10
     center: Tensor
     scale: Tensor
     limit: Tensor
@@ -125,6 +127,10 @@ class Head(nn.Module):
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """(N,) `E[log p(z | y)]` of the observed entries."""
         return self.log_likelihood(z, cubature_points(mean, covariance)).mean(-1)
+
+    def objective(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(N,) `expected_log_prob`, up to terms that depend on `z` alone."""
+        return self.expected_log_prob(z, mean, covariance)
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
         """(N, M) `E[z]`."""

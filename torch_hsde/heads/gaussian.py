@@ -38,6 +38,7 @@ class GaussianHead(LinearHead):
     """
 
     exact_sites = True
+    ascent_steps = 3
     log_noise: Tensor
     noise_root: Tensor
     share: Tensor

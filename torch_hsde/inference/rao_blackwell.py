@@ -19,7 +19,7 @@ from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
 _DEFAULT_PARTICLES = 256
-_TRAINING_PATH_STEPS = 4000  # training samples enough paths to cover about this many steps
+_TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _LAG_IN_WAITS = 2
 _UNTEMPERED_STEPS = 50
 _FLOAT32_CONTRAST = (

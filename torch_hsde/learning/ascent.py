@@ -20,7 +20,7 @@ _MOST_HALVINGS = 20
 
 def value_and_gradient(objective: Callable[[], Tensor], parameters: list[Tensor]) -> Tensor:
     """An `Evaluation` of a scalar function."""
-    with torch.enable_grad():
+    with torch.set_grad_enabled(bool(parameters)):
         value = objective()
         gradients = [torch.zeros_like(parameter) for parameter in parameters]
         if value.requires_grad:
@@ -99,7 +99,7 @@ def ascend(
     current = evaluate(flat.parameters)
     if not current.isfinite().all():
         raise FloatingPointError(f"The objective of {type(module).__name__} or its gradient is not finite.")
-    for _ in range(steps):
+    for left in reversed(range(steps)):
         direction = _direction(current[1:], memory, first_guess)
         slope = float(direction @ current[1:])
         if not slope > 2 * tolerance:
@@ -107,14 +107,14 @@ def ascend(
         for halvings in range(_MOST_HALVINGS):
             share = math.ldexp(1, -halvings)
             flat.assign(position + share * direction)
-            trial = evaluate(flat.parameters)
+            trial = evaluate(flat.parameters if left else [])  # the last step needs no gradient
             improved = bool(trial.isfinite().all() and trial[0] >= current[0] + 0.1 * share * slope)
             if improved or share * slope < tolerance:
                 break
         if not improved:
             break
-        step, fall = share * direction, current[1:] - trial[1:]
-        if step @ fall > 1e-8 * share * slope:
+        step = share * direction
+        if left and step @ (fall := current[1:] - trial[1:]) > 1e-8 * share * slope:
             memory.append((step, fall))
         position, current = position + step, trial
     flat.assign(torch.lerp(start, position, damping))

@@ -11,6 +11,7 @@ from torch_hsde.inference.engine import Training, make_posterior, observe, requi
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
+from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.statistics import Statistics
 from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
@@ -44,6 +45,7 @@ class ExpectationMaximization:
         self.model, self.total_steps, self.total = model, total_steps, total
         self.iteration = 0
         self.running: Statistics | None = None
+        self.momentum = Momentum()
         self.beliefs: dict[str, Belief] = {}  # by the trials' content, oldest first, so any loader will do
 
     @torch.no_grad()
@@ -71,9 +73,10 @@ class ExpectationMaximization:
             if expectations is None:
                 blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
                 rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
-                statistics = Statistics.empty(model.process)
+                statistics, log_evidence = Statistics.empty(model.process), blank.double().sum()
             else:
-                _, rows, statistics = expectations
+                posterior, rows, statistics = expectations
+                log_evidence = posterior.log_evidence.sum()
             statistics = Statistics._make(map(self.total, statistics))
             fraction = min(1.0, float(statistics.latents[0, 0]) / self.total_steps)
             statistics = Statistics._make(part / fraction for part in statistics)
@@ -83,6 +86,8 @@ class ExpectationMaximization:
             self.running = statistics if self.running is None else self.running.blend(statistics, damping)
             maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
             maximize_process(model.process, self.running)
+            if fraction == 1:  # mini-batches are too noisy to extrapolate
+                self.momentum.push(model, float(self.total(log_evidence)))
             fix_coordinates(model, self.running.latents)
 
     def _recall(self, keys: list[str]) -> Belief | None:
@@ -107,12 +112,14 @@ class ExpectationMaximization:
         return {
             "iteration": self.iteration,
             "running": None if self.running is None else self.running._asdict(),
+            "momentum": self.momentum.state_dict(),
             "beliefs": {key: list(belief) for key, belief in self.beliefs.items()},
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         device, running = self.model.initialized.device, state["running"]
         self.iteration = state["iteration"]
+        self.momentum.load_state_dict(state["momentum"])
         self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
         self.beliefs = {
             key: Belief._make(part.to(device) for part in parts) for key, parts in state["beliefs"].items()

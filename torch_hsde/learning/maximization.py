@@ -72,11 +72,11 @@ def maximize_head(
 
     def evaluate(parameters: list[Tensor]) -> Tensor:
         def piece(*part: Tensor) -> Tensor:
-            return value_and_gradient(lambda: head.expected_log_prob(*part).double().sum(), parameters)
+            return value_and_gradient(lambda: head.objective(*part).double().sum(), parameters)
 
         return over_rows(piece) + value_and_gradient(head.log_prior, parameters)
 
     preconditioner = head.begin_ascent(over_rows(head.curvature), damping)
     # One Newton step is linear in a mini-batch's gradient, so its noise averages out; a full maximum is not.
-    usual = 10 if preconditioner is None else 1 if damping < 1 else 2
+    usual = 1 if damping < 1 and preconditioner is not None else head.ascent_steps
     ascend(head, evaluate, preconditioner, steps or usual, tolerance, damping)
