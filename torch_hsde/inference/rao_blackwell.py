@@ -18,7 +18,6 @@ from torch_hsde.parameters import check_choice, check_count
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
-_DEFAULT_PARTICLES = 256
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _LAG_IN_WAITS = 2
 _UNTEMPERED_STEPS = 50
@@ -40,7 +39,8 @@ class RaoBlackwellFilter(Engine):
     diverse at a trial's start as at its end, and an island that loses the signal is outvoted.
 
     Args:
-        num_particles: for each trial, over all islands. By default 256, and fewer while training on many steps.
+        num_particles: for each trial, over all islands. By default 256; twice that up to 4 latent dimensions
+            and four times up to 2, where they are cheap and event times matter most; fewer while training.
         num_islands: by default about half the square root of `num_particles`.
         num_paths: event sequences to smooth along and report; by default one for every 32 particles, at least 8.
         backend: "auto", "torch", "numba" (CPU) or "triton" (CUDA).
@@ -65,15 +65,15 @@ class RaoBlackwellFilter(Engine):
             name: getattr(self, name) for name in ("num_particles", "num_islands", "num_paths", "backend")
         }
 
-    def effort(self, training: Training | None = None) -> Effort:
-        total = self.num_particles or _DEFAULT_PARTICLES
+    def effort(self, dim: int, training: Training | None = None) -> Effort:
+        total = self.num_particles or (1024 if dim <= 2 else 512 if dim <= 4 else 256)
         islands, paths = max(1, min(round(math.sqrt(total) / 2), total // 16)), max(8, total // 32)
         if training is not None and self.num_particles is None:
             # The M-step averages over the whole training set, and with it the Monte Carlo error.
             islands = paths = next(
                 (n for n in (1, 2, 4) if n * training.total_steps >= _TRAINING_PATH_STEPS), 8
             )
-            total = islands * (16 if islands == 1 else 32)
+            total = islands * total // (16 if islands == 1 else 8)
         islands = min(self.num_islands or islands, total)
         return Effort(islands, -(-total // islands), self.num_paths or paths)
 
@@ -81,7 +81,7 @@ class RaoBlackwellFilter(Engine):
         self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None = None
     ) -> Estimate:
         dtype = observe(process, head).dtype
-        _check_memory(batch, process.dim, self.effort(training), dtype)
+        _check_memory(batch, process.dim, self.effort(process.dim, training), dtype)
         estimate = self._estimate(process, head, batch, seed, training, dtype)
         if dtype != torch.float64 and not estimate.is_sound():  # long gaps can outgrow float32
             estimate = self._estimate(process, head, batch, seed, training, torch.float64)
@@ -96,7 +96,7 @@ class RaoBlackwellFilter(Engine):
         training: Training | None,
         dtype: torch.dtype,
     ) -> Estimate:
-        observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(training)
+        observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(process.dim, training)
         backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
         belief = training.belief if training else None
         belief = belief or observer.settle(batch, dynamics, backend, process.envelope[0])

@@ -73,10 +73,9 @@ class ExpectationMaximization:
             if expectations is None:
                 blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
                 rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
-                statistics, log_evidence = Statistics.empty(model.process), blank.double().sum()
+                statistics = Statistics.empty(model.process)
             else:
-                posterior, rows, statistics = expectations
-                log_evidence = posterior.log_evidence.sum()
+                _, rows, statistics = expectations
             statistics = Statistics._make(map(self.total, statistics))
             fraction = min(1.0, float(statistics.latents[0, 0]) / self.total_steps)
             statistics = Statistics._make(part / fraction for part in statistics)
@@ -87,7 +86,7 @@ class ExpectationMaximization:
             maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
             maximize_process(model.process, self.running)
             if fraction == 1:  # mini-batches are too noisy to extrapolate
-                self.momentum.push(model, float(self.total(log_evidence)))
+                self.momentum.push(model, float(statistics.log_evidence))
             fix_coordinates(model, self.running.latents)
 
     def _recall(self, keys: list[str]) -> Belief | None:

@@ -20,6 +20,7 @@ class Statistics(NamedTuple):
         marks: (E, 1 + 3D, 1 + 3D) moments of `(1, y, x, m)` where segments start.
         noise: (2, 2, D) for `y` and `x`, an effective count and a sum of squares.
         latents: (1 + D, 1 + D) moments of `(1, y)` over all steps.
+        log_evidence: (1,).
         wait_counts: (E', N); see `WaitCounts`.
         wait_relief: (E', N).
     """
@@ -28,6 +29,7 @@ class Statistics(NamedTuple):
     marks: Tensor
     noise: Tensor
     latents: Tensor
+    log_evidence: Tensor
     wait_counts: Tensor
     wait_relief: Tensor
 
@@ -43,6 +45,7 @@ class Statistics(NamedTuple):
             moments.event_moments.sum(0),
             noise,
             extended.T @ extended + pad(marginals.covariance.sum(0).double(), (1, 0, 1, 0)),
+            estimate.log_evidence.sum(0, keepdim=True),
             *count_waits(dynamics, segment_waits(estimate.paths)),
         )
 
@@ -50,7 +53,7 @@ class Statistics(NamedTuple):
     def empty(process: LatentProcess) -> "Statistics":
         dim, waits = process.dim, (len(process.waits.log_mean), process.waits.support())
         marks = (len(process.marks.mean), 1 + 3 * dim, 1 + 3 * dim)
-        shapes = [(1, 1 + 2 * dim, 1 + 2 * dim), marks, (2, 2, dim), (1 + dim, 1 + dim), waits, waits]
+        shapes = [(1, 1 + 2 * dim, 1 + 2 * dim), marks, (2, 2, dim), (1 + dim, 1 + dim), (1,), waits, waits]
         return Statistics._make(process.basis.new_zeros(shape, dtype=torch.float64) for shape in shapes)
 
     def blend(self, newer: "Statistics", share: float) -> "Statistics":
