@@ -137,10 +137,11 @@ def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
 def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:
     """Weights (B, I) of the islands: their evidence, tempered because its Monte Carlo error grows with time.
 
-    Untempered, one island would win every long trial by chance. With more particles the islands' evidence
+    Untempered, one island would win every long trial by chance. Only the evidence near a step bears on that
+    step, so each island gets the average of a short stretch. With more particles the islands' evidence
     agrees and the tempering has no effect, so the estimate stays consistent.
     """
-    temper = (_UNTEMPERED_STEPS / lengths.double()).sqrt().clamp(max=1)
+    temper = (_UNTEMPERED_STEPS / lengths.double()).clamp(max=1)
     return (genealogy.log_evidence.nan_to_num(-1e300) * temper[:, None]).softmax(1)
 
 
