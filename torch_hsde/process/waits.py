@@ -137,7 +137,9 @@ class GammaWaits(nn.Module):
             np.exp(part.detach().double().cpu().numpy()) for part in (self.log_shape, self.log_mean)
         )
         longest = float((gammainccinv(shape, _TAIL_MASS) * mean / shape).max()) + self.shortest + self.window
-        if not longest <= _LONGEST_WAIT:
+        if math.isnan(longest):
+            raise FloatingPointError("The waits' law is NaN. Check that the model's parameters are finite.")
+        if longest > _LONGEST_WAIT:
             raise ValueError(f"Waits reach {longest:.3g} steps; use a larger dt, or a shorter mean wait.")
         return math.ceil(longest)
 
