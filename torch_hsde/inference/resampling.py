@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 RESAMPLE_BELOW = 0.5  # of the particle count, in effective sample size
-GOLDEN_RATIO = 0.6180339887498949
+# Far from any fraction, and rationally independent. Successive segments take them in turn; see `spread`.
+STRIDES = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1, (13**0.5 - 3) / 2, (21**0.5 - 3) / 6, (10**0.5 - 1) / 3)
 
 
 def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
@@ -15,7 +16,8 @@ def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
         uniform: (...) in [0, 1).
         count: how many to draw.
     """
-    passed = (weights.cumsum(-1)[..., :-1] * count - uniform[..., None]).ceil().clamp(0, count).long()
+    # Clamped as integers, because NaN survives a clamp, and a wild index kills a CUDA context.
+    passed = (weights.cumsum(-1)[..., :-1] * count - uniform[..., None]).ceil().long().clamp(0, count)
     jumps = passed.new_zeros(*passed.shape[:-1], count + 1).scatter_add_(-1, passed, torch.ones_like(passed))
     return jumps[..., :-1].cumsum(-1)
 
@@ -45,9 +47,15 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     )
 
 
-def spread(uniform: Tensor, count: int) -> Tensor:
-    """Uniforms (..., count) from one (...). Neighbours lie far apart, so siblings try different waits."""
-    return (uniform[..., None] + GOLDEN_RATIO * torch.arange(count, device=uniform.device).double()).frac()
+def spread(uniform: Tensor, segment: Tensor) -> Tensor:
+    """Uniforms (..., P) from one (...), for particles that are about to start their `segment` (..., P).
+
+    Neighbours lie far apart, so siblings try different waits. With one stride for all segments, a particle's
+    first wait would all but fix its later ones, and more particles would reach no more sequences.
+    """
+    strides = torch.stack([uniform.new_full((), stride, dtype=torch.float64) for stride in STRIDES])
+    particle = torch.arange(segment.shape[-1], device=uniform.device)
+    return (uniform.unsqueeze(-1) + strides.take(segment % len(STRIDES)) * particle).frac()
 
 
 def scramble(values: Tensor) -> Tensor:
