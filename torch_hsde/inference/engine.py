@@ -1,5 +1,8 @@
 """What both engines are asked, and what they answer."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -126,5 +129,28 @@ def require_sound(estimate: Estimate) -> Estimate:
     return estimate
 
 
-def without_autocast(device: torch.device) -> torch.autocast:
-    return torch.autocast(device.type, enabled=False)
+@contextmanager
+def without_autocast(device: torch.device) -> Iterator[None]:
+    """Turns off autocast, and on CUDA also TF32, whose three digits cannot keep a covariance positive."""
+    matmuls = _without_tf32() if device.type == "cuda" else nullcontext()
+    with torch.autocast(device.type, enabled=False), matmuls:
+        yield
+
+
+@contextmanager
+def _without_tf32() -> Iterator[None]:
+    try:
+        before, exact = torch.get_float32_matmul_precision(), "highest"
+        choose = torch.set_float32_matmul_precision
+    except RuntimeError:  # torch has two interfaces to this setting, and the user chose the newer
+        matmul = torch.backends.cuda.matmul
+        before, exact = matmul.fp32_precision, "ieee"
+        choose = partial(setattr, matmul, "fp32_precision")
+    if before == exact:
+        yield
+        return
+    choose(exact)
+    try:
+        yield
+    finally:
+        choose(before)
