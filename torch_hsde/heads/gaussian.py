@@ -139,7 +139,7 @@ class GaussianHead(LinearHead):
         if merge:
             patterns, index = (seen[:1], None) if seen.all() else seen.unique(dim=0, return_inverse=True)
         both, scale = patterns[:, :, None] & patterns[:, None, :], self.scale.double()
-        identity = torch.eye(self.num_channels).to(scale)
+        identity = torch.eye(self.num_channels, dtype=scale.dtype, device=scale.device)
         root = torch.linalg.cholesky_ex(
             torch.where(both, self.noise_variance / scale / scale[:, None], identity)
         ).L
