@@ -18,9 +18,13 @@ WARM_UP_BINS = 50
 
 def make_model(kind: str, channels: int, latent_dim: int) -> HSDE:
     weight = 0.5 * torch.randn(channels, latent_dim) / latent_dim**0.5
-    if kind == "poisson":
-        return HSDE(PoissonHead(channels, latent_dim, weight, bias=np.log(SPIKES_A_SECOND)), DT)
-    return HSDE(GaussianHead(channels, latent_dim, weight, bias=0.0, noise_variance=1.0), DT)
+    if kind == "gaussian":
+        return HSDE(GaussianHead(channels, latent_dim, weight, bias=0.0, noise_variance=1.0), DT)
+    if kind == "poisson, exp":
+        return HSDE(PoissonHead(channels, latent_dim, weight, np.log(SPIKES_A_SECOND), link="exp"), DT)
+    head = PoissonHead(channels, latent_dim, 2 * weight, bias=0.5, link="softplus")
+    head.knee.fill_(SPIKES_A_SECOND)
+    return HSDE(head, DT)
 
 
 def time_bins(stream: StreamingEncoder, bins: torch.Tensor) -> np.ndarray:
@@ -45,7 +49,7 @@ def main() -> None:
     print(f"{options.channels} channels, D = {options.latent_dim}, {options.particles} particles; ms a bin\n")
     print("| Head | CPU median | CPU mean | CPU 99th percentile | Wall median | Wall 99th percentile |")
     print("|---|---|---|---|---|---|")
-    for kind in ("gaussian", "poisson"):
+    for kind in ("gaussian", "poisson, softplus", "poisson, exp"):
         model = make_model(kind, options.channels, options.latent_dim)
         bins = model.sample(1, WARM_UP_BINS + options.bins).observations[0]
         cpu, wall = time_bins(StreamingEncoder(model, options.particles), bins)[WARM_UP_BINS:].T

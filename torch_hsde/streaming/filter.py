@@ -26,7 +26,8 @@ class OnlineFilter:
     """Filters `count` streams with a copy of `model`, in float64, since no step can be run again."""
 
     def __init__(self, model: HSDE, count: int, particles: int, seed: int) -> None:
-        process, self.head = (copy.deepcopy(part).cpu() for part in (model.process, model.head))
+        with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
+            process, self.head = (copy.deepcopy(part).cpu() for part in (model.process, model.head))
         self.likelihood = likelihood_of(observe(process, self.head))
         self.basis, self.origin = map(as_array, process.frame)
         self.center, self.variance = as_array(process.envelope)

@@ -12,11 +12,18 @@ from torch_hsde.heads.linear import LinearHead
 from torch_hsde.heads.poisson import PoissonHead
 from torch_hsde.inference.sites import Observer
 
-_LARGEST_LOG_COUNT = 25.0
+_LOWEST, _HIGHEST = -40.0, 25.0  # on what is exponentiated
+_NODES = np.array([[-(3**0.5)], [0.0], [3**0.5]])  # Gauss-Hermite
+_NODE_WEIGHTS = np.array([1, 4, 1]) / 6
 
 
 def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().double().numpy()
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    """(N, n^2) from (N, n)."""
+    return (vectors[:, :, None] * vectors[:, None, :]).reshape(len(vectors), -1)
 
 
 class Likelihood:
@@ -54,9 +61,8 @@ class _Tabulated(Likelihood):
             change.T @ as_array(head.row_covariance) @ change,
         )
         self.weight, self.bias = rows[:, :-1].copy(), rows[:, -1].copy()
-        squares = self.weight[:, :, None] * self.weight[:, None, :]
-        self.squares, self.doubt = squares.reshape(len(rows), -1), doubt.reshape(len(rows), -1)
-        self.spread = (squares + doubt[:, :-1, :-1]).reshape(len(rows), -1)  # E[w w']
+        self.doubt = doubt.reshape(len(rows), -1)
+        self.spread = _outer(self.weight) + doubt[:, :-1, :-1].reshape(len(rows), -1)  # E[w w']
 
     def derivatives(
         self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
@@ -88,17 +94,31 @@ class _Gaussian(_Tabulated):
 
 
 class _Poisson(_Tabulated):
+    def __init__(self, observer: Observer, head: PoissonHead) -> None:
+        super().__init__(observer, head)
+        self.link, self.exposure = head.link, float(head.knee) * head.dt
+        flattening = 1 + as_array(head.center) / self.exposure * (head.link == "softplus")
+        slopes = self.weight / flattening[:, None]  # of the log rate, roughly
+        self.slopes, self.slope_squares = slopes, _outer(slopes)
+
     def derivatives(
         self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        variance = (extended[:, :, None] * extended[:, None, :]).reshape(len(z), -1) @ self.doubt.T
-        variance += covariance.reshape(len(z), -1) @ self.spread.T
-        log_count = extended[:, :-1] @ self.weight.T + self.bias + 0.5 * variance
-        rate = np.exp(np.minimum(log_count, _LARGEST_LOG_COUNT))
-        return z - rate, rate
+        predictor = extended[:, :-1] @ self.weight.T + self.bias
+        variance = _outer(extended) @ self.doubt.T + covariance.reshape(len(z), -1) @ self.spread.T
+        if self.link == "exp":
+            expected = np.exp(np.minimum(predictor + 0.5 * variance, _HIGHEST))
+            return z - expected, expected
+        nodes = np.maximum(predictor[:, None] + _NODES * np.sqrt(np.abs(variance))[:, None], _LOWEST)
+        softplus = np.maximum(nodes, 0) + np.log1p(np.exp(-np.abs(nodes)))
+        rise = np.exp(nodes - softplus)
+        log_rise = rise / softplus
+        gain = z[:, None] * log_rise
+        slope = gain - self.exposure * rise
+        return _NODE_WEIGHTS @ slope, np.maximum(_NODE_WEIGHTS @ (gain * log_rise - slope * (1 - rise)), 0)
 
     def distance(self, z: np.ndarray, shift: np.ndarray, widening: np.ndarray) -> np.ndarray:
-        change = shift @ self.weight.T + 0.5 * widening.reshape(len(z), -1) @ self.squares.T
+        change = shift @ self.slopes.T + 0.5 * widening.reshape(len(z), -1) @ self.slope_squares.T
         return np.where(np.isnan(z), 0.0, np.abs(change)).max(1)
 
 
