@@ -67,7 +67,7 @@ def extend(
     means, covariances, marks, paths = [], [], [state.vector[..., 2 * dim :]], [clock.remaining]
     for uniform in uniform_stream(seeds, 1, steps)[:, 0, :, 1].unbind(1):
         state, clock = kalman.advance(dynamics, state, clock), clock.tick()
-        waits = clock.draw(dynamics, spread(uniform, clock.wait.shape[1]))
+        waits = clock.draw(dynamics, spread(uniform, clock.segment + 1))
         clock = clock.begin(waits)
         state = _contain(kalman.renew(dynamics, state, waits > 0, clock.segment), center, ceiling)
         mean, covariance = kalman.mix(state.vector[..., : 2 * dim], state.matrix[..., : 2 * dim, : 2 * dim])

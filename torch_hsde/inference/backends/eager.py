@@ -42,7 +42,7 @@ class Particles(NamedTuple):
 
     def renew(self, dynamics: Dynamics, uniform: Tensor) -> tuple["Particles", Tensor]:
         """The particles after starting the segments that are due, and those segments' lengths (..., P)."""
-        waits = self.clock.draw(dynamics, spread(uniform, self.log_weights.shape[-1]))
+        waits = self.clock.draw(dynamics, spread(uniform, self.clock.segment + 1))
         clock = self.clock.begin(waits)
         state = kalman.renew(dynamics, self.state, waits > 0, clock.segment)
         return Particles(state, clock, self.log_weights), waits

@@ -10,7 +10,7 @@ from torch_hsde.inference.backends.numba.algebra import View, any_lane
 from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, Model, Parameters
-from torch_hsde.inference.resampling import GOLDEN_RATIO, RESAMPLE_BELOW
+from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
 
 # Rows of a clock array; the latest waits follow.
 WAIT, REMAINING, SEGMENT, HISTORY = range(4)
@@ -117,7 +117,7 @@ def _draw_waits(parameters: Parameters, clocks: np.ndarray, uniform: float, draw
         drawn[particle] = 0
         if clocks[REMAINING, particle] > 1:
             continue
-        own = uniform + GOLDEN_RATIO * particle
+        own = uniform + STRIDES[(clocks[SEGMENT, particle] + 1) % len(STRIDES)] * particle
         own -= math.floor(own)
         row = min(clocks[SEGMENT, particle] + 1, len(cumulative) - 1)
         if len(clocks) > HISTORY:

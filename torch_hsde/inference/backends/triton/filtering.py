@@ -15,12 +15,13 @@ from torch_hsde.inference.backends.triton.launching import FILTER_TILINGS, kerne
 from torch_hsde.inference.backends.triton.layout import cells, load, locate, padded_width, store
 from torch_hsde.inference.backends.triton.parameters import Model, WaitLaw, initial_state
 from torch_hsde.inference.backends.triton.steps import advance, bridge, renew, update
-from torch_hsde.inference.resampling import GOLDEN_RATIO
+from torch_hsde.inference.resampling import STRIDES
 from torch_hsde.inference.types import Genealogy, Sites
 from torch_hsde.process.dynamics import Dynamics
 
 # Rows of an island's clocks. The waits, newest first, come last, so that the current one leads the history.
 _REMAINING, _STARTED, _WAITS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_TURNS = tl.constexpr(len(STRIDES))
 
 
 def particle_span(particles: int) -> int:
@@ -103,7 +104,8 @@ def filter_islands(
         parent, log_weights = choose_ancestors(
             log_weights, tl.load(uniforms + 2 * moment), cumulative, particles, span
         )
-        uniform = tl.load(uniforms + 2 * moment + 1) + tl.load(offsets + particle)
+        turn = tl.load(clocks + old * clock_cells + _STARTED * span + parent, live, 0) % _TURNS
+        uniform = tl.load(uniforms + 2 * moment + 1) + tl.load(offsets + turn * span + particle)
         wait = _start_segments(
             law, clocks + old * clock_cells + parent, clocks + new * clock_cells + particle,
             uniform - tl.floor(uniform), live, wait_rows, support, window, span, repulsive,
@@ -173,7 +175,8 @@ def run_filter(
         uniforms.new_zeros(batch, islands),
     )
     model, law, initial = Model.of(dynamics), WaitLaw.of(dynamics), initial_state(dynamics)
-    offsets = GOLDEN_RATIO * torch.arange(span, dtype=torch.float64, device=uniforms.device)
+    indices = torch.arange(span, dtype=torch.float64, device=uniforms.device)
+    offsets = torch.stack([stride * indices for stride in STRIDES])
     for group in trial_groups(batch, 2 * islands * particles * cells(width) * initial.element_size()):
         programs = len(lengths[group]) * islands
         states = initial.repeat(programs, 2, particles, 1)
@@ -185,7 +188,8 @@ def run_filter(
             *(part[group].contiguous() for part in (*sites, lengths, uniforms)),
             offsets, states, clocks, uniforms.new_empty(programs, 2, span),
             *(part[group] for part in genealogy),
-            islands, particles, steps, lag, dim, len(model.mark_mean), *law.probability.shape, dynamics.window,
+            islands, particles, steps, lag, dim,
+            len(model.mark_mean), *law.probability.shape, dynamics.window,
             width=width, lanes=lanes, span=span, repulsive=dynamics.window > 0,
         )  # fmt: skip
     return genealogy
