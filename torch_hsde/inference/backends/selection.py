@@ -46,7 +46,7 @@ def _triton_obstacle(dynamics: Dynamics, particles: int) -> str | None:
     if dynamics.latent_dim > TRITON_MAX_LATENT_DIM:
         return f"latent_dim is {dynamics.latent_dim}, and its limit is {TRITON_MAX_LATENT_DIM}"
     if particles > TRITON_MAX_PARTICLES:
-        return f"an island has {particles} particles, and its limit is {TRITON_MAX_PARTICLES} (raise num_islands)"
+        return f"islands of {particles} particles exceed its limit, {TRITON_MAX_PARTICLES} (see num_islands)"
     if dtype not in TRITON_DTYPES:
         return f"it computes in {' or '.join(map(str, TRITON_DTYPES))}, not in {dtype}"
     if failure := _import_failure():

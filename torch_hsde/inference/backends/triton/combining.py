@@ -1,4 +1,4 @@
-"""Smoothed moments from the record of `sweeps`. No step needs another's result, so this is outside their loops.
+"""Smoothed moments from the record of `sweeps`. Steps are independent here, so they run in parallel.
 
 Every sum has one owner, which adds in a fixed order: there are no atomics, and results repeat to the bit.
 """
@@ -38,7 +38,7 @@ def _smoothed_block(
     dim: tl.tensor,
     width: tl.constexpr,
 ) -> tl.tensor:
-    """The block (L, W, W) of `P - P N P` between `part`, whose rows of `P` are `strip`, and the part `other`."""
+    """The block (L, W, W) of `P - P N P` between `part`, whose rows of `P` are `strip`, and `other`."""
     index, inner = tl.arange(0, width)[None, :], tl.arange(0, 4 * width)[None, :]
     real, column = live[:, None] & (inner < 3 * width), other * width + index
     cell = matrix_cell(part * width + index[:, :, None], column[:, None, :], width)
@@ -67,7 +67,7 @@ def mix_paths(
     width: tl.constexpr,
     lanes: tl.constexpr,
 ) -> None:
-    """Fills those fields of `Moments`. A program takes `lanes` steps of a trial, and one of `y`, `x` and `m`."""
+    """Fills those fields of `Moments`. A program takes `lanes` steps of a trial, for `y`, `x` or `m`."""
     program, part, tiles = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.cdiv(room, lanes)
     trial, offset = program // tiles, program % tiles * lanes + tl.arange(0, lanes)
     step, index = begin + offset, tl.arange(0, width)[None, :]

@@ -1,8 +1,8 @@
 """How a Gaussian over `(y, x, m)` lies in memory and in registers.
 
-D is padded with zeros to a power of two, the *width* W; zeros stay zeros under every step. A *packed* Gaussian
-is `cells(W)` numbers: the six lower W x W blocks, the three parts of the vector, and W spare. Kernels hold a
-*tile* of L Gaussians at once, one in each *lane*.
+D is padded with zeros to a power of two, the *width* W; zeros stay zeros under every step. A *packed*
+Gaussian is `cells(W)` numbers: the six lower W x W blocks, the three parts of the vector, and W spare.
+Kernels hold a *tile* of L Gaussians at once, one in each *lane*.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The smoother: launches the sweeps and the combining kernels over as many steps as the workspace holds.
 
 A record of every step of an hour's recording would take gigabytes. Long trials are therefore cut into chunks,
-and a first forward sweep keeps only a checkpoint for each, from which its record is made again on the way back.
+and a first forward sweep keeps only a checkpoint for each, from which the way back records it again.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 They fill a record of C = `room` steps: `states` and `messages` (N, C, cells), `innovations`
 (N, C, D, 5, W), and `clocks` (N, C, 3), which holds the wait, the steps remaining and the segments started.
-Entries past a trial's end are neither written nor read. No kernel reads what it writes, so none needs a barrier.
+Entries past a trial's end are neither written nor read. Neither kernel reads what it writes: no barriers.
 """
 
 import triton
@@ -47,7 +47,7 @@ def sweep_forward(
     width: tl.constexpr,
     lanes: tl.constexpr,
 ) -> None:
-    """The Kalman filter, from one checkpoint, (N, cells) and (N, 3), to the next; `log_likelihood` is (N,)."""
+    """The Kalman filter between two checkpoints, each (N, cells) and (N, 3); `log_likelihood` is (N,)."""
     path = tl.program_id(0).to(tl.int64) * lanes + tl.arange(0, lanes)
     used, trial = path < total, path // count
     extent = tl.minimum(tl.load(lengths + trial, used, 0).to(tl.int32) - begin, room)

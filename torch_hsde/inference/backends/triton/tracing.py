@@ -51,7 +51,7 @@ def weigh_events(
     lag: tl.tensor,
     span: tl.constexpr,
 ) -> None:
-    """One program for each `lag` steps of an island. Each weight follows its own lineage, so none is scattered."""
+    """One program for each `lag` steps of an island. Each weight follows its own lineage back."""
     program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(steps, lag)
     island, block, particle = program // blocks, program % blocks, tl.arange(0, span)
     length, live = tl.load(lengths + island // islands), particle < particles

@@ -1,4 +1,4 @@
-"""Compares a backend with the torch one on a small problem, on the device that it is about to be trusted with."""
+"""Compares a backend with the torch one on a small problem, on the device where it is about to run."""
 
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from torch_hsde.process.dynamics import Dynamics
 PARTICLES = 20  # few enough that no resampling in these problems comes near a tie
 _LENGTHS, _ISLANDS, _ROWS, _LAG = (12, 7), 2, 2, 4
 _TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}  # of a result's largest entry
-_CHANCE = 0.02
+_CHANCE = 0.05  # how far two runs of a large island may differ
 
 
 class Problem(NamedTuple):

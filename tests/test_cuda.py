@@ -1,0 +1,257 @@
+"""The library on a GPU. The tests that take `device` also run on an imitation of one, wherever there is none."""
+
+import copy
+import warnings
+from contextlib import nullcontext
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.testing import assert_close
+from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+
+from tests.problems import random_problem
+from torch_hsde import (
+    HSDE,
+    GaussianHead,
+    LatentEncoder,
+    Marks,
+    NormalInverseWishart,
+    PoissonHead,
+    RaoBlackwellFilter,
+    Waits,
+    load,
+)
+from torch_hsde.inference.backends import eager
+from torch_hsde.inference.backends.selection import select_backend
+from torch_hsde.inference.bootstrap import BootstrapFilter
+from torch_hsde.learning.em import ExpectationMaximization
+
+pytestmark = pytest.mark.filterwarnings("ignore:The bootstrap filter")
+
+CUDA = torch.device("cuda", 0)
+LENGTHS = [12, 7]
+
+
+class ImitatedCuda(TorchFunctionMode):
+    """Computes on the CPU, but marks the storages that would be on the GPU, and refuses to mix the two kinds.
+
+    Unlike fake tensors these have values, so whole fits run. Backward passes go unchecked.
+    """
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, kwargs = function.__name__, dict(kwargs or {})
+        tensors = [part for part in tree_leaves((args, kwargs)) if isinstance(part, torch.Tensor)]
+        marked = [hasattr(part.untyped_storage(), "on_gpu") for part in tensors]
+        if name == "__get__" and marked[0]:
+            answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
+            if function.__self__.__name__ in answers:
+                return answers[function.__self__.__name__]
+        if name == "numpy" and marked[0]:
+            raise TypeError("can't convert a cuda:0 tensor to numpy")
+        if name in ("_parse_to", "device", "backward"):
+            return function(*args, **kwargs)
+        named = [part for part in args[1:] if name == "to" and isinstance(part, str | torch.device)]
+        place = {"cpu": "cpu", "cuda": "cuda"}.get(name, named[0] if named else kwargs.get("device"))
+        if place is not None:
+            to_gpu = torch.device(place).type == "cuda"
+            args = tree_map(lambda part: "cpu" if named and part is named[0] else part, args)
+            kwargs |= {"device": "cpu"} if "device" in kwargs else {}
+            function = torch.Tensor.cpu if name == "cuda" else function
+        elif name in ("to", "type_as"):
+            to_gpu = marked[-1]
+        elif name in ("copy_", "__getitem__", "expand_as", "view_as") and (
+            marked[0] or name != "__getitem__"
+        ):
+            to_gpu = marked[0]
+        else:
+            to_gpu = any(marked)
+            strays = [part for part, there in zip(tensors, marked, strict=True) if part.dim() and not there]
+            if to_gpu and strays and name not in ("__set__", "_has_compatible_shallow_copy_type", "grad"):
+                raise RuntimeError(f"{name} expected all tensors to be on the same device")
+        result = function(*args, **kwargs)
+        if name in ("to", "cpu", "cuda", "type_as", "as_tensor") and marked and marked[0] != to_gpu:
+            result = result.clone()
+        for part in tree_leaves(result) if to_gpu else ():
+            if isinstance(part, torch.Tensor):
+                part.untyped_storage().on_gpu = True
+        return result
+
+
+@pytest.fixture(params=[pytest.param("real", marks=pytest.mark.cuda), "imitated"])
+def device(request):
+    """A context in which CUDA works, and the backend to use there."""
+    if request.param == "real":
+        return nullcontext(), "auto"
+    if torch.cuda.is_available():
+        pytest.skip("there is a real GPU")
+    return ImitatedCuda(), "torch"
+
+
+def to(device, values):
+    return tree_map_only(torch.Tensor, lambda part: part.detach().to(device), values)
+
+
+def from_gpu(values):
+    assert all(part.is_cuda for part in tree_leaves(values))
+    return to("cpu", values)
+
+
+def make_model(kind, engine, backend):
+    """A float64 model on the CPU, so that both devices take the same random decisions, and ragged data."""
+    torch.manual_seed(0)
+    head, options = {
+        "poisson": (PoissonHead(4, 2), {}),
+        "gaussian": (GaussianHead(4, 2), {"waits": Waits(repulsion=0.5)}),
+        "per event": (
+            GaussianHead(4, 2, noise="full"),
+            {"marks": Marks("per_event", max_events=3, prior=NormalInverseWishart(0.1, 5.0))},
+        ),
+    }[kind]
+    engines = {
+        "default": RaoBlackwellFilter(16, 2, 2, backend),
+        "bootstrap": BootstrapFilter(64, "guided", 0.5, 2),
+    }
+    model = HSDE(head, dt=0.5, engine=engines[engine], **options).double()
+    z = model.sample(len(LENGTHS), max(LENGTHS)).observations
+    z[0, 3, 1] = torch.nan
+    return model, z
+
+
+def seeded():
+    return torch.Generator().manual_seed(1)
+
+
+def on_both(device, compute, kind, engine="default"):
+    """Asserts that `compute(model, z)` gives the same on the GPU as on the CPU, and leaves it on the GPU."""
+    context, backend = device
+    model, z = make_model(kind, engine, backend)
+    expected = compute(copy.deepcopy(model), z.clone())
+    with context:
+        actual = from_gpu(compute(model.to(CUDA), z.to(CUDA)))
+    # The bootstrap filter's normals are float32, and each device rounds them in its own way.
+    assert_close(actual, to("cpu", expected), rtol=1e-4, atol=1e-5)
+
+
+CASES = [("poisson", "default"), ("gaussian", "default"), ("per event", "default")]
+CASES += [("poisson", "bootstrap"), ("gaussian", "bootstrap")]
+
+
+@pytest.mark.filterwarnings("ignore:Using the slower torch backend")
+@pytest.mark.parametrize(("kind", "engine"), CASES)
+def test_inference_and_its_gradients_equal_the_cpus(device, kind, engine):
+    def infer(model, z):
+        posterior = model(z.requires_grad_(), LENGTHS, seeded())
+        loss = posterior.mean.square().sum() + posterior.log_evidence.sum()
+        return posterior, model.predict(posterior), torch.autograd.grad(loss, [z, *model.parameters()])
+
+    on_both(device, infer, kind, engine)
+
+
+@pytest.mark.filterwarnings("ignore:Using the slower torch backend")
+@pytest.mark.parametrize(("kind", "engine"), CASES)
+def test_em_equals_the_cpus(device, kind, engine):
+    def fit(model, z):
+        model.initialize([trial[:length] for trial, length in zip(z, LENGTHS, strict=True)])
+        em = ExpectationMaximization(model, sum(LENGTHS))
+        for seed in range(2):
+            em.maximize(em.expect(z, LENGTHS, seed))
+        return dict(model.state_dict())
+
+    on_both(device, fit, kind, engine)
+
+
+def test_forecasts_fixed_events_and_encoded_samples_equal_the_cpus(device):
+    @torch.no_grad()
+    def compute(model, z):
+        events = to("cpu", model(z, LENGTHS, seeded()).events)
+        sample = LatentEncoder(model, "sample").eval()(z, LENGTHS)
+        return model.forecast(z, 3, LENGTHS, seeded()), model(z.cpu(), LENGTHS, events=events), sample
+
+    on_both(device, compute, "gaussian")
+
+
+def test_the_imitation_refuses_what_a_gpu_does():
+    with ImitatedCuda():
+        there = torch.ones(2, device=CUDA)[:1] * torch.tensor(2.0)
+        assert there.is_cuda and not there.cpu().is_cuda and torch.ones(1).to(there).is_cuda
+        for mistake in (lambda: there + torch.ones(1), lambda: torch.ones(3)[there.long()], there.numpy):
+            with pytest.raises((RuntimeError, TypeError), match=r"same device|to numpy"):
+                mistake()
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("kind", ["poisson", "gaussian"])
+def test_a_model_simulates_on_the_gpu_and_loads_on_the_cpu(tmp_path, kind):
+    model = make_model(kind, "default", "auto")[0].to(CUDA)
+    assert_close(*(from_gpu(model.sample(2, 20, seeded())) for _ in range(2)))
+    model.save(tmp_path / "model.pt")
+    assert_close(dict(load(tmp_path / "model.pt").state_dict()), from_gpu(dict(model.state_dict())))
+
+
+@pytest.fixture
+def fused():
+    pytest.importorskip("triton")
+    from torch_hsde.inference.backends import triton
+
+    return triton
+
+
+def run(backend, problem, particles):
+    from torch_hsde.inference.backends.triton.verification import Problem, run_backend
+
+    return run_backend(backend, Problem(*problem), particles)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dim", [1, 3, 8, 12, 32])
+def test_auto_picks_the_triton_backend(fused, dim, dtype):
+    dynamics = to(CUDA, random_problem(dim, [1], dtype=dtype)[0])
+    states = torch.get_rng_state(), torch.cuda.get_rng_state()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Using the slower")
+        assert select_backend("auto", dynamics, 32) is fused
+    assert_close((torch.get_rng_state(), torch.cuda.get_rng_state()), states)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    ("dim", "particles", "options"),
+    [(1, 1, {}), (2, 1024, {}), (3, 200, {"rows": 3, "window": 2}), (8, 128, {}), (12, 33, {}), (24, 16, {})],
+)
+def test_backends_agree_given_the_same_random_numbers(fused, dim, particles, options):
+    problem = random_problem(dim, [140, 1, 17, 128], **options)
+    expected = run(eager, problem, particles)
+    for backend in (eager, fused):
+        assert_close(from_gpu(run(backend, to(CUDA, problem), particles)), expected, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.cuda
+def test_a_busy_gpu_repeats_its_results_to_the_bit(fused):
+    """A missing barrier would show here, where many programs compete."""
+    problem = to(CUDA, random_problem(5, [200] * 128, islands=8, dtype=torch.float32))
+    first = run(fused, problem, 48)
+    for _ in range(3):
+        assert_close(run(fused, problem, 48), first, rtol=0, atol=0)
+
+
+@pytest.mark.cuda
+def test_float32_in_chunks_stays_close_to_float64_over_10000_steps(fused, monkeypatch):
+    dynamics, sites, lengths, uniforms = to(CUDA, random_problem(3, [10_000], islands=1))
+    genealogy = fused.run_filter(dynamics, sites, lengths, uniforms, 64, 50)
+    paths = fused.trace_paths(genealogy, lengths, lengths.new_tensor([[0, 40]]))
+    exact = fused.smooth(dynamics, sites, lengths, paths)
+    monkeypatch.setattr(fused.launching, "WORKSPACE_BYTES", 2**20)
+    rounded = fused.smooth(dynamics.to(torch.float32), to(torch.float32, sites), lengths, paths)
+    assert_close(rounded.mean.double(), exact.mean, rtol=0, atol=1e-4)
+    assert_close(rounded.covariance.double(), exact.covariance, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.cuda
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="needs two GPUs")
+def test_kernels_run_on_their_tensors_gpu_and_not_the_current_one(fused):
+    problem = random_problem(2, [20, 9])
+    with torch.cuda.device(0):
+        actual = run(fused, to("cuda:1", problem), 16)
+    assert_close(from_gpu(actual), run(eager, problem, 16), rtol=1e-7, atol=1e-8)
