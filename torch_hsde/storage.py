@@ -1,10 +1,10 @@
 """Saving and loading. Files hold only tensors and plain data, so they open with `weights_only=True`."""
 
 import os
-import pickle
 import uuid
+import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -39,19 +39,34 @@ def _rebuild(role: str, description: dict[str, Any], kinds: dict[str, Any], give
         raise ValueError(
             f"This model has a {role} of your own, whose code is not saved; pass {role}={name}(...)."
         )
+    if description["kind"] not in kinds:
+        raise ValueError(f"This torch-hsde has no {role} of kind {description['kind']!r}; upgrade it.")
     return kinds[description["kind"]](**description["settings"])
+
+
+def _plain(value: Any) -> Any:
+    """`value` without NumPy's types, which a safe load refuses, and with its tensors on the CPU."""
+    if isinstance(value, dict):
+        return {name: _plain(part) for name, part in value.items()}
+    if isinstance(value, list | tuple):
+        return (list if isinstance(value, list) else tuple)(map(_plain, value))
+    if isinstance(value, torch.Tensor):
+        return value.detach().cpu()
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def pack(model: HSDE) -> dict[str, Any]:
     """Everything that rebuilds `model`."""
-    return {
-        "format_version": FORMAT_VERSION,
-        "head": _describe(model.head, _HEADS),
-        "engine": _describe(model.engine, _ENGINES),
-        "settings": model.settings(),
-        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
-        "state": {name: value.cpu() for name, value in model.state_dict().items()},
-    }
+    return _plain(
+        {
+            "format_version": FORMAT_VERSION,
+            "head": _describe(model.head, _HEADS),
+            "engine": _describe(model.engine, _ENGINES),
+            "settings": model.settings(),
+            "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+            "state": model.state_dict(),
+        }
+    )
 
 
 def check_version(package: dict[str, Any]) -> None:
@@ -60,6 +75,14 @@ def check_version(package: dict[str, Any]) -> None:
             f"The file has format version {package['format_version']}, and this torch-hsde reads up to "
             f"{FORMAT_VERSION}; upgrade torch-hsde."
         )
+
+
+def restore(package: dict[str, Any], model: HSDE) -> None:
+    """Gives `model` the saved values, in the saved dtype."""
+    try:
+        model.to(package["state"]["explained_variance"].dtype).load_state_dict(package["state"])
+    except RuntimeError as error:
+        raise ValueError(f"The saved values do not fit this model: {' '.join(str(error).split())}") from error
 
 
 def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | None = None) -> HSDE:
@@ -72,10 +95,7 @@ def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | N
             engine=_rebuild("engine", package["engine"], _ENGINES, engine),
             **{**settings, "waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
         )
-    try:
-        model.to(package["state"]["explained_variance"].dtype).load_state_dict(package["state"])
-    except RuntimeError as error:
-        raise ValueError(f"The saved values do not fit this head: {' '.join(str(error).split())}") from error
+    restore(package, model)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in package["frozen"])
     return model
@@ -83,9 +103,11 @@ def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | N
 
 def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
     """`torch.save` that leaves either the old file or the whole new one, whenever it is interrupted."""
-    target = Path(path).expanduser()
+    target = Path(path).expanduser().resolve()  # through a link, not over it
+    if target.is_dir():
+        raise IsADirectoryError(f"{path} is a folder; name a file, such as {Path(path) / 'model.pt'}.")
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
             torch.save(contents, file)
@@ -100,25 +122,30 @@ def save(model: HSDE, path: str | os.PathLike[str]) -> None:
     save_atomically({KEY: pack(model)}, path)
 
 
+def _verify_checksums(file: BinaryIO) -> None:
+    """`torch.load` would read a flipped bit as another number."""
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            if member.CRC:  # torch can be told to write none
+                archive.read(member)
+    file.seek(0)
+
+
 def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The contents of a saved model or a checkpoint, on the CPU, with its format checked."""
     with Path(path).expanduser().open("rb") as file:
         try:
+            _verify_checksums(file)
             contents = torch.load(file, map_location="cpu", weights_only=True)
-        except (
-            pickle.UnpicklingError,
-            RuntimeError,
-            EOFError,
-            OSError,
-            ValueError,
-            KeyError,
-            IndexError,
-        ) as error:
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged archive fails in more ways than can be listed
             raise ValueError(
                 f"Cannot open {path}: it is truncated, damaged, or holds pickled code, which is never run. "
                 "Copy it again, or save it again with model.save."
             ) from error
-    if not isinstance(contents, dict) or "format_version" not in (contents.get(KEY) or ()):
+    package = contents.get(KEY) if isinstance(contents, dict) else None
+    if not isinstance(package, dict) or "format_version" not in package:
         raise ValueError(
             f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint."
         )
