@@ -29,6 +29,13 @@ class TrialDataModule(LightningDataModule):
         seed: of the split and of the shuffling.
     """
 
+    batch_size: int | None
+    seed: int
+    all: TrialBatch
+    train: TrialBatch
+    val: TrialBatch | None
+    test: TrialBatch | None
+
     def __init__(
         self,
         trials: Any,

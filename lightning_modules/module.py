@@ -97,8 +97,10 @@ class HSDEModule(LightningModule):
                 "HSDEModule is fitted by EM and takes no other optimiser; leave `--optimizer` out. "
                 "To train by gradient descent, use LatentEncoder in a module of your own."
             )
-        if self._resumed:  # a shuffling DataLoader draws from it
-            torch.set_rng_state(self._resumed["processes"][self._saved_rank]["random_state"])
+        if saved := self._resumed:
+            # Before the callbacks start, and before a shuffling DataLoader draws its order.
+            self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
+            torch.set_rng_state(saved["processes"][self._saved_rank]["random_state"].cpu())
 
     @property
     def _saved_rank(self) -> int:
@@ -127,8 +129,7 @@ class HSDEModule(LightningModule):
         if len(states) != self.trainer.world_size:  # the trials are shared out anew
             state = {**state, "beliefs": {k: v for other in states for k, v in other["beliefs"].items()}}
         em.load_state_dict(state)
-        self.history, self._epoch = list(saved["history"]), EpochSummary(saved["epoch"])
-        self._resumed = None
+        self._epoch, self._resumed = EpochSummary(saved["epoch"]), None
 
     def _own_trials(self, batch: Any, loaders: Any, batch_idx: int, dataloader_idx: int = 0) -> TrialBatch:
         if isinstance(loaders, dict):
@@ -228,20 +229,15 @@ class HSDEModule(LightningModule):
             em = move_data_to_device(self._em.state_dict(), "cpu")
             processes = gather(self.trainer, {"em": em, "random_state": torch.get_rng_state()})
             training |= {"processes": processes, "history": self.history[:], "epoch": dict(self._epoch.sums)}
+            training["num_observed"] = self.num_observed
         checkpoint[TRAINING_KEY] = training
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        package, training, model = checkpoint[storage.KEY], checkpoint[TRAINING_KEY], self.model
+        package, training = checkpoint[storage.KEY], checkpoint[TRAINING_KEY]
         storage.check_version(package)
-        saved_dt, saved_dim = package["settings"]["dt"], len(package["state"]["explained_variance"])
-        saved = saved_dt, len(package["state"]["head.center"]), saved_dim
-        if saved != (own := (model.dt, model.num_channels, model.latent_dim)):
-            raise ValueError(
-                f"The checkpoint's dt, channels and latent_dim are {saved}, but this model's are {own}; "
-                "build the module with HSDEModule.load_from_checkpoint."
-            )
-        if package["state"]["explained_variance"].dtype == torch.float64:
-            model.double()
+        _require_same_model(package, self.model)
+        # Lightning alone would round a float64 model to this one's dtype.
+        storage.restore(package, self.model)
         self.seed = training["seed"]
         self._resumed = training if "processes" in training else None
 
@@ -249,15 +245,30 @@ class HSDEModule(LightningModule):
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, *, model: HSDE | None = None, **kwargs: Any
     ) -> Self:
-        """Rebuilds the module, and its model too unless `model` is given, as a head of your own needs."""
+        """Rebuilds the module and its model. With a head of your own, pass a new `model` to load into."""
         contents = storage.read_file(checkpoint_path)
+        package = contents[storage.KEY]
         saved = {name: contents.get(TRAINING_KEY, {}).get(name) for name in ("seed", "held_out_channels")}
-        head, engine = (model.head, model.engine) if model else (None, None)
+        if model is None:
+            model = storage.unpack(package)
+        else:
+            _require_same_model(package, model)
+            storage.restore(package, model)
         for name in ("weights_only", "strict", "hparams_file"):  # Lightning's, with nothing to act on here
             kwargs.pop(name, None)
-        module = cls(storage.unpack(contents[storage.KEY], head, engine), **{**saved, **kwargs})
+        module = cls(model, **{**saved, **kwargs})
         module.history = list(contents.get(TRAINING_KEY, {}).get("history", ()))
         return module if map_location is None else module.to(map_location)
+
+
+def _require_same_model(package: dict[str, Any], model: HSDE) -> None:
+    state = package["state"]
+    saved = package["settings"]["dt"], len(state["head.center"]), len(state["explained_variance"])
+    if saved != (own := (model.dt, model.num_channels, model.latent_dim)):
+        raise ValueError(
+            f"The checkpoint's dt, channels and latent_dim are {saved}, but this model's are {own}; "
+            "let HSDEModule.load_from_checkpoint build the model."
+        )
 
 
 def _check_channels(channels: Sequence[int] | Tensor | None, count: int) -> list[int] | None:

@@ -39,7 +39,7 @@ def copy_from_first(trainer: Trainer, module: nn.Module) -> None:
 def without_repeats(batch: TrialBatch, loader: Any, batch_index: int) -> TrialBatch:
     """Drops the trial that a `DistributedSampler` repeats at the end of a share to make all shares equal."""
     batch_sampler = getattr(loader, "batch_sampler", None)
-    sampler = getattr(batch_sampler or loader, "sampler", None)
+    sampler = getattr(loader if batch_sampler is None else batch_sampler, "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return batch
     own = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]

@@ -13,6 +13,7 @@ _IRRELEVANT = (
     r"You defined a `validation_step` but have no `val_dataloader`",
     r"The number of training batches",
     r"Checkpoint directory .* exists and is not empty",
+    r"Using ModelCheckpoint with manual optimization",
     r"The dirpath has changed",
     r"Be aware that when using `ckpt_path`",
 )

@@ -52,7 +52,7 @@ class EpochSummary:
         sums, process = self.sums, model.process
         wait, wait_std = self._mean_and_std("wait")
         mark, mark_std = self._mean_and_std("mark")
-        scalars = {
+        scalars: dict[str, Tensor | float] = {
             "train/effective_sample_size": sums["effective_size"] / sums["trials"],
             "train/explained_variance": model.explained_variance.sum(),
             "inducing_points/per_trial": sums["inside"] / sums["trials"],

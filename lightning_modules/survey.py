@@ -41,8 +41,8 @@ def survey(trainer: Trainer) -> Survey:
         return Survey(trials, sum(map(len, trials)), sum(map(count_observed, trials)))
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
         shares = gather(trainer, _survey_share(trainer, loader))
-    trials, steps, observed = zip(*shares, strict=True)
-    return Survey([trial for share in trials for trial in share], sum(steps), sum(observed))
+    kept, steps, observed = zip(*shares, strict=True)
+    return Survey([trial for share in kept for trial in share], sum(steps), sum(observed))
 
 
 def _survey_share(trainer: Trainer, loader: Any) -> Survey:

@@ -57,5 +57,7 @@ class EpochProgressBar(ProgressBar):
 
     def _close(self) -> None:
         if self._bar is not None:
+            if self._bar.n == self._bar.initial:
+                self._bar.set_postfix_str("", refresh=False)
             self._bar.close()
             self._bar = None

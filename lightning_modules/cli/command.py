@@ -14,12 +14,11 @@ from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import report, runs, sources
 from lightning_modules.cli.models import ModelOptions, head_name
-from lightning_modules.cli.parser import Parser
+from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.results import infer_trials, write_results
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
 from torch_hsde import HSDE, storage
-from torch_hsde.data import read
 from torch_hsde.data.names import counted, listed
 from torch_hsde.learning.convergence import MAX_EPOCHS
 
@@ -57,7 +56,10 @@ class Command(LightningCLI):
             parser_kwargs={
                 "prog": "hsde",
                 "description": "Latent trajectories of neural recordings and other time series.",
-                **{name: {"description": text} for name, text in _DESCRIPTIONS.items()},
+                **{
+                    name: {"description": text, "usage": f"hsde {name} [--config FILE] [--OPTION VALUE ...]"}
+                    for name, text in _DESCRIPTIONS.items()
+                },
             },
             seed_everything_default=0,
             save_config_callback=None,
@@ -65,8 +67,7 @@ class Command(LightningCLI):
         )
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_function_arguments(sources.data_options, "data")
-        parser.add_function_arguments(read, "data", skip={"source", "verbose"}, as_group=False)
+        add_data_arguments(parser)
         parser.add_class_arguments(ModelOptions, "model", instantiate=False)
         parser.add_argument(
             "--stop_when_converged",

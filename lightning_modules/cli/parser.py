@@ -1,14 +1,17 @@
 """A parser that opens configs however they were saved, and fails in one line."""
 
 import os
-import re
 from pathlib import Path
 from typing import Any, NoReturn
 
+import docstring_parser
 import yaml
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
+from lightning_modules.cli.messages import gist
+from lightning_modules.cli.sources import NAME_OPTIONS
+from torch_hsde.data import read
 from torch_hsde.data.text import read_text
 
 _CHOICES = {"head", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
@@ -17,20 +20,38 @@ _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.s
 
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{_gist(message)} See `hsde fit --help`.") from ex
+        raise ValueError(f"{gist(message).rstrip('.')}. See `hsde fit --help`.") from ex
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
         return self.parse_string(read_config(Path(os.fspath(path))), "", *args, **kwargs)
 
 
-def _gist(message: str) -> str:
-    """Cuts jsonargparse's account of every type that a value is not down to its first cause."""
-    key = re.search(r'Parser key "([\w.]+)"', message)
-    if key and "Does not validate against any of the Union subtypes" in message:
-        causes = re.findall(r"^\s*- (.*)$", message, re.MULTILINE)
-        causes = [cause for cause in causes if "NoneType" not in cause]
-        message = f"{key[1]}: {causes[0] if causes else 'unfit value'}"
-    return re.sub(r"<class '([\w.]+)'>", r"\1", message).strip().rstrip(".") + "."
+def _data(
+    path: str | None = None,
+    simulate: str | None = None,
+    seed: int = 0,
+    batch_size: int | None = None,
+    val_fraction: float = 0.0,
+) -> None:
+    """The data.
+
+    Args:
+        path: A file or a folder.
+        simulate: "spikes", "chirp" or "lorenz". With no path, spikes are simulated.
+        seed: Of the simulation, of the validation split and of the order of batches.
+        batch_size: The most trials in one EM iteration. By default all of them.
+        val_fraction: The share of the data that is kept from training, for validation.
+    """
+
+
+def add_data_arguments(parser: LightningArgumentParser) -> None:
+    """The `data` section: the options above, and whatever `read` takes."""
+    parser.add_function_arguments(_data, "data")
+    group: Any = parser.groups["data"]  # type: ignore[index]
+    group.add_function_arguments(read, "data", skip={"source", "verbose", *NAME_OPTIONS}, as_group=False)
+    helps = {item.arg_name: item.description for item in docstring_parser.parse(read.__doc__).params}
+    for name in sorted(NAME_OPTIONS):
+        group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
 
 
 def read_config(path: Path) -> str:

@@ -35,10 +35,10 @@ def new_folder(root: Path, kind: str) -> Path:
 def checkpoint_callbacks(folder: Path, validated: bool) -> list[Callback]:
     """Keep the last epoch, and the best if there is a validation score."""
     common: dict[str, Any] = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
-    last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common)
-    return [last, ModelCheckpoint(filename="best", monitor="val/score", mode="max", **common)][
-        : 1 + validated
-    ]
+    callbacks: list[Callback] = [ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common)]
+    if validated:
+        callbacks.append(ModelCheckpoint(filename="best", monitor="val/score", mode="max", **common))
+    return callbacks
 
 
 class KeepOptions(Callback):

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from lightning_modules.seeds import check_seed
 from torch_hsde import HSDE
 from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.names import listed, numbered
@@ -17,6 +18,7 @@ READ_OPTIONS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
+NAME_OPTIONS = {"channels", "behavior"}  # lists, which on a command line may be one name or "a,b"
 _SIMULATORS = ("spikes", "chirp", "lorenz")
 
 
@@ -27,27 +29,12 @@ class Source(NamedTuple):
     truth: simulators.Simulated | None
 
 
-def data_options(
-    path: str | None = None,
-    simulate: str | None = None,
-    seed: int = 0,
-    batch_size: int | None = None,
-    val_fraction: float = 0.0,
-) -> None:
-    """The data.
-
-    Args:
-        path: A file or a folder.
-        simulate: "spikes", "chirp" or "lorenz". With no path, spikes are simulated.
-        seed: Of the simulation, of the validation split and of the order of batches.
-        batch_size: The most trials in one EM iteration. By default all of them.
-        val_fraction: The share of the data that is kept from training, for validation.
-    """
-
-
 def open_source(options: dict[str, Any]) -> Source:
     """The data that the `data` section describes."""
     reading = {name: options[name] for name, default in READ_OPTIONS.items() if options[name] != default}
+    for name in NAME_OPTIONS & reading.keys():
+        names = reading[name]
+        reading[name] = list(map(str, names)) if isinstance(names, list) else re.split(", *", str(names))
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
@@ -56,7 +43,7 @@ def open_source(options: dict[str, Any]) -> Source:
         raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
     name = (options["simulate"] or "spikes").lower()
     check_choice("--data.simulate", name, *_SIMULATORS)
-    truth = getattr(simulators, name)(options["seed"])
+    truth = getattr(simulators, name)(check_seed(options["seed"]))
     names = numbered("channel", truth.observations.shape[-1])
     head = "poisson" if truth.noise_variance is None else "gaussian"
     return Source(Recording(list(truth.observations), truth.dt, names, head), truth)

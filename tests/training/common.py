@@ -1,0 +1,38 @@
+"""Tiny problems and a plain Trainer."""
+
+import torch
+from lightning import Trainer
+
+from lightning_modules import HSDEModule
+from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
+from torch_hsde.data.simulators import spikes
+
+DT = 0.02
+CHANNELS = 12
+
+
+def ragged_spikes(count=7, steps=40):
+    z = spikes(0, count, steps, CHANNELS).observations
+    return [trial[: steps - 3 * (index % 5)] for index, trial in enumerate(z)]
+
+
+def new_module(seed=0, **options):
+    return HSDEModule(
+        HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2)), seed, **options
+    )
+
+
+def new_trainer(**options):
+    defaults = {
+        "accelerator": "cpu",
+        "max_epochs": 2,
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return Trainer(**{**defaults, **options})
+
+
+def assert_same_model(first, second, tolerance=0.0):
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=tolerance, atol=tolerance)

@@ -1,0 +1,52 @@
+"""The fits of test_ddp.py. As a program it runs them on two processes, and saves what each one ends with."""
+
+import sys
+
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.strategies import DDPStrategy
+from torch.utils.data import DataLoader
+
+from lightning_modules import TrialDataModule
+from tests.training.common import new_module, new_trainer, ragged_spikes
+from torch_hsde.data import pad_trials
+
+
+def run_fits(devices):
+    """Seven ragged trials to train on, and three or one to validate on."""
+    trials, results = ragged_spikes(10), {}
+    train, val = trials[:7], trials[7:]
+
+    def run(name, *loaders, ckpt_path=None, started=False, **options):
+        strategy = DDPStrategy(process_group_backend="gloo") if devices > 1 else "auto"
+        module, trainer = new_module(), new_trainer(devices=devices, strategy=strategy, **options)
+        if started:  # the start depends a little on the order in which a loader gives the trials
+            module.model.initialize(train)
+        trainer.fit(module, *loaders, ckpt_path=ckpt_path)
+        results[name] = {
+            "state": module.model.state_dict(),
+            "history": module.history,
+            "observed": module.num_observed,
+            "scalars": {key: float(value) for key, value in trainer.callback_metrics.items()},
+        }
+        return module, trainer
+
+    module, trainer = run("full batch", TrialDataModule(train, val_trials=val), max_epochs=3)
+    posteriors = trainer.predict(module, TrialDataModule(train))
+    results["predicted"] = [length for posterior in posteriors for length in posterior.lengths.tolist()]
+
+    # Batches of one or two trials often leave a process with none, and so does one validation trial.
+    saving = ModelCheckpoint(f"saved_{devices}", "{epoch}", save_top_k=-1)
+    data = TrialDataModule(train, batch_size=2, val_trials=val[:1])
+    run("mini-batches", data, callbacks=saving, enable_checkpointing=True)
+    run("resumed", data, ckpt_path=f"saved_{devices}/epoch=0.ckpt")
+
+    loaders = [DataLoader(part, 7, collate_fn=pad_trials) for part in (train, val)]
+    run("own loader", *loaders, started=True, max_epochs=1)
+    run("own loader, new model", DataLoader(train, 1, collate_fn=pad_trials), max_epochs=1)
+    return trainer.global_rank, results
+
+
+if __name__ == "__main__":
+    rank, results = run_fits(devices=2)
+    torch.save(results, f"{sys.argv[1]}/rank_{rank}.pt")
