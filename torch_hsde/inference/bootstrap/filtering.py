@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.inference.bootstrap.noise import normals, step_keys
+from torch_hsde.inference.bootstrap.noise import normals, step_keys, uniforms
 from torch_hsde.inference.proposals import Proposal, Transition, standard_log_density
-from torch_hsde.inference.resampling import scramble, spread, systematic, take, uniform_stream
+from torch_hsde.inference.resampling import scramble, systematic, take, uniform_stream
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, draw_waits, table_row
 
 # The log probability (B, P) of one step's observations (B, M), given each particle's `y` (B, P, D).
@@ -75,8 +75,7 @@ class Particles(NamedTuple):
         self, dynamics: Dynamics, mark_root: Tensor, uniform: Tensor, noise: Tensor
     ) -> tuple["Particles", Tensor]:
         """Draws a wait and a mark wherever a bridge has ended, and returns the waits (B, P), 0 elsewhere."""
-        uniforms = spread(uniform, self.y.shape[1])
-        ready = self.y, self.x, self.clock.segment + 1, self.clock.history, uniforms, noise
+        ready = self.y, self.x, self.clock.segment + 1, self.clock.history, uniform, noise
         due = self.clock.remaining == 0
         if _values_are_free(due):
             index = due.nonzero(as_tuple=True)
@@ -143,20 +142,20 @@ def run_filter(
     """Filters `z` (B, T, M), given `lengths` (B,), `seeds` (B,) and the proposal's `guides` (B, T, ...)."""
     (batch, steps, _), dim, dtype = z.shape, dynamics.latent_dim, dynamics.feedback.dtype
     mark_root = torch.linalg.cholesky_ex(dynamics.mark_covariance).L
-    uniforms, keys = uniform_stream(seeds, 1, steps)[:, 0], step_keys(seeds, steps)
+    offsets, keys = uniform_stream(seeds, 1, steps)[:, 0, :, 0], step_keys(seeds, steps)
     states = z.new_empty(steps, batch, 3, particles, dim, dtype=dtype)
     waits, ancestors = lengths.new_zeros(2, steps, batch, particles, dtype=torch.int32)
-    log_evidence, effective_size = uniforms.new_zeros(2, steps, batch)
-    final_weights = uniforms.new_zeros(batch, particles)
+    log_evidence, effective_size = offsets.new_zeros(2, steps, batch)
+    final_weights = offsets.new_zeros(batch, particles)
     cloud = Particles.start(dynamics, normals(keys.select(0, 0), (2, particles, dim)).to(dtype))
     for step, key in enumerate(keys.unbind()):
         noise, inside = normals(key, (3, particles, dim)).to(dtype), step < lengths
         if step:
             needed = inside & (effective_size.select(0, step - 1) < resample_below * particles)
-            cloud, parents = cloud.resample(needed, uniforms[:, step, 0])
+            cloud, parents = cloud.resample(needed, offsets[:, step])
             cloud = cloud.move(dynamics, proposal, guides[:, step], noise[:, :2])
             ancestors.select(0, step).copy_(parents)
-        cloud, started = cloud.renew(dynamics, mark_root, uniforms[:, step, 1], noise[:, 2])
+        cloud, started = cloud.renew(dynamics, mark_root, uniforms(key, particles), noise[:, 2])
         cloud, evidence = cloud.reweight(likelihood(z[:, step], cloud.y))
 
         weights = cloud.log_weights.exp()

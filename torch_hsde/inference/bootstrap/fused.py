@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
 from torch_hsde.inference.bootstrap.filtering import History, Likelihood, Particles
 from torch_hsde.inference.bootstrap.noise import COUNTER_STRIDE, TO_OPEN_INTERVAL, normals, step_keys
-from torch_hsde.inference.resampling import GOLDEN_RATIO, uniform_stream
+from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.process.dynamics import Dynamics
 
 _Y, _X, _MARK = range(3)
@@ -71,7 +71,7 @@ def run_filter(
 ) -> History:
     """See `filtering.run_filter`."""
     (batch, steps, _), dim, law = z.shape, dynamics.latent_dim, _Law.of(dynamics)
-    keys, uniforms = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0].transpose(0, 1)
+    keys, offsets = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0, :, 0].T
     start = Particles.start(dynamics, normals(keys[0], (2, particles, dim)).to(dynamics.feedback))
     previous = torch.stack(start[:3], 1).numpy()
     # NumPy asks for huge pages, which makes first writing to a large record cheaper.
@@ -82,12 +82,12 @@ def run_filter(
     clocks[:, :, _SEGMENT] = -1
     log_weights, weights = start.log_weights.numpy(), start.log_weights.exp().numpy()
     all_inside = np.arange(steps)[:, None] < lengths.numpy()
-    randomness = zip(keys.numpy().view(np.uint64), uniforms.contiguous().numpy(), strict=True)
-    for step, (key, uniform) in enumerate(randomness):
+    randomness = zip(keys.numpy().view(np.uint64), offsets.contiguous().numpy(), strict=True)
+    for step, (key, offset) in enumerate(randomness):
         inside, current = all_inside[step], states[step]
         needed = inside & (effective_size[step - 1] < resample_below * particles) & (step > 0)
         before, after = (previous, clocks[step % 2]), (current, clocks[1 - step % 2])
-        _advance(law, before, after, weights, needed, key, uniform, ancestors[step], waits[step])
+        _advance(law, before, after, weights, needed, key, offset, ancestors[step], waits[step])
         terms = likelihood(z[:, step], torch.from_numpy(current[:, _Y])).double().contiguous().numpy()
         _reweight(terms, inside, needed, log_weights, weights, log_evidence[step], effective_size[step])
         previous = current
@@ -135,6 +135,12 @@ def _quantile(offset: float) -> float:
 def _normal(key: np.uint64, index: int) -> float:
     """Entry `index` of `noise.normals`."""
     return _quantile(_centered_uniform(np.int32(_hash(key, index >> 1) >> np.uint64(32 * (index & 1)))))
+
+
+@inlined
+def _uniform(key: np.uint64, index: int) -> float:
+    """Entry `index` of `noise.uniforms`."""
+    return float(_hash(~key, index) & np.uint64(2**53 - 1)) * 2.0**-53
 
 
 @routine
@@ -224,9 +230,7 @@ def _move(
 
 
 @routine
-def _renew(
-    law: _Law, key: np.uint64, uniform: float, state: np.ndarray, clocks: np.ndarray, waits: np.ndarray
-) -> None:
+def _renew(law: _Law, key: np.uint64, state: np.ndarray, clocks: np.ndarray, waits: np.ndarray) -> None:
     """Draws a wait and a mark for those of one trial's particles whose bridge has ended."""
     _, count, size = state.shape
     scratch, noise = np.empty_like(law.wait_cumulative[:1]), np.empty(size)
@@ -234,8 +238,8 @@ def _renew(
     for particle in range(count):
         if clocks[_REMAINING, particle]:
             continue
-        segment, level = clocks[_SEGMENT, particle] + 1, uniform + GOLDEN_RATIO * particle
-        level, row = level - math.floor(level), min(segment, len(law.wait_cumulative) - 1)
+        segment = clocks[_SEGMENT, particle] + 1
+        level, row = _uniform(key, particle), min(segment, len(law.wait_cumulative) - 1)
         if len(clocks) > _HISTORY:
             _repel(law.wait_probability[row], clocks[_HISTORY:, particle], law.repulsion, scratch[0])
             wait = _invert(scratch, 0, level)
@@ -263,7 +267,7 @@ def _advance(
     weights: np.ndarray,
     needed: np.ndarray,
     keys: np.ndarray,
-    uniforms: np.ndarray,
+    offsets: np.ndarray,
     ancestors: np.ndarray,
     waits: np.ndarray,
 ) -> None:
@@ -272,7 +276,7 @@ def _advance(
     batch, _, count, size = states.shape
     for trial in range(batch):
         if needed[trial]:
-            _resample(weights[trial], uniforms[trial, 0], ancestors[trial])
+            _resample(weights[trial], offsets[trial], ancestors[trial])
         else:
             for particle in range(count):
                 ancestors[trial, particle] = particle
@@ -283,7 +287,7 @@ def _advance(
         else:
             noise = _normals(keys[trial], count * size).reshape(2, count, size)
             _move(law, old[trial], old_clocks[trial], ancestors[trial], noise, states[trial], clocks[trial])
-        _renew(law, keys[trial], uniforms[trial, 1], states[trial], clocks[trial], waits[trial])
+        _renew(law, keys[trial], states[trial], clocks[trial], waits[trial])
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Normal random numbers as a hash of a trial's seed, the step and the index.
+"""Each particle's random numbers, as a hash of a trial's seed, the step and the index.
 
 A generator would tie a trial's numbers to its place in the batch, and to the device.
 """
@@ -25,3 +25,9 @@ def normals(keys: Tensor, shape: tuple[int, ...]) -> Tensor:
     counter = torch.arange(-(-size // 2), device=keys.device) * COUNTER_STRIDE
     bits = scramble(keys[:, None] + counter).view(torch.int32)[:, :size]
     return bits.float().mul_(TO_OPEN_INTERVAL).erfinv_().mul_(math.sqrt(2)).unflatten(1, shape)
+
+
+def uniforms(keys: Tensor, count: int) -> Tensor:
+    """Float64 uniforms (B, count) in [0, 1) from one step's keys (B,), independent of its normals."""
+    counter = torch.arange(count, device=keys.device) * COUNTER_STRIDE
+    return (scramble(~keys[:, None] + counter) & (2**53 - 1)).double() * 2.0**-53
