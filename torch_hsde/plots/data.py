@@ -116,7 +116,7 @@ def firing_rate(
     lengths: Any = None,
     channel: int | None = None,
 ) -> Figure:
-    """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest neuron."""
+    """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest one."""
     (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
     channel = _liveliest(z, expected)[0] if channel is None else check_index("channel", channel, z.shape[1])
     ax, time = time_axes(ax, "spikes per s"), dt * np.arange(len(z))
@@ -155,7 +155,7 @@ def _paired(z: Any, expected: Any, trial: int, lengths: Any) -> tuple[np.ndarray
     values = one_trial("The prediction", expected, trial)[: len(data)]
     if values.shape != data.shape:
         raise ValueError(
-            f"The prediction has the shape {values.shape} and the data {data.shape}; predict these same trials."
+            f"The prediction has the shape {values.shape} and the data {data.shape}; predict these trials."
         )
     return data, values
 
