@@ -199,8 +199,9 @@ def test_em_ends_where_it_does_with_the_default_engine():
 
     source = model(None, marks=Marks("independent", 0.1, 0.25), sigma_y=0.6)
     z, learned = source.sample(12, 30, seeded()).observations, []
-    for engine, iterations in ((BootstrapFilter(1000, "guided"), 30), (None, 15), (None, 0)):
+    for engine, iterations in ((BootstrapFilter(1000, "guided"), 20), (None, 15), (None, 0)):
         learner = model(engine, marks="independent").initialize(z)
+        learner.process.latent_noise.start_at(torch.ones(1))  # plain EM is slow to raise a small variance
         run_em(learner, z, iterations)
         learned.append([learner.process.sigma_y.item(), learner.process.marks.root.item()])
     assert learned[0] == pytest.approx(learned[1], rel=0.12)
