@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch_hsde.parameters import Preconditioner, as_values, check_choice, register, set_if_learned
 
 _SMALLEST_SHARE = 1e-5  # of the starting variance
+_WIDEST_RANGE = 1e11  # above the floor; nothing else bounds the bridges' noise when most waits are one step
 _NEGLIGIBLE = 1e-30
 
 
@@ -50,7 +51,8 @@ class Diffusion(nn.Module):
         count, squares = statistics.clamp(min=0).sum_to_size(2, len(self.log_variance))
         # Where the data say nothing, the floor is the answer. The result is scaled to one sample, because the
         # effective count can be so small that the ascent would take itself for converged.
-        return torch.ones_like(count), torch.maximum(squares / (count + _NEGLIGIBLE), self.floor)
+        floor = self.floor.double()
+        return torch.ones_like(count), (squares / (count + _NEGLIGIBLE)).clamp(floor, floor * _WIDEST_RANGE)
 
     def objective(self, statistics: Tensor) -> Tensor:
         count, squares = self._pool(statistics)

@@ -1,0 +1,172 @@
+"""Data that have broken other libraries. A sensible fit recovers the latents about as well as on clean data."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+
+from lightning_modules import fit
+from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
+from torch_hsde.data import as_trials, pad_trials, simulators
+from torch_hsde.metrics import LatentR2
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
+SPIKES = simulators.spikes(seed=1, num_trials=12, num_steps=60, num_channels=30)
+ENGINE = RaoBlackwellFilter(32, num_paths=2)
+
+
+def counts():
+    return SPIKES.observations.clone()
+
+
+def continuous():
+    noise = torch.randn(12, 60, 12, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    return (SPIKES.latents @ SPIKES.weight[:12].T).double() + 0.4 * noise
+
+
+def quick_fit(trials, latent_dim=3, dt=0.02, **options):
+    return fit(trials, dt, latent_dim, **{"engine": ENGINE, "max_epochs": 8, **options})
+
+
+@torch.no_grad()
+def infer(model, trials):
+    posterior = model(*pad_trials(as_trials(trials)), generator=torch.Generator().manual_seed(0))
+    expected = model.predict(posterior)
+    for values in (*posterior[:5], posterior.log_evidence, expected, *model.parameters()):
+        assert values.isfinite().all()
+    return posterior, expected
+
+
+def recovery(posterior, where=np.s_[:, :]):
+    metric = LatentR2()
+    metric.update(posterior.mean[where], SPIKES.latents[where])
+    return float(metric.compute())
+
+
+def set_to(where, value):
+    def spoil(z):
+        z[where] = value
+        return z
+
+    return spoil
+
+
+def duplicate(z):
+    return torch.cat([z, z[..., :2], z[..., :1]], -1)
+
+
+@pytest.mark.filterwarnings("error:.*(did not settle|treated as missing)")
+@pytest.mark.parametrize(("data", "least"), [(counts, 0.7), (continuous, 0.85)])
+@pytest.mark.parametrize(
+    ("spoil", "judged"),
+    [
+        pytest.param(lambda z: z, np.s_[:], id="clean"),
+        pytest.param(set_to(np.s_[..., 4], 0), np.s_[:], id="a silent channel"),
+        pytest.param(set_to(np.s_[..., 4], 2), np.s_[:], id="a constant channel"),
+        pytest.param(duplicate, np.s_[:], id="duplicated channels"),
+        pytest.param(set_to(np.s_[:, :5], math.nan), np.s_[:, 5:], id="missing first bins"),
+        pytest.param(set_to(np.s_[..., 4], math.nan), np.s_[:], id="a missing channel"),
+        pytest.param(set_to(np.s_[0], math.nan), np.s_[1:], id="a missing trial"),
+    ],
+)
+def test_the_latents_are_still_recovered(data, least, spoil, judged):
+    z = spoil(data())
+    assert recovery(infer(quick_fit(z), z)[0], judged) > least
+
+
+def test_a_neuron_that_fires_only_in_test_trials():
+    z = counts()
+    z[:9, :, 4] = 0
+    posterior, rates = infer(quick_fit(z[:9]), z)
+    assert recovery(posterior, np.s_[9:]) > 0.7
+    assert rates[..., 4].min() > 0
+    assert rates[:9, :, 4].mean() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("data", "where", "least"),
+    [(counts, (3, 20, 5), 0.7), (continuous, (3, 20, 5), 0.85), (continuous, (3, 20), 0.85)],
+)
+def test_an_artefact_is_set_aside_with_a_warning(data, where, least):
+    z = data()
+    z[where] = 1000
+    with pytest.warns(UserWarning, match="treated as missing"):
+        posterior, expected = infer(quick_fit(z), z)
+    assert recovery(posterior) > least
+    assert expected.abs().max() < 20
+
+
+@pytest.mark.parametrize("link", ["exp", "softplus"])
+@pytest.mark.filterwarnings("ignore:.*did not settle")
+def test_a_count_of_1000_that_is_kept_stays_finite(link):
+    z = counts()
+    z[3, 20, 5] = 1000
+    _, rates = infer(quick_fit(z, head=PoissonHead(30, 3, link=link, screen_artefacts=False)), z)
+    assert rates.mean() == pytest.approx(z.mean(), rel=0.5)
+
+
+@pytest.mark.parametrize("link", ["exp", "softplus"])
+def test_about_1000_counts_in_every_bin(link):
+    z = torch.poisson(1000 * (0.5 * SPIKES.latents @ SPIKES.weight.T).exp(), torch.Generator().manual_seed(0))
+    posterior, rates = infer(quick_fit(z, head=PoissonHead(30, 3, link=link)), z)
+    assert recovery(posterior) > 0.95
+    assert (rates / z - 1).abs().median() < 0.06
+
+
+def test_units_of_channels_and_of_time_do_not_matter():
+    z, scales = continuous(), torch.tensor([1e6, -1e-6, 3.0] + [1.0] * 9, dtype=torch.float64)
+    z[::2, ::3, 0] = math.nan
+    _, plain = infer(quick_fit(z), z)
+    _, scaled = infer(quick_fit(z * scales, dt=20.0), z * scales)
+    # Rounding can change which event times are sampled, and nothing else.
+    assert (scaled / scales - plain).square().mean().sqrt() < 0.02
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16, np.uint64, bool])
+def test_unsigned_and_boolean_arrays_are_counts(dtype):
+    z = counts().numpy().astype(dtype)
+    model, reference = quick_fit(z, max_epochs=2), quick_fit(z.astype(np.float32), max_epochs=2)
+    assert isinstance(model.head, PoissonHead)
+    assert torch.equal(model.head.weight, reference.head.weight)
+    means = [
+        model(data, generator=torch.Generator().manual_seed(0)).mean for data in (z, z.astype(np.float32))
+    ]
+    torch.testing.assert_close(*means)
+
+
+@pytest.mark.parametrize(("data", "least"), [(counts, 0.7), (continuous, 0.85)])
+def test_a_trial_of_one_bin_among_others(data, least):
+    trials = [*data()[:11], data()[11, :1]]
+    assert recovery(infer(quick_fit(trials), trials)[0], np.s_[:11]) > least
+
+
+@pytest.mark.parametrize("data", [counts, continuous])
+@pytest.mark.parametrize(
+    "part", [np.s_[:1], np.s_[:1, :8], np.s_[:, :1], np.s_[:1, :1]],
+    ids=["one trial", "more channels than bins", "trials of one bin", "one bin in all"],
+)  # fmt: skip
+def test_very_little_data_give_predictions_no_worse_than_the_grand_mean(data, part):
+    z = data()[part]
+    _, expected = infer(quick_fit(z), z)
+    assert (expected - z).square().mean() < 1.02 * z.var(correction=0)
+
+
+def test_data_without_any_spike_predict_almost_none():
+    z = torch.zeros(3, 40, 6)
+    assert infer(quick_fit(z, head="poisson"), z)[1].max() < 0.02
+
+
+@pytest.mark.parametrize("data", [counts, continuous])
+def test_500_iterations_do_not_drift(data):
+    z = data()[:3, :40, :12]
+    (early, _), (late, _) = (
+        infer(quick_fit(z, 2, max_epochs=n, stop_when_converged=False), z) for n in (30, 500)
+    )
+    assert late.log_evidence.sum() > early.log_evidence.sum() - 15
+
+
+def test_a_job_that_cannot_fit_is_refused_at_once():
+    model = HSDE(PoissonHead(30, 3), 0.02, RaoBlackwellFilter(10**10))
+    with pytest.raises(MemoryError, match="lower num_particles"):
+        model(counts())
