@@ -1,5 +1,7 @@
 """The figures that follow a fit in TensorBoard."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -20,9 +22,21 @@ def training_figures(
         "event_probability": plots.event_probability(posterior, model.dt),
         "prediction": plots.prediction(z, expected, model.dt, channel_names=channel_names),
     }
-    for figure in figures.values():  # TensorBoard's cards are small, and would shrink a wide figure's text
-        figure.set_size_inches(6.0, max(3.6, figure.get_figheight()))
+    for figure in figures.values():
+        _fit_to_card(figure)
     return figures
+
+
+def _fit_to_card(figure: Figure) -> None:
+    """TensorBoard's cards are about 320 pixels wide, and would shrink a wider figure's text past reading."""
+    figure.set_size_inches(4.4, max(3.0, 0.8 * figure.get_figheight()))
+    figure.set_dpi(144)
+    (ax,) = figure.axes
+    if (wide := ax.get_legend()) is not None:
+        handles: list[Any] = wide.legend_handles
+        names = [text.get_text() for text in wide.get_texts()]
+        wide.remove()
+        figure.legend(handles, names, loc="outside upper center", ncols=2, frameon=False, fontsize="small")
 
 
 def render(figure: Figure) -> np.ndarray:

@@ -1,7 +1,9 @@
 """What only TensorBoard can show: histograms, figures, and hyperparameters with their final scores."""
 
+import math
 from typing import Any
 
+import numpy as np
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -13,6 +15,7 @@ from lightning_modules.loader import TrialLoader
 from lightning_modules.summary import sampled_events
 from torch_hsde.parameters import check_count
 
+_BINS = 40
 _MOST_TRIALS = 16
 _MOST_STEPS = 1000  # of one trial; a figure can show no more
 
@@ -22,7 +25,7 @@ def hyperparameters(module: Any) -> dict[str, Any]:
     model = module.model
     settings = {
         "head": type(model.head).__name__,
-        "channels": model.num_channels,
+        "num_channels": model.num_channels,
         "latent_dim": model.latent_dim,
         "engine": type(model.engine).__name__,
         **model.engine.settings(),
@@ -45,7 +48,7 @@ class TensorBoardReport(Callback):
     """`HSDEModule` adds this by itself when there is a TensorBoard logger; give your own to change it.
 
     Args:
-        every_n_epochs: how often the figures are drawn. They are also drawn at the end.
+        every_n_epochs: how often the figures are drawn, from the first epoch on. They are also drawn last.
     """
 
     def __init__(self, every_n_epochs: int = 20) -> None:
@@ -77,10 +80,15 @@ class TensorBoardReport(Callback):
         events, self._events = self._events, []
         if events:
             waits, marks = (torch.cat(part).double().cpu() for part in zip(*events, strict=True))
+            # Waits are whole steps, and bins of any other width would comb them.
+            dt, step = pl_module.model.dt, trainer.global_step - 1
+            longest = round(float(waits.max()) / dt)
+            width = math.ceil(longest / _BINS)
+            edges = (np.arange(0, longest + width, width) + 0.5) * dt
             for logger in self._loggers(trainer):
-                for name, values in (("waits/seconds", waits), ("marks/values", marks)):
-                    logger.experiment.add_histogram(name, values, trainer.global_step - 1, bins=40)
-        if (trainer.current_epoch + 1) % self.every_n_epochs == 0:
+                logger.experiment.add_histogram("waits/seconds", waits, step, bins=edges)
+                logger.experiment.add_histogram("marks/values", marks, step, bins=_BINS)
+        if trainer.current_epoch % self.every_n_epochs == 0:
             self._draw(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

@@ -1,5 +1,6 @@
 """`hsde fit`, `validate`, `test` and `predict`."""
 
+import shlex
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -170,6 +171,9 @@ class Command(LightningCLI):
         self.root = self.folder = Path(config["default_root_dir"] or ".").expanduser()
         given = config["callbacks"] or []
         callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
+        monitored = [str(getattr(callback, "monitor", None)) for callback in callbacks]
+        if self.datamodule.val is None and any(name.startswith("val/") for name in monitored):
+            raise ValueError("A callback monitors the validation score, so `val_fraction` must be above 0.")
         self.progress = config["enable_progress_bar"] is not False and not config["barebones"]
         if self.progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
             callbacks.append(EpochProgressBar())
@@ -215,7 +219,12 @@ class Command(LightningCLI):
         resumable = "optimizer_states" in self.saved  # from a saved model, EM starts afresh
         self._say(f"Writing to {self.folder}")
         checkpoint = Path(self.options["ckpt_path"]).expanduser() if resumable else None
-        trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+        try:
+            trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
+        except SystemExit:  # Ctrl-C, or a scheduler's signal
+            if (last := self.folder / "checkpoints" / "last.ckpt").exists():
+                self._say(f"Interrupted. To go on: {shlex.join(['hsde', 'fit', '--ckpt_path', str(last)])}")
+            raise
         if not trainer.is_global_zero:
             return
         contents = {storage.KEY: storage.pack(model), runs.KEY: self.run_options}

@@ -7,7 +7,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from lightning_modules import TrialDataModule
+from lightning_modules import EpochProgressBar, TrialDataModule
 from tests.training.common import new_module, new_trainer, ragged_spikes
 from torch_hsde.data import pad_trials
 
@@ -31,7 +31,10 @@ def run_fits(devices):
         }
         return module, trainer
 
-    module, trainer = run("full batch", TrialDataModule(train, val_trials=val), max_epochs=3)
+    data = TrialDataModule(train, val_trials=val)
+    module, trainer = run(
+        "full batch", data, max_epochs=3, callbacks=EpochProgressBar(), enable_progress_bar=True
+    )
     posteriors = trainer.predict(module, TrialDataModule(train))
     results["predicted"] = [length for posterior in posteriors for length in posterior.lengths.tolist()]
 

@@ -156,6 +156,17 @@ def test_a_checkpoint_alone_resumes_to_where_the_saved_config_leads(run):
     assert len(HSDEModule.load_from_checkpoint("runs/fit_001/checkpoints/last.ckpt").history) == 4
 
 
+def test_ctrl_c_says_how_to_go_on(monkeypatch, capsys):
+    def interrupt(module):
+        if module.current_epoch == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(HSDEModule, "on_train_epoch_start", interrupt)
+    with pytest.raises(SystemExit):
+        main(shlex.split(f"fit --data.simulate chirp {QUICK}"))
+    assert load(shlex.split(capsys.readouterr().out.splitlines()[-1])[-1]).dt == 0.5
+
+
 CONFIG = """# Réglages
 Data:
   Simulate: Chirp
@@ -224,6 +235,7 @@ def test_a_bad_config_gets_one_line(text, message, capsys):
         (COUNTS, "--model.known_head true", "needs simulated data"),
         (COUNTS, "--model.latent_dim two", "--model.latent_dim"),
         (COUNTS, "--model.engine RaoBlackwellFilter --model.engine.num_particles 0", "error: num_particles"),
+        (COUNTS, "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/score", "val_fraction"),
         (COUNTS, "--optimizer Adam", "--optimizer"),
         (COUNTS, "--trainer.accelerator abacus", "abacus"),
         (COUNTS, "--data.path missing.npy", "no file or folder"),
