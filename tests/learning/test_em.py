@@ -56,7 +56,7 @@ def test_em_recovers_the_head_from_scratch(noise):
     weight, variance = 0.5 * torch.randn(10, 2, generator=seeded()), torch.linspace(0.1, 0.4, 10)
     given = {"isotropic": 0.2, "diagonal": variance, "full": variance.diag() + 0.05, "poisson": None}[noise]
     if noise == "poisson":
-        true_head, head = PoissonHead(10, 2, 0.6 * weight, 4.0), PoissonHead(10, 2)
+        true_head, head = PoissonHead(10, 2, 0.6 * weight, 4.0), PoissonHead(10, 2, link="exp")
     else:
         true_head, head = GaussianHead(10, 2, weight, 5.0, given), GaussianHead(10, 2, noise=noise)
     drawn = HSDE(true_head, DT, None, Waits(**WAITS), true_marks(), 5.0, 0.1).sample(30, 80, seeded())

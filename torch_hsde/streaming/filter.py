@@ -27,7 +27,7 @@ class OnlineFilter:
 
     def __init__(self, model: HSDE, count: int, particles: int, seed: int) -> None:
         with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
-            process, self.head = (copy.deepcopy(part).cpu() for part in (model.process, model.head))
+            process, self.head = copy.deepcopy(model.process).cpu(), copy.deepcopy(model.head).cpu()
         self.likelihood = likelihood_of(observe(process, self.head))
         self.basis, self.origin = map(as_array, process.frame)
         self.center, self.variance = as_array(process.envelope)
