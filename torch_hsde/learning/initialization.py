@@ -114,9 +114,11 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
         maximize_head(head, rows, steps=50)
         return
     head.set_rows(head.rows(torch.float64) * pad(latents.new_zeros(head.latent_dim), (0, 1), value=1.0))
+    head.row_covariance.zero_()  # at an outlying latent, uncertain rows would make the rates overflow
+    curvature = head.curvature(*rows)
     # The first prior is learned from this spread, and so starts wide.
     head.row_covariance.copy_(pad(torch.ones(head.latent_dim), (0, 1)).diag() / head.latent_dim)
-    head.begin_ascent(head.curvature(batch.rows, latents, rows[2]), 1.0)
+    head.begin_ascent(curvature, 1.0)
     for _ in range(3):
         maximize_head(head, rows)
 
