@@ -229,8 +229,10 @@ class Command(LightningCLI):
             return
         contents = {storage.KEY: storage.pack(model), runs.KEY: self.run_options}
         storage.save_atomically(contents, self.folder / "model.pt")
-        ending = "Converged" if self.stopper.converged else "Stopped"
-        print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}. {report.explained_variance(model)}")
+        if trainer.current_epoch:  # spawned processes do not report theirs
+            ending = "Converged" if self.stopper.converged else "Stopped"
+            print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}.")
+        print(report.explained_variance(model))
         if (score := trainer.callback_metrics.get("val/score")) is not None:
             unit = "bits per spike" if "val/bits_per_spike" in trainer.callback_metrics else "R2"
             print(f"Validation score: {float(score):.4f} ({unit}).")
