@@ -109,6 +109,13 @@ def test_unstable_marks_in_a_long_gap_raise_an_error():
         run(StreamingEncoder(oracle.build_model(problem)), np.full((500, 3), np.nan))
 
 
+def test_an_artefact_is_treated_as_missing_with_a_warning():
+    model, z = fitted_model("gaussian"), torch.tensor([1, 1e7, 0, 1, 2])
+    with pytest.warns(UserWarning, match=r"channels \[1\]"):
+        screened = StreamingEncoder(model)(z)
+    assert torch.equal(screened, StreamingEncoder(model)(z.masked_fill(z > 10, torch.nan)))
+
+
 def test_bad_bins_are_refused_and_leave_the_stream_as_it_was():
     model = make_model("poisson")
     stream, good = StreamingEncoder(model), torch.ones(5)

@@ -62,13 +62,14 @@ class StreamingEncoder(nn.Module):
                 f"The bin's batch shape is {shape}, but that of the bins before it was "
                 f"{self._batch_shape}; call reset() to start new streams."
             )
-        z = z[None] if shape else z[None, None]
+        z = z.cpu() if shape else z.cpu()[None]
         with torch.no_grad(), without_autocast(_CPU), own_threads():
-            online = self._filter or OnlineFilter(self.model, z.shape[1], self.num_particles, self.seed)
-            rows = make_batch(online.head, z, fractional=True).rows
+            online = self._filter or OnlineFilter(self.model, len(z), self.num_particles, self.seed)
+            if z.is_complex() or not online.likelihood.is_ordinary(rows := z.double().numpy()):
+                rows = make_batch(online.head, z[None], fractional=True).rows.double().numpy()
             if self._filter is None:  # only now, so that a refused bin starts nothing
                 self._filter, self._batch_shape = online, shape
-            online.take_in(rows.double().numpy())
+            online.take_in(rows)
         return self._output(online.mean())
 
     @property

@@ -32,6 +32,10 @@ class Likelihood:
     def __init__(self, observer: Observer) -> None:
         self.observer = observer
 
+    def is_ordinary(self, z: np.ndarray) -> bool:
+        """Whether `make_batch`, which takes a quarter of a bin's time, would surely pass `z` unchanged."""
+        return False
+
     def sites(self, z: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `Head.sites`."""
         bin_ = torch.from_numpy(z).to(
@@ -63,6 +67,12 @@ class _Tabulated(Likelihood):
         self.weight, self.bias = rows[:, :-1].copy(), rows[:, -1].copy()
         self.doubt = doubt.reshape(len(rows), -1)
         self.spread = _outer(self.weight) + doubt[:, :-1, :-1].reshape(len(rows), -1)  # E[w w']
+        center, reach = as_array(head.center), np.minimum(as_array(head.limit), 1e30)
+        self.lowest, self.highest = center - reach, center + reach
+
+    def is_ordinary(self, z: np.ndarray) -> bool:
+        fits = z.size > 0 and z.shape[1] == len(self.lowest)
+        return fits and not ((z < self.lowest) | (z > self.highest)).any()
 
     def derivatives(
         self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
@@ -96,6 +106,7 @@ class _Gaussian(_Tabulated):
 class _Poisson(_Tabulated):
     def __init__(self, observer: Observer, head: PoissonHead) -> None:
         super().__init__(observer, head)
+        self.lowest = np.maximum(self.lowest, 0)
         self.link, self.exposure = head.link, float(head.knee) * head.dt
         flattening = 1 + as_array(head.center) / self.exposure * (head.link == "softplus")
         slopes = self.weight / flattening[:, None]  # of the log rate, roughly
