@@ -77,8 +77,9 @@ def main() -> None:
     options = parser.parse_args()
     print(f"Triton {triton.__version__}. Registers a thread, with spilled bytes in brackets.\n")
     cases = itertools.product(options.architectures, options.dtypes, options.dims)
+    row: dict[str, str] = {}  # a kernel that does not depend on D or dtype compiles once, and keeps its cell
     for number, (architecture, dtype, dim) in enumerate(cases):
-        row = {"Target": f"sm_{architecture}", "dtype": dtype, "D": str(dim)}
+        row |= {"Target": f"sm_{architecture}", "dtype": dtype, "D": str(dim)}
         row |= resources(architecture, dim, getattr(torch, dtype), options.particles, options.window)
         if number == 0:
             print(f"| {' | '.join(row)} |\n{'|---' * len(row)}|")

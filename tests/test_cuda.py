@@ -1,4 +1,4 @@
-"""The library on a GPU. The tests that take `device` also run on an imitation of one, wherever there is none."""
+"""The library on a GPU. Without one, the tests that take `device` run on an imitation."""
 
 import copy
 import warnings

@@ -37,7 +37,7 @@ class LeftTheDevice(AssertionError):
 
 
 class StayOnDevice(TorchDispatchMode):
-    """Refuses what fake tensors allow though it waits for a GPU: copies to or from the host, and error checks."""
+    """Refuses the waits for a GPU that fake tensors allow: copies to or from the host, and error checks."""
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.overloadpacket in (aten._linalg_check_errors, aten._linalg_eigh, aten._linalg_svd):

@@ -31,8 +31,8 @@ EXACT = {"rtol": 1e-9, "atol": 1e-10}
 class MemoryWatch:
     """Fails on what the interpreter forgives and a GPU does not.
 
-    It takes every access to be by another thread, so that a write needs a barrier between itself and any other
-    access to its address; and programs to run in any order, so that none may touch what another writes.
+    It takes every access to be by another thread, so a write needs a barrier between itself and any other
+    access to its address. Programs may run in any order, so none may touch what another writes.
     """
 
     def begin_launch(self, arguments):

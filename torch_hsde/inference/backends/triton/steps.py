@@ -110,7 +110,7 @@ def update(
     factor: tl.tensor,
     target: tl.tensor,
     live: tl.tensor,
-    innovation: tl.tensor | None,
+    innovation: tl.tensor,
     dim: tl.tensor,
     width: tl.constexpr,
 ) -> tuple[Blocks, tl.tensor]:
