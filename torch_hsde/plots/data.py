@@ -49,12 +49,13 @@ def observations(z: Any, dt: float, trial: int = 0, ax: Axes | None = None, leng
         image = _standardized(image, image)
         palette, low, high = "RdBu_r", -3.0, 3.0
     ax.imshow(
-        image.T,
+        # Smoothing keeps every spike when pixels are scarce, and repeating keeps the cells' edges sharp.
+        image.T.repeat(block_size(_MOST_COLUMNS // 2, channels), 0).repeat(_MOST_COLUMNS // len(image), 1),
         cmap=colormaps[palette].with_extremes(bad="wheat"),
         vmin=low,
         vmax=high,
         aspect="auto",
-        interpolation="nearest",
+        interpolation="hanning",
         extent=(-0.5 * dt, (steps - 0.5) * dt, channels - 0.5, -0.5),
     )
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))

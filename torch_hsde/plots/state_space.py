@@ -69,6 +69,7 @@ def trajectories(
     names = ["time (s)"] * (len(dims) == 1) + [f"Y {dim + 1}" for dim in dims]
     ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
     if len(dims) == 3:
+        ax.locator_params(nbins=5)
         ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label
     return figure_of(ax)
 
