@@ -159,7 +159,7 @@ def _smooth_along(
     for step in reversed(range(steps)):
         state, innovation, clock = record[step]
         inside, due = (step < lengths)[:, None], paths[..., step] > 0
-        final = state.where((step == lengths - 1)[:, None], final)
+        final = state.where((lengths == step + 1)[:, None], final)
         log_likelihood = log_likelihood + torch.where(inside, innovation.log_likelihood, 0.0)
         smoothed = kalman.combine(state, message).where(inside, blank)
         mean, covariance = kalman.mix(

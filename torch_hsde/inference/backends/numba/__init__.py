@@ -35,9 +35,9 @@ def _island(dynamics: Dynamics, particles: int) -> filtering.Island:
     tiles = -(-particles // LANES)
     return filtering.Island(
         _workspace(filtering.workspace_cells(dynamics.latent_dim, tiles), dynamics.feedback.dtype),
-        np.zeros((2, filtering.HISTORY + dynamics.window, tiles * LANES), np.int64),
-        np.zeros(particles),
-        np.zeros(particles),
+        np.zeros((2, filtering.HISTORY + dynamics.window, tiles * LANES), np.int32),
+        np.zeros(tiles * LANES)[:particles],
+        np.zeros(tiles * LANES)[:particles],
         np.zeros(1, np.int64),
     )
 
@@ -107,7 +107,7 @@ def smooth(
 
     def run(begin: int, end: int) -> None:
         workspace = _workspace(smoothing.workspace_cells(dim, steps), dynamics.feedback.dtype)
-        clocks, trials = np.zeros((steps, 3, LANES), np.int64), order[begin * group : end * group]
+        clocks, trials = np.zeros((steps, 3, LANES), np.int32), order[begin * group : end * group]
         smoothing.smooth_trials(parameters, workspace, clocks, *inputs, trials, statistics, out)
 
     _share_out(run, -(-batch // group))

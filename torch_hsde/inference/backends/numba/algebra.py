@@ -1,55 +1,13 @@
 """Small-matrix algebra on views, eight particles at a time."""
 
+import math
 from typing import Any
 
 from torch_hsde.inference.backends.numba.compiling import inlined, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, zero_like
+from torch_hsde.inference.backends.numba.lanes import LANES, at_least, split_exponent, zero_like
 
 View = Any
-
-
-@inlined
-def _product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool,
-             keep: bool, sign: float) -> None:  # fmt: skip
-    """`out = keep * out + sign * left right'`, in 3 x 3 blocks: nine sums in registers for six loads.
-
-    At the edges indices are clamped, which computes and stores some cells twice, with the same value.
-    With `lower`, blocks above the diagonal are skipped.
-    """
-    for i0 in range(0, rows, 3):
-        i1, i2 = min(i0 + 1, rows - 1), min(i0 + 2, rows - 1)
-        for j0 in range(0, i0 + 1 if lower else columns, 3):
-            j1, j2 = min(j0 + 1, columns - 1), min(j0 + 2, columns - 1)
-            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = zero_like(out)
-            if keep:
-                s00, s01, s02 = out[i0, j0], out[i0, j1], out[i0, j2]
-                s10, s11, s12 = out[i1, j0], out[i1, j1], out[i1, j2]
-                s20, s21, s22 = out[i2, j0], out[i2, j1], out[i2, j2]
-            for k in range(depth):
-                b0, b1, b2 = right[j0, k], right[j1, k], right[j2, k]
-                a = sign * left[i0, k]
-                s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
-                a = sign * left[i1, k]
-                s10, s11, s12 = s10 + a * b0, s11 + a * b1, s12 + a * b2
-                a = sign * left[i2, k]
-                s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
-            out[i0, j0], out[i0, j1], out[i0, j2] = s00, s01, s02
-            out[i1, j0], out[i1, j1], out[i1, j2] = s10, s11, s12
-            out[i2, j0], out[i2, j1], out[i2, j2] = s20, s21, s22
-
-
-@routine
-def multiply(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
-    """`out = left right'` for `left` (rows, depth) and `right` (columns, depth)."""
-    _product(out, left, right, rows, columns, depth, lower, False, 1.0)
-
-
-@routine
-def subtract_product(
-    out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool
-) -> None:
-    """`out -= left right'`."""
-    _product(out, left, right, rows, columns, depth, lower, True, -1.0)
+_ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 
 
 @inlined
@@ -59,6 +17,95 @@ def dot(left: View, row: int, right: View, other: int, start: int, stop: int) ->
     for k in range(start, stop):
         total += left[row, k] * right[other, k]
     return total
+
+
+@inlined
+def _put(
+    out: View, i: int, j: int, repeated: int, subtract: bool, first: Any, second: Any, third: Any
+) -> None:
+    """Stores three cells of a row, or subtracts from those that are not among the `repeated` first."""
+    if not subtract:
+        out[i, j], out[i, j + 1], out[i, j + 2] = first, second, third
+        return
+    if repeated < 1:
+        out[i, j] -= first
+    if repeated < 2:
+        out[i, j + 1] -= second
+    out[i, j + 2] -= third
+
+
+@inlined
+def _product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool,
+             subtract: bool) -> None:  # fmt: skip
+    """`left right'` in 3 x 3 blocks: nine sums in registers for six loads.
+
+    A block that would cross an edge is moved back inside. With `lower`, blocks above the diagonal are skipped.
+    """
+    if min(rows, columns) < 3:
+        for i in range(rows):
+            for j in range(i + 1 if lower else columns):
+                total = dot(left, i, right, j, 0, depth)
+                out[i, j] = out[i, j] - total if subtract else total
+        return
+    row = 0
+    while row < rows:
+        i, column = min(row, rows - 3), 0
+        while column < (row + 1 if lower else columns):
+            j = min(column, columns - 3)
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = zero_like(out)
+            for k in range(depth):
+                b0, b1, b2 = right[j, k], right[j + 1, k], right[j + 2, k]
+                a = left[i, k]
+                s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
+                a = left[i + 1, k]
+                s10, s11, s12 = s10 + a * b0, s11 + a * b1, s12 + a * b2
+                a = left[i + 2, k]
+                s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
+            if row - i < 1:
+                _put(out, i, j, column - j, subtract, s00, s01, s02)
+            if row - i < 2:
+                _put(out, i + 1, j, column - j, subtract, s10, s11, s12)
+            _put(out, i + 2, j, column - j, subtract, s20, s21, s22)
+            column += 3
+        row += 3
+
+
+@routine
+def multiply(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
+    """`out = left right'` for `left` (rows, depth) and `right` (columns, depth)."""
+    _product(out, left, right, rows, columns, depth, lower, False)
+
+
+@routine
+def subtract_product(
+    out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool
+) -> None:
+    """`out -= left right'`."""
+    _product(out, left, right, rows, columns, depth, lower, True)
+
+
+@inlined
+def log(value: Any) -> Any:
+    """The logarithm of positive lanes, to about 1e-13; the C library's would take them one by one."""
+    fraction, exponent = split_exponent(value)
+    ratio = (fraction - _ROOT_TWO) / (fraction + _ROOT_TWO)
+    square = ratio * ratio
+    fourth = square * square
+    even = 1 + fourth * (1 / 5 + fourth * (1 / 9 + fourth * (1 / 13)))
+    odd = 1 / 3 + fourth * (1 / 7 + fourth * (1 / 11 + fourth * (1 / 15)))
+    return 2 * ratio * (even + square * odd) + (exponent + 0.5) * _LOG_TWO + 0 * value  # the last keeps a NaN
+
+
+@inlined
+def exp_of_negative(value: Any) -> Any:
+    """The exponential of float64 lanes that are at most 0; anything below -64 counts as -64."""
+    small = at_least(value, -64.0) * (1 / 256)
+    series = 1 + small * (1 / 7) * (1 + small * (1 / 8))
+    for order in (6, 5, 4, 3, 2, 1):
+        series = 1 + small * (1 / order) * series
+    for _ in range(8):
+        series *= series
+    return series
 
 
 @routine

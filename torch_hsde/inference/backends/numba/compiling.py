@@ -12,7 +12,8 @@ import numba
 from numba.core import event
 
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-_INNER = {**_OPTIONS, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+# Inner routines allocate nothing. Counting references to shared arrays would make threads contend.
+_INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 routine: Callable[[Any], Any] = numba.njit(**_INNER)
 inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_INNER)
@@ -20,7 +21,9 @@ inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_INNER)
 
 @functools.cache
 def _source_digest() -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    folder = Path(__file__).parent
+    shared = [folder.parents[1] / name for name in ("resampling.py", "types.py")]
+    sources = b"".join(path.read_bytes() for path in (*sorted(folder.glob("*.py")), *shared))
     return hashlib.sha256(sources).hexdigest()[:8]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import View, any_lane
+from torch_hsde.inference.backends.numba.algebra import View, exp_of_negative
 from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, Model, Parameters
@@ -21,8 +21,8 @@ class Island(NamedTuple):
 
     Attributes:
         workspace: scratch cells, an innovation, and both sides' tiles.
-        clocks: (2, 3 + window, P rounded up to whole tiles) int64.
-        log_weights: (P,) float64, normalised.
+        clocks: (2, 3 + window, P rounded up to whole tiles) int32.
+        log_weights: (P,) float64, normalised; like `weights`, the start of memory that fills whole tiles.
         weights: (P,) their exponentials.
         side: (1,) int64, the side in use.
     """
@@ -124,29 +124,34 @@ def _draw_waits(parameters: Parameters, clocks: np.ndarray, uniform: float, draw
             probability, history = parameters.wait_probability[row], clocks[HISTORY:, particle]
             drawn[particle] = _draw_repelled(probability, history, parameters.repulsion, own)
             continue
-        low, high = 0, cumulative.shape[1] - 1
-        while low < high:
-            middle = (low + high) // 2
-            low, high = (middle + 1, high) if cumulative[row, middle] <= own else (low, middle)
+        low, span = 0, cumulative.shape[1]
+        while span > 1:  # bisection without a branch to mispredict
+            half = span >> 1
+            low += half * (cumulative[row, low + half - 1] <= own)
+            span -= half
         drawn[particle] = low + 1
 
 
 @inlined
 def _move(model: Model, state: View, clocks: View, drawn: View, live: int, window: int, first: bool) -> None:
     """Advances one tile, and starts the segments `drawn` for its `live` lanes."""
-    for lane in range(LANES):
-        steps.set_bridge(model, lane, clocks[WAIT, 0, lane], clocks[REMAINING, 0, lane])
-        wait = drawn[0, 0, lane] if lane < live else 0
-        model.control[DUE, 0, lane] = wait > 0
-        clocks[REMAINING, 0, lane] -= 1
-        if wait > 0:
-            clocks[WAIT, 0, lane] = clocks[REMAINING, 0, lane] = wait
-            clocks[SEGMENT, 0, lane] += 1
+    steps.set_bridge(model, clocks[WAIT, 0], clocks[REMAINING, 0])
+    started = 0
+    model.control[DUE, 0] = 0.0
+    for lane in range(live):
+        wait = drawn[0, 0, lane]
+        due = wait > 0
+        started += due
+        model.control[DUE, 0, lane] = due
+        clocks[REMAINING, 0, lane] = max(clocks[REMAINING, 0, lane] - 1, wait)
+        clocks[WAIT, 0, lane] += due * (wait - clocks[WAIT, 0, lane])
+        clocks[SEGMENT, 0, lane] += due
+        if window and due:
             for age in range(window - 1, -1, -1):
                 clocks[HISTORY + age, 0, lane] = clocks[HISTORY + age - 1, 0, lane] if age else wait
     if not first:
         steps.advance(model, state)
-    if any_lane(model.control, DUE, 0):
+    if started:
         steps.renew(model, state, block(clocks, SEGMENT, 0))
 
 
@@ -177,8 +182,10 @@ def _normalize(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, flo
     largest, total, squares = -np.inf, 0.0, 0.0
     for value in log_weights:
         largest = max(largest, value)
-    for particle in range(len(weights)):
-        weights[particle] = weight = math.exp(log_weights[particle] - largest)
+    logs, plain = lane_view(log_weights, 0, 1), lane_view(weights, 0, 1)
+    for tile in range(-(-len(weights) // LANES)):
+        plain[tile, 0] = exp_of_negative(logs[tile, 0] - largest)
+    for weight in weights:
         total += weight
         squares += weight * weight
     evidence, scale = largest + math.log(total), 1 / total

@@ -26,9 +26,11 @@ class Lanes(types.Type):
 
 
 class View(types.Type):
-    def __init__(self, dtype: Any, shared: bool) -> None:
-        self.dtype, self.shared = dtype, shared
-        super().__init__(f"View({dtype}, {shared})")
+    """The layout is part of the type, so that one of the two strides is a constant."""
+
+    def __init__(self, dtype: Any, shared: bool, transposed: bool = False) -> None:
+        self.dtype, self.shared, self.transposed = dtype, shared, transposed
+        super().__init__(f"View({dtype}, {shared}, {transposed})")
 
 
 @register_model(Lanes)
@@ -40,8 +42,7 @@ class _LanesModel(models.PrimitiveModel):
 @register_model(View)
 class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, kind: View) -> None:
-        members = [("data", types.CPointer(kind.dtype)), ("row", types.intp), ("column", types.intp)]
-        super().__init__(manager, kind, members)
+        super().__init__(manager, kind, [("data", types.CPointer(kind.dtype)), ("stride", types.intp)])
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
@@ -52,14 +53,16 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), [0] * LANES))
 
 
-def _pack(context: Any, builder: Any, kind: View, *fields: Any) -> Any:
-    return cgutils.make_anonymous_struct(builder, fields, context.get_value_type(kind))
-
-
-def _address(builder: Any, view: Any, row: Any, column: Any, *lane: Any) -> Any:
-    data, row_stride, column_stride = cgutils.unpack_tuple(builder, view, 3)
-    offset = builder.add(builder.mul(row, row_stride), builder.mul(column, column_stride))
-    return builder.gep(data, [builder.add(offset, lane[0]) if lane else offset], inbounds=True)
+def _address(builder: Any, kind: View, view: Any, row: Any, column: Any, *lane: Any) -> Any:
+    data, stride = cgutils.unpack_tuple(builder, view, 2)
+    slow, fast = (column, row) if kind.transposed else (row, column)
+    for offset in (
+        builder.mul(slow, stride),
+        builder.mul(fast, fast.type(1 if kind.shared else LANES)),
+        *lane,
+    ):
+        data = builder.gep(data, [offset], inbounds=True)
+    return data
 
 
 def _view_maker(shared: bool) -> Any:
@@ -72,7 +75,7 @@ def _view_maker(shared: bool) -> Any:
             data = context.make_array(array)(context, builder, values[0]).data
             step = context.get_constant(types.intp, width)
             first = builder.gep(data, [builder.mul(values[1], step)], inbounds=True)
-            return _pack(context, builder, kind, first, builder.mul(values[2], step), step)
+            return cgutils.make_anonymous_struct(builder, [first, builder.mul(values[2], step)])
 
         return kind(array, types.intp, types.intp), generate
 
@@ -89,18 +92,15 @@ def block(typing: Any, view: Any, row: Any, column: Any) -> Any:
     """The view that starts at `view[row, column]`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.insert_value(values[0], _address(builder, *values), 0)
+        return builder.insert_value(values[0], _address(builder, view, *values), 0)
 
     return view(view, types.intp, types.intp), generate
 
 
 @intrinsic
 def transposed(typing: Any, view: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data, row, column = cgutils.unpack_tuple(builder, values[0], 3)
-        return _pack(context, builder, view, data, column, row)
-
-    return view(view), generate
+    flipped = View(view.dtype, view.shared, not view.transposed)
+    return flipped(view), lambda context, builder, signature, values: values[0]
 
 
 @intrinsic
@@ -108,7 +108,7 @@ def _load(typing: Any, view: Any, index: Any) -> Any:
     lanes = Lanes(view.dtype)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _address(builder, values[0], *cgutils.unpack_tuple(builder, values[1]))
+        pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
         if len(index) == 3:
             return builder.load(pointer)
         if view.shared:
@@ -122,7 +122,7 @@ def _load(typing: Any, view: Any, index: Any) -> Any:
 @intrinsic
 def _store(typing: Any, view: Any, index: Any, value: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _address(builder, values[0], *cgutils.unpack_tuple(builder, values[1]))
+        pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
         if len(index) == 3:
             builder.store(context.cast(builder, values[2], value, view.dtype), pointer)
         else:
@@ -203,3 +203,33 @@ def where(typing: Any, flag: Any, chosen: Any, other: Any) -> Any:
         return builder.select(condition, values[1], values[2])
 
     return chosen(flag, chosen, other), generate
+
+
+@intrinsic
+def converted(typing: Any, value: Any, view: Any) -> Any:
+    """Whole numbers as the floats that `view` holds."""
+    lanes = Lanes(view.dtype)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.sitofp(values[0], context.get_value_type(lanes))
+
+    return lanes(value, view), generate
+
+
+@intrinsic
+def split_exponent(typing: Any, value: Any) -> Any:
+    """`(f, e)` with `value = f 2^e` and `f` in [1, 2), for positive values."""
+    width = value.dtype.bitwidth
+    digits, bias = (23, 127) if width == 32 else (52, 1023)
+    whole, result = ir.VectorType(ir.IntType(width), LANES), types.UniTuple(value, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        bits = builder.bitcast(values[0], whole)
+        fraction = builder.or_(
+            builder.and_(bits, whole([2**digits - 1] * LANES)), whole([bias << digits] * LANES)
+        )
+        exponent = builder.sub(builder.lshr(bits, whole([digits] * LANES)), whole([bias] * LANES))
+        exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), values[0].type)
+        return context.make_tuple(builder, result, [builder.bitcast(fraction, values[0].type), exponent])
+
+    return result(value), generate

@@ -73,8 +73,8 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
     """Describes the move into `step`, and the segments that start there."""
     for lane in range(LANES):
         model.control[DUE, 0, lane] = clocks[step, WAIT, lane] == clocks[step, REMAINING, lane]
-        if step:
-            steps.set_bridge(model, lane, clocks[step - 1, WAIT, lane], clocks[step - 1, REMAINING, lane])
+    if step:
+        steps.set_bridge(model, clocks[step - 1, WAIT], clocks[step - 1, REMAINING])
 
 
 @routine

@@ -4,7 +4,6 @@ A state or a message is a view of (3D + 1, 3D): the matrix, then the vector as i
 matrix only the lower triangle is kept, except that `advance` also writes the upper one of `(y, x)`.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch_hsde.inference.backends.numba.algebra import (
     clear,
     copy,
     dot,
+    log,
     mirror,
     multiply,
     subtract_product,
@@ -23,6 +23,7 @@ from torch_hsde.inference.backends.numba.lanes import (
     LANES,
     at_least,
     block,
+    converted,
     lane_view,
     shared_view,
     sqrt,
@@ -32,8 +33,8 @@ from torch_hsde.inference.backends.numba.lanes import (
 )
 
 # Cells of a tile's control view, a column of per-particle numbers.
-DUE, PULL, SHAPE, LOG_LIKELIHOOD, DETERMINANT = range(5)
-CONTROL_CELLS = 5
+DUE, PULL, SHAPE, LOG_LIKELIHOOD = range(4)
+CONTROL_CELLS = 4
 _FULL, _LOWER = np.bool_(False), np.bool_(True)  # not literals, for which numba would compile twice
 
 
@@ -68,6 +69,7 @@ class Model(NamedTuple):
     square: View
     tall: View
     wide: View
+    packed_feedback: View
 
 
 @inlined
@@ -83,13 +85,17 @@ def innovation_cells(dim: int) -> int:
 
 @inlined
 def scratch_cells(dim: int) -> int:
-    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim
+    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim + 2 * dim * dim
 
 
 @routine
 def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
     """Takes the first `scratch_cells` of `workspace`."""
     dim = len(parameters.feedback)
+    packed = lane_view(workspace, scratch_cells(dim) - 2 * dim * dim, 2 * dim)
+    for i in range(dim):
+        for k in range(2 * dim):
+            packed[i // LANES, k, i % LANES] = parameters.feedback[i, k]
     return Model(
         dim,
         len(parameters.mark_mean),
@@ -104,6 +110,7 @@ def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
         lane_view(workspace, CONTROL_CELLS, dim),
         lane_view(workspace, CONTROL_CELLS + dim * dim, dim),
         lane_view(workspace, CONTROL_CELLS + 4 * dim * dim, 3 * dim),
+        packed,
     )
 
 
@@ -118,10 +125,11 @@ def start(model: Model, state: View) -> None:
 
 
 @inlined
-def set_bridge(model: Model, lane: int, wait: int, remaining: int) -> None:
-    """Describes the coming step of one lane to `advance` and `undo_advance`."""
-    model.control[PULL, 0, lane] = 1.0 / max(remaining, 1)
-    model.control[SHAPE, 0, lane] = max(remaining, 0) * (wait - remaining) / wait
+def set_bridge(model: Model, wait: Any, remaining: Any) -> None:
+    """Describes the coming step to `advance` and `undo_advance`, from integer lanes."""
+    length, left = converted(wait, model.control), at_least(converted(remaining, model.control), 0.0)
+    model.control[PULL, 0] = 1.0 / at_least(left, 1.0)
+    model.control[SHAPE, 0] = left * (length - left) / length
 
 
 @routine
@@ -151,37 +159,41 @@ def advance(model: Model, state: View) -> None:
 
 
 @routine
+def _feed_back(model: Model, state: View, lane: int, begin: int, end: int, out: View) -> None:
+    """`out[i, j - begin] = feedback[i] . state[j]` in one lane, for rows `j` from `begin` to `end`.
+
+    Few particles of a tile renew at once, so here the lanes hold eight rows of the feedback instead.
+    """
+    dim, packed, sums = model.dim, model.packed_feedback, model.wide
+    for group in range((dim + LANES - 1) // LANES):
+        for j0 in range(begin, end, 4):
+            j1, j2, j3 = min(j0 + 1, end - 1), min(j0 + 2, end - 1), min(j0 + 3, end - 1)
+            s0 = s1 = s2 = s3 = zero_like(state)
+            for k in range(2 * dim):
+                column = packed[group, k]
+                s0, s1 = s0 + column * state[j0, k, lane], s1 + column * state[j1, k, lane]
+                s2, s3 = s2 + column * state[j2, k, lane], s3 + column * state[j3, k, lane]
+            sums[0, j0], sums[0, j1], sums[0, j2], sums[0, j3] = s0, s1, s2, s3
+        for i in range(min(LANES, dim - group * LANES)):
+            for j in range(begin, end):
+                out[group * LANES + i, j - begin, lane] = sums[0, j, i]
+
+
+@routine
 def renew(model: Model, state: View, segments: View) -> None:
     """Draws the marks of the lanes that are DUE; `segments[0, 0]` holds the new segments' numbers."""
-    dim, due, cross, spread = model.dim, model.control[DUE, 0], model.wide, model.square
-    kept, last = 2 * dim, 3 * dim
-    multiply(cross, model.feedback, state, dim, kept, kept, _FULL)
-    multiply(spread, model.feedback, cross, dim, dim, kept, _LOWER)
-    for i in range(dim):
-        mark = dot(state, last, model.feedback, i, 0, kept)
-        if model.mark_rows == 1:
-            cross[dim, i] = mark + model.mark_mean[0, i]
-            for j in range(i + 1):
-                spread[i, j] += model.mark_covariance[i, j]
-        else:
-            cross[dim, i] = mark
-            for lane in range(LANES):
-                row = min(max(segments[0, 0, lane], 0), model.mark_rows - 1)
-                cross[dim, i, lane] += model.mark_mean[row, i, 0]
-                for j in range(i + 1):
-                    spread[i, j, lane] += model.mark_covariance[row * dim + i, j, 0]
-        state[last, kept + i] = where(due, cross[dim, i], state[last, kept + i])
-        for j in range(kept):
-            state[kept + i, j] = where(due, cross[i, j], state[kept + i, j])
-        for j in range(i + 1):
-            state[kept + i, kept + j] = where(due, spread[i, j], state[kept + i, kept + j])
-
-
-@inlined
-def _add_log_determinant(control: View, determinant: Any) -> None:
-    control[DETERMINANT, 0] = determinant
+    dim, kept, last = model.dim, 2 * model.dim, 3 * model.dim
     for lane in range(LANES):
-        control[LOG_LIKELIHOOD, 0, lane] -= math.log(control[DETERMINANT, 0, lane])
+        if not model.control[DUE, 0, lane]:
+            continue
+        _feed_back(model, state, lane, 0, kept, block(state, kept, 0))
+        # The mark's own rows and the vector follow each other, so one pass gives its covariance and mean.
+        _feed_back(model, state, lane, kept, last + 1, transposed(block(state, kept, kept)))
+        row = min(segments[0, 0, lane], model.mark_rows - 1)
+        for i in range(dim):
+            state[last, kept + i, lane] += model.mark_mean[row, i, 0]
+            for j in range(i + 1):
+                state[kept + i, kept + j, lane] += model.mark_covariance[row * dim + i, j, 0]
 
 
 @routine
@@ -206,8 +218,8 @@ def update(model: Model, state: View, factor: View, target: View, innovation: Vi
         residual[0, j] = error = (error - dot(residual, 0, root, j, 0, j)) * inverse
         control[LOG_LIKELIHOOD, 0] -= 0.5 * error * error
         determinant *= pivot
-        if j % 6 == 5 or j == dim - 1:  # logarithms are slow, and six pivots cannot overflow
-            _add_log_determinant(control, determinant)
+        if j & 3 == 3 or j == dim - 1:  # four pivots cannot overflow
+            control[LOG_LIKELIHOOD, 0] -= log(determinant)
             determinant = zero_like(state) + 1.0
     multiply(gain, state, transposed(whitener), last, dim, dim, _FULL)
     for i in range(last):
