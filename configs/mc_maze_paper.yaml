@@ -1,5 +1,5 @@
 # hsde fit --config configs/mc_maze_paper.yaml --data.path trial_748_data.csv
-# The paper's reach with the paper's filter, at 1 ms. mc_maze.yaml says where the data are published.
+# The paper's reach with its filter, at 1 ms; it takes minutes. mc_maze.yaml says where the data are published.
 # The paper fixes only the units, the bins and latent_dim. The particle count is that of its authors' program,
 # the iterations are the other two experiments', and the waits and the sigmas start from the data.
 data:
