@@ -60,6 +60,32 @@ class _Law(NamedTuple):
         return _Law._make([*arrays, float(dynamics.repulsion)])
 
 
+class _Scratch(NamedTuple):
+    """One trial's working memory, since the compiled routines may not allocate.
+
+    Attributes:
+        hashes: (P D,) uint64.
+        bits: (2 P D,) the same memory as int32.
+        noise: (2 P D,) standard normals for `y`, then for `x`.
+        pull: (P,) a bridge's gain.
+        width: (P,) the factor on its standard deviation.
+        cumulative: (1, N) the weights of a repelled wait.
+    """
+
+    hashes: np.ndarray
+    bits: np.ndarray
+    noise: np.ndarray
+    pull: np.ndarray
+    width: np.ndarray
+    cumulative: np.ndarray
+
+    @staticmethod
+    def of(particles: int, dim: int, support: int) -> "_Scratch":
+        hashes, (pull, width) = np.empty(particles * dim, np.uint64), np.empty((2, particles))
+        noise, cumulative = np.empty(2 * len(hashes)), np.empty((1, support))
+        return _Scratch(hashes, hashes.view(np.int32), noise, pull, width, cumulative)
+
+
 def run_filter(
     dynamics: Dynamics,
     likelihood: Likelihood,
@@ -81,13 +107,14 @@ def run_filter(
     clocks = np.zeros((2, batch, _HISTORY + dynamics.window, particles), np.int32)
     clocks[:, :, _SEGMENT] = -1
     log_weights, weights = start.log_weights.numpy(), start.log_weights.exp().numpy()
+    scratch = _Scratch.of(particles, dim, law.wait_cumulative.shape[1])
     all_inside = np.arange(steps)[:, None] < lengths.numpy()
     randomness = zip(keys.numpy().view(np.uint64), offsets.contiguous().numpy(), strict=True)
     for step, (key, offset) in enumerate(randomness):
         inside, current = all_inside[step], states[step]
         needed = inside & (effective_size[step - 1] < resample_below * particles) & (step > 0)
         before, after = (previous, clocks[step % 2]), (current, clocks[1 - step % 2])
-        _advance(law, before, after, weights, needed, key, offset, ancestors[step], waits[step])
+        _advance(law, scratch, before, after, weights, needed, key, offset, ancestors[step], waits[step])
         terms = likelihood(z[:, step], torch.from_numpy(current[:, _Y])).double().contiguous().numpy()
         _reweight(terms, inside, needed, log_weights, weights, log_evidence[step], effective_size[step])
         previous = current
@@ -144,18 +171,16 @@ def _uniform(key: np.uint64, index: int) -> float:
 
 
 @routine
-def _normals(key: np.uint64, pairs: int) -> np.ndarray:
-    """The first `2 pairs` entries of `noise.normals`. The tails come last, so that the rest is vectorised."""
-    hashes, values = np.empty(pairs, np.uint64), np.empty(2 * pairs)
-    for pair in range(pairs):
+def _draw_noise(key: np.uint64, scratch: _Scratch) -> None:
+    """Fills in the first entries of `noise.normals`. The tails come last, so that the rest is vectorised."""
+    hashes, bits, values = scratch.hashes, scratch.bits, scratch.noise
+    for pair in range(len(hashes)):
         hashes[pair] = _hash(key, pair)
-    bits = hashes.view(np.int32)
     for index in range(len(values)):
         values[index] = _central_quantile(_centered_uniform(bits[index]))
     for index in range(len(values)):
         if abs(np.int64(bits[index])) > int(_CENTRAL_REACH * 2**32):
             values[index] = _quantile(_centered_uniform(bits[index]))
-    return values
 
 
 @routine
@@ -203,37 +228,40 @@ def _move(
     before: np.ndarray,
     clocks_before: np.ndarray,
     ancestors: np.ndarray,
-    noise: np.ndarray,
+    scratch: _Scratch,
     state: np.ndarray,
     clocks: np.ndarray,
 ) -> None:
-    """One trial's step from the ancestors' states (3, P, D), with standard normals (2, P, D)."""
-    count, parents = len(ancestors), ancestors.view(np.uint32)  # unsigned, to spare the check for negatives
+    """One trial's step from the ancestors' states (3, P, D), with the noise in `scratch`."""
+    (_, count, size), noise, pull, width = state.shape, scratch.noise, scratch.pull, scratch.width
     for row in range(len(clocks)):
         for particle in range(count):
-            clocks[row, particle] = clocks_before[row, parents[particle]]
-    pull, width = np.empty(count), np.empty(count)
+            clocks[row, particle] = clocks_before[row, np.uint32(ancestors[particle])]
     for particle in range(count):
         wait, remaining = float(clocks[_WAIT, particle]), float(clocks[_REMAINING, particle])
         pull[particle], width[particle] = 1 / remaining, math.sqrt(remaining * (wait - remaining) / wait)
     for particle in range(count):
         clocks[_REMAINING, particle] -= 1
-    for dim in range(state.shape[2]):
+    for dim in range(size):
         y_deviation, x_deviation = law.latent_deviation[dim], law.bridge_deviation[dim]
         for particle in range(count):
-            parent = parents[particle]
+            # Unsigned indices spare the check for negative ones.
+            parent = np.uint32(ancestors[particle])
+            on_y, on_x = np.uint64(particle * size + dim), np.uint64((count + particle) * size + dim)
             y, x, mark = before[_Y, parent, dim], before[_X, parent, dim], before[_MARK, parent, dim]
-            kick = width[particle] * x_deviation * noise[_X, particle, dim]
-            state[_Y, particle, dim] = y + x + y_deviation * noise[_Y, particle, dim]
+            kick = width[particle] * x_deviation * noise[on_x]
+            state[_Y, particle, dim] = y + x + y_deviation * noise[on_y]
             state[_X, particle, dim] = x + pull[particle] * (mark - x) + kick
             state[_MARK, particle, dim] = mark
 
 
 @routine
-def _renew(law: _Law, key: np.uint64, state: np.ndarray, clocks: np.ndarray, waits: np.ndarray) -> None:
+def _renew(
+    law: _Law, scratch: _Scratch, key: np.uint64, state: np.ndarray, clocks: np.ndarray, waits: np.ndarray
+) -> None:
     """Draws a wait and a mark for those of one trial's particles whose bridge has ended."""
     _, count, size = state.shape
-    scratch, noise = np.empty_like(law.wait_cumulative[:1]), np.empty(size)
+    repelled, noise = scratch.cumulative, scratch.noise
     waits[:] = 0
     for particle in range(count):
         if clocks[_REMAINING, particle]:
@@ -241,8 +269,8 @@ def _renew(law: _Law, key: np.uint64, state: np.ndarray, clocks: np.ndarray, wai
         segment = clocks[_SEGMENT, particle] + 1
         level, row = _uniform(key, particle), min(segment, len(law.wait_cumulative) - 1)
         if len(clocks) > _HISTORY:
-            _repel(law.wait_probability[row], clocks[_HISTORY:, particle], law.repulsion, scratch[0])
-            wait = _invert(scratch, 0, level)
+            _repel(law.wait_probability[row], clocks[_HISTORY:, particle], law.repulsion, repelled[0])
+            wait = _invert(repelled, 0, level)
         else:
             wait = _invert(law.wait_cumulative, row, level)
         for age in range(len(clocks) - 1, _HISTORY - 1, -1):
@@ -262,6 +290,7 @@ def _renew(law: _Law, key: np.uint64, state: np.ndarray, clocks: np.ndarray, wai
 @kernel
 def _advance(
     law: _Law,
+    scratch: _Scratch,
     before: tuple[np.ndarray, np.ndarray],
     after: tuple[np.ndarray, np.ndarray],
     weights: np.ndarray,
@@ -273,7 +302,7 @@ def _advance(
 ) -> None:
     """Resamples, moves and renews; `before` and `after` are states (B, 3, P, D) and clocks (B, ., P)."""
     (old, old_clocks), (states, clocks) = before, after
-    batch, _, count, size = states.shape
+    batch, count = weights.shape
     for trial in range(batch):
         if needed[trial]:
             _resample(weights[trial], offsets[trial], ancestors[trial])
@@ -285,9 +314,9 @@ def _advance(
             for index in range(len(source)):
                 target[index] = source[index]
         else:
-            noise = _normals(keys[trial], count * size).reshape(2, count, size)
-            _move(law, old[trial], old_clocks[trial], ancestors[trial], noise, states[trial], clocks[trial])
-        _renew(law, keys[trial], states[trial], clocks[trial], waits[trial])
+            _draw_noise(keys[trial], scratch)
+            _move(law, old[trial], old_clocks[trial], ancestors[trial], scratch, states[trial], clocks[trial])
+        _renew(law, scratch, keys[trial], states[trial], clocks[trial], waits[trial])
 
 
 @kernel
