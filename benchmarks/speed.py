@@ -1,0 +1,299 @@
+"""Speed and memory. Every comparison is a ratio within one run, on equal numbers of threads.
+
+python benchmarks/speed.py [gpfa bootstrap backends flops threads scaling hour compiling] [--device cuda]
+"""
+
+import argparse
+import multiprocessing.forkserver
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+
+import numpy as np
+import peers
+import protocols
+import psutil
+import torch
+
+from lightning_modules import fit
+from torch_hsde import HSDE, BootstrapFilter, GaussianHead, PoissonHead, RaoBlackwellFilter
+from torch_hsde.data import simulators
+from torch_hsde.inference.backends.selection import select_backend
+from torch_hsde.inference.batch import make_batch
+from torch_hsde.inference.engine import observe
+from torch_hsde.inference.resampling import uniform_stream
+from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.maximization import maximize_head
+
+DT = 0.02
+
+
+def report(what: str, result: str) -> None:
+    print(f"| {what} | {result} |", flush=True)
+
+
+def best_time(function: Callable, repeats: int = 5) -> float:
+    """The least of several timings, after one run that warms up."""
+    times = []
+    for _ in range(repeats + 1):
+        start = time.perf_counter()
+        function()
+        if torch.cuda.is_available():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times[1:])
+
+
+def spiking(trials: int, steps: int, channels: int, dim: int, **engine) -> tuple[HSDE, torch.Tensor]:
+    """A model with waits of 8 bins and about 10 spikes a second in each channel, and counts drawn from it."""
+    torch.manual_seed(0)
+    weight = 0.5 * torch.randn(channels, dim) / dim**0.5
+    z = HSDE(PoissonHead(channels, dim, weight, np.log(10)), DT).sample(trials, steps).observations
+    return HSDE(PoissonHead(channels, dim), DT, RaoBlackwellFilter(**engine)).initialize(z), z
+
+
+class Kernels:
+    """One backend's filter and smoother, on the sites of given data."""
+
+    def __init__(self, model: HSDE, z: torch.Tensor, backend: str, islands: int, particles: int) -> None:
+        self.batch, self.dynamics = make_batch(model.head, z), model.process.dynamics(torch.float32)
+        self.backend, self.particles = select_backend(backend, self.dynamics, particles), particles
+        self.observer, self.islands = observe(model.process, model.head), islands
+        self.belief = self.observer.settle(self.batch, self.dynamics, self.backend, model.process.envelope[0])
+        self.sites = self.make_sites()
+
+    def make_sites(self):
+        return self.observer.sites(self.batch, self.belief, torch.float32)
+
+    def filter(self, seed: int = 0, sites=None):
+        lengths = self.batch.lengths
+        uniforms = uniform_stream(
+            1000 * seed + 10**6 * torch.arange(len(lengths)).to(lengths), self.islands, int(lengths[0])
+        )
+        return self.backend.run_filter(
+            self.dynamics, sites or self.sites, lengths, uniforms, self.particles, 16
+        )
+
+    def smoother(self) -> Callable:
+        """Smooths one path from each island."""
+        lengths = self.batch.lengths
+        chosen = (self.particles * torch.arange(self.islands)).repeat(len(lengths), 1).to(lengths)
+        paths = self.backend.trace_paths(self.filter(), lengths, chosen)
+        return lambda: self.backend.smooth(self.dynamics, self.sites, lengths, paths, True)
+
+
+def gpfa(device: str) -> None:
+    split = protocols.reach()
+    (score, ours), (peer_score, theirs) = (
+        protocols.score_hsde(split, 12, 0),
+        protocols.score_gpfa(split, 12, 0),
+    )
+    report(
+        "Default fit of the reach data, D = 12, against GPFA",
+        f"{ours / theirs:.2f} of its time ({ours:.1f} s for {score:.3f} bits per spike; {theirs:.1f} s for {peer_score:.3f})",
+    )
+
+
+def bootstrap(device: str) -> None:
+    chirp = simulators.chirp()
+    z, variance = chirp.observations, float(chirp.noise_variance)
+    model = fit(z, chirp.dt, head=GaussianHead(1, 1, chirp.weight, 0.0, variance))
+    process, dynamics = model.process, model.process.dynamics(torch.float64)
+    given = {
+        "z": z.flatten(),
+        "offset": process.origin[0],
+        "gain": process.basis[0, 0],
+        "noise_variance": variance,
+        "initial_mean": dynamics.initial_mean,
+        "initial_covariance": dynamics.initial_covariance,
+        "mark_mean": dynamics.mark_mean[0, 0],
+        "mark_deviation": dynamics.mark_covariance[0, 0, 0].sqrt(),
+        "feedback": dynamics.feedback[0],
+        "latent_variance": dynamics.latent_variance[0],
+        "bridge_variance": dynamics.bridge_variance[0],
+        "wait_cumulative": dynamics.wait_log_prob[0].exp().cumsum(0),
+    }
+    peer = peers.run("particles", 1, num_particles=100_000, repeats=30, **given)
+    target, seconds = peer["log_evidence"].std(ddof=1), peer["seconds"].min()
+    report(
+        "Chirp, `particles` with 100,000 particles",
+        f"log evidence {peer['log_evidence'].mean():.1f} ± {target:.2f} in {seconds:.2f} s",
+    )
+    for count in (round(32 * 2 ** (power / 2) / 8) * 8 for power in range(20)):
+        kernels = Kernels(model, z, "numba", 1, count)
+        values = np.array([float(kernels.filter(seed).log_evidence) for seed in range(200)])
+        if values.std(ddof=1) <= target:
+            break
+    # The sites leave out a constant, which the model's own call adds.
+    values += float(kernels.observer.evidence_gap(kernels.batch, kernels.sites, kernels.belief))
+    alone = best_time(lambda: kernels.filter(sites=kernels.make_sites()), 20)
+    model.engine = RaoBlackwellFilter(count, num_islands=1)
+    whole = best_time(lambda: model(z), 20)
+    report(
+        f"Chirp, `RaoBlackwellFilter` with {count} particles in one island",
+        f"log evidence {values.mean():.1f} ± {values.std(ddof=1):.2f} in {1000 * alone:.1f} ms, "
+        f"{seconds / alone:.0f} times less; {seconds / whole:.0f} times less with the smoothed posterior too",
+    )
+    model.engine = BootstrapFilter(10_000)
+    ours, theirs = (
+        best_time(lambda: model(z)),
+        peers.run("particles", 1, num_particles=10_000, repeats=5, **given),
+    )
+    report(
+        "Chirp, `BootstrapFilter` against `particles`, 10,000 particles",
+        f"{ours / theirs['seconds'].min():.2f} of its time ({ours:.2f} s, with smoothing)",
+    )
+
+
+def backends(device: str) -> None:
+    fused = "numba" if device == "cpu" else "triton"
+    for trials, dim in [(1, 3)] if device == "cpu" else [(1, 3), (64, 3), (64, 8)]:
+        model, z = spiking(trials, 500, 50, dim)
+        model, z, times = model.to(device), z.to(device), []
+        for name in ("torch", fused):
+            model.engine, kernels = RaoBlackwellFilter(256, backend=name), Kernels(model, z, name, 8, 32)
+            times.append(np.array([best_time(kernels.filter, 2), best_time(lambda: model(z), 2)]))  # noqa: B023
+        ratios = times[0] / times[1]
+        report(
+            f"`{fused}` against `torch` on {device}: {trials} x 500 steps, 256 particles, D = {dim}",
+            f"filter {ratios[0]:.0f} times faster, whole posterior {ratios[1]:.0f} times ({1000 * times[1][1]:.0f} ms)",
+        )
+
+
+def flops(device: str) -> None:
+    """Only the leading terms count, with every triangular and symmetric saving taken, and no mark's renewal."""
+    matrix = torch.randn(2048, 2048)
+    peak = 2 * 2048**3 / best_time(lambda: matrix @ matrix)
+    report("Float32 matrix product", f"{peak / 1e9:.0f} GFLOP/s")
+    for dim in (8, 12):
+        (model, z), channels, rows = spiking(8, 500, 100, dim), 100, 4000
+        kernels = Kernels(model, z, "numba", 8, 32)
+        smooth = kernels.smoother()
+        belief = kernels.observer.in_frame(*Belief.of(kernels.batch, smooth()))
+        # An update costs 9 D^3 for the covariance, 3 for the gain, and 8/3 for the D x D factors. The smoother
+        # adds 44 for the marginal covariance of (y, x) and 30 to carry its message across the update.
+        stages = {
+            "filter": (kernels.filter, 256 * rows * 44 / 3 * dim**3),
+            "smoother": (smooth, 8 * rows * (44 / 3 + 74) * dim**3),
+            "sites": (kernels.make_sites, 3 * rows * channels * dim**2),
+            "head's M-step": (
+                lambda: maximize_head(model.head, (z.flatten(0, 1), *belief)),
+                8 * rows * channels * dim**2,
+            ),
+        }
+        for name, (stage, work) in stages.items():
+            seconds = best_time(stage)
+            share = f"{work / seconds / 1e9:.1f} GFLOP/s, {work / seconds / peak:.0%} of that"
+            report(f"{name.capitalize()}, D = {dim}", f"{share} ({1e6 * seconds / rows:.1f} µs a step)")
+
+
+def iteration(model: HSDE, z: torch.Tensor) -> Callable:
+    em = ExpectationMaximization(model, z.shape[0] * z.shape[1])
+    return lambda: em.maximize(em.expect(z, None, em.iteration))
+
+
+def threads(device: str) -> None:
+    model, z = spiking(64, 200, 100, 8)
+    for name, task in {"Inference": lambda: model(z), "An EM iteration": iteration(model, z)}.items():
+        times = []
+        for count in (2, 1):
+            torch.set_num_threads(count)
+            times.append(best_time(task))
+        report(
+            f"{name} on two threads (64 x 200 steps, 100 channels, D = 8)",
+            f"{times[1] / times[0]:.2f} times one",
+        )
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+@torch.no_grad()
+def _cost(model: HSDE, z: torch.Tensor) -> tuple[float, int]:
+    torch.set_num_threads(1)
+    protocols.warm_up()
+    before = psutil.Process().memory_info().rss
+    return best_time(lambda: iteration(model, z)(), 2), _peak_bytes() - before
+
+
+def _fit_an_hour(z: torch.Tensor) -> tuple[float, float, int]:
+    torch.set_num_threads(2)
+    model, fitting = protocols.timed(fit, z, DT, 8)
+    _, inferring = protocols.timed(protocols.predict, model, z)
+    return fitting, inferring, _peak_bytes()
+
+
+def in_a_fresh_process(function: Callable, *arguments):
+    """So that the peak memory is the function's own. The fork server starts before this process has grown."""
+    with multiprocessing.get_context("forkserver").Pool(1) as pool:
+        return pool.apply(function, arguments)
+
+
+def scaling(device: str) -> None:
+    base = {"trials": 8, "steps": 1000, "channels": 50, "num_particles": 128}
+
+    def cost(**changes) -> np.ndarray:
+        return np.array(in_a_fresh_process(_cost, *spiking(**(base | changes), dim=4)))
+
+    reference = cost()
+    for name, size in base.items():
+        ratios = cost(**{name: 10 * size}) / reference
+        report(
+            f"An EM iteration with ten times the {name.removeprefix('num_')}",
+            f"{ratios[0]:.1f} times the time, {ratios[1]:.1f} the memory",
+        )
+
+
+def hour(device: str) -> None:
+    fitting, inferring, peak = in_a_fresh_process(_fit_an_hour, spiking(1, 180_000, 200, 8)[1])
+    report(
+        "One trial of 180,000 bins, 200 channels, D = 8, two threads",
+        f"{peak / 1e9:.1f} GB at the peak; {fitting:.0f} s to fit, {inferring:.0f} s to infer",
+    )
+
+
+def compiling(device: str) -> None:
+    script = "import protocols; print(protocols.timed(protocols.warm_up)[1])"
+    with tempfile.TemporaryDirectory() as cache:
+        options = {
+            "env": os.environ | {"NUMBA_CACHE_DIR": cache},
+            "cwd": os.path.dirname(os.path.abspath(__file__)),
+        }
+        cold, warm = (
+            float(subprocess.check_output([sys.executable, "-c", script], **options)) for _ in range(2)
+        )
+    report(
+        "Compiling the CPU kernels, once",
+        f"{cold - warm:.0f} s; a tiny first fit takes {warm:.1f} s from the cache",
+    )
+
+
+def main() -> None:
+    sections = {
+        part.__name__: part for part in (gpfa, bootstrap, backends, flops, threads, scaling, hour, compiling)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="cuda runs `backends` alone")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(sections):
+        parser.error(f"no section {', '.join(unknown)}")
+    if arguments.device == "cuda" and not torch.cuda.is_available():
+        parser.error("--device cuda needs a GPU, and torch sees none")
+    multiprocessing.forkserver.ensure_running()
+    torch.set_num_threads(1)
+    protocols.warm_up()
+    print("| Measure | Result |\n|---|---|")
+    for name in ["backends"] if arguments.device == "cuda" else arguments.sections or sections:
+        with torch.no_grad():
+            sections[name](arguments.device)
+
+
+if __name__ == "__main__":
+    main()
