@@ -4,6 +4,7 @@ python benchmarks/speed.py [gpfa bootstrap backends flops threads scaling hour c
 """
 
 import argparse
+import math
 import multiprocessing.forkserver
 import os
 import resource
@@ -11,7 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import peers
@@ -31,16 +34,17 @@ from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.learning.maximization import maximize_head
 
 DT = 0.02
+warnings.filterwarnings("ignore", ".*(too coarse|collapsed)")
 
 
 def report(what: str, result: str) -> None:
     print(f"| {what} | {result} |", flush=True)
 
 
-def best_time(function: Callable, repeats: int = 5) -> float:
-    """The least of several timings, after one run that warms up."""
+def best_time(function: Callable, repeats: int = 5, seconds: float = 3.0) -> float:
+    """The least of `repeats` timings or more, over at least `seconds`, after one run that warms up."""
     times = []
-    for _ in range(repeats + 1):
+    while len(times) <= repeats or sum(times[1:]) < seconds:
         start = time.perf_counter()
         function()
         if torch.cuda.is_available():
@@ -157,7 +161,7 @@ def backends(device: str) -> None:
         model, z, times = model.to(device), z.to(device), []
         for name in ("torch", fused):
             model.engine, kernels = RaoBlackwellFilter(256, backend=name), Kernels(model, z, name, 8, 32)
-            times.append(np.array([best_time(kernels.filter, 2), best_time(lambda: model(z), 2)]))  # noqa: B023
+            times.append(np.array([best_time(kernels.filter, 2), best_time(partial(model, z), 2)]))
         ratios = times[0] / times[1]
         report(
             f"`{fused}` against `torch` on {device}: {trials} x 500 steps, 256 particles, D = {dim}",
@@ -178,18 +182,18 @@ def flops(device: str) -> None:
         # An update costs 9 D^3 for the covariance, 3 for the gain, and 8/3 for the D x D factors. The smoother
         # adds 44 for the marginal covariance of (y, x) and 30 to carry its message across the update.
         stages = {
-            "filter": (kernels.filter, 256 * rows * 44 / 3 * dim**3),
-            "smoother": (smooth, 8 * rows * (44 / 3 + 74) * dim**3),
-            "sites": (kernels.make_sites, 3 * rows * channels * dim**2),
-            "head's M-step": (
-                lambda: maximize_head(model.head, (z.flatten(0, 1), *belief)),
+            "Filter": (kernels.filter, 256 * rows * 44 / 3 * dim**3),
+            "Smoother": (smooth, 8 * rows * (44 / 3 + 74) * dim**3),
+            "Sites": (kernels.make_sites, 3 * rows * channels * dim**2),
+            "The head's M-step": (
+                partial(maximize_head, model.head, (z.flatten(0, 1), *belief)),
                 8 * rows * channels * dim**2,
             ),
         }
         for name, (stage, work) in stages.items():
             seconds = best_time(stage)
             share = f"{work / seconds / 1e9:.1f} GFLOP/s, {work / seconds / peak:.0%} of that"
-            report(f"{name.capitalize()}, D = {dim}", f"{share} ({1e6 * seconds / rows:.1f} µs a step)")
+            report(f"{name}, D = {dim}", f"{share} ({1e6 * seconds / rows:.1f} µs a step)")
 
 
 def iteration(model: HSDE, z: torch.Tensor) -> Callable:
@@ -198,16 +202,21 @@ def iteration(model: HSDE, z: torch.Tensor) -> Callable:
 
 
 def threads(device: str) -> None:
-    model, z = spiking(64, 200, 100, 8)
-    for name, task in {"Inference": lambda: model(z), "An EM iteration": iteration(model, z)}.items():
-        times = []
-        for count in (2, 1):
+    (model, z), matrix = spiking(64, 200, 100, 8), torch.randn(2048, 2048)
+    kernels = Kernels(model, z, "numba", 8, 32)
+    tasks = {
+        "a float32 matrix product": lambda: matrix @ matrix,
+        "the filter (64 x 200 steps, 100 channels, D = 8)": kernels.filter,
+        "its smoother": kernels.smoother(),
+        "the whole posterior": lambda: model(z),
+        "an EM iteration": iteration(model, z),
+    }
+    for name, task in tasks.items():
+        times = {2: math.inf, 1: math.inf}
+        for count in (2, 1) * 5:  # in turn, since a shared machine's speed wanders
             torch.set_num_threads(count)
-            times.append(best_time(task))
-        report(
-            f"{name} on two threads (64 x 200 steps, 100 channels, D = 8)",
-            f"{times[1] / times[0]:.2f} times one",
-        )
+            times[count] = min(times[count], best_time(task, 1, 1.0))
+        report(f"Two threads against one: {name}", f"{times[1] / times[2]:.2f} times as fast")
 
 
 def _peak_bytes() -> int:

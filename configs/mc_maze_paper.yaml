@@ -8,6 +8,7 @@ data:
 model:
   latent_dim: 3
   head: poisson
+  link: exp
   engine:
     class_path: torch_hsde.BootstrapFilter
     init_args:

@@ -14,7 +14,7 @@ DEFAULT_LATENT_DIM = 8
 
 
 def make_head(
-    trials: list[Tensor], head: Head | str | None, latent_dim: int | None, noise: str | None
+    trials: list[Tensor], head: Head | str | None, latent_dim: int | None, noise: str | None, link: str | None = None
 ) -> Head:
     """A new head for `trials`, each (time, channels); one that is given is copied."""
     if isinstance(head, Head):
@@ -28,10 +28,12 @@ def make_head(
     channels = trials[0].shape[1]
     dim = min(DEFAULT_LATENT_DIM, channels) if latent_dim is None else latent_dim
     if kind == "gaussian":
+        if link is not None:
+            raise ValueError("link applies to the Poisson head only; leave it out, or choose that head.")
         return GaussianHead(channels, dim, noise=(noise or "diagonal").lower())
     if noise is not None:
         raise ValueError("noise applies to the Gaussian head only; leave it out, or choose that head.")
-    return PoissonHead(channels, dim)
+    return PoissonHead(channels, dim, link=link)
 
 
 def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> HSDE:

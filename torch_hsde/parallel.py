@@ -18,7 +18,7 @@ from torch import Tensor
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CPU_ENTRIES = 2**17  # a few tensors of this size fit in a core's cache
+_CPU_ENTRIES = 2**18  # small enough to stay cached, large enough that threads seldom wait for the GIL
 _DEVICE_ENTRIES = 2**25
 _local = threading.local()
 

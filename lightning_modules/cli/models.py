@@ -20,6 +20,7 @@ class ModelOptions:
         latent_dim: By default 8, or the number of channels if that is less; for simulated data, the true one.
         head: "poisson" or "gaussian". By default it suits the data.
         noise: The Gaussian head's: "isotropic", "diagonal" (the default) or "full".
+        link: The Poisson head's: "softplus" (the default) or "exp".
         known_head: For simulated data, fixes the weights, the bias and the noise at their true values.
         engine: The particle filter. By default a RaoBlackwellFilter.
         waits: The waiting times between inducing points.
@@ -31,6 +32,7 @@ class ModelOptions:
     latent_dim: int | None = None
     head: str | None = None
     noise: str | None = None
+    link: str | None = None
     known_head: bool = False
     engine: Engine | None = None
     waits: Waits = field(default_factory=Waits)
@@ -39,7 +41,7 @@ class ModelOptions:
     sigma_y: float | list[float] | str = "learned"
 
     def __post_init__(self) -> None:
-        for name in ("head", "noise", "sigma_x", "sigma_y"):
+        for name in ("head", "noise", "link", "sigma_x", "sigma_y"):
             if isinstance(value := getattr(self, name), str):
                 setattr(self, name, value.lower())
 
@@ -50,7 +52,7 @@ class ModelOptions:
             head = self._true_head(truth)
         else:
             dim = truth.latents.shape[-1] if truth and self.latent_dim is None else self.latent_dim
-            head = make_head(trials, self.head or recording.head, dim, self.noise)
+            head = make_head(trials, self.head or recording.head, dim, self.noise, self.link)
         options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
         return start_model(head, recording.dt, trials, **options)
 
@@ -59,10 +61,10 @@ class ModelOptions:
             raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
         channels, dim = truth.weight.shape
         kind = "poisson" if truth.noise_variance is None else "gaussian"
-        if self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.noise:
+        if self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.noise or self.link:
             raise ValueError(
                 f"--model.known_head gives the true {kind} head, with latent_dim {dim}; leave --model.head, "
-                "--model.latent_dim and --model.noise out."
+                "--model.latent_dim, --model.noise and --model.link out."
             )
         if truth.noise_variance is None:  # the neurons' baseline rates are not zero, so they are learned
             return PoissonHead(channels, dim, weight=truth.weight)
@@ -75,6 +77,7 @@ class ModelOptions:
             "latent_dim": model.latent_dim,
             "head": head_name(model),
             "noise": getattr(model.head, "noise", None),
+            "link": getattr(model.head, "link", None),
             "known_head": "weight" in model.head.settings(),
         }
         for name in (option.name for option in fields(self) if option.name != "engine"):

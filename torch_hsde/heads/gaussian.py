@@ -165,7 +165,16 @@ class GaussianHead(LinearHead):
         return slope, normalizer[:, None] - 0.5 * (slope * residual).sum(-1), precision
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
-        return self._weigh(z, y)[1]
+        if self.noise == "full":
+            return self._weigh(z, y)[1]
+        # The bootstrap filter calls this in every step, so it touches the particles as little as it can.
+        weight = ~z.isnan() * self.share.double()
+        variance, offset = self.noise_variance, self.bias - z.double().nan_to_num()
+        residual = (y.double() @ self.weight.double().T).add_(offset[:, None])
+        normalizer = weight @ (variance.log() + _LOG_TWO_PI)
+        return torch.baddbmm(
+            normalizer[:, None, None], (weight / variance)[:, None], residual.square().mT, beta=-0.5, alpha=-0.5
+        )[:, 0]
 
     def _diagonal(self, precision: Tensor, rows: int) -> Tensor:
         return precision.diagonal(dim1=-2, dim2=-1).expand(rows, -1) if self.noise == "full" else precision

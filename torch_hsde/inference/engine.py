@@ -12,6 +12,7 @@ from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.sites import Belief, Observer
 from torch_hsde.inference.types import Moments
+from torch_hsde.parallel import map_rows
 from torch_hsde.posterior import Events, Posterior
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import segment_waits
@@ -103,15 +104,21 @@ def make_posterior(process: LatentProcess, estimate: Estimate, batch: Batch) -> 
     """The estimate in users' coordinates and seconds."""
     frame, dtype, moments = process.frame, working_dtype(process.basis), estimate.moments
     latent, drift = moments.mean.to(dtype).chunk(2, -1)
-    covariance = frame.covariances(moments.covariance.to(dtype))
-    covariance = 0.5 * (covariance + covariance.mT)
+
+    def symmetric(own: Tensor) -> Tensor:
+        turned = frame.covariances(own.to(dtype))
+        return 0.5 * (turned + turned.mT)
+
+    def reported(own: Tensor) -> Tensor:
+        return torch.cat(map_rows(symmetric, own.flatten(0, 1), row_size=process.dim**2)).view(own.shape)
+
     probability = estimate.event_probability.to(dtype).clamp(0, 1) * batch.inside
     probability[:, 0] = 0  # the first segment's start is no inducing point
     return Posterior(
         frame.points(latent) * batch.inside[..., None],
-        covariance[:, :, 0].contiguous(),
+        reported(moments.covariance[:, :, 0]),
         frame.vectors(drift) / process.dt,
-        covariance[:, :, 1] / process.dt**2,
+        reported(moments.covariance[:, :, 1]) / process.dt**2,
         probability,
         make_events(process, estimate.paths, moments.marks),
         estimate.log_evidence,

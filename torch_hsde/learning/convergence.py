@@ -6,7 +6,7 @@ from statistics import fmean
 MAX_EPOCHS = 200
 _WINDOW = 5
 _LEAST_EPOCHS = 20
-_GAIN = 1e-4  # nats for each observed value, in one epoch
+_GAIN = 5e-5  # nats for each observed value, in one epoch
 
 
 def has_converged(log_evidence: Sequence[float], num_observed: int) -> bool:

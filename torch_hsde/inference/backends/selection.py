@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import sys
 import warnings
 from typing import Any
 
@@ -74,6 +75,7 @@ def _import_failure() -> str | None:
 def _comparison_failure(variant: Any) -> str | None:
     """Compiles the kernels of a `verification.Variant`, and compares them with the torch backend."""
     verification = importlib.import_module(f"{_TRITON}.verification")
+    print("torch-hsde: checking the CUDA kernels; the first run compiles them.", file=sys.stderr, flush=True)
     try:
         names = verification.disagreements(importlib.import_module(_TRITON), variant)
     except torch.OutOfMemoryError:

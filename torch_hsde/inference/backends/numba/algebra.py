@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from torch_hsde.inference.backends.numba.compiling import inlined, routine
+from torch_hsde.inference.backends.numba.compiling import inlined, pasted, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, at_least, split_exponent, zero_like
 
 View = Any
@@ -34,7 +34,7 @@ def _put(
     out[i, j + 2] -= third
 
 
-@inlined
+@pasted
 def _product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool,
              subtract: bool) -> None:  # fmt: skip
     """`left right'` in 3 x 3 blocks: nine sums in registers for six loads.

@@ -17,6 +17,8 @@ _INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapp
 
 routine: Callable[[Any], Any] = numba.njit(**_INNER)
 inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_INNER)
+# Numba optimises a routine again inside each of its callers. Pasting in a layer that only calls others saves that.
+pasted: Callable[[Any], Any] = numba.njit(inline="always", **_INNER)
 
 
 @functools.cache
@@ -44,7 +46,7 @@ class _Notice(event.Listener):
         self.unsaid = threading.Lock()
 
     def on_start(self, started: event.Event) -> None:
-        ours = str(started.data["dispatcher"].py_func.__module__).startswith(__name__.rpartition(".")[0])
+        ours = str(started.data["dispatcher"].py_func.__module__).startswith("torch_hsde.")
         if ours and self.unsaid.acquire(blocking=False):
             print(
                 "torch-hsde: compiling the CPU kernels; later runs reuse them.", file=sys.stderr, flush=True

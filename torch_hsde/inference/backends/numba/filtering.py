@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import View, exp_of_negative
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
+from torch_hsde.inference.backends.numba.compiling import inlined, kernel, pasted, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, Model, Parameters
 from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
@@ -132,7 +132,7 @@ def _draw_waits(parameters: Parameters, clocks: np.ndarray, uniform: float, draw
         drawn[particle] = low + 1
 
 
-@inlined
+@pasted
 def _move(model: Model, state: View, clocks: View, drawn: View, live: int, window: int, first: bool) -> None:
     """Advances one tile, and starts the segments `drawn` for its `live` lanes."""
     steps.set_bridge(model, clocks[WAIT, 0], clocks[REMAINING, 0])
@@ -155,7 +155,7 @@ def _move(model: Model, state: View, clocks: View, drawn: View, live: int, windo
         steps.renew(model, state, block(clocks, SEGMENT, 0))
 
 
-@routine
+@pasted
 def _sweep(model: Model, island: Island, drawn: np.ndarray, factor: View, target: View, first: bool,
            move: bool, reweight: bool) -> None:  # fmt: skip
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import View, any_lane, clear, copy
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
+from torch_hsde.inference.backends.numba.compiling import inlined, kernel, pasted, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, SHAPE, Model, Parameters
 from torch_hsde.inference.types import Moments
@@ -77,7 +77,7 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
         steps.set_bridge(model, clocks[step - 1, WAIT], clocks[step - 1, REMAINING])
 
 
-@routine
+@pasted
 def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.ndarray, lanes: np.ndarray,
                   clocks: View, begin: int, end: int, log_likelihood: np.ndarray) -> View:  # fmt: skip
     """Filters steps `begin` to `end` from their checkpoint into `memory`, and returns the last state."""
