@@ -64,9 +64,7 @@ def decoding(seeds: range) -> None:
             model, took = protocols.timed(fit, z[~test], dt=data.dt, latent_dim=12, seed=seed)
             seconds += took / FOLDS
             design = torch.nn.functional.pad(model(z, generator=generator).mean, (0, 1), value=1.0).double()
-            decoder = torch.linalg.lstsq(
-                design[~test].flatten(0, 1), velocity[~test].flatten(0, 1).double()
-            ).solution
+            decoder = torch.linalg.lstsq(design[~test].flatten(0, 1), velocity[~test].flatten(0, 1).double()).solution
             errors[test] = design[test] @ decoder - velocity[test]
             rates[test] = model.predict(model.forecast(z[test], future.shape[1], generator=generator))
         r2 = 1 - errors.square().mean((0, 1)) / velocity.var((0, 1), correction=0)
@@ -89,9 +87,7 @@ def trial(seeds: range) -> None:
         gain = z * (rate / flat).log() - (rate - flat)
         return float(gain[hidden].sum() / z[hidden].sum()) / math.log(2), seconds
 
-    fixed = {
-        f"{count} iterations": {"max_epochs": count, "stop_when_converged": False} for count in (20, 200)
-    }
+    fixed = {f"{count} iterations": {"max_epochs": count, "stop_when_converged": False} for count in (20, 200)}
     for name, options in {"until converged": {}, **fixed}.items():
         results = [np.mean([score(seed, fold, **options) for fold in range(FOLDS)], 0) for seed in seeds]
         report("Single trial, bits per spike", f"torch-hsde, D = 3, {name}", results)
@@ -109,9 +105,7 @@ def factor_analysis(seen: Tensor, dim: int, iterations: int = 300) -> Tensor:
         torch.full_like(scale, 0.5),
     )
     for _ in range(iterations):
-        covariance = torch.linalg.inv(
-            torch.eye(dim) + torch.einsum("tm,mi,mj->tij", mask / noise, weight, weight)
-        )
+        covariance = torch.linalg.inv(torch.eye(dim) + torch.einsum("tm,mi,mj->tij", mask / noise, weight, weight))
         mean = (covariance @ (((z - bias) * mask / noise) @ weight)[..., None])[..., 0]
         design = torch.nn.functional.pad(mean, (0, 1), value=1.0)
         moments = design[:, :, None] * design[:, None] + torch.nn.functional.pad(covariance, (0, 1, 0, 1))
@@ -127,9 +121,7 @@ def fmri(seeds: range) -> None:
     for dim in (3, 5, 8):
         methods = {
             "factor analysis": lambda seen, seed, dim=dim: factor_analysis(seen, dim),
-            "torch-hsde": lambda seen, seed, dim=dim: predict(fit([seen], 1.0, dim, seed=seed), seen[None])[
-                0
-            ],
+            "torch-hsde": lambda seen, seed, dim=dim: predict(fit([seen], 1.0, dim, seed=seed), seen[None])[0],
         }
         for name, method in methods.items():
             results = []

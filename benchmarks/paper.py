@@ -58,9 +58,7 @@ def table(title: str, *columns: str) -> None:
 
 
 def row(*cells: Any) -> None:
-    print(
-        "|", " | ".join(cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells), "|", flush=True
-    )
+    print("|", " | ".join(cell if isinstance(cell, str) else f"{cell:.4g}" for cell in cells), "|", flush=True)
 
 
 def mean_square(values: Any) -> float:
@@ -135,10 +133,7 @@ def poisson(size: Size) -> None:
         *("Link", "Spikes in a bin", "Engine", "Mean, in posterior SDs", "Log SD", "Event probability"),
         "Log evidence",
     )
-    marks, weight = (
-        Marks(mean=0.0, covariance=16.0, feedback=[[-5.0, 0.0]]),
-        torch.linspace(-1, 1, 6)[:, None],
-    )
+    marks, weight = (Marks(mean=0.0, covariance=16.0, feedback=[[-5.0, 0.0]]), torch.linspace(-1, 1, 6)[:, None])
     for link, bias, knee in (("exp", 0.0, 1), ("exp", 3.0, 1), ("softplus", 0.5, 20)):
         head = PoissonHead(6, 1, weight, bias, link=link)
         head.knee.fill_(knee)
@@ -172,9 +167,7 @@ def accuracy(size: Size) -> None:
         if name == "Chirp":
             methods["GP on a sample every 10 s"] = [gaussian_process(data, 20) for data in draws]
         for method, fits in methods.items():
-            row(
-                name, method, *np.mean([errors(data, *one) for data, one in zip(draws, fits, strict=True)], 0)
-            )
+            row(name, method, *np.mean([errors(data, *one) for data, one in zip(draws, fits, strict=True)], 0))
 
 
 def tracking(size: Size) -> None:
@@ -258,18 +251,13 @@ def settings(size: Size) -> None:
     results = []
     for name in ("Chirp", "Lorenz"):
         with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
-            options = [
-                f"--config={ROOT}/configs/{name.lower()}_paper.yaml",
-                f"--trainer.default_root_dir={folder}",
-            ]
+            options = [f"--config={ROOT}/configs/{name.lower()}_paper.yaml", f"--trainer.default_root_dir={folder}"]
             if size == QUICK:
                 options += ["--trainer.max_epochs=1", "--model.engine.init_args.num_particles=200"]
             cli.main(["fit", *options, "--trainer.enable_progress_bar=false"])
             model, data = load(next(Path(folder).glob("*/model.pt"))), SIGNALS[name]()
         found = infer(model, data.observations)
-        results.append(
-            [name, *errors(data, found.mean[0], found.std[0]), float(found.event_probability.sum())]
-        )
+        results.append([name, *errors(data, found.mean[0], found.std[0]), float(found.event_probability.sum())])
     table(
         "The paper's filter and settings, one run",
         *("Signal", "MSE to the data", "MSE to the truth", "RMSE to the truth", "95% coverage"),

@@ -32,9 +32,7 @@ class Split(NamedTuple):
 
 def recording(name: str, **options):
     if not (DATA / name).exists():
-        raise SystemExit(
-            f"{name} is missing; set HSDE_DATA to the folder that holds it (see docs/benchmarks.md)."
-        )
+        raise SystemExit(f"{name} is missing; set HSDE_DATA to the folder that holds it (see docs/benchmarks.md).")
     return read(DATA / name, verbose=False, **options)
 
 
@@ -46,9 +44,7 @@ def reach() -> Split:
 
 def maze(bin_size: float = 0.02) -> Split:
     options = {"dt": 0.005, "bin_size": bin_size}
-    train, test = (
-        recording("mc_maze_small.h5", split=split, **options).trials for split in ("train", "eval")
-    )
+    train, test = (recording("mc_maze_small.h5", split=split, **options).trials for split in ("train", "eval"))
     held_in = recording("mc_maze_small.h5", variable="train_spikes_heldin", **options).trials[0].shape[1]
     return Split(train, test, torch.arange(train[0].shape[1]) >= held_in, bin_size)
 
@@ -109,14 +105,10 @@ def score_smoothing(split: Split) -> tuple[float, float]:
     def score(train: list[Tensor], test: list[Tensor], width: float, penalty: float) -> float:
         def features(trials: list[Tensor]) -> np.ndarray:
             seen = [trial[:, ~split.held_out].double().numpy() / split.dt for trial in trials]
-            return np.log(
-                np.concatenate([gaussian_filter1d(part, width / split.dt, axis=0) for part in seen]) + 5
-            )
+            return np.log(np.concatenate([gaussian_filter1d(part, width / split.dt, axis=0) for part in seen]) + 5)
 
         center, scaled = features(train).mean(0), penalty * split.dt / 0.02
-        rates = _regress(
-            features(train) - center, _held_out(train, split).numpy(), features(test) - center, scaled
-        )
+        rates = _regress(features(train) - center, _held_out(train, split).numpy(), features(test) - center, scaled)
         return bits_per_spike(torch.tensor(rates), _held_out(test, split))
 
     rest = [trial for index, trial in enumerate(split.train) if index % 4 != 3]

@@ -79,9 +79,7 @@ class Kernels:
         uniforms = uniform_stream(
             1000 * seed + 10**6 * torch.arange(len(lengths)).to(lengths), self.islands, int(lengths[0])
         )
-        return self.backend.run_filter(
-            self.dynamics, sites or self.sites, lengths, uniforms, self.particles, 16
-        )
+        return self.backend.run_filter(self.dynamics, sites or self.sites, lengths, uniforms, self.particles, 16)
 
     def smoother(self) -> Callable:
         """Smooths one path from each island."""
@@ -93,10 +91,7 @@ class Kernels:
 
 def gpfa(device: str) -> None:
     split = protocols.reach()
-    (score, ours), (peer_score, theirs) = (
-        protocols.score_hsde(split, 12, 0),
-        protocols.score_gpfa(split, 12, 0),
-    )
+    (score, ours), (peer_score, theirs) = (protocols.score_hsde(split, 12, 0), protocols.score_gpfa(split, 12, 0))
     report(
         "Default fit of the reach data, D = 12, against GPFA",
         f"{ours / theirs:.2f} of its time ({ours:.1f} s for {score:.3f} bits per spike; {theirs:.1f} s for {peer_score:.3f})",
@@ -144,10 +139,7 @@ def bootstrap(device: str) -> None:
         f"{seconds / alone:.0f} times less; {seconds / whole:.0f} times less with the smoothed posterior too",
     )
     model.engine = BootstrapFilter(10_000)
-    ours, theirs = (
-        best_time(lambda: model(z)),
-        peers.run("particles", 1, num_particles=10_000, repeats=5, **given),
-    )
+    ours, theirs = (best_time(lambda: model(z)), peers.run("particles", 1, num_particles=10_000, repeats=5, **given))
     report(
         "Chirp, `BootstrapFilter` against `particles`, 10,000 particles",
         f"{ours / theirs['seconds'].min():.2f} of its time ({ours:.2f} s, with smoothing)",
@@ -270,23 +262,15 @@ def hour(device: str) -> None:
 def compiling(device: str) -> None:
     script = "import protocols; print(protocols.timed(protocols.warm_up)[1])"
     with tempfile.TemporaryDirectory() as cache:
-        options = {
-            "env": os.environ | {"NUMBA_CACHE_DIR": cache},
-            "cwd": os.path.dirname(os.path.abspath(__file__)),
-        }
-        cold, warm = (
-            float(subprocess.check_output([sys.executable, "-c", script], **options)) for _ in range(2)
-        )
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": os.path.dirname(os.path.abspath(__file__))}
+        cold, warm = (float(subprocess.check_output([sys.executable, "-c", script], **options)) for _ in range(2))
     report(
-        "Compiling the CPU kernels, once",
-        f"{cold - warm:.0f} s; a tiny first fit takes {warm:.1f} s from the cache",
+        "Compiling the CPU kernels, once", f"{cold - warm:.0f} s; a tiny first fit takes {warm:.1f} s from the cache"
     )
 
 
 def main() -> None:
-    sections = {
-        part.__name__: part for part in (gpfa, bootstrap, backends, flops, threads, scaling, hour, compiling)
-    }
+    sections = {part.__name__: part for part in (gpfa, bootstrap, backends, flops, threads, scaling, hour, compiling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="cuda runs `backends` alone")

@@ -7,11 +7,4 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.fitting import fit
 from lightning_modules.module import HSDEModule
 
-__all__ = [
-    "EpochProgressBar",
-    "HSDEModule",
-    "StopWhenConverged",
-    "TensorBoardReport",
-    "TrialDataModule",
-    "fit",
-]
+__all__ = ["EpochProgressBar", "HSDEModule", "StopWhenConverged", "TensorBoardReport", "TrialDataModule", "fit"]

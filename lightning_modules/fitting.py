@@ -70,12 +70,7 @@ def fit(
         head = trials.head
     callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
     callbacks += [EpochProgressBar()] if progress else []
-    with (
-        quiet_lightning(),
-        torch.random.fork_rng(devices=[]),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-    ):
+    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         data = TrialDataModule(trials, batch_size, val_fraction, seed=seed)
         torch.default_generator.manual_seed(data.seed)
         trainer = _trainer(callbacks, check_count("max_epochs", max_epochs), trainer_options)

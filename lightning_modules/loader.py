@@ -70,11 +70,7 @@ def prediction_batches(
     trials = data.trials[count * rank // world_size : count * (rank + 1) // world_size]
     runs = [trials[run] for run in cut_into_runs([len(trial) for trial in trials], INFERENCE_STEPS)]
     size = batch_size or count
-    return [
-        TrialBatch(run[start : start + size], dt=data.dt)
-        for run in runs
-        for start in range(0, len(run), size)
-    ]
+    return [TrialBatch(run[start : start + size], dt=data.dt) for run in runs for start in range(0, len(run), size)]
 
 
 class Batches:

@@ -50,9 +50,7 @@ class HSDEModule(LightningModule):
         num_observed: the values in the training set that are not missing.
     """
 
-    def __init__(
-        self, model: HSDE, seed: int | None = None, held_out_channels: Sequence[int] | None = None
-    ) -> None:
+    def __init__(self, model: HSDE, seed: int | None = None, held_out_channels: Sequence[int] | None = None) -> None:
         super().__init__()
         if not isinstance(model, HSDE):
             raise TypeError(f"model must be an HSDE, not a {type(model).__name__}; use HSDE(head, dt=...).")

@@ -33,12 +33,7 @@ class HeldOutScore:
             self._bits.update(expected, target)
         error, variation = ((target - guess) / head.scale for guess in (expected, head.center))
         self._sums += torch.stack(
-            [
-                error.square().nansum(),
-                variation.square().nansum(),
-                target.nansum(),
-                error.new_tensor(not are_counts),
-            ]
+            [error.square().nansum(), variation.square().nansum(), target.nansum(), error.new_tensor(not are_counts)]
         )
 
     def compute(self) -> dict[str, float]:

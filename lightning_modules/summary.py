@@ -27,9 +27,7 @@ class EpochSummary:
     def __init__(self, sums: dict[str, float] | None = None) -> None:
         self.sums: dict[str, float] = defaultdict(float, sums or {})
 
-    def add(
-        self, posteriors: list[Posterior], observed: int, total: Total, device: torch.device, full: bool
-    ) -> None:
+    def add(self, posteriors: list[Posterior], observed: int, total: Total, device: torch.device, full: bool) -> None:
         """Adds a batch with `observed` values; unless `full`, only its evidence."""
         sums = dict.fromkeys(_SUMS, 0.0) | {"observed": float(observed)}
         for posterior in posteriors:
@@ -70,9 +68,7 @@ class EpochSummary:
         }
         if isinstance(model.head, GaussianHead):
             variance = model.head.noise_variance.detach()
-            scalars["noise/observation"] = (
-                (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
-            )
+            scalars["noise/observation"] = (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
         return {name: float(value) for name, value in scalars.items()}
 
     def _mean_and_std(self, name: str) -> tuple[float, float]:

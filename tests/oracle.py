@@ -112,9 +112,7 @@ def wait_probabilities(problem, earlier=(), longest=None):
     row, dt = min(len(earlier), len(problem.shape) - 1), problem.dt
     seconds = np.arange(1, (longest or _longest_wait(problem)) + 1) * dt
     shape, rate = problem.shape[row], problem.rate[row]
-    mass = special.gammaincc(shape, rate * (seconds - dt / 2)) - special.gammaincc(
-        shape, rate * (seconds + dt / 2)
-    )
+    mass = special.gammaincc(shape, rate * (seconds - dt / 2)) - special.gammaincc(shape, rate * (seconds + dt / 2))
     mass = mass * (seconds >= (problem.minimum or 0) - 1e-12)
     for wait in earlier[-problem.window :] if problem.repulsion else ():
         with np.errstate(divide="ignore"):
@@ -144,8 +142,7 @@ def _affine_states(problem, sequences):
     """`(y, x, m)` as affine maps (S, T, 3, D, 1 + N) of `(1, independent standard normals)`."""
     steps, dim, dt = len(problem.z), problem.weight.shape[1], problem.dt
     clocks = [
-        [(i, n, r) for i, n in enumerate(waits) for r in range(n, max(0, n - steps), -1)][:steps]
-        for waits in sequences
+        [(i, n, r) for i, n in enumerate(waits) for r in range(n, max(0, n - steps), -1)][:steps] for waits in sequences
     ]
     segment, wait, remaining = np.array(clocks, dtype=int).T[..., None, None]  # each (T, S, 1, 1)
     basis = np.eye(1 + 3 * dim * steps)

@@ -39,9 +39,7 @@ def random_problem(dim, lengths, islands=2, dtype=torch.float64, seed=0, **optio
     generator = torch.Generator().manual_seed(seed + 1)
     lengths = torch.tensor(lengths)
     batch, steps = len(lengths), int(lengths.max())
-    factor = 0.5 * torch.randn(batch, steps, dim, dim, generator=generator).tril() / dim**0.5 + 2 * torch.eye(
-        dim
-    )
+    factor = 0.5 * torch.randn(batch, steps, dim, dim, generator=generator).tril() / dim**0.5 + 2 * torch.eye(dim)
     signal = (torch.arange(steps)[:, None] * 0.3 + 6 * torch.rand(batch, 1, dim, generator=generator)).sin()
     target = (signal[..., None, :] @ factor)[..., 0, :] + torch.randn(batch, steps, dim, generator=generator)
     seen = (torch.rand(batch, steps, generator=generator) > 0.1) & (torch.arange(steps) < lengths[:, None])

@@ -60,9 +60,7 @@ class ImitatedCuda(TorchFunctionMode):
             function = torch.Tensor.cpu if name == "cuda" else function
         elif name in ("to", "type_as"):
             to_gpu = marked[-1]
-        elif name in ("copy_", "__getitem__", "expand_as", "view_as") and (
-            marked[0] or name != "__getitem__"
-        ):
+        elif name in ("copy_", "__getitem__", "expand_as", "view_as") and (marked[0] or name != "__getitem__"):
             to_gpu = marked[0]
         else:
             to_gpu = any(marked)
@@ -108,10 +106,7 @@ def make_model(kind, engine, backend):
             {"marks": Marks("per_event", max_events=3, prior=NormalInverseWishart(0.1, 5.0))},
         ),
     }[kind]
-    engines = {
-        "default": RaoBlackwellFilter(16, 2, 2, backend),
-        "bootstrap": BootstrapFilter(64, "guided", 0.5, 2),
-    }
+    engines = {"default": RaoBlackwellFilter(16, 2, 2, backend), "bootstrap": BootstrapFilter(64, "guided", 0.5, 2)}
     model = HSDE(head, dt=0.5, engine=engines[engine], **options).double()
     z = model.sample(len(LENGTHS), max(LENGTHS)).observations
     z[0, 3, 1] = torch.nan

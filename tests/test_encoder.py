@@ -68,21 +68,15 @@ def test_eval_mode_repeats_itself_in_any_batch_and_draws_nothing(kind, output):
 )
 def test_gradcheck_through_the_input_and_the_parameters(kind, output):
     torch.manual_seed(0)
-    encoder = LatentEncoder(
-        fitted_model(kind, engine=RaoBlackwellFilter(16, num_paths=2)).double(), output
-    ).eval()
+    encoder = LatentEncoder(fitted_model(kind, engine=RaoBlackwellFilter(16, num_paths=2)).double(), output).eval()
     z = make_data(kind, trials=2, steps=6).double() + 0.25
     names, values = zip(*encoder.named_parameters(), strict=True)
     probe = torch.randn(2, 6, 2).double()
 
     def encode(*shifts):
         # Each tensor moves along one random direction, which keeps the number of passes small.
-        moved = [
-            part.detach() + shift * way for part, shift, way in zip((z, *values), shifts, ways, strict=True)
-        ]
-        latents = torch.func.functional_call(
-            encoder, dict(zip(names, moved[1:], strict=True)), (moved[0], [6, 4])
-        )
+        moved = [part.detach() + shift * way for part, shift, way in zip((z, *values), shifts, ways, strict=True)]
+        latents = torch.func.functional_call(encoder, dict(zip(names, moved[1:], strict=True)), (moved[0], [6, 4]))
         return (latents * probe).sum()
 
     ways = [torch.randn_like(part) for part in (z, *values)]

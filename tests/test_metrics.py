@@ -66,12 +66,7 @@ def coverage_case(level=0.95):
     return (mean, std, truth), ((low <= truth) & (truth <= high)).sum() / np.isfinite(truth).sum()
 
 
-CASES = {
-    BitsPerSpike: spike_case,
-    LatentR2: latent_case,
-    DecodingR2: decoding_case,
-    IntervalCoverage: coverage_case,
-}
+CASES = {BitsPerSpike: spike_case, LatentR2: latent_case, DecodingR2: decoding_case, IntervalCoverage: coverage_case}
 
 
 def score(metric, *inputs):

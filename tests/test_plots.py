@@ -92,9 +92,7 @@ def test_users_text_is_shown_as_it_is():
     assert {text.get_text() for text in paths.axes[0].get_legend().get_texts()} == set(HOSTILE)
     assert is_png(paths)
     for channels in ([0], [0, 1, 2]):
-        assert is_png(
-            plots.prediction(posterior.mean, posterior.mean, DT, channels=channels, channel_names=HOSTILE)
-        )
+        assert is_png(plots.prediction(posterior.mean, posterior.mean, DT, channels=channels, channel_names=HOSTILE))
 
 
 def test_trials_of_one_condition_share_a_colour():

@@ -25,9 +25,7 @@ def test_equals_a_simulation_without_noise():
     model = oracle.build_model(replace(oracle.make_problem(), sigma_x=np.zeros(2), sigma_y=np.zeros(2)))
     truth = model.sample(5, 40, seeded())
     assert len(truth.events.count.unique()) > 1
-    rebuilt = model.reconstruct(
-        truth.events, model.dt * np.arange(40), truth.latents[:, 0], truth.drift[:, 0]
-    )
+    rebuilt = model.reconstruct(truth.events, model.dt * np.arange(40), truth.latents[:, 0], truth.drift[:, 0])
     torch.testing.assert_close(rebuilt.latents[:, 0], truth.latents)
     torch.testing.assert_close(rebuilt.drift[:, 0], truth.drift)
 

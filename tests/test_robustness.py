@@ -85,8 +85,7 @@ def test_a_neuron_that_fires_only_in_test_trials():
 
 
 @pytest.mark.parametrize(
-    ("data", "where", "least"),
-    [(counts, (3, 20, 5), 0.7), (continuous, (3, 20, 5), 0.85), (continuous, (3, 20), 0.85)],
+    ("data", "where", "least"), [(counts, (3, 20, 5), 0.7), (continuous, (3, 20, 5), 0.85), (continuous, (3, 20), 0.85)]
 )
 def test_an_artefact_is_set_aside_with_a_warning(data, where, least):
     z = data()
@@ -129,9 +128,7 @@ def test_unsigned_and_boolean_arrays_are_counts(dtype):
     model, reference = quick_fit(z, max_epochs=2), quick_fit(z.astype(np.float32), max_epochs=2)
     assert isinstance(model.head, PoissonHead)
     assert torch.equal(model.head.weight, reference.head.weight)
-    means = [
-        model(data, generator=torch.Generator().manual_seed(0)).mean for data in (z, z.astype(np.float32))
-    ]
+    means = [model(data, generator=torch.Generator().manual_seed(0)).mean for data in (z, z.astype(np.float32))]
     torch.testing.assert_close(*means)
 
 
@@ -160,9 +157,7 @@ def test_data_without_any_spike_predict_almost_none():
 @pytest.mark.parametrize("data", [counts, continuous])
 def test_500_iterations_do_not_drift(data):
     z = data()[:3, :40, :12]
-    (early, _), (late, _) = (
-        infer(quick_fit(z, 2, max_epochs=n, stop_when_converged=False), z) for n in (30, 500)
-    )
+    (early, _), (late, _) = (infer(quick_fit(z, 2, max_epochs=n, stop_when_converged=False), z) for n in (30, 500))
     assert late.log_evidence.sum() > early.log_evidence.sum() - 15
 
 

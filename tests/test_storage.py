@@ -6,17 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_hsde import (
-    HSDE,
-    Events,
-    GaussianHead,
-    Marks,
-    PoissonHead,
-    RaoBlackwellFilter,
-    Waits,
-    load,
-    storage,
-)
+from torch_hsde import HSDE, Events, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load, storage
 from torch_hsde.data.simulators import spikes
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -32,9 +32,7 @@ def test_with_certain_event_times_it_is_the_exact_filter(prior, backend):
     every_third_step = {"shape": np.array([2000.0]), "rate": np.array([2000 / 0.15]), "repulsion": 0.0}
     problem = replace(oracle.make_problem(prior), **every_third_step)
     model = oracle.build_model(problem, RaoBlackwellFilter(backend=backend))
-    for found, exact in zip(
-        run(StreamingEncoder(model, 4), problem.z), filtering_distribution(problem), strict=True
-    ):
+    for found, exact in zip(run(StreamingEncoder(model, 4), problem.z), filtering_distribution(problem), strict=True):
         assert_allclose(found, exact, atol=1e-7)
 
 

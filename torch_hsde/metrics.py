@@ -63,9 +63,7 @@ class BitsPerSpike(_SumsMetric):
         rates, spikes = rates.where(observed, 1.0), spikes.where(observed, 0.0)
         _require_finite(rates=rates, spikes=spikes)
         if (rates < 0).any() or (spikes < 0).any():
-            raise ValueError(
-                "`rates` and `spikes` must not be negative; pass counts per bin, not their logs."
-            )
+            raise ValueError("`rates` and `spikes` must not be negative; pass counts per bin, not their logs.")
         self.spikes = _add(self.spikes, _rows(spikes).sum(0))
         self.bins = _add(self.bins, _rows(observed).sum(0, dtype=torch.float64))
         self.log_likelihood = self.log_likelihood + _poisson_terms(rates, spikes, observed).sum()
@@ -120,9 +118,7 @@ class DecodingR2(_SumsMetric):
         if not 0 <= penalty < math.inf:
             raise ValueError(f"`penalty` must be 0 or more, not {penalty}.")
         self.penalty = penalty
-        self.add_state(
-            "trial_moments", torch.zeros(0, 0, 0, dtype=torch.float64), dist_reduce_fx=_join_trials
-        )
+        self.add_state("trial_moments", torch.zeros(0, 0, 0, dtype=torch.float64), dist_reduce_fx=_join_trials)
         self.add_state("num_targets", torch.tensor(0), dist_reduce_fx="max")
 
     def update(self, latents: Tensor, behavior: Tensor) -> None:
@@ -147,9 +143,7 @@ class DecodingR2(_SumsMetric):
                 "cut a single recording into blocks."
             )
         total, num_targets = self.trial_moments.sum(0), int(self.num_targets)
-        errors = [
-            _squared_error(trial, _regress(total - trial, num_targets, self.penalty)) for trial in trials
-        ]
+        errors = [_squared_error(trial, _regress(total - trial, num_targets, self.penalty)) for trial in trials]
         return _r2(torch.stack(errors).sum(0), total, "behavior")
 
 
@@ -226,9 +220,7 @@ def _regress(moments: Tensor, num_targets: int, penalty: float) -> Tensor:
     scales = deviations.where(deviations > 0, 1.0)[:, None]
     gram = scatter[inputs, inputs] / (scales * scales.T)
     gram.diagonal().add_(penalty)
-    slopes = (
-        torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ (scatter[inputs, targets] / scales) / scales
-    )
+    slopes = torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ (scatter[inputs, targets] / scales) / scales
     return torch.cat([(means[targets] - means[inputs] @ slopes)[None], slopes])
 
 

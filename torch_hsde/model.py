@@ -106,11 +106,7 @@ class HSDE(nn.Module):
 
     @torch.compiler.disable
     def forward(
-        self,
-        z: Any,
-        lengths: Any = None,
-        generator: torch.Generator | None = None,
-        events: Events | None = None,
+        self, z: Any, lengths: Any = None, generator: torch.Generator | None = None, events: Events | None = None
     ) -> Posterior:
         """Infers the latents. Gradients are exact given the sampled event times.
 
@@ -127,9 +123,7 @@ class HSDE(nn.Module):
                 estimate = self._infer(batch, draw_seed(generator))
             else:
                 estimate = self._condition(batch, event_paths(events, self.dt, batch))
-            return make_posterior(
-                self.process, attach_gradients(self.process, self.head, batch, estimate), batch
-            )
+            return make_posterior(self.process, attach_gradients(self.process, self.head, batch, estimate), batch)
 
     @torch.compiler.disable
     def predict(self, posterior: Posterior) -> Tensor:
@@ -159,9 +153,7 @@ class HSDE(nn.Module):
             future = extend(dynamics, self.process.envelope, estimate, batch.lengths, steps, seeds)
             span = Batch.of_rows(batch.rows, torch.full_like(batch.lengths, steps + 1), steps + 1)
             posterior = make_posterior(self.process, future, span)
-            return Posterior._make(
-                [*(series[:, 1:] for series in posterior[:5]), *posterior[5:8], span.lengths - 1]
-            )
+            return Posterior._make([*(series[:, 1:] for series in posterior[:5]), *posterior[5:8], span.lengths - 1])
 
     @torch.no_grad()
     def sample(self, num_trials: int, num_steps: int, generator: torch.Generator | None = None) -> Simulation:
@@ -170,13 +162,9 @@ class HSDE(nn.Module):
         device, frame = self.initialized.device, self.process.frame
         generator = torch.Generator(device).manual_seed(draw_seed(generator))
         with without_autocast(device):
-            states, paths = simulate(
-                self.process.dynamics(working_dtype(frame.basis)), count, steps, generator
-            )
+            states, paths = simulate(self.process.dynamics(working_dtype(frame.basis)), count, steps, generator)
             if not states.isfinite().all():
-                raise FloatingPointError(
-                    "The marks' feedback is unstable and the latents overflowed; use fewer steps."
-                )
+                raise FloatingPointError("The marks' feedback is unstable and the latents overflowed; use fewer steps.")
             y, x, marks = states.chunk(3, -1)
             is_event = (paths > 0) & (torch.arange(steps, device=device) > 0)
             events = make_events(self.process, paths[:, None], marks[:, None])

@@ -54,11 +54,7 @@ def _checked_points(events: Events, process: LatentProcess) -> tuple[Tensor, Ten
         raise TypeError(f"events must be an Events, such as posterior.events, not a {type(events).__name__}.")
     device = process.basis.device
     times, marks = (part.to(device, torch.float64) for part in (events.times, events.marks))
-    if (
-        times.dim() != 3
-        or marks.shape != (*times.shape, process.dim)
-        or events.count.shape != times.shape[:2]
-    ):
+    if times.dim() != 3 or marks.shape != (*times.shape, process.dim) or events.count.shape != times.shape[:2]:
         raise ValueError(
             f"events must hold times (batch, K, S), marks (batch, K, S, {process.dim}) and count (batch, K), "
             f"not {tuple(times.shape)}, {tuple(marks.shape)} and {tuple(events.count.shape)}."
@@ -84,7 +80,5 @@ def _start(name: str, given: Any, default: Tensor, batch: int) -> Tensor:
     """Float64 (batch, 1, 1, D)."""
     value = default if given is None else torch.as_tensor(given, dtype=torch.float64).to(default)
     if value.shape not in (default.shape, (batch, len(default))) or not value.isfinite().all():
-        raise ValueError(
-            f"{name} must be finite, and of shape ({len(default)},) or ({batch}, {len(default)})."
-        )
+        raise ValueError(f"{name} must be finite, and of shape ({len(default)},) or ({batch}, {len(default)}).")
     return value.expand(batch, -1)[:, None, None]

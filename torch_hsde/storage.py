@@ -36,9 +36,7 @@ def _rebuild(role: str, description: dict[str, Any], kinds: dict[str, Any], give
         return given
     if description["kind"] == "custom":
         name = description["name"]
-        raise ValueError(
-            f"This model has a {role} of your own, whose code is not saved; pass {role}={name}(...)."
-        )
+        raise ValueError(f"This model has a {role} of your own, whose code is not saved; pass {role}={name}(...).")
     if description["kind"] not in kinds:
         raise ValueError(f"This torch-hsde has no {role} of kind {description['kind']!r}; upgrade it.")
     return kinds[description["kind"]](**description["settings"])
@@ -146,9 +144,7 @@ def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
             ) from error
     package = contents.get(KEY) if isinstance(contents, dict) else None
     if not isinstance(package, dict) or "format_version" not in package:
-        raise ValueError(
-            f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint."
-        )
+        raise ValueError(f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint.")
     check_version(contents[KEY])
     return contents
 

@@ -8,9 +8,7 @@ from elephant.gpfa import gpfa_core
 
 
 def sequences(counts, lengths, neurons):
-    trials = [
-        (length, np.sqrt(trial[:length, neurons].T)) for trial, length in zip(counts, lengths, strict=True)
-    ]
+    trials = [(length, np.sqrt(trial[:length, neurons].T)) for trial, length in zip(counts, lengths, strict=True)]
     return np.array(trials, dtype=[("T", int), ("y", "O")])
 
 
@@ -28,9 +26,7 @@ def main(request, reply):
     fitted = {**fitted, "C": fitted["C"][seen], "d": fitted["d"][seen], "R": fitted["R"][np.ix_(seen, seen)]}
 
     def latents(split):
-        inferred, _ = gpfa_core.exact_inference_with_ll(
-            sequences(*split, active & ~given["held_out"]), fitted
-        )
+        inferred, _ = gpfa_core.exact_inference_with_ll(sequences(*split, active & ~given["held_out"]), fitted)
         return np.concatenate([trial.T for trial in inferred["latent_variable"]])
 
     np.savez(reply, train=latents(train), test=latents(test), seconds=seconds)

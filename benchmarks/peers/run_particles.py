@@ -25,9 +25,7 @@ class Bridges(particles.FeynmanKac):
 
     def M0(self, N):
         state = np.zeros((N, 5))
-        state[:, :2] = self.random.multivariate_normal(
-            self.given.initial_mean, self.given.initial_covariance, N
-        )
+        state[:, :2] = self.random.multivariate_normal(self.given.initial_mean, self.given.initial_covariance, N)
         return self.renew(state)
 
     def M(self, t, xp):
@@ -39,10 +37,7 @@ class Bridges(particles.FeynmanKac):
         return self.renew(state)
 
     def logG(self, t, xp, x):
-        error, variance = (
-            self.given.z[t] - self.given.offset - self.given.gain * x[:, 0],
-            self.given.noise_variance,
-        )
+        error, variance = (self.given.z[t] - self.given.offset - self.given.gain * x[:, 0], self.given.noise_variance)
         return -0.5 * (error**2 / variance + np.log(2 * np.pi * variance))
 
 

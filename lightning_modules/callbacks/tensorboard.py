@@ -30,9 +30,7 @@ def hyperparameters(module: Any) -> dict[str, Any]:
         "engine": type(model.engine).__name__,
         **model.engine.settings(),
         "seed": module.seed,
-        "batch_size": getattr(
-            module.trainer.datamodule or module.trainer.train_dataloader, "batch_size", None
-        ),
+        "batch_size": getattr(module.trainer.datamodule or module.trainer.train_dataloader, "batch_size", None),
     }
     for name, value in model.settings().items():
         nested = isinstance(value, dict)
@@ -65,9 +63,7 @@ class TensorBoardReport(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._trials, self._events, self._drawn_at = [], [], -1
 
-    def on_train_batch_end(
-        self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not self._loggers(trainer):
             return
         self._events += [sampled_events(posterior) for posterior in outputs["posteriors"]]
@@ -114,6 +110,4 @@ class TensorBoardReport(Callback):
         for name, figure in training_figures(module.model, self._trials[0], posterior, names).items():
             image = render(figure)
             for logger in self._loggers(trainer):
-                logger.experiment.add_image(
-                    f"figures/{name}", image, trainer.global_step - 1, dataformats="HWC"
-                )
+                logger.experiment.add_image(f"figures/{name}", image, trainer.global_step - 1, dataformats="HWC")

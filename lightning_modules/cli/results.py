@@ -22,9 +22,7 @@ Trial = dict[str, Tensor]
 
 
 @torch.no_grad()
-def infer_trials(
-    model: HSDE, trials: list[Tensor], seed: int, batch_size: int | None, progress: bool
-) -> list[Trial]:
+def infer_trials(model: HSDE, trials: list[Tensor], seed: int, batch_size: int | None, progress: bool) -> list[Trial]:
     """The results of each trial, without padding and on the CPU."""
     results: dict[int, Trial] = {}
     hidden = not (progress and sys.stderr.isatty())

@@ -47,7 +47,5 @@ class KeepOptions(Callback):
     def __init__(self, options: dict[str, Any]) -> None:
         self.options = options
 
-    def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
-    ) -> None:
+    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint[KEY] = self.options

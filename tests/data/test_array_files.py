@@ -228,9 +228,7 @@ def test_benchmark_tensors(tmp_path, refused):
     refused("`max_gigabytes`", path, dt=0.005, max_gigabytes=1e-7)
 
     tensors["train_behavior"] = np.array([[1.0], [2.0], [3.0]])
-    save_hdf5(
-        path, {f"{group}/{name}": values for name, values in tensors.items() for group in ("rsg", "rtt")}
-    )
+    save_hdf5(path, {f"{group}/{name}": values for name, values in tensors.items() for group in ("rsg", "rtt")})
     refused("rsg, rtt; pick with `variable`", path, dt=0.005)
     assert read(path, dt=0.005, variable="rsg").labels == {"behavior_0": [1, 2, 3]}
 
@@ -248,9 +246,7 @@ def test_lfads_torch_tensors(tmp_path):
 
 
 def test_any_hdf5_dataset(tmp_path):
-    path = save_hdf5(
-        tmp_path / "lab.hdf5", {"day1/counts": BLOCK, "side": list("lrlr"), "none": h5py.Empty("f")}
-    )
+    path = save_hdf5(tmp_path / "lab.hdf5", {"day1/counts": BLOCK, "side": list("lrlr"), "none": h5py.Empty("f")})
     recording = read(path, dt=0.1)
     assert_trials(recording, BLOCK)
     assert recording.labels == {"side": list("lrlr")}

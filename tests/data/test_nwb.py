@@ -29,9 +29,7 @@ def task(tmp_path_factory):
     session.add_trial_column("side", "")
     session.add_trial(1.0, 1.45, go_time=1.2, side="left", tags=["a", "b"])
     session.add_trial(2.0, 2.3, go_time=nan, side="right", tags=["a"])
-    session.add_unit(
-        id=7, spike_times=[0.5, 1.0, 1.3, 1.31, 1.42, 2.1], obs_intervals=[[0.0, 1.15], [1.15, 3.0]]
-    )
+    session.add_unit(id=7, spike_times=[0.5, 1.0, 1.3, 1.31, 1.42, 2.1], obs_intervals=[[0.0, 1.15], [1.15, 3.0]])
     session.add_unit(id=9, spike_times=[1.1], obs_intervals=[[1.1, 1.35]])
     session.add_invalid_time_interval(2.23, 2.25)
 
@@ -59,9 +57,7 @@ def test_units_are_missing_where_they_were_not_observed(task):
 
 
 def test_alignment_drops_trials_without_the_event(task):
-    recording = read(
-        task, bin_size=0.1, align="go_time", window=(-0.1, 0.3), channels=["*7"], behavior=["pupil"]
-    )
+    recording = read(task, bin_size=0.1, align="go_time", window=(-0.1, 0.3), channels=["*7"], behavior=["pupil"])
     assert [trial.flatten().tolist() for trial in recording.trials] == [[0, 0, 2, 1]]
     assert (recording.labels["side"], recording.behavior_names) == (["left"], ["pupil"])
     assert "dropped 1 trial without go_time" in recording.summary()

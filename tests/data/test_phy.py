@@ -10,8 +10,7 @@ def folder(request, tmp_path):
     np.save(tmp_path / "spike_clusters.npy", np.array([12, 12, 5, 3, 5], "i4").reshape(request.param))
     np.save(tmp_path / "spike_templates.npy", np.zeros(5, "u4").reshape(request.param))
     (tmp_path / "params.py").write_bytes(
-        b"dat_path = 'D:\\\\M\xfcller.bin'\r\nraise SystemExit\r\n"
-        b"# sample_rate = 1\r\nsample_rate = 30000.  # Hz\r\n"
+        b"dat_path = 'D:\\\\M\xfcller.bin'\r\nraise SystemExit\r\n# sample_rate = 1\r\nsample_rate = 30000.  # Hz\r\n"
     )
     return tmp_path
 

@@ -56,9 +56,7 @@ def test_nwb_without_trials(public_data):
 
 def test_phy_equals_integer_binning(public_data):
     folder = public_data("phy")
-    samples, clusters = (
-        np.load(folder / f"spike_{name}.npy")[:, 0].astype(int) for name in ("times", "clusters")
-    )
+    samples, clusters = (np.load(folder / f"spike_{name}.npy")[:, 0].astype(int) for name in ("times", "clusters"))
     expected = np.zeros((samples.max() // 600 + 1, 15))
     np.add.at(expected, (samples // 600, clusters), 1)
     assert_array_equal(read(folder, bin_size=0.02, sample_rate=30000).trials[0], expected)

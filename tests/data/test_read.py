@@ -45,11 +45,7 @@ def test_a_channel_that_is_left_out_does_not_decide_the_head():
 
 @pytest.mark.parametrize(
     ("order", "axes"),
-    [
-        ((2, 1, 0), "channels,time,trials"),
-        ((1, 2, 0), "time channels trials"),
-        ((0, 2, 1), "Trials, Neurons, Time"),
-    ],
+    [((2, 1, 0), "channels,time,trials"), ((1, 2, 0), "time channels trials"), ((0, 2, 1), "Trials, Neurons, Time")],
 )
 def test_axes_name_any_order(order, axes):
     block = np.arange(24).reshape(2, 4, 3)

@@ -13,16 +13,11 @@ def test_binning_equals_integer_arithmetic_on_and_beside_edges(hours, samples_pe
     edges = start + samples_per_bin * np.arange(bins + 1)
     trains = [edges, edges - 1, edges[:-1] + 1, np.repeat(edges[3], 1000)]
     expected = [
-        np.bincount(
-            (train[(train >= start) & (train < edges[-1])] - start) // samples_per_bin, minlength=bins
-        )
+        np.bincount((train[(train >= start) & (train < edges[-1])] - start) // samples_per_bin, minlength=bins)
         for train in trains
     ]
     options = {"bin_size": samples_per_bin / 30000, "window": (start / 30000, edges[-1] / 30000)}
-    for recording in (
-        read([t / 30000 for t in trains], **options),
-        read(trains, sample_rate=30000, **options),
-    ):
+    for recording in (read([t / 30000 for t in trains], **options), read(trains, sample_rate=30000, **options)):
         assert_array_equal(recording.trials[0].T, expected)
         assert "partial" not in recording.summary()
 
@@ -34,10 +29,7 @@ def test_float32_times_on_edges_keep_their_bins():
 
 def test_lists_may_be_ragged_silent_and_in_trials():
     recording = read([[[0.01, 0.25], []], [[], [0.1]]], bin_size=0.1)
-    assert [trial.T.tolist() for trial in recording.trials] == [
-        [[1, 0, 1], [0, 0, 0]],
-        [[0, 0, 0], [0, 1, 0]],
-    ]
+    assert [trial.T.tolist() for trial in recording.trials] == [[[1, 0, 1], [0, 0, 0]], [[0, 0, 0], [0, 1, 0]]]
 
 
 def test_a_partial_last_bin_is_dropped_with_one_notice():
@@ -68,10 +60,7 @@ def test_a_long_table_gives_units_trials_and_labels(csv_file):
 def test_trials_on_a_session_clock_are_not_padded_with_silence(refused):
     table = pd.DataFrame({"trial": [0, 0, 1, 1], "who": list("abab"), "when": [0.51, 0.72, 9.01, 9.15]})
     options = {"bin_size": 0.1, "unit_column": "who", "time_column": "when"}
-    assert [trial.T.tolist() for trial in read(table, **options).trials] == [
-        [[1, 0, 0], [0, 0, 1]],
-        [[1, 0], [0, 1]],
-    ]
+    assert [trial.T.tolist() for trial in read(table, **options).trials] == [[[1, 0, 0], [0, 0, 1]], [[1, 0], [0, 1]]]
     refused("misses all spikes of trial 1", table, window=(0, 1), **options)
 
 
@@ -90,11 +79,7 @@ def test_trials_on_a_session_clock_are_not_padded_with_silence(refused):
         ([[0.5, 10.5]], {"bin_size": 0.001, "max_gigabytes": 1e-5}, "limit of 1e-05 GB"),
         ([[0.5]], {"bin_size": 20, "window": (0, 1)}, "longer than the longest trial"),
         (pd.DataFrame({"unit": [1, 2], "time": [0.1, 0.1], "count": [0, 3]}), {"bin_size": 0.1}, "pivot"),
-        (
-            pd.DataFrame({"cell": [1, 2] * 3, "t": np.repeat([0, 0.1, 0.2], 2), "dff": 0.5}),
-            {"dt": 0.1},
-            "pivot",
-        ),
+        (pd.DataFrame({"cell": [1, 2] * 3, "t": np.repeat([0, 0.1, 0.2], 2), "dff": 0.5}), {"dt": 0.1}, "pivot"),
     ],
 )
 def test_doubtful_spike_times_are_refused(source, options, message, refused):

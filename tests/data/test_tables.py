@@ -148,33 +148,19 @@ def test_rounded_times_give_the_true_step(rate):
 
 def test_options_settle_the_roles_of_columns():
     frame = pd.DataFrame(
-        {
-            "run": [1, 1, 2, 2],
-            "clock": [0, 5, 0, 5],
-            "a": [1, 0, 2, 0],
-            "b": [0.5, 1, 2, 4],
-            "c": [3, 3, 4, 4],
-        }
+        {"run": [1, 1, 2, 2], "clock": [0, 5, 0, 5], "a": [1, 0, 2, 0], "b": [0.5, 1, 2, 4], "c": [3, 3, 4, 4]}
     )
     options = {"trial_column": "RUN", "time_column": "clock", "time_unit": "ms", "bin_size": 0.01}
     recording = read(frame, channels=["a"], **options)
-    assert (np.stack(recording.trials).tolist(), recording.labels) == (
-        [[[1]], [[2]]],
-        {"run": [1, 2], "c": [3, 4]},
-    )
+    assert (np.stack(recording.trials).tolist(), recording.labels) == ([[[1]], [[2]]], {"run": [1, 2], "c": [3, 4]})
     assert_allclose(np.stack(recording.behavior).ravel(), [0.75, 3])
     assert read(frame, behavior=["b"], **options).channel_names == ["a", "c"]
     assert read(frame, head="gaussian", **options).channel_names == ["a", "b", "c"]
 
 
 def test_names_that_only_look_like_a_role():
-    assert (
-        read(pd.DataFrame({"T": [3.5, 3.1], "P": [0.2, 0.1]}), dt=1, channels=["T", "P"]).trials[0][0, 0]
-        == 3.5
-    )
-    assert read(pd.DataFrame({"time": [0, 0.1], "v": [0.5, 0.2], "unit": "mV"}), dt=0.1).channel_names == [
-        "v"
-    ]
+    assert read(pd.DataFrame({"T": [3.5, 3.1], "P": [0.2, 0.1]}), dt=1, channels=["T", "P"]).trials[0][0, 0] == 3.5
+    assert read(pd.DataFrame({"time": [0, 0.1], "v": [0.5, 0.2], "unit": "mV"}), dt=0.1).channel_names == ["v"]
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,7 @@ def test_the_likelihood_and_its_expectation_are_scipys(kind):
         np.outer(weights, weights).ravel() / (2 * np.pi),
     )
     points = mean[:, None] + torch.tensor(grid) @ torch.linalg.cholesky(covariance).mT
-    expected = np.array(
-        [scipy_log_likelihood(kind, head, *row) for row in zip(z.numpy(), points.numpy(), strict=True)]
-    )
+    expected = np.array([scipy_log_likelihood(kind, head, *row) for row in zip(z.numpy(), points.numpy(), strict=True)])
     tolerance = 1e-3 if kind in BY_QUADRATURE else 1e-8
     assert_allclose(head.log_likelihood(z, points), expected, atol=1e-8)
     assert_allclose(head.expected_log_prob(z, mean, covariance), expected @ weights, atol=tolerance)

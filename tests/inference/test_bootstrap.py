@@ -15,16 +15,7 @@ from lightning_modules import fit
 from tests import oracle
 from tests.heads.examples import HEADS, make_data, make_model, run_em, seeded
 from tests.problems import random_dynamics
-from torch_hsde import (
-    HSDE,
-    BootstrapFilter,
-    GaussianHead,
-    Marks,
-    PoissonHead,
-    RaoBlackwellFilter,
-    Waits,
-    load,
-)
+from torch_hsde import HSDE, BootstrapFilter, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
 from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.bootstrap import filtering, fused
 from torch_hsde.inference.bootstrap.noise import normals, step_keys
@@ -83,16 +74,12 @@ def test_agrees_with_enumeration(prior, proposal):
 @pytest.mark.parametrize("options", [{"proposal": WideProposal()}, {"resample_below": 1}])
 def test_other_proposals_and_resampling_rules_target_the_same_posterior(options):
     problem, exact = solved("independent")
-    assert_matches(
-        exact, infer(oracle.build_model(problem, BootstrapFilter(60_000, **options)), copies(problem))
-    )
+    assert_matches(exact, infer(oracle.build_model(problem, BootstrapFilter(60_000, **options)), copies(problem)))
 
 
 def test_reported_events_follow_the_exact_posterior():
     problem, exact = solved("state_dependent")
-    events = infer(
-        oracle.build_model(problem, BootstrapFilter(40_000, num_paths=1000)), copies(problem)
-    ).events
+    events = infer(oracle.build_model(problem, BootstrapFilter(40_000, num_paths=1000)), copies(problem)).events
     count = exact.probability @ [len(waits) for waits in exact.sequences]
     assert float(events.count.double().mean()) == pytest.approx(count, abs=0.08)
     np.testing.assert_allclose(events.marks[:, :, 0].mean((0, 1)), exact.mark_mean[0], atol=0.4)
@@ -242,9 +229,7 @@ def test_warns_only_when_it_has_collapsed():
 
 
 @pytest.mark.parametrize("proposal", ["prior", WideProposal()], ids=["compiled", "tensor"])
-@pytest.mark.parametrize(
-    ("value", "message"), [(-math.inf, "bin 0 a probability of zero"), (math.nan, "finite")]
-)
+@pytest.mark.parametrize(("value", "message"), [(-math.inf, "bin 0 a probability of zero"), (math.nan, "finite")])
 def test_a_likelihood_that_fails_is_an_error(proposal, value, message):
     model = make_model("network", engine=BootstrapFilter(20, proposal))
     model.head.log_prob = lambda z, y: torch.full_like(z, value)
@@ -258,8 +243,7 @@ def test_refuses_a_job_that_cannot_fit():
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"num_particles": 0}, {"proposal": "optimal"}, {"proposal": WideProposal}, {"resample_below": 2}],
+    "options", [{"num_particles": 0}, {"proposal": "optimal"}, {"proposal": WideProposal}, {"resample_below": 2}]
 )
 def test_refuses_bad_settings(options):
     with pytest.raises(ValueError, match=next(iter(options))):

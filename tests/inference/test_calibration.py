@@ -29,9 +29,7 @@ def test_event_probability_is_calibrated_and_informative(simulated, span):
     for low, high in [(0, 0.05), (0.05, 0.2), (0.2, 0.4), (0.4, 1.01)]:
         chosen = (probability >= low) & (probability < high)
         assert chosen.sum() > 200
-        assert happened[chosen].mean() == pytest.approx(
-            float(probability[chosen].mean()), abs=0.04 + 0.06 * high
-        )
+        assert happened[chosen].mean() == pytest.approx(float(probability[chosen].mean()), abs=0.04 + 0.06 * high)
     assert (probability - happened).square().mean() < 0.9 * happened.var()
 
 

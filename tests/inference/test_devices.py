@@ -7,11 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import (
-    DataDependentOutputException,
-    DynamicOutputShapeException,
-    FakeTensorMode,
-)
+from torch._subclasses.fake_tensor import DataDependentOutputException, DynamicOutputShapeException, FakeTensorMode
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -92,9 +88,7 @@ class WithoutDeviceGuards(TorchFunctionMode):
 def on_fake_cuda(*values):
     """Yields `values` with fake CUDA tensors in place of their own."""
     with FakeTensorMode(), WithoutDeviceGuards(), torch.no_grad():
-        fakes = tree_map_only(
-            torch.Tensor, lambda part: torch.empty(part.shape, dtype=part.dtype, device=CUDA), values
-        )
+        fakes = tree_map_only(torch.Tensor, lambda part: torch.empty(part.shape, dtype=part.dtype, device=CUDA), values)
         with StayOnDevice():
             yield fakes
 
@@ -165,9 +159,7 @@ def test_the_bootstrap_loops_stay_on_the_device(make_head, proposal, tables):
 )
 def test_a_mistake_in_a_loop_would_be_caught(monkeypatch, mistake, error):
     update = kalman.update
-    monkeypatch.setattr(
-        kalman, "update", lambda state, *site: (mistake(state.matrix), update(state, *site))[1]
-    )
+    monkeypatch.setattr(kalman, "update", lambda state, *site: (mistake(state.matrix), update(state, *site))[1])
     with on_fake_cuda(*random_problem(2, [1])) as problem, pytest.raises(error):
         eager.run_filter(*problem, 4, 1)
 

@@ -34,9 +34,7 @@ def test_many_particles_give_the_exact_posterior(prior, backend):
     assert_allclose(posterior.event_probability[0], exact.event_probability, atol=0.05)
     # The overhanging last wait has its exact law too.
     last = np.array([sequence[-1] for sequence in exact.sequences]) @ exact.probability
-    assert np.mean([s[-1] for s in sequences_of(posterior.events, problem.dt)]) == pytest.approx(
-        last, abs=0.2
-    )
+    assert np.mean([s[-1] for s in sequences_of(posterior.events, problem.dt)]) == pytest.approx(last, abs=0.2)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -53,9 +51,7 @@ def test_given_the_event_times_the_posterior_is_exact(prior, backend):
         for name in ("mean", "covariance", "drift_mean", "drift_covariance"):
             assert_allclose(getattr(posterior, name)[0], getattr(exact, name), atol=1e-7, err_msg=name)
         assert_allclose(posterior.events.times[0, 0], np.cumsum(sequence) * problem.dt)
-        assert_allclose(
-            posterior.events.marks[0, 0], exact.mark_mean[np.cumsum(sequence) - sequence], atol=1e-7
-        )
+        assert_allclose(posterior.events.marks[0, 0], exact.mark_mean[np.cumsum(sequence) - sequence], atol=1e-7)
     assert_allclose(conditioned.log_evidence[0], exact.log_evidence, atol=1e-6)
 
 
@@ -96,9 +92,7 @@ def test_poisson_evidence_is_a_close_lower_bound_and_the_mean_is_close():
     head = PoissonHead(3, 1, weight=[[0.8], [-0.6], [0.5]], bias=3.0)
     marks = Marks("independent", mean=0.0, covariance=9.0)
     model = HSDE(head, 0.05, RaoBlackwellFilter(4096, 256, 256), Waits(0.15, 4.0), marks, 10.0, 0.3).double()
-    z = torch.tensor(
-        [[1, 1, 0], [2, 0, 1], [torch.nan] * 3, [3, 0, 2], [4, torch.nan, 1], [2, 1, 3]]
-    ).double()
+    z = torch.tensor([[1, 1, 0], [2, 0, 1], [torch.nan] * 3, [3, 0, 2], [4, torch.nan, 1], [2, 1, 3]]).double()
     latents = model.sample(60_000, len(z), seeded()).latents
     law = torch.distributions.Poisson(0.05 * (latents @ head.weight.T + 3).exp())
     log_weights = (law.log_prob(z.nan_to_num()) * ~z.isnan()).sum((1, 2))

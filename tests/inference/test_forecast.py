@@ -24,9 +24,7 @@ def test_a_short_forecast_is_the_exact_posterior_of_missing_bins(prior):
     assert_allclose(future.drift_mean[0], exact.drift_mean[5:], atol=0.5)
     assert_allclose(future.event_probability[0], exact.event_probability[5:], atol=0.05)
     first_event = np.array([next(t for t in np.cumsum(s) if t > 4) - 4 for s in exact.sequences])
-    assert_allclose(
-        future.events.times[0, :, 0].mean() / problem.dt, first_event @ exact.probability, atol=0.15
-    )
+    assert_allclose(future.events.times[0, :, 0].mean() / problem.dt, first_event @ exact.probability, atol=0.15)
 
 
 @pytest.mark.parametrize("feedback", [0.0, 8.0], ids=["independent", "unstable"])

@@ -54,9 +54,7 @@ def narrow_products(ttir):
 
 
 def test_narrow_products_are_found():
-    ttir = (
-        "%0 = tt.get_program_id x : i32\n%1 = arith.addi %0, %c : i32\n%2 = arith.muli %1, %d : i32 loc(#a)"
-    )
+    ttir = "%0 = tt.get_program_id x : i32\n%1 = arith.addi %0, %c : i32\n%2 = arith.muli %1, %d : i32 loc(#a)"
     assert len(narrow_products(ttir)) == 1
 
 

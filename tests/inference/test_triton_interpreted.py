@@ -58,9 +58,7 @@ class MemoryWatch:
         times, index = self.times[base], addresses - base
         earlier = times[:, index] if writing else times[2:, index]
         assert not (earlier[-2:] == self.now).any(), "an access races with another since the last barrier"
-        assert not ((earlier > 0) & (earlier < self.program_start)).any(), (
-            "an access races with another program"
-        )
+        assert not ((earlier > 0) & (earlier < self.program_start)).any(), "an access races with another program"
         if writing:
             assert len(np.unique(index)) == len(index), "two lanes write to one address"
             times[2, index] = self.now
@@ -74,9 +72,7 @@ def watched_interpreter(monkeypatch):
 
     def before(owner, name, action):
         original = getattr(owner, name)
-        monkeypatch.setattr(
-            owner, name, lambda *args, **kwargs: (action(*args), original(*args, **kwargs))[1]
-        )
+        monkeypatch.setattr(owner, name, lambda *args, **kwargs: (action(*args), original(*args, **kwargs))[1])
 
     before(interpreter.GridExecutor, "__call__", lambda _, *arguments: watch.begin_launch(arguments))
     before(builder, "set_grid_idx", lambda *_: watch.begin_program())
@@ -103,8 +99,7 @@ def watched_interpreter(monkeypatch):
 
 def assert_backends_agree(problem, particles, **tolerances):
     actual, expected = (
-        verification.run_backend(backend, verification.Problem(*problem), particles)
-        for backend in (fused, eager)
+        verification.run_backend(backend, verification.Problem(*problem), particles) for backend in (fused, eager)
     )
     assert_close(actual, expected, **tolerances)
 
@@ -126,9 +121,7 @@ def some_paths(dynamics, sites, lengths, uniforms, count):
     [
         pytest.param(1, 1, [1], {"islands": 1}, id="every size is 1"),
         pytest.param(2, 5, [6, 1], {"rows": 2, "mean_wait": 2.0}, id="per event, ragged"),
-        pytest.param(
-            3, 21, [7], {"islands": 1, "rows": 3, "window": 2, "mean_wait": 2.0}, id="repulsive, two tiles"
-        ),
+        pytest.param(3, 21, [7], {"islands": 1, "rows": 3, "window": 2, "mean_wait": 2.0}, id="repulsive, two tiles"),
         pytest.param(9, 2, [2], {"islands": 1}, id="wide tiles"),
     ],
 )

@@ -68,9 +68,7 @@ def test_em_recovers_the_head_from_scratch(noise):
         assert evidence[-1] > evidence[0]
         found, true = ((part - part.mean((0, 1))).flatten(0, 1) for part in (posterior.mean, drawn.latents))
         assert (found @ torch.linalg.lstsq(found, true).solution - true).var() < 0.1 * true.var()
-        assert (model.predict(posterior) - expected)[hidden].square().mean() < 0.1 * expected.var(
-            (0, 1)
-        ).mean()
+        assert (model.predict(posterior) - expected)[hidden].square().mean() < 0.1 * expected.var((0, 1)).mean()
         if noise != "poisson":
             assert_allclose(head.noise_variance, true_head.noise_variance, rtol=0.12, atol=0.025)
 
@@ -107,9 +105,7 @@ def test_with_per_event_parameters_the_event_count_moves_toward_the_truth(initia
     noise = {"sigma_x": 2.0, "sigma_y": 0.05}
     truth = HSDE(sharp_head(), DT, waits=Waits(**WAITS), marks=true_marks(), **noise).sample(12, 80, seeded())
     waits = Waits(initial_mean=initial_mean, per_event=True, max_events=16)
-    model = HSDE(
-        sharp_head(), DT, RaoBlackwellFilter(64, 2, 2), waits, Marks("per_event", max_events=16), **noise
-    )
+    model = HSDE(sharp_head(), DT, RaoBlackwellFilter(64, 2, 2), waits, Marks("per_event", max_events=16), **noise)
     model.initialize(truth.observations)
 
     def excess():

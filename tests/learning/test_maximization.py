@@ -80,9 +80,7 @@ GAMMA_RATE = distributions.Gamma(4.0, 0.5), stats.gamma(4, scale=2)
 def test_waits_reach_scipys_maximum(on_shape, on_rate, options):
     sequences = [(3, 7, 4, 9, 2, 6), (5, 2, 11, 4, 6, 3)]
     process = make_process(waits=Waits(shape_prior=on_shape[0], rate_prior=on_rate[0], **options))
-    for _ in range(
-        25 if "repulsion" in options else 2
-    ):  # the repulsive bound is tight only where it is taken
+    for _ in range(25 if "repulsion" in options else 2):  # the repulsive bound is tight only where it is taken
         statistics = count_waits(process.dynamics(torch.float64), torch.tensor(sequences)[:, None])
         maximize_part(process.waits, statistics, **CONVERGED)
     base = replace(oracle.make_problem(), **options)
@@ -90,9 +88,7 @@ def test_waits_reach_scipys_maximum(on_shape, on_rate, options):
     def loss(logs):
         shape, rate = np.exp(logs)
         problem = replace(base, shape=np.array([shape]), rate=np.array([rate]))
-        terms = [
-            oracle.wait_probabilities(problem, s[:i], 150)[n - 1] for s in sequences for i, n in enumerate(s)
-        ]
+        terms = [oracle.wait_probabilities(problem, s[:i], 150)[n - 1] for s in sequences for i, n in enumerate(s)]
         return -np.log(terms).sum() - on_shape[1].logpdf(shape) - on_rate[1].logpdf(rate)
 
     best = np.exp(optimize.minimize(loss, [1.0, 2.5]).x)
@@ -104,18 +100,14 @@ def test_the_noise_statistics_give_the_gradient_of_the_exact_evidence():
     problem = oracle.make_problem("state_dependent")
     model = oracle.build_model(problem)
     expectations = ExpectationMaximization(model, 8).expect(problem.z[None], None, seed=0)
-    sequences = [
-        tuple(n for n in s if n) for s in (expectations.posterior.events.waits[0] / DT).round().int().tolist()
-    ]
+    sequences = [tuple(n for n in s if n) for s in (expectations.posterior.events.waits[0] / DT).round().int().tolist()]
     for (count, squares), name, noise in zip(
         expectations.statistics.noise,
         ("sigma_y", "sigma_x"),
         (model.process.latent_noise, model.process.bridge_noise),
         strict=True,
     ):
-        sides = [
-            replace(problem, **{name: getattr(problem, name) * np.exp([step, 0])}) for step in (1e-4, -1e-4)
-        ]
+        sides = [replace(problem, **{name: getattr(problem, name) * np.exp([step, 0])}) for step in (1e-4, -1e-4)]
         high, low = (np.mean([oracle.solve(side, [s]).log_evidence for s in sequences]) for side in sides)
         assert (squares / noise.variance - count)[0] == pytest.approx((high - low) / 2e-4, rel=1e-4)
 
@@ -162,9 +154,7 @@ def test_poisson_rows_reach_scipys_maximum(kind):
     def loss(row, counts, doubt):
         variance = row @ covariance @ row + (extended @ doubt * extended).sum(1) + (doubt * covariance).sum()
         predictor = extended @ row + nodes[:, None] * np.sqrt(variance)
-        mean = (
-            np.exp(predictor) if kind == "poisson_exp" else DT * float(head.knee) * np.logaddexp(0, predictor)
-        )
+        mean = np.exp(predictor) if kind == "poisson_exp" else DT * float(head.knee) * np.logaddexp(0, predictor)
         terms = weights @ (counts * np.log(mean) - mean) / weights.sum()
         return 0.5 * (row - center) @ prior @ (row - center) - np.nansum(terms)
 

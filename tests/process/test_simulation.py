@@ -27,9 +27,7 @@ def test_sample_has_the_law_of_the_model(prior):
     assert_law(drawn.latents, exact.mean, exact.joint_covariance)
     assert_law(drawn.drift[:, -1], exact.drift_mean[-1], exact.drift_covariance[-1])
     assert_law(
-        drawn.observations[:, 3] - drawn.latents[:, 3] @ torch.tensor(problem.weight.T),
-        problem.bias,
-        problem.noise,
+        drawn.observations[:, 3] - drawn.latents[:, 3] @ torch.tensor(problem.weight.T), problem.bias, problem.noise
     )
     assert_allclose(drawn.is_event.double().mean(0), exact.event_probability, atol=0.015)
     waits = (drawn.events.waits[:, 0] / problem.dt).round().int().tolist()

@@ -18,9 +18,7 @@ DT = 0.05
 )
 def test_a_wait_has_the_gamma_mass_that_rounds_to_it(shape, mean, minimum):
     waits = GammaWaits(Waits(mean, shape, minimum=minimum), DT)
-    problem = replace(
-        oracle.make_problem(), shape=np.array([shape]), rate=np.array([shape / mean]), minimum=minimum
-    )
+    problem = replace(oracle.make_problem(), shape=np.array([shape]), rate=np.array([shape / mean]), minimum=minimum)
     expected = oracle.wait_probabilities(problem, longest=4 * waits.support())
     assert_allclose(waits.log_prob(waits.support())[0].exp(), expected[: waits.support()], atol=1e-6)
     assert expected[waits.support() :].sum() < 1e-7

@@ -17,9 +17,7 @@ def ragged_spikes(count=7, steps=40):
 
 
 def new_module(seed=0, **options):
-    return HSDEModule(
-        HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2)), seed, **options
-    )
+    return HSDEModule(HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2)), seed, **options)
 
 
 def new_trainer(**options):

@@ -32,9 +32,7 @@ def run_fits(devices):
         return module, trainer
 
     data = TrialDataModule(train, val_trials=val)
-    module, trainer = run(
-        "full batch", data, max_epochs=3, callbacks=EpochProgressBar(), enable_progress_bar=True
-    )
+    module, trainer = run("full batch", data, max_epochs=3, callbacks=EpochProgressBar(), enable_progress_bar=True)
     posteriors = trainer.predict(module, TrialDataModule(train))
     results["predicted"] = [length for posterior in posteriors for length in posterior.lengths.tolist()]
 

@@ -96,9 +96,7 @@ def test_the_results_file_holds_the_posterior(run):
     }
     for trial, length in enumerate(posterior.lengths):
         for name, values in series.items():
-            np.testing.assert_allclose(
-                results[name][trial, 0], values[trial, :length], atol=1e-5, err_msg=name
-            )
+            np.testing.assert_allclose(results[name][trial, 0], values[trial, :length], atol=1e-5, err_msg=name)
         first = results["event_draw"][trial, 0][:, 0] == 1
         inside = int(posterior.events.count[trial, 0]) - 1
         times, marks = posterior.events.times[trial, 0], posterior.events.marks[trial, 0]

@@ -49,9 +49,7 @@ def test_the_event_file_holds_scalars_histograms_figures_and_hyperparameters():
     content = events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     hparams = parse_session_start_info_plugin_data(content).hparams
     assert (hparams["latent_dim"].number_value, hparams["head"].string_value) == (2, "PoissonHead")
-    assert [event.value for event in events.Scalars("final/val_score")] == [
-        events.Scalars("val/score")[-1].value
-    ]
+    assert [event.value for event in events.Scalars("final/val_score")] == [events.Scalars("val/score")[-1].value]
 
     silent = new_module()
     new_trainer(max_epochs=3).fit(silent, data)
@@ -67,12 +65,7 @@ def test_one_trial_of_one_channel_is_logged_in_the_users_units():
     assert set(events.Tags()["images"]) == FIGURES
     value = {tag: events.Scalars(tag)[0].value for tag in SCALARS | {"noise/observation"}}
     exact = {"waits/gamma_shape": 16, "waits/gamma_rate": 4, "noise/sigma_y": 0.01, "noise/observation": 0.5}
-    near = {
-        "waits/mean": 4,
-        "waits/std": 1,
-        "inducing_points/per_second": 0.25,
-        "inducing_points/per_trial": 25,
-    }
+    near = {"waits/mean": 4, "waits/std": 1, "inducing_points/per_second": 0.25, "inducing_points/per_trial": 25}
     assert {tag: value[tag] for tag in exact} == pytest.approx(exact, rel=1e-4)
     assert {tag: value[tag] for tag in near} == pytest.approx(near, rel=0.25)
 

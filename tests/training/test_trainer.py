@@ -22,9 +22,7 @@ def test_fit_validate_test_and_predict():
     data = TrialDataModule(trials[:7], batch_size=3, test_trials=trials[7:])
     trainer.fit(module, data)
     during = float(trainer.callback_metrics["val/score"])
-    assert trainer.validate(module, data, verbose=False) == [
-        {"val/score": during, "val/bits_per_spike": during}
-    ]
+    assert trainer.validate(module, data, verbose=False) == [{"val/score": during, "val/bits_per_spike": during}]
 
     z, lengths = pad_trials(trials[7:])
     seen = z.index_fill(2, torch.tensor([0, 5]), torch.nan)

@@ -137,9 +137,7 @@ def _read_path(path: Path, options: Options) -> Samples:
     if path.is_dir():
         return read_phy(path, options) if is_phy_folder(path) else read_folder(path, options, _READERS)
     if path.suffix.lower() not in _READERS:
-        raise ValueError(
-            f"{path.name} is in no format that can be read; save it as one of {listed(_READERS)}."
-        )
+        raise ValueError(f"{path.name} is in no format that can be read; save it as one of {listed(_READERS)}.")
     if path.stat().st_size == 0:
         raise ValueError(f"{path.name} is empty (0 bytes).")
     return _READERS[path.suffix.lower()](path, options)

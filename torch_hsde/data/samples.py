@@ -86,13 +86,9 @@ def _keep_active(
     totals = torch.stack([trial.nansum(0, dtype=torch.float64) for trial in trials]).sum(0)
     active = (totals >= min_spikes).nonzero()[:, 0].tolist()
     if not active:
-        raise ValueError(
-            f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`."
-        )
+        raise ValueError(f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`.")
     if len(active) < len(names):
-        notes.append(
-            f"dropped {counted(len(names) - len(active), 'channel')} under {counted(min_spikes, 'spike')}"
-        )
+        notes.append(f"dropped {counted(len(names) - len(active), 'channel')} under {counted(min_spikes, 'spike')}")
     return [trial[:, active] for trial in trials], [names[index] for index in active]
 
 
@@ -134,9 +130,7 @@ def _trials_with_a_bin(trials: list[Tensor], factor: int, step: float, notes: li
 def dropped_notes(short_trials: int, partial_bins: int) -> list[str]:
     """The notices for what did not fill a bin."""
     notes = [f"dropped {counted(short_trials, 'trial')} shorter than a bin"] if short_trials else []
-    return notes + (
-        [f"dropped a partial last bin in {counted(partial_bins, 'trial')}"] if partial_bins else []
-    )
+    return notes + ([f"dropped a partial last bin in {counted(partial_bins, 'trial')}"] if partial_bins else [])
 
 
 def _group(trial: Tensor, factor: int) -> Tensor:

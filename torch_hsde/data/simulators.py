@@ -26,16 +26,10 @@ class Simulated(NamedTuple):
     noise_variance: Tensor | None
 
 
-def _observe(
-    latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray
-) -> Simulated:
+def _observe(latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> Simulated:
     observations = latents @ weight.T + np.sqrt(variance) * noise
     return Simulated(
-        torch.tensor(observations[None]),
-        torch.tensor(latents[None]),
-        dt,
-        torch.tensor(weight),
-        torch.tensor(variance),
+        torch.tensor(observations[None]), torch.tensor(latents[None]), dt, torch.tensor(weight), torch.tensor(variance)
     )
 
 
@@ -65,19 +59,14 @@ def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channe
     """Counts in 20 ms bins at about 15 Hz, driven by a rotation of random phase and a bump at a random time."""
     generator, dt = np.random.default_rng(seed), 0.02
     time = dt * np.arange(num_steps)
-    phase, frequency, onset = generator.uniform(
-        [0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 1, 3)
-    ).transpose(2, 0, 1)
-    angle, bump = (
-        phase + 2 * np.pi * frequency * time,
-        np.exp(-0.5 * ((time - onset * dt * num_steps) / 0.15) ** 2),
+    phase, frequency, onset = generator.uniform([0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 1, 3)).transpose(
+        2, 0, 1
     )
+    angle, bump = (phase + 2 * np.pi * frequency * time, np.exp(-0.5 * ((time - onset * dt * num_steps) / 0.15) ** 2))
     latents = np.stack([np.cos(angle), np.sin(angle), bump], -1)
     latents = (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
     weight = 0.35 * generator.normal(size=(num_channels, 3))
-    counts = generator.poisson(
-        dt * np.exp(latents @ weight.T + generator.normal(np.log(12), 0.4, num_channels))
-    )
+    counts = generator.poisson(dt * np.exp(latents @ weight.T + generator.normal(np.log(12), 0.4, num_channels)))
     return Simulated(
         torch.tensor(counts).float(), torch.tensor(latents).float(), dt, torch.tensor(weight).float(), None
     )

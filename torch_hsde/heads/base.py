@@ -146,11 +146,7 @@ class Head(nn.Module):
         differentiable = torch.is_grad_enabled()
         with torch.inference_mode(False), torch.enable_grad():
             # Clones, because autograd refuses tensors that were made in inference mode.
-            z, mean, covariance = (
-                z.clone(),
-                mean.clone().requires_grad_(),
-                covariance.clone().requires_grad_(),
-            )
+            z, mean, covariance = (z.clone(), mean.clone().requires_grad_(), covariance.clone().requires_grad_())
             value = self.expected_log_prob(z, mean, covariance).sum()
             gradient, slope = torch.autograd.grad(value, (mean, covariance), create_graph=differentiable)
         precision = -(slope + slope.mT)
@@ -197,7 +193,5 @@ def channel_moments(z: Tensor) -> tuple[Tensor, Tensor]:
 def channel_quantiles(z: Tensor, *levels: float) -> Tensor:
     """Float64 quantiles (levels, M) of `z` (N, M), from at most about 20,000 rows; 0 without any."""
     thinned = z[:: max(1, len(z) // 20_000)].double()
-    columns = [
-        column.nanquantile(thinned.new_tensor(levels), interpolation="nearest") for column in thinned.T
-    ]
+    columns = [column.nanquantile(thinned.new_tensor(levels), interpolation="nearest") for column in thinned.T]
     return torch.stack(columns, 1).nan_to_num()

@@ -116,9 +116,7 @@ class GaussianHead(LinearHead):
         if self.noise == "full":
             set_if_learned(self.noise_root, (0.5 * variance).sqrt().diag())
         else:
-            set_if_learned(
-                self.log_noise, (0.5 * (variance.mean() if self.noise == "isotropic" else variance)).log()
-            )
+            set_if_learned(self.log_noise, (0.5 * (variance.mean() if self.noise == "isotropic" else variance)).log())
         if self.noise == "diagonal" and not self.noise_is_given and len(z) > 2 * self.latent_dim + 2:
             self.share.copy_(1 / _count_copies(self.standardize(z[:: max(1, len(z) // 20_000)].double())))
         set_if_learned(self.bias, center)
@@ -129,9 +127,7 @@ class GaussianHead(LinearHead):
     def _diagonal_terms(self, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The standardised precision (N, M) of the entries `seen`, and the log normaliser (N,)."""
         variance, weight = self.noise_variance, seen * self.share.double()
-        return weight * (self.scale.double().square() / variance), -0.5 * weight @ (
-            variance.log() + _LOG_TWO_PI
-        )
+        return weight * (self.scale.double().square() / variance), -0.5 * weight @ (variance.log() + _LOG_TWO_PI)
 
     def _full_terms(self, seen: Tensor, merge: bool = True) -> tuple[Tensor, Tensor]:
         """The same for full noise: (N, M, M) and (N,), or (1, M, M) and (1,) if all rows are alike."""
@@ -140,9 +136,7 @@ class GaussianHead(LinearHead):
             patterns, index = (seen[:1], None) if seen.all() else seen.unique(dim=0, return_inverse=True)
         both, scale = patterns[:, :, None] & patterns[:, None, :], self.scale.double()
         identity = torch.eye(self.num_channels, dtype=scale.dtype, device=scale.device)
-        root = torch.linalg.cholesky_ex(
-            torch.where(both, self.noise_variance / scale / scale[:, None], identity)
-        ).L
+        root = torch.linalg.cholesky_ex(torch.where(both, self.noise_variance / scale / scale[:, None], identity)).L
         logs = root.diagonal(dim1=-2, dim2=-1).log() + patterns * (scale.log() + 0.5 * _LOG_TWO_PI)
         inverse = torch.linalg.solve_triangular(root, identity, upper=False)
         precision, normalizer = inverse.mT @ inverse * both, -logs.sum(-1)
@@ -186,9 +180,7 @@ class GaussianHead(LinearHead):
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         _, value, precision = self._weigh(z, mean[:, None])
-        penalty = (
-            self._diagonal(precision, len(z)) * self.predictor(mean.double(), covariance.double())[1]
-        ).sum(-1)
+        penalty = (self._diagonal(precision, len(z)) * self.predictor(mean.double(), covariance.double())[1]).sum(-1)
         if self.noise == "full":
             penalty = penalty + (self._cross_precision(precision) * covariance).sum((-2, -1))
         return value[:, 0] - 0.5 * penalty

@@ -29,18 +29,12 @@ class LinearHead(Head):
     prior_mean: Tensor
     prior_precision: Tensor
 
-    def __init__(
-        self, num_channels: int, latent_dim: int, weight: Any, bias: Any, screen_artefacts: bool
-    ) -> None:
+    def __init__(self, num_channels: int, latent_dim: int, weight: Any, bias: Any, screen_artefacts: bool) -> None:
         super().__init__(num_channels, latent_dim)
         self.screen_artefacts = bool(screen_artefacts)
         shape, size = (self.num_channels, self.latent_dim), self.latent_dim + 1
-        given = (
-            as_values("weight", weight, shape, ()) if shape == (1, 1) else as_values("weight", weight, shape)
-        )
-        register(
-            self, "weight", given, torch.randn(shape) / size**0.5 if given is None else torch.zeros(shape)
-        )
+        given = as_values("weight", weight, shape, ()) if shape == (1, 1) else as_values("weight", weight, shape)
+        register(self, "weight", given, torch.randn(shape) / size**0.5 if given is None else torch.zeros(shape))
         register(self, "bias", as_values("bias", bias, (), shape[:1]), torch.zeros(num_channels))
         self.register_buffer("row_covariance", torch.zeros(num_channels, size, size))
         self.register_buffer("row_curvature", torch.zeros(num_channels, size, size))
@@ -79,9 +73,7 @@ class LinearHead(Head):
 
     def _row_variance(self, mean: Tensor) -> Tensor:
         """(N, M) the variance of the standardised predictor at `y = mean`."""
-        return (
-            outer(pad(mean, (0, 1), value=1.0)).flatten(1) @ self.row_covariance.to(mean.dtype).flatten(1).T
-        )
+        return outer(pad(mean, (0, 1), value=1.0)).flatten(1) @ self.row_covariance.to(mean.dtype).flatten(1).T
 
     def predictor(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance (N, M) of the standardised predictor."""
@@ -96,9 +88,7 @@ class LinearHead(Head):
     def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         slope, curvature = self.derivatives(z, mean, covariance)
         rows, dim = self.rows(slope.dtype), self.latent_dim
-        doubt = (curvature @ self.row_covariance[:, :-1].to(slope.dtype).flatten(1)).unflatten(
-            1, (dim, dim + 1)
-        )
+        doubt = (curvature @ self.row_covariance[:, :-1].to(slope.dtype).flatten(1)).unflatten(1, (dim, dim + 1))
         precision = (curvature @ outer(rows[:, :-1]).flatten(1)).unflatten(1, (dim, dim)) + doubt[..., :-1]
         pull = (doubt * pad(mean.to(slope.dtype), (0, 1), value=1.0)[:, None]).sum(-1)
         return precision, slope @ rows[:, :-1] - pull

@@ -96,9 +96,7 @@ class PoissonHead(LinearHead):
 
     def check(self, z: Tensor) -> None:
         if (z < 0).any():
-            raise ValueError(
-                "The Poisson head needs counts, but the data are negative; use the Gaussian head."
-            )
+            raise ValueError("The Poisson head needs counts, but the data are negative; use the Gaussian head.")
 
     def calibrate(self, z: Tensor) -> None:
         if self.screen_artefacts:

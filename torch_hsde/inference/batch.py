@@ -84,9 +84,7 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     device, (count, steps, _) = head.center.device, z.shape
     given = torch.full((count,), steps) if lengths is None else torch.as_tensor(lengths)
     if given.shape != (count,) or (given != given.long()).any() or given.min() < 1 or given.max() > steps:
-        raise ValueError(
-            f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials."
-        )
+        raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials.")
     # Float64 data stay so: the head removes their offsets before anything is rounded.
     z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
     batch = Batch.of_rows(z.flatten(0, 1), given.to(device, torch.int64), steps)

@@ -41,9 +41,7 @@ def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, b
         dynamics = dynamics._replace(wait_log_prob=process.waits.log_prob(longest))
     joint = (moments.log_likelihood + path_log_prob(dynamics, segment_waits(paths))).mean(1)
     joint = joint + observe(process, head).evidence_gap(batch, sites, Belief.of(batch, moments))
-    return Estimate(
-        moments, paths, (paths > 0).double().mean(1), joint, torch.full_like(joint, paths.shape[1])
-    )
+    return Estimate(moments, paths, (paths > 0).double().mean(1), joint, torch.full_like(joint, paths.shape[1]))
 
 
 def draw_latents(process: LatentProcess, head: Head, batch: Batch, path: Tensor, noise: Tensor) -> Tensor:
@@ -75,9 +73,7 @@ class _Recomputed(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(
-        ctx: Any, recompute: Callable[..., tuple[Tensor, ...]], estimate: Estimate, *inputs: Tensor
-    ) -> Any:
+    def forward(ctx: Any, recompute: Callable[..., tuple[Tensor, ...]], estimate: Estimate, *inputs: Tensor) -> Any:
         ctx.recompute = recompute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
@@ -88,9 +84,7 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         # Detached, so that hooks on the parameters fire once. Unpacking checks that nothing has changed.
         needed = ctx.needs_input_grad[2:]
-        inputs = [
-            part.detach().requires_grad_(need) for part, need in zip(ctx.saved_tensors, needed, strict=True)
-        ]
+        inputs = [part.detach().requires_grad_(need) for part, need in zip(ctx.saved_tensors, needed, strict=True)]
         with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
             pairs = [
                 (output, given)
@@ -120,8 +114,6 @@ def attach_gradients(process: LatentProcess, head: Head, batch: Batch, estimate:
         state = {**tensors, **dict(zip(learned, values, strict=True))}
         return torch.func.functional_call(module, state, (batch._replace(rows=rows), paths))
 
-    mean, covariance, marks, log_evidence = _Recomputed.apply(
-        recompute, estimate, batch.rows, *learned.values()
-    )
+    mean, covariance, marks, log_evidence = _Recomputed.apply(recompute, estimate, batch.rows, *learned.values())
     moments = estimate.moments._replace(mean=mean, covariance=covariance, marks=marks)
     return estimate._replace(moments=moments, log_evidence=log_evidence)

@@ -82,10 +82,7 @@ def make_events(process: LatentProcess, paths: Tensor, marks: Tensor) -> Events:
     starts = ((ends - waits) * real)[..., None].expand(-1, -1, -1, marks.shape[-1])
     values = process.frame.vectors(marks.gather(2, starts).to(working_dtype(process.basis))) / process.dt
     return Events(
-        (ends * real).double() * process.dt,
-        waits.double() * process.dt,
-        values * real[..., None],
-        real.sum(-1),
+        (ends * real).double() * process.dt, waits.double() * process.dt, values * real[..., None], real.sum(-1)
     )
 
 

@@ -27,9 +27,7 @@ def _final_clock(paths: Tensor, lengths: Tensor, window: int) -> Clock:
 def _mean_square(state: Gaussian, center: Tensor) -> Tensor:
     """(B, D) `E[(y - center)^2]` over the paths."""
     dim = len(center)
-    return (
-        (state.vector[..., :dim] - center).square() + state.matrix.diagonal(dim1=-2, dim2=-1)[..., :dim]
-    ).mean(1)
+    return ((state.vector[..., :dim] - center).square() + state.matrix.diagonal(dim1=-2, dim2=-1)[..., :dim]).mean(1)
 
 
 def _contain(state: Gaussian, center: Tensor, ceiling: Tensor) -> Gaussian:
@@ -40,9 +38,7 @@ def _contain(state: Gaussian, center: Tensor, ceiling: Tensor) -> Gaussian:
     """
     shrink = (ceiling / _mean_square(state, center)).clamp(max=1).sqrt().repeat(1, 3)[:, None]
     rest = pad(center, (0, 2 * len(center)))
-    return Gaussian(
-        rest + shrink * (state.vector - rest), state.matrix * shrink[..., None] * shrink[..., None, :]
-    )
+    return Gaussian(rest + shrink * (state.vector - rest), state.matrix * shrink[..., None] * shrink[..., None, :])
 
 
 def extend(

@@ -102,8 +102,7 @@ def update(state: Gaussian, factor: Tensor, target: Tensor) -> tuple[Gaussian, I
 def combine(state: Gaussian, message: Gaussian) -> Gaussian:
     """The smoothed state, from the filtered one and the message of all later steps."""
     return Gaussian(
-        state.vector + apply(state.matrix, message.vector),
-        state.matrix - state.matrix @ message.matrix @ state.matrix,
+        state.vector + apply(state.matrix, message.vector), state.matrix - state.matrix @ message.matrix @ state.matrix
     )
 
 

@@ -77,9 +77,7 @@ class GuidedProposal(Proposal):
         if head.exact_sites:
             belief = observer.first_belief(len(batch.rows), process.envelope[0])
         else:
-            belief = observer.settle(
-                batch, dynamics, select_backend("auto", dynamics, 1), process.envelope[0]
-            )
+            belief = observer.settle(batch, dynamics, select_backend("auto", dynamics, 1), process.envelope[0])
         factor, target = observer.sites(batch, belief, torch.float64)
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
         identity = torch.eye(process.dim).to(factor)

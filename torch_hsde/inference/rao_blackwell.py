@@ -21,9 +21,7 @@ from torch_hsde.process.latent import LatentProcess
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _LAG_IN_WAITS = 2
 _UNTEMPERED_STEPS = 50
-_FLOAT32_CONTRAST = (
-    1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
-)
+_FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
 
 
 class Effort(NamedTuple):
@@ -61,18 +59,14 @@ class RaoBlackwellFilter(Engine):
         self.backend = backend
 
     def settings(self) -> dict[str, Any]:
-        return {
-            name: getattr(self, name) for name in ("num_particles", "num_islands", "num_paths", "backend")
-        }
+        return {name: getattr(self, name) for name in ("num_particles", "num_islands", "num_paths", "backend")}
 
     def effort(self, dim: int, training: Training | None = None) -> Effort:
         total = self.num_particles or (1024 if dim <= 2 else 512 if dim <= 4 else 256)
         islands, paths = max(1, min(round(math.sqrt(total) / 2), total // 16)), max(8, total // 32)
         if training is not None and self.num_particles is None:
             # The M-step averages over the whole training set, and with it the Monte Carlo error.
-            islands = paths = next(
-                (n for n in (1, 2, 4) if n * training.total_steps >= _TRAINING_PATH_STEPS), 8
-            )
+            islands = paths = next((n for n in (1, 2, 4) if n * training.total_steps >= _TRAINING_PATH_STEPS), 8)
             total = islands * total // (16 if islands == 1 else 8)
         islands = min(self.num_islands or islands, total)
         return Effort(islands, -(-total // islands), self.num_paths or paths)
@@ -88,13 +82,7 @@ class RaoBlackwellFilter(Engine):
         return estimate
 
     def _estimate(
-        self,
-        process: LatentProcess,
-        head: Head,
-        batch: Batch,
-        seed: int,
-        training: Training | None,
-        dtype: torch.dtype,
+        self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None, dtype: torch.dtype
     ) -> Estimate:
         observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(process.dim, training)
         backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
@@ -108,9 +96,7 @@ class RaoBlackwellFilter(Engine):
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
         genealogy = backend.run_filter(dynamics, sites, lengths, uniforms, effort.particles, lag)
         votes = _island_votes(genealogy, lengths)
-        paths = backend.trace_paths(
-            genealogy, lengths, _choose(genealogy, votes, lengths, lag, seeds, effort.paths)
-        )
+        paths = backend.trace_paths(genealogy, lengths, _choose(genealogy, votes, lengths, lag, seeds, effort.paths))
         probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)
         log_evidence = genealogy.log_evidence.logsumexp(1) - math.log(effort.islands)
         effective_size = genealogy.effective_size.sum(1)
@@ -121,9 +107,7 @@ class RaoBlackwellFilter(Engine):
         log_evidence = log_evidence + observer.evidence_gap(batch, sites, marginals)
         following = None
         if training and not head.exact_sites:
-            following, _ = observer.approach(
-                batch.rows, belief, marginals, torch.ones_like(belief.mean[:, 0])
-            )
+            following, _ = observer.approach(batch.rows, belief, marginals, torch.ones_like(belief.mean[:, 0]))
         return Estimate(moments, paths, probability, log_evidence, effective_size, following)
 
 
@@ -145,9 +129,7 @@ def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:
     return (genealogy.log_evidence.nan_to_num(-1e300) * temper[:, None]).softmax(1)
 
 
-def _choose(
-    genealogy: Genealogy, votes: Tensor, lengths: Tensor, lag: int, seeds: Tensor, count: int
-) -> Tensor:
+def _choose(genealogy: Genealogy, votes: Tensor, lengths: Tensor, lag: int, seeds: Tensor, count: int) -> Tensor:
     """`count` final particles (B, count) of each trial, over all its islands."""
     final = genealogy.weights[torch.arange(len(lengths), device=lengths.device), :, (lengths - 1) // lag]
     weights = (votes[..., None] * final.nan_to_num()).flatten(1)

@@ -42,9 +42,7 @@ def choose_ancestors(log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tens
 def take(values: Tensor, index: Tensor) -> Tensor:
     """Particles `index` (..., K) of `values` (..., P, *rest)."""
     rest = values.shape[index.dim() :]
-    return values.gather(
-        index.dim() - 1, index.view(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest)
-    )
+    return values.gather(index.dim() - 1, index.view(*index.shape, *[1] * len(rest)).expand(*index.shape, *rest))
 
 
 def spread(uniform: Tensor, segment: Tensor) -> Tensor:

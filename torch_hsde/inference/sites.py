@@ -65,9 +65,7 @@ class Observer(NamedTuple):
         """(B,) `E[log p(z | y) - log site(y)]`; added to the sites' log evidence, it bounds that of the data."""
 
         def gap(z: Tensor, factor: Tensor, target: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-            miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum(
-                (-2, -1)
-            )
+            miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum((-2, -1))
             return self.head.expected_log_prob(z, *self.in_frame(mean, covariance)) + 0.5 * miss
 
         rows = (batch.rows, *map(batch.pack, sites), *belief)
@@ -110,10 +108,7 @@ class Observer(NamedTuple):
         belief = self.first_belief(len(batch.rows), center)
         if self.head.exact_sites:
             return belief
-        paths, active = (
-            even_paths(batch, typical_wait(dynamics)),
-            torch.ones_like(batch.lengths, dtype=torch.bool),
-        )
+        paths, active = (even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool))
         for done in range(_MOST_PASSES):
             sites = self.sites(batch, belief, dynamics.feedback.dtype)
             goal = Belief.of(batch, backend.smooth(dynamics, sites, batch.lengths, paths))

@@ -40,10 +40,7 @@ class _Flattened:
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         pieces = vector.split([part.numel() for part in self.parameters])
-        return {
-            name: piece.view(part.shape)
-            for (name, part), piece in zip(self.named.items(), pieces, strict=True)
-        }
+        return {name: piece.view(part.shape) for (name, part), piece in zip(self.named.items(), pieces, strict=True)}
 
     def assign(self, vector: Tensor) -> None:
         for name, piece in self.split(vector).items():

@@ -120,9 +120,7 @@ class ExpectationMaximization:
         self.iteration = state["iteration"]
         self.momentum.load_state_dict(state["momentum"])
         self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
-        self.beliefs = {
-            key: Belief._make(part.to(device) for part in parts) for key, parts in state["beliefs"].items()
-        }
+        self.beliefs = {key: Belief._make(part.to(device) for part in parts) for key, parts in state["beliefs"].items()}
 
 
 def _content_keys(batch: Batch) -> list[str]:

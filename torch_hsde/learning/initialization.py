@@ -58,9 +58,7 @@ def initialize(model: "HSDE", data: Any) -> None:
 
 def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:
     """Evenly spread pieces of the trials in `rows` (N, M), few enough to be quick."""
-    pieces = [
-        piece for trial in rows.split(lengths) for piece in trial.split(_PIECE) if not piece.isnan().all()
-    ]
+    pieces = [piece for trial in rows.split(lengths) for piece in trial.split(_PIECE) if not piece.isnan().all()]
     pieces = pieces[:: math.ceil(sum(map(len, pieces)) / _MOST_STEPS)]
     sizes = torch.tensor([len(piece) for piece in pieces], device=rows.device)
     return Batch.of_rows(torch.cat(pieces), sizes, int(sizes.max()))
@@ -74,9 +72,7 @@ def _smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False)
 
     def convolve(rows: Tensor) -> Tensor:
         padded = np.pad(batch.unpack(rows).cpu().numpy(), ((0, 0), (reach, reach), (0, 0)))
-        return batch.pack(
-            torch.from_numpy(fftconvolve(padded, kernel[None, :, None], "valid", axes=1)).to(rows)
-        )
+        return batch.pack(torch.from_numpy(fftconvolve(padded, kernel[None, :, None], "valid", axes=1)).to(rows))
 
     seen = ~values.isnan()
     weight = convolve((seen[:, :1] if seen.all() else seen).to(values.dtype))
@@ -125,10 +121,7 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
 
 def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
     """The latents (N, D) that best explain the smoothed data through a given `W`."""
-    z = (
-        _smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9)
-        + head.center
-    )
+    z = _smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9) + head.center
     z = z.masked_fill(batch.rows.isnan().all(0), math.nan)
     latents = z.new_zeros(len(z), head.latent_dim)
     certain = z.new_zeros(len(z), head.latent_dim, head.latent_dim)

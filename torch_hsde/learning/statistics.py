@@ -61,8 +61,6 @@ class Statistics(NamedTuple):
         blended = []
         for old, new in zip(self, newer, strict=True):
             width = max(old.shape[-1], new.shape[-1])
-            blended.append(
-                pad(old, (0, width - old.shape[-1])).lerp(pad(new, (0, width - new.shape[-1])), share)
-            )
+            blended.append(pad(old, (0, width - old.shape[-1])).lerp(pad(new, (0, width - new.shape[-1])), share))
         width = max(newer.wait_counts.shape[-1], int((blended[-2].sum(0) > 1e-9).nonzero().max()) + 1)
         return Statistics._make([*blended[:-2], *(table[:, :width] for table in blended[-2:])])

@@ -15,15 +15,7 @@ from matplotlib.ticker import MaxNLocator
 
 from torch_hsde.parameters import check_positive
 from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, stack_height, time_axes
-from torch_hsde.plots.series import (
-    MOST_POINTS,
-    block_means,
-    block_size,
-    check_index,
-    is_counts,
-    one_trial,
-    outline,
-)
+from torch_hsde.plots.series import MOST_POINTS, block_means, block_size, check_index, is_counts, one_trial, outline
 
 _MOST_LINES = 3
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
@@ -129,12 +121,7 @@ def firing_rate(
 
 
 def comparison(
-    z: Any,
-    predictions: Mapping[str, Any],
-    dt: float,
-    trial: int = 0,
-    ax: Axes | None = None,
-    channel: int = 0,
+    z: Any, predictions: Mapping[str, Any], dt: float, trial: int = 0, ax: Axes | None = None, channel: int = 0
 ) -> Figure:
     """One channel against named predictions, each with its mean squared error to that channel's data."""
     data, dt = one_trial("z", z, trial), check_positive("dt", dt)
@@ -144,9 +131,7 @@ def comparison(
     for index, (name, values) in enumerate(predictions.items()):
         series = _paired(data, values, trial, None)[1][:, channel]
         error = block_means((series - data[:, channel]) ** 2, len(data))[0]
-        (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(
-            *outline(time, series), color=color(index), linewidth=1.1
-        )
+        (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(*outline(time, series), color=color(index), linewidth=1.1)
     legend(ax, entries)
     return figure_of(ax)
 

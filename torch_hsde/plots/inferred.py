@@ -9,15 +9,7 @@ from torch import Tensor
 
 from torch_hsde.parameters import check_positive
 from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, stack_height, time_axes
-from torch_hsde.plots.series import (
-    as_array,
-    block_means,
-    block_size,
-    check_index,
-    envelope,
-    one_trial,
-    outline,
-)
+from torch_hsde.plots.series import as_array, block_means, block_size, check_index, envelope, one_trial, outline
 from torch_hsde.posterior import Posterior
 
 _MOST_OVERLAID = 3
@@ -27,12 +19,7 @@ _BAND = 1.959964  # standard deviations in a 95% band
 
 
 def latents(
-    posterior: Posterior,
-    dt: float,
-    trial: int = 0,
-    ax: Axes | None = None,
-    truth: Any = None,
-    align: bool = False,
+    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None, align: bool = False
 ) -> Figure:
     """Y with 95% bands, and one draw of the inducing points. More than three dimensions are stacked.
 
@@ -49,9 +36,7 @@ def latents(
     return _bands("Y", posterior, mean, posterior.covariance, dt, trial, ax, truth)
 
 
-def drift(
-    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None
-) -> Figure:
+def drift(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None) -> Figure:
     """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D)."""
     mean = one_trial("posterior", posterior.drift_mean, trial, posterior.lengths)
     truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, False)
@@ -78,9 +63,7 @@ def inducing_points(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | 
     return figure_of(ax)
 
 
-def event_probability(
-    posterior: Posterior, dt: float, ax: Axes | None = None, trial: int | None = None
-) -> Figure:
+def event_probability(posterior: Posterior, dt: float, ax: Axes | None = None, trial: int | None = None) -> Figure:
     """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`."""
     dt, probability = check_positive("dt", dt), as_array(posterior.event_probability)
     lengths = as_array(posterior.lengths).astype(int)

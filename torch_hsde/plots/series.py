@@ -49,9 +49,7 @@ def block_means(values: np.ndarray, size: int) -> np.ndarray:
     return np.add.reduceat(np.where(seen, values, 0), starts) / np.where(count > 0, count, np.nan)
 
 
-def envelope(
-    time: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def envelope(time: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A band, all (time,), on at most `MOST_POINTS` points; it still holds every peak."""
     size = block_size(len(time))
     starts = np.arange(0, len(time), size)

@@ -37,9 +37,7 @@ def trajectories(
     most = 3 if ax is None or ax.name == "3d" else 2
     dims = range(min(size, most)) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
     if not 1 <= len(dims) <= most or (ax is not None and ax.name == "3d" and len(dims) < 3):
-        raise ValueError(
-            f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three."
-        )
+        raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three.")
     labels = [None] * trials if conditions is None else _plain_labels(conditions, trials)
     if ax is None:
         ax = new_figure(5.5, 7).add_subplot(projection="3d" if len(dims) == 3 else None)
@@ -76,9 +74,7 @@ def trajectories(
 
 def _plain_labels(conditions: Any, trials: int) -> list[Any]:
     if len(conditions) != trials:
-        raise ValueError(
-            f"conditions has {len(conditions)} labels; give one for each of the {trials} trials."
-        )
+        raise ValueError(f"conditions has {len(conditions)} labels; give one for each of the {trials} trials.")
     labels = [label.item() if hasattr(label, "item") else label for label in conditions]
     return [label if label == label else "missing" for label in labels]  # no NaN equals another
 

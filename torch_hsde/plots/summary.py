@@ -49,6 +49,5 @@ def _select(posterior: Posterior, trial: int) -> Posterior:
     """A batch of one, so that no other trial is predicted."""
     one = slice(trial, trial + 1)
     return Posterior._make(
-        Events._make(field[one] for field in part) if isinstance(part, Events) else part[one]
-        for part in posterior
+        Events._make(field[one] for field in part) if isinstance(part, Events) else part[one] for part in posterior
     )

@@ -28,12 +28,8 @@ class Diffusion(nn.Module):
             check_choice(f"{name}, unless it is a number or a list,", sigma, "learned", "shared")
         elif (given := as_values(name, sigma, (), (dim,))) is None or (given < 0).any():
             raise ValueError(f"{name} must be 'learned', 'shared', or standard deviations of at least 0.")
-        initial = torch.full(
-            (1 if isinstance(sigma, str) and sigma == "shared" else dim,), initial_variance
-        ).log()
-        register(
-            self, "log_variance", given if given is None else (given**2 * unit + _NEGLIGIBLE).log(), initial
-        )
+        initial = torch.full((1 if isinstance(sigma, str) and sigma == "shared" else dim,), initial_variance).log()
+        register(self, "log_variance", given if given is None else (given**2 * unit + _NEGLIGIBLE).log(), initial)
         self.register_buffer("floor", initial.exp() * _SMALLEST_SHARE)
 
     @property

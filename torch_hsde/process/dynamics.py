@@ -120,9 +120,7 @@ class Clock(NamedTuple):
         due = wait > 0
         history = self.history
         if history.shape[-1]:
-            history = torch.where(
-                due[..., None], torch.cat([wait[..., None], history[..., :-1]], -1), history
-            )
+            history = torch.where(due[..., None], torch.cat([wait[..., None], history[..., :-1]], -1), history)
         return Clock(torch.where(due, wait, self.wait), self.remaining + wait, self.segment + due, history)
 
     def draw(self, dynamics: Dynamics, uniform: Tensor) -> Tensor:

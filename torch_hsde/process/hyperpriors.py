@@ -60,10 +60,7 @@ class NormalInverseWishart:
     mean_spread: float = 1.0
 
     def __post_init__(self) -> None:
-        self.dof, self.mean_spread = (
-            check_positive("dof", self.dof),
-            check_positive("mean_spread", self.mean_spread),
-        )
+        self.dof, self.mean_spread = (check_positive("dof", self.dof), check_positive("mean_spread", self.mean_spread))
         self.scale, self.mean = plain(self.scale), plain(self.mean)
 
 

@@ -58,9 +58,7 @@ class LatentProcess(nn.Module):
         self.initial = GaussianRegression(1, torch.zeros(2 * dim, 0), spread.diag(), feedback=torch.zeros(()))
         self.register_buffer("basis", torch.eye(dim))
         self.register_buffer("origin", torch.zeros(dim))
-        self.register_buffer(
-            "envelope", torch.stack([torch.zeros(dim), torch.ones(dim)])
-        )  # y's mean and variance
+        self.register_buffer("envelope", torch.stack([torch.zeros(dim), torch.ones(dim)]))  # y's mean and variance
 
     @property
     def frame(self) -> Frame:

@@ -90,16 +90,11 @@ class GaussianMarks(GaussianRegression):
             wait: the mean wait in steps.
         """
         dim, variance = len(center), variance.double()
-        feedback = (
-            restoring_feedback(dim, wait).to(variance) if self.feedback.requires_grad else self.feedback
-        )
+        feedback = restoring_feedback(dim, wait).to(variance) if self.feedback.requires_grad else self.feedback
         mean, covariance = -feedback[:, :dim].double() @ center.double(), variance[dim:].diag()
         self.start_at(mean, feedback, covariance)
         # With per-event marks a row may rest on one event, so it needs a proper prior.
-        mean_precision, count = (
-            1.0,
-            2.0 * dim + 4 if self.settings.kind == "per_event" else _COVARIANCE_EVENTS,
-        )
+        mean_precision, count = (1.0, 2.0 * dim + 4 if self.settings.kind == "per_event" else _COVARIANCE_EVENTS)
         if self.hyperprior:
             mean, spread, dof, scale = (part.to(covariance) for part in self.hyperprior)
             mean_precision, count = 1 / float(spread), float(dof) + dim + 2
@@ -111,9 +106,7 @@ class GaussianMarks(GaussianRegression):
         if self.hyperprior is None:
             return super().objective(moments)
         hyperprior = (part.to(moments.device) for part in self.hyperprior)
-        log_prior = normal_inverse_wishart_log_density(
-            self.mean.double(), self.root.double().tril(), *hyperprior
-        )
+        log_prior = normal_inverse_wishart_log_density(self.mean.double(), self.root.double().tril(), *hyperprior)
         # Of the imagined observations, only those that shrink the feedback remain.
         inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
         shrinkage = inputs / inputs[1:].diagonal() @ inputs.T

@@ -37,9 +37,7 @@ class GaussianRegression(nn.Module):
         register(self, "root", root, torch.linalg.cholesky(initial_covariance).repeat(rows, 1, 1))
         self.register_buffer("prior_moments", torch.zeros(1 + inputs + outputs, 1 + inputs + outputs))
         self.register_buffer("prior_count", torch.zeros(()))
-        self.center_prior(
-            torch.zeros(outputs), initial_feedback, initial_covariance, torch.ones(1 + inputs), 1.0
-        )
+        self.center_prior(torch.zeros(outputs), initial_feedback, initial_covariance, torch.ones(1 + inputs), 1.0)
 
     @property
     def covariance(self) -> Tensor:
@@ -47,9 +45,7 @@ class GaussianRegression(nn.Module):
         root = self.root.double().tril()
         return root @ root.mT
 
-    def center_prior(
-        self, mean: Tensor, feedback: Tensor, covariance: Tensor, precision: Tensor, count: float
-    ) -> None:
+    def center_prior(self, mean: Tensor, feedback: Tensor, covariance: Tensor, precision: Tensor, count: float) -> None:
         """Puts the prior's mode at `mean` (O,), `feedback` (O, I) and `covariance` (O, O).
 
         `precision` (1 + I,) is the imagined sum of squares of each regressor, and `count` the number of
@@ -93,9 +89,7 @@ class GaussianRegression(nn.Module):
 
         def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
             by_mean = gradients.get("mean", torch.zeros_like(root[..., 0]))
-            by_feedback = gradients.get("feedback", root.new_zeros(self.feedback.shape)).expand(
-                len(root), -1, -1
-            )
+            by_feedback = gradients.get("feedback", root.new_zeros(self.feedback.shape)).expand(len(root), -1, -1)
             step = covariance @ torch.cat([by_mean[..., None], by_feedback], -1) @ inverse
             by_root = cholesky_direction(root, gradients.get("root", root), count)
             return {"mean": step[..., 0], "feedback": step[..., 1:].mean(0), "root": by_root}

@@ -6,17 +6,12 @@ from torch import Tensor
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, table_row
 
 
-def simulate(
-    dynamics: Dynamics, count: int, steps: int, generator: torch.Generator | None
-) -> tuple[Tensor, Tensor]:
+def simulate(dynamics: Dynamics, count: int, steps: int, generator: torch.Generator | None) -> tuple[Tensor, Tensor]:
     """States `(y, x, m)` (count, steps, 3D) and paths (count, steps), in the process's own units."""
     dim, dtype, device = dynamics.latent_dim, dynamics.feedback.dtype, dynamics.feedback.device
     noise = torch.randn(steps, 3, count, dim, generator=generator, dtype=dtype, device=device)
     uniforms = torch.rand(steps, count, generator=generator, dtype=torch.float64, device=device)
-    mark_root, clock = (
-        torch.linalg.cholesky(dynamics.mark_covariance),
-        Clock.start((count,), dynamics.window, device),
-    )
+    mark_root, clock = (torch.linalg.cholesky(dynamics.mark_covariance), Clock.start((count,), dynamics.window, device))
     first = torch.cat([noise[0, 0], noise[0, 1]], -1) @ torch.linalg.cholesky(dynamics.initial_covariance).T
     y, x = (dynamics.initial_mean + first).chunk(2, -1)
     mark, states, paths = torch.zeros_like(y), [], []

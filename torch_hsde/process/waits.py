@@ -62,14 +62,9 @@ class Waits:
                 setattr(self, name, check_positive(f"The waits' {name}", getattr(self, name)))
         for name in ("mean", "shape"):
             if getattr(self, name) and getattr(self, f"initial_{name}"):
-                raise ValueError(
-                    f"Give the waits either {name} (fixed) or initial_{name} (learned), not both."
-                )
+                raise ValueError(f"Give the waits either {name} (fixed) or initial_{name} (learned), not both.")
         self.repulsion = check_positive("repulsion", self.repulsion) if self.repulsion else 0.0
-        self.window, self.max_events = (
-            check_count("window", self.window),
-            check_count("max_events", self.max_events),
-        )
+        self.window, self.max_events = (check_count("window", self.window), check_count("max_events", self.max_events))
         self.shape_prior = describe("shape_prior", self.shape_prior, "gamma", "exponential", "lognormal")
         self.rate_prior = describe("rate_prior", self.rate_prior, "gamma", "inverse_gamma")
 
@@ -133,9 +128,7 @@ class GammaWaits(nn.Module):
 
     def support(self) -> int:
         """The longest wait that has any probability worth keeping."""
-        shape, mean = (
-            np.exp(part.detach().double().cpu().numpy()) for part in (self.log_shape, self.log_mean)
-        )
+        shape, mean = (np.exp(part.detach().double().cpu().numpy()) for part in (self.log_shape, self.log_mean))
         longest = float((gammainccinv(shape, _TAIL_MASS) * mean / shape).max()) + self.shortest + self.window
         if math.isnan(longest):
             raise FloatingPointError("The waits' law is NaN. Check that the model's parameters are finite.")
@@ -182,23 +175,14 @@ class GammaWaits(nn.Module):
         counts, relief = statistics
         log_prob = self.log_prob(2 * counts.shape[-1])[:, : counts.shape[-1]]  # room for the tail to grow
         allowed = slice(self.shortest - 1, None)
-        return (
-            (counts[:, allowed] * log_prob[:, allowed]).sum()
-            + (relief * log_prob.exp()).sum()
-            + self.log_prior()
-        )
+        return (counts[:, allowed] * log_prob[:, allowed]).sum() + (relief * log_prob.exp()).sum() + self.log_prior()
 
     def preconditioner(self, statistics: WaitCounts) -> Preconditioner:
         """The Gamma's Fisher information is diagonal in the logs of its shape and mean."""
         count, shape = statistics.counts.sum(-1), self.shape.detach().double()
         prior = 10.0 if self.settings.per_event else 1.0
-        information = {
-            "log_shape": count * (shape**2 * shape.polygamma(1) - shape),
-            "log_mean": count * shape,
-        }
-        return lambda gradients: {
-            name: part / (information[name] + prior) for name, part in gradients.items()
-        }
+        information = {"log_shape": count * (shape**2 * shape.polygamma(1) - shape), "log_mean": count * shape}
+        return lambda gradients: {name: part / (information[name] + prior) for name, part in gradients.items()}
 
     def constrain(self) -> None:
         if self.settings.shape_prior is None:

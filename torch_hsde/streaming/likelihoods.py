@@ -38,12 +38,8 @@ class Likelihood:
 
     def sites(self, z: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `Head.sites`."""
-        bin_ = torch.from_numpy(z).to(
-            torch.float64 if self.observer.head.exact_sites else self.observer.dtype
-        )
-        factor, target = map(
-            as_array, self.observer.site_rows(bin_, *map(torch.from_numpy, (mean, covariance)))
-        )
+        bin_ = torch.from_numpy(z).to(torch.float64 if self.observer.head.exact_sites else self.observer.dtype)
+        factor, target = map(as_array, self.observer.site_rows(bin_, *map(torch.from_numpy, (mean, covariance))))
         miss = target - (mean[:, None] @ factor)[:, 0]
         return factor @ factor.swapaxes(1, 2), (factor @ miss[..., None])[..., 0]
 
@@ -60,10 +56,7 @@ class _Tabulated(Likelihood):
         super().__init__(observer)
         change = np.eye(head.latent_dim + 1)
         change[:-1, :-1], change[:-1, -1] = map(as_array, observer.frame)
-        rows, doubt = (
-            as_array(head.rows(torch.float64)) @ change,
-            change.T @ as_array(head.row_covariance) @ change,
-        )
+        rows, doubt = (as_array(head.rows(torch.float64)) @ change, change.T @ as_array(head.row_covariance) @ change)
         self.weight, self.bias = rows[:, :-1].copy(), rows[:, -1].copy()
         self.doubt = doubt.reshape(len(rows), -1)
         self.spread = _outer(self.weight) + doubt[:, :-1, :-1].reshape(len(rows), -1)  # E[w w']
@@ -74,18 +67,14 @@ class _Tabulated(Likelihood):
         fits = z.size > 0 and z.shape[1] == len(self.lowest)
         return fits and not ((z < self.lowest) | (z > self.highest)).any()
 
-    def derivatives(
-        self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """See `LinearHead.derivatives`; `extended` (B, D + 1) is the mean, then 1."""
         raise NotImplementedError
 
     def sites(self, z: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         (count, dim), missing = mean.shape, np.isnan(z)
         extended = np.concatenate([mean, np.ones((count, 1))], 1)
-        slope, curvature = (
-            np.where(missing, 0.0, part) for part in self.derivatives(z, extended, covariance)
-        )
+        slope, curvature = (np.where(missing, 0.0, part) for part in self.derivatives(z, extended, covariance))
         pull = (curvature @ self.doubt).reshape(count, dim + 1, dim + 1) @ extended[..., None]
         return (curvature @ self.spread).reshape(count, dim, dim), slope @ self.weight - pull[:, :-1, 0]
 
@@ -96,9 +85,7 @@ class _Gaussian(_Tabulated):
         self.center, self.scale = map(as_array, head.predictor_units())
         self.precision = as_array(head.share) * self.scale**2 / as_array(head.noise_variance)
 
-    def derivatives(
-        self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         residual = (z - self.center) / self.scale - extended[:, :-1] @ self.weight.T - self.bias
         return residual * self.precision, self.precision
 
@@ -112,9 +99,7 @@ class _Poisson(_Tabulated):
         slopes = self.weight / flattening[:, None]  # of the log rate, roughly
         self.slopes, self.slope_squares = slopes, _outer(slopes)
 
-    def derivatives(
-        self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def derivatives(self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         predictor = extended[:, :-1] @ self.weight.T + self.bias
         variance = _outer(extended) @ self.doubt.T + covariance.reshape(len(z), -1) @ self.spread.T
         if self.link == "exp":

@@ -36,9 +36,7 @@ def to_numpy(data: Any) -> Any:
     if isinstance(data, torch.Tensor):
         data = data.detach().cpu().to_dense()
         return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
-    if isinstance(data, list | tuple) or (
-        isinstance(data, np.ndarray) and data.dtype == object and data.ndim
-    ):
+    if isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.dtype == object and data.ndim):
         items = [item if np.isscalar(item) or item is None else to_numpy(item) for item in data]
         return [np.nan if item is None else item for item in items]
     if np.ma.isMaskedArray(data):
@@ -46,9 +44,7 @@ def to_numpy(data: Any) -> Any:
     if hasattr(data, "toarray"):
         return data.toarray()
     if not hasattr(data, "__array__"):
-        raise ValueError(
-            f"Cannot read the type {type(data).__name__}; pass a path, an array, a list or a DataFrame."
-        )
+        raise ValueError(f"Cannot read the type {type(data).__name__}; pass a path, an array, a list or a DataFrame.")
     return np.asarray(data)
 
 
@@ -82,9 +78,7 @@ def read_spike_times(data: list[Any], options: Options, names: list[str] | None 
             )
     trains = [np.asarray(train) for trial in trials for train in trial]
     if any(train.dtype.kind in "iuf" and (train[1:] < train[:-1]).any() for train in trains):
-        raise ValueError(
-            "The lists are not in rising order. If they are samples give `dt`; if spike times, sort them."
-        )
+        raise ValueError("The lists are not in rising order. If they are samples give `dt`; if spike times, sort them.")
     seconds = [
         [as_seconds(train, name, options.ticks_per_second) for train, name in zip(trial, names, strict=True)]
         for trial in trials
@@ -167,15 +161,11 @@ def _orient_trials(trials: list[np.ndarray], usual: str | None, name: str) -> li
 def _transpose(array: np.ndarray, axes: str, name: str, is_trial: bool = False) -> list[np.ndarray]:
     roles = [_AXES.get(word.removesuffix("s"), -1) for word in re.findall(r"[a-z]+", axes.lower())]
     if -1 in roles or 1 not in roles or len(set(roles)) < len(roles):
-        raise ValueError(
-            f"`axes` must order time, channels and trials, as in '{CHANNELS_FIRST}', not {axes!r}."
-        )
+        raise ValueError(f"`axes` must order time, channels and trials, as in '{CHANNELS_FIRST}', not {axes!r}.")
     if is_trial and roles[0] == 0:
         roles = roles[1:]
     if len(roles) != array.ndim or (is_trial and 0 in roles):
-        raise ValueError(
-            f"`axes` {axes!r} does not fit: {name} has shape {array.shape}; name each axis once."
-        )
+        raise ValueError(f"`axes` {axes!r} does not fit: {name} has shape {array.shape}; name each axis once.")
     absent = tuple(role for role in range(3) if role not in roles)
     return list(np.expand_dims(array.transpose(np.argsort(roles)), absent))
 
@@ -193,11 +183,7 @@ def _numbers(data: Any, name: str) -> np.ndarray:
 
 
 def _is_vector(item: Any) -> bool:
-    return (
-        item.ndim == 1
-        if isinstance(item, np.ndarray)
-        else isinstance(item, list) and all(map(np.isscalar, item))
-    )
+    return item.ndim == 1 if isinstance(item, np.ndarray) else isinstance(item, list) and all(map(np.isscalar, item))
 
 
 def _is_plain_block(data: list[Any]) -> bool:

@@ -42,9 +42,7 @@ def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
 
 def _series_values(series: Any) -> np.ndarray:
     if series.dtype.kind in "biuf":
-        return (
-            series.to_numpy() if isinstance(series.dtype, np.dtype) else series.astype(np.float64).to_numpy()
-        )
+        return series.to_numpy() if isinstance(series.dtype, np.dtype) else series.astype(np.float64).to_numpy()
     if series.dtype.kind in "mM":
         return series.to_numpy(dtype=f"{series.dtype.kind}8[ns]")
     if series.dtype.name != "category" and has_role(str(series.name), "neural"):

@@ -36,9 +36,7 @@ def read_hdf5(path: Path, options: Options) -> Samples:
         if len(groups) > 1 and not options.variable:
             raise ValueError(f"{path.name} holds several data sets: {listed(groups)}; pick with `variable`.")
         group = options.variable or groups[0]
-        inside = {
-            name.rpartition("/")[2]: d for name, d in datasets.items() if name.rpartition("/")[0] == group
-        }
+        inside = {name.rpartition("/")[2]: d for name, d in datasets.items() if name.rpartition("/")[0] == group}
         return _read_split(inside, options, load)
 
 
@@ -61,9 +59,7 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
     stems = {"spikes_heldin": "heldin", "spikes_heldout": "heldout"}
     if not any(f"{split}_{key}" in datasets for key in stems):
         stems = {"recon_data": "channel"}
-    parts = {
-        stem: load(datasets[f"{split}_{key}"]) for key, stem in stems.items() if f"{split}_{key}" in datasets
-    }
+    parts = {stem: load(datasets[f"{split}_{key}"]) for key, stem in stems.items() if f"{split}_{key}" in datasets}
     shapes = [part.shape for part in parts.values()]
     if any(len(shape) != 3 or shape[:2] != shapes[0][:2] for shape in shapes):
         raise ValueError(f"The {split} tensors must be (trials, time, channels) alike, not {listed(shapes)}.")
@@ -76,9 +72,7 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
         notes=[f"{split} split"],
     )
 
-    extras = {
-        name.removeprefix(f"{split}_"): d for name, d in datasets.items() if name.startswith(f"{split}_")
-    }
+    extras = {name.removeprefix(f"{split}_"): d for name, d in datasets.items() if name.startswith(f"{split}_")}
     patterns = options.behavior if options.behavior is not None else [n for n in extras if n == "behavior"]
     for index in match(patterns, list(extras), "behavior"):
         name = list(extras)[index]

@@ -102,15 +102,11 @@ def _choose_source(has_units: bool, series: dict[str, Any], options: Options) ->
     if not series:
         raise ValueError("The NWB file is empty of recordings: it has no spike times and no TimeSeries.")
     if len(candidates) != 1:
-        raise ValueError(
-            f"The recording could be any of: {listed(candidates or series)}; pick with `variable`."
-        )
+        raise ValueError(f"The recording could be any of: {listed(candidates or series)}; pick with `variable`.")
     return candidates[0]
 
 
-def _trial_windows(
-    session: Any, options: Options
-) -> tuple[np.ndarray | None, dict[str, list[Any]], list[str]]:
+def _trial_windows(session: Any, options: Options) -> tuple[np.ndarray | None, dict[str, list[Any]], list[str]]:
     """Each trial's start and stop as (trials, 2), or None for the whole session; its labels; and notes."""
     if session.trials is None or len(session.trials) == 0:
         if options.align:
@@ -124,9 +120,7 @@ def _trial_windows(
         times = [name for name, values in columns.items() if values.dtype.kind == "f"]
         picked = match([options.align or "start_time"], times, "align")
         if len(picked) > 1:
-            raise ValueError(
-                f"`align` matches several columns: {listed(times[i] for i in picked)}; name one."
-            )
+            raise ValueError(f"`align` matches several columns: {listed(times[i] for i in picked)}; name one.")
         needed = times[picked[0]]
         windows = columns[needed][:, None] + np.array(options.window)
     elif options.align:
@@ -148,9 +142,7 @@ def _scalar_columns(table: Any) -> dict[str, np.ndarray]:
             if values.dtype.kind in "biuf":
                 columns[name] = values
             elif all(isinstance(value, str | bytes) for value in values):
-                columns[name] = np.array(
-                    [v.decode(errors="replace") if isinstance(v, bytes) else v for v in values]
-                )
+                columns[name] = np.array([v.decode(errors="replace") if isinstance(v, bytes) else v for v in values])
     return columns
 
 

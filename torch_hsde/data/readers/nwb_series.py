@@ -29,9 +29,7 @@ class _Clock:
         elif series.rate > 0:
             self.start, self.step = float(series.starting_time), 1 / float(series.rate)
         else:
-            raise ValueError(
-                f"{series.name} has a rate of {series.rate}; pick another `variable` or `behavior`."
-            )
+            raise ValueError(f"{series.name} has a rate of {series.rate}; pick another `variable` or `behavior`.")
 
     def first_from(self, time: float) -> int:
         """The first sample that is not before `time`."""
@@ -79,11 +77,7 @@ def cut_series(
         first, last = clock.first_from(start), clock.length if stop == np.inf else clock.first_from(stop)
         if first < last:
             first_time = clock.times(first, first + 1)[0]
-            rows = (
-                np.arange(last - first)
-                if places is None
-                else (places[first:last] - places[first]).astype(int)
-            )
+            rows = np.arange(last - first) if places is None else (places[first:last] - places[first]).astype(int)
             rows = rows + bin_index(first_time, start, step)
             trial[rows[rows < length]] = _values(series, first, last, columns)[rows < length]
             start = first_time - rows[0] * step
@@ -105,11 +99,7 @@ def resample(series: Any, starts: np.ndarray, lengths: list[int], width: float) 
     A bin is NaN outside the series, and in a gap of it.
     """
     clock, columns = _Clock(series), list(range(len(column_names(series))))
-    period = (
-        clock.step
-        if clock.timestamps is None
-        else np.median(np.diff(clock.timestamps) if clock.length > 1 else 0)
-    )
+    period = clock.step if clock.timestamps is None else np.median(np.diff(clock.timestamps) if clock.length > 1 else 0)
     trials = []
     for start, length in zip(starts, lengths, strict=True):
         first = max(clock.first_from(start) - 1, 0)

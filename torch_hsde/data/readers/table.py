@@ -11,13 +11,7 @@ from torch_hsde.data.options import Options
 from torch_hsde.data.readers import arrays
 from torch_hsde.data.readers.delimited import load_columns
 from torch_hsde.data.readers.long_table import read_long
-from torch_hsde.data.readers.table_columns import (
-    Columns,
-    constant_columns,
-    distinct,
-    first_values,
-    is_missing,
-)
+from torch_hsde.data.readers.table_columns import Columns, constant_columns, distinct, first_values, is_missing
 from torch_hsde.data.readers.wide_table import read_wide
 from torch_hsde.data.samples import Samples
 
@@ -69,20 +63,14 @@ def read_table(
         if (missing := is_missing(columns[name])).any():
             raise ValueError(f"Column {name!r} is empty in data row {missing.argmax() + 1}; fill it in.")
 
-    keys = {
-        name: values
-        for name, values in (("file", files), (trial, columns.get(trial or "")))
-        if values is not None
-    }
+    keys = {name: values for name, values in (("file", files), (trial, columns.get(trial or ""))) if values is not None}
     rows = _group_rows(list(keys.values()), len(next(iter(columns.values()))))
     labels = {str(name): first_values(values, rows) for name, values in keys.items()}
     others = {name: values for name, values in columns.items() if name not in (time, trial, unit)}
     if unit:
         options.accept("a table of spike times", "unit_column", "window", *_COLUMN_OPTIONS, *also_accept)
         if time is None:
-            raise ValueError(
-                f"No column of spike times was found among {listed(columns)}; give `time_column`."
-            )
+            raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
         labels |= constant_columns(others, rows) if keys else {}
         return read_long(columns, time, unit, rows, labels, options)
     options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
@@ -100,9 +88,7 @@ def _find(columns: Columns, role: str, options: Options) -> str | None:
         taken = [*(options.channels or []), *(options.behavior or [])]
         found = [name for name in names if has_role(name, role) and name not in taken]
     if len(found) > 1:
-        raise ValueError(
-            f"Several columns could give the {role}: {listed(found)}; pick with `{role}_column`."
-        )
+        raise ValueError(f"Several columns could give the {role}: {listed(found)}; pick with `{role}_column`.")
     return found[0] if found else None
 
 

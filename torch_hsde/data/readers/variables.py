@@ -28,9 +28,7 @@ def read_variables(
         load: Fetches a value that is still on disk.
     """
     behavior = _matching(options.behavior or [], variables, "behavior")
-    names = _choose(
-        {name: value for name, value in variables.items() if name not in behavior}, options, default
-    )
+    names = _choose({name: value for name, value in variables.items() if name not in behavior}, options, default)
     data = load(variables[names[0]]) if len(names) == 1 else [load(variables[name]) for name in names]
     if arrays.holds_spike_times(data, options):
         options.accept("spike times", "variable", *arrays.SPIKE_TIME_OPTIONS)
@@ -106,9 +104,7 @@ def _rank(value: Any) -> int:
     if isinstance(value, list):
         deepest = max(map(_rank, value), default=0)
         return deepest + 1 if deepest else 0
-    is_numeric = hasattr(value, "dtype") and (
-        value.dtype.kind in "biufc" or (value.dtype == object and value.ndim > 1)
-    )
+    is_numeric = hasattr(value, "dtype") and (value.dtype.kind in "biufc" or (value.dtype == object and value.ndim > 1))
     return sum(size > 1 for size in value.shape or ()) if is_numeric else 0
 
 

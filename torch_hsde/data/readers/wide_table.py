@@ -21,9 +21,7 @@ def read_wide(
     counters = [name for name in ignored if has_role(name, "counter") and _counts_rows(columns[name], rows)]
     clock = time or next(iter(counters), None)
     if time is None and options.ticks_per_second:
-        raise ValueError(
-            "`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`."
-        )
+        raise ValueError("`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`.")
     if clock is None:
         if any(part[-1] - part[0] >= len(part) for part in rows):
             raise ValueError(
@@ -34,9 +32,7 @@ def read_wide(
     else:
         readings, ticks = (columns[clock], None) if times is None else clock_readings(times, clock, options)
         rows = [part[np.argsort(readings[part], kind="stable")] for part in rows]
-        step, positions = place_on_grid(
-            [readings[part].astype(np.float64) for part in rows], f"Column {clock!r}"
-        )
+        step, positions = place_on_grid([readings[part].astype(np.float64) for part in rows], f"Column {clock!r}")
         bins = sum(places[-1] + 1 for places in positions)
         options.check_size(bins, values.shape[1], 8, f"look for a jump in column {clock!r}")
         trials = [spread(values[part], places) for part, places in zip(rows, positions, strict=True)]
@@ -78,15 +74,11 @@ def _assign_roles(
         channels = [allowed[index] for index in match(options.channels, allowed, "channels")]
     else:
         tags = constant_columns({name: columns[name] for name in signals if has_role(name, "label")}, rows)
-        channels = _guess_channels(
-            {name: columns[name] for name in signals if name not in tags}, rows, options
-        )
+        channels = _guess_channels({name: columns[name] for name in signals if name not in tags}, rows, options)
     rest = {
         name: values
         for name, values in columns.items()
-        if name not in channels
-        and name not in behavior
-        and not (name in numeric and has_role(name, "neural"))
+        if name not in channels and name not in behavior and not (name in numeric and has_role(name, "neural"))
     }
     labels = constant_columns(
         {
@@ -116,13 +108,9 @@ def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) 
     if options.behavior is None:
         suspects = [name for name in columns if has_role(name, "behavior")]
         if 0 < len(suspects) < len(columns):
-            raise ValueError(
-                f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`."
-            )
+            raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
         continuous = [name for name, values in columns.items() if not _are_counts(values)]
-        counts = [
-            n for n, v in columns.items() if n not in continuous and len(np.unique(v[~is_missing(v)])) > 1
-        ]
+        counts = [n for n, v in columns.items() if n not in continuous and len(np.unique(v[~is_missing(v)])) > 1]
         if counts and continuous and options.head is None:
             raise ValueError(
                 f"Some columns hold counts ({listed(counts, 4)}) and some do not ({listed(continuous, 4)}); "

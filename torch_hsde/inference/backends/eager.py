@@ -36,9 +36,7 @@ class Particles(NamedTuple):
         return Particles(state, clock, log_weights), ancestors
 
     def move(self, dynamics: Dynamics) -> "Particles":
-        return Particles(
-            kalman.advance(dynamics, self.state, self.clock), self.clock.tick(), self.log_weights
-        )
+        return Particles(kalman.advance(dynamics, self.state, self.clock), self.clock.tick(), self.log_weights)
 
     def renew(self, dynamics: Dynamics, uniform: Tensor) -> tuple["Particles", Tensor]:
         """The particles after starting the segments that are due, and those segments' lengths (..., P)."""
@@ -116,9 +114,7 @@ class _Step(NamedTuple):
     clock: Clock
 
 
-def _filter_along(
-    dynamics: Dynamics, sites: Sites, paths: Tensor, noise: Tensor | None = None
-) -> list[_Step]:
+def _filter_along(dynamics: Dynamics, sites: Sites, paths: Tensor, noise: Tensor | None = None) -> list[_Step]:
     """The Kalman filter along paths (B, K, T). Standard normal `noise` (B, K, T, 4D) perturbs every input."""
     shape, dim = tuple(paths.shape[:2]), dynamics.latent_dim
     state, clock = kalman.initial_state(dynamics, shape), Clock.start(shape, 0, paths.device)
@@ -147,9 +143,7 @@ def _filter_along(
     return record
 
 
-def _smooth_along(
-    dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool
-) -> Moments:
+def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool) -> Moments:
     (batch, count, steps), dim = paths.shape, dynamics.latent_dim
     final = message = blank = Gaussian._make(torch.zeros_like(part) for part in record[0].state)
     rows = len(dynamics.mark_mean)
@@ -162,9 +156,7 @@ def _smooth_along(
         final = state.where((lengths == step + 1)[:, None], final)
         log_likelihood = log_likelihood + torch.where(inside, innovation.log_likelihood, 0.0)
         smoothed = kalman.combine(state, message).where(inside, blank)
-        mean, covariance = kalman.mix(
-            smoothed.vector[..., : 2 * dim], smoothed.matrix[..., : 2 * dim, : 2 * dim]
-        )
+        mean, covariance = kalman.mix(smoothed.vector[..., : 2 * dim], smoothed.matrix[..., : 2 * dim, : 2 * dim])
         means.append(mean)
         covariances.append(torch.stack([covariance[:, :dim, :dim], covariance[:, dim:, dim:]], 1))
         marks.append(smoothed.vector[..., 2 * dim :])
@@ -178,9 +170,7 @@ def _smooth_along(
             before = record[step - 1].clock
             if statistics:
                 both = torch.stack([message.matrix.diagonal(dim1=-2, dim2=-1), message.vector.square()], -2)
-                noise = noise + (
-                    both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]
-                ).mean(1)
+                noise = noise + (both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]).mean(1)
             message = kalman.undo_advance(message, before)
     return Moments(
         torch.stack(means[::-1], 1),
@@ -194,9 +184,7 @@ def _smooth_along(
     )
 
 
-def smooth(
-    dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False
-) -> Moments:
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
     return _smooth_along(dynamics, _filter_along(dynamics, sites, paths), paths, lengths, statistics)
 
 
@@ -237,6 +225,4 @@ class Stream:
             kalman.mix(state.vector[..., :dim], state.matrix[..., :dim, :dim], log_weights.exp())
             for state, _, log_weights in (filtered, self.cloud)
         ]
-        return torch.stack([mean for mean, _ in moments], 1), torch.stack(
-            [spread for _, spread in moments], 1
-        )
+        return torch.stack([mean for mean, _ in moments], 1), torch.stack([spread for _, spread in moments], 1)

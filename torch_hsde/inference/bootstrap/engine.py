@@ -71,9 +71,7 @@ class BootstrapFilter(Engine):
         self.num_paths = check_count("num_paths", num_paths)
         self.resample_below = check_positive("resample_below", resample_below)
         if self.resample_below > 1:
-            raise ValueError(
-                f"resample_below is a share of the particles; give at most 1, not {resample_below}."
-            )
+            raise ValueError(f"resample_below is a share of the particles; give at most 1, not {resample_below}.")
         if isinstance(proposal, str) and proposal in _PROPOSALS:
             proposal = _PROPOSALS[proposal]()
         if not isinstance(proposal, Proposal):

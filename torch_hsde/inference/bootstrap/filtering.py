@@ -35,9 +35,7 @@ class Particles(NamedTuple):
         y, x = (dynamics.initial_mean + torch.cat(noise.unbind(1), -1) @ root.T).chunk(2, -1)
         shape = tuple(y.shape[:2])
         log_weights = y.new_full(shape, -math.log(shape[1]), dtype=torch.float64)
-        return Particles(
-            y, x, torch.zeros_like(y), Clock.start(shape, dynamics.window, y.device), log_weights
-        )
+        return Particles(y, x, torch.zeros_like(y), Clock.start(shape, dynamics.window, y.device), log_weights)
 
     def resample(self, needed: Tensor, uniform: Tensor) -> tuple["Particles", Tensor]:
         """The particles after resampling the trials where it is `needed` (B,), and their ancestors (B, P)."""
@@ -54,9 +52,7 @@ class Particles(NamedTuple):
 
     def move(self, dynamics: Dynamics, proposal: Proposal, guide: Tensor, noise: Tensor) -> "Particles":
         """Draws the next `(y, x)` from the proposal, and weights by the prior's density over its own."""
-        wait, remaining = (
-            part.to(self.x.dtype)[..., None] for part in (self.clock.wait, self.clock.remaining)
-        )
+        wait, remaining = (part.to(self.x.dtype)[..., None] for part in (self.clock.wait, self.clock.remaining))
         prior = Transition(
             self.y + self.x,
             dynamics.latent_variance.sqrt(),

@@ -118,9 +118,7 @@ def run_filter(
         terms = likelihood(z[:, step], torch.from_numpy(current[:, _Y])).double().contiguous().numpy()
         _reweight(terms, inside, needed, log_weights, weights, log_evidence[step], effective_size[step])
         previous = current
-    return History._make(
-        map(torch.from_numpy, (states, waits, ancestors, weights, log_evidence, effective_size))
-    )
+    return History._make(map(torch.from_numpy, (states, waits, ancestors, weights, log_evidence, effective_size)))
 
 
 @inlined

@@ -27,10 +27,7 @@ def summarize(
     covariance = torch.einsum("ktsi,ktsj->tsij", offsets, offsets) / count
     final, padding = states[reported, -1], steps - length
     initial = final.new_zeros(1 + 2 * dim, 1 + 2 * dim, dtype=torch.float64)
-    events, noise = (
-        initial.new_zeros(len(dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim),
-        initial.new_zeros(2, 2, dim),
-    )
+    events, noise = (initial.new_zeros(len(dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim), initial.new_zeros(2, 2, dim))
     if statistics:
         initial = _scatter(states[:, 0, : 2 * dim]) / count
         starts = paths > 0
@@ -64,9 +61,7 @@ def _noise_moments(dynamics: Dynamics, states: Tensor, paths: Tensor) -> Tensor:
     wait = paths.gather(1, start)[:, :-1, None]
     remaining = wait - (step - start)[:, :-1, None]
     shape = bridge_shape(wait, remaining, torch.float64)
-    (y, x, mark), (next_y, next_x, _) = (
-        part.double().chunk(3, -1) for part in (states[:, :-1], states[:, 1:])
-    )
+    (y, x, mark), (next_y, next_x, _) = (part.double().chunk(3, -1) for part in (states[:, :-1], states[:, 1:]))
     residuals = next_y - y - x, next_x - x - (mark - x) / remaining
     variances = dynamics.latent_variance.double().expand_as(y), shape * dynamics.bridge_variance
     sums = []

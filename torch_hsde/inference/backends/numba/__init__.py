@@ -83,9 +83,7 @@ def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor
     return torch.from_numpy(probability)
 
 
-def smooth(
-    dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False
-) -> Moments:
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
     (batch, count, steps), dim = paths.shape, dynamics.latent_dim
     parameters, inputs = _parameters(dynamics), [_array(part) for part in (*sites, lengths, paths)]
     dtype = parameters.feedback.dtype
@@ -121,9 +119,7 @@ class Stream:
     """One island for each of `batch` streams, stepped a site at a time."""
 
     def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
-        self.parameters = Parameters._make(
-            np.copy(part) if np.ndim(part) else part for part in _parameters(dynamics)
-        )
+        self.parameters = Parameters._make(np.copy(part) if np.ndim(part) else part for part in _parameters(dynamics))
         self.islands = [_island(dynamics, particles) for _ in range(batch)]
 
     def step(self, sites: Sites | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:

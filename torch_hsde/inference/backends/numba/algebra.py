@@ -20,9 +20,7 @@ def dot(left: View, row: int, right: View, other: int, start: int, stop: int) ->
 
 
 @inlined
-def _put(
-    out: View, i: int, j: int, repeated: int, subtract: bool, first: Any, second: Any, third: Any
-) -> None:
+def _put(out: View, i: int, j: int, repeated: int, subtract: bool, first: Any, second: Any, third: Any) -> None:
     """Stores three cells of a row, or subtracts from those that are not among the `repeated` first."""
     if not subtract:
         out[i, j], out[i, j + 1], out[i, j + 2] = first, second, third
@@ -77,9 +75,7 @@ def multiply(out: View, left: View, right: View, rows: int, columns: int, depth:
 
 
 @routine
-def subtract_product(
-    out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool
-) -> None:
+def subtract_product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
     """`out -= left right'`."""
     _product(out, left, right, rows, columns, depth, lower, True)
 

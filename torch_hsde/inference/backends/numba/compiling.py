@@ -48,9 +48,7 @@ class _Notice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         ours = str(started.data["dispatcher"].py_func.__module__).startswith("torch_hsde.")
         if ours and self.unsaid.acquire(blocking=False):
-            print(
-                "torch-hsde: compiling the CPU kernels; later runs reuse them.", file=sys.stderr, flush=True
-            )
+            print("torch-hsde: compiling the CPU kernels; later runs reuse them.", file=sys.stderr, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
         """Nothing to add."""

@@ -79,10 +79,7 @@ def _resample(model: Model, island: Island, uniform: float, ancestors: np.ndarra
             ancestors[particle] = parent
         for row in range(clocks.shape[1]):
             clocks[1 - side, row, particle] = clocks[side, row, parent]
-        source, target = (
-            block(old, parent // LANES * (last + 1), 0),
-            block(new, particle // LANES * (last + 1), 0),
-        )
+        source, target = (block(old, parent // LANES * (last + 1), 0), block(new, particle // LANES * (last + 1), 0))
         source_lane, target_lane = parent % LANES, particle % LANES
         for i in range(last + 1):
             for j in range(min(i + 1, last)):
@@ -161,10 +158,7 @@ def _sweep(model: Model, island: Island, drawn: np.ndarray, factor: View, target
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""
     dim, count, side, log_weights = model.dim, len(island.weights), island.side[0], island.log_weights
     rows, tiles = island.clocks.shape[1], island.clocks.shape[2] // LANES
-    states, innovation = (
-        _states(dim, island, side),
-        lane_view(island.workspace, steps.scratch_cells(dim), dim),
-    )
+    states, innovation = (_states(dim, island, side), lane_view(island.workspace, steps.scratch_cells(dim), dim))
     clocks, waits = lane_view(island.clocks, side * rows * tiles, tiles), lane_view(drawn, 0, tiles)
     for tile in range(tiles):
         state, live = block(states, tile * (3 * dim + 1), 0), min(LANES, count - tile * LANES)
@@ -233,9 +227,7 @@ def _mix(dim: int, island: Island, mean: np.ndarray, covariance: np.ndarray) -> 
         for i in range(dim):
             for j in range(i + 1):
                 between = (state[last, i, lane] - mean[i]) * (state[last, j, lane] - mean[j])
-                covariance[j, i] = covariance[i, j] = covariance[i, j] + weight * (
-                    state[i, j, lane] + between
-                )
+                covariance[j, i] = covariance[i, j] = covariance[i, j] + weight * (state[i, j, lane] + between)
 
 
 @kernel

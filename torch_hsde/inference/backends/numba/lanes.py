@@ -56,11 +56,7 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
 def _address(builder: Any, kind: View, view: Any, row: Any, column: Any, *lane: Any) -> Any:
     data, stride = cgutils.unpack_tuple(builder, view, 2)
     slow, fast = (column, row) if kind.transposed else (row, column)
-    for offset in (
-        builder.mul(slow, stride),
-        builder.mul(fast, fast.type(1 if kind.shared else LANES)),
-        *lane,
-    ):
+    for offset in (builder.mul(slow, stride), builder.mul(fast, fast.type(1 if kind.shared else LANES)), *lane):
         data = builder.gep(data, [offset], inbounds=True)
     return data
 
@@ -225,9 +221,7 @@ def split_exponent(typing: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         bits = builder.bitcast(values[0], whole)
-        fraction = builder.or_(
-            builder.and_(bits, whole([2**digits - 1] * LANES)), whole([bias << digits] * LANES)
-        )
+        fraction = builder.or_(builder.and_(bits, whole([2**digits - 1] * LANES)), whole([bias << digits] * LANES))
         exponent = builder.sub(builder.lshr(bits, whole([digits] * LANES)), whole([bias] * LANES))
         exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), values[0].type)
         return context.make_tuple(builder, result, [builder.bitcast(fraction, values[0].type), exponent])

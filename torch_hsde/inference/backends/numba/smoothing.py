@@ -211,9 +211,7 @@ def smooth_trials(parameters: Parameters, workspace: np.ndarray, clock_memory: n
         for step in range(longest - 1, -1, -1):
             slot = step % CHUNK
             if slot == CHUNK - 1 and step < longest - 1:
-                _filter_chunk(
-                    model, memory, factor, target, lanes, clocks, step - slot, step + 1, log_likelihood
-                )
+                _filter_chunk(model, memory, factor, target, lanes, clocks, step - slot, step + 1, log_likelihood)
             _set_control(model, clocks, step)
             state, renewed = block(memory.states, slot * (last + 1), 0), any_lane(model.control, DUE, 0)
             size = last if statistics and renewed else 2 * dim

@@ -8,16 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.inference.backends.numba.algebra import (
-    View,
-    clear,
-    copy,
-    dot,
-    log,
-    mirror,
-    multiply,
-    subtract_product,
-)
+from torch_hsde.inference.backends.numba.algebra import View, clear, copy, dot, log, mirror, multiply, subtract_product
 from torch_hsde.inference.backends.numba.compiling import inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,

@@ -34,9 +34,7 @@ def weigh_events(ancestors: np.ndarray, waits: np.ndarray, weights: np.ndarray, 
                 total = 0.0
                 for particle in range(count):
                     forebear = lineage[particle]
-                    total += weights[trial, island, source, particle] * (
-                        waits[trial, island, step, forebear] > 0
-                    )
+                    total += weights[trial, island, source, particle] * (waits[trial, island, step, forebear] > 0)
                     lineage[particle] = ancestors[trial, island, step, forebear]
                 if step < (block + 1) * lag:
                     probability[trial, island, step] = total

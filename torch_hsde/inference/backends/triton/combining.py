@@ -78,10 +78,7 @@ def mix_paths(
     seen = tl.full((), 0.0, states.dtype.element_ty)
     for number in range(count):
         path = trial * count + number
-        state, message = (
-            locate(states, path * room + offset, width),
-            locate(messages, path * room + offset, width),
-        )
+        state, message = (locate(states, path * room + offset, width), locate(messages, path * room + offset, width))
         own, strip = _smoothed_mean(state, message, live, part, width)
         if part == 2:
             tl.store(marks + (path * steps + step[:, None]) * dim + index, own, wanted)
@@ -122,11 +119,7 @@ def sum_events(
     """
     path, block = tl.program_id(0).to(tl.int64), tl.program_id(1) + tl.arange(0, 1)
     part = (block >= 1).to(tl.int32) + (block >= 3).to(tl.int32)
-    other, index, live = (
-        block - part * (part + 1) // 2,
-        tl.arange(0, width)[None, :],
-        tl.full((1,), 1, tl.int1),
-    )
+    other, index, live = (block - part * (part + 1) // 2, tl.arange(0, width)[None, :], tl.full((1,), 1, tl.int1))
     square = (block * width + index[:, :, None]) * width + index[:, None, :]
     owns_vector, owns_counter = (other == 0)[:, None], block == 0
     for offset in range(tl.minimum(tl.load(lengths + path // count).to(tl.int32) - begin, room)):

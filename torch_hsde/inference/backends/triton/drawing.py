@@ -40,9 +40,7 @@ def choose_ancestors(
 
 
 @triton.jit
-def draw_waits(
-    law: WaitLaw, row: tl.tensor, uniform: tl.tensor, due: tl.tensor, support: tl.tensor
-) -> tl.tensor:
+def draw_waits(law: WaitLaw, row: tl.tensor, uniform: tl.tensor, due: tl.tensor, support: tl.tensor) -> tl.tensor:
     """Waits (S,) from the table's `row` (S,) where `due` (S,), and 0 elsewhere."""
     cumulative = law.cumulative + row.to(tl.int64) * support
     return tl.where(due, _count_at_most(cumulative, support - 1, uniform, due) + 1, 0)

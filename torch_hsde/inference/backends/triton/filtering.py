@@ -101,9 +101,7 @@ def filter_islands(
     evidence, size = tl.full((), 0.0, tl.float64), tl.full((), 0.0, tl.float64)
     for step in range(length):
         old, new, moment = 2 * island + step % 2, 2 * island + (step + 1) % 2, island * steps + step
-        parent, log_weights = choose_ancestors(
-            log_weights, tl.load(uniforms + 2 * moment), cumulative, particles, span
-        )
+        parent, log_weights = choose_ancestors(log_weights, tl.load(uniforms + 2 * moment), cumulative, particles, span)
         turn = tl.load(clocks + old * clock_cells + _STARTED * span + parent, live, 0) % _TURNS
         uniform = tl.load(uniforms + 2 * moment + 1) + tl.load(offsets + turn * span + particle)
         wait = _start_segments(
@@ -125,13 +123,7 @@ def filter_islands(
                 row = tl.minimum(tl.load(clock + _STARTED * span, used, 1), mark_rows) - 1
                 state = renew(model, state, due, row, dim, width)
             state, log_likelihood = update(
-                state,
-                factor + site * dim * dim,
-                target + site * dim,
-                tl.full((1,), 1, tl.int1),
-                None,
-                dim,
-                width,
+                state, factor + site * dim * dim, target + site * dim, tl.full((1,), 1, tl.int1), None, dim, width
             )
             tl.store(likelihoods + lane, log_likelihood.to(tl.float64), used)
             pull, shape = bridge(
@@ -152,9 +144,7 @@ def filter_islands(
         evidence += gained
         size += 1.0 / tl.sum(share * share, 0)
         if ((step + 1) % lag == 0) | (step + 1 == length):
-            tl.store(
-                weights + (island * tl.cdiv(steps, lag) + step // lag) * particles + particle, share, live
-            )
+            tl.store(weights + (island * tl.cdiv(steps, lag) + step // lag) * particles + particle, share, live)
     tl.store(log_evidence + island, evidence)
     tl.store(effective_size + island, size / length.to(tl.float64))
 
@@ -180,9 +170,7 @@ def run_filter(
     for group in trial_groups(batch, 2 * islands * particles * cells(width) * initial.element_size()):
         programs = len(lengths[group]) * islands
         states = initial.repeat(programs, 2, particles, 1)
-        clocks = lengths.new_zeros(
-            programs, 2, _WAITS.value + max(dynamics.window, 1), span, dtype=torch.int32
-        )
+        clocks = lengths.new_zeros(programs, 2, _WAITS.value + max(dynamics.window, 1), span, dtype=torch.int32)
         launch(
             filter_islands, (programs,), warps, model, law,
             *(part[group].contiguous() for part in (*sites, lengths, uniforms)),

@@ -59,9 +59,7 @@ class WaitLaw(NamedTuple):
     def of(dynamics: Dynamics) -> "WaitLaw":
         probability = dynamics.wait_log_prob.exp().contiguous()
         cumulative = probability.cumsum(-1)
-        return WaitLaw(
-            probability, cumulative / cumulative[:, -1:], probability.new_full((1,), dynamics.repulsion)
-        )
+        return WaitLaw(probability, cumulative / cumulative[:, -1:], probability.new_full((1,), dynamics.repulsion))
 
 
 def initial_state(dynamics: Dynamics) -> Tensor:

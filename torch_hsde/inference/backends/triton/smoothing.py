@@ -141,9 +141,7 @@ def _smooth_group(dynamics: Dynamics, record: _Record, statistics: bool, out: Mo
 
 
 @torch.no_grad()
-def smooth(
-    dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False
-) -> Moments:
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
     """See `types.Backend.smooth`."""
     (batch, count, steps), dim, rows = paths.shape, dynamics.latent_dim, len(dynamics.mark_mean)
     working, double = sites.factor.new_zeros, dynamics.wait_log_prob.new_zeros
@@ -160,9 +158,7 @@ def smooth(
     )
     sums_bytes = 8 * (rows + 1) * cells(padded_width(dim)) * statistics
     for group in trial_groups(batch, count * (math.isqrt(steps) * _record_bytes(dynamics) + sums_bytes)):
-        factor, target, own_lengths, own_paths = (
-            part[group].contiguous() for part in (*sites, lengths, paths.int())
-        )
+        factor, target, own_lengths, own_paths = (part[group].contiguous() for part in (*sites, lengths, paths.int()))
         _smooth_group(
             dynamics,
             _Record(dynamics, Sites(factor, target), own_lengths, own_paths),

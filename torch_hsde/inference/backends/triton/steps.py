@@ -71,9 +71,7 @@ def advance(model: Model, state: Blocks, pull: tl.tensor, shape: tl.tensor, widt
 
 
 @triton.jit
-def _feed_back(
-    model: Model, on_y: tl.tensor, on_x: tl.tensor, dim: tl.tensor, width: tl.constexpr
-) -> tl.tensor:
+def _feed_back(model: Model, on_y: tl.tensor, on_x: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> tl.tensor:
     """`[on_y, on_x] feedback'`; all (L, W, W)."""
     index = tl.arange(0, width)[None, None, :]
     product = tl.full(on_y.shape, 0.0, on_y.dtype)
@@ -85,9 +83,7 @@ def _feed_back(
 
 
 @triton.jit
-def renew(
-    model: Model, state: Blocks, due: tl.tensor, row: tl.tensor, dim: tl.tensor, width: tl.constexpr
-) -> Blocks:
+def renew(model: Model, state: Blocks, due: tl.tensor, row: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
     """Replaces the mark by that of the mark table's `row` (L,) where `due` (L,)."""
     index = tl.arange(0, width)
     square = index[None, :, None] * width + index[None, None, :]
@@ -97,9 +93,7 @@ def renew(
     my = _transposed(_feed_back(model, state.yy, _transposed(state.xy), dim, width))
     mx = _transposed(_feed_back(model, state.xy, state.xx, dim, width))
     in_block = due[:, None, None]
-    mm = tl.load(
-        model.mark_covariance + row.to(tl.int64)[:, None, None] * width * width + square, in_block, 0.0
-    )
+    mm = tl.load(model.mark_covariance + row.to(tl.int64)[:, None, None] * width * width + square, in_block, 0.0)
     mm = _symmetric(mm + _feed_back(model, my, mx, dim, width))
     return _where(due, Blocks(state.y, state.x, m, state.yy, state.xy, state.xx, my, mx, mm), state)
 
@@ -161,9 +155,7 @@ def update(
 
 
 @triton.jit
-def undo_update(
-    message: Blocks, innovation: tl.tensor, live: tl.tensor, dim: tl.tensor, width: tl.constexpr
-) -> Blocks:
+def undo_update(message: Blocks, innovation: tl.tensor, live: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
     """Carries the message back across `update`, from what that wrote at the pointers `innovation` (L,)."""
     y, x, m, yy, xy, xx, my, mx, mm = message
     xm = _transposed(mx)

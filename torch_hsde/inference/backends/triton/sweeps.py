@@ -65,9 +65,7 @@ def sweep_forward(
         if tl.max(fresh, 0) > 0:
             state = renew(model, state, due, tl.minimum(started, mark_rows) - 1, dim, width)
         innovation = innovations + entry * dim * (5 * width)
-        state, gained = update(
-            state, factor + site * dim * dim, target + site * dim, live, innovation, dim, width
-        )
+        state, gained = update(state, factor + site * dim * dim, target + site * dim, live, innovation, dim, width)
         summed += tl.where(live, gained, 0.0).to(tl.float64)
         store(locate(states, entry, width), state, live, width)
         tl.store(clocks + 3 * entry, wait, live)

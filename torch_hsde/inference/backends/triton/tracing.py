@@ -82,10 +82,7 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
     """See `types.Backend.event_probability`. Unlike the torch backend's on CUDA, it adds in a fixed order."""
     batch, islands, steps, particles = genealogy.waits.shape
-    probability, span = (
-        lengths.new_zeros(batch, islands, steps, dtype=torch.float64),
-        particle_span(particles),
-    )
+    probability, span = (lengths.new_zeros(batch, islands, steps, dtype=torch.float64), particle_span(particles))
     launch(
         weigh_events, (batch * islands * triton.cdiv(steps, lag),), span // 128,
         *(part.contiguous() for part in (*genealogy[:3], lengths)), probability,
