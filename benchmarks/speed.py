@@ -94,7 +94,8 @@ def gpfa(device: str) -> None:
     (score, ours), (peer_score, theirs) = (protocols.score_hsde(split, 12, 0), protocols.score_gpfa(split, 12, 0))
     report(
         "Default fit of the reach data, D = 12, against GPFA",
-        f"{ours / theirs:.2f} of its time ({ours:.1f} s for {score:.3f} bits per spike; {theirs:.1f} s for {peer_score:.3f})",
+        f"{ours / theirs:.2f} of its time ({ours:.1f} s for {score:.3f} bits per spike; "
+        f"{theirs:.1f} s for {peer_score:.3f})",
     )
 
 

@@ -22,6 +22,7 @@ from lightning_modules.seeds import check_seed, iteration_seed
 from lightning_modules.summary import EpochSummary
 from lightning_modules.survey import count_observed, survey
 from torch_hsde import HSDE, Posterior, storage
+from torch_hsde.learning.convergence import warn_if_diverged
 from torch_hsde.learning.em import ExpectationMaximization
 
 TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
@@ -179,6 +180,7 @@ class HSDEModule(LightningModule):
     def on_train_end(self) -> None:
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
+            warn_if_diverged(self.history, self.num_observed)
 
     def _score_batch(self, batch: TrialBatch) -> None:
         if self._score is None:

@@ -98,11 +98,12 @@ def test_an_artefact_is_set_aside_with_a_warning(data, where, least):
 
 @pytest.mark.parametrize("link", ["exp", "softplus"])
 @pytest.mark.filterwarnings("ignore:.*did not settle")
-def test_a_count_of_1000_that_is_kept_stays_finite(link):
+@pytest.mark.parametrize("where", [(3, 20, 5), (3, 20)], ids=["one channel", "all channels"])
+def test_a_count_of_1000_that_is_kept_does_not_derail_the_fit(link, where):
     z = counts()
-    z[3, 20, 5] = 1000
+    z[where] = 1000
     _, rates = infer(quick_fit(z, head=PoissonHead(30, 3, link=link, screen_artefacts=False)), z)
-    assert rates.mean() == pytest.approx(z.mean(), rel=0.5)
+    assert rates.mean() == pytest.approx(z.mean(), rel=0.2)
 
 
 @pytest.mark.parametrize("link", ["exp", "softplus"])

@@ -55,6 +55,7 @@ def test_the_tabulated_heads_equal_the_heads(kind):
     quick, general = likelihood_of(observer), Likelihood(observer)
     assert type(quick) is not Likelihood and model.head.row_covariance.any()
     assert_close(quick.sites(*arguments), general.sites(*arguments))
+    arguments = z, rng.standard_normal((6, 2)), *arguments[1:]
     assert_close(quick.distance(*arguments), general.distance(*arguments))
 
 

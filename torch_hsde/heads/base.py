@@ -154,8 +154,8 @@ class Head(nn.Module):
         lowest = torch.linalg.eigvalsh(precision.nan_to_num())[:, 0].clamp(max=0)
         return precision - 1.1 * lowest[:, None, None] * torch.eye(self.latent_dim).to(precision), gradient
 
-    def distance(self, z: Tensor, shift: Tensor, widening: Tensor) -> Tensor | None:
-        """(N,) how far a belief moves when its mean gains `shift` and its covariance `widening`.
+    def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor | None:
+        """(N,) how far a belief moves when its `mean` gains `shift` and its covariance `widening`.
 
         A site can be trusted up to a distance of about 1. None leaves the measure to the engine.
         """

@@ -13,9 +13,10 @@ from torch_hsde.heads.base import channel_moments, channel_quantiles
 from torch_hsde.heads.linear import LinearHead, outer
 from torch_hsde.parameters import check_choice
 
-_LOWEST, _HIGHEST = -40.0, 25.0  # on what is exponentiated, so that float32 neither overflows nor reaches 0
+LOWEST, HIGHEST = -40.0, 25.0  # on what is exponentiated, so that float32 neither overflows nor reaches 0
 _ARTEFACT_FACTOR = 30.0
 _KNEE_SHARE = 0.5  # of the rate at which the typical spike is fired
+LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
 _FITTING_NODES, _PREDICTING_NODES = 3, 9
 
 
@@ -25,15 +26,19 @@ def _normal_quadrature(count: int) -> tuple[list[float], list[float]]:
     return nodes.tolist(), (weights / weights.sum()).tolist()
 
 
+def _deviation(variance: Tensor) -> Tensor:
+    return variance.clamp(min=LEAST_VARIANCE).sqrt()
+
+
 def _nodes(predictor: Tensor, variance: Tensor, count: int) -> list[tuple[Tensor, float]]:
     """Gauss-Hermite values (N, M) of a Gaussian predictor, each with its weight."""
-    deviation = variance.clamp(min=1e-12).sqrt()
+    deviation = _deviation(variance)
     pairs = zip(*_normal_quadrature(count), strict=True)
-    return [(predictor.add(deviation, alpha=node).clamp(min=_LOWEST), weight) for node, weight in pairs]
+    return [(predictor.add(deviation, alpha=node).clamp(min=LOWEST), weight) for node, weight in pairs]
 
 
 def _expected_exp(predictor: Tensor, variance: Tensor) -> Tensor:
-    return predictor.add(variance, alpha=0.5).clamp(_LOWEST, _HIGHEST).exp()
+    return predictor.add(variance, alpha=0.5).clamp(LOWEST, HIGHEST).exp()
 
 
 class PoissonHead(LinearHead):
@@ -79,8 +84,8 @@ class PoissonHead(LinearHead):
     def mean(self, y: Tensor) -> Tensor:
         predictor = linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
         if self.link == "exp":
-            return (predictor + math.log(self.dt)).clamp(_LOWEST, _HIGHEST).exp()
-        return self.dt * self.knee * softplus(predictor.clamp(min=_LOWEST))
+            return (predictor + math.log(self.dt)).clamp(LOWEST, HIGHEST).exp()
+        return self.dt * self.knee * softplus(predictor.clamp(min=LOWEST))
 
     def log_prob(self, z: Tensor, y: Tensor) -> Tensor:
         count = self.mean(y)
@@ -150,23 +155,23 @@ class PoissonHead(LinearHead):
             expected = seen * _expected_exp(predictor, variance)
             return counts - expected, expected
         exposure = seen * (self.knee.to(mean.dtype) * self.dt)
-        slope, curvature = torch.zeros_like(predictor), torch.zeros_like(predictor)
-        for node, weight in _nodes(predictor, variance, _FITTING_NODES):
-            rise = node.sigmoid()
-            log_rise = rise / softplus(node)
-            gain = counts * log_rise
-            own_slope = gain - exposure * rise
-            slope = slope.add(own_slope, alpha=weight)
-            curvature = curvature.add(gain * log_rise - own_slope * (1 - rise), alpha=weight)
-        return slope, curvature.clamp(min=0)  # concave but for rounding
+        slopes = []
+        for node, _ in _nodes(predictor, variance, _FITTING_NODES):
+            slopes.append(node.sigmoid() * (counts / softplus(node) - exposure))
+        low, middle, high = slopes
+        # The secant is the quadrature's own derivative by the variance. Second derivatives at the nodes would
+        # miss a bend that lies between them.
+        curvature = (low - high) / (12**0.5 * _deviation(variance))
+        return (low + 4 * middle + high) / 6, curvature.clamp(min=0)  # concave but for rounding
 
-    def distance(self, z: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
+    def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         """Roughly the largest change in an observed channel's log rate."""
         weight = self.weight.to(shift.dtype)
+        moved, widened = shift @ weight.T, 0.5 * widening.flatten(1) @ outer(weight).flatten(1).T
         if self.link == "softplus":
-            weight = weight / (1 + self.center / (self.knee * self.dt))[:, None]
-        change = torch.addmm(shift @ weight.T, widening.flatten(1), outer(weight).flatten(1).T, alpha=0.5)
-        return (change.abs() * ~z.isnan()).amax(-1)
+            flattening = 1 + linear(mean, weight, self.bias.to(shift.dtype)).abs()
+            moved, widened = moved / flattening, widened / flattening.square()
+        return ((moved + widened).abs() * ~z.isnan()).amax(-1)
 
 
 def _count_near_spikes(z: Tensor) -> Tensor:

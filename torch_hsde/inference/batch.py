@@ -37,6 +37,10 @@ class Batch(NamedTuple):
             return rows.unflatten(0, tuple(self.inside.shape))
         return rows.new_full((*self.inside.shape, *rows.shape[1:]), fill).index_put_((self.inside,), rows)
 
+    def per_row(self, values: Tensor) -> Tensor:
+        """(N,) from (B,)."""
+        return self.pack(values[:, None].expand_as(self.inside))
+
     def sum_by_trial(self, values: Tensor) -> Tensor:
         """(B,) float64 from (N,)."""
         return self.unpack(values.double()).sum(1)

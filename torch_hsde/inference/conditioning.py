@@ -12,22 +12,22 @@ from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, observe, without_autocast
 from torch_hsde.inference.rao_blackwell import needs_float64
-from torch_hsde.inference.sites import Belief
-from torch_hsde.inference.types import Sites
+from torch_hsde.inference.sites import Belief, Smoothed
 from torch_hsde.parallel import own_threads
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits
 
 
-def _prepare(process: LatentProcess, head: Head, batch: Batch, backend: str) -> tuple[Dynamics, Sites]:
+def _smooth(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, name: str) -> tuple[Dynamics, Smoothed]:
+    """What the default engine does once it has its `paths` (B, K, T), on the backend `name`."""
     observer = observe(process, head)
     dynamics = process.dynamics(observer.dtype)
-    belief = observer.settle(batch, dynamics, select_backend(backend, dynamics, 1), process.envelope[0])
+    belief = observer.settle(batch, dynamics, select_backend(name, dynamics, 1), process.envelope[0])
     sites = observer.sites(batch, belief, observer.dtype)
     if needs_float64(dynamics, sites):
-        return process.dynamics(torch.float64), observer.sites(batch, belief, torch.float64)
-    return dynamics, sites
+        dynamics, sites = process.dynamics(torch.float64), observer.sites(batch, belief, torch.float64)
+    return dynamics, observer.smooth(batch, dynamics, select_backend(name, dynamics, 1), belief, sites, paths)
 
 
 def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, backend: str) -> Estimate:
@@ -35,8 +35,7 @@ def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, b
 
     By Fisher's identity, that mean's gradient estimates the gradient of `log p(z)`.
     """
-    dynamics, sites = _prepare(process, head, batch, backend)
-    moments = select_backend(backend, dynamics, 1).smooth(dynamics, sites, batch.lengths, paths)
+    dynamics, (moments, sites, _, _) = _smooth(process, head, batch, paths, backend)
     if (longest := int(paths.max())) > dynamics.wait_log_prob.shape[1]:
         dynamics = dynamics._replace(wait_log_prob=process.waits.log_prob(longest))
     joint = (moments.log_likelihood + path_log_prob(dynamics, segment_waits(paths))).mean(1)
@@ -46,7 +45,8 @@ def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, b
 
 def draw_latents(process: LatentProcess, head: Head, batch: Batch, path: Tensor, noise: Tensor) -> Tensor:
     """A joint draw of `y` (B, T, D) in users' coordinates, given `path` (B, T) and normals (B, T, 4D)."""
-    dynamics, sites = _prepare(process, head, batch, "torch" if torch.is_grad_enabled() else "auto")
+    backend = "torch" if torch.is_grad_enabled() and not head.exact_sites else "auto"
+    dynamics, (_, sites, _, _) = _smooth(process, head, batch, path[:, None], backend)
     own = eager.sample(dynamics, sites, batch.lengths, path, noise.to(sites.target))
     return process.frame.points(own.to(observe(process, head).dtype)) * batch.inside[..., None]
 

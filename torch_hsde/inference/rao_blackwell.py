@@ -102,12 +102,10 @@ class RaoBlackwellFilter(Engine):
         effective_size = genealogy.effective_size.sum(1)
         del genealogy, uniforms
 
-        moments = backend.smooth(dynamics, sites, lengths, paths, statistics=training is not None)
-        marginals = Belief.of(batch, moments)
-        log_evidence = log_evidence + observer.evidence_gap(batch, sites, marginals)
-        following = None
-        if training and not head.exact_sites:
-            following, _ = observer.approach(batch.rows, belief, marginals, torch.ones_like(belief.mean[:, 0]))
+        moments, sites, following, gain = observer.smooth(
+            batch, dynamics, backend, belief, sites, paths, statistics=training is not None
+        )
+        log_evidence = log_evidence + gain + observer.evidence_gap(batch, sites, Belief.of(batch, moments))
         return Estimate(moments, paths, probability, log_evidence, effective_size, following)
 
 

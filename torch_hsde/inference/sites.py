@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.kalman import apply
+from torch_hsde.inference.kalman import Gaussian, apply
 from torch_hsde.inference.types import Backend, Moments, Sites
 from torch_hsde.parallel import map_rows
 from torch_hsde.process.dynamics import Dynamics
@@ -16,6 +16,7 @@ from torch_hsde.process.latent import Frame
 
 _MOST_PASSES = 60
 _TOLERANCE = 0.02  # on the root mean square of `Head.distance` over a trial
+_STALE_DISTANCE = 2.0  # at any one step
 
 
 class Belief(NamedTuple):
@@ -29,8 +30,28 @@ class Belief(NamedTuple):
         dim = moments.covariance.shape[-1]
         return Belief(batch.pack(moments.mean[..., :dim]), batch.pack(moments.covariance[:, :, 0]))
 
+    def where(self, condition: Tensor, other: "Belief") -> "Belief":
+        """This in the rows where `condition` (N,) holds, and `other` in the rest."""
+        return Belief._make(Gaussian(*self).where(condition, Gaussian(*other)))
+
     def to(self, dtype: torch.dtype) -> "Belief":
         return Belief(self.mean.to(dtype), self.covariance.to(dtype))
+
+
+class Smoothed(NamedTuple):
+    """The result of `Observer.smooth`.
+
+    Attributes:
+        moments: of the mixture over the paths.
+        sites: those that led to them.
+        following: where to take the sites next time; None if they are exact.
+        gain: (B,) what taking some sites again added to the paths' mean log likelihood.
+    """
+
+    moments: Moments
+    sites: Sites
+    following: Belief | None
+    gain: Tensor
 
 
 class Observer(NamedTuple):
@@ -71,9 +92,11 @@ class Observer(NamedTuple):
         rows = (batch.rows, *map(batch.pack, sites), *belief)
         return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=self.head.row_size)))
 
-    def distance(self, z: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
+    def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         """(N,) how far a belief moves; without a measure from the head, in the latents' own unit scale."""
-        own = self.head.distance(z, self.frame.vectors(shift), self.frame.covariances(widening))
+        own = self.head.distance(
+            z, self.frame.points(mean), self.frame.vectors(shift), self.frame.covariances(widening)
+        )
         return 2 * shift.abs().amax(-1) + widening.abs().amax((-2, -1)) if own is None else own
 
     def approach(self, z: Tensor, belief: Belief, goal: Belief, rate: Tensor) -> tuple[Belief, Tensor]:
@@ -86,7 +109,7 @@ class Observer(NamedTuple):
         def move(z: Tensor, rate: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             mean, covariance, goal_mean, goal_covariance = rows
             shift, widening = goal_mean - mean, goal_covariance - covariance
-            distance = self.distance(z, shift, widening)
+            distance = self.distance(z, mean, shift, widening)
             share = rate / distance.clamp(min=1)
             return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
 
@@ -101,31 +124,66 @@ class Observer(NamedTuple):
         return Belief(mean, (0.01 * torch.eye(len(center)).to(mean)).expand(rows, -1, -1))
 
     def settle(self, batch: Batch, dynamics: Dynamics, backend: Backend, center: Tensor) -> Belief:
-        """The belief at which to take the sites of new data: damped passes with evenly spaced events.
-
-        Each trial stops by itself, so that it settles as it would alone.
-        """
+        """The belief at which to take the sites of new data: damped passes with evenly spaced events."""
         belief = self.first_belief(len(batch.rows), center)
         if self.head.exact_sites:
             return belief
-        paths, active = (even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool))
+        paths, everyone = even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool)
+        belief, unsettled = self.iterate(batch, dynamics, backend, belief, paths, everyone)
+        if unsettled.any():
+            warnings.warn(
+                f"The Gaussian approximation did not settle in {int(unsettled.sum())} of {len(unsettled)} trials, "
+                "so their latents are rough. Check that these data resemble the training data.",
+                stacklevel=2,
+            )
+        return belief
+
+    def iterate(
+        self, batch: Batch, dynamics: Dynamics, backend: Backend, belief: Belief, paths: Tensor, active: Tensor
+    ) -> tuple[Belief, Tensor]:
+        """Alternates sites and smoothing along `paths` (B, K, T) for the trials `active` (B,).
+
+        Each trial stops by itself, so that it settles as it would alone.
+
+        Returns:
+            The belief, and the trials (B,) that have not settled.
+        """
         for done in range(_MOST_PASSES):
             sites = self.sites(batch, belief, dynamics.feedback.dtype)
             goal = Belief.of(batch, backend.smooth(dynamics, sites, batch.lengths, paths))
             # Rates and variances can chase each other, which shorter steps cure.
-            rate = batch.pack(active[:, None].expand_as(batch.inside)) * (
-                1.0 if done < 5 else 0.7 if done < 15 else 0.4
-            )
+            rate = batch.per_row(active) * (1.0 if done < 5 else 0.7 if done < 15 else 0.4)
             belief, distance = self.approach(batch.rows, belief, goal, rate)
             active = active & (batch.sum_by_trial(distance.square()) > _TOLERANCE**2 * batch.lengths)
             if not active.any():
-                return belief
-        warnings.warn(
-            f"The Gaussian approximation did not settle in {int(active.sum())} of {len(active)} trials, so "
-            "their latents are rough. Check that these data resemble the training data.",
-            stacklevel=2,
-        )
-        return belief
+                break
+        return belief, active
+
+    def smooth(
+        self,
+        batch: Batch,
+        dynamics: Dynamics,
+        backend: Backend,
+        belief: Belief,
+        sites: Sites,
+        paths: Tensor,
+        statistics: bool = False,
+    ) -> Smoothed:
+        """Smooths along `paths` (B, K, T) with `sites`, which were taken at `belief`.
+
+        Far from there a site is wrong, and the result overshoots. That happens when the paths follow a burst
+        better than even spacing did, or after a long M-step. Such trials get new sites, along their paths.
+        """
+        first = backend.smooth(dynamics, sites, batch.lengths, paths, statistics)
+        moments, following = first, None
+        if not self.head.exact_sites:
+            whole_way = torch.ones_like(belief.mean[:, 0])
+            following, distance = self.approach(batch.rows, belief, Belief.of(batch, first), whole_way)
+            if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
+                following, _ = self.iterate(batch, dynamics, backend, following, paths, stale)
+                sites = self.sites(batch, following.where(batch.per_row(stale), belief), sites.target.dtype)
+                moments = backend.smooth(dynamics, sites, batch.lengths, paths, statistics)
+        return Smoothed(moments, sites, following, (moments.log_likelihood - first.log_likelihood).mean(1))
 
 
 def typical_wait(dynamics: Dynamics) -> int:

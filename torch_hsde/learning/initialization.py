@@ -129,7 +129,7 @@ def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
         precision, gradient = head.sites(z, latents, certain)
         ridge = 1e-6 * precision.diagonal(dim1=-2, dim2=-1).mean() + 1e-300
         step = apply(torch.linalg.inv(precision + ridge * torch.eye(head.latent_dim).to(z)), gradient)
-        distance = head.distance(z, step, certain)
+        distance = head.distance(z, latents, step, certain)
         latents = latents + (step if distance is None else step / distance.clamp(min=1)[:, None])
     return latents
 

@@ -74,7 +74,7 @@ class OnlineFilter:
         for done in range(0 if self.head.exact_sites else _MOST_PASSES):
             goal_mean, goal_covariance = self._condition(precision, gradient, mean)
             shift, widening = goal_mean - mean, goal_covariance - covariance
-            distance = self.likelihood.distance(z, shift, widening)
+            distance = self.likelihood.distance(z, mean, shift, widening)
             if not (far := distance > _TOLERANCE).any():
                 break
             # Rates and variances can chase each other, which shorter steps cure.

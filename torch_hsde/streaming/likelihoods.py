@@ -9,10 +9,9 @@ from torch import Tensor
 
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.linear import LinearHead
-from torch_hsde.heads.poisson import PoissonHead
+from torch_hsde.heads.poisson import HIGHEST, LEAST_VARIANCE, LOWEST, PoissonHead
 from torch_hsde.inference.sites import Observer
 
-_LOWEST, _HIGHEST = -40.0, 25.0  # on what is exponentiated
 _NODES = np.array([[-(3**0.5)], [0.0], [3**0.5]])  # Gauss-Hermite
 _NODE_WEIGHTS = np.array([1, 4, 1]) / 6
 
@@ -43,9 +42,9 @@ class Likelihood:
         miss = target - (mean[:, None] @ factor)[:, 0]
         return factor @ factor.swapaxes(1, 2), (factor @ miss[..., None])[..., 0]
 
-    def distance(self, z: np.ndarray, shift: np.ndarray, widening: np.ndarray) -> np.ndarray:
+    def distance(self, z: np.ndarray, mean: np.ndarray, shift: np.ndarray, widening: np.ndarray) -> np.ndarray:
         """See `Head.distance`."""
-        tensors = (torch.from_numpy(part).to(self.observer.dtype) for part in (z, shift, widening))
+        tensors = (torch.from_numpy(part).to(self.observer.dtype) for part in (z, mean, shift, widening))
         return as_array(self.observer.distance(*tensors))
 
 
@@ -95,26 +94,24 @@ class _Poisson(_Tabulated):
         super().__init__(observer, head)
         self.lowest = np.maximum(self.lowest, 0)
         self.link, self.exposure = head.link, float(head.knee) * head.dt
-        flattening = 1 + as_array(head.center) / self.exposure * (head.link == "softplus")
-        slopes = self.weight / flattening[:, None]  # of the log rate, roughly
-        self.slopes, self.slope_squares = slopes, _outer(slopes)
+        self.squares = _outer(self.weight)
 
     def derivatives(self, z: np.ndarray, extended: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         predictor = extended[:, :-1] @ self.weight.T + self.bias
         variance = _outer(extended) @ self.doubt.T + covariance.reshape(len(z), -1) @ self.spread.T
         if self.link == "exp":
-            expected = np.exp(np.minimum(predictor + 0.5 * variance, _HIGHEST))
+            expected = np.exp(np.minimum(predictor + 0.5 * variance, HIGHEST))
             return z - expected, expected
-        nodes = np.maximum(predictor[:, None] + _NODES * np.sqrt(np.abs(variance))[:, None], _LOWEST)
+        deviation = np.sqrt(np.maximum(variance, LEAST_VARIANCE))
+        nodes = np.maximum(predictor[:, None] + _NODES * deviation[:, None], LOWEST)
         softplus = np.maximum(nodes, 0) + np.log1p(np.exp(-np.abs(nodes)))
-        rise = np.exp(nodes - softplus)
-        log_rise = rise / softplus
-        gain = z[:, None] * log_rise
-        slope = gain - self.exposure * rise
-        return _NODE_WEIGHTS @ slope, np.maximum(_NODE_WEIGHTS @ (gain * log_rise - slope * (1 - rise)), 0)
+        slope = np.exp(nodes - softplus) * (z[:, None] / softplus - self.exposure)
+        return _NODE_WEIGHTS @ slope, np.maximum(slope[:, 0] - slope[:, 2], 0) / (12**0.5 * deviation)
 
-    def distance(self, z: np.ndarray, shift: np.ndarray, widening: np.ndarray) -> np.ndarray:
-        change = shift @ self.slopes.T + 0.5 * widening.reshape(len(z), -1) @ self.slope_squares.T
+    def distance(self, z: np.ndarray, mean: np.ndarray, shift: np.ndarray, widening: np.ndarray) -> np.ndarray:
+        flattening = 1 + np.abs(mean @ self.weight.T + self.bias) if self.link == "softplus" else 1.0
+        widened = 0.5 * widening.reshape(len(z), -1) @ self.squares.T
+        change = (shift @ self.weight.T + widened / flattening) / flattening
         return np.where(np.isnan(z), 0.0, np.abs(change)).max(1)
 
 
