@@ -103,7 +103,7 @@ def test_a_count_of_1000_that_is_kept_does_not_derail_the_fit(link, where):
     z = counts()
     z[where] = 1000
     _, rates = infer(quick_fit(z, head=PoissonHead(30, 3, link=link, screen_artefacts=False)), z)
-    assert rates.mean() == pytest.approx(z.mean(), rel=0.2)
+    assert float(rates.mean() / z.mean()) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("link", ["exp", "softplus"])

@@ -1,0 +1,96 @@
+"""The machinery around the CPU kernels: SIMD arithmetic, the disk cache and threads."""
+
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+
+import numba
+import numpy as np
+import pytest
+import torch
+from numba.core import caching
+
+from torch_hsde.inference.backends.numba import algebra
+from torch_hsde.inference.backends.numba.compiling import kernel
+from torch_hsde.inference.backends.numba.lanes import LANES, lane_view
+from torch_hsde.parallel import parallel_map
+
+
+@numba.njit
+def log_and_exp(positive, negative):
+    logs, exponentials = lane_view(positive, 0, 1), lane_view(negative, 0, 1)
+    for tile in range(len(positive) // LANES):
+        logs[tile, 0] = algebra.log(logs[tile, 0])
+        exponentials[tile, 0] = algebra.exp_of_negative(exponentials[tile, 0])
+
+
+def test_packed_logarithm_and_exponential_equal_numpys():
+    positive, negative = np.geomspace(1e-30, 1e30, 800), -np.linspace(0, 60, 800)
+    positive[3] = negative[3] = np.nan
+    logs, exponentials = positive.copy(), negative.copy()
+    log_and_exp(logs, exponentials)
+    np.testing.assert_allclose(logs, np.log(positive), rtol=0, atol=1e-12)
+    np.testing.assert_allclose(exponentials, np.exp(negative), rtol=1e-8)
+
+
+@numba.njit
+def subtract(out, left, right):
+    views = lane_view(out, 0, out.shape[1]), lane_view(left, 0, left.shape[1]), lane_view(right, 0, left.shape[1])
+    algebra.subtract_product(*views, len(out), out.shape[1], left.shape[1], np.bool_(False))
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 5), (3, 3), (4, 8), (8, 7)])
+def test_blocked_products_handle_their_edges(rows, columns):
+    shapes = (rows, columns, LANES), (rows, 5, LANES), (columns, 5, LANES)
+    out, left, right = map(np.random.default_rng(0).normal, (0, 0, 0), (1, 1, 1), shapes)
+    expected = out - np.einsum("ikl,jkl->ijl", left, right)
+    subtract(out, left, right)
+    np.testing.assert_allclose(out, expected, atol=1e-12)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_products_compile_to_packed_instructions():
+    subtract(*np.zeros((3, 3, 3, LANES), np.float32))
+    assembly = subtract.inspect_asm(subtract.signatures[-1])
+    packed, scalar = ([assembly.count(name + kind) for name in ("mul", "231", "213")] for kind in ("ps", "ss"))
+    assert sum(packed) >= 9
+    assert sum(scalar) == 0
+
+
+def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
+    script = (
+        "import numpy as np; from torch_hsde.inference.backends.numba.tracing import trace;"
+        "record, one = np.zeros((1, 1, 1, 1), int), np.ones(1, int);"
+        "trace(record, record, one, record[0, 0], record[0], 0, 1); print(sum(trace.stats.cache_hits.values()))"
+    )
+    options = {"env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, "capture_output": True, "text": True}
+    first, second = (subprocess.run([sys.executable, "-c", script], check=True, **options) for _ in range(2))
+    assert ("compiling" in first.stderr, first.stdout.strip()) == (True, "0")
+    assert ("compiling" in second.stderr, second.stdout.strip()) == (False, "1")
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(monkeypatch):
+    def refuse(self):
+        raise PermissionError("read-only")
+
+    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
+    assert kernel(lambda value: value + 1)(2) == 3
+
+
+def double_in_parallel():
+    torch.set_num_threads(2)
+    return parallel_map(lambda value: 2 * value, range(5))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks, as a DataLoader does on Linux")
+def test_the_pool_works_in_a_forked_worker_and_gives_torch_its_threads_back():
+    before = torch.get_num_threads()
+    try:
+        assert double_in_parallel() == [0, 2, 4, 6, 8]
+        assert torch.get_num_threads() == 2
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            assert pool.apply_async(double_in_parallel).get(60) == [0, 2, 4, 6, 8]
+    finally:
+        torch.set_num_threads(before)
