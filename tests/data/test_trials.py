@@ -84,6 +84,12 @@ def test_padding_is_nan():
     assert lengths.tolist() == [1, 2] and lengths.dtype == torch.int64
 
 
+@pytest.mark.parametrize("first", [np.ones((1, 1), np.uint8), torch.ones(1, 1).long(), torch.ones(1, 1)])
+def test_arrays_and_integers_are_padded_too(first):
+    assert_array_equal(pad_trials([first, first[[0, 0]]])[0], [[[1], [np.nan]], [[1], [1]]])
+    assert pad_trials([first, np.full((2, 1), 1e9 + 0.5)])[0][1, 0, 0].item() == 1e9 + 0.5
+
+
 @pytest.mark.parametrize(
     ("value", "head"), [(1000, "poisson"), (np.nan, "poisson"), (-1, "gaussian"), (0.5, "gaussian")]
 )

@@ -1,6 +1,6 @@
 """Brings in-memory data into one form: a list of (time, channels) tensors."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import reduce
 from numbers import Number
 from typing import Any
@@ -36,14 +36,21 @@ def as_trials(data: Any) -> list[Tensor]:
         trials = list(values) if values.ndim == 3 else [values]
     trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
     _check(trials)
+    return _in_one_dtype(trials)
+
+
+def _in_one_dtype(trials: list[Tensor]) -> list[Tensor]:
     dtype = reduce(torch.promote_types, {trial.dtype for trial in trials})
     return [trial.to(dtype) for trial in trials]
 
 
-def pad_trials(trials: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-    """Stacks (time, channels) trials into (batch, time, channels), padded with NaN, and (batch,) lengths."""
-    padded = torch.nn.utils.rnn.pad_sequence(list(trials), batch_first=True, padding_value=torch.nan)
-    return padded, torch.tensor([len(trial) for trial in trials], dtype=torch.int64, device=padded.device)
+def pad_trials(trials: Iterable[Any]) -> tuple[Tensor, Tensor]:
+    """Stacks (time, channels) tensors or arrays into (batch, time, channels), padded with NaN, and (batch,) lengths."""
+    tensors = [_as_tensor(trial) for trial in trials]
+    if not tensors:
+        raise ValueError("The data are empty; at least one trial is needed.")
+    padded = torch.nn.utils.rnn.pad_sequence(_in_one_dtype(tensors), batch_first=True, padding_value=torch.nan)
+    return padded, torch.tensor([len(trial) for trial in tensors], dtype=torch.int64, device=padded.device)
 
 
 def infer_head(trials: Sequence[Tensor]) -> str:
