@@ -52,6 +52,7 @@ def test_bad_arguments_are_named(make, message):
         (torch.ones(1, 0, 5), None, "empty"),
         (torch.ones(1, 5, 4), None, "4 channels, but the model has 5"),
         (torch.ones(1, 4, 5) * 1j, None, "complex"),
+        (np.ones((1, 4, 5)) * 1j, None, "complex"),
         (torch.ones(1, 4, 5) * torch.inf, None, "infinities"),
         (-torch.ones(1, 4, 5), None, "negative"),
         (torch.ones(1, 4, 5) / 2, None, "whole counts"),
@@ -110,3 +111,18 @@ def test_an_artefact_is_treated_as_missing_with_a_warning():
         screened = model(z, generator=seeded())
     z[0, 4, 3] = torch.nan
     assert_close(screened, model(z, generator=seeded()))
+
+
+@torch.no_grad()
+def test_masked_entries_are_missing():
+    model, z = make_model("gaussian"), make_data("gaussian")
+    masked = np.ma.masked_array(z.nan_to_num(999.0).numpy(), z.isnan().numpy())
+    assert_close(model(masked, generator=seeded()), model(z, generator=seeded()))
+
+
+@torch.no_grad()
+def test_lengths_and_trials_may_be_any_kind_of_array():
+    model, z = make_model("poisson"), np.ones((2, 4, 5))
+    for lengths in (np.uint16([4, 2]), np.uint64([4, 2]), np.array([2, 4])[::-1]):
+        assert model(z, lengths).lengths.tolist() == [4, 2]
+    assert model(z[:1][::-1]).lengths.tolist() == [4]

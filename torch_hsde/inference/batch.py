@@ -57,13 +57,23 @@ def as_tensor(values: Any) -> Tensor:
         return values
     try:
         array = np.asarray(values)
-        array = array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+        if array.dtype not in (np.float32, np.float64):
+            array = array.astype(np.complex128 if array.dtype.kind == "c" else np.float64)
+        if np.ma.isMaskedArray(values):
+            array = np.where(np.ma.getmaskarray(values), np.nan, array)
     except (TypeError, ValueError) as error:
         raise ValueError(
             "Observations must be one array of numbers, (batch, time, channels); "
             "torch_hsde.data.pad_trials makes one from ragged trials."
         ) from error
-    return torch.from_numpy(np.require(array, requirements=["C", "W"]))
+    array = np.require(array, requirements=["C", "W"])
+    # A reversed axis of length 1 still counts as contiguous.
+    return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
+
+
+def _as_lengths(lengths: Any) -> Tensor:
+    """Float64, because torch cannot compare the wider unsigned types."""
+    return torch.as_tensor(lengths.copy() if isinstance(lengths, np.ndarray) else lengths).double()
 
 
 def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False) -> Batch:
@@ -86,7 +96,7 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     if z.is_complex():
         raise ValueError("The observations are complex; give their real and imaginary parts as channels.")
     device, (count, steps, _) = head.center.device, z.shape
-    given = torch.full((count,), steps) if lengths is None else torch.as_tensor(lengths)
+    given = torch.full((count,), steps) if lengths is None else _as_lengths(lengths)
     if given.shape != (count,) or (given != given.long()).any() or given.min() < 1 or given.max() > steps:
         raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials.")
     # Float64 data stay so: the head removes their offsets before anything is rounded.
