@@ -126,3 +126,12 @@ def test_lengths_and_trials_may_be_any_kind_of_array():
     for lengths in (np.uint16([4, 2]), np.uint64([4, 2]), np.array([2, 4])[::-1]):
         assert model(z, lengths).lengths.tolist() == [4, 2]
     assert model(z[:1][::-1]).lengths.tolist() == [4]
+
+
+def test_given_values_may_be_reversed_views_or_symmetric_only_up_to_rounding():
+    weight, noise = np.arange(10.0).reshape(5, 2)[:, ::-1], np.eye(5)
+    noise[0, 1], noise[1, 0] = 1e-17, -1e-17
+    assert GaussianHead(5, 2, weight=weight, noise_variance=noise).weight.tolist() == weight.tolist()
+    noise[0, 1] = 0.1
+    with pytest.raises(ValueError, match="symmetric"):
+        GaussianHead(5, 2, noise_variance=noise)

@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -29,6 +30,7 @@ def as_values(name: str, value: Any, *shapes: tuple[int, ...]) -> Tensor | None:
     """`value` as a finite float64 tensor of one of `shapes`; None stays None."""
     if value is None:
         return None
+    value = value.copy() if isinstance(value, np.ndarray) else value  # torch refuses reversed axes
     try:
         tensor = torch.as_tensor(value, dtype=torch.float64).detach().cpu()
     except (TypeError, ValueError, RuntimeError) as error:
@@ -47,7 +49,8 @@ def as_covariance(name: str, value: Any, size: int) -> Tensor | None:
     if tensor is None:
         return None
     matrix = tensor if tensor.dim() == 2 else tensor.expand(size).diag()
-    if not torch.allclose(matrix, matrix.T, rtol=1e-4, atol=0) or torch.linalg.cholesky_ex(matrix).info:
+    deviation = matrix.diagonal().abs().sqrt()
+    if ((matrix - matrix.T).abs() > 1e-4 * deviation.outer(deviation)).any() or torch.linalg.cholesky_ex(matrix).info:
         raise ValueError(f"{name} must be positive (as a matrix: symmetric and positive definite).")
     return matrix
 
