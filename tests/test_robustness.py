@@ -75,6 +75,15 @@ def test_the_latents_are_still_recovered(data, least, spoil, judged):
     assert recovery(infer(quick_fit(z), z)[0], judged) > least
 
 
+@pytest.mark.parametrize("value", [0.0, 0.1, math.nan])
+def test_a_continuous_channel_that_is_live_only_in_test_trials(value):
+    z = 1000 * (continuous() + 100)
+    z[:9, :, 4] = value
+    model = quick_fit(z[:9])
+    with pytest.warns(UserWarning, match=r"channels \[4\]"):
+        assert recovery(infer(model, z)[0]) > 0.85
+
+
 def test_a_neuron_that_fires_only_in_test_trials():
     z = counts()
     z[:9, :, 4] = 0

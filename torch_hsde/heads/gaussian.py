@@ -19,6 +19,7 @@ from torch_hsde.parameters import (
 )
 
 _ARTEFACT_FACTOR = 30.0
+_ROUNDING = 1e-6  # a few units in the last place of float32
 _NOISE_PRIOR = 0.01  # one imagined residual with this share of the channel's variance
 _LOG_TWO_PI = math.log(2 * math.pi)
 
@@ -35,6 +36,7 @@ class GaussianHead(LinearHead):
         noise: the form of a learned `R`: "isotropic", "diagonal" or "full".
         screen_artefacts: with learned noise, treats as missing, with a warning, any value further from its
             channel's centre than 30 times the span between the training data's 1st and 99th percentiles.
+            With learned weights, it does so too for new values in a channel that was constant or missing there.
     """
 
     exact_sites = True
@@ -111,6 +113,9 @@ class GaussianHead(LinearHead):
                 f"A channel's offset is too large beside its variation for {self.bias.dtype}; "
                 "call model.double(), or subtract the offset."
             )
+        if self.screen_artefacts and self.weight.requires_grad and (deviation > 0).any():
+            # Nothing is learned of a channel that never varied, so later values would throw the latents off.
+            self.limit.copy_(torch.where(deviation > 0, self.limit, _ROUNDING * center.abs()))
         self._set_scales(z, center, deviation)
         variance = self.scale.double().square()
         if self.noise == "full":
