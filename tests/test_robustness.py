@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from lightning_modules import fit
-from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
+from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import as_trials, pad_trials, simulators
 from torch_hsde.metrics import LatentR2
 
@@ -82,6 +82,13 @@ def test_a_continuous_channel_that_is_live_only_in_test_trials(value):
     model = quick_fit(z[:9])
     with pytest.warns(UserWarning, match=r"channels \[4\]"):
         assert recovery(infer(model, z)[0]) > 0.85
+
+
+@pytest.mark.parametrize("offset", [50, 1000])
+def test_with_the_bias_fixed_a_latent_carries_the_offset(offset):
+    z = continuous() + offset
+    _, expected = infer(quick_fit(z, 4, head=GaussianHead(12, 4, bias=0)), z)
+    assert (expected - z).square().mean().sqrt() < 0.45
 
 
 def test_a_neuron_that_fires_only_in_test_trials():

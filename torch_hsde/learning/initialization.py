@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torch_hsde.data.trials import as_trials
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.linear import LinearHead
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import observe, without_autocast
@@ -47,6 +48,8 @@ def initialize(model: "HSDE", data: Any) -> None:
         if isinstance(head, LinearHead) and not head.weight.requires_grad:
             latents = _invert(head, batch, width)
         else:
+            if isinstance(head, GaussianHead) and not head.bias.requires_grad:
+                latents = _components_about_bias(head, batch, width)
             _fit_head(head, batch, latents.to(observe(process, head).dtype))
         _start_process(process, batch, latents, width)
         own = (latents - process.origin) / process.basis.diagonal()
@@ -103,6 +106,16 @@ def _principal_components(batch: Batch, standardized: Tensor, dim: int) -> tuple
     return best, latents / (variance + 1e-6 * variance[0] + 1e-12).sqrt()
 
 
+def _components_about_bias(head: GaussianHead, batch: Batch, width: float) -> Tensor:
+    """White but uncentred latents (N, D). With the bias given, they must carry the channels' means too."""
+    offset = ((head.center.double() - head.bias) / head.scale).masked_fill(batch.rows.isnan().all(0), 0)
+    smoothed = _smooth(batch, head.standardize(batch.rows.double()), width) + offset
+    latents = smoothed @ _components(smoothed, head.latent_dim)
+    latents = latents @ _components(latents - latents.mean(0), head.latent_dim)
+    variance = latents.var(0, correction=0)
+    return latents / (variance + 1e-6 * variance[0] + 1e-8 * latents.square().mean(0) + 1e-12).sqrt()
+
+
 def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
     """Regresses the data on `latents` (N, D), allowing that they are rough."""
     rows = batch.rows, latents, (0.1 * torch.eye(head.latent_dim).to(latents)).expand(len(latents), -1, -1)
@@ -115,6 +128,11 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
     # The first prior is learned from this spread, and so starts wide.
     head.row_covariance.copy_(pad(torch.ones(head.latent_dim), (0, 1)).diag() / head.latent_dim)
     head.begin_ascent(curvature, 1.0)
+    if isinstance(head, GaussianHead) and not head.bias.requires_grad:
+        # Left in the residuals, the channels' means would be put down to noise before W could take them up.
+        target = head.standardize(batch.rows.double()).nan_to_num() - head.rows(torch.float64)[:, -1]
+        gram = latents.double().T @ latents.double() + 0.1 * len(latents) * torch.eye(head.latent_dim).to(target)
+        head.set_rows(pad(torch.linalg.solve(gram, latents.double().T @ target).T, (0, 1)))
     for _ in range(3):
         maximize_head(head, rows)
 
