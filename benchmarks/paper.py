@@ -86,12 +86,14 @@ def errors(data: Simulated, mean: Any, std: Any) -> list[float]:
 
 
 def gaussian_process(data: Simulated, every: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Least squares in each bin, then a fitted RBF process for each latent: mean and std (time, D)."""
-    z, weight = data.observations[0].numpy(), data.weight.numpy()
+    """Weighted least squares in each bin, then a fitted RBF process for each latent: mean and std (time, D)."""
+    deviation = data.noise_variance.sqrt()
+    z, weight = (data.observations[0] / deviation).numpy(), (data.weight / deviation[:, None]).numpy()
     time, seen, fits = np.arange(len(z), dtype=float)[:, None], slice(every // 2, None, every), []
-    for series in np.linalg.lstsq(weight, z.T, rcond=None)[0]:
-        signal = ConstantKernel(series.var()) * RBF(max(5.0, every))
-        noise = WhiteKernel(0.1, "fixed") if len(weight) == 1 else WhiteKernel(1.0)
+    variances = np.linalg.inv(weight.T @ weight).diagonal()
+    for series, variance in zip(np.linalg.lstsq(weight, z.T, rcond=None)[0], variances, strict=True):
+        signal = ConstantKernel(series.var()) * RBF(max(5.0, every), (1.0, 1e3))
+        noise = WhiteKernel(variance, "fixed")
         regressor = GaussianProcessRegressor(signal + noise).fit(time[seen], series[seen])
         mean, std = regressor.predict(time, return_std=True)
         fits.append([mean, np.sqrt((std**2 - regressor.kernel_.k2.noise_level).clip(min=0))])

@@ -191,7 +191,13 @@ def channel_moments(z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def channel_quantiles(z: Tensor, *levels: float) -> Tensor:
-    """Float64 quantiles (levels, M) of `z` (N, M), from at most about 20,000 rows; 0 without any."""
+    """Float64 quantiles (levels, M) of `z` (N, M), from at most about 20,000 rows; 0 without any.
+
+    Among 20 values or more, a quantile is never the most extreme one, which may be an artefact.
+    """
     thinned = z[:: max(1, len(z) // 20_000)].double()
-    columns = [column.nanquantile(thinned.new_tensor(levels), interpolation="nearest") for column in thinned.T]
+    count = (~thinned.isnan()).sum(0).double()
+    margin = torch.where(count >= 20, 1 / (count - 1), 0.0)[:, None]
+    inner = thinned.new_tensor(levels).clamp(margin, 1 - margin)
+    columns = [column.nanquantile(own, interpolation="nearest") for column, own in zip(thinned.T, inner, strict=True)]
     return torch.stack(columns, 1).nan_to_num()

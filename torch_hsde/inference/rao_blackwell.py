@@ -19,8 +19,7 @@ from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
-_LAG_IN_WAITS = 2
-_UNTEMPERED_STEPS = 50
+_UNTEMPERED_STEPS = 20
 _FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
 
 
@@ -39,7 +38,7 @@ class RaoBlackwellFilter(Engine):
     Args:
         num_particles: for each trial, over all islands. By default 256; twice that up to 4 latent dimensions
             and four times up to 2, where they are cheap and event times matter most; fewer while training.
-        num_islands: by default about half the square root of `num_particles`.
+        num_islands: by default 8; fewer below 256 particles, and more above 1,300.
         num_paths: event sequences to smooth along and report; by default one for every 32 particles, at least 8.
         backend: "auto", "torch", "numba" (CPU) or "triton" (CUDA).
     """
@@ -63,7 +62,7 @@ class RaoBlackwellFilter(Engine):
 
     def effort(self, dim: int, training: Training | None = None) -> Effort:
         total = self.num_particles or (1024 if dim <= 2 else 512 if dim <= 4 else 256)
-        islands, paths = max(1, min(round(math.sqrt(total) / 2), total // 16)), max(8, total // 32)
+        islands, paths = max(1, min(8, total // 32), int(math.sqrt(total) / 4)), max(8, total // 32)
         if training is not None and self.num_particles is None:
             # The M-step averages over the whole training set, and with it the Monte Carlo error.
             islands = paths = next((n for n in (1, 2, 4) if n * training.total_steps >= _TRAINING_PATH_STEPS), 8)
@@ -92,7 +91,7 @@ class RaoBlackwellFilter(Engine):
         if dtype != torch.float64 and needs_float64(dynamics, sites):
             return self._estimate(process, head, batch, seed, training, torch.float64)
 
-        seeds, lag = batch.seeds(head, seed), max(8, _LAG_IN_WAITS * typical_wait(dynamics))
+        seeds, lag = batch.seeds(head, seed), _lag(dynamics, effort.particles)
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
         genealogy = backend.run_filter(dynamics, sites, lengths, uniforms, effort.particles, lag)
         votes = _island_votes(genealogy, lengths)
@@ -114,6 +113,11 @@ def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
     dim = dynamics.latent_dim
     spread = dynamics.initial_covariance.diagonal()[:dim] + dynamics.mark_covariance[0].diagonal()
     return bool((sites.factor.flatten(0, 1).abs().amax((0, 2)).square() * spread).max() > _FLOAT32_CONTRAST)
+
+
+def _lag(dynamics: Dynamics, particles: int) -> int:
+    """The steps after which an event's probability is read off: before the particles' ancestry has merged."""
+    return max(8, round(typical_wait(dynamics) * max(1, math.log2(particles / 32) / 2)))
 
 
 def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:

@@ -45,13 +45,15 @@ def initialize(model: "HSDE", data: Any) -> None:
         batch = _excerpt(head.screen(rows), [len(trial) for trial in trials])
 
         width, latents = _principal_components(batch, head.standardize(batch.rows.double()), head.latent_dim)
+        units = latents.new_ones(head.latent_dim)
         if isinstance(head, LinearHead) and not head.weight.requires_grad:
             latents = _invert(head, batch, width)
+            units = _relative_units(process, latents)
         else:
             if isinstance(head, GaussianHead) and not head.bias.requires_grad:
                 latents = _components_about_bias(head, batch, width)
             _fit_head(head, batch, latents.to(observe(process, head).dtype))
-        _start_process(process, batch, latents, width)
+        _start_process(process, batch, latents / units, width, units)
         own = (latents - process.origin) / process.basis.diagonal()
         extended = pad(own, (1, 0), value=1.0)
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(own)
@@ -145,21 +147,31 @@ def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
     certain = z.new_zeros(len(z), head.latent_dim, head.latent_dim)
     for _ in range(1 if head.exact_sites else 20):
         precision, gradient = head.sites(z, latents, certain)
-        ridge = 1e-6 * precision.diagonal(dim1=-2, dim2=-1).mean() + 1e-300
-        step = apply(torch.linalg.inv(precision + ridge * torch.eye(head.latent_dim).to(z)), gradient)
+        information = precision.diagonal(dim1=-2, dim2=-1)
+        # Capped for each latent, since the user's latents may differ in scale.
+        ridge = torch.minimum(1e-6 * information.mean(), 1e-4 * information.mean(0)) + 1e-300
+        step = apply(torch.linalg.inv(precision + ridge.diag()), gradient)
         distance = head.distance(z, latents, step, certain)
         latents = latents + (step if distance is None else step / distance.clamp(min=1)[:, None])
     return latents
 
 
-def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width: float) -> None:
-    """Sets the frame, the waits, and the scales of marks and noise from rough `latents` (N, D)."""
+def _relative_units(process: LatentProcess, latents: Tensor) -> Tensor:
+    """(D,) 1, or less for a latent that is tiny beside the others and that no setting ties to their unit."""
+    deviation = latents.std(0, correction=0)
+    share = deviation / deviation.max()
+    tied = process.anchored or min(len(process.bridge_noise.log_variance), len(process.latent_noise.log_variance)) == 1
+    return torch.where((share > 0) & (share < 0.01) & (not tied), share, 1.0)
+
+
+def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width: float, units: Tensor) -> None:
+    """Sets the frame, the waits, and the scales of marks and noise from rough `latents` (N, D) in `units` (D,)."""
     center, variance = latents.mean(0), latents.var(0, correction=0)
     variance = variance + 1e-4 * variance.max() if variance.max() > 0 else 1 + center.square()
     if not process.anchored:
         unit = variance.mean().sqrt()
-        process.origin.copy_(center)
-        process.basis.copy_(unit * torch.eye(process.dim).to(unit))
+        process.origin.copy_(center * units)
+        process.basis.copy_((unit * units).diag())
         latents, center, variance = (latents - center) / unit, torch.zeros_like(center), variance / unit**2
     process.envelope.copy_(torch.stack([center, variance]))
     if process.waits.starts_from_data:

@@ -33,14 +33,14 @@ def maximize_part(part: Any, statistics: Any, steps: int = 10, tolerance: float 
 
 
 @torch.no_grad()
-def maximize_process(process: LatentProcess, statistics: Statistics, waits: bool = True) -> None:
+def maximize_process(process: LatentProcess, statistics: Statistics) -> None:
     maximize_part(process.initial, statistics.initial)
     maximize_part(process.marks, statistics.marks)
+    process.marks.learn_prior()
     maximize_part(process.latent_noise, statistics.noise[0], tolerance=1e-6)
     maximize_part(process.bridge_noise, statistics.noise[1], tolerance=1e-6)
-    if waits:
-        maximize_part(process.waits, WaitCounts(statistics.wait_counts, statistics.wait_relief))
-        process.waits.constrain()
+    maximize_part(process.waits, WaitCounts(statistics.wait_counts, statistics.wait_relief))
+    process.waits.constrain()
 
 
 @torch.no_grad()

@@ -11,8 +11,8 @@ from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_
 from torch_hsde.process.regression import GaussianRegression
 
 _RESTORING = 0.25  # the share of y that the prior's feedback undoes in one segment
-_FEEDBACK_EVENTS = 4.0  # the feedback's prior weighs as much as this many events
-_COVARIANCE_EVENTS = 1.0
+_FEEDBACK_EVENTS = (0.01, 4.0)  # the feedback's prior weighs as much as this many events; it starts at the most
+_COVARIANCE_EVENTS = 0.25
 
 
 @dataclass
@@ -54,6 +54,8 @@ def restoring_feedback(dim: int, wait: float) -> Tensor:
 class GaussianMarks(GaussianRegression):
     """The marks' law, in latent units per step."""
 
+    feedback_events: Tensor
+
     def __init__(self, settings: Marks, dim: int, dt: float, wait: float) -> None:
         mean = as_values("The marks' mean", settings.mean, (), (dim,))
         covariance = as_covariance("The marks' covariance", settings.covariance, dim)
@@ -69,6 +71,7 @@ class GaussianMarks(GaussianRegression):
             None if covariance is None else covariance * dt**2,
         )
         self.settings = settings
+        self.register_buffer("feedback_events", torch.zeros(()))
         self.hyperprior: tuple[Tensor, ...] | None = None
         if prior := settings.prior:
             if prior.dof <= dim - 1:
@@ -99,7 +102,8 @@ class GaussianMarks(GaussianRegression):
             mean, spread, dof, scale = (part.to(covariance) for part in self.hyperprior)
             mean_precision, count = 1 / float(spread), float(dof) + dim + 2
             covariance = scale / count
-        precision = torch.cat([variance.new_tensor([mean_precision]), _FEEDBACK_EVENTS * variance])
+        precision = torch.cat([variance.new_tensor([mean_precision]), _FEEDBACK_EVENTS[1] * variance])
+        self.feedback_events.fill_(_FEEDBACK_EVENTS[1])
         self.center_prior(mean, feedback, covariance, precision, count)
 
     def objective(self, moments: Tensor) -> Tensor:
@@ -108,6 +112,21 @@ class GaussianMarks(GaussianRegression):
         hyperprior = (part.to(moments.device) for part in self.hyperprior)
         log_prior = normal_inverse_wishart_log_density(self.mean.double(), self.root.double().tril(), *hyperprior)
         # Of the imagined observations, only those that shrink the feedback remain.
+        return self._log_likelihood(moments + self._shrinkage(), moments[:, 0, 0]) + log_prior.sum()
+
+    def _shrinkage(self) -> Tensor:
+        """The part of `prior_moments` that shrinks the feedback."""
         inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
-        shrinkage = inputs / inputs[1:].diagonal() @ inputs.T
-        return self._log_likelihood(moments + shrinkage, moments[:, 0, 0]) + log_prior.sum()
+        return inputs / inputs[1:].diagonal() @ inputs.T
+
+    def learn_prior(self) -> None:
+        """Empirical Bayes for the weight of the feedback's prior.
+
+        Nearly deterministic dynamics lie far from the prior's mode, which would then inflate the covariance.
+        """
+        if self.feedback.requires_grad:
+            shrinkage = self._shrinkage()
+            cost = -2 * self._log_likelihood(shrinkage, shrinkage.new_zeros(1))
+            events = (self.feedback_events * self.feedback.numel() / cost.clamp(min=1e-12)).clamp(*_FEEDBACK_EVENTS)
+            self.prior_moments += (events / self.feedback_events - 1) * shrinkage
+            self.feedback_events.copy_(events)
