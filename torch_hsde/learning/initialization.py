@@ -161,7 +161,8 @@ def _relative_units(process: LatentProcess, latents: Tensor) -> Tensor:
     deviation = latents.std(0, correction=0)
     share = deviation / deviation.max()
     tied = process.anchored or min(len(process.bridge_noise.log_variance), len(process.latent_noise.log_variance)) == 1
-    return torch.where((share > 0) & (share < 0.01) & (not tied), share, 1.0)
+    varies = (share > 1e-9) & (deviation > 1e-4 * latents.mean(0).abs())  # by more than rounding
+    return torch.where(varies & (share < 0.01) & (not tied), share, 1.0)
 
 
 def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width: float, units: Tensor) -> None:
