@@ -98,6 +98,14 @@ def test_given_weights_with_latents_whose_scales_differ_by_1e6():
     assert (expected - z).square().mean().sqrt() < 0.42
 
 
+@pytest.mark.parametrize("data", [counts, continuous])
+def test_an_artefact_in_a_short_recording_is_set_aside_too(data):
+    z = data()[:1, :40]
+    z[0, 20, 5] = 1000
+    with pytest.warns(UserWarning, match="treated as missing"):
+        assert infer(quick_fit(z), z)[1].abs().max() < 20
+
+
 def test_a_neuron_that_fires_only_in_test_trials():
     z = counts()
     z[:9, :, 4] = 0
