@@ -106,6 +106,13 @@ def test_an_artefact_in_a_short_recording_is_set_aside_too(data):
         assert infer(quick_fit(z), z)[1].abs().max() < 20
 
 
+def test_a_long_missing_tail_does_not_set_the_scale_of_the_latents():
+    z = torch.cat([continuous(), torch.full((12, 200, 12), math.nan)], 1)
+    model = quick_fit(z, marks="independent")
+    assert 0.3 < model.explained_variance.sum() < 1.05
+    assert infer(model, z)[0].mean[:, :60].std() == pytest.approx(1, abs=0.2)
+
+
 def test_a_neuron_that_fires_only_in_test_trials():
     z = counts()
     z[:9, :, 4] = 0

@@ -61,9 +61,8 @@ class ExpectationMaximization:
                 self._remember(keys, estimate.belief, batch.lengths.tolist())
             posterior = make_posterior(model.process, estimate, batch)
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
-            return Expectations(
-                posterior, rows, Statistics.of(model.process, estimate, Belief.of(batch, estimate.moments))
-            )
+            marginals, observed = Belief.of(batch, estimate.moments), ~batch.rows.isnan().all(1)
+            return Expectations(posterior, rows, Statistics.of(model.process, estimate, marginals, observed))
 
     @torch.no_grad()
     def maximize(self, expectations: Expectations | None) -> None:

@@ -19,7 +19,7 @@ class Statistics(NamedTuple):
         initial: (1, 1 + 2D, 1 + 2D) moments of `(1, y, x)` at step 0.
         marks: (E, 1 + 3D, 1 + 3D) moments of `(1, y, x, m)` where segments start.
         noise: (2, 2, D) for `y` and `x`, an effective count and a sum of squares.
-        latents: (1 + D, 1 + D) moments of `(1, y)` over all steps.
+        latents: (1 + D, 1 + D) moments of `(1, y)` over the steps that hold data, scaled up to all steps.
         log_evidence: (1,).
         wait_counts: (E', N); see `WaitCounts`.
         wait_relief: (E', N).
@@ -34,17 +34,24 @@ class Statistics(NamedTuple):
     wait_relief: Tensor
 
     @staticmethod
-    def of(process: LatentProcess, estimate: Estimate, marginals: Belief) -> "Statistics":
+    def of(process: LatentProcess, estimate: Estimate, marginals: Belief, observed: Tensor) -> "Statistics":
+        """`marginals` are those of the N rows, and `observed` (N,) says which of them hold any data."""
         moments, dynamics = estimate.moments, process.dynamics(torch.float64)
         # The fixed point q <- q sum(q u^2) / sum(q N) moves much faster than plain EM's, and ends where it does.
         noise = moments.noise_moments.sum(0)
         noise[:, 1] *= torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
+        # Far from any data the latents can grow without bound, and must not set the reported scale.
+        if observed.any() and not observed.all():
+            marginals = Belief._make(part[observed] for part in marginals)
         extended = pad(marginals.mean.double(), (1, 0), value=1.0)
+        latents = extended.T @ extended + pad(marginals.covariance.sum(0).double(), (1, 0, 1, 0))
+        if len(extended) < len(observed):
+            latents = latents / len(extended) * len(observed)
         return Statistics(
             moments.initial_moments.sum(0, keepdim=True),
             moments.event_moments.sum(0),
             noise,
-            extended.T @ extended + pad(marginals.covariance.sum(0).double(), (1, 0, 1, 0)),
+            latents,
             estimate.log_evidence.sum(0, keepdim=True),
             *count_waits(dynamics, segment_waits(estimate.paths)),
         )
