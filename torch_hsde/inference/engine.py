@@ -128,7 +128,8 @@ def require_sound(estimate: Estimate) -> Estimate:
     if not estimate.is_sound():
         raise FloatingPointError(
             "Inference overflowed. Check that the parameters are finite, that the head's log_prob is finite on "
-            "these data, and that the data are in the units that the model was fitted to."
+            "these data, and that the data are in the units that the model was fitted to. A long gap with no data "
+            "overflows too if the marks' feedback is unstable; cut the trial there."
         )
     return estimate
 
