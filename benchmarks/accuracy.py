@@ -54,7 +54,11 @@ def decoding(seeds: range) -> None:
     z, velocity = torch.stack(data.trials), torch.stack(data.behavior)
     parts = [f"train_spikes_{part}_forward" for part in ("heldin", "heldout")]
     future = torch.cat(
-        [torch.stack(recording("mc_maze_small.h5", variable=name, **options).trials) for name in parts], -1
+        [
+            torch.stack(recording("mc_maze_small.h5", variable=name, axes=protocols.AXES, **options).trials)
+            for name in parts
+        ],
+        -1,
     )
     decoded, forecast = [], []
     for seed in seeds:

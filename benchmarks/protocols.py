@@ -18,6 +18,7 @@ from torch_hsde import HSDE
 from torch_hsde.data import pad_trials, read
 from torch_hsde.metrics import BitsPerSpike
 
+AXES = "trials,time,channels"
 DATA = Path(os.environ.get("HSDE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 
 
@@ -45,7 +46,7 @@ def reach() -> Split:
 def maze(bin_size: float = 0.02) -> Split:
     options = {"dt": 0.005, "bin_size": bin_size}
     train, test = (recording("mc_maze_small.h5", split=split, **options).trials for split in ("train", "eval"))
-    held_in = recording("mc_maze_small.h5", variable="train_spikes_heldin", **options).trials[0].shape[1]
+    held_in = recording("mc_maze_small.h5", variable="train_spikes_heldin", axes=AXES, **options).trials[0].shape[1]
     return Split(train, test, torch.arange(train[0].shape[1]) >= held_in, bin_size)
 
 
