@@ -11,6 +11,7 @@ import numpy as np
 import protocols
 import torch
 from protocols import Split, bits_per_spike, predict, recording
+from sklearn.linear_model import RidgeCV
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
@@ -60,22 +61,36 @@ def decoding(seeds: range) -> None:
         ],
         -1,
     )
-    decoded, forecast = [], []
+    names = (
+        ("Maze, hand velocity R²", "torch-hsde, D = 12, from the latents"),
+        ("Maze, hand velocity R²", "torch-hsde, D = 12, from the rates"),
+        ("Maze, forward bits per spike", "torch-hsde, D = 12, trained with the forward bins"),
+        ("Maze, forward bits per spike", "torch-hsde, D = 12, trained without them"),
+    )
+    results = []
     for seed in seeds:
-        rates, errors, seconds = torch.zeros_like(future), torch.zeros_like(velocity).double(), 0.0
+        decoded, forecast = velocity.new_zeros(2, *velocity.shape), future.new_zeros(2, *future.shape)
+        seconds = np.zeros(2)
         for fold in range(FOLDS):
             test, generator = torch.arange(len(z)) % FOLDS == fold, torch.Generator().manual_seed(0)
-            model, took = protocols.timed(fit, z[~test], dt=data.dt, latent_dim=12, seed=seed)
-            seconds += took / FOLDS
-            design = torch.nn.functional.pad(model(z, generator=generator).mean, (0, 1), value=1.0).double()
-            decoder = torch.linalg.lstsq(design[~test].flatten(0, 1), velocity[~test].flatten(0, 1).double()).solution
-            errors[test] = design[test] @ decoder - velocity[test]
-            rates[test] = model.predict(model.forecast(z[test], future.shape[1], generator=generator))
-        r2 = 1 - errors.square().mean((0, 1)) / velocity.var((0, 1), correction=0)
-        decoded.append((float(r2.mean()), seconds))
-        forecast.append((bits_per_spike(rates, future), seconds))
-    report("Maze, hand velocity R²", "torch-hsde, D = 12", decoded)
-    report("Maze, forward bits per spike", "torch-hsde, D = 12", forecast)
+            for index, train in enumerate((torch.cat([z, future], 1), z)):
+                model, took = protocols.timed(fit, train[~test], dt=data.dt, latent_dim=12, seed=seed)
+                forecast[index, test] = model.predict(model.forecast(z[test], future.shape[1], generator=generator))
+                seconds[index] += took / FOLDS
+            posterior = model(z, generator=generator)
+            for index, features in enumerate((posterior.mean, model.predict(posterior))):
+                decoded[index, test] = _ridge(features[~test], velocity[~test], features[test])
+        r2 = 1 - (decoded - velocity).square().mean((1, 2)) / velocity.var((0, 1), correction=0)
+        scores = [*r2.mean(1).tolist(), *(bits_per_spike(rates, future) for rates in forecast)]
+        results.append(list(zip(scores, seconds[[1, 1, 0, 1]], strict=True)))
+    for name, row in zip(names, zip(*results, strict=True), strict=True):
+        report(*name, row)
+
+
+def _ridge(train: Tensor, target: Tensor, test: Tensor) -> Tensor:
+    """Predictions (trials, time, k) of a ridge regression; its penalty is cross-validated over whole trials."""
+    decoder = RidgeCV(np.logspace(-3, 2, 6), cv=FOLDS).fit(train.flatten(0, 1).double(), target.flatten(0, 1))
+    return torch.tensor(decoder.predict(test.flatten(0, 1))).view(*test.shape[:2], -1).to(target)
 
 
 def trial(seeds: range) -> None:

@@ -193,6 +193,7 @@ def test_data_without_any_spike_predict_almost_none():
     assert infer(quick_fit(z, head="poisson"), z)[1].max() < 0.02
 
 
+@pytest.mark.filterwarnings("error:.*(did not settle|diverged)")
 @pytest.mark.parametrize("data", [counts, continuous])
 def test_500_iterations_do_not_drift(data):
     z = data()[:3, :40, :12]
@@ -204,3 +205,30 @@ def test_a_job_that_cannot_fit_is_refused_at_once():
     model = HSDE(PoissonHead(30, 3), 0.02, RaoBlackwellFilter(10**10))
     with pytest.raises(MemoryError, match="lower num_particles"):
         model(counts())
+
+
+def test_growing_data_give_a_model_that_survives_a_long_gap():
+    generator = torch.Generator().manual_seed(0)
+    z = torch.randn(8, 1, 1, generator=generator) * (0.06 * torch.arange(50.0)).exp()[:, None] * torch.ones(3)
+    z += 0.1 * torch.randn(z.shape, generator=generator)
+    model = quick_fit(z, 1, max_epochs=15)
+    gapped = torch.cat([z[:1], torch.full((1, 600, 3), math.nan), z[1:2]], 1)
+    posterior, expected = infer(model, gapped)
+    assert (expected - gapped).abs().nanmedian() < 0.2
+    exact = model.double()(gapped, events=posterior.events)
+    torch.testing.assert_close(posterior.std.double(), exact.std.detach(), rtol=0.01, atol=0)
+
+
+def test_a_lone_trial_that_starts_with_an_outlier_does_not_send_hidden_channels_astray():
+    z = continuous()[0]
+    z[0, 4:] += 8 * z.std(0)[4:]
+    z[:3, :4] = math.nan
+    model = quick_fit(z, 4, max_epochs=30)
+    assert model.process.initial.mean.abs().max() < 0.5
+    assert infer(model, z)[1][0, :3, :4].abs().max() < 8 * z[3:, :4].std()
+
+
+def test_a_head_that_is_reused_at_another_step_leaves_the_first_model_alone():
+    first = HSDE(PoissonHead(3, 1, weight=torch.ones(3, 1), bias=0.0), 0.02)
+    second = HSDE(first.head, 1.0)
+    assert [float(model.head.mean(torch.zeros(1))[0]) for model in (first, second)] == pytest.approx([0.02, 1.0])

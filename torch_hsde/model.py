@@ -1,5 +1,6 @@
 """The hierarchical SDE."""
 
+import copy
 import os
 from dataclasses import asdict
 from typing import Any
@@ -75,7 +76,10 @@ class HSDE(nn.Module):
         ):
             if not isinstance(value, kind):
                 raise TypeError(f"{name} must be an instance of {kind.__name__}, not {value!r}.")
-        self.dt = head.dt = check_positive("dt", dt)
+        self.dt = check_positive("dt", dt)
+        if vars(head).get("dt", self.dt) != self.dt:  # the model that has this head must keep its own step
+            head = copy.deepcopy(head)
+        head.dt = self.dt
         self.head, self.engine = head, engine
         self.process = LatentProcess(head.latent_dim, self.dt, waits, marks, sigma_x, sigma_y)
         self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}

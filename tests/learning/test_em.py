@@ -13,7 +13,7 @@ from tests.heads.examples import DT, fitted_model, make_data, make_model, run_em
 from torch_hsde import HSDE, GaussianHead, Marks, NormalInverseWishart, PoissonHead, RaoBlackwellFilter, Waits
 from torch_hsde.learning.coordinates import fix_coordinates
 
-FEEDBACK = np.array([[-1.5, 1.5, 0.2, 0.0], [-1.5, -1.5, 0.0, 0.2]])
+FEEDBACK = np.array([[-1.5, 1.0, -0.2, 0.0], [-1.0, -1.5, 0.0, -0.2]])  # stable, as a learned one is
 MARK_COVARIANCE = np.array([[4.0, 1.0], [1.0, 3.0]])
 WAITS = {"mean": 0.4, "shape": 5.0}
 

@@ -37,6 +37,7 @@ class Head(nn.Module):
         takes_counts: whether fractional data are refused, except from a network in front of an encoder.
     """
 
+    dt = 1.0
     exact_sites = False
     takes_counts = False
     ascent_steps = 10
@@ -54,7 +55,6 @@ class Head(nn.Module):
                 f"latent_dim ({latent_dim}) is above the number of channels ({num_channels}); "
                 f"use latent_dim={num_channels} or less."
             )
-        self.dt = 1.0
         self.register_buffer("center", torch.zeros(num_channels))
         self.register_buffer("scale", torch.ones(num_channels))
         self.register_buffer("limit", torch.full((num_channels,), math.inf))  # on |z - center|, for artefacts

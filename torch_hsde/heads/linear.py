@@ -28,6 +28,7 @@ class LinearHead(Head):
     row_curvature: Tensor
     prior_mean: Tensor
     prior_precision: Tensor
+    imagined_spread: Tensor
 
     def __init__(self, num_channels: int, latent_dim: int, weight: Any, bias: Any, screen_artefacts: bool) -> None:
         super().__init__(num_channels, latent_dim)
@@ -40,6 +41,7 @@ class LinearHead(Head):
         self.register_buffer("row_curvature", torch.zeros(num_channels, size, size))
         self.register_buffer("prior_mean", torch.zeros(size))
         self.register_buffer("prior_precision", torch.eye(size))
+        self.register_buffer("imagined_spread", torch.eye(latent_dim) / size)
 
     def settings(self) -> dict[str, Any]:
         given = {name: value for name, value in self.named_buffers() if name in ("weight", "bias")}
@@ -104,15 +106,22 @@ class LinearHead(Head):
         offset = self.rows(torch.float64) - self.prior_mean
         return -0.5 * (offset @ self.prior_precision.double() * offset).sum()
 
+    def anchor_prior(self) -> None:
+        """Gives the imagined channel of `_learn_prior` the present size of the weights."""
+        weights = self.rows(torch.float64)[:, :-1]
+        typical = weights.square().mean() + self.row_covariance.diagonal(dim1=1, dim2=2)[:, :-1].mean()
+        self.imagined_spread.copy_(typical.clamp(min=1e-12) * torch.eye(self.latent_dim).to(weights))
+
     def _learn_prior(self) -> None:
-        """Empirical Bayes, with one imagined channel that keeps the covariance from collapsing."""
+        """Empirical Bayes, with one imagined channel that keeps the covariance from collapsing.
+
+        That channel keeps its size, so it also stops the weights and the latents from trading scale for ever.
+        """
         rows, count = self.rows(torch.float64), self.num_channels
         center = rows.sum(0) / rows.new_tensor([count + 1] * self.latent_dim + [count])
         scatter = (rows - center).T @ (rows - center) + self.row_covariance.double().sum(0)
-        typical = (rows[:, :-1].square().mean() + scatter.diagonal()[:-1].mean() / count).clamp(min=1e-12)
-        covariance = torch.block_diag(
-            scatter[:-1, :-1] + typical * torch.eye(self.latent_dim).to(rows), scatter[-1, -1] + 1
-        )
+        of_weights = scatter[:-1, :-1] + outer(center[:-1]) + self.imagined_spread
+        covariance = torch.block_diag(of_weights, scatter[-1, -1] + 1)
         self.prior_mean.copy_(center)
         self.prior_precision.copy_(torch.linalg.inv(covariance / (count + 1)))
         if not self.weight.requires_grad:
@@ -147,3 +156,4 @@ class LinearHead(Head):
         self.set_rows(self.rows(torch.float64) @ change)
         self.row_covariance.copy_(change.T @ self.row_covariance.double() @ change)
         self.row_curvature.copy_(inverse @ self.row_curvature.double() @ inverse.T)
+        self.imagined_spread.copy_(basis.T @ self.imagined_spread.double() @ basis)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
@@ -20,6 +21,7 @@ from torch_hsde.process.latent import LatentProcess
 
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _UNTEMPERED_STEPS = 20
+_BLANK_SITE = 1e-6  # the factor of a step without data is only jitter
 _FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
 
 
@@ -110,9 +112,13 @@ class RaoBlackwellFilter(Engine):
 
 def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
     """Whether some site is so sharp that float32 would lose the variance that it leaves."""
-    dim = dynamics.latent_dim
-    spread = dynamics.initial_covariance.diagonal()[:dim] + dynamics.mark_covariance[0].diagonal()
-    return bool((sites.factor.flatten(0, 1).abs().amax((0, 2)).square() * spread).max() > _FLOAT32_CONTRAST)
+    sharpness, steps = sites.factor.abs().amax(3), torch.arange(sites.factor.shape[1], device=sites.factor.device)
+    seen = sharpness.amax(2) > _BLANK_SITE
+    # Before each site lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
+    gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
+    wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
+    spread = dynamics.initial_covariance.diagonal()[: dynamics.latent_dim] + wandering
+    return bool((sharpness.square() * spread).max() > _FLOAT32_CONTRAST)
 
 
 def _lag(dynamics: Dynamics, particles: int) -> int:

@@ -86,6 +86,7 @@ class ExpectationMaximization:
             maximize_process(model.process, self.running)
             if fraction == 1:  # mini-batches are too noisy to extrapolate
                 self.momentum.push(model, float(statistics.log_evidence))
+            model.process.marks.stabilize(self.running.marks, float(model.process.waits.mean.mean()) / model.dt)
             fix_coordinates(model, self.running.latents)
 
     def _recall(self, keys: list[str]) -> Belief | None:

@@ -29,6 +29,7 @@ _PIECE = 2_000
 _WIDTHS = [2 ** (power / 2) for power in range(17)]
 _SHORTEST_WAIT = 4.0
 _WAIT_IN_WIDTHS = 2.0
+_INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
 
 
 @torch.no_grad()
@@ -53,7 +54,7 @@ def initialize(model: "HSDE", data: Any) -> None:
             if isinstance(head, GaussianHead) and not head.bias.requires_grad:
                 latents = _components_about_bias(head, batch, width)
             _fit_head(head, batch, latents.to(observe(process, head).dtype))
-        _start_process(process, batch, latents / units, width, units)
+        _start_process(process, batch, latents / units, width, units, len(trials))
         own = (latents - process.origin) / process.basis.diagonal()
         extended = pad(own, (1, 0), value=1.0)
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(own)
@@ -136,7 +137,9 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
         gram = latents.double().T @ latents.double() + 0.1 * len(latents) * torch.eye(head.latent_dim).to(target)
         head.set_rows(pad(torch.linalg.solve(gram, latents.double().T @ target).T, (0, 1)))
     for _ in range(3):
+        head.anchor_prior()
         maximize_head(head, rows)
+    head.anchor_prior()
 
 
 def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
@@ -165,7 +168,9 @@ def _relative_units(process: LatentProcess, latents: Tensor) -> Tensor:
     return torch.where(varies & (share < 0.01) & (not tied), share, 1.0)
 
 
-def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width: float, units: Tensor) -> None:
+def _start_process(
+    process: LatentProcess, batch: Batch, latents: Tensor, width: float, units: Tensor, num_trials: int
+) -> None:
     """Sets the frame, the waits, and the scales of marks and noise from rough `latents` (N, D) in `units` (D,)."""
     center, variance = latents.mean(0), latents.var(0, correction=0)
     variance = variance + 1e-4 * variance.max() if variance.max() > 0 else 1 + center.square()
@@ -188,4 +193,7 @@ def _start_process(process: LatentProcess, batch: Batch, latents: Tensor, width:
     process.latent_noise.start_at(0.01 * speed * wait)
     rest, nothing = torch.cat([center, torch.zeros_like(center)]), latents.new_zeros(2 * process.dim, 0)
     process.initial.start_at(rest, nothing, state_variance.diag())
-    process.initial.center_prior(rest, nothing, state_variance.diag(), latents.new_ones(1), 4.0)
+    # A few trials say nothing of how trials start. Learning it from them would let the first bins' latents go
+    # anywhere, so the prior then holds the initial state near the law of any other step.
+    imagined = _INITIAL_TRIALS + _LONE_TRIAL_PRIOR / num_trials**2
+    process.initial.center_prior(rest, nothing, state_variance.diag(), latents.new_full((1,), imagined / 4), imagined)

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde.parameters import as_covariance, as_values, check_choice, check_count
+from torch_hsde.parameters import as_covariance, as_values, check_choice, check_count, set_if_learned
 from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_wishart_log_density, plain
 from torch_hsde.process.regression import GaussianRegression
 
 _RESTORING = 0.25  # the share of y that the prior's feedback undoes in one segment
 _FEEDBACK_EVENTS = (0.01, 4.0)  # the feedback's prior weighs as much as this many events; it starts at the most
 _COVARIANCE_EVENTS = 0.25
+_STABLE_RADIUS, _MOST_PROJECTIONS = 0.999, 12
 
 
 @dataclass
@@ -49,6 +50,13 @@ class Marks:
 def restoring_feedback(dim: int, wait: float) -> Tensor:
     """A feedback (D, 2D) under which `y` returns to rest, for segments of about `wait` steps."""
     return torch.eye(dim, 2 * dim) * -(_RESTORING / wait)
+
+
+def growth_factor(feedback: Tensor, wait: float) -> Tensor:
+    """The spectral radius of the map of `(y, x)` over one segment of `wait` steps, for a feedback (D, 2D)."""
+    identity = torch.eye(len(feedback)).to(feedback)
+    latents = torch.cat([identity, (wait + 1) / 2 * identity], 1) + (wait - 1) / 2 * feedback
+    return torch.linalg.eigvals(torch.cat([latents, feedback])).abs().max()
 
 
 class GaussianMarks(GaussianRegression):
@@ -113,6 +121,26 @@ class GaussianMarks(GaussianRegression):
         log_prior = normal_inverse_wishart_log_density(self.mean.double(), self.root.double().tril(), *hyperprior)
         # Of the imagined observations, only those that shrink the feedback remain.
         return self._log_likelihood(moments + self._shrinkage(), moments[:, 0, 0]) + log_prior.sum()
+
+    def stabilize(self, moments: Tensor, wait: float) -> None:
+        """Makes a learned feedback stable over segments of `wait` steps, at the least cost in likelihood.
+
+        Short trials cannot tell slow decay from slow growth, but growth overflows in a long gap or simulation.
+        """
+        if not self.feedback.requires_grad:
+            return
+        for _ in range(_MOST_PROJECTIONS):
+            with torch.enable_grad():
+                radius = growth_factor(self.feedback.double(), wait)
+                if radius <= 1:
+                    return
+                (gradient,) = torch.autograd.grad(radius, self.feedback)
+            step = self.preconditioner(moments)({"feedback": gradient.double()})
+            share = (radius.detach() - _STABLE_RADIUS) / (step["feedback"] * gradient).sum()
+            if not share.isfinite():  # a repeated eigenvalue has no gradient
+                return
+            for name in ("mean", "feedback"):
+                set_if_learned(getattr(self, name), getattr(self, name) - share * step[name])
 
     def _shrinkage(self) -> Tensor:
         """The part of `prior_moments` that shrinks the feedback."""
