@@ -34,7 +34,9 @@ def recovery(model: HSDE, results: list[Trial], source: Source) -> list[str]:
 
 
 def explained_variance(model: HSDE) -> str:
-    shares = ", ".join(f"{share:.1%}" for share in model.explained_variance.tolist())
+    shares = ", ".join(
+        f"{share:.1%}" if share >= 1e-3 else f"{share:.3%}" for share in model.explained_variance.tolist()
+    )
     return f"Variance explained by each latent dimension: {shares}."
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
 _WIDTHS = [2 ** (power / 2) for power in range(17)]
+_SPIKES_A_LATENT = 4.0
 _SHORTEST_WAIT = 4.0
 _WAIT_IN_WIDTHS = 2.0
 _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
@@ -45,7 +46,7 @@ def initialize(model: "HSDE", data: Any) -> None:
         head.calibrate(rows)
         batch = _excerpt(head.screen(rows), [len(trial) for trial in trials])
 
-        width, latents = _principal_components(batch, head.standardize(batch.rows.double()), head.latent_dim)
+        width, latents = _principal_components(batch, head)
         units = latents.new_ones(head.latent_dim)
         if isinstance(head, LinearHead) and not head.weight.requires_grad:
             latents = _invert(head, batch, width)
@@ -91,11 +92,17 @@ def _components(smoothed: Tensor, dim: int) -> Tensor:
     return axes * torch.where(axes.pow(3).sum(0) < 0, -1.0, 1.0)
 
 
-def _principal_components(batch: Batch, standardized: Tensor, dim: int) -> tuple[float, Tensor]:
+def _principal_components(batch: Batch, head: Head) -> tuple[float, Tensor]:
     """The smoothing width under which neighbours predict a step best, and white latents (N, D) for it."""
-    best, best_score = _WIDTHS[0], -math.inf
-    for width in _WIDTHS:
-        if width > 2 * best or width > batch.inside.shape[1] / 4:
+    standardized, dim = head.standardize(batch.rows.double()), head.latent_dim
+    widths = [width for width in _WIDTHS if width <= max(1, batch.inside.shape[1] / 4)]
+    if head.takes_counts:
+        # A window with only a few spikes makes noise look like signal, which would favour short widths.
+        spikes = math.sqrt(2 * math.pi) * float(batch.rows.nansum()) / len(batch.rows)
+        widths = [width for width in widths if width * spikes >= _SPIKES_A_LATENT * dim] or widths[-1:]
+    best, best_score = widths[0], -math.inf
+    for width in widths:
+        if width > 2 * best:
             break
         neighbors = _smooth(batch, standardized, width, leave_out=True)
         axes = _components(neighbors, dim)
