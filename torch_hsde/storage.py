@@ -3,6 +3,8 @@
 import os
 import uuid
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -99,8 +101,9 @@ def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | N
     return model
 
 
-def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """`torch.save` that leaves either the old file or the whole new one, whenever it is interrupted."""
+@contextmanager
+def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """A file to write to that leaves either the old file or the whole new one, whenever it is interrupted."""
     target = Path(path).expanduser().resolve()  # through a link, not over it
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file, such as {Path(path) / 'model.pt'}.")
@@ -108,12 +111,17 @@ def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> N
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
-            torch.save(contents, file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    with open_atomically(path) as file:
+        torch.save(contents, file)
 
 
 def save(model: HSDE, path: str | os.PathLike[str]) -> None:

@@ -14,6 +14,7 @@ from tqdm.auto import tqdm
 from lightning_modules.inference import infer_in_groups
 from torch_hsde import HSDE, Posterior
 from torch_hsde.data import Recording
+from torch_hsde.storage import open_atomically
 
 FORMAT_VERSION = 1
 _LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from this format
@@ -95,10 +96,5 @@ def write_results(path: Path, results: list[Trial], model: HSDE, recording: Reco
     if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
         columns = [_cells([_label(value) for value in values]) for values in recording.labels.values()]
         contents |= {"label_names": _cells(list(recording.labels)), "labels": np.stack(columns, 1)}
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            savemat(file, contents, oned_as="column")
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with open_atomically(path) as file:
+        savemat(file, contents, oned_as="column")
