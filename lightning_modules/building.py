@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hsde import HSDE, GaussianHead, Head, PoissonHead
 from torch_hsde.data import infer_head
+from torch_hsde.data.orientation import Oriented
 from torch_hsde.parameters import check_choice
 
 DEFAULT_LATENT_DIM = 8
@@ -42,8 +43,8 @@ def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> 
     if head.center.dtype == torch.float64:
         model.double()
     try:
-        return model.initialize(trials)
+        return model.initialize(Oriented(trials))
     except ValueError as error:
         if "model.double()" not in str(error):
             raise
-    return model.double().initialize(trials)
+    return model.double().initialize(Oriented(trials))

@@ -12,6 +12,7 @@ from lightning_modules.hiding import hide_entries
 from lightning_modules.loader import Batches, TrialLoader, prediction_batches
 from lightning_modules.seeds import check_seed
 from torch_hsde.data import Recording, as_trials
+from torch_hsde.data.trials import check_orientation
 from torch_hsde.parameters import check_count
 
 
@@ -53,6 +54,7 @@ class TrialDataModule(LightningDataModule):
         self.seed = check_seed(seed)
         self.channel_names = trials.channel_names if isinstance(trials, Recording) else None
         self.all = _checked(trials)
+        check_orientation(trials)
         self.test = None if test_trials is None else _checked(test_trials)
         if val_trials is None:
             self.train, self.val = _split(self.all, float(val_fraction), self.seed)

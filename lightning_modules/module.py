@@ -22,6 +22,7 @@ from lightning_modules.seeds import check_seed, iteration_seed
 from lightning_modules.summary import EpochSummary
 from lightning_modules.survey import count_observed, survey
 from torch_hsde import HSDE, Posterior, storage
+from torch_hsde.data.orientation import Oriented
 from torch_hsde.learning.convergence import warn_if_diverged
 from torch_hsde.learning.em import ExpectationMaximization
 
@@ -108,7 +109,7 @@ class HSDEModule(LightningModule):
     def on_train_start(self) -> None:
         trainer, data = self.trainer, survey(self.trainer)
         if not self.model.initialized:
-            self.model.initialize(data.trials)
+            self.model.initialize(Oriented(data.trials))
             copy_from_first(trainer, self.model)
         earlier, self.num_observed = self._em, data.num_observed
         self._em = ExpectationMaximization(self.model, data.num_steps, total_over(trainer))

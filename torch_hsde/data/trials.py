@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import listed
+from torch_hsde.data.orientation import Oriented, warn_if_transposed
 from torch_hsde.data.recording import Recording
 
 _LARGEST_EXACT_FLOAT32 = 2**24
@@ -37,6 +38,12 @@ def as_trials(data: Any) -> list[Tensor]:
     trials = [trial[:, None] if trial.ndim == 1 else trial for trial in trials]
     _check(trials)
     return _in_one_dtype(trials)
+
+
+def check_orientation(data: Any) -> None:
+    """Warns if data for a fit look transposed. `read` has seen to that for a `Recording`."""
+    if not isinstance(data, Recording | Oriented):
+        warn_if_transposed(as_trials(data))
 
 
 def _in_one_dtype(trials: list[Tensor]) -> list[Tensor]:

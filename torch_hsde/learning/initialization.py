@@ -9,7 +9,7 @@ from scipy.signal import fftconvolve
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde.data.trials import as_trials
+from torch_hsde.data.trials import as_trials, check_orientation
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.heads.linear import LinearHead
@@ -39,6 +39,7 @@ def initialize(model: "HSDE", data: Any) -> None:
     head, process = model.head, model.process
     with without_autocast(model.initialized.device), own_threads():
         trials = as_trials(data)
+        check_orientation(data)
         head.limit.fill_(math.inf)
         rows = make_batch(head, torch.cat(trials)[None]).rows
         if rows.isnan().all():

@@ -9,6 +9,7 @@ import torch
 from torch_hsde.data.binning import as_seconds, bin_unbounded
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.options import Options
+from torch_hsde.data.orientation import time_axis, warn_if_transposed
 from torch_hsde.data.samples import Samples
 
 SPIKE_TIME_OPTIONS = ("window", "time_unit", "sample_rate")
@@ -118,16 +119,19 @@ def orient(data: Any, options: Options, usual: str | None, name: str = "The arra
         if usual is None:
             raise ValueError(
                 f"{name} has shape {array.shape}, and the order of its axes is open; "
-                "give `axes`, such as 'trials,time,channels' or 'channels,time,trials'."
+                "give `axes`, such as 'trials,time,channels', 'trials,channels,time' or 'channels,time,trials'."
             )
         return _orient_trials(list(array), usual, name)
     return _orient_trials([array], usual, name)
 
 
 def usual_order(data: Any) -> str | None:
-    """Python files put time before channels; that is trusted where it gives more bins than channels."""
-    shapes = [np.shape(trial) for trial in data] if isinstance(data, list) else [data.shape]
-    return TIME_FIRST if all(len(shape) < 2 or shape[-2] >= shape[-1] for shape in shapes) else None
+    """Python files put time first, which is trusted if it gives more bins than channels or the values agree."""
+    trials = data if isinstance(data, list) or data.ndim == 3 else [data]
+    if all(np.ndim(trial) < 2 or np.shape(trial)[-2] >= np.shape(trial)[-1] for trial in trials):
+        return TIME_FIRST
+    are_matrices = all(isinstance(t, np.ndarray) and t.ndim == 2 and t.dtype.kind in "biuf" for t in trials)
+    return TIME_FIRST if are_matrices and time_axis(trials) == 0 else None
 
 
 def _orient_trials(trials: list[np.ndarray], usual: str | None, name: str) -> list[np.ndarray]:
@@ -155,7 +159,10 @@ def _orient_trials(trials: list[np.ndarray], usual: str | None, name: str) -> li
             f"{name} has trials of shape {trials[0].shape}, and either axis could be time; "
             f"give `axes` as '{TIME_FIRST}' or '{CHANNELS_FIRST}'."
         )
-    return trials if usual == TIME_FIRST else [trial.T for trial in trials]
+    if usual == CHANNELS_FIRST:
+        return [trial.T for trial in trials]
+    warn_if_transposed(trials)
+    return trials
 
 
 def _transpose(array: np.ndarray, axes: str, name: str, is_trial: bool = False) -> list[np.ndarray]:
