@@ -112,6 +112,7 @@ def bin_spikes(
         width,
         labels={name: [values[index] for index in kept] for name, values in (labels or {}).items()},
         notes=dropped_notes(len(windows) - len(kept), int(partial)),
+        starts=windows[kept, 0].tolist(),
     )
     return samples, windows[kept, 0]
 

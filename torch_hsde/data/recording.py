@@ -1,8 +1,11 @@
 """What `read` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torch_hsde.data.names import counted, duration, listed
@@ -11,6 +14,8 @@ from torch_hsde.data.names import counted, duration, listed
 @dataclass(frozen=True, eq=False, repr=False)
 class Recording:
     """Trials on a common time step, with what is known about them.
+
+    `recording[index]` is a `Recording` of some trials, picked by a number, a slice, a list of numbers or a mask.
 
     Attributes:
         trials: One (time, channels) tensor a trial: float32 counts, or float64 values. NaN is missing.
@@ -21,6 +26,7 @@ class Recording:
         behavior_names: The k names.
         labels: For each name, such as "condition", one value a trial.
         notes: What the reader decided or left out; the summary ends with these.
+        starts: Where each trial's `times` begin, in seconds; empty if all begin at 0.
     """
 
     trials: list[Tensor]
@@ -31,6 +37,44 @@ class Recording:
     behavior_names: list[str] = field(default_factory=list)
     labels: dict[str, list[Any]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    starts: tuple[float, ...] = ()
+
+    @cached_property
+    def times(self) -> list[Tensor]:
+        """One float64 (time,) tensor a trial: each bin's left edge in seconds, from `align` if that was given."""
+        return [
+            (self.starts[index] if self.starts else 0.0) + self.dt * torch.arange(len(trial), dtype=torch.float64)
+            for index, trial in enumerate(self.trials)
+        ]
+
+    def __len__(self) -> int:
+        return len(self.trials)
+
+    def __getitem__(self, index: Any) -> "Recording":
+        rows = self._rows(index)
+        return replace(
+            self,
+            trials=[self.trials[row] for row in rows],
+            behavior=self.behavior and [self.behavior[row] for row in rows],
+            labels={name: [values[row] for row in rows] for name, values in self.labels.items()},
+            starts=self.starts and tuple(self.starts[row] for row in rows),
+        )
+
+    def _rows(self, index: Any) -> list[int]:
+        if not isinstance(index, slice):
+            index = np.atleast_1d(index.cpu() if isinstance(index, Tensor) else index)
+            if index.size and (index.ndim != 1 or index.dtype.kind not in "biu"):
+                raise TypeError("Pick trials by a number, a slice, a list of numbers or a mask; names are in `labels`.")
+            if index.dtype == bool and len(index) != len(self):
+                raise IndexError(
+                    f"The mask has {counted(len(index), 'value')} for {counted(len(self), 'trial')}; "
+                    "labels are lists, so compare them as in np.array(recording.labels[name]) == value."
+                )
+            index = index if index.size else slice(0)
+        rows = np.arange(len(self))[index].tolist()
+        if not rows:
+            raise ValueError(f"The selection holds none of the {counted(len(self), 'trial')}.")
+        return rows
 
     def summary(self) -> str:
         """One line: trials, bins, step, channels, head, and whatever the reader decided."""

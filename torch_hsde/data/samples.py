@@ -25,6 +25,7 @@ class Samples:
     behavior_names: list[str] = field(default_factory=list)
     labels: dict[str, list[Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    starts: list[float] = field(default_factory=list)
 
 
 def to_recording(samples: Samples, options: Options) -> Recording:
@@ -62,6 +63,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         behavior_names=samples.behavior_names,
         labels={name: [values[index] for index in kept] for name, values in samples.labels.items()},
         notes=tuple(dict.fromkeys(notes)),
+        starts=tuple(float(samples.starts[index]) for index in kept) if samples.starts else (),
     )
 
 

@@ -30,6 +30,8 @@ def as_trials(data: Any) -> list[Tensor]:
     """
     if isinstance(data, Recording):
         data = data.trials
+    elif isinstance(data, list | tuple) and all(isinstance(item, Recording) for item in data):
+        data = [trial for recording in data for trial in recording.trials]
     if _is_list_of_trials(data):
         trials = [_as_tensor(trial) for trial in data]
     else:

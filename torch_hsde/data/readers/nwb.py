@@ -51,6 +51,7 @@ def _read_session(session: Any, series: dict[str, Any], options: Options) -> Sam
         samples, starts = cut_series(series[source], windows, labels, options)
     samples.notes[:0] = [f"from {source}", *notes]
     assert samples.step is not None
+    samples.starts = [options.window[0]] * len(starts) if options.window else starts.tolist()
 
     invalid = _bounds(session.invalid_times)
     for trial, start in zip(samples.trials, starts, strict=True):

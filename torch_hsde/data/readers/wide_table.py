@@ -17,7 +17,7 @@ def read_wide(
 ) -> Samples:
     channels, behavior, labels, ignored = _assign_roles(columns, rows, options)
     values = np.column_stack([columns[name] for name in channels + behavior]).astype(np.float64)
-    step, notes = None, []
+    step, notes, starts = None, [], []
     counters = [name for name in ignored if has_role(name, "counter") and _counts_rows(columns[name], rows)]
     clock = time or next(iter(counters), None)
     if time is None and options.ticks_per_second:
@@ -45,6 +45,7 @@ def read_wide(
                 _require_plausible_seconds(step, values[:, : len(channels)], time, options)
             step = float(f"{step / (ticks or 1.0):.15g}")
             notes.insert(0, f"step from {time}")
+            starts = [readings[part[0]] / (ticks or 1.0) for part in rows]
     if unused := [name for name in ignored if name != clock]:
         notes.append(f"ignored: {listed(unused, 4)}")
     return Samples(
@@ -55,6 +56,7 @@ def read_wide(
         behavior,
         labels,
         notes,
+        starts,
     )
 
 
