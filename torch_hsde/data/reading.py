@@ -7,16 +7,16 @@ from typing import Any
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays
-from torch_hsde.data.readers.data_frames import read_data_frames
 from torch_hsde.data.readers.folder import Reader, read_folder
 from torch_hsde.data.readers.hdf5 import read_hdf5
 from torch_hsde.data.readers.matlab import read_matlab
 from torch_hsde.data.readers.numpy_files import read_npy, read_npz
 from torch_hsde.data.readers.nwb import read_nwb
 from torch_hsde.data.readers.phy import is_phy_folder, read_phy
-from torch_hsde.data.readers.table import read_delimited
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, to_recording
+from torch_hsde.data.tables.data_frames import read_data_frames
+from torch_hsde.data.tables.table import read_delimited
 from torch_hsde.data.trials import is_data_frame
 
 _READERS: dict[str, Reader] = {

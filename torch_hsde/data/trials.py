@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import listed
 from torch_hsde.data.orientation import Oriented, warn_if_transposed
 from torch_hsde.data.recording import Recording
+from torch_hsde.data.tables.roles import has_role
 
 _LARGEST_EXACT_FLOAT32 = 2**24
 

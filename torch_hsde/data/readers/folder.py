@@ -7,8 +7,8 @@ from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers import arrays
 from torch_hsde.data.readers.numpy_files import load_npy
-from torch_hsde.data.readers.table import read_delimited, read_delimited_files
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.table import read_delimited, read_delimited_files
 
 Reader = Callable[[Path, Options], Samples]
 

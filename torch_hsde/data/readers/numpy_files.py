@@ -11,9 +11,9 @@ import numpy as np
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers import arrays
 from torch_hsde.data.readers.files import opening
-from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.readers.variables import read_variables
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.table import read_table
 
 
 def read_npy(path: Path, options: Options) -> Samples:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.binning import as_seconds, bin_unbounded
-from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import natural_key
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import require_seconds
-from torch_hsde.data.readers.table_columns import Columns, clock_readings, distinct, plain
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns, clock_readings, distinct, plain
+from torch_hsde.data.tables.roles import has_role
 
 
 def read_long(

@@ -5,15 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers import arrays
-from torch_hsde.data.readers.delimited import load_columns
-from torch_hsde.data.readers.long_table import read_long
-from torch_hsde.data.readers.table_columns import Columns, constant_columns, distinct, first_values, is_missing
-from torch_hsde.data.readers.wide_table import read_wide
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns, constant_columns, distinct, first_values, is_missing
+from torch_hsde.data.tables.delimited import load_columns
+from torch_hsde.data.tables.long import read_long
+from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.wide import read_wide
 
 _TEXT_OPTIONS = ("header", "decimal", "encoding")
 _COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")

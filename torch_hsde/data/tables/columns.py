@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.columns import ticks_per_second
 from torch_hsde.data.options import Options
+from torch_hsde.data.tables.roles import ticks_per_second
 
 Columns = dict[str, np.ndarray]
 

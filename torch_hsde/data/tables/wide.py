@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.clock import place_on_grid, spread
-from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.table_columns import Columns, clock_readings, constant_columns, is_missing
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns, clock_readings, constant_columns, is_missing
+from torch_hsde.data.tables.roles import has_role
 
 
 def read_wide(

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.columns import has_role
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.table import read_table
-from torch_hsde.data.readers.table_columns import Columns
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns
+from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.table import read_table
 
 
 def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:

@@ -1,0 +1,1 @@
+"""Tables, from text or DataFrames: their cells, the roles of their columns, and the trials in their rows."""
