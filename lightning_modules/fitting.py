@@ -16,6 +16,7 @@ from lightning_modules.module import HSDEModule
 from lightning_modules.quiet import quiet_lightning
 from torch_hsde import HSDE, Head, Marks, Waits
 from torch_hsde.data import Recording
+from torch_hsde.data.plausibility import warn_if_rates
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
 from torch_hsde.parameters import check_count, check_positive
@@ -66,7 +67,8 @@ def fit(
         The fitted model, on the CPU. It is float64 if float32 cannot hold the data's offsets.
     """
     step = _step(trials, dt)
-    if head is None and isinstance(trials, Recording):
+    chosen = head is not None
+    if not chosen and isinstance(trials, Recording):
         head = trials.head
     callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
     callbacks += [EpochProgressBar()] if progress else []
@@ -77,6 +79,8 @@ def fit(
         train = data.train.trials
         options = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
         model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **options)
+        if not (chosen or model.head.takes_counts):
+            warn_if_rates(train, step)
         try:
             trainer.fit(HSDEModule(model, seed), datamodule=data)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C, which would end the caller's session

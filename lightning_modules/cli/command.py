@@ -21,6 +21,7 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
 from torch_hsde import HSDE, storage
 from torch_hsde.data.names import counted, listed
+from torch_hsde.data.plausibility import check_counts, warn_if_rates
 from torch_hsde.learning.convergence import MAX_EPOCHS
 
 _DESCRIPTIONS = {
@@ -160,6 +161,10 @@ class Command(LightningCLI):
             require_same_step(recording.dt, model.dt)
             trained = self.saved.get(runs.KEY, {}).get("channel_names")
             recording = sources.match_channels(recording, model, trained)
+            if model.head.takes_counts:  # a new model checks this as it starts
+                check_counts(recording.trials, recording.dt)
+        elif recording.head == "gaussian" and not data["head"]:
+            warn_if_rates(recording.trials, recording.dt)
         self._say(f"{'Simulated' if truth else 'Read'} {recording.summary()}")
         return sources.Source(recording, truth)
 

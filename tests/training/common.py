@@ -1,14 +1,22 @@
-"""Tiny problems and a plain Trainer."""
+"""Tiny problems, a plain Trainer, and the command."""
 
+import contextlib
+import io
+import shlex
+from pathlib import Path
+
+import pytest
 import torch
 from lightning import Trainer
 
 from lightning_modules import HSDEModule
+from lightning_modules.cli import main
 from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data.simulators import spikes
 
 DT = 0.02
 CHANNELS = 12
+QUICK = "--trainer.max_epochs 2 --trainer.logger false"
 
 
 def ragged_spikes(count=7, steps=40):
@@ -34,3 +42,18 @@ def new_trainer(**options):
 
 def assert_same_model(first, second, tolerance=0.0):
     torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=tolerance, atol=tolerance)
+
+
+def hsde(line):
+    with contextlib.redirect_stdout(io.StringIO()) as output:
+        main(shlex.split(line))
+    return output.getvalue()
+
+
+def refusal(line, capsys):
+    with pytest.raises(SystemExit) as stop:
+        hsde(line)
+    (message,) = capsys.readouterr().err.splitlines()
+    assert stop.value.code == 2
+    assert not list(Path("runs").glob("*"))
+    return message

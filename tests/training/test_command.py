@@ -1,6 +1,5 @@
 import contextlib
 import inspect
-import io
 import re
 import shlex
 import subprocess
@@ -16,28 +15,12 @@ from scipy.io import loadmat
 
 from lightning_modules import HSDEModule
 from lightning_modules.cli import main
-from tests.training.common import CHANNELS, assert_same_model, ragged_spikes
+from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import load
 from torch_hsde.data import pad_trials, read
 
 NAMES = [rf"$\é{{{index}$" for index in range(CHANNELS)]
-QUICK = "--trainer.max_epochs 2 --trainer.logger false"
 COUNTS = np.random.default_rng(0).poisson(1.0, (60, 4))
-
-
-def hsde(line):
-    with contextlib.redirect_stdout(io.StringIO()) as output:
-        main(shlex.split(line))
-    return output.getvalue()
-
-
-def refusal(line, capsys):
-    with pytest.raises(SystemExit) as stop:
-        hsde(line)
-    (message,) = capsys.readouterr().err.splitlines()
-    assert stop.value.code == 2
-    assert not list(Path("runs").glob("*"))
-    return message
 
 
 def table():

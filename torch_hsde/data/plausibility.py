@@ -1,0 +1,84 @@
+"""Notices spike data in the wrong units, which pass every check of type and shape."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+_MOST_VALUES = 2**20  # a sample of this size decides as well as all the data
+_LEAST_VALUES = 30  # above zero; fewer may share a factor by chance
+_LOWEST_LEVELS = 5  # distinct values; among these are two neighbouring counts, and no artefact
+_ROUNDING = 0.04  # in units of the factor, so that rates written as 33, 67 and 100 still show theirs
+_LEAST_SHARE = 0.99  # the rest may be artefacts
+_RUINOUS_FACTOR = 4.5  # beyond it, the Poisson head follows every single spike
+_SLOWEST_RATE, _FASTEST_RATE = 0.1, 1000.0  # per second, averaged over channels
+
+
+def check_counts(trials: Sequence[Tensor], dt: float) -> None:
+    """Refuses or warns of (time, channels) `trials` that a head for counts would misread."""
+    values = _sample(trials)
+    if factor := _common_factor(values):
+        problem = (
+            f"The data are multiples of {factor:.4g}, so they look like {_origin(factor, dt)}, not spike counts. "
+            f"Divide them by {factor:.4g}, or use the Gaussian head."
+        )
+        if factor > _RUINOUS_FACTOR:
+            raise ValueError(problem)
+        warnings.warn(problem, stacklevel=3)
+    rate = float(values.mean()) / dt
+    if 1 <= dt <= 1000 and 0 < rate < _SLOWEST_RATE:
+        advice = f"dt is in seconds: for bins of {dt:g} ms, give {dt / 1000:g}."
+    elif dt < 1e-4 and rate > _FASTEST_RATE:
+        advice = "dt is the length of one bin, in seconds."
+    else:
+        return
+    warnings.warn(f"With dt = {dt:g} s, the channels fire at {rate:.3g} Hz on average. {advice}", stacklevel=3)
+
+
+def warn_if_rates(trials: Sequence[Tensor], dt: float) -> None:
+    """Warns if (time, channels) `trials` that were taken for a continuous signal are counts divided by `dt`."""
+    values = _sample(trials)
+    factor = _common_factor(values)
+    if factor and _is_per_second(factor, dt) and values.min() == 0:
+        warnings.warn(
+            f"The data are multiples of {factor:.4g}, so they look like rates in Hz, and get the Gaussian head. "
+            f"For the Poisson head, which suits spikes, multiply them by {dt:g} and round; or choose the Gaussian "
+            "head yourself.",
+            stacklevel=3,
+        )
+
+
+def _sample(trials: Sequence[Tensor]) -> Tensor:
+    """The values (n,) of evenly spread bins that are not missing."""
+    stride = math.ceil(sum(trial.numel() for trial in trials) / _MOST_VALUES)
+    # Each trial starts at another bin, or trials shorter than the stride would give only their first.
+    pieces = [trial.detach()[index % stride :: stride].flatten() for index, trial in enumerate(trials)]
+    values = torch.cat(pieces).cpu().double()
+    return values[~values.isnan()]
+
+
+def _common_factor(values: Tensor) -> float | None:
+    """The number, clearly above 1, of which nearly all `values` (n,) are whole multiples."""
+    positive = values[values > 0]
+    if len(positive) < _LEAST_VALUES or values.min() < 0:
+        return None
+    levels = positive.unique()
+    gaps = levels.diff(prepend=levels.new_zeros(1))
+    gap = gaps[gaps > 1e-5 * levels][:_LOWEST_LEVELS].min()
+    multiples = (positive / gap).round()
+    typical = multiples <= 3 * multiples.median()
+    factor = positive[typical].sum() / multiples[typical].sum()
+    multiples = (positive / factor).round()
+    on_grid = (multiples > 0) & ((positive / factor - multiples).abs() < _ROUNDING)
+    varies = values.max() - values.min() > factor / 2
+    return float(factor) if factor > 1.5 and varies and on_grid.double().mean() >= _LEAST_SHARE else None
+
+
+def _is_per_second(factor: float, dt: float) -> bool:
+    return math.isclose(factor * dt, 1, rel_tol=_ROUNDING)
+
+
+def _origin(factor: float, dt: float) -> str:
+    return "rates in Hz" if _is_per_second(factor, dt) else "rates or scaled counts"
