@@ -11,7 +11,6 @@ from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import as_trials, pad_trials, simulators
 from torch_hsde.metrics import LatentR2
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too coarse")
 SPIKES = simulators.spikes(seed=1, num_trials=12, num_steps=60, num_channels=30)
 ENGINE = RaoBlackwellFilter(32, num_paths=2)
 

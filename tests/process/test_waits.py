@@ -33,6 +33,13 @@ def test_waits_near_dt_warn_that_the_grid_is_coarse():
         GammaWaits(Waits(mean=2 * DT, minimum=3 * DT), DT).warn_if_coarse()
 
 
+def test_short_waits_that_were_learned_do_not_warn():
+    waits = GammaWaits(Waits(), DT)
+    waits.start_at(1.5)
+    with warnings.catch_warnings(action="error"):
+        waits.warn_if_coarse()
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -147,12 +147,17 @@ class GammaWaits(nn.Module):
         return mass.masked_fill(waits < self.shortest, -math.inf).log_softmax(-1)
 
     def warn_if_coarse(self) -> None:
-        """Warns if waits come so near `dt` that the grid cannot resolve them."""
+        """Warns if a fixed mean wait comes so near `dt` that the grid cannot resolve the waits.
+
+        A learned one is left alone: it is short because the data change in every bin, which harms no latent.
+        """
+        if self.settings.mean is None:
+            return
         share = float(self.log_prob(self.support()).detach().exp()[:, :2].sum(-1).mean())
         if share > _COARSE_SHARE:
             warnings.warn(
                 f"{share:.0%} of the waits last only one or two steps of dt = {self.dt:g} s, so the grid is too "
-                "coarse to place inducing points. Use smaller bins, or set a minimum wait.",
+                "coarse to place inducing points. Use smaller bins, a longer mean wait, or a minimum wait.",
                 stacklevel=2,
             )
 
