@@ -135,3 +135,10 @@ def test_given_values_may_be_reversed_views_or_symmetric_only_up_to_rounding():
     noise[0, 1] = 0.1
     with pytest.raises(ValueError, match="symmetric"):
         GaussianHead(5, 2, noise_variance=noise)
+
+
+def test_predict_asks_for_a_posterior():
+    model, z = HSDE(GaussianHead(3, 1), dt=0.1), torch.zeros(1, 5, 3)
+    for data in (z, z.numpy(), [z[0]]):
+        with pytest.raises(TypeError, match=r"model.predict\(model\(z\)\)"):
+            model.predict(data)

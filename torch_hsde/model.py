@@ -134,6 +134,11 @@ class HSDE(nn.Module):
     @torch.compiler.disable
     def predict(self, posterior: Posterior) -> Tensor:
         """The expected observation (batch, time, channels), in missing bins too; for spikes, counts per bin."""
+        if not isinstance(getattr(posterior, "mean", None), Tensor):
+            raise TypeError(
+                f"predict takes a Posterior, not a {type(posterior).__name__}; infer one first, as in "
+                "model.predict(model(z))."
+            )
         with without_autocast(self.initialized.device), own_threads():
             batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
             rows = batch.rows, posterior.covariance.flatten(0, 1)
