@@ -14,8 +14,10 @@ from lightning_modules.seeds import check_seed
 from torch_hsde.data import Recording, as_trials
 from torch_hsde.data.trials import check_orientation
 from torch_hsde.parameters import check_count
+from torch_hsde.spelling import suggests_keywords
 
 
+@suggests_keywords
 class TrialDataModule(LightningDataModule):
     """Trials for `HSDEModule`. They may differ in length, and NaN is missing.
 

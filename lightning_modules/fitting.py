@@ -1,6 +1,7 @@
 """A whole fit in one call."""
 
 import math
+from inspect import signature
 from typing import Any
 
 import torch
@@ -20,6 +21,7 @@ from torch_hsde.data.plausibility import warn_if_rates
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
 from torch_hsde.parameters import check_count, check_positive
+from torch_hsde.spelling import check_keywords
 
 
 def fit(
@@ -66,6 +68,7 @@ def fit(
     Returns:
         The fitted model, on the CPU. It is float64 if float32 cannot hold the data's offsets.
     """
+    check_keywords("fit", trainer_options, {*signature(fit).parameters, *signature(Trainer).parameters})
     step = _step(trials, dt)
     chosen = head is not None
     if not chosen and isinstance(trials, Recording):

@@ -34,8 +34,10 @@ from torch_hsde.process.marks import Marks
 from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
+from torch_hsde.spelling import suggests_keywords
 
 
+@suggests_keywords
 class HSDE(nn.Module):
     """Inducing points steer Brownian bridges X, which are the drift of a latent Y, which a head observes.
 

@@ -1,6 +1,7 @@
 """A parser that opens configs however they were saved, and fails in one line."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,14 +14,30 @@ from lightning_modules.cli.messages import gist
 from lightning_modules.cli.sources import NAME_OPTIONS
 from torch_hsde.data import read
 from torch_hsde.data.text import read_text
+from torch_hsde.spelling import closest
 
 _CHOICES = {"head", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
+_HELP = "See `hsde fit --help`"
+# jsonargparse's wording differs between its versions.
+_UNKNOWN = re.compile(r"unrecognized arguments: -+(?P<flag>[\w.-]+)|(?:option|key) '(?P<key>[\w.-]+)'", re.IGNORECASE)
 
 
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(f"{gist(message).rstrip('.')}. See `hsde fit --help`.") from ex
+        message = gist(message).rstrip(".")
+        if not message.endswith(("?", _HELP)):  # as when a class's own parser has already answered
+            message += f". {self._suggestion(message) or _HELP}"
+        raise ValueError(message if message.endswith("?") else f"{message}.") from ex
+
+    def _suggestion(self, message: str) -> str | None:
+        if not (unknown := _UNKNOWN.search(message)):
+            return None
+        parsers: list[Any] = [self, *getattr(self._subcommands_action, "choices", {}).values()]
+        options = (option for parser in parsers for option in parser._option_string_actions)
+        name = unknown["flag"] or unknown["key"]
+        meant = closest(name, {option[2:] for option in options if re.fullmatch(r"--[\w.]+", option)} - {name})
+        return meant and f"Did you mean {'--' if unknown['flag'] else ''}{meant}?"
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
         return self.parse_string(read_config(Path(os.fspath(path))), "", *args, **kwargs)

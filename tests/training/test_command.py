@@ -192,6 +192,8 @@ def test_a_config_reaches_the_model():
         ("modle:\n  latent_dim: 3", "modle"),
         ("model:\n  latent_dim: 3\n  Latent_dim: 4", "line 3, gives model.latent_dim again"),
         ("model:\n  marks: independent", "--model.marks: this is a section"),
+        ("model:\n  waits: {minimun: 3}", "Did you mean model.waits.minimum?"),
+        ("latent_dim: 3", "Did you mean model.latent_dim?"),
         ("", "is empty"),
     ],
 )
@@ -218,6 +220,9 @@ def test_a_bad_config_gets_one_line(text, message, capsys):
         (COUNTS, "--model.engine RaoBlackwellFilter --model.engine.num_particles 0", "error: num_particles"),
         (COUNTS, "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/score", "val_fraction"),
         (COUNTS, "--optimizer Adam", "--optimizer"),
+        (COUNTS, "--data.bin-size 0.04", "Did you mean --data.bin_size?"),
+        (COUNTS, "--latent_dims=3", "Did you mean --model.latent_dim?"),
+        (COUNTS, "--model.engine RaoBlackwellFilter --model.engine.particles 8", "Did you mean num_particles?"),
         (COUNTS, "--trainer.accelerator abacus", "abacus"),
         (COUNTS, "--data.path missing.npy", "no file or folder"),
     ],

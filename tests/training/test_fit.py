@@ -124,3 +124,20 @@ def test_data_beyond_memory_are_refused_with_the_remedy(monkeypatch):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         fit(**{"trials": ragged_spikes(2), "dt": DT, **options})
+
+
+@pytest.mark.parametrize(
+    ("call", "ending"),
+    [
+        (lambda: fit(ragged_spikes(2), DT, latent_dims=2), "'latent_dims'. Did you mean 'latent_dim'?"),
+        (lambda: fit(ragged_spikes(2), DT, acelerator="cpu"), "Did you mean 'accelerator'?"),
+        (lambda: fit(ragged_spikes(2), DT, colour="red"), "fit() got an unexpected keyword argument 'colour'."),
+        (lambda: read(ragged_spikes(2), binsize=DT), "Did you mean 'bin_size'?"),
+        (lambda: Waits(minimun=DT), "Did you mean 'minimum'?"),
+        (lambda: RaoBlackwellFilter(particles=8), "Did you mean 'num_particles'?"),
+    ],
+)
+def test_a_mistyped_keyword_gets_a_suggestion(call, ending):
+    with pytest.raises(TypeError) as error:
+        call()
+    assert str(error.value).endswith(ending)

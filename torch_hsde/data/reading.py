@@ -18,6 +18,7 @@ from torch_hsde.data.samples import Samples, to_recording
 from torch_hsde.data.tables.data_frames import read_data_frames
 from torch_hsde.data.tables.table import read_delimited
 from torch_hsde.data.trials import is_data_frame
+from torch_hsde.spelling import suggests_keywords
 
 _READERS: dict[str, Reader] = {
     ".nwb": read_nwb,
@@ -32,6 +33,7 @@ _READERS: dict[str, Reader] = {
 }
 
 
+@suggests_keywords
 def read(
     source: Any,
     *,

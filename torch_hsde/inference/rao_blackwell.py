@@ -18,6 +18,7 @@ from torch_hsde.memory import require_memory
 from torch_hsde.parameters import check_choice, check_count
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
+from torch_hsde.spelling import suggests_keywords
 
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _UNTEMPERED_STEPS = 20
@@ -31,6 +32,7 @@ class Effort(NamedTuple):
     paths: int
 
 
+@suggests_keywords
 class RaoBlackwellFilter(Engine):
     """Samples event times with independent islands of particles, and integrates out everything else.
 

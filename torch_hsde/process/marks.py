@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_hsde.parameters import as_covariance, as_values, check_choice, check_count, set_if_learned
 from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_wishart_log_density, plain
 from torch_hsde.process.regression import GaussianRegression
+from torch_hsde.spelling import suggests_keywords
 
 _RESTORING = 0.25  # the share of y that the prior's feedback undoes in one segment
 _FEEDBACK_EVENTS = (0.01, 4.0)  # the feedback's prior weighs as much as this many events; it starts at the most
@@ -16,6 +17,7 @@ _COVARIANCE_EVENTS = 0.25
 _STABLE_RADIUS, _MOST_PROJECTIONS = 0.999, 12
 
 
+@suggests_keywords
 @dataclass
 class Marks:
     """Settings of the marks, which are in latent units per second. A value that is given stays fixed.

@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from torch_hsde.parameters import Preconditioner, check_count, check_positive, register, set_if_learned
 from torch_hsde.process.dynamics import Dynamics, repulsion_factor
 from torch_hsde.process.hyperpriors import describe, log_density
+from torch_hsde.spelling import suggests_keywords
 
 # Without a shape prior, a learned shape stays in this range. Above it events are evenly spaced and say nothing;
 # below it particles commit to waits so long that they miss a sudden change.
@@ -25,6 +26,7 @@ _LONGEST_WAIT = 1_000_000
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
+@suggests_keywords
 @dataclass
 class Waits:
     """Settings of the waiting times. Times are in seconds.

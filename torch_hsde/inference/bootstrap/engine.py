@@ -20,6 +20,7 @@ from torch_hsde.parallel import own_threads, parallel_map
 from torch_hsde.parameters import check_count, check_positive
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
+from torch_hsde.spelling import suggests_keywords
 
 _PROPOSALS = {"prior": PriorProposal, "guided": GuidedProposal}
 _CPU_PARTICLES = 2**14  # over the trials that run together: enough to hide the interpreter, and still cached
@@ -45,6 +46,7 @@ class _Trial(NamedTuple):
     shared_steps: int
 
 
+@suggests_keywords
 class BootstrapFilter(Engine):
     """Algorithms 1 and 2 of the paper. It is exact in the limit for any head, but needs many particles.
 
