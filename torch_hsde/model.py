@@ -8,8 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hsde.data.plausibility import check_counts
-from torch_hsde.data.trials import as_trials
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.conditioning import attach_gradients, condition
@@ -211,9 +209,6 @@ class HSDE(nn.Module):
         """
         from torch_hsde.learning.initialization import initialize
 
-        trials = as_trials(trials)
-        if self.head.takes_counts:
-            check_counts(trials, self.dt)
         initialize(self, trials)
         return self
 

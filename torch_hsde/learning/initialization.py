@@ -9,6 +9,7 @@ from scipy.signal import fftconvolve
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_hsde.data.plausibility import check_counts
 from torch_hsde.data.trials import as_trials, check_orientation
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
@@ -40,6 +41,8 @@ def initialize(model: "HSDE", data: Any) -> None:
     with without_autocast(model.initialized.device), own_threads():
         trials = as_trials(data)
         check_orientation(data)
+        if head.takes_counts:
+            check_counts(trials, model.dt)
         head.limit.fill_(math.inf)
         rows = make_batch(head, torch.cat(trials)[None]).rows
         if rows.isnan().all():
