@@ -20,10 +20,12 @@ from torch_hsde.data import Recording
 from torch_hsde.data.plausibility import warn_if_rates
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
+from torch_hsde.memory import explain_exhaustion
 from torch_hsde.parameters import check_count, check_positive
 from torch_hsde.spelling import check_keywords
 
 
+@explain_exhaustion()
 def fit(
     trials: Any,
     dt: float | None = None,

@@ -1,28 +1,107 @@
 """Refuses a job that cannot fit, before it has filled the memory."""
 
-from pathlib import Path
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
 import psutil
 import torch
+from torch import distributed
 
 _WORTH_CHECKING = 2**28
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_MEMBERSHIPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class _Hierarchy(NamedTuple):
+    """The names that a version of cgroups uses."""
+
+    controller: str
+    limit: str
+    usage: str
+    file_cache: tuple[str, str]  # in memory.stat; it counts as usage, but gives way
+
+
+_HIERARCHIES = (
+    _Hierarchy("", "memory.max", "memory.current", ("active_file", "inactive_file")),
+    _Hierarchy(
+        "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", ("total_active_file", "total_inactive_file")
+    ),
+)
+
+
+class _OutOfMemory(torch.OutOfMemoryError, MemoryError):
+    """Is caught both as what torch raised and as what `require_memory` raises."""
 
 
 def available_bytes(device: torch.device) -> int:
+    """What this process may still take. The processes of one fit on one machine get equal shares."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    available = psutil.virtual_memory().available
-    for path in map(Path, _CONTAINER_LIMITS):
-        if path.is_file() and (limit := path.read_text().strip()).isdigit():
-            available = min(available, int(limit) - psutil.Process().memory_info().rss)
-    return available
+    return max(0, min([psutil.virtual_memory().available, *_room_in_cgroups()])) // _local_processes()
 
 
 def require_memory(needed: float, device: torch.device, remedy: str) -> None:
     """Raises a MemoryError that ends in `remedy` if `needed` bytes are not free on `device`."""
     if needed > _WORTH_CHECKING and needed > (available := available_bytes(device)):
         raise MemoryError(
-            f"This job needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB are free on {device}; {remedy}."
+            f"This job needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB are free for this process "
+            f"on {device}; {remedy}."
         )
+
+
+@contextmanager
+def explain_exhaustion() -> Iterator[None]:
+    """Adds the remedy to an allocation of torch's that fails although the estimate allowed it."""
+    try:
+        yield
+    except RuntimeError as error:
+        # On the CPU, torch raises a plain RuntimeError.
+        if not isinstance(error, torch.OutOfMemoryError) and "DefaultCPUAllocator" not in str(error):
+            raise
+        cause = ". ".join(str(error).rpartition("DefaultCPUAllocator: ")[2].split(". ")[:2]).rstrip(".")
+        raise _OutOfMemory(
+            f"The memory ran out ({cause}); pass fewer trials at once (`batch_size`), lower num_particles or "
+            "latent_dim, or use a larger `bin_size`."
+        ) from error
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """The bytes left under each limit on this process: its own cgroup's, and those of the cgroups above it."""
+    memberships = [line.split(":", 2) for line in _text(_MEMBERSHIPS).splitlines()]
+    for names in _HIERARCHIES:
+        paths = (path for _, controllers, path in memberships if names.controller in controllers.split(","))
+        own = PurePosixPath(next(paths, "").lstrip("/"))
+        for folder in (_CGROUPS / names.controller / part for part in (own, *own.parents)):
+            if (limit := _text(folder / names.limit)).isdigit():
+                yield int(limit) - _used_in(folder, names)
+
+
+def _used_in(folder: Path, names: _Hierarchy) -> int:
+    if not (usage := _text(folder / names.usage)).isdigit():
+        return psutil.Process().memory_info().rss
+    entries = (line.split() for line in _text(folder / "memory.stat").splitlines())
+    return int(usage) - sum(int(size) for name, size in entries if name in names.file_cache)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _local_processes() -> int:
+    """How many processes of this fit share the machine. They all ask at once, before any has allocated."""
+    if "LOCAL_WORLD_SIZE" in os.environ:  # from torchrun
+        return int(os.environ["LOCAL_WORLD_SIZE"])
+    if not (distributed.is_available() and distributed.is_initialized()):
+        return 1
+    if os.environ.get("MASTER_ADDR") in ("127.0.0.1", "localhost"):
+        return distributed.get_world_size()
+    if nodes := os.environ.get("SLURM_STEP_NUM_NODES") or os.environ.get("SLURM_NNODES"):
+        return math.ceil(distributed.get_world_size() / int(nodes))
+    return int(os.environ.get("LOCAL_RANK", 0)) + 1  # at least these

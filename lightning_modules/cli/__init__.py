@@ -9,6 +9,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning_modules.cli.command import Command
 from lightning_modules.cli.messages import one_line, show_warning
 from lightning_modules.quiet import quiet_lightning
+from torch_hsde.memory import explain_exhaustion
 
 __all__ = ["main"]
 
@@ -21,7 +22,8 @@ def main(args: list[str] | None = None) -> None:
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.showwarning = show_warning
         try:
-            Command(args)
+            with explain_exhaustion():
+                Command(args)
         except _USERS_ERRORS as error:
             if os.environ.get("HSDE_TRACEBACK"):
                 raise

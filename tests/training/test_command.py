@@ -13,7 +13,7 @@ import torch
 import yaml
 from scipy.io import loadmat
 
-from lightning_modules import HSDEModule
+from lightning_modules import HSDEModule, fit
 from lightning_modules.cli import main
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import load
@@ -269,3 +269,13 @@ def test_a_public_recording_keeps_its_labels(public_data):
     assert results["latents"].shape == results["labels"].shape == (112, 1)
     assert results["label_names"][0, 0].item() == "condition"
     assert len({label.item() for label in results["labels"][:, 0]}) > 1
+
+
+def test_a_full_device_gets_one_line_and_stays_torchs_error_in_python(monkeypatch, capsys):
+    def allocate(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total capacity of")
+
+    monkeypatch.setattr("torch_hsde.HSDE.initialize", allocate)
+    assert "2.00 GiB); pass fewer trials at once (--data.batch_size)" in refusal("fit --data.simulate chirp", capsys)
+    with pytest.raises(torch.OutOfMemoryError, match="batch_size"):
+        fit(COUNTS, 0.02)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde.heads.base import Head
+from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
@@ -78,7 +79,6 @@ class RaoBlackwellFilter(Engine):
         self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None = None
     ) -> Estimate:
         dtype = observe(process, head).dtype
-        _check_memory(batch, process.dim, self.effort(process.dim, training), dtype)
         estimate = self._estimate(process, head, batch, seed, training, dtype)
         if dtype != torch.float64 and not estimate.is_sound():  # long gaps can outgrow float32
             estimate = self._estimate(process, head, batch, seed, training, torch.float64)
@@ -89,6 +89,7 @@ class RaoBlackwellFilter(Engine):
     ) -> Estimate:
         observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(process.dim, training)
         backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
+        _check_memory(batch, process.dim, effort, dtype, fused=backend is not eager)
         belief = training.belief if training else None
         belief = belief or observer.settle(batch, dynamics, backend, process.envelope[0])
         sites = observer.sites(batch, belief, dtype)
@@ -146,12 +147,15 @@ def _choose(genealogy: Genealogy, votes: Tensor, lengths: Tensor, lag: int, seed
     return systematic(weights, uniform_stream(scramble(seeds), 1, 1)[:, 0, 0, 0], count)
 
 
-def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype) -> None:
+def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype, fused: bool) -> None:
     (trials, steps), particles = batch.inside.shape, effort.islands * effort.particles
     genealogy = 9 * particles + 64 * effort.islands
     results = dtype.itemsize * (10 * dim * dim + effort.paths * (dim + 6))
+    state = (3 * dim + 1) ** 2 * dtype.itemsize
+    # The torch backend copies all islands' states several times in a step, and its smoother keeps every step's.
+    states = 2 * effort.particles if fused else max(7 * particles, 3 * effort.paths * steps)
     require_memory(
-        trials * (steps * (genealogy + results) + effort.particles * 18 * dim * dim * dtype.itemsize),
+        trials * (steps * (genealogy + results) + states * state),
         batch.rows.device,
         f"lower num_particles ({particles}) or latent_dim ({dim}), pass fewer trials at once (batch_size), "
         "or use a larger bin_size",

@@ -1,0 +1,84 @@
+import contextlib
+
+import pytest
+import torch
+from torch.profiler import ProfilerActivity, profile
+
+from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, memory
+
+CPU = torch.device("cpu")
+
+
+@pytest.fixture
+def cgroups(tmp_path, monkeypatch):
+    """Lays out a machine's cgroup files."""
+
+    def lay_out(memberships, files):
+        for name, text in {"memberships": memberships, **files}.items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(f"{text}\n")
+
+    monkeypatch.setattr(memory, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    for name in ("LOCAL_WORLD_SIZE", "MASTER_ADDR", "SLURM_STEP_NUM_NODES"):
+        monkeypatch.delenv(name, raising=False)
+    return lay_out
+
+
+def test_a_limit_above_the_own_cgroup_holds_and_the_file_cache_gives_way(cgroups):
+    files = {
+        "slurm/job_7/task_0/memory.max": "max",
+        "slurm/job_7/memory.max": 9000,
+        "slurm/job_7/memory.current": 5000,
+        "slurm/job_7/memory.stat": "anon 2000\nactive_file 1000\ninactive_file 2000",
+        "slurm/job_8/memory.max": 10,
+    }
+    cgroups("0::/slurm/job_7/task_0", files)
+    assert memory.available_bytes(CPU) == 7000
+
+
+@pytest.mark.parametrize("folder", ["memory/slurm/job_7", "memory"], ids=["job", "container"])
+def test_the_older_cgroups_are_read_too(cgroups, folder):
+    files = {"limit_in_bytes": 9000, "usage_in_bytes": 5000, "stat": "inactive_file 1\ntotal_inactive_file 500"}
+    cgroups("5:cpu:/other\n4:memory:/slurm/job_7\n0::/", {f"{folder}/memory.{k}": v for k, v in files.items()})
+    assert memory.available_bytes(CPU) == 4500
+
+
+def test_a_machine_without_cgroups_has_its_own_memory(cgroups):
+    assert memory.available_bytes(CPU) > 2**20
+
+
+@pytest.mark.parametrize(
+    ("variables", "share"),
+    [({"LOCAL_WORLD_SIZE": "2"}, 4000), ({"MASTER_ADDR": "127.0.0.1"}, 1000), ({"SLURM_STEP_NUM_NODES": "2"}, 2000)],
+)
+def test_the_processes_on_a_machine_share_its_memory(cgroups, monkeypatch, variables, share):
+    cgroups("0::/", {"memory.max": 8000, "memory.current": 0})
+    monkeypatch.setattr(memory.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(memory.distributed, "get_world_size", lambda: 8)
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    assert memory.available_bytes(CPU) == share
+
+
+@pytest.mark.parametrize(("steps", "particles"), [(3, 256), (30, 8)], ids=["filter", "smoother"])
+def test_the_guard_covers_what_the_torch_backend_allocates(monkeypatch, steps, particles):
+    model = HSDE(GaussianHead(8, 6), 0.02, RaoBlackwellFilter(particles, backend="torch")).requires_grad_(False)
+    z = torch.randn(4, steps, 8, generator=torch.Generator().manual_seed(0))
+    with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
+        model(z)
+    events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
+    sizes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
+    peak = int(torch.tensor(sizes).cumsum(0).max())
+    monkeypatch.setattr(memory, "_WORTH_CHECKING", 0)
+    for free, outcome in ((peak, pytest.raises(MemoryError)), (3 * peak, contextlib.nullcontext())):
+        monkeypatch.setattr(memory, "available_bytes", lambda device, free=free: free)
+        with outcome:
+            model(z)
+
+
+def test_a_failed_allocation_gets_the_remedy_and_other_errors_do_not():
+    with pytest.raises(MemoryError, match=r"ran out \(.*allocate.*batch_size"), memory.explain_exhaustion():
+        torch.empty(2**60, dtype=torch.uint8)
+    with pytest.raises(RuntimeError, match=r"^other$"), memory.explain_exhaustion():
+        raise RuntimeError("other")
