@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_hsde.data.names import counted, duration, listed
@@ -40,10 +39,10 @@ class Recording:
     starts: tuple[float, ...] = ()
 
     @cached_property
-    def times(self) -> list[Tensor]:
-        """One float64 (time,) tensor a trial: each bin's left edge in seconds, from `align` if that was given."""
+    def times(self) -> list[np.ndarray]:
+        """One (time,) array a trial: each bin's left edge in seconds, from `align` if that was given."""
         return [
-            (self.starts[index] if self.starts else 0.0) + self.dt * torch.arange(len(trial), dtype=torch.float64)
+            (self.starts[index] if self.starts else 0.0) + self.dt * np.arange(len(trial))
             for index, trial in enumerate(self.trials)
         ]
 
