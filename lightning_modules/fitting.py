@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from lightning_modules.building import make_head, start_model
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
+from lightning_modules.cluster import as_list, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import HSDEModule
 from lightning_modules.quiet import quiet_lightning
@@ -25,7 +25,6 @@ from torch_hsde.parameters import check_count, check_positive
 from torch_hsde.spelling import check_keywords
 
 
-@explain_exhaustion()
 def fit(
     trials: Any,
     dt: float | None = None,
@@ -77,13 +76,21 @@ def fit(
         head = trials.head
     callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
     callbacks += [EpochProgressBar()] if progress else []
-    with quiet_lightning(), torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), trainer_options)
+    with (
+        quiet_lightning(),
+        explain_exhaustion(),
+        membership(options) as member,
+        torch.random.fork_rng(devices=[]),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
         data = TrialDataModule(trials, batch_size, val_fraction, seed=seed)
         torch.default_generator.manual_seed(data.seed)
-        trainer = _trainer(callbacks, check_count("max_epochs", max_epochs), trainer_options)
+        trainer = member.trainer(**options)
         train = data.train.trials
-        options = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
-        model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **options)
+        settings = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
+        model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **settings)
         if not (chosen or model.head.takes_counts):
             warn_if_rates(train, step)
         try:
@@ -108,9 +115,8 @@ def _step(trials: Any, dt: float | None) -> float:
     return trials.dt
 
 
-def _trainer(callbacks: list[Callback], max_epochs: int, options: dict[str, Any]) -> Trainer:
-    given = options.pop("callbacks", None) or []
-    given = [given] if isinstance(given, Callback) else list(given)
+def _trainer_options(callbacks: list[Callback], max_epochs: int, options: dict[str, Any]) -> dict[str, Any]:
+    given = as_list(options.pop("callbacks", None))
     callbacks = callbacks + given
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     defaults: dict[str, Any] = {
@@ -123,6 +129,4 @@ def _trainer(callbacks: list[Callback], max_epochs: int, options: dict[str, Any]
         "num_sanity_val_steps": 0,
         "barebones": not (options or given or has_bar),  # nobody would read the scalars
     }
-    if not options.keys() & {"devices", "num_nodes", "strategy", "plugins"}:
-        defaults["plugins"] = [LightningEnvironment()]  # a lone fit inside a cluster job joins no other task
-    return Trainer(callbacks=callbacks, max_epochs=max_epochs, **{**defaults, **options})
+    return {"callbacks": callbacks, "max_epochs": max_epochs, **defaults, **options}

@@ -14,6 +14,7 @@ from torch import Tensor
 from lightning_modules.batches import TrialBatch, as_batch, require_same_step
 from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
 from lightning_modules.checkpoint_io import AtomicCheckpointIO
+from lightning_modules.cluster import require_float64
 from lightning_modules.hiding import hide_channels
 from lightning_modules.inference import expect, infer, infer_in_groups, merge
 from lightning_modules.processes import copy_from_first, gather, total_over, without_repeats
@@ -81,6 +82,7 @@ class HSDEModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         trainer = self.trainer
+        require_float64(trainer)
         if trainer.precision in ("16-true", "bf16-true", "16-mixed"):
             raise ValueError(
                 f"precision={trainer.precision!r} is too coarse for a Kalman filter; "

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextlib import ExitStack
 
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
@@ -22,8 +23,8 @@ def main(args: list[str] | None = None) -> None:
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
         warnings.showwarning = show_warning
         try:
-            with explain_exhaustion():
-                Command(args)
+            with explain_exhaustion(), ExitStack() as cleanup:
+                Command(args, cleanup)
         except _USERS_ERRORS as error:
             if os.environ.get("HSDE_TRACEBACK"):
                 raise

@@ -1,6 +1,7 @@
 """`hsde fit`, `validate`, `test` and `predict`."""
 
 import shlex
+from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -13,10 +14,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning_modules.batches import require_same_step
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
-from lightning_modules.cli import report, runs, sources
+from lightning_modules.cli import report, requeueing, runs, sources
 from lightning_modules.cli.models import ModelOptions, head_name
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.results import infer_trials, write_results
+from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
 from torch_hsde import HSDE, storage
@@ -47,9 +49,11 @@ class Command(LightningCLI):
     model: HSDEModule
     datamodule: TrialDataModule
 
-    def __init__(self, args: list[str] | None) -> None:
+    def __init__(self, args: list[str] | None, cleanup: ExitStack) -> None:
+        self.cleanup = cleanup  # unwinds when the command has ended
         self.saved: dict[str, Any] = {}  # the contents of --ckpt_path
         self.inherited: list[str] = []
+        self.requeued = False
         self.stopper = StopWhenConverged()
         super().__init__(
             HSDEModule,
@@ -120,10 +124,19 @@ class Command(LightningCLI):
         defaults = {f"data.{name}": value for name, value in inherited.items() if name in given}
         return defaults | {name: run[name] for name in (*_RESUMED, "seed_everything") if name in run}
 
+    def _set_seed(self) -> None:
+        if requeueing.in_job():
+            # What tells this fit from the job's others. A drawn seed, or a copy of the data, differs at each start.
+            options = self.config[self.subcommand].clone()
+            options["data.path"] = None
+            self.lasting_config = self._parser(self.subcommand).dump(options)
+        super()._set_seed()
+
     def instantiate_classes(self) -> None:
         instantiate = getattr(self.parser, "instantiate", None) or self.parser.instantiate_classes
         self.config_init = instantiate(self.config)
         self.options = self.config_init[self.subcommand]
+        self.member = self.cleanup.enter_context(membership(self.options["trainer"].as_dict()))
         given = {option.name: self.options["model"][option.name] for option in fields(ModelOptions)}
         choices, data = ModelOptions(**given), self.options["data"].as_dict()
 
@@ -172,8 +185,7 @@ class Command(LightningCLI):
         """Comes last, so that bad input leaves no folder behind."""
         config = self.options["trainer"].as_dict()
         self.root = self.folder = Path(config["default_root_dir"] or ".").expanduser()
-        given = config["callbacks"] or []
-        callbacks: list[Callback] = list(given) if isinstance(given, list) else [given]
+        callbacks: list[Callback] = as_list(config["callbacks"])
         monitored = [str(getattr(callback, "monitor", None)) for callback in callbacks]
         if self.datamodule.val is None and any(name.startswith("val/") for name in monitored):
             raise ValueError("A callback monitors the validation score, so `val_fraction` must be above 0.")
@@ -181,26 +193,43 @@ class Command(LightningCLI):
         if self.progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
             callbacks.append(EpochProgressBar())
         if self.subcommand != "fit":
-            self.trainer = Trainer(**{**config, "callbacks": callbacks, "logger": False})
-            return
-        # Lightning tells the other processes where the first one writes.
-        self.folder = self._new_folder() if runs.is_first_process() else self.root
+            self.trainer = self.member.trainer(**{**config, "callbacks": callbacks, "logger": False})
+        else:
+            self._open_run(config, callbacks)
+
+    def _open_run(self, config: dict[str, Any], callbacks: list[Callback]) -> None:
+        """Makes the folder of a fit and its Trainer. A requeued job gets back the folder that it had."""
+        job = None
+        if requeueing.in_job():
+            job = requeueing.JobFit(self.lasting_config, self.source.recording.trials, self.member)
+            if earlier := job.earlier_folder(self.root):
+                self.folder, self.requeued = earlier, True
+        is_new = self.member.rank == 0 and not self.requeued  # Lightning tells the others where the first writes
+        if is_new:
+            self.folder = self._new_folder()
         try:
-            self.trainer = Trainer(**{**config, **self._fit_options(config, callbacks)})
+            self.trainer = self.member.trainer(**{**config, **self._fit_options(config, callbacks)})
         except Exception:
-            if runs.is_first_process():
+            if is_new:
                 (self.folder / "config.yaml").unlink()
                 self.folder.rmdir()
             raise
+        if job and is_new:
+            job.mark(self.folder)
 
     def _fit_options(self, config: dict[str, Any], callbacks: list[Callback]) -> dict[str, Any]:
         options: dict[str, Any] = {"default_root_dir": self.folder, "callbacks": callbacks}
         callbacks.append(runs.KeepOptions(self.run_options))
         if self.options["stop_when_converged"]:
             callbacks.append(self.stopper)
+        has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
+        if requeueing.in_job():
+            requeue = requeueing.Requeue(self.folder / runs.LAST_CHECKPOINT, every_epoch=has_checkpoints)
+            callbacks.append(requeue)
+            if not has_own_environment(config):  # which has its own settings for signals
+                self.cleanup.enter_context(requeue.listening())
         if config["barebones"]:
             return options
-        has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
         if config["enable_checkpointing"] is not False and not has_checkpoints:
             validated = self.datamodule.val is not None and config["limit_val_batches"] != 0
             callbacks += runs.checkpoint_callbacks(self.folder, validated)
@@ -219,16 +248,12 @@ class Command(LightningCLI):
 
     def fit(self) -> None:
         trainer, model = self.trainer, self.model.model
-        resumable = "optimizer_states" in self.saved  # from a saved model, EM starts afresh
-        self._say(f"Writing to {self.folder}")
-        checkpoint = Path(self.options["ckpt_path"]).expanduser() if resumable else None
-        try:
-            trainer.fit(self.model, datamodule=self.datamodule, ckpt_path=checkpoint)
-        except SystemExit:  # Ctrl-C, or a scheduler's signal
-            if (last := self.folder / "checkpoints" / "last.ckpt").exists():
-                self._say(f"Interrupted. To go on: {shlex.join(['hsde', 'fit', '--ckpt_path', str(last)])}")
-            raise
-        if not trainer.is_global_zero:
+        if self.requeued and (self.folder / "model.pt").exists():
+            self._say(f"The fit in {self.folder} had ended before the job was requeued.")
+            storage.restore(storage.read_file(self.folder / "model.pt")[storage.KEY], model)
+        else:
+            self._train()
+        if self.member.rank or not trainer.is_global_zero:
             return
         contents = {storage.KEY: storage.pack(model), runs.KEY: self.run_options}
         storage.save_atomically(contents, self.folder / "model.pt")
@@ -243,8 +268,23 @@ class Command(LightningCLI):
         if isinstance(trainer.logger, TensorBoardLogger):
             print(f"To see how the fit went: {report.tensorboard_command(Path(trainer.logger.save_dir))}")
 
+    def _train(self) -> None:
+        last = self.folder / runs.LAST_CHECKPOINT
+        self._say(f"Writing to {self.folder}")
+        if self.requeued and last.exists():
+            self._say(f"The job was requeued; resuming from {last}")
+            self.trainer.ckpt_path = last
+        elif "optimizer_states" in self.saved:  # from a saved model, EM starts afresh
+            self.trainer.ckpt_path = Path(self.options["ckpt_path"]).expanduser()
+        try:
+            self.trainer.fit(self.model, datamodule=self.datamodule)
+        except SystemExit:  # Ctrl-C, or a scheduler's signal
+            if last.exists():
+                self._say(f"Interrupted. To go on: {shlex.join(['hsde', 'fit', '--ckpt_path', str(last)])}")
+            raise
+
     def predict(self) -> None:
-        if runs.is_first_process():
+        if self.member.rank == 0:
             self.folder = self._new_folder()
             self._write_results()
 
@@ -268,7 +308,7 @@ class Command(LightningCLI):
         print(*report.recovery(model, results, self.source), *lines, *paths, sep="\n")
 
     def _say(self, line: str) -> None:
-        if runs.is_first_process():
+        if self.member.rank == 0:
             print(line, flush=True)
 
 

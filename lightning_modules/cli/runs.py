@@ -1,6 +1,5 @@
 """A run's folder, and what is written there while it lasts."""
 
-import os
 import re
 from itertools import count
 from pathlib import Path
@@ -8,14 +7,9 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.utilities import rank_zero_only
 
 KEY = "hsde_command"  # of the run's options, in its model and its checkpoints
-
-
-def is_first_process() -> bool:
-    """Known from the environment, before there is a Trainer to ask."""
-    return getattr(rank_zero_only, "rank", 0) == 0 and os.environ.get("NODE_RANK", "0") == "0"
+LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 
 
 def new_folder(root: Path, kind: str) -> Path:
