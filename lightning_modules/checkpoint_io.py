@@ -1,5 +1,7 @@
 """Gives checkpoints the guarantees of a saved model."""
 
+import warnings
+from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.plugins import TorchCheckpointIO
@@ -15,13 +17,31 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     """Renames a finished file into place, and explains a file that is damaged or newer.
 
     Lightning's own writer moves the file from the temporary folder, which across disks is a plain copy.
+    A checkpoint that another program holds open, which on Windows locks it, does not end the fit.
     """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._spares: dict[str, Path] = {}  # where the newest contents of a locked checkpoint are
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         if is_remote(path) or storage_options is not None:
             super().save_checkpoint(checkpoint, path, storage_options)
-        else:
+            return
+        outdated = self._spares.pop(str(path), None)
+        try:
             storage.save_atomically(checkpoint, path)
+        except storage.FileInUseError as error:
+            self._spares[str(path)] = error.kept
+            warnings.warn(str(error), stacklevel=2)
+        if outdated not in (None, self._spares.get(str(path))):
+            self.remove_checkpoint(outdated)
+
+    def remove_checkpoint(self, path: Any) -> None:
+        try:
+            super().remove_checkpoint(path)
+        except PermissionError:
+            warnings.warn(f"Cannot delete the outdated {path}, which another program may hold open.", stacklevel=2)
 
     def load_checkpoint(self, path: Any, *args: Any, **kwargs: Any) -> dict[str, Any]:
         if is_remote(path) or kwargs.get("weights_only") is False:

@@ -1,10 +1,12 @@
 """Saving and loading. Files hold only tensors and plain data, so they open with `weights_only=True`."""
 
 import os
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -22,6 +24,7 @@ from torch_hsde.process.waits import Waits
 
 FORMAT_VERSION = 1
 KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
+_PAUSES = (0.02, 0.1, 0.4)  # seconds; a virus scanner or an indexer soon lets go of a file
 _HEADS: dict[str, Any] = {"gaussian": GaussianHead, "poisson": PoissonHead}
 _ENGINES: dict[str, Any] = {"rao_blackwell": RaoBlackwellFilter, "bootstrap": BootstrapFilter}
 
@@ -114,9 +117,31 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
+        _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+class FileInUseError(PermissionError):
+    """A file could not be replaced, and its new contents are in the file `kept` instead."""
+
+    kept: Path
+
+
+def _replace(partial: Path, target: Path) -> None:
+    """Windows refuses to replace a file that any program holds open."""
+    for pause in (0, *_PAUSES):
+        time.sleep(pause)
+        with suppress(PermissionError):
+            partial.replace(target)
+            return
+    spares = (target.with_stem(f"{target.stem}-new{number}") for number in count(1))
+    kept = partial.rename(next(spare for spare in spares if not spare.exists()))
+    error = FileInUseError(
+        f"Cannot replace {target}, which another program may hold open; the new contents are in {kept.name}."
+    )
+    error.kept = kept
+    raise error
 
 
 def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:

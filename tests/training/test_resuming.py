@@ -1,9 +1,12 @@
+from collections import Counter
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.plugins import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
 from lightning_modules import HSDEModule, StopWhenConverged, TrialDataModule
@@ -103,3 +106,45 @@ def test_the_checkpoint_of_every_version_resumes(version):
     new_trainer(max_epochs=4).fit(module, TrialDataModule(z, val_fraction=0), ckpt_path=path)
     assert module.history[:3] == earlier
     assert module.history[3:] == pytest.approx(earlier[-1:], rel=0.05)
+
+
+@pytest.fixture
+def lock(monkeypatch):
+    """Refuses, as Windows does, the next `lock[name]` attempts to replace the file `name`."""
+    refusals, replace = Counter(), Path.replace
+
+    def guarded(source, target):
+        refusals[target.name] -= 1
+        if refusals[target.name] >= 0:
+            raise PermissionError(13, "Access is denied")
+        return replace(source, target)
+
+    monkeypatch.setattr(Path, "replace", guarded)
+    monkeypatch.setattr(storage, "_PAUSES", (0, 0))
+    return refusals
+
+
+@pytest.mark.parametrize(("refusals", "name"), [(7, "last.ckpt"), (99, "last-new2.ckpt")])
+def test_a_locked_checkpoint_does_not_end_the_fit(lock, refusals, name):
+    lock["last.ckpt"] = refusals
+    with pytest.warns(UserWarning, match="another program may hold open; the new contents are in last-new"):
+        run(new_module(), TrialDataModule(ragged_spikes(2), val_fraction=0))
+    assert [path.name for path in Path("saved").iterdir()] == [name]
+    assert torch.load(Path("saved", name))["global_step"] == 4
+
+
+def test_saving_waits_for_a_brief_lock_and_loses_nothing_to_a_long_one(lock):
+    first, second = new_module().model, new_module().model.double()
+    lock["model.pt"] = 2
+    first.save("model.pt")
+    lock["model.pt"] = 3
+    with pytest.raises(PermissionError, match=r"model-new1\.pt"):
+        second.save("model.pt")
+    assert_same_model(storage.load("model.pt"), first)
+    assert_same_model(storage.load("model-new1.pt"), second)
+
+
+def test_a_locked_outdated_checkpoint_is_left(monkeypatch):
+    monkeypatch.setattr(TorchCheckpointIO, "remove_checkpoint", mock.Mock(side_effect=PermissionError))
+    with pytest.warns(UserWarning, match="Cannot delete the outdated"):
+        new_trainer(enable_checkpointing=True).fit(new_module(), TrialDataModule(ragged_spikes(2), val_fraction=0))
