@@ -1,6 +1,5 @@
 """`hsde fit`, `validate`, `test` and `predict`."""
 
-import shlex
 from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
@@ -18,6 +17,7 @@ from lightning_modules.cli import report, requeueing, runs, sources
 from lightning_modules.cli.models import ModelOptions, head_name
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.results import infer_trials, write_results
+from lightning_modules.cli.shell import command_line
 from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
@@ -280,7 +280,7 @@ class Command(LightningCLI):
             self.trainer.fit(self.model, datamodule=self.datamodule)
         except SystemExit:  # Ctrl-C, or a scheduler's signal
             if last.exists():
-                self._say(f"Interrupted. To go on: {shlex.join(['hsde', 'fit', '--ckpt_path', str(last)])}")
+                self._say(f"Interrupted. To go on: {command_line('hsde', 'fit', '--ckpt_path', last)}")
             raise
 
     def predict(self) -> None:

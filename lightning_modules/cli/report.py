@@ -1,6 +1,5 @@
 """What the command says and draws once it has the latents."""
 
-import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import torch
 
 from lightning_modules.cli.results import Trial
+from lightning_modules.cli.shell import command_line
 from lightning_modules.cli.sources import Source
 from lightning_modules.inference import infer
 from torch_hsde import HSDE
@@ -55,4 +55,4 @@ def tensorboard_command(folder: Path) -> str:
     """Names the program in full where its environment is not activated."""
     beside_python = shutil.which("tensorboard", path=Path(sys.executable).parent)
     program = "tensorboard" if beside_python in (None, shutil.which("tensorboard")) else beside_python
-    return shlex.join([str(program), "--logdir", str(folder)])
+    return command_line(program, "--logdir", folder)

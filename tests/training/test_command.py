@@ -15,6 +15,7 @@ from scipy.io import loadmat
 
 from lightning_modules import HSDEModule, fit
 from lightning_modules.cli import main
+from lightning_modules.cli.shell import command_line
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import load
 from torch_hsde.data import pad_trials, read
@@ -279,3 +280,12 @@ def test_a_full_device_gets_one_line_and_stays_torchs_error_in_python(monkeypatc
     assert "2.00 GiB); pass fewer trials at once (--data.batch_size)" in refusal("fit --data.simulate chirp", capsys)
     with pytest.raises(torch.OutOfMemoryError, match="batch_size"):
         fit(COUNTS, 0.02)
+
+
+def test_printed_commands_are_quoted_for_the_systems_shell(monkeypatch):
+    words = "--logdir", r"C:\runs\fit_001", r"C:\my runs", "R&D", "a b\\"
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", "linux")
+        assert tuple(shlex.split(command_line(*words))) == words
+        patch.setattr(sys, "platform", "win32")
+        assert command_line(*words) == r'--logdir C:\runs\fit_001 "C:\my runs" "R&D" "a b\\"'

@@ -52,7 +52,7 @@ def _load_version_7_3(path: Path) -> dict[str, Any]:
         from pymatreader import read_mat
     except ImportError:
         raise ImportError(
-            f"{path.name} is a MATLAB 7.3 file and needs the `matlab` extra: pip install 'torch-hsde[matlab]'."
+            f'{path.name} is a MATLAB 7.3 file and needs the `matlab` extra: pip install "torch-hsde[matlab]".'
         ) from None
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About objects in variables that may never be used.

@@ -22,7 +22,7 @@ def read_nwb(path: Path, options: Options) -> Samples:
     try:
         import pynwb
     except ImportError:
-        raise ImportError(f"{path.name} needs the `nwb` extra: pip install 'torch-hsde[nwb]'.") from None
+        raise ImportError(f'{path.name} needs the `nwb` extra: pip install "torch-hsde[nwb]".') from None
 
     with ExitStack() as stack:
         with opening(path, "an NWB file"), warnings.catch_warnings():

@@ -65,7 +65,7 @@ def _import_failure() -> str | None:
     try:
         importlib.import_module(_TRITON)
     except Exception as error:  # a Triton that does not fit this torch can fail in any way
-        return f"Triton is missing or broken ({_summary(error)}); install it with pip install 'torch-hsde[cuda]'"
+        return f'Triton is missing or broken ({_summary(error)}); install it with pip install "torch-hsde[cuda]"'
     return None
 
 
