@@ -15,6 +15,7 @@ from lightning_modules.cluster import as_list, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import HSDEModule
 from lightning_modules.quiet import quiet_lightning
+from lightning_modules.summary import describe_score
 from torch_hsde import HSDE, Head, Marks, Waits
 from torch_hsde.data import Recording
 from torch_hsde.data.plausibility import warn_if_rates
@@ -60,7 +61,8 @@ def fit(
         sigma_x: the bridges' noise.
         sigma_y: the noise of Y.
         batch_size: the most trials in one EM iteration; by default all.
-        val_fraction: see `TrialDataModule`.
+        val_fraction: the share of the data to withhold; see `TrialDataModule`. The score on it is printed, and
+            kept as the model's `validation_score`.
         max_epochs: the most passes over the data.
         stop_when_converged: whether to stop sooner, once the evidence no longer rises.
         progress: whether to show a progress bar.
@@ -76,7 +78,7 @@ def fit(
         head = trials.head
     callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
     callbacks += [EpochProgressBar()] if progress else []
-    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), trainer_options)
+    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), bool(val_fraction), trainer_options)
     with (
         quiet_lightning(),
         explain_exhaustion(),
@@ -93,13 +95,25 @@ def fit(
         model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **settings)
         if not (chosen or model.head.takes_counts):
             warn_if_rates(train, step)
+        module = HSDEModule(model, seed)
         try:
-            trainer.fit(HSDEModule(model, seed), datamodule=data)
+            trainer.fit(module, datamodule=data)
+            if data.val is not None:
+                _report_score(trainer, module, data)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C, which would end the caller's session
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
     return model
+
+
+def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -> None:
+    """Scores the model as it is returned."""
+    for scores in trainer.validate(module, datamodule=data, verbose=False):
+        if "val/score" in scores:
+            module.model.validation_score = scores["val/score"]
+            if trainer.is_global_zero:
+                print(describe_score(scores))
 
 
 def _step(trials: Any, dt: float | None) -> float:
@@ -115,10 +129,13 @@ def _step(trials: Any, dt: float | None) -> float:
     return trials.dt
 
 
-def _trainer_options(callbacks: list[Callback], max_epochs: int, options: dict[str, Any]) -> dict[str, Any]:
+def _trainer_options(
+    callbacks: list[Callback], max_epochs: int, scored: bool, options: dict[str, Any]
+) -> dict[str, Any]:
     given = as_list(options.pop("callbacks", None))
     callbacks = callbacks + given
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
+    watched = bool(options or given or has_bar)  # or nobody reads an epoch's scalars
     defaults: dict[str, Any] = {
         "accelerator": "cpu",
         "devices": 1,
@@ -127,6 +144,7 @@ def _trainer_options(callbacks: list[Callback], max_epochs: int, options: dict[s
         "enable_progress_bar": has_bar,
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
-        "barebones": not (options or given or has_bar),  # nobody would read the scalars
+        "barebones": not (watched or scored),
+        "check_val_every_n_epoch": 1 if watched else max_epochs + 1,
     }
     return {"callbacks": callbacks, "max_epochs": max_epochs, **defaults, **options}

@@ -1,6 +1,8 @@
 """The scalars that describe an epoch of training."""
 
 from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,6 +21,11 @@ def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
     events = posterior.events
     real = events.waits > 0
     return events.waits[real], events.marks[real]
+
+
+def describe_score(metrics: Mapping[str, Any]) -> str:
+    unit = "bits per spike" if "val/bits_per_spike" in metrics else "R2"
+    return f"Validation score: {float(metrics['val/score']):.4f} ({unit})."
 
 
 class EpochSummary:

@@ -52,10 +52,12 @@ class HSDE(nn.Module):
     Attributes:
         explained_variance: (D,) the share of the standardised training data's variance that each latent
             dimension accounts for; zero before a fit.
+        validation_score: how well it predicts the data that `fit` withheld, if any; it is not saved.
     """
 
     explained_variance: Tensor
     initialized: Tensor
+    validation_score: float | None = None
 
     def __init__(
         self,

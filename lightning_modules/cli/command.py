@@ -21,6 +21,7 @@ from lightning_modules.cli.shell import command_line
 from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
+from lightning_modules.summary import describe_score
 from torch_hsde import HSDE, storage
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
@@ -261,9 +262,8 @@ class Command(LightningCLI):
             ending = "Converged" if self.stopper.converged else "Stopped"
             print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}.")
         print(report.explained_variance(model))
-        if (score := trainer.callback_metrics.get("val/score")) is not None:
-            unit = "bits per spike" if "val/bits_per_spike" in trainer.callback_metrics else "R2"
-            print(f"Validation score: {float(score):.4f} ({unit}).")
+        if "val/score" in trainer.callback_metrics:
+            print(describe_score(trainer.callback_metrics))
         self._write_results(f"Model:    {self.folder / 'model.pt'}")
         if isinstance(trainer.logger, TensorBoardLogger):
             print(f"To see how the fit went: {report.tensorboard_command(Path(trainer.logger.save_dir))}")

@@ -7,9 +7,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
-from lightning_modules import fit
+from lightning_modules import HSDEModule, TrialDataModule, fit
 from lightning_modules.callbacks import convergence
-from tests.training.common import CHANNELS, DT, assert_same_model, ragged_spikes
+from tests.training.common import CHANNELS, DT, assert_same_model, new_trainer, ragged_spikes
 from torch_hsde import GaussianHead, PoissonHead, RaoBlackwellFilter, Waits
 from torch_hsde.data import read
 from torch_hsde.data.simulators import lorenz, spikes
@@ -53,6 +53,20 @@ def test_fit_leaves_no_trace(tmp_path, capfd, caplog):
     assert capfd.readouterr() == ("", "")
     assert not caplog.records
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("head", "count", "options", "unit"),
+    [("poisson", 5, {}, "bits per spike"), ("gaussian", 1, {"accelerator": "cpu"}, "R2")],
+)
+def test_withheld_data_give_the_score_of_the_returned_model(head, count, options, unit, capsys):
+    trials = ragged_spikes(count)
+    with warnings.catch_warnings(action="error"):
+        model = fit(trials, DT, 2, head, val_fraction=0.2, max_epochs=2, **options)
+    (scores,) = new_trainer().validate(HSDEModule(model, 0), TrialDataModule(trials, None, 0.2), verbose=False)
+    assert model.validation_score == scores["val/score"]
+    assert capsys.readouterr().out == f"Validation score: {scores['val/score']:.4f} ({unit}).\n"
+    model(trials[0][None]).mean.sum().backward()  # scoring runs in inference mode, which must leave nothing behind
 
 
 def test_the_seed_alone_decides_the_model():
