@@ -65,10 +65,11 @@ def add_data_arguments(parser: LightningArgumentParser) -> None:
     """The `data` section: the options above, and whatever `read` takes."""
     parser.add_function_arguments(_data, "data")
     group: Any = parser.groups["data"]  # type: ignore[index]
-    group.add_function_arguments(read, "data", skip={"source", "verbose", *NAME_OPTIONS}, as_group=False)
+    group.add_function_arguments(read, "data", skip={"source", "verbose", "trials", *NAME_OPTIONS}, as_group=False)
     helps = {item.arg_name: item.description for item in docstring_parser.parse(read.__doc__).params}
     for name in sorted(NAME_OPTIONS):
         group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
+    group.add_argument("--data.trials", type=list[float] | list[list[float]] | str | None, help=helps["trials"])
 
 
 def read_config(path: Path) -> str:

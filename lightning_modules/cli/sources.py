@@ -1,16 +1,20 @@
 """Where the command's data come from: a file or a simulator."""
 
 import inspect
+import math
 import re
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from torch.nn.functional import pad
+
 from lightning_modules.seeds import check_seed
 from torch_hsde import HSDE
 from torch_hsde.data import Recording, read, simulators
-from torch_hsde.data.names import listed, numbered
+from torch_hsde.data.names import counted, listed, numbered
+from torch_hsde.data.readers.side_tables import is_table_path
 from torch_hsde.parameters import check_choice
 
 READ_OPTIONS = {
@@ -18,7 +22,7 @@ READ_OPTIONS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
-NAME_OPTIONS = {"channels", "behavior"}  # lists, which on a command line may be one name or "a,b"
+NAME_OPTIONS = {"channels", "behavior", "quality"}  # lists, which on a command line may be one name or "a,b"
 _SIMULATORS = ("spikes", "chirp", "lorenz")
 
 
@@ -33,8 +37,7 @@ def open_source(options: dict[str, Any]) -> Source:
     """The data that the `data` section describes."""
     reading = {name: options[name] for name, default in READ_OPTIONS.items() if options[name] != default}
     for name in NAME_OPTIONS & reading.keys():
-        names = reading[name]
-        reading[name] = list(map(str, names)) if isinstance(names, list) else re.split(", *", str(names))
+        reading[name] = _names(reading[name])
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
@@ -49,9 +52,25 @@ def open_source(options: dict[str, Any]) -> Source:
     return Source(Recording(list(truth.observations), truth.dt, names, head), truth)
 
 
+def _names(given: Any) -> list[str]:
+    if isinstance(given, list):
+        return list(map(str, given))
+    return [given] if is_table_path(given) and Path(given).expanduser().is_file() else re.split(", *", str(given))
+
+
+def _absolute(path: str) -> str:
+    return str(Path(path).expanduser().absolute())
+
+
 def match_channels(recording: Recording, model: HSDE, trained: list[str] | None) -> Recording:
     """`recording` with the channels that `model` was `trained` on, in their order."""
     names = recording.channel_names
+    if names == numbered("heldin", len(names)) and (absent := model.num_channels - len(names)) > 0:
+        whole = names + numbered("heldout", absent)
+        if trained in (None, whole):
+            names, notes = whole, (*recording.notes, f"{counted(absent, 'held-out neuron')} added as missing")
+            trials = [pad(trial, (0, absent), value=math.nan) for trial in recording.trials]
+            recording = replace(recording, trials=trials, channel_names=names, notes=notes)
     position = {name: index for index, name in enumerate(names)}
     if trained and names != trained and set(trained) <= set(names):
         # Numbers that a reader made up say nothing about which channel is which.
@@ -83,7 +102,11 @@ def lasting_options(options: dict[str, Any], recording: Recording) -> dict[str, 
     """The `data` section as plain data that gives the same channels again, from any folder."""
     lasting = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
     if options["path"] is not None:
-        lasting |= {"path": str(Path(options["path"]).expanduser().absolute()), "head": recording.head}
+        lasting |= {"path": _absolute(options["path"]), "head": recording.head}
+        if is_table_path(options["trials"]):
+            lasting["trials"] = _absolute(options["trials"])
+        if any(map(is_table_path, behavior := _names(options["behavior"] or []))):
+            lasting["behavior"] = [_absolute(item) if is_table_path(item) else item for item in behavior]
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}
     return lasting
@@ -98,4 +121,12 @@ def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[st
         names |= {"channels", "bin_size", "head"}
         if trained.get("path") and Path(trained["path"]).suffix.lower() == Path(given["path"]).suffix.lower():
             names |= READ_OPTIONS.keys() - {"split", "behavior"}
+        # The times of one session's trials say nothing of another's.
+        are_times = trained.get("trials") is not None and (
+            is_table_path(trained["trials"]) or not isinstance(trained["trials"], str)
+        )
+        if are_times and given["trials"] is None and _absolute(given["path"]) != trained["path"]:
+            names -= {"trials", "align", "window"}
+        if isinstance(given["trials"], list):
+            names -= {"align"}
     return {name: value for name, value in trained.items() if name in names}

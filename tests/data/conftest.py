@@ -1,6 +1,10 @@
 import pytest
+from hypothesis import settings
 
 from torch_hsde.data import read
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=100)
+settings.load_profile("seeded")
 
 
 @pytest.fixture

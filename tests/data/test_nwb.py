@@ -128,3 +128,53 @@ def test_without_trials_the_observed_time_is_one_trial(tmp_path, refused):
 def test_nwb_names_its_extra(task, monkeypatch, refused):
     monkeypatch.setitem(sys.modules, "pynwb", None)
     refused(r"torch-hsde\[nwb\]", task, ImportError, bin_size=0.1)
+
+
+def test_units_and_intervals_are_found_wherever_they_are(tmp_path, refused):
+    session = new_session()
+    module = session.create_processing_module("ecephys", "")
+    module.add(pynwb.TimeSeries(name="LFP", data=np.ones(50), unit="V", rate=10.0))
+    for name, time in (("probe_a", 1.05), ("probe_b", 1.15)):
+        table = pynwb.misc.Units(name=name, description="")
+        table.add_column("quality", "")
+        table.add_unit(spike_times=[time, 3.0], quality="good")
+        table.add_unit(spike_times=[1.0], quality="mua")
+        module.add(table)
+    flashes = session.create_time_intervals("flashes", "")
+    flashes.add_column("colour", "")
+    flashes.add_row(start_time=1.0, stop_time=1.2, colour="red")
+    path = save(session, tmp_path)
+
+    refused("ecephys/probe_a, processing/ecephys/probe_b; pick with `variable`", path, bin_size=0.1)
+    refused("the names are: flashes", path, bin_size=0.1, variable="probe_a", trials="gratings")
+    recording = read(path, bin_size=0.1, variable="probe_*", trials="flashes", quality="good")
+    assert (recording.trials[0].tolist(), recording.labels["colour"]) == ([[1, 0], [0, 1]], ["red"])
+
+
+def test_a_table_of_trials_replaces_the_files_own(task):
+    recording = read(task, bin_size=0.1, trials=[1.3], window=(0, 0.2), channels=["unit_7"], behavior="hand")
+    assert (recording.trials[0].tolist(), recording.labels) == ([[2], [1]], {})
+    assert_allclose(recording.behavior[0][:, 0], [13.45, 14.45])
+
+
+def test_behaviour_keeps_step_names_and_angles(tmp_path, refused):
+    session, frames = new_session(), (np.arange(60)[:, None] * 2.04 + np.arange(10) / 10).ravel()
+    session.add_acquisition(pynwb.TimeSeries(name="dff", data=frames, unit="", timestamps=frames))
+    module, clock = session.create_processing_module("behavior", ""), np.arange(12200) / 100
+    for kind, values, unit in (("Position", clock, "m"), ("CompassDirection", np.tile([6.2, 0.2], 6100), "radians")):
+        series = pynwb.behavior.SpatialSeries(name="xy", data=values, reference_frame="", rate=100.0, unit=unit)
+        module.add(getattr(pynwb.behavior, kind)(series))
+    stamps = clock.copy()
+    stamps[[205, 300]] = nan, 0
+    module.add(pynwb.TimeSeries(name="pupil", data=np.where(stamps == clock, 1.0, 99), unit="mm", timestamps=stamps))
+    module.add(pynwb.TimeSeries(name="reversed", data=clock, unit="mm", timestamps=clock[::-1]))
+    path = save(session, tmp_path)
+
+    recording = read(path)
+    assert recording.behavior_names == ["CompassDirection/xy", "Position/xy", "pupil"]
+    assert "left out reversed" in recording.summary()
+    heading, position, pupil = recording.behavior[0][~recording.trials[0][:, 0].isnan()].T
+    assert_allclose(heading, 3.2 - np.pi, atol=1e-6)
+    assert_allclose(position, frames + 0.045)
+    assert_allclose(pupil, 1)
+    refused("timestamps of reversed", path, behavior="reversed")

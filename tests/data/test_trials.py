@@ -98,6 +98,6 @@ def test_head_follows_the_values(value, head):
 
 
 def test_format_libraries_load_only_when_needed():
-    heavy = "{'pandas', 'h5py', 'scipy.io', 'pynwb', 'pymatreader'}"
+    heavy = "{'pandas', 'h5py', 'scipy.io', 'pynwb', 'pymatreader', 'neo', 'pynapple', 'mne', 'xarray', 'openpyxl'}"
     program = f"import sys, torch_hsde.data; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "set()"

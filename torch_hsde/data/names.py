@@ -14,11 +14,21 @@ def match(patterns: Sequence[str], names: Sequence[str], option: str) -> list[in
         if pattern in exact:
             picked.append(exact[pattern])
             continue
-        found = [i for i, name in enumerate(names) if fnmatchcase(name.casefold(), pattern.casefold())]
+        found = [i for i, name in enumerate(names) if matches(pattern, name)]
         if not found:
             raise ValueError(f"`{option}`: {pattern!r} matches nothing; the names are: {listed(names)}.")
         picked += found
     return list(dict.fromkeys(picked))
+
+
+def matches(pattern: str, name: str) -> bool:
+    return pattern == name or fnmatchcase(name.casefold(), pattern.casefold())
+
+
+def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:
+    """The names that a source states if there is a different one for each thing, and otherwise `fallback`."""
+    stated = [str(name) for name in names if isinstance(name, str) and name]
+    return stated if len(set(stated)) == len(stated) == len(fallback) else fallback
 
 
 def numbered(stem: str, count: int) -> list[str]:

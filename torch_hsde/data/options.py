@@ -1,27 +1,29 @@
 """The options of `read`, checked once and handed to the readers."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import listed
+from torch_hsde.data.names import counted, listed
 
 _TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
-_FOR_EVERY_SOURCE = ("dt", "bin_size", "head", "channels", "min_spikes", "max_gigabytes")
+_FOR_EVERY_SOURCE = ("dt", "bin_size", "head", "channels", "min_spikes", "max_gigabytes", "trials", "align", "window")
+_FOR_SIDE_TABLES = ("decimal", "encoding")
+_DERIVED = ("behavior_tables", "first_date")
 
 
 @dataclass
 class Options:
-    """See `read` for their meanings."""
+    """See `read` for their meanings. Readers get `trials` as columns by name, or as the name of a table."""
 
     dt: float | None
     bin_size: float | None
     head: str | None
     channels: list[str] | None
     min_spikes: int
-    behavior: list[str] | None
     variable: str | None
     axes: str | None
     split: str | None
@@ -36,6 +38,11 @@ class Options:
     decimal: str | None
     encoding: str | None
     max_gigabytes: float
+    quality: str | list[str] | None
+    trials: Any = None
+    behavior: list[str] | None = None
+    behavior_tables: list[dict[str, np.ndarray]] = field(default_factory=list)  # each with time as its first column
+    first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
 
     def __post_init__(self) -> None:
         for name in ("dt", "bin_size", "sample_rate", "max_gigabytes"):
@@ -52,7 +59,8 @@ class Options:
         self._choose("split", "train", "eval", "valid", "test")
         self._choose("time_unit", *_TICKS_PER_SECOND)
         self._choose("decimal", ".", ",")
-        self.channels, self.behavior = _as_patterns(self.channels), _as_patterns(self.behavior)
+        self.channels = _as_patterns(self.channels)
+        self.quality = _as_patterns(self.quality) or None
         if self.channels == []:
             raise ValueError("`channels` is empty; give at least one pattern, or leave it out.")
         if self.time_unit and self.sample_rate:
@@ -67,11 +75,31 @@ class Options:
     def ticks_per_second(self) -> float | None:
         return _TICKS_PER_SECOND[self.time_unit] if self.time_unit else self.sample_rate
 
+    @property
+    def need_a_clock(self) -> bool:
+        return self.trials is not None or bool(self.align or self.window or self.behavior_tables)
+
     def accept(self, source: str, *names: str) -> None:
         """Refuses an option that would have no effect on this kind of source."""
+        names += _FOR_SIDE_TABLES if self.behavior_tables or isinstance(self.trials, dict) else ()
+        if self.behavior and self.behavior_tables and "behavior" not in names:
+            raise ValueError(f"`behavior`: {self.behavior[0]!r} matches no numeric column of the table beside it.")
         for name in (option.name for option in fields(self)):
-            if name not in _FOR_EVERY_SOURCE + names and getattr(self, name) is not None:
+            if name not in _FOR_EVERY_SOURCE + _DERIVED + names and getattr(self, name) is not None:
                 raise ValueError(f"`{name}` does not apply to {source}; leave it out.")
+
+    def of_quality(self, labels: list[str] | None, count: int) -> tuple[list[int], list[str]]:
+        """Which of `count` channels with these labels `quality` keeps, and a note on the others."""
+        if self.quality is None:
+            return list(range(count)), []
+        if labels is None:
+            raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
+        wanted = {word.casefold() for word in self.quality}
+        kept = [index for index, label in enumerate(labels) if label.strip().casefold() in wanted]
+        if not kept:
+            found = listed(sorted(set(labels) - {""}))
+            raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {found}.")
+        return kept, [f"dropped {counted(count - len(kept), 'unit')} of other quality"] if len(kept) < count else []
 
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""

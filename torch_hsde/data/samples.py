@@ -1,6 +1,7 @@
 """What a reader hands over, and the steps from there to a `Recording` that all formats share."""
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hsde.data.angles import average
 from torch_hsde.data.names import counted, duration, listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
+from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials, infer_head, is_not_count
 
 
@@ -25,7 +28,16 @@ class Samples:
     behavior_names: list[str] = field(default_factory=list)
     labels: dict[str, list[Any]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    starts: list[float] = field(default_factory=list)
+    starts: list[float] = field(default_factory=list)  # see `Recording`
+    edges: list[np.ndarray] = field(default_factory=list)  # once cut, each trial's (time,) on the source's clock
+    behavior_units: dict[str, str] = field(default_factory=dict)
+
+    def add_behavior(self, names: list[str], trials: list[np.ndarray]) -> None:
+        """Appends each trial's (time, k) values."""
+        self.behavior_names = self.behavior_names + names
+        if self.behavior is not None:
+            trials = [np.hstack(pair) for pair in zip(self.behavior, trials, strict=True)]
+        self.behavior = trials
 
 
 def to_recording(samples: Samples, options: Options) -> Recording:
@@ -41,7 +53,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     if options.min_spikes:
         tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
 
-    step = _settle_step(samples.step, options.dt)
+    step = settle_step(samples, options.dt)
     factor = _steps_per_bin(step, options.bin_size)
     kept = _trials_with_a_bin(tensors, factor, step, notes)
     if head == "poisson":
@@ -53,7 +65,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
 
     behavior = None
     if samples.behavior is not None:
-        behavior = [_behavior_bins(samples.behavior[index], factor, samples.behavior_names) for index in kept]
+        behavior = [_behavior_bins(samples.behavior[index], factor, samples) for index in kept]
     return Recording(
         trials=tensors,
         dt=float(options.bin_size or step),
@@ -94,10 +106,14 @@ def _keep_active(
     return [trial[:, active] for trial in trials], [names[index] for index in active]
 
 
-def _settle_step(stated: float | None, given: float | None) -> float:
-    if stated is None:
+def settle_step(samples: Samples, given: float | None) -> float:
+    """The seconds between samples, from what the source states and what the user has `given`."""
+    if (stated := samples.step) is None:
+        doubt = _doubt_of_samples(samples)
         if given is None:
-            raise ValueError("The data do not state their time step; give `dt`, the seconds between samples.")
+            raise ValueError(doubt or "The data do not state their time step; give `dt`, the seconds between samples.")
+        if doubt:
+            warnings.warn(doubt, stacklevel=2)
         return given
     if given is not None and not math.isclose(stated, given, rel_tol=1e-3):
         raise ValueError(
@@ -105,6 +121,22 @@ def _settle_step(stated: float | None, given: float | None) -> float:
             "use `bin_size` for wider bins (or `time_unit` if a time column is not in seconds)."
         )
     return given or stated
+
+
+def _doubt_of_samples(samples: Samples) -> str | None:
+    for trial in samples.trials[:1]:
+        for name, values in zip(samples.channel_names, trial[:200].T, strict=True):
+            if len(values) >= 10 and rises_like_spikes(values[values == values]):
+                return (
+                    f"{name} rises at irregular steps, as spike times do. For spike times give `bin_size` and no "
+                    "`dt`, with one list or column a unit, or with `time_column` and `unit_column`; only samples "
+                    "take `dt`."
+                )
+    return None
+
+
+def are_counts(values: np.ndarray) -> bool:
+    return not ((values < 0) | (np.floor(values) < values)).any()
 
 
 def _steps_per_bin(step: float, bin_size: float | None) -> int:
@@ -141,11 +173,21 @@ def _group(trial: Tensor, factor: int) -> Tensor:
     return trial[: bins * factor].reshape(bins, factor, trial.shape[1])
 
 
-def _behavior_bins(values: np.ndarray, factor: int, names: list[str]) -> Tensor:
+def _behavior_bins(values: np.ndarray, factor: int, samples: Samples) -> Tensor:
+    names = samples.behavior_names
     infinite = np.isinf(values).any(0)
     if infinite.any():
         raise ValueError(
             f"The behaviour {names[infinite.argmax()]} has an infinite value; "
             "write NaN for a missing value, or pick other `behavior`."
         )
-    return _group(torch.from_numpy(values.astype(np.float64)), factor).nanmean(1)
+    values = values.astype(np.float64)
+    if factor == 1:
+        return torch.from_numpy(values)
+
+    def means(column: np.ndarray) -> np.ndarray:
+        return _group(torch.from_numpy(column)[:, None], factor).nanmean(1)[:, 0].numpy()
+
+    columns = zip(values.T, names, strict=True)
+    averaged = [average(column, name, samples.behavior_units.get(name, ""), means) for column, name in columns]
+    return torch.from_numpy(np.column_stack(averaged))

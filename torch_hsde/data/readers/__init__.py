@@ -1,1 +1,1 @@
-"""One reader a format. Each turns its source into `Samples`, or spike times into binned `Samples`."""
+"""One reader a source. Each turns it into `Samples`."""

@@ -3,28 +3,36 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+from torch_hsde.data.cutting.windows import ask_for_one_clock
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.arrays import read_arrays
+from torch_hsde.data.readers.axes import usual_order
 from torch_hsde.data.readers.numpy_files import load_npy
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.table import read_delimited, read_delimited_files
+from torch_hsde.data.tables.files import TABLE_SUFFIXES, TEXT
+from torch_hsde.data.tables.table import read_table_files
 
 Reader = Callable[[Path, Options], Samples]
+
+# Beside files of these kinds, a workbook or the like is taken for notes on the data.
+_MAIN_KINDS = (".nwb", ".h5", ".hdf5", ".mat", ".npy", ".npz", *TEXT)
 
 
 def read_folder(folder: Path, options: Options, readers: Mapping[str, Reader]) -> Samples:
     """Reads the files in natural order, and labels each trial with its file."""
     paths = _data_files(folder, readers)
     suffix = paths[0].suffix.lower()
-    if readers[suffix] is read_delimited:
-        return read_delimited_files(paths, options)
+    if suffix in TABLE_SUFFIXES:
+        return read_table_files(paths, options)
     if suffix == ".npy":
-        options.accept("a folder of .npy files", "axes")
         data = [load_npy(path) for path in paths]
-        samples = arrays.samples_from(arrays.orient(data, options, arrays.usual_order(data), "The folder"))
-        samples.labels["file"] = [path.name for path in paths]
+        samples = read_arrays(data, options, usual_order(data), "The folder")
+        if not samples.edges:
+            samples.labels["file"] = [path.name for path in paths]
         return samples
+    if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
+        raise ask_for_one_clock(len(paths))
     return _join({path.name: readers[suffix](path, options) for path in paths})
 
 
@@ -37,6 +45,7 @@ def _data_files(folder: Path, readers: Mapping[str, Reader]) -> list[Path]:
         and path.suffix.lower() in readers
         and not path.name.lower().startswith((".", "~$", "readme", "license"))
     ]
+    paths = [path for path in paths if path.suffix.lower() in _MAIN_KINDS] or paths
     suffixes = sorted({path.suffix.lower() for path in paths})
     if not paths:
         raise ValueError(f"{folder} is empty of data: no file in it ends with {listed(readers)}.")
@@ -64,4 +73,7 @@ def _join(parts: dict[str, Samples]) -> Samples:
         first.behavior_names,
         {"file": [name for name, part in parts.items() for _ in part.trials], **labels},
         first.notes,
+        [start for part in parts.values() for start in part.starts],
+        [edges for part in parts.values() for edges in part.edges],
+        first.behavior_units,
     )

@@ -10,12 +10,11 @@ import numpy as np
 
 from torch_hsde.data.names import listed, match, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers import arrays
 from torch_hsde.data.readers.files import opening
-from torch_hsde.data.readers.variables import add_behavior, read_variables
+from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
 
-_TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|recon_data)")
+_TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _SAME_SPLIT = {"eval": "valid", "valid": "eval"}
 
 
@@ -32,7 +31,7 @@ def read_hdf5(path: Path, options: Options) -> Samples:
         load = partial(_load, path=path, options=options)
         groups = sorted({found[1] or "" for name in datasets if (found := _TENSOR.fullmatch(name))})
         if not groups or (options.variable and options.variable not in groups):
-            return read_variables(datasets, options, lambda _, data: arrays.usual_order(data), load=load)
+            return read_variables(datasets, options, Layout(load))
         if len(groups) > 1 and not options.variable:
             raise ValueError(f"{path.name} holds several data sets: {listed(groups)}; pick with `variable`.")
         group = options.variable or groups[0]
@@ -50,7 +49,7 @@ def _load(dataset: Any, path: Path, options: Options) -> np.ndarray:
 def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any], np.ndarray]) -> Samples:
     options.accept("benchmark tensors", "variable", "split", "behavior")
     splits = sorted({found[2] for name in datasets if (found := _TENSOR.fullmatch(name))})
-    split = options.split or "train"
+    split = options.split or (splits[0] if len(splits) == 1 else "train")
     if split not in splits:
         if _SAME_SPLIT.get(split) not in splits:
             raise ValueError(f"The file has no {split!r} trials; set `split` to one of: {listed(splits)}.")
@@ -58,14 +57,16 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
 
     stems = {"spikes_heldin": "heldin", "spikes_heldout": "heldout"}
     if not any(f"{split}_{key}" in datasets for key in stems):
-        stems = {"recon_data": "channel"}
+        stems = {"recon_data" if f"{split}_recon_data" in datasets else "encod_data": "channel"}
     parts = {stem: load(datasets[f"{split}_{key}"]) for key, stem in stems.items() if f"{split}_{key}" in datasets}
     shapes = [part.shape for part in parts.values()]
     if any(len(shape) != 3 or shape[:2] != shapes[0][:2] for shape in shapes):
         raise ValueError(f"The {split} tensors must be (trials, time, channels) alike, not {listed(shapes)}.")
-    if list(parts) == ["heldin"] and "train_spikes_heldout" in datasets:
-        # The benchmark withholds these; as missing channels, they fit a model of the training trials.
-        parts["heldout"] = np.full((*shapes[0][:2], datasets["train_spikes_heldout"].shape[-1]), np.nan, "f4")
+    # What a split withholds comes as missing channels, so that it fits a model of the training trials.
+    if list(parts) == ["heldin"] or "encod_data" in stems:
+        stem, withheld = next(iter(parts)).replace("heldin", "heldout"), _num_withheld(datasets, shapes[0][2], options)
+        missing = np.full((*shapes[0][:2], withheld), np.nan, "f4")
+        parts[stem] = np.dstack([parts[stem], missing]) if stem in parts else missing
     samples = Samples(
         list(np.concatenate(list(parts.values()), axis=-1)),
         [name for stem, part in parts.items() for name in numbered(stem, part.shape[-1])],
@@ -78,6 +79,16 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
         name = list(extras)[index]
         _add_extra(samples, name, load(extras[name]))
     return samples
+
+
+def _num_withheld(datasets: dict[str, Any], num_present: int, options: Options) -> int:
+    if "train_spikes_heldout" in datasets:
+        return int(datasets["train_spikes_heldout"].shape[-1])
+    if "train_recon_data" in datasets:
+        return max(datasets["train_recon_data"].shape[-1] - num_present, 0)
+    # nlb_tools' evaluation file does not say how many there are.
+    named = (re.fullmatch(r"heldout_(\d{1,5})", name) for name in options.channels or [])
+    return max((int(found[1]) + 1 for found in named if found), default=0)
 
 
 def _add_extra(samples: Samples, name: str, values: np.ndarray) -> None:

@@ -1,17 +1,19 @@
 """NumPy's .npy and .npz files. Nothing is ever unpickled."""
 
 from collections.abc import Callable
-from fnmatch import fnmatchcase
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.names import matches
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.arrays import read_arrays, to_numpy
+from torch_hsde.data.readers.axes import usual_order
 from torch_hsde.data.readers.files import opening
-from torch_hsde.data.readers.variables import read_variables
+from torch_hsde.data.readers.objects import pynapple
+from torch_hsde.data.readers.variables import Layout, read_variables
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.table import read_table
 
@@ -20,25 +22,35 @@ def read_npy(path: Path, options: Options) -> Samples:
     array = load_npy(path)
     if array.dtype.names and array.ndim == 1 and all(array[name].ndim == 1 for name in array.dtype.names):
         return read_table({name: array[name] for name in array.dtype.names}, options)
-    options.accept("a .npy file", "axes")
-    return arrays.samples_from(arrays.orient(array, options, arrays.usual_order(array), path.name))
+    return read_arrays(array, options, usual_order(array), path.name)
 
 
 def read_npz(path: Path, options: Options) -> Samples:
     with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
         variables = {name: _unless_pickled(partial(archive.get, name)) for name in archive.files}
     plain = {name: value for name, value in variables.items() if value is not None}
+    if {"format", "shape", "data"} <= plain.keys() and not options.variable:
+        import scipy.sparse
+
+        with opening(path, "a sparse matrix"):
+            matrix = scipy.sparse.load_npz(path)
+        array = to_numpy(matrix, options)
+        return read_arrays(array, options, usual_order(array), path.name)
+    if {"type", "t", "start", "end"} <= plain.keys() and not options.variable:
+        return pynapple.read_saved(plain, options)
     # A pickled variable may be the recording, so another is never picked in its place.
     for name in variables.keys() - plain.keys():
-        if fnmatchcase(name.casefold(), (options.variable or "*").casefold()):
+        if matches(options.variable or "*", name):
             raise _pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
-    return read_variables(plain, options, lambda _, data: arrays.usual_order(data))
+    return read_variables(plain, options, Layout())
 
 
-def load_npy(path: Path) -> np.ndarray:
+def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
+    """The file's array; if it is `mapped`, it stays on disk."""
     with path.open("rb") as file, opening(path, "a .npy file"):
         is_bare_pickle = file.peek(1)[:1] == b"\x80"
-        array = None if is_bare_pickle else _unless_pickled(lambda: np.lib.format.read_array(file))
+        load = partial(np.lib.format.open_memmap, path, "r") if mapped else partial(np.lib.format.read_array, file)
+        array = None if is_bare_pickle else _unless_pickled(load)
     if array is None:
         raise _pickle_error(path.name)
     return array
@@ -48,7 +60,7 @@ def _unless_pickled(load: Callable[[], Any]) -> np.ndarray | None:
     try:
         return load()
     except ValueError as error:
-        if "allow_pickle" in str(error):
+        if "allow_pickle" in str(error) or "Python objects" in str(error):
             return None
         raise
 

@@ -1,73 +1,67 @@
 """NWB files: the Units table or a TimeSeries, cut into trials, with behaviour and trial labels."""
 
 import warnings
+from collections import Counter
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.binning import as_seconds, bin_spikes, span, spike_bin_size
-from torch_hsde.data.names import counted, listed, match
+from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.signals import blank, cut_series
+from torch_hsde.data.cutting.spikes import Spikes, as_seconds, cut_spikes
+from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.names import counted, listed, match, matches, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import opening
-from torch_hsde.data.readers.nwb_series import column_names, cut_series, resample
+from torch_hsde.data.readers.files import opening, require
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns, quality_labels
 
 _BEHAVIOR_MODULE = "processing/behavior/"
 
 
 def read_nwb(path: Path, options: Options) -> Samples:
-    options.accept("an NWB file", "variable", "align", "window", "behavior")
-    try:
-        import pynwb
-    except ImportError:
-        raise ImportError(f'{path.name} needs the `nwb` extra: pip install "torch-hsde[nwb]".') from None
-
+    options.accept("an NWB file", "variable", "behavior", "quality")
+    pynwb = require("pynwb", "nwb", path.name)
     with ExitStack() as stack:
         with opening(path, "an NWB file"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About the versions of the schemas cached in the file.
             io = stack.enter_context(pynwb.NWBHDF5IO(path, "r", load_namespaces=True))
-            session = io.read()
-        series = {
-            io.manager.get_builder(item).path.removeprefix("root/"): item
-            for item in session.objects.values()
-            if isinstance(item, pynwb.TimeSeries) and _is_signal(item)
-        }
+            file = io.read()
+
+        def by_path(kind: type) -> dict[str, Any]:
+            items = (item for item in file.objects.values() if isinstance(item, kind))
+            return dict(sorted((io.manager.get_builder(item).path.removeprefix("root/"), item) for item in items))
+
+        series = {name: item for name, item in by_path(pynwb.TimeSeries).items() if _is_signal(item)}
+        units = {name: table for name, table in by_path(pynwb.misc.Units).items() if "spike_times" in table.colnames}
+        intervals = {table.name: table for table in by_path(pynwb.epoch.TimeIntervals).values() if len(table)}
         try:
-            return _read_session(session, dict(sorted(series.items())), options)
+            return _read_file(series, units, intervals, options)
         except OSError as error:  # Datasets are read lazily, so damage may show only now.
             with opening(path, "an NWB file"):
                 raise error
 
 
-def _read_session(session: Any, series: dict[str, Any], options: Options) -> Samples:
-    has_units = session.units is not None and "spike_times" in session.units.colnames
-    source = _choose_source(has_units, series, options)
-    windows, labels, notes = _trial_windows(session, options)
-    if source == "units":
-        samples, starts = _read_units(session, windows, labels, options)
+def _read_file(series: dict[str, Any], units: dict[str, Any], intervals: dict[str, Any], options: Options) -> Samples:
+    sources = _choose_sources(series, units, options)
+    behavior, notes = _behavior(series, sources, options)
+    wanted = "" if isinstance(options.trials, dict) else options.trials or "trials"
+    tables = {name: _scalar_columns(table) if matches(wanted, name) else {} for name, table in intervals.items()}
+    session = Session(tables=tables, behavior=[behavior])
+    if sources[0] in units:
+        samples = _read_units([units[name] for name in sources], session, options)
     else:
-        samples, starts = cut_series(series[source], windows, labels, options)
-    samples.notes[:0] = [f"from {source}", *notes]
-    assert samples.step is not None
-    samples.starts = [options.window[0]] * len(starts) if options.window else starts.tolist()
-
-    invalid = _bounds(session.invalid_times)
-    for trial, start in zip(samples.trials, starts, strict=True):
-        for first, last in (invalid - start) / samples.step:
-            trial[max(0, int(np.floor(first + 1e-6))) : max(0, int(np.ceil(last - 1e-6)))] = np.nan
-
-    if options.behavior is None:
-        behavior = [name for name in series if _is_behavior(name, series[name]) and name != source]
-    else:
-        behavior = [name for pattern in options.behavior for name in _find(pattern, series, "behavior")]
-    if behavior := list(dict.fromkeys(behavior)):
-        lengths = [len(trial) for trial in samples.trials]
-        samples.behavior_names = [column for name in behavior for column in column_names(series[name])]
-        options.check_size(sum(lengths), len(samples.behavior_names), 8, "pick less `behavior`")
-        resampled = [resample(series[name], starts, lengths, samples.step) for name in behavior]
-        samples.behavior = [np.hstack(parts) for parts in zip(*resampled, strict=True)]
+        samples = cut_series([_as_series(series[sources[0]], series[sources[0]].name)], session, options)
+    if "invalid_times" in intervals:
+        blank(
+            samples, np.column_stack([intervals["invalid_times"][edge].data[:] for edge in ("start_time", "stop_time")])
+        )
+    if sources[0] in units and (others := [name for name in units if name not in sources]):
+        notes.append(f"left out the units in {listed(others, 3)} (see `variable`)")
+    samples.notes[:0] = [f"from {listed(sources, 3)}", *notes]
     return samples
 
 
@@ -93,47 +87,78 @@ def _find(pattern: str, series: dict[str, Any], option: str) -> list[str]:
     return [path for path in paths if series[path].name in picked]
 
 
-def _choose_source(has_units: bool, series: dict[str, Any], options: Options) -> str:
-    if has_units and (options.variable or "units").lower() == "units":
-        return "units"
-    if options.variable:
-        candidates = _find(options.variable, series, "variable")
-    else:
-        candidates = [name for name in series if not name.startswith((_BEHAVIOR_MODULE, "stimulus/"))]
-    if not series:
+def _choose_sources(series: dict[str, Any], units: dict[str, Any], options: Options) -> list[str]:
+    """The paths of one series, or of any number of Units tables."""
+    if "units" in units and (options.variable or "units").lower() == "units":
+        return ["units"]
+    if not series and not units:
         raise ValueError("The NWB file is empty of recordings: it has no spike times and no TimeSeries.")
+    if options.variable:
+        is_units = options.variable.lower() == "units" and units
+        candidates = list(units) if is_units else _find(options.variable, units | series, "variable")
+        if set(candidates) <= units.keys():
+            return candidates
+    else:
+        candidates = list(units) or [name for name in series if not name.startswith((_BEHAVIOR_MODULE, "stimulus/"))]
     if len(candidates) != 1:
         raise ValueError(f"The recording could be any of: {listed(candidates or series)}; pick with `variable`.")
-    return candidates[0]
+    return candidates
 
 
-def _trial_windows(session: Any, options: Options) -> tuple[np.ndarray | None, dict[str, list[Any]], list[str]]:
-    """Each trial's start and stop as (trials, 2), or None for the whole session; its labels; and notes."""
-    if session.trials is None or len(session.trials) == 0:
-        if options.align:
-            raise ValueError("`align` needs a trials table and the file has none; leave it out.")
-        return (np.array([options.window]) if options.window else None), {}, []
-
-    columns = _scalar_columns(session.trials)
-    windows = _bounds(session.trials)
-    needed = "start or stop"
-    if options.window:
-        times = [name for name, values in columns.items() if values.dtype.kind == "f"]
-        picked = match([options.align or "start_time"], times, "align")
-        if len(picked) > 1:
-            raise ValueError(f"`align` matches several columns: {listed(times[i] for i in picked)}; name one.")
-        needed = times[picked[0]]
-        windows = columns[needed][:, None] + np.array(options.window)
-    elif options.align:
-        raise ValueError("`align` needs a `window` around it, in seconds, such as (-0.25, 0.45).")
-    known = np.isfinite(windows).all(1)
-    if not known.any():
-        raise ValueError(f"No trial has a {needed}; give another `align` column, with a `window`.")
-    notes = [] if known.all() else [f"dropped {counted(int((~known).sum()), 'trial')} without {needed}"]
-    return windows[known], {name: values[known].tolist() for name, values in columns.items()}, notes
+def _behavior(series: dict[str, Any], sources: list[str], options: Options) -> tuple[list[Series], list[str]]:
+    """The series of behaviour, and notes. One that nobody asked for is left out if its clock is broken."""
+    if options.behavior is None:
+        paths = [path for path in series if _is_behavior(path, series[path]) and path not in sources]
+    else:
+        paths = list(dict.fromkeys(path for pattern in options.behavior for path in _find(pattern, series, "behavior")))
+    found, notes = [], []
+    for path in paths:
+        # The shortest ending of its path that no other series has.
+        parts = path.split("/")
+        endings = ("/".join(parts[-count:]) for count in range(1, len(parts) + 1))
+        name = next((end for end in endings if sum(f"/{other}".endswith(f"/{end}") for other in paths) == 1), path)
+        try:
+            found.append(_as_series(series[path], name).without_bad_times())
+        except ValueError:
+            if options.behavior is not None:
+                raise
+            notes.append(f"left out {name}, whose clock is broken")
+        else:
+            if untimed := len(series[path].data) - found[-1].length:
+                notes.append(f"left out {counted(untimed, 'sample')} of {name} with a bad timestamp")
+    return found, notes
 
 
-def _scalar_columns(table: Any) -> dict[str, np.ndarray]:
+def _as_series(item: Any, name: str) -> Series:
+    columns = numbered(name, item.data.shape[1]) if len(item.data.shape) == 2 else [name]
+    series = Series(name, columns, len(item.data), partial(_values, item), unit=item.unit or "")
+    if item.parent.neurodata_type == "CompassDirection" and not series.unit.lower().startswith(("deg", "rad")):
+        series.unit = "angle"
+    if item.timestamps is not None:
+        series.timestamps = np.asarray(item.timestamps[:], dtype=np.float64)
+    elif item.rate > 0:
+        series.start, series.step = float(item.starting_time), 1 / float(item.rate)
+    else:
+        raise ValueError(f"{name} has a rate of {item.rate}; pick another `variable` or `behavior`.")
+    return series
+
+
+def _values(series: Any, first: int, last: int, columns: list[int]) -> np.ndarray:
+    """(time, columns) of data * conversion * channel_conversion + offset, as the NWB schema defines it."""
+    if len(series.data.shape) == 1:
+        stored = series.data[first:last][:, None]
+    elif len(columns) == series.data.shape[1]:
+        stored = series.data[first:last][:, columns]
+    else:  # HDF5 picks columns only in rising order.
+        rising = sorted(columns)
+        stored = series.data[first:last, rising][:, np.searchsorted(rising, columns)]
+    scale: Any = float(series.conversion)
+    if getattr(series, "channel_conversion", None) is not None:
+        scale = scale * np.asarray(series.channel_conversion[:], dtype=np.float64)[columns]
+    return stored.astype(np.float64) * scale + float(series.offset)
+
+
+def _scalar_columns(table: Any) -> Columns:
     """The columns with one number or string a row."""
     columns = {"trial_id": np.asarray(table.id[:])}
     for name in table.colnames:
@@ -147,36 +172,20 @@ def _scalar_columns(table: Any) -> dict[str, np.ndarray]:
     return columns
 
 
-def _bounds(table: Any) -> np.ndarray:
-    if table is None:
-        return np.empty((0, 2))
-    return np.column_stack([table["start_time"].data[:], table["stop_time"].data[:]]).astype(np.float64)
-
-
-def _read_units(
-    session: Any, windows: np.ndarray | None, labels: dict[str, list[Any]], options: Options
-) -> tuple[Samples, np.ndarray]:
-    units, width = session.units, spike_bin_size(options)
-    ids = units.id[:].tolist()
-    if not ids:
+def _read_units(tables: list[Any], session: Session, options: Options) -> Samples:
+    rows = [(table, row) for table in tables for row in range(len(table))]
+    if not rows:
         raise ValueError("The Units table is empty; pick a TimeSeries with `variable`.")
-    # Some files number their units anew on each probe.
-    names = [f"unit_{id_}" if ids.count(id_) == 1 else f"unit_{id_}_row_{row}" for row, id_ in enumerate(ids)]
-    trains = [as_seconds(units["spike_times"][row], name) for row, name in enumerate(names)]
-
-    observed: list[np.ndarray | None] = [None] * len(names)
-    if "obs_intervals" in units.colnames:
-        for row, train in enumerate(trains):
-            intervals = np.asarray(units["obs_intervals"][row], dtype=np.float64).reshape(-1, 2)
-            # A unit with spikes was observed, so there an empty list means that nobody filled it in.
-            observed[row] = intervals if len(intervals) or not len(train) else None
-
-    notes = []
-    if windows is None:
-        stated = [intervals for intervals in observed if intervals is not None]
-        edges = np.concatenate(stated) if len(stated) == len(names) else np.empty((0, 2))
-        start, stop = (edges.min(), edges.max()) if len(edges) else span(trains, width)
-        windows, notes = np.array([[start, stop]]), [f"spikes binned from {start:.10g} to {stop:.10g} s"]
-    samples, starts = bin_spikes([trains] * len(windows), windows, names, options, labels, observed)
-    samples.notes[:0] = notes
-    return samples, starts
+    ids = [id_ for table in tables for id_ in table.id[:].tolist()]
+    uses = Counter(ids)  # Some files number their units anew on each probe.
+    names = [f"unit_{id_}" if uses[id_] == 1 else f"unit_{id_}_row_{row}" for row, id_ in enumerate(ids)]
+    trains, observed = [], []
+    for (table, row), name in zip(rows, names, strict=True):
+        trains.append(as_seconds(table["spike_times"][row], name))
+        intervals = np.reshape(table["obs_intervals"][row], (-1, 2)) if "obs_intervals" in table.colnames else None
+        # A unit with spikes was observed, so there an empty list means that nobody filled it in.
+        is_stated = intervals is not None and (len(intervals) or not len(trains[-1]))
+        observed.append(np.asarray(intervals, dtype=np.float64) if is_stated else None)
+    grades = [quality_labels(_scalar_columns(table)) if options.quality else None for table in tables]
+    quality = None if None in grades else [word for words in grades for word in words or []]
+    return cut_spikes([Spikes.of(trains, observed)], names, session, options, quality)

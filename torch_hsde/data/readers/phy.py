@@ -1,18 +1,21 @@
 """Kilosort and Phy output folders."""
 
+import csv
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torch_hsde.data.binning import as_seconds, bin_unbounded
+from torch_hsde.data.cutting.windows import Session
 from torch_hsde.data.names import counted
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.sorting import Sorting
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.text import read_text
 
 _SAMPLE_RATE = re.compile(r"^sample_rate\s*=\s*([^#;\n]*)", re.MULTILINE)
+_LABEL_FILES = ("cluster_KSLabel.tsv", "cluster_info.tsv", "cluster_groups.csv", "cluster_group.tsv")  # The last wins.
 
 
 def is_phy_folder(folder: Path) -> bool:
@@ -20,49 +23,40 @@ def is_phy_folder(folder: Path) -> bool:
 
 
 def read_phy(folder: Path, options: Options) -> Samples:
-    options.accept("a Kilosort/Phy folder", "sample_rate", "window")
+    options.accept("a Kilosort/Phy folder", "sample_rate", "quality")
     # Phy writes spike_clusters.npy when it first opens a sorting; until then each template is a cluster.
     assignments = _first_file(folder, "spike_clusters.npy", "spike_templates.npy")
     if assignments is None:
         raise FileNotFoundError(f"{folder} has spike_times.npy but no spike_clusters.npy to go with it.")
-    samples, clusters = _load_vector(folder / "spike_times.npy"), _load_vector(assignments)
-    if len(samples) != len(clusters):
-        raise ValueError(
-            f"spike_times.npy has {len(samples):,} spikes but {assignments.name} has {len(clusters):,}; "
-            "they must come from the same sorting."
-        )
     rate = options.sample_rate or _sample_rate(folder / "params.py")
+    labels, curated = cluster_labels(folder)
+    sorting = Sorting(folder / "spike_times.npy", assignments, rate)
+    samples = sorting.read(labels, Session(), replace(options, sample_rate=rate))
+    if options.quality and (count := len(set(samples.channel_names) - {f"unit_{cluster}" for cluster in curated})):
+        samples.notes.append(f"{counted(count, 'unit')} labelled by Kilosort alone")
+    return samples
 
-    order = np.argsort(clusters, kind="stable")
-    ids, firsts = np.unique(clusters[order], return_index=True)
-    noise = _noise_clusters(folder) & set(ids.tolist())
-    trains = {
-        f"unit_{cluster}": as_seconds(train, f"cluster {cluster}", rate)
-        for cluster, train in zip(ids.tolist(), np.split(samples[order], firsts[1:]), strict=True)
-        if cluster not in noise
-    }
-    if not trains:
-        raise ValueError(f"The data are empty: every cluster in {folder} is labelled noise.")
-    counts = bin_unbounded([list(trains.values())], list(trains), options, start=0.0)
-    if noise:
-        counts.notes.append(f"dropped {counted(len(noise), 'noise cluster')}")
-    return counts
+
+def cluster_labels(folder: Path) -> tuple[dict[int, str], set[int]]:
+    """Each cluster's label from curation, or else from Kilosort; and the clusters that were curated."""
+    labels: dict[str, dict[int, str]] = {"kslabel": {}, "group": {}}
+    for path in (folder / name for name in _LABEL_FILES if (folder / name).is_file()):
+        lines = read_text(path, "latin-1").lower().splitlines() or [""]
+        delimiter = next((mark for mark in "\t;," if mark in lines[0]), "\t")
+        rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)]
+        has_names = bool(labels.keys() & set(rows[0]))
+        for number, row in enumerate(rows, start=1):
+            cells = dict(zip(rows[0] if has_names else ("id", "group"), row, strict=False))
+            for kind in labels.keys() & cells.keys():
+                if (cluster := cells.get("cluster_id", row[0])).isdecimal():
+                    labels[kind] |= {int(cluster): cells[kind]} if cells[kind] not in ("", "nan", "unsorted") else {}
+                elif cells[kind] in ("noise", "mua", "good"):
+                    raise ValueError(f"{path}, line {number}, does not start with a cluster id; mend it.")
+    return labels["kslabel"] | labels["group"], set(labels["group"])
 
 
 def _first_file(folder: Path, *names: str) -> Path | None:
     return next((folder / name for name in names if (folder / name).is_file()), None)
-
-
-def _load_vector(path: Path) -> np.ndarray:
-    values = load_npy(path)
-    if values.size == 0:
-        raise ValueError(f"{path.name} is empty: the sorting has no spikes.")
-    if values.size != max(values.shape, default=0) or values.dtype.kind not in "iuf" or (values % 1).any():
-        raise ValueError(
-            f"{path.name} must hold one whole number a spike, as Kilosort writes it, "
-            f"not {values.dtype.name} values of shape {values.shape}."
-        )
-    return values.ravel().astype(np.int64)
 
 
 def _sample_rate(params: Path) -> float:
@@ -79,16 +73,3 @@ def _sample_rate(params: Path) -> float:
             "give `sample_rate`, such as 30000."
         )
     return rate
-
-
-def _noise_clusters(folder: Path) -> set[int]:
-    """The clusters that curation, or else Kilosort, calls noise."""
-    path = _first_file(folder, "cluster_group.tsv", "cluster_groups.csv", "cluster_KSLabel.tsv")
-    noise = set()
-    for number, line in enumerate(read_text(path, "latin-1").splitlines() if path else [], start=1):
-        cluster, *labels = (cell.strip(' "') for cell in re.split(r"[\t,;]", line.lower()))
-        if "noise" in labels:
-            if not cluster.isdecimal():
-                raise ValueError(f"{path}, line {number}, does not start with a cluster id; mend it.")
-            noise.add(int(cluster))
-    return noise

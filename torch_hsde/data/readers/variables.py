@@ -1,54 +1,95 @@
 """Finds the recording among the named arrays of a MATLAB, NumPy or HDF5 file."""
 
+import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import listed, match, natural_key, numbered
+from torch_hsde.data.cutting.signals import cut_samples
+from torch_hsde.data.names import listed, match, matches, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers import axes
+from torch_hsde.data.readers.arrays import samples_from
+from torch_hsde.data.readers.spike_times import (
+    SPIKE_TIME_OPTIONS,
+    as_trials_of_trains,
+    find_spike_times,
+    leaves,
+    read_spike_times,
+)
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import clock_in_seconds
+from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.table import read_table
+from torch_hsde.data.trains import rises_like_spikes
+
+_CLOCK_OPTIONS = ("time_column", "time_unit", "sample_rate")
 
 
-def read_variables(
-    variables: dict[str, Any],
-    options: Options,
-    usual_order: Callable[[str, Any], str | None],
-    default: str | None = None,
-    load: Callable[[Any], Any] = lambda value: value,
-) -> Samples:
+@dataclass
+class Layout:
+    """What a kind of file says about its variables. By default, what Python's files do."""
+
+    load: Callable[[Any], Any] = lambda value: value  # fetches a value that is still on disk
+    default: str | None = None  # the variable that is marked as the recording
+
+    def usual_order(self, name: str, data: Any) -> str | None:
+        return axes.usual_order(data)
+
+    def arrange(self, name: str, data: Any, options: Options) -> tuple[Any, Options, list[str]]:
+        """The loaded data as arrays in lists, the options that say how those nest, and notes."""
+        return data, options, []
+
+
+def read_variables(variables: dict[str, Any], options: Options, layout: Layout) -> Samples:
     """Reads the variable that the options name, or the only one that could be a recording.
 
     Args:
         variables: By name, an array or a list with one entry a trial.
-        options: Their `variable` may match several, which are then the trials, or the units' spike times.
-        usual_order: The order of axes to expect of a variable, given its name and its value.
-        default: The variable that the file's layout marks as the recording.
-        load: Fetches a value that is still on disk.
+        options: Their `variable` may match several, which are then the trials, the channels or the units.
+        layout: What the kind of file says.
     """
+    load, step = layout.load, _stated_step(variables, layout, options)
     behavior = _matching(options.behavior or [], variables, "behavior")
-    names = _choose({name: value for name, value in variables.items() if name not in behavior}, options, default)
+    signals = {name: value for name, value in variables.items() if name not in behavior}
+    if rows := _spike_rows(signals, options, load, has_step=bool(options.dt or step)):
+        time, unit, *_ = rows
+        samples = read_table(rows, replace(options, time_column=time, unit_column=unit), also_accept=("variable",))
+        samples.notes.insert(0, f"from {listed(rows)}")
+        return samples
+
+    names = _choose(signals, options, layout)
     data = load(variables[names[0]]) if len(names) == 1 else [load(variables[name]) for name in names]
-    if arrays.holds_spike_times(data, options):
-        options.accept("spike times", "variable", *arrays.SPIKE_TIME_OPTIONS)
-        samples = arrays.read_spike_times(data, options, names if len(names) > 1 else None)
-    else:
-        options.accept("arrays of samples", "variable", "axes", "behavior")
-        samples = arrays.samples_from(arrays.orient(data, options, usual_order(names[0], data), names[0]))
-        if options.dt is None and "dt" in variables and np.size(variables["dt"]) == 1:
-            _take_step(samples, np.ravel(load(variables["dt"]))[0])
-    samples.notes.insert(0, f"from {listed(names, 3)}")
+    data, options, notes = layout.arrange(names[0], data, options)
+    notes.insert(0, f"from {listed(names, 3)}")
+    others = {name: value for name, value in signals.items() if name not in names}
+    found = None if step and not isinstance(data, list) else find_spike_times(data, options)
+    if found is not None:
+        options.accept("spike times", "variable", *SPIKE_TIME_OPTIONS)
+        num_trials = 1 if isinstance(found, tuple) else len(as_trials_of_trains(found, options))
+        samples = read_spike_times(found, options, names if len(names) > 1 else None, _labels(others, num_trials, load))
+        samples.notes[:0] = notes
+        return samples
+
+    samples = samples_from(axes.orient(data, options, layout.usual_order(names[0], data), names[0]))
+    samples.step, samples.labels = step, _labels(others, len(samples.trials), load)
+    samples.notes = notes + (["step from the file's dt, taken as seconds"] if step else [])
+    if len(names) > 1:
+        _name_channels(samples, names, options)
     for name in behavior:
         values = load(variables[name])
         if options.axes and getattr(values, "ndim", 0) == 3:
-            values = arrays.orient(values, options, None, name)
+            values = axes.orient(values, options, None, name)
         add_behavior(samples, name, values)
-    for name, value in variables.items():
-        if name not in names and name not in behavior and _is_one_a_trial(value, len(samples.trials)):
-            values = load(value)
-            samples.labels[name.rpartition(".")[2]] = [_plain(item) for item in values]
-    return samples
+    clock = _clock(others, samples, options)
+    options.accept("arrays of samples", "variable", "axes", "behavior", *(_CLOCK_OPTIONS if clock else ()))
+    if clock is None:
+        return samples
+    times, options = clock_in_seconds(np.ravel(load(others[clock])), clock, samples.trials, options)
+    samples.notes.append(f"times from {clock}")
+    return cut_samples(samples, options, [times] * len(samples.trials), clock)
 
 
 def add_behavior(samples: Samples, name: str, data: Any) -> None:
@@ -66,10 +107,86 @@ def add_behavior(samples: Samples, name: str, data: Any) -> None:
     ):
         raise ValueError(f"`behavior`: {name} does not hold numbers for each trial and bin of the recording.")
     width = pieces[0].shape[1]
-    samples.behavior_names += numbered(name, width) if width > 1 else [name]
-    if samples.behavior is not None:
-        pieces = [np.hstack(pair) for pair in zip(samples.behavior, pieces, strict=True)]
-    samples.behavior = pieces
+    samples.add_behavior(numbered(name, width) if width > 1 else [name], pieces)
+
+
+def _last_part(name: str) -> str:
+    return name.replace("/", ".").rpartition(".")[2]
+
+
+def _vectors(variables: dict[str, Any], given: str | None, role: str) -> list[str]:
+    """The vectors that an option names, or else those whose names have a role."""
+    names = [name for name, value in variables.items() if not isinstance(value, list) and _rank(value) == 1]
+    if given:
+        return [name for name in names if matches(given, name) or matches(given, _last_part(name))]
+    return [name for name in names if has_role(_last_part(name), role)]
+
+
+def _spike_rows(variables: dict[str, Any], options: Options, load: Any, has_step: bool) -> dict[str, np.ndarray]:
+    """The times, the units and any trials, where those are vectors with one value a spike."""
+    if (
+        has_step
+        and not (options.unit_column or options.variable)
+        and max(map(_rank, variables.values()), default=0) > 1
+    ):
+        return {}
+    pairs = [
+        (time, unit)
+        for time in _vectors(variables, options.time_column, "spikes")
+        for unit in _vectors(variables, options.unit_column, "cluster")
+        if variables[time].size == variables[unit].size and time != unit
+        if not options.variable
+        or matches(options.variable, time)
+        or time.startswith((f"{options.variable}.", f"{options.variable}/"))
+    ]
+    # Templates stand in for clusters only before curation.
+    pairs = [pair for pair in pairs if "template" not in pair[1].lower()] or pairs
+    if len(pairs) > 1:
+        raise ValueError(f"The spikes could be any of: {listed(pairs)}; pick with `time_column` and `unit_column`.")
+    if not pairs:
+        if options.unit_column:
+            raise ValueError(
+                f"`unit_column` and `time_column` must name vectors of one length, of: {listed(variables)}."
+            )
+        return {}
+    size = variables[pairs[0][0]].size
+    trials = [name for name in _vectors(variables, options.trial_column, "trial") if variables[name].size == size]
+    rows = {name: np.ravel(load(variables[name])) for name in (*pairs[0], *trials[:1])}
+    units = rows[pairs[0][1]]
+    if not options.unit_column and ((units % 1).any() or len(np.unique(units)) == size):
+        return {}
+    return {("trial" if name in trials and not options.trial_column else name): values for name, values in rows.items()}
+
+
+def _clock(variables: dict[str, Any], samples: Samples, options: Options) -> str | None:
+    """The vector that holds the time of each sample. A step that is known makes it needless, but for cutting."""
+    if not options.time_column and (options.dt or samples.step) and not options.need_a_clock:
+        return None
+    lengths = {len(trial) for trial in samples.trials}
+    names = [name for name in _vectors(variables, options.time_column, "time") if {variables[name].size} == lengths]
+    if len(names) > 1 or (options.time_column and not names):
+        raise ValueError(
+            f"`time_column` must name one vector with a time for each sample, of: {listed(names or variables)}."
+        )
+    return names[0] if names else None
+
+
+def _name_channels(samples: Samples, names: list[str], options: Options) -> None:
+    if options.axes and axes.axis_roles(options.axes)[0] == axes.CHANNEL:
+        samples.channel_names = unique_or(names, samples.channel_names)
+    elif not options.axes and len(samples.channel_names) == 1 and has_role(_last_part(names[0]), "neural"):
+        warnings.warn(
+            f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.",
+            stacklevel=2,
+        )
+
+
+def _labels(variables: dict[str, Any], num_trials: int, load: Any) -> dict[str, list[Any]]:
+    return {
+        name.rpartition(".")[2]: [_plain(item) for item in load(value)]
+        for name, value in variables.items()
+        if _is_one_a_trial(value, num_trials) and not has_role(getattr(value, "name", ""), "unit")
+    }
 
 
 def _matching(patterns: list[str], variables: dict[str, Any], option: str) -> list[str]:
@@ -77,24 +194,31 @@ def _matching(patterns: list[str], variables: dict[str, Any], option: str) -> li
     return [names[index] for index in match(patterns, names, option)]
 
 
-def _choose(variables: dict[str, Any], options: Options, default: str | None) -> list[str]:
+def _choose(variables: dict[str, Any], options: Options, layout: Layout) -> list[str]:
     if options.variable:
         inside = {name: value for name, value in variables.items() if name.startswith(f"{options.variable}.")}
         if not inside:
             return _matching([options.variable], variables, "variable")
         variables = inside
-    if default in variables:
-        return [default]
+    if layout.default in variables:
+        return [layout.default]
     ranks = {name: _rank(value) for name, value in variables.items()}
     best = min(2, max(ranks.values(), default=0))
     candidates = [name for name, rank in ranks.items() if rank >= best]
     if best == 0:
         raise ValueError(f"The file is empty of numeric arrays; its variables are: {listed(variables)}.")
+    if len(candidates) > 1 and options.dt is None:
+        timed = [name for name in candidates if has_role(_last_part(name), "spikes")]
+        if len(timed) == 1 and any(
+            rises_like_spikes(np.ravel(leaf)) for leaf in leaves(layout.load(variables[timed[0]]))
+        ):
+            return timed
     if len(candidates) > 1:
         shown = (f"{name} {_shape(variables[name])}" for name in sorted(candidates, key=natural_key))
         raise ValueError(
             f"Several variables could be the recording: {listed(shown)}; "
-            "pick one with `variable`, or give it a pattern to read several as trials."
+            "pick one with `variable`, or give it a pattern to read several as trials or as units. For one time and "
+            "one unit a spike, give `time_column` and `unit_column`."
         )
     return candidates
 
@@ -104,7 +228,7 @@ def _rank(value: Any) -> int:
     if isinstance(value, list):
         deepest = max(map(_rank, value), default=0)
         return deepest + 1 if deepest else 0
-    is_numeric = hasattr(value, "dtype") and (value.dtype.kind in "biufc" or (value.dtype == object and value.ndim > 1))
+    is_numeric = hasattr(value, "dtype") and value.dtype.kind in "biufc"
     return sum(size > 1 for size in value.shape or ()) if is_numeric else 0
 
 
@@ -125,7 +249,9 @@ def _plain(item: Any) -> Any:
     return item.decode(errors="replace") if isinstance(item, bytes) else item
 
 
-def _take_step(samples: Samples, step: Any) -> None:
-    if isinstance(step, np.integer | np.floating) and 0 < step < np.inf:
-        samples.step = float(str(step))  # By way of its digits, so that a float32 0.02 stays 0.02.
-        samples.notes.append("step from the file's dt, taken as seconds")
+def _stated_step(variables: dict[str, Any], layout: Layout, options: Options) -> float | None:
+    if options.dt is None and "dt" in variables and np.size(variables["dt"]) == 1:
+        step = np.ravel(layout.load(variables["dt"]))[0]
+        if isinstance(step, np.integer | np.floating) and 0 < step < np.inf:
+            return float(str(step))  # By way of its digits, so that a float32 0.02 stays 0.02.
+    return None

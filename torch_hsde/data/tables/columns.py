@@ -1,37 +1,72 @@
 """The values of a table's columns, as times and as labels. `rows` holds each trial's row numbers."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.roles import ticks_per_second
+from torch_hsde.data.samples import are_counts
+from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 Columns = dict[str, np.ndarray]
 
 
-def clock_readings(values: np.ndarray, name: str, options: Options) -> tuple[np.ndarray, float | None]:
-    """A time column as numbers, and how many of them make a second if that is known."""
+def clock_readings(values: np.ndarray, name: str, options: Options) -> tuple[np.ndarray, float | None, Options]:
+    """The source's time column as numbers, how many make a second if that is known, and options on its clock."""
     if values.dtype.kind in "iuf":
         if np.isinf(values).any():
             raise ValueError(f"Column {name!r} has an infinite time; delete that row.")
-        return values, options.ticks_per_second or ticks_per_second(name)
+        return values, options.ticks_per_second or ticks_per_second(name), options
+    values = _parse_times(values, name)
+    if values.dtype.kind == "M":
+        options = replace(options, first_date=values.min())
+    return seconds(values, name, options), 1.0, options
+
+
+def clock_in_seconds(values: np.ndarray, name: str, data: Any, options: Options) -> tuple[np.ndarray, Options]:
+    """The times of the samples in `data` in seconds, and options on their clock."""
+    readings, ticks, options = clock_readings(values, name, options)
+    if ticks is None and len(instants := np.unique(readings)) > 1:
+        step = np.median(np.diff(instants))
+        if step >= 1 and options.dt is None and options.head != "gaussian" and all(map(are_counts, data)):
+            raise ValueError(
+                f"Column {name!r} steps by {step:g}, which is long for spike counts if it means seconds; "
+                "give `time_unit` ('s', 'ms' or 'us') or `sample_rate`."
+            )
+    return readings.astype(np.float64) / (ticks or 1.0), options
+
+
+def seconds(values: np.ndarray, name: str, options: Options) -> np.ndarray:
+    """A column of trial or behaviour times in seconds on the source's clock; NaN where it is empty."""
+    if values.dtype.kind in "iuf":
+        return values.astype(np.float64) / (ticks_per_second(name, options.sample_rate) or 1.0)
+    values = _parse_times(values, name)
+    if values.dtype.kind == "M":
+        if options.first_date is None:
+            raise ValueError(f"Column {name!r} holds dates, but the recording's clock does not; give seconds on it.")
+        values = values - options.first_date
+    return values / np.timedelta64(1, "s")
+
+
+def _parse_times(values: np.ndarray, name: str) -> np.ndarray:
+    if values.dtype.kind in "mM":
+        return values
     import pandas as pd
 
-    if values.dtype.kind not in "mM":
-        text = pd.Series(values).astype(str).str.replace(",", ".")
-        if text.str.fullmatch(r"-?(\d+ days? \+?)?\d+:\d\d:\d\d(\.\d+)?").all():
-            parsed = pd.to_timedelta(text, errors="coerce")
-        else:
-            parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
-        if parsed.isna().any():
-            raise ValueError(
-                f"Column {name!r} holds {values[parsed.isna().argmax()]!r}, which is not a number, "
-                "hh:mm:ss or an ISO 8601 date; rewrite it, or pick another `time_column`."
-            )
-        values = parsed.to_numpy()
-    elapsed = values - values.min() if values.dtype.kind == "M" else values
-    return elapsed / np.timedelta64(1, "s"), 1.0
+    text, missing = pd.Series(values).astype(str).str.replace(",", "."), is_missing(values)
+    if text[~missing].str.fullmatch(r"-?(\d+ days? \+?)?\d+:\d\d:\d\d(\.\d+)?").all():
+        parsed = pd.to_timedelta(text, errors="coerce")
+    else:
+        parsed = pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce").dt.tz_localize(None)
+    if (wrong := parsed.isna().to_numpy() & ~missing).any():
+        words = wrong & pd.to_numeric(text, errors="coerce").isna().to_numpy()
+        raise ValueError(
+            f"Column {name!r} holds {values[(words if words.any() else wrong).argmax()]!r}, which is not a number, "
+            "hh:mm:ss or an ISO 8601 date; rewrite it, or pick another `time_column` or `align`."
+        )
+    return parsed.to_numpy()
 
 
 def constant_columns(columns: Columns, rows: list[np.ndarray]) -> dict[str, list[Any]]:
@@ -44,6 +79,19 @@ def constant_columns(columns: Columns, rows: list[np.ndarray]) -> dict[str, list
     }
 
 
+def quality_labels(columns: Mapping[str, Any]) -> list[str] | None:
+    """The column that grades units in words such as "good", if there is one. A curator's comes before Kilosort's."""
+    names = sorted(
+        (name for name in columns if has_role(name, "quality")),
+        key=lambda n: ("quality" not in n.lower(), "ks" in n.lower()),
+    )
+    for name in names:
+        words = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in columns[name]]
+        if all(isinstance(word, str) for word in words):
+            return words
+    return None
+
+
 def first_values(values: np.ndarray, rows: list[np.ndarray]) -> list[Any]:
     return [plain(values[part[0]]) for part in rows]
 
@@ -54,7 +102,7 @@ def plain(value: Any) -> Any:
 
 
 def is_missing(values: np.ndarray) -> np.ndarray:
-    return values == "" if values.dtype.kind in "OU" else values != values
+    return (values != values) | (values == "" if values.dtype.kind in "OU" else False)
 
 
 def distinct(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,29 +1,18 @@
-"""pandas DataFrames, as tables."""
+"""The columns of pandas DataFrames."""
 
-from collections.abc import Sequence
+import warnings
 from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.tables.table import read_table
 
 
-def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
-    """Reads one DataFrame, or several as one trial each."""
-    import pandas as pd
-
-    for index, frame in enumerate(frames):
-        if frame.empty:
-            raise ValueError(f"DataFrame {index} is empty." if len(frames) > 1 else "The DataFrame is empty.")
-        if different := set(frame.columns) ^ set(frames[0].columns):
-            raise ValueError(f"DataFrames {index} and 0 differ in their columns: {listed(different)}.")
-    frame = pd.concat(frames)
-    if frame.index.name is None and frame.index.dtype.kind in "mM":
+def frame_columns(frame: Any, options: Options) -> Columns:
+    """Each column by name. A named index is a column too, and so is one of times."""
+    if frame.index.name is None and _is_indexed_by_time(frame, options):
         frame = frame.rename_axis("time")
     levels = [name for name in frame.index.names if name is not None and name not in frame.columns]
     frame = frame.reset_index(levels) if levels else frame
@@ -33,11 +22,25 @@ def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
         if name in columns:
             raise ValueError(f"The DataFrame has two columns named {name!r}; rename one.")
         columns[name] = _series_values(series.infer_objects())
-    parts = np.repeat(np.arange(len(frames)), [len(frame) for frame in frames]) if len(frames) > 1 else None
-    samples = read_table(columns, options, parts)
-    if parts is not None:
-        del samples.labels["file"]
-    return samples
+    return columns
+
+
+def _is_indexed_by_time(frame: Any, options: Options) -> bool:
+    index = frame.index
+    if index.dtype.kind != "f":
+        return index.dtype.kind in "mM"
+    if options.time_column or any(has_role(str(name), "time") for name in frame.columns):
+        return False
+    if options.dt and len(index) > 1 and not options.ticks_per_second:
+        step = np.median(np.diff(index))
+        if step > 100 * options.dt or (step > 2 * options.dt and not (index % 1).to_numpy().any()):
+            warnings.warn(
+                f"The DataFrame's index steps by {step:g}, so it is not in seconds and was ignored; "
+                "give `time_unit` if it is time.",
+                stacklevel=2,
+            )
+            return False
+    return True
 
 
 def _series_values(series: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ _TICKS_PER_SECOND = {
     1 / 3600: r"h|hrs?|hours?",
 }
 _ANY_UNIT = "|".join(_TICKS_PER_SECOND.values())
+_AS_TIME = rf"( ?times?)?( in)?( ({_ANY_UNIT}|samples?))?"
 
 _ROLES = {
     "time": (
@@ -23,11 +24,23 @@ _ROLES = {
     "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n) ?\d.*|(unit|neuron) .+",
     "label": (
         r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
-        r"|trial type"
+        r"|trial type|markers?|events?|triggers?|notes?|comments?|annotations?"
     ),
     "behavior": (
         r"(.* )?(pos|position|vel|velocity|speed|accel|acceleration|force|angle|direction|hand|eye|cursor"
         r"|pupil|licks?|reward|wheel|running|behaviou?r|stimulus|stim|condition)( .*)?|[xyz]"
+    ),
+    "repetition": r"(epoch|sweep|segment|repetition|repeat|rep|episode|lap)s?( ?(id|index|idx|number|num|no|nr))?",
+    "start": rf"(t ?|time |trial ?)?(start|begin|onset)s?{_AS_TIME}|intervals 0",
+    "stop": rf"(t ?|time |trial ?)?(stop|end|offset)s?{_AS_TIME}|intervals 1",
+    "duration": rf"(trial )?(duration|dur){_AS_TIME}",
+    "spikes": rf"((spikes?|spk|sp) ?)?(times?|time ?stamps?|ts|samples)( ({_ANY_UNIT}))?|spikes?|spk|st|t",
+    "cluster": r"(spikes? ?)?(unit|neuron|cluster|cell|clu|template|sender)s?( ?(ids?|index|idx|numbers?))?|ids?",
+    "probe": r"(tetrode|tet|tt|shank|probe|electrode|channel|chan)s?",
+    "quality": r"(unit |cluster |sort )?quality|ks ?2? ?label|(unit |cluster )?label|group",
+    "angle": (
+        r"(?!.*(vel|speed|accel|rate))(.* )?"
+        r"(heading|hd|(head ?)?dir(ection)?|angle|azimuth|yaw|theta|phase|bearing|deg(rees)?|rad(ians)?)( .*)?"
     ),
     "value": r"(n |num |spike )?(counts?|spikes)|values?|(firing )?rate",
 }
@@ -40,11 +53,13 @@ def _words(name: str) -> str:
 
 
 def has_role(name: str, role: str) -> bool:
-    """Whether a name is a usual one for time, counter, trial, unit, neural, label, behavior or value."""
+    """Whether a name is a usual one for one of the roles above."""
     return re.fullmatch(_ROLES[role], _words(name)) is not None
 
 
-def ticks_per_second(name: str) -> float | None:
+def ticks_per_second(name: str, sample_rate: float | None = None) -> float | None:
     """The unit that ends a name such as 'time_ms', or None."""
     last_word = _words(name).rpartition(" ")[2]
+    if last_word in ("sample", "samples"):
+        return sample_rate
     return next((ticks for ticks, unit in _TICKS_PER_SECOND.items() if re.fullmatch(unit, last_word)), None)

@@ -1,44 +1,76 @@
 """Tables, from files or memory: finds their trials, and whether a row is a sample or a spike."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import counted, listed, match
+from torch_hsde.data.names import counted, listed, match, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers import arrays
+from torch_hsde.data.readers.axes import orient, usual_order
+from torch_hsde.data.readers.spike_times import find_spike_times, read_spike_rows, read_spike_times
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import Columns, constant_columns, distinct, first_values, is_missing
-from torch_hsde.data.tables.delimited import load_columns
-from torch_hsde.data.tables.long import read_long
-from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.columns import (
+    Columns,
+    clock_readings,
+    constant_columns,
+    distinct,
+    first_values,
+    is_missing,
+    quality_labels,
+)
+from torch_hsde.data.tables.data_frames import frame_columns
+from torch_hsde.data.tables.files import TEXT, load_columns
+from torch_hsde.data.tables.roles import has_role, ticks_per_second
 from torch_hsde.data.tables.wide import read_wide
+from torch_hsde.data.trains import rises_like_spikes
 
-_TEXT_OPTIONS = ("header", "decimal", "encoding")
 _COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")
 
 
-def read_delimited(path: Path, options: Options) -> Samples:
-    return read_delimited_files([path], options)
+def read_table_file(path: Path, options: Options) -> Samples:
+    return read_table_files([path], options)
 
 
-def read_delimited_files(paths: Sequence[Path], options: Options) -> Samples:
+def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     """Reads files with the same columns as one table, so that each column has one role in all of them."""
     tables, notes = zip(*(load_columns(path, options) for path in paths), strict=True)
-    if all(name == f"column_{index}" for table in tables for index, name in enumerate(table)):
+    used = ("header", "decimal", "encoding", "axes", *(() if paths[0].suffix.lower() in TEXT else ("variable",)))
+    if all(list(table) == numbered("column", len(table)) for table in tables):
         tables = _orient_unnamed(tables, options, paths[0].name)
+        options = replace(options, axes=None) if options.dt is None else options
     elif options.axes:
         raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
-    for path, table in zip(paths, tables, strict=True):
-        if different := sorted(table.keys() ^ tables[0].keys()):
-            raise ValueError(f"{path.name} and {paths[0].name} differ in their columns: {listed(different)}.")
-    columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
-    lengths = [len(next(iter(table.values()))) for table in tables]
-    files = np.repeat([path.name for path in paths], lengths) if len(paths) > 1 else None
-    samples = read_table(columns, options, files, also_accept=(*_TEXT_OPTIONS, "axes"))
+    if any(note.endswith("Inscopix's status") for note in notes[0]):
+        options = replace(options, quality=None)
+    samples = _read_tables(dict(zip((path.name for path in paths), tables, strict=True)), options, used)
     samples.notes += [note for file_notes in notes for note in file_notes]
     return samples
+
+
+def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
+    """Reads one DataFrame, or several as one trial each."""
+    for index, frame in enumerate(frames):
+        if frame.empty:
+            raise ValueError(f"DataFrame {index} is empty." if len(frames) > 1 else "The DataFrame is empty.")
+    samples = _read_tables({f"DataFrame {i}": frame_columns(frame, options) for i, frame in enumerate(frames)}, options)
+    if len(frames) > 1:
+        samples.labels.pop("file", None)
+    return samples
+
+
+def _read_tables(tables: dict[str, Columns], options: Options, also_accept: tuple[str, ...] = ()) -> Samples:
+    first_name, first = next(iter(tables.items()))
+    for name, table in tables.items():
+        if different := sorted(table.keys() ^ first.keys()):
+            raise ValueError(f"{name} and {first_name} differ in their columns: {listed(different)}.")
+    if samples := _read_spike_columns(tables, options, also_accept):
+        return samples
+    columns = {name: np.concatenate([table[name] for table in tables.values()]) for name in first}
+    lengths = [len(next(iter(table.values()))) for table in tables.values()]
+    return read_table(columns, options, np.repeat(list(tables), lengths) if len(tables) > 1 else None, also_accept)
 
 
 def read_table(
@@ -59,6 +91,8 @@ def read_table(
         notes.append(f"{counted(int(blank.sum()), 'row')} of empty cells taken as missing bins")
     if blank.all():
         raise ValueError("The table is empty: every cell is missing.")
+    if time and not (trial or unit) and files is None and len(distinct(columns[time])[0]) < len(columns[time]):
+        trial = next((name for name in columns if has_role(name, "repetition")), None)
     for name in filter(None, (time, trial, unit)):
         if (missing := is_missing(columns[name])).any():
             raise ValueError(f"Column {name!r} is empty in data row {missing.argmax() + 1}; fill it in.")
@@ -67,17 +101,71 @@ def read_table(
     rows = _group_rows(list(keys.values()), len(next(iter(columns.values()))))
     labels = {str(name): first_values(values, rows) for name, values in keys.items()}
     others = {name: values for name, values in columns.items() if name not in (time, trial, unit)}
-    if unit:
-        options.accept("a table of spike times", "unit_column", "window", *_COLUMN_OPTIONS, *also_accept)
+    if unit or (time and _is_one_unit(columns[time], others, rows, options)):
+        options.accept("a table of spike times", "unit_column", "quality", *_COLUMN_OPTIONS, *also_accept)
         if time is None:
             raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
+        times, ticks, options = clock_readings(columns[time], time, options)
+        units = columns[unit] if unit else np.zeros(len(times), dtype=int)
+        _require_one_spike_a_row(columns, times, units, unit)
         labels |= constant_columns(others, rows) if keys else {}
-        return read_long(columns, time, unit, rows, labels, options)
+        quality = quality_labels(others) if options.quality else None
+        return read_spike_rows(times, units, options, ticks, rows, labels, quality)
     options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
-    samples = read_wide(others, time, columns.get(time or ""), rows, options)
-    samples.labels = labels | samples.labels
+    samples = read_wide(
+        {name: values for name, values in columns.items() if name != trial}, time, rows, labels, options
+    )
     samples.notes += notes
     return samples
+
+
+def _read_spike_columns(tables: dict[str, Columns], options: Options, also_accept: tuple[str, ...]) -> Samples | None:
+    """Spike times that no name gives away: a column for each unit, or a column of times beside one of units."""
+    first = next(iter(tables.values()))
+    names = [name for name in first if not name.startswith("Unnamed: ")]
+    if options.time_column or options.unit_column or not names:
+        return None
+    if any(has_role(name, role) for name in names for role in ("trial", "unit", "counter")):
+        return None
+    # Beside one time column, whole numbers could as well be samples at uneven times.
+    has_clock = len(names) > 1 and sum(has_role(name, "time") for name in names) == 1
+    if has_clock and not any(has_role(name, "cluster") for name in names):
+        return None
+    trials = []
+    for table in tables.values():
+        if any(table[name].dtype.kind not in "iuf" for name in names):
+            return None
+        found = find_spike_times(np.column_stack([table[name] for name in names]), options, time_axis=0)
+        if found is None or (isinstance(found, tuple) and len(tables) > 1):
+            return None
+        trials.append(found)
+    options.accept("a table of spike times", "time_unit", "sample_rate", *also_accept)
+    if len(rates := set(map(ticks_per_second, names)) - {None}) == 1 and not options.ticks_per_second:
+        options = replace(options, sample_rate=rates.pop())
+    if len(tables) > 1:
+        return read_spike_times(trials, options, names, {"file": list(tables)})
+    samples = read_spike_times(trials[0], options, names)
+    samples.notes.insert(
+        0, "each row taken as a spike" if isinstance(trials[0], tuple) else "each column taken as a unit"
+    )
+    return samples
+
+
+def _is_one_unit(times: np.ndarray, others: Columns, rows: list[np.ndarray], options: Options) -> bool:
+    """Whether irregular times have nothing beside them that could be their samples."""
+    is_alone = len(constant_columns(others, rows)) == len(others) and (len(rows) > 1 or not others)
+    return is_alone and options.dt is None and rises_like_spikes(np.sort(times[max(rows, key=len)]))
+
+
+def _require_one_spike_a_row(columns: Columns, times: np.ndarray, units: np.ndarray, unit: str | None) -> None:
+    (instants, when), (ids, who) = distinct(times), distinct(units)
+    is_full = len(ids) > 1 and len(instants) > 2 and len(np.unique(when * len(ids) + who)) == len(instants) * len(ids)
+    are_inscopix_events = list(columns) == ["Time (s)", "Cell Name", "Value"]
+    if is_full or (any(has_role(name, "value") for name in columns) and not are_inscopix_events):
+        raise ValueError(
+            f"The table seems to hold a value for each {unit!r} and time, not one row a spike; "
+            "pivot it to one column a channel."
+        )
 
 
 def _find(columns: Columns, role: str, options: Options) -> str | None:
@@ -101,7 +189,11 @@ def _orient_unnamed(tables: Sequence[Columns], options: Options, name: str) -> t
     if any(values.dtype == object for table in tables for values in table.values()):
         return tuple(tables)
     blocks = [np.column_stack(list(table.values())) for table in tables]
-    trials = arrays.orient(blocks, options, arrays.usual_order(blocks), name)
+    if find_spike_times(blocks[0], options) is not None:
+        is_upright = find_spike_times(blocks[0], options, time_axis=0) is not None
+        trials = blocks if is_upright else [block.T for block in blocks]
+    else:
+        trials = orient(blocks, options, usual_order(blocks), name)
     return tuple({f"column_{index}": values for index, values in enumerate(trial.T)} for trial in trials)
 
 

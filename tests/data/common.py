@@ -1,0 +1,29 @@
+"""A small session whose counts are known, in whole milliseconds so that the oracle needs no floating point."""
+
+import numpy as np
+from numpy.testing import assert_allclose
+
+_rng = np.random.default_rng(0)
+MILLISECONDS = [np.sort(_rng.choice(6000, count, replace=False)) for count in (150, 90, 40)]
+TRAINS = [train / 1000 for train in MILLISECONDS]
+TIMES, UNITS = np.array(sorted((time, unit) for unit, train in enumerate(MILLISECONDS) for time in train)).T
+
+
+def counts(start, stop, width=100, trains=MILLISECONDS):
+    """(bins, units) from start to stop, all in milliseconds."""
+    edges = range(start, stop - width + 1, width)
+    return np.array([[sum(edge <= time < edge + width for time in train) for train in trains] for edge in edges])
+
+
+def assert_trials(recording, expected):
+    assert [tuple(trial.shape) for trial in recording.trials] == [np.shape(values) for values in expected]
+    for trial, values in zip(recording.trials, expected, strict=True):
+        assert_allclose(trial, values, rtol=1e-6, atol=1e-9)
+
+
+def write_phy(folder, samples=TIMES * 30, clusters=UNITS):
+    folder.mkdir(parents=True, exist_ok=True)
+    np.save(folder / "spike_times.npy", samples)
+    np.save(folder / "spike_clusters.npy", clusters)
+    (folder / "params.py").write_text("sample_rate = 30000.\n")
+    return folder

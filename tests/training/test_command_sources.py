@@ -1,0 +1,45 @@
+"""The command on sources that come with tables of their own."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import yaml
+from scipy.io import loadmat
+
+from tests.data.common import write_phy
+from tests.training.common import QUICK, hsde, ragged_spikes
+
+
+def test_trials_quality_and_behaviour_hold_for_their_own_session_only():
+    for name in ("monday", "tuesday"):
+        write_phy(Path(name))
+        Path(name, "cluster_group.tsv").write_text("cluster_id\tgroup\n0\tgood\n1\tmua\n2\tgood\n")
+    Path("trials.csv").write_text("cue,side\n1.2,left\n3.1,right\n")
+    Path("hand.csv").write_text("time,x,y\n0,0,1\n6,6,1\n")
+    output = hsde(
+        "fit --data.path monday --data.bin_size 0.05 --data.trials trials.csv --data.align cue "
+        f"--data.window [-0.5,1] --data.quality good --data.behavior hand.csv,x {QUICK}"
+    )
+    assert "2 trials of 30 bins of 50 ms, 2 channels (unit_0, unit_2)" in output
+    assert loadmat("runs/fit_001/results.mat")["behavior"][1, 0][0, 0] == pytest.approx(2.625)
+    assert yaml.safe_load(Path("runs/fit_001/config.yaml").read_text())["data"]["trials"] == "trials.csv"
+
+    predict = "predict --ckpt_path runs/fit_001/model.pt"
+    assert "2 trials of 30 bins" in hsde(predict)
+    assert "1 trial of 120 bins of 50 ms, 2 channels" in hsde(f"{predict} --data.path tuesday")
+    assert "3 trials of 30 bins" in hsde(f"{predict} --data.path tuesday --data.trials [1,2,3]")
+
+
+def test_a_model_of_the_training_file_predicts_the_evaluation_file():
+    counts = np.stack([trial[:20] for trial in ragged_spikes(4, steps=60)])
+    with h5py.File("train.h5", "w") as train, h5py.File("eval.h5", "w") as evaluation:
+        train["train_spikes_heldin"], train["train_spikes_heldout"] = counts[..., :-2], counts[..., -2:]
+        evaluation["eval_spikes_heldin"] = counts[:2, :, :-2]
+    hsde(f"fit --data.path train.h5 --data.dt 0.02 --model.latent_dim 2 {QUICK}")
+    assert "2 held-out neurons added as missing" in hsde(
+        "predict --ckpt_path runs/fit_001/model.pt --data.path eval.h5"
+    )
+    rates = loadmat("runs/predict_001/results.mat")["rates"][0, 0]
+    assert rates.shape == counts.shape[1:] and (rates > 0).all()

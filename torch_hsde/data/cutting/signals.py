@@ -1,0 +1,158 @@
+"""Cuts samples into trials, with NaN where there are none."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from torch_hsde.data.angles import average
+from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
+from torch_hsde.data.cutting.binning import bin_index, position, touched
+from torch_hsde.data.cutting.clock import Grid, place_on_grid
+from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.windows import Session, Windows, ask_for_one_clock, find_windows
+from torch_hsde.data.names import counted, duration, match
+from torch_hsde.data.options import Options
+from torch_hsde.data.samples import Samples, are_counts, dropped_notes, settle_step
+
+
+def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] = (), clock: str = "time") -> Samples:
+    """Cuts samples that are in memory. Without each trial's (time,) `times`, in seconds, its clock starts at 0."""
+    step = 1.0 if times else settle_step(samples, options.dt)
+    names, parts = samples.channel_names + samples.behavior_names, []
+    for index, trial in enumerate(samples.trials):
+        values = trial if samples.behavior is None else np.hstack([trial, samples.behavior[index]])
+        parts.append(Series.of(clock, names, values, times[index] if times else None, step=step))
+    cut = cut_series(parts, Session(samples.labels), options, num_behavior=len(samples.behavior_names))
+    cut.notes[:0] = samples.notes
+    return cut
+
+
+def cut_series(parts: list[Series], session: Session, options: Options, num_behavior: int = 0) -> Samples:
+    """Cuts one series, or one a trial. Their last `num_behavior` columns are behaviour."""
+    options.of_quality(None, 0)
+    first = parts[0]
+    if any(part.columns != first.columns or not np.isclose(part.step, first.step, 1e-9, 0) for part in parts):
+        raise ValueError("The trials differ in their channels or their sampling rate; read them one by one.")
+    if options.trials is not None and len(parts) > 1:
+        parts, session = [_pool(parts)], Session(tables=session.tables)
+    num_rows = sum(part.length for part in parts)
+    parts = [part.without_bad_times() for part in parts]
+    untimed = num_rows - sum(part.length for part in parts)
+    notes = [f"left out {counted(untimed, 'sample')} with a bad timestamp"] if untimed else []
+
+    split = len(first.columns) - num_behavior
+    channels = match(options.channels, first.columns[:split], "channels") if options.channels else range(split)
+    columns = [*channels, *range(split, len(first.columns))]
+    grid, step = None, first.step
+    if parts[0].timestamps is not None:
+        grid = place_on_grid([part.times(0, part.length) for part in parts], f"The clock {first.name!r}", options.dt)
+        step = grid.step or settle_step(Samples([], []), options.dt)
+        parts = [replace(part, timestamps=times) for part, times in zip(parts, grid.times, strict=True)]
+        notes += grid.notes
+
+    windows, lengths = _windows(parts, grid, step, session, options)
+    remedy = f"look for a jump in column {first.name!r}, give" if grid else "give"
+    options.check_size(lengths.sum(), len(columns), 8, f"{remedy} `trials`, a shorter `window` or fewer `channels`")
+    samples = Samples([], [first.columns[column] for column in channels], step, labels=windows.labels)
+    behavior, outside = [], 0
+    for (start, _), part, length in zip(windows.bounds, windows.parts, lengths.astype(int), strict=True):
+        begin, rows, edges = _locate(parts[part], grid, part, start, length, step)
+        values = parts[part].values(begin, begin + len(rows), columns) if len(rows) else np.empty((0, len(columns)))
+        samples.trials.append(_fill(values[:, : len(channels)], rows, length, options))
+        behavior.append(_fill(values[:, len(channels) :], rows, length, options, first.columns[split:]))
+        samples.edges.append(edges)
+        outside += not len(rows)
+    if outside == len(lengths):
+        times = parts[0].times(0, 1)[0], parts[0].times(parts[0].length - 1, parts[0].length)[0]
+        raise ValueError(
+            f"The data are empty: no trial holds a sample, and the samples run from {times[0]:.10g} to "
+            f"{times[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+        )
+    if (
+        grid
+        and not options.need_a_clock
+        and (gaps := sum(at[-1] - np.count_nonzero(np.diff(at)) for at in grid.places))
+    ):
+        notes.append(f"gaps in {first.name} became {counted(int(gaps), 'missing bin')}")
+    notes += [f"no sample in {counted(outside, 'trial')}"] if outside else []
+    samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
+    if num_behavior:
+        samples.add_behavior(first.columns[split:], behavior)
+    add_behavior(samples, windows.parts, session, options)
+    return samples
+
+
+def blank(samples: Samples, intervals: np.ndarray, only_trial: int | None = None) -> None:
+    """Makes the bins missing that touch one of the (n, 2) intervals."""
+    assert samples.step is not None
+    for index, (trial, edges) in enumerate(zip(samples.trials, samples.edges, strict=True)):
+        if len(intervals) and only_trial in (None, index):
+            trial[touched(intervals, edges, samples.step)] = np.nan
+
+
+def _pool(parts: list[Series]) -> Series:
+    parts = sorted(parts, key=lambda part: part.times(0, 1)[0])
+    times = np.concatenate([part.times(0, part.length) for part in parts])
+    if (np.diff(times) <= 0).any():
+        raise ask_for_one_clock(len(parts))
+    values = np.concatenate([part.values(0, part.length) for part in parts])
+    return Series.of(parts[0].name, parts[0].columns, values, times)
+
+
+def _windows(
+    parts: list[Series], grid: Grid | None, step: float, session: Session, options: Options
+) -> tuple[Windows, np.ndarray]:
+    """The trials that hold at least one step, and their (trials,) numbers of steps."""
+    windows = find_windows(session, len(parts), options)
+    if windows is None:
+        lengths = np.array([places[-1] + 1 for places in grid.places] if grid else [part.length for part in parts])
+        starts = np.array([part.times(0, 1)[0] for part in parts])
+        return Windows.of_parts(np.column_stack([starts, starts + lengths * step]), session, []), lengths
+    lengths = np.floor(position(windows.bounds[:, 1], windows.bounds[:, 0], step))
+    kept = np.flatnonzero(lengths >= 1)
+    if not len(kept):
+        raise ValueError(f"Every trial is shorter than the step of {duration(step)}; their times are in seconds.")
+    windows.notes.extend(dropped_notes(len(lengths) - len(kept), 0))
+    return windows.take(kept), lengths[kept]
+
+
+def _locate(
+    series: Series, grid: Grid | None, part: int, start: float, length: int, step: float
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """A trial's first sample, the (samples,) rows that its samples go to, and the (length,) times of its rows."""
+    early = start - (grid.jitter if grid else 0.0)
+    first = series.first_from(early)
+    if first == series.length:
+        return first, np.empty(0, np.int64), start + np.arange(length) * step
+    offset = max(int(bin_index(series.times(first, first + 1)[0], early, step)), 0)
+    if grid is None:
+        rows = np.arange(offset, min(length, offset + series.length - first))
+    else:
+        places = grid.places[part]
+        # Jitter must not open a gap before the first sample.
+        offset = min(offset, places[first] - places[first - 1] - 1) if first else offset
+        origin = places[first] - offset
+        rows = places[first : np.searchsorted(places, origin + length)] - origin
+    lags = series.times(first, first + len(rows)) - rows * step
+    steps = np.arange(length)
+    return first, rows, steps * step + (np.interp(steps, rows, lags) if len(rows) else start)
+
+
+def _fill(
+    values: np.ndarray, rows: np.ndarray, length: int, options: Options, behavior: Sequence[str] = ()
+) -> np.ndarray:
+    """Puts (samples, k) values in their rows. Where several share one, counts add up and others are averaged."""
+    filled = np.full((length, values.shape[1]), np.nan)
+    if np.diff(rows).all():
+        filled[rows] = values
+        return filled
+    means = partial(mean_in_bins, bins=rows, length=length)
+    add_up = not behavior and options.head != "gaussian" and are_counts(values)
+    for column, signal in enumerate(values.T):
+        if add_up:
+            filled[rows, column] = np.bincount(rows, signal)[rows]
+        else:
+            filled[:, column] = average(signal, behavior[column] if behavior else "", "", means)
+    return filled

@@ -1,0 +1,64 @@
+"""ALF folders, as the International Brain Laboratory and Steinmetz et al. publish them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.phy import cluster_labels
+from torch_hsde.data.readers.sorting import Sorting
+from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.columns import Columns
+from torch_hsde.data.tables.files import load_columns
+
+_PHY_CODES = {0: "noise", 1: "mua", 2: "good", 3: "unsorted"}
+
+
+def is_alf_folder(folder: Path) -> bool:
+    return "times" in _attributes(folder, "spikes")
+
+
+def read_alf(folder: Path, options: Options) -> Samples:
+    options.accept("an ALF folder", "quality")
+    spikes = _attributes(folder, "spikes")
+    if (clusters := spikes.get("clusters", spikes.get("templates"))) is None:
+        raise FileNotFoundError(f"{folder} has {spikes['times'].name} but no spikes.clusters.npy to go with it.")
+    trials = _trials(folder, options) if not isinstance(options.trials, dict) else {}
+    session = Session(tables={"trials": trials} if trials else {})
+    return Sorting(spikes["times"], clusters).read(_labels(folder, options), session, options)
+
+
+def _attributes(folder: Path, kind: str) -> dict[str, Path]:
+    """The files of one object, named as in _namespace_object.attribute.extra.npy, by attribute."""
+    paths = sorted(folder.glob(f"_*_{kind}.*.*")) + sorted(folder.glob(f"{kind}.*.*"))
+    return {path.name.split(".")[1]: path for path in paths if path.suffix in (".npy", ".pqt")}
+
+
+def _trials(folder: Path, options: Options) -> Columns:
+    """The trials beside the spikes, or in the alf folder above those of the probes."""
+    above = [parent for parent in folder.absolute().parents[:3] if parent.name == "alf"]
+    files = next(filter(None, (_attributes(place, "trials") for place in (folder, *above))), {})
+    columns = load_columns(files.pop("table"), options)[0] if "table" in files else {}
+    for name, path in files.items():
+        values = load_npy(path)
+        if values.shape[1:] == (2,):
+            columns |= {f"{name}_0": values[:, 0], f"{name}_1": values[:, 1]}
+        elif values.shape[1:] in ((), (1,)):
+            columns[name] = values.ravel()
+    count = len(columns.get("intervals_0", ()))
+    return {name: values for name, values in columns.items() if count and len(values) == count}
+
+
+def _labels(folder: Path, options: Options) -> dict[int, str]:
+    clusters = _attributes(folder, "clusters")
+    if "_phy_annotation" in clusters:
+        codes = load_npy(clusters["_phy_annotation"]).ravel().tolist()
+        return {cluster: _PHY_CODES.get(code, "") for cluster, code in enumerate(codes)}
+    if options.quality and "metrics" in clusters:
+        metrics = load_columns(clusters["metrics"], options)[0]
+        if "label" in metrics:  # The share of the quality criteria that a cluster passes.
+            ids = metrics.get("cluster_id", np.arange(len(metrics["label"])))
+            return {int(id_): "good" if share == 1 else "mua" for id_, share in zip(ids, metrics["label"], strict=True)}
+    return cluster_labels(folder)[0]

@@ -1,0 +1,138 @@
+"""The tables that come beside a source: its `trials`, and `behavior` with times of its own."""
+
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import numpy as np
+
+from torch_hsde.data.names import listed, matches, numbered
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers.files import existing, library_of
+from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.tables.columns import Columns, is_missing
+from torch_hsde.data.tables.data_frames import frame_columns
+from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns
+from torch_hsde.data.tables.roles import has_role
+
+
+def is_table_path(value: Any) -> bool:
+    """Whether a value of `trials` or `behavior` is a file, as opposed to a name in the source."""
+    return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith((*TABLE_SUFFIXES, ".npy")))
+
+
+def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
+    """The options with `trials` as columns or a name, and `behavior` split into tables and names in the source."""
+    # What describes the source's own layout does not describe these.
+    plain = replace(options, dt=None, variable=None, header=None, quality=None, time_column=None)
+    if trials is not None and (is_table_path(trials) or not isinstance(trials, str)):
+        trials = _trial_table(trials, plain)
+    if behavior is None:
+        return replace(options, trials=trials)
+    is_one = isinstance(behavior, str | PathLike | dict) or _is_timed(behavior)
+    items = [behavior] if is_one else list(behavior)
+    is_table = [is_table_path(item) or isinstance(item, dict) or _is_timed(item) for item in items]
+    if any(np.ndim(item) for item, table in zip(items, is_table, strict=True) if not table):
+        raise ValueError("`behavior` takes names, or tables with a time column; an array has no times of its own.")
+    patterns = [str(item) for item, table in zip(items, is_table, strict=True) if not table]
+    tables = [_behavior_table(item, plain) for item, table in zip(items, is_table, strict=True) if table]
+    own = [p for p in patterns if not any(matches(p, name) for table in tables for name in list(table)[1:])]
+    tables = [_pick(table, patterns) for table in tables]
+    return replace(options, trials=trials, behavior=own or (None if tables else []), behavior_tables=tables)
+
+
+def _is_timed(item: Any) -> bool:
+    if library_of(item) == "pandas":  # A Series of names is a list of names.
+        return item.ndim == 2 or item.index.dtype.kind in "fmM"
+    return library_of(item) == "pynapple"
+
+
+def _load(source: Any, options: Options, of_trials: bool) -> Columns:
+    if is_table_path(source):
+        path = existing(source)
+        if path.suffix.lower() != ".npy":
+            return load_columns(path, options, of_trials)[0]
+        source = load_npy(path)
+    import pandas as pd
+
+    if library_of(source) == "pynapple":
+        if not hasattr(source, "as_dataframe"):
+            source = source.as_series().rename("behavior") if hasattr(source, "values") else source.t
+        else:
+            source = source.as_dataframe()
+    elif library_of(source) == "neo":
+        return event_columns(source)
+    elif library_of(source) == "quantities":
+        source = source.rescale("s").magnitude
+    if isinstance(source, pd.Series):
+        source = source.to_frame(source.name or ("event" if of_trials else "behavior"))
+    elif isinstance(source, dict) or getattr(getattr(source, "dtype", None), "names", None):
+        source = pd.DataFrame(source)
+    if isinstance(source, pd.DataFrame):
+        return frame_columns(source, options)
+    try:
+        array = np.asarray(source)
+    except ValueError:
+        array = np.empty(())
+    if array.ndim not in (1, 2) or array.dtype.kind not in "iufmM":
+        raise ValueError(
+            "`trials` must be a table file, a DataFrame, an IntervalSet, a list of event times, "
+            "a list of (start, stop), or the name of a table in the source."
+        )
+    columns = np.atleast_2d(array.T)
+    return dict(zip(numbered("column", len(columns)), columns, strict=True))
+
+
+def event_columns(events: Any) -> Columns:
+    """A neo Event or Epoch as a table of trials."""
+    columns = {"start": events.times.rescale("s").magnitude}
+    if hasattr(events, "durations"):
+        columns["stop"] = columns["start"] + events.durations.rescale("s").magnitude
+    return columns | ({"label": events.labels} if len(events.labels) else {}) | dict(events.array_annotations)
+
+
+def _trial_table(source: Any, options: Options) -> Columns:
+    table = _load(source, options, of_trials=True)
+    if list(table) in (numbered("column", 1), numbered("column", 2), ["0"], ["0", "1"]):
+        table = dict(zip(("start", "stop"), table.values(), strict=False))
+    elif list(table) == numbered("column", len(table)) and not is_table_path(source):
+        raise ValueError(f"`trials` has {len(table)} columns; give one event time, or one (start, stop), a row.")
+    filled = ~np.logical_and.reduce([is_missing(values) for values in table.values()])
+    if not filled.any():
+        raise ValueError("`trials` is empty; it needs one row a trial.")
+    # Blank lines in a file are no trials, whereas a missing time in an array is one that gets dropped with a note.
+    rows = filled if is_table_path(source) and len(table) > 1 else slice(None)
+    return {name: _whole(values[rows]) for name, values in table.items()}
+
+
+def _whole(values: np.ndarray) -> np.ndarray:
+    """Numbers of conditions stay whole, and float32 times keep the digits that they were given."""
+    if values.dtype == np.float32:
+        values = values.astype(str).astype(np.float64)
+    is_whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and not (values % 1).any()
+    return values.astype(np.int64) if is_whole else values
+
+
+def _behavior_table(source: Any, options: Options) -> Columns:
+    """Time, then the numeric columns."""
+    table = _load(source, options, of_trials=False)
+    times = [name for name in table if has_role(name, "time")]
+    if len(times) != 1:
+        raise ValueError(f"`behavior`: the table needs one column named like time or time_ms, among: {listed(table)}.")
+    names = [
+        name
+        for name, values in table.items()
+        if values.dtype.kind in "biuf"
+        and not is_missing(values).all()
+        and not any(has_role(name, role) for role in ("time", "counter", "trial"))
+    ]
+    if not names:
+        raise ValueError(f"`behavior`: the table has no numeric column beside {times[0]!r}.")
+    return {name: table[name] for name in times + names}
+
+
+def _pick(table: Columns, patterns: list[str]) -> Columns:
+    """The columns that the patterns pick, or all if they pick none."""
+    time, *names = table
+    picked = [name for pattern in patterns for name in names if matches(pattern, name)]
+    return {name: table[name] for name in (time, *(picked or names))}

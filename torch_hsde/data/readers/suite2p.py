@@ -1,0 +1,60 @@
+"""suite2p's output: the traces of the regions that it calls cells. Its pickled ops.npy and stat.npy stay shut."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torch_hsde.data.names import counted, listed, natural_key
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.samples import Samples
+
+TRACES = ("spks", "F", "Fneu", "F_chan2", "Fneu_chan2")
+_NAMES = {name.lower(): name for name in TRACES} | {"deconvolved": "spks", "fluorescence": "F", "neuropil": "Fneu"}
+
+
+def is_suite2p_folder(folder: Path) -> bool:
+    return bool(_planes(folder))
+
+
+def read_suite2p(folder: Path, options: Options) -> Samples:
+    planes = {plane.name: {path.stem: path for path in plane.glob("*.npy")} for plane in _planes(folder)}
+    return read_planes(planes, load_npy, options)
+
+
+def read_planes(
+    planes: Mapping[str, Mapping[str, Any]], load: Callable[[Any], Any], options: Options, step: float | None = None
+) -> Samples:
+    """Reads each plane's arrays, which `load` fetches, as the channels of one recording."""
+    options.accept("suite2p's output", "variable")
+    trace = _NAMES.get((options.variable or "spks").lower().removesuffix(".npy"))
+    blocks, names, dropped = [], [], 0
+    for plane, arrays in planes.items():
+        if trace is None or trace not in arrays:
+            raise ValueError(f"Set `variable` to one of suite2p's traces: {listed(n for n in TRACES if n in arrays)}.")
+        values, verdicts = np.atleast_2d(load(arrays[trace])), np.atleast_2d(load(arrays["iscell"]))
+        if values.ndim != 2 or len(verdicts) != len(values):
+            raise ValueError(
+                f"{trace} has shape {values.shape} but iscell has {len(verdicts)} rows; run suite2p again."
+            )
+        cells = np.flatnonzero(verdicts[:, 0])
+        blocks.append(values[cells].T)
+        names += [f"{plane}_roi_{cell}" if len(planes) > 1 else f"roi_{cell}" for cell in cells]
+        dropped += len(values) - len(cells)
+    if not names:
+        raise ValueError("The data are empty: suite2p's iscell marks no region as a cell.")
+    if not (options.dt or step):
+        raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
+    frames = min(map(len, blocks))
+    notes = [f"from {trace}", *([f"dropped {counted(dropped, 'region')} not marked as cells"] if dropped else [])]
+    notes += [f"cut the planes to {counted(frames, 'frame')}"] if frames < max(map(len, blocks)) else []
+    return Samples([np.hstack([block[:frames] for block in blocks])], names, options.dt or step, notes=notes)
+
+
+def _planes(folder: Path) -> list[Path]:
+    for pattern in ("", "combined/", "plane*/"):
+        if found := [path.parent for path in folder.glob(f"{pattern}iscell.npy")]:
+            return sorted(found, key=lambda plane: natural_key(plane.name))
+    return []
