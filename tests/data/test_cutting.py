@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
 from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -64,7 +65,8 @@ def test_workbooks_parquet_and_arrays_serve_as_trials(tmp_path):
     pytest.importorskip("openpyxl"), pytest.importorskip("pyarrow")
     bounds = TABLE[["start", "stop"]].to_numpy()
     TABLE.to_excel(tmp_path / "t.xlsx", index=False), TABLE.to_parquet(tmp_path / "t.parquet")
-    np.save(tmp_path / "t.npy", bounds)
+    np.save(tmp_path / "t.npy", bounds), np.savez(tmp_path / "t.npz", start=TABLE.start, end=TABLE.stop, rate=1)
+    scipy.io.savemat(tmp_path / "t.mat", {"trials": TABLE.astype(object).to_records(index=False)})
     for trials in (*tmp_path.iterdir(), bounds, bounds.tolist(), TABLE.to_dict("list"), TABLE.to_records(index=False)):
         assert_trials(read(TRAINS, bin_size=0.1, trials=trials), [counts(1000, 2000), counts(3000, 3500)])
 

@@ -135,6 +135,17 @@ def test_fieldtrip(mat_file):  # noqa: F811
     assert_allclose(recording.times[1], times[1], atol=1e-12)
 
 
+def test_matrices_in_nested_cells_are_trials(mat_file):  # noqa: F811
+    blocks = cell([cell([VALUES[:30], VALUES[30:50]]), np.zeros((0, 0)), cell([VALUES[50:], VALUES[:9]])])
+    assert_trials(read(mat_file(blocks=blocks), dt=0.1), [VALUES[:30], VALUES[30:50], VALUES[50:], VALUES[:9]])
+
+
+def test_a_vector_of_times_is_the_clock_of_the_matrix_beside_it(tmp_path, refused):
+    np.savez(tmp_path / "data.npz", lfp=VALUES, t=np.arange(60) * 10, cluster=np.arange(60) % 3)
+    refused("steps by 10.*`time_unit`", tmp_path / "data.npz")
+    assert_trials(read(tmp_path / "data.npz", time_unit="ms", window=(0.1, 0.2)), [VALUES[10:20]])
+
+
 def test_a_variable_for_each_channel(mat_file):  # noqa: F811
     path = mat_file(ch1=VALUES[:, 0], ch2=VALUES[:, 1], ch10=VALUES[:, 2])
     recording = read(path, dt=0.1, variable="ch*", axes="channels,time")

@@ -70,6 +70,8 @@ def test_pynapple_objects_and_their_files(tmp_path):
     assert (recording.channel_names, recording.labels["side"]) == (["unit_0", "unit_14"], ["left", "right"])
     assert_trials(read(group, bin_size=0.1, trials=[1.9], window=(0, 0.2)), [[WHOLE[19], [nan] * 3]])
 
+    assert_trials(read(nap.TsGroup(units), bin_size=0.1, trials=[[0, 6]]), [WHOLE])
+
     clock = nap.Tsd(np.arange(60) / 10 + 0.05, np.arange(60.0))
     recording = read(units, bin_size=0.1, trials=epochs, behavior=clock)
     assert_trials(recording, expected)

@@ -23,6 +23,8 @@ LAYOUTS = {
     "dict of units": dict(enumerate(TRAINS)),
     "dict of columns": {"spike_times": SECONDS, "spike_clusters": UNITS},
     "unknown names": pd.DataFrame({"who": UNITS, "when": SECONDS}),
+    "list of rows": list(zip(UNITS.tolist(), SECONDS.tolist(), strict=True)),
+    "lines.txt": lambda path: path.write_text("".join(" ".join(map(str, train)) + "\n" for train in TRAINS)),
     "a.npy": lambda path: np.save(path, np.c_[SECONDS, UNITS]),
     "a.npz": lambda path: np.savez(path, times=SECONDS, clusters=UNITS, amplitudes=SECONDS, waveforms=np.ones((3, 9))),
     "a.h5": lambda path: save_hdf5(path, {"spikes/times": SECONDS[:, None], "spikes/unit_id": UNITS}),
@@ -69,6 +71,22 @@ def test_a_layout_that_is_not_recognised_gets_the_hint_that_reads_it(refused):
     assert_trials(read(table, bin_size=0.1, time_column="a", unit_column="b", sample_rate=30000), [WHOLE])
 
 
+def test_the_hint_to_give_dt_for_uneven_times_does_not_make_samples_of_units():
+    table = pd.DataFrame({"time": SECONDS, "electrode": UNITS})
+    with pytest.warns(UserWarning, match="electrode holds whole numbers.*`unit_column`"):
+        read(table, dt=0.001)
+    assert_trials(read(table, bin_size=0.1, unit_column="electrode"), [WHOLE])
+
+
+@pytest.mark.parametrize(("suffix", "save"), [(".npy", np.save), (".txt", np.savetxt)])
+def test_a_folder_with_a_file_for_each_unit(suffix, save, tmp_path):
+    for name, train in zip(("tt1", "tt2", "tt10"), TRAINS, strict=True):
+        save(tmp_path / f"{name}{suffix}", train)
+    recording = read(tmp_path, bin_size=0.1)
+    assert_trials(recording, [WHOLE])
+    assert recording.channel_names == ["tt1", "tt2", "tt10"]
+
+
 def test_milliseconds_are_noticed_though_they_are_not_whole():
     trains = [train + 0.25 for train in MILLISECONDS]
     with pytest.warns(UserWarning, match="`time_unit`"):
@@ -106,6 +124,8 @@ def test_matlab_tetrodes(mat_file, refused):  # noqa: F811
     first, second, third = (struct(time=[train], timerange=[np.array([0, 6.0])]) for train in TRAINS)
     tetrodes = cell([cell([first, np.zeros((0, 0)), second]), np.zeros((0, 0)), cell([third])])
     assert_trials(read(mat_file(spikes=cell([tetrodes])), bin_size=0.1), [WHOLE])
+    path = mat_file(units=struct(times=TRAINS, quality=["good", "mua", "good"]))
+    assert_trials(read(path, bin_size=0.1, quality="good"), [WHOLE[:, ::2]])
     refused("days or epochs", mat_file(spikes=cell([tetrodes, cell([tetrodes, tetrodes, tetrodes])])), bin_size=0.1)
     path = mat_file(x=cell([cell(TRAINS[:2]), cell(TRAINS[2:])]))
     refused("`axes` as 'channels'", path, bin_size=0.1)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 
-def rises_like_spikes(values: np.ndarray) -> bool:
-    """Whether (n,) values only rise, and at steps that are too irregular for a clock or a ramp."""
+def rises_like_spikes(values: np.ndarray, spread: float = 1.5) -> bool:
+    """Whether (n,) values only rise, at steps whose quartiles differ by a factor that no clock or ramp shows."""
     if len(values) < 4 or values.dtype.kind not in "iuf" or not (values[1:] >= values[:-1]).all():
         return False
     shorter, longer = np.quantile(np.diff(values), [0.25, 0.75])
     # A clock that is rounded to whole ticks steps by two neighbouring numbers.
-    return bool(longer > 1.5 * shorter > 0 and len(np.unique(np.diff(values).round(9))) > 2)
+    return bool(longer > spread * shorter > 0 and len(np.unique(np.diff(values).round(9))) > 2)
 
 
 def padded_trains(lines: Iterable[np.ndarray]) -> list[np.ndarray] | None:

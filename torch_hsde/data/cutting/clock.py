@@ -38,6 +38,10 @@ def place_on_grid(trials: Sequence[np.ndarray], name: str, dt: float | None = No
             f"several trials give `trial_column`, and {_IF_SPIKES}."
         )
     shortest = np.quantile(waits[waits > 0], 0.1, method="lower")
+    if waits.sum() > 2**52 * max(float(shortest), dt or 0.0):
+        raise ValueError(
+            f"{name} jumps after {earlier[waits.argmax()]:.10g}, too far to count in steps; mend that time."
+        )
     typical = waits[(waits > 0.5 * shortest) & (waits < 1.6 * shortest)].mean()
     steps = np.maximum(np.round(waits / typical), 1)
     uneven = (np.abs(waits / typical - steps) > _JITTER) & (steps < _LONG_PAUSE)
@@ -86,14 +90,12 @@ def _nearest_bins(trials: Sequence[np.ndarray], name: str, dt: float) -> Grid:
         places.append(centred if is_centred else first)
         moved.append(origins[is_centred] + places[-1] * dt)
     distances = np.abs(np.concatenate(moved) - np.concatenate(trials))
-    notes = [f"samples moved to their nearest bins by up to {duration(float(f'{distances.max():.3g}'))}"]
+    notes = [f"samples moved to their nearest bins by up to {duration(float(f'{round(distances.max(), 9):.3g}'))}"]
     steps = np.concatenate([np.diff(at) for at in places])
     if shared := int((steps == 0).sum()):
         notes.append(f"{counted(shared, 'sample')} joined another in its bin")
     if shared > 0.2 * len(steps):
-        warnings.warn(
-            f"{name} puts {shared:,} samples in a bin with another; lower `dt`, or {_IF_SPIKES}.", stacklevel=2
-        )
+        warnings.warn(f"{name} puts {shared:,} samples in a bin with another; lower `dt`.", stacklevel=2)
     if np.median(steps) > 300:
         raise ValueError(f"{name} steps by about {np.median(steps) * dt:.3g}, far more than `dt`; give `time_unit`.")
     return Grid(dt, places, moved, dt / 2, tuple(notes))

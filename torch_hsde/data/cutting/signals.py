@@ -1,5 +1,6 @@
 """Cuts samples into trials, with NaN where there are none."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,6 +16,7 @@ from torch_hsde.data.cutting.windows import Session, Windows, ask_for_one_clock,
 from torch_hsde.data.names import counted, duration, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, are_counts, dropped_notes, settle_step
+from torch_hsde.data.trains import rises_like_spikes
 
 
 def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] = (), clock: str = "time") -> Samples:
@@ -31,7 +33,6 @@ def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] 
 
 def cut_series(parts: list[Series], session: Session, options: Options, num_behavior: int = 0) -> Samples:
     """Cuts one series, or one a trial. Their last `num_behavior` columns are behaviour."""
-    options.of_quality(None, 0)
     first = parts[0]
     if any(part.columns != first.columns or not np.isclose(part.step, first.step, 1e-9, 0) for part in parts):
         raise ValueError("The trials differ in their channels or their sampling rate; read them one by one.")
@@ -48,6 +49,7 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
     grid, step = None, first.step
     if parts[0].timestamps is not None:
         grid = place_on_grid([part.times(0, part.length) for part in parts], f"The clock {first.name!r}", options.dt)
+        _warn_if_spikes(parts[0], columns[: len(channels)])
         step = grid.step or settle_step(Samples([], []), options.dt)
         parts = [replace(part, timestamps=times) for part, times in zip(parts, grid.times, strict=True)]
         notes += grid.notes
@@ -90,6 +92,18 @@ def blank(samples: Samples, intervals: np.ndarray, only_trial: int | None = None
     for index, (trial, edges) in enumerate(zip(samples.trials, samples.edges, strict=True)):
         if len(intervals) and only_trial in (None, index):
             trial[touched(intervals, edges, samples.step)] = np.nan
+
+
+def _warn_if_spikes(series: Series, channels: list[int]) -> None:
+    last = min(series.length, 200)
+    if last >= 20 and len(channels) <= 3 and rises_like_spikes(series.times(0, last), spread=3):
+        for column, values in zip(channels, series.values(0, last, channels).T, strict=True):
+            if are_counts(values):
+                warnings.warn(
+                    f"{series.columns[column]} holds whole numbers at times as irregular as spike times. If each row "
+                    "is one spike and those are its units, give `unit_column` and `bin_size`, and no `dt`.",
+                    stacklevel=2,
+                )
 
 
 def _pool(parts: list[Series]) -> Series:

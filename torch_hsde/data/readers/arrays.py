@@ -10,11 +10,14 @@ from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import TIME_FIRST, orient
 from torch_hsde.data.readers.spike_times import SPIKE_TIME_OPTIONS, find_spike_times, read_spike_times
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.table import read_table
 
 
 def read_arrays(data: Any, options: Options, usual: str | None = TIME_FIRST, name: str = "The array") -> Samples:
     """Reads samples, whose trials have the `usual` order unless `options.axes` says otherwise, or spike times."""
     data = to_numpy(data, options)
+    if options.time_column and isinstance(data, np.ndarray) and data.ndim == 2:
+        return read_table(dict(zip(numbered("channel", data.shape[1]), data.T, strict=True)), options)
     if (found := find_spike_times(data, options)) is not None:
         options.accept("spike times", *SPIKE_TIME_OPTIONS)
         return read_spike_times(found, options)

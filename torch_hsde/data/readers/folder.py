@@ -7,8 +7,9 @@ from torch_hsde.data.cutting.windows import ask_for_one_clock
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays
-from torch_hsde.data.readers.axes import usual_order
+from torch_hsde.data.readers.axes import is_vector, usual_order
 from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, TEXT
 from torch_hsde.data.tables.table import read_table_files
@@ -27,8 +28,10 @@ def read_folder(folder: Path, options: Options, readers: Mapping[str, Reader]) -
         return read_table_files(paths, options)
     if suffix == ".npy":
         data = [load_npy(path) for path in paths]
+        if all(map(is_vector, data)) and find_spike_times(data, options) is data:
+            return read_files_of_spike_times(data, [path.name for path in paths], options)
         samples = read_arrays(data, options, usual_order(data), "The folder")
-        if not samples.edges:
+        if len(samples.trials) == len(paths):
             samples.labels["file"] = [path.name for path in paths]
         return samples
     if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):

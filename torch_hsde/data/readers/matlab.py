@@ -11,10 +11,9 @@ import numpy as np
 from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.names import counted, listed, numbered, unique_or
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.arrays import samples_from, to_numpy
+from torch_hsde.data.readers.arrays import samples_from
 from torch_hsde.data.readers.axes import CHANNELS_FIRST, is_vector
-from torch_hsde.data.readers.files import opening
-from torch_hsde.data.readers.matlab_files import Cells, Stored, open_variables
+from torch_hsde.data.readers.matlab_files import Cells, open_variables, unpack
 from torch_hsde.data.readers.objects.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
@@ -27,7 +26,7 @@ _KNOWN_FIELDS = ("D.data", "dat.spikes")
 
 
 def read_matlab(path: Path, options: Options) -> Samples:
-    load = partial(_unpack, path=path, options=options)
+    load = partial(unpack, path=path, options=options)
     with open_variables(path) as variables:
         if not options.axes and {"iscell", "F"} <= variables.keys():
             rate = variables.get("ops.fs")
@@ -52,7 +51,7 @@ def read_eeglab(path: Path, options: Options) -> Samples:
             return read_mne_file(path, options, has_epochs=num_trials > 1, scale=1e6)
         # MNE opens no set that lacks the list of channels.
         options.accept("an EEGLAB file")
-        values = _unpack(fields["data"], path, options).reshape(int(fields["nbchan"][0]), -1, num_trials)
+        values = unpack(fields["data"], path, options).reshape(int(fields["nbchan"][0]), -1, num_trials)
     times = np.ravel(fields.get("xmin", 0.0))[0] + np.arange(values.shape[1]) / float(fields["srate"][0])
     return cut_samples(samples_from(list(values.T)), options, [times] * num_trials)
 
@@ -77,6 +76,9 @@ class _MatlabLayout(Layout):
                     "trials or units; if each holds a vector, give `axes` as 'trials,channels' or 'channels,trials'."
                 )
             return [data[row :: data.grid[0]] for row in range(data.grid[0])], options, []
+        matrices = [leaf for leaf in leaves(data) if np.size(leaf)]
+        if any(isinstance(item, Cells) for item in data) and all(np.ndim(leaf) == 2 for leaf in matrices):
+            return matrices, options, ["each matrix in the nested cells taken as a trial"]
         if options.dt or options.axes:
             return data, options, []
         return _arrange_spike_times(name, data, options)
@@ -117,18 +119,6 @@ def _depth(data: Any) -> int:
     """The number of levels at which spikes lie in several cells."""
     filled = [item for item in data if any(map(len, leaves(item)))] if isinstance(data, Cells) else []
     return (len(filled) > 1) + max(map(_depth, filled), default=0)
-
-
-def _unpack(value: Any, path: Path, options: Options) -> Any:
-    """A chosen variable as dense arrays."""
-    if value is None:
-        raise ValueError(f"That variable of {path.name} is damaged, or an object such as a table; save a plain array.")
-    if isinstance(value, Cells):
-        return value.holding(np.empty(0) if item is None else _unpack(item, path, options) for item in value)
-    if isinstance(value, Stored):
-        with opening(path, "a MATLAB file"):
-            value = value.load()
-    return to_numpy(value, options) if hasattr(value, "toarray") else value
 
 
 def _restore_neuron_axis(trials: list[Any]) -> list[Any]:

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers.arrays import to_numpy
 from torch_hsde.data.readers.files import opening, require
 
 _NUMERIC = {
@@ -57,6 +59,18 @@ def open_variables(path: Path) -> Iterator[dict[str, Any]]:
             else:
                 content = _outline_file(path, stack.enter_context(h5py.File(path, "r")))
         yield _flatten({name: value for name, value in content.items() if not name.startswith("__")})
+
+
+def unpack(value: Any, path: Path, options: Options) -> Any:
+    """A chosen variable as dense arrays."""
+    if value is None:
+        raise ValueError(f"That variable of {path.name} is damaged, or an object such as a table; save a plain array.")
+    if isinstance(value, Cells):
+        return value.holding(np.empty(0) if item is None else unpack(item, path, options) for item in value)
+    if isinstance(value, Stored):
+        with opening(path, "a MATLAB file"):
+            value = value.load()
+    return to_numpy(value, options) if hasattr(value, "toarray") else value
 
 
 def _simplify(value: Any, name: str) -> Any:

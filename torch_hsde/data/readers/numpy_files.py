@@ -26,8 +26,7 @@ def read_npy(path: Path, options: Options) -> Samples:
 
 
 def read_npz(path: Path, options: Options) -> Samples:
-    with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
-        variables = {name: _unless_pickled(partial(archive.get, name)) for name in archive.files}
+    variables = load_npz(path)
     plain = {name: value for name, value in variables.items() if value is not None}
     if {"format", "shape", "data"} <= plain.keys() and not options.variable:
         import scipy.sparse
@@ -43,6 +42,12 @@ def read_npz(path: Path, options: Options) -> Samples:
         if matches(options.variable or "*", name):
             raise _pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
     return read_variables(plain, options, Layout())
+
+
+def load_npz(path: Path) -> dict[str, np.ndarray | None]:
+    """The file's arrays, with None for a pickled one."""
+    with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
+        return {name: _unless_pickled(partial(archive.get, name)) for name in archive.files}
 
 
 def load_npy(path: Path, mapped: bool = False) -> np.ndarray:

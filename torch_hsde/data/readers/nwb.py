@@ -54,6 +54,7 @@ def _read_file(series: dict[str, Any], units: dict[str, Any], intervals: dict[st
     if sources[0] in units:
         samples = _read_units([units[name] for name in sources], session, options)
     else:
+        options.accept("an NWB series", "variable", "behavior")
         samples = cut_series([_as_series(series[sources[0]], series[sources[0]].name)], session, options)
     if "invalid_times" in intervals:
         blank(

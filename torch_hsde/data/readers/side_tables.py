@@ -1,7 +1,9 @@
 """The tables that come beside a source: its `trials`, and `behavior` with times of its own."""
 
+import warnings
 from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,19 @@ import numpy as np
 from torch_hsde.data.names import listed, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.files import existing, library_of
-from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.matlab_files import open_variables, unpack
+from torch_hsde.data.readers.numpy_files import load_npy, load_npz
 from torch_hsde.data.tables.columns import Columns, is_missing
 from torch_hsde.data.tables.data_frames import frame_columns
+from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns
 from torch_hsde.data.tables.roles import has_role
 
 
 def is_table_path(value: Any) -> bool:
     """Whether a value of `trials` or `behavior` is a file, as opposed to a name in the source."""
-    return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith((*TABLE_SUFFIXES, ".npy")))
+    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat")
+    return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith(suffixes))
 
 
 def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
@@ -44,25 +49,56 @@ def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
 def _is_timed(item: Any) -> bool:
     if library_of(item) == "pandas":  # A Series of names is a list of names.
         return item.ndim == 2 or item.index.dtype.kind in "fmM"
-    return library_of(item) == "pynapple"
+    return library_of(item) in ("pynapple", "neo")
+
+
+def _load_file(path: Path, options: Options, of_trials: bool) -> Any:
+    suffix = path.suffix.lower()
+    if suffix == ".npy":
+        return load_npy(path)
+    if suffix == ".npz":
+        return _columns_among({name: value for name, value in load_npz(path).items() if value is not None})
+    if suffix == ".mat":
+        with open_variables(path) as variables:
+            return _columns_among({name: unpack(v, path, options) for name, v in variables.items() if v is not None})
+    columns, notes = load_columns(path, options, of_trials)
+    if of_trials and NUMBERS_AS_NAMES in notes:
+        warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
+    return columns
+
+
+def _columns_among(variables: dict[str, Any]) -> Any:
+    """A file's only array, or else its vectors of the commonest length."""
+    vectors = {}
+    for name, value in variables.items():
+        if isinstance(value, list) and all(np.size(item) <= 1 for item in value if not isinstance(item, list)):
+            value = np.array([np.ravel(item)[0] if np.size(item) == 1 else np.nan for item in value])
+        if isinstance(value, np.ndarray) and value.ndim == 1:
+            vectors[name.rpartition(".")[2]] = value
+    if len(variables) == 1 and not vectors:
+        return next(iter(variables.values()))
+    length = max(
+        sorted(map(len, vectors.values()), reverse=True), key=list(map(len, vectors.values())).count, default=0
+    )
+    return {name: values for name, values in vectors.items() if len(values) == length}
 
 
 def _load(source: Any, options: Options, of_trials: bool) -> Columns:
-    if is_table_path(source):
-        path = existing(source)
-        if path.suffix.lower() != ".npy":
-            return load_columns(path, options, of_trials)[0]
-        source = load_npy(path)
     import pandas as pd
 
-    if library_of(source) == "pynapple":
-        if not hasattr(source, "as_dataframe"):
-            source = source.as_series().rename("behavior") if hasattr(source, "values") else source.t
-        else:
-            source = source.as_dataframe()
-    elif library_of(source) == "neo":
+    if is_table_path(source):
+        source = _load_file(existing(source), options, of_trials)
+    library = library_of(source)
+    if library == "pynapple" and hasattr(source, "as_dataframe"):
+        source = source.as_dataframe()
+    elif library == "pynapple":
+        source = source.as_series() if hasattr(source, "values") else source.t
+    elif library == "neo" and of_trials:
         return event_columns(source)
-    elif library_of(source) == "quantities":
+    elif library == "neo":
+        names = numbered(source.name or "behavior", source.shape[1])
+        source = pd.DataFrame(source.magnitude, source.times.rescale("s").magnitude, names)
+    elif library == "quantities":
         source = source.rescale("s").magnitude
     if isinstance(source, pd.Series):
         source = source.to_frame(source.name or ("event" if of_trials else "behavior"))
@@ -93,9 +129,10 @@ def event_columns(events: Any) -> Columns:
 
 def _trial_table(source: Any, options: Options) -> Columns:
     table = _load(source, options, of_trials=True)
+    table = {name: values for name, values in table.items() if not name.startswith("Unnamed: ")}
     if list(table) in (numbered("column", 1), numbered("column", 2), ["0"], ["0", "1"]):
         table = dict(zip(("start", "stop"), table.values(), strict=False))
-    elif list(table) == numbered("column", len(table)) and not is_table_path(source):
+    elif table and list(table) == numbered("column", len(table)) and not is_table_path(source):
         raise ValueError(f"`trials` has {len(table)} columns; give one event time, or one (start, stop), a row.")
     filled = ~np.logical_and.reduce([is_missing(values) for values in table.values()])
     if not filled.any():

@@ -15,7 +15,7 @@ from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import distinct, plain
 from torch_hsde.data.trains import padded_trains, times_and_units
 
-SPIKE_TIME_OPTIONS = ("time_unit", "sample_rate", "axes")
+SPIKE_TIME_OPTIONS = ("time_unit", "sample_rate", "axes", "quality")
 
 
 def find_spike_times(
@@ -25,7 +25,7 @@ def find_spike_times(
 
     Lists of vectors are spike times unless `dt` calls them samples. Arrays are if their values say so.
     """
-    if options.dt and options.axes:
+    if options.dt and options.axes and TIME in axis_roles(options.axes):
         return None
     if isinstance(data, list) and is_vector(data) and data:
         data = np.asarray(data)
@@ -42,7 +42,11 @@ def find_spike_times(
 
 
 def read_spike_times(
-    found: Any, options: Options, names: list[str] | None = None, labels: dict[str, list[Any]] | None = None
+    found: Any,
+    options: Options,
+    names: list[str] | None = None,
+    labels: dict[str, list[Any]] | None = None,
+    quality: list[str] | None = None,
 ) -> Samples:
     """Reads what `find_spike_times` found. `names` serve if there is one for each unit."""
     if isinstance(found, tuple):
@@ -56,7 +60,14 @@ def read_spike_times(
     parts = [Spikes.of([as_seconds(*pair, ticks) for pair in zip(trial, names, strict=True)]) for trial in trials]
     if ticks is None:
         _check_seconds(trains)
-    return cut_spikes(parts, names, Session(labels or {}), options)
+    return cut_spikes(parts, names, Session(labels or {}), options, quality)
+
+
+def read_files_of_spike_times(trains: list[np.ndarray], files: list[str], options: Options) -> Samples:
+    """Reads one vector a file. The files are units, unless they are named as trials."""
+    if all(file.lower().startswith("trial") for file in files):
+        return read_spike_times([[train] for train in trains], options, labels={"file": files})
+    return read_spike_times(trains, options, [file.rpartition(".")[0] for file in files])
 
 
 def as_trials_of_trains(found: list[Any], options: Options) -> list[list[Any]]:
@@ -99,7 +110,7 @@ def read_spike_rows(
 
 
 def _check_seconds(trains: list[np.ndarray], times: np.ndarray | None = None) -> None:
-    """Refuses to take whole numbers for seconds, and warns if even the busiest unit would hardly fire."""
+    """Refuses to take whole numbers for seconds, and warns if a unit's spikes never come close together."""
     times = np.concatenate(trains) if times is None else times
     remedy = "so they may not be seconds; give `time_unit` ('s', 'ms' or 'us') or `sample_rate`."
     if len(times) and (times % 1 == 0).all():
@@ -130,6 +141,8 @@ def _in_lists(data: Any, options: Options) -> Any:
     trains = [np.asarray(train) for train in leaves(data)]
     if len(data) == len(trains) == 2 and (order := times_and_units(*trains)):
         return trains[order[0]], trains[order[1]]
+    if set(map(len, trains)) == {2} and isinstance(rows := _in_array(np.array(trains), time_axis=0), tuple):
+        return rows
     all_rise = max(map(len, trains)) > 3 and all((train[1:] > train[:-1]).all() for train in trains)
     if options.axes and not all((train[1:] >= train[:-1]).all() for train in trains):
         return None

@@ -20,7 +20,7 @@ from torch_hsde.data.readers.spike_times import (
     read_spike_times,
 )
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import clock_in_seconds
+from torch_hsde.data.tables.columns import clock_in_seconds, quality_labels
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.tables.table import read_table
 from torch_hsde.data.trains import rises_like_spikes
@@ -68,8 +68,12 @@ def read_variables(variables: dict[str, Any], options: Options, layout: Layout) 
     found = None if step and not isinstance(data, list) else find_spike_times(data, options)
     if found is not None:
         options.accept("spike times", "variable", *SPIKE_TIME_OPTIONS)
-        num_trials = 1 if isinstance(found, tuple) else len(as_trials_of_trains(found, options))
-        samples = read_spike_times(found, options, names if len(names) > 1 else None, _labels(others, num_trials, load))
+        trials = [[]] if isinstance(found, tuple) else as_trials_of_trains(found, options)
+        # Beside a struct array of units, the other fields describe those.
+        of_trials = {name: v for name, v in others.items() if not has_role(getattr(v, "name", ""), "unit")}
+        quality = quality_labels(_labels(others, len(trials[0]), load)) if options.quality else None
+        units = names if len(names) > 1 else None
+        samples = read_spike_times(found, options, units, _labels(of_trials, len(trials), load), quality)
         samples.notes[:0] = notes
         return samples
 
@@ -87,7 +91,7 @@ def read_variables(variables: dict[str, Any], options: Options, layout: Layout) 
     options.accept("arrays of samples", "variable", "axes", "behavior", *(_CLOCK_OPTIONS if clock else ()))
     if clock is None:
         return samples
-    times, options = clock_in_seconds(np.ravel(load(others[clock])), clock, samples.trials, options)
+    times, options = clock_in_seconds(np.ravel(load(others[clock])), clock, options)
     samples.notes.append(f"times from {clock}")
     return cut_samples(samples, options, [times] * len(samples.trials), clock)
 
@@ -124,11 +128,8 @@ def _vectors(variables: dict[str, Any], given: str | None, role: str) -> list[st
 
 def _spike_rows(variables: dict[str, Any], options: Options, load: Any, has_step: bool) -> dict[str, np.ndarray]:
     """The times, the units and any trials, where those are vectors with one value a spike."""
-    if (
-        has_step
-        and not (options.unit_column or options.variable)
-        and max(map(_rank, variables.values()), default=0) > 1
-    ):
+    has_matrix = max(map(_rank, variables.values()), default=0) > 1
+    if has_step and has_matrix and not (options.unit_column or options.variable):
         return {}
     pairs = [
         (time, unit)
@@ -153,7 +154,9 @@ def _spike_rows(variables: dict[str, Any], options: Options, load: Any, has_step
     trials = [name for name in _vectors(variables, options.trial_column, "trial") if variables[name].size == size]
     rows = {name: np.ravel(load(variables[name])) for name in (*pairs[0], *trials[:1])}
     units = rows[pairs[0][1]]
-    if not options.unit_column and ((units % 1).any() or len(np.unique(units)) == size):
+    are_ids = (units.dtype.kind != "f" or not (units % 1).any()) and len(np.unique(units)) < size
+    # Beside a matrix, they may as well be its clock and a state for each of its samples.
+    if not options.unit_column and not (are_ids and (not has_matrix or rises_like_spikes(np.sort(rows[pairs[0][0]])))):
         return {}
     return {("trial" if name in trials and not options.trial_column else name): values for name, values in rows.items()}
 
@@ -185,7 +188,7 @@ def _labels(variables: dict[str, Any], num_trials: int, load: Any) -> dict[str, 
     return {
         name.rpartition(".")[2]: [_plain(item) for item in load(value)]
         for name, value in variables.items()
-        if _is_one_a_trial(value, num_trials) and not has_role(getattr(value, "name", ""), "unit")
+        if _is_one_a_trial(value, num_trials)
     }
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import are_counts
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 Columns = dict[str, np.ndarray]
@@ -25,14 +24,16 @@ def clock_readings(values: np.ndarray, name: str, options: Options) -> tuple[np.
     return seconds(values, name, options), 1.0, options
 
 
-def clock_in_seconds(values: np.ndarray, name: str, data: Any, options: Options) -> tuple[np.ndarray, Options]:
-    """The times of the samples in `data` in seconds, and options on their clock."""
+def clock_in_seconds(
+    values: np.ndarray, name: str, options: Options, may_be_slow: bool = False
+) -> tuple[np.ndarray, Options]:
+    """Samples' times in seconds, and options on their clock. Long steps need a unit, unless they `may_be_slow`."""
     readings, ticks, options = clock_readings(values, name, options)
-    if ticks is None and len(instants := np.unique(readings)) > 1:
+    if ticks is None and options.dt is None and not may_be_slow and len(instants := np.unique(readings)) > 1:
         step = np.median(np.diff(instants))
-        if step >= 1 and options.dt is None and options.head != "gaussian" and all(map(are_counts, data)):
+        if step >= 1:
             raise ValueError(
-                f"Column {name!r} steps by {step:g}, which is long for spike counts if it means seconds; "
+                f"The clock {name!r} steps by {step:g}, which is long if it means seconds; "
                 "give `time_unit` ('s', 'ms' or 'us') or `sample_rate`."
             )
     return readings.astype(np.float64) / (ticks or 1.0), options

@@ -7,16 +7,21 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from torch_hsde.data.names import counted
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.cells import find_decimal, is_value, parse_column
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.layout import SAMPLE_ROWS, Row, column_names, fit_rows, split_header
 from torch_hsde.data.text import read_text
+from torch_hsde.data.trains import padded_trains
 
 # The comma comes late, as it may be the decimal mark; " " stands for any run of blanks.
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _ONE_COLUMN = "\x1f"  # A character that text does not hold.
+NUMBERS_AS_NAMES = "the first row was taken as names (see `header`)"
+INSCOPIX_STATUS = "by Inscopix's status"
 
 
 def load_text(path: Path, options: Options, of_trials: bool = False) -> tuple[Columns, list[str]]:
@@ -30,6 +35,8 @@ def columns_of_rows(
     rows: list[Row], delimiter: str, path: Path, options: Options, of_trials: bool
 ) -> tuple[Columns, list[str]]:
     rows, notes = _without_rejected_cells(rows, options)
+    if trains := _rows_of_spike_times(rows):
+        return trains, notes
     header, body = split_header(rows, options.header)
     while body and not any(cell.strip() for cell in body[-1][1]):
         body.pop()
@@ -50,10 +57,26 @@ def columns_of_rows(
             raise ValueError(f"{path.name} has two columns named {name!r}; rename one.")
         columns[name] = parse_column(column, decimal, lines, f"column {name!r} of {path.name}", of_trials)
     if header and options.header is None and all(map(is_value, header[1])):
-        notes.append("the first row was taken as names (see `header`)")
+        notes.append(NUMBERS_AS_NAMES)
     if short := sum(len(row) < len(names) and bool("".join(row).strip()) for _, row in body):
         notes.append(f"the last cells of {counted(short, 'short row')} taken as empty")
     return columns, notes
+
+
+def _rows_of_spike_times(rows: list[Row]) -> Columns:
+    """One line a unit, each as long as its spikes are many, as columns padded with NaN."""
+    if len(rows) > 10_000 or len({len(cells) for _, cells in rows}) < 2:
+        return {}
+    try:
+        lines = [np.array([cell for cell in cells if cell.strip()], dtype=np.float64) for _, cells in rows]
+    except ValueError:
+        return {}
+    longest = max(map(len, lines))
+    if longest < 8 or padded_trains(lines) is None:
+        return {}
+    return {
+        f"unit_{row}": np.pad(line, (0, longest - len(line)), constant_values=np.nan) for row, line in enumerate(lines)
+    }
 
 
 def _without_rejected_cells(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
@@ -70,7 +93,7 @@ def _without_rejected_cells(rows: list[Row], options: Options) -> tuple[list[Row
     }
     rows = [(line, [time.partition("/")[0], *names[1:]]), *rows[2:]]
     rows = [(line, [cell for index, cell in enumerate(cells) if index not in dropped]) for line, cells in rows]
-    return rows, [f"dropped {counted(len(dropped), 'cell')} by Inscopix's status"]
+    return rows, [f"dropped {counted(len(dropped), 'cell')} {INSCOPIX_STATUS}"]
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:

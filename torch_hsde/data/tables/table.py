@@ -10,7 +10,12 @@ import numpy as np
 from torch_hsde.data.names import counted, listed, match, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import orient, usual_order
-from torch_hsde.data.readers.spike_times import find_spike_times, read_spike_rows, read_spike_times
+from torch_hsde.data.readers.spike_times import (
+    find_spike_times,
+    read_files_of_spike_times,
+    read_spike_rows,
+    read_spike_times,
+)
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import (
     Columns,
@@ -22,6 +27,7 @@ from torch_hsde.data.tables.columns import (
     quality_labels,
 )
 from torch_hsde.data.tables.data_frames import frame_columns
+from torch_hsde.data.tables.delimited import INSCOPIX_STATUS
 from torch_hsde.data.tables.files import TEXT, load_columns
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
 from torch_hsde.data.tables.wide import read_wide
@@ -43,7 +49,7 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
         options = replace(options, axes=None) if options.dt is None else options
     elif options.axes:
         raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
-    if any(note.endswith("Inscopix's status") for note in notes[0]):
+    if any(note.endswith(INSCOPIX_STATUS) for note in notes[0]):
         options = replace(options, quality=None)
     samples = _read_tables(dict(zip((path.name for path in paths), tables, strict=True)), options, used)
     samples.notes += [note for file_notes in notes for note in file_notes]
@@ -142,6 +148,8 @@ def _read_spike_columns(tables: dict[str, Columns], options: Options, also_accep
     options.accept("a table of spike times", "time_unit", "sample_rate", *also_accept)
     if len(rates := set(map(ticks_per_second, names)) - {None}) == 1 and not options.ticks_per_second:
         options = replace(options, sample_rate=rates.pop())
+    if len(tables) > 1 and len(names) == 1:
+        return read_files_of_spike_times([trains[0] for trains in trials], list(tables), options)
     if len(tables) > 1:
         return read_spike_times(trials, options, names, {"file": list(tables)})
     samples = read_spike_times(trials[0], options, names)

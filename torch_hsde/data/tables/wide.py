@@ -23,7 +23,8 @@ def read_wide(
     counter = next((name for name in ignored if has_role(name, "counter") and _counts_rows(columns[name], rows)), None)
     notes, times = [], []
     if time:
-        clock, options = clock_in_seconds(columns[time], time, [values[:, : len(channels)]], options)
+        is_signal = options.head == "gaussian" or not are_counts(values[:, : len(channels)])
+        clock, options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
         rows = [part[np.argsort(clock[part], kind="stable")] for part in rows]
         trials, times, notes = [values[part] for part in rows], [clock[part] for part in rows], [f"step from {time}"]
     elif options.ticks_per_second:
@@ -128,6 +129,6 @@ def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) 
 
 
 def _counts_rows(values: np.ndarray, rows: list[np.ndarray]) -> bool:
-    if values.dtype.kind not in "iuf" or not are_counts(values):
+    if values.dtype.kind not in "iuf" or not are_counts(values) or np.isinf(values).any():
         return False
     return all((values[part][1:] > values[part][:-1]).all() for part in rows)

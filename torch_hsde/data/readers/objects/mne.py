@@ -36,7 +36,7 @@ def read_mne(source: Any, options: Options, scale: float = 1.0) -> Samples:
     """Reads one object, or a list of them as trials. Values are MNE's, times `scale`."""
     options.accept("MNE's data", "behavior")
     items = list(source) if isinstance(source, list | tuple) else [source]
-    if not hasattr(items[0], "get_channel_types") or not hasattr(items[0], "times"):
+    if not hasattr(items[0], "get_channel_types") or not hasattr(items[0], "times") or hasattr(items[0], "freqs"):
         raise ValueError(f"MNE's {type(items[0]).__name__} is not read; pass a Raw, Epochs or Evoked.")
     names = items[0].ch_names
     behavior = [names[index] for index in match(options.behavior or [], names, "behavior")]

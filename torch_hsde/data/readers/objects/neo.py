@@ -1,5 +1,6 @@
 """neo's blocks, segments, spike trains and signals, in whatever units they come."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -19,12 +20,17 @@ from torch_hsde.data.tables.columns import plain, quality_labels
 def read_neo(source: Any, options: Options) -> Samples:
     """Reads one object, or a list with a segment, a signal or a list of spike trains for each trial."""
     options.accept("neo's objects", "variable", "behavior", "quality", "time_unit")
+    if isinstance(source, dict):
+        return _read_trains([list(source.values())], Session(), options, list(source))
+    if type(source).__name__ in ("Event", "Epoch", "ImageSequence", "Group"):
+        raise ValueError(f"neo's {type(source).__name__} is not read as a recording; pass spike trains or a signal.")
     items = list(source.segments) if hasattr(source, "segments") else [source] if _is_single(source) else list(source)
     if not items:
         raise ValueError("The data are empty: neo's object holds nothing.")
     if hasattr(items[0], "analogsignals"):
         return _read_segments(items, options)
     if _is_signal(items[0]):
+        options.accept("a neo signal")
         return cut_series([_series(signal, "channel") for signal in items], Session(), options)
     return _read_trains([items] if _is_single(items[0]) else [list(trial) for trial in items], Session(), options)
 
@@ -52,16 +58,17 @@ def _read_segments(segments: list[Any], options: Options) -> Samples:
 
     if len(segments[0].spiketrains) and not options.variable:
         return _read_trains([list(segment.spiketrains) for segment in segments], session, options)
+    options.accept("a neo signal", "variable", "behavior")
     picked = [index for index in match([options.variable or "*"], names, "variable") if index not in behavior]
     if len(picked) != 1:
         raise ValueError(f"The recording could be any of: {listed(names)}; pick with `variable`.")
     return cut_series([_series(own[picked[0]], names[picked[0]]) for own in signals], session, options)
 
 
-def _read_trains(trials: list[list[Any]], session: Session, options: Options) -> Samples:
+def _read_trains(trials: list[list[Any]], session: Session, options: Options, keys: Sequence[Any] = ()) -> Samples:
     if len(set(map(len, trials))) > 1:
         raise ValueError("The trials differ in their number of spike trains; give a silent unit an empty one.")
-    names = unique_or([getattr(train, "name", None) for train in trials[0]], numbered("unit", len(trials[0])))
+    names = unique_or(keys or [getattr(train, "name", None) for train in trials[0]], numbered("unit", len(trials[0])))
     parts = []
     for trial in trials:
         trains = [train.load() if hasattr(train, "load") else train for train in trial]

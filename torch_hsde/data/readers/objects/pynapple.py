@@ -19,16 +19,13 @@ from torch_hsde.data.tables.data_frames import frame_columns
 
 def read_pynapple(source: Any, options: Options) -> Samples:
     """Reads one object; a list or dict of Ts, one a unit; or a list of the others, one a trial."""
-    keyed = (
-        dict(source)
-        if isinstance(source, dict)
-        else dict(enumerate(source if isinstance(source, list | tuple) else [source]))
-    )
+    source = source if isinstance(source, dict | list | tuple) else [source]
+    keyed = source if isinstance(source, dict) else dict(enumerate(source))
     items = list(keyed.values())
     if not hasattr(items[0], "time_support"):
         raise ValueError(f"A pynapple {type(items[0]).__name__} holds no recording; pass a TsGroup or a TsdFrame.")
     if not hasattr(items[0], "values"):
-        return _read_units([{key: train.t for key, train in keyed.items()}], None, {}, options)
+        return _read_units([{key: train.t for key, train in keyed.items()}], [], {}, options)
     supports = [frame_columns(item.time_support.as_dataframe(), options) for item in items]
     if hasattr(items[0], "to_tsd"):
         groups = [{key: group[key].t for key in group} for group in items]
@@ -53,7 +50,7 @@ def _epochs(support: Columns) -> np.ndarray:
 
 
 def _read_units(
-    groups: list[dict[Any, np.ndarray]], supports: list[Columns] | None, metadata: Columns, options: Options
+    groups: list[dict[Any, np.ndarray]], supports: list[Columns], metadata: Columns, options: Options
 ) -> Samples:
     options.accept("pynapple's spike times", "quality")
     if any(list(group) != list(groups[0]) for group in groups):
@@ -61,13 +58,17 @@ def _read_units(
     if not groups[0]:
         raise ValueError("The data are empty: the TsGroup has no units.")
     names = [key if isinstance(key, str) else f"unit_{key}" for key in groups[0]]
+    # Where none is given, pynapple's time support runs from spike to spike, and says nothing of the recording.
+    pairs = zip(groups, supports, strict=False)
+    if all(np.isin(_epochs(own), np.concatenate(list(group.values()))).all() for group, own in pairs):
+        supports = []
     parts = [
         Spikes.of(
             list(map(as_seconds, group.values(), names)), [_epochs(supports[index])] * len(names) if supports else ()
         )
         for index, group in enumerate(groups)
     ]
-    return cut_spikes(parts, names, _session(supports or []), options, quality_labels(metadata))
+    return cut_spikes(parts, names, _session(supports), options, quality_labels(metadata))
 
 
 def _session(supports: list[Columns]) -> Session:
@@ -92,7 +93,7 @@ def _read_samples(
         times = times - _half_bin(times, times[firsts[filled]] - epochs[filled, 0])
         pieces = [slice(None)] if is_cut_anew or not len(filled) else [slice(firsts[i], lasts[i]) for i in filled]
         parts += [Series.of("time", names, values[piece], times[piece]) for piece in pieces]
-        if len(items) == 1 and not is_cut_anew:
+        if _session(supports).tables and not is_cut_anew:
             labels = {name: column[filled].tolist() for name, column in support.items()}
     return cut_series(parts, _session(supports) if is_cut_anew else Session(labels), options)
 

@@ -61,7 +61,7 @@ def _read(source: Any, options: Options) -> tuple[Samples, list[np.ndarray], Opt
         return samples, [], options
     if unit and not (options.ticks_per_second or ticks_per_second(str(unit))):
         raise ValueError(f"The unit of {time!r}, {unit!r}, is unknown; give `time_unit` or `sample_rate`.")
-    times, options = clock_in_seconds(clock.values, f"{time} ({unit})" if unit else time, trials, options)
+    times, options = clock_in_seconds(clock.values, f"{time} ({unit})" if unit else time, options)
     return samples, [times] * len(trials), options
 
 
