@@ -57,11 +57,14 @@ class Member(NamedTuple):
 
 
 @contextmanager
-def membership(options: dict[str, Any]) -> Iterator[Member]:
-    """Joins the fit that the Trainer's `options` describe."""
+def membership(options: dict[str, Any], cooperates: bool = True) -> Iterator[Member]:
+    """Joins the fit that the Trainer's `options` describe.
+
+    Work that never `cooperates` is left to the first process, so the others need not exist.
+    """
     ranked: Any = rank_zero_only  # where Lightning keeps the rank
     devices, nodes, outer_rank = _count_devices(options), options.get("num_nodes", 1), ranked.rank
-    environment = None if has_own_environment(options) else _environment(devices, nodes)
+    environment = None if has_own_environment(options) else _environment(devices, nodes, cooperates)
     if alone := devices * nodes == 1:
         rank = ranked.rank = 0  # Lightning has read the task's number, and would keep loggers from writing
     elif isinstance(environment, _SlurmTasks):
@@ -110,7 +113,7 @@ def _count_devices(options: dict[str, Any]) -> int:
     return 1 if options["accelerator"] == "cpu" else max(1, torch.cuda.device_count())
 
 
-def _environment(devices: int, nodes: int) -> ClusterEnvironment | None:
+def _environment(devices: int, nodes: int, cooperates: bool) -> ClusterEnvironment | None:
     if devices * nodes == 1:
         return LightningEnvironment()
     if TorchElasticEnvironment.detect() or not SLURMEnvironment.detect():
@@ -120,8 +123,8 @@ def _environment(devices: int, nodes: int) -> ClusterEnvironment | None:
     tasks = 1 if in_script else int(os.environ["SLURM_NTASKS"])
     if tasks == devices * nodes and int(os.environ.get("SLURM_LOCALID", 0)) < devices:
         return _SlurmTasks(auto_requeue=False)
-    if tasks == nodes == 1:
-        return LightningEnvironment()  # which starts the other processes
+    if tasks == nodes == 1 or not cooperates:
+        return LightningEnvironment()  # which starts the other processes, where they are needed
     raise ValueError(
         f"The fit has devices={devices} and num_nodes={nodes}, which does not match SLURM's tasks ({tasks} in all); "
         f"run it with srun --nodes={nodes} --ntasks-per-node={devices}."

@@ -137,7 +137,8 @@ class Command(LightningCLI):
         instantiate = getattr(self.parser, "instantiate", None) or self.parser.instantiate_classes
         self.config_init = instantiate(self.config)
         self.options = self.config_init[self.subcommand]
-        self.member = self.cleanup.enter_context(membership(self.options["trainer"].as_dict()))
+        joining = membership(self.options["trainer"].as_dict(), cooperates=self.subcommand != "predict")
+        self.member = self.cleanup.enter_context(joining)
         given = {option.name: self.options["model"][option.name] for option in fields(ModelOptions)}
         choices, data = ModelOptions(**given), self.options["data"].as_dict()
 

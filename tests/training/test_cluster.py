@@ -156,6 +156,9 @@ def test_a_batch_script_starts_its_own_processes_and_other_task_counts_are_refus
     job(ntasks=4)
     assert "srun --nodes=1 --ntasks-per-node=2" in refusal(f"{FIT} --trainer.devices 2", capsys)
     os.environ["ENVIRONMENT"] = "BATCH"
+    fit(np.load("data.npy"), DT, 1, max_epochs=1).save("model.pt")
+    hsde("predict --ckpt_path model.pt --data.path data.npy --data.dt 0.02 --trainer.num_nodes 2")
+    assert Path("runs/predict_001/results.mat").exists()
     with membership({"accelerator": "cpu", "devices": 4}) as member:
         assert isinstance(member.environment, LightningEnvironment)
     job(3, 4, step_id=0)
