@@ -141,6 +141,16 @@ def test_jittered_samples_go_to_their_nearest_bins(refused):
     assert "samples moved to their nearest bins by up to 13." in recording.summary()
 
 
+def test_many_dropped_frames_do_not_blur_the_step():
+    rng = np.random.default_rng(0)
+    frames = np.flatnonzero(rng.random(2000) > 0.1)
+    recording = read(
+        pd.DataFrame({"time": (frames + rng.uniform(-0.1, 0.1, len(frames))) / 256, "roi_1": frames + 0.5})
+    )
+    assert recording.dt == 1 / 256
+    assert_array_equal(recording.trials[0][frames - frames[0], 0], frames + 0.5)
+
+
 def test_a_clock_that_runs_slow_is_followed_by_absolute_time():
     times = np.arange(2000) * 0.1005
     values = read(pd.DataFrame({"time": times, "roi_1": times}), dt=0.1).trials[0][:, 0].numpy()

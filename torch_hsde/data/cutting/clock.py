@@ -53,9 +53,14 @@ def place_on_grid(trials: Sequence[np.ndarray], name: str, dt: float | None = No
             )
         return _nearest_bins(trials, name, dt)
 
-    single = waits[steps == 1]
-    step = _simplest_step(single, runs=len(trials) + int((steps > 1).sum()), times=earlier)
-    jitter = float(np.abs(single - step).max())
+    errors = waits - steps * typical
+    jitter = float(np.abs(errors[steps == 1]).max())
+    in_run = ~_are_pauses(waits, steps, typical, jitter)
+    # Within a run the errors cancel, but for those of its two ends.
+    ends = min(1, (len(trials) + (~in_run).sum()) / steps[in_run].sum())
+    error = (np.ptp(errors[in_run]) + 2 * np.spacing(np.abs(earlier).max())) * ends
+    step = _simplest_step(waits[in_run].sum() / steps[in_run].sum(), error)
+    jitter += abs(step - typical)
     grid = Grid(step, [_count_steps(times, step, jitter) for times in trials], list(trials), jitter)
     drift = max(np.abs(times - times[0] - step * at).max() for times, at in zip(trials, grid.places, strict=True))
     if dt is None:
@@ -68,12 +73,17 @@ def place_on_grid(trials: Sequence[np.ndarray], name: str, dt: float | None = No
     return grid if is_own else _nearest_bins(trials, name, dt)
 
 
+def _are_pauses(waits: np.ndarray, steps: np.ndarray, step: float, jitter: float) -> np.ndarray:
+    """Marks the waits that are long, or that dropped samples and jitter do not explain."""
+    return (steps >= _LONG_PAUSE) | ((steps > 1) & (np.abs(waits - steps * step) > 1.5 * jitter + 1e-9))
+
+
 def _count_steps(times: np.ndarray, step: float, jitter: float) -> np.ndarray:
     """Counts steps within a run of samples, but starts each run by absolute time, so that pauses add no drift."""
     waits = np.diff(times)
     steps = np.maximum(np.round(waits / step), 1)
     counted_places = np.r_[0, steps.cumsum()].astype(np.int64)
-    resumes = np.r_[True, (steps >= _LONG_PAUSE) | ((steps > 1) & (np.abs(waits - steps * step) > jitter + 1e-9))]
+    resumes = np.r_[True, _are_pauses(waits, steps, step, jitter)]
     shifts = bin_index(times[resumes], times[0] - step / 2, step) - counted_places[resumes]
     rows = np.arange(len(times))
     return np.maximum.accumulate(counted_places + shifts[resumes.cumsum() - 1] - rows) + rows
@@ -101,13 +111,10 @@ def _nearest_bins(trials: Sequence[np.ndarray], name: str, dt: float) -> Grid:
     return Grid(dt, places, moved, dt / 2, tuple(notes))
 
 
-def _simplest_step(waits: np.ndarray, runs: int, times: np.ndarray) -> float:
-    """The roundest step or rate that the times allow: 0.001 and 1/30, not 0.00099999 and 0.03334."""
-    mean = float(waits.mean())
-    # Within an unbroken run the errors cancel, but for those of its two ends.
-    error = (np.ptp(waits) + 2 * np.spacing(np.abs(times).max())) * min(1, runs / len(waits)) + 1e-12 * mean
+def _simplest_step(mean: float, error: float) -> float:
+    """The roundest step or rate within `error` of the mean: 0.001 and 1/30, not 0.00099999 and 0.03334."""
     for digits in range(1, 13):
         for step in (float(f"{mean:.{digits}g}"), 1 / float(f"{1 / mean:.{digits}g}")):
-            if abs(step - mean) <= error:
+            if abs(step - mean) <= error + 1e-12 * mean:
                 return step
-    return mean
+    return float(mean)
