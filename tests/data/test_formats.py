@@ -94,11 +94,12 @@ def test_workbooks_and_parquet_are_tables(tmp_path, refused, monkeypatch):
     frame = pd.DataFrame(VALUES, pd.Index(np.arange(60) / 20, name="time"), list("abc"))
     frame.to_parquet(tmp_path / "data.parquet")
     with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        pd.DataFrame({"Notes": ["rig two"]}).to_excel(book, sheet_name="cover", index=False)
         frame.to_excel(book, sheet_name="traces", startrow=2, startcol=1)
         frame[:2].to_excel(book, sheet_name="notes")
     assert_trials(read(tmp_path / "data.parquet"), [VALUES])
     assert_trials(read(tmp_path / "data.xlsx", variable="traces"), [VALUES])
-    refused("traces, notes; pick with `variable`", tmp_path / "data.xlsx")
+    refused("sheets: traces, notes; pick with `variable`", tmp_path / "data.xlsx")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     refused(r"torch-hsde\[tables\]", tmp_path / "data.xlsx", ImportError)
 

@@ -133,7 +133,7 @@ def _count(spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: 
     alike: dict[bytes, list[int]] = {}
     for unit, intervals in enumerate(spikes.observed):
         if intervals is not None and columns[unit] >= 0:
-            alike.setdefault(intervals.tobytes(), []).append(columns[unit])
+            alike.setdefault(intervals.astype(np.float64).tobytes(), []).append(columns[unit])
     for key, group in alike.items():
         unseen = ~covered(np.frombuffer(key).reshape(-1, 2), np.concatenate(edges), width)
         counts[np.ix_(unseen, np.array(group))] = np.nan

@@ -6,6 +6,7 @@ from pathlib import Path
 from torch_hsde.data.names import listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.files import opening, require
+from torch_hsde.data.tables.cells import is_number
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.data_frames import frame_columns
 from torch_hsde.data.tables.delimited import columns_of_rows, load_text
@@ -35,7 +36,8 @@ def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[Row]:
 
     with opening(path, "an Excel workbook", f"save it as one of {listed(('.xlsx', *TEXT))}"):
         sheets = pd.read_excel(path, None, header=None, dtype=str, na_filter=False, engine="openpyxl")
-    names = [name for name, sheet in sheets.items() if not sheet.empty]
+    rows = {name: sheet.fillna("").to_numpy().tolist() for name, sheet in sheets.items()}
+    names = [name for name in rows if any(is_number(cell) for cells in rows[name] for cell in cells)]  # No cover pages.
     if options.variable:
         names = [names[index] for index in match([options.variable], names, "variable")]
     if len(names) > 1:
@@ -43,4 +45,4 @@ def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[Row]:
             raise ValueError(f"{path.name} has several sheets: {listed(names)}; pick with `variable`.")
         names.sort(key=lambda name: "trial" not in name.lower())
         warnings.warn(f"{path.name} has several sheets; the trials are taken from {names[0]!r}.", stacklevel=2)
-    return [row for name in names[:1] for row in enumerate(sheets[name].fillna("").to_numpy().tolist(), start=1)]
+    return [row for name in names[:1] for row in enumerate(rows[name], start=1)]
