@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.signal
 from numpy.testing import assert_array_equal
@@ -69,6 +70,16 @@ def test_every_way_in_warns_once(use):
     counts = population(6, 40, 25)
     assert warnings_about_axes(lambda: use(counts.swapaxes(1, 2))) == 1
     assert warnings_about_axes(lambda: use(counts)) == 0
+
+
+def test_a_table_with_a_row_for_each_neuron(tmp_path):
+    counts = population(1, 400, 20)[0]
+    frame = pd.DataFrame(counts.T)
+    frame.to_csv(tmp_path / "counts.csv")
+    for source in (frame, tmp_path / "counts.csv"):
+        with pytest.warns(UserWarning, match="`axes` as 'channels,time'"):
+            read(source, dt=0.02)
+        assert_array_equal(read(source, dt=0.02, axes="channels,time").trials[0], counts)
 
 
 def test_giving_the_axes_settles_it():

@@ -9,6 +9,7 @@ import numpy as np
 
 from torch_hsde.data.names import counted, listed, match, numbered
 from torch_hsde.data.options import Options
+from torch_hsde.data.orientation import warn_if_transposed
 from torch_hsde.data.readers.axes import orient, usual_order
 from torch_hsde.data.readers.spike_times import (
     find_spike_times,
@@ -17,6 +18,7 @@ from torch_hsde.data.readers.spike_times import (
     read_spike_times,
 )
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.cells import is_number
 from torch_hsde.data.tables.columns import (
     Columns,
     clock_readings,
@@ -43,12 +45,7 @@ def read_table_file(path: Path, options: Options) -> Samples:
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     """Reads files with the same columns as one table, so that each column has one role in all of them."""
     tables, notes = zip(*(load_columns(path, options) for path in paths), strict=True)
-    used = ("header", "decimal", "encoding", "axes", *(() if paths[0].suffix.lower() in TEXT else ("variable",)))
-    if all(list(table) == numbered("column", len(table)) for table in tables):
-        tables = _orient_unnamed(tables, options, paths[0].name)
-        options = replace(options, axes=None) if options.dt is None else options
-    elif options.axes:
-        raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
+    used = ("header", "decimal", "encoding", *(() if paths[0].suffix.lower() in TEXT else ("variable",)))
     if any(note.endswith(INSCOPIX_STATUS) for note in notes[0]):
         options = replace(options, quality=None)
     samples = _read_tables(dict(zip((path.name for path in paths), tables, strict=True)), options, used)
@@ -68,6 +65,9 @@ def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
 
 
 def _read_tables(tables: dict[str, Columns], options: Options, also_accept: tuple[str, ...] = ()) -> Samples:
+    tables, also_accept = _orient(tables, options), (*also_accept, "axes")
+    # Time now runs down the rows, which is all that is left to say of the axes.
+    options = replace(options, axes=options.axes and "time,channels")
     first_name, first = next(iter(tables.items()))
     for name, table in tables.items():
         if different := sorted(table.keys() ^ first.keys()):
@@ -192,17 +192,35 @@ def _is_constant(values: np.ndarray) -> bool:
     return len(distinct(values[~is_missing(values)])[0]) <= 1
 
 
-def _orient_unnamed(tables: Sequence[Columns], options: Options, name: str) -> tuple[Columns, ...]:
-    """A block of numbers without a header may have been saved with time along its rows."""
-    if any(values.dtype == object for table in tables for values in table.values()):
-        return tuple(tables)
-    blocks = [np.column_stack(list(table.values())) for table in tables]
+def _orient(tables: dict[str, Columns], options: Options) -> dict[str, Columns]:
+    """A block of numbers whose columns have no names, or only numbers, may have time along its rows."""
+    numeric = [
+        {
+            name: values
+            for name, values in table.items()
+            if values.dtype.kind in "biuf" and not has_role(name, "counter")
+        }
+        for table in tables.values()
+    ]
+    is_bare = all(
+        list(own) == numbered("column", len(table)) for own, table in zip(numeric, tables.values(), strict=True)
+    )
+    if not is_bare and not all(own and all(map(is_number, own)) for own in numeric):
+        if options.axes and not all(name.startswith("column_") for table in tables.values() for name in table):
+            raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
+        return tables
+    blocks = [np.column_stack(list(own.values())) for own in numeric]
     if find_spike_times(blocks[0], options) is not None:
-        is_upright = find_spike_times(blocks[0], options, time_axis=0) is not None
-        trials = blocks if is_upright else [block.T for block in blocks]
+        if find_spike_times(blocks[0], options, time_axis=0) is not None:
+            return tables
+        trials = [block.T for block in blocks]
+    elif is_bare or options.axes:
+        trials = orient(blocks, options, usual_order(blocks), next(iter(tables)))
     else:
-        trials = orient(blocks, options, usual_order(blocks), name)
-    return tuple({f"column_{index}": values for index, values in enumerate(trial.T)} for trial in trials)
+        warn_if_transposed(blocks)
+        return tables
+    columns = (dict(zip(numbered("column", trial.shape[1]), trial.T, strict=True)) for trial in trials)
+    return dict(zip(tables, columns, strict=True))
 
 
 def _group_rows(keys: list[np.ndarray], num_rows: int) -> list[np.ndarray]:
