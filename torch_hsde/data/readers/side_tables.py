@@ -84,8 +84,6 @@ def _columns_among(variables: dict[str, Any]) -> Any:
 
 
 def _load(source: Any, options: Options, of_trials: bool) -> Columns:
-    import pandas as pd
-
     if is_table_path(source):
         source = _load_file(existing(source), options, of_trials)
     library = library_of(source)
@@ -97,15 +95,19 @@ def _load(source: Any, options: Options, of_trials: bool) -> Columns:
         return event_columns(source)
     elif library == "neo":
         names = numbered(source.name or "behavior", source.shape[1])
-        source = pd.DataFrame(source.magnitude, source.times.rescale("s").magnitude, names)
+        return {"time": source.times.rescale("s").magnitude, **dict(zip(names, source.magnitude.T, strict=True))}
     elif library == "quantities":
         source = source.rescale("s").magnitude
-    if isinstance(source, pd.Series):
-        source = source.to_frame(source.name or ("event" if of_trials else "behavior"))
-    elif isinstance(source, dict) or getattr(getattr(source, "dtype", None), "names", None):
-        source = pd.DataFrame(source)
-    if isinstance(source, pd.DataFrame):
-        return frame_columns(source, options)
+    if library_of(source) == "pandas" and hasattr(source, "iloc"):
+        name = "event" if of_trials else "behavior"
+        return frame_columns(source if source.ndim == 2 else source.to_frame(source.name or name), options)
+    if getattr(getattr(source, "dtype", None), "names", None):
+        source = {name: source[name] for name in source.dtype.names}
+    if isinstance(source, dict):
+        table = {str(name): np.asarray(values) for name, values in source.items()}
+        if len({values.shape for values in table.values()}) != 1 or any(v.ndim != 1 for v in table.values()):
+            raise ValueError(f"A table needs columns of one length, but has: {listed(table)}.")
+        return table
     try:
         array = np.asarray(source)
     except ValueError:
