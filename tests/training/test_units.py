@@ -56,6 +56,8 @@ def test_a_small_common_factor_is_only_suspicious():
 def test_rates_get_the_gaussian_head_with_a_warning_unless_it_was_chosen(capsys):
     with pytest.warns(UserWarning, match="multiples of 33.33.*multiply them by 0.03"):
         assert isinstance(fit(COUNTS / 0.03, 0.03, 2, max_epochs=1).head, GaussianHead)
+    with pytest.warns(UserWarning, match="multiples of 33.33.*scaled counts"):
+        warn_if_rates(as_trials(COUNTS / 0.03), 0.02)
     for dt in (0.02, 0.03):
         fit(COUNTS / dt, dt, 2, head="gaussian", max_epochs=1)
     np.save("rates.npy", COUNTS[0] / 0.03)

@@ -38,14 +38,15 @@ def check_counts(trials: Sequence[Tensor], dt: float) -> None:
 
 
 def warn_if_rates(trials: Sequence[Tensor], dt: float) -> None:
-    """Warns if (time, channels) `trials` that were taken for a continuous signal are counts divided by `dt`."""
+    """Warns if (time, channels) `trials` that were taken for a continuous signal are scaled counts."""
     values = _sample(trials)
     factor = _common_factor(values)
-    if factor and _is_per_second(factor, dt) and values.min() == 0:
+    # A quantised signal has a common factor too, but it is not 1 / dt, and such a signal is seldom zero.
+    if factor and values.min() == 0 and (_is_per_second(factor, dt) or values.median() == 0):
         warnings.warn(
-            f"The data are multiples of {factor:.4g}, so they look like rates in Hz, and get the Gaussian head. "
-            f"For the Poisson head, which suits spikes, multiply them by {dt:g} and round; or choose the Gaussian "
-            "head yourself.",
+            f"The data are multiples of {factor:.4g}, so they look like {_origin(factor, dt)}, and get the Gaussian "
+            f"head. For the Poisson head, which suits spikes, multiply them by {1 / factor:.4g} and round; or choose "
+            "the Gaussian head yourself.",
             stacklevel=3,
         )
 
