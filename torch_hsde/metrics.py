@@ -13,12 +13,12 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
+from torch_hsde import ridge
+
 __all__ = ["BitsPerSpike", "DecodingR2", "IntervalCoverage", "LatentR2"]
 
 # What the Neural Latents Benchmark puts in place of a predicted rate of zero.
 _ZERO_RATE = 1e-9
-# Below this fraction of the mean square, a variance computed from float64 sums is rounding error.
-_NO_VARIANCE = 1e-14
 
 
 class _SumsMetric(Metric):
@@ -97,8 +97,8 @@ class LatentR2(_SumsMetric):
         if not self.moments.any():
             raise ValueError("The latent R2 is undefined: no step with a true value was given.")
         num_targets = int(self.num_targets)
-        weights = _regress(self.moments, num_targets, penalty=0.0)
-        return _r2(_squared_error(self.moments, weights), self.moments, "truth")
+        weights = ridge.regress(self.moments, num_targets, [0.0])[0]
+        return _r2(ridge.squared_error(self.moments, weights), self.moments, "truth")
 
 
 class DecodingR2(_SumsMetric):
@@ -143,7 +143,9 @@ class DecodingR2(_SumsMetric):
                 "cut a single recording into blocks."
             )
         total, num_targets = self.trial_moments.sum(0), int(self.num_targets)
-        errors = [_squared_error(trial, _regress(total - trial, num_targets, self.penalty)) for trial in trials]
+        errors = [
+            ridge.squared_error(trial, ridge.regress(total - trial, num_targets, [self.penalty])[0]) for trial in trials
+        ]
         return _r2(torch.stack(errors).sum(0), total, "behavior")
 
 
@@ -204,35 +206,8 @@ def _design(latents: Tensor, targets: Tensor, name: str) -> Tensor:
     return torch.cat([known.double(), latents, targets], dim=-1)
 
 
-def _scatter(moments: Tensor) -> tuple[Tensor, Tensor]:
-    """The means and the centred sums of products of [latents, targets]; a constant column gets zeros."""
-    means = moments[0, 1:] / moments[0, 0]
-    scatter = moments[1:, 1:] - torch.outer(means, moments[0, 1:])
-    varies = scatter.diagonal() > _NO_VARIANCE * moments.diagonal()[1:]
-    return means, scatter * torch.outer(varies, varies)
-
-
-def _regress(moments: Tensor, num_targets: int, penalty: float) -> Tensor:
-    """Weights (1 + D, k), intercept first, from the sums of products of `_design`'s rows."""
-    means, scatter = _scatter(moments)
-    inputs, targets = slice(None, -num_targets), slice(-num_targets, None)
-    deviations = (scatter.diagonal()[inputs] / moments[0, 0]).sqrt()
-    scales = deviations.where(deviations > 0, 1.0)[:, None]
-    gram = scatter[inputs, inputs] / (scales * scales.T)
-    gram.diagonal().add_(penalty)
-    slopes = torch.linalg.pinv(gram, rtol=1e-12, hermitian=True) @ (scatter[inputs, targets] / scales) / scales
-    return torch.cat([(means[targets] - means[inputs] @ slopes)[None], slopes])
-
-
-def _squared_error(moments: Tensor, weights: Tensor) -> Tensor:
-    """Each target's (k,) sum of squared residuals."""
-    identity = torch.eye(weights.shape[1], dtype=weights.dtype, device=weights.device)
-    residual = torch.cat([-weights, identity])
-    return (residual * (moments @ residual)).sum(0).clamp(min=0)
-
-
 def _r2(squared_error: Tensor, moments: Tensor, name: str) -> Tensor:
-    variation = _scatter(moments)[1].diagonal()[-len(squared_error) :]
+    variation = ridge.scatter(moments)[1].diagonal()[-len(squared_error) :]
     if (variation == 0).any():
         raise ValueError(f"R2 is undefined: dimension {int(variation.argmin())} of `{name}` is constant.")
     return (1 - squared_error / variation).mean()
