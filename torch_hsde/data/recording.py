@@ -1,5 +1,6 @@
 """What `read` returns."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +27,8 @@ class Recording:
         labels: For each name, such as "condition", one value a trial.
         notes: What the reader decided or left out; the summary ends with these.
         starts: Where each trial's `times` begin, in seconds; empty if all begin at 0.
+        onsets: Where each trial begins on the source's clock, in seconds; empty if it has none.
+        align: The name of the event that `times` count from, if one was given.
     """
 
     trials: list[Tensor]
@@ -37,6 +40,8 @@ class Recording:
     labels: dict[str, list[Any]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     starts: tuple[float, ...] = ()
+    onsets: tuple[float, ...] = ()
+    align: str | None = None
 
     @cached_property
     def times(self) -> list[np.ndarray]:
@@ -57,6 +62,7 @@ class Recording:
             behavior=self.behavior and [self.behavior[row] for row in rows],
             labels={name: [values[row] for row in rows] for name, values in self.labels.items()},
             starts=self.starts and tuple(self.starts[row] for row in rows),
+            onsets=self.onsets and tuple(self.onsets[row] for row in rows),
         )
 
     def _rows(self, index: Any) -> list[int]:
@@ -97,3 +103,11 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"Recording({self.summary()})"
+
+
+def require_same_step(data_dt: float | None, model_dt: float) -> None:
+    if data_dt is not None and not math.isclose(data_dt, model_dt, rel_tol=1e-4):
+        raise ValueError(
+            f"The data have bins of {data_dt:g} s, but the model has bins of {model_dt:g} s; read them with "
+            f"`bin_size` {model_dt:g}, or fit a model with dt={data_dt:g}."
+        )

@@ -76,6 +76,8 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         labels={name: [values[index] for index in kept] for name, values in samples.labels.items()},
         notes=tuple(dict.fromkeys(notes)),
         starts=tuple(float(samples.starts[index]) for index in kept) if samples.starts else (),
+        onsets=tuple(float(samples.edges[index][0]) for index in kept) if samples.edges else (),
+        align=options.align,
     )
 
 
