@@ -1,5 +1,7 @@
 """Latent trajectories of neural recordings and other time series, from a hierarchical SDE."""
 
+from typing import TYPE_CHECKING, Any
+
 from torch_hsde.encoder import LatentEncoder
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
@@ -13,6 +15,9 @@ from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
 from torch_hsde.storage import load
 from torch_hsde.streaming import StreamingEncoder
+
+if TYPE_CHECKING:
+    from torch_hsde.analysis import infer
 
 __all__ = [
     "HSDE",
@@ -29,5 +34,15 @@ __all__ = [
     "Simulation",
     "StreamingEncoder",
     "Waits",
+    "infer",
     "load",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    """`infer` brings the readers with it, which a program that only runs a model need not wait for."""
+    if name != "infer":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from torch_hsde.analysis import infer
+
+    return infer

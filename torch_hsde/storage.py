@@ -105,21 +105,26 @@ def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | N
 
 
 @contextmanager
-def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file to write to that leaves either the old file or the whole new one, whenever it is interrupted."""
+def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """A path to write to that leaves either the old file or the whole new one, whenever it is interrupted."""
     target = Path(path).expanduser().resolve()  # through a link, not over it
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file, such as {Path(path) / 'model.pt'}.")
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
+        yield partial
+        with partial.open("r+b") as file:
             os.fsync(file.fileno())
         _replace(partial, target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    with write_atomically(path) as partial, partial.open("wb") as file:
+        yield file
 
 
 class FileInUseError(PermissionError):

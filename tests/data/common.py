@@ -1,5 +1,7 @@
 """A small session whose counts are known, in whole milliseconds so that the oracle needs no floating point."""
 
+from datetime import UTC, datetime
+
 import numpy as np
 from numpy.testing import assert_allclose
 
@@ -27,3 +29,22 @@ def write_phy(folder, samples=TIMES * 30, clusters=UNITS):
     np.save(folder / "spike_clusters.npy", clusters)
     (folder / "params.py").write_text("sample_rate = 30000.\n")
     return folder
+
+
+def write_nwb(path, trains, cues):
+    """Units, a trial around each cue, and the hand's velocity."""
+    import pynwb
+
+    file = pynwb.NWBFile("a session", "id", datetime(2024, 1, 1, tzinfo=UTC))
+    for train in trains:
+        file.add_unit(spike_times=train)
+    for name in ("move_onset_time", "condition"):
+        file.add_trial_column(name, name)
+    for index, cue in enumerate(cues):
+        file.add_trial(cue - 0.3, cue + 0.5, move_onset_time=cue, condition=("left", "right")[index % 2])
+    time = np.arange(0, max(cues) + 1, 0.01)
+    velocity = pynwb.TimeSeries(name="hand_vel", data=np.c_[np.sin(5 * time), np.cos(5 * time)], unit="m/s", rate=100.0)
+    file.create_processing_module("behavior", "the hand").add(velocity)
+    with pynwb.NWBHDF5IO(path, "w") as io:
+        io.write(file)
+    return path

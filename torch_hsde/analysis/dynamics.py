@@ -1,0 +1,73 @@
+"""The learned dynamics as time constants and rotation frequencies."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+
+from torch_hsde.model import HSDE
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_NODES_IN_A_WAIT = 5  # of the grid that long waits are moved to, which bounds the eigenproblem's size
+_TAIL_MASS = 1e-6
+_NO_DECAY = 1e-9  # in a step
+
+
+@torch.no_grad()
+def timescales(model: HSDE) -> "DataFrame":
+    """The modes in which the latents are expected to move when left alone, the slowest to decay first.
+
+    A mode goes as `exp(-t / time_constant) * cos(2 pi frequency t + phase)`. Modes that die within one mean wait
+    are left out, since the inducing points cannot resolve them.
+
+    Returns:
+        One row a mode: `time_constant` in seconds, which is negative if the mode grows; `frequency` in Hz, which
+        is 0 if it does not rotate; and `latent`, the dimension from 0 that it moves most.
+    """
+    import pandas
+
+    if model.process.marks.settings.kind != "state_dependent":
+        raise ValueError("Only state-dependent marks have dynamics to report; fit with marks='state_dependent'.")
+    dynamics, dim = model.process.dynamics(torch.float64), model.latent_dim
+    probability = dynamics.wait_log_prob[-1].exp().cpu().numpy()
+    mean_wait = float(probability @ np.arange(1, len(probability) + 1))
+    stride = math.ceil(mean_wait / _NODES_IN_A_WAIT)
+    factors, vectors = np.linalg.eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
+    kept = (abs(factors) > math.exp(-stride / mean_wait)) & (factors.imag >= 0)
+    exponents = np.log(factors[kept].astype(complex)) / stride
+    decay = -exponents.real
+    loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim, kept]
+    modes = {
+        "time_constant": np.divide(model.dt, decay, out=np.full(len(decay), np.inf), where=abs(decay) > _NO_DECAY),
+        "frequency": abs(exponents.imag) / (2 * np.pi * model.dt),
+        "latent": abs(loadings).argmax(0),
+    }
+    return pandas.DataFrame(modes).iloc[np.argsort(decay)].reset_index(drop=True).rename_axis("mode")
+
+
+def _renewal_matrix(feedback: np.ndarray, probability: np.ndarray, stride: int) -> np.ndarray:
+    """The companion matrix of `u(t) = sum over n of P(n) A(n) u(t - n)`, on a grid of `stride` steps.
+
+    `u(t)` is the expected state `(y, x)` at an inducing point at `t`, and `A(n)` carries it over a wait of `n`
+    steps. `A(mean wait)` alone would miss the damping that comes of uneven waits.
+
+    Args:
+        feedback: (D, 2D).
+        probability: (N,) of waits of 1 to N steps.
+        stride: steps between the grid's nodes.
+    """
+    dim = len(feedback)
+    probability = probability[: np.searchsorted(probability.cumsum(), 1 - _TAIL_MASS) + 1]
+    waits = np.arange(1, len(probability) + 1)
+    nodes = np.arange(math.ceil(len(waits) / stride) + 1)
+    shares = probability * np.clip(1 - abs(waits / stride - nodes[:, None]), 0, None)
+    # A(n) = constant + n * slope: x ends at the mark, and y gains the area under the line to it.
+    y, x = np.eye(dim, 2 * dim), np.eye(dim, 2 * dim, dim)
+    constant, slope = np.vstack([y + (x - feedback) / 2, feedback]), np.vstack([(x + feedback) / 2, 0 * x])
+    terms = shares.sum(1)[:, None, None] * constant + (shares @ waits)[:, None, None] * slope
+    matrix = np.eye(2 * dim * nodes[-1], k=-2 * dim)
+    matrix[: 2 * dim] = np.linalg.solve(np.eye(2 * dim) - terms[0], np.hstack(list(terms[1:])))
+    return matrix

@@ -1,0 +1,88 @@
+"""Writes the results of `infer` for other programs. A file appears whole or not at all."""
+
+import os
+import re
+import shutil
+import warnings
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_hsde.analysis.results import check_results, free_name, per_second
+from torch_hsde.data.readers.files import opening, require
+from torch_hsde.storage import write_atomically
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_NOT_IN_A_NAME = re.compile(r"[/\x00-\x1f\x7f]|^\W|\s$|^$")
+
+
+def save_netcdf(results: "Dataset", path: str | os.PathLike[str]) -> None:
+    """Writes a netCDF-4 file, which has no limit on its size, replacing any file at `path`.
+
+    In a label's name, a character that the format forbids becomes "_", and its `long_name` keeps the original.
+    """
+    for name in list(map(str, results.coords)):
+        if _NOT_IN_A_NAME.search(name):
+            allowed = free_name(_NOT_IN_A_NAME.sub("_", name), set(results.variables))
+            results = results.assign_coords({name: results[name].assign_attrs(long_name=name)}).rename({name: allowed})
+    # xarray lists coordinates in one attribute, between spaces, so a name with a space comes back as a variable.
+    spaced = [name for name in results.coords if re.search(r"\s", str(name))]
+    with write_atomically(path) as partial:
+        results.reset_coords(spaced).to_netcdf(partial, engine="h5netcdf")
+
+
+def save_nwb(
+    results: "Dataset", source: str | os.PathLike[str], path: str | os.PathLike[str], module: str = "hsde"
+) -> None:
+    """Copies an NWB file, and adds the latents and rates to the copy, on the session's clock.
+
+    Args:
+        results: inferred from a recording that was read from `source`.
+        source: the NWB file, which is only read.
+        path: the copy, which must not exist yet.
+        module: the name of the new processing module. It holds the series `latents`, `latent_std`, `rates` (for
+            spikes, in Hz) and `trial`, with one sample a bin, and the table `channels`.
+    """
+    check_results(results)
+    pynwb = require("pynwb", "nwb", "save_nwb")
+    source, path = Path(source).expanduser(), Path(path).expanduser()
+    if path.exists():
+        raise FileExistsError(f"{path} exists already; name a new file for the copy.")
+    if results.sizes["trial"] > 1 and not np.ptp(results.clock_offset.values):
+        raise ValueError(f"These trials have no times on the session's clock; infer read({str(source)!r}, ...).")
+    with write_atomically(path) as partial, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about the partial file's suffix, and the schemas cached in the source
+        shutil.copyfile(source, partial)
+        with opening(source, "an NWB file"):
+            io = pynwb.NWBHDF5IO(partial, "r+", load_namespaces=True)
+        with io:
+            with opening(source, "an NWB file"):
+                file = io.read()
+            if module in file.processing:
+                raise ValueError(f"{source.name} has a module called {module!r} already; give another `module`.")
+            _fill(file.create_processing_module(module, "Latents and rates from torch-hsde."), results, pynwb)
+            io.write(file)
+
+
+def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
+    trials, bins = np.nonzero(results.latents.notnull().any("latent").values)
+    times = results.clock_offset.values[trials] + results.time.values[bins]
+    order = np.argsort(times, kind="stable")  # windows may overlap, and NWB's timestamps must not fall
+    trials, bins = trials[order], bins[order]
+    clock = pynwb.TimeSeries(
+        name="trial",
+        data=results.trial.values[trials],
+        unit="index",
+        timestamps=times[order],
+        description=f"The trial, from 0, of each bin of {results.attrs['dt']:g} s. Timestamps are left edges.",
+    )
+    module.add(clock)
+    for name in ("latents", "latent_std", "rates"):
+        series = per_second(results, name)
+        described = {"unit": series.attrs["units"], "description": results[name].attrs["long_name"]}
+        module.add(pynwb.TimeSeries(name=name, data=series.values[trials, bins], timestamps=clock, **described))
+    names = pynwb.core.VectorData(name="channel", description="Its name.", data=results.channel.values.tolist())
+    module.add(pynwb.core.DynamicTable(name="channels", description="The columns of rates.", columns=[names]))

@@ -1,0 +1,74 @@
+"""Runs a model on ragged trials, a group of similar length at a time."""
+
+import sys
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torch_hsde.data import pad_trials
+from torch_hsde.data.grouping import INFERENCE_STEPS, group_by_length
+from torch_hsde.model import HSDE
+from torch_hsde.posterior import Posterior
+
+_QUIET_SECONDS = 3.0  # work that ends sooner shows no progress
+
+Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
+
+
+@torch.no_grad()
+def seeded_posterior(model: HSDE, trials: Sequence[Tensor], seed: int) -> Posterior:
+    """The posterior of `trials`. A trial's random numbers follow from `seed` and its data, in any batch."""
+    return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed))
+
+
+def posteriors_in_groups(
+    model: HSDE, trials: Sequence[Tensor], seed: int, batch_size: int | None = None
+) -> Iterator[tuple[list[int], Posterior]]:
+    """The indices of each group of `trials`, and its posterior."""
+    for group in group_by_length(trials, INFERENCE_STEPS):
+        size = batch_size or len(group)
+        for indices in (group[start : start + size] for start in range(0, len(group), size)):
+            yield indices, seeded_posterior(model, [trials[index] for index in indices], seed)
+
+
+@torch.no_grad()
+def infer_trials(
+    model: HSDE, trials: Sequence[Tensor], seed: int, batch_size: int | None, progress: bool
+) -> Iterator[tuple[int, Trial]]:
+    """Each trial's index and results, in the order in which they are inferred."""
+    with tqdm(
+        desc="Inferring",
+        total=len(trials),
+        unit="trial",
+        leave=False,
+        delay=_QUIET_SECONDS,
+        mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
+        disable=not progress,
+    ) as bar:
+        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size):
+            rates = model.predict(posterior)
+            for row, index in enumerate(indices):
+                yield index, _cut(posterior, rates, row, model.dt)
+            bar.update(len(indices))
+
+
+def _cut(posterior: Posterior, rates: Tensor, row: int, dt: float) -> Trial:
+    length, events = int(posterior.lengths[row]), posterior.events
+    series = {
+        "latents": posterior.mean[row],
+        "latent_std": posterior.covariance[row].diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt(),
+        "latent_covariance": posterior.covariance[row],
+        "drift": posterior.drift_mean[row],
+        "rates": rates[row],
+        "event_probability": posterior.event_probability[row],
+    }
+    inside = (events.waits[row] > 0) & ((events.times[row] / dt).round() < length)
+    result = {name: values[:length] for name, values in series.items()} | {
+        "event_draw": inside.nonzero()[:, 0].double() + 1,
+        "event_time": events.times[row][inside],
+        "event_mark": events.marks[row][inside],
+        "log_evidence": posterior.log_evidence[row],
+    }
+    return {name: values.to("cpu", copy=True) for name, values in result.items()}

@@ -1,0 +1,175 @@
+"""`infer`: a recording's latents and rates, with their times, names and labels."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from torch_hsde.analysis.posteriors import Trial, infer_trials
+from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data.names import numbered
+from torch_hsde.data.recording import require_same_step
+from torch_hsde.heads.base import working_dtype
+from torch_hsde.memory import explain_exhaustion, require_memory
+from torch_hsde.model import HSDE
+from torch_hsde.parameters import check_count, check_seed
+from torch_hsde.spelling import suggests_keywords
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+COUNT_UNITS = "spikes per bin"
+_DATA_UNITS = "as the data"
+# Each series' third dimension, its meaning, and its units unless they are the data's.
+_SERIES = {
+    "latents": (("latent",), "posterior mean of the latents", "latent units"),
+    "latent_std": (("latent",), "posterior standard deviation of the latents", "latent units"),
+    "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
+    "rates": (("channel",), "expected observation", None),
+    "event_probability": ((), "probability of an inducing point in the bin", "1"),
+    "observed": (("channel",), "observation", None),
+    "behavior": (("behavior_name",), "behaviour", "as the source"),
+}
+_OWN_NAMES = {*_SERIES, "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
+
+
+@suggests_keywords
+def infer(
+    model: HSDE, recording: Any, seed: int = 0, *, batch_size: int | None = None, progress: bool = True
+) -> "Dataset":
+    """Infers every trial. Each series is (trial, time, ...), and NaN outside its trial.
+
+    Args:
+        model: a fitted model.
+        recording: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
+        seed: the same seed gives the same results, whichever other trials are inferred beside a trial.
+        batch_size: the most trials to infer at once. By default as many as make 50,000 bins.
+        progress: whether work that lasts more than a few seconds shows a progress bar.
+
+    Returns:
+        `latents`, `latent_std`, `drift`, `rates`, `event_probability`, `observed`, `log_evidence` and any
+        `behavior`. For spikes, `rates` are counts per bin, as `observed` is. Labels are coordinates of `trial`.
+    """
+    if not isinstance(model, HSDE):
+        raise TypeError(f"infer takes a model and then the data, but got a {type(model).__name__} first.")
+    recording = as_recording(recording, model)
+    size = None if batch_size is None else check_count("batch_size", batch_size)
+    with explain_exhaustion():
+        return as_dataset(model, recording, infer_trials(model, recording.trials, check_seed(seed), size, progress))
+
+
+def as_recording(data: Any, model: HSDE) -> Recording:
+    """`data`, checked to have the model's channels and step."""
+    trials = as_trials(data)
+    if (channels := trials[0].shape[1]) != model.num_channels:
+        raise ValueError(
+            f"The data have {channels} channels, but the model has {model.num_channels}; give trials of shape "
+            "(time, channels) with the channels that it was fitted to, and NaN for those that are missing."
+        )
+    for part in data if isinstance(data, list | tuple) else [data]:
+        if isinstance(part, Recording):
+            require_same_step(part.dt, model.dt)
+    if isinstance(data, Recording):
+        return replace(data, trials=trials)
+    return Recording(trials, model.dt, numbered("channel", channels), infer_head(trials))
+
+
+def as_dataset(model: HSDE, recording: Recording, inferred: Iterable[tuple[int, Trial]]) -> "Dataset":
+    """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time."""
+    import xarray
+
+    time, first_bins, clock_offsets = _time_axis(recording)
+    arrays, evidence = _empty_series(model, recording, len(time)), np.empty(len(recording))
+    for index, trial in inferred:
+        given = {"observed": recording.trials, "behavior": recording.behavior}
+        series = trial | {name: trials[index].detach().cpu() for name, trials in given.items() if trials}
+        for name, array in arrays.items():
+            array[index, first_bins[index] : first_bins[index] + len(series[name])] = series[name].numpy()
+        evidence[index] = float(trial["log_evidence"])
+
+    data_units = COUNT_UNITS if model.head.takes_counts else _DATA_UNITS
+    variables: dict[str, Any] = {
+        name: (("trial", "time", *dims), arrays[name], {"long_name": meaning, "units": units or data_units})
+        for name, (dims, meaning, units) in _SERIES.items()
+        if name in arrays
+    }
+    variables["log_evidence"] = ("trial", evidence, {"units": "nats"})
+    coordinates: dict[str, Any] = {
+        "trial": np.arange(len(recording)),
+        "time": ("time", time, {"long_name": "time", "units": "s"}),
+        "latent": np.arange(model.latent_dim),
+        "channel": list(recording.channel_names),
+        "clock_offset": ("trial", clock_offsets, {"long_name": "the source's clock at time 0", "units": "s"}),
+    }
+    if recording.behavior:
+        coordinates["behavior_name"] = recording.behavior_names or numbered("behavior", arrays["behavior"].shape[2])
+    for label, name in label_coordinates(recording).items():
+        coordinates[name] = ("trial", _label_array(recording.labels[label]))
+    attributes = {"dt": recording.dt} | ({"align": recording.align} if recording.align else {})
+    return xarray.Dataset(variables, coordinates, attributes)
+
+
+def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The bins' left edges (time,); and for each trial (trials,), its first bin and the source's clock at time 0."""
+    dt, starts = recording.dt, np.array(recording.starts or [0.0] * len(recording))
+    steps = (starts - starts.min()) / dt
+    # Trials that all begin before their own time 0 are aligned on it, however early each begins.
+    shared = np.allclose(steps, steps.round(), rtol=0, atol=1e-3) and (starts.max() <= 0 or steps.max() < 0.5)
+    origin, first_bins = (starts.min(), steps.round().astype(int)) if shared else (0.0, np.zeros(len(starts), int))
+    count = max(first + len(trial) for first, trial in zip(first_bins, recording.trials, strict=True))
+    time = (origin + dt * np.arange(count)).round(12) + 0.0  # so that sel(time=0.1) finds its bin
+    return time, first_bins, np.array(recording.onsets or starts) - time[first_bins]
+
+
+def _empty_series(model: HSDE, recording: Recording, steps: int) -> dict[str, np.ndarray]:
+    sizes = {"latent": model.latent_dim, "channel": model.num_channels}
+    dtypes = dict.fromkeys(_SERIES.keys() - {"behavior"}, working_dtype(model.explained_variance))
+    dtypes["observed"] = recording.trials[0].dtype
+    if recording.behavior:
+        sizes["behavior_name"], dtypes["behavior"] = recording.behavior[0].shape[1], torch.float64
+    shapes = {name: (len(recording), steps, *(sizes[dim] for dim in _SERIES[name][0])) for name in dtypes}
+    require_memory(
+        sum(float(np.prod(shapes[name])) * dtype.itemsize for name, dtype in dtypes.items()),
+        torch.device("cpu"),
+        "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length",
+    )
+    return {name: torch.full(shapes[name], torch.nan, dtype=dtype).numpy() for name, dtype in dtypes.items()}
+
+
+def label_coordinates(recording: Recording) -> dict[str, str]:
+    """The name of each label in the results. One such as "time" is taken, and becomes "label_time"."""
+    taken = {*_OWN_NAMES, *recording.labels}
+    return {label: free_name(label, taken) if label in _OWN_NAMES else label for label in recording.labels}
+
+
+def free_name(name: str, taken: set[Any]) -> str:
+    """A label's name, with a prefix if it is `taken`."""
+    while name in taken:
+        name = f"label_{name}"
+    return name
+
+
+def _label_array(values: list[Any]) -> np.ndarray:
+    """Numbers with NaN for a missing one, or else text with "" for a missing one."""
+    items = [np.nan if value is None else value for value in values]
+    if all(isinstance(item, int | float | np.number | np.bool_) for item in items):
+        return np.array(items)
+    return np.array(["" if isinstance(item, float) and np.isnan(item) else str(item) for item in items])
+
+
+def check_results(results: Any) -> None:
+    if not {"trial", "time"} <= set(getattr(results, "dims", ())) or "latents" not in getattr(results, "data_vars", ()):
+        raise TypeError(
+            "Expected the Dataset that infer(model, recording) returns, with its trial and time dimensions; "
+            "pick a single trial with a list, as in results.isel(trial=[0])."
+        )
+
+
+def per_second(results: "Dataset", name: str) -> Any:
+    """The DataArray `rates` or `observed`, in Hz if it holds counts."""
+    series = results[name]
+    if series.attrs.get("units") != COUNT_UNITS:
+        return series
+    return (series / results.attrs["dt"]).assign_attrs(units="Hz")
