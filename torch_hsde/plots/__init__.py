@@ -4,20 +4,25 @@ Every function returns its figure. A panel draws into `ax` if one is given, and 
 that pyplot knows nothing of: save it with `savefig`, or leave it as the last value of a notebook cell.
 """
 
+from torch_hsde.plots.conditions import condition_trajectories, psth
 from torch_hsde.plots.data import comparison, firing_rate, observations, prediction
 from torch_hsde.plots.inferred import drift, event_probability, inducing_points, latents
+from torch_hsde.plots.selection import latent_dim_scores
 from torch_hsde.plots.state_space import trajectories
 from torch_hsde.plots.summary import overview
 
 __all__ = [
     "comparison",
+    "condition_trajectories",
     "drift",
     "event_probability",
     "firing_rate",
     "inducing_points",
+    "latent_dim_scores",
     "latents",
     "observations",
     "overview",
     "prediction",
+    "psth",
     "trajectories",
 ]

@@ -1,7 +1,7 @@
 """Panels of observations, alone and against predictions.
 
 Observations and predictions are one trial (time, channels), or many, (batch, time, channels) or a list, of
-which `trial` picks one. `lengths` (batch,) cuts off padding.
+which `trial` picks one. `lengths` (batch,) cuts off padding. `start` is the time of the first bin.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,9 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.parameters import check_positive
-from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, stack_height, time_axes
-from torch_hsde.plots.series import MOST_POINTS, block_means, block_size, check_index, is_counts, one_trial, outline
+from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
+from torch_hsde.plots.series import MOST_POINTS, check_index, is_counts, one_trial, outline
 
 _MOST_LINES = 3
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
@@ -23,17 +24,19 @@ _DEFAULT_CHANNELS = 4
 _COUNT_WINDOWS = 50
 
 
-def observations(z: Any, dt: float, trial: int = 0, ax: Axes | None = None, lengths: Any = None) -> Figure:
+def observations(
+    z: Any, dt: float, trial: int = 0, ax: Axes | None = None, lengths: Any = None, *, start: float = 0.0
+) -> Figure:
     """The data: lines for up to three channels, a raster for more counts, and otherwise a heat map."""
     z, dt = one_trial("z", z, trial, lengths), check_positive("dt", dt)
     steps, channels = z.shape
     if channels <= _MOST_LINES:
-        ax = time_axes(ax, "Z")
+        ax = time_axes(ax, "Z", start=start)
         for channel in range(channels):
             shade = DATA_COLOR if channels == 1 else color(channel)
-            ax.plot(*outline(dt * np.arange(steps), z[:, channel]), color=shade, linewidth=0.9)
+            ax.plot(*outline(start + dt * np.arange(steps), z[:, channel]), color=shade, linewidth=0.9)
         return figure_of(ax)
-    ax, image = time_axes(ax, "channel"), block_means(z, block_size(steps, _MOST_COLUMNS))
+    ax, image = time_axes(ax, "channel", start=start), block_means(z, block_size(steps, _MOST_COLUMNS))
     if is_counts(z):
         positive = image[image > 0]
         palette, low, high = "Greys", 0.0, np.quantile(positive, 0.9) if positive.size else 1.0
@@ -48,7 +51,7 @@ def observations(z: Any, dt: float, trial: int = 0, ax: Axes | None = None, leng
         vmax=high,
         aspect="auto",
         interpolation="hanning",
-        extent=(-0.5 * dt, (steps - 0.5) * dt, channels - 0.5, -0.5),
+        extent=(start - 0.5 * dt, start + (steps - 0.5) * dt, channels - 0.5, -0.5),
     )
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     return figure_of(ax)
@@ -63,6 +66,8 @@ def prediction(
     lengths: Any = None,
     channels: Sequence[int] | None = None,
     channel_names: Sequence[str] | None = None,
+    *,
+    start: float = 0.0,
 ) -> Figure:
     """Data against `model.predict`. Several channels are stacked, each on its own scale.
 
@@ -77,6 +82,7 @@ def prediction(
         lengths: (batch,).
         channels: those to draw; by default the four whose prediction varies most beside their data.
         channel_names: one for every channel of `z`.
+        start: the time of the first bin, in seconds.
     """
     (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
     names = [f"channel {index}" for index in range(z.shape[1])] if channel_names is None else channel_names
@@ -86,14 +92,17 @@ def prediction(
     chosen = [check_index("A channel", channel, z.shape[1]) for channel in chosen]
     if not chosen:
         raise ValueError("channels is empty; give at least one, or leave it out.")
-    time = dt * np.arange(len(z))
-    size = block_size(len(z), _COUNT_WINDOWS if is_counts(z) else MOST_POINTS)
+    time = start + dt * np.arange(len(z))
+    counts = is_counts(z)
+    size = block_size(len(z), _COUNT_WINDOWS if counts else MOST_POINTS)
     data, expected = block_means(z[:, chosen], size), expected[:, chosen]
-    ax = time_axes(ax, str(names[chosen[0]]) if len(chosen) == 1 else "", stack_height(len(chosen)))
+    ax = time_axes(ax, str(names[chosen[0]]) if len(chosen) == 1 else "", stack_height(len(chosen)), start)
     if len(chosen) > 1:
         rows, both = -5.0 * np.arange(len(chosen)), np.concatenate([data, block_means(expected, size)])
         data, expected = _standardized(data, both) + rows, _standardized(expected, both) + rows
         label_rows(ax, rows.tolist(), [names[channel] for channel in chosen])
+        for row, spread in zip(rows, _center_and_spread(both)[1], strict=True):
+            scale_bar(ax, row, (dt if counts else 1) / spread, 3, " Hz" * counts)
     dots = ax.plot(block_means(time, size), data, ".", color=DATA_COLOR, markersize=3)
     lines = [ax.plot(*outline(time, series), color=color(3), linewidth=1.2)[0] for series in expected.T]
     legend(ax, {"data" if size == 1 else f"data, mean of {size} bins": dots[0], "prediction": lines[0]})
@@ -108,11 +117,13 @@ def firing_rate(
     ax: Axes | None = None,
     lengths: Any = None,
     channel: int | None = None,
+    *,
+    start: float = 0.0,
 ) -> Figure:
     """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest one."""
     (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
     channel = _liveliest(z, expected)[0] if channel is None else check_index("channel", channel, z.shape[1])
-    ax, time = time_axes(ax, "spikes per s"), dt * np.arange(len(z))
+    ax, time = time_axes(ax, "spikes per s", start=start), start + dt * np.arange(len(z))
     (line,) = ax.plot(*outline(time, expected[:, channel] / dt), color=color(3))
     spikes = time[z[:, channel] > 0]
     (ticks,) = ax.plot(spikes, np.zeros_like(spikes), "k|", markersize=9, rasterized=True)
@@ -148,9 +159,14 @@ def _paired(z: Any, expected: Any, trial: int, lengths: Any) -> tuple[np.ndarray
 
 def _standardized(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
     """`values` (time, k) in units of each column's mean and spread in `reference` (any, k)."""
+    center, spread = _center_and_spread(reference)
+    return (values - center) / spread
+
+
+def _center_and_spread(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     center = block_means(reference, len(reference))
     spread = np.sqrt(block_means((reference - center) ** 2, len(reference)))
-    return (values - center) / np.where(spread > 0, spread, 1)
+    return center[0], np.where(spread > 0, spread, 1)[0]
 
 
 def _liveliest(z: np.ndarray, expected: np.ndarray) -> list[int]:

@@ -1,4 +1,4 @@
-"""Panels of a posterior: Y, X and the inducing points."""
+"""Panels of a posterior: Y, X and the inducing points. `start` is the time of the first bin, in seconds."""
 
 from typing import Any
 
@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.parameters import check_positive
-from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, stack_height, time_axes
-from torch_hsde.plots.series import as_array, block_means, block_size, check_index, envelope, one_trial, outline
+from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
+from torch_hsde.plots.series import as_array, check_index, envelope, one_trial, outline
 from torch_hsde.posterior import Posterior
 
 _MOST_OVERLAID = 3
@@ -19,7 +20,14 @@ _BAND = 1.959964  # standard deviations in a 95% band
 
 
 def latents(
-    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None, align: bool = False
+    posterior: Posterior,
+    dt: float,
+    trial: int = 0,
+    ax: Axes | None = None,
+    truth: Any = None,
+    align: bool = False,
+    *,
+    start: float = 0.0,
 ) -> Figure:
     """Y with 95% bands, and one draw of the inducing points. More than three dimensions are stacked.
 
@@ -30,17 +38,20 @@ def latents(
         ax: where to draw.
         truth: the true latents, (time, D) or (batch, time, D).
         align: maps `truth`, of any dimension, affinely onto the latents. A learned `W` calls for that.
+        start: the time of the first bin, in seconds.
     """
     mean = one_trial("posterior", posterior.mean, trial, posterior.lengths)
     truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, align)
-    return _bands("Y", posterior, mean, posterior.covariance, dt, trial, ax, truth)
+    return _bands("Y", posterior, mean, posterior.covariance, dt, trial, ax, truth, start)
 
 
-def drift(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None) -> Figure:
+def drift(
+    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None, *, start: float = 0.0
+) -> Figure:
     """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D)."""
     mean = one_trial("posterior", posterior.drift_mean, trial, posterior.lengths)
     truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, False)
-    return _bands("X (per s)", posterior, mean, posterior.drift_covariance, dt, trial, ax, truth)
+    return _bands("X (per s)", posterior, mean, posterior.drift_covariance, dt, trial, ax, truth, start)
 
 
 def inducing_points(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None) -> Figure:
@@ -63,8 +74,19 @@ def inducing_points(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | 
     return figure_of(ax)
 
 
-def event_probability(posterior: Posterior, dt: float, ax: Axes | None = None, trial: int | None = None) -> Figure:
-    """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`."""
+def event_probability(
+    posterior: Posterior,
+    dt: float,
+    ax: Axes | None = None,
+    trial: int | None = None,
+    *,
+    start: float = 0.0,
+    truth: Any = None,
+) -> Figure:
+    """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`.
+
+    `truth` (n,) are the times of true inducing points, in seconds from the first bin.
+    """
     dt, probability = check_positive("dt", dt), as_array(posterior.event_probability)
     lengths = as_array(posterior.lengths).astype(int)
     if trial is not None:
@@ -74,9 +96,14 @@ def event_probability(posterior: Posterior, dt: float, ax: Axes | None = None, t
     inside = steps < lengths[:, None]
     mean = (probability[:, : len(steps)] * inside).sum(0) / inside.sum(0)
     size = block_size(len(steps), _MOST_BARS)
-    ax = time_axes(ax, "P(inducing point)")
-    edges = (np.append(steps[::size], len(steps)) - 0.5) * dt
+    ax = time_axes(ax, "P(inducing point)", start=start)
+    edges = start + (np.append(steps[::size], len(steps)) - 0.5) * dt
     ax.stairs(block_means(mean, size), edges, fill=True, color="0.35")
+    if truth is not None:
+        style: dict[str, Any] = {"color": color(3), "transform": ax.get_xaxis_transform()}
+        (marks,) = ax.plot(start + as_array(truth), np.full(len(truth), 0.93), "v", **style)
+        ax.margins(y=0.25)
+        legend(ax, {"true inducing points": marks})
     ax.set_ylim(bottom=0)
     return figure_of(ax)
 
@@ -112,17 +139,19 @@ def _bands(
     trial: int,
     ax: Axes | None,
     truth: np.ndarray | None,
+    start: float,
 ) -> Figure:
     (steps, dims), dt = mean.shape, check_positive("dt", dt)
     reach = _BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
-    time, events = dt * np.arange(steps), event_steps(posterior, dt, trial)
+    time, events = start + dt * np.arange(steps), event_steps(posterior, dt, trial)
     stacked = dims > _MOST_OVERLAID
-    ax = time_axes(ax, label, stack_height(dims if stacked else 1))
+    ax = time_axes(ax, label, stack_height(dims if stacked else 1), start)
     offsets = np.zeros(dims)
     if stacked:
         rows = -np.arange(dims) * (np.median(np.ptp(mean, axis=0) + 2 * reach.mean(0)) or 1.0)
         offsets = rows - mean.mean(0)
         label_rows(ax, rows.tolist(), range(1, dims + 1))
+        scale_bar(ax, rows[-1], 1, -rows[1])
     entries: dict[str, Any] = {}
     for dim, offset in enumerate(offsets):
         center = mean[:, dim] + offset

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from torch_hsde.analysis.curves import block_means, block_size
+
 MOST_POINTS = 4000
 
 
@@ -38,20 +40,9 @@ def is_counts(values: np.ndarray) -> bool:
     return bool(((seen >= 0) & (seen == seen.round())).all())
 
 
-def block_size(steps: int, most: int = MOST_POINTS) -> int:
-    return -(-steps // most)
-
-
-def block_means(values: np.ndarray, size: int) -> np.ndarray:
-    """Means (ceil(time / size), ...) of what is not NaN in each run of `size` rows of (time, ...)."""
-    starts, seen = np.arange(0, len(values), size), ~np.isnan(values)
-    count = np.add.reduceat(seen, starts, dtype=np.float64)
-    return np.add.reduceat(np.where(seen, values, 0), starts) / np.where(count > 0, count, np.nan)
-
-
 def envelope(time: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """A band, all (time,), on at most `MOST_POINTS` points; it still holds every peak."""
-    size = block_size(len(time))
+    size = block_size(len(time), MOST_POINTS)
     starts = np.arange(0, len(time), size)
     return block_means(time, size), np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from torch_hsde.analysis.curves import thinned
 from torch_hsde.parameters import check_positive
 from torch_hsde.plots.canvas import distinct_colors, figure_of, legend, new_figure
 from torch_hsde.plots.inferred import event_steps
-from torch_hsde.plots.series import block_means, block_size, check_index, one_trial
+from torch_hsde.plots.series import check_index, one_trial
 from torch_hsde.posterior import Posterior
 
 _MOST_POINTS = 50_000
@@ -34,13 +35,8 @@ def trajectories(
         dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
     """
     (trials, _, size), dt = posterior.mean.shape, check_positive("dt", dt)
-    most = 3 if ax is None or ax.name == "3d" else 2
-    dims = range(min(size, most)) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
-    if not 1 <= len(dims) <= most or (ax is not None and ax.name == "3d" and len(dims) < 3):
-        raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three.")
     labels = [None] * trials if conditions is None else _plain_labels(conditions, trials)
-    if ax is None:
-        ax = new_figure(5.5, 7).add_subplot(projection="3d" if len(dims) == 3 else None)
+    ax, dims = space_axes(ax, dims, size)
 
     def coordinates(name: str, values: Any, trial: int) -> np.ndarray:
         path = one_trial(name, values, trial, posterior.lengths)
@@ -49,27 +45,41 @@ def trajectories(
         path = path[:, list(dims)]
         return np.column_stack([dt * np.arange(len(path)), path]) if len(dims) == 1 else path
 
-    def line(path: np.ndarray, **style: Any) -> Any:
-        return ax.plot(*block_means(path, block_size(len(path), _MOST_POINTS)).T, **style)[0]
-
     kinds = _in_order(labels)
     colors, lines, entries = dict(zip(kinds, distinct_colors(len(kinds)), strict=True)), {}, {}
     for trial, label in enumerate(labels):
         if truth is not None:
-            entries["truth"] = line(coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
+            entries["truth"] = draw_path(ax, coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
         path = coordinates("posterior", posterior.mean, trial)
-        lines[label] = line(path, color=colors[label], linewidth=1.1, alpha=1 if trials == 1 else 0.7)
+        lines[label] = draw_path(ax, path, color=colors[label], linewidth=1.1, alpha=1 if trials == 1 else 0.7)
         ax.plot(*path[:1].T, "o", color=colors[label], markersize=4)
     if trials == 1 and len(events := event_steps(posterior, dt, 0)):
         (entries["inducing points (one draw)"],) = ax.plot(*path[events].T, "k.", markersize=4)
     named = {"posterior mean" if conditions is None else kind: lines[kind] for kind in kinds}
     legend(ax, named | entries, beside=conditions is not None)
-    names = ["time (s)"] * (len(dims) == 1) + [f"Y {dim + 1}" for dim in dims]
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), names, strict=False)))
-    if len(dims) == 3:
+    label_space(ax, [f"Y {dim + 1}" for dim in dims])
+    return figure_of(ax)
+
+
+def space_axes(ax: Any, dims: Sequence[int] | None, size: int) -> tuple[Any, list[int]]:
+    """`ax` or new axes, and which of `size` latent dimensions to draw there."""
+    most = 3 if ax is None or ax.name == "3d" else 2
+    dims = list(range(min(size, most))) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
+    if not 1 <= len(dims) <= most or (ax is not None and ax.name == "3d" and len(dims) < 3):
+        raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three.")
+    return new_figure(5.5, 6.5).add_subplot(projection="3d" if len(dims) == 3 else None) if ax is None else ax, dims
+
+
+def draw_path(ax: Any, path: np.ndarray, **style: Any) -> Any:
+    """The line through `path`, (time, 2) or (time, 3)."""
+    return ax.plot(*thinned(path, _MOST_POINTS).T, **style)[0]
+
+
+def label_space(ax: Any, names: list[str]) -> None:
+    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), ["time (s)"] * (len(names) == 1) + names, strict=False)))
+    if len(names) == 3:
         ax.locator_params(nbins=5)
         ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label
-    return figure_of(ax)
 
 
 def _plain_labels(conditions: Any, trials: int) -> list[Any]:

@@ -1,5 +1,6 @@
 """One trial of a fit, in one figure."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,7 +15,17 @@ from torch_hsde.plots.series import check_index, one_trial
 from torch_hsde.posterior import Events, Posterior
 
 
-def overview(model: HSDE, z: Any, posterior: Posterior, trial: int = 0, truth: Any = None) -> Figure:
+def overview(
+    model: HSDE,
+    z: Any,
+    posterior: Posterior,
+    trial: int = 0,
+    truth: Any = None,
+    *,
+    start: float = 0.0,
+    channel_names: Sequence[str] | None = None,
+    true_events: Any = None,
+) -> Figure:
     """The data, Y, X, where inducing points lie, and the prediction.
 
     Args:
@@ -23,6 +34,9 @@ def overview(model: HSDE, z: Any, posterior: Posterior, trial: int = 0, truth: A
         posterior: `model(z)`.
         trial: which one to draw.
         truth: the true latents, (time, k) or (batch, time, k); aligned to the model's unless `W` is given.
+        start: the time of the first bin, in seconds. If it is negative, time 0 is marked.
+        channel_names: one for every channel.
+        true_events: (n,) the times of this trial's true inducing points, in seconds from its first bin.
     """
     trial, dt = check_index("trial", trial, len(posterior.mean)), model.dt
     z = one_trial("z", z, trial, posterior.lengths)
@@ -35,11 +49,11 @@ def overview(model: HSDE, z: Any, posterior: Posterior, trial: int = 0, truth: A
     figure = new_figure(sum(heights) + 0.5)
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     known_weight = isinstance(model.head, LinearHead) and not model.head.weight.requires_grad
-    observations(z, dt, ax=axes[0])
-    latents(posterior, dt, ax=axes[1], truth=truth, align=not known_weight)
-    drift(posterior, dt, ax=axes[2])
-    event_probability(posterior, dt, ax=axes[3])
-    prediction(z, expected, dt, ax=axes[4])
+    observations(z, dt, ax=axes[0], start=start)
+    latents(posterior, dt, ax=axes[1], start=start, truth=truth, align=not known_weight)
+    drift(posterior, dt, ax=axes[2], start=start)
+    event_probability(posterior, dt, ax=axes[3], start=start, truth=true_events)
+    prediction(z, expected, dt, ax=axes[4], channel_names=channel_names, start=start)
     for ax in axes:
         ax.label_outer()
     return figure
