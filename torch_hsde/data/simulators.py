@@ -1,10 +1,11 @@
-"""Signals with known latents: the paper's chirp and Lorenz system, and spikes for the demo."""
+"""Signals with known latents: the paper's chirp and Lorenz system, spikes, and a task with sharp turns."""
 
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 
@@ -24,6 +25,23 @@ class Simulated(NamedTuple):
     dt: float
     weight: Tensor
     noise_variance: Tensor | None
+
+
+class SimulatedTask(NamedTuple):
+    """The fields of `Simulated`, and two more.
+
+    Attributes:
+        conditions: one name a trial.
+        is_event: (trials, time) bool, whether a true inducing point lies at this bin.
+    """
+
+    observations: Tensor
+    latents: Tensor
+    dt: float
+    weight: Tensor
+    noise_variance: Tensor
+    conditions: list[str]
+    is_event: Tensor
 
 
 def _observe(latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> Simulated:
@@ -69,4 +87,38 @@ def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channe
     counts = generator.poisson(dt * np.exp(latents @ weight.T + generator.normal(np.log(12), 0.4, num_channels)))
     return Simulated(
         torch.tensor(counts).float(), torch.tensor(latents).float(), dt, torch.tensor(weight).float(), None
+    )
+
+
+def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channels: int = 20) -> SimulatedTask:
+    """Three latents that take one of four routes, seen in 20 ms bins through channels with little noise.
+
+    The drift runs straight between corners about half a second apart, which are the true inducing points.
+    Each condition has its own corners, and each trial moves them a little.
+    """
+    generator, dt, wait, variance = np.random.default_rng(seed), 0.02, 25, 0.03**2
+    names, count = "ABCD", num_steps // wait + 3
+    typical_waits = wait * generator.uniform(0.7, 1.3, (len(names), count))
+    headings, shape = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]), (len(names), count, 3)
+    zigzag = headings[:, None] * (-1.0) ** np.arange(count)[:, None]  # so that every corner is a sharp one
+    typical_marks = generator.normal(size=shape) + zigzag * generator.uniform(0, 2, shape)
+    condition, steps = np.arange(num_trials) % len(names), np.arange(num_steps)
+    waits = typical_waits[condition] + generator.normal(0, 1.5, (num_trials, count))
+    corners = np.pad(waits.round().cumsum(1), ((0, 0), (1, 0)))
+    marks = np.pad(
+        typical_marks[condition] + generator.normal(0, 0.25, (num_trials, count, 3)), ((0, 0), (1, 0), (0, 0))
+    )
+    drift = np.stack([make_interp_spline(*route, k=1)(steps) for route in zip(corners, marks, strict=True)])
+    latents = dt * (drift.cumsum(1) - drift)
+    latents = (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
+    weight = generator.normal(size=(num_channels, 3)) / 3**0.5
+    observations = latents @ weight.T + generator.normal(0, variance**0.5, (num_trials, num_steps, num_channels))
+    return SimulatedTask(
+        torch.tensor(observations),
+        torch.tensor(latents),
+        dt,
+        torch.tensor(weight),
+        torch.full((num_channels,), variance, dtype=torch.float64),
+        [names[index] for index in condition],
+        torch.tensor((corners[:, 1:, None] == steps).any(1)),
     )
