@@ -1,0 +1,152 @@
+"""Puts the report's sections together."""
+
+import os
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from torch_hsde.analysis.conditions import group_trials
+from torch_hsde.analysis.curves import evenly_spread
+from torch_hsde.analysis.decoding import decode
+from torch_hsde.analysis.dynamics import timescales
+from torch_hsde.analysis.report import charts
+from torch_hsde.data.names import counted, duration
+from torch_hsde.model import HSDE
+from torch_hsde.storage import open_atomically
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_MOST_GROUPS = 24
+_DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
+
+
+class Section(NamedTuple):
+    """All its text is escaped. The table's first row is its header."""
+
+    title: str
+    paragraphs: Sequence[str]
+    table: Sequence[Sequence[str]] = ()
+    chart: charts.Chart | None = None
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    title: str,
+    model: HSDE,
+    results: "Dataset",
+    opening: dict[str, list[str]],
+    by: str | None = None,
+    is_event: np.ndarray | None = None,
+) -> None:
+    """Writes one HTML file that holds all it needs.
+
+    Args:
+        path: the file.
+        title: its heading.
+        model: the model.
+        results: from `infer`.
+        opening: the paragraphs of the first sections, by their titles.
+        by: the label that tells conditions apart; see `group_trials`.
+        is_event: (trial, time) the true inducing points of simulated data.
+    """
+    import jinja2
+    from plotly.io import to_html
+    from plotly.offline import get_plotlyjs
+
+    def draw(chart: charts.Chart, name: str) -> str:
+        config = {"displaylogo": False, "showSendToCloud": False}
+        height = f"{chart['layout']['height']}px"
+        return to_html(
+            chart, config, include_plotlyjs=False, full_html=False, validate=False, div_id=name, default_height=height
+        )
+
+    sections = [Section(name, lines) for name, lines in opening.items()]
+    sections += [*_by_condition(model, results, by, is_event), _dynamics(model), _decoding(results)]
+    template = jinja2.Template((files(__package__) / "page.html").read_text(encoding="utf-8"), autoescape=True)
+    page = template.render(title=title, sections=sections, draw=draw, plotly=get_plotlyjs())
+    with open_atomically(path) as file:
+        file.write(page.encode("utf-8", "replace"))
+
+
+def _by_condition(model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None) -> list[Section]:
+    by, groups = group_trials(results, by)
+    notes = [f"Trials are grouped by the label “{by}”." if by else "No label divides the trials into conditions."]
+    if len(groups) > _MOST_GROUPS:
+        largest = sorted(groups, key=lambda name: -len(groups[name]))[:_MOST_GROUPS]
+        notes.append(f"Of its {len(groups):,} values, the {_MOST_GROUPS} with the most trials are drawn.")
+        groups = {name: trials for name, trials in groups.items() if name in largest}
+    if results.sizes["trial"] > 1:
+        notes.append("Bold lines are means, which end where half their trials have; faint ones are single trials.")
+    notes.append("A dot marks the start." + " Drag to turn the view." * (model.latent_dim > 1))
+    psths = (
+        "The channels that the model finds most modulated. Dots are the data and lines the model, both averaged "
+        "over trials. The model saw these data, so the score above is the stricter test."
+    )
+    wait = float(model.process.waits.mean.detach().mean())
+    points = (
+        f"At an inducing point, the latents' drift takes a new course. The model expects one every "
+        f"{duration(float(f'{wait:.3g}'))}. A peak marks a time at which trials tend to turn. A flat line means that "
+        "the data do not say when, as is usual for spikes; a ripple at the start comes from counting the first wait "
+        "from there."
+    )
+    return [
+        Section("Trajectories", [" ".join(notes)], chart=charts.trajectories(results, groups, by)),
+        Section("PSTHs" if model.head.takes_counts else "Channels", [psths], chart=charts.psths(results, groups, by)),
+        Section("Inducing points", [points], chart=charts.inducing_points(results, groups, by, is_event)),
+    ]
+
+
+def _dynamics(model: HSDE) -> Section:
+    try:
+        modes = timescales(model)
+    except ValueError as error:
+        return Section("Dynamics", [str(error)])
+    if modes.empty:
+        return Section("Dynamics", ["Every mode of the learned dynamics dies within one wait between inducing points."])
+    rows = [
+        [f"{tau:.3g}" if 0 < tau < np.inf else "does not decay", f"{hertz:.3g}" if hertz else "none", str(latent)]
+        for tau, hertz, latent in modes.itertuples(index=False)
+    ]
+    text = (
+        "Left alone, the latents are expected to move as a sum of these modes. Each shrinks to 37% in its time "
+        "constant, and may rotate. A time constant longer than a trial says only that the decay is slow."
+    )
+    return Section("Dynamics", [text], [["Time constant (s)", "Rotation (Hz)", "Mostly in latent"], *rows])
+
+
+def _decoding(results: "Dataset") -> Section:
+    title = "Decoded behaviour"
+    if "behavior" not in results:
+        return Section(title, ["The recording has no behaviour to decode."])
+    total = results.sizes["trial"]
+    results = results.isel(trial=evenly_spread(total, max(5, _DECODED_BINS // results.sizes["time"])))
+    behavior = results.behavior
+    varying = np.flatnonzero(behavior.max(("trial", "time")) > behavior.min(("trial", "time")))
+    if not len(varying):
+        return Section(title, ["The behaviour is constant or missing, so there is nothing to decode."])
+    behavior = behavior.isel(behavior_name=varying[:_DECODED_BEHAVIOURS])
+    try:
+        decoding = decode(results, behavior)
+    except ValueError as error:
+        return Section(title, [f"Not decoded: {error}"])
+    text = (
+        "Ridge regression from the model's rates, with no lag. Each fifth of the data is predicted by a decoder "
+        "fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean."
+    )
+    if total < 5:
+        text += " With so few trials the fifths are stretches of time, and a movement made only once scores poorly."
+    if results.sizes["trial"] < total:
+        text += f" It uses {results.sizes['trial']:,} of the {total:,} trials."
+    if left_out := results.sizes["behavior_name"] - behavior.sizes["behavior_name"]:
+        text += (
+            f" Left out as constant, missing or past the first {_DECODED_BEHAVIOURS}: {counted(left_out, 'column')}."
+        )
+    rows = [
+        [str(name), f"{r2:.3f}"] for name, r2 in zip(behavior.behavior_name.values, decoding.r2.values, strict=True)
+    ]
+    best = {"behavior_name": np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])}
+    chart = charts.decoded(behavior.isel(best), decoding.predictions.isel(best), results.attrs["dt"])
+    return Section(title, [text], [["Behaviour", "R2"], *rows], chart)
