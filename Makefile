@@ -6,7 +6,7 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/installed
-	$(BIN)/hsde fit
+	$(BIN)/hsde fit --config configs/demo.yaml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -1,7 +1,6 @@
-"""Brings any loader's batch into one form, and pads trials without waste."""
+"""Brings any loader's batch into one form."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from torch_hsde.data import as_trials
 
-_FREE_PADDING = 4096  # steps; cheaper than another call of the engine
 _FORMS = (
     "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
     "or a list of (time, channels) trials"
@@ -65,29 +63,3 @@ def _unpad(z: Any, lengths: Any = None) -> list[Tensor]:
     if lengths.shape != (count,) or ((lengths % 1 != 0) | (lengths < 1) | (lengths > steps)).any():
         raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each trial; {_FORMS}.")
     return as_trials([trial[: int(length)] for trial, length in zip(z, lengths.tolist(), strict=True)])
-
-
-def cut_into_runs(lengths: Sequence[int], most_steps: float = math.inf) -> list[slice]:
-    """Consecutive runs of trials that padding at most doubles, each within `most_steps` if it can be."""
-    starts, longest, steps = [0], 0, 0
-    for index, length in enumerate(lengths):
-        padded = max(longest, length) * (index - starts[-1] + 1)
-        if steps and padded > min(2 * (steps + length) + _FREE_PADDING, most_steps):
-            starts.append(index)
-            longest = steps = 0
-        longest, steps = max(longest, length), steps + length
-    return list(map(slice, starts, [*starts[1:], len(lengths)])) if lengths else []
-
-
-def group_by_length(trials: Sequence[Tensor], most_steps: float = math.inf) -> list[list[int]]:
-    """The indices of `trials`, in groups that are worth padding together."""
-    order = sorted(range(len(trials)), key=lambda index: -len(trials[index]))
-    return [sorted(order[run]) for run in cut_into_runs([len(trials[i]) for i in order], most_steps)]
-
-
-def require_same_step(data_dt: float | None, model_dt: float) -> None:
-    if data_dt is not None and not math.isclose(data_dt, model_dt, rel_tol=1e-4):
-        raise ValueError(
-            f"The data have bins of {data_dt:g} s, but the model has bins of {model_dt:g} s; read them with "
-            f"`bin_size` {model_dt:g}, or fit a model with dt={data_dt:g}."
-        )

@@ -72,7 +72,7 @@ def fit(
         The fitted model, on the CPU. It is float64 if float32 cannot hold the data's offsets.
     """
     check_keywords("fit", trainer_options, {*signature(fit).parameters, *signature(Trainer).parameters})
-    step = _step(trials, dt)
+    step = step_of(trials, dt)
     chosen = head is not None
     if not chosen and isinstance(trials, Recording):
         head = trials.head
@@ -116,7 +116,7 @@ def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -
                 print(describe_score(scores))
 
 
-def _step(trials: Any, dt: float | None) -> float:
+def step_of(trials: Any, dt: float | None) -> float:
     if not isinstance(trials, Recording):
         if dt is None:
             raise ValueError("dt is missing; give the seconds in one bin, such as dt=0.02.")

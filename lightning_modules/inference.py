@@ -1,14 +1,12 @@
-"""Runs the model on ragged trials, in groups of similar length."""
+"""Runs the E-step on ragged trials, in groups of similar length."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from lightning_modules.batches import group_by_length
-from lightning_modules.loader import INFERENCE_STEPS
-from torch_hsde import HSDE, Posterior
 from torch_hsde.data import pad_trials
+from torch_hsde.data.grouping import group_by_length
 from torch_hsde.learning.em import ExpectationMaximization, Expectations
 from torch_hsde.learning.statistics import Statistics
 
@@ -27,19 +25,3 @@ def merge(parts: list[Expectations]) -> Expectations | None:
     return parts[0]._replace(
         rows=(z, mean, covariance), statistics=Statistics._make(torch.stack(s).sum(0) for s in statistics)
     )
-
-
-@torch.no_grad()
-def infer(model: HSDE, trials: Sequence[Tensor], seed: int) -> Posterior:
-    """The posterior of `trials`. A trial's random numbers follow from `seed` and its data, in any batch."""
-    return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed))
-
-
-def infer_in_groups(
-    model: HSDE, trials: Sequence[Tensor], seed: int, batch_size: int | None = None
-) -> Iterator[tuple[list[int], Posterior]]:
-    """The indices of each group of `trials`, and its posterior."""
-    for group in group_by_length(trials, INFERENCE_STEPS):
-        size = batch_size or len(group)
-        for indices in (group[start : start + size] for start in range(0, len(group), size)):
-            yield indices, infer(model, [trials[index] for index in indices], seed)

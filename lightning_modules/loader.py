@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_modules.batches import TrialBatch, cut_into_runs
-
-INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hundred MB
+from lightning_modules.batches import TrialBatch
+from torch_hsde.data.grouping import INFERENCE_STEPS, cut_into_runs
 
 
 class TrialLoader:

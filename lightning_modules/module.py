@@ -11,19 +11,20 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lightning_modules.batches import TrialBatch, as_batch, require_same_step
+from lightning_modules.batches import TrialBatch, as_batch
 from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
 from lightning_modules.checkpoint_io import AtomicCheckpointIO
 from lightning_modules.cluster import require_float64
-from lightning_modules.hiding import hide_channels
-from lightning_modules.inference import expect, infer, infer_in_groups, merge
+from lightning_modules.inference import expect, merge
 from lightning_modules.processes import copy_from_first, gather, total_over, without_repeats
 from lightning_modules.scoring import HeldOutScore
 from lightning_modules.seeds import check_seed, iteration_seed
 from lightning_modules.summary import EpochSummary
 from lightning_modules.survey import count_observed, survey
 from torch_hsde import HSDE, Posterior, storage
+from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.orientation import Oriented
+from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.convergence import warn_if_diverged
 from torch_hsde.learning.em import ExpectationMaximization
 
@@ -186,15 +187,8 @@ class HSDEModule(LightningModule):
             warn_if_diverged(self.history, self.num_observed)
 
     def _score_batch(self, batch: TrialBatch) -> None:
-        if self._score is None:
-            return
-        trials, targets, _ = hide_channels(batch, self.held_out_channels) if batch.targets is None else batch
-        assert targets is not None
-        # One seed for every epoch, so that the score's changes are the model's.
-        for indices, posterior in infer_in_groups(self.model, trials, self.seed):
-            expected = self.model.predict(posterior)
-            rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
-            self._score.update(torch.cat(rows), torch.cat([targets[index] for index in indices]))
+        if self._score is not None:  # with one seed for every epoch, so that the score's changes are the model's
+            self._score.add(batch, self.held_out_channels, self.seed)
 
     def _log_score(self, stage: str) -> None:
         score, self._score = self._score, None
@@ -204,7 +198,7 @@ class HSDEModule(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         # The sanity check comes before the model is started from the data, so it only checks the batches.
-        self._score = None if self.trainer.sanity_checking else HeldOutScore(self.model.head, self.trainer)
+        self._score = None if self.trainer.sanity_checking else HeldOutScore(self.model, self.trainer)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score_batch(self._own_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
@@ -213,7 +207,7 @@ class HSDEModule(LightningModule):
         self._log_score("val")
 
     def on_test_epoch_start(self) -> None:
-        self._score = HeldOutScore(self.model.head, self.trainer)
+        self._score = HeldOutScore(self.model, self.trainer)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score_batch(self._own_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
@@ -223,7 +217,7 @@ class HSDEModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
-        return infer(self.model, self._own_trials(batch, None, batch_idx).trials, self.seed)
+        return seeded_posterior(self.model, self._own_trials(batch, None, batch_idx).trials, self.seed)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = storage.pack(self.model)

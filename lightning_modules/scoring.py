@@ -1,28 +1,45 @@
 """How well hidden observations are predicted."""
 
+from collections.abc import Sequence
+
 import torch
 from lightning import Trainer
 from torch import Tensor
 
+from lightning_modules.batches import TrialBatch
+from lightning_modules.hiding import hide_channels
 from lightning_modules.processes import total_over
-from torch_hsde import GaussianHead, Head
+from torch_hsde import HSDE, GaussianHead
+from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data import infer_head
+from torch_hsde.learning.maximization import alone
 from torch_hsde.metrics import BitsPerSpike
 
 
 class HeldOutScore:
     """Bits per spike for counts; otherwise R2 over standardised channels, against their training means."""
 
-    def __init__(self, head: Head, trainer: Trainer) -> None:
-        self._head, self._total = head, total_over(trainer)
-        self._bits = BitsPerSpike(sync_on_compute=trainer.world_size > 1).to(head.center.device)
+    def __init__(self, model: HSDE, trainer: Trainer | None = None) -> None:
+        self._model, head = model, model.head
+        self._total = total_over(trainer) if trainer else alone
+        self._bits = BitsPerSpike(sync_on_compute=self._total is not alone).to(head.center.device)
         nothing = head.center.new_zeros(0, head.num_channels)
         self._bits.update(nothing, nothing)  # a process may get no trial
         self._sums = head.center.new_zeros(4, dtype=torch.float64)
 
-    def update(self, expected: Tensor, target: Tensor) -> None:
+    @torch.no_grad()
+    def add(self, batch: TrialBatch, channels: Sequence[int] | None, seed: int) -> None:
+        """Predicts the batch's targets. If it has none, `channels` are hidden and predicted."""
+        trials, targets, _ = hide_channels(batch, channels) if batch.targets is None else batch
+        assert targets is not None
+        for indices, posterior in posteriors_in_groups(self._model, trials, seed):
+            expected = self._model.predict(posterior)
+            rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
+            self._update(torch.cat(rows), torch.cat([targets[index] for index in indices]).to(expected.device))
+
+    def _update(self, expected: Tensor, target: Tensor) -> None:
         """Adds predictions (N, M) of `target` (N, M), which is NaN where nothing is scored."""
-        head = self._head
+        head = self._model.head
         head.check(target)
         expected, target = expected.double(), head.screen(target).double()
         if not expected.isfinite().all():
@@ -49,3 +66,13 @@ class HeldOutScore:
                 "channels or trials, or set `val_fraction` to 0."
             )
         return {"score": score, name: score}
+
+
+def held_out_score(
+    model: HSDE, batch: TrialBatch, seed: int, channels: Sequence[int] | None = None
+) -> tuple[float, str]:
+    """The score of one batch in this process alone, and its unit."""
+    scorer = HeldOutScore(model)
+    scorer.add(batch, channels, seed)
+    scores = scorer.compute()
+    return scores["score"], "bits per spike" if "bits_per_spike" in scores else "R2"

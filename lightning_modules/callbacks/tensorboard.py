@@ -1,23 +1,31 @@
 """What only TensorBoard can show: histograms, figures, and hyperparameters with their final scores."""
 
 import math
+import os
 from typing import Any
 
 import numpy as np
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.core.saving import save_hparams_to_yaml
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
 from lightning_modules.batches import as_batch
-from lightning_modules.inference import infer
 from lightning_modules.loader import TrialLoader
 from lightning_modules.summary import sampled_events
+from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.parameters import check_count
 
 _BINS = 40
 _MOST_TRIALS = 16
 _MOST_STEPS = 1000  # of one trial; a figure can show no more
+# TensorBoard opens its groups in the order of their names, which would put Lightning's "epoch" first.
+_HEADLINES = {
+    "val/score": "0_overview/1_validation_score",
+    "train/log_evidence": "0_overview/2_log_evidence",
+    "inducing_points/per_second": "0_overview/3_inducing_points_per_second",
+}
 
 
 def hyperparameters(module: Any) -> dict[str, Any]:
@@ -62,6 +70,8 @@ class TensorBoardReport(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._trials, self._events, self._drawn_at = [], [], -1
+        for logger in self._loggers(trainer):  # which has written the file empty, and never writes it again
+            save_hparams_to_yaml(os.path.join(logger.log_dir, logger.NAME_HPARAMS_FILE), hyperparameters(pl_module))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if not self._loggers(trainer):
@@ -84,6 +94,10 @@ class TensorBoardReport(Callback):
             for logger in self._loggers(trainer):
                 logger.experiment.add_histogram("waits/seconds", waits, step, bins=edges)
                 logger.experiment.add_histogram("marks/values", marks, step, bins=_BINS)
+        metrics = trainer.callback_metrics
+        for logger in self._loggers(trainer):
+            for name in _HEADLINES.keys() & metrics.keys():
+                logger.experiment.add_scalar(_HEADLINES[name], float(metrics[name]), trainer.global_step - 1)
         if trainer.current_epoch % self.every_n_epochs == 0:
             self._draw(trainer, pl_module)
 
@@ -105,7 +119,7 @@ class TensorBoardReport(Callback):
         from lightning_modules.figures import render, training_figures
 
         self._drawn_at = trainer.global_step
-        posterior = infer(module.model, self._trials, module.seed)
+        posterior = seeded_posterior(module.model, self._trials, module.seed)
         names = getattr(module.trainer.datamodule, "channel_names", None)
         for name, figure in training_figures(module.model, self._trials[0], posterior, names).items():
             image = render(figure)

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from lightning_modules.cli.command import Command
-from lightning_modules.cli.messages import one_line, show_warning
+from lightning_modules.cli.messages import WarningLog, one_line
 from lightning_modules.quiet import quiet_lightning
 from torch_hsde.memory import explain_exhaustion
 
@@ -21,10 +21,10 @@ def main(args: list[str] | None = None) -> None:
     """Runs the command with `args`, or with the command line. Bad input ends it with one line."""
     with quiet_lightning():
         warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-        warnings.showwarning = show_warning
+        warnings.showwarning = warned = WarningLog()
         try:
             with explain_exhaustion(), ExitStack() as cleanup:
-                Command(args, cleanup)
+                Command(args, cleanup, warned)
         except _USERS_ERRORS as error:
             if os.environ.get("HSDE_TRACEBACK"):
                 raise

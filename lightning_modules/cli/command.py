@@ -1,7 +1,7 @@
-"""`hsde fit`, `validate`, `test` and `predict`."""
+"""`hsde fit`, `validate`, `test`, `predict` and `select`."""
 
 from contextlib import ExitStack
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +9,27 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 
-from lightning_modules.batches import require_same_step
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
-from lightning_modules.cli import report, requeueing, runs, sources
+from lightning_modules.cli import requeueing, runs, selecting, sources, verdict
 from lightning_modules.cli.models import ModelOptions, head_name
+from lightning_modules.cli.outputs import write_outputs
 from lightning_modules.cli.parser import Parser, add_data_arguments
-from lightning_modules.cli.results import infer_trials, write_results
-from lightning_modules.cli.shell import command_line
+from lightning_modules.cli.shell import command_line, tensorboard_command
 from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
+from lightning_modules.seeds import check_seed
+from lightning_modules.selection import candidates, cross_validate
 from lightning_modules.summary import describe_score
 from torch_hsde import HSDE, storage
+from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.names import counted, listed
+from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
+from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.convergence import MAX_EPOCHS
 
 _DESCRIPTIONS = {
@@ -32,7 +37,9 @@ _DESCRIPTIONS = {
     "validate": "Scores a saved model on the validation share of the data.",
     "test": "Scores a saved model on predicting every fourth channel from the others.",
     "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
+    "select": "Cross-validates the number of latents, and names the smallest that is as good as the best.",
 }
+_EXAMPLE = "To start: hsde fit --data.path session.nwb --data.bin_size 0.02. For all options: hsde fit --help."
 _TRAINER_DEFAULTS = {
     "accelerator": "cpu",
     "devices": 1,
@@ -50,7 +57,8 @@ class Command(LightningCLI):
     model: HSDEModule
     datamodule: TrialDataModule
 
-    def __init__(self, args: list[str] | None, cleanup: ExitStack) -> None:
+    def __init__(self, args: list[str] | None, cleanup: ExitStack, warned: list[str]) -> None:
+        self.warned = warned
         self.cleanup = cleanup  # unwinds when the command has ended
         self.saved: dict[str, Any] = {}  # the contents of --ckpt_path
         self.inherited: list[str] = []
@@ -63,10 +71,8 @@ class Command(LightningCLI):
             parser_kwargs={
                 "prog": "hsde",
                 "description": "Latent trajectories of neural recordings and other time series.",
-                **{
-                    name: {"description": text, "usage": f"hsde {name} [--config FILE] [--OPTION VALUE ...]"}
-                    for name, text in _DESCRIPTIONS.items()
-                },
+                "usage": "hsde COMMAND [--config FILE] [--OPTION VALUE ...]",
+                "epilog": _EXAMPLE,
             },
             seed_everything_default=0,
             save_config_callback=None,
@@ -82,11 +88,29 @@ class Command(LightningCLI):
             default=True,
             help="Whether to stop before trainer.max_epochs, once the evidence no longer rises.",
         )
+        parser.add_argument(
+            "--condition",
+            type=str | None,
+            help="The label by which the report groups trials. By default the first that has a few repeated values.",
+        )
         parser.add_lightning_class_args(Trainer, "trainer")
         parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
 
-    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> LightningArgumentParser:
-        parser = self.init_parser(**kwargs)
+    def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
+        """Lightning's own are the Trainer's methods, described by their docstrings."""
+        self._subcommand_parsers = {name: self._subcommand_parser(name) for name in _DESCRIPTIONS}
+        commands = parser.add_subcommands(title="commands", description=None)
+        for name, own in self._subcommand_parsers.items():
+            commands.add_subcommand(name, own, help=_DESCRIPTIONS[name])
+
+    def _run_subcommand(self, subcommand: str) -> None:
+        getattr(self, subcommand)()
+
+    def _subcommand_parser(self, subcommand: str) -> LightningArgumentParser:
+        usage = f"hsde {subcommand} [--config FILE] [--OPTION VALUE ...]"
+        parser = self.init_parser(description=_DESCRIPTIONS[subcommand], usage=usage)
+        if subcommand == "select":
+            selecting.add_arguments(parser)
         parser.add_argument(
             "--ckpt_path",
             type=str | None,
@@ -106,9 +130,11 @@ class Command(LightningCLI):
         subcommand = self.config["subcommand"]
         given = self.config[subcommand]
         if given["ckpt_path"] is None:
-            if subcommand != "fit":
+            if subcommand not in ("fit", "select"):
                 raise ValueError(f"hsde {subcommand} needs --ckpt_path, a checkpoint or a saved model.")
             return
+        if subcommand == "select":
+            raise ValueError("hsde select fits new models; leave --ckpt_path out, and give a run's --config instead.")
         self.saved = storage.read_file(given["ckpt_path"])
         # What the training run used becomes the default, which any option still overrides.
         self._parser(subcommand).set_defaults(self._defaults_from_saved(given["data"].as_dict()))
@@ -146,6 +172,10 @@ class Command(LightningCLI):
         if model:
             choices.require_agreement(model)
         self.source = self._read(data, model, head_name(model) if model else choices.head)
+        if self.subcommand == "select":
+            self.choices = choices
+            return
+        _check_condition(self.options["condition"], list(self.source.recording.labels))
         self.datamodule = TrialDataModule(
             self.source.recording,
             data["batch_size"],
@@ -245,9 +275,6 @@ class Command(LightningCLI):
         (folder / "config.yaml").write_text(config, encoding="utf-8")
         return folder
 
-    def _prepare_subcommand_kwargs(self, subcommand: str) -> dict[str, Any]:
-        return {}
-
     def fit(self) -> None:
         trainer, model = self.trainer, self.model.model
         if self.requeued and (self.folder / "model.pt").exists():
@@ -262,12 +289,11 @@ class Command(LightningCLI):
         if trainer.current_epoch:  # spawned processes do not report theirs
             ending = "Converged" if self.stopper.converged else "Stopped"
             print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}.")
-        print(report.explained_variance(model))
         if "val/score" in trainer.callback_metrics:
             print(describe_score(trainer.callback_metrics))
-        self._write_results(f"Model:    {self.folder / 'model.pt'}")
+        self._write_results(None, Model=self.folder / "model.pt")
         if isinstance(trainer.logger, TensorBoardLogger):
-            print(f"To see how the fit went: {report.tensorboard_command(Path(trainer.logger.save_dir))}")
+            print(f"To see how the fit went: {tensorboard_command(Path(trainer.logger.save_dir))}")
 
     def _train(self) -> None:
         last = self.folder / runs.LAST_CHECKPOINT
@@ -287,7 +313,29 @@ class Command(LightningCLI):
     def predict(self) -> None:
         if self.member.rank == 0:
             self.folder = self._new_folder()
-            self._write_results()
+            trained = self.saved.get(runs.KEY, {}).get("data")
+            self._write_results(sources.relation_to_training(trained, self.run_options["data"]))
+
+    def select(self) -> None:
+        config, data, trials = self.options["trainer"].as_dict(), self.options["data"], self.source.recording.trials
+        if not self.member.alone:
+            raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
+        dims, folds = candidates(selecting.parse_dims(self.options["latent_dims"]), trials), self.options["folds"]
+        silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+
+        def fit_one(train: list[Tensor], dim: int) -> HSDE:
+            module = HSDEModule(replace(self.choices, latent_dim=dim).build(self.source, train))
+            stoppers = [StopWhenConverged()] if self.options["stop_when_converged"] else []
+            trainer = self.member.trainer(**{**config, **silent, "callbacks": stoppers})
+            trainer.fit(module, datamodule=TrialDataModule(Oriented(train), data["batch_size"], 0, seed=data["seed"]))
+            return module.model
+
+        self.root = Path(config["default_root_dir"] or ".").expanduser()
+        self.root.mkdir(parents=True, exist_ok=True)  # a place that cannot be written shows before the fits
+        scores = cross_validate(
+            fit_one, trials, dims, folds, check_seed(data["seed"]), config["enable_progress_bar"] is not False
+        )
+        print(*selecting.write_scores(self._new_folder(), scores), sep="\n")
 
     def validate(self) -> None:
         self._print_scores(self.trainer.validate(self.model, datamodule=self.datamodule, verbose=False))
@@ -299,18 +347,36 @@ class Command(LightningCLI):
         for name, value in (scores[0] if scores else {}).items():
             self._say(f"{name}: {value:.4f}")
 
-    def _write_results(self, *lines: str) -> None:
+    def _write_results(self, origin: str | None, **paths: Path) -> None:
         model, seed = self.model.model.to(self.trainer.strategy.root_device), self.model.seed
-        recording = self.source.recording
-        results = infer_trials(model, recording.trials, seed, self.datamodule.batch_size, self.progress)
-        write_results(self.folder / "results.mat", results, model, recording)
-        report.draw_overview(self.folder / "overview.png", model, self.source, seed)
-        paths = f"Latents:  {self.folder / 'results.mat'}", f"Figure:   {self.folder / 'overview.png'}"
-        print(*report.recovery(model, results, self.source), *lines, *paths, sep="\n")
+        recording, data = self.source.recording, self.run_options["data"]
+        inferred = dict(infer_trials(model, recording.trials, seed, self.datamodule.batch_size, self.progress))
+        trials = [inferred[index] for index in range(len(recording))]
+        lines = [
+            verdict.shares(model),
+            verdict.hidden_score(model, self.datamodule, origin, self.model.held_out_channels, seed),
+            *verdict.recovery(model, trials, self.source),
+        ]
+        print(*lines, sep="\n", flush=True)
+        read = f"{Path(data['path']).name if data['path'] else 'Simulated'}: {recording.summary()}."
+        fitted = f"{counted(model.latent_dim, 'latent')}, seen through a {type(model.head).__name__}."
+
+        def opening() -> dict[str, list[str]]:
+            warned = list(dict.fromkeys(self.warned)) or ["None."]
+            return {"What was read": [read], "Warnings": warned, "How well it fits": [fitted, *lines]}
+
+        paths |= write_outputs(self.folder, model, self.source, trials, seed, self.options["condition"], opening)
+        for kind, path in paths.items():
+            print(f"{kind + ':':<10}{path}")
 
     def _say(self, line: str) -> None:
         if self.member.rank == 0:
             print(line, flush=True)
+
+
+def _check_condition(name: str | None, labels: list[str]) -> None:
+    if name is not None and name not in labels:
+        raise ValueError(f"--condition is {name!r}, but the recording's labels are: {listed(labels)}.")
 
 
 def _brief(value: Any) -> str:

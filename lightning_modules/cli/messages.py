@@ -31,5 +31,9 @@ def one_line(problem: object) -> str:
     return _DATA_OPTIONS.sub(r"--data.\1", " ".join(gist(str(problem)).split()))
 
 
-def show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
-    tqdm.write(f"hsde: warning: {one_line(message)}", file=sys.stderr)
+class WarningLog(list[str]):
+    """Stands in for `warnings.showwarning`: prints each warning on one line, and keeps it for the report."""
+
+    def __call__(self, message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        self.append(one_line(message))
+        tqdm.write(f"hsde: warning: {self[-1]}", file=sys.stderr)

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_modules.building import make_head, start_model
 from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
-from torch_hsde.data.simulators import Simulated
+from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.inference.engine import Engine
 
 
@@ -56,7 +56,7 @@ class ModelOptions:
         options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
         return start_model(head, recording.dt, trials, **options)
 
-    def _true_head(self, truth: Simulated | None) -> Head:
+    def _true_head(self, truth: Simulated | SimulatedTask | None) -> Head:
         if truth is None:
             raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
         channels, dim = truth.weight.shape

@@ -54,7 +54,7 @@ def _data(
 
     Args:
         path: A file or a folder.
-        simulate: "spikes", "chirp" or "lorenz". With no path, spikes are simulated.
+        simulate: "spikes", "turns", "chirp" or "lorenz". With no path, spikes are simulated.
         seed: Of the simulation, of the validation split and of the order of batches.
         batch_size: The most trials in one EM iteration. By default all of them.
         val_fraction: The share of the data that is kept from training, for validation.

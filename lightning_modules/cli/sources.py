@@ -23,14 +23,14 @@ READ_OPTIONS = {
     if name not in ("source", "verbose")
 }
 NAME_OPTIONS = {"channels", "behavior", "quality"}  # lists, which on a command line may be one name or "a,b"
-_SIMULATORS = ("spikes", "chirp", "lorenz")
+_SIMULATORS = ("spikes", "turns", "chirp", "lorenz")
 
 
 class Source(NamedTuple):
     """The data, and for simulated ones the truth."""
 
     recording: Recording
-    truth: simulators.Simulated | None
+    truth: simulators.Simulated | simulators.SimulatedTask | None
 
 
 def open_source(options: dict[str, Any]) -> Source:
@@ -49,7 +49,8 @@ def open_source(options: dict[str, Any]) -> Source:
     truth = getattr(simulators, name)(check_seed(options["seed"]))
     names = numbered("channel", truth.observations.shape[-1])
     head = "poisson" if truth.noise_variance is None else "gaussian"
-    return Source(Recording(list(truth.observations), truth.dt, names, head), truth)
+    labels = {"condition": truth.conditions} if isinstance(truth, simulators.SimulatedTask) else {}
+    return Source(Recording(list(truth.observations), truth.dt, names, head, labels=labels), truth)
 
 
 def _names(given: Any) -> list[str]:
@@ -110,6 +111,18 @@ def lasting_options(options: dict[str, Any], recording: Recording) -> dict[str, 
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}
     return lasting
+
+
+def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) -> str | None:
+    """What the trials are to a saved model, from the `lasting_options` of both; None if they are the fit's own."""
+    if not trained:
+        return "trials that may or may not be training trials, since the model's file does not say"
+    differing = {name for name, value in trained.items() if now.get(name) != value} - {"batch_size"}
+    if not differing:
+        return None
+    if differing & ({"path", "split"} if now["path"] else {"path", "simulate", "seed"}):
+        return "trials from another source than the fit's, so held-out unless they are copies"
+    return "trials from the fit's own source, so training trials may be among them"
 
 
 def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

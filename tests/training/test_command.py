@@ -5,11 +5,13 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray as xr
 import yaml
 from scipy.io import loadmat
 
@@ -17,7 +19,7 @@ from lightning_modules import HSDEModule, fit
 from lightning_modules.cli import main
 from lightning_modules.cli.shell import command_line
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
-from torch_hsde import load
+from torch_hsde import infer, load
 from torch_hsde.data import pad_trials, read
 
 NAMES = [rf"$\é{{{index}$" for index in range(CHANNELS)]
@@ -61,6 +63,9 @@ def test_the_demo_recovers_the_latents_and_says_where_everything_is():
     assert [Path(path).is_file() for path in paths] == [True] * 3
     assert load(paths[0]).latent_dim == 3
     assert "--logdir runs" in output
+    assert "bits per spike, on training trials" in output
+    shares = re.findall(r"(\d+)%", re.search(r"share of the explained variance: (.*)", output)[1])
+    assert sum(map(int, shares)) == pytest.approx(100, abs=2)
     assert list(Path("runs/fit_001").glob("events.out.tfevents.*"))
 
 
@@ -89,8 +94,51 @@ def test_the_results_file_holds_the_posterior(run):
         assert results["behavior"][trial, 0].shape == (length, 1)
     assert [name.item() for name in results["channel_names"][:, 0]] == NAMES
     assert results["dt"].item() == 0.02
-    documented = (Path(__file__).resolve().parents[2] / "docs" / "training.md").read_text(encoding="utf-8")
+    documented = (Path(__file__).resolve().parents[2] / "docs" / "results.md").read_text(encoding="utf-8")
     assert [name for name in results if not name.startswith("__") and f"`{name}`" not in documented] == []
+
+
+def test_the_netcdf_file_is_what_infer_gives_and_the_mat_file_has_its_times(run):
+    recording = read(run.parents[1] / "session.csv", bin_size=0.02, min_spikes=1, behavior=["hand_x"], verbose=False)
+    xr.testing.assert_identical(xr.load_dataset(run / "results.nc"), infer(load(run / "model.pt"), recording))
+    np.testing.assert_allclose(loadmat(run / "results.mat")["times"][2, 0][:, 0], 0.02 * np.arange(27))
+    assert "held out from training" in (run / "report.html").read_text(encoding="utf-8")
+
+
+def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run, monkeypatch):
+    monkeypatch.setattr("lightning_modules.cli.matlab._LARGEST_VARIABLE", 3000)
+    table().to_csv("later.csv", index=False)
+    output = hsde(f"predict --ckpt_path {quoted(run / 'model.pt')} --data.path later.csv")
+    assert {"latents", "rates"} & loadmat("runs/predict_001/results.mat").keys() == {"latents"}
+    np.testing.assert_array_equal(
+        *(xr.load_dataset(Path(place, "results.nc")).rates for place in ("runs/predict_001", run))
+    )
+    assert "results.mat lacks rates" in Path("runs/predict_001/report.html").read_text(encoding="utf-8")
+    assert "from another source than the fit's" in output
+
+
+def test_results_too_ragged_to_pad_still_reach_the_mat_file(run, monkeypatch, capsys):
+    monkeypatch.setattr("lightning_modules.cli.outputs.as_dataset", Mock(side_effect=MemoryError("No room.")))
+    assert "results.nc" not in hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
+    assert "results.nc and report.html are not written" in capsys.readouterr().err
+    assert loadmat("runs/predict_001/results.mat")["rates"].shape == (3, 1)
+
+
+def test_the_demo_config_finds_the_true_inducing_points():
+    config = Path(__file__).resolve().parents[2] / "configs" / "demo.yaml"
+    output = hsde(f"fit --config {quoted(config)} --trainer.max_epochs 15 --trainer.logger false")
+    found, true, near, chance = map(int, re.search(r"Found (\d+) .* (\d+) true.* (\d+)% .* (\d+)%", output).groups())
+    assert found == pytest.approx(true, rel=0.25) and near > 75 and chance < 20
+    score = float(re.search(r"Validation score: ([\d.]+)", output)[1])
+    assert f"R2 = {score:.3f}, on 4 held-out trials" in output
+    assert "true points" in Path("runs/fit_001/report.html").read_text(encoding="utf-8")
+
+
+def test_help_describes_the_commands_in_the_projects_words(capsys):
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    text = " ".join(capsys.readouterr().out.split())
+    assert "fit Fits a model" in text and "select Cross-validates" in text
 
 
 def test_predict_reuses_the_channels_and_the_bin_size_and_overwrites_nothing(run):
@@ -220,6 +268,7 @@ def test_a_bad_config_gets_one_line(text, message, capsys):
         (COUNTS, "--model.latent_dim two", "--model.latent_dim"),
         (COUNTS, "--model.engine RaoBlackwellFilter --model.engine.num_particles 0", "error: num_particles"),
         (COUNTS, "--trainer.callbacks+=EarlyStopping --trainer.callbacks.monitor val/score", "val_fraction"),
+        (COUNTS, "--condition side", "the recording's labels are: none"),
         (COUNTS, "--optimizer Adam", "--optimizer"),
         (COUNTS, "--data.bin-size 0.04", "Did you mean --data.bin_size?"),
         (COUNTS, "--latent_dims=3", "Did you mean --model.latent_dim?"),

@@ -2,9 +2,10 @@ import pytest
 import torch
 
 from lightning_modules import TrialDataModule
-from lightning_modules.batches import TrialBatch, as_batch, group_by_length
+from lightning_modules.batches import TrialBatch, as_batch
 from lightning_modules.hiding import hide_channels
 from lightning_modules.loader import TrialLoader
+from torch_hsde.data.grouping import group_by_length
 
 
 def numbered_trials(count):

@@ -1,4 +1,5 @@
 import csv
+from dataclasses import astuple
 from pathlib import Path
 
 import pytest
@@ -45,6 +46,13 @@ def test_the_event_file_holds_scalars_histograms_figures_and_hyperparameters():
     assert waits.sum / waits.num == pytest.approx(events.Scalars("waits/mean")[-1].value)
     for tag in FIGURES:
         assert [event.step for event in events.Images(tag)] == [1, 5]
+
+    first = sorted(events.Tags()["scalars"])[:3]
+    for shown, tag in zip(first, ("val/score", "train/log_evidence", "inducing_points/per_second"), strict=True):
+        assert [event[1:] for event in map(astuple, events.Scalars(shown))] == [
+            event[1:] for event in map(astuple, events.Scalars(tag))
+        ]
+    assert "latent_dim: 2" in Path(logger.log_dir, "hparams.yaml").read_text()
 
     content = events.PluginTagToContent("hparams")[SESSION_START_INFO_TAG]
     hparams = parse_session_start_info_plugin_data(content).hparams

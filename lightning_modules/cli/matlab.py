@@ -1,0 +1,65 @@
+"""Writes the results as a MATLAB version 5 file, which SciPy opens too."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.io import savemat
+from torch import Tensor
+
+from torch_hsde import HSDE
+from torch_hsde.analysis.posteriors import Trial
+from torch_hsde.data import Recording
+from torch_hsde.storage import open_atomically
+
+FORMAT_VERSION = 1
+_LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from this format
+
+
+def _cells(items: Sequence[Any]) -> np.ndarray:
+    cells = np.empty(len(items), dtype=object)
+    for index, item in enumerate(items):
+        cells[index] = item
+    return cells
+
+
+def _arrays(tensors: Sequence[Tensor]) -> np.ndarray:
+    return _cells([(values[:, None] if values.ndim == 1 else values).numpy() for values in tensors])
+
+
+def _label(value: Any) -> Any:
+    if value is None:
+        return np.nan
+    return value if isinstance(value, str | float | int | np.number) else str(value)
+
+
+def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recording) -> None:
+    """Writes the file that docs/results.md describes; it appears whole or not at all."""
+    names = [name for name in results[0] if name != "log_evidence"]
+    contents: dict[str, Any] = {name: _arrays([trial[name] for trial in results]) for name in names}
+    if recording.behavior is not None:
+        contents["behavior"] = _arrays(recording.behavior)
+    too_large = [name for name, cells in contents.items() if sum(cell.nbytes for cell in cells) > _LARGEST_VARIABLE]
+    if too_large:
+        warnings.warn(
+            f"A .mat file holds 2 GB in one variable, so {path.name} lacks {', '.join(too_large)}. Take the latents, "
+            "rates and behaviour from results.nc, or run hsde predict on part of the recording at a time.",
+            stacklevel=2,
+        )
+    contents = {name: cells for name, cells in contents.items() if name not in too_large} | {
+        "times": _cells([times[:, None] for times in recording.times]),
+        "format_version": float(FORMAT_VERSION),
+        "dt": model.dt,
+        "log_evidence": np.array([float(trial["log_evidence"]) for trial in results]),
+        "explained_variance": model.explained_variance.double().cpu().numpy(),
+        "channel_names": _cells(recording.channel_names),
+    }
+    if recording.behavior is not None:
+        contents["behavior_names"] = _cells(recording.behavior_names)
+    if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
+        columns = [_cells([_label(value) for value in values]) for values in recording.labels.values()]
+        contents |= {"label_names": _cells(list(recording.labels)), "labels": np.stack(columns, 1)}
+    with open_atomically(path) as file:
+        savemat(file, contents, oned_as="column")

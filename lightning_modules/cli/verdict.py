@@ -1,0 +1,92 @@
+"""Says how good a fit is, in terms that a user can judge."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d
+
+from lightning_modules.batches import TrialBatch
+from lightning_modules.cli.sources import Source
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.scoring import held_out_score
+from torch_hsde import HSDE
+from torch_hsde.analysis.curves import evenly_spread
+from torch_hsde.analysis.posteriors import Trial
+from torch_hsde.data.names import counted
+from torch_hsde.data.simulators import SimulatedTask
+from torch_hsde.metrics import LatentR2
+
+_SCORED_STEPS = 20_000  # enough for two digits, at a small part of a large fit's time
+_NEAR = 2  # bins between an inferred inducing point and a true one
+
+
+def shares(model: HSDE) -> str:
+    explained = model.explained_variance
+    if not (total := float(explained.sum())) > 0:
+        return "The latents explain none of the data's variance."
+    parts = ", ".join(f"{share:.0%}" if share >= 0.01 else f"{share:.2%}" for share in (explained / total).tolist())
+    # Most of a single bin's count is noise that no model explains, so for spikes the total says little.
+    whole = "" if model.head.takes_counts else f" That is {min(total, 1):.0%} of the standardised data's variance."
+    return f"Each latent's share of the explained variance: {parts}.{whole}"
+
+
+def hidden_score(
+    model: HSDE, data: TrialDataModule, origin: str | None, channels: Sequence[int] | None, seed: int
+) -> str:
+    """How well hidden values are predicted. `origin` says what the trials are, unless `data` is the fit's own."""
+    hidden = "Hidden neurons" if model.head.takes_counts else "Hidden channels"
+    if origin is None and data.val is not None:
+        batch, where = data.val, f"on {counted(len(data.val.trials), 'held-out trial')}"
+    else:
+        batch, where = TrialBatch(_sample(data.all.trials)), f"on {origin or 'training trials'}"
+        where += "" if origin else ", which flatters the model (--data.val_fraction 0.1 holds some out)"
+    if batch.targets is not None:
+        hidden, where = "Hidden bins", "held out from training"
+    elif channels is None and model.num_channels < 4:
+        hidden = "Hidden bins"
+    try:
+        score, unit = held_out_score(model, batch, seed, channels)
+    except ValueError:
+        return f"{hidden} cannot be scored {where}: they are missing or constant."
+    if unit == "R2":
+        return f"{hidden} are predicted with R2 = {score:.3f}, {where}. Their means would score 0."
+    return f"{hidden} are predicted with {score:.3f} bits per spike, {where}. Their mean rates would score 0."
+
+
+def _sample(trials: list[Tensor]) -> list[Tensor]:
+    count = max(1, len(trials) * _SCORED_STEPS // sum(map(len, trials)))
+    return [trials[index][:_SCORED_STEPS] for index in evenly_spread(len(trials), count)]
+
+
+def recovery(model: HSDE, results: list[Trial], source: Source) -> list[str]:
+    """Lines on how near the latents came to those that were simulated."""
+    if source.truth is None:
+        return []
+    latents, truth = torch.stack([trial["latents"] for trial in results]), source.truth.latents
+    score = LatentR2(sync_on_compute=False)
+    score.update(latents, truth)
+    lines = [f"Recovered the true latents with R2 = {float(score.compute()):.4f}, after the best affine map."]
+    if "weight" in model.head.settings() and latents.shape == truth.shape:
+        error = float((latents - truth).square().mean())
+        rates = torch.stack([trial["rates"] for trial in results])
+        misfit = float((rates - source.truth.observations).square().mean())
+        lines.append(
+            f"With no map, the MSE to the true latents is {error:.4g} (RMSE {error**0.5:.4g}); "
+            f"the MSE to the observations is {misfit:.4g}."
+        )
+    if isinstance(source.truth, SimulatedTask):
+        lines.append(
+            _points_found(torch.stack([trial["event_probability"] for trial in results]), source.truth.is_event)
+        )
+    return lines
+
+
+def _points_found(probability: Tensor, is_event: Tensor) -> str:
+    """Both are (trials, time)."""
+    near = max_pool1d(is_event.float(), 2 * _NEAR + 1, 1, _NEAR) > 0
+    return (
+        f"Found {float(probability.sum()):.0f} inducing points for {int(is_event.sum())} true ones; "
+        f"{float(probability[near].sum() / probability.sum()):.0%} lie within {_NEAR} bins of a true one, "
+        f"where chance gives {float(near.float().mean()):.0%}."
+    )

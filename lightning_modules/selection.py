@@ -1,0 +1,118 @@
+"""Chooses the number of latents by cross-validation."""
+
+from collections.abc import Callable, Iterable
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from lightning_modules.batches import TrialBatch
+from lightning_modules.fitting import fit, step_of
+from lightning_modules.scoring import held_out_score
+from lightning_modules.seeds import check_seed
+from torch_hsde import HSDE, Head
+from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data.orientation import Oriented
+from torch_hsde.data.trials import check_orientation
+from torch_hsde.parameters import check_count
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+DEFAULT_DIMS, DEFAULT_FOLDS = (2, 4, 8, 16), 4
+
+
+def select_latent_dim(
+    recording: Any,
+    latent_dims: Iterable[int] | None = None,
+    dt: float | None = None,
+    *,
+    folds: int = DEFAULT_FOLDS,
+    seed: int = 0,
+    progress: bool = False,
+    **fit_options: Any,
+) -> "DataFrame":
+    """Fits each dimension once for each fold, and scores it on predicting hidden channels of the fold's trials.
+
+    Args:
+        recording: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
+        latent_dims: those to try; by default 2, 4, 8 and 16, as far as there are channels.
+        dt: the step in seconds; a `Recording` knows its own.
+        folds: of trials, drawn at random. With fewer trials than folds, each is cut into consecutive stretches.
+        seed: of the folds and of the fits.
+        progress: whether to show a progress bar over the fits.
+        fit_options: for `fit`.
+
+    Returns:
+        One row for each `latent_dim`: the mean `score` over the folds, its `std_error`, each fold's own score, and
+        `chosen`, which marks the smallest dimension within one standard error of the best. `attrs["unit"]` names
+        the score.
+    """
+    if "latent_dim" in fit_options or isinstance(fit_options.get("head"), Head):
+        raise ValueError("latent_dims sets each fit's dimension; leave latent_dim out, and give the head by its name.")
+    step, trials = step_of(recording, dt), as_trials(recording)
+    check_orientation(recording)
+    # Every fold must get the same head, whatever values it happens to hold.
+    head = fit_options.pop("head", None) or (recording.head if isinstance(recording, Recording) else infer_head(trials))
+
+    def fit_one(train: list[Tensor], dim: int) -> HSDE:
+        return fit(Oriented(train), step, dim, head, seed, **fit_options)
+
+    return cross_validate(fit_one, trials, candidates(latent_dims, trials), folds, check_seed(seed), progress)
+
+
+def candidates(dims: Iterable[int] | None, trials: list[Tensor]) -> list[int]:
+    """The dimensions to try, in rising order."""
+    channels = trials[0].shape[1]
+    if dims is None:
+        return sorted({min(dim, channels) for dim in DEFAULT_DIMS})
+    checked = sorted({check_count("Each of latent_dims", dim) for dim in dims}) if isinstance(dims, Iterable) else []
+    if not checked or checked[-1] > channels:
+        raise ValueError(f"latent_dims must be a list of dimensions from 1 to the number of channels, {channels}.")
+    return checked
+
+
+def split_folds(trials: list[Tensor], folds: int, seed: int) -> list[tuple[list[Tensor], list[Tensor]]]:
+    """The training and the held-out trials of each fold."""
+    if check_count("folds", folds) < 2:
+        raise ValueError("folds must be at least 2, so that there is something to hold out.")
+    if len(trials) >= folds:
+        fold_of = np.random.default_rng(seed).permutation(len(trials)) % folds
+    elif min(map(len, trials)) >= 2 * folds:
+        fold_of = np.tile(np.arange(folds), len(trials))
+        trials = [stretch for trial in trials for stretch in trial.tensor_split(folds)]
+    else:
+        raise ValueError(f"The trials are too few and too short for {folds} folds; give fewer folds, or more data.")
+    return [
+        ([trials[i] for i in np.flatnonzero(fold_of != fold)], [trials[i] for i in np.flatnonzero(fold_of == fold)])
+        for fold in range(folds)
+    ]
+
+
+def cross_validate(
+    fit_one: Callable[[list[Tensor], int], HSDE],
+    trials: list[Tensor],
+    dims: list[int],
+    folds: int,
+    seed: int,
+    progress: bool,
+) -> "DataFrame":
+    """The table of `select_latent_dim`, with the models that `fit_one` makes of training trials and a dimension."""
+    import pandas
+
+    splits = split_folds(trials, folds, seed)
+    jobs = tqdm(list(product(dims, splits)), desc="Cross-validating", unit="fit", disable=not progress)
+    scores, units = zip(
+        *(held_out_score(fit_one(train, dim), TrialBatch(held), seed) for dim, (train, held) in jobs), strict=True
+    )
+    if len(set(units)) > 1:
+        raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
+    by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))
+    table = pandas.DataFrame({"score": by_fold.mean(axis=1), "std_error": by_fold.sem(axis=1)})
+    best = table.loc[table["score"].idxmax()]
+    table["chosen"] = table.index == table.index[table["score"] >= best["score"] - best["std_error"]][0]
+    table = table.join(by_fold.add_prefix("fold_"))
+    table.attrs["unit"] = units[0]
+    return table
