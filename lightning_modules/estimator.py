@@ -1,0 +1,101 @@
+"""The model as a scikit-learn estimator."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
+
+from lightning_modules.batches import TrialBatch
+from lightning_modules.fitting import fit
+from lightning_modules.scoring import held_out_score
+from torch_hsde import Head, Marks, Waits
+from torch_hsde.analysis.posteriors import posteriors_in_groups
+from torch_hsde.analysis.results import as_recording
+from torch_hsde.data import Recording, as_trials, read
+from torch_hsde.data.readers.files import library_of
+from torch_hsde.inference.engine import Engine
+from torch_hsde.learning.convergence import MAX_EPOCHS
+
+
+class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
+    """A sample is a trial. The arguments are those of `fit`.
+
+    `X` is an array (trials, time, channels), a list of (time, channels) arrays of any lengths, a `Recording`, or
+    one list of neo's spike trains for each trial, which are counted in bins of `dt` seconds.
+
+    Attributes:
+        model_: the fitted `HSDE`.
+    """
+
+    def __init__(
+        self,
+        dt: float | None = None,
+        latent_dim: int | None = None,
+        head: Head | str | None = None,
+        seed: int = 0,
+        *,
+        noise: str | None = None,
+        engine: Engine | None = None,
+        waits: Waits | None = None,
+        marks: Marks | str | None = None,
+        sigma_x: Any = None,
+        sigma_y: Any = None,
+        batch_size: int | None = None,
+        max_epochs: int = MAX_EPOCHS,
+    ) -> None:
+        self.dt, self.latent_dim, self.head, self.seed = dt, latent_dim, head, seed
+        self.noise, self.engine, self.waits, self.marks = noise, engine, waits, marks
+        self.sigma_x, self.sigma_y, self.batch_size, self.max_epochs = sigma_x, sigma_y, batch_size, max_epochs
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fits a new model to the trials `X`; `y` is ignored."""
+        self.model_ = fit(_understood(X, self.dt), **self.get_params(deep=False))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray | list[np.ndarray]:
+        """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D)."""
+        trials, latents = self._trials(X), {}
+        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size):
+            for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
+                latents[index] = mean[: len(trials[index])].copy()
+        ordered = [latents[index] for index in range(len(trials))]
+        return np.stack(ordered) if getattr(X, "ndim", None) == 3 else ordered
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """How well every fourth channel is predicted from the others: bits per spike for counts, and otherwise R2."""
+        trials = self._trials(X)
+        return held_out_score(self.model_, TrialBatch(trials), self.seed)[0]
+
+    def _trials(self, X: Any) -> list[Tensor]:
+        check_is_fitted(self)
+        return as_recording(_understood(X, self.model_.dt), self.model_).trials
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array, tags.input_tags.three_d_array, tags.input_tags.allow_nan = False, True, True
+        return tags
+
+
+def _understood(X: Any, dt: float | None) -> Any:
+    """`X` in a form that `fit` takes."""
+    is_list = isinstance(X, list | tuple) or getattr(X, "dtype", None) == np.dtype(object)
+    if not is_list or not len(X):
+        return X
+    first = X[0]
+    if isinstance(first, Recording):  # scikit-learn picks a Recording's trials one by one
+        if any(part.dt != first.dt for part in X):
+            raise ValueError("The recordings differ in their bins; read them all with one `bin_size`.")
+        return Recording(as_trials(list(X)), first.dt, first.channel_names, first.head)
+    if "neo" not in map(library_of, [first, *first[:1]] if isinstance(first, list | tuple | np.ndarray) else [first]):
+        return X
+    if dt is None:
+        raise ValueError("dt is missing; give the seconds in one bin of the spike trains, such as dt=0.02.")
+    recording = read(list(X), bin_size=dt, verbose=False)
+    if len(recording) != len(X):
+        raise ValueError(
+            f"The {len(X)} samples gave {len(recording)} trials; give one list of spike trains for each trial, and "
+            "leave out trials shorter than dt."
+        )
+    return recording
