@@ -1,7 +1,7 @@
 """`hsde fit`, `validate`, `test`, `predict` and `select`."""
 
 from contextlib import ExitStack
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,6 @@ from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
 
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
@@ -21,13 +20,10 @@ from lightning_modules.cli.shell import command_line, tensorboard_command
 from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
-from lightning_modules.seeds import check_seed
-from lightning_modules.selection import candidates, cross_validate
 from lightning_modules.summary import describe_score
 from torch_hsde import HSDE, storage
 from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.names import counted, listed
-from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.convergence import MAX_EPOCHS
@@ -317,24 +313,9 @@ class Command(LightningCLI):
             self._write_results(sources.relation_to_training(trained, self.run_options["data"]))
 
     def select(self) -> None:
-        config, data, trials = self.options["trainer"].as_dict(), self.options["data"], self.source.recording.trials
-        if not self.member.alone:
-            raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
-        dims, folds = candidates(selecting.parse_dims(self.options["latent_dims"]), trials), self.options["folds"]
-        silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
-
-        def fit_one(train: list[Tensor], dim: int) -> HSDE:
-            module = HSDEModule(replace(self.choices, latent_dim=dim).build(self.source, train))
-            stoppers = [StopWhenConverged()] if self.options["stop_when_converged"] else []
-            trainer = self.member.trainer(**{**config, **silent, "callbacks": stoppers})
-            trainer.fit(module, datamodule=TrialDataModule(Oriented(train), data["batch_size"], 0, seed=data["seed"]))
-            return module.model
-
-        self.root = Path(config["default_root_dir"] or ".").expanduser()
+        self.root = Path(self.options["trainer.default_root_dir"] or ".").expanduser()
         self.root.mkdir(parents=True, exist_ok=True)  # a place that cannot be written shows before the fits
-        scores = cross_validate(
-            fit_one, trials, dims, folds, check_seed(data["seed"]), config["enable_progress_bar"] is not False
-        )
+        scores = selecting.score_dims(self.options, self.choices, self.source, self.member)
         print(*selecting.write_scores(self._new_folder(), scores), sep="\n")
 
     def validate(self) -> None:

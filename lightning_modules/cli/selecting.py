@@ -1,11 +1,23 @@
-"""`hsde select`: its options, and what it writes."""
+"""`hsde select`: its options, its fits, and what it writes."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
+from torch import Tensor
 
-from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS
+from lightning_modules.callbacks.convergence import StopWhenConverged
+from lightning_modules.cli.models import ModelOptions
+from lightning_modules.cli.sources import Source
+from lightning_modules.cluster import Member
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.module import HSDEModule
+from lightning_modules.seeds import check_seed
+from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate
+from torch_hsde import HSDE
+from torch_hsde.data.orientation import Oriented
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -21,7 +33,25 @@ def add_arguments(parser: LightningArgumentParser) -> None:
     parser.add_argument("--folds", type=int, default=DEFAULT_FOLDS, help="Each dimension is fitted once a fold.")
 
 
-def parse_dims(given: list[int] | int | str | None) -> list[int] | None:
+def score_dims(options: Namespace, choices: ModelOptions, source: Source, member: Member) -> "DataFrame":
+    """Cross-validates the fits that `hsde fit` would make with these `options`."""
+    if not member.alone:
+        raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
+    config, trials, seed = options["trainer"].as_dict(), source.recording.trials, check_seed(options["data.seed"])
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
+
+    def fit_one(train: list[Tensor], dim: int) -> HSDE:
+        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train))
+        stoppers = [StopWhenConverged()] if options["stop_when_converged"] else []
+        data = TrialDataModule(Oriented(train), options["data.batch_size"], val_fraction=0, seed=seed)
+        member.trainer(**{**config, **silent, "callbacks": stoppers}).fit(module, datamodule=data)
+        return module.model
+
+    dims = candidates(_parse_dims(options["latent_dims"]), trials)
+    return cross_validate(fit_one, trials, dims, options["folds"], seed, config["enable_progress_bar"] is not False)
+
+
+def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:
     if given is None or isinstance(given, list):
         return given
     try:
