@@ -61,15 +61,17 @@ def test_only_long_work_shows_progress(model, recording, monkeypatch, capsys):
     assert "Inferring" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("starts", [(-0.2, -0.1), (3.0, 7.013), (5.0, 5.0)])
-def test_trials_that_start_at_other_times_keep_their_clock(model, recording, starts):
+@pytest.mark.parametrize(
+    ("starts", "first"), [((-0.2, -0.1), -0.2), ((3.0, 7.013), 0), ((-9.0, 0.0), 0), ((5.0, 5.0), 5)]
+)
+def test_trials_that_start_at_other_times_keep_their_clock(model, recording, starts, first):
     pair = replace(recording[:2], starts=starts, onsets=())
     results = infer(model, pair)
     for index, times in enumerate(pair.times):
         trial = results.observed[index].dropna("time")
         assert_allclose(trial.time + trial.clock_offset, times, atol=1e-9)
         assert_allclose(trial, pair.trials[index])
-    assert results.time[0] == (0 if starts[0] == 3 else starts[0])
+    assert results.time[0] == first
 
 
 def test_the_readers_clock_gives_each_trials_event():

@@ -115,8 +115,9 @@ def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """The bins' left edges (time,); and for each trial (trials,), its first bin and the source's clock at time 0."""
     dt, starts = recording.dt, np.array(recording.starts or [0.0] * len(recording))
     steps = (starts - starts.min()) / dt
-    # Trials that all begin before their own time 0 are aligned on it, however early each begins.
-    shared = np.allclose(steps, steps.round(), rtol=0, atol=1e-3) and (starts.max() <= 0 or steps.max() < 0.5)
+    # Trials that each hold a time 0 are aligned on it, however early each begins.
+    aligned = all(times[0] <= 0 < times[-1] + dt / 2 for times in recording.times)
+    shared = np.allclose(steps, steps.round(), rtol=0, atol=1e-3) and (aligned or steps.max() < 0.5)
     origin, first_bins = (starts.min(), steps.round().astype(int)) if shared else (0.0, np.zeros(len(starts), int))
     count = max(first + len(trial) for first, trial in zip(first_bins, recording.trials, strict=True))
     time = (origin + dt * np.arange(count)).round(12) + 0.0  # so that sel(time=0.1) finds its bin
