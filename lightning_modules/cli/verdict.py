@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import max_pool1d
 
 from lightning_modules.batches import TrialBatch
+from lightning_modules.cli.messages import one_line
 from lightning_modules.cli.sources import Source
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.scoring import held_out_score
@@ -47,8 +48,8 @@ def hidden_score(
         hidden = "Hidden bins"
     try:
         score, unit = held_out_score(model, batch, seed, channels)
-    except ValueError:
-        return f"{hidden} cannot be scored {where}: they are missing or constant."
+    except (ValueError, FloatingPointError) as error:  # the results are still worth writing
+        return f"{hidden} cannot be scored {where}. {one_line(error)}"
     if unit == "R2":
         return f"{hidden} are predicted with R2 = {score:.3f}, {where}. Their means would score 0."
     return f"{hidden} are predicted with {score:.3f} bits per spike, {where}. Their mean rates would score 0."

@@ -92,6 +92,8 @@ def _by_condition(model: HSDE, results: "Dataset", by: str | None, is_event: np.
         "the data do not say when, as is usual for spikes; a ripple at the start comes from counting the first wait "
         "from there."
     )
+    if wait <= 2 * model.dt:
+        points += " These data change in nearly every bin, so here the points' times mean little."
     return [
         Section("Trajectories", [" ".join(notes)], chart=charts.trajectories(results, groups, by)),
         Section("PSTHs" if model.head.takes_counts else "Channels", [psths], chart=charts.psths(results, groups, by)),
