@@ -41,7 +41,7 @@ def job(monkeypatch):
     Path("scontrol").write_text(f'#!/bin/sh\necho "$@" >> {shlex.quote(os.getcwd())}/scontrol.log\n')
     Path("scontrol").chmod(0o755)
     os.environ["PATH"] = f"{os.getcwd()}{os.pathsep}{os.environ['PATH']}"
-    monkeypatch.setattr("lightning_modules.cli.report.draw_overview", lambda *_: None)  # slower than the fits
+    monkeypatch.setattr("lightning_modules.cli.outputs._draw_overview", lambda *_: None)  # slower than the fits
     enter(job_id=7, job_name="fits", nodeid=0, nnodes=1, nodelist="127.0.0.1")
     return enter
 
