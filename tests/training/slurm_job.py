@@ -10,7 +10,7 @@ import signal
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
 
 from lightning_modules import HSDEModule
-from lightning_modules.cli import main, report
+from lightning_modules.cli import main, outputs
 
 
 def start_step(module, *_):
@@ -31,7 +31,7 @@ def run_task(number):
 
 if __name__ == "__main__":
     HSDEModule.on_train_batch_start = start_step
-    report.draw_overview = lambda *_: None
+    outputs._draw_overview = lambda *_: None
     for restarts in "01":
         port = str(find_free_network_port())
         os.environ.update(SLURM_RESTART_COUNT=restarts, MASTER_ADDR="127.0.0.1", MASTER_PORT=port)

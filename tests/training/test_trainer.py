@@ -3,10 +3,10 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from lightning_modules import HSDEModule, TrialDataModule, batches, survey
+from lightning_modules import HSDEModule, TrialDataModule, survey
 from tests.training.common import CHANNELS, DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, Head, load
-from torch_hsde.data import pad_trials, read
+from torch_hsde.data import grouping, pad_trials, read
 from torch_hsde.data.simulators import lorenz, spikes
 from torch_hsde.metrics import BitsPerSpike
 
@@ -119,8 +119,8 @@ def test_a_large_loader_starts_the_model_from_a_sample_but_is_counted_whole(monk
 def test_grouping_by_length_does_not_change_the_fit(monkeypatch):
     trials = ragged_spikes(1, steps=200) + [trial[:8] for trial in ragged_spikes(6)]
     together = fitted(TrialDataModule(trials, val_fraction=0))
-    monkeypatch.setattr(batches, "_FREE_PADDING", 0)
-    assert len(batches.group_by_length(trials)) == 2
+    monkeypatch.setattr(grouping, "_FREE_PADDING", 0)
+    assert len(grouping.group_by_length(trials)) == 2
     grouped = fitted(TrialDataModule(trials, val_fraction=0))
     assert grouped.history == pytest.approx(together.history, rel=1e-4)
     torch.testing.assert_close(grouped.model.head.weight, together.model.head.weight, rtol=0, atol=0.01)
