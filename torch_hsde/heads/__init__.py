@@ -1,1 +1,1 @@
-"""Observation models."""
+"""Observation models. A built-in head holds the parameters of a readout and of a likelihood."""

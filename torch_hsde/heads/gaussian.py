@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
 
 from torch_hsde.heads.base import channel_moments, channel_quantiles
-from torch_hsde.heads.linear import LinearHead
+from torch_hsde.heads.composed import ComposedHead
+from torch_hsde.heads.likelihoods.gaussian import Gaussian
 from torch_hsde.parameters import (
     Preconditioner,
     as_covariance,
@@ -24,7 +24,7 @@ _NOISE_PRIOR = 0.01  # one imagined residual with this share of the channel's va
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
-class GaussianHead(LinearHead):
+class GaussianHead(ComposedHead):
     """`z = W y + b + N(0, R)`. It computes in float64, because raw units can be anything.
 
     Args:
@@ -87,7 +87,7 @@ class GaussianHead(LinearHead):
         return max(super().row_size, self.num_channels**2 // 16 if self.noise == "full" else 0)
 
     def mean(self, y: Tensor) -> Tensor:
-        return linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
+        return self.predictor(y)
 
     def log_prob(self, z: Tensor, y: Tensor) -> Tensor:
         """Each channel's marginal; with full noise their sum is not the joint, which `log_likelihood` is."""
@@ -129,13 +129,17 @@ class GaussianHead(LinearHead):
     def predictor_units(self) -> tuple[Tensor, Tensor]:
         return self.center, self.scale
 
-    def _diagonal_terms(self, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The standardised precision (N, M) of the entries `seen`, and the log normaliser (N,)."""
-        variance, weight = self.noise_variance, seen * self.share.double()
-        return weight * (self.scale.double().square() / variance), -0.5 * weight @ (variance.log() + _LOG_TWO_PI)
+    def likelihood(self, dtype: torch.dtype) -> Gaussian:
+        """Each channel's marginal, which with full noise is not the whole law."""
+        variance = self.noise_variance.diagonal() if self.noise == "full" else self.noise_variance
+        center, scale = self.center.to(dtype), self.scale.to(dtype)
+        return Gaussian(center, scale, self.share * scale.square() / variance.to(dtype))
 
     def _full_terms(self, seen: Tensor, merge: bool = True) -> tuple[Tensor, Tensor]:
-        """The same for full noise: (N, M, M) and (N,), or (1, M, M) and (1,) if all rows are alike."""
+        """The standardised precision (N, M, M) of the entries `seen`, and the log normaliser (N,).
+
+        If all rows are alike, N is 1.
+        """
         patterns, index = seen, None
         if merge:
             patterns, index = (seen[:1], None) if seen.all() else seen.unique(dim=0, return_inverse=True)
@@ -149,59 +153,51 @@ class GaussianHead(LinearHead):
             return precision, normalizer
         return precision[index], normalizer[index]
 
-    def _weigh(self, z: Tensor, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """At latents (N, P, D): the slopes (N, P, M), the log likelihood (N, P), and the precision."""
-        seen, rows = ~z.isnan(), self.rows(torch.float64)
-        standardized = (z.double().nan_to_num() - self.center) / self.scale
-        residual = standardized[:, None] - linear(y.double(), rows[:, :-1], rows[:, -1])
-        if self.noise == "full":
-            # A filter's step has many particles in few rows, and merging rows would wait for the device.
-            precision, normalizer = self._full_terms(seen, merge=y.shape[1] == 1)
-            slope = residual @ (precision[0] if len(precision) == 1 else precision)
-        else:
-            precision, normalizer = self._diagonal_terms(seen)
-            slope = residual * precision[:, None]
+    def _weigh(self, z: Tensor, predictor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Under full noise, at predictors (N, P, M): the slopes (N, P, M), log likelihood (N, P) and precision."""
+        residual = self.standardize(z.double().nan_to_num())[:, None] - predictor
+        # A filter's step has many particles in few rows, and merging rows would wait for the device.
+        precision, normalizer = self._full_terms(~z.isnan(), merge=predictor.shape[1] == 1)
+        slope = residual @ (precision[0] if len(precision) == 1 else precision)
         return slope, normalizer[:, None] - 0.5 * (slope * residual).sum(-1), precision
+
+    def _normalizer(self, weight: Tensor) -> Tensor:
+        """(N,) minus twice the log normaliser of independent noise, for entries that count by `weight` (N, M)."""
+        return weight @ (self.noise_variance.log() + _LOG_TWO_PI)
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
         if self.noise == "full":
-            return self._weigh(z, y)[1]
+            return self._weigh(z, self.standardize(self.predictor(y.double())))[1]
         # The bootstrap filter calls this in every step, so it touches the particles as little as it can.
         weight = ~z.isnan() * self.share.double()
-        variance, offset = self.noise_variance, self.bias - z.double().nan_to_num()
-        residual = (y.double() @ self.weight.double().T).add_(offset[:, None])
-        normalizer = weight @ (variance.log() + _LOG_TWO_PI)
-        return torch.baddbmm(
-            normalizer[:, None, None], (weight / variance)[:, None], residual.square().mT, beta=-0.5, alpha=-0.5
-        )[:, 0]
-
-    def _diagonal(self, precision: Tensor, rows: int) -> Tensor:
-        return precision.diagonal(dim1=-2, dim2=-1).expand(rows, -1) if self.noise == "full" else precision
-
-    def _cross_precision(self, precision: Tensor) -> Tensor:
-        """What the off-diagonal of a full `precision` adds to the sites' precision (N or 1, D, D)."""
-        weight = self.rows(torch.float64)[:, :-1]
-        return weight.T @ (precision - precision.diagonal(dim1=-2, dim2=-1).diag_embed()) @ weight
+        squares = self.predictor(y.double()).sub_(z.double().nan_to_num()[:, None]).square()
+        precision = (weight / self.noise_variance)[:, None]
+        return torch.baddbmm(self._normalizer(weight)[:, None, None], precision, squares.mT, beta=-0.5, alpha=-0.5)[
+            :, 0
+        ]
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        _, value, precision = self._weigh(z, mean[:, None])
-        penalty = (self._diagonal(precision, len(z)) * self.predictor(mean.double(), covariance.double())[1]).sum(-1)
+        reading = self.readout(torch.float64).read(mean.double(), covariance.double())
         if self.noise == "full":
-            penalty = penalty + (self._cross_precision(precision) * covariance).sum((-2, -1))
-        return value[:, 0] - 0.5 * penalty
+            _, value, precision = self._weigh(z, reading.mean[:, None])
+            diagonal, cross = _split_precision(precision, reading.slopes)
+            return value[:, 0] - 0.5 * ((diagonal * reading.variance).sum(-1) + (cross * covariance).sum((-2, -1)))
+        misfit = self.likelihood(torch.float64).misfit(z, reading.mean, reading.variance)
+        return -0.5 * (misfit + self._normalizer(~z.isnan() * self.share.double()))
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.mean(mean)
 
-    def derivatives(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        slope, _, precision = self._weigh(z, mean[:, None])
-        return slope[:, 0], self._diagonal(precision, len(z))
-
     def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        precision, gradient = super().sites(z, mean, covariance)
-        if self.noise == "full":
-            precision = precision + self._cross_precision(self._full_terms(~z.isnan())[0])
-        return precision, gradient
+        mean, covariance = mean.double(), covariance.double()
+        if self.noise != "full":
+            return super().sites(z, mean, covariance)
+        readout = self.readout(torch.float64)
+        reading = readout.read(mean, covariance, variance=False)
+        slope, _, precision = self._weigh(z, reading.mean[:, None])
+        diagonal, cross = _split_precision(precision, reading.slopes)
+        own, gradient = readout.sites(mean, reading, slope[:, 0], diagonal.expand(len(z), -1))
+        return own + cross, gradient
 
     def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.rows(torch.float64)[:, :-1]
@@ -216,8 +212,13 @@ class GaussianHead(LinearHead):
 
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """(M, (D + 1)^2 + 1) the information on each row, and the channel's number of observations."""
-        count = (~z.isnan()).sum(0) * self.share.double()
-        return torch.cat([super().curvature(z, mean, covariance).flatten(1), count[:, None]], 1)
+        seen = ~z.isnan()
+        if self.noise == "full":
+            precision = self._full_terms(seen)[0].diagonal(dim1=-2, dim2=-1).expand(len(z), -1)
+        else:
+            precision = seen * self.likelihood(torch.float64).precision
+        on_rows = self.row_information(precision, mean.double(), covariance.double())
+        return torch.cat([on_rows.flatten(1), (seen.sum(0) * self.share.double())[:, None]], 1)
 
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
         on_rows = super().begin_ascent(curvature[:, :-1].reshape(self.row_curvature.shape), damping)
@@ -233,6 +234,12 @@ class GaussianHead(LinearHead):
             return directions
 
         return precondition
+
+
+def _split_precision(precision: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """The diagonal (N, M) of a full `precision` (N, M, M), and what the rest adds to a site's (N, D, D)."""
+    diagonal = precision.diagonal(dim1=-2, dim2=-1)
+    return diagonal, slopes @ (precision - diagonal.diag_embed()) @ slopes.mT
 
 
 def _count_copies(standardized: Tensor) -> Tensor:

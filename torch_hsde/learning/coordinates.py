@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import working_dtype
-from torch_hsde.heads.linear import LinearHead
+from torch_hsde.heads.composed import ComposedHead
 
 if TYPE_CHECKING:
     from torch_hsde.model import HSDE
@@ -32,7 +32,7 @@ def fix_coordinates(model: "HSDE", moments: Tensor) -> None:
     slopes = head.sensitivity(mean.to(dtype), covariance.to(dtype))
     explained = slopes.square().sum(0) * covariance.diagonal()
     root, failed = torch.linalg.cholesky_ex(covariance)
-    if isinstance(head, LinearHead) and head.weight.requires_grad and not process.anchored and not failed:
+    if isinstance(head, ComposedHead) and head.weight.requires_grad and not process.anchored and not failed:
         explained, rotation = torch.linalg.eigh(root.T @ slopes.T @ slopes @ root)
         explained, basis = explained.flip(0).clamp(min=0), root @ rotation.flip(1)
         # The sum of cubes follows the strongest loadings, and flips less readily than the single largest.

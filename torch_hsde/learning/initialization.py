@@ -12,8 +12,8 @@ from torch.nn.functional import pad
 from torch_hsde.data.plausibility import check_counts
 from torch_hsde.data.trials import as_trials, check_orientation
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.gaussian import GaussianHead
-from torch_hsde.heads.linear import LinearHead
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import observe, without_autocast
 from torch_hsde.inference.kalman import apply
@@ -52,7 +52,7 @@ def initialize(model: "HSDE", data: Any) -> None:
 
         width, latents = _principal_components(batch, head)
         units = latents.new_ones(head.latent_dim)
-        if isinstance(head, LinearHead) and not head.weight.requires_grad:
+        if isinstance(head, ComposedHead) and not head.weight.requires_grad:
             latents = _invert(head, batch, width)
             units = _relative_units(process, latents)
         else:
@@ -133,7 +133,7 @@ def _components_about_bias(head: GaussianHead, batch: Batch, width: float) -> Te
 def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
     """Regresses the data on `latents` (N, D), allowing that they are rough."""
     rows = batch.rows, latents, (0.1 * torch.eye(head.latent_dim).to(latents)).expand(len(latents), -1, -1)
-    if not isinstance(head, LinearHead):
+    if not isinstance(head, ComposedHead):
         maximize_head(head, rows, steps=50)
         return
     head.set_rows(head.rows(torch.float64) * pad(latents.new_zeros(head.latent_dim), (0, 1), value=1.0))
@@ -153,7 +153,7 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
     head.anchor_prior()
 
 
-def _invert(head: LinearHead, batch: Batch, width: float) -> Tensor:
+def _invert(head: ComposedHead, batch: Batch, width: float) -> Tensor:
     """The latents (N, D) that best explain the smoothed data through a given `W`."""
     z = _smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9) + head.center
     z = z.masked_fill(batch.rows.isnan().all(0), math.nan)

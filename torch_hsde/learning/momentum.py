@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.linear import LinearHead
+from torch_hsde.heads.composed import ComposedHead, affine_matrix
 from torch_hsde.parameters import set_if_learned
 
 if TYPE_CHECKING:
@@ -39,9 +39,8 @@ class Momentum:
         parameters = [process.marks.mean, process.marks.feedback, process.initial.mean]
         roots = [process.marks.root, process.initial.root]
         current = [part.to(torch.float64, copy=True) for part in (*parameters, *roots)]
-        frame = torch.block_diag(process.basis.double(), current[0].new_ones(()))
-        frame[:-1, -1] = process.origin
-        if isinstance(head, LinearHead):
+        frame = affine_matrix(*process.frame)
+        if isinstance(head, ComposedHead):
             current.append(head.rows(torch.float64) @ frame)
         previous, self.previous = self.previous, current
         if share <= 0:
@@ -52,7 +51,7 @@ class Momentum:
         for root, value in zip(roots, ahead[len(parameters) :], strict=False):
             if ((value / root).diagonal(dim1=-2, dim2=-1) > 0.5).all():  # never near a singular covariance
                 set_if_learned(root, value)
-        if isinstance(head, LinearHead):
+        if isinstance(head, ComposedHead):
             head.set_rows(torch.linalg.solve(frame, ahead[-1], left=False))
 
     def state_dict(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-from torch_hsde.heads.linear import LinearHead
+from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.model import HSDE
 from torch_hsde.plots.canvas import new_figure, stack_height
 from torch_hsde.plots.data import observations, prediction
@@ -48,7 +48,7 @@ def overview(
     heights = [1.8, tall, tall, 1.3, 2.4]
     figure = new_figure(sum(heights) + 0.5)
     axes = figure.subplots(len(heights), sharex=True, height_ratios=heights)
-    known_weight = isinstance(model.head, LinearHead) and not model.head.weight.requires_grad
+    known_weight = isinstance(model.head, ComposedHead) and not model.head.weight.requires_grad
     observations(z, dt, ax=axes[0], start=start)
     latents(posterior, dt, ax=axes[1], start=start, truth=truth, align=not known_weight)
     drift(posterior, dt, ax=axes[2], start=start)

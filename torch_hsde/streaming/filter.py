@@ -6,11 +6,12 @@ import warnings
 import numpy as np
 import torch
 
+from torch_hsde.heads.arrays import to_numpy
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.types import Sites
 from torch_hsde.model import HSDE
-from torch_hsde.streaming.likelihoods import as_array, likelihood_of
+from torch_hsde.streaming.likelihoods import likelihood_of
 
 _TOLERANCE = 0.3  # on `Head.distance`; the last step is Newton's, so the error left is about its square
 _MOST_PASSES = 100
@@ -29,8 +30,8 @@ class OnlineFilter:
         with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
             process, self.head = copy.deepcopy(model.process).cpu(), copy.deepcopy(model.head).cpu()
         self.likelihood = likelihood_of(observe(process, self.head))
-        self.basis, self.origin = map(as_array, process.frame)
-        self.center, self.variance = as_array(process.envelope)
+        self.basis, self.origin = map(to_numpy, process.frame)
+        self.center, self.variance = to_numpy(process.envelope)
         self.identity, self.count = np.eye(process.dim), count
         dynamics = process.dynamics(torch.float64)
         backend = "torch" if getattr(model.engine, "backend", None) == "torch" else "auto"

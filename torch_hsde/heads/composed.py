@@ -1,22 +1,30 @@
-"""Heads that see `y` through `W y + b`, with a learned prior over the rows of `W`."""
+"""Heads made of a readout and a likelihood, with a learned prior over the rows of `W`."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import linear, pad
 
+from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.likelihoods import Likelihood
+from torch_hsde.heads.pairing import Pairing
+from torch_hsde.heads.readouts.flat import Flat
 from torch_hsde.parameters import Preconditioner, as_values, invert_free, register, set_if_learned
 
 
-def outer(vectors: Tensor) -> Tensor:
-    """(..., n, n) from (..., n)."""
-    return vectors[..., :, None] * vectors[..., None, :]
+def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
+    """(D + 1, D + 1) float64, which takes `(y, 1)` to `(origin + basis y, 1)`."""
+    matrix = torch.block_diag(basis.double(), basis.new_ones((), dtype=torch.float64))
+    matrix[:-1, -1] = origin
+    return matrix
 
 
-class LinearHead(Head):
-    """Each channel has a row `(w, b)` and a Gaussian uncertainty about it, which is zero until it is fitted.
+class ComposedHead(Head):
+    """Holds the readout's parameters; a subclass adds those of its likelihood.
+
+    Each channel has a row `(w, b)` and a Gaussian uncertainty about it, which is zero until it is fitted.
 
     The rows share a Gaussian prior whose mean and covariance are learned. A fixed ridge would not do: the
     latents would grow until it had no effect. Prior and uncertainty are in standardised units.
@@ -69,37 +77,34 @@ class LinearHead(Head):
         set_if_learned(self.weight, rows[:, :-1] * unit[:, None])
         set_if_learned(self.bias, rows[:, -1] * unit + offset)
 
-    def _spread(self, rows: Tensor) -> Tensor:
-        """(M, D^2) `E[w w']`."""
-        return (outer(rows[:, :-1]) + self.row_covariance[:, :-1, :-1].to(rows.dtype)).flatten(1)
+    def readout(self, dtype: torch.dtype, change: Tensor | None = None) -> Flat:
+        """The standardised predictors as a function of `y`, or of latents that an `affine_matrix` takes to `y`."""
+        rows, covariance = self.rows(dtype), self.row_covariance.to(dtype)
+        if change is not None:
+            change = change.to(dtype)
+            rows, covariance = rows @ change, change.T @ covariance @ change
+        return Flat.of(rows, covariance)
 
-    def _row_variance(self, mean: Tensor) -> Tensor:
-        """(N, M) the variance of the standardised predictor at `y = mean`."""
-        return outer(pad(mean, (0, 1), value=1.0)).flatten(1) @ self.row_covariance.to(mean.dtype).flatten(1).T
-
-    def predictor(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and variance (N, M) of the standardised predictor."""
-        rows = self.rows(mean.dtype)
-        variance = torch.addmm(self._row_variance(mean), covariance.flatten(1), self._spread(rows).T)
-        return torch.addmm(rows[:, -1], mean, rows[:, :-1].T), variance
-
-    def derivatives(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """Expected slope and minus the curvature (N, M) of the log likelihood in the predictor; 0 if missing."""
+    def likelihood(self, dtype: torch.dtype) -> Likelihood:
+        """The law of the observations given the standardised predictors."""
         raise NotImplementedError
 
-    def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        slope, curvature = self.derivatives(z, mean, covariance)
-        rows, dim = self.rows(slope.dtype), self.latent_dim
-        doubt = (curvature @ self.row_covariance[:, :-1].to(slope.dtype).flatten(1)).unflatten(1, (dim, dim + 1))
-        precision = (curvature @ outer(rows[:, :-1]).flatten(1)).unflatten(1, (dim, dim)) + doubt[..., :-1]
-        pull = (doubt * pad(mean.to(slope.dtype), (0, 1), value=1.0)[:, None]).sum(-1)
-        return precision, slope @ rows[:, :-1] - pull
+    def pairing(self, dtype: torch.dtype) -> Pairing:
+        return Pairing(self.readout(dtype), self.likelihood(dtype))
 
-    def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(M, D + 1, D + 1) the information on each row."""
-        curvature = self.derivatives(z, mean, covariance)[1]
-        mean, covariance = mean.to(curvature.dtype), covariance.to(curvature.dtype)
-        moments = outer(pad(mean, (0, 1), value=1.0)) + pad(covariance, (0, 1, 0, 1))
+    def predictor(self, y: Tensor) -> Tensor:
+        """(..., M) at `y` (..., D), not standardised. The bootstrap filter asks in every step, so it is direct."""
+        return linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
+
+    def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        return self.pairing(mean.dtype).sites(z, mean, covariance)
+
+    def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
+        return self.pairing(shift.dtype).distance(z, mean, shift, widening)
+
+    def row_information(self, curvature: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(M, D + 1, D + 1) float64, from minus the log likelihood's `curvature` (N, M) in the predictors."""
+        moments = outer(with_one(mean)) + pad(covariance, (0, 1, 0, 1))
         return (curvature.T @ moments.flatten(1)).double().view_as(self.row_curvature)
 
     def log_prior(self) -> Tensor:
@@ -150,8 +155,7 @@ class LinearHead(Head):
 
     def change_coordinates(self, basis: Tensor, origin: Tensor) -> None:
         """Re-expresses the head for new latents `y_new`, where `y = origin + basis y_new`; float64."""
-        change = torch.block_diag(basis, basis.new_ones(()))
-        change[:-1, -1] = origin
+        change = affine_matrix(basis, origin)
         inverse = torch.linalg.inv(change)
         self.set_rows(self.rows(torch.float64) @ change)
         self.row_covariance.copy_(change.T @ self.row_covariance.double() @ change)

@@ -1,0 +1,34 @@
+"""Independent Gaussian noise."""
+
+from typing import NamedTuple
+
+from torch_hsde.heads.arrays import Array, split_missing
+
+
+class Gaussian(NamedTuple):
+    """`z = center + scale * (predictor + noise)`; all three are (M,), and `precision` is the noise's."""
+
+    center: Array
+    scale: Array
+    precision: Array
+
+    @property
+    def is_quadratic(self) -> bool:
+        return True
+
+    def _residual(self, z: Array, mean: Array) -> tuple[Array, Array]:
+        """Each standardised residual, and its precision, which is 0 where `z` is missing."""
+        seen, values = split_missing(z, mean)
+        return (values - self.center) / self.scale - mean, seen * self.precision
+
+    def misfit(self, z: Array, mean: Array, variance: Array) -> Array:
+        """(N,) the expected sum of squared residuals, each in units of its noise."""
+        residual, precision = self._residual(z, mean)
+        return (precision * (residual * residual + variance)).sum(-1)
+
+    def derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        residual, precision = self._residual(z, mean)
+        return residual * precision, precision
+
+    def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
+        return 0 * moved

@@ -1,0 +1,83 @@
+"""From a predictor to an expected count, and averages over a Gaussian predictor."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_hsde.heads.arrays import Array, clip, library, sigmoid, softplus
+
+LOWEST, HIGHEST = -40.0, 25.0  # on what is exponentiated, so that float32 neither overflows nor reaches 0
+_LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
+_FITTING_NODES, _PREDICTING_NODES = 3, 9
+
+
+@functools.cache
+def _normal_quadrature(count: int) -> list[tuple[float, float]]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+
+
+def _at_nodes(
+    function: Callable[[Array], Array], mean: Array, deviation: Array, count: int
+) -> list[tuple[float, float, Array]]:
+    """Each Gauss-Hermite node, its weight, and `function` of the predictor there."""
+    return [
+        (node, weight, function(clip(mean + node * deviation if node else mean, LOWEST)))
+        for node, weight in _normal_quadrature(count)
+    ]
+
+
+def _deviation(variance: Array) -> Array:
+    return library(variance).sqrt(clip(variance, _LEAST_VARIANCE))
+
+
+def _combine(terms: list[tuple[float, Array]]) -> Array:
+    """The sum of each factor times its array."""
+    first, *rest = (factor * value for factor, value in terms if factor)
+    return sum(rest, first)
+
+
+def expectation(function: Callable[[Array], Array], mean: Array, variance: Array, count: int = _FITTING_NODES) -> Array:
+    """The mean of `function` over predictors with that `mean` and `variance` (N, M)."""
+    return _combine([term[1:] for term in _at_nodes(function, mean, _deviation(variance), count)])
+
+
+def expected_derivatives(slope: Callable[[Array], Array], mean: Array, variance: Array) -> tuple[Array, Array]:
+    """The mean of a log likelihood's `slope`, and of minus its curvature, which is kept from being negative."""
+    deviation = _deviation(variance)
+    terms = _at_nodes(slope, mean, deviation, _FITTING_NODES)
+    # The secant is the quadrature's own derivative by the variance. Second derivatives at the nodes would miss
+    # a bend that lies between them.
+    curvature = _combine([(-node * weight, value) for node, weight, value in terms]) / deviation
+    return _combine([term[1:] for term in terms]), clip(curvature, 0.0)
+
+
+class Link(NamedTuple):
+    """The expected count is `exp(predictor)`, or else `unit * softplus(predictor)`."""
+
+    exponential: bool
+    unit: Array
+
+    def count(self, predictor: Array) -> Array:
+        if self.exponential:
+            return library(predictor).exp(clip(predictor, LOWEST, HIGHEST))
+        return self.unit * softplus(clip(predictor, LOWEST))
+
+    def count_and_growth(self, predictor: Array) -> tuple[Array, Array]:
+        """The count, and the derivative of its logarithm, for a predictor of at least `LOWEST`."""
+        if self.exponential:
+            return self.count(predictor), 1.0
+        relative = softplus(predictor)
+        return self.unit * relative, sigmoid(predictor) / relative
+
+    def expected_count(self, mean: Array, variance: Array) -> Array:
+        if self.exponential:
+            return self.count(mean + 0.5 * variance)
+        return self.unit * expectation(softplus, mean, variance, _PREDICTING_NODES)
+
+    def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
+        """Roughly the change in the log count."""
+        flattening = 1.0 if self.exponential else 1 + abs(predictor)
+        return abs((moved + 0.5 * widened / flattening) / flattening)
