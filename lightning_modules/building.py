@@ -6,10 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde import HSDE, GaussianHead, Head, PoissonHead
+from torch_hsde import HSDE, GaussianHead, Head
 from torch_hsde.data import infer_head
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.parameters import check_choice
+from torch_hsde.storage import HEADS
 
 DEFAULT_LATENT_DIM = 8
 
@@ -25,16 +26,16 @@ def make_head(
             raise ValueError("noise is an option of the head; give it to GaussianHead(..., noise=...).")
         return copy.deepcopy(head)
     kind = infer_head(trials) if head is None else head.lower() if isinstance(head, str) else head
-    check_choice("head", kind, "poisson", "gaussian")
+    check_choice("head", kind, *HEADS)
     channels = trials[0].shape[1]
     dim = min(DEFAULT_LATENT_DIM, channels) if latent_dim is None else latent_dim
     if kind == "gaussian":
         if link is not None:
-            raise ValueError("link applies to the Poisson head only; leave it out, or choose that head.")
+            raise ValueError("link applies to the Poisson head and the negative-binomial one only; leave it out.")
         return GaussianHead(channels, dim, noise=(noise or "diagonal").lower())
     if noise is not None:
         raise ValueError("noise applies to the Gaussian head only; leave it out, or choose that head.")
-    return PoissonHead(channels, dim, link=link)
+    return HEADS[kind](channels, dim, link=link)
 
 
 def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> HSDE:

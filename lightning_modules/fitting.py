@@ -52,7 +52,8 @@ def fit(
         trials: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
         dt: the step in seconds; a `Recording` knows its own.
         latent_dim: by default 8, or the number of channels if that is less.
-        head: "poisson", "gaussian", or a `Head`, of which a copy is fitted. By default it suits the data.
+        head: "poisson", "negative_binomial", "gaussian", or a `Head`, of which a copy is fitted. By default
+            it is the first or the third, as suits the data.
         seed: the same seed gives the same model.
         noise: see `GaussianHead`.
         engine: see `HSDE`, as for the next four.

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde import HSDE, GaussianHead, Posterior
+from torch_hsde import HSDE, GaussianHead, NegativeBinomialHead, Posterior
 from torch_hsde.learning.maximization import Total
 
 _SUMS = (
@@ -76,6 +76,8 @@ class EpochSummary:
         if isinstance(model.head, GaussianHead):
             variance = model.head.noise_variance.detach()
             scalars["noise/observation"] = (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
+        if isinstance(model.head, NegativeBinomialHead):
+            scalars["noise/dispersion"] = model.head.dispersion.detach().median()
         return {name: float(value) for name, value in scalars.items()}
 
     def _mean_and_std(self, name: str) -> tuple[float, float]:

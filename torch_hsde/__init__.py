@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 from torch_hsde.encoder import LatentEncoder
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
+from torch_hsde.heads.negative_binomial import NegativeBinomialHead
 from torch_hsde.heads.poisson import PoissonHead
 from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
@@ -27,6 +28,7 @@ __all__ = [
     "Head",
     "LatentEncoder",
     "Marks",
+    "NegativeBinomialHead",
     "NormalInverseWishart",
     "PoissonHead",
     "Posterior",

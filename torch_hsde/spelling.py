@@ -38,7 +38,7 @@ def suggests_keywords(target: _Callable) -> _Callable:
 
     @functools.wraps(function)
     def checked(*args: Any, **kwargs: Any) -> Any:
-        check_keywords(target.__name__, kwargs, known)
+        check_keywords(type(args[0]).__name__ if isinstance(target, type) else target.__name__, kwargs, known)
         return function(*args, **kwargs)
 
     if isinstance(target, type):

@@ -14,6 +14,7 @@ import torch
 
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.gaussian import GaussianHead
+from torch_hsde.heads.negative_binomial import NegativeBinomialHead
 from torch_hsde.heads.poisson import PoissonHead
 from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.engine import Engine
@@ -25,7 +26,7 @@ from torch_hsde.process.waits import Waits
 FORMAT_VERSION = 1
 KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
 _PAUSES = (0.02, 0.1, 0.4)  # seconds; a virus scanner or an indexer soon lets go of a file
-_HEADS: dict[str, Any] = {"gaussian": GaussianHead, "poisson": PoissonHead}
+HEADS: dict[str, Any] = {"gaussian": GaussianHead, "poisson": PoissonHead, "negative_binomial": NegativeBinomialHead}
 _ENGINES: dict[str, Any] = {"rao_blackwell": RaoBlackwellFilter, "bootstrap": BootstrapFilter}
 
 
@@ -63,7 +64,7 @@ def pack(model: HSDE) -> dict[str, Any]:
     return _plain(
         {
             "format_version": FORMAT_VERSION,
-            "head": _describe(model.head, _HEADS),
+            "head": _describe(model.head, HEADS),
             "engine": _describe(model.engine, _ENGINES),
             "settings": model.settings(),
             "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
@@ -94,7 +95,7 @@ def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | N
     settings = package["settings"]
     with torch.random.fork_rng(devices=[]):  # a head draws its first weights, and loading should draw nothing
         model = HSDE(
-            _rebuild("head", package["head"], _HEADS, head),
+            _rebuild("head", package["head"], HEADS, head),
             engine=_rebuild("engine", package["engine"], _ENGINES, engine),
             **{**settings, "waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
         )

@@ -194,9 +194,10 @@ class Command(LightningCLI):
             values = (f"{name} {_brief(data[name])}" for name in self.inherited)
             self._say(f"As in training: {'; '.join(values)}.")
         if data["path"] is not None:
-            if head and (data["head"] or head).lower() != head:
+            kind = "poisson" if head == "negative_binomial" else head  # to a reader, both mean counts
+            if kind and (data["head"] or kind).lower() != kind:
                 raise ValueError(f"`head` is {data['head']}, but the model's head is {head}; leave it out.")
-            data["head"] = data["head"] or head
+            data["head"] = data["head"] or kind
         recording, truth = sources.open_source(data)
         if model:
             require_same_step(recording.dt, model.dt)

@@ -10,6 +10,7 @@ from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
 from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.inference.engine import Engine
+from torch_hsde.storage import HEADS
 
 
 @dataclass
@@ -18,9 +19,9 @@ class ModelOptions:
 
     Args:
         latent_dim: By default 8, or the number of channels if that is less; for simulated data, the true one.
-        head: "poisson" or "gaussian". By default it suits the data.
+        head: "poisson", "negative_binomial" or "gaussian". By default the first or the last, as suits the data.
         noise: The Gaussian head's: "isotropic", "diagonal" (the default) or "full".
-        link: The Poisson head's: "softplus" (the default) or "exp".
+        link: Of a head for counts: "softplus" (the default) or "exp".
         known_head: For simulated data, fixes the weights, the bias and the noise at their true values.
         engine: The particle filter. By default a RaoBlackwellFilter.
         waits: The waiting times between inducing points.
@@ -88,4 +89,4 @@ class ModelOptions:
 
 
 def head_name(model: HSDE) -> str:
-    return "poisson" if isinstance(model.head, PoissonHead) else "gaussian"
+    return next(name for name, kind in HEADS.items() if isinstance(model.head, kind))

@@ -102,10 +102,21 @@ class ComposedHead(Head):
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         return self.pairing(shift.dtype).distance(z, mean, shift, widening)
 
-    def row_information(self, curvature: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(M, D + 1, D + 1) float64, from minus the log likelihood's `curvature` (N, M) in the predictors."""
+    def information(self, curvature: Tensor, mean: Tensor, covariance: Tensor, on_noise: Tensor) -> Tensor:
+        """The result of `Head.curvature`: (M, (D + 1)^2 + 1), on each row and then on the channel's noise.
+
+        Args:
+            curvature: (N, M) minus that of the log likelihood in the predictors.
+            mean: (N, D).
+            covariance: (N, D, D).
+            on_noise: (M,) float64, what `precondition_noise` needs.
+        """
         moments = outer(with_one(mean)) + pad(covariance, (0, 1, 0, 1))
-        return (curvature.T @ moments.flatten(1)).double().view_as(self.row_curvature)
+        return torch.cat([(curvature.T @ moments.flatten(1)).double(), on_noise[:, None]], 1)
+
+    def precondition_noise(self, information: Tensor) -> Preconditioner:
+        """The preconditioner of the likelihood's own parameters, from their `information` (M,)."""
+        return lambda gradients: {}
 
     def log_prior(self) -> Tensor:
         offset = self.rows(torch.float64) - self.prior_mean
@@ -134,6 +145,8 @@ class ComposedHead(Head):
             self.prior_precision.copy_(torch.eye(self.latent_dim + 1) * 1e-6)
 
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
+        on_noise = self.precondition_noise(curvature[:, -1])
+        curvature = curvature[:, :-1].reshape(self.row_curvature.shape)
         free = torch.tensor([self.weight.requires_grad] * self.latent_dim + [self.bias.requires_grad])
         covariance = torch.zeros_like(curvature)
         if free.any():
@@ -149,7 +162,7 @@ class ComposedHead(Head):
             by_weight = gradients.get("weight", unit.new_zeros(self.weight.shape))
             both = torch.cat([by_weight, gradients.get("bias", torch.zeros_like(unit))[:, None]], 1)
             step = (covariance @ both[..., None])[..., 0] * unit[:, None] ** 2
-            return {"weight": step[:, :-1], "bias": step[:, -1]}
+            return {"weight": step[:, :-1], "bias": step[:, -1], **on_noise(gradients)}
 
         return precondition
 

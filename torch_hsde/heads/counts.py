@@ -9,13 +9,16 @@ from torch import Tensor
 from torch_hsde.heads.base import channel_moments, channel_quantiles
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.likelihoods.links import Link
+from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
 from torch_hsde.heads.likelihoods.poisson import Poisson
 from torch_hsde.parameters import check_choice
+from torch_hsde.spelling import suggests_keywords
 
 _ARTEFACT_FACTOR = 30.0
 _KNEE_SHARE = 0.5  # of the rate at which the typical spike is fired
 
 
+@suggests_keywords
 class CountHead(ComposedHead):
     """See `PoissonHead` for the arguments."""
 
@@ -43,7 +46,7 @@ class CountHead(ComposedHead):
     def count_link(self, dtype: torch.dtype) -> Link:
         return Link(self.link == "exp", self.knee.to(dtype) * self.dt)
 
-    def likelihood(self, dtype: torch.dtype) -> Poisson:
+    def likelihood(self, dtype: torch.dtype) -> Poisson | NegativeBinomial:
         raise NotImplementedError
 
     def mean(self, y: Tensor) -> Tensor:
@@ -61,7 +64,7 @@ class CountHead(ComposedHead):
 
     def check(self, z: Tensor) -> None:
         if (z < 0).any():
-            raise ValueError("The Poisson head needs counts, but the data are negative; use the Gaussian head.")
+            raise ValueError(f"{type(self).__name__} needs counts, but the data are negative; use the Gaussian head.")
 
     def calibrate(self, z: Tensor) -> None:
         if self.screen_artefacts:
@@ -95,10 +98,14 @@ class CountHead(ComposedHead):
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.count_link(mean.dtype).expected_count(*self.readout(mean.dtype).read(mean, covariance)[:2])
 
+    def noise_information(self, z: Tensor, predictor: Tensor) -> Tensor:
+        """(M,) float64 for `precondition_noise`, given the predictors (N, M)."""
+        return z.new_zeros(self.num_channels, dtype=torch.float64)
+
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(M, D + 1, D + 1) the information on each row."""
-        predictor = self.readout(mean.dtype).read(mean, covariance)[:2]
-        return self.row_information(self.likelihood(mean.dtype).derivatives(z, *predictor)[1], mean, covariance)
+        predictor, variance, _ = self.readout(mean.dtype).read(mean, covariance)
+        curvature = self.likelihood(mean.dtype).derivatives(z, predictor, variance)[1]
+        return self.information(curvature, mean, covariance, self.noise_information(z, predictor))
 
 
 def _count_near_spikes(z: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ from torch_hsde.parameters import (
     register,
     set_if_learned,
 )
+from torch_hsde.spelling import suggests_keywords
 
 _ARTEFACT_FACTOR = 30.0
 _ROUNDING = 1e-6  # a few units in the last place of float32
@@ -24,6 +25,7 @@ _NOISE_PRIOR = 0.01  # one imagined residual with this share of the channel's va
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
+@suggests_keywords
 class GaussianHead(ComposedHead):
     """`z = W y + b + N(0, R)`. It computes in float64, because raw units can be anything.
 
@@ -211,22 +213,20 @@ class GaussianHead(ComposedHead):
         return super().log_prior() - 0.5 * (self.noise_variance.log() + floor / self.noise_variance).sum()
 
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(M, (D + 1)^2 + 1) the information on each row, and the channel's number of observations."""
         seen = ~z.isnan()
         if self.noise == "full":
             precision = self._full_terms(seen)[0].diagonal(dim1=-2, dim2=-1).expand(len(z), -1)
         else:
             precision = seen * self.likelihood(torch.float64).precision
-        on_rows = self.row_information(precision, mean.double(), covariance.double())
-        return torch.cat([on_rows.flatten(1), (seen.sum(0) * self.share.double())[:, None]], 1)
+        return self.information(precision, mean.double(), covariance.double(), seen.sum(0) * self.share.double())
 
-    def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
-        on_rows = super().begin_ascent(curvature[:, :-1].reshape(self.row_curvature.shape), damping)
-        count = curvature[:, -1] + 1
+    def precondition_noise(self, information: Tensor) -> Preconditioner:
+        """`information` is each channel's number of observations."""
+        count = information + 1
         root = self.noise_root.detach().double().clone() if self.noise == "full" else count
 
         def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
-            directions = on_rows(gradients)
+            directions = {}
             if "noise_root" in gradients:
                 directions["noise_root"] = cholesky_direction(root, gradients["noise_root"], count.max())
             if "log_noise" in gradients:

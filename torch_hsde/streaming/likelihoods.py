@@ -9,6 +9,7 @@ import torch
 from torch_hsde.heads.arrays import to_numpy
 from torch_hsde.heads.composed import ComposedHead, affine_matrix
 from torch_hsde.heads.gaussian import GaussianHead
+from torch_hsde.heads.negative_binomial import NegativeBinomialHead
 from torch_hsde.heads.pairing import Pairing
 from torch_hsde.heads.poisson import PoissonHead
 from torch_hsde.inference.sites import Observer
@@ -61,6 +62,7 @@ class _Tabulated(Likelihood):
 def likelihood_of(observer: Observer) -> Likelihood:
     """The quickest form of a head. A subclass may have changed the law, and so gets the general one."""
     head = observer.head
-    if type(head) is PoissonHead or (type(head) is GaussianHead and head.noise != "full"):
+    built_in = type(head) in (GaussianHead, PoissonHead, NegativeBinomialHead)
+    if built_in and isinstance(head, ComposedHead) and getattr(head, "noise", None) != "full":
         return _Tabulated(observer, head)
     return Likelihood(observer)
