@@ -68,7 +68,7 @@ class Kernels:
         self.batch, self.dynamics = make_batch(model.head, z), model.process.dynamics(torch.float32)
         self.backend, self.particles = select_backend(backend, self.dynamics, particles), particles
         self.observer, self.islands = observe(model.process, model.head), islands
-        self.belief = self.observer.settle(self.batch, self.dynamics, self.backend, model.process.envelope[0])
+        self.belief = self.observer.settle(self.batch, self.dynamics, self.backend, model.process.envelope)
         self.sites = self.make_sites()
 
     def make_sites(self):

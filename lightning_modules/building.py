@@ -16,10 +16,18 @@ DEFAULT_LATENT_DIM = 8
 
 
 def make_head(
-    trials: list[Tensor], head: Head | str | None, latent_dim: int | None, noise: str | None, link: str | None = None
+    trials: list[Tensor],
+    head: Head | str | None,
+    latent_dim: int | None,
+    noise: str | None,
+    link: str | None = None,
+    manifold: str | None = None,
 ) -> Head:
     """A new head for `trials`, each (time, channels); one that is given is copied."""
+    manifold = manifold.lower() if isinstance(manifold, str) else manifold
     if isinstance(head, Head):
+        if manifold not in (None, getattr(head, "manifold", None)):
+            raise ValueError("manifold is an option of the head; give it there, as in PoissonHead(..., manifold=...).")
         if latent_dim not in (None, head.latent_dim):
             raise ValueError(f"latent_dim is {latent_dim}, but the head has {head.latent_dim}; leave it out.")
         if noise is not None:
@@ -29,13 +37,14 @@ def make_head(
     check_choice("head", kind, *HEADS)
     channels = trials[0].shape[1]
     dim = min(DEFAULT_LATENT_DIM, channels) if latent_dim is None else latent_dim
+    manifold = "flat" if manifold is None else manifold
     if kind == "gaussian":
         if link is not None:
             raise ValueError("link applies to the Poisson head and the negative-binomial one only; leave it out.")
-        return GaussianHead(channels, dim, noise=(noise or "diagonal").lower())
+        return GaussianHead(channels, dim, noise=(noise or "diagonal").lower(), manifold=manifold)
     if noise is not None:
         raise ValueError("noise applies to the Gaussian head only; leave it out, or choose that head.")
-    return HEADS[kind](channels, dim, link=link)
+    return HEADS[kind](channels, dim, link=link, manifold=manifold)
 
 
 def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> HSDE:

@@ -33,6 +33,7 @@ def fit(
     head: Head | str | None = None,
     seed: int = 0,
     *,
+    manifold: str | None = None,
     noise: str | None = None,
     engine: Engine | None = None,
     waits: Waits | None = None,
@@ -55,6 +56,7 @@ def fit(
         head: "poisson", "negative_binomial", "gaussian", or a `Head`, of which a copy is fitted. By default
             it is the first or the third, as suits the data.
         seed: the same seed gives the same model.
+        manifold: "flat" (the default), or "curved" to let each channel be any smooth function of the latents.
         noise: see `GaussianHead`.
         engine: see `HSDE`, as for the next four.
         waits: settings of the waiting times.
@@ -93,7 +95,8 @@ def fit(
         trainer = member.trainer(**options)
         train = data.train.trials
         settings = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
-        model = start_model(make_head(data.all.trials, head, latent_dim, noise), step, train, **settings)
+        head = make_head(data.all.trials, head, latent_dim, noise, manifold=manifold)
+        model = start_model(head, step, train, **settings)
         if not (chosen or model.head.takes_counts):
             warn_if_rates(train, step)
         module = HSDEModule(model, seed)

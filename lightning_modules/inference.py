@@ -1,6 +1,7 @@
 """Runs the E-step on ragged trials, in groups of similar length."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,6 @@ from torch import Tensor
 from torch_hsde.data import pad_trials
 from torch_hsde.data.grouping import group_by_length
 from torch_hsde.learning.em import ExpectationMaximization, Expectations
-from torch_hsde.learning.statistics import Statistics
 
 
 def expect(em: ExpectationMaximization, trials: Sequence[Tensor], seed: int) -> list[Expectations]:
@@ -21,7 +21,11 @@ def merge(parts: list[Expectations]) -> Expectations | None:
     if len(parts) <= 1:
         return next(iter(parts), None)
     z, mean, covariance = map(torch.cat, zip(*(part.rows for part in parts), strict=True))
-    statistics = zip(*(part.statistics for part in parts), strict=True)
-    return parts[0]._replace(
-        rows=(z, mean, covariance), statistics=Statistics._make(torch.stack(s).sum(0) for s in statistics)
-    )
+    curves = [part.curve for part in parts if part.curve is not None]
+    statistics, curve = _add([part.statistics for part in parts]), _add(curves) if curves else None
+    return parts[0]._replace(rows=(z, mean, covariance), statistics=statistics, curve=curve)
+
+
+def _add(sums: list[Any]) -> Any:
+    """Named tuples of tensors, added field by field."""
+    return sums[0]._make(torch.stack(field).sum(0) for field in zip(*sums, strict=True))

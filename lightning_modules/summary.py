@@ -78,6 +78,8 @@ class EpochSummary:
             scalars["noise/observation"] = (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
         if isinstance(model.head, NegativeBinomialHead):
             scalars["noise/dispersion"] = model.head.dispersion.detach().median()
+        if (curve := getattr(model.head, "curve", None)) is not None:
+            scalars |= {"curve/amplitude": curve.amplitude.median(), "curve/length_scale": curve.length_scale}
         return {name: float(value) for name, value in scalars.items()}
 
     def _mean_and_std(self, name: str) -> tuple[float, float]:

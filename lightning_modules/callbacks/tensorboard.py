@@ -33,6 +33,7 @@ def hyperparameters(module: Any) -> dict[str, Any]:
     model = module.model
     settings = {
         "head": type(model.head).__name__,
+        "manifold": getattr(model.head, "manifold", None),
         "num_channels": model.num_channels,
         "latent_dim": model.latent_dim,
         "engine": type(model.engine).__name__,

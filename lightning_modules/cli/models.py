@@ -20,6 +20,7 @@ class ModelOptions:
     Args:
         latent_dim: By default 8, or the number of channels if that is less; for simulated data, the true one.
         head: "poisson", "negative_binomial" or "gaussian". By default the first or the last, as suits the data.
+        manifold: "flat" (the default), or "curved" to let each channel be any smooth function of the latents.
         noise: The Gaussian head's: "isotropic", "diagonal" (the default) or "full".
         link: Of a head for counts: "softplus" (the default) or "exp".
         known_head: For simulated data, fixes the weights, the bias and the noise at their true values.
@@ -32,6 +33,7 @@ class ModelOptions:
 
     latent_dim: int | None = None
     head: str | None = None
+    manifold: str | None = None
     noise: str | None = None
     link: str | None = None
     known_head: bool = False
@@ -42,7 +44,7 @@ class ModelOptions:
     sigma_y: float | list[float] | str = "learned"
 
     def __post_init__(self) -> None:
-        for name in ("head", "noise", "link", "sigma_x", "sigma_y"):
+        for name in ("head", "manifold", "noise", "link", "sigma_x", "sigma_y"):
             if isinstance(value := getattr(self, name), str):
                 setattr(self, name, value.lower())
 
@@ -53,7 +55,7 @@ class ModelOptions:
             head = self._true_head(truth)
         else:
             dim = truth.latents.shape[-1] if truth and self.latent_dim is None else self.latent_dim
-            head = make_head(trials, self.head or recording.head, dim, self.noise, self.link)
+            head = make_head(trials, self.head or recording.head, dim, self.noise, self.link, self.manifold)
         options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
         return start_model(head, recording.dt, trials, **options)
 
@@ -62,10 +64,11 @@ class ModelOptions:
             raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
         channels, dim = truth.weight.shape
         kind = "poisson" if truth.noise_variance is None else "gaussian"
-        if self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.noise or self.link:
+        differs = self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.manifold == "curved"
+        if differs or self.noise or self.link:
             raise ValueError(
                 f"--model.known_head gives the true {kind} head, with latent_dim {dim}; leave --model.head, "
-                "--model.latent_dim, --model.noise and --model.link out."
+                "--model.latent_dim, --model.manifold, --model.noise and --model.link out."
             )
         if truth.noise_variance is None:  # the neurons' baseline rates are not zero, so they are learned
             return PoissonHead(channels, dim, weight=truth.weight)
@@ -77,6 +80,7 @@ class ModelOptions:
             **model.settings(),
             "latent_dim": model.latent_dim,
             "head": head_name(model),
+            "manifold": getattr(model.head, "manifold", None),
             "noise": getattr(model.head, "noise", None),
             "link": getattr(model.head, "link", None),
             "known_head": "weight" in model.head.settings(),

@@ -51,6 +51,10 @@ def with_one(vectors: Array) -> Array:
     return np.concatenate([vectors, np.ones((len(vectors), 1))], 1)
 
 
+def contiguous(array: Array) -> Array:
+    return array.contiguous() if isinstance(array, Tensor) else array
+
+
 def outer(vectors: Array) -> Array:
     """(..., n, n) from (..., n)."""
     return vectors[..., :, None] * vectors[..., None, :]
@@ -66,3 +70,14 @@ def to_numpy(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach().double().contiguous().numpy()
     return value._make(map(to_numpy, value)) if hasattr(value, "_make") else value
+
+
+def invert_shifted(matrices: Array) -> tuple[Array, Array]:
+    """The inverse (N, n, n) and the log determinant (N,) of the identity plus each covariance (N, n, n)."""
+    if not isinstance(matrices, Tensor):
+        shifted = matrices + np.eye(matrices.shape[-1])
+        return np.linalg.inv(shifted), np.linalg.slogdet(shifted)[1]
+    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    root = torch.linalg.cholesky_ex(matrices + identity).L
+    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
+    return inverse.mT @ inverse, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)

@@ -33,12 +33,15 @@ class Head(nn.Module):
     Attributes:
         dt: the step in seconds, set by the model.
         exact_sites: whether `sites` is the same at every belief, so that it needs no iteration.
+        is_curved: whether its sites linearise a curve. They are then approached in shorter steps, and from a belief
+            as wide as the training latents: at the centre of a ring, the curve's slopes would say nothing.
         ascent_steps: the most L-BFGS steps in one M-step.
         takes_counts: whether fractional data are refused, except from a network in front of an encoder.
     """
 
     dt = 1.0
     exact_sites = False
+    is_curved = False
     takes_counts = False
     ascent_steps = 10
     center: Tensor
@@ -174,6 +177,10 @@ class Head(nn.Module):
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """Whatever `begin_ascent` needs of these rows; it is summed over rows."""
         return mean.new_zeros(1, dtype=torch.float64)
+
+    def fitted_apart(self) -> set[str]:
+        """The names of parameters that the M-step's ascent must leave alone."""
+        return set()
 
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner | None:
         """Updates the head's prior and uncertainty before an M-step, and returns its preconditioner, if any."""

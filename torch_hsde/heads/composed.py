@@ -10,8 +10,9 @@ from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihoods import Likelihood
 from torch_hsde.heads.pairing import Pairing
+from torch_hsde.heads.readouts.curved import NUM_BUMPS, Curve, Curved
 from torch_hsde.heads.readouts.flat import Flat
-from torch_hsde.parameters import Preconditioner, as_values, invert_free, register, set_if_learned
+from torch_hsde.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
 
 
 def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
@@ -38,8 +39,11 @@ class ComposedHead(Head):
     prior_precision: Tensor
     imagined_spread: Tensor
 
-    def __init__(self, num_channels: int, latent_dim: int, weight: Any, bias: Any, screen_artefacts: bool) -> None:
+    def __init__(
+        self, num_channels: int, latent_dim: int, weight: Any, bias: Any, screen_artefacts: bool, manifold: str
+    ) -> None:
         super().__init__(num_channels, latent_dim)
+        check_choice("manifold", manifold, "flat", "curved")
         self.screen_artefacts = bool(screen_artefacts)
         shape, size = (self.num_channels, self.latent_dim), self.latent_dim + 1
         given = as_values("weight", weight, shape, ()) if shape == (1, 1) else as_values("weight", weight, shape)
@@ -50,13 +54,25 @@ class ComposedHead(Head):
         self.register_buffer("prior_mean", torch.zeros(size))
         self.register_buffer("prior_precision", torch.eye(size))
         self.register_buffer("imagined_spread", torch.eye(latent_dim) / size)
+        self.curve = Curve(self.num_channels, self.latent_dim) if manifold == "curved" else None
+
+    @property
+    def manifold(self) -> str:
+        return "flat" if self.curve is None else "curved"
+
+    @property
+    def is_curved(self) -> bool:  # type: ignore[override]
+        return self.curve is not None
 
     def settings(self) -> dict[str, Any]:
-        given = {name: value for name, value in self.named_buffers() if name in ("weight", "bias")}
+        given: dict[str, Any] = {name: value for name, value in self.named_buffers() if name in ("weight", "bias")}
+        given |= {} if self.curve is None else {"manifold": self.manifold}
         return {**super().settings(), **given, "screen_artefacts": self.screen_artefacts}
 
     @property
     def row_size(self) -> int:
+        if self.curve is not None:
+            return self.latent_dim * max(self.num_channels, NUM_BUMPS) // 2
         return max(self.num_channels, self.latent_dim**2 // 2)
 
     def predictor_units(self) -> tuple[Tensor, Tensor]:
@@ -77,30 +93,51 @@ class ComposedHead(Head):
         set_if_learned(self.weight, rows[:, :-1] * unit[:, None])
         set_if_learned(self.bias, rows[:, -1] * unit + offset)
 
-    def readout(self, dtype: torch.dtype, change: Tensor | None = None) -> Flat:
+    def readout(self, dtype: torch.dtype, change: Tensor | None = None) -> Flat | Curved:
         """The standardised predictors as a function of `y`, or of latents that an `affine_matrix` takes to `y`."""
         rows, covariance = self.rows(dtype), self.row_covariance.to(dtype)
         if change is not None:
             change = change.to(dtype)
             rows, covariance = rows @ change, change.T @ covariance @ change
-        return Flat.of(rows, covariance)
+        if self.curve is None:
+            return Flat.of(rows, covariance)
+        bumps = self.curve.bumps(dtype)
+        bumps = bumps if change is None else bumps.through(change)
+        return Curved(Flat.of(rows, covariance), bumps, self.curve.weight.to(dtype))
 
     def likelihood(self, dtype: torch.dtype) -> Likelihood:
         """The law of the observations given the standardised predictors."""
         raise NotImplementedError
 
-    def pairing(self, dtype: torch.dtype) -> Pairing:
-        return Pairing(self.readout(dtype), self.likelihood(dtype))
+    def pairing(self, dtype: torch.dtype, change: Tensor | None = None) -> Pairing:
+        return Pairing(self.readout(dtype, change), self.likelihood(dtype))
+
+    def site_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """What the head computes in, for beliefs in `dtype`."""
+        return dtype
 
     def predictor(self, y: Tensor) -> Tensor:
         """(..., M) at `y` (..., D), not standardised. The bootstrap filter asks in every step, so it is direct."""
-        return linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
+        flat = linear(y, self.weight.to(y.dtype), self.bias.to(y.dtype))
+        if self.curve is None:
+            return flat
+        weight = self.curve.weight * self.predictor_units()[1][:, None]
+        return flat + linear(self.curve.bumps(y.dtype).at(y), weight.to(y.dtype))
 
     def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        return self.pairing(mean.dtype).sites(z, mean, covariance)
+        dtype = self.site_dtype(mean.dtype)
+        return self.pairing(dtype).sites(z, mean.to(dtype), covariance.to(dtype))
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         return self.pairing(shift.dtype).distance(z, mean, shift, widening)
+
+    def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
+        if self.curve is None:
+            return super().sensitivity(mean, covariance)
+        # Cubature's few points would lie off the manifold.
+        readout, likelihood = self.pairing(torch.float64)
+        reading = readout.read(mean[None].double(), covariance[None].double())
+        return (reading.slopes[0] * likelihood.moments(reading.mean, reading.variance)[1] / self.scale).T
 
     def information(self, curvature: Tensor, mean: Tensor, covariance: Tensor, on_noise: Tensor) -> Tensor:
         """The result of `Head.curvature`: (M, (D + 1)^2 + 1), on each row and then on the channel's noise.
@@ -144,10 +181,20 @@ class ComposedHead(Head):
             # The latents' origin is then the user's, and the biases need not resemble each other at all.
             self.prior_precision.copy_(torch.eye(self.latent_dim + 1) * 1e-6)
 
+    def free_entries(self) -> Tensor:
+        """(D + 1,) bool, which entries of a row are learned."""
+        return torch.tensor([self.weight.requires_grad] * self.latent_dim + [self.bias.requires_grad])
+
+    def fitted_apart(self) -> set[str]:
+        if self.curve is None:
+            return set()
+        moves_rows = self.curve.is_bent and self.curve.weight.requires_grad
+        return {"curve.weight", "weight", "bias"} if moves_rows else {"curve.weight"}
+
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
         on_noise = self.precondition_noise(curvature[:, -1])
         curvature = curvature[:, :-1].reshape(self.row_curvature.shape)
-        free = torch.tensor([self.weight.requires_grad] * self.latent_dim + [self.bias.requires_grad])
+        free = self.free_entries()
         covariance = torch.zeros_like(curvature)
         if free.any():
             self._learn_prior()
@@ -174,3 +221,5 @@ class ComposedHead(Head):
         self.row_covariance.copy_(change.T @ self.row_covariance.double() @ change)
         self.row_curvature.copy_(inverse @ self.row_curvature.double() @ inverse.T)
         self.imagined_spread.copy_(basis.T @ self.imagined_spread.double() @ basis)
+        if self.curve is not None:
+            self.curve.set_bumps(self.curve.bumps(torch.float64).through(change))

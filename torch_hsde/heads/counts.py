@@ -34,8 +34,9 @@ class CountHead(ComposedHead):
         bias: Any = None,
         link: str | None = None,
         screen_artefacts: bool = True,
+        manifold: str = "flat",
     ) -> None:
-        super().__init__(num_channels, latent_dim, weight, bias, screen_artefacts)
+        super().__init__(num_channels, latent_dim, weight, bias, screen_artefacts, manifold)
         self.link = link or ("softplus" if weight is None and bias is None else "exp")
         check_choice("link", self.link, "exp", "softplus")
         self.register_buffer("knee", torch.ones(()))

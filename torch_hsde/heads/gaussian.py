@@ -39,9 +39,9 @@ class GaussianHead(ComposedHead):
         screen_artefacts: with learned noise, treats as missing, with a warning, any value further from its
             channel's centre than 30 times the span between the training data's 1st and 99th percentiles.
             With learned weights, it does so too for new values in a channel that was constant or missing there.
+        manifold: "flat", or "curved" to add a learned smooth function of `y` to each channel's `W y + b`.
     """
 
-    exact_sites = True
     ascent_steps = 3
     log_noise: Tensor
     noise_root: Tensor
@@ -56,8 +56,9 @@ class GaussianHead(ComposedHead):
         noise_variance: Any = None,
         noise: str = "diagonal",
         screen_artefacts: bool = True,
+        manifold: str = "flat",
     ) -> None:
-        super().__init__(num_channels, latent_dim, weight, bias, screen_artefacts)
+        super().__init__(num_channels, latent_dim, weight, bias, screen_artefacts, manifold)
         check_choice("noise", noise, "isotropic", "diagonal", "full")
         given = as_covariance("noise_variance", noise_variance, num_channels)
         if given is not None:
@@ -75,6 +76,13 @@ class GaussianHead(ComposedHead):
     def settings(self) -> dict[str, Any]:
         given = {"noise_variance": self.noise_variance} if self.noise_is_given else {}
         return {**super().settings(), **given, "noise": self.noise}
+
+    @property
+    def exact_sites(self) -> bool:  # type: ignore[override]
+        return self.curve is None
+
+    def site_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        return torch.float64
 
     @property
     def noise_variance(self) -> Tensor:
@@ -188,13 +196,14 @@ class GaussianHead(ComposedHead):
         return -0.5 * (misfit + self._normalizer(~z.isnan() * self.share.double()))
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        return self.mean(mean)
+        if self.curve is None:
+            return self.mean(mean)
+        return self.center + self.scale * self.readout(mean.dtype).read(mean, covariance, variance=False).mean
 
     def sites(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        mean, covariance = mean.double(), covariance.double()
         if self.noise != "full":
             return super().sites(z, mean, covariance)
-        readout = self.readout(torch.float64)
+        readout, mean, covariance = self.readout(torch.float64), mean.double(), covariance.double()
         reading = readout.read(mean, covariance, variance=False)
         slope, _, precision = self._weigh(z, reading.mean[:, None])
         diagonal, cross = _split_precision(precision, reading.slopes)
@@ -202,7 +211,7 @@ class GaussianHead(ComposedHead):
         return own + cross, gradient
 
     def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        return self.rows(torch.float64)[:, :-1]
+        return self.rows(torch.float64)[:, :-1] if self.curve is None else super().sensitivity(mean, covariance)
 
     def log_prior(self) -> Tensor:
         floor = _NOISE_PRIOR * self.scale.double().square()

@@ -25,10 +25,11 @@ class NegativeBinomialHead(CountHead):
     Args:
         num_channels: M.
         latent_dim: D.
-        weight: see `PoissonHead`, as for the next three.
+        weight: see `PoissonHead`, as for the next four.
         bias: fixes `b`.
         link: "exp" or "softplus".
         screen_artefacts: whether to treat enormous counts as missing.
+        manifold: "flat" or "curved".
         dispersion: fixes it, a positive number or (M,).
     """
 
@@ -42,9 +43,10 @@ class NegativeBinomialHead(CountHead):
         bias: Any = None,
         link: str | None = None,
         screen_artefacts: bool = True,
+        manifold: str = "flat",
         dispersion: Any = None,
     ) -> None:
-        super().__init__(num_channels, latent_dim, weight, bias, link, screen_artefacts)
+        super().__init__(num_channels, latent_dim, weight, bias, link, screen_artefacts, manifold)
         given = as_values("dispersion", dispersion, (), (self.num_channels,))
         if given is not None and (given <= 0).any():
             raise ValueError("dispersion must be positive; for none, use PoissonHead.")

@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
-from torch_hsde.heads.arrays import Array, library
+from torch_hsde.heads.arrays import Array, library, split_missing
 from torch_hsde.heads.likelihoods import Likelihood
+from torch_hsde.heads.readouts.curved import Curved
 from torch_hsde.heads.readouts.flat import Flat
 
 
 class Pairing(NamedTuple):
     """A head's parameters at one moment, as tensors or as NumPy arrays."""
 
-    readout: Flat
+    readout: Flat | Curved
     likelihood: Likelihood
 
     def sites(self, z: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
@@ -21,4 +22,15 @@ class Pairing(NamedTuple):
     def distance(self, z: Array, mean: Array, shift: Array, widening: Array) -> Array:
         """See `Head.distance`: the largest of any observed channel."""
         each = self.likelihood.distance(self.readout.at(mean), *self.readout.change(shift, widening))
-        return library(each).amax(each * (z == z), -1)
+        seen = z == z
+        return library(each).amax(each * seen, -1) + self.readout.bend(shift, widening) * seen.any(-1)
+
+    def score(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """The slope and the information (N, M), in the predictor's `mean`, of the quasi-likelihood of a prediction.
+
+        Unlike the expected log likelihood, it does not flatten a channel's tuning where the latents are uncertain.
+        """
+        seen, values = split_missing(z, mean)
+        expected, growth, noise = self.likelihood.moments(mean, variance)
+        gain = seen * growth / (noise + growth * growth * variance)
+        return gain * (values - expected), gain * growth

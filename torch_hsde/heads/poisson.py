@@ -20,6 +20,7 @@ class PoissonHead(CountHead):
         link: "exp" or "softplus". By default "exp" where `weight` or `bias` is given, and else "softplus".
         screen_artefacts: treats as missing, with a warning, any count more than 30 times one plus the
             busiest channel's 99th percentile in the training data.
+        manifold: "flat", or "curved" to add a learned smooth function of `y` to each channel's `W y + b`.
 
     Attributes:
         knee: in spikes per second; 1 before a fit, with the "exp" link, and where `W` or `b` is fixed.

@@ -27,6 +27,12 @@ class Batch(NamedTuple):
     def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
         return Batch(rows, lengths, torch.arange(steps, device=lengths.device) < lengths[:, None])
 
+    def select(self, trials: Tensor) -> "Batch":
+        """The trials where `trials` (B,) holds."""
+        return (
+            self if trials.all() else Batch(self.rows[self.per_row(trials)], self.lengths[trials], self.inside[trials])
+        )
+
     def pack(self, padded: Tensor) -> Tensor:
         """(N, ...) from (B, T, ...)."""
         return padded.flatten(0, 1) if len(self.rows) == self.inside.numel() else padded[self.inside]

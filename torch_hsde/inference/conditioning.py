@@ -12,21 +12,28 @@ from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, observe, without_autocast
 from torch_hsde.inference.rao_blackwell import needs_float64
-from torch_hsde.inference.sites import Belief, Smoothed
+from torch_hsde.inference.sites import Belief, Observer, Smoothed
+from torch_hsde.inference.types import Sites
 from torch_hsde.parallel import own_threads
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits
 
 
+def sites_at(process: LatentProcess, observer: Observer, batch: Batch, belief: Belief) -> tuple[Dynamics, Sites]:
+    """The dynamics and the sites at `belief`, in float64 if the observer's dtype would not do."""
+    dynamics, sites = process.dynamics(observer.dtype), observer.sites(batch, belief, observer.dtype)
+    if observer.dtype != torch.float64 and needs_float64(dynamics, sites):
+        return process.dynamics(torch.float64), observer.sites(batch, belief, torch.float64)
+    return dynamics, sites
+
+
 def _smooth(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, name: str) -> tuple[Dynamics, Smoothed]:
     """What the default engine does once it has its `paths` (B, K, T), on the backend `name`."""
     observer = observe(process, head)
     dynamics = process.dynamics(observer.dtype)
-    belief = observer.settle(batch, dynamics, select_backend(name, dynamics, 1), process.envelope[0])
-    sites = observer.sites(batch, belief, observer.dtype)
-    if needs_float64(dynamics, sites):
-        dynamics, sites = process.dynamics(torch.float64), observer.sites(batch, belief, torch.float64)
+    belief = observer.settle(batch, dynamics, select_backend(name, dynamics, 1), process.envelope)
+    dynamics, sites = sites_at(process, observer, batch, belief)
     return dynamics, observer.smooth(batch, dynamics, select_backend(name, dynamics, 1), belief, sites, paths)
 
 

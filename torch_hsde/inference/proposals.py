@@ -75,9 +75,9 @@ class GuidedProposal(Proposal):
         """(B, T, 2D + 1, D): the innovation's mean, affine in `y_mean`, and its covariance's root."""
         observer, dynamics = observe(process, head), process.dynamics(torch.float64)
         if head.exact_sites:
-            belief = observer.first_belief(len(batch.rows), process.envelope[0])
+            belief = observer.first_belief(len(batch.rows), process.envelope)
         else:
-            belief = observer.settle(batch, dynamics, select_backend("auto", dynamics, 1), process.envelope[0])
+            belief = observer.settle(batch, dynamics, select_backend("auto", dynamics, 1), process.envelope)
         factor, target = observer.sites(batch, belief, torch.float64)
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
         identity = torch.eye(process.dim).to(factor)

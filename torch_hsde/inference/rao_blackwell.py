@@ -91,7 +91,7 @@ class RaoBlackwellFilter(Engine):
         backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
         _check_memory(batch, process.dim, effort, dtype, fused=backend is not eager)
         belief = training.belief if training else None
-        belief = belief or observer.settle(batch, dynamics, backend, process.envelope[0])
+        belief = belief or observer.settle(batch, dynamics, backend, process.envelope)
         sites = observer.sites(batch, belief, dtype)
         if dtype != torch.float64 and needs_float64(dynamics, sites):
             return self._estimate(process, head, batch, seed, training, torch.float64)

@@ -118,14 +118,15 @@ class Observer(NamedTuple):
         mean, covariance, distance = (torch.cat(parts) for parts in zip(*pieces, strict=True))
         return Belief(mean, covariance), distance
 
-    def first_belief(self, rows: int, center: Tensor) -> Belief:
-        """A narrow belief at `center` (D,), from which to iterate."""
-        mean = center.to(self.dtype).expand(rows, -1)
-        return Belief(mean, (0.01 * torch.eye(len(center)).to(mean)).expand(rows, -1, -1))
+    def first_belief(self, rows: int, envelope: Tensor) -> Belief:
+        """The belief from which to iterate, given the training latents' mean and variance, `envelope` (2, D)."""
+        center, variance = envelope.to(self.dtype)
+        variance = variance if self.head.is_curved else torch.full_like(variance, 0.01)
+        return Belief(center.expand(rows, -1), variance.diag().expand(rows, -1, -1))
 
-    def settle(self, batch: Batch, dynamics: Dynamics, backend: Backend, center: Tensor) -> Belief:
+    def settle(self, batch: Batch, dynamics: Dynamics, backend: Backend, envelope: Tensor) -> Belief:
         """The belief at which to take the sites of new data: damped passes with evenly spaced events."""
-        belief = self.first_belief(len(batch.rows), center)
+        belief = self.first_belief(len(batch.rows), envelope)
         if self.head.exact_sites:
             return belief
         paths, everyone = even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool)
@@ -138,6 +139,12 @@ class Observer(NamedTuple):
             )
         return belief
 
+    def rate(self, done: int) -> float:
+        """The share of the way to go after `done` passes. Rates and variances can chase each other, as can slopes."""
+        if self.head.is_curved:
+            return 0.7 if done < 5 else 0.5 if done < 15 else 0.3
+        return 1.0 if done < 5 else 0.7 if done < 15 else 0.4
+
     def iterate(
         self, batch: Batch, dynamics: Dynamics, backend: Backend, belief: Belief, paths: Tensor, active: Tensor
     ) -> tuple[Belief, Tensor]:
@@ -149,12 +156,14 @@ class Observer(NamedTuple):
             The belief, and the trials (B,) that have not settled.
         """
         for done in range(_MOST_PASSES):
-            sites = self.sites(batch, belief, dynamics.feedback.dtype)
-            goal = Belief.of(batch, backend.smooth(dynamics, sites, batch.lengths, paths))
-            # Rates and variances can chase each other, which shorter steps cure.
-            rate = batch.per_row(active) * (1.0 if done < 5 else 0.7 if done < 15 else 0.4)
-            belief, distance = self.approach(batch.rows, belief, goal, rate)
-            active = active & (batch.sum_by_trial(distance.square()) > _TOLERANCE**2 * batch.lengths)
+            rows, part = batch.per_row(active), batch.select(active)
+            own = Belief._make(whole[rows] for whole in belief)
+            sites = self.sites(part, own, dynamics.feedback.dtype)
+            goal = Belief.of(part, backend.smooth(dynamics, sites, part.lengths, paths[active]))
+            rate = torch.full_like(own.mean[:, 0], self.rate(done))
+            own, distance = self.approach(part.rows, own, goal, rate)
+            belief = Belief._make(whole.index_put((rows,), new) for whole, new in zip(belief, own, strict=True))
+            active = active.index_put((active,), part.sum_by_trial(distance.square()) > _TOLERANCE**2 * part.lengths)
             if not active.any():
                 break
         return belief, active
@@ -177,8 +186,8 @@ class Observer(NamedTuple):
         first = backend.smooth(dynamics, sites, batch.lengths, paths, statistics)
         moments, following = first, None
         if not self.head.exact_sites:
-            whole_way = torch.ones_like(belief.mean[:, 0])
-            following, distance = self.approach(batch.rows, belief, Belief.of(batch, first), whole_way)
+            rate = torch.full_like(belief.mean[:, 0], self.rate(0))
+            following, distance = self.approach(batch.rows, belief, Belief.of(batch, first), rate)
             if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
                 following, _ = self.iterate(batch, dynamics, backend, following, paths, stale)
                 sites = self.sites(batch, following.where(batch.per_row(stale), belief), sites.target.dtype)

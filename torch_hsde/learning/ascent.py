@@ -5,7 +5,7 @@ Newton's, and a few steps do what would otherwise take hundreds.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import torch
 from torch import Tensor, nn
@@ -31,8 +31,10 @@ def value_and_gradient(objective: Callable[[], Tensor], parameters: list[Tensor]
 class _Flattened:
     """A module's learned parameters as one float64 vector."""
 
-    def __init__(self, module: nn.Module) -> None:
-        self.named = {name: part for name, part in module.named_parameters() if part.requires_grad}
+    def __init__(self, module: nn.Module, skipped: Collection[str]) -> None:
+        self.named = {
+            name: part for name, part in module.named_parameters() if part.requires_grad and name not in skipped
+        }
         self.parameters: list[Tensor] = list(self.named.values())
 
     def join(self, parts: dict[str, Tensor] | dict[str, nn.Parameter]) -> Tensor:
@@ -69,6 +71,7 @@ def ascend(
     steps: int,
     tolerance: float,
     damping: float = 1.0,
+    skipped: Collection[str] = (),
 ) -> None:
     """Raises an objective by changing the module's parameters that require gradients. It never lowers it.
 
@@ -79,8 +82,9 @@ def ascend(
         steps: the most steps to take.
         tolerance: stops when a step promises less than this.
         damping: the share of the way that the parameters finally move.
+        skipped: the names of parameters to leave alone.
     """
-    flat = _Flattened(module)
+    flat = _Flattened(module, skipped)
     if not flat.parameters:
         return
     memory: list[tuple[Tensor, Tensor]] = []

@@ -3,25 +3,45 @@
 import warnings
 from collections.abc import Sequence
 from statistics import fmean
+from typing import NamedTuple
+
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.composed import ComposedHead
 
 MAX_EPOCHS = 200
-_WINDOW = 5
-_LEAST_EPOCHS = 20
-_GAIN = 5e-5  # nats for each observed value, in one epoch
 _ALARMING_LOSS = 0.05  # nats for each observed value
 
 
-def has_converged(log_evidence: Sequence[float], num_observed: int) -> bool:
+class Patience(NamedTuple):
+    least_epochs: int
+    window: int
+    gain: float  # nats for each observed value, in one epoch
+
+
+_FROM_SCRATCH = Patience(20, 5, 5e-5)
+_FROM_A_FLAT_FIT = Patience(10, 5, 5e-5)
+_BENT = Patience(8, 3, 5e-4)  # a curve predicts as well as it will long before the evidence stops creeping
+
+
+def patience_for(head: Head) -> Patience:
+    if not isinstance(head, ComposedHead) or head.curve is None:
+        return _FROM_SCRATCH
+    return _BENT if head.curve.is_bent else _FROM_A_FLAT_FIT
+
+
+def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Patience = _FROM_SCRATCH) -> bool:
     """Whether the training evidence has stopped rising; averages over a few epochs hide its Monte Carlo noise.
 
     Args:
         log_evidence: of the whole training set, one for each epoch so far.
         num_observed: the number of values in the training set that are not missing.
+        patience: how long to go on.
     """
-    if len(log_evidence) < _LEAST_EPOCHS:
+    least, window, enough = patience
+    if len(log_evidence) < least:
         return False
-    gain = (fmean(log_evidence[-_WINDOW:]) - fmean(log_evidence[-2 * _WINDOW : -_WINDOW])) / _WINDOW
-    return gain < _GAIN * num_observed
+    gain = (fmean(log_evidence[-window:]) - fmean(log_evidence[-2 * window : -window])) / window
+    return gain < enough * num_observed
 
 
 def warn_if_diverged(log_evidence: Sequence[float], num_observed: int) -> None:

@@ -12,6 +12,12 @@ if TYPE_CHECKING:
     from torch_hsde.model import HSDE
 
 
+def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean (D,) and covariance (D, D) of `y`, from the summed `moments` (1 + D, 1 + D) of `(1, y)`."""
+    mean = moments[0, 1:] / moments[0, 0]
+    return mean, moments[1:, 1:] / moments[0, 0] - mean.outer(mean)
+
+
 @torch.no_grad()
 def fix_coordinates(model: "HSDE", moments: Tensor) -> None:
     """Makes the latents centred, white and ordered by explained variance, and records that variance.
@@ -24,8 +30,7 @@ def fix_coordinates(model: "HSDE", moments: Tensor) -> None:
         moments: (1 + D, 1 + D) of `(1, y)` over the training steps, in the process's own coordinates.
     """
     process, head = model.process, model.head
-    own_mean = moments[0, 1:] / moments[0, 0]
-    own_covariance = moments[1:, 1:] / moments[0, 0] - own_mean.outer(own_mean)
+    own_mean, own_covariance = latent_moments(moments)
     process.envelope.copy_(torch.stack([own_mean, own_covariance.diagonal()]))
     mean, covariance = process.frame.points(own_mean), process.frame.covariances(own_covariance)
     dtype = working_dtype(process.basis)

@@ -1,15 +1,18 @@
 """One EM iteration at a time, on whole data sets or mini-batches, in one process or several."""
 
-import hashlib
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.heads.composed import ComposedHead
+from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.engine import Training, make_posterior, observe, require_sound, without_autocast
 from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.beliefs import BeliefCache, content_keys
 from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.curves.folds import NUM_FOLDS
+from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics
 from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.statistics import Statistics
@@ -25,11 +28,13 @@ class Expectations(NamedTuple):
         posterior: of the batch.
         rows: its observations (N, M), and the mean (N, D) and covariance (N, D, D) of `y`, without padding.
         statistics: of the latent process.
+        curve: those of the head's curve, if it has one to learn.
     """
 
     posterior: Posterior
     rows: tuple[Tensor, Tensor, Tensor]
     statistics: Statistics
+    curve: CurveStatistics | None = None
 
 
 class ExpectationMaximization:
@@ -46,7 +51,10 @@ class ExpectationMaximization:
         self.iteration = 0
         self.running: Statistics | None = None
         self.momentum = Momentum()
-        self.beliefs: dict[str, Belief] = {}  # by the trials' content, oldest first, so any loader will do
+        head, self.curve = model.head, None
+        if isinstance(head, ComposedHead) and head.curve is not None and head.curve.weight.requires_grad:
+            self.curve = CurveLearner(model, head, head.curve, total_steps)
+        self.beliefs = BeliefCache(2 * total_steps * (1 + NUM_FOLDS if self.curve else 1))
 
     @torch.no_grad()
     def expect(self, z: Any, lengths: Any, seed: int) -> Expectations:
@@ -54,15 +62,17 @@ class ExpectationMaximization:
         model = self.model
         with without_autocast(model.initialized.device), own_threads():
             batch = make_batch(model.head, z, lengths)
-            keys = [] if model.head.exact_sites else _content_keys(batch)
-            training = Training(self.total_steps, self._recall(keys))
+            keys = [] if model.head.exact_sites else content_keys(batch)
+            known = self.beliefs.recall(keys, batch.rows.device, observe(model.process, model.head).dtype)
+            training = Training(self.total_steps, known)
             estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
             if estimate.belief is not None:
-                self._remember(keys, estimate.belief, batch.lengths.tolist())
+                self.beliefs.remember(keys, estimate.belief, batch.lengths)
             posterior = make_posterior(model.process, estimate, batch)
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
             marginals, observed = Belief.of(batch, estimate.moments), ~batch.rows.isnan().all(1)
-            return Expectations(posterior, rows, Statistics.of(model.process, estimate, marginals, observed))
+            curve = self.curve.expect(batch, estimate, self.beliefs, keys) if self.curve else None
+            return Expectations(posterior, rows, Statistics.of(model.process, estimate, marginals, observed), curve)
 
     @torch.no_grad()
     def maximize(self, expectations: Expectations | None) -> None:
@@ -74,9 +84,10 @@ class ExpectationMaximization:
                 rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
                 statistics = Statistics.empty(model.process)
             else:
-                _, rows, statistics = expectations
+                rows, statistics = expectations.rows, expectations.statistics
             statistics = Statistics._make(map(self.total, statistics))
-            fraction = min(1.0, float(statistics.latents[0, 0]) / self.total_steps)
+            steps = float(statistics.latents[0, 0])
+            fraction = min(1.0, steps / self.total_steps)
             statistics = Statistics._make(part / fraction for part in statistics)
             # Mini-batches are averaged over about an epoch, and over less while the estimates are still poor.
             self.iteration += 1
@@ -84,27 +95,17 @@ class ExpectationMaximization:
             self.running = statistics if self.running is None else self.running.blend(statistics, damping)
             maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
             maximize_process(model.process, self.running)
-            if fraction == 1:  # mini-batches are too noisy to extrapolate
+            if self.curve:
+                sums = (expectations and expectations.curve) or self.curve.empty()
+                self.curve.add(CurveStatistics._make(map(self.total, sums)), steps)
+            if self.curve and self.curve.curve.is_bent:  # its steps do not climb the evidence
+                self.momentum = Momentum()
+            elif fraction == 1:  # mini-batches are too noisy to extrapolate
                 self.momentum.push(model, float(statistics.log_evidence))
             model.process.marks.stabilize(self.running.marks, float(model.process.waits.mean.mean()) / model.dt)
             fix_coordinates(model, self.running.latents)
-
-    def _recall(self, keys: list[str]) -> Belief | None:
-        if not keys or any(key not in self.beliefs for key in keys):
-            return None
-        like = self.model.process.basis
-        parts = zip(*(self.beliefs[key] for key in keys), strict=True)
-        dtype = observe(self.model.process, self.model.head).dtype
-        return Belief._make(torch.cat(part).to(like.device, dtype) for part in parts)
-
-    def _remember(self, keys: list[str], belief: Belief, lengths: list[int]) -> None:
-        for key, mean, covariance in zip(keys, *(part.split(lengths) for part in belief), strict=True):
-            self.beliefs.pop(key, None)
-            self.beliefs[key] = Belief(mean.clone(), covariance.clone())
-        # A loader that augments its trials never repeats one.
-        excess = sum(len(kept.mean) for kept in self.beliefs.values()) - 2 * self.total_steps
-        while excess > 0:
-            excess -= len(self.beliefs.pop(next(iter(self.beliefs))).mean)
+            if self.curve:
+                self.curve.go_on(self.running.latents)
 
     def state_dict(self) -> dict[str, Any]:
         """Tensors and plain data only. `beliefs` holds the trials that this process has seen."""
@@ -112,7 +113,8 @@ class ExpectationMaximization:
             "iteration": self.iteration,
             "running": None if self.running is None else self.running._asdict(),
             "momentum": self.momentum.state_dict(),
-            "beliefs": {key: list(belief) for key, belief in self.beliefs.items()},
+            "beliefs": self.beliefs.state_dict(),
+            "curve": self.curve.state_dict() if self.curve else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -120,9 +122,6 @@ class ExpectationMaximization:
         self.iteration = state["iteration"]
         self.momentum.load_state_dict(state["momentum"])
         self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
-        self.beliefs = {key: Belief._make(part.to(device) for part in parts) for key, parts in state["beliefs"].items()}
-
-
-def _content_keys(batch: Batch) -> list[str]:
-    trials = batch.rows.cpu().contiguous().split(batch.lengths.tolist())
-    return [hashlib.sha256(trial.numpy().data).hexdigest()[:32] for trial in trials]
+        self.beliefs.load_state_dict(state["beliefs"], device)
+        if self.curve and state.get("curve"):
+            self.curve.load_state_dict(state["curve"])

@@ -18,6 +18,7 @@ from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.curves.start import start_curve
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.parallel import own_threads
 from torch_hsde.process.latent import LatentProcess
@@ -37,6 +38,20 @@ _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial sta
 @torch.no_grad()
 def initialize(model: "HSDE", data: Any) -> None:
     """See `HSDE.initialize`."""
+    head = model.head
+    if not isinstance(head, ComposedHead) or head.curve is None:
+        _start_flat(model, data)
+    else:
+        curve, head.curve = head.curve, None
+        try:
+            start_curve(model, curve, _start_flat(model, data))
+        finally:
+            head.curve = curve
+    model.initialized.fill_(True)
+
+
+def _start_flat(model: "HSDE", data: Any) -> Batch:
+    """Starts the head and the process, and returns the part of the data that they were started from."""
     head, process = model.head, model.process
     with without_autocast(model.initialized.device), own_threads():
         trials = as_trials(data)
@@ -64,7 +79,7 @@ def initialize(model: "HSDE", data: Any) -> None:
         extended = pad(own, (1, 0), value=1.0)
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(own)
         fix_coordinates(model, extended.T @ extended + floor)
-        model.initialized.fill_(True)
+    return batch
 
 
 def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:

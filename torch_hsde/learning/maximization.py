@@ -79,4 +79,4 @@ def maximize_head(
     preconditioner = head.begin_ascent(over_rows(head.curvature), damping)
     # One Newton step is linear in a mini-batch's gradient, so its noise averages out; a full maximum is not.
     usual = 1 if damping < 1 and preconditioner is not None else head.ascent_steps
-    ascend(head, evaluate, preconditioner, steps or usual, tolerance, damping)
+    ascend(head, evaluate, preconditioner, steps or usual, tolerance, damping, head.fitted_apart())

@@ -96,8 +96,8 @@ class OnlineFilter:
         vague = (covariance.diagonal(0, 1, 2) > self.variance).any(1, keepdims=True)
         if not vague.any():
             return self.predicted
-        narrow = np.diag(_NARROW_VARIANCE * self.variance)
-        return np.where(vague, self.center, mean), np.where(vague[..., None], narrow, covariance)
+        first = np.diag(self.variance * (1.0 if self.head.is_curved else _NARROW_VARIANCE))
+        return np.where(vague, self.center, mean), np.where(vague[..., None], first, covariance)
 
     def _condition(self, precision: np.ndarray, gradient: np.ndarray, at: np.ndarray) -> Belief:
         """The prediction times a site: `precision` (B, D, D), and its log's `gradient` `at` (B, D)."""

@@ -43,8 +43,7 @@ class _Tabulated(Likelihood):
 
     def __init__(self, observer: Observer, head: ComposedHead) -> None:
         super().__init__(observer)
-        readout = head.readout(torch.float64, affine_matrix(*observer.frame))
-        self.pairing: Pairing = to_numpy(Pairing(readout, head.likelihood(torch.float64)))
+        self.pairing: Pairing = to_numpy(head.pairing(torch.float64, affine_matrix(*observer.frame)))
         center, reach = to_numpy(head.center), np.minimum(to_numpy(head.limit), 1e30)
         self.lowest, self.highest = np.maximum(center - reach, 0 if head.takes_counts else -np.inf), center + reach
 

@@ -16,5 +16,8 @@ class Likelihood(Protocol):
     def derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The expected slope, and minus the expected curvature, of the log likelihood; 0 where missing."""
 
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """The expected observation, its derivative by `mean`, and the noise's variance there."""
+
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         """How far a site is from holding once the predictor's mean and variance have gained so much; 1 is far."""

@@ -30,5 +30,8 @@ class Gaussian(NamedTuple):
         residual, precision = self._residual(z, mean)
         return residual * precision, precision
 
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        return self.center + self.scale * mean, self.scale, self.scale * self.scale / self.precision
+
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         return 0 * moved

@@ -77,6 +77,12 @@ class Link(NamedTuple):
             return self.count(mean + 0.5 * variance)
         return self.unit * expectation(softplus, mean, variance, _PREDICTING_NODES)
 
+    def expected_slope(self, mean: Array, variance: Array) -> Array:
+        """The derivative of `expected_count` by `mean`."""
+        if self.exponential:
+            return self.expected_count(mean, variance)
+        return self.unit * expectation(sigmoid, mean, variance, _PREDICTING_NODES)
+
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         """Roughly the change in the log count."""
         flattening = 1.0 if self.exponential else 1 + abs(predictor)

@@ -43,6 +43,10 @@ class NegativeBinomial(NamedTuple):
 
         return expected_derivatives(slope, mean, variance)
 
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        expected = self.link.expected_count(mean, variance)
+        return expected, self.link.expected_slope(mean, variance), expected * (1 + self.dispersion * expected)
+
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         return self.link.distance(predictor, moved, widened)
 

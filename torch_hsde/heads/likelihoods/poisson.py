@@ -39,6 +39,10 @@ class Poisson(NamedTuple):
 
         return expected_derivatives(slope, mean, variance)
 
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        expected = self.link.expected_count(mean, variance)
+        return expected, self.link.expected_slope(mean, variance), expected
+
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         return self.link.distance(predictor, moved, widened)
 

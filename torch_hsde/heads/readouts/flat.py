@@ -72,3 +72,7 @@ class Flat(NamedTuple):
     def change(self, shift: Array, widening: Array) -> tuple[Array, Array]:
         """What the predictors' mean and variance (N, M) gain when a belief gains `shift` and `widening`."""
         return shift @ self.weight.T, flatten(widening) @ self.squares.T
+
+    def bend(self, shift: Array, widening: Array) -> Array:
+        """How far the `slopes` are from holding after that change; a flat readout's always do."""
+        return 0.0

@@ -1,0 +1,144 @@
+"""The predictor `W y + b + V bumps(y)`: a flat one, plus a Gaussian process for each channel.
+
+Under a Gaussian belief the bumps' means and mean slopes have closed forms. The predictor is taken to be the
+linear function that has those (statistical linearisation), which makes its sites Gauss-Newton's.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torch_hsde.heads.arrays import Array, clip, contiguous, flatten, invert_shifted, library, outer
+from torch_hsde.heads.readouts.flat import Flat, Reading
+
+NUM_BUMPS = 128
+FIRST_LENGTH_SCALE = 0.6
+_JITTER = 1e-3  # of the bumps' Gram matrix, whose centres may nearly coincide
+_FAINTEST = -25.0  # the log of a bump; anything less would be slow in float32, and add nothing
+
+
+class Bumps(NamedTuple):
+    """K functions `exp(-|metric y - center|^2 / 2)`, with `metric` (D, D) and `centers` (K, D)."""
+
+    metric: Array
+    centers: Array
+
+    def to(self, like: Tensor | torch.dtype) -> "Bumps":
+        return Bumps(self.metric.to(like), self.centers.to(like))
+
+    def through(self, change: Tensor) -> "Bumps":
+        """The same functions, of latents that the `affine_matrix` `change` takes to `y`."""
+        mapped = self.metric.to(change) @ change[:-1]
+        return Bumps(mapped[:, :-1], self.centers - mapped[:, -1])
+
+    def widened(self, factor: float) -> "Bumps":
+        return Bumps(self.metric / factor, self.centers / factor)
+
+    def whitening(self) -> Tensor:
+        """(K, K) float64. With independent unit weights, `bumps @ whitening` is a unit Gaussian process."""
+        centers = self.centers.double()
+        identity = torch.eye(len(centers)).to(centers)
+        root = torch.linalg.cholesky((-0.5 * torch.cdist(centers, centers).square()).exp() + _JITTER * identity)
+        return torch.linalg.solve_triangular(root.T, identity, upper=True)
+
+    def at(self, y: Array) -> Array:
+        """(..., K) at `y` (..., D)."""
+        place = y @ self.metric.T
+        lengths = (place * place).sum(-1)[..., None] + (self.centers * self.centers).sum(-1)
+        return _exp(place @ self.centers.T - 0.5 * lengths)
+
+    def _blurred(self, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
+        """The means (N, K), the precision (N, D, D) of a bump blurred by the belief, and that times its place."""
+        place = mean @ self.metric.T
+        precision, log_determinant = invert_shifted(self.metric @ covariance @ self.metric.T)
+        pull = (precision * place[:, None]).sum(-1)
+        lengths = flatten(precision) @ flatten(outer(self.centers)).T
+        level = (pull * place).sum(-1) + log_determinant
+        return _exp(pull @ self.centers.T - 0.5 * (lengths + level[:, None])), precision, pull
+
+    def expected(self, mean: Array, covariance: Array) -> Array:
+        """(N, K) under beliefs (N, D) and (N, D, D)."""
+        return self._blurred(mean, covariance)[0]
+
+    def expected_with_slopes(self, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """`expected`, and its derivatives (N, D, K) by `mean`."""
+        values, precision, pull = self._blurred(mean, covariance)
+        toward = (self.metric.T @ precision) @ self.centers.T - (pull @ self.metric)[..., None]
+        return values, toward * values[:, None]
+
+
+def _exp(logs: Array) -> Array:
+    return library(logs).exp(clip(logs, _FAINTEST))
+
+
+class Curved(NamedTuple):
+    """Has the methods of `Flat`. `weight` (M, K) is `V`."""
+
+    flat: Flat
+    bumps: Bumps
+    weight: Array
+
+    def at(self, y: Array) -> Array:
+        return self.flat.at(y) + self.bumps.at(y) @ self.weight.T
+
+    def read(self, mean: Array, covariance: Array, variance: bool = True) -> Reading:
+        values, slopes = self.bumps.expected_with_slopes(mean, covariance)
+        slopes = slopes @ self.weight.T
+        slopes += contiguous(self.flat.weight.T)
+        spread = None
+        if variance:
+            doubt = self.flat.row_variance(mean) + flatten(covariance) @ self.flat.weight_doubt.T
+            spread = (covariance @ slopes * slopes).sum(1) + doubt
+        return Reading(self.flat.at(mean) + values @ self.weight.T, spread, slopes)
+
+    def sites(self, mean: Array, reading: Reading, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        precision, gradient = self.flat.doubt_sites(mean, curvature)
+        slopes = reading.slopes
+        precision = (slopes * curvature[:, None]) @ slopes.swapaxes(1, 2) + precision
+        return precision, (slopes @ slope[..., None])[..., 0] + gradient
+
+    def change(self, shift: Array, widening: Array) -> tuple[Array, Array]:
+        """That of the flat part; `bend` measures the rest."""
+        return self.flat.change(shift, widening)
+
+    def bend(self, shift: Array, widening: Array) -> Array:
+        """(N,) how far a belief moves over the bumps, in length scales; less if the bumps are faint."""
+        moved, gram = shift @ self.bumps.metric.T, self.bumps.metric.T @ self.bumps.metric
+        steps = clip((moved * moved).sum(-1), 1e-20) ** 0.5 + 0.1 * abs((widening * gram).sum((-2, -1)))
+        return steps * clip(abs(self.weight).max(), high=1.0)
+
+
+class Curve(nn.Module):
+    """The parameters of a head's curved part. It starts flat.
+
+    Attributes:
+        weight: (M, K) of the bumps, in the head's standardised predictors.
+        amplitude: (M,) each channel's prior standard deviation of the curve; 0 where a fit found the data flat.
+        length_scale: of the bumps, as a share of the latents' total spread.
+    """
+
+    metric: Tensor
+    centers: Tensor
+    amplitude: Tensor
+    length_scale: Tensor
+
+    def __init__(self, num_channels: int, latent_dim: int) -> None:
+        super().__init__()
+        scale = 1 / (FIRST_LENGTH_SCALE * latent_dim**0.5)
+        self.weight = nn.Parameter(torch.zeros(num_channels, NUM_BUMPS))
+        self.register_buffer("metric", scale * torch.eye(latent_dim))
+        self.register_buffer("centers", scale * torch.randn(NUM_BUMPS, latent_dim))
+        self.register_buffer("amplitude", torch.zeros(num_channels))
+        self.register_buffer("length_scale", torch.tensor(FIRST_LENGTH_SCALE))
+
+    @property
+    def is_bent(self) -> bool:
+        return bool(self.amplitude.any())
+
+    def bumps(self, dtype: torch.dtype) -> Bumps:
+        return Bumps(self.metric, self.centers).to(dtype)
+
+    def set_bumps(self, bumps: Bumps) -> None:
+        self.metric.copy_(bumps.metric)
+        self.centers.copy_(bumps.centers)

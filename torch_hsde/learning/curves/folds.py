@@ -1,0 +1,66 @@
+"""Posteriors from which part of the data was hidden.
+
+A flexible curve fitted to the full posterior learns how each channel's own noise moved the latents, and then
+predicts other channels worse.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hsde.inference.backends.selection import select_backend
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.conditioning import sites_at
+from torch_hsde.inference.engine import observe
+from torch_hsde.inference.resampling import scramble
+from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.beliefs import BeliefCache
+from torch_hsde.model import HSDE
+
+NUM_FOLDS = 4
+_SPARE_CHANNELS = 4
+_FIRST_PASSES = 3
+
+
+def step_numbers(batch: Batch) -> Tensor:
+    """(N,) each row's step in its trial."""
+    return batch.pack(torch.arange(batch.inside.shape[1], device=batch.inside.device).expand_as(batch.inside))
+
+
+def assign_folds(batch: Batch, seeds: Tensor, dim: int) -> Tensor:
+    """(N, M) the fold that hides each entry. Every trial deals out its channels by its own seed, from `seeds` (B,).
+
+    Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns instead.
+    """
+    channels = batch.rows.shape[1]
+    ranks = scramble(scramble(seeds)[:, None] + torch.arange(channels, device=seeds.device)).argsort(1)
+    folds = (ranks % NUM_FOLDS).to(torch.int8).repeat_interleave(batch.lengths, 0)
+    if channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS:
+        return folds
+    return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
+
+
+def hidden_posteriors(
+    model: HSDE, batch: Batch, folds: Tensor, paths: Tensor, start: Belief, cache: BeliefCache, keys: list[str]
+) -> list[Belief]:
+    """The marginals without each fold, along `paths` (B, 1, T).
+
+    Each fold keeps a belief of its own from one iteration to the next. Sites taken at the full posterior, which
+    is the `start` of a new trial, would give the hidden channels away.
+    """
+    observer, posteriors = observe(model.process, model.head), []
+    for fold in range(NUM_FOLDS):
+        hidden = batch._replace(rows=batch.rows.masked_fill(folds == fold, math.nan))
+        names = [f"{key}/{fold}" for key in keys]
+        known = cache.recall(names, batch.rows.device, observer.dtype)
+        belief = known or start.to(observer.dtype)
+        rate = torch.full_like(belief.mean[:, 0], observer.rate(0) if known else 1.0)
+        for _ in range(1 if known else _FIRST_PASSES):
+            dynamics, sites = sites_at(model.process, observer, hidden, belief)
+            backend = select_backend(getattr(model.engine, "backend", "auto"), dynamics, 1)
+            goal = Belief.of(hidden, backend.smooth(dynamics, sites, batch.lengths, paths)).to(observer.dtype)
+            belief, _ = observer.approach(hidden.rows, belief, goal, rate)
+        cache.remember(names, belief, batch.lengths)
+        posteriors.append(goal)
+    return posteriors

@@ -1,0 +1,184 @@
+"""The curve's own M-step. It gathers sums over a round, which is one pass over the data, and then moves once."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.heads.arrays import with_one
+from torch_hsde.heads.composed import ComposedHead, affine_matrix
+from torch_hsde.heads.readouts.curved import NUM_BUMPS, Bumps, Curve
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.engine import Estimate, observe
+from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.beliefs import BeliefCache
+from torch_hsde.learning.coordinates import latent_moments
+from torch_hsde.learning.curves.folds import assign_folds, hidden_posteriors, step_numbers
+from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_bumps, scatter_sample
+from torch_hsde.learning.curves.regression import Regression, normal_equations
+from torch_hsde.model import HSDE
+from torch_hsde.parallel import map_rows
+
+_SEARCHING_ROUNDS = (0, 3, 9, 27, 81)  # in which the bumps move, and try other length scales
+_WIDENINGS = (1 / 1.4, 1.0, 1.4)
+_LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
+# All channels move at once, and each moves the others' latents, so whole steps overshoot.
+_DAMPING, _UNDIMINISHED_ROUNDS = 0.5, 8
+_LONGEST_STEP = 3.0  # in a standardised predictor
+_STRETCH = 2  # mean waits, over which residuals may agree
+_PINNED = 1e12  # the prior precision of a value that is given
+
+
+class CurveStatistics(NamedTuple):
+    """Float64 sums over trials, in the process's own coordinates, which do not turn during a round.
+
+    Attributes:
+        equations: (C, M, F + 2, F) the `normal_equations` of each candidate set of bumps.
+        scatter: (2, M) the squared sums of the slopes over stretches of time, and what independence would give.
+        sample: (SLOTS, D + 1) see `scatter_sample`.
+    """
+
+    equations: Tensor
+    scatter: Tensor
+    sample: Tensor
+
+
+def place_curve(model: HSDE, curve: Curve, sample: Tensor, moments: Tensor) -> Bumps:
+    """New bumps of users' latents, from a `sample` table and the latents' `moments`, both in own coordinates."""
+    frame = model.process.frame
+    variance = frame.covariances(latent_moments(moments)[1]).diagonal()
+    return place_bumps(
+        frame.points(gather_sample(sample)), variance, model.explained_variance, float(curve.length_scale)
+    )
+
+
+class CurveLearner:
+    """Fits the curve of `head`, which is that of `model`, and its flat rows too while it is bent."""
+
+    def __init__(self, model: HSDE, head: ComposedHead, curve: Curve, total_steps: int) -> None:
+        self.model, self.head, self.curve, self.total_steps = model, head, curve, total_steps
+        self.round, self.steps = 0, 0.0
+        self.sums: CurveStatistics | None = None
+        self._begin_round(curve.bumps(torch.float64))
+
+    @property
+    def _frame(self) -> Tensor:
+        return affine_matrix(*self.model.process.frame)
+
+    def _begin_round(self, bumps: Bumps) -> None:
+        searching = self.round in _SEARCHING_ROUNDS
+        self.widenings = list(_WIDENINGS) if searching else [1.0] if self.curve.is_bent else []
+        self.bumps, self.sums, self.steps = bumps.through(self._frame), None, 0.0
+
+    def empty(self) -> CurveStatistics:
+        channels, dim = self.head.num_channels, self.head.latent_dim
+        size = dim + 1 + NUM_BUMPS
+        shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
+        return CurveStatistics._make(self.bumps.metric.new_zeros(shape) for shape in shapes)
+
+    def expect(self, batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str]) -> CurveStatistics:
+        """The sums of a batch, whose full posterior is `estimate`; `keys` name its trials in `cache`."""
+        seeds, full = batch.seeds(self.head, 0), Belief.of(batch, estimate.moments)
+        observed = ~batch.rows.isnan().all(1)
+        names = batch.per_row(seeds) + step_numbers(batch)
+        sample = scatter_sample(full.mean[observed], names[observed], self.total_steps)
+        if not self.widenings:
+            return self.empty()._replace(sample=sample)
+        folds = assign_folds(batch, seeds, self.head.latent_dim)
+        paths = estimate.paths[:, :1].contiguous()
+        posteriors = hidden_posteriors(self.model, batch, folds, paths, full, cache, keys)
+        predictor, slope, weight = self._score(batch.rows, folds, posteriors)
+        targets = torch.stack([weight * predictor, weight * predictor + slope], -1)
+        equations = [
+            normal_equations(self.bumps.widened(factor), posteriors, folds, weight, targets)
+            for factor in self.widenings
+        ]
+        stretch = max(2, round(_STRETCH * float(self.model.process.waits.mean.mean()) / self.model.dt))
+        padded = pad(batch.unpack(slope), (0, 0, 0, -batch.inside.shape[1] % stretch))
+        squares = padded.unflatten(1, (-1, stretch)).sum(2).double().square().sum((0, 1))
+        return CurveStatistics(torch.stack(equations), torch.stack([squares, weight.double().sum(0)]), sample)
+
+    def _score(self, z: Tensor, folds: Tensor, posteriors: list[Belief]) -> tuple[Tensor, ...]:
+        """`Pairing.score` (N, M) of each entry of `z`, under the posterior from which it was hidden."""
+        dtype = self.head.site_dtype(observe(self.model.process, self.head).dtype)
+        pairing = self.head.pairing(dtype, self._frame)
+
+        def score(z: Tensor, folds: Tensor, *beliefs: Tensor) -> tuple[Tensor, ...]:
+            pairs = zip(beliefs[::2], beliefs[1::2], strict=True)
+            readings = [pairing.readout.read(mean.to(dtype), covariance.to(dtype))[:2] for mean, covariance in pairs]
+            mean, variance = (
+                torch.stack(part).gather(0, folds[None].long())[0] for part in zip(*readings, strict=True)
+            )
+            return mean, *pairing.score(z, mean, variance)
+
+        beliefs = (part for belief in posteriors for part in belief)
+        pieces = map_rows(score, z, folds, *beliefs, row_size=self.head.row_size)
+        return tuple(torch.cat(parts) for parts in zip(*pieces, strict=True))
+
+    def add(self, statistics: CurveStatistics, steps: float) -> None:
+        """Takes in the sums over all processes of a batch of `steps` steps, and moves if that ends a round."""
+        self.sums = statistics if self.sums is None else CurveStatistics._make(map(torch.add, self.sums, statistics))
+        self.steps += steps
+        if self.round_is_over and self.widenings:
+            self._move(self.sums)
+
+    @property
+    def round_is_over(self) -> bool:
+        return self.steps > self.total_steps - 0.5
+
+    def go_on(self, moments: Tensor) -> None:
+        """Begins the next round if this one is over; `moments` are the latents', as for `fix_coordinates`."""
+        if self.sums is not None and self.round_is_over:
+            self.round += 1
+            moving = self.round in _SEARCHING_ROUNDS
+            self._begin_round(
+                place_curve(self.model, self.curve, self.sums.sample, moments)
+                if moving
+                else self.curve.bumps(torch.float64)
+            )
+
+    def _regression(self, equations: Tensor, scatter: Tensor) -> Regression:
+        head, frame = self.head, self._frame
+        # Bursts and slow noise make neighbouring residuals agree. Counted in full, they would pass for a curve.
+        redundancy = ((scatter[0] + 1) / (scatter[1] + 1)).clamp(min=1)
+        sums = equations * (self.total_steps / self.steps / redundancy)[:, None, None]
+        sums[:, : len(frame)] = frame @ sums[:, : len(frame)]
+        sums[..., : len(frame)] = sums[..., : len(frame)] @ frame.T
+        rows, free = head.rows(torch.float64), head.free_entries().to(frame.device)
+        precision = torch.where(free[:, None] & free, head.prior_precision.double(), 0.0) + (_PINNED * ~free).diag()
+        return Regression.of(sums, precision, torch.stack([rows, torch.where(free, head.prior_mean, rows)], -1))
+
+    def _move(self, sums: CurveStatistics) -> None:
+        regressions = [self._regression(equations, sums.scatter) for equations in sums.equations]
+        choices = [regression.best_amplitudes() for regression in regressions]
+        best = max(range(len(choices)), key=lambda index: choices[index][1])
+        amplitude, evidence = choices[best]
+        if evidence < _LEAST_EVIDENCE:
+            if not self.curve.is_bent:
+                return
+            amplitude = torch.zeros_like(amplitude)
+        bumps = self.bumps.widened(self.widenings[best]).through(torch.linalg.inv(self._frame))
+        present, goal = regressions[best].rows(amplitude)
+
+        whitening, centers = bumps.whitening(), torch.linalg.solve(bumps.metric, bumps.centers.T).T
+        features = torch.cat([with_one(centers), bumps.at(centers) @ whitening], 1)
+        longest = ((goal - present) @ features.T).abs().amax(1, keepdim=True)
+        damping = _DAMPING * min(1.0, _UNDIMINISHED_ROUNDS / (self.round + 1))
+        rows = torch.lerp(present, goal, (_LONGEST_STEP / longest).clamp(max=damping))
+        self.head.set_rows(rows[:, :-NUM_BUMPS])
+        self.curve.weight.copy_(rows[:, -NUM_BUMPS:] @ whitening.T)
+        self.curve.set_bumps(bumps)
+        self.curve.amplitude.copy_(amplitude)
+        self.curve.length_scale.mul_(self.widenings[best])
+
+    def state_dict(self) -> dict[str, Any]:
+        sums = None if self.sums is None else list(self.sums)
+        plain = {name: getattr(self, name) for name in ("round", "steps", "widenings")}
+        return {**plain, "bumps": list(self.bumps), "sums": sums}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        device = self.model.initialized.device
+        self.round, self.steps, self.widenings = state["round"], state["steps"], list(state["widenings"])
+        self.bumps = Bumps._make(part.to(device) for part in state["bumps"])
+        self.sums = state["sums"] and CurveStatistics._make(part.to(device) for part in state["sums"])

@@ -1,0 +1,40 @@
+"""A curved head starts as the flat one, fitted: a curve can refine the latents, but not find them."""
+
+import torch
+
+from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE, Curve
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
+from torch_hsde.inference.resampling import draw_seed
+from torch_hsde.learning.convergence import has_converged
+from torch_hsde.learning.curves.learner import place_curve
+from torch_hsde.learning.curves.placement import scatter_sample
+from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.model import HSDE
+
+_MOST_ITERATIONS = 30
+
+
+def start_curve(model: HSDE, curve: Curve, batch: Batch) -> None:
+    """Fits `model`, whose head is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
+    engine, seed = model.engine, draw_seed(None)
+    if not isinstance(engine, RaoBlackwellFilter):
+        model.engine = RaoBlackwellFilter()
+    em = ExpectationMaximization(model, len(batch.rows))
+    history: list[float] = []
+    z, observed = batch.unpack(batch.rows), ~batch.rows.isnan()
+    try:
+        while len(history) < _MOST_ITERATIONS and not has_converged(history, int(observed.sum())):
+            expectations = em.expect(z, batch.lengths, seed + len(history))
+            latents = torch.linalg.solve(model.process.basis, (expectations.rows[1] - model.process.origin).T).T
+            em.maximize(expectations)
+            history.append(float(expectations.statistics.log_evidence))
+    finally:
+        model.engine = engine
+    assert em.running is not None
+    latents = latents[observed.any(1)]
+    sample = scatter_sample(latents, torch.arange(len(latents), device=latents.device), len(latents))
+    curve.weight.zero_()
+    curve.amplitude.zero_()
+    curve.length_scale.fill_(FIRST_LENGTH_SCALE)
+    curve.set_bumps(place_curve(model, curve, sample, em.running.latents))
