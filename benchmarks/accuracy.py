@@ -1,16 +1,18 @@
-"""Held-out prediction on public recordings, against spike smoothing, elephant's GPFA and factor analysis.
+"""Held-out prediction on public recordings, against spike smoothing, elephant's GPFA, an HMM and factor analysis.
 
-python benchmarks/accuracy.py [reach maze decoding trial fmri] [--seeds 3] [--threads 1]
+python benchmarks/accuracy.py [reach maze taps place clicks sizes decoding trial fmri] [--methods curved] [--seeds 3]
 """
 
 import argparse
 import math
-import warnings
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import protocols
 import torch
-from protocols import Split, bits_per_spike, predict, recording
+from hmm import fit_hmm
+from protocols import Split, bits_per_spike, co_smooth, predict, recording
 from sklearn.linear_model import RidgeCV
 from threadpoolctl import threadpool_limits
 from torch import Tensor
@@ -18,6 +20,7 @@ from torch import Tensor
 from lightning_modules import fit
 
 FOLDS = 5
+METHODS = ["baselines", "flat", "curved", "negative_binomial"]
 
 
 def spread(values, digits: int = 3) -> str:
@@ -30,25 +33,76 @@ def report(data: str, method: str, results: list[tuple[float, float]]) -> None:
     print(f"| {data} | {method} | {spread(scores)} | {np.mean(seconds):.1f} |", flush=True)
 
 
-def compare(name: str, split: Split, dims: list[int], seeds: range, gpfa: bool = True) -> None:
-    report(name, "smoothing", [protocols.score_smoothing(split)])
-    if gpfa:
-        report(name, f"GPFA, D = {dims[0]}", [protocols.score_gpfa(split, dims[0], 0)])
+class Plan(NamedTuple):
+    """What to run: the `seeds`, and any of `METHODS`."""
+
+    seeds: range
+    methods: list[str]
+
+    @property
+    def manifolds(self) -> list[str]:
+        return [name for name in ("flat", "curved") if name in self.methods]
+
+
+def compare(name: str, split: Split, dims: list[int], plan: Plan, gpfa: bool = True, quarters: bool = False) -> None:
+    """With `quarters`, the fitted models are also scored on each fourth of the neurons in turn."""
+
+    def report_fits(method: str, fits: list[tuple[Callable, float]]) -> None:
+        report(f"{name}, bits per spike", method, [(co_smooth(fitted, split), took) for fitted, took in fits])
+        if quarters:
+            splits = protocols.every_quarter(split)
+            results = [(np.mean([co_smooth(fitted, part) for part in splits]), took) for fitted, took in fits]
+            report(f"{name}, mean over the four quarters of the neurons", method, results)
+
+    if "baselines" in plan.methods:
+        report(f"{name}, bits per spike", "smoothing", [protocols.score_smoothing(split)])
+        if gpfa:
+            report(f"{name}, bits per spike", f"GPFA, D = {dims[0]}", [protocols.score_gpfa(split, dims[0], 0)])
+        report_fits("HMM", [protocols.timed(fit_hmm, split.train, seed) for seed in plan.seeds])
     for dim in dims:
-        report(name, f"torch-hsde, D = {dim}", [protocols.score_hsde(split, dim, seed) for seed in seeds])
+        for manifold in plan.manifolds:
+            fits = [protocols.fit_hsde(split, dim, seed, manifold=manifold) for seed in plan.seeds]
+            report_fits(f"{manifold}, D = {dim}", fits)
+    if "negative_binomial" in plan.methods and quarters:
+        options = {"head": "negative_binomial", "manifold": "curved"}
+        fits = [protocols.fit_hsde(split, dims[0], seed, **options) for seed in plan.seeds]
+        report_fits(f"curved, negative binomial, D = {dims[0]}", fits)
 
 
-def reach(seeds: range) -> None:
-    compare("Reach, bits per spike", protocols.reach(), [12, 16, 24], seeds)
+def reach(plan: Plan) -> None:
+    compare("Reach", protocols.reach(), [12, 4], plan)
 
 
-def maze(seeds: range) -> None:
-    compare("Maze at 20 ms, bits per spike", protocols.maze(0.02), [12], seeds)
-    compare("Maze at 5 ms, bits per spike", protocols.maze(0.005), [12], seeds, gpfa=False)
+def maze(plan: Plan) -> None:
+    compare("Maze", protocols.maze(0.02), [12], plan)
+
+
+def taps(plan: Plan) -> None:
+    compare("Taps", protocols.taps(), [16], plan, gpfa=False)
+
+
+def place(plan: Plan) -> None:
+    compare("Place", protocols.place(), [8], plan, gpfa=False, quarters=True)
+
+
+def clicks(plan: Plan) -> None:
+    compare("Clicks", protocols.clicks(), [8], plan, gpfa=False)
+
+
+def sizes(plan: Plan) -> None:
+    """The flat head with more latents, and with finer bins."""
+    flat = plan._replace(methods=["flat"])
+    compare("Reach", protocols.reach(), [16, 24], flat)
+    compare("Maze at 5 ms", protocols.maze(0.005), [12], flat)
+
+
+def decoding(plan: Plan) -> None:
+    for manifold in plan.manifolds:
+        _decoding(plan.seeds, manifold)
 
 
 @torch.no_grad()
-def decoding(seeds: range) -> None:
+def _decoding(seeds: range, manifold: str) -> None:
     """Five folds of the maze's training trials: hand velocity from the latents, and the next 200 ms of spikes."""
     options = {"dt": 0.005, "bin_size": 0.02}
     data = recording("mc_maze_small.h5", **options)
@@ -62,10 +116,10 @@ def decoding(seeds: range) -> None:
         -1,
     )
     names = (
-        ("Maze, hand velocity R²", "torch-hsde, D = 12, from the latents"),
-        ("Maze, hand velocity R²", "torch-hsde, D = 12, from the rates"),
-        ("Maze, forward bits per spike", "torch-hsde, D = 12, trained with the forward bins"),
-        ("Maze, forward bits per spike", "torch-hsde, D = 12, trained without them"),
+        ("Maze, hand velocity R²", f"{manifold}, D = 12, from the latents"),
+        ("Maze, hand velocity R²", f"{manifold}, D = 12, from the rates"),
+        ("Maze, forward bits per spike", f"{manifold}, D = 12, trained with the forward bins"),
+        ("Maze, forward bits per spike", f"{manifold}, D = 12, trained without them"),
     )
     results = []
     for seed in seeds:
@@ -74,7 +128,9 @@ def decoding(seeds: range) -> None:
         for fold in range(FOLDS):
             test, generator = torch.arange(len(z)) % FOLDS == fold, torch.Generator().manual_seed(0)
             for index, train in enumerate((torch.cat([z, future], 1), z)):
-                model, took = protocols.timed(fit, train[~test], dt=data.dt, latent_dim=12, seed=seed)
+                model, took = protocols.timed(
+                    fit, train[~test], dt=data.dt, latent_dim=12, seed=seed, manifold=manifold
+                )
                 forecast[index, test] = model.predict(model.forecast(z[test], future.shape[1], generator=generator))
                 seconds[index] += took / FOLDS
             posterior = model(z, generator=generator)
@@ -93,7 +149,7 @@ def _ridge(train: Tensor, target: Tensor, test: Tensor) -> Tensor:
     return torch.tensor(decoder.predict(test.flatten(0, 1))).view(*test.shape[:2], -1).to(target)
 
 
-def trial(seeds: range) -> None:
+def trial(plan: Plan) -> None:
     """The paper's single trial, with a fifth of its entries hidden in turn."""
     z = recording("mc_maze_trial_748.csv", bin_size=0.01, min_spikes=6).trials[0]
     folds = (torch.arange(len(z))[:, None] // 2 + torch.arange(z.shape[1])) % FOLDS
@@ -106,10 +162,12 @@ def trial(seeds: range) -> None:
         gain = z * (rate / flat).log() - (rate - flat)
         return float(gain[hidden].sum() / z[hidden].sum()) / math.log(2), seconds
 
-    fixed = {f"{count} iterations": {"max_epochs": count, "stop_when_converged": False} for count in (20, 200)}
-    for name, options in {"until converged": {}, **fixed}.items():
-        results = [np.mean([score(seed, fold, **options) for fold in range(FOLDS)], 0) for seed in seeds]
-        report("Single trial, bits per spike", f"torch-hsde, D = 3, {name}", results)
+    runs: dict[str, dict] = {manifold: {"manifold": manifold} for manifold in plan.manifolds}
+    if "flat" in runs:
+        runs["flat, 200 iterations"] = {"max_epochs": 200, "stop_when_converged": False}
+    for name, options in runs.items():
+        results = [np.mean([score(seed, fold, **options) for fold in range(FOLDS)], 0) for seed in plan.seeds]
+        report("Single trial, bits per spike", f"{name}, D = 3", results)
 
 
 def factor_analysis(seen: Tensor, dim: int, iterations: int = 300) -> Tensor:
@@ -134,39 +192,43 @@ def factor_analysis(seen: Tensor, dim: int, iterations: int = 300) -> Tensor:
     return center + scale * (design @ rows.T)
 
 
-def fmri(seeds: range) -> None:
+def fmri(plan: Plan) -> None:
     """A fifth of the entries hidden at random; the mean over channels of their R². A seed also sets the mask."""
     z = recording("fmri.csv", dt=1.0).trials[0]
+
+    def guess_hidden(method: str, seen: Tensor, dim: int, seed: int) -> Tensor:
+        if method == "factor analysis":
+            return factor_analysis(seen, dim)
+        return predict(fit([seen], 1.0, dim, seed=seed, manifold=method), seen[None])[0]
+
     for dim in (3, 5, 8):
-        methods = {
-            "factor analysis": lambda seen, seed, dim=dim: factor_analysis(seen, dim),
-            "torch-hsde": lambda seen, seed, dim=dim: predict(fit([seen], 1.0, dim, seed=seed), seen[None])[0],
-        }
-        for name, method in methods.items():
+        for name in ["factor analysis"] * ("baselines" in plan.methods) + plan.manifolds:
             results = []
-            for seed in seeds:
+            for seed in plan.seeds:
                 hidden = torch.rand(z.shape, generator=torch.Generator().manual_seed(seed)) < 0.2
-                guess, seconds = protocols.timed(method, z.masked_fill(hidden, torch.nan), seed)
+                guess, seconds = protocols.timed(guess_hidden, name, z.masked_fill(hidden, torch.nan), dim, seed)
                 results.append((1 - float(((guess - z) / z.std(0))[hidden].square().mean()), seconds))
             report("fMRI, R² of hidden entries", f"{name}, D = {dim}", results)
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (reach, maze, decoding, trial, fmri)}
+    sections = {
+        section.__name__: section for section in (reach, maze, taps, place, clicks, sizes, decoding, trial, fmri)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--threads", type=int, default=1)
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}")
     torch.set_num_threads(arguments.threads)
-    warnings.filterwarnings("ignore", ".*too coarse")
     with threadpool_limits(arguments.threads):
         protocols.warm_up()
         print("| Data and score | Method | Score | Seconds to fit |\n|---|---|---|---|")
         for name in arguments.sections or sections:
-            sections[name](range(arguments.seeds))
+            sections[name](Plan(range(arguments.seeds), arguments.methods))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -37,10 +38,31 @@ def recording(name: str, **options):
     return read(DATA / name, verbose=False, **options)
 
 
-def reach() -> Split:
-    trials = recording("reach_datahigh.mat", dt=0.001, bin_size=0.02).trials
+def _every_fourth(trials: list[Tensor], dt: float) -> Split:
     train = [trial for index, trial in enumerate(trials) if index % 4 != 3]
-    return Split(train, trials[3::4], torch.arange(trials[0].shape[1]) % 4 == 3, 0.02)
+    return Split(train, trials[3::4], torch.arange(trials[0].shape[1]) % 4 == 3, dt)
+
+
+def reach() -> Split:
+    return _every_fourth(recording("reach_datahigh.mat", dt=0.001, bin_size=0.02).trials, 0.02)
+
+
+def _counts(name: str, **options) -> list[Tensor]:
+    return recording(name, variable="counts", axes=AXES, **options).trials
+
+
+def taps() -> Split:
+    return _every_fourth(_counts("taps.npz", dt=0.01, bin_size=0.02)[:200], 0.02)
+
+
+def place() -> Split:
+    return _every_fourth(_counts("place_cells.npz", dt=0.1), 0.1)
+
+
+def clicks() -> Split:
+    trials = _counts("clicks.npz", dt=0.01, bin_size=0.02)[:400]
+    lengths = np.load(DATA / "clicks.npz")["lengths"] // 2
+    return _every_fourth([trial[:length] for trial, length in zip(trials, lengths, strict=False)], 0.02)
 
 
 def maze(bin_size: float = 0.02) -> Split:
@@ -72,12 +94,28 @@ def warm_up() -> None:
     fit(torch.poisson(torch.ones(2, 20, 4), torch.Generator().manual_seed(0)), 0.02, 2, max_epochs=2)
 
 
-def score_hsde(split: Split, latent_dim: int, seed: int) -> tuple[float, float]:
-    """Co-smoothing bits per spike, and the seconds that the fit took."""
-    model, seconds = timed(fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed)
+def co_smooth(predictor: Callable[[Tensor, Tensor], Tensor], split: Split) -> float:
+    """Bits per spike of the held-out neurons. `predictor` maps padded trials and their lengths to rates."""
     z, lengths = pad_trials(split.test)
-    rates = predict(model, z.masked_fill(split.held_out, torch.nan), lengths)
-    return bits_per_spike(rates[..., split.held_out], z[..., split.held_out]), seconds
+    rates = predictor(z.masked_fill(split.held_out, torch.nan), lengths)
+    return bits_per_spike(rates[..., split.held_out], z[..., split.held_out])
+
+
+def every_quarter(split: Split) -> list[Split]:
+    """`split` with each fourth of the neurons held out in turn."""
+    return [split._replace(held_out=torch.arange(len(split.held_out)) % 4 == rest) for rest in range(4)]
+
+
+def fit_hsde(split: Split, latent_dim: int, seed: int, **options) -> tuple[Callable[..., Tensor], float]:
+    """A predictor for `co_smooth`, and the seconds that the fit took."""
+    model, seconds = timed(fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed, **options)
+    return partial(predict, model), seconds
+
+
+def score_hsde(split: Split, latent_dim: int, seed: int, **options) -> tuple[float, float]:
+    """Co-smoothing bits per spike, and the seconds that the fit took."""
+    predictor, seconds = fit_hsde(split, latent_dim, seed, **options)
+    return co_smooth(predictor, split), seconds
 
 
 def _regress(train: np.ndarray, counts: np.ndarray, test: np.ndarray, penalty: float) -> np.ndarray:
