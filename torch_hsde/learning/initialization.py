@@ -44,7 +44,7 @@ def initialize(model: "HSDE", data: Any) -> None:
     else:
         curve, head.curve = head.curve, None
         try:
-            start_curve(model, curve, _start_flat(model, data))
+            start_curve(model, head, curve, _start_flat(model, data))
         finally:
             head.curve = curve
     model.initialized.fill_(True)

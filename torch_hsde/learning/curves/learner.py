@@ -19,6 +19,7 @@ from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_bum
 from torch_hsde.learning.curves.regression import Regression, normal_equations
 from torch_hsde.model import HSDE
 from torch_hsde.parallel import map_rows
+from torch_hsde.process.latent import Frame
 
 _SEARCHING_ROUNDS = (0, 3, 9, 27, 81)  # in which the bumps move, and try other length scales
 _WIDENINGS = (1 / 1.4, 1.0, 1.4)
@@ -44,13 +45,10 @@ class CurveStatistics(NamedTuple):
     sample: Tensor
 
 
-def place_curve(model: HSDE, curve: Curve, sample: Tensor, moments: Tensor) -> Bumps:
+def place_curve(head: ComposedHead, frame: Frame, sample: Tensor, moments: Tensor, length_scale: float) -> Bumps:
     """New bumps of users' latents, from a `sample` table and the latents' `moments`, both in own coordinates."""
-    frame = model.process.frame
-    variance = frame.covariances(latent_moments(moments)[1]).diagonal()
-    return place_bumps(
-        frame.points(gather_sample(sample)), variance, model.explained_variance, float(curve.length_scale)
-    )
+    latents, covariance = frame.points(gather_sample(sample)), frame.covariances(latent_moments(moments)[1])
+    return place_bumps(head.pairing(torch.float64), latents, covariance, length_scale)
 
 
 class CurveLearner:
@@ -131,12 +129,10 @@ class CurveLearner:
         """Begins the next round if this one is over; `moments` are the latents', as for `fix_coordinates`."""
         if self.sums is not None and self.round_is_over:
             self.round += 1
-            moving = self.round in _SEARCHING_ROUNDS
-            self._begin_round(
-                place_curve(self.model, self.curve, self.sums.sample, moments)
-                if moving
-                else self.curve.bumps(torch.float64)
-            )
+            bumps, frame = self.curve.bumps(torch.float64), self.model.process.frame
+            if self.round in _SEARCHING_ROUNDS:
+                bumps = place_curve(self.head, frame, self.sums.sample, moments, float(self.curve.length_scale))
+            self._begin_round(bumps)
 
     def _regression(self, equations: Tensor, scatter: Tensor) -> Regression:
         head, frame = self.head, self._frame

@@ -4,11 +4,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
+from torch_hsde.heads.pairing import Pairing
 from torch_hsde.heads.readouts.curved import NUM_BUMPS, Bumps
 from torch_hsde.inference.resampling import scramble
 
 SLOTS = 16_384
 _LLOYD_STEPS = 10
+_TEMPERING = 0.5
+_INFORMED = 1024  # of the sample's latents, which set the metric
+_BLUR = 0.1  # of the latents' covariance, so that the metric passes over a curve's ripples
 
 
 def scatter_sample(latents: Tensor, names: Tensor, total_steps: int) -> Tensor:
@@ -30,15 +34,34 @@ def gather_sample(table: Tensor) -> Tensor:
     return alone[:, :-1] / alone[:, -1:]
 
 
-def place_bumps(sample: Tensor, variance: Tensor, explained: Tensor, length_scale: float) -> Bumps:
-    """Float64 bumps over a `sample` (n, D) of latents in random order.
+def _power(matrix: Tensor, exponent: float, floor: float) -> Tensor:
+    """Of a symmetric matrix, whose eigenvalues are first raised to the share `floor` of the largest."""
+    values, axes = torch.linalg.eigh(matrix)
+    return axes * (values.clamp(min=floor * values[-1]) + 1e-100) ** exponent @ axes.T
 
-    Each latent is standardised by its `variance` (D,), and then given the share of a unit total variance that it
-    has `explained` (D,). Two latents are thus near where the data that they predict are alike.
+
+def _mean_information(pairing: Pairing, sample: Tensor, covariance: Tensor) -> Tensor:
+    """(D, D) Fisher's information of one bin on `y`, averaged over the latents in `sample` (n, D)."""
+
+    def summed(mean: Tensor) -> Tensor:
+        reading = pairing.readout.read(mean, (_BLUR * covariance).expand(len(mean), -1, -1))
+        _, growth, noise = pairing.likelihood.moments(reading.mean, reading.variance)
+        weight = (growth * growth / noise).expand_as(reading.mean)
+        return ((reading.slopes * weight[:, None]) @ reading.slopes.mT).sum(0)
+
+    return torch.stack([summed(piece) for piece in sample.split(128)]).sum(0) / len(sample)
+
+
+def place_bumps(pairing: Pairing, sample: Tensor, covariance: Tensor, length_scale: float) -> Bumps:
+    """Float64 bumps over a `sample` (n, D) of latents in random order, whose `covariance` is (D, D).
+
+    The metric is the mean Fisher information of a head's float64 `pairing`, scaled to give the latents a total
+    variance of 1. Two latents are thus near where the data that they predict are hard to tell apart.
     """
-    share = explained.double() + 1e-4 * explained.max() + 1e-30
-    metric = ((share / share.sum() / variance).sqrt() / length_scale).diag()
-    places = sample @ metric
+    root = _power(covariance, 0.5, 1e-12)
+    spread = _power(root @ _mean_information(pairing, sample[:_INFORMED], covariance) @ root, _TEMPERING, 1e-4)
+    metric = _power(spread / spread.trace(), 0.5, 0.0) @ torch.linalg.inv(root) / length_scale
+    places = sample @ metric.T
     centers = places[torch.arange(NUM_BUMPS, device=places.device) % len(places)]
     for _ in range(_LLOYD_STEPS):
         members = one_hot(torch.cdist(places, centers).argmin(1), NUM_BUMPS).to(places)

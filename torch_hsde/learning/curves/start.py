@@ -2,6 +2,7 @@
 
 import torch
 
+from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE, Curve
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
@@ -15,8 +16,8 @@ from torch_hsde.model import HSDE
 _MOST_ITERATIONS = 30
 
 
-def start_curve(model: HSDE, curve: Curve, batch: Batch) -> None:
-    """Fits `model`, whose head is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
+def start_curve(model: HSDE, head: ComposedHead, curve: Curve, batch: Batch) -> None:
+    """Fits `model`, whose `head` is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
     engine, seed = model.engine, draw_seed(None)
     if not isinstance(engine, RaoBlackwellFilter):
         model.engine = RaoBlackwellFilter()
@@ -37,4 +38,4 @@ def start_curve(model: HSDE, curve: Curve, batch: Batch) -> None:
     curve.weight.zero_()
     curve.amplitude.zero_()
     curve.length_scale.fill_(FIRST_LENGTH_SCALE)
-    curve.set_bumps(place_curve(model, curve, sample, em.running.latents))
+    curve.set_bumps(place_curve(head, model.process.frame, sample, em.running.latents, FIRST_LENGTH_SCALE))
