@@ -10,6 +10,7 @@ from torch_hsde.plots.inferred import drift, event_probability, inducing_points,
 from torch_hsde.plots.selection import latent_dim_scores
 from torch_hsde.plots.state_space import trajectories
 from torch_hsde.plots.summary import overview
+from torch_hsde.plots.tuning import manifold
 
 __all__ = [
     "comparison",
@@ -20,6 +21,7 @@ __all__ = [
     "inducing_points",
     "latent_dim_scores",
     "latents",
+    "manifold",
     "observations",
     "overview",
     "prediction",

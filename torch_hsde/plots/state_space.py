@@ -35,7 +35,7 @@ def trajectories(
         dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
     """
     (trials, _, size), dt = posterior.mean.shape, check_positive("dt", dt)
-    labels = [None] * trials if conditions is None else _plain_labels(conditions, trials)
+    labels = [None] * trials if conditions is None else plain_labels(conditions, trials)
     ax, dims = space_axes(ax, dims, size)
 
     def coordinates(name: str, values: Any, trial: int) -> np.ndarray:
@@ -45,7 +45,7 @@ def trajectories(
         path = path[:, list(dims)]
         return np.column_stack([dt * np.arange(len(path)), path]) if len(dims) == 1 else path
 
-    kinds = _in_order(labels)
+    kinds = in_order(labels)
     colors, lines, entries = dict(zip(kinds, distinct_colors(len(kinds)), strict=True)), {}, {}
     for trial, label in enumerate(labels):
         if truth is not None:
@@ -82,14 +82,14 @@ def label_space(ax: Any, names: list[str]) -> None:
         ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label
 
 
-def _plain_labels(conditions: Any, trials: int) -> list[Any]:
+def plain_labels(conditions: Any, trials: int) -> list[Any]:
     if len(conditions) != trials:
         raise ValueError(f"conditions has {len(conditions)} labels; give one for each of the {trials} trials.")
     labels = [label.item() if hasattr(label, "item") else label for label in conditions]
     return [label if label == label else "missing" for label in labels]  # no NaN equals another
 
 
-def _in_order(labels: list[Any]) -> list[Any]:
+def in_order(labels: list[Any]) -> list[Any]:
     kinds = list(dict.fromkeys(labels))
     try:
         return sorted(kinds)
