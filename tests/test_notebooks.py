@@ -10,7 +10,11 @@ nbclient = pytest.importorskip("nbclient")
 
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
 NOTEBOOKS = sorted(path.name for path in FOLDER.glob("*.ipynb"))
-RECORDINGS = {"mc_maze.ipynb": "mc_maze_trial_748.csv", "reaches.ipynb": "mc_maze_small.h5"}
+RECORDINGS = {
+    "mc_maze.ipynb": "mc_maze_trial_748.csv",
+    "reaches.ipynb": "mc_maze_small.h5",
+    "manifolds.ipynb": "place_cells.npz",
+}
 
 
 @pytest.fixture(autouse=True)
