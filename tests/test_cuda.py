@@ -16,6 +16,7 @@ from torch_hsde import (
     GaussianHead,
     LatentEncoder,
     Marks,
+    NegativeBinomialHead,
     NormalInverseWishart,
     PoissonHead,
     RaoBlackwellFilter,
@@ -105,7 +106,9 @@ def make_model(kind, engine, backend):
             GaussianHead(4, 2, noise="full"),
             {"marks": Marks("per_event", max_events=3, prior=NormalInverseWishart(0.1, 5.0))},
         ),
-    }[kind]
+    }.get(kind) or (NegativeBinomialHead(4, 2, manifold="curved"), {})
+    if kind == "curved":
+        torch.nn.init.normal_(head.curve.weight, std=0.05)
     engines = {"default": RaoBlackwellFilter(16, 2, 2, backend), "bootstrap": BootstrapFilter(64, "guided", 0.5, 2)}
     model = HSDE(head, dt=0.5, engine=engines[engine], **options).double()
     z = model.sample(len(LENGTHS), max(LENGTHS)).observations
@@ -154,6 +157,26 @@ def test_em_equals_the_cpus(device, kind, engine):
         return dict(model.state_dict())
 
     on_both(device, fit, kind, engine)
+
+
+@pytest.mark.filterwarnings("ignore:Using the slower torch backend")
+def test_a_curved_negative_binomial_head_infers_and_learns_as_on_the_cpu(device, monkeypatch):
+    monkeypatch.setattr("torch_hsde.learning.curves.start._MOST_ITERATIONS", 1)
+    monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", -1e9)  # so few bins prove no curve
+    monkeypatch.setattr("torch_hsde.learning.curves.learner._SEARCHING_ROUNDS", (0, 1))
+
+    def compute(model, z):
+        with torch.no_grad():
+            before = model.predict(model(z, LENGTHS, seeded()))
+        torch.manual_seed(0)
+        model.initialize([trial[:length] for trial, length in zip(z, LENGTHS, strict=True)])
+        em = ExpectationMaximization(model, sum(LENGTHS))
+        for seed in range(2):
+            em.maximize(em.expect(z, LENGTHS, seed))
+        assert model.head.curve.is_bent
+        return before, dict(model.state_dict())
+
+    on_both(device, compute, "curved")
 
 
 def test_forecasts_fixed_events_and_encoded_samples_equal_the_cpus(device):

@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.problems import random_problem
-from torch_hsde import GaussianHead, PoissonHead
+from torch_hsde import GaussianHead, NegativeBinomialHead, PoissonHead
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.bootstrap import filtering
@@ -131,6 +131,7 @@ class Likelihood(torch.nn.Module):
         pytest.param(lambda: PoissonHead(3, 2), PriorProposal(), {"rows": 3, "window": 2}, id="poisson"),
         pytest.param(lambda: GaussianHead(3, 2), GuidedProposal(), {}, id="gaussian, guided"),
         pytest.param(lambda: GaussianHead(3, 2, noise="full"), PriorProposal(), {"rows": 3}, id="full noise"),
+        pytest.param(lambda: NegativeBinomialHead(3, 2, manifold="curved"), PriorProposal(), {}, id="curved"),
     ],
 )
 def test_the_bootstrap_loops_stay_on_the_device(make_head, proposal, tables):

@@ -11,7 +11,7 @@ from lightning import Trainer
 
 from lightning_modules import HSDEModule
 from lightning_modules.cli import main
-from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
+from torch_hsde import HSDE, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data.simulators import spikes
 
 DT = 0.02
@@ -26,6 +26,12 @@ def ragged_spikes(count=7, steps=40):
 
 def new_module(seed=0, **options):
     return HSDEModule(HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2)), seed, **options)
+
+
+def new_curved_module(seed=0):
+    torch.manual_seed(seed)  # of the flat fit that starts it
+    head = NegativeBinomialHead(CHANNELS, 2, manifold="curved")
+    return HSDEModule(HSDE(head, DT, RaoBlackwellFilter(16, num_paths=2)), seed)
 
 
 def new_trainer(**options):

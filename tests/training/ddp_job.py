@@ -8,7 +8,8 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
 from lightning_modules import EpochProgressBar, TrialDataModule
-from tests.training.common import new_module, new_trainer, ragged_spikes
+from tests.heads.manifolds import ring
+from tests.training.common import CHANNELS, new_curved_module, new_module, new_trainer, ragged_spikes
 from torch_hsde.data import pad_trials
 
 
@@ -17,9 +18,9 @@ def run_fits(devices):
     trials, results = ragged_spikes(10), {}
     train, val = trials[:7], trials[7:]
 
-    def run(name, *loaders, ckpt_path=None, started=False, **options):
+    def run(name, *loaders, ckpt_path=None, started=False, module=None, **options):
         strategy = DDPStrategy(process_group_backend="gloo") if devices > 1 else "auto"
-        module, trainer = new_module(), new_trainer(devices=devices, strategy=strategy, **options)
+        module, trainer = module or new_module(), new_trainer(devices=devices, strategy=strategy, **options)
         if started:  # the start depends a little on the order in which a loader gives the trials
             module.model.initialize(train)
         trainer.fit(module, *loaders, ckpt_path=ckpt_path)
@@ -45,6 +46,10 @@ def run_fits(devices):
     loaders = [DataLoader(part, 7, collate_fn=pad_trials) for part in (train, val)]
     run("own loader", *loaders, started=True, max_epochs=1)
     run("own loader, new model", DataLoader(train, 1, collate_fn=pad_trials), max_epochs=1)
+
+    # The curve's sums are gathered over a round of mini-batches, some of which leave a process with no trial.
+    data = TrialDataModule(list(ring(5, 50, CHANNELS)[0]), batch_size=2, val_fraction=0)
+    run("curved", data, module=new_curved_module(), max_epochs=4)
     return trainer.global_rank, results
 
 

@@ -64,3 +64,10 @@ def test_two_processes_fit_as_one_does(ranks, alone, folder):
     module, data = new_module(), TrialDataModule(ragged_spikes(10)[:7], batch_size=2, val_fraction=0)
     new_trainer().fit(module, data, ckpt_path=folder / "saved_2" / "epoch=0.ckpt")
     assert module.history == pytest.approx(first["mini-batches"]["history"], rel=1e-3)
+
+
+def test_two_processes_fit_a_curve_as_one_does(ranks, alone):
+    first, second = (rank["curved"] for rank in ranks)
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert first["state"]["head.curve.amplitude"].min() > 0
+    assert first["history"] == pytest.approx(alone["curved"]["history"], rel=5e-3)
