@@ -36,6 +36,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         head: Head | str | None = None,
         seed: int = 0,
         *,
+        manifold: str | None = None,
         noise: str | None = None,
         engine: Engine | None = None,
         waits: Waits | None = None,
@@ -45,7 +46,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         batch_size: int | None = None,
         max_epochs: int = MAX_EPOCHS,
     ) -> None:
-        self.dt, self.latent_dim, self.head, self.seed = dt, latent_dim, head, seed
+        self.dt, self.latent_dim, self.head, self.seed, self.manifold = dt, latent_dim, head, seed, manifold
         self.noise, self.engine, self.waits, self.marks = noise, engine, waits, marks
         self.sigma_x, self.sigma_y, self.batch_size, self.max_epochs = sigma_x, sigma_y, batch_size, max_epochs
 

@@ -341,11 +341,10 @@ class Command(LightningCLI):
         ]
         print(*lines, sep="\n", flush=True)
         read = f"{Path(data['path']).name if data['path'] else 'Simulated'}: {recording.summary()}."
-        fitted = f"{counted(model.latent_dim, 'latent')}, seen through a {type(model.head).__name__}."
 
         def opening() -> dict[str, list[str]]:
             warned = list(dict.fromkeys(self.warned)) or ["None."]
-            return {"What was read": [read], "Warnings": warned, "How well it fits": [fitted, *lines]}
+            return {"What was read": [read], "Warnings": warned, "How well it fits": [verdict.describe(model), *lines]}
 
         paths |= write_outputs(self.folder, model, self.source, trials, seed, self.options["condition"], opening)
         for kind, path in paths.items():

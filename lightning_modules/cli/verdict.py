@@ -22,6 +22,15 @@ _SCORED_STEPS = 20_000  # enough for two digits, at a small part of a large fit'
 _NEAR = 2  # bins between an inferred inducing point and a true one
 
 
+def describe(model: HSDE) -> str:
+    head = "curved " * _is_curved(model) + type(model.head).__name__
+    return f"{counted(model.latent_dim, 'latent')}, seen through a {head}."
+
+
+def _is_curved(model: HSDE) -> bool:
+    return getattr(model.head, "manifold", None) == "curved"
+
+
 def shares(model: HSDE) -> str:
     explained = model.explained_variance
     if not (total := float(explained.sum())) > 0:
@@ -29,6 +38,8 @@ def shares(model: HSDE) -> str:
     parts = ", ".join(f"{share:.0%}" if share >= 0.01 else f"{share:.2%}" for share in (explained / total).tolist())
     # Most of a single bin's count is noise that no model explains, so for spikes the total says little.
     whole = "" if model.head.takes_counts else f" That is {min(total, 1):.0%} of the standardised data's variance."
+    if _is_curved(model):
+        return f"Each latent's share of the explained variance, leaving the curve aside: {parts}."
     return f"Each latent's share of the explained variance: {parts}.{whole}"
 
 

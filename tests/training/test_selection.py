@@ -1,5 +1,6 @@
 """Choosing the dimension, and the scikit-learn estimator."""
 
+import inspect
 import pickle
 from pathlib import Path
 
@@ -37,6 +38,14 @@ def test_the_estimator_is_fit_infer_and_a_score_of_hidden_channels():
     assert pickle.loads(pickle.dumps(estimator)).transform(z).shape == (7, 20, 2)
     rates = infer(model, np.where(np.arange(12) % 4 == 3, np.nan, z)).rates.values
     assert estimator.score(z) == pytest.approx(float(BitsPerSpike()(rates[..., 3::4], z[..., 3::4])), abs=1e-6)
+
+
+def test_the_estimator_takes_every_setting_of_the_model_that_fit_takes():
+    of_the_run = {"trials", "val_fraction", "stop_when_converged", "progress", "trainer_options"}
+    defaults = {
+        name: item.default for name, item in inspect.signature(fit).parameters.items() if name not in of_the_run
+    }
+    assert HSDEEstimator().get_params() == defaults
 
 
 def test_a_grid_search_takes_a_recording_and_a_pipeline_classifies_ragged_trials():
