@@ -1,0 +1,124 @@
+"""Every Python block and `hsde` line of the manual runs, in its page's order, on small files of the names it uses."""
+
+import inspect
+import os
+import re
+import shlex
+import shutil
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from lightning import Trainer
+from scipy.io import savemat
+
+from lightning_modules.cli import main
+from tests.data.common import write_nwb, write_phy
+from torch_hsde import plots
+from torch_hsde.data import simulators
+
+ROOT = Path(__file__).resolve().parent.parent
+PAGES = {page.relative_to(ROOT).as_posix(): page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]}
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+COMMAND = re.compile(r"(?:(?:^|&& |srun )hsde|-m lightning_modules\.cli) (.*)", re.MULTILINE)
+
+
+def text_of(name):
+    return PAGES[name].read_text(encoding="utf-8")
+
+
+@pytest.fixture(scope="module")
+def users_files(tmp_path_factory):
+    pytest.importorskip("pynwb")
+    folder, generator = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
+    counts = simulators.spikes(0, 12, 50, 24).observations.long().numpy()
+    bins = [np.repeat(np.arange(600), unit) for unit in counts.reshape(600, 24).T]
+    trains = [np.sort(0.02 * (own + generator.uniform(size=len(own)))) for own in bins]
+    cues, time = np.arange(12) + 0.4, np.arange(0, 12, 0.05)
+    shutil.copy(write_nwb(folder / "session.nwb", trains, cues), folder / "another.nwb")
+    units = np.repeat(np.arange(24), list(map(len, trains)))
+    order = np.concatenate(trains).argsort()
+    write_phy(folder / "phy", (30_000 * np.concatenate(trains)[order]).astype(int), units[order])
+    pd.DataFrame({"cluster_id": range(24), "group": "good"}).to_csv(
+        folder / "phy/cluster_group.tsv", sep="\t", index=False
+    )
+    pd.DataFrame({"start": cues - 0.3, "stop": cues + 0.5, "go_cue": cues, "side": ["left", "right"] * 6}).to_csv(
+        folder / "trials.csv", index=False
+    )
+    pd.DataFrame({"time": time, "x": np.sin(time), "y": np.cos(time)}).to_csv(folder / "tracking.csv", index=False)
+    np.save(folder / "counts.npy", counts)
+    savemat(
+        folder / "dat.mat",
+        {"dat": np.array([(generator.poisson(0.02, (8, 400)),) for _ in range(4)], [("spikes", "O")])},
+    )
+    shutil.copytree(ROOT / "configs", folder / "configs")
+    return folder
+
+
+@pytest.fixture
+def at_small_size(users_files, tmp_path, monkeypatch):
+    """Each Trainer runs one epoch on the CPU, and draws nothing; other tests look at the figures."""
+    shutil.copytree(users_files, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    whole_fit = Trainer.fit
+
+    def one_epoch(trainer, *args, **kwargs):
+        trainer.fit_loop.max_epochs = 1
+        return whole_fit(trainer, *args, **kwargs)
+
+    monkeypatch.setattr(Trainer, "fit", one_epoch)
+    monkeypatch.setattr("lightning_modules.cli.outputs._draw_overview", lambda *_: None)
+    monkeypatch.setattr("lightning_modules.TensorBoardReport._draw", lambda *_: None)
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(torch.nn.Module, "cuda", lambda module: module)
+    outside_any_job = {name: value for name, value in os.environ.items() if not name.startswith("SLURM_")}
+    with mock.patch.dict(os.environ, outside_any_job, clear=True), torch.random.fork_rng(devices=[]):
+        yield
+
+
+def run_command(line):
+    words = shlex.split(line.replace("$SLURM_ARRAY_TASK_ID", "2"), comments=True)
+    if "--trainer.devices" not in words:
+        main(words)
+        return
+    with pytest.raises(SystemExit, match=r"^0$"):  # it needs several processes or GPUs, so it is only parsed
+        main([*words, "--print_config"])
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("at_small_size")
+@pytest.mark.parametrize(
+    "name", [name for name in PAGES if re.search(r"```python|^hsde ", text_of(name), re.MULTILINE)]
+)
+def test_the_pages_examples_run(name):
+    text, variables = text_of(name), {"__name__": "example"}
+    for block in FENCE.finditer(text):
+        language, code = block.groups()
+        if language == "python":  # with the page's own line numbers, for the traceback
+            exec(compile("\n" * text.count("\n", 0, block.start(2)) + code, PAGES[name], "exec"), variables)
+        elif language == "yaml" and (file := re.match(r"# (\S+\.yaml)\n", code)):
+            Path(file[1]).write_text(code, encoding="utf-8")
+        elif language in ("sh", "bash"):
+            for line in COMMAND.findall(code.replace("\\\n", " ")):
+                run_command(line)
+
+
+@pytest.mark.parametrize("name", PAGES)
+def test_links_lead_somewhere_and_installs_need_no_published_package(name):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", FENCE.sub("", text_of(name))):
+        path = PAGES[name].parent / target if target else PAGES[name]
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+    assert not re.search(r"pip install\W+torch-hsde", text_of(name))
+
+
+@pytest.mark.parametrize("name", plots.__all__)
+def test_each_plots_signature_is_documented(name):
+    parameters = inspect.signature(getattr(plots, name)).parameters.values()
+    bare = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
+    assert f"`{name}{bare}`".replace("'", '"') in text_of("docs/plots.md")
