@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_hsde import HSDE
 from torch_hsde.analysis.posteriors import Trial
+from torch_hsde.analysis.results import plain_label
 from torch_hsde.data import Recording
 from torch_hsde.storage import open_atomically
 
@@ -27,12 +28,6 @@ def _cells(items: Sequence[Any]) -> np.ndarray:
 
 def _arrays(tensors: Sequence[Tensor]) -> np.ndarray:
     return _cells([(values[:, None] if values.ndim == 1 else values).numpy() for values in tensors])
-
-
-def _label(value: Any) -> Any:
-    if value is None:
-        return np.nan
-    return value if isinstance(value, str | float | int | np.number) else str(value)
 
 
 def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recording) -> None:
@@ -59,7 +54,7 @@ def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recor
     if recording.behavior is not None:
         contents["behavior_names"] = _cells(recording.behavior_names)
     if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
-        columns = [_cells([_label(value) for value in values]) for values in recording.labels.values()]
+        columns = [_cells([plain_label(value) for value in values]) for values in recording.labels.values()]
         contents |= {"label_names": _cells(list(recording.labels)), "labels": np.stack(columns, 1)}
     with open_atomically(path) as file:
         savemat(file, contents, oned_as="column")

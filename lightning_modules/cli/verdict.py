@@ -60,7 +60,7 @@ def hidden_score(
     try:
         score, unit = held_out_score(model, batch, seed, channels)
     except (ValueError, FloatingPointError) as error:  # the results are still worth writing
-        return f"{hidden} cannot be scored {where}. {one_line(error)}"
+        return f"There is no score. {one_line(error).partition(';')[0].rstrip('.')}."
     if unit == "R2":
         return f"{hidden} are predicted with R2 = {score:.3f}, {where}. Their means would score 0."
     return f"{hidden} are predicted with {score:.3f} bits per spike, {where}. Their mean rates would score 0."

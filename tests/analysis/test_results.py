@@ -83,11 +83,11 @@ def test_the_readers_clock_gives_each_trials_event():
 
 
 def test_awkward_labels_keep_their_values(model, recording):
-    labels = {"time": [1, None], "label_time": ["a", None], "rates": [True, False], "mixed": [2, "b"]}
+    labels = {"time": [1, None], "label_time": ["a", None], "rates": [True, False], "mixed": [2, 10**20]}
     results = infer(model, replace(recording[:2], labels=labels))
     assert_allclose(results.label_label_time, [1, np.nan])
     found = [results[name].values.tolist() for name in ("label_time", "label_rates", "mixed")]
-    assert found == [["a", ""], [True, False], ["2", "b"]]
+    assert found == [["a", ""], [True, False], ["2", str(10**20)]]
 
 
 def test_any_head_serves():

@@ -152,10 +152,18 @@ def free_name(name: str, taken: set[Any]) -> str:
     return name
 
 
+def plain_label(value: Any) -> Any:
+    """A number that a file can hold, NaN for None, or else text."""
+    if value is None:
+        return np.nan
+    is_number = isinstance(value, float | np.number | np.bool_) or (isinstance(value, int) and abs(value) < 2**63)
+    return value if is_number else str(value)
+
+
 def _label_array(values: list[Any]) -> np.ndarray:
     """Numbers with NaN for a missing one, or else text with "" for a missing one."""
-    items = [np.nan if value is None else value for value in values]
-    if all(isinstance(item, int | float | np.number | np.bool_) for item in items):
+    items = list(map(plain_label, values))
+    if not any(isinstance(item, str) for item in items):
         return np.array(items)
     return np.array(["" if isinstance(item, float) and np.isnan(item) else str(item) for item in items])
 

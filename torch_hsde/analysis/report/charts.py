@@ -104,10 +104,10 @@ def decoded(actual: "DataArray", predictions: "DataArray", dt: float) -> Chart:
     panels: list[_Panel] = []
     shown = evenly_spread(actual.sizes["trial"], _DECODED_TRIALS)
     inside = predictions.notnull().any("behavior_name").values
-    for name in actual.behavior_name.values:
+    for column, name in enumerate(actual.behavior_name.values):
         traces = []
         for label, series, shade in (("measured", actual, _GREY), ("decoded", predictions, _RED)):
-            values = series.sel(behavior_name=name).values
+            values = series.values[..., column]
             joined = _joined([values[trial, inside[trial]] for trial in shown])
             traces.append(_line(dt * np.arange(len(joined)), joined, label, shade, listed=not panels))
         panels.append((str(name), "value", traces))
