@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from torch_hsde.parameters import Preconditioner, check_count
 
+_MOST_MATRICES = 16_384  # in one call; cuSOLVER is reported to fail on twice as many
+
 
 def working_dtype(tensor: Tensor) -> torch.dtype:
     """Half precision is too coarse for a Kalman filter."""
@@ -154,7 +156,8 @@ class Head(nn.Module):
             gradient, slope = torch.autograd.grad(value, (mean, covariance), create_graph=differentiable)
         precision = -(slope + slope.mT)
         # A likelihood that is not log-concave has directions of negative curvature, which no site can hold.
-        lowest = torch.linalg.eigvalsh(precision.nan_to_num())[:, 0].clamp(max=0)
+        pieces = precision.nan_to_num().split(_MOST_MATRICES)
+        lowest = torch.cat([torch.linalg.eigvalsh(piece)[:, 0] for piece in pieces]).clamp(max=0)
         return precision - 1.1 * lowest[:, None, None] * torch.eye(self.latent_dim).to(precision), gradient
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor | None:
