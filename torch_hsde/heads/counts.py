@@ -94,7 +94,8 @@ class CountHead(ComposedHead):
         return self.likelihood(mean.dtype).objective(z, *self.readout(mean.dtype).read(mean, covariance)[:2])
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        return self.objective(z, mean, covariance) - torch.lgamma(z.nan_to_num().to(mean.dtype) + 1).sum(-1)
+        constant = self.likelihood(mean.dtype).constant(z.nan_to_num().to(mean.dtype))
+        return self.objective(z, mean, covariance) + constant.sum(-1)
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.count_link(mean.dtype).expected_count(*self.readout(mean.dtype).read(mean, covariance)[:2])

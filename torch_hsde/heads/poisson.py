@@ -1,9 +1,16 @@
 """The head for counts."""
 
+import warnings
+from typing import Any
+
 import torch
+from torch import Tensor
 
 from torch_hsde.heads.counts import CountHead
 from torch_hsde.heads.likelihoods.poisson import Poisson
+
+_MOST_OVERDISPERSION = 3.0  # spikes stay below 2, bursts and all
+_FEWEST_ZEROS = 0.25
 
 
 class PoissonHead(CountHead):
@@ -24,7 +31,48 @@ class PoissonHead(CountHead):
 
     Attributes:
         knee: in spikes per second; 1 before a fit, with the "exp" link, and where `W` or `b` is fixed.
+        overdispersion: None, unless the training data were bursts between zeros, with over three times a
+            Poisson's variance. The log likelihood is then divided by that factor, or EM would follow every burst.
     """
 
+    @property
+    def overdispersion(self) -> Tensor | None:
+        return self._buffers.get("overdispersion")
+
+    def _set_overdispersion(self, value: Tensor | None) -> None:
+        """A buffer only where it is needed, so that other models keep their `state_dict`."""
+        self._buffers.pop("overdispersion", None)
+        if value is not None:
+            self._buffers["overdispersion"] = value.to(self.knee, copy=True)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        self._set_overdispersion(state_dict.get(f"{prefix}overdispersion"))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def likelihood(self, dtype: torch.dtype) -> Poisson:
-        return Poisson(self.count_link(dtype))
+        return Poisson(self.count_link(dtype), None if self.overdispersion is None else self.overdispersion.to(dtype))
+
+    def calibrate(self, z: Tensor) -> None:
+        super().calibrate(z)
+        self._set_overdispersion(None)
+        z = self.screen(z[:50_000])
+        if not self.weight.requires_grad or (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
+            return
+        if (factor := _unshared_variance(z, self.latent_dim)) > _MOST_OVERDISPERSION:
+            self._set_overdispersion(factor)
+            warnings.warn(
+                f"These counts vary {float(factor):.0f} times as much as Poisson counts, so each is given that much "
+                'less weight. The negative-binomial head models such bursts: use head="negative_binomial", or '
+                "--model.head negative_binomial.",
+                stacklevel=2,
+            )
+
+
+def _unshared_variance(z: Tensor, dim: int) -> Tensor:
+    """The variance from bin to bin of `z` (N, M) that `dim` latents cannot explain, over a Poisson's."""
+    mean, changes = z.nanmean(0), z.diff(dim=0)
+    pairs = (~changes.isnan()).sum(0)
+    usable = (mean > 0) & (pairs > 0)
+    scaled = (changes / (2 * mean * pairs).sqrt())[:, usable].nan_to_num()
+    variances = torch.linalg.eigvalsh((scaled.T @ scaled).double())
+    return variances[: max(1, len(variances) - dim)].mean().nan_to_num()

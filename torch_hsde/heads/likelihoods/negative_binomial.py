@@ -23,8 +23,12 @@ class NegativeBinomial(NamedTuple):
         """The terms that depend on the `expected` count; `weight` is `counts + 1 / dispersion`, or 0 if missing."""
         return counts * expected.log() - weight * (self.dispersion * expected).log1p()
 
+    def constant(self, counts: Tensor) -> Tensor:
+        """The term of each log probability that `objective` leaves out."""
+        return -torch.lgamma(counts + 1)
+
     def objective(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """(N,) the expected log likelihood, without its `log z!`."""
+        """(N,) the expected log likelihood, without its `constant`."""
         seen, counts = split_missing(z, mean)
         weight = torch.addcdiv(counts, seen, self.dispersion)
         total = expectation(lambda node: self._kernel(counts, weight, self.link.count(node)).sum(-1), mean, variance)
@@ -51,8 +55,7 @@ class NegativeBinomial(NamedTuple):
         return self.link.distance(predictor, moved, widened)
 
     def log_prob(self, z: Tensor, expected: Tensor) -> Tensor:
-        constant = _clumping(z, self.dispersion) - torch.lgamma(z + 1)
-        return self._kernel(z, z + 1 / self.dispersion, expected) + constant
+        return self._kernel(z, z + 1 / self.dispersion, expected) + _clumping(z, self.dispersion) + self.constant(z)
 
     def log_likelihood(self, z: Tensor, expected: Tensor) -> Tensor:
         """(N, P) of the observed entries of `z` (N, M), for P `expected` counts each (N, P, M)."""
