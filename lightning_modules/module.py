@@ -25,9 +25,10 @@ from torch_hsde import HSDE, Posterior, storage
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.recording import require_same_step
-from torch_hsde.learning.convergence import warn_if_diverged
 from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.safeguards import BestIterate, warn_if_uninformative
 
+_EPOCHS_TO_JUDGE = 8  # a shorter fit was not meant to be good
 TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
 
 
@@ -66,6 +67,8 @@ class HSDEModule(LightningModule):
         self.num_observed = 0
         self._em: ExpectationMaximization | None = None
         self._epoch = EpochSummary()
+        self._best = BestIterate()
+        self._sample: list[Tensor] = []
         self._resumed: dict[str, Any] | None = None
         self._score: HeldOutScore | None = None
 
@@ -114,14 +117,14 @@ class HSDEModule(LightningModule):
         if not self.model.initialized:
             self.model.initialize(Oriented(data.trials))
             copy_from_first(trainer, self.model)
-        earlier, self.num_observed = self._em, data.num_observed
+        earlier, self.num_observed, self._sample = self._em, data.num_observed, list(data.trials)
         self._em = ExpectationMaximization(self.model, data.num_steps, total_over(trainer))
         if self._resumed:
             self._resume(self._em, self._resumed)
         elif earlier and trainer.global_step:  # the same Trainer goes on
             self._em.load_state_dict(earlier.state_dict())
         else:
-            self.history, self._epoch = [], EpochSummary()
+            self.history, self._epoch, self._best = [], EpochSummary(), BestIterate()
         for logger in trainer.loggers:
             if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
                 logger.log_hyperparams(hyperparameters(self))
@@ -132,6 +135,7 @@ class HSDEModule(LightningModule):
         if len(states) != self.trainer.world_size:  # the trials are shared out anew
             state = {**state, "beliefs": {k: v for other in states for k, v in other["beliefs"].items()}}
         em.load_state_dict(state)
+        self._best.states = dict(saved.get("best", {}))
         self._epoch, self._resumed = EpochSummary(saved["epoch"]), None
 
     def _own_trials(self, batch: Any, loaders: Any, batch_idx: int, dataloader_idx: int = 0) -> TrialBatch:
@@ -152,6 +156,8 @@ class HSDEModule(LightningModule):
         trainer, em = self.trainer, self._em
         assert em is not None
         trials = self._own_trials(batch, trainer.train_dataloader, batch_idx).trials
+        if not self._epoch.sums:
+            self._best.begin_epoch(self.model)
         start = self._clock()
         parts = expect(em, trials, iteration_seed(self.seed, em.iteration))
         middle = self._clock()
@@ -174,6 +180,7 @@ class HSDEModule(LightningModule):
     def _finish_epoch(self) -> None:
         epoch, self._epoch = self._epoch, EpochSummary()
         self.history.append(epoch.evidence_per_value * self.num_observed)
+        self._best.end_epoch(self.history)
         if not self.trainer.barebones:
             self._log_epoch({"train/log_evidence": epoch.evidence_per_value}, prog_bar=True)
             self._log_epoch(epoch.scalars(self.model))
@@ -182,9 +189,12 @@ class HSDEModule(LightningModule):
         self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
 
     def on_train_end(self) -> None:
-        if self.trainer.is_global_zero:
+        first, sample, self._sample = self.trainer.is_global_zero, self._sample, []
+        self._best.restore_if_diverged(self.model, self.history, self.num_observed, warn=first)
+        if first:
             self.model.process.waits.warn_if_coarse()
-            warn_if_diverged(self.history, self.num_observed)
+            if len(self.history) >= _EPOCHS_TO_JUDGE:
+                warn_if_uninformative(self.model, sample)
 
     def _score_batch(self, batch: TrialBatch) -> None:
         if self._score is not None:  # with one seed for every epoch, so that the score's changes are the model's
@@ -226,7 +236,7 @@ class HSDEModule(LightningModule):
             em = move_data_to_device(self._em.state_dict(), "cpu")
             processes = gather(self.trainer, {"em": em, "random_state": torch.get_rng_state()})
             training |= {"processes": processes, "history": self.history[:], "epoch": dict(self._epoch.sums)}
-            training["num_observed"] = self.num_observed
+            training |= {"num_observed": self.num_observed, "best": dict(self._best.states)}
         checkpoint[TRAINING_KEY] = training
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -4,14 +4,14 @@ from typing import Any
 
 from lightning import Callback, Trainer
 
-from torch_hsde.learning.convergence import has_converged, patience_for
+from torch_hsde.learning.convergence import has_converged, has_diverged, patience_for
 
 
 class StopWhenConverged(Callback):
     """Stops once the training evidence no longer rises. It needs no validation data.
 
     Attributes:
-        converged: whether it has asked the Trainer to stop.
+        converged: whether it has asked the Trainer to stop a fit that had not diverged.
     """
 
     def __init__(self) -> None:
@@ -22,8 +22,9 @@ class StopWhenConverged(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         # Every process holds the same history, so they agree without a word.
-        self.converged = has_converged(pl_module.history, pl_module.num_observed, patience_for(pl_module.model.head))
-        trainer.should_stop = trainer.should_stop or self.converged
+        stalled = has_converged(pl_module.history, pl_module.num_observed, patience_for(pl_module.model.head))
+        self.converged = stalled and not has_diverged(pl_module.history, pl_module.num_observed)
+        trainer.should_stop = trainer.should_stop or stalled
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.global_step:  # a fit may have been killed after its last checkpoint

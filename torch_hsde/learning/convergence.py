@@ -44,11 +44,17 @@ def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Pa
     return gain < enough * num_observed
 
 
-def warn_if_diverged(log_evidence: Sequence[float], num_observed: int) -> None:
-    """Warns if the fit ended far below its best. The arguments are those of `has_converged`."""
-    if log_evidence and (loss := max(log_evidence) - log_evidence[-1]) > max(100, _ALARMING_LOSS * num_observed):
+def has_diverged(log_evidence: Sequence[float], num_observed: int) -> bool:
+    """Whether the last epoch lies far below the best. The arguments are those of `has_converged`."""
+    return bool(log_evidence) and max(log_evidence) - log_evidence[-1] > max(100, _ALARMING_LOSS * num_observed)
+
+
+def warn_if_diverged(log_evidence: Sequence[float], num_observed: int, outcome: str = "") -> None:
+    """Warns if the fit `has_diverged`; `outcome` is a sentence on what was done about it."""
+    if has_diverged(log_evidence, num_observed):
         warnings.warn(
-            f"The fit ended {loss:.3g} nats below its best evidence, so it may have diverged. Look for artefacts "
-            "in the data, or try a smaller latent_dim or more particles.",
+            f"The fit fell {max(log_evidence) - log_evidence[-1]:.3g} nats below its best evidence, so it may have "
+            f"diverged. {outcome}Look for artefacts in the data, or try a smaller latent_dim, more particles, or "
+            "for bursts the negative-binomial head.",
             stacklevel=2,
         )

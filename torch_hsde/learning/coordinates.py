@@ -46,4 +46,5 @@ def fix_coordinates(model: "HSDE", moments: Tensor) -> None:
         head.change_coordinates(basis, origin)
         process.origin.copy_(torch.linalg.solve(basis, process.origin - origin))
         process.basis.copy_(torch.linalg.solve(basis, process.basis.double()))
-    model.explained_variance.copy_(explained / head.total_variance)
+    # Slopes are a linear account, which can overstate what a steep link explains.
+    model.explained_variance.copy_(explained / torch.maximum(head.total_variance.double(), explained.sum()))

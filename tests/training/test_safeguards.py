@@ -1,0 +1,82 @@
+"""Fits that used to end on a wrong model without a word."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch.callbacks import LambdaCallback
+from torch.testing import assert_close
+
+from lightning_modules import StopWhenConverged, TrialDataModule, fit
+from tests.heads.examples import seeded
+from tests.training.common import DT, new_module, new_trainer, ragged_spikes
+from torch_hsde import HSDE, GaussianHead, PoissonHead, StreamingEncoder, load
+from torch_hsde.data.simulators import spikes
+from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.metrics import LatentR2
+
+
+@pytest.mark.parametrize("factor", [10, 50])
+@torch.no_grad()
+def test_bursts_between_zeros_get_a_sane_fit_and_a_pointer(factor, tmp_path):
+    truth = spikes(0, 10, 60, 30)
+    z = torch.poisson(factor * truth.observations, seeded())
+    with pytest.warns(UserWarning, match='head="negative_binomial"'):
+        model = fit(z, DT, 3)
+    assert float(model.head.overdispersion) == pytest.approx(factor + 1, rel=0.3)
+    posterior, recovery = model(z, generator=seeded()), LatentR2()
+    assert recovery(posterior.mean, truth.latents) > 0.7 and 0 < model.explained_variance.sum() < 0.5
+    for predicted in (model.predict(posterior), model.sample(20, 60, seeded()).observations):
+        assert float(predicted.mean()) == pytest.approx(float(z.mean()), rel=0.3)
+
+    model.save(tmp_path / "model.pt")
+    loaded = load(tmp_path / "model.pt")
+    assert torch.equal(loaded(z, generator=seeded()).mean, posterior.mean)
+    stream = StreamingEncoder(loaded)
+    assert ([stream(step) for step in z[0]][-1] - posterior.mean[0, -1]).abs().max() < posterior.std[0, -1].max()
+
+
+def test_ordinary_spikes_keep_their_full_weight_and_their_state():
+    model = HSDE(PoissonHead(12, 2), DT).initialize(ragged_spikes())
+    assert model.head.overdispersion is None and "head.overdispersion" not in model.state_dict()
+
+
+def test_a_fit_that_falls_apart_ends_on_its_best_epoch_and_claims_no_convergence(monkeypatch):
+    monkeypatch.setattr("lightning_modules.callbacks.convergence.has_converged", lambda history, *_: len(history) > 3)
+    module, stopper, states = new_module(), StopWhenConverged(), []
+
+    def spoil(trainer, _):
+        if trainer.current_epoch >= 3:
+            module.model.head.bias.detach().sub_(6)
+        states.append({name: value.clone() for name, value in module.model.state_dict().items()})
+
+    trainer = new_trainer(max_epochs=9, callbacks=[stopper, LambdaCallback(on_train_epoch_start=spoil)])
+    with pytest.warns(UserWarning, match="may have diverged. The model is that of epoch"):
+        trainer.fit(module, TrialDataModule(ragged_spikes(), val_fraction=0))
+    assert len(module.history) == 4 and not stopper.converged
+    assert_close(module.model.state_dict(), states[int(np.argmax(module.history))], rtol=0, atol=0)
+
+
+def test_the_shares_of_variance_never_exceed_the_whole():
+    model = HSDE(PoissonHead(12, 2, link="exp"), DT).initialize(ragged_spikes())
+    model.head.weight.detach().mul_(30)
+    fix_coordinates(model, torch.eye(3).double())
+    assert float(model.explained_variance.sum()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("counts", [True, False])
+def test_noise_is_said_to_be_predicted_no_better_than_by_its_means(counts):
+    noise = (
+        torch.poisson(torch.ones(10, 60, 16) / 2, seeded()) if counts else torch.randn(10, 60, 16, generator=seeded())
+    )
+    with pytest.warns(UserWarning, match="no better than each channel's mean"):
+        fit(noise, DT, 3)
+
+
+def test_signal_draws_no_such_warning_even_in_one_channel():
+    wave = (torch.arange(200) / 9).sin()[:, None] + 0.3 * torch.randn(200, 1, generator=seeded())
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*no better than")
+        assert fit(ragged_spikes(), DT, 2, max_epochs=8).explained_variance.sum() > 0
+        assert fit([wave], DT, head=GaussianHead(1, 1), max_epochs=8).explained_variance.sum() > 0.5

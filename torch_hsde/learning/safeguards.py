@@ -1,0 +1,78 @@
+"""Keeps a fit from ending on a bad model without a word."""
+
+import math
+import warnings
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torch_hsde.inference.batch import make_batch
+from torch_hsde.inference.engine import make_posterior, without_autocast
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
+from torch_hsde.learning.convergence import has_diverged, warn_if_diverged
+from torch_hsde.learning.curves.folds import assign_folds
+from torch_hsde.model import HSDE
+from torch_hsde.parallel import own_threads
+
+_PIECE, _PIECES_AT_ONCE, _MOST_STEPS = 250, 8, 30_000
+_CLEAR_GAIN = 3.0  # standard errors
+
+
+class BestIterate:
+    """The model's state at the start of the epoch that had the highest evidence."""
+
+    def __init__(self) -> None:
+        self.states: dict[str, dict[str, Tensor]] = {}
+
+    def begin_epoch(self, model: HSDE) -> None:
+        self.states["current"] = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items()}
+
+    def end_epoch(self, history: Sequence[float]) -> None:
+        if (current := self.states.pop("current", None)) and history[-1] >= max(history):
+            self.states["best"] = current
+
+    def restore_if_diverged(self, model: HSDE, history: Sequence[float], num_observed: int, warn: bool) -> None:
+        outcome = ""
+        if "best" in self.states and has_diverged(history, num_observed):
+            model.load_state_dict(self.states["best"])
+            outcome = f"The model is that of epoch {history.index(max(history)) + 1}, the best. "
+        if warn:
+            warn_if_diverged(history, num_observed, outcome)
+
+
+@torch.no_grad()
+def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
+    """Warns unless values hidden from `trials` (time, channels) are predicted clearly better than by their means.
+
+    It goes through short pieces of the trials, and stops as soon as the gain is clear.
+    """
+    head, gains = model.head, []
+    pieces = [piece for trial in trials for piece in trial.split(_PIECE) if not piece.isnan().all()]
+    engine = RaoBlackwellFilter(16, num_paths=1, backend=getattr(model.engine, "backend", "auto"))
+    size = _PIECES_AT_ONCE * _PIECE // max(map(len, pieces))
+    groups = -(-len(pieces) // size)
+    for group in range(min(groups, _MOST_STEPS // (_PIECES_AT_ONCE * _PIECE))):
+        gains.append(_gains(model, engine, pieces[group::groups]))
+        so_far = torch.cat(gains)
+        if so_far.sum() > _CLEAR_GAIN * so_far.norm():
+            return
+    remedy = "a larger bin_size, or more trials" if head.takes_counts else "more data"
+    warnings.warn(
+        "The model predicts hidden values no better than each channel's mean does, even in its training data, so "
+        f"its latents may be noise. Check the data's axes and alignment, or try {remedy}.",
+        stacklevel=2,
+    )
+
+
+def _gains(model: HSDE, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Tensor:
+    """(N,) how much each bin's standardised squared error on hidden values lies below that of the channels' means."""
+    head, lengths = model.head, [len(piece) for piece in pieces]
+    padded = torch.nn.utils.rnn.pad_sequence(pieces, batch_first=True)
+    with without_autocast(head.center.device), own_threads(), warnings.catch_warnings(action="ignore"):
+        batch = make_batch(head, padded, lengths)  # the fit has given its warnings
+        hidden = assign_folds(batch, batch.seeds(head, 0), model.latent_dim) == 0
+        seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
+        expected = batch.pack(model.predict(make_posterior(model.process, engine(model.process, head, seen, 0), seen)))
+    errors = head.standardize(batch.rows).square() - ((batch.rows - expected) / head.scale).square()
+    return (errors * hidden).nansum(1).double()
