@@ -10,7 +10,7 @@ from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihoods import Likelihood
 from torch_hsde.heads.pairing import Pairing
-from torch_hsde.heads.readouts.curved import NUM_BUMPS, Curve, Curved
+from torch_hsde.heads.readouts.curved import Curve, Curved
 from torch_hsde.heads.readouts.flat import Flat
 from torch_hsde.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
 
@@ -72,7 +72,7 @@ class ComposedHead(Head):
     @property
     def row_size(self) -> int:
         if self.curve is not None:
-            return self.latent_dim * max(self.num_channels, NUM_BUMPS) // 2
+            return self.latent_dim * max(self.curve.weight.shape) // 2
         return max(self.num_channels, self.latent_dim**2 // 2)
 
     def predictor_units(self) -> tuple[Tensor, Tensor]:

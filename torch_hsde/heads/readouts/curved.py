@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from torch_hsde.heads.arrays import Array, clip, contiguous, flatten, invert_shifted, library, outer
 from torch_hsde.heads.readouts.flat import Flat, Reading
 
-NUM_BUMPS = 128
 FIRST_LENGTH_SCALE = 0.6
 _JITTER = 1e-3  # of the bumps' Gram matrix, whose centres may nearly coincide
 _FAINTEST = -25.0  # the log of a bump; anything less would be slow in float32, and add nothing
@@ -109,6 +108,11 @@ class Curved(NamedTuple):
         return steps * clip(abs(self.weight).max(), high=1.0)
 
 
+def count_bumps(num_channels: int, latent_dim: int) -> int:
+    """From 128 to 256: more latents need more, and with few channels more cost little."""
+    return max(128, min(256, 32 * latent_dim, 8192 // num_channels))
+
+
 class Curve(nn.Module):
     """The parameters of a head's curved part. It starts flat.
 
@@ -125,10 +129,10 @@ class Curve(nn.Module):
 
     def __init__(self, num_channels: int, latent_dim: int) -> None:
         super().__init__()
-        scale = 1 / (FIRST_LENGTH_SCALE * latent_dim**0.5)
-        self.weight = nn.Parameter(torch.zeros(num_channels, NUM_BUMPS))
+        count, scale = count_bumps(num_channels, latent_dim), 1 / (FIRST_LENGTH_SCALE * latent_dim**0.5)
+        self.weight = nn.Parameter(torch.zeros(num_channels, count))
         self.register_buffer("metric", scale * torch.eye(latent_dim))
-        self.register_buffer("centers", scale * torch.randn(NUM_BUMPS, latent_dim))
+        self.register_buffer("centers", scale * torch.randn(count, latent_dim))
         self.register_buffer("amplitude", torch.zeros(num_channels))
         self.register_buffer("length_scale", torch.tensor(FIRST_LENGTH_SCALE))
 

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.composed import ComposedHead, affine_matrix
-from torch_hsde.heads.readouts.curved import NUM_BUMPS, Bumps, Curve
+from torch_hsde.heads.readouts.curved import Bumps, Curve
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.sites import Belief
@@ -45,10 +45,10 @@ class CurveStatistics(NamedTuple):
     sample: Tensor
 
 
-def place_curve(head: ComposedHead, frame: Frame, sample: Tensor, moments: Tensor, length_scale: float) -> Bumps:
+def place_curve(head: ComposedHead, curve: Curve, frame: Frame, sample: Tensor, moments: Tensor) -> Bumps:
     """New bumps of users' latents, from a `sample` table and the latents' `moments`, both in own coordinates."""
     latents, covariance = frame.points(gather_sample(sample)), frame.covariances(latent_moments(moments)[1])
-    return place_bumps(head.pairing(torch.float64), latents, covariance, length_scale)
+    return place_bumps(head.pairing(torch.float64), latents, covariance, len(curve.centers), float(curve.length_scale))
 
 
 class CurveLearner:
@@ -71,7 +71,7 @@ class CurveLearner:
 
     def empty(self) -> CurveStatistics:
         channels, dim = self.head.num_channels, self.head.latent_dim
-        size = dim + 1 + NUM_BUMPS
+        size = dim + 1 + len(self.bumps.centers)
         shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
         return CurveStatistics._make(self.bumps.metric.new_zeros(shape) for shape in shapes)
 
@@ -131,7 +131,7 @@ class CurveLearner:
             self.round += 1
             bumps, frame = self.curve.bumps(torch.float64), self.model.process.frame
             if self.round in _SEARCHING_ROUNDS:
-                bumps = place_curve(self.head, frame, self.sums.sample, moments, float(self.curve.length_scale))
+                bumps = place_curve(self.head, self.curve, frame, self.sums.sample, moments)
             self._begin_round(bumps)
 
     def _regression(self, equations: Tensor, scatter: Tensor) -> Regression:
@@ -162,8 +162,8 @@ class CurveLearner:
         longest = ((goal - present) @ features.T).abs().amax(1, keepdim=True)
         damping = _DAMPING * min(1.0, _UNDIMINISHED_ROUNDS / (self.round + 1))
         rows = torch.lerp(present, goal, (_LONGEST_STEP / longest).clamp(max=damping))
-        self.head.set_rows(rows[:, :-NUM_BUMPS])
-        self.curve.weight.copy_(rows[:, -NUM_BUMPS:] @ whitening.T)
+        self.head.set_rows(rows[:, : -len(centers)])
+        self.curve.weight.copy_(rows[:, -len(centers) :] @ whitening.T)
         self.curve.set_bumps(bumps)
         self.curve.amplitude.copy_(amplitude)
         self.curve.length_scale.mul_(self.widenings[best])

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
 from torch_hsde.heads.pairing import Pairing
-from torch_hsde.heads.readouts.curved import NUM_BUMPS, Bumps
+from torch_hsde.heads.readouts.curved import Bumps
 from torch_hsde.inference.resampling import scramble
 
 SLOTS = 16_384
@@ -52,19 +52,19 @@ def _mean_information(pairing: Pairing, sample: Tensor, covariance: Tensor) -> T
     return torch.stack([summed(piece) for piece in sample.split(128)]).sum(0) / len(sample)
 
 
-def place_bumps(pairing: Pairing, sample: Tensor, covariance: Tensor, length_scale: float) -> Bumps:
-    """Float64 bumps over a `sample` (n, D) of latents in random order, whose `covariance` is (D, D).
+def place_bumps(pairing: Pairing, sample: Tensor, covariance: Tensor, count: int, length_scale: float) -> Bumps:
+    """`count` float64 bumps over a `sample` (n, D) of latents in random order, whose `covariance` is (D, D).
 
-    The metric is the mean Fisher information of a head's float64 `pairing`, scaled to give the latents a total
-    variance of 1. Two latents are thus near where the data that they predict are hard to tell apart.
+    The metric is the mean Fisher information of a head's float64 `pairing` on the white latents, so the bumps are
+    narrow along those that matter; its square root keeps the weak ones in play. The total variance is then 1.
     """
     root = _power(covariance, 0.5, 1e-12)
     spread = _power(root @ _mean_information(pairing, sample[:_INFORMED], covariance) @ root, _TEMPERING, 1e-4)
     metric = _power(spread / spread.trace(), 0.5, 0.0) @ torch.linalg.inv(root) / length_scale
     places = sample @ metric.T
-    centers = places[torch.arange(NUM_BUMPS, device=places.device) % len(places)]
+    centers = places[torch.arange(count, device=places.device) % len(places)]
     for _ in range(_LLOYD_STEPS):
-        members = one_hot(torch.cdist(places, centers).argmin(1), NUM_BUMPS).to(places)
+        members = one_hot(torch.cdist(places, centers).argmin(1), count).to(places)
         sizes = members.sum(0)[:, None]
         centers = torch.where(sizes > 0, members.T @ places / sizes.clamp(min=1), centers)
     return Bumps(metric, centers)

@@ -38,4 +38,4 @@ def start_curve(model: HSDE, head: ComposedHead, curve: Curve, batch: Batch) -> 
     curve.weight.zero_()
     curve.amplitude.zero_()
     curve.length_scale.fill_(FIRST_LENGTH_SCALE)
-    curve.set_bumps(place_curve(head, model.process.frame, sample, em.running.latents, FIRST_LENGTH_SCALE))
+    curve.set_bumps(place_curve(head, curve, model.process.frame, sample, em.running.latents))
