@@ -24,7 +24,7 @@ def test_bursts_between_zeros_get_a_sane_fit_and_a_pointer(factor, tmp_path):
     z = torch.poisson(factor * truth.observations, seeded())
     with pytest.warns(UserWarning, match='head="negative_binomial"'):
         model = fit(z, DT, 3)
-    assert float(model.head.overdispersion) == pytest.approx(factor + 1, rel=0.3)
+    assert float(model.head.overdispersion.median()) == pytest.approx(factor + 1, rel=0.3)
     posterior, recovery = model(z, generator=seeded()), LatentR2()
     assert recovery(posterior.mean, truth.latents) > 0.7 and 0 < model.explained_variance.sum() < 0.5
     for predicted in (model.predict(posterior), model.sample(20, 60, seeded()).observations):
@@ -35,6 +35,14 @@ def test_bursts_between_zeros_get_a_sane_fit_and_a_pointer(factor, tmp_path):
     assert torch.equal(loaded(z, generator=seeded()).mean, posterior.mean)
     stream = StreamingEncoder(loaded)
     assert ([stream(step) for step in z[0]][-1] - posterior.mean[0, -1]).abs().max() < posterior.std[0, -1].max()
+
+
+def test_a_few_bursting_channels_lose_weight_and_the_rest_keep_theirs():
+    z = spikes(0, 10, 60, 30).observations
+    z[..., :2] = torch.poisson(30 * z[..., :2], seeded())
+    with pytest.warns(UserWarning, match="2 of 30 channels"):
+        head = HSDE(PoissonHead(30, 3), DT).initialize(z).head
+    assert (head.overdispersion[:2] > 20).all() and (head.overdispersion[2:] == 1).all()
 
 
 def test_ordinary_spikes_keep_their_full_weight_and_their_state():

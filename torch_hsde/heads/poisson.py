@@ -6,10 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_hsde.heads.base import channel_moments
 from torch_hsde.heads.counts import CountHead
 from torch_hsde.heads.likelihoods.poisson import Poisson
 
 _MOST_OVERDISPERSION = 3.0  # spikes stay below 2, bursts and all
+_GROSS_OVERDISPERSION = 8.0  # in one channel, where a latent could not tell it from signal
 _FEWEST_ZEROS = 0.25
 
 
@@ -32,7 +34,8 @@ class PoissonHead(CountHead):
     Attributes:
         knee: in spikes per second; 1 before a fit, with the "exp" link, and where `W` or `b` is fixed.
         overdispersion: None, unless the training data were bursts between zeros, with over three times a
-            Poisson's variance. The log likelihood is then divided by that factor, or EM would follow every burst.
+            Poisson's variance. It then holds that factor (M,), which divides each channel's log likelihood;
+            EM would otherwise follow every burst.
     """
 
     @property
@@ -58,14 +61,23 @@ class PoissonHead(CountHead):
         z = self.screen(z[:50_000])
         if not self.weight.requires_grad or (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
             return
-        if (factor := _unshared_variance(z, self.latent_dim)) > _MOST_OVERDISPERSION:
+        shared, own = _unshared_variance(z, self.latent_dim), _own_bursts(z)
+        factor = own.clamp(min=shared if shared > _MOST_OVERDISPERSION else 1.0)
+        if (bursty := factor > 1).any():
             self._set_overdispersion(factor)
             warnings.warn(
-                f"These counts vary {float(factor):.0f} times as much as Poisson counts, so each is given that much "
+                f"The counts of {int(bursty.sum())} of {len(factor)} channels vary about "
+                f"{float(factor[bursty].median()):.0f} times as much as Poisson counts, so they are given that much "
                 'less weight. The negative-binomial head models such bursts: use head="negative_binomial", or '
                 "--model.head negative_binomial.",
                 stacklevel=2,
             )
+
+
+def _own_bursts(z: Tensor) -> Tensor:
+    """(M,) the variance from bin to bin over a Poisson's, where it is gross and most of the channel's; else 1."""
+    (mean, deviation), noise = channel_moments(z), 0.5 * z.diff(dim=0).square().nanmean(0)
+    return torch.where((noise > _GROSS_OVERDISPERSION * mean) & (noise > 0.7 * deviation.square()), noise / mean, 1.0)
 
 
 def _unshared_variance(z: Tensor, dim: int) -> Tensor:

@@ -61,7 +61,7 @@ def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
     warnings.warn(
         "The model predicts hidden values no better than each channel's mean does, even in its training data, so "
         f"its latents may be noise. Check the data's axes and alignment, or try {remedy}.",
-        stacklevel=2,
+        stacklevel=3,
     )
 
 

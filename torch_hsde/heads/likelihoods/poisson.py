@@ -10,7 +10,7 @@ from torch_hsde.heads.likelihoods.links import Link, expectation, expected_deriv
 
 
 class Poisson(NamedTuple):
-    """With an `overdispersion`, every log probability is divided by it, which makes a quasi-likelihood."""
+    """With an `overdispersion` (M,), every log probability is divided by it, which makes a quasi-likelihood."""
 
     link: Link
     overdispersion: Array = None
@@ -65,9 +65,9 @@ class Poisson(NamedTuple):
 
     def log_likelihood(self, z: Tensor, expected: Tensor) -> Tensor:
         """(N, P) of the observed entries of `z` (N, M), for P `expected` counts each (N, P, M)."""
-        seen, counts = split_missing(z, expected)
+        seen, counts = self._weigh(z, expected)
         total = expected.log() @ counts[..., None] - expected @ seen[..., None]  # `kernel`, with fewer passes
-        return self._temper(total[..., 0]) + self.constant(counts).sum(-1, keepdim=True)
+        return total[..., 0] + self.constant(z.nan_to_num().to(counts.dtype)).sum(-1, keepdim=True)
 
     def sample(self, expected: Tensor, generator: torch.Generator | None) -> Tensor:
         return torch.poisson(expected, generator)
