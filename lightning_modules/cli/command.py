@@ -26,7 +26,7 @@ from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
 from torch_hsde.data.recording import require_same_step
-from torch_hsde.learning.convergence import MAX_EPOCHS
+from torch_hsde.learning.convergence import MAX_EPOCHS, has_diverged
 
 _DESCRIPTIONS = {
     "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
@@ -286,7 +286,8 @@ class Command(LightningCLI):
         if trainer.current_epoch:  # spawned processes do not report theirs
             ending = "Converged" if self.stopper.converged else "Stopped"
             print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}.")
-        if "val/score" in trainer.callback_metrics:
+        returned = has_diverged(self.model.history, self.model.num_observed)  # to an epoch with another score
+        if "val/score" in trainer.callback_metrics and not returned:
             print(describe_score(trainer.callback_metrics))
         self._write_results(None, Model=self.folder / "model.pt")
         if isinstance(trainer.logger, TensorBoardLogger):
