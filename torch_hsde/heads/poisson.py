@@ -13,6 +13,7 @@ from torch_hsde.heads.likelihoods.poisson import Poisson
 _MOST_OVERDISPERSION = 3.0  # spikes stay below 2, bursts and all
 _GROSS_OVERDISPERSION = 8.0  # in one channel, where a latent could not tell it from signal
 _FEWEST_ZEROS = 0.25
+_OUTLIERS = 3  # in each channel; so few large counts are no habit of bursting
 
 
 class PoissonHead(CountHead):
@@ -61,6 +62,7 @@ class PoissonHead(CountHead):
         z = self.screen(z[:50_000])
         if not self.weight.requires_grad or (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
             return
+        z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1])
         shared, own = _unshared_variance(z, self.latent_dim), _own_bursts(z)
         factor = own.clamp(min=shared if shared > _MOST_OVERDISPERSION else 1.0)
         if (bursty := factor > 1).any():
