@@ -17,6 +17,7 @@ from torch_hsde.parallel import own_threads
 
 _PIECE, _PIECES_AT_ONCE, _MOST_STEPS = 250, 8, 30_000
 _CLEAR_GAIN = 3.0  # standard errors
+_LARGE_GAIN = 0.02  # of the means' squared error
 
 
 class BestIterate:
@@ -47,16 +48,19 @@ def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
 
     It goes through short pieces of the trials, and stops as soon as the gain is clear.
     """
-    head, gains = model.head, []
+    head, errors = model.head, []
     pieces = [piece for trial in trials for piece in trial.split(_PIECE) if not piece.isnan().all()]
     engine = RaoBlackwellFilter(16, num_paths=1, backend=getattr(model.engine, "backend", "auto"))
     size = _PIECES_AT_ONCE * _PIECE // max(map(len, pieces))
     groups = -(-len(pieces) // size)
     for group in range(min(groups, _MOST_STEPS // (_PIECES_AT_ONCE * _PIECE))):
-        gains.append(_gains(model, engine, pieces[group::groups]))
-        so_far = torch.cat(gains)
-        if so_far.sum() > _CLEAR_GAIN * so_far.norm():
+        errors.append(_errors(model, engine, pieces[group::groups]))
+        of_means, of_model = torch.cat(errors).unbind(1)
+        gain = of_means - of_model
+        if gain.sum() > _CLEAR_GAIN * gain.norm():
             return
+    if gain.sum() > _LARGE_GAIN * of_means.sum():  # too few bins to be sure, but no cause for alarm
+        return
     remedy = "a larger bin_size, or more trials" if head.takes_counts else "more data"
     warnings.warn(
         "The model predicts hidden values no better than each channel's mean does, even in its training data, so "
@@ -65,8 +69,8 @@ def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
     )
 
 
-def _gains(model: HSDE, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Tensor:
-    """(N,) how much each bin's standardised squared error on hidden values lies below that of the channels' means."""
+def _errors(model: HSDE, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Tensor:
+    """(N, 2) each bin's standardised squared error on hidden values: of the channels' means, and of the model."""
     head, lengths = model.head, [len(piece) for piece in pieces]
     padded = torch.nn.utils.rnn.pad_sequence(pieces, batch_first=True)
     with without_autocast(head.center.device), own_threads(), warnings.catch_warnings(action="ignore"):
@@ -74,5 +78,5 @@ def _gains(model: HSDE, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Ten
         hidden = assign_folds(batch, batch.seeds(head, 0), model.latent_dim) == 0
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
         expected = batch.pack(model.predict(make_posterior(model.process, engine(model.process, head, seen, 0), seen)))
-    errors = head.standardize(batch.rows).square() - ((batch.rows - expected) / head.scale).square()
-    return (errors * hidden).nansum(1).double()
+    misses = torch.stack([batch.rows - head.center, batch.rows - expected], 1) / head.scale
+    return (misses.square() * hidden[:, None]).nansum(2).double()
