@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from statistics import fmean
-from typing import NamedTuple
+from typing import Any
 
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.composed import ComposedHead
@@ -12,32 +12,26 @@ MAX_EPOCHS = 200
 _ALARMING_LOSS = 0.05  # nats for each observed value
 
 
-class Patience(NamedTuple):
-    least_epochs: int
-    window: int
-    gain: float  # nats for each observed value, in one epoch
-
-
-_FROM_SCRATCH = Patience(20, 5, 5e-5)
-_FROM_A_FLAT_FIT = Patience(10, 5, 5e-5)
-_BENT = Patience(8, 3, 5e-4)  # a curve predicts as well as it will long before the evidence stops creeping
-
-
-def patience_for(head: Head) -> Patience:
+def patience_for(head: Head) -> dict[str, Any]:
+    """The options of `has_converged` that suit `head`. A curved one starts from a flat fit."""
     if not isinstance(head, ComposedHead) or head.curve is None:
-        return _FROM_SCRATCH
-    return _BENT if head.curve.is_bent else _FROM_A_FLAT_FIT
+        return {}
+    # A curve predicts as well as it ever will long before the evidence stops creeping.
+    return {"least": 8, "window": 3, "enough": 5e-4} if head.curve.is_bent else {"least": 10}
 
 
-def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Patience = _FROM_SCRATCH) -> bool:
+def has_converged(
+    log_evidence: Sequence[float], num_observed: int, least: int = 20, window: int = 5, enough: float = 5e-5
+) -> bool:
     """Whether the training evidence has stopped rising; averages over a few epochs hide its Monte Carlo noise.
 
     Args:
         log_evidence: of the whole training set, one for each epoch so far.
         num_observed: the number of values in the training set that are not missing.
-        patience: how long to go on.
+        least: the fewest epochs.
+        window: the epochs in an average.
+        enough: the gain to go on for, in nats for each observed value and epoch.
     """
-    least, window, enough = patience
     if len(log_evidence) < least:
         return False
     gain = (fmean(log_evidence[-window:]) - fmean(log_evidence[-2 * window : -window])) / window
