@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from lightning import LightningDataModule
 
-from lightning_modules.batches import TrialBatch
-from lightning_modules.hiding import hide_entries
-from lightning_modules.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.seeds import check_seed
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
+from lightning_modules.em.seeds import check_seed
+from lightning_modules.scoring.hiding import hide_entries
 from torch_hsde.data import Recording, as_trials
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import check_orientation

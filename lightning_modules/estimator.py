@@ -7,14 +7,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
-from lightning_modules.batches import TrialBatch
+from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.fitting import fit
-from lightning_modules.scoring import held_out_score
+from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import Head, Marks, Waits
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, as_trials, read
-from torch_hsde.data.readers.files import library_of
+from torch_hsde.data.files import library_of
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
 

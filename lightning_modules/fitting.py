@@ -8,14 +8,14 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 
-from lightning_modules.building import make_head, start_model
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
-from lightning_modules.cluster import as_list, membership
 from lightning_modules.data_module import TrialDataModule
+from lightning_modules.em.building import make_head, start_model
 from lightning_modules.module import HSDEModule
-from lightning_modules.quiet import quiet_lightning
-from lightning_modules.summary import describe_score
+from lightning_modules.monitoring.quiet import quiet_lightning
+from lightning_modules.monitoring.summary import describe_score
+from lightning_modules.runtime.cluster import as_list, membership
 from torch_hsde import HSDE, Head, Marks, Waits
 from torch_hsde.data import Recording
 from torch_hsde.data.plausibility import warn_if_rates

@@ -11,22 +11,23 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lightning_modules.batches import TrialBatch, as_batch
+from lightning_modules.batches.forms import TrialBatch, as_batch
 from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
-from lightning_modules.checkpoint_io import AtomicCheckpointIO
-from lightning_modules.cluster import require_float64
-from lightning_modules.inference import expect, merge
-from lightning_modules.processes import copy_from_first, gather, total_over, without_repeats
-from lightning_modules.scoring import HeldOutScore
-from lightning_modules.seeds import check_seed, iteration_seed
-from lightning_modules.summary import EpochSummary
-from lightning_modules.survey import count_observed, survey
+from lightning_modules.em.expectation import expect, merge
+from lightning_modules.em.seeds import check_seed, iteration_seed
+from lightning_modules.em.survey import count_observed, survey
+from lightning_modules.monitoring.summary import EpochSummary
+from lightning_modules.runtime.checkpoint_io import AtomicCheckpointIO
+from lightning_modules.runtime.cluster import require_float64
+from lightning_modules.runtime.processes import copy_from_first, gather, total_over, without_repeats
+from lightning_modules.scoring.held_out import HeldOutScore
 from torch_hsde import HSDE, Posterior, storage
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.learning.safeguards import BestIterate, warn_if_uninformative
+from torch_hsde.saving.package import pack
 
 _EPOCHS_TO_JUDGE = 8  # a shorter fit was not meant to be good
 TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
@@ -230,7 +231,7 @@ class HSDEModule(LightningModule):
         return seeded_posterior(self.model, self._own_trials(batch, None, batch_idx).trials, self.seed)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[storage.KEY] = storage.pack(self.model)
+        checkpoint[storage.KEY] = pack(self.model)
         training: dict[str, Any] = {"seed": self.seed, "held_out_channels": self.held_out_channels}
         if self._em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
             em = move_data_to_device(self._em.state_dict(), "cpu")

@@ -8,10 +8,10 @@ import numpy as np
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_modules.batches import TrialBatch
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.em.seeds import check_seed
 from lightning_modules.fitting import fit, step_of
-from lightning_modules.scoring import held_out_score
-from lightning_modules.seeds import check_seed
+from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE, Head
 from torch_hsde.data import Recording, as_trials, infer_head
 from torch_hsde.data.orientation import Oriented

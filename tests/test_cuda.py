@@ -161,7 +161,7 @@ def test_em_equals_the_cpus(device, kind, engine):
 
 @pytest.mark.filterwarnings("ignore:Using the slower torch backend")
 def test_a_curved_negative_binomial_head_infers_and_learns_as_on_the_cpu(device, monkeypatch):
-    monkeypatch.setattr("torch_hsde.learning.curves.start._MOST_ITERATIONS", 1)
+    monkeypatch.setattr("torch_hsde.learning.curve_start._MOST_ITERATIONS", 1)
     monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", -1e9)  # so few bins prove no curve
     monkeypatch.setattr("torch_hsde.learning.curves.learner._SEARCHING_ROUNDS", (0, 1))
 

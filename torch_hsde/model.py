@@ -32,6 +32,7 @@ from torch_hsde.process.marks import Marks
 from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
+from torch_hsde.saving.package import save
 from torch_hsde.spelling import suggests_keywords
 
 
@@ -216,6 +217,4 @@ class HSDE(nn.Module):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the model atomically, in a form that `load` opens without running any stored code."""
-        from torch_hsde.storage import save
-
         save(self, path)

@@ -11,9 +11,9 @@ from lightning.pytorch.core.saving import save_hparams_to_yaml
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from lightning_modules.batches import as_batch
-from lightning_modules.loader import TrialLoader
-from lightning_modules.summary import sampled_events
+from lightning_modules.batches.forms import as_batch
+from lightning_modules.batches.loader import TrialLoader
+from lightning_modules.monitoring.summary import sampled_events
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.parameters import check_count
 
@@ -117,7 +117,7 @@ class TensorBoardReport(Callback):
         if not self._trials or self._drawn_at == trainer.global_step:
             return
         # Imported late, so that a fit without figures does not wait for matplotlib.
-        from lightning_modules.figures import render, training_figures
+        from lightning_modules.monitoring.figures import render, training_figures
 
         self._drawn_at = trainer.global_step
         posterior = seeded_posterior(module.model, self._trials, module.seed)

@@ -9,7 +9,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from lightning_modules.cli.command import Command
 from lightning_modules.cli.messages import WarningLog, one_line
-from lightning_modules.quiet import quiet_lightning
+from lightning_modules.monitoring.quiet import quiet_lightning
 from torch_hsde.memory import explain_exhaustion
 
 __all__ = ["main"]

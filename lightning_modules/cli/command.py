@@ -17,16 +17,18 @@ from lightning_modules.cli.models import ModelOptions, head_name
 from lightning_modules.cli.outputs import write_outputs
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.shell import command_line, tensorboard_command
-from lightning_modules.cluster import as_list, has_own_environment, membership
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import TRAINING_KEY, HSDEModule
-from lightning_modules.summary import describe_score
+from lightning_modules.monitoring.summary import describe_score
+from lightning_modules.runtime.cluster import as_list, has_own_environment, membership
 from torch_hsde import HSDE, storage
 from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.convergence import MAX_EPOCHS, has_diverged
+from torch_hsde.saving.atomic import save_atomically
+from torch_hsde.saving.package import pack
 
 _DESCRIPTIONS = {
     "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
@@ -281,8 +283,8 @@ class Command(LightningCLI):
             self._train()
         if self.member.rank or not trainer.is_global_zero:
             return
-        contents = {storage.KEY: storage.pack(model), runs.KEY: self.run_options}
-        storage.save_atomically(contents, self.folder / "model.pt")
+        contents = {storage.KEY: pack(model), runs.KEY: self.run_options}
+        save_atomically(contents, self.folder / "model.pt")
         if trainer.current_epoch:  # spawned processes do not report theirs
             ending = "Converged" if self.stopper.converged else "Stopped"
             print(f"{ending} after {counted(trainer.current_epoch, 'epoch')}.")

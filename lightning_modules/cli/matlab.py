@@ -13,7 +13,7 @@ from torch_hsde import HSDE
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.analysis.results import plain_label
 from torch_hsde.data import Recording
-from torch_hsde.storage import open_atomically
+from torch_hsde.saving.atomic import open_atomically
 
 FORMAT_VERSION = 1
 _LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from this format

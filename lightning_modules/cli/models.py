@@ -5,12 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_modules.building import make_head, start_model
 from lightning_modules.cli.sources import Source
+from lightning_modules.em.building import make_head, start_model
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
 from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.inference.engine import Engine
-from torch_hsde.storage import HEADS
+from torch_hsde.saving.package import HEADS
 
 
 @dataclass

@@ -14,7 +14,7 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from lightning_modules.cluster import Member
+from lightning_modules.runtime.cluster import Member
 
 
 def in_job() -> bool:

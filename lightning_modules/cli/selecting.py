@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.cli.models import ModelOptions
 from lightning_modules.cli.sources import Source
-from lightning_modules.cluster import Member
 from lightning_modules.data_module import TrialDataModule
+from lightning_modules.em.seeds import check_seed
 from lightning_modules.module import HSDEModule
-from lightning_modules.seeds import check_seed
+from lightning_modules.runtime.cluster import Member
 from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate
 from torch_hsde import HSDE
 from torch_hsde.data.orientation import Oriented

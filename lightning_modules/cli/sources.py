@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from torch.nn.functional import pad
 
-from lightning_modules.seeds import check_seed
+from lightning_modules.em.seeds import check_seed
 from torch_hsde import HSDE
 from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.names import counted, listed, numbered

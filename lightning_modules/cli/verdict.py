@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from lightning_modules.batches import TrialBatch
+from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.cli.messages import one_line
 from lightning_modules.cli.sources import Source
 from lightning_modules.data_module import TrialDataModule
-from lightning_modules.scoring import held_out_score
+from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.posteriors import Trial

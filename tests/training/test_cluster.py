@@ -19,7 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_modules import HSDEModule, TrialDataModule, fit
-from lightning_modules.cluster import membership
+from lightning_modules.runtime.cluster import membership
 from tests.conftest import ROOT
 from tests.training.common import DT, assert_same_model, hsde, new_module, new_trainer, ragged_spikes, refusal
 from torch_hsde import load

@@ -14,6 +14,7 @@ from lightning_modules.callbacks import convergence
 from tests.training.common import CHANNELS, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, PoissonHead, storage
 from torch_hsde.data import pad_trials
+from torch_hsde.saving import atomic
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual", "ignore:Be aware that when"
@@ -86,7 +87,7 @@ def test_checkpoints_are_atomic_and_bad_ones_are_explained(monkeypatch):
     trainer = run(module, data)
     before = path.read_bytes()
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(storage.os, "fsync", lambda file: 1 / 0)
+        patch.setattr(atomic.os, "fsync", lambda file: 1 / 0)
         trainer.save_checkpoint(path, weights_only=True)
     assert path.read_bytes() == before
 
@@ -120,7 +121,7 @@ def lock(monkeypatch):
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", guarded)
-    monkeypatch.setattr(storage, "_PAUSES", (0, 0))
+    monkeypatch.setattr(atomic, "_PAUSES", (0, 0))
     return refusals
 
 

@@ -3,7 +3,8 @@ import torch
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
-from lightning_modules import HSDEModule, TrialDataModule, survey
+from lightning_modules import HSDEModule, TrialDataModule
+from lightning_modules.em import survey
 from tests.training.common import CHANNELS, DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, Head, load
 from torch_hsde.data import grouping, pad_trials, read

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.analysis.results import check_results, free_name, per_second
-from torch_hsde.data.readers.files import opening, require
-from torch_hsde.storage import write_atomically
+from torch_hsde.data.files import opening, require
+from torch_hsde.saving.atomic import write_atomically
 
 if TYPE_CHECKING:
     from xarray import Dataset

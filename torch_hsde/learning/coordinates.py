@@ -1,15 +1,11 @@
 """Fixes the scale, rotation and sign of the reported latents, which the likelihood leaves free."""
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.heads.composed import ComposedHead
-
-if TYPE_CHECKING:
-    from torch_hsde.model import HSDE
+from torch_hsde.parts import ModelParts
 
 
 def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:
@@ -19,7 +15,7 @@ def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def fix_coordinates(model: "HSDE", moments: Tensor) -> None:
+def fix_coordinates(model: ModelParts, moments: Tensor) -> None:
     """Makes the latents centred, white and ordered by explained variance, and records that variance.
 
     The model's law is unchanged. Coordinates that the user pinned, by giving `W` or any value in latent

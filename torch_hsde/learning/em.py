@@ -16,8 +16,8 @@ from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics
 from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.statistics import Statistics
-from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
+from torch_hsde.parts import ModelParts
 from torch_hsde.posterior import Posterior
 
 
@@ -46,7 +46,7 @@ class ExpectationMaximization:
         total: adds a float64 tensor up over processes. Every process must then call `maximize` equally often.
     """
 
-    def __init__(self, model: HSDE, total_steps: int, total: Total = alone) -> None:
+    def __init__(self, model: ModelParts, total_steps: int, total: Total = alone) -> None:
         self.model, self.total_steps, self.total = model, total_steps, total
         self.iteration = 0
         self.running: Statistics | None = None

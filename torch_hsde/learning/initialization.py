@@ -1,7 +1,7 @@
 """Starts a model from its data, so that users need to give only `dt` and `latent_dim`."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,13 +18,11 @@ from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
-from torch_hsde.learning.curves.start import start_curve
+from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.parallel import own_threads
+from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
-
-if TYPE_CHECKING:
-    from torch_hsde.model import HSDE
 
 _MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
@@ -36,7 +34,7 @@ _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial sta
 
 
 @torch.no_grad()
-def initialize(model: "HSDE", data: Any) -> None:
+def initialize(model: ModelParts, data: Any) -> None:
     """See `HSDE.initialize`."""
     head = model.head
     if not isinstance(head, ComposedHead) or head.curve is None:
@@ -50,7 +48,7 @@ def initialize(model: "HSDE", data: Any) -> None:
     model.initialized.fill_(True)
 
 
-def _start_flat(model: "HSDE", data: Any) -> Batch:
+def _start_flat(model: ModelParts, data: Any) -> Batch:
     """Starts the head and the process, and returns the part of the data that they were started from."""
     head, process = model.head, model.process
     with without_autocast(model.initialized.device), own_threads():

@@ -5,16 +5,14 @@ the same fixed point in about half as many.
 """
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hsde.heads.composed import ComposedHead, affine_matrix
 from torch_hsde.parameters import set_if_learned
-
-if TYPE_CHECKING:
-    from torch_hsde.model import HSDE
+from torch_hsde.parts import ModelParts
 
 _MOST = 0.7
 
@@ -28,7 +26,7 @@ class Momentum:
         self.streak = 0
 
     @torch.no_grad()
-    def push(self, model: "HSDE", log_evidence: float) -> None:
+    def push(self, model: ModelParts, log_evidence: float) -> None:
         """Moves the parameters past an M-step's result; `log_evidence` is that of the E-step before it."""
         # A fall means an overshoot, or that only Monte Carlo noise is left. Either way, start again from rest.
         self.streak = self.streak + 1 if log_evidence > self.log_evidence else 0

@@ -12,8 +12,8 @@ from torch_hsde.inference.engine import make_posterior, without_autocast
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.convergence import has_diverged, warn_if_diverged
 from torch_hsde.learning.curves.folds import assign_folds
-from torch_hsde.model import HSDE
-from torch_hsde.parallel import own_threads
+from torch_hsde.parallel import map_rows, own_threads
+from torch_hsde.parts import ModelParts
 
 _PIECE, _PIECES_AT_ONCE, _MOST_STEPS = 250, 8, 30_000
 _CLEAR_GAIN = 3.0  # standard errors
@@ -26,14 +26,14 @@ class BestIterate:
     def __init__(self) -> None:
         self.states: dict[str, dict[str, Tensor]] = {}
 
-    def begin_epoch(self, model: HSDE) -> None:
+    def begin_epoch(self, model: ModelParts) -> None:
         self.states["current"] = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items()}
 
     def end_epoch(self, history: Sequence[float]) -> None:
         if (current := self.states.pop("current", None)) and history[-1] >= max(history):
             self.states["best"] = current
 
-    def restore_if_diverged(self, model: HSDE, history: Sequence[float], num_observed: int, warn: bool) -> None:
+    def restore_if_diverged(self, model: ModelParts, history: Sequence[float], num_observed: int, warn: bool) -> None:
         outcome = ""
         if "best" in self.states and has_diverged(history, num_observed):
             model.load_state_dict(self.states["best"])
@@ -43,7 +43,7 @@ class BestIterate:
 
 
 @torch.no_grad()
-def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
+def warn_if_uninformative(model: ModelParts, trials: Sequence[Tensor]) -> None:
     """Warns unless values hidden from `trials` (time, channels) are predicted clearly better than by their means.
 
     It goes through short pieces of the trials, and stops as soon as the gain is clear.
@@ -69,14 +69,16 @@ def warn_if_uninformative(model: HSDE, trials: Sequence[Tensor]) -> None:
     )
 
 
-def _errors(model: HSDE, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Tensor:
+def _errors(model: ModelParts, engine: RaoBlackwellFilter, pieces: list[Tensor]) -> Tensor:
     """(N, 2) each bin's standardised squared error on hidden values: of the channels' means, and of the model."""
     head, lengths = model.head, [len(piece) for piece in pieces]
     padded = torch.nn.utils.rnn.pad_sequence(pieces, batch_first=True)
     with without_autocast(head.center.device), own_threads(), warnings.catch_warnings(action="ignore"):
         batch = make_batch(head, padded, lengths)  # the fit has given its warnings
-        hidden = assign_folds(batch, batch.seeds(head, 0), model.latent_dim) == 0
+        hidden = assign_folds(batch, batch.seeds(head, 0), head.latent_dim) == 0
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
-        expected = batch.pack(model.predict(make_posterior(model.process, engine(model.process, head, seen, 0), seen)))
+        posterior = make_posterior(model.process, engine(model.process, head, seen, 0), seen)
+        beliefs = batch.pack(posterior.mean), batch.pack(posterior.covariance)
+        expected = torch.cat(map_rows(head.predict, *beliefs, row_size=head.row_size))
     misses = torch.stack([batch.rows - head.center, batch.rows - expected], 1) / head.scale
     return (misses.square() * hidden[:, None]).nansum(2).double()

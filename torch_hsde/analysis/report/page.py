@@ -14,7 +14,7 @@ from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.report import charts
 from torch_hsde.data.names import counted, duration
 from torch_hsde.model import HSDE
-from torch_hsde.storage import open_atomically
+from torch_hsde.saving.atomic import open_atomically
 
 if TYPE_CHECKING:
     from xarray import Dataset

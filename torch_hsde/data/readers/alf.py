@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_hsde.data.cutting.windows import Session
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.readers.phy import cluster_labels
 from torch_hsde.data.readers.sorting import Sorting
 from torch_hsde.data.samples import Samples

@@ -9,8 +9,8 @@ from torch_hsde.data.names import numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import TIME_FIRST, orient
 from torch_hsde.data.readers.spike_times import SPIKE_TIME_OPTIONS, find_spike_times, read_spike_times
+from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.table import read_table
 
 
 def read_arrays(data: Any, options: Options, usual: str | None = TIME_FIRST, name: str = "The array") -> Samples:

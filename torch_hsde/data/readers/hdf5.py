@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.files import opening
 from torch_hsde.data.names import listed, match, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import opening
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.files import opening, require
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import to_numpy
-from torch_hsde.data.readers.files import opening, require
 
 _NUMERIC = {
     b"double",

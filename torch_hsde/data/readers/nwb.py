@@ -13,9 +13,9 @@ from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.signals import blank, cut_series
 from torch_hsde.data.cutting.spikes import Spikes, as_seconds, cut_spikes
 from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import counted, listed, match, matches, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import opening, require
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import Columns, quality_labels
 

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.files import existing, library_of
 from torch_hsde.data.names import listed, matches, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import existing, library_of
 from torch_hsde.data.readers.matlab_files import open_variables, unpack
-from torch_hsde.data.readers.numpy_files import load_npy, load_npz
+from torch_hsde.data.readers.numpy_loading import load_npy, load_npz
 from torch_hsde.data.tables.columns import Columns, is_missing
 from torch_hsde.data.tables.data_frames import frame_columns
 from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES

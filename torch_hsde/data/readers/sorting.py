@@ -10,7 +10,7 @@ from torch_hsde.data.cutting.spikes import Chunk, Spikes, as_seconds, cut_spikes
 from torch_hsde.data.cutting.windows import Session
 from torch_hsde.data.names import counted
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.numpy_files import load_npy
+from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.samples import Samples
 
 _CHUNK = 2**19  # spikes

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.files import existing, library_of
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.alf import is_alf_folder, read_alf
 from torch_hsde.data.readers.arrays import read_arrays, to_numpy
 from torch_hsde.data.readers.axes import is_vector
-from torch_hsde.data.readers.files import existing, library_of
 from torch_hsde.data.readers.folder import Reader, read_folder
 from torch_hsde.data.readers.hdf5 import read_hdf5
 from torch_hsde.data.readers.matlab import read_eeglab, read_matlab
@@ -26,11 +26,11 @@ from torch_hsde.data.readers.other_formats import refuse_other_format
 from torch_hsde.data.readers.phy import is_phy_folder, read_phy
 from torch_hsde.data.readers.spike_times import SPIKE_TIME_OPTIONS, find_spike_times, read_spike_times
 from torch_hsde.data.readers.suite2p import TRACES, is_suite2p_folder, read_suite2p
+from torch_hsde.data.readers.table import read_data_frames, read_table, read_table_file
 from torch_hsde.data.readers.variables import Layout, read_variables
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.files import TABLE_SUFFIXES
 from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.tables.table import read_data_frames, read_table, read_table_file
 from torch_hsde.data.trials import is_data_frame
 
 _FILES: dict[str, Reader] = {

@@ -19,10 +19,10 @@ from torch_hsde.data.readers.spike_times import (
     leaves,
     read_spike_times,
 )
+from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import clock_in_seconds, quality_labels
 from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.tables.table import read_table
 from torch_hsde.data.trains import rises_like_spikes
 
 _CLOCK_OPTIONS = ("time_column", "time_unit", "sample_rate")

@@ -1,1 +1,1 @@
-"""Tables, from text or DataFrames: their cells, the roles of their columns, and the trials in their rows."""
+"""Tables, from text or DataFrames: their layout, their cells, and the roles of their columns."""

@@ -3,9 +3,9 @@
 import warnings
 from pathlib import Path
 
+from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed, match
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import opening, require
 from torch_hsde.data.tables.cells import is_number
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.data_frames import frame_columns

@@ -16,7 +16,7 @@ from torch_hsde.inference.engine import observe
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.beliefs import BeliefCache
-from torch_hsde.model import HSDE
+from torch_hsde.parts import ModelParts
 
 NUM_FOLDS = 4
 _SPARE_CHANNELS = 4
@@ -42,7 +42,7 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int) -> Tensor:
 
 
 def hidden_posteriors(
-    model: HSDE, batch: Batch, folds: Tensor, paths: Tensor, start: Belief, cache: BeliefCache, keys: list[str]
+    model: ModelParts, batch: Batch, folds: Tensor, paths: Tensor, start: Belief, cache: BeliefCache, keys: list[str]
 ) -> list[Belief]:
     """The marginals without each fold, along `paths` (B, 1, T).
 

@@ -17,8 +17,8 @@ from torch_hsde.learning.coordinates import latent_moments
 from torch_hsde.learning.curves.folds import assign_folds, hidden_posteriors, step_numbers
 from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_bumps, scatter_sample
 from torch_hsde.learning.curves.regression import Regression, normal_equations
-from torch_hsde.model import HSDE
 from torch_hsde.parallel import map_rows
+from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import Frame
 
 _SEARCHING_ROUNDS = (0, 3, 9, 27, 81)  # in which the bumps move, and try other length scales
@@ -54,7 +54,7 @@ def place_curve(head: ComposedHead, curve: Curve, frame: Frame, sample: Tensor, 
 class CurveLearner:
     """Fits the curve of `head`, which is that of `model`, and its flat rows too while it is bent."""
 
-    def __init__(self, model: HSDE, head: ComposedHead, curve: Curve, total_steps: int) -> None:
+    def __init__(self, model: ModelParts, head: ComposedHead, curve: Curve, total_steps: int) -> None:
         self.model, self.head, self.curve, self.total_steps = model, head, curve, total_steps
         self.round, self.steps = 0, 0.0
         self.sums: CurveStatistics | None = None

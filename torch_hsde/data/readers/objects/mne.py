@@ -8,9 +8,9 @@ import numpy as np
 from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.signals import blank, cut_series
 from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed, match
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.files import opening, require
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.data_frames import frame_columns
 

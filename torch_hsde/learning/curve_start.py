@@ -11,12 +11,12 @@ from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
 from torch_hsde.learning.em import ExpectationMaximization
-from torch_hsde.model import HSDE
+from torch_hsde.parts import ModelParts
 
 _MOST_ITERATIONS = 30
 
 
-def start_curve(model: HSDE, head: ComposedHead, curve: Curve, batch: Batch) -> None:
+def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batch) -> None:
     """Fits `model`, whose `head` is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
     engine, seed = model.engine, draw_seed(None)
     if not isinstance(engine, RaoBlackwellFilter):

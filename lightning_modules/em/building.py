@@ -10,7 +10,7 @@ from torch_hsde import HSDE, GaussianHead, Head
 from torch_hsde.data import infer_head
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.parameters import check_choice
-from torch_hsde.storage import HEADS
+from torch_hsde.saving.package import HEADS
 
 DEFAULT_LATENT_DIM = 8
 

@@ -6,9 +6,9 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
-from lightning_modules.batches import TrialBatch
-from lightning_modules.hiding import hide_channels
-from lightning_modules.processes import total_over
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.runtime.processes import total_over
+from lightning_modules.scoring.hiding import hide_channels
 from torch_hsde import HSDE, GaussianHead
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data import infer_head

@@ -17,6 +17,7 @@ from torch_hsde.data.readers.spike_times import (
     read_spike_rows,
     read_spike_times,
 )
+from torch_hsde.data.readers.wide_table import read_wide
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.cells import is_number
 from torch_hsde.data.tables.columns import (
@@ -32,7 +33,6 @@ from torch_hsde.data.tables.data_frames import frame_columns
 from torch_hsde.data.tables.delimited import INSCOPIX_STATUS
 from torch_hsde.data.tables.files import TEXT, load_columns
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
-from torch_hsde.data.tables.wide import read_wide
 from torch_hsde.data.trains import rises_like_spikes
 
 _COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")

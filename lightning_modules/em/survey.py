@@ -9,9 +9,9 @@ from lightning import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_modules.batches import as_batch
-from lightning_modules.loader import TrialLoader
-from lightning_modules.processes import gather, without_repeats
+from lightning_modules.batches.forms import as_batch
+from lightning_modules.batches.loader import TrialLoader
+from lightning_modules.runtime.processes import gather, without_repeats
 
 _MOST_VALUES = 2**27  # kept of a loader's trials, since they may not all fit in memory
 

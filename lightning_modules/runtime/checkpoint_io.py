@@ -7,6 +7,7 @@ from typing import Any
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torch_hsde import storage
+from torch_hsde.saving.atomic import FileInUseError, save_atomically
 
 
 def is_remote(path: Any) -> bool:
@@ -30,8 +31,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             return
         outdated = self._spares.pop(str(path), None)
         try:
-            storage.save_atomically(checkpoint, path)
-        except storage.FileInUseError as error:
+            save_atomically(checkpoint, path)
+        except FileInUseError as error:
             self._spares[str(path)] = error.kept
             warnings.warn(str(error), stacklevel=2)
         if outdated not in (None, self._spares.get(str(path))):

@@ -1,0 +1,1 @@
+"""Batches of trials: their forms, and the loaders that serve them."""

@@ -1,0 +1,1 @@
+"""Where a fit runs: its processes, their exchanges, and its checkpoints' files."""

@@ -1,0 +1,1 @@
+"""Hides part of the data, and scores its prediction."""

@@ -1,0 +1,35 @@
+"""What learning and saving need of a model. `HSDE` calls both, so neither may import it."""
+
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+from torch import Tensor, nn
+
+from torch_hsde.heads.base import Head
+from torch_hsde.inference.engine import Engine
+from torch_hsde.process.latent import LatentProcess
+
+
+class ModelParts(Protocol):
+    """See `HSDE`."""
+
+    dt: float
+    head: Head
+    process: LatentProcess
+    engine: Engine
+    explained_variance: Tensor
+    initialized: Tensor
+
+    @property
+    def latent_dim(self) -> int: ...
+
+    @property
+    def num_channels(self) -> int: ...
+
+    def settings(self) -> dict[str, Any]: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> Any: ...
+
+    def named_parameters(self) -> Iterator[tuple[str, nn.Parameter]]: ...

@@ -1,0 +1,1 @@
+"""Writes files. `torch_hsde.storage` opens a saved model again."""
