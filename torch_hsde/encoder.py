@@ -13,6 +13,7 @@ from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
 from torch_hsde.parameters import check_choice, check_seed
 from torch_hsde.posterior import Posterior
+from torch_hsde.uncompiled import uncompiled
 
 
 class LatentEncoder(nn.Module):
@@ -38,7 +39,7 @@ class LatentEncoder(nn.Module):
     def extra_repr(self) -> str:
         return f"output={self.output!r}, seed={self.seed}"
 
-    @torch.compiler.disable
+    @uncompiled
     def forward(self, z: Any, lengths: Any = None) -> Tensor:
         """The latents (batch, time, D) in the model's dtype; zero past a trial's end.
 
@@ -49,7 +50,7 @@ class LatentEncoder(nn.Module):
         latents = self._sample(z, lengths) if self.output == "sample" else self.posterior(z, lengths).mean
         return latents.to(self.model.process.basis.dtype)
 
-    @torch.compiler.disable
+    @uncompiled
     def posterior(self, z: Any, lengths: Any = None) -> Posterior:
         """The whole posterior for the arguments of `forward`, as for a loss that includes `log_evidence`."""
         process, head = self.model.process, self.model.head

@@ -34,6 +34,7 @@ from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
 from torch_hsde.saving.package import save
 from torch_hsde.spelling import suggests_keywords
+from torch_hsde.uncompiled import uncompiled
 
 
 @suggests_keywords
@@ -113,7 +114,7 @@ class HSDE(nn.Module):
             backend = getattr(self.engine, "backend", "auto")
             return require_sound(condition(self.process, self.head, batch, paths, backend))
 
-    @torch.compiler.disable
+    @uncompiled
     def forward(
         self, z: Any, lengths: Any = None, generator: torch.Generator | None = None, events: Events | None = None
     ) -> Posterior:
@@ -134,7 +135,7 @@ class HSDE(nn.Module):
                 estimate = self._condition(batch, event_paths(events, self.dt, batch))
             return make_posterior(self.process, attach_gradients(self.process, self.head, batch, estimate), batch)
 
-    @torch.compiler.disable
+    @uncompiled
     def predict(self, posterior: Posterior) -> Tensor:
         """The expected observation (batch, time, channels), in missing bins too; for spikes, counts per bin."""
         if not isinstance(getattr(posterior, "mean", None), Tensor):

@@ -12,6 +12,7 @@ from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
 from torch_hsde.parameters import check_count, check_seed
 from torch_hsde.streaming.filter import OnlineFilter
+from torch_hsde.uncompiled import uncompiled
 
 _CPU = torch.device("cpu")
 
@@ -44,7 +45,7 @@ class StreamingEncoder(nn.Module):
         """Forgets every bin, so that the next one starts a trial."""
         self._filter = None
 
-    @torch.compiler.disable
+    @uncompiled
     def forward(self, z: Any) -> Tensor:
         """The filtered mean of Y: (D,) for a bin (channels,), and (batch, D) for (batch, channels).
 
