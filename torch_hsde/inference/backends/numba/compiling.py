@@ -22,17 +22,19 @@ pasted: Callable[[Any], Any] = numba.njit(inline="always", **_INNER)
 
 
 @functools.cache
-def _source_digest() -> str:
+def _source_digest(package: Path) -> str:
+    """Of this folder, and of `package` if that lies within it."""
     folder = Path(__file__).parent
     shared = [folder.parents[1] / name for name in ("resampling.py", "types.py")]
-    sources = b"".join(path.read_bytes() for path in (*sorted(folder.glob("*.py")), *shared))
+    own = sorted(package.glob("*.py")) if folder in package.parents else []
+    sources = b"".join(path.read_bytes() for path in (*sorted(folder.glob("*.py")), *own, *shared))
     return hashlib.sha256(sources).hexdigest()[:8]
 
 
 def kernel(function: Any) -> Any:
     """Compiles an entry point on first use."""
     # Numba checks only the entry point's own file for changes; the name makes its cache follow the others too.
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
