@@ -29,7 +29,6 @@ def new_module(seed=0, **options):
 
 
 def new_curved_module(seed=0):
-    torch.manual_seed(seed)  # of the flat fit that starts it
     head = NegativeBinomialHead(CHANNELS, 2, manifold="curved")
     return HSDEModule(HSDE(head, DT, RaoBlackwellFilter(16, num_paths=2)), seed)
 

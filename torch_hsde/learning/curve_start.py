@@ -6,7 +6,6 @@ from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE, Curve
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
-from torch_hsde.inference.resampling import draw_seed
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
@@ -18,7 +17,7 @@ _MOST_ITERATIONS = 30
 
 def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batch) -> None:
     """Fits `model`, whose `head` is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
-    engine, seed = model.engine, draw_seed(None)
+    engine = model.engine
     if not isinstance(engine, RaoBlackwellFilter):
         model.engine = RaoBlackwellFilter()
     em = ExpectationMaximization(model, len(batch.rows))
@@ -26,7 +25,7 @@ def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batc
     z, observed = batch.unpack(batch.rows), ~batch.rows.isnan()
     try:
         while len(history) < _MOST_ITERATIONS and not has_converged(history, int(observed.sum())):
-            expectations = em.expect(z, batch.lengths, seed + len(history))
+            expectations = em.expect(z, batch.lengths, seed=len(history))
             latents = torch.linalg.solve(model.process.basis, (expectations.rows[1] - model.process.origin).T).T
             em.maximize(expectations)
             history.append(float(expectations.statistics.log_evidence))
