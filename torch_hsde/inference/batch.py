@@ -17,11 +17,13 @@ class Batch(NamedTuple):
         rows: (N, M) the trials' steps, one trial after another; NaN is missing.
         lengths: (B,) int64.
         inside: (B, T) bool, False in padding.
+        drive: (N, D) what inputs add to `y`, in the process's own coordinates; None without inputs.
     """
 
     rows: Tensor
     lengths: Tensor
     inside: Tensor
+    drive: Tensor | None = None
 
     @staticmethod
     def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
@@ -29,9 +31,11 @@ class Batch(NamedTuple):
 
     def select(self, trials: Tensor) -> "Batch":
         """The trials where `trials` (B,) holds."""
-        return (
-            self if trials.all() else Batch(self.rows[self.per_row(trials)], self.lengths[trials], self.inside[trials])
-        )
+        if trials.all():
+            return self
+        rows = self.per_row(trials)
+        drive = None if self.drive is None else self.drive[rows]
+        return Batch(self.rows[rows], self.lengths[trials], self.inside[trials], drive)
 
     def pack(self, padded: Tensor) -> Tensor:
         """(N, ...) from (B, T, ...)."""

@@ -10,6 +10,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import Estimate, observe, without_autocast
 from torch_hsde.inference.rao_blackwell import needs_float64
 from torch_hsde.inference.sites import Belief, Observer, Smoothed
@@ -54,7 +55,8 @@ def draw_latents(process: LatentProcess, head: Head, batch: Batch, path: Tensor,
     """A joint draw of `y` (B, T, D) in users' coordinates, given `path` (B, T) and normals (B, T, 4D)."""
     backend = "torch" if torch.is_grad_enabled() and not head.exact_sites else "auto"
     dynamics, (_, sites, _, _) = _smooth(process, head, batch, path[:, None], backend)
-    own = eager.sample(dynamics, sites, batch.lengths, path, noise.to(sites.target))
+    own = eager.sample(dynamics, without_drive(batch, sites), batch.lengths, path, noise.to(sites.target))
+    own = own if batch.drive is None else own + batch.unpack(batch.drive)
     return process.frame.points(own.to(observe(process, head).dtype)) * batch.inside[..., None]
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import observe
 from torch_hsde.process.latent import LatentProcess
 
@@ -78,7 +79,7 @@ class GuidedProposal(Proposal):
             belief = observer.first_belief(len(batch.rows), process.envelope)
         else:
             belief = observer.settle(batch, dynamics, select_backend("auto", dynamics, 1), process.envelope)
-        factor, target = observer.sites(batch, belief, torch.float64)
+        factor, target = without_drive(batch, observer.sites(batch, belief, torch.float64))
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
         identity = torch.eye(process.dim).to(factor)
         precision_root = torch.linalg.cholesky_ex(identity + scaled @ scaled.mT).L

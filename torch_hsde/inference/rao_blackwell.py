@@ -11,6 +11,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
 from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
 from torch_hsde.inference.sites import Belief, typical_wait
@@ -98,7 +99,7 @@ class RaoBlackwellFilter(Engine):
 
         seeds, lag = batch.seeds(head, seed), _lag(dynamics, effort.particles)
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
-        genealogy = backend.run_filter(dynamics, sites, lengths, uniforms, effort.particles, lag)
+        genealogy = backend.run_filter(dynamics, without_drive(batch, sites), lengths, uniforms, effort.particles, lag)
         votes = _island_votes(genealogy, lengths)
         paths = backend.trace_paths(genealogy, lengths, _choose(genealogy, votes, lengths, lag, seeds, effort.paths))
         probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.drive import smooth_along
 from torch_hsde.inference.kalman import Gaussian, apply
 from torch_hsde.inference.types import Backend, Moments, Sites
 from torch_hsde.parallel import map_rows
@@ -159,7 +160,7 @@ class Observer(NamedTuple):
             rows, part = batch.per_row(active), batch.select(active)
             own = Belief._make(whole[rows] for whole in belief)
             sites = self.sites(part, own, dynamics.feedback.dtype)
-            goal = Belief.of(part, backend.smooth(dynamics, sites, part.lengths, paths[active]))
+            goal = Belief.of(part, smooth_along(backend, dynamics, part, sites, paths[active]))
             rate = torch.full_like(own.mean[:, 0], self.rate(done))
             own, distance = self.approach(part.rows, own, goal, rate)
             belief = Belief._make(whole.index_put((rows,), new) for whole, new in zip(belief, own, strict=True))
@@ -183,7 +184,7 @@ class Observer(NamedTuple):
         Far from there a site is wrong, and the result overshoots. That happens when the paths follow a burst
         better than even spacing did, or after a long M-step. Such trials get new sites, along their paths.
         """
-        first = backend.smooth(dynamics, sites, batch.lengths, paths, statistics)
+        first = smooth_along(backend, dynamics, batch, sites, paths, statistics)
         moments, following = first, None
         if not self.head.exact_sites:
             rate = torch.full_like(belief.mean[:, 0], self.rate(0))
@@ -191,7 +192,7 @@ class Observer(NamedTuple):
             if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
                 following, _ = self.iterate(batch, dynamics, backend, following, paths, stale)
                 sites = self.sites(batch, following.where(batch.per_row(stale), belief), sites.target.dtype)
-                moments = backend.smooth(dynamics, sites, batch.lengths, paths, statistics)
+                moments = smooth_along(backend, dynamics, batch, sites, paths, statistics)
         return Smoothed(moments, sites, following, (moments.log_likelihood - first.log_likelihood).mean(1))
 
 

@@ -12,6 +12,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.bootstrap import filtering, fused
 from torch_hsde.inference.bootstrap.summary import summarize
+from torch_hsde.inference.drive import with_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.proposals import GuidedProposal, PriorProposal, Proposal
 from torch_hsde.inference.types import Moments
@@ -102,12 +103,17 @@ class BootstrapFilter(Engine):
     ) -> Estimate:
         dynamics, frame = process.dynamics(observe(process, head).dtype), process.frame
         groups = self._groups(dynamics, batch)
-        z, guides = batch.unpack(batch.rows, math.nan), self.proposal.prepare(process, head, batch)
+        # The drive travels with each step's observations, as further columns.
+        rows = batch.rows if batch.drive is None else torch.cat([batch.rows, batch.drive], 1)
+        z, guides = batch.unpack(rows, math.nan), self.proposal.prepare(process, head, batch)
         seeds, lengths, steps = batch.seeds(head, seed), batch.lengths.tolist(), z.shape[1]
         count = self.num_trajectories
         reported = (2 * torch.arange(self.num_paths, device=z.device) + 1) * count // (2 * self.num_paths)
 
         def likelihood(observation: Tensor, y: Tensor) -> Tensor:
+            if batch.drive is not None:
+                observation, drive = observation.split(head.num_channels, 1)
+                y = y + drive[:, None].nan_to_num().to(y)
             return head.log_likelihood(observation, frame.points(y))
 
         def run(group: slice) -> list[_Trial]:
@@ -141,7 +147,7 @@ class BootstrapFilter(Engine):
         moments, *rest = zip(*(trial[:5] for trial in trials), strict=True)
         paths, probability, log_evidence, effective_size = map(torch.stack, rest)
         stacked = Moments._make(torch.stack(parts) for parts in zip(*moments, strict=True))
-        return Estimate(stacked, paths, probability, log_evidence, effective_size)
+        return Estimate(with_drive(batch, stacked), paths, probability, log_evidence, effective_size)
 
     def _groups(self, dynamics: Dynamics, batch: Batch) -> list[slice]:
         """The trials that run together, having checked that they fit in memory."""

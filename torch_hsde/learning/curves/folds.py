@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.conditioning import sites_at
+from torch_hsde.inference.drive import smooth_along
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.sites import Belief
@@ -59,7 +60,7 @@ def hidden_posteriors(
         for _ in range(1 if known else _FIRST_PASSES):
             dynamics, sites = sites_at(model.process, observer, hidden, belief)
             backend = select_backend(getattr(model.engine, "backend", "auto"), dynamics, 1)
-            goal = Belief.of(hidden, backend.smooth(dynamics, sites, batch.lengths, paths)).to(observer.dtype)
+            goal = Belief.of(hidden, smooth_along(backend, dynamics, batch, sites, paths)).to(observer.dtype)
             belief, _ = observer.approach(hidden.rows, belief, goal, rate)
         cache.remember(names, belief, batch.lengths)
         posteriors.append(goal)
