@@ -58,9 +58,11 @@ class PoissonHead(CountHead):
 
     def calibrate(self, z: Tensor) -> None:
         super().calibrate(z)
+        if not self.weight.requires_grad:
+            return
         self._set_overdispersion(None)
         z = self.screen(z[:50_000])
-        if not self.weight.requires_grad or (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
+        if (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
             return
         z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1])
         shared, own = _unshared_variance(z, self.latent_dim), _own_bursts(z)

@@ -37,7 +37,7 @@ _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial sta
 def initialize(model: ModelParts, data: Any) -> None:
     """See `HSDE.initialize`."""
     head = model.head
-    if not isinstance(head, ComposedHead) or head.curve is None:
+    if not isinstance(head, ComposedHead) or head.curve is None or not head.curve.weight.requires_grad:
         _start_flat(model, data)
     else:
         curve, head.curve = head.curve, None
