@@ -26,7 +26,7 @@ def source(request, tmp_path):
         "rows": (rows, {}),
         "rows in trials": (rows.assign(trial=TIMES // 2000), {}),
         "array": (FINE, {"dt": 0.05}),
-        "table": (pd.DataFrame(FINE, np.arange(120) * 0.05)[7:], {}),
+        "table": (pd.DataFrame(FINE, np.arange(120) * 0.05).iloc[7:], {}),
         "npz": (tmp_path / "data.npz", {}),
     }[request.param]
 
