@@ -69,6 +69,7 @@ class HSDEModule(LightningModule):
         self._em: ExpectationMaximization | None = None
         self._epoch = EpochSummary()
         self._best = BestIterate()
+        self._went_back: bool | None = None
         self._sample: list[Tensor] = []
         self._resumed: dict[str, Any] | None = None
         self._score: HeldOutScore | None = None
@@ -104,9 +105,11 @@ class HSDEModule(LightningModule):
                 "HSDEModule is fitted by EM and takes no other optimiser; leave `--optimizer` out. "
                 "To train by gradient descent, use LatentEncoder in a module of your own."
             )
+        self._went_back = None
         if saved := self._resumed:
             # Before the callbacks start, and before a shuffling DataLoader draws its order.
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
+            self._best.states = dict(saved.get("best", {}))
             torch.set_rng_state(saved["processes"][self._saved_rank]["random_state"].cpu())
 
     @property
@@ -136,7 +139,6 @@ class HSDEModule(LightningModule):
         if len(states) != self.trainer.world_size:  # the trials are shared out anew
             state = {**state, "beliefs": {k: v for other in states for k, v in other["beliefs"].items()}}
         em.load_state_dict(state)
-        self._best.states = dict(saved.get("best", {}))
         self._epoch, self._resumed = EpochSummary(saved["epoch"]), None
 
     def _own_trials(self, batch: Any, loaders: Any, batch_idx: int, dataloader_idx: int = 0) -> TrialBatch:
@@ -189,10 +191,20 @@ class HSDEModule(LightningModule):
     def _log_epoch(self, scalars: dict[str, float], prog_bar: bool = False) -> None:
         self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
 
+    def choose_final_model(self) -> bool:
+        """Returns to the best epoch if the fit has diverged, and says whether it did. It acts once in a fit."""
+        if self._went_back is None:
+            warn = self.trainer.is_global_zero
+            self._went_back = self._best.restore_if_diverged(self.model, self.history, self.num_observed, warn)
+        return self._went_back
+
+    def on_fit_end(self) -> None:
+        self.choose_final_model()  # a fit that resumes at its end has no `on_train_end`
+
     def on_train_end(self) -> None:
-        first, sample, self._sample = self.trainer.is_global_zero, self._sample, []
-        self._best.restore_if_diverged(self.model, self.history, self.num_observed, warn=first)
-        if first:
+        sample, self._sample = self._sample, []
+        self.choose_final_model()
+        if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
             if len(self.history) >= _EPOCHS_TO_JUDGE:
                 warn_if_uninformative(self.model, sample)
@@ -275,6 +287,13 @@ def _require_same_model(package: dict[str, Any], model: HSDE) -> None:
     if saved != (own := (model.dt, model.num_channels, model.latent_dim)):
         raise ValueError(
             f"The checkpoint's dt, channels and latent_dim are {saved}, but this model's are {own}; "
+            "let HSDEModule.load_from_checkpoint build the model."
+        )
+    heads = package["head"], pack(model)["head"]
+    stored, present = ((head["kind"], head.get("settings", {}).get("link")) for head in heads)
+    if stored != present and "custom" not in (stored[0], present[0]):
+        raise ValueError(
+            f"The checkpoint's head and link are {stored}, but this model's are {present}; give the same ones, or "
             "let HSDEModule.load_from_checkpoint build the model."
         )
 

@@ -103,8 +103,10 @@ class TensorBoardReport(Callback):
             self._draw(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
+        metrics: Any = trainer.callback_metrics
+        if pl_module.choose_final_model():  # the last epoch's figures and scores are of a discarded model
+            metrics, self._drawn_at = {"train/log_evidence": max(pl_module.history) / pl_module.num_observed}, -1
         self._draw(trainer, pl_module)
-        metrics = trainer.callback_metrics
         final = {
             f"final/{name.replace('/', '_')}": float(metrics[name])
             for name in ("train/log_evidence", "val/score")

@@ -1,16 +1,18 @@
-"""Fits that used to end on a wrong model without a word."""
+"""Fits that could end on a wrong model without a word."""
 
 import warnings
 
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
-from lightning_modules import StopWhenConverged, TrialDataModule, fit
+from lightning_modules import HSDEModule, StopWhenConverged, TrialDataModule, fit
 from tests.heads.examples import seeded
-from tests.training.common import DT, new_module, new_trainer, ragged_spikes
+from tests.training.common import DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, PoissonHead, StreamingEncoder, load
 from torch_hsde.data.simulators import spikes
 from torch_hsde.learning.coordinates import fix_coordinates
@@ -64,6 +66,38 @@ def test_a_fit_that_falls_apart_ends_on_its_best_epoch_and_claims_no_convergence
         trainer.fit(module, TrialDataModule(ragged_spikes(), val_fraction=0))
     assert len(module.history) == 4 and not stopper.converged
     assert_close(module.model.state_dict(), states[int(np.argmax(module.history))], rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:The number of training", "ignore:Be aware that")
+def test_the_log_and_a_resumed_fit_both_end_on_the_best_epoch(tmp_path):
+    module, data = new_module(), TrialDataModule(ragged_spikes(), val_fraction=0)
+    spoil = LambdaCallback(
+        on_train_epoch_start=lambda run, _: module.model.head.bias.detach().sub_(6 * run.current_epoch)
+    )
+    options = {"callbacks": [spoil, ModelCheckpoint(tmp_path, "last")], "enable_checkpointing": True}
+    with pytest.warns(UserWarning, match="that of epoch 1"):
+        new_trainer(logger=TensorBoardLogger(tmp_path, "", ""), **options).fit(module, data)
+    (final,) = EventAccumulator(str(tmp_path)).Reload().Scalars("final/train_log_evidence")
+    assert final.value == pytest.approx(module.history[0] / module.num_observed)
+
+    resumed = new_module()
+    with pytest.warns(UserWarning, match="that of epoch 1"):
+        new_trainer().fit(resumed, data, ckpt_path=tmp_path / "last.ckpt")
+    assert_same_model(resumed.model, module.model)
+    other = HSDEModule(HSDE(PoissonHead(12, 2, link="exp"), DT))
+    with pytest.raises(ValueError, match=r"link are \('poisson', 'softplus'\)"):
+        new_trainer().fit(other, data, ckpt_path=tmp_path / "last.ckpt")
+
+
+def test_a_frozen_head_keeps_its_curve_and_its_overdispersion_at_a_new_start():
+    z = torch.poisson(30 * spikes(0, 4, 40, 12).observations, seeded())
+    head = PoissonHead(12, 2, manifold="curved")
+    with pytest.warns(UserWarning, match="negative-binomial"):
+        head.calibrate(z.flatten(0, 1))
+    head.requires_grad_(False).curve.weight.fill_(0.01)
+    before = head.overdispersion.clone(), head.curve.weight.clone()
+    HSDE(head, DT).initialize(spikes(1, 4, 40, 12).observations)
+    assert_close((head.overdispersion, head.curve.weight), before)
 
 
 def test_the_shares_of_variance_never_exceed_the_whole():

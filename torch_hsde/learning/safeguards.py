@@ -33,13 +33,15 @@ class BestIterate:
         if (current := self.states.pop("current", None)) and history[-1] >= max(history):
             self.states["best"] = current
 
-    def restore_if_diverged(self, model: ModelParts, history: Sequence[float], num_observed: int, warn: bool) -> None:
+    def restore_if_diverged(self, model: ModelParts, history: Sequence[float], num_observed: int, warn: bool) -> bool:
+        """Says whether it has changed the model."""
         outcome = ""
         if "best" in self.states and has_diverged(history, num_observed):
             model.load_state_dict(self.states["best"])
             outcome = f"The model is that of epoch {history.index(max(history)) + 1}, the best. "
         if warn:
             warn_if_diverged(history, num_observed, outcome)
+        return bool(outcome)
 
 
 @torch.no_grad()
