@@ -2,6 +2,7 @@
 
 import copy
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.conditioning import attach_gradients, condition
+from torch_hsde.inference.drive import with_drive, with_future_inputs, with_inputs
 from torch_hsde.inference.engine import (
     Engine,
     Estimate,
@@ -29,6 +31,7 @@ from torch_hsde.posterior import Events, Posterior, Simulation
 from torch_hsde.process.hyperpriors import plain
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.marks import Marks
+from torch_hsde.process.response import Response
 from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
@@ -50,6 +53,8 @@ class HSDE(nn.Module):
         sigma_x: the bridges' noise: "learned" for each dimension, "shared" for one learned value, or fixed
             standard deviations, one or D.
         sigma_y: the noise of Y, likewise.
+        inputs: the number of inputs that drive Y, or their names. Every call then needs their values.
+        input_span: the seconds for which an input acts; by default 1, or 16 bins if that is longer.
 
     Attributes:
         explained_variance: (D,) the share of the standardised training data's variance that each latent
@@ -70,6 +75,8 @@ class HSDE(nn.Module):
         marks: Marks | str = "state_dependent",
         sigma_x: Any = "learned",
         sigma_y: Any = "learned",
+        inputs: int | Sequence[str] | None = None,
+        input_span: float | None = None,
     ) -> None:
         super().__init__()
         marks = Marks(marks) if isinstance(marks, str) else marks
@@ -88,6 +95,10 @@ class HSDE(nn.Module):
         head.dt = self.dt
         self.head, self.engine = head, engine
         self.process = LatentProcess(head.latent_dim, self.dt, waits, marks, sigma_x, sigma_y)
+        if inputs is not None:
+            self.process.response = Response(inputs, input_span, head.latent_dim, self.dt)
+        elif input_span is not None:
+            raise ValueError("input_span needs inputs; give them too, or leave it out.")
         self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}
         self.register_buffer("explained_variance", torch.zeros(head.latent_dim))
         self.register_buffer("initialized", torch.tensor(False))
@@ -100,10 +111,17 @@ class HSDE(nn.Module):
     def num_channels(self) -> int:
         return self.head.num_channels
 
+    @property
+    def input_names(self) -> list[str]:
+        """Empty for a model without inputs."""
+        return list(self.process.response.names) if self.process.response else []
+
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments other than the head and the engine, as plain data."""
         waits, marks = self.process.waits.settings, self.process.marks.settings
-        return {"dt": self.dt, "waits": asdict(waits), "marks": asdict(marks), **self._sigmas}
+        response = self.process.response
+        inputs = {"inputs": self.input_names, "input_span": response.span} if response else {}
+        return {"dt": self.dt, "waits": asdict(waits), "marks": asdict(marks), **self._sigmas, **inputs}
 
     def _infer(self, batch: Batch, seed: int) -> Estimate:
         with torch.no_grad():
@@ -116,7 +134,12 @@ class HSDE(nn.Module):
 
     @uncompiled
     def forward(
-        self, z: Any, lengths: Any = None, generator: torch.Generator | None = None, events: Events | None = None
+        self,
+        z: Any,
+        lengths: Any = None,
+        generator: torch.Generator | None = None,
+        events: Events | None = None,
+        inputs: Any = None,
     ) -> Posterior:
         """Infers the latents. Gradients are exact given the sampled event times.
 
@@ -126,9 +149,10 @@ class HSDE(nn.Module):
             generator: the source of randomness; torch's global one by default.
             events: those of an earlier posterior of the same trials, to keep their times instead of sampling.
                 `log_evidence` is then the mean of `log p(z, event times)`.
+            inputs: (batch, time, k), for a model that has inputs.
         """
         with without_autocast(self.initialized.device), own_threads():
-            batch = make_batch(self.head, z, lengths)
+            batch = with_inputs(self.process, make_batch(self.head, z, lengths), inputs)
             if events is None:
                 estimate = self._infer(batch, draw_seed(generator))
             else:
@@ -151,28 +175,31 @@ class HSDE(nn.Module):
 
     @torch.no_grad()
     def forecast(
-        self, z: Any, num_steps: int, lengths: Any = None, generator: torch.Generator | None = None
+        self, z: Any, num_steps: int, lengths: Any = None, generator: torch.Generator | None = None, inputs: Any = None
     ) -> Posterior:
         """The posterior over the `num_steps` bins that follow each trial of `z` (batch, time, channels).
 
         Each latent's root mean square is held within three standard deviations of the training latents (or
-        1.4 times its value at the trial's end). Event times count from the trial's last bin.
+        1.4 times its value at the trial's end). Event times count from the trial's last bin. A model with `inputs`
+        needs them for the future too: (batch, time + num_steps, k), where each trial's run on from its own end.
         """
         steps = check_count("num_steps", num_steps)
         with without_autocast(self.initialized.device), own_threads():
             batch, seed = make_batch(self.head, z, lengths), draw_seed(generator)
+            batch, ahead = with_future_inputs(self.process, batch, inputs, steps)
             estimate = self._infer(batch, seed)
             if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states
                 estimate = estimate._replace(moments=self._condition(batch, estimate.paths).moments)
             dynamics, seeds = self.process.dynamics(torch.float64), scramble(batch.seeds(self.head, seed) + 1)
             future = extend(dynamics, self.process.envelope, estimate, batch.lengths, steps, seeds)
-            span = Batch.of_rows(batch.rows, torch.full_like(batch.lengths, steps + 1), steps + 1)
-            posterior = make_posterior(self.process, future, span)
-            return Posterior._make([*(series[:, 1:] for series in posterior[:5]), *posterior[5:8], span.lengths - 1])
+            posterior = make_posterior(self.process, future._replace(moments=with_drive(ahead, future.moments)), ahead)
+            return Posterior._make([*(series[:, 1:] for series in posterior[:5]), *posterior[5:8], ahead.lengths - 1])
 
     @torch.no_grad()
-    def sample(self, num_trials: int, num_steps: int, generator: torch.Generator | None = None) -> Simulation:
-        """Simulates `num_trials` trials of `num_steps` bins."""
+    def sample(
+        self, num_trials: int, num_steps: int, generator: torch.Generator | None = None, inputs: Any = None
+    ) -> Simulation:
+        """Simulates `num_trials` trials of `num_steps` bins, driven by any `inputs` (num_trials, num_steps, k)."""
         count, steps = check_count("num_trials", num_trials), check_count("num_steps", num_steps)
         device, frame = self.initialized.device, self.process.frame
         generator = torch.Generator(device).manual_seed(draw_seed(generator))
@@ -183,7 +210,9 @@ class HSDE(nn.Module):
             y, x, marks = states.chunk(3, -1)
             is_event = (paths > 0) & (torch.arange(steps, device=device) > 0)
             events = make_events(self.process, paths[:, None], marks[:, None])
-            latents = frame.points(y)
+            batch = Batch.of_rows(y.flatten(0, 1), paths.new_full((count,), steps), steps)
+            drive = with_inputs(self.process, batch, inputs).drive
+            latents = frame.points(y if drive is None else y + batch.unpack(drive))
             return Simulation(
                 self.head.sample(latents, generator), latents, frame.vectors(x) / self.dt, is_event, events
             )
@@ -194,6 +223,7 @@ class HSDE(nn.Module):
         """X and Y from inducing points alone: the recursion without its noise, and smooth between bins.
 
         X runs straight from mark to mark, and stays at the last one. The points may lie off the grid too.
+        What inputs add to Y is not included.
 
         Args:
             events: the points; their `waits` are not used.
@@ -205,15 +235,16 @@ class HSDE(nn.Module):
         with without_autocast(self.initialized.device):
             return reconstruct(self.process, events, times, initial_latent, initial_drift)
 
-    def initialize(self, trials: Any) -> "HSDE":
+    def initialize(self, trials: Any, inputs: Any = None) -> "HSDE":
         """Starts every learned parameter from the data. Training does this by itself the first time.
 
         Args:
             trials: a list of (time, channels) arrays, or one array (batch, time, channels).
+            inputs: one (time, k) array for each trial, for a model that has inputs.
         """
-        from torch_hsde.learning.initialization import initialize
+        from torch_hsde.learning.response_start import initialize_with_inputs
 
-        initialize(self, trials)
+        initialize_with_inputs(self, trials, inputs)
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

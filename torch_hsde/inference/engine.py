@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.sites import Belief, Observer
-from torch_hsde.inference.types import Moments
+from torch_hsde.inference.types import Moments, Sites
 from torch_hsde.parallel import map_rows
 from torch_hsde.posterior import Events, Posterior
 from torch_hsde.process.latent import LatentProcess
@@ -40,6 +40,7 @@ class Estimate(NamedTuple):
         log_evidence: (B,) float64.
         effective_size: (B,).
         belief: where to take the sites next time, if the engine iterates them.
+        sites: those behind `moments`, if the engine has sites and the E-step is one of training.
     """
 
     moments: Moments
@@ -48,6 +49,7 @@ class Estimate(NamedTuple):
     log_evidence: Tensor
     effective_size: Tensor
     belief: Belief | None = None
+    sites: Sites | None = None
 
     def is_sound(self) -> bool:
         variance = self.moments.covariance.diagonal(dim1=-2, dim2=-1)

@@ -111,7 +111,7 @@ class RaoBlackwellFilter(Engine):
             batch, dynamics, backend, belief, sites, paths, statistics=training is not None
         )
         log_evidence = log_evidence + gain + observer.evidence_gap(batch, sites, Belief.of(batch, moments))
-        return Estimate(moments, paths, probability, log_evidence, effective_size, following)
+        return Estimate(moments, paths, probability, log_evidence, effective_size, following, training and sites)
 
 
 def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.inference.batch import make_batch
+from torch_hsde.inference.drive import driven, standardized_inputs
 from torch_hsde.inference.engine import Training, make_posterior, observe, require_sound, without_autocast
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.beliefs import BeliefCache, content_keys
@@ -15,6 +16,7 @@ from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics
 from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
 from torch_hsde.learning.momentum import Momentum
+from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.statistics import Statistics
 from torch_hsde.parallel import own_threads
 from torch_hsde.parts import ModelParts
@@ -29,12 +31,14 @@ class Expectations(NamedTuple):
         rows: its observations (N, M), and the mean (N, D) and covariance (N, D, D) of `y`, without padding.
         statistics: of the latent process.
         curve: those of the head's curve, if it has one to learn.
+        response: those of the responses to inputs, likewise.
     """
 
     posterior: Posterior
     rows: tuple[Tensor, Tensor, Tensor]
     statistics: Statistics
     curve: CurveStatistics | None = None
+    response: ResponseStatistics | None = None
 
 
 class ExpectationMaximization:
@@ -54,14 +58,20 @@ class ExpectationMaximization:
         head, self.curve = model.head, None
         if isinstance(head, ComposedHead) and head.curve is not None and head.curve.weight.requires_grad:
             self.curve = CurveLearner(model, head, head.curve, total_steps)
+        self.response = ResponseLearner.of(model.process, total_steps)
         self.beliefs = BeliefCache(2 * total_steps * (1 + NUM_FOLDS if self.curve else 1))
 
     @torch.no_grad()
-    def expect(self, z: Any, lengths: Any, seed: int) -> Expectations:
-        """The E-step on `z` (batch, time, channels). A trial's random numbers follow from `seed` and its data."""
+    def expect(self, z: Any, lengths: Any, seed: int, inputs: Any = None) -> Expectations:
+        """The E-step on `z` (batch, time, channels), with any `inputs` (batch, time, k).
+
+        A trial's random numbers follow from `seed` and its data.
+        """
         model = self.model
         with without_autocast(model.initialized.device), own_threads():
             batch = make_batch(model.head, z, lengths)
+            standardized = standardized_inputs(model.process, inputs, batch.inside)
+            batch = driven(model.process, batch, standardized)
             keys = [] if model.head.exact_sites else content_keys(batch)
             known = self.beliefs.recall(keys, batch.rows.device, observe(model.process, model.head).dtype)
             training = Training(self.total_steps, known)
@@ -72,7 +82,11 @@ class ExpectationMaximization:
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
             marginals, observed = Belief.of(batch, estimate.moments), ~batch.rows.isnan().all(1)
             curve = self.curve.expect(batch, estimate, self.beliefs, keys) if self.curve else None
-            return Expectations(posterior, rows, Statistics.of(model.process, estimate, marginals, observed), curve)
+            response = None
+            if self.response and standardized is not None:
+                response = self.response.expect(model, batch, standardized, estimate)
+            statistics = Statistics.of(model.process, estimate, marginals, observed)
+            return Expectations(posterior, rows, statistics, curve, response)
 
     @torch.no_grad()
     def maximize(self, expectations: Expectations | None) -> None:
@@ -95,6 +109,9 @@ class ExpectationMaximization:
             self.running = statistics if self.running is None else self.running.blend(statistics, damping)
             maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
             maximize_process(model.process, self.running)
+            if self.response:
+                own = (expectations and expectations.response) or self.response.empty()
+                self.response.add(ResponseStatistics._make(map(self.total, own)), steps)
             if self.curve:
                 sums = (expectations and expectations.curve) or self.curve.empty()
                 self.curve.add(CurveStatistics._make(map(self.total, sums)), steps)
@@ -115,6 +132,7 @@ class ExpectationMaximization:
             "momentum": self.momentum.state_dict(),
             "beliefs": self.beliefs.state_dict(),
             "curve": self.curve.state_dict() if self.curve else None,
+            "response": self.response.state_dict() if self.response else None,
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -125,3 +143,5 @@ class ExpectationMaximization:
         self.beliefs.load_state_dict(state["beliefs"], device)
         if self.curve and state.get("curve"):
             self.curve.load_state_dict(state["curve"])
+        if self.response and state.get("response"):
+            self.response.load_state_dict(state["response"])

@@ -9,6 +9,7 @@ from torch_hsde.process.diffusion import Diffusion
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.marks import GaussianMarks, Marks
 from torch_hsde.process.regression import GaussianRegression
+from torch_hsde.process.response import Response
 from torch_hsde.process.waits import GammaWaits, Waits
 
 
@@ -59,6 +60,7 @@ class LatentProcess(nn.Module):
         self.register_buffer("basis", torch.eye(dim))
         self.register_buffer("origin", torch.zeros(dim))
         self.register_buffer("envelope", torch.stack([torch.zeros(dim), torch.ones(dim)]))  # y's mean and variance
+        self.response: Response | None = None
 
     @property
     def frame(self) -> Frame:

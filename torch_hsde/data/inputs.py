@@ -1,0 +1,210 @@
+"""Inputs as one (time, k) tensor a trial: from arrays, or by name from a `Recording`.
+
+A model remembers one name for each input: that of a series, that of an event column, or `label=value`.
+"""
+
+import math
+import warnings
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.data.cutting.binning import slack
+from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
+from torch_hsde.data.recording import Recording
+from torch_hsde.data.tables.roles import has_role, ticks_per_second
+from torch_hsde.data.trials import as_trials
+
+_KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
+
+
+class Inputs(NamedTuple):
+    """The `names` of k inputs, and their `values` (time, k) in each trial."""
+
+    names: list[str]
+    values: list[Tensor]
+
+
+def are_names(inputs: Any) -> bool:
+    listed_names = isinstance(inputs, list | tuple) and bool(inputs) and all(isinstance(item, str) for item in inputs)
+    return listed_names or isinstance(inputs, str)
+
+
+def find_inputs(data: Any, inputs: Any) -> Inputs:
+    """The inputs of the trials in `data`, given as arrays or as names and glob patterns."""
+    if not are_names(inputs):
+        values = _from_arrays(inputs, as_trials(data))
+        return Inputs(numbered("input", values[0].shape[1]), values)
+    if not isinstance(data, Recording):
+        raise ValueError("Inputs can be named only for a Recording; give one (time, k) array for each trial instead.")
+    patterns = [inputs] if isinstance(inputs, str) else inputs
+    names = list(dict.fromkeys(name for pattern in patterns for name in _expand(data, pattern)))
+    return Inputs(names, _from_recording(data, names))
+
+
+def inputs_for(names: Sequence[str], data: Any, inputs: Any = None) -> list[Tensor] | None:
+    """The values in `data` of the inputs that a model knows by `names`; None if it has none.
+
+    `inputs` are arrays. Without them, or if they are names, a `Recording` is searched for the model's.
+    """
+    if not names:
+        if inputs is not None:
+            raise ValueError("This model takes no inputs; leave them out, or build it with inputs=...")
+        return None
+    is_named = list(names) != numbered("input", len(names))
+    if isinstance(data, Recording) and is_named and (inputs is None or are_names(inputs)):
+        return _from_recording(data, names)
+    if inputs is None:
+        source = ", or give a Recording that holds them" if is_named else ""
+        raise ValueError(
+            f"This model needs its inputs ({listed(names, 4)}); pass inputs=..., one (time, {len(names)}) array "
+            f"for each trial{source}."
+        )
+    values = find_inputs(data, inputs).values
+    if values[0].shape[1] != len(names):
+        raise ValueError(f"The model has {counted(len(names), 'input')}, but {values[0].shape[1]} were given.")
+    return values
+
+
+def label_span(recording: Recording, names: Sequence[str]) -> float:
+    """The seconds from the alignment event to the last trial's end if a label is among the inputs, and else 0."""
+    if all(name in recording.behavior_names or name in recording.labels for name in names):
+        return 0.0
+    return recording.dt * max(
+        len(trial) - step for trial, step in zip(recording.trials, _alignment_bins(recording), strict=True)
+    )
+
+
+def _from_arrays(inputs: Any, trials: list[Tensor]) -> list[Tensor]:
+    if getattr(inputs, "ndim", None) == 2 and 1 < len(trials) == len(inputs):
+        inputs = list(inputs)  # (batch, time), of one input
+    try:
+        values = as_trials(inputs)
+    except ValueError as error:
+        raise ValueError(f"`inputs` must be one (time, k) array for each trial. {error}") from error
+    if len(values) != len(trials):
+        raise ValueError(
+            f"There are inputs for {counted(len(values), 'trial')}, but data for {len(trials)}; give one (time, k) "
+            "array for each trial."
+        )
+    for index, (given, trial) in enumerate(zip(values, trials, strict=True)):
+        if len(given) != len(trial):
+            remedy = "transpose them" if given.shape[1] == len(trial) else "put them on the data's bins"
+            raise ValueError(
+                f"Trial {index} has {counted(len(trial), 'bin')}, but its inputs have the shape {tuple(given.shape)}; "
+                f"{remedy}, so that they are (time, k)."
+            )
+    return [given.detach() for given in values]
+
+
+def _expand(recording: Recording, pattern: str) -> list[str]:
+    """The inputs that one name or pattern stands for."""
+    known = [*recording.behavior_names, *recording.labels]
+    kind, _, rest = pattern.partition(":")
+    if kind in _KINDS and pattern not in known:
+        pattern, known = rest, list(recording.labels)
+    elif not any(matches(pattern, name) for name in known) and pattern in recording.channel_names:
+        raise ValueError(f"`inputs`: {pattern!r} was read as a channel; read the data with `behavior` {pattern!r}.")
+    else:
+        kind = ""
+    names = []
+    for name in (known[index] for index in match([pattern], known, "inputs")):
+        if kind == "event" or (not kind and (name in recording.behavior_names or _is_event(recording, name))):
+            names.append(name)
+            continue
+        values = sorted({text for text in map(label_text, recording.labels[name]) if text}, key=natural_key)
+        if not values or (not kind and len(values) > max(8, len(recording) // 2)):
+            raise ValueError(
+                f"`inputs`: {name!r} has {counted(len(values), 'value')} in {counted(len(recording), 'trial')}, "
+                "which suits no label, and they are not times within the trials. An event's times must be on the "
+                f"recording's clock; 'label:{name}' takes the column as a label all the same."
+            )
+        names += [f"{name}={value}" for value in values]
+    return names
+
+
+def label_text(value: Any) -> str:
+    """A label's value as text that is the same for 1 and 1.0; empty for a missing one."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else str(value).removesuffix(".0") if value % 1 == 0 else f"{value:.7g}"
+    return "" if value is None else str(value)
+
+
+def _event_bins(recording: Recording, name: str) -> np.ndarray:
+    """(trials,) the bin of each trial's event, which may lie outside it; NaN where there is none."""
+    values = recording.labels[name]
+    if not all(value is None or (isinstance(value, Real) and not isinstance(value, bool)) for value in values):
+        return np.full(len(values), np.nan)
+    times = np.array(values, dtype=np.float64) / (ticks_per_second(name) or 1.0)
+    first = np.array(recording.onsets or [own[0] for own in recording.times])
+    return np.floor((times + slack(times) - first) / recording.dt + 1e-6)
+
+
+def _lies_inside(recording: Recording, bins: np.ndarray) -> np.ndarray:
+    return (bins >= 0) & (bins < [len(trial) for trial in recording.trials])
+
+
+def _is_event(recording: Recording, name: str) -> bool:
+    """Whether a column holds times. Where trials share a clock, a few repeated numbers are taken for a label."""
+    bins = _event_bins(recording, name)
+    inside = _lies_inside(recording, bins)
+    if not inside.any():
+        return False
+    distinct = len({value for value, ok in zip(recording.labels[name], inside, strict=True) if ok})
+    if has_role(name, "time") or has_role(name, "start") or ticks_per_second(name) or name == recording.align:
+        return True
+    return bool(2 * inside.sum() >= np.isfinite(bins).sum() and 2 * distinct > inside.sum())
+
+
+def _alignment_bins(recording: Recording) -> list[int]:
+    """Each trial's bin at time 0, or else its first."""
+    bins = np.floor(-np.array([times[0] for times in recording.times]) / recording.dt + 1e-6)
+    return np.where(_lies_inside(recording, bins), bins, 0).astype(int).tolist()
+
+
+def _from_recording(recording: Recording, names: Sequence[str]) -> list[Tensor]:
+    values = [torch.zeros(len(trial), len(names), dtype=torch.float64) for trial in recording.trials]
+    alignment, taken = _alignment_bins(recording), dict[str, set[str]]()
+    for column, name in enumerate(names):
+        label = next((label for label in recording.labels if name.startswith(f"{label}=")), None)
+        if recording.behavior and name in recording.behavior_names:
+            for own, series in zip(values, recording.behavior, strict=True):
+                own[:, column] = series[:, recording.behavior_names.index(name)]
+        elif name in recording.labels:
+            for trial, step in _events_inside(recording, name):
+                values[trial][step, column] = 1
+        elif label is not None:
+            taken.setdefault(label, {""}).add(text := name[len(label) + 1 :])
+            for own, step, value in zip(values, alignment, recording.labels[label], strict=True):
+                own[step, column] = label_text(value) == text
+        else:
+            raise ValueError(
+                f"The model needs the input {name!r}, which this recording lacks; its series and labels are: "
+                f"{listed([*recording.behavior_names, *recording.labels])}. Read it with the same `behavior` and "
+                "`trials` as the training data, or pass arrays as `inputs`."
+            )
+    for label, known in taken.items():
+        if unknown := set(map(label_text, recording.labels[label])) - known:
+            warnings.warn(
+                f"The model was not fitted with {label} = {listed(sorted(unknown), 5)}, so those trials get no input "
+                "from that label.",
+                stacklevel=3,
+            )
+    return values
+
+
+def _events_inside(recording: Recording, name: str) -> list[tuple[int, int]]:
+    """Each trial that holds the event, and its bin."""
+    bins = _event_bins(recording, name)
+    inside = _lies_inside(recording, bins)
+    if early := int((bins < 0).sum()):
+        warnings.warn(
+            f"In {counted(early, 'trial')}, {name} comes before the first bin, and is left out. Check that its times "
+            "are seconds on the recording's clock, or start the `window` earlier.",
+            stacklevel=4,
+        )
+    return [(int(trial), int(bins[trial])) for trial in np.flatnonzero(inside)]

@@ -1,0 +1,137 @@
+"""What the data say about the responses' weights once the process's own part of `y` is integrated out.
+
+Given the sites and the event times, the evidence is quadratic in the weights. Its curvature is the Gram matrix
+of the innovations that a Kalman filter finds in each weight's drive (de Jong's augmented filter).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.inference import kalman
+from torch_hsde.inference.types import Sites
+from torch_hsde.parallel import map_rows
+from torch_hsde.process.dynamics import Clock, Dynamics
+from torch_hsde.process.response import Response
+
+_PIECE = 256  # steps; longer trials are cut, so that the time loop stays short
+_STEPS_AT_ONCE = 16
+
+
+class Information(NamedTuple):
+    """A float64 symmetric matrix over the weights, P = K D for each input, in the shape of an arrow.
+
+    The E exclusive inputs meet only the S others, so a label with many values costs no more than their sum.
+
+    Attributes:
+        shared: (S P, S P).
+        cross: (E, P, S P).
+        exclusive: (E, P, P).
+    """
+
+    shared: Tensor
+    cross: Tensor
+    exclusive: Tensor
+
+    @staticmethod
+    def zeros(response: Response) -> "Information":
+        size, exclusive = response.weight[0].numel(), int(response.is_exclusive.sum())
+        shared = size * (len(response.names) - exclusive)
+        shapes = (shared, shared), (exclusive, size, shared), (exclusive, size, size)
+        return Information._make(response.basis.new_zeros(shape, dtype=torch.float64) for shape in shapes)
+
+    def times(self, vectors: Tensor, is_exclusive: Tensor) -> Tensor:
+        """(k, P) from (k, P)."""
+        shared, own, product = vectors[~is_exclusive].flatten(), vectors[is_exclusive], torch.empty_like(vectors)
+        product[~is_exclusive] = (self.shared @ shared + own.flatten() @ self.cross.flatten(0, 1)).view(
+            -1, own.shape[1]
+        )
+        product[is_exclusive] = self.cross @ shared + kalman.apply(self.exclusive, own)
+        return product
+
+    def posterior(self, prior: Tensor, pull: Tensor, is_exclusive: Tensor) -> tuple[Tensor, Tensor]:
+        """Each input's mean (k, P) and covariance (k, P, P), given `prior` precisions (k, P, P) and `pull` (k, P)."""
+        size, is_shared = prior.shape[-1], ~is_exclusive
+        alone = _invert(self.exclusive + prior[is_exclusive])
+        coupling = alone @ self.cross
+        reduced = self.shared - self.cross.flatten(0, 1).T @ coupling.flatten(0, 1)
+        joint = _invert(reduced + torch.block_diag(*prior[is_shared], prior[0, :0, :0]))
+        shared = joint @ (pull[is_shared].flatten() - pull[is_exclusive].flatten() @ coupling.flatten(0, 1))
+        mean, covariance, count = torch.empty_like(pull), torch.empty_like(prior), len(joint) // size
+        mean[is_shared] = shared.view(count, size)
+        mean[is_exclusive] = kalman.apply(alone, pull[is_exclusive]) - coupling @ shared
+        covariance[is_shared] = joint.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
+        covariance[is_exclusive] = alone + coupling @ joint @ coupling.mT
+        return mean, covariance
+
+
+def _invert(matrix: Tensor) -> Tensor:
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+
+
+def measure(response: Response, dynamics: Dynamics, sites: Sites, path: Tensor, standardized: Tensor) -> Information:
+    """The information in `sites`, along one `path` (B, T) a trial, for `standardized` inputs (B, T, k)."""
+    total, lags = Information.zeros(response), len(response.basis)
+    steps, shared = min(_PIECE, path.shape[1]), len(total.shared)
+
+    def in_pieces(series: Tensor, lead: int = 0) -> Tensor:
+        """(pieces, lead + steps, ...) from (B, T, ...)."""
+        padded = pad(series.movedim(1, -1), (lead, -series.shape[1] % steps))
+        return padded.unfold(-1, lead + steps, steps).movedim((-2, -1), (1, 2)).flatten(0, 1)
+
+    step = torch.arange(path.shape[1], device=path.device)
+    paths, remaining = in_pieces(path.long()), in_pieces((path + step).cummax(1).values - step)
+    paths[:, 0] = remaining[:, 0].clamp(min=1)
+    inputs = in_pieces(standardized, lags - 1)
+    candidates = inputs[..., response.is_exclusive]
+    if candidates.shape[-1]:
+        slots = candidates.abs().sum(1).argmax(1)
+        own = candidates.take_along_dim(slots[:, None, None], 2)
+    else:
+        slots, own = torch.zeros_like(paths[:, 0]), candidates
+    inputs, factors = torch.cat([inputs[..., ~response.is_exclusive], own], 2), in_pieces(sites.factor)
+    columns = inputs.shape[-1] * response.weight[0].numel()
+
+    def gram(*part: Tensor) -> Tensor:
+        inputs, factors, paths = part
+        return _innovations_gram(dynamics, response.features(inputs)[:, lags - 1 :].flatten(2), factors, paths)
+
+    # Pieces of one slot add up as they go, so that no piece needs a matrix of its own.
+    for slot in slots.unique().tolist():
+        chosen = (part[slots == slot] for part in (inputs, factors, paths))
+        matrix = torch.stack(map_rows(gram, *chosen, row_size=dynamics.latent_dim * columns)).sum(0)
+        total.shared.add_(matrix[:shared, :shared])
+        if len(total.exclusive):
+            total.cross[slot] += matrix[shared:, :shared]
+            total.exclusive[slot] += matrix[shared:, shared:]
+    return total
+
+
+def _innovations_gram(dynamics: Dynamics, features: Tensor, factors: Tensor, paths: Tensor) -> Tensor:
+    """Float64 (F D, F D), from `features` (B, T, F), the sites' `factors` (B, T, D, D) and `paths` (B, T)."""
+    (count, steps, size), dim = features.shape, dynamics.latent_dim
+    state, clock = kalman.initial_state(dynamics, (count,)), Clock.start((count,), 0, paths.device)
+    y, x, mark = features.new_zeros(3, count, dim, size * dim)
+    gram, residuals = features.new_zeros(size * dim, size * dim, dtype=torch.float64), []
+    for step in range(steps):
+        if step:
+            y, x = y + x, x.lerp(mark, clock.remaining.clamp(min=1).to(x).reciprocal()[:, None, None])
+            state = kalman.advance(dynamics, state, clock)
+            clock = clock._replace(remaining=(clock.remaining - 1).clamp(min=0))
+        due, clock = paths[:, step] > 0, clock.begin(paths[:, step])
+        state = kalman.renew(dynamics, state, due, clock.segment)
+        mark = torch.where(due[:, None, None], dynamics.feedback @ torch.cat([y, x], 1), mark)
+        state, innovation = kalman.update(state, factors[:, step], state.vector[:, :dim] * 0)
+        whitener = innovation.whitener.mT
+        residual = (features[:, step, None, :, None] * whitener[:, :, None]).flatten(2) - whitener @ y
+        y, x, mark = (
+            part.baddbmm(gain, residual) for part, gain in zip((y, x, mark), innovation.gain.chunk(3, 1), strict=True)
+        )
+        residuals.append(residual.flatten(0, 1))
+        if len(residuals) == _STEPS_AT_ONCE or step == steps - 1:
+            stacked, residuals = torch.cat(residuals), []
+            gram += stacked.T @ stacked
+    # Rounding must not leave a direction of negative information, as collinear inputs have none.
+    return gram + (8 * torch.finfo(features.dtype).eps * gram.diagonal()).diag()
