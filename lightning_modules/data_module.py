@@ -12,6 +12,8 @@ from lightning_modules.batches.loader import Batches, TrialLoader, prediction_ba
 from lightning_modules.em.seeds import check_seed
 from lightning_modules.scoring.hiding import hide_entries
 from torch_hsde.data import Recording, as_trials
+from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
+from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import check_orientation
 from torch_hsde.parameters import check_count
@@ -31,10 +33,17 @@ class TrialDataModule(LightningDataModule):
         val_trials: validation trials of your own; all of `trials` are then trained on.
         test_trials: the trials for `Trainer.test`.
         seed: of the split and of the shuffling.
+        inputs: for a model that has inputs: one (time, k) array for each trial, or names in a `Recording`.
+        val_inputs: those of `val_trials`, unless they are found by name; `test_inputs` likewise.
+
+    Attributes:
+        input_names: one for each of the k inputs, as `HSDE(..., inputs=...)` takes them; None without inputs.
     """
 
     batch_size: int | None
     seed: int
+    input_names: list[str] | None
+    _by_name: bool
     all: TrialBatch
     train: TrialBatch
     val: TrialBatch | None
@@ -48,6 +57,9 @@ class TrialDataModule(LightningDataModule):
         val_trials: Any = None,
         test_trials: Any = None,
         seed: int = 0,
+        inputs: Any = None,
+        val_inputs: Any = None,
+        test_inputs: Any = None,
     ) -> None:
         super().__init__()
         if not isinstance(val_fraction, Real) or not 0 <= val_fraction <= 0.5:
@@ -56,13 +68,21 @@ class TrialDataModule(LightningDataModule):
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.seed = check_seed(seed)
         self.channel_names = trials.channel_names if isinstance(trials, Recording) else None
-        self.all = _checked(trials)
+        self.all, self.input_names = _checked(trials), None
+        if inputs is not None:
+            self.input_names, values = find_inputs(trials, inputs)
+            self.all = self.all._replace(inputs=values)
+        self._by_name = are_names(inputs)
         check_orientation(trials)
-        self.test = None if test_trials is None else _checked(test_trials)
+        for name, other, own in (("val", val_trials, val_inputs), ("test", test_trials, test_inputs)):
+            is_found = self._by_name and isinstance(other, Recording)
+            if inputs is not None and other is not None and own is None and not is_found:
+                raise ValueError(f"{name}_trials need their inputs too; give {name}_inputs.")
+        self.test = None if test_trials is None else _checked(test_trials, self.input_names, test_inputs)
         if val_trials is None:
             self.train, self.val = _split(self.all, float(val_fraction), self.seed)
         else:
-            self.train, self.val = self.all, _checked(val_trials)
+            self.train, self.val = self.all, _checked(val_trials, self.input_names, val_inputs)
         for name, other in (("val_trials", self.val), ("test_trials", self.test)):
             if other is not None and other.trials[0].shape[1] != self.all.trials[0].shape[1]:
                 raise ValueError(
@@ -79,6 +99,12 @@ class TrialDataModule(LightningDataModule):
         if (dt := getattr(model, "dt", None)) is not None:
             for part in filter(None, (self.all, self.val, self.test)):
                 require_same_step(part.dt, dt)
+        known = getattr(model, "input_names", None)
+        if self._by_name and known and known not in (self.input_names, numbered("input", len(known))):
+            raise ValueError(
+                f"The model's inputs are {listed(known)}, but the data's are {listed(self.input_names or ())}; pass "
+                "inputs=model.input_names."
+            )
 
     @property
     def _process(self) -> tuple[int, int]:
@@ -107,9 +133,11 @@ class TrialDataModule(LightningDataModule):
         return Batches(prediction_batches(self.all, self.batch_size, *self._process))
 
 
-def _checked(data: Any) -> TrialBatch:
+def _checked(data: Any, input_names: list[str] | None = None, inputs: Any = None) -> TrialBatch:
     trials = [trial.detach() for trial in as_trials(data)]
-    return TrialBatch(trials, dt=data.dt if isinstance(data, Recording) else None)
+    return TrialBatch(
+        trials, None, data.dt if isinstance(data, Recording) else None, inputs_for(input_names or (), data, inputs)
+    )
 
 
 def _split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
@@ -121,7 +149,4 @@ def _split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, Tr
         hidden = hide_entries(data, round(1 / fraction))
         return hidden._replace(targets=None), hidden
     held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
-    return (
-        data._replace(trials=[trial for index, trial in enumerate(data.trials) if index not in held]),
-        data._replace(trials=[trial for index, trial in enumerate(data.trials) if index in held]),
-    )
+    return data.pick(sorted(set(range(len(data.trials))) - held)), data.pick(sorted(held))

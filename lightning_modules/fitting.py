@@ -11,7 +11,7 @@ from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.data_module import TrialDataModule
-from lightning_modules.em.building import make_head, start_model
+from lightning_modules.em.building import input_options, make_head, start_model
 from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.quiet import quiet_lightning
 from lightning_modules.monitoring.summary import describe_score
@@ -34,6 +34,8 @@ def fit(
     seed: int = 0,
     *,
     manifold: str | None = None,
+    inputs: Any = None,
+    input_span: float | None = None,
     noise: str | None = None,
     engine: Engine | None = None,
     waits: Waits | None = None,
@@ -57,6 +59,10 @@ def fit(
             it is the first or the third, as suits the data.
         seed: the same seed gives the same model.
         manifold: "flat" (the default), or "curved" to let each channel be any smooth function of the latents.
+        inputs: what drives the latents: one (time, k) array for each trial, or for a `Recording` the names of series,
+            of event columns and of labels.
+        input_span: the seconds for which an input acts. By default 1, or 16 bins, or with a label the rest of the
+            trial, whichever is longest.
         noise: see `GaussianHead`.
         engine: see `HSDE`, as for the next four.
         waits: settings of the waiting times.
@@ -90,13 +96,14 @@ def fit(
         torch.inference_mode(False),
         torch.enable_grad(),
     ):
-        data = TrialDataModule(trials, batch_size, val_fraction, seed=seed)
+        data = TrialDataModule(trials, batch_size, val_fraction, seed=seed, inputs=inputs)
         torch.default_generator.manual_seed(data.seed)
         trainer = member.trainer(**options)
         train = data.train.trials
         settings = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
+        settings |= input_options(trials, data.input_names, input_span)
         head = make_head(data.all.trials, head, latent_dim, noise, manifold=manifold)
-        model = start_model(head, step, train, **settings)
+        model = start_model(head, step, train, data.train.inputs, **settings)
         if not (chosen or model.head.takes_counts):
             warn_if_rates(train, step)
         module = HSDEModule(model, seed)

@@ -15,7 +15,7 @@ from lightning_modules.batches.forms import TrialBatch, as_batch
 from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
 from lightning_modules.em.expectation import expect, merge
 from lightning_modules.em.seeds import check_seed, iteration_seed
-from lightning_modules.em.survey import count_observed, survey
+from lightning_modules.em.survey import Survey, count_observed, survey
 from lightning_modules.monitoring.summary import EpochSummary
 from lightning_modules.runtime.checkpoint_io import AtomicCheckpointIO
 from lightning_modules.runtime.cluster import require_float64
@@ -44,7 +44,7 @@ class HSDEModule(LightningModule):
     """Fits `model` in place by expectation-maximisation, and starts it from the data if it is new.
 
     A batch is z (batch, time, channels), `(z, lengths)`, `{"z": z, "lengths": lengths}`, or a list of
-    (time, channels) trials.
+    (time, channels) trials. A model's inputs (batch, time, k) come third, or under the key "inputs".
 
     Args:
         model: the model.
@@ -70,7 +70,7 @@ class HSDEModule(LightningModule):
         self._epoch = EpochSummary()
         self._best = BestIterate()
         self._went_back: bool | None = None
-        self._sample: list[Tensor] = []
+        self._sample: Survey | None = None
         self._resumed: dict[str, Any] | None = None
         self._score: HeldOutScore | None = None
 
@@ -117,11 +117,11 @@ class HSDEModule(LightningModule):
         return self.global_rank % len(self._resumed["processes"]) if self._resumed else 0
 
     def on_train_start(self) -> None:
-        trainer, data = self.trainer, survey(self.trainer)
+        trainer, data = self.trainer, survey(self.trainer, self.model.input_names)
         if not self.model.initialized:
-            self.model.initialize(Oriented(data.trials))
+            self.model.initialize(Oriented(data.trials), data.inputs)
             copy_from_first(trainer, self.model)
-        earlier, self.num_observed, self._sample = self._em, data.num_observed, list(data.trials)
+        earlier, self.num_observed, self._sample = self._em, data.num_observed, data
         self._em = ExpectationMaximization(self.model, data.num_steps, total_over(trainer))
         if self._resumed:
             self._resume(self._em, self._resumed)
@@ -145,7 +145,7 @@ class HSDEModule(LightningModule):
         if isinstance(loaders, dict):
             loaders = list(loaders.values())
         loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
-        batch = without_repeats(as_batch(batch), loader, batch_idx)
+        batch = without_repeats(as_batch(batch, self.model.input_names), loader, batch_idx)
         require_same_step(batch.dt, self.model.dt)
         if batch.trials and batch.trials[0].shape[1] != self.model.num_channels:
             raise ValueError(
@@ -158,11 +158,11 @@ class HSDEModule(LightningModule):
         """One EM iteration. Callbacks get the E-step's `posteriors`, one for each group of similar length."""
         trainer, em = self.trainer, self._em
         assert em is not None
-        trials = self._own_trials(batch, trainer.train_dataloader, batch_idx).trials
+        own = self._own_trials(batch, trainer.train_dataloader, batch_idx)
         if not self._epoch.sums:
             self._best.begin_epoch(self.model)
         start = self._clock()
-        parts = expect(em, trials, iteration_seed(self.seed, em.iteration))
+        parts = expect(em, own, iteration_seed(self.seed, em.iteration))
         middle = self._clock()
         self.optimizers().step(closure=lambda: em.maximize(merge(parts)))  # type: ignore[union-attr]
         self._epoch.add_times(middle - start, self._clock() - middle)
@@ -202,12 +202,12 @@ class HSDEModule(LightningModule):
         self.choose_final_model()  # a fit that resumes at its end has no `on_train_end`
 
     def on_train_end(self) -> None:
-        sample, self._sample = self._sample, []
+        sample, self._sample = self._sample, None
         self.choose_final_model()
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
-            if len(self.history) >= _EPOCHS_TO_JUDGE:
-                warn_if_uninformative(self.model, sample)
+            if sample and len(self.history) >= _EPOCHS_TO_JUDGE:
+                warn_if_uninformative(self.model, sample.trials, sample.inputs)
 
     def _score_batch(self, batch: TrialBatch) -> None:
         if self._score is not None:  # with one seed for every epoch, so that the score's changes are the model's
@@ -240,7 +240,8 @@ class HSDEModule(LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
-        return seeded_posterior(self.model, self._own_trials(batch, None, batch_idx).trials, self.seed)
+        own = self._own_trials(batch, None, batch_idx)
+        return seeded_posterior(self.model, own.trials, self.seed, own.inputs)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[storage.KEY] = pack(self.model)

@@ -1,7 +1,7 @@
 """Chooses the number of latents by cross-validation."""
 
 from collections.abc import Callable, Iterable
-from itertools import product
+from itertools import product, repeat
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,11 +9,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.em.building import input_options
 from lightning_modules.em.seeds import check_seed
 from lightning_modules.fitting import fit, step_of
 from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE, Head
 from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.trials import check_orientation
 from torch_hsde.parameters import check_count
@@ -57,10 +59,16 @@ def select_latent_dim(
     # Every fold must get the same head, whatever values it happens to hold.
     head = fit_options.pop("head", None) or (recording.head if isinstance(recording, Recording) else infer_head(trials))
 
-    def fit_one(train: list[Tensor], dim: int) -> HSDE:
-        return fit(Oriented(train), step, dim, head, seed, **fit_options)
+    names, inputs = (
+        find_inputs(recording, given) if (given := fit_options.pop("inputs", None)) is not None else (None, None)
+    )
+    span = input_options(recording, names, fit_options.pop("input_span", None))["input_span"]
 
-    return cross_validate(fit_one, trials, candidates(latent_dims, trials), folds, check_seed(seed), progress)
+    def fit_one(train: TrialBatch, dim: int) -> HSDE:
+        return fit(Oriented(train.trials), step, dim, head, seed, inputs=train.inputs, input_span=span, **fit_options)
+
+    data = TrialBatch(trials, inputs=inputs)
+    return cross_validate(fit_one, data, candidates(latent_dims, trials), folds, check_seed(seed), progress)
 
 
 def candidates(dims: Iterable[int] | None, trials: list[Tensor]) -> list[int]:
@@ -92,8 +100,8 @@ def split_folds(trials: list[Tensor], folds: int, seed: int) -> list[tuple[list[
 
 
 def cross_validate(
-    fit_one: Callable[[list[Tensor], int], HSDE],
-    trials: list[Tensor],
+    fit_one: Callable[[TrialBatch, int], HSDE],
+    data: TrialBatch,
     dims: list[int],
     folds: int,
     seed: int,
@@ -102,11 +110,13 @@ def cross_validate(
     """The table of `select_latent_dim`, with the models that `fit_one` makes of training trials and a dimension."""
     import pandas
 
-    splits = split_folds(trials, folds, seed)
+    inputs: Any = split_folds(data.inputs, folds, seed) if data.inputs else repeat((None, None))
+    splits = [
+        [TrialBatch(part, inputs=own) for part, own in zip(*fold, strict=True)]
+        for fold in zip(split_folds(data.trials, folds, seed), inputs, strict=False)
+    ]
     jobs = tqdm(list(product(dims, splits)), desc="Cross-validating", unit="fit", disable=not progress)
-    scores, units = zip(
-        *(held_out_score(fit_one(train, dim), TrialBatch(held), seed) for dim, (train, held) in jobs), strict=True
-    )
+    scores, units = zip(*(held_out_score(fit_one(train, dim), held, seed) for dim, (train, held) in jobs), strict=True)
     if len(set(units)) > 1:
         raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
     by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))

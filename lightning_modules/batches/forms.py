@@ -1,12 +1,14 @@
 """Brings any loader's batch into one form."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hsde.data import as_trials
+from torch_hsde.data.inputs import inputs_for
 
 _FORMS = (
     "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
@@ -21,15 +23,48 @@ class TrialBatch(NamedTuple):
         trials: each (time, channels).
         targets: each (time, channels), the entries that are hidden from `trials` and NaN elsewhere.
         dt: the trials' step in seconds, where it is known.
+        inputs: each (time, k), for a model that has inputs.
     """
 
     trials: list[Tensor]
     targets: list[Tensor] | None = None
     dt: float | None = None
+    inputs: list[Tensor] | None = None
+
+    def pick(self, indices: Iterable[int]) -> "TrialBatch":
+        chosen = list(indices)
+        targets, inputs = (part and [part[index] for index in chosen] for part in (self.targets, self.inputs))
+        return TrialBatch([self.trials[index] for index in chosen], targets, self.dt, inputs)
 
 
-def as_batch(batch: Any) -> TrialBatch:
-    """What a loader yielded, as a `TrialBatch`."""
+def as_batch(batch: Any, input_names: Sequence[str] = ()) -> TrialBatch:
+    """What a loader yielded, as a `TrialBatch` for a model whose inputs have these names."""
+    inputs: Any = batch.inputs if isinstance(batch, TrialBatch) else None
+    if isinstance(batch, Mapping) and "inputs" in batch:
+        if input_names:
+            inputs = batch["inputs"]
+        else:  # the key may serve the user's own callbacks
+            warnings.warn("The batch's 'inputs' are ignored; to use them, build HSDE(..., inputs=k).", stacklevel=2)
+    elif input_names and type(batch) in (list, tuple) and len(batch) == 3 and getattr(batch[0], "ndim", None) == 3:
+        *batch, inputs = batch
+    found = _observations(batch)
+    if not found.trials or not (input_names or inputs):
+        return found
+    if inputs is None:
+        raise ValueError(
+            "This model needs its inputs, and the batch has none; give TrialDataModule `inputs`, or let your loader "
+            "yield {'z': z, 'lengths': lengths, 'inputs': inputs} with inputs of shape (batch, time, k)."
+        )
+    if getattr(inputs, "ndim", None) == 3 and inputs.shape[:2] == _padded_shape(batch):
+        inputs = [padded[: len(trial)] for padded, trial in zip(inputs, found.trials, strict=True)]
+    return found._replace(inputs=inputs_for(input_names, found.trials, inputs))
+
+
+def _padded_shape(batch: Any) -> tuple[int, ...]:
+    return tuple((batch["z"] if isinstance(batch, Mapping) else batch[0]).shape[:2])
+
+
+def _observations(batch: Any) -> TrialBatch:
     if isinstance(batch, TrialBatch):
         return batch
     if isinstance(batch, Mapping):

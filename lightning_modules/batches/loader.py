@@ -43,15 +43,13 @@ class TrialLoader:
         return self._count
 
     def __iter__(self) -> Iterator[TrialBatch]:
-        trials, targets, dt = self.data
         for index in range(len(self)):
             epoch, position = divmod(self.step() if self.step else index, len(self))
-            order = np.arange(len(trials))
+            order = np.arange(len(self.data.trials))
             if self.seed is not None and len(self) > 1:
                 np.random.default_rng([self.seed, epoch]).shuffle(order)
             # Even sizes: a small remainder would make one M-step of each epoch much noisier than the rest.
-            chosen = [i for i in np.array_split(order, len(self))[position] if self._is_mine[i]]
-            yield TrialBatch([trials[i] for i in chosen], targets and [targets[i] for i in chosen], dt)
+            yield self.data.pick(i for i in np.array_split(order, len(self))[position] if self._is_mine[i])
 
     # Lightning takes a loader for resumable if it has these two. The Trainer's step is all the state needed.
     def state_dict(self) -> dict[str, Any]:
@@ -66,10 +64,10 @@ def prediction_batches(
 ) -> list[TrialBatch]:
     """This process's consecutive share of the trials, in their order."""
     count = len(data.trials)
-    trials = data.trials[count * rank // world_size : count * (rank + 1) // world_size]
-    runs = [trials[run] for run in cut_into_runs([len(trial) for trial in trials], INFERENCE_STEPS)]
+    share = range(count * rank // world_size, count * (rank + 1) // world_size)
+    runs = [share[run] for run in cut_into_runs([len(data.trials[index]) for index in share], INFERENCE_STEPS)]
     size = batch_size or count
-    return [TrialBatch(run[start : start + size], dt=data.dt) for run in runs for start in range(0, len(run), size)]
+    return [data.pick(run[start : start + size]) for run in runs for start in range(0, len(run), size)]
 
 
 class Batches:

@@ -51,6 +51,10 @@ def hyperparameters(module: Any) -> dict[str, Any]:
     }
 
 
+def _excerpt(trials: list[Tensor]) -> list[Tensor]:
+    return [trial[:_MOST_STEPS].detach().clone() for trial in trials[:_MOST_TRIALS]]
+
+
 class TensorBoardReport(Callback):
     """`HSDEModule` adds this by itself when there is a TensorBoard logger; give your own to change it.
 
@@ -61,6 +65,7 @@ class TensorBoardReport(Callback):
     def __init__(self, every_n_epochs: int = 20) -> None:
         self.every_n_epochs = check_count("every_n_epochs", every_n_epochs)
         self._trials: list[Tensor] = []
+        self._inputs: list[Tensor] | None = None
         self._events: list[tuple[Tensor, Tensor]] = []
         self._drawn_at = -1
 
@@ -80,8 +85,8 @@ class TensorBoardReport(Callback):
         self._events += [sampled_events(posterior) for posterior in outputs["posteriors"]]
         if not self._trials:  # the same ones throughout, so that the figures can be compared
             loader = trainer.train_dataloader
-            trials = (loader.data if isinstance(loader, TrialLoader) else as_batch(batch)).trials
-            self._trials = [trial[:_MOST_STEPS].detach().clone() for trial in trials[:_MOST_TRIALS]]
+            shown = as_batch(loader.data if isinstance(loader, TrialLoader) else batch, pl_module.model.input_names)
+            self._trials, self._inputs = _excerpt(shown.trials), shown.inputs and _excerpt(shown.inputs)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         events, self._events = self._events, []
@@ -122,7 +127,7 @@ class TensorBoardReport(Callback):
         from lightning_modules.monitoring.figures import render, training_figures
 
         self._drawn_at = trainer.global_step
-        posterior = seeded_posterior(module.model, self._trials, module.seed)
+        posterior = seeded_posterior(module.model, self._trials, module.seed, self._inputs)
         names = getattr(module.trainer.datamodule, "channel_names", None)
         for name, figure in training_figures(module.model, self._trials[0], posterior, names).items():
             image = render(figure)

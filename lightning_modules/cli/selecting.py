@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
-from torch import Tensor
 
+from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.cli.models import ModelOptions
 from lightning_modules.cli.sources import Source
@@ -40,15 +40,17 @@ def score_dims(options: Namespace, choices: ModelOptions, source: Source, member
     config, trials, seed = options["trainer"].as_dict(), source.recording.trials, check_seed(options["data.seed"])
     silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
 
-    def fit_one(train: list[Tensor], dim: int) -> HSDE:
-        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train))
+    def fit_one(train: TrialBatch, dim: int) -> HSDE:
+        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train.trials))
         stoppers = [StopWhenConverged()] if options["stop_when_converged"] else []
-        data = TrialDataModule(Oriented(train), options["data.batch_size"], val_fraction=0, seed=seed)
+        data = TrialDataModule(Oriented(train.trials), options["data.batch_size"], val_fraction=0, seed=seed)
         member.trainer(**{**config, **silent, "callbacks": stoppers}).fit(module, datamodule=data)
         return module.model
 
     dims = candidates(_parse_dims(options["latent_dims"]), trials)
-    return cross_validate(fit_one, trials, dims, options["folds"], seed, config["enable_progress_bar"] is not False)
+    return cross_validate(
+        fit_one, TrialBatch(trials), dims, options["folds"], seed, config["enable_progress_bar"] is not False
+    )
 
 
 def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_hsde import HSDE, GaussianHead, Head
-from torch_hsde.data import infer_head
+from torch_hsde.data import Recording, infer_head
+from torch_hsde.data.inputs import label_span
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.parameters import check_choice
+from torch_hsde.process.response import usual_span
 from torch_hsde.saving.package import HEADS
 
 DEFAULT_LATENT_DIM = 8
@@ -47,14 +49,23 @@ def make_head(
     return HEADS[kind](channels, dim, link=link, manifold=manifold)
 
 
-def start_model(head: Head, dt: float, trials: list[Tensor], **options: Any) -> HSDE:
+def input_options(data: Any, names: list[str] | None, span: float | None) -> dict[str, Any]:
+    """`HSDE`'s options for the inputs of `data` that have these `names`. A label acts until the trials end."""
+    if span is None and names and isinstance(data, Recording):
+        span = max(usual_span(data.dt), label_span(data, names))
+    return {"inputs": names, "input_span": span}
+
+
+def start_model(
+    head: Head, dt: float, trials: list[Tensor], input_values: list[Tensor] | None = None, **options: Any
+) -> HSDE:
     """A model started from `trials`, in float64 if their offsets need it. `options` are those of `HSDE`."""
     model = HSDE(head, dt, **{name: value for name, value in options.items() if value is not None})
     if head.center.dtype == torch.float64:
         model.double()
     try:
-        return model.initialize(Oriented(trials))
+        return model.initialize(Oriented(trials), input_values)
     except ValueError as error:
         if "model.double()" not in str(error):
             raise
-    return model.double().initialize(Oriented(trials))
+    return model.double().initialize(Oriented(trials), input_values)

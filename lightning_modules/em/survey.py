@@ -1,7 +1,7 @@
 """One pass over the training data before EM, which needs its size and starts from it."""
 
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Iterator, Sequence
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -23,29 +23,31 @@ class Survey(NamedTuple):
         trials: each (time, channels); all of them, or an even sample of a large loader's.
         num_steps: in the whole set.
         num_observed: its values that are not missing.
+        inputs: each (time, k), of `trials`; None for a model without inputs.
     """
 
     trials: list[Tensor]
     num_steps: int
     num_observed: int
+    inputs: list[Tensor] | None = None
 
 
 def count_observed(trial: Tensor) -> int:
     return trial.numel() - int(trial.isnan().sum())
 
 
-def survey(trainer: Trainer) -> Survey:
+def survey(trainer: Trainer, input_names: Sequence[str]) -> Survey:
     loader = trainer.train_dataloader
     if isinstance(loader, TrialLoader):
-        trials = loader.data.trials
-        return Survey(trials, sum(map(len, trials)), sum(map(count_observed, trials)))
+        trials, _, _, inputs = as_batch(loader.data, input_names)
+        return Survey(trials, sum(map(len, trials)), sum(map(count_observed, trials)), inputs)
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
-        shares = gather(trainer, _survey_share(trainer, loader))
-    kept, steps, observed = zip(*shares, strict=True)
-    return Survey([trial for share in kept for trial in share], sum(steps), sum(observed))
+        shares = gather(trainer, _survey_share(trainer, loader, input_names))
+    kept, steps, observed, kept_inputs = zip(*shares, strict=True)
+    return Survey([*chain(*kept)], sum(steps), sum(observed), [*chain(*kept_inputs)] or None)
 
 
-def _survey_share(trainer: Trainer, loader: Any) -> Survey:
+def _survey_share(trainer: Trainer, loader: Any, input_names: Sequence[str]) -> Survey:
     if isinstance(loader, Iterator | list | tuple | dict):
         raise ValueError(
             "Training needs one loader that can be passed over many times, such as a DataLoader; "
@@ -55,18 +57,21 @@ def _survey_share(trainer: Trainer, loader: Any) -> Survey:
     if isinstance(getattr(loader, "dataset", None), IterableDataset) and trainer.num_training_batches < 2**62:
         limit = int(trainer.num_training_batches)  # a stream may never end
     kept: list[Tensor] = []
+    inputs: list[Tensor] = []
     steps = observed = seen = size = 0
     stride = 1
     for index, batch in enumerate(islice(_second_pass(loader), limit)):
-        for trial in without_repeats(as_batch(batch), loader, index).trials:
+        own = without_repeats(as_batch(batch, input_names), loader, index)
+        for position, trial in enumerate(own.trials):
             if seen % stride == 0:
                 kept.append(trial.detach().cpu().clone())
+                inputs += [own.inputs[position].cpu().clone()] if own.inputs else []
                 size += trial.numel()
             steps, observed, seen = steps + len(trial), observed + count_observed(trial), seen + 1
             if size * trainer.world_size > _MOST_VALUES and len(kept) > 1:
-                kept, stride = kept[::2], 2 * stride
+                kept, inputs, stride = kept[::2], inputs[::2], 2 * stride
                 size = sum(trial.numel() for trial in kept)
-    return Survey(kept, steps, observed)
+    return Survey(kept, steps, observed, inputs)
 
 
 def _second_pass(loader: Any) -> Any:

@@ -49,4 +49,4 @@ def without_repeats(batch: TrialBatch, loader: Any, batch_index: int) -> TrialBa
         keep = max(0, own - batch_index * size)
     else:
         return batch
-    return TrialBatch(batch.trials[:keep], batch.targets and batch.targets[:keep], batch.dt)
+    return batch.pick(range(min(keep, len(batch.trials))))

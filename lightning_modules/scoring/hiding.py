@@ -12,10 +12,9 @@ _PERIOD = 4  # one channel in this many is held out
 
 def _hide(batch: TrialBatch, masks: list[Tensor]) -> TrialBatch:
     pairs = list(zip(batch.trials, masks, strict=True))
-    return TrialBatch(
-        [trial.masked_fill(mask, torch.nan) for trial, mask in pairs],
-        [trial.masked_fill(~mask, torch.nan) for trial, mask in pairs],
-        batch.dt,
+    return batch._replace(
+        trials=[trial.masked_fill(mask, torch.nan) for trial, mask in pairs],
+        targets=[trial.masked_fill(~mask, torch.nan) for trial, mask in pairs],
     )
 
 

@@ -37,7 +37,7 @@ def test_a_single_trial_hides_entries_from_training():
 
 @pytest.mark.parametrize("channels", [1, 3, 8])
 def test_hiding_leaves_something_to_see_and_something_to_score(channels):
-    (visible,), (target,), _ = hide_channels(TrialBatch([torch.ones(16, channels)]), None)
+    (visible,), (target,), *_ = hide_channels(TrialBatch([torch.ones(16, channels)]), None)
     assert torch.equal(visible.isnan(), ~target.isnan())
     assert visible.isnan().float().mean() == 0.25
 

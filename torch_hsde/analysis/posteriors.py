@@ -9,6 +9,7 @@ from tqdm.auto import tqdm
 
 from torch_hsde.data import pad_trials
 from torch_hsde.data.grouping import INFERENCE_STEPS, group_by_length
+from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
 
@@ -18,24 +19,36 @@ Trial = dict[str, Tensor]  # one trial's results by name, without padding and on
 
 
 @torch.no_grad()
-def seeded_posterior(model: HSDE, trials: Sequence[Tensor], seed: int) -> Posterior:
+def seeded_posterior(
+    model: HSDE, trials: Sequence[Tensor], seed: int, inputs: Sequence[Tensor] | None = None
+) -> Posterior:
     """The posterior of `trials`. A trial's random numbers follow from `seed` and its data, in any batch."""
-    return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed))
+    return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs))
 
 
 def posteriors_in_groups(
-    model: HSDE, trials: Sequence[Tensor], seed: int, batch_size: int | None = None
+    model: HSDE,
+    trials: Sequence[Tensor],
+    seed: int,
+    batch_size: int | None = None,
+    inputs: Sequence[Tensor] | None = None,
 ) -> Iterator[tuple[list[int], Posterior]]:
     """The indices of each group of `trials`, and its posterior."""
     for group in group_by_length(trials, INFERENCE_STEPS):
         size = batch_size or len(group)
         for indices in (group[start : start + size] for start in range(0, len(group), size)):
-            yield indices, seeded_posterior(model, [trials[index] for index in indices], seed)
+            own_inputs = inputs and [inputs[index] for index in indices]
+            yield indices, seeded_posterior(model, [trials[index] for index in indices], seed, own_inputs)
 
 
 @torch.no_grad()
 def infer_trials(
-    model: HSDE, trials: Sequence[Tensor], seed: int, batch_size: int | None, progress: bool
+    model: HSDE,
+    trials: Sequence[Tensor],
+    seed: int,
+    batch_size: int | None,
+    progress: bool,
+    inputs: Sequence[Tensor] | None = None,
 ) -> Iterator[tuple[int, Trial]]:
     """Each trial's index and results, in the order in which they are inferred."""
     with tqdm(
@@ -47,11 +60,21 @@ def infer_trials(
         mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
         disable=not progress,
     ) as bar:
-        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size):
+        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size, inputs):
             rates = model.predict(posterior)
             for row, index in enumerate(indices):
-                yield index, _cut(posterior, rates, row, model.dt)
+                trial = _cut(posterior, rates, row, model.dt)
+                yield index, trial | (_split(model, trial["latents"], inputs[index]) if inputs else {})
             bar.update(len(indices))
+
+
+def _split(model: HSDE, latents: Tensor, inputs: Tensor) -> Trial:
+    """One trial's `latents` (time, D), as what its `inputs` (time, k) add and the rest."""
+    response = model.process.response
+    assert response is not None
+    drive = response(response.standardize(inputs.to(response.center.device)).to(latents.dtype)[None])[0]
+    driven = model.process.frame.vectors(drive).cpu()
+    return {"inputs": inputs.cpu(), "driven_latents": driven, "undriven_latents": latents - driven}
 
 
 def _cut(posterior: Posterior, rates: Tensor, row: int, dt: float) -> Trial:

@@ -9,6 +9,7 @@ import torch
 
 from torch_hsde.analysis.posteriors import Trial, infer_trials
 from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.base import working_dtype
@@ -31,13 +32,23 @@ _SERIES = {
     "event_probability": ((), "probability of an inducing point in the bin", "1"),
     "observed": (("channel",), "observation", None),
     "behavior": (("behavior_name",), "behaviour", "as the source"),
+    "inputs": (("input",), "input", "as the source"),
+    "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
+    "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
-_OWN_NAMES = {*_SERIES, "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
+_OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
+_OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
 
 
 @suggests_keywords
 def infer(
-    model: HSDE, recording: Any, seed: int = 0, *, batch_size: int | None = None, progress: bool = True
+    model: HSDE,
+    recording: Any,
+    seed: int = 0,
+    *,
+    inputs: Any = None,
+    batch_size: int | None = None,
+    progress: bool = True,
 ) -> "Dataset":
     """Infers every trial. Each series is (trial, time, ...), and NaN outside its trial.
 
@@ -45,19 +56,23 @@ def infer(
         model: a fitted model.
         recording: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
         seed: the same seed gives the same results, whichever other trials are inferred beside a trial.
+        inputs: one (time, k) array for each trial, for a model with inputs that it cannot find in `recording` by name.
         batch_size: the most trials to infer at once. By default as many as make 50,000 bins.
         progress: whether work that lasts more than a few seconds shows a progress bar.
 
     Returns:
         `latents`, `latent_std`, `drift`, `rates`, `event_probability`, `observed`, `log_evidence` and any
         `behavior`. For spikes, `rates` are counts per bin, as `observed` is. Labels are coordinates of `trial`.
+        A model with inputs adds `inputs`, `driven_latents` and `undriven_latents`.
     """
     if not isinstance(model, HSDE):
         raise TypeError(f"infer takes a model and then the data, but got a {type(model).__name__} first.")
-    recording = as_recording(recording, model)
+    recording, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
     size = None if batch_size is None else check_count("batch_size", batch_size)
     with explain_exhaustion():
-        return as_dataset(model, recording, infer_trials(model, recording.trials, check_seed(seed), size, progress))
+        return as_dataset(
+            model, recording, infer_trials(model, recording.trials, check_seed(seed), size, progress, values)
+        )
 
 
 def as_recording(data: Any, model: HSDE) -> Recording:
@@ -105,6 +120,8 @@ def as_dataset(model: HSDE, recording: Recording, inferred: Iterable[tuple[int, 
     }
     if recording.behavior:
         coordinates["behavior_name"] = recording.behavior_names or numbered("behavior", arrays["behavior"].shape[2])
+    if model.input_names:
+        coordinates["input"] = model.input_names
     for label, name in label_coordinates(recording).items():
         coordinates[name] = ("trial", _label_array(recording.labels[label]))
     attributes = {"dt": recording.dt} | ({"align": recording.align} if recording.align else {})
@@ -125,8 +142,9 @@ def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _empty_series(model: HSDE, recording: Recording, steps: int) -> dict[str, np.ndarray]:
-    sizes = {"latent": model.latent_dim, "channel": model.num_channels}
-    dtypes = dict.fromkeys(_SERIES.keys() - {"behavior"}, working_dtype(model.explained_variance))
+    sizes = {"latent": model.latent_dim, "channel": model.num_channels, "input": len(model.input_names)}
+    names = _SERIES.keys() - {"behavior"} - (set() if model.input_names else _OF_INPUTS)
+    dtypes = dict.fromkeys(names, working_dtype(model.explained_variance))
     dtypes["observed"] = recording.trials[0].dtype
     if recording.behavior:
         sizes["behavior_name"], dtypes["behavior"] = recording.behavior[0].shape[1], torch.float64

@@ -17,7 +17,7 @@ from torch_hsde.data.cutting.binning import slack
 from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
-from torch_hsde.data.trials import as_trials
+from torch_hsde.data.trials import as_trials, pad_trials
 
 _KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
 
@@ -70,9 +70,14 @@ def inputs_for(names: Sequence[str], data: Any, inputs: Any = None) -> list[Tens
     return values
 
 
+def pad_inputs(inputs: Sequence[Tensor] | None) -> Tensor | None:
+    """(batch, time, k) from each trial's (time, k), if there are any."""
+    return pad_trials(inputs)[0] if inputs else None
+
+
 def label_span(recording: Recording, names: Sequence[str]) -> float:
     """The seconds from the alignment event to the last trial's end if a label is among the inputs, and else 0."""
-    if all(name in recording.behavior_names or name in recording.labels for name in names):
+    if not any(name.startswith(f"{label}=") for name in names for label in recording.labels):
         return 0.0
     return recording.dt * max(
         len(trial) - step for trial, step in zip(recording.trials, _alignment_bins(recording), strict=True)
@@ -104,6 +109,8 @@ def _from_arrays(inputs: Any, trials: list[Tensor]) -> list[Tensor]:
 def _expand(recording: Recording, pattern: str) -> list[str]:
     """The inputs that one name or pattern stands for."""
     known = [*recording.behavior_names, *recording.labels]
+    if pattern not in known and any(pattern.startswith(f"{label}=") for label in recording.labels):
+        return [pattern]
     kind, _, rest = pattern.partition(":")
     if kind in _KINDS and pattern not in known:
         pattern, known = rest, list(recording.labels)

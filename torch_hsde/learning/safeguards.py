@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.inference.batch import make_batch
+from torch_hsde.inference.drive import with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.convergence import has_diverged, warn_if_diverged
@@ -45,13 +46,16 @@ class BestIterate:
 
 
 @torch.no_grad()
-def warn_if_uninformative(model: ModelParts, trials: Sequence[Tensor]) -> None:
+def warn_if_uninformative(model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | None = None) -> None:
     """Warns unless values hidden from `trials` (time, channels) are predicted clearly better than by their means.
 
     It goes through short pieces of the trials, and stops as soon as the gain is clear.
     """
     head, errors = model.head, []
-    pieces = [piece for trial in trials for piece in trial.split(_PIECE) if not piece.isnan().all()]
+    if inputs:  # as further columns, so that they are cut alike
+        trials = [torch.cat([trial, own.to(trial.device)], 1) for trial, own in zip(trials, inputs, strict=True)]
+    pieces = [piece for trial in trials for piece in trial.split(_PIECE)]
+    pieces = [piece for piece in pieces if not piece[:, : head.num_channels].isnan().all()]
     engine = RaoBlackwellFilter(16, num_paths=1, backend=getattr(model.engine, "backend", "auto"))
     size = _PIECES_AT_ONCE * _PIECE // max(map(len, pieces))
     groups = -(-len(pieces) // size)
@@ -76,7 +80,9 @@ def _errors(model: ModelParts, engine: RaoBlackwellFilter, pieces: list[Tensor])
     head, lengths = model.head, [len(piece) for piece in pieces]
     padded = torch.nn.utils.rnn.pad_sequence(pieces, batch_first=True)
     with without_autocast(head.center.device), own_threads(), warnings.catch_warnings(action="ignore"):
-        batch = make_batch(head, padded, lengths)  # the fit has given its warnings
+        z, inputs = padded.tensor_split([head.num_channels], 2)
+        batch = make_batch(head, z, lengths)  # the fit has given its warnings
+        batch = with_inputs(model.process, batch, inputs if model.input_names else None)
         hidden = assign_folds(batch, batch.seeds(head, 0), head.latent_dim) == 0
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
         posterior = make_posterior(model.process, engine(model.process, head, seen, 0), seen)

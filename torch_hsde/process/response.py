@@ -119,7 +119,7 @@ class Response(nn.Module):
         self.center.copy_(torch.where(mostly_on, rows.nanmean(0), 0.0))
         self.scale.fill_(1)
         highest, lowest = rows.nan_to_num(-math.inf).amax(0), rows.nan_to_num(math.inf).amin(0)
-        varies = highest - lowest > 1e-6 * self.center.abs()
+        varies = highest - lowest > 1e-12 * self.center.abs()
         if not varies.all():
             names = [name for name, ok in zip(self.names, varies.tolist(), strict=True) if not ok]
             warnings.warn(
