@@ -1,4 +1,4 @@
-"""What follows a fit: labelled results, their export, decoding, and the learned dynamics.
+"""What follows a fit: labelled results, their export, decoding, the learned dynamics and the responses to inputs.
 
 xarray, pandas and plotly load slowly, so the functions that need them import them.
 """
@@ -6,6 +6,7 @@ xarray, pandas and plotly load slowly, so the functions that need them import th
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.export import save_netcdf, save_nwb
+from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.results import infer
 
-__all__ = ["decode", "infer", "save_netcdf", "save_nwb", "timescales"]
+__all__ = ["decode", "infer", "responses", "save_netcdf", "save_nwb", "timescales"]

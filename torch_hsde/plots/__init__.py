@@ -6,6 +6,7 @@ that pyplot knows nothing of: save it with `savefig`, or leave it as the last va
 
 from torch_hsde.plots.conditions import condition_trajectories, psth
 from torch_hsde.plots.data import comparison, firing_rate, observations, prediction
+from torch_hsde.plots.impulses import responses
 from torch_hsde.plots.inferred import drift, event_probability, inducing_points, latents
 from torch_hsde.plots.selection import latent_dim_scores
 from torch_hsde.plots.state_space import trajectories
@@ -26,5 +27,6 @@ __all__ = [
     "overview",
     "prediction",
     "psth",
+    "responses",
     "trajectories",
 ]

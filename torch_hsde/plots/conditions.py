@@ -62,7 +62,9 @@ def psth(results: "Dataset", by: str | None = None, channels: str | Sequence[str
         channels: names, glob patterns or positions. By default the six that the model finds most modulated.
     """
     by, groups = group_trials(results, by)
-    chosen = best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else _positions(results, channels)
+    chosen = (
+        best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else channel_positions(results, channels)
+    )
     columns = min(_COLUMNS, len(chosen))
     rows = -(-len(chosen) // columns)
     figure, shades = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns), distinct_colors(len(groups))
@@ -80,7 +82,7 @@ def psth(results: "Dataset", by: str | None = None, channels: str | Sequence[str
     return figure
 
 
-def _positions(results: "Dataset", channels: str | Sequence[str | int]) -> list[int]:
+def channel_positions(results: "Dataset", channels: str | Sequence[str | int]) -> list[int]:
     names, chosen = list(map(str, results.channel.values)), []
     for item in [channels] if isinstance(channels, str) else channels:
         chosen += (

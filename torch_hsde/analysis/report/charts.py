@@ -7,6 +7,7 @@ import numpy as np
 
 from torch_hsde.analysis.conditions import best_modulated
 from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, thinned, time_label, trial_mean
+from torch_hsde.analysis.impulses import BAND, clearest
 from torch_hsde.analysis.results import COUNT_UNITS
 
 if TYPE_CHECKING:
@@ -97,6 +98,33 @@ def inducing_points(results: "Dataset", groups: Groups, by: str | None, is_event
     if len(order) > 1:
         panels.append(("Single trials, by condition from the bottom up", "row", single))
     return _grid(panels, 1, time_label(results), by, _is_aligned(results), 300)
+
+
+def impulse_responses(found: "Dataset") -> Chart:
+    """The clearest latents' and channels' responses to each input, with their bands."""
+    factor, unit = (1 / found.attrs["dt"], "change (Hz)") if found.rates.units == COUNT_UNITS else (1.0, "change")
+    series = [
+        (f"latent {dim}", "change", found.latents.values[..., dim], found.latent_std.values[..., dim])
+        for dim in clearest(found, "latent", 3)
+    ] + [
+        (
+            str(found.channel.values[i]),
+            unit,
+            factor * found.rates.values[..., i],
+            factor * found.rate_std.values[..., i],
+        )
+        for i in clearest(found, "channel", 3)
+    ]
+    panels: list[_Panel] = []
+    lag, shades = found.lag.values, _colors(found.sizes["input"])
+    for title, label, means, deviations in series:
+        traces = []
+        for name, mean, deviation, shade in zip(found.input.values, means, deviations, shades, strict=True):
+            outline = np.r_[lag, lag[::-1]], np.r_[mean + BAND * deviation, (mean - BAND * deviation)[::-1]]
+            band = {"fill": "toself", "fillcolor": shade, "opacity": 0.2, "line": {"width": 0}, "hoverinfo": "skip"}
+            traces += [_line(*outline, name, shade, listed=False) | band, _line(lag, mean, name, shade, not panels)]
+        panels.append((title, label, traces))
+    return _grid(panels, 3, "lag (s)", "input", False)
 
 
 def decoded(actual: "DataArray", predictions: "DataArray", dt: float) -> Chart:

@@ -11,6 +11,7 @@ from torch_hsde.analysis.conditions import group_trials
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
+from torch_hsde.analysis.impulses import clearest, responses
 from torch_hsde.analysis.report import charts
 from torch_hsde.data.names import counted, duration
 from torch_hsde.model import HSDE
@@ -19,7 +20,7 @@ from torch_hsde.saving.atomic import open_atomically
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_MOST_GROUPS = 24
+_MOST_GROUPS, _DRAWN_INPUTS = 24, 10
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
 
 
@@ -64,7 +65,12 @@ def write_report(
         )
 
     sections = [Section(name, lines) for name, lines in opening.items()]
-    sections += [*_by_condition(model, results, by, is_event), _dynamics(model), _decoding(results)]
+    sections += [
+        *_by_condition(model, results, by, is_event),
+        *_inputs(model, results),
+        _dynamics(model),
+        _decoding(results),
+    ]
     template = jinja2.Template((files(__package__) / "page.html").read_text(encoding="utf-8"), autoescape=True)
     page = template.render(title=title, sections=sections, draw=draw, plotly=get_plotlyjs())
     with open_atomically(path) as file:
@@ -99,6 +105,22 @@ def _by_condition(model: HSDE, results: "Dataset", by: str | None, is_event: np.
         Section("PSTHs" if model.head.takes_counts else "Channels", [psths], chart=charts.psths(results, groups, by)),
         Section("Inducing points", [points], chart=charts.inducing_points(results, groups, by, is_event)),
     ]
+
+
+def _inputs(model: HSDE, results: "Dataset") -> list[Section]:
+    if not model.input_names:
+        return []
+    found = responses(model, results.channel.values)
+    driven, total = (results[name].var(("trial", "time")).values for name in ("driven_latents", "latents"))
+    rows = [[str(dim), f"{share:.0%}"] for dim, share in enumerate(driven / np.maximum(total, 1e-30))]
+    text = (
+        "What an input of 1 for one bin adds, with 95% bands, in the latents and the channels that respond most "
+        "clearly. The table gives the variance of what the inputs add to each latent, over that of the latent."
+    )
+    if len(model.input_names) > _DRAWN_INPUTS:
+        text += f" Of the {len(model.input_names):,} inputs, the {_DRAWN_INPUTS} clearest are drawn."
+    chart = charts.impulse_responses(found.isel(input=clearest(found, "input", _DRAWN_INPUTS)))
+    return [Section("Responses to inputs", [text], [["Latent", "Driven by the inputs"], *rows], chart)]
 
 
 def _dynamics(model: HSDE) -> Section:

@@ -1,0 +1,84 @@
+"""The fitted responses to inputs, with their uncertainty."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.analysis.results import COUNT_UNITS
+from torch_hsde.data.names import numbered
+from torch_hsde.heads.composed import ComposedHead
+from torch_hsde.model import HSDE
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from xarray import Dataset
+
+BAND = 1.96  # standard deviations on either side, for 95%
+
+
+@torch.no_grad()
+def responses(model: HSDE, channel_names: "Sequence[str] | None" = None) -> "Dataset":
+    """What an input of 1 for one bin adds at each lag, in seconds.
+
+    Args:
+        model: a model that was fitted with inputs.
+        channel_names: as a `Recording` has them; by default the channels are numbered.
+
+    Returns:
+        `latents` (input, lag, latent) and `rates` (input, lag, channel), with their standard deviations
+        `latent_std` and `rate_std`. A channel's response is to first order, by its mean slope over the training
+        latents. The deviations are NaN for an input that never varied in training.
+    """
+    import xarray
+
+    response = getattr(getattr(model, "process", None), "response", None)
+    if response is None:
+        raise ValueError("responses needs a model that has inputs; fit one with fit(..., inputs=...).")
+    names = numbered("channel", model.num_channels) if channel_names is None else list(channel_names)
+    if len(names) != model.num_channels:
+        raise ValueError(f"There are {len(names)} channel_names for the model's {model.num_channels} channels.")
+    frame, scale = model.process.frame, response.scale.double()[:, None, None]
+    mean, covariance = frame.vectors(response.kernel(torch.float64)), frame.covariances(response.covariance.double())
+    slopes, doubt = _slopes(model)
+    second_moments = covariance + mean[..., :, None] * mean[..., None, :]
+    variance = torch.einsum("klij,mi,mj->klm", covariance, slopes, slopes) + second_moments.flatten(2) @ doubt.T
+
+    def series(kind: str, values: Tensor, meaning: str, is_variance: bool = False) -> tuple:
+        if is_variance:
+            values = values.clamp(min=0).sqrt().masked_fill(scale.isinf(), torch.nan)
+        units = "latent units" if kind == "latent" else COUNT_UNITS if model.head.takes_counts else "as the data"
+        return ("input", "lag", kind), (values / scale).cpu().numpy(), {"long_name": meaning, "units": units}
+
+    variables = {
+        "latents": series("latent", mean, "response of the latents"),
+        "latent_std": series("latent", covariance.diagonal(dim1=-2, dim2=-1), "its standard deviation", True),
+        "rates": series("channel", mean @ slopes.T, "response of the expected observation"),
+        "rate_std": series("channel", variance, "its standard deviation", True),
+    }
+    lags = ("lag", (model.dt * np.arange(mean.shape[1])).round(12), {"units": "s"})
+    coordinates = {"input": model.input_names, "lag": lags, "latent": np.arange(model.latent_dim), "channel": names}
+    return xarray.Dataset(variables, coordinates, {"dt": model.dt})
+
+
+def _slopes(model: HSDE) -> tuple[Tensor, Tensor]:
+    """The channels' mean slopes (M, D) on the latents, in the data's units, and their covariances (M, D^2)."""
+    head, frame, (center, variance) = model.head, model.process.frame, model.process.envelope.double()
+    mean, covariance = frame.points(center), frame.covariances(variance.diag())
+    if not isinstance(head, ComposedHead):
+        slopes = head.sensitivity(mean.to(head.scale), covariance.to(head.scale)) * head.scale[:, None]
+        return slopes, slopes.new_zeros(len(slopes), model.latent_dim**2)
+    readout, likelihood = head.pairing(torch.float64)
+    reading = readout.read(mean[None], covariance[None])
+    growth = likelihood.moments(reading.mean, reading.variance)[1].reshape(-1, 1)
+    slopes = reading.slopes.reshape(model.latent_dim, -1).T
+    return slopes * growth, head.row_covariance[:, :-1, :-1].flatten(1) * growth.square()
+
+
+def clearest(found: "Dataset", name: str, count: int) -> list[int]:
+    """The `count` inputs, latents or channels (`name`) whose responses stand out most from their uncertainty."""
+    mean, deviation = (found.rates, found.rate_std) if name == "channel" else (found.latents, found.latent_std)
+    clarity = ((mean / deviation.where(deviation > 0)) ** 2).sum([dim for dim in mean.dims if dim != name])
+    return sorted(np.argsort(-clarity.values, kind="stable")[:count].tolist())
