@@ -1,17 +1,17 @@
 """Trains torch-hsde models with Lightning."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lightning_modules.callbacks.convergence import StopWhenConverged
-from lightning_modules.callbacks.progress import EpochProgressBar
-from lightning_modules.callbacks.tensorboard import TensorBoardReport
-from lightning_modules.data_module import TrialDataModule
-from lightning_modules.fitting import fit
-from lightning_modules.module import HSDEModule
-from lightning_modules.selection import select_latent_dim
-
 if TYPE_CHECKING:
+    from lightning_modules.callbacks.convergence import StopWhenConverged
+    from lightning_modules.callbacks.progress import EpochProgressBar
+    from lightning_modules.callbacks.tensorboard import TensorBoardReport
+    from lightning_modules.data_module import TrialDataModule
     from lightning_modules.estimator import HSDEEstimator
+    from lightning_modules.fitting import fit
+    from lightning_modules.module import HSDEModule
+    from lightning_modules.selection import select_latent_dim
 
 __all__ = [
     "EpochProgressBar",
@@ -24,11 +24,24 @@ __all__ = [
     "select_latent_dim",
 ]
 
+_HOMES = {
+    "EpochProgressBar": "callbacks.progress",
+    "HSDEEstimator": "estimator",
+    "HSDEModule": "module",
+    "StopWhenConverged": "callbacks.convergence",
+    "TensorBoardReport": "callbacks.tensorboard",
+    "TrialDataModule": "data_module",
+    "fit": "fitting",
+    "select_latent_dim": "selection",
+}
+
 
 def __getattr__(name: str) -> Any:
-    """scikit-learn loads slowly, and only the estimator needs it."""
-    if name != "HSDEEstimator":
+    """A name loads on first use: `hsde --help` needs no Lightning, and only the estimator needs scikit-learn."""
+    if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from lightning_modules.estimator import HSDEEstimator
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
-    return HSDEEstimator
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

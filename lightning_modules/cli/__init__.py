@@ -1,32 +1,17 @@
 """The `hsde` command."""
 
-import os
 import sys
-import warnings
-from contextlib import ExitStack
 
-from lightning.fabric.utilities.exceptions import MisconfigurationException
-
-from lightning_modules.cli.command import Command
-from lightning_modules.cli.messages import WarningLog, one_line
-from lightning_modules.monitoring.quiet import quiet_lightning
-from torch_hsde.memory import explain_exhaustion
+from lightning_modules.cli.overview import overview
 
 __all__ = ["main"]
-
-_USERS_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, ImportError, MisconfigurationException)
 
 
 def main(args: list[str] | None = None) -> None:
     """Runs the command with `args`, or with the command line. Bad input ends it with one line."""
-    with quiet_lightning():
-        warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-        warnings.showwarning = warned = WarningLog()
-        try:
-            with explain_exhaustion(), ExitStack() as cleanup:
-                Command(args, cleanup, warned)
-        except _USERS_ERRORS as error:
-            if os.environ.get("HSDE_TRACEBACK"):
-                raise
-            print(f"hsde: error: {one_line(error)}", file=sys.stderr)
-            raise SystemExit(2) from None
+    if (sys.argv[1:] if args is None else args) in (["--help"], ["-h"]):
+        print(overview(), end="")
+        raise SystemExit(0)
+    from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
+
+    run(args)

@@ -15,6 +15,7 @@ from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import requeueing, runs, selecting, sources, verdict
 from lightning_modules.cli.models import ModelOptions, head_name
 from lightning_modules.cli.outputs import write_outputs
+from lightning_modules.cli.overview import COMMANDS, HEADINGS
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.shell import command_line, tensorboard_command
 from lightning_modules.data_module import TrialDataModule
@@ -30,14 +31,6 @@ from torch_hsde.learning.convergence import MAX_EPOCHS, has_diverged
 from torch_hsde.saving.atomic import save_atomically
 from torch_hsde.saving.package import pack
 
-_DESCRIPTIONS = {
-    "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
-    "validate": "Scores a saved model on the validation share of the data.",
-    "test": "Scores a saved model on predicting every fourth channel from the others.",
-    "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
-    "select": "Cross-validates the number of latents, and names the smallest that is as good as the best.",
-}
-_EXAMPLE = "To start: hsde fit --data.path session.nwb --data.bin_size 0.02. For all options: hsde fit --help."
 _TRAINER_DEFAULTS = {
     "accelerator": "cpu",
     "devices": 1,
@@ -66,12 +59,7 @@ class Command(LightningCLI):
             HSDEModule,
             args=args,
             parser_class=Parser,
-            parser_kwargs={
-                "prog": "hsde",
-                "description": "Latent trajectories of neural recordings and other time series.",
-                "usage": "hsde COMMAND [--config FILE] [--OPTION VALUE ...]",
-                "epilog": _EXAMPLE,
-            },
+            parser_kwargs=dict(HEADINGS),
             seed_everything_default=0,
             save_config_callback=None,
             auto_configure_optimizers=False,
@@ -96,17 +84,17 @@ class Command(LightningCLI):
 
     def _add_subcommands(self, parser: LightningArgumentParser, **kwargs: Any) -> None:
         """Lightning's own are the Trainer's methods, described by their docstrings."""
-        self._subcommand_parsers = {name: self._subcommand_parser(name) for name in _DESCRIPTIONS}
+        self._subcommand_parsers = {name: self._subcommand_parser(name) for name in COMMANDS}
         commands = parser.add_subcommands(title="commands", description=None)
         for name, own in self._subcommand_parsers.items():
-            commands.add_subcommand(name, own, help=_DESCRIPTIONS[name])
+            commands.add_subcommand(name, own, help=COMMANDS[name])
 
     def _run_subcommand(self, subcommand: str) -> None:
         getattr(self, subcommand)()
 
     def _subcommand_parser(self, subcommand: str) -> LightningArgumentParser:
         usage = f"hsde {subcommand} [--config FILE] [--OPTION VALUE ...]"
-        parser = self.init_parser(description=_DESCRIPTIONS[subcommand], usage=usage)
+        parser = self.init_parser(description=COMMANDS[subcommand], usage=usage)
         if subcommand == "select":
             selecting.add_arguments(parser)
         parser.add_argument(
