@@ -5,7 +5,6 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.fitting import fit
@@ -13,8 +12,10 @@ from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import Head, Marks, Waits
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
-from torch_hsde.data import Recording, as_trials, read
+from torch_hsde.data import Recording, read
 from torch_hsde.data.files import library_of
+from torch_hsde.data.inputs import inputs_for
+from torch_hsde.data.recording import joined
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
 
@@ -23,7 +24,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     """A sample is a trial. The arguments are those of `fit`.
 
     `X` is an array (trials, time, channels), a list of (time, channels) arrays of any lengths, a `Recording`, or
-    one list of neo's spike trains for each trial, which are counted in bins of `dt` seconds.
+    one list of neo's spike trains for each trial, which are counted in bins of `dt` seconds. `inputs` are names, so
+    they need a `Recording`.
 
     Attributes:
         model_: the fitted `HSDE`.
@@ -37,6 +39,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         seed: int = 0,
         *,
         manifold: str | None = None,
+        inputs: str | list[str] | None = None,
+        input_span: float | None = None,
         noise: str | None = None,
         engine: Engine | None = None,
         waits: Waits | None = None,
@@ -47,6 +51,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         max_epochs: int = MAX_EPOCHS,
     ) -> None:
         self.dt, self.latent_dim, self.head, self.seed, self.manifold = dt, latent_dim, head, seed, manifold
+        self.inputs, self.input_span = inputs, input_span
         self.noise, self.engine, self.waits, self.marks = noise, engine, waits, marks
         self.sigma_x, self.sigma_y, self.batch_size, self.max_epochs = sigma_x, sigma_y, batch_size, max_epochs
 
@@ -57,8 +62,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
 
     def transform(self, X: Any) -> np.ndarray | list[np.ndarray]:
         """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D)."""
-        trials, latents = self._trials(X), {}
-        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size):
+        (trials, _, _, inputs), latents = self._batch(X), {}
+        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, inputs):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()
         ordered = [latents[index] for index in range(len(trials))]
@@ -66,12 +71,13 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
 
     def score(self, X: Any, y: Any = None) -> float:
         """How well every fourth channel is predicted from the others: bits per spike for counts, and otherwise R2."""
-        trials = self._trials(X)
-        return held_out_score(self.model_, TrialBatch(trials), self.seed)[0]
+        batch = self._batch(X)
+        return held_out_score(self.model_, batch, self.seed)[0]
 
-    def _trials(self, X: Any) -> list[Tensor]:
+    def _batch(self, X: Any) -> TrialBatch:
         check_is_fitted(self)
-        return as_recording(_understood(X, self.model_.dt), self.model_).trials
+        data = _understood(X, self.model_.dt)
+        return TrialBatch(as_recording(data, self.model_).trials, inputs=inputs_for(self.model_.input_names, data))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -88,7 +94,7 @@ def _understood(X: Any, dt: float | None) -> Any:
     if isinstance(first, Recording):  # scikit-learn picks a Recording's trials one by one
         if any(part.dt != first.dt for part in X):
             raise ValueError("The recordings differ in their bins; read them all with one `bin_size`.")
-        return Recording(as_trials(list(X)), first.dt, first.channel_names, first.head)
+        return joined(list(X))
     if "neo" not in map(library_of, [first, *first[:1]] if isinstance(first, list | tuple | np.ndarray) else [first]):
         return X
     if dt is None:

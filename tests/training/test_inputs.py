@@ -7,9 +7,10 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from scipy.signal import lfilter
+from sklearn.base import clone
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_modules import HSDEModule, TrialDataModule, fit, select_latent_dim
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, new_trainer
 from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plots
 from torch_hsde.analysis import responses
@@ -145,7 +146,13 @@ def test_a_saved_model_finds_its_inputs_in_another_recording(recording, tmp_path
         infer(model, recording)
     with pytest.raises(ValueError, match="needs its inputs"):
         infer(model, recording.trials)
+
+
+def test_cross_validation_keeps_each_trials_inputs(recording):
     assert select_latent_dim(recording, [1], folds=2, inputs="go", max_epochs=1).score.notna().all()
+    estimator = HSDEEstimator(latent_dim=1, inputs=["hum", "side"], max_epochs=1)
+    parts = [recording[index] for index in range(6)]  # as scikit-learn picks them
+    assert clone(estimator).fit(parts).score(parts[:2]) == estimator.fit(recording).score(recording[:2])
 
 
 def test_any_loader_brings_inputs_and_a_fit_resumes_within_a_round(tmp_path):

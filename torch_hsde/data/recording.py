@@ -105,6 +105,27 @@ class Recording:
         return f"Recording({self.summary()})"
 
 
+def joined(parts: list[Recording]) -> Recording:
+    """The trials of recordings that have the same bins and channels, with what is known of them all."""
+
+    def chained(name: str) -> list[Any]:
+        own = [getattr(part, name) for part in parts]
+        return [value for values in own for value in values] if all(own) else []
+
+    first = parts[0]
+    behavior = chained("behavior") if all(part.behavior_names == first.behavior_names for part in parts) else []
+    shared = [name for name in first.labels if all(name in part.labels for part in parts)]
+    return replace(
+        first,
+        trials=chained("trials"),
+        behavior=behavior or None,
+        behavior_names=first.behavior_names if behavior else [],
+        labels={name: [value for part in parts for value in part.labels[name]] for name in shared},
+        starts=tuple(chained("starts")),
+        onsets=tuple(chained("onsets")),
+    )
+
+
 def require_same_step(data_dt: float | None, model_dt: float) -> None:
     if data_dt is not None and not math.isclose(data_dt, model_dt, rel_tol=1e-4):
         raise ValueError(
