@@ -36,6 +36,11 @@ class TrialBatch(NamedTuple):
         targets, inputs = (part and [part[index] for index in chosen] for part in (self.targets, self.inputs))
         return TrialBatch([self.trials[index] for index in chosen], targets, self.dt, inputs)
 
+    def shortened(self, steps: int) -> "TrialBatch":
+        """A copy of each trial's first `steps` bins, without targets."""
+        inputs = self.inputs and [own[:steps].clone() for own in self.inputs]
+        return TrialBatch([trial[:steps].detach().clone() for trial in self.trials], None, self.dt, inputs)
+
 
 def as_batch(batch: Any, input_names: Sequence[str] = ()) -> TrialBatch:
     """What a loader yielded, as a `TrialBatch` for a model whose inputs have these names."""

@@ -51,10 +51,6 @@ def hyperparameters(module: Any) -> dict[str, Any]:
     }
 
 
-def _excerpt(trials: list[Tensor]) -> list[Tensor]:
-    return [trial[:_MOST_STEPS].detach().clone() for trial in trials[:_MOST_TRIALS]]
-
-
 class TensorBoardReport(Callback):
     """`HSDEModule` adds this by itself when there is a TensorBoard logger; give your own to change it.
 
@@ -86,7 +82,8 @@ class TensorBoardReport(Callback):
         if not self._trials:  # the same ones throughout, so that the figures can be compared
             loader = trainer.train_dataloader
             shown = as_batch(loader.data if isinstance(loader, TrialLoader) else batch, pl_module.model.input_names)
-            self._trials, self._inputs = _excerpt(shown.trials), shown.inputs and _excerpt(shown.inputs)
+            shown = shown.pick(range(min(len(shown.trials), _MOST_TRIALS))).shortened(_MOST_STEPS)
+            self._trials, self._inputs = shown.trials, shown.inputs
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         events, self._events = self._events, []

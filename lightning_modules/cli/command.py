@@ -24,6 +24,7 @@ from lightning_modules.monitoring.summary import describe_score
 from lightning_modules.runtime.cluster import as_list, has_own_environment, membership
 from torch_hsde import HSDE, storage
 from torch_hsde.analysis.posteriors import infer_trials
+from torch_hsde.data.inputs import describe_inputs
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.plausibility import check_counts, warn_if_rates
 from torch_hsde.data.recording import require_same_step
@@ -155,9 +156,10 @@ class Command(LightningCLI):
         choices, data = ModelOptions(**given), self.options["data"].as_dict()
 
         model = storage.unpack(self.saved[storage.KEY], engine=choices.engine) if self.saved else None
+        patterns = self.saved.get(runs.KEY, {}).get("inputs", model.input_names) if model else choices.input_patterns
         if model:
-            choices.require_agreement(model)
-        self.source = self._read(data, model, head_name(model) if model else choices.head)
+            choices.require_agreement(model, patterns)
+        self.source = self._read(data, model, head_name(model) if model else choices.head, patterns)
         if self.subcommand == "select":
             self.choices = choices
             return
@@ -168,18 +170,22 @@ class Command(LightningCLI):
             data["val_fraction"],
             test_trials=self.source.recording if self.subcommand == "test" else None,
             seed=data["seed"],
+            inputs=(model.input_names if model else patterns) or None,
         )
-        model = model or choices.build(self.source, self.datamodule.train.trials)
+        if names := self.datamodule.input_names:
+            self._say(f"Inputs are {describe_inputs(self.source.recording, names)}")
+        model = model or choices.build(self.source, self.datamodule.train)
         held_out = self.saved.get(TRAINING_KEY, {}).get("held_out_channels")
         self.model = HSDEModule(model, held_out_channels=held_out)
         self.run_options = {
             "data": sources.lasting_options(data, self.source.recording),
             "channel_names": self.source.recording.channel_names,
+            "inputs": patterns,
             **{name: self.options[name] for name in (*_RESUMED, "seed_everything")},
         }
         self._make_trainer()
 
-    def _read(self, data: dict[str, Any], model: HSDE | None, head: str | None) -> sources.Source:
+    def _read(self, data: dict[str, Any], model: HSDE | None, head: str | None, inputs: list[str]) -> sources.Source:
         if self.inherited:
             values = (f"{name} {_brief(data[name])}" for name in self.inherited)
             self._say(f"As in training: {'; '.join(values)}.")
@@ -188,7 +194,7 @@ class Command(LightningCLI):
             if kind and (data["head"] or kind).lower() != kind:
                 raise ValueError(f"`head` is {data['head']}, but the model's head is {head}; leave it out.")
             data["head"] = data["head"] or kind
-        recording, truth = sources.open_source(data)
+        recording, truth = sources.open_source(data, inputs)
         if model:
             require_same_step(recording.dt, model.dt)
             trained = self.saved.get(runs.KEY, {}).get("channel_names")
@@ -323,7 +329,8 @@ class Command(LightningCLI):
     def _write_results(self, origin: str | None, **paths: Path) -> None:
         model, seed = self.model.model.to(self.trainer.strategy.root_device), self.model.seed
         recording, data = self.source.recording, self.run_options["data"]
-        inferred = dict(infer_trials(model, recording.trials, seed, self.datamodule.batch_size, self.progress))
+        size, inputs = self.datamodule.batch_size, self.datamodule.all.inputs
+        inferred = dict(infer_trials(model, recording.trials, seed, size, self.progress, inputs))
         trials = [inferred[index] for index in range(len(recording))]
         lines = [
             verdict.shares(model),

@@ -53,6 +53,8 @@ def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recor
     }
     if recording.behavior is not None:
         contents["behavior_names"] = _cells(recording.behavior_names)
+    if model.input_names:
+        contents["input_names"] = _cells(model.input_names)
     if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
         columns = [_cells([plain_label(value) for value in values]) for values in recording.labels.values()]
         contents |= {"label_names": _cells(list(recording.labels)), "labels": np.stack(columns, 1)}

@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from torch import Tensor
-
-from lightning_modules.cli.sources import Source
-from lightning_modules.em.building import make_head, start_model
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.cli.sources import Source, names_in
+from lightning_modules.em.building import input_options, make_head, start_model
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
+from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.inference.engine import Engine
 from torch_hsde.saving.package import HEADS
@@ -21,6 +21,9 @@ class ModelOptions:
         latent_dim: By default 8, or the number of channels if that is less; for simulated data, the true one.
         head: "poisson", "negative_binomial" or "gaussian". By default the first or the last, as suits the data.
         manifold: "flat" (the default), or "curved" to let each channel be any smooth function of the latents.
+        inputs: What drives the latents: names of series, of event columns of the trials, or of labels, as in a,b.
+        input_span: The seconds for which an input acts. By default 1, or 16 bins, or with a label the rest of the
+            trial, whichever is longest.
         noise: The Gaussian head's: "isotropic", "diagonal" (the default) or "full".
         link: Of a head for counts: "softplus" (the default) or "exp".
         known_head: For simulated data, fixes the weights, the bias and the noise at their true values.
@@ -34,6 +37,8 @@ class ModelOptions:
     latent_dim: int | None = None
     head: str | None = None
     manifold: str | None = None
+    inputs: list[str] | str | None = None
+    input_span: float | None = None
     noise: str | None = None
     link: str | None = None
     known_head: bool = False
@@ -48,16 +53,22 @@ class ModelOptions:
             if isinstance(value := getattr(self, name), str):
                 setattr(self, name, value.lower())
 
-    def build(self, source: Source, trials: list[Tensor]) -> HSDE:
-        """A new model, started from the training `trials`."""
-        recording, truth = source
+    @property
+    def input_patterns(self) -> list[str]:
+        return names_in(self.inputs or [])
+
+    def build(self, source: Source, train: TrialBatch) -> HSDE:
+        """A new model, started from the training data."""
+        (recording, truth), trials = source, train.trials
         if self.known_head:
             head = self._true_head(truth)
         else:
             dim = truth.latents.shape[-1] if truth and self.latent_dim is None else self.latent_dim
             head = make_head(trials, self.head or recording.head, dim, self.noise, self.link, self.manifold)
         options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
-        return start_model(head, recording.dt, trials, **options)
+        names = find_inputs(recording, self.input_patterns).names if self.inputs else None
+        options |= input_options(recording, names, self.input_span)
+        return start_model(head, recording.dt, trials, train.inputs, **options)
 
     def _true_head(self, truth: Simulated | SimulatedTask | None) -> Head:
         if truth is None:
@@ -74,10 +85,12 @@ class ModelOptions:
             return PoissonHead(channels, dim, weight=truth.weight)
         return GaussianHead(channels, dim, truth.weight, bias=0.0, noise_variance=truth.noise_variance)
 
-    def require_agreement(self, model: HSDE) -> None:
-        """Refuses an option that a saved `model` would silently overrule. The engine may differ."""
+    def require_agreement(self, model: HSDE, input_patterns: list[str]) -> None:
+        """Refuses an option that a saved `model`, fitted with `input_patterns`, would overrule, but for the engine."""
         saved = {
+            "input_span": None,
             **model.settings(),
+            "inputs": self.inputs if self.input_patterns in (input_patterns, model.input_names) else None,
             "latent_dim": model.latent_dim,
             "head": head_name(model),
             "manifold": getattr(model.head, "manifold", None),

@@ -33,18 +33,18 @@ def write_outputs(
         results = as_dataset(model, recording, enumerate(trials))
     except MemoryError as error:
         warnings.warn(f"results.nc and report.html are not written. {error}", stacklevel=2)
-        _draw_overview(paths["Figure"], model, source, seed)
+        _draw_overview(paths["Figure"], model, source, trials, seed)
         return paths
     paths |= {"Labelled": folder / "results.nc", "Report": folder / "report.html"}
     save_netcdf(results, paths["Labelled"])
-    _draw_overview(paths["Figure"], model, source, seed)
+    _draw_overview(paths["Figure"], model, source, trials, seed)
     is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
     by = condition and label_coordinates(recording)[condition]
     write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening(), by, is_event)
     return paths
 
 
-def _draw_overview(path: Path, model: HSDE, source: Source, seed: int) -> None:
+def _draw_overview(path: Path, model: HSDE, source: Source, results: list[Trial], seed: int) -> None:
     """Draws the first trial that has any data."""
     from torch_hsde import plots  # matplotlib is slow to load, and bad input should be refused at once
 
@@ -54,7 +54,7 @@ def _draw_overview(path: Path, model: HSDE, source: Source, seed: int) -> None:
     figure = plots.overview(
         model,
         z,
-        seeded_posterior(model, [z], seed),
+        seeded_posterior(model, [z], seed, [results[index]["inputs"]] if model.input_names else None),
         truth=None if truth is None else truth.latents[index],
         start=float(recording.times[index][0]),
         channel_names=recording.channel_names,

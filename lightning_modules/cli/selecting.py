@@ -17,6 +17,7 @@ from lightning_modules.module import HSDEModule
 from lightning_modules.runtime.cluster import Member
 from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate
 from torch_hsde import HSDE
+from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
 
 if TYPE_CHECKING:
@@ -41,15 +42,23 @@ def score_dims(options: Namespace, choices: ModelOptions, source: Source, member
     silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
 
     def fit_one(train: TrialBatch, dim: int) -> HSDE:
-        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train.trials))
+        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train))
         stoppers = [StopWhenConverged()] if options["stop_when_converged"] else []
-        data = TrialDataModule(Oriented(train.trials), options["data.batch_size"], val_fraction=0, seed=seed)
+        data = TrialDataModule(
+            Oriented(train.trials), options["data.batch_size"], val_fraction=0, seed=seed, inputs=train.inputs
+        )
         member.trainer(**{**config, **silent, "callbacks": stoppers}).fit(module, datamodule=data)
         return module.model
 
     dims = candidates(_parse_dims(options["latent_dims"]), trials)
+    inputs = find_inputs(source.recording, choices.input_patterns).values if choices.inputs else None
     return cross_validate(
-        fit_one, TrialBatch(trials), dims, options["folds"], seed, config["enable_progress_bar"] is not False
+        fit_one,
+        TrialBatch(trials, inputs=inputs),
+        dims,
+        options["folds"],
+        seed,
+        config["enable_progress_bar"] is not False,
     )
 
 

@@ -4,6 +4,7 @@ import inspect
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from torch.nn.functional import pad
 from lightning_modules.em.seeds import check_seed
 from torch_hsde import HSDE
 from torch_hsde.data import Recording, read, simulators
+from torch_hsde.data.inputs import is_in
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.readers.side_tables import is_table_path
 from torch_hsde.parameters import check_choice
@@ -33,11 +35,25 @@ class Source(NamedTuple):
     truth: simulators.Simulated | simulators.SimulatedTask | None
 
 
-def open_source(options: dict[str, Any]) -> Source:
-    """The data that the `data` section describes."""
+def open_source(options: dict[str, Any], inputs: Sequence[str] = ()) -> Source:
+    """The data that the `data` section describes. Any of the `inputs` that they lack is added to its `behavior`."""
+    source = _open(options)
+    if options["path"] is None or not (absent := [name for name in inputs if not is_in(source.recording, name)]):
+        return source
+    options["behavior"] = [*names_in(options["behavior"] or []), *absent]
+    try:
+        return _open(options)
+    except ValueError as error:
+        raise ValueError(
+            f"The inputs {listed(absent)} are not among the data's labels ({listed(source.recording.labels)}), and "
+            f"could not be read as series. {error}"
+        ) from error
+
+
+def _open(options: dict[str, Any]) -> Source:
     reading = {name: options[name] for name, default in READ_OPTIONS.items() if options[name] != default}
     for name in NAME_OPTIONS & reading.keys():
-        reading[name] = _names(reading[name])
+        reading[name] = names_in(reading[name])
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
@@ -53,7 +69,7 @@ def open_source(options: dict[str, Any]) -> Source:
     return Source(Recording(list(truth.observations), truth.dt, names, head, labels=labels), truth)
 
 
-def _names(given: Any) -> list[str]:
+def names_in(given: Any) -> list[str]:
     if isinstance(given, list):
         return list(map(str, given))
     return [given] if is_table_path(given) and Path(given).expanduser().is_file() else re.split(", *", str(given))
@@ -106,7 +122,7 @@ def lasting_options(options: dict[str, Any], recording: Recording) -> dict[str, 
         lasting |= {"path": _absolute(options["path"]), "head": recording.head}
         if is_table_path(options["trials"]):
             lasting["trials"] = _absolute(options["trials"])
-        if any(map(is_table_path, behavior := _names(options["behavior"] or []))):
+        if any(map(is_table_path, behavior := names_in(options["behavior"] or []))):
             lasting["behavior"] = [_absolute(item) if is_table_path(item) else item for item in behavior]
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}

@@ -51,7 +51,7 @@ def hidden_score(
     if origin is None and data.val is not None:
         batch, where = data.val, f"on {counted(len(data.val.trials), 'held-out trial')}"
     else:
-        batch, where = TrialBatch(_sample(data.all.trials)), f"on {origin or 'training trials'}"
+        batch, where = _sample(data.all), f"on {origin or 'training trials'}"
         where += "" if origin else ", which flatters the model (--data.val_fraction 0.1 holds some out)"
     if batch.targets is not None:
         hidden, where = "Hidden bins", "held out from training"
@@ -66,9 +66,9 @@ def hidden_score(
     return f"{hidden} are predicted with {score:.3f} bits per spike, {where}. Their mean rates would score 0."
 
 
-def _sample(trials: list[Tensor]) -> list[Tensor]:
-    count = max(1, len(trials) * _SCORED_STEPS // sum(map(len, trials)))
-    return [trials[index][:_SCORED_STEPS] for index in evenly_spread(len(trials), count)]
+def _sample(data: TrialBatch) -> TrialBatch:
+    count = max(1, len(data.trials) * _SCORED_STEPS // sum(map(len, data.trials)))
+    return data.pick(evenly_spread(len(data.trials), count)).shortened(_SCORED_STEPS)
 
 
 def recovery(model: HSDE, results: list[Trial], source: Source) -> list[str]:

@@ -43,3 +43,20 @@ def test_a_model_of_the_training_file_predicts_the_evaluation_file():
     )
     rates = loadmat("runs/predict_001/results.mat")["rates"][0, 0]
     assert rates.shape == counts.shape[1:] and (rates > 0).all()
+
+
+def test_inputs_are_named_once_and_found_again_in_another_file():
+    counts, rng = np.stack([trial[:20] for trial in ragged_spikes(6, steps=60)]), np.random.default_rng(0)
+    tones = rng.poisson(0.1, (6, 20, 2))
+    for name, part in (("monday", slice(None)), ("tuesday", slice(4))):
+        np.savez(name, counts=counts[part], tones=tones[part], side=np.array([1, 2] * 3)[part], dt=0.02)
+    data = "--data.path monday.npz --data.variable counts --data.axes trials,time,channels"
+    output = hsde(f"fit {data} --model.latent_dim 2 --model.inputs tones,side --model.input_span 0.1 {QUICK}")
+    assert "Inputs are series: tones_0, tones_1; label values: side=1, side=2" in output
+    assert "Responses to inputs" in Path("runs/fit_001/report.html").read_text()
+    hsde("predict --ckpt_path runs/fit_001/model.pt --data.path tuesday.npz")
+    results = loadmat("runs/predict_001/results.mat")
+    np.testing.assert_array_equal(results["inputs"][1, 0][:, :2], tones[1])
+    assert results["driven_latents"][1, 0].any() and results["input_names"][2, 0] == "side=1"
+    with pytest.raises(SystemExit):
+        hsde(f"fit {data} --model.inputs smell {QUICK}")

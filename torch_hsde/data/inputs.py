@@ -75,6 +75,17 @@ def pad_inputs(inputs: Sequence[Tensor] | None) -> Tensor | None:
     return pad_trials(inputs)[0] if inputs else None
 
 
+def describe_inputs(recording: Recording, names: Sequence[str]) -> str:
+    """Says what kind of input each of `names` was taken for."""
+    kinds: dict[str, list[str]] = {}
+    for name in names:
+        kind = (
+            "series" if name in recording.behavior_names else "events" if name in recording.labels else "label values"
+        )
+        kinds.setdefault(kind, []).append(name)
+    return "; ".join(f"{kind}: {listed(own, 6)}" for kind, own in kinds.items())
+
+
 def label_span(recording: Recording, names: Sequence[str]) -> float:
     """The seconds from the alignment event to the last trial's end if a label is among the inputs, and else 0."""
     if not any(name.startswith(f"{label}=") for name in names for label in recording.labels):
@@ -106,21 +117,36 @@ def _from_arrays(inputs: Any, trials: list[Tensor]) -> list[Tensor]:
     return [given.detach() for given in values]
 
 
+def _parse(recording: Recording, pattern: str) -> tuple[str, str, list[str]]:
+    """The kind of input that `pattern` insists on, if any; the bare pattern; and the names that it may pick."""
+    known = [*recording.behavior_names, *recording.labels]
+    kind, _, rest = pattern.partition(":")
+    if any(matches(pattern, name) for name in known):
+        return "", pattern, known
+    if kind in _KINDS:
+        return kind, rest, list(recording.labels)
+    if any(pattern.startswith(f"{label}=") for label in recording.labels):
+        return "value", pattern, [pattern]
+    columns = f"{pattern}_*"  # of a variable that has several
+    return "", columns if any(matches(columns, name) for name in recording.behavior_names) else pattern, known
+
+
+def is_in(recording: Recording, pattern: str) -> bool:
+    """Whether `pattern` names an input that `recording` holds."""
+    _, pattern, known = _parse(recording, pattern)
+    return any(matches(pattern, name) for name in known)
+
+
 def _expand(recording: Recording, pattern: str) -> list[str]:
     """The inputs that one name or pattern stands for."""
-    known = [*recording.behavior_names, *recording.labels]
-    if pattern not in known and any(pattern.startswith(f"{label}=") for label in recording.labels):
-        return [pattern]
-    kind, _, rest = pattern.partition(":")
-    if kind in _KINDS and pattern not in known:
-        pattern, known = rest, list(recording.labels)
-    elif not any(matches(pattern, name) for name in known) and pattern in recording.channel_names:
+    if pattern in recording.channel_names and not is_in(recording, pattern):
         raise ValueError(f"`inputs`: {pattern!r} was read as a channel; read the data with `behavior` {pattern!r}.")
-    else:
-        kind = ""
+    kind, pattern, known = _parse(recording, pattern)
     names = []
     for name in (known[index] for index in match([pattern], known, "inputs")):
-        if kind == "event" or (not kind and (name in recording.behavior_names or _is_event(recording, name))):
+        if kind in ("event", "value") or (
+            not kind and (name in recording.behavior_names or _is_event(recording, name))
+        ):
             names.append(name)
             continue
         values = sorted({text for text in map(label_text, recording.labels[name]) if text}, key=natural_key)

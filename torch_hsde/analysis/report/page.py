@@ -143,7 +143,9 @@ def _dynamics(model: HSDE) -> Section:
 
 def _decoding(results: "Dataset") -> Section:
     title = "Decoded behaviour"
-    if "behavior" not in results:
+    if "behavior" in results and "input" in results.coords:  # the model was told these
+        results = results.drop_sel(behavior_name=results.input.values, errors="ignore")
+    if not results.sizes.get("behavior_name"):
         return Section(title, ["The recording has no behaviour to decode."])
     total = results.sizes["trial"]
     results = results.isel(trial=evenly_spread(total, max(5, _DECODED_BINS // results.sizes["time"])))
