@@ -13,6 +13,7 @@ NOTEBOOKS = sorted(path.name for path in FOLDER.glob("*.ipynb"))
 RECORDINGS = {
     "mc_maze.ipynb": "mc_maze_trial_748.csv",
     "reaches.ipynb": "mc_maze_small.h5",
+    "inputs.ipynb": "clicks.npz",
     "manifolds.ipynb": "place_cells.npz",
 }
 
@@ -50,4 +51,4 @@ def test_runs_on_the_public_recording(name, recording, public_data, monkeypatch,
     for cell in code_cells(nbformat.read(FOLDER / name, as_version=4)):
         exec(cell.source, variables)  # in this process, which spares starting a kernel
     assert "SIMULATED" not in capsys.readouterr().out
-    assert variables["posterior"].mean.isfinite().all()
+    assert variables["posterior"].mean.isfinite().all() if "posterior" in variables else variables["figure"].axes
