@@ -10,6 +10,7 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
+from tests.inference.test_gradients import assert_near, smoother_gradients, with_paths
 from tests.problems import random_problem
 from torch_hsde import (
     HSDE,
@@ -26,6 +27,8 @@ from torch_hsde import (
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.bootstrap import BootstrapFilter
+from torch_hsde.inference.gradients.adjoints import Run
+from torch_hsde.inference.gradients.smoother import Differentiable, _by_smoothing
 from torch_hsde.learning.em import ExpectationMaximization
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bootstrap filter")
@@ -243,6 +246,28 @@ def test_backends_agree_given_the_same_random_numbers(fused, dim, particles, opt
     expected = run(eager, problem, particles)
     for backend in (eager, fused):
         assert_close(from_gpu(run(backend, to(CUDA, problem), particles)), expected, rtol=1e-7, atol=1e-8)
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(("dim", "count", "rows"), [(1, 1, 1), (3, 4, 3), (12, 2, 1)])
+def test_the_fused_backward_pass_is_autograds(fused, dim, count, rows):
+    problem = with_paths(dim, [40, 1, 17], count, rows=rows)
+    actual = smoother_gradients(Differentiable(fused, approximate=True), to(CUDA, problem), "all")
+    assert_near(from_gpu(actual), smoother_gradients(eager, problem, "all"), 1e-5)
+
+
+def test_the_fused_backward_pass_keeps_to_the_device(device):
+    """Its tensor code, called directly, since the imitation does not see what autograd calls."""
+
+    def compute(dynamics, sites, lengths, paths):
+        run = Run(eager, dynamics, sites, lengths, paths)
+        moments = run.smooth()
+        return _by_smoothing(run, moments, (moments.mean, moments.covariance, *moments[2:4]), (True, True))
+
+    problem = with_paths(2, [6, 3], 2, rows=2)
+    with device[0]:
+        actual = from_gpu(compute(*to(CUDA, problem)))
+    assert_near(actual, compute(*problem), 1e-5)
 
 
 @pytest.mark.cuda

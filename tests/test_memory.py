@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, memory
+from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter, memory
 
 CPU = torch.device("cpu")
 
@@ -61,12 +61,10 @@ def test_the_processes_on_a_machine_share_its_memory(cgroups, monkeypatch, varia
     assert memory.available_bytes(CPU) == share
 
 
-@pytest.mark.parametrize(("steps", "particles"), [(3, 256), (30, 8)], ids=["filter", "smoother"])
-def test_the_guard_covers_what_the_torch_backend_allocates(monkeypatch, steps, particles):
-    model = HSDE(GaussianHead(8, 6), 0.02, RaoBlackwellFilter(particles, backend="torch")).requires_grad_(False)
-    z = torch.randn(4, steps, 8, generator=torch.Generator().manual_seed(0))
+def assert_guarded(job, monkeypatch):
+    """The job is refused with just the memory that torch allocates for it, and runs with three times that."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
-        model(z)
+        job()
     events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
     sizes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     peak = int(torch.tensor(sizes).cumsum(0).max())
@@ -74,7 +72,31 @@ def test_the_guard_covers_what_the_torch_backend_allocates(monkeypatch, steps, p
     for free, outcome in ((peak, pytest.raises(MemoryError)), (3 * peak, contextlib.nullcontext())):
         monkeypatch.setattr(memory, "available_bytes", lambda device, free=free: free)
         with outcome:
-            model(z)
+            job()
+
+
+@pytest.mark.parametrize(("steps", "particles"), [(3, 256), (30, 8)], ids=["filter", "smoother"])
+def test_the_guard_covers_what_the_torch_backend_allocates(monkeypatch, steps, particles):
+    model = HSDE(GaussianHead(8, 6), 0.02, RaoBlackwellFilter(particles, backend="torch")).requires_grad_(False)
+    z = torch.randn(4, steps, 8, generator=torch.Generator().manual_seed(0))
+    assert_guarded(lambda: model(z), monkeypatch)
+
+
+@pytest.mark.parametrize(
+    ("head", "backend", "field"),
+    [(PoissonHead, "auto", "mean"), (GaussianHead, "torch", "mean"), (GaussianHead, "auto", "covariance")],
+)
+def test_the_backward_pass_has_a_guard_too(monkeypatch, head, backend, field):
+    model = HSDE(head(100, 6), 0.02, RaoBlackwellFilter(8, num_paths=4, backend=backend))
+    loss = getattr(model(model.sample(4, 10).observations), field).sum()
+    assert_guarded(lambda: loss.backward(retain_graph=True), monkeypatch)
+
+
+@torch.no_grad()
+def test_so_has_smoothing_along_given_events(monkeypatch):
+    model, z = HSDE(GaussianHead(8, 6), 0.02, RaoBlackwellFilter(8, backend="torch")), torch.zeros(4, 10, 8)
+    events = model(z).events
+    assert_guarded(lambda: model(z, events=events), monkeypatch)
 
 
 def test_a_failed_allocation_gets_the_remedy_and_other_errors_do_not():

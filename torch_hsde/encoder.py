@@ -56,7 +56,11 @@ class LatentEncoder(nn.Module):
         process, head = self.model.process, self.model.head
         with without_autocast(process.basis.device), own_threads():
             batch, estimate, _ = self._infer(z, lengths)
-            return make_posterior(process, attach_gradients(process, head, batch, estimate), batch)
+            return make_posterior(process, attach_gradients(process, head, batch, estimate, self._backend), batch)
+
+    @property
+    def _backend(self) -> str:
+        return getattr(self.model.engine, "backend", "auto")
 
     def _infer(self, z: Any, lengths: Any) -> tuple[Batch, Estimate, int]:
         model = self.model
@@ -75,4 +79,4 @@ class LatentEncoder(nn.Module):
             chosen = (uniforms[:, 0, 0, 0] * count).long()
             path = estimate.paths[torch.arange(trials, device=chosen.device), chosen]
             noise = torch.special.ndtri(uniforms[:, 1:].clamp(min=2.0**-53)).transpose(1, 2).flatten(2)
-            return draw_latents(process, head, batch, path, noise)
+            return draw_latents(process, head, batch, path, noise, self._backend, estimate)

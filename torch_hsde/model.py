@@ -141,7 +141,7 @@ class HSDE(nn.Module):
         events: Events | None = None,
         inputs: Any = None,
     ) -> Posterior:
-        """Infers the latents. Gradients are exact given the sampled event times.
+        """Infers the latents. Gradients hold the sampled event times fixed.
 
         Args:
             z: (batch, time, channels), a tensor or an array; NaN is missing.
@@ -157,7 +157,9 @@ class HSDE(nn.Module):
                 estimate = self._infer(batch, draw_seed(generator))
             else:
                 estimate = self._condition(batch, event_paths(events, self.dt, batch))
-            return make_posterior(self.process, attach_gradients(self.process, self.head, batch, estimate), batch)
+            backend = getattr(self.engine, "backend", "auto")
+            estimate = attach_gradients(self.process, self.head, batch, estimate, backend)
+            return make_posterior(self.process, estimate, batch)
 
     @uncompiled
     def predict(self, posterior: Posterior) -> Tensor:

@@ -11,9 +11,11 @@ import torch
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tests.inference.test_gradients import assert_near, smoother_gradients
 from tests.problems import random_problem
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.inference.backends import eager
+from torch_hsde.inference.gradients.smoother import Differentiable
 from torch_hsde.inference.types import Sites
 
 __test__ = os.environ.get("TRITON_INTERPRET") == "1"
@@ -187,6 +189,14 @@ def test_the_engine_gives_the_torch_backends_posterior(kind):
         model.engine = RaoBlackwellFilter(8, num_islands=2, num_paths=2, backend=backend)
         posteriors.append(model(z, [4, 2], generator=torch.Generator().manual_seed(1)))
     assert_close(*posteriors)
+
+
+def test_the_backward_pass_runs_on_these_kernels(monkeypatch):
+    dynamics, sites, lengths, uniforms = random_problem(1, [3], islands=1, mean_wait=2.0)
+    problem = dynamics, sites, lengths, some_paths(dynamics, sites, lengths, uniforms, 1)
+    expected = smoother_gradients(eager, problem, "means")
+    monkeypatch.delattr(eager, "smooth")
+    assert_near(smoother_gradients(Differentiable(fused, approximate=True), problem, "means"), expected, 1e-9)
 
 
 @pytest.mark.parametrize("dropped", [1, 2, 3])

@@ -1,84 +1,165 @@
 """The posterior given the event times, which is a differentiable function of the data and the parameters."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.drive import without_drive
+from torch_hsde.inference.drive import smooth_along, without_drive
 from torch_hsde.inference.engine import Estimate, observe, without_autocast
-from torch_hsde.inference.rao_blackwell import needs_float64
-from torch_hsde.inference.sites import Belief, Observer, Smoothed
-from torch_hsde.inference.types import Sites
+from torch_hsde.inference.gradients.fixed_point import sites_at_fixed_point
+from torch_hsde.inference.gradients.smoother import REMEDY, Differentiable, group_bytes, tape_bytes
+from torch_hsde.inference.settling import Settled, settle_sites
+from torch_hsde.inference.sites import Belief, Observer
+from torch_hsde.inference.types import Moments, Sites
+from torch_hsde.memory import require_memory
 from torch_hsde.parallel import own_threads
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits
 
+_USUAL_PASSES = 8  # of iterated sites
+_EXACT_TAPE, _ITERATED_TAPE = 10, 35  # the tensors of a head's `row_size` that autograd keeps of its sites
+
+
+class _Known(NamedTuple):
+    """What a backward pass keeps of an engine's estimate. With a `belief`, its sites were taken there, in `dtype`."""
+
+    paths: Tensor
+    belief: Belief | None
+    dtype: torch.dtype
+
+    @staticmethod
+    def of(estimate: Estimate) -> "_Known":
+        return _Known(estimate.paths, estimate.belief, estimate.moments.mean.dtype)
+
 
 def sites_at(process: LatentProcess, observer: Observer, batch: Batch, belief: Belief) -> tuple[Dynamics, Sites]:
     """The dynamics and the sites at `belief`, in float64 if the observer's dtype would not do."""
-    dynamics, sites = process.dynamics(observer.dtype), observer.sites(batch, belief, observer.dtype)
-    if observer.dtype != torch.float64 and needs_float64(dynamics, sites):
-        return process.dynamics(torch.float64), observer.sites(batch, belief, torch.float64)
-    return dynamics, sites
+    settled = settle_sites(process, observer, batch, lambda _: eager, belief)  # with a belief, no backend runs
+    return settled.dynamics, settled.sites
 
 
-def _smooth(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, name: str) -> tuple[Dynamics, Smoothed]:
-    """What the default engine does once it has its `paths` (B, K, T), on the backend `name`."""
-    observer = observe(process, head)
-    dynamics = process.dynamics(observer.dtype)
-    belief = observer.settle(batch, dynamics, select_backend(name, dynamics, 1), process.envelope)
-    dynamics, sites = sites_at(process, observer, batch, belief)
-    return dynamics, observer.smooth(batch, dynamics, select_backend(name, dynamics, 1), belief, sites, paths)
+def _check_memory(head: Head, batch: Batch, dynamics: Dynamics, paths: Tensor, fused: bool, passes: int) -> None:
+    """`passes` counts those of the sites that autograd records."""
+    dim, itemsize, steps = dynamics.latent_dim, dynamics.feedback.itemsize, batch.inside.numel()
+    needed = itemsize * (steps * 10 * dim * dim + paths.numel() * (dim + 6))
+    if passes:
+        tape = _EXACT_TAPE if head.exact_sites else _ITERATED_TAPE
+        needed += passes * len(batch.rows) * (tape * head.row_size * itemsize + 100 * dim * dim)
+        evenly = 0 if head.exact_sites else passes * tape_bytes(dynamics, paths[:, :1])
+        needed += group_bytes(dynamics, paths) if fused else tape_bytes(dynamics, paths) + evenly
+    elif not fused:
+        needed += 3 * paths.numel() * (3 * dim + 1) ** 2 * itemsize
+    require_memory(needed, batch.rows.device, REMEDY)
+
+
+def _stops_at_fixed_point(observer: Observer) -> bool:
+    """Whether iterated sites end so near their fixed point that its gradient can stand for that of the passes.
+
+    A head of one's own has no sure measure of that, and float64 is for checks against finite differences.
+    """
+    head = observer.head
+    return isinstance(head, ComposedHead) and not head.exact_sites and observer.dtype != torch.float64
+
+
+def _sites_along(
+    process: LatentProcess, head: Head, batch: Batch, paths: Tensor, name: str, known: _Known | None = None
+) -> tuple[Settled, Moments | None]:
+    """The sites that the default engine ends with, given its `paths` (B, K, T), on the backend `name`.
+
+    Also the moments, if finding the sites took them.
+    """
+    observer, recording = observe(process, head), torch.is_grad_enabled()
+    implicit = recording and _stops_at_fixed_point(observer)
+    unrolled = recording and not (implicit or head.exact_sites)
+
+    def choose_backend(dynamics: Dynamics) -> Any:
+        backend = select_backend(name, dynamics, 1)
+        passes = _USUAL_PASSES if unrolled else recording
+        _check_memory(head, batch, dynamics, paths, backend is not eager, passes)
+        return Differentiable(backend, not head.exact_sites) if recording and backend is not eager else backend
+
+    retaken = torch.zeros_like(batch.lengths, dtype=torch.bool)
+    if head.exact_sites:
+        return settle_sites(process, observer, batch, choose_backend), None
+    if implicit and known and known.belief:
+        belief, dtype = known.belief, known.dtype
+    else:
+        with torch.set_grad_enabled(unrolled):
+            dynamics, backend, belief, sites = settle_sites(process, observer, batch, choose_backend)
+            moments, sites, following, gain = observer.smooth(batch, dynamics, backend, belief, sites, paths)
+        retaken, dtype = gain != 0, sites.target.dtype
+        belief = (following or belief).where(batch.per_row(retaken), belief)
+        if not implicit:
+            return Settled(dynamics, backend, belief, sites), moments
+    dynamics = process.dynamics(dtype)
+    backend = choose_backend(dynamics)
+    sites = sites_at_fixed_point(observer, batch, dynamics, backend, belief, paths, retaken)
+    return Settled(dynamics, backend, belief, sites), None
+
+
+def _log_joint(
+    process: LatentProcess, head: Head, batch: Batch, paths: Tensor, settled: Settled, moments: Moments
+) -> Tensor:
+    """(B,) the mean of `log p(z, path)`. By Fisher's identity, its gradient estimates that of `log p(z)`."""
+    dynamics, belief = settled.dynamics, Belief.of(batch, moments)
+    if (longest := int(paths.max())) > dynamics.wait_log_prob.shape[1]:
+        dynamics = dynamics._replace(wait_log_prob=process.waits.log_prob(longest))
+    if head.exact_sites:  # the gap is then the same at every belief
+        belief = Belief._make(part.detach() for part in belief)
+    joint = (moments.log_likelihood + path_log_prob(dynamics, segment_waits(paths))).mean(1)
+    return joint + observe(process, head).evidence_gap(batch, settled.sites, belief)
+
+
+def _smooth(
+    process: LatentProcess, head: Head, batch: Batch, paths: Tensor, name: str, known: _Known | None = None
+) -> tuple[Settled, Moments]:
+    settled, moments = _sites_along(process, head, batch, paths, name, known)
+    return settled, moments or smooth_along(settled.backend, settled.dynamics, batch, settled.sites, paths)
 
 
 def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, backend: str) -> Estimate:
-    """The mixture over `paths` (B, K, T). Its log evidence is the mean of `log p(z, path)`.
-
-    By Fisher's identity, that mean's gradient estimates the gradient of `log p(z)`.
-    """
-    dynamics, (moments, sites, _, _) = _smooth(process, head, batch, paths, backend)
-    if (longest := int(paths.max())) > dynamics.wait_log_prob.shape[1]:
-        dynamics = dynamics._replace(wait_log_prob=process.waits.log_prob(longest))
-    joint = (moments.log_likelihood + path_log_prob(dynamics, segment_waits(paths))).mean(1)
-    joint = joint + observe(process, head).evidence_gap(batch, sites, Belief.of(batch, moments))
+    """The mixture over `paths` (B, K, T). Its log evidence is the mean of `log p(z, path)`."""
+    settled, moments = _smooth(process, head, batch, paths, backend)
+    joint = _log_joint(process, head, batch, paths, settled, moments)
     return Estimate(moments, paths, (paths > 0).double().mean(1), joint, torch.full_like(joint, paths.shape[1]))
 
 
-def draw_latents(process: LatentProcess, head: Head, batch: Batch, path: Tensor, noise: Tensor) -> Tensor:
+def draw_latents(
+    process: LatentProcess, head: Head, batch: Batch, path: Tensor, noise: Tensor, backend: str, estimate: Estimate
+) -> Tensor:
     """A joint draw of `y` (B, T, D) in users' coordinates, given `path` (B, T) and normals (B, T, 4D)."""
-    backend = "torch" if torch.is_grad_enabled() and not head.exact_sites else "auto"
-    dynamics, (_, sites, _, _) = _smooth(process, head, batch, path[:, None], backend)
+    (dynamics, _, _, sites), _ = _sites_along(process, head, batch, path[:, None], backend, _Known.of(estimate))
+    _check_memory(head, batch, dynamics, path[:, None], fused=False, passes=torch.is_grad_enabled())
     own = eager.sample(dynamics, without_drive(batch, sites), batch.lengths, path, noise.to(sites.target))
     own = own if batch.drive is None else own + batch.unpack(batch.drive)
     return process.frame.points(own.to(observe(process, head).dtype)) * batch.inside[..., None]
 
 
-def _differentiable_parts(estimate: Estimate) -> tuple[Tensor, ...]:
-    return estimate.moments.mean, estimate.moments.covariance, estimate.moments.marks, estimate.log_evidence
-
-
 class _AlongPaths(nn.Module):
     """`condition` as a module, so that it can run on other tensors than those the model holds by then."""
 
-    def __init__(self, process: LatentProcess, head: Head) -> None:
+    def __init__(self, process: LatentProcess, head: Head, backend: str) -> None:
         super().__init__()
-        self.process, self.head = process, head
+        self.process, self.head, self.backend = process, head, backend
 
-    def forward(self, batch: Batch, paths: Tensor) -> tuple[Tensor, ...]:
-        return _differentiable_parts(condition(self.process, self.head, batch, paths, "torch"))
+    def forward(self, batch: Batch, known: _Known, evidence: bool) -> tuple[Tensor | None, ...]:
+        paths = known.paths
+        settled, moments = _smooth(self.process, self.head, batch, paths, self.backend, known)
+        return *moments[:3], _log_joint(self.process, self.head, batch, paths, settled, moments) if evidence else None
 
 
 class _Recomputed(torch.autograd.Function):
-    """Passes on values from a fused kernel; the backward pass computes them again with the torch backend.
+    """Passes on the engine's values; the backward pass computes again those that the loss uses, under autograd.
 
-    A call that is never differentiated thus costs nothing extra, in time or in memory.
+    A call that is never differentiated thus costs nothing extra.
     """
 
     @staticmethod
@@ -86,43 +167,50 @@ class _Recomputed(torch.autograd.Function):
         ctx.recompute = recompute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
-        return _differentiable_parts(estimate)
+        return *estimate.moments[:3], estimate.log_evidence
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> Any:
         # Detached, so that hooks on the parameters fire once. Unpacking checks that nothing has changed.
         needed = ctx.needs_input_grad[2:]
-        inputs = [part.detach().requires_grad_(need) for part, need in zip(ctx.saved_tensors, needed, strict=True)]
+        inputs: list[Any] = [
+            part if part is None else part.detach().requires_grad_(need)
+            for part, need in zip(ctx.saved_tensors, needed, strict=True)
+        ]
         with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
             pairs = [
                 (output, given)
-                for output, given in zip(ctx.recompute(*inputs), gradients, strict=True)
+                for output, given in zip(ctx.recompute(gradients[-1] is not None, *inputs), gradients, strict=True)
                 if given is not None and output.requires_grad
             ]
             if not pairs:
                 return (None,) * (2 + len(inputs))
             total = torch.stack([(output * given).sum().double() for output, given in pairs]).sum()
             # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
-            wanted = [part for part in inputs if part.requires_grad]
+            wanted = [part for part, need in zip(inputs, needed, strict=True) if need]
             found = iter(torch.autograd.grad(total, wanted, materialize_grads=True))
         return None, None, *(next(found) if need else None for need in needed)
 
 
-def attach_gradients(process: LatentProcess, head: Head, batch: Batch, estimate: Estimate) -> Estimate:
+def attach_gradients(
+    process: LatentProcess, head: Head, batch: Batch, estimate: Estimate, backend: str = "auto"
+) -> Estimate:
     """`estimate` with the gradients of `condition` along its paths, if anything asks for gradients."""
     if not torch.is_grad_enabled():
         return estimate
-    module, paths = _AlongPaths(process, head), estimate.paths
+    module, known = _AlongPaths(process, head, backend), _Known.of(estimate)
     tensors = {**dict(module.named_parameters()), **dict(module.named_buffers())}
     learned = {name: part for name, part in tensors.items() if part.requires_grad}
-    if not (learned or batch.rows.requires_grad):
+    if not (learned or any(part is not None and part.requires_grad for part in (batch.rows, batch.drive))):
         return estimate
 
-    def recompute(rows: Tensor, *values: Tensor) -> tuple[Tensor, ...]:
+    def recompute(evidence: bool, rows: Tensor, drive: Tensor | None, *values: Tensor) -> tuple[Tensor, ...]:
         state = {**tensors, **dict(zip(learned, values, strict=True))}
-        return torch.func.functional_call(module, state, (batch._replace(rows=rows), paths))
+        arguments = batch._replace(rows=rows, drive=drive), known, evidence
+        return torch.func.functional_call(module, state, arguments)
 
-    mean, covariance, marks, log_evidence = _Recomputed.apply(recompute, estimate, batch.rows, *learned.values())
+    inputs = batch.rows, batch.drive, *learned.values()
+    mean, covariance, marks, log_evidence = _Recomputed.apply(recompute, estimate, *inputs)
     moments = estimate.moments._replace(mean=mean, covariance=covariance, marks=marks)
     return estimate._replace(moments=moments, log_evidence=log_evidence)

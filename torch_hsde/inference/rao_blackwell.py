@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
@@ -14,8 +13,9 @@ from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
+from torch_hsde.inference.settling import settle_sites
 from torch_hsde.inference.sites import Belief, typical_wait
-from torch_hsde.inference.types import Genealogy, Sites
+from torch_hsde.inference.types import Backend, Genealogy
 from torch_hsde.memory import require_memory
 from torch_hsde.parameters import check_choice, check_count
 from torch_hsde.process.dynamics import Dynamics
@@ -24,8 +24,6 @@ from torch_hsde.spelling import suggests_keywords
 
 _TRAINING_PATH_STEPS = 2000  # training samples enough paths to cover about this many steps
 _UNTEMPERED_STEPS = 20
-_BLANK_SITE = 1e-6  # the factor of a step without data is only jitter
-_FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
 
 
 class Effort(NamedTuple):
@@ -88,15 +86,15 @@ class RaoBlackwellFilter(Engine):
     def _estimate(
         self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None, dtype: torch.dtype
     ) -> Estimate:
-        observer, dynamics, effort = observe(process, head), process.dynamics(dtype), self.effort(process.dim, training)
-        backend, lengths = select_backend(self.backend, dynamics, effort.particles), batch.lengths
-        _check_memory(batch, process.dim, effort, dtype, fused=backend is not eager)
-        belief = training.belief if training else None
-        belief = belief or observer.settle(batch, dynamics, backend, process.envelope)
-        sites = observer.sites(batch, belief, dtype)
-        if dtype != torch.float64 and needs_float64(dynamics, sites):
-            return self._estimate(process, head, batch, seed, training, torch.float64)
+        observer, effort, lengths = observe(process, head), self.effort(process.dim, training), batch.lengths
 
+        def choose_backend(dynamics: Dynamics) -> Backend:
+            backend = select_backend(self.backend, dynamics, effort.particles)
+            _check_memory(batch, process.dim, effort, dynamics.feedback.dtype, fused=backend is not eager)
+            return backend
+
+        known = training.belief if training else None
+        dynamics, backend, belief, sites = settle_sites(process, observer, batch, choose_backend, known, dtype)
         seeds, lag = batch.seeds(head, seed), _lag(dynamics, effort.particles)
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
         genealogy = backend.run_filter(dynamics, without_drive(batch, sites), lengths, uniforms, effort.particles, lag)
@@ -111,18 +109,10 @@ class RaoBlackwellFilter(Engine):
             batch, dynamics, backend, belief, sites, paths, statistics=training is not None
         )
         log_evidence = log_evidence + gain + observer.evidence_gap(batch, sites, Belief.of(batch, moments))
-        return Estimate(moments, paths, probability, log_evidence, effective_size, following, training and sites)
-
-
-def needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
-    """Whether some site is so sharp that float32 would lose the variance that it leaves."""
-    sharpness, steps = sites.factor.abs().amax(3), torch.arange(sites.factor.shape[1], device=sites.factor.device)
-    seen = sharpness.amax(2) > _BLANK_SITE
-    # Before each site lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
-    gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
-    wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
-    spread = dynamics.initial_covariance.diagonal()[: dynamics.latent_dim] + wandering
-    return bool((sharpness.square() * spread).max() > _FLOAT32_CONTRAST)
+        estimate = Estimate(moments, paths, probability, log_evidence, effective_size)
+        if training is not None:
+            return estimate._replace(belief=following, sites=sites)
+        return estimate if gain.any() else estimate._replace(belief=belief)  # which spares a backward pass the settling
 
 
 def _lag(dynamics: Dynamics, particles: int) -> int:

@@ -1,0 +1,1 @@
+"""Backward passes that run on the fused kernels, whichever backend has them."""

@@ -1,0 +1,112 @@
+"""Gradients of iterated sites, taken at their fixed point rather than through every pass.
+
+With `belief = goal(sites(belief))`, a gradient `b` that reaches the belief acts on the goal as the solution of
+`a = b + A a`, where `A` is the backward pass of one round.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.drive import smooth_along
+from torch_hsde.inference.engine import without_autocast
+from torch_hsde.inference.sites import Belief, Observer, even_paths, typical_wait
+from torch_hsde.inference.types import Backend, Sites
+from torch_hsde.parallel import own_threads
+from torch_hsde.process.dynamics import Dynamics
+
+_TOLERANCE = 0.002  # on what is left out, relative to the sites' gradient; smoothing can multiply it by ten
+_MOST_ROUNDS = 12
+
+
+def sites_at_fixed_point(
+    observer: Observer,
+    batch: Batch,
+    dynamics: Dynamics,
+    backend: Backend,
+    belief: Belief,
+    paths: Tensor,
+    own_paths: Tensor,
+) -> Sites:
+    """The sites at `belief`, with gradients that allow for how the belief follows them.
+
+    It settled along evenly spaced events, except in the trials `own_paths` (B,), where it did along `paths` (B, K, T).
+    `backend` must be differentiable.
+    """
+    belief = Belief._make(part.detach().clone().requires_grad_() for part in belief)
+    sites = observer.sites(batch, belief, dynamics.feedback.dtype)
+    goal = Belief.of(batch, smooth_along(backend, dynamics, batch, sites, even_paths(batch, typical_wait(dynamics))))
+    if own_paths.any():
+        some, rows = batch.select(own_paths), batch.per_row(own_paths)
+        moments = smooth_along(
+            backend, dynamics, some, Sites._make(part[own_paths] for part in sites), paths[own_paths]
+        )
+        goal = Belief._make(
+            old.index_put((rows,), new) for old, new in zip(goal, Belief.of(some, moments), strict=True)
+        )
+
+    # A gradient counts by what one standard deviation of the belief would do to the loss.
+    deviation = belief.covariance.detach().diagonal(dim1=-2, dim2=-1).clamp(min=1e-30).sqrt()
+    scale = torch.cat([deviation, (deviation[:, :, None] * deviation[:, None]).flatten(1)], 1)
+
+    def pull_back(outputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Tensor:
+        mean, covariance = torch.autograd.grad(outputs, belief, gradients, retain_graph=True, materialize_grads=True)
+        return scale * torch.cat([mean, 0.5 * (covariance + covariance.mT).flatten(1)], 1)
+
+    def on_goal(vector: Tensor) -> tuple[Tensor, ...]:
+        vector, dim = (vector / scale).to(goal.mean), deviation.shape[1]
+        return vector[:, :dim], vector[:, dim:].unflatten(1, (dim, dim))
+
+    def solve(on_factor: Tensor, on_target: Tensor) -> tuple[Tensor, ...]:
+        with without_autocast(scale.device), own_threads():
+            direct, whole = pull_back(sites, (on_factor, on_target)), batch.pack(on_target)
+            return on_goal(_solve(batch, lambda vector: pull_back(goal, on_goal(vector)), direct, whole))
+
+    return Sites._make(_Implicit.apply(solve, *sites, *goal))
+
+
+class _Implicit(torch.autograd.Function):
+    """Passes the sites on. Their gradient goes back to them, and through `solve` to the goal."""
+
+    @staticmethod
+    def forward(ctx: Any, solve: Callable[..., tuple[Tensor, ...]], factor: Tensor, target: Tensor, *_: Tensor) -> Any:
+        ctx.solve = solve
+        return factor.view_as(factor), target.view_as(target)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, *on_sites: Tensor) -> Any:
+        return None, *on_sites, *ctx.solve(*on_sites)
+
+
+def _solve(batch: Batch, one_round: Callable[[Tensor], Tensor], direct: Tensor, whole: Tensor) -> Tensor:
+    """The `a` (N, n) with `a = direct + one_round(a)`, by generalised conjugate residuals in each trial.
+
+    Plain iteration would need damping where the sites did, and could diverge where they have not settled.
+    `whole` (N, D) is the gradient on the sites' targets, to which `a` is a correction.
+    """
+
+    def dot(left: Tensor, right: Tensor) -> Tensor:
+        return batch.per_row(batch.sum_by_trial((left.double() * right).sum(1)))[:, None]
+
+    # The last step is a plain one, which shrinks the residual about as the first round shrank `whole`.
+    first, size = dot(direct, direct), dot(whole, whole)
+    enough = _TOLERANCE**2 * torch.maximum(first, size * size / first.clamp(min=1e-300))
+    solution, residual = torch.zeros_like(direct), direct
+    searched: list[tuple[Tensor, Tensor]] = []
+    for _ in range(_MOST_ROUNDS):
+        if not (active := dot(residual, residual) > enough).any():
+            break
+        direction = residual * active
+        image = direction - one_round(direction)
+        for earlier, its_image in searched:
+            overlap = dot(image, its_image)
+            direction, image = direction - overlap * earlier, image - overlap * its_image
+        length = dot(image, image).sqrt().clamp(min=1e-300)
+        searched.append((direction / length, image / length))
+        step = dot(residual, image) / length
+        solution, residual = solution + step * searched[-1][0], residual - step * searched[-1][1]
+    return solution + residual

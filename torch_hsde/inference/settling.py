@@ -1,0 +1,56 @@
+"""The sites of a batch, in a dtype that can hold them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch.nn.functional import pad
+
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.sites import Belief, Observer
+from torch_hsde.inference.types import Backend, Sites
+from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.process.latent import LatentProcess
+
+_BLANK_SITE = 1e-6  # the factor of a step without data is only jitter
+_FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
+
+
+class Settled(NamedTuple):
+    """The `sites` at a `belief`, with the `dynamics` and the `backend` for their dtype."""
+
+    dynamics: Dynamics
+    backend: Backend
+    belief: Belief
+    sites: Sites
+
+
+def settle_sites(
+    process: LatentProcess,
+    observer: Observer,
+    batch: Batch,
+    choose_backend: Callable[[Dynamics], Backend],
+    belief: Belief | None = None,
+    dtype: torch.dtype | None = None,
+) -> Settled:
+    """Takes the sites at `belief`, or else where they settle; in float64 if `dtype`, or the observer's, will not do."""
+    dtype = dtype or observer.dtype
+    dynamics = process.dynamics(dtype)
+    backend = choose_backend(dynamics)
+    at = belief or observer.settle(batch, dynamics, backend, process.envelope)
+    sites = observer.sites(batch, at, dtype)
+    if dtype != torch.float64 and _needs_float64(dynamics, sites):
+        return settle_sites(process, observer, batch, choose_backend, belief, torch.float64)
+    return Settled(dynamics, backend, at, sites)
+
+
+@torch.no_grad()
+def _needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
+    """Whether some site is so sharp that float32 would lose the variance that it leaves."""
+    sharpness, steps = sites.factor.abs().amax(3), torch.arange(sites.factor.shape[1], device=sites.factor.device)
+    seen = sharpness.amax(2) > _BLANK_SITE
+    # Before each site lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
+    gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
+    wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
+    spread = dynamics.initial_covariance.diagonal()[: dynamics.latent_dim] + wandering
+    return bool((sharpness.square() * spread).max() > _FLOAT32_CONTRAST)
