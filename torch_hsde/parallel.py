@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 
 _CPU_ENTRIES = 2**18  # small enough to stay cached, large enough that threads seldom wait for the GIL
 _DEVICE_ENTRIES = 2**25
+_PARTIAL_SUMS = 32
 _local = threading.local()
 
 
@@ -65,11 +66,32 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu:
         return list(_pool(os.getpid(), budget).map(run, items))
 
 
-def map_rows(function: Callable[..., Result], *tensors: Tensor, row_size: int) -> list[Result]:
-    """`function` of equal slices of `tensors`, each (rows, ...); a row costs about `row_size` entries."""
-    cpu = tensors[0].device.type == "cpu"
-    rows = max(1, (_CPU_ENTRIES if cpu else _DEVICE_ENTRIES) // row_size)
+def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
+    rows = max(1, (_CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES) // row_size)
     count = max(1, -(-len(tensors[0]) // rows))
     count += count % 2 if count > 1 else 0  # an even count shares out better
-    pieces = list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
-    return parallel_map(lambda piece: function(*piece), pieces, cpu)
+    return list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
+
+
+def map_rows(function: Callable[..., Result], *tensors: Tensor, row_size: int) -> list[Result]:
+    """`function` of equal slices of `tensors`, each (rows, ...); a row costs about `row_size` entries."""
+    return parallel_map(lambda piece: function(*piece), _cut(tensors, row_size), tensors[0].is_cpu)
+
+
+def join_rows(function: Callable[..., Sequence[Tensor]], *tensors: Tensor, row_size: int) -> list[Tensor]:
+    """`map_rows` of a function that returns tensors (rows, ...), each of them joined over the slices."""
+    pieces = map_rows(function, *tensors, row_size=row_size)
+    return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+
+
+def sum_rows(function: Callable[..., Tensor], *tensors: Tensor, row_size: int) -> Tensor:
+    """The float64 sum of `map_rows`, which never holds the results of all the slices."""
+    pieces = _cut(tensors, row_size)
+
+    def add_up(first: int) -> Tensor:
+        total = function(*pieces[first]).to(torch.float64, copy=True)
+        for piece in pieces[first + _PARTIAL_SUMS :: _PARTIAL_SUMS]:
+            total += function(*piece)
+        return total
+
+    return functools.reduce(torch.add, parallel_map(add_up, range(min(len(pieces), _PARTIAL_SUMS)), tensors[0].is_cpu))

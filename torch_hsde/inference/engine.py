@@ -73,8 +73,8 @@ class Engine(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
 
 
-def observe(process: LatentProcess, head: Head) -> Observer:
-    return Observer(head, process.frame, working_dtype(process.basis))
+def observe(process: LatentProcess, head: Head, backend: str = "auto") -> Observer:
+    return Observer(head, process.frame, working_dtype(process.basis), backend)
 
 
 def make_events(process: LatentProcess, paths: Tensor, marks: Tensor) -> Events:

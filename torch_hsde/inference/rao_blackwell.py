@@ -86,7 +86,8 @@ class RaoBlackwellFilter(Engine):
     def _estimate(
         self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None, dtype: torch.dtype
     ) -> Estimate:
-        observer, effort, lengths = observe(process, head), self.effort(process.dim, training), batch.lengths
+        observer = observe(process, head, self.backend)
+        effort, lengths = self.effort(process.dim, training), batch.lengths
 
         def choose_backend(dynamics: Dynamics) -> Backend:
             backend = select_backend(self.backend, dynamics, effort.particles)

@@ -1,19 +1,24 @@
 """Turns observations into Gaussian sites on `y`, so that the filter never sees channels."""
 
 import warnings
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.composed import affine_matrix
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import smooth_along
+from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.kalman import Gaussian, apply
 from torch_hsde.inference.types import Backend, Moments, Sites
-from torch_hsde.parallel import map_rows
+from torch_hsde.parallel import join_rows, map_rows
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import Frame
+
+if TYPE_CHECKING:
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead
 
 _MOST_PASSES = 60
 _TOLERANCE = 0.02  # on the root mean square of `Head.distance` over a trial
@@ -56,11 +61,18 @@ class Smoothed(NamedTuple):
 
 
 class Observer(NamedTuple):
-    """A head as the process sees it, through its frame. `dtype` is the one that the head computes in."""
+    """A head as the process sees it, through its frame.
+
+    `dtype` is the one that the head computes in, and `backend` the name of the engine's.
+    """
 
     head: Head
     frame: Frame
     dtype: torch.dtype
+    backend: str = "auto"
+
+    def _fused(self) -> "FusedHead | None":
+        return fuse(self.head, self.backend, self.dtype, affine_matrix(*self.frame))
 
     def in_frame(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         return self.frame.points(mean.to(self.dtype)), self.frame.covariances(covariance.to(self.dtype))
@@ -77,21 +89,27 @@ class Observer(NamedTuple):
         return factor, whitened[..., 0] + apply(factor.mT, mean.double())
 
     def sites(self, batch: Batch, belief: Belief, dtype: torch.dtype) -> Sites:
-        def rounded(*rows: Tensor) -> list[Tensor]:
-            return [part.to(dtype).contiguous() for part in self.site_rows(*rows)]
+        fused = self._fused()
 
-        pieces = map_rows(rounded, batch.rows, *belief, row_size=self.head.row_size)
-        return Sites._make(batch.unpack(torch.cat(parts)) for parts in zip(*pieces, strict=True))
+        def rounded(*rows: Tensor) -> list[Tensor]:
+            return [part.to(dtype).contiguous() for part in (fused or self).site_rows(*rows)]
+
+        parts = join_rows(rounded, batch.rows, *belief, row_size=(fused or self.head).row_size)
+        return Sites._make(map(batch.unpack, parts))
+
+    def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        return self.head.expected_log_prob(z, *self.in_frame(mean, covariance))
 
     def evidence_gap(self, batch: Batch, sites: Sites, belief: Belief) -> Tensor:
         """(B,) `E[log p(z | y) - log site(y)]`; added to the sites' log evidence, it bounds that of the data."""
+        fused = self._fused()
 
         def gap(z: Tensor, factor: Tensor, target: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
             miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum((-2, -1))
-            return self.head.expected_log_prob(z, *self.in_frame(mean, covariance)) + 0.5 * miss
+            return (fused or self).expected_log_prob(z, mean, covariance) + 0.5 * miss
 
         rows = (batch.rows, *map(batch.pack, sites), *belief)
-        return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=self.head.row_size)))
+        return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=(fused or self.head).row_size)))
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         """(N,) how far a belief moves; without a measure from the head, in the latents' own unit scale."""
@@ -106,17 +124,17 @@ class Observer(NamedTuple):
         Returns:
             The new belief, and the distance (N,) that there was to go.
         """
+        fused = self._fused()
 
         def move(z: Tensor, rate: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             mean, covariance, goal_mean, goal_covariance = rows
             shift, widening = goal_mean - mean, goal_covariance - covariance
-            distance = self.distance(z, mean, shift, widening)
+            distance = (fused or self).distance(z, mean, shift, widening)
             share = rate / distance.clamp(min=1)
             return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
 
         rows = (z, rate.to(self.dtype), *belief, *goal.to(self.dtype))
-        pieces = map_rows(move, *rows, row_size=self.head.row_size)
-        mean, covariance, distance = (torch.cat(parts) for parts in zip(*pieces, strict=True))
+        mean, covariance, distance = join_rows(move, *rows, row_size=(fused or self.head).row_size)
         return Belief(mean, covariance), distance
 
     def first_belief(self, rows: int, envelope: Tensor) -> Belief:

@@ -107,7 +107,8 @@ class ExpectationMaximization:
             self.iteration += 1
             damping = max(fraction, self.iteration**-0.6)
             self.running = statistics if self.running is None else self.running.blend(statistics, damping)
-            maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total)
+            backend = getattr(model.engine, "backend", "auto")
+            maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total, backend=backend)
             maximize_process(model.process, self.running)
             if self.response:
                 own = (expectations and expectations.response) or self.response.empty()

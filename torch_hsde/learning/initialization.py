@@ -20,7 +20,7 @@ from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
-from torch_hsde.parallel import own_threads
+from torch_hsde.parallel import own_threads, sum_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
 
@@ -71,7 +71,7 @@ def _start_flat(model: ModelParts, data: Any) -> Batch:
         else:
             if isinstance(head, GaussianHead) and not head.bias.requires_grad:
                 latents = _components_about_bias(head, batch, width)
-            _fit_head(head, batch, latents.to(observe(process, head).dtype))
+            _fit_head(head, batch, latents.to(observe(process, head).dtype), getattr(model.engine, "backend", "auto"))
         _start_process(process, batch, latents / units, width, units, len(trials))
         own = (latents - process.origin) / process.basis.diagonal()
         extended = pad(own, (1, 0), value=1.0)
@@ -143,7 +143,7 @@ def _components_about_bias(head: GaussianHead, batch: Batch, width: float) -> Te
     return latents / (variance + 1e-6 * variance[0] + 1e-8 * latents.square().mean(0) + 1e-12).sqrt()
 
 
-def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
+def _fit_head(head: Head, batch: Batch, latents: Tensor, backend: str) -> None:
     """Regresses the data on `latents` (N, D), allowing that they are rough."""
     rows = batch.rows, latents, (0.1 * torch.eye(head.latent_dim).to(latents)).expand(len(latents), -1, -1)
     if not isinstance(head, ComposedHead):
@@ -151,7 +151,7 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
         return
     head.set_rows(head.rows(torch.float64) * pad(latents.new_zeros(head.latent_dim), (0, 1), value=1.0))
     head.row_covariance.zero_()  # at an outlying latent, uncertain rows would make the rates overflow
-    curvature = head.curvature(*rows)
+    curvature = sum_rows(head.curvature, *rows, row_size=head.row_size)
     # The first prior is learned from this spread, and so starts wide.
     head.row_covariance.copy_(pad(torch.ones(head.latent_dim), (0, 1)).diag() / head.latent_dim)
     head.begin_ascent(curvature, 1.0)
@@ -162,7 +162,7 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor) -> None:
         head.set_rows(pad(torch.linalg.solve(gram, latents.double().T @ target).T, (0, 1)))
     for _ in range(3):
         head.anchor_prior()
-        maximize_head(head, rows)
+        maximize_head(head, rows, backend=backend)
     head.anchor_prior()
 
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import Head
+from torch_hsde.inference.fusing import fuse
 from torch_hsde.learning.ascent import ascend, value_and_gradient
 from torch_hsde.learning.statistics import Statistics
-from torch_hsde.parallel import map_rows
+from torch_hsde.parallel import sum_rows
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import WaitCounts
 
@@ -52,6 +53,7 @@ def maximize_head(
     total: Total = alone,
     steps: int | None = None,
     tolerance: float = TOLERANCE,
+    backend: str = "auto",
 ) -> None:
     """Fits the head.
 
@@ -63,20 +65,35 @@ def maximize_head(
         total: adds up over processes.
         steps: the most ascent steps. By default few, since the next E-step moves the target anyway.
         tolerance: in nats.
+        backend: the name of the engine's.
     """
     if not any(parameter.requires_grad for parameter in head.parameters()):
         return
 
-    def over_rows(function: Callable[..., Tensor]) -> Tensor:
-        return weight * total(torch.stack(map_rows(function, *rows, row_size=head.row_size)).sum(0))
+    def over_rows(function: Callable[..., Tensor], row_size: int) -> Tensor:
+        return weight * total(sum_rows(function, *rows, row_size=row_size))
 
     def evaluate(parameters: list[Tensor]) -> Tensor:
         def piece(*part: Tensor) -> Tensor:
             return value_and_gradient(lambda: head.objective(*part).double().sum(), parameters)
 
-        return over_rows(piece) + value_and_gradient(head.log_prior, parameters)
+        return over_rows(piece, head.row_size) + value_and_gradient(head.log_prior, parameters)
 
-    preconditioner = head.begin_ascent(over_rows(head.curvature), damping)
+    def evaluate_fused(parameters: list[Tensor]) -> Tensor:
+        fused = fuse(head, backend, rows[1].dtype)
+        assert fused is not None
+        if not parameters:
+            return over_rows(fused.objective, fused.row_size) + head.log_prior()
+        sums = over_rows(fused.objective_and_sums, fused.row_size)
+        return value_and_gradient(lambda: fused.tangent(sums) + head.log_prior(), parameters)
+
+    if fused := fuse(head, backend, rows[1].dtype):
+        curvature = fused.unpack_curvature(over_rows(fused.curvature, fused.row_size))
+    else:
+        curvature = over_rows(head.curvature, head.row_size)
+    preconditioner, skipped = head.begin_ascent(curvature, damping), head.fitted_apart()
     # One Newton step is linear in a mini-batch's gradient, so its noise averages out; a full maximum is not.
     usual = 1 if damping < 1 and preconditioner is not None else head.ascent_steps
-    ascend(head, evaluate, preconditioner, steps or usual, tolerance, damping, head.fitted_apart())
+    # The kernels have no gradient by the rows beneath a curve. Unless that is frozen, it fits them itself.
+    covered = fused and (fused.curved is None or "weight" in skipped)
+    ascend(head, evaluate_fused if covered else evaluate, preconditioner, steps or usual, tolerance, damping, skipped)

@@ -9,12 +9,12 @@ import numpy as np
 from torch_hsde.heads.arrays import Array, clip, library, sigmoid, softplus
 
 LOWEST, HIGHEST = -40.0, 25.0  # on what is exponentiated, so that float32 neither overflows nor reaches 0
-_LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
-_FITTING_NODES, _PREDICTING_NODES = 3, 9
+LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
+FITTING_NODES, PREDICTING_NODES = 3, 9
 
 
 @functools.cache
-def _normal_quadrature(count: int) -> list[tuple[float, float]]:
+def normal_quadrature(count: int) -> list[tuple[float, float]]:
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
@@ -25,12 +25,12 @@ def _at_nodes(
     """Each Gauss-Hermite node, its weight, and `function` of the predictor there."""
     return [
         (node, weight, function(clip(mean + node * deviation if node else mean, LOWEST)))
-        for node, weight in _normal_quadrature(count)
+        for node, weight in normal_quadrature(count)
     ]
 
 
 def _deviation(variance: Array) -> Array:
-    return library(variance).sqrt(clip(variance, _LEAST_VARIANCE))
+    return library(variance).sqrt(clip(variance, LEAST_VARIANCE))
 
 
 def _combine(terms: list[tuple[float, Array]]) -> Array:
@@ -39,7 +39,7 @@ def _combine(terms: list[tuple[float, Array]]) -> Array:
     return sum(rest, first)
 
 
-def expectation(function: Callable[[Array], Array], mean: Array, variance: Array, count: int = _FITTING_NODES) -> Array:
+def expectation(function: Callable[[Array], Array], mean: Array, variance: Array, count: int = FITTING_NODES) -> Array:
     """The mean of `function` over predictors with that `mean` and `variance` (N, M)."""
     return _combine([term[1:] for term in _at_nodes(function, mean, _deviation(variance), count)])
 
@@ -47,7 +47,7 @@ def expectation(function: Callable[[Array], Array], mean: Array, variance: Array
 def expected_derivatives(slope: Callable[[Array], Array], mean: Array, variance: Array) -> tuple[Array, Array]:
     """The mean of a log likelihood's `slope`, and of minus its curvature, which is kept from being negative."""
     deviation = _deviation(variance)
-    terms = _at_nodes(slope, mean, deviation, _FITTING_NODES)
+    terms = _at_nodes(slope, mean, deviation, FITTING_NODES)
     # The secant is the quadrature's own derivative by the variance. Second derivatives at the nodes would miss
     # a bend that lies between them.
     curvature = _combine([(-node * weight, value) for node, weight, value in terms]) / deviation
@@ -75,13 +75,13 @@ class Link(NamedTuple):
     def expected_count(self, mean: Array, variance: Array) -> Array:
         if self.exponential:
             return self.count(mean + 0.5 * variance)
-        return self.unit * expectation(softplus, mean, variance, _PREDICTING_NODES)
+        return self.unit * expectation(softplus, mean, variance, PREDICTING_NODES)
 
     def expected_slope(self, mean: Array, variance: Array) -> Array:
         """The derivative of `expected_count` by `mean`."""
         if self.exponential:
             return self.expected_count(mean, variance)
-        return self.unit * expectation(sigmoid, mean, variance, _PREDICTING_NODES)
+        return self.unit * expectation(sigmoid, mean, variance, PREDICTING_NODES)
 
     def distance(self, predictor: Array, moved: Array, widened: Array) -> Array:
         """Roughly the change in the log count."""

@@ -14,7 +14,7 @@ from torch_hsde.heads.readouts.flat import Flat, Reading
 
 FIRST_LENGTH_SCALE = 0.6
 _JITTER = 1e-3  # of the bumps' Gram matrix, whose centres may nearly coincide
-_FAINTEST = -25.0  # the log of a bump; anything less would be slow in float32, and add nothing
+FAINTEST = -25.0  # the log of a bump; anything less would be slow in float32, and add nothing
 
 
 class Bumps(NamedTuple):
@@ -68,7 +68,7 @@ class Bumps(NamedTuple):
 
 
 def _exp(logs: Array) -> Array:
-    return library(logs).exp(clip(logs, _FAINTEST))
+    return library(logs).exp(clip(logs, FAINTEST))
 
 
 class Curved(NamedTuple):

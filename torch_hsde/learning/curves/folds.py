@@ -50,7 +50,7 @@ def hidden_posteriors(
     Each fold keeps a belief of its own from one iteration to the next. Sites taken at the full posterior, which
     is the `start` of a new trial, would give the hidden channels away.
     """
-    observer, posteriors = observe(model.process, model.head), []
+    observer, posteriors = observe(model.process, model.head, getattr(model.engine, "backend", "auto")), []
     for fold in range(NUM_FOLDS):
         hidden = batch._replace(rows=batch.rows.masked_fill(folds == fold, math.nan))
         names = [f"{key}/{fold}" for key in keys]
@@ -59,7 +59,7 @@ def hidden_posteriors(
         rate = torch.full_like(belief.mean[:, 0], observer.rate(0) if known else 1.0)
         for _ in range(1 if known else _FIRST_PASSES):
             dynamics, sites = sites_at(model.process, observer, hidden, belief)
-            backend = select_backend(getattr(model.engine, "backend", "auto"), dynamics, 1)
+            backend = select_backend(observer.backend, dynamics, 1)
             goal = Belief.of(hidden, smooth_along(backend, dynamics, batch, sites, paths)).to(observer.dtype)
             belief, _ = observer.approach(hidden.rows, belief, goal, rate)
         cache.remember(names, belief, batch.lengths)

@@ -1,0 +1,136 @@
+"""What inference and the M-step ask of a built-in head, for one block of rows at a time."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.heads.composed import ComposedHead
+from torch_hsde.heads.gaussian import GaussianHead
+from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
+from torch_hsde.heads.likelihoods.poisson import Poisson
+from torch_hsde.heads.readouts.curved import Curved
+from torch_hsde.inference.backends.numba.heads import packed
+from torch_hsde.inference.backends.numba.heads.entries import evaluate
+from torch_hsde.inference.backends.numba.heads.readouts import CurvedTables, FlatTables, Reading, arrays, unpack
+
+
+def _law(head: ComposedHead) -> tuple[str, list[Tensor]]:
+    """The key of the head's formula, and its constants, each () or (M,)."""
+    likelihood = head.likelihood(torch.float64)
+    if isinstance(head, GaussianHead):
+        normalizer = head.share * (head.noise_variance.log() + math.log(2 * math.pi))
+        return "gaussian", [*head.likelihood(torch.float64), head.share, normalizer]
+    assert isinstance(likelihood, Poisson | NegativeBinomial)
+    link, unit = "exp" if likelihood.link.exponential else "softplus", likelihood.link.unit
+    if isinstance(likelihood, NegativeBinomial):
+        return f"negative_binomial_{link}", [unit, likelihood.dispersion]
+    return f"poisson_{link}", [unit, unit.new_ones(()) if likelihood[1] is None else 1 / likelihood.overdispersion]
+
+
+class FusedHead:
+    """The parameters that `head` has now. Beliefs are about latents that the `affine_matrix` `change` takes to `y`.
+
+    The methods take observations `z` (n, M), and a belief's `mean` (n, D) and `covariance` (n, D, D).
+    """
+
+    def __init__(self, head: ComposedHead, dtype: torch.dtype, change: Tensor | None = None) -> None:
+        self.head, self.dtype, self.channels = head, head.site_dtype(dtype), head.num_channels
+        readout = head.readout(torch.float64, change)
+        self.curved = readout if isinstance(readout, Curved) and readout.weight.any() else None
+        flat = readout.flat if isinstance(readout, Curved) else readout
+        self.tables = FlatTables(flat, self.dtype) if self.curved is None else CurvedTables(self.curved, self.dtype)
+        self.law, constants = _law(head)
+        self.constants = [part.detach().to(self.dtype).expand(1, self.channels).contiguous() for part in constants]
+        self.has_noise, self.row_size = not self.law.startswith("poisson"), self.tables.row_size
+
+    def _own(self, *tensors: Tensor) -> list[Tensor]:
+        return [tensor.detach().to(self.dtype).contiguous() for tensor in tensors]
+
+    def read(self, mean: Tensor, covariance: Tensor, variance: bool = True) -> Reading:
+        mean, covariance = self._own(mean, covariance)
+        return self.tables.read(mean, covariance, variance)
+
+    def _evaluate(self, z: Tensor, reading: Reading, *names: str) -> list[Tensor]:
+        """Those results of the likelihood's formula. They use up the `reading`, and like it are 0 in the padding."""
+        outputs = [reading.mean, reading.variance, *(torch.zeros_like(reading.mean) for _ in names[2:])]
+        inputs = [*self._own(z), reading.mean, reading.variance]
+        evaluate(self.law, inputs, self.constants, **dict(zip(names, outputs, strict=False)))
+        return outputs[: len(names)]
+
+    def site_rows(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Observer.site_rows`."""
+        reading = self.read(mean, covariance, variance=self.law != "gaussian")
+        sums, gradient = self.tables.sum_channels(reading, *self._evaluate(z, reading, "slope", "curvature"))
+        factor, target = (mean.new_zeros(part.shape, dtype=torch.float64) for part in (covariance, mean))
+        jitter = 4 * mean.shape[1] * torch.finfo(self.dtype).eps
+        packed.factor_sites(*arrays(sums, gradient, *self._own(mean)), jitter, *arrays(factor, target))
+        return factor, target
+
+    def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """See `Head.expected_log_prob`."""
+        return self._evaluate(z, self.read(mean, covariance), "value")[0].sum(1)
+
+    def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
+        """See `Head.distance`."""
+        if self.law == "gaussian":
+            largest = -z.isnan().all(1).to(shift.dtype)
+        else:
+            z, mean, *change = self._own(z, mean, shift, widening)
+            each, easing = self.tables.at(mean), z.new_full((1, self.channels), self.law.endswith("softplus"))
+            evaluate("move", [z, each, *self.tables.change(*change)], [easing], distance=each)
+            largest = each[:, : self.channels].amax(1)
+        if self.curved is None:
+            return largest.clamp(min=0)
+        curved = Curved(self.curved.flat, self.curved.bumps.to(shift), self.curved.weight)
+        return largest.clamp(min=0) + curved.bend(shift, widening) * (largest >= 0)
+
+    def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(M, L (L + 1) / 2 + 1) `Head.curvature`, packed; it adds up over rows."""
+        reading = self.read(mean, covariance, variance=self.law != "gaussian")
+        other, curvature = self._evaluate(z, reading, "noise_information" if self.has_noise else "slope", "curvature")
+        on_noise = other.sum(0) if self.has_noise else other.new_zeros(other.shape[1])
+        return torch.cat([curvature.T @ reading.moments[:, : self.tables.split], on_noise[:, None]], 1)[: self.channels]
+
+    def unpack_curvature(self, sums: Tensor) -> Tensor:
+        return torch.cat([unpack(sums[:, :-1], self.tables.dim + 1).flatten(1), sums[:, -1:]], 1)
+
+    def objective(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """(1,) float64 `Head.objective`, summed over rows."""
+        return _total(self._evaluate(z, self.read(mean, covariance), "objective")[0])
+
+    def objective_and_sums(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+        """`objective`, followed by what `tangent` needs; it adds up over rows."""
+        reading = self.read(mean, covariance)
+        names = ["objective", "slope", "bend", "by_noise"][: 3 + self.has_noise]
+        objective, slope, bend, *by_noise = self._evaluate(z, reading, *names)
+        sums = [slope.T @ self.tables.extended(reading.moments), bend.T @ reading.moments[:, self.tables.split :]]
+        sums.append(by_noise[0].sum(0)[:, None] if by_noise else slope.new_zeros(slope.shape[1], 1))
+        return torch.cat([_total(objective), torch.cat(sums, 1)[: self.channels].flatten().double()])
+
+    def tangent(self, sums: Tensor) -> Tensor:
+        """A function of the head's parameters with the objective's value and gradient, from `objective_and_sums`.
+
+        That by the rows holds for a flat readout only.
+        """
+        head = self.head
+        dim, rows = self.tables.dim, head.rows(torch.float64)
+        by_rows, spread, by_noise = sums[1:].view(self.channels, -1).split([dim + 1, dim * (dim + 1) // 2, 1], 1)
+        by_rows = by_rows - pad((unpack(spread, dim) * rows.detach()[:, None, :-1]).sum(-1), (0, 1))
+        linear = (by_rows * rows).sum()
+        if self.has_noise:
+            logs = head.log_noise if isinstance(head, GaussianHead) else head.log_dispersion
+            linear = linear + (by_noise[:, 0] * logs).sum()
+        return sums[0] + (linear - linear.detach())
+
+    def score(self, z: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """See `Pairing.score`; `mean` and `variance` (n, M) are the predictors'."""
+        inputs = self._own(z, mean, variance)
+        slope, information = torch.empty_like(inputs[0]), torch.empty_like(inputs[0])
+        evaluate(self.law, inputs, self.constants, score=slope, score_information=information)
+        return slope, information
+
+
+def _total(entries: Tensor) -> Tensor:
+    return entries.sum(1).double().sum(0, keepdim=True)
