@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
+from torch_hsde.inference.backends.numba.compiling import inlined, routine, scalar_kernel
 from torch_hsde.inference.bootstrap.filtering import History, Likelihood, Particles
 from torch_hsde.inference.bootstrap.noise import COUNTER_STRIDE, TO_OPEN_INTERVAL, normals, step_keys
 from torch_hsde.inference.resampling import uniform_stream
@@ -285,7 +285,7 @@ def _renew(
             state[_MARK, particle, i] = mark
 
 
-@kernel
+@scalar_kernel
 def _advance(
     law: _Law,
     scratch: _Scratch,
@@ -308,16 +308,15 @@ def _advance(
             for particle in range(count):
                 ancestors[trial, particle] = particle
         if old_clocks[trial, _SEGMENT, 0] < 0:  # the first step has only its segment to start
-            source, target = old[trial].ravel(), states[trial].ravel()
-            for index in range(len(source)):
-                target[index] = source[index]
+            for part, particle, dim in np.ndindex(old.shape[1:]):
+                states[trial, part, particle, dim] = old[trial, part, particle, dim]
         else:
             _draw_noise(keys[trial], scratch)
             _move(law, old[trial], old_clocks[trial], ancestors[trial], scratch, states[trial], clocks[trial])
         _renew(law, scratch, keys[trial], states[trial], clocks[trial], waits[trial])
 
 
-@kernel
+@scalar_kernel
 def _reweight(
     log_likelihood: np.ndarray,
     inside: np.ndarray,

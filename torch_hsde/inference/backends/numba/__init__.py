@@ -1,6 +1,7 @@
 """The `numba` backend: fused time loops for the CPU, with eight particles in every instruction."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import torch
@@ -39,6 +40,8 @@ def _island(dynamics: Dynamics, particles: int) -> filtering.Island:
         np.zeros(tiles * LANES)[:particles],
         np.zeros(tiles * LANES)[:particles],
         np.zeros(1, np.int64),
+        np.zeros(tiles * LANES, np.int32),
+        np.zeros(tiles * LANES, np.int32)[:particles],
     )
 
 
@@ -71,15 +74,19 @@ def run_filter(
 
 def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
     paths = np.zeros((*chosen.shape, genealogy.waits.shape[2]), np.int32)
-    tracing.trace(*map(_array, (*genealogy[:2], lengths, chosen)), paths, 0, len(lengths))
+    inputs = [_array(part) for part in (*genealogy[:2], lengths, chosen)]
+    _share_out(partial(tracing.trace, *inputs, paths), len(lengths))
     return torch.from_numpy(paths)
 
 
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
     probability = np.zeros(genealogy.waits.shape[:3])
     inputs = [_array(part) for part in (*genealogy[:3], lengths)]
-    jobs = genealogy.log_evidence.numel()
-    _share_out(lambda begin, end: tracing.weigh_events(*inputs, lag, probability, begin, end), jobs)
+
+    def run(begin: int, end: int) -> None:
+        tracing.weigh_events(*inputs, lag, np.empty(genealogy.waits.shape[3], np.int32), probability, begin, end)
+
+    _share_out(run, genealogy.log_evidence.numel())
     return torch.from_numpy(probability)
 
 
@@ -106,7 +113,8 @@ def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, sta
     def run(begin: int, end: int) -> None:
         workspace = _workspace(smoothing.workspace_cells(dim, steps), dynamics.feedback.dtype)
         clocks, trials = np.zeros((steps, 3, LANES), np.int32), order[begin * group : end * group]
-        smoothing.smooth_trials(parameters, workspace, clocks, *inputs, trials, statistics, out)
+        scratch = np.empty((3, LANES), np.int64), np.empty(LANES)
+        smoothing.smooth_trials(parameters, workspace, clocks, *inputs, trials, statistics, out, *scratch)
 
     _share_out(run, -(-batch // group))
     moments = Moments._make(map(torch.from_numpy, out))

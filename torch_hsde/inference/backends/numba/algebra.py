@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from torch_hsde.inference.backends.numba.compiling import inlined, pasted, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, at_least, split_exponent, zero_like
+from torch_hsde.inference.backends.numba.compiling import inlined, routine
+from torch_hsde.inference.backends.numba.lanes import LANES, any_layout, at_least, split_exponent, zero_like
 
 View = Any
 _ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
@@ -32,7 +32,7 @@ def _put(out: View, i: int, j: int, repeated: int, subtract: bool, first: Any, s
     out[i, j + 2] -= third
 
 
-@pasted
+@routine
 def _product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool,
              subtract: bool) -> None:  # fmt: skip
     """`left right'` in 3 x 3 blocks: nine sums in registers for six loads.
@@ -68,16 +68,16 @@ def _product(out: View, left: View, right: View, rows: int, columns: int, depth:
         row += 3
 
 
-@routine
+@inlined
 def multiply(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
     """`out = left right'` for `left` (rows, depth) and `right` (columns, depth)."""
-    _product(out, left, right, rows, columns, depth, lower, False)
+    _product(any_layout(out), any_layout(left), any_layout(right), rows, columns, depth, lower, False)
 
 
-@routine
+@inlined
 def subtract_product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
     """`out -= left right'`."""
-    _product(out, left, right, rows, columns, depth, lower, True)
+    _product(any_layout(out), any_layout(left), any_layout(right), rows, columns, depth, lower, True)
 
 
 @inlined

@@ -2,23 +2,45 @@
 
 import functools
 import hashlib
+import inspect
 import sys
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba import types
 from numba.core import event
+from numba.extending import lower_builtin, type_callable
 
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
-# Inner routines allocate nothing. Counting references to shared arrays would make threads contend.
-_INNER = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+from torch_hsde.inference.backends.numba.pipeline import KernelCompiler, VectorizingCompiler, translate
 
-routine: Callable[[Any], Any] = numba.njit(**_INNER)
-inlined: Callable[[Any], Any] = numba.njit(forceinline=True, **_INNER)
-# Numba optimises a routine again inside each of its callers. Pasting in a layer that only calls others saves that.
-pasted: Callable[[Any], Any] = numba.njit(inline="always", **_INNER)
+# Compiled code allocates nothing. Counting references to shared arrays would make threads contend.
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def routine(function: Any, inline: bool = False) -> Any:
+    """Lets compiled code call `function`, with all its arguments by position. To Python it stays as it is."""
+    options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": inline}
+    translated = functools.cache(lambda arguments: translate(function, arguments, options))
+
+    def signature(*arguments: Any) -> Any:
+        return translated(tuple(map(types.unliteral, arguments))).signature  # not once more for each constant
+
+    def call(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        result = translated(called.args)
+        context.add_linking_libs([result.library])
+        return context.call_internal(builder, result.fndesc, called, values)
+
+    signature.pysig = inspect.signature(function)  # type: ignore[attr-defined]
+    type_callable(function)(lambda context: signature)
+    lower_builtin(function, types.VarArg(types.Any))(call)
+    return function
+
+
+def inlined(function: Any) -> Any:
+    """A routine that always becomes part of its caller."""
+    return routine(function, inline=True)
 
 
 @functools.cache
@@ -31,14 +53,19 @@ def _source_digest(package: Path) -> str:
     return hashlib.sha256(sources).hexdigest()[:8]
 
 
-def kernel(function: Any) -> Any:
+def kernel(function: Any, compiler: type = KernelCompiler) -> Any:
     """Compiles an entry point on first use."""
     # Numba checks only the entry point's own file for changes; the name makes its cache follow the others too.
     function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename).parent)}"
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.jit(cache=True, pipeline_class=compiler, **_OPTIONS)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache folder can be written
-        return numba.njit(**_OPTIONS)(function)
+        return numba.jit(pipeline_class=compiler, **_OPTIONS)(function)
+
+
+def scalar_kernel(function: Any) -> Any:
+    """A kernel of plain loops, for LLVM to vectorise. That takes longer to compile."""
+    return kernel(function, VectorizingCompiler)
 
 
 class _Notice(event.Listener):

@@ -7,8 +7,8 @@ import numpy as np
 
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import View, exp_of_negative
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, pasted, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view
+from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
+from torch_hsde.inference.backends.numba.lanes import LANES, block, gather, lane_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, Model, Parameters
 from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
 
@@ -25,6 +25,8 @@ class Island(NamedTuple):
         log_weights: (P,) float64, normalised; like `weights`, the start of memory that fills whole tiles.
         weights: (P,) their exponentials.
         side: (1,) int64, the side in use.
+        parents: (P rounded up,) int32, scratch.
+        drawn: (P,) int32, scratch for a stream, which keeps no record of its ancestors and waits.
     """
 
     workspace: np.ndarray
@@ -32,11 +34,13 @@ class Island(NamedTuple):
     log_weights: np.ndarray
     weights: np.ndarray
     side: np.ndarray
+    parents: np.ndarray
+    drawn: np.ndarray
 
 
 def workspace_cells(dim: int, tiles: int) -> int:
-    fixed = steps.scratch_cells.py_func(dim) + steps.innovation_cells.py_func(dim)
-    return fixed + 2 * tiles * steps.state_cells.py_func(dim)
+    fixed = steps.scratch_cells(dim) + steps.innovation_cells(dim)
+    return fixed + 2 * tiles * steps.state_cells(dim)
 
 
 @inlined
@@ -48,16 +52,23 @@ def _states(dim: int, island: Island, side: int) -> View:
 
 
 @routine
+def _level(log_weights: np.ndarray, weights: np.ndarray) -> None:
+    even = -math.log(len(weights))
+    for particle in range(len(weights)):
+        log_weights[particle], weights[particle] = even, 1 / len(weights)
+
+
+@routine
 def _start(model: Model, island: Island) -> None:
     states = _states(model.dim, island, 0)
     for tile in range(island.clocks.shape[2] // LANES):
         steps.start(model, block(states, tile * (3 * model.dim + 1), 0))
     island.side[0] = 0
-    island.clocks.fill(0)
     for particle in range(island.clocks.shape[2]):
+        for row in range(island.clocks.shape[1]):
+            island.clocks[0, row, particle] = 0
         island.clocks[0, WAIT, particle], island.clocks[0, SEGMENT, particle] = 1, -1
-    island.weights.fill(1 / len(island.weights))
-    island.log_weights.fill(-math.log(len(island.weights)))
+    _level(island.log_weights, island.weights)
 
 
 @routine
@@ -77,16 +88,16 @@ def _resample(model: Model, island: Island, uniform: float, ancestors: np.ndarra
                 parent += 1
                 cumulative += weights[parent]
             ancestors[particle] = parent
+        island.parents[particle] = parent
         for row in range(clocks.shape[1]):
             clocks[1 - side, row, particle] = clocks[side, row, parent]
-        source, target = (block(old, parent // LANES * (last + 1), 0), block(new, particle // LANES * (last + 1), 0))
-        source_lane, target_lane = parent % LANES, particle % LANES
+    for tile in range(clocks.shape[2] // LANES):
+        target, parents = block(new, tile * (last + 1), 0), lane_view(island.parents, tile, 1)[0, 0]
         for i in range(last + 1):
             for j in range(min(i + 1, last)):
-                target[i, j, target_lane] = source[i, j, source_lane]
+                target[i, j] = gather(old, last + 1, parents, i, j)
     island.side[0] = 1 - side
-    weights.fill(1 / count)
-    island.log_weights.fill(-math.log(count))
+    _level(island.log_weights, weights)
 
 
 @routine
@@ -98,7 +109,8 @@ def _draw_repelled(probability: np.ndarray, history: np.ndarray, repulsion: floa
             weight = probability[wait - 1]
             for earlier in history:
                 if earlier > 0:
-                    weight *= (wait - earlier) ** 2 / ((wait - earlier) ** 2 + repulsion)
+                    square = (wait - earlier) * (wait - earlier)
+                    weight *= square / (square + repulsion)
             total += weight
             if total > threshold:
                 return wait
@@ -129,7 +141,7 @@ def _draw_waits(parameters: Parameters, clocks: np.ndarray, uniform: float, draw
         drawn[particle] = low + 1
 
 
-@pasted
+@inlined
 def _move(model: Model, state: View, clocks: View, drawn: View, live: int, window: int, first: bool) -> None:
     """Advances one tile, and starts the segments `drawn` for its `live` lanes."""
     steps.set_bridge(model, clocks[WAIT, 0], clocks[REMAINING, 0])
@@ -152,9 +164,16 @@ def _move(model: Model, state: View, clocks: View, drawn: View, live: int, windo
         steps.renew(model, state, block(clocks, SEGMENT, 0))
 
 
-@pasted
-def _sweep(model: Model, island: Island, drawn: np.ndarray, factor: View, target: View, first: bool,
-           move: bool, reweight: bool) -> None:  # fmt: skip
+@routine
+def _set_site(model: Model, factor: np.ndarray, target: np.ndarray) -> None:
+    for i in range(model.dim):
+        model.site[model.dim, i] = target[i]
+        for j in range(model.dim):
+            model.site[i, j] = factor[i, j]
+
+
+@inlined
+def _sweep(model: Model, island: Island, drawn: np.ndarray, first: bool, move: bool, reweight: bool) -> None:
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""
     dim, count, side, log_weights = model.dim, len(island.weights), island.side[0], island.log_weights
     rows, tiles = island.clocks.shape[1], island.clocks.shape[2] // LANES
@@ -165,7 +184,7 @@ def _sweep(model: Model, island: Island, drawn: np.ndarray, factor: View, target
         if move:
             _move(model, state, block(clocks, 0, tile), block(waits, 0, tile), live, rows - HISTORY, first)
         if reweight:
-            steps.update(model, state, factor, target, innovation)
+            steps.update(model, state, innovation)
             for lane in range(live):
                 log_weights[tile * LANES + lane] += model.control[LOG_LIKELIHOOD, 0, lane]
 
@@ -195,17 +214,17 @@ def filter_islands(parameters: Parameters, island: Island, factor: np.ndarray, t
                    end: int) -> None:  # fmt: skip
     """Runs islands `begin` to `end`, counted across trials, and fills `record`, a `Genealogy` of arrays."""
     ancestors, waits, weights, log_evidence, effective_size = record
-    model, yes = steps.open_model(parameters, island.workspace), np.bool_(True)
-    dim, (_, islands, total_steps, _) = model.dim, uniforms.shape
+    model = steps.open_model(parameters, island.workspace)
+    islands = uniforms.shape[1]
     for job in range(begin, end):
         trial, index = job // islands, job % islands
         _start(model, island)
         for step in range(lengths[trial]):
-            site, drawn = trial * total_steps + step, waits[trial, index, step]
+            drawn = waits[trial, index, step]
             _resample(model, island, uniforms[trial, index, step, 0], ancestors[trial, index, step])
             _draw_waits(parameters, island.clocks[island.side[0]], uniforms[trial, index, step, 1], drawn)
-            root, shift = shared_view(factor, site * dim * dim, dim), shared_view(target, site * dim, dim)
-            _sweep(model, island, drawn, root, shift, step == 0, yes, yes)
+            _set_site(model, factor[trial, step], target[trial, step])
+            _sweep(model, island, drawn, step == 0, True, True)
             evidence, size = _normalize(island.log_weights, island.weights)
             log_evidence[trial, index] += evidence
             effective_size[trial, index] += size / lengths[trial]
@@ -237,16 +256,16 @@ def stream_step(parameters: Parameters, island: Island, factor: np.ndarray, targ
 
     `mean` (2, D) and `covariance` (2, D, D) receive the moments of `y`: filtered, then predicted.
     """
-    model, yes, no = steps.open_model(parameters, island.workspace), np.bool_(True), np.bool_(False)
-    dim, drawn = model.dim, np.empty(len(island.weights), np.int32)
-    root, shift = shared_view(factor, 0, dim), shared_view(target, 0, dim)
+    model = steps.open_model(parameters, island.workspace)
+    dim, drawn = model.dim, island.drawn
     if first:
         _start(model, island)
     else:
-        _sweep(model, island, drawn, root, shift, no, no, yes)
+        _set_site(model, factor, target)
+        _sweep(model, island, drawn, False, False, True)
         _normalize(island.log_weights, island.weights)
         _mix(dim, island, mean[0], covariance[0])
         _resample(model, island, uniforms[0], drawn)
     _draw_waits(parameters, island.clocks[island.side[0]], uniforms[1], drawn)
-    _sweep(model, island, drawn, root, shift, first, yes, no)
+    _sweep(model, island, drawn, first, True, False)
     _mix(dim, island, mean[1], covariance[1])

@@ -13,7 +13,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _INT32 = ir.IntType(32)
@@ -26,9 +26,9 @@ class Lanes(types.Type):
 
 
 class View(types.Type):
-    """The layout is part of the type, so that one of the two strides is a constant."""
+    """The layout is part of the type, so that one of the two strides is a constant; but see `any_layout`."""
 
-    def __init__(self, dtype: Any, shared: bool, transposed: bool = False) -> None:
+    def __init__(self, dtype: Any, shared: bool, transposed: bool | None = False) -> None:
         self.dtype, self.shared, self.transposed = dtype, shared, transposed
         super().__init__(f"View({dtype}, {shared}, {transposed})")
 
@@ -42,7 +42,9 @@ class _LanesModel(models.PrimitiveModel):
 @register_model(View)
 class _ViewModel(models.StructModel):
     def __init__(self, manager: Any, kind: View) -> None:
-        super().__init__(manager, kind, [("data", types.CPointer(kind.dtype)), ("stride", types.intp)])
+        strides = ("down", "across") if kind.transposed is None else ("stride",)
+        members = [("data", types.CPointer(kind.dtype)), *((name, types.intp) for name in strides)]
+        super().__init__(manager, kind, members)
 
 
 def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
@@ -53,10 +55,18 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), [0] * LANES))
 
 
+def _layout(builder: Any, kind: View, view: Any) -> list[Any]:
+    """The first cell's address, and the strides from row to row and from column to column."""
+    data, *strides = cgutils.unpack_tuple(builder, view)
+    if kind.transposed is not None:
+        strides.insert(0 if kind.transposed else 1, strides[0].type(1 if kind.shared else LANES))
+    return [data, *strides]
+
+
 def _address(builder: Any, kind: View, view: Any, row: Any, column: Any, *lane: Any) -> Any:
-    data, stride = cgutils.unpack_tuple(builder, view, 2)
-    slow, fast = (column, row) if kind.transposed else (row, column)
-    for offset in (builder.mul(slow, stride), builder.mul(fast, fast.type(1 if kind.shared else LANES)), *lane):
+    data, down, across = _layout(builder, kind, view)
+    offsets = [builder.mul(row, down), builder.mul(column, across)]
+    for offset in (*(offsets[::-1] if kind.transposed else offsets), *lane):
         data = builder.gep(data, [offset], inbounds=True)
     return data
 
@@ -100,78 +110,106 @@ def transposed(typing: Any, view: Any) -> Any:
 
 
 @intrinsic
-def _load(typing: Any, view: Any, index: Any) -> Any:
-    lanes = Lanes(view.dtype)
+def any_layout(typing: Any, view: Any) -> Any:
+    """The same view with both strides as variables, so that a long routine is compiled once for all layouts."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
-        if len(index) == 3:
-            return builder.load(pointer)
-        if view.shared:
-            return _as_lanes(context, builder, builder.load(pointer), view.dtype, lanes)
-        return builder.load(builder.bitcast(pointer, context.get_value_type(lanes).as_pointer()), align=4)
+        return cgutils.make_anonymous_struct(builder, _layout(builder, view, values[0]))
 
-    result = view.dtype if len(index) == 3 else lanes
-    return result(view, types.UniTuple(types.intp, len(index))), generate
+    return View(view.dtype, view.shared, None)(view), generate
+
+
+# Indexing and arithmetic emit their instructions in place. As overloads, each use would be a function to compile.
+@type_callable(operator.getitem)
+def _type_load(typing: Any) -> Any:
+    def signature(view: Any, index: Any) -> Any:
+        if not isinstance(view, View):
+            return None
+        return (view.dtype if len(index) == 3 else Lanes(view.dtype))(view, types.UniTuple(types.intp, len(index)))
+
+    return signature
+
+
+@lower_builtin(operator.getitem, View, types.UniTuple)
+def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    (view, index), result = signature.args, signature.return_type
+    pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
+    if len(index) == 3:
+        return builder.load(pointer)
+    if view.shared:
+        return _as_lanes(context, builder, builder.load(pointer), view.dtype, result)
+    return builder.load(builder.bitcast(pointer, context.get_value_type(result).as_pointer()), align=4)
+
+
+@type_callable(operator.setitem)
+def _type_store(typing: Any) -> Any:
+    def signature(view: Any, index: Any, value: Any) -> Any:
+        return types.none(view, types.UniTuple(types.intp, len(index)), value) if isinstance(view, View) else None
+
+    return signature
+
+
+@lower_builtin(operator.setitem, View, types.UniTuple, types.Any)
+def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    view, index, value = signature.args
+    pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
+    if len(index) == 3:
+        builder.store(context.cast(builder, values[2], value, view.dtype), pointer)
+    else:
+        packed = _as_lanes(context, builder, values[2], value, Lanes(view.dtype))
+        builder.store(packed, builder.bitcast(pointer, packed.type.as_pointer()), align=4)
+    return context.get_dummy_value()
+
+
+def _define(emit: Callable[..., Any], *functions: Any) -> None:
+    """Gives `functions` a meaning for two operands, either of which may be a plain number."""
+
+    def result(left: Any, right: Any) -> Lanes | None:
+        return next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs, lanes = zip(values, signature.args, strict=True), signature.return_type
+        return emit(builder, *(_as_lanes(context, builder, value, kind, lanes) for value, kind in pairs))
+
+    for function in functions:
+        type_callable(function)(lambda typing: result)
+        for operands in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
+            lower_builtin(function, *operands)(generate)
+
+
+def _arithmetic(instruction: str) -> Callable[..., Any]:
+    # "contract" allows fused multiply-adds and nothing else of fast maths.
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+def at_least(value: Any, floor: Any) -> Any:
+    """The larger of the two; a NaN in `value` stays."""
+    return floor if value < floor else value
+
+
+_define(_arithmetic("fadd"), operator.add, operator.iadd)
+_define(_arithmetic("fsub"), operator.sub, operator.isub)
+_define(_arithmetic("fmul"), operator.mul, operator.imul)
+_define(_arithmetic("fdiv"), operator.truediv)
+_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), at_least)
 
 
 @intrinsic
-def _store(typing: Any, view: Any, index: Any, value: Any) -> Any:
+def gather(typing: Any, tiles: Any, rows: Any, particles: Any, row: Any, column: Any) -> Any:
+    """Cell `[row, column]` of eight `particles`, given as integer lanes, from stacked `tiles` of `rows` rows each."""
+    lanes = Lanes(tiles.dtype)
+
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
-        if len(index) == 3:
-            builder.store(context.cast(builder, values[2], value, view.dtype), pointer)
-        else:
-            packed = _as_lanes(context, builder, values[2], value, Lanes(view.dtype))
-            builder.store(packed, builder.bitcast(pointer, packed.type.as_pointer()), align=4)
-        return context.get_dummy_value()
+        view, height, numbers, *cell = values
+        first, width = _address(builder, tiles, view, *cell), height.type(LANES)
+        tile_size, result = builder.mul(height, _layout(builder, tiles, view)[1]), context.get_constant_undef(lanes)
+        for lane in map(_INT32, range(LANES)):
+            number = builder.sext(builder.extract_element(numbers, lane), width.type)
+            offset = builder.add(builder.mul(builder.udiv(number, width), tile_size), builder.urem(number, width))
+            result = builder.insert_element(result, builder.load(builder.gep(first, [offset])), lane)
+        return result
 
-    return types.none(view, types.UniTuple(types.intp, len(index)), value), generate
-
-
-def _elementwise(emit: Callable[..., Any]) -> Any:
-    """An intrinsic of two operands, either of which may be a plain number."""
-
-    def typed(typing: Any, left: Any, right: Any) -> Any:
-        lanes = left if isinstance(left, Lanes) else right
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            pairs = zip(values, signature.args, strict=True)
-            return emit(builder, *(_as_lanes(context, builder, value, kind, lanes) for value, kind in pairs))
-
-        return lanes(left, right), generate
-
-    return intrinsic(typed)
-
-
-def _define_operator(instruction: str, *operators: Any) -> None:
-    # "contract" allows fused multiply-adds and nothing else of fast maths.
-    packed = _elementwise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
-
-    def select(left: Any, right: Any) -> Any:
-        if isinstance(left, Lanes) or isinstance(right, Lanes):
-            return lambda left, right: packed(left, right)
-        return None
-
-    for function in operators:
-        overload(function, strict=False)(select)
-
-
-_define_operator("fadd", operator.add, operator.iadd)
-_define_operator("fsub", operator.sub, operator.isub)
-_define_operator("fmul", operator.mul, operator.imul)
-_define_operator("fdiv", operator.truediv)
-at_least = _elementwise(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a))
-
-
-@overload(operator.getitem, strict=False)
-def _getitem(view: Any, index: Any) -> Any:
-    return (lambda view, index: _load(view, index)) if isinstance(view, View) else None
-
-
-@overload(operator.setitem, strict=False)
-def _setitem(view: Any, index: Any, value: Any) -> Any:
-    return (lambda view, index, value: _store(view, index, value)) if isinstance(view, View) else None
+    return lanes(tiles, types.intp, particles, types.intp, types.intp), generate
 
 
 @intrinsic

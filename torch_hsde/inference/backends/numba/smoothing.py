@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import View, any_lane, clear, copy
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, pasted, routine
+from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view
 from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, SHAPE, Model, Parameters
 from torch_hsde.inference.types import Moments
@@ -23,7 +23,6 @@ TRIAL, PATH, LENGTH = range(3)
 class Memory(NamedTuple):
     """Views of the workspace; the last three stack one entry for each step of a chunk, or for each chunk."""
 
-    site: View
     message: View
     product: View
     smoothed: View
@@ -34,17 +33,15 @@ class Memory(NamedTuple):
 
 def workspace_cells(dim: int, total_steps: int) -> int:
     chunk, chunks = min(CHUNK, total_steps), -(-total_steps // CHUNK)
-    fixed = steps.scratch_cells.py_func(dim) + (dim + 1) * dim + chunk * steps.innovation_cells.py_func(dim)
-    return fixed + (3 + chunk + chunks) * steps.state_cells.py_func(dim)
+    fixed = steps.scratch_cells(dim) + chunk * steps.innovation_cells(dim)
+    return fixed + (3 + chunk + chunks) * steps.state_cells(dim)
 
 
 @inlined
 def _open_memory(workspace: np.ndarray, dim: int, total_steps: int) -> Memory:
-    chunk, size, site = min(CHUNK, total_steps), steps.state_cells(dim), steps.scratch_cells(dim)
-    innovations = site + (dim + 1) * dim
+    chunk, size, innovations = min(CHUNK, total_steps), steps.state_cells(dim), steps.scratch_cells(dim)
     first = innovations + chunk * steps.innovation_cells(dim)
     return Memory(
-        lane_view(workspace, site, dim),
         lane_view(workspace, first, 3 * dim),
         lane_view(workspace, first + size, 3 * dim),
         lane_view(workspace, first + 2 * size, 3 * dim),
@@ -77,11 +74,11 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
         steps.set_bridge(model, clocks[step - 1, WAIT], clocks[step - 1, REMAINING])
 
 
-@pasted
+@routine
 def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.ndarray, lanes: np.ndarray,
                   clocks: View, begin: int, end: int, log_likelihood: np.ndarray) -> View:  # fmt: skip
     """Filters steps `begin` to `end` from their checkpoint into `memory`, and returns the last state."""
-    dim, site, rows = model.dim, memory.site, 3 * model.dim + 1
+    dim, site, rows = model.dim, model.site, 3 * model.dim + 1
     previous = block(memory.checkpoints, begin // CHUNK * rows, 0)
     for step in range(begin, end):
         state = block(memory.states, (step - begin) * rows, 0)
@@ -100,7 +97,7 @@ def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.n
                     for j in range(i + 1):
                         site[i, j, lane] = factor[trial, step, i, j]
         innovation = block(memory.innovations, (step - begin) * (4 * dim + 1), 0)
-        steps.update(model, state, site, block(site, dim, 0), innovation)
+        steps.update(model, state, innovation)
         for lane in range(LANES):
             log_likelihood[lane] += model.control[LOG_LIKELIHOOD, 0, lane]
         previous = state
@@ -174,18 +171,17 @@ def _record_noise(model: Model, message: View, lanes: np.ndarray, share: float, 
             bridge = model.bridge_variance[0, index, 0] * model.control[SHAPE, 0, lane]
             variance = share * (bridge if part else model.latent_variance[0, index, 0])
             noise[lanes[TRIAL, lane], part, 0, index] += variance * message[i, i, lane]
-            noise[lanes[TRIAL, lane], part, 1, index] += variance * message[last, i, lane] ** 2
+            noise[lanes[TRIAL, lane], part, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
 
 
 @kernel
 def smooth_trials(parameters: Parameters, workspace: np.ndarray, clock_memory: np.ndarray, factor: np.ndarray,
                   target: np.ndarray, lengths: np.ndarray, paths: np.ndarray, trials: np.ndarray,
-                  statistics: bool, out: Moments) -> None:  # fmt: skip
+                  statistics: bool, out: Moments, lanes: np.ndarray, log_likelihood: np.ndarray) -> None:  # fmt: skip
     """Smooths every path of `trials` into `out`, a zeroed `Moments` of arrays."""
     model, (_, count, total_steps) = steps.open_model(parameters, workspace), paths.shape
     dim, last, clocks = model.dim, 3 * model.dim, lane_view(clock_memory, 0, 3)
     memory = _open_memory(workspace, dim, total_steps)
-    lanes, log_likelihood = np.empty((3, LANES), np.int64), np.empty(LANES)
     for first_job in range(0, len(trials) * count, LANES):
         longest = 0
         for lane in range(LANES):
@@ -193,10 +189,9 @@ def smooth_trials(parameters: Parameters, workspace: np.ndarray, clock_memory: n
             trial = trials[min(job // count, len(trials) - 1)]
             lanes[TRIAL, lane], lanes[PATH, lane] = trial, job % count
             lanes[LENGTH, lane] = lengths[trial] if job < len(trials) * count else 0
-            longest = max(longest, lanes[LENGTH, lane])
+            longest, log_likelihood[lane] = max(longest, lanes[LENGTH, lane]), 0
         _read_clocks(paths, lanes, longest, clock_memory)
 
-        log_likelihood.fill(0)
         steps.start(model, memory.checkpoints)
         for begin in range(0, longest, CHUNK):
             end = min(begin + CHUNK, longest)

@@ -12,6 +12,7 @@ from torch_hsde.inference.backends.numba.algebra import View, clear, copy, dot, 
 from torch_hsde.inference.backends.numba.compiling import inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,
+    any_layout,
     at_least,
     block,
     converted,
@@ -26,7 +27,7 @@ from torch_hsde.inference.backends.numba.lanes import (
 # Cells of a tile's control view, a column of per-particle numbers.
 DUE, PULL, SHAPE, LOG_LIKELIHOOD = range(4)
 CONTROL_CELLS = 4
-_FULL, _LOWER = np.bool_(False), np.bool_(True)  # not literals, for which numba would compile twice
+_FULL, _LOWER = False, True
 
 
 class Parameters(NamedTuple):
@@ -60,6 +61,7 @@ class Model(NamedTuple):
     square: View
     tall: View
     wide: View
+    site: View  # (D + 1, D): the factor, then the target
     packed_feedback: View
 
 
@@ -76,7 +78,7 @@ def innovation_cells(dim: int) -> int:
 
 @inlined
 def scratch_cells(dim: int) -> int:
-    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim + 2 * dim * dim
+    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim + (dim + 1) * dim + 2 * dim * dim
 
 
 @routine
@@ -101,6 +103,7 @@ def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
         lane_view(workspace, CONTROL_CELLS, dim),
         lane_view(workspace, CONTROL_CELLS + dim * dim, dim),
         lane_view(workspace, CONTROL_CELLS + 4 * dim * dim, 3 * dim),
+        lane_view(workspace, CONTROL_CELLS + 4 * dim * dim + (dim + 1) * 3 * dim, dim),
         packed,
     )
 
@@ -177,9 +180,9 @@ def renew(model: Model, state: View, segments: View) -> None:
     for lane in range(LANES):
         if not model.control[DUE, 0, lane]:
             continue
-        _feed_back(model, state, lane, 0, kept, block(state, kept, 0))
+        _feed_back(model, state, lane, 0, kept, any_layout(block(state, kept, 0)))
         # The mark's own rows and the vector follow each other, so one pass gives its covariance and mean.
-        _feed_back(model, state, lane, kept, last + 1, transposed(block(state, kept, kept)))
+        _feed_back(model, state, lane, kept, last + 1, any_layout(transposed(block(state, kept, kept))))
         row = min(segments[0, 0, lane], model.mark_rows - 1)
         for i in range(dim):
             state[last, kept + i, lane] += model.mark_mean[row, i, 0]
@@ -188,11 +191,11 @@ def renew(model: Model, state: View, segments: View) -> None:
 
 
 @routine
-def update(model: Model, state: View, factor: View, target: View, innovation: View) -> None:
-    """Conditions on a site; fills `innovation` and the LOG_LIKELIHOOD cell."""
+def update(model: Model, state: View, innovation: View) -> None:
+    """Conditions on `model.site`; fills `innovation` and the LOG_LIKELIHOOD cell."""
     dim, control, root, last = model.dim, model.control, model.square, 3 * model.dim
     whitener, gain, residual = innovation, block(innovation, dim, 0), block(innovation, 4 * dim, 0)
-    columns = transposed(factor)
+    factor, target, columns = model.site, block(model.site, dim, 0), transposed(model.site)
     multiply(model.tall, columns, state, dim, dim, dim, _FULL)
     multiply(root, columns, model.tall, dim, dim, dim, _LOWER)
     control[LOG_LIKELIHOOD, 0] = zero_like(state)

@@ -19,10 +19,9 @@ def trace(ancestors: np.ndarray, waits: np.ndarray, lengths: np.ndarray, chosen:
 
 @kernel
 def weigh_events(ancestors: np.ndarray, waits: np.ndarray, weights: np.ndarray, lengths: np.ndarray, lag: int,
-                 probability: np.ndarray, begin: int, end: int) -> None:  # fmt: skip
-    """Fills `probability` (B, I, T) for islands `begin` to `end`, counted across trials."""
+                 lineage: np.ndarray, probability: np.ndarray, begin: int, end: int) -> None:  # fmt: skip
+    """Fills `probability` (B, I, T) for islands `begin` to `end`, counted across trials; `lineage` (P,) is scratch."""
     _, islands, _, count = waits.shape
-    lineage = np.empty(count, np.int32)
     for job in range(begin, end):
         trial, island = job // islands, job % islands
         last_block = (lengths[trial] - 1) // lag
