@@ -50,6 +50,10 @@ def speed(options: argparse.Namespace) -> None:
             model = copy.deepcopy(model)
             model.engine = engine
             layers[f"{head}, {name}"] = LatentEncoder(model)
+        for particles in (64, 16):
+            layers[f"{head}, causal, {particles} particles"] = LatentEncoder(
+                model, causal=True, num_particles=particles
+            )
     # In turns, so that a change in the machine's load reaches every row alike. The first round warms up.
     rounds = [[time_step(layer, z) for layer in layers.values()] for _ in range(1 + options.repeats)]
     times = 1000 * np.median(rounds[1:], 0)

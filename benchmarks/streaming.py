@@ -13,6 +13,7 @@ from torch_hsde import HSDE, GaussianHead, PoissonHead, StreamingEncoder
 
 DT = 0.02
 SPIKES_A_SECOND = 10.0
+CURVE_AMPLITUDE = 1.0
 WARM_UP_BINS = 50
 
 
@@ -22,8 +23,12 @@ def make_model(kind: str, channels: int, latent_dim: int) -> HSDE:
         return HSDE(GaussianHead(channels, latent_dim, weight, bias=0.0, noise_variance=1.0), DT)
     if kind == "poisson, exp":
         return HSDE(PoissonHead(channels, latent_dim, weight, np.log(SPIKES_A_SECOND), link="exp"), DT)
-    head = PoissonHead(channels, latent_dim, 2 * weight, bias=0.5, link="softplus")
+    manifold = "curved" if kind.endswith("curved") else "flat"
+    head = PoissonHead(channels, latent_dim, 2 * weight, bias=0.5, link="softplus", manifold=manifold)
     head.knee.fill_(SPIKES_A_SECOND)
+    if head.curve is not None:  # a draw from its Gaussian process
+        whitening = head.curve.bumps(torch.float64).whitening().float()
+        head.curve.weight.data = CURVE_AMPLITUDE * torch.randn_like(head.curve.weight) @ whitening.T
     return HSDE(head, DT)
 
 
@@ -49,7 +54,7 @@ def main() -> None:
     print(f"{options.channels} channels, D = {options.latent_dim}, {options.particles} particles; ms a bin\n")
     print("| Head | CPU median | CPU mean | CPU 99th percentile | Wall median | Wall 99th percentile |")
     print("|---|---|---|---|---|---|")
-    for kind in ("gaussian", "poisson, softplus", "poisson, exp"):
+    for kind in ("gaussian", "poisson, softplus", "poisson, exp", "poisson, curved"):
         model = make_model(kind, options.channels, options.latent_dim)
         bins = model.sample(1, WARM_UP_BINS + options.bins).observations[0]
         cpu, wall = time_bins(StreamingEncoder(model, options.particles), bins)[WARM_UP_BINS:].T

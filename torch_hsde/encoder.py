@@ -5,78 +5,136 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde.heads.base import working_dtype
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.conditioning import attach_gradients, draw_latents
+from torch_hsde.inference.drive import with_inputs
 from torch_hsde.inference.engine import Estimate, make_posterior, require_sound, without_autocast
 from torch_hsde.inference.resampling import draw_seed, scramble, uniform_stream
 from torch_hsde.model import HSDE
-from torch_hsde.parallel import own_threads
-from torch_hsde.parameters import check_choice, check_seed
+from torch_hsde.parallel import map_rows, own_threads
+from torch_hsde.parameters import check_choice, check_count, check_seed
 from torch_hsde.posterior import Posterior
+from torch_hsde.streaming.filter import DEFAULT_PARTICLES
+from torch_hsde.streaming.trials import SERIES, filter_trials
 from torch_hsde.uncompiled import uncompiled
+
+# The fields of a posterior that each output needs.
+_FIELDS = {"mean": ("mean",), "drift": ("drift_mean",), "rates": ("mean", "covariance")}
 
 
 class LatentEncoder(nn.Module):
     """Maps observations (batch, time, channels) to latents (batch, time, D), differentiably.
 
-    Gradients reach the input and the model's parameters, and are exact given the sampled event times. A head
-    for counts accepts fractional input here, so that a network can stand in front. `requires_grad_(False)`
-    freezes the model.
+    Gradients reach the input and the model's parameters, with the sampled event times held fixed. A head for
+    counts accepts fractional input here, so that a network can stand in front. `requires_grad_(False)` freezes
+    the model.
 
     Args:
         model: fitted or not. It is shared, not copied.
-        output: "mean" for the posterior mean of Y, or "sample" for one draw of the whole trajectory.
+        output: "mean" for the posterior mean of Y, "sample" for one draw of the whole trajectory, "drift" for the
+            mean of X, or "rates" for the expected observation (batch, time, channels), as `model.predict`.
         seed: of the random numbers in eval mode. In training mode they come from torch's global generator.
+        causal: gives each bin's output from the bins up to it. In eval mode, that is what a `StreamingEncoder` with
+            the same `output`, `seed` and `num_particles` gives.
+        num_particles: of the causal filter, which does not use the model's engine; by default 64.
     """
 
-    def __init__(self, model: HSDE, output: str = "mean", seed: int = 0) -> None:
+    causal = False  # for encoders that were pickled without it
+
+    def __init__(
+        self, model: HSDE, output: str = "mean", seed: int = 0, causal: bool = False, num_particles: int | None = None
+    ) -> None:
         super().__init__()
         if not isinstance(model, HSDE):
             raise TypeError(f"model must be an HSDE, not {type(model).__name__}; try HSDE(head, dt).")
-        check_choice("output", output, "mean", "sample")
-        self.model, self.output, self.seed = model, output, check_seed(seed)
+        check_choice("output", output, "mean", "sample", "drift", "rates")
+        if not isinstance(causal, bool):
+            raise TypeError(f"causal must be True or False, not {causal!r}.")
+        if causal and output == "sample":
+            raise ValueError("A sample is of the whole trajectory, so it cannot be causal; use another output.")
+        if num_particles is not None and not causal:
+            raise ValueError("num_particles is for causal=True; otherwise set it in the model's engine.")
+        self.model, self.output, self.seed, self.causal = model, output, check_seed(seed), causal
+        self.num_particles = DEFAULT_PARTICLES if num_particles is None else check_count("num_particles", num_particles)
 
     def extra_repr(self) -> str:
-        return f"output={self.output!r}, seed={self.seed}"
+        causal = f", causal=True, num_particles={self.num_particles}" if self.causal else ""
+        return f"output={self.output!r}, seed={self.seed}{causal}"
 
     @uncompiled
-    def forward(self, z: Any, lengths: Any = None) -> Tensor:
-        """The latents (batch, time, D) in the model's dtype; zero past a trial's end.
+    def forward(self, z: Any, lengths: Any = None, inputs: Any = None) -> Tensor:
+        """The output (batch, time, D or channels) in the model's dtype; zero past a trial's end.
 
         Args:
             z: (batch, time, channels); NaN is missing.
             lengths: (batch,) the number of bins in each trial.
+            inputs: (batch, time, k), for a model that has inputs.
         """
-        latents = self._sample(z, lengths) if self.output == "sample" else self.posterior(z, lengths).mean
-        return latents.to(self.model.process.basis.dtype)
+        basis = self.model.process.basis
+        with without_autocast(basis.device), own_threads():
+            batch, seed = self._prepare(z, lengths, inputs)
+            if self.output == "sample":
+                return self._sample(batch, seed).to(basis.dtype)
+            if self.causal:
+                series = filter_trials(self.model, batch, self.num_particles, seed, _FIELDS[self.output])
+            else:
+                series = self._smoothed(batch, seed)
+            return (self._rates(batch, *series) if self.output == "rates" else series[0]).to(basis.dtype)
 
     @uncompiled
-    def posterior(self, z: Any, lengths: Any = None) -> Posterior:
-        """The whole posterior for the arguments of `forward`, as for a loss that includes `log_evidence`."""
-        process, head = self.model.process, self.model.head
-        with without_autocast(process.basis.device), own_threads():
-            batch, estimate, _ = self._infer(z, lengths)
-            return make_posterior(process, attach_gradients(process, head, batch, estimate, self._backend), batch)
+    def posterior(self, z: Any, lengths: Any = None, inputs: Any = None) -> Posterior:
+        """The whole posterior for the arguments of `forward`, as for a loss that includes `log_evidence`.
+
+        If the encoder is causal, the five fields that run over time are filtered. The rest describe whole trials.
+        """
+        with without_autocast(self.model.process.basis.device), own_threads():
+            batch, seed = self._prepare(z, lengths, inputs)
+            posterior = make_posterior(self.model.process, self._differentiable(batch, seed), batch)
+            if not self.causal:
+                return posterior
+            *moments, probability = filter_trials(self.model, batch, self.num_particles, seed, list(SERIES))
+            probability[:, 0] = 0  # the first segment's start is no inducing point
+            return Posterior._make([*moments, probability, *posterior[len(SERIES) :]])
 
     @property
     def _backend(self) -> str:
         return getattr(self.model.engine, "backend", "auto")
 
-    def _infer(self, z: Any, lengths: Any) -> tuple[Batch, Estimate, int]:
-        model = self.model
-        batch = make_batch(model.head, z, lengths, fractional=True)
-        seed = draw_seed(None) if self.training else self.seed
-        with torch.no_grad():
-            return batch, require_sound(model.engine(model.process, model.head, batch, seed)), seed
+    def _prepare(self, z: Any, lengths: Any, inputs: Any) -> tuple[Batch, int]:
+        batch = with_inputs(self.model.process, make_batch(self.model.head, z, lengths, fractional=True), inputs)
+        return batch, draw_seed(None) if self.training else self.seed
 
-    def _sample(self, z: Any, lengths: Any) -> Tensor:
-        process, head = self.model.process, self.model.head
-        with without_autocast(process.basis.device), own_threads():
-            batch, estimate, seed = self._infer(z, lengths)
-            trials, count, steps = estimate.paths.shape
-            # Each trial has a stream apart from the filter's, so its draw is the same in any batch.
-            uniforms = uniform_stream(scramble(~batch.seeds(head, seed)), 1 + 2 * process.dim, steps)
-            chosen = (uniforms[:, 0, 0, 0] * count).long()
-            path = estimate.paths[torch.arange(trials, device=chosen.device), chosen]
-            noise = torch.special.ndtri(uniforms[:, 1:].clamp(min=2.0**-53)).transpose(1, 2).flatten(2)
-            return draw_latents(process, head, batch, path, noise, self._backend, estimate)
+    @torch.no_grad()
+    def _infer(self, batch: Batch, seed: int) -> Estimate:
+        return require_sound(self.model.engine(self.model.process, self.model.head, batch, seed))
+
+    def _differentiable(self, batch: Batch, seed: int) -> Estimate:
+        return attach_gradients(self.model.process, self.model.head, batch, self._infer(batch, seed), self._backend)
+
+    def _smoothed(self, batch: Batch, seed: int) -> list[Tensor]:
+        """The `_FIELDS` of the output, without the cost of the rest of a posterior."""
+        process, moments = self.model.process, self._differentiable(batch, seed).moments
+        latent, drift = moments.mean.to(working_dtype(process.basis)).chunk(2, -1)
+        if self.output == "drift":
+            return [process.frame.vectors(drift) / process.dt]
+        mean = process.frame.points(latent) * batch.inside[..., None]
+        return (
+            [mean] if self.output == "mean" else [mean, process.frame.covariances(moments.covariance[:, :, 0].to(mean))]
+        )
+
+    def _rates(self, batch: Batch, mean: Tensor, covariance: Tensor) -> Tensor:
+        head = self.model.head
+        return batch.unpack(
+            torch.cat(map_rows(head.predict, *map(batch.pack, (mean, covariance)), row_size=head.row_size))
+        )
+
+    def _sample(self, batch: Batch, seed: int) -> Tensor:
+        process, head, estimate = self.model.process, self.model.head, self._infer(batch, seed)
+        trials, count, steps = estimate.paths.shape
+        # Each trial has a stream apart from the filter's, so its draw is the same in any batch.
+        uniforms = uniform_stream(scramble(~batch.seeds(head, seed)), 1 + 2 * process.dim, steps)
+        chosen = (uniforms[:, 0, 0, 0] * count).long()
+        path = estimate.paths[torch.arange(trials, device=chosen.device), chosen]
+        noise = torch.special.ndtri(uniforms[:, 1:].clamp(min=2.0**-53)).transpose(1, 2).flatten(2)
+        return draw_latents(process, head, batch, path, noise, self._backend, estimate)

@@ -76,7 +76,7 @@ def _sites_along(
 
     Also the moments, if finding the sites took them.
     """
-    observer, recording = observe(process, head), torch.is_grad_enabled()
+    observer, recording = observe(process, head, name), torch.is_grad_enabled()
     implicit = recording and _stops_at_fixed_point(observer)
     unrolled = recording and not (implicit or head.exact_sites)
 
@@ -106,16 +106,16 @@ def _sites_along(
 
 
 def _log_joint(
-    process: LatentProcess, head: Head, batch: Batch, paths: Tensor, settled: Settled, moments: Moments
+    process: LatentProcess, observer: Observer, batch: Batch, paths: Tensor, settled: Settled, moments: Moments
 ) -> Tensor:
     """(B,) the mean of `log p(z, path)`. By Fisher's identity, its gradient estimates that of `log p(z)`."""
     dynamics, belief = settled.dynamics, Belief.of(batch, moments)
     if (longest := int(paths.max())) > dynamics.wait_log_prob.shape[1]:
         dynamics = dynamics._replace(wait_log_prob=process.waits.log_prob(longest))
-    if head.exact_sites:  # the gap is then the same at every belief
+    if observer.head.exact_sites:  # the gap is then the same at every belief
         belief = Belief._make(part.detach() for part in belief)
     joint = (moments.log_likelihood + path_log_prob(dynamics, segment_waits(paths))).mean(1)
-    return joint + observe(process, head).evidence_gap(batch, settled.sites, belief)
+    return joint + observer.evidence_gap(batch, settled.sites, belief)
 
 
 def _smooth(
@@ -128,7 +128,7 @@ def _smooth(
 def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, backend: str) -> Estimate:
     """The mixture over `paths` (B, K, T). Its log evidence is the mean of `log p(z, path)`."""
     settled, moments = _smooth(process, head, batch, paths, backend)
-    joint = _log_joint(process, head, batch, paths, settled, moments)
+    joint = _log_joint(process, observe(process, head, backend), batch, paths, settled, moments)
     return Estimate(moments, paths, (paths > 0).double().mean(1), joint, torch.full_like(joint, paths.shape[1]))
 
 
@@ -151,9 +151,9 @@ class _AlongPaths(nn.Module):
         self.process, self.head, self.backend = process, head, backend
 
     def forward(self, batch: Batch, known: _Known, evidence: bool) -> tuple[Tensor | None, ...]:
-        paths = known.paths
+        paths, observer = known.paths, observe(self.process, self.head, self.backend)
         settled, moments = _smooth(self.process, self.head, batch, paths, self.backend, known)
-        return *moments[:3], _log_joint(self.process, self.head, batch, paths, settled, moments) if evidence else None
+        return *moments[:3], _log_joint(self.process, observer, batch, paths, settled, moments) if evidence else None
 
 
 class _Recomputed(torch.autograd.Function):

@@ -1,17 +1,20 @@
 """The streaming filter as a module: tensors in, tensors out."""
 
+import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_hsde.heads.base import working_dtype
 from torch_hsde.inference.batch import as_tensor, make_batch
 from torch_hsde.inference.engine import without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
-from torch_hsde.parameters import check_count, check_seed
-from torch_hsde.streaming.filter import OnlineFilter
+from torch_hsde.parameters import check_choice, check_count, check_seed
+from torch_hsde.streaming.filter import DEFAULT_PARTICLES, OnlineFilter
+from torch_hsde.streaming.response import OnlineDrive
 from torch_hsde.uncompiled import uncompiled
 
 _CPU = torch.device("cpu")
@@ -27,29 +30,37 @@ class StreamingEncoder(nn.Module):
         model: a fitted model.
         num_particles: for each stream.
         seed: of the random numbers, which start over at every reset.
+        output: "mean" of Y, "drift" for that of X, or "rates" for the expected observation, as `model.predict`.
     """
 
-    def __init__(self, model: HSDE, num_particles: int = 64, seed: int = 0) -> None:
+    def __init__(
+        self, model: HSDE, num_particles: int = DEFAULT_PARTICLES, seed: int = 0, output: str = "mean"
+    ) -> None:
         super().__init__()
         if not isinstance(model, HSDE):
             raise TypeError(f"model must be an HSDE, not {type(model).__name__}; an encoder's is its .model.")
-        self.model, self.seed = model, check_seed(seed)
+        check_choice("output", output, "mean", "drift", "rates")
+        self.model, self.seed, self.output = model, check_seed(seed), output
         self.num_particles = check_count("num_particles", num_particles)
-        self._filter: OnlineFilter | None = None
+        self._state: tuple[OnlineFilter, OnlineDrive] | None = None
         self._batch_shape: tuple[int, ...] = ()
 
     def extra_repr(self) -> str:
-        return f"num_particles={self.num_particles}, seed={self.seed}"
+        return f"num_particles={self.num_particles}, seed={self.seed}, output={self.output!r}"
 
     def reset(self) -> None:
         """Forgets every bin, so that the next one starts a trial."""
-        self._filter = None
+        self._state = None
 
     @uncompiled
-    def forward(self, z: Any) -> Tensor:
-        """The filtered mean of Y: (D,) for a bin (channels,), and (batch, D) for (batch, channels).
+    def forward(self, z: Any, inputs: Any = None) -> Tensor:
+        """The output given the bins so far: (D,) for a bin (channels,), and (batch, D) for (batch, channels).
 
-        NaN is missing; a bin that is all NaN moves time on.
+        Rates have the bin's own shape.
+
+        Args:
+            z: NaN is missing; a bin that is all NaN moves time on.
+            inputs: this bin's, (k,) or (batch, k), for a model that has inputs.
         """
         z = as_tensor(z).detach()
         shape = tuple(z.shape[:-1])
@@ -58,27 +69,38 @@ class StreamingEncoder(nn.Module):
                 f"A bin must be (channels,) or (batch, channels), not {tuple(z.shape)}; "
                 "for whole trials use LatentEncoder."
             )
-        if self._filter is not None and shape != self._batch_shape:
+        if self._state is not None and shape != self._batch_shape:
             raise ValueError(
                 f"The bin's batch shape is {shape}, but that of the bins before it was "
                 f"{self._batch_shape}; call reset() to start new streams."
             )
         z = z.cpu() if shape else z.cpu()[None]
         with torch.no_grad(), without_autocast(_CPU), own_threads():
-            online = self._filter or OnlineFilter(self.model, len(z), self.num_particles, self.seed)
+            online, drive = self._state or self._start(len(z))
             if z.is_complex() or not online.likelihood.is_ordinary(rows := z.double().numpy()):
                 rows = make_batch(online.head, z[None], fractional=True).rows.double().numpy()
-            if self._filter is None:  # only now, so that a refused bin starts nothing
-                self._filter, self._batch_shape = online, shape
-            online.take_in(rows)
-        return self._output(online.mean())
+            standardized = drive.check(inputs)
+            if self._state is None:  # only now, so that a refused bin starts nothing
+                self._state, self._batch_shape = (online, drive), shape
+            online.take_in(rows, drive.advance(standardized))
+            if self.output == "rates":
+                belief, dtype = (online.mean(), online.covariance()), working_dtype(online.head.center)
+                return self._output(online.head.predict(*(torch.from_numpy(part).to(dtype) for part in belief)))
+        return self._output(online.drift() if self.output == "drift" else online.mean())
+
+    def _start(self, count: int) -> tuple[OnlineFilter, OnlineDrive]:
+        with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
+            process, head = copy.deepcopy(self.model.process).cpu(), copy.deepcopy(self.model.head).cpu()
+        backend = getattr(self.model.engine, "backend", "auto")
+        online = OnlineFilter(process, head, count, self.num_particles, self.seed, backend, taped=False)
+        return online, OnlineDrive(process, count)
 
     @property
     def covariance(self) -> Tensor:
         """The filtered covariance of Y at the latest bin, (D, D) or (batch, D, D)."""
-        if self._filter is None:
+        if self._state is None:
             raise ValueError("There is no covariance before the first bin; pass a bin first.")
-        return self._output(self._filter.covariance())
+        return self._output(self._state[0].covariance())
 
-    def _output(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(values if self._batch_shape else values[0]).to(self.model.process.basis)
+    def _output(self, values: np.ndarray | Tensor) -> Tensor:
+        return torch.as_tensor(values if self._batch_shape else values[0]).to(self.model.process.basis)

@@ -1,17 +1,23 @@
-"""The particle filter of B streams. It is NumPy, whose calls on one bin cost a fraction of torch's."""
+"""The particle filter of B streams. It is NumPy, whose calls on one bin cost a fraction of torch's.
 
-import copy
+The same code runs on tensors where the filter is `taped`, so that autograd can go through it.
+"""
+
 import warnings
+from typing import Any
 
 import numpy as np
 import torch
 
-from torch_hsde.heads.arrays import to_numpy
+from torch_hsde.heads.arrays import Array, clip
+from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.types import Sites
-from torch_hsde.model import HSDE
-from torch_hsde.streaming.likelihoods import likelihood_of
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.streaming.likelihoods import likelihood_of, on_host
+
+DEFAULT_PARTICLES = 64
 
 _TOLERANCE = 0.3  # on `Head.distance`; the last step is Newton's, so the error left is about its square
 _MOST_PASSES = 100
@@ -20,57 +26,90 @@ _NARROW_VARIANCE = 0.01
 _LARGEST_GROWTH = 1e12  # of a variance over the training latents', beyond which an update loses its digits
 
 # Means (B, D) and covariances (B, D, D) of `y`, in the process's own coordinates.
-Belief = tuple[np.ndarray, np.ndarray]
+Belief = tuple[Array, Array]
 
 
 class OnlineFilter:
-    """Filters `count` streams with a copy of `model`, in float64, since no step can be run again."""
+    """Filters `count` streams on the CPU, in float64, since no step can be run again.
 
-    def __init__(self, model: HSDE, count: int, particles: int, seed: int) -> None:
-        with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
-            process, self.head = copy.deepcopy(model.process).cpu(), copy.deepcopy(model.head).cpu()
-        self.likelihood = likelihood_of(observe(process, self.head))
-        self.basis, self.origin = map(to_numpy, process.frame)
-        self.center, self.variance = to_numpy(process.envelope)
-        self.identity, self.count = np.eye(process.dim), count
-        dynamics = process.dynamics(torch.float64)
-        backend = "torch" if getattr(model.engine, "backend", None) == "torch" else "auto"
-        self.stream = select_backend(backend, dynamics, particles).Stream(dynamics, count, particles)
+    `backend` names the engine's. The filter keeps views of the parameters, which must not change while it runs.
+    """
+
+    stream: Any
+    filtered: Belief
+    predicted: Belief
+
+    def __init__(
+        self, process: LatentProcess, head: Head, count: int, particles: int, seed: int, backend: str, taped: bool
+    ) -> None:
+        self.head, self.count, self.dt, self.taped = head, count, process.dt, taped
+        self.likelihood = likelihood_of(observe(process, head), taped)
+        self.basis, self.origin = on_host(process.frame, taped)
+        self.center, self.variance = on_host(process.envelope, taped)
+        self.identity = on_host(torch.eye(process.dim), taped)
+        dynamics = on_host(process.dynamics(torch.float64), taped=True)
+        if taped:
+            from torch_hsde.inference.backends.numba.taped.stream import TapedStream  # importing numba takes a while
+
+            self.stream = TapedStream(dynamics, count, particles)
+        else:
+            name = "torch" if backend == "torch" else "auto"
+            self.stream = select_backend(name, dynamics, particles).Stream(dynamics, count, particles)
         self.random = np.random.default_rng(seed)
         self._step(None)
 
-    def take_in(self, z: np.ndarray) -> None:
-        """Filters one bin (B, M)."""
+    @property
+    def library(self) -> Any:
+        return torch if self.taped else np
+
+    def take_in(self, z: Array, drive: Array = None, ended: Array = None) -> None:
+        """Filters one bin (B, M), to whose `y` inputs add `drive` (B, D). Streams that have `ended` (B,) idle."""
         self._require_sound(self.predicted)
-        self._step(self._sites(z))
+        if drive is not None:
+            self.predicted = self.predicted[0] + drive, self.predicted[1]
+        factor, target = self._sites(z)
+        if drive is not None:
+            target = target - (drive[:, None] @ factor)[:, 0]
+        if ended is not None:  # a site holds them, lest unstable marks overflow in the padding
+            factor = self.library.where(ended[:, None, None], self.identity, factor)
+            target = self.library.where(ended[:, None], self.center, target)
+        self._step(Sites(torch.as_tensor(factor), torch.as_tensor(target)))
         self._require_sound(self.filtered)
+        self.drive = drive
 
-    def mean(self) -> np.ndarray:
+    def mean(self) -> Array:
         """(B, D) filtered, in users' coordinates."""
-        return self.filtered[0] @ self.basis.T + self.origin
+        own = self.filtered[0] if self.drive is None else self.filtered[0] + self.drive
+        return own @ self.basis.T + self.origin
 
-    def covariance(self) -> np.ndarray:
+    def covariance(self) -> Array:
         """(B, D, D) filtered, in users' coordinates."""
         return self.basis @ self.filtered[1] @ self.basis.T
+
+    def drift(self) -> Array:
+        """(B, D) filtered, in users' coordinates and seconds: the step that `y` is expected to take."""
+        return (self.predicted[0] - self.filtered[0]) @ self.basis.T / self.dt
 
     def _step(self, sites: Sites | None) -> None:
         # All streams share their random numbers, so that each runs as it would alone.
         uniforms = torch.from_numpy(self.random.random((1, 2)).repeat(self.count, 0))
-        mean, covariance = (part.numpy() for part in self.stream.step(sites, uniforms))
-        self.filtered: Belief = mean[:, 0], covariance[:, 0]
-        self.predicted: Belief = mean[:, 1], covariance[:, 1]
+        mean, covariance = (part if self.taped else part.numpy() for part in self.stream.step(sites, uniforms))
+        self.filtered = mean[:, 0], covariance[:, 0]
+        self.predicted = mean[:, 1], covariance[:, 1]
 
     def _require_sound(self, belief: Belief) -> None:
         growth = belief[1].diagonal(0, 1, 2) / self.variance
-        if not (growth.min() >= 0 and growth.max() < _LARGEST_GROWTH and np.isfinite(belief[0]).all()):
+        if not (growth.min() >= 0 and growth.max() < _LARGEST_GROWTH and self.library.isfinite(belief[0]).all()):
             raise FloatingPointError(
-                "The stream overflowed, as unstable marks do in a long gap; call reset(). If that does not "
-                "help, check that the parameters are finite, and the units of the data."
+                "The filter overflowed, as unstable marks do in a long gap; cut the trial there, or reset() a stream. "
+                "If that does not help, check that the parameters are finite, and the units of the data."
             )
 
-    def _sites(self, z: np.ndarray) -> Sites:
-        """The sites of a bin (B, M), taken near the belief that they lead to."""
+    def _sites(self, z: Array) -> tuple[Array, Array]:
+        """The factors and targets of a bin (B, M), taken near the belief that they lead to."""
         mean, covariance = self._first_belief()
+        if self.taped and self.head.exact_sites:  # they are the same at every belief
+            mean, covariance = mean.detach(), covariance.detach()
         precision, gradient = self.likelihood.sites(z, mean, covariance)
         for done in range(0 if self.head.exact_sites else _MOST_PASSES):
             goal_mean, goal_covariance = self._condition(precision, gradient, mean)
@@ -79,7 +118,7 @@ class OnlineFilter:
             if not (far := distance > _TOLERANCE).any():
                 break
             # Rates and variances can chase each other, which shorter steps cure.
-            share = far * (1.0 if done < _FULL_STEPS else 0.5) / np.maximum(distance, 1)
+            share = far * (1.0 if done < _FULL_STEPS else 0.5) / clip(distance, 1.0)
             mean, covariance = mean + share[:, None] * shift, covariance + share[:, None, None] * widening
             precision, gradient = self.likelihood.sites(z, mean, covariance)
             if done == _MOST_PASSES - 1:
@@ -96,19 +135,20 @@ class OnlineFilter:
         vague = (covariance.diagonal(0, 1, 2) > self.variance).any(1, keepdims=True)
         if not vague.any():
             return self.predicted
-        first = np.diag(self.variance * (1.0 if self.head.is_curved else _NARROW_VARIANCE))
-        return np.where(vague, self.center, mean), np.where(vague[..., None], first, covariance)
+        first = self.library.diag(self.variance * (1.0 if self.head.is_curved else _NARROW_VARIANCE))
+        where = self.library.where
+        return where(vague, self.center, mean), where(vague[..., None], first, covariance)
 
-    def _condition(self, precision: np.ndarray, gradient: np.ndarray, at: np.ndarray) -> Belief:
+    def _condition(self, precision: Array, gradient: Array, at: Array) -> Belief:
         """The prediction times a site: `precision` (B, D, D), and its log's `gradient` `at` (B, D)."""
         mean, covariance = self.predicted
-        covariance = np.linalg.solve(self.identity + covariance @ precision, covariance)
+        covariance = self.library.linalg.solve(self.identity + covariance @ precision, covariance)
         pull = gradient[..., None] + precision @ (at - mean)[..., None]
         return mean + (covariance @ pull)[..., 0], covariance
 
-    def _factorize(self, precision: np.ndarray, gradient: np.ndarray, at: np.ndarray) -> Sites:
+    def _factorize(self, precision: Array, gradient: Array, at: Array) -> tuple[Array, Array]:
         """The same site in the backends' form."""
         # Missing channels make the precision singular. The jitter is centred on `at`, so it pulls nowhere.
-        factor = np.linalg.cholesky(precision + self.identity * (1e-12 * precision + 1e-14))
-        target = np.linalg.solve(factor, gradient[..., None])[..., 0] + (at[:, None] @ factor)[:, 0]
-        return Sites(torch.from_numpy(factor), torch.from_numpy(target))
+        factor = self.library.linalg.cholesky(precision + self.identity * (1e-12 * precision + 1e-14))
+        target = self.library.linalg.solve(factor, gradient[..., None])[..., 0] + (at[:, None] @ factor)[:, 0]
+        return factor, target
