@@ -1,10 +1,12 @@
 """The machinery around the CPU kernels: SIMD arithmetic, the disk cache and threads."""
 
+import gc
 import multiprocessing
 import os
 import platform
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import numba
 import numpy as np
@@ -12,9 +14,10 @@ import pytest
 import torch
 from numba.core import caching
 
-from torch_hsde.inference.backends.numba import algebra
-from torch_hsde.inference.backends.numba.compiling import kernel
+from torch_hsde.inference.backends.numba import algebra, compiling
+from torch_hsde.inference.backends.numba.compiling import kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, lane_view
+from torch_hsde.inference.backends.numba.pipeline import KernelCompiler
 from torch_hsde.parallel import parallel_map
 
 
@@ -57,6 +60,24 @@ def test_products_compile_to_packed_instructions():
     packed, scalar = ([assembly.count(name + kind) for name in ("mul", "231", "213")] for kind in ("ps", "ss"))
     assert sum(packed) >= 9
     assert sum(scalar) == 0
+
+
+def test_a_routine_is_translated_once_for_all_constants_and_stays_a_python_function(monkeypatch):
+    translate = Mock(wraps=compiling.translate)
+    monkeypatch.setattr(compiling, "translate", translate)
+
+    @routine
+    def scaled(value, factor):
+        return value * factor
+
+    assert numba.njit(lambda value: scaled(value, 2) + scaled(value, 3))(7) == scaled(7, 5) == 35
+    assert translate.call_count == 1
+
+
+def test_compiling_gives_the_garbage_collector_back_even_when_it_fails():
+    with pytest.raises(numba.TypingError):
+        numba.njit(pipeline_class=KernelCompiler)(lambda value: value.nothing)(1)
+    assert gc.isenabled()
 
 
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):

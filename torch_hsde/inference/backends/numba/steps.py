@@ -78,17 +78,19 @@ def innovation_cells(dim: int) -> int:
 
 @inlined
 def scratch_cells(dim: int) -> int:
-    return CONTROL_CELLS + dim * dim + 3 * dim * dim + (dim + 1) * 3 * dim + (dim + 1) * dim + 2 * dim * dim
+    return CONTROL_CELLS + 8 * dim * dim + 4 * (dim + 1) * dim
 
 
 @routine
 def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
     """Takes the first `scratch_cells` of `workspace`."""
     dim = len(parameters.feedback)
-    packed = lane_view(workspace, scratch_cells(dim) - 2 * dim * dim, 2 * dim)
+    area = dim * dim
+    feedback = lane_view(workspace, CONTROL_CELLS, 2 * dim)
+    packed = lane_view(workspace, CONTROL_CELLS + 2 * area, 2 * dim)
     for i in range(dim):
         for k in range(2 * dim):
-            packed[i // LANES, k, i % LANES] = parameters.feedback[i, k]
+            feedback[i, k] = packed[i // LANES, k, i % LANES] = parameters.feedback[i, k]
     return Model(
         dim,
         len(parameters.mark_mean),
@@ -96,14 +98,14 @@ def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
         shared_view(parameters.initial_covariance, 0, 2 * dim),
         shared_view(parameters.mark_mean, 0, dim),
         shared_view(parameters.mark_covariance, 0, dim),
-        shared_view(parameters.feedback, 0, 2 * dim),
+        feedback,
         shared_view(parameters.latent_variance, 0, dim),
         shared_view(parameters.bridge_variance, 0, dim),
         lane_view(workspace, 0, 1),
-        lane_view(workspace, CONTROL_CELLS, dim),
-        lane_view(workspace, CONTROL_CELLS + dim * dim, dim),
-        lane_view(workspace, CONTROL_CELLS + 4 * dim * dim, 3 * dim),
-        lane_view(workspace, CONTROL_CELLS + 4 * dim * dim + (dim + 1) * 3 * dim, dim),
+        lane_view(workspace, CONTROL_CELLS + 4 * area, dim),
+        lane_view(workspace, CONTROL_CELLS + 5 * area, dim),
+        lane_view(workspace, CONTROL_CELLS + 8 * area, 3 * dim),
+        lane_view(workspace, CONTROL_CELLS + 8 * area + 3 * (dim + 1) * dim, dim),
         packed,
     )
 
