@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.inference.backends.numba import filtering, smoothing, tracing
+from torch_hsde.inference.backends.numba import filtering, seams, smoothing, tracing
 from torch_hsde.inference.backends.numba.lanes import LANES
 from torch_hsde.inference.backends.numba.steps import Parameters
 from torch_hsde.inference.types import Genealogy, Moments, Sites
@@ -90,34 +90,87 @@ def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor
     return torch.from_numpy(probability)
 
 
-def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
-    (batch, count, steps), dim = paths.shape, dynamics.latent_dim
-    parameters, inputs = _parameters(dynamics), [_array(part) for part in (*sites, lengths, paths)]
-    dtype = parameters.feedback.dtype
-    out = Moments._make(
-        [
-            np.zeros((batch, steps, 2 * dim), dtype),
-            np.zeros((batch, steps, 2, dim, dim), dtype),
-            np.zeros((batch, count, steps, dim), dtype),
-            np.zeros((batch, count)),
-            np.zeros((batch, count, 3 * dim), dtype),
-            np.zeros((batch, count, 3 * dim, 3 * dim), dtype),
-            np.zeros((batch, 1 + 2 * dim, 1 + 2 * dim)),
-            np.zeros((batch, len(dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim)),
-            np.zeros((batch, 2, 2, dim)),
+class _Smoother:
+    """One call of `smooth`. `out` holds its results, as arrays."""
+
+    def __init__(self, dynamics: Dynamics, sites: Sites, paths: Tensor, statistics: bool) -> None:
+        self.dynamics, self.parameters, self.statistics = dynamics, _parameters(dynamics), statistics
+        self.sites, self.paths = [_array(part) for part in sites], _array(paths)
+        (batch, count, steps), dim = paths.shape, dynamics.latent_dim
+        shapes = (batch, steps, 2 * dim), (batch, steps, 2, dim, dim), (batch, count, steps, dim)
+        self.series = [np.zeros(shape, self.parameters.feedback.dtype) for shape in shapes]
+        self.out = self._blank(batch)
+
+    def _blank(self, pieces: int) -> Moments:
+        count, dim, dtype = self.paths.shape[1], self.dynamics.latent_dim, self.parameters.feedback.dtype
+        summaries = [
+            np.zeros((pieces, count)),
+            np.zeros((pieces, count, 3 * dim), dtype),
+            np.zeros((pieces, count, 3 * dim, 3 * dim), dtype),
+            np.zeros((pieces, 1 + 2 * dim, 1 + 2 * dim)),
+            np.zeros((pieces, len(self.dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim)),
+            np.zeros((pieces, 2, 2, dim)),
         ]
-    )
-    # Trials of like length share tiles; a group fills whole tiles where it can.
-    order, group = _array(lengths.argsort(descending=True, stable=True)), max(1, LANES // count)
+        return Moments._make([*self.series, *summaries])
 
-    def run(begin: int, end: int) -> None:
-        workspace = _workspace(smoothing.workspace_cells(dim, steps), dynamics.feedback.dtype)
-        clocks, trials = np.zeros((steps, 3, LANES), np.int32), order[begin * group : end * group]
-        scratch = np.empty((3, LANES), np.int64), np.empty(LANES)
-        smoothing.smooth_trials(parameters, workspace, clocks, *inputs, trials, statistics, out, *scratch)
+    def _edges(self, pieces: int) -> np.ndarray:
+        size = 3 * self.dynamics.latent_dim
+        return np.zeros((pieces, self.paths.shape[1], 2, 2, size + 1, size), self.parameters.feedback.dtype)
 
-    _share_out(run, -(-batch // group))
-    moments = Moments._make(map(torch.from_numpy, out))
+    def _run(self, pieces: np.ndarray, slots: np.ndarray, out: Moments, edges: np.ndarray) -> None:
+        # Pieces of like length share tiles; a group fills whole tiles where it can.
+        spans, group = pieces[:, smoothing.STOP] - pieces[:, smoothing.FIRST], max(1, LANES // self.paths.shape[1])
+        order = slots[np.argsort(-spans[slots], kind="stable")]
+
+        def run(begin: int, end: int) -> None:
+            own = order[begin * group : end * group]
+            steps = int(spans[own[0]])
+            scratch = (
+                _workspace(smoothing.workspace_cells(self.dynamics.latent_dim, steps), self.dynamics.feedback.dtype),
+                np.empty((steps, 3, LANES), np.int32),
+                np.empty((smoothing.LANE_ROWS, LANES), np.int64),
+                np.empty(LANES),
+            )
+            smoothing.smooth_pieces(
+                self.parameters, scratch, *self.sites, self.paths, pieces, own, self.statistics, out, edges
+            )
+
+        _share_out(run, -(-len(order) // group))
+
+    def whole(self, lengths: np.ndarray, trials: np.ndarray) -> None:
+        start = np.zeros_like(lengths)
+        pieces = np.stack([np.arange(len(lengths)), start, start, lengths, lengths], 1)
+        self._run(pieces, trials, self.out, self._edges(0))
+
+    def in_pieces(self, lengths: np.ndarray, plans: dict[int, seams.Seams]) -> dict[int, seams.Seams]:
+        """Smooths the trials in `plans`, and returns new plans for those whose pieces did not join."""
+        pieces = np.array([piece for trial in plans for piece in seams.cut(trial, lengths[trial], plans[trial])])
+        parts, edges, failed = self._blank(len(pieces)), self._edges(len(pieces)), {}
+        self._run(pieces, np.arange(len(pieces)), parts, edges)
+        for trial, plan in plans.items():
+            own = pieces[:, smoothing.TRIAL] == trial
+            if (revised := seams.revise(plan, torch.from_numpy(edges[own]))) != plan:
+                failed[trial] = revised
+                for series in self.series:
+                    series[trial] = 0
+                continue
+            for name in Moments._fields[len(self.series) :]:
+                values = getattr(parts, name)[own]
+                getattr(self.out, name)[trial] = values[-1] if name.startswith("final") else values.sum(0)
+        return failed
+
+
+def smooth(dynamics: Dynamics, sites: Sites, lengths: Tensor, paths: Tensor, statistics: bool = False) -> Moments:
+    smoother, steps = _Smoother(dynamics, sites, paths, statistics), _array(lengths)
+    is_left = np.ones(len(steps), bool)
+    long = np.flatnonzero(steps >= seams.SHORTEST_CUT).tolist()
+    plans = {trial: seams.plan(smoother.paths[trial, :, : steps[trial]]) for trial in long}
+    for _ in range(seams.ATTEMPTS):
+        if tried := {trial: plan for trial, plan in plans.items() if plan}:
+            plans = smoother.in_pieces(steps, tried)
+            is_left[[trial for trial in tried if trial not in plans]] = False
+    smoother.whole(steps, np.flatnonzero(is_left))
+    moments = Moments._make(map(torch.from_numpy, smoother.out))
     for lower in (moments.initial_moments, moments.event_moments) if statistics else ():
         lower += lower.tril(-1).mT
     return moments

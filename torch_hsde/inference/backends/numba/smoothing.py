@@ -1,4 +1,4 @@
-"""Kalman smoothers along eight paths at a time, which may belong to different trials.
+"""Kalman smoothers along eight paths at a time, which may belong to different trials, or to pieces of one.
 
 The forward pass keeps one state in every CHUNK steps, and the backward pass filters each chunk again, so
 memory hardly grows with a trial's length.
@@ -17,7 +17,8 @@ from torch_hsde.inference.types import Moments
 
 CHUNK = 128
 WAIT, REMAINING, SEGMENT = range(3)
-TRIAL, PATH, LENGTH = range(3)
+# Rows of `lanes`. The first five are a `seams.Piece`, but with the last three counted from FIRST.
+TRIAL, FIRST, BEGIN, END, STOP, SLOT, PATH, LANE_ROWS = range(8)
 
 
 class Memory(NamedTuple):
@@ -52,17 +53,40 @@ def _open_memory(workspace: np.ndarray, dim: int, total_steps: int) -> Memory:
 
 
 @routine
-def _read_clocks(paths: np.ndarray, lanes: np.ndarray, longest: int, clocks: np.ndarray) -> None:
-    """Fills `clocks` (T, 3, LANES) with each lane's segment at every step."""
+def _fill_lanes(pieces: np.ndarray, slots: np.ndarray, count: int, first_job: int, lanes: np.ndarray) -> int:
+    """Gives each lane one of the `count` paths of a piece, and returns the most steps that any has to run."""
+    longest = 0
+    for lane in range(LANES):
+        index = (first_job + lane) // count
+        is_used = index < len(slots)
+        slot = slots[index * is_used]
+        lanes[SLOT, lane], lanes[PATH, lane] = slot, first_job + lane - index * count
+        lanes[TRIAL, lane], lanes[FIRST, lane] = pieces[slot, TRIAL], pieces[slot, FIRST]
+        for row in range(BEGIN, SLOT):
+            lanes[row, lane] = is_used * (pieces[slot, row] - pieces[slot, FIRST])
+        longest = max(longest, lanes[STOP, lane])
+    return longest
+
+
+@inlined
+def _reports(lanes: np.ndarray, lane: int, step: int) -> bool:
+    return (lanes[BEGIN, lane] <= step) & (step < lanes[END, lane])
+
+
+@routine
+def _read_clocks(paths: np.ndarray, lanes: np.ndarray, longest: int, clocks: View) -> None:
+    """Fills `clocks` (T, 3) with each lane's segment at every step."""
     for lane in range(LANES):
         wait, remaining, segment = 1, 0, -1
-        for step in range(longest):
+        path, first = paths[lanes[TRIAL, lane], lanes[PATH, lane]], lanes[FIRST, lane]
+        for step in range(-first, longest):
             remaining = max(remaining - 1, 0)
-            if step < lanes[LENGTH, lane] and paths[lanes[TRIAL, lane], lanes[PATH, lane], step] > 0:
-                wait = remaining = paths[lanes[TRIAL, lane], lanes[PATH, lane], step]
+            if step < lanes[STOP, lane] and path[first + step] > 0:
+                wait = remaining = path[first + step]
                 segment += 1
-            clocks[step, WAIT, lane], clocks[step, REMAINING, lane] = wait, remaining
-            clocks[step, SEGMENT, lane] = segment
+            if step >= 0:
+                clocks[step, WAIT, lane], clocks[step, REMAINING, lane] = wait, remaining
+                clocks[step, SEGMENT, lane] = segment
 
 
 @inlined
@@ -90,16 +114,17 @@ def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.n
             steps.renew(model, state, block(clocks, step, SEGMENT))
         clear(site, dim + 1, dim)
         for lane in range(LANES):
-            if step < lanes[LENGTH, lane]:
-                trial = lanes[TRIAL, lane]
+            if step < lanes[STOP, lane]:
+                trial, at = lanes[TRIAL, lane], lanes[FIRST, lane] + step
                 for i in range(dim):
-                    site[dim, i, lane] = target[trial, step, i]
+                    site[dim, i, lane] = target[trial, at, i]
                     for j in range(i + 1):
-                        site[i, j, lane] = factor[trial, step, i, j]
+                        site[i, j, lane] = factor[trial, at, i, j]
         innovation = block(memory.innovations, (step - begin) * (4 * dim + 1), 0)
         steps.update(model, state, innovation)
         for lane in range(LANES):
-            log_likelihood[lane] += model.control[LOG_LIKELIHOOD, 0, lane]
+            if _reports(lanes, lane, step):
+                log_likelihood[lane] += model.control[LOG_LIKELIHOOD, 0, lane]
         previous = state
     return previous
 
@@ -137,61 +162,73 @@ def _record(model: Model, smoothed: View, lanes: np.ndarray, clocks: View, step:
             out: Moments) -> None:  # fmt: skip
     dim, last, share = model.dim, 3 * model.dim, 1 / out.marks.shape[1]
     for lane in range(LANES):
-        if step >= lanes[LENGTH, lane]:
+        if not _reports(lanes, lane, step):
             continue
-        trial, path = lanes[TRIAL, lane], lanes[PATH, lane]
-        _add_to_mixture(smoothed, lane, dim, path, out.mean[trial, step], out.covariance[trial, step])
+        trial, slot, path, at = lanes[TRIAL, lane], lanes[SLOT, lane], lanes[PATH, lane], lanes[FIRST, lane] + step
+        _add_to_mixture(smoothed, lane, dim, path, out.mean[trial, at], out.covariance[trial, at])
         for i in range(dim):
-            out.marks[trial, path, step, i] = smoothed[last, 2 * dim + i, lane]
+            out.marks[trial, path, at, i] = smoothed[last, 2 * dim + i, lane]
         if statistics and model.control[DUE, 0, lane]:
             row = min(clocks[step, SEGMENT, lane], model.mark_rows - 1)
-            _add_moments(smoothed, lane, last, share, out.event_moments[trial, row])
-            if step == 0:
-                _add_moments(smoothed, lane, last, share, out.initial_moments[trial])
+            _add_moments(smoothed, lane, last, share, out.event_moments[slot, row])
+            if at == 0:
+                _add_moments(smoothed, lane, last, share, out.initial_moments[slot])
 
 
 @routine
-def _record_final(state: View, last: int, lanes: np.ndarray, step: int, mean: np.ndarray,
-                  covariance: np.ndarray) -> None:  # fmt: skip
+def _extract(view: View, lane: int, vector: np.ndarray, matrix: np.ndarray) -> None:
+    last = len(vector)
+    for i in range(last):
+        vector[i] = view[last, i, lane]
+        for j in range(last):
+            matrix[i, j] = view[i, j, lane]
+
+
+@routine
+def _record_edges(state: View, message: View, lanes: np.ndarray, step: int, out: Moments, edges: np.ndarray) -> None:
     for lane in range(LANES):
-        if step == lanes[LENGTH, lane] - 1:
-            trial, path = lanes[TRIAL, lane], lanes[PATH, lane]
-            for i in range(last):
-                mean[trial, path, i] = state[last, i, lane]
-                for j in range(last):
-                    covariance[trial, path, i, j] = state[i, j, lane]
+        slot, path, side = lanes[SLOT, lane], lanes[PATH, lane], np.intp(step + 1 == lanes[END, lane])
+        if side:
+            _extract(state, lane, out.final_mean[slot, path], out.final_covariance[slot, path])
+        if len(edges) and step + 1 == lanes[BEGIN + side, lane]:
+            for part in range(2):
+                edge = edges[slot, path, side, part]
+                _extract(message if part else state, lane, edge[-1], edge)
 
 
 @routine
-def _record_noise(model: Model, message: View, lanes: np.ndarray, share: float, noise: np.ndarray) -> None:
+def _record_noise(model: Model, message: View, lanes: np.ndarray, step: int, share: float, noise: np.ndarray) -> None:
     dim, last = model.dim, 3 * model.dim
-    for lane in range(LANES):  # past its trial's end, a lane's message is zero
+    for lane in range(LANES):
+        if not _reports(lanes, lane, step):
+            continue
         for i in range(2 * dim):
             part, index = (0, i) if i < dim else (1, i - dim)
             bridge = model.bridge_variance[0, index, 0] * model.control[SHAPE, 0, lane]
             variance = share * (bridge if part else model.latent_variance[0, index, 0])
-            noise[lanes[TRIAL, lane], part, 0, index] += variance * message[i, i, lane]
-            noise[lanes[TRIAL, lane], part, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
+            noise[lanes[SLOT, lane], part, 0, index] += variance * message[i, i, lane]
+            noise[lanes[SLOT, lane], part, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
 
 
 @kernel
-def smooth_trials(parameters: Parameters, workspace: np.ndarray, clock_memory: np.ndarray, factor: np.ndarray,
-                  target: np.ndarray, lengths: np.ndarray, paths: np.ndarray, trials: np.ndarray,
-                  statistics: bool, out: Moments, lanes: np.ndarray, log_likelihood: np.ndarray) -> None:  # fmt: skip
-    """Smooths every path of `trials` into `out`, a zeroed `Moments` of arrays."""
-    model, (_, count, total_steps) = steps.open_model(parameters, workspace), paths.shape
-    dim, last, clocks = model.dim, 3 * model.dim, lane_view(clock_memory, 0, 3)
-    memory = _open_memory(workspace, dim, total_steps)
-    for first_job in range(0, len(trials) * count, LANES):
-        longest = 0
-        for lane in range(LANES):
-            job = first_job + lane
-            trial = trials[min(job // count, len(trials) - 1)]
-            lanes[TRIAL, lane], lanes[PATH, lane] = trial, job % count
-            lanes[LENGTH, lane] = lengths[trial] if job < len(trials) * count else 0
-            longest, log_likelihood[lane] = max(longest, lanes[LENGTH, lane]), 0
-        _read_clocks(paths, lanes, longest, clock_memory)
+def smooth_pieces(parameters: Parameters, scratch: tuple, factor: np.ndarray, target: np.ndarray, paths: np.ndarray,
+                  pieces: np.ndarray, slots: np.ndarray, statistics: bool, out: Moments,
+                  edges: np.ndarray) -> None:  # fmt: skip
+    """Smooths every path of the rows `slots` of `pieces` (n, 5).
 
+    `out` is a zeroed `Moments` of arrays. Those with a time axis have a row for each trial, and the rest one for each
+    piece. So has `edges`, for `seams.revise`, unless it is empty.
+    """
+    workspace, clock_memory, lanes, log_likelihood = scratch
+    model, count = steps.open_model(parameters, workspace), paths.shape[1]
+    dim, last, clocks = model.dim, 3 * model.dim, lane_view(clock_memory, 0, 3)
+    memory = _open_memory(workspace, dim, len(clock_memory))
+    for first_job in range(0, len(slots) * count, LANES):
+        longest = _fill_lanes(pieces, slots, count, first_job, lanes)
+        _read_clocks(paths, lanes, longest, clocks)
+
+        for lane in range(LANES):
+            log_likelihood[lane] = 0
         steps.start(model, memory.checkpoints)
         for begin in range(0, longest, CHUNK):
             end = min(begin + CHUNK, longest)
@@ -199,24 +236,24 @@ def smooth_trials(parameters: Parameters, workspace: np.ndarray, clock_memory: n
             if end < longest:
                 copy(block(memory.checkpoints, end // CHUNK * (last + 1), 0), state, last + 1, last)
         for lane in range(LANES):
-            if lanes[LENGTH, lane]:
-                out.log_likelihood[lanes[TRIAL, lane], lanes[PATH, lane]] = log_likelihood[lane]
+            if lanes[STOP, lane]:
+                out.log_likelihood[lanes[SLOT, lane], lanes[PATH, lane]] = log_likelihood[lane]
 
         clear(memory.message, last + 1, last)
         for step in range(longest - 1, -1, -1):
-            slot = step % CHUNK
-            if slot == CHUNK - 1 and step < longest - 1:
-                _filter_chunk(model, memory, factor, target, lanes, clocks, step - slot, step + 1, log_likelihood)
+            place = step % CHUNK
+            if place == CHUNK - 1 and step < longest - 1:
+                _filter_chunk(model, memory, factor, target, lanes, clocks, step - place, step + 1, log_likelihood)
             _set_control(model, clocks, step)
-            state, renewed = block(memory.states, slot * (last + 1), 0), any_lane(model.control, DUE, 0)
+            state, renewed = block(memory.states, place * (last + 1), 0), any_lane(model.control, DUE, 0)
             size = last if statistics and renewed else 2 * dim
             steps.combine(model, state, memory.message, memory.product, memory.smoothed, size)
             _record(model, memory.smoothed, lanes, clocks, step, statistics, out)
-            _record_final(state, last, lanes, step, out.final_mean, out.final_covariance)
+            _record_edges(state, memory.message, lanes, step, out, edges)
             if step:
-                steps.undo_update(model, memory.message, block(memory.innovations, slot * (4 * dim + 1), 0))
+                steps.undo_update(model, memory.message, block(memory.innovations, place * (4 * dim + 1), 0))
                 if renewed:
                     steps.undo_renew(model, memory.message, memory.product)
                 if statistics:
-                    _record_noise(model, memory.message, lanes, 1 / count, out.noise_moments)
+                    _record_noise(model, memory.message, lanes, step, 1 / count, out.noise_moments)
                 steps.undo_advance(model, memory.message)
