@@ -22,6 +22,12 @@ def test_the_bare_help_lists_every_command_and_loads_no_library():
     assert not loaded & {"torch", "numpy", "lightning", "jsonargparse"}
 
 
+def test_the_package_loads_no_slow_library_but_torch():
+    _, loaded = run_python("-c", "import torch_hsde")
+    assert "torch_hsde.model" in loaded
+    assert not loaded & {"numba", "scipy.special", "torch._dynamo", "pandas", "matplotlib", "sklearn", "lightning"}
+
+
 def test_every_public_name_of_the_training_package_loads_on_use():
     for name in lightning_modules.__all__:
         assert name in dir(lightning_modules)

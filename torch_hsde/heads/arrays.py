@@ -7,8 +7,8 @@ calls cost a fraction of torch's.
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy  # its submodules load on first use
 import torch
-from scipy.special import expit
 from torch import Tensor
 from torch.nn import functional
 
@@ -26,7 +26,7 @@ def softplus(array: Array) -> Array:
 
 
 def sigmoid(array: Array) -> Array:
-    return array.sigmoid() if isinstance(array, Tensor) else expit(array)
+    return array.sigmoid() if isinstance(array, Tensor) else scipy.special.expit(array)
 
 
 def clip(array: Array, low: float | None = None, high: float | None = None) -> Array:

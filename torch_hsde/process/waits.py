@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use
 import torch
-from scipy.special import gammainccinv
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
@@ -131,7 +131,8 @@ class GammaWaits(nn.Module):
     def support(self) -> int:
         """The longest wait that has any probability worth keeping."""
         shape, mean = (np.exp(part.detach().double().cpu().numpy()) for part in (self.log_shape, self.log_mean))
-        longest = float((gammainccinv(shape, _TAIL_MASS) * mean / shape).max()) + self.shortest + self.window
+        quantile = scipy.special.gammainccinv(shape, _TAIL_MASS) * mean / shape
+        longest = float(quantile.max()) + self.shortest + self.window
         if math.isnan(longest):
             raise FloatingPointError("The waits' law is NaN. Check that the model's parameters are finite.")
         if longest > _LONGEST_WAIT:

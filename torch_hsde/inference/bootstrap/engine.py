@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.bootstrap import filtering, fused
+from torch_hsde.inference.bootstrap import filtering
 from torch_hsde.inference.bootstrap.summary import summarize
 from torch_hsde.inference.drive import with_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
@@ -121,6 +121,8 @@ class BootstrapFilter(Engine):
             inputs = z[group, :longest], batch.lengths[group], seeds[group]
             common = dynamics, likelihood, *inputs, self.num_particles, self.resample_below
             if z.device.type == "cpu" and type(self.proposal) is PriorProposal:
+                from torch_hsde.inference.bootstrap import fused  # importing numba takes a while
+
                 history = fused.run_filter(*common)
             else:
                 history = filtering.run_filter(*common, self.proposal, guides[group])
