@@ -11,7 +11,9 @@ from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
 from lightning_modules.em.seeds import check_seed
 from lightning_modules.scoring.hiding import hide_entries
+from torch_hsde.averages import Grid
 from torch_hsde.data import Recording, as_trials
+from torch_hsde.data.conditions import first_cells, grids_worth_keeping
 from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import require_same_step
@@ -38,11 +40,13 @@ class TrialDataModule(LightningDataModule):
 
     Attributes:
         input_names: one for each of the k inputs, as `HSDE(..., inputs=...)` takes them; None without inputs.
+        grids: of a `Recording`'s labels, by which a fit averages the latents for `adapt`.
     """
 
     batch_size: int | None
     seed: int
     input_names: list[str] | None
+    grids: list[Grid]
     _by_name: bool
     all: TrialBatch
     train: TrialBatch
@@ -62,8 +66,7 @@ class TrialDataModule(LightningDataModule):
         test_inputs: Any = None,
     ) -> None:
         super().__init__()
-        if not isinstance(val_fraction, Real) or not 0 <= val_fraction <= 0.5:
-            raise ValueError(f"`val_fraction` must lie between 0 and 0.5, not {val_fraction!r}.")
+        fraction = check_val_fraction(val_fraction)
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.seed = check_seed(seed)
@@ -73,6 +76,9 @@ class TrialDataModule(LightningDataModule):
             self.input_names, values = find_inputs(trials, inputs)
             self.all = self.all._replace(inputs=values)
         self._by_name = are_names(inputs)
+        self.grids = grids_worth_keeping(trials) if isinstance(trials, Recording) else []
+        if self.grids:
+            self.all = self.all._replace(cells=first_cells(trials, self.grids))
         check_orientation(trials)
         for name, other, own in (("val", val_trials, val_inputs), ("test", test_trials, test_inputs)):
             is_found = self._by_name and isinstance(other, Recording)
@@ -80,7 +86,7 @@ class TrialDataModule(LightningDataModule):
                 raise ValueError(f"{name}_trials need their inputs too; give {name}_inputs.")
         self.test = None if test_trials is None else _checked(test_trials, self.input_names, test_inputs)
         if val_trials is None:
-            self.train, self.val = _split(self.all, float(val_fraction), self.seed)
+            self.train, self.val = split(self.all, fraction, self.seed)
         else:
             self.train, self.val = self.all, _checked(val_trials, self.input_names, val_inputs)
         for name, other in (("val_trials", self.val), ("test_trials", self.test)):
@@ -140,7 +146,13 @@ def _checked(data: Any, input_names: list[str] | None = None, inputs: Any = None
     )
 
 
-def _split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
+def check_val_fraction(fraction: Any) -> float:
+    if not isinstance(fraction, Real) or not 0 <= float(fraction) <= 0.5:
+        raise ValueError(f"`val_fraction` must lie between 0 and 0.5, not {fraction!r}.")
+    return float(fraction)
+
+
+def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
     """The training and the validation data."""
     if fraction == 0:
         return data, None

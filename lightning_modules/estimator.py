@@ -62,7 +62,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
 
     def transform(self, X: Any) -> np.ndarray | list[np.ndarray]:
         """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D)."""
-        (trials, _, _, inputs), latents = self._batch(X), {}
+        (trials, _, _, inputs, _), latents = self._batch(X), {}
         for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, inputs):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.conditioning import attach_gradients, condition
@@ -60,11 +61,13 @@ class HSDE(nn.Module):
         explained_variance: (D,) the share of the standardised training data's variance that each latent
             dimension accounts for; zero before a fit.
         validation_score: how well it predicts the data that `fit` withheld, if any; it is not saved.
+        averages: of the training latents by condition, for `adapt`; saved, but not in the `state_dict`.
     """
 
     explained_variance: Tensor
     initialized: Tensor
     validation_score: float | None = None
+    averages: Sequence[ConditionAverages] = ()
 
     def __init__(
         self,
@@ -247,6 +250,7 @@ class HSDE(nn.Module):
         from torch_hsde.learning.response_start import initialize_with_inputs
 
         initialize_with_inputs(self, trials, inputs)
+        self.averages = ()
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,10 +1,11 @@
 """What learning and saving need of a model. `HSDE` calls both, so neither may import it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
 from torch import Tensor, nn
 
+from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.engine import Engine
 from torch_hsde.process.latent import LatentProcess
@@ -19,6 +20,7 @@ class ModelParts(Protocol):
     engine: Engine
     explained_variance: Tensor
     initialized: Tensor
+    averages: Sequence[ConditionAverages]
 
     @property
     def latent_dim(self) -> int: ...

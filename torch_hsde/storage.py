@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 
 import torch
 
+from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.engine import Engine
 from torch_hsde.model import HSDE
@@ -40,6 +41,7 @@ def restore(package: dict[str, Any], model: HSDE) -> None:
         model.to(package["state"]["explained_variance"].dtype).load_state_dict(package["state"])
     except RuntimeError as error:
         raise ValueError(f"The saved values do not fit this model: {' '.join(str(error).split())}") from error
+    model.averages = [ConditionAverages.from_plain(own) for own in package.get("averages", ())]
 
 
 def unpack(package: dict[str, Any], head: Head | None = None, engine: Engine | None = None) -> HSDE:

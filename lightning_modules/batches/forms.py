@@ -24,17 +24,20 @@ class TrialBatch(NamedTuple):
         targets: each (time, channels), the entries that are hidden from `trials` and NaN elsewhere.
         dt: the trials' step in seconds, where it is known.
         inputs: each (time, k), for a model that has inputs.
+        cells: each (grids,), where the trial begins in the tables of condition averages, if there are any.
     """
 
     trials: list[Tensor]
     targets: list[Tensor] | None = None
     dt: float | None = None
     inputs: list[Tensor] | None = None
+    cells: list[Tensor] | None = None
 
     def pick(self, indices: Iterable[int]) -> "TrialBatch":
         chosen = list(indices)
-        targets, inputs = (part and [part[index] for index in chosen] for part in (self.targets, self.inputs))
-        return TrialBatch([self.trials[index] for index in chosen], targets, self.dt, inputs)
+        optional = self.targets, self.inputs, self.cells
+        targets, inputs, cells = (part and [part[index] for index in chosen] for part in optional)
+        return TrialBatch([self.trials[index] for index in chosen], targets, self.dt, inputs, cells)
 
     def shortened(self, steps: int) -> "TrialBatch":
         """A copy of each trial's first `steps` bins, without targets."""

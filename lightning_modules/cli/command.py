@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
 
+from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import requeueing, runs, selecting, sources, verdict
@@ -19,7 +20,7 @@ from lightning_modules.cli.overview import COMMANDS, HEADINGS
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.shell import command_line, tensorboard_command
 from lightning_modules.data_module import TrialDataModule
-from lightning_modules.module import TRAINING_KEY, HSDEModule
+from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.summary import describe_score
 from lightning_modules.runtime.cluster import as_list, has_own_environment, membership
 from torch_hsde import HSDE, storage

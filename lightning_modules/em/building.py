@@ -12,7 +12,7 @@ from torch_hsde.data.inputs import label_span
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.parameters import check_choice
 from torch_hsde.process.response import usual_span
-from torch_hsde.saving.package import HEADS
+from torch_hsde.saving.package import HEADS, pack
 
 DEFAULT_LATENT_DIM = 8
 
@@ -69,3 +69,20 @@ def start_model(
         if "model.double()" not in str(error):
             raise
     return model.double().initialize(Oriented(trials), input_values)
+
+
+def require_same_model(package: dict[str, Any], model: HSDE) -> None:
+    state = package["state"]
+    saved = package["settings"]["dt"], len(state["head.center"]), len(state["explained_variance"])
+    if saved != (own := (model.dt, model.num_channels, model.latent_dim)):
+        raise ValueError(
+            f"The checkpoint's dt, channels and latent_dim are {saved}, but this model's are {own}; "
+            "let HSDEModule.load_from_checkpoint build the model."
+        )
+    heads = package["head"], pack(model)["head"]
+    stored, present = ((head["kind"], head.get("settings", {}).get("link")) for head in heads)
+    if stored != present and "custom" not in (stored[0], present[0]):
+        raise ValueError(
+            f"The checkpoint's head and link are {stored}, but this model's are {present}; give the same ones, or "
+            "let HSDEModule.load_from_checkpoint build the model."
+        )

@@ -1,8 +1,5 @@
 """Runs the E-step on ragged trials, in groups of similar length."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 
 from lightning_modules.batches.forms import TrialBatch
@@ -10,12 +7,16 @@ from torch_hsde.data import pad_trials
 from torch_hsde.data.grouping import group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.learning.em import ExpectationMaximization, Expectations
+from torch_hsde.learning.statistics import add_up
 
 
-def expect(em: ExpectationMaximization, batch: TrialBatch, seed: int) -> list[Expectations]:
+def expect(em: ExpectationMaximization, batch: TrialBatch, seed: int, day: int = 0) -> list[Expectations]:
     """The E-step of each group of the batch's trials."""
-    groups = map(batch.pick, group_by_length(batch.trials))
-    return [em.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs)) for group in groups]
+    parts = []
+    for group in map(batch.pick, group_by_length(batch.trials)):
+        cells = torch.stack(group.cells) if group.cells else None
+        parts.append(em.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day))
+    return parts
 
 
 def merge(parts: list[Expectations]) -> Expectations | None:
@@ -23,10 +24,7 @@ def merge(parts: list[Expectations]) -> Expectations | None:
     if len(parts) <= 1:
         return next(iter(parts), None)
     z, mean, covariance = map(torch.cat, zip(*(part.rows for part in parts), strict=True))
-    _, _, *sums = zip(*parts, strict=True)
-    return Expectations(parts[0].posterior, (z, mean, covariance), *map(_add, sums))
-
-
-def _add(sums: Sequence[Any]) -> Any:
-    """Named tuples of tensors, added field by field; None stays None."""
-    return sums[0] and sums[0]._make(torch.stack(field).sum(0) for field in zip(*sums, strict=True))
+    _, _, statistics, curve, response, conditions = zip(*parts, strict=True)
+    by_grid = conditions[0] and list(map(add_up, zip(*conditions, strict=True)))
+    sums = add_up(statistics), add_up(curve), add_up(response), by_grid
+    return Expectations(parts[0].posterior, (z, mean, covariance), *sums)

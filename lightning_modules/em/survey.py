@@ -9,7 +9,7 @@ from lightning import Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from lightning_modules.batches.forms import as_batch
+from lightning_modules.batches.forms import TrialBatch, as_batch
 from lightning_modules.batches.loader import TrialLoader
 from lightning_modules.runtime.processes import gather, without_repeats
 
@@ -36,11 +36,14 @@ def count_observed(trial: Tensor) -> int:
     return trial.numel() - int(trial.isnan().sum())
 
 
+def survey_batch(data: TrialBatch) -> Survey:
+    return Survey(data.trials, sum(map(len, data.trials)), sum(map(count_observed, data.trials)), data.inputs)
+
+
 def survey(trainer: Trainer, input_names: Sequence[str]) -> Survey:
     loader = trainer.train_dataloader
     if isinstance(loader, TrialLoader):
-        trials, _, _, inputs = as_batch(loader.data, input_names)
-        return Survey(trials, sum(map(len, trials)), sum(map(count_observed, trials)), inputs)
+        return survey_batch(as_batch(loader.data, input_names))
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
         shares = gather(trainer, _survey_share(trainer, loader, input_names))
     kept, steps, observed, kept_inputs = zip(*shares, strict=True)

@@ -28,6 +28,18 @@ def describe_score(metrics: Mapping[str, Any]) -> str:
     return f"Validation score: {float(metrics['val/score']):.4f} ({unit})."
 
 
+def head_scalars(model: HSDE) -> dict[str, float]:
+    scalars = {"train/explained_variance": model.explained_variance.sum()}
+    if isinstance(model.head, GaussianHead):
+        variance = model.head.noise_variance.detach()
+        scalars["noise/observation"] = (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
+    if isinstance(model.head, NegativeBinomialHead):
+        scalars["noise/dispersion"] = model.head.dispersion.detach().median()
+    if (curve := getattr(model.head, "curve", None)) is not None:
+        scalars |= {"curve/amplitude": curve.amplitude.median(), "curve/length_scale": curve.length_scale}
+    return {name: float(value) for name, value in scalars.items()}
+
+
 class EpochSummary:
     """Sums over the batches of an epoch and over the processes, so every process holds the same."""
 
@@ -54,12 +66,12 @@ class EpochSummary:
         return self.sums["log_evidence"] / max(1.0, self.sums["observed"])
 
     def scalars(self, model: HSDE) -> dict[str, float]:
+        """Those of the latent process."""
         sums, process = self.sums, model.process
         wait, wait_std = self._mean_and_std("wait")
         mark, mark_std = self._mean_and_std("mark")
         scalars: dict[str, Tensor | float] = {
             "train/effective_sample_size": sums["effective_size"] / sums["trials"],
-            "train/explained_variance": model.explained_variance.sum(),
             "inducing_points/per_trial": sums["inside"] / sums["trials"],
             "inducing_points/per_second": sums["inside"] / (sums["steps"] * model.dt),
             "waits/mean": wait,
@@ -73,13 +85,6 @@ class EpochSummary:
             "seconds/e_step": sums["e_step"],
             "seconds/m_step": sums["m_step"],
         }
-        if isinstance(model.head, GaussianHead):
-            variance = model.head.noise_variance.detach()
-            scalars["noise/observation"] = (variance.diagonal() if variance.ndim == 2 else variance).sqrt().mean()
-        if isinstance(model.head, NegativeBinomialHead):
-            scalars["noise/dispersion"] = model.head.dispersion.detach().median()
-        if (curve := getattr(model.head, "curve", None)) is not None:
-            scalars |= {"curve/amplitude": curve.amplitude.median(), "curve/length_scale": curve.length_scale}
         return {name: float(value) for name, value in scalars.items()}
 
     def _mean_and_std(self, name: str) -> tuple[float, float]:

@@ -30,7 +30,7 @@ class HeldOutScore:
     @torch.no_grad()
     def add(self, batch: TrialBatch, channels: Sequence[int] | None, seed: int) -> None:
         """Predicts the batch's targets. If it has none, `channels` are hidden and predicted."""
-        trials, targets, _, inputs = hide_channels(batch, channels) if batch.targets is None else batch
+        trials, targets, _, inputs, _ = hide_channels(batch, channels) if batch.targets is None else batch
         assert targets is not None
         for indices, posterior in posteriors_in_groups(self._model, trials, seed, inputs=inputs):
             expected = self._model.predict(posterior)

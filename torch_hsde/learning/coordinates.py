@@ -1,10 +1,13 @@
 """Fixes the scale, rotation and sign of the reported latents, which the likelihood leaves free."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.heads.composed import ComposedHead
+from torch_hsde.learning.maximization import Total, alone
 from torch_hsde.parts import ModelParts
 
 
@@ -15,32 +18,53 @@ def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def fix_coordinates(model: ModelParts, moments: Tensor) -> None:
+def fix_coordinates(model: ModelParts | Sequence[ModelParts], moments: Tensor, across: Total = alone) -> None:
     """Makes the latents centred, white and ordered by explained variance, and records that variance.
 
     The model's law is unchanged. Coordinates that the user pinned, by giving `W` or any value in latent
     units, stay as they are.
 
     Args:
-        model: the model.
+        model: the model, or those of several days that share a process. Order and sign follow all their channels.
         moments: (1 + D, 1 + D) of `(1, y)` over the training steps, in the process's own coordinates.
+        across: adds up over the processes that hold other days.
     """
-    process, head = model.process, model.head
-    own_mean, own_covariance = latent_moments(moments)
+    models = model if isinstance(model, Sequence) else [model]
+    process, (own_mean, own_covariance) = models[0].process, latent_moments(moments)
     process.envelope.copy_(torch.stack([own_mean, own_covariance.diagonal()]))
     mean, covariance = process.frame.points(own_mean), process.frame.covariances(own_covariance)
-    dtype = working_dtype(process.basis)
-    slopes = head.sensitivity(mean.to(dtype), covariance.to(dtype))
-    explained = slopes.square().sum(0) * covariance.diagonal()
+    heads = [day.head for day in models if isinstance(day.head, ComposedHead) and day.head.weight.requires_grad]
     root, failed = torch.linalg.cholesky_ex(covariance)
-    if isinstance(head, ComposedHead) and head.weight.requires_grad and not process.anchored and not failed:
-        explained, rotation = torch.linalg.eigh(root.T @ slopes.T @ slopes @ root)
-        explained, basis = explained.flip(0).clamp(min=0), root @ rotation.flip(1)
-        # The sum of cubes follows the strongest loadings, and flips less readily than the single largest.
-        basis = basis * torch.where((slopes @ basis).pow(3).sum(0) < 0, -1.0, 1.0)
-        origin = mean if head.bias.requires_grad else torch.zeros_like(mean)
+    if len(heads) < len(models) or process.anchored or failed:
+        record_explained_variance(models, moments)
+        return
+    slopes = [_slopes(day, mean, covariance) for day in models]
+    gram = across(torch.stack([root.T @ own.T @ own @ root for own in slopes]).sum(0))
+    basis = root @ torch.linalg.eigh(gram).eigenvectors.flip(1)
+    # The sum of cubes follows the strongest loadings, and flips less readily than the single largest.
+    basis = basis * torch.where(across((torch.cat(slopes) @ basis).pow(3).sum(0)) < 0, -1.0, 1.0)
+    origin = mean if all(head.bias.requires_grad for head in heads) else torch.zeros_like(mean)
+    for day, head, own in zip(models, heads, slopes, strict=True):
         head.change_coordinates(basis, origin)
-        process.origin.copy_(torch.linalg.solve(basis, process.origin - origin))
-        process.basis.copy_(torch.linalg.solve(basis, process.basis.double()))
+        _record(day, (own @ basis).square().sum(0))
+    process.origin.copy_(torch.linalg.solve(basis, process.origin - origin))
+    process.basis.copy_(torch.linalg.solve(basis, process.basis.double()))
+
+
+@torch.no_grad()
+def record_explained_variance(models: Sequence[ModelParts], moments: Tensor) -> None:
+    """That of each latent as it stands; `moments` are as for `fix_coordinates`."""
+    frame, (own_mean, own_covariance) = models[0].process.frame, latent_moments(moments)
+    mean, covariance = frame.points(own_mean), frame.covariances(own_covariance)
+    for model in models:
+        _record(model, _slopes(model, mean, covariance).square().sum(0) * covariance.diagonal())
+
+
+def _slopes(model: ModelParts, mean: Tensor, covariance: Tensor) -> Tensor:
+    dtype = working_dtype(model.process.basis)
+    return model.head.sensitivity(mean.to(dtype), covariance.to(dtype))
+
+
+def _record(model: ModelParts, explained: Tensor) -> None:
     # Slopes are a linear account, which can overstate what a steep link explains.
-    model.explained_variance.copy_(explained / torch.maximum(head.total_variance.double(), explained.sum()))
+    model.explained_variance.copy_(explained / torch.maximum(model.head.total_variance.double(), explained.sum()))

@@ -1,6 +1,7 @@
-"""One EM iteration at a time, on whole data sets or mini-batches, in one process or several."""
+"""One EM iteration at a time, on whole data sets or mini-batches, of one day or several, in one process or several."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -10,14 +11,16 @@ from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.drive import driven, standardized_inputs
 from torch_hsde.inference.engine import Training, make_posterior, observe, require_sound, without_autocast
 from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.alignment.learner import AlignmentLearner, Conditions
+from torch_hsde.learning.alignment.sums import ConditionSums, sum_by_condition
 from torch_hsde.learning.beliefs import BeliefCache, content_keys
-from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics
 from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
-from torch_hsde.learning.statistics import Statistics
+from torch_hsde.learning.statistics import Statistics, add_up
 from torch_hsde.parallel import own_threads
 from torch_hsde.parts import ModelParts
 from torch_hsde.posterior import Posterior
@@ -32,6 +35,7 @@ class Expectations(NamedTuple):
         statistics: of the latent process.
         curve: those of the head's curve, if it has one to learn.
         response: those of the responses to inputs, likewise.
+        conditions: the latents' sums on each grid, if the fit averages them.
     """
 
     posterior: Posterior
@@ -39,110 +43,171 @@ class Expectations(NamedTuple):
     statistics: Statistics
     curve: CurveStatistics | None = None
     response: ResponseStatistics | None = None
+    conditions: list[ConditionSums] | None = None
+
+
+class DayLearner:
+    """What EM keeps for one head, whose part of the training set has `total_steps` steps."""
+
+    def __init__(self, model: ModelParts, total_steps: int) -> None:
+        self.model, self.total_steps = model, total_steps
+        head, self.curve = model.head, None
+        if isinstance(head, ComposedHead) and head.curve is not None and head.curve.weight.requires_grad:
+            self.curve = CurveLearner(model, head, head.curve, total_steps)
+        self.beliefs = BeliefCache(2 * total_steps * (1 + NUM_FOLDS if self.curve else 1))
+
+    def empty(self) -> Expectations:
+        """Of no trials; there is no posterior."""
+        model, dim, nothing = self.model, self.model.latent_dim, cast(Posterior, None)
+        blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
+        rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
+        return Expectations(nothing, rows, Statistics.empty(model.process))
+
+    def maximize(self, expectations: Expectations, iteration: int, total: Total) -> None:
+        """Moves the head. `total` adds up over the processes that share this day's trials."""
+        steps = float(total(expectations.statistics.latents[0, :1]))
+        if not steps:
+            return
+        fraction = min(1.0, steps / self.total_steps)
+        damping = min(_damping(fraction, iteration), fraction**0.5)
+        backend = getattr(self.model.engine, "backend", "auto")
+        maximize_head(self.model.head, expectations.rows, 1 / fraction, damping, total, backend=backend)
+        if self.curve:
+            self.curve.add(CurveStatistics._make(map(total, expectations.curve or self.curve.empty())), steps)
+
+
+def _damping(fraction: float, iteration: int) -> float:
+    """Mini-batches are averaged over about an epoch, and over less while the estimates are still poor."""
+    return max(fraction, iteration**-0.6)
 
 
 class ExpectationMaximization:
     """Holds what EM carries from one iteration to the next. The model must be initialised.
 
     Args:
-        model: the model to fit, in place.
-        total_steps: the number of time steps in the whole training set, over all processes.
+        model: the model to fit, in place; processes then share its trials. Or the days that this process holds, whole
+            and alone, whose models share one latent process.
+        total_steps: the number of time steps in the whole training set, over all days and processes.
         total: adds a float64 tensor up over processes. Every process must then call `maximize` equally often.
+        conditions: by which to average the latents, and to align days.
     """
 
-    def __init__(self, model: ModelParts, total_steps: int, total: Total = alone) -> None:
-        self.model, self.total_steps, self.total = model, total_steps, total
+    def __init__(
+        self,
+        model: ModelParts | Sequence[DayLearner],
+        total_steps: int,
+        total: Total = alone,
+        conditions: Conditions | None = None,
+    ) -> None:
+        self.total_steps, self.total = total_steps, total
+        self.days = model if isinstance(model, Sequence) else [DayLearner(model, total_steps)]
+        self._within_day: Total = alone if isinstance(model, Sequence) else total
+        self._across_days: Total = total if isinstance(model, Sequence) else alone
+        self.models = [day.model for day in self.days]
+        self.process, self.learns_process = self.models[0].process, not (conditions and conditions.given)
         self.iteration = 0
         self.running: Statistics | None = None
         self.momentum = Momentum()
-        head, self.curve = model.head, None
-        if isinstance(head, ComposedHead) and head.curve is not None and head.curve.weight.requires_grad:
-            self.curve = CurveLearner(model, head, head.curve, total_steps)
-        self.response = ResponseLearner.of(model.process, total_steps)
-        self.beliefs = BeliefCache(2 * total_steps * (1 + NUM_FOLDS if self.curve else 1))
+        self.response = ResponseLearner.of(self.process, total_steps) if self.learns_process else None
+        self.alignment = conditions and AlignmentLearner(conditions, self.models, total_steps, self._across_days)
 
     @torch.no_grad()
-    def expect(self, z: Any, lengths: Any, seed: int, inputs: Any = None) -> Expectations:
-        """The E-step on `z` (batch, time, channels), with any `inputs` (batch, time, k).
+    def expect(
+        self, z: Any, lengths: Any, seed: int, inputs: Any = None, cells: Tensor | None = None, day: int = 0
+    ) -> Expectations:
+        """The E-step on `z` (batch, time, channels) of one of the days, with any `inputs` (batch, time, k).
 
-        A trial's random numbers follow from `seed` and its data.
+        A trial's random numbers follow from `seed` and its data. `cells` (batch, grids) are the trials' `first_cells`.
         """
-        model = self.model
+        own, model = self.days[day], self.models[day]
         with without_autocast(model.initialized.device), own_threads():
             batch = make_batch(model.head, z, lengths)
             standardized = standardized_inputs(model.process, inputs, batch.inside)
             batch = driven(model.process, batch, standardized)
             keys = [] if model.head.exact_sites else content_keys(batch)
-            known = self.beliefs.recall(keys, batch.rows.device, observe(model.process, model.head).dtype)
+            known = own.beliefs.recall(keys, batch.rows.device, observe(model.process, model.head).dtype)
             training = Training(self.total_steps, known)
             estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
             if estimate.belief is not None:
-                self.beliefs.remember(keys, estimate.belief, batch.lengths)
+                own.beliefs.remember(keys, estimate.belief, batch.lengths)
             posterior = make_posterior(model.process, estimate, batch)
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
             marginals, observed = Belief.of(batch, estimate.moments), ~batch.rows.isnan().all(1)
-            curve = self.curve.expect(batch, estimate, self.beliefs, keys) if self.curve else None
-            response = None
+            curve = own.curve.expect(batch, estimate, own.beliefs, keys) if own.curve else None
+            response = conditions = None
             if self.response and standardized is not None:
                 response = self.response.expect(model, batch, standardized, estimate)
+            if self.alignment and cells is not None:
+                conditions = sum_by_condition(self.alignment.conditions.grids, cells, batch, marginals)
             statistics = Statistics.of(model.process, estimate, marginals, observed)
-            return Expectations(posterior, rows, statistics, curve, response)
+            return Expectations(posterior, rows, statistics, curve, response, conditions)
 
     @torch.no_grad()
-    def maximize(self, expectations: Expectations | None) -> None:
-        """The M-step. A process that has no trials in this batch passes None."""
-        model, dim = self.model, self.model.latent_dim
-        with without_autocast(model.initialized.device), own_threads():
-            if expectations is None:
-                blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
-                rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
-                statistics = Statistics.empty(model.process)
-            else:
-                rows, statistics = expectations.rows, expectations.statistics
-            statistics = Statistics._make(map(self.total, statistics))
+    def maximize(self, *expectations: Expectations | None) -> None:
+        """The M-step, from the E-step of each day. One that has no trials in this batch and process passes None."""
+        found = [own or day.empty() for day, own in zip(self.days, expectations, strict=True)]
+        with without_autocast(self.process.basis.device), own_threads():
+            statistics = Statistics._make(map(self.total, add_up([own.statistics for own in found])))
             steps = float(statistics.latents[0, 0])
             fraction = min(1.0, steps / self.total_steps)
             statistics = Statistics._make(part / fraction for part in statistics)
-            # Mini-batches are averaged over about an epoch, and over less while the estimates are still poor.
             self.iteration += 1
-            damping = max(fraction, self.iteration**-0.6)
-            self.running = statistics if self.running is None else self.running.blend(statistics, damping)
-            backend = getattr(model.engine, "backend", "auto")
-            maximize_head(model.head, rows, 1 / fraction, min(damping, fraction**0.5), self.total, backend=backend)
-            maximize_process(model.process, self.running)
+            damping = _damping(fraction, self.iteration)
+            self.running = running = statistics if self.running is None else self.running.blend(statistics, damping)
+            for day, own in zip(self.days, found, strict=True):
+                day.maximize(own, self.iteration, self._within_day)
+            if self.learns_process:
+                maximize_process(self.process, running)
             if self.response:
-                own = (expectations and expectations.response) or self.response.empty()
-                self.response.add(ResponseStatistics._make(map(self.total, own)), steps)
-            if self.curve:
-                sums = (expectations and expectations.curve) or self.curve.empty()
-                self.curve.add(CurveStatistics._make(map(self.total, sums)), steps)
-            if self.curve and self.curve.curve.is_bent:  # its steps do not climb the evidence
-                self.momentum = Momentum()
-            elif fraction == 1:  # mini-batches are too noisy to extrapolate
-                self.momentum.push(model, float(statistics.log_evidence))
-            model.process.marks.stabilize(self.running.marks, float(model.process.waits.mean.mean()) / model.dt)
-            fix_coordinates(model, self.running.latents)
-            if self.curve:
-                self.curve.go_on(self.running.latents)
+                responses = add_up([own.response or self.response.empty() for own in found])
+                self.response.add(ResponseStatistics._make(map(self.total, responses)), steps)
+            if self.alignment:
+                days = (own.conditions or self.alignment.empty() for own in found)
+                sums = [[ConditionSums._make(map(self._within_day, part)) for part in day] for day in days]
+                self.alignment.add(sums, steps)
+            self._extrapolate(statistics, fraction)
+            self._tidy(running)
 
-    def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain data only. `beliefs` holds the trials that this process has seen."""
+    def _extrapolate(self, statistics: Statistics, fraction: float) -> None:
+        bent = sum(day.curve.curve.is_bent for day in self.days if day.curve)
+        if self._across_days(statistics.latents.new_tensor([bent])):  # a curve's steps do not climb the evidence
+            self.momentum = Momentum()
+        elif fraction == 1:  # mini-batches are too noisy to extrapolate
+            self.momentum.push(self.models, float(statistics.log_evidence))
+
+    def _tidy(self, running: Statistics) -> None:
+        if self.learns_process:
+            self.process.marks.stabilize(running.marks, float(self.process.waits.mean.mean()) / self.process.dt)
+            fix_coordinates(self.models, running.latents, self._across_days)
+        else:
+            record_explained_variance(self.models, running.latents)
+        for day in self.days:
+            if day.curve:
+                day.curve.go_on(running.latents)
+
+    def state_dict(self, day: int = 0) -> dict[str, Any]:
+        """What the days share, and one day's own, as tensors and plain data. `beliefs` are of this process's trials."""
+        own = self.days[day]
         return {
             "iteration": self.iteration,
             "running": None if self.running is None else self.running._asdict(),
-            "momentum": self.momentum.state_dict(),
-            "beliefs": self.beliefs.state_dict(),
-            "curve": self.curve.state_dict() if self.curve else None,
+            "momentum": self.momentum.state_dict(day),
+            "beliefs": own.beliefs.state_dict(),
+            "curve": own.curve.state_dict() if own.curve else None,
             "response": self.response.state_dict() if self.response else None,
+            **({"alignment": self.alignment.state_dict(day)} if self.alignment else {}),
         }
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        device, running = self.model.initialized.device, state["running"]
+    def load_state_dict(self, state: dict[str, Any], day: int = 0) -> None:
+        """Takes the days' states in their order."""
+        own, device, running = self.days[day], self.process.basis.device, state["running"]
         self.iteration = state["iteration"]
-        self.momentum.load_state_dict(state["momentum"])
+        self.momentum.load_state_dict(state["momentum"], day)
         self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
-        self.beliefs.load_state_dict(state["beliefs"], device)
-        if self.curve and state.get("curve"):
-            self.curve.load_state_dict(state["curve"])
+        own.beliefs.load_state_dict(state["beliefs"], device)
+        if own.curve and state.get("curve"):
+            own.curve.load_state_dict(state["curve"])
         if self.response and state.get("response"):
             self.response.load_state_dict(state["response"])
+        if self.alignment and state.get("alignment"):
+            self.alignment.load_state_dict(state["alignment"], day)

@@ -5,6 +5,7 @@ the same fixed point in about half as many.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch_hsde.parameters import set_if_learned
 from torch_hsde.parts import ModelParts
 
 _MOST = 0.7
+_OF_PROCESS = 5  # the first of the remembered tensors; the heads' rows follow
 
 
 class Momentum:
@@ -26,20 +28,19 @@ class Momentum:
         self.streak = 0
 
     @torch.no_grad()
-    def push(self, model: ModelParts, log_evidence: float) -> None:
-        """Moves the parameters past an M-step's result; `log_evidence` is that of the E-step before it."""
+    def push(self, models: Sequence[ModelParts], log_evidence: float) -> None:
+        """Moves `models`, which share a process, past an M-step's result; `log_evidence` is of the E-step before it."""
         # A fall means an overshoot, or that only Monte Carlo noise is left. Either way, start again from rest.
         self.streak = self.streak + 1 if log_evidence > self.log_evidence else 0
         self.log_evidence = log_evidence
         share = min(_MOST, (self.streak - 2) / (self.streak + 1))
 
-        process, head = model.process, model.head
+        process, heads = models[0].process, [model.head for model in models if isinstance(model.head, ComposedHead)]
         parameters = [process.marks.mean, process.marks.feedback, process.initial.mean]
         roots = [process.marks.root, process.initial.root]
         current = [part.to(torch.float64, copy=True) for part in (*parameters, *roots)]
         frame = affine_matrix(*process.frame)
-        if isinstance(head, ComposedHead):
-            current.append(head.rows(torch.float64) @ frame)
+        current += [head.rows(torch.float64) @ frame for head in heads]
         previous, self.previous = self.previous, current
         if share <= 0:
             return
@@ -49,11 +50,14 @@ class Momentum:
         for root, value in zip(roots, ahead[len(parameters) :], strict=False):
             if ((value / root).diagonal(dim1=-2, dim2=-1) > 0.5).all():  # never near a singular covariance
                 set_if_learned(root, value)
-        if isinstance(head, ComposedHead):
-            head.set_rows(torch.linalg.solve(frame, ahead[-1], left=False))
+        for head, rows in zip(heads, ahead[_OF_PROCESS:], strict=True):
+            head.set_rows(torch.linalg.solve(frame, rows, left=False))
 
-    def state_dict(self) -> dict[str, Any]:
-        return dict(vars(self))
+    def state_dict(self, day: int = 0) -> dict[str, Any]:
+        """With the head of one day, so that days can be shared out anew among processes."""
+        return {**vars(self), "previous": self.previous[:_OF_PROCESS] + self.previous[_OF_PROCESS:][day : day + 1]}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def load_state_dict(self, state: dict[str, Any], day: int = 0) -> None:
+        """Takes the days' states in their order."""
+        previous = self.previous + state["previous"][_OF_PROCESS:] if day else state["previous"]
+        vars(self).update(state, previous=previous)

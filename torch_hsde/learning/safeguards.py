@@ -24,8 +24,8 @@ _LARGE_GAIN = 0.02  # of the means' squared error
 class BestIterate:
     """The model's state at the start of the epoch that had the highest evidence."""
 
-    def __init__(self) -> None:
-        self.states: dict[str, dict[str, Tensor]] = {}
+    def __init__(self, states: dict[str, dict[str, Tensor]] | None = None) -> None:
+        self.states = dict(states or {})
 
     def begin_epoch(self, model: ModelParts) -> None:
         self.states["current"] = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items()}

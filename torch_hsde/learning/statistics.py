@@ -1,6 +1,7 @@
 """What the M-step needs to know about the latent process, in a form that adds up over trials."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +11,13 @@ from torch_hsde.inference.engine import Estimate
 from torch_hsde.inference.sites import Belief
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import count_waits, segment_waits
+
+
+def add_up(sums: Sequence[Any]) -> Any:
+    """Named tuples of tensors, added field by field; None stays None."""
+    if len(sums) == 1:
+        return sums[0]
+    return sums[0] and sums[0]._make(torch.stack(field).sum(0) for field in zip(*sums, strict=True))
 
 
 class Statistics(NamedTuple):

@@ -49,6 +49,7 @@ def pack(model: ModelParts) -> dict[str, Any]:
             "settings": model.settings(),
             "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
             "state": model.state_dict(),
+            **({"averages": [own.plain() for own in model.averages]} if model.averages else {}),
         }
     )
 

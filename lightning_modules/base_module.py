@@ -1,0 +1,199 @@
+"""What every fit shares, of one day or of several: one EM iteration for each training step."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
+
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperparameters
+from lightning_modules.em.expectation import expect, merge
+from lightning_modules.em.seeds import check_seed, iteration_seed
+from lightning_modules.em.survey import count_observed
+from lightning_modules.monitoring.summary import EpochSummary
+from lightning_modules.runtime.checkpoint_io import AtomicCheckpointIO
+from lightning_modules.runtime.cluster import require_float64
+from torch_hsde import HSDE
+from torch_hsde.learning.convergence import has_diverged
+from torch_hsde.learning.em import ExpectationMaximization, Expectations
+from torch_hsde.learning.safeguards import BestIterate
+
+EPOCHS_TO_JUDGE = 8  # a shorter fit was not meant to be good
+TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
+
+
+class _MStep(torch.optim.Optimizer):
+    """Runs the M-step as its closure. Lightning counts optimiser steps, and the ascent takes any number."""
+
+    def step(self, closure: Callable[[], Any]) -> Any:  # type: ignore[override]
+        return closure()
+
+
+class EMModule(LightningModule):
+    """Fits `days`, the models that this process holds. A subclass says where they and their batches come from.
+
+    Attributes:
+        model: the first of them.
+        history: the log evidence of the training set in each epoch so far.
+        num_observed: the values in the training set that are not missing.
+    """
+
+    model: HSDE
+    days: list[HSDE]
+
+    def __init__(self, seed: int | None) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        self.seed = torch.initial_seed() if seed is None else check_seed(seed)
+        self.history: list[float] = []
+        self.num_observed = 0
+        self._em: ExpectationMaximization | None = None
+        self._epoch = EpochSummary()
+        self._best: list[BestIterate] = []
+        self._went_back: bool | None = None
+        self._resumed: dict[str, Any] | None = None
+
+    def patience(self) -> dict[str, Any]:
+        """The options of `has_converged`, the same in every process."""
+        raise NotImplementedError
+
+    def _new_em(self) -> ExpectationMaximization:
+        """Also starts a new model, and counts `num_observed`."""
+        raise NotImplementedError
+
+    def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
+        """For each day, its "em" and its "best" from a checkpoint's training state."""
+        raise NotImplementedError
+
+    def _by_day(self, batch: Any, batch_idx: int) -> list[TrialBatch]:
+        """This process's part of a training batch."""
+        raise NotImplementedError
+
+    def _head_scalars(self) -> dict[str, float]:
+        """Those of the epoch that has just ended, under the same names in every process."""
+        raise NotImplementedError
+
+    def _note_e_step(self, days: list[list[Expectations]]) -> None:
+        """Is shown each day's groups of trials."""
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _MStep(self.parameters(), {})
+
+    def configure_callbacks(self) -> list[Callback]:
+        wanted = any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers)
+        given = any(isinstance(callback, TensorBoardReport) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [TensorBoardReport()] if wanted and not given else []
+
+    def setup(self, stage: str) -> None:
+        trainer = self.trainer
+        require_float64(trainer)
+        if trainer.precision in ("16-true", "bf16-true", "16-mixed"):
+            raise ValueError(
+                f"precision={trainer.precision!r} is too coarse for a Kalman filter; "
+                "use '32-true', '64-true' or 'bf16-mixed'."
+            )
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        self.seed = trainer.strategy.broadcast(self.seed)
+        self._resumed = None
+
+    def on_fit_start(self) -> None:
+        if not all(isinstance(optimizer, _MStep) for optimizer in self.trainer.optimizers):
+            raise ValueError(
+                "HSDEModule is fitted by EM and takes no other optimiser; leave `--optimizer` out. "
+                "To train by gradient descent, use LatentEncoder in a module of your own."
+            )
+        self._went_back = None
+        if saved := self._resumed:
+            # Before the callbacks start, and before a shuffling DataLoader draws its order.
+            self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
+            self._best = [BestIterate(state["best"]) for state in self._saved_states(saved)]
+            torch.set_rng_state(saved["processes"][self._saved_rank]["random_state"].cpu())
+
+    @property
+    def _saved_rank(self) -> int:
+        return self.global_rank % len(self._resumed["processes"]) if self._resumed else 0
+
+    def on_train_start(self) -> None:
+        earlier, em = self._em, self._new_em()
+        if saved := self._resumed:
+            states, self._epoch = [state["em"] for state in self._saved_states(saved)], EpochSummary(saved["epoch"])
+        elif earlier and self.trainer.global_step:  # the same Trainer goes on
+            states = [earlier.state_dict(day) for day in range(len(self.days))]
+        else:
+            states, self.history, self._epoch, self._best = [], [], EpochSummary(), [BestIterate() for _ in self.days]
+        for day, state in enumerate(states):
+            em.load_state_dict(state, day)
+        self._em, self._resumed = em, None
+        for logger in self.trainer.loggers:
+            if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
+                logger.log_hyperparams(hyperparameters(self))
+
+    def training_step(self, batch: Any, batch_idx: int) -> dict[str, Any]:
+        """One EM iteration. Callbacks get the E-step's `posteriors`, one for each group of similar length."""
+        trainer, em = self.trainer, self._em
+        assert em is not None
+        own = self._by_day(batch, batch_idx)
+        if not self._epoch.sums:
+            for best, model in zip(self._best, self.days, strict=True):
+                best.begin_epoch(model)
+        start, seed = self._clock(), iteration_seed(self.seed, em.iteration)
+        days = [expect(em, trials, seed, day) for day, trials in enumerate(own)]
+        middle = self._clock()
+        self.optimizers().step(closure=lambda: em.maximize(*map(merge, days)))  # type: ignore[union-attr]
+        self._epoch.add_times(middle - start, self._clock() - middle)
+
+        posteriors = [part.posterior for parts in days for part in parts]
+        observed = sum(count_observed(part.rows[0]) for parts in days for part in parts)
+        self._epoch.add(posteriors, observed, em.total, self.device, full=not trainer.barebones)
+        self._note_e_step(days)
+        # Not in an epoch hook: checkpoints are written before those, and must hold the finished epoch.
+        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+            self._finish_epoch(em)
+        return {"posteriors": posteriors}
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()
+
+    def _finish_epoch(self, em: ExpectationMaximization) -> None:
+        epoch, self._epoch = self._epoch, EpochSummary()
+        self.history.append(epoch.evidence_per_value * self.num_observed)
+        for best, model in zip(self._best, self.days, strict=True):
+            best.end_epoch(self.history)
+            if not em.alignment:
+                model.averages = ()  # any from an earlier fit are out of date
+            elif em.learns_process and not has_diverged(self.history, self.num_observed):
+                model.averages = em.alignment.averages or model.averages
+        if not self.trainer.barebones:
+            self._log_epoch({"train/log_evidence": epoch.evidence_per_value}, prog_bar=True)
+            self._log_epoch(epoch.scalars(self.model) | self._head_scalars())
+
+    def _log_epoch(self, scalars: dict[str, float], prog_bar: bool = False) -> None:
+        self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+
+    def choose_final_model(self) -> bool:
+        """Returns to the best epoch if the fit has diverged, and says whether it did. It acts once in a fit."""
+        if self._went_back is None:
+            self._went_back = False
+            for best, model in zip(self._best, self.days, strict=False):
+                warn = self.trainer.is_global_zero and model is self.model
+                self._went_back = best.restore_if_diverged(model, self.history, self.num_observed, warn)
+        return self._went_back
+
+    def on_fit_end(self) -> None:
+        self.choose_final_model()  # a fit that resumes at its end has no `on_train_end`
+
+    def on_train_end(self) -> None:
+        self.choose_final_model()
+        if self.trainer.is_global_zero:
+            self.model.process.waits.warn_if_coarse()
+
+    def _progress(self) -> dict[str, Any]:
+        """The part of a checkpoint's training state that every process holds alike."""
+        return {"history": self.history[:], "epoch": dict(self._epoch.sums), "num_observed": self.num_observed}
