@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lightning_modules.fitting import fit
     from lightning_modules.module import HSDEModule
     from lightning_modules.selection import select_latent_dim
+    from lightning_modules.sessions import adapt, fit_sessions
 
 __all__ = [
     "EpochProgressBar",
@@ -20,7 +21,9 @@ __all__ = [
     "StopWhenConverged",
     "TensorBoardReport",
     "TrialDataModule",
+    "adapt",
     "fit",
+    "fit_sessions",
     "select_latent_dim",
 ]
 
@@ -31,7 +34,9 @@ _HOMES = {
     "StopWhenConverged": "callbacks.convergence",
     "TensorBoardReport": "callbacks.tensorboard",
     "TrialDataModule": "data_module",
+    "adapt": "sessions",
     "fit": "fitting",
+    "fit_sessions": "sessions",
     "select_latent_dim": "selection",
 }
 

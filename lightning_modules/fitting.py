@@ -1,6 +1,7 @@
 """A whole fit in one call."""
 
-import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from inspect import signature
 from typing import Any
 
@@ -11,7 +12,8 @@ from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.data_module import TrialDataModule
-from lightning_modules.em.building import input_options, make_head, start_model
+from lightning_modules.em.building import input_options, make_head, start_model, step_of
+from lightning_modules.em.seeds import check_seed
 from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.quiet import quiet_lightning
 from lightning_modules.monitoring.summary import describe_score
@@ -22,7 +24,7 @@ from torch_hsde.data.plausibility import warn_if_rates
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.convergence import MAX_EPOCHS
 from torch_hsde.memory import explain_exhaustion
-from torch_hsde.parameters import check_count, check_positive
+from torch_hsde.parameters import check_count
 from torch_hsde.spelling import check_keywords
 
 
@@ -85,20 +87,8 @@ def fit(
     chosen = head is not None
     if not chosen and isinstance(trials, Recording):
         head = trials.head
-    callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
-    callbacks += [EpochProgressBar()] if progress else []
-    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), bool(val_fraction), trainer_options)
-    with (
-        quiet_lightning(),
-        explain_exhaustion(),
-        membership(options) as member,
-        torch.random.fork_rng(devices=[]),
-        torch.inference_mode(False),
-        torch.enable_grad(),
-    ):
+    with fitting(seed, max_epochs, stop_when_converged, progress, bool(val_fraction), trainer_options) as trainer:
         data = TrialDataModule(trials, batch_size, val_fraction, seed=seed, inputs=inputs)
-        torch.default_generator.manual_seed(data.seed)
-        trainer = member.trainer(**options)
         train = data.train.trials
         settings = {"engine": engine, "waits": waits, "marks": marks, "sigma_x": sigma_x, "sigma_y": sigma_y}
         settings |= input_options(trials, data.input_names, input_span)
@@ -107,15 +97,35 @@ def fit(
         if not (chosen or model.head.takes_counts):
             warn_if_rates(train, step)
         module = HSDEModule(model, seed)
+        trainer.fit(module, datamodule=data)
+        if data.val is not None:
+            _report_score(trainer, module, data)
+    return model
+
+
+@contextmanager
+def fitting(
+    seed: int, max_epochs: int, stop_when_converged: bool, progress: bool, scored: bool, options: dict[str, Any]
+) -> Iterator[Trainer]:
+    """A quiet Trainer with these `options`, and a random state of its own, for a fit that is one call."""
+    callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
+    callbacks += [EpochProgressBar()] if progress else []
+    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), scored, options)
+    with (
+        quiet_lightning(),
+        explain_exhaustion(),
+        membership(options) as member,
+        torch.random.fork_rng(devices=[]),
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
+        torch.default_generator.manual_seed(check_seed(seed))
         try:
-            trainer.fit(module, datamodule=data)
-            if data.val is not None:
-                _report_score(trainer, module, data)
+            yield member.trainer(**options)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C, which would end the caller's session
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
-    return model
 
 
 def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -> None:
@@ -125,19 +135,6 @@ def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -
             module.model.validation_score = scores["val/score"]
             if trainer.is_global_zero:
                 print(describe_score(scores))
-
-
-def step_of(trials: Any, dt: float | None) -> float:
-    if not isinstance(trials, Recording):
-        if dt is None:
-            raise ValueError("dt is missing; give the seconds in one bin, such as dt=0.02.")
-        return check_positive("dt", dt)
-    if dt is not None and not math.isclose(check_positive("dt", dt), trials.dt, rel_tol=1e-4):
-        raise ValueError(
-            f"dt is {dt:g} s, but the recording has bins of {trials.dt:g} s; leave dt out, or read the "
-            f"data with bin_size={dt:g}."
-        )
-    return trials.dt
 
 
 def _trainer_options(

@@ -9,9 +9,9 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_modules.batches.forms import TrialBatch
-from lightning_modules.em.building import input_options
+from lightning_modules.em.building import input_options, step_of
 from lightning_modules.em.seeds import check_seed
-from lightning_modules.fitting import fit, step_of
+from lightning_modules.fitting import fit
 from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE, Head
 from torch_hsde.data import Recording, as_trials, infer_head

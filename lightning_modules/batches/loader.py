@@ -1,4 +1,4 @@
-"""The loaders of `TrialDataModule`. The trials are in memory, so there is nothing for workers to do."""
+"""The loaders of the data modules. The trials are in memory, so there is nothing for workers to do."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -23,6 +23,7 @@ class TrialLoader:
         world_size: the number of processes.
         seed: shuffles if it is given.
         step: tells how many batches have been trained on; by default, every pass is the first epoch.
+        count: the batches in an epoch, in place of a `batch_size`. Some may be empty.
     """
 
     def __init__(
@@ -33,9 +34,10 @@ class TrialLoader:
         world_size: int = 1,
         seed: int | None = None,
         step: Callable[[], int] | None = None,
+        count: int | None = None,
     ) -> None:
         self.data, self.seed, self.step = data, seed, step
-        self._count = math.ceil(len(data.trials) / (batch_size or len(data.trials)))
+        self._count = count or math.ceil(len(data.trials) / (batch_size or len(data.trials)))
         by_length = np.argsort([-len(trial) for trial in data.trials], kind="stable")
         self._is_mine = np.argsort(by_length) % world_size == rank
 
@@ -59,6 +61,17 @@ class TrialLoader:
         pass
 
 
+class DaysLoader(TrialLoader):
+    """Yields a list with a share of each of this process's `days`, in `count` batches. `data` is the first day."""
+
+    def __init__(self, days: list[TrialBatch], count: int, seed: int, step: Callable[[], int] | None) -> None:
+        super().__init__(days[0], None, count=count)
+        self.days = [TrialLoader(day, None, seed=seed, step=step, count=count) for day in days]
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(list, zip(*self.days, strict=True))
+
+
 def prediction_batches(
     data: TrialBatch, batch_size: int | None, rank: int = 0, world_size: int = 1
 ) -> list[TrialBatch]:
@@ -73,11 +86,11 @@ def prediction_batches(
 class Batches:
     """A list of batches as one loader; Lightning would take a plain list for several."""
 
-    def __init__(self, batches: list[TrialBatch]) -> None:
+    def __init__(self, batches: list[Any]) -> None:
         self.batches = batches
 
     def __len__(self) -> int:
         return len(self.batches)
 
-    def __iter__(self) -> Iterator[TrialBatch]:
+    def __iter__(self) -> Iterator[Any]:
         return iter(self.batches)

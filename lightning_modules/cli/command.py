@@ -14,12 +14,13 @@ from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import requeueing, runs, selecting, sources, verdict
-from lightning_modules.cli.models import ModelOptions, head_name
+from lightning_modules.cli.models import ModelOptions
 from lightning_modules.cli.outputs import write_outputs
 from lightning_modules.cli.overview import COMMANDS, HEADINGS
 from lightning_modules.cli.parser import Parser, add_data_arguments
 from lightning_modules.cli.shell import command_line, tensorboard_command
 from lightning_modules.data_module import TrialDataModule
+from lightning_modules.em.building import head_name
 from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.summary import describe_score
 from lightning_modules.runtime.cluster import as_list, has_own_environment, membership

@@ -5,12 +5,11 @@ from typing import Any
 
 from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.cli.sources import Source, names_in
-from lightning_modules.em.building import input_options, make_head, start_model
+from lightning_modules.em.building import head_name, input_options, make_head, start_model
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
 from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.inference.engine import Engine
-from torch_hsde.saving.package import HEADS
 
 
 @dataclass
@@ -103,7 +102,3 @@ class ModelOptions:
             plain = asdict(value) if isinstance(value, Waits | Marks) else value
             if value != getattr(ModelOptions(), name) and plain != saved[name]:
                 raise ValueError(f"--model.{name} differs from the saved model's; leave it out.")
-
-
-def head_name(model: HSDE) -> str:
-    return next(name for name, kind in HEADS.items() if isinstance(model.head, kind))

@@ -1,6 +1,7 @@
 """Builds the model that suits some trials, for `fit` and for the command alike."""
 
 import copy
+import math
 from typing import Any
 
 import torch
@@ -10,11 +11,29 @@ from torch_hsde import HSDE, GaussianHead, Head
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.inputs import label_span
 from torch_hsde.data.orientation import Oriented
-from torch_hsde.parameters import check_choice
+from torch_hsde.parameters import check_choice, check_positive
 from torch_hsde.process.response import usual_span
 from torch_hsde.saving.package import HEADS, pack
 
 DEFAULT_LATENT_DIM = 8
+
+
+def step_of(trials: Any, dt: float | None) -> float:
+    if not isinstance(trials, Recording):
+        if dt is None:
+            raise ValueError("dt is missing; give the seconds in one bin, such as dt=0.02.")
+        return check_positive("dt", dt)
+    if dt is not None and not math.isclose(check_positive("dt", dt), trials.dt, rel_tol=1e-4):
+        raise ValueError(
+            f"dt is {dt:g} s, but the recording has bins of {trials.dt:g} s; leave dt out, or read the "
+            f"data with bin_size={dt:g}."
+        )
+    return trials.dt
+
+
+def head_name(model: HSDE) -> str | None:
+    """None for a head of the user's own."""
+    return next((name for name, kind in HEADS.items() if isinstance(model.head, kind)), None)
 
 
 def make_head(

@@ -23,9 +23,15 @@ def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
     return events.waits[real], events.marks[real]
 
 
-def describe_score(metrics: Mapping[str, Any]) -> str:
-    unit = "bits per spike" if "val/bits_per_spike" in metrics else "R2"
-    return f"Validation score: {float(metrics['val/score']):.4f} ({unit})."
+def describe_score(metrics: Mapping[str, Any], prefix: str = "val/") -> str:
+    unit = "bits per spike" if f"{prefix}bits_per_spike" in metrics else "R2"
+    return f"Validation score: {float(metrics[f'{prefix}score']):.4f} ({unit})."
+
+
+def describe_day_scores(metrics: Mapping[str, Any]) -> str:
+    """A line for each day."""
+    days = [name.removesuffix("/val_score") for name in metrics if name.endswith("/val_score")]
+    return "\n".join(f"{day}: " * (len(days) > 1) + describe_score(metrics, f"{day}/val_") for day in days)
 
 
 def head_scalars(model: HSDE) -> dict[str, float]:

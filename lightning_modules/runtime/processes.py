@@ -1,5 +1,7 @@
 """What data-parallel processes exchange. With one process, each of these does nothing."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -27,6 +29,26 @@ def gather(trainer: Trainer, value: Any) -> list[Any]:
     if trainer.world_size > 1 and distributed.is_initialized():
         distributed.all_gather_object(values, value)
     return values
+
+
+def gather_on_first(trainer: Trainer, value: Any) -> list[Any]:
+    """As `gather` in the first process. The others get their own value alone, and need no room for the rest."""
+    values = [value] * (trainer.world_size if trainer.is_global_zero else 1)
+    if trainer.world_size > 1 and distributed.is_initialized():
+        distributed.gather_object(value, values if trainer.is_global_zero else None)
+    return values
+
+
+@contextmanager
+def fail_together(trainer: Trainer) -> Iterator[None]:
+    """If one process meets bad input in this block, all raise its error, instead of waiting for it."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        gather(trainer, str(error))
+        raise
+    for message in filter(None, gather(trainer, None)):
+        raise ValueError(message)
 
 
 def copy_from_first(trainer: Trainer, module: nn.Module) -> None:

@@ -12,7 +12,7 @@ from lightning import Trainer
 from lightning_modules import HSDEModule
 from lightning_modules.cli import main
 from torch_hsde import HSDE, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
-from torch_hsde.data.simulators import spikes
+from torch_hsde.data.simulators import reaching_day, spikes
 
 DT = 0.02
 CHANNELS = 12
@@ -22,6 +22,12 @@ QUICK = "--trainer.max_epochs 2 --trainer.logger false"
 def ragged_spikes(count=7, steps=40):
     z = spikes(0, count, steps, CHANNELS).observations
     return [trial[: steps - 3 * (index % 5)] for index, trial in enumerate(z)]
+
+
+def small_days():
+    """The first two share no condition, and the third links them."""
+    plans = [(6, 10, (0, 90)), (4, 8, (180, 270)), (8, 9, (0, 90, 180, 270))]
+    return [reaching_day(seed, count, 16, *rest).recording for seed, (count, *rest) in enumerate(plans)]
 
 
 def new_module(seed=0, **options):

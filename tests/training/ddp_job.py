@@ -1,15 +1,16 @@
 """The fits of test_ddp.py. As a program it runs them on two processes, and saves what each one ends with."""
 
 import sys
+from functools import partial
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from lightning_modules import EpochProgressBar, TrialDataModule
+from lightning_modules import EpochProgressBar, TrialDataModule, fit_sessions
 from tests.heads.manifolds import ring
-from tests.training.common import CHANNELS, new_curved_module, new_module, new_trainer, ragged_spikes
+from tests.training.common import CHANNELS, new_curved_module, new_module, new_trainer, ragged_spikes, small_days
 from torch_hsde.data import pad_trials
 
 
@@ -50,7 +51,36 @@ def run_fits(devices):
     # The curve's sums are gathered over a round of mini-batches, some of which leave a process with no trial.
     data = TrialDataModule(list(ring(5, 50, CHANNELS)[0]), batch_size=2, val_fraction=0)
     run("curved", data, module=new_curved_module(), max_epochs=4)
+    results["days"] = fit_days(devices)
     return trainer.global_rank, results
+
+
+DAYS = {"latent_dim": 2, "align_on": "condition", "inputs": "condition", "val_fraction": 0.25, "max_epochs": 4}
+
+
+def fit_days(devices):
+    """Three days, so that the second process has one fewer."""
+    days, opened, results = small_days(), [], {}
+
+    def open_day(number):
+        opened.append(number)
+        return days[number]
+
+    def run(sources, **options):
+        strategy = DDPStrategy(process_group_backend="gloo") if devices > 1 else "auto"
+        return [
+            model.state_dict() for model in fit_sessions(sources, devices=devices, strategy=strategy, **DAYS, **options)
+        ]
+
+    saving = ModelCheckpoint(f"days_{devices}", "{epoch}", save_top_k=-1)
+    results["whole"] = run([partial(open_day, number) for number in range(3)], callbacks=saving)
+    if devices > 1:
+        results["resumed"] = run(days, ckpt_path=f"days_{devices}/epoch=2.ckpt")
+        try:
+            run([days[0], days[1].trials])
+        except ValueError as error:
+            results["error"] = str(error)
+    return results | {"opened": opened}
 
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from lightning_modules import TrialDataModule
+from lightning_modules import TrialDataModule, fit_sessions
 from tests.training import ddp_job
-from tests.training.common import new_module, new_trainer, ragged_spikes
+from tests.training.common import new_module, new_trainer, ragged_spikes, small_days
 
 pytestmark = [
     pytest.mark.skipif(not torch.distributed.is_available(), reason="needs torch.distributed"),
@@ -71,3 +71,17 @@ def test_two_processes_fit_a_curve_as_one_does(ranks, alone):
     torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
     assert first["state"]["head.curve.amplitude"].min() > 0
     assert first["history"] == pytest.approx(alone["curved"]["history"], rel=5e-3)
+
+
+def test_each_process_opens_its_own_days_and_all_end_with_every_model(ranks, alone, folder):
+    first, second = (rank["days"] for rank in ranks)
+    assert (first["opened"], second["opened"]) == ([0, 2], [1])
+    for other in (second["whole"], first["resumed"], second["resumed"]):
+        torch.testing.assert_close(other, first["whole"], rtol=0, atol=0)
+    assert first["error"] == second["error"] and first["error"].startswith("Day 2: dt is missing")
+
+    in_one = fit_sessions(small_days(), ckpt_path=folder / "days_2" / "epoch=2.ckpt", **ddp_job.DAYS)
+    for states in (alone["days"]["whole"], [model.state_dict() for model in in_one]):
+        for state, expected in zip(states, first["whole"], strict=True):
+            for name in ("head.weight", "process.response.weight", "process.marks.feedback"):
+                torch.testing.assert_close(state[name], expected[name], rtol=0, atol=0.01)

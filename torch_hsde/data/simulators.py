@@ -1,5 +1,6 @@
-"""Signals with known latents: the paper's chirp and Lorenz system, spikes, and a task with sharp turns."""
+"""Signals with known latents: the paper's chirp and Lorenz system, spikes, a task with sharp turns, and its days."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,11 @@ import torch
 from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 from torch import Tensor
+
+from torch_hsde.data.names import numbered
+from torch_hsde.data.recording import Recording
+
+_ANGLES = (0, 90, 180, 270)
 
 
 class Simulated(NamedTuple):
@@ -42,6 +48,13 @@ class SimulatedTask(NamedTuple):
     noise_variance: Tensor
     conditions: list[str]
     is_event: Tensor
+
+
+class SimulatedDay(NamedTuple):
+    """Spikes with the label "condition", and their true `latents` (trials, time, 3)."""
+
+    recording: Recording
+    latents: Tensor
 
 
 def _observe(latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> Simulated:
@@ -122,3 +135,22 @@ def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channel
         [names[index] for index in condition],
         torch.tensor((corners[:, 1:, None] == steps).any(1)),
     )
+
+
+def reaching_day(
+    seed: int = 0, num_trials: int = 48, num_steps: int = 40, num_channels: int = 40, angles: Sequence[int] = _ANGLES
+) -> SimulatedDay:
+    """Counts in 20 ms bins at about 20 Hz, on reaches toward `angles` in degrees. Each seed gives other neurons.
+
+    Two latents curl toward the target and a third rises and falls, alike on every day. Trials wander about that.
+    """
+    generator, dt, phase = np.random.default_rng(seed), 0.02, np.linspace(0, 1, num_steps)
+    targets = [angles[trial % len(angles)] for trial in range(num_trials)]
+    curl = 2 * np.sin(0.8 * np.pi * phase) * np.exp(1j * (np.radians(targets)[:, None] + 1.5 * phase))
+    latents = np.stack(np.broadcast_arrays(curl.real, curl.imag, -1.4 * np.cos(2 * np.pi * phase)), -1)
+    waves = np.cos(np.pi * np.arange(4) * phase[:, None])
+    latents = latents + 0.2 * waves @ generator.normal(size=(num_trials, 4, 3))
+    weight, bias = 0.35 * generator.normal(size=(num_channels, 3)), generator.normal(np.log(15), 0.4, num_channels)
+    counts = torch.tensor(generator.poisson(dt * np.exp(latents @ weight.T + bias))).float()
+    recording = Recording(list(counts), dt, numbered("unit", num_channels), "poisson", labels={"condition": targets})
+    return SimulatedDay(recording, torch.tensor(latents).float())

@@ -1,6 +1,7 @@
 """A curved head starts as the flat one, fitted: a curve can refine the latents, but not find them."""
 
 import torch
+from torch import Tensor
 
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE, Curve
@@ -32,9 +33,13 @@ def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batc
     finally:
         model.engine = engine
     assert em.running is not None
-    latents = latents[observed.any(1)]
+    spread_curve(model, head, curve, latents[observed.any(1)], em.running.latents)
+
+
+def spread_curve(model: ModelParts, head: ComposedHead, curve: Curve, latents: Tensor, moments: Tensor) -> None:
+    """Starts `curve` flat, with its bumps over `latents` (N, D). They and their `moments` are the process's own."""
     sample = scatter_sample(latents, torch.arange(len(latents), device=latents.device), len(latents))
     curve.weight.zero_()
     curve.amplitude.zero_()
     curve.length_scale.fill_(FIRST_LENGTH_SCALE)
-    curve.set_bumps(place_curve(head, curve, model.process.frame, sample, em.running.latents))
+    curve.set_bumps(place_curve(head, curve, model.process.frame, sample, moments))

@@ -1,0 +1,217 @@
+"""Serves each process its own days."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple, TypeVar
+
+from lightning import LightningDataModule, Trainer
+
+from lightning_modules.batches.forms import TrialBatch
+from lightning_modules.batches.loader import Batches, DaysLoader
+from lightning_modules.data_module import check_val_fraction, split
+from lightning_modules.days.sources import about_day, open_day
+from lightning_modules.em.building import input_options
+from lightning_modules.em.seeds import check_seed
+from lightning_modules.em.survey import survey_batch
+from lightning_modules.runtime.processes import fail_together, gather
+from torch_hsde import HSDE
+from torch_hsde.averages import ConditionAverages, Grid
+from torch_hsde.data import Recording, as_trials
+from torch_hsde.data.conditions import first_cells, grid_of
+from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
+from torch_hsde.data.names import counted, listed
+from torch_hsde.data.recording import require_same_step
+from torch_hsde.learning.alignment.learner import Conditions
+from torch_hsde.parameters import check_count, check_positive
+
+Result = TypeVar("Result")
+
+
+class Day(NamedTuple):
+    """A recording, and its trials as `TrialDataModule` splits them."""
+
+    recording: Recording
+    all: TrialBatch
+    train: TrialBatch
+    val: TrialBatch | None
+
+
+class Size(NamedTuple):
+    """Of a day's training trials. `total`, the sum of their values, tells days of one shape apart."""
+
+    trials: int
+    steps: int
+    channels: int
+    observed: int
+    total: float
+
+
+class DaysDataModule(LightningDataModule):
+    """Day n belongs to process n modulo their number, and no other opens it. See `fit_sessions` for the arguments.
+
+    Args:
+        fitted: the model that the days are adapted to, if any.
+
+    Attributes:
+        days: this process's, by their numbers from 0. This and the rest are known after `setup`.
+        sizes: of all days.
+        conditions: by which they are aligned.
+        input_options: for `HSDE`, over all days.
+    """
+
+    trainer: Trainer
+    dt: float
+    sizes: list[Size]
+    conditions: Conditions
+    input_options: dict[str, Any]
+
+    def __init__(
+        self,
+        sources: Sequence[Any],
+        align_on: str | None,
+        dt: float | None = None,
+        inputs: Any = None,
+        input_span: float | None = None,
+        batch_size: int | None = None,
+        val_fraction: float = 0.0,
+        seed: int = 0,
+        fitted: HSDE | None = None,
+    ) -> None:
+        super().__init__()
+        if not isinstance(align_on, str | None):
+            raise TypeError(f"align_on must be the name of a label, or None, not a {type(align_on).__name__}.")
+        by_day = inputs is not None and not are_names(inputs)
+        if by_day and len(inputs) != len(sources):
+            raise ValueError(
+                f"`inputs` has {counted(len(inputs), 'item')} for {counted(len(sources), 'day')}; give names, or for "
+                "each day a list with one (time, k) array for each trial."
+            )
+        self.sources, self.align_on, self.fitted, self.input_span = sources, align_on, fitted, input_span
+        self.inputs = inputs if by_day else [inputs] * len(sources)
+        self.given_dt = fitted.dt if fitted else None if dt is None else check_positive("dt", dt)
+        self.given_averages = _kept_averages(fitted, align_on) if fitted else None
+        self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+        self.val_fraction, self.seed = check_val_fraction(val_fraction), check_seed(seed)
+        self.days: dict[int, Day] = {}
+        if not self.val_fraction:  # Lightning validates wherever this hook exists
+            self.val_dataloader = None  # type: ignore[assignment]
+
+    def for_own_days(self, work: Callable[[int], Result]) -> dict[int, Result]:
+        """`work` of each of this process's days, by number. Every process must call it, and all meet any error."""
+        results, count = {}, len(self.sources)
+        with fail_together(self.trainer):
+            for number in range(self.trainer.global_rank, count, self.trainer.world_size):
+                with about_day(number, count):
+                    results[number] = work(number)
+        return results
+
+    def of_all_days(self, own: dict[int, Result]) -> list[Result]:
+        """Every day's value, from each process's `own`."""
+        found = {number: value for share in gather(self.trainer, own) for number, value in share.items()}
+        return [found[number] for number in range(len(self.sources))]
+
+    def setup(self, stage: str) -> None:
+        if self.days:
+            return
+        if self.trainer.world_size > len(self.sources):
+            raise ValueError(
+                f"There are {self.trainer.world_size} processes for {counted(len(self.sources), 'day')}, and a day "
+                f"belongs to one process; use at most {len(self.sources)}."
+            )
+        recordings = self.for_own_days(lambda number: open_day(self.sources[number], self.given_dt))
+        self._agree_on_step(recordings)
+        self._agree_on_conditions(recordings)
+        self._agree_on_inputs(recordings)
+        self.days = self.for_own_days(lambda number: self._split(recordings[number], self.inputs[number]))
+        self.sizes = self.of_all_days({number: _size(day.train) for number, day in self.days.items()})
+        self.channel_names = next(iter(recordings.values())).channel_names
+
+    def _agree_on_step(self, recordings: dict[int, Recording]) -> None:
+        steps = self.of_all_days({number: own.dt for number, own in recordings.items()})
+        self.dt = self.given_dt or steps[0]
+        for number, step in enumerate(steps):
+            if self.fitted:
+                require_same_step(step, self.dt)
+            elif not math.isclose(step, self.dt, rel_tol=1e-4):
+                raise ValueError(
+                    f"Day {number + 1} has bins of {step:g} s, but {'dt is' if self.given_dt else 'day 1 has'} "
+                    f"{self.dt:g} s; read all days with one `bin_size`."
+                )
+
+    def _agree_on_conditions(self, recordings: dict[int, Recording]) -> None:
+        given = self.given_averages
+        grids = self.of_all_days(self.for_own_days(lambda number: _grid(recordings[number], self.align_on)))
+        grids = [given.grid, *grids] if given else grids
+        events = dict.fromkeys(grid.event or "their start" for grid in grids)
+        if len(events) > 1 and self.trainer.is_global_zero:
+            warnings.warn(
+                f"The days' trials are timed from different events ({listed(events)}), which are taken to be the "
+                "same moment. If they are not, read all days with the same `align`.",
+                stacklevel=2,
+            )
+        grid = reduce(Grid.joined, grids)
+        self.conditions = Conditions([grid], aligns=True, given=given and given.on(grid))
+
+    def _agree_on_inputs(self, recordings: dict[int, Recording]) -> None:
+        """A label's values are those of all days."""
+
+        def options(number: int) -> dict[str, Any]:
+            recording, inputs = recordings[number], self.inputs[number]
+            names = None if inputs is None else find_inputs(recording, inputs).names
+            return input_options(recording, names, self.input_span)
+
+        if self.fitted:
+            self.input_options = {"inputs": self.fitted.input_names or None}
+            return
+        days = self.of_all_days(self.for_own_days(options))
+        names = list(dict.fromkeys(name for day in days for name in day["inputs"] or ()))
+        spans = [day["input_span"] for day in days if day["input_span"] is not None]
+        self.input_options = {"inputs": names or None, "input_span": max(spans, default=None)}
+
+    def _split(self, recording: Recording, inputs: Any) -> Day:
+        values = inputs_for(self.input_options["inputs"] or (), recording, inputs)
+        trials, cells = (
+            [trial.detach() for trial in as_trials(recording)],
+            first_cells(recording, self.conditions.grids),
+        )
+        data = TrialBatch(trials, None, recording.dt, values, cells)
+        return Day(recording, data, *split(data, self.val_fraction, self.seed))
+
+    def loader(self, step: Callable[[], int] | None = None) -> DaysLoader:
+        """Of the training trials; see `TrialLoader` for `step`."""
+        most = max(size.trials for size in self.sizes)
+        count = math.ceil(most / (self.batch_size or most))
+        return DaysLoader([day.train for day in self.days.values()], count, self.seed, step)
+
+    def train_dataloader(self) -> DaysLoader:
+        return self.loader(lambda: self.trainer.global_step)
+
+    def val_dataloader(self) -> Batches:
+        return Batches([{number: day.val for number, day in self.days.items()}])
+
+
+def _grid(recording: Recording, label: str | None) -> Grid:
+    grid = grid_of(recording, label)
+    if not grid.conditions:
+        raise ValueError(f"`align_on` is {label!r}, which is missing in every trial; choose another label.")
+    return grid
+
+
+def _size(train: TrialBatch) -> Size:
+    _, steps, observed, _ = survey_batch(train)
+    total = sum(float(trial.double().nansum()) for trial in train.trials)
+    return Size(len(train.trials), steps, train.trials[0].shape[1], observed, total)
+
+
+def _kept_averages(model: HSDE, label: str | None) -> ConditionAverages:
+    kept = {averages.grid.label: averages for averages in model.averages}
+    if label in kept:
+        return kept[label]
+    wanted = "over all trials" if label is None else f"by {label!r}"
+    choice = f"Set `align_on` to one that it has ({listed(map(repr, kept))}), or fit" if kept else "Fit"
+    raise ValueError(
+        f"The model keeps no averages of its latents {wanted}, to align a new day with. {choice} it again on its own "
+        f"recording, with fit_sessions([recording], align_on={label!r})."
+    )

@@ -1,0 +1,44 @@
+"""Opens one day, and names it in whatever is said of it."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from typing import Any
+
+from lightning_modules.em.building import step_of
+from torch_hsde.data import Recording, as_trials, infer_head, read
+from torch_hsde.data.names import numbered
+from torch_hsde.data.trials import check_orientation
+
+
+def day_name(number: int) -> str:
+    """For folders and logs, of the day at this position from 0."""
+    return f"day_{number + 1}"
+
+
+def open_day(source: Any, dt: float | None) -> Recording:
+    """From a `Recording`, trials, a path, or a function that returns one of those."""
+    if callable(source):
+        source = source()
+    if isinstance(source, str | PathLike):
+        return read(source, bin_size=dt, verbose=False)
+    if isinstance(source, Recording):
+        return source
+    trials = as_trials(source)
+    check_orientation(source)
+    return Recording(trials, step_of(source, dt), numbered("channel", trials[0].shape[1]), infer_head(trials))
+
+
+@contextmanager
+def about_day(number: int, count: int) -> Iterator[None]:
+    """Says in errors and warnings which of `count` days they are about."""
+    opening = f"Day {number + 1}: " if count > 1 else ""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+    except ValueError as error:
+        raise ValueError(f"{opening}{error}") from error
+    finally:
+        for warning in caught:
+            warnings.warn(f"{opening}{warning.message}", warning.category, stacklevel=3)
