@@ -64,7 +64,7 @@ class HSDEModule(EMModule):
     def _new_em(self) -> ExpectationMaximization:
         trainer, data = self.trainer, survey(self.trainer, self.model.input_names)
         if not self.model.initialized:
-            self.model.initialize(Oriented(data.trials), data.inputs)
+            self.model.initialize(Oriented(data.trials), *[data.inputs] if data.inputs else [])
             copy_from_first(trainer, self.model)
         self.num_observed, self._sample = data.num_observed, data
         grids = getattr(trainer.datamodule, "grids", None)  # type: ignore[attr-defined]
