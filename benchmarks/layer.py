@@ -4,9 +4,14 @@ python benchmarks/layer.py [speed] [gradients] [decoding] [--repeats 7] [--seeds
 """
 
 import argparse
+import contextlib
 import copy
+import io
+import json
+import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import numpy as np
 import protocols
@@ -16,6 +21,7 @@ from torch import Tensor, nn
 from torch_hsde import HSDE, GaussianHead, LatentEncoder, PoissonHead, RaoBlackwellFilter
 
 DT, TRIALS, LATENT_DIM, GRU_UNITS = 0.02, 32, 8, 64
+NOTEBOOK = Path(__file__).resolve().parents[1] / "notebooks" / "encoder.ipynb"
 HEADS = {"Gaussian": GaussianHead, "Poisson": PoissonHead}
 ENGINES = {"default engine": RaoBlackwellFilter(), "16 particles, one path": RaoBlackwellFilter(16, num_paths=1)}
 
@@ -87,8 +93,26 @@ def gradients(options: argparse.Namespace) -> None:
             print(f"| {head} | `{field}` | {errors[0]:.1e} | {errors[1]:.1e} |")
 
 
+def decoding(options: argparse.Namespace) -> None:
+    """Runs the notebook, which trains on the first 60 trials and tests on the last 15."""
+    maze()  # without the data the notebook would simulate
+    os.environ.update(HSDE_DATA=str(protocols.DATA), HSDE_SMALL="0", MPLBACKEND="agg")
+    cells = json.loads(NOTEBOOK.read_text())["cells"]
+    settings, *rest = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    runs = []
+    for seed in range(options.seeds):
+        variables: dict = {}
+        with contextlib.redirect_stdout(io.StringIO()):
+            exec("\n".join([settings, f"SEED = {seed}", *rest]), variables)
+        runs.append(variables["scores"])
+    print("| Network | Hand velocity R², mean | Each seed |\n|---|---|---|")
+    for name in runs[0]:
+        scores = [run[name] for run in runs]
+        print(f"| {name} | {np.mean(scores):.3f} | {', '.join(f'{score:.3f}' for score in scores)} |")
+
+
 def main() -> None:
-    parts = {"speed": speed, "gradients": gradients}
+    parts = {"speed": speed, "gradients": gradients, "decoding": decoding}
     parser = argparse.ArgumentParser(description="The encoder as a layer, beside a bidirectional GRU.")
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=7)

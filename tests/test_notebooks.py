@@ -11,6 +11,7 @@ nbclient = pytest.importorskip("nbclient")
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
 NOTEBOOKS = sorted(path.name for path in FOLDER.glob("*.ipynb"))
 RECORDINGS = {
+    "encoder.ipynb": "mc_maze_small.h5",
     "mc_maze.ipynb": "mc_maze_trial_748.csv",
     "reaches.ipynb": "mc_maze_small.h5",
     "inputs.ipynb": "clicks.npz",
@@ -36,7 +37,7 @@ def test_is_stored_without_outputs_and_runs_without_data(name, monkeypatch, tmp_
     nbclient.NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     figures = [output.data for output in outputs if "Figure" in output.get("data", {}).get("text/plain", "")]
-    assert figures or name == "encoder.ipynb"
+    assert figures
     assert all("image/png" in figure for figure in figures)
     if name in RECORDINGS:
         assert any("SIMULATED" in output.get("text", "") for output in outputs)
