@@ -192,6 +192,14 @@ def test_forecasts_fixed_events_and_encoded_samples_equal_the_cpus(device):
     on_both(device, compute, "gaussian")
 
 
+@pytest.mark.parametrize("kind", ["poisson", "per event"])
+def test_the_causal_encoder_equals_the_cpus(device, kind):
+    def compute(model, z):
+        return LatentEncoder(model, "rates", causal=True, num_particles=4).eval()(z[:, :4], [4, 2])
+
+    on_both(device, compute, kind)
+
+
 def test_the_imitation_refuses_what_a_gpu_does():
     with ImitatedCuda():
         there = torch.ones(2, device=CUDA)[:1] * torch.tensor(2.0)

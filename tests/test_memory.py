@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter, memory
+from torch_hsde import HSDE, GaussianHead, LatentEncoder, PoissonHead, RaoBlackwellFilter, memory
 
 CPU = torch.device("cpu")
 
@@ -90,6 +90,11 @@ def test_the_backward_pass_has_a_guard_too(monkeypatch, head, backend, field):
     model = HSDE(head(100, 6), 0.02, RaoBlackwellFilter(8, num_paths=4, backend=backend))
     loss = getattr(model(model.sample(4, 10).observations), field).sum()
     assert_guarded(lambda: loss.backward(retain_graph=True), monkeypatch)
+
+
+def test_so_has_the_causal_encoder(monkeypatch):
+    encoder = LatentEncoder(HSDE(GaussianHead(8, 4), 0.02), causal=True, num_particles=16)
+    assert_guarded(lambda: encoder(torch.zeros(4, 8, 8)).sum().backward(), monkeypatch)
 
 
 @torch.no_grad()

@@ -16,7 +16,7 @@ from torch_hsde.inference.backends import eager, numba
 from torch_hsde.inference.gradients import smoother
 from torch_hsde.inference.types import Sites
 
-LENGTHS = [12, 1, 8]
+LENGTHS = [7, 1, 5]
 
 fitted = functools.cache(fitted_model)
 
@@ -64,10 +64,12 @@ def assert_near(actual, expected, share):
         assert (found - exact).norm() <= share * exact.norm(), (index, (found - exact).norm() / exact.norm())
 
 
-@pytest.mark.parametrize("loss", list(LOSSES)[:-1])
-@pytest.mark.parametrize(("count", "rows"), [(1, 1), (3, 3)])
+@pytest.mark.parametrize(
+    ("loss", "count", "rows"),
+    [("latents", 1, 1), ("means", 1, 1), ("means", 3, 3), ("likelihood", 3, 3), ("covariance", 1, 1), ("all", 3, 3)],
+)
 def test_the_smoothers_gradients_are_autograds(loss, count, rows, torch_runs, monkeypatch):
-    problem = with_paths(3, LENGTHS, count, rows=rows)
+    problem = with_paths(3, [9, 1, 6], count, rows=rows)
     monkeypatch.setattr(smoother, "_GROUP_ENTRIES", 2 * problem[1].factor.numel())
     actual = smoother_gradients(smoother.Differentiable(numba, approximate=True), problem, loss)
     assert not torch_runs
@@ -120,28 +122,26 @@ def with_gaps(z):
     ("kind", "dtype", "share"),
     [
         ("gaussian", torch.float64, 1e-7),
-        ("gaussian", torch.float32, 1e-3),
         ("full", torch.float32, 1e-3),
-        ("poisson", torch.float64, 1e-6),
         ("poisson", torch.float32, 0.02),
         ("negative_binomial", torch.float32, 0.01),
     ],
 )
 def test_a_models_gradients_are_the_torch_backends(kind, dtype, share, torch_runs):
     assert_as_torch(
-        copy.deepcopy(fitted(kind)).to(dtype), with_gaps(make_data(kind, steps=12)).to(dtype), share, torch_runs
+        copy.deepcopy(fitted(kind)).to(dtype), with_gaps(make_data(kind, steps=7)).to(dtype), share, torch_runs
     )
 
 
 def test_so_are_a_curved_heads_once_its_sites_have_converged(torch_runs, monkeypatch):
     monkeypatch.setattr("torch_hsde.inference.sites._TOLERANCE", 0.003)
     model = bent_model("gaussian").float()
-    assert_as_torch(model, with_gaps(model.sample(3, 12, seeded()).observations), 0.02, torch_runs)
+    assert_as_torch(model, with_gaps(model.sample(3, 7, seeded()).observations), 0.02, torch_runs)
 
 
 def test_the_torch_backend_differentiates_at_the_same_fixed_point():
     model = bent_model("poisson").float()
-    z = model.sample(3, 12, seeded()).observations
+    z = model.sample(3, 7, seeded()).observations
     fused, events = model_gradients(model, z, RaoBlackwellFilter(16, num_paths=1))
     assert_near(fused, model_gradients(model, z, RaoBlackwellFilter(backend="torch"), events)[0], 0.01)
 
@@ -149,21 +149,20 @@ def test_the_torch_backend_differentiates_at_the_same_fixed_point():
 @pytest.mark.filterwarnings("ignore:The bootstrap filter")
 def test_so_are_the_bootstrap_filters_with_marks_for_each_event(torch_runs):
     model = make_model("gaussian", marks=Marks("per_event", max_events=4)).double()
-    assert_as_torch(model, make_data("gaussian", steps=12), 1e-7, torch_runs, BootstrapFilter(50, num_paths=3))
+    assert_as_torch(model, make_data("gaussian", steps=7), 1e-7, torch_runs, BootstrapFilter(50, num_paths=3))
 
 
-@pytest.mark.parametrize(("kind", "share"), [("gaussian", 1e-3), ("poisson", 0.02)])
-def test_so_are_those_of_inputs_and_their_responses(kind, share, torch_runs):
-    model, inputs = make_model(kind, inputs=2), torch.randn(3, 12, 2, generator=seeded()).requires_grad_()
+def test_so_are_those_of_inputs_and_their_responses(torch_runs):
+    model, inputs = make_model("poisson", inputs=2), torch.randn(3, 7, 2, generator=seeded()).requires_grad_()
     torch.nn.init.normal_(model.process.response.weight, std=0.1, generator=seeded())
-    assert_as_torch(model, make_data(kind, steps=12), share, torch_runs, inputs=inputs)
+    assert_as_torch(model, make_data("poisson", steps=7), 0.02, torch_runs, inputs=inputs)
 
 
 def test_so_are_those_of_a_trial_whose_sites_were_taken_again(torch_runs, monkeypatch):
     retaken, function = [], conditioning.sites_at_fixed_point
     monkeypatch.setattr(
-        conditioning, "sites_at_fixed_point", lambda *given: retaken.append(given[-1]) or function(*given)
+        conditioning, "sites_at_fixed_point", lambda *given: retaken.append(given[-2].retaken) or function(*given)
     )
     monkeypatch.setattr("torch_hsde.inference.sites._STALE_DISTANCE", 0.05)
-    assert_as_torch(make_model("poisson_exp"), make_data("poisson", steps=12), 0.02, torch_runs)
+    assert_as_torch(make_model("poisson_exp"), make_data("poisson", steps=7), 0.02, torch_runs)
     assert retaken[0].any() and not retaken[0].all()

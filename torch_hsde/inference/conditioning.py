@@ -15,7 +15,7 @@ from torch_hsde.inference.drive import smooth_along, without_drive
 from torch_hsde.inference.engine import Estimate, observe, without_autocast
 from torch_hsde.inference.gradients.fixed_point import sites_at_fixed_point
 from torch_hsde.inference.gradients.smoother import REMEDY, Differentiable, group_bytes, tape_bytes
-from torch_hsde.inference.settling import Settled, settle_sites
+from torch_hsde.inference.settling import Anchor, Settled, settle_sites
 from torch_hsde.inference.sites import Belief, Observer
 from torch_hsde.inference.types import Moments, Sites
 from torch_hsde.memory import require_memory
@@ -29,15 +29,16 @@ _EXACT_TAPE, _ITERATED_TAPE = 10, 35  # the tensors of a head's `row_size` that 
 
 
 class _Known(NamedTuple):
-    """What a backward pass keeps of an engine's estimate. With a `belief`, its sites were taken there, in `dtype`."""
+    """What a backward pass keeps of an engine's estimate. `dtype` is that of its sites."""
 
     paths: Tensor
-    belief: Belief | None
+    anchor: Anchor | None
     dtype: torch.dtype
 
     @staticmethod
     def of(estimate: Estimate) -> "_Known":
-        return _Known(estimate.paths, estimate.belief, estimate.moments.mean.dtype)
+        anchor = estimate.belief if isinstance(estimate.belief, Anchor) else None
+        return _Known(estimate.paths, anchor, estimate.moments.mean.dtype)
 
 
 def sites_at(process: LatentProcess, observer: Observer, batch: Batch, belief: Belief) -> tuple[Dynamics, Sites]:
@@ -86,23 +87,21 @@ def _sites_along(
         _check_memory(head, batch, dynamics, paths, backend is not eager, passes)
         return Differentiable(backend, not head.exact_sites) if recording and backend is not eager else backend
 
-    retaken = torch.zeros_like(batch.lengths, dtype=torch.bool)
     if head.exact_sites:
         return settle_sites(process, observer, batch, choose_backend), None
-    if implicit and known and known.belief:
-        belief, dtype = known.belief, known.dtype
+    if implicit and known and known.anchor:
+        anchor, dtype = known.anchor, known.dtype
     else:
         with torch.set_grad_enabled(unrolled):
             dynamics, backend, belief, sites = settle_sites(process, observer, batch, choose_backend)
             moments, sites, following, gain = observer.smooth(batch, dynamics, backend, belief, sites, paths)
-        retaken, dtype = gain != 0, sites.target.dtype
-        belief = (following or belief).where(batch.per_row(retaken), belief)
-        if not implicit:
+        if not (implicit and following):
             return Settled(dynamics, backend, belief, sites), moments
+        anchor, dtype = Anchor.after(batch, belief, following, gain), sites.target.dtype
     dynamics = process.dynamics(dtype)
     backend = choose_backend(dynamics)
-    sites = sites_at_fixed_point(observer, batch, dynamics, backend, belief, paths, retaken)
-    return Settled(dynamics, backend, belief, sites), None
+    sites = sites_at_fixed_point(observer, batch, dynamics, backend, anchor, paths)
+    return Settled(dynamics, backend, anchor, sites), None
 
 
 def _log_joint(

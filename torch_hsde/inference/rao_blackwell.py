@@ -13,7 +13,7 @@ from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
-from torch_hsde.inference.settling import settle_sites
+from torch_hsde.inference.settling import Anchor, settle_sites
 from torch_hsde.inference.sites import Belief, typical_wait
 from torch_hsde.inference.types import Backend, Genealogy
 from torch_hsde.memory import require_memory
@@ -113,7 +113,7 @@ class RaoBlackwellFilter(Engine):
         estimate = Estimate(moments, paths, probability, log_evidence, effective_size)
         if training is not None:
             return estimate._replace(belief=following, sites=sites)
-        return estimate if gain.any() else estimate._replace(belief=belief)  # which spares a backward pass the settling
+        return estimate._replace(belief=following and Anchor.after(batch, belief, following, gain))
 
 
 def _lag(dynamics: Dynamics, particles: int) -> int:

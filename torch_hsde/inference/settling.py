@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde.inference.batch import Batch
@@ -23,6 +24,22 @@ class Settled(NamedTuple):
     backend: Backend
     belief: Belief
     sites: Sites
+
+
+class Anchor(Belief):
+    """The belief at which an estimate's sites were last taken, which spares a backward pass the settling.
+
+    It settled along evenly spaced events, except in the trials `retaken` (B,), where it did along their own paths.
+    """
+
+    retaken: Tensor
+
+    @staticmethod
+    def after(batch: Batch, settled: Belief, following: Belief, gain: Tensor) -> "Anchor":
+        """From the belief that `Observer.smooth` was given, and two fields of its result."""
+        anchor = Anchor(*following.where(batch.per_row(gain != 0), settled))
+        anchor.retaken = gain != 0
+        return anchor
 
 
 def settle_sites(

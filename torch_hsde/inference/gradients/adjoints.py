@@ -19,7 +19,8 @@ from torch_hsde.inference.types import Backend, Moments, Sites
 from torch_hsde.process.dynamics import Dynamics, bridge_shape, table_row
 
 _FAINT = 1e-7  # the factor of a site that only tilts
-_MOST_CANCELLATION = 1e4  # of the working precision's digits, at most this factor may be lost
+_LEAST_MARGIN = 100  # of a variance over its state's rounding
+_MOST_RESPONSE = 1000  # over the change that is left of it
 
 
 class Imprecise(ArithmeticError):
@@ -139,7 +140,7 @@ def _require_digits(dynamics: Dynamics, state: Tensor, variance: Tensor, learns_
     margins = [(initial / size[:2].flatten()).min() / eps, (marks / size[2]).min() / eps]
     # A noise's own gradient shrinks with its variance, so it need only stay small.
     margins += [(variance[part] / size[part]).min() / eps**2 for part in range(2) if learns_noise[part]]
-    if (torch.stack(margins) < _MOST_CANCELLATION / 100).any():
+    if (torch.stack(margins) < _LEAST_MARGIN).any():
         raise Imprecise
 
 
@@ -171,7 +172,7 @@ def _tilt(run: Run, segments: _Segments, gradient: Tensor) -> Tensor:
         return change
     change = (change + response)[:, :-1] * segments.inside[..., None]
     # Unstable marks make the response grow without bound, and the smoother must then cancel it.
-    limit = _MOST_CANCELLATION / 10 * change.abs().amax((1, 2))
+    limit = _MOST_RESPONSE * change.abs().amax((1, 2))
     if not (response.abs().amax((1, 2)) <= limit).all():
         raise Imprecise
     return change

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import smooth_along
 from torch_hsde.inference.engine import without_autocast
+from torch_hsde.inference.settling import Anchor
 from torch_hsde.inference.sites import Belief, Observer, even_paths, typical_wait
 from torch_hsde.inference.types import Backend, Sites
 from torch_hsde.parallel import own_threads
@@ -23,27 +24,15 @@ _MOST_ROUNDS = 12
 
 
 def sites_at_fixed_point(
-    observer: Observer,
-    batch: Batch,
-    dynamics: Dynamics,
-    backend: Backend,
-    belief: Belief,
-    paths: Tensor,
-    own_paths: Tensor,
+    observer: Observer, batch: Batch, dynamics: Dynamics, backend: Backend, anchor: Anchor, paths: Tensor
 ) -> Sites:
-    """The sites at `belief`, with gradients that allow for how the belief follows them.
-
-    It settled along evenly spaced events, except in the trials `own_paths` (B,), where it did along `paths` (B, K, T).
-    `backend` must be differentiable.
-    """
-    belief = Belief._make(part.detach().clone().requires_grad_() for part in belief)
+    """The sites at `anchor`, with gradients that allow for how it follows them; `backend` must be differentiable."""
+    belief, retaken = Belief._make(part.detach().clone().requires_grad_() for part in anchor), anchor.retaken
     sites = observer.sites(batch, belief, dynamics.feedback.dtype)
     goal = Belief.of(batch, smooth_along(backend, dynamics, batch, sites, even_paths(batch, typical_wait(dynamics))))
-    if own_paths.any():
-        some, rows = batch.select(own_paths), batch.per_row(own_paths)
-        moments = smooth_along(
-            backend, dynamics, some, Sites._make(part[own_paths] for part in sites), paths[own_paths]
-        )
+    if retaken.any():
+        some, rows = batch.select(retaken), batch.per_row(retaken)
+        moments = smooth_along(backend, dynamics, some, Sites._make(part[retaken] for part in sites), paths[retaken])
         goal = Belief._make(
             old.index_put((rows,), new) for old, new in zip(goal, Belief.of(some, moments), strict=True)
         )
