@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/hsde fit --config configs/demo.yaml
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,6 +22,7 @@ lint: .venv/installed-dev
 	$(BIN)/pip install "$(TORCH)" -e .
 	touch $@
 
-.venv/installed-dev: .venv/installed
-	$(BIN)/pip install -e ".[dev]"
-	touch $@
+.venv/installed-dev: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install "$(TORCH)" -e ".[dev]"
+	touch .venv/installed $@

@@ -5,6 +5,20 @@ import pytest
 import torch
 
 ROOT = Path(__file__).resolve().parent.parent
+# Parallel workers take whole files in this order, and then the rest, so that none is left with a long one at the end.
+SLOWEST_FIRST = (
+    "tests/test_notebooks.py",
+    "tests/inference/test_triton.py",
+    "tests/test_manual.py",
+    "tests/training/test_cluster.py",
+    "tests/training/test_ddp.py",
+    "tests/training/",
+    "tests/test_",
+    "tests/learning/",
+    "tests/inference/",
+    "tests/heads/",
+    "tests/analysis/",
+)
 
 
 @pytest.fixture
@@ -20,7 +34,14 @@ def public_data():
     return find
 
 
-def pytest_collection_modifyitems(items):
+def pytest_configure(config):
+    if config.getoption("numprocesses", None):  # the workers inherit it; their threads would only spin on each other
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):
+        items.sort(key=lambda item: [*map(item.nodeid.startswith, SLOWEST_FIRST), True].index(True))
     if not torch.cuda.is_available():
         for item in items:
             if item.get_closest_marker("cuda"):
