@@ -5,6 +5,8 @@ therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's ow
 """
 
 import functools
+import itertools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -12,6 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +24,7 @@ Result = TypeVar("Result")
 _CPU_ENTRIES = 2**18  # small enough to stay cached, large enough that threads seldom wait for the GIL
 _DEVICE_ENTRIES = 2**25
 _PARTIAL_SUMS = 32
+_HUGE_BYTES, _CACHE_LINE = 2**22, 64
 _local = threading.local()
 
 
@@ -66,6 +70,16 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu:
         return list(_pool(os.getpid(), budget).map(run, items))
 
 
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_empty(shape)`. For large arrays NumPy asks for huge pages, which are several times quicker to fill."""
+    size = math.prod(shape) * like.itemsize
+    if size < _HUGE_BYTES or not like.is_cpu:
+        return like.new_empty(shape)
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    first = -memory.ctypes.data % _CACHE_LINE  # aligned as by torch, since a product's rounding can depend on that
+    return like.new_empty(0).set_(torch.from_numpy(memory[first : first + size]).untyped_storage(), 0, shape)
+
+
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
     rows = max(1, (_CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES) // row_size)
     count = max(1, -(-len(tensors[0]) // rows))
@@ -80,8 +94,24 @@ def map_rows(function: Callable[..., Result], *tensors: Tensor, row_size: int) -
 
 def join_rows(function: Callable[..., Sequence[Tensor]], *tensors: Tensor, row_size: int) -> list[Tensor]:
     """`map_rows` of a function that returns tensors (rows, ...), each of them joined over the slices."""
-    pieces = map_rows(function, *tensors, row_size=row_size)
-    return [torch.cat(parts) for parts in zip(*pieces, strict=True)]
+    pieces = _cut(tensors, row_size)
+    if len(pieces) == 1:
+        return [part.contiguous() for part in function(*tensors)]
+    if torch.is_grad_enabled() or not tensors[0].is_cpu:
+        return [torch.cat(parts) for parts in zip(*map_rows(function, *tensors, row_size=row_size), strict=True)]
+    ends, lock = list(itertools.accumulate(len(piece[0]) for piece in pieces)), threading.Lock()
+    joined: list[Tensor] = []
+
+    def fill(index: int) -> None:
+        parts = function(*pieces[index])
+        with lock:
+            if not joined:
+                joined.extend(allocate(part, ends[-1], *part.shape[1:]) for part in parts)
+        for whole, part in zip(joined, parts, strict=True):
+            whole[ends[index] - len(part) : ends[index]] = part
+
+    parallel_map(fill, range(len(pieces)))
+    return joined
 
 
 def sum_rows(function: Callable[..., Tensor], *tensors: Tensor, row_size: int) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde.parallel import join_rows, map_rows
 from torch_hsde.parameters import Preconditioner, check_count
 
 _MOST_MATRICES = 16_384  # in one call; cuSOLVER is reported to fail on twice as many
@@ -105,15 +106,19 @@ class Head(nn.Module):
 
     def screen(self, z: Tensor) -> Tensor:
         """`z` (N, M) with NaN in place of artefacts."""
-        wild = (z - self.center).abs() > self.limit
-        if not wild.any():
+        channels = ((channel_range(z) - self.center).abs() > self.limit).any(0)
+        if not channels.any():
             return z
         warnings.warn(
-            f"Values in channels {wild.any(0).nonzero()[:10, 0].tolist()} lie far outside the range of the "
+            f"Values in channels {channels.nonzero()[:10, 0].tolist()} lie far outside the range of the "
             "training data, and are treated as missing. To keep them, build the head with screen_artefacts=False.",
             stacklevel=2,
         )
-        return z.masked_fill(wild, math.nan)
+
+        def screened(piece: Tensor) -> list[Tensor]:
+            return [piece.masked_fill((piece - self.center).abs() > self.limit, math.nan)]
+
+        return join_rows(screened, z, row_size=self.num_channels)[0]
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
         """The log probability (N, P) of the observed entries of `z` (N, M), for P latents each (N, P, D)."""
@@ -188,6 +193,21 @@ class Head(nn.Module):
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner | None:
         """Updates the head's prior and uncertainty before an M-step, and returns its preconditioner, if any."""
         return None
+
+
+def channel_range(z: Tensor) -> Tensor:
+    """(2, M) the least and the greatest observed entry of `z` (N, M); NaN without any."""
+
+    def extremes(piece: Tensor) -> Tensor:
+        least = piece.amin(0)
+        if not least.isnan().any():
+            return torch.stack([-least, piece.amax(0)])
+        return torch.stack([part.nan_to_num(-math.inf, math.inf, -math.inf).amax(0) for part in (-piece, piece)])
+
+    if not len(z):
+        return z.new_full((2, z.shape[1]), math.nan)
+    negated, greatest = torch.stack(map_rows(extremes, z.detach(), row_size=z.shape[1])).amax(0)
+    return torch.stack([-negated, greatest]).masked_fill(-negated > greatest, math.nan)
 
 
 def channel_moments(z: Tensor) -> tuple[Tensor, Tensor]:

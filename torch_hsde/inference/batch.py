@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.base import Head, working_dtype
-from torch_hsde.inference.resampling import trial_seeds
+from torch_hsde.heads.base import Head, channel_range, working_dtype
+from torch_hsde.inference.resampling import scramble, trial_seeds
+from torch_hsde.parallel import allocate, map_rows
 
 
 class Batch(NamedTuple):
@@ -35,17 +36,28 @@ class Batch(NamedTuple):
             return self
         rows = self.per_row(trials)
         drive = None if self.drive is None else self.drive[rows]
-        return Batch(self.rows[rows], self.lengths[trials], self.inside[trials], drive)
+        return Batch(self.rows.index_select(0, rows.nonzero()[:, 0]), self.lengths[trials], self.inside[trials], drive)
+
+    def observed(self) -> Tensor:
+        """(N,) bool, whether a row holds any data."""
+        observed = ~self.rows[:, 0].isnan()
+        doubtful = (~observed).nonzero()[:, 0]
+        return observed.index_put_((doubtful,), ~self.rows[doubtful].isnan().all(1))
+
+    def _places(self) -> Tensor:
+        """(N,) where the rows lie among all B T steps. Indexing by these is several times quicker than by a mask."""
+        return self.inside.flatten().nonzero()[:, 0]
 
     def pack(self, padded: Tensor) -> Tensor:
         """(N, ...) from (B, T, ...)."""
-        return padded.flatten(0, 1) if len(self.rows) == self.inside.numel() else padded[self.inside]
+        steps = padded.flatten(0, 1)
+        return steps if len(self.rows) == len(steps) else steps.index_select(0, self._places())
 
     def unpack(self, rows: Tensor, fill: float = 0) -> Tensor:
         """(B, T, ...) from (N, ...)."""
-        if len(rows) == self.inside.numel():
-            return rows.unflatten(0, tuple(self.inside.shape))
-        return rows.new_full((*self.inside.shape, *rows.shape[1:]), fill).index_put_((self.inside,), rows)
+        if len(rows) != self.inside.numel():
+            rows = allocate(rows, self.inside.numel(), *rows.shape[1:]).fill_(fill).index_copy_(0, self._places(), rows)
+        return rows.unflatten(0, tuple(self.inside.shape))
 
     def per_row(self, values: Tensor) -> Tensor:
         """(N,) from (B,)."""
@@ -57,9 +69,15 @@ class Batch(NamedTuple):
 
     def seeds(self, head: Head, seed: int) -> Tensor:
         """(B,) a seed for each trial that neither the batch, the channels' units nor a tiny change alters."""
-        pieces = [head.standardize(piece).abs() for piece in self.rows.detach().split(4096)]
-        pattern = torch.cat([(piece * 1.37 + 0.31).remainder(2) > 1 for piece in pieces])
-        return trial_seeds(self.unpack(pattern), seed)
+        codes = (scramble(torch.arange(1, head.num_channels + 1, device=self.rows.device)) & 0x3FF).float()
+
+        def digest(z: Tensor) -> Tensor:
+            pattern = head.standardize(z).abs().mul_(0.685).add_(0.155).frac_().round_().nan_to_num_()
+            return (pattern.float() @ codes).long()
+
+        with torch.no_grad():
+            digests = torch.cat(map_rows(digest, self.rows, row_size=2 * head.num_channels))
+        return trial_seeds(self.unpack(digests), seed)
 
 
 def as_tensor(values: Any) -> Tensor:
@@ -84,6 +102,11 @@ def as_tensor(values: Any) -> Tensor:
 def _as_lengths(lengths: Any) -> Tensor:
     """Float64, because torch cannot compare the wider unsigned types."""
     return torch.as_tensor(lengths.copy() if isinstance(lengths, np.ndarray) else lengths).double()
+
+
+def _has_fractions(z: Tensor) -> bool:
+    largest = map_rows(lambda piece: piece.frac().nan_to_num_().max(), z.detach(), row_size=z.shape[1])
+    return bool(torch.stack(largest).max() > 0)
 
 
 def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False) -> Batch:
@@ -112,11 +135,11 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     # Float64 data stay so: the head removes their offsets before anything is rounded.
     z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
     batch = Batch.of_rows(z.flatten(0, 1), given.to(device, torch.int64), steps)
-    rows = batch.rows if batch.inside.all() else z[batch.inside]
-    if rows.isinf().any():
+    rows = batch.rows if batch.inside.all() else batch.rows.index_select(0, batch._places())
+    if channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
-    if head.takes_counts and not fractional and (rows.frac() > 0).any():
+    if head.takes_counts and not fractional and _has_fractions(rows):
         raise ValueError(
             f"{type(head).__name__} needs whole counts, but the data are fractional; give counts rather than "
             "rates, or use the Gaussian head."

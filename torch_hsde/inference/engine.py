@@ -12,7 +12,7 @@ from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.sites import Belief, Observer
 from torch_hsde.inference.types import Moments, Sites
-from torch_hsde.parallel import map_rows
+from torch_hsde.parallel import join_rows
 from torch_hsde.posterior import Events, Posterior
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import segment_waits
@@ -53,8 +53,10 @@ class Estimate(NamedTuple):
 
     def is_sound(self) -> bool:
         variance = self.moments.covariance.diagonal(dim1=-2, dim2=-1)
-        finite = self.log_evidence.isfinite().all() & self.moments.mean.isfinite().all()
-        return bool(finite & (variance >= -1e-6 * variance.amax((0, 1))).all() & variance.isfinite().all())
+        variance = variance.flatten(0, 1).flatten(1)
+        least, greatest = variance.amin(0), variance.amax(0)  # a NaN carries over to these
+        extremes = [*self.log_evidence.aminmax(), *self.moments.mean.aminmax(), greatest.max()]
+        return bool(torch.stack(extremes).isfinite().all() & (least >= -1e-6 * greatest).all())
 
 
 class Engine(nn.Module):
@@ -104,20 +106,19 @@ def make_posterior(process: LatentProcess, estimate: Estimate, batch: Batch) -> 
     frame, dtype, moments = process.frame, working_dtype(process.basis), estimate.moments
     latent, drift = moments.mean.to(dtype).chunk(2, -1)
 
-    def symmetric(own: Tensor) -> Tensor:
+    def reported(own: Tensor) -> tuple[Tensor, Tensor]:
         turned = frame.covariances(own.to(dtype))
-        return 0.5 * (turned + turned.mT)
+        both = turned + turned.mT
+        return both[:, 0] * 0.5, both[:, 1] * (0.5 / process.dt**2)
 
-    def reported(own: Tensor) -> Tensor:
-        return torch.cat(map_rows(symmetric, own.flatten(0, 1), row_size=process.dim**2)).view(own.shape)
-
+    covariances = join_rows(reported, moments.covariance.flatten(0, 1), row_size=4 * process.dim**2)
     probability = estimate.event_probability.to(dtype).clamp(0, 1) * batch.inside
     probability[:, 0] = 0  # the first segment's start is no inducing point
     return Posterior(
         frame.points(latent) * batch.inside[..., None],
-        reported(moments.covariance[:, :, 0]),
+        covariances[0].unflatten(0, latent.shape[:2]),
         frame.vectors(drift) / process.dt,
-        reported(moments.covariance[:, :, 1]) / process.dt**2,
+        covariances[1].unflatten(0, latent.shape[:2]),
         probability,
         make_events(process, estimate.paths, moments.marks),
         estimate.log_evidence,

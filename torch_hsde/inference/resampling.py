@@ -69,16 +69,13 @@ def draw_seed(generator: torch.Generator | None) -> int:
     return int(torch.randint(2**62, (), generator=generator, device=device))
 
 
-def trial_seeds(pattern: Tensor, seed: int) -> Tensor:
-    """A seed (B,) for each trial, from a boolean digest of its data (B, T, M) that is False in padding.
+def trial_seeds(rows: Tensor, seed: int) -> Tensor:
+    """A seed (B,) for each trial, from an int64 digest of each of its steps (B, T) that is 0 in padding.
 
     A trial then gets the same random numbers in any batch, on any rank. Sharing one stream among trials would
     do that too, but would line their events up. Copies of a trial within a batch get streams of their own.
     """
-    batch, steps, channels = pattern.shape
-    device = pattern.device
-    codes = (scramble(torch.arange(1, channels + 1, device=device)) & 0x3FF).float()
-    rows = torch.cat([(part.float() @ codes).long() for part in pattern.split(4096, dim=1)], dim=1)
+    (batch, steps), device = rows.shape, rows.device
     digest = (rows * scramble(torch.arange(1, steps + 1, device=device))).sum(-1)
     ordered, order = digest.sort(stable=True)
     copy = torch.arange(batch, device=device) - torch.searchsorted(ordered, ordered)

@@ -92,7 +92,7 @@ class Observer(NamedTuple):
         fused = self._fused()
 
         def rounded(*rows: Tensor) -> list[Tensor]:
-            return [part.to(dtype).contiguous() for part in (fused or self).site_rows(*rows)]
+            return [part.to(dtype) for part in (fused or self).site_rows(*rows)]
 
         parts = join_rows(rounded, batch.rows, *belief, row_size=(fused or self.head).row_size)
         return Sites._make(map(batch.unpack, parts))

@@ -7,12 +7,20 @@ from torch import Tensor
 
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.sites import Belief
+from torch_hsde.parallel import parallel_map
+
+_GROUPS = 8  # of trials, which are hashed side by side
 
 
 def content_keys(batch: Batch) -> list[str]:
     """A name for each trial that follows from its values, so that any loader will do."""
     trials = batch.rows.cpu().contiguous().split(batch.lengths.tolist())
-    return [hashlib.sha256(trial.numpy().data).hexdigest()[:32] for trial in trials]
+
+    def name(first: int) -> list[str]:
+        return [hashlib.sha256(trial.numpy().data).hexdigest()[:32] for trial in trials[first : first + size]]
+
+    size = -(-len(trials) // _GROUPS)
+    return [key for keys in parallel_map(name, range(0, len(trials), size)) for key in keys]
 
 
 class BeliefCache:

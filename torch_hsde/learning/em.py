@@ -132,7 +132,7 @@ class ExpectationMaximization:
                 own.beliefs.remember(keys, estimate.belief, batch.lengths)
             posterior = make_posterior(model.process, estimate, batch)
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
-            marginals, observed = Belief.of(batch, estimate.moments), ~batch.rows.isnan().all(1)
+            marginals, observed = Belief.of(batch, estimate.moments), batch.observed()
             curve = own.curve.expect(batch, estimate, own.beliefs, keys) if own.curve else None
             response = conditions = None
             if self.response and standardized is not None:

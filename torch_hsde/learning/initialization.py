@@ -3,15 +3,13 @@
 import math
 from typing import Any
 
-import numpy as np
 import torch
-from scipy.signal import fftconvolve
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde.data.plausibility import check_counts
 from torch_hsde.data.trials import as_trials, check_orientation
-from torch_hsde.heads.base import Head
+from torch_hsde.heads.base import Head, channel_range
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.inference.batch import Batch, make_batch
@@ -20,12 +18,13 @@ from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
-from torch_hsde.parallel import own_threads, sum_rows
+from torch_hsde.parallel import allocate, own_threads, sum_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
 
 _MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
+_STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
 _WIDTHS = [2 ** (power / 2) for power in range(17)]
 _SPIKES_A_LATENT = 4.0
 _SHORTEST_WAIT = 4.0
@@ -58,7 +57,7 @@ def _start_flat(model: ModelParts, data: Any) -> Batch:
             check_counts(trials, model.dt)
         head.limit.fill_(math.inf)
         rows = make_batch(head, torch.cat(trials)[None]).rows
-        if rows.isnan().all():
+        if channel_range(rows).isnan().all():
             raise ValueError("Every value in the training data is missing (NaN); there is nothing to fit.")
         head.calibrate(rows)
         batch = _excerpt(head.screen(rows), [len(trial) for trial in trials])
@@ -90,17 +89,25 @@ def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:
 
 def _smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) -> Tensor:
     """A Gaussian-weighted mean (N, M) of the observed `values` near each step; 0 where there are none."""
-    reach = min(math.ceil(3 * width), batch.inside.shape[1])
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
-    kernel[reach] = not leave_out
+    reach, steps = math.ceil(3 * width), torch.arange(batch.inside.shape[1]).to(values)
 
     def convolve(rows: Tensor) -> Tensor:
-        padded = np.pad(batch.unpack(rows).cpu().numpy(), ((0, 0), (reach, reach), (0, 0)))
-        return batch.pack(torch.from_numpy(fftconvolve(padded, kernel[None, :, None], "valid", axes=1)).to(rows))
+        padded = batch.unpack(rows)
+        sums = allocate(padded, *padded.shape)
+        for first in range(0, len(steps), _STEPS_AT_ONCE):
+            own, near = (
+                slice(first, first + _STEPS_AT_ONCE),
+                slice(max(0, first - reach), first + _STEPS_AT_ONCE + reach),
+            )
+            lags = (steps[own, None] - steps[near]).abs()
+            sums[:, own] = (
+                (-0.5 * (lags / width) ** 2).exp() * ((lags <= reach) & (lags >= leave_out)) @ padded[:, near]
+            )
+        return batch.pack(sums)
 
-    seen = ~values.isnan()
-    weight = convolve((seen[:, :1] if seen.all() else seen).to(values.dtype))
-    return convolve(values.nan_to_num()) / (weight + 1e-3)
+    if not values.sum().isnan():
+        return convolve(values).div_(convolve(torch.ones_like(values[:, :1])) + 1e-3)
+    return convolve(values.nan_to_num()).div_(convolve((~values.isnan()).to(values.dtype)) + 1e-3)
 
 
 def _components(smoothed: Tensor, dim: int) -> Tensor:
@@ -117,13 +124,13 @@ def _principal_components(batch: Batch, head: Head) -> tuple[float, Tensor]:
         # A window with only a few spikes makes noise look like signal, which would favour short widths.
         spikes = math.sqrt(2 * math.pi) * float(batch.rows.nansum()) / len(batch.rows)
         widths = [width for width in widths if width * spikes >= _SPIKES_A_LATENT * dim] or widths[-1:]
-    best, best_score = widths[0], -math.inf
+    best, best_score, filled = widths[0], -math.inf, standardized.nan_to_num()
     for width in widths:
         if width > 2 * best:
             break
         neighbors = _smooth(batch, standardized, width, leave_out=True)
         axes = _components(neighbors, dim)
-        guess, truth = neighbors @ axes, standardized.nan_to_num() @ axes
+        guess, truth = neighbors @ axes, filled @ axes
         score = float(((guess * truth).sum(0).clamp(min=0).square() / (guess.square().sum(0) + 1e-12)).sum())
         if score > best_score * (1 + 1e-6):
             best, best_score = width, score

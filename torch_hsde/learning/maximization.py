@@ -27,8 +27,12 @@ def alone(values: Tensor) -> Tensor:
 
 
 def maximize_part(part: Any, statistics: Any, steps: int = 10, tolerance: float = TOLERANCE) -> None:
-    """Fits one part of the process, which has an `objective` and a `preconditioner` of its statistics."""
-    if any(parameter.requires_grad for parameter in part.parameters()):
+    """Fits one part of the process, which has an `objective` and a `preconditioner` of its statistics.
+
+    A part may also have a method `solve`, which goes straight to the maximum, and says whether it could.
+    """
+    learns = any(parameter.requires_grad for parameter in part.parameters())
+    if learns and not (hasattr(part, "solve") and part.solve(statistics)):
         evaluate = partial(value_and_gradient, partial(part.objective, statistics))
         ascend(part, evaluate, part.preconditioner(statistics), steps, tolerance)
 

@@ -50,6 +50,13 @@ class Diffusion(nn.Module):
         floor = self.floor.double()
         return torch.ones_like(count), (squares / (count + _NEGLIGIBLE)).clamp(floor, floor * _WIDEST_RANGE)
 
+    def solve(self, statistics: Tensor) -> bool:
+        """Maximises `objective`, unless the statistics are unsound."""
+        best = self._pool(statistics)[1].log()
+        if sound := bool(best.isfinite().all()):
+            set_if_learned(self.log_variance, best)
+        return sound
+
     def objective(self, statistics: Tensor) -> Tensor:
         count, squares = self._pool(statistics)
         log_variance = self.log_variance.double()

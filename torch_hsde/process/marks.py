@@ -124,12 +124,15 @@ class GaussianMarks(GaussianRegression):
         # Of the imagined observations, only those that shrink the feedback remain.
         return self._log_likelihood(moments + self._shrinkage(), moments[:, 0, 0]) + log_prior.sum()
 
+    def solve(self, moments: Tensor) -> bool:
+        return self.hyperprior is None and super().solve(moments)
+
     def stabilize(self, moments: Tensor, wait: float) -> None:
         """Makes a learned feedback stable over segments of `wait` steps, at the least cost in likelihood.
 
         Short trials cannot tell slow decay from slow growth, but growth overflows in a long gap or simulation.
         """
-        if not self.feedback.requires_grad:
+        if not self.feedback.requires_grad or growth_factor(self.feedback.detach().double(), wait) <= 1:
             return
         for _ in range(_MOST_PROJECTIONS):
             with torch.enable_grad():

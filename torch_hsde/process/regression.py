@@ -66,12 +66,37 @@ class GaussianRegression(nn.Module):
         set_if_learned(self.feedback, feedback)
         set_if_learned(self.root, torch.linalg.cholesky(covariance))
 
+    def _residual(self) -> Tensor:
+        """(E, O, 1 + I + O) float64, which takes `v` to the output less its mean."""
+        mean = self.mean.double()
+        identity = torch.eye(mean.shape[-1]).to(mean).expand(len(mean), -1, -1)
+        return torch.cat([-mean[..., None], -self.feedback.double().expand(len(mean), -1, -1), identity], -1)
+
+    def _inverse_gram(self, moments: Tensor) -> Tensor:
+        """(E, 1 + I, 1 + I) of the regressors whose coefficients are learned, with the prior's."""
+        inputs = self.feedback.shape[1]
+        free = torch.tensor([self.mean.requires_grad] + [self.feedback.requires_grad] * inputs)
+        return invert_free((moments + self.prior_moments)[:, : 1 + inputs, : 1 + inputs], free.to(moments.device))
+
+    @torch.no_grad()
+    def solve(self, moments: Tensor) -> bool:
+        """Maximises `objective` by least squares, unless rows share a learned feedback or the moments are unsound."""
+        if self.feedback.requires_grad and len(self.mean) > 1:
+            return False
+        size, total, residual = 1 + self.feedback.shape[1], moments + self.prior_moments, self._residual()
+        residual[..., :size] -= residual @ total[..., :size] @ self._inverse_gram(moments)
+        count = moments[:, :1, :1] + self.prior_count
+        root, failed = torch.linalg.cholesky_ex(residual @ total @ residual.mT / count)
+        if failed.any() or not root.isfinite().all():
+            return False
+        set_if_learned(self.mean, -residual[..., 0])
+        set_if_learned(self.feedback, -residual[0, :, 1:size])
+        set_if_learned(self.root, root)
+        return True
+
     def _log_likelihood(self, moments: Tensor, count: Tensor) -> Tensor:
         root = self.root.double().tril()
-        identity = torch.eye(root.shape[-1]).to(root).expand_as(root)
-        feedback = self.feedback.double().expand(len(root), -1, -1)
-        residual = torch.cat([-self.mean.double()[..., None], -feedback, identity], -1)
-        whitened = torch.linalg.solve_triangular(root, residual, upper=False)
+        whitened = torch.linalg.solve_triangular(root, self._residual(), upper=False)
         log_determinant = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
         return -(count * log_determinant).sum() - 0.5 * (whitened @ moments * whitened).sum()
 
@@ -81,10 +106,7 @@ class GaussianRegression(nn.Module):
 
     def preconditioner(self, moments: Tensor) -> Preconditioner:
         """The inverse Fisher information, under which one step solves for the coefficients."""
-        inputs = self.feedback.shape[1]
-        free = torch.tensor([self.mean.requires_grad] + [self.feedback.requires_grad] * inputs)
-        gram = (moments + self.prior_moments)[:, : 1 + inputs, : 1 + inputs]
-        inverse, count = invert_free(gram, free.to(gram.device)), moments[:, 0, 0] + self.prior_count
+        inverse, count = self._inverse_gram(moments), moments[:, 0, 0] + self.prior_count
         root, covariance = self.root.detach().double().clone(), self.covariance.detach()
 
         def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -78,7 +78,7 @@ class CurveLearner:
     def expect(self, batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str]) -> CurveStatistics:
         """The sums of a batch, whose full posterior is `estimate`; `keys` name its trials in `cache`."""
         seeds, full = batch.seeds(self.head, 0), Belief.of(batch, estimate.moments)
-        observed = ~batch.rows.isnan().all(1)
+        observed = batch.observed()
         names = batch.per_row(seeds) + step_numbers(batch)
         sample = scatter_sample(full.mean[observed], names[observed], self.total_steps)
         if not self.widenings:

@@ -3,6 +3,7 @@
 import functools
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,23 +22,23 @@ def arrays(*tensors: Tensor) -> list:
 
 
 @functools.cache
-def _triangle(size: int) -> tuple[list[int], list[int], list[float]]:
+def _triangle(size: int) -> tuple[np.ndarray, ...]:
     """Where the packed entries lie in a flat matrix, the reverse, and how often each occurs."""
     pairs = [(i, j) for i in range(size) for j in range(i + 1)]
     reverse = [max(i, j) * (max(i, j) + 1) // 2 + min(i, j) for i in range(size) for j in range(size)]
-    return [i * size + j for i, j in pairs], reverse, [1.0 if i == j else 2.0 for i, j in pairs]
+    return tuple(map(np.array, ([i * size + j for i, j in pairs], reverse, [1 if i == j else 2 for i, j in pairs])))
 
 
 def pack(matrices: Tensor, for_trace: bool = False) -> Tensor:
     """(N, n (n + 1) / 2) from (N, n, n). `for_trace` doubles what stands for two entries."""
-    places, _, repeats = _triangle(matrices.shape[-1])
-    lower = matrices.flatten(1).index_select(1, torch.tensor(places, device="cpu"))
-    return lower * lower.new_tensor(repeats) if for_trace else lower
+    places, _, repeats = map(torch.from_numpy, _triangle(matrices.shape[-1]))
+    lower = matrices.flatten(1).index_select(1, places)
+    return lower * repeats if for_trace else lower
 
 
 def unpack(lower: Tensor, size: int) -> Tensor:
     """The reverse of `pack`."""
-    return lower.index_select(1, torch.tensor(_triangle(size)[1], device="cpu")).view(-1, size, size)
+    return lower.index_select(1, torch.from_numpy(_triangle(size)[1])).view(-1, size, size)
 
 
 def moments_of(mean: Tensor, covariance: Tensor) -> Tensor:
@@ -69,9 +70,8 @@ class FlatTables:
         self.rows = self.table(torch.cat([flat.weight, flat.bias[:, None]], 1))
         matrices = flat.doubt.view(channels, self.dim + 1, -1), flat.squares.view(channels, self.dim, -1)
         self.squares = self.table(torch.cat([pack(part) for part in matrices], 1))
-        self.spread = (
-            self.squares * self.squares.new_tensor(_triangle(self.dim + 1)[2] + _triangle(self.dim)[2])[:, None]
-        )
+        repeats = np.concatenate([_triangle(size)[2] for size in (self.dim + 1, self.dim)])
+        self.spread = self.squares * torch.from_numpy(repeats)[:, None].to(dtype)
         self.row_size = 2 * self.rows.shape[1] + 2 * len(self.squares)
 
     def table(self, by_channel: Tensor) -> Tensor:
