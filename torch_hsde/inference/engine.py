@@ -75,6 +75,11 @@ class Engine(nn.Module):
         return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
 
 
+def backend_of(engine: Engine) -> str:
+    """The name of its backend, which the head's work outside the engine follows too."""
+    return getattr(engine, "backend", "auto")
+
+
 def observe(process: LatentProcess, head: Head, backend: str = "auto") -> Observer:
     return Observer(head, process.frame, working_dtype(process.basis), backend)
 

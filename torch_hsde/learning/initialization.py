@@ -13,7 +13,7 @@ from torch_hsde.heads.base import Head, channel_range
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.inference.batch import Batch, make_batch
-from torch_hsde.inference.engine import observe, without_autocast
+from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
@@ -70,7 +70,7 @@ def _start_flat(model: ModelParts, data: Any) -> Batch:
         else:
             if isinstance(head, GaussianHead) and not head.bias.requires_grad:
                 latents = _components_about_bias(head, batch, width)
-            _fit_head(head, batch, latents.to(observe(process, head).dtype), getattr(model.engine, "backend", "auto"))
+            _fit_head(head, batch, latents.to(observe(process, head).dtype), backend_of(model.engine))
         _start_process(process, batch, latents / units, width, units, len(trials))
         own = (latents - process.origin) / process.basis.diagonal()
         extended = pad(own, (1, 0), value=1.0)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.drive import with_inputs
-from torch_hsde.inference.engine import make_posterior, without_autocast
+from torch_hsde.inference.engine import backend_of, make_posterior, without_autocast
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.convergence import has_diverged, warn_if_diverged
 from torch_hsde.learning.curves.folds import assign_folds
@@ -56,7 +56,7 @@ def warn_if_uninformative(model: ModelParts, trials: Sequence[Tensor], inputs: S
         trials = [torch.cat([trial, own.to(trial.device)], 1) for trial, own in zip(trials, inputs, strict=True)]
     pieces = [piece for trial in trials for piece in trial.split(_PIECE)]
     pieces = [piece for piece in pieces if not piece[:, : head.num_channels].isnan().all()]
-    engine = RaoBlackwellFilter(16, num_paths=1, backend=getattr(model.engine, "backend", "auto"))
+    engine = RaoBlackwellFilter(16, num_paths=1, backend=backend_of(model.engine))
     size = _PIECES_AT_ONCE * _PIECE // max(map(len, pieces))
     groups = -(-len(pieces) // size)
     for group in range(min(groups, _MOST_STEPS // (_PIECES_AT_ONCE * _PIECE))):

@@ -13,7 +13,7 @@ from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.conditioning import sites_at
 from torch_hsde.inference.drive import smooth_along
-from torch_hsde.inference.engine import observe
+from torch_hsde.inference.engine import backend_of, observe
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.beliefs import BeliefCache
@@ -50,7 +50,7 @@ def hidden_posteriors(
     Each fold keeps a belief of its own from one iteration to the next. Sites taken at the full posterior, which
     is the `start` of a new trial, would give the hidden channels away.
     """
-    observer, posteriors = observe(model.process, model.head, getattr(model.engine, "backend", "auto")), []
+    observer, posteriors = observe(model.process, model.head, backend_of(model.engine)), []
     for fold in range(NUM_FOLDS):
         hidden = batch._replace(rows=batch.rows.masked_fill(folds == fold, math.nan))
         names = [f"{key}/{fold}" for key in keys]

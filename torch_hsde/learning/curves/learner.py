@@ -10,14 +10,15 @@ from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.composed import ComposedHead, affine_matrix
 from torch_hsde.heads.readouts.curved import Bumps, Curve
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.engine import Estimate, observe
+from torch_hsde.inference.engine import Estimate, backend_of, observe
+from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.beliefs import BeliefCache
 from torch_hsde.learning.coordinates import latent_moments
 from torch_hsde.learning.curves.folds import assign_folds, hidden_posteriors, step_numbers
 from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_bumps, scatter_sample
 from torch_hsde.learning.curves.regression import Regression, normal_equations
-from torch_hsde.parallel import map_rows
+from torch_hsde.parallel import join_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import Frame
 
@@ -64,6 +65,10 @@ class CurveLearner:
     def _frame(self) -> Tensor:
         return affine_matrix(*self.model.process.frame)
 
+    @property
+    def _backend(self) -> str:
+        return backend_of(self.model.engine)
+
     def _begin_round(self, bumps: Bumps) -> None:
         searching = self.round in _SEARCHING_ROUNDS
         self.widenings = list(_WIDENINGS) if searching else [1.0] if self.curve.is_bent else []
@@ -89,7 +94,7 @@ class CurveLearner:
         predictor, slope, weight = self._score(batch.rows, folds, posteriors)
         targets = torch.stack([weight * predictor, weight * predictor + slope], -1)
         equations = [
-            normal_equations(self.bumps.widened(factor), posteriors, folds, weight, targets)
+            normal_equations(self.bumps.widened(factor), posteriors, folds, weight, targets, self._backend)
             for factor in self.widenings
         ]
         stretch = max(2, round(_STRETCH * float(self.model.process.waits.mean.mean()) / self.model.dt))
@@ -100,19 +105,20 @@ class CurveLearner:
     def _score(self, z: Tensor, folds: Tensor, posteriors: list[Belief]) -> tuple[Tensor, ...]:
         """`Pairing.score` (N, M) of each entry of `z`, under the posterior from which it was hidden."""
         dtype = self.head.site_dtype(observe(self.model.process, self.head).dtype)
+        fused = fuse(self.head, self._backend, dtype, self._frame)
         pairing = self.head.pairing(dtype, self._frame)
+        read = fused.predictors if fused else pairing.readout.read
 
         def score(z: Tensor, folds: Tensor, *beliefs: Tensor) -> tuple[Tensor, ...]:
             pairs = zip(beliefs[::2], beliefs[1::2], strict=True)
-            readings = [pairing.readout.read(mean.to(dtype), covariance.to(dtype))[:2] for mean, covariance in pairs]
+            readings = [read(mean.to(dtype), covariance.to(dtype))[:2] for mean, covariance in pairs]
             mean, variance = (
                 torch.stack(part).gather(0, folds[None].long())[0] for part in zip(*readings, strict=True)
             )
-            return mean, *pairing.score(z, mean, variance)
+            return mean, *(fused or pairing).score(z, mean, variance)
 
         beliefs = (part for belief in posteriors for part in belief)
-        pieces = map_rows(score, z, folds, *beliefs, row_size=self.head.row_size)
-        return tuple(torch.cat(parts) for parts in zip(*pieces, strict=True))
+        return tuple(join_rows(score, z, folds, *beliefs, row_size=(fused or self.head).row_size))
 
     def add(self, statistics: CurveStatistics, steps: float) -> None:
         """Takes in the sums over all processes of a batch of `steps` steps, and moves if that ends a round."""
@@ -143,7 +149,8 @@ class CurveLearner:
         sums[..., : len(frame)] = sums[..., : len(frame)] @ frame.T
         rows, free = head.rows(torch.float64), head.free_entries().to(frame.device)
         precision = torch.where(free[:, None] & free, head.prior_precision.double(), 0.0) + (_PINNED * ~free).diag()
-        return Regression.of(sums, precision, torch.stack([rows, torch.where(free, head.prior_mean, rows)], -1))
+        means = torch.stack([rows, torch.where(free, head.prior_mean, rows)], -1)
+        return Regression.of(sums, precision, means, self._backend)
 
     def _move(self, sums: CurveStatistics) -> None:
         regressions = [self._regression(equations, sums.scatter) for equations in sums.equations]

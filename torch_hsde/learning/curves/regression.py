@@ -3,25 +3,36 @@
 A row has F = D + 1 + K entries: the weights of `y`, of 1, and of the whitened bumps.
 """
 
+import importlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.readouts.curved import Bumps
+from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.sites import Belief
-from torch_hsde.parallel import map_rows, parallel_map
+from torch_hsde.parallel import allocate, join_rows, map_rows, parallel_map
 
 _BLOCK = 4096  # rows at a time
 _LOG_AMPLITUDES = (math.log(0.01), math.log(20.0), 39)  # a grid
 _SPREADS = (0.35, 0.7, 1.4)  # of the channels' log amplitudes
 _FAINT_PRIOR = 0.05
+_RESOLUTION = 1e-14  # of an eigenvalue, as a share of the largest
 
 
-def normal_equations(bumps: Bumps, posteriors: list[Belief], folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+def _kernels(like: Tensor, backend: str) -> Any:
+    """The module of CPU kernels, or None if tensors `like` this are not for it."""
+    fused = can_fuse(like, backend)
+    return importlib.import_module("torch_hsde.inference.backends.numba.heads.regression") if fused else None
+
+
+def normal_equations(
+    bumps: Bumps, posteriors: list[Belief], folds: Tensor, weight: Tensor, targets: Tensor, backend: str = "auto"
+) -> Tensor:
     """(M, F + 2, F) float64: each channel's weighted Gram matrix of the features, then its two `targets`' sums.
 
     Args:
@@ -30,54 +41,74 @@ def normal_equations(bumps: Bumps, posteriors: list[Belief], folds: Tensor, weig
         folds: (N, M) which of them gives each entry its features.
         weight: (N, M).
         targets: (N, M, 2).
+        backend: the name of the engine's.
     """
-    bumps, whitening = bumps.to(weight), bumps.whitening().to(weight)
+    kernels, bumps, whitening = _kernels(weight, backend), bumps.to(weight), bumps.whitening().to(weight)
     size = len(bumps.metric) + 1 + len(whitening)
-    sums = weight.new_zeros(weight.shape[1], size + 2, size, dtype=torch.float64)
+    sums = allocate(bumps.metric.double(), weight.shape[1], size + 2, size).zero_()
+    width = kernels.padded_width(size) if kernels else size
+    expected = kernels.expected_bumps(bumps) if kernels else bumps.expected
 
-    def features(mean: Tensor, covariance: Tensor) -> Tensor:
-        mean, covariance = mean.to(weight), covariance.to(weight)
-        return torch.cat([with_one(mean), bumps.expected(mean, covariance) @ whitening], 1)
+    def features(mean: Tensor, covariance: Tensor) -> list[Tensor]:
+        mean, covariance = mean.to(weight).contiguous(), covariance.to(weight).contiguous()
+        padding = mean.new_zeros(len(mean), width - size)
+        return [torch.cat([with_one(mean), expected(mean, covariance) @ whitening, padding], 1)]
 
     def add(rows: slice) -> None:
-        table = torch.stack([features(belief.mean[rows], belief.covariance[rows]) for belief in posteriors])
-        steps = torch.arange(table.shape[1], device=table.device)
+        beliefs = (torch.cat([part[rows] for part in parts]) for parts in zip(*posteriors, strict=True))
+        table = join_rows(features, *beliefs, row_size=2 * size)[0].view(len(posteriors), -1, width)
 
         def add_channel(channel: int) -> None:
-            own = table.flatten(0, 1).index_select(0, folds[rows, channel].long() * len(steps) + steps)
-            sums[channel, :size] += (own * weight[rows, channel, None]).T @ own
-            sums[channel, size:] += targets[rows, channel].T @ own
+            own = (part[rows, channel].contiguous() for part in (folds, weight, targets))
+            sums[channel] += kernels.channel_sums(table, size, *own) if kernels else _channel_sums(table, *own)
 
-        parallel_map(add_channel, range(len(sums)), table.device.type == "cpu")
+        parallel_map(add_channel, range(len(sums)), table.is_cpu)
+
+    def mirror(channel: Tensor) -> None:
+        channel[:, :size] = channel[:, :size].tril() + channel[:, :size].tril(-1).mT
 
     for first in range(0, len(weight), _BLOCK):
         add(slice(first, first + _BLOCK))
+    map_rows(mirror, sums, row_size=4 * size * size)
     return sums
+
+
+def _channel_sums(table: Tensor, folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+    """(F + 2, F) for one channel, from the features of every fold, `table` (folds, n, F)."""
+    own = table.flatten(0, 1).index_select(0, folds.long() * len(folds) + torch.arange(len(folds), device=folds.device))
+    return torch.cat([own * weight[:, None], targets], 1).T @ own
+
+
+def _spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    values, axes = torch.linalg.eigh(matrices)
+    return values, apply(axes.mT, vectors)
 
 
 class Regression(NamedTuple):
     """Every channel's Gaussian problem, with its flat part (L = D + 1 entries) eliminated.
 
-    The last axis of `flat` and `curved` holds two targets: the present predictors, and those after a full step.
+    The last axis of `flat` and `pull` holds two targets: the present predictors, and those after a full step.
 
     Attributes:
         flat: (M, L, 2) the flat part's solution if the bumps' weights were 0.
         coupling: (M, L, K) how it falls with those weights.
-        information: (M, K) the eigenvalues of what the data say about them.
-        axes: (M, K, K) the eigenvectors.
-        curved: (M, K, 2) the data's pull along those.
+        information: (M, K, K) what the data say about them.
+        pull: (M, K, 2) the data's on them.
+        eigenvalues: (M, K) of `information`.
+        projections: (M, K) the pull of the second target along its eigenvectors, up to signs.
     """
 
     flat: Tensor
     coupling: Tensor
     information: Tensor
-    axes: Tensor
-    curved: Tensor
+    pull: Tensor
+    eigenvalues: Tensor
+    projections: Tensor
 
     @staticmethod
-    def of(sums: Tensor, precision: Tensor, means: Tensor) -> "Regression":
+    def of(sums: Tensor, precision: Tensor, means: Tensor, backend: str = "auto") -> "Regression":
         """From `normal_equations`, and the flat part's prior: its `precision` (L, L) and `means` (M, L, 2)."""
-        size = len(precision)
+        size, kernels = len(precision), _kernels(sums, backend)
 
         def eliminate(sums: Tensor, means: Tensor) -> tuple[Tensor, ...]:
             gram, pull = sums[:, :-2], sums[:, -2:].mT
@@ -85,17 +116,20 @@ class Regression(NamedTuple):
             right = torch.cat([pull[:, :size] + precision @ means, cross], 2)
             solved = torch.linalg.solve(gram[:, :size, :size] + precision, right)
             flat, coupling = solved[..., :2], solved[..., 2:]
-            information, axes = torch.linalg.eigh(gram[:, size:, size:] - cross.mT @ coupling)
-            return flat, coupling, information.clamp(min=0), axes, axes.mT @ (pull[:, size:] - cross.mT @ flat)
+            information, pull = gram[:, size:, size:] - cross.mT @ coupling, pull[:, size:] - cross.mT @ flat
+            values, projections = (kernels.spectrum if kernels else _spectrum)(information, pull[..., 1])
+            # Rounding can leave the least eigenvalue below 0, where no prior would be sure to make up for it.
+            lift = _RESOLUTION * values.amax(1, keepdim=True).abs() - values.amin(1, keepdim=True).clamp(max=0)
+            information.diagonal(dim1=1, dim2=2).add_(lift)
+            return flat, coupling, information, pull, values + lift, projections
 
-        pieces = map_rows(eliminate, sums, means, row_size=sums[0].numel())
-        return Regression._make(torch.cat(parts) for parts in zip(*pieces, strict=True))
+        return Regression._make(join_rows(eliminate, sums, means, row_size=2 * sums[0].numel()))
 
     def log_evidence(self, amplitudes: Tensor) -> Tensor:
         """(M, A) of a curve with each of `amplitudes` (A,), over that of no curve."""
         variance = amplitudes.square()[:, None]
-        gain = self.information[:, None] * variance
-        return 0.5 * (self.curved[:, None, :, 1].square() * variance / (1 + gain) - gain.log1p()).sum(-1)
+        gain = self.eigenvalues[:, None] * variance
+        return 0.5 * (self.projections[:, None].square() * variance / (1 + gain) - gain.log1p()).sum(-1)
 
     def best_amplitudes(self) -> tuple[Tensor, float]:
         """Each channel's amplitude (M,), and the log evidence of all the curves together.
@@ -110,9 +144,17 @@ class Regression(NamedTuple):
 
     def rows(self, amplitude: Tensor) -> tuple[Tensor, Tensor]:
         """Rows (M, F) that give the present predictors, nearly unshrunk, and the rows after a full step."""
-        solutions = []
-        for target, prior in enumerate((_FAINT_PRIOR, 1.0)):
-            variance = amplitude.square()[:, None] / prior
-            curve = apply(self.axes, self.curved[..., target] * variance / (1 + self.information * variance))
-            solutions.append(torch.cat([self.flat[..., target] - apply(self.coupling, curve), curve], 1))
-        return solutions[0], solutions[1]
+
+        def solve(amplitude: Tensor, flat: Tensor, coupling: Tensor, information: Tensor, pull: Tensor) -> list[Tensor]:
+            solutions = []
+            for target, prior in enumerate((_FAINT_PRIOR, 1.0)):
+                variance = amplitude.square()[:, None, None] / prior
+                system = information * variance
+                system.diagonal(dim1=1, dim2=2).add_(1)
+                root = torch.linalg.cholesky(system)
+                curve = torch.cholesky_solve(pull[..., target, None] * variance, root)[..., 0]
+                solutions.append(torch.cat([flat[..., target] - apply(coupling, curve), curve], 1))
+            return solutions
+
+        present, goal = join_rows(solve, amplitude, *self[:4], row_size=2 * self.information[0].numel())
+        return present, goal

@@ -1,14 +1,11 @@
-"""Kernels for a curved readout. Channels and features are padded with zeros to whole `Lanes`; L is D + 1."""
+"""Kernels for a curved readout. Channels are padded with zeros to whole `Lanes`; L is D + 1."""
 
 import math
 from typing import Any
 
-from torch_hsde.inference.backends.numba.algebra import dot, subtract_product
+from torch_hsde.inference.backends.numba.algebra import dot
 from torch_hsde.inference.backends.numba.compiling import kernel
-from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed, zero_like
-
-PANEL = 3 * LANES  # the features that `subtract_product` takes at once
-GATHERED = 64  # rows at a time
+from torch_hsde.inference.backends.numba.lanes import LANES, lane_view, shared_view, transposed, zero_like
 
 
 @kernel
@@ -131,35 +128,3 @@ def sum_slopes(slopes: Any, slope: Any, curvature: Any, workspace: Any, sums: An
                 else:
                     gradient[row, i] = total
             at += i + 1
-
-
-@kernel
-def add_products(features: Any, folds: Any, weight: Any, targets: Any, gathered: Any, sums: Any) -> None:
-    """Adds to one channel's `normal_equations`.
-
-    Args:
-        features: (folds, n, W) with F features, padded to whole panels.
-        folds: (n,).
-        weight: (n,).
-        targets: (n, 2).
-        gathered: (2, GATHERED, W + 8), a workspace.
-        sums: (F + 2, W), in which the Gram matrix is right only in its lower triangle.
-    """
-    count, tiles = len(folds), features.shape[2] // LANES
-    size = len(sums) - 2
-    table, out = lane_view(features, 0, tiles), transposed(lane_view(sums, 0, tiles))
-    plain, scaled = lane_view(gathered, 0, tiles + 1), lane_view(gathered, GATHERED * (tiles + 1), tiles + 1)
-    factors = transposed(shared_view(gathered, GATHERED * (tiles + 1) * LANES, (tiles + 1) * LANES))
-    for first in range(0, count, GATHERED):
-        depth = min(GATHERED, count - first)
-        for k in range(depth):
-            row = first + k
-            source, factor = folds[row] * count + row, -weight[row]
-            for tile in range(tiles):
-                plain[k, tile] = table[source, tile]
-                scaled[k, tile] = plain[k, tile] * factor
-            gathered[1, k, size], gathered[1, k, size + 1] = -targets[row, 0], -targets[row, 1]
-        for tile in range(0, tiles, PANEL // LANES):
-            start = tile * LANES
-            left, right = block(transposed(plain), tile, 0), block(factors, start, 0)
-            subtract_product(block(out, tile, start), left, right, PANEL // LANES, size + 2 - start, depth, False)

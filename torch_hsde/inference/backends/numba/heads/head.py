@@ -124,6 +124,11 @@ class FusedHead:
             linear = linear + (by_noise[:, 0] * logs).sum()
         return sums[0] + (linear - linear.detach())
 
+    def predictors(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Their mean and variance (n, M)."""
+        reading = self.read(mean, covariance)
+        return reading.mean[:, : self.channels], reading.variance[:, : self.channels]
+
     def score(self, z: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """See `Pairing.score`; `mean` and `variance` (n, M) are the predictors'."""
         inputs = self._own(z, mean, variance)

@@ -1,0 +1,46 @@
+"""The CPU kernels of a curve's regression, against the tensor code and dense algebra."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.heads.examples import seeded
+from tests.heads.test_fused import assert_equal_to_rounding, problem
+from torch_hsde.inference.backends.numba.heads.regression import spectrum
+from torch_hsde.inference.sites import Belief
+from torch_hsde.learning.curves.regression import Regression, normal_equations
+
+
+@pytest.mark.parametrize(("dtype", "bumps"), [(torch.float32, 128), (torch.float32, 20), (torch.float64, 43)])
+@torch.no_grad()
+def test_the_normal_equations_are_the_tensor_codes(dtype, bumps):
+    observer, z, belief = problem("poisson", "curved", dtype, rows=150, channels=5)
+    every = observer.head.curve.bumps(torch.float64)
+    posteriors = [Belief(belief.mean.roll(fold, 0), belief.covariance.roll(-fold, 0)) for fold in range(4)]
+    folds, weight = torch.randint(4, z.shape, dtype=torch.int8), torch.rand_like(z)
+    arguments = every._replace(centers=every.centers[:bumps]), posteriors, folds, weight, torch.randn(150, 5, 2).to(z)
+    assert_equal_to_rounding(normal_equations(*arguments), normal_equations(*arguments, "torch"), dtype)
+
+
+@pytest.mark.parametrize(("size", "rank"), [(1, 1), (2, 2), (40, 40), (40, 7), (5, 0)])
+def test_the_spectrum_gives_what_dense_algebra_does(size, rank):
+    root = torch.randn(3, size, rank, generator=seeded()).double() * torch.logspace(2, -4, rank)
+    matrices, vectors = root @ root.mT, torch.randn(3, size, generator=seeded(1)).double()
+    matrices[1], vectors[2] = matrices[1].diag().diag(), 0
+    values, projections = spectrum(matrices, vectors)
+    assert_close(values.sort(1).values, torch.linalg.eigvalsh(matrices), rtol=0, atol=1e-8)
+    for shift in (0.01, 1.0, 100.0):
+        solved = torch.linalg.solve(matrices + shift * torch.eye(size).double(), vectors)
+        assert_close((projections.square() / (values + shift)).sum(1), (solved * vectors).sum(1))
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+@torch.no_grad()
+def test_a_gram_matrix_that_rounding_left_indefinite_is_still_solved(backend):
+    features = 300 * torch.randn(6, 12, generator=seeded())
+    sums = (torch.cat([features, torch.ones(6, 2)], 1).T @ features).double()
+    assert torch.linalg.eigvalsh(sums[:12])[0] < -1e-3
+    regression = Regression.of(sums[None], torch.eye(2).double(), torch.zeros(1, 2, 2).double(), backend)
+    assert regression.log_evidence(torch.tensor([20.0]).double()).isfinite().all()
+    for rows in regression.rows(torch.tensor([20.0]).double()):
+        assert_close(features.double() @ rows[0], torch.ones(6).double(), rtol=0, atol=1e-3)

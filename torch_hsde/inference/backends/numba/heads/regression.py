@@ -1,0 +1,144 @@
+"""Kernels for `learning.curves.regression`: a channel's normal equations, and the spectrum of their matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torch_hsde.heads.readouts.curved import Bumps
+from torch_hsde.inference.backends.numba.algebra import subtract_product
+from torch_hsde.inference.backends.numba.compiling import kernel, scalar_kernel
+from torch_hsde.inference.backends.numba.heads.readouts import BumpTables, arrays
+from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed
+
+_PANEL = 3 * LANES  # the features that `subtract_product` takes at once
+_GATHERED = 64  # rows at a time
+_MOST_SWEEPS = 60  # for one eigenvalue, which takes two or three unless it is NaN
+
+
+def expected_bumps(bumps: Bumps) -> Callable[[Tensor, Tensor], Tensor]:
+    """`bumps.expected`, for contiguous beliefs."""
+    tables = BumpTables(bumps, bumps.metric.dtype)
+    return lambda mean, covariance: tables.expected(mean, covariance)[0]
+
+
+def padded_width(features: int) -> int:
+    """W, the width of a table of features for `channel_sums`."""
+    return features + -features % _PANEL
+
+
+def channel_sums(features: Tensor, size: int, folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
+    """(F + 2, F) one channel's `normal_equations`, with a Gram matrix that is right only in its lower triangle.
+
+    Args:
+        features: (folds, n, W), contiguous like the other tensors.
+        size: F, the number of them before the padding.
+        folds: (n,).
+        weight: (n,).
+        targets: (n, 2).
+    """
+    width = features.shape[2]
+    sums, gathered = features.new_zeros(size + 2, width), features.new_empty(2, _GATHERED, width + LANES)
+    _add_products(*arrays(features, folds, weight, targets, gathered, sums))
+    return sums[:, :size]
+
+
+@kernel
+def _add_products(features: Any, folds: Any, weight: Any, targets: Any, gathered: Any, sums: Any) -> None:
+    """Adds to `sums` (F + 2, W). `gathered` (2, _GATHERED, W + 8) is a workspace; for the rest see `channel_sums`."""
+    count, tiles = len(folds), features.shape[2] // LANES
+    size = len(sums) - 2
+    table, out = lane_view(features, 0, tiles), transposed(lane_view(sums, 0, tiles))
+    plain, scaled = lane_view(gathered, 0, tiles + 1), lane_view(gathered, _GATHERED * (tiles + 1), tiles + 1)
+    factors = transposed(shared_view(gathered, _GATHERED * (tiles + 1) * LANES, (tiles + 1) * LANES))
+    for first in range(0, count, _GATHERED):
+        depth = min(_GATHERED, count - first)
+        for k in range(depth):
+            row = first + k
+            source, factor = folds[row] * count + row, -weight[row]
+            for tile in range(tiles):
+                plain[k, tile] = table[source, tile]
+                scaled[k, tile] = plain[k, tile] * factor
+            gathered[1, k, size], gathered[1, k, size + 1] = -targets[row, 0], -targets[row, 1]
+        for tile in range(0, tiles, _PANEL // LANES):
+            start = tile * LANES
+            left, right = block(transposed(plain), tile, 0), block(factors, start, 0)
+            subtract_product(block(out, tile, start), left, right, _PANEL // LANES, size + 2 - start, depth, False)
+
+
+def spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The eigenvalues (M, K) of symmetric float64 `matrices`, and `vectors` (M, K) along the axes, up to their signs.
+
+    Most of `eigh`'s time goes into the axes themselves.
+    """
+    values, along, scratch = vectors.new_empty(vectors.shape), vectors.new_zeros(vectors.shape), vectors[0].clone()
+    for matrix, vector, diagonal, components in zip(*arrays(matrices, vectors, values, along), strict=True):
+        beside = vector.copy()
+        _tridiagonalize(matrix.copy(), beside, scratch.numpy(), diagonal, components)
+        _diagonalize(diagonal, beside, components)
+    return values, along
+
+
+@scalar_kernel
+def _tridiagonalize(matrix: Any, vector: Any, image: Any, diagonal: Any, components: Any) -> None:
+    """Householder's reflections, the first of which turns `vector` onto the last axis, where `components` gets it.
+
+    `vector` ends as the entries beside the `diagonal`, and a 0. `matrix` and `image` (K,) are used up.
+    """
+    count = len(vector)
+    for size in range(count, 0, -1):
+        squares = 0.0
+        for j in range(size):
+            vector[j] = vector[j] if size == count else matrix[size, j]
+            squares += vector[j] * vector[j]
+            image[j] = 0.0
+        length = -math.copysign(math.sqrt(squares), vector[size - 1])
+        if squares > 1e-290:
+            scale = 1 / (squares - length * vector[size - 1])
+            vector[size - 1] -= length
+            overlap = 0.0
+            for i in range(size):
+                share = scale * vector[i]
+                for j in range(size):
+                    image[j] += share * matrix[i, j]
+            for j in range(size):
+                overlap += 0.5 * scale * vector[j] * image[j]
+            for j in range(size):
+                image[j] -= overlap * vector[j]
+            for i in range(size):
+                first, second = vector[i], image[i]
+                for j in range(size):
+                    matrix[i, j] -= first * image[j] + second * vector[j]
+        diagonal[size - 1], vector[size - 1] = matrix[size - 1, size - 1], length
+    components[count - 1], vector[count - 1] = vector[count - 1], 0.0
+
+
+@kernel
+def _diagonalize(diagonal: Any, beside: Any, components: Any) -> None:
+    """The implicit QL method on a tridiagonal matrix, in place. Its rotations turn `components` too."""
+    count, largest = len(diagonal), 0.0
+    for i in range(count):
+        largest = max(largest, abs(diagonal[i]) + abs(beside[i]))
+    for first in range(count):
+        for _ in range(_MOST_SWEEPS):
+            last = first
+            while last < count - 1 and abs(beside[last]) > 1e-16 * largest + 1e-140:
+                last += 1
+            if last == first:
+                break
+            gap = (diagonal[first + 1] - diagonal[first]) / (2 * beside[first])
+            shift = diagonal[first] - beside[first] / (gap + math.copysign(math.sqrt(gap * gap + 1), gap))
+            pivot, sine, cosine, moved = diagonal[last] - shift, 1.0, 1.0, 0.0
+            for i in range(last - 1, first - 1, -1):
+                bulge, kept = sine * beside[i], cosine * beside[i]
+                beside[i + 1] = length = math.sqrt(bulge * bulge + pivot * pivot)
+                sine, cosine = (bulge / length, pivot / length) if length > 0 else (0.0, 1.0)
+                below = diagonal[i + 1] - moved
+                turned = (diagonal[i] - below) * sine + 2 * cosine * kept
+                moved, pivot = sine * turned, cosine * turned - kept
+                diagonal[i + 1] = below + moved
+                upper, lower = components[i], components[i + 1]
+                components[i], components[i + 1] = cosine * upper - sine * lower, sine * upper + cosine * lower
+            diagonal[first] -= moved
+            beside[first], beside[last] = pivot, 0.0
