@@ -77,7 +77,8 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
         return like.new_empty(shape)
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     first = -memory.ctypes.data % _CACHE_LINE  # aligned as by torch, since a product's rounding can depend on that
-    return like.new_empty(0).set_(torch.from_numpy(memory[first : first + size]).untyped_storage(), 0, shape)
+    storage = torch.from_numpy(memory[first : first + size]).untyped_storage()
+    return like.new_empty(0).set_(storage, 0, shape, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
 
 
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:

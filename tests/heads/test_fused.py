@@ -106,11 +106,12 @@ def test_any_size_will_do(manifold, channels, dim):
 
 
 @every_case
-def test_the_m_step_is_the_tensor_codes(kind, manifold, dtype):
-    (head, _, _, _), z, belief = problem(kind, manifold, dtype)
+@pytest.mark.parametrize("steps", [1, 2])
+def test_the_m_step_is_the_tensor_codes(kind, manifold, dtype, steps):
+    (head, *_), z, belief = problem(kind, manifold, dtype)
     start, reference = copy.deepcopy(head.state_dict()), copy.deepcopy(head)
-    maximize_head(head, (z, *belief), weight=2.0, steps=2)
-    maximize_head(reference, (z, *belief), weight=2.0, steps=2, backend="torch")
+    maximize_head(head, (z, *belief), weight=2.0, steps=steps)
+    maximize_head(reference, (z, *belief), weight=2.0, steps=steps, backend="torch")
     for name, expected in reference.state_dict().items():
         if expected.isfinite().all():
             assert_equal_to_rounding(head.state_dict()[name], expected, dtype)
@@ -118,7 +119,7 @@ def test_the_m_step_is_the_tensor_codes(kind, manifold, dtype):
 
 
 def test_rows_beneath_a_frozen_curve_are_fitted():
-    (head, _, _, _), z, belief = problem("poisson", "curved")
+    (head, *_), z, belief = problem("poisson", "curved")
     head.curve.weight.requires_grad_(False)
     reference = copy.deepcopy(head)
     maximize_head(head, (z, *belief))
@@ -128,7 +129,7 @@ def test_rows_beneath_a_frozen_curve_are_fitted():
 
 @pytest.mark.parametrize(("kind", "manifold", "dtype"), [case for case in CASES if case[1] == "curved"], ids=str)
 def test_the_curves_score_is_the_tensor_codes(kind, manifold, dtype):
-    (head, frame, _, _), z, belief = problem(kind, manifold, dtype)
+    (head, frame, *_), z, belief = problem(kind, manifold, dtype)
     own = head.site_dtype(dtype)
     pairing = head.pairing(own, affine_matrix(*frame))
     reading = pairing.readout.read(*belief.to(own))
@@ -140,7 +141,7 @@ def test_the_curves_score_is_the_tensor_codes(kind, manifold, dtype):
 @pytest.mark.parametrize("kind", ["poisson", "poisson_exp", "negative_binomial"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_extreme_rates_and_counts_keep_their_digits(kind, dtype):
-    (head, _, _, _), _, _ = problem(kind, dtype=dtype, channels=1, dim=1)
+    (head, *_), _, _ = problem(kind, dtype=dtype, channels=1, dim=1)
     head.set_rows(torch.tensor([[1.0, 0.0]]))
     head.row_covariance.zero_()
     predictors, counts = torch.tensor([-200, -45, -15, -1, 0, 3, 24, 30, 500]), torch.tensor([0, 1, 2, 7.5, 300, 1e6])

@@ -3,7 +3,8 @@ import warnings
 import numpy as np
 import pytest
 
-from torch_hsde.learning.convergence import has_converged, warn_if_diverged
+from torch_hsde import PoissonHead
+from torch_hsde.learning.convergence import has_converged, patience_for, warn_if_diverged
 
 NUM_OBSERVED = 100_000
 
@@ -12,6 +13,26 @@ def test_a_fit_goes_on_while_it_gains_and_stops_on_a_noisy_plateau():
     evidence = -5000 * 0.9 ** np.arange(100) + np.random.default_rng(0).normal(0, 3, 100)
     stop = next(epoch for epoch in range(1, 101) if has_converged(list(evidence[:epoch]), NUM_OBSERVED))
     assert 35 < stop < 70
+
+
+def first_stop(evidence, num_observed, **options):
+    return next(n for n in range(1, len(evidence)) if has_converged(list(evidence[:n]), num_observed, **options))
+
+
+def test_only_a_standstill_without_noise_ends_a_fit_early():
+    evidence = -5000 * 0.3 ** np.arange(40)
+    assert first_stop(evidence, NUM_OBSERVED) == 12
+    assert first_stop(evidence + np.random.default_rng(0).normal(0, 10, 40), NUM_OBSERVED) >= 20
+    assert first_stop(0.1 * np.arange(40), NUM_OBSERVED) == 20  # a rise that is slow, but steady
+
+
+def test_a_curve_of_few_latents_stops_once_it_has_most_of_its_gain():
+    evidence, stops = -5000 * 0.45 ** np.arange(40), []
+    for dim in (4, 8):
+        head = PoissonHead(10, dim, manifold="curved")
+        head.curve.amplitude.fill_(1)
+        stops.append(first_stop(evidence, NUM_OBSERVED, **patience_for(head)))
+    assert stops[0] == 6 and stops[1] > 8
 
 
 def test_only_a_large_fall_from_the_best_evidence_warns():

@@ -8,18 +8,24 @@ from tests.heads.examples import seeded
 from tests.heads.test_fused import assert_equal_to_rounding, problem
 from torch_hsde.inference.backends.numba.heads.regression import spectrum
 from torch_hsde.inference.sites import Belief
-from torch_hsde.learning.curves.regression import Regression, normal_equations
+from torch_hsde.learning.curves.pools import Pools, blocks
+from torch_hsde.learning.curves.regression import Regression, add_equations, mirror
 
 
 @pytest.mark.parametrize(("dtype", "bumps"), [(torch.float32, 128), (torch.float32, 20), (torch.float64, 43)])
 @torch.no_grad()
 def test_the_normal_equations_are_the_tensor_codes(dtype, bumps):
     observer, z, belief = problem("poisson", "curved", dtype, rows=150, channels=5)
+    z, belief = z[:75], Belief._make(part.unflatten(0, (75, 2)) for part in belief)
     every = observer.head.curve.bumps(torch.float64)
     posteriors = [Belief(belief.mean.roll(fold, 0), belief.covariance.roll(-fold, 0)) for fold in range(4)]
     folds, weight = torch.randint(4, z.shape, dtype=torch.int8), torch.rand_like(z)
-    arguments = every._replace(centers=every.centers[:bumps]), posteriors, folds, weight, torch.randn(150, 5, 2).to(z)
-    assert_equal_to_rounding(normal_equations(*arguments), normal_equations(*arguments, "torch"), dtype)
+    arguments = every._replace(centers=every.centers[:bumps]), posteriors, folds, weight, torch.randn(75, 5, 2).to(z)
+    sums = torch.zeros(2, 5, bumps + 6, bumps + 4).double()
+    for own, backend in zip(sums, ("auto", "torch"), strict=True):
+        add_equations(own, *arguments, backend)
+    mirror(sums[0])
+    assert_equal_to_rounding(*sums, dtype)
 
 
 @pytest.mark.parametrize(("size", "rank"), [(1, 1), (2, 2), (40, 40), (40, 7), (5, 0)])
@@ -44,3 +50,10 @@ def test_a_gram_matrix_that_rounding_left_indefinite_is_still_solved(backend):
     assert regression.log_evidence(torch.tensor([20.0]).double()).isfinite().all()
     for rows in regression.rows(torch.tensor([20.0]).double()):
         assert_close(features.double() @ rows[0], torch.ones(6).double(), rtol=0, atol=1e-3)
+
+
+def test_pools_keep_to_their_trials_in_any_block():
+    steps, values = torch.cat([torch.arange(7), torch.arange(1), torch.arange(6)]), torch.arange(14.0)[:, None]
+    for length in (1, 5, 100):
+        sums = [Pools.of(steps[rows], 3).sum(values[rows]) for rows in blocks(steps, 3, length)]
+        assert torch.cat(sums)[:, 0].tolist() == [0 + 1 + 2, 3 + 4 + 5, 6, 7, 8 + 9 + 10, 11 + 12 + 13]

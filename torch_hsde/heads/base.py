@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hsde.parallel import join_rows, map_rows
+from torch_hsde.parallel import join_rows, map_rows, sum_rows
 from torch_hsde.parameters import Preconditioner, check_count
 
 _MOST_MATRICES = 16_384  # in one call; cuSOLVER is reported to fail on twice as many
@@ -210,13 +210,16 @@ def channel_range(z: Tensor) -> Tensor:
     return torch.stack([-negated, greatest]).masked_fill(-negated > greatest, math.nan)
 
 
+def channel_counts(z: Tensor) -> Tensor:
+    """(M,) float64, the observed entries of `z` (N, M)."""
+    return sum_rows(lambda piece: (piece * 0 + 1).nansum(0), z, row_size=z.shape[1])
+
+
 def channel_moments(z: Tensor) -> tuple[Tensor, Tensor]:
     """Float64 mean and standard deviation (M,) of the observed entries of `z` (N, M); 0 without any."""
-    pieces = z.split(4096)
-    count = sum((~piece.isnan()).sum(0) for piece in pieces)
-    count = torch.as_tensor(count).clamp(min=1)
-    mean = torch.stack([piece.double().nansum(0) for piece in pieces]).sum(0) / count
-    deviation = (torch.stack([(piece - mean).square().nansum(0) for piece in pieces]).sum(0) / count).sqrt()
+    count, size = channel_counts(z).clamp(min=1), 2 * z.shape[1]
+    mean = sum_rows(lambda piece: piece.double().nansum(0), z, row_size=size) / count
+    deviation = (sum_rows(lambda piece: (piece.double() - mean).square().nansum(0), z, row_size=size) / count).sqrt()
     return mean, deviation * (deviation > 1e-13 * mean.abs())
 
 
@@ -225,9 +228,9 @@ def channel_quantiles(z: Tensor, *levels: float) -> Tensor:
 
     Among 20 values or more, a quantile is never the most extreme one, which may be an artefact.
     """
-    thinned = z[:: max(1, len(z) // 20_000)].double()
-    count = (~thinned.isnan()).sum(0).double()
+    thinned = z[:: max(1, len(z) // 20_000)]
+    count = channel_counts(thinned)
     margin = torch.where(count >= 20, 1 / (count - 1), 0.0)[:, None]
-    inner = thinned.new_tensor(levels).clamp(margin, 1 - margin)
-    columns = [column.nanquantile(own, interpolation="nearest") for column, own in zip(thinned.T, inner, strict=True)]
-    return torch.stack(columns, 1).nan_to_num()
+    ranks = (count.new_tensor(levels).clamp(margin, 1 - margin) * (count[:, None] - 1)).round().long().clamp(min=0)
+    pieces = map_rows(lambda own, rank: own.sort(1).values.gather(1, rank), thinned.T, ranks, row_size=len(thinned))
+    return torch.cat(pieces).T.double().nan_to_num()  # NaN sorts last

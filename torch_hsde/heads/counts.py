@@ -6,12 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.base import channel_moments, channel_quantiles, channel_range
+from torch_hsde.heads.base import channel_counts, channel_moments, channel_quantiles, channel_range
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.likelihoods.links import Link
 from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
 from torch_hsde.heads.likelihoods.poisson import Poisson
-from torch_hsde.parallel import sum_rows
 from torch_hsde.parameters import check_choice
 from torch_hsde.spelling import suggests_keywords
 
@@ -75,7 +74,7 @@ class CountHead(ComposedHead):
         mean = channel_moments(z)[0]
         # The population's mean damps the few spikes of a nearly silent unit, and gives a silent one a rate.
         self._set_scales(z, mean, (mean + 0.1 * mean.mean()).sqrt())
-        seen = sum_rows(lambda piece: (~piece.isnan()).sum(0), z, row_size=self.num_channels).long()
+        seen = channel_counts(z).long()
         pooled = (z.nansum() + 0.5) / seen.sum()
         count = (mean * seen + 0.5) / (seen + 0.5 / pooled)
         if self.link == "exp":

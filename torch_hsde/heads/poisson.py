@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.base import channel_moments
+from torch_hsde.heads.base import channel_counts, channel_moments
 from torch_hsde.heads.counts import CountHead
 from torch_hsde.heads.likelihoods.poisson import Poisson
 
@@ -62,7 +62,7 @@ class PoissonHead(CountHead):
             return
         self._set_overdispersion(None)
         z = self.screen(z[:50_000])
-        if (z == 0).sum() < _FEWEST_ZEROS * (~z.isnan()).sum():
+        if (z == 0).count_nonzero() < _FEWEST_ZEROS * channel_counts(z).sum():
             return
         z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1])
         shared, own = _unshared_variance(z, self.latent_dim), _own_bursts(z)
@@ -87,7 +87,7 @@ def _own_bursts(z: Tensor) -> Tensor:
 def _unshared_variance(z: Tensor, dim: int) -> Tensor:
     """The variance from bin to bin of `z` (N, M) that `dim` latents cannot explain, over a Poisson's."""
     mean, changes = z.nanmean(0), z.diff(dim=0)
-    pairs = (~changes.isnan()).sum(0)
+    pairs = channel_counts(changes).long()
     usable = (mean > 0) & (pairs > 0)
     scaled = (changes / (2 * mean * pairs).sqrt())[:, usable].nan_to_num()
     variances = torch.linalg.eigvalsh((scaled.T @ scaled).double())

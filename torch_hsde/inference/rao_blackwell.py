@@ -86,7 +86,7 @@ class RaoBlackwellFilter(Engine):
     def _estimate(
         self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None, dtype: torch.dtype
     ) -> Estimate:
-        observer = observe(process, head, self.backend)
+        observer = observe(process, head, self.backend).fixed()
         effort, lengths = self.effort(process.dim, training), batch.lengths
 
         def choose_backend(dynamics: Dynamics) -> Backend:

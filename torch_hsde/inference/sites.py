@@ -63,15 +63,22 @@ class Smoothed(NamedTuple):
 class Observer(NamedTuple):
     """A head as the process sees it, through its frame.
 
-    `dtype` is the one that the head computes in, and `backend` the name of the engine's.
+    `dtype` is the one that the head computes in, and `backend` the name of the engine's. See `fixed` for `kernels`.
     """
 
     head: Head
     frame: Frame
     dtype: torch.dtype
     backend: str = "auto"
+    kernels: "FusedHead | None" = None
+
+    def fixed(self) -> "Observer":
+        """For several calls between which no parameter changes: the CPU kernels' tables are then made only once."""
+        return self._replace(kernels=self._fused())
 
     def _fused(self) -> "FusedHead | None":
+        if self.kernels is not None and not torch.is_grad_enabled():
+            return self.kernels
         return fuse(self.head, self.backend, self.dtype, affine_matrix(*self.frame))
 
     def in_frame(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
@@ -134,7 +141,9 @@ class Observer(NamedTuple):
             return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
 
         rows = (z, rate.to(self.dtype), *belief, *goal.to(self.dtype))
-        mean, covariance, distance = join_rows(move, *rows, row_size=(fused or self.head).row_size)
+        mean, covariance, distance = join_rows(
+            move, *rows, row_size=fused.distance_size if fused else self.head.row_size
+        )
         return Belief(mean, covariance), distance
 
     def first_belief(self, rows: int, envelope: Tensor) -> Belief:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.drive import driven, standardized_inputs
-from torch_hsde.inference.engine import Training, make_posterior, observe, require_sound, without_autocast
+from torch_hsde.inference.engine import Training, backend_of, make_posterior, observe, require_sound, without_autocast
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.alignment.learner import AlignmentLearner, Conditions
 from torch_hsde.learning.alignment.sums import ConditionSums, sum_by_condition
@@ -70,7 +70,7 @@ class DayLearner:
             return
         fraction = min(1.0, steps / self.total_steps)
         damping = min(_damping(fraction, iteration), fraction**0.5)
-        backend = getattr(self.model.engine, "backend", "auto")
+        backend = backend_of(self.model.engine)
         maximize_head(self.model.head, expectations.rows, 1 / fraction, damping, total, backend=backend)
         if self.curve:
             self.curve.add(CurveStatistics._make(map(total, expectations.curve or self.curve.empty())), steps)

@@ -18,12 +18,13 @@ from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
-from torch_hsde.parallel import allocate, own_threads, sum_rows
+from torch_hsde.parallel import allocate, own_threads, parallel_map, sum_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
 
 _MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
+_CHANNELS_AT_ONCE = 128
 _STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
 _WIDTHS = [2 ** (power / 2) for power in range(17)]
 _SPIKES_A_LATENT = 4.0
@@ -112,7 +113,14 @@ def _smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False)
 
 def _components(smoothed: Tensor, dim: int) -> Tensor:
     """The leading principal axes (M, dim) of (N, M), with signs that do not depend on the library."""
-    axes = torch.linalg.eigh(smoothed.T @ smoothed).eigenvectors[:, -dim:].flip(1)
+    gram = smoothed.new_empty(smoothed.shape[1], smoothed.shape[1])
+
+    def fill(first: int) -> None:  # the lower triangle, which is all that `eigh` reads
+        end = first + _CHANNELS_AT_ONCE
+        gram[first:end, :end] = smoothed[:, first:end].T @ smoothed[:, :end]
+
+    parallel_map(fill, range(0, len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
+    axes = torch.linalg.eigh(gram.tril()).eigenvectors[:, -dim:].flip(1)
     return axes * torch.where(axes.pow(3).sum(0) < 0, -1.0, 1.0)
 
 

@@ -1,6 +1,7 @@
 """The M-step: autograd ascent on the expected complete log likelihood plus the log priors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.inference.fusing import fuse
 from torch_hsde.learning.ascent import ascend, value_and_gradient
 from torch_hsde.learning.statistics import Statistics
@@ -84,20 +86,38 @@ def maximize_head(
         return over_rows(piece, head.row_size) + value_and_gradient(head.log_prior, parameters)
 
     def evaluate_fused(parameters: list[Tensor]) -> Tensor:
-        fused = fuse(head, backend, rows[1].dtype)
-        assert fused is not None
+        now = fused if known else fuse(head, backend, rows[1].dtype)
+        assert now is not None
         if not parameters:
-            return over_rows(fused.objective, fused.row_size) + head.log_prior()
-        sums = over_rows(fused.objective_and_sums, fused.row_size)
-        return value_and_gradient(lambda: fused.tangent(sums) + head.log_prior(), parameters)
+            return over_rows(now.objective, now.row_size) + head.log_prior()
+        sums = known.pop() if known else over_rows(now.objective_and_sums, now.row_size)
+        return value_and_gradient(lambda: now.tangent(sums) + head.log_prior(), parameters)
 
-    if fused := fuse(head, backend, rows[1].dtype):
-        curvature = fused.unpack_curvature(over_rows(fused.curvature, fused.row_size))
-    else:
+    one_step = isinstance(head, ComposedHead) and (steps or (1 if damping < 1 else head.ascent_steps)) == 1
+    fused, skipped, known = fuse(head, backend, rows[1].dtype), head.fitted_apart(), []
+    if fused is None:
         curvature = over_rows(head.curvature, head.row_size)
-    preconditioner, skipped = head.begin_ascent(curvature, damping), head.fitted_apart()
+    elif one_step and fused.curved is None:
+        known.append(over_rows(partial(fused.objective_and_sums, curvature=True), fused.row_size))
+        curvature = fused.unpack_curvature(known[0])
+    else:
+        curvature = fused.unpack_curvature(over_rows(fused.curvature, fused.row_size))
+    # A single step is taken under the rows' earlier uncertainty, so that one pass serves it and the curvature.
+    earlier = head.row_covariance.clone() if isinstance(head, ComposedHead) and one_step else None
+    preconditioner = head.begin_ascent(curvature, damping)
     # One Newton step is linear in a mini-batch's gradient, so its noise averages out; a full maximum is not.
-    usual = 1 if damping < 1 and preconditioner is not None else head.ascent_steps
+    steps = steps or (1 if damping < 1 and preconditioner is not None else head.ascent_steps)
     # The kernels have no gradient by the rows beneath a curve. Unless that is frozen, it fits them itself.
     covered = fused and (fused.curved is None or "weight" in skipped)
-    ascend(head, evaluate_fused if covered else evaluate, preconditioner, steps or usual, tolerance, damping, skipped)
+    with nullcontext() if earlier is None else _holding(head.get_buffer("row_covariance"), earlier):
+        ascend(head, evaluate_fused if covered else evaluate, preconditioner, steps, tolerance, damping, skipped)
+
+
+@contextmanager
+def _holding(buffer: Tensor, values: Tensor) -> Iterator[None]:
+    own = buffer.clone()
+    buffer.copy_(values)
+    try:
+        yield
+    finally:
+        buffer.copy_(own)

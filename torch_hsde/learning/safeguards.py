@@ -58,9 +58,11 @@ def warn_if_uninformative(model: ModelParts, trials: Sequence[Tensor], inputs: S
     pieces = [piece for piece in pieces if not piece[:, : head.num_channels].isnan().all()]
     engine = RaoBlackwellFilter(16, num_paths=1, backend=backend_of(model.engine))
     size = _PIECES_AT_ONCE * _PIECE // max(map(len, pieces))
-    groups = -(-len(pieces) // size)
-    for group in range(min(groups, _MOST_STEPS // (_PIECES_AT_ONCE * _PIECE))):
-        errors.append(_errors(model, engine, pieces[group::groups]))
+    count = -(-len(pieces) // size)
+    first, *others = (pieces[group::count] for group in range(min(count, _MOST_STEPS // (_PIECES_AT_ONCE * _PIECE))))
+    glance = -(-size // 4)  # mostly enough
+    for group in filter(None, [first[:glance], first[glance:], *others]):
+        errors.append(_errors(model, engine, group))
         of_means, of_model = torch.cat(errors).unbind(1)
         gain = of_means - of_model
         if gain.sum() > _CLEAR_GAIN * gain.norm():

@@ -29,6 +29,10 @@ def step_numbers(batch: Batch) -> Tensor:
     return batch.pack(torch.arange(batch.inside.shape[1], device=batch.inside.device).expand_as(batch.inside))
 
 
+def hides_whole_channels(channels: int, dim: int) -> bool:
+    return channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS
+
+
 def assign_folds(batch: Batch, seeds: Tensor, dim: int) -> Tensor:
     """(N, M) the fold that hides each entry. Every trial deals out its channels by its own seed, from `seeds` (B,).
 
@@ -37,7 +41,7 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int) -> Tensor:
     channels = batch.rows.shape[1]
     ranks = scramble(scramble(seeds)[:, None] + torch.arange(channels, device=seeds.device)).argsort(1)
     folds = (ranks % NUM_FOLDS).to(torch.int8).repeat_interleave(batch.lengths, 0)
-    if channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS:
+    if hides_whole_channels(channels, dim):
         return folds
     return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
 
@@ -50,7 +54,7 @@ def hidden_posteriors(
     Each fold keeps a belief of its own from one iteration to the next. Sites taken at the full posterior, which
     is the `start` of a new trial, would give the hidden channels away.
     """
-    observer, posteriors = observe(model.process, model.head, backend_of(model.engine)), []
+    observer, posteriors = observe(model.process, model.head, backend_of(model.engine)).fixed(), []
     for fold in range(NUM_FOLDS):
         hidden = batch._replace(rows=batch.rows.masked_fill(folds == fold, math.nan))
         names = [f"{key}/{fold}" for key in keys]

@@ -1,10 +1,11 @@
 """The curve's own M-step. It gathers sums over a round, which is one pass over the data, and then moves once."""
 
+from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.composed import ComposedHead, affine_matrix
@@ -15,10 +16,11 @@ from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.sites import Belief
 from torch_hsde.learning.beliefs import BeliefCache
 from torch_hsde.learning.coordinates import latent_moments
-from torch_hsde.learning.curves.folds import assign_folds, hidden_posteriors, step_numbers
+from torch_hsde.learning.curves.folds import assign_folds, hidden_posteriors, hides_whole_channels, step_numbers
 from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_bumps, scatter_sample
-from torch_hsde.learning.curves.regression import Regression, normal_equations
-from torch_hsde.parallel import join_rows
+from torch_hsde.learning.curves.pools import Pools, blocks
+from torch_hsde.learning.curves.regression import Regression, add_equations, mirror
+from torch_hsde.parallel import allocate, join_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import Frame
 
@@ -29,6 +31,8 @@ _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
 _DAMPING, _UNDIMINISHED_ROUNDS = 0.5, 8
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
+_ROUGH_ROUNDS, _POOL, _POOLS_A_FEATURE = 4, 0.7, 10  # a pool spans at most that many mean waits
+_BLOCK = 2048  # pools at a time
 _PINNED = 1e12  # the prior precision of a value that is given
 
 
@@ -36,7 +40,7 @@ class CurveStatistics(NamedTuple):
     """Float64 sums over trials, in the process's own coordinates, which do not turn during a round.
 
     Attributes:
-        equations: (C, M, F + 2, F) the `normal_equations` of each candidate set of bumps.
+        equations: (C, M, F + 2, F) the sums of `add_equations` for each candidate set of bumps.
         scatter: (2, M) the squared sums of the slopes over stretches of time, and what independence would give.
         sample: (SLOTS, D + 1) see `scatter_sample`.
     """
@@ -78,7 +82,7 @@ class CurveLearner:
         channels, dim = self.head.num_channels, self.head.latent_dim
         size = dim + 1 + len(self.bumps.centers)
         shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
-        return CurveStatistics._make(self.bumps.metric.new_zeros(shape) for shape in shapes)
+        return CurveStatistics._make(allocate(self.bumps.metric, *shape).zero_() for shape in shapes)
 
     def expect(self, batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str]) -> CurveStatistics:
         """The sums of a batch, whose full posterior is `estimate`; `keys` name its trials in `cache`."""
@@ -91,22 +95,39 @@ class CurveLearner:
         folds = assign_folds(batch, seeds, self.head.latent_dim)
         paths = estimate.paths[:, :1].contiguous()
         posteriors = hidden_posteriors(self.model, batch, folds, paths, full, cache, keys)
-        predictor, slope, weight = self._score(batch.rows, folds, posteriors)
-        targets = torch.stack([weight * predictor, weight * predictor + slope], -1)
-        equations = [
-            normal_equations(self.bumps.widened(factor), posteriors, folds, weight, targets, self._backend)
-            for factor in self.widenings
-        ]
-        stretch = max(2, round(_STRETCH * float(self.model.process.waits.mean.mean()) / self.model.dt))
-        padded = pad(batch.unpack(slope), (0, 0, 0, -batch.inside.shape[1] % stretch))
-        squares = padded.unflatten(1, (-1, stretch)).sum(2).double().square().sum((0, 1))
-        return CurveStatistics(torch.stack(equations), torch.stack([squares, weight.double().sum(0)]), sample)
+        sums, wait = self.empty()._replace(sample=sample), float(self.model.process.waits.mean.mean()) / self.model.dt
+        pool = self._pool_size(wait, sums.equations.shape[-1])
+        stretch, steps = pool * max(1, round(max(2, _STRETCH * wait) / pool)), step_numbers(batch)
+        score = self._scorer()
+        for rows in blocks(steps, stretch, _BLOCK * pool):
+            own = [Belief._make(part[rows] for part in belief) for belief in posteriors]
+            predictor, slope, weight = score(batch.rows[rows], folds[rows], own)
+            sums.scatter[0] += Pools.of(steps[rows], stretch).sum(slope).double().square().sum(0)
+            pools = Pools.of(steps[rows], pool)
+            weight = pools.sum(weight)
+            sums.scatter[1] += weight.double().sum(0)
+            present = weight * pools.gather(predictor).mean(1)
+            targets = torch.stack([present, present + pools.sum(slope)], -1)
+            pooled = [Belief._make(map(pools.gather, belief)) for belief in own], pools.gather(folds[rows])[:, 0]
+            for equations, factor in zip(sums.equations, self.widenings, strict=True):
+                add_equations(equations, self.bumps.widened(factor), *pooled, weight, targets, self._backend)
+        mirror(sums.equations.flatten(0, 1))
+        return sums
 
-    def _score(self, z: Tensor, folds: Tensor, posteriors: list[Belief]) -> tuple[Tensor, ...]:
-        """`Pairing.score` (N, M) of each entry of `z`, under the posterior from which it was hidden."""
+    def _pool_size(self, wait: float, features: int) -> int:
+        """The bins that are regressed as one, given the mean `wait` in steps.
+
+        Neighbours have nearly the same features, so the first, rough rounds lose nothing by it. Later ones would.
+        """
+        if self.round >= _ROUGH_ROUNDS or not hides_whole_channels(self.head.num_channels, self.head.latent_dim):
+            return 1
+        return max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * features))))
+
+    def _scorer(self) -> Callable[[Tensor, Tensor, list[Belief]], list[Tensor]]:
+        """Gives each entry's predictor and `Pairing.score` (n, M), under the posterior from which it was hidden."""
         dtype = self.head.site_dtype(observe(self.model.process, self.head).dtype)
         fused = fuse(self.head, self._backend, dtype, self._frame)
-        pairing = self.head.pairing(dtype, self._frame)
+        pairing: Any = fused or self.head.pairing(dtype, self._frame)
         read = fused.predictors if fused else pairing.readout.read
 
         def score(z: Tensor, folds: Tensor, *beliefs: Tensor) -> tuple[Tensor, ...]:
@@ -115,10 +136,10 @@ class CurveLearner:
             mean, variance = (
                 torch.stack(part).gather(0, folds[None].long())[0] for part in zip(*readings, strict=True)
             )
-            return mean, *(fused or pairing).score(z, mean, variance)
+            return mean, *pairing.score(z, mean, variance)
 
-        beliefs = (part for belief in posteriors for part in belief)
-        return tuple(join_rows(score, z, folds, *beliefs, row_size=(fused or self.head).row_size))
+        size = (fused or self.head).row_size
+        return lambda z, folds, posteriors: join_rows(score, z, folds, *chain(*posteriors), row_size=size)
 
     def add(self, statistics: CurveStatistics, steps: float) -> None:
         """Takes in the sums over all processes of a batch of `steps` steps, and moves if that ends a round."""

@@ -15,9 +15,8 @@ from torch_hsde.heads.readouts.curved import Bumps
 from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.sites import Belief
-from torch_hsde.parallel import allocate, join_rows, map_rows, parallel_map
+from torch_hsde.parallel import join_rows, map_rows, parallel_map
 
-_BLOCK = 4096  # rows at a time
 _LOG_AMPLITUDES = (math.log(0.01), math.log(20.0), 39)  # a grid
 _SPREADS = (0.35, 0.7, 1.4)  # of the channels' log amplitudes
 _FAINT_PRIOR = 0.05
@@ -30,47 +29,45 @@ def _kernels(like: Tensor, backend: str) -> Any:
     return importlib.import_module("torch_hsde.inference.backends.numba.heads.regression") if fused else None
 
 
-def normal_equations(
-    bumps: Bumps, posteriors: list[Belief], folds: Tensor, weight: Tensor, targets: Tensor, backend: str = "auto"
-) -> Tensor:
-    """(M, F + 2, F) float64: each channel's weighted Gram matrix of the features, then its two `targets`' sums.
+def add_equations(
+    sums: Tensor, bumps: Bumps, posteriors: list[Belief], folds: Tensor, weight: Tensor, targets: Tensor, backend: str
+) -> None:
+    """Adds n pools of P bins to the normal equations. A pool's features are the mean of its bins'.
 
     Args:
+        sums: (M, F + 2, F) float64: each channel's weighted Gram matrix of the features, of which only the lower
+            triangle counts until `mirror`, and then its two `targets`' sums.
         bumps: of the beliefs' coordinates.
-        posteriors: one for each fold.
-        folds: (N, M) which of them gives each entry its features.
-        weight: (N, M).
-        targets: (N, M, 2).
+        posteriors: one for each fold, (n, P, D) and (n, P, D, D).
+        folds: (n, M) which of them gives each entry its features.
+        weight: (n, M).
+        targets: (n, M, 2).
         backend: the name of the engine's.
     """
     kernels, bumps, whitening = _kernels(weight, backend), bumps.to(weight), bumps.whitening().to(weight)
-    size = len(bumps.metric) + 1 + len(whitening)
-    sums = allocate(bumps.metric.double(), weight.shape[1], size + 2, size).zero_()
+    size, pool = sums.shape[2], posteriors[0].mean.shape[1]
     width = kernels.padded_width(size) if kernels else size
     expected = kernels.expected_bumps(bumps) if kernels else bumps.expected
 
     def features(mean: Tensor, covariance: Tensor) -> list[Tensor]:
-        mean, covariance = mean.to(weight).contiguous(), covariance.to(weight).contiguous()
-        padding = mean.new_zeros(len(mean), width - size)
-        return [torch.cat([with_one(mean), expected(mean, covariance) @ whitening, padding], 1)]
+        heights = expected(mean.flatten(0, 1), covariance.flatten(0, 1)).unflatten(0, (-1, pool)).mean(1)
+        return [torch.cat([with_one(mean.mean(1)), heights @ whitening, mean.new_zeros(len(mean), width - size)], 1)]
 
-    def add(rows: slice) -> None:
-        beliefs = (torch.cat([part[rows] for part in parts]) for parts in zip(*posteriors, strict=True))
-        table = join_rows(features, *beliefs, row_size=2 * size)[0].view(len(posteriors), -1, width)
+    beliefs = (torch.cat(parts).to(weight) for parts in zip(*posteriors, strict=True))
+    table = join_rows(features, *beliefs, row_size=(pool + 1) * size)[0].view(len(posteriors), -1, width)
 
-        def add_channel(channel: int) -> None:
-            own = (part[rows, channel].contiguous() for part in (folds, weight, targets))
-            sums[channel] += kernels.channel_sums(table, size, *own) if kernels else _channel_sums(table, *own)
+    def add_channel(channel: int) -> None:
+        own = (part[:, channel].contiguous() for part in (folds, weight, targets))
+        sums[channel] += kernels.channel_sums(table, size, *own) if kernels else _channel_sums(table, *own)
 
-        parallel_map(add_channel, range(len(sums)), table.is_cpu)
+    parallel_map(add_channel, range(len(sums)), table.is_cpu)
 
-    def mirror(channel: Tensor) -> None:
-        channel[:, :size] = channel[:, :size].tril() + channel[:, :size].tril(-1).mT
 
-    for first in range(0, len(weight), _BLOCK):
-        add(slice(first, first + _BLOCK))
-    map_rows(mirror, sums, row_size=4 * size * size)
-    return sums
+def mirror(sums: Tensor) -> None:
+    """Completes the Gram matrices of `add_equations`."""
+    size = sums.shape[2]
+    lower = torch.ones(size, size, dtype=torch.bool, device=sums.device).tril()
+    map_rows(lambda gram: gram.copy_(gram.where(lower, gram.mT)), sums[:, :size], row_size=4 * size * size)
 
 
 def _channel_sums(table: Tensor, folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
@@ -107,7 +104,7 @@ class Regression(NamedTuple):
 
     @staticmethod
     def of(sums: Tensor, precision: Tensor, means: Tensor, backend: str = "auto") -> "Regression":
-        """From `normal_equations`, and the flat part's prior: its `precision` (L, L) and `means` (M, L, 2)."""
+        """From `add_equations`, and the flat part's prior: its `precision` (L, L) and `means` (M, L, 2)."""
         size, kernels = len(precision), _kernels(sums, backend)
 
         def eliminate(sums: Tensor, means: Tensor) -> tuple[Tensor, ...]:

@@ -41,9 +41,12 @@ class FusedHead:
         self.curved = readout if isinstance(readout, Curved) and readout.weight.any() else None
         flat = readout.flat if isinstance(readout, Curved) else readout
         self.tables = FlatTables(flat, self.dtype) if self.curved is None else CurvedTables(self.curved, self.dtype)
+        if self.curved is not None:  # of the weights, `bend` needs only the largest
+            self.bend = Curved(flat, self.curved.bumps.to(dtype), self.curved.weight.abs().max().to(dtype)).bend
         self.law, constants = _law(head)
         self.constants = [part.detach().to(self.dtype).expand(1, self.channels).contiguous() for part in constants]
         self.has_noise, self.row_size = not self.law.startswith("poisson"), self.tables.row_size
+        self.distance_size = self.tables.distance_size
 
     def _own(self, *tensors: Tensor) -> list[Tensor]:
         return [tensor.detach().to(self.dtype).contiguous() for tensor in tensors]
@@ -83,31 +86,40 @@ class FusedHead:
             largest = each[:, : self.channels].amax(1)
         if self.curved is None:
             return largest.clamp(min=0)
-        curved = Curved(self.curved.flat, self.curved.bumps.to(shift), self.curved.weight)
-        return largest.clamp(min=0) + curved.bend(shift, widening) * (largest >= 0)
+        return largest.clamp(min=0) + self.bend(shift, widening) * (largest >= 0)
+
+    def _information(self, reading: Reading, curvature: Tensor, on_noise: Tensor | None) -> Tensor:
+        on_rows = curvature.T @ reading.moments[:, : self.tables.split]
+        return torch.cat([on_rows, self._by_channel(on_noise)], 1)[: self.channels].flatten()
+
+    def _by_channel(self, entries: Tensor | None) -> Tensor:
+        """(M, 1) their sums; the channels are padded."""
+        return self.tables.rows.new_zeros(self.tables.rows.shape[1], 1) if entries is None else entries.sum(0)[:, None]
 
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(M, L (L + 1) / 2 + 1) `Head.curvature`, packed; it adds up over rows."""
+        """`Head.curvature` for `unpack_curvature`; like the next two, it adds up over rows."""
         reading = self.read(mean, covariance, variance=self.law != "gaussian")
         other, curvature = self._evaluate(z, reading, "noise_information" if self.has_noise else "slope", "curvature")
-        on_noise = other.sum(0) if self.has_noise else other.new_zeros(other.shape[1])
-        return torch.cat([curvature.T @ reading.moments[:, : self.tables.split], on_noise[:, None]], 1)[: self.channels]
-
-    def unpack_curvature(self, sums: Tensor) -> Tensor:
-        return torch.cat([unpack(sums[:, :-1], self.tables.dim + 1).flatten(1), sums[:, -1:]], 1)
+        return self._information(reading, curvature, other if self.has_noise else None)
 
     def objective(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """(1,) float64 `Head.objective`, summed over rows."""
+        """(1,) float64 `Head.objective`."""
         return _total(self._evaluate(z, self.read(mean, covariance), "objective")[0])
 
-    def objective_and_sums(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """`objective`, followed by what `tangent` needs; it adds up over rows."""
+    def objective_and_sums(self, z: Tensor, mean: Tensor, covariance: Tensor, curvature: bool = False) -> Tensor:
+        """`objective`, followed by what `tangent` needs, and then by the `curvature` if it is asked for."""
         reading = self.read(mean, covariance)
-        names = ["objective", "slope", "bend", "by_noise"][: 3 + self.has_noise]
-        objective, slope, bend, *by_noise = self._evaluate(z, reading, *names)
+        noise = ("by_noise", "noise_information") if self.has_noise else ()
+        objective, slope, bend, *rest = self._evaluate(z, reading, "objective", "slope", "bend", *noise)
+        by_noise, on_noise = rest or (None, None)
         sums = [slope.T @ self.tables.extended(reading.moments), bend.T @ reading.moments[:, self.tables.split :]]
-        sums.append(by_noise[0].sum(0)[:, None] if by_noise else slope.new_zeros(slope.shape[1], 1))
-        return torch.cat([_total(objective), torch.cat(sums, 1)[: self.channels].flatten().double()])
+        parts = [_total(objective), torch.cat([*sums, self._by_channel(by_noise)], 1)[: self.channels].flatten()]
+        return torch.cat([*parts, self._information(reading, bend.clamp_(min=0), on_noise)] if curvature else parts)
+
+    def unpack_curvature(self, sums: Tensor) -> Tensor:
+        """`Head.curvature`, from the end of `sums`."""
+        own = sums[-self.channels * (self.tables.split + 1) :].view(self.channels, -1)
+        return torch.cat([unpack(own[:, :-1], self.tables.dim + 1).flatten(1), own[:, -1:]], 1)
 
     def tangent(self, sums: Tensor) -> Tensor:
         """A function of the head's parameters with the objective's value and gradient, from `objective_and_sums`.
@@ -116,7 +128,8 @@ class FusedHead:
         """
         head = self.head
         dim, rows = self.tables.dim, head.rows(torch.float64)
-        by_rows, spread, by_noise = sums[1:].view(self.channels, -1).split([dim + 1, dim * (dim + 1) // 2, 1], 1)
+        sizes = [dim + 1, dim * (dim + 1) // 2, 1]
+        by_rows, spread, by_noise = sums[1 : 1 + self.channels * sum(sizes)].view(self.channels, -1).split(sizes, 1)
         by_rows = by_rows - pad((unpack(spread, dim) * rows.detach()[:, None, :-1]).sum(-1), (0, 1))
         linear = (by_rows * rows).sum()
         if self.has_noise:

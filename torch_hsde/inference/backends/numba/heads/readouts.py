@@ -72,7 +72,7 @@ class FlatTables:
         self.squares = self.table(torch.cat([pack(part) for part in matrices], 1))
         repeats = np.concatenate([_triangle(size)[2] for size in (self.dim + 1, self.dim)])
         self.spread = self.squares * torch.from_numpy(repeats)[:, None].to(dtype)
-        self.row_size = 2 * self.rows.shape[1] + 2 * len(self.squares)
+        self.row_size = self.distance_size = 2 * self.rows.shape[1] + len(self.squares)
 
     def table(self, by_channel: Tensor) -> Tensor:
         """(X, M) from (M, X)."""

@@ -29,7 +29,7 @@ def padded_width(features: int) -> int:
 
 
 def channel_sums(features: Tensor, size: int, folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
-    """(F + 2, F) one channel's `normal_equations`, with a Gram matrix that is right only in its lower triangle.
+    """(F + 2, F) one channel's sums of `add_equations`, with a Gram matrix that is right only in its lower triangle.
 
     Args:
         features: (folds, n, W), contiguous like the other tensors.
