@@ -1,29 +1,28 @@
 """Speed and memory. Every comparison is a ratio within one run, on equal numbers of threads.
 
-python benchmarks/speed.py [gpfa bootstrap backends flops threads scaling hour compiling] [--device cuda]
+python benchmarks/speed.py [gpfa release bootstrap backends flops threads scaling heads hour wide_hour]
+    [--device cuda]
 """
 
 import argparse
+import copy
 import math
 import multiprocessing.forkserver
-import os
-import resource
-import subprocess
-import sys
-import tempfile
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import peers
 import protocols
 import psutil
+import releases
 import torch
 
 from lightning_modules import fit
-from torch_hsde import HSDE, BootstrapFilter, GaussianHead, PoissonHead, RaoBlackwellFilter
+from torch_hsde import HSDE, BootstrapFilter, GaussianHead, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import simulators
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import make_batch
@@ -34,7 +33,7 @@ from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.learning.maximization import maximize_head
 
 DT = 0.02
-warnings.filterwarnings("ignore", ".*(too coarse|collapsed)")
+warnings.filterwarnings("ignore", ".*collapsed")
 
 
 def report(what: str, result: str) -> None:
@@ -53,11 +52,16 @@ def best_time(function: Callable, repeats: int = 5, seconds: float = 3.0) -> flo
     return min(times[1:])
 
 
-def spiking(trials: int, steps: int, channels: int, dim: int, **engine) -> tuple[HSDE, torch.Tensor]:
-    """A model with waits of 8 bins and about 10 spikes a second in each channel, and counts drawn from it."""
+def counts(trials: int, steps: int, channels: int, dim: int) -> torch.Tensor:
+    """From a model with waits of 8 bins and about 10 spikes a second in each channel."""
     torch.manual_seed(0)
     weight = 0.5 * torch.randn(channels, dim) / dim**0.5
-    z = HSDE(PoissonHead(channels, dim, weight, np.log(10)), DT).sample(trials, steps).observations
+    return HSDE(PoissonHead(channels, dim, weight, np.log(10)), DT).sample(trials, steps).observations
+
+
+def spiking(trials: int, steps: int, channels: int, dim: int, **engine) -> tuple[HSDE, torch.Tensor]:
+    """A model that was started from some `counts`, and those."""
+    z = counts(trials, steps, channels, dim)
     return HSDE(PoissonHead(channels, dim), DT, RaoBlackwellFilter(**engine)).initialize(z), z
 
 
@@ -91,12 +95,32 @@ class Kernels:
 
 def gpfa(device: str) -> None:
     split = protocols.reach()
-    (score, ours), (peer_score, theirs) = (protocols.score_hsde(split, 12, 0), protocols.score_gpfa(split, 12, 0))
-    report(
-        "Default fit of the reach data, D = 12, against GPFA",
-        f"{ours / theirs:.2f} of its time ({ours:.1f} s for {score:.3f} bits per spike; "
-        f"{theirs:.1f} s for {peer_score:.3f})",
-    )
+    peer_score, theirs = protocols.score_gpfa(split, 12, 0)
+    report("GPFA on the reach data, D = 12", f"{theirs:.1f} s for {peer_score:.3f} bits per spike")
+    warm_up(manifold="curved")
+    for manifold, dim in (("flat", 12), ("curved", 12), ("curved", 4)):
+        score, ours = protocols.score_hsde(split, dim, 0, manifold=manifold)
+        report(f"A {manifold} fit, D = {dim}", f"{ours / theirs:.3f} of GPFA's time ({ours:.1f} s for {score:.3f})")
+
+
+def warm_up(**options) -> None:
+    """Loads the kernels of a fit with these options. The neurons have fields, so that a curve does bend."""
+    phase = torch.linspace(0, 40, 200)[None, :, None] + torch.arange(12) / 2
+    z = torch.poisson((2 * phase.cos()).exp(), torch.Generator().manual_seed(0))
+    fit(z, DT, 2, max_epochs=2, **options)
+
+
+def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: int, **options) -> None:
+    old, new = (releases.time_fit(folder, trials, threads, dt=DT, **options) for folder in (code, releases.ROOT))
+    ours, theirs = (f"{run['seconds']:.1f} s, {run['epochs']} epochs, {run['peak'] / 1e9:.1f} GB" for run in (new, old))
+    report(f"{name}, against the release", f"{new['seconds'] / old['seconds']:.2f} of its time ({ours}; it: {theirs})")
+
+
+def release(device: str) -> None:
+    wide = protocols.recording("visual_day3.npz", variable="counts", axes=protocols.AXES, dt=0.01, bin_size=DT)
+    with releases.release() as code:
+        against_release("Default fit of the reach data, D = 12", code, protocols.reach().train, 1, latent_dim=12)
+        against_release("Default fit of 756 visual neurons, D = 8", code, wide.trials, 1, latent_dim=8)
 
 
 def bootstrap(device: str) -> None:
@@ -194,6 +218,11 @@ def iteration(model: HSDE, z: torch.Tensor) -> Callable:
     return lambda: em.maximize(em.expect(z, None, em.iteration))
 
 
+def first_iteration(model: HSDE, z: torch.Tensor) -> None:
+    """On a copy, so that every call does the same work."""
+    iteration(copy.deepcopy(model), z)()
+
+
 def threads(device: str) -> None:
     (model, z), matrix = spiking(64, 200, 100, 8), torch.randn(2048, 2048)
     kernels = Kernels(model, z, "numba", 8, 32)
@@ -212,23 +241,19 @@ def threads(device: str) -> None:
         report(f"Two threads against one: {name}", f"{times[1] / times[2]:.2f} times as fast")
 
 
-def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
-
 @torch.no_grad()
 def _cost(model: HSDE, z: torch.Tensor) -> tuple[float, int]:
     torch.set_num_threads(1)
-    protocols.warm_up()
+    warm_up(manifold=model.head.manifold)
     before = psutil.Process().memory_info().rss
-    return best_time(lambda: iteration(model, z)(), 2), _peak_bytes() - before
+    return best_time(partial(first_iteration, model, z), 2), releases.peak_bytes() - before
 
 
 def _fit_an_hour(z: torch.Tensor) -> tuple[float, float, int]:
     torch.set_num_threads(2)
     model, fitting = protocols.timed(fit, z, DT, 8)
     _, inferring = protocols.timed(protocols.predict, model, z)
-    return fitting, inferring, _peak_bytes()
+    return fitting, inferring, releases.peak_bytes()
 
 
 def in_a_fresh_process(function: Callable, *arguments):
@@ -252,26 +277,54 @@ def scaling(device: str) -> None:
         )
 
 
+def heads(device: str) -> None:
+    z = counts(16, 250, 200, 8)
+    for manifold in ("flat", "curved"):
+        models = (started(kind, z, 8, manifold) for kind in (PoissonHead, NegativeBinomialHead))
+        poisson, negative_binomial = (best_time(partial(first_iteration, model, z), 2, 1.0) for model in models)
+        report(
+            f"A {manifold} EM iteration, 200 channels, D = 8: negative binomial against Poisson",
+            f"{negative_binomial / poisson:.2f} times the time",
+        )
+
+    def cost(steps: int, channels: int) -> np.ndarray:
+        z = counts(8, steps, channels, 4)
+        return np.array(in_a_fresh_process(_cost, started(PoissonHead, z, 4, "curved"), z))
+
+    reference = cost(500, 64)  # from 64 channels on, the number of bumps stays the same
+    for name, ratios in (("steps", cost(5000, 64) / reference), ("channels", cost(500, 640) / reference)):
+        report(
+            f"A curved EM iteration with ten times the {name}",
+            f"{ratios[0]:.1f} times the time, {ratios[1]:.1f} the memory",
+        )
+
+
+def started(kind: type, z: torch.Tensor, dim: int, manifold: str) -> HSDE:
+    """A model that was started from `z`. A curve is bent by hand, since these data would keep it flat."""
+    model = HSDE(kind(z.shape[-1], dim, manifold=manifold), DT).initialize(z)
+    if model.head.curve is not None:
+        model.head.curve.weight.normal_(0, 0.01)
+        model.head.curve.amplitude.fill_(0.1)
+    return model
+
+
 def hour(device: str) -> None:
-    fitting, inferring, peak = in_a_fresh_process(_fit_an_hour, spiking(1, 180_000, 200, 8)[1])
+    with releases.release() as code:
+        trials = list(counts(1, 180_000, 200, 8))
+        against_release("One trial of 180,000 bins, 200 channels, D = 8, two threads", code, trials, 2, latent_dim=8)
+
+
+def wide_hour(device: str) -> None:
+    fitting, inferring, peak = in_a_fresh_process(_fit_an_hour, counts(1, 180_000, 1000, 8))
     report(
-        "One trial of 180,000 bins, 200 channels, D = 8, two threads",
+        "One trial of 180,000 bins, 1,000 channels, D = 8, two threads",
         f"{peak / 1e9:.1f} GB at the peak; {fitting:.0f} s to fit, {inferring:.0f} s to infer",
     )
 
 
-def compiling(device: str) -> None:
-    script = "import protocols; print(protocols.timed(protocols.warm_up)[1])"
-    with tempfile.TemporaryDirectory() as cache:
-        options = {"env": os.environ | {"NUMBA_CACHE_DIR": cache}, "cwd": os.path.dirname(os.path.abspath(__file__))}
-        cold, warm = (float(subprocess.check_output([sys.executable, "-c", script], **options)) for _ in range(2))
-    report(
-        "Compiling the CPU kernels, once", f"{cold - warm:.0f} s; a tiny first fit takes {warm:.1f} s from the cache"
-    )
-
-
 def main() -> None:
-    sections = {part.__name__: part for part in (gpfa, bootstrap, backends, flops, threads, scaling, hour, compiling)}
+    parts = gpfa, release, bootstrap, backends, flops, threads, scaling, heads, hour, wide_hour
+    sections = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="cuda runs `backends` alone")
