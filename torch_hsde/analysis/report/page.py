@@ -145,7 +145,7 @@ def _decoding(results: "Dataset") -> Section:
     title = "Decoded behaviour"
     if "behavior" in results and "input" in results.coords:  # the model was told these
         results = results.drop_sel(behavior_name=results.input.values, errors="ignore")
-    if not results.sizes.get("behavior_name"):
+    if "behavior" not in results or not results.behavior.size:
         return Section(title, ["The recording has no behaviour to decode."])
     total = results.sizes["trial"]
     results = results.isel(trial=evenly_spread(total, max(5, _DECODED_BINS // results.sizes["time"])))
