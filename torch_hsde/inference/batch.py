@@ -136,7 +136,7 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
     batch = Batch.of_rows(z.flatten(0, 1), given.to(device, torch.int64), steps)
     rows = batch.rows if batch.inside.all() else batch.rows.index_select(0, batch._places())
-    if channel_range(rows).isinf().any():
+    if not rows.sum().isfinite() and channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
     if head.takes_counts and not fractional and _has_fractions(rows):

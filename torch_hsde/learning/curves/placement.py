@@ -2,7 +2,7 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import pad
 
 from torch_hsde.heads.pairing import Pairing
 from torch_hsde.heads.readouts.curved import Bumps
@@ -63,8 +63,9 @@ def place_bumps(pairing: Pairing, sample: Tensor, covariance: Tensor, count: int
     metric = _power(spread / spread.trace(), 0.5, 0.0) @ torch.linalg.inv(root) / length_scale
     places = sample @ metric.T
     centers = places[torch.arange(count, device=places.device) % len(places)]
+    counted = pad(places, (0, 1), value=1.0)
     for _ in range(_LLOYD_STEPS):
-        members = one_hot(torch.cdist(places, centers).argmin(1), count).to(places)
-        sizes = members.sum(0)[:, None]
-        centers = torch.where(sizes > 0, members.T @ places / sizes.clamp(min=1), centers)
+        nearest = torch.addmm(centers.square().sum(1), places, centers.T, alpha=-2).argmin(1)
+        sums = places.new_zeros(count, counted.shape[1]).index_put_((nearest,), counted, accumulate=True)
+        centers = torch.where(sums[:, -1:] > 0, sums[:, :-1] / sums[:, -1:].clamp(min=1), centers)
     return Bumps(metric, centers)
