@@ -28,9 +28,9 @@ def spread(values, digits: int = 3) -> str:
     return mean if len(values) == 1 else f"{mean} ± {np.std(values, ddof=1):.{digits}f}"
 
 
-def report(data: str, method: str, results: list[tuple[float, float]]) -> None:
+def report(data: str, method: str, results: list[tuple[float, float]], digits: int = 3) -> None:
     scores, seconds = zip(*results, strict=True)
-    print(f"| {data} | {method} | {spread(scores)} | {np.mean(seconds):.1f} |", flush=True)
+    print(f"| {data} | {method} | {spread(scores, digits)} | {np.mean(seconds):.1f} |", flush=True)
 
 
 class Plan(NamedTuple):

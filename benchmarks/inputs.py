@@ -50,7 +50,7 @@ def main() -> None:
                 found = [scores(split, *inputs, seed=seed, manifold=manifold) for seed in range(arguments.seeds)]
                 for index, score in enumerate(("every spike hidden", "co-smoothing")):
                     results = [(row[index], row[2]) for row in found]
-                    report(f"Clicks, {score}", f"{manifold}, D = 8, {name} inputs", results)
+                    report(f"Clicks, {score}", f"{manifold}, D = 8, {name} inputs", results, digits=4)
 
 
 if __name__ == "__main__":
