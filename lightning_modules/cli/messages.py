@@ -28,7 +28,8 @@ def one_line(problem: object) -> str:
     """The message on one line, with the options that it names spelt as they are typed."""
     if isinstance(problem, OSError) and problem.filename and problem.strerror:
         problem = f"{problem.strerror}: {problem.filename}"
-    return _DATA_OPTIONS.sub(r"--data.\1", " ".join(gist(str(problem)).split()))
+    line = _DATA_OPTIONS.sub(r"--data.\1", " ".join(gist(str(problem)).split()))
+    return line.replace("`align_on`", "--align_on")
 
 
 class WarningLog(list[str]):

@@ -52,6 +52,18 @@ class ModelOptions:
             if isinstance(value := getattr(self, name), str):
                 setattr(self, name, value.lower())
 
+    @staticmethod
+    def of(model: HSDE) -> "ModelOptions":
+        """Those that give the latent process and the engine of `model`."""
+        settings = {name: value for name, value in model.settings().items() if name not in ("dt", "inputs")}
+        settings |= {"waits": model.process.waits.settings, "marks": model.process.marks.settings}
+        return ModelOptions(model.latent_dim, engine=model.engine, **settings)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """For `HSDE`, without its inputs."""
+        return {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
+
     @property
     def input_patterns(self) -> list[str]:
         return names_in(self.inputs or [])
@@ -64,9 +76,8 @@ class ModelOptions:
         else:
             dim = truth.latents.shape[-1] if truth and self.latent_dim is None else self.latent_dim
             head = make_head(trials, self.head or recording.head, dim, self.noise, self.link, self.manifold)
-        options = {name: getattr(self, name) for name in ("engine", "waits", "marks", "sigma_x", "sigma_y")}
         names = find_inputs(recording, self.input_patterns).names if self.inputs else None
-        options |= input_options(recording, names, self.input_span)
+        options = self.settings | input_options(recording, names, self.input_span)
         return start_model(head, recording.dt, trials, train.inputs, **options)
 
     def _true_head(self, truth: Simulated | SimulatedTask | None) -> Head:

@@ -1,20 +1,56 @@
-"""The files that `fit` and `predict` write once the trials are inferred."""
+"""What `fit`, `adapt` and `predict` print and write of a model's results."""
 
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+from torch import Tensor
+
+from lightning_modules.cli import verdict
+from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.matlab import write_matlab
 from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
-from torch_hsde.analysis.posteriors import Trial, seeded_posterior
+from torch_hsde.analysis.posteriors import Trial, infer_trials, seeded_posterior
 from torch_hsde.analysis.report import write_report
 from torch_hsde.analysis.results import as_dataset, label_coordinates
 from torch_hsde.data.simulators import SimulatedTask
 
 
-def write_outputs(
+def write_results(
+    call: Invocation,
+    folder: Path,
+    model: HSDE,
+    source: Source,
+    path: str | None,
+    inputs: list[Tensor] | None,
+    seed: int,
+    scores: list[str],
+    condition: str | None,
+    **written: Path,
+) -> None:
+    """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
+
+    `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
+    """
+    recording, size = source.recording, call.options["data.batch_size"]
+    inferred = dict(infer_trials(model, recording.trials, seed, size, call.progress, inputs))
+    trials = [inferred[index] for index in range(len(recording))]
+    lines = [verdict.shares(model), *scores, *verdict.recovery(model, trials, source)]
+    print(*lines, sep="\n", flush=True)
+    read = f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."
+
+    def opening() -> dict[str, list[str]]:
+        warned = list(dict.fromkeys(call.warned)) or ["None."]
+        return {"What was read": [read], "Warnings": warned, "How well it fits": [verdict.describe(model), *lines]}
+
+    written |= _write_files(folder, model, source, trials, seed, call.options["condition"] or condition, opening)
+    for kind, file in written.items():
+        print(f"{kind + ':':<10}{file}")
+
+
+def _write_files(
     folder: Path,
     model: HSDE,
     source: Source,

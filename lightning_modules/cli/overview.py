@@ -5,6 +5,7 @@ from typing import Any
 
 COMMANDS = {
     "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
+    "adapt": "Fits a head for a new day, with other channels, in the latent space of a saved model.",
     "validate": "Scores a saved model on the validation share of the data.",
     "test": "Scores a saved model on predicting every fourth channel from the others.",
     "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",

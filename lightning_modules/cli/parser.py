@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -53,7 +54,7 @@ def _data(
     """The data.
 
     Args:
-        path: A file or a folder.
+        path: A file or a folder. Several, with spaces between them, are taken as data.paths.
         simulate: "spikes", "turns", "chirp" or "lorenz". With no path, spikes are simulated.
         seed: Of the simulation, of the validation split and of the order of batches.
         batch_size: The most trials in one EM iteration. By default all of them.
@@ -66,10 +67,22 @@ def add_data_arguments(parser: LightningArgumentParser) -> None:
     parser.add_function_arguments(_data, "data")
     group: Any = parser.groups["data"]  # type: ignore[index]
     group.add_function_arguments(read, "data", skip={"source", "verbose", "trials", *NAME_OPTIONS}, as_group=False)
+    group.add_argument(
+        "--data.paths", type=str, nargs="+", help="Several days, which hsde fit puts in one latent space."
+    )
     helps = {item.arg_name: item.description for item in docstring_parser.parse(read.__doc__).params}
     for name in sorted(NAME_OPTIONS):
         group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
     group.add_argument("--data.trials", type=list[float] | list[list[float]] | str | None, help=helps["trials"])
+
+
+def with_several_paths(args: list[str] | None) -> list[str]:
+    """`args`, or else the command line, with `--data.path a b` spelt `--data.paths a b`."""
+    words = list(sys.argv[1:] if args is None else args)
+    for index, (flag, _, second) in enumerate(zip(words, words[1:], words[2:], strict=False)):
+        if flag == "--data.path" and not second.startswith("-"):
+            words[index] = "--data.paths"
+    return words
 
 
 def read_config(path: Path) -> str:
@@ -96,6 +109,8 @@ def _lower(mapping: yaml.MappingNode, prefix: str, path: Path) -> None:
     seen = set()
     for key, value in mapping.value:
         key.value = str(key.value).lower()
+        if prefix + key.value == "data.path" and isinstance(value, yaml.SequenceNode):
+            key.value += "s"
         name = prefix + key.value
         if name in seen:
             raise ValueError(f"{path.name}, line {key.start_mark.line + 1}, gives {name} again; keep one.")

@@ -45,7 +45,7 @@ class JobFit:
 
     def earlier_folder(self, root: Path) -> Path | None:
         """The folder that an earlier start of the job made for this fit. Equal fits each get their own."""
-        for marker in sorted(root.glob(f"fit_*/{self._name}_*")):
+        for marker in sorted(root.glob(f"*_*/{self._name}_*")):
             if int(marker.name.rpartition("_")[2]) >= self._start:
                 continue
             try:

@@ -35,6 +35,20 @@ class Source(NamedTuple):
     truth: simulators.Simulated | simulators.SimulatedTask | None
 
 
+def read_for_head(options: dict[str, Any], head: str | None) -> None:
+    """Has a path read as the model's `head` needs it."""
+    if options["path"] is not None:
+        kind = "poisson" if head == "negative_binomial" else head  # to a reader, both mean counts
+        if kind and (options["head"] or kind).lower() != kind:
+            raise ValueError(f"`head` is {options['head']}, but the model's head is {head}; leave it out.")
+        options["head"] = options["head"] or kind
+
+
+def check_condition(name: str | None, recording: Recording) -> None:
+    if name is not None and name not in recording.labels:
+        raise ValueError(f"--condition is {name!r}, but the recording's labels are: {listed(recording.labels)}.")
+
+
 def open_source(options: dict[str, Any], inputs: Sequence[str] = ()) -> Source:
     """The data that the `data` section describes. Any of the `inputs` that they lack is added to its `behavior`."""
     source = _open(options)
@@ -75,7 +89,7 @@ def names_in(given: Any) -> list[str]:
     return [given] if is_table_path(given) and Path(given).expanduser().is_file() else re.split(", *", str(given))
 
 
-def _absolute(path: str) -> str:
+def absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute())
 
 
@@ -115,22 +129,32 @@ def match_channels(recording: Recording, model: HSDE, trained: list[str] | None)
     return recording
 
 
-def lasting_options(options: dict[str, Any], recording: Recording) -> dict[str, Any]:
-    """The `data` section as plain data that gives the same channels again, from any folder."""
-    lasting = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+def absolute_paths(options: dict[str, Any]) -> dict[str, Any]:
+    """The `data` section of one path as plain data that holds in any working folder."""
+
+    def anchored(item: Any) -> Any:
+        return absolute(item) if is_table_path(item) and not item.startswith("*") else item
+
+    plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
     if options["path"] is not None:
-        lasting |= {"path": _absolute(options["path"]), "head": recording.head}
-        if is_table_path(options["trials"]):
-            lasting["trials"] = _absolute(options["trials"])
+        plain |= {"path": absolute(options["path"]), "trials": anchored(plain["trials"])}
         if any(map(is_table_path, behavior := names_in(options["behavior"] or []))):
-            lasting["behavior"] = [_absolute(item) if is_table_path(item) else item for item in behavior]
+            plain["behavior"] = list(map(anchored, behavior))
+    return plain
+
+
+def kept_options(options: dict[str, Any], recording: Recording, inputs: list[str]) -> dict[str, Any]:
+    """What a model's file keeps of its data: above all the `data` section, such that it gives the same channels."""
+    lasting = absolute_paths(options)
+    if options["path"] is not None:
+        lasting["head"] = recording.head
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}
-    return lasting
+    return {"data": lasting, "channel_names": recording.channel_names, "inputs": inputs}
 
 
 def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) -> str | None:
-    """What the trials are to a saved model, from the `lasting_options` of both; None if they are the fit's own."""
+    """What the trials are to a saved model, from the kept `data` section of both; None if they are the fit's own."""
     if not trained:
         return "trials that may or may not be training trials, since the model's file does not say"
     differing = {name for name, value in trained.items() if now.get(name) != value} - {"batch_size"}
@@ -142,7 +166,7 @@ def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) ->
 
 
 def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    """Those of a training run's `lasting_options` that should hold for the source that is `given` now."""
+    """Those of a training run's kept `data` options that should hold for the source that is `given` now."""
     if given["path"] is None and given["simulate"] is None:
         return trained
     names = {"seed", "batch_size", "val_fraction"}
@@ -154,7 +178,7 @@ def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[st
         are_times = trained.get("trials") is not None and (
             is_table_path(trained["trials"]) or not isinstance(trained["trials"], str)
         )
-        if are_times and given["trials"] is None and _absolute(given["path"]) != trained["path"]:
+        if are_times and given["trials"] is None and absolute(given["path"]) != trained["path"]:
             names -= {"trials", "align", "window"}
         if isinstance(given["trials"], list):
             names -= {"align"}

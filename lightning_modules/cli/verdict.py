@@ -10,6 +10,7 @@ from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.cli.messages import one_line
 from lightning_modules.cli.sources import Source
 from lightning_modules.data_module import TrialDataModule
+from lightning_modules.days.data_module import Day
 from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE
 from torch_hsde.analysis.curves import evenly_spread
@@ -44,7 +45,7 @@ def shares(model: HSDE) -> str:
 
 
 def hidden_score(
-    model: HSDE, data: TrialDataModule, origin: str | None, channels: Sequence[int] | None, seed: int
+    model: HSDE, data: TrialDataModule | Day, origin: str | None, channels: Sequence[int] | None, seed: int
 ) -> str:
     """How well hidden values are predicted. `origin` says what the trials are, unless `data` is the fit's own."""
     hidden = "Hidden neurons" if model.head.takes_counts else "Hidden channels"

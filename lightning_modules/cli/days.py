@@ -1,0 +1,132 @@
+"""`hsde fit` on several days, and `hsde adapt`."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from lightning_modules.base_module import TRAINING_KEY
+from lightning_modules.cli import runs, sources, verdict
+from lightning_modules.cli.invocation import Invocation
+from lightning_modules.cli.models import ModelOptions
+from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.training import Training
+from lightning_modules.days.data_module import DaysDataModule
+from lightning_modules.days.module import DaysModule
+from lightning_modules.days.sources import day_name
+from lightning_modules.days.start import Recipe
+from torch_hsde import HSDE, storage
+from torch_hsde.data import Recording
+from torch_hsde.data.readers.side_tables import is_table_path
+from torch_hsde.saving.atomic import save_atomically
+from torch_hsde.saving.package import pack
+
+_OF_HEADS = ("head", "manifold", "noise", "link")
+
+
+def command_of(saved: dict[str, Any]) -> str | None:
+    """The command that resumes a checkpoint of days; None for any other file."""
+    kind = saved.get(TRAINING_KEY, {}).get("identity", {}).get("kind of fit")
+    return kind and kind.removesuffix("_sessions")
+
+
+class Days:
+    """Each process reads its own days once the fit has begun, and writes their results."""
+
+    def __init__(self, call: Invocation) -> None:
+        self.call, choices, data, earlier = call, call.choices, call.options["data"].as_dict(), call.earlier_run
+        self.adapts = call.name == "adapt"
+        paths = list(map(sources.absolute, [data["path"]] if self.adapts else data["paths"]))
+        same_day = self.adapts and paths == [earlier.get("data", {}).get("path")]
+        self.resumes = command_of(call.saved) == call.name and (same_day or not self.adapts)
+        model = storage.unpack(call.saved[storage.KEY], engine=choices.engine) if call.saved else None
+        self.patterns = earlier.get("inputs", model.input_names) if model else choices.input_patterns
+        if choices.known_head:
+            raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
+        heads = {name: getattr(choices, name) for name in _OF_HEADS}
+        if self.resumes:
+            heads = {name: value or earlier.get("heads", {}).get(name) for name, value in heads.items()}
+        if model:
+            replace(choices, **dict.fromkeys(_OF_HEADS)).require_agreement(model, self.patterns)  # type: ignore[arg-type]
+            choices = ModelOptions.of(model)
+
+        align_on = call.options["align_on"]
+        if align_on is None and model and model.averages:
+            align_on = model.averages[0].grid.label
+        self.readings = [_reading(data, path, len(paths), heads["head"]) for path in paths]
+        self.data = DaysDataModule(
+            [partial(self._read, number) for number in range(len(paths))],
+            align_on,
+            inputs=self.patterns or None,
+            input_span=choices.input_span,
+            **{name: data[name] for name in ("batch_size", "val_fraction", "seed")},
+            fitted=model if self.adapts else None,
+        )
+        settings = {"engine": choices.engine} if self.adapts else choices.settings
+        self.module = DaysModule(self.data, Recipe(choices.latent_dim, **heads, settings=settings), None)
+        where = sources.absolute_paths(data) | ({} if self.adapts else {"paths": paths})
+        self.kept = {"data": where, "heads": heads, "inputs": self.patterns} | call.resumed_options
+
+    def _read(self, number: int) -> Recording:
+        recording = sources.open_source(self.readings[number], self.patterns).recording
+        sources.check_condition(self.call.options["condition"], recording)
+        print(f"{'Read' if self.adapts else f'Day {number + 1}: read'} {recording.summary()}", flush=True)
+        return recording
+
+    def fit(self) -> None:
+        call, module, label = self.call, self.module, self.data.align_on
+        run = Training(call, self.kept, bool(self.data.val_fraction), [])
+        means = "the mean over all trials (--align_on names a label)" if label is None else f"the means by {label}"
+        call.say(f"Aligning on {means}.")
+        with run.fitting(self.resumes) as checkpoint:
+            try:
+                module.fit_with(run.trainer, checkpoint)
+            except (ValueError, OSError):
+                if not run.trainer.global_step:
+                    run.discard()
+                raise
+        root = run.trainer.strategy.broadcast(run.folder)
+        folders = {number: root if self.adapts else root / day_name(number) for number in module.models}
+        for number, model in module.models.items():  # all of them, before anything slow
+            kept = sources.kept_options(self.readings[number], self.data.days[number].recording, self.patterns)
+            contents = {storage.KEY: pack(model), runs.KEY: kept | call.resumed_options}
+            save_atomically(contents, folders[number] / "model.pt")
+        run.say_ending()
+        for number, model in module.models.items():
+            self._write_results(number, model.to(run.trainer.strategy.root_device), folders[number])
+        run.trainer.strategy.barrier()
+        run.say_where_to_look()
+
+    adapt = fit
+
+    def _write_results(self, number: int, model: HSDE, folder: Path) -> None:
+        day, seed, path = self.data.days[number], self.module.seed, self.readings[number]["path"]
+        scores = [verdict.hidden_score(model, day, None, None, seed)]
+        if (agreement := self.module.agreement.get(number)) is not None:
+            others = "the model's" if self.adapts else "the other days'"
+            scores.append(f"The latents' means agree with {others} with R2 = {agreement:.2f}, on training trials.")
+        if not self.adapts:
+            print(f"\nDay {number + 1}, {Path(path).name}", flush=True)
+        source, by = sources.Source(day.recording, None), self.data.align_on
+        write_results(
+            self.call, folder, model, source, path, day.all.inputs, seed, scores, by, Model=folder / "model.pt"
+        )
+
+
+def _reading(data: dict[str, Any], path: str, count: int, head: str | None) -> dict[str, Any]:
+    """The `data` section of the day at `path`, which is one of `count`."""
+
+    def own(name: str, value: Any) -> Any:
+        if is_table_path(value) and value.startswith("*"):
+            return (path if Path(path).is_dir() else str(Path(path).with_suffix(""))) + value[1:]
+        if count > 1 and (is_table_path(value) or isinstance(value, list)):
+            raise ValueError(
+                f"`{name}` would give every day the same times. Name each day's own table with a * for its path "
+                "without the suffix, as in '*/trials.csv' or '*_trials.csv'."
+            )
+        return value
+
+    behavior = data["behavior"] and [own("behavior", name) for name in sources.names_in(data["behavior"])]
+    reading = data | {"path": path, "paths": None, "trials": own("trials", data["trials"]), "behavior": behavior}
+    sources.read_for_head(reading, head)
+    return reading

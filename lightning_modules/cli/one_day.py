@@ -1,0 +1,119 @@
+"""`hsde fit`, `validate`, `test`, `predict` and `select` on one recording."""
+
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+
+from lightning_modules.base_module import TRAINING_KEY
+from lightning_modules.cli import runs, selecting, sources, verdict
+from lightning_modules.cli.invocation import Invocation
+from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.training import Training, trainer_config
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.em.building import head_name
+from lightning_modules.module import HSDEModule
+from lightning_modules.monitoring.summary import describe_score
+from torch_hsde import HSDE, storage
+from torch_hsde.data.inputs import describe_inputs
+from torch_hsde.data.plausibility import check_counts, warn_if_rates
+from torch_hsde.data.recording import require_same_step
+from torch_hsde.learning.convergence import has_diverged
+from torch_hsde.saving.atomic import save_atomically
+from torch_hsde.saving.package import pack
+
+
+class OneDay:
+    """Reads the data and builds the model before any command makes a folder, so that bad input leaves none."""
+
+    def __init__(self, call: Invocation) -> None:
+        self.call, choices, data = call, call.choices, call.options["data"].as_dict()
+        model = storage.unpack(call.saved[storage.KEY], engine=choices.engine) if call.saved else None
+        patterns = call.earlier_run.get("inputs", model.input_names) if model else choices.input_patterns
+        if model:
+            choices.require_agreement(model, patterns)
+        self.source = self._read(data, model, head_name(model) if model else choices.head, patterns)
+        if call.name == "select":
+            return
+        recording = self.source.recording
+        sources.check_condition(call.options["condition"], recording)
+        self.data = TrialDataModule(
+            recording,
+            data["batch_size"],
+            data["val_fraction"],
+            test_trials=recording if call.name == "test" else None,
+            seed=data["seed"],
+            inputs=(model.input_names if model else patterns) or None,
+        )
+        if names := self.data.input_names:
+            call.say(f"Inputs are {describe_inputs(recording, names)}")
+        model = model or choices.build(self.source, self.data.train)
+        self.module = HSDEModule(model, held_out_channels=call.saved.get(TRAINING_KEY, {}).get("held_out_channels"))
+        self.kept = sources.kept_options(data, recording, patterns) | call.resumed_options
+
+    def _read(self, data: dict[str, Any], model: HSDE | None, head: str | None, inputs: list[str]) -> sources.Source:
+        sources.read_for_head(data, head)
+        recording, truth = sources.open_source(data, inputs)
+        if model:
+            require_same_step(recording.dt, model.dt)
+            recording = sources.match_channels(recording, model, self.call.earlier_run.get("channel_names"))
+            if model.head.takes_counts:  # a new model checks this as it starts
+                check_counts(recording.trials, recording.dt)
+        elif recording.head == "gaussian" and not data["head"]:
+            warn_if_rates(recording.trials, recording.dt)
+        self.call.say(f"{'Simulated' if truth else 'Read'} {recording.summary()}")
+        return sources.Source(recording, truth)
+
+    def fit(self) -> None:
+        call, module = self.call, self.module
+        run = Training(call, self.kept, self.data.val is not None, self.source.recording.trials)
+        trainer, path = run.trainer, run.folder / "model.pt"
+        if run.requeued and path.exists():
+            call.say(f"The fit in {run.folder} had ended before the job was requeued.")
+            storage.restore(storage.read_file(path)[storage.KEY], module.model)
+        else:
+            with run.fitting("optimizer_states" in call.saved) as checkpoint:  # from a saved model, EM starts afresh
+                if checkpoint:
+                    trainer.ckpt_path = checkpoint
+                trainer.fit(module, datamodule=self.data)
+        if call.member.rank or not trainer.is_global_zero:
+            return
+        save_atomically({storage.KEY: pack(module.model), runs.KEY: self.kept}, path)
+        run.say_ending()
+        returned = has_diverged(module.history, module.num_observed)  # to an epoch with another score
+        if "val/score" in trainer.callback_metrics and not returned:
+            print(describe_score(trainer.callback_metrics))
+        self._write_results(run.folder, trainer, None, Model=path)
+        run.say_where_to_look()
+
+    def predict(self) -> None:
+        trainer = self._plain_trainer()
+        if self.call.member.rank == 0:
+            origin = sources.relation_to_training(self.call.earlier_run.get("data"), self.kept["data"])
+            self._write_results(self.call.new_folder(), trainer, origin)
+
+    def select(self) -> None:
+        call = self.call
+        call.root.mkdir(parents=True, exist_ok=True)  # a place that cannot be written shows before the fits
+        scores = selecting.score_dims(call.options, call.choices, self.source, call.member)
+        print(*selecting.write_scores(call.new_folder(), scores), sep="\n")
+
+    def validate(self) -> None:
+        self._print_scores(self._plain_trainer().validate(self.module, datamodule=self.data, verbose=False))
+
+    def test(self) -> None:
+        self._print_scores(self._plain_trainer().test(self.module, datamodule=self.data, verbose=False))
+
+    def _plain_trainer(self) -> Trainer:
+        return self.call.member.trainer(**trainer_config(self.call, self.data.val is not None) | {"logger": False})
+
+    def _print_scores(self, scores: list[Any]) -> None:
+        for name, value in (scores[0] if scores else {}).items():
+            self.call.say(f"{name}: {value:.4f}")
+
+    def _write_results(self, folder: Path, trainer: Trainer, origin: str | None, **paths: Path) -> None:
+        module, data = self.module, self.data
+        model = module.model.to(trainer.strategy.root_device)
+        score = verdict.hidden_score(model, data, origin, module.held_out_channels, module.seed)
+        path, inputs = self.kept["data"]["path"], data.all.inputs
+        write_results(self.call, folder, model, self.source, path, inputs, module.seed, [score], None, **paths)

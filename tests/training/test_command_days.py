@@ -1,0 +1,68 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+from tests.data.common import write_phy
+from tests.training.common import QUICK, assert_same_model, hsde, refusal, small_days
+from torch_hsde import load
+
+FIT = "fit --data.path mon.npz tue.npz --data.variable counts --data.axes trials,time,channels --model.latent_dim 2"
+
+
+@pytest.fixture(autouse=True)
+def files(isolated, monkeypatch):
+    monkeypatch.setattr("lightning_modules.cli.outputs._draw_overview", lambda *_: None)  # slower than the fits
+    monkeypatch.setattr("lightning_modules.cli.outputs.write_report", lambda *_: None)
+    for name, day in zip(("mon", "fri", "tue"), small_days(), strict=True):
+        np.savez(f"{name}.npz", counts=np.stack(day.trials).astype(int), side=day.labels["condition"], dt=0.02)
+
+
+def test_days_get_a_folder_each_and_a_new_day_joins_them_and_both_resume():
+    hsde(f"{FIT} --align_on side --data.min_spikes 1 --model.waits.minimum 0.04 --model.link exp {QUICK}")
+    for day, channels in (("day_1", 10), ("day_2", 9)):
+        with xarray.open_dataset(f"runs/fit_001/{day}/results.nc") as results:
+            assert (results.sizes["channel"], results.sizes["latent"]) == (channels, 2)
+    assert "test/score" in hsde("test --ckpt_path runs/fit_001/day_2/model.pt")
+
+    hsde("fit --config runs/fit_001/config.yaml --trainer.max_epochs 1")
+    hsde(f"fit --ckpt_path runs/fit_002/checkpoints/last.ckpt {QUICK}")
+    assert_same_model(*(load(f"runs/fit_00{run}/day_2/model.pt") for run in (1, 3)))
+
+    output = hsde(f"adapt --ckpt_path runs/fit_001/day_1/model.pt --data.path fri.npz {QUICK}")
+    assert "the means by side" in output and "agree with the model's" in output
+    friday = load("runs/adapt_001/model.pt")
+    assert (friday.num_channels, friday.head.link) == (8, "exp") and Path("runs/adapt_001/results.mat").exists()
+    assert_same_model(friday.process, load("runs/fit_001/day_2/model.pt").process)
+    hsde("adapt --config runs/adapt_001/config.yaml --trainer.max_epochs 1")
+    hsde(f"adapt --ckpt_path runs/adapt_002/checkpoints/last.ckpt {QUICK}")
+    assert_same_model(friday, load("runs/adapt_003/model.pt"))
+
+
+def test_each_day_has_its_own_table_of_trials(capsys):
+    for seed, (name, count) in enumerate((("mon", 4), ("tue", 6))):
+        generator = np.random.default_rng(seed)
+        write_phy(Path(name), np.sort(generator.integers(0, 30_000 * count, 600)), generator.integers(0, 5, 600))
+        table = {"start": np.arange(count) + 0.1, "stop": np.arange(count) + 0.4, "side": ["a", "b"] * (count // 2)}
+        pd.DataFrame(table).to_csv(f"{name}/trials.csv", index=False)
+    Path("days.yaml").write_text("data: {path: [mon, tue], bin_size: 0.02}\nmodel: {latent_dim: 1}\nalign_on: side")
+    assert "every day the same times" in refusal("fit --config days.yaml --data.trials mon/trials.csv", capsys)
+    output = hsde(f"fit --config days.yaml --data.trials '*/trials.csv' {QUICK}")
+    assert "Day 1: read 4 trials" in output and "Day 2: read 6 trials" in output
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"{FIT} --align_on colour", "Day 1: --align_on is 'colour'"),
+        (FIT.replace("tue", "fri") + " --align_on side", "Nothing links day 2"),
+        (FIT.replace("tue", "sun"), "sun.npz"),
+        ("select --data.path mon.npz tue.npz", "takes one path"),
+        ("fit --data.path mon.npz --align_on side", "give their paths"),
+        ("adapt --data.path fri.npz", "needs --ckpt_path"),
+    ],
+)
+def test_bad_days_end_in_one_line_and_leave_no_folder(line, message, capsys):
+    assert message in refusal(line, capsys)
