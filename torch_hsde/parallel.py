@@ -84,7 +84,7 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
     rows = max(1, (_CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES) // row_size)
     count = max(1, -(-len(tensors[0]) // rows))
-    count += count % 2 if count > 1 else 0  # an even count shares out better
+    count += count % 2 if 1 < count < len(tensors[0]) else 0  # an even count shares out better, if none is empty
     return list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
 
 
