@@ -1,7 +1,9 @@
+import threading
+
 import pytest
 import torch
 
-from torch_hsde.parallel import join_rows, map_rows
+from torch_hsde.parallel import join_rows, map_rows, parallel_map
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 31])
@@ -11,3 +13,38 @@ def test_every_row_is_in_one_slice_and_no_slice_is_empty(count, row_size):
     assert min(map_rows(len, rows, row_size=row_size)) > 0
     with torch.no_grad():
         assert join_rows(lambda part: [2 * part], rows, row_size=row_size)[0].equal(2 * rows)
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_the_caller_and_a_helper_share_the_items_and_keep_their_order(two_threads):
+    meeting = threading.Barrier(2, timeout=30)
+
+    def work(item):
+        meeting.wait()
+        return parallel_map(abs, [-item, item]), threading.current_thread()
+
+    values, threads = zip(*parallel_map(work, range(6)), strict=True)
+    assert list(values) == [[item, item] for item in range(6)]
+    assert len(set(threads)) == 2 and threading.current_thread() in threads
+    assert torch.get_num_threads() == 2
+
+
+@pytest.mark.parametrize("in_caller", [True, False])
+def test_an_error_in_either_thread_reaches_the_caller(two_threads, in_caller):
+    meeting, caller = threading.Barrier(2, timeout=30), threading.current_thread()
+
+    def work(item):
+        meeting.wait()
+        if (threading.current_thread() is caller) == in_caller:
+            raise KeyError(item)
+
+    with pytest.raises(KeyError):
+        parallel_map(work, range(2))
+    assert parallel_map(abs, [-1, -2]) == [1, 2]

@@ -9,8 +9,9 @@ import itertools
 import math
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ from torch import Tensor
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_CPU_ENTRIES = 2**18  # small enough to stay cached, large enough that threads seldom wait for the GIL
+_CPU_ENTRIES = 2**19  # small enough to stay cached, large enough that threads seldom wait for the GIL
 _DEVICE_ENTRIES = 2**25
 _PARTIAL_SUMS = 32
 _HUGE_BYTES, _CACHE_LINE = 2**22, 64
@@ -58,16 +59,39 @@ def _pool(process_id: int, size: int) -> ThreadPoolExecutor:
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu: bool = True) -> list[Result]:
     """`function` of every item, in order, under the caller's autograd mode; serial unless `cpu`."""
-    inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
-
-    def run(item: Item) -> Result:
-        with torch.inference_mode(inference), torch.set_grad_enabled(grad):
-            return function(item)
-
     with own_threads() as budget:
         if budget == 1 or len(items) <= 1 or not cpu:
             return [function(item) for item in items]
-        return list(_pool(os.getpid(), budget).map(run, items))
+        inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
+        waiting, results = deque(enumerate(items)), {}
+
+        def work() -> None:
+            try:
+                with torch.inference_mode(inference), torch.set_grad_enabled(grad):
+                    while (job := _take(waiting)) is not None:
+                        results[job[0]] = function(job[1])
+            finally:
+                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+
+        # The caller works too: threads that it only woke would start on its core, one behind the other.
+        helpers = [_pool(os.getpid(), budget - 1).submit(work) for _ in range(min(budget, len(items)) - 1)]
+        _local.budget = 1
+        try:
+            work()
+        finally:
+            _local.budget = budget
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+        for helper in started:
+            helper.result()
+        return [results[index] for index in range(len(items))]
+
+
+def _take(waiting: deque[Item]) -> Item | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 def allocate(like: Tensor, *shape: int) -> Tensor:
