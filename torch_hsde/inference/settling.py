@@ -13,7 +13,7 @@ from torch_hsde.inference.types import Backend, Sites
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
-_BLANK_SITE = 1e-6  # the factor of a step without data is only jitter
+_BLANK_SITE = 1e-12  # the precision of a step without data is only jitter
 _FLOAT32_CONTRAST = 1e5  # of a site's precision to the prior's, beyond which an update cancels too many digits
 
 
@@ -64,10 +64,13 @@ def settle_sites(
 @torch.no_grad()
 def _needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
     """Whether some site is so sharp that float32 would lose the variance that it leaves."""
-    sharpness, steps = sites.factor.abs().amax(3), torch.arange(sites.factor.shape[1], device=sites.factor.device)
-    seen = sharpness.amax(2) > _BLANK_SITE
+    precision = sites.factor.square() @ sites.factor.new_ones(dynamics.latent_dim)  # its diagonal
+    seen, steps = (
+        precision.sum(2) > _BLANK_SITE * dynamics.latent_dim,
+        torch.arange(precision.shape[1], device=precision.device),
+    )
     # Before each site lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
     gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
     wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
     spread = dynamics.initial_covariance.diagonal()[: dynamics.latent_dim] + wandering
-    return bool((sharpness.square() * spread).max() > _FLOAT32_CONTRAST)
+    return bool((precision * spread).max() > _FLOAT32_CONTRAST)
