@@ -18,6 +18,7 @@ from torch_hsde.inference.backends.numba import algebra, compiling
 from torch_hsde.inference.backends.numba.compiling import kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, lane_view
 from torch_hsde.inference.backends.numba.pipeline import KernelCompiler
+from torch_hsde.inference.backends.numba.turning import turn_covariances
 from torch_hsde.parallel import parallel_map
 
 
@@ -115,3 +116,13 @@ def test_the_pool_works_in_a_forked_worker_and_gives_torch_its_threads_back():
             assert pool.apply_async(double_in_parallel).get(60) == [0, 2, 4, 6, 8]
     finally:
         torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize(("count", "dim"), [(1, 1), (8, 2), (13, 5), (3000, 14)])
+def test_turned_covariances_equal_dense_algebra_and_are_symmetric(count, dim):
+    generator = np.random.default_rng(dim)
+    roots, bases = generator.normal(size=(count, 2, dim, dim)), generator.normal(size=(2, dim, dim))
+    covariances = roots @ roots.swapaxes(2, 3)
+    turned = turn_covariances(torch.from_numpy(covariances), torch.from_numpy(bases))
+    np.testing.assert_allclose(turned.swapaxes(0, 1), bases @ covariances @ bases.swapaxes(1, 2), atol=1e-10)
+    assert turned.equal(turned.mT)

@@ -94,7 +94,7 @@ def _sites_along(
     else:
         with torch.set_grad_enabled(unrolled):
             dynamics, backend, belief, sites = settle_sites(process, observer, batch, choose_backend)
-            moments, sites, following, gain = observer.smooth(batch, dynamics, backend, belief, sites, paths)
+            moments, sites, following, gain, _ = observer.smooth(batch, dynamics, backend, belief, sites, paths)
         if not (implicit and following):
             return Settled(dynamics, backend, belief, sites), moments
         anchor, dtype = Anchor.after(batch, belief, following, gain), sites.target.dtype

@@ -14,7 +14,7 @@ from torch_hsde.inference.drive import without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
 from torch_hsde.inference.settling import Anchor, settle_sites
-from torch_hsde.inference.sites import Belief, typical_wait
+from torch_hsde.inference.sites import typical_wait
 from torch_hsde.inference.types import Backend, Genealogy
 from torch_hsde.memory import require_memory
 from torch_hsde.parameters import check_choice, check_count
@@ -106,13 +106,13 @@ class RaoBlackwellFilter(Engine):
         effective_size = genealogy.effective_size.sum(1)
         del genealogy, uniforms
 
-        moments, sites, following, gain = observer.smooth(
+        moments, sites, following, gain, marginals = observer.smooth(
             batch, dynamics, backend, belief, sites, paths, statistics=training is not None
         )
-        log_evidence = log_evidence + gain + observer.evidence_gap(batch, sites, Belief.of(batch, moments))
+        log_evidence = log_evidence + gain + observer.evidence_gap(batch, sites, marginals)
         estimate = Estimate(moments, paths, probability, log_evidence, effective_size)
         if training is not None:
-            return estimate._replace(belief=following, sites=sites)
+            return estimate._replace(belief=following, sites=sites, marginals=marginals)
         return estimate._replace(belief=following and Anchor.after(batch, belief, following, gain))
 
 

@@ -52,12 +52,14 @@ class Smoothed(NamedTuple):
         sites: those that led to them.
         following: where to take the sites next time; None if they are exact.
         gain: (B,) what taking some sites again added to the paths' mean log likelihood.
+        marginals: `Belief.of` the `moments`.
     """
 
     moments: Moments
     sites: Sites
     following: Belief | None
     gain: Tensor
+    marginals: Belief
 
 
 class Observer(NamedTuple):
@@ -212,15 +214,16 @@ class Observer(NamedTuple):
         better than even spacing did, or after a long M-step. Such trials get new sites, along their paths.
         """
         first = smooth_along(backend, dynamics, batch, sites, paths, statistics)
-        moments, following = first, None
+        moments, following, marginals = first, None, Belief.of(batch, first)
         if not self.head.exact_sites:
             rate = torch.full_like(belief.mean[:, 0], self.rate(0))
-            following, distance = self.approach(batch.rows, belief, Belief.of(batch, first), rate)
+            following, distance = self.approach(batch.rows, belief, marginals, rate)
             if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
                 following, _ = self.iterate(batch, dynamics, backend, following, paths, stale)
                 sites = self.sites(batch, following.where(batch.per_row(stale), belief), sites.target.dtype)
                 moments = smooth_along(backend, dynamics, batch, sites, paths, statistics)
-        return Smoothed(moments, sites, following, (moments.log_likelihood - first.log_likelihood).mean(1))
+                marginals = Belief.of(batch, moments)
+        return Smoothed(moments, sites, following, (moments.log_likelihood - first.log_likelihood).mean(1), marginals)
 
 
 def typical_wait(dynamics: Dynamics) -> int:

@@ -130,9 +130,9 @@ class ExpectationMaximization:
             estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
             if estimate.belief is not None:
                 own.beliefs.remember(keys, estimate.belief, batch.lengths)
-            posterior = make_posterior(model.process, estimate, batch)
+            posterior = make_posterior(model.process, estimate, batch, backend_of(model.engine))
             rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
-            marginals, observed = Belief.of(batch, estimate.moments), batch.observed()
+            marginals, observed = estimate.marginals or Belief.of(batch, estimate.moments), batch.observed()
             curve = own.curve.expect(batch, estimate, own.beliefs, keys) if own.curve else None
             response = conditions = None
             if self.response and standardized is not None:

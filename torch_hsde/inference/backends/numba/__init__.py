@@ -11,7 +11,7 @@ from torch_hsde.inference.backends.numba import filtering, seams, smoothing, tra
 from torch_hsde.inference.backends.numba.lanes import LANES
 from torch_hsde.inference.backends.numba.steps import Parameters
 from torch_hsde.inference.types import Genealogy, Moments, Sites
-from torch_hsde.parallel import own_threads, parallel_map
+from torch_hsde.parallel import allocate, own_threads, parallel_map
 from torch_hsde.process.dynamics import Dynamics
 
 _PIECES_A_THREAD = 4  # evens out ragged trials
@@ -29,7 +29,7 @@ def _parameters(dynamics: Dynamics) -> Parameters:
 
 
 def _workspace(cells: int, dtype: torch.dtype) -> np.ndarray:
-    return torch.zeros(cells * LANES, dtype=dtype).numpy()  # torch aligns to a cache line
+    return allocate(torch.empty(0, dtype=dtype), cells * LANES).zero_().numpy()  # aligned to a cache line
 
 
 def _island(dynamics: Dynamics, particles: int) -> filtering.Island:
