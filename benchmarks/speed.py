@@ -110,8 +110,10 @@ def warm_up(**options) -> None:
     fit(z, DT, 2, max_epochs=2, **options)
 
 
-def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: int, **options) -> None:
-    old, new = (releases.time_fit(folder, trials, threads, dt=DT, **options) for folder in (code, releases.ROOT))
+def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: int, repeats: int, **options) -> None:
+    """The quickest of each side's runs, which take turns."""
+    runs = [releases.time_fit(folder, trials, threads, dt=DT, **options) for folder in (code, releases.ROOT) * repeats]
+    old, new = (min(runs[side::2], key=lambda run: run["seconds"]) for side in range(2))
     ours, theirs = (f"{run['seconds']:.1f} s, {run['epochs']} epochs, {run['peak'] / 1e9:.1f} GB" for run in (new, old))
     report(f"{name}, against the release", f"{new['seconds'] / old['seconds']:.2f} of its time ({ours}; it: {theirs})")
 
@@ -119,8 +121,8 @@ def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: 
 def release(device: str) -> None:
     wide = protocols.recording("visual_day3.npz", variable="counts", axes=protocols.AXES, dt=0.01, bin_size=DT)
     with releases.release() as code:
-        against_release("Default fit of the reach data, D = 12", code, protocols.reach().train, 1, latent_dim=12)
-        against_release("Default fit of 756 visual neurons, D = 8", code, wide.trials, 1, latent_dim=8)
+        against_release("Default fit of the reach data, D = 12", code, protocols.reach().train, 1, 5, latent_dim=12)
+        against_release("Default fit of 756 visual neurons, D = 8", code, wide.trials, 1, 2, latent_dim=8)
 
 
 def bootstrap(device: str) -> None:
@@ -311,7 +313,7 @@ def started(kind: type, z: torch.Tensor, dim: int, manifold: str) -> HSDE:
 def hour(device: str) -> None:
     with releases.release() as code:
         trials = list(counts(1, 180_000, 200, 8))
-        against_release("One trial of 180,000 bins, 200 channels, D = 8, two threads", code, trials, 2, latent_dim=8)
+        against_release("One trial of 180,000 bins, 200 channels, D = 8, two threads", code, trials, 2, 1, latent_dim=8)
 
 
 def wide_hour(device: str) -> None:
