@@ -6,6 +6,7 @@ python benchmarks/sessions.py [reaches] [scaling] [visual] [--seeds 3] [--manifo
 import argparse
 import multiprocessing.forkserver
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -80,7 +81,7 @@ def reaches(seeds: range, manifolds: list[str]) -> None:
         + "|"
     )
     for manifold in manifolds:
-        rows: dict[str, list] = {"separate fits and a linear map": [], "adapt": [], "fit_sessions": []}
+        rows: dict[str, list] = defaultdict(list)
         for seed in seeds:
             options = {"latent_dim": 6, "seed": seed, "manifold": manifold}
             model = fit(first, **options)
@@ -88,6 +89,9 @@ def reaches(seeds: range, manifolds: list[str]) -> None:
             rows["separate fits and a linear map"].append(scores(alone, model, seconds, mapped=True))
             adapted, seconds = cpu_timed(adapt, model, learned, align_on="condition", seed=seed)
             rows["adapt"].append(scores(adapted, model, seconds))
+            if manifold == "flat":
+                adapted, seconds = cpu_timed(adapt, model, learned, align_on="condition", seed=seed, manifold="curved")
+                rows["adapt, with a curved head"].append(scores(adapted, model, seconds))
             (model, joint), seconds = cpu_timed(fit_sessions, [first, learned], align_on="condition", **options)
             rows["fit_sessions"].append(scores(joint, model, seconds))
         for method, results in rows.items():
