@@ -15,19 +15,16 @@ from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
+from torch_hsde.learning.components import leading_axes, principal_components, smooth
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
-from torch_hsde.parallel import allocate, own_threads, parallel_map, sum_rows
+from torch_hsde.parallel import own_threads, sum_rows
 from torch_hsde.parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
 
 _MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
-_CHANNELS_AT_ONCE = 128
-_STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
-_WIDTHS = [2 ** (power / 2) for power in range(17)]
-_SPIKES_A_LATENT = 4.0
 _SHORTEST_WAIT = 4.0
 _WAIT_IN_WIDTHS = 2.0
 _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
@@ -63,7 +60,7 @@ def _start_flat(model: ModelParts, data: Any) -> Batch:
         head.calibrate(rows)
         batch = _excerpt(head.screen(rows), [len(trial) for trial in trials])
 
-        width, latents = _principal_components(batch, head)
+        width, latents = principal_components(batch, head)
         units = latents.new_ones(head.latent_dim)
         if isinstance(head, ComposedHead) and not head.weight.requires_grad:
             latents = _invert(head, batch, width)
@@ -88,72 +85,12 @@ def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:
     return Batch.of_rows(torch.cat(pieces), sizes, int(sizes.max()))
 
 
-def _smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) -> Tensor:
-    """A Gaussian-weighted mean (N, M) of the observed `values` near each step; 0 where there are none."""
-    reach, steps = math.ceil(3 * width), torch.arange(batch.inside.shape[1]).to(values)
-
-    def convolve(rows: Tensor) -> Tensor:
-        padded = batch.unpack(rows)
-        sums = allocate(padded, *padded.shape)
-        for first in range(0, len(steps), _STEPS_AT_ONCE):
-            own, near = (
-                slice(first, first + _STEPS_AT_ONCE),
-                slice(max(0, first - reach), first + _STEPS_AT_ONCE + reach),
-            )
-            lags = (steps[own, None] - steps[near]).abs()
-            sums[:, own] = (
-                (-0.5 * (lags / width) ** 2).exp() * ((lags <= reach) & (lags >= leave_out)) @ padded[:, near]
-            )
-        return batch.pack(sums)
-
-    if not values.sum().isnan():
-        return convolve(values).div_(convolve(torch.ones_like(values[:, :1])) + 1e-3)
-    return convolve(values.nan_to_num()).div_(convolve((~values.isnan()).to(values.dtype)) + 1e-3)
-
-
-def _components(smoothed: Tensor, dim: int) -> Tensor:
-    """The leading principal axes (M, dim) of (N, M), with signs that do not depend on the library."""
-    gram = smoothed.new_empty(smoothed.shape[1], smoothed.shape[1])
-
-    def fill(first: int) -> None:  # the lower triangle, which is all that `eigh` reads
-        end = first + _CHANNELS_AT_ONCE
-        gram[first:end, :end] = smoothed[:, first:end].T @ smoothed[:, :end]
-
-    parallel_map(fill, range(0, len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
-    axes = torch.linalg.eigh(gram.tril()).eigenvectors[:, -dim:].flip(1)
-    return axes * torch.where(axes.pow(3).sum(0) < 0, -1.0, 1.0)
-
-
-def _principal_components(batch: Batch, head: Head) -> tuple[float, Tensor]:
-    """The smoothing width under which neighbours predict a step best, and white latents (N, D) for it."""
-    standardized, dim = head.standardize(batch.rows.double()), head.latent_dim
-    widths = [width for width in _WIDTHS if width <= max(1, batch.inside.shape[1] / 4)]
-    if head.takes_counts:
-        # A window with only a few spikes makes noise look like signal, which would favour short widths.
-        spikes = math.sqrt(2 * math.pi) * float(batch.rows.nansum()) / len(batch.rows)
-        widths = [width for width in widths if width * spikes >= _SPIKES_A_LATENT * dim] or widths[-1:]
-    best, best_score, filled = widths[0], -math.inf, standardized.nan_to_num()
-    for width in widths:
-        if width > 2 * best:
-            break
-        neighbors = _smooth(batch, standardized, width, leave_out=True)
-        axes = _components(neighbors, dim)
-        guess, truth = neighbors @ axes, filled @ axes
-        score = float(((guess * truth).sum(0).clamp(min=0).square() / (guess.square().sum(0) + 1e-12)).sum())
-        if score > best_score * (1 + 1e-6):
-            best, best_score = width, score
-    smoothed = _smooth(batch, standardized, best)
-    latents = smoothed @ _components(smoothed, dim)
-    variance = latents.square().mean(0)
-    return best, latents / (variance + 1e-6 * variance[0] + 1e-12).sqrt()
-
-
 def _components_about_bias(head: GaussianHead, batch: Batch, width: float) -> Tensor:
     """White but uncentred latents (N, D). With the bias given, they must carry the channels' means too."""
     offset = ((head.center.double() - head.bias) / head.scale).masked_fill(batch.rows.isnan().all(0), 0)
-    smoothed = _smooth(batch, head.standardize(batch.rows.double()), width) + offset
-    latents = smoothed @ _components(smoothed, head.latent_dim)
-    latents = latents @ _components(latents - latents.mean(0), head.latent_dim)
+    smoothed = smooth(batch, head.standardize(batch.rows.double()), width) + offset
+    latents = smoothed @ leading_axes(smoothed, head.latent_dim)
+    latents = latents @ leading_axes(latents - latents.mean(0), head.latent_dim)
     variance = latents.var(0, correction=0)
     return latents / (variance + 1e-6 * variance[0] + 1e-8 * latents.square().mean(0) + 1e-12).sqrt()
 
@@ -183,7 +120,7 @@ def _fit_head(head: Head, batch: Batch, latents: Tensor, backend: str) -> None:
 
 def _invert(head: ComposedHead, batch: Batch, width: float) -> Tensor:
     """The latents (N, D) that best explain the smoothed data through a given `W`."""
-    z = _smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9) + head.center
+    z = smooth(batch, batch.rows.double() - head.center, width) * (1.0 if head.exact_sites else 0.9) + head.center
     z = z.masked_fill(batch.rows.isnan().all(0), math.nan)
     latents = z.new_zeros(len(z), head.latent_dim)
     certain = z.new_zeros(len(z), head.latent_dim, head.latent_dim)

@@ -1,0 +1,75 @@
+"""Rough latents, as linear components of the smoothed data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torch_hsde.heads.base import Head
+from torch_hsde.inference.batch import Batch
+from torch_hsde.parallel import allocate, parallel_map
+
+_CHANNELS_AT_ONCE = 128
+_STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
+_WIDTHS = [2 ** (power / 2) for power in range(17)]
+_SPIKES_A_LATENT = 4.0
+
+
+def smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) -> Tensor:
+    """A Gaussian-weighted mean (N, M) of the observed `values` near each step; 0 where there are none."""
+    reach, steps = math.ceil(3 * width), torch.arange(batch.inside.shape[1]).to(values)
+
+    def convolve(rows: Tensor) -> Tensor:
+        padded = batch.unpack(rows)
+        sums = allocate(padded, *padded.shape)
+        for first in range(0, len(steps), _STEPS_AT_ONCE):
+            own, near = (
+                slice(first, first + _STEPS_AT_ONCE),
+                slice(max(0, first - reach), first + _STEPS_AT_ONCE + reach),
+            )
+            lags = (steps[own, None] - steps[near]).abs()
+            sums[:, own] = (
+                (-0.5 * (lags / width) ** 2).exp() * ((lags <= reach) & (lags >= leave_out)) @ padded[:, near]
+            )
+        return batch.pack(sums)
+
+    if not values.sum().isnan():
+        return convolve(values).div_(convolve(torch.ones_like(values[:, :1])) + 1e-3)
+    return convolve(values.nan_to_num()).div_(convolve((~values.isnan()).to(values.dtype)) + 1e-3)
+
+
+def leading_axes(smoothed: Tensor, dim: int) -> Tensor:
+    """The leading principal axes (M, dim) of (N, M), with signs that do not depend on the library."""
+    gram = smoothed.new_empty(smoothed.shape[1], smoothed.shape[1])
+
+    def fill(first: int) -> None:  # the lower triangle, which is all that `eigh` reads
+        end = first + _CHANNELS_AT_ONCE
+        gram[first:end, :end] = smoothed[:, first:end].T @ smoothed[:, :end]
+
+    parallel_map(fill, range(0, len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
+    axes = torch.linalg.eigh(gram.tril()).eigenvectors[:, -dim:].flip(1)
+    return axes * torch.where(axes.pow(3).sum(0) < 0, -1.0, 1.0)
+
+
+def principal_components(batch: Batch, head: Head) -> tuple[float, Tensor]:
+    """The smoothing width under which neighbours predict a step best, and white latents (N, D) for it."""
+    standardized, dim = head.standardize(batch.rows.double()), head.latent_dim
+    widths = [width for width in _WIDTHS if width <= max(1, batch.inside.shape[1] / 4)]
+    if head.takes_counts:
+        # A window with only a few spikes makes noise look like signal, which would favour short widths.
+        spikes = math.sqrt(2 * math.pi) * float(batch.rows.nansum()) / len(batch.rows)
+        widths = [width for width in widths if width * spikes >= _SPIKES_A_LATENT * dim] or widths[-1:]
+    best, best_score, filled = widths[0], -math.inf, standardized.nan_to_num()
+    for width in widths:
+        if width > 2 * best:
+            break
+        neighbors = smooth(batch, standardized, width, leave_out=True)
+        axes = leading_axes(neighbors, dim)
+        guess, truth = neighbors @ axes, filled @ axes
+        score = float(((guess * truth).sum(0).clamp(min=0).square() / (guess.square().sum(0) + 1e-12)).sum())
+        if score > best_score * (1 + 1e-6):
+            best, best_score = width, score
+    smoothed = smooth(batch, standardized, best)
+    latents = smoothed @ leading_axes(smoothed, dim)
+    variance = latents.square().mean(0)
+    return best, latents / (variance + 1e-6 * variance[0] + 1e-12).sqrt()
