@@ -14,12 +14,16 @@ def wander(trials, steps, dim, generator, width=8):
     return (noise.unfold(-1, len(kernel), 1) @ (kernel / kernel.norm())).mT
 
 
-def ring(trials=16, steps=80, cells=30, seed=0):
-    """Counts of sharply tuned head-direction cells, their expected counts, and the heading."""
+def ring(trials=16, steps=80, cells=30, seed=0, opposite=0.0):
+    """Counts of sharply tuned head-direction cells, their expected counts, and the heading.
+
+    Each cell has a second field across the ring, `opposite` times as high.
+    """
     generator = seeded(seed)
     heading = 2 * math.pi * torch.rand(trials, 1, generator=generator)
     heading = heading + 0.12 * wander(trials, steps, 1, generator)[..., 0].cumsum(1)
-    rates = 0.15 + 3 * (12 * ((heading[..., None] - torch.arange(cells) * 2 * math.pi / cells).cos() - 1)).exp()
+    nearness = (heading[..., None] - torch.arange(cells) * 2 * math.pi / cells).cos()
+    rates = 0.15 + 3 * (12 * (nearness - 1)).exp() + 3 * opposite * (-12 * (nearness + 1)).exp()
     return torch.poisson(rates, generator), rates, heading
 
 

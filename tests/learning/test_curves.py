@@ -22,6 +22,12 @@ def unexplained(model, z, truth):
     return float((predicted - truth)[..., hidden].square().mean() / truth[..., hidden].var((0, 1)).mean())
 
 
+def ring_agreement(latents, heading):
+    """1 if the latents' angle is the heading, up to a rotation and a reflection."""
+    angle = torch.atan2(latents[..., 1], latents[..., 0])
+    return max((1j * (angle - sign * heading)).exp().mean().abs() for sign in (1, -1))
+
+
 def fit_both(z, truth, held_out=4):
     models = [fit(z[held_out:], DT, 2, manifold=manifold) for manifold in ("flat", "curved")]
     return models[1], *(unexplained(model, z[:held_out], truth[:held_out]) for model in models)
@@ -33,8 +39,7 @@ def test_a_ring_is_recovered_with_two_latents():
     model, flat, curved = fit_both(z, rates)
     assert curved < 0.1 and curved < 0.4 * flat
     latents = model(z, generator=seeded()).mean
-    angle = torch.atan2(latents[..., 1], latents[..., 0])
-    assert max((1j * (angle - sign * heading)).exp().mean().abs() for sign in (1, -1)) > 0.9
+    assert ring_agreement(latents, heading) > 0.9
     assert_close(latents.flatten(0, 1).T.cov(), torch.eye(2), rtol=0, atol=0.25)
     assert model.explained_variance[0] >= model.explained_variance[1] > 0
 
@@ -43,6 +48,17 @@ def test_a_ring_is_recovered_with_two_latents():
     assert (streamed - latents[:4])[:, 5:].square().mean() < 0.1
     simulated, future = model.sample(4, 20, seeded()).observations, model.predict(model.forecast(z[:4], 5))
     assert 0.3 < simulated.mean() / z.mean() < 3 and 0.5 < future.mean() / z.mean() < 2
+
+
+@torch.no_grad()
+def test_a_ring_that_the_flat_head_winds_twice_is_unfolded():
+    z, _, heading = ring(cells=36, opposite=0.15)
+
+    def agreement(manifold):
+        latents = fit(z, DT, 2, manifold=manifold, max_epochs=3)(z, generator=seeded()).mean
+        return ring_agreement(latents, heading)
+
+    assert agreement("flat") < 0.5 and agreement("curved") > 0.9
 
 
 @torch.no_grad()

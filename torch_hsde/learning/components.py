@@ -13,6 +13,9 @@ _CHANNELS_AT_ONCE = 128
 _STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
 _WIDTHS = [2 ** (power / 2) for power in range(17)]
 _SPIKES_A_LATENT = 4.0
+_SEARCHED_A_LATENT = 4  # principal components, among which the slow ones are sought
+_COMPARED_STEPS, _NEIGHBORS = 1500, 10
+_CLEARLY_LESS = 0.9
 
 
 def smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) -> Tensor:
@@ -73,3 +76,31 @@ def principal_components(batch: Batch, head: Head) -> tuple[float, Tensor]:
     latents = smoothed @ leading_axes(smoothed, dim)
     variance = latents.square().mean(0)
     return best, latents / (variance + 1e-6 * variance[0] + 1e-12).sqrt()
+
+
+def unfolded_components(batch: Batch, head: Head, width: float, principal: Tensor) -> Tensor | None:
+    """The slowest components, white (N, D), if the manifold clearly folds less in them than in `principal` (N, D).
+
+    A narrowly tuned ring has about as much variance in each of its first harmonics. Principal components mix those, so
+    the ring crosses itself, and no curve can undo that. The first harmonic is the slowest.
+    """
+    smoothed, dim = smooth(batch, head.standardize(batch.rows.double()), width), head.latent_dim
+    leading = smoothed @ leading_axes(smoothed, _SEARCHED_A_LATENT * (dim + 1))
+    variance = leading.square().mean(0)
+    white = (leading / variance.sqrt())[:, variance > 1e-6 * variance[0]]
+    gap = math.ceil(4 * width)  # smoothing makes nearer steps alike, so their differences would be mostly noise
+    padded, steps = batch.unpack(white), batch.observed().nonzero()[:, 0]
+    changes = (padded[:, gap:] - padded[:, :-gap])[batch.inside[:, gap:]]
+    if white.shape[1] <= dim or min(len(changes), len(steps)) < 10 * (gap + _NEIGHBORS):
+        return None
+    slow = white @ leading_axes(changes, white.shape[1])[:, -dim:].flip(1)
+    steps = steps[:: math.ceil(len(steps) / _COMPARED_STEPS)]
+    too_near = (steps[:, None] - steps).abs() <= gap
+
+    def miss(latents: Tensor) -> Tensor:
+        """Of predicting a step's data from the steps that lie beside it in `latents`."""
+        distance = torch.cdist(latents[steps], latents[steps]).masked_fill_(too_near, math.inf)
+        neighbors = steps[distance.topk(_NEIGHBORS, largest=False).indices]
+        return (leading[steps] - leading[neighbors].mean(1)).square().sum()
+
+    return slow if miss(slow) < _CLEARLY_LESS * miss(principal) else None

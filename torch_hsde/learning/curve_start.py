@@ -10,18 +10,26 @@ from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.parts import ModelParts
 
 _MOST_ITERATIONS = 30
 
 
-def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batch) -> None:
-    """Fits `model`, whose `head` is flat for now, to `batch`, and spreads the bumps of `curve` over its latents."""
+class _HeldHead(DayLearner):
+    def maximize(self, *_: object) -> None:
+        """Leaves the head as it is."""
+
+
+def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batch, unfolded: bool) -> None:
+    """Fits `model`, whose `head` is flat for now, to `batch`, and spreads the bumps of `curve` over its latents.
+
+    A head that has `unfolded` the manifold is held, since the best flat one would fold it again.
+    """
     engine = model.engine
     if not isinstance(engine, RaoBlackwellFilter):
         model.engine = RaoBlackwellFilter()
-    em = ExpectationMaximization(model, len(batch.rows))
+    em = ExpectationMaximization([(_HeldHead if unfolded else DayLearner)(model, len(batch.rows))], len(batch.rows))
     history: list[float] = []
     z, observed = batch.unpack(batch.rows), ~batch.rows.isnan()
     try:

@@ -15,7 +15,7 @@ from torch_hsde.heads.gaussian import GaussianHead
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
-from torch_hsde.learning.components import leading_axes, principal_components, smooth
+from torch_hsde.learning.components import leading_axes, principal_components, smooth, unfolded_components
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.curve_start import start_curve
 from torch_hsde.learning.maximization import maximize_head
@@ -39,15 +39,19 @@ def initialize(model: ModelParts, data: Any) -> None:
     else:
         curve, head.curve = head.curve, None
         try:
-            start_curve(model, head, curve, _start_flat(model, data))
+            start_curve(model, head, curve, *_start_flat(model, data, may_unfold=True))
         finally:
             head.curve = curve
     model.initialized.fill_(True)
 
 
-def _start_flat(model: ModelParts, data: Any) -> Batch:
-    """Starts the head and the process, and returns the part of the data that they were started from."""
-    head, process = model.head, model.process
+def _start_flat(model: ModelParts, data: Any, may_unfold: bool = False) -> tuple[Batch, bool]:
+    """Starts the head and the process.
+
+    Returns:
+        The part of the data that they were started from, and whether that was from its `unfolded_components`.
+    """
+    head, process, unfolded = model.head, model.process, None
     with without_autocast(model.initialized.device), own_threads():
         trials = as_trials(data)
         check_orientation(data)
@@ -68,13 +72,15 @@ def _start_flat(model: ModelParts, data: Any) -> Batch:
         else:
             if isinstance(head, GaussianHead) and not head.bias.requires_grad:
                 latents = _components_about_bias(head, batch, width)
+            elif may_unfold and (unfolded := unfolded_components(batch, head, width, latents)) is not None:
+                latents = unfolded
             _fit_head(head, batch, latents.to(observe(process, head).dtype), backend_of(model.engine))
         _start_process(process, batch, latents / units, width, units, len(trials))
         own = (latents - process.origin) / process.basis.diagonal()
         extended = pad(own, (1, 0), value=1.0)
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(own)
         fix_coordinates(model, extended.T @ extended + floor)
-    return batch
+    return batch, unfolded is not None
 
 
 def _excerpt(rows: Tensor, lengths: list[int]) -> Batch:
