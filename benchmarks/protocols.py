@@ -73,9 +73,10 @@ def maze(bin_size: float = 0.02) -> Split:
 
 
 def timed(function: Callable, *arguments, **options):
-    """The function's result, and the seconds that it took."""
-    start = time.perf_counter()
-    return function(*arguments, **options), time.perf_counter() - start
+    """Its result and its seconds. On one thread those are CPU seconds, which other work on the machine changes less."""
+    clock = time.process_time if torch.get_num_threads() == 1 else time.perf_counter
+    start = clock()
+    return function(*arguments, **options), clock() - start
 
 
 def bits_per_spike(rates: Tensor, spikes: Tensor) -> float:
@@ -90,8 +91,10 @@ def predict(model: HSDE, z: Tensor, lengths: Tensor | None = None) -> Tensor:
 
 
 def warm_up() -> None:
-    """Loads the kernels, and compiles them if need be, so that no timing includes that."""
-    fit(torch.poisson(torch.ones(2, 20, 4), torch.Generator().manual_seed(0)), 0.02, 2, max_epochs=2)
+    """Loads or compiles the kernels, so that no timing includes that. The neurons have fields, so a curve bends."""
+    phase = torch.linspace(0, 40, 200)[None, :, None] + torch.arange(12) / 2
+    z = torch.poisson((2 * phase.cos()).exp(), torch.Generator().manual_seed(0))
+    fit(z, 0.02, 2, max_epochs=2, manifold="curved")
 
 
 def co_smooth(predictor: Callable[[Tensor, Tensor], Tensor], split: Split) -> float:

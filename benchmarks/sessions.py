@@ -5,7 +5,6 @@ python benchmarks/sessions.py [reaches] [scaling] [visual] [--seeds 3] [--manifo
 
 import argparse
 import multiprocessing.forkserver
-import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
@@ -25,11 +24,6 @@ from torch_hsde.data import Recording
 from torch_hsde.data.simulators import reaching_day
 
 PARTS = ("reaches", "scaling", "visual")
-
-
-def cpu_timed(function: Callable, *arguments, **options):
-    start = time.process_time()
-    return function(*arguments, **options), time.process_time() - start
 
 
 def latents(model: HSDE, recording: Recording) -> np.ndarray:
@@ -85,14 +79,16 @@ def reaches(seeds: range, manifolds: list[str]) -> None:
         for seed in seeds:
             options = {"latent_dim": 6, "seed": seed, "manifold": manifold}
             model = fit(first, **options)
-            alone, seconds = cpu_timed(fit, learned, **options)
+            alone, seconds = protocols.timed(fit, learned, **options)
             rows["separate fits and a linear map"].append(scores(alone, model, seconds, mapped=True))
-            adapted, seconds = cpu_timed(adapt, model, learned, align_on="condition", seed=seed)
+            adapted, seconds = protocols.timed(adapt, model, learned, align_on="condition", seed=seed)
             rows["adapt"].append(scores(adapted, model, seconds))
             if manifold == "flat":
-                adapted, seconds = cpu_timed(adapt, model, learned, align_on="condition", seed=seed, manifold="curved")
+                adapted, seconds = protocols.timed(
+                    adapt, model, learned, align_on="condition", seed=seed, manifold="curved"
+                )
                 rows["adapt, with a curved head"].append(scores(adapted, model, seconds))
-            (model, joint), seconds = cpu_timed(fit_sessions, [first, learned], align_on="condition", **options)
+            (model, joint), seconds = protocols.timed(fit_sessions, [first, learned], align_on="condition", **options)
             rows["fit_sessions"].append(scores(joint, model, seconds))
         for method, results in rows.items():
             *columns, seconds = zip(*results, strict=True)
@@ -105,7 +101,7 @@ def _cost(count: int) -> tuple[float, float]:
     options = {"latent_dim": 3, "align_on": "condition", "stop_when_converged": False}
     fit_sessions([reaching_day(seed, 4, 10, 8).recording for seed in range(2)], max_epochs=2, **options)
     before, days = peak_bytes(), [reaching_day(seed, 100, 50, 100).recording for seed in range(count)]
-    return cpu_timed(fit_sessions, days, max_epochs=10, **options)[1], (peak_bytes() - before) / 1e6
+    return protocols.timed(fit_sessions, days, max_epochs=10, **options)[1], (peak_bytes() - before) / 1e6
 
 
 def scaling() -> None:
@@ -131,8 +127,8 @@ def visual() -> None:
     train, test = zip(*map(visual_day, (1, 2, 3)), strict=True)
     print("| Visual days | Decoder of | On day 1 | On day 2 | On day 3 | CPU seconds |\n" + "|---" * 6 + "|")
     fits = {
-        "separate fits and a linear map": cpu_timed(lambda: [fit(day, latent_dim=8) for day in train]),
-        "fit_sessions": cpu_timed(fit_sessions, train, latent_dim=8, align_on="condition"),
+        "separate fits and a linear map": protocols.timed(lambda: [fit(day, latent_dim=8) for day in train]),
+        "fit_sessions": protocols.timed(fit_sessions, train, latent_dim=8, align_on="condition"),
     }
     for method, (models, seconds) in fits.items():
         seen, unseen = (list(map(latents, models, days)) for days in (train, test))

@@ -97,17 +97,9 @@ def gpfa(device: str) -> None:
     split = protocols.reach()
     peer_score, theirs = protocols.score_gpfa(split, 12, 0)
     report("GPFA on the reach data, D = 12", f"{theirs:.1f} s for {peer_score:.3f} bits per spike")
-    warm_up(manifold="curved")
     for manifold, dim in (("flat", 12), ("curved", 12), ("curved", 4)):
         score, ours = protocols.score_hsde(split, dim, 0, manifold=manifold)
         report(f"A {manifold} fit, D = {dim}", f"{ours / theirs:.3f} of GPFA's time ({ours:.1f} s for {score:.3f})")
-
-
-def warm_up(**options) -> None:
-    """Loads the kernels of a fit with these options. The neurons have fields, so that a curve does bend."""
-    phase = torch.linspace(0, 40, 200)[None, :, None] + torch.arange(12) / 2
-    z = torch.poisson((2 * phase.cos()).exp(), torch.Generator().manual_seed(0))
-    fit(z, DT, 2, max_epochs=2, **options)
 
 
 def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: int, repeats: int, **options) -> None:
@@ -246,7 +238,7 @@ def threads(device: str) -> None:
 @torch.no_grad()
 def _cost(model: HSDE, z: torch.Tensor) -> tuple[float, int]:
     torch.set_num_threads(1)
-    warm_up(manifold=model.head.manifold)
+    protocols.warm_up()
     before = psutil.Process().memory_info().rss
     return best_time(partial(first_iteration, model, z), 2), releases.peak_bytes() - before
 

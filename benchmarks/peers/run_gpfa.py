@@ -1,5 +1,6 @@
 """Fits elephant's GPFA with its defaults to all neurons, and infers latents from the held-in ones."""
 
+import os
 import sys
 import time
 
@@ -18,9 +19,10 @@ def main(request, reply):
     test = given["test"].astype(float), given["test_lengths"]
     active = np.nansum(train[0], (0, 1)) > 0  # GPFA cannot take a silent neuron
     np.random.seed(int(given["seed"]))
-    start = time.perf_counter()
+    clock = time.process_time if os.environ["OMP_NUM_THREADS"] == "1" else time.perf_counter  # as for torch-hsde
+    start = clock()
     fitted, _ = gpfa_core.fit(sequences(*train, active), int(given["latent_dim"]), 1000 * float(given["dt"]))
-    seconds = time.perf_counter() - start
+    seconds = clock() - start
 
     seen = ~given["held_out"][active]
     fitted = {**fitted, "C": fitted["C"][seen], "d": fitted["d"][seen], "R": fitted["R"][np.ix_(seen, seen)]}
