@@ -16,7 +16,7 @@ from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plot
 from torch_hsde.analysis import responses
 from torch_hsde.analysis.report import write_report
 from torch_hsde.data import Recording, read
-from torch_hsde.data.inputs import find_inputs
+from torch_hsde.data.inputs import find_inputs, inputs_for
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*LeafSpec", "ignore:Be aware", "ignore:Using ModelCheckpoint", "ignore:The number of training"
@@ -129,6 +129,15 @@ def test_names_find_series_events_and_labels(recording):
     many = Recording([torch.ones(5, 1)] * 20, 0.1, ["a"], "gaussian", labels={"cue": list(np.arange(20) + 50.5)})
     with pytest.raises(ValueError, match="not times within the trials"):
         find_inputs(many, "cue")
+
+
+def test_an_event_column_may_hold_words_and_never_vanishes_silently(recording):
+    expected, times = find_inputs(recording, "reward_ms").values, recording.labels["reward_ms"]
+    recording.labels["reward_ms"] = ["missed" if np.isnan(time) else str(time) for time in times]
+    torch.testing.assert_close(find_inputs(recording, "reward_ms").values, expected)
+    recording.labels["reward_ms"] = [1000 * time for time in times]
+    with pytest.warns(UserWarning, match="No value of reward_ms is a time within its trial"):
+        inputs_for(["reward_ms"], recording)
 
 
 def test_a_saved_model_finds_its_inputs_in_another_recording(recording, tmp_path):

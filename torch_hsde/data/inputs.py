@@ -154,7 +154,7 @@ def _expand(recording: Recording, pattern: str) -> list[str]:
             raise ValueError(
                 f"`inputs`: {name!r} has {counted(len(values), 'value')} in {counted(len(recording), 'trial')}, "
                 "which suits no label, and they are not times within the trials. An event's times must be on the "
-                f"recording's clock; 'label:{name}' takes the column as a label all the same."
+                f"recording's clock; 'event:{name}' or 'label:{name}' takes the column all the same."
             )
         names += [f"{name}={value}" for value in values]
     return names
@@ -167,12 +167,22 @@ def label_text(value: Any) -> str:
     return "" if value is None else str(value)
 
 
+def _as_time(value: Any) -> float:
+    """NaN unless it is a number. One word such as "missed" makes text of a whole column."""
+    try:
+        return math.nan if isinstance(value, bool | np.bool_) else float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+def _filled(recording: Recording, name: str) -> int:
+    """The number of trials that have a value in this column."""
+    return sum(map(bool, map(label_text, recording.labels[name])))
+
+
 def _event_bins(recording: Recording, name: str) -> np.ndarray:
     """(trials,) the bin of each trial's event, which may lie outside it; NaN where there is none."""
-    values = recording.labels[name]
-    if not all(value is None or (isinstance(value, Real) and not isinstance(value, bool)) for value in values):
-        return np.full(len(values), np.nan)
-    times = np.array(values, dtype=np.float64) / (ticks_per_second(name) or 1.0)
+    times = np.array(list(map(_as_time, recording.labels[name]))) / (ticks_per_second(name) or 1.0)
     first = np.array(recording.onsets or [own[0] for own in recording.times])
     return np.floor((times + slack(times) - first) / recording.dt + 1e-6)
 
@@ -183,14 +193,13 @@ def _lies_inside(recording: Recording, bins: np.ndarray) -> np.ndarray:
 
 def _is_event(recording: Recording, name: str) -> bool:
     """Whether a column holds times. Where trials share a clock, a few repeated numbers are taken for a label."""
-    bins = _event_bins(recording, name)
-    inside = _lies_inside(recording, bins)
+    inside = _lies_inside(recording, _event_bins(recording, name))
     if not inside.any():
         return False
     distinct = len({value for value, ok in zip(recording.labels[name], inside, strict=True) if ok})
     if has_role(name, "time") or has_role(name, "start") or ticks_per_second(name) or name == recording.align:
         return True
-    return bool(2 * inside.sum() >= np.isfinite(bins).sum() and 2 * distinct > inside.sum())
+    return bool(2 * inside.sum() >= _filled(recording, name) and 2 * distinct > inside.sum())
 
 
 def _alignment_bins(recording: Recording) -> list[int]:
@@ -238,6 +247,12 @@ def _events_inside(recording: Recording, name: str) -> list[tuple[int, int]]:
         warnings.warn(
             f"In {counted(early, 'trial')}, {name} comes before the first bin, and is left out. Check that its times "
             "are seconds on the recording's clock, or start the `window` earlier.",
+            stacklevel=4,
+        )
+    elif _filled(recording, name) and not inside.any():
+        warnings.warn(
+            f"No value of {name} is a time within its trial, so this input never acts here. Check that they are "
+            "seconds on the recording's clock, or end the `window` later.",
             stacklevel=4,
         )
     return [(int(trial), int(bins[trial])) for trial in np.flatnonzero(inside)]
