@@ -147,6 +147,10 @@ def test_a_saved_model_finds_its_inputs_in_another_recording(recording, tmp_path
     results = infer(model, recording[[1, 3]])
     assert results.inputs.sum("time").values.tolist() == [[0, 1, 1]] * 2
     assert not results.driven_latents.sel(time=slice(None, -0.01)).any() and results.driven_latents.any()
+    assert inputs_for(model.input_names, recording[1], ["reward*", "label:side"])[0].sum(0).tolist() == [0, 1, 1]
+    for others in (["side", "go"], "side"):
+        with pytest.raises(ValueError, match="but the model's are side=L, side=R, reward_ms"):
+            infer(model, recording, inputs=others)
     recording.labels["side"][0] = "up"
     with pytest.warns(UserWarning, match="not fitted with side = up"):
         infer(model, recording[:1])

@@ -57,6 +57,8 @@ def inputs_for(names: Sequence[str], data: Any, inputs: Any = None) -> list[Tens
         return None
     is_named = list(names) != numbered("input", len(names))
     if isinstance(data, Recording) and is_named and (inputs is None or are_names(inputs)):
+        if inputs is not None:
+            _require_same_sources(data, names, inputs)
         return _from_recording(data, names)
     if inputs is None:
         source = ", or give a Recording that holds them" if is_named else ""
@@ -88,7 +90,7 @@ def describe_inputs(recording: Recording, names: Sequence[str]) -> str:
 
 def label_span(recording: Recording, names: Sequence[str]) -> float:
     """The seconds from the alignment event to the last trial's end if a label is among the inputs, and else 0."""
-    if not any(name.startswith(f"{label}=") for name in names for label in recording.labels):
+    if not any(_label_of(recording, name) for name in names):
         return 0.0
     return recording.dt * max(
         len(trial) - step for trial, step in zip(recording.trials, _alignment_bins(recording), strict=True)
@@ -125,10 +127,29 @@ def _parse(recording: Recording, pattern: str) -> tuple[str, str, list[str]]:
         return "", pattern, known
     if kind in _KINDS:
         return kind, rest, list(recording.labels)
-    if any(pattern.startswith(f"{label}=") for label in recording.labels):
+    if _label_of(recording, pattern):
         return "value", pattern, [pattern]
     columns = f"{pattern}_*"  # of a variable that has several
     return "", columns if any(matches(columns, name) for name in recording.behavior_names) else pattern, known
+
+
+def _label_of(recording: Recording, name: str) -> str | None:
+    """The label in an input's name of the form `label=value`."""
+    return next((label for label in recording.labels if name.startswith(f"{label}=")), None)
+
+
+def _require_same_sources(recording: Recording, names: Sequence[str], given: str | Sequence[str]) -> None:
+    """Refuses `given` patterns that pick other series and columns than those behind a model's `names`."""
+    picked = []
+    for text in [given] if isinstance(given, str) else given:
+        _, pattern, known = _parse(recording, text)
+        picked += [known[index] for index in match([pattern], known, "inputs")]
+    theirs, own = ({_label_of(recording, name) or name for name in group} for group in (picked, names))
+    if theirs != own:
+        raise ValueError(
+            f"`inputs` names {listed(picked, 6)}, but the model's are {listed(names, 6)}. Leave `inputs` out, and it "
+            "finds its own by name, or pass arrays to put other values in their place."
+        )
 
 
 def is_in(recording: Recording, pattern: str) -> bool:
@@ -212,7 +233,7 @@ def _from_recording(recording: Recording, names: Sequence[str]) -> list[Tensor]:
     values = [torch.zeros(len(trial), len(names), dtype=torch.float64) for trial in recording.trials]
     alignment, taken = _alignment_bins(recording), dict[str, set[str]]()
     for column, name in enumerate(names):
-        label = next((label for label in recording.labels if name.startswith(f"{label}=")), None)
+        label = _label_of(recording, name)
         if recording.behavior and name in recording.behavior_names:
             for own, series in zip(values, recording.behavior, strict=True):
                 own[:, column] = series[:, recording.behavior_names.index(name)]
