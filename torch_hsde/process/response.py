@@ -72,6 +72,7 @@ class Response(nn.Module):
         super().__init__()
         self.names = _as_names(inputs)
         self.span = usual_span(dt) if span is None else check_positive("input_span", span)
+        self._usual_span = usual_span(dt)
         if self.span > 1e5 * dt:
             raise ValueError(f"input_span is {self.span:g} s, or {self.span / dt:,.0f} bins; give it in seconds.")
         basis, count = lag_basis(max(1, round(self.span / dt))).to(torch.get_default_dtype()), len(self.names)
@@ -114,6 +115,12 @@ class Response(nn.Module):
     @torch.no_grad()
     def start_from(self, inputs: Sequence[Tensor]) -> None:
         """Forgets the responses, and takes the units from each training trial's `inputs` (time, k)."""
+        if self.span > self._usual_span and len(self.basis) > 10 * (longest := max(map(len, inputs))):
+            warnings.warn(
+                f"input_span is {self.span:g} s, or {len(self.basis):,} bins, but no trial has more than {longest:,}, "
+                "so the responses will be coarse and slow to fit. Give it in seconds, up to a trial's length.",
+                stacklevel=2,
+            )
         rows = torch.cat(list(inputs)).to(self.center.device, torch.float64)
         mostly_on = (rows.nan_to_num() != 0).sum(0) > 0.5 * (~rows.isnan()).sum(0)
         self.center.copy_(torch.where(mostly_on, rows.nanmean(0), 0.0))
