@@ -2,8 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Sized
 from functools import reduce
+from itertools import permutations
 from typing import Any, NamedTuple, TypeVar
 
 from lightning import LightningDataModule, Trainer
@@ -83,9 +84,9 @@ class DaysDataModule(LightningDataModule):
         if not isinstance(align_on, str | None):
             raise TypeError(f"align_on must be the name of a label, or None, not a {type(align_on).__name__}.")
         by_day = inputs is not None and not are_names(inputs)
-        if by_day and len(inputs) != len(sources):
+        if by_day and (count := len(inputs) if isinstance(inputs, Sized) else 1) != len(sources):
             raise ValueError(
-                f"`inputs` has {counted(len(inputs), 'item')} for {counted(len(sources), 'day')}; give names, or for "
+                f"`inputs` has {counted(count, 'item')} for {counted(len(sources), 'day')}; give names, or for "
                 "each day a list with one (time, k) array for each trial."
             )
         self.sources, self.align_on, self.fitted, self.input_span = sources, align_on, fitted, input_span
@@ -167,6 +168,7 @@ class DaysDataModule(LightningDataModule):
             return
         days = self.of_all_days(self.for_own_days(options))
         names = list(dict.fromkeys(name for day in days for name in day["inputs"] or ()))
+        _require_one_kind([day["inputs"] or [] for day in days])
         spans = [day["input_span"] for day in days if day["input_span"] is not None]
         self.input_options = {"inputs": names or None, "input_span": max(spans, default=None)}
 
@@ -197,6 +199,17 @@ def _grid(recording: Recording, label: str | None) -> Grid:
     if not grid.conditions:
         raise ValueError(f"`align_on` is {label!r}, which is missing in every trial; choose another label.")
     return grid
+
+
+def _require_one_kind(days: list[list[str]]) -> None:
+    """Refuses a column that is an event among one day's names of inputs, and only a label among another's."""
+    for (first, events), (second, others) in permutations(enumerate(days, 1), 2):
+        for name in sorted(set(events) - set(others)):
+            if any(other.startswith(f"{name}=") for other in others):
+                raise ValueError(
+                    f"`inputs`: {name!r} looks like times on day {first}, but like a label on day {second}. Check "
+                    f"that each day's times are on its own clock, and write 'event:{name}' or 'label:{name}'."
+                )
 
 
 def _size(train: TrialBatch) -> Size:

@@ -180,6 +180,16 @@ def test_bad_days_are_refused_by_name(models):
         fit_sessions([first], alignon="condition")
 
 
+def test_a_column_is_the_same_kind_of_input_on_every_day():
+    day = replace(small_days()[2], labels={"level": [0.1, 0.2] * 4})
+    with pytest.raises(ValueError, match="'level' looks like times on day 2, but like a label on day 1"):
+        fit_sessions([day, day[:2]], inputs="level")
+    models = fit_sessions([day, day[:2]], latent_dim=2, inputs="label:level", max_epochs=1)
+    assert models[1].input_names == ["level=0.1", "level=0.2"]
+    with pytest.raises(ValueError, match="`inputs` has 1 item for 2 days"):
+        fit_sessions([day, day], inputs=2)
+
+
 def test_days_that_do_not_resemble_each_other_are_warned_of(models, days):
     recording = days[0][0]
     noise = [torch.poisson(torch.full_like(trial, 0.4)) for trial in recording.trials]
