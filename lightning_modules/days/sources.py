@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from os import PathLike
 from typing import Any
 
-from lightning_modules.em.building import step_of
+from lightning_modules.em.building import are_recordings, step_of
 from torch_hsde.data import Recording, as_trials, infer_head, read
 from torch_hsde.data.names import numbered
 from torch_hsde.data.trials import check_orientation
@@ -25,6 +25,8 @@ def open_day(source: Any, dt: float | None) -> Recording:
         return read(source, bin_size=dt, verbose=False)
     if isinstance(source, Recording):
         return source
+    if are_recordings(source):
+        raise ValueError("A day is one Recording, not a list of them; give each on its own.")
     trials = as_trials(source)
     check_orientation(source)
     return Recording(trials, step_of(source, dt), numbered("channel", trials[0].shape[1]), infer_head(trials))

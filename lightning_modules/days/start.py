@@ -16,6 +16,7 @@ from lightning_modules.em.expectation import expect, merge
 from lightning_modules.runtime.processes import total_over
 from torch_hsde import HSDE, Head, RaoBlackwellFilter
 from torch_hsde.data import Recording
+from torch_hsde.data.names import counted
 from torch_hsde.data.plausibility import warn_if_rates
 from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.learning.alignment.learner import Conditions
@@ -45,8 +46,16 @@ class Recipe:
             raise TypeError("Each day needs a head of its own; give `head` as a name, such as 'poisson'.")
         self.settings = {name: value for name, value in self.settings.items() if value is not None}
 
-    def make_head(self, recording: Recording, dim: int, fitted: HSDE | None) -> Head:
-        """What is not given follows the `fitted` model's head, as far as that suits the data."""
+    def make_head(self, recording: Recording, dim: int, fitted: HSDE | None, mixed: bool) -> Head:
+        """What is not given follows the `fitted` model's head, as far as that suits the data.
+
+        If the days are `mixed`, of counts and of signals, each takes only the options of its own kind.
+        """
+        if fitted and (channels := recording.trials[0].shape[1]) < dim:
+            raise ValueError(
+                f"The new day has {counted(channels, 'channel')}, too few for the model's {dim} latents; read more "
+                f"of them, or fit the model again with `latent_dim` {channels} or less."
+            )
         like, kind = fitted and fitted.head, self.head or recording.head
         if not self.head and fitted and fitted.head.takes_counts and kind == "poisson":
             kind = head_name(fitted) or kind
@@ -56,8 +65,9 @@ class Recipe:
         options = {
             name: getattr(self, name) or (getattr(like, name, None) if name in inherited else None)
             for name in ("noise", "link", "manifold")
+            if name in inherited or not mixed
         }
-        return make_head(recording.trials, kind, dim, **options)
+        return make_head(recording.trials, kind, dim, **{"noise": None} | options)
 
 
 def build_models(recipe: Recipe, data: DaysDataModule) -> list[HSDE]:
@@ -65,7 +75,9 @@ def build_models(recipe: Recipe, data: DaysDataModule) -> list[HSDE]:
     fitted, dim = data.fitted, recipe.latent_dim
     if fitted or dim is None:
         dim = fitted.latent_dim if fitted else min(DEFAULT_LATENT_DIM, *(size.channels for size in data.sizes))
-    heads = list(data.for_own_days(lambda number: recipe.make_head(data.days[number].recording, dim, fitted)).values())
+    recordings = {number: day.recording for number, day in data.days.items()}
+    mixed = len(set(data.of_all_days({number: recipe.head or own.head for number, own in recordings.items()}))) > 1
+    heads = list(data.for_own_days(lambda number: recipe.make_head(recordings[number], dim, fitted, mixed)).values())
     if fitted:
         first = copy.deepcopy(fitted).cpu()
         first.engine, first.validation_score = recipe.settings.get("engine", first.engine), None

@@ -18,8 +18,17 @@ from torch_hsde.saving.package import HEADS, pack
 DEFAULT_LATENT_DIM = 8
 
 
+def are_recordings(data: Any) -> bool:
+    return isinstance(data, list | tuple) and any(isinstance(item, Recording) for item in data)
+
+
 def step_of(trials: Any, dt: float | None) -> float:
     if not isinstance(trials, Recording):
+        if dt is None and are_recordings(trials):
+            raise ValueError(
+                "These are several recordings. Use fit_sessions for days that have channels of their own, or give dt "
+                "to pool the trials of the same channels."
+            )
         if dt is None:
             raise ValueError("dt is missing; give the seconds in one bin, such as dt=0.02.")
         return check_positive("dt", dt)

@@ -101,8 +101,10 @@ def test_a_head_that_has_turned_is_brought_back(models, days):
 def test_days_may_differ_in_their_heads_and_need_no_labels():
     spikes, signal = small_days()[2], reaching_day(5, 4, 16).latents.double() @ torch.randn(3, 5).double()
     signal = 1e9 + signal + 0.1 * torch.randn(signal.shape)  # which float32 cannot hold
-    first, second = fit_sessions([spikes, signal], 0.02, 2, max_epochs=2)
-    assert first.head.takes_counts and isinstance(second.head, GaussianHead)
+    first, second = fit_sessions([spikes, signal], 0.02, 2, noise="isotropic", max_epochs=2)
+    assert first.head.takes_counts and second.head.noise == "isotropic"
+    with pytest.raises(ValueError, match="noise applies to the Gaussian head only"):
+        fit_sessions([spikes, spikes], noise="isotropic")
     assert first.head.weight.dtype == second.head.weight.dtype == torch.float64
     assert isinstance(adapt(first, signal, max_epochs=1).head, GaussianHead)
 
@@ -170,10 +172,14 @@ def test_bad_days_are_refused_by_name(models):
     for recording, label, message in [
         (replace(first, dt=0.01), "condition", "the model has bins of 0.02 s"),
         (replace(first, labels={}), "condition", "labels are: none"),
+        (replace(first, trials=[z[:, :2] for z in first.trials]), "condition", "2 channels, too few for the model's 3"),
+        ([first, first], "condition", "A day is one Recording"),
         (first, None, r"one that it has \('condition'\)"),
     ]:
         with pytest.raises(ValueError, match=message):
             adapt(models[0], recording, label)
+    with pytest.raises(ValueError, match="Use fit_sessions"):
+        fit([first, second])
     with pytest.raises(TypeError, match="one item for each day"):
         fit_sessions(first)
     with pytest.raises(TypeError, match="Did you mean 'align_on'"):
