@@ -6,7 +6,7 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_modules.cli import requeueing, runs, selecting, sources
+from lightning_modules.cli import requeueing, runs, selecting, sources, tables
 from lightning_modules.cli.days import Days, command_of
 from lightning_modules.cli.invocation import RESUMED, Invocation
 from lightning_modules.cli.models import ModelOptions
@@ -27,7 +27,6 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
-_OF_ONE_DAY = ("channels", "min_spikes", "head")  # a new day has other channels
 
 
 class Command(LightningCLI):
@@ -130,9 +129,8 @@ class Command(LightningCLI):
         if not (run or given["path"] or given["paths"] or given["simulate"]):
             raise ValueError("The saved model does not say what data it was fitted to; give --data.path.")
         trained = run.get("data") or {"bin_size": package["settings"]["dt"]}
-        inherited = sources.inherited_options(trained, given)
-        if subcommand == "adapt" and given["path"] and sources.absolute(given["path"]) != trained.get("path"):
-            inherited = {name: value for name, value in inherited.items() if name not in _OF_ONE_DAY}
+        is_new = subcommand == "adapt" and given["path"] and sources.absolute(given["path"]) != trained.get("path")
+        inherited = (tables.inherited_by_new_day if is_new else sources.inherited_options)(trained, given)
         defaults = {f"data.{name}": value for name, value in inherited.items() if name in given}
         return defaults | {name: run[name] for name in RESUMED if name in run}
 
@@ -140,7 +138,7 @@ class Command(LightningCLI):
         if requeueing.in_job():
             # What tells this fit from the job's others. A drawn seed, or a copy of the data, differs at each start.
             options = self.config[self.subcommand].clone()
-            if self.subcommand != "adapt":  # which has not read its data by the time that it needs a folder
+            if self.subcommand != "adapt":  # whose fit, like that of several days, is not told by its trials
                 options["data.path"] = None
             self.lasting_config = self._parser(self.subcommand).dump(options)
         super()._set_seed()

@@ -10,14 +10,17 @@ from lightning_modules.cli import runs, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.models import ModelOptions
 from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training
 from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.module import DaysModule
 from lightning_modules.days.sources import day_name
 from lightning_modules.days.start import Recipe
 from torch_hsde import HSDE, storage
+from torch_hsde.averages import Grid
 from torch_hsde.data import Recording
-from torch_hsde.data.readers.side_tables import is_table_path
+from torch_hsde.data.conditions import grid_of
+from torch_hsde.data.inputs import describe_inputs
 from torch_hsde.saving.atomic import save_atomically
 from torch_hsde.saving.package import pack
 
@@ -31,7 +34,7 @@ def command_of(saved: dict[str, Any]) -> str | None:
 
 
 class Days:
-    """Each process reads its own days once the fit has begun, and writes their results."""
+    """Each process reads its own days once the fit has begun, and writes their results. A new day is read at once."""
 
     def __init__(self, call: Invocation) -> None:
         self.call, choices, data, earlier = call, call.choices, call.options["data"].as_dict(), call.earlier_run
@@ -50,12 +53,14 @@ class Days:
             replace(choices, **dict.fromkeys(_OF_HEADS)).require_agreement(model, self.patterns)  # type: ignore[arg-type]
             choices = ModelOptions.of(model)
 
+        self.readings = [_reading(data, path, len(paths), heads["head"]) for path in paths]
+        days: list[Any] = [self._new_day()] if self.adapts else [partial(self._read, n) for n in range(len(paths))]
         align_on = call.options["align_on"]
         if align_on is None and model and model.averages:
-            align_on = model.averages[0].grid.label
-        self.readings = [_reading(data, path, len(paths), heads["head"]) for path in paths]
+            grids = [averages.grid for averages in model.averages]
+            align_on = _default_label(grids, days[0]) if self.adapts else grids[0].label
         self.data = DaysDataModule(
-            [partial(self._read, number) for number in range(len(paths))],
+            days,
             align_on,
             inputs=self.patterns or None,
             input_span=choices.input_span,
@@ -71,6 +76,14 @@ class Days:
         recording = sources.open_source(self.readings[number], self.patterns).recording
         sources.check_condition(self.call.options["condition"], recording)
         print(f"{'Read' if self.adapts else f'Day {number + 1}: read'} {recording.summary()}", flush=True)
+        return recording
+
+    def _new_day(self) -> Recording:
+        recording, table = self._read(0), self.call.earlier_run.get("data", {}).get("trials")
+        if table and not self.readings[0]["trials"] and len(recording) == 1:
+            raise ValueError(
+                "The model's own day was cut into trials, but this one is in one piece; give its --data.trials."
+            )
         return recording
 
     def fit(self) -> None:
@@ -92,6 +105,8 @@ class Days:
             contents = {storage.KEY: pack(model), runs.KEY: kept | call.resumed_options}
             save_atomically(contents, folders[number] / "model.pt")
         run.say_ending()
+        if names := module.model.input_names:
+            call.say(f"Inputs are {describe_inputs(next(iter(self.data.days.values())).recording, names)}")
         for number, model in module.models.items():
             self._write_results(number, model.to(run.trainer.strategy.root_device), folders[number])
         run.trainer.strategy.barrier()
@@ -113,20 +128,16 @@ class Days:
         )
 
 
+def _default_label(grids: list[Grid], day: Recording) -> str | None:
+    """The first of a model's labels of which a new `day` has two values too; failing that, all trials."""
+    for grid in grids:
+        if grid.label in day.labels and len({*grid.conditions} & {*grid_of(day, grid.label).conditions}) > 1:
+            return grid.label
+    return None if any(grid.label is None for grid in grids) else grids[0].label
+
+
 def _reading(data: dict[str, Any], path: str, count: int, head: str | None) -> dict[str, Any]:
     """The `data` section of the day at `path`, which is one of `count`."""
-
-    def own(name: str, value: Any) -> Any:
-        if is_table_path(value) and value.startswith("*"):
-            return (path if Path(path).is_dir() else str(Path(path).with_suffix(""))) + value[1:]
-        if count > 1 and (is_table_path(value) or isinstance(value, list)):
-            raise ValueError(
-                f"`{name}` would give every day the same times. Name each day's own table with a * for its path "
-                "without the suffix, as in '*/trials.csv' or '*_trials.csv'."
-            )
-        return value
-
-    behavior = data["behavior"] and [own("behavior", name) for name in sources.names_in(data["behavior"])]
-    reading = data | {"path": path, "paths": None, "trials": own("trials", data["trials"]), "behavior": behavior}
+    reading = with_own_tables(data | {"path": path, "paths": None}, count)
     sources.read_for_head(reading, head)
     return reading

@@ -9,6 +9,7 @@ from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.cli import runs, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training, trainer_config
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.em.building import head_name
@@ -27,7 +28,7 @@ class OneDay:
     """Reads the data and builds the model before any command makes a folder, so that bad input leaves none."""
 
     def __init__(self, call: Invocation) -> None:
-        self.call, choices, data = call, call.choices, call.options["data"].as_dict()
+        self.call, choices, data = call, call.choices, with_own_tables(call.options["data"].as_dict())
         model = storage.unpack(call.saved[storage.KEY], engine=choices.engine) if call.saved else None
         patterns = call.earlier_run.get("inputs", model.input_names) if model else choices.input_patterns
         if model:

@@ -165,6 +165,12 @@ def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) ->
     return "trials from the fit's own source, so training trials may be among them"
 
 
+def same_format(*sections: dict[str, Any]) -> bool:
+    """Whether these `data` sections all have a path, with one suffix. A dot in a folder's name makes none."""
+    paths = [Path(section["path"]).expanduser() for section in sections if section.get("path")]
+    return len(paths) == len(sections) and len({"" if path.is_dir() else path.suffix.lower() for path in paths}) == 1
+
+
 def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Those of a training run's kept `data` options that should hold for the source that is `given` now."""
     if given["path"] is None and given["simulate"] is None:
@@ -172,7 +178,7 @@ def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[st
     names = {"seed", "batch_size", "val_fraction"}
     if given["path"] is not None:
         names |= {"channels", "bin_size", "head"}
-        if trained.get("path") and Path(trained["path"]).suffix.lower() == Path(given["path"]).suffix.lower():
+        if same_format(trained, given):
             names |= READ_OPTIONS.keys() - {"split", "behavior"}
         # The times of one session's trials say nothing of another's.
         are_times = trained.get("trials") is not None and (

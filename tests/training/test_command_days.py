@@ -41,16 +41,42 @@ def test_days_get_a_folder_each_and_a_new_day_joins_them_and_both_resume():
     assert_same_model(friday, load("runs/adapt_003/model.pt"))
 
 
-def test_each_day_has_its_own_table_of_trials(capsys):
-    for seed, (name, count) in enumerate((("mon", 4), ("tue", 6))):
+@pytest.fixture
+def folders(files):
+    for seed, (name, count) in enumerate((("mon", 4), ("tue", 6), ("fri.2", 2))):
         generator = np.random.default_rng(seed)
         write_phy(Path(name), np.sort(generator.integers(0, 30_000 * count, 600)), generator.integers(0, 5, 600))
         table = {"start": np.arange(count) + 0.1, "stop": np.arange(count) + 0.4, "side": ["a", "b"] * (count // 2)}
-        pd.DataFrame(table).to_csv(f"{name}/trials.csv", index=False)
+        pd.DataFrame(table).assign(mouse=name).to_csv(f"{name}/trials.csv", index=False)
+
+
+def test_each_day_has_its_own_table_of_trials(folders, capsys):
     Path("days.yaml").write_text("data: {path: [mon, tue], bin_size: 0.02}\nmodel: {latent_dim: 1}\nalign_on: side")
     assert "every day the same times" in refusal("fit --config days.yaml --data.trials mon/trials.csv", capsys)
-    output = hsde(f"fit --config days.yaml --data.trials '*/trials.csv' {QUICK}")
+    output = hsde(f"fit --config days.yaml --data.trials '*/trials.csv' --model.inputs side {QUICK}")
     assert "Day 1: read 4 trials" in output and "Day 2: read 6 trials" in output
+    assert "Inputs are label values: side=a, side=b" in output
+    assert "Read 2 trials" in hsde(f"adapt --ckpt_path runs/fit_001/day_1/model.pt --data.path fri.2 {QUICK}")
+
+
+def test_a_new_day_is_cut_and_aligned_like_a_single_day(folders, capsys):
+    reading = "--data.bin_size 0.02 --data.trials '*/trials.csv' --data.align start --data.window [0,0.2]"
+    hsde(f"fit --data.path mon {reading} --model.latent_dim 1 {QUICK} --trainer.default_root_dir one")
+    line = f"adapt --ckpt_path one/fit_001/model.pt {QUICK} --data.path"
+    Path("tue/trials.csv").unlink()
+    capsys.readouterr()
+    assert "give its --data.trials" in refusal(f"{line} tue", capsys)
+    output = hsde(f"{line} fri.2")
+    assert "Read 2 trials of 10 bins" in output and "the means by side" in output
+
+
+def test_a_new_days_behaviour_is_not_taken_for_channels():
+    for name, day in zip(("mon", "fri"), small_days(), strict=False):
+        table = pd.DataFrame(day.trials[0].numpy(), columns=day.channel_names)
+        table.assign(time=day.times[0], speed=np.arange(16) % 3).to_csv(f"{name}.csv", index=False)
+    hsde(f"fit --data.path mon.csv fri.csv --data.behavior speed --model.latent_dim 1 {QUICK}")
+    hsde(f"adapt --ckpt_path runs/fit_001/day_1/model.pt --data.path fri.csv {QUICK}")
+    assert load("runs/adapt_001/model.pt").num_channels == 8
 
 
 @pytest.mark.parametrize(
