@@ -163,6 +163,12 @@ def test_a_saved_model_finds_its_inputs_in_another_recording(recording, tmp_path
         infer(model, recording.trials)
 
 
+def test_the_report_does_not_decode_what_the_model_was_told(recording, tmp_path):
+    model = fit(recording, latent_dim=1, inputs="hum", max_epochs=1)
+    write_report(tmp_path / "report.html", "A fit", model, infer(model, recording), {})
+    assert "went into the model as inputs" in (tmp_path / "report.html").read_text()
+
+
 def test_cross_validation_keeps_each_trials_inputs(recording):
     assert select_latent_dim(recording, [1], folds=2, inputs="go", max_epochs=1).score.notna().all()
     estimator = HSDEEstimator(latent_dim=1, inputs=["hum", "side"], max_epochs=1)

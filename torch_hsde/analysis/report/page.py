@@ -145,6 +145,8 @@ def _decoding(results: "Dataset") -> Section:
     title = "Decoded behaviour"
     if "behavior" in results and "input" in results.coords:  # the model was told these
         results = results.drop_sel(behavior_name=results.input.values, errors="ignore")
+        if not results.behavior.size:
+            return Section(title, ["All of the behaviour went into the model as inputs, so none is decoded."])
     if "behavior" not in results or not results.behavior.size:
         return Section(title, ["The recording has no behaviour to decode."])
     total = results.sizes["trial"]
