@@ -8,9 +8,10 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from lightning_modules import EpochProgressBar, TrialDataModule, fit_sessions
+from lightning_modules import EpochProgressBar, HSDEModule, TrialDataModule, fit_sessions
 from tests.heads.manifolds import ring
-from tests.training.common import CHANNELS, new_curved_module, new_module, new_trainer, ragged_spikes, small_days
+from tests.training.common import CHANNELS, DT, new_curved_module, new_module, new_trainer, ragged_spikes, small_days
+from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import pad_trials
 
 
@@ -51,6 +52,15 @@ def run_fits(devices):
     # The curve's sums are gathered over a round of mini-batches, some of which leave a process with no trial.
     data = TrialDataModule(list(ring(5, 50, CHANNELS)[0]), batch_size=2, val_fraction=0)
     run("curved", data, module=new_curved_module(), max_epochs=4)
+
+    # So are the responses' sums. The third input acts in one training trial, so only one process meets it.
+    generator = torch.Generator().manual_seed(0)
+    inputs = [(torch.rand(len(trial), 3, generator=generator) < 0.1).float() for trial in trials]
+    for own in inputs[:6]:
+        own[:, 2] = 0
+    data = TrialDataModule(train, 2, val_trials=val[:1], inputs=inputs[:7], val_inputs=inputs[7:8])
+    model = HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2), inputs=3, input_span=0.2)
+    run("inputs", data, module=HSDEModule(model, 0))
     results["days"] = fit_days(devices)
     return trainer.global_rank, results
 

@@ -73,6 +73,14 @@ def test_two_processes_fit_a_curve_as_one_does(ranks, alone):
     assert first["history"] == pytest.approx(alone["curved"]["history"], rel=5e-3)
 
 
+def test_two_processes_fit_responses_as_one_does(ranks, alone):
+    first, second = (rank["inputs"] for rank in ranks)
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert first["history"] == pytest.approx(alone["inputs"]["history"], rel=5e-3)
+    found, expected = (own["state"]["process.response.weight"].flatten(1) for own in (first, alone["inputs"]))
+    assert ((found - expected).norm(dim=1) < 0.2 * expected.norm(dim=1)).all()
+
+
 def test_each_process_opens_its_own_days_and_all_end_with_every_model(ranks, alone, folder):
     first, second = (rank["days"] for rank in ranks)
     assert (first["opened"], second["opened"]) == ([0, 2], [1])
