@@ -1,5 +1,6 @@
 """The `numba` backend: fused time loops for the CPU, with eight particles in every instruction."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -118,8 +119,10 @@ class _Smoother:
         return np.zeros((pieces, self.paths.shape[1], 2, 2, size + 1, size), self.parameters.feedback.dtype)
 
     def _run(self, pieces: np.ndarray, slots: np.ndarray, out: Moments, edges: np.ndarray) -> None:
-        # Pieces of like length share tiles; a group fills whole tiles where it can.
-        spans, group = pieces[:, smoothing.STOP] - pieces[:, smoothing.FIRST], max(1, LANES // self.paths.shape[1])
+        # Pieces of like length share tiles; a group fills whole tiles where it can. For statistics it must, since they
+        # are summed tile by tile, and their rounding would otherwise follow the threads' cuts.
+        spans, count = pieces[:, smoothing.STOP] - pieces[:, smoothing.FIRST], self.paths.shape[1]
+        group = LANES // math.gcd(LANES, count) if self.statistics else max(1, LANES // count)
         order = slots[np.argsort(-spans[slots], kind="stable")]
 
         def run(begin: int, end: int) -> None:
