@@ -1,4 +1,5 @@
 import threading
+import time
 
 import pytest
 import torch
@@ -60,3 +61,27 @@ def test_statistics_do_not_depend_on_the_threads_if_paths_straddle_tiles(two_thr
     shared = numba.smooth(dynamics, sites, lengths, paths, statistics=True)
     torch.set_num_threads(1)
     assert all(map(torch.equal, shared, numba.smooth(dynamics, sites, lengths, paths, statistics=True)))
+
+
+@pytest.fixture
+def deterministic():
+    before = torch.get_deterministic_debug_mode()
+    torch.set_deterministic_debug_mode("error")  # `use_deterministic_algorithms` would import the compiler too
+    yield
+    torch.set_deterministic_debug_mode(before)
+
+
+def test_gradients_do_not_depend_on_the_threads_if_torch_is_to_be_deterministic(two_threads, deterministic):
+    rows = torch.randn(16, 50, generator=torch.Generator().manual_seed(0))
+    weight = torch.ones(50, requires_grad=True)
+
+    def work(row):
+        time.sleep(0.002)  # lets a helper take its turn
+        return (row * weight).sin().sum()
+
+    def gradient():
+        return torch.autograd.grad(map_rows(work, rows, row_size=2**20), weight)[0]
+
+    shared = gradient()
+    torch.set_num_threads(1)
+    assert shared.equal(gradient())

@@ -1,7 +1,8 @@
 """One pool of threads for the fused kernels and for the tensor code around them.
 
 Work is cut into pieces that do not depend on the thread count, and each piece runs on one thread. Results are
-therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's own pool stays asleep.
+therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's own pool stays asleep. For gradients,
+see `map_rows`.
 """
 
 import functools
@@ -113,8 +114,13 @@ def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
 
 
 def map_rows(function: Callable[..., Result], *tensors: Tensor, row_size: int) -> list[Result]:
-    """`function` of equal slices of `tensors`, each (rows, ...); a row costs about `row_size` entries."""
-    return parallel_map(lambda piece: function(*piece), _cut(tensors, row_size), tensors[0].is_cpu)
+    """`function` of equal slices of `tensors`, each (rows, ...); a row costs about `row_size` entries.
+
+    Autograd adds up the slices' gradients in an order that depends on which thread recorded each. So under
+    `torch.use_deterministic_algorithms`, the caller records them all.
+    """
+    in_order = torch.is_grad_enabled() and torch.are_deterministic_algorithms_enabled()
+    return parallel_map(lambda piece: function(*piece), _cut(tensors, row_size), tensors[0].is_cpu and not in_order)
 
 
 def join_rows(function: Callable[..., Sequence[Tensor]], *tensors: Tensor, row_size: int) -> list[Tensor]:
