@@ -17,7 +17,6 @@ from lightning_modules.batches.forms import TrialBatch
 from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.sources import about_day, day_name
 from lightning_modules.days.start import Recipe, build_models, new_em, start_models
-from lightning_modules.em.building import require_same_model
 from lightning_modules.em.survey import count_observed
 from lightning_modules.monitoring.summary import head_scalars
 from lightning_modules.runtime.processes import gather_on_first
@@ -185,11 +184,29 @@ class DaysModule(EMModule):
                 )
 
         def restore(number: int) -> None:
-            require_same_model(training["days"][number]["model"], self.models[number])
-            storage.restore(training["days"][number]["model"], self.models[number])
+            package = training["days"][number]["model"]
+            saved, own = _shape(package), _shape(pack(self.models[number]))
+            for name, value in saved.items():
+                if own[name] != value:
+                    raise ValueError(
+                        f"The checkpoint's {name} is {value}, but this fit's is {own[name]}; give the same options "
+                        "as then, or leave the checkpoint out."
+                    )
+            storage.restore(package, self.models[number])
 
         self.data.for_own_days(restore)
         self.seed, self._resumed = training["seed"], training
+
+
+def _shape(package: dict[str, Any]) -> dict[str, Any]:
+    """The options that settle which values a packed model holds."""
+    settings, head = package["settings"], package["head"]
+    return (
+        {"latent_dim": len(package["state"]["explained_variance"]), "head": head["kind"]}
+        | {name: settings.get(name) for name in ("dt", "input_span")}
+        | {name: head["settings"].get(name) for name in ("noise", "link")}
+        | {"manifold": head["settings"].get("manifold", "flat")}
+    )
 
 
 def _by_name(days: list[dict[str, float]]) -> dict[str, float]:

@@ -128,6 +128,9 @@ def test_a_resumed_fit_ends_with_the_same_bits(options, monkeypatch):
         assert_close(model.averages[0][1:], resumed.averages[0][1:], rtol=0, atol=0)
     with pytest.raises(ValueError, match="differ in their training trials"):
         fit_sessions(days[::-1], ckpt_path="step=3.ckpt", **options)
+    other = {"manifold": "flat"} if "head" in options else {"input_span": 0.1}
+    with pytest.raises(ValueError, match=r"checkpoint's (manifold is curved|input_span is 1.0), but this fit's is"):
+        fit_sessions(days, ckpt_path="step=3.ckpt", **options | other)
 
     new = adapt(whole[1], days[0], "condition", max_epochs=1)
     if "head" in options:
