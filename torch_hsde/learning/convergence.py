@@ -9,7 +9,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.composed import ComposedHead
 
 MAX_EPOCHS = 200
-_FEW_LATENTS = 4
+FEW_LATENTS = 4
 _STILL_EPOCHS, _STILL_SHARE = 6, 0.02
 _ALARMING_LOSS = 0.05  # nats for each observed value
 
@@ -21,7 +21,7 @@ def patience_for(head: Head) -> dict[str, Any]:
     if not head.curve.is_bent:
         return {"least": 10}
     # A curve predicts as well as it ever will long before the evidence stops creeping, and with few latents sooner.
-    if head.latent_dim <= _FEW_LATENTS:
+    if head.latent_dim <= FEW_LATENTS:
         return {"least": 6, "window": 2, "enough": 5e-4, "share": 0.07}
     return {"least": 8, "window": 3, "enough": 5e-4}
 

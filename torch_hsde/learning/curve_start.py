@@ -7,13 +7,13 @@ from torch_hsde.heads.composed import ComposedHead
 from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE, Curve
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
-from torch_hsde.learning.convergence import has_converged
+from torch_hsde.learning.convergence import FEW_LATENTS, has_converged
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.parts import ModelParts
 
-_MOST_ITERATIONS = 30
+_MOST_ITERATIONS, _MOST_WITH_FEW_LATENTS = 30, 12
 
 
 class _HeldHead(DayLearner):
@@ -32,8 +32,9 @@ def start_curve(model: ModelParts, head: ComposedHead, curve: Curve, batch: Batc
     em = ExpectationMaximization([(_HeldHead if unfolded else DayLearner)(model, len(batch.rows))], len(batch.rows))
     history: list[float] = []
     z, observed = batch.unpack(batch.rows), ~batch.rows.isnan()
+    most = _MOST_WITH_FEW_LATENTS if head.latent_dim <= FEW_LATENTS else _MOST_ITERATIONS
     try:
-        while len(history) < _MOST_ITERATIONS and not has_converged(history, int(observed.sum())):
+        while len(history) < most and not has_converged(history, int(observed.sum())):
             expectations = em.expect(z, batch.lengths, seed=len(history))
             latents = torch.linalg.solve(model.process.basis, (expectations.rows[1] - model.process.origin).T).T
             em.maximize(expectations)
