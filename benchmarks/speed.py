@@ -257,7 +257,7 @@ def in_a_fresh_process(function: Callable, *arguments):
 
 
 def scaling(device: str) -> None:
-    base = {"trials": 8, "steps": 1000, "channels": 50, "num_particles": 128}
+    base = {"trials": 32, "steps": 500, "channels": 50, "num_particles": 128}
 
     def cost(**changes) -> np.ndarray:
         return np.array(in_a_fresh_process(_cost, *spiking(**(base | changes), dim=4)))
