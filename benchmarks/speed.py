@@ -98,7 +98,7 @@ def gpfa(device: str) -> None:
     peer_score, theirs = protocols.score_gpfa(split, 12, 0)
     report("GPFA on the reach data, D = 12", f"{theirs:.1f} s for {peer_score:.3f} bits per spike")
     for manifold, dim in (("flat", 12), ("curved", 12), ("curved", 4)):
-        score, ours = protocols.score_hsde(split, dim, 0, manifold=manifold)
+        score, ours = np.mean([protocols.score_hsde(split, dim, seed, manifold=manifold) for seed in range(3)], 0)
         report(f"A {manifold} fit, D = {dim}", f"{ours / theirs:.3f} of GPFA's time ({ours:.1f} s for {score:.3f})")
 
 
