@@ -65,10 +65,8 @@ def settle_sites(
 def _needs_float64(dynamics: Dynamics, sites: Sites) -> bool:
     """Whether some site is so sharp that float32 would lose the variance that it leaves."""
     precision = sites.factor.square() @ sites.factor.new_ones(dynamics.latent_dim)  # its diagonal
-    seen, steps = (
-        precision.sum(2) > _BLANK_SITE * dynamics.latent_dim,
-        torch.arange(precision.shape[1], device=precision.device),
-    )
+    seen = precision.sum(2) > _BLANK_SITE * dynamics.latent_dim
+    steps = torch.arange(seen.shape[1], device=seen.device)
     # Before each site lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
     gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
     wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
