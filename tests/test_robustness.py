@@ -206,11 +206,12 @@ def test_a_job_that_cannot_fit_is_refused_at_once():
         model(counts())
 
 
-def test_growing_data_give_a_model_that_survives_a_long_gap():
+@pytest.mark.parametrize("seed", [0, 4])
+def test_growing_data_give_a_model_that_survives_a_long_gap(seed):
     generator = torch.Generator().manual_seed(0)
     z = torch.randn(8, 1, 1, generator=generator) * (0.06 * torch.arange(50.0)).exp()[:, None] * torch.ones(3)
     z += 0.1 * torch.randn(z.shape, generator=generator)
-    model = quick_fit(z, 1, max_epochs=15)
+    model = quick_fit(z, 1, max_epochs=15, seed=seed)
     gapped = torch.cat([z[:1], torch.full((1, 600, 3), math.nan), z[1:2]], 1)
     posterior, expected = infer(model, gapped)
     assert (expected - gapped).abs().nanmedian() < 0.2

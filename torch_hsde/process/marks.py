@@ -134,18 +134,31 @@ class GaussianMarks(GaussianRegression):
         """
         if not self.feedback.requires_grad or growth_factor(self.feedback.detach().double(), wait) <= 1:
             return
+        tried = []
         for _ in range(_MOST_PROJECTIONS):
             with torch.enable_grad():
                 radius = growth_factor(self.feedback.double(), wait)
                 if radius <= 1:
                     return
                 (gradient,) = torch.autograd.grad(radius, self.feedback)
+            tried.append((float(radius.detach()), self.mean.clone(), self.feedback.clone()))
             step = self.preconditioner(moments)({"feedback": gradient.double()})
             share = (radius.detach() - _STABLE_RADIUS) / (step["feedback"] * gradient).sum()
             if not share.isfinite():  # a repeated eigenvalue has no gradient
-                return
+                break
             for name in ("mean", "feedback"):
                 set_if_learned(getattr(self, name), getattr(self, name) - share * step[name])
+        if growth_factor(self.feedback.double(), wait) > 1:  # near a repeated eigenvalue the projections jump about
+            self._damp(*min(tried, key=lambda attempt: attempt[0])[1:], moments, wait)
+
+    def _damp(self, mean: Tensor, feedback: Tensor, moments: Tensor, wait: float) -> None:
+        """Moves `feedback` toward a gentle decay until it is stable, and `mean` so as to keep the average mark."""
+        decay = restoring_feedback(len(feedback), wait).to(feedback)
+        blends = (feedback.lerp(decay, share) for share in torch.logspace(-3, 0, 22).tolist())
+        stable = next((blend for blend in blends if growth_factor(blend.double(), wait) <= 1), decay)
+        state = moments[:, 0, 1 : 1 + feedback.shape[1]].sum(0) / moments[:, 0, 0].sum().clamp(min=1e-12)
+        set_if_learned(self.mean, mean + (feedback - stable).double() @ state.double())
+        set_if_learned(self.feedback, stable)
 
     def _shrinkage(self) -> Tensor:
         """The part of `prior_moments` that shrinks the feedback."""
