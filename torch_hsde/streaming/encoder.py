@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.inference.batch import as_tensor, make_batch
-from torch_hsde.inference.engine import without_autocast
+from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.parallel import own_threads
 from torch_hsde.parameters import check_choice, check_count, check_seed
@@ -91,7 +91,7 @@ class StreamingEncoder(nn.Module):
     def _start(self, count: int) -> tuple[OnlineFilter, OnlineDrive]:
         with torch.inference_mode(False):  # a head of one's own is differentiated for its sites
             process, head = copy.deepcopy(self.model.process).cpu(), copy.deepcopy(self.model.head).cpu()
-        backend = getattr(self.model.engine, "backend", "auto")
+        backend = backend_of(self.model.engine)
         online = OnlineFilter(process, head, count, self.num_particles, self.seed, backend, taped=False)
         return online, OnlineDrive(process, count)
 

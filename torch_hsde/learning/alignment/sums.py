@@ -47,7 +47,7 @@ class ConditionSums(NamedTuple):
 
 def sum_by_condition(grids: list[Grid], first_cells: Tensor, batch: Batch, marginals: Belief) -> list[ConditionSums]:
     """The sums of the rows' `marginals` on each grid, where the trials begin at `first_cells` (B, grids)."""
-    observed, steps, found = ~batch.rows.isnan().all(1), step_numbers(batch), []
+    observed, steps, found = batch.observed(), step_numbers(batch), []
     extended, covariance = pad(marginals.mean.double(), (1, 0), value=1.0), marginals.covariance.flatten(1)
     for grid, firsts in zip(grids, first_cells.to(steps.device).T, strict=True):
         firsts, sums = batch.per_row(firsts), ConditionSums.empty(grid, marginals.mean)
