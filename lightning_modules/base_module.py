@@ -219,17 +219,13 @@ class EMModule(LightningModule):
                 self._learn_dynamics()
                 for day, model in self.models.items():
                     if model.guide is not None:
-                        note_training_data(model.guide, self._seen_trials(day))
+                        note_training_data(model.guide, self.training_set().data[day].trials)
                 self.chain_scalars = self._day_scalars(
                     {day: chain_scalars(model) for day, model in self.models.items()}
                 )
                 for logger in self.trainer.loggers:
                     logger.log_metrics(self.chain_scalars, max(0, self.trainer.global_step - 1))
         return self._went_back
-
-    def _seen_trials(self, day: int) -> list[torch.Tensor]:
-        """That day's training trials, with any entries that were hidden for validation."""
-        raise NotImplementedError
 
     def on_fit_end(self) -> None:
         self.choose_final_model()  # a fit that resumes at its end has no `on_train_end`

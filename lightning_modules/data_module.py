@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import hide_entries
+from lightning_modules.scoring.hiding import hide_stretches
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.averages import Grid
@@ -34,7 +34,7 @@ class TrialDataModule(LightningDataModule):
             `Trainer.predict` runs on all of them, in order, with nothing hidden.
         batch_size: the most trials in one EM iteration, over all processes. By default all of them.
         val_fraction: the share of the trials that is kept from training, for validation; 0 for none. If that
-            rounds to no trial, this share of every trial's entries is hidden instead.
+            rounds to no trial, this share of every trial's time is kept from it instead.
         val_trials: validation trials of your own; all of `trials` are then trained on.
         test_trials: the trials for `Trainer.test`.
         seed: of the split and of the shuffling.
@@ -184,7 +184,7 @@ def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, Tri
         return data, None
     count = round(fraction * len(data.trials))
     if count == 0:
-        hidden = hide_entries(data, round(1 / fraction))
+        hidden = hide_stretches(data, fraction)
         return hidden._replace(targets=None), hidden
     held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
     return data.pick(sorted(set(range(len(data.trials))) - held)), data.pick(sorted(held))

@@ -112,12 +112,6 @@ class HSDEModule(EMModule):
         super()._learn_dynamics()
         copy_from_first(self.trainer, self.model)
 
-    def _seen_trials(self, day: int) -> list[Tensor]:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        if getattr(getattr(data, "val", None), "targets", None):
-            return as_batch(data.all, self.model.input_names, self.model.channel_names).trials
-        return self.training_set().data[0].trials
-
     def _judge(self, day: int) -> None:
         if self.trainer.is_global_zero:
             super()._judge(day)

@@ -95,8 +95,8 @@ def hidden_score(
         batch, where = _sample(data.all), f"on {origin or 'training trials'}"
         where += "" if origin else ", which flatters the model (--data.val_fraction 0.1 holds some out)"
     if batch.targets is not None:
-        hidden, where = "Hidden bins", "held out from training"
-    elif channels is None and model.num_channels < 4:
+        where = "in stretches of time held out from training"
+    if channels is None and model.num_channels < 4:
         hidden = "Hidden bins"
     try:
         score, unit = held_out_score(model, batch, seed, channels)

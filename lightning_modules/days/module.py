@@ -124,10 +124,6 @@ class DaysModule(EMModule):
             for name, value in scalars.items()
         }
 
-    def _seen_trials(self, day: int) -> list[torch.Tensor]:
-        own = self.data.days[day]
-        return (own.all if own.val and own.val.targets else own.train).trials
-
     def _judge(self, day: int) -> None:
         super()._judge(day)
         if (value := self.agreement.get(day, 1.0)) < _LEAST_AGREEMENT:

@@ -7,7 +7,7 @@ from lightning import Trainer
 from torch import Tensor
 
 from lightning_modules.runtime.processes import total_over
-from lightning_modules.scoring.hiding import hide_channels
+from lightning_modules.scoring.hiding import scored_batches
 from torch_hsde import HSDE, Head
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data.batches import TrialBatch
@@ -59,15 +59,18 @@ class HeldOutScore:
 
     @torch.no_grad()
     def add(self, batch: TrialBatch, channels: Sequence[int] | None, seed: int) -> None:
-        """Predicts the batch's targets. If it has none, `channels` are hidden and predicted."""
-        trials, targets, _, inputs, *_ = hide_channels(batch, channels) if batch.targets is None else batch
-        assert targets is not None
-        for indices, posterior in posteriors_in_groups(self._model, trials, seed, inputs=inputs):
-            expected = self._model.predict(posterior)
-            rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
-            expected, target = torch.cat(rows), torch.cat([targets[index] for index in indices]).to(expected.device)
-            for channels_of_group, score in self._groups:
-                score.update(expected[:, channels_of_group], target[:, channels_of_group])
+        """Hides and predicts `channels`, in the batch's held-out stretches if it has any."""
+        for trials, targets, _, inputs, *_ in scored_batches(batch, self._model, channels):
+            assert targets is not None
+            for indices, posterior in posteriors_in_groups(self._model, trials, seed, inputs=inputs):
+                expected = self._model.predict(posterior)
+                rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
+                self.update(torch.cat(rows), torch.cat([targets[index] for index in indices]))
+
+    def update(self, expected: Tensor, target: Tensor) -> None:
+        """Adds predictions (N, M) of `target` (N, M), which is NaN where nothing is scored."""
+        for channels, score in self._groups:
+            score.update(expected[:, channels], target[:, channels].to(expected.device))
 
     def compute(self) -> dict[str, float]:
         """The first group's score, as "score" and under its own name. Several groups add "r2_group_2" and the like."""

@@ -1,13 +1,18 @@
 """Hides part of the data, so that the model can be scored on predicting it."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_hsde import HSDE
 from torch_hsde.data.batches import TrialBatch
 
 _PERIOD = 4  # one channel in this many is held out
+_STRETCH, _MOST_STRETCHES = 500, 8  # the fewest bins in each of several, and their number in a trial
 
 
 def _hide(batch: TrialBatch, masks: list[Tensor]) -> TrialBatch:
@@ -18,12 +23,53 @@ def _hide(batch: TrialBatch, masks: list[Tensor]) -> TrialBatch:
     )
 
 
-def hide_entries(batch: TrialBatch, period: int) -> TrialBatch:
-    """Hides one pair of bins in every `period`, staggered over the channels."""
+def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
+    """Hides that share of each trial, in all channels and any guide at once.
+
+    The stretches are few and long, since slow signals make their ends resemble the bins next to them.
+    """
+    masks = []
+    for trial in batch.trials:
+        mask = torch.zeros_like(trial[:, :1], dtype=torch.bool)
+        count = max(1, min(_MOST_STRETCHES, int(fraction * len(trial) / _STRETCH)))
+        for part in mask.tensor_split(count):
+            size = min(len(part) - 1, max(1, round(fraction * len(part))))
+            part[(len(part) - size + 1) // 2 :][:size] = True
+        masks.append(mask)
+    guide = [own.masked_fill(mask, torch.nan) for own, mask in zip(batch.guide or (), masks, strict=False)]
+    return _hide(batch, masks)._replace(guide=guide or None)
+
+
+def scored_batches(batch: TrialBatch, model: HSDE, channels: Sequence[int] | None) -> list[TrialBatch]:
+    """With `channels` hidden. Held-out stretches are few, so by default they hide each quarter in turn."""
+    trials, count = held_out_trials(batch, model), model.num_channels
+    if batch.targets is None or channels is not None or count < _PERIOD:
+        return [hide_channels(trials, channels)]
+    return [hide_channels(trials, range(first, count, _PERIOD)) for first in range(_PERIOD)]
+
+
+def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
+    """The stretches that `hide_stretches` hid, each as a trial; or the `batch` itself, if it has no targets.
+
+    Each begins with the empty bins in which earlier inputs to the `model` still act on it.
+    """
+    if batch.targets is None:
+        return batch
+    lead, places = math.ceil(model.process.response.span / model.dt) if model.process.response else 0, []
+    for index, (seen, hidden) in enumerate(zip(batch.trials, batch.targets, strict=True)):
+        edges = pad(seen.isnan().all(1).int(), (1, 1)).diff().nonzero().view(-1, 2).tolist()
+        for (_, before), (start, stop) in pairwise([(0, 0), *edges]):
+            if not hidden[start:stop].isnan().all():
+                places.append((index, slice(max(before, start - lead), stop)))
+    return batch._replace(trials=batch.targets, targets=None, guide=None).excerpts(places)
+
+
+def _hide_entries(batch: TrialBatch) -> TrialBatch:
+    """Hides one pair of bins in every four, staggered over the channels."""
     masks = []
     for trial in batch.trials:
         bins, channels = (torch.arange(size, device=trial.device) for size in trial.shape)
-        masks.append((bins[:, None] // 2 + channels) % period == period // 2)
+        masks.append((bins[:, None] // 2 + channels) % _PERIOD == _PERIOD // 2)
     return _hide(batch, masks)
 
 
@@ -33,6 +79,6 @@ def hide_channels(batch: TrialBatch, channels: Sequence[int] | None) -> TrialBat
         return _hide(batch, [])
     mask = torch.zeros_like(batch.trials[0][0], dtype=torch.bool)
     if channels is None and len(mask) < _PERIOD:
-        return hide_entries(batch, _PERIOD)
+        return _hide_entries(batch)
     mask[slice(_PERIOD - 1, None, _PERIOD) if channels is None else list(channels)] = True
     return _hide(batch, [mask] * len(batch.trials))

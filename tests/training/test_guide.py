@@ -100,7 +100,7 @@ def test_training_trials_are_marked_wherever_they_are_scored(model):
         decode(both.isel(trial=[0]), both.behavior[:1, :, 0].drop_vars("behavior_name").rename("angle"))
     one = foraging(1)
     fitted = fit(one, latent_dim=2, guide="x", val_fraction=0.1, max_epochs=1)
-    assert infer(fitted, [one.trials[0], one.trials[0][40:50]]).is_training.all()
+    assert infer(fitted, [one.trials[0], one.trials[0][10:20]]).is_training.all()
 
 
 def test_gaps_and_glitches_in_the_tracking_count_as_missing():

@@ -1,11 +1,12 @@
 """Ragged trials, with what training needs to know of each."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_hsde.data.grouping import Place
 from torch_hsde.heads.guide import Guide, encode
 
 
@@ -52,6 +53,17 @@ class TrialBatch(NamedTuple):
         pairs = zip(self.trials, self.guide, strict=True)
         trials = [torch.cat([z, encode(guide.ranges, own).to(z.device, dtype)], 1) for z, own in pairs]
         return self._replace(trials=trials, guide=None)
+
+    def excerpts(self, places: Sequence[Place]) -> "TrialBatch":
+        """Those parts of the trials, each as a trial."""
+        picked = self.pick(index for index, _ in places)
+        series: dict[str, Any] = {
+            name: [own[bins] for own, (_, bins) in zip(part, places, strict=True)]
+            for name in ("trials", "targets", "inputs", "guide")
+            if (part := getattr(picked, name))
+        }
+        cells = [own + bins.start * (own >= 0) for own, (_, bins) in zip(picked.cells or (), places, strict=False)]
+        return picked._replace(**series, cells=cells or None)
 
     def shortened(self, steps: int) -> "TrialBatch":
         """A copy of each trial's first `steps` bins, without targets."""

@@ -1,4 +1,4 @@
-"""Groups ragged trials, so that padding wastes little."""
+"""Groups ragged trials, so that padding wastes little, and divides long ones."""
 
 import math
 from collections.abc import Sequence
@@ -7,6 +7,8 @@ from torch import Tensor
 
 INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hundred MB
 _FREE_PADDING = 4096  # steps; cheaper than another call of the engine
+
+Place = tuple[int, slice]  # a trial's index, and some of its bins
 
 
 def cut_into_runs(lengths: Sequence[int], most_steps: float = math.inf) -> list[slice]:
@@ -25,3 +27,14 @@ def group_by_length(trials: Sequence[Tensor], most_steps: float = math.inf) -> l
     """The indices of `trials`, in groups that are worth padding together."""
     order = sorted(range(len(trials)), key=lambda index: -len(trials[index]))
     return [sorted(order[run]) for run in cut_into_runs([len(trials[i]) for i in order], most_steps)]
+
+
+def even_slices(length: int, longest: int) -> list[slice]:
+    count = math.ceil(length / longest)
+    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+
+
+def places_of_pieces(trials: Sequence[Tensor], longest: int) -> list[Place]:
+    """Those of at most `longest` bins into which `trials` (time, channels) divide, as far as they hold any data."""
+    places = ((index, bins) for index, trial in enumerate(trials) for bins in even_slices(len(trial), longest))
+    return [(index, bins) for index, bins in places if not trials[index][bins].isnan().all()]

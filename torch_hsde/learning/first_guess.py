@@ -92,16 +92,15 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
 
 def _excerpt(data: TrialBatch, rows: Tensor) -> TrialBatch:
     """Evenly spread pieces of the trials, whose bins are `rows` (N, M), few enough to be quick."""
-    pieces = [
-        (index, _PIECE * number, piece)
-        for index, trial in enumerate(rows.split(list(map(len, data.trials))))
-        for number, piece in enumerate(trial.split(_PIECE))
-        if not piece.isnan().all()
+    data = TrialBatch(list(rows.split(list(map(len, data.trials)))), inputs=data.inputs, cells=data.cells)
+    places = [
+        (index, slice(first, min(first + _PIECE, len(trial))))
+        for index, trial in enumerate(data.trials)
+        for first in range(0, len(trial), _PIECE)
+        if not trial[first : first + _PIECE].isnan().all()
     ]
-    pieces = pieces[:: math.ceil(sum(len(piece) for *_, piece in pieces) / _MOST_STEPS)]
-    inputs = data.inputs and [data.inputs[index][first : first + _PIECE] for index, first, _ in pieces]
-    cells = data.cells and [data.cells[index] + first * (data.cells[index] >= 0) for index, first, _ in pieces]
-    return TrialBatch([piece.clone() for *_, piece in pieces], inputs=inputs, cells=cells)
+    excerpt = data.excerpts(places[:: math.ceil(sum(bins.stop - bins.start for _, bins in places) / _MOST_STEPS)])
+    return excerpt._replace(trials=[piece.clone() for piece in excerpt.trials])
 
 
 def _components_about_bias(head: LikelihoodHead, batch: Batch, width: float) -> Tensor:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.grouping import INFERENCE_STEPS, group_by_length
+from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length, places_of_pieces
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.drive import standardized_inputs
 from torch_hsde.inference.resampling import scramble
@@ -58,23 +58,26 @@ def cut(model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | 
     """
     wait = model.process.mean_wait
     longest = max(_SHORTEST_PIECE, min(round(_WAITS_A_PIECE * wait), sum(map(len, trials)) // _FEWEST_PIECES))
-    places = [
-        (index, bins)
-        for index, trial in enumerate(trials)
-        for bins in even_slices(len(trial), longest)
-        if not trial[bins].isnan().all()
+    places = sample_of(places_of_pieces(trials, longest), MOST_STATES * stride)
+    return pieces_at(model, trials, inputs, places)
+
+
+def sample_of(places: list[Place], most: int) -> list[Place]:
+    """A `subsample` of about `most` bins."""
+    return list(
+        compress(places, subsample(torch.tensor([bins.stop - bins.start for _, bins in places]), most).tolist())
+    )
+
+
+def pieces_at(
+    model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | None, places: list[Place]
+) -> list[Piece]:
+    parts = [trials[index][bins] for index, bins in places]
+    checked = make_batch(model.head, torch.cat(parts)[None]).rows.split(list(map(len, parts)))
+    return [
+        Piece(z, _drive(model, inputs[index], bins) if inputs else None, bins.start == 0)
+        for z, (index, bins) in zip(checked, places, strict=True)
     ]
-    wanted = subsample(torch.tensor([bins.stop - bins.start for _, bins in places]), MOST_STATES * stride)
-    pieces = []
-    for index, bins in compress(places, wanted.tolist()):
-        z = make_batch(model.head, trials[index][None, bins]).rows
-        pieces.append(Piece(z, _drive(model, inputs[index], bins) if inputs else None, bins.start == 0))
-    return pieces
-
-
-def even_slices(length: int, longest: int) -> list[slice]:
-    count = math.ceil(length / longest)
-    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
 
 
 def _drive(model: ModelParts, inputs: Tensor, bins: slice) -> Tensor:
