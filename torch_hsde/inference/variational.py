@@ -27,7 +27,8 @@ from torch_hsde.schedules import variational_rate
 
 _MOST_PASSES = 60
 _TOLERANCE = 0.02  # on the root mean square of `Head.distance` over a trial
-_ROUGH = 0.1  # likewise; a trial that is left nearer than this needs no warning
+_ROUGH = 0.1  # likewise over a stretch, which is as good as converged if it is left nearer than this
+_STRETCH, _ROUGH_SHARE = 100, 0.01  # bins; and the share of all bins in rough stretches that is worth a warning
 _STALE_DISTANCE = 2.0  # at any one step
 
 
@@ -191,11 +192,13 @@ class Observer(NamedTuple):
         if self.head.is_conjugate:
             return belief
         paths, everyone = even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool)
-        belief, unconverged = self.iterate(batch, dynamics, backend, belief, paths, everyone)
-        if unconverged.any():
+        belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone)
+        if rough > _ROUGH_SHARE * len(batch.rows):
             warnings.warn(
-                f"The Gaussian approximation did not settle in {int(unconverged.sum())} of {len(unconverged)} trials, "
-                "so their latents are rough. Check that these data resemble the training data.",
+                f"The Gaussian approximation did not settle in {rough / len(batch.rows):.0%} of the bins, where the "
+                "latents still move by more than their standard deviation, so the bands there are too narrow. "
+                "Look for artefacts and for rates far from those of training, and set them to NaN. Where sparse "
+                "activity fits several places on a curved manifold, try dynamics='nonlinear' or a larger `bin_size`.",
                 stacklevel=2,
             )
         return belief
@@ -205,13 +208,13 @@ class Observer(NamedTuple):
 
     def iterate(
         self, batch: Batch, dynamics: Dynamics, backend: Backend, belief: Belief, paths: Tensor, active: Tensor
-    ) -> tuple[Belief, Tensor]:
+    ) -> tuple[Belief, int]:
         """Alternates pseudo-observations and smoothing along `paths` (B, K, T) for the trials `active` (B,).
 
         Each trial stops by itself, so that it converges as it would alone.
 
         Returns:
-            The belief, and the trials (B,) that are still far from converging.
+            The belief, and the number of bins in stretches that are still far from converging.
         """
         for done in range(_MOST_PASSES):
             rows, part = batch.per_row(active), batch.select(active)
@@ -221,13 +224,10 @@ class Observer(NamedTuple):
             rate = torch.full_like(own.mean[:, 0], self.rate(done))
             own, distance = self.approach(part.rows, own, goal, rate)
             belief = Belief._make(whole.index_put((rows,), new) for whole, new in zip(belief, own, strict=True))
-            squares = part.sum_by_trial(distance.square())
-            rough, active = (
-                active.index_put((active,), squares > limit**2 * part.lengths) for limit in (_ROUGH, _TOLERANCE)
-            )
+            active = active.index_put((active,), part.sum_by_trial(distance.square()) > _TOLERANCE**2 * part.lengths)
             if not active.any():
-                break
-        return belief, rough
+                return belief, 0
+        return belief, count_rough(part, own, goal, distance)
 
     def smooth(
         self,
@@ -260,6 +260,18 @@ class Observer(NamedTuple):
         return Smoothed(
             moments, pseudo_obs, following, (moments.log_likelihood - first.log_likelihood).mean(1), marginals
         )
+
+
+def count_rough(batch: Batch, belief: Belief, goal: Belief, distance: Tensor) -> int:
+    """The bins of the stretches in which `belief` is a `distance` (N,) from its `goal` that matters.
+
+    A long trial of sparse spikes always has a few bins that swing between two modes, within their own bands.
+    """
+    variance = torch.minimum(*(own.covariance.diagonal(0, 1, 2) for own in (belief, goal)))
+    moves = ((goal.mean - belief.mean).square() / variance).amax(1)
+    series = batch.unpack(torch.stack([torch.ones_like(distance), distance.square(), moves.to(distance)], 1))
+    bins, squares, moves = torch.stack([part.sum(1) for part in series.split(_STRETCH, 1)]).unbind(2)
+    return int(bins[(squares > _ROUGH**2 * bins) & (moves > bins)].sum())
 
 
 def typical_wait(dynamics: Dynamics) -> int:

@@ -133,8 +133,8 @@ class OnlineFilter:
             precision, gradient = self.likelihood.pseudo_obs(z, mean, covariance)
             if done == _MOST_PASSES - 1:
                 warnings.warn(
-                    "The Gaussian approximation of a bin did not settle, so its latent is rough. Check that "
-                    "these data resemble the training data.",
+                    "The Gaussian approximation of a bin did not settle, so its latent is rough. Look for artefacts "
+                    "and for rates far from those of training, and pass them as NaN.",
                     stacklevel=2,
                 )
         return self._factorize(precision, gradient, mean)
