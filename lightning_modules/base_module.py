@@ -19,12 +19,13 @@ from lightning_modules.runtime.final_checkpoints import save_final_checkpoints_a
 from lightning_modules.runtime.processes import gather
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_seed
+from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.batches import TrialBatch, count_observed
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.catalogue.guiding import note_training_data
 from torch_hsde.learning.convergence import has_diverged, patience_for
 from torch_hsde.learning.em import ExpectationMaximization, Expectations, merge
-from torch_hsde.learning.safeguards import BestIterate, warn_if_uninformative
+from torch_hsde.learning.safeguards import BestIterate
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, Patience
 
@@ -241,7 +242,7 @@ class EMModule(LightningModule):
     def _judge(self, day: int) -> None:
         """Warns of what is wrong with that day's fit."""
         days = self.training_set()
-        warn_if_uninformative(days.models[day], days.data[day].trials, days.data[day].inputs)
+        check_claims(days.models[day], days.data[day])
 
     def _progress(self) -> dict[str, Any]:
         """The part of a checkpoint's training state that every process holds alike."""

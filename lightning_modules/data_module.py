@@ -15,6 +15,7 @@ from torch_hsde.averages import Grid
 from torch_hsde.data import Recording, as_trials
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.conditions import first_cells, grids_worth_keeping
 from torch_hsde.data.guides import find_guide
 from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
@@ -169,7 +170,9 @@ def _checked(data: Any, input_names: list[str] | None = None, inputs: Any = None
     batch = TrialBatch(trials, inputs=inputs_for(input_names or (), data, inputs))
     if isinstance(data, list | tuple) and isinstance(data[0], Recording):
         return batch._replace(channel_names=list(data[0].channel_names))
-    return batch._replace(dt=data.dt, channel_names=list(data.channel_names)) if isinstance(data, Recording) else batch
+    if not isinstance(data, Recording):
+        return batch
+    return batch._replace(dt=data.dt, channel_names=list(data.channel_names), timing=timing_of(data))
 
 
 def check_val_fraction(fraction: Any) -> float:

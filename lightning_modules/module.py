@@ -77,23 +77,22 @@ class HSDEModule(EMModule):
             self.model.channel_names = own if find_columns(names, own, strict=False) else list(names)
 
     def training_set(self) -> TrainingSet:
-        data = self._sample or survey(self.trainer, self.model)
-        return TrainingSet.of_one(self.model, TrialBatch(data.trials, inputs=data.inputs, guide=data.guide))
+        return TrainingSet.of_one(self.model, (self._sample or survey(self.trainer, self.model)).data)
 
     def _new_em(self) -> ExpectationMaximization:
-        trainer, data = self.trainer, survey(self.trainer, self.model)
+        trainer, found = self.trainer, survey(self.trainer, self.model)
         if not self.model.initialized:
-            given = {name: values for name in ("inputs", "guide") if (values := getattr(data, name))}
+            given = {name: values for name in ("inputs", "guide") if (values := getattr(found.data, name))}
             names = self.model.channel_names  # by which the trials are ordered
-            self.model.initialize(Oriented(data.trials), **given)
+            self.model.initialize(Oriented(found.data.trials), **given)
             self.model.channel_names = names
             copy_from_first(trainer, self.model)
-        self.num_observed, self._sample = data.num_observed, data
+        self.num_observed, self._sample = found.num_observed, found
         if isinstance(loader := trainer.train_dataloader, TrialLoader):
             self._take_names(loader.data.channel_names)
         grids = getattr(trainer.datamodule, "grids", None)  # type: ignore[attr-defined]
         conditions = Conditions(grids) if grids else None
-        return ExpectationMaximization(self.model, data.num_steps, total_over(trainer), conditions)
+        return ExpectationMaximization(self.model, found.num_steps, total_over(trainer), conditions)
 
     def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
         states = [process["em"] for process in saved["processes"]]

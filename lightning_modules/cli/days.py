@@ -119,9 +119,17 @@ class Days:
     def _write_results(self, number: int, model: HSDE, folder: Path) -> None:
         day, seed, path = self.data.days[number], self.module.seed, self.readings[number]["path"]
         scores = [verdict.hidden_score(model, day, None, None, seed)]
-        if (agreement := self.module.agreement.get(number)) is not None:
-            others = "the model's" if self.adapts else "the other days'"
-            scores.append(f"The latents' means agree with {others} with R2 = {agreement:.2f}, on training trials.")
+        others = "the model's" if self.adapts else "the other days'"
+        if found := self.module.agreement_beyond_chance(number):
+            scores.append(
+                f"Without their common time course, the conditions' latents agree with {others} at a correlation of "
+                f"{found.correlation:.2f}, on training trials. With {found.control} it is {found.chance:.2f}."
+            )
+        elif (agreement := self.module.agreement.get(number)) is not None:
+            scores.append(
+                f"The latents' means agree with {others} with R2 = {agreement:.2f}. Alignment gives even noise much of "
+                "that, and without two shared conditions there is no control."
+            )
         if not self.adapts:
             print(f"\nDay {number + 1}, {Path(path).name}", flush=True)
         source, by = sources.Source(day.recording, None), self.data.align_on

@@ -20,6 +20,7 @@ from torch_hsde._utils.parameters import check_count, check_positive, check_seed
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data import Recording, as_trials
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.conditions import first_cells, grid_of
 from torch_hsde.data.guides import find_guide, is_named, own_guide, warn_if_rescaled
 from torch_hsde.data.inputs import find_inputs, inputs_for
@@ -208,7 +209,7 @@ class DaysDataModule(LightningDataModule):
             first_cells(recording, self.conditions.grids),
         )
         names = None if UNNAMED in recording.notes else recording.channel_names
-        data = TrialBatch(trials, None, recording.dt, values, cells, names, guide or None)
+        data = TrialBatch(trials, None, recording.dt, values, cells, names, guide or None, timing_of(recording))
         return Day(recording, data, *split(data, self.val_fraction, self.seed))
 
     def train_dataloader(self) -> DaysLoader:

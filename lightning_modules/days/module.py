@@ -20,6 +20,8 @@ from lightning_modules.em.options import ModelOptions
 from lightning_modules.runtime.processes import gather_on_first, total_over
 from lightning_modules.scoring.held_out import HeldOutScore
 from torch_hsde import HSDE
+from torch_hsde.analysis.checks import never_fatal
+from torch_hsde.analysis.checks.agreement import Agreement, measure_agreement
 from torch_hsde.data.batches import TrialBatch, count_observed
 from torch_hsde.learning.catalogue.building import inherit
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectations
@@ -46,6 +48,7 @@ class DaysModule(EMModule):
         super().__init__(seed)
         self.data, self.choices, self._resumes, self.models = data, choices, False, {}
         self._evidence, self._observed = Counter[int](), Counter[int]()
+        self._tested: dict[int, Agreement | None] = {}
 
     @property
     def model(self) -> HSDE:  # type: ignore[override]
@@ -126,16 +129,32 @@ class DaysModule(EMModule):
 
     def _judge(self, day: int) -> None:
         super()._judge(day)
+        others, findings = "the model" if self.data.fitted else "the other days", []
+        if (found := self.agreement_beyond_chance(day)) and found.is_at_chance:
+            findings.append(
+                f"What tells the conditions apart agrees with {others} at chance, or too little to be sure "
+                f"({found.correlation:.2f}, against {found.chance:.2f} with {found.control})."
+            )
         if (value := self.agreement.get(day, 1.0)) < _LEAST_AGREEMENT:
-            others = "the model" if self.data.fitted else "the other days"
-            remedy = "Check `align_on`, and that trials are timed from the same event."
-            if self.data.conditions.grids[0].states:
-                remedy = "Only those that follow the guide are tied; check its units, or try a smaller `latent_dim`."
+            findings.append(f"The latents' averages hardly resemble those of {others} (R2 = {value:.2f}).")
+        remedy = "Check `align_on` and its values, and that trials are timed from the same event."
+        if self.data.conditions.grids[0].states:
+            remedy = "Only those that follow the guide are tied; check its units, or try a smaller `latent_dim`."
+        if findings:
             warnings.warn(
-                f"The latents' averages hardly resemble those of {others} (R2 = {value:.2f}), so the latents may not "
-                f"mean the same. {remedy}",
+                f"{' '.join(findings)} So the latents may not mean the same, however alike they look. {remedy}",
                 stacklevel=2,
             )
+
+    def agreement_beyond_chance(self, day: int) -> Agreement | None:
+        """That day's with the other days or the model, on its training trials; None where it cannot be measured."""
+        others = dict(
+            zip(self.data.days, self._em.alignment.others if self._em and self._em.alignment else [], strict=False)
+        )
+        if day in others and day not in self._tested:
+            with never_fatal():
+                self._tested[day] = measure_agreement(self.models[day], self.data.days[day].train, others[day])
+        return self._tested.get(day)
 
     def validation_step(self, batch: dict[int, TrialBatch], batch_idx: int) -> None:
         def score(number: int) -> dict[str, float]:

@@ -13,7 +13,7 @@ from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
 from lightning_modules.runtime.processes import gather, without_repeats
 from torch_hsde import HSDE
-from torch_hsde.data.batches import count_observed
+from torch_hsde.data.batches import TrialBatch, count_observed
 
 _MOST_VALUES = 2**27  # kept of a loader's trials, since they may not all fit in memory
 
@@ -22,31 +22,28 @@ class Survey(NamedTuple):
     """The training set, over all processes.
 
     Attributes:
-        trials: each (time, channels); all of them, or an even sample of a large loader's.
+        data: all of its trials, or an even sample of a large loader's.
         num_steps: in the whole set.
         num_observed: its values that are not missing.
-        inputs: each (time, k), of `trials`; None for a model without inputs.
-        guide: likewise, for a guided model.
     """
 
-    trials: list[Tensor]
+    data: TrialBatch
     num_steps: int
     num_observed: int
-    inputs: list[Tensor] | None = None
-    guide: list[Tensor] | None = None
 
 
 def survey(trainer: Trainer, model: HSDE) -> Survey:
     loader, input_names = trainer.train_dataloader, model.input_names
     if isinstance(loader, TrialLoader):
         data = as_batch(loader.data, input_names, model.channel_names)
-        return Survey(data.trials, data.num_steps, data.num_observed, data.inputs, data.guide)
+        return Survey(data, data.num_steps, data.num_observed)
     if model.guide is not None:
         raise ValueError("A guided model trains on a TrialDataModule; give that the trials and the `guide`.")
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
         shares = gather(trainer, _survey_share(trainer, loader, input_names))
-    kept, steps, observed, kept_inputs, _ = zip(*shares, strict=True)
-    return Survey([*chain(*kept)], sum(steps), sum(observed), [*chain(*kept_inputs)] or None)
+    kept, steps, observed = zip(*shares, strict=True)
+    trials, inputs = [*chain(*(own.trials for own in kept))], [*chain(*(own.inputs for own in kept))]
+    return Survey(TrialBatch(trials, inputs=inputs or None), sum(steps), sum(observed))
 
 
 def _survey_share(trainer: Trainer, loader: Any, input_names: Sequence[str]) -> Survey:
@@ -73,7 +70,7 @@ def _survey_share(trainer: Trainer, loader: Any, input_names: Sequence[str]) -> 
             if size * trainer.world_size > _MOST_VALUES and len(kept) > 1:
                 kept, inputs, stride = kept[::2], inputs[::2], 2 * stride
                 size = sum(trial.numel() for trial in kept)
-    return Survey(kept, steps, observed, inputs)
+    return Survey(TrialBatch(kept, inputs=inputs), steps, observed)
 
 
 def _second_pass(loader: Any) -> Any:

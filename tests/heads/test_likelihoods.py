@@ -270,6 +270,6 @@ def test_a_head_with_two_kinds_of_channel_takes_hidden_values():
 
 
 def test_a_check_that_fails_does_not_lose_the_fit(monkeypatch):
-    monkeypatch.setattr("torch_hsde.learning.safeguards._errors", lambda *_: 1 / 0)
+    monkeypatch.setattr("torch_hsde.analysis.checks.infer_sample", lambda *_: 1 / 0)
     with pytest.warns(UserWarning, match="The fit is whole.*division by zero"):
         assert fit(spikes_and_lfp(2, 20)[0][..., :20], DT, 2, max_epochs=8).initialized

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_hsde.data.chronology import Timing
 from torch_hsde.data.grouping import Place
 from torch_hsde.heads.guide import Guide, encode
 
@@ -21,6 +22,7 @@ class TrialBatch(NamedTuple):
         cells: each (grids,), where the trial begins in the tables of condition averages, if there are any.
         channel_names: where they are known.
         guide: each (time, k), the behaviour that guides a fit.
+        timing: when each was recorded; None if they are in that order.
     """
 
     trials: list[Tensor]
@@ -30,6 +32,7 @@ class TrialBatch(NamedTuple):
     cells: list[Tensor] | None = None
     channel_names: list[str] | None = None
     guide: list[Tensor] | None = None
+    timing: list[Timing] | None = None
 
     @property
     def num_steps(self) -> int:
@@ -41,9 +44,12 @@ class TrialBatch(NamedTuple):
 
     def pick(self, indices: Iterable[int]) -> "TrialBatch":
         chosen = list(indices)
-        series = {name: getattr(self, name) for name in ("trials", "targets", "inputs", "cells", "guide")}
+        series = {name: getattr(self, name) for name in ("trials", "targets", "inputs", "cells", "guide", "timing")}
         picked: dict[str, Any] = {name: part and [part[index] for index in chosen] for name, part in series.items()}
         return self._replace(**picked)
+
+    def in_order_of_time(self) -> "TrialBatch":
+        return self.pick(sorted(range(len(self.trials)), key=self.timing.__getitem__)) if self.timing else self
 
     def joined(self, guide: Guide | None) -> "TrialBatch":
         """With the columns of that `guide` after the channels, as a `GuidedHead` takes them."""

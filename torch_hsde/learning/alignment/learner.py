@@ -34,12 +34,14 @@ class AlignmentLearner:
 
     Attributes:
         averages: of all days in the last round, on each grid; float32, on the CPU.
-        agreement: that of each day with the other days, or with the given averages, if heads are aligned.
+        others: for each day, the other days' averages or the given ones, if heads are aligned.
+        agreement: each day's with those.
     """
 
     def __init__(self, conditions: Conditions, models: Sequence[ModelParts], total_steps: int, across: Total) -> None:
         self.conditions, self.models, self.total_steps, self.across = conditions, models, total_steps, across
         self.averages: list[ConditionAverages] = []
+        self.others: list[ConditionAverages] = []
         self.agreement: list[float] = []
         self.steps, self.sums = 0.0, [self.empty() for _ in models]
 
@@ -62,10 +64,11 @@ class AlignmentLearner:
     def _align(self, days: list[ConditionSums], pooled: ConditionSums) -> None:
         grid, given = self.conditions.grids[0], self.conditions.given
         given = given and given.to(pooled.table.device, torch.float64)
-        shared, self.agreement = given or pooled.averages(grid), []
+        shared, self.others, self.agreement = given or pooled.averages(grid), [], []
         for model, sums in zip(self.models, days, strict=True):
             own, frame = sums.averages(grid), model.process.frame
             others = given or ConditionSums._make(map(torch.sub, pooled, sums)).averages(grid)
+            self.others.append(others)
             self.agreement.append(agreement(own, others))
             if (own.counts * shared.counts).any():  # a round of a shortened epoch may miss a day
                 move_head(model.head, procrustes(own, shared, _INERTIA), frame, frame)

@@ -54,7 +54,7 @@ class Harvest(NamedTuple):
 
 
 @contextmanager
-def _quietly(model: ModelParts) -> Iterator[None]:
+def quietly(model: ModelParts) -> Iterator[None]:
     """The fit has already given its warnings about these data."""
     device = model.initialized.device
     with torch.no_grad(), without_autocast(device), own_threads(), warnings.catch_warnings(action="ignore"):
@@ -76,7 +76,7 @@ def learn_dynamics(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> N
 
 def harvest(model: ModelParts, data: TrialBatch, stride: int, seed: int) -> Harvest:
     """Infers pieces of the trials, and takes a state from every `stride` bins."""
-    with _quietly(model):
+    with quietly(model):
         pieces, blind = cut(guided(model), data.joined(model.guide).trials, data.inputs, stride), copy.deepcopy(model)
         blind.engine = RaoBlackwellFilter(_PARTICLES, num_paths=_PATHS, backend=backend_of(model.engine))
         sizes = torch.tensor([len(piece.z) for piece in pieces])
@@ -137,7 +137,7 @@ def fill_catalogue(
     """Gives `model` a catalogue of the trajectories of all days, of which those at the index `day` are its `own`."""
     catalogue, device = model.catalogue, model.initialized.device
     assert catalogue is not None
-    with _quietly(model):
+    with quietly(model):
         offered = Trajectories.join([part.to(device) for part in everyones])
         kept = subsample(offered.lengths, MOST_STATES)
         first = sum(len(part.lengths) for part in everyones[:day])
@@ -168,7 +168,7 @@ def fill_catalogue(
 
 def _calibrate(model: ModelParts, own: Harvest, chain: Chain | None, seed: int) -> None:
     if model.guide is not None:
-        with _quietly(model):
+        with quietly(model):
             calibrate_guide(model.guide, own.blind, own.pieces, own.withheld, chain, seed)
 
 

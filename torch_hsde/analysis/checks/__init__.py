@@ -1,0 +1,41 @@
+"""Controls that every fit gets: each warns where the data do not support what the results seem to say."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from torch_hsde.analysis.checks.noise import noise_doubt, slow_noise_doubt
+from torch_hsde.analysis.checks.stability import drift_doubt, lost_channels_doubt
+from torch_hsde.analysis.sampling import infer_sample, quietly
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.grouping import places_of_pieces
+from torch_hsde.model import HSDE
+
+_PIECE, _MOST_PIECES = 50, 200
+_SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
+
+
+@contextmanager
+def never_fatal() -> Iterator[None]:
+    """A diagnostic must never lose a fit, whatever a head of one's own raises."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}",
+            stacklevel=3,
+        )
+
+
+def check_claims(model: HSDE, data: TrialBatch) -> None:
+    """Warns of noise, of bands that are too narrow, of channels that come and go, and of drift."""
+    doubts: list[str | None] = []
+    with never_fatal(), quietly(model):
+        data = data.in_order_of_time()
+        places = places_of_pieces(data.trials, _PIECE)
+        wanted = min(_MOST_PIECES, max(_FEWEST_PIECES, _SAMPLED_SHARE * len(places)))
+        sample = infer_sample(model, data, places, wanted * _PIECE)
+        doubts += [noise_doubt(model, data, sample), slow_noise_doubt(model, sample)]
+        doubts += [lost_channels_doubt(model, data), drift_doubt(model, data, sample)]
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=3)

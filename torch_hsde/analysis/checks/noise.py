@@ -1,0 +1,98 @@
+"""Whether the channels share any signal, and whether what they do not share is as fast as the head assumes."""
+
+import torch
+from torch import Tensor
+
+from torch_hsde.analysis.sampling import Sample
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.grouping import places_of_pieces
+from torch_hsde.data.names import counted
+from torch_hsde.heads.groups import groups_of
+from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.curves.folds import hides_whole_channels
+from torch_hsde.model import HSDE
+
+_POOLS = (4, 1, 16, 64)  # bins that are averaged; spikes mostly show their signal at the first
+_MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
+_FOLDS = 4
+_CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
+_LARGE_GAIN = 0.02  # of the means' squared error
+_SLOW = 0.25  # of the autocorrelation; bands are then a fifth too narrow
+
+
+def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
+    remedy = "a larger `bin_size`, or more trials" if model.head.takes_counts else "more data"
+    if not _has_signal(model, data):
+        finding = "In held-out data, the channels predict one another no better than each channel's mean does"
+    elif not _beats_means(model, sample):
+        finding = "The model predicts hidden values no better than each channel's mean does"
+    else:
+        return None
+    return (
+        f"{finding}, so the latents, their shares of the variance and their dynamics may be noise. Check the data's "
+        f"axes and alignment, or try {remedy}."
+    )
+
+
+def _has_signal(model: HSDE, data: TrialBatch) -> bool:
+    """It asks the data, not the model, whose loadings find some shared signal in any data that they were fitted to."""
+    head, places = model.head, places_of_pieces(data.trials, _PIECE)
+    for pool in _POOLS:
+        z = torch.cat(data.excerpts(sample_of(places, pool * _MOST_POOLS)).trials).to(head.center.device)
+        if (count := len(z) // pool) < _FEWEST_POOLS:
+            continue
+        z = head.standardize(head.screen(z[: count * pool])).float()
+        z = (z - z.nanmean(0)).nan_to_num().unflatten(0, (count, pool)).mean(1)
+        if shared_signal(z, model.latent_dim) > _CLEAR:
+            return True
+        products = z[1:] * z[:-1]  # with nearly a latent for each channel, the model serves to smooth them
+        if not hides_whole_channels(*z.shape[1:], model.latent_dim) and products.sum() > _CLEAR * products.norm():
+            return True
+    return False
+
+
+def shared_signal(z: Tensor, dim: int) -> float:
+    """The z-score of the covariance between channels in `z` (N, M), by cross-validated principal components.
+
+    The leading `dim` components of the other folds give weights `W`, with a zero diagonal, and a fold's statistic is
+    `sum_t z(t)' W z(t)`. Over circular shifts of the channels against each other, that has the mean 0 and the variance
+    `2 sum_ij W_ij^2 sum_f P_i(f) P_j(f)`, where `P` are their periodograms. So each may be as slow as it likes.
+    """
+    folds = z.tensor_split(_FOLDS)
+    grams, whole, total = [own.T @ own for own in folds], z.T @ z, z.sum(0)
+    statistic = variance = 0.0
+    for own, gram in zip(folds, grams, strict=True):
+        mean = (total - own.sum(0)) / (len(z) - len(own))
+        values, axes = torch.linalg.eigh((whole - gram) / (len(z) - len(own)) - mean.outer(mean))
+        weights = (axes[:, -dim:] * (values[-dim:] - values.mean()).clamp(min=0) @ axes[:, -dim:].T).fill_diagonal_(0)
+        own = own - mean
+        power = torch.fft.fft(own, dim=0, norm="ortho").abs().square()
+        statistic += float((own @ weights * own).sum())
+        variance += 2 * float((power @ weights.square() * power).sum())
+    return statistic / variance**0.5 if variance else 0.0
+
+
+def _beats_means(model: HSDE, sample: Sample) -> bool:
+    """A fit that has failed does not, even in its training data."""
+    misses = torch.stack([sample.z - model.head.center, sample.z - sample.expected]) / model.head.scale
+    of_means, of_model = (misses.square() * sample.hidden).nansum(2).double()
+    gain = of_means - of_model
+    return bool(gain.sum() > min(gain.norm(), _LARGE_GAIN * of_means.sum()))
+
+
+def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
+    """Every head takes the noise of consecutive bins to be independent, and so overrates what they say together."""
+    residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, torch.nan)
+    pieces = residuals.split(sample.lengths)
+    early, late = torch.cat([own[:-1] for own in pieces]), torch.cat([own[1:] for own in pieces])
+    products = early * late
+    correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
+    for channels, _ in groups_of(model.head):
+        typical, pairs = float(correlations[channels].nanmean()), int(products[:, channels].isfinite().sum())
+        if pairs and typical > _SLOW + 2 / pairs**0.5:
+            return (
+                f"The residuals of {counted(channels.stop - channels.start, 'channel')} have a mean autocorrelation "
+                f"of {typical:.2f} from bin to bin, which the model takes to be 0. So its bands are too narrow; judge "
+                "effects by their spread over trials. A larger `bin_size` or more latents may mend it."
+            )
+    return None

@@ -1,0 +1,103 @@
+"""Quick inference on pieces of the data, with some channels hidden, for the checks and for each channel's score."""
+
+import math
+from itertools import chain
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.grouping import Place, places_of_pieces
+from torch_hsde.heads.groups import as_counts, groups_of
+from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
+from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.pieces import in_batches, pieces_at, sample_of
+from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
+from torch_hsde.model import HSDE
+
+_PARTICLES = 16
+_SCORED_PIECE, _SCORED_STEPS = 250, 5000
+
+
+class Sample(NamedTuple):
+    """The N bins of some pieces, one piece after another.
+
+    Attributes:
+        places: of the pieces, in the data.
+        z: (N, M) their observations.
+        hidden: (N, M) bool, those that inference did not see.
+        latents: (N, D) the posterior mean.
+        expected: (N, M) the expected observations.
+    """
+
+    places: list[Place]
+    z: Tensor
+    hidden: Tensor
+    latents: Tensor
+    expected: Tensor
+
+    @property
+    def lengths(self) -> list[int]:
+        return [bins.stop - bins.start for _, bins in self.places]
+
+
+def infer_sample(
+    model: HSDE, data: TrialBatch, places: list[Place], steps: float, fold: int | None = 0, mixed: bool = False
+) -> Sample:
+    """Infers about `steps` bins of the pieces at `places`, each without a quarter of the channels.
+
+    Args:
+        fold: which quarter, from 0 to 3; None hides nothing.
+        mixed: whether nonlinear dynamics take their share, or the SDE stands alone.
+    """
+    places, engine = sample_of(places, round(steps)), RaoBlackwellFilter(_PARTICLES, 1, 1, backend_of(model.engine))
+
+    def infer(batch: Batch) -> list[Tensor]:
+        hidden = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim) == (-1 if fold is None else fold)
+        seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
+        posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)
+        if mixed:
+            expected = batch.pack(model.predict(posterior := model._mixed(seen, posterior)))
+        else:
+            expected = expected_observations(model.head, *map(batch.pack, posterior[:2]))
+        return [batch.rows, hidden, batch.pack(posterior.mean), expected]
+
+    groups, batches = zip(*in_batches(pieces_at(model, data.trials, data.inputs, places)), strict=True)
+    return Sample([places[index] for index in chain(*groups)], *map(torch.cat, zip(*map(infer, batches), strict=True)))
+
+
+def channel_scores(model: HSDE, data: TrialBatch) -> Tensor:
+    """(M,) how well each channel of `data` is predicted from the others, on the CPU; see `score_terms`.
+
+    It is NaN for a channel that has no spike, or never varies, in the bins that are scored.
+    """
+    if not (places := places_of_pieces(data.trials, _SCORED_PIECE)):
+        return torch.full((model.num_channels,), math.nan)
+    with quietly(model):
+        folds = [infer_sample(model, data, places, _SCORED_STEPS, fold, mixed=True) for fold in range(NUM_FOLDS)]
+        expected = torch.stack([own.expected * own.hidden for own in folds]).sum(0)
+        gain, total = score_terms(model, expected, folds[0].z)
+    return (gain / total.where(total > 0, math.nan)).float().cpu()
+
+
+def score_terms(model: HSDE, expected: Tensor, z: Tensor) -> Tensor:
+    """(2, M) whose ratio is each channel's score of predictions of `z`, both (N, M).
+
+    For counts and events that is bits per spike above the mean count, and otherwise R2 against the training mean.
+    """
+    terms = []
+    for channels, head in groups_of(model.head):
+        guess, own = expected[:, channels].double(), z[:, channels].double()
+        if counts := as_counts(head, guess, own):
+            rates, spikes = counts[0].clamp(min=1e-9), counts[1]
+            mean = spikes.nanmean(0).clamp(min=1e-9)
+            gain = (spikes * (rates / mean).log() - rates + mean).nansum(0) / math.log(2)
+            terms.append(torch.stack([gain, spikes.nansum(0)]))
+        else:
+            error, variation = (((own - part) / head.scale).square().nansum(0) for part in (guess, head.center))
+            terms.append(torch.stack([variation - error, variation]))
+    return torch.cat(terms, 1)
