@@ -142,7 +142,8 @@ class EMModule(LightningModule):
 
     def on_train_start(self) -> None:
         for model in self.models.values():
-            if model.catalogue is not None:  # EM is about to move the latents
+            model.channel_scores = None  # EM is about to move the latents
+            if model.catalogue is not None:
                 model.catalogue.clear()
             if model.guide is not None:
                 model.guide.clear()

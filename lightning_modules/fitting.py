@@ -17,10 +17,13 @@ from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.quiet import quiet_lightning
 from lightning_modules.monitoring.summary import describe_score
 from lightning_modules.runtime.cluster import as_list, membership
+from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.sampling import channel_scores, never_fatal
 from torch_hsde.data import Recording, infer_head
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.rao_blackwell import for_device
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
@@ -78,7 +81,13 @@ def fit(
         trainer.fit(module, datamodule=data, ckpt_path=None if ckpt_path is None else os.path.expanduser(ckpt_path))
         if data.val is not None:
             _report_score(trainer, module, data)
+            note_channel_scores(model, data.val)
     return on_cpu(model)
+
+
+def note_channel_scores(model: HSDE, held: TrialBatch) -> None:
+    with never_fatal():
+        model.channel_scores = channel_scores(model, held_out_trials(held, model))
 
 
 def on_cpu(model: HSDE) -> HSDE:

@@ -7,7 +7,7 @@ from typing import Any
 from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.module import DaysModule
 from lightning_modules.em.options import ModelOptions, takes_model_options
-from lightning_modules.fitting import fitting, on_cpu
+from lightning_modules.fitting import fitting, note_channel_scores, on_cpu
 from lightning_modules.monitoring.summary import describe_day_scores
 from torch_hsde import HSDE
 from torch_hsde.data.guides import is_named
@@ -130,4 +130,7 @@ def _fit_days(
             for scores in trainer.validate(module, datamodule=data, verbose=False):
                 if trainer.is_global_zero:
                     print(describe_day_scores(scores))
+        for number, day in data.days.items():
+            if day.val is not None:
+                note_channel_scores(module.models[number], day.val)
         return list(map(on_cpu, module.all_models()))

@@ -20,7 +20,7 @@ from torch_hsde.inference.resampling import draw_seed, scramble, uniform_stream
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
 from torch_hsde.streaming.filter import DEFAULT_PARTICLES
-from torch_hsde.streaming.trials import SERIES, filter_trials
+from torch_hsde.streaming.trials import filter_trials, filtered_posterior
 
 # The fields of a posterior that each output needs.
 _FIELDS: dict[str, tuple[str, ...]] = {
@@ -115,9 +115,7 @@ class LatentEncoder(nn.Module):
             posterior = make_posterior(self.model.process, self._differentiable(batch, seed), batch)
             if not self.causal:
                 return self.model._mixed(batch, posterior)
-            *moments, probability = filter_trials(self.model, batch, self.num_particles, seed, list(SERIES))
-            probability[:, 0] = 0  # the first segment's start is no inducing point
-            filtered = Posterior._make([*moments, probability, *posterior[len(SERIES) :]])
+            filtered = filtered_posterior(self.model, batch, posterior, self.num_particles, seed)
             return self.model._mixed(batch, filtered, causal=True)
 
     def _prepare(self, z: Any, lengths: Any, inputs: Any) -> tuple[Batch, int]:

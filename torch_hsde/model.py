@@ -84,6 +84,7 @@ class HSDE(nn.Module):
             dimension accounts for; zero before a fit.
         channel_names: those of the training `Recording`, by which `infer` matches another's; None after arrays.
         validation_score: how well it predicts the data that `fit` withheld, if any; it is not saved.
+        channel_scores: (M,) likewise for each channel, which `infer` passes on; saved, but not in the `state_dict`.
         averages: of the training latents by condition, for `adapt`; saved, but not in the `state_dict`.
 
     Example:
@@ -95,6 +96,7 @@ class HSDE(nn.Module):
     explained_variance: Tensor
     initialized: Tensor
     validation_score: float | None = None
+    channel_scores: Tensor | None = None
     averages: Sequence[ConditionAverages] = ()
     channel_names: list[str] | None = None
 
@@ -423,7 +425,7 @@ class HSDE(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, *arguments: Any) -> None:
         require_same(metadata, self._meaning(), "state_dict")
-        self.channel_names = metadata.get("channel_names", self.channel_names)
+        self.channel_names, self.channel_scores = metadata.get("channel_names", self.channel_names), None
         super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 
 

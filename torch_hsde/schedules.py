@@ -92,3 +92,11 @@ def variational_rate(done: int, is_curved: bool) -> float:
 def streaming_rate(done: int) -> float:
     """Likewise for one bin of a stream, which mostly needs two or three passes."""
     return 1.0 if done < 8 else 0.5
+
+
+SECOND_FIT_STEPS = 30_000  # the most that the command's fit for a held-out score trains on
+
+
+def second_fit_epochs(epochs: int) -> int:
+    """Those of that fit, beside the `epochs` of the first. On four fifths of the data it takes under half as long."""
+    return max(1, round(0.4 * epochs))

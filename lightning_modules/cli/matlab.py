@@ -53,6 +53,8 @@ def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recor
     }
     if recording.behavior is not None:
         contents["behavior_names"] = _cells(recording.behavior_names)
+    if model.channel_scores is not None:
+        contents["channel_score"] = model.channel_scores.double().numpy()
     if model.input_names:
         contents["input_names"] = _cells(model.input_names)
     if model.guide is not None:

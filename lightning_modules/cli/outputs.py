@@ -37,7 +37,7 @@ def write_results(
     recording, size = source.recording, call.options["data.batch_size"]
     inferred = dict(infer_trials(model, recording.trials, seed, size, call.progress, inputs))
     trials = [inferred[index] for index in range(len(recording))]
-    lines = [verdict.shares(model), *verdict.dynamics(model), *scores, *verdict.recovery(model, trials, source)]
+    lines = [*scores, verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
     print(*lines, sep="\n", flush=True)
     read = f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."
 
@@ -63,10 +63,11 @@ def _write_files(
 
     `opening` gives the report's first sections. It is asked last, so that it has every warning.
     """
+    inputs = [trial["inputs"] for trial in trials] if model.input_names else None
     recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
     write_matlab(paths["Latents"], trials, model, recording)
     try:
-        results = as_dataset(model, recording, enumerate(trials))
+        results = as_dataset(model, recording, enumerate(trials), inputs)
     except MemoryError as error:
         warnings.warn(f"results.nc and report.html are not written. {error}", stacklevel=2)
         _draw_overview(paths["Figure"], model, source, trials, seed)

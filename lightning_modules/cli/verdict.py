@@ -14,7 +14,7 @@ from lightning_modules.days.data_module import Day
 from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE
 from torch_hsde.analysis.curves import evenly_spread
-from torch_hsde.analysis.decoding import UNRECOGNISED, score_guide
+from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import counted, listed

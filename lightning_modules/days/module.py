@@ -20,8 +20,8 @@ from lightning_modules.em.options import ModelOptions
 from lightning_modules.runtime.processes import gather_on_first, total_over
 from lightning_modules.scoring.held_out import HeldOutScore
 from torch_hsde import HSDE
-from torch_hsde.analysis.checks import never_fatal
 from torch_hsde.analysis.checks.agreement import Agreement, measure_agreement
+from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch, count_observed
 from torch_hsde.learning.catalogue.building import inherit
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectations

@@ -42,10 +42,13 @@ def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
 
 def scored_batches(batch: TrialBatch, model: HSDE, channels: Sequence[int] | None) -> list[TrialBatch]:
     """With `channels` hidden. Held-out stretches are few, so by default they hide each quarter in turn."""
-    trials, count = held_out_trials(batch, model), model.num_channels
-    if batch.targets is None or channels is not None or count < _PERIOD:
-        return [hide_channels(trials, channels)]
-    return [hide_channels(trials, range(first, count, _PERIOD)) for first in range(_PERIOD)]
+    parts = quarters(model.num_channels) if batch.targets is not None and channels is None else [channels]
+    return [hide_channels(held_out_trials(batch, model), own) for own in parts]
+
+
+def quarters(count: int) -> list[Sequence[int] | None]:
+    """For `hide_channels`, of that many channels. The last is its default."""
+    return [range(first, count, _PERIOD) for first in range(_PERIOD)] if count >= _PERIOD else [None]
 
 
 def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:

@@ -21,17 +21,27 @@ def scatter(moments: Tensor) -> tuple[Tensor, Tensor]:
     return means, centred * torch.outer(varies, varies)
 
 
+class Solver:
+    """For inputs with the `moments` (1 + D, 1 + D), and any targets. The penalties apply to inputs of unit variance."""
+
+    def __init__(self, moments: Tensor, penalties: Sequence[float]) -> None:
+        (self.means, centred), self.count = scatter(moments), moments[0, 0]
+        deviations = (centred.diagonal() / self.count).sqrt()
+        scales = torch.where(deviations > 0, 1 / deviations, 0.0)[:, None]
+        spectrum, axes = torch.linalg.eigh(centred * (scales * scales.T))
+        spectra = spectrum + spectrum.new_tensor(penalties)[:, None]
+        self.axes, self.gains = axes * scales, torch.where(spectra > _NO_RANK * spectra[:, -1:], 1 / spectra, 0.0)
+
+    def weights(self, products: Tensor) -> Tensor:
+        """(penalties, 1 + D, k), intercept first, from the sums of `products` (1 + D, k) of [1, inputs] and targets."""
+        centred = products[1:] - self.means.outer(products[0])
+        slopes = self.axes @ (self.gains[..., None] * (self.axes.T @ centred))
+        return torch.cat([(products[0] / self.count - self.means @ slopes)[:, None], slopes], 1)
+
+
 def regress(moments: Tensor, num_targets: int, penalties: Sequence[float]) -> Tensor:
-    """Weights (penalties, 1 + D, k), intercept first. The penalties apply to inputs of unit variance."""
-    means, centred = scatter(moments)
-    inputs, targets = slice(None, -num_targets), slice(-num_targets, None)
-    deviations = (centred.diagonal()[inputs] / moments[0, 0]).sqrt()
-    scales = deviations.where(deviations > 0, 1.0)[:, None]
-    spectrum, axes = torch.linalg.eigh(centred[inputs, inputs] / (scales * scales.T))
-    spectra = spectrum + spectrum.new_tensor(penalties)[:, None]
-    gains = torch.where(spectra > _NO_RANK * spectra[:, -1:], 1 / spectra, 0.0)
-    slopes = axes @ (gains[..., None] * (axes.T @ (centred[inputs, targets] / scales))) / scales
-    return torch.cat([(means[targets] - means[inputs] @ slopes)[:, None], slopes], 1)
+    """See `Solver.weights`."""
+    return Solver(moments[:-num_targets, :-num_targets], penalties).weights(moments[:-num_targets, -num_targets:])
 
 
 def squared_error(moments: Tensor, weights: Tensor) -> Tensor:

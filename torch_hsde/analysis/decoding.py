@@ -1,46 +1,54 @@
-"""Cross-validated decoding of behaviour, by ridge regression or by nearest neighbours."""
+"""Cross-validated decoding of behaviour, tested against shifts in time."""
 
 import math
 import warnings
 from collections.abc import Sequence
-from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde._utils import ridge
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
+from torch_hsde.analysis.conditions import label_names
 from torch_hsde.analysis.curves import evenly_spread
+from torch_hsde.analysis.decoders import Decoder, Neighbors, Ridge, components
 from torch_hsde.analysis.results import COUNT_UNITS, check_results
 from torch_hsde.data.angles import angle_range, r_squared, warn_if_it_wraps
+from torch_hsde.data.chronology import chronology
 from torch_hsde.data.names import counted, listed, match
-from torch_hsde.heads.guide import Ranges, angle_of, encode
+from torch_hsde.heads.guide import angle_of, encode
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-_PENALTIES = np.logspace(-6, 2, 9)  # for each bin, on inputs of unit variance
 _LEAST_FOLDS = 3  # one to predict, one to choose the penalty on, and one to fit
-_COMPONENTS, _MOST_EXAMPLES = 32, 20_000  # in which neighbours are sought, and among which
+_SHIFTS, _MOST_VALUES = 99, 2**23  # and the shifted values that are decoded at once
+_MOST_COMPARED, _UNEXPLAINED = 20_000, 0.5  # bins; and the share of a target that the inputs must leave
 
 
-class Decoding(NamedTuple):
-    """Behaviour as predicted by decoders that never saw it.
+class _Fields(NamedTuple):
+    score: float
+    r2: "DataArray"
+    predictions: "DataArray"
+    fold: "DataArray"
+
+
+class Decoding(_Fields):
+    """Behaviour as predicted by decoders that never saw it. It unpacks to the first four attributes.
 
     Attributes:
         score: the mean of `r2`.
         r2: (behavior_name,) over all the predictions. For an angle, the squared error is `1 - cos(error)`.
         predictions: (trial, time, behavior_name); NaN where there is no neural data to decode from.
         fold: (trial, time) the fold that each bin was held out in.
+        chance: (behavior_name,) the R2 that 5% of the behaviour's shifts in time exceed.
+        p_value: (behavior_name,) the share of 100 shifts, the true one included, that score as well as that does.
     """
 
-    score: float
-    r2: "DataArray"
-    predictions: "DataArray"
-    fold: "DataArray"
+    chance: "DataArray"
+    p_value: "DataArray"
 
 
 @suggests_keywords
@@ -63,8 +71,9 @@ def decode(
             the dimensions trial and time and at most one more.
         source: "rates", "latents", "drift" or "observed".
         lag: the seconds by which the behaviour follows the neural data, a whole number of bins.
-        folds: of whole trials, drawn at random. With fewer trials than folds, they are consecutive stretches.
-        seed: of that draw.
+        folds: consecutive blocks of trials, so that drift does not leak; with fewer trials than folds, of bins. Trials
+            that are sorted by a label, and have no clock, are divided within each of its values.
+        seed: of the circular shifts in time, from which come `chance` and `p_value`.
         decoder: "ridge" regression, with a cross-validated penalty; or "neighbors", the mean behaviour of the most
             similar bins, which suits place fields and other tuning that is not linear.
 
@@ -81,48 +90,101 @@ def decode(
     usable = np.isfinite(inputs).all(-1) & results.latents.notnull().any("latent").values
     if not usable.any():
         raise ValueError(f"No bin has all of `{source}` at a lag of {lag:g} s; shorten the lag, or decode the rates.")
-    fold = _assign_folds(usable, folds, check_seed(seed))
-    rows, truth = torch.from_numpy(inputs[usable]), torch.from_numpy(targets.values[usable]).double()
+    order, fold = _folds_in_time(results, usable, folds)
+    trials, bins = np.nonzero(usable[order])
+    used = order[trials], bins
+    rows, truth = torch.from_numpy(inputs[used]), torch.from_numpy(targets.values[used]).double()
 
     names = targets[targets.dims[-1]].values.tolist()
-    _warn_of_guides(results, names, hasattr(behavior, "dims"))
+    for message in leaks(results, targets, hasattr(behavior, "dims")) if source != "observed" else ():
+        warnings.warn(message, stacklevel=3)
     ranges = [_range(results, values.numpy(), name, targets) for values, name in zip(truth.T, names, strict=True)]
     if decoder == "neighbors":
-        rows = _features(rows, source, results[source].attrs.get("units") == COUNT_UNITS)
+        rows = components(rows, source in ("rates", "observed"), results[source].attrs.get("units") == COUNT_UNITS)
 
-    predicted, cross_predict = torch.empty_like(truth), _cross_predict if decoder == "ridge" else _from_neighbors
-    alike: dict[bytes, Ranges] = {}  # behaviours that are missing in the same bins share their decoders' work
+    # One shift at random in each hundredth of the session, after none at all.
+    shifts = np.r_[
+        0, (np.arange(_SHIFTS) + 0.5 + np.random.default_rng(check_seed(seed)).random(_SHIFTS)) / (_SHIFTS + 1)
+    ]
+    decoders: dict[bytes, Decoder] = {}  # behaviours that are missing in the same bins share one
+    laid_out, scores = np.full(targets.shape, np.nan), np.empty((len(names), len(shifts)))
     for column, values in enumerate(truth.T):
-        _require_variation(values, fold[usable], names[column])
-        alike.setdefault(values.isfinite().numpy().tobytes(), {})[str(column)] = ranges[column]
-    for group in alike.values():
-        found = cross_predict(rows, encode(group, truth[:, list(map(int, group))]), torch.from_numpy(fold[usable]))
-        parts = found.split([2 if ends else 1 for ends in group.values()], 1)
-        for (number, ends), part in zip(group.items(), parts, strict=True):
-            predicted[:, int(number)] = angle_of(part, ends) if ends else part[:, 0]
+        _require_variation(values, fold[used], names[column])
+        known = values.isfinite()
+        if (key := known.numpy().tobytes()) not in decoders:
+            decoders = {key: (Ridge if decoder == "ridge" else Neighbors)(rows, known, torch.from_numpy(fold[used]))}
+        laid_out[(*used, column)], scores[column] = _decode_shifted(
+            decoders[key], values[known], ranges[column], shifts
+        )
 
-    laid_out = np.full(targets.shape, np.nan)
-    laid_out[usable] = predicted.numpy()
     predictions = targets.copy(data=laid_out).rename("predictions")
-    scores = list(map(r_squared, truth.T.numpy(), predicted.T.numpy(), ranges))
-    r2 = predictions.count(("trial", "time")).copy(data=scores).rename("r2").drop_attrs()
+    blank = predictions.count(("trial", "time")).drop_attrs()
     labelled = results.event_probability.copy(data=np.where(usable, fold, np.nan)).rename("fold").drop_attrs(deep=False)
-    return Decoding(float(r2.mean()), r2, predictions, labelled)
+    found = Decoding(float(scores[:, 0].mean()), blank.copy(data=scores[:, 0]).rename("r2"), predictions, labelled)
+    found.chance = blank.copy(data=np.quantile(scores[:, 1:], 0.95, axis=1)).rename("chance")
+    found.p_value = blank.copy(data=(scores >= scores[:, :1]).mean(1)).rename("p_value")
+    return found
 
 
-def _warn_of_guides(results: "Dataset", names: list[object], is_own: bool) -> None:
-    """A target of the user's own may have been computed from a guide."""
+def _decode_shifted(
+    decoder: Decoder, values: Tensor, ends: tuple[float, float] | None, shifts: np.ndarray
+) -> tuple[np.ndarray, list[float]]:
+    """The predictions (N,) under the first of the circular `shifts` of the known `values`, and the R2 under each."""
+    columns, first, scores = encode({"": ends}, values[:, None]), None, []
+    steps = (shifts * len(values)).round().astype(int)
+    for group in np.array_split(steps, min(len(steps), math.ceil(len(steps) * columns.numel() / _MOST_VALUES))):
+        found = decoder(torch.cat([columns.roll(int(step), 0) for step in group], 1))
+        for step, part in zip(group, found.split(columns.shape[1], 1), strict=True):
+            predicted = (angle_of(part, ends) if ends else part[:, 0]).numpy()
+            first = predicted if first is None else first
+            scores.append(r_squared(np.roll(values.numpy(), step), predicted[decoder.known.numpy()], ends))
+    assert first is not None
+    return first, scores
+
+
+def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False) -> dict[str, list[int]]:
+    """The columns of `targets` (trial, time, k) that the model was told, by the warning that they deserve.
+
+    A target that `is_own`, the user's, may have been computed from a guide.
+    """
+    names, found = targets[targets.dims[-1]].values.tolist(), {}
+    if "inputs" in results and (columns := _follow_inputs(results, targets)):
+        told = listed(names[column] if isinstance(names[column], str) else "the target" for column in columns)
+        found[
+            f"The model's inputs hold {told}, so its latents and rates do too, whatever the neurons do. Decode from a "
+            "model that was fitted without those inputs, or from source='observed'."
+        ] = columns
     guides = results.guide_name.values.tolist() if "guide_name" in results.coords else []
-    guides = [name for name in guides if is_own or name in names]
-    if guides and (count := int(results.is_training.sum())):
+    columns = [column for column, name in enumerate(names) if is_own or name in guides]
+    if guides and columns and (count := int(results.is_training.sum())):
         remedy = "results.sel(trial=~results.is_training)"
         if count == results.sizes["trial"]:
             remedy = "infer other trials, or another `window` of the session"
-        warnings.warn(
-            f"{listed(guides)} guided the fit to {count:,} of these {counted(results.sizes['trial'], 'trial')}, which "
-            f"flatters the score. Decode data that the model never saw: {remedy}.",
-            stacklevel=4,
+        found[
+            f"{listed(name for name in guides if is_own or name in names)} guided the fit to {count:,} of these "
+            f"{counted(results.sizes['trial'], 'trial')}, which flatters the score. Decode data that the model never "
+            f"saw: {remedy}."
+        ] = columns
+    return found
+
+
+def _follow_inputs(results: "Dataset", targets: "DataArray") -> list[int]:
+    """The columns that are inputs by name, or are mostly a linear or quadratic function of the inputs' values."""
+    inputs, values = (
+        part.values.reshape(-1, part.shape[-1]) for part in (results.inputs.transpose("trial", "time", ...), targets)
+    )
+    columns = []
+    for column, name in enumerate(targets[targets.dims[-1]].values.tolist()):
+        known = np.flatnonzero(np.isfinite(values[:, column]) & np.isfinite(inputs).all(1))
+        known = known[evenly_spread(len(known), _MOST_COMPARED)]
+        design, target = (
+            np.column_stack([np.ones(len(known)), inputs[known], inputs[known] ** 2]),
+            values[known, column],
         )
+        misses = target - design @ np.linalg.lstsq(design, target, rcond=None)[0]
+        is_function = len(known) > 4 * design.shape[1] and misses.var() < _UNEXPLAINED * target.var()
+        columns += [column] * bool(name in results.input.values.tolist() or is_function)
+    return columns
 
 
 def _range(results: "Dataset", values: np.ndarray, name: object, targets: "DataArray") -> tuple[float, float] | None:
@@ -161,11 +223,16 @@ def _lag_in_bins(lag: float, results: "Dataset") -> int:
     return round(bins)
 
 
-def _assign_folds(usable: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """The fold (trial, time) of each `usable` bin. Neighbouring bins are alike, so they stay together."""
-    if len(usable) >= folds:
-        return np.broadcast_to((np.random.default_rng(seed).permutation(len(usable)) % folds)[:, None], usable.shape)
-    return (usable.cumsum().reshape(usable.shape) - 1) * folds // usable.sum()
+def _folds_in_time(results: "Dataset", usable: np.ndarray, folds: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trials in their order of time, and the fold (trial, time) of each bin: a consecutive block of that order."""
+    labels = [results[name].values.tolist() for name in label_names(results) if name != "is_training"]
+    onsets = results.clock_offset.values if "clock_offset" in results.variables else []
+    ranks = np.array([own.rank for own in chronology(len(usable), labels, onsets)])
+    order, is_used = ranks.argsort(), usable.sum(1) > 0
+    if is_used.sum() >= folds:
+        earlier = (is_used[order].cumsum() - 1)[ranks]
+        return order, np.broadcast_to((earlier * folds // is_used.sum())[:, None], usable.shape)
+    return order, ((usable[order].cumsum().reshape(usable.shape) - 1) * folds // usable.sum())[ranks]
 
 
 def _require_variation(values: Tensor, fold: np.ndarray, name: object) -> None:
@@ -174,94 +241,3 @@ def _require_variation(values: Tensor, fold: np.ndarray, name: object) -> None:
         raise ValueError(f"The behaviour {name!r} has values in only {counted(count, 'fold')}; leave it out.")
     if values[known].min() == values[known].max():
         raise ValueError(f"The behaviour {name!r} is constant, so there is nothing to decode; leave it out.")
-
-
-def _cross_predict(inputs: Tensor, targets: Tensor, fold: Tensor) -> Tensor:
-    """Predictions (N, k) from `inputs` (N, F), of `targets` (N, k) that are NaN in whole rows or not at all."""
-    known, width = targets.isfinite().all(1), targets.shape[1]
-    # Sums of products lose a small variation beside a large offset.
-    input_center, center = inputs.mean(0).double(), targets[known].mean(0)
-
-    def design(rows: Tensor) -> Tensor:
-        return torch.nn.functional.pad(inputs[rows] - input_center, (1, 0), value=1.0)
-
-    moments = {}
-    for index in fold[known].unique().tolist():
-        rows = known & (fold == index)
-        both = torch.cat([design(rows), targets[rows] - center], 1)
-        moments[index] = both.T @ both
-    total = torch.stack(list(moments.values())).sum(0)
-
-    def fitted_without(*held_out: int) -> Tensor:
-        rest = total - sum(moments.get(index, 0) for index in held_out)
-        return ridge.regress(rest, width, (_PENALTIES * float(rest[0, 0])).tolist())
-
-    indices = fold.unique().tolist()
-    errors = {index: total.new_zeros(len(_PENALTIES), width) for index in indices}
-    for pair in combinations(indices, 2):
-        weights = fitted_without(*pair)
-        for outer, inner in (pair, pair[::-1]):
-            errors[outer] += ridge.squared_error(moments[inner], weights) if inner in moments else 0
-    predictions = torch.empty_like(targets)
-    for index in indices:
-        best = fitted_without(index)[errors[index].argmin(0), :, torch.arange(width)].T
-        predictions[fold == index] = design(fold == index) @ best + center
-    return predictions
-
-
-def _features(rows: Tensor, source: str, are_counts: bool) -> Tensor:
-    """(N, at most `_COMPONENTS`) from `rows` (N, F). The roots of counts have the same noise at every rate."""
-    if are_counts:
-        rows = rows.clamp(min=0).sqrt()
-    rows = rows - rows.mean(0)
-    if not are_counts and source in ("rates", "observed"):
-        rows = rows / rows.std(0).clamp(min=1e-30)
-    sample = rows[evenly_spread(len(rows), _MOST_EXAMPLES)].double()
-    return rows @ torch.linalg.eigh(sample.T @ sample).eigenvectors[:, -_COMPONENTS:].to(rows)
-
-
-def _from_neighbors(inputs: Tensor, targets: Tensor, fold: Tensor) -> Tensor:
-    """Like `_cross_predict`, by the mean of the `sqrt(n) / 3` nearest among n bins of the other folds."""
-    from sklearn.neighbors import KNeighborsRegressor  # slow to load
-
-    predictions = torch.empty_like(targets)
-    for index in fold.unique().tolist():
-        examples = (targets.isfinite().all(1) & (fold != index)).nonzero()[:, 0]
-        examples = examples[evenly_spread(len(examples), _MOST_EXAMPLES)]
-        regressor = KNeighborsRegressor(math.ceil(len(examples) ** 0.5 / 3))
-        regressor.fit(inputs[examples].numpy(), targets[examples].numpy())
-        predictions[fold == index] = torch.from_numpy(regressor.predict(inputs[fold == index].numpy()))
-    return predictions
-
-
-UNRECOGNISED = "not recognised as training data (which other bins or channels would disguise, and flatter)"
-
-
-class GuideScores(NamedTuple):
-    """Of `predicted_behavior`, by name: its `r2`, and the `coverage` of its 95% bands, on that many `trials`."""
-
-    r2: dict[str, float]
-    coverage: dict[str, float]
-    trials: int
-    is_flattered: bool
-
-
-def score_guide(results: "Dataset") -> GuideScores | None:
-    """On the trials not known from training, or failing those on all. None without a measured guide."""
-    if "guide_name" not in results.coords or "behavior" not in results:
-        return None
-    is_flattered = bool(results.is_training.all())
-    fresh = np.flatnonzero(is_flattered | ~results.is_training.values)
-    scores = GuideScores({}, {}, len(fresh), is_flattered)
-    for name, turn in results.guide_turn.to_series().items():
-        if name not in results.behavior_name.values.tolist():
-            continue
-        truth, predicted, deviation = (
-            results[series].sel({results[series].dims[2]: name}).values[fresh].ravel()
-            for series in ("behavior", "predicted_behavior", "predicted_behavior_std")
-        )
-        if len(np.unique(truth[known := np.isfinite(truth)])) > 1:
-            miss = (predicted - truth + turn / 2) % turn - turn / 2 if turn > 0 else predicted - truth
-            scores.r2[name] = r_squared(truth, predicted, (0, turn) if turn > 0 else None)
-            scores.coverage[name] = float((np.abs(miss) <= 1.96 * deviation)[known].mean())
-    return scores if scores.r2 else None

@@ -6,10 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
+from torch_hsde.analysis.checks.rotations import supported_rotations
+from torch_hsde.analysis.results import check_results
 from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+    from xarray import Dataset
 
 _NODES_IN_A_WAIT = 5  # of the grid that long waits are moved to, which bounds the eigenproblem's size
 _TAIL_MASS = 1e-6
@@ -17,18 +20,24 @@ _NO_DECAY = 1e-9  # in a step
 
 
 @torch.no_grad()
-def timescales(model: HSDE) -> "DataFrame":
+def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     """The modes in which the latents are expected to move when left alone, the slowest to decay first.
 
     A mode goes as `exp(-t / time_constant) * cos(2 pi frequency t + phase)`. Modes that die within one mean wait
-    are left out, since the inducing points cannot resolve them.
+    are left out, since the inducing points cannot resolve them. Smoothness alone gives modes a
+    frequency, so claim a rotation only where `rotates` holds.
+
+    Args:
+        model: a fitted model.
+        results: from `infer` with this model, to test each mode's rotation against their observations.
 
     Returns:
         One row a mode: `time_constant` in seconds, which is negative if the mode grows; `frequency` in Hz, which
-        is 0 if it does not rotate; and `latent`, the dimension from 0 that it moves most.
+        is 0 if it does not rotate; and `latent`, the dimension from 0 that it moves most. With `results`, `rotates`
+        says whether the data turn that way in the mode's plane, as a sequence or a response to a stimulus does too.
 
     Example:
-        >>> seconds = analysis.timescales(model).time_constant
+        >>> rotations = analysis.timescales(model, results).query("rotates").frequency
     """
     import pandas
 
@@ -48,6 +57,11 @@ def timescales(model: HSDE) -> "DataFrame":
         "frequency": abs(exponents.imag) / (2 * np.pi * model.dt),
         "latent": abs(loadings).argmax(0),
     }
+    if results is not None:
+        check_results(results)
+        if (results.sizes["latent"], results.sizes["channel"]) != (dim, model.num_channels):
+            raise ValueError("The results must have all of this model's latents and channels; use infer(model, ...).")
+        modes["rotates"] = supported_rotations(results, loadings, exponents)
     return pandas.DataFrame(modes).iloc[np.argsort(decay)].reset_index(drop=True).rename_axis("mode")
 
 

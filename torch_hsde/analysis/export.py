@@ -46,9 +46,9 @@ def save_nwb(
         results: inferred from a recording that was read from `source`.
         source: the NWB file, which is only read.
         path: the copy, which must not exist yet.
-        module: the name of the new processing module. It holds the series `latents`, `latent_std`, `rates` (for
-            spikes, in Hz) and `trial`, with one sample a bin, and the table `channels`. A guided model's results add
-            `predicted_behavior`, `predicted_behavior_std` and the table `guide`.
+        module: the name of the new processing module. It holds the series `latents`, `latent_std`, `rates` and
+            `rate_std` (for spikes, in Hz) and `trial`, with one sample a bin, and the table `channels`. A guided model
+            adds `predicted_behavior`, `predicted_behavior_std` and the table `guide`.
 
     Example:
         >>> session = read("session.nwb", bin_size=0.02, verbose=False)
@@ -89,11 +89,12 @@ def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
     )
     module.add(clock)
     is_guided = "guide_name" in results.coords
-    for name in ("latents", "latent_std", "rates", *["predicted_behavior", "predicted_behavior_std"] * is_guided):
+    names = "latents", "latent_std", "rates", "rate_std", "predicted_behavior", "predicted_behavior_std"
+    for name in (name for name in names if name in results):
         series = per_second(results, name)
         described = {"unit": series.attrs["units"], "description": results[name].attrs["long_name"]}
         module.add(pynwb.TimeSeries(name=name, data=series.values[trials, bins], timestamps=clock, **described))
     tables = [("channels", "channel", "rates"), *[("guide", "guide_name", "predicted_behavior")] * is_guided]
     for table, column, series in tables:
-        names = pynwb.core.VectorData(name=column, description="Its name.", data=results[column].values.tolist())
-        module.add(pynwb.core.DynamicTable(name=table, description=f"The columns of {series}.", columns=[names]))
+        named = pynwb.core.VectorData(name=column, description="Its name.", data=results[column].values.tolist())
+        module.add(pynwb.core.DynamicTable(name=table, description=f"The columns of {series}.", columns=[named]))

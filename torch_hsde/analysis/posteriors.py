@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from torch_hsde._utils.parallel import own_threads
+from torch_hsde.analysis.bands import rate_std
+from torch_hsde.analysis.causal import causal_posterior, without_expectations
 from torch_hsde.data import pad_trials
 from torch_hsde.data.grouping import INFERENCE_STEPS, group_by_length
 from torch_hsde.data.guides import signatures
@@ -33,13 +36,15 @@ def posteriors_in_groups(
     seed: int,
     batch_size: int | None = None,
     inputs: Sequence[Tensor] | None = None,
+    causal: bool = False,
 ) -> Iterator[tuple[list[int], Posterior]]:
-    """The indices of each group of `trials`, and its posterior."""
+    """The indices of each group of `trials`, and its posterior, which is the filter's if it is `causal`."""
+    posterior_of = causal_posterior if causal else seeded_posterior
     for group in group_by_length(trials, INFERENCE_STEPS):
         size = batch_size or len(group)
         for indices in (group[start : start + size] for start in range(0, len(group), size)):
             own_inputs = inputs and [inputs[index] for index in indices]
-            yield indices, seeded_posterior(model, [trials[index] for index in indices], seed, own_inputs)
+            yield indices, posterior_of(model, [trials[index] for index in indices], seed, own_inputs)
 
 
 @torch.no_grad()
@@ -50,8 +55,10 @@ def infer_trials(
     batch_size: int | None,
     progress: bool,
     inputs: Sequence[Tensor] | None = None,
+    causal: bool = False,
 ) -> Iterator[tuple[int, Trial]]:
     """Each trial's index and results, in the order in which they are inferred."""
+    is_nonlinear, model = model.dynamics == "nonlinear", without_expectations(model) if causal else model
     with tqdm(
         desc="Inferring",
         total=len(trials),
@@ -61,17 +68,22 @@ def infer_trials(
         mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
         disable=not progress,
     ) as bar:
-        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size, inputs):
+        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size, inputs, causal):
             rates = model.predict(posterior)
+            inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
+            with own_threads():
+                spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
+            spreads = spread.split(posterior.lengths.tolist())
             behavior = model.guide and model._predict_behavior(posterior)
             for row, index in enumerate(indices):
                 trial = _cut(posterior, rates, row, model.dt)
+                trial["rate_std"] = spreads[row].cpu()
                 if behavior and model.guide:
                     for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior, strict=True):
                         trial[name] = series[row, : len(trials[index])].to("cpu", copy=True)
                     known = model.guide.signatures.cpu()
                     trial["is_training"] = torch.isin(signatures(trials[index]).cpu(), known).any()
-                if model.dynamics == "nonlinear":
+                if is_nonlinear:
                     weights = getattr(posterior, "chain_weight", torch.zeros_like(posterior.event_probability))
                     trial["chain_weight"] = weights[row, : len(trial["latents"])].to("cpu", copy=True)
                 yield index, trial | (_split(model, trial["latents"], inputs[index]) if inputs else {})

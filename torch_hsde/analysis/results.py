@@ -11,7 +11,9 @@ from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.posteriors import Trial, infer_trials
+from torch_hsde.analysis.sampling import channel_scores, never_fatal, score_units
 from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import numbered
@@ -29,7 +31,8 @@ _SERIES = {
     "latents": (("latent",), "posterior mean of the latents", "latent units"),
     "latent_std": (("latent",), "posterior standard deviation of the latents", "latent units"),
     "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
-    "rates": (("channel",), "expected observation", None),
+    "rates": (("channel",), "expected observation; it borrows from all channels and from both sides in time", None),
+    "rate_std": (("channel",), "posterior standard deviation of the expected observation", None),
     "event_probability": ((), "probability of an inducing point in the bin", "1"),
     "chain_weight": ((), "share of the training trajectories in the posterior, beside the SDE", "1"),
     "observed": (("channel",), "observation", None),
@@ -47,7 +50,7 @@ _SERIES = {
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
 _OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
-_OWN_NAMES |= {"guide_name", "guide_turn", "is_training"}
+_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score"}
 
 
 @suggests_keywords
@@ -59,6 +62,7 @@ def infer(
     inputs: Any = None,
     batch_size: int | None = None,
     progress: bool = True,
+    causal: bool = False,
 ) -> "Dataset":
     """Infers every trial. Each series is (trial, time, ...), and NaN outside its trial.
 
@@ -70,10 +74,13 @@ def infer(
         inputs: one (time, k) array for each trial, for a model with inputs that it cannot find in `recording` by name.
         batch_size: the most trials to infer at once. By default as many as make 50,000 bins.
         progress: whether work that lasts more than a few seconds shows a progress bar.
+        causal: infers each bin from those up to it, and without the learned dynamics, which know when a response is
+            due. Otherwise it seems to begin before its cause, so latencies need this.
 
     Returns:
-        `latents`, `latent_std`, `drift`, `rates`, `event_probability`, `observed`, `log_evidence` and any
-        `behavior`. For spikes, `rates` are counts per bin, as `observed` is. Labels are coordinates of `trial`.
+        `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `event_probability`, `observed`, `log_evidence`,
+        `channel_score` and any `behavior`. For spikes, `rates` are counts per bin, as `observed` is. All channels'
+        rates come from the same latents, so test single neurons on `observed`. Labels are coordinates of `trial`.
         A model with inputs adds `inputs`, `driven_latents` and `undriven_latents`, and one with nonlinear dynamics
         adds `chain_weight`. A guided one adds `predicted_behavior` and `predicted_behavior_std`, which come from the
         channels alone, and `is_training`, which marks the trials that hold training data and so flatter them.
@@ -87,10 +94,14 @@ def infer(
         raise TypeError(f"infer takes a model and then the data, but got a {type(model).__name__} first.")
     recording, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
     size = None if batch_size is None else check_count("batch_size", batch_size)
+    if not isinstance(causal, bool):
+        raise TypeError(f"causal must be True or False, not {causal!r}.")
     with explain_exhaustion():
-        return as_dataset(
-            model, recording, infer_trials(model, recording.trials, check_seed(seed), size, progress, values)
-        )
+        inferred = infer_trials(model, recording.trials, check_seed(seed), size, progress, values, causal)
+        results = as_dataset(model, recording, inferred, values)
+    if causal:
+        results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
+    return results.assign_attrs(causal=1) if causal else results
 
 
 def as_recording(data: Any, model: HSDE) -> Recording:
@@ -113,7 +124,9 @@ def as_recording(data: Any, model: HSDE) -> Recording:
     return Recording(trials, model.dt, numbered("channel", channels), infer_head(trials))
 
 
-def as_dataset(model: HSDE, recording: Recording, inferred: Iterable[tuple[int, Trial]]) -> "Dataset":
+def as_dataset(
+    model: HSDE, recording: Recording, inferred: Iterable[tuple[int, Trial]], inputs: list[torch.Tensor] | None
+) -> "Dataset":
     """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time."""
     import xarray
 
@@ -135,6 +148,7 @@ def as_dataset(model: HSDE, recording: Recording, inferred: Iterable[tuple[int, 
         if name in arrays
     }
     variables["log_evidence"] = ("trial", evidence, {"units": "nats"})
+    variables |= _channel_score(model, TrialBatch(recording.trials, inputs=inputs))
     coordinates: dict[str, Any] = {
         "trial": np.arange(len(recording)),
         "time": ("time", time, {"long_name": "time", "units": "s"}),
@@ -155,6 +169,18 @@ def as_dataset(model: HSDE, recording: Recording, inferred: Iterable[tuple[int, 
         coordinates[name] = ("trial", _label_array(recording.labels[label]))
     attributes = {"dt": recording.dt} | ({"align": recording.align} if recording.align else {})
     return xarray.Dataset(variables, coordinates, attributes)
+
+
+def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
+    """The variable: from the data that the model's fit held out, or failing those from these."""
+    scores, where = model.channel_scores, "data held out from a fit"
+    if scores is None:
+        where = "these trials; flattered if the model was fitted to them"
+        with never_fatal():
+            scores = channel_scores(model, data)
+    units = " or ".join(dict.fromkeys(score_units(model)))
+    described = {"long_name": f"each channel as the others predict it, on {where}", "units": units}
+    return {} if scores is None else {"channel_score": ("channel", scores.numpy().copy(), described)}
 
 
 def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

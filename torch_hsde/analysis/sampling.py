@@ -1,6 +1,9 @@
 """Quick inference on pieces of the data, with some channels hidden, for the checks and for each channel's score."""
 
 import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import NamedTuple
 
@@ -9,7 +12,7 @@ from torch import Tensor
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import Place, places_of_pieces
-from torch_hsde.heads.groups import as_counts, groups_of
+from torch_hsde.heads.groups import groups_of, spike_sizes
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
@@ -20,7 +23,7 @@ from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.model import HSDE
 
 _PARTICLES = 16
-_SCORED_PIECE, _SCORED_STEPS = 250, 5000
+_SCORED_PIECE, _SCORED_STEPS = 250, (2000, 5000)  # a quarter of the data, within those bounds
 
 
 class Sample(NamedTuple):
@@ -43,6 +46,18 @@ class Sample(NamedTuple):
     @property
     def lengths(self) -> list[int]:
         return [bins.stop - bins.start for _, bins in self.places]
+
+
+@contextmanager
+def never_fatal() -> Iterator[None]:
+    """A diagnostic must never lose a fit, whatever a head of one's own raises."""
+    try:
+        yield
+    except Exception as error:
+        warnings.warn(
+            f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}",
+            stacklevel=3,
+        )
 
 
 def infer_sample(
@@ -77,11 +92,15 @@ def channel_scores(model: HSDE, data: TrialBatch) -> Tensor:
     """
     if not (places := places_of_pieces(data.trials, _SCORED_PIECE)):
         return torch.full((model.num_channels,), math.nan)
+    steps = min(max(_SCORED_STEPS[0], data.num_steps / NUM_FOLDS), _SCORED_STEPS[1])
     with quietly(model):
-        folds = [infer_sample(model, data, places, _SCORED_STEPS, fold, mixed=True) for fold in range(NUM_FOLDS)]
+        folds = [infer_sample(model, data, places, steps, fold, mixed=True) for fold in range(NUM_FOLDS)]
         expected = torch.stack([own.expected * own.hidden for own in folds]).sum(0)
-        gain, total = score_terms(model, expected, folds[0].z)
-    return (gain / total.where(total > 0, math.nan)).float().cpu()
+        return channel_ratios(score_terms(model, expected, folds[0].z))
+
+
+def channel_ratios(terms: Tensor) -> Tensor:
+    return (terms[0] / terms[1].where(terms[1] > 0, math.nan)).float().cpu()
 
 
 def score_terms(model: HSDE, expected: Tensor, z: Tensor) -> Tensor:
@@ -89,15 +108,15 @@ def score_terms(model: HSDE, expected: Tensor, z: Tensor) -> Tensor:
 
     For counts and events that is bits per spike above the mean count, and otherwise R2 against the training mean.
     """
-    terms = []
-    for channels, head in groups_of(model.head):
-        guess, own = expected[:, channels].double(), z[:, channels].double()
-        if counts := as_counts(head, guess, own):
-            rates, spikes = counts[0].clamp(min=1e-9), counts[1]
-            mean = spikes.nanmean(0).clamp(min=1e-9)
-            gain = (spikes * (rates / mean).log() - rates + mean).nansum(0) / math.log(2)
-            terms.append(torch.stack([gain, spikes.nansum(0)]))
-        else:
-            error, variation = (((own - part) / head.scale).square().nansum(0) for part in (guess, head.center))
-            terms.append(torch.stack([variation - error, variation]))
-    return torch.cat(terms, 1)
+    head, sizes, expected, z = model.head, spike_sizes(model.head), expected.double(), z.double()
+    rates, spikes = (expected / sizes).clamp(min=1e-9), z / sizes
+    mean = spikes.nanmean(0).clamp(min=1e-9)
+    bits = (spikes * (rates / mean).log() - rates + mean).nansum(0) / math.log(2)
+    error, variation = (((z - guess) / head.scale).square().nansum(0) for guess in (expected, head.center))
+    return torch.stack([bits, spikes.nansum(0)]).where(sizes > 0, torch.stack([variation - error, variation]))
+
+
+def score_units(model: HSDE) -> list[str]:
+    """Those of `score_terms`, for each group of channels."""
+    sizes = [spike_sizes(head) for _, head in groups_of(model.head)]
+    return ["R2" if own.isnan().all() else "bits per spike" if (own == 1).all() else "bits per event" for own in sizes]

@@ -24,6 +24,7 @@ class ModelParts(Protocol):
     guide: Guide | None
     explained_variance: Tensor
     initialized: Tensor
+    channel_scores: Tensor | None
     averages: Sequence[ConditionAverages]
     channel_names: list[str] | None
 

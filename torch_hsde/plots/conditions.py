@@ -59,6 +59,9 @@ def condition_trajectories(
 def psth(results: "Dataset", by: str | None = None, channels: str | Sequence[str | int] | None = None) -> Figure:
     """Each condition's mean of the data (dots) against that of the model (lines), one panel a channel.
 
+    The lines rise before their cause, unless the results are `causal`, and borrow tuning from the other channels.
+    Take latencies from causal results, the dots or `inputs`, and test a single neuron on `observed`.
+
     Args:
         results: from `infer`. Counts are shown in Hz.
         by: as for `condition_trajectories`.

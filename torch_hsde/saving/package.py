@@ -41,6 +41,7 @@ def pack(model: ModelParts) -> dict[str, Any]:
             "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
             "state": model.state_dict(),
             **({"averages": [own.plain() for own in model.averages]} if model.averages else {}),
+            **({} if model.channel_scores is None else {"channel_scores": model.channel_scores}),
         }
     )
 
@@ -58,17 +59,24 @@ def unpack(
 ) -> Any:
     """The model of that `kind` that `pack` described, on the CPU."""
     check_version(package)
-    settings = package["settings"]
-    with torch.random.fork_rng(devices=[]):  # a head draws its first weights, and loading should draw nothing
-        model = kind(
-            rebuild("head", package["head"], head),
-            engine=rebuild("engine", package["engine"], engine),
-            **{**settings, "waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
-        )
+    model = untrained(kind, package, head, engine)
     restore(package, model)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in package["frozen"])
     return model
+
+
+def untrained(
+    kind: Any, package: dict[str, Any], head: Head | Likelihood | None = None, engine: Engine | None = None
+) -> Any:
+    """A new model with the packed one's settings."""
+    settings = package["settings"]
+    with torch.random.fork_rng(devices=[]):  # a head draws its first weights, and loading should draw nothing
+        return kind(
+            rebuild("head", package["head"], head),
+            engine=rebuild("engine", package["engine"], engine),
+            **{**settings, "waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
+        )
 
 
 def restore(package: dict[str, Any], model: Any) -> None:
@@ -80,7 +88,7 @@ def restore(package: dict[str, Any], model: Any) -> None:
     except RuntimeError as error:
         raise ValueError(f"The saved values do not fit this model: {' '.join(str(error).split())}") from error
     model.averages = [ConditionAverages.from_plain(own) for own in package.get("averages", ())]
-    model.channel_names = package.get("channel_names")
+    model.channel_names, model.channel_scores = package.get("channel_names"), package.get("channel_scores")
 
 
 def _structure(package: dict[str, Any]) -> dict[str, Any]:

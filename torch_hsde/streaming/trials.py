@@ -11,6 +11,7 @@ from torch_hsde.heads.base import working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of
 from torch_hsde.model import HSDE
+from torch_hsde.posterior import Posterior
 from torch_hsde.streaming.filter import OnlineFilter
 from torch_hsde.streaming.heads import on_host
 
@@ -57,6 +58,13 @@ def filter_trials(model: HSDE, batch: Batch, particles: int, seed: int, names: S
         # Zeros, not None, for the waits: DistributedDataParallel waits for a gradient of every parameter.
         nothing = 0 * sum(parameter.sum() for parameter in model.process.waits.parameters())
         return [batch.unpack(batch.pack(part)) + nothing for part in series]
+
+
+def filtered_posterior(model: HSDE, batch: Batch, whole: Posterior, particles: int, seed: int) -> Posterior:
+    """The SDE's posterior of `whole` trials, with the five fields that run over time filtered instead."""
+    *moments, probability = filter_trials(model, batch, particles, seed, list(SERIES))
+    probability[:, 0] = 0  # the first segment's start is no inducing point
+    return Posterior._make([*moments, probability, *whole[len(SERIES) :]])
 
 
 def _check_memory(model: HSDE, batch: Batch, particles: int, recording: bool) -> None:

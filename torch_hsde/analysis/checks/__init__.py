@@ -1,30 +1,16 @@
 """Controls that every fit gets: each warns where the data do not support what the results seem to say."""
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from torch_hsde.analysis.checks.noise import noise_doubt, slow_noise_doubt
 from torch_hsde.analysis.checks.stability import drift_doubt, lost_channels_doubt
-from torch_hsde.analysis.sampling import infer_sample, quietly
+from torch_hsde.analysis.sampling import infer_sample, never_fatal, quietly
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import places_of_pieces
 from torch_hsde.model import HSDE
 
 _PIECE, _MOST_PIECES = 50, 200
 _SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
-
-
-@contextmanager
-def never_fatal() -> Iterator[None]:
-    """A diagnostic must never lose a fit, whatever a head of one's own raises."""
-    try:
-        yield
-    except Exception as error:
-        warnings.warn(
-            f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}",
-            stacklevel=3,
-        )
 
 
 def check_claims(model: HSDE, data: TrialBatch) -> None:

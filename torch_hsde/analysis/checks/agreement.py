@@ -19,20 +19,16 @@ from torch_hsde.model import HSDE
 
 _MOST_STEPS, _PIECE = 8000, 250
 _PERMUTATIONS = 100
-_CLEAR = 3.5  # standard deviations of the permutations' correlations, whose distribution is skewed
+_CLEAR = 3.5  # standard deviations of the permutations' values, whose distribution is skewed
 
 
 class Agreement(NamedTuple):
-    """The Procrustes correlation of what tells the conditions apart, and its mean and spread under a `control`."""
+    """The Procrustes correlation of what tells the conditions apart, and its mean under a `control`."""
 
     correlation: float
     chance: float
-    spread: float
     control: str
-
-    @property
-    def is_at_chance(self) -> bool:
-        return self.correlation <= self.chance + _CLEAR * self.spread
+    is_at_chance: bool
 
 
 def measure_agreement(model: HSDE, data: TrialBatch, others: ConditionAverages) -> Agreement | None:
@@ -60,14 +56,18 @@ def measure_agreement(model: HSDE, data: TrialBatch, others: ConditionAverages) 
         orders = [torch.arange(len(firsts)), *torch.rand(_PERMUTATIONS, len(firsts), generator=generator).argsort(1)]
         draws = [(firsts[order] // bins * bins).repeat_interleave(lengths) + times for order in orders]
     found = _correlations(sample, draws, others.to("cpu", torch.float64))
-    if not found[0].isfinite():
+    if not found[0].isfinite().all():
         return None
-    null, control = found[1:][found[1:].isfinite()], "the guide shifted in time" if grid.states else "permuted labels"
-    return Agreement(float(found[0]), float(null.mean()), float(null.std()), control)
+    null = found[1:][found[1:].isfinite().all(1)]
+    correlation, covariance = ((found[0] - null.mean(0)) / null.std(0)).tolist()
+    # Few permuted trials keep much of the true pattern, and so of its correlation, but not of its size.
+    is_clear = correlation > _CLEAR or (covariance > _CLEAR and correlation > 1)
+    control = "the guide shifted in time" if grid.states else "permuted labels"
+    return Agreement(float(found[0, 0]), float(null[:, 0].mean()), control, not is_clear)
 
 
 def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages) -> Tensor:
-    """(draws,), for each way to put the sample's bins in cells (N,); -1 is none."""
+    """(draws, 2) the correlation and the covariance, for each way to put the bins in cells (N,); -1 is none."""
     shape, latents = (len(others.grid.conditions), len(others.grid.bins), -1), sample.latents.double().cpu()
     moves = others.means - others.counts @ others.means / others.counts.sum()
     theirs = moves @ _whitening(others.spread + moves.T * others.counts @ moves / others.counts.sum())
@@ -80,9 +80,8 @@ def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages
         common = (weight * both).sum(0) / weight.sum(0).clamp(min=1)
         own, other = ((both - common) * weight.sqrt()).flatten(0, 1).chunk(2, 1)
         is_shared = ((weight > 0).sum(0) > 1).any()
-        found.append(
-            (torch.linalg.svdvals(own.T @ other).sum() / (own.norm() * other.norm())).where(is_shared, torch.nan)
-        )
+        covariance = (torch.linalg.svdvals(own.T @ other).sum() / other.norm()).where(is_shared, torch.nan)
+        found.append(torch.stack([covariance / own.norm(), covariance]))
     return torch.stack(found)
 
 

@@ -3,28 +3,30 @@
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.sampling import Sample
+from torch_hsde.analysis.sampling import Sample, infer_sample
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import places_of_pieces
+from torch_hsde.data.grouping import Place, places_of_pieces
 from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.catalogue.weighing import log_score
 from torch_hsde.learning.curves.folds import hides_whole_channels
 from torch_hsde.model import HSDE
 
 _POOLS = (4, 1, 16, 64)  # bins that are averaged; spikes mostly show their signal at the first
 _MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
-_FOLDS = 4
+_FOLDS, _GLANCE = 4, 200  # that many channels mostly suffice
 _CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
-_LARGE_GAIN = 0.02  # of the means' squared error
+_LARGE_GAIN, _SECOND_LOOK = 0.01, 30_000  # nats a value; and the bins that decide where a small sample shows no gain
 _SLOW = 0.25  # of the autocorrelation; bands are then a fifth too narrow
 
 
 def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
     remedy = "a larger `bin_size`, or more trials" if model.head.takes_counts else "more data"
-    if not _has_signal(model, data):
+    places = places_of_pieces(data.trials, _PIECE)
+    if not _has_signal(model, data, places):
         finding = "In held-out data, the channels predict one another no better than each channel's mean does"
-    elif not _beats_means(model, sample):
+    elif not (_beats_means(model, sample) or _beats_means(model, infer_sample(model, data, places, _SECOND_LOOK))):
         finding = "The model predicts hidden values no better than each channel's mean does"
     else:
         return None
@@ -34,19 +36,20 @@ def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
     )
 
 
-def _has_signal(model: HSDE, data: TrialBatch) -> bool:
+def _has_signal(model: HSDE, data: TrialBatch, places: list[Place]) -> bool:
     """It asks the data, not the model, whose loadings find some shared signal in any data that they were fitted to."""
-    head, places = model.head, places_of_pieces(data.trials, _PIECE)
+    head = model.head
     for pool in _POOLS:
         z = torch.cat(data.excerpts(sample_of(places, pool * _MOST_POOLS)).trials).to(head.center.device)
         if (count := len(z) // pool) < _FEWEST_POOLS:
             continue
         z = head.standardize(head.screen(z[: count * pool])).float()
         z = (z - z.nanmean(0)).nan_to_num().unflatten(0, (count, pool)).mean(1)
-        if shared_signal(z, model.latent_dim) > _CLEAR:
+        parts = [z[:, :: 1 + z.shape[1] // _GLANCE]] * (z.shape[1] > _GLANCE) + [z]
+        if any(shared_signal(part, model.latent_dim) > _CLEAR for part in parts):
             return True
         products = z[1:] * z[:-1]  # with nearly a latent for each channel, the model serves to smooth them
-        if not hides_whole_channels(*z.shape[1:], model.latent_dim) and products.sum() > _CLEAR * products.norm():
+        if not hides_whole_channels(z.shape[1], model.latent_dim) and products.sum() > _CLEAR * products.norm():
             return True
     return False
 
@@ -74,10 +77,9 @@ def shared_signal(z: Tensor, dim: int) -> float:
 
 def _beats_means(model: HSDE, sample: Sample) -> bool:
     """A fit that has failed does not, even in its training data."""
-    misses = torch.stack([sample.z - model.head.center, sample.z - sample.expected]) / model.head.scale
-    of_means, of_model = (misses.square() * sample.hidden).nansum(2).double()
-    gain = of_means - of_model
-    return bool(gain.sum() > min(gain.norm(), _LARGE_GAIN * of_means.sum()))
+    hidden = sample.z.masked_fill(~sample.hidden, torch.nan)
+    gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
+    return bool(gain.sum() > min(gain.norm(), _LARGE_GAIN * float(hidden.isfinite().sum())))
 
 
 def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:

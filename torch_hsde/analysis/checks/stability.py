@@ -1,10 +1,9 @@
 """Whether the recording is the same throughout. The data's trials must be in their order of time."""
 
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 import torch
-from scipy.special import fdtrc
 from torch import Tensor
 
 from torch_hsde.analysis.sampling import Sample
@@ -17,7 +16,8 @@ from torch_hsde.model import HSDE
 _FEWEST_TRIALS = 16
 _SHORTEST_SESSION = 60.0, 1000  # seconds and bins; a shorter recording is like a trial, in which change is the signal
 _BLOCKS, _FEWEST_BLOCKS = 24, 3  # of the session, and on either side of a change
-_FAINT, _CLEAR_STEP = 0.1, 7.0  # a share of the channel's activity at other times; Welch's t
+_FAINT, _CLEAR_STEP = 0.1, 5.0  # a share of the channel's activity at other times; standard errors
+_FEWEST_MISSED = 30  # spikes, since a sparse unit falls silent by chance
 _DRIFT_SHARE, _DRIFT_LEVEL = 0.2, 1e-3
 
 
@@ -30,22 +30,21 @@ def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
     """Names the channels that are nearly silent or flat in one part of the session and steadily active otherwise."""
     if not _is_session(model, data):
         return None
-    activity = _activity(data, (spike_sizes(model.head) > 0).cpu())
+    sizes = spike_sizes(model.head).cpu()
+    activity = _activity(data, sizes > 0)
     count = len(activity)
     runs = [
-        (start, start + size)
-        for size in range(_FEWEST_BLOCKS, count - _FEWEST_BLOCKS + 1)
-        for start in range(count - size + 1)
+        run for run in combinations(range(count + 1), 2) if _FEWEST_BLOCKS <= run[1] - run[0] <= count - _FEWEST_BLOCKS
     ]
-    if not runs:
-        return None
-    inside = torch.tensor([[start <= block < stop for block in range(count)] for start, stop in runs]).double()
-    sides = torch.stack([inside, 1 - inside])  # (2, runs, blocks)
+    inside = torch.tensor([[start <= block < stop for block in range(count)] for start, stop in runs]).view(-1, count)
+    sides = torch.stack([inside, ~inside]).double()  # (2, runs, blocks)
     size, activity = sides @ activity.isfinite().double(), activity.nan_to_num()
     level, root = sides @ activity / size, sides @ activity.sqrt() / size  # roots have the same noise at any rate
-    error = ((level - root.square()).clamp(min=0) / (size - 1)).sum(0).sqrt()
+    # A silent side has no variance of its own, but would have the other's if nothing had changed.
+    error = (((level - root.square()) * size / (size - 1)).amax(0).clamp(min=0) * size.reciprocal().sum(0)).sqrt()
+    missed = level.amax(0) * size.gather(0, level.argmin(0, keepdim=True))[0] * (data.num_steps / count) / sizes
     steps = (level.amin(0) < _FAINT * level.amax(0)) & (root.diff(dim=0)[0].abs() > _CLEAR_STEP * error)
-    lost = (steps & (size >= _FEWEST_BLOCKS).all(0)).any(0).nonzero()[:, 0].tolist()
+    lost = (steps & ~(missed < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)).any(0).nonzero()[:, 0].tolist()
     if not lost:
         return None
     names = model.channel_names or numbered("channel", model.num_channels)
@@ -70,6 +69,8 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
 
 def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
     """Regresses time in the session on the latents. The F test counts each trial, or each piece of a long one, once."""
+    from scipy.special import fdtrc  # slow to load
+
     if not _is_session(model, data):
         return None
     by_trial, blocks = len(data.trials) >= _FEWEST_TRIALS, [own.block for own in data.timing or ()]

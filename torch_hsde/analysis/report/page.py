@@ -3,14 +3,16 @@
 import os
 from collections.abc import Sequence
 from importlib.resources import files
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from torch_hsde.analysis.conditions import group_trials
 from torch_hsde.analysis.curves import evenly_spread
-from torch_hsde.analysis.decoding import UNRECOGNISED, decode, score_guide
+from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
+from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
 from torch_hsde.analysis.impulses import clearest, responses
 from torch_hsde.analysis.report import charts
 from torch_hsde.data.names import counted, duration
@@ -20,7 +22,7 @@ from torch_hsde.saving.atomic import open_atomically
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_MOST_GROUPS, _DRAWN_INPUTS = 24, 10
+_MOST_GROUPS, _DRAWN_INPUTS, _LISTED_CHANNELS = 24, 10, 12
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
 
 
@@ -68,7 +70,8 @@ def write_report(
     sections += [
         *_by_condition(model, results, by, is_event),
         *_inputs(model, results),
-        _dynamics(model),
+        *_channel_scores(results),
+        _dynamics(model, results),
         *_guide(results),
         _decoding(results),
     ]
@@ -90,7 +93,9 @@ def _by_condition(model: HSDE, results: "Dataset", by: str | None, is_event: np.
     notes.append("A dot marks the start." + " Drag to turn the view." * (model.latent_dim > 1))
     psths = (
         "The channels that the model finds most modulated. Dots are the data and lines the model, both averaged "
-        "over trials. The model saw these data, so the score above is the stricter test."
+        "over trials. The model saw these data, so the score above is the stricter test. The lines borrow from all "
+        "channels, so a test of a single neuron needs the data (observed), not the rates. They also rise before their "
+        "cause, so latencies need infer(..., causal=True), the dots, or inputs."
     )
     wait = float(model.process.waits.mean.detach().mean())
     points = (
@@ -124,20 +129,39 @@ def _inputs(model: HSDE, results: "Dataset") -> list[Section]:
     return [Section("Responses to inputs", [text], [["Latent", "Driven by the inputs"], *rows], chart)]
 
 
-def _dynamics(model: HSDE) -> Section:
+def _channel_scores(results: "Dataset") -> list[Section]:
+    if "channel_score" not in results or not (scores := results.channel_score.dropna("channel")).size:
+        return []
+    text = (
+        f"The score of {scores.long_name}, in {scores.units}. It is above 0 for {int((scores > 0).sum()):,} of "
+        f"{counted(scores.size, 'channel')}. The rates of the others only echo the population."
+    )
+    ranked = scores.sortby(scores, ascending=False)
+    ranked = ranked.isel(channel=evenly_spread(ranked.size, _LISTED_CHANNELS))
+    rows = [[str(name), f"{score:.3f}"] for name, score in zip(ranked.channel.values, ranked.values, strict=True)]
+    return [Section("Each channel", [text], [["Channel, from the best to the worst", "Score"], *rows])]
+
+
+def _dynamics(model: HSDE, results: "Dataset") -> Section:
     try:
-        modes = timescales(model)
+        modes = timescales(model, results)
     except ValueError as error:
         return Section("Dynamics", [str(error)])
     if modes.empty:
         return Section("Dynamics", ["Every mode of the learned dynamics dies within one wait between inducing points."])
     rows = [
-        [f"{tau:.3g}" if 0 < tau < np.inf else "does not decay", f"{hertz:.3g}" if hertz else "none", str(latent)]
-        for tau, hertz, latent in modes.itertuples(index=False)
+        [
+            f"{tau:.3g}" if 0 < tau < np.inf else "does not decay",
+            f"{hertz:.3g}" if rotates else "none shown",
+            str(latent),
+        ]
+        for tau, hertz, latent, rotates in modes.itertuples(index=False)
     ]
     text = (
         "Left alone, the SDE's latents are expected to move as a sum of these modes. Each shrinks to 37% in its time "
-        "constant, and may rotate. A time constant longer than a trial says only that the decay is slow."
+        "constant. One longer than a trial says only that the decay is slow. A rotation is given only where the "
+        "observations themselves turn that way. A sequence of responses, or a stimulus, looks the same, so it is no "
+        "evidence of an oscillator."
     )
     return Section("Dynamics", [text], [["Time constant (s)", "Rotation (Hz)", "Mostly in latent"], *rows])
 
@@ -160,11 +184,12 @@ def _guide(results: "Dataset") -> list[Section]:
 
 def _decoding(results: "Dataset") -> Section:
     title = "Decoded behaviour"
-    for told, role in (("input", "inputs"), ("guide_name", "its guide")):
-        if "behavior" in results and told in results.coords:
-            results = results.drop_sel(behavior_name=results[told].values, errors="ignore")
-            if not results.behavior.size:
-                return Section(title, [f"All of the behaviour went into the model as {role}, so none is decoded."])
+    if "behavior" in results and (told := {*chain(*leaks(results, results.behavior).values())}):
+        results = results.drop_isel(behavior_name=list(told))
+        if not results.behavior.size:
+            return Section(
+                title, ["All of the behaviour went into the model as inputs or its guide, so none is decoded."]
+            )
     if "behavior" not in results or not results.behavior.size:
         return Section(title, ["The recording has no behaviour to decode."])
     total = results.sizes["trial"]
@@ -175,12 +200,13 @@ def _decoding(results: "Dataset") -> Section:
         return Section(title, ["The behaviour is constant or missing, so there is nothing to decode."])
     behavior = behavior.isel(behavior_name=varying[:_DECODED_BEHAVIOURS])
     try:
-        decoding = decode(results, behavior)
+        decoding = decode(results.isel(behavior_name=varying[:_DECODED_BEHAVIOURS]))
     except ValueError as error:
         return Section(title, [f"Not decoded: {error}"])
     text = (
-        "Ridge regression from the model's rates, with no lag. Each fifth of the data is predicted by a decoder "
-        "fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean."
+        "Ridge regression from the model's rates, with no lag. Each consecutive fifth of the data is predicted by a "
+        "decoder fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean. Chance is the R2 "
+        "that 5% of the behaviour's shifts in time exceed, and p is from 99 such shifts."
     )
     if total < 5:
         text += " With so few trials the fifths are stretches of time, and a movement made only once scores poorly."
@@ -190,9 +216,11 @@ def _decoding(results: "Dataset") -> Section:
         text += (
             f" Left out as constant, missing or past the first {_DECODED_BEHAVIOURS}: {counted(left_out, 'column')}."
         )
+    columns = behavior.behavior_name, decoding.r2, decoding.chance, decoding.p_value
     rows = [
-        [str(name), f"{r2:.3f}"] for name, r2 in zip(behavior.behavior_name.values, decoding.r2.values, strict=True)
+        [str(name), f"{r2:.3f}", f"{chance:.3f}", f"{p:.2f}"]
+        for name, r2, chance, p in zip(*(column.values for column in columns), strict=True)
     ]
     best = {"behavior_name": np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])}
     chart = charts.decoded(behavior.isel(best), decoding.predictions.isel(best), results.attrs["dt"])
-    return Section(title, [text], [["Behaviour", "R2"], *rows], chart)
+    return Section(title, [text], [["Behaviour", "R2", "Chance", "p"], *rows], chart)

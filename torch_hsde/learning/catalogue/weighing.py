@@ -86,7 +86,7 @@ def _forecast(model: ModelParts, chain: Chain, pieces: list[Piece], seed: int) -
     return _Predictions._make(map(torch.cat, zip(*parts, strict=True)))
 
 
-def _score(head: Head, z: Tensor, rates: Tensor) -> Tensor:
+def log_score(head: Head, z: Tensor, rates: Tensor) -> Tensor:
     """(N,) the Poisson log likelihood of counts, or else minus half the standardised squared error."""
     poisson, gaussian = z * rates.clamp(min=1e-30).log() - rates, -0.5 * ((z - rates) / head.scale).square()
     sizes = spike_sizes(head)
@@ -100,7 +100,9 @@ def best_weight(head: Head, z: Tensor, sde: Tensor, chain: Tensor, block: int, c
     error. That is the sandwich estimate, from the score's sums over blocks of `block` bins.
     """
     step = 1 / (_WEIGHTS - 1)
-    scores = torch.stack([_score(head, z, torch.lerp(sde, chain.to(sde), index * step)) for index in range(_WEIGHTS)])
+    scores = torch.stack(
+        [log_score(head, z, torch.lerp(sde, chain.to(sde), index * step)) for index in range(_WEIGHTS)]
+    )
     gains = torch.stack([part.sum(1) for part in (scores - scores[0]).split(block, 1)], 1)
     best, count = int(gains.sum(1).argmax()), gains.shape[1]
     halfway = gains[(best + 1) // 2]  # where the gain stands out more from its noise than at the peak

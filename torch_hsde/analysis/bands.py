@@ -1,0 +1,65 @@
+"""The posterior standard deviation of the rates: that of the latents and of each channel's tuning, through the link."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_hsde._utils.parallel import map_rows
+from torch_hsde.heads.base import Head, cubature_points
+from torch_hsde.heads.groups import groups_of
+from torch_hsde.heads.likelihood_head import LikelihoodHead
+from torch_hsde.heads.likelihoods.quadrature import normal_quadrature
+
+_NODES = 5
+
+
+def rate_std(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
+    """(N, M) the root mean square distance of the true rates from `rates` (N, M), for latents (N, D) and (N, D, D).
+
+    A mixture with nonlinear dynamics enters by its mean and covariance.
+    """
+    parts = []
+    for channels, own in groups_of(head):
+        spread = _TuningSpread(own, mean.dtype) if isinstance(own, LikelihoodHead) else partial(_latent_spread, own)
+        parts.append(torch.cat(map_rows(spread, mean, covariance, rates[:, channels], row_size=2 * own.row_size)))
+    return torch.cat([part.sqrt().to(rates) for part in parts], 1)
+
+
+def _latent_spread(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
+    """A head of one's own does not say how certain its parameters are."""
+    return (head.mean(cubature_points(mean, covariance)) - rates[:, None]).square().mean(1)
+
+
+class _TuningSpread:
+    """Each predictor is Gaussian, with the variance of the latents, of the loadings and of any curve.
+
+    A curve's weights have the posterior covariance `(1 / amplitude^2 + information G)^-1`, where `G` is the mean outer
+    product of the basis functions. Their centres were spread like the training latents, and stand in for those.
+    """
+
+    def __init__(self, head: LikelihoodHead, dtype: torch.dtype) -> None:
+        self.head, self.dtype = head, head.compute_dtype(dtype)
+        self.readout = head.readout(self.dtype)
+        if head.curve is not None:
+            rbfs = head.curve.rbfs(torch.float64)
+            whitening = rbfs.whitening()
+            features = (-0.5 * torch.cdist(rbfs.centers, rbfs.centers).square()).exp() @ whitening
+            spectrum, axes = torch.linalg.eigh(features.T @ features / len(features))
+            prior, information = head.curve.amplitude.double().square(), head.row_curvature[:, -1, -1].double()
+            self.rbfs, self.axes = rbfs.to(self.dtype), (whitening @ axes).to(self.dtype)
+            self.variances = (prior / (1 + prior * information * spectrum[:, None].clamp(min=0))).to(self.dtype)
+
+    def __call__(self, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
+        mean, covariance = mean.to(self.dtype), covariance.to(self.dtype)
+        predictor, variance, _ = self.readout.read(mean, covariance)
+        if self.head.curve is not None:
+            variance = variance + (self.rbfs.at(mean) @ self.axes).square() @ self.variances
+        offset, unit = self.head.predictor_units()
+        center, deviation = offset + unit * predictor, unit * variance.clamp(min=0).sqrt()
+        expected = self.head.likelihood.mean
+        first, *rest = (
+            weight * (expected(center + node * deviation) - rates).square()
+            for node, weight in normal_quadrature(_NODES)
+        )
+        return sum(rest, first)
