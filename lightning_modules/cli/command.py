@@ -58,6 +58,12 @@ class Command(LightningCLI):
             help="Whether to stop before trainer.max_epochs, once the evidence no longer rises.",
         )
         parser.add_argument(
+            "--held_out_score",
+            type=bool,
+            default=True,
+            help="Whether a second, shorter fit without a fifth of the data scores the model on that fifth.",
+        )
+        parser.add_argument(
             "--condition",
             type=str | None,
             help="The label by which the report groups trials. By default the first that has a few repeated values.",

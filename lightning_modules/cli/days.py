@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_modules.base_module import TRAINING_KEY
-from lightning_modules.cli import sources, verdict
+from lightning_modules.cli import scores, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.models import ModelSection
 from lightning_modules.cli.outputs import write_results
@@ -101,32 +101,51 @@ class Days:
                 raise
         root = run.trainer.strategy.broadcast(run.folder)
         folders = {number: root if self.adapts else root / day_name(number) for number in module.models}
-        for number, model in module.models.items():  # all of them, before anything slow
-            kept = sources.kept_options(self.readings[number], self.data.days[number].recording, self.patterns)
-            save(model, folders[number] / "model.pt", kept | call.resumed_options)
+        self._save(folders)  # before anything slow
         run.say_ending()
         if names := module.model.input_names:
             call.say(f"Inputs are {describe_inputs(next(iter(self.data.days.values())).recording, names)}")
         if self.data.guide_ranges:
             call.say(verdict.describe_guide(self.data.guide_ranges))
+        for model in module.models.values():
+            model.to(run.trainer.strategy.root_device)
+        lines = self._score_fit()
+        self._save(folders)
         for number, model in module.models.items():
-            self._write_results(number, model.to(run.trainer.strategy.root_device), folders[number])
+            self._write_results(number, model, folders[number], lines[number])
         run.trainer.strategy.barrier()
         run.say_where_to_look()
 
     adapt = fit
 
-    def _write_results(self, number: int, model: HSDE, folder: Path) -> None:
+    def _save(self, folders: dict[int, Path]) -> None:
+        for number, model in self.module.models.items():
+            kept = sources.kept_options(self.readings[number], self.data.days[number].recording, self.patterns)
+            save(model, folders[number] / "model.pt", kept | self.call.resumed_options)
+
+    def _score_fit(self) -> dict[int, list[str]]:
+        module, held_out = self.module, {}
+        if self.call.options["held_out_score"] and not self.data.val_fraction:
+            held_out = scores.by_second_fit(module, module.training_set(), self.data.seed)
+
+        def lines(number: int) -> list[str]:
+            model, day = module.models[number], self.data.days[number]
+            if day.val is not None:
+                return scores.on_validation(module, model, day.train, day.val)
+            return [*held_out.get(number, ()), scores.on_sample(model, day.all, None, None, module.seed)]
+
+        return self.data.for_own_days(lines)
+
+    def _write_results(self, number: int, model: HSDE, folder: Path, lines: list[str]) -> None:
         day, seed, path = self.data.days[number], self.module.seed, self.readings[number]["path"]
-        scores = [verdict.hidden_score(model, day, None, None, seed)]
         others = "the model's" if self.adapts else "the other days'"
         if found := self.module.agreement_beyond_chance(number):
-            scores.append(
+            lines.append(
                 f"Without their common time course, the conditions' latents agree with {others} at a correlation of "
                 f"{found.correlation:.2f}, on training trials. With {found.control} it is {found.chance:.2f}."
             )
         elif (agreement := self.module.agreement.get(number)) is not None:
-            scores.append(
+            lines.append(
                 f"The latents' means agree with {others} with R2 = {agreement:.2f}. Alignment gives even noise much of "
                 "that, and without two shared conditions there is no control."
             )
@@ -134,7 +153,7 @@ class Days:
             print(f"\nDay {number + 1}, {Path(path).name}", flush=True)
         source, by = sources.Source(day.recording, None), self.data.align_on
         write_results(
-            self.call, folder, model, source, path, day.all.inputs, seed, scores, by, Model=folder / "model.pt"
+            self.call, folder, model, source, path, day.all.inputs, seed, lines, by, Model=folder / "model.pt"
         )
 
 

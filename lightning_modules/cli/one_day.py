@@ -7,7 +7,7 @@ from typing import Any
 from lightning import Trainer
 
 from lightning_modules.base_module import TRAINING_KEY
-from lightning_modules.cli import selecting, sources, verdict
+from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
 from lightning_modules.cli.tables import with_own_tables
@@ -16,11 +16,13 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.summary import describe_score
 from torch_hsde import HSDE
+from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.inputs import describe_inputs
 from torch_hsde.data.plausibility import check_counts
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.convergence import has_diverged
+from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, read_file, save
 from torch_hsde.saving.package import restore, warn_if_unfinished
 
@@ -92,20 +94,25 @@ class OneDay:
         outdated = has_diverged(module.history, module.num_observed) or module.model.dynamics == "nonlinear"
         if "val/score" in trainer.callback_metrics and not outdated:  # by a change since the last epoch
             print(describe_score(trainer.callback_metrics))
-        self._write_results(run.folder, trainer, None, Model=path)
+        module.model.to(trainer.strategy.root_device)
+        lines = self._scores()
+        if module.model.channel_scores is not None:
+            save(module.model, path, self.kept)
+        self._write_results(run.folder, lines, Model=path)
         run.say_where_to_look()
 
     def predict(self) -> None:
         trainer = self._plain_trainer()
         if self.call.member.rank == 0:
             origin = sources.relation_to_training(self.call.earlier_run.get("data"), self.kept["data"])
-            self._write_results(self.call.new_folder(), trainer, origin)
+            check_claims(self.module.model.to(trainer.strategy.root_device), self.data.all)
+            self._write_results(self.call.new_folder(), self._scores(origin))
 
     def select(self) -> None:
         call = self.call
         call.root.mkdir(parents=True, exist_ok=True)  # a place that cannot be written shows before the fits
-        scores = selecting.score_dims(call.options, call.choices, self.source, call.member)
-        print(*selecting.write_scores(call.new_folder(), scores), sep="\n")
+        table = selecting.score_dims(call.options, call.choices, self.source, call.member)
+        print(*selecting.write_scores(call.new_folder(), table), sep="\n")
 
     def validate(self) -> None:
         self._print_scores(self._plain_trainer().validate(self.module, datamodule=self.data, verbose=False))
@@ -116,13 +123,19 @@ class OneDay:
     def _plain_trainer(self) -> Trainer:
         return self.call.member.trainer(**trainer_config(self.call, self.data.val is not None) | {"logger": False})
 
-    def _print_scores(self, scores: list[Any]) -> None:
-        for name, value in (scores[0] if scores else {}).items():
+    def _print_scores(self, found: list[Any]) -> None:
+        for name, value in (found[0] if found else {}).items():
             self.call.say(f"{name}: {value:.4f}")
 
-    def _write_results(self, folder: Path, trainer: Trainer, origin: str | None, **paths: Path) -> None:
-        module, data = self.module, self.data
-        model = module.model.to(trainer.strategy.root_device)
-        score = verdict.hidden_score(model, data, origin, module.held_out_channels, module.seed)
-        path, inputs = self.kept["data"]["path"], data.all.inputs
-        write_results(self.call, folder, model, self.source, path, inputs, module.seed, [score], None, **paths)
+    def _scores(self, origin: str | None = None) -> list[str]:
+        """`origin` says what the trials are, unless they are the fit's own."""
+        module, data, lines = self.module, self.data, []
+        if origin is None and data.val is not None:
+            return scores.on_validation(module, module.model, data.train, data.val)
+        if self.call.name == "fit" and self.call.options["held_out_score"]:
+            lines = scores.by_second_fit(module, TrainingSet.of_one(module.model, data.train), data.seed)[0]
+        return [*lines, scores.on_sample(module.model, data.all, origin, module.held_out_channels, module.seed)]
+
+    def _write_results(self, folder: Path, lines: list[str], **paths: Path) -> None:
+        module, path, inputs = self.module, self.kept["data"]["path"], self.data.all.inputs
+        write_results(self.call, folder, module.model, self.source, path, inputs, module.seed, lines, None, **paths)

@@ -1,22 +1,15 @@
-"""Says how good a fit is, in terms that a user can judge."""
+"""Says what a fit has found, in terms that a user can judge."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 from torch.nn.functional import max_pool1d
 
-from lightning_modules.cli.messages import one_line
 from lightning_modules.cli.sources import Source
-from lightning_modules.data_module import TrialDataModule
-from lightning_modules.days.data_module import Day
-from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE
-from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
 from torch_hsde.analysis.posteriors import Trial
-from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.simulators import SimulatedTask
 from torch_hsde.heads.groups import has_given_loadings, spike_sizes
@@ -26,7 +19,6 @@ from torch_hsde.metrics import LatentR2
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SCORED_STEPS = 20_000  # enough for two digits, at a small part of a large fit's time
 _NEAR = 2  # bins between an inferred inducing point and a true one
 
 
@@ -82,34 +74,6 @@ def shares(model: HSDE) -> str:
     if model.head.is_curved:
         return f"Each latent's share of the explained variance, leaving the curve aside: {parts}."
     return f"Each latent's share of the explained variance: {parts}.{whole}"
-
-
-def hidden_score(
-    model: HSDE, data: TrialDataModule | Day, origin: str | None, channels: Sequence[int] | None, seed: int
-) -> str:
-    """How well hidden values are predicted. `origin` says what the trials are, unless `data` is the fit's own."""
-    hidden = "Hidden neurons" if model.head.takes_counts else "Hidden channels"
-    if origin is None and data.val is not None:
-        batch, where = data.val, f"on {counted(len(data.val.trials), 'held-out trial')}"
-    else:
-        batch, where = _sample(data.all), f"on {origin or 'training trials'}"
-        where += "" if origin else ", which flatters the model (--data.val_fraction 0.1 holds some out)"
-    if batch.targets is not None:
-        where = "in stretches of time held out from training"
-    if channels is None and model.num_channels < 4:
-        hidden = "Hidden bins"
-    try:
-        score, unit = held_out_score(model, batch, seed, channels)
-    except (ValueError, FloatingPointError) as error:  # the results are still worth writing
-        return f"There is no score. {one_line(error).partition(';')[0].rstrip('.')}."
-    if unit == "R2":
-        return f"{hidden} are predicted with R2 = {score:.3f}, {where}. Their means would score 0."
-    return f"{hidden} are predicted with {score:.3f} {unit}, {where}. Their mean rates would score 0."
-
-
-def _sample(data: TrialBatch) -> TrialBatch:
-    count = max(1, len(data.trials) * _SCORED_STEPS // sum(map(len, data.trials)))
-    return data.pick(evenly_spread(len(data.trials), count)).shortened(_SCORED_STEPS)
 
 
 def recovery(model: HSDE, results: list[Trial], source: Source) -> list[str]:

@@ -1,6 +1,6 @@
 """How well hidden observations are predicted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from lightning import Trainer
@@ -50,6 +50,14 @@ class _GroupScore:
         return {"r2": 1 - error / variation} if variation > 0 else {}
 
 
+def predict_targets(model: HSDE, batch: TrialBatch, seed: int) -> Iterator[tuple[list[int], Tensor, Tensor]]:
+    """The indices of each group of the trials, and the predictions (N, M) of their targets (N, M)."""
+    assert batch.targets is not None
+    for indices, posterior in posteriors_in_groups(model, batch.trials, seed, inputs=batch.inputs):
+        rows = [own[: len(batch.trials[index])] for index, own in zip(indices, model.predict(posterior), strict=True)]
+        yield indices, torch.cat(rows), torch.cat([batch.targets[index] for index in indices]).to(rows[0].device)
+
+
 class HeldOutScore:
     """Scores each group of a model's channels."""
 
@@ -60,17 +68,10 @@ class HeldOutScore:
     @torch.no_grad()
     def add(self, batch: TrialBatch, channels: Sequence[int] | None, seed: int) -> None:
         """Hides and predicts `channels`, in the batch's held-out stretches if it has any."""
-        for trials, targets, _, inputs, *_ in scored_batches(batch, self._model, channels):
-            assert targets is not None
-            for indices, posterior in posteriors_in_groups(self._model, trials, seed, inputs=inputs):
-                expected = self._model.predict(posterior)
-                rows = [padded[: len(trials[index])] for index, padded in zip(indices, expected, strict=True)]
-                self.update(torch.cat(rows), torch.cat([targets[index] for index in indices]))
-
-    def update(self, expected: Tensor, target: Tensor) -> None:
-        """Adds predictions (N, M) of `target` (N, M), which is NaN where nothing is scored."""
-        for channels, score in self._groups:
-            score.update(expected[:, channels], target[:, channels].to(expected.device))
+        for hidden in scored_batches(batch, self._model, channels):
+            for _, expected, target in predict_targets(self._model, hidden, seed):
+                for channels_of_group, score in self._groups:
+                    score.update(expected[:, channels_of_group], target[:, channels_of_group])
 
     def compute(self) -> dict[str, float]:
         """The first group's score, as "score" and under its own name. Several groups add "r2_group_2" and the like."""

@@ -1,0 +1,60 @@
+"""What a model must beat: each hidden channel regressed on the Gaussian-smoothed others."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde import HSDE
+from torch_hsde._utils.ridge import Solver
+from torch_hsde.analysis.sampling import score_terms
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.heads.groups import spike_sizes
+from torch_hsde.inference.batch import Batch
+from torch_hsde.learning.components import smooth
+
+_WIDTHS = (0.5, 1, 2, 4, 8, 16, 32, 64)  # bins
+_PENALTIES = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # for each bin, on inputs of unit variance
+_FLOORS = (0.1, 0.3, 0.6)  # of a predicted rate, as a share of the mean
+
+
+def smoothing_predictions(model: HSDE, train: TrialBatch, test: TrialBatch) -> Tensor:
+    """(N, M) of the targets of `test`, by ridge regression. The same channels must be hidden in `train`.
+
+    The width, the penalty and the rates' floor are those that do best on the last quarter of the training data. The
+    `model` only says how channels are scaled and scored.
+    """
+    head, targets = model.head, model.head.screen(torch.cat(train.targets or []).to(model.head.center.device)).double()
+    seen, hidden = (~part.isnan().all(0) for part in (torch.cat(train.trials).to(targets.device), targets))
+    mean, is_rate, split = targets.nanmean(0).where(hidden, head.center), spike_sizes(head) > 0, len(targets) * 3 // 4
+
+    def features(data: TrialBatch, width: float) -> Tensor:
+        lengths = torch.tensor(list(map(len, data.trials)), device=targets.device)
+        z = head.standardize(head.screen(torch.cat(data.trials).to(targets.device)))[:, seen].float()
+        return pad(smooth(Batch.of_rows(z, lengths, int(lengths.max())), z, width).double(), (1, 0), value=1.0)
+
+    def fitted(inputs: Tensor) -> Tensor:
+        """(penalties, 1 + F, hidden channels), on the first bins."""
+        own = (targets[: len(inputs)] - mean)[:, hidden]
+        own = own.nan_to_num() / own.isfinite().double().mean(0).clamp(min=1e-3)
+        return Solver(inputs.T @ inputs, [len(inputs) * penalty for penalty in _PENALTIES]).weights(inputs.T @ own)
+
+    def predicted(change: Tensor, floor: float) -> Tensor:
+        values = mean.repeat(len(change), 1)
+        values[:, hidden] += change
+        return values.maximum(torch.where(is_rate, floor * mean + 1e-6 * head.scale, -torch.inf))
+
+    def best_at(width: float) -> tuple[float, float, int, float]:
+        inputs, found = features(train, width), []
+        for penalty, change in enumerate(inputs[split:] @ fitted(inputs[:split])):
+            for floor in _FLOORS if is_rate.any() else _FLOORS[:1]:
+                gain = score_terms(model, predicted(change, floor), targets[split:])[0].nansum()
+                found.append((float(gain), width, penalty, floor))
+        return max(found)
+
+    tried = []
+    for width in _WIDTHS:
+        tried.append(best_at(width))
+        if max(tried) not in tried[-2:]:
+            break
+    _, width, penalty, floor = max(tried)
+    return predicted(features(test, width) @ fitted(features(train, width))[penalty], floor)
