@@ -21,6 +21,7 @@ from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.checks.noise import warn_if_unpredictive
 from torch_hsde.analysis.sampling import channel_scores, never_fatal
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
@@ -126,6 +127,7 @@ def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -
     for scores in trainer.validate(module, datamodule=data, verbose=False):
         if "val/score" in scores:
             module.model.validation_score = scores["val/score"]
+            warn_if_unpredictive(scores["val/score"], len(module.history))
             if trainer.is_global_zero:
                 print(describe_score(scores))
 

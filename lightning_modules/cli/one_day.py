@@ -105,7 +105,9 @@ class OneDay:
         trainer = self._plain_trainer()
         if self.call.member.rank == 0:
             origin = sources.relation_to_training(self.call.earlier_run.get("data"), self.kept["data"])
-            check_claims(self.module.model.to(trainer.strategy.root_device), self.data.all)
+            model = self.module.model.to(trainer.strategy.root_device)
+            model.channel_scores = None if origin else model.channel_scores
+            check_claims(model, self.data.all, is_new=origin == sources.ANOTHER_SOURCE)
             self._write_results(self.call.new_folder(), self._scores(origin))
 
     def select(self) -> None:

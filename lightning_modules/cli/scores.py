@@ -1,6 +1,5 @@
 """The lines that say how well a fit predicts, and on which data."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from lightning_modules.scoring.held_out import held_out_score
 from lightning_modules.scoring.hiding import quarters
 from lightning_modules.scoring.second_fit import fit_briefly
 from torch_hsde import HSDE
+from torch_hsde.analysis.checks.noise import warn_if_unpredictive
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.analysis.sampling import quietly, score_units
@@ -21,7 +21,7 @@ from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import counted, listed
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import EPOCHS_TO_JUDGE, FLAT
+from torch_hsde.schedules import FLAT
 
 _SCORED_STEPS = 20_000  # enough for two digits, at a small part of a large fit's time
 _HELD_SHARE, _LEAST_SHARE, _HELD_STEPS = 0.2, 0.01, 8000
@@ -71,13 +71,8 @@ def on_held_out(
     score, plain = found.pooled(model, channels)
     if score != score:
         return [_no_score("The held-out data are missing or constant")]
-    model.channel_scores = found.channel_scores
-    if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
-        warnings.warn(
-            "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
-            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
-            stacklevel=2,
-        )
+    model.channel_scores = found.channel_scores if len(quarters(model.num_channels)) > 1 else None
+    warn_if_unpredictive(score, epochs)
     where = f"on {counted(len(held.trials), 'held-out trial')}"
     where = where if held.targets is None else "in stretches of time held out from training"
     line = _predicted(model, score, score_units(model)[0], where)

@@ -25,6 +25,7 @@ READ_OPTIONS = {
     if name not in ("source", "verbose")
 }
 NAME_OPTIONS = {"channels", "behavior", "quality"}  # lists, which on a command line may be one name or "a,b"
+ANOTHER_SOURCE = "trials from another source than the fit's, so held-out unless they are copies"
 _SIMULATORS = ("spikes", "turns", "chirp", "lorenz")
 
 
@@ -151,7 +152,7 @@ def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) ->
     if not differing:
         return None
     if differing & ({"path", "split"} if now["path"] else {"path", "simulate", "seed"}):
-        return "trials from another source than the fit's, so held-out unless they are copies"
+        return ANOTHER_SOURCE
     return "trials from the fit's own source, so training trials may be among them"
 
 

@@ -98,6 +98,22 @@ def test_one_recording_scores_only_what_its_channels_share(rng):
     assert alone.validation_score < 0.05 and together.validation_score > 0.5
 
 
+def test_few_channels_do_not_score_by_their_own_past(rng):
+    model, said = heard(
+        fit,
+        session(wander(rng, 4, 30, BINS, 8) + 0.3 * rng.normal(size=(30, BINS, 8))),
+        None,
+        5,
+        val_fraction=0.3,
+        **SHORT,
+    )
+    assert model.channel_scores.max() < 0.05 and "may be noise" in said and "may not hold beyond" in said
+
+
+def test_one_new_trial_is_not_called_noise(healthy):
+    assert not any(heard(check_claims, healthy[2], TrialBatch([z]), is_new=True)[1] for z in healthy[1].trials[:4])
+
+
 def test_slow_noise_is_said_to_narrow_the_bands_and_white_noise_is_not(rng):
     signal = wander(rng, 5, 24, BINS, 2) @ rng.normal(size=(2, 20))
     assert "bands are too narrow" in heard(fit, session(signal + wander(rng, 2, 24, BINS, 20)), None, 2, **SHORT)[1]
@@ -133,13 +149,15 @@ def test_drift_is_told_from_a_file_that_is_sorted_by_condition(rng):
     assert "follow the order" in doubts(
         model, recording(side, labels={"side": side.tolist()}, onsets=tuple(range(TRIALS)))
     )
+    assert "follow the order" in doubts(model, recording(ramp, labels={"run": (np.arange(TRIALS) // 12).tolist()}))
     shuffled = rng.permutation(TRIALS)
     assert "follow the order" in doubts(model, recording(ramp[shuffled], onsets=tuple(shuffled.tolist())))
 
 
 def test_sorted_trials_are_interleaved_unless_a_clock_says_otherwise():
     labels = [list("xyxyxyxyx"), list("aaabbbbbb")]
-    assert [own.rank for own in chronology(9, labels, ())] == [1, 4, 7, 0, 2, 3, 5, 6, 8]
+    ranks = [own.rank for own in chronology(9, labels, ())]
+    assert [rank // 3 for rank in ranks] == [0, 1, 2, 0, 0, 1, 1, 2, 2]
     assert [own.rank for own in chronology(9, labels, np.arange(9.0)[::-1])] == list(range(9))[::-1]
     assert [own.rank for own in chronology(9, [list(range(9))], [0.0] * 9)] == list(range(9))
 
@@ -183,14 +201,12 @@ def test_the_chance_level_is_that_of_decoding_shifted_behaviour(healthy, monkeyp
     assert float(decode(results, target, seed=3).chance[0]) == pytest.approx(decode(results, shifted).score)
 
 
-def test_no_fold_takes_a_whole_condition_of_a_sorted_file(healthy):
+def test_no_fold_takes_a_whole_condition_of_a_sorted_file_but_runs_stay_consecutive(healthy, rng):
     results = healthy[3].assign_coords(side=("trial", np.arange(TRIALS) // 12))
-    fold = decode(results, results.latents[..., 0], folds=4).fold[:, 0].values
-    assert fold.tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3] * 4
-    assert (
-        decode(healthy[3], results.latents[..., 0], folds=4).fold[:, 0].values.tolist()
-        == (np.arange(48) // 12).tolist()
-    )
+    of_condition = 0.2 * results.latents[..., 0] + results.side % 2
+    assert decode(results, of_condition, folds=4).fold[:, 0].values.tolist() == [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3] * 4
+    drifting = of_condition.copy(data=wander(rng, 200, 1, TRIALS * BINS).reshape(TRIALS, BINS))
+    assert decode(results, drifting, folds=4).fold[:, 0].values.tolist() == results.side.values.tolist()
 
 
 def test_an_input_is_not_decoded_from_itself_without_a_word(healthy, rng):
@@ -198,7 +214,7 @@ def test_an_input_is_not_decoded_from_itself_without_a_word(healthy, rng):
     data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["speed", "pupil"])
     results = infer(fit(data, latent_dim=2, inputs="speed", input_span=0.2, max_epochs=1), data)
     speed = results.behavior[..., 0].drop_vars("behavior_name")
-    for target in ("speed", None, 3 - speed, speed**2):
+    for target in ("speed", None, 3 - speed, speed**2, speed.shift(time=7)):
         assert "The model's inputs hold" in heard(decode, results, target)[1]
     assert not heard(decode, results, "pupil")[1] + heard(decode, results, "speed", source="observed")[1]
     assert [row[0] for row in _decoding(results).table[1:]] == ["pupil"]

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,7 @@ from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.decoders import Decoder, Neighbors, Ridge, components
 from torch_hsde.analysis.results import COUNT_UNITS, check_results
 from torch_hsde.data.angles import angle_range, r_squared, warn_if_it_wraps
-from torch_hsde.data.chronology import chronology
+from torch_hsde.data.chronology import chronology, confirmed
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.heads.guide import angle_of, encode
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _LEAST_FOLDS = 3  # one to predict, one to choose the penalty on, and one to fit
 _SHIFTS, _MOST_VALUES = 99, 2**23  # and the shifted values that are decoded at once
+_LAGS = (0, 2, 4, 8, 16)  # bins, of the inputs that a target is compared with
 _MOST_COMPARED, _UNEXPLAINED = 20_000, 0.5  # bins; and the share of a target that the inputs must leave
 
 
@@ -50,6 +51,11 @@ class Decoding(_Fields):
     chance: "DataArray"
     p_value: "DataArray"
 
+    def _replace(self, **fields: Any) -> "Decoding":  # type: ignore[override]
+        replaced = super()._replace(**fields)
+        vars(replaced).update(vars(self))
+        return replaced
+
 
 @suggests_keywords
 def decode(
@@ -72,7 +78,7 @@ def decode(
         source: "rates", "latents", "drift" or "observed".
         lag: the seconds by which the behaviour follows the neural data, a whole number of bins.
         folds: consecutive blocks of trials, so that drift does not leak; with fewer trials than folds, of bins. Trials
-            that are sorted by a label, and have no clock, are divided within each of its values.
+            without a clock, sorted by a label at whose steps the behaviour jumps, are divided within its values.
         seed: of the circular shifts in time, from which come `chance` and `p_value`.
         decoder: "ridge" regression, with a cross-validated penalty; or "neighbors", the mean behaviour of the most
             similar bins, which suits place fields and other tuning that is not linear.
@@ -90,13 +96,15 @@ def decode(
     usable = np.isfinite(inputs).all(-1) & results.latents.notnull().any("latent").values
     if not usable.any():
         raise ValueError(f"No bin has all of `{source}` at a lag of {lag:g} s; shorten the lag, or decode the rates.")
-    order, fold = _folds_in_time(results, usable, folds)
+    order, fold = _folds_in_time(results, targets, usable, folds)
     trials, bins = np.nonzero(usable[order])
     used = order[trials], bins
     rows, truth = torch.from_numpy(inputs[used]), torch.from_numpy(targets.values[used]).double()
 
     names = targets[targets.dims[-1]].values.tolist()
-    for message in leaks(results, targets, hasattr(behavior, "dims")) if source != "observed" else ():
+    for message in (
+        leaks(results, targets, hasattr(behavior, "dims"), _lag_in_bins(lag, results)) if source != "observed" else ()
+    ):
         warnings.warn(message, stacklevel=3)
     ranges = [_range(results, values.numpy(), name, targets) for values, name in zip(truth.T, names, strict=True)]
     if decoder == "neighbors":
@@ -142,13 +150,13 @@ def _decode_shifted(
     return first, scores
 
 
-def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False) -> dict[str, list[int]]:
+def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False, lag: int = 0) -> dict[str, list[int]]:
     """The columns of `targets` (trial, time, k) that the model was told, by the warning that they deserve.
 
     A target that `is_own`, the user's, may have been computed from a guide.
     """
     names, found = targets[targets.dims[-1]].values.tolist(), {}
-    if "inputs" in results and (columns := _follow_inputs(results, targets)):
+    if "inputs" in results and (columns := _follow_inputs(results, targets, lag)):
         told = listed(names[column] if isinstance(names[column], str) else "the target" for column in columns)
         found[
             f"The model's inputs hold {told}, so its latents and rates do too, whatever the neurons do. Decode from a "
@@ -168,19 +176,16 @@ def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False) -> dic
     return found
 
 
-def _follow_inputs(results: "Dataset", targets: "DataArray") -> list[int]:
-    """The columns that are inputs by name, or are mostly a linear or quadratic function of the inputs' values."""
-    inputs, values = (
-        part.values.reshape(-1, part.shape[-1]) for part in (results.inputs.transpose("trial", "time", ...), targets)
-    )
-    columns = []
+def _follow_inputs(results: "Dataset", targets: "DataArray", lag: int) -> list[int]:
+    """The columns that are inputs by name, or mostly a linear or quadratic function of the inputs' recent values."""
+    given = results.inputs.transpose("trial", "time", ...).fillna(0)
+    rows, columns = evenly_spread(given[..., 0].size, _MOST_COMPARED), []
+    lagged = [given.shift(time=lag + own, fill_value=0).values.reshape(-1, given.shape[2])[rows] for own in _LAGS]
+    inputs = np.column_stack([np.ones(len(rows)), lagged[0] ** 2, *lagged])
+    values = targets.values.reshape(-1, targets.shape[2])[rows]
     for column, name in enumerate(targets[targets.dims[-1]].values.tolist()):
-        known = np.flatnonzero(np.isfinite(values[:, column]) & np.isfinite(inputs).all(1))
-        known = known[evenly_spread(len(known), _MOST_COMPARED)]
-        design, target = (
-            np.column_stack([np.ones(len(known)), inputs[known], inputs[known] ** 2]),
-            values[known, column],
-        )
+        known = np.flatnonzero(np.isfinite(values[:, column]))
+        design, target = inputs[known], values[known, column]
         misses = target - design @ np.linalg.lstsq(design, target, rcond=None)[0]
         is_function = len(known) > 4 * design.shape[1] and misses.var() < _UNEXPLAINED * target.var()
         columns += [column] * bool(name in results.input.values.tolist() or is_function)
@@ -223,11 +228,18 @@ def _lag_in_bins(lag: float, results: "Dataset") -> int:
     return round(bins)
 
 
-def _folds_in_time(results: "Dataset", usable: np.ndarray, folds: int) -> tuple[np.ndarray, np.ndarray]:
+def _folds_in_time(
+    results: "Dataset", targets: "DataArray", usable: np.ndarray, folds: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The trials in their order of time, and the fold (trial, time) of each bin: a consecutive block of that order."""
     labels = [results[name].values.tolist() for name in label_names(results) if name != "is_training"]
     onsets = results.clock_offset.values if "clock_offset" in results.variables else []
-    ranks = np.array([own.rank for own in chronology(len(usable), labels, onsets)])
+
+    def profiles() -> np.ndarray:
+        spread = targets.std(("trial", "time"))
+        return ((targets - targets.mean("trial")) / spread.where(spread > 0)).values.reshape(len(usable), -1)
+
+    ranks = np.array([own.rank for own in confirmed(chronology(len(usable), labels, onsets), profiles)])
     order, is_used = ranks.argsort(), usable.sum(1) > 0
     if is_used.sum() >= folds:
         earlier = (is_used[order].cumsum() - 1)[ranks]

@@ -173,7 +173,7 @@ def as_dataset(
 
 def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
     """The variable: from the data that the model's fit held out, or failing those from these."""
-    scores, where = model.channel_scores, "data held out from a fit"
+    scores, where = model.channel_scores, "the part of the training recording that was held out"
     if scores is None:
         where = "these trials; flattered if the model was fitted to them"
         with never_fatal():

@@ -61,21 +61,22 @@ def never_fatal() -> Iterator[None]:
 
 
 def infer_sample(
-    model: HSDE, data: TrialBatch, places: list[Place], steps: float, fold: int | None = 0, mixed: bool = False
+    model: HSDE, data: TrialBatch, places: list[Place], steps: float, fold: int | None = 0, scored: bool = False
 ) -> Sample:
     """Infers about `steps` bins of the pieces at `places`, each without a quarter of the channels.
 
     Args:
         fold: which quarter, from 0 to 3; None hides nothing.
-        mixed: whether nonlinear dynamics take their share, or the SDE stands alone.
+        scored: whether nonlinear dynamics take their share, and even few channels are hidden whole.
     """
     places, engine = sample_of(places, round(steps)), RaoBlackwellFilter(_PARTICLES, 1, 1, backend_of(model.engine))
 
     def infer(batch: Batch) -> list[Tensor]:
-        hidden = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim) == (-1 if fold is None else fold)
+        folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, whole=scored)
+        hidden = folds == (-1 if fold is None else fold)
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
         posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)
-        if mixed:
+        if scored:
             expected = batch.pack(model.predict(posterior := model._mixed(seen, posterior)))
         else:
             expected = expected_observations(model.head, *map(batch.pack, posterior[:2]))
@@ -90,11 +91,11 @@ def channel_scores(model: HSDE, data: TrialBatch) -> Tensor:
 
     It is NaN for a channel that has no spike, or never varies, in the bins that are scored.
     """
-    if not (places := places_of_pieces(data.trials, _SCORED_PIECE)):
+    if not (places := places_of_pieces(data.trials, _SCORED_PIECE)) or model.num_channels == 1:
         return torch.full((model.num_channels,), math.nan)
     steps = min(max(_SCORED_STEPS[0], data.num_steps / NUM_FOLDS), _SCORED_STEPS[1])
     with quietly(model):
-        folds = [infer_sample(model, data, places, steps, fold, mixed=True) for fold in range(NUM_FOLDS)]
+        folds = [infer_sample(model, data, places, steps, fold, scored=True) for fold in range(NUM_FOLDS)]
         expected = torch.stack([own.expected * own.hidden for own in folds]).sum(0)
         return channel_ratios(score_terms(model, expected, folds[0].z))
 

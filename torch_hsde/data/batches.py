@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.chronology import Timing
+from torch_hsde.data.chronology import Timing, confirmed
 from torch_hsde.data.grouping import Place
 from torch_hsde.heads.guide import Guide, encode
 
@@ -49,7 +49,12 @@ class TrialBatch(NamedTuple):
         return self._replace(**picked)
 
     def in_order_of_time(self) -> "TrialBatch":
-        return self.pick(sorted(range(len(self.trials)), key=self.timing.__getitem__)) if self.timing else self
+        def profiles() -> Any:
+            means = torch.stack([trial.nanmean(0) for trial in self.trials]).cpu().double()
+            return ((means := means - means.nanmean(0)) / means.square().nanmean(0).sqrt()).numpy()
+
+        timing = confirmed(self.timing or [], profiles)
+        return self._replace(timing=timing).pick(sorted(range(len(timing)), key=timing.__getitem__)) if timing else self
 
     def joined(self, guide: Guide | None) -> "TrialBatch":
         """With the columns of that `guide` after the channels, as a `GuidedHead` takes them."""

@@ -1,6 +1,6 @@
 """The order in which trials were recorded, which a file that is sorted by condition hides."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from torch_hsde.data.events import label_text
 from torch_hsde.data.recording import Recording
+
+_JUMP = 3.0  # of the squared change between conditions, over that within them
 
 
 class Timing(NamedTuple):
@@ -24,14 +26,31 @@ def chronology(count: int, labels: Iterable[Sequence[Any]], onsets: Sequence[flo
     """
     moments, blocks = np.array(onsets, float), np.zeros(count, int)
     if len(np.unique(moments)) < count:
-        sizes = max(map(_sorted_runs, labels), key=len, default=[count])
-        moments = np.concatenate([(np.arange(size) + 0.5) / size for size in sizes])
+        sizes, random = max(map(_sorted_runs, labels), key=len, default=[count]), np.random.default_rng(0)
+        moments = np.concatenate([(np.arange(size) + random.random(size)) / size for size in sizes])  # never periodic
         blocks = np.repeat(np.arange(len(sizes)), sizes)
     return list(map(Timing, moments.argsort(kind="stable").argsort().tolist(), blocks.tolist()))
 
 
 def timing_of(recording: Recording) -> list[Timing]:
     return chronology(len(recording), recording.labels.values(), recording.onsets or recording.starts)
+
+
+def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[Timing]:
+    """`timing` if the trials' `profiles` (trials, features) jump where the blocks meet, and otherwise the file's order.
+
+    A label such as "run" comes in blocks too, but what only drifts changes as much within them as between them.
+    """
+    blocks = np.array([own.block for own in timing])
+    if not blocks.any():
+        return timing
+    width, values = max(1, min(5, int(np.median(np.bincount(blocks))) // 3)), np.nan_to_num(profiles())
+    sums = np.cumsum([0 * values[0], *values], 0)
+    jumps = np.square(sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]).sum(1)
+    at = np.arange(len(jumps)) + width
+    between, within = jumps[blocks[at] != blocks[at - 1]], jumps[blocks[at + width - 1] == blocks[at - width]]
+    is_sorted = len(between) and len(within) and between.mean() > _JUMP * within.mean()
+    return timing if is_sorted else [Timing(rank, 0) for rank in range(len(timing))]
 
 
 def _sorted_runs(values: Sequence[Any]) -> list[int]:

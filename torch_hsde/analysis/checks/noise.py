@@ -1,5 +1,7 @@
 """Whether the channels share any signal, and whether what they do not share is as fast as the head assumes."""
 
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -10,21 +12,22 @@ from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.learning.catalogue.pieces import sample_of
 from torch_hsde.learning.catalogue.weighing import log_score
-from torch_hsde.learning.curves.folds import hides_whole_channels
 from torch_hsde.model import HSDE
+from torch_hsde.schedules import EPOCHS_TO_JUDGE
 
 _POOLS = (4, 1, 16, 64)  # bins that are averaged; spikes mostly show their signal at the first
 _MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
 _FOLDS, _GLANCE = 4, 200  # that many channels mostly suffice
 _CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
 _LARGE_GAIN, _SECOND_LOOK = 0.01, 30_000  # nats a value; and the bins that decide where a small sample shows no gain
+_FEW_BINS = 500
 _SLOW = 0.25  # of the autocorrelation; bands are then a fifth too narrow
 
 
-def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
+def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> str | None:
     remedy = "a larger `bin_size`, or more trials" if model.head.takes_counts else "more data"
     places = places_of_pieces(data.trials, _PIECE)
-    if not _has_signal(model, data, places):
+    if not is_new and not _has_signal(model, data, places):
         finding = "In held-out data, the channels predict one another no better than each channel's mean does"
     elif not (_beats_means(model, sample) or _beats_means(model, infer_sample(model, data, places, _SECOND_LOOK))):
         finding = "The model predicts hidden values no better than each channel's mean does"
@@ -48,8 +51,8 @@ def _has_signal(model: HSDE, data: TrialBatch, places: list[Place]) -> bool:
         parts = [z[:, :: 1 + z.shape[1] // _GLANCE]] * (z.shape[1] > _GLANCE) + [z]
         if any(shared_signal(part, model.latent_dim) > _CLEAR for part in parts):
             return True
-        products = z[1:] * z[:-1]  # with nearly a latent for each channel, the model serves to smooth them
-        if not hides_whole_channels(z.shape[1], model.latent_dim) and products.sum() > _CLEAR * products.norm():
+        products = z[1:] * z[:-1]  # with a latent for each channel, or very few, the model serves to smooth them
+        if z.shape[1] <= max(3, model.latent_dim) and products.sum() > _CLEAR * products.norm():
             return True
     return False
 
@@ -79,7 +82,8 @@ def _beats_means(model: HSDE, sample: Sample) -> bool:
     """A fit that has failed does not, even in its training data."""
     hidden = sample.z.masked_fill(~sample.hidden, torch.nan)
     gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
-    return bool(gain.sum() > min(gain.norm(), _LARGE_GAIN * float(hidden.isfinite().sum())))
+    errors = 1 if len(gain) >= _FEW_BINS else -3  # a few trials can only show that it does worse
+    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * float(hidden.isfinite().sum())))
 
 
 def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
@@ -98,3 +102,13 @@ def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
                 "effects by their spread over trials. A larger `bin_size` or more latents may mend it."
             )
     return None
+
+
+def warn_if_unpredictive(score: float, epochs: int) -> None:
+    """Of the held-out `score` of a fit of that many `epochs`."""
+    if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
+        warnings.warn(
+            "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
+            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
+            stacklevel=3,
+        )

@@ -36,15 +36,15 @@ def hides_whole_channels(channels: int, dim: int) -> bool:
     return channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS
 
 
-def assign_folds(batch: Batch, seeds: Tensor, dim: int) -> Tensor:
+def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False) -> Tensor:
     """(N, M) the fold that hides each entry. Every trial deals out its channels by its own seed, from `seeds` (B,).
 
-    Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns instead.
+    Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns, unless `whole`.
     """
     channels = batch.rows.shape[1]
     ranks = scramble(scramble(seeds)[:, None] + torch.arange(channels, device=seeds.device)).argsort(1)
     folds = (ranks % NUM_FOLDS).to(torch.int8).repeat_interleave(batch.lengths, 0)
-    if hides_whole_channels(channels, dim):
+    if whole or hides_whole_channels(channels, dim):
         return folds
     return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
 
