@@ -53,6 +53,6 @@ def _random_walk(process: LatentProcess, dtype: torch.dtype) -> Dynamics:
 def causal_posterior(model: HSDE, trials: Sequence[Tensor], seed: int, inputs: Sequence[Tensor] | None) -> Posterior:
     """Like `seeded_posterior`, but each bin's from the bins up to it."""
     with without_autocast(model.initialized.device), own_threads():
-        batch = with_inputs(model.process, make_batch(model.head, *pad_trials(trials)), pad_inputs(inputs))
+        batch = with_inputs(model.process, make_batch(model.head, *pad_trials(trials), causal=True), pad_inputs(inputs))
         whole = make_posterior(model.process, model._infer(batch, seed), batch)
         return filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed)

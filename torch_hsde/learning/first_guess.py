@@ -14,7 +14,7 @@ from torch_hsde.heads.channels import channel_range
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.batch import Batch, make_batch, without_lone_frames
 from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.components import guided_components, leading_axes, principal_components, slow_features, smooth
@@ -87,7 +87,9 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
             where = "the training data" if group is head else f"channels {channels.start} to {channels.stop - 1}"
             raise ValueError(f"Every value in {where} is missing (NaN); there is nothing to fit.")
     head.calibrate(rows)
-    return head.screen(rows)
+    if (whole := without_lone_frames(head, rows)) is not rows:
+        head.calibrate(whole)
+    return head.screen(whole)
 
 
 def _excerpt(data: TrialBatch, rows: Tensor) -> TrialBatch:
