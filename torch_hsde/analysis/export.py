@@ -80,12 +80,15 @@ def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
     times = results.clock_offset.values[trials] + results.time.values[bins]
     order = np.argsort(times, kind="stable")  # windows may overlap, and NWB's timestamps must not fall
     trials, bins = trials[order], bins[order]
+    has_ids = "trial_id" in results.variables and results.trial_id.dtype.kind in "iu"
+    named_by = "id in the table of trials" if has_ids else "number from 0"
     clock = pynwb.TimeSeries(
         name="trial",
-        data=results.trial.values[trials],
+        data=(results.trial_id if has_ids else results.trial).values[trials],
         unit="index",
         timestamps=times[order],
-        description=f"The trial, from 0, of each bin of {results.attrs['dt']:g} s. Timestamps are left edges.",
+        description=f"The trial of each bin of {results.attrs['dt']:g} s, by its {named_by}. "
+        "Timestamps are left edges.",
     )
     module.add(clock)
     is_guided = "guide_name" in results.coords
