@@ -2,21 +2,14 @@
 
 import sys
 import warnings
-from dataclasses import replace
 from functools import partial
 
-import numpy as np
-from protocols import AXES, DATA, recording, timed, warm_up
+from protocols import AXES, recording, timed, warm_up
 
 from lightning_modules import TrialDataModule, fit
 from torch_hsde.analysis.checks import check_claims
 
 COUNTS = {"variable": "counts", "axes": AXES}
-
-
-def unpadded(name: str, pool: int = 1, **options):
-    whole, lengths = recording(name, **options), np.load(DATA / name)["lengths"] // pool
-    return replace(whole, trials=[z[:n] for z, n in zip(whole.trials, lengths, strict=True)], behavior=None)
 
 
 RECORDINGS = {
@@ -30,14 +23,14 @@ RECORDINGS = {
     "taps": partial(recording, "taps.npz", dt=0.01, bin_size=0.02, **COUNTS),
     "place": partial(recording, "place_cells.npz", dt=0.1, **COUNTS),
     "linear_track": partial(recording, "linear_track_spikes.mat", bin_size=0.1),
-    "clicks": partial(unpadded, "clicks.npz", 2, dt=0.01, bin_size=0.02, **COUNTS),
+    "clicks": partial(recording, "clicks.npz", dt=0.01, bin_size=0.02, **COUNTS),
     **{f"visual_{n}": partial(recording, f"visual_day{n}.npz", dt=0.01, bin_size=0.02, **COUNTS) for n in (1, 2, 3)},
     "track": partial(recording, "track.npz", dt=0.025, **COUNTS),
     "w_maze": partial(recording, "w_maze.npz", dt=0.1, **COUNTS),
     "pinball": partial(recording, "pinball.npz", dt=0.07, **COUNTS),
     "head_direction": partial(recording, "head_direction.npz", variable="counts", dt=0.1024),
     "long_reach": partial(recording, "long_reach.npz", dt=0.1, **COUNTS),
-    "events": partial(unpadded, "calcium_events.npz", variable="events", axes=AXES, dt=0.05, head="events"),
+    "events": partial(recording, "calcium_events.npz", variable="events", axes=AXES, dt=0.05, head="events"),
     "v1": partial(recording, "calcium_v1.npz", variable="dff", dt=1 / 30, deconvolve=True),
     "odour": partial(recording, "calcium_odor.npz", variable="dff", axes=AXES, dt=0.268, deconvolve=True),
 }

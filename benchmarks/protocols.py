@@ -60,9 +60,7 @@ def place() -> Split:
 
 
 def clicks() -> Split:
-    trials = _counts("clicks.npz", dt=0.01, bin_size=0.02)[:400]
-    lengths = np.load(DATA / "clicks.npz")["lengths"] // 2
-    return _every_fourth([trial[:length] for trial, length in zip(trials, lengths, strict=False)], 0.02)
+    return _every_fourth(_counts("clicks.npz", dt=0.01, bin_size=0.02)[:400], 0.02)
 
 
 def _session(name: str, dt: float, num_train: int | None = None) -> Split:

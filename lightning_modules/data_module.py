@@ -21,7 +21,7 @@ from torch_hsde.data.guides import find_guide
 from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import require_same_step
-from torch_hsde.data.trials import check_orientation
+from torch_hsde.data.trials import check_arrays
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment.states import guide_grid
 
@@ -97,7 +97,7 @@ class TrialDataModule(LightningDataModule):
                 self.grids = [*(grid for grid in self.grids if grid.label), guide_grid(self.guide_ranges, behavior)]
         if self.grids:
             self.all = self.all._replace(cells=first_cells(trials, self.grids))
-        check_orientation(trials)
+        check_arrays(trials)
         for name, other, own in (("val", val_trials, val_inputs), ("test", test_trials, test_inputs)):
             is_found = self._by_name and isinstance(other, Recording)
             if inputs is not None and other is not None and own is None and not is_found:

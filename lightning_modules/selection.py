@@ -18,7 +18,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.guides import as_columns
 from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
-from torch_hsde.data.trials import check_orientation
+from torch_hsde.data.trials import check_arrays
 from torch_hsde.schedules import one_budget
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def select_latent_dim(
     if "latent_dim" in fit_options or isinstance(fit_options.get("head"), Head):
         raise ValueError("latent_dims sets each fit's dimension; leave latent_dim out, and give the head by its name.")
     step, trials = step_of(recording, dt), as_trials(recording)
-    check_orientation(recording)
+    check_arrays(recording)
     # Every fold must get the same head, whatever values it happens to hold.
     head = fit_options.pop("head", None) or (recording.head if isinstance(recording, Recording) else infer_head(trials))
 

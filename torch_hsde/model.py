@@ -393,14 +393,14 @@ class HSDE(nn.Module):
         from torch_hsde.data.batches import TrialBatch
         from torch_hsde.data.guides import find_guide
         from torch_hsde.data.inputs import inputs_for
-        from torch_hsde.data.trials import check_orientation
+        from torch_hsde.data.trials import check_arrays
         from torch_hsde.learning.initialization import initialize
         from torch_hsde.learning.training_set import TrainingSet
 
         data = TrialBatch(as_trials(trials), inputs=inputs_for(self.input_names, trials, inputs))
         if self.guide is not None:
             data = data._replace(guide=find_guide(trials, self.guide.ranges if guide is None else guide).values)
-        check_orientation(trials)
+        check_arrays(trials)
         initialize(TrainingSet.of_one(self, data))
         self.averages, self.channel_names = (), list(trials.channel_names) if isinstance(trials, Recording) else None
         return self

@@ -33,8 +33,9 @@ def one_line(problem: object) -> str:
 
 
 class WarningLog(list[str]):
-    """Stands in for `warnings.showwarning`: prints each warning on one line, and keeps it for the report."""
+    """Stands in for `warnings.showwarning`: prints each warning once, on one line, and keeps it for the report."""
 
     def __call__(self, message: Warning | str, *args: Any, **kwargs: Any) -> None:
-        self.append(one_line(message))
-        tqdm.write(f"hsde: warning: {self[-1]}", file=sys.stderr)
+        if (line := one_line(message)) not in self:
+            self.append(line)
+            tqdm.write(f"hsde: warning: {line}", file=sys.stderr)

@@ -42,7 +42,7 @@ def write_results(
     read = f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."
 
     def opening() -> dict[str, list[str]]:
-        warned = list(dict.fromkeys(call.warned)) or ["None."]
+        warned = call.warned[:] or ["None."]
         return {"What was read": [read], "Warnings": warned, "How well it fits": [verdict.describe(model), *lines]}
 
     written |= _write_files(folder, model, source, trials, seed, call.options["condition"] or condition, opening)

@@ -66,7 +66,9 @@ def add_data_arguments(parser: LightningArgumentParser) -> None:
     """The `data` section: the options above, and whatever `read` takes."""
     parser.add_function_arguments(_data, "data")
     group: Any = parser.groups["data"]  # type: ignore[index]
-    group.add_function_arguments(read, "data", skip={"source", "verbose", "trials", *NAME_OPTIONS}, as_group=False)
+    group.add_function_arguments(
+        read, "data", skip={"source", "verbose", "trials", "lengths", *NAME_OPTIONS}, as_group=False
+    )
     group.add_argument(
         "--data.paths", type=str, nargs="+", help="Several days, which hsde fit puts in one latent space."
     )
@@ -74,6 +76,7 @@ def add_data_arguments(parser: LightningArgumentParser) -> None:
     for name in sorted(NAME_OPTIONS):
         group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
     group.add_argument("--data.trials", type=list[float] | list[list[float]] | str | None, help=helps["trials"])
+    group.add_argument("--data.lengths", type=list[int] | str | None, help=helps["lengths"])
 
 
 def with_several_paths(args: list[str] | None) -> list[str]:

@@ -18,13 +18,14 @@ from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.readers.side_tables import is_table_path
+from torch_hsde.data.recording import with_rejected
 
 READ_OPTIONS = {
     name: parameter.default
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
-NAME_OPTIONS = {"channels", "behavior", "quality"}  # lists, which on a command line may be one name or "a,b"
+NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
 ANOTHER_SOURCE = "trials from another source than the fit's, so held-out unless they are copies"
 _SIMULATORS = ("spikes", "turns", "chirp", "lorenz")
 
@@ -100,6 +101,7 @@ def absolute(path: str) -> str:
 
 def match_channels(recording: Recording, model: HSDE) -> Recording:
     """`recording` with the channels that `model` was trained on, in their order."""
+    recording = with_rejected(recording, model.num_channels, model.channel_names)
     names, trained = recording.channel_names, model.channel_names
     if names == numbered("heldin", len(names)) and (absent := model.num_channels - len(names)) > 0:
         whole = names + numbered("heldout", absent)
@@ -171,6 +173,8 @@ def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[st
         names |= {"channels", "bin_size", "head", "deconvolve", "decay"}
         if same_format(trained, given):
             names |= READ_OPTIONS.keys() - {"split", "behavior"}
+        if not isinstance(trained.get("lengths"), str) and absolute(given["path"]) != trained.get("path"):
+            names -= {"lengths"}
         # The times of one session's trials say nothing of another's.
         are_times = trained.get("trials") is not None and (
             is_table_path(trained["trials"]) or not isinstance(trained["trials"], str)

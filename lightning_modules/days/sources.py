@@ -9,7 +9,7 @@ from typing import Any
 from lightning_modules.em.options import are_recordings, step_of
 from torch_hsde.data import Recording, as_trials, infer_head, read
 from torch_hsde.data.names import numbered
-from torch_hsde.data.trials import check_orientation
+from torch_hsde.data.trials import check_arrays
 
 UNNAMED = "its channels have no names"  # the note of a day that was given as arrays
 
@@ -30,7 +30,7 @@ def open_day(source: Any, dt: float | None) -> Recording:
     if are_recordings(source):
         raise ValueError("A day is one Recording, not a list of them; give each on its own.")
     trials = as_trials(source)
-    check_orientation(source)
+    check_arrays(source)
     return Recording(
         trials, step_of(source, dt), numbered("channel", trials[0].shape[1]), infer_head(trials), notes=(UNNAMED,)
     )

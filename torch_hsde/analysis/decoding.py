@@ -198,7 +198,8 @@ def _range(results: "Dataset", values: np.ndarray, name: object, targets: "DataA
     if (turn := turns.get(name, math.nan)) > 0:
         return (-turn / 2, turn / 2) if (values < 0).any() else (0.0, turn)
     name = name if isinstance(name, str) else targets.name
-    if (ends := angle_range(values, str(name), str(targets.attrs.get("units", "")))) is None:
+    is_angle = "is_angle" in results.coords and results.is_angle.to_series().get(name, False)
+    if (ends := angle_range(values, str(name), "angle" if is_angle else str(targets.attrs.get("units", "")))) is None:
         warn_if_it_wraps(values, name or "The behaviour")
     return ends
 

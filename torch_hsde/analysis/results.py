@@ -17,7 +17,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import numbered
-from torch_hsde.data.recording import require_same_step
+from torch_hsde.data.recording import require_same_step, with_rejected
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.model import HSDE
 
@@ -50,7 +50,7 @@ _SERIES = {
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
 _OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
-_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score"}
+_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score", "is_angle"}
 
 
 @suggests_keywords
@@ -106,6 +106,8 @@ def infer(
 
 def as_recording(data: Any, model: HSDE) -> Recording:
     """`data`, checked to have the model's channels and step. A `Recording`'s channels are matched by name."""
+    if isinstance(data, Recording):
+        data = with_rejected(data, model.num_channels, model.channel_names)
     if isinstance(data, Recording) and (columns := find_columns(data.channel_names, model.channel_names)):
         data = replace(
             data, trials=take_columns(as_trials(data), columns), channel_names=list(model.channel_names or ())
@@ -158,6 +160,8 @@ def as_dataset(
     }
     if recording.behavior:
         coordinates["behavior_name"] = recording.behavior_names or numbered("behavior", arrays["behavior"].shape[2])
+    if recording.behavior and recording.angles:
+        coordinates["is_angle"] = ("behavior_name", [name in recording.angles for name in recording.behavior_names])
     if model.input_names:
         coordinates["input"] = model.input_names
     if model.guide is not None:

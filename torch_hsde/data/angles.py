@@ -23,7 +23,7 @@ def angle_range(values: np.ndarray, name: str, unit: str = "") -> tuple[float, f
     """The ends of the circle, such as (0, 360), if the (time,) values are angles that wrap around."""
     unit = unit.lower()
     in_degrees, in_radians = unit.startswith(("deg", "\N{DEGREE SIGN}")), unit.startswith("rad")
-    if "/" in unit or not (in_degrees or in_radians or has_role(f"{name} {unit}", "angle")):
+    if "/" in unit or not (in_degrees or in_radians or unit == "angle" or has_role(f"{name} {unit}", "angle")):
         return None
     values = values[np.isfinite(values)]
     if len(values) < 2:
@@ -41,15 +41,20 @@ def whole_turn(values: np.ndarray) -> float | None:
     if (ends := angle_range(values, "angle")) is None:
         return None
     turn, values = ends[1] - ends[0], values[np.isfinite(values)]
-    return turn if np.ptp(values) > 0.95 * turn and np.abs(np.diff(values)).max() > 0.9 * turn else None
+    jump = max(np.abs(values[lag:] - values[:-lag]).max(initial=0) for lag in (1, 2))  # a bin may average both ends
+    return (
+        turn
+        if np.ptp(values) > 0.95 * turn and jump > 0.9 * turn and np.median(np.abs(np.diff(values))) < turn / 8
+        else None
+    )
 
 
 def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
     """Of (time,) values that were not taken for an angle."""
     if whole_turn(values):
         warnings.warn(
-            f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, give it a name "
-            "such as 'heading' or 'angle' in a Recording, or in the source, so that its bins are averaged as one too.",
+            f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, name it in "
+            "`angles` when you read the data, so that its bins are averaged along the circle too.",
             stacklevel=3,
         )
 

@@ -114,7 +114,11 @@ def _from_recording(data: Any, guide: Any) -> Behavior:
         for column in match([f"{pattern}_*" if is_variable else pattern], known, "guide"):
             if (name := known[column]) not in ranges:
                 columns.append(column)
-                ranges[name] = ends if isinstance(guide, Mapping) else angle_range(rows[:, column].numpy(), name)
+                ranges[name] = (
+                    ends
+                    if isinstance(guide, Mapping)
+                    else angle_range(rows[:, column].numpy(), name, "angle" * (name in data.angles))
+                )
     return Behavior(ranges, [own[:, columns].detach().double() for own in data.behavior])
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import counted, listed
+from torch_hsde.data.names import counted, listed, match, matches
 
 _TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 _FOR_EVERY_SOURCE = (
@@ -22,10 +22,13 @@ _FOR_EVERY_SOURCE = (
     "window",
     "deconvolve",
     "decay",
+    "angles",
+    "lengths",
 )
-_FOR_SIDE_TABLES = ("decimal", "encoding")
+_FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
 _LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
-_DERIVED = ("behavior_tables", "first_date")
+_DERIVED = ("behavior_tables", "behavior_patterns", "first_date")
+_REJECTED = {"noise", "rejected"}
 
 
 @dataclass
@@ -54,13 +57,17 @@ class Options:
     quality: str | list[str] | None
     deconvolve: bool
     decay: float | None
+    angles: list[str] | None = None
+    frame_rate: float | None = None
+    lengths: Any = None
     trials: Any = None
+    behavior_patterns: list[str] = field(default_factory=list)  # all that were given, for the source or a table
     behavior: list[str] | None = None
     behavior_tables: list[dict[str, np.ndarray]] = field(default_factory=list)  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
 
     def __post_init__(self) -> None:
-        for name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay"):
+        for name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay", "frame_rate"):
             value = getattr(self, name)
             if value is None:
                 continue
@@ -83,7 +90,7 @@ class Options:
         self._choose("split", "train", "eval", "valid", "test")
         self._choose("time_unit", *_TICKS_PER_SECOND)
         self._choose("decimal", ".", ",")
-        self.channels = _as_patterns(self.channels)
+        self.channels, self.angles = _as_patterns(self.channels), _as_patterns(self.angles)
         self.quality = _as_patterns(self.quality) or None
         if self.channels == []:
             raise ValueError("`channels` is empty; give at least one pattern, or leave it out.")
@@ -119,11 +126,34 @@ class Options:
         if labels is None:
             raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
         wanted = {word.casefold() for word in self.quality}
-        kept = [index for index, label in enumerate(labels) if label.strip().casefold() in wanted]
+        kept = [index for index, label in enumerate(labels) if wanted & {*label.strip().casefold().split("|")}]
         if not kept:
             found = listed(sorted(set(labels) - {""}))
             raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {found}.")
         return kept, [f"dropped {counted(count - len(kept), 'unit')} of other quality"] if len(kept) < count else []
+
+    def pick(
+        self, names: list[str], labels: list[str] | None, kind: str = "rejected cell"
+    ) -> tuple[list[int], list[str]]:
+        """Which channels to read, in their order, and notes. One that `channels` names in full is never rejected."""
+        kept, notes = self.of_quality(labels, len(names))
+        if labels and self.quality is None:
+            kept = [
+                at
+                for at in kept
+                if labels[at].strip().casefold() not in _REJECTED or names[at] in (self.channels or ())
+            ]
+            if not kept:
+                raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
+            notes += [f"dropped {counted(len(names) - len(kept), kind)}"] * (len(kept) < len(names))
+        if self.channels:
+            kept = [kept[index] for index in match(self.channels, [names[at] for at in kept], "channels")]
+        return kept, notes
+
+    def unit_of(self, name: str, stated: str = "") -> str:
+        """Of a behaviour: "angle" for one of the `angles`, unless the source states degrees or radians."""
+        is_named = any(matches(pattern, name) for pattern in self.angles or ())
+        return "angle" if is_named and not stated.lower().startswith(("deg", "rad")) else stated
 
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""

@@ -44,7 +44,14 @@ def time_axis(trials: Sequence[Any]) -> int | None:
 
 
 def warn_if_transposed(trials: Sequence[Any]) -> None:
-    """Warns if (time, channels) trials look like (channels, time)."""
+    """Warns if (time, channels) trials look like (channels, time), or as if trials and channels had swapped."""
+    if _has_trials_for_channels(trials):
+        warnings.warn(
+            f"The data were taken as {len(trials):,} trials of {trials[0].shape[1]:,} channels, but the trials differ "
+            "in their rates as neurons do, and the channels hardly at all. If they are channels x time x trials, pass "
+            "them to `read` with `axes` as 'channels,time,trials'; giving `axes` as they are silences this.",
+            stacklevel=4,
+        )
     if time_axis(trials) == 1:
         bins, channels = trials[0].shape
         order = "channels,time" if len(trials) == 1 else "trials,channels,time"
@@ -54,6 +61,32 @@ def warn_if_transposed(trials: Sequence[Any]) -> None:
             "giving `axes` as they are silences this.",
             stacklevel=4,
         )
+
+
+def _has_trials_for_channels(trials: Sequence[Any]) -> bool:
+    if len(trials) < _FEWEST_BINS or trials[0].shape[1] < 4 or len({tuple(trial.shape) for trial in trials}) > 1:
+        return False
+    sample = [trial[:_LONGEST_AXIS] for trial in trials[:: -(-len(trials) // 50)]]
+    levels = np.stack(
+        [
+            torch.as_tensor(own.astype(float) if isinstance(own, np.ndarray) else own)
+            .detach()
+            .double()
+            .nanmean(0)
+            .cpu()
+            .numpy()
+            for own in sample
+        ]
+    )
+    if not (levels >= 0).all():
+        return False
+    of_trials, of_channels = np.median(levels, 1), levels.mean(0)
+    spread = np.subtract(*np.quantile(of_trials, [0.75, 0.25]))
+    return bool(
+        spread > 0.5 * levels.mean()
+        and spread > 4 * of_channels.std()
+        and (levels.std(1) < levels.mean(1)).mean() > 0.5
+    )
 
 
 def _is_time(time: _Axis, channels: _Axis) -> bool:

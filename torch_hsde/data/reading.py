@@ -4,7 +4,9 @@ from os import PathLike
 from typing import Any
 
 from torch_hsde._utils.spelling import suggests_keywords
+from torch_hsde.data.audit import audit
 from torch_hsde.data.cutting.signals import cut_samples
+from torch_hsde.data.lengths import trim
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.side_tables import with_side_tables
 from torch_hsde.data.readers.sources import read_memory, read_path
@@ -25,6 +27,9 @@ def read(
     min_spikes: int = 0,
     quality: str | list[str] | None = None,
     behavior: Any = None,
+    angles: list[str] | None = None,
+    frame_rate: float | None = None,
+    lengths: Any = None,
     variable: str | None = None,
     axes: str | None = None,
     split: str | None = None,
@@ -55,9 +60,14 @@ def read(
         decay: The seconds in which a calcium transient falls to 37%. By default this is estimated.
         channels: Names or glob patterns of the channels to keep, in this order.
         min_spikes: Keep only the channels with at least this many spikes.
-        quality: Keep only the units with this label, such as "good", or with one of several.
+        quality: Keep only the units with this label, such as "good", or with one of several. By default, all but
+            those that the source marks as noise or as no cell.
         behavior: Names or glob patterns of the columns, variables or series to carry as behaviour; or a table
-            with a time column of its own, alone or in a list with the names to take from it.
+            with a time column of its own, alone or in a list with the names to take from it. Tracking from
+            DeepLabCut or SLEAP is such a table.
+        angles: Names or glob patterns of the behaviour that is an angle, where its name or unit does not say so.
+        frame_rate: Frames a second, where behaviour or trials are timed by frame numbers. Frame 0 is time 0.
+        lengths: For padded trials, each one's number of the source's bins, or the variable that holds those.
         variable: The array or NWB series that holds the recording, where a file has several. A pattern
             that matches several arrays reads each as a trial.
         axes: The order of an array's axes, such as "channels,time" or "trials,channels,time".
@@ -114,14 +124,19 @@ def read(
         quality=quality,
         deconvolve=deconvolve,
         decay=decay,
+        angles=angles,
+        frame_rate=frame_rate,
+        lengths=lengths,
     )
     options = with_side_tables(options, trials, behavior)
     samples = read_path(source, options) if isinstance(source, str | PathLike) else read_memory(source, options)
+    trim(samples, options)
     if (options.need_a_clock or deconvolve) and not samples.edges:
         samples = cut_samples(samples, options)
     if deconvolve and not samples.is_deconvolved:
         raise ValueError("`deconvolve` applies to fluorescence, and these are spike times; leave it out.")
     recording = to_recording(samples, options)
+    audit(recording, samples, options)
     if verbose:
         print(f"Read {recording.summary()}")
     return recording

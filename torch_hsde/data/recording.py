@@ -1,6 +1,7 @@
 """What `read` returns."""
 
 import math
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torch_hsde.data.channels import in_order_of
+from torch_hsde.data.channels import in_order_of, take_columns
 from torch_hsde.data.names import counted, duration, listed
 
 
@@ -30,6 +31,8 @@ class Recording:
         starts: Where each trial's `times` begin, in seconds; empty if all begin at 0.
         onsets: Where each trial begins on the source's clock, in seconds; empty if it has none.
         align: The name of the event that `times` count from, if one was given.
+        angles: Those of the behaviour names that are known to be angles.
+        source_channels: All of the source's, if it marks some as noise or as no cell, and those were left out.
 
     Example:
         >>> left = recording[[value == 180 for value in recording.labels["condition"]]]
@@ -48,6 +51,8 @@ class Recording:
     starts: tuple[float, ...] = ()
     onsets: tuple[float, ...] = ()
     align: str | None = None
+    angles: tuple[str, ...] = ()
+    source_channels: tuple[str, ...] = ()
 
     @cached_property
     def times(self) -> list[np.ndarray]:
@@ -126,9 +131,26 @@ def joined(parts: list[Recording]) -> Recording:
         trials=[own for part in parts for own in in_order_of(first.channel_names, part.channel_names, part.trials)],
         behavior=behavior or None,
         behavior_names=first.behavior_names if behavior else [],
+        angles=first.angles if behavior else (),
         labels={name: [value for part in parts for value in part.labels[name]] for name in shared},
         starts=tuple(chained("starts")),
         onsets=tuple(chained("onsets")),
+    )
+
+
+def with_rejected(recording: Recording, count: int, trained: list[str] | None) -> Recording:
+    """For a model of that `count` of channels that was fitted with those that the source rejects: they are missing."""
+    names = list(recording.source_channels)
+    if len(names) != count or trained not in (None, names):
+        return recording
+    warnings.warn(
+        "The model was fitted with channels that the source marks as noise or as no cell, which are taken as missing. "
+        "To read them too, give `channels` all the model's names; better, fit it again.",
+        stacklevel=4,
+    )
+    places = {name: index for index, name in enumerate(recording.channel_names)}
+    return replace(
+        recording, trials=take_columns(recording.trials, [places.get(name, -1) for name in names]), channel_names=names
     )
 
 

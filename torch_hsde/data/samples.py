@@ -2,17 +2,18 @@
 
 import math
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.angles import average
-from torch_hsde.data.names import counted, duration, listed, match
+from torch_hsde.data.angles import angle_range, average
+from torch_hsde.data.names import counted, duration, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
+from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials, infer_head, is_not_count
 
@@ -32,6 +33,11 @@ class Samples:
     edges: list[np.ndarray] = field(default_factory=list)  # once cut, each trial's (time,) on the source's clock
     behavior_units: dict[str, str] = field(default_factory=dict)
     is_deconvolved: bool = False
+    is_trimmed: bool = False  # whether the trials are known to hold no padding
+    quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
+    source_channels: list[str] = field(default_factory=list)  # see `Recording`
+    span: tuple[float, float] = (0.0, 0.0)  # of the data on the source's clock, if any trials are `outside` it
+    outside: list[int] = field(default_factory=list)
 
     def add_behavior(self, names: list[str], trials: list[np.ndarray]) -> None:
         """Appends each trial's (time, k) values."""
@@ -44,12 +50,13 @@ class Samples:
 def to_recording(samples: Samples, options: Options) -> Recording:
     """Picks channels, checks the values, settles the step and the head, and widens the bins."""
     trials, names, notes = samples.trials, samples.channel_names, list(samples.notes)
-    if options.channels:
-        picked = match(options.channels, names, "channels")
-        trials, names = [trial[:, picked] for trial in trials], [names[index] for index in picked]
+    if options.channels or samples.quality:
+        picked, dropped = (options if samples.quality else replace(options, quality=None)).pick(names, samples.quality)
+        samples.source_channels = samples.source_channels or (names if dropped else [])
+        trials, names, notes = [trial[:, picked] for trial in trials], [names[at] for at in picked], notes + dropped
     tensors = as_trials(trials)
     head = options.head or infer_head(tensors)
-    if head != "gaussian":
+    if options.head in ("poisson", "events"):
         _check_counts(tensors, names, head)
     if options.min_spikes:
         tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
@@ -64,7 +71,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     if all(trial.isnan().all() for trial in tensors):
         raise ValueError("The data are empty: every bin is missing (NaN).")
 
-    behavior = None
+    behavior, angles = None, _sort_out_behavior(samples, options, notes)
     if samples.behavior is not None:
         behavior = [_behavior_bins(samples.behavior[index], factor, samples) for index in kept]
     return Recording(
@@ -79,7 +86,35 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         starts=tuple(float(samples.starts[index]) for index in kept) if samples.starts else (),
         onsets=tuple(float(samples.edges[index][0]) for index in kept) if samples.edges else (),
         align=options.align,
+        angles=angles,
+        source_channels=() if options.channels or options.quality else tuple(samples.source_channels),
     )
+
+
+def _sort_out_behavior(samples: Samples, options: Options, notes: list[str]) -> tuple[str, ...]:
+    """Leaves out any clock that nobody asked for, and returns the names of the angles."""
+    names, units = samples.behavior_names, samples.behavior_units
+    if names:  # another session may have no behaviour at all
+        match(options.angles or [], names, "angles")
+    if samples.behavior is None:
+        return ()
+    units |= {name: options.unit_of(name, units.get(name, "")) for name in names}
+    columns = dict(zip(names, np.concatenate(samples.behavior).T, strict=True))
+    asked = [name for name in names if any(matches(pattern, name) for pattern in options.behavior_patterns)]
+    if clocks := [name for name in names if name not in asked and _is_clock(name, columns[name])]:
+        notes.append(f"left out the timestamps {listed(clocks, 3)}")
+        kept = [name not in clocks for name in names]
+        samples.behavior = [own[:, kept] for own in samples.behavior] if any(kept) else None
+        samples.behavior_names = names = [name for name in names if name not in clocks]
+    return tuple(name for name in names if units[name] == "angle" or angle_range(columns[name], name, units[name]))
+
+
+def _is_clock(name: str, values: np.ndarray) -> bool:
+    """Whether (n,) values rise evenly, and are named like time or count from 1970."""
+    if len(values := values[np.isfinite(values)]) < 10 or not (has_role(name, "clock") or values.min() > 1e9):
+        return False
+    step = np.median(steps := np.diff(values))
+    return bool(step > 0 and np.mean(np.abs(steps - step) < 0.6 * step) > 0.8)
 
 
 def _check_counts(trials: list[Tensor], names: list[str], head: str) -> None:

@@ -1,5 +1,6 @@
 """Brings in-memory data into one form: a list of (time, channels) tensors."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from numbers import Number
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch_hsde.data.names import listed
 from torch_hsde.data.orientation import Oriented, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
+from torch_hsde.data.silence import describe_silence
 from torch_hsde.data.tables.roles import has_role
 
 _LARGEST_EXACT_FLOAT32 = 2**24
@@ -46,10 +48,15 @@ def as_trials(data: Any) -> list[Tensor]:
     return _in_one_dtype(trials)
 
 
-def check_orientation(data: Any) -> None:
-    """Warns if data for a fit look transposed. `read` has seen to that for a `Recording`."""
-    if not isinstance(data, Recording | Oriented):
-        warn_if_transposed(as_trials(data))
+def check_arrays(data: Any) -> None:
+    """Warns if data for a fit look padded or transposed. `read` has seen to the latter for a `Recording`."""
+    if isinstance(data, Oriented):
+        return
+    trials = as_trials(data)
+    if not isinstance(data, Recording):
+        warn_if_transposed(trials)
+    if doubt := describe_silence(trials, data.dt if isinstance(data, Recording) else None):
+        warnings.warn(doubt, stacklevel=3)
 
 
 def _in_one_dtype(trials: list[Tensor]) -> list[Tensor]:

@@ -54,12 +54,13 @@ def _append(samples: Samples, by_trial: list[Series], options: Options) -> list[
         raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
     options.check_size(sum(map(len, samples.edges)), len(samples.behavior_names + names), 8, "pick less `behavior`")
     periods = {key: _period(series) for key, series in {id(series): series for series in by_trial}.items()}
+    units = [options.unit_of(name, by_trial[0].unit) for name in names]
     pieces = [
-        _resample(series, periods[id(series)], edges, samples.step)
+        _resample(series, periods[id(series)], edges, samples.step, units)
         for series, edges in zip(by_trial, samples.edges, strict=True)
     ]
     samples.add_behavior(names, pieces)
-    samples.behavior_units |= dict.fromkeys(names, by_trial[0].unit)
+    samples.behavior_units |= dict(zip(names, units, strict=True))
     return pieces
 
 
@@ -69,7 +70,7 @@ def _period(series: Series) -> float:
     return float(np.median(np.diff(series.timestamps))) if series.length > 1 else 0.0
 
 
-def _resample(series: Series, period: float, edges: np.ndarray, width: float) -> np.ndarray:
+def _resample(series: Series, period: float, edges: np.ndarray, width: float, units: list[str]) -> np.ndarray:
     """(time, k) values: the mean of a bin's samples, or else interpolated at its centre; NaN in a gap."""
     first = max(series.first_from(edges[0]) - 1, 0)
     last = min(series.first_from(edges[-1] + width) + 1, series.length)
@@ -84,5 +85,5 @@ def _resample(series: Series, period: float, edges: np.ndarray, width: float) ->
         inside = means(values)
         return np.where(np.isnan(inside) & is_bridged, np.interp(centres, times, values), inside)
 
-    columns = zip(series.values(first, last).T, series.columns, strict=True)
-    return np.column_stack([average(values, name, series.unit, on_bins) for values, name in columns])
+    columns = zip(series.values(first, last).T, series.columns, units, strict=True)
+    return np.column_stack([average(values, name, unit, on_bins) for values, name, unit in columns])

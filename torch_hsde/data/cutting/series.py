@@ -20,6 +20,7 @@ class Series:
     start: float = 0.0
     step: float = 1.0
     unit: str = ""
+    quality: list[str] | None = None  # each column's label, as in `Samples`
 
     @classmethod
     def of(

@@ -13,24 +13,28 @@ from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
 from torch_hsde.data.cutting.binning import bin_index, position, touched
 from torch_hsde.data.cutting.clock import Grid, place_on_grid
 from torch_hsde.data.cutting.series import Series
-from torch_hsde.data.cutting.windows import Session, Windows, ask_for_one_clock, find_windows
-from torch_hsde.data.names import counted, duration, match
+from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
+from torch_hsde.data.lengths import trim
+from torch_hsde.data.names import counted, duration
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, are_counts, dropped_notes, settle_step
 from torch_hsde.data.trains import rises_like_spikes
 
 _ROWS_AT_ONCE = 2048
+_LONG_PAUSE_STEPS = 100
 
 
 def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] = (), clock: str = "time") -> Samples:
     """Cuts samples that are in memory. Without each trial's (time,) `times`, in seconds, its clock starts at 0."""
+    trim(samples, options)
     step = 1.0 if times else settle_step(samples, options.dt)
     names, parts = samples.channel_names + samples.behavior_names, []
     for index, trial in enumerate(samples.trials):
         values = trial if samples.behavior is None else np.hstack([trial, samples.behavior[index]])
-        parts.append(Series.of(clock, names, values, times[index] if times else None, step=step))
+        part = Series.of(clock, names, values, times[index][: len(trial)] if times else None, step=step)
+        parts.append(replace(part, quality=samples.quality))
     cut = cut_series(parts, Session(samples.labels), options, num_behavior=len(samples.behavior_names))
-    cut.notes[:0] = samples.notes
+    cut.notes[:0], cut.is_trimmed = samples.notes, samples.is_trimmed
     return cut
 
 
@@ -47,8 +51,8 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
     notes = [f"left out {counted(untimed, 'sample')} with a bad timestamp"] if untimed else []
 
     split = len(first.columns) - num_behavior
-    channels = match(options.channels, first.columns[:split], "channels") if options.channels else range(split)
-    columns = [*channels, *range(split, len(first.columns))]
+    channels, dropped = options.pick(first.columns[:split], first.quality)
+    columns, notes = [*channels, *range(split, len(first.columns))], notes + dropped
     grid, step = None, first.step
     if parts[0].timestamps is not None:
         grid = place_on_grid([part.times(0, part.length) for part in parts], f"The clock {first.name!r}", options.dt)
@@ -64,28 +68,27 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
     remedy = f"look for a jump in column {first.name!r}, give" if grid else "give"
     options.check_size(lengths.sum(), len(columns), 8, f"{remedy} `trials`, a shorter `window` or fewer `channels`")
     samples = Samples([], [first.columns[column] for column in channels], step, labels=windows.labels)
-    samples.is_deconvolved = options.deconvolve
-    behavior, outside = [], 0
+    samples.is_deconvolved, samples.source_channels = options.deconvolve, first.columns[:split] if dropped else []
+    behavior, last = [], parts[0].length
+    samples.span = parts[0].times(0, 1)[0], parts[0].times(last - 1, last)[0]
     for (start, _), part, length in zip(windows.bounds, windows.parts, lengths.astype(int), strict=True):
         begin, rows, edges = _locate(parts[part], grid, part, start, length, step)
         values = parts[part].values(begin, begin + len(rows), columns) if len(rows) else np.empty((0, len(columns)))
         samples.trials.append(_fill(values[:, : len(channels)], rows, length, options))
         behavior.append(_fill(values[:, len(channels) :], rows, length, options, first.columns[split:]))
         samples.edges.append(edges)
-        outside += not len(rows)
-    if outside == len(lengths):
-        times = parts[0].times(0, 1)[0], parts[0].times(parts[0].length - 1, parts[0].length)[0]
+        samples.outside += [len(behavior) - 1] * (not len(rows))
+    if len(samples.outside) == len(lengths):
         raise ValueError(
-            f"The data are empty: no trial holds a sample, and the samples run from {times[0]:.10g} to "
-            f"{times[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+            f"The data are empty: no trial holds a sample, and the samples run from {samples.span[0]:.10g} to "
+            f"{samples.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
         )
     if (
         grid
         and not options.need_a_clock
-        and (gaps := sum(at[-1] - np.count_nonzero(np.diff(at)) for at in grid.places))
+        and (gaps := lengths.sum() - sum(1 + np.count_nonzero(np.diff(at)) for at in grid.places)) > 0
     ):
         notes.append(f"gaps in {first.name} became {counted(int(gaps), 'missing bin')}")
-    notes += [f"no sample in {counted(outside, 'trial')}"] if outside else []
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
     if num_behavior:
         samples.add_behavior(first.columns[split:], behavior)
@@ -147,17 +150,31 @@ def _windows(
     parts: list[Series], grid: Grid | None, step: float, session: Session, options: Options
 ) -> tuple[Windows, np.ndarray]:
     """The trials that hold at least one step, and their (trials,) numbers of steps."""
-    windows = find_windows(session, len(parts), options)
+    own_rate = None if grid or parts[0].start else 1 / step
+    windows = find_windows(session, len(parts), replace(options, frame_rate=options.frame_rate or own_rate))
     if windows is None:
-        lengths = np.array([places[-1] + 1 for places in grid.places] if grid else [part.length for part in parts])
-        starts = np.array([part.times(0, 1)[0] for part in parts])
-        return Windows.of_parts(np.column_stack([starts, starts + lengths * step]), session, []), lengths
+        runs = [
+            _runs(grid.places[at], grid.times[at], step) if grid else [(own.start, own.length)]
+            for at, own in enumerate(parts)
+        ]
+        starts, lengths = np.concatenate(runs).T
+        return Windows.between_pauses(
+            np.column_stack([starts, starts + lengths * step]), list(map(len, runs)), session
+        ), lengths
     lengths = np.floor(position(windows.bounds[:, 1], windows.bounds[:, 0], step))
     kept = np.flatnonzero(lengths >= 1)
     if not len(kept):
         raise ValueError(f"Every trial is shorter than the step of {duration(step)}; their times are in seconds.")
     windows.notes.extend(dropped_notes(len(lengths) - len(kept), 0))
     return windows.take(kept), lengths[kept]
+
+
+def _runs(places: np.ndarray, times: np.ndarray, step: float) -> list[tuple[float, int]]:
+    """The start and the number of steps of each stretch of samples between long pauses."""
+    firsts = np.r_[0, np.flatnonzero(np.diff(places) > max(LONG_PAUSE / step, _LONG_PAUSE_STEPS)) + 1]
+    if np.diff(firsts, append=len(places)).min() < 2:  # a lone sample is rather a bad timestamp
+        firsts = firsts[:1]
+    return list(zip(times[firsts], places[np.r_[firsts[1:], 0] - 1] - places[firsts] + 1, strict=True))
 
 
 def _locate(
@@ -196,5 +213,6 @@ def _fill(
         if add_up:
             filled[rows, column] = np.bincount(rows, signal)[rows]
         else:
-            filled[:, column] = average(signal, behavior[column] if behavior else "", "", means)
+            name = behavior[column] if behavior else ""
+            filled[:, column] = average(signal, name, options.unit_of(name) if behavior else "", means)
     return filled

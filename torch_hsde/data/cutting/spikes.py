@@ -3,14 +3,15 @@
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from torch_hsde.data.cutting.behavior import add_behavior
 from torch_hsde.data.cutting.binning import bin_index, covered, merge, position
-from torch_hsde.data.cutting.windows import Session, Windows, ask_for_one_clock, find_windows
-from torch_hsde.data.names import counted, duration, listed, match
+from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
+from torch_hsde.data.names import duration
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, dropped_notes
 
@@ -20,6 +21,8 @@ Chunk = tuple[np.ndarray, np.ndarray]
 _SMALLER = "give a larger `bin_size`, `trials`, a `window` or fewer `channels`, check the unit of the times"
 _PAUSE = 1.0  # seconds; a shorter silence says nothing about whether the recording ran
 _ENOUGH_SPIKES = 100  # to tell from their reach when it ran
+_UNLIKE = 5  # times as long as the next shorter silence
+_JUDGED_SPIKES = 100_000
 
 
 @dataclass
@@ -72,7 +75,12 @@ def as_seconds(times: Any, name: str, ticks_per_second: float | None = None) -> 
 
 
 def cut_spikes(
-    parts: list[Spikes], names: list[str], session: Session, options: Options, quality: list[str] | None = None
+    parts: list[Spikes],
+    names: list[str],
+    session: Session,
+    options: Options,
+    quality: list[str] | None = None,
+    kind: str = "noise unit",
 ) -> Samples:
     """Counts the spikes of the units that `channels` and `quality` pick.
 
@@ -82,16 +90,19 @@ def cut_spikes(
         session: What else the source holds.
         options: Give the bin size and the trials.
         quality: Each unit's label, such as "good", if the source has them.
+        kind: What to call one that the source rejects.
     """
     width = _bin_size(options)
-    units, notes = _pick_units(names, quality, options)
+    (units, notes), span, outside = options.pick(names, quality, kind), (0.0, 0.0), np.zeros(0, bool)
+    if not options.ticks_per_second:
+        _warn_if_not_seconds(parts)
     if options.trials is not None and len(parts) > 1:
         parts, session = [_pool(parts)], Session(tables=session.tables)
     windows = find_windows(session, len(parts), options)
     if windows is None:
         windows = _whole_parts(parts, session, width)
-    elif options.trials is not None or "trials" not in session.tables:
-        parts = _check_overlap(parts, windows, len(names), options)
+    else:
+        parts, span, outside = _check_overlap(parts, windows, len(names), options, "trials" in session.tables)
 
     starts, stops = windows.bounds.T
     lengths = np.floor(position(stops, starts, width))
@@ -112,6 +123,8 @@ def cut_spikes(
         edges = [samples.edges[trial] for trial in np.flatnonzero(windows.parts == part)]
         samples.trials += _count(parts[part], columns, edges, width)
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
+    samples.span, samples.outside = span, np.flatnonzero(outside[kept]).tolist() if len(outside) else []
+    samples.source_channels = names if len(units) < len(names) else []
     add_behavior(samples, windows.parts, session, options)
     return samples
 
@@ -149,15 +162,37 @@ def _bin_size(options: Options) -> float:
     return width
 
 
-def _pick_units(names: list[str], quality: list[str] | None, options: Options) -> tuple[list[int], list[str]]:
-    fit, notes = options.of_quality(quality, len(names))
-    if options.channels:
-        fit = [fit[index] for index in match(options.channels, [names[unit] for unit in fit], "channels")]
-    return fit, notes
+def _warn_if_not_seconds(parts: list[Spikes]) -> None:
+    """If even the busiest unit's spikes never come close together."""
+    chunks = [chunk for part in parts[:50] for chunk in islice(part.chunks, 1) if len(chunk[0])]
+    if not chunks:
+        return
+    busiest = np.bincount(np.concatenate([units[:_JUDGED_SPIKES] for _, units in chunks])).argmax()
+    waits = np.concatenate(
+        [np.diff(times[:_JUDGED_SPIKES][units[:_JUDGED_SPIKES] == busiest]) for times, units in chunks]
+    )
+    if len(waits) >= 10 and np.quantile(waits, 0.05) > 0.5 and np.median(waits) > 3:
+        warnings.warn(
+            f"A unit's spikes are typically {np.median(waits):.3g} apart, so they may not be seconds; give `time_unit` "
+            "('s', 'ms' or 'us') or `sample_rate`.",
+            stacklevel=2,
+        )
 
 
 def _longest_silence(stretches: np.ndarray) -> float:
     return (stretches[1:, 0] - stretches[:-1, 1]).max(initial=_PAUSE)
+
+
+def _between_pauses(stretches: np.ndarray, count: int) -> list[np.ndarray]:
+    """The `stretches` (n, 2) that hold `count` spikes, split at silences that are long and unlike all the others."""
+    silences = stretches[1:, 0] - stretches[:-1, 1]
+    ranked = np.r_[_PAUSE, np.sort(silences)]
+    if not len(steps := np.flatnonzero((ranked[1:] >= LONG_PAUSE) & (ranked[1:] > _UNLIKE * ranked[:-1]))):
+        return [stretches]
+    is_pause = silences >= ranked[steps[0] + 1]
+    active = stretches[-1, 1] - stretches[0, 0] - silences[is_pause].sum()
+    is_clear = count * silences[is_pause].min() > _ENOUGH_SPIKES * active and count > 10 * (1 + is_pause.sum())
+    return np.split(stretches, np.flatnonzero(is_pause) + 1) if is_clear else [stretches]
 
 
 def _share_a_clock(parts: list[Spikes]) -> bool:
@@ -192,20 +227,29 @@ def _whole_parts(parts: list[Spikes], session: Session, width: float) -> Windows
 
     bounds: list[Any] = [part.stated_bounds() for part in parts]
     if None in bounds:
-        reaches = [part.reach()[0] for part in parts]
-        pooled = merge(np.concatenate(reaches), _PAUSE)
+        reaches, counts = zip(*(part.reach() for part in parts), strict=True)
+        pooled, count = merge(np.concatenate(reaches), _PAUSE), sum(counts)
         if not len(pooled):
             raise ValueError("The data are empty: there is not one spike.")
         if len(parts) > 1 and _share_a_clock(parts):
             note = "the trials share one clock, so each runs from its first spike to its last"
             return Windows.of_parts([around(reach) for reach in reaches], session, [note])
-        bounds = [around(pooled, 0 <= pooled.min() <= _longest_silence(pooled))] * len(parts)
+        runs = _between_pauses(pooled, count) if len(parts) == 1 else [pooled]
+        bounds = [around(runs[0], 0 <= pooled.min() <= _longest_silence(runs[0]))] * len(parts)
+        if len(runs) > 1:
+            return Windows.between_pauses([*bounds, *map(around, runs[1:])], [len(runs)], session)
     notes = [f"spikes binned from {bounds[0][0]:.10g} to {bounds[0][1]:.10g} s"] if len(set(bounds)) == 1 else []
     return Windows.of_parts(bounds, session, notes)
 
 
-def _check_overlap(parts: list[Spikes], windows: Windows, num_units: int, options: Options) -> list[Spikes]:
-    """Refuses trials that are on another clock, and marks as unobserved what lies well beyond all spikes."""
+def _check_overlap(
+    parts: list[Spikes], windows: Windows, num_units: int, options: Options, has_table: bool
+) -> tuple[list[Spikes], tuple[float, float], np.ndarray]:
+    """Refuses trials that are on another clock, and marks as unobserved what lies well beyond all spikes.
+
+    Returns:
+        The parts, the span of the spikes, and (trials,) which reach beyond that, if any may.
+    """
     reaches = [part.reach() for part in parts]
     spans = [
         part.stated_bounds() or (stretches.min(initial=np.inf), stretches.max(initial=-np.inf))
@@ -213,26 +257,23 @@ def _check_overlap(parts: list[Spikes], windows: Windows, num_units: int, option
     ]
     (firsts, lasts), (starts, stops) = np.array(spans)[windows.parts].T, windows.bounds.T
     misses = (stops <= firsts) | (starts > lasts)
-    if options.trials is None:
+    span = firsts[0], lasts[0]
+    if options.trials is None and not has_table:
         if misses.all() or (misses.any() and _share_a_clock(parts)):
             raise ValueError(
                 f"`window` {options.window} misses all spikes of trial {misses.argmax()}; it is in seconds, "
                 "on the clock of the spike times, and the same for every trial unless `align` is given."
             )
-        return parts
+        return parts, span, misses[:0]
     if misses.all():
         raise ValueError(
             f"`trials` run from {starts.min():.10g} to {stops.max():.10g} s and miss all spikes, from {firsts[0]:.10g} "
-            f"to {lasts[0]:.10g} s; they must be on that clock, in seconds or in columns named like start_ms."
+            f"to {lasts[0]:.10g} s; they must be on that clock, in seconds or in columns named like start_ms. "
+            "If it is the spikes that are in milliseconds, give `time_unit`."
         )
     (part,), ((stretches, count),) = parts, reaches
     if any(intervals is not None for intervals in part.observed) or count < _ENOUGH_SPIKES:
-        return parts
+        return parts, span, misses & (part.stated_bounds() is not None)
     recorded = np.array(spans) + np.array([-1, 1]) * _longest_silence(stretches)
-    if beyond := np.flatnonzero((starts < recorded.min()) | (stops > recorded.max())).tolist():
-        warnings.warn(
-            f"The spikes run from {firsts[0]:.10g} to {lasts[0]:.10g} s, so bins well outside that are taken as "
-            f"missing in {counted(len(beyond), 'trial')} ({listed(beyond, 4)}); check the clock of `trials`.",
-            stacklevel=2,
-        )
-    return [replace(part, observed=[recorded] * num_units)]
+    beyond = (starts < recorded.min()) | (stops > recorded.max())
+    return [replace(part, observed=[recorded] * num_units)] if beyond.any() else parts, span, beyond

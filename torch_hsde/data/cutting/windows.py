@@ -1,5 +1,6 @@
 """From `trials`, `align` and `window` to the start and stop of each trial."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,7 +10,10 @@ from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Columns, seconds
-from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.roles import has_role, ticks_per_second
+
+_SLACK = 0.01  # seconds by which an event may miss its trial
+LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins
 
 
 @dataclass
@@ -35,6 +39,14 @@ class Windows(NamedTuple):
         bounds = np.array(bounds, dtype=np.float64)
         return cls(bounds, np.arange(len(bounds)), bounds[:, 0], session.labels, notes)
 
+    @classmethod
+    def between_pauses(cls, bounds: Any, counts: list[int], session: Session) -> "Windows":
+        """Each part gives that many `counts` of the `bounds`."""
+        bounds, pauses = np.array(bounds, dtype=np.float64), sum(counts) - len(counts)
+        notes = [f"cut into trials at {counted(pauses, 'long pause')} (see `window`)"] if pauses else []
+        whole = cls.of_parts(np.zeros((len(counts), 2)), session, notes).take(np.repeat(np.arange(len(counts)), counts))
+        return whole._replace(bounds=bounds, starts=bounds[:, 0])
+
     def take(self, rows: np.ndarray) -> "Windows":
         labels = {name: [values[row] for row in rows] for name, values in self.labels.items()}
         return Windows(self.bounds[rows], self.parts[rows], self.starts[rows], labels, self.notes)
@@ -54,7 +66,10 @@ def find_windows(session: Session, num_parts: int, options: Options) -> Windows 
         return _from_table(table, np.zeros(len(next(iter(table.values()))), np.int64), options)
     if options.align:
         if not session.labels:
-            raise ValueError("`align` needs a table of trials and the source has none; give `trials`.")
+            others = f", as one of its tables: {listed(session.tables)}" if session.tables else ""
+            raise ValueError(
+                f"`align` needs a table of trials and the source has none so called; give `trials`{others}."
+            )
         table = {name: np.array(values) for name, values in session.labels.items()}
         return _from_table(table, np.arange(num_parts), options)
     return Windows.of_parts([options.window] * num_parts, session, []) if options.window else None
@@ -69,16 +84,26 @@ def _named_table(session: Session, name: str | None) -> Columns | None:
 
 
 def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
+    is_given = table is options.trials
     start, stop, length = (_column(table, role) for role in ("start", "stop", "duration"))
     if options.window:
         needed = _event(table, start, options)
-        bounds = seconds(table[needed], needed, options)[:, None] + np.array(options.window)
+        events = seconds(table[needed], needed, options)
+        if start and needed != start:
+            checked = _within_trials(events, needed, *_edges(table, start, stop, length, options))
+            table = table if checked is events else table | {needed: checked * (ticks_per_second(needed) or 1.0)}
+            events = checked
+        bounds = events[:, None] + np.array(options.window)
         starts = np.full(len(bounds), options.window[0])
     elif options.align:
         raise ValueError("`align` needs a `window` around it, in seconds, such as (-0.25, 0.45).")
     elif start and (end := stop or length):
-        needed, starts = "start or stop", seconds(table[start], start, options)
-        bounds = np.column_stack([starts, seconds(table[end], end, options) + (0 if stop else starts)])
+        needed, bounds = "start or stop", np.column_stack(_edges(table, start, stop, length, options))
+        starts = bounds[:, 0]
+        if np.isfinite(starts).any() and np.isnan(bounds[:, 1]).all():
+            raise ValueError(
+                f"The trials' {end} is missing throughout; give a `window` from their start, such as (0, 1)."
+            )
     else:
         raise ValueError(
             f"The trials have no start and stop, only: {listed(table)}; give a `window` in seconds, such as "
@@ -88,7 +113,7 @@ def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
     if not known.any():
         raise ValueError(f"No trial has a {needed}; give another `align` column, with a `window`.")
     notes = [] if known.all() else [f"dropped {counted(int((~known).sum()), 'trial')} without {needed}"]
-    if table is options.trials:
+    if is_given:
         if (backward := bounds[:, 1] < bounds[:, 0]).any():
             raise ValueError(f"Row {backward.argmax() + 1} of `trials` stops before it starts; mend it.")
         table = {name: values for name, values in table.items() if name not in (start, stop)}
@@ -99,9 +124,45 @@ def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
     return windows.take(np.flatnonzero(known))
 
 
+def _edges(table: Columns, start: str, stop: str | None, length: str | None, options: Options) -> list[np.ndarray]:
+    """Each trial's start and stop in seconds; NaN where it has none."""
+    starts = seconds(table[start], start, options)
+    if not (end := stop or length) or (table[end].dtype.kind in "OU" and options.window):
+        return [starts, np.full(len(starts), np.nan)]
+    return [starts, seconds(table[end], end, options) + (0 if stop else starts)]
+
+
+def _within_trials(events: np.ndarray, name: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """`events` on the source's clock, if they count from their trials' `starts`, and NaN where 0 stands for none."""
+    following = np.r_[np.sort(starts), np.inf][np.searchsorted(np.sort(starts), starts, "right")]
+    stops = np.where(stops > starts, stops, np.where(np.isnan(following), np.inf, following))
+
+    def outside(times: np.ndarray) -> np.ndarray:
+        return (times < starts - _SLACK) | (times > stops + _SLACK)
+
+    if not (wrong := outside(events)).any():
+        return events
+    count = int(np.isfinite(events).sum())
+    if wrong.sum() >= count / 2 and outside(starts + events).sum() <= 0.1 * count and np.nanmedian(events) > 0:
+        events, finding = starts + events, "evidently counts from each trial's start, and is taken so"
+    elif (unset := wrong & (events <= 0)).any():
+        events = np.where(unset, np.nan, events)
+        finding = (
+            f"is 0 or less in {counted(int(unset.sum()), 'trial')} that begin later, which are dropped as lacking it"
+        )
+    else:
+        finding = f"lies outside its own trial in {wrong.sum():,} of {count:,} ({listed(np.flatnonzero(wrong), 4)})"
+    warnings.warn(
+        f"`align`: {name} {finding}. It should be in seconds on the clock of the trials' starts, and NaN if missing.",
+        stacklevel=2,
+    )
+    return events
+
+
 def _column(table: Columns, role: str) -> str | None:
     """The column with a role. Of several, one that says 'start', 'stop' or 'end' comes before 'onset' or 'offset'."""
-    return min((name for name in table if has_role(name, role)), key=lambda n: "set" in n.lower(), default=None)
+    names = (name for name in table if has_role(name, role))
+    return min(names, key=lambda name: (has_role(name, "frame"), "set" in name.lower()), default=None)
 
 
 def _event(table: Columns, start: str | None, options: Options) -> str:

@@ -79,4 +79,6 @@ def _join(parts: dict[str, Samples]) -> Samples:
         [start for part in parts.values() for start in part.starts],
         [edges for part in parts.values() for edges in part.edges],
         first.behavior_units,
+        first.is_deconvolved,
+        quality=first.quality,
     )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import numpy as np
 from torch_hsde.data.files import opening
 from torch_hsde.data.names import listed, match, numbered
 from torch_hsde.data.options import Options
+from torch_hsde.data.readers.axes import CHANNELS_FIRST
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
+_CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")
 _SAME_SPLIT = {"eval": "valid", "valid": "eval"}
 
 
@@ -29,6 +32,8 @@ def read_hdf5(path: Path, options: Options) -> Samples:
             file.visit(names.append)
             datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
         load = partial(_load, path=path, options=options)
+        if options.variable and _CAIMAN_TRACES.fullmatch(options.variable) and options.variable in datasets:
+            return _read_caiman(datasets, options, load)
         groups = sorted({found[1] or "" for name in datasets if (found := _TENSOR.fullmatch(name))})
         if not groups or (options.variable and options.variable not in groups):
             return read_variables(datasets, options, Layout(load))
@@ -44,6 +49,21 @@ def _load(dataset: Any, path: Path, options: Options) -> np.ndarray:
     options.check_size(dataset.size / max(channels, 1), channels, dataset.dtype.itemsize, "save a part of it")
     with opening(path, "an HDF5 file"):
         return np.asarray(dataset[()])
+
+
+def _read_caiman(datasets: dict[str, Any], options: Options, load: Callable[[Any], np.ndarray]) -> Samples:
+    """Traces are (components, time), and None is saved as the text "NoneType"."""
+    rate, good, bad = (
+        load(datasets[name]).ravel() if name in datasets and datasets[name].dtype.kind in "iuf" else np.zeros(0)
+        for name in ("params/data/fr", "estimates/idx_components", "estimates/idx_components_bad")
+    )
+    samples = read_variables(
+        datasets, replace(options, quality=None, axes=options.axes or CHANNELS_FIRST), Layout(load)
+    )
+    samples.step = samples.step or (1 / float(rate[0]) if rate.any() and not options.dt else None)
+    if len(good) + len(bad) == len(samples.channel_names):  # or the components have been selected already
+        samples.quality = np.where(np.isin(np.arange(len(good) + len(bad)), good), "good", "rejected").tolist()
+    return samples
 
 
 def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any], np.ndarray]) -> Samples:

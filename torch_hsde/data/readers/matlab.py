@@ -14,6 +14,7 @@ from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import samples_from
 from torch_hsde.data.readers.axes import CHANNELS_FIRST, is_vector
 from torch_hsde.data.readers.matlab_files import Cells, open_variables, unpack
+from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.readers.objects.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
@@ -30,7 +31,9 @@ def read_matlab(path: Path, options: Options) -> Samples:
     with open_variables(path) as variables:
         if not options.axes and {"iscell", "F"} <= variables.keys():
             rate = variables.get("ops.fs")
-            return read_planes({"": variables}, load, options, None if rate is None else 1 / float(rate[0]))
+            return read_planes(
+                {"": _as_curated(variables, path, load)}, load, options, None if rate is None else 1 / float(rate[0])
+            )
         if not options.axes and (prefix := _fieldtrip_struct(variables, options)) is not None:
             fields = {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
             return _read_fieldtrip(fields, load, options)
@@ -38,6 +41,19 @@ def read_matlab(path: Path, options: Options) -> Samples:
         samples = read_variables(variables, options, _MatlabLayout(load, known))
     samples.labels.pop("epochStarts", None)  # DataHigh's plot settings
     return samples
+
+
+def _as_curated(variables: dict[str, Any], path: Path, load: Any) -> dict[str, Any]:
+    """suite2p's GUI rewrites iscell.npy after every click, and Fall.mat only on request."""
+    if path.name != "Fall.mat" or not (beside := path.with_name("iscell.npy")).is_file():
+        return variables
+    saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
+    if saved.shape != curated.shape or (saved[:, 0] == curated[:, 0]).all():
+        return variables
+    warnings.warn(
+        "Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.", stacklevel=2
+    )
+    return variables | {"iscell": curated}
 
 
 def read_eeglab(path: Path, options: Options) -> Samples:

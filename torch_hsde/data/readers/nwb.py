@@ -18,12 +18,14 @@ from torch_hsde.data.names import counted, listed, match, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import Columns, quality_labels
+from torch_hsde.data.tables.roles import has_role
 
 _BEHAVIOR_MODULE = "processing/behavior/"
 
 
 def read_nwb(path: Path, options: Options) -> Samples:
-    options.accept("an NWB file", "variable", "behavior", "quality")
+    options.accept("an NWB file", "variable", "behavior", "quality", "time_unit", "sample_rate")
+    _refuse_version_1(path)
     pynwb = require("pynwb", "nwb", path.name)
     with ExitStack() as stack:
         with opening(path, "an NWB file"), warnings.catch_warnings():
@@ -45,6 +47,18 @@ def read_nwb(path: Path, options: Options) -> Samples:
                 raise error
 
 
+def _refuse_version_1(path: Path) -> None:
+    import h5py
+
+    with opening(path, "an NWB file"), h5py.File(path, "r") as file:
+        is_old = "nwb_version" in file and "NWB-1" in str(file["nwb_version"][()])
+    if is_old:
+        raise ValueError(
+            f"{path.name} is NWB version 1, which pynwb cannot open. Convert it, or copy it to a name that ends in .h5 "
+            "and give `variable`, the path of an array in it."
+        )
+
+
 def _read_file(series: dict[str, Any], units: dict[str, Any], intervals: dict[str, Any], options: Options) -> Samples:
     sources = _choose_sources(series, units, options)
     behavior, notes = _behavior(series, sources, options)
@@ -54,7 +68,7 @@ def _read_file(series: dict[str, Any], units: dict[str, Any], intervals: dict[st
     if sources[0] in units:
         samples = _read_units([units[name] for name in sources], session, options)
     else:
-        options.accept("an NWB series", "variable", "behavior")
+        options.accept("an NWB series", "variable", "behavior", "quality")
         samples = cut_series([_as_series(series[sources[0]], series[sources[0]].name)], session, options)
     if "invalid_times" in intervals:
         blank(
@@ -119,20 +133,33 @@ def _behavior(series: dict[str, Any], sources: list[str], options: Options) -> t
         endings = ("/".join(parts[-count:]) for count in range(1, len(parts) + 1))
         name = next((end for end in endings if sum(f"/{other}".endswith(f"/{end}") for other in paths) == 1), path)
         try:
-            found.append(_as_series(series[path], name).without_bad_times())
+            found.append((whole := _as_series(series[path], name)).without_bad_times())
         except ValueError:
             if options.behavior is not None:
                 raise
             notes.append(f"left out {name}, whose clock is broken")
         else:
-            if untimed := len(series[path].data) - found[-1].length:
+            if untimed := whole.length - found[-1].length:
                 notes.append(f"left out {counted(untimed, 'sample')} of {name} with a bad timestamp")
     return found, notes
 
 
 def _as_series(item: Any, name: str) -> Series:
-    columns = numbered(name, item.data.shape[1]) if len(item.data.shape) == 2 else [name]
-    series = Series(name, columns, len(item.data), partial(_values, item), unit=item.unit or "")
+    shape, region = item.data.shape, getattr(item, "rois", getattr(item, "electrodes", None))
+    if (
+        len(shape) == 2
+        and shape[0] != shape[1]
+        and (
+            len(item.timestamps) == shape[1]
+            if item.timestamps is not None
+            else region is not None and len(region) == shape[0]
+        )
+    ):
+        shape = shape[::-1]  # against the schema, but common
+    columns = numbered(name, shape[1]) if len(shape) == 2 else [name]
+    series = Series(name, columns, shape[0], partial(_values, item, shape != item.data.shape), unit=item.unit or "")
+    if hasattr(item, "rois") and len(region) == len(columns):
+        series.quality = _verdicts(region)
     if item.parent.neurodata_type == "CompassDirection" and not series.unit.lower().startswith(("deg", "rad")):
         series.unit = "angle"
     if item.timestamps is not None:
@@ -144,10 +171,23 @@ def _as_series(item: Any, name: str) -> Series:
     return series
 
 
-def _values(series: Any, first: int, last: int, columns: list[int]) -> np.ndarray:
+def _verdicts(region: Any) -> list[str] | None:
+    """Whether each region of interest is a cell, as suite2p, NeuroConv or the Allen Institute record that."""
+    names = {name.lower(): name for name in region.table.colnames}
+    if not (column := next((name for name in ("iscell", "is_cell", "accepted", "valid_roi") if name in names), None)):
+        return None
+    values = np.asarray(region.table[names[column]].data[:]).reshape(len(region.table), -1)[
+        np.asarray(region.data[:]), 0
+    ]
+    return np.where(values != 0, "good", "rejected").tolist() if values.dtype.kind in "biuf" else None
+
+
+def _values(series: Any, is_transposed: bool, first: int, last: int, columns: list[int]) -> np.ndarray:
     """(time, columns) of data * conversion * channel_conversion + offset, as the NWB schema defines it."""
     if len(series.data.shape) == 1:
         stored = series.data[first:last][:, None]
+    elif is_transposed:
+        stored = series.data[:, first:last][columns].T
     elif len(columns) == series.data.shape[1]:
         stored = series.data[first:last][:, columns]
     else:  # HDF5 picks columns only in rising order.
@@ -159,10 +199,10 @@ def _values(series: Any, first: int, last: int, columns: list[int]) -> np.ndarra
     return stored.astype(np.float64) * scale + float(series.offset)
 
 
-def _scalar_columns(table: Any) -> Columns:
-    """The columns with one number or string a row."""
+def _scalar_columns(table: Any, role: str | None = None) -> Columns:
+    """The columns with one number or string a row, or those of them that have a `role`."""
     columns = {"trial_id": np.asarray(table.id[:])}
-    for name in table.colnames:
+    for name in (name for name in table.colnames if role is None or has_role(name, role)):
         # Ragged columns, and references to other objects, are of other types.
         if table[name].data_type == "VectorData" and len(table[name].data.shape) == 1:
             values = np.asarray(table[name].data[:])
@@ -182,11 +222,11 @@ def _read_units(tables: list[Any], session: Session, options: Options) -> Sample
     names = [f"unit_{id_}" if uses[id_] == 1 else f"unit_{id_}_row_{row}" for row, id_ in enumerate(ids)]
     trains, observed = [], []
     for (table, row), name in zip(rows, names, strict=True):
-        trains.append(as_seconds(table["spike_times"][row], name))
+        trains.append(as_seconds(table["spike_times"][row], name, options.ticks_per_second))
         intervals = np.reshape(table["obs_intervals"][row], (-1, 2)) if "obs_intervals" in table.colnames else None
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         is_stated = intervals is not None and (len(intervals) or not len(trains[-1]))
         observed.append(np.asarray(intervals, dtype=np.float64) if is_stated else None)
-    grades = [quality_labels(_scalar_columns(table)) if options.quality else None for table in tables]
+    grades = [quality_labels(_scalar_columns(table, "quality")) for table in tables]
     quality = None if None in grades else [word for words in grades for word in words or []]
     return cut_spikes([Spikes.of(trains, observed)], names, session, options, quality)

@@ -13,16 +13,17 @@ from torch_hsde.data.names import listed, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.matlab_files import open_variables, unpack
 from torch_hsde.data.readers.numpy_loading import load_npy, load_npz
+from torch_hsde.data.readers.tracking import TRACKING_SUFFIXES, load_tracking
 from torch_hsde.data.tables.columns import Columns, is_missing
 from torch_hsde.data.tables.data_frames import frame_columns
 from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns
-from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 
 def is_table_path(value: Any) -> bool:
     """Whether a value of `trials` or `behavior` is a file, as opposed to a name in the source."""
-    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat")
+    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat", *TRACKING_SUFFIXES)
     return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith(suffixes))
 
 
@@ -43,7 +44,13 @@ def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
     tables = [_behavior_table(item, plain) for item, table in zip(items, is_table, strict=True) if table]
     own = [p for p in patterns if not any(matches(p, name) for table in tables for name in list(table)[1:])]
     tables = [_pick(table, patterns) for table in tables]
-    return replace(options, trials=trials, behavior=own or (None if tables else []), behavior_tables=tables)
+    return replace(
+        options,
+        trials=trials,
+        behavior=own or (None if tables else []),
+        behavior_tables=tables,
+        behavior_patterns=patterns,
+    )
 
 
 def _is_timed(item: Any) -> bool:
@@ -54,6 +61,8 @@ def _is_timed(item: Any) -> bool:
 
 def _load_file(path: Path, options: Options, of_trials: bool) -> Any:
     suffix = path.suffix.lower()
+    if suffix in TRACKING_SUFFIXES:
+        raise ValueError(f"`trials` is not read from HDF5 files; save those of {path.name} as CSV, or pass a dict.")
     if suffix == ".npy":
         return load_npy(path)
     if suffix == ".npz":
@@ -104,7 +113,7 @@ def _load(source: Any, options: Options, of_trials: bool) -> Columns:
     if getattr(getattr(source, "dtype", None), "names", None):
         source = {name: source[name] for name in source.dtype.names}
     if isinstance(source, dict):
-        table = {str(name): np.asarray(values) for name, values in source.items()}
+        table = {str(name): _column(values, str(name)) for name, values in source.items()}
         if len({values.shape for values in table.values()}) != 1 or any(v.ndim != 1 for v in table.values()):
             raise ValueError(f"A table needs columns of one length, but has: {listed(table)}.")
         return table
@@ -119,6 +128,13 @@ def _load(source: Any, options: Options, of_trials: bool) -> Columns:
         )
     columns = np.atleast_2d(array.T)
     return dict(zip(numbered("column", len(columns)), columns, strict=True))
+
+
+def _column(values: Any, name: str) -> np.ndarray:
+    """Times with a physical unit come in the one that their `name` gives, or in seconds."""
+    if library_of(values) in ("quantities", "neo") and values.units.simplified.dimensionality.string == "s":
+        return values.magnitude * float(values.units.rescale("s")) * (ticks_per_second(name) or 1.0)
+    return np.asarray(values)
 
 
 def event_columns(events: Any) -> Columns:
@@ -154,8 +170,16 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 def _behavior_table(source: Any, options: Options) -> Columns:
     """Time, then the numeric columns."""
-    table = _load(source, options, of_trials=False)
-    times = [name for name in table if has_role(name, "time")]
+    tracking = load_tracking(existing(source) if is_table_path(source) else source)
+    table = tracking or _load(source, options, of_trials=False)
+    times = [name for name in table if has_role(name, "time")] or [name for name in table if has_role(name, "frame")]
+    if tracking and options.frame_rate is None:
+        raise ValueError(
+            "`behavior`: tracking from DeepLabCut or SLEAP, in CSV or HDF5, counts frames; give `frame_rate`. If the "
+            "video did not start with the recording, pass a table with a time column instead."
+        )
+    # Of a camera's and a computer's, the recording's clock is the one that is plainly called time.
+    times = [name for name in times if name.lower() in ("t", "time")] or times
     if len(times) != 1:
         raise ValueError(f"`behavior`: the table needs one column named like time or time_ms, among: {listed(table)}.")
     names = [
@@ -163,7 +187,7 @@ def _behavior_table(source: Any, options: Options) -> Columns:
         for name, values in table.items()
         if values.dtype.kind in "biuf"
         and not is_missing(values).all()
-        and not any(has_role(name, role) for role in ("time", "counter", "trial"))
+        and not any(has_role(name, role) for role in ("time", "counter", "frame", "trial"))
     ]
     if not names:
         raise ValueError(f"`behavior`: the table has no numeric column beside {times[0]!r}.")

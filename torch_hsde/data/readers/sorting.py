@@ -33,18 +33,15 @@ class Sorting:
                 "they must come from the same sorting."
             )
         found = np.unique(np.concatenate([np.unique(piece) for piece in _pieces(self.clusters, whole=True)])).tolist()
-        ids = [cluster for cluster in found if options.quality or labels.get(cluster) != "noise"]
-        if not ids:
-            raise ValueError(f"The data are empty: every cluster in {self.times.parent} is labelled noise.")
         if found[-1] - found[0] > _MOST_IDS:
             raise ValueError(f"{self.clusters.name} holds ids from {found[0]} to {found[-1]}; number them anew.")
         # Sample numbers count from the start of the recording, so only a trial that asks for it reaches before that.
         from_zero = bool(self.sample_rate) and options.trials is None and options.window is None
-        chunks = _Chunks(self, ids, found[0], found[-1], 0.0 if from_zero else -np.inf)
-        quality = [labels.get(cluster, "") for cluster in ids] if labels else None
-        samples = cut_spikes([Spikes(chunks)], [f"unit_{cluster}" for cluster in ids], session, options, quality)
-        if len(ids) < len(found):
-            samples.notes.append(f"dropped {counted(len(found) - len(ids), 'noise cluster')}")
+        chunks = _Chunks(self, found, found[0], found[-1], 0.0 if from_zero else -np.inf)
+        quality = [labels.get(cluster, "") for cluster in found] if labels else None
+        samples = cut_spikes(
+            [Spikes(chunks)], [f"unit_{cluster}" for cluster in found], session, options, quality, "noise cluster"
+        )
         if from_zero and (early := sum(int((piece < 0).sum()) for piece in _pieces(self.times, whole=True))):
             samples.notes.append(f"dropped {counted(early, 'spike')} at negative times (see `window`)")
         return samples

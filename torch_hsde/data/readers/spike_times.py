@@ -1,7 +1,7 @@
 """Spike times in plain lists and arrays: one vector a unit, a padded matrix, or one time and one unit a spike."""
 
-import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,7 @@ def read_spike_times(
     ticks = options.ticks_per_second
     parts = [Spikes.of([as_seconds(*pair, ticks) for pair in zip(trial, names, strict=True)]) for trial in trials]
     if ticks is None:
-        _check_seconds(trains)
+        _check_seconds(np.concatenate(trains))
     return cut_spikes(parts, names, Session(labels or {}), options, quality)
 
 
@@ -103,21 +103,20 @@ def read_spike_rows(
     positions = np.argsort(order)[positions]
     seconds = as_seconds(times, "the data", ticks)
     if ticks is None:
-        _check_seconds([times[positions == np.bincount(positions).argmax()]], times)
+        _check_seconds(times)
+    elif not options.ticks_per_second:  # the column's name gave the unit
+        options = replace(options, time_unit="s")
     grades = None if quality is None else [quality[row] for row in np.unique(positions, return_index=True)[1]]
     parts = [Spikes([in_order(seconds[part], positions[part])]) for part in rows]
     return cut_spikes(parts, [names[index] for index in order], Session(labels or {}), options, grades)
 
 
-def _check_seconds(trains: list[np.ndarray], times: np.ndarray | None = None) -> None:
-    """Refuses to take whole numbers for seconds, and warns if a unit's spikes never come close together."""
-    times = np.concatenate(trains) if times is None else times
-    remedy = "so they may not be seconds; give `time_unit` ('s', 'ms' or 'us') or `sample_rate`."
+def _check_seconds(times: np.ndarray) -> None:
     if len(times) and (times % 1 == 0).all():
-        raise ValueError(f"The spike times are all whole numbers, {remedy}")
-    waits = np.concatenate([np.diff(np.sort(train)) for train in trains])
-    if len(waits) >= 10 and np.quantile(waits, 0.05) > 0.5 and np.median(waits) > 3:
-        warnings.warn(f"A unit's spikes are typically {np.median(waits):.3g} apart, {remedy}", stacklevel=2)
+        raise ValueError(
+            "The spike times are all whole numbers, so they may not be seconds; give `time_unit` ('s', 'ms' or 'us') "
+            "or `sample_rate`."
+        )
 
 
 def leaves(data: Any) -> list[Any]:

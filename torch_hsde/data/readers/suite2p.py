@@ -29,12 +29,12 @@ def read_planes(
     planes: Mapping[str, Mapping[str, Any]], load: Callable[[Any], Any], options: Options, step: float | None = None
 ) -> Samples:
     """Reads each plane's arrays, which `load` fetches, as the channels of one recording."""
-    options.accept("suite2p's output", "variable")
+    options.accept("suite2p's output", "variable", "quality")
     trace = _NAMES.get((options.variable or ("F" if options.deconvolve else "spks")).lower().removesuffix(".npy"))
     if options.deconvolve and trace == "spks":
         raise ValueError("suite2p's spks are deconvolved already; leave `variable` out, or set `head` to 'events'.")
     neuropil = {"F": "Fneu", "F_chan2": "Fneu_chan2"}.get(trace or "") if options.deconvolve else None
-    blocks, names, dropped = [], [], 0
+    blocks, names, quality, most = [], [], [], 0
     for plane, arrays in planes.items():
         if trace is None or trace not in arrays:
             raise ValueError(f"Set `variable` to one of suite2p's traces: {listed(n for n in TRACES if n in arrays)}.")
@@ -50,21 +50,26 @@ def read_planes(
                 f"{neuropil} is missing or unlike {trace}; run suite2p again, or give read the array itself."
             )
         values = values - _NEUROPIL_SHARE * around if neuropil else values
-        cells = np.flatnonzero(verdicts[:, 0])
-        blocks.append(values[cells].T)
-        names += [f"{plane}_roi_{cell}" if len(planes) > 1 else f"roi_{cell}" for cell in cells]
-        dropped += len(values) - len(cells)
-    if not names:
-        raise ValueError("The data are empty: suite2p's iscell marks no region as a cell.")
+        is_joined = plane in ("combined", "") and "F" in arrays
+        blocks.append(values[:, : _unpadded(np.atleast_2d(load(arrays["F"])))].T if is_joined else values.T)
+        names += [f"{plane}_roi_{cell}" if len(planes) > 1 else f"roi_{cell}" for cell in range(len(values))]
+        quality, most = (
+            quality + ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0]],
+            max(most, values.shape[1]),
+        )
     if not (options.dt or step):
         raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
     frames = min(map(len, blocks))
-    notes = [
-        f"from {trace}" + f" less {_NEUROPIL_SHARE} {neuropil}" * bool(neuropil),
-        *([f"dropped {counted(dropped, 'region')} not marked as cells"] if dropped else []),
-    ]
-    notes += [f"cut the planes to {counted(frames, 'frame')}"] if frames < max(map(len, blocks)) else []
-    return Samples([np.hstack([block[:frames] for block in blocks])], names, options.dt or step, notes=notes)
+    notes = [f"from {trace}" + f" less {_NEUROPIL_SHARE} {neuropil}" * bool(neuropil)]
+    notes += [f"cut the planes to {counted(frames, 'frame')}"] if frames < most else []
+    trial = blocks[0] if len(blocks) == 1 else np.hstack([block[:frames] for block in blocks])
+    return Samples([trial], names, options.dt or step, notes=notes, quality=quality)
+
+
+def _unpadded(fluorescence: np.ndarray) -> int:
+    """The frames of (regions, frames) that all planes have. suite2p fills the shorter planes up with zeros."""
+    padded = fluorescence[(fluorescence[:, -1] == 0) & (fluorescence[:, : fluorescence.shape[1] // 2] != 0).all(1)]
+    return fluorescence.shape[1] - int((padded[:, ::-1] != 0).argmax(1).max(initial=0))
 
 
 def _planes(folder: Path) -> list[Path]:

@@ -198,7 +198,7 @@ def _orient(tables: dict[str, Columns], options: Options) -> dict[str, Columns]:
         {
             name: values
             for name, values in table.items()
-            if values.dtype.kind in "biuf" and not has_role(name, "counter")
+            if values.dtype.kind in "biuf" and not has_role(name, "counter") and not has_role(name, "unit")
         }
         for table in tables.values()
     ]

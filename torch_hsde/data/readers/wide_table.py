@@ -105,6 +105,13 @@ def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) 
     """The columns named like channels, or else all of them, provided that none stands out."""
     if not columns:
         raise ValueError("The table is empty of numeric columns that could be channels.")
+    for name, values in columns.items():
+        counts = np.unique(values, return_counts=True)[1] if has_role(name, "unit") and len(columns) > 1 else [0]
+        if (len(counts) > 1 and min(counts) == max(counts)) or (len(counts) > 1 and (np.diff(values) >= 0).all()):
+            raise ValueError(
+                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
+                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell."
+            )
     if named := [name for name in columns if has_role(name, "neural")]:
         return named
     for name, values in columns.items():

@@ -41,6 +41,12 @@ def clock_in_seconds(
 
 def seconds(values: np.ndarray, name: str, options: Options) -> np.ndarray:
     """A column of trial or behaviour times in seconds on the source's clock; NaN where it is empty."""
+    if values.dtype.kind in "iuf" and has_role(name, "frame"):
+        if options.frame_rate is None:
+            raise ValueError(
+                f"Column {name!r} counts frames; give `frame_rate`, or times in seconds under another name."
+            )
+        return values / options.frame_rate
     if values.dtype.kind in "iuf":
         return values.astype(np.float64) / (ticks_per_second(name, options.sample_rate) or 1.0)
     values = _parse_times(values, name)

@@ -11,7 +11,7 @@ _TICKS_PER_SECOND = {
     1 / 3600: r"h|hrs?|hours?",
 }
 _ANY_UNIT = "|".join(_TICKS_PER_SECOND.values())
-_AS_TIME = rf"( ?times?)?( in)?( ({_ANY_UNIT}|samples?))?"
+_AS_TIME = rf"( ?times?)?( in)?( ({_ANY_UNIT}|samples?|frames?))?"
 
 _ROLES = {
     "time": (
@@ -43,6 +43,9 @@ _ROLES = {
         r"(heading|hd|(head ?)?dir(ection)?|angle|orientation|azimuth|yaw|theta|phase|bearing"
         r"|deg(rees)?|rad(ians)?)( .*)?"
     ),
+    "length": r"((trial|seq|sequence) ?)?(lengths?|lens?)|(n|num) ?(bins|frames|steps|samples)",
+    "clock": r"(.* )?(times?|time ?stamps?|ts|unix|utc|epoch|frames?)( .*)?",
+    "frame": r".*\bframes?( (id|idx|index|number|no))?",
     "value": r"(n |num |spike )?(counts?|spikes)|values?|(firing )?rate",
 }
 

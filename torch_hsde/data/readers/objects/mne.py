@@ -101,6 +101,8 @@ def _parts(item: Any, names: list[str], scale: float, options: Options) -> tuple
 
 
 def _annotations(raw: Any) -> dict[str, np.ndarray]:
-    starts = raw.annotations.onset - raw.first_time
+    rate = raw.info["sfreq"]  # MNE keeps onsets in microseconds, and takes the nearest sample
+    starts = np.round((raw.annotations.onset - raw.first_time) * rate) / rate
+    stops = starts + np.round(raw.annotations.duration * rate) / rate
     descriptions = np.array(raw.annotations.description.tolist(), dtype=str)
-    return {"start": starts, "stop": starts + raw.annotations.duration, "description": descriptions}
+    return {"start": starts, "stop": stops, "description": descriptions}

@@ -31,7 +31,7 @@ def read_neo(source: Any, options: Options) -> Samples:
         return _read_segments(items, options)
     if _is_signal(items[0]):
         options.accept("a neo signal")
-        return cut_series([_series(signal, "channel") for signal in items], Session(), options)
+        return cut_series(_in_one_unit(items, "channel"), Session(), options)
     return _read_trains([items] if _is_single(items[0]) else [list(trial) for trial in items], Session(), options)
 
 
@@ -49,7 +49,11 @@ def _read_segments(segments: list[Any], options: Options) -> Samples:
         raise ValueError("The segments differ in their signals; read them one by one.")
     names = unique_or([signal.name for signal in signals[0]], numbered("signal", len(signals[0])))
     behavior = match(options.behavior or [], names, "behavior")
-    session = Session(behavior=[[_series(own[index], names[index]) for index in behavior] for own in signals])
+    for own in signals:
+        if {signal.name for signal in own} == set(names):
+            own.sort(key=lambda signal: names.index(signal.name))
+    series = [_in_one_unit([own[index] for own in signals], names[index]) for index in behavior]
+    session = Session(behavior=[list(own) for own in zip(*series, strict=True)])
     for name in segments[0].annotations:
         if all(np.isscalar(segment.annotations.get(name)) for segment in segments):
             session.labels[name] = [plain(segment.annotations[name]) for segment in segments]
@@ -62,29 +66,42 @@ def _read_segments(segments: list[Any], options: Options) -> Samples:
     picked = [index for index in match([options.variable or "*"], names, "variable") if index not in behavior]
     if len(picked) != 1:
         raise ValueError(f"The recording could be any of: {listed(names)}; pick with `variable`.")
-    return cut_series([_series(own[picked[0]], names[picked[0]]) for own in signals], session, options)
+    return cut_series(_in_one_unit([own[picked[0]] for own in signals], names[picked[0]]), session, options)
 
 
 def _read_trains(trials: list[list[Any]], session: Session, options: Options, keys: Sequence[Any] = ()) -> Samples:
-    if len(set(map(len, trials))) > 1:
-        raise ValueError("The trials differ in their number of spike trains; give a silent unit an empty one.")
-    names = unique_or(keys or [getattr(train, "name", None) for train in trials[0]], numbered("unit", len(trials[0])))
+    own = [unique_or([getattr(train, "name", None) for train in trial], [""] * len(trial)) for trial in trials]
+    are_named = not keys and all(all(names) and {*names} & {*own[0]} for names in own if names)
+    if not are_named:
+        if len(set(map(len, trials))) > 1:
+            raise ValueError("The trials differ in their number of spike trains; give a silent unit an empty one.")
+        own = [unique_or(keys or own[0], numbered("unit", len(trials[0])))] * len(trials)
+    by_name = [dict(zip(*pair, strict=True)) for pair in zip(own, trials, strict=True)]
+    units = {name: train for trial in by_name for name, train in trial.items()}
     parts = []
-    for trial in trials:
-        trains = [train.load() if hasattr(train, "load") else train for train in trial]
-        own = [getattr(train, "name", None) for train in trains]
-        if set(own) == set(names):
-            trains = [trains[own.index(name)] for name in names]
-        times = [as_seconds(train.magnitude, "a SpikeTrain", 1 / _seconds(train.units)) for train in trains]
-        bounds = [np.array([[_seconds(t.t_start), _seconds(t.t_stop)]]) for t in trains if hasattr(t, "t_stop")]
-        parts.append(Spikes.of(times, bounds if len(bounds) == len(trains) else ()))
-    notes = [getattr(train, "annotations", {}) for train in trials[0]]
+    for trial in by_name:
+        trains = {name: train.load() if hasattr(train, "load") else train for name, train in trial.items()}
+        times = {name: as_seconds(t.magnitude, "a SpikeTrain", 1 / _seconds(t.units)) for name, t in trains.items()}
+        bounds = {
+            n: np.array([[_seconds(t.t_start), _seconds(t.t_stop)]]) for n, t in trains.items() if hasattr(t, "t_stop")
+        }
+        observed = [bounds.get(name, np.empty((0, 2))) for name in units] if len(bounds) == len(trains) else []
+        parts.append(Spikes.of([times.get(name, np.empty(0)) for name in units], observed))
+    notes = [getattr(train, "annotations", {}) for train in units.values()]
     quality = quality_labels({key: [note.get(key, "") for note in notes] for key in notes[0]})
-    return cut_spikes(parts, names, session, options, quality)
+    samples = cut_spikes(parts, list(units), session, options, quality)
+    if absent := [name for name in units if not all(name in trial for trial in by_name)]:
+        samples.notes.append(f"{listed(absent, 4)} missing in the trials that lack them")
+    return samples
+
+
+def _in_one_unit(signals: list[Any], name: str) -> list[Series]:
+    """One signal's trials, in the physical unit of the first."""
+    signals = [signal.load() if hasattr(signal, "load") else signal for signal in signals]
+    return [_series(own if own.units == signals[0].units else own.rescale(signals[0].units), name) for own in signals]
 
 
 def _series(signal: Any, name: str) -> Series:
-    signal = signal.load() if hasattr(signal, "load") else signal
     width = signal.shape[1]
     columns = unique_or(
         signal.array_annotations.get("channel_names", []), numbered(name, width) if width > 1 else [name]

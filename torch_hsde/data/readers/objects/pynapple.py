@@ -24,9 +24,11 @@ def read_pynapple(source: Any, options: Options) -> Samples:
     items = list(keyed.values())
     if not hasattr(items[0], "time_support"):
         raise ValueError(f"A pynapple {type(items[0]).__name__} holds no recording; pass a TsGroup or a TsdFrame.")
-    if not hasattr(items[0], "values"):
-        return _read_units([{key: train.t for key, train in keyed.items()}], [], {}, options)
     supports = [frame_columns(item.time_support.as_dataframe(), options) for item in items]
+    if not hasattr(items[0], "values"):
+        distinct = {_epochs(own).tobytes(): own for own in supports if len(own["start"])}
+        shared = list(distinct.values()) if len(distinct) == 1 else []
+        return _read_units([{key: train.t for key, train in keyed.items()}], shared, {}, options)
     if hasattr(items[0], "to_tsd"):
         groups = [{key: group[key].t for key in group} for group in items]
         return _read_units(groups, supports, frame_columns(items[0].metadata, options), options)
