@@ -295,3 +295,42 @@ def test_a_blank_last_frame_is_missing_and_a_lasting_event_is_not():
     assert np.abs(infer(model, z).rates.values[0] - z).mean() < 0.1
     model = HSDE(GaussianHead(12, 2), 0.03).initialize(z)
     assert not np.allclose(*(infer(model, own).latents[0, 201] for own in (z, event)), atol=0.5)
+
+
+@pytest.mark.parametrize("unset", [0.0, -1.0])
+def test_cues_that_count_from_the_trials_start_may_also_be_missing(unset):
+    starts = 1.0 + np.arange(5)
+    table = {"start": starts, "stop": starts + 0.9, "cue": [unset, unset, unset, 0.5, 0.5]}
+    assert_allclose(warned("evidently.*3 trials", TRAINS, trials=table, **AROUND_CUE).onsets, [4.5, 5.5])
+
+
+def test_data_that_are_trials_already_are_aligned_on_their_own_clocks():
+    np.savez("a.npz", counts=WHOLE, start_time=10.0 + 5 * np.arange(24), cue=np.full(24, 0.2))
+    assert_trials(read("a.npz", dt=0.1, align="cue", window=(0, 0.3), verbose=False), WHOLE[:, 2:5])
+
+
+def test_frames_that_are_not_needed_need_no_rate_and_ambiguous_ones_are_refused():
+    table = {"start_frame": [30, 60], "cue": [1.5, 2.5]}
+    assert_allclose(read(TRAINS, trials=table, verbose=False, **AROUND_CUE).onsets, [1.5, 2.5])
+    video = pd.DataFrame({"frame": np.arange(360), "speed_px_per_frame": np.ones(360)})
+    options = {"dt": 0.1, "behavior": video, "frame_rate": 60, "verbose": False}
+    assert read(VALUES, **options).behavior_names == ["speed_px_per_frame"]
+    with pytest.raises(ValueError, match="could count the recording's frames"):
+        read(VALUES, trials={"onset_frame": [10, 30]}, window=(0, 1), **options)
+
+
+def test_a_response_that_dies_down_is_no_padding():
+    rates = np.where(np.arange(100) < 25, 0.5, 0.002)[:, None]
+    assert len(read(np.random.default_rng(1).poisson(rates, (100, 100, 10)), dt=0.01, verbose=False).trials) == 100
+
+
+def test_an_angle_of_another_period_is_pointed_out():
+    times = np.arange(0, 6, 0.01)
+    belt = pd.DataFrame({"time": times, "belt": 100 * times % 100})
+    warned("short of a whole turn", VALUES, dt=0.1, behavior=belt, angles=["belt"])
+
+
+def test_an_nwb_file_that_is_in_milliseconds_throughout_is_read_with_its_unit():
+    path = saved(nwb([1000 * train for train in TRAINS], [0, 2000, 4000], 1000.0))
+    expected = read(TRAINS, trials=TABLE, bin_size=0.1, verbose=False)
+    assert_trials(read(path, time_unit="ms", bin_size=0.1, verbose=False), expected.trials)

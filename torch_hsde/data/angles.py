@@ -10,6 +10,8 @@ from torch_hsde.data.tables.roles import has_role
 
 def average(values: np.ndarray, name: str, unit: str, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Applies a `linear` average to (time,) values, along the circle if they are angles that wrap around."""
+    if unit == "angle":
+        _warn_of_another_period(values, name)
     if (ends := angle_range(values, name, unit)) is None:
         return linear(values)
     lowest, turn = ends[0], ends[1] - ends[0]
@@ -55,6 +57,19 @@ def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
         warnings.warn(
             f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, name it in "
             "`angles` when you read the data, so that its bins are averaged along the circle too.",
+            stacklevel=3,
+        )
+
+
+def _warn_of_another_period(values: np.ndarray, name: str) -> None:
+    """Of (time,) values that were declared an angle."""
+    if len(values := values[np.isfinite(values)]) < 50 or whole_turn(values):
+        return
+    steps, extent = np.abs(np.diff(values)), np.ptp(values)
+    if 0 < np.median(steps) < extent / 50 and steps.max() > 0.95 * extent:
+        warnings.warn(
+            f"{name!r} wraps around short of a whole turn, but `angles` are in degrees or radians, so it is averaged "
+            "wrongly there. Rescale it to run from 0 to 360.",
             stacklevel=3,
         )
 

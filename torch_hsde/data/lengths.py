@@ -18,6 +18,11 @@ def trim(samples: Samples, options: Options) -> None:
         lengths = np.array(samples.labels[name]).astype(int)
     else:
         return
+    if not lengths.all():  # a trial without data keeps its place, as one missing bin
+        samples.trials[:] = [
+            own if length else np.full(own.shape, np.nan) for own, length in zip(samples.trials, lengths, strict=True)
+        ]
+        lengths = lengths.clip(1)
     if shorter := sum(length < len(trial) for length, trial in zip(lengths, samples.trials, strict=True)):
         samples.notes.append(f"cut {counted(int(shorter), 'trial')} to {name}")
     for series in filter(None, (samples.trials, samples.behavior, samples.edges)):
@@ -28,7 +33,7 @@ def trim(samples: Samples, options: Options) -> None:
 def _fit(lengths: np.ndarray, samples: Samples) -> bool:
     sizes = np.array([len(trial) for trial in samples.trials])
     is_numeric = lengths.dtype.kind in "iuf" and lengths.shape == sizes.shape
-    return is_numeric and bool(((lengths % 1 == 0) & (lengths >= 1) & (lengths <= sizes)).all())
+    return is_numeric and bool(((lengths % 1 == 0) & (lengths >= 0) & (lengths <= sizes)).all() and lengths.any())
 
 
 def _agrees(samples: Samples, name: str) -> bool:

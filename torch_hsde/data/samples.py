@@ -53,7 +53,9 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     if options.channels or samples.quality:
         picked, dropped = (options if samples.quality else replace(options, quality=None)).pick(names, samples.quality)
         samples.source_channels = samples.source_channels or (names if dropped else [])
-        trials, names, notes = [trial[:, picked] for trial in trials], [names[at] for at in picked], notes + dropped
+        if picked != list(range(len(names))):
+            trials = [trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in trials]
+        names, notes = [names[at] for at in picked], notes + dropped
     tensors = as_trials(trials)
     head = options.head or infer_head(tensors)
     if options.head in ("poisson", "events"):

@@ -15,9 +15,10 @@ from torch_hsde.data.cutting.clock import Grid, place_on_grid
 from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.lengths import trim
-from torch_hsde.data.names import counted, duration
+from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, are_counts, dropped_notes, settle_step
+from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 
 _ROWS_AT_ONCE = 2048
@@ -151,6 +152,13 @@ def _windows(
 ) -> tuple[Windows, np.ndarray]:
     """The trials that hold at least one step, and their (trials,) numbers of steps."""
     own_rate = None if grid or parts[0].start else 1 / step
+    if own_rate and options.frame_rate and options.behavior_tables and not np.isclose(own_rate, options.frame_rate):
+        for name in options.trials if isinstance(options.trials, dict) else ():
+            if has_role(name, "frame") and (name == options.align or (has_role(name, "start") and not options.align)):
+                raise ValueError(
+                    f"{name!r} could count the recording's frames, {own_rate:g} a second, or those of `frame_rate`; "
+                    "give the trials' times in seconds, under another name."
+                )
     windows = find_windows(session, len(parts), replace(options, frame_rate=options.frame_rate or own_rate))
     if windows is None:
         runs = [
@@ -172,9 +180,14 @@ def _windows(
 def _runs(places: np.ndarray, times: np.ndarray, step: float) -> list[tuple[float, int]]:
     """The start and the number of steps of each stretch of samples between long pauses."""
     firsts = np.r_[0, np.flatnonzero(np.diff(places) > max(LONG_PAUSE / step, _LONG_PAUSE_STEPS)) + 1]
-    if np.diff(firsts, append=len(places)).min() < 2:  # a lone sample is rather a bad timestamp
-        firsts = firsts[:1]
-    return list(zip(times[firsts], places[np.r_[firsts[1:], 0] - 1] - places[firsts] + 1, strict=True))
+    lasts = np.r_[firsts[1:], len(places)] - 1
+    if (is_run := lasts > firsts).sum() < 2:  # a lone sample is rather a bad timestamp
+        return [(times[0], places[-1] - places[0] + 1)]
+    if not is_run.all():
+        warnings.warn(
+            f"Left out the lone samples at {listed(times[firsts[~is_run]], 3)} s; check their timestamps.", stacklevel=2
+        )
+    return list(zip(times[firsts[is_run]], (places[lasts] - places[firsts] + 1)[is_run], strict=True))
 
 
 def _locate(

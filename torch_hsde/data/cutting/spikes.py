@@ -265,13 +265,15 @@ def _check_overlap(
                 "on the clock of the spike times, and the same for every trial unless `align` is given."
             )
         return parts, span, misses[:0]
+    (part,), ((stretches, count),) = parts, reaches
+    if count >= _ENOUGH_SPIKES and (starts.min() > stretches.max() or stops.max() <= stretches.min()):
+        misses, firsts, lasts = np.ones(1, bool), [stretches.min()], [stretches.max()]  # whatever bounds are stated
     if misses.all():
         raise ValueError(
             f"`trials` run from {starts.min():.10g} to {stops.max():.10g} s and miss all spikes, from {firsts[0]:.10g} "
             f"to {lasts[0]:.10g} s; they must be on that clock, in seconds or in columns named like start_ms. "
             "If it is the spikes that are in milliseconds, give `time_unit`."
         )
-    (part,), ((stretches, count),) = parts, reaches
     if any(intervals is not None for intervals in part.observed) or count < _ENOUGH_SPIKES:
         return parts, span, misses & (part.stated_bounds() is not None)
     recorded = np.array(spans) + np.array([-1, 1]) * _longest_silence(stretches)

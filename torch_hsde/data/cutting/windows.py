@@ -86,10 +86,13 @@ def _named_table(session: Session, name: str | None) -> Columns | None:
 def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
     is_given = table is options.trials
     start, stop, length = (_column(table, role) for role in ("start", "stop", "duration"))
+    if options.frame_rate is None:  # frames that are not needed need no rate
+        start = None if start and options.align and has_role(start, "frame") else start
+        stop = None if stop and (length or options.window) and has_role(stop, "frame") else stop
     if options.window:
         needed = _event(table, start, options)
         events = seconds(table[needed], needed, options)
-        if start and needed != start:
+        if start and needed != start and not parts.any():  # several parts have a clock each
             checked = _within_trials(events, needed, *_edges(table, start, stop, length, options))
             table = table if checked is events else table | {needed: checked * (ticks_per_second(needed) or 1.0)}
             events = checked
@@ -142,16 +145,18 @@ def _within_trials(events: np.ndarray, name: str, starts: np.ndarray, stops: np.
 
     if not (wrong := outside(events)).any():
         return events
-    count = int(np.isfinite(events).sum())
-    if wrong.sum() >= count / 2 and outside(starts + events).sum() <= 0.1 * count and np.nanmedian(events) > 0:
-        events, finding = starts + events, "evidently counts from each trial's start, and is taken so"
-    elif (unset := wrong & (events <= 0)).any():
-        events = np.where(unset, np.nan, events)
-        finding = (
-            f"is 0 or less in {counted(int(unset.sum()), 'trial')} that begin later, which are dropped as lacking it"
+    findings, count, unset = [], int((stated := events > 0).sum()), wrong & (events <= 0)
+    if count and wrong[stated].mean() >= 0.5 and outside(starts + events)[stated].mean() <= 0.1:
+        events, unset = starts + events, events <= 0
+        findings.append("evidently counts from each trial's start, and is taken so")
+    elif (astray := wrong & stated).any():
+        findings.append(
+            f"lies outside its own trial in {astray.sum():,} of {count:,} ({listed(np.flatnonzero(astray), 4)})"
         )
-    else:
-        finding = f"lies outside its own trial in {wrong.sum():,} of {count:,} ({listed(np.flatnonzero(wrong), 4)})"
+    if unset.any():
+        events = np.where(unset, np.nan, events)
+        findings.append(f"is 0 or less in {counted(int(unset.sum()), 'trial')}, which are dropped as lacking it")
+    finding = "; it ".join(findings)
     warnings.warn(
         f"`align`: {name} {finding}. It should be in seconds on the clock of the trials' starts, and NaN if missing.",
         stacklevel=2,

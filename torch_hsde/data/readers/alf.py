@@ -52,8 +52,11 @@ def _trial_files(folder: Path) -> dict[str, Path]:
 
 
 def _trials(files: dict[str, Path], options: Options) -> Columns:
-    columns = load_columns(files.pop("table"), options)[0] if "table" in files else {}
-    for name, path in files.items():
+    columns: Columns = {}
+    for name, path in sorted(files.items(), key=lambda item: (item[1].parent, item[0] != "table")):  # old ones first
+        if name == "table":
+            columns |= load_columns(path, options)[0]
+            continue
         values = load_npy(path)
         if values.shape[1:] == (2,):
             columns |= {f"{name}_0": values[:, 0], f"{name}_1": values[:, 1]}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.files import opening
-from torch_hsde.data.names import listed, match, numbered
+from torch_hsde.data.names import listed, match, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNELS_FIRST
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
@@ -32,7 +32,7 @@ def read_hdf5(path: Path, options: Options) -> Samples:
             file.visit(names.append)
             datasets = {name: file[name] for name in names if isinstance(file[name], h5py.Dataset)}
         load = partial(_load, path=path, options=options)
-        if options.variable and _CAIMAN_TRACES.fullmatch(options.variable) and options.variable in datasets:
+        if any(_CAIMAN_TRACES.fullmatch(name) and matches(options.variable or "", name) for name in datasets):
             return _read_caiman(datasets, options, load)
         groups = sorted({found[1] or "" for name in datasets if (found := _TENSOR.fullmatch(name))})
         if not groups or (options.variable and options.variable not in groups):
@@ -61,8 +61,10 @@ def _read_caiman(datasets: dict[str, Any], options: Options, load: Callable[[Any
         datasets, replace(options, quality=None, axes=options.axes or CHANNELS_FIRST), Layout(load)
     )
     samples.step = samples.step or (1 / float(rate[0]) if rate.any() and not options.dt else None)
-    if len(good) + len(bad) == len(samples.channel_names):  # or the components have been selected already
-        samples.quality = np.where(np.isin(np.arange(len(good) + len(bad)), good), "good", "rejected").tolist()
+    count = len(samples.channel_names)
+    if len(good) + len(bad) == count or 0 == len(bad) < len(good) < count:  # or they have been selected already
+        samples.quality = np.where(np.isin(np.arange(count), good), "good", "rejected").tolist()
+    options.of_quality(samples.quality, count)  # refuses a `quality` that the file does not state
     return samples
 
 

@@ -34,7 +34,7 @@ def read_planes(
     if options.deconvolve and trace == "spks":
         raise ValueError("suite2p's spks are deconvolved already; leave `variable` out, or set `head` to 'events'.")
     neuropil = {"F": "Fneu", "F_chan2": "Fneu_chan2"}.get(trace or "") if options.deconvolve else None
-    blocks, names, quality, most = [], [], [], 0
+    blocks, names, quality, most = [], [], list[str](), 0
     for plane, arrays in planes.items():
         if trace is None or trace not in arrays:
             raise ValueError(f"Set `variable` to one of suite2p's traces: {listed(n for n in TRACES if n in arrays)}.")
@@ -53,10 +53,8 @@ def read_planes(
         is_joined = plane in ("combined", "") and "F" in arrays
         blocks.append(values[:, : _unpadded(np.atleast_2d(load(arrays["F"])))].T if is_joined else values.T)
         names += [f"{plane}_roi_{cell}" if len(planes) > 1 else f"roi_{cell}" for cell in range(len(values))]
-        quality, most = (
-            quality + ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0]],
-            max(most, values.shape[1]),
-        )
+        quality += ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0].tolist()]
+        most = max(most, values.shape[1])
     if not (options.dt or step):
         raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
     frames = min(map(len, blocks))

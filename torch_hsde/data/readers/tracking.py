@@ -1,6 +1,7 @@
 """Pose tracking from DeepLabCut and SLEAP, as a table with a column of frame numbers."""
 
 import json
+import warnings
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,12 @@ def _from_deeplabcut(frame: Any) -> Columns:
             values, likelihood = frame[(*point, coordinate)].to_numpy(float), frame.get((*point, "likelihood"), 1.0)
             name = "_".join(map(str, [*point[frame.columns.names[0] == "scorer" :], coordinate]))
             table[name] = np.where(np.asarray(likelihood) < _LEAST_LIKELIHOOD, np.nan, values)
+    if unsure := [name for name, values in table.items() if np.isnan(values).all()]:
+        warnings.warn(
+            f"DeepLabCut's likelihood is under {_LEAST_LIKELIHOOD} throughout for {listed(unsure, 4)}, which are left "
+            "out. To use them, drop the likelihood columns.",
+            stacklevel=2,
+        )
     return table
 
 

@@ -106,8 +106,9 @@ def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) 
     if not columns:
         raise ValueError("The table is empty of numeric columns that could be channels.")
     for name, values in columns.items():
-        counts = np.unique(values, return_counts=True)[1] if has_role(name, "unit") and len(columns) > 1 else [0]
-        if (len(counts) > 1 and min(counts) == max(counts)) or (len(counts) > 1 and (np.diff(values) >= 0).all()):
+        may_number = has_role(name, "unit") and len(columns) > 1 and are_counts(values)
+        uses = np.unique(values, return_counts=True)[1] if may_number else np.zeros(1)
+        if len(uses) > 1 and (uses.min() == uses.max() or (np.diff(values) >= 0).all()):
             raise ValueError(
                 f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
                 "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell."

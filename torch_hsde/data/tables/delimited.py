@@ -4,6 +4,7 @@ import csv
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -81,15 +82,17 @@ def _rows_of_spike_times(rows: list[Row]) -> Columns:
 
 def _without_rejected_cells(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
     """Inscopix names the time column in a second header row, which says whether each cell was accepted."""
+    if {"scorer", "coords"} <= {cells[0] for _, cells in rows[:4]}:
+        raise ValueError("This is DeepLabCut's tracking; give it as the `behavior` of a recording, with `frame_rate`.")
     if len(rows) < 2 or not rows[1][1][0].strip().lower().endswith("/cell status"):
         return rows, []
     (line, names), (_, (time, *verdicts)) = rows[:2]
     verdicts = [verdict.strip().lower().replace("accepted", "good") for verdict in verdicts]
-    fit = options.of_quality(verdicts, len(verdicts))[0]
+    cells = [name.strip() for name in names[1:]]
+    named = [name for name in cells if name in (options.channels or ())]
+    kept = replace(options, channels=None).pick(cells, verdicts)[0]
     dropped = {
-        index + 1
-        for index, word in enumerate(verdicts)
-        if index not in fit or (word == "rejected" and not options.quality)
+        index + 1 for index, name in enumerate(cells) if index not in kept and (options.quality or name not in named)
     }
     rows = [(line, [time.partition("/")[0], *names[1:]]), *rows[2:]]
     rows = [(line, [cell for index, cell in enumerate(cells) if index not in dropped]) for line, cells in rows]

@@ -45,7 +45,7 @@ _ROLES = {
     ),
     "length": r"((trial|seq|sequence) ?)?(lengths?|lens?)|(n|num) ?(bins|frames|steps|samples)",
     "clock": r"(.* )?(times?|time ?stamps?|ts|unix|utc|epoch|frames?)( .*)?",
-    "frame": r".*\bframes?( (id|idx|index|number|no))?",
+    "frame": r"(?!.*\b(per|px|cm|mm) frame).*\bframes?( (id|idx|index|number|no))?",
     "value": r"(n |num |spike )?(counts?|spikes)|values?|(firing )?rate",
 }
 

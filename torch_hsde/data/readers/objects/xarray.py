@@ -59,8 +59,9 @@ def _read(source: Any, options: Options) -> tuple[Samples, list[np.ndarray], Opt
     is_numbering = clock.dtype.kind in "iu" and not (unit or ticks_per_second(time) or options.ticks_per_second)
     if time not in array.coords or has_role(time, "counter") or (is_numbering and options.dt):
         steps = np.diff(clock.values) if clock.dtype.kind in "iu" else np.zeros(0)
-        if options.dt and len(steps) and 0 < steps.min() < steps.max():  # frames were dropped
-            return samples, [np.r_[0, steps.cumsum()] / np.gcd.reduce(steps) * options.dt] * len(trials), options
+        usual = np.median(steps) if len(steps) else 0
+        if options.dt and usual > 0 and usual == np.gcd.reduce(steps) == steps.min() < steps.max():  # dropped frames
+            return samples, [np.r_[0, steps.cumsum()] / usual * options.dt] * len(trials), options
         return samples, [], options
     if unit and not (options.ticks_per_second or ticks_per_second(str(unit))):
         raise ValueError(f"The unit of {time!r}, {unit!r}, is unknown; give `time_unit` or `sample_rate`.")
