@@ -10,7 +10,7 @@ from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.heads.guide import OF_BEHAVIOR, check_output
-from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.chain.posteriors import mixed_draw
 from torch_hsde.inference.conditioning import attach_gradients, draw_latents
@@ -119,7 +119,7 @@ class LatentEncoder(nn.Module):
             return self.model._mixed(batch, filtered, causal=True)
 
     def _prepare(self, z: Any, lengths: Any, inputs: Any) -> tuple[Batch, int]:
-        batch = with_inputs(self.model.process, make_batch(self.model.head, z, lengths, fractional=True), inputs)
+        batch = with_inputs(self.model.process, self.model._batch(z, lengths, True, self.causal), inputs)
         return batch, draw_seed(None) if self.training else self.seed
 
     def _differentiable(self, batch: Batch, seed: int) -> Estimate:

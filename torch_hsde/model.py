@@ -19,6 +19,7 @@ from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.heads.guide import Guide, Prediction
 from torch_hsde.heads.likelihoods.base import Likelihood
+from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.chain.posteriors import (
@@ -222,6 +223,10 @@ class HSDE(nn.Module):
         batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
         return self._behavior(batch, posterior[:3], None)
 
+    def _batch(self, z: Any, lengths: Any = None, fractional: bool = False, causal: bool = False) -> Batch:
+        """See `make_batch`. Artefacts are missing."""
+        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional, causal), causal)
+
     def _infer(self, batch: Batch, seed: int) -> Estimate:
         with torch.no_grad():
             return require_sound(self.engine(self.process, self.head, batch, seed))
@@ -254,7 +259,7 @@ class HSDE(nn.Module):
             tensor([30, 20])
         """
         with without_autocast(self.initialized.device), own_threads():
-            batch = with_inputs(self.process, make_batch(self.head, z, lengths), inputs)
+            batch = with_inputs(self.process, self._batch(z, lengths), inputs)
             if events is None:
                 estimate = self._infer(batch, draw_seed(generator))
             else:
@@ -306,7 +311,7 @@ class HSDE(nn.Module):
         """
         steps = check_count("num_steps", num_steps)
         with without_autocast(self.initialized.device), own_threads():
-            batch, seed = make_batch(self.head, z, lengths), draw_seed(generator)
+            batch, seed = self._batch(z, lengths), draw_seed(generator)
             batch, ahead = with_future_inputs(self.process, batch, inputs, steps)
             estimate = self._infer(batch, seed)
             if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states

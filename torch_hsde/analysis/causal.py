@@ -14,7 +14,6 @@ from torch import Tensor
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.data import pad_trials
 from torch_hsde.data.inputs import pad_inputs
-from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.drive import with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
 from torch_hsde.model import HSDE
@@ -53,6 +52,6 @@ def _random_walk(process: LatentProcess, dtype: torch.dtype) -> Dynamics:
 def causal_posterior(model: HSDE, trials: Sequence[Tensor], seed: int, inputs: Sequence[Tensor] | None) -> Posterior:
     """Like `seeded_posterior`, but each bin's from the bins up to it."""
     with without_autocast(model.initialized.device), own_threads():
-        batch = with_inputs(model.process, make_batch(model.head, *pad_trials(trials), causal=True), pad_inputs(inputs))
+        batch = with_inputs(model.process, model._batch(*pad_trials(trials), causal=True), pad_inputs(inputs))
         whole = make_posterior(model.process, model._infer(batch, seed), batch)
         return filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed)

@@ -24,10 +24,12 @@ class Training(NamedTuple):
     Attributes:
         total_steps: the steps in the whole training set; the more there are, the less each trial matters.
         belief: where the last E-step on these trials left the pseudo-observations, if there was one.
+        first_passes: the most passes of CVI on trials that have no `belief`, if it need not converge.
     """
 
     total_steps: int
     belief: Belief | None = None
+    first_passes: int | None = None
 
 
 class Estimate(NamedTuple):

@@ -104,9 +104,9 @@ class RaoBlackwellFilter(Engine):
             _check_memory(batch, process.dim, effort, dynamics.feedback.dtype, fused=backend is not eager)
             return backend
 
-        known = training.belief if training else None
+        known, passes = training[1:] if training else (None, None)
         dynamics, backend, belief, pseudo_obs = converge_pseudo_obs(
-            process, observer, batch, choose_backend, known, dtype
+            process, observer, batch, choose_backend, known, dtype, passes
         )
         seeds, lag = batch.seeds(head, seed), _lag(dynamics, effort.particles)
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])

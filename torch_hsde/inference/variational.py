@@ -186,14 +186,19 @@ class Observer(NamedTuple):
         variance = variance if self.head.is_curved else torch.full_like(variance, 0.01)
         return Belief(center.expand(rows, -1), variance.diag().expand(rows, -1, -1))
 
-    def converge(self, batch: Batch, dynamics: Dynamics, backend: Backend, envelope: Tensor) -> Belief:
-        """The belief at which to take the pseudo-observations of new data: damped passes with evenly spaced events."""
+    def converge(
+        self, batch: Batch, dynamics: Dynamics, backend: Backend, envelope: Tensor, passes: int | None = None
+    ) -> Belief:
+        """The belief at which to take the pseudo-observations of new data: damped passes with evenly spaced events.
+
+        With a limit on the `passes`, it may be rough.
+        """
         belief = self.first_belief(len(batch.rows), envelope)
         if self.head.is_conjugate:
             return belief
         paths, everyone = even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool)
-        belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone)
-        if rough > _ROUGH_SHARE * len(batch.rows):
+        belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone, passes or _MOST_PASSES)
+        if not passes and rough > _ROUGH_SHARE * len(batch.rows):
             warnings.warn(
                 f"The Gaussian approximation did not settle in {rough / len(batch.rows):.0%} of the bins, where the "
                 "latents still move by more than their standard deviation, so the bands there are too narrow. "
@@ -207,7 +212,14 @@ class Observer(NamedTuple):
         return variational_rate(done, self.head.is_curved)
 
     def iterate(
-        self, batch: Batch, dynamics: Dynamics, backend: Backend, belief: Belief, paths: Tensor, active: Tensor
+        self,
+        batch: Batch,
+        dynamics: Dynamics,
+        backend: Backend,
+        belief: Belief,
+        paths: Tensor,
+        active: Tensor,
+        passes: int = _MOST_PASSES,
     ) -> tuple[Belief, int]:
         """Alternates pseudo-observations and smoothing along `paths` (B, K, T) for the trials `active` (B,).
 
@@ -216,7 +228,7 @@ class Observer(NamedTuple):
         Returns:
             The belief, and the number of bins in stretches that are still far from converging.
         """
-        for done in range(_MOST_PASSES):
+        for done in range(passes):
             rows, part = batch.per_row(active), batch.select(active)
             own = Belief._make(whole[rows] for whole in belief)
             pseudo_obs = self.pseudo_obs(part, own, dynamics.feedback.dtype)

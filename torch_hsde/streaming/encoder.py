@@ -1,6 +1,7 @@
 """The streaming filter as a module: tensors in, tensors out."""
 
 import copy
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,14 +12,16 @@ from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.heads.arrays import Array
-from torch_hsde.heads.base import working_dtype
+from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.guide import OF_BEHAVIOR, Guide, Prediction, check_output
+from torch_hsde.inference.artefacts import LONGEST, are_artefacts, excursions, warn_of_artefacts
 from torch_hsde.inference.batch import as_tensor, make_batch
 from torch_hsde.inference.chain.mixture import mix_gaussians
 from torch_hsde.inference.chain.online import OnlineChain
 from torch_hsde.inference.chain.states import ChainCache, Summary
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.model import HSDE
+from torch_hsde.process.latent import LatentProcess
 from torch_hsde.streaming.filter import DEFAULT_PARTICLES, OnlineFilter
 from torch_hsde.streaming.response import OnlineDrive
 
@@ -36,7 +39,7 @@ class StreamingEncoder(nn.Module):
         num_particles: for each stream.
         seed: of the random numbers, which start over at every reset.
         output: "mean" of Y, "drift" for that of X, or "rates" for the expected observation, as `model.predict`.
-            A guided model also has "behavior" and "behavior_std".
+            "log_likelihood" is the property of that name. A guided model also has "behavior" and "behavior_std".
 
     Example:
         >>> stream = StreamingEncoder(model)
@@ -46,6 +49,9 @@ class StreamingEncoder(nn.Module):
 
     _latest: tuple[Summary, Tensor]  # the chain's posterior and its weight, with nonlinear dynamics
     _guides: list[Guide | None]  # the copy on the CPU; a list hides it from `state_dict`
+    _bin: np.ndarray  # the latest (B, M), even if it was taken as missing
+    _excursions: Tensor  # (B, LONGEST + 1) of the latest bins
+    _has_warned = False  # of artefacts
 
     def __init__(
         self, model: HSDE, num_particles: int = DEFAULT_PARTICLES, seed: int = 0, output: str = "mean"
@@ -53,7 +59,7 @@ class StreamingEncoder(nn.Module):
         super().__init__()
         if not isinstance(model, HSDE):
             raise TypeError(f"model must be an HSDE, not {type(model).__name__}; an encoder's is its .model.")
-        check_output(output, model.guide, "mean", "drift", "rates")
+        check_output(output, model.guide, "mean", "drift", "rates", "log_likelihood")
         self.model, self.seed, self.output = model, check_seed(seed), output
         self.num_particles = check_count("num_particles", num_particles)
         self._state: tuple[OnlineFilter, OnlineDrive, OnlineChain | None] | None = None
@@ -67,15 +73,51 @@ class StreamingEncoder(nn.Module):
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}, seed={self.seed}, output={self.output!r}"
 
-    def reset(self) -> None:
-        """Forgets every bin, so that the next one starts a trial."""
-        self._state = None
+    def reset(self, stream: int | None = None) -> None:
+        """Forgets every bin, so that the next one starts a trial: in all streams, or in that one of the batch."""
+        if stream is None or self._state is None:
+            self._state, self._has_warned = None, False
+            return
+        online, drive, chain = self._state
+        if isinstance(stream, bool) or not isinstance(stream, Integral) or not -online.count <= stream < online.count:
+            raise ValueError(f"stream must be the index of one of the {online.count} streams, not {stream!r}.")
+        with torch.no_grad(), own_threads():
+            online.adopt(stream % online.count, self._filter(drive.process, online.head, 1))
+            drive.restart(stream)
+            self._excursions = self._excursions.index_fill(0, torch.tensor(stream), 0.0)
+            if chain is not None:
+                chain.restart(stream)
+
+    @uncompiled
+    def chunk(self, z: Any, inputs: Any = None) -> Tensor:
+        """Takes consecutive bins, and returns the output of each, as if they had come one by one.
+
+        Args:
+            z: (time, channels), or (batch, time, channels) for several streams. The output has those first axes.
+            inputs: (time, k) or (batch, time, k), for a model that has inputs.
+
+        Example:
+            >>> StreamingEncoder(model).chunk(spikes[0, :5]).shape
+            torch.Size([5, 2])
+        """
+        z, inputs = as_tensor(z), None if inputs is None else as_tensor(inputs)
+        if z.dim() not in (2, 3) or not z.numel():
+            raise ValueError(f"A chunk must be (time, channels) or (batch, time, channels), not {tuple(z.shape)}.")
+        if inputs is not None and inputs.shape[:-1] not in (z.shape[:-1], z.shape[-2:-1]):
+            raise ValueError(
+                f"A chunk's inputs need a row for each bin, {tuple(z.shape[:-1])}, not {tuple(inputs.shape)}."
+            )
+        if inputs is not None and not inputs.isfinite().all():
+            raise ValueError("The chunk's inputs hold NaN or infinities; give 0 where there is no input.")
+        make_batch(self.model.head, z.reshape(1, -1, z.shape[-1]), fractional=True)  # refuse before moving on
+        each = [None] * z.shape[-2] if inputs is None else inputs.unbind(-2)
+        return torch.stack([self(*own) for own in zip(z.unbind(-2), each, strict=True)], z.dim() - 2)
 
     @uncompiled
     def forward(self, z: Any, inputs: Any = None) -> Tensor:
         """The output given the bins so far: (D,) for a bin (channels,), and (batch, D) for (batch, channels).
 
-        Rates have the bin's own shape.
+        Rates have the bin's own shape. The rows of a batch are separate streams; for consecutive bins, see `chunk`.
 
         Args:
             z: NaN is missing; a bin that is all NaN moves time on.
@@ -86,12 +128,13 @@ class StreamingEncoder(nn.Module):
         if z.dim() not in (1, 2):
             raise ValueError(
                 f"A bin must be (channels,) or (batch, channels), not {tuple(z.shape)}; "
-                "for whole trials use LatentEncoder."
+                "for consecutive bins use chunk(), and for whole trials LatentEncoder."
             )
         if self._state is not None and shape != self._batch_shape:
             raise ValueError(
                 f"The bin's batch shape is {shape}, but that of the bins before it was "
-                f"{self._batch_shape}; call reset() to start new streams."
+                f"{self._batch_shape}. Each row is a stream of its own; pass consecutive bins to chunk(), or "
+                "call reset() to start new streams."
             )
         z = z.cpu() if shape else z.cpu()[None]
         with torch.no_grad(), without_autocast(_CPU), own_threads():
@@ -101,9 +144,13 @@ class StreamingEncoder(nn.Module):
             standardized = drive.check(inputs)
             if self._state is None:  # only now, so that a refused bin starts nothing
                 self._state, self._batch_shape = (online, drive, chain), shape
+                self._excursions = torch.zeros(len(rows), LONGEST + 1, dtype=torch.float64)
+            self._bin, rows = rows.copy(), self._without_artefacts(drive.process, online.head, rows)
             online.take_in(rows, added := drive.advance(standardized))
             if chain is not None:
                 self._follow(chain, rows, added, online.mean())
+            if self.output == "log_likelihood":
+                return self.log_likelihood
             if self.output in OF_BEHAVIOR:
                 return self._output(self._behavior()[OF_BEHAVIOR.index(self.output)])
             if self.output == "rates":
@@ -115,6 +162,31 @@ class StreamingEncoder(nn.Module):
                 summary, weight = self._latest
                 output = torch.lerp(torch.as_tensor(output).to(weight), summary.output(self.output), weight[:, None])
             return self._output(output)
+
+    def _without_artefacts(self, process: LatentProcess, head: Head, rows: np.ndarray) -> np.ndarray:
+        z = torch.from_numpy(rows)
+        self._excursions = torch.cat([self._excursions[:, 1:], excursions(head, z)[:, None]], 1)
+        if not (wrong := are_artefacts(process, head, z, self._excursions).numpy()).any():
+            return rows
+        if not self._has_warned:
+            self._has_warned = True
+            warn_of_artefacts()
+        return np.where(wrong[:, None], np.nan, rows)
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        """The log probability in nats, () or (batch,), that the SDE gave the latest bin before it came.
+
+        Missing channels add nothing. A lasting fall shows that the recording has drifted from the model.
+        """
+        if self._state is None:
+            raise ValueError("There is no log likelihood before the first bin; pass a bin first.")
+        with torch.no_grad(), without_autocast(_CPU), own_threads():
+            return self._output(self._state[0].log_likelihood(self._bin))
+
+    def _filter(self, process: LatentProcess, head: Head, count: int) -> OnlineFilter:
+        backend = backend_of(self.model.engine)
+        return OnlineFilter(process, head, count, self.num_particles, self.seed, backend, differentiable=False)
 
     def _follow(self, chain: OnlineChain, z: np.ndarray, drive: np.ndarray | None, mean: Array) -> None:
         """Moves the `chain` on by a bin, at which the SDE's filtered `mean` is (B, D)."""
@@ -141,8 +213,7 @@ class StreamingEncoder(nn.Module):
         with torch.inference_mode(False):  # a head of one's own is differentiated for its pseudo-observations
             process, head = copy.deepcopy(self.model.process).cpu(), copy.deepcopy(self.model.head).cpu()
             self._guides = [self.model.guide and copy.deepcopy(self.model.guide).cpu()]
-        backend = backend_of(self.model.engine)
-        online = OnlineFilter(process, head, count, self.num_particles, self.seed, backend, differentiable=False)
+        backend, online = backend_of(self.model.engine), self._filter(process, head, count)
         catalogue, chain = self.model.catalogue, None
         if catalogue is not None and self.model._uses_chain:
             chain = OnlineChain(self._chains.get(copy.deepcopy(catalogue).cpu(), head, process, backend), count)

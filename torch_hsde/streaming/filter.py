@@ -3,6 +3,7 @@
 The same code runs on tensors where the filter is `differentiable`, so that autograd can go through it.
 """
 
+import copy
 import warnings
 from typing import Any
 
@@ -38,6 +39,7 @@ class OnlineFilter:
     stream: Any
     filtered: Belief
     predicted: Belief
+    prior: Belief  # what was predicted for the latest bin, with its drive
 
     def __init__(
         self,
@@ -64,7 +66,7 @@ class OnlineFilter:
         else:
             name = "torch" if backend == "torch" else "auto"
             self.stream = select_backend(name, dynamics, particles).Stream(dynamics, count, particles)
-        self.random = np.random.default_rng(seed)
+        self.random, self.restarted = np.random.default_rng(seed), dict[int, np.random.Generator]()
         self._step(None)
 
     @property
@@ -76,7 +78,8 @@ class OnlineFilter:
         self._require_sound(self.predicted)
         if drive is not None:
             self.predicted = self.predicted[0] + drive, self.predicted[1]
-        factor, target = self._pseudo_obs(z)
+        self.prior = self.predicted
+        factor, target = self._factorize(*self._pseudo_obs(z))
         if drive is not None:
             target = target - (drive[:, None] @ factor)[:, 0]
         if ended is not None:  # a pseudo-observation holds them, lest unstable marks overflow in the padding
@@ -85,6 +88,30 @@ class OnlineFilter:
         self._step(PseudoObservations(torch.as_tensor(factor), torch.as_tensor(target)))
         self._require_sound(self.filtered)
         self.drive = drive
+
+    def adopt(self, index: int, single: "OnlineFilter") -> None:
+        """Replaces one stream by that of a new filter of one, with its random numbers."""
+        self.stream.adopt(index, single.stream)
+        self.restarted[index] = single.random
+        self.predicted = self.predicted[0].copy(), self.predicted[1].copy()
+        self.predicted[0][index], self.predicted[1][index] = single.predicted[0][0], single.predicted[1][0]
+
+    def log_likelihood(self, z: np.ndarray) -> torch.Tensor:
+        """(B,) `log p(z | the bins before)` of the latest bin (B, M), as `E_q log p(z | y) - KL(q || prediction)`.
+
+        The prediction is taken as Gaussian, and `q` is what it becomes with `z`. For a Gaussian head that is exact.
+        """
+        earlier = copy.copy(self)
+        earlier.predicted = self.prior
+        (mean, spread), (expected, vague) = (
+            map(torch.from_numpy, own) for own in (earlier._condition(*earlier._pseudo_obs(z)), self.prior)
+        )
+        shift, ratio = mean - expected, torch.linalg.solve(vague, spread)
+        distance = (shift * torch.linalg.solve(vague, shift)).sum(1)
+        divergence = (ratio.diagonal(0, 1, 2).sum(1) - mean.shape[1] - ratio.slogdet().logabsdet + distance) / 2
+        observer = self.likelihood.observer
+        belief = observer.in_frame(mean, spread)
+        return self.head.expected_log_prob(torch.from_numpy(z).to(observer.dtype), *belief) - divergence
 
     def mean(self) -> Array:
         """(B, D) filtered, in users' coordinates."""
@@ -101,7 +128,10 @@ class OnlineFilter:
 
     def _step(self, pseudo_obs: PseudoObservations | None) -> None:
         # All streams share their random numbers, so that each runs as it would alone.
-        uniforms = torch.from_numpy(self.random.random((1, 2)).repeat(self.count, 0))
+        numbers = self.random.random((1, 2)).repeat(self.count, 0)
+        for index, own in self.restarted.items():
+            numbers[index] = own.random(2)
+        uniforms = torch.from_numpy(numbers)
         mean, covariance = (
             part if self.differentiable else part.numpy() for part in self.stream.step(pseudo_obs, uniforms)
         )
@@ -116,8 +146,8 @@ class OnlineFilter:
                 "If that does not help, check that the parameters are finite, and the units of the data."
             )
 
-    def _pseudo_obs(self, z: Array) -> tuple[Array, Array]:
-        """The factors and targets of a bin (B, M), taken near the belief that they lead to."""
+    def _pseudo_obs(self, z: Array) -> tuple[Array, Array, Array]:
+        """The arguments of `_condition` for a bin (B, M), taken near the belief that they lead to."""
         mean, covariance = self._first_belief()
         if self.differentiable and self.head.is_conjugate:  # they are the same at every belief
             mean, covariance = mean.detach(), covariance.detach()
@@ -137,7 +167,7 @@ class OnlineFilter:
                     "and for rates far from those of training, and pass them as NaN.",
                     stacklevel=2,
                 )
-        return self._factorize(precision, gradient, mean)
+        return precision, gradient, mean
 
     def _first_belief(self) -> Belief:
         """The prediction, unless it is vaguer than the training latents: expected rates can then be huge."""

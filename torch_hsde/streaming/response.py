@@ -41,3 +41,8 @@ class OnlineDrive:
         total = self.pending + np.tensordot(standardized, self.kernel, 1)
         self.pending[:, :-1] = total[:, 1:]
         return total[:, 0]
+
+    def restart(self, index: int) -> None:
+        """Forgets one stream's inputs."""
+        if self.process.response is not None:
+            self.pending[index] = 0

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map
 
 from torch_hsde.inference import kalman
 from torch_hsde.inference.kalman import Gaussian
@@ -230,3 +231,8 @@ class Stream:
             for state, _, log_weights in (filtered, self.cloud)
         ]
         return torch.stack([mean for mean, _ in moments], 1), torch.stack([spread for _, spread in moments], 1)
+
+    def adopt(self, index: int, single: "Stream") -> None:
+        """Replaces one stream by the only one of `single`."""
+        at = torch.tensor([index])
+        self.cloud = tree_map(lambda own, new: own.index_copy(0, at, new), self.cloud, single.cloud)

@@ -16,11 +16,20 @@ class OnlineChain:
     """Filters `count` streams. No result depends on a later bin."""
 
     def __init__(self, chain: Chain, count: int) -> None:
-        self.chain, self.steps = chain, 0
+        self.chain, self.steps, self.began = chain, 0, torch.zeros(count, dtype=torch.int64)
         self.recognizers = [Recognizer(chain.table) for _ in range(count)]
         self.matched_at = torch.full((count, chain.num_trajectories), -SPELL)
         self.predicted = chain.transitions.initial.expand(count, -1)
         self.shortfall = self.log_probability = chain.values.new_zeros(count)
+
+    def restart(self, index: int) -> None:
+        """Forgets one stream's bins."""
+        at, self.recognizers[index] = torch.tensor([index % len(self.began)]), Recognizer(self.chain.table)
+        self.matched_at, self.began = (
+            self.matched_at.index_fill(0, at, -SPELL),
+            self.began.index_fill(0, at, self.steps),
+        )
+        self.predicted = self.predicted.index_copy(0, at, self.chain.transitions.initial[None])
 
     def take_in(self, z: Tensor, drive: Tensor | None) -> Tensor:
         """The filtered means (B, V) of `Chain.values` after a bin `z` (B, M) with a `Batch`'s `drive` (B, D)."""
@@ -42,7 +51,9 @@ class OnlineChain:
         shortfall = chain.evidence.at(z, sde_mean.to(chain.dtype)) - self.log_probability
         # The first bins are averaged among themselves, so that an unfamiliar start shows at once.
         rate = -math.expm1(-1 / (2 * MEMORY * chain.wait))
-        self.shortfall = torch.lerp(self.shortfall, shortfall, max(rate, 1 / self.steps))
+        self.shortfall = torch.lerp(
+            self.shortfall, shortfall, (1 / (self.steps - self.began).double()).clamp(min=rate).to(shortfall)
+        )
         return chain.weight * familiarity(self.shortfall, chain.tolerance)
 
 

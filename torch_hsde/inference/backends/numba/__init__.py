@@ -199,3 +199,7 @@ class Stream:
                 mean[index], covariance[index],
             )  # fmt: skip
         return torch.from_numpy(mean), torch.from_numpy(covariance)
+
+    def adopt(self, index: int, single: "Stream") -> None:
+        """See `eager.Stream.adopt`."""
+        self.islands[index] = single.islands[0]
