@@ -1,4 +1,4 @@
-"""Times a default fit in a process of its own, with this checkout's code or with that of the first release."""
+"""Times a default fit in a process of its own, with this checkout's code or with that of an earlier commit."""
 
 import json
 import os
@@ -23,14 +23,14 @@ def peak_bytes() -> int:
 
 
 @contextmanager
-def release() -> Iterator[Path]:
+def release(commit: str = RELEASE) -> Iterator[Path]:
     """A folder with the release's code: the one that HSDE_RELEASE names, or a temporary one from git."""
     if "HSDE_RELEASE" in os.environ:
         yield Path(os.environ["HSDE_RELEASE"])
         return
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        raise SystemExit(f"git does not have commit {RELEASE}; set HSDE_RELEASE to a checkout of it.")
+        raise SystemExit(f"git does not have commit {commit}; set HSDE_RELEASE to a checkout of it.")
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
         yield Path(folder)
@@ -41,6 +41,8 @@ def time_fit(code: Path, trials: list, threads: int, **options) -> dict[str, flo
     with tempfile.TemporaryDirectory() as scratch:
         np.savez(Path(scratch, "trials.npz"), *trials)
         command = [sys.executable, __file__, Path(scratch, "trials.npz"), str(threads), json.dumps(options)]
+        if "devices" in options:  # started together, as on a cluster
+            command[1:1] = "-m", "torch.distributed.run", "--nproc_per_node", str(options["devices"])
         reply = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(code)}, cwd=scratch)
     return json.loads(reply.splitlines()[-1])
 
@@ -57,12 +59,18 @@ def main(path: str, threads: str, options: str) -> None:
 
     warnings.simplefilter("ignore")
     torch.set_num_threads(int(threads))
-    fit(torch.poisson(torch.ones(2, 20, 4)), 0.02, 2, max_epochs=2)  # loads or compiles the kernels
+    given = json.loads(options)
+    kept = given.pop("save", None)
+    phase = torch.linspace(0, 40, 200)[None, :, None] + torch.arange(12) / 2
+    fields = torch.poisson((2 * phase.cos()).exp(), torch.Generator().manual_seed(0))
+    fit(fields, **given | {"dt": 0.02, "latent_dim": 2, "max_epochs": 2})  # loads or compiles the kernels
     trials, epochs = [torch.from_numpy(trial) for trial in np.load(path).values()], Epochs()
-    clock = time.process_time if threads == "1" else time.perf_counter
+    clock = time.process_time if threads == "1" and "devices" not in given else time.perf_counter
     start = clock()
-    fit(trials, callbacks=[epochs], barebones=True, **json.loads(options))
-    print(json.dumps({"seconds": clock() - start, "epochs": epochs.count, "peak": peak_bytes()}))
+    model = fit(trials, callbacks=[epochs], barebones=True, **given)
+    print(json.dumps({"seconds": clock() - start, "epochs": epochs.count, "peak": peak_bytes()}), flush=True)
+    if kept:
+        model.save(kept)
 
 
 if __name__ == "__main__":

@@ -27,7 +27,7 @@ from torch_hsde.learning.convergence import has_diverged, patience_for
 from torch_hsde.learning.em import ExpectationMaximization, Expectations, merge
 from torch_hsde.learning.safeguards import BestIterate
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import EPOCHS_TO_JUDGE, Patience
+from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 
 TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
 
@@ -64,6 +64,7 @@ class EMModule(LightningModule):
         self._epoch = EpochSummary()
         self._best: list[BestIterate] = []
         self._inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
+        self._has_grown = False  # whether the fit began on a sample of a long recording
         self._went_back: bool | None = None
         self._resumed: dict[str, Any] | None = None
 
@@ -73,6 +74,8 @@ class EMModule(LightningModule):
 
     def patience(self) -> Patience:
         """The same in every process. One active curve keeps the evidence creeping, so it sets the rule."""
+        if self._has_grown and self._em is not None:
+            return patience_after_growth(self._em.total_steps)
         own = [patience_for(model.head) for model in self.models.values()]
         return max(chain(*gather(self.trainer, own)), key=lambda patience: patience.enough)
 
@@ -98,6 +101,10 @@ class EMModule(LightningModule):
 
     def _learn_dynamics(self) -> None:
         learn_dynamics(self.training_set(), self.seed, self._inherited)
+
+    def _grow(self, em: ExpectationMaximization) -> bool:
+        """Fits a sample first if the recording is long, and says whether it did."""
+        return False
 
     def _note_e_step(self, days: list[list[Expectations]]) -> None:
         """Is shown each day's groups of trials."""
@@ -133,6 +140,7 @@ class EMModule(LightningModule):
         if saved := self._resumed:
             # Before the callbacks start, and before a shuffling DataLoader draws its order.
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
+            self._has_grown = saved.get("has_grown", False)
             self._best = [BestIterate(state["best"]) for state in self._saved_states(saved)]
             torch.set_rng_state(saved["processes"][self._saved_rank]["random_state"].cpu())
 
@@ -157,6 +165,8 @@ class EMModule(LightningModule):
         for day, state in enumerate(states):
             em.load_state_dict(state, day)
         self._em, self._resumed = em, None
+        if not states:
+            self._has_grown = self._grow(em)
         for logger in self.trainer.loggers:
             if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
                 logger.log_hyperparams(hyperparameters(self))
@@ -169,8 +179,7 @@ class EMModule(LightningModule):
         if not self._epoch.sums:
             for best, model in zip(self._best, self.models.values(), strict=True):
                 best.begin_epoch(model)
-        # Every random number follows from the seed and the iteration, so there is no state to lose.
-        start, seed = self._clock(), int(np.random.default_rng([self.seed, em.iteration]).integers(2**62))
+        start, seed = self._clock(), self._next_seed()
         days = [list(em.expect_trials(trials, seed, day)) for day, trials in enumerate(own)]
         middle = self._clock()
         self.optimizers().step(closure=lambda: em.maximize(*map(merge, days)))  # type: ignore[union-attr]
@@ -184,6 +193,11 @@ class EMModule(LightningModule):
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
             self._finish_epoch(em)
         return {"posteriors": posteriors}
+
+    def _next_seed(self) -> int:
+        """Every random number follows from the seed and the iteration, so there is no state to lose."""
+        assert self._em is not None
+        return int(np.random.default_rng([self.seed, self._em.iteration]).integers(2**62))
 
     def _clock(self) -> float:
         if self.device.type == "cuda":
@@ -237,8 +251,13 @@ class EMModule(LightningModule):
             save_final_checkpoints_again(self.trainer)
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
-        if len(self.history) >= EPOCHS_TO_JUDGE:
+        if self.epochs_to_count >= EPOCHS_TO_JUDGE:
             self.training_set().for_own_days(self._judge)
+
+    @property
+    def epochs_to_count(self) -> int:
+        """Those so far, with what a growing sample stands for."""
+        return len(self.history) + FIRST_SAMPLE.least * self._has_grown
 
     def _judge(self, day: int) -> None:
         """Warns of what is wrong with that day's fit."""
@@ -247,4 +266,5 @@ class EMModule(LightningModule):
 
     def _progress(self) -> dict[str, Any]:
         """The part of a checkpoint's training state that every process holds alike."""
-        return {"history": self.history[:], "epoch": dict(self._epoch.sums), "num_observed": self.num_observed}
+        progress = {"history": self.history[:], "epoch": dict(self._epoch.sums), "num_observed": self.num_observed}
+        return progress | {"has_grown": self._has_grown}

@@ -8,11 +8,12 @@ import numpy as np
 from lightning import LightningDataModule
 
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import hide_stretches
+from lightning_modules.scoring.hiding import hide_stretches, input_steps
+from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.averages import Grid
-from torch_hsde.data import Recording, as_trials
+from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.chronology import timing_of
@@ -21,9 +22,10 @@ from torch_hsde.data.guides import find_guide
 from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import require_same_step
-from torch_hsde.data.trials import check_arrays
+from torch_hsde.data.trials import check_arrays, stored_trials
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment.states import guide_grid
+from torch_hsde.schedules import piece_steps
 
 
 @suggests_keywords
@@ -33,7 +35,8 @@ class TrialDataModule(LightningDataModule):
     Args:
         trials: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
             `Trainer.predict` runs on all of them, in order, with nothing hidden.
-        batch_size: the most trials in one EM iteration, over all processes. By default all of them.
+        batch_size: the most trials in one EM iteration, over all processes. By default all of them, up to 67
+            million values. A trial of 2,000 bins and 40 s or more is cut into pieces, which count as trials.
         val_fraction: the share of the trials that is kept from training, for validation; 0 for none. If that
             rounds to no trial, this share of every trial's time is kept from it instead.
         val_trials: validation trials of your own; all of `trials` are then trained on.
@@ -144,7 +147,10 @@ class TrialDataModule(LightningDataModule):
 
     def train_dataloader(self) -> TrialLoader:
         step = self._global_step if self.trainer else None
-        return TrialLoader(self.train, self.batch_size, *self._process, seed=self.seed, step=step)
+        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+        dt, lead = (model.dt, input_steps(model)) if isinstance(model, HSDE) else (self.train.dt or 1.0, 0)
+        pieces = self.train.in_pieces(piece_steps(dt), lead)
+        return TrialLoader(pieces, self.batch_size, *self._process, seed=self.seed, step=step, whole=self.train)
 
     def _global_step(self) -> int:
         return self.trainer.global_step if self.trainer else 0
@@ -166,7 +172,7 @@ class TrialDataModule(LightningDataModule):
 
 
 def _checked(data: Any, input_names: list[str] | None = None, inputs: Any = None) -> TrialBatch:
-    trials = [trial.detach() for trial in as_trials(data)]
+    trials = [trial.detach() for trial in stored_trials(data)]
     batch = TrialBatch(trials, inputs=inputs_for(input_names or (), data, inputs))
     if isinstance(data, list | tuple) and isinstance(data[0], Recording):
         return batch._replace(channel_names=list(data[0].channel_names))

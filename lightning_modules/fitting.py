@@ -127,7 +127,7 @@ def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -
     for scores in trainer.validate(module, datamodule=data, verbose=False):
         if "val/score" in scores:
             module.model.validation_score = scores["val/score"]
-            warn_if_unpredictive(scores["val/score"], len(module.history))
+            warn_if_unpredictive(scores["val/score"], module.epochs_to_count)
             if trainer.is_global_zero:
                 print(describe_score(scores))
 

@@ -21,9 +21,13 @@ from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.growth import grow
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, read_file
 from torch_hsde.saving.package import pack, require_same, restore, unpack, warn_if_unfinished
+from torch_hsde.schedules import LONG_STEPS
+
+_FEWEST_TRIALS = 32  # or a sample of them would be no sample
 
 
 class HSDEModule(EMModule):
@@ -93,6 +97,19 @@ class HSDEModule(EMModule):
         grids = getattr(trainer.datamodule, "grids", None)  # type: ignore[attr-defined]
         conditions = Conditions(grids) if grids else None
         return ExpectationMaximization(self.model, found.num_steps, total_over(trainer), conditions)
+
+    def _grow(self, em: ExpectationMaximization) -> bool:
+        loader = self.trainer.train_dataloader
+        if (
+            em.total_steps < LONG_STEPS
+            or self.trainer.fast_dev_run  # type: ignore[attr-defined]
+            or not isinstance(loader, TrialLoader)
+            or len(loader.data.trials) < _FEWEST_TRIALS
+        ):
+            return False
+        data = as_batch(loader.data, self.model.input_names, self.model.channel_names)
+        grow(em, data, loader.is_mine.tolist(), self._next_seed)
+        return True
 
     def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
         states = [process["em"] for process in saved["processes"]]

@@ -100,3 +100,34 @@ SECOND_FIT_STEPS = 30_000  # the most that the command's fit for a held-out scor
 def second_fit_epochs(epochs: int) -> int:
     """Those of that fit, beside the `epochs` of the first. On four fifths of the data it takes under half as long."""
     return max(1, round(0.4 * epochs))
+
+
+LONG_STEPS = 20_000  # from which on a fit begins on a sample
+KEPT_STEPS = 250_000  # beyond which no beliefs are kept between epochs, and one pass over the data is enough
+FIRST_SAMPLE = Patience(20, 3, 3e-4)  # the dynamics need many iterations rather than many data
+
+
+def piece_steps(dt: float) -> int:
+    """The bins in a piece of a long trial: at least 5 s, which holds many waits."""
+    return max(250, round(5 / dt))
+
+
+def first_sample_steps(total_steps: int) -> int:
+    return min(8000, max(4000, total_steps // 8))
+
+
+def growing_samples(total_steps: int, is_curved: bool) -> Iterator[tuple[int, int, int]]:
+    """The bins in each sample, and the least and the most iterations on it. A curve has had its flat fit by then."""
+    steps = first_sample_steps(total_steps)
+    yield (steps, 4, 4) if is_curved else (steps, FIRST_SAMPLE.least, 60)  # a curve's fourth round is a costly search
+    while (steps := (4 if is_curved else 3) * steps) < min(total_steps / 2, KEPT_STEPS / 2):
+        yield steps, 2, 2
+
+
+def patience_after_growth(total_steps: int) -> Patience:
+    return Patience(1, 0, 0.0) if total_steps > KEPT_STEPS else Patience(2, 1, 5e-3)
+
+
+def first_passes(is_curved: bool) -> int:
+    """Those of CVI on a piece that joins the sample. The E-step takes more wherever they left it far off."""
+    return 3 if is_curved else 2

@@ -9,6 +9,8 @@ import numpy as np
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import INFERENCE_STEPS, cut_into_runs
 
+_MOST_VALUES, _VALUES_A_BATCH = 2**26, 2**24  # beyond the first, the default is no longer one batch
+
 
 class TrialLoader:
     """Yields this process's share of each batch. No trial is repeated to even the shares out.
@@ -24,6 +26,7 @@ class TrialLoader:
         seed: shuffles if it is given.
         step: tells how many batches have been trained on; by default, every pass is the first epoch.
         count: the batches in an epoch, in place of a `batch_size`. Some may be empty.
+        whole: the trials from which `data` were cut, if they are pieces.
     """
 
     def __init__(
@@ -35,11 +38,14 @@ class TrialLoader:
         seed: int | None = None,
         step: Callable[[], int] | None = None,
         count: int | None = None,
+        whole: TrialBatch | None = None,
     ) -> None:
-        self.data, self.seed, self.step = data, seed, step
-        self._count = count or math.ceil(len(data.trials) / (batch_size or len(data.trials)))
+        self.data, self.whole, self.seed, self.step = data, whole or data, seed, step
+        values = sum(trial.numel() for trial in data.trials)
+        parts = min(len(data.trials), math.ceil(values / _VALUES_A_BATCH)) if values > _MOST_VALUES else 1
+        self._count = count or (math.ceil(len(data.trials) / batch_size) if batch_size else parts)
         by_length = np.argsort([-len(trial) for trial in data.trials], kind="stable")
-        self._is_mine = np.argsort(by_length) % world_size == rank
+        self.is_mine = np.argsort(by_length) % world_size == rank
 
     def __len__(self) -> int:
         return self._count
@@ -51,7 +57,7 @@ class TrialLoader:
             if self.seed is not None and len(self) > 1:
                 np.random.default_rng([self.seed, epoch]).shuffle(order)
             # Even sizes: a small remainder would make one M-step of each epoch much noisier than the rest.
-            yield self.data.pick(i for i in np.array_split(order, len(self))[position] if self._is_mine[i])
+            yield self.data.pick(i for i in np.array_split(order, len(self))[position] if self.is_mine[i])
 
     # Lightning takes a loader for resumable if it has these two. The Trainer's step is all the state needed.
     def state_dict(self) -> dict[str, Any]:

@@ -86,7 +86,7 @@ class TensorBoardReport(Callback):
         if not self._trials:  # the same ones throughout, so that the figures can be compared
             loader = trainer.train_dataloader
             shown = as_batch(
-                loader.data if isinstance(loader, TrialLoader) else batch,
+                loader.whole if isinstance(loader, TrialLoader) else batch,
                 pl_module.model.input_names,
                 pl_module.model.channel_names,
             )

@@ -14,7 +14,7 @@ from lightning_modules.cli.one_day import OneDay
 from lightning_modules.cli.overview import COMMANDS, HEADINGS
 from lightning_modules.cli.parser import Parser, add_data_arguments, with_several_paths
 from lightning_modules.module import HSDEModule
-from lightning_modules.runtime.cluster import membership
+from lightning_modules.runtime.cluster import has_own_environment, membership
 from torch_hsde.data.names import listed
 from torch_hsde.saving.files import COMMAND_KEY, KEY, read_file
 from torch_hsde.schedules import MAX_EPOCHS
@@ -165,8 +165,11 @@ class Command(LightningCLI):
             raise ValueError("--align_on ties several days together; give their paths, or leave it out.")
         joining = membership(options["trainer"].as_dict(), cooperates=subcommand != "predict")
         member, config = self.cleanup.enter_context(joining), self._parser(subcommand).dump(self.config[subcommand])
+        listener = requeueing.Listener(member.rank == 0)
+        if requeueing.in_job() and not has_own_environment(options["trainer"].as_dict()):  # with settings for signals
+            self.cleanup.enter_context(listener.listening())
         call = Invocation(
-            subcommand, options, config, self.lasting_config, self.saved, member, self.cleanup, self.warned
+            subcommand, options, config, self.lasting_config, self.saved, member, self.cleanup, self.warned, listener
         )
         if self.inherited:
             call.say(f"As in training: {'; '.join(f'{name} {_brief(data[name])}' for name in self.inherited)}.")

@@ -9,6 +9,7 @@ from jsonargparse import Namespace
 
 from lightning_modules.cli import runs
 from lightning_modules.cli.models import ModelSection
+from lightning_modules.cli.requeueing import Listener
 from lightning_modules.runtime.cluster import Member
 from torch_hsde import HSDE
 from torch_hsde.saving.files import COMMAND_KEY, KEY
@@ -30,6 +31,7 @@ class Invocation:
         member: this process.
         cleanup: unwinds when the command has ended.
         warned: the warnings so far.
+        listener: for SLURM's signal.
     """
 
     name: str
@@ -40,6 +42,7 @@ class Invocation:
     member: Member
     cleanup: ExitStack
     warned: list[str]
+    listener: Listener
 
     @property
     def choices(self) -> ModelSection:

@@ -1,5 +1,6 @@
 """`hsde fit`, `validate`, `test`, `predict` and `select` on one recording."""
 
+import shutil
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.requeueing import JobFit, in_job
+from lightning_modules.cli.spilling import require_room
 from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training, trainer_config
 from lightning_modules.data_module import TrialDataModule
+from lightning_modules.em.options import DEFAULT_LATENT_DIM
 from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.summary import describe_score
 from torch_hsde import HSDE
@@ -45,6 +49,8 @@ class OneDay:
             return
         recording = self.source.recording
         sources.check_condition(call.options["condition"], recording)
+        if call.name in ("fit", "predict"):
+            require_room(recording, model.latent_dim if model else choices.latent_dim or DEFAULT_LATENT_DIM, call.root)
         self.data = TrialDataModule(
             recording,
             data["batch_size"],
@@ -71,13 +77,13 @@ class OneDay:
             require_same_step(recording.dt, model.dt)
             recording = sources.match_channels(recording, model)
             if model.head.takes_counts:  # a new model checks this as it starts
-                check_counts(recording.trials, recording.dt)
+                check_counts(recording.stored, recording.dt)
         self.call.say(f"{'Simulated' if truth else 'Read'} {recording.summary()}")
         return sources.Source(recording, truth)
 
     def fit(self) -> None:
         call, module = self.call, self.module
-        run = Training(call, self.kept, self.data.val is not None, self.source.recording.trials)
+        run = Training(call, self.kept, self.data.val is not None, self.source.recording.stored)
         trainer, path = run.trainer, run.folder / "model.pt"
         if run.requeued and path.exists():
             call.say(f"The fit in {run.folder} had ended before the job was requeued.")
@@ -113,8 +119,12 @@ class OneDay:
     def select(self) -> None:
         call = self.call
         call.root.mkdir(parents=True, exist_ok=True)  # a place that cannot be written shows before the fits
-        table = selecting.score_dims(call.options, call.choices, self.source, call.member)
+        job = in_job() and JobFit(call.lasting_config, self.source.recording.stored, call.member)
+        kept = job.scratch(call.root) if job else None
+        table = selecting.score_dims(call.options, call.choices, self.source, call.member, kept)
         print(*selecting.write_scores(call.new_folder(), table), sep="\n")
+        if kept:
+            shutil.rmtree(kept, ignore_errors=True)
 
     def validate(self) -> None:
         self._print_scores(self._plain_trainer().validate(self.module, datamodule=self.data, verbose=False))

@@ -1,8 +1,9 @@
 """What `fit`, `adapt` and `predict` print and write of a model's results."""
 
 import warnings
-from collections.abc import Callable
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -10,12 +11,25 @@ from lightning_modules.cli import verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.matlab import write_matlab
 from lightning_modules.cli.sources import Source
+from lightning_modules.cli.spilling import is_large, spilling
 from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
+from torch_hsde.analysis.curves import evenly_spread
+from torch_hsde.analysis.export import with_allowed_names
 from torch_hsde.analysis.posteriors import Trial, infer_trials, seeded_posterior
 from torch_hsde.analysis.report import write_report
-from torch_hsde.analysis.results import as_dataset, label_coordinates
+from torch_hsde.analysis.results import WIDE, as_dataset, label_coordinates
+from torch_hsde.data import Recording
+from torch_hsde.data.compact import expanded
+from torch_hsde.data.grouping import even_slices, holds_data
+from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
+from torch_hsde.saving.atomic import write_atomically
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_DRAWN_BINS, _REPORTED_VALUES = 1000, 2**24
 
 
 def write_results(
@@ -34,68 +48,86 @@ def write_results(
 
     `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
     """
-    recording, size = source.recording, call.options["data.batch_size"]
-    inferred = dict(infer_trials(model, recording.trials, seed, size, call.progress, inputs))
-    trials = [inferred[index] for index in range(len(recording))]
-    lines = [*scores, verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
-    print(*lines, sep="\n", flush=True)
-    read = f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."
-
-    def opening() -> dict[str, list[str]]:
-        warned = call.warned[:] or ["None."]
-        return {"What was read": [read], "Warnings": warned, "How well it fits": [verdict.describe(model), *lines]}
-
-    written |= _write_files(folder, model, source, trials, seed, call.options["condition"] or condition, opening)
-    for kind, file in written.items():
+    recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
+    with ExitStack() as files:
+        partial = files.enter_context(write_atomically(folder / "results.nc")) if is_large(recording) else None
+        with spilling(partial, model, recording) if partial else nullcontext() as spill:
+            sink: Any = {"sink": spill.take} if spill else {}
+            size = call.options["data.batch_size"]
+            inferred = dict(infer_trials(model, recording.stored, seed, size, call.progress, inputs, **sink))
+            trials = [inferred.pop(index) for index in range(len(recording))]
+            lines = [*scores, verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
+            print(*lines, sep="\n", flush=True)
+            write_matlab(paths["Latents"], trials, model, recording, spill)
+        results = _write_labelled(folder / "results.nc", partial, model, recording, trials)
+    del trials
+    _draw_overview(paths["Figure"], model, source, inputs, seed)
+    if results is not None:
+        paths |= {"Labelled": folder / "results.nc", "Report": folder / "report.html"}
+        read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
+        if partial:
+            results = _excerpt(paths["Labelled"], results)
+            shown = f"{counted(results.sizes['trial'], 'trial')} of up to {counted(results.sizes['time'], 'bin')}"
+            read.append(f"This page draws on {shown}; results.nc has them all.")
+        opening = {
+            "What was read": read,
+            "Warnings": call.warned[:] or ["None."],
+            "How well it fits": [verdict.describe(model), *lines],
+        }
+        is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
+        by = (name := call.options["condition"] or condition) and label_coordinates(recording)[name]
+        write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening, by, is_event)
+    for kind, file in (written | paths).items():
         print(f"{kind + ':':<10}{file}")
 
 
-def _write_files(
-    folder: Path,
-    model: HSDE,
-    source: Source,
-    trials: list[Trial],
-    seed: int,
-    condition: str | None,
-    opening: Callable[[], dict[str, list[str]]],
-) -> dict[str, Path]:
-    """Writes the results before the pictures, and returns each file by its kind.
-
-    `opening` gives the report's first sections. It is asked last, so that it has every warning.
-    """
+def _write_labelled(
+    path: Path, partial: Path | None, model: HSDE, recording: Recording, trials: list[Trial]
+) -> "Dataset | None":
+    """Writes results.nc at `path`, or completes the `partial` one that has the `WIDE` series; returns the rest."""
     inputs = [trial["inputs"] for trial in trials] if model.input_names else None
-    recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
-    write_matlab(paths["Latents"], trials, model, recording)
     try:
-        results = as_dataset(model, recording, enumerate(trials), inputs)
+        results = as_dataset(model, recording, enumerate(trials), inputs, wide=not partial)
     except MemoryError as error:
+        if partial:
+            raise
         warnings.warn(f"results.nc and report.html are not written. {error}", stacklevel=2)
-        _draw_overview(paths["Figure"], model, source, trials, seed)
-        return paths
+        return None
     for line in verdict.guidance(results):
         print(line, flush=True)
-    paths |= {"Labelled": folder / "results.nc", "Report": folder / "report.html"}
-    save_netcdf(results, paths["Labelled"])
-    _draw_overview(paths["Figure"], model, source, trials, seed)
-    is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
-    by = condition and label_coordinates(recording)[condition]
-    write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening(), by, is_event)
-    return paths
+    if partial:
+        with_allowed_names(results).to_netcdf(partial, "a", engine="h5netcdf")
+    else:
+        save_netcdf(results, path)
+    return results
 
 
-def _draw_overview(path: Path, model: HSDE, source: Source, results: list[Trial], seed: int) -> None:
-    """Draws the first trial that has any data."""
+def _excerpt(path: Path, results: "Dataset") -> "Dataset":
+    """As much of `results` as the report needs, with the `WIDE` series from the file at `path`."""
+    import xarray
+
+    bins = min(results.sizes["time"], max(1000, _REPORTED_VALUES // results.sizes["channel"]))
+    count = max(1, _REPORTED_VALUES // (bins * results.sizes["channel"]))
+    part = {"trial": evenly_spread(results.sizes["trial"], count), "time": slice(bins)}
+    with xarray.open_dataset(path, engine="h5netcdf") as whole:
+        return results.isel(part).assign({name: whole[name].variable.isel(part).load() for name in WIDE})
+
+
+def _draw_overview(path: Path, model: HSDE, source: Source, inputs: list[Tensor] | None, seed: int) -> None:
+    """Draws the first trial that has any data, or a stretch of a long one that can be read."""
     from torch_hsde import plots  # matplotlib is slow to load, and bad input should be refused at once
 
     recording, truth = source
-    index = next((index for index, trial in enumerate(recording.trials) if not trial.isnan().all()), 0)
-    z = recording.trials[index]
+    index = next((index for index, trial in enumerate(recording.stored) if holds_data(trial)), 0)
+    stretches = even_slices(len(z := recording.stored[index]), _DRAWN_BINS)
+    bins = next((own for own in stretches[len(stretches) // 2 :] + stretches if holds_data(z[own])), stretches[0])
+    z, start = expanded(z[bins]), float(recording.times[index][bins.start])
     figure = plots.overview(
         model,
         z,
-        seeded_posterior(model, [z], seed, [results[index]["inputs"]] if model.input_names else None),
-        truth=None if truth is None else truth.latents[index],
-        start=float(recording.times[index][0]),
+        seeded_posterior(model, [z], seed, inputs and [inputs[index][bins]]),
+        truth=None if truth is None else truth.latents[index, bins],
+        start=start,
         channel_names=recording.channel_names,
         true_events=truth.is_event[index].nonzero()[:, 0] * model.dt if isinstance(truth, SimulatedTask) else None,
     )

@@ -40,6 +40,10 @@ class JobFit:
         self._name = f".job_{os.environ['SLURM_JOB_ID']}_{digest.hexdigest()[:16]}"
         self._start, self._rank = int(os.environ.get("SLURM_RESTART_COUNT", 0)), member.rank
 
+    def scratch(self, root: Path) -> Path:
+        """A folder that every start of the job finds again."""
+        return root / self._name
+
     def mark(self, folder: Path) -> None:
         (folder / f"{self._name}_{self._start}").touch()
 
@@ -56,41 +60,68 @@ class JobFit:
         return None
 
 
-class Requeue(Callback):
-    """On SIGUSR1, saves the fit at `path` and requeues the job.
+class Listener:
+    """Requeues the job on SIGUSR1: at once, unless EM is under way and has something to save first.
 
-    Lightning's own handler saves at once, which may be halfway through an M-step or an exchange between
-    processes. This one waits for the iteration to end.
+    Lightning's own handler saves at once, which may be halfway through an M-step or an exchange between processes.
 
     Args:
-        path: of the checkpoint.
-        every_epoch: whether to save it after each epoch too, for a job that is preempted without notice.
+        is_first: whether this process is the one to ask SLURM.
     """
 
-    def __init__(self, path: Path, every_epoch: bool) -> None:
-        self.path, self.every_epoch, self.signalled = path, every_epoch, False
+    def __init__(self, is_first: bool) -> None:
+        self.is_first, self.waits, self.signalled, self._has_asked = is_first, False, False, False
 
     @contextmanager
     def listening(self) -> Iterator[None]:
         if not hasattr(signal, "SIGUSR1") or threading.current_thread() is not threading.main_thread():
             yield
             return
-        before = signal.signal(signal.SIGUSR1, lambda *_: setattr(self, "signalled", True))
+        before = signal.signal(signal.SIGUSR1, self._hear)
         try:
             yield
         finally:
             signal.signal(signal.SIGUSR1, before)
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any) -> None:
-        if trainer.strategy.reduce_boolean_decision(self.signalled, all=False):
+    def _hear(self, *_: Any) -> None:
+        self.signalled, self._has_asked = True, False
+        if not self.waits:
+            self.ask()
+
+    def ask(self) -> None:
+        """Once for each signal."""
+        if self.is_first and not self._has_asked:
+            self._has_asked = self.signalled
+            _requeue()
+
+
+class Requeue(Callback):
+    """Saves the fit at `path` and requeues the job, at the end of the iteration in which the `listener` is signalled.
+
+    With `every_epoch` it saves after each epoch too, for a job that is preempted without notice.
+    """
+
+    def __init__(self, listener: Listener, path: Path, every_epoch: bool) -> None:
+        self.listener, self.path, self.every_epoch = listener, path, every_epoch
+
+    def on_train_batch_start(self, *_: Any, **__: Any) -> None:
+        self.listener.waits = True
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if trainer.strategy.reduce_boolean_decision(self.listener.signalled, all=False):
             trainer.save_checkpoint(self.path)
-            self.signalled = False
             if trainer.is_global_zero:
-                _requeue()
+                self.listener.ask()
+            self.listener.signalled = False
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.every_epoch:
             trainer.save_checkpoint(self.path)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.listener.waits = False
+        if self.listener.signalled:
+            self.listener.ask()
 
 
 def _requeue() -> None:

@@ -21,7 +21,7 @@ from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import counted, listed
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import FLAT
+from torch_hsde.schedules import FLAT, KEPT_STEPS, SECOND_FIT_STEPS
 
 _SCORED_STEPS = 20_000  # enough for two digits, at a small part of a large fit's time
 _HELD_SHARE, _LEAST_SHARE, _HELD_STEPS = 0.2, 0.01, 8000
@@ -32,9 +32,13 @@ def by_second_fit(module: EMModule, days: TrainingSet, split_seed: int) -> dict[
     """For each of the `days` that `module` was fitted to. It gives their models `channel_scores` too."""
 
     def parts(data: TrialBatch) -> tuple[TrialBatch, TrialBatch | None]:
+        if (longest := max(map(len, data.trials))) > KEPT_STEPS:  # hiding would copy all of it, to use a small part
+            index, size = [*map(len, data.trials)].index(longest), SECOND_FIT_STEPS // 2 + _HELD_STEPS // 2
+            starts = (longest * quarter // 4 - size // 2 for quarter in (1, 3))
+            data = data.excerpts([(index, slice(start, start + size)) for start in starts]).to(torch.device("cpu"))
         return split(data, max(_LEAST_SHARE, min(_HELD_SHARE, _HELD_STEPS / data.num_steps)), split_seed)
 
-    splits, epochs = {day: parts(data) for day, data in days.data.items()}, len(module.history) or FLAT.least
+    splits, epochs = {day: parts(data) for day, data in days.data.items()}, module.epochs_to_count or FLAT.least
     try:
         train = replace(days, data={day: own[0] for day, own in splits.items()})
         models = fit_briefly(train, epochs, module.seed, module._inherited)
@@ -56,7 +60,7 @@ def on_validation(module: EMModule, model: HSDE, train: TrialBatch, held: TrialB
     """The score that validation logs, of a `model` that was fitted to `train` alone."""
     channels = getattr(module, "held_out_channels", None)
     channels = channels or (quarters(model.num_channels)[-1] if held.targets is None else None)
-    return on_held_out(model, train, held, channels, module.seed, len(module.history))
+    return on_held_out(model, train, held, channels, module.seed, module.epochs_to_count)
 
 
 def on_held_out(

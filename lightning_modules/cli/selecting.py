@@ -1,5 +1,6 @@
 """`hsde select`: its options, its fits, and what it writes."""
 
+import itertools
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,13 +15,14 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import HSDEModule
 from lightning_modules.runtime.cluster import Member
 from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate
-from torch_hsde import HSDE
+from torch_hsde import HSDE, load
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.guides import as_columns
 from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.heads.guide import as_ranges
+from torch_hsde.saving.files import save
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -36,20 +38,31 @@ def add_arguments(parser: LightningArgumentParser) -> None:
     parser.add_argument("--folds", type=int, default=DEFAULT_FOLDS, help="Each dimension is fitted once a fold.")
 
 
-def score_dims(options: Namespace, choices: ModelSection, source: Source, member: Member) -> "DataFrame":
-    """Cross-validates the fits that `hsde fit` would make with these `options`."""
+def score_dims(
+    options: Namespace, choices: ModelSection, source: Source, member: Member, kept: Path | None
+) -> "DataFrame":
+    """Cross-validates the fits that `hsde fit` would make with these `options`.
+
+    The models are `kept` in a folder, if one is given, where a requeued job finds those that it has fitted.
+    """
     if not member.alone:
         raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
     config, trials, seed = options["trainer"].as_dict(), source.recording.trials, check_seed(options["data.seed"])
     silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar"), False)
 
+    numbers = itertools.count()
+
     def fit_one(train: TrialBatch, dim: int) -> HSDE:
+        if (path := kept and kept / f"{next(numbers)}.pt") and path.exists():
+            return load(path)
         module = HSDEModule(replace(choices, latent_dim=dim).build(source, train, ranges))
         stoppers = [StopWhenConverged()] if options["stop_when_converged"] else []
         data = TrialDataModule(
             Oriented(train.trials), options["data.batch_size"], 0, seed=seed, inputs=train.inputs, guide=train.guide
         )
         member.trainer(**{**config, **silent, "callbacks": stoppers}).fit(module, datamodule=data)
+        if path:
+            save(module.model, path)
         return module.model
 
     dims = candidates(_parse_dims(options["latent_dims"]), trials)

@@ -107,12 +107,12 @@ def match_channels(recording: Recording, model: HSDE) -> Recording:
         whole = names + numbered("heldout", absent)
         if trained in (None, whole):
             names, notes = whole, (*recording.notes, f"{counted(absent, 'held-out neuron')} added as missing")
-            trials = [pad(trial, (0, absent), value=math.nan) for trial in recording.trials]
+            trials = [pad(trial, (0, absent), value=math.nan) for trial in recording.stored]
             recording = replace(recording, trials=trials, channel_names=names, notes=notes)
     is_another_session = count_up(names) and len(names) != model.num_channels
     if not is_another_session and (columns := find_columns(names, trained, strict=False)):
         notes = (*recording.notes, "picked the model's channels by name")
-        names, trials = list(trained or ()), take_columns(recording.trials, columns)
+        names, trials = list(trained or ()), take_columns(recording.stored, columns)
         recording = replace(recording, trials=trials, channel_names=names, notes=notes)
     if len(names) != model.num_channels:
         raise ValueError(

@@ -16,7 +16,7 @@ from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import requeueing, runs
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.shell import command_line, tensorboard_command
-from lightning_modules.runtime.cluster import as_list, has_own_environment
+from lightning_modules.runtime.cluster import as_list
 from torch_hsde.data.names import counted
 
 
@@ -69,10 +69,9 @@ class Training:
             callbacks.append(self.stopper)
         has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
         if requeueing.in_job():
-            requeue = requeueing.Requeue(self.folder / runs.LAST_CHECKPOINT, every_epoch=has_checkpoints)
-            callbacks.append(requeue)
-            if not has_own_environment(config):  # which has its own settings for signals
-                self.call.cleanup.enter_context(requeue.listening())
+            callbacks.append(
+                requeueing.Requeue(self.call.listener, self.folder / runs.LAST_CHECKPOINT, has_checkpoints)
+            )
         if config["barebones"]:
             return options
         if config["enable_checkpointing"] is not False and not has_checkpoints:

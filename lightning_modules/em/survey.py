@@ -13,9 +13,10 @@ from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
 from lightning_modules.runtime.processes import gather, without_repeats
 from torch_hsde import HSDE
-from torch_hsde.data.batches import TrialBatch, count_observed
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import count_observed
 
-_MOST_VALUES = 2**27  # kept of a loader's trials, since they may not all fit in memory
+_MOST_VALUES = 2**25  # kept of a loader's trials, since they may not all fit in memory
 
 
 class Survey(NamedTuple):
@@ -23,7 +24,7 @@ class Survey(NamedTuple):
 
     Attributes:
         data: all of its trials, or an even sample of a large loader's.
-        num_steps: in the whole set.
+        num_steps: in the whole set, or in as much of it as `limit_train_batches` lets an epoch see.
         num_observed: its values that are not missing.
     """
 
@@ -35,8 +36,9 @@ class Survey(NamedTuple):
 def survey(trainer: Trainer, model: HSDE) -> Survey:
     loader, input_names = trainer.train_dataloader, model.input_names
     if isinstance(loader, TrialLoader):
-        data = as_batch(loader.data, input_names, model.channel_names)
-        return Survey(data, data.num_steps, data.num_observed)
+        return Survey(
+            as_batch(loader.whole, input_names, model.channel_names), loader.data.num_steps, loader.data.num_observed
+        )
     if model.guide is not None:
         raise ValueError("A guided model trains on a TrialDataModule; give that the trials and the `guide`.")
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
@@ -52,9 +54,7 @@ def _survey_share(trainer: Trainer, loader: Any, input_names: Sequence[str]) -> 
             "Training needs one loader that can be passed over many times, such as a DataLoader; "
             "wrap trials in a TrialDataModule."
         )
-    limit = None
-    if isinstance(getattr(loader, "dataset", None), IterableDataset) and trainer.num_training_batches < 2**62:
-        limit = int(trainer.num_training_batches)  # a stream may never end
+    limit = int(trainer.num_training_batches) if trainer.num_training_batches < 2**62 else None  # of an epoch
     kept: list[Tensor] = []
     inputs: list[Tensor] = []
     steps = observed = seen = size = 0

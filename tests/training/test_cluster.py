@@ -186,3 +186,37 @@ def test_mps_is_refused_before_the_fit_starts(monkeypatch, capsys):
     with pytest.raises(ValueError, match=r"MPS.*accelerator='cpu'"):
         new_trainer(accelerator="auto").fit(new_module(), TrialDataModule(ragged_spikes()))
     assert "--trainer.accelerator cpu" in refusal(f"{FIT} --trainer.accelerator auto", capsys)
+
+
+@pytest.mark.parametrize("phase", ["models.initialize", "outputs.write_matlab"])
+def test_the_signal_requeues_before_and_after_the_fit(job, monkeypatch, phase):
+    def signalled(*_, **__):
+        signal.raise_signal(signal.SIGUSR1)
+        raise SystemExit(143)  # as SLURM then ends the job
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(f"lightning_modules.cli.{phase}", signalled)
+        hsde(FIT)
+    assert Path("scontrol.log").read_text() == "requeue 7\n"
+    job(restart_count=1)
+    hsde(FIT)
+    assert folders() == ["fit_001"] and Path("runs/fit_001/results.mat").exists()
+    assert_ended_as_if_uninterrupted()
+
+
+def test_a_requeued_selection_keeps_the_fits_that_it_has_made(job, epochs, monkeypatch):
+    def stop_in_the_third(module):
+        if len(epochs) == 2:
+            signal.raise_signal(signal.SIGUSR1)
+            raise SystemExit(143)
+
+    line = "select --data.path data.npy --data.dt 0.02 --latent_dims 1,2 --folds 2 --trainer.max_epochs 1"
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(HSDEModule, "on_train_epoch_start", stop_in_the_third)
+        hsde(line)
+    assert Path("scontrol.log").read_text() == "requeue 7\n"
+    job(restart_count=1)
+    hsde(line)
+    assert (len(epochs), folders()) == (4, ["select_001"])
+    hsde(line)
+    assert Path("runs/select_001/scores.csv").read_text() == Path("runs/select_002/scores.csv").read_text()

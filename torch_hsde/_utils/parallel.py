@@ -106,6 +106,14 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(0).set_(storage, 0, shape, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
 
 
+def concatenate(parts: Sequence[Tensor]) -> Tensor:
+    """`torch.cat` without gradients, by all threads."""
+    whole = allocate(parts[0], sum(map(len, parts)), *parts[0].shape[1:])
+    pairs = list(zip(whole.split(list(map(len, parts))), parts, strict=True))
+    parallel_map(lambda pair: pair[0].copy_(pair[1].detach()), pairs, whole.is_cpu)
+    return whole
+
+
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
     rows = max(1, (_CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES) // row_size)
     count = max(1, -(-len(tensors[0]) // rows))

@@ -27,14 +27,18 @@ def save_netcdf(results: "Dataset", path: str | os.PathLike[str]) -> None:
     Example:
         >>> analysis.save_netcdf(results, "results.nc")
     """
+    with write_atomically(path) as partial:
+        with_allowed_names(results).to_netcdf(partial, engine="h5netcdf")
+
+
+def with_allowed_names(results: "Dataset") -> "Dataset":
     for name in list(map(str, results.coords)):
         if _NOT_IN_A_NAME.search(name):
             allowed = free_name(_NOT_IN_A_NAME.sub("_", name), set(results.variables))
             results = results.assign_coords({name: results[name].assign_attrs(long_name=name)}).rename({name: allowed})
     # xarray lists coordinates in one attribute, between spaces, so a name with a space comes back as a variable.
     spaced = [name for name in results.coords if re.search(r"\s", str(name))]
-    with write_atomically(path) as partial:
-        results.reset_coords(spaced).to_netcdf(partial, engine="h5netcdf")
+    return results.reset_coords(spaced)
 
 
 def save_nwb(

@@ -1,7 +1,7 @@
 """Runs a model on ragged trials, a group of similar length at a time."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -10,16 +10,21 @@ from tqdm.auto import tqdm
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.analysis.bands import rate_std
 from torch_hsde.analysis.causal import causal_posterior, without_expectations
+from torch_hsde.analysis.windows import Trial, in_windows, join
 from torch_hsde.data import pad_trials
-from torch_hsde.data.grouping import INFERENCE_STEPS, group_by_length
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import expanded
+from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length
 from torch_hsde.data.guides import signatures
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
 
 _QUIET_SECONDS = 3.0  # work that ends sooner shows no progress
+_LONGEST = 250_000  # bins that are inferred as one
+_MARGIN_STEPS, _MARGIN_WAITS = 500, 50  # of a window; over that, the latents forget
 
-Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
+Sink = Callable[[int, int, Trial], None]  # may take series out of the part of a trial that begins at a bin
 
 
 @torch.no_grad()
@@ -56,38 +61,70 @@ def infer_trials(
     progress: bool,
     inputs: Sequence[Tensor] | None = None,
     causal: bool = False,
+    sink: Sink = lambda *_: None,
 ) -> Iterator[tuple[int, Trial]]:
     """Each trial's index and results, in the order in which they are inferred."""
     is_nonlinear, model = model.dynamics == "nonlinear", without_expectations(model) if causal else model
+
+    def infer(places: list[Place]) -> Iterator[tuple[int, Trial]]:
+        own = TrialBatch(list(trials), inputs=list(inputs or ())).excerpts(places)
+        for indices, posterior in posteriors_in_groups(model, own.trials, seed, batch_size, own.inputs or None, causal):
+            found = _results(model, [own.trials[index] for index in indices], posterior, is_nonlinear)
+            yield from zip((places[index][0] for index in indices), found, strict=True)
+
+    def windows(index: int) -> Trial:
+        span = model.process.response.span / model.dt if model.process.response else 0
+        margin = round(max(_MARGIN_STEPS, _MARGIN_WAITS * model.process.mean_wait) + 2 * span)
+        parts, first = [], 0
+        for part in in_windows(
+            lambda bins: next(infer([(index, bins)]))[1], len(trials[index]), INFERENCE_STEPS, margin, model.dt
+        ):
+            steps = len(part["latents"])
+            sink(index, first, part)
+            parts.append(part)
+            first += steps
+            bar.update(steps)
+        return join(parts)
+
+    def whole() -> Iterator[tuple[int, Trial]]:
+        for index, trial in infer([(index, slice(0, len(z))) for index, z in enumerate(trials) if len(z) <= _LONGEST]):
+            sink(index, 0, trial)
+            bar.update(len(trials[index]))
+            yield index, trial
+        yield from ((index, windows(index)) for index, z in enumerate(trials) if len(z) > _LONGEST)
+
     with tqdm(
         desc="Inferring",
-        total=len(trials),
-        unit="trial",
+        total=sum(map(len, trials)),
+        unit="bin",
+        unit_scale=True,
         leave=False,
         delay=_QUIET_SECONDS,
         mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
         disable=not progress,
     ) as bar:
-        for indices, posterior in posteriors_in_groups(model, trials, seed, batch_size, inputs, causal):
-            rates = model.predict(posterior)
-            inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
-            with own_threads():
-                spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
-            spreads = spread.split(posterior.lengths.tolist())
-            behavior = model.guide and model._predict_behavior(posterior)
-            for row, index in enumerate(indices):
-                trial = _cut(posterior, rates, row, model.dt)
-                trial["rate_std"] = spreads[row].cpu()
-                if behavior and model.guide:
-                    for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior, strict=True):
-                        trial[name] = series[row, : len(trials[index])].to("cpu", copy=True)
-                    known = model.guide.signatures.cpu()
-                    trial["is_training"] = torch.isin(signatures(trials[index]).cpu(), known).any()
-                if is_nonlinear:
-                    weights = getattr(posterior, "chain_weight", torch.zeros_like(posterior.event_probability))
-                    trial["chain_weight"] = weights[row, : len(trial["latents"])].to("cpu", copy=True)
-                yield index, trial | (_split(model, trial["latents"], inputs[index]) if inputs else {})
-            bar.update(len(indices))
+        for index, trial in whole():
+            yield index, trial | (_split(model, trial["latents"], inputs[index]) if inputs else {})
+
+
+def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonlinear: bool) -> Iterator[Trial]:
+    rates = model.predict(posterior)
+    inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
+    with own_threads():
+        spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
+    spreads = spread.split(posterior.lengths.tolist())
+    behavior = model.guide and model._predict_behavior(posterior)
+    for row, z in enumerate(trials):
+        trial = _cut(posterior, rates, row, model.dt)
+        trial["rate_std"] = spreads[row].cpu()
+        if behavior and model.guide:
+            for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior, strict=True):
+                trial[name] = series[row, : len(z)].to("cpu", copy=True)
+            trial["is_training"] = torch.isin(signatures(expanded(z)).cpu(), model.guide.signatures.cpu()).any()
+        if is_nonlinear:
+            weights = getattr(posterior, "chain_weight", torch.zeros_like(posterior.event_probability))
+            trial["chain_weight"] = weights[row, : len(z)].to("cpu", copy=True)
+        yield trial
 
 
 def _split(model: HSDE, latents: Tensor, inputs: Tensor) -> Trial:

@@ -12,12 +12,14 @@ from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.posteriors import Trial, infer_trials
 from torch_hsde.analysis.sampling import channel_scores, never_fatal, score_units
-from torch_hsde.data import Recording, as_trials, infer_head
+from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
+from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import require_same_step, with_rejected
+from torch_hsde.data.trials import stored_trials
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.model import HSDE
 
@@ -47,6 +49,7 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
+WIDE = "rates", "rate_std", "observed"  # the series of all channels
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
 _OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
@@ -97,7 +100,7 @@ def infer(
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")
     with explain_exhaustion():
-        inferred = infer_trials(model, recording.trials, check_seed(seed), size, progress, values, causal)
+        inferred = infer_trials(model, recording.stored, check_seed(seed), size, progress, values, causal)
         results = as_dataset(model, recording, inferred, values)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
@@ -110,11 +113,11 @@ def as_recording(data: Any, model: HSDE) -> Recording:
         data = with_rejected(data, model.num_channels, model.channel_names)
     if isinstance(data, Recording) and (columns := find_columns(data.channel_names, model.channel_names)):
         data = replace(
-            data, trials=take_columns(as_trials(data), columns), channel_names=list(model.channel_names or ())
+            data, trials=take_columns(stored_trials(data), columns), channel_names=list(model.channel_names or ())
         )
     elif isinstance(data, list | tuple):
         data = [as_recording(part, model) if isinstance(part, Recording) else part for part in data]
-    trials = as_trials(data)
+    trials = stored_trials(data)
     if (channels := trials[0].shape[1]) != model.num_channels:
         raise ValueError(
             f"The data have {channels} channels, but the model has {model.num_channels}; give trials of shape "
@@ -127,30 +130,36 @@ def as_recording(data: Any, model: HSDE) -> Recording:
 
 
 def as_dataset(
-    model: HSDE, recording: Recording, inferred: Iterable[tuple[int, Trial]], inputs: list[torch.Tensor] | None
+    model: HSDE,
+    recording: Recording,
+    inferred: Iterable[tuple[int, Trial]],
+    inputs: list[torch.Tensor] | None,
+    wide: bool = True,
 ) -> "Dataset":
-    """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time."""
+    """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time.
+
+    The `WIDE` series are left out unless `wide`.
+    """
     import xarray
 
-    time, first_bins, clock_offsets = _time_axis(recording)
-    arrays, evidence = _empty_series(model, recording, len(time)), np.empty(len(recording))
+    time, first_bins, clock_offsets = time_axis(recording)
+    arrays, evidence = _empty_series(model, recording, len(time), wide), np.empty(len(recording))
     is_training = np.zeros(len(recording), bool)
     for index, trial in inferred:
-        given = {"observed": recording.trials, "behavior": recording.behavior}
+        given = {"observed": recording.stored, "behavior": recording.behavior}
         series = trial | {name: trials[index].detach().cpu() for name, trials in given.items() if trials}
         for name, array in arrays.items():
             array[index, first_bins[index] : first_bins[index] + len(series[name])] = series[name].numpy()
         evidence[index] = float(trial["log_evidence"])
         is_training[index] = bool(trial.get("is_training"))
 
-    data_units = COUNT_UNITS if model.head.takes_counts else _DATA_UNITS
     variables: dict[str, Any] = {
-        name: (("trial", "time", *dims), arrays[name], {"long_name": meaning, "units": units or data_units})
-        for name, (dims, meaning, units) in _SERIES.items()
+        name: (("trial", "time", *dims), arrays[name], described(model, name))
+        for name, (dims, *_) in _SERIES.items()
         if name in arrays
     }
     variables["log_evidence"] = ("trial", evidence, {"units": "nats"})
-    variables |= _channel_score(model, TrialBatch(recording.trials, inputs=inputs))
+    variables |= _channel_score(model, TrialBatch(recording.stored, inputs=inputs))
     coordinates: dict[str, Any] = {
         "trial": np.arange(len(recording)),
         "time": ("time", time, {"long_name": "time", "units": "s"}),
@@ -175,6 +184,12 @@ def as_dataset(
     return xarray.Dataset(variables, coordinates, attributes)
 
 
+def described(model: HSDE, name: str) -> dict[str, str]:
+    """The attributes of a series."""
+    _, meaning, units = _SERIES[name]
+    return {"long_name": meaning, "units": units or (COUNT_UNITS if model.head.takes_counts else _DATA_UNITS)}
+
+
 def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
     """The variable: from the data that the model's fit held out, or failing those from these."""
     scores, where = model.channel_scores, "the part of the training recording that was held out"
@@ -183,11 +198,11 @@ def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
         with never_fatal():
             scores = channel_scores(model, data)
     units = " or ".join(dict.fromkeys(score_units(model)))
-    described = {"long_name": f"each channel as the others predict it, on {where}", "units": units}
-    return {} if scores is None else {"channel_score": ("channel", scores.numpy().copy(), described)}
+    attributes = {"long_name": f"each channel as the others predict it, on {where}", "units": units}
+    return {} if scores is None else {"channel_score": ("channel", scores.numpy().copy(), attributes)}
 
 
-def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The bins' left edges (time,); and for each trial (trials,), its first bin and the source's clock at time 0."""
     dt, starts = recording.dt, np.array(recording.starts or [0.0] * len(recording))
     steps = (starts - starts.min()) / dt
@@ -195,12 +210,12 @@ def _time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray
     aligned = all(times[0] <= 0 < times[-1] + dt / 2 for times in recording.times)
     shared = np.allclose(steps, steps.round(), rtol=0, atol=1e-3) and (aligned or steps.max() < 0.5)
     origin, first_bins = (starts.min(), steps.round().astype(int)) if shared else (0.0, np.zeros(len(starts), int))
-    count = max(first + len(trial) for first, trial in zip(first_bins, recording.trials, strict=True))
+    count = max(first + len(trial) for first, trial in zip(first_bins, recording.stored, strict=True))
     time = (origin + dt * np.arange(count)).round(12) + 0.0  # so that sel(time=0.1) finds its bin
     return time, first_bins, np.array(recording.onsets or starts) - time[first_bins]
 
 
-def _empty_series(model: HSDE, recording: Recording, steps: int) -> dict[str, np.ndarray]:
+def _empty_series(model: HSDE, recording: Recording, steps: int, wide: bool) -> dict[str, np.ndarray]:
     sizes = {"latent": model.latent_dim, "channel": model.num_channels, "input": len(model.input_names)}
     names = _SERIES.keys() - {"behavior"} - (set() if model.input_names else _OF_INPUTS)
     names -= {"chain_weight"} if model.dynamics == "linear" else set()
@@ -209,7 +224,8 @@ def _empty_series(model: HSDE, recording: Recording, steps: int) -> dict[str, np
     else:
         sizes["guide_name"] = len(model.guide.names)
     dtypes = dict.fromkeys(names, working_dtype(model.explained_variance))
-    dtypes["observed"] = recording.trials[0].dtype
+    dtypes["observed"] = expanded(recording.stored[0][:0]).dtype
+    dtypes = {name: dtype for name, dtype in dtypes.items() if wide or name not in WIDE}
     if recording.behavior:
         sizes["behavior_name"], dtypes["behavior"] = recording.behavior[0].shape[1], torch.float64
     shapes = {name: (len(recording), steps, *(sizes[dim] for dim in _SERIES[name][0])) for name in dtypes}

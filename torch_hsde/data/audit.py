@@ -15,7 +15,7 @@ from torch_hsde.data.silence import describe_silence
 
 def audit(recording: Recording, samples: Samples, options: Options) -> None:
     """Warns where the `recording`, which was made of those `samples`, is unlikely to be what the user means."""
-    silence = describe_silence(recording.trials, recording.dt, may_be_padded=not samples.is_trimmed)
+    silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
     for doubt in filter(None, [_outside_the_data(samples), silence, *_spellings(recording)]):
         warnings.warn(doubt, stacklevel=4)
     if recording.behavior and options.angles != []:

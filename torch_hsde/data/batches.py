@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hsde.data.chronology import Timing, confirmed
-from torch_hsde.data.grouping import Place
+from torch_hsde.data.compact import count_observed, expanded
+from torch_hsde.data.grouping import Place, even_slices, holds_data
 from torch_hsde.heads.guide import Guide, encode
+
+_FEWEST_PIECES = 8
 
 
 class TrialBatch(NamedTuple):
@@ -50,7 +54,7 @@ class TrialBatch(NamedTuple):
 
     def in_order_of_time(self) -> "TrialBatch":
         def profiles() -> Any:
-            means = torch.stack([trial.nanmean(0) for trial in self.trials]).cpu().double()
+            means = torch.stack([expanded(trial).nanmean(0) for trial in self.trials]).cpu().double()
             return ((means := means - means.nanmean(0)) / means.square().nanmean(0).sqrt()).numpy()
 
         timing = confirmed(self.timing or [], profiles)
@@ -76,13 +80,44 @@ class TrialBatch(NamedTuple):
         cells = [own + bins.start * (own >= 0) for own, (_, bins) in zip(picked.cells or (), places, strict=False)]
         return picked._replace(**series, cells=cells or None)
 
+    def in_pieces(self, steps: int, lead: int = 0) -> "TrialBatch":
+        """With each long trial cut into pieces of about that many `steps`, for training.
+
+        A piece begins with `lead` empty bins, in which the inputs before it are given.
+        """
+        if max(map(len, self.trials)) < _FEWEST_PIECES * steps:
+            return self
+        cuts = [
+            (index, bins)
+            for index, trial in enumerate(self.trials)
+            for bins in even_slices(len(trial), steps if len(trial) >= _FEWEST_PIECES * steps else len(trial))
+            if holds_data(trial[bins])
+        ] or [(0, slice(0, steps))]
+        pieces = self.excerpts([(index, slice(max(0, bins.start - lead), bins.stop)) for index, bins in cuts])
+        for series in filter(None, (pieces.trials, pieces.guide)) if lead else ():
+            series[:] = [
+                pad(own[bins.start - bins.stop :], (0, 0, min(lead, bins.start), 0), value=torch.nan)
+                for own, (_, bins) in zip(series, cuts, strict=True)
+            ]
+        return pieces
+
+    def to(self, device: torch.device, **_: Any) -> "TrialBatch":
+        """On that device, and no longer compact. Lightning moves a batch with this."""
+        series: dict[str, Any] = {
+            name: [expanded(own).to(device) for own in part]
+            for name in ("trials", "targets", "inputs", "cells", "guide")
+            if (part := getattr(self, name))
+        }
+        return self._replace(**series)
+
     def shortened(self, steps: int) -> "TrialBatch":
         """A copy of each trial's first `steps` bins, without targets."""
         inputs = self.inputs and [own[:steps].clone() for own in self.inputs]
         return TrialBatch(
-            [trial[:steps].detach().clone() for trial in self.trials], None, self.dt, inputs, None, self.channel_names
+            [expanded(trial[:steps]).detach().clone() for trial in self.trials],
+            None,
+            self.dt,
+            inputs,
+            None,
+            self.channel_names,
         )
-
-
-def count_observed(trial: Tensor) -> int:
-    return trial.numel() - int(trial.isnan().sum())

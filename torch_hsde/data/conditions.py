@@ -16,7 +16,7 @@ _MOST_KEPT_CELLS = 4096  # over the tables that nobody asked for, which must not
 def _first_bins(recording: Recording) -> list[int]:
     """Each trial's first bin, counted from its time 0. Times on a running clock count from the trial's start."""
     starts = np.array(recording.starts or [0.0] * len(recording)) / recording.dt
-    hold_zero = ((starts <= 0) & (starts + [len(trial) for trial in recording.trials] > 0)).all()
+    hold_zero = ((starts <= 0) & (starts + [len(trial) for trial in recording.stored] > 0)).all()
     aligned = recording.align is not None or hold_zero or np.ptp(starts) < 0.5
     return np.floor(starts * aligned + 0.501).astype(int).tolist()
 
@@ -36,7 +36,7 @@ def _conditions(recording: Recording, label: str | None) -> list[str]:
 def grid_of(recording: Recording, label: str | None) -> Grid:
     """The grid of the values of `label`, or for None of all trials as one condition."""
     firsts, conditions = _first_bins(recording), set(_conditions(recording, label)) - {""}
-    stop = max(first + len(trial) for first, trial in zip(firsts, recording.trials, strict=True))
+    stop = max(first + len(trial) for first, trial in zip(firsts, recording.stored, strict=True))
     return Grid(label, sorted(sorted(conditions), key=natural_key), range(min(firsts), stop), recording.align)
 
 

@@ -34,7 +34,11 @@ def even_slices(length: int, longest: int) -> list[slice]:
     return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
 
 
+def holds_data(trial: Tensor) -> bool:
+    return not (trial[:1].isnan().all() and trial.isnan().all())  # the first bin mostly settles it
+
+
 def places_of_pieces(trials: Sequence[Tensor], longest: int) -> list[Place]:
     """Those of at most `longest` bins into which `trials` (time, channels) divide, as far as they hold any data."""
     places = ((index, bins) for index, trial in enumerate(trials) for bins in even_slices(len(trial), longest))
-    return [(index, bins) for index, bins in places if not trials[index][bins].isnan().all()]
+    return [(index, bins) for index, bins in places if holds_data(trials[index][bins])]

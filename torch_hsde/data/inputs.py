@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_hsde.data.events import alignment_bins, events_inside, is_event, label_text
 from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.trials import as_trials, pad_trials
+from torch_hsde.data.trials import as_trials, pad_trials, stored_trials
 
 _KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
 
@@ -33,7 +33,7 @@ def are_names(inputs: Any) -> bool:
 def find_inputs(data: Any, inputs: Any) -> Inputs:
     """The inputs of the trials in `data`, given as arrays or as names and glob patterns."""
     if not are_names(inputs):
-        values = from_arrays(inputs, as_trials(data))
+        values = from_arrays(inputs, stored_trials(data))
         return Inputs(numbered("input", values[0].shape[1]), values)
     if not isinstance(data, Recording):
         raise ValueError("Inputs can be named only for a Recording; give one (time, k) array for each trial instead.")
@@ -89,7 +89,7 @@ def label_span(recording: Recording, names: Sequence[str]) -> float:
     if not any(_label_of(recording, name) for name in names):
         return 0.0
     return recording.dt * max(
-        len(trial) - step for trial, step in zip(recording.trials, alignment_bins(recording), strict=True)
+        len(trial) - step for trial, step in zip(recording.stored, alignment_bins(recording), strict=True)
     )
 
 
@@ -178,7 +178,7 @@ def _expand(recording: Recording, pattern: str) -> list[str]:
 
 
 def _from_recording(recording: Recording, names: Sequence[str]) -> list[Tensor]:
-    values = [torch.zeros(len(trial), len(names), dtype=torch.float64) for trial in recording.trials]
+    values = [torch.zeros(len(trial), len(names), dtype=torch.float64) for trial in recording.stored]
     alignment, taken = alignment_bins(recording), dict[str, set[str]]()
     for column, name in enumerate(names):
         label = _label_of(recording, name)

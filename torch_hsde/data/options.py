@@ -6,7 +6,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 
+from torch_hsde._utils.memory import require_memory
 from torch_hsde.data.names import counted, listed, match, matches
 
 _TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
@@ -163,6 +165,7 @@ class Options:
                 f"{bins:,.0f} bins of {channels:,} channels would take {gigabytes:.3g} GB, over the limit of "
                 f"{self.max_gigabytes:g} GB; {remedy}, or raise `max_gigabytes`."
             )
+        require_memory(gigabytes * 1e9, torch.device("cpu"), remedy)
 
     def _choose(self, name: str, *choices: str) -> None:
         value = getattr(self, name)

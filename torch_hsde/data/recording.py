@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_hsde.data.channels import in_order_of, take_columns
+from torch_hsde.data.compact import ExpandedWhenAsked, count_observed
 from torch_hsde.data.names import counted, duration, listed
 
 
@@ -54,22 +55,27 @@ class Recording:
     angles: tuple[str, ...] = ()
     source_channels: tuple[str, ...] = ()
 
+    @property
+    def stored(self) -> list[Tensor]:
+        """The `trials` as they are held. Those of many spikes are float16, until `trials` is first asked for."""
+        return vars(self)["trials"]
+
     @cached_property
     def times(self) -> list[np.ndarray]:
         """One (time,) array a trial: each bin's left edge in seconds, from `align` if that was given."""
         return [
             (self.starts[index] if self.starts else 0.0) + self.dt * np.arange(len(trial))
-            for index, trial in enumerate(self.trials)
+            for index, trial in enumerate(self.stored)
         ]
 
     def __len__(self) -> int:
-        return len(self.trials)
+        return len(self.stored)
 
     def __getitem__(self, index: Any) -> "Recording":
         rows = self._rows(index)
         return replace(
             self,
-            trials=[self.trials[row] for row in rows],
+            trials=[self.stored[row] for row in rows],
             behavior=self.behavior and [self.behavior[row] for row in rows],
             labels={name: [values[row] for row in rows] for name, values in self.labels.items()},
             starts=self.starts and tuple(self.starts[row] for row in rows),
@@ -94,7 +100,7 @@ class Recording:
 
     def summary(self) -> str:
         """One line: trials, bins, step, channels, head, and whatever the reader decided."""
-        lengths = [len(trial) for trial in self.trials]
+        lengths = [len(trial) for trial in self.stored]
         bins = counted(max(lengths), "bin")
         if min(lengths) < max(lengths):
             bins = f"{min(lengths):,} to {bins}"
@@ -103,7 +109,7 @@ class Recording:
             f"{counted(len(self.channel_names), 'channel')} ({listed(self.channel_names, 3)}), "
             f"{self.head} head"
         ]
-        missing = sum(int(trial.isnan().sum()) for trial in self.trials)
+        missing = sum(trial.numel() - count_observed(trial) for trial in self.stored)
         if missing:
             parts.append(f"{100 * missing / (sum(lengths) * len(self.channel_names)):.3g}% missing")
         if self.behavior_names:
@@ -114,6 +120,9 @@ class Recording:
 
     def __repr__(self) -> str:
         return f"Recording({self.summary()})"
+
+
+Recording.trials = ExpandedWhenAsked("trials")  # type: ignore[assignment]
 
 
 def joined(parts: list[Recording]) -> Recording:
@@ -150,7 +159,7 @@ def with_rejected(recording: Recording, count: int, trained: list[str] | None) -
     )
     places = {name: index for index, name in enumerate(recording.channel_names)}
     return replace(
-        recording, trials=take_columns(recording.trials, [places.get(name, -1) for name in names]), channel_names=names
+        recording, trials=take_columns(recording.stored, [places.get(name, -1) for name in names]), channel_names=names
     )
 
 

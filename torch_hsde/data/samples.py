@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.data.angles import angle_range, average
+from torch_hsde.data.compact import blocks, count_observed
 from torch_hsde.data.names import counted, duration, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
@@ -33,6 +34,7 @@ class Samples:
     edges: list[np.ndarray] = field(default_factory=list)  # once cut, each trial's (time,) on the source's clock
     behavior_units: dict[str, str] = field(default_factory=dict)
     is_deconvolved: bool = False
+    is_compact: bool = False  # whether the trials are counts in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
     source_channels: list[str] = field(default_factory=list)  # see `Recording`
@@ -56,9 +58,9 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         if picked != list(range(len(names))):
             trials = [trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in trials]
         names, notes = [names[at] for at in picked], notes + dropped
-    tensors = as_trials(trials)
-    head = options.head or infer_head(tensors)
-    if options.head in ("poisson", "events"):
+    tensors = list(map(torch.from_numpy, trials)) if samples.is_compact else as_trials(trials)
+    head = options.head or ("poisson" if samples.is_compact else infer_head(tensors))
+    if options.head in ("poisson", "events") and not samples.is_compact:
         _check_counts(tensors, names, head)
     if options.min_spikes:
         tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
@@ -66,11 +68,13 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     step = settle_step(samples, options.dt)
     factor = _steps_per_bin(step, options.bin_size)
     kept = _trials_with_a_bin(tensors, factor, step, notes)
-    if head != "gaussian":
+    if samples.is_compact:  # spike times are counted in the bins that were asked for
+        tensors = [tensors[index] for index in kept]
+    elif head != "gaussian":
         tensors = [_group(tensors[index].float(), factor).sum(1) for index in kept]
     else:
         tensors = [_group(tensors[index].double(), factor).nanmean(1) for index in kept]
-    if all(trial.isnan().all() for trial in tensors):
+    if not any(map(count_observed, blocks(tensors))):
         raise ValueError("The data are empty: every bin is missing (NaN).")
 
     behavior, angles = None, _sort_out_behavior(samples, options, notes)
@@ -139,13 +143,15 @@ def _keep_active(
 ) -> tuple[list[Tensor], list[str]]:
     if infer_head(trials) != "poisson":
         raise ValueError("`min_spikes` needs counts, but the data are continuous; pick by `channels`.")
-    totals = torch.stack([trial.nansum(0, dtype=torch.float64) for trial in trials]).sum(0)
+    totals = torch.stack([part.nansum(0, dtype=torch.float64) for part in blocks(trials)]).sum(0)
     active = (totals >= min_spikes).nonzero()[:, 0].tolist()
     if not active:
         raise ValueError(f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`.")
     if len(active) < len(names):
         notes.append(f"dropped {counted(len(names) - len(active), 'channel')} under {counted(min_spikes, 'spike')}")
-    return [trial[:, active] for trial in trials], [names[index] for index in active]
+    return [trial[:, active] for trial in trials] if len(active) < len(names) else trials, [
+        names[index] for index in active
+    ]
 
 
 def settle_step(samples: Samples, given: float | None) -> float:

@@ -1,7 +1,7 @@
 """Brings in-memory data into one form: a list of (time, channels) tensors."""
 
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from functools import reduce
 from numbers import Number
 from typing import Any
@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
 
+from torch_hsde.data.compact import blocks, is_compact
 from torch_hsde.data.names import listed
 from torch_hsde.data.orientation import Oriented, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
@@ -24,7 +26,7 @@ def as_trials(data: Any) -> list[Tensor]:
 
     Args:
         data: A (time,), (time, channels) or (batch, time, channels) array, tensor or nested list; a list of
-            trials, which may differ in length; a DataFrame of numbers; or a `Recording`.
+            trials, which may differ in length; a DataFrame of numbers; a Dataset of trials; or a `Recording`.
 
     Returns:
         One (time, channels) tensor a trial. float64 stays; other types become float32, except integers
@@ -34,6 +36,8 @@ def as_trials(data: Any) -> list[Tensor]:
         >>> [trial.shape for trial in as_trials([[[1, 0], [2, 1]], [[0, 3]]])]
         [torch.Size([2, 2]), torch.Size([1, 2])]
     """
+    if isinstance(data, DataLoader | Dataset):
+        data = _items_of(data)
     if isinstance(data, Recording):
         data = data.trials
     elif isinstance(data, list | tuple) and data and all(isinstance(item, Recording) for item in data):
@@ -48,11 +52,28 @@ def as_trials(data: Any) -> list[Tensor]:
     return _in_one_dtype(trials)
 
 
+def _items_of(data: Any) -> list[Any]:
+    if isinstance(data, Dataset) and isinstance(data, Sized) and not isinstance(data, IterableDataset):
+        items = (data[index] for index in range(len(data)))
+        items = (item[0] if isinstance(data, TensorDataset) and len(item) == 1 else item for item in items)
+        if not isinstance(first := next(items, None), tuple | dict) and first is not None:
+            return [first, *items]
+    raise ValueError(
+        "This takes trials that are in memory: a Recording, arrays, or a Dataset whose items are (time, channels). For "
+        "a DataLoader, or other Datasets in one, run Trainer().fit(HSDEModule(model), loader), or Trainer().predict."
+    )
+
+
+def stored_trials(data: Any) -> list[Tensor]:
+    """`as_trials`, except that a `Recording` which is compact stays so."""
+    return list(data.stored) if isinstance(data, Recording) and is_compact(data.stored[0]) else as_trials(data)
+
+
 def check_arrays(data: Any) -> None:
     """Warns if data for a fit look padded or transposed. `read` has seen to the latter for a `Recording`."""
     if isinstance(data, Oriented):
         return
-    trials = as_trials(data)
+    trials = stored_trials(data)
     if not isinstance(data, Recording):
         warn_if_transposed(trials)
     if doubt := describe_silence(trials, data.dt if isinstance(data, Recording) else None):
@@ -86,12 +107,12 @@ def infer_head(trials: Sequence[Tensor]) -> str:
         >>> infer_head(as_trials(spikes)), infer_head(as_trials(signals))
         ('poisson', 'gaussian')
     """
-    return "gaussian" if any(is_not_count(trial).any() for trial in trials) else "poisson"
+    return "gaussian" if any(is_not_count(part).any() for part in blocks(trials)) else "poisson"
 
 
 def is_not_count(values: Tensor) -> Tensor:
     """Marks the negative and the fractional entries; NaN is neither."""
-    return (values < 0) | (values % 1 > 0)
+    return (values < 0) | (values.frac() > 0)
 
 
 def is_data_frame(data: Any) -> bool:
@@ -170,7 +191,7 @@ def _check(trials: list[Tensor]) -> None:
                 f"Trial {index} has {trial.shape[1]} channels but trial 0 has {trials[0].shape[1]}; "
                 "every trial must be (time, channels), with NaN for a channel it lacks."
             )
-        if trial.isinf().any():
+        if not trial.detach().sum().isfinite() and trial.isinf().any():
             step, channel = trial.isinf().nonzero()[0].tolist()
             raise ValueError(
                 f"Trial {index} has an infinite value in bin {step} of channel {channel}; "

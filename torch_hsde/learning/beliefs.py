@@ -1,6 +1,7 @@
 """Keeps each trial's variational posterior from one E-step to the next, from which CVI then needs only one pass."""
 
 import hashlib
+import threading
 
 import torch
 from torch import Tensor
@@ -9,6 +10,7 @@ from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief
 
+_LOCK = threading.Lock()  # threads share an E-step; a lock in the cache could not be pickled
 _GROUPS = 8  # of trials, which are hashed side by side
 
 
@@ -32,18 +34,20 @@ class BeliefCache:
 
     def recall(self, keys: list[str], device: torch.device, dtype: torch.dtype) -> Belief | None:
         """The beliefs of these trials, one after another; None unless all are known."""
-        if not keys or any(key not in self.beliefs for key in keys):
+        known = [own for key in keys if (own := self.beliefs.get(key))]
+        if not keys or len(known) < len(keys):
             return None
-        parts = zip(*(self.beliefs[key] for key in keys), strict=True)
-        return Belief._make(torch.cat(part).to(device, dtype) for part in parts)
+        return Belief._make(torch.cat(part).to(device, dtype) for part in zip(*known, strict=True))
 
     def remember(self, keys: list[str], belief: Belief, lengths: Tensor) -> None:
-        for key, mean, covariance in zip(keys, *(part.split(lengths.tolist()) for part in belief), strict=True):
-            self.beliefs.pop(key, None)
-            self.beliefs[key] = Belief(mean.clone(), covariance.clone())
-        excess = sum(len(kept.mean) for kept in self.beliefs.values()) - self.capacity
-        while excess > 0:
-            excess -= len(self.beliefs.pop(next(iter(self.beliefs))).mean)
+        pieces = zip(keys, *(part.split(lengths.tolist()) for part in belief), strict=True)
+        fresh = {key: Belief(mean.clone(), covariance.clone()) for key, mean, covariance in pieces}
+        with _LOCK:
+            beliefs = {key: own for key, own in self.beliefs.items() if key not in fresh} | fresh
+            excess = sum(own.mean.shape[0] for own in beliefs.values()) - self.capacity
+            while excess > 0:
+                excess -= len(beliefs.pop(next(iter(beliefs))).mean)
+            self.beliefs = beliefs
 
     def state_dict(self) -> dict[str, list[Tensor]]:
         return {key: list(belief) for key, belief in self.beliefs.items()}

@@ -28,6 +28,8 @@ def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Pa
     least, window, enough, share = patience
     if len(log_evidence) < least:
         return _stands_still(log_evidence, enough * num_observed)
+    if not window:
+        return True
     gain = (fmean(log_evidence[-window:]) - fmean(log_evidence[-2 * window : -window])) / window
     return gain < max(enough * num_observed, share * (log_evidence[-1] - log_evidence[0]))
 

@@ -11,13 +11,14 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.parallel import own_threads
+from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
 from torch_hsde.heads.groups import groups_of, learned_curves
 from torch_hsde.heads.guide import guide_of, guided, num_recorded
+from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.drive import driven, standardized_inputs
 from torch_hsde.inference.engine import (
@@ -41,7 +42,9 @@ from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.statistics import Statistics, add_up
 from torch_hsde.posterior import Posterior
-from torch_hsde.schedules import batch_damping
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, batch_damping, first_passes
+
+_SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
 
 class Expectations(NamedTuple):
@@ -68,11 +71,19 @@ def merge(parts: list[Expectations]) -> Expectations | None:
     """What the M-step needs of all the groups together. The posterior is the first group's."""
     if len(parts) <= 1:
         return next(iter(parts), None)
-    z, mean, covariance = map(torch.cat, zip(*(part.rows for part in parts), strict=True))
+    z, mean, covariance = map(concatenate, zip(*(part.rows for part in parts), strict=True))
     _, _, statistics, curves, response, conditions = zip(*parts, strict=True)
     by_curve, by_grid = (own[0] and list(map(add_up, zip(*own, strict=True))) for own in (curves, conditions))
     sums = add_up(statistics), by_curve, add_up(response), by_grid
     return Expectations(parts[0].posterior, (z, mean, covariance), *sums)
+
+
+def _shares(group: list[int], batch: TrialBatch) -> list[list[int]]:
+    """The trials of a `group` in parts for threads. They do not depend on the number of threads, nor do the results."""
+    steps = sum(len(batch.trials[index]) for index in group)
+    count = min(max(2, 2 * round(steps / _SHARE_STEPS / 2)), max(1, len(group) // _LANES))
+    size = _LANES * math.ceil(len(group) / count / _LANES)
+    return [group[first : first + size] for first in range(0, len(group), size)]
 
 
 class DayLearner:
@@ -85,7 +96,8 @@ class DayLearner:
         model = guided(model)
         self.model, self.total_steps = model, total_steps
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
-        self.beliefs = BeliefCache(2 * total_steps * (1 + NUM_FOLDS if self.curves else 1))
+        self.first_passes: int | None = None
+        self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
 
     def empty(self) -> Expectations:
         """Of no trials; there is no posterior."""
@@ -99,7 +111,8 @@ class DayLearner:
         model = self.model
         keys = [] if model.head.is_conjugate else content_keys(batch)
         known = self.beliefs.recall(keys, batch.rows.device, observe(model.process, model.head).dtype)
-        estimate = require_sound(model.engine(model.process, model.head, batch, seed, Training(all_steps, known)))
+        training = Training(all_steps, known, self.first_passes)
+        estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
         if estimate.belief is not None:
             self.beliefs.remember(keys, estimate.belief, batch.lengths)
         posterior = make_posterior(model.process, estimate, batch)
@@ -149,11 +162,20 @@ class ExpectationMaximization:
         self._across_days: Total = total if isinstance(model, Sequence) else alone
         self.models = [day.model for day in self.days]
         self.process, self.learns_process = self.models[0].process, not (conditions and conditions.given)
-        self.iteration = 0
+        self.iteration, self.shares_e_steps = 0, total_steps >= LONG_STEPS and self.process.basis.is_cpu
         self.running: Statistics | None = None
         self.momentum = Momentum()
         self.response = ResponseLearner.of(self.process, total_steps) if self.learns_process else None
         self.alignment = conditions and AlignmentLearner(conditions, self.models, total_steps, self._across_days)
+
+    def resize(self, total_steps: int) -> None:
+        """Between rounds, takes the training set of its one day to have that many steps."""
+        (day,) = self.days
+        for learner in filter(None, (self, day, *day.curves, self.response, self.alignment)):
+            learner.total_steps = total_steps  # type: ignore[attr-defined]
+        self.momentum, day.first_passes = Momentum(), first_passes(bool(day.curves))
+        if total_steps > KEPT_STEPS:
+            day.beliefs = BeliefCache(0)
 
     @torch.no_grad()
     def expect(
@@ -165,7 +187,7 @@ class ExpectationMaximization:
         """
         own, model = self.days[day], self.models[day]
         with without_autocast(model.initialized.device), own_threads():
-            batch = make_batch(model.head, z, lengths)
+            batch = without_artefacts(model.process, model.head, make_batch(model.head, z, lengths))
             standardized = standardized_inputs(model.process, inputs, batch.inside)
             batch = driven(model.process, batch, standardized)
             expectations, estimate = own.expect(batch, seed, self.total_steps)
@@ -183,9 +205,16 @@ class ExpectationMaximization:
     ) -> Iterator[Expectations]:
         """The E-step of each group of the batch's trials that are of similar length."""
         batch = batch.joined(guide_of(self.models[day].head))
-        for group in map(batch.pick, group_by_length(batch.trials, most_steps)):
+
+        def expect(indices: list[int]) -> Expectations:
+            group = batch.pick(indices)
             cells = torch.stack(group.cells) if group.cells else None
-            yield self.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day)
+            return self.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day)
+
+        groups = group_by_length(batch.trials, most_steps)
+        if not self.shares_e_steps or self.days[day].curves or self.response:  # whose sums are large, and stages long
+            return map(expect, groups)
+        return iter(parallel_map(expect, [own for group in groups for own in _shares(group, batch)]))
 
     @torch.no_grad()
     def maximize(self, *expectations: Expectations | None) -> None:

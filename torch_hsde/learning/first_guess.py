@@ -23,22 +23,21 @@ from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
 
-_MOST_STEPS = 20_000  # a start needs no more
 _PIECE = 2_000
 _SHORTEST_WAIT = 4.0
 _WAIT_IN_WIDTHS = 2.0
 _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
 
 
-def guess(model: ModelParts, data: TrialBatch, may_unfold: bool) -> tuple[TrialBatch, bool]:
-    """Sets the head and the process.
+def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, most_steps: int) -> tuple[TrialBatch, bool]:
+    """Sets the head and the process, from up to `most_steps` bins.
 
     Returns:
         The part of the data that they were set from, and whether that was from its `slow_features`.
     """
     head, process, unfolded = model.head, model.process, None
     with without_autocast(model.initialized.device), own_threads():
-        excerpt = _excerpt(data, _calibrate(head, data.trials, model.dt))
+        excerpt = _excerpt(data, _calibrate(head, data.trials, model.dt), most_steps)
         sizes = torch.tensor([len(piece) for piece in excerpt.trials], device=head.center.device)
         batch = Batch.of_rows(torch.cat(excerpt.trials), sizes, int(sizes.max()))
         batches = {own: batch._replace(rows=batch.rows[:, channels]) for channels, own in groups_of(head)}
@@ -92,7 +91,7 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
     return head.screen(whole)
 
 
-def _excerpt(data: TrialBatch, rows: Tensor) -> TrialBatch:
+def _excerpt(data: TrialBatch, rows: Tensor, most_steps: int) -> TrialBatch:
     """Evenly spread pieces of the trials, whose bins are `rows` (N, M), few enough to be quick."""
     data = TrialBatch(list(rows.split(list(map(len, data.trials)))), inputs=data.inputs, cells=data.cells)
     places = [
@@ -101,7 +100,7 @@ def _excerpt(data: TrialBatch, rows: Tensor) -> TrialBatch:
         for first in range(0, len(trial), _PIECE)
         if not trial[first : first + _PIECE].isnan().all()
     ]
-    excerpt = data.excerpts(places[:: math.ceil(sum(bins.stop - bins.start for _, bins in places) / _MOST_STEPS)])
+    excerpt = data.excerpts(places[:: math.ceil(sum(bins.stop - bins.start for _, bins in places) / most_steps)])
     return excerpt._replace(trials=[piece.clone() for piece in excerpt.trials])
 
 

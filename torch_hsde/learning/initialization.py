@@ -8,6 +8,7 @@ The work is done on a pilot: a copy of each model without its curve and without 
 """
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -22,6 +23,7 @@ from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
 from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.alignment.procrustes import move_head, stitch
+from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
@@ -29,7 +31,9 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.statistics import add_up
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import curve_budget
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget, first_sample_steps, piece_steps
+
+_CALIBRATED_STEPS = 40_000
 
 
 class _Pilot(NamedTuple):
@@ -48,8 +52,12 @@ class _HeldHead(DayLearner):
 @torch.no_grad()
 def initialize(days: TrainingSet, may_widen: bool = False) -> None:
     """Sets every learned parameter. With `may_widen`, models become float64 if the data's offsets need that."""
+    if days.conditions is None:
+        days = replace(days, data={number: _bounded(own, days.models[number]) for number, own in days.data.items()})
     days = days.guided()
-    pilots = days.for_own_days(lambda number: _guess(days.models[number], days.data[number], may_widen))
+    pilots = days.for_own_days(
+        lambda number: _guess(days.models[number], days.data[number], may_widen, not days.conditions)
+    )
     process = next(iter(days.models.values())).process
     if torch.float64 in days.of_all_days({number: own.model.process.basis.dtype for number, own in pilots.items()}):
         for model in (*days.models.values(), *(own.model for own in pilots.values())):
@@ -79,7 +87,17 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
             guide.clear()
 
 
-def _guess(model: Any, data: TrialBatch, may_widen: bool) -> _Pilot:
+def _bounded(data: TrialBatch, model: Any) -> TrialBatch:
+    """A long recording in pieces; and a sample of those. It is small for counts, whose limits need no rare values."""
+    if data.num_steps < LONG_STEPS:
+        return data
+    pieces = data.in_pieces(piece_steps(model.dt))
+    steps = _CALIBRATED_STEPS if model.head.takes_counts else KEPT_STEPS
+    chosen = subsample(torch.tensor(list(map(len, pieces.trials))), steps).nonzero()[:, 0].tolist()
+    return pieces.pick(chosen).to(data.trials[0].device)
+
+
+def _guess(model: Any, data: TrialBatch, may_widen: bool, is_alone: bool) -> _Pilot:
     engine = model.engine if isinstance(model.engine, RaoBlackwellFilter) else RaoBlackwellFilter()
     swapped = {
         id(model.head): without_curves(model.head),
@@ -87,12 +105,14 @@ def _guess(model: Any, data: TrialBatch, may_widen: bool) -> _Pilot:
     }
     pilot = copy.deepcopy(model, swapped | {id(part): None for part in (model.process.response, model.catalogue)})
     may_unfold = bool(learned_curves(model.head))
+    # A sample that grows will follow, unless there are several days.
+    most_steps = first_sample_steps(data.num_steps) if is_alone and data.num_steps >= LONG_STEPS else LONG_STEPS
     try:
-        return _Pilot(pilot, *guess(pilot, data, may_unfold))
+        return _Pilot(pilot, *guess(pilot, data, may_unfold, most_steps))
     except NeedsFloat64Error:
         if not may_widen:
             raise
-    return _Pilot(pilot.double(), *guess(pilot, data, may_unfold))
+    return _Pilot(pilot.double(), *guess(pilot, data, may_unfold, most_steps))
 
 
 def _stitch(days: TrainingSet, conditions: Conditions, pilots: dict[int, Any]) -> None:

@@ -5,9 +5,12 @@ from itertools import combinations, pairwise
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.analysis.sampling import Sample
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import expanded
 from torch_hsde.data.grouping import places_of_pieces
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.heads.groups import spike_sizes
@@ -58,13 +61,19 @@ def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
 def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
     """(blocks, M) in consecutive parts of the session: the mean of spikes, or the mean change of other signals."""
     longest = data.num_steps if len(data.trials) >= _FEWEST_TRIALS else max(2, data.num_steps // (2 * _BLOCKS))
-    pieces, means = data.excerpts(places_of_pieces(data.trials, longest)).trials, []
-    for start, stop in pairwise(np.linspace(0, len(pieces), min(_BLOCKS, len(pieces)) + 1).round().astype(int)):
-        z = torch.cat(pieces[start:stop]).cpu()
-        means.append(
-            z.nanmean(0) if are_spikes.all() else z.nanmean(0).where(are_spikes, z.diff(dim=0).abs().nanmean(0))
+    pieces = data.excerpts(places_of_pieces(data.trials, longest)).trials
+
+    def mean(block: tuple[int, int]) -> Tensor:
+        z = expanded(torch.cat(pieces[slice(*block)])).cpu()
+        z = (
+            z
+            if are_spikes.all()
+            else torch.where(are_spikes, z, pad(z.diff(dim=0).abs(), (0, 0, 1, 0), value=torch.nan))
         )
-    return torch.stack(means).double()
+        return z.nanmean(0) if (plain := z.mean(0)).isnan().any() else plain
+
+    edges = np.linspace(0, len(pieces), min(_BLOCKS, len(pieces)) + 1).round().astype(int)
+    return torch.stack(parallel_map(mean, list(pairwise(edges)))).double()
 
 
 def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.behavior import add_behavior
 from torch_hsde.data.cutting.binning import bin_index, covered, merge, position
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
@@ -110,7 +111,8 @@ def cut_spikes(
     if not len(kept):
         longest = duration((stops - starts).max())
         raise ValueError(f"`bin_size` is longer than the longest trial ({longest}); it is in seconds.")
-    options.check_size(lengths[kept].sum(), len(units), 4, _SMALLER)
+    is_large = lengths[kept].sum() * len(units) >= COMPACT_VALUES and len(parts) == 1 and options.head != "gaussian"
+    options.check_size(lengths[kept].sum(), len(units), 2 if is_large else 4, _SMALLER)
     partial = (position(stops, starts, width, round_down=True) > lengths)[kept].sum()
     notes += dropped_notes(len(lengths) - len(kept), int(partial))
     windows, lengths = windows.take(kept), lengths[kept].astype(np.int64)
@@ -121,7 +123,8 @@ def cut_spikes(
     columns[units] = np.arange(len(units))
     for part in np.unique(windows.parts):
         edges = [samples.edges[trial] for trial in np.flatnonzero(windows.parts == part)]
-        samples.trials += _count(parts[part], columns, edges, width)
+        samples.trials += _count(parts[part], columns, edges, width, is_large)
+    samples.is_compact = samples.trials[0].dtype == np.float16
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
     samples.span, samples.outside = span, np.flatnonzero(outside[kept]).tolist() if len(outside) else []
     samples.source_channels = names if len(units) < len(names) else []
@@ -129,10 +132,12 @@ def cut_spikes(
     return samples
 
 
-def _count(spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: float) -> list[np.ndarray]:
+def _count(
+    spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: float, compact: bool
+) -> list[np.ndarray]:
     """(time, channels) counts in each trial's bins. Unit i goes to `columns[i]`, or nowhere if that is negative."""
     ends, num_columns = np.cumsum([len(trial) for trial in edges]), columns.max() + 1
-    counts = np.zeros((ends[-1], num_columns), dtype=np.float32)
+    counts = np.zeros((ends[-1], num_columns), dtype=np.uint16 if compact else np.float32)
     trials = np.split(counts, ends[:-1])
     near = np.array([(trial[0] - width, trial[-1] + 2 * width) for trial in edges])
     for times, units in spikes.chunks:
@@ -141,8 +146,9 @@ def _count(spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: 
             piece = slice(firsts[trial], lasts[trial])
             bins, at = bin_index(times[piece], edges[trial][0], width), columns[units[piece]]
             inside = (bins >= 0) & (bins < len(edges[trial])) & (at >= 0)
-            np.add.at(trials[trial].reshape(-1), (bins * num_columns + at)[inside], np.float32(1))
+            np.add.at(trials[trial].reshape(-1), (bins * num_columns + at)[inside], counts.dtype.type(1))
 
+    counts = as_floats(counts) if compact else counts
     alike: dict[bytes, list[int]] = {}
     for unit, intervals in enumerate(spikes.observed):
         if intervals is not None and columns[unit] >= 0:
@@ -150,7 +156,7 @@ def _count(spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: 
     for key, group in alike.items():
         unseen = ~covered(np.frombuffer(key).reshape(-1, 2), np.concatenate(edges), width)
         counts[np.ix_(unseen, np.array(group))] = np.nan
-    return trials
+    return np.split(counts, ends[:-1])
 
 
 def _bin_size(options: Options) -> float:

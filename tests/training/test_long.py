@@ -1,0 +1,138 @@
+"""Long recordings: pieces, a sample that grows, compact counts, windows of inference, and results in pieces."""
+
+import pickle
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+import xarray
+from lightning.pytorch.callbacks import LambdaCallback
+from torch.testing import assert_close
+from torch.utils.data import DataLoader, TensorDataset
+
+from lightning_modules import TrialDataModule, fit
+from tests.training.common import CHANNELS, DT, QUICK, assert_same_model, hsde, new_module, new_trainer, refusal
+from torch_hsde import infer, load
+from torch_hsde.data import read
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import ExpandedWhenAsked
+from torch_hsde.data.simulators import spikes
+
+SESSION = spikes(0, 1, 20_000, CHANNELS).observations
+TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSION[0, :3000].T]
+
+
+@pytest.fixture
+def all_are_large(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.spilling._MOST_VALUES"):
+        monkeypatch.setattr(name, 1000)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors._LONGEST", 1000)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors.INFERENCE_STEPS", 1000)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors._MARGIN_STEPS", 100)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors._MARGIN_WAITS", 1)
+    units = np.repeat(np.arange(CHANNELS), list(map(len, TRAINS)))
+    np.savetxt("spikes.csv", np.c_[np.concatenate(TRAINS), units], "%g", ",", header="time,unit", comments="")
+
+
+def test_pieces_hold_every_bin_once_and_the_inputs_before_them():
+    z, inputs = SESSION[0, :1000], torch.arange(1000.0)[:, None]
+    pieces = TrialBatch([z, z[:300]], inputs=[inputs, inputs[:300]]).in_pieces(100, lead=7)
+    assert [len(own) for own in pieces.trials] == [100, *[107] * 9, 300]
+    rows = torch.cat(pieces.trials)
+    assert_close(rows[~rows.isnan().all(1)], torch.cat([z, z[:300]]))
+    assert_close(pieces.inputs[3], inputs[293:400])
+
+
+def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):
+    def run(epochs, **options):
+        module, trainer = new_module(), new_trainer(max_epochs=epochs)
+        trainer.fit(module, datamodule=TrialDataModule(SESSION, 40, val_fraction=0), **options)
+        return module, trainer
+
+    whole, trainer = run(2)
+    assert trainer.global_step == 4  # mini-batches of a single trial
+    run(1)[1].save_checkpoint(tmp_path / "half.ckpt")
+    assert_same_model(run(2, ckpt_path=tmp_path / "half.ckpt")[0].model, whole.model)
+
+
+def test_a_long_fit_takes_few_epochs_and_is_the_same_on_any_number_of_threads():
+    models, before, epochs = [], torch.get_num_threads(), []
+    try:
+        for threads in (1, 3):
+            torch.set_num_threads(threads)
+            models.append(
+                fit(SESSION, DT, 2, callbacks=[LambdaCallback(on_train_epoch_end=lambda *_: epochs.append(1))])
+            )
+    finally:
+        torch.set_num_threads(before)
+    assert_same_model(*models)
+    assert len(epochs) <= 6
+
+
+def test_compact_counts_give_the_same_trials(all_are_large):
+    recording = read(TRAINS, bin_size=DT, min_spikes=1, verbose=False)
+    assert recording[0].stored[0].dtype == torch.float16
+    for own in (pickle.loads(pickle.dumps(recording)), replace(recording, dt=1.0), recording):
+        assert_close(own.trials, [SESSION[0, :3000]])
+    recording.trials[0][0] = -1
+    assert recording.trials[0].min() == -1
+    crowded = read([np.r_[np.full(2049, 0.5), 1000]] * 2, bin_size=1.0, verbose=False)
+    assert crowded.trials[0][0].tolist() == [2049, 2049]
+
+
+def test_windows_leave_no_seam(all_are_large, monkeypatch):
+    model = fit(spikes(1, 4, 100, CHANNELS).observations.sqrt(), DT, 2, "gaussian", max_epochs=5)
+    z = spikes(1, 1, 3000, CHANNELS).observations.sqrt()
+    found = infer(model, z)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors._LONGEST", 3000)
+    whole, other = infer(model, z), infer(model, z, seed=1)
+    seams = {"time": np.r_[940:1060, 1940:2060]}
+    for name in ("latents", "rates", "latent_std"):
+        noise = (other[name] - whole[name]).std()
+        assert 0 < (found[name] - whole[name]).isel(seams).std() < 1.5 * noise
+    assert found.log_evidence.item() == pytest.approx(whole.log_evidence.item(), rel=2e-3)
+
+
+def test_the_command_never_expands_a_large_recording_and_writes_what_infer_gives(all_are_large, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(ExpandedWhenAsked, "__get__", lambda *_: pytest.fail("The counts were expanded."))
+        hsde(f"fit --data.path spikes.csv --data.bin_size {DT} --model.latent_dim 2 {QUICK}")
+    (folder,) = Path("runs").iterdir()
+    expected = infer(load(folder / "model.pt"), read("spikes.csv", bin_size=DT, verbose=False))
+    xarray.testing.assert_identical(xarray.load_dataset(folder / "results.nc"), expected)
+    matlab = scipy.io.loadmat(folder / "results.mat")
+    np.testing.assert_array_equal(matlab["rates"][0, 0], expected.rates[0])
+    times = matlab["event_time"][0, 0][matlab["event_draw"][0, 0] == 1]
+    assert np.diff(times).min() > 0 and times[0] < 2 and 58 < times[-1] < 60
+    assert "results.nc has them all" in (folder / "report.html").read_text()
+
+
+def test_results_that_the_disk_cannot_hold_are_refused_before_the_fit(all_are_large, monkeypatch, capsys):
+    usage = shutil.disk_usage(".")._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    assert "default_root_dir" in refusal(f"fit --data.path spikes.csv --data.bin_size {DT}", capsys)
+
+
+def test_the_first_pass_over_a_loader_stops_at_limit_train_batches():
+    asked = []
+
+    class Trials(list):
+        def __getitem__(self, index):
+            asked.append(index)
+            return super().__getitem__(index)
+
+    new_trainer(limit_train_batches=2).fit(new_module(), DataLoader(Trials(SESSION.view(500, 40, -1)), 4))
+    assert max(asked) < 16
+
+
+def test_a_dataset_of_trials_is_taken_and_a_loader_is_told_where_to_go():
+    z = SESSION[0, :200].view(5, 40, -1)
+    assert_same_model(fit(TensorDataset(z), DT, 2, max_epochs=1), model := fit(z, DT, 2, max_epochs=1))
+    for data in (DataLoader(z), TensorDataset(z, z)):
+        with pytest.raises(ValueError, match=r"Trainer\(\).predict"):
+            infer(model, data)

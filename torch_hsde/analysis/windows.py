@@ -1,0 +1,50 @@
+"""Infers a very long trial in overlapping windows, so that memory does not grow with its length.
+
+Neighbours are cross-faded in the middle of their overlap, far from where either misses the data beyond its end.
+"""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+from torch_hsde.data.grouping import even_slices
+
+Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
+
+_OF_EVENTS, _OF_TRIALS = ("event_draw", "event_time", "event_mark"), ("log_evidence", "is_training")
+
+
+def in_windows(infer: Callable[[slice], Trial], length: int, steps: int, margin: int, dt: float) -> Iterator[Trial]:
+    """Consecutive parts of a trial of that `length`, from windows of about `steps` bins and a `margin` on either side.
+
+    By the Markov property, the evidence is that of the windows less that of their overlaps.
+    """
+    fading: Trial = {}
+    for own in even_slices(length, max(steps, 8 * margin)):
+        first, is_last = max(0, own.start - margin), own.stop == length
+        found = infer(slice(first, min(length, own.stop + margin)))
+        start, stop = max(0, own.start - margin // 2) - first, (length if is_last else own.stop - margin // 2) - first
+        series = {name: values for name, values in found.items() if name not in (*_OF_EVENTS, *_OF_TRIALS)}
+        for name, earlier in fading.items():
+            later = series[name][start : start + margin]
+            share = torch.linspace(0, 1, margin, dtype=later.dtype).view(-1, *[1] * (later.dim() - 1))
+            later.copy_(earlier.lerp(later, share))
+        fading = {name: values[stop : stop + margin].clone() for name, values in series.items()}
+        part = found | {name: values[start:stop] for name, values in series.items()}
+        part["event_time"] = found["event_time"].double() + first * dt  # float32 would blur hours by milliseconds
+        bins = (part["event_time"] / dt).round()
+        part |= {name: part[name][(bins >= own.start) & (bins < own.stop)] for name in _OF_EVENTS}
+        if own.start:
+            part["log_evidence"] = found["log_evidence"] - infer(slice(first, own.start + margin))["log_evidence"]
+        yield part
+
+
+def join(parts: list[Trial]) -> Trial:
+    """The trial that the `parts` make up. They are emptied as it grows."""
+    whole = {"log_evidence": torch.stack([part.pop("log_evidence") for part in parts]).sum()}
+    if "is_training" in parts[0]:
+        whole["is_training"] = torch.stack([part.pop("is_training") for part in parts]).any()
+    whole = {name: torch.cat([part.pop(name) for part in parts]) for name in list(parts[0])} | whole
+    order = whole["event_draw"].argsort(stable=True)
+    return whole | {name: whole[name][order] for name in _OF_EVENTS}

@@ -1,0 +1,60 @@
+"""Large recordings of spikes are held as float16, which is exact up to 2,048 and has NaN, until a batch needs them."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+COMPACT_VALUES = 2**24  # from which on that is worth it
+_LARGEST_EXACT, _BLOCK_VALUES = 2048, 2**22
+
+
+def as_floats(counts: np.ndarray) -> np.ndarray:
+    """uint16 `counts` (time, channels) as float16 in the same memory, or as float32 if they are too large for that."""
+    if counts.max() > _LARGEST_EXACT:
+        return counts.astype(np.float32)
+    floats = counts.view(np.float16)
+    for block, target in zip(
+        *(blocks([torch.from_numpy(own)]) for own in (counts.view(np.int16), floats)), strict=True
+    ):
+        target.copy_(block.half())
+    return floats
+
+
+def is_compact(trial: Any) -> bool:
+    return isinstance(trial, Tensor) and trial.dtype == torch.float16
+
+
+def expanded(trial: Tensor) -> Tensor:
+    """Compact counts as float32."""
+    return trial.float() if is_compact(trial) else trial
+
+
+def blocks(trials: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Views of consecutive bins of `trials` (time, channels), small enough to be copied."""
+    for trial in trials:
+        yield from [trial] if trial.numel() <= _BLOCK_VALUES else trial.split(max(1, _BLOCK_VALUES // trial.shape[1]))
+
+
+def count_observed(trial: Tensor) -> int:
+    return trial.numel() - sum(int(part.isnan().sum()) for part in blocks([trial]) if part.sum().isnan())
+
+
+class ExpandedWhenAsked:
+    """A dataclass's field of trials, which are expanded for good when it is first read."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type) -> list[Tensor]:
+        if instance is None:
+            raise AttributeError(self.name)
+        trials = vars(instance)[self.name]
+        if isinstance(trials, list) and trials and is_compact(trials[0]):
+            trials = vars(instance)[self.name] = list(map(expanded, trials))
+        return trials
+
+    def __set__(self, instance: Any, trials: list[Tensor]) -> None:
+        vars(instance)[self.name] = trials

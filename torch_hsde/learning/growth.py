@@ -1,0 +1,35 @@
+"""Fits a long recording on a sample that grows, so that few passes over all of it remain.
+
+Far from the maximum, a small sample shows the way as well as all the data do (Byrd, Chin, Nocedal and Wu 2012).
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.learning.catalogue.pieces import subsample
+from torch_hsde.learning.convergence import has_converged
+from torch_hsde.learning.em import ExpectationMaximization, merge
+from torch_hsde.schedules import FIRST_SAMPLE, growing_samples
+
+
+def grow(em: ExpectationMaximization, data: TrialBatch, is_mine: Sequence[bool], seed: Callable[[], int]) -> None:
+    """Every process must call it, with all the pieces and which of them are its own. Each sample holds the last."""
+    whole, sizes = em.total_steps, torch.tensor(list(map(len, data.trials)))
+    is_curved = any(day.curves for day in em.days)
+    for steps, least, most in growing_samples(whole, is_curved):
+        chosen = subsample(sizes, steps).nonzero()[:, 0].tolist()
+        own, observed, history = (
+            data.pick(n for n in chosen if is_mine[n]),
+            data.pick(chosen).num_observed,
+            list[float](),
+        )
+        own = own.to(em.process.basis.device)
+        em.resize(int(sizes[chosen].sum()))
+        while len(history) < least or (len(history) < most and not has_converged(history, observed, FIRST_SAMPLE)):
+            parts = list(em.expect_trials(own, seed(), 0))
+            evidence = sum((part.statistics.log_evidence for part in parts), em.process.basis.new_zeros(1).double())
+            em.maximize(merge(parts))
+            history.append(float(em.total(evidence)))
+    em.resize(whole)
