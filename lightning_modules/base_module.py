@@ -255,6 +255,11 @@ class EMModule(LightningModule):
             self.training_set().for_own_days(self._judge)
 
     @property
+    def evidence_per_value(self) -> list[float]:
+        """The `history` in nats for each observed value."""
+        return [evidence / max(1, self.num_observed) for evidence in self.history]
+
+    @property
     def epochs_to_count(self) -> int:
         """Those so far, with what a growing sample stands for."""
         return len(self.history) + FIRST_SAMPLE.least * self._has_grown

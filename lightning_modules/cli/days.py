@@ -1,5 +1,6 @@
 """`hsde fit` on several days, and `hsde adapt`."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from lightning_modules.days.module import DaysModule
 from lightning_modules.days.sources import day_name
 from lightning_modules.em.options import OF_HEADS
 from torch_hsde import HSDE
+from torch_hsde.analysis.report.days import Day, write_comparison
 from torch_hsde.averages import Grid
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
@@ -113,10 +115,36 @@ class Days:
         self._save(folders)
         for number, model in module.models.items():
             self._write_results(number, model, folders[number], lines[number])
-        run.trainer.strategy.barrier()
+        all_lines = module.training_set().of_all_days(lines)  # which also waits for every day's files
+        if not self.adapts and run.trainer.is_global_zero:
+            self._compare(root, all_lines)
         run.say_where_to_look()
 
     adapt = fit
+
+    def _compare(self, root: Path, lines: list[list[str]]) -> None:
+        import xarray
+
+        paths = [root / day_name(number) / "results.nc" for number in range(len(lines))]
+        if not all(path.exists() for path in paths):
+            return
+        with ExitStack() as files:
+            days = [
+                Day(
+                    f"Day {number + 1}, {Path(source).name}",
+                    path.parent.name,
+                    own,
+                    files.enter_context(xarray.open_dataset(path, engine="h5netcdf")),
+                )
+                for number, (source, path, own) in enumerate(
+                    zip(self.call.options["data.paths"], paths, lines, strict=True)
+                )
+            ]
+            by = self.data.align_on
+            write_comparison(
+                root / "report.html", f"torch-hsde: {root.name}", days, by if by in days[0].results.variables else None
+            )
+        print(f"\nAll days: {root / 'report.html'}")
 
     def _save(self, folders: dict[int, Path]) -> None:
         for number, model in self.module.models.items():
@@ -153,7 +181,17 @@ class Days:
             print(f"\nDay {number + 1}, {Path(path).name}", flush=True)
         source, by = sources.Source(day.recording, None), self.data.align_on
         write_results(
-            self.call, folder, model, source, path, day.all.inputs, seed, lines, by, Model=folder / "model.pt"
+            self.call,
+            folder,
+            model,
+            source,
+            path,
+            day.all.inputs,
+            seed,
+            lines,
+            by,
+            self.module.evidence_per_value,
+            Model=folder / "model.pt",
         )
 
 

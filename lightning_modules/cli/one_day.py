@@ -150,4 +150,16 @@ class OneDay:
 
     def _write_results(self, folder: Path, lines: list[str], **paths: Path) -> None:
         module, path, inputs = self.module, self.kept["data"]["path"], self.data.all.inputs
-        write_results(self.call, folder, module.model, self.source, path, inputs, module.seed, lines, None, **paths)
+        write_results(
+            self.call,
+            folder,
+            module.model,
+            self.source,
+            path,
+            inputs,
+            module.seed,
+            lines,
+            None,
+            module.evidence_per_value,
+            **paths,
+        )

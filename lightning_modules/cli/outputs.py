@@ -1,6 +1,7 @@
 """What `fit`, `adapt` and `predict` print and write of a model's results."""
 
 import warnings
+from collections.abc import Sequence
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,11 +43,13 @@ def write_results(
     seed: int,
     scores: list[str],
     condition: str | None,
+    history: Sequence[float],
     **written: Path,
 ) -> None:
     """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
 
     `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
+    `history` is a fit's evidence in each epoch.
     """
     recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
     with ExitStack() as files:
@@ -70,13 +73,13 @@ def write_results(
             shown = f"{counted(results.sizes['trial'], 'trial')} of up to {counted(results.sizes['time'], 'bin')}"
             read.append(f"This page draws on {shown}; results.nc has them all.")
         opening = {
-            "What was read": read,
+            "How well it fits": [*lines, verdict.describe(model)],
             "Warnings": call.warned[:] or ["None."],
-            "How well it fits": [verdict.describe(model), *lines],
+            "What was read": read,
         }
         is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
         by = (name := call.options["condition"] or condition) and label_coordinates(recording)[name]
-        write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening, by, is_event)
+        write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history)
     for kind, file in (written | paths).items():
         print(f"{kind + ':':<10}{file}")
 

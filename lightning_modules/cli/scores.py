@@ -105,7 +105,8 @@ def on_sample(model: HSDE, data: TrialBatch, origin: str | None, channels: Seque
         score, unit = held_out_score(model, sample, seed, channels)
     except _FAILURES as error:
         return _no_score(error)
-    return _predicted(model, score, unit, f"on {origin or 'training trials, which flatters the model'}")
+    line = _predicted(model, score, unit, f"on {origin or 'training trials, which flatters the model'}")
+    return line + " Every fourth one is scored." * (channels is None and model.num_channels >= 4)
 
 
 def _predicted(model: HSDE, score: float, unit: str, where: str) -> str:

@@ -5,8 +5,9 @@ xarray, pandas and plotly load slowly, so the functions that need them import th
 
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
-from torch_hsde.analysis.export import save_netcdf, save_nwb
+from torch_hsde.analysis.embedding import embed
+from torch_hsde.analysis.export import save_netcdf, save_nwb, to_pynapple
 from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.results import infer
 
-__all__ = ["decode", "infer", "responses", "save_netcdf", "save_nwb", "timescales"]
+__all__ = ["decode", "embed", "infer", "responses", "save_netcdf", "save_nwb", "timescales", "to_pynapple"]

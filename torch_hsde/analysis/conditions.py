@@ -16,7 +16,7 @@ _SAMPLED_TRIALS = 200
 
 
 def label_names(results: "Dataset") -> list[str]:
-    others = ("trial", "clock_offset", "log_evidence")
+    others = ("trial", "clock_offset", "log_evidence", "is_training")
     return [str(name) for name, values in results.variables.items() if values.dims == ("trial",) and name not in others]
 
 

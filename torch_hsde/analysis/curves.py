@@ -15,10 +15,14 @@ Groups = dict[str, np.ndarray]  # the positions of each condition's trials
 
 
 class Curves(NamedTuple):
-    """A PSTH. Each curve is its times and its values, both (points,)."""
+    """A PSTH. Each curve is its times and its values, both (points,).
+
+    `error` (points,) is the standard error of the `data` over trials, and NaN for a single one.
+    """
 
     data: tuple[np.ndarray, np.ndarray]
     model: tuple[np.ndarray, np.ndarray]
+    error: np.ndarray
 
 
 def block_size(steps: int, most: int) -> int:
@@ -64,8 +68,13 @@ def psth_curves(results: "Dataset", groups: Groups, channel: int) -> dict[str, C
         mean = trial_mean(values)
         return thinned(np.where(np.isnan(mean), np.nan, time), most), thinned(mean, most)
 
+    def error(values: np.ndarray) -> np.ndarray:
+        blocks = thinned(values.T, points).T  # first within each trial, whose bins are not independent
+        count = np.isfinite(blocks).sum(0)
+        return np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, np.nan))
+
     return {
-        name: Curves(curve(observed[trials], points), curve(rates[trials], _MODEL_POINTS))
+        name: Curves(curve(observed[trials], points), curve(rates[trials], _MODEL_POINTS), error(observed[trials]))
         for name, trials in groups.items()
     }
 

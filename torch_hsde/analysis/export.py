@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_hsde.analysis.conditions import label_names
 from torch_hsde.analysis.results import check_results, free_name, per_second
 from torch_hsde.data.files import opening, require
+from torch_hsde.data.names import listed
 from torch_hsde.saving.atomic import write_atomically
 
 if TYPE_CHECKING:
@@ -39,6 +41,47 @@ def with_allowed_names(results: "Dataset") -> "Dataset":
     # xarray lists coordinates in one attribute, between spaces, so a name with a space comes back as a variable.
     spaced = [name for name in results.coords if re.search(r"\s", str(name))]
     return results.reset_coords(spaced)
+
+
+def to_pynapple(results: "Dataset", name: str = "latents") -> Any:
+    """One series of all trials as a pynapple `TsdFrame`, at the bins' centres on the session's clock.
+
+    Its `time_support` has an interval for each trial, with the labels as metadata. Trials that have no clock in common
+    are laid end to end, a bin apart.
+
+    Args:
+        results: from `infer`.
+        name: such as "latents", "rates" (for spikes, in Hz) or "behavior". One without columns gives a `Tsd`.
+
+    Example:
+        >>> analysis.to_pynapple(results).shape
+        (240, 2)
+    """
+    check_results(results)
+    nap, dt = require("pynapple", "pynapple", "to_pynapple"), results.attrs["dt"]
+    if name not in (names := [own for own in results.data_vars if results[own].dims[:2] == ("trial", "time")]):
+        raise ValueError(f"There is no series {name!r}; they are: {listed(names, 20)}.")
+    inside, offsets = results.latents.notnull().any("latent").values, results.clock_offset.values
+    if not np.ptp(offsets):
+        offsets = offsets + dt * (results.sizes["time"] + 1) * np.arange(len(offsets))
+    edges = np.where(inside, offsets[:, None] + results.time.values, np.nan)
+    order = np.flatnonzero(inside.any(1))
+    order = order[np.argsort(np.nanmin(edges[order], 1), kind="stable")]
+    starts, stops = np.nanmin(edges[order], 1), np.nanmax(edges[order], 1) + dt
+    if (starts[1:] < stops[:-1] - dt / 2).any():
+        raise ValueError(
+            "The trials overlap on the session's clock, and pynapple holds one value a time; select a shorter window, "
+            "as in results.sel(time=slice(0, 0.5)), or trials that do not overlap."
+        )
+    stops = np.minimum(stops, np.r_[starts[1:] - 2e-6, np.inf])  # pynapple joins intervals that touch
+    labels = {label: results[label].values[order] for label in ("trial", *label_names(results))}
+    labels = {f"label_{key}" if key in ("start", "end") else key: values for key, values in labels.items()}
+    series, kept = per_second(results, name), inside[order]
+    given = {"t": edges[order][kept] + dt / 2, "d": series.values[order][kept]}
+    support = nap.IntervalSet(starts, stops, metadata=labels)
+    if series.ndim == 2:
+        return nap.Tsd(**given, time_support=support)
+    return nap.TsdFrame(**given, time_support=support, columns=series[series.dims[2]].values)
 
 
 def save_nwb(

@@ -1,7 +1,10 @@
 """Figures of data and posteriors.
 
 Every function returns its figure. A panel draws into `ax` if one is given, and otherwise into a new figure
-that pyplot knows nothing of: save it with `savefig`, or leave it as the last value of a notebook cell.
+that pyplot knows nothing of: call its `show` or `savefig`, or leave it as the last value of a notebook cell.
+
+The results of `infer` can stand in for the first argument, and then supply `dt`, the times and the names. `colors`
+are a colour map's name, a list, or a mapping from the labels.
 """
 
 from torch_hsde.plots.conditions import condition_trajectories, psth

@@ -2,9 +2,10 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -22,6 +23,14 @@ class DisplayedFigure(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
+
+    def show(self, warn: bool = True) -> None:
+        """Hands the figure to pyplot, which shows it as it would its own."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=lambda *_, **__: self)  # type: ignore[arg-type]
+        pyplot.show()
 
 
 def new_figure(height: float, width: float = WIDTH) -> Figure:
@@ -49,10 +58,15 @@ def color(index: int) -> Any:
     return colormaps["tab10"](index % 10)
 
 
-def distinct_colors(count: int) -> list[Any]:
-    if count <= 10:
-        return [color(index) for index in range(count)]
-    return [colormaps["turbo"](index / (count - 1)) for index in range(count)]
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> Iterator[Any]:
+    """The user's axes, one for each of `count` panels; or a new figure's, each of that `size` in inches."""
+    if ax is None:
+        rows = -(-count // (columns := min(columns, count)))
+        figure = new_figure(0.8 + size[1] * rows, 0.5 + size[0] * columns)
+        return (figure.add_subplot(rows, columns, index + 1, **kind) for index in range(count))
+    if len(axes := list(np.ravel(np.array(ax, dtype=object)))) != count:
+        raise ValueError(f"ax must hold one Axes for each panel, {count} here, but it holds {len(axes)}.")
+    return iter(axes)
 
 
 def stack_height(rows: int) -> float:

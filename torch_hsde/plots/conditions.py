@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.conditions import best_modulated, group_trials
-from torch_hsde.analysis.curves import evenly_spread, psth_curves, time_label, trial_mean
+from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, time_label, trial_mean
 from torch_hsde.analysis.results import COUNT_UNITS
 from torch_hsde.data.names import match
-from torch_hsde.plots.canvas import distinct_colors, figure_of, legend, new_figure, time_axes
+from torch_hsde.plots.canvas import figure_of, legend, panels, time_axes
 from torch_hsde.plots.series import check_index
 from torch_hsde.plots.state_space import draw_path, label_space, space_axes
 
@@ -19,11 +20,12 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _MOST_FAINT_TRIALS = 150
+_DASHES = "-", "--", ":", "-."
 _DEFAULT_CHANNELS, _MOST_CHANNELS, _COLUMNS = 6, 60, 3
 
 
 def condition_trajectories(
-    results: "Dataset", by: str | None = None, dims: Sequence[int] | None = None, ax: Any = None
+    results: "Dataset", by: str | None = None, dims: Sequence[int] | None = None, ax: Any = None, *, colors: Any = None
 ) -> Figure:
     """Each condition's mean latents over faint single trials, with a dot at the start and a ring at time 0.
 
@@ -32,6 +34,7 @@ def condition_trajectories(
         by: the label to group by. By default "condition", or else the first label with a few repeated values.
         dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
         ax: where to draw; three dimensions need `projection="3d"`.
+        colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
 
     Example:
         >>> figure = plots.condition_trajectories(results, by="condition")
@@ -42,7 +45,7 @@ def condition_trajectories(
     if len(dims) == 1:
         paths = np.stack([np.broadcast_to(time, paths.shape[:2]), paths[..., 0]], -1)
     entries, marks = {}, {}
-    for (name, trials), shade in zip(groups.items(), distinct_colors(len(groups)), strict=True):
+    for (name, trials), shade in zip(groups.items(), colors_of(list(groups), colors, by), strict=True):
         for trial in trials[evenly_spread(len(trials), -(-_MOST_FAINT_TRIALS // len(groups)))]:
             draw_path(ax, paths[trial], color=shade, linewidth=0.6, alpha=0.2)
         mean = trial_mean(paths[trials])
@@ -56,39 +59,68 @@ def condition_trajectories(
     return figure_of(ax)
 
 
-def psth(results: "Dataset", by: str | None = None, channels: str | Sequence[str | int] | None = None) -> Figure:
-    """Each condition's mean of the data (dots) against that of the model (lines), one panel a channel.
+def psth(
+    results: "Dataset",
+    by: str | Sequence[str] | None = None,
+    channels: str | Sequence[str | int] | None = None,
+    *,
+    ax: Any = None,
+    colors: Any = None,
+) -> Figure:
+    """Each condition's mean data (dots, with their standard error) against the model (lines), one panel a channel.
 
     The lines rise before their cause, unless the results are `causal`, and borrow tuning from the other channels.
     Take latencies from causal results, the dots or `inputs`, and test a single neuron on `observed`.
 
     Args:
         results: from `infer`. Counts are shown in Hz.
-        by: as for `condition_trajectories`.
+        by: as for `condition_trajectories`; or two labels, of which the second sets the style of the line.
         channels: names, glob patterns or positions. By default the six that the model finds most modulated.
+        ax: one Axes for each channel.
+        colors: as for `condition_trajectories`.
 
     Example:
         >>> figure = plots.psth(results, by="condition", channels=["unit_3"])
     """
-    by, groups = group_trials(results, by)
+    by, groups, styles = _styled_groups(results, by, colors)
     chosen = (
         best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else channel_positions(results, channels)
     )
-    columns = min(_COLUMNS, len(chosen))
-    rows = -(-len(chosen) // columns)
-    figure, shades = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns), distinct_colors(len(groups))
     unit = "rate (Hz)" if results.rates.attrs.get("units") == COUNT_UNITS else "value"
     entries = {}
-    for panel, channel in enumerate(chosen):
-        ax = time_axes(figure.add_subplot(rows, columns, panel + 1), unit, start=float(results.time[0]))
-        ax.set_title(str(results.channel.values[channel]), fontsize="medium", parse_math=False)
-        ax.set_xlabel(time_label(results), parse_math=False)
-        for (name, curves), shade in zip(psth_curves(results, groups, channel).items(), shades, strict=True):
-            ax.plot(*curves.data, ".", color=shade, markersize=4, alpha=0.6)
-            (entries[name],) = ax.plot(*curves.model, color=shade, linewidth=1.5)
-    styles = {"(data)": Line2D([], [], color="k", marker=".", linestyle=""), "(model)": Line2D([], [], color="k")}
-    legend(ax, entries | styles, beside=True, title=by)
-    return figure
+    for own, channel in zip(panels(ax, len(chosen), _COLUMNS, (2.9, 2.2)), chosen, strict=True):
+        time_axes(own, unit, start=float(results.time[0]))
+        own.set_title(str(results.channel.values[channel]), fontsize="medium", parse_math=False)
+        own.set_xlabel(time_label(results), parse_math=False)
+        for (name, curves), (shade, dashes) in zip(psth_curves(results, groups, channel).items(), styles, strict=True):
+            time, mean = curves.data
+            own.fill_between(time, mean - curves.error, mean + curves.error, color=shade, alpha=0.15, linewidth=0)
+            own.plot(time, mean, ".", color=shade, markersize=4, alpha=0.6)
+            (entries[name],) = own.plot(*curves.model, color=shade, linewidth=1.5, linestyle=dashes)
+    kinds = {"(data)": Line2D([], [], color="k", marker=".", linestyle=""), "(model)": Line2D([], [], color="k")}
+    legend(own, entries | kinds, beside=True, title=by)
+    return figure_of(own)
+
+
+def _styled_groups(results: "Dataset", by: Any, colors: Any) -> tuple[str | None, Groups, list[tuple[str, str]]]:
+    """The legend's title, the groups of one label or of two, and each one's colour and style of line."""
+    labels = [by] if by is None or isinstance(by, str) else list(by)
+    if len(labels) not in (1, 2):
+        raise ValueError(f"by takes one label or two, not {len(labels)}.")
+    by, groups = group_trials(results, labels[0])
+    shades = colors_of(list(groups), colors, by)
+    if len(labels) == 1:
+        return by, groups, [(shade, "-") for shade in shades]
+    second, others = group_trials(results, labels[1])
+    if len(others) > len(_DASHES):
+        raise ValueError(f"{second!r} has {len(others)} values, and lines have {len(_DASHES)} styles; name it first.")
+    both = {
+        f"{name}, {other}": (shared, (shade, dashes))
+        for (name, trials), shade in zip(groups.items(), shades, strict=True)
+        for (other, more), dashes in zip(others.items(), _DASHES, strict=False)
+        if len(shared := np.intersect1d(trials, more))
+    }
+    return f"{by}, {second}", {name: own[0] for name, own in both.items()}, [own[1] for own in both.values()]
 
 
 def channel_positions(results: "Dataset", channels: str | Sequence[str | int]) -> list[int]:

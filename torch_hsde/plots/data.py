@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torch_hsde._utils.parameters import check_positive
+from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
-from torch_hsde.plots.series import MOST_POINTS, check_index, is_counts, is_events, one_trial, outline
+from torch_hsde.plots.labelled import are_results, data_of, trial_of
+from torch_hsde.plots.series import MOST_POINTS, channel_index, is_counts, is_events, one_trial, outline
 
 _MOST_LINES = 3
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
@@ -25,14 +26,15 @@ _COUNT_WINDOWS = 50
 
 
 def observations(
-    z: Any, dt: float, trial: int = 0, ax: Axes | None = None, lengths: Any = None, *, start: float = 0.0
+    z: Any, dt: float | None = None, trial: int = 0, ax: Axes | None = None, lengths: Any = None, *, start: float = 0.0
 ) -> Figure:
     """The data: lines for up to three channels, a raster for more counts or events, and otherwise a heat map.
 
     Example:
         >>> figure = plots.observations(spikes, dt=0.02)
     """
-    z, dt = one_trial("z", z, trial, lengths), check_positive("dt", dt)
+    z, _, dt, start, _ = data_of(z, None, dt, trial, start)
+    z = one_trial("z", z, trial, lengths)
     steps, channels = z.shape
     if channels <= _MOST_LINES:
         ax = time_axes(ax, "Z", start=start)
@@ -65,12 +67,12 @@ def observations(
 
 def prediction(
     z: Any,
-    expected: Any,
-    dt: float,
+    expected: Any = None,
+    dt: float | None = None,
     trial: int = 0,
     ax: Axes | None = None,
     lengths: Any = None,
-    channels: Sequence[int] | None = None,
+    channels: Sequence[int | str] | None = None,
     channel_names: Sequence[str] | None = None,
     *,
     start: float = 0.0,
@@ -93,12 +95,13 @@ def prediction(
     Example:
         >>> figure = plots.prediction(spikes, model.predict(posterior), dt=0.02, channels=[0, 3])
     """
-    (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
-    names = [f"channel {index}" for index in range(z.shape[1])] if channel_names is None else channel_names
+    z, expected, dt, start, names = data_of(z, expected, dt, trial, start)
+    z, expected = _paired(z, expected, trial, lengths)
+    names = (names or [f"channel {index}" for index in range(z.shape[1])]) if channel_names is None else channel_names
     if len(names) != z.shape[1]:
         raise ValueError(f"channel_names has {len(names)} names; give one for each of {z.shape[1]} channels.")
     chosen = _liveliest(z, expected)[:_DEFAULT_CHANNELS] if channels is None else channels
-    chosen = [check_index("A channel", channel, z.shape[1]) for channel in chosen]
+    chosen = [channel_index(channel, names, z.shape[1]) for channel in chosen]
     if not chosen:
         raise ValueError("channels is empty; give at least one, or leave it out.")
     time = start + dt * np.arange(len(z))
@@ -120,12 +123,12 @@ def prediction(
 
 def firing_rate(
     z: Any,
-    expected: Any,
-    dt: float,
+    expected: Any = None,
+    dt: float | None = None,
     trial: int = 0,
     ax: Axes | None = None,
     lengths: Any = None,
-    channel: int | None = None,
+    channel: int | str | None = None,
     *,
     start: float = 0.0,
 ) -> Figure:
@@ -134,37 +137,51 @@ def firing_rate(
     Example:
         >>> figure = plots.firing_rate(spikes, model.predict(posterior), dt=0.02, channel=3)
     """
-    (z, expected), dt = _paired(z, expected, trial, lengths), check_positive("dt", dt)
-    channel = _liveliest(z, expected)[0] if channel is None else check_index("channel", channel, z.shape[1])
+    z, expected, dt, start, names = data_of(z, expected, dt, trial, start)
+    z, expected = _paired(z, expected, trial, lengths)
+    channel = _liveliest(z, expected)[0] if channel is None else channel_index(channel, names, z.shape[1])
     ax, time = time_axes(ax, "spikes per s", start=start), start + dt * np.arange(len(z))
     (line,) = ax.plot(*outline(time, expected[:, channel] / dt), color=color(3))
     spikes = time[z[:, channel] > 0]
     (ticks,) = ax.plot(spikes, np.zeros_like(spikes), "k|", markersize=9, rasterized=True)
-    legend(ax, {f"rate of channel {channel}": line, "bins with spikes": ticks})
+    legend(ax, {f"rate of {names[channel] if names else 'channel ' + str(channel)}": line, "bins with spikes": ticks})
     return figure_of(ax)
 
 
 def comparison(
-    z: Any, predictions: Mapping[str, Any], dt: float, trial: int = 0, ax: Axes | None = None, channel: int = 0
+    z: Any,
+    predictions: Mapping[str, Any],
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    channel: int | str = 0,
+    *,
+    colors: Any = None,
 ) -> Figure:
     """One channel against named predictions, each with its mean squared error to that channel's data.
+
+    A prediction may be the results of `infer` too.
 
     Example:
         >>> figure = plots.comparison(spikes, {"model": model.predict(posterior)}, dt=0.02, channel=3)
     """
-    data, dt = one_trial("z", z, trial), check_positive("dt", dt)
-    channel = check_index("channel", channel, data.shape[1])
-    ax, time = time_axes(ax, "Z"), dt * np.arange(len(data))
+    z, _, dt, start, names = data_of(z, None, dt, trial, 0.0)
+    data, shades = one_trial("z", z, trial), colors_of(list(predictions), colors)
+    channel = channel_index(channel, names, data.shape[1])
+    ax, time = time_axes(ax, "Z", start=start), start + dt * np.arange(len(data))
     entries = {"data": ax.plot(*outline(time, data[:, channel]), ".", color=DATA_COLOR, markersize=3)[0]}
     for index, (name, values) in enumerate(predictions.items()):
+        values = trial_of(values, trial).rates.values if are_results(values) else values
         series = _paired(data, values, trial, None)[1][:, channel]
         error = block_means((series - data[:, channel]) ** 2, len(data))[0]
-        (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(*outline(time, series), color=color(index), linewidth=1.1)
+        (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(*outline(time, series), color=shades[index], linewidth=1.1)
     legend(ax, entries)
     return figure_of(ax)
 
 
 def _paired(z: Any, expected: Any, trial: int, lengths: Any) -> tuple[np.ndarray, np.ndarray]:
+    if expected is None:
+        raise TypeError("expected is missing; give model.predict(posterior), or pass the results of infer as z.")
     data = one_trial("z", z, trial, lengths)
     values = one_trial("The prediction", expected, trial)[: len(data)]
     if values.shape != data.shape:

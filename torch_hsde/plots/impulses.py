@@ -1,13 +1,14 @@
 """The responses to inputs."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
+from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.impulses import BAND, clearest
 from torch_hsde.analysis.results import COUNT_UNITS
-from torch_hsde.plots.canvas import distinct_colors, legend, new_figure, time_axes
+from torch_hsde.plots.canvas import figure_of, legend, new_figure, panels, time_axes
 from torch_hsde.plots.conditions import channel_positions
 
 if TYPE_CHECKING:
@@ -16,13 +17,17 @@ if TYPE_CHECKING:
 _COLUMNS, _MOST_INPUTS = 3, 12
 
 
-def responses(found: "Dataset", channels: str | Sequence[str | int] | None = None) -> Figure:
+def responses(
+    found: "Dataset", channels: str | Sequence[str | int] | None = None, *, ax: Any = None, colors: Any = None
+) -> Figure:
     """Each input's response with its 95% band: in three latents above, and in some channels below.
 
     Args:
         found: from `analysis.responses`. Of its latents and inputs, the clearest 3 and 12 are drawn; pick others
             with `found.sel`.
         channels: names, glob patterns or positions. By default the three that respond most clearly.
+        ax: one Axes for each latent and channel.
+        colors: of the inputs.
 
     Example:
         >>> driven = fit(recording, latent_dim=2, inputs="condition", input_span=0.3)
@@ -36,23 +41,26 @@ def responses(found: "Dataset", channels: str | Sequence[str | int] | None = Non
     found = found.isel(input=clearest(found, "input", _MOST_INPUTS))
     chosen = clearest(found, "channel", _COLUMNS) if channels is None else channel_positions(found, channels)
     factor, unit = (1 / found.attrs["dt"], "change (Hz)") if found.rates.units == COUNT_UNITS else (1.0, "change")
-    panels = [
+    shown = [
         (position, f"latent {found.latent.values[dim]}", "change", found.latents[..., dim], found.latent_std[..., dim])
         for position, dim in enumerate(clearest(found, "latent", _COLUMNS))
     ]
-    columns = min(_COLUMNS, max(len(panels), len(chosen)))
+    columns = min(_COLUMNS, max(len(shown), len(chosen)))
     for position, index in enumerate(chosen, columns):
         rates = (factor * series[..., index] for series in (found.rates, found.rate_std))
-        panels.append((position, str(found.channel.values[index]), unit, *rates))  # type: ignore[arg-type]
+        shown.append((position, str(found.channel.values[index]), unit, *rates))  # type: ignore[arg-type]
     rows = 1 - (-len(chosen) // columns)
-    figure, entries = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns), {}
-    for position, title, label, means, deviations in panels:
-        ax = time_axes(figure.add_subplot(rows, columns, position + 1), label)
+    if ax is None:
+        figure = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns)
+        ax = [figure.add_subplot(rows, columns, panel[0] + 1) for panel in shown]
+    entries, shades = {}, colors_of(found.input.values.tolist(), colors)
+    for own, (_, title, label, means, deviations) in zip(panels(ax, len(shown), 1, (0, 0)), shown, strict=True):
+        ax = time_axes(own, label)
         ax.set_title(title, fontsize="medium", parse_math=False)
         ax.set_xlabel("lag (s)")
         ax.axhline(0, color="k", linewidth=0.5)
-        for mean, deviation, shade in zip(means, deviations, distinct_colors(len(means)), strict=True):
+        for mean, deviation, shade in zip(means, deviations, shades, strict=True):
             ax.fill_between(found.lag, mean - BAND * deviation, mean + BAND * deviation, color=shade, alpha=0.2, lw=0)
             (entries[mean.input.item()],) = ax.plot(found.lag, mean, color=shade, marker="." * (len(mean) < 8))
     legend(ax, entries, beside=True, title="input")
-    return figure
+    return figure_of(ax)

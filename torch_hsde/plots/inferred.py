@@ -7,10 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torch_hsde._utils.parameters import check_positive
+from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
-from torch_hsde.plots.series import as_array, check_index, envelope, one_trial, outline
+from torch_hsde.plots.labelled import Inferred, are_results, inferred
+from torch_hsde.plots.series import as_array, envelope, one_trial, outline
 from torch_hsde.posterior import Posterior
 
 _MOST_OVERLAID = 3
@@ -20,74 +21,91 @@ _BAND = 1.959964  # standard deviations in a 95% band
 
 
 def latents(
-    posterior: Posterior,
-    dt: float,
+    posterior: Any,
+    dt: float | None = None,
     trial: int = 0,
     ax: Axes | None = None,
     truth: Any = None,
     align: bool = False,
     *,
     start: float = 0.0,
+    colors: Any = None,
 ) -> Figure:
-    """Y with 95% bands, and one draw of the inducing points. More than three dimensions are stacked.
+    """The latents with 95% bands, and their inducing points. More than three are stacked.
 
     Args:
-        posterior: the model's result.
+        posterior: the results of `infer`, of which the likely points are marked; or a `Posterior`, with one draw.
         dt: the step in seconds.
         trial: which one to draw.
         ax: where to draw.
         truth: the true latents, (time, D) or (batch, time, D).
         align: maps `truth`, of any dimension, affinely onto the latents. A learned `W` calls for that.
         start: the time of the first bin, in seconds.
+        colors: of the latents.
 
     Example:
-        >>> figure = plots.latents(posterior, dt=0.02, trial=1)
+        >>> figure = plots.latents(results, trial=1)
     """
-    mean = one_trial("posterior", posterior.mean, trial, posterior.lengths)
+    own = inferred(posterior, dt, trial, start)
+    mean = one_trial("posterior", own.posterior.mean, own.trial, own.posterior.lengths)
     truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, align)
-    return _bands("Y", posterior, mean, posterior.covariance, dt, trial, ax, truth, start)
+    return _bands("Y", own, mean, own.posterior.covariance, ax, truth, colors)
 
 
 def drift(
-    posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None, truth: Any = None, *, start: float = 0.0
+    posterior: Any,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    truth: Any = None,
+    *,
+    start: float = 0.0,
+    colors: Any = None,
 ) -> Figure:
     """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D).
+
+    The results of `infer` hold no band for it.
 
     Example:
         >>> figure = plots.drift(posterior, dt=0.02, trial=1)
     """
-    mean = one_trial("posterior", posterior.drift_mean, trial, posterior.lengths)
+    own = inferred(posterior, dt, trial, start)
+    mean = one_trial("posterior", own.posterior.drift_mean, own.trial, own.posterior.lengths)
     truth = None if truth is None else _matched_truth(one_trial("truth", truth, trial), mean, False)
-    return _bands("X (per s)", posterior, mean, posterior.drift_covariance, dt, trial, ax, truth, start)
+    return _bands("X (per s)", own, mean, own.posterior.drift_covariance, ax, truth, colors)
 
 
-def inducing_points(posterior: Posterior, dt: float, trial: int = 0, ax: Axes | None = None) -> Figure:
+def inducing_points(
+    posterior: Any, dt: float | None = None, trial: int = 0, ax: Axes | None = None, *, colors: Any = None
+) -> Figure:
     """The marks against their times: one draw as stems, and the other draws faintly.
+
+    From the results of `infer`, the stems are the drift at the likely points, of which there may be none.
 
     Example:
         >>> figure = plots.inducing_points(posterior, dt=0.02)
     """
-    trial, dt = check_index("trial", trial, len(posterior.mean)), check_positive("dt", dt)
+    posterior, dt, trial, start, names, _ = inferred(posterior, dt, trial)
     times, marks = as_array(posterior.events.times[trial]), as_array(posterior.events.marks[trial])
     end = (int(posterior.lengths[trial]) - 0.5) * dt
     inside = (times > 0) & (times < end)
-    ax = time_axes(ax, "mark (per s)")
+    ax, times, shades = time_axes(ax, "mark (per s)", start=start), start + times, colors_of(names, colors)
     ax.axhline(0, color="0.8", linewidth=0.8)
     for dim in range(marks.shape[-1]):
         first = times[0, inside[0]], marks[0, inside[0], dim]
         if len(first[0]) > _MOST_MARKERS:
-            ax.plot(*outline(*first), color=color(dim), linewidth=0.5)
+            ax.plot(*outline(*first), color=shades[dim], linewidth=0.5)
             continue
-        ax.plot(times[inside], marks[inside][:, dim], ".", color=color(dim), alpha=0.2, markersize=3)
-        ax.vlines(first[0], 0, first[1], color=color(dim), linewidth=0.6)
-        ax.plot(*first, "o", color=color(dim), markersize=4)
-    ax.set_xlim(0, end)
+        ax.plot(times[inside], marks[inside][:, dim], ".", color=shades[dim], alpha=0.2, markersize=3)
+        ax.vlines(first[0], 0, first[1], color=shades[dim], linewidth=0.6)
+        ax.plot(*first, "o", color=shades[dim], markersize=4)
+    ax.set_xlim(start, start + end)
     return figure_of(ax)
 
 
 def event_probability(
-    posterior: Posterior,
-    dt: float,
+    posterior: Any,
+    dt: float | None = None,
     ax: Axes | None = None,
     trial: int | None = None,
     *,
@@ -101,14 +119,18 @@ def event_probability(
     Example:
         >>> figure = plots.event_probability(posterior, dt=0.02)
     """
-    dt, probability = check_positive("dt", dt), as_array(posterior.event_probability)
-    lengths = as_array(posterior.lengths).astype(int)
-    if trial is not None:
-        chosen = [check_index("trial", trial, len(lengths))]
-        probability, lengths = probability[chosen], lengths[chosen]
-    steps = np.arange(lengths.max())
-    inside = steps < lengths[:, None]
-    mean = (probability[:, : len(steps)] * inside).sum(0) / inside.sum(0)
+    if are_results(posterior) and trial is None:
+        dt, start = posterior.attrs["dt"], float(posterior.time[0])
+        mean = np.nan_to_num(posterior.event_probability.mean("trial").values)
+    else:
+        own = inferred(posterior, dt, trial, start)
+        dt, start, chosen = own.dt, own.start, slice(None) if trial is None else [own.trial]
+        probability, lengths = (
+            as_array(part)[chosen] for part in (own.posterior.event_probability, own.posterior.lengths)
+        )
+        inside = np.arange(lengths.max()) < lengths[:, None]
+        mean = (probability[:, : inside.shape[1]] * inside).sum(0) / inside.sum(0)
+    steps = np.arange(len(mean))
     size = block_size(len(steps), _MOST_BARS)
     ax = time_axes(ax, "P(inducing point)", start=start)
     edges = start + (np.append(steps[::size], len(steps)) - 0.5) * dt
@@ -146,16 +168,15 @@ def _matched_truth(truth: np.ndarray, mean: np.ndarray, align: bool) -> np.ndarr
 
 def _bands(
     label: str,
-    posterior: Posterior,
+    own: Inferred,
     mean: np.ndarray,
     covariance: Tensor,
-    dt: float,
-    trial: int,
     ax: Axes | None,
     truth: np.ndarray | None,
-    start: float,
+    colors: Any,
 ) -> Figure:
-    (steps, dims), dt = mean.shape, check_positive("dt", dt)
+    (steps, dims), (posterior, dt, trial, start, names, points) = mean.shape, own
+    shades = colors_of(names, colors or "tab10")
     reach = _BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
     time, events = start + dt * np.arange(steps), event_steps(posterior, dt, trial)
     stacked = dims > _MOST_OVERLAID
@@ -164,21 +185,21 @@ def _bands(
     if stacked:
         rows = -np.arange(dims) * (np.median(np.ptp(mean, axis=0) + 2 * reach.mean(0)) or 1.0)
         offsets = rows - mean.mean(0)
-        label_rows(ax, rows.tolist(), range(1, dims + 1))
+        label_rows(ax, rows.tolist(), [name.split()[1] for name in names])
         scale_bar(ax, rows[-1], 1, -rows[1])
     entries: dict[str, Any] = {}
     for dim, offset in enumerate(offsets):
         center = mean[:, dim] + offset
         band = envelope(time, center - reach[:, dim], center + reach[:, dim])
-        ax.fill_between(*band, color=color(dim), alpha=0.25, linewidth=0)
-        (line,) = ax.plot(*outline(time, center), color=color(dim), linewidth=1.2)
+        ax.fill_between(*band, color=shades[dim], alpha=0.25, linewidth=0)
+        (line,) = ax.plot(*outline(time, center), color=shades[dim], linewidth=1.2)
         if not stacked:
-            entries["mean, 95% band" if dims == 1 else f"dimension {dim + 1}"] = line
+            entries["mean, 95% band" if dims == 1 and reach.any() else names[dim]] = line
     for dim, offset in enumerate(offsets):
         if truth is not None:
             (entries["truth"],) = ax.plot(*outline(time, truth[:, dim] + offset), "k--", linewidth=0.7)
         if len(events):
-            (entries["inducing points (one draw)"],) = ax.plot(
+            (entries[points],) = ax.plot(
                 time[events], mean[events, dim] + offset, "o", color="k", fillstyle="none", markersize=3.5
             )
     legend(ax, entries)

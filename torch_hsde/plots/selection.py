@@ -18,11 +18,18 @@ def latent_dim_scores(scores: "DataFrame", ax: Axes | None = None) -> Figure:
         >>> figure = plots.latent_dim_scores(select_latent_dim(recording, [1, 2], folds=2))
     """
     ax = new_figure(3.6, 6).add_subplot() if ax is None else ax
-    best, chosen = scores.loc[scores["score"].idxmax()], scores[scores["chosen"]]
+    best, chosen = scores.iloc[scores["score"].argmax()], scores[scores["chosen"]]
     band = ax.axhspan(best["score"] - best["std_error"], best["score"], color="0.88")
-    bars = ax.errorbar(scores.index, scores["score"], scores["std_error"], marker="o", color=color(0), capsize=3)
+    compared = [name for name in ("head", "manifold", "dynamics") if name in scores]  # by `hsde select`
+    kinds = scores.groupby(compared, sort=False) if compared else [(["mean ± standard error"], scores)]
+    bars = {
+        ", ".join(kind): ax.errorbar(own.index, own["score"], own["std_error"], marker="o", color=color(n), capsize=3)
+        for n, (kind, own) in enumerate(kinds)
+    }
     (ring,) = ax.plot(chosen.index, chosen["score"], "o", color=color(3), fillstyle="none", markersize=14)
-    ax.set(xlabel="latent dimensions", ylabel=f"held-out {scores.attrs.get('unit', 'score')}", xticks=scores.index)
+    ax.set(
+        xlabel="latent dimensions", ylabel=f"held-out {scores.attrs.get('unit', 'score')}", xticks=scores.index.unique()
+    )
     ax.spines[["top", "right"]].set_visible(False)
-    legend(ax, {"mean ± standard error": bars, "as good as the best": band, "chosen": ring})
+    legend(ax, bars | {"as good as the best": band, "chosen": ring}, beside=bool(compared))
     return figure_of(ax)

@@ -23,6 +23,14 @@ def check_index(name: str, index: Any, count: int) -> int:
     return int(index) % count
 
 
+def channel_index(channel: int | str, names: Any, count: int) -> int:
+    if not isinstance(channel, str):
+        return check_index("A channel", channel, count)
+    if names is None or channel not in list(names):
+        raise ValueError(f"No channel is named {channel!r}; give channel_names, or the channel's index.")
+    return list(names).index(channel)
+
+
 def one_trial(name: str, values: Any, trial: int, lengths: Any = None) -> np.ndarray:
     """(time, k) from one trial, (time,) or (time, k), or from many: (batch, time, k) or a list."""
     is_list = isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) == 2

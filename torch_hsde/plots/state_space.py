@@ -6,38 +6,49 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torch_hsde._utils.parameters import check_positive
+from torch_hsde.analysis.colors import colors_of
+from torch_hsde.analysis.conditions import group_trials
 from torch_hsde.analysis.curves import thinned
-from torch_hsde.plots.canvas import distinct_colors, figure_of, legend, new_figure
+from torch_hsde.plots.canvas import figure_of, legend, new_figure
 from torch_hsde.plots.inferred import event_steps
+from torch_hsde.plots.labelled import are_results, inferred
 from torch_hsde.plots.series import check_index, one_trial
-from torch_hsde.posterior import Posterior
 
 _MOST_POINTS = 50_000
 
 
 def trajectories(
-    posterior: Posterior,
-    dt: float,
+    posterior: Any,
+    dt: float | None = None,
     ax: Any = None,
     truth: Any = None,
     conditions: Sequence[Any] | None = None,
     dims: Sequence[int] | None = None,
+    *,
+    colors: Any = None,
 ) -> Figure:
     """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
 
     Args:
-        posterior: the model's result.
+        posterior: the results of `infer`, or a `Posterior`.
         dt: the step in seconds.
         ax: where to draw; three dimensions need `projection="3d"`.
         truth: the true latents, (time, D) or (batch, time, D).
-        conditions: one label for each trial, to colour by.
+        conditions: one label for each trial, to colour by; or the name of a label of the results.
         dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+        colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
 
     Example:
         >>> figure = plots.trajectories(posterior, dt=0.02, conditions=recording.labels["condition"])
     """
-    (trials, _, size), dt = posterior.mean.shape, check_positive("dt", dt)
+    by = conditions if isinstance(conditions, str) and are_results(posterior) else None
+    if by:
+        conditions = posterior[group_trials(posterior, by)[0]].values
+    starts = (
+        posterior.time.values[posterior.latents.notnull().values[..., 0].argmax(1)] if are_results(posterior) else None
+    )
+    posterior, dt, _, _, names, points = inferred(posterior, dt, None)
+    trials, _, size = posterior.mean.shape
     labels = [None] * trials if conditions is None else plain_labels(conditions, trials)
     ax, dims = space_axes(ax, dims, size)
 
@@ -46,10 +57,14 @@ def trajectories(
         if path.shape[1] != size:
             raise ValueError(f"{name} has {path.shape[1]} dimensions; give it the latents' {size}.")
         path = path[:, list(dims)]
-        return np.column_stack([dt * np.arange(len(path)), path]) if len(dims) == 1 else path
+        return (
+            np.column_stack([dt * np.arange(len(path)) + (0 if starts is None else starts[trial]), path])
+            if len(dims) == 1
+            else path
+        )
 
     kinds = in_order(labels)
-    colors, lines, entries = dict(zip(kinds, distinct_colors(len(kinds)), strict=True)), {}, {}
+    colors, lines, entries = dict(zip(kinds, colors_of(kinds, colors, by), strict=True)), {}, {}
     for trial, label in enumerate(labels):
         if truth is not None:
             entries["truth"] = draw_path(ax, coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
@@ -57,10 +72,10 @@ def trajectories(
         lines[label] = draw_path(ax, path, color=colors[label], linewidth=1.1, alpha=1 if trials == 1 else 0.7)
         ax.plot(*path[:1].T, "o", color=colors[label], markersize=4)
     if trials == 1 and len(events := event_steps(posterior, dt, 0)):
-        (entries["inducing points (one draw)"],) = ax.plot(*path[events].T, "k.", markersize=4)
+        (entries[points],) = ax.plot(*path[events].T, "k.", markersize=4)
     named = {"posterior mean" if conditions is None else kind: lines[kind] for kind in kinds}
-    legend(ax, named | entries, beside=conditions is not None)
-    label_space(ax, [f"Y {dim + 1}" for dim in dims])
+    legend(ax, named | entries, beside=conditions is not None, title=by)
+    label_space(ax, [names[dim] for dim in dims])
     return figure_of(ax)
 
 

@@ -1,108 +1,174 @@
 """The manifold that the latents trace, and how channels are tuned over it."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, colors_of
+from torch_hsde.analysis.conditions import label_names
+from torch_hsde.analysis.results import COUNT_UNITS, per_second
 from torch_hsde.data.channels import model_names
+from torch_hsde.data.names import listed
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.model import HSDE
-from torch_hsde.plots.canvas import distinct_colors, legend, new_figure
-from torch_hsde.plots.series import as_array, check_index
+from torch_hsde.plots.canvas import figure_of, legend, panels
+from torch_hsde.plots.labelled import are_results
+from torch_hsde.plots.series import as_array, channel_index, check_index
 from torch_hsde.plots.state_space import in_order, label_space, plain_labels
 from torch_hsde.posterior import Posterior
 
 _MOST_POINTS = 20_000
 _COLUMNS = 3
+_UNITS = {True: "spikes/s", False: "expected value"}
+
+
+class _Cloud(NamedTuple):
+    """The bins of all trials, of which each `every`th is drawn.
+
+    Attributes:
+        points: (n, D) those that are drawn.
+        axes: the names of their D coordinates.
+        tunings: for each chosen channel its name, its (n,) expected values, and their unit.
+    """
+
+    points: np.ndarray
+    axes: list[str]
+    lengths: list[int]
+    every: int
+    dt: float
+    tunings: list[tuple[str, np.ndarray, str]]
 
 
 @torch.no_grad()
 def manifold(
-    model: HSDE,
-    posterior: Posterior,
+    model: Any,
+    posterior: Any = None,
     color: Any = None,
     channels: Sequence[int | str] = (),
     channel_names: Sequence[str] | None = None,
     dims: Sequence[int] | None = None,
     label: str | None = None,
-    cmap: str = "viridis",
+    cmap: str | None = None,
+    *,
+    embedding: Any = None,
+    ax: Any = None,
+    colors: Any = None,
 ) -> Figure:
     """Every bin's latent as a dot: once coloured by `color`, and once by each chosen channel's expected value.
 
     Args:
-        model: the model.
-        posterior: its result.
-        color: a behaviour, as (batch, time) or one (time,) series for each trial; or one label for each trial.
-            By default the time in the trial.
-        channels: indices, or names from `channel_names`.
+        model: the results of `infer`; or a model.
+        posterior: that model's.
+        color: the name of a behaviour or a label of the results; a behaviour, as (batch, time) or one (time,) series
+            for each trial; or one label for each trial. By default the time in the trial.
+        channels: indices or names.
         channel_names: of all the channels; by default the model's.
         dims: two or three latent dimensions, from 0; by default the first two.
         label: what `color` is.
-        cmap: matplotlib's colour map for a behaviour; "twilight" suits an angle.
+        cmap: matplotlib's colour map for a behaviour; by default a cyclic one for an angle, and otherwise "viridis".
+        embedding: `analysis.embed(results)`, to draw in place of the latents.
+        ax: one Axes for each panel.
+        colors: of the labels.
 
     Example:
-        >>> figure = plots.manifold(model, posterior, color=recording.labels["condition"], channels=["unit_3"])
+        >>> figure = plots.manifold(results, color="condition", channels=["unit_3"])
     """
-    size, lengths = posterior.mean.shape[-1], posterior.lengths.tolist()
+    results = model if are_results(model) else None
+    if results is not None and posterior is not None:
+        raise TypeError("The results of infer need no posterior; give the rest by name, as in color='speed'.")
+    if results is not None:
+        cloud, label = _of_results(results, embedding, channels), label or (color if isinstance(color, str) else None)
+        color = _color_in(results, color)
+    elif embedding is not None or posterior is None:
+        raise TypeError("Give the results of infer, with any embedding; or a model and its posterior.")
+    else:
+        cloud = _of_posterior(model, posterior, channels, channel_names)
+    size = len(cloud.axes)
     dims = list(range(min(2, size))) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
     if len(dims) not in (2, 3):
         raise ValueError("A manifold is drawn in two or three latent dimensions; for one, use plots.latents.")
-    names = [f"channel {index}" for index in range(model.num_channels)]
-    if model.channel_names or channel_names is not None:
-        names = model_names(model.channel_names, channel_names, model.num_channels)
-    chosen = [_channel_index(channel, list(names), model.num_channels) for channel in channels]
-    values, kinds = _colors(color, lengths, model.dt)
+    values, kinds = _colors(color, cloud.lengths, cloud.dt)
+    ends = None if color is None or kinds else circle_of(values, label or "", results)
+    points, values = cloud.points[:, dims], values[:: cloud.every]
+    axes = panels(ax, 1 + len(channels), _COLUMNS, (4.2, 3.2), projection="3d" if len(dims) == 3 else None)
 
-    inside = torch.arange(posterior.mean.shape[1], device=posterior.lengths.device) < posterior.lengths[:, None]
-    every = -(-sum(lengths) // _MOST_POINTS)
-    mean, covariance = posterior.mean[inside][::every], posterior.covariance[inside][::every]
-    points, values = as_array(mean)[:, dims], values[::every]
-    columns = min(_COLUMNS, 1 + len(chosen))
-    rows = -(-(1 + len(chosen)) // columns)
-    figure = new_figure(3.6 * rows, 4.4 * columns)
+    def panel(title: str) -> Any:
+        own = next(axes)
+        if (own.name == "3d") != (len(dims) == 3):
+            raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take two, 3-D ones three.")
+        own.set_title(title, parse_math=False)
+        label_space(own, [cloud.axes[dim] for dim in dims])
+        return own
 
-    def panel(index: int, title: str) -> Any:
-        ax = figure.add_subplot(rows, columns, index + 1, projection="3d" if len(dims) == 3 else None)
-        ax.set_title(title, parse_math=False)
-        label_space(ax, [f"Y {dim + 1}" for dim in dims])
-        return ax
+    def shade(own: Any, shades: np.ndarray, order: np.ndarray, unit: str, **palette: Any) -> None:
+        dots = own.scatter(*points[order].T, c=shades[order], s=5, linewidths=0, rasterized=True, **palette)
+        own.figure.colorbar(dots, ax=own, shrink=0.8).set_label(unit, parse_math=False)
 
-    def shade(ax: Any, shades: np.ndarray, order: np.ndarray, cmap: str, unit: str) -> None:
-        dots = ax.scatter(*points[order].T, c=shades[order], s=5, linewidths=0, cmap=cmap, rasterized=True)
-        figure.colorbar(dots, ax=ax, shrink=0.8).set_label(unit, parse_math=False)
-
-    first = panel(0, label or ("time in the trial" if color is None else ""))
+    first = panel(label or ("time in the trial" if color is None else ""))
     if kinds is None:
-        shade(first, values, np.flatnonzero(np.isfinite(values)), cmap, "s" if color is None else "")
+        palette = dict(zip(("vmin", "vmax"), ends or (), strict=False), cmap=cmap or (CYCLIC if ends else ORDERED))
+        shade(first, values, np.flatnonzero(np.isfinite(values)), "s" if color is None else "", **palette)
     else:
-        shades = distinct_colors(len(kinds))
-        dots = [first.plot(*points[values == n].T, ".", color=shade, markersize=3)[0] for n, shade in enumerate(shades)]
-        legend(first, dict(zip(kinds, dots, strict=True)), beside=not chosen)
+        shades = enumerate(colors_of(kinds, colors, label))
+        dots = [first.plot(*points[values == n].T, ".", color=own, markersize=3)[0] for n, own in shades]
+        legend(first, dict(zip(kinds, dots, strict=True)), beside=not cloud.tunings)
+    for name, tuning, unit in cloud.tunings:
+        shade(panel(name), tuning, tuning.argsort(), unit, cmap="magma_r")
+    return figure_of(first)
+
+
+def _of_posterior(model: HSDE, posterior: Posterior, channels: Sequence[int | str], given_names: Any) -> _Cloud:
+    names, lengths = [f"channel {index}" for index in range(model.num_channels)], posterior.lengths.tolist()
+    if model.channel_names or given_names is not None:
+        names = model_names(model.channel_names, given_names, model.num_channels)
+    if len(channels) and len(names) != model.num_channels:
+        raise ValueError(
+            f"channel_names has {len(names)} names; give one for each of the {model.num_channels} channels."
+        )
+    chosen = [channel_index(channel, names, model.num_channels) for channel in channels]
+    inside = torch.arange(posterior.mean.shape[1], device=posterior.lengths.device) < posterior.lengths[:, None]
+    every, tunings = -(-sum(lengths) // _MOST_POINTS), []
+    mean, covariance = posterior.mean[inside][::every], posterior.covariance[inside][::every]
     if chosen:
-        expected = as_array(torch.cat([model.head.predict(*part)[:, chosen] for part in _pieces(mean, covariance)]))
-        for index, (channel, tuning) in enumerate(zip(chosen, expected.T, strict=True)):
-            scale, unit = (
-                (1 / model.dt, "spikes/s") if spike_sizes(model.head)[channel] == 1 else (1.0, "expected value")
-            )
-            shade(panel(index + 1, str(names[channel])), scale * tuning, tuning.argsort(), "magma_r", unit)
-    return figure
+        pieces = zip(mean.split(1000), covariance.split(1000), strict=True)
+        expected = as_array(torch.cat([model.head.predict(*part)[:, chosen] for part in pieces]))
+        for channel, tuning in zip(chosen, expected.T, strict=True):
+            is_count = bool(spike_sizes(model.head)[channel] == 1)
+            tunings.append((str(names[channel]), tuning / (model.dt if is_count else 1), _UNITS[is_count]))
+    return _Cloud(as_array(mean), [f"latent {dim}" for dim in range(mean.shape[1])], lengths, every, model.dt, tunings)
 
 
-def _pieces(mean: torch.Tensor, covariance: torch.Tensor) -> Any:
-    return zip(mean.split(1000), covariance.split(1000), strict=True)
+def _inside(results: Any) -> np.ndarray:
+    return np.isfinite(results.latents.values[..., 0])
 
 
-def _channel_index(channel: int | str, names: list[str], count: int) -> int:
-    if len(names) != count:
-        raise ValueError(f"channel_names has {len(names)} names; give one for each of the {count} channels.")
-    if not isinstance(channel, str):
-        return check_index("A channel", channel, count)
-    if channel not in names:
-        raise ValueError(f"No channel is named {channel!r}; give channel_names, or the channel's index.")
-    return names.index(channel)
+def _of_results(results: Any, embedding: Any, channels: Sequence[int | str]) -> _Cloud:
+    inside, names = _inside(results), list(map(str, results.channel.values))
+    space = results.latents if embedding is None else embedding
+    if getattr(space, "dims", ())[:2] != ("trial", "time") or space.shape[:2] != inside.shape:
+        raise ValueError("embedding must be analysis.embed of these same results.")
+    every, unit = -(-int(inside.sum()) // _MOST_POINTS), _UNITS[results.rates.attrs.get("units") == COUNT_UNITS]
+    tunings = [
+        (names[index], per_second(results.isel(channel=index), "rates").values[inside][::every], unit)
+        for index in (channel_index(channel, names, len(names)) for channel in channels)
+    ]
+    axes = [f"{space.dims[2]} {own}" for own in space[space.dims[2]].values]
+    return _Cloud(space.values[inside][::every], axes, inside.sum(1).tolist(), every, results.attrs["dt"], tunings)
+
+
+def _color_in(results: Any, color: Any) -> Any:
+    """`color` as `_colors` takes it, if it is a name, or a series on the time axis of the `results`."""
+    behaviors = list(results.behavior_name.values) if "behavior" in results else []
+    if isinstance(color, str):
+        if color not in (names := [*behaviors, *label_names(results)]):
+            raise ValueError(f"There is no behaviour or label {color!r}; they are: {listed(names)}.")
+        color = results.behavior.sel(behavior_name=color) if color in behaviors else results[color]
+    if getattr(color, "shape", None) == (inside := _inside(results)).shape:
+        return [series[own] for series, own in zip(np.asarray(color), inside, strict=True)]
+    return color.values if hasattr(color, "dims") else color
 
 
 def _colors(color: Any, lengths: list[int], dt: float) -> tuple[np.ndarray, list[Any] | None]:

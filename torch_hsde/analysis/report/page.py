@@ -4,17 +4,19 @@ import os
 from collections.abc import Sequence
 from importlib.resources import files
 from itertools import chain
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torch_hsde.analysis.conditions import group_trials
-from torch_hsde.analysis.curves import evenly_spread
+from torch_hsde.analysis.curves import Groups, evenly_spread
 from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
 from torch_hsde.analysis.impulses import clearest, responses
-from torch_hsde.analysis.report import charts
+from torch_hsde.analysis.points import are_informative
+from torch_hsde.analysis.report import charts, session
+from torch_hsde.analysis.report.traces import Chart, Section
 from torch_hsde.data.names import counted, duration
 from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
@@ -22,17 +24,8 @@ from torch_hsde.saving.atomic import open_atomically
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_MOST_GROUPS, _DRAWN_INPUTS, _LISTED_CHANNELS = 24, 10, 12
+_MOST_GROUPS, _DRAWN_INPUTS = 24, 10
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
-
-
-class Section(NamedTuple):
-    """All its text is escaped. The table's first row is its header."""
-
-    title: str
-    paragraphs: Sequence[str]
-    table: Sequence[Sequence[str]] = ()
-    chart: charts.Chart | None = None
 
 
 def write_report(
@@ -43,6 +36,7 @@ def write_report(
     opening: dict[str, list[str]],
     by: str | None = None,
     is_event: np.ndarray | None = None,
+    history: Sequence[float] = (),
 ) -> None:
     """Writes one HTML file that holds all it needs.
 
@@ -54,63 +48,94 @@ def write_report(
         opening: the paragraphs of the first sections, by their titles.
         by: the label that tells conditions apart; see `group_trials`.
         is_event: (trial, time) the true inducing points of simulated data.
+        history: the training evidence for each observed value, in each epoch.
     """
+    is_session, (by, groups) = session.is_session(results, by), group_trials(results, by)
+    sections = [
+        *(Section(name, lines) for name, lines in opening.items()),
+        *(session.sections(results) if is_session else _by_condition(model, results, by, groups)),
+        _inducing_points(
+            model, results.isel(trial=[0]) if is_session else results, None if is_session else by, is_event
+        ),
+        *_inputs(model, results),
+        *_guide(results),
+        _decoding(results),
+        *_channel_scores(results),
+        _dynamics(model, results),
+        *_convergence(history),
+    ]
+    write_page(path, title, sections)
+
+
+def write_page(path: str | os.PathLike[str], title: str, sections: list[Section]) -> None:
     import jinja2
     from plotly.io import to_html
     from plotly.offline import get_plotlyjs
 
-    def draw(chart: charts.Chart, name: str) -> str:
+    def draw(chart: Chart, name: str) -> str:
         config = {"displaylogo": False, "showSendToCloud": False}
         height = f"{chart['layout']['height']}px"
         return to_html(
             chart, config, include_plotlyjs=False, full_html=False, validate=False, div_id=name, default_height=height
         )
 
-    sections = [Section(name, lines) for name, lines in opening.items()]
-    sections += [
-        *_by_condition(model, results, by, is_event),
-        *_inputs(model, results),
-        *_channel_scores(results),
-        _dynamics(model, results),
-        *_guide(results),
-        _decoding(results),
-    ]
     template = jinja2.Template((files(__package__) / "page.html").read_text(encoding="utf-8"), autoescape=True)
     page = template.render(title=title, sections=sections, draw=draw, plotly=get_plotlyjs())
     with open_atomically(path) as file:
         file.write(page.encode("utf-8", "replace"))
 
 
-def _by_condition(model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None) -> list[Section]:
-    by, groups = group_trials(results, by)
+def _by_condition(model: HSDE, results: "Dataset", by: str | None, groups: Groups) -> list[Section]:
     notes = [f"Trials are grouped by the label “{by}”." if by else "No label divides the trials into conditions."]
     if len(groups) > _MOST_GROUPS:
-        largest = sorted(groups, key=lambda name: -len(groups[name]))[:_MOST_GROUPS]
         notes.append(f"Of its {len(groups):,} values, the {_MOST_GROUPS} with the most trials are drawn.")
-        groups = {name: trials for name, trials in groups.items() if name in largest}
+        groups = _largest(groups)
     if results.sizes["trial"] > 1:
         notes.append("Bold lines are means, which end where half their trials have; faint ones are single trials.")
     notes.append("A dot marks the start." + " Drag to turn the view." * (model.latent_dim > 1))
+    notes.append("Below are the means against time.")
     psths = (
         "The channels that the model finds most modulated. Dots are the data and lines the model, both averaged "
-        "over trials. The model saw these data, so the score above is the stricter test. The lines borrow from all "
+        "over trials; bands are the data's standard error. "
+        "The model saw these data, so the score above is the stricter test. The lines borrow from all "
         "channels, so a test of a single neuron needs the data (observed), not the rates. They also rise before their "
         "cause, so latencies need infer(..., causal=True), the dots, or inputs."
     )
-    wait = float(model.process.waits.mean.detach().mean())
-    points = (
-        f"At an inducing point, the latents' drift takes a new course. The model expects one every "
-        f"{duration(float(f'{wait:.3g}'))}. A peak marks a time at which trials tend to turn. A flat line means that "
-        "the data do not say when, as is usual for spikes; a ripple at the start comes from counting the first wait "
-        "from there."
-    )
-    if wait <= 2 * model.dt:
-        points += " These data change in nearly every bin, so here the points' times mean little."
     return [
         Section("Trajectories", [" ".join(notes)], chart=charts.trajectories(results, groups, by)),
         Section("PSTHs" if model.head.takes_counts else "Channels", [psths], chart=charts.psths(results, groups, by)),
-        Section("Inducing points", [points], chart=charts.inducing_points(results, groups, by, is_event)),
     ]
+
+
+def _largest(groups: Groups) -> Groups:
+    largest = sorted(groups, key=lambda name: -len(groups[name]))[:_MOST_GROUPS]
+    return {name: trials for name, trials in groups.items() if name in largest}
+
+
+def _inducing_points(model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None) -> Section:
+    title, wait = "Inducing points", float(model.process.waits.mean.detach().mean())
+    expected = f"The model expects one every {duration(float(f'{wait:.3g}'))}"
+    if is_event is None and not are_informative(results.event_probability.values, wait / model.dt):
+        return Section(
+            title, [f"{expected}, and the data say little about when, as is usual for spikes."], is_empty=True
+        )
+    text = (
+        f"At an inducing point, the latents' drift takes a new course. {expected}. A peak marks a time at which trials "
+        "tend to turn; a ripple at the start comes from counting the first wait from there."
+    )
+    by, groups = group_trials(results, by)
+    return Section(title, [text], chart=charts.inducing_points(results, _largest(groups), by, is_event))
+
+
+def _convergence(history: Sequence[float]) -> list[Section]:
+    if len(history) < 2:
+        return []
+    text = (
+        f"The log evidence of the training data in each of the {len(history)} epochs; in the last it changed by "
+        f"{history[-1] - history[-2]:.2g}. It should level off, but for Monte Carlo noise. A long recording or a "
+        "curved head has done most of its climb before the first epoch."
+    )
+    return [Section("Convergence", [text], chart=charts.convergence(history))]
 
 
 def _inputs(model: HSDE, results: "Dataset") -> list[Section]:
@@ -137,7 +162,6 @@ def _channel_scores(results: "Dataset") -> list[Section]:
         f"{counted(scores.size, 'channel')}. The rates of the others only echo the population."
     )
     ranked = scores.sortby(scores, ascending=False)
-    ranked = ranked.isel(channel=evenly_spread(ranked.size, _LISTED_CHANNELS))
     rows = [[str(name), f"{score:.3f}"] for name, score in zip(ranked.channel.values, ranked.values, strict=True)]
     return [Section("Each channel", [text], [["Channel, from the best to the worst", "Score"], *rows])]
 
@@ -146,9 +170,13 @@ def _dynamics(model: HSDE, results: "Dataset") -> Section:
     try:
         modes = timescales(model, results)
     except ValueError as error:
-        return Section("Dynamics", [str(error)])
+        return Section("Dynamics", [str(error)], is_empty=True)
     if modes.empty:
-        return Section("Dynamics", ["Every mode of the learned dynamics dies within one wait between inducing points."])
+        return Section(
+            "Dynamics",
+            ["Every mode of the learned dynamics dies within one wait between inducing points."],
+            is_empty=True,
+        )
     rows = [
         [
             f"{tau:.3g}" if 0 < tau < np.inf else "does not decay",
@@ -188,21 +216,23 @@ def _decoding(results: "Dataset") -> Section:
         results = results.drop_isel(behavior_name=list(told))
         if not results.behavior.size:
             return Section(
-                title, ["All of the behaviour went into the model as inputs or its guide, so none is decoded."]
+                title,
+                ["All of the behaviour went into the model as inputs or its guide, so none is decoded."],
+                is_empty=True,
             )
     if "behavior" not in results or not results.behavior.size:
-        return Section(title, ["The recording has no behaviour to decode."])
+        return Section(title, ["The recording has no behaviour to decode."], is_empty=True)
     total = results.sizes["trial"]
     results = results.isel(trial=evenly_spread(total, max(5, _DECODED_BINS // results.sizes["time"])))
     behavior = results.behavior
     varying = np.flatnonzero(behavior.max(("trial", "time")) > behavior.min(("trial", "time")))
     if not len(varying):
-        return Section(title, ["The behaviour is constant or missing, so there is nothing to decode."])
+        return Section(title, ["The behaviour is constant or missing, so there is nothing to decode."], is_empty=True)
     behavior = behavior.isel(behavior_name=varying[:_DECODED_BEHAVIOURS])
     try:
         decoding = decode(results.isel(behavior_name=varying[:_DECODED_BEHAVIOURS]))
     except ValueError as error:
-        return Section(title, [f"Not decoded: {error}"])
+        return Section(title, [f"Not decoded: {error}"], is_empty=True)
     text = (
         "Ridge regression from the model's rates, with no lag. Each consecutive fifth of the data is predicted by a "
         "decoder fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean. Chance is the R2 "

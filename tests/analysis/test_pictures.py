@@ -1,0 +1,144 @@
+"""The embedding, figures from results alone, the report of a session, and what they claim."""
+
+import json
+import re
+
+import numpy as np
+import plotly.graph_objects as go
+import pytest
+import xarray
+from matplotlib import pyplot
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from torch_hsde import analysis, plots
+from torch_hsde.analysis.colors import colors_of
+from torch_hsde.analysis.curves import psth_curves
+from torch_hsde.analysis.points import are_informative, likely_points
+from torch_hsde.analysis.report import write_report
+from torch_hsde.analysis.tuning import position_of, tuning
+
+RNG = np.random.default_rng(0)
+FROM_RESULTS = sorted(set(plots.__all__) - {"responses", "latent_dim_scores"})
+
+
+def session(results, places):
+    """One trial of 16 cells with fields at `places` (time, 2), which are its behaviour."""
+    own = results.isel(trial=[0], time=np.arange(len(places)) % 20).assign_coords(time=0.02 * np.arange(len(places)))
+    fields = np.exp(2j * np.pi * np.arange(16) / 16)
+    rates = np.exp(-np.square(np.abs(places @ [1, 1j] - fields[:, None])).T)[None]
+    series = {"rates": rates, "observed": RNG.poisson(rates) * 1.0, "behavior": places[None]}
+    return own.assign({name: own[name].copy(data=values) for name, values in series.items()})
+
+
+def test_a_ring_keeps_its_hole_and_a_disc_gets_none(results):
+    angles = RNG.uniform(0, 2 * np.pi, 600)
+
+    def radii(lengths):
+        points = analysis.embed(session(results, (lengths * [np.cos(angles), np.sin(angles)]).T)).values[0]
+        return np.linalg.norm(points - points.mean(0), axis=1), np.arctan2(*points.T)
+
+    ring, phase = radii(np.ones(600))
+    assert ring.min() > 0.8 * np.median(ring)
+    assert max(abs(np.exp(1j * (phase + way * angles)).mean()) for way in (1, -1)) > 0.99
+    disc = radii(RNG.uniform(0, 1, 600) ** 0.5)[0]
+    assert np.mean(disc < np.median(disc) / 2) > 0.07
+
+
+def test_the_embedding_has_the_labels_and_the_gaps_of_the_results(results):
+    embedding = analysis.embed(results, dims=3)
+    assert embedding.condition.equals(results.condition)
+    assert embedding.isnull().any("axis").equals(results.latents.isnull().any("latent"))
+    with pytest.raises(ValueError, match="too few"):
+        analysis.embed(results.isel(trial=[0], time=slice(9)))
+
+
+@pytest.mark.parametrize("name", FROM_RESULTS)
+def test_every_plot_takes_results_from_a_file_and_axes(results, name, tmp_path):
+    analysis.save_netcdf(results, tmp_path / "results.nc")
+    loaded, figure = xarray.load_dataset(tmp_path / "results.nc"), Figure()
+    ax = figure.subplots({"overview": 5, "psth": 6}.get(name, 1))
+    assert getattr(plots, name)(loaded, *[{"model": loaded}] * (name == "comparison"), ax=ax) is figure
+    assert all(own.has_data() for own in np.ravel(ax))
+
+
+def test_latents_are_drawn_at_their_own_times_under_their_own_numbers(results):
+    ax = plots.latents(results.sel(latent=[2]), trial=3, colors="red").axes[0]
+    line, trial = ax.lines[-1], results.latents[3, :, 2].dropna("time")
+    assert_allclose(line.get_xydata(), np.c_[trial.time, trial], atol=1e-6)
+    assert to_hex(line.get_color()) == "#ff0000"
+    assert plots.trajectories(results.sel(latent=[1, 2])).axes[0].get_xlabel() == "latent 1"
+
+
+def test_ordered_labels_get_ordered_colours_and_directions_cyclic_ones():
+    assert np.diff([np.dot(to_rgb(own), [0.2, 0.7, 0.1]) for own in colors_of([0, 0.25, 0.5, 1])]).min() > 0
+    around = np.array([to_rgb(own) for own in colors_of(range(0, 360, 30))])
+    assert np.linalg.norm(around[-1] - around[0]) < 0.5 * np.linalg.norm(around[6] - around[0])
+    assert colors_of(["0", "b"], {"b": "blue", 0: "red"}) == ["#ff0000", "#0000ff"]
+
+
+def test_an_angle_gets_a_cyclic_map_and_a_ramp_does_not(results):
+    turning = session(results, np.c_[np.arange(300) * 5 % 360, np.arange(300)] * 1.0)
+    found = [plots.manifold(turning, color=name).axes[0].collections[0].cmap.name for name in "xy"]
+    assert found == ["hsv", "viridis"]
+
+
+def test_a_psth_has_the_standard_error_and_takes_two_labels(results):
+    short = results.isel(time=slice(20)).assign_coords(half=("trial", ["a"] * 6 + ["b"] * 6))
+    (curves,) = psth_curves(short, {"all": np.arange(12)}, 3).values()
+    assert_allclose(curves.error, stats.sem(short.observed[..., 3] / short.dt, nan_policy="omit"), rtol=1e-5)
+    ax = plots.psth(short, ["condition", "half"], [3]).axes[0]
+    styles = {(line.get_color(), line.get_linestyle()) for line in ax.lines if line.get_linewidth() == 1.5}
+    assert len({style for style in styles if style[1] != "None"}) == len(ax.collections) == 6
+
+
+@pytest.mark.filterwarnings("ignore:.*non-interactive")
+def test_a_figure_can_be_shown(results):
+    pyplot.switch_backend("agg")
+    (figure := plots.latents(results)).show()
+    assert pyplot.gcf() is figure
+    pyplot.close(figure)
+
+
+def test_points_are_shown_only_where_the_data_locate_them():
+    sharp = (np.arange(200) % 20 == 7) * 0.9 + 0.005
+    assert likely_points(sharp).tolist() == list(range(7, 200, 20))
+    assert are_informative(sharp[None], 20)
+    for wait in (3, 20):  # the prior, with the noise of 32 particles
+        assert not are_informative(RNG.binomial(32, 1 / wait, (5, 200)) / 32, wait)
+
+
+def test_tuning_is_the_mean_in_each_cell_and_is_weak_for_another_behaviour(results):
+    own = session(results, RNG.uniform(-1, 1, (4000, 2)))
+    found = tuning(own, ["x"])
+    edges = np.r_[-9, (found.centers[0][1:] + found.centers[0][:-1]) / 2, 9]
+    expected = stats.binned_statistic(own.behavior[0, :, 0], own.observed[0, :, 0] / own.dt, bins=edges).statistic
+    assert_allclose(found.data[:, 0], expected, rtol=1e-5)
+    unrelated = own.assign(behavior=own.behavior.roll(time=100))
+    assert tuning(unrelated, ["x"]).strength.max() < 0.01 < 0.1 < found.strength[0]
+    assert position_of(["vel_x", "vel_y", "nose_x", "nose_y"]) == ["nose_x", "nose_y"]
+
+
+def test_a_sessions_report_has_its_own_sections_and_no_empty_one(model, results, tmp_path):
+    write_report(tmp_path / "a.html", "A", model, session(results, RNG.uniform(-1, 1, (1200, 2))), {}, history=[1, 2])
+    page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<body>")[2]
+    titles = re.findall("<h2>(.*)</h2>", page)
+    assert titles[:3] == ["A stretch of the recording", "The manifold", "Place fields"]
+    assert titles[-1] == "Convergence" and not {"PSTHs", "Trajectories", "Inducing points"} & {*titles}
+    for call in re.finditer(r'Plotly\.newPlot\(\s*"[\w-]+",\s*', page):
+        data, end = json.JSONDecoder().raw_decode(page, call.end())
+        assert go.Figure(data, json.JSONDecoder().raw_decode(page, page.index("{", end))[0]).data
+
+
+def test_pynapple_gets_all_trials_at_their_bins_centres(results):
+    pytest.importorskip("pynapple")
+    own = results.assign_coords(clock_offset=("trial", 5.0 * np.arange(12)[::-1]))
+    frame, last = analysis.to_pynapple(own, "rates"), own.rates[-1].dropna("time")
+    assert len(frame) == own.latents[..., 0].count() and list(frame.columns) == list(own.channel.values)
+    assert frame.time_support.metadata["condition"].tolist() == own.condition.values[::-1].tolist()
+    assert_allclose(frame.restrict(frame.time_support[0]).t, last.time + own.dt / 2, atol=1e-9)
+    assert_allclose(frame.values[: len(last)], last / own.dt)
+    with pytest.raises(ValueError, match="overlap"):
+        analysis.to_pynapple(results.assign_coords(clock_offset=("trial", 0.1 * np.arange(12))))

@@ -1,0 +1,76 @@
+"""Colours of conditions and of behaviour, for the figures and the report alike."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torch_hsde.data.angles import angle_range, whole_turn
+from torch_hsde.data.names import listed
+from torch_hsde.data.tables.roles import has_role
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+ORDERED, CYCLIC = "viridis", "hsv"
+_MISSING = "#999999"
+
+
+def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None) -> list[str]:
+    """One for each of the sorted `labels`, of the label called `name`.
+
+    `given` may be a colour map's name, a list of colours, or a mapping from the labels. Otherwise directions go round
+    a cyclic map, three or more numbers along an ordered one, and other labels get distinct colours.
+    """
+    from matplotlib import colormaps
+    from matplotlib.colors import to_hex
+
+    count, values = len(labels), np.array([_number(label) for label in labels])
+    if isinstance(given, Mapping):
+        known = {_key(label): shade for label, shade in given.items()}
+        if absent := [label for label in labels if _key(label) not in known]:
+            raise ValueError(f"colors has none for: {listed(absent)}.")
+        return [to_hex(known[_key(label)]) for label in labels]
+    if isinstance(given, str):
+        shades: Any = colormaps.get(given, lambda _: given)
+        is_list = getattr(shades, "N", 256) <= 20
+        return [to_hex(shades(n % shades.N if is_list else n / count + 0.5 / count)) for n in range(count)]
+    if given is not None:
+        if len(given) < count:
+            raise ValueError(f"colors has {len(given)}, but {count} are needed.")
+        return [to_hex(shade) for shade in given[:count]]
+    is_known = np.isfinite(values)
+    if is_known.sum() >= max(3, count - 1):
+        turn = _turn(values[is_known], name)
+        places = values % turn / turn if turn else 0.9 * np.arange(count) / (is_known.sum() - 1)
+        shades = colormaps[CYCLIC if turn else ORDERED](np.nan_to_num(places))[:, :3] * (0.85 if turn else 1)
+        return [to_hex(shade) if known else _MISSING for shade, known in zip(shades, is_known, strict=True)]
+    return [to_hex(colormaps["tab10"](n) if count <= 10 else colormaps["turbo"](n / (count - 1))) for n in range(count)]
+
+
+def _number(label: Any) -> float:
+    try:
+        return float(label)
+    except (TypeError, ValueError):
+        return np.nan
+
+
+def _key(label: Any) -> Any:
+    return number if np.isfinite(number := _number(label)) else str(label)
+
+
+def _turn(values: np.ndarray, name: str | None) -> float | None:
+    """360 or 2 pi if sorted `values` step evenly around a circle, or are named like an angle and span over half."""
+    for turn in (2 * np.pi, 360.0):
+        steps = np.diff(values, append=values[0] + turn)
+        is_named = name and has_role(name, "angle") and 0 < steps[-1] < turn / 2 and (turn == 360 or (values % 1).any())
+        if is_named or np.allclose(steps, turn / len(values), rtol=0.01):
+            return turn
+    return None
+
+
+def circle_of(values: np.ndarray, name: str = "", results: "Dataset | None" = None) -> tuple[float, float] | None:
+    """The ends of the circle if the (n,) `values` are angles: by their `name`, by `results`, or as they wrap around."""
+    flags = results["is_angle"] if results is not None and "is_angle" in results.variables else None
+    is_declared = flags is not None and name in flags.behavior_name.values[flags.values]
+    return angle_range(values, name, "angle" if is_declared or whole_turn(values) else "")

@@ -1,0 +1,73 @@
+"""The shape of the manifold that the activity lies on."""
+
+import warnings
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from torch_hsde._utils.parameters import check_count
+from torch_hsde._utils.spelling import suggests_keywords
+from torch_hsde.analysis.results import check_results
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_LANDMARKS, _COMPONENTS, _BINS_AT_ONCE = 2000, 20, 4096
+
+
+@suggests_keywords
+def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArray":
+    """Isomap (Tenenbaum, de Silva and Langford 2000) of the rates' square roots, which shows a ring as a ring.
+
+    The latents may not, since their Gaussian prior fills a hole. Isomap keeps the distances along the manifold. It
+    is fitted to 2,000 bins drawn at random, and places every other bin by its distances to those, so its cost grows
+    linearly with the recording. Signals that can be negative are taken without the root.
+
+    Args:
+        results: from `infer`.
+        dims: the number of axes.
+        neighbors: how many of those bins each is joined to. Too many cut across a hole, and too few break the manifold.
+
+    Returns:
+        (trial, time, axis), with the trials' labels, and NaN outside a trial. Signs and rotations mean nothing.
+
+    Example:
+        >>> analysis.embed(results).dims
+        ('trial', 'time', 'axis')
+    """
+    from sklearn.decomposition import PCA
+    from sklearn.manifold import Isomap
+
+    check_results(results)
+    dims, neighbors = check_count("dims", dims), check_count("neighbors", neighbors)
+    rates = results.rates.transpose("trial", "time", "channel")
+    rows = rates.values.reshape(-1, rates.shape[2])
+    inside = np.flatnonzero(np.isfinite(rows[:, 0]))
+    if len(inside) <= max(dims, neighbors) or dims > rows.shape[1]:
+        raise ValueError(
+            f"{len(inside):,} bins of {rows.shape[1]} channels are too few for {dims} axes and {neighbors} neighbors; "
+            "lower those."
+        )
+    scaled = np.sqrt if np.nanmin(rows) >= 0 else np.asarray
+    # At random, since even steps could meet every trial, or every cycle, at the same time.
+    sample = scaled(rows[np.random.default_rng(0).permutation(inside)[:_LANDMARKS]]).astype(np.float64)
+    if not np.ptp(sample, axis=0).any():
+        raise ValueError("The rates never change, so they have no shape; check the fit's held-out score.")
+    reduced = PCA(min(max(_COMPONENTS, dims), *sample.shape), svd_solver="covariance_eigh").fit(sample)
+    isomap = Isomap(n_neighbors=neighbors, n_components=dims, eigen_solver="dense")
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always")
+        isomap.fit(reduced.transform(sample))
+    if any("connected components" in str(doubt.message) for doubt in doubts):
+        warnings.warn(
+            "The activity falls into separate clusters, so the distances between them mean little. If it should be one "
+            "manifold, raise `neighbors`.",
+            stacklevel=3,
+        )
+    points = np.full((len(rows), dims), np.nan, np.float32)
+    for own in np.array_split(inside, -(-len(inside) // _BINS_AT_ONCE)):
+        points[own] = isomap.transform(reduced.transform(scaled(rows[own]).astype(np.float64)))
+    frame = rates.isel(channel=0, drop=True).expand_dims({"axis": np.arange(dims)}, 2)
+    embedding = frame.copy(data=points.reshape(frame.shape)).rename("embedding")
+    embedding.attrs = {"long_name": "Isomap of the rates"}
+    return embedding
