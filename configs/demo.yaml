@@ -1,12 +1,12 @@
 # hsde fit --config configs/demo.yaml
-# The demo: four conditions whose latents turn sharply at known times.
+# The demo: the spikes of 80 simulated neurons, on reaches to eight targets.
 # To fit a recording, replace `simulate` with `path` and `bin_size`.
 data:
-  simulate: turns
+  simulate: reaches
   seed: 0
   val_fraction: 0.1
 model:
   latent_dim: 3
-stop_when_converged: true
+  link: exp  # as in the simulation
 trainer:
   default_root_dir: runs

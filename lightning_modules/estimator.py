@@ -1,21 +1,26 @@
 """The model as a scikit-learn estimator."""
 
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from lightning_modules.em.options import NAMES, takes_model_options
 from lightning_modules.fitting import fit
 from lightning_modules.scoring.held_out import held_out_score
+from torch_hsde._utils.parameters import check_choice
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.files import library_of
 from torch_hsde.data.inputs import inputs_for
+from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import joined
+from torch_hsde.data.trials import is_data_frame
 from torch_hsde.schedules import MAX_EPOCHS
 
 
@@ -25,6 +30,9 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     `X` is an array (trials, time, channels), a list of (time, channels) arrays of any lengths, a `Recording`, or
     one list of neo's spike trains for each trial, which are counted in bins of `dt` seconds. `inputs` are names, so
     they need a `Recording`.
+
+    In a pipeline over the bins of one recording, a (time, channels) array gives a (time, latents) array. That holds
+    once `fit` has had a `y` for each bin, or `set_output` has been called.
 
     Attributes:
         model_: the fitted `HSDE`.
@@ -54,18 +62,47 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         super().__setstate__(dict.fromkeys(NAMES) | state)
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fits a new model to the trials `X`; `y` is ignored."""
+        """Fits a new model to the trials `X`; only the length of `y` matters."""
+        self._has_bins = getattr(X, "ndim", None) == 2 and y is not None and np.shape(y)[:1] == X.shape[:1]
         self.model_ = fit(_understood(X, self.dt), **self.get_params(deep=False))
         return self
 
-    def transform(self, X: Any) -> np.ndarray | list[np.ndarray]:
-        """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D)."""
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Makes a (time, channels) `X` give one table (time, latents): "default" for an array, "pandas" or "polars"."""
+        if transform is not None:
+            check_choice("transform", transform, "default", "pandas", "polars")
+            self._sklearn_output_config = {"transform": transform}  # which `clone` keeps
+        return self
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The latents' names, from "latent_0" on."""
+        check_is_fitted(self)
+        return np.array(numbered("latent", self.model_.latent_dim), object)
+
+    def transform(self, X: Any) -> Any:
+        """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D).
+
+        For one (time, channels) array, see above.
+        """
         (trials, _, _, inputs, *_), latents = self._batch(X), {}
         for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, inputs):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()
         ordered = [latents[index] for index in range(len(trials))]
+        kind = getattr(self, "_sklearn_output_config", {}).get("transform")
+        if getattr(X, "ndim", None) == 2 and len(ordered) == 1 and (kind or getattr(self, "_has_bins", False)):
+            return self._table(ordered[0], X, kind or get_config()["transform_output"])
+        if kind not in (None, "default"):
+            raise ValueError(
+                f"A {kind} table holds one recording; give X as (time, channels), or set_output 'default'."
+            )
         return np.stack(ordered) if getattr(X, "ndim", None) == 3 else ordered
+
+    def _table(self, latents: np.ndarray, X: Any, kind: str) -> Any:
+        if kind == "default":
+            return latents
+        rows = {"index": X.index} if kind == "pandas" and is_data_frame(X) else {}
+        return import_module(kind).DataFrame(dict(zip(self.get_feature_names_out(), latents.T, strict=True)), **rows)
 
     def score(self, X: Any, y: Any = None) -> float:
         """How well every fourth channel is predicted from the others: bits per spike or per event, and otherwise R2."""

@@ -133,8 +133,13 @@ def cross_validate(
         raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
     by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))
     table = pandas.DataFrame({"score": by_fold.mean(axis=1), "std_error": by_fold.sem(axis=1)})
-    best = table.loc[table["score"].idxmax()]
-    table["chosen"] = table.index == table.index[table["score"] >= best["score"] - best["std_error"]][0]
+    table["chosen"] = first_as_good_as_best(table)
     table = table.join(by_fold.add_prefix("fold_"))
     table.attrs["unit"] = units[0]
     return table
+
+
+def first_as_good_as_best(table: "DataFrame") -> np.ndarray:
+    """(rows,) True for the first whose `score` is within one `std_error` of the best."""
+    best = table.iloc[table["score"].argmax()]
+    return np.arange(len(table)) == (table["score"] >= best["score"] - best["std_error"]).argmax()

@@ -1,5 +1,6 @@
 """Latent trajectories of neural recordings and other time series, from a hierarchical SDE."""
 
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from torch_hsde.encoder import LatentEncoder
@@ -19,6 +20,9 @@ from torch_hsde.streaming import StreamingEncoder
 
 if TYPE_CHECKING:
     from torch_hsde.analysis import infer
+
+    fit: Any
+    __version__: str
 
 __all__ = [
     "HSDE",
@@ -40,15 +44,18 @@ __all__ = [
     "Simulation",
     "StreamingEncoder",
     "Waits",
+    "fit",
     "infer",
     "load",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    """`infer` brings the readers with it, which a program that only runs a model need not wait for."""
-    if name != "infer":
+    """`infer` brings the readers with it, and `fit` Lightning, which a program that runs a model need not wait for."""
+    if name == "__version__":
+        return import_module("importlib.metadata").version("torch-hsde")
+    if name in ("analysis", "plots"):
+        return import_module(f"{__name__}.{name}")
+    if name not in ("fit", "infer"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    from torch_hsde.analysis import infer
-
-    return infer
+    return getattr(import_module("lightning_modules" if name == "fit" else f"{__name__}.analysis"), name)

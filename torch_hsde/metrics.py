@@ -1,4 +1,4 @@
-"""Scores of a fit, as torchmetrics `Metric`s.
+"""Scores of a fit, as torchmetrics metrics.
 
 Each gives the same result however the data are cut into batches or spread over processes. An entry whose
 target is NaN is skipped, which covers padding and missing data. A score that is undefined raises ValueError.

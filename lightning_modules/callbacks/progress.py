@@ -7,8 +7,6 @@ from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm.auto import tqdm
 
-_FIRST_RUN = "the first run on a machine compiles for about a minute"
-
 
 class EpochProgressBar(ProgressBar):
     """Shows the epoch, the training evidence and the validation score.
@@ -37,7 +35,6 @@ class EpochProgressBar(ProgressBar):
             total=trainer.max_epochs if (trainer.max_epochs or 0) > 0 else None,
             initial=trainer.current_epoch,
             unit="epoch",
-            postfix=_FIRST_RUN,
             mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
             dynamic_ncols=True,
             disable=not self._enabled,
@@ -63,7 +60,5 @@ class EpochProgressBar(ProgressBar):
 
     def _close(self) -> None:
         if self._bar is not None:
-            if getattr(self._bar, "postfix", None) == _FIRST_RUN:
-                self._bar.set_postfix_str("", refresh=False)
             self._bar.close()
             self._bar = None

@@ -1,17 +1,23 @@
 """The `hsde` command."""
 
 import sys
+from importlib.metadata import version
 
-from lightning_modules.cli.overview import overview
+from lightning_modules.cli.overview import FIRST_OPTIONS, overview
 
 __all__ = ["main"]
 
 
 def main(args: list[str] | None = None) -> None:
     """Runs the command with `args`, or with the command line. Bad input ends it with one line."""
-    if (sys.argv[1:] if args is None else args) in (["--help"], ["-h"]):
-        print(overview(), end="")
+    words = sys.argv[1:] if args is None else args
+    if words in (["--help"], ["-h"], ["--version"]):
+        print(f"hsde {version('torch-hsde')}\n" if words == ["--version"] else overview(), end="")
         raise SystemExit(0)
+    if words in (["fit", "--help"], ["fit", "-h"]):
+        print(FIRST_OPTIONS, flush=True)
+        if sys.stdout.isatty():  # the rest would scroll these away
+            raise SystemExit(0)
     from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
 
     run(args)

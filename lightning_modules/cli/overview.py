@@ -9,20 +9,44 @@ COMMANDS = {
     "validate": "Scores a saved model on the validation share of the data.",
     "test": "Scores a saved model on predicting every fourth channel from the others.",
     "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
-    "select": "Cross-validates the number of latents, and names the smallest that is as good as the best.",
+    "select": "Cross-validates numbers of latents, heads, manifolds and dynamics, and names the simplest good one.",
 }
 HEADINGS: dict[str, Any] = {
     "prog": "hsde",
     "description": "Latent trajectories of neural recordings and other time series.",
     "usage": "hsde COMMAND [--config FILE] [--OPTION VALUE ...]",
-    "epilog": "To start: hsde fit --data.path session.nwb --data.bin_size 0.02. For all options: hsde fit --help.",
+    "epilog": "To start: hsde fit --data.path session.nwb --data.bin_size 0.02. For its options: hsde fit --help.",
 }
+
+
+FIRST_OPTIONS = """\
+usage: hsde fit --data.path FILE --data.bin_size SECONDS [--OPTION VALUE ...]
+
+Fits a model, and writes it to runs/ with its latents and a report.
+
+  --data.path FILE          NWB, Kilosort, suite2p, MATLAB, NumPy, CSV, ...; or several days
+  --data.bin_size SECONDS   such as 0.02
+  --data.dt SECONDS         between the samples of a file that does not say
+  --data.trials TABLE       a CSV file with one row a trial
+  --data.align COLUMN       the event that is time 0 in each trial
+  --data.window [FROM,TO]   the seconds around it, such as [-0.2,0.5]
+  --data.behavior NAMES     to decode: series of the file, or a table of tracking
+  --data.deconvolve true    for calcium fluorescence
+  --model.latent_dim N      8 by default; hsde select chooses it
+  --model.manifold curved   any smooth tuning; predicts better, and takes longer
+  --model.dynamics nonlinear  for trajectories that repeat, such as runs on a track
+  --condition LABEL         by which the report groups trials
+  --config FILE             any options as YAML, such as an earlier run's config.yaml
+
+For all options: hsde fit --help | more
+"""
 
 
 def overview() -> str:
     parser = ArgumentParser(**HEADINGS)
     parser.add_argument("-c", "--config", metavar="FILE", help="A YAML or JSON file of options.")
     parser.add_argument("--print_config", action="store_true", help="Prints the options as such a file, and exits.")
+    parser.add_argument("--version", action="store_true", help="Prints the version, and exits.")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, description in COMMANDS.items():
         commands.add_parser(name, help=description)

@@ -3,6 +3,7 @@
 import os
 import re
 import sys
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -19,6 +20,7 @@ from torch_hsde.data.text import read_text
 
 _CHOICES = {"head", "manifold", "dynamics", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
+OF_SELECT = "latent_dims", "folds", "heads", "manifolds", "dynamics"  # the other commands pass them by in a config
 _HELP = "See `hsde fit --help`"
 # jsonargparse's wording differs between its versions.
 _UNKNOWN = re.compile(r"unrecognized arguments: -+(?P<flag>[\w.-]+)|(?:option|key) '(?P<key>[\w.-]+)'", re.IGNORECASE)
@@ -41,7 +43,8 @@ class Parser(LightningArgumentParser):
         return meant and f"Did you mean {'--' if unknown['flag'] else ''}{meant}?"
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        return self.parse_string(read_config(Path(os.fspath(path))), "", *args, **kwargs)
+        unused = {name for name in OF_SELECT if f"--{name}" not in self._option_string_actions}
+        return self.parse_string(read_config(Path(os.fspath(path)), unused), "", *args, **kwargs)
 
 
 def _data(
@@ -55,7 +58,7 @@ def _data(
 
     Args:
         path: A file or a folder. Several, with spaces between them, are taken as data.paths.
-        simulate: "spikes", "turns", "chirp" or "lorenz". With no path, spikes are simulated.
+        simulate: "spikes", "reaches", "turns", "chirp" or "lorenz". With no path, spikes are simulated.
         seed: Of the simulation, of the validation split and of the order of batches.
         batch_size: The most trials in one EM iteration. By default all of them.
         val_fraction: The share of the data that is kept from training, for validation.
@@ -88,8 +91,8 @@ def with_several_paths(args: list[str] | None) -> list[str]:
     return words
 
 
-def read_config(path: Path) -> str:
-    """The YAML text of a config in any encoding, with its keys and its choices in lower case."""
+def read_config(path: Path, unused: Collection[str] = ()) -> str:
+    """The YAML text of a config in any encoding, with its keys and its choices in lower case, and none `unused`."""
     try:
         root = yaml.compose(read_text(path), yaml.SafeLoader)
     except yaml.YAMLError as error:
@@ -104,6 +107,7 @@ def read_config(path: Path) -> str:
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path.name} holds no keys; write each as `key: value`, with a space.")
     _lower(root, "", path)
+    root.value = [(key, value) for key, value in root.value if key.value not in unused]
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)
 

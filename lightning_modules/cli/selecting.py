@@ -2,21 +2,24 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import yaml
 from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.cli.models import ModelSection
-from lightning_modules.cli.sources import Source
+from lightning_modules.cli.shell import command_line
+from lightning_modules.cli.sources import Source, names_in
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.module import HSDEModule
 from lightning_modules.runtime.cluster import Member
-from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate
+from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS, candidates, cross_validate, first_as_good_as_best
 from torch_hsde import HSDE, load
-from torch_hsde._utils.parameters import check_seed
+from torch_hsde._utils.parameters import check_choice, check_seed
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.guides import as_columns
 from torch_hsde.data.inputs import find_inputs
@@ -28,6 +31,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
+# By the command's option: the model's, and its values from the simplest on.
+_COMPARED = {
+    "dynamics": ("dynamics", ("linear", "nonlinear")),
+    "manifolds": ("manifold", ("flat", "curved")),
+    "heads": ("head", ("poisson", "negative_binomial", "events", "gaussian")),
+}
+
+
 def add_arguments(parser: LightningArgumentParser) -> None:
     dims = ",".join(map(str, DEFAULT_DIMS))
     parser.add_argument(
@@ -36,6 +47,25 @@ def add_arguments(parser: LightningArgumentParser) -> None:
         help=f"The dimensions to try; by default {dims}, as far as there are channels.",
     )
     parser.add_argument("--folds", type=int, default=DEFAULT_FOLDS, help="Each dimension is fitted once a fold.")
+    for option, (_, choices) in _COMPARED.items():
+        parser.add_argument(
+            f"--{option}", type=list[str] | str | None, help=f"Those to compare, of {','.join(choices)}."
+        )
+
+
+def _variants(options: Namespace) -> list[dict[str, str]]:
+    """Each combination of what is compared, as the model's options, from the simplest on."""
+    compared = {}
+    for option, (name, choices) in _COMPARED.items():
+        if given := [word.lower() for word in names_in(options[option] or [])]:
+            for word in given:
+                check_choice(f"--{option}", word, *choices)
+            compared[name] = [word for word in choices if word in given]
+    if len(heads := compared.get("head", [])) > 1 and not set(heads) <= set(_COMPARED["heads"][1][:2]):
+        raise ValueError(
+            "--heads can compare poisson with negative_binomial only; the others' scores have other units."
+        )
+    return [dict(zip(compared, own, strict=True)) for own in itertools.product(*compared.values())]
 
 
 def score_dims(
@@ -45,6 +75,8 @@ def score_dims(
 
     The models are `kept` in a folder, if one is given, where a requeued job finds those that it has fitted.
     """
+    import pandas
+
     if not member.alone:
         raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
     config, trials, seed = options["trainer"].as_dict(), source.recording.trials, check_seed(options["data.seed"])
@@ -52,10 +84,10 @@ def score_dims(
 
     numbers = itertools.count()
 
-    def fit_one(train: TrialBatch, dim: int) -> HSDE:
+    def fit_one(variant: dict[str, Any], train: TrialBatch, dim: int) -> HSDE:
         if (path := kept and kept / f"{next(numbers)}.pt") and path.exists():
             return load(path)
-        module = HSDEModule(replace(choices, latent_dim=dim).build(source, train, ranges))
+        module = HSDEModule(replace(choices, latent_dim=dim, **variant).build(source, train, ranges))
         stoppers = [StopWhenConverged()] if options["stop_when_converged"] else []
         data = TrialDataModule(
             Oriented(train.trials), options["data.batch_size"], 0, seed=seed, inputs=train.inputs, guide=train.guide
@@ -69,14 +101,14 @@ def score_dims(
     inputs = find_inputs(source.recording, choices.input_patterns).values if choices.inputs else None
     guide = as_columns(source.recording, choices.guide_for(None))
     ranges = as_ranges(guide[0].shape[1]) if guide else None
-    return cross_validate(
-        fit_one,
-        TrialBatch(trials, inputs=inputs, guide=guide),
-        dims,
-        options["folds"],
-        seed,
-        config["enable_progress_bar"] is not False,
-    )
+    data, progress = TrialBatch(trials, inputs=inputs, guide=guide), config["enable_progress_bar"] is not False
+    tables = [
+        cross_validate(partial(fit_one, variant), data, dims, options["folds"], seed, progress).assign(**variant)
+        for variant in _variants(options)
+    ]
+    table = pandas.concat(tables)
+    table["chosen"] = first_as_good_as_best(table)
+    return table
 
 
 def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:
@@ -89,18 +121,29 @@ def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:
 
 
 def write_scores(folder: Path, scores: "DataFrame") -> list[str]:
-    """Writes the table and its plot, and returns the lines to print."""
+    """Writes the table and its plot, puts the choice into the folder's config, and returns the lines to print."""
     from torch_hsde import plots  # matplotlib is slow to load
 
-    table, figure = folder / "scores.csv", folder / "scores.png"
+    table, figure, path = folder / "scores.csv", folder / "scores.png", folder / "config.yaml"
     scores.to_csv(table)
     plots.latent_dim_scores(scores).savefig(figure, dpi=110)
-    chosen, best = scores["chosen"].idxmax(), scores["score"].idxmax()
+    rows, names = scores.reset_index(), [name for name, _ in _COMPARED.values() if name in scores]
+    (choice,) = rows.loc[rows["chosen"], ["latent_dim", *names]].to_dict("records")
+    config = yaml.safe_load(path.read_text(encoding="utf-8"))
+    config["model"] |= choice
+    path.write_text(yaml.safe_dump(config, allow_unicode=True, sort_keys=False), encoding="utf-8")
+    flags, dim = " ".join(f"--model.{name} {value}" for name, value in choice.items()), choice["latent_dim"]
+    found = "simplest model within one standard error of the best has latent_dim"
     lines = [
         f"Hidden channels of held-out data, in {scores.attrs['unit']}:",
-        scores[["score", "std_error"]].reset_index().to_string(index=False, float_format="{:.4f}".format),
-        f"The smallest dimension within one standard error of the best is {chosen}: --model.latent_dim {chosen}",
+        rows[[*names, "latent_dim", "score", "std_error"]].to_string(index=False, float_format="{:.4f}".format),
+        f"The {found if names else 'smallest dimension within one standard error of the best is'} {dim}: {flags}",
     ]
-    if chosen == best == scores.index[-1]:
+    if dim == scores["score"].idxmax() == scores.index[-1]:
         lines.append("It is the largest that was tried, so a larger one may be better still.")
-    return [*lines, f"Scores:   {table}", f"Figure:   {figure}"]
+    return [
+        *lines,
+        f"Scores:   {table}",
+        f"Figure:   {figure}",
+        f"To fit it: {command_line('hsde', 'fit', '--config', path)}",
+    ]

@@ -27,7 +27,7 @@ READ_OPTIONS = {
 }
 NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
 ANOTHER_SOURCE = "trials from another source than the fit's, so held-out unless they are copies"
-_SIMULATORS = ("spikes", "turns", "chirp", "lorenz")
+_SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
 
 
 class Source(NamedTuple):
@@ -82,6 +82,8 @@ def _open(options: dict[str, Any]) -> Source:
         raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
     name = (options["simulate"] or "spikes").lower()
     check_choice("--data.simulate", name, *_SIMULATORS)
+    if name == "reaches":
+        return Source(*simulators.reaches(check_seed(options["seed"])))
     truth = getattr(simulators, name)(check_seed(options["seed"]))
     names = numbered("channel", truth.observations.shape[-1])
     head = "poisson" if truth.noise_variance is None else "gaussian"

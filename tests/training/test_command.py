@@ -124,8 +124,8 @@ def test_results_too_ragged_to_pad_still_reach_the_mat_file(run, monkeypatch, ca
     assert loadmat("runs/predict_001/results.mat")["rates"].shape == (3, 1)
 
 
-def test_the_demo_config_finds_the_true_inducing_points():
-    config = Path(__file__).resolve().parents[2] / "configs" / "demo.yaml"
+def test_the_turns_config_finds_the_true_inducing_points():
+    config = Path(__file__).resolve().parents[2] / "configs" / "turns.yaml"
     output = hsde(f"fit --config {quoted(config)} --trainer.max_epochs 15 --trainer.logger false")
     found, true, near, chance = map(int, re.search(r"Found (\d+) .* (\d+) true.* (\d+)% .* (\d+)%", output).groups())
     assert found == pytest.approx(true, rel=0.25) and near > 75 and chance < 20

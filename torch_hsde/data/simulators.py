@@ -1,6 +1,7 @@
 """Signals with known latents: the paper's chirp and Lorenz system, spikes, a task with sharp turns, and its days."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -156,6 +157,20 @@ def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channel
     )
 
 
+def reaches(seed: int = 0) -> tuple[Recording, Simulated]:
+    """The demo: `reaching_day` with 80 neurons and eight targets, and the hand's velocity as behaviour.
+
+    Example:
+        >>> simulators.reaches()[0].behavior_names
+        ['velocity_x', 'velocity_y']
+    """
+    recording, latents, weight = _reaches(seed, 96, 40, 80, range(0, 360, 45))
+    recording = replace(
+        recording, behavior=list(10 * latents[..., :2].double()), behavior_names=["velocity_x", "velocity_y"]
+    )
+    return recording, Simulated(torch.stack(recording.trials), latents, recording.dt, weight, None)
+
+
 def reaching_day(
     seed: int = 0, num_trials: int = 48, num_steps: int = 40, num_channels: int = 40, angles: Sequence[int] = _ANGLES
 ) -> SimulatedDay:
@@ -167,6 +182,12 @@ def reaching_day(
         >>> simulators.reaching_day(seed=1).recording.labels["condition"][:4]
         [0, 90, 180, 270]
     """
+    return SimulatedDay(*_reaches(seed, num_trials, num_steps, num_channels, angles)[:2])
+
+
+def _reaches(
+    seed: int, num_trials: int, num_steps: int, num_channels: int, angles: Sequence[int]
+) -> tuple[Recording, Tensor, Tensor]:
     generator, dt, phase = np.random.default_rng(seed), 0.02, np.linspace(0, 1, num_steps)
     targets = [angles[trial % len(angles)] for trial in range(num_trials)]
     curl = 2 * np.sin(0.8 * np.pi * phase) * np.exp(1j * (np.radians(targets)[:, None] + 1.5 * phase))
@@ -176,4 +197,4 @@ def reaching_day(
     weight, bias = 0.35 * generator.normal(size=(num_channels, 3)), generator.normal(np.log(15), 0.4, num_channels)
     counts = torch.tensor(generator.poisson(dt * np.exp(latents @ weight.T + bias))).float()
     recording = Recording(list(counts), dt, numbered("unit", num_channels), "poisson", labels={"condition": targets})
-    return SimulatedDay(recording, torch.tensor(latents).float())
+    return recording, torch.tensor(latents).float(), torch.tensor(weight).float()
