@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs notebooks
 
 demo: .venv/installed
 	$(BIN)/hsde fit --config configs/demo.yaml
@@ -16,6 +16,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q --fail-on-warning --keep-going --fresh-env -c docs . build/docs
+
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/renew.py
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -123,3 +123,4 @@ def test_each_plots_signature_is_documented(name):
     parameters = inspect.signature(getattr(plots, name)).parameters.values()
     bare = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
     assert f"`{name}{bare}`".replace("'", '"') in text_of("docs/plots.md")
+    assert f"(images/gallery/{name}.png)" in text_of("docs/plots.md")

@@ -29,11 +29,12 @@ def code_cells(notebook):
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_is_stored_without_outputs_and_runs_without_data(name, monkeypatch, tmp_path):
+def test_is_stored_with_small_figures_and_runs_without_data(name, monkeypatch, tmp_path):
     monkeypatch.setenv("HSDE_DATA", str(tmp_path))
     monkeypatch.delenv("MPLBACKEND", raising=False)  # it would turn the kernel's inline figures off
     notebook = nbformat.read(FOLDER / name, as_version=4)
-    assert not any(cell.outputs or cell.execution_count for cell in code_cells(notebook))
+    assert any("image/png" in own.get("data", {}) for cell in code_cells(notebook) for own in cell.outputs)
+    assert (FOLDER / name).stat().st_size < 400_000
     nbclient.NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     figures = [output.data for output in outputs if "Figure" in output.get("data", {}).get("text/plain", "")]
