@@ -90,7 +90,7 @@ def night() -> None:
             hour, (report,) = hour or seconds, Path(folder).glob("runs/*/report.html")
             print(
                 f"{hours} h of 300 units: {seconds:.0f} s, {seconds / hour:.1f} times an hour's; "
-                f"{usage.ru_maxrss / 1e6:.2f} GB at the peak; a report of {report.stat().st_size / 1e6:.1f} MB; "
+                f"{usage.ru_maxrss * 1024 / 1e9:.2f} GB at the peak; a report of {report.stat().st_size / 1e6:.1f} MB; "
                 f"{', '.join(re.findall(r'[0-9.]+ bits per spike', printed))}"
             )
 

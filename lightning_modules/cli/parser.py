@@ -107,7 +107,8 @@ def read_config(path: Path, unused: Collection[str] = ()) -> str:
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path.name} holds no keys; write each as `key: value`, with a space.")
     _lower(root, "", path)
-    root.value = [(key, value) for key, value in root.value if key.value not in unused]
+    if any(key.value == "folds" for key, _ in root.value):  # as `hsde select` writes; otherwise they are a slip
+        root.value = [(key, value) for key, value in root.value if key.value not in unused]
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)
 

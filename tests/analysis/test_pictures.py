@@ -142,3 +142,16 @@ def test_pynapple_gets_all_trials_at_their_bins_centres(results):
     assert_allclose(frame.values[: len(last)], last / own.dt)
     with pytest.raises(ValueError, match="overlap"):
         analysis.to_pynapple(results.assign_coords(clock_offset=("trial", 0.1 * np.arange(12))))
+
+
+def test_selections_are_matched_by_their_coordinates_or_refused(results):
+    some = results.isel(trial=[5, 1], time=slice(5, 15), channel=[3, 0])
+    line = plots.comparison(some, {"whole": results}).axes[0].lines[-1]
+    assert_allclose(line.get_ydata(), some.rates[0, :, 0])
+    embedding = analysis.embed(results)
+    dots = plots.manifold(some, embedding=embedding).axes[0].collections[0].get_offsets()
+    assert_allclose(dots[:10], embedding[5, 5:15])
+    with pytest.raises(ValueError, match="consecutive bins"):
+        plots.latents(results.isel(time=slice(None, None, 5)))
+    with pytest.raises(TypeError, match="trial=2"):
+        plots.latents(results, 2)

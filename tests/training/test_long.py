@@ -32,7 +32,7 @@ def all_are_large(monkeypatch, tmp_path):
     for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.spilling._MOST_VALUES"):
         monkeypatch.setattr(name, 1000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors._LONGEST", 1000)
-    monkeypatch.setattr("torch_hsde.analysis.posteriors.INFERENCE_STEPS", 1000)
+    monkeypatch.setattr("torch_hsde.analysis.posteriors.INFERENCE_STEPS", 2000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors._MARGIN_STEPS", 100)
     monkeypatch.setattr("torch_hsde.analysis.posteriors._MARGIN_WAITS", 1)
     units = np.repeat(np.arange(CHANNELS), list(map(len, TRAINS)))

@@ -19,7 +19,7 @@ _MISSING = "#999999"
 def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None) -> list[str]:
     """One for each of the sorted `labels`, of the label called `name`.
 
-    `given` may be a colour map's name, a list of colours, or a mapping from the labels. Otherwise directions go round
+    `given` may be a colour map, a list of colours, or a mapping from the labels. Otherwise directions go round
     a cyclic map, three or more numbers along an ordered one, and other labels get distinct colours.
     """
     from matplotlib import colormaps
@@ -31,8 +31,8 @@ def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None)
         if absent := [label for label in labels if _key(label) not in known]:
             raise ValueError(f"colors has none for: {listed(absent)}.")
         return [to_hex(known[_key(label)]) for label in labels]
-    if isinstance(given, str):
-        shades: Any = colormaps.get(given, lambda _: given)
+    if isinstance(given, str) or callable(given):
+        shades: Any = given if callable(given) else colormaps.get(given, lambda _: given)
         is_list = getattr(shades, "N", 256) <= 20
         return [to_hex(shades(n % shades.N if is_list else n / count + 0.5 / count)) for n in range(count)]
     if given is not None:
@@ -56,7 +56,7 @@ def _number(label: Any) -> float:
 
 
 def _key(label: Any) -> Any:
-    return number if np.isfinite(number := _number(label)) else str(label)
+    return number if np.isfinite(number := _number(str(label))) else str(label)
 
 
 def _turn(values: np.ndarray, name: str | None) -> float | None:

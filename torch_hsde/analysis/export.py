@@ -51,7 +51,7 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> Any:
 
     Args:
         results: from `infer`.
-        name: such as "latents", "rates" (for spikes, in Hz) or "behavior". One without columns gives a `Tsd`.
+        name: such as "latents" or "rates"; spikes come in Hz, "observed" too. One without columns gives a `Tsd`.
 
     Example:
         >>> analysis.to_pynapple(results).shape

@@ -72,26 +72,25 @@ def infer_trials(
             found = _results(model, [own.trials[index] for index in indices], posterior, is_nonlinear)
             yield from zip((places[index][0] for index in indices), found, strict=True)
 
-    def windows(index: int) -> Trial:
+    def windows(index: int) -> Iterator[Trial]:
         span = model.process.response.span / model.dt if model.process.response else 0
         margin = round(max(_MARGIN_STEPS, _MARGIN_WAITS * model.process.mean_wait) + 2 * span)
-        parts, first = [], 0
+        first = 0
         for part in in_windows(
-            lambda bins: next(infer([(index, bins)]))[1], len(trials[index]), INFERENCE_STEPS, margin, model.dt
+            lambda bins: next(infer([(index, bins)]))[1], len(trials[index]), INFERENCE_STEPS // 2, margin, model.dt
         ):
             steps = len(part["latents"])
             sink(index, first, part)
-            parts.append(part)
+            yield part
             first += steps
             bar.update(steps)
-        return join(parts)
 
     def whole() -> Iterator[tuple[int, Trial]]:
         for index, trial in infer([(index, slice(0, len(z))) for index, z in enumerate(trials) if len(z) <= _LONGEST]):
             sink(index, 0, trial)
             bar.update(len(trials[index]))
             yield index, trial
-        yield from ((index, windows(index)) for index, z in enumerate(trials) if len(z) > _LONGEST)
+        yield from ((index, join(windows(index), len(z))) for index, z in enumerate(trials) if len(z) > _LONGEST)
 
     with tqdm(
         desc="Inferring",

@@ -46,7 +46,7 @@ def tuning(results: "Dataset", names: list[str]) -> Tuning:
     """To one behaviour or two, each of which must vary."""
     places = results.behavior.sel(behavior_name=names).values.reshape(-1, len(names))
     rows, count = np.flatnonzero(np.isfinite(places).all(1)), _CELLS[len(names)]
-    edges = [np.linspace(*np.quantile(own, [0.002, 0.998]), count + 1) for own in places[rows].T]
+    edges = [np.linspace(np.quantile(own, 0.002), np.quantile(own, 0.998), count + 1) for own in places[rows].T]
     steps = [np.digitize(own, grid[1:-1]) for own, grid in zip(places[rows].T, edges, strict=True)]
     cells = np.ravel_multi_index(steps, (count,) * len(names))
     add_up = csr_array((np.ones(len(rows), np.float32), (cells, rows)), (count ** len(names), len(places)))

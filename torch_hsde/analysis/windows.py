@@ -3,7 +3,8 @@
 Neighbours are cross-faded in the middle of their overlap, far from where either misses the data beyond its end.
 """
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 
 import torch
 from torch import Tensor
@@ -40,11 +41,26 @@ def in_windows(infer: Callable[[slice], Trial], length: int, steps: int, margin:
         yield part
 
 
-def join(parts: list[Trial]) -> Trial:
-    """The trial that the `parts` make up. They are emptied as it grows."""
-    whole = {"log_evidence": torch.stack([part.pop("log_evidence") for part in parts]).sum()}
-    if "is_training" in parts[0]:
-        whole["is_training"] = torch.stack([part.pop("is_training") for part in parts]).any()
-    whole = {name: torch.cat([part.pop(name) for part in parts]) for name in list(parts[0])} | whole
-    order = whole["event_draw"].argsort(stable=True)
-    return whole | {name: whole[name][order] for name in _OF_EVENTS}
+def join(parts: Iterable[Trial], length: int) -> Trial:
+    """The trial of that `length` that the `parts` make up. No series is ever held twice."""
+    whole, rest, first = Trial(), defaultdict(list), 0
+    for part in parts:
+        for name, values in part.items():
+            if name in (*_OF_EVENTS, *_OF_TRIALS):
+                rest[name].append(values)
+                continue
+            if not first:
+                whole[name] = values.new_empty(length, *values.shape[1:])
+            whole[name][first : first + len(values)] = values
+        first += len(part["latents"])
+    draws = [
+        (number, own == draw)
+        for draw in torch.cat(rest["event_draw"]).unique()
+        for number, own in enumerate(rest["event_draw"])
+    ]
+    for name in _OF_EVENTS:
+        found = rest.pop(name)
+        whole[name] = torch.cat([found[number][own] for number, own in draws] or found)
+    return whole | {
+        name: torch.stack(own).sum() if name == "log_evidence" else torch.stack(own).any() for name, own in rest.items()
+    }

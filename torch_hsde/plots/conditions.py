@@ -13,7 +13,7 @@ from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, time_
 from torch_hsde.analysis.results import COUNT_UNITS
 from torch_hsde.data.names import match
 from torch_hsde.plots.canvas import figure_of, legend, panels, time_axes
-from torch_hsde.plots.series import check_index
+from torch_hsde.plots.series import as_list, check_index
 from torch_hsde.plots.state_space import draw_path, label_space, space_axes
 
 if TYPE_CHECKING:
@@ -125,7 +125,7 @@ def _styled_groups(results: "Dataset", by: Any, colors: Any) -> tuple[str | None
 
 def channel_positions(results: "Dataset", channels: str | Sequence[str | int]) -> list[int]:
     names, chosen = list(map(str, results.channel.values)), []
-    for item in [channels] if isinstance(channels, str) else channels:
+    for item in as_list(channels):
         chosen += (
             match([item], names, "channels") if isinstance(item, str) else [check_index("A channel", item, len(names))]
         )

@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
-from torch_hsde.plots.labelled import are_results, data_of, trial_of
-from torch_hsde.plots.series import MOST_POINTS, channel_index, is_counts, is_events, one_trial, outline
+from torch_hsde.plots.labelled import are_results, data_of, matched, trial_of
+from torch_hsde.plots.series import MOST_POINTS, as_list, channel_index, is_counts, is_events, one_trial, outline
 
 _MOST_LINES = 3
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
@@ -97,6 +97,7 @@ def prediction(
     """
     z, expected, dt, start, names = data_of(z, expected, dt, trial, start)
     z, expected = _paired(z, expected, trial, lengths)
+    channels = channels if channels is None else as_list(channels)
     names = (names or [f"channel {index}" for index in range(z.shape[1])]) if channel_names is None else channel_names
     if len(names) != z.shape[1]:
         raise ValueError(f"channel_names has {len(names)} names; give one for each of {z.shape[1]} channels.")
@@ -165,13 +166,15 @@ def comparison(
     Example:
         >>> figure = plots.comparison(spikes, {"model": model.predict(posterior)}, dt=0.02, channel=3)
     """
+    own = trial_of(z, trial) if are_results(z) else None
     z, _, dt, start, names = data_of(z, None, dt, trial, 0.0)
     data, shades = one_trial("z", z, trial), colors_of(list(predictions), colors)
     channel = channel_index(channel, names, data.shape[1])
     ax, time = time_axes(ax, "Z", start=start), start + dt * np.arange(len(data))
     entries = {"data": ax.plot(*outline(time, data[:, channel]), ".", color=DATA_COLOR, markersize=3)[0]}
     for index, (name, values) in enumerate(predictions.items()):
-        values = trial_of(values, trial).rates.values if are_results(values) else values
+        if are_results(values):
+            values = (trial_of(values, trial).rates if own is None else matched(values.rates, own, name)).values
         series = _paired(data, values, trial, None)[1][:, channel]
         error = block_means((series - data[:, channel]) ** 2, len(data))[0]
         (entries[f"{name} (MSE {error:.3g})"],) = ax.plot(*outline(time, series), color=shades[index], linewidth=1.1)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
-from torch_hsde.plots.labelled import Inferred, are_results, inferred
+from torch_hsde.plots.labelled import Inferred, are_results, inferred, step_of
 from torch_hsde.plots.series import as_array, envelope, one_trial, outline
 from torch_hsde.posterior import Posterior
 
@@ -89,7 +89,7 @@ def inducing_points(
     times, marks = as_array(posterior.events.times[trial]), as_array(posterior.events.marks[trial])
     end = (int(posterior.lengths[trial]) - 0.5) * dt
     inside = (times > 0) & (times < end)
-    ax, times, shades = time_axes(ax, "mark (per s)", start=start), start + times, colors_of(names, colors)
+    ax, times, shades = time_axes(ax, "mark (per s)", start=start), start + times, _latent_colors(names, colors)
     ax.axhline(0, color="0.8", linewidth=0.8)
     for dim in range(marks.shape[-1]):
         first = times[0, inside[0]], marks[0, inside[0], dim]
@@ -120,7 +120,7 @@ def event_probability(
         >>> figure = plots.event_probability(posterior, dt=0.02)
     """
     if are_results(posterior) and trial is None:
-        dt, start = posterior.attrs["dt"], float(posterior.time[0])
+        dt, start = step_of(posterior, dt), float(posterior.time[0])
         mean = np.nan_to_num(posterior.event_probability.mean("trial").values)
     else:
         own = inferred(posterior, dt, trial, start)
@@ -142,6 +142,10 @@ def event_probability(
         legend(ax, {"true inducing points": marks})
     ax.set_ylim(bottom=0)
     return figure_of(ax)
+
+
+def _latent_colors(names: list[str], colors: Any) -> list[str]:
+    return colors_of([name.split()[1] for name in names], "tab10" if colors is None else colors)
 
 
 def event_steps(posterior: Posterior, dt: float, trial: int) -> np.ndarray:
@@ -176,7 +180,7 @@ def _bands(
     colors: Any,
 ) -> Figure:
     (steps, dims), (posterior, dt, trial, start, names, points) = mean.shape, own
-    shades = colors_of(names, colors or "tab10")
+    shades = _latent_colors(names, colors)
     reach = _BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
     time, events = start + dt * np.arange(steps), event_steps(posterior, dt, trial)
     stacked = dims > _MOST_OVERLAID

@@ -46,6 +46,23 @@ def step(dt: float | None) -> float:
     return check_positive("dt", dt)
 
 
+def with_bins(results: "Dataset") -> "Dataset":
+    """Without the trials that a selection has left empty."""
+    if not (kept := results.latents.notnull().any(("time", "latent")).values).any():
+        raise ValueError("No trial has a bin among these times; select others.")
+    return results if kept.all() else results.isel(trial=kept)
+
+
+def matched(series: Any, results: "Dataset", what: str) -> Any:
+    """A DataArray at the trials, times and any channels of `results`."""
+    try:
+        return series.sel({name: results[name].values for name in ("trial", "time", "channel") if name in series.dims})
+    except KeyError:
+        raise ValueError(
+            f"{what} lacks some of the trials, times or channels of the results; select the same."
+        ) from None
+
+
 def trial_of(results: "Dataset", trial: int) -> "Dataset":
     """The bins of the trial at that position."""
     own = results.isel(trial=check_index("trial", trial, results.sizes["trial"]))
@@ -54,12 +71,23 @@ def trial_of(results: "Dataset", trial: int) -> "Dataset":
     return own.isel(time=slice(inside[0], inside[-1] + 1))
 
 
+def step_of(results: "Dataset", dt: float | None) -> float:
+    """Refuses a `dt` that is not theirs, which is mostly a trial's number in the wrong place."""
+    if dt is not None and dt != results.attrs["dt"]:
+        raise TypeError("The results of infer know their dt; give the other arguments by name, as in trial=2.")
+    if not np.allclose(np.diff(results.time.values), results.attrs["dt"], rtol=1e-3):
+        raise ValueError("This figure needs consecutive bins; select times with a slice, and without a step.")
+    return results.attrs["dt"]
+
+
 def data_of(z: Any, expected: Any, dt: float | None, trial: int, start: float) -> tuple[Any, Any, float, float, Any]:
     """`z`, `expected`, `dt` and `start` as they are, and no names; or those of one trial, if `z` are results."""
     if not are_results(z):
         return z, expected, step(dt), start, None
+    if expected is not None:
+        raise TypeError("The results of infer hold their prediction; give the other arguments by name, as in trial=2.")
     own = trial_of(z, trial)
-    return own.observed.values, own.rates.values, z.attrs["dt"], float(own.time[0]), list(map(str, z.channel.values))
+    return own.observed.values, own.rates.values, step_of(z, dt), float(own.time[0]), list(map(str, z.channel.values))
 
 
 def inferred(source: Any, dt: float | None, trial: int | None, start: float = 0.0) -> Inferred:
@@ -69,7 +97,7 @@ def inferred(source: Any, dt: float | None, trial: int | None, start: float = 0.
             raise TypeError(f"Expected the results of infer, or a Posterior, not a {type(source).__name__}.")
         names = [f"latent {dim}" for dim in range(source.mean.shape[-1])]
         return Inferred(source, step(dt), check_index("trial", trial or 0, len(source.mean)), start, names)
-    source, dt = source[["latents", "latent_std", "drift", "event_probability"]], source.attrs["dt"]
+    source, dt = source[["latents", "latent_std", "drift", "event_probability"]], step_of(source, dt)
     trials = [trial_of(source, own) for own in (range(source.sizes["trial"]) if trial is None else [trial])]
 
     def padded(parts: Any) -> torch.Tensor:

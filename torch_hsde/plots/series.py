@@ -23,6 +23,10 @@ def check_index(name: str, index: Any, count: int) -> int:
     return int(index) % count
 
 
+def as_list(channels: Any) -> list[Any]:
+    return [channels] if isinstance(channels, str | numbers.Integral) else list(channels)
+
+
 def channel_index(channel: int | str, names: Any, count: int) -> int:
     if not isinstance(channel, str):
         return check_index("A channel", channel, count)

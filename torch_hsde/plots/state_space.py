@@ -11,7 +11,7 @@ from torch_hsde.analysis.conditions import group_trials
 from torch_hsde.analysis.curves import thinned
 from torch_hsde.plots.canvas import figure_of, legend, new_figure
 from torch_hsde.plots.inferred import event_steps
-from torch_hsde.plots.labelled import are_results, inferred
+from torch_hsde.plots.labelled import are_results, inferred, with_bins
 from torch_hsde.plots.series import check_index, one_trial
 
 _MOST_POINTS = 50_000
@@ -42,6 +42,8 @@ def trajectories(
         >>> figure = plots.trajectories(posterior, dt=0.02, conditions=recording.labels["condition"])
     """
     by = conditions if isinstance(conditions, str) and are_results(posterior) else None
+    if are_results(posterior) and truth is None and (by or conditions is None):
+        posterior = with_bins(posterior)
     if by:
         conditions = posterior[group_trials(posterior, by)[0]].values
     starts = (

@@ -50,6 +50,8 @@ def overview(
     """
     truth, align = None if truth is None else one_trial("truth", truth, trial), True
     if are_results(model):
+        if z is not None:
+            raise TypeError("The results of infer hold their data; give the other arguments by name, as in trial=2.")
         trial_of(model, trial)  # to refuse a wrong one by its own number
         z = posterior = model.isel(trial=[trial])
         expected, dt, dim = None, None, model.sizes["latent"]

@@ -15,8 +15,8 @@ from torch_hsde.data.names import listed
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.model import HSDE
 from torch_hsde.plots.canvas import figure_of, legend, panels
-from torch_hsde.plots.labelled import are_results
-from torch_hsde.plots.series import as_array, channel_index, check_index
+from torch_hsde.plots.labelled import are_results, matched
+from torch_hsde.plots.series import as_array, as_list, channel_index, check_index
 from torch_hsde.plots.state_space import in_order, label_space, plain_labels
 from torch_hsde.posterior import Posterior
 
@@ -71,12 +71,12 @@ def manifold(
         cmap: matplotlib's colour map for a behaviour; by default a cyclic one for an angle, and otherwise "viridis".
         embedding: `analysis.embed(results)`, to draw in place of the latents.
         ax: one Axes for each panel.
-        colors: of the labels.
+        colors: of the labels; for a behaviour, the same as `cmap`.
 
     Example:
         >>> figure = plots.manifold(results, color="condition", channels=["unit_3"])
     """
-    results = model if are_results(model) else None
+    results, channels = model if are_results(model) else None, as_list(channels)
     if results is not None and posterior is not None:
         raise TypeError("The results of infer need no posterior; give the rest by name, as in color='speed'.")
     if results is not None:
@@ -109,7 +109,9 @@ def manifold(
 
     first = panel(label or ("time in the trial" if color is None else ""))
     if kinds is None:
-        palette = dict(zip(("vmin", "vmax"), ends or (), strict=False), cmap=cmap or (CYCLIC if ends else ORDERED))
+        palette = dict(
+            zip(("vmin", "vmax"), ends or (), strict=False), cmap=cmap or colors or (CYCLIC if ends else ORDERED)
+        )
         shade(first, values, np.flatnonzero(np.isfinite(values)), "s" if color is None else "", **palette)
     else:
         shades = enumerate(colors_of(kinds, colors, label))
@@ -148,8 +150,9 @@ def _inside(results: Any) -> np.ndarray:
 def _of_results(results: Any, embedding: Any, channels: Sequence[int | str]) -> _Cloud:
     inside, names = _inside(results), list(map(str, results.channel.values))
     space = results.latents if embedding is None else embedding
-    if getattr(space, "dims", ())[:2] != ("trial", "time") or space.shape[:2] != inside.shape:
+    if getattr(space, "dims", ())[:2] != ("trial", "time"):
         raise ValueError("embedding must be analysis.embed of these same results.")
+    space = space if embedding is None else matched(space, results, "embedding")
     every, unit = -(-int(inside.sum()) // _MOST_POINTS), _UNITS[results.rates.attrs.get("units") == COUNT_UNITS]
     tunings = [
         (names[index], per_second(results.isel(channel=index), "rates").values[inside][::every], unit)

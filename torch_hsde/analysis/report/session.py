@@ -143,8 +143,8 @@ def _tuning(results: "Dataset", names: list[str]) -> Section:
     for channel in np.argsort(-found.strength, kind="stable")[:_CHANNELS]:
         name, data, model = str(results.channel.values[channel]), found.data[..., channel], found.model[..., channel]
         if len(names) == 1:
-            traces = [dots(*found.centers, data, "data", GREY) | {"showlegend": not panels, "opacity": 1}]
-            panels.append((name, unit, [*traces, line(*found.centers, model, "model", RED, not panels)]))
+            traces = [dots(found.centers[0], data, "data", GREY) | {"showlegend": not panels, "opacity": 1}]
+            panels.append((name, unit, [*traces, line(found.centers[0], model, "model", RED, not panels)]))
             continue
         image = {"type": "heatmap", "z": numbers(data.T), "colorscale": "Viridis", "showscale": False}
         image |= dict(zip("xy", map(numbers, found.centers), strict=True))
