@@ -99,7 +99,7 @@ def maze() -> None:
     split = protocols.maze()
     peer_score, theirs = protocols.score_gpfa(split, 12, 0)
     protocols.warm_up()
-    options = {"latent_dim": 4, "manifold": "curved"}
+    options = {"latent_dim": 12, "dynamics": "nonlinear", "max_epochs": 5}  # chosen on folds of the training trials
     score, ours = np.mean([protocols.score_hsde(split, seed=seed, **options) for seed in range(3)], 0)
     print(f"{options}: {score:.3f} in {ours:.1f} s, {ours / theirs:.3f} of GPFA's {theirs:.1f} s for {peer_score:.3f}")
 

@@ -162,6 +162,8 @@ class EMModule(LightningModule):
             states = [earlier.state_dict(day) for day in range(len(self.models))]
         else:
             states, self.history, self._epoch, self._best = [], [], EpochSummary(), [BestIterate() for _ in self.models]
+        if states and self._has_grown:
+            em.resize(em.total_steps)  # as its last sample left it
         for day, state in enumerate(states):
             em.load_state_dict(state, day)
         self._em, self._resumed = em, None

@@ -10,7 +10,7 @@ import pytest
 import scipy.io
 import torch
 import xarray
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -22,7 +22,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked
 from torch_hsde.data.simulators import spikes
 
-SESSION = spikes(0, 1, 20_000, CHANNELS).observations
+SESSION = spikes(2, 1, 20_000, CHANNELS).observations
 TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSION[0, :3000].T]
 
 
@@ -49,15 +49,15 @@ def test_pieces_hold_every_bin_once_and_the_inputs_before_them():
 
 
 def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):
-    def run(epochs, **options):
-        module, trainer = new_module(), new_trainer(max_epochs=epochs)
-        trainer.fit(module, datamodule=TrialDataModule(SESSION, 40, val_fraction=0), **options)
-        return module, trainer
+    def run(path=None, **options):
+        module, trainer = new_module(), new_trainer(**options)
+        trainer.fit(module, datamodule=TrialDataModule(SESSION, 40, val_fraction=0), ckpt_path=path)
+        assert trainer.global_step == 4  # mini-batches of a single trial
+        return module.model
 
-    whole, trainer = run(2)
-    assert trainer.global_step == 4  # mini-batches of a single trial
-    run(1)[1].save_checkpoint(tmp_path / "half.ckpt")
-    assert_same_model(run(2, ckpt_path=tmp_path / "half.ckpt")[0].model, whole.model)
+    every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
+    whole = run(callbacks=[every_step], enable_checkpointing=True)
+    assert_same_model(run(tmp_path / "step=1.ckpt"), whole)
 
 
 def test_a_long_fit_takes_few_epochs_and_is_the_same_on_any_number_of_threads():
@@ -136,3 +136,17 @@ def test_a_dataset_of_trials_is_taken_and_a_loader_is_told_where_to_go():
     for data in (DataLoader(z), TensorDataset(z, z)):
         with pytest.raises(ValueError, match=r"Trainer\(\).predict"):
             infer(model, data)
+
+
+def test_the_samples_miss_no_channel_and_no_input_that_is_there_only_briefly(monkeypatch):
+    monkeypatch.setattr("torch_hsde.learning.initialization.KEPT_STEPS", 5000)
+    latents = spikes(0, 1, 20_000).latents[0, :, :2]
+    generator = torch.Generator().manual_seed(0)
+    truth = latents @ torch.randn(2, 8, generator=generator)
+    z, inputs = truth + 0.3 * torch.randn(truth.shape, generator=generator), torch.zeros(20_000, 1)
+    z[:7300, 3] = z[7600:, 3] = torch.nan
+    inputs[12_010] = 1
+    model = fit([z], DT, 2, inputs=[inputs], max_epochs=1)
+    found = infer(model, [z[:500]], inputs=[inputs[:500]]).rates[0, :, 3]
+    assert np.corrcoef(found, truth[:500, 3])[0, 1] > 0.9
+    assert model.process.response.scale.isfinite().all()

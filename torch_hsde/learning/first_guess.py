@@ -19,6 +19,7 @@ from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.components import guided_components, leading_axes, principal_components, slow_features, smooth
 from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.coverage import covering, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
@@ -100,7 +101,9 @@ def _excerpt(data: TrialBatch, rows: Tensor, most_steps: int) -> TrialBatch:
         for first in range(0, len(trial), _PIECE)
         if not trial[first : first + _PIECE].isnan().all()
     ]
-    excerpt = data.excerpts(places[:: math.ceil(sum(bins.stop - bins.start for _, bins in places) / most_steps)])
+    excerpt = data.excerpts(places)
+    if (stride := math.ceil(excerpt.num_steps / most_steps)) > 1:
+        excerpt = excerpt.pick(covering(torch.arange(len(places)) % stride == 0, presence(excerpt)))
     return excerpt._replace(trials=[piece.clone() for piece in excerpt.trials])
 
 

@@ -10,16 +10,17 @@ import torch
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.learning.convergence import has_converged
+from torch_hsde.learning.coverage import covering, presence
 from torch_hsde.learning.em import ExpectationMaximization, merge
 from torch_hsde.schedules import FIRST_SAMPLE, growing_samples
 
 
 def grow(em: ExpectationMaximization, data: TrialBatch, is_mine: Sequence[bool], seed: Callable[[], int]) -> None:
-    """Every process must call it, with all the pieces and which of them are its own. Each sample holds the last."""
+    """Every process must call it, with all the pieces and which of them are its own."""
     whole, sizes = em.total_steps, torch.tensor(list(map(len, data.trials)))
-    is_curved = any(day.curves for day in em.days)
+    is_curved, present = any(day.curves for day in em.days), presence(data)
     for steps, least, most in growing_samples(whole, is_curved):
-        chosen = subsample(sizes, steps).nonzero()[:, 0].tolist()
+        chosen = covering(subsample(sizes, steps), present)
         own, observed, history = (
             data.pick(n for n in chosen if is_mine[n]),
             data.pick(chosen).num_observed,

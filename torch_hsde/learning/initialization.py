@@ -25,6 +25,7 @@ from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.alignment.procrustes import move_head, stitch
 from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.learning.convergence import has_converged
+from torch_hsde.learning.coverage import covering, presence
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
@@ -93,7 +94,7 @@ def _bounded(data: TrialBatch, model: Any) -> TrialBatch:
         return data
     pieces = data.in_pieces(piece_steps(model.dt))
     steps = _CALIBRATED_STEPS if model.head.takes_counts else KEPT_STEPS
-    chosen = subsample(torch.tensor(list(map(len, pieces.trials))), steps).nonzero()[:, 0].tolist()
+    chosen = covering(subsample(torch.tensor(list(map(len, pieces.trials))), steps), presence(pieces))
     return pieces.pick(chosen).to(data.trials[0].device)
 
 

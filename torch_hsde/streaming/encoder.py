@@ -75,15 +75,18 @@ class StreamingEncoder(nn.Module):
 
     def reset(self, stream: int | None = None) -> None:
         """Forgets every bin, so that the next one starts a trial: in all streams, or in that one of the batch."""
+        if stream is not None and (isinstance(stream, bool) or not isinstance(stream, Integral)):
+            raise TypeError(f"stream must be an index in the batch, not {stream!r}.")
         if stream is None or self._state is None:
             self._state, self._has_warned = None, False
             return
         online, drive, chain = self._state
-        if isinstance(stream, bool) or not isinstance(stream, Integral) or not -online.count <= stream < online.count:
+        if not -online.count <= stream < online.count:
             raise ValueError(f"stream must be the index of one of the {online.count} streams, not {stream!r}.")
         with torch.no_grad(), own_threads():
             online.adopt(stream % online.count, self._filter(drive.process, online.head, 1))
             drive.restart(stream)
+            self._bin[stream] = np.nan
             self._excursions = self._excursions.index_fill(0, torch.tensor(stream), 0.0)
             if chain is not None:
                 chain.restart(stream)
