@@ -1,6 +1,6 @@
 """Long recordings. Every comparison is a ratio within one run, so leave the machine alone.
 
-python benchmarks/long.py [pieces cores night maze]
+python benchmarks/long.py [pieces short cores night maze]
 """
 
 import argparse
@@ -38,6 +38,17 @@ def pieces() -> None:
                 found.append((cost["seconds"], score))
             (before, theirs), (now, ours) = found
             print(f"{manifold}: {ours:.4f} in {now:.1f} s, {now / before:.2f} of {before:.1f} s for {theirs:.4f}")
+
+
+def short() -> None:
+    """The best of three fits each, taken in turn."""
+    with releases.release(ON_WHOLE_TRIALS) as earlier:
+        trials, codes = protocols.maze().train, (earlier, releases.ROOT)
+        runs = [
+            [releases.time_fit(code, trials, 1, dt=DT, latent_dim=8)["seconds"] for code in codes] for _ in range(3)
+        ]
+    before, now = np.min(runs, 0)
+    print(f"The maze's 75 trials: {now:.1f} s, {now / before:.2f} of {before:.1f} s")
 
 
 def simulated_counts(minutes: int, channels: int):
@@ -105,7 +116,7 @@ def maze() -> None:
 
 
 def main() -> None:
-    sections = {part.__name__: part for part in (pieces, cores, night, maze)}
+    sections = {part.__name__: part for part in (pieces, short, cores, night, maze)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--write", nargs=2, metavar=("FOLDER", "MINUTES"), help="only simulates a Kilosort folder")

@@ -1,6 +1,6 @@
 """Speed and memory. Every comparison is a ratio within one run, on equal numbers of threads.
 
-python benchmarks/speed.py [gpfa release bootstrap backends flops threads scaling heads likelihoods hour wide_hour]
+python benchmarks/speed.py [gpfa release bootstrap backends flops threads scaling heads likelihoods]
     [--device cuda]
 """
 
@@ -253,13 +253,6 @@ def _cost(model: HSDE, z: torch.Tensor) -> tuple[float, int]:
     return best_time(partial(first_iteration, model, z), 2), releases.peak_bytes() - before
 
 
-def _fit_an_hour(z: torch.Tensor) -> tuple[float, float, int]:
-    torch.set_num_threads(2)
-    model, fitting = protocols.timed(fit, z, DT, 8)
-    _, inferring = protocols.timed(protocols.predict, model, z)
-    return fitting, inferring, releases.peak_bytes()
-
-
 def in_a_fresh_process(function: Callable, *arguments):
     """So that the peak memory is the function's own. The fork server starts before this process has grown."""
     with multiprocessing.get_context("forkserver").Pool(1) as pool:
@@ -348,22 +341,8 @@ def started(kind: type, z: torch.Tensor, dim: int, manifold: str) -> HSDE:
     return model
 
 
-def hour(device: str) -> None:
-    with releases.release() as code:
-        trials = list(counts(1, 180_000, 200, 8))
-        against_release("One trial of 180,000 bins, 200 channels, D = 8, two threads", code, trials, 2, 1, latent_dim=8)
-
-
-def wide_hour(device: str) -> None:
-    fitting, inferring, peak = in_a_fresh_process(_fit_an_hour, counts(1, 180_000, 1000, 8))
-    report(
-        "One trial of 180,000 bins, 1,000 channels, D = 8, two threads",
-        f"{peak / 1e9:.1f} GB at the peak; {fitting:.0f} s to fit, {inferring:.0f} s to infer",
-    )
-
-
 def main() -> None:
-    parts = gpfa, release, bootstrap, backends, flops, threads, scaling, heads, likelihoods, hour, wide_hour
+    parts = gpfa, release, bootstrap, backends, flops, threads, scaling, heads, likelihoods
     sections = {part.__name__: part for part in parts}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")

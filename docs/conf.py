@@ -12,7 +12,7 @@ html_theme, html_title, html_show_copyright = "furo", project, False
 myst_heading_anchors, default_role = 3, "code"
 autodoc_typehints, autodoc_inherit_docstrings, autodoc_member_order = "none", False, "bysource"
 autodoc_default_options = {"members": True}
-napoleon_use_ivar = True
+napoleon_use_ivar, strip_signature_backslash = True, True  # the latter keeps the _ of model_
 
 
 def add_navigation(app, name: str, source: list[str]) -> None:

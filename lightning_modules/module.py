@@ -108,7 +108,7 @@ class HSDEModule(EMModule):
         ):
             return False
         data = as_batch(loader.data, self.model.input_names, self.model.channel_names)
-        grow(em, data, loader.is_mine.tolist(), self._next_seed)
+        grow(em, data, slice(self.global_rank, None, self.trainer.world_size), self._next_seed)
         return True
 
     def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:

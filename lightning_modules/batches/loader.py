@@ -45,7 +45,7 @@ class TrialLoader:
         parts = min(len(data.trials), math.ceil(values / _VALUES_A_BATCH)) if values > _MOST_VALUES else 1
         self._count = count or (math.ceil(len(data.trials) / batch_size) if batch_size else parts)
         by_length = np.argsort([-len(trial) for trial in data.trials], kind="stable")
-        self.is_mine = np.argsort(by_length) % world_size == rank
+        self._is_mine = np.argsort(by_length) % world_size == rank
 
     def __len__(self) -> int:
         return self._count
@@ -57,7 +57,7 @@ class TrialLoader:
             if self.seed is not None and len(self) > 1:
                 np.random.default_rng([self.seed, epoch]).shuffle(order)
             # Even sizes: a small remainder would make one M-step of each epoch much noisier than the rest.
-            yield self.data.pick(i for i in np.array_split(order, len(self))[position] if self.is_mine[i])
+            yield self.data.pick(i for i in np.array_split(order, len(self))[position] if self._is_mine[i])
 
     # Lightning takes a loader for resumable if it has these two. The Trainer's step is all the state needed.
     def state_dict(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 Far from the maximum, a small sample shows the way as well as all the data do (Byrd, Chin, Nocedal and Wu 2012).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import torch
 
@@ -15,14 +15,14 @@ from torch_hsde.learning.em import ExpectationMaximization, merge
 from torch_hsde.schedules import FIRST_SAMPLE, growing_samples
 
 
-def grow(em: ExpectationMaximization, data: TrialBatch, is_mine: Sequence[bool], seed: Callable[[], int]) -> None:
-    """Every process must call it, with all the pieces and which of them are its own."""
+def grow(em: ExpectationMaximization, data: TrialBatch, share: slice, seed: Callable[[], int]) -> None:
+    """Every process must call it, with all the pieces and its `share` of any list of them."""
     whole, sizes = em.total_steps, torch.tensor(list(map(len, data.trials)))
     is_curved, present = any(day.curves for day in em.days), presence(data)
     for steps, least, most in growing_samples(whole, is_curved):
         chosen = covering(subsample(sizes, steps), present)
         own, observed, history = (
-            data.pick(n for n in chosen if is_mine[n]),
+            data.pick(chosen[share]),
             data.pick(chosen).num_observed,
             list[float](),
         )
