@@ -20,7 +20,8 @@ from lightning_modules.runtime.processes import gather
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde.analysis.checks import check_claims
-from torch_hsde.data.batches import TrialBatch, count_observed
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import count_observed
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.catalogue.guiding import note_training_data
 from torch_hsde.learning.convergence import has_diverged, patience_for
@@ -64,7 +65,7 @@ class EMModule(LightningModule):
         self._epoch = EpochSummary()
         self._best: list[BestIterate] = []
         self._inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
-        self._has_grown = False  # whether the fit began on a sample of a long recording
+        self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
         self._went_back: bool | None = None
         self._resumed: dict[str, Any] | None = None
 
@@ -74,8 +75,8 @@ class EMModule(LightningModule):
 
     def patience(self) -> Patience:
         """The same in every process. One active curve keeps the evidence creeping, so it sets the rule."""
-        if self._has_grown and self._em is not None:
-            return patience_after_growth(self._em.total_steps)
+        if self._grown_steps:
+            return patience_after_growth(self._grown_steps)
         own = [patience_for(model.head) for model in self.models.values()]
         return max(chain(*gather(self.trainer, own)), key=lambda patience: patience.enough)
 
@@ -140,7 +141,7 @@ class EMModule(LightningModule):
         if saved := self._resumed:
             # Before the callbacks start, and before a shuffling DataLoader draws its order.
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
-            self._has_grown = saved.get("has_grown", False)
+            self._grown_steps = saved.get("grown_steps", 0)
             self._best = [BestIterate(state["best"]) for state in self._saved_states(saved)]
             torch.set_rng_state(saved["processes"][self._saved_rank]["random_state"].cpu())
 
@@ -162,13 +163,13 @@ class EMModule(LightningModule):
             states = [earlier.state_dict(day) for day in range(len(self.models))]
         else:
             states, self.history, self._epoch, self._best = [], [], EpochSummary(), [BestIterate() for _ in self.models]
-        if states and self._has_grown:
+        if states and self._grown_steps:
             em.resize(em.total_steps)  # as its last sample left it
         for day, state in enumerate(states):
             em.load_state_dict(state, day)
         self._em, self._resumed = em, None
         if not states:
-            self._has_grown = self._grow(em)
+            self._grown_steps = em.total_steps if self._grow(em) else 0
         for logger in self.trainer.loggers:
             if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
                 logger.log_hyperparams(hyperparameters(self))
@@ -264,7 +265,7 @@ class EMModule(LightningModule):
     @property
     def epochs_to_count(self) -> int:
         """Those so far, with what a growing sample stands for."""
-        return len(self.history) + FIRST_SAMPLE.least * self._has_grown
+        return len(self.history) + FIRST_SAMPLE.least * bool(self._grown_steps)
 
     def _judge(self, day: int) -> None:
         """Warns of what is wrong with that day's fit."""
@@ -274,4 +275,4 @@ class EMModule(LightningModule):
     def _progress(self) -> dict[str, Any]:
         """The part of a checkpoint's training state that every process holds alike."""
         progress = {"history": self.history[:], "epoch": dict(self._epoch.sums), "num_observed": self.num_observed}
-        return progress | {"has_grown": self._has_grown}
+        return progress | {"grown_steps": self._grown_steps}

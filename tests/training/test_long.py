@@ -60,6 +60,12 @@ def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):
     assert_same_model(run(tmp_path / "step=1.ckpt"), whole)
 
 
+def test_a_long_fit_that_had_converged_takes_no_further_step(tmp_path):
+    saving = ModelCheckpoint(tmp_path, every_n_train_steps=1)
+    whole = fit(SESSION, DT, 1, callbacks=[saving])
+    assert_same_model(fit(SESSION, DT, 1, ckpt_path=saving.best_model_path), whole)
+
+
 def test_a_long_fit_takes_few_epochs_and_is_the_same_on_any_number_of_threads():
     models, before, epochs = [], torch.get_num_threads(), []
     try:
