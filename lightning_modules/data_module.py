@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import hide_stretches, input_steps
+from lightning_modules.scoring.hiding import hide_stretches
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
@@ -148,7 +148,7 @@ class TrialDataModule(LightningDataModule):
     def train_dataloader(self) -> TrialLoader:
         step = self._global_step if self.trainer else None
         model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
-        dt, lead = (model.dt, input_steps(model)) if isinstance(model, HSDE) else (self.train.dt or 1.0, 0)
+        dt, lead = (model.dt, model.process.input_steps) if isinstance(model, HSDE) else (self.train.dt or 1.0, 0)
         pieces = self.train.in_pieces(piece_steps(dt), lead)
         return TrialLoader(pieces, self.batch_size, *self._process, seed=self.seed, step=step, whole=self.train)
 

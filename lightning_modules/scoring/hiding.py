@@ -1,6 +1,5 @@
 """Hides part of the data, so that the model can be scored on predicting it."""
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -51,11 +50,6 @@ def quarters(count: int) -> list[Sequence[int] | None]:
     return [range(first, count, _PERIOD) for first in range(_PERIOD)] if count >= _PERIOD else [None]
 
 
-def input_steps(model: HSDE) -> int:
-    """The bins for which an input acts."""
-    return math.ceil(model.process.response.span / model.dt) if model.process.response else 0
-
-
 def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
     """The stretches that `hide_stretches` hid, each as a trial; or the `batch` itself, if it has no targets.
 
@@ -63,7 +57,7 @@ def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
     """
     if batch.targets is None:
         return batch
-    lead, places = input_steps(model), []
+    lead, places = model.process.input_steps, []
     for index, (seen, hidden) in enumerate(zip(batch.trials, batch.targets, strict=True)):
         edges = pad(seen.isnan().all(1).int(), (1, 1)).diff().nonzero().view(-1, 2).tolist()
         for (_, before), (start, stop) in pairwise([(0, 0), *edges]):

@@ -17,6 +17,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_modules import TrialDataModule, fit
 from tests.training.common import CHANNELS, DT, QUICK, assert_same_model, hsde, new_module, new_trainer, refusal
 from torch_hsde import infer, load
+from torch_hsde.analysis.windows import in_windows, join
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked
@@ -102,6 +103,16 @@ def test_windows_leave_no_seam(all_are_large, monkeypatch):
         noise = (other[name] - whole[name]).std()
         assert 0 < (found[name] - whole[name]).isel(seams).std() < 1.5 * noise
     assert found.log_evidence.item() == pytest.approx(whole.log_evidence.item(), rel=2e-3)
+
+
+def test_an_angle_fades_from_window_to_window_along_the_shorter_arc():
+    def window(bins):
+        series = torch.tensor([10.0 if bins.start else 350.0]).expand(bins.stop - bins.start, 2).clone()
+        events = dict.fromkeys(("event_draw", "event_time", "event_mark"), torch.zeros(0))
+        return {"latents": series.clone(), "predicted_behavior": series, "log_evidence": torch.zeros(()), **events}
+
+    found = join(in_windows(window, 80, 40, 5, DT, {"x": None, "heading": (0, 360)}), 80)["predicted_behavior"]
+    assert found[38:43].T.tolist() == [[350, 265, 180, 95, 10], [350, 355, 0, 5, 10]]
 
 
 def test_the_command_never_expands_a_large_recording_and_writes_what_infer_gives(all_are_large, monkeypatch):

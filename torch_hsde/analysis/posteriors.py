@@ -73,12 +73,12 @@ def infer_trials(
             yield from zip((places[index][0] for index in indices), found, strict=True)
 
     def windows(index: int) -> Iterator[Trial]:
-        span = model.process.response.span / model.dt if model.process.response else 0
-        margin = round(max(_MARGIN_STEPS, _MARGIN_WAITS * model.process.mean_wait) + 2 * span)
-        first = 0
-        for part in in_windows(
-            lambda bins: next(infer([(index, bins)]))[1], len(trials[index]), INFERENCE_STEPS // 2, margin, model.dt
-        ):
+        def window(bins: slice) -> Trial:
+            return next(infer([(index, bins)]))[1]
+
+        margin = round(max(_MARGIN_STEPS, _MARGIN_WAITS * model.process.mean_wait)) + 2 * model.process.input_steps
+        first, guide = 0, model.guide.ranges if model.guide else {}
+        for part in in_windows(window, len(trials[index]), INFERENCE_STEPS // 2, margin, model.dt, guide):
             steps = len(part["latents"])
             sink(index, first, part)
             yield part

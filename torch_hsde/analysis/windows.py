@@ -10,13 +10,16 @@ import torch
 from torch import Tensor
 
 from torch_hsde.data.grouping import even_slices
+from torch_hsde.heads.guide import Ranges
 
 Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
 
 _OF_EVENTS, _OF_TRIALS = ("event_draw", "event_time", "event_mark"), ("log_evidence", "is_training")
 
 
-def in_windows(infer: Callable[[slice], Trial], length: int, steps: int, margin: int, dt: float) -> Iterator[Trial]:
+def in_windows(
+    infer: Callable[[slice], Trial], length: int, steps: int, margin: int, dt: float, guide: Ranges
+) -> Iterator[Trial]:
     """Consecutive parts of a trial of that `length`, from windows of about `steps` bins and a `margin` on either side.
 
     By the Markov property, the evidence is that of the windows less that of their overlaps.
@@ -30,7 +33,7 @@ def in_windows(infer: Callable[[slice], Trial], length: int, steps: int, margin:
         for name, earlier in fading.items():
             later = series[name][start : start + margin]
             share = torch.linspace(0, 1, margin, dtype=later.dtype).view(-1, *[1] * (later.dim() - 1))
-            later.copy_(earlier.lerp(later, share))
+            later.copy_(_between(earlier, later, share, guide if name == "predicted_behavior" else {}))
         fading = {name: values[stop : stop + margin].clone() for name, values in series.items()}
         part = found | {name: values[start:stop] for name, values in series.items()}
         part["event_time"] = found["event_time"].double() + first * dt  # float32 would blur hours by milliseconds
@@ -39,6 +42,17 @@ def in_windows(infer: Callable[[slice], Trial], length: int, steps: int, margin:
         if own.start:
             part["log_evidence"] = found["log_evidence"] - infer(slice(first, own.start + margin))["log_evidence"]
         yield part
+
+
+def _between(earlier: Tensor, later: Tensor, share: Tensor, ranges: Ranges) -> Tensor:
+    """That `share` (time, 1, ...) of the way. Columns that are angles by their `ranges` take the shorter arc."""
+    values = earlier.lerp(later, share)
+    for column, ends in enumerate(ranges.values()):
+        if ends:
+            start, turn = earlier[:, column], ends[1] - ends[0]
+            arc = (later[:, column] - start + turn / 2) % turn - turn / 2
+            values[:, column] = (start + share[:, 0] * arc - ends[0]) % turn + ends[0]
+    return values
 
 
 def join(parts: Iterable[Trial], length: int) -> Trial:

@@ -3,6 +3,7 @@
 `dX = (m - X) / (t_next - t) dt + noise` toward the next point's mark `m`, and `dY = X dt + sigma_y dW`.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -68,6 +69,11 @@ class LatentProcess(nn.Module):
     @property
     def frame(self) -> Frame:
         return Frame(self.basis, self.origin)
+
+    @property
+    def input_steps(self) -> int:
+        """The bins for which an input acts."""
+        return math.ceil(self.response.span / self.dt) if self.response else 0
 
     @property
     def mean_wait(self) -> float:

@@ -1,6 +1,5 @@
 """Cuts the training trials into the pieces that become trajectories, and bounds their number."""
 
-import math
 from collections.abc import Iterator, Sequence
 from itertools import compress
 from typing import NamedTuple
@@ -84,7 +83,7 @@ def _drive(model: ModelParts, inputs: Tensor, bins: slice) -> Tensor:
     """(time, D) in those `bins` of a trial with `inputs` (time, k), of which earlier ones still act."""
     response = model.process.response
     assert response is not None
-    acting = inputs[None, max(0, bins.start - math.ceil(response.span / model.dt)) : bins.stop]
+    acting = inputs[None, max(0, bins.start - model.process.input_steps) : bins.stop]
     inside = torch.ones(acting.shape[:2], dtype=torch.bool, device=model.initialized.device)
     return response(standardized_inputs(model.process, acting, inside))[0, bins.start - bins.stop :]
 
