@@ -47,6 +47,7 @@ def test_pieces_hold_every_bin_once_and_the_inputs_before_them():
     rows = torch.cat(pieces.trials)
     assert_close(rows[~rows.isnan().all(1)], torch.cat([z, z[:300]]))
     assert_close(pieces.inputs[3], inputs[293:400])
+    assert TrialBatch([z], inputs=[inputs]).in_pieces(100, lead=1000).num_steps == 1000  # as for a label
 
 
 def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):

@@ -12,7 +12,7 @@ from torch_hsde.data.compact import count_observed, expanded
 from torch_hsde.data.grouping import Place, even_slices, holds_data
 from torch_hsde.heads.guide import Guide, encode
 
-_FEWEST_PIECES = 8
+_FEWEST_PIECES, _LEADS_A_PIECE = 8, 4
 
 
 class TrialBatch(NamedTuple):
@@ -83,8 +83,9 @@ class TrialBatch(NamedTuple):
     def in_pieces(self, steps: int, lead: int = 0) -> "TrialBatch":
         """With each long trial cut into pieces of about that many `steps`, for training.
 
-        A piece begins with `lead` empty bins, in which the inputs before it are given.
+        A piece begins with `lead` empty bins, in which the inputs before it are given, and is long beside those.
         """
+        steps = max(steps, _LEADS_A_PIECE * lead)
         if max(map(len, self.trials)) < _FEWEST_PIECES * steps:
             return self
         cuts = [
