@@ -103,6 +103,12 @@ def test_the_log_likelihood_falls_when_the_channels_drift(model):
     assert stream.chunk(Z[:6].roll(7, 2)).mean() < plain < healthy.mean() < 0
 
 
+def test_the_worse_an_artefact_the_lower_its_log_likelihood(model):
+    with pytest.warns(UserWarning, match="as missing"):
+        found = [StreamingEncoder(model, output="log_likelihood")(torch.full((30,), n)) for n in (1, 20, 5000)]
+    assert 0 > found[0] > found[1] > found[2] > -np.inf
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(
     ("name", "attempt"),
@@ -115,3 +121,11 @@ def test_the_log_likelihood_falls_when_the_channels_drift(model):
 def test_what_cannot_work_is_refused_by_name(model, name, attempt):
     with pytest.raises(NotImplementedError, match=f"^{name} cannot"):
         attempt(torch.nn.Sequential(LatentEncoder(model), torch.nn.Linear(2, 1)))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_streams_and_forecasts_are_refused_likewise(model):
+    with pytest.raises(NotImplementedError, match=r"^torch\.jit\.trace cannot"):
+        torch.jit.trace(StreamingEncoder(model), Z[0, 0])
+    with pytest.raises(NotImplementedError, match=r"^vmap cannot"):
+        torch.vmap(lambda z: model.forecast(z, 2).mean)(Z[:2, None])

@@ -295,6 +295,7 @@ class HSDE(nn.Module):
             expected = expected_observations(self.head, batch.rows, posterior.covariance.flatten(0, 1))
             return batch.unpack(expected) * batch.inside[..., None]
 
+    @uncompiled
     @torch.no_grad()
     def forecast(
         self, z: Any, num_steps: int, lengths: Any = None, generator: torch.Generator | None = None, inputs: Any = None

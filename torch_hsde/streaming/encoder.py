@@ -26,6 +26,7 @@ from torch_hsde.streaming.filter import DEFAULT_PARTICLES, OnlineFilter
 from torch_hsde.streaming.response import OnlineDrive
 
 _CPU = torch.device("cpu")
+_OF_THE_LATEST_BIN = "behavior_std", "covariance", "log_likelihood"
 
 
 class StreamingEncoder(nn.Module):
@@ -69,6 +70,11 @@ class StreamingEncoder(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """One may have been pickled before it had chains."""
         super().__setstate__({"_chains": ChainCache()} | state)
+
+    def __dir__(self) -> list[str]:
+        """Without the properties that would raise an error, since `torch.jit.trace` reads them before it is refused."""
+        unready = ("behavior_std",) * (self.model.guide is None) if self._state else _OF_THE_LATEST_BIN
+        return [name for name in super().__dir__() if name not in unready]
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}, seed={self.seed}, output={self.output!r}"
@@ -148,7 +154,7 @@ class StreamingEncoder(nn.Module):
             if self._state is None:  # only now, so that a refused bin starts nothing
                 self._state, self._batch_shape = (online, drive, chain), shape
                 self._excursions = torch.zeros(len(rows), LONGEST + 1, dtype=torch.float64)
-            self._bin, rows = rows.copy(), self._without_artefacts(drive.process, online.head, rows)
+            self._bin, rows = z.double().numpy().copy(), self._without_artefacts(drive.process, online.head, rows)
             online.take_in(rows, added := drive.advance(standardized))
             if chain is not None:
                 self._follow(chain, rows, added, online.mean())
