@@ -4,6 +4,7 @@ import sys
 from importlib.metadata import version
 
 from lightning_modules.cli.overview import FIRST_OPTIONS, overview
+from lightning_modules.cli.signals import holding_the_signal
 
 __all__ = ["main"]
 
@@ -18,6 +19,7 @@ def main(args: list[str] | None = None) -> None:
         print(FIRST_OPTIONS, flush=True)
         if sys.stdout.isatty():  # the rest would scroll these away
             raise SystemExit(0)
-    from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
+    with holding_the_signal():
+        from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
 
-    run(args)
+        run(args)

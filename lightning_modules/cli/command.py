@@ -6,7 +6,7 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from lightning_modules.cli import requeueing, selecting, sources, tables
+from lightning_modules.cli import selecting, signals, sources, tables
 from lightning_modules.cli.days import Days, command_of
 from lightning_modules.cli.invocation import RESUMED, Invocation
 from lightning_modules.cli.models import ModelSection
@@ -141,7 +141,7 @@ class Command(LightningCLI):
         return defaults | {name: run[name] for name in RESUMED if name in run}
 
     def _set_seed(self) -> None:
-        if requeueing.in_job():
+        if signals.in_job():
             # What tells this fit from the job's others. A drawn seed, or a copy of the data, differs at each start.
             options = self.config[self.subcommand].clone()
             if self.subcommand != "adapt":  # whose fit, like that of several days, is not told by its trials
@@ -165,9 +165,10 @@ class Command(LightningCLI):
             raise ValueError("--align_on ties several days together; give their paths, or leave it out.")
         joining = membership(options["trainer"].as_dict(), cooperates=subcommand != "predict")
         member, config = self.cleanup.enter_context(joining), self._parser(subcommand).dump(self.config[subcommand])
-        listener = requeueing.Listener(member.rank == 0)
-        if requeueing.in_job() and not has_own_environment(options["trainer"].as_dict()):  # with settings for signals
+        listener = signals.Listener(member.rank == 0)
+        if not has_own_environment(options["trainer"].as_dict()):  # with settings for signals
             self.cleanup.enter_context(listener.listening())
+        signals.release_the_signal()
         call = Invocation(
             subcommand, options, config, self.lasting_config, self.saved, member, self.cleanup, self.warned, listener
         )

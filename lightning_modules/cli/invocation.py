@@ -9,7 +9,7 @@ from jsonargparse import Namespace
 
 from lightning_modules.cli import runs
 from lightning_modules.cli.models import ModelSection
-from lightning_modules.cli.requeueing import Listener
+from lightning_modules.cli.signals import Listener
 from lightning_modules.runtime.cluster import Member
 from torch_hsde import HSDE
 from torch_hsde.saving.files import COMMAND_KEY, KEY

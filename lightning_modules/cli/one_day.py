@@ -11,7 +11,8 @@ from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
-from lightning_modules.cli.requeueing import JobFit, in_job
+from lightning_modules.cli.requeueing import JobFit
+from lightning_modules.cli.signals import in_job
 from lightning_modules.cli.spilling import require_room
 from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training, trainer_config

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from lightning_modules.cli.signals import restarts
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import require_memory
 from torch_hsde.analysis.results import WIDE, described, time_axis
@@ -35,7 +36,8 @@ def require_room(recording: Recording, dim: int, folder: Path) -> None:
     require_memory(2 * of_latents + _WORKING_BYTES, torch.device("cpu"), remedy)
     needed = of_latents + 4 * len(WIDE) * bins * len(recording.channel_names)
     place = next(own for own in (folder.absolute(), *folder.absolute().parents) if own.exists())
-    if needed > (free := shutil.disk_usage(place).free):
+    # A requeued job passed this at its first start, and its own unfinished results may now take the room.
+    if needed > (free := shutil.disk_usage(place).free) and not restarts():
         raise OSError(
             f"The results need about {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free in {place}; give another "
             f"--trainer.default_root_dir, or {remedy}."

@@ -16,8 +16,10 @@ from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.cli import requeueing, runs
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.shell import command_line, tensorboard_command
+from lightning_modules.cli.signals import in_job
 from lightning_modules.runtime.cluster import as_list
 from torch_hsde.data.names import counted
+from torch_hsde.saving.atomic import remove_unfinished
 
 
 def trainer_config(call: Invocation, validated: bool) -> dict[str, Any]:
@@ -47,7 +49,7 @@ class Training:
     def __init__(self, call: Invocation, kept: dict[str, Any], validated: bool, trials: list[Tensor]) -> None:
         self.call, self.folder, self.requeued, self.stopper = call, call.root, False, StopWhenConverged()
         config, job = trainer_config(call, validated), None
-        if requeueing.in_job():
+        if in_job():
             job = requeueing.JobFit(call.lasting_config, trials, call.member)
             if earlier := job.earlier_folder(call.root):
                 self.folder, self.requeued = earlier, True
@@ -61,6 +63,8 @@ class Training:
             raise
         if job and self._is_new:
             job.mark(self.folder)
+        if self.requeued and call.member.rank == 0:
+            remove_unfinished(self.folder)
 
     def _fit_options(self, config: dict[str, Any], kept: dict[str, Any], validated: bool) -> dict[str, Any]:
         callbacks: list[Callback] = [*config["callbacks"], runs.KeepOptions(kept)]
@@ -68,7 +72,7 @@ class Training:
         if self.call.options["stop_when_converged"]:
             callbacks.append(self.stopper)
         has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
-        if requeueing.in_job():
+        if in_job():
             callbacks.append(
                 requeueing.Requeue(self.call.listener, self.folder / runs.LAST_CHECKPOINT, has_checkpoints)
             )

@@ -19,6 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_modules import HSDEModule, TrialDataModule, fit
+from lightning_modules.cli.command import Command
 from lightning_modules.runtime.cluster import membership
 from tests.conftest import ROOT
 from tests.training.common import DT, assert_same_model, hsde, new_module, new_trainer, ragged_spikes, refusal
@@ -188,20 +189,36 @@ def test_mps_is_refused_before_the_fit_starts(monkeypatch, capsys):
     assert "--trainer.accelerator cpu" in refusal(f"{FIT} --trainer.accelerator auto", capsys)
 
 
-@pytest.mark.parametrize("phase", ["models.initialize", "outputs.write_matlab"])
+@pytest.mark.parametrize(
+    "phase", ["cli.models.initialize", "module.HSDEModule.on_train_end", "cli.outputs.write_matlab"]
+)
 def test_the_signal_requeues_before_and_after_the_fit(job, monkeypatch, phase):
     def signalled(*_, **__):
         signal.raise_signal(signal.SIGUSR1)
         raise SystemExit(143)  # as SLURM then ends the job
 
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(f"lightning_modules.cli.{phase}", signalled)
+        patch.setattr(f"lightning_modules.{phase}", signalled)
         hsde(FIT)
     assert Path("scontrol.log").read_text() == "requeue 7\n"
     job(restart_count=1)
     hsde(FIT)
     assert folders() == ["fit_001"] and Path("runs/fit_001/results.mat").exists()
     assert_ended_as_if_uninterrupted()
+
+
+def test_a_signal_waits_while_the_command_loads_and_a_restart_clears_unfinished_files(job, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Command, "_set_seed", lambda _: signal.raise_signal(signal.SIGUSR1))
+        before = signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a failure must not kill the tests
+        hsde(FIT)
+        signal.signal(signal.SIGUSR1, before)
+    assert Path("scontrol.log").read_text() == "requeue 7\n"
+    hsde(FIT)
+    (unfinished := Path(f"runs/fit_002/.{'a' * 32}.partial")).touch()
+    job(restart_count=1)
+    hsde(FIT)
+    assert not unfinished.exists() and folders() == ["fit_001", "fit_002"]
 
 
 def test_a_requeued_selection_keeps_the_fits_that_it_has_made(job, epochs, monkeypatch):

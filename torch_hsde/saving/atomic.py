@@ -37,6 +37,12 @@ def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         yield file
 
 
+def remove_unfinished(folder: Path) -> None:
+    """What writes that were killed have left anywhere in `folder`. Nobody may be writing there now."""
+    for partial in folder.rglob(f".{'[0-9a-f]' * 32}.partial"):
+        partial.unlink()
+
+
 class FileInUseError(PermissionError):
     """A file could not be replaced, and its new contents are in the file `kept` instead."""
 
