@@ -67,6 +67,13 @@ def test_two_processes_fit_as_one_does(ranks, alone, folder):
     assert module.history == pytest.approx(first["mini-batches"]["history"], rel=1e-3)
 
 
+def test_two_processes_share_one_long_trial(ranks, alone):
+    first, second = (own["long"] for own in ranks)
+    torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
+    assert first["observed"] == alone["long"]["observed"]
+    assert first["history"] == pytest.approx(alone["long"]["history"], rel=1e-3)
+
+
 def test_two_processes_fit_a_curve_as_one_does(ranks, alone):
     first, second = (rank["curved"] for rank in ranks)
     torch.testing.assert_close(first["state"], second["state"], rtol=0, atol=0)
