@@ -41,7 +41,7 @@ def _event_bins(recording: Recording, name: str) -> np.ndarray:
 
 
 def _lies_inside(recording: Recording, bins: np.ndarray) -> np.ndarray:
-    return (bins >= 0) & (bins < [len(trial) for trial in recording.trials])
+    return (bins >= 0) & (bins < [len(trial) for trial in recording.stored])
 
 
 def is_event(recording: Recording, name: str) -> bool:
