@@ -105,6 +105,7 @@ class HSDEModule(EMModule):
             or self.trainer.fast_dev_run  # type: ignore[attr-defined]
             or not isinstance(loader, TrialLoader)
             or len(loader.data.trials) < _FEWEST_TRIALS
+            or self.trainer.num_training_batches < len(loader)  # by limit_train_batches
         ):
             return False
         data = as_batch(loader.data, self.model.input_names, self.model.channel_names)

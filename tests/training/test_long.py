@@ -148,10 +148,17 @@ def test_the_first_pass_over_a_loader_stops_at_limit_train_batches():
     assert max(asked) < 16
 
 
+def test_a_limited_epoch_of_a_long_recording_has_no_sample_before_it():
+    module = new_module()
+    new_trainer(limit_train_batches=1, max_epochs=1).fit(module, TrialDataModule(SESSION, 4, val_fraction=0))
+    assert module._em.iteration == 1
+
+
 def test_a_dataset_of_trials_is_taken_and_a_loader_is_told_where_to_go():
     z = SESSION[0, :200].view(5, 40, -1)
     assert_same_model(fit(TensorDataset(z), DT, 2, max_epochs=1), model := fit(z, DT, 2, max_epochs=1))
-    for data in (DataLoader(z), TensorDataset(z, z)):
+    assert_same_model(fit(TensorDataset(z[:2]) + TensorDataset(z[2:]), DT, 2, max_epochs=1), model)
+    for data in (DataLoader(z), TensorDataset(z, z), TensorDataset(z[0])):
         with pytest.raises(ValueError, match=r"Trainer\(\).predict"):
             infer(model, data)
 

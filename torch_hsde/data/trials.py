@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_hsde.data.compact import blocks, is_compact
 from torch_hsde.data.names import listed
@@ -55,8 +55,8 @@ def as_trials(data: Any) -> list[Tensor]:
 def _items_of(data: Any) -> list[Any]:
     if isinstance(data, Dataset) and isinstance(data, Sized) and not isinstance(data, IterableDataset):
         items = (data[index] for index in range(len(data)))
-        items = (item[0] if isinstance(data, TensorDataset) and len(item) == 1 else item for item in items)
-        if not isinstance(first := next(items, None), tuple | dict) and first is not None:
+        items = (item[0] if isinstance(item, tuple) and len(item) == 1 else item for item in items)
+        if getattr(first := next(items, None), "ndim", None) == 2:
             return [first, *items]
     raise ValueError(
         "This takes trials that are in memory: a Recording, arrays, or a Dataset whose items are (time, channels). For "
