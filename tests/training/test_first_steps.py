@@ -18,7 +18,7 @@ from lightning_modules import HSDEEstimator
 from lightning_modules.cli import main
 from tests.conftest import ROOT
 from tests.training.common import DT, QUICK, hsde, ragged_spikes, refusal
-from torch_hsde.data.simulators import spikes
+from torch_hsde.data.simulators import reaches, spikes
 
 
 def printed(capsys, *words):
@@ -45,6 +45,11 @@ def test_the_demo_is_spikes_and_beats_smoothing():
     output = hsde(f"fit --config '{ROOT}/configs/demo.yaml' --trainer.max_epochs 8 --trainer.logger false")
     ours, smoothing = map(float, re.search(r"with ([\d.]+) bits per spike.*smoothing scores ([\d.]+)", output).groups())
     assert ours > smoothing
+
+
+def test_the_demos_targets_come_in_no_cycle():
+    targets = np.array(reaches()[0].labels["condition"])
+    assert max(np.mean(targets == np.roll(targets, shift)) for shift in range(1, len(targets))) < 0.4
 
 
 def test_select_compares_models_and_its_config_fits_the_choice(capsys):

@@ -158,13 +158,15 @@ def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channel
 
 
 def reaches(seed: int = 0) -> tuple[Recording, Simulated]:
-    """The demo: `reaching_day` with 80 neurons and eight targets, and the hand's velocity as behaviour.
+    """The demo: `reaching_day` with 80 neurons and eight targets in random order, and the hand's velocity as behaviour.
 
     Example:
         >>> simulators.reaches()[0].behavior_names
         ['velocity_x', 'velocity_y']
     """
-    recording, latents, weight = _reaches(seed, 96, 40, 80, range(0, 360, 45))
+    # In a cycle, shifted behaviour would match the latents as well as the true one, and raise decoding's chance level.
+    targets = np.random.default_rng(seed).permutation(45 * (np.arange(96) % 8)).tolist()
+    recording, latents, weight = _reaches(seed, 96, 40, 80, targets)
     recording = replace(
         recording, behavior=list(10 * latents[..., :2].double()), behavior_names=["velocity_x", "velocity_y"]
     )
