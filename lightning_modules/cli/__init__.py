@@ -3,8 +3,8 @@
 import sys
 from importlib.metadata import version
 
-from lightning_modules.cli.overview import FIRST_OPTIONS, overview
 from lightning_modules.cli.signals import holding_the_signal
+from lightning_modules.cli.overview import COMMANDS, first_options, overview
 
 __all__ = ["main"]
 
@@ -15,8 +15,9 @@ def main(args: list[str] | None = None) -> None:
     if words in (["--help"], ["-h"], ["--version"]):
         print(f"hsde {version('torch-hsde')}\n" if words == ["--version"] else overview(), end="")
         raise SystemExit(0)
-    if words in (["fit", "--help"], ["fit", "-h"]):
-        print(FIRST_OPTIONS, flush=True)
+    command = next((word for word in words if word in COMMANDS), None)
+    if command and {"--help", "-h"} & {*words[words.index(command) :]}:
+        print(first_options(command), flush=True)
         if sys.stdout.isatty():  # the rest would scroll these away
             raise SystemExit(0)
     with holding_the_signal():

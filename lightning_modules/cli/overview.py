@@ -19,27 +19,45 @@ HEADINGS: dict[str, Any] = {
 }
 
 
-FIRST_OPTIONS = """\
-usage: hsde fit --data.path FILE --data.bin_size SECONDS [--OPTION VALUE ...]
-
-Fits a model, and writes it to runs/ with its latents and a report.
-
-  --data.path FILE          NWB, Kilosort, suite2p, MATLAB, NumPy, CSV, ...; or several days
+_FILE = """\
+  --data.path FILE          NWB, Kilosort, suite2p, MATLAB, NumPy, CSV, ...
   --data.bin_size SECONDS   such as 0.02
   --data.dt SECONDS         between the samples of a file that does not say
   --data.trials TABLE       a CSV file with one row a trial
   --data.align COLUMN       the event that is time 0 in each trial
   --data.window [FROM,TO]   the seconds around it, such as [-0.2,0.5]
-  --data.behavior NAMES     to decode: series of the file, or a table of tracking
   --data.deconvolve true    for calcium fluorescence
+"""
+_FIRST_OPTIONS = {
+    "fit": _FILE.replace("...", "...; or several days")
+    + """\
+  --data.behavior NAMES     to decode: series of the file, or a table of tracking
   --model.latent_dim N      8 by default; hsde select chooses it
   --model.manifold curved   any smooth tuning; predicts better, and takes longer
   --model.dynamics nonlinear  for trajectories that repeat, such as runs on a track
   --condition LABEL         by which the report groups trials
-  --config FILE             any options as YAML, such as an earlier run's config.yaml
+""",
+    "select": _FILE
+    + """\
+  --latent_dims N,N,...     the numbers of latents to try
+  --heads NAME,NAME         observation models to compare, such as poisson,negative_binomial
+  --manifolds flat,curved   to compare them
+  --dynamics linear,nonlinear  to compare them
+  --folds N                 each model is fitted once a fold
+""",
+}
+_OF_SAVED = "  --ckpt_path FILE          a run's model.pt, or a checkpoint\n" + _FILE
 
-For all options: hsde fit --help | more
-"""
+
+def first_options(command: str) -> str:
+    """The options that most people need, on one screen."""
+    needed = "--data.bin_size SECONDS" if command in _FIRST_OPTIONS else "--ckpt_path FILE"
+    return (
+        f"usage: hsde {command} --data.path FILE {needed} [--OPTION VALUE ...]\n\n{COMMANDS[command]}\n\n"
+        f"{_FIRST_OPTIONS.get(command, _OF_SAVED)}"
+        "  --config FILE             any options as YAML, such as an earlier run's config.yaml\n\n"
+        f"For all options: hsde {command} --help | more\n"
+    )
 
 
 def overview() -> str:

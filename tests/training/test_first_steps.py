@@ -33,10 +33,11 @@ def test_fit_and_the_version_are_where_one_looks(capsys):
     assert printed(capsys, "--version") == f"hsde {torch_hsde.__version__}\n" == f"hsde {cited}\n"
 
 
-def test_the_help_fits_a_screen_and_names_real_options(capsys, monkeypatch):
-    whole = printed(capsys, "fit", "--help")
+@pytest.mark.parametrize("line", ["fit --help", "fit --data.path x.nwb --help", "select -h", "predict --help"])
+def test_the_help_fits_a_screen_and_names_real_options(capsys, monkeypatch, line):
+    whole = printed(capsys, *line.split())
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
-    first = printed(capsys, "fit", "--help")
+    first = printed(capsys, *line.split())
     assert whole.startswith(first) and len(first.splitlines()) <= 24
     assert all(option in whole.removeprefix(first) for option in re.findall(r"--[a-z][\w.]+", first))
 
