@@ -32,7 +32,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     they need a `Recording`.
 
     In a pipeline over the bins of one recording, a (time, channels) array gives a (time, latents) array. That holds
-    once `fit` has had a `y` for each bin, or `set_output` has been called.
+    once `fit` has had a `y` for each bin, or `set_output` has been called, or scikit-learn's `transform_output` is
+    set to a table. A pipeline without `y` needs `.set_output(transform="default")`.
 
     Attributes:
         model_: the fitted `HSDE`.
@@ -89,9 +90,10 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()
         ordered = [latents[index] for index in range(len(trials))]
-        kind = getattr(self, "_sklearn_output_config", {}).get("transform")
-        if getattr(X, "ndim", None) == 2 and len(ordered) == 1 and (kind or getattr(self, "_has_bins", False)):
-            return self._table(ordered[0], X, kind or get_config()["transform_output"])
+        kind, usual = getattr(self, "_sklearn_output_config", {}).get("transform"), get_config()["transform_output"]
+        wants_table = kind or usual != "default" or getattr(self, "_has_bins", False)
+        if getattr(X, "ndim", None) == 2 and len(ordered) == 1 and wants_table:
+            return self._table(ordered[0], X, kind or usual)
         if kind not in (None, "default"):
             raise ValueError(
                 f"A {kind} table holds one recording; give X as (time, channels), or set_output 'default'."

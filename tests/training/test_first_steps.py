@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
+from sklearn import config_context
 from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
@@ -79,6 +80,9 @@ def test_the_estimator_maps_bins_to_bins_where_a_pipeline_needs_that():
     counts, target = truth.observations[0].numpy(), truth.latents[0, :, 0].numpy()
     assert make_pipeline(clone(estimator), Ridge()).fit(counts, target).score(counts, target) > 0.5
     (alone,) = clone(estimator).fit_transform(counts)
+    with config_context(transform_output="pandas"):
+        assert list(clone(estimator).fit(counts).transform(counts)) == ["latent_0", "latent_1"]
+        assert clone(estimator).fit_transform(counts[None]).shape == (1, 300, 2)
     frame = pd.DataFrame(counts, index=np.arange(300) + 7)
     table = clone(estimator.set_output(transform="pandas")).fit_transform(frame)
     pd.testing.assert_frame_equal(
