@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import xarray
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from scipy.signal import lfilter
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, new_trainer
 from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plots
-from torch_hsde.analysis import responses
+from torch_hsde.analysis import responses, save_netcdf
 from torch_hsde.analysis.report import write_report
 from torch_hsde.data import Recording, read
 from torch_hsde.data.inputs import find_inputs, inputs_for
@@ -55,6 +56,16 @@ def test_a_simulated_response_is_recovered_with_honest_bands(fitted):
     np.testing.assert_allclose(results.driven_latents + results.undriven_latents, results.latents, atol=1e-5)
     seen, expected = results.driven_latents.values @ model.head.weight.detach().numpy().T, drive[:8] @ weight.T
     assert ((seen - expected) ** 2).sum() < 0.06 * (expected**2).sum()
+
+
+def test_the_responses_are_drawn_from_the_results_file_alone(fitted, tmp_path):
+    model, z, inputs, *_ = fitted
+    save_netcdf(infer(model, z[:2], inputs=inputs[:2]), tmp_path / "results.nc")
+    loaded = xarray.load_dataset(tmp_path / "results.nc")
+    for ours, direct in zip(plots.responses(loaded).axes, plots.responses(responses(model)).axes, strict=True):
+        np.testing.assert_allclose(ours.lines[2].get_xydata(), direct.lines[2].get_xydata(), atol=1e-5)
+    with pytest.raises(ValueError, match="no responses"):
+        plots.responses(loaded[["latents"]])
 
 
 def test_the_plot_and_the_report_show_the_responses(fitted, tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.results import COUNT_UNITS
+from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data.channels import model_names
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.model import HSDE
@@ -16,15 +16,22 @@ if TYPE_CHECKING:
 
     from xarray import Dataset
 
-BAND = 1.96  # standard deviations on either side, for 95%
+# The names that the responses have in the results of `infer`.
+IN_RESULTS = {
+    "lag": "response_lag",
+    "latents": "latent_response",
+    "latent_std": "latent_response_std",
+    "rates": "rate_response",
+    "rate_std": "rate_response_std",
+}
 
 
 @torch.no_grad()
-def responses(model: HSDE, channel_names: "Sequence[str] | None" = None) -> "Dataset":
+def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = None) -> "Dataset":
     """What an input of 1 for one bin adds at each lag, in seconds.
 
     Args:
-        model: a model that was fitted with inputs.
+        model: a model that was fitted with inputs; or its results from `infer`, which name their own channels.
         channel_names: as a `Recording` has them; by default the model's, or numbers.
 
     Returns:
@@ -39,6 +46,10 @@ def responses(model: HSDE, channel_names: "Sequence[str] | None" = None) -> "Dat
     """
     import xarray
 
+    if isinstance(model, xarray.Dataset):
+        if not set(IN_RESULTS.values()) <= set(model.variables):
+            raise ValueError("These results hold no responses; infer them with a model from fit(..., inputs=...).")
+        return model[list(IN_RESULTS.values())].rename({stored: name for name, stored in IN_RESULTS.items()})
     response = getattr(getattr(model, "process", None), "response", None)
     if response is None:
         raise ValueError("responses needs a model that has inputs; fit one with fit(..., inputs=...).")
@@ -54,7 +65,7 @@ def responses(model: HSDE, channel_names: "Sequence[str] | None" = None) -> "Dat
     def series(kind: str, values: Tensor, meaning: str, is_variance: bool = False) -> tuple:
         if is_variance:
             values = values.clamp(min=0).sqrt().masked_fill(scale.isinf(), torch.nan)
-        units = "latent units" if kind == "latent" else COUNT_UNITS if model.head.takes_counts else "as the data"
+        units = "latent units" if kind == "latent" else COUNT_UNITS if model.head.takes_counts else DATA_UNITS
         return ("input", "lag", kind), (values / scale).cpu().numpy(), {"long_name": meaning, "units": units}
 
     variables = {

@@ -10,8 +10,10 @@ import torch
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
+from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Trial, infer_trials
 from torch_hsde.analysis.sampling import channel_scores, never_fatal, score_units
+from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
@@ -26,8 +28,6 @@ from torch_hsde.model import HSDE
 if TYPE_CHECKING:
     from xarray import Dataset
 
-COUNT_UNITS = "spikes per bin"
-_DATA_UNITS = "as the data"
 # Each series' third dimension, its meaning, and its units unless they are the data's.
 _SERIES = {
     "latents": (("latent",), "posterior mean of the latents", "latent units"),
@@ -53,7 +53,7 @@ WIDE = "rates", "rate_std", "observed"  # the series of all channels
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
 _OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
-_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score", "is_angle"}
+_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score", "is_angle", *IN_RESULTS.values()}
 
 
 @suggests_keywords
@@ -84,8 +84,9 @@ def infer(
         `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `event_probability`, `observed`, `log_evidence`,
         `channel_score` and any `behavior`. For spikes, `rates` are counts per bin, as `observed` is. All channels'
         rates come from the same latents, so test single neurons on `observed`. Labels are coordinates of `trial`.
-        A model with inputs adds `inputs`, `driven_latents` and `undriven_latents`, and one with nonlinear dynamics
-        adds `chain_weight`. A guided one adds `predicted_behavior` and `predicted_behavior_std`, which come from the
+        A model with inputs adds `inputs`, `driven_latents`, `undriven_latents`, and `latent_response` and
+        `rate_response` with their `_std`, which `analysis.responses` reads. One with nonlinear dynamics adds
+        `chain_weight`. A guided one adds `predicted_behavior` and `predicted_behavior_std`, which come from the
         channels alone, and `is_training`, which marks the trials that hold training data and so flatter them.
 
     Example:
@@ -173,6 +174,9 @@ def as_dataset(
         coordinates["is_angle"] = ("behavior_name", [name in recording.angles for name in recording.behavior_names])
     if model.input_names:
         coordinates["input"] = model.input_names
+        with never_fatal():
+            found = responses(model).astype(np.float32).rename(IN_RESULTS)
+            variables |= {name: found[name].variable for name in IN_RESULTS.values()}
     if model.guide is not None:
         turns = [np.nan if ends is None else ends[1] - ends[0] for ends in model.guide.ranges.values()]
         coordinates["guide_name"] = model.guide.names
@@ -187,7 +191,7 @@ def as_dataset(
 def described(model: HSDE, name: str) -> dict[str, str]:
     """The attributes of a series."""
     _, meaning, units = _SERIES[name]
-    return {"long_name": meaning, "units": units or (COUNT_UNITS if model.head.takes_counts else _DATA_UNITS)}
+    return {"long_name": meaning, "units": units or (COUNT_UNITS if model.head.takes_counts else DATA_UNITS)}
 
 
 def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:

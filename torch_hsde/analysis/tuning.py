@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from torch_hsde.analysis.results import COUNT_UNITS
+from torch_hsde.analysis.units import COUNT_UNITS
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from matplotlib.figure import Figure
 
+from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.impulses import BAND, clearest
-from torch_hsde.analysis.results import COUNT_UNITS
+from torch_hsde.analysis.impulses import clearest
+from torch_hsde.analysis.units import BAND, COUNT_UNITS
 from torch_hsde.plots.canvas import figure_of, legend, new_figure, panels, time_axes
 from torch_hsde.plots.conditions import channel_positions
 
@@ -23,20 +24,22 @@ def responses(
     """Each input's response with its 95% band: in three latents above, and in some channels below.
 
     Args:
-        found: from `analysis.responses`. Of its latents and inputs, the clearest 3 and 12 are drawn; pick others
-            with `found.sel`.
+        found: the results of `infer`, or `analysis.responses`. Of its latents and inputs, the clearest 3 and 12 are
+            drawn; pick others with `found.sel`.
         channels: names, glob patterns or positions. By default the three that respond most clearly.
         ax: one Axes for each latent and channel.
         colors: of the inputs.
 
     Example:
         >>> driven = fit(recording, latent_dim=2, inputs="condition", input_span=0.3)
-        >>> figure = plots.responses(analysis.responses(driven))
+        >>> figure = plots.responses(infer(driven, recording))
     """
+    if hasattr(found, "data_vars") and "lag" not in found.dims:
+        found = impulses.responses(found)
     if not {"input", "lag", "latent", "channel"} <= set(getattr(found, "dims", ())):
         raise TypeError(
-            "Expected the Dataset that torch_hsde.analysis.responses(model) returns, with all its dimensions; pick "
-            "a single input with a list, as in found.isel(input=[0])."
+            "Expected the Dataset that infer or analysis.responses returns, with all its dimensions; pick a single "
+            "input with a list, as in found.isel(input=[0])."
         )
     found = found.isel(input=clearest(found, "input", _MOST_INPUTS))
     chosen = clearest(found, "channel", _COLUMNS) if channels is None else channel_positions(found, channels)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
+from torch_hsde.analysis.units import BAND
 from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
 from torch_hsde.plots.labelled import Inferred, are_results, inferred, step_of
 from torch_hsde.plots.series import as_array, envelope, one_trial, outline
@@ -17,7 +18,6 @@ from torch_hsde.posterior import Posterior
 _MOST_OVERLAID = 3
 _MOST_MARKERS = 400  # more would hide the line that they sit on
 _MOST_BARS = 1000
-_BAND = 1.959964  # standard deviations in a 95% band
 
 
 def latents(
@@ -181,7 +181,7 @@ def _bands(
 ) -> Figure:
     (steps, dims), (posterior, dt, trial, start, names, points) = mean.shape, own
     shades = _latent_colors(names, colors)
-    reach = _BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
+    reach = BAND * np.sqrt(as_array(covariance[trial, :steps].diagonal(dim1=-2, dim2=-1)).clip(min=0))
     time, events = start + dt * np.arange(steps), event_steps(posterior, dt, trial)
     stacked = dims > _MOST_OVERLAID
     ax = time_axes(ax, label, stack_height(dims if stacked else 1), start)

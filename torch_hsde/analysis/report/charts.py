@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_hsde.analysis.conditions import best_modulated
 from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, thinned, time_label, trial_mean
-from torch_hsde.analysis.impulses import BAND, clearest
+from torch_hsde.analysis.impulses import clearest
 from torch_hsde.analysis.points import likely_points
 from torch_hsde.analysis.report.traces import (
     GREY,
@@ -27,7 +27,7 @@ from torch_hsde.analysis.report.traces import (
     numbers,
     palette,
 )
-from torch_hsde.analysis.results import COUNT_UNITS
+from torch_hsde.analysis.units import BAND, COUNT_UNITS
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset

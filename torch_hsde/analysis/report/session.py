@@ -9,10 +9,9 @@ from torch_hsde.analysis.colors import circle_of
 from torch_hsde.analysis.conditions import default_label
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.embedding import embed
-from torch_hsde.analysis.impulses import BAND
 from torch_hsde.analysis.report.traces import GREY, RED, Chart, Panel, Section, band, dots, grid, line, numbers, palette
-from torch_hsde.analysis.results import COUNT_UNITS
 from torch_hsde.analysis.tuning import position_of, tuning
+from torch_hsde.analysis.units import BAND, COUNT_UNITS
 
 if TYPE_CHECKING:
     from xarray import Dataset
