@@ -25,20 +25,20 @@ def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None)
     from matplotlib import colormaps
     from matplotlib.colors import to_hex
 
-    count, values = len(labels), np.array([_number(label) for label in labels])
+    count, values = len(labels), np.array([as_number(label) for label in labels])
     if isinstance(given, Mapping):
         known = {_key(label): shade for label, shade in given.items()}
         if absent := [label for label in labels if _key(label) not in known]:
             raise ValueError(f"colors has none for: {listed(absent)}.")
-        return [to_hex(known[_key(label)]) for label in labels]
+        return [_shade(known[_key(label)]) for label in labels]
     if isinstance(given, str) or callable(given):
         shades: Any = given if callable(given) else colormaps.get(given, lambda _: given)
         is_list = getattr(shades, "N", 256) <= 20
-        return [to_hex(shades(n % shades.N if is_list else n / count + 0.5 / count)) for n in range(count)]
+        return [_shade(shades(n % shades.N if is_list else n / count + 0.5 / count)) for n in range(count)]
     if given is not None:
         if len(given) < count:
             raise ValueError(f"colors has {len(given)}, but {count} are needed.")
-        return [to_hex(shade) for shade in given[:count]]
+        return [_shade(shade) for shade in given[:count]]
     is_known = np.isfinite(values)
     if is_known.sum() >= max(3, count - 1):
         turn = _turn(values[is_known], name)
@@ -48,7 +48,29 @@ def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None)
     return [to_hex(colormaps["tab10"](n) if count <= 10 else colormaps["turbo"](n / (count - 1))) for n in range(count)]
 
 
-def _number(label: Any) -> float:
+def color_map(given: Any, default: str) -> Any:
+    """For values: `given` as a colour map, one through a list of colours, or one from white to a single colour."""
+    from matplotlib import colormaps
+    from matplotlib.colors import LinearSegmentedColormap
+
+    if isinstance(given, Mapping):
+        raise ValueError("These are values without labels; give colors as a colour map's name or a list.")
+    if given is None or callable(given) or (isinstance(given, str) and given in colormaps):
+        return colormaps.get_cmap(given or default)
+    shades = [_shade(shade) for shade in ([given] if isinstance(given, str) else given)]
+    return LinearSegmentedColormap.from_list("colors", ["white"] * (2 - len(shades)) + shades)
+
+
+def _shade(given: Any) -> str:
+    from matplotlib.colors import is_color_like, to_hex
+
+    if not is_color_like(given):
+        raise ValueError(f"{given!r} is no colour or colour map of matplotlib; give one such as 'red' or 'viridis'.")
+    return to_hex(given)
+
+
+def as_number(label: Any) -> float:
+    """NaN unless it is a number, or one written as text."""
     try:
         return float(label)
     except (TypeError, ValueError):
@@ -56,15 +78,17 @@ def _number(label: Any) -> float:
 
 
 def _key(label: Any) -> Any:
-    return number if np.isfinite(number := _number(str(label))) else str(label)
+    return number if np.isfinite(number := as_number(str(label))) else str(label)
 
 
 def _turn(values: np.ndarray, name: str | None) -> float | None:
-    """360 or 2 pi if sorted `values` step evenly around a circle, or are named like an angle and span over half."""
-    for turn in (2 * np.pi, 360.0):
-        steps = np.diff(values, append=values[0] + turn)
-        is_named = name and has_role(name, "angle") and 0 < steps[-1] < turn / 2 and (turn == 360 or (values % 1).any())
-        if is_named or np.allclose(steps, turn / len(values), rtol=0.01):
+    """The period, if sorted `values` step evenly around a circle, or are named like an angle and span half of one."""
+    is_angle = bool(name and has_role(name, "angle"))
+    halves = [np.pi, 180.0] if is_angle and "orientation" in str(name).lower() else []  # which repeats after those
+    for turn in sorted([*halves, 2 * np.pi, 360.0]):
+        steps = np.diff(values, append=values[0] + turn) / turn
+        is_named = is_angle and -0.001 < steps[-1] < 0.501 and (turn >= 180 or (values % 1).any())
+        if is_named or np.allclose(steps, 1 / len(values), rtol=0.01):
             return turn
     return None
 

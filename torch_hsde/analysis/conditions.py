@@ -1,9 +1,10 @@
 """Groups the trials of `infer`'s results by a label, for the figures and the report."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_hsde.analysis.colors import as_number
 from torch_hsde.analysis.curves import Groups, evenly_spread, trial_mean
 from torch_hsde.analysis.results import check_results
 from torch_hsde.data.names import listed, natural_key
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 
 _MOST_CONDITIONS = 12  # in a label that is chosen unasked
 _SAMPLED_TRIALS = 200
+_MISSING = "(missing)"
 
 
 def label_names(results: "Dataset") -> list[str]:
@@ -37,17 +39,29 @@ def group_trials(results: "Dataset", by: str | None) -> tuple[str | None, Groups
         return None, {"all trials": np.arange(results.sizes["trial"])}
     if by not in label_names(results):
         raise ValueError(f"There is no label {by!r}; the labels are: {listed(label_names(results))}.")
-    values, codes = np.unique(results[by].values, return_inverse=True)
-    groups = {_name(value): np.flatnonzero(codes == code) for code, value in enumerate(values.tolist())}
-    return by, groups if values.dtype.kind in "biuf" else {
-        name: groups[name] for name in sorted(groups, key=natural_key)
-    }
+    return by, grouped(results[by].values, results.sizes["trial"])
 
 
-def _name(value: object) -> str:
-    if value == "" or value != value:
-        return "(missing)"
-    return str(value).removesuffix(".0") if isinstance(value, float) else str(value)
+def grouped(labels: Any, trials: int) -> Groups:
+    """Of one label for each of the `trials`: numbers by value, even as text, then words, then the missing ones."""
+    if len(labels) != trials:
+        raise ValueError(f"conditions has {len(labels)} labels; give one for each of the {trials} trials.")
+    members: dict[str, list[int]] = {}
+    for trial, label in enumerate(labels):
+        members.setdefault(_name(label), []).append(trial)
+
+    def place(name: str) -> tuple[Any, ...]:
+        return name == _MISSING, number if np.isfinite(number := as_number(name)) else np.inf, natural_key(name), name
+
+    return {name: np.array(members[name]) for name in sorted(members, key=place)}
+
+
+def _name(label: Any) -> str:
+    if hasattr(label, "item"):  # as NumPy's scalar, which prints a float32 without spurious digits
+        label = np.asarray(label.cpu() if hasattr(label, "cpu") else label).ravel()[0]
+    if label is None or str(label) == "" or label != label:
+        return _MISSING
+    return str(label + 0).removesuffix(".0") if isinstance(label, float | np.floating) else str(label)
 
 
 def best_modulated(results: "Dataset", groups: Groups, count: int) -> list[int]:

@@ -40,6 +40,17 @@ def are_results(value: Any) -> bool:
     return is_labelled
 
 
+def check_by(by: str | None, source: Any, other: Any, name: str) -> None:
+    """`other` is the argument, called `name`, that gives the labels themselves."""
+    if by is not None and (other is not None or not are_results(source)):
+        raise TypeError(f"by names a label of the results of infer; give either those and by, or labels as {name}.")
+
+
+def name_of(values: Any) -> str | None:
+    """That of a DataArray or a Series."""
+    return name if isinstance(name := getattr(values, "name", None), str) else None
+
+
 def step(dt: float | None) -> float:
     if dt is None:
         raise TypeError("dt is missing; give the seconds in a bin, or pass the results of infer, which know them.")

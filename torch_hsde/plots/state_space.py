@@ -7,11 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.conditions import group_trials
+from torch_hsde.analysis.conditions import group_trials, grouped
 from torch_hsde.analysis.curves import thinned
 from torch_hsde.plots.canvas import figure_of, legend, new_figure
 from torch_hsde.plots.inferred import event_steps
-from torch_hsde.plots.labelled import are_results, inferred, with_bins
+from torch_hsde.plots.labelled import are_results, check_by, inferred, name_of, with_bins
 from torch_hsde.plots.series import check_index, one_trial
 
 _MOST_POINTS = 50_000
@@ -25,6 +25,7 @@ def trajectories(
     conditions: Sequence[Any] | None = None,
     dims: Sequence[int] | None = None,
     *,
+    by: str | None = None,
     colors: Any = None,
 ) -> Figure:
     """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
@@ -34,24 +35,28 @@ def trajectories(
         dt: the step in seconds.
         ax: where to draw; three dimensions need `projection="3d"`.
         truth: the true latents, (time, D) or (batch, time, D).
-        conditions: one label for each trial, to colour by; or the name of a label of the results.
+        conditions: one label for each trial, to colour by.
         dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+        by: the label of the results to colour by; by default as for `condition_trajectories`.
         colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
 
     Example:
         >>> figure = plots.trajectories(posterior, dt=0.02, conditions=recording.labels["condition"])
     """
-    by = conditions if isinstance(conditions, str) and are_results(posterior) else None
-    if are_results(posterior) and truth is None and (by or conditions is None):
-        posterior = with_bins(posterior)
-    if by:
-        conditions = posterior[group_trials(posterior, by)[0]].values
+    if isinstance(conditions, str) and by is None:
+        by, conditions = conditions, None
+    check_by(by, posterior, conditions, "conditions")
+    if are_results(posterior) and conditions is None:
+        by = group_trials(posterior, by)[0]
+        posterior = with_bins(posterior) if truth is None else posterior
+        conditions = None if by is None else posterior[by]
+    by = name_of(conditions)
     starts = (
         posterior.time.values[posterior.latents.notnull().values[..., 0].argmax(1)] if are_results(posterior) else None
     )
     posterior, dt, _, _, names, points = inferred(posterior, dt, None)
     trials, _, size = posterior.mean.shape
-    labels = [None] * trials if conditions is None else plain_labels(conditions, trials)
+    groups = grouped(["posterior mean"] * trials if conditions is None else conditions, trials)
     ax, dims = space_axes(ax, dims, size)
 
     def coordinates(name: str, values: Any, trial: int) -> np.ndarray:
@@ -65,9 +70,9 @@ def trajectories(
             else path
         )
 
-    kinds = in_order(labels)
-    colors, lines, entries = dict(zip(kinds, colors_of(kinds, colors, by), strict=True)), {}, {}
-    for trial, label in enumerate(labels):
+    labels = {trial: name for name, members in groups.items() for trial in members.tolist()}
+    colors, lines, entries = dict(zip(groups, colors_of(list(groups), colors, by), strict=True)), {}, {}
+    for trial, label in sorted(labels.items()):
         if truth is not None:
             entries["truth"] = draw_path(ax, coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
         path = coordinates("posterior", posterior.mean, trial)
@@ -75,8 +80,7 @@ def trajectories(
         ax.plot(*path[:1].T, "o", color=colors[label], markersize=4)
     if trials == 1 and len(events := event_steps(posterior, dt, 0)):
         (entries[points],) = ax.plot(*path[events].T, "k.", markersize=4)
-    named = {"posterior mean" if conditions is None else kind: lines[kind] for kind in kinds}
-    legend(ax, named | entries, beside=conditions is not None, title=by)
+    legend(ax, {name: lines[name] for name in groups} | entries, beside=conditions is not None, title=by)
     label_space(ax, [names[dim] for dim in dims])
     return figure_of(ax)
 
@@ -100,18 +104,3 @@ def label_space(ax: Any, names: list[str]) -> None:
     if len(names) == 3:
         ax.locator_params(nbins=5)
         ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label
-
-
-def plain_labels(conditions: Any, trials: int) -> list[Any]:
-    if len(conditions) != trials:
-        raise ValueError(f"conditions has {len(conditions)} labels; give one for each of the {trials} trials.")
-    labels = [label.item() if hasattr(label, "item") else label for label in conditions]
-    return [label if label == label else "missing" for label in labels]  # no NaN equals another
-
-
-def in_order(labels: list[Any]) -> list[Any]:
-    kinds = list(dict.fromkeys(labels))
-    try:
-        return sorted(kinds)
-    except TypeError:
-        return kinds

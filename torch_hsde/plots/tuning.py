@@ -7,17 +7,18 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, colors_of
-from torch_hsde.analysis.conditions import label_names
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, color_map, colors_of
+from torch_hsde.analysis.conditions import group_trials, grouped, label_names
+from torch_hsde.analysis.curves import time_label
 from torch_hsde.analysis.results import COUNT_UNITS, per_second
 from torch_hsde.data.channels import model_names
 from torch_hsde.data.names import listed
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.model import HSDE
 from torch_hsde.plots.canvas import figure_of, legend, panels
-from torch_hsde.plots.labelled import are_results, matched
+from torch_hsde.plots.labelled import are_results, check_by, matched, name_of
 from torch_hsde.plots.series import as_array, as_list, channel_index, check_index
-from torch_hsde.plots.state_space import in_order, label_space, plain_labels
+from torch_hsde.plots.state_space import label_space
 from torch_hsde.posterior import Posterior
 
 _MOST_POINTS = 20_000
@@ -53,6 +54,7 @@ def manifold(
     label: str | None = None,
     cmap: str | None = None,
     *,
+    by: str | None = None,
     embedding: Any = None,
     ax: Any = None,
     colors: Any = None,
@@ -69,19 +71,22 @@ def manifold(
         dims: two or three latent dimensions, from 0; by default the first two.
         label: what `color` is.
         cmap: matplotlib's colour map for a behaviour; by default a cyclic one for an angle, and otherwise "viridis".
+        by: the name of a label of the results, in place of `color`.
         embedding: `analysis.embed(results)`, to draw in place of the latents.
         ax: one Axes for each panel.
-        colors: of the labels; for a behaviour, the same as `cmap`.
+        colors: of the labels; for a behaviour, a colour map or a list of colours to pass through.
 
     Example:
-        >>> figure = plots.manifold(results, color="condition", channels=["unit_3"])
+        >>> figure = plots.manifold(results, by="condition", channels=["unit_3"])
     """
     results, channels = model if are_results(model) else None, as_list(channels)
     if results is not None and posterior is not None:
         raise TypeError("The results of infer need no posterior; give the rest by name, as in color='speed'.")
+    check_by(by, model, color, "color")
+    color = color if by is None else model[group_trials(model, by)[0]]
+    label, is_time, unit = label or (color if isinstance(color, str) else name_of(color)), color is None, "time (s)"
     if results is not None:
-        cloud, label = _of_results(results, embedding, channels), label or (color if isinstance(color, str) else None)
-        color = _color_in(results, color)
+        cloud, color, unit = _of_results(results, embedding, channels), _color_in(results, color), time_label(results)
     elif embedding is not None or posterior is None:
         raise TypeError("Give the results of infer, with any embedding; or a model and its posterior.")
     else:
@@ -91,7 +96,7 @@ def manifold(
     if len(dims) not in (2, 3):
         raise ValueError("A manifold is drawn in two or three latent dimensions; for one, use plots.latents.")
     values, kinds = _colors(color, cloud.lengths, cloud.dt)
-    ends = None if color is None or kinds else circle_of(values, label or "", results)
+    ends = None if is_time or kinds else circle_of(values, label or "", results)
     points, values = cloud.points[:, dims], values[:: cloud.every]
     axes = panels(ax, 1 + len(channels), _COLUMNS, (4.2, 3.2), projection="3d" if len(dims) == 3 else None)
 
@@ -107,12 +112,11 @@ def manifold(
         dots = own.scatter(*points[order].T, c=shades[order], s=5, linewidths=0, rasterized=True, **palette)
         own.figure.colorbar(dots, ax=own, shrink=0.8).set_label(unit, parse_math=False)
 
-    first = panel(label or ("time in the trial" if color is None else ""))
+    first = panel(label or ("time in the trial" if is_time else ""))
     if kinds is None:
-        palette = dict(
-            zip(("vmin", "vmax"), ends or (), strict=False), cmap=cmap or colors or (CYCLIC if ends else ORDERED)
-        )
-        shade(first, values, np.flatnonzero(np.isfinite(values)), "s" if color is None else "", **palette)
+        palette = color_map(cmap or colors, CYCLIC if ends else ORDERED)
+        limits = dict(zip(("vmin", "vmax"), ends or (), strict=False))
+        shade(first, values, np.flatnonzero(np.isfinite(values)), unit * is_time, cmap=palette, **limits)
     else:
         shades = enumerate(colors_of(kinds, colors, label))
         dots = [first.plot(*points[values == n].T, ".", color=own, markersize=3)[0] for n, own in shades]
@@ -165,6 +169,8 @@ def _of_results(results: Any, embedding: Any, channels: Sequence[int | str]) -> 
 def _color_in(results: Any, color: Any) -> Any:
     """`color` as `_colors` takes it, if it is a name, or a series on the time axis of the `results`."""
     behaviors = list(results.behavior_name.values) if "behavior" in results else []
+    if color is None:
+        color = np.broadcast_to(results.time.values, _inside(results).shape)
     if isinstance(color, str):
         if color not in (names := [*behaviors, *label_names(results)]):
             raise ValueError(f"There is no behaviour or label {color!r}; they are: {listed(names)}.")
@@ -181,9 +187,10 @@ def _colors(color: Any, lengths: list[int], dt: float) -> tuple[np.ndarray, list
     if len(lengths) == 1 and len(color) > 1:
         color = [color]
     if len(color) == len(lengths) and all(np.ndim(part) == 0 for part in color):
-        labels = plain_labels(color, len(lengths))
-        kinds = in_order(labels)
-        return np.repeat([kinds.index(label) for label in labels], lengths), kinds
+        groups, codes = grouped(color, len(lengths)), np.empty(len(lengths), int)
+        for code, trials in enumerate(groups.values()):
+            codes[trials] = code
+        return np.repeat(codes, lengths), list(groups)
     series = [as_array(part) for part in color]
     if len(series) != len(lengths) or any(
         part.ndim == 0 or part.size != len(part) or len(part) < length

@@ -1,11 +1,11 @@
 """The report's sections for a recording without trials."""
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.analysis.colors import circle_of
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of
 from torch_hsde.analysis.conditions import default_label
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.embedding import embed
@@ -102,7 +102,7 @@ def _embedding(results: "Dataset", names: list[str]) -> Section:
         known = inside[np.isfinite(values[inside])]
         low, high = ends or (np.quantile(values[known], [0.01, 0.99]) if len(known) else (0, 1))
         marker = {"color": numbers(values[known]), "size": 4, "cmin": low, "cmax": high, "showscale": True}
-        marker |= {"colorscale": _CYCLE if ends else "Viridis", "colorbar": _bar(len(panels), max(1, len(names)))}
+        marker |= {"colorscale": _scale(CYCLIC if ends else ORDERED), "colorbar": _bar(len(panels), max(1, len(names)))}
         trace = {"type": "scatter", "mode": "markers", "marker": marker, "showlegend": False}
         panels.append((name, "axis 1", [trace | {"x": numbers(points[known, 0]), "y": numbers(points[known, 1])}]))
     chart = grid(panels, _COLORINGS, "axis 0", None, False, 460 - 45 * len(panels))
@@ -125,7 +125,9 @@ def _embedding(results: "Dataset", names: list[str]) -> Section:
     return Section(title, [text, *(str(own.message) for own in doubts if own.category is UserWarning)], chart=chart)
 
 
-_CYCLE = [[step / 6, shade] for step, shade in enumerate(["#d00", "#cc0", "#0c0", "#0cc", "#00d", "#c0c", "#d00"])]
+def _scale(name: str) -> list[list[Any]]:
+    """matplotlib's colour map, for plotly."""
+    return [[step / 31, shade] for step, shade in enumerate(palette(range(32), name))]
 
 
 def _bar(column: int, columns: int) -> Chart:
@@ -145,7 +147,7 @@ def _tuning(results: "Dataset", names: list[str]) -> Section:
             traces = [dots(found.centers[0], data, "data", GREY) | {"showlegend": not panels, "opacity": 1}]
             panels.append((name, unit, [*traces, line(found.centers[0], model, "model", RED, not panels)]))
             continue
-        image = {"type": "heatmap", "z": numbers(data.T), "colorscale": "Viridis", "showscale": False}
+        image = {"type": "heatmap", "z": numbers(data.T), "colorscale": _scale(ORDERED), "showscale": False}
         image |= dict(zip("xy", map(numbers, found.centers), strict=True))
         peak = np.fmax.reduce(data, None)
         panels.append((f"{name}, up to {peak:.3g}{' Hz' * (unit == 'Hz')}", names[1], [image]))

@@ -1,0 +1,40 @@
+"""Figures agree with one another, keep their keys in sight, and say only what is true of the data."""
+
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from torch_hsde import plots
+from torch_hsde.analysis.colors import colors_of
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+def key_of(figure):
+    box = next(ax.get_legend() for ax in figure.axes if ax.get_legend())
+    return {text.get_text(): line.get_color() for text, line in zip(box.get_texts(), box.legend_handles, strict=True)}
+
+
+@pytest.mark.parametrize("names", [["c2", "c10", "c1"], ["-90", "180", "90", "0"], [0.5, np.nan, -1.0, 10.0]])
+def test_a_condition_has_one_colour_in_every_figure(results, names):
+    own = results.assign_coords(kind=("trial", names * (12 // len(names))))
+    keys = [key_of(draw(own, by="kind")) for draw in (plots.trajectories, plots.manifold, plots.condition_trajectories)]
+    assert list(keys[0].items()) == list(keys[1].items()) == list(keys[2].items())[:-1]
+    assert next(iter(keys[0])) in ("c1", "-90", "-1")
+
+
+def test_orientations_and_signed_directions_get_cyclic_colours():
+    around = colors_of([0, 90, 180, 270])
+    assert colors_of([0, 45, 90, 135], name="orientation") == around != colors_of([0, 45, 90, 135], name="speed")
+    assert colors_of([-180, -90, 0, 90, 180], name="direction") == around[2:] + around[:3]
+
+
+def test_the_manifold_is_coloured_by_the_results_own_time_through_any_colours(results):
+    (dots,) = plots.manifold(results, colors=["r", "b"]).axes[0].collections
+    assert_allclose(dots.get_array()[:40], results.time)
+    assert [to_hex(dots.cmap(end)) for end in (0.0, 1.0)] == ["#ff0000", "#0000ff"]
+    with pytest.raises(ValueError, match="'virids' is no colour"):
+        plots.manifold(results, colors="virids")
