@@ -38,3 +38,28 @@ def test_the_manifold_is_coloured_by_the_results_own_time_through_any_colours(re
     assert [to_hex(dots.cmap(end)) for end in (0.0, 1.0)] == ["#ff0000", "#0000ff"]
     with pytest.raises(ValueError, match="'virids' is no colour"):
         plots.manifold(results, colors="virids")
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+@pytest.mark.parametrize(
+    ("draw", "shape"),
+    [
+        (plots.condition_trajectories, (1, 1)),
+        (lambda results, ax: plots.psth(results, channels=range(4), ax=ax), (2, 2)),
+        (lambda results, ax: plots.manifold(results, by="condition", channels=[3], ax=ax), (1, 2)),
+    ],
+)
+def test_a_legend_stays_in_the_users_figure_and_off_its_panels(results, draw, shape, layout):
+    figure = Figure((8, 5), layout=layout)
+    FigureCanvasAgg(draw(results, ax=figure.subplots(*shape))).draw()
+    (box,) = (ax.get_legend().get_window_extent() for ax in figure.axes if ax.get_legend())
+    assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
+    assert not box.count_overlaps([part.get_window_extent() for ax in figure.axes for part in (ax, ax.title)])
+
+
+def test_a_continuous_label_gets_a_true_colour_bar(results):
+    delays = np.random.default_rng(0).random(36)
+    many = results.isel(trial=np.arange(36) % 12).assign_coords(delay=("trial", delays))
+    ax, bar = plots.trajectories(many, by="delay", dims=[0, 1]).axes
+    assert ax.get_legend() is None and bar.get_ylabel() == "delay"
+    assert [to_hex(own) for own in bar.collections[-1].to_rgba(delays)] == [own.get_color() for own in ax.lines[::2]]

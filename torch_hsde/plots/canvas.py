@@ -2,18 +2,25 @@
 
 import io
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from torch_hsde.analysis.colors import as_number
 
 WIDTH = 9.0  # inches
 DATA_COLOR = "0.6"
+_MOST_NUMBERS = 24  # in a legend
 
 
 class DisplayedFigure(Figure):
@@ -58,15 +65,25 @@ def color(index: int) -> Any:
     return colormaps["tab10"](index % 10)
 
 
-def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> Iterator[Any]:
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> list[Any]:
     """The user's axes, one for each of `count` panels; or a new figure's, each of that `size` in inches."""
     if ax is None:
         rows = -(-count // (columns := min(columns, count)))
         figure = new_figure(0.8 + size[1] * rows, 0.5 + size[0] * columns)
-        return (figure.add_subplot(rows, columns, index + 1, **kind) for index in range(count))
+        return [figure.add_subplot(rows, columns, index + 1, **kind) for index in range(count)]
     if len(axes := list(np.ravel(np.array(ax, dtype=object)))) != count:
         raise ValueError(f"ax must hold one Axes for each panel, {count} here, but it holds {len(axes)}.")
-    return iter(axes)
+    return axes
+
+
+def label_edges(axes: Sequence[Axes]) -> None:
+    """Drops an axis' name where the panel below, or the one to the left, has the same."""
+    for ax, other in permutations(axes, 2):
+        x, y = ax.get_position().p0 - other.get_position().p0
+        if abs(x) < 1e-6 < y and other.get_xlabel() in (ax.get_xlabel(), ""):
+            ax.set_xlabel("")
+        if abs(y) < 1e-6 < x and other.get_ylabel() in (ax.get_ylabel(), ""):
+            ax.set_ylabel("")
 
 
 def stack_height(rows: int) -> float:
@@ -88,23 +105,63 @@ def scale_bar(ax: Axes, center: float, stretch: float, reach: float, unit: str =
     ax.text(1.02, center, f"{size:g}{unit}", transform=place, va="center", fontsize="small")
 
 
-def legend(ax: Axes, entries: Mapping[Any, Any], beside: bool = False, title: str | None = None) -> None:
-    """Labels artists literally: matplotlib would typeset `$...$` and drop names that start with `_`."""
+def legend(
+    ax: Axes, entries: Mapping[Any, Any], beside: bool = False, title: str | None = None, among: Sequence[Axes] = ()
+) -> None:
+    """Labels artists literally: matplotlib would typeset `$...$` and drop names that start with `_`.
+
+    One `beside` the panel takes its room from all the panels that it is `among`. Many numbers get a colour bar.
+    """
+    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": min(len(entries), 5)}
+    numbers = {name: value for name in entries if np.isfinite(value := as_number(name))}
+    if beside and len(numbers) > _MOST_NUMBERS:
+        _color_bar(among or [ax], {value: entries[name].get_color() for name, value in numbers.items()}, title)
+        entries = {name: artist for name, artist in entries.items() if name not in numbers}
+        place, beside, title = {"loc": "upper right"}, False, None
     if not entries:
         return
-    place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": min(len(entries), 5)}
+    figure, is_first = figure_of(ax), ax.get_legend() is None
+    is_ours = isinstance(ax.figure, DisplayedFigure) and ax is figure.axes[-1]
     if beside:
-        rows = max(1, int(3.5 * figure_of(ax).get_figheight()))
-        place = {"loc": "center left", "bbox_to_anchor": (1.08, 0.5), "ncols": -(-len(entries) // rows)}
-    blanks = ["-"] * len(entries)
-    box = ax.legend(list(entries.values()), blanks, frameon=False, fontsize="small", borderpad=0, **place)
-    for text, name in zip(box.get_texts(), entries, strict=True):
+        rows = max(1, int(3.5 * figure.get_figheight() if is_ours else 5 * ax.bbox.height / figure.dpi))
+        anchor = 1.15 if ax.name == "3d" else 1.02, 0.5
+        place = {"loc": "center left", "bbox_to_anchor": anchor, "ncols": -(-len(entries) // rows), "columnspacing": 1}
+    names = [f"{numbers[name]:.4g}" if name in numbers and _is_long(name) else str(name) for name in entries]
+    box = ax.legend(list(entries.values()), ["-"] * len(names), frameon=False, fontsize="small", borderpad=0, **place)
+    for text, name in zip(box.get_texts(), names if len({*names}) == len(names) else entries, strict=True):
         text.set(text=str(name), parse_math=False)
     if title is not None:
         box.set_title(title)
         box.get_title().set_parse_math(False)
-    if beside and isinstance(figure := ax.figure, DisplayedFigure):
+    if beside and is_ours:
         _make_room(figure, box)
+    elif beside and is_first and figure.get_layout_engine() is None:
+        _squeeze(among or [ax], box.get_window_extent().x1 - ax.bbox.x1)
+
+
+def _is_long(number: Any) -> bool:
+    return len(str(number).partition(".")[2]) > 8
+
+
+def _color_bar(axes: Sequence[Axes], shades: dict[float, Any], title: str | None) -> None:
+    """Each value's colour reaches halfway to its neighbours."""
+    values = np.array(sorted(shades))
+    edges = np.r_[values[0], (values[1:] + values[:-1]) / 2, values[-1]]
+    scale = ScalarMappable(BoundaryNorm(edges, len(values)), ListedColormap([shades[value] for value in values]))
+    pad = 0.12 if axes[0].name == "3d" else 0.04
+    bar = axes[0].figure.colorbar(scale, ax=axes, shrink=0.8, pad=pad, spacing="proportional", ticks=MaxNLocator(5))
+    bar.minorticks_off()
+    bar.set_label(title or "", parse_math=False)
+
+
+def _squeeze(axes: Sequence[Axes], pixels: float) -> None:
+    """Frees that much at the right of `axes`, as a colour bar does, in a figure that has no layout to do it."""
+    left, right = min(ax.get_position(True).x0 for ax in axes), max(ax.get_position(True).x1 for ax in axes)
+    share = max(0.3, 1 - pixels / axes[0].figure.bbox.width / (right - left))
+    for ax in axes:
+        x, y, width, height = ax.get_position(True).bounds
+        ax.set_position((left + share * (x - left), y, share * width, height))
+        ax.set_in_layout(True)  # so that a later tight_layout still moves it
 
 
 def _make_room(figure: Figure, box: Legend) -> None:

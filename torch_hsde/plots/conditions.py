@@ -12,7 +12,7 @@ from torch_hsde.analysis.conditions import best_modulated, group_trials
 from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, time_label, trial_mean
 from torch_hsde.analysis.results import COUNT_UNITS
 from torch_hsde.data.names import match
-from torch_hsde.plots.canvas import figure_of, legend, panels, time_axes
+from torch_hsde.plots.canvas import figure_of, label_edges, legend, panels, time_axes
 from torch_hsde.plots.series import as_list, check_index
 from torch_hsde.plots.state_space import draw_path, label_space, space_axes
 
@@ -87,8 +87,8 @@ def psth(
         best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else channel_positions(results, channels)
     )
     unit = "rate (Hz)" if results.rates.attrs.get("units") == COUNT_UNITS else "value"
-    entries = {}
-    for own, channel in zip(panels(ax, len(chosen), _COLUMNS, (2.9, 2.2)), chosen, strict=True):
+    entries, axes = {}, panels(ax, len(chosen), _COLUMNS, (2.9, 2.2))
+    for own, channel in zip(axes, chosen, strict=True):
         time_axes(own, unit, start=float(results.time[0]))
         own.set_title(str(results.channel.values[channel]), fontsize="medium", parse_math=False)
         own.set_xlabel(time_label(results), parse_math=False)
@@ -98,7 +98,8 @@ def psth(
             own.plot(time, mean, ".", color=shade, markersize=4, alpha=0.6)
             (entries[name],) = own.plot(*curves.model, color=shade, linewidth=1.5, linestyle=dashes)
     kinds = {"(data)": Line2D([], [], color="k", marker=".", linestyle=""), "(model)": Line2D([], [], color="k")}
-    legend(own, entries | kinds, beside=True, title=by)
+    label_edges(axes)
+    legend(own, entries | kinds, beside=True, title=by, among=axes)
     return figure_of(own)
 
 

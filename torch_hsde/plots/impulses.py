@@ -9,7 +9,7 @@ from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.impulses import clearest
 from torch_hsde.analysis.units import BAND, COUNT_UNITS
-from torch_hsde.plots.canvas import figure_of, legend, new_figure, panels, time_axes
+from torch_hsde.plots.canvas import figure_of, label_edges, legend, new_figure, panels, time_axes
 from torch_hsde.plots.conditions import channel_positions
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ def responses(
         figure = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns)
         ax = [figure.add_subplot(rows, columns, panel[0] + 1) for panel in shown]
     entries, shades = {}, colors_of(found.input.values.tolist(), colors)
-    for own, (_, title, label, means, deviations) in zip(panels(ax, len(shown), 1, (0, 0)), shown, strict=True):
+    axes = panels(ax, len(shown), 1, (0, 0))
+    for own, (_, title, label, means, deviations) in zip(axes, shown, strict=True):
         ax = time_axes(own, label)
         ax.set_title(title, fontsize="medium", parse_math=False)
         ax.set_xlabel("lag (s)")
@@ -65,5 +66,6 @@ def responses(
         for mean, deviation, shade in zip(means, deviations, shades, strict=True):
             ax.fill_between(found.lag, mean - BAND * deviation, mean + BAND * deviation, color=shade, alpha=0.2, lw=0)
             (entries[mean.input.item()],) = ax.plot(found.lag, mean, color=shade, marker="." * (len(mean) < 8))
-    legend(ax, entries, beside=True, title="input")
+    label_edges(axes)
+    legend(ax, entries, beside=True, title="input", among=axes)
     return figure_of(ax)

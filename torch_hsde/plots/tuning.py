@@ -101,7 +101,7 @@ def manifold(
     axes = panels(ax, 1 + len(channels), _COLUMNS, (4.2, 3.2), projection="3d" if len(dims) == 3 else None)
 
     def panel(title: str) -> Any:
-        own = next(axes)
+        own = axes.pop(0)
         if (own.name == "3d") != (len(dims) == 3):
             raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take two, 3-D ones three.")
         own.set_title(title, parse_math=False)
@@ -120,7 +120,7 @@ def manifold(
     else:
         shades = enumerate(colors_of(kinds, colors, label))
         dots = [first.plot(*points[values == n].T, ".", color=own, markersize=3)[0] for n, own in shades]
-        legend(first, dict(zip(kinds, dots, strict=True)), beside=not cloud.tunings)
+        legend(first, dict(zip(kinds, dots, strict=True)), beside=True)
     for name, tuning, unit in cloud.tunings:
         shade(panel(name), tuning, tuning.argsort(), unit, cmap="magma_r")
     return figure_of(first)
