@@ -30,7 +30,7 @@ from torch_hsde.saving.atomic import write_atomically
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_DRAWN_BINS, _REPORTED_VALUES = 1000, 2**24
+_DRAWN_BINS, _REPORTED_VALUES = 300, 2**24
 
 
 def write_results(
@@ -132,6 +132,8 @@ def _draw_overview(path: Path, model: HSDE, source: Source, inputs: list[Tensor]
         truth=None if truth is None else truth.latents[index, bins],
         start=start,
         channel_names=recording.channel_names,
-        true_events=truth.is_event[index].nonzero()[:, 0] * model.dt if isinstance(truth, SimulatedTask) else None,
+        true_events=truth.is_event[index, bins].nonzero()[:, 0] * model.dt
+        if isinstance(truth, SimulatedTask)
+        else None,
     )
     figure.savefig(path, dpi=110)

@@ -1,7 +1,9 @@
 """Figures agree with one another, keep their keys in sight, and say only what is true of the data."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
@@ -63,3 +65,43 @@ def test_a_continuous_label_gets_a_true_colour_bar(results):
     ax, bar = plots.trajectories(many, by="delay", dims=[0, 1]).axes
     assert ax.get_legend() is None and bar.get_ylabel() == "delay"
     assert [to_hex(own) for own in bar.collections[-1].to_rgba(delays)] == [own.get_color() for own in ax.lines[::2]]
+
+
+def test_the_overview_marks_points_only_where_they_are_located_and_few(model, recording):
+    def marked(steps, probability):
+        z = recording.trials[0].repeat(steps // 40, 1)
+        with torch.no_grad():
+            posterior = model(z[None])._replace(event_probability=probability(torch.arange(steps))[None])
+        return any(line.get_marker() == "o" for line in plots.overview(model, z, posterior).axes[1].lines)
+
+    assert marked(80, lambda step: 0.9 * (step % 10 == 5))
+    assert not marked(80, lambda step: 0.1 + 0 * step)
+    assert not marked(1200, lambda step: 0.9 * (step % 10 == 5))
+
+
+def test_marks_have_a_legend_or_a_note_that_there_are_none(results):
+    flat = results.assign(event_probability=0 * results.event_probability)
+    assert "no likely inducing points" in plots.inducing_points(flat).axes[0].texts[0].get_text()
+    sharp = flat.assign(event_probability=flat.event_probability + (flat.time == 0))
+    assert list(key_of(plots.inducing_points(sharp))) == ["latent 0", "latent 1", "latent 2"]
+
+
+@pytest.mark.parametrize("draw", [plots.observations, plots.prediction, plots.firing_rate, plots.event_probability])
+def test_panels_of_the_data_take_colours(results, draw):
+    (ax,) = draw(results, colors="#123456").axes
+    shades = [own.get_color() for own in ax.lines] + [own.get_facecolor() for own in ax.patches]
+    assert "#123456" in map(to_hex, shades + [own.cmap(1.0) for own in ax.images])
+
+
+def test_panels_name_the_channels_and_call_only_counts_spikes(results):
+    (ax,) = plots.observations(results.isel(channel=slice(10, 15))).axes
+    assert ax.get_yticklabels()[0].get_text() == "unit_100"
+    figure = plots.firing_rate(np.array([0, 0.3, 0, 0]), np.full(4, 0.1), 0.02)
+    assert "spike" not in figure.axes[0].get_ylabel() and "bins with events" in key_of(figure)
+    assert_allclose(figure.axes[0].lines[0].get_ydata(), 0.1)
+
+
+def test_the_chosen_model_is_ringed_in_a_colour_of_its_own():
+    scores = pd.DataFrame({"head": list("abcde"), "score": 1.0, "std_error": 0.1, "chosen": np.arange(5) == 0})
+    *others, ring = (to_hex(line.get_color()) for line in plots.latent_dim_scores(scores).axes[0].lines)
+    assert ring not in others

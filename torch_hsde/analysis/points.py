@@ -2,8 +2,15 @@
 
 import numpy as np
 
+from torch_hsde.model import HSDE
+
 _NEAR, _LIKELY = 2, 0.5  # bins on either side of a peak, and the probability that they must hold
 _CLEAR = 0.2
+
+
+def mean_wait(model: HSDE) -> float:
+    """The prior's, in seconds."""
+    return float(model.process.waits.mean.detach().mean())
 
 
 def likely_points(probability: np.ndarray) -> np.ndarray:

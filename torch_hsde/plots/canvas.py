@@ -16,7 +16,7 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from torch_hsde.analysis.colors import as_number
+from torch_hsde.analysis.colors import as_number, colors_of
 
 WIDTH = 9.0  # inches
 DATA_COLOR = "0.6"
@@ -63,6 +63,11 @@ def figure_of(ax: Axes) -> Figure:
 
 def color(index: int) -> Any:
     return colormaps["tab10"](index % 10)
+
+
+def shades_of(names: Sequence[Any], colors: Any, default: Any) -> list[Any]:
+    """The user's `colors` of the named series, or one `default` for all."""
+    return [default] * len(names) if colors is None else colors_of(names, colors)
 
 
 def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> list[Any]:

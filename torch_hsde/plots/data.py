@@ -8,14 +8,23 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from torch_hsde.analysis.colors import colors_of
+from torch_hsde.analysis.colors import color_map, colors_of
 from torch_hsde.analysis.curves import block_means, block_size
-from torch_hsde.plots.canvas import DATA_COLOR, color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
+from torch_hsde.plots.canvas import (
+    DATA_COLOR,
+    color,
+    figure_of,
+    label_rows,
+    legend,
+    scale_bar,
+    shades_of,
+    stack_height,
+    time_axes,
+)
 from torch_hsde.plots.labelled import are_results, data_of, matched, trial_of
 from torch_hsde.plots.series import MOST_POINTS, as_list, channel_index, is_counts, is_events, one_trial, outline
 
@@ -26,21 +35,31 @@ _COUNT_WINDOWS = 50
 
 
 def observations(
-    z: Any, dt: float | None = None, trial: int = 0, ax: Axes | None = None, lengths: Any = None, *, start: float = 0.0
+    z: Any,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Any = None,
+    *,
+    start: float = 0.0,
+    colors: Any = None,
 ) -> Figure:
     """The data: lines for up to three channels, a raster for more counts or events, and otherwise a heat map.
+
+    `colors` are those of the lines, or the image's colour map.
 
     Example:
         >>> figure = plots.observations(spikes, dt=0.02)
     """
-    z, _, dt, start, _ = data_of(z, None, dt, trial, start)
+    z, _, dt, start, names = data_of(z, None, dt, trial, start)
     z = one_trial("z", z, trial, lengths)
     steps, channels = z.shape
     if channels <= _MOST_LINES:
-        ax = time_axes(ax, "Z", start=start)
-        for channel in range(channels):
-            shade = DATA_COLOR if channels == 1 else color(channel)
-            ax.plot(*outline(start + dt * np.arange(steps), z[:, channel]), color=shade, linewidth=0.9)
+        names = names or [f"channel {index}" for index in range(channels)]
+        ax, time = time_axes(ax, "value" if channels > 1 else names[0], start=start), start + dt * np.arange(steps)
+        shades = colors_of(names, colors) if channels > 1 else shades_of(names, colors, DATA_COLOR)
+        lines = [ax.plot(*outline(time, z[:, n]), color=shade, linewidth=0.9)[0] for n, shade in enumerate(shades)]
+        legend(ax, dict(zip(names, lines, strict=True)) if channels > 1 else {})
         return figure_of(ax)
     ax, image = time_axes(ax, "channel", start=start), block_means(z, block_size(steps, _MOST_COLUMNS))
     if is_counts(z) or is_events(z):
@@ -49,19 +68,22 @@ def observations(
         positive = image[image > 0]
         palette, low, high = "Greys", 0.0, np.quantile(positive, 0.9) if positive.size else 1.0
     else:
-        image = _standardized(image, image)
+        image = image - block_means(image, len(image))
+        spread = np.sqrt(block_means(image**2, len(image)))
+        image = image / np.where(spread > 0, spread, 1)
         palette, low, high = "RdBu_r", -3.0, 3.0
     ax.imshow(
         # Smoothing keeps every spike when pixels are scarce, and repeating keeps the cells' edges sharp.
         image.T.repeat(block_size(_MOST_COLUMNS // 2, channels), 0).repeat(_MOST_COLUMNS // len(image), 1),
-        cmap=colormaps[palette].with_extremes(bad="wheat"),
+        cmap=color_map(colors, palette).with_extremes(bad="wheat"),
         vmin=low,
         vmax=high,
         aspect="auto",
         interpolation="hanning",
         extent=(start - 0.5 * dt, start + (steps - 0.5) * dt, channels - 0.5, -0.5),
     )
-    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    rows = [int(row) for row in MaxNLocator(5, integer=True).tick_values(0, channels - 1) if 0 <= row < channels]
+    label_rows(ax, rows, [names[row] for row in rows] if names else rows)
     return figure_of(ax)
 
 
@@ -76,6 +98,7 @@ def prediction(
     channel_names: Sequence[str] | None = None,
     *,
     start: float = 0.0,
+    colors: Any = None,
 ) -> Figure:
     """Data against `model.predict`. Several channels are stacked, each on its own scale.
 
@@ -91,6 +114,7 @@ def prediction(
         channels: those to draw; by default the four whose prediction varies most beside their data.
         channel_names: one for every channel of `z`.
         start: the time of the first bin, in seconds.
+        colors: of each channel's prediction.
 
     Example:
         >>> figure = plots.prediction(spikes, model.predict(posterior), dt=0.02, channels=[0, 3])
@@ -111,13 +135,16 @@ def prediction(
     data, expected = block_means(z[:, chosen], size), expected[:, chosen]
     ax = time_axes(ax, str(names[chosen[0]]) if len(chosen) == 1 else "", stack_height(len(chosen)), start)
     if len(chosen) > 1:
-        rows, both = -5.0 * np.arange(len(chosen)), np.concatenate([data, block_means(expected, size)])
-        data, expected = _standardized(data, both) + rows, _standardized(expected, both) + rows
+        rows, both = -1.15 * np.arange(len(chosen)), np.concatenate([data, expected])
+        low, span = np.fmin.reduce(both), np.fmax.reduce(both) - np.fmin.reduce(both)
+        span = np.where(span > 0, span, 1)
+        data, expected = ((own - low) / span + rows - 0.25 for own in (data, expected))  # no peak enters another row
         label_rows(ax, rows.tolist(), [names[channel] for channel in chosen])
-        for row, spread in zip(rows, _center_and_spread(both)[1], strict=True):
-            scale_bar(ax, row, (dt if counts else 1) / spread, 3, " Hz" * counts)
+        for row, own in zip(rows, span, strict=True):
+            scale_bar(ax, row + 0.25, (dt if counts else 1) / own, 0.9, " Hz" * counts)
     dots = ax.plot(block_means(time, size), data, ".", color=DATA_COLOR, markersize=3)
-    lines = [ax.plot(*outline(time, series), color=color(3), linewidth=1.2)[0] for series in expected.T]
+    shades = shades_of([names[channel] for channel in chosen], colors, color(3))
+    lines = [ax.plot(*outline(time, expected[:, n]), color=shade, linewidth=1.2)[0] for n, shade in enumerate(shades)]
     legend(ax, {"data" if size == 1 else f"data, mean of {size} bins": dots[0], "prediction": lines[0]})
     return figure_of(ax)
 
@@ -132,8 +159,11 @@ def firing_rate(
     channel: int | str | None = None,
     *,
     start: float = 0.0,
+    colors: Any = None,
 ) -> Figure:
     """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest one.
+
+    Data other than counts keep their own units, and calcium has its events marked.
 
     Example:
         >>> figure = plots.firing_rate(spikes, model.predict(posterior), dt=0.02, channel=3)
@@ -141,11 +171,15 @@ def firing_rate(
     z, expected, dt, start, names = data_of(z, expected, dt, trial, start)
     z, expected = _paired(z, expected, trial, lengths)
     channel = _liveliest(z, expected)[0] if channel is None else channel_index(channel, names, z.shape[1])
-    ax, time = time_axes(ax, "spikes per s", start=start), start + dt * np.arange(len(z))
-    (line,) = ax.plot(*outline(time, expected[:, channel] / dt), color=color(3))
-    spikes = time[z[:, channel] > 0]
-    (ticks,) = ax.plot(spikes, np.zeros_like(spikes), "k|", markersize=9, rasterized=True)
-    legend(ax, {f"rate of {names[channel] if names else 'channel ' + str(channel)}": line, "bins with spikes": ticks})
+    own, name = z[:, channel], names[channel] if names else f"channel {channel}"
+    counts = is_counts(own if np.nansum(own) else z)  # a silent cell of calcium would pass for counts
+    ax, time = time_axes(ax, "spikes per s" if counts else "value", start=start), start + dt * np.arange(len(z))
+    rate, (shade,) = expected[:, channel] / (dt if counts else 1), shades_of([name], colors, color(3))
+    entries = {f"{'rate' if counts else 'expected value'} of {name}": ax.plot(*outline(time, rate), color=shade)[0]}
+    if counts or is_events(own):
+        (ticks,) = ax.plot(time[own > 0], 0 * time[own > 0], "k|", markersize=9, rasterized=True)
+        entries[f"bins with {'spikes' if counts else 'events'}"] = ticks
+    legend(ax, entries)
     return figure_of(ax)
 
 
@@ -170,7 +204,8 @@ def comparison(
     z, _, dt, start, names = data_of(z, None, dt, trial, 0.0)
     data, shades = one_trial("z", z, trial), colors_of(list(predictions), colors)
     channel = channel_index(channel, names, data.shape[1])
-    ax, time = time_axes(ax, "Z", start=start), start + dt * np.arange(len(data))
+    label = (names[channel] if names else f"channel {channel}") + " (count per bin)" * is_counts(data)
+    ax, time = time_axes(ax, label, start=start), start + dt * np.arange(len(data))
     entries = {"data": ax.plot(*outline(time, data[:, channel]), ".", color=DATA_COLOR, markersize=3)[0]}
     for index, (name, values) in enumerate(predictions.items()):
         if are_results(values):
@@ -192,18 +227,6 @@ def _paired(z: Any, expected: Any, trial: int, lengths: Any) -> tuple[np.ndarray
             f"The prediction has the shape {values.shape} and the data {data.shape}; predict these trials."
         )
     return data, values
-
-
-def _standardized(values: np.ndarray, reference: np.ndarray) -> np.ndarray:
-    """`values` (time, k) in units of each column's mean and spread in `reference` (any, k)."""
-    center, spread = _center_and_spread(reference)
-    return (values - center) / spread
-
-
-def _center_and_spread(reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    center = block_means(reference, len(reference))
-    spread = np.sqrt(block_means((reference - center) ** 2, len(reference)))
-    return center[0], np.where(spread > 0, spread, 1)[0]
 
 
 def _liveliest(z: np.ndarray, expected: np.ndarray) -> list[int]:

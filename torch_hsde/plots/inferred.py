@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import block_means, block_size
 from torch_hsde.analysis.units import BAND
-from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, stack_height, time_axes
+from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, shades_of, stack_height, time_axes
 from torch_hsde.plots.labelled import Inferred, are_results, inferred, step_of
 from torch_hsde.plots.series import as_array, envelope, one_trial, outline
 from torch_hsde.posterior import Posterior
 
 _MOST_OVERLAID = 3
-_MOST_MARKERS = 400  # more would hide the line that they sit on
+_MOST_MARKERS, _MOST_STEMS = 40, 400  # more markers would hide the line that they sit on
 _MOST_BARS = 1000
 
 
@@ -31,7 +31,7 @@ def latents(
     start: float = 0.0,
     colors: Any = None,
 ) -> Figure:
-    """The latents with 95% bands, and their inducing points. More than three are stacked.
+    """The latents with 95% bands, and their inducing points if those are few. More than three latents are stacked.
 
     Args:
         posterior: the results of `infer`, of which the likely points are marked; or a `Posterior`, with one draw.
@@ -85,20 +85,26 @@ def inducing_points(
     Example:
         >>> figure = plots.inducing_points(posterior, dt=0.02)
     """
-    posterior, dt, trial, start, names, _ = inferred(posterior, dt, trial)
+    posterior, dt, trial, start, names, points = inferred(posterior, dt, trial)
     times, marks = as_array(posterior.events.times[trial]), as_array(posterior.events.marks[trial])
     end = (int(posterior.lengths[trial]) - 0.5) * dt
     inside = (times > 0) & (times < end)
     ax, times, shades = time_axes(ax, "mark (per s)", start=start), start + times, _latent_colors(names, colors)
     ax.axhline(0, color="0.8", linewidth=0.8)
+    entries = {}
     for dim in range(marks.shape[-1]):
         first = times[0, inside[0]], marks[0, inside[0], dim]
-        if len(first[0]) > _MOST_MARKERS:
-            ax.plot(*outline(*first), color=shades[dim], linewidth=0.5)
+        if len(first[0]) > _MOST_STEMS:
+            (entries[names[dim]],) = ax.plot(*outline(*first), color=shades[dim], linewidth=0.5)
             continue
         ax.plot(times[inside], marks[inside][:, dim], ".", color=shades[dim], alpha=0.2, markersize=3)
         ax.vlines(first[0], 0, first[1], color=shades[dim], linewidth=0.6)
-        ax.plot(*first, "o", color=shades[dim], markersize=4)
+        (entries[names[dim]],) = ax.plot(*first, "o", color=shades[dim], markersize=4)
+    if inside.any():
+        legend(ax, entries, beside=len(entries) > 5)
+    else:
+        ax.text(0.5, 0.65, f"This trial has no {points}.", transform=ax.transAxes, ha="center")
+        ax.set_yticks([])
     ax.set_xlim(start, start + end)
     return figure_of(ax)
 
@@ -111,6 +117,7 @@ def event_probability(
     *,
     start: float = 0.0,
     truth: Any = None,
+    colors: Any = None,
 ) -> Figure:
     """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`.
 
@@ -134,7 +141,7 @@ def event_probability(
     size = block_size(len(steps), _MOST_BARS)
     ax = time_axes(ax, "P(inducing point)", start=start)
     edges = start + (np.append(steps[::size], len(steps)) - 0.5) * dt
-    ax.stairs(block_means(mean, size), edges, fill=True, color="0.35")
+    ax.stairs(block_means(mean, size), edges, fill=True, color=shades_of(["probability"], colors, "0.35")[0])
     if truth is not None:
         style: dict[str, Any] = {"color": color(3), "transform": ax.get_xaxis_transform()}
         (marks,) = ax.plot(start + as_array(truth), np.full(len(truth), 0.93), "v", **style)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
+from torch_hsde.analysis.points import are_informative, mean_wait
 from torch_hsde.data import Recording
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.heads.groups import has_given_loadings
@@ -14,7 +15,7 @@ from torch_hsde.plots.canvas import figure_of, new_figure, panels, stack_height
 from torch_hsde.plots.data import observations, prediction
 from torch_hsde.plots.inferred import drift, event_probability, latents
 from torch_hsde.plots.labelled import are_results, trial_of
-from torch_hsde.plots.series import check_index, one_trial
+from torch_hsde.plots.series import as_array, check_index, one_trial
 from torch_hsde.posterior import Posterior, select_trials
 
 
@@ -32,6 +33,8 @@ def overview(
     colors: Any = None,
 ) -> Figure:
     """The data, Y, X, where inducing points lie, and the prediction.
+
+    The points are marked on Y and X only if they are few, and the data locate them.
 
     Args:
         model: the results of `infer`; or a model, with the next two.
@@ -84,5 +87,8 @@ def _predicted(model: HSDE, z: Any, posterior: Posterior, trial: int, channel_na
         z, channel_names = take_columns([torch.tensor(z)], columns)[0].numpy(), None
     channel_names = model.channel_names if channel_names is None else channel_names
     posterior = select_trials(posterior, slice(trial, trial + 1))  # so that no other trial is predicted
+    if not are_informative(as_array(posterior.event_probability)[:, : len(z)], mean_wait(model) / model.dt):
+        events = posterior.events  # a draw from little more than the prior, which would pass for a finding
+        posterior = posterior._replace(events=events._replace(times=torch.zeros_like(events.times)))
     with torch.no_grad():
         return z, posterior, model.predict(posterior), channel_names

@@ -14,7 +14,7 @@ from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
 from torch_hsde.analysis.impulses import clearest, responses
-from torch_hsde.analysis.points import are_informative
+from torch_hsde.analysis.points import are_informative, mean_wait
 from torch_hsde.analysis.report import charts, session
 from torch_hsde.analysis.report.traces import Chart, Section
 from torch_hsde.data.names import counted, duration
@@ -113,7 +113,7 @@ def _largest(groups: Groups) -> Groups:
 
 
 def _inducing_points(model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None) -> Section:
-    title, wait = "Inducing points", float(model.process.waits.mean.detach().mean())
+    title, wait = "Inducing points", mean_wait(model)
     expected = f"The model expects one every {duration(float(f'{wait:.3g}'))}"
     if is_event is None and not are_informative(results.event_probability.values, wait / model.dt):
         return Section(
