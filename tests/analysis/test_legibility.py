@@ -11,6 +11,9 @@ from numpy.testing import assert_allclose
 
 from torch_hsde import plots
 from torch_hsde.analysis.colors import colors_of
+from torch_hsde.analysis.conditions import is_session
+from torch_hsde.analysis.report import charts, session, write_report
+from torch_hsde.analysis.tuning import position_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -105,3 +108,41 @@ def test_the_chosen_model_is_ringed_in_a_colour_of_its_own():
     scores = pd.DataFrame({"head": list("abcde"), "score": 1.0, "std_error": 0.1, "chosen": np.arange(5) == 0})
     *others, ring = (to_hex(line.get_color()) for line in plots.latent_dim_scores(scores).axes[0].lines)
     assert ring not in others
+
+
+def pieces(results, locked, seed=0):
+    """Unlabelled, unaligned trials of slow noise, with a course in common of the size `locked`."""
+    own = results.drop_vars("condition").drop_attrs(deep=False).assign_attrs(dt=0.02)
+    walks = (
+        np.random.default_rng(seed).normal(size=own.observed.shape).cumsum(1)
+        + locked * np.sin(np.arange(40) / 4)[:, None]
+    )
+    return own.assign(observed=own.observed * 0 + walks).assign_coords(time=0.02 * np.arange(40))
+
+
+def test_trials_without_a_task_are_averaged_only_if_they_share_a_course(model, results, tmp_path):
+    assert sum(is_session(pieces(results, 0, seed), None) for seed in range(40)) >= 38
+    assert is_session(pieces(results, 2).isel(trial=[0]), None)
+    for locked in (0, 2):
+        write_report(tmp_path / "a.html", "A", model, pieces(results, locked), {})
+        page = (tmp_path / "a.html").read_text(encoding="utf-8")
+        assert ("<h2>PSTHs" in page) == bool(locked) and "<h2>The manifold" in page and "<h2>Place fields" in page
+    with pytest.warns(UserWarning, match="align="):
+        plots.psth(pieces(results, 0))
+
+
+def test_the_rasters_rows_bear_their_channels_names(results):
+    own = results.isel(trial=[0])
+    raster = session.stretch(own).chart["data"][0]
+    assert ((np.array(raster["z"]) > 0) == (own.observed[0].sel(channel=raster["y"]).T > 0)).all()
+
+
+def test_a_decoded_angle_is_not_joined_across_its_wraps(results):
+    turning = results.assign(behavior=(0 * results.behavior + 1900 * results.time) % 360)
+    for trace in charts.decoded(turning, turning.behavior)["data"]:
+        assert np.nanmax(np.abs(np.diff(np.array(trace["y"], float)))) == pytest.approx(38)
+
+
+@pytest.mark.parametrize("pair", ["xpos ypos", "posx posy", "PosX PosY", "SpatialSeries_0 SpatialSeries_1", "x y"])
+def test_a_position_is_found_by_its_usual_names(pair):
+    assert position_of(["eye_x", "eye_y", *pair.split()]) == pair.split()

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.analysis.colors import as_number
-from torch_hsde.analysis.curves import Groups, evenly_spread, trial_mean
+from torch_hsde.analysis.curves import Groups, evenly_spread, thinned, trial_mean
 from torch_hsde.analysis.results import check_results
 from torch_hsde.data.names import listed, natural_key
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _MOST_CONDITIONS = 12  # in a label that is chosen unasked
 _SAMPLED_TRIALS = 200
 _MISSING = "(missing)"
+_LONG, _FEWEST_TRIALS, _COMPARED_BINS = 1000, 4, 20
 
 
 def label_names(results: "Dataset") -> list[str]:
@@ -62,6 +63,42 @@ def _name(label: Any) -> str:
     if label is None or str(label) == "" or label != label:
         return _MISSING
     return str(label + 0).removesuffix(".0") if isinstance(label, float | np.floating) else str(label)
+
+
+def is_aligned(results: "Dataset") -> bool:
+    """Whether its time passes an event at 0."""
+    return bool(results.time[0] < 0 <= results.time[-1])
+
+
+def has_task(results: "Dataset", by: str | None) -> bool:
+    """Whether the trials are aligned to an event, or are several and have conditions."""
+    return (
+        "align" in results.attrs
+        or is_aligned(results)
+        or (results.sizes["trial"] > 1 and bool(by or default_label(results)))
+    )
+
+
+def is_session(results: "Dataset", by: str | None) -> bool:
+    """Whether it is uncut, or cut into pieces whose mean says nothing."""
+    is_few = results.sizes["trial"] < _FEWEST_TRIALS
+    if has_task(results, by):
+        return is_few and results.sizes["time"] >= _LONG
+    return is_few or not _share_a_course(results.observed.values)
+
+
+def _share_a_course(observed: np.ndarray) -> bool:
+    """Whether the trials of (trial, time, channel) are more alike in time than they would be with random signs.
+
+    It takes the data, since the latents of all trials start from one prior, and so are alike even for noise.
+    """
+    sample = [thinned(observed[trial], _COMPARED_BINS) for trial in evenly_spread(len(observed), _SAMPLED_TRIALS)]
+    courses = np.ma.masked_invalid(sample).astype(np.float64)
+    courses = courses - courses.mean(1, keepdims=True)
+    rows = (courses / courses.std((0, 1))).filled(0).reshape(len(courses), -1)
+    pairs = (rows @ rows.T)[np.triu_indices(len(rows), 1)]
+    # Three of chance's standard deviations, or nearly all that so few pairs can reach.
+    return bool(pairs.sum() > min(3, 0.9 * len(pairs) ** 0.5) * np.linalg.norm(pairs))
 
 
 def best_modulated(results: "Dataset", groups: Groups, count: int) -> list[int]:

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _CELLS, _FEWEST_BINS = {1: 24, 2: 16}, 5  # along each axis; of time, in a cell that is shown
+_X = re.compile(r"(?i:(?<![a-z])x(?![a-z])|x(?=pos)|(?<=pos)x|(?<=position)x)|(?<=[a-z])X(?![a-z])")
+_FIRST = re.compile(r"(?i)((?:pos|spatial_?series).*_)0$")
 
 
 class Tuning(NamedTuple):
@@ -31,13 +33,11 @@ class Tuning(NamedTuple):
 
 
 def position_of(names: list[str]) -> list[str]:
-    """The first two `names` that are a place's coordinates, such as x and y, or position_0 and position_1."""
-    for name in names:
-        others = (re.sub(r"(?<![A-Za-z])x(?![A-Za-z])", "y", name), re.sub(r"(?<![A-Z])X(?![A-Za-z])", "Y", name))
-        others += (re.sub(r"(?i)(pos.*_)0$", r"\g<1>1", name),)  # type: ignore[assignment]
-        if not re.search("(?i)vel|speed|acc", name) and (
-            pair := [own for own in others if own != name and own in names]
-        ):
+    """Two `names` that are a place's coordinates, such as x and y, or position_0 and position_1; an eye's come last."""
+    for name in sorted(names, key=lambda name: bool(re.search("(?i)eye|gaze|pupil", name))):
+        others = [_X.sub(lambda x: "y" if x[0] == "x" else "Y", name), _FIRST.sub(r"\g<1>1", name)]
+        pair = [own for own in others if own != name and own in names]
+        if pair and not re.search("(?i)vel|speed|acc", name):
             return [name, pair[0]]
     return []
 

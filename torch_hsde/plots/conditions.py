@@ -1,5 +1,6 @@
 """Figures by condition, from the results of `infer`."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.conditions import best_modulated, group_trials
+from torch_hsde.analysis.conditions import best_modulated, group_trials, is_session
 from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, time_label, trial_mean
 from torch_hsde.analysis.results import COUNT_UNITS
 from torch_hsde.data.names import match
@@ -83,6 +84,12 @@ def psth(
         >>> figure = plots.psth(results, by="condition", channels=["unit_3"])
     """
     by, groups, styles = _styled_groups(results, by, colors)
+    if is_session(results, by):
+        warnings.warn(
+            "These trials are too few, or too unlike in their course, for a PSTH. Cut trials around an event with "
+            "read(..., align=..., window=...), or draw a stretch with plots.prediction.",
+            stacklevel=2,
+        )
     chosen = (
         best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else channel_positions(results, channels)
     )

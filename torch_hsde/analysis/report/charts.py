@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.analysis.conditions import best_modulated
+from torch_hsde.analysis.colors import circle_of
+from torch_hsde.analysis.conditions import best_modulated, is_aligned
 from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, thinned, time_label, trial_mean
 from torch_hsde.analysis.impulses import clearest
 from torch_hsde.analysis.points import likely_points
@@ -20,7 +21,6 @@ from torch_hsde.analysis.report.traces import (
     dots,
     figure,
     grid,
-    is_aligned,
     joined,
     line,
     literal,
@@ -185,16 +185,26 @@ def impulse_responses(found: "Dataset") -> Chart:
     return grid(panels, 3, "lag (s)", "input", False)
 
 
-def decoded(actual: "DataArray", predictions: "DataArray", dt: float) -> Chart:
-    """A few trials end to end, or the start of a long one. Both are (trial, time, behavior_name)."""
+def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
+    """A few trials end to end, or the start of a long one. `predictions` are (trial, time, behavior_name)."""
+    actual, dt = results.behavior.sel(behavior_name=predictions.behavior_name.values), results.attrs["dt"]
     panels: list[Panel] = []
     shown = evenly_spread(actual.sizes["trial"], _DECODED_TRIALS)
     inside = predictions.notnull().any("behavior_name").values
     for column, name in enumerate(actual.behavior_name.values):
-        traces = []
+        traces, ends = [], circle_of(actual.values[..., column].ravel(), str(name), results)
         for label, series, shade in (("measured", actual, GREY), ("decoded", predictions, RED)):
             values = series.values[..., column]
             values = joined([values[trial, inside[trial]][:_DECODED_BINS] for trial in shown])
-            traces.append(line(dt * np.arange(len(values)), values, label, shade, listed=not panels))
+            time = dt * np.arange(len(values))
+            trace = line(time, values, label, shade, listed=not panels)
+            traces.append(trace | _broken(time, values, ends[1] - ends[0]) if ends else trace)
         panels.append((str(name), "value", traces))
     return grid(panels, 2, "time (s), trials end to end" if len(shown) > 1 else "time (s)", None, False)
+
+
+def _broken(time: np.ndarray, angles: np.ndarray, turn: float) -> Chart:
+    """A line's points, from (time,) each, with the pen lifted at each wrap. They are picked, as a mean would cross it."""
+    kept = np.union1d(evenly_spread(len(time), MOST_POINTS), np.flatnonzero(np.isnan(angles)))
+    wraps = 1 + np.flatnonzero(np.abs(np.diff(angles[kept])) > turn / 2)
+    return {axis: numbers(np.insert(own[kept], wraps, np.nan)) for axis, own in (("x", time), ("y", angles))}

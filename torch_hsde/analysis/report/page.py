@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.analysis.conditions import group_trials
+from torch_hsde.analysis.conditions import group_trials, has_task, is_session
 from torch_hsde.analysis.curves import Groups, evenly_spread
 from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
@@ -50,13 +50,13 @@ def write_report(
         is_event: (trial, time) the true inducing points of simulated data.
         history: the training evidence for each observed value, in each epoch.
     """
-    is_session, (by, groups) = session.is_session(results, by), group_trials(results, by)
+    is_uncut, (by, groups) = is_session(results, by), group_trials(results, by)
+    behaviors = [] if has_task(results, by) and not is_uncut else session.varying(results)
     sections = [
         *(Section(name, lines) for name, lines in opening.items()),
-        *(session.sections(results) if is_session else _by_condition(model, results, by, groups)),
-        _inducing_points(
-            model, results.isel(trial=[0]) if is_session else results, None if is_session else by, is_event
-        ),
+        *([session.stretch(results)] if is_uncut else _by_condition(model, results, by, groups)),
+        *(session.by_behavior(results, behaviors) if is_uncut or behaviors else []),
+        _inducing_points(model, results, by, is_event, is_uncut),
         *_inputs(model, results),
         *_guide(results),
         _decoding(results),
@@ -112,17 +112,22 @@ def _largest(groups: Groups) -> Groups:
     return {name: trials for name, trials in groups.items() if name in largest}
 
 
-def _inducing_points(model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None) -> Section:
+def _inducing_points(
+    model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None, is_uncut: bool
+) -> Section:
     title, wait = "Inducing points", mean_wait(model)
     expected = f"The model expects one every {duration(float(f'{wait:.3g}'))}"
     if is_event is None and not are_informative(results.event_probability.values, wait / model.dt):
-        return Section(
-            title, [f"{expected}, and the data say little about when, as is usual for spikes."], is_empty=True
+        usual = ", as is usual for spikes" * model.head.takes_counts
+        return Section(title, [f"{expected}, and the data say little about when{usual}."], is_empty=True)
+    text = f"At an inducing point, the latents' drift takes a new course. {expected}."
+    if is_uncut:
+        results, by = results.isel(trial=[0]), None
+    elif results.sizes["trial"] > 1:
+        text += (
+            " A peak marks a time at which trials tend to turn; a ripple at the start comes from counting the first "
+            "wait from there."
         )
-    text = (
-        f"At an inducing point, the latents' drift takes a new course. {expected}. A peak marks a time at which trials "
-        "tend to turn; a ripple at the start comes from counting the first wait from there."
-    )
     by, groups = group_trials(results, by)
     return Section(title, [text], chart=charts.inducing_points(results, _largest(groups), by, is_event))
 
@@ -206,7 +211,7 @@ def _guide(results: "Dataset") -> list[Section]:
     rows = [[name, f"{r2:.3f}", f"{scores.coverage[name]:.0%}"] for name, r2 in scores.r2.items()]
     drawn = list(scores.r2)[:_DRAWN_BEHAVIOURS]
     predicted = results.predicted_behavior.sel(guide_name=drawn).rename(guide_name="behavior_name")
-    chart = charts.decoded(results.behavior.sel(behavior_name=drawn), predicted, results.attrs["dt"])
+    chart = charts.decoded(results, predicted)
     return [Section("Predicted behaviour", [text], [["Behaviour", "R2", "Within the 95% band"], *rows], chart)]
 
 
@@ -252,5 +257,5 @@ def _decoding(results: "Dataset") -> Section:
         for name, r2, chance, p in zip(*(column.values for column in columns), strict=True)
     ]
     best = {"behavior_name": np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])}
-    chart = charts.decoded(behavior.isel(best), decoding.predictions.isel(best), results.attrs["dt"])
+    chart = charts.decoded(results, decoding.predictions.isel(best))
     return Section(title, [text], [["Behaviour", "R2", "Chance", "p"], *rows], chart)

@@ -6,42 +6,54 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of
-from torch_hsde.analysis.conditions import default_label
+from torch_hsde.analysis.conditions import is_session as is_session  # for days.py
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.embedding import embed
-from torch_hsde.analysis.report.traces import GREY, RED, Chart, Panel, Section, band, dots, grid, line, numbers, palette
+from torch_hsde.analysis.report.traces import (
+    GREY,
+    RED,
+    Chart,
+    Panel,
+    Section,
+    band,
+    dots,
+    grid,
+    line,
+    literal,
+    numbers,
+    palette,
+)
 from torch_hsde.analysis.tuning import position_of, tuning
 from torch_hsde.analysis.units import BAND, COUNT_UNITS
+from torch_hsde.data.names import duration
 
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_SHORTEST, _FEWEST_TRIALS = 1000, 4
 _STRETCH, _RASTER_ROWS, _LATENTS = 1200, 150, 12
 _EMBEDDED, _COLORINGS, _CHANNELS = 3000, 3, 6
 
 
-def is_session(results: "Dataset", by: str | None) -> bool:
-    """Whether its trials are long, and too few or too unlike to be averaged."""
-    is_task = by or default_label(results) or "align" in results.attrs
-    return results.sizes["time"] >= _SHORTEST and (results.sizes["trial"] < _FEWEST_TRIALS or not is_task)
+def varying(results: "Dataset") -> list[str]:
+    """The behaviours that are not constant."""
+    if "behavior" not in results:
+        return []
+    varies = results.behavior.max(("trial", "time")) > results.behavior.min(("trial", "time"))
+    return [str(name) for name in results.behavior_name.values[varies.values]]
 
 
-def sections(results: "Dataset") -> list[Section]:
-    names = []
-    if "behavior" in results:
-        varies = results.behavior.max(("trial", "time")) > results.behavior.min(("trial", "time"))
-        names = [str(name) for name in results.behavior_name.values[varies.values]]
+def by_behavior(results: "Dataset", names: list[str]) -> list[Section]:
+    """The embedding, and the tuning to the most telling of the behaviours that `names` has."""
     place = position_of(names)
     are_angles = [
         name for name in names if circle_of(results.behavior.sel(behavior_name=name).values.ravel(), name, results)
     ]
     names = list(dict.fromkeys([*are_angles, *place, *names]))[:_COLORINGS]
     tuned = [place] * bool(place) + [[name] for name in names if name not in place][:2]
-    return [_stretch(results), _embedding(results, names), *(_tuning(results, own) for own in tuned)]
+    return [_embedding(results, names), *(_tuning(results, own) for own in tuned)]
 
 
-def _stretch(results: "Dataset") -> Section:
+def stretch(results: "Dataset") -> Section:
     """The middle of the trial that has most data."""
     has_data = np.isfinite(results.observed.values).any(2)
     trial = has_data.sum(1).argmax()
@@ -59,6 +71,7 @@ def _stretch(results: "Dataset") -> Section:
         scale = np.nanmean(np.where(z > 0, z, np.nan), 1) if is_sparse else np.nanstd(z, 1)
     shades = np.nan_to_num(3 * z / np.where(scale > 0, scale, 1)[:, None]).round().clip(-9, 9).astype(int)
     raster = {"type": "heatmap", "x0": time[0], "dx": results.attrs["dt"], "z": shades.tolist(), "showscale": False}
+    raster["y"] = [literal(str(name)) for name in own.channel.values[order]]
     raster |= (
         {"zmin": 0, "zmax": 5, "colorscale": [[0, "white"], [1, "black"]]}
         if is_sparse
@@ -68,17 +81,22 @@ def _stretch(results: "Dataset") -> Section:
     for dim, shade in enumerate(palette(range(min(_LATENTS, latents.shape[1])), "tab10")):
         name, path = f"latent {own.latent.values[dim]}", latents[:, dim] - 5 * dim
         traces += [band(time, path, reach[:, dim], name, shade), line(time, path, name, shade)]
-    panels: list[Panel] = [("The data", "channel", [raster | {"hoverinfo": "skip"}]), ("The latents", "", traces)]
+    panels: list[Panel] = [("The data", "channel", [raster | {"hoverinfo": "x+y"}]), ("The latents", "", traces)]
     chart = grid(panels, 1, "time (s)", None, False, 340)
     chart["layout"]["xaxis2"] |= {"matches": "x", "range": [time[0], time[-1]]}
     chart["layout"]["xaxis"] |= {"range": [time[0], time[-1]]}
+    chart["layout"]["yaxis"] |= {"type": "category", "automargin": True, "showgrid": False, "tickfont": {"size": 10}}
     chart["layout"]["yaxis2"] |= {"showticklabels": False}
+    dt, where = results.attrs["dt"], "the recording" if results.sizes["trial"] == 1 else f"trial {own.trial.values}"
     text = (
-        f"{len(time) * results.attrs['dt']:.3g} s from the middle. Drag over either panel to zoom, and double-click to "
+        f"{duration(float(f'{len(time) * dt:.3g}'))}: {'the middle' if len(time) < len(bins) else 'all'} of "
+        f"{where}. Drag over either panel to zoom, and double-click to "
         f"go back. {len(order):,} of the {results.sizes['channel']:,} channels are drawn, each on its own scale, in "
         "the order of their tuning to the first two latents. The latents have 95% bands, and lie 5 standard deviations "
         "apart."
     )
+    if results.sizes["trial"] > 1:
+        text += " The trials are too few, or too unlike in their course, for their mean to be shown."
     return Section("A stretch of the recording", [text], chart=chart)
 
 

@@ -2,15 +2,12 @@
 
 import html
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import thinned
-
-if TYPE_CHECKING:
-    from xarray import Dataset
 
 Chart = dict[str, Any]
 Panel = tuple[str, str, list[Chart]]  # its title, the name of its y axis, and its traces
@@ -88,10 +85,6 @@ def band(x: np.ndarray, y: np.ndarray, reach: np.ndarray, name: str, shade: str)
 
 def axis_named(title: str) -> Chart:
     return {"title": {"text": literal(title)}}
-
-
-def is_aligned(results: "Dataset") -> bool:
-    return bool(results.time[0] < 0 <= results.time[-1])
 
 
 def joined(parts: list[np.ndarray]) -> np.ndarray:
