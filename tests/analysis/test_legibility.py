@@ -139,6 +139,7 @@ def test_the_rasters_rows_bear_their_channels_names(results):
 
 def test_a_decoded_angle_is_not_joined_across_its_wraps(results):
     turning = results.assign(behavior=(0 * results.behavior + 1900 * results.time) % 360)
+    turning = turning.assign_coords(is_angle=("behavior_name", [True, True]))
     for trace in charts.decoded(turning, turning.behavior)["data"]:
         assert np.nanmax(np.abs(np.diff(np.array(trace["y"], float)))) == pytest.approx(38)
 

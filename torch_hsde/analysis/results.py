@@ -174,9 +174,8 @@ def as_dataset(
         coordinates["is_angle"] = ("behavior_name", [name in recording.angles for name in recording.behavior_names])
     if model.input_names:
         coordinates["input"] = model.input_names
-        with never_fatal():
-            found = responses(model).astype(np.float32).rename(IN_RESULTS)
-            variables |= {name: found[name].variable for name in IN_RESULTS.values()}
+        found = responses(model).astype(np.float32).rename(IN_RESULTS)
+        variables |= {name: found[name].variable for name in IN_RESULTS.values()}
     if model.guide is not None:
         turns = [np.nan if ends is None else ends[1] - ends[0] for ends in model.guide.ranges.values()]
         coordinates["guide_name"] = model.guide.names

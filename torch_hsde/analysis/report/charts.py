@@ -204,7 +204,7 @@ def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
 
 
 def _broken(time: np.ndarray, angles: np.ndarray, turn: float) -> Chart:
-    """A line's points, from (time,) each, with the pen lifted at each wrap. They are picked, as a mean would cross it."""
+    """A line through (time,) angles that breaks at each wrap. Its points are picked, as means would cross one."""
     kept = np.union1d(evenly_spread(len(time), MOST_POINTS), np.flatnonzero(np.isnan(angles)))
     wraps = 1 + np.flatnonzero(np.abs(np.diff(angles[kept])) > turn / 2)
     return {axis: numbers(np.insert(own[kept], wraps, np.nan)) for axis, own in (("x", time), ("y", angles))}

@@ -81,7 +81,7 @@ def stretch(results: "Dataset") -> Section:
     for dim, shade in enumerate(palette(range(min(_LATENTS, latents.shape[1])), "tab10")):
         name, path = f"latent {own.latent.values[dim]}", latents[:, dim] - 5 * dim
         traces += [band(time, path, reach[:, dim], name, shade), line(time, path, name, shade)]
-    panels: list[Panel] = [("The data", "channel", [raster | {"hoverinfo": "x+y"}]), ("The latents", "", traces)]
+    panels: list[Panel] = [("The channels", "", [raster | {"hoverinfo": "x+y"}]), ("The latents", "", traces)]
     chart = grid(panels, 1, "time (s)", None, False, 340)
     chart["layout"]["xaxis2"] |= {"matches": "x", "range": [time[0], time[-1]]}
     chart["layout"]["xaxis"] |= {"range": [time[0], time[-1]]}
