@@ -39,6 +39,9 @@ def colors_of(labels: Sequence[Any], given: Any = None, name: str | None = None)
         if len(given) < count:
             raise ValueError(f"colors has {len(given)}, but {count} are needed.")
         return [_shade(shade) for shade in given[:count]]
+    parts = [str(label).partition("=") for label in labels]
+    if len({part[:2] for part in parts}) == 1 and parts[0][1]:  # the inputs made of one label keep its colours
+        return colors_of([part[2] for part in parts], None, parts[0][0])
     is_known = np.isfinite(values)
     if is_known.sum() >= max(3, count - 1):
         turn = _turn(values[is_known], name)

@@ -87,6 +87,8 @@ def label_edges(axes: Sequence[Axes]) -> None:
         x, y = ax.get_position().p0 - other.get_position().p0
         if abs(x) < 1e-6 < y and other.get_xlabel() in (ax.get_xlabel(), ""):
             ax.set_xlabel("")
+            if np.allclose(ax.get_xlim(), other.get_xlim()):
+                ax.tick_params(labelbottom=False)
         if abs(y) < 1e-6 < x and other.get_ylabel() in (ax.get_ylabel(), ""):
             ax.set_ylabel("")
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, color_map, colors_of
 from torch_hsde.analysis.conditions import group_trials, grouped, label_names
@@ -110,7 +111,9 @@ def manifold(
 
     def shade(own: Any, shades: np.ndarray, order: np.ndarray, unit: str, **palette: Any) -> None:
         dots = own.scatter(*points[order].T, c=shades[order], s=5, linewidths=0, rasterized=True, **palette)
-        own.figure.colorbar(dots, ax=own, shrink=0.8).set_label(unit, parse_math=False)
+        own.figure.colorbar(dots, ax=own, shrink=0.8, pad=0.15 if len(dims) == 3 else 0.05).set_label(
+            unit, parse_math=False
+        )
 
     first = panel(label or ("time in the trial" if is_time else ""))
     if kinds is None:
@@ -118,9 +121,11 @@ def manifold(
         limits = dict(zip(("vmin", "vmax"), ends or (), strict=False))
         shade(first, values, np.flatnonzero(np.isfinite(values)), unit * is_time, cmap=palette, **limits)
     else:
-        shades = enumerate(colors_of(kinds, colors, label))
-        dots = [first.plot(*points[values == n].T, ".", color=own, markersize=3)[0] for n, own in shades]
-        legend(first, dict(zip(kinds, dots, strict=True)), beside=True)
+        entries = {}
+        for code, (kind, own) in enumerate(zip(kinds, colors_of(kinds, colors, label), strict=True)):
+            first.plot(*points[values == code].T, ".", color=own, markersize=3)
+            entries[kind] = Line2D([], [], color=own, marker="o", linestyle="")  # large enough to show its colour
+        legend(first, entries, beside=True)
     for name, tuning, unit in cloud.tunings:
         shade(panel(name), tuning, tuning.argsort(), unit, cmap="magma_r")
     return figure_of(first)
