@@ -3,8 +3,8 @@
 import sys
 from importlib.metadata import version
 
-from lightning_modules.cli.signals import holding_the_signal
 from lightning_modules.cli.overview import COMMANDS, first_options, overview
+from lightning_modules.cli.signals import holding_the_signal
 
 __all__ = ["main"]
 
