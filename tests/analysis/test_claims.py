@@ -9,6 +9,7 @@ import pytest
 import torch
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import detrend
 
 from lightning_modules import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
@@ -197,8 +198,17 @@ def test_the_chance_level_is_that_of_decoding_shifted_behaviour(healthy, monkeyp
     monkeypatch.setattr("torch_hsde.analysis.decoding._SHIFTS", 1)
     results, target = healthy[3], healthy[3].latents[..., 0]
     shift = round((0.5 + np.random.default_rng(3).random()) / 2 * target.size)
-    shifted = target.copy(data=np.roll(target.values, shift))
-    assert float(decode(results, target, seed=3).chance[0]) == pytest.approx(decode(results, shifted).score)
+    rest = detrend(target.values.ravel().astype(float)).reshape(target.shape)
+    shifted = target - rest + np.roll(rest, shift)
+    assert float(decode(results, target, seed=3).chance[0]) == pytest.approx(decode(results, shifted).score, abs=1e-5)
+
+
+def test_a_trend_that_the_neurons_share_is_decoded_but_is_no_finding(healthy, rng):
+    results, ramp = healthy[3].copy(), np.linspace(-2, 2, TRIALS * BINS).reshape(TRIALS, BINS, 1)
+    results["rates"] = results.rates + 0.1 * ramp * rng.normal(size=36)
+    found = decode(results, xr.DataArray(ramp + 0.5 * wander(rng, 5, TRIALS, BINS, 20), dims=("trial", "time", "k")))
+    assert found.r2.median() > 0.5 and (found.p_value < 0.05).sum() <= 3 and "p_value" in repr(found)
+    assert decode(results, results.latents[..., 0] + ramp[..., 0]).p_value == 0.01
 
 
 def test_no_fold_takes_a_whole_condition_of_a_sorted_file_but_runs_stay_consecutive(healthy, rng):

@@ -56,6 +56,10 @@ class Decoding(_Fields):
         vars(replaced).update(vars(self))
         return replaced
 
+    def __repr__(self) -> str:
+        table = self.r2.to_series().to_frame().assign(chance=self.chance.values, p_value=self.p_value.values)
+        return f"Decoding with a mean R2 of {self.score:.3f}\n{table.round(3)}"
+
 
 @suggests_keywords
 def decode(
@@ -79,7 +83,7 @@ def decode(
         lag: the seconds by which the behaviour follows the neural data, a whole number of bins.
         folds: consecutive blocks of trials, so that drift does not leak; with fewer trials than folds, of bins. Trials
             without a clock, sorted by a label at whose steps the behaviour jumps, are divided within its values.
-        seed: of the circular shifts in time, from which come `chance` and `p_value`.
+        seed: of the circular shifts in time, from which come `chance` and `p_value`. They leave a linear trend in place.
         decoder: "ridge" regression, with a cross-validated penalty; or "neighbors", the mean behaviour of the most
             similar bins, which suits place fields and other tuning that is not linear.
 
@@ -137,15 +141,19 @@ def decode(
 def _decode_shifted(
     decoder: Decoder, values: Tensor, ends: tuple[float, float] | None, shifts: np.ndarray
 ) -> tuple[np.ndarray, list[float]]:
-    """The predictions (N,) under the first of the circular `shifts` of the known `values`, and the R2 under each."""
+    """The predictions (N,) under the first of the circular `shifts` of the known `values`, and the R2 under each.
+
+    Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one wherever the neurons drift.
+    """
     columns, first, scores = encode({"": ends}, values[:, None]), None, []
-    steps = (shifts * len(values)).round().astype(int)
+    time = torch.linspace(-1, 1, len(values), dtype=values.dtype)[:, None]
+    trend, steps = time * (time.T @ columns) / time.square().sum(), (shifts * len(values)).round().astype(int)
     for group in np.array_split(steps, min(len(steps), math.ceil(len(steps) * columns.numel() / _MOST_VALUES))):
-        found = decoder(torch.cat([columns.roll(int(step), 0) for step in group], 1))
-        for step, part in zip(group, found.split(columns.shape[1], 1), strict=True):
-            predicted = (angle_of(part, ends) if ends else part[:, 0]).numpy()
+        shifted = [trend + (columns - trend).roll(int(step), 0) for step in group]
+        for pair in zip(shifted, decoder(torch.cat(shifted, 1)).split(columns.shape[1], 1), strict=True):
+            truth, predicted = ((angle_of(own, ends) if ends else own[:, 0]).numpy() for own in pair)
             first = predicted if first is None else first
-            scores.append(r_squared(np.roll(values.numpy(), step), predicted[decoder.known.numpy()], ends))
+            scores.append(r_squared(truth, predicted[decoder.known.numpy()], ends))
     assert first is not None
     return first, scores
 
