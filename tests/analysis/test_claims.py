@@ -230,6 +230,15 @@ def test_an_input_is_not_decoded_from_itself_without_a_word(healthy, rng):
     assert [row[0] for row in _decoding(results).table[1:]] == ["pupil"]
 
 
+def test_a_copy_of_the_guide_is_as_flattered_as_the_guide(healthy, rng):
+    hand, pupil = wander(rng, 5, 2, 12 * BINS).reshape(2, 12, BINS)
+    behavior = torch.tensor(np.stack([hand, 2 * hand + 1, pupil], 2))
+    data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["hand", "cursor", "pupil"])
+    results = infer(fit(data, latent_dim=2, guide="hand", max_epochs=1), data)
+    assert "flatters the score of hand, cursor." in heard(decode, results)[1]
+    assert not heard(decode, results, "pupil")[1]
+
+
 def test_the_rates_bands_cover_tuned_and_constant_neurons(healthy):
     truth, _, _, results = healthy
     inside = (abs(results.rates - truth) < 1.96 * results.rate_std).values

@@ -164,29 +164,34 @@ def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False, lag: i
     A target that `is_own`, the user's, may have been computed from a guide.
     """
     names, found = targets[targets.dims[-1]].values.tolist(), {}
-    if "inputs" in results and (columns := _follow_inputs(results, targets, lag)):
-        told = listed(names[column] if isinstance(names[column], str) else "the target" for column in columns)
+    if "inputs" in results and (columns := _following(results.inputs, targets, lag)):
+        told = _named(names, columns)
         found[
             f"The model's inputs hold {told}, so its latents and rates do too, whatever the neurons do. Decode from a "
             "model that was fitted without those inputs, or from source='observed'."
         ] = columns
     guides = results.guide_name.values.tolist() if "guide_name" in results.coords else []
-    columns = [column for column, name in enumerate(names) if is_own or name in guides]
+    columns = list(range(len(names))) if is_own else []
+    if guides and not is_own:
+        columns = _following(results.behavior.reindex(behavior_name=guides), targets, lag)
     if guides and columns and (count := int(results.is_training.sum())):
         remedy = "results.sel(trial=~results.is_training)"
         if count == results.sizes["trial"]:
             remedy = "infer other trials, or another `window` of the session"
         found[
-            f"{listed(name for name in guides if is_own or name in names)} guided the fit to {count:,} of these "
-            f"{counted(results.sizes['trial'], 'trial')}, which flatters the score. Decode data that the model never "
-            f"saw: {remedy}."
+            f"{listed(guides)} guided the fit to {count:,} of these {counted(results.sizes['trial'], 'trial')}, which "
+            f"flatters the score of {_named(names, columns)}. Decode data that the model never saw: {remedy}."
         ] = columns
     return found
 
 
-def _follow_inputs(results: "Dataset", targets: "DataArray", lag: int) -> list[int]:
-    """The columns that are inputs by name, or mostly a linear or quadratic function of the inputs' recent values."""
-    given = results.inputs.transpose("trial", "time", ...).fillna(0)
+def _named(names: list[object], columns: list[int]) -> str:
+    return listed(dict.fromkeys(own if isinstance(own := names[column], str) else "the target" for column in columns))
+
+
+def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
+    """The columns that are among the `given` by name, or mostly a linear or quadratic function of their recent values."""
+    given = given.transpose("trial", "time", ...).fillna(0)
     rows, columns = evenly_spread(given[..., 0].size, _MOST_COMPARED), []
     lagged = [given.shift(time=lag + own, fill_value=0).values.reshape(-1, given.shape[2])[rows] for own in _LAGS]
     inputs = np.column_stack([np.ones(len(rows)), lagged[0] ** 2, *lagged])
@@ -196,7 +201,7 @@ def _follow_inputs(results: "Dataset", targets: "DataArray", lag: int) -> list[i
         design, target = inputs[known], values[known, column]
         misses = target - design @ np.linalg.lstsq(design, target, rcond=None)[0]
         is_function = len(known) > 4 * design.shape[1] and misses.var() < _UNEXPLAINED * target.var()
-        columns += [column] * bool(name in results.input.values.tolist() or is_function)
+        columns += [column] * bool(name in given[given.dims[2]].values.tolist() or is_function)
     return columns
 
 
