@@ -150,17 +150,22 @@ def test_drift_is_told_from_a_file_that_is_sorted_by_condition(rng):
     assert "follow the order" in doubts(
         model, recording(side, labels={"side": side.tolist()}, onsets=tuple(range(TRIALS)))
     )
-    assert "follow the order" in doubts(model, recording(ramp, labels={"run": (np.arange(TRIALS) // 12).tolist()}))
+    assert "follow the order" in doubts(model, recording(ramp, labels={"part": (np.arange(TRIALS) // 12).tolist()}))
+    assert "follow the order" in doubts(model, recording(side, labels={"run_id": side.tolist()}))
+    # Too weak a step for the trials beside it to show that the file is sorted.
+    assert not any(
+        doubts(model, recording(0.6 * side + 0.5 * rng.normal(size=TRIALS), labels={"side": [*side]})) for _ in range(4)
+    )
     shuffled = rng.permutation(TRIALS)
     assert "follow the order" in doubts(model, recording(ramp[shuffled], onsets=tuple(shuffled.tolist())))
 
 
 def test_sorted_trials_are_interleaved_unless_a_clock_says_otherwise():
-    labels = [list("xyxyxyxyx"), list("aaabbbbbb")]
+    labels = {"cue": list("xyxyxyxyx"), "side": list("aaabbbbbb")}
     ranks = [own.rank for own in chronology(9, labels, ())]
     assert [rank // 3 for rank in ranks] == [0, 1, 2, 0, 0, 1, 1, 2, 2]
     assert [own.rank for own in chronology(9, labels, np.arange(9.0)[::-1])] == list(range(9))[::-1]
-    assert [own.rank for own in chronology(9, [list(range(9))], [0.0] * 9)] == list(range(9))
+    assert [own.rank for own in chronology(9, {"number": list(range(9))}, [0.0] * 9)] == list(range(9))
 
 
 def test_only_a_rotation_rotates(healthy, rng):

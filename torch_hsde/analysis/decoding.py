@@ -246,7 +246,7 @@ def _folds_in_time(
     results: "Dataset", targets: "DataArray", usable: np.ndarray, folds: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The trials in their order of time, and the fold (trial, time) of each bin: a consecutive block of that order."""
-    labels = [results[name].values.tolist() for name in label_names(results) if name != "is_training"]
+    labels = {name: results[name].values.tolist() for name in label_names(results) if name != "is_training"}
     onsets = results.clock_offset.values if "clock_offset" in results.variables else []
 
     def profiles() -> np.ndarray:

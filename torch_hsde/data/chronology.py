@@ -1,6 +1,7 @@
 """The order in which trials were recorded, which a file that is sorted by condition hides."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -10,36 +11,41 @@ from torch_hsde.data.events import label_text
 from torch_hsde.data.recording import Recording
 
 _JUMP = 3.0  # of the squared change between conditions, over that within them
+_COUNTS_TIME = re.compile(
+    r"(run|block|session|day|date|file|recording|segment|epoch)[\W_]*(id|idx|index|n[a-z]*)?", re.I
+)
 
 
 class Timing(NamedTuple):
-    """A trial's `rank` in time, and its `block`: which condition it is, if the file is sorted by one, or else 0."""
+    """A trial's `rank` in time, and its `block`: the number of its label's value, if one sorts the file, or else 0."""
 
     rank: int
     block: int
 
 
-def chronology(count: int, labels: Iterable[Sequence[Any]], onsets: Sequence[float]) -> list[Timing]:
+def chronology(count: int, labels: Mapping[str, Sequence[Any]], onsets: Sequence[float]) -> list[Timing]:
     """Of `count` trials, by their `onsets` on a clock if those tell them apart, and otherwise by their order.
 
     Where one of the `labels` sorts them, each condition is taken to span the whole session, in its own order.
+    A label that is named like "run" or "day" sorts them by time instead.
     """
     moments, blocks = np.array(onsets, float), np.zeros(count, int)
     if len(np.unique(moments)) < count:
-        sizes, random = max(map(_sorted_runs, labels), key=len, default=[count]), np.random.default_rng(0)
+        runs = (_sorted_runs(values) for name, values in labels.items() if not _COUNTS_TIME.fullmatch(name))
+        sizes, random = max(runs, key=len, default=[count]), np.random.default_rng(0)
         moments = np.concatenate([(np.arange(size) + random.random(size)) / size for size in sizes])  # never periodic
         blocks = np.repeat(np.arange(len(sizes)), sizes)
     return list(map(Timing, moments.argsort(kind="stable").argsort().tolist(), blocks.tolist()))
 
 
 def timing_of(recording: Recording) -> list[Timing]:
-    return chronology(len(recording), recording.labels.values(), recording.onsets or recording.starts)
+    return chronology(len(recording), recording.labels, recording.onsets or recording.starts)
 
 
 def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[Timing]:
     """`timing` if the trials' `profiles` (trials, features) jump where the blocks meet, and otherwise the file's order.
 
-    A label such as "run" comes in blocks too, but what only drifts changes as much within them as between them.
+    A label may count time under any name, but what only drifts changes as much within them as between them.
     """
     blocks = np.array([own.block for own in timing])
     if not blocks.any():
@@ -50,7 +56,7 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
     at = np.arange(len(jumps)) + width
     between, within = jumps[blocks[at] != blocks[at - 1]], jumps[blocks[at + width - 1] == blocks[at - width]]
     is_sorted = len(between) and len(within) and between.mean() > _JUMP * within.mean()
-    return timing if is_sorted else [Timing(rank, 0) for rank in range(len(timing))]
+    return timing if is_sorted else list(map(Timing, range(len(timing)), blocks.tolist()))
 
 
 def _sorted_runs(values: Sequence[Any]) -> list[int]:

@@ -77,7 +77,10 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
 
 
 def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
-    """Regresses time in the session on the latents. The F test counts each trial, or each piece of a long one, once."""
+    """Regresses time in the session on the latents. The F test counts each trial, or each piece of a long one, once.
+
+    It is made within the blocks of a sorted file, since what tells its conditions apart is no drift.
+    """
     from scipy.special import fdtrc  # slow to load
 
     if not _is_session(model, data):
@@ -89,11 +92,12 @@ def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
     ]
     time, block = np.repeat(places, sample.lengths, 0).T
     unit, rows = np.unique(time, return_inverse=True)[1], np.column_stack([latents, time / starts[-1]])
-    for own in np.unique(block):  # what tells the conditions of a sorted file apart is no drift
+    overall = _explained(rows - rows.mean(0))
+    for own in np.unique(block):
         rows[block == own] -= rows[block == own].mean(0)
     means = np.stack([np.bincount(unit, column) / np.bincount(unit) for column in rows.T], 1)
     dim, spare = model.latent_dim, len(means) - model.latent_dim - len(np.unique(block))
-    if spare < 1 or (share := _explained(rows)) < _DRIFT_SHARE:
+    if spare < 1 or (share := max(overall, _explained(rows))) < _DRIFT_SHARE:
         return None
     of_means = min(_explained(means), 1 - 1e-12)
     if fdtrc(dim, spare, of_means / dim / ((1 - of_means) / spare)) > _DRIFT_LEVEL:
