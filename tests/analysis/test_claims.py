@@ -119,6 +119,8 @@ def test_slow_noise_is_said_to_narrow_the_bands_and_white_noise_is_not(rng):
     signal = wander(rng, 5, 24, BINS, 2) @ rng.normal(size=(2, 20))
     assert "bands are too narrow" in heard(fit, session(signal + wander(rng, 2, 24, BINS, 20)), None, 2, **SHORT)[1]
     assert not heard(fit, session(signal + rng.normal(size=signal.shape)), None, 2, **SHORT)[1]
+    lasting = 0.55 * wander(rng, 20, 24, BINS, 20) + rng.normal(size=signal.shape)
+    assert "at a lag of 4 bins" in heard(fit, session(signal + lasting), None, 2, **SHORT)[1]
 
 
 def test_units_that_come_or_go_are_named_unless_they_are_marked_missing_or_sparse(healthy, rng):

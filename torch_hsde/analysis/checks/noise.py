@@ -1,6 +1,7 @@
 """Whether the channels share any signal, and whether what they do not share is as fast as the head assumes."""
 
 import warnings
+from itertools import product
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ _FOLDS, _GLANCE = 4, 200  # that many channels mostly suffice
 _CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
 _LARGE_GAIN, _SECOND_LOOK = 0.01, 30_000  # nats a value; and the bins that decide where a small sample shows no gain
 _FEW_BINS = 500
-_SLOW = 0.25  # of the autocorrelation; bands are then a fifth too narrow
+_SLOW = {1: 0.25, 4: 0.15}  # the most autocorrelation by its lag; weak noise that lasts adds up too
 
 
 def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> str | None:
@@ -90,16 +91,17 @@ def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
     """Every head takes the noise of consecutive bins to be independent, and so overrates what they say together."""
     residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, torch.nan)
     pieces = residuals.split(sample.lengths)
-    early, late = torch.cat([own[:-1] for own in pieces]), torch.cat([own[1:] for own in pieces])
-    products = early * late
-    correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
-    for channels, _ in groups_of(model.head):
-        typical, pairs = float(correlations[channels].nanmean()), int(products[:, channels].isfinite().sum())
-        if pairs and typical > _SLOW + 2 / pairs**0.5:
+    for (channels, _), (lag, most) in product(groups_of(model.head), _SLOW.items()):
+        early, late = (torch.cat([own[bins, channels] for own in pieces]) for bins in (slice(-lag), slice(lag, None)))
+        products = early * late
+        correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
+        typical, pairs = float(correlations.nanmean()), int(products.isfinite().sum())
+        if pairs and typical > most + 2 / pairs**0.5:
             return (
                 f"The residuals of {counted(channels.stop - channels.start, 'channel')} have a mean autocorrelation "
-                f"of {typical:.2f} from bin to bin, which the model takes to be 0. So its bands are too narrow; judge "
-                "effects by their spread over trials. A larger `bin_size` or more latents may mend it."
+                f"of {typical:.2f} at a lag of {counted(lag, 'bin')}, which the model takes to be 0. So its bands are "
+                "too narrow; judge effects by their spread over trials. A larger `bin_size`, more latents or a curved "
+                "manifold may mend it."
             )
     return None
 
