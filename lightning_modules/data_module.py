@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import hide_stretches
+from lightning_modules.scoring.hiding import are_like_neighbors, hide_stretches, stretches
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
@@ -38,7 +38,8 @@ class TrialDataModule(LightningDataModule):
         batch_size: the most trials in one EM iteration, over all processes. By default all of them, up to 67
             million values. A trial of 2,000 bins and 40 s or more is cut into pieces, which count as trials.
         val_fraction: the share of the trials that is kept from training, for validation; 0 for none. If that
-            rounds to no trial, this share of every trial's time is kept from it instead.
+            rounds to no trial, this share of every trial's time is kept from it instead. Trials are drawn at random,
+            or in runs if they resemble their neighbours, as pieces of slow signals do.
         val_trials: validation trials of your own; all of `trials` are then trained on.
         test_trials: the trials for `Trainer.test`.
         seed: of the split and of the shuffling.
@@ -196,4 +197,6 @@ def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, Tri
         hidden = hide_stretches(data, fraction)
         return hidden._replace(targets=None), hidden
     held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
+    if are_like_neighbors(ordered := data.in_order_of_time()):
+        data, held = ordered, set(stretches(len(data.trials), fraction, data.num_steps).nonzero()[:, 0].tolist())
     return data.pick(sorted(set(range(len(data.trials))) - held)), data.pick(sorted(held))

@@ -12,6 +12,7 @@ from torch_hsde.data.batches import TrialBatch
 
 _PERIOD = 4  # one channel in this many is held out
 _STRETCH, _MOST_STRETCHES = 500, 8  # the fewest bins in each of several, and their number in a trial
+_CARRIED_OVER = 0.3  # a correlation; the public recordings, of which some drift, reach 0.2
 
 
 def _hide(batch: TrialBatch, masks: list[Tensor]) -> TrialBatch:
@@ -22,19 +23,27 @@ def _hide(batch: TrialBatch, masks: list[Tensor]) -> TrialBatch:
     )
 
 
-def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
-    """Hides that share of each trial, in all channels and any guide at once.
+def stretches(length: int, fraction: float, steps: int) -> Tensor:
+    """(length,) bool, that share of consecutive bins or trials, which have that many `steps` in all.
 
     The stretches are few and long, since slow signals make their ends resemble the bins next to them.
     """
-    masks = []
-    for trial in batch.trials:
-        mask = torch.zeros_like(trial[:, :1], dtype=torch.bool)
-        count = max(1, min(_MOST_STRETCHES, int(fraction * len(trial) / _STRETCH)))
-        for part in mask.tensor_split(count):
-            size = min(len(part) - 1, max(1, round(fraction * len(part))))
-            part[(len(part) - size + 1) // 2 :][:size] = True
-        masks.append(mask)
+    mask = torch.zeros(length, dtype=torch.bool)
+    for part in mask.tensor_split(max(1, min(_MOST_STRETCHES, int(fraction * min(length, steps / _STRETCH))))):
+        size = min(len(part) - 1, max(1, round(fraction * len(part))))
+        part[(len(part) - size + 1) // 2 :][:size] = True
+    return mask
+
+
+def are_like_neighbors(batch: TrialBatch) -> bool:
+    """Whether the channels' means carry over from trial to trial. Training would then give a lone trial away."""
+    profiles = batch.profiles()
+    return bool((profiles[1:] * profiles[:-1]).nanmean() > _CARRIED_OVER)
+
+
+def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
+    """Hides that share of each trial, in all channels and any guide at once."""
+    masks = [stretches(len(trial), fraction, len(trial)).to(trial.device)[:, None] for trial in batch.trials]
     guide = [own.masked_fill(mask, torch.nan) for own, mask in zip(batch.guide or (), masks, strict=False)]
     return _hide(batch, masks)._replace(guide=guide or None)
 

@@ -99,6 +99,11 @@ def test_one_recording_scores_only_what_its_channels_share(rng):
     assert alone.validation_score < 0.05 and together.validation_score > 0.5
 
 
+def test_nor_do_consecutive_pieces_give_each_other_away(rng):
+    pieces = (wander(rng, 70, 1, 2000, 30) + 0.3 * rng.normal(size=(1, 2000, 30))).reshape(40, 50, 30)
+    assert heard(fit, session(pieces), latent_dim=4, val_fraction=0.2, **SHORT)[0].validation_score < 0.05
+
+
 def test_few_channels_do_not_score_by_their_own_past(rng):
     model, said = heard(
         fit,

@@ -52,12 +52,13 @@ class TrialBatch(NamedTuple):
         picked: dict[str, Any] = {name: part and [part[index] for index in chosen] for name, part in series.items()}
         return self._replace(**picked)
 
-    def in_order_of_time(self) -> "TrialBatch":
-        def profiles() -> Any:
-            means = torch.stack([expanded(trial).nanmean(0) for trial in self.trials]).cpu().double()
-            return ((means := means - means.nanmean(0)) / means.square().nanmean(0).sqrt()).numpy()
+    def profiles(self) -> Tensor:
+        """(trials, channels) each channel's mean in each trial, as a z-score over trials; NaN where it has none."""
+        means = torch.stack([expanded(trial).nanmean(0) for trial in self.trials]).cpu().double()
+        return (means := means - means.nanmean(0)) / means.square().nanmean(0).sqrt()
 
-        timing = confirmed(self.timing or [], profiles)
+    def in_order_of_time(self) -> "TrialBatch":
+        timing = confirmed(self.timing or [], lambda: self.profiles().numpy())
         return self._replace(timing=timing).pick(sorted(range(len(timing)), key=timing.__getitem__)) if timing else self
 
     def joined(self, guide: Guide | None) -> "TrialBatch":
