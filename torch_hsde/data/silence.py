@@ -9,72 +9,105 @@ from torch import Tensor
 
 from torch_hsde.data.names import counted, listed
 
+SHORT_SILENCE = 1.0  # seconds; it says nothing about whether the recording ran
+_UNLIKE = 5  # times as long as the next shorter silence
 _CHANCE = 1e-6  # of a run of empty bins, if bins were independent
-_MISSED, _SHORTEST = 200, 1.0  # values that a silence would have held; and its seconds, unless it is a whole trial
+_MISSED = 200  # values that a silence would have held
+_MISSED_IF_UNLIKE, _MISSED_A_TRIAL = 30, 10  # the same, where the rest of the data show nothing like it
 _USUAL_STEP = 0.02  # where it is not known
-_MOST_VALUES = 2**24  # in one piece of work
+_MOST_VALUES = 2**18  # in one piece of work
 
 
 def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool = True) -> str | None:
-    """A warning if `trials` (time, channels) end in padding, or hold a silence that their activity rules out."""
-    filled = _filled_bins(trials)
-    sizes = np.array([trial.shape[0] for trial in trials])
-    if not (count := sum(map(len, filled))) or count == sizes.sum():
+    """A warning if `trials` (time, channels) are padded, or hold a silence that their activity rules out."""
+    levels, sizes = _levels(trials), np.array([trial.shape[0] for trial in trials])
+    if (is_marked := levels != 0).all() or not (levels > 0).any():
         return None
-    ends = np.array([own[-1] + 1 if len(own) else 0 for own in filled])
-    tails, inner = sizes - ends, [own - 1 - np.concatenate(([-1], own))[:-1] for own in filled]
-    empty_share = max(1 - count / ends.sum(), 1 / (ends.sum() + 1))
-    usual = max(np.quantile(np.concatenate(inner), 0.999), math.log(_CHANCE) / math.log(empty_share) - 1, 0)
-    padded = np.flatnonzero((tails > usual) & (ends > 0) & may_be_padded & (np.ptp(sizes) == 0))
-    if len(padded):  # a response may just die down
-        padded = padded[_chance_of_tails(filled, ends, len(trials[0]))[padded] < math.log(_CHANCE) / 2]
-    if len(padded) >= max(3, 0.05 * len(trials)):
-        return (
-            f"{counted(len(padded), 'trial')} of {len(trials):,} end in zeros in all channels, as padding does. They "
-            "would be fitted as silence, and lower every rate; give `read` the `lengths`, or set those bins to NaN."
-        )
-    sample = next(trial for trial, own in zip(trials, filled, strict=True) if len(own))[
-        : _MOST_VALUES // trials[0].shape[1]
-    ]
-    values_a_bin = count / ends.sum() * float(sample.nan_to_num().count_nonzero() / max(1, _is_filled(sample).sum()))
-    longest = np.maximum(tails, [own.max(initial=0) for own in inner])
-    is_long = (longest * (dt or _USUAL_STEP) >= _SHORTEST) | (ends == 0)
-    if not len(silent := np.flatnonzero(is_long & (longest * values_a_bin > _MISSED))):
+    for way, verb in ((1, "end in"), (-1, "begin with")) if may_be_padded and not np.ptp(sizes) else ():
+        if count := _num_padded(is_marked.reshape(len(trials), -1)[:, ::way], must_vary=way < 0):
+            return (
+                f"{counted(count, 'trial')} of {len(trials):,} {verb} zeros in all channels, as padding does. They "
+                "would be fitted as silence, and lower every rate; give `read` the `lengths`, or set those bins to NaN."
+            )
+    if not (silences := _unlikely_silences(trials, levels, sizes, dt or _USUAL_STEP)).any():
         return None
+    silent = np.flatnonzero(silences)
     return (
-        f"All channels are 0 for up to {longest[silent].max():,} bins on end in {counted(len(silent), 'trial')} "
+        f"All channels are 0 for up to {silences.max():,} bins on end in {counted(len(silent), 'trial')} "
         f"({listed(silent, 4)}), which would be fitted as silence. If nothing was recorded then, give `trials` or "
-        "`lengths` that leave it out, or set it to NaN; if trials are empty, check their clock."
+        "`lengths` that leave it out, or set it to NaN; if trials are empty, check their clock, or an array's `axes`."
     )
 
 
-def _chance_of_tails(filled: list[np.ndarray], ends: np.ndarray, length: int) -> np.ndarray:
-    """(trials,) log probability of the zeros from each of the `ends` on, by the trials that go on beyond those bins."""
-    going = len(ends) - np.bincount(ends, minlength=length + 1).cumsum()[1:]
-    share = np.bincount(np.concatenate([own[:-1] for own in filled]), minlength=length) / (going + 1)
-    last = np.count_nonzero(going)
+def longest_usual(silences: np.ndarray, shortest_pause: float = 0.0) -> float:
+    """The longest of the (n,) `silences`, in seconds, but for pauses: those that are unlike all shorter ones."""
+    ranked = np.r_[SHORT_SILENCE, np.sort(silences[silences > SHORT_SILENCE])]
+    steps = np.flatnonzero((ranked[1:] >= shortest_pause) & (ranked[1:] > _UNLIKE * ranked[:-1]))
+    return float(ranked[steps[0] if len(steps) else -1])
+
+
+def _num_padded(is_marked: np.ndarray, must_vary: bool) -> int:
+    """The trials of (trials, time) that end in too many empty bins, or 0 if they are few."""
+    if len(is_marked := is_marked[is_marked.any(1)]) < 3:
+        return 0
+    tails, length = is_marked[:, ::-1].argmax(1), is_marked.shape[1]
+    ends, (runs, owners) = length - tails, _runs(is_marked.ravel(), np.full(len(tails), length))
+    empty_share = max(1 - is_marked.sum() / ends.sum(), 1 / (ends.sum() + 1))
+    gaps = runs[np.diff(owners, append=-1) == 0]  # without each trial's last
+    usual = max(np.quantile(gaps, 0.999), math.log(_CHANCE) / math.log(empty_share) - 1, 0)
+    # A response may just die down, so the trials that go on beyond a bin say how often it is filled.
+    stopping = np.bincount(ends, minlength=length + 1)[1:]
+    going = len(ends) - stopping.cumsum()
+    share, last = (is_marked.sum(0) - stopping) / (going + 1), np.count_nonzero(going)
     share[last:] = share[max(0, last - 10) : last].mean() if last else 0
-    return np.r_[np.log1p(-share)[::-1].cumsum()[::-1], 0][ends]
+    log_chances = np.r_[np.log1p(-share)[::-1].cumsum()[::-1], 0][ends]
+    padding = tails[(tails > usual) & (log_chances < math.log(_CHANCE) / 2)]
+    # Zeros of one length at the front are rather a baseline.
+    is_padded = len(padding) >= max(3, 0.05 * len(tails)) and (not must_vary or np.ptp(padding) > usual)
+    return len(padding) if is_padded else 0
 
 
-def _is_filled(trial: Tensor) -> np.ndarray:
-    """(time,) False where all that is not missing is 0. A bin that is missing throughout is no silence."""
-    sums, values = trial.detach().sum(1).cpu().numpy(), trial.detach().cpu().numpy()
-    is_filled = np.abs(sums) > 0
-    if not is_filled.all():  # the sum settles most bins
-        others = np.flatnonzero(~is_filled)
-        for own in np.array_split(others, 1 + len(others) * values.shape[1] // _MOST_VALUES):
-            is_filled[own] = (np.fmax.reduce(values[own], 1) != 0) | (np.fmin.reduce(values[own], 1) != 0)
-    return is_filled
+def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.ndarray, dt: float) -> np.ndarray:
+    """(trials,) the bins of each one's longest silence that the activity elsewhere rules out, or 0."""
+    filled, observed = (np.add.reduceat(own, sizes.cumsum() - sizes, dtype=int) for own in (levels > 0, levels >= 0))
+    runs, owners = _runs(levels != 0, sizes)
+    runs, owners = (own[(runs * dt >= SHORT_SILENCE) & (filled[owners] > 0)] for own in (runs, owners))
+    is_empty, found = (filled == 0) & (observed > 0), np.zeros(len(sizes), int)
+    if not len(runs) and not is_empty.any():
+        return found
+    share = filled.sum() / (observed[~is_empty].sum() - runs.max(initial=0))
+    trial = int(np.argmax(filled > 0))
+    sample = trials[trial][np.argmax(levels > 0) - sizes[:trial].sum() :][: 1 + 2**16 // trials[0].shape[1]].abs() > 0
+    values_a_bin = share * float(sample.sum() / sample.any(1).sum())
+
+    missed = runs * values_a_bin
+    is_pause = runs * dt > longest_usual(runs * dt)
+    is_pause &= (missed > _MISSED_IF_UNLIKE) & (filled.sum() > 10 * (1 + is_pause.sum()))
+    np.maximum.at(found, owners, runs * (is_pause | (missed > _MISSED)))
+    # Short trials are judged together. Where trials are empty by chance, others nearly are.
+    missed = observed * values_a_bin * is_empty
+    is_due, is_faint = missed > _MISSED_A_TRIAL, (filled > 0) & (filled < share * observed / 4)
+    are_unlike = missed[is_due].sum() > 2 * _MISSED_IF_UNLIKE and is_due.sum() > 2 * is_faint.sum()
+    return np.where(is_due if are_unlike else missed > _MISSED, observed, found)
 
 
-def _filled_bins(trials: Sequence[Tensor]) -> list[np.ndarray]:
-    """Of each trial. Short ones are looked at together, which is quicker."""
-    count, filled = max(1, 2**18 // max(trial.numel() for trial in trials)), []
-    for first in range(0, len(trials), count):
-        group = list(trials[first : first + count])
-        is_filled = _is_filled(torch.cat(group) if count > 1 else group[0])
-        filled += [
-            own.nonzero()[0] for own in np.split(is_filled, np.cumsum([own.shape[0] for own in group[:-1]], dtype=int))
-        ]
-    return filled
+def _runs(is_marked: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n,) numbers of empty bins before each marked bin and at the end of each trial, and their (n,) trials."""
+    ends = sizes.cumsum()
+    marks = np.flatnonzero(np.insert(is_marked, ends, True))
+    counts = np.diff(np.searchsorted(marks, ends + np.arange(len(ends))), prepend=-1)
+    return np.diff(marks, prepend=-1) - 1, np.repeat(np.arange(len(sizes)), counts)
+
+
+def _levels(trials: Sequence[Tensor]) -> np.ndarray:
+    """(bins,) of all trials: above 0 where a channel is not 0, and NaN where all are missing."""
+    count, levels = max(1, _MOST_VALUES // max(trial.numel() for trial in trials)), []
+    for first in range(0, len(trials), count):  # short trials together, and long ones in pieces, which is quicker
+        group = torch.cat(list(trials[first : first + count])) if count > 1 else trials[first]
+        for piece in group.detach().split(max(1, _MOST_VALUES // group.shape[1])):
+            piece = piece.cpu().to(torch.promote_types(piece.dtype, torch.float32))
+            sums = (piece @ piece.new_ones(piece.shape[1])).abs().numpy()
+            if not (sums > 0).all() and not piece.min() >= 0:  # values may be missing, or cancel
+                sums[~(sums > 0)] = np.fmax.reduce(np.abs(piece.numpy()[~(sums > 0)]), 1)
+            levels.append(sums)
+    return np.concatenate(levels)
