@@ -1,33 +1,51 @@
 """Cuts padded trials to their lengths."""
 
+from typing import Any
+
 import numpy as np
 
-from torch_hsde.data.names import counted, listed, match
+from torch_hsde.data.names import counted, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.roles import has_role
 
 
 def trim(samples: Samples, options: Options) -> None:
-    """To the given `lengths`, or to a label of the source's own that is named so and has only padding after it."""
+    """To the given `lengths`, or to a label of the source's own that is named so and leaves only padding."""
     if samples.is_trimmed:
         return
-    if options.lengths is not None:
-        lengths, name = _given(samples, options.lengths), "`lengths`"
-    elif name := next((name for name in samples.labels if has_role(name, "length") and _agrees(samples, name)), ""):
-        lengths = np.array(samples.labels[name]).astype(int)
-    else:
-        return
-    if not lengths.all():  # a trial without data keeps its place, as one missing bin
-        samples.trials[:] = [
-            own if length else np.full(own.shape, np.nan) for own, length in zip(samples.trials, lengths, strict=True)
+    given, name = options.lengths, "`lengths`"
+    if given is None or isinstance(given, str):
+        names = [name for name in samples.labels if _is_named(name, given)]
+        names = [name for name in names if _padded_end(samples, samples.labels[name])] or (names if given else [])
+        if not names and given is None:
+            return
+        name = names[0] if names else list(samples.labels)[match([given], list(samples.labels), "lengths")[0]]
+        given = samples.labels[name]
+    lengths = np.ravel(np.asarray(given))
+    if not _fit(lengths, samples):
+        raise ValueError(
+            f"`lengths` must hold a whole number of the source's bins, from 1 to {max(map(len, samples.trials)):,}, "
+            f"for each of its {counted(len(samples.trials), 'trial')}, but is: {listed(lengths.tolist(), 6)}."
+        )
+    lengths, sizes = lengths.astype(int), np.array([len(trial) for trial in samples.trials])
+    if shorter := int((lengths < sizes).sum()):
+        samples.notes.append(f"cut {counted(shorter, 'trial')} to {name}")
+    # Padding at the front is missing, so that the bins keep their times; a trial without data is one missing bin.
+    blanks, lengths = (sizes - lengths, sizes) if _padded_end(samples, lengths) < 0 else (lengths == 0, lengths.clip(1))
+    for series in filter(None, (samples.trials, samples.behavior)):
+        series[:] = [
+            np.where(np.arange(len(own))[:, None] < blank, np.nan, own) if blank else own
+            for own, blank in zip(series, blanks, strict=True)
         ]
-        lengths = lengths.clip(1)
-    if shorter := sum(length < len(trial) for length, trial in zip(lengths, samples.trials, strict=True)):
-        samples.notes.append(f"cut {counted(int(shorter), 'trial')} to {name}")
     for series in filter(None, (samples.trials, samples.behavior, samples.edges)):
         series[:] = [own[:length] for own, length in zip(series, lengths, strict=True)]
     samples.is_trimmed = True
+
+
+def _is_named(name: str, given: str | None) -> bool:
+    """A group or a split may come first, as in session/lengths and train_lengths."""
+    return has_role(name, "length") if given is None else name == given or matches(f"*[/_]{given}", name)
 
 
 def _fit(lengths: np.ndarray, samples: Samples) -> bool:
@@ -36,20 +54,10 @@ def _fit(lengths: np.ndarray, samples: Samples) -> bool:
     return is_numeric and bool(((lengths % 1 == 0) & (lengths >= 0) & (lengths <= sizes)).all() and lengths.any())
 
 
-def _agrees(samples: Samples, name: str) -> bool:
-    """Durations in another unit would leave data after them."""
-    lengths = np.array(samples.labels[name])
-    tails = (trial[int(length) :] for trial, length in zip(samples.trials, lengths, strict=True))
-    return _fit(lengths, samples) and not any(np.nan_to_num(tail).any() for tail in tails)
-
-
-def _given(samples: Samples, given: object) -> np.ndarray:
-    if isinstance(given, str):
-        names = list(samples.labels)
-        given = samples.labels[names[match([given], names, "lengths")[0]]]
-    if not _fit(lengths := np.ravel(np.asarray(given)), samples):
-        raise ValueError(
-            f"`lengths` must hold a whole number of the source's bins, from 1 to {max(map(len, samples.trials)):,}, "
-            f"for each of its {counted(len(samples.trials), 'trial')}, but is: {listed(lengths.tolist(), 6)}."
-        )
-    return lengths.astype(int)
+def _padded_end(samples: Samples, lengths: Any) -> int:
+    """1 if only padding follows the (trials,) `lengths`, -1 if it leads, and 0 for durations in another unit."""
+    for way in (1, -1) if _fit(np.array(lengths), samples) else ():
+        rests = (trial[::way][int(length) :] for trial, length in zip(samples.trials, lengths, strict=True))
+        if not any(np.nan_to_num(rest).any() for rest in rests):
+            return way
+    return 0

@@ -15,6 +15,7 @@ from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNELS_FIRST
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.tables.roles import has_role
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")
@@ -96,6 +97,10 @@ def _read_split(datasets: dict[str, Any], options: Options, load: Callable[[Any]
     )
 
     extras = {name.removeprefix(f"{split}_"): d for name, d in datasets.items() if name.startswith(f"{split}_")}
+    for name, values in extras.items():
+        is_asked = isinstance(options.lengths, str) and options.lengths in (name, f"{split}_{name}")
+        if values.shape == (len(samples.trials),) and (is_asked or has_role(name, "length")):
+            samples.labels[f"{split}_{name}"] = load(values).tolist()
     patterns = options.behavior if options.behavior is not None else [n for n in extras if n == "behavior"]
     for index in match(patterns, list(extras), "behavior"):
         name = list(extras)[index]

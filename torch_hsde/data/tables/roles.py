@@ -43,7 +43,7 @@ _ROLES = {
         r"(heading|hd|(head ?)?dir(ection)?|angle|orientation|azimuth|yaw|theta|phase|bearing"
         r"|deg(rees)?|rad(ians)?)( .*)?"
     ),
-    "length": r"((trial|seq|sequence) ?)?(lengths?|lens?)|(n|num) ?(bins|frames|steps|samples)",
+    "length": r"(.* )?((trial|seq|sequence)?(lengths?|lens?)|(n|num) ?(bins|frames|steps|samples))",
     "clock": r"(.* )?(times?|time ?stamps?|ts|unix|utc|epoch|frames?)( .*)?",
     "frame": r"(?!.*\b(per|px|cm|mm) frame).*\bframes?( (id|idx|index|number|no))?",
     "value": r"(n |num |spike )?(counts?|spikes)|values?|(firing )?rate",
