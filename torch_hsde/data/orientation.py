@@ -45,7 +45,7 @@ def time_axis(trials: Sequence[Any]) -> int | None:
 
 def warn_if_transposed(trials: Sequence[Any]) -> None:
     """Warns if (time, channels) trials look like (channels, time), or as if trials and channels had swapped."""
-    if _has_trials_for_channels(trials):
+    if has_trials_for_channels(trials):
         warnings.warn(
             f"The data were taken as {len(trials):,} trials of {trials[0].shape[1]:,} channels, but the trials differ "
             "in their rates as neurons do, and the channels hardly at all. If they are channels x time x trials, pass "
@@ -63,30 +63,28 @@ def warn_if_transposed(trials: Sequence[Any]) -> None:
         )
 
 
-def _has_trials_for_channels(trials: Sequence[Any]) -> bool:
+def has_trials_for_channels(trials: Sequence[Any]) -> bool:
+    """Whether the (time, channels) trials differ in their rates as neurons do, and the channels far less."""
     if len(trials) < _FEWEST_BINS or trials[0].shape[1] < 4 or len({tuple(trial.shape) for trial in trials}) > 1:
         return False
-    sample = [trial[:_LONGEST_AXIS] for trial in trials[:: -(-len(trials) // 50)]]
-    levels = np.stack(
-        [
-            torch.as_tensor(own.astype(float) if isinstance(own, np.ndarray) else own)
-            .detach()
-            .double()
-            .nanmean(0)
-            .cpu()
-            .numpy()
-            for own in sample
-        ]
-    )
-    if not (levels >= 0).all():
+    rows = []
+    for trial in trials[:: -(-len(trials) // 50)]:
+        values = np.nan_to_num(_as_array(trial[: min(_LONGEST_AXIS, 1 + _MOST_VALUES // trial.shape[1])]))
+        if values.min() < 0:  # such a signal may well differ more between trials
+            return False
+        if len(filled := np.flatnonzero(values.any(1))):  # padding and empty trials say nothing of rates
+            rows.append(values[filled[0] : filled[-1] + 1].mean(0, dtype=np.float64))
+    if len(rows) < _FEWEST_BINS:
         return False
-    of_trials, of_channels = np.median(levels, 1), levels.mean(0)
-    spread = np.subtract(*np.quantile(of_trials, [0.75, 0.25]))
-    return bool(
-        spread > 0.5 * levels.mean()
-        and spread > 4 * of_channels.std()
-        and (levels.std(1) < levels.mean(1)).mean() > 0.5
-    )
+    levels = np.stack(rows)
+    of_trials, of_channels = levels.mean(1), levels.mean(0)
+    low, middle, high = np.quantile(of_trials, [0.25, 0.5, 0.75])
+    noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a trial's level
+    return bool(high - low > max(middle / 2, 3 * of_channels.std(), 4 * noise))
+
+
+def _as_array(values: Any) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
 
 
 def _is_time(time: _Axis, channels: _Axis) -> bool:
@@ -108,7 +106,7 @@ def _ranks(trials: Sequence[Any]) -> np.ndarray:
     if rows * columns > _MOST_VALUES:
         rows, columns = min(rows, _MOST_VALUES // min(columns, 500)), min(columns, _MOST_VALUES // min(rows, 500))
     pieces = [trial[:rows, :columns] for trial in trials[:: -(-len(trials) * rows * columns // _MOST_VALUES)]]
-    values = np.stack([p.detach().cpu().numpy() if isinstance(p, torch.Tensor) else p for p in pieces])
+    values = np.stack(list(map(_as_array, pieces)))
     _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
     return np.where(values == values, (counts.cumsum() - counts / 2)[positions.reshape(values.shape)], np.nan)
 

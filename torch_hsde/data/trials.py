@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_hsde.data.compact import blocks, is_compact
 from torch_hsde.data.names import listed
-from torch_hsde.data.orientation import Oriented, warn_if_transposed
+from torch_hsde.data.orientation import Oriented, has_trials_for_channels, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
 from torch_hsde.data.silence import describe_silence
 from torch_hsde.data.tables.roles import has_role
@@ -76,7 +76,8 @@ def check_arrays(data: Any) -> None:
     trials = stored_trials(data)
     if not isinstance(data, Recording):
         warn_if_transposed(trials)
-    if doubt := describe_silence(trials, data.dt if isinstance(data, Recording) else None):
+    doubt = describe_silence(trials, data.dt if isinstance(data, Recording) else None)
+    if doubt and (isinstance(data, Recording) or not has_trials_for_channels(trials)):
         warnings.warn(doubt, stacklevel=3)
 
 
