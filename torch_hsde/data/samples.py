@@ -34,7 +34,7 @@ class Samples:
     edges: list[np.ndarray] = field(default_factory=list)  # once cut, each trial's (time,) on the source's clock
     behavior_units: dict[str, str] = field(default_factory=dict)
     is_deconvolved: bool = False
-    is_compact: bool = False  # whether the trials are counts in float16
+    is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
     source_channels: list[str] = field(default_factory=list)  # see `Recording`
@@ -58,9 +58,9 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         if picked != list(range(len(names))):
             trials = [trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in trials]
         names, notes = [names[at] for at in picked], notes + dropped
-    tensors = list(map(torch.from_numpy, trials)) if samples.is_compact else as_trials(trials)
-    head = options.head or ("poisson" if samples.is_compact else infer_head(tensors))
-    if options.head in ("poisson", "events") and not samples.is_compact:
+    tensors = list(map(torch.from_numpy, trials)) if samples.is_counted else as_trials(trials)
+    head = options.head or ("poisson" if samples.is_counted else infer_head(tensors))
+    if options.head in ("poisson", "events") and not samples.is_counted:
         _check_counts(tensors, names, head)
     if options.min_spikes:
         tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
@@ -68,7 +68,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     step = settle_step(samples, options.dt)
     factor = _steps_per_bin(step, options.bin_size)
     kept = _trials_with_a_bin(tensors, factor, step, notes)
-    if samples.is_compact:  # spike times are counted in the bins that were asked for
+    if samples.is_counted:
         tensors = [tensors[index] for index in kept]
     elif head != "gaussian":
         tensors = [_group(tensors[index].float(), factor).sum(1) for index in kept]

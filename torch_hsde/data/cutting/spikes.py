@@ -124,7 +124,7 @@ def cut_spikes(
     for part in np.unique(windows.parts):
         edges = [samples.edges[trial] for trial in np.flatnonzero(windows.parts == part)]
         samples.trials += _count(parts[part], columns, edges, width, is_large)
-    samples.is_compact = samples.trials[0].dtype == np.float16
+    samples.is_counted = options.head != "gaussian"
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
     samples.span, samples.outside = span, np.flatnonzero(outside[kept]).tolist() if len(outside) else []
     samples.source_channels = names if len(units) < len(names) else []
