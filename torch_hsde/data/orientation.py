@@ -72,15 +72,16 @@ def has_trials_for_channels(trials: Sequence[Any]) -> bool:
         values = np.nan_to_num(_as_array(trial[: min(_LONGEST_AXIS, 1 + _MOST_VALUES // trial.shape[1])]))
         if values.min() < 0:  # such a signal may well differ more between trials
             return False
-        if len(filled := np.flatnonzero(values.any(1))):  # padding and empty trials say nothing of rates
-            rows.append(values[filled[0] : filled[-1] + 1].mean(0, dtype=np.float64))
-    if len(rows) < _FEWEST_BINS:
-        return False
-    levels = np.stack(rows)
-    of_trials, of_channels = levels.mean(1), levels.mean(0)
-    low, middle, high = np.quantile(of_trials, [0.25, 0.5, 0.75])
-    noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a trial's level
-    return bool(high - low > max(middle / 2, 3 * of_channels.std(), 4 * noise))
+        if len(filled := np.flatnonzero(values.any(1))):  # an empty trial says nothing of rates
+            rows.append(values.sum(0, dtype=np.float64) / [[len(values)], [1 + filled[-1] - filled[0]]])
+    # Rates over the whole trial, and without the zeros at its ends, which may be padding.
+    return len(rows) >= _FEWEST_BINS and all(map(_rows_differ, np.stack(rows, 1)))
+
+
+def _rows_differ(levels: np.ndarray) -> bool:
+    low, middle, high = np.quantile(levels.mean(1), [0.25, 0.5, 0.75])
+    noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a row's mean
+    return bool(high - low > max(middle / 2, 3 * levels.mean(0).std(), 4 * noise))
 
 
 def _as_array(values: Any) -> np.ndarray:
