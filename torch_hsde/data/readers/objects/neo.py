@@ -10,7 +10,7 @@ from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.signals import cut_series
 from torch_hsde.data.cutting.spikes import Spikes, as_seconds, cut_spikes
 from torch_hsde.data.cutting.windows import Session
-from torch_hsde.data.names import listed, match, numbered, unique_or
+from torch_hsde.data.names import counted, listed, match, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.side_tables import event_columns
 from torch_hsde.data.samples import Samples
@@ -20,6 +20,7 @@ from torch_hsde.data.tables.columns import plain, quality_labels
 def read_neo(source: Any, options: Options) -> Samples:
     """Reads one object, or a list with a segment, a signal or a list of spike trains for each trial."""
     options.accept("neo's objects", "variable", "behavior", "quality", "time_unit")
+    options = replace(options, time_unit=options.time_unit and "s")  # the objects state their units
     if isinstance(source, dict):
         return _read_trains([list(source.values())], Session(), options, list(source))
     if type(source).__name__ in ("Event", "Epoch", "ImageSequence", "Group"):
@@ -44,6 +45,10 @@ def _is_signal(item: Any) -> bool:
 
 
 def _read_segments(segments: list[Any], options: Options) -> Samples:
+    if not options.variable and 0 < len(filled := [own for own in segments if len(own.spiketrains)]) < len(segments):
+        samples = _read_segments(filled, options)
+        samples.notes.append(f"dropped {counted(len(segments) - len(filled), 'segment')} without spike trains")
+        return samples
     signals = [[*segment.analogsignals, *segment.irregularlysampledsignals] for segment in segments]
     if len(set(map(len, signals))) > 1 and (options.variable or options.behavior or not len(segments[0].spiketrains)):
         raise ValueError("The segments differ in their signals; read them one by one.")
@@ -71,7 +76,8 @@ def _read_segments(segments: list[Any], options: Options) -> Samples:
 
 def _read_trains(trials: list[list[Any]], session: Session, options: Options, keys: Sequence[Any] = ()) -> Samples:
     own = [unique_or([getattr(train, "name", None) for train in trial], [""] * len(trial)) for trial in trials]
-    are_named = not keys and all(all(names) and {*names} & {*own[0]} for names in own if names)
+    stated = [name for names in own for name in names]
+    are_named = not keys and all(stated) and (len(trials) == 1 or len(set(stated)) < len(stated))  # some name recurs
     if not are_named:
         if len(set(map(len, trials))) > 1:
             raise ValueError("The trials differ in their number of spike trains; give a silent unit an empty one.")
