@@ -1,5 +1,6 @@
 """MNE's Raw, Epochs and Evoked, and the EEG and MEG files that MNE opens."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -51,6 +52,9 @@ def read_mne(source: Any, options: Options, scale: float = 1.0) -> Samples:
     shared = [name for name in labels[0] if all(name in own for own in labels)]
     session = Session({name: [value for own in labels for value in own[name]] for name in shared})
 
+    if options.window:  # from the nearest sample, as in mne.Epochs
+        shift = round(options.window[0] / parts[0].step) * parts[0].step - options.window[0]
+        options = replace(options, window=(options.window[0] + shift, options.window[1] + shift))
     is_raw = all(hasattr(item, "first_time") for item in items)
     if is_raw and len(items) == 1:
         events = _annotations(items[0])
