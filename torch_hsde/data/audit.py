@@ -6,17 +6,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from torch_hsde.data.angles import warn_if_it_wraps
+from torch_hsde.data.channels import are_unnamed
+from torch_hsde.data.cutting.binning import merge
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.options import Options
+from torch_hsde.data.orientation import has_trials_for_channels
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.samples import Samples
+from torch_hsde.data.samples import Samples, Timing
 from torch_hsde.data.silence import describe_silence
+from torch_hsde.data.tables.roles import has_role
 
 
 def audit(recording: Recording, samples: Samples, options: Options) -> None:
     """Warns where the `recording`, which was made of those `samples`, is unlikely to be what the user means."""
+    doubts = [
+        f"{file}: {doubt}" if file else doubt
+        for file, timing in samples.timings.items()
+        for doubt in (_outside_the_data(timing), _crowded(timing, options), *_behavior_clocks(timing))
+        if doubt
+    ]
     silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
-    for doubt in filter(None, [_outside_the_data(samples), silence, *_spellings(recording)]):
+    is_bare_array = not options.axes and options.trials is None and are_unnamed(recording.channel_names)
+    if silence and not (is_bare_array and has_trials_for_channels(recording.stored)):  # its reader named that cause
+        doubts.append(silence)
+    for doubt in (*doubts, *_spellings(recording)):
         warnings.warn(doubt, stacklevel=4)
     if recording.behavior and options.angles != []:
         for name, values in zip(recording.behavior_names, np.concatenate(recording.behavior).T, strict=True):
@@ -24,15 +37,60 @@ def audit(recording: Recording, samples: Samples, options: Options) -> None:
                 warn_if_it_wraps(values, name)
 
 
-def _outside_the_data(samples: Samples) -> str | None:
-    if not samples.outside:
+def _outside_the_data(timing: Timing) -> str | None:
+    if not len(outside := np.flatnonzero(timing.outside)):
         return None
-    first, last = samples.span
     return (
-        f"The data run from {first:.10g} to {last:.10g} s, so bins well outside that are taken as missing in "
-        f"{counted(len(samples.outside), 'trial')} ({listed(samples.outside, 4)}). If the recording did not end early, "
-        "check the clock: times may be in milliseconds or frames, or those of the spikes start anew in each trial."
+        f"The data run from {timing.span[0]:.10g} to {timing.span[1]:.10g} s, so bins well outside that or in a long "
+        f"pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). If the recording did "
+        "not stop, check the clock: times may be in milliseconds or frames, or those of the spikes start anew in each "
+        "trial."
     )
+
+
+def _crowded(timing: Timing, options: Options) -> str | None:
+    """Trials that share a time, or a sliver of the data. This needs no names of columns."""
+    events = (timing.bounds[:, 0] - (options.window or (0,))[0]).round(6) + 0.0
+    if len(events) < 4 or not (timing.is_one_clock or options.align):
+        return None
+    name = options.align or "The trials' time"
+    if timing.is_one_clock and (np.diff(events) <= 0).any():  # a train of stimuli may overlap too, but is in order
+        stretches = merge(timing.bounds, -1e-6)
+        if len(stretches) <= len(events) / 2 and np.abs(events).max() < np.ptp(timing.span) * min(3 / len(events), 0.2):
+            return (
+                f"{name} lies between {events.min():.6g} and {events.max():.6g} s throughout, so the trials overlap "
+                f"in a sliver of the data, which run to {timing.span[1]:.6g} s. If it counts from each trial's start, "
+                "add those starts to it, or give them in seconds as a column named start."
+            )
+    times, uses = np.unique(events, return_counts=True)
+    time, count = times[uses.argmax()], uses.max()
+    is_odd = count >= 2 if time == times[0] <= 0 else timing.is_one_clock and count >= max(3, len(events) / 20)
+    if is_odd and np.sum(uses == 1) > max(1, (len(events) - count) / 2):
+        return (
+            f"{name} is {time:.10g} s in {count:,} trials ({listed(np.flatnonzero(events == time), 4)}), and differs "
+            "in the others. If that stands for an event that never came, write NaN, and those trials are dropped."
+        )
+    return None
+
+
+def _behavior_clocks(timing: Timing) -> Iterator[str]:
+    """A source's own behaviour often covers only a part of it, whereas a table was given for these trials."""
+    bounds, length = timing.bounds[~timing.outside].clip(*timing.span), np.ptp(timing.span)
+    for series, clock in timing.behavior if timing.is_one_clock else ():
+        first, last = series.times(0, 1)[0], series.times(series.length - 1, series.length)[0]
+        in_frames, is_slow = has_role(clock, "frame"), last - first >= series.length - 1
+        is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else np.inf)
+        if is_long or (clock and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()):
+            yield (
+                f"The behaviour {series.name} runs from {first:.6g} to {last:.6g} s, but the data from "
+                f"{timing.span[0]:.6g} to {timing.span[1]:.6g} s. "
+                + (
+                    "Check `frame_rate`"
+                    if in_frames
+                    else "Check its clock, which is in seconds unless named like time_ms"
+                )
+                + ("." if is_long else "; if that is right, it is missing in many bins, which `trials` can leave out.")
+            )
 
 
 def _spellings(recording: Recording) -> Iterator[str]:

@@ -29,7 +29,7 @@ _FOR_EVERY_SOURCE = (
 )
 _FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
 _LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
-_DERIVED = ("behavior_tables", "behavior_patterns", "first_date")
+_DERIVED = ("behavior_tables", "behavior_patterns", "first_date", "frames", "grades")
 _REJECTED = {"noise", "rejected"}
 
 
@@ -67,6 +67,8 @@ class Options:
     behavior: list[str] | None = None
     behavior_tables: list[dict[str, np.ndarray]] = field(default_factory=list)  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
+    frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
+    grades: dict[str, str] = field(default_factory=dict)  # the quality of a table's columns, where it states that
 
     def __post_init__(self) -> None:
         for name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay", "frame_rate"):

@@ -11,12 +11,24 @@ from torch import Tensor
 
 from torch_hsde.data.angles import angle_range, average
 from torch_hsde.data.compact import blocks, count_observed
+from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.names import counted, duration, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials, infer_head, is_not_count
+
+
+@dataclass
+class Timing:
+    """How trials lie on their source's clock, in seconds. Cutting states this for the audit."""
+
+    bounds: np.ndarray  # (trials, 2) as they were asked for
+    span: tuple[float, float]  # of the data, or of their first part
+    outside: np.ndarray  # (trials,) whether each reaches well outside the data
+    is_one_clock: bool  # or each trial has its own
+    behavior: list[tuple[Series, str]] = field(default_factory=list)  # each with its table's time column, if any
 
 
 @dataclass
@@ -38,8 +50,8 @@ class Samples:
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
     source_channels: list[str] = field(default_factory=list)  # see `Recording`
-    span: tuple[float, float] = (0.0, 0.0)  # of the data on the source's clock, if any trials are `outside` it
-    outside: list[int] = field(default_factory=list)
+    timings: dict[str, Timing] = field(default_factory=dict)  # once cut; by the name of the file, if there are several
+    frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
 
     def add_behavior(self, names: list[str], trials: list[np.ndarray]) -> None:
         """Appends each trial's (time, k) values."""
@@ -49,15 +61,22 @@ class Samples:
         self.behavior = trials
 
 
+def pick_channels(samples: Samples, options: Options) -> None:
+    """Keeps those that `channels` and their quality leave."""
+    if not (options.channels or samples.quality):
+        return
+    names = samples.channel_names
+    picked, notes = (options if samples.quality else replace(options, quality=None)).pick(names, samples.quality)
+    if picked != list(range(len(names))):
+        samples.trials = [own.T[picked].T if own.flags.f_contiguous else own[:, picked] for own in samples.trials]
+    samples.source_channels = samples.source_channels or (names if len(picked) < len(names) else [])
+    samples.channel_names, samples.quality, samples.notes = [names[at] for at in picked], None, samples.notes + notes
+
+
 def to_recording(samples: Samples, options: Options) -> Recording:
     """Picks channels, checks the values, settles the step and the head, and widens the bins."""
+    pick_channels(samples, options)
     trials, names, notes = samples.trials, samples.channel_names, list(samples.notes)
-    if options.channels or samples.quality:
-        picked, dropped = (options if samples.quality else replace(options, quality=None)).pick(names, samples.quality)
-        samples.source_channels = samples.source_channels or (names if dropped else [])
-        if picked != list(range(len(names))):
-            trials = [trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in trials]
-        names, notes = [names[at] for at in picked], notes + dropped
     tensors = list(map(torch.from_numpy, trials)) if samples.is_counted else as_trials(trials)
     head = options.head or ("poisson" if samples.is_counted else infer_head(tensors))
     if options.head in ("poisson", "events") and not samples.is_counted:

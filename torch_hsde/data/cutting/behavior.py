@@ -18,11 +18,13 @@ def add_behavior(samples: Samples, parts: np.ndarray, session: Session, options:
     """Appends the session's series and the tables in `options`; trial i was cut from the session's `parts[i]`."""
     for by_part in zip(*session.behavior, strict=True):
         _append(samples, [by_part[part] for part in parts], options)
+        samples.timings[""].behavior.append((by_part[0], ""))
     for table in options.behavior_tables:
         reach = np.array(sorted((edges[0], edges[-1]) for edges in samples.edges))
         if parts.any() and (reach[1:, 0] <= reach[:-1, 1]).any():
             raise ask_for_one_clock(len(parts))
         series = _as_series(table, options)
+        samples.timings[""].behavior.append((series, next(iter(table))))
         if all(np.isnan(values).all() for values in _append(samples, [series] * len(parts), options)):
             times = series.times(0, series.length)
             raise ValueError(

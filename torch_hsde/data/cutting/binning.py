@@ -27,13 +27,13 @@ def merge(intervals: np.ndarray, within: float = 1e-9) -> np.ndarray:
     """Sorts (n, 2) intervals, and joins those that overlap or come `within` that many seconds."""
     if not len(intervals):
         return intervals
-    intervals = intervals[np.argsort(intervals[:, 0])]
+    intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
     reach = np.maximum.accumulate(intervals[:, 1])
     opens = np.r_[True, intervals[1:, 0] > reach[:-1] + within]
     return np.column_stack([intervals[opens, 0], reach[np.r_[opens[1:], True]]])
 
 
-def covered(intervals: np.ndarray, edges: np.ndarray, width: float) -> np.ndarray:
+def covered(intervals: np.ndarray, edges: np.ndarray, width: Any) -> np.ndarray:
     """Marks the bins, given by their left edges, that lie wholly inside the (n, 2) intervals."""
     openings, closings = merge(intervals).T
     margin = slack(edges)

@@ -10,14 +10,14 @@ import numpy as np
 from torch_hsde.data.angles import average
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
-from torch_hsde.data.cutting.binning import bin_index, position, touched
+from torch_hsde.data.cutting.binning import bin_index, merge, position, touched
 from torch_hsde.data.cutting.clock import Grid, place_on_grid
 from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.lengths import trim
 from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples, are_counts, dropped_notes, settle_step
+from torch_hsde.data.samples import Samples, Timing, are_counts, dropped_notes, settle_step
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 
@@ -34,8 +34,14 @@ def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] 
         values = trial if samples.behavior is None else np.hstack([trial, samples.behavior[index]])
         part = Series.of(clock, names, values, times[index][: len(trial)] if times else None, step=step)
         parts.append(replace(part, quality=samples.quality))
-    cut = cut_series(parts, Session(samples.labels), options, num_behavior=len(samples.behavior_names))
+    frames = None
+    if samples.frames is not None and len(parts) == 1:
+        frames = np.array([samples.frames[: parts[0].length], parts[0].times(0, parts[0].length)])
+        frames = frames[:, np.isfinite(frames).all(0)]
+    options = options if samples.quality else replace(options, quality=None)  # a folder's channels are picked already
+    cut = cut_series(parts, Session(samples.labels, frames=frames), options, num_behavior=len(samples.behavior_names))
     cut.notes[:0], cut.is_trimmed = samples.notes, samples.is_trimmed
+    cut.source_channels = samples.source_channels or cut.source_channels
     return cut
 
 
@@ -69,20 +75,24 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
     remedy = f"look for a jump in column {first.name!r}, give" if grid else "give"
     options.check_size(lengths.sum(), len(columns), 8, f"{remedy} `trials`, a shorter `window` or fewer `channels`")
     samples = Samples([], [first.columns[column] for column in channels], step, labels=windows.labels)
-    samples.is_deconvolved, samples.source_channels = options.deconvolve, first.columns[:split] if dropped else []
-    behavior, last = [], parts[0].length
-    samples.span = parts[0].times(0, 1)[0], parts[0].times(last - 1, last)[0]
+    samples.is_deconvolved, samples.source_channels = (
+        options.deconvolve,
+        first.columns[:split] if len(channels) < split else [],
+    )
+    behavior, outside, last = [], [], parts[0].length
+    span = parts[0].times(0, 1)[0], parts[0].times(last - 1, last)[0]
     for (start, _), part, length in zip(windows.bounds, windows.parts, lengths.astype(int), strict=True):
         begin, rows, edges = _locate(parts[part], grid, part, start, length, step)
         values = parts[part].values(begin, begin + len(rows), columns) if len(rows) else np.empty((0, len(columns)))
         samples.trials.append(_fill(values[:, : len(channels)], rows, length, options))
         behavior.append(_fill(values[:, len(channels) :], rows, length, options, first.columns[split:]))
         samples.edges.append(edges)
-        samples.outside += [len(behavior) - 1] * (not len(rows))
-    if len(samples.outside) == len(lengths):
+        outside.append(not len(rows))
+    samples.timings[""] = Timing(windows.bounds, span, np.array(outside), len(parts) == 1)
+    if all(outside):
         raise ValueError(
-            f"The data are empty: no trial holds a sample, and the samples run from {samples.span[0]:.10g} to "
-            f"{samples.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+            f"The data are empty: no trial holds a sample, and the samples run from {span[0]:.10g} to "
+            f"{span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
         )
     if (
         grid
@@ -152,14 +162,18 @@ def _windows(
 ) -> tuple[Windows, np.ndarray]:
     """The trials that hold at least one step, and their (trials,) numbers of steps."""
     own_rate = None if grid or parts[0].start else 1 / step
-    if own_rate and options.frame_rate and options.behavior_tables and not np.isclose(own_rate, options.frame_rate):
+    if (frames := session.frames) is not None and frames.shape[1] > 1:
+        own_rate = float(np.median(np.diff(frames[0]) / np.diff(frames[1]).clip(1e-12)))
+    if own_rate and np.isclose(own_rate, options.frame_rate or own_rate, rtol=0.01 if grid else 1e-5):
+        options = replace(options, frame_rate=options.frame_rate or own_rate, frames=frames)
+    elif own_rate and options.behavior_tables:
         for name in options.trials if isinstance(options.trials, dict) else ():
             if has_role(name, "frame") and (name == options.align or (has_role(name, "start") and not options.align)):
                 raise ValueError(
                     f"{name!r} could count the recording's frames, {own_rate:g} a second, or those of `frame_rate`; "
                     "give the trials' times in seconds, under another name."
                 )
-    windows = find_windows(session, len(parts), replace(options, frame_rate=options.frame_rate or own_rate))
+    windows = find_windows(session, len(parts), options)
     if windows is None:
         runs = [
             _runs(grid.places[at], grid.times[at], step) if grid else [(own.start, own.length)]
@@ -179,8 +193,8 @@ def _windows(
 
 def _runs(places: np.ndarray, times: np.ndarray, step: float) -> list[tuple[float, int]]:
     """The start and the number of steps of each stretch of samples between long pauses."""
-    firsts = np.r_[0, np.flatnonzero(np.diff(places) > max(LONG_PAUSE / step, _LONG_PAUSE_STEPS)) + 1]
-    lasts = np.r_[firsts[1:], len(places)] - 1
+    runs = merge(np.column_stack([places, places]), max(LONG_PAUSE / step, _LONG_PAUSE_STEPS))
+    firsts, lasts = np.searchsorted(places, runs[:, 0]), np.searchsorted(places, runs[:, 1], "right") - 1
     if (is_run := lasts > firsts).sum() < 2:  # a lone sample is rather a bad timestamp
         return [(times[0], places[-1] - places[0] + 1)]
     if not is_run.all():

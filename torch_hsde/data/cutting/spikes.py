@@ -14,15 +14,15 @@ from torch_hsde.data.cutting.binning import bin_index, covered, merge, position
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.names import duration
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples, dropped_notes
+from torch_hsde.data.samples import Samples, Timing, dropped_notes
+from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
+from torch_hsde.data.tables.roles import has_role
 
 # Rising (spikes,) times in seconds, with each spike's unit as a position in the list of names.
 Chunk = tuple[np.ndarray, np.ndarray]
 
 _SMALLER = "give a larger `bin_size`, `trials`, a `window` or fewer `channels`, check the unit of the times"
-_PAUSE = 1.0  # seconds; a shorter silence says nothing about whether the recording ran
 _ENOUGH_SPIKES = 100  # to tell from their reach when it ran
-_UNLIKE = 5  # times as long as the next shorter silence
 _JUDGED_SPIKES = 100_000
 
 
@@ -44,10 +44,10 @@ class Spikes:
         stretches, count = [np.empty((0, 2))], 0
         for times, _ in self.chunks:
             if len(times):
-                pauses = np.flatnonzero(np.diff(times) > _PAUSE)
+                pauses = np.flatnonzero(np.diff(times) > SHORT_SILENCE)
                 stretches.append(np.column_stack([times[np.r_[0, pauses + 1]], times[np.r_[pauses, -1]]]))
                 count += len(times)
-        return merge(np.concatenate(stretches), _PAUSE), count
+        return merge(np.concatenate(stretches), SHORT_SILENCE), count
 
     def stated_bounds(self) -> tuple[float, float] | None:
         stated = [intervals for intervals in self.observed if intervals is not None]
@@ -94,14 +94,17 @@ def cut_spikes(
         kind: What to call one that the source rejects.
     """
     width = _bin_size(options)
-    (units, notes), span, outside = options.pick(names, quality, kind), (0.0, 0.0), np.zeros(0, bool)
-    if not options.ticks_per_second:
+    units, notes = options.pick(names, quality, kind)
+    if not (ticks := options.ticks_per_second):
         _warn_if_not_seconds(parts)
+    elif ticks > 1:
+        parts, session = _in_seconds(parts, session, ticks)
     if options.trials is not None and len(parts) > 1:
         parts, session = [_pool(parts)], Session(tables=session.tables)
     windows = find_windows(session, len(parts), options)
     if windows is None:
         windows = _whole_parts(parts, session, width)
+        span, outside = (windows.bounds.min(), windows.bounds.max()), np.zeros(len(windows.bounds), bool)
     else:
         parts, span, outside = _check_overlap(parts, windows, len(names), options, "trials" in session.tables)
 
@@ -126,7 +129,7 @@ def cut_spikes(
         samples.trials += _count(parts[part], columns, edges, width, is_large)
     samples.is_counted = options.head != "gaussian"
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
-    samples.span, samples.outside = span, np.flatnonzero(outside[kept]).tolist() if len(outside) else []
+    samples.timings[""] = Timing(windows.bounds, span, outside[kept], len(parts) == 1)
     samples.source_channels = names if len(units) < len(names) else []
     add_behavior(samples, windows.parts, session, options)
     return samples
@@ -185,20 +188,34 @@ def _warn_if_not_seconds(parts: list[Spikes]) -> None:
         )
 
 
-def _longest_silence(stretches: np.ndarray) -> float:
-    return (stretches[1:, 0] - stretches[:-1, 1]).max(initial=_PAUSE)
+def _in_seconds(parts: list[Spikes], session: Session, ticks: float) -> tuple[list[Spikes], Session]:
+    """A source whose spikes count that many `ticks` a second may have its bounds and trials in their unit."""
+    if not session.tables and not any(part.observed for part in parts):
+        return parts, session
+    far = np.sqrt(ticks) * (max(part.reach()[0].max(initial=0) for part in parts) or np.inf)
+
+    def scaled(times: Any) -> Any:
+        return times / ticks if times is not None and np.fmax.reduce(times, None, initial=0) > far else times
+
+    tables = {
+        key: {
+            name: scaled(values) if values.dtype.kind in "iuf" and has_role(name, "instant") else values
+            for name, values in table.items()
+        }
+        for key, table in session.tables.items()
+    }
+    return [replace(part, observed=list(map(scaled, part.observed))) for part in parts], replace(session, tables=tables)
 
 
-def _between_pauses(stretches: np.ndarray, count: int) -> list[np.ndarray]:
-    """The `stretches` (n, 2) that hold `count` spikes, split at silences that are long and unlike all the others."""
+def _between_pauses(stretches: np.ndarray, count: int) -> tuple[np.ndarray, float]:
+    """The (n, 2) runs that `stretches` of `count` spikes form between long pauses, and the longest silence in them."""
     silences = stretches[1:, 0] - stretches[:-1, 1]
-    ranked = np.r_[_PAUSE, np.sort(silences)]
-    if not len(steps := np.flatnonzero((ranked[1:] >= LONG_PAUSE) & (ranked[1:] > _UNLIKE * ranked[:-1]))):
-        return [stretches]
-    is_pause = silences >= ranked[steps[0] + 1]
-    active = stretches[-1, 1] - stretches[0, 0] - silences[is_pause].sum()
-    is_clear = count * silences[is_pause].min() > _ENOUGH_SPIKES * active and count > 10 * (1 + is_pause.sum())
-    return np.split(stretches, np.flatnonzero(is_pause) + 1) if is_clear else [stretches]
+    usual = longest_usual(silences, LONG_PAUSE)
+    runs = merge(stretches, 2 * usual)
+    pauses = silences[silences > usual]
+    if len(pauses) and count * pauses.min() > _ENOUGH_SPIKES * np.diff(runs).sum() and count > 10 * len(runs):
+        return runs, usual
+    return merge(stretches, np.inf), silences.max(initial=SHORT_SILENCE)
 
 
 def _share_a_clock(parts: list[Spikes]) -> bool:
@@ -234,14 +251,14 @@ def _whole_parts(parts: list[Spikes], session: Session, width: float) -> Windows
     bounds: list[Any] = [part.stated_bounds() for part in parts]
     if None in bounds:
         reaches, counts = zip(*(part.reach() for part in parts), strict=True)
-        pooled, count = merge(np.concatenate(reaches), _PAUSE), sum(counts)
+        pooled, count = merge(np.concatenate(reaches), SHORT_SILENCE), sum(counts)
         if not len(pooled):
             raise ValueError("The data are empty: there is not one spike.")
         if len(parts) > 1 and _share_a_clock(parts):
             note = "the trials share one clock, so each runs from its first spike to its last"
             return Windows.of_parts([around(reach) for reach in reaches], session, [note])
-        runs = _between_pauses(pooled, count) if len(parts) == 1 else [pooled]
-        bounds = [around(runs[0], 0 <= pooled.min() <= _longest_silence(runs[0]))] * len(parts)
+        runs, silence = _between_pauses(pooled, count if len(parts) == 1 else 0)
+        bounds = [around(runs[0], 0 <= pooled.min() <= silence)] * len(parts)
         if len(runs) > 1:
             return Windows.between_pauses([*bounds, *map(around, runs[1:])], [len(runs)], session)
     notes = [f"spikes binned from {bounds[0][0]:.10g} to {bounds[0][1]:.10g} s"] if len(set(bounds)) == 1 else []
@@ -251,10 +268,10 @@ def _whole_parts(parts: list[Spikes], session: Session, width: float) -> Windows
 def _check_overlap(
     parts: list[Spikes], windows: Windows, num_units: int, options: Options, has_table: bool
 ) -> tuple[list[Spikes], tuple[float, float], np.ndarray]:
-    """Refuses trials that are on another clock, and marks as unobserved what lies well beyond all spikes.
+    """Refuses trials that are on another clock, and marks as unobserved what lies well beyond all spikes or in a pause.
 
     Returns:
-        The parts, the span of the spikes, and (trials,) which reach beyond that, if any may.
+        The parts, the span of the spikes, and (trials,) which reach beyond them.
     """
     reaches = [part.reach() for part in parts]
     spans = [
@@ -270,7 +287,7 @@ def _check_overlap(
                 f"`window` {options.window} misses all spikes of trial {misses.argmax()}; it is in seconds, "
                 "on the clock of the spike times, and the same for every trial unless `align` is given."
             )
-        return parts, span, misses[:0]
+        return parts, span, np.zeros(len(misses), bool)
     (part,), ((stretches, count),) = parts, reaches
     if count >= _ENOUGH_SPIKES and (starts.min() > stretches.max() or stops.max() <= stretches.min()):
         misses, firsts, lasts = np.ones(1, bool), [stretches.min()], [stretches.max()]  # whatever bounds are stated
@@ -282,6 +299,7 @@ def _check_overlap(
         )
     if any(intervals is not None for intervals in part.observed) or count < _ENOUGH_SPIKES:
         return parts, span, misses & (part.stated_bounds() is not None)
-    recorded = np.array(spans) + np.array([-1, 1]) * _longest_silence(stretches)
-    beyond = (starts < recorded.min()) | (stops > recorded.max())
+    runs, silence = _between_pauses(stretches, count)
+    recorded = runs + np.array([-silence, silence])
+    beyond = ~covered(recorded, starts, stops - starts)
     return [replace(part, observed=[recorded] * num_units)] if beyond.any() else parts, span, beyond

@@ -23,6 +23,7 @@ class Session:
     labels: dict[str, list[Any]] = field(default_factory=dict)  # one value a part
     tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
     behavior: list[list[Series]] = field(default_factory=list)  # for each part, or empty
+    frames: np.ndarray | None = None  # as in `Options`
 
 
 class Windows(NamedTuple):
@@ -145,15 +146,18 @@ def _within_trials(events: np.ndarray, name: str, starts: np.ndarray, stops: np.
 
     if not (wrong := outside(events)).any():
         return events
-    findings, count, unset = [], int((stated := events > 0).sum()), wrong & (events <= 0)
-    if count and wrong[stated].mean() >= 0.5 and outside(starts + events)[stated].mean() <= 0.1:
-        events, unset = starts + events, events <= 0
+    # Negative times that vary are times, whereas 0, -1 or -999 stands for none.
+    unset = (events <= 0) & ((events % 1 == 0) | (len(np.unique(events[events < 0])) == 1))
+    findings, count = [], int((stated := np.isfinite(events) & ~unset).sum())
+    are_relative = (later := stated & (events > 0)).any() and outside(starts + events)[later].mean() <= 0.1
+    if are_relative and wrong[stated].mean() >= 0.5:
+        events, wrong = starts + events, unset
         findings.append("evidently counts from each trial's start, and is taken so")
     elif (astray := wrong & stated).any():
         findings.append(
             f"lies outside its own trial in {astray.sum():,} of {count:,} ({listed(np.flatnonzero(astray), 4)})"
         )
-    if unset.any():
+    if (unset := unset & wrong).any():
         events = np.where(unset, np.nan, events)
         findings.append(f"is 0 or less in {counted(int(unset.sum()), 'trial')}, which are dropped as lacking it")
     finding = "; it ".join(findings)

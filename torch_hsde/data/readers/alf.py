@@ -22,7 +22,7 @@ def is_alf_folder(folder: Path) -> bool:
 
 
 def read_alf(folder: Path, options: Options) -> Samples:
-    options.accept("an ALF folder", "quality")
+    options.accept("an ALF folder", "quality", "time_unit", "sample_rate")
     spikes = _attributes(folder, "spikes")
     if (clusters := spikes.get("clusters", spikes.get("templates"))) is None:
         raise FileNotFoundError(f"{folder} has {spikes['times'].name} but no spikes.clusters.npy to go with it.")

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
+import numpy as np
+
 from torch_hsde.data.cutting.windows import ask_for_one_clock
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
@@ -11,7 +13,7 @@ from torch_hsde.data.readers.axes import is_vector, usual_order
 from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
 from torch_hsde.data.readers.table import read_table_files
-from torch_hsde.data.samples import Samples
+from torch_hsde.data.samples import Samples, pick_channels
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, TEXT
 
 Reader = Callable[[Path, Options], Samples]
@@ -36,7 +38,7 @@ def read_folder(folder: Path, options: Options, readers: Mapping[str, Reader]) -
         return samples
     if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
         raise ask_for_one_clock(len(paths))
-    return _join({path.name: readers[suffix](path, options) for path in paths})
+    return _join({path.name: readers[suffix](path, options) for path in paths}, options)
 
 
 def _data_files(folder: Path, readers: Mapping[str, Reader]) -> list[Path]:
@@ -57,8 +59,20 @@ def _data_files(folder: Path, readers: Mapping[str, Reader]) -> list[Path]:
     return sorted(paths, key=lambda path: natural_key(path.name))
 
 
-def _join(parts: dict[str, Samples]) -> Samples:
+def _join(parts: dict[str, Samples], options: Options) -> Samples:
     first_name, first = next(iter(parts.items()))
+    for part in parts.values():
+        pick_channels(part, options)
+    # A cell that only some of the files reject is missing in those.
+    whole = first.source_channels or first.channel_names
+    if all((part.source_channels or part.channel_names) == whole for part in parts.values()):
+        kept = {name for part in parts.values() for name in part.channel_names}
+        for part in parts.values() if any(set(own.channel_names) != kept for own in parts.values()) else ():
+            first.notes.append("cells that only some files reject are missing in those")
+            places = {name: index for index, name in enumerate(part.channel_names)}
+            part.trials = [np.c_[own, np.full(len(own), np.nan, "f4")] for own in part.trials]
+            part.trials = [own[:, [places.get(name, -1) for name in whole if name in kept]] for own in part.trials]
+            part.channel_names = [name for name in whole if name in kept]
     for name, part in parts.items():
         for attribute in ("channel_names", "behavior_names", "step"):
             if getattr(part, attribute) != getattr(first, attribute):
@@ -80,5 +94,6 @@ def _join(parts: dict[str, Samples]) -> Samples:
         [edges for part in parts.values() for edges in part.edges],
         first.behavior_units,
         first.is_deconvolved,
-        quality=first.quality,
+        source_channels=whole if len(first.channel_names) < len(whole) else [],
+        timings={name: timing for name, part in parts.items() for timing in part.timings.values()},
     )

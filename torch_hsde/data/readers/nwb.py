@@ -227,17 +227,6 @@ def _read_units(tables: list[Any], session: Session, options: Options) -> Sample
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         is_stated = intervals is not None and (len(intervals) or not len(trains[-1]))
         observed.append(np.asarray(intervals, dtype=np.float64) if is_stated else None)
-    if (ticks := options.ticks_per_second or 1) > 1 and any(map(len, trains)):
-        # A file whose spikes are not in seconds may have its other times in their unit.
-        far = np.sqrt(ticks) * max(train.max(initial=0) for train in trains)
-        observed = [own / ticks if own is not None and own.max(initial=0) > far else own for own in observed]
-        for own in session.tables.values():
-            if own and own["stop_time"].max() > far:
-                own |= {
-                    name: times / ticks
-                    for name, times in own.items()
-                    if name.endswith("time") and times.dtype.kind in "iuf"
-                }
     grades = [quality_labels(_scalar_columns(table, "quality")) for table in tables]
     quality = None if None in grades else [word for words in grades for word in words or []]
     return cut_spikes([Spikes.of(trains, observed)], names, session, options, quality)

@@ -19,7 +19,7 @@ _MOST_IDS = 10**8  # from the lowest cluster id to the highest
 
 @dataclass
 class Sorting:
-    """The files of a sorting. With a `sample_rate`, times are sample numbers; otherwise they are seconds."""
+    """The files of a sorting. With a `sample_rate`, times are sample numbers; otherwise seconds, or as `time_unit` says."""
 
     times: Path
     clusters: Path
@@ -37,7 +37,7 @@ class Sorting:
             raise ValueError(f"{self.clusters.name} holds ids from {found[0]} to {found[-1]}; number them anew.")
         # Sample numbers count from the start of the recording, so only a trial that asks for it reaches before that.
         from_zero = bool(self.sample_rate) and options.trials is None and options.window is None
-        chunks = _Chunks(self, found, found[0], found[-1], 0.0 if from_zero else -np.inf)
+        chunks = _Chunks(self, found, 0.0 if from_zero else -np.inf, self.sample_rate or options.ticks_per_second)
         quality = [labels.get(cluster, "") for cluster in found] if labels else None
         samples = cut_spikes(
             [Spikes(chunks)], [f"unit_{cluster}" for cluster in found], session, options, quality, "noise cluster"
@@ -48,15 +48,15 @@ class Sorting:
 
 
 class _Chunks:
-    def __init__(self, sorting: Sorting, ids: list[int], lowest: int, highest: int, earliest: float) -> None:
-        self.sorting, self.lowest, self.earliest = sorting, lowest, earliest
-        self.positions = np.full(highest - lowest + 1, -1, dtype=np.int32)
-        self.positions[np.array(ids) - lowest] = np.arange(len(ids))
+    def __init__(self, sorting: Sorting, ids: list[int], earliest: float, ticks: float | None) -> None:
+        self.sorting, self.lowest, self.earliest, self.ticks = sorting, ids[0], earliest, ticks
+        self.positions = np.full(ids[-1] - ids[0] + 1, -1, dtype=np.int32)
+        self.positions[np.array(ids) - ids[0]] = np.arange(len(ids))
 
     def __iter__(self) -> Iterator[Chunk]:
         files, rate = self.sorting, self.sorting.sample_rate
         for times, clusters in zip(_pieces(files.times, bool(rate)), _pieces(files.clusters, True), strict=True):
-            seconds, units = as_seconds(times, files.times.name, rate), self.positions[clusters - self.lowest]
+            seconds, units = as_seconds(times, files.times.name, self.ticks), self.positions[clusters - self.lowest]
             kept = (units >= 0) & (seconds >= self.earliest)
             yield in_order(seconds[kept], units[kept])
 

@@ -19,8 +19,11 @@ def read_wide(
     """Reads the `time` column and those of values. `rows` holds each trial's row numbers."""
     others = {name: values for name, values in columns.items() if name != time}
     channels, behavior, own_labels, ignored = _assign_roles(others, rows, options)
-    values = np.column_stack([columns[name] for name in channels + behavior]).astype(np.float64)
-    counter = next((name for name in ignored if has_role(name, "counter") and _counts_rows(columns[name], rows)), None)
+    counters = [name for name in ignored if has_role(name, "counter") or has_role(name, "frame")]
+    counters = [name for name in counters if _counts_rows(columns[name], rows)]
+    counter = next((name for name in counters if has_role(name, "counter")), None)
+    frames = [name for name in counters if has_role(name, "frame")][:1]
+    values = np.column_stack([columns[name] for name in channels + behavior + frames]).astype(np.float64)
     notes, times = [], []
     if time:
         is_signal = options.head == "gaussian" or not are_counts(values[:, : len(channels)])
@@ -45,8 +48,9 @@ def read_wide(
     samples = Samples(
         [trial[:, : len(channels)] for trial in trials], channels, labels=labels | own_labels, notes=notes
     )
+    samples.frames = trials[0][:, -1] if frames else None
     if behavior:
-        samples.add_behavior(behavior, [trial[:, len(channels) :] for trial in trials])
+        samples.add_behavior(behavior, [trial[:, len(channels) :][:, : len(behavior)] for trial in trials])
     return cut_samples(samples, options, times, time) if time else samples
 
 

@@ -46,7 +46,12 @@ def seconds(values: np.ndarray, name: str, options: Options) -> np.ndarray:
             raise ValueError(
                 f"Column {name!r} counts frames; give `frame_rate`, or times in seconds under another name."
             )
-        return values / options.frame_rate
+        if options.frames is None or has_role(name, "duration"):
+            return values / options.frame_rate
+        numbers, times = options.frames
+        return (
+            np.interp(values, numbers, times) + (values - np.clip(values, numbers[0], numbers[-1])) / options.frame_rate
+        )
     if values.dtype.kind in "iuf":
         return values.astype(np.float64) / (ticks_per_second(name, options.sample_rate) or 1.0)
     values = _parse_times(values, name)

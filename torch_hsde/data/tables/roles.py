@@ -33,6 +33,7 @@ _ROLES = {
     "repetition": r"(epoch|sweep|segment|repetition|repeat|rep|episode|lap)s?( ?(id|index|idx|number|num|no|nr))?",
     "start": rf"(t ?|time |trial ?)?(start|begin|onset)s?{_AS_TIME}|intervals 0",
     "stop": rf"(t ?|time |trial ?)?(stop|end|offset)s?{_AS_TIME}|intervals 1",
+    "instant": r".*times?|start|stop|end|(.* )?intervals [01]",
     "duration": rf"(trial )?(duration|dur){_AS_TIME}",
     "spikes": rf"((spikes?|spk|sp) ?)?(times?|time ?stamps?|ts|samples)( ({_ANY_UNIT}))?|spikes?|spk|st|t",
     "cluster": r"(spikes? ?)?(unit|neuron|cluster|cell|clu|template|sender)s?( ?(ids?|index|idx|numbers?))?|ids?",

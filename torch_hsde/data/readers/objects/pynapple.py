@@ -26,12 +26,10 @@ def read_pynapple(source: Any, options: Options) -> Samples:
         raise ValueError(f"A pynapple {type(items[0]).__name__} holds no recording; pass a TsGroup or a TsdFrame.")
     supports = [frame_columns(item.time_support.as_dataframe(), options) for item in items]
     if not hasattr(items[0], "values"):
-        distinct = {_epochs(own).tobytes(): own for own in supports if len(own["start"])}
-        shared = list(distinct.values()) if len(distinct) == 1 else []
-        return _read_units([{key: train.t for key, train in keyed.items()}], shared, {}, options)
+        return _read_units([{key: train.t for key, train in keyed.items()}], [supports], {}, options)
     if hasattr(items[0], "to_tsd"):
         groups = [{key: group[key].t for key in group} for group in items]
-        return _read_units(groups, supports, frame_columns(items[0].metadata, options), options)
+        return _read_units(groups, [[own] for own in supports], frame_columns(items[0].metadata, options), options)
     parts = [(item.t, np.asarray(item.values), getattr(item, "columns", None)) for item in items]
     return _read_samples(parts, supports, options)
 
@@ -41,9 +39,9 @@ def read_saved(arrays: Mapping[str, np.ndarray], options: Options) -> Samples:
     support, times = {"start": arrays["start"], "end": arrays["end"]}, arrays["t"]
     if "index" in arrays:
         keys = arrays.get("keys", np.unique(arrays["index"])).tolist()
-        return _read_units([{key: times[arrays["index"] == key] for key in keys}], [support], {}, options)
+        return _read_units([{key: times[arrays["index"] == key] for key in keys}], [[support]], {}, options)
     if "d" not in arrays:
-        return _read_units([{0: times}], [support], {}, options)
+        return _read_units([{0: times}], [[support]], {}, options)
     return _read_samples([(times, arrays["d"], arrays.get("columns"))], [support], options)
 
 
@@ -52,25 +50,27 @@ def _epochs(support: Columns) -> np.ndarray:
 
 
 def _read_units(
-    groups: list[dict[Any, np.ndarray]], supports: list[Columns], metadata: Columns, options: Options
+    groups: list[dict[Any, np.ndarray]], supports: list[list[Columns]], metadata: Columns, options: Options
 ) -> Samples:
-    options.accept("pynapple's spike times", "quality")
+    """Each of the `groups` has one time support, or one a unit."""
+    options.accept("pynapple's spike times", "quality", "time_unit", "sample_rate")
     if any(list(group) != list(groups[0]) for group in groups):
         raise ValueError("The TsGroups differ in their units, so they are not trials of one recording.")
     if not groups[0]:
         raise ValueError("The data are empty: the TsGroup has no units.")
     names = [key if isinstance(key, str) else f"unit_{key}" for key in groups[0]]
-    # Where none is given, pynapple's time support runs from spike to spike, and says nothing of the recording.
-    pairs = zip(groups, supports, strict=False)
-    if all(np.isin(_epochs(own), np.concatenate(list(group.values()))).all() for group, own in pairs):
-        supports = []
-    parts = [
-        Spikes.of(
-            list(map(as_seconds, group.values(), names)), [_epochs(supports[index])] * len(names) if supports else ()
-        )
-        for index, group in enumerate(groups)
-    ]
-    return cut_spikes(parts, names, _session(supports), options, quality_labels(metadata))
+    parts, shared = [], []
+    for group, own in zip(groups, supports, strict=True):
+        spikes = list(group.values())
+        if len(distinct := {_epochs(one).tobytes(): one for one in own if len(one["start"])}) == 1:
+            own = shared = list(distinct.values())  # a silent Ts has lost its support
+        # Where none is given, pynapple's time support runs from spike to spike, and says nothing of the recording.
+        pairs = zip(map(_epochs, own), spikes if len(own) > 1 else [np.concatenate(spikes)], strict=True)
+        observed = [None if np.isin(epochs, times).all() else epochs for epochs, times in pairs]
+        trains = [as_seconds(*pair, options.ticks_per_second) for pair in zip(spikes, names, strict=True)]
+        parts.append(Spikes.of(trains, observed * (len(names) // len(own))))
+    session = _session(shared if len(parts) == 1 and parts[0].observed[0] is not None else [])
+    return cut_spikes(parts, names, session, options, quality_labels(metadata))
 
 
 def _session(supports: list[Columns]) -> Session:

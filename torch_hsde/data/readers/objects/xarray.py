@@ -54,6 +54,9 @@ def _read(source: Any, options: Options) -> tuple[Samples, list[np.ndarray], Opt
         values = block(variable)
         samples.add_behavior(numbered(name, values.shape[2]) if values.shape[2] > 1 else [name], list(values))
 
+    for name, numbers in array.coords.items():
+        if has_role(str(name), "frame") and numbers.dims == (time,) and numbers.dtype.kind in "iuf":
+            samples.frames = numbers.values if (numbers.values[1:] > numbers.values[:-1]).all() else None
     clock = array[time]
     unit = clock.attrs.get("units", clock.attrs.get("unit"))
     is_numbering = clock.dtype.kind in "iu" and not (unit or ticks_per_second(time) or options.ticks_per_second)
