@@ -20,7 +20,7 @@ def trim(samples: Samples, options: Options) -> None:
         names = [name for name in names if _padded_end(samples, samples.labels[name])] or (names if given else [])
         if not names and given is None:
             return
-        name = names[0] if names else list(samples.labels)[match([given], list(samples.labels), "lengths")[0]]
+        name = names[0] if names else list(samples.labels)[match([str(given)], list(samples.labels), "lengths")[0]]
         given = samples.labels[name]
     lengths = np.ravel(np.asarray(given))
     if not _fit(lengths, samples):

@@ -81,7 +81,7 @@ def has_trials_for_channels(trials: Sequence[Any]) -> bool:
 def _rows_differ(levels: np.ndarray) -> bool:
     low, middle, high = np.quantile(levels.mean(1), [0.25, 0.5, 0.75])
     noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a row's mean
-    return bool(high - low > max(middle / 2, 3 * levels.mean(0).std(), 4 * noise))
+    return bool(high - low > max(middle / 2, 2.5 * levels.mean(0).std(), 4 * noise))
 
 
 def _as_array(values: Any) -> np.ndarray:

@@ -86,7 +86,9 @@ def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.n
     np.maximum.at(found, owners, runs * (is_pause | (missed > _MISSED)))
     # Short trials are judged together. Where trials are empty by chance, others nearly are.
     missed = observed * values_a_bin * is_empty
-    is_due, is_faint = missed > _MISSED_A_TRIAL, (filled > 0) & (filled < share * observed / 4)
+    totals = np.add.reduceat(np.nan_to_num(levels), sizes.cumsum() - sizes, dtype=float)
+    is_faint = (filled > 0) & (4 * totals < observed * totals.sum() / observed[~is_empty].sum())
+    is_due = missed > _MISSED_A_TRIAL
     are_unlike = missed[is_due].sum() > 2 * _MISSED_IF_UNLIKE and is_due.sum() > 2 * is_faint.sum()
     return np.where(is_due if are_unlike else missed > _MISSED, observed, found)
 
@@ -100,7 +102,7 @@ def _runs(is_marked: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def _levels(trials: Sequence[Tensor]) -> np.ndarray:
-    """(bins,) of all trials: above 0 where a channel is not 0, and NaN where all are missing."""
+    """(bins,) of all trials: a size of the values, which is 0 only if all are, and NaN where all are missing."""
     count, levels = max(1, _MOST_VALUES // max(trial.numel() for trial in trials)), []
     for first in range(0, len(trials), count):  # short trials together, and long ones in pieces, which is quicker
         group = torch.cat(list(trials[first : first + count])) if count > 1 else trials[first]
