@@ -21,11 +21,22 @@ def average(values: np.ndarray, name: str, unit: str, linear: Callable[[np.ndarr
     return (linear(unwrapped) - lowest + 1e-9) % turn + lowest - 1e-9
 
 
+def is_angle(name: str, unit: str) -> bool:
+    is_stated = unit.lower().startswith(("deg", "rad", "\N{DEGREE SIGN}")) or unit == "angle"
+    return "/" not in unit and (is_stated or has_role(f"{name} {unit.lower()}", "angle"))
+
+
+def marks_missing(values: np.ndarray) -> bool:
+    """Whether -1 stands for a missing one among (time,) angles, which otherwise wrap around between 0 and a turn."""
+    is_marked = values == -1
+    return bool(is_marked.any() and not (values[~is_marked] < 0).any() and whole_turn(values[~is_marked]))
+
+
 def angle_range(values: np.ndarray, name: str, unit: str = "") -> tuple[float, float] | None:
     """The ends of the circle, such as (0, 360), if the (time,) values are angles that wrap around."""
     unit = unit.lower()
     in_degrees, in_radians = unit.startswith(("deg", "\N{DEGREE SIGN}")), unit.startswith("rad")
-    if "/" in unit or not (in_degrees or in_radians or unit == "angle" or has_role(f"{name} {unit}", "angle")):
+    if not is_angle(name, unit):
         return None
     values = values[np.isfinite(values)]
     if len(values) < 2:

@@ -17,19 +17,20 @@ from torch_hsde.data.silence import describe_silence
 from torch_hsde.data.tables.roles import has_role
 
 
+def audit_clocks(samples: Samples, options: Options) -> None:
+    """Holds the trials and the behaviour against the data's clock."""
+    for file, timing in samples.timings.items():
+        for doubt in filter(None, (_outside_the_data(timing), _crowded(timing, options), *_behavior_clocks(timing))):
+            warnings.warn(f"{file}: {doubt}" if file else doubt, stacklevel=4)
+
+
 def audit(recording: Recording, samples: Samples, options: Options) -> None:
     """Warns where the `recording`, which was made of those `samples`, is unlikely to be what the user means."""
-    doubts = [
-        f"{file}: {doubt}" if file else doubt
-        for file, timing in samples.timings.items()
-        for doubt in (_outside_the_data(timing), _crowded(timing, options), *_behavior_clocks(timing))
-        if doubt
-    ]
     silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
     is_bare_array = not options.axes and options.trials is None and are_unnamed(recording.channel_names)
-    if silence and not (is_bare_array and has_trials_for_channels(recording.stored)):  # its reader named that cause
-        doubts.append(silence)
-    for doubt in (*doubts, *_spellings(recording)):
+    if silence and is_bare_array and has_trials_for_channels(recording.stored):  # its reader has named that cause
+        silence = None
+    for doubt in filter(None, (silence, *_spellings(recording))):
         warnings.warn(doubt, stacklevel=4)
     if recording.behavior and options.angles != []:
         for name, values in zip(recording.behavior_names, np.concatenate(recording.behavior).T, strict=True):
@@ -38,6 +39,11 @@ def audit(recording: Recording, samples: Samples, options: Options) -> None:
 
 
 def _outside_the_data(timing: Timing) -> str | None:
+    if timing.is_empty:
+        raise ValueError(
+            f"The data are empty: no trial holds a sample, and the samples run from {timing.span[0]:.10g} to "
+            f"{timing.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+        )
     if not len(outside := np.flatnonzero(timing.outside)):
         return None
     return (
@@ -76,13 +82,18 @@ def _crowded(timing: Timing, options: Options) -> str | None:
 def _behavior_clocks(timing: Timing) -> Iterator[str]:
     """A source's own behaviour often covers only a part of it, whereas a table was given for these trials."""
     bounds, length = timing.bounds[~timing.outside].clip(*timing.span), np.ptp(timing.span)
-    for series, clock in timing.behavior if timing.is_one_clock else ():
-        first, last = series.times(0, 1)[0], series.times(series.length - 1, series.length)[0]
-        in_frames, is_slow = has_role(clock, "frame"), last - first >= series.length - 1
+    for name, clock, (first, last), count, has_values in timing.behavior:
+        if clock and not has_values:
+            raise ValueError(
+                f"`behavior`: {name} runs from {first:.10g} to {last:.10g} s, and has no value in any trial; its "
+                "times must be on the recording's clock, in seconds or named like time_ms."
+            )
+        in_frames, is_slow = has_role(clock, "frame"), last - first >= count - 1
         is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else np.inf)
-        if is_long or (clock and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()):
+        is_short = clock and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()
+        if timing.is_one_clock and (is_long or is_short):
             yield (
-                f"The behaviour {series.name} runs from {first:.6g} to {last:.6g} s, but the data from "
+                f"The behaviour {name} runs from {first:.6g} to {last:.6g} s, but the data from "
                 f"{timing.span[0]:.6g} to {timing.span[1]:.6g} s. "
                 + (
                     "Check `frame_rate`"

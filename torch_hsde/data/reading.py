@@ -4,7 +4,7 @@ from os import PathLike
 from typing import Any
 
 from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.data.audit import audit
+from torch_hsde.data.audit import audit, audit_clocks
 from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.lengths import trim
 from torch_hsde.data.options import Options
@@ -135,6 +135,7 @@ def read(
         samples = cut_samples(samples, options)
     if deconvolve and not samples.is_deconvolved:
         raise ValueError("`deconvolve` applies to fluorescence, and these are spike times; leave it out.")
+    audit_clocks(samples, options)
     recording = to_recording(samples, options)
     audit(recording, samples, options)
     if verbose:

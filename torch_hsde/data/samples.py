@@ -3,21 +3,28 @@
 import math
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.angles import angle_range, average
+from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing
 from torch_hsde.data.compact import blocks, count_observed
-from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.names import counted, duration, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials, infer_head, is_not_count
+
+
+class BehaviorClock(NamedTuple):
+    name: str
+    column: str  # of its times, if it was given as a table
+    span: tuple[float, float]
+    length: int  # in samples
+    has_values: bool  # in any trial
 
 
 @dataclass
@@ -28,7 +35,8 @@ class Timing:
     span: tuple[float, float]  # of the data, or of their first part
     outside: np.ndarray  # (trials,) whether each reaches well outside the data
     is_one_clock: bool  # or each trial has its own
-    behavior: list[tuple[Series, str]] = field(default_factory=list)  # each with its table's time column, if any
+    is_empty: bool = False  # whether no trial holds a sample
+    behavior: list[BehaviorClock] = field(default_factory=list)
 
 
 @dataclass
@@ -125,6 +133,10 @@ def _sort_out_behavior(samples: Samples, options: Options, notes: list[str]) -> 
         return ()
     units |= {name: options.unit_of(name, units.get(name, "")) for name in names}
     columns = dict(zip(names, np.concatenate(samples.behavior).T, strict=True))
+    for name in (name for name in names if is_angle(name, units[name]) and marks_missing(columns[name])):
+        notes.append(f"-1 taken as missing in {name}")
+        samples.behavior = [np.where((own == -1) & (np.array(names) == name), np.nan, own) for own in samples.behavior]
+        columns[name] = np.where(columns[name] == -1, np.nan, columns[name])
     asked = [name for name in names if any(matches(pattern, name) for pattern in options.behavior_patterns)]
     if clocks := [name for name in names if name not in asked and _is_clock(name, columns[name])]:
         notes.append(f"left out the timestamps {listed(clocks, 3)}")

@@ -1,16 +1,17 @@
 """Brings behaviour that has times of its own onto the bins of the trials."""
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
-from torch_hsde.data.angles import average
+from torch_hsde.data.angles import average, is_angle, marks_missing
 from torch_hsde.data.cutting.binning import slack
 from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.windows import Session, ask_for_one_clock
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples
+from torch_hsde.data.samples import BehaviorClock, Samples
 from torch_hsde.data.tables.columns import Columns, seconds
 
 
@@ -18,19 +19,11 @@ def add_behavior(samples: Samples, parts: np.ndarray, session: Session, options:
     """Appends the session's series and the tables in `options`; trial i was cut from the session's `parts[i]`."""
     for by_part in zip(*session.behavior, strict=True):
         _append(samples, [by_part[part] for part in parts], options)
-        samples.timings[""].behavior.append((by_part[0], ""))
     for table in options.behavior_tables:
         reach = np.array(sorted((edges[0], edges[-1]) for edges in samples.edges))
         if parts.any() and (reach[1:, 0] <= reach[:-1, 1]).any():
             raise ask_for_one_clock(len(parts))
-        series = _as_series(table, options)
-        samples.timings[""].behavior.append((series, next(iter(table))))
-        if all(np.isnan(values).all() for values in _append(samples, [series] * len(parts), options)):
-            times = series.times(0, series.length)
-            raise ValueError(
-                f"`behavior`: {series.name} runs from {times[0]:.10g} to {times[-1]:.10g} s, and has no value in any "
-                "trial; its times must be on the recording's clock, in seconds or named like time_ms."
-            )
+        _append(samples, [_as_series(table, options)] * len(parts), options, next(iter(table)))
 
 
 def mean_in_bins(values: np.ndarray, bins: np.ndarray, length: int) -> np.ndarray:
@@ -49,21 +42,27 @@ def _as_series(table: Columns, options: Options) -> Series:
     return Series.of(listed(names, 3), names, values[rows], times[rows]).without_bad_times()
 
 
-def _append(samples: Samples, by_trial: list[Series], options: Options) -> list[np.ndarray]:
+def _append(samples: Samples, by_trial: list[Series], options: Options, clock: str = "") -> None:
     assert samples.step is not None
-    names = by_trial[0].columns
+    first, names = by_trial[0], by_trial[0].columns
     if repeated := set(names) & set(samples.behavior_names):
         raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
     options.check_size(sum(map(len, samples.edges)), len(samples.behavior_names + names), 8, "pick less `behavior`")
     periods = {key: _period(series) for key, series in {id(series): series for series in by_trial}.items()}
-    units = [options.unit_of(name, by_trial[0].unit) for name in names]
+    units = [options.unit_of(name, first.unit) for name in names]
+    marked = [
+        is_angle(name, unit) and marks_missing(first.values(0, first.length, [at])[:, 0])
+        for at, (name, unit) in enumerate(zip(names, units, strict=True))
+    ]
+    samples.notes += [f"-1 taken as missing in {name}" for name in compress(names, marked)]
     pieces = [
-        _resample(series, periods[id(series)], edges, samples.step, units)
+        _resample(series, periods[id(series)], edges, samples.step, units, marked)
         for series, edges in zip(by_trial, samples.edges, strict=True)
     ]
     samples.add_behavior(names, pieces)
     samples.behavior_units |= dict(zip(names, units, strict=True))
-    return pieces
+    has_values = not all(np.isnan(values).all() for values in pieces)
+    samples.timings[""].behavior.append(BehaviorClock(first.name, clock, first.span, first.length, has_values))
 
 
 def _period(series: Series) -> float:
@@ -72,7 +71,9 @@ def _period(series: Series) -> float:
     return float(np.median(np.diff(series.timestamps))) if series.length > 1 else 0.0
 
 
-def _resample(series: Series, period: float, edges: np.ndarray, width: float, units: list[str]) -> np.ndarray:
+def _resample(
+    series: Series, period: float, edges: np.ndarray, width: float, units: list[str], marked: list[bool]
+) -> np.ndarray:
     """(time, k) values: the mean of a bin's samples, or else interpolated at its centre; NaN in a gap."""
     first = max(series.first_from(edges[0]) - 1, 0)
     last = min(series.first_from(edges[-1] + width) + 1, series.length)
@@ -87,5 +88,6 @@ def _resample(series: Series, period: float, edges: np.ndarray, width: float, un
         inside = means(values)
         return np.where(np.isnan(inside) & is_bridged, np.interp(centres, times, values), inside)
 
-    columns = zip(series.values(first, last).T, series.columns, units, strict=True)
+    block = series.values(first, last)
+    columns = zip(np.where((block == -1) & marked, np.nan, block).T, series.columns, units, strict=True)
     return np.column_stack([average(values, name, unit, on_bins) for values, name, unit in columns])

@@ -50,6 +50,10 @@ class Series:
             return self.timestamps[first:last]
         return self.start + np.arange(first, last) * self.step
 
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.times(0, 1)[0], self.times(self.length - 1, self.length)[0]
+
     def values(self, first: int, last: int, columns: list[int] | None = None) -> np.ndarray:
         picked = list(range(len(self.columns))) if columns is None else columns
         return np.asarray(self.read(first, last, picked), dtype=np.float64)

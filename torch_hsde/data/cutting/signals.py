@@ -79,8 +79,7 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
         options.deconvolve,
         first.columns[:split] if len(channels) < split else [],
     )
-    behavior, outside, last = [], [], parts[0].length
-    span = parts[0].times(0, 1)[0], parts[0].times(last - 1, last)[0]
+    behavior, outside = [], []
     for (start, _), part, length in zip(windows.bounds, windows.parts, lengths.astype(int), strict=True):
         begin, rows, edges = _locate(parts[part], grid, part, start, length, step)
         values = parts[part].values(begin, begin + len(rows), columns) if len(rows) else np.empty((0, len(columns)))
@@ -88,12 +87,7 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
         behavior.append(_fill(values[:, len(channels) :], rows, length, options, first.columns[split:]))
         samples.edges.append(edges)
         outside.append(not len(rows))
-    samples.timings[""] = Timing(windows.bounds, span, np.array(outside), len(parts) == 1)
-    if all(outside):
-        raise ValueError(
-            f"The data are empty: no trial holds a sample, and the samples run from {span[0]:.10g} to "
-            f"{span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
-        )
+    samples.timings[""] = Timing(windows.bounds, parts[0].span, np.array(outside), len(parts) == 1, all(outside))
     if (
         grid
         and not options.need_a_clock

@@ -194,17 +194,15 @@ def _in_seconds(parts: list[Spikes], session: Session, ticks: float) -> tuple[li
         return parts, session
     far = np.sqrt(ticks) * (max(part.reach()[0].max(initial=0) for part in parts) or np.inf)
 
-    def scaled(times: Any) -> Any:
-        return times / ticks if times is not None and np.fmax.reduce(times, None, initial=0) > far else times
+    def is_far(times: np.ndarray) -> bool:
+        return bool(np.fmax.reduce(times, None, initial=0) > far)
 
-    tables = {
-        key: {
-            name: scaled(values) if values.dtype.kind in "iuf" and has_role(name, "instant") else values
-            for name, values in table.items()
-        }
-        for key, table in session.tables.items()
-    }
-    return [replace(part, observed=list(map(scaled, part.observed))) for part in parts], replace(session, tables=tables)
+    tables = {}
+    for key, table in session.tables.items():
+        times = {name: own for name, own in table.items() if own.dtype.kind in "iuf" and has_role(name, "instant")}
+        tables[key] = table | {name: own / ticks for name, own in times.items() if any(map(is_far, times.values()))}
+    observed = ([own / ticks if own is not None and is_far(own) else own for own in part.observed] for part in parts)
+    return list(map(Spikes, (part.chunks for part in parts), observed)), replace(session, tables=tables)
 
 
 def _between_pauses(stretches: np.ndarray, count: int) -> tuple[np.ndarray, float]:

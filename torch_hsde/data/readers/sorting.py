@@ -19,7 +19,7 @@ _MOST_IDS = 10**8  # from the lowest cluster id to the highest
 
 @dataclass
 class Sorting:
-    """The files of a sorting. With a `sample_rate`, times are sample numbers; otherwise seconds, or as `time_unit` says."""
+    """The files of a sorting. With a `sample_rate`, times are sample numbers; otherwise `time_unit` applies."""
 
     times: Path
     clusters: Path
