@@ -3,10 +3,12 @@
 import inspect
 import math
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 from torch.nn.functional import pad
 
@@ -18,7 +20,7 @@ from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.readers.side_tables import is_table_path
-from torch_hsde.data.recording import with_rejected
+from torch_hsde.data.recording import lacks_rejected
 
 READ_OPTIONS = {
     name: parameter.default
@@ -28,6 +30,7 @@ READ_OPTIONS = {
 NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
 ANOTHER_SOURCE = "trials from another source than the fit's, so held-out unless they are copies"
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
+_READ_WITH: WeakKeyDictionary[Recording, dict[str, Any]] = WeakKeyDictionary()  # for reading more of its channels
 
 
 class Source(NamedTuple):
@@ -77,7 +80,9 @@ def _open(options: dict[str, Any]) -> Source:
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
-        return Source(read(options["path"], verbose=False, **reading), None)
+        recording = read(options["path"], verbose=False, **reading)
+        _READ_WITH[recording] = options
+        return Source(recording, None)
     if reading:
         raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
     name = (options["simulate"] or "spikes").lower()
@@ -103,7 +108,14 @@ def absolute(path: str) -> str:
 
 def match_channels(recording: Recording, model: HSDE) -> Recording:
     """`recording` with the channels that `model` was trained on, in their order."""
-    recording = with_rejected(recording, model.num_channels, model.channel_names)
+    if recording in _READ_WITH and lacks_rejected(recording, model.num_channels, model.channel_names):
+        everything = {"channels": list(recording.source_channels), "min_spikes": 0}
+        recording = _open(_READ_WITH[recording] | everything).recording
+        warnings.warn(
+            "The model was fitted with channels that the source marks as noise or as no cell, so those are read too; "
+            "fit it again to leave them out.",
+            stacklevel=2,
+        )
     names, trained = recording.channel_names, model.channel_names
     if names == numbered("heldin", len(names)) and (absent := model.num_channels - len(names)) > 0:
         whole = names + numbered("heldout", absent)

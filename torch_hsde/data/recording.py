@@ -147,10 +147,15 @@ def joined(parts: list[Recording]) -> Recording:
     )
 
 
+def lacks_rejected(recording: Recording, count: int, trained: list[str] | None) -> bool:
+    """Whether a model of that `count` of channels, with those names, was fitted with those that the source rejects."""
+    return len(recording.source_channels) == count and trained in (None, list(recording.source_channels))
+
+
 def with_rejected(recording: Recording, count: int, trained: list[str] | None) -> Recording:
-    """For a model of that `count` of channels that was fitted with those that the source rejects: they are missing."""
+    """The recording with those channels as missing, if it `lacks_rejected`."""
     names = list(recording.source_channels)
-    if len(names) != count or trained not in (None, names):
+    if not lacks_rejected(recording, count, trained):
         return recording
     warnings.warn(
         "The model was fitted with channels that the source marks as noise or as no cell, which are taken as missing. "
