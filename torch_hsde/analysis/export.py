@@ -127,11 +127,12 @@ def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
     times = results.clock_offset.values[trials] + results.time.values[bins]
     order = np.argsort(times, kind="stable")  # windows may overlap, and NWB's timestamps must not fall
     trials, bins = trials[order], bins[order]
-    has_ids = "trial_id" in results.variables and results.trial_id.dtype.kind in "iu"
+    ids = "id" if {"id", "trial_id"} <= set(results.variables) else "trial_id"  # the table may have its own trial_id
+    has_ids = ids in results.variables and results[ids].dtype.kind in "iu"
     named_by = "id in the table of trials" if has_ids else "number from 0"
     clock = pynwb.TimeSeries(
         name="trial",
-        data=(results.trial_id if has_ids else results.trial).values[trials],
+        data=results[ids if has_ids else "trial"].values[trials],
         unit="index",
         timestamps=times[order],
         description=f"The trial of each bin of {results.attrs['dt']:g} s, by its {named_by}. "

@@ -30,7 +30,7 @@ _FOR_EVERY_SOURCE = (
 _FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
 _LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
 _DERIVED = ("behavior_tables", "behavior_patterns", "first_date", "frames", "grades")
-_REJECTED = {"noise", "rejected"}
+REJECTED = {"noise", "rejected"}
 
 
 @dataclass
@@ -130,9 +130,9 @@ class Options:
         if labels is None:
             raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
         wanted = {word.casefold() for word in self.quality}
-        kept = [index for index, label in enumerate(labels) if wanted & {*label.strip().casefold().split("|")}]
+        kept = [index for index, label in enumerate(labels) if wanted & _words(label)]
         if not kept:
-            found = listed(sorted(set(labels) - {""}))
+            found = listed(sorted(set("|".join(labels).split("|")) - {""}))
             raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {found}.")
         return kept, [f"dropped {counted(count - len(kept), 'unit')} of other quality"] if len(kept) < count else []
 
@@ -142,11 +142,7 @@ class Options:
         """Which channels to read, in their order, and notes. One that `channels` names in full is never rejected."""
         kept, notes = self.of_quality(labels, len(names))
         if labels and self.quality is None:
-            kept = [
-                at
-                for at in kept
-                if labels[at].strip().casefold() not in _REJECTED or names[at] in (self.channels or ())
-            ]
+            kept = [at for at in kept if not REJECTED & _words(labels[at]) or names[at] in (self.channels or ())]
             if not kept:
                 raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
             notes += [f"dropped {counted(len(names) - len(kept), kind)}"] * (len(kept) < len(names))
@@ -176,6 +172,10 @@ class Options:
         if not isinstance(value, str) or value.lower() not in choices:
             raise ValueError(f"`{name}` must be one of {listed(map(repr, choices))}, not {value!r}.")
         setattr(self, name, value.lower())
+
+
+def _words(label: str) -> set[str]:
+    return {word.strip() for word in label.casefold().split("|")}
 
 
 def _is_finite(value: object) -> bool:

@@ -1,6 +1,7 @@
 """HDF5 files: the tensors of the Neural Latents Benchmark and of lfads-torch, or any dataset."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -16,6 +17,7 @@ from torch_hsde.data.readers.axes import CHANNELS_FIRST
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.tables.tracking import refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")
@@ -35,6 +37,8 @@ def read_hdf5(path: Path, options: Options) -> Samples:
         load = partial(_load, path=path, options=options)
         if any(_CAIMAN_TRACES.fullmatch(name) and matches(options.variable or "", name) for name in datasets):
             return _read_caiman(datasets, options, load)
+        if not options.variable:
+            refuse_tracking(names)
         groups = sorted({found[1] or "" for name in datasets if (found := _TENSOR.fullmatch(name))})
         if not groups or (options.variable and options.variable not in groups):
             return read_variables(datasets, options, Layout(load))
@@ -63,7 +67,15 @@ def _read_caiman(datasets: dict[str, Any], options: Options, load: Callable[[Any
     )
     samples.step = samples.step or (1 / float(rate[0]) if rate.any() and not options.dt else None)
     count = len(samples.channel_names)
-    if len(good) + len(bad) == count or 0 == len(bad) < len(good) < count:  # or they have been selected already
+    # Once components are selected, the lists may still number all of them.
+    if len(good) != count and max([*good, *bad], default=0) >= count:
+        warnings.warn(
+            f"CaImAn's idx_components does not fit the {count:,} traces, so all are read; pick by `channels`.",
+            stacklevel=2,
+        )
+    elif len(good) == count:
+        samples.quality = ["good"] * count
+    elif len(good) or len(bad) == count:
         samples.quality = np.where(np.isin(np.arange(count), good), "good", "rejected").tolist()
     options.of_quality(samples.quality, count)  # refuses a `quality` that the file does not state
     return samples

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,11 +17,12 @@ from torch_hsde.data.cutting.windows import Session
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import counted, listed, match, matches, numbered
 from torch_hsde.data.options import Options
+from torch_hsde.data.readers.suite2p import unpadded
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import Columns, quality_labels
-from torch_hsde.data.tables.roles import has_role
 
 _BEHAVIOR_MODULE = "processing/behavior/"
+_JUDGED_FRAMES = 64
 
 
 def read_nwb(path: Path, options: Options) -> Samples:
@@ -69,7 +71,8 @@ def _read_file(series: dict[str, Any], units: dict[str, Any], intervals: dict[st
         samples = _read_units([units[name] for name in sources], session, options)
     else:
         options.accept("an NWB series", "variable", "behavior", "quality")
-        samples = cut_series([_as_series(series[sources[0]], series[sources[0]].name)], session, options)
+        item = series[sources[0]]
+        samples = cut_series([_without_padding(_as_series(item, item.name), item, notes)], session, options)
     if "invalid_times" in intervals:
         blank(
             samples, np.column_stack([intervals["invalid_times"][edge].data[:] for edge in ("start_time", "stop_time")])
@@ -173,13 +176,24 @@ def _as_series(item: Any, name: str) -> Series:
 
 def _verdicts(region: Any) -> list[str] | None:
     """Whether each region of interest is a cell, as suite2p, NeuroConv or the Allen Institute record that."""
-    names = {name.lower(): name for name in region.table.colnames}
-    if not (column := next((name for name in ("iscell", "is_cell", "accepted", "valid_roi") if name in names), None)):
-        return None
-    values = np.asarray(region.table[names[column]].data[:]).reshape(len(region.table), -1)[
-        np.asarray(region.data[:]), 0
-    ]
-    return np.where(values != 0, "good", "rejected").tolist() if values.dtype.kind in "biuf" else None
+    table = region.table
+    names = [name for name in table.colnames if name.lower() in ("iscell", "is_cell", "accepted", "valid_roi")]
+    columns = [np.asarray(table[name].data[:]).reshape(len(table), -1)[:, 0] for name in names]
+    # A verdict comes before a probability, and one that rejects something before one that nobody touched.
+    columns = sorted((own for own in columns if own.dtype.kind in "biuf"), key=lambda own: ((own % 1).any(), own.all()))
+    return np.where(columns[0][np.asarray(region.data[:])] >= 0.5, "good", "rejected").tolist() if columns else None
+
+
+def _without_padding(series: Series, item: Any, notes: list[str]) -> Series:
+    """suite2p's export, known by its column iscell, fills the shorter planes up with zeros."""
+    if not hasattr(item, "rois") or "iscell" not in item.rois.table.colnames:
+        return series
+    end = series.values(max(0, series.length - _JUDGED_FRAMES), series.length)
+    if not (padding := len(end) - unpadded(end.T)):
+        return series
+    notes.append(f"cut {counted(padding, 'frame')} of padding")
+    timestamps = None if series.timestamps is None else series.timestamps[:-padding]
+    return replace(series, length=series.length - padding, timestamps=timestamps)
 
 
 def _values(series: Any, is_transposed: bool, first: int, last: int, columns: list[int]) -> np.ndarray:
@@ -199,12 +213,14 @@ def _values(series: Any, is_transposed: bool, first: int, last: int, columns: li
     return stored.astype(np.float64) * scale + float(series.offset)
 
 
-def _scalar_columns(table: Any, role: str | None = None) -> Columns:
-    """The columns with one number or string a row, or those of them that have a `role`."""
-    columns = {"trial_id": np.asarray(table.id[:])}
-    for name in (name for name in table.colnames if role is None or has_role(name, role)):
+def _scalar_columns(table: Any, only_words: bool = False) -> Columns:
+    """The columns with one number or string a row. The rows' ids are trial_id, or id if a column has that name."""
+    columns = {"id" if "trial_id" in table.colnames else "trial_id": np.asarray(table.id[:])}
+    for name in table.colnames:
         # Ragged columns, and references to other objects, are of other types.
         if table[name].data_type == "VectorData" and len(table[name].data.shape) == 1:
+            if only_words and not (len(table) and isinstance(table[name].data[0], str | bytes)):
+                continue
             values = np.asarray(table[name].data[:])
             if values.dtype.kind in "biuf":
                 columns[name] = values
@@ -227,6 +243,6 @@ def _read_units(tables: list[Any], session: Session, options: Options) -> Sample
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         is_stated = intervals is not None and (len(intervals) or not len(trains[-1]))
         observed.append(np.asarray(intervals, dtype=np.float64) if is_stated else None)
-    grades = [quality_labels(_scalar_columns(table, "quality")) for table in tables]
+    grades = [quality_labels(_scalar_columns(table, only_words=True)) for table in tables]
     quality = None if None in grades else [word for words in grades for word in words or []]
     return cut_spikes([Spikes.of(trains, observed)], names, session, options, quality)

@@ -28,6 +28,7 @@ _NEO = (
 )
 _TO_EXPORT = {
     ".isxd": "an Inscopix file; export its cell traces as CSV",
+    ".slp": "a SLEAP project; export an analysis file, and give it as the `behavior` of a recording",
     ".xls": "an old Excel workbook; save it as .xlsx or .csv",
     ".ods": "an OpenDocument sheet; save it as .xlsx or .csv",
     ".nc": "a NetCDF file; pass xarray.load_dataset(path) to `read`",

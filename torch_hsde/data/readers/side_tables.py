@@ -13,12 +13,12 @@ from torch_hsde.data.names import listed, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.matlab_files import open_variables, unpack
 from torch_hsde.data.readers.numpy_loading import load_npy, load_npz
-from torch_hsde.data.readers.tracking import TRACKING_SUFFIXES, load_tracking
 from torch_hsde.data.tables.columns import Columns, is_missing
 from torch_hsde.data.tables.data_frames import frame_columns
 from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
+from torch_hsde.data.tables.tracking import TRACKING_SUFFIXES, load_tracking
 
 
 def is_table_path(value: Any) -> bool:
@@ -70,7 +70,7 @@ def _load_file(path: Path, options: Options, of_trials: bool) -> Any:
     if suffix == ".mat":
         with open_variables(path) as variables:
             return _columns_among({name: unpack(v, path, options) for name, v in variables.items() if v is not None})
-    columns, notes = load_columns(path, options, of_trials)
+    columns, notes, _ = load_columns(path, options, of_trials)
     if of_trials and NUMBERS_AS_NAMES in notes:
         warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
     return columns
@@ -170,13 +170,13 @@ def _whole(values: np.ndarray) -> np.ndarray:
 
 def _behavior_table(source: Any, options: Options) -> Columns:
     """Time, then the numeric columns."""
-    tracking = load_tracking(existing(source) if is_table_path(source) else source)
+    tracking = load_tracking(existing(source) if is_table_path(source) else source, options)
     table = tracking or _load(source, options, of_trials=False)
     times = [name for name in table if has_role(name, "time")] or [name for name in table if has_role(name, "frame")]
-    if tracking and options.frame_rate is None:
+    if tracking and times == ["frame"] and options.frame_rate is None:
         raise ValueError(
             "`behavior`: tracking from DeepLabCut or SLEAP, in CSV or HDF5, counts frames; give `frame_rate`. If the "
-            "video did not start with the recording, pass a table with a time column instead."
+            "video did not start with the recording, add a time column to its table instead."
         )
     # Of a camera's and a computer's, the recording's clock is the one that is plainly called time.
     times = [name for name in times if name.lower() in ("t", "time")] or times

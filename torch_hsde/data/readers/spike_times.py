@@ -12,7 +12,7 @@ from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNEL, TIME, axis_roles, is_vector
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import distinct, plain
+from torch_hsde.data.tables.columns import Columns, distinct, plain, quality_labels
 from torch_hsde.data.trains import padded_trains, times_and_units
 
 SPIKE_TIME_OPTIONS = ("time_unit", "sample_rate", "axes", "quality")
@@ -94,9 +94,9 @@ def read_spike_rows(
     ticks: float | None,
     rows: Sequence[Any] = (slice(None),),
     labels: dict[str, list[Any]] | None = None,
-    quality: list[str] | None = None,
+    others: Columns | None = None,
 ) -> Samples:
-    """Reads (spikes,) times, units and perhaps their quality. `rows` holds each trial's spikes."""
+    """Reads (spikes,) times and units; `others` may hold their quality. `rows` holds each trial's spikes."""
     ids, positions = distinct(units)
     names = [name if isinstance(name, str) else f"unit_{name}" for name in map(plain, ids)]
     order = sorted(range(len(names)), key=lambda index: natural_key(names[index]))
@@ -106,7 +106,17 @@ def read_spike_rows(
         _check_seconds(times)
     elif not options.ticks_per_second:  # the column's name gave the unit
         options = replace(options, time_unit="s")
-    grades = None if quality is None else [quality[row] for row in np.unique(positions, return_index=True)[1]]
+    examples = np.zeros(len(names), int)
+    examples[positions[::-1]] = np.arange(len(positions))[::-1]
+    grades = quality_labels(
+        {
+            name: words[examples]
+            for name, words in (others or {}).items()
+            # What varies within a unit, or not at all, rather describes the trials.
+            if words.dtype.kind in "OUS"
+            and (options.quality or (len({*words[examples]}) > 1 and (words == words[examples][positions]).all()))
+        }
+    )
     parts = [Spikes([in_order(seconds[part], positions[part])]) for part in rows]
     return cut_spikes(parts, [names[index] for index in order], Session(labels or {}), options, grades)
 

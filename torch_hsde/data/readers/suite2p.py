@@ -51,7 +51,7 @@ def read_planes(
             )
         values = values - _NEUROPIL_SHARE * around if neuropil else values
         is_joined = plane in ("combined", "") and "F" in arrays
-        blocks.append(values[:, : _unpadded(np.atleast_2d(load(arrays["F"])))].T if is_joined else values.T)
+        blocks.append(values[:, : unpadded(np.atleast_2d(load(arrays["F"])))].T if is_joined else values.T)
         names += [f"{plane}_roi_{cell}" if len(planes) > 1 else f"roi_{cell}" for cell in range(len(values))]
         quality += ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0].tolist()]
         most = max(most, values.shape[1])
@@ -64,7 +64,7 @@ def read_planes(
     return Samples([trial], names, options.dt or step, notes=notes, quality=quality)
 
 
-def _unpadded(fluorescence: np.ndarray) -> int:
+def unpadded(fluorescence: np.ndarray) -> int:
     """The frames of (regions, frames) that all planes have. suite2p fills the shorter planes up with zeros."""
     padded = fluorescence[(fluorescence[:, -1] == 0) & (fluorescence[:, : fluorescence.shape[1] // 2] != 0).all(1)]
     return fluorescence.shape[1] - int((padded[:, ::-1] != 0).argmax(1).max(initial=0))

@@ -27,12 +27,11 @@ from torch_hsde.data.tables.columns import (
     distinct,
     first_values,
     is_missing,
-    quality_labels,
 )
 from torch_hsde.data.tables.data_frames import frame_columns
-from torch_hsde.data.tables.delimited import INSCOPIX_STATUS
 from torch_hsde.data.tables.files import TEXT, load_columns
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
+from torch_hsde.data.tables.tracking import refuse_tracking
 from torch_hsde.data.trains import rises_like_spikes
 
 _COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")
@@ -44,10 +43,17 @@ def read_table_file(path: Path, options: Options) -> Samples:
 
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     """Reads files with the same columns as one table, so that each column has one role in all of them."""
-    tables, notes = zip(*(load_columns(path, options) for path in paths), strict=True)
-    used = ("header", "decimal", "encoding", *(() if paths[0].suffix.lower() in TEXT else ("variable",)))
-    if any(note.endswith(INSCOPIX_STATUS) for note in notes[0]):
-        options = replace(options, quality=None)
+    tables, notes, grades = zip(*(load_columns(path, options) for path in paths), strict=True)
+    used: tuple[str, ...] = (
+        "header",
+        "decimal",
+        "encoding",
+        *(() if paths[0].suffix.lower() in TEXT else ("variable",)),
+    )
+    if grades[0]:
+        options, used = replace(options, grades=grades[0]), (*used, "quality")
+        if len({tuple(options.pick(list(own), list(own.values()))[0]) for own in grades}) > 1:
+            raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
     samples = _read_tables(dict(zip((path.name for path in paths), tables, strict=True)), options, used)
     samples.notes += [note for file_notes in notes for note in file_notes]
     return samples
@@ -69,6 +75,8 @@ def _read_tables(tables: dict[str, Columns], options: Options, also_accept: tupl
     # Time now runs down the rows, which is all that is left to say of the axes.
     options = replace(options, axes=options.axes and "time,channels")
     first_name, first = next(iter(tables.items()))
+    if not options.channels:
+        refuse_tracking(first)
     for name, table in tables.items():
         if different := sorted(table.keys() ^ first.keys()):
             raise ValueError(f"{name} and {first_name} differ in their columns: {listed(different)}.")
@@ -115,8 +123,7 @@ def read_table(
         units = columns[unit] if unit else np.zeros(len(times), dtype=int)
         _require_one_spike_a_row(columns, times, units, unit)
         labels |= constant_columns(others, rows) if keys else {}
-        quality = quality_labels(others) if options.quality else None
-        return read_spike_rows(times, units, options, ticks, rows, labels, quality)
+        return read_spike_rows(times, units, options, ticks, rows, labels, others)
     options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
     samples = read_wide(
         {name: values for name, values in columns.items() if name != trial}, time, rows, labels, options

@@ -71,7 +71,7 @@ def read_variables(variables: dict[str, Any], options: Options, layout: Layout) 
         trials = [[]] if isinstance(found, tuple) else as_trials_of_trains(found, options)
         # Beside a struct array of units, the other fields describe those.
         of_trials = {name: v for name, v in others.items() if not has_role(getattr(v, "name", ""), "unit")}
-        quality = quality_labels(_labels(others, len(trials[0]), load)) if options.quality else None
+        quality = quality_labels(_labels(others, len(trials[0]), load))
         units = names if len(names) > 1 else None
         samples = read_spike_times(found, options, units, _labels(of_trials, len(trials), load), quality)
         samples.notes[:0] = notes

@@ -9,7 +9,7 @@ from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, are_counts
-from torch_hsde.data.tables.columns import Columns, clock_in_seconds, constant_columns, is_missing
+from torch_hsde.data.tables.columns import Columns, clock_in_seconds, constant_columns, distinct, is_missing
 from torch_hsde.data.tables.roles import has_role
 
 
@@ -48,6 +48,7 @@ def read_wide(
     samples = Samples(
         [trial[:, : len(channels)] for trial in trials], channels, labels=labels | own_labels, notes=notes
     )
+    samples.quality = [options.grades.get(name, "") for name in channels] if options.grades else None
     samples.frames = trials[0][:, -1] if frames else None
     if behavior:
         samples.add_behavior(behavior, [trial[:, len(channels) :][:, : len(behavior)] for trial in trials])
@@ -78,7 +79,9 @@ def _assign_roles(
         if name not in behavior and not any(has_role(name, role) for role in ("time", "counter", "trial"))
     ]
     empty = [name for name in numeric if is_missing(columns[name]).all()]
-    if options.channels:
+    if options.grades:  # the source lists its cells
+        channels = [name for name in signals if name in options.grades]
+    elif options.channels:
         allowed = [name for name in numeric if name in signals or name in options.channels]
         channels = [allowed[index] for index in match(options.channels, allowed, "channels")]
     else:
@@ -86,6 +89,7 @@ def _assign_roles(
         # An empty column is a dead channel, unless its name gives it another role.
         unused = [n for n in empty if has_role(n, "label") or has_role(n, "behavior")]
         candidates = {name: columns[name] for name in signals if name not in tags and name not in unused}
+        _refuse_cell_numbers(candidates, columns, rows)
         channels = _guess_channels(candidates, rows, options)
     rest = {
         name: values
@@ -105,18 +109,34 @@ def _assign_roles(
     return channels, behavior, labels, [name for name in rest if name not in behavior and name not in labels]
 
 
+def _refuse_cell_numbers(candidates: Columns, columns: Columns, rows: list[np.ndarray]) -> None:
+    """A column of whole numbers says which cell a row is from if its name, its order or the table's frames show it."""
+    frames = next((values for name, values in columns.items() if has_role(name, "counter")), None)
+    frames = next((values for name, values in columns.items() if has_role(name, "frame")), frames)
+    if frames is not None and len(distinct(frames[rows[0]])[0]) == len(rows[0]):
+        frames = None  # only repeated ones tell
+    has_channels = any(has_role(name, "neural") and not has_role(name, "cell id") for name in candidates)
+    for name, values in candidates.items():
+        is_unit, is_id = has_role(name, "unit"), has_role(name, "cell id") and not has_channels
+        if not (is_unit or is_id or (frames is not None and not has_channels)) or not are_counts(values):
+            continue
+        _, cells, uses = np.unique(values, return_inverse=True, return_counts=True)
+        is_ordered = len(candidates) > 1 and (uses.min() == uses.max() or (values[1:] >= values[:-1]).all())
+        is_key = frames is not None and not has_channels
+        if frames is not None and is_key and not is_unit:
+            is_key = len(np.unique((distinct(frames)[1] * len(uses) + cells)[rows[0]])) == len(rows[0])
+        if len(uses) > 1 and (is_id or is_key or (is_unit and is_ordered)):
+            raise ValueError(
+                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
+                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
+                "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
+            )
+
+
 def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) -> list[str]:
     """The columns named like channels, or else all of them, provided that none stands out."""
     if not columns:
         raise ValueError("The table is empty of numeric columns that could be channels.")
-    for name, values in columns.items():
-        may_number = has_role(name, "unit") and len(columns) > 1 and are_counts(values)
-        uses = np.unique(values, return_counts=True)[1] if may_number else np.zeros(1)
-        if len(uses) > 1 and (uses.min() == uses.max() or (np.diff(values) >= 0).all()):
-            raise ValueError(
-                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
-                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell."
-            )
     if named := [name for name in columns if has_role(name, "neural")]:
         return named
     for name, values in columns.items():

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.options import Options
+from torch_hsde.data.options import REJECTED, Options
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 Columns = dict[str, np.ndarray]
+
+_GRADES, _UNGRADED = {"good", "mua", "sua", "accepted"}, {"", "nan", "unsorted"}
 
 
 def clock_readings(values: np.ndarray, name: str, options: Options) -> tuple[np.ndarray, float | None, Options]:
@@ -92,16 +94,29 @@ def constant_columns(columns: Columns, rows: list[np.ndarray]) -> dict[str, list
 
 
 def quality_labels(columns: Mapping[str, Any]) -> list[str] | None:
-    """The column that grades units in words such as "good", if there is one. A curator's comes before Kilosort's."""
-    names = sorted(
-        (name for name in columns if has_role(name, "quality")),
-        key=lambda n: ("quality" not in n.lower(), "ks" in n.lower()),
-    )
-    for name in names:
+    """Each unit's grade, such as "good", from the columns that hold one; several are joined by "|".
+
+    A column is known by its words, or else by its name. A curator's comes before a program's, which fills its gaps.
+    """
+    graded, others = [], []
+    for name in sorted(
+        columns, key=lambda n: (has_role(n, "automatic"), not has_role(n, "quality"), "quality" not in n.lower())
+    ):
         words = [value.decode(errors="replace") if isinstance(value, bytes) else value for value in columns[name]]
-        if all(isinstance(word, str) for word in words):
-            return words
-    return None
+        words = ["" if word is None or (isinstance(word, float) and word != word) else word for word in words]
+        if not all(isinstance(word, str) for word in words) or not any(words):
+            continue
+        found, is_named = {word.strip().casefold() for word in words} - _UNGRADED, has_role(name, "quality")
+        # By itself, "noise" may as well be a stimulus.
+        if (found & (_GRADES | REJECTED)) if is_named else (found & _GRADES and found <= _GRADES | REJECTED):
+            graded.append(words)
+        elif is_named:
+            others.append(words)
+    best = [
+        next((w for w in own if w.strip().casefold() not in _UNGRADED), own[0]) for own in zip(*graded, strict=True)
+    ]
+    labels = ["|".join(dict.fromkeys(own)) for own in zip(*filter(None, [best, *others[:1]]), strict=True)]
+    return labels or None
 
 
 def first_values(values: np.ndarray, rows: list[np.ndarray]) -> list[Any]:

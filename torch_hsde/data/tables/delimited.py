@@ -4,9 +4,9 @@ import csv
 import io
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from torch_hsde.data.options import Options
 from torch_hsde.data.tables.cells import find_decimal, is_value, parse_column
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.layout import SAMPLE_ROWS, Row, column_names, fit_rows, split_header
+from torch_hsde.data.tables.tracking import refuse_tracking
 from torch_hsde.data.text import read_text
 from torch_hsde.data.trains import padded_trains
 
@@ -22,22 +23,25 @@ from torch_hsde.data.trains import padded_trains
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _ONE_COLUMN = "\x1f"  # A character that text does not hold.
 NUMBERS_AS_NAMES = "the first row was taken as names (see `header`)"
-INSCOPIX_STATUS = "by Inscopix's status"
 
 
-def load_text(path: Path, options: Options, of_trials: bool = False) -> tuple[Columns, list[str]]:
-    """Returns each column by name, as float64 or as text, and notes on what was decided."""
+class Table(NamedTuple):
+    columns: Columns  # of a text, float64 or words
+    notes: list[str]  # on what was decided
+    grades: dict[str, str]  # the quality of the columns that have one
+
+
+def load_text(path: Path, options: Options, of_trials: bool = False) -> Table:
     text = read_text(path, options.encoding)
     delimiter = _find_delimiter(text, path, options)
     return columns_of_rows(list(_rows(text, delimiter, path)), delimiter, path, options, of_trials)
 
 
-def columns_of_rows(
-    rows: list[Row], delimiter: str, path: Path, options: Options, of_trials: bool
-) -> tuple[Columns, list[str]]:
-    rows, notes = _without_rejected_cells(rows, options)
+def columns_of_rows(rows: list[Row], delimiter: str, path: Path, options: Options, of_trials: bool) -> Table:
+    refuse_tracking(cells[0] for _, cells in rows[:4])
+    (rows, grades), notes = _split_status(rows), []
     if trains := _rows_of_spike_times(rows):
-        return trains, notes
+        return Table(trains, [], {})
     header, body = split_header(rows, options.header)
     while body and not any(cell.strip() for cell in body[-1][1]):
         body.pop()
@@ -61,7 +65,7 @@ def columns_of_rows(
         notes.append(NUMBERS_AS_NAMES)
     if short := sum(len(row) < len(names) and bool("".join(row).strip()) for _, row in body):
         notes.append(f"the last cells of {counted(short, 'short row')} taken as empty")
-    return columns, notes
+    return Table(columns, notes, grades)
 
 
 def _rows_of_spike_times(rows: list[Row]) -> Columns:
@@ -80,23 +84,13 @@ def _rows_of_spike_times(rows: list[Row]) -> Columns:
     }
 
 
-def _without_rejected_cells(rows: list[Row], options: Options) -> tuple[list[Row], list[str]]:
+def _split_status(rows: list[Row]) -> tuple[list[Row], dict[str, str]]:
     """Inscopix names the time column in a second header row, which says whether each cell was accepted."""
-    if {"scorer", "coords"} <= {cells[0] for _, cells in rows[:4]}:
-        raise ValueError("This is DeepLabCut's tracking; give it as the `behavior` of a recording, with `frame_rate`.")
     if len(rows) < 2 or not rows[1][1][0].strip().lower().endswith("/cell status"):
-        return rows, []
-    (line, names), (_, (time, *verdicts)) = rows[:2]
-    verdicts = [verdict.strip().lower().replace("accepted", "good") for verdict in verdicts]
-    cells = [name.strip() for name in names[1:]]
-    named = [name for name in cells if name in (options.channels or ())]
-    kept = replace(options, channels=None).pick(cells, verdicts)[0]
-    dropped = {
-        index + 1 for index, name in enumerate(cells) if index not in kept and (options.quality or name not in named)
-    }
-    rows = [(line, [time.partition("/")[0], *names[1:]]), *rows[2:]]
-    rows = [(line, [cell for index, cell in enumerate(cells) if index not in dropped]) for line, cells in rows]
-    return rows, [f"dropped {counted(len(dropped), 'cell')} {INSCOPIX_STATUS}"]
+        return rows, {}
+    (line, (_, *names)), (_, (time, *verdicts)) = rows[:2]
+    words = (verdict.strip().lower().replace("accepted", "good") for verdict in verdicts)
+    return [(line, [time.partition("/")[0], *names]), *rows[2:]], dict(zip(map(str.strip, names), words, strict=False))
 
 
 def _rows(text: str, delimiter: str, path: Path) -> Iterator[Row]:

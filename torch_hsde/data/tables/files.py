@@ -7,24 +7,23 @@ from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.cells import is_number
-from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.data_frames import frame_columns
-from torch_hsde.data.tables.delimited import columns_of_rows, load_text
+from torch_hsde.data.tables.delimited import Table, columns_of_rows, load_text
 from torch_hsde.data.tables.layout import Row
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
 TABLE_SUFFIXES = TEXT + WORKBOOKS + PARQUET
 
 
-def load_columns(path: Path, options: Options, of_trials: bool = False) -> tuple[Columns, list[str]]:
-    """Returns each column by name, and notes. A table `of_trials` may mix words and numbers in a column."""
+def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table:
+    """A table `of_trials` may mix words and numbers in a column."""
     if path.suffix.lower() in PARQUET:
         require("pyarrow", "tables", path.name)
         import pandas as pd
 
         with opening(path, "a Parquet file"):
             frame = pd.read_parquet(path)
-        return frame_columns(frame, options), []
+        return Table(frame_columns(frame, options), [], {})
     if path.suffix.lower() in WORKBOOKS:
         return columns_of_rows(_sheet_rows(path, options, of_trials), "\t", path, options, of_trials)
     return load_text(path, options, of_trials)

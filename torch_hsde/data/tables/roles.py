@@ -21,6 +21,7 @@ _ROLES = {
     "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|number|no))?",
     "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
     "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|name|label))?",
+    "cell id": r"(unit|neuron|cluster|cell|roi|component)s?( [a-z]+)? ?(ids?|index|idx|number|num|no|nr)",
     "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n) ?\d.*|(unit|neuron) .+",
     "label": (
         r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
@@ -38,7 +39,8 @@ _ROLES = {
     "spikes": rf"((spikes?|spk|sp) ?)?(times?|time ?stamps?|ts|samples)( ({_ANY_UNIT}))?|spikes?|spk|st|t",
     "cluster": r"(spikes? ?)?(unit|neuron|cluster|cell|clu|template|sender)s?( ?(ids?|index|idx|numbers?))?|ids?",
     "probe": r"(tetrode|tet|tt|shank|probe|electrode|channel|chan)s?",
-    "quality": r"(unit |cluster |sort )?quality|ks ?2? ?label|(unit |cluster )?label|group",
+    "quality": r"(.* )?(quality|(ks2?)?label|group|curation)",
+    "automatic": r"(.* )?(ks|kilosort|decoder|auto|predicted|bc|bombcell).*",
     "angle": (
         r"(?!.*(vel|speed|accel|rate))(.* )?"
         r"(heading|hd|(head ?)?dir(ection)?|angle|orientation|azimuth|yaw|theta|phase|bearing"
