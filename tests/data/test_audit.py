@@ -334,3 +334,13 @@ def test_an_nwb_file_that_is_in_milliseconds_throughout_is_read_with_its_unit():
     path = saved(nwb([1000 * train for train in TRAINS], [0, 2000, 4000], 1000.0))
     expected = read(TRAINS, trials=TABLE, bin_size=0.1, verbose=False)
     assert_trials(read(path, time_unit="ms", bin_size=0.1, verbose=False), expected.trials)
+
+
+def test_a_saved_copy_holds_the_rows_ids_beside_a_column_called_trial_id():
+    file = nwb(TRAINS, [0, 2, 4])
+    file.add_trial_column("trial_id", "", data=[501, 502, 503])
+    recording = read(saved(file), bin_size=0.1, window=(0, 0.1))
+    assert recording.labels["trial_id"] == [501, 502, 503]
+    save_nwb(infer(HSDE(PoissonHead(3, 1), 0.1), recording), "session.nwb", "copy.nwb")
+    with h5py.File("copy.nwb") as copy:
+        assert copy["processing/hsde/trial/data"][:].tolist() == [0, 10, 20]
