@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import permutations
 from typing import Any
 
@@ -70,15 +70,15 @@ def shades_of(names: Sequence[Any], colors: Any, default: Any) -> list[Any]:
     return [default] * len(names) if colors is None else colors_of(names, colors)
 
 
-def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> list[Any]:
+def panels(ax: Any, count: int, columns: int, size: tuple[float, float], **kind: Any) -> Iterator[Any]:
     """The user's axes, one for each of `count` panels; or a new figure's, each of that `size` in inches."""
     if ax is None:
         rows = -(-count // (columns := min(columns, count)))
         figure = new_figure(0.8 + size[1] * rows, 0.5 + size[0] * columns)
-        return [figure.add_subplot(rows, columns, index + 1, **kind) for index in range(count)]
+        return (figure.add_subplot(rows, columns, index + 1, **kind) for index in range(count))
     if len(axes := list(np.ravel(np.array(ax, dtype=object)))) != count:
         raise ValueError(f"ax must hold one Axes for each panel, {count} here, but it holds {len(axes)}.")
-    return axes
+    return iter(axes)
 
 
 def label_edges(axes: Sequence[Axes]) -> None:

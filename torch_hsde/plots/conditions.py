@@ -86,15 +86,15 @@ def psth(
     by, groups, styles = _styled_groups(results, by, colors)
     if is_session(results, by):
         warnings.warn(
-            "These trials are too few, or too unlike in their course, for a PSTH. Cut trials around an event with "
-            "read(..., align=..., window=...), or draw a stretch with plots.prediction.",
+            "A PSTH says little here: the session is uncut, or its trials are too few or too unlike in their course. "
+            "Cut trials around an event with read(..., align=..., window=...), or use plots.prediction.",
             stacklevel=2,
         )
     chosen = (
         best_modulated(results, groups, _DEFAULT_CHANNELS) if channels is None else channel_positions(results, channels)
     )
     unit = "rate (Hz)" if results.rates.attrs.get("units") == COUNT_UNITS else "value"
-    entries, axes = {}, panels(ax, len(chosen), _COLUMNS, (2.9, 2.2))
+    entries, axes = {}, list(panels(ax, len(chosen), _COLUMNS, (2.9, 2.2)))
     for own, channel in zip(axes, chosen, strict=True):
         time_axes(own, unit, start=float(results.time[0]))
         own.set_title(str(results.channel.values[channel]), fontsize="medium", parse_math=False)

@@ -57,7 +57,7 @@ def responses(
         figure = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns)
         ax = [figure.add_subplot(rows, columns, panel[0] + 1) for panel in shown]
     entries, shades = {}, colors_of(found.input.values.tolist(), colors)
-    axes = panels(ax, len(shown), 1, (0, 0))
+    axes = list(panels(ax, len(shown), 1, (0, 0)))
     for own, (_, title, label, means, deviations) in zip(axes, shown, strict=True):
         ax = time_axes(own, label)
         ax.set_title(title, fontsize="medium", parse_math=False)

@@ -64,7 +64,7 @@ def overview(
     heights = [1.8, *[0.8 * stack_height(dim)] * 2, 1.3, 2.4]
     if ax is None:
         ax = new_figure(sum(heights) + 0.5).subplots(len(heights), sharex=True, height_ratios=heights)
-    axes = panels(ax, len(heights), 1, (0, 0))
+    axes = list(panels(ax, len(heights), 1, (0, 0)))
     observations(z, dt, ax=axes[0], start=start)
     latents(posterior, dt, ax=axes[1], start=start, truth=truth, align=align, colors=colors)
     drift(posterior, dt, ax=axes[2], start=start, colors=colors)

@@ -102,7 +102,7 @@ def manifold(
     axes = panels(ax, 1 + len(channels), _COLUMNS, (4.2, 3.2), projection="3d" if len(dims) == 3 else None)
 
     def panel(title: str) -> Any:
-        own = axes.pop(0)
+        own = next(axes)
         if (own.name == "3d") != (len(dims) == 3):
             raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take two, 3-D ones three.")
         own.set_title(title, parse_math=False)
@@ -116,18 +116,18 @@ def manifold(
         )
 
     first = panel(label or ("time in the trial" if is_time else ""))
+    entries = {}
     if kinds is None:
         palette = color_map(cmap or colors, CYCLIC if ends else ORDERED)
         limits = dict(zip(("vmin", "vmax"), ends or (), strict=False))
         shade(first, values, np.flatnonzero(np.isfinite(values)), unit * is_time, cmap=palette, **limits)
     else:
-        entries = {}
         for code, (kind, own) in enumerate(zip(kinds, colors_of(kinds, colors, label), strict=True)):
             first.plot(*points[values == code].T, ".", color=own, markersize=3)
             entries[kind] = Line2D([], [], color=own, marker="o", linestyle="")  # large enough to show its colour
-        legend(first, entries, beside=True)
     for name, tuning, unit in cloud.tunings:
         shade(panel(name), tuning, tuning.argsort(), unit, cmap="magma_r")
+    legend(first, entries, beside=True)
     return figure_of(first)
 
 
