@@ -17,7 +17,7 @@ from torch_hsde.analysis import decode, timescales
 from torch_hsde.analysis.bands import rate_std
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.checks.noise import shared_signal
-from torch_hsde.analysis.report.page import _decoding, _dynamics
+from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import chronology, timing_of
@@ -239,7 +239,8 @@ def test_an_input_is_not_decoded_from_itself_without_a_word(healthy, rng):
     for target in ("speed", None, 3 - speed, speed**2, speed.shift(time=7)):
         assert "The model's inputs hold" in heard(decode, results, target)[1]
     assert not heard(decode, results, "pupil")[1] + heard(decode, results, "speed", source="observed")[1]
-    assert [row[0] for row in _decoding(results).table[1:]] == ["pupil"]
+    section = _decoding(results)
+    assert [row[0] for row in section.table[1:]] == ["pupil"] and section.paragraphs[-1].endswith("guide: speed.")
 
 
 def test_a_copy_of_the_guide_is_as_flattered_as_the_guide(healthy, rng):
@@ -278,6 +279,8 @@ def test_each_channels_score_tells_tuned_neurons_from_those_that_only_borrow(hea
     assert "held out" in held_out.long_name and "flattered" in results.channel_score.long_name
     for scores in (results.channel_score, held_out):
         assert scores[:24].min() > 0.03 > scores[24:].max() and scores.units == "bits per spike"
+    assert "above 0 for" in _channel_scores(held_out.to_dataset())[0].paragraphs[0]
+    assert "above 0 for" not in _channel_scores(results)[0].paragraphs[0]
 
 
 def test_a_causal_response_does_not_begin_before_its_cause(rng):

@@ -83,7 +83,7 @@ def decode(
         lag: the seconds by which the behaviour follows the neural data, a whole number of bins.
         folds: consecutive blocks of trials, so that drift does not leak; with fewer trials than folds, of bins. Trials
             without a clock, sorted by a label at whose steps the behaviour jumps, are divided within its values.
-        seed: of the circular shifts in time, from which come `chance` and `p_value`. They leave a linear trend in place.
+        seed: of the circular shifts in time, from which come `chance` and `p_value`. A linear trend is not shifted.
         decoder: "ridge" regression, with a cross-validated penalty; or "neighbors", the mean behaviour of the most
             similar bins, which suits place fields and other tuning that is not linear.
 
@@ -143,7 +143,7 @@ def _decode_shifted(
 ) -> tuple[np.ndarray, list[float]]:
     """The predictions (N,) under the first of the circular `shifts` of the known `values`, and the R2 under each.
 
-    Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one wherever the neurons drift.
+    Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one where the neurons drift.
     """
     columns, first, scores = encode({"": ends}, values[:, None]), None, []
     time = torch.linspace(-1, 1, len(values), dtype=values.dtype)[:, None]
@@ -190,7 +190,7 @@ def _named(names: list[object], columns: list[int]) -> str:
 
 
 def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
-    """The columns that are among the `given` by name, or mostly a linear or quadratic function of their recent values."""
+    """The columns that are `given` by name, or mostly a linear or quadratic function of their recent values."""
     given = given.transpose("trial", "time", ...).fillna(0)
     rows, columns = evenly_spread(given[..., 0].size, _MOST_COMPARED), []
     lagged = [given.shift(time=lag + own, fill_value=0).values.reshape(-1, given.shape[2])[rows] for own in _LAGS]

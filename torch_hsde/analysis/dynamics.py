@@ -33,7 +33,7 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
 
     Returns:
         One row a mode: `time_constant` in seconds, which is negative if the mode grows; `frequency` in Hz, which
-        is 0 if it does not rotate; and `latent`, the dimension from 0 that it moves most. With `results`, `rotates`
+        is 0 if its eigenvalue is real; and `latent`, the dimension from 0 that it moves most. With `results`, `rotates`
         says whether the data turn that way in the mode's plane, as a sequence or a response to a stimulus does too.
 
     Example:

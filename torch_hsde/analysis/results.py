@@ -49,6 +49,7 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
+FLATTERED = "flattered if the model was fitted to them"
 WIDE = "rates", "rate_std", "observed"  # the series of all channels
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
@@ -197,7 +198,7 @@ def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
     """The variable: from the data that the model's fit held out, or failing those from these."""
     scores, where = model.channel_scores, "the part of the training recording that was held out"
     if scores is None:
-        where = "these trials; flattered if the model was fitted to them"
+        where = f"these trials; {FLATTERED}"
         with never_fatal():
             scores = channel_scores(model, data)
     units = " or ".join(dict.fromkeys(score_units(model)))

@@ -17,7 +17,8 @@ from torch_hsde.analysis.impulses import clearest, responses
 from torch_hsde.analysis.points import are_informative, mean_wait
 from torch_hsde.analysis.report import charts, session
 from torch_hsde.analysis.report.traces import Chart, Section
-from torch_hsde.data.names import counted, duration
+from torch_hsde.analysis.results import FLATTERED
+from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
 
@@ -162,9 +163,11 @@ def _inputs(model: HSDE, results: "Dataset") -> list[Section]:
 def _channel_scores(results: "Dataset") -> list[Section]:
     if "channel_score" not in results or not (scores := results.channel_score.dropna("channel")).size:
         return []
-    text = (
-        f"The score of {scores.long_name}, in {scores.units}. It is above 0 for {int((scores > 0).sum()):,} of "
-        f"{counted(scores.size, 'channel')}. The rates of the others only echo the population."
+    text = f"The score of {scores.long_name}, in {scores.units}. " + (
+        "On training trials even an untuned channel scores a little above 0."
+        if FLATTERED in scores.long_name
+        else f"It is above 0 for {int((scores > 0).sum()):,} of {counted(scores.size, 'channel')}. The rates of the "
+        "others only echo the population."
     )
     ranked = scores.sortby(scores, ascending=False)
     rows = [[str(name), f"{score:.3f}"] for name, score in zip(ranked.channel.values, ranked.values, strict=True)]
@@ -216,15 +219,12 @@ def _guide(results: "Dataset") -> list[Section]:
 
 
 def _decoding(results: "Dataset") -> Section:
-    title = "Decoded behaviour"
-    if "behavior" in results and (told := {*chain(*leaks(results, results.behavior).values())}):
-        results = results.drop_isel(behavior_name=list(told))
+    title, notes = "Decoded behaviour", []
+    if "behavior" in results and (told := sorted({*chain(*leaks(results, results.behavior).values())})):
+        names, results = listed(results.behavior_name.values[told]), results.drop_isel(behavior_name=told)
+        notes.append(f"Not decoded, since the model was given it or its like as an input or a guide: {names}.")
         if not results.behavior.size:
-            return Section(
-                title,
-                ["All of the behaviour went into the model as inputs or its guide, so none is decoded."],
-                is_empty=True,
-            )
+            return Section(title, notes, is_empty=True)
     if "behavior" not in results or not results.behavior.size:
         return Section(title, ["The recording has no behaviour to decode."], is_empty=True)
     total = results.sizes["trial"]
@@ -241,7 +241,8 @@ def _decoding(results: "Dataset") -> Section:
     text = (
         "Ridge regression from the model's rates, with no lag. Each consecutive fifth of the data is predicted by a "
         "decoder fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean. Chance is the R2 "
-        "that 5% of the behaviour's shifts in time exceed, and p is from 99 such shifts."
+        "that 5% of the behaviour's shifts in time exceed, and p is from 99 such shifts, which leave its linear trend in "
+        "place."
     )
     if total < 5:
         text += " With so few trials the fifths are stretches of time, and a movement made only once scores poorly."
@@ -258,4 +259,4 @@ def _decoding(results: "Dataset") -> Section:
     ]
     best = {"behavior_name": np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])}
     chart = charts.decoded(results, decoding.predictions.isel(best))
-    return Section(title, [text], [["Behaviour", "R2", "Chance", "p"], *rows], chart)
+    return Section(title, [text, *notes], [["Behaviour", "R2", "Chance", "p"], *rows], chart)
