@@ -80,7 +80,15 @@ def on_held_out(
     where = f"on {counted(len(held.trials), 'held-out trial')}"
     where = where if held.targets is None else "in stretches of time held out from training"
     line = _predicted(model, score, score_units(model)[0], where)
-    return [f"{line} Plain smoothing scores {plain:.3f} there, and their means 0."]
+    return [f"{line} Plain smoothing scores {plain:.3f} there, and their means 0.{_advice(model, score, plain)}"]
+
+
+def _advice(model: HSDE, score: float, plain: float) -> str:
+    if plain <= max(0.0, score):
+        return ""
+    untried = ["--model.manifold curved"] * (not model.head.is_curved)
+    untried += ["--model.dynamics nonlinear"] * (model.dynamics == "linear")
+    return f" To do better, try {' or '.join([*untried, 'a larger --model.latent_dim'])}."
 
 
 def _guide_score(model: HSDE, held: TrialBatch, seed: int) -> list[str]:
@@ -106,7 +114,7 @@ def on_sample(model: HSDE, data: TrialBatch, origin: str | None, channels: Seque
     except _FAILURES as error:
         return _no_score(error)
     line = _predicted(model, score, unit, f"on {origin or 'training trials, which flatters the model'}")
-    return line + " Every fourth one is scored." * (channels is None and model.num_channels >= 4)
+    return line + " Only every fourth one is scored there." * (channels is None and model.num_channels >= 4)
 
 
 def _predicted(model: HSDE, score: float, unit: str, where: str) -> str:

@@ -17,6 +17,7 @@ from lightning_modules.scoring.second_fit import fit_briefly
 from tests.training.common import DT, assert_same_model, hsde, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, load
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.simulators import spikes
 from torch_hsde.learning.training_set import TrainingSet
 
 FIT = "fit --data.path z.npy --data.dt 0.02 --data.axes trials,time,channels --trainer.logger false"
@@ -42,6 +43,12 @@ def test_noise_scores_only_on_training_trials_and_the_model_is_that_of_all_the_d
     assert_same_model(load("runs/fit_001/model.pt"), load("runs/fit_002/model.pt"))
     hsde("predict --ckpt_path runs/fit_001/model.pt")
     assert "may be noise" in Path("runs/predict_001/report.html").read_text(encoding="utf-8")
+
+
+def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
+    np.save("z", spikes(0, 30, 40, 40).observations.numpy())
+    assert "try --model.manifold curved or" in hsde(f"{FIT} --model.latent_dim 1 --trainer.max_epochs 8")
+    assert "To do better" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
 
 @pytest.mark.parametrize("manifold", ["flat", "curved"])
