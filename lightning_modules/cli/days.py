@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.module import DaysModule
 from lightning_modules.days.sources import day_name
 from lightning_modules.em.options import OF_HEADS
+from lightning_modules.runtime.processes import gather
 from torch_hsde import HSDE
 from torch_hsde.analysis.report.days import Day, write_comparison
 from torch_hsde.averages import Grid
@@ -116,13 +118,14 @@ class Days:
         for number, model in module.models.items():
             self._write_results(number, model, folders[number], lines[number])
         all_lines = module.training_set().of_all_days(lines)  # which also waits for every day's files
+        warned = dict.fromkeys(chain(*gather(run.trainer, list(call.warned))))
         if not self.adapts and run.trainer.is_global_zero:
-            self._compare(root, all_lines)
+            self._compare(root, all_lines, list(warned))
         run.say_where_to_look()
 
     adapt = fit
 
-    def _compare(self, root: Path, lines: list[list[str]]) -> None:
+    def _compare(self, root: Path, lines: list[list[str]], warned: list[str]) -> None:
         import xarray
 
         paths = [root / day_name(number) / "results.nc" for number in range(len(lines))]
@@ -140,10 +143,8 @@ class Days:
                     zip(self.call.options["data.paths"], paths, lines, strict=True)
                 )
             ]
-            by = self.data.align_on
-            write_comparison(
-                root / "report.html", f"torch-hsde: {root.name}", days, by if by in days[0].results.variables else None
-            )
+            by = self.data.align_on if self.data.align_on in days[0].results.variables else None
+            write_comparison(root / "report.html", f"torch-hsde: {root.name}", days, by, warned)
         print(f"\nAll days: {root / 'report.html'}")
 
     def _save(self, folders: dict[int, Path]) -> None:
@@ -191,6 +192,7 @@ class Days:
             lines,
             by,
             self.module.evidence_per_value,
+            number,
             Model=folder / "model.pt",
         )
 

@@ -13,6 +13,7 @@ from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.matlab import write_matlab
 from lightning_modules.cli.sources import Source
 from lightning_modules.cli.spilling import is_large, spilling
+from lightning_modules.days.sources import concerns
 from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
 from torch_hsde.analysis.curves import evenly_spread
@@ -44,12 +45,13 @@ def write_results(
     scores: list[str],
     condition: str | None,
     history: Sequence[float],
+    day: int = 0,
     **written: Path,
 ) -> None:
     """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
 
     `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
-    `history` is a fit's evidence in each epoch.
+    `history` is a fit's evidence in each epoch. Of several days, `day` is the number of this one.
     """
     recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
     with ExitStack() as files:
@@ -74,7 +76,7 @@ def write_results(
             read.append(f"This page draws on {shown}; results.nc has them all.")
         opening = {
             "How well it fits": [*lines, verdict.describe(model)],
-            "Warnings": call.warned[:] or ["None."],
+            "Warnings": [line for line in call.warned if concerns(line, day)] or ["None."],
             "What was read": read,
         }
         is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None

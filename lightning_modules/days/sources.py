@@ -1,5 +1,6 @@
 """Opens one day, and names it in whatever is said of it."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -48,3 +49,8 @@ def about_day(number: int, count: int) -> Iterator[None]:
     finally:
         for warning in caught:
             warnings.warn(f"{opening}{warning.message}", warning.category, stacklevel=3)
+
+
+def concerns(warning: str, number: int) -> bool:
+    """Whether it is about that day, or about all."""
+    return (named := re.match(r"Day (\d+): ", warning)) is None or int(named[1]) == number + 1

@@ -24,14 +24,17 @@ class Day(NamedTuple):
     results: "Dataset"
 
 
-def write_comparison(path: str | os.PathLike[str], title: str, days: list[Day], by: str | None) -> None:
-    """`by` is the label that tied the `days`."""
+def write_comparison(
+    path: str | os.PathLike[str], title: str, days: list[Day], by: str | None, warned: list[str]
+) -> None:
+    """`by` is the label that tied the `days`, and `warned` the warnings about any of them."""
     rows = [
         [day.name, f"{day.results.sizes['trial']:,}", " ".join(dict.fromkeys(day.lines[:1] + day.lines[-1:]))]
         for day in days
     ]
     links = [(day.name, f"{day.folder}/report.html") for day in days]
     sections = [Section("The days", [], [["Day", "Trials", "How well it fits and agrees"], *rows], links=links)]
+    sections.append(Section("Warnings", warned or ["None."]))
     groups = [group_trials(day.results, by)[1] if by else {"all trials": slice(None)} for day in days[:_MOST_DAYS]]
     names = list(dict.fromkeys(name for own in groups for name in own))[:_MOST_GROUPS]
     shades, panels = dict(zip(names, palette(names, None, by), strict=True)), list[Panel]()

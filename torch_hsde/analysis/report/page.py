@@ -241,8 +241,8 @@ def _decoding(results: "Dataset") -> Section:
     text = (
         "Ridge regression from the model's rates, with no lag. Each consecutive fifth of the data is predicted by a "
         "decoder fitted to the rest. An R2 of 1 is perfect, and 0 or less is no better than the mean. Chance is the R2 "
-        "that 5% of the behaviour's shifts in time exceed, and p is from 99 such shifts, which leave its linear trend in "
-        "place."
+        "that 5% of the behaviour's shifts in time exceed, and p is from 99 such shifts, which leave its linear "
+        "trend in place."
     )
     if total < 5:
         text += " With so few trials the fifths are stretches of time, and a movement made only once scores poorly."
