@@ -9,7 +9,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import places_of_pieces
 from torch_hsde.model import HSDE
 
-_PIECE, _MOST_PIECES = 50, 200
+_PIECE, _MOST_PIECES = 50, 100
 _SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
 
 

@@ -97,7 +97,7 @@ class Poisson(Counts):
         if (z == 0).count_nonzero() < _FEWEST_ZEROS * channel_counts(z).sum():
             return
         z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1])
-        shared, own = _unshared_variance(z, self.latent_dim), _own_bursts(z)
+        shared, own = _overdispersion(z, self.latent_dim)
         factor = own.clamp(min=shared if shared > _MOST_OVERDISPERSION else 1.0)
         if (bursty := factor > 1).any():
             self._buffers["overdispersion"] = factor.to(self.knee)
@@ -110,17 +110,18 @@ class Poisson(Counts):
             )
 
 
-def _own_bursts(z: Tensor) -> Tensor:
-    """(M,) the variance from bin to bin over a Poisson's, where it is gross and most of the channel's; else 1."""
-    (mean, deviation), noise = channel_moments(z), 0.5 * z.diff(dim=0).square().nanmean(0)
-    return torch.where((noise > _GROSS_OVERDISPERSION * mean) & (noise > 0.7 * deviation.square()), noise / mean, 1.0)
+def _overdispersion(z: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The variance of `z` (N, M) from bin to bin, over a Poisson's.
 
-
-def _unshared_variance(z: Tensor, dim: int) -> Tensor:
-    """The variance from bin to bin of `z` (N, M) that `dim` latents cannot explain, over a Poisson's."""
-    mean, changes = z.nanmean(0), z.diff(dim=0)
-    pairs = channel_counts(changes).long()
-    usable = (mean > 0) & (pairs > 0)
-    scaled = (changes / (2 * mean * pairs).sqrt())[:, usable].nan_to_num()
-    variances = torch.linalg.eigvalsh((scaled.T @ scaled).double())
-    return variances[: max(1, len(variances) - dim)].mean().nan_to_num()
+    Returns:
+        Its mean over what `dim` latents cannot explain; and (M,) each channel's own, where that is gross and most of
+        its variance, or else 1.
+    """
+    (mean, deviation), changes = channel_moments(z), z.diff(dim=0)
+    pairs = channel_counts(changes)
+    products = (changes.nan_to_num_().T @ changes).double()
+    noise, usable = products.diagonal() / (2 * pairs), (mean > 0) & (pairs > 0)
+    scale = (2 * mean * pairs)[usable].rsqrt()
+    variances = torch.linalg.eigvalsh(products[usable][:, usable] * scale.outer(scale))
+    own = torch.where((noise > _GROSS_OVERDISPERSION * mean) & (noise > 0.7 * deviation.square()), noise / mean, 1.0)
+    return variances[: max(1, len(variances) - dim)].mean().nan_to_num(), own
