@@ -61,12 +61,19 @@ def simulated_counts(minutes: int, channels: int):
 
 
 def cores() -> None:
-    """Amdahl's law gives the serial share s from the gain on two cores, 1 / (s + (1 - s) / 2)."""
+    """The best of three fits each, taken in turn. By Amdahl, a serial share s gains 1 / (s + (1 - s) / cores)."""
     hour = [np.concatenate(list(simulated_counts(60, 200)))]
-    alone = releases.time_fit(releases.ROOT, hour, 1, dt=DT, latent_dim=8)["seconds"]
+    ways = (1, {}), (2, {}), (1, {"devices": 2, "strategy": "ddp"})
+    runs = [
+        [
+            releases.time_fit(releases.ROOT, hour, threads, dt=DT, latent_dim=8, **own)["seconds"]
+            for threads, own in ways
+        ]
+        for _ in range(3)
+    ]
+    alone, *shared = np.min(runs, 0)
     print(f"An hour of 200 channels on one thread: {alone:.1f} s")
-    for name, threads, options in (("threads", 2, {}), ("processes", 1, {"devices": 2, "strategy": "ddp"})):
-        seconds = releases.time_fit(releases.ROOT, hour, threads, dt=DT, latent_dim=8, **options)["seconds"]
+    for name, seconds in zip(("threads", "processes"), shared, strict=True):
         serial = max(0, 2 * seconds / alone - 1)
         gains = " and ".join(f"{1 / (serial + (1 - serial) / count):.1f} on {count}" for count in (16, 64))
         print(f"Two {name}: {alone / seconds:.2f} times as fast; {serial:.0%} is serial, which predicts {gains} cores")
