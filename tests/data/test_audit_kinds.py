@@ -81,6 +81,9 @@ def test_a_column_of_cell_numbers_is_no_channel(name, refused):
 def test_whole_numbers_beside_frames_that_start_anew_stay_channels():
     table = pd.DataFrame({"frame": np.tile(np.arange(36), 24), "a": WHOLE[..., 9].ravel(), "b": WHOLE[..., 15].ravel()})
     assert read(table, dt=0.05).channel_names == ["a", "b"]
+    raw = pd.DataFrame({"frame": np.tile(np.arange(30), 2), "left": RNG.permutation(60), "right": RNG.permutation(60)})
+    assert read(raw, dt=0.05).channel_names == ["left", "right"]
+    assert len(read(raw.set_axis(["frame", "roi_mid", "roi_grid"], axis=1), dt=0.05).channel_names) == 2
 
 
 @pytest.mark.parametrize(

@@ -123,8 +123,9 @@ def _refuse_cell_numbers(candidates: Columns, columns: Columns, rows: list[np.nd
         _, cells, uses = np.unique(values, return_inverse=True, return_counts=True)
         is_ordered = len(candidates) > 1 and (uses.min() == uses.max() or (values[1:] >= values[:-1]).all())
         is_key = frames is not None and not has_channels
-        if frames is not None and is_key and not is_unit:
-            is_key = len(np.unique((distinct(frames)[1] * len(uses) + cells)[rows[0]])) == len(rows[0])
+        if frames is not None and is_key and not is_unit:  # each cell is in a frame once, and in many frames
+            pairs = (distinct(frames)[1] * len(uses) + cells)[rows[0]]
+            is_key = len(np.unique(pairs)) == len(pairs) and 4 * np.median(uses) > len(np.unique(frames))
         if len(uses) > 1 and (is_id or is_key or (is_unit and is_ordered)):
             raise ValueError(
                 f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "

@@ -21,7 +21,7 @@ _ROLES = {
     "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|number|no))?",
     "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
     "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|name|label))?",
-    "cell id": r"(unit|neuron|cluster|cell|roi|component)s?( [a-z]+)? ?(ids?|index|idx|number|num|no|nr)",
+    "cell id": r"(unit|neuron|cluster|cell|roi|component)s?( [a-z]+ | )?(ids?|index|idx|number|num|no|nr)",
     "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n) ?\d.*|(unit|neuron) .+",
     "label": (
         r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
