@@ -125,7 +125,7 @@ def _refuse_cell_numbers(candidates: Columns, columns: Columns, rows: list[np.nd
         is_key = frames is not None and not has_channels
         if frames is not None and is_key and not is_unit:  # each cell is in a frame once, and in many frames
             pairs = (distinct(frames)[1] * len(uses) + cells)[rows[0]]
-            is_key = len(np.unique(pairs)) == len(pairs) and 4 * np.median(uses) > len(np.unique(frames))
+            is_key = len(np.unique(pairs)) == len(pairs) and 4 * float(np.median(uses)) > len(np.unique(frames))
         if len(uses) > 1 and (is_id or is_key or (is_unit and is_ordered)):
             raise ValueError(
                 f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
