@@ -35,6 +35,7 @@ def test_orientations_and_signed_directions_get_cyclic_colours():
     around = colors_of([0, 90, 180, 270])
     assert colors_of([0, 45, 90, 135], name="orientation") == around != colors_of([0, 45, 90, 135], name="speed")
     assert colors_of([-180, -90, 0, 90, 180], name="direction") == around[2:] + around[:3]
+    assert colors_of([0, 45, 180, 315])[2] == around[2]
     assert colors_of([f"target={angle}" for angle in (0, 90, 180, 270)]) == around
 
 

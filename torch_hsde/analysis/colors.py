@@ -91,7 +91,8 @@ def _turn(values: np.ndarray, name: str | None) -> float | None:
     for turn in sorted([*halves, 2 * np.pi, 360.0]):
         steps = np.diff(values, append=values[0] + turn) / turn
         is_named = is_angle and -0.001 < steps[-1] < 0.501 and (turn >= 180 or (values % 1).any())
-        if is_named or np.allclose(steps, 1 / len(values), rtol=0.01):
+        is_compass = turn == 360 and 0 < steps[-1] <= 0.25 and not (values % 45).any()  # some points may be unused
+        if is_named or is_compass or np.allclose(steps, 1 / len(values), rtol=0.01):
             return turn
     return None
 
