@@ -18,7 +18,7 @@ recording = Recording(
 )
 results = infer(fit(recording, latent_dim=3), recording)
 
-figure = new_figure(3.3, 10.5)
+figure = new_figure(3.3, 11)
 spikes, paths, rates = figure.subplots(1, 3)
 plots.observations(counts, task.dt, trial=1, ax=spikes)
 spikes.set(title="In: spikes (one of 80 trials)", ylabel="neuron")
@@ -27,7 +27,7 @@ paths.set_title("Out: a path for every trial")
 unit = int((results.rates.std(("trial", "time")) / results.rates.max(("trial", "time"))).values.argmax())
 for trial in range(24):
     rates.plot(results.time, results.rates[trial, :, unit] / task.dt, color=color(trial % 4), linewidth=1)
-rates.set(title="Out: one neuron's rate in single trials", xlabel="time (s)", ylabel="rate (Hz)")
+rates.set(title="Out: a neuron in single trials", xlabel="time (s)", ylabel="rate (Hz)")
 for ax in (paths, rates):
     ax.spines[["top", "right"]].set_visible(False)
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=100)
