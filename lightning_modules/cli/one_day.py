@@ -162,5 +162,6 @@ class OneDay:
             lines,
             None,
             module.evidence_per_value,
+            0,
             **paths,
         )

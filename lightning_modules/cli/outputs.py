@@ -45,7 +45,7 @@ def write_results(
     scores: list[str],
     condition: str | None,
     history: Sequence[float],
-    day: int = 0,
+    day: int,
     **written: Path,
 ) -> None:
     """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
