@@ -36,7 +36,7 @@ from torch_hsde.learning.beliefs import BeliefCache, content_keys
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics, expect_curves
-from torch_hsde.learning.maximization import Total, alone, maximize_head, maximize_process
+from torch_hsde.learning.maximization import Total, alone, in_total, maximize_head, maximize_process
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
@@ -221,7 +221,7 @@ class ExpectationMaximization:
         """The M-step, from the E-step of each day. One that has no trials in this batch and process passes None."""
         found = [own or day.empty() for day, own in zip(self.days, expectations, strict=True)]
         with without_autocast(self.process.basis.device), own_threads():
-            statistics = Statistics._make(map(self.total, add_up([own.statistics for own in found])))
+            statistics = in_total(self.total, add_up([own.statistics for own in found]))
             steps = float(statistics.latents[0, 0])
             fraction = min(1.0, steps / self.total_steps)
             statistics = Statistics._make(part / fraction for part in statistics)
@@ -234,10 +234,10 @@ class ExpectationMaximization:
                 maximize_process(self.process, running)
             if self.response:
                 responses = add_up([own.response or self.response.empty() for own in found])
-                self.response.add(ResponseStatistics._make(map(self.total, responses)), steps)
+                self.response.add(in_total(self.total, responses), steps)
             if self.alignment:
                 days = (own.conditions or self.alignment.empty() for own in found)
-                sums = [[ConditionSums._make(map(self._within_day, part)) for part in day] for day in days]
+                sums = [[in_total(self._within_day, part) for part in day] for day in days]
                 self.alignment.add(sums, steps)
             self._extrapolate(statistics, fraction)
             self._tidy(running)

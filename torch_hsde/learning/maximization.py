@@ -28,6 +28,14 @@ def alone(values: Tensor) -> Tensor:
     return values
 
 
+def in_total(total: Total, sums: Any) -> Any:
+    """A named tuple of float64 `sums` over all processes. One exchange serves them all, since each costs a wait."""
+    if total is alone:
+        return sums
+    joined = total(torch.cat([part.flatten() for part in sums])).split([part.numel() for part in sums])
+    return sums._make(own.view_as(part) for own, part in zip(joined, sums, strict=True))
+
+
 def maximize_part(part: Any, statistics: Any, steps: int = 10, tolerance: float = TOLERANCE) -> None:
     """Fits one part of the process, which has an `objective` and a `preconditioner` of its statistics.
 
