@@ -129,5 +129,10 @@ def patience_after_growth(total_steps: int) -> Patience:
 
 
 def first_passes(is_curved: bool) -> int:
-    """Those of CVI on a piece that joins the sample. The E-step takes more wherever they left it far off."""
+    """Those of CVI on a piece that joins the sample. The E-step takes as many again where it is left far off."""
     return 3 if is_curved else 2
+
+
+def hidden_passes(has_grown: bool) -> int:
+    """Likewise for a new trial's posterior without a fold of the channels. A grown fit's curve is nearly in place."""
+    return 2 if has_grown else 3

@@ -121,7 +121,7 @@ class RaoBlackwellFilter(Engine):
         del genealogy, uniforms
 
         moments, pseudo_obs, following, gain, marginals = observer.smooth(
-            batch, dynamics, backend, belief, pseudo_obs, paths, statistics=training is not None
+            batch, dynamics, backend, belief, pseudo_obs, paths, statistics=training is not None, passes=passes
         )
         log_evidence = log_evidence + gain + observer.evidence_gap(batch, pseudo_obs, marginals)
         estimate = Estimate(moments, paths, probability, log_evidence, effective_size)

@@ -250,12 +250,13 @@ class Observer(NamedTuple):
         pseudo_obs: PseudoObservations,
         paths: Tensor,
         statistics: bool = False,
+        passes: int | None = None,
     ) -> Smoothed:
         """Smooths along `paths` (B, K, T) with `pseudo_obs`, which were taken at `belief`.
 
         Far from there a pseudo-observation is wrong, and the result overshoots. That happens when the paths follow a
         burst better than even spacing did, or after a long M-step. Such trials get new pseudo-observations, along their
-        paths.
+        paths, in at most that many `passes`.
         """
         first = smooth_along(backend, dynamics, batch, pseudo_obs, paths, statistics)
         moments, following, marginals = first, None, Belief.of(batch, first)
@@ -263,7 +264,7 @@ class Observer(NamedTuple):
             rate = torch.full_like(belief.mean[:, 0], self.rate(0))
             following, distance = self.approach(batch.rows, belief, marginals, rate)
             if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
-                following, _ = self.iterate(batch, dynamics, backend, following, paths, stale)
+                following, _ = self.iterate(batch, dynamics, backend, following, paths, stale, passes or _MOST_PASSES)
                 pseudo_obs = self.pseudo_obs(
                     batch, following.where(batch.per_row(stale), belief), pseudo_obs.target.dtype
                 )

@@ -42,7 +42,7 @@ from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.statistics import Statistics, add_up
 from torch_hsde.posterior import Posterior
-from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, batch_damping, first_passes
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, batch_damping, first_passes, hidden_passes
 
 _SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
@@ -118,7 +118,8 @@ class DayLearner:
         posterior = make_posterior(model.process, estimate, batch)
         rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
         marginals = estimate.marginals_in(batch)
-        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys) if self.curves else None
+        passes = hidden_passes(has_grown=self.first_passes is not None)
+        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys, passes) if self.curves else None
         statistics = Statistics.of(model.process, estimate, marginals, batch.observed())
         return Expectations(posterior, rows, statistics, curves), estimate
 

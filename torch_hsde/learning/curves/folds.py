@@ -24,7 +24,6 @@ NUM_FOLDS = 4
 # but without any sight of the behaviour they lose some of their tuning to it.
 GUIDE = NUM_FOLDS
 _SPARE_CHANNELS = 4
-_FIRST_PASSES = 3
 
 
 def step_numbers(batch: Batch) -> Tensor:
@@ -50,12 +49,19 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False) -> 
 
 
 def hidden_posteriors(
-    model: ModelParts, batch: Batch, folds: Tensor, paths: Tensor, start: Belief, cache: BeliefCache, keys: list[str]
+    model: ModelParts,
+    batch: Batch,
+    folds: Tensor,
+    paths: Tensor,
+    start: Belief,
+    cache: BeliefCache,
+    keys: list[str],
+    passes: int,
 ) -> list[Belief]:
     """The marginals without each fold, along `paths` (B, 1, T).
 
     Each fold keeps a belief of its own from one iteration to the next. Pseudo-observations taken at the full posterior,
-    which is the `start` of a new trial, would give the hidden channels away.
+    which is the `start` of a new trial, would give the hidden channels away; so that takes several `passes`.
     """
     observer, posteriors = observe(model.process, model.head, backend_of(model.engine)).fixed(), []
     for fold in range(NUM_FOLDS):
@@ -65,7 +71,7 @@ def hidden_posteriors(
         known = cache.recall(names, batch.rows.device, observer.dtype)
         belief = known or start.to(observer.dtype)
         rate = torch.full_like(belief.mean[:, 0], observer.rate(0) if known else 1.0)
-        for _ in range(1 if known else _FIRST_PASSES):
+        for _ in range(1 if known else passes):
             dynamics, pseudo_obs = pseudo_obs_at(model.process, observer, hidden, belief)
             backend = select_backend(observer.backend, dynamics, 1)
             goal = Belief.of(hidden, smooth_along(backend, dynamics, batch, pseudo_obs, paths)).to(observer.dtype)

@@ -227,7 +227,7 @@ class CurveLearner:
 
 
 def expect_curves(
-    learners: list[CurveLearner], batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str]
+    learners: list[CurveLearner], batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str], passes: int
 ) -> list[CurveStatistics]:
     """The sums of each of a model's curves. The batch's full posterior is `estimate`; `keys` name it in `cache`."""
     model, full, observed = learners[0].model, estimate.marginals_in(batch), batch.observed()
@@ -238,5 +238,7 @@ def expect_curves(
     folds = assign_folds(batch._replace(rows=recorded), seeds, model.latent_dim)
     folds = pad(folds, (0, model.num_channels - recorded.shape[1]), value=GUIDE)
     if any(learner.widenings for learner in learners):
-        posteriors = hidden_posteriors(model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys)
+        posteriors = hidden_posteriors(
+            model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes
+        )
     return [learner.expect(batch, sample, folds, posteriors) for learner in learners]
