@@ -90,6 +90,8 @@ def test_whole_numbers_beside_frames_that_start_anew_stay_channels():
     "columns",
     [
         {"verdict": GRADES},
+        {"quality": ["single", "noise", "multi"]},
+        {"group": ["", "noise", "unsorted"]},
         {"decoder_label": ["sua", "noise", "mua"]},
         {"KSLabel": ["noise", "good", "good"], "cluster_group": ["good", "noise", ""]},
         {"group": ["shank0"] * 3, "label": GRADES, "preferred": ["noise", "tone", "tone"]},
@@ -273,3 +275,13 @@ def test_a_window_starts_where_that_of_mne_does():
     epochs = mne.Epochs(raw, np.array([[256, 0, 1]]), tmin=-0.1, tmax=0.3, baseline=None, verbose="error")
     assert_allclose(recording.trials[0][:, 0], epochs.get_data(verbose="error")[0, 0, :102])
     assert_allclose(recording.times[0], epochs.times[:102], atol=1e-12)
+
+
+@pytest.mark.parametrize("words", [["noise", "tone", "click"], ["noise"] * 3])
+def test_a_noise_stimulus_or_treatment_is_no_grade(words):
+    table = pd.DataFrame({"time": TIMES / 1000, "unit": UNITS, "best_stim_label": np.array(words)[UNITS]})
+    assert_trials(read(table, bin_size=0.1), [counts(0, 6000)])
+    table["KSLabel"] = np.array(["good", "mua", "good"])[UNITS]
+    assert_trials(read(table, bin_size=0.1), [counts(0, 6000)])
+    table["trial_label"] = np.where(TIMES < 3000, "rejected", "accepted")
+    assert_trials(read(table, bin_size=0.1, quality="good"), KEPT)

@@ -142,7 +142,8 @@ class Options:
         """Which channels to read, in their order, and notes. One that `channels` names in full is never rejected."""
         kept, notes = self.of_quality(labels, len(names))
         if labels and self.quality is None:
-            kept = [at for at in kept if not REJECTED & _words(labels[at]) or names[at] in (self.channels or ())]
+            grades = [label.partition("|")[0] for label in labels]  # what follows is no grade, and rejects nothing
+            kept = [at for at in kept if not REJECTED & _words(grades[at]) or names[at] in (self.channels or ())]
             if not kept:
                 raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
             notes += [f"dropped {counted(len(names) - len(kept), kind)}"] * (len(kept) < len(names))

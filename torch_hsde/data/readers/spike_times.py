@@ -12,7 +12,7 @@ from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNEL, TIME, axis_roles, is_vector
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import Columns, distinct, plain, quality_labels
+from torch_hsde.data.tables.columns import Columns, distinct, is_missing, plain, quality_labels
 from torch_hsde.data.trains import padded_trains, times_and_units
 
 SPIKE_TIME_OPTIONS = ("time_unit", "sample_rate", "axes", "quality")
@@ -114,7 +114,8 @@ def read_spike_rows(
             for name, words in (others or {}).items()
             # What varies within a unit, or not at all, rather describes the trials.
             if words.dtype.kind in "OUS"
-            and (options.quality or (len({*words[examples]}) > 1 and (words == words[examples][positions]).all()))
+            and (options.quality or len({*words[examples]}) > 1)
+            and ((words == words[examples][positions]) | is_missing(words)).all()
         }
     )
     parts = [Spikes([in_order(seconds[part], positions[part])]) for part in rows]

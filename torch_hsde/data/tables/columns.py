@@ -94,7 +94,7 @@ def constant_columns(columns: Columns, rows: list[np.ndarray]) -> dict[str, list
 
 
 def quality_labels(columns: Mapping[str, Any]) -> list[str] | None:
-    """Each unit's grade, such as "good", from the columns that hold one; several are joined by "|".
+    """Each unit's grade, such as "good", from the columns that hold one; after a "|" comes any other label.
 
     A column is known by its words, or else by its name. A curator's comes before a program's, which fills its gaps.
     """
@@ -106,17 +106,20 @@ def quality_labels(columns: Mapping[str, Any]) -> list[str] | None:
         words = ["" if word is None or (isinstance(word, float) and word != word) else word for word in words]
         if not all(isinstance(word, str) for word in words) or not any(words):
             continue
-        found, is_named = {word.strip().casefold() for word in words} - _UNGRADED, has_role(name, "quality")
-        # By itself, "noise" may as well be a stimulus.
-        if (found & (_GRADES | REJECTED)) if is_named else (found & _GRADES and found <= _GRADES | REJECTED):
+        held, is_named = {word.strip().casefold() for word in words}, has_role(name, "quality")
+        found = held - _UNGRADED
+        # "noise" may as well be a stimulus or a treatment, unless it is the one mark on otherwise unmarked units.
+        rejects = found & REJECTED and (has_role(name, "verdict") or (found <= REJECTED and held & _UNGRADED))
+        if (found & _GRADES or rejects) if is_named else (found & _GRADES and found <= _GRADES | REJECTED):
             graded.append(words)
         elif is_named:
             others.append(words)
     best = [
         next((w for w in own if w.strip().casefold() not in _UNGRADED), own[0]) for own in zip(*graded, strict=True)
     ]
-    labels = ["|".join(dict.fromkeys(own)) for own in zip(*filter(None, [best, *others[:1]]), strict=True)]
-    return labels or None
+    if not others:
+        return best or None
+    return [f"{grade}|{other}" for grade, other in zip(best or [""] * len(others[0]), others[0], strict=True)]
 
 
 def first_values(values: np.ndarray, rows: list[np.ndarray]) -> list[Any]:
