@@ -285,3 +285,14 @@ def test_a_noise_stimulus_or_treatment_is_no_grade(words):
     assert_trials(read(table, bin_size=0.1), [counts(0, 6000)])
     table["trial_label"] = np.where(TIMES < 3000, "rejected", "accepted")
     assert_trials(read(table, bin_size=0.1, quality="good"), KEPT)
+
+
+@pytest.mark.filterwarnings("ignore:.*fitted as silence")
+def test_zeros_in_trials_beside_a_pause_are_real():
+    twice = [np.r_[train, train + 900] for train in TRAINS]
+    expected = [counts(4000, 10_000), counts(-4000, 2000)]
+    assert_trials(read(twice, bin_size=0.1, trials=[4, 896], window=(0, 6)), expected)
+    onsets = 20 + 70.0 * np.arange(6)
+    evoked = [(onsets[[0, 1, 2, 4, 5], None] + train).ravel() for train in TRAINS]  # one trial has no stimulus
+    expected = [counts(-3000, 9000) * (trial != 3) for trial in range(6)]
+    assert_trials(read(evoked, bin_size=0.1, trials=onsets, window=(-3, 9)), expected)

@@ -40,6 +40,6 @@ def covered(intervals: np.ndarray, edges: np.ndarray, width: Any) -> np.ndarray:
     return edges + width - margin <= np.r_[-np.inf, closings][np.searchsorted(openings, edges + margin, "right")]
 
 
-def touched(intervals: np.ndarray, edges: np.ndarray, width: float) -> np.ndarray:
+def touched(intervals: np.ndarray, edges: np.ndarray, width: Any) -> np.ndarray:
     """Marks the bins that share some time with one of the (n, 2) intervals."""
     return ~covered(np.r_[-np.inf, merge(intervals).ravel(), np.inf].reshape(-1, 2), edges, width)

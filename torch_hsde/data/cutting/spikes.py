@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.behavior import add_behavior
-from torch_hsde.data.cutting.binning import bin_index, covered, merge, position
+from torch_hsde.data.cutting.binning import bin_index, covered, merge, position, touched
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.names import duration
 from torch_hsde.data.options import Options
@@ -266,7 +266,7 @@ def _whole_parts(parts: list[Spikes], session: Session, width: float) -> Windows
 def _check_overlap(
     parts: list[Spikes], windows: Windows, num_units: int, options: Options, has_table: bool
 ) -> tuple[list[Spikes], tuple[float, float], np.ndarray]:
-    """Refuses trials that are on another clock, and marks as unobserved what lies well beyond all spikes or in a pause.
+    """Refuses trials on another clock; marks as unobserved what lies well beyond all spikes, and trials in a pause.
 
     Returns:
         The parts, the span of the spikes, and (trials,) which reach beyond them.
@@ -298,6 +298,11 @@ def _check_overlap(
     if any(intervals is not None for intervals in part.observed) or count < _ENOUGH_SPIKES:
         return parts, span, misses & (part.stated_bounds() is not None)
     runs, silence = _between_pauses(stretches, count)
+    if len(runs) > max(2, len(starts) / 2):  # pauses between most trials are those of units that only respond
+        runs, silence = _between_pauses(stretches, 0)
     recorded = runs + np.array([-silence, silence])
+    # A trial that has spikes near it was recorded, also where it reaches into a pause.
+    live = windows.bounds[touched(recorded, starts, stops - starts)]
+    recorded = merge(np.r_[recorded, live.clip(recorded.min(), recorded.max())])
     beyond = ~covered(recorded, starts, stops - starts)
     return [replace(part, observed=[recorded] * num_units)] if beyond.any() else parts, span, beyond
