@@ -296,3 +296,10 @@ def test_zeros_in_trials_beside_a_pause_are_real():
     evoked = [(onsets[[0, 1, 2, 4, 5], None] + train).ravel() for train in TRAINS]  # one trial has no stimulus
     expected = [counts(-3000, 9000) * (trial != 3) for trial in range(6)]
     assert_trials(read(evoked, bin_size=0.1, trials=onsets, window=(-3, 9)), expected)
+
+
+def test_lengths_are_found_by_their_exact_name_first(refused):
+    np.savez("exact", counts=WHOLE, stim_length=np.full(24, 5), length=LENGTHS)
+    assert_trials(read("exact.npz", dt=0.02, lengths="length"), UNPADDED)
+    np.savez("two", counts=WHOLE, stim_length=np.full(24, 5), trial_length=LENGTHS)
+    refused("any of: stim_length, trial_length", "two.npz", dt=0.02, lengths="length")

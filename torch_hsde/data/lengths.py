@@ -16,11 +16,9 @@ def trim(samples: Samples, options: Options) -> None:
         return
     given, name = options.lengths, "`lengths`"
     if given is None or isinstance(given, str):
-        names = [name for name in samples.labels if _is_named(name, given)]
-        names = [name for name in names if _padded_end(samples, samples.labels[name])] or (names if given else [])
-        if not names and given is None:
+        if not (names := _candidates(samples, given)):
             return
-        name = names[0] if names else list(samples.labels)[match([str(given)], list(samples.labels), "lengths")[0]]
+        name = names[0]
         given = samples.labels[name]
     lengths = np.ravel(np.asarray(given))
     if not _fit(lengths, samples):
@@ -43,9 +41,20 @@ def trim(samples: Samples, options: Options) -> None:
     samples.is_trimmed = True
 
 
-def _is_named(name: str, given: str | None) -> bool:
-    """A group or a split may come first, as in session/lengths and train_lengths."""
-    return has_role(name, "length") if given is None else name == given or matches(f"*[/_]{given}", name)
+def _candidates(samples: Samples, given: str | None) -> list[str]:
+    """The label that is `given`, or else those that are named like lengths and leave only padding."""
+    labels = list(samples.labels)
+    if given is None:
+        return [name for name in labels if has_role(name, "length") and _padded_end(samples, samples.labels[name])]
+    # Failing the name itself, a group or a split may come first, as in session/lengths and train_lengths.
+    longer = [name for name in labels if matches(f"*[/_]{given}", name)]
+    if not longer or any(matches(given, name) for name in labels):
+        names = [labels[at] for at in match([given], labels, "lengths")]
+    else:
+        names = longer
+    if len(names) > 1:
+        raise ValueError(f"`lengths`: {given!r} could be any of: {listed(names)}; give one of them in full.")
+    return names
 
 
 def _fit(lengths: np.ndarray, samples: Samples) -> bool:
