@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose
 from tests.data.common import TIMES, TRAINS, UNITS, assert_trials, counts
 from tests.data.test_audit import AROUND_CUE, LENGTHS, PADDED, UNPADDED, VALUES, WHOLE, nwb, saved, warned
 from tests.training.common import hsde
-from torch_hsde import HSDE, PoissonHead
+from torch_hsde import HSDE, PoissonHead, infer
+from torch_hsde.analysis import save_nwb
 from torch_hsde.data import read
 from torch_hsde.data.orientation import has_trials_for_channels
 
@@ -303,3 +304,12 @@ def test_lengths_are_found_by_their_exact_name_first(refused):
     assert_trials(read("exact.npz", dt=0.02, lengths="length"), UNPADDED)
     np.savez("two", counts=WHOLE, stim_length=np.full(24, 5), trial_length=LENGTHS)
     refused("any of: stim_length, trial_length", "two.npz", dt=0.02, lengths="length")
+
+
+@pytest.mark.parametrize(("ids", "expected"), [([50, 52], [50, 52]), ([4, 4], [0, 1])])
+def test_a_saved_copy_names_no_trial_by_a_label_that_repeats(ids, expected):
+    table = {"start": [1.0, 3.0], "trial_id": ids, "id": [17, 17]}
+    recording = read(saved(nwb(TRAINS)), bin_size=0.1, trials=table, window=(0, 0.1))
+    save_nwb(infer(HSDE(PoissonHead(3, 1), 0.1), recording), "session.nwb", "copy.nwb")
+    with h5py.File("copy.nwb") as copy:
+        assert copy["processing/hsde/trial/data"][:].tolist() == expected

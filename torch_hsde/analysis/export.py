@@ -127,12 +127,13 @@ def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
     times = results.clock_offset.values[trials] + results.time.values[bins]
     order = np.argsort(times, kind="stable")  # windows may overlap, and NWB's timestamps must not fall
     trials, bins = trials[order], bins[order]
-    ids = "id" if {"id", "trial_id"} <= set(results.variables) else "trial_id"  # the table may have its own trial_id
-    has_ids = ids in results.variables and results[ids].dtype.kind in "iu"
-    named_by = "id in the table of trials" if has_ids else "number from 0"
+    # The rows' ids are "id" if the table has its own trial_id. A label that repeats, such as an animal's, is neither.
+    ids = [name for name in ("id", "trial_id") if {name, "trial_id"} <= set(results.variables)]
+    ids = [n for n in ids if results[n].dtype.kind in "iu" and len(np.unique(results[n])) == results.sizes["trial"]]
+    named_by = "id in the table of trials" if ids else "number from 0"
     clock = pynwb.TimeSeries(
         name="trial",
-        data=results[ids if has_ids else "trial"].values[trials],
+        data=results[ids[0] if ids else "trial"].values[trials],
         unit="index",
         timestamps=times[order],
         description=f"The trial of each bin of {results.attrs['dt']:g} s, by its {named_by}. "
