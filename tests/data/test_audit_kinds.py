@@ -313,3 +313,8 @@ def test_a_saved_copy_names_no_trial_by_a_label_that_repeats(ids, expected):
     save_nwb(infer(HSDE(PoissonHead(3, 1), 0.1), recording), "session.nwb", "copy.nwb")
     with h5py.File("copy.nwb") as copy:
         assert copy["processing/hsde/trial/data"][:].tolist() == expected
+
+
+def test_a_thresholded_transient_ends_in_no_padding():
+    values = VALUES * (np.arange(60)[:, None] < [50, 5, 0])
+    assert_trials(read(regions(values, iscell=[1, 1, 1])), [values])

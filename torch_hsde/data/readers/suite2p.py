@@ -66,7 +66,9 @@ def read_planes(
 
 def unpadded(fluorescence: np.ndarray) -> int:
     """The frames of (regions, frames) that all planes have. suite2p fills the shorter planes up with zeros."""
-    padded = fluorescence[(fluorescence[:, -1] == 0) & (fluorescence[:, : fluorescence.shape[1] // 2] != 0).all(1)]
+    is_lit = (fluorescence[:, : fluorescence.shape[1] // 2] != 0).all(1)
+    # Fluorescence is hardly ever 0. Where many regions are, it was thresholded, and last zeros only end a transient.
+    padded = fluorescence[(fluorescence[:, -1] == 0) & is_lit & (is_lit.mean() > 0.6)]
     return fluorescence.shape[1] - int((padded[:, ::-1] != 0).argmax(1).max(initial=0))
 
 
