@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from tests.data.common import TRAINS
 from torch_hsde import HSDE, GaussianHead, Head, PoissonHead, infer
-from torch_hsde.analysis import posteriors
+from torch_hsde.analysis import posteriors, responses
 from torch_hsde.data import pad_trials, read
 
 
@@ -121,3 +121,16 @@ def test_importing_the_package_loads_none_of_the_slow_libraries():
         "assert not {'xarray', 'pandas', 'sklearn', 'plotly', 'matplotlib', 'lightning'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_responses_outlast_selecting_and_joining_trials(recording):
+    model = HSDE(PoissonHead(16, 1), recording.dt, inputs=1, input_span=3 * recording.dt)
+    found = infer(model, recording[:3], inputs=[torch.ones(len(trial), 1) for trial in recording.trials[:3]])
+    found = found.assign(rate_response=found.rate_response + found.response_lag).assign_coords(lag=found.trial % 2)
+    joined = xr.concat([found.isel(trial=[0]), found.isel(trial=[1])], "trial", data_vars="all")
+    for own in (found.where(found.trial > 0), found.where(found.trial > 0, drop=True), joined, found.isel(trial=0)):
+        xr.testing.assert_identical(responses(own), responses(found))
+        assert len(own.latents.to_dataframe()) == own.latents.size
+    assert_allclose(responses(joined).rates, found.rate_response)
+    with pytest.raises(ValueError, match="different models"):
+        responses(joined.assign(rate_response=joined.rate_response + joined.trial))

@@ -14,7 +14,7 @@ from torch_hsde.model import HSDE
 if TYPE_CHECKING:
     from collections.abc import Sequence
 
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 # The names that the responses have in the results of `infer`.
 IN_RESULTS = {
@@ -49,7 +49,8 @@ def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = N
     if isinstance(model, xarray.Dataset):
         if not set(IN_RESULTS.values()) <= set(model.variables):
             raise ValueError("These results hold no responses; infer them with a model from fit(..., inputs=...).")
-        return model[list(IN_RESULTS.values())].rename({stored: name for name, stored in IN_RESULTS.items()})
+        found = model[list(IN_RESULTS.values())].reset_coords(drop=True).map(_one_copy, keep_attrs=True)
+        return found.rename({stored: name for name, stored in IN_RESULTS.items()})
     response = getattr(getattr(model, "process", None), "response", None)
     if response is None:
         raise ValueError("responses needs a model that has inputs; fit one with fit(..., inputs=...).")
@@ -77,6 +78,15 @@ def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = N
     lags = ("lag", (model.dt * np.arange(mean.shape[1])).round(12), {"units": "s"})
     coordinates = {"input": model.input_names, "lag": lags, "latent": np.arange(model.latent_dim), "channel": names}
     return xarray.Dataset(variables, coordinates, {"dt": model.dt})
+
+
+def _one_copy(response: "DataArray") -> "DataArray":
+    """xarray's `where` and `concat` repeat a response along other dimensions, with NaN where they mask it."""
+    own = "input", IN_RESULTS["lag"], "latent" if str(response.name).startswith("latent") else "channel"
+    copies = [dim for dim in response.dims if dim not in own]
+    if (response.max(copies) > response.min(copies)).any():
+        raise ValueError("These results join the responses of different models; give one model's results at a time.")
+    return response.max(copies)
 
 
 def _slopes(model: HSDE) -> tuple[Tensor, Tensor]:
