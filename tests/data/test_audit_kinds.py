@@ -318,3 +318,8 @@ def test_a_saved_copy_names_no_trial_by_a_label_that_repeats(ids, expected):
 def test_a_thresholded_transient_ends_in_no_padding():
     values = VALUES * (np.arange(60)[:, None] < [50, 5, 0])
     assert_trials(read(regions(values, iscell=[1, 1, 1])), [values])
+
+
+def test_a_gain_that_a_trials_channels_share_swaps_no_axes():
+    rates = np.geomspace(0.15, 1.5, 60)[:, None, None] * np.linspace(0.7, 1.3, 30)
+    assert len(read(np.random.default_rng(0).poisson(rates, (60, 50, 30)), dt=0.02)) == 60

@@ -81,7 +81,12 @@ def has_trials_for_channels(trials: Sequence[Any]) -> bool:
 def _rows_differ(levels: np.ndarray) -> bool:
     low, middle, high = np.quantile(levels.mean(1), [0.25, 0.5, 0.75])
     noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a row's mean
-    return bool(high - low > max(middle / 2, 2.5 * levels.mean(0).std(), 4 * noise))
+    spread = levels.mean(0).std()
+    if not high - low > max(middle / 2, 2.5 * spread, 4 * noise):
+        return False
+    # Trials may share a gain, but then the channels still differ, by more than the scatter around both explains.
+    scatter = (levels - np.outer(levels.mean(1), levels.mean(0)) / levels.mean()).std() / len(levels) ** 0.5
+    return bool(spread < max(2 * scatter, (high - low) / 15))
 
 
 def _as_array(values: Any) -> np.ndarray:
