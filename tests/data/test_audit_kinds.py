@@ -323,3 +323,9 @@ def test_a_thresholded_transient_ends_in_no_padding():
 def test_a_gain_that_a_trials_channels_share_swaps_no_axes():
     rates = np.geomspace(0.15, 1.5, 60)[:, None, None] * np.linspace(0.7, 1.3, 30)
     assert len(read(np.random.default_rng(0).poisson(rates, (60, 50, 30)), dt=0.02)) == 60
+
+
+def test_a_latency_that_varies_is_no_padding():
+    rng = np.random.default_rng(0)
+    responds = np.arange(100)[:, None] >= rng.integers(10, 60, (80, 1, 1))
+    assert len(read(rng.poisson(responds * np.linspace(0.06, 0.6, 20) + 0.0005), dt=0.01)) == 80

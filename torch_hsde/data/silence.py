@@ -54,7 +54,8 @@ def _num_padded(is_marked: np.ndarray, must_vary: bool) -> int:
     ends, (runs, owners) = length - tails, _runs(is_marked.ravel(), np.full(len(tails), length))
     empty_share = max(1 - is_marked.sum() / ends.sum(), 1 / (ends.sum() + 1))
     gaps = runs[np.diff(owners, append=-1) == 0]  # without each trial's last
-    usual = max(np.quantile(gaps, 0.999), math.log(_CHANCE) / math.log(empty_share) - 1, 0)
+    by_chance = max(math.log(_CHANCE) / math.log(empty_share) - 1, 0)
+    usual = max(np.quantile(gaps, 0.999), by_chance)
     # A response may just die down, so the trials that go on beyond a bin say how often it is filled.
     stopping = np.bincount(ends, minlength=length + 1)[1:]
     going = len(ends) - stopping.cumsum()
@@ -62,8 +63,9 @@ def _num_padded(is_marked: np.ndarray, must_vary: bool) -> int:
     share[last:] = share[max(0, last - 10) : last].mean() if last else 0
     log_chances = np.r_[np.log1p(-share)[::-1].cumsum()[::-1], 0][ends]
     padding = tails[(tails > usual) & (log_chances < math.log(_CHANCE) / 2)]
-    # Zeros of one length at the front are rather a baseline.
-    is_padded = len(padding) >= max(3, 0.05 * len(tails)) and (not must_vary or np.ptp(padding) > usual)
+    # Zeros at the front are rather a baseline if they are of one length, or other trials have stray values there.
+    strays, few = np.sum(runs[np.cumsum(np.bincount(owners)) - 2] > by_chance), max(3, 0.05 * len(tails))
+    is_padded = len(padding) >= few and (not must_vary or (np.ptp(padding) > usual and strays < few))
     return len(padding) if is_padded else 0
 
 
