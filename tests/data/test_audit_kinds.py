@@ -329,3 +329,7 @@ def test_a_latency_that_varies_is_no_padding():
     rng = np.random.default_rng(0)
     responds = np.arange(100)[:, None] >= rng.integers(10, 60, (80, 1, 1))
     assert len(read(rng.poisson(responds * np.linspace(0.06, 0.6, 20) + 0.0005), dt=0.01)) == 80
+
+
+def test_a_few_early_trials_may_overlap():
+    assert read(SESSION, bin_size=0.1, trials=[25, 10, 20, 30], window=(-5, 20)).onsets == (20, 5, 15, 25)

@@ -60,7 +60,8 @@ def _crowded(timing: Timing, options: Options) -> str | None:
     if len(events) < 4 or not (timing.is_one_clock or options.align):
         return None
     name = options.align or "The trials' time"
-    if timing.is_one_clock and (np.diff(events) <= 0).any():  # a train of stimuli may overlap too, but is in order
+    # A few trials may crowd by chance. A train of stimuli may overlap too, but is in order.
+    if timing.is_one_clock and len(events) >= 8 and (np.diff(events) <= 0).any():
         stretches = merge(timing.bounds, -1e-6)
         if len(stretches) <= len(events) / 2 and np.abs(events).max() < np.ptp(timing.span) * min(3 / len(events), 0.2):
             return (
