@@ -333,3 +333,9 @@ def test_a_latency_that_varies_is_no_padding():
 
 def test_a_few_early_trials_may_overlap():
     assert read(SESSION, bin_size=0.1, trials=[25, 10, 20, 30], window=(-5, 20)).onsets == (20, 5, 15, 25)
+
+
+def test_a_column_of_sweeps_is_pointed_out_as_the_trials(refused):
+    table = pd.DataFrame(VALUES).add_prefix("C00").assign(bin=np.arange(60) % 20, sweep=np.arange(60) // 20)
+    refused("'sweep' seems to number trials; give it as `trial_column`", table, dt=0.1)
+    assert_trials(read(table, dt=0.1, trial_column="sweep"), np.split(VALUES, 3))

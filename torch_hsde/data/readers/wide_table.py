@@ -127,6 +127,8 @@ def _refuse_cell_numbers(candidates: Columns, columns: Columns, rows: list[np.nd
             pairs = (distinct(frames)[1] * len(uses) + cells)[rows[0]]
             is_key = len(np.unique(pairs)) == len(pairs) and 4 * float(np.median(uses)) > len(np.unique(frames))
         if len(uses) > 1 and (is_id or is_key or (is_unit and is_ordered)):
+            if has_role(name, "repetition"):
+                raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
             raise ValueError(
                 f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
                 "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
