@@ -288,7 +288,6 @@ def test_a_noise_stimulus_or_treatment_is_no_grade(words):
     assert_trials(read(table, bin_size=0.1, quality="good"), KEPT)
 
 
-@pytest.mark.filterwarnings("ignore:.*fitted as silence")
 def test_zeros_in_trials_beside_a_pause_are_real():
     twice = [np.r_[train, train + 900] for train in TRAINS]
     expected = [counts(4000, 10_000), counts(-4000, 2000)]
@@ -296,7 +295,7 @@ def test_zeros_in_trials_beside_a_pause_are_real():
     onsets = 20 + 70.0 * np.arange(6)
     evoked = [(onsets[[0, 1, 2, 4, 5], None] + train).ravel() for train in TRAINS]  # one trial has no stimulus
     expected = [counts(-3000, 9000) * (trial != 3) for trial in range(6)]
-    assert_trials(read(evoked, bin_size=0.1, trials=onsets, window=(-3, 9)), expected)
+    assert_trials(warned(r"silence", evoked, bin_size=0.1, trials=onsets, window=(-3, 9)), expected)
 
 
 def test_lengths_are_found_by_their_exact_name_first(refused):
