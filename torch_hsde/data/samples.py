@@ -28,7 +28,7 @@ class BehaviorClock(NamedTuple):
 
 
 @dataclass
-class Timing:
+class Clocks:
     """How trials lie on their source's clock, in seconds. Cutting states this for the audit."""
 
     bounds: np.ndarray  # (trials, 2) as they were asked for
@@ -58,7 +58,7 @@ class Samples:
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
     source_channels: list[str] = field(default_factory=list)  # see `Recording`
-    timings: dict[str, Timing] = field(default_factory=dict)  # once cut; by the name of the file, if there are several
+    clocks: dict[str, Clocks] = field(default_factory=dict)  # once cut; by the name of the file, if there are several
     frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
 
     def add_behavior(self, names: list[str], trials: list[np.ndarray]) -> None:

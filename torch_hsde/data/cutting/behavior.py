@@ -62,7 +62,7 @@ def _append(samples: Samples, by_trial: list[Series], options: Options, clock: s
     samples.add_behavior(names, pieces)
     samples.behavior_units |= dict(zip(names, units, strict=True))
     has_values = not all(np.isnan(values).all() for values in pieces)
-    samples.timings[""].behavior.append(BehaviorClock(first.name, clock, first.span, first.length, has_values))
+    samples.clocks[""].behavior.append(BehaviorClock(first.name, clock, first.span, first.length, has_values))
 
 
 def _period(series: Series) -> float:

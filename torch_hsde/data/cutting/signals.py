@@ -17,7 +17,7 @@ from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_fo
 from torch_hsde.data.lengths import trim
 from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples, Timing, are_counts, dropped_notes, settle_step
+from torch_hsde.data.samples import Clocks, Samples, are_counts, dropped_notes, settle_step
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 
@@ -87,7 +87,7 @@ def cut_series(parts: list[Series], session: Session, options: Options, num_beha
         behavior.append(_fill(values[:, len(channels) :], rows, length, options, first.columns[split:]))
         samples.edges.append(edges)
         outside.append(not len(rows))
-    samples.timings[""] = Timing(windows.bounds, parts[0].span, np.array(outside), len(parts) == 1, all(outside))
+    samples.clocks[""] = Clocks(windows.bounds, parts[0].span, np.array(outside), len(parts) == 1, all(outside))
     if (
         grid
         and not options.need_a_clock

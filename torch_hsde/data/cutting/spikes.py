@@ -14,7 +14,7 @@ from torch_hsde.data.cutting.binning import bin_index, covered, merge, position,
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.names import duration
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples, Timing, dropped_notes
+from torch_hsde.data.samples import Clocks, Samples, dropped_notes
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
 from torch_hsde.data.tables.roles import has_role
 
@@ -129,7 +129,7 @@ def cut_spikes(
         samples.trials += _count(parts[part], columns, edges, width, is_large)
     samples.is_counted = options.head != "gaussian"
     samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
-    samples.timings[""] = Timing(windows.bounds, span, outside[kept], len(parts) == 1)
+    samples.clocks[""] = Clocks(windows.bounds, span, outside[kept], len(parts) == 1)
     samples.source_channels = names if len(units) < len(names) else []
     add_behavior(samples, windows.parts, session, options)
     return samples

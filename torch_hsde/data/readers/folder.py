@@ -95,5 +95,5 @@ def _join(parts: dict[str, Samples], options: Options) -> Samples:
         first.behavior_units,
         first.is_deconvolved,
         source_channels=whole if len(first.channel_names) < len(whole) else [],
-        timings={name: timing for name, part in parts.items() for timing in part.timings.values()},
+        clocks={name: clocks for name, part in parts.items() for clocks in part.clocks.values()},
     )
