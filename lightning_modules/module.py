@@ -25,7 +25,6 @@ from torch_hsde.learning.growth import grow
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, read_file
 from torch_hsde.saving.package import pack, require_same, restore, unpack, warn_if_unfinished
-from torch_hsde.schedules import LONG_STEPS
 
 _FEWEST_TRIALS = 32  # or a sample of them would be no sample
 
@@ -101,16 +100,14 @@ class HSDEModule(EMModule):
     def _grow(self, em: ExpectationMaximization) -> bool:
         loader = self.trainer.train_dataloader
         if (
-            em.total_steps < LONG_STEPS
-            or self.trainer.fast_dev_run  # type: ignore[attr-defined]
+            self.trainer.fast_dev_run  # type: ignore[attr-defined]
             or not isinstance(loader, TrialLoader)
             or len(loader.data.trials) < _FEWEST_TRIALS
             or self.trainer.num_training_batches < len(loader)  # by limit_train_batches
         ):
             return False
         data = as_batch(loader.data, self.model.input_names, self.model.channel_names)
-        grow(em, data, slice(self.global_rank, None, self.trainer.world_size), self._next_seed)
-        return True
+        return grow(em, data, slice(self.global_rank, None, self.trainer.world_size), self._next_seed)
 
     def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
         states = [process["em"] for process in saved["processes"]]

@@ -105,6 +105,7 @@ def second_fit_epochs(epochs: int) -> int:
 LONG_STEPS = 20_000  # from which on a fit begins on a sample
 KEPT_STEPS = 250_000  # beyond which no beliefs are kept between epochs, and one pass over the data is enough
 FIRST_SAMPLE = Patience(20, 3, 3e-4)  # the dynamics need many iterations rather than many data
+FIRST_SPIKES, _MOST_FIRST = 50_000, 60_000  # and the bins at most. A few thousand spikes show no place field.
 
 
 def piece_steps(dt: float) -> int:
@@ -112,13 +113,17 @@ def piece_steps(dt: float) -> int:
     return max(250, round(5 / dt))
 
 
-def first_sample_steps(total_steps: int) -> int:
-    return min(8000, max(4000, total_steps // 8))
+def first_sample_steps(total_steps: int, spikes_a_step: float) -> int:
+    """The bins of a fit's first sample, or all of them where a sample would save little."""
+    steps = max(min(8000, max(4000, total_steps // 8)), round(min(_MOST_FIRST, FIRST_SPIKES / spikes_a_step)))
+    return steps if total_steps >= max(LONG_STEPS, 2 * steps) else total_steps
 
 
-def growing_samples(total_steps: int, is_curved: bool) -> Iterator[tuple[int, int, int]]:
-    """The bins in each sample, and the least and the most iterations on it. A curve has had its flat fit by then."""
-    steps = first_sample_steps(total_steps)
+def growing_samples(steps: int, total_steps: int, is_curved: bool) -> Iterator[tuple[int, int, int]]:
+    """The bins in each sample, from `steps` on, and the least and the most iterations on it.
+
+    A curve has had its flat fit by then.
+    """
     yield (steps, 4, 4) if is_curved else (steps, FIRST_SAMPLE.least, 60)  # a curve's fourth round is a costly search
     while (steps := (4 if is_curved else 3) * steps) < min(total_steps / 2, KEPT_STEPS / 2):
         yield steps, 2, 2

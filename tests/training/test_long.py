@@ -154,6 +154,13 @@ def test_a_limited_epoch_of_a_long_recording_has_no_sample_before_it():
     assert module._em.iteration == 1
 
 
+@pytest.mark.parametrize(("rate", "has_sample"), [(0.1, False), (2.0, True)])
+def test_a_sample_holds_spikes_enough_or_there_is_none(rate, has_sample):
+    module, z = new_module(), torch.poisson(torch.full((1, 20_000, CHANNELS), rate))
+    new_trainer(max_epochs=1).fit(module, TrialDataModule(z, val_fraction=0))
+    assert (module._em.iteration > 1) == has_sample
+
+
 def test_a_dataset_of_trials_is_taken_and_a_loader_is_told_where_to_go():
     z = SESSION[0, :200].view(5, 40, -1)
     assert_same_model(fit(TensorDataset(z), DT, 2, max_epochs=1), model := fit(z, DT, 2, max_epochs=1))

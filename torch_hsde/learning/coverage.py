@@ -1,4 +1,6 @@
-"""Sees to it that a sample of a long recording misses no channel, guide or input that is there only for a while."""
+"""Sees to it that a sample of a long recording has spikes enough, and misses no channel, guide or brief input."""
+
+import math
 
 import torch
 from torch import Tensor
@@ -6,8 +8,17 @@ from torch import Tensor
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import expanded
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.groups import spike_sizes
+from torch_hsde.schedules import first_sample_steps
 
 _ENOUGH_BINS, _GROUPS = 1000, 16
+
+
+def first_sample(head: Head, total_steps: int) -> int:
+    """`first_sample_steps` for the data to which `head` was calibrated."""
+    spikes = float((head.center / spike_sizes(head)).nansum())
+    return first_sample_steps(total_steps, spikes or math.inf)
 
 
 def presence(data: TrialBatch) -> Tensor:

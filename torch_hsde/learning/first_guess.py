@@ -19,10 +19,11 @@ from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.components import guided_components, leading_axes, principal_components, slow_features, smooth
 from torch_hsde.learning.coordinates import fix_coordinates
-from torch_hsde.learning.coverage import covering, presence
+from torch_hsde.learning.coverage import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.process.latent import LatentProcess
+from torch_hsde.schedules import LONG_STEPS
 
 _PIECE = 2_000
 _SHORTEST_WAIT = 4.0
@@ -30,15 +31,16 @@ _WAIT_IN_WIDTHS = 2.0
 _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
 
 
-def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, most_steps: int) -> tuple[TrialBatch, bool]:
-    """Sets the head and the process, from up to `most_steps` bins.
+def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool) -> tuple[TrialBatch, bool]:
+    """Sets the head and the process, from up to 20,000 bins, or as many as the first sample of a fit that `may_grow`.
 
     Returns:
         The part of the data that they were set from, and whether that was from its `slow_features`.
     """
     head, process, unfolded = model.head, model.process, None
     with without_autocast(model.initialized.device), own_threads():
-        excerpt = _excerpt(data, _calibrate(head, data.trials, model.dt), most_steps)
+        rows = _calibrate(head, data.trials, model.dt)
+        excerpt = _excerpt(data, rows, min(LONG_STEPS, first_sample(head, len(rows)) if may_grow else LONG_STEPS))
         sizes = torch.tensor([len(piece) for piece in excerpt.trials], device=head.center.device)
         batch = Batch.of_rows(torch.cat(excerpt.trials), sizes, int(sizes.max()))
         batches = {own: batch._replace(rows=batch.rows[:, channels]) for channels, own in groups_of(head)}

@@ -32,7 +32,7 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.statistics import add_up
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget, first_sample_steps, piece_steps
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget, piece_steps
 
 _CALIBRATED_STEPS = 40_000
 
@@ -106,14 +106,12 @@ def _guess(model: Any, data: TrialBatch, may_widen: bool, is_alone: bool) -> _Pi
     }
     pilot = copy.deepcopy(model, swapped | {id(part): None for part in (model.process.response, model.catalogue)})
     may_unfold = bool(learned_curves(model.head))
-    # A sample that grows will follow, unless there are several days.
-    most_steps = first_sample_steps(data.num_steps) if is_alone and data.num_steps >= LONG_STEPS else LONG_STEPS
     try:
-        return _Pilot(pilot, *guess(pilot, data, may_unfold, most_steps))
+        return _Pilot(pilot, *guess(pilot, data, may_unfold, is_alone))
     except NeedsFloat64Error:
         if not may_widen:
             raise
-    return _Pilot(pilot.double(), *guess(pilot, data, may_unfold, most_steps))
+    return _Pilot(pilot.double(), *guess(pilot, data, may_unfold, is_alone))
 
 
 def _stitch(days: TrainingSet, conditions: Conditions, pilots: dict[int, Any]) -> None:
