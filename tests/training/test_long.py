@@ -15,6 +15,7 @@ from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_modules import TrialDataModule, fit
+from tests.heads.manifolds import ring
 from tests.training.common import CHANNELS, DT, QUICK, assert_same_model, hsde, new_module, new_trainer, refusal
 from torch_hsde import infer, load
 from torch_hsde.analysis.windows import in_windows, join
@@ -159,6 +160,16 @@ def test_a_sample_holds_spikes_enough_or_there_is_none(rate, has_sample):
     module, z = new_module(), torch.poisson(torch.full((1, 20_000, CHANNELS), rate))
     new_trainer(max_epochs=1).fit(module, TrialDataModule(z, val_fraction=0))
     assert (module._em.iteration > 1) == has_sample
+
+
+def test_a_curve_that_the_sample_did_not_show_is_sought_in_all_the_data(monkeypatch):
+    monkeypatch.setattr("torch_hsde.schedules.FIRST_SPIKES", 1)
+    monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", np.inf)
+    lower = LambdaCallback(
+        on_train_epoch_start=lambda *_: monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", 5)
+    )
+    model = fit(ring(1, 20_000, CHANNELS)[0], DT, 2, manifold="curved", max_epochs=1, callbacks=[lower])
+    assert model.head.curve.is_active
 
 
 def test_a_dataset_of_trials_is_taken_and_a_loader_is_told_where_to_go():

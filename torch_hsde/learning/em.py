@@ -174,6 +174,8 @@ class ExpectationMaximization:
         (day,) = self.days
         for learner in filter(None, (self, day, *day.curves, self.response, self.alignment)):
             learner.total_steps = total_steps  # type: ignore[attr-defined]
+        for curve in day.curves:
+            curve.search_if_flat()
         self.momentum, day.first_passes = Momentum(), first_passes(bool(day.curves))
         if total_steps > KEPT_STEPS:
             day.beliefs = BeliefCache(0)

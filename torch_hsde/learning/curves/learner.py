@@ -89,6 +89,10 @@ class CurveLearner:
         """Makes this round one whole step, with the RBFs as they are, so that the loadings follow its data alone."""
         self.damping, self.widenings = 1.0, [1.0] if self.curve.is_active else []
 
+    def search_if_flat(self) -> None:
+        """Between rounds, for more data than it has seen: they may show a curve that fewer did not."""
+        self.widenings = self.widenings or list(_WIDENINGS)
+
     @property
     def _frame(self) -> Tensor:
         return affine_matrix(*self.model.process.frame)
