@@ -68,3 +68,10 @@ def refusal(line, capsys):
     assert stop.value.code == 2
     assert not list(Path("runs").glob("*"))
     return message
+
+
+def long_session():
+    """(1, 20,000, CHANNELS) counts of two slow latents, with spikes enough that a fit begins on a sample."""
+    generator = torch.Generator().manual_seed(0)
+    latents = (torch.arange(20_000.0)[:, None] / torch.tensor([7.0, 17.3])).sin()
+    return torch.poisson((0.6 * latents @ torch.randn(2, CHANNELS, generator=generator)).exp(), generator)[None]

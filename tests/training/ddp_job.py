@@ -10,10 +10,18 @@ from torch.utils.data import DataLoader
 
 from lightning_modules import EpochProgressBar, HSDEModule, TrialDataModule, fit_sessions
 from tests.heads.manifolds import ring, track
-from tests.training.common import CHANNELS, DT, new_curved_module, new_module, new_trainer, ragged_spikes, small_days
+from tests.training.common import (
+    CHANNELS,
+    DT,
+    long_session,
+    new_curved_module,
+    new_module,
+    new_trainer,
+    ragged_spikes,
+    small_days,
+)
 from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import pad_trials
-from torch_hsde.data.simulators import spikes
 
 
 def run_fits(devices):
@@ -71,7 +79,7 @@ def run_fits(devices):
     counts, _, place = track(8, 60)
     model = HSDE(PoissonHead(CHANNELS, 2), DT, RaoBlackwellFilter(16, num_paths=2), guide=1)
     run("guide", TrialDataModule(counts, val_fraction=0, guide=list(place[..., None])), module=HSDEModule(model, 0))
-    run("long", TrialDataModule(spikes(2, 1, 20_000, CHANNELS).observations, val_fraction=0), max_epochs=1)
+    run("long", TrialDataModule(long_session(), val_fraction=0), max_epochs=1)
     results["days"] = fit_days(devices)
     return trainer.global_rank, results
 

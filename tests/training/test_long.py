@@ -16,7 +16,17 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_modules import TrialDataModule, fit
 from tests.heads.manifolds import ring
-from tests.training.common import CHANNELS, DT, QUICK, assert_same_model, hsde, new_module, new_trainer, refusal
+from tests.training.common import (
+    CHANNELS,
+    DT,
+    QUICK,
+    assert_same_model,
+    hsde,
+    long_session,
+    new_module,
+    new_trainer,
+    refusal,
+)
 from torch_hsde import infer, load
 from torch_hsde.analysis.windows import in_windows, join
 from torch_hsde.data import read
@@ -24,7 +34,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked
 from torch_hsde.data.simulators import spikes
 
-SESSION = spikes(2, 1, 20_000, CHANNELS).observations
+SESSION = long_session()
 TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSION[0, :3000].T]
 
 
@@ -55,7 +65,7 @@ def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):
     def run(path=None, **options):
         module, trainer = new_module(), new_trainer(**options)
         trainer.fit(module, datamodule=TrialDataModule(SESSION, 40, val_fraction=0), ckpt_path=path)
-        assert trainer.global_step == 4  # mini-batches of a single trial
+        assert trainer.global_step == 4 < module._em.iteration  # mini-batches of a single trial, after a sample
         return module.model
 
     every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
