@@ -41,11 +41,11 @@ def pieces() -> None:
 
 
 def short() -> None:
-    """The best of three fits each, taken in turn."""
+    """The best of five fits each, taken in turn."""
     with releases.release(ON_WHOLE_TRIALS) as earlier:
         trials, codes = protocols.maze().train, (earlier, releases.ROOT)
         runs = [
-            [releases.time_fit(code, trials, 1, dt=DT, latent_dim=8)["seconds"] for code in codes] for _ in range(3)
+            [releases.time_fit(code, trials, 1, dt=DT, latent_dim=8)["seconds"] for code in codes] for _ in range(5)
         ]
     before, now = np.min(runs, 0)
     print(f"The maze's 75 trials: {now:.1f} s, {now / before:.2f} of {before:.1f} s")
