@@ -137,6 +137,15 @@ def test_units_that_come_or_go_are_named_unless_they_are_marked_missing_or_spars
     assert "(cell1, cell5, cell7)" in doubts(model, session(counts.repeat(2, 0).reshape(1, -1, 36)))
 
 
+def test_sparse_cells_that_fire_in_one_of_two_sorted_conditions_are_not_lost(rng):
+    side, rates = np.arange(TRIALS) // 24, np.full((TRIALS, 1, 200), 0.06)
+    rates[:24, :, :10] = rates[24:, :, 10:20] = 0
+    counts, model = rng.poisson(rates, (TRIALS, BINS, 200)), HSDE(PoissonHead(200, 2), DT)
+    model.initialize(session(counts))
+    assert "vanishes" in doubts(model, session(counts))
+    assert "vanishes" not in doubts(model, session(counts, labels={"side": side.tolist()}))
+
+
 def test_a_flat_line_is_a_lost_channel_too(rng):
     values = wander(rng, 5, 24, BINS, 2) @ rng.normal(size=(2, 12)) + rng.normal(size=(24, BINS, 12))
     model = HSDE(GaussianHead(12, 2), DT).initialize(session(values))

@@ -55,7 +55,12 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
     jumps = np.square(sums[2 * width :] - 2 * sums[width:-width] + sums[: -2 * width]).sum(1)
     at = np.arange(len(jumps)) + width
     between, within = jumps[blocks[at] != blocks[at - 1]], jumps[blocks[at + width - 1] == blocks[at - width]]
-    is_sorted = len(between) and len(within) and between.mean() > _JUMP * within.mean()
+    noise = width * np.median(np.square(np.diff(values, axis=0)).sum(1))  # of sparse channels, it dwarfs any jump
+    is_sorted = (
+        len(between)
+        and len(within)
+        and between.mean() > max(noise + _JUMP * (within.mean() - noise), np.quantile(within, 0.95))
+    )
     return timing if is_sorted else list(map(Timing, range(len(timing)), blocks.tolist()))
 
 
