@@ -128,6 +128,11 @@ def test_slow_noise_is_said_to_narrow_the_bands_and_white_noise_is_not(rng):
     assert "at a lag of 4 bins" in heard(fit, session(signal + lasting), None, 2, **SHORT)[1]
 
 
+def test_silent_neurons_are_not_slow_noise(healthy):
+    counts = np.pad(torch.stack(healthy[1].trials).int().numpy(), ((0, 0), (0, 0), (0, 30)))
+    assert "too narrow" not in heard(fit, session(counts), latent_dim=2, **SHORT)[1]
+
+
 def test_units_that_come_or_go_are_named_unless_they_are_marked_missing_or_sparse(healthy, rng):
     truth, _, model, _ = healthy
     counts = rng.poisson(truth * np.where(np.arange(36) > 25, 0.03, 1)).astype(float)

@@ -21,7 +21,7 @@ _MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
 _FOLDS, _GLANCE = 4, 200  # that many channels mostly suffice
 _CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
 _LARGE_GAIN, _SECOND_LOOK = 0.01, 30_000  # nats a value; and the bins that decide where a small sample shows no gain
-_FEW_BINS = 500
+_FEW_BINS, _FEWEST_CHANGES = 500, 20
 _SLOW = {1: 0.25, 4: 0.15}  # the most autocorrelation by its lag; weak noise that lasts adds up too
 
 
@@ -90,15 +90,18 @@ def _beats_means(model: HSDE, sample: Sample) -> bool:
 def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
     """Every head takes the noise of consecutive bins to be independent, and so overrates what they say together."""
     residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, torch.nan)
-    pieces = residuals.split(sample.lengths)
+    # A silent channel's residual is minus its rate, which is as smooth as can be.
+    is_silent = (sample.z.diff(dim=0).abs() > 0).sum(0) < _FEWEST_CHANGES
+    pieces = residuals.masked_fill(is_silent, torch.nan).split(sample.lengths)
     for (channels, _), (lag, most) in product(groups_of(model.head), _SLOW.items()):
         early, late = (torch.cat([own[bins, channels] for own in pieces]) for bins in (slice(-lag), slice(lag, None)))
         products = early * late
         correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
         typical, pairs = float(correlations.nanmean()), int(products.isfinite().sum())
         if pairs and typical > most + 2 / pairs**0.5:
+            active = counted(int(correlations.isfinite().sum()), "channel")
             return (
-                f"The residuals of {counted(channels.stop - channels.start, 'channel')} have a mean autocorrelation "
+                f"The residuals of {active} have a mean autocorrelation "
                 f"of {typical:.2f} at a lag of {counted(lag, 'bin')}, which the model takes to be 0. So its bands are "
                 "too narrow; judge effects by their spread over trials. A larger `bin_size`, more latents or a curved "
                 "manifold may mend it."
