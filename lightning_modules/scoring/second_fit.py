@@ -9,28 +9,28 @@ from typing import Any
 
 from torch_hsde import HSDE
 from torch_hsde.analysis.sampling import quietly
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import INFERENCE_STEPS, places_of_pieces
+from torch_hsde.data.grouping import INFERENCE_STEPS
 from torch_hsde.learning.catalogue.building import learn_dynamics
-from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.package import pack, untrained
 from torch_hsde.schedules import SECOND_FIT_STEPS, one_budget, second_fit_epochs
 
-_PIECE = 2000
-
 
 def fit_briefly(days: TrainingSet, epochs: int, seed: int, inherited: dict[str, Any]) -> dict[int, HSDE]:
     """New models like those of `days`, whose own fit took that many `epochs`. All their processes must call it."""
-    data = {number: _bounded(own) for number, own in days.data.items()}
+    fitted = next(iter(days.models.values())).process
+    data = {
+        day: sample_of_pieces(own, fitted.dt, SECOND_FIT_STEPS, fitted.input_steps) for day, own in days.data.items()
+    }
     models = {
         number: untrained(HSDE, pack(own), engine=own.engine).to(own.process.basis)
         for number, own in days.models.items()
     }
     first, is_given = next(iter(models.values())), days.conditions and days.conditions.given
-    process = copy.deepcopy(next(iter(days.models.values())).process) if is_given else first.process
+    process = copy.deepcopy(fitted) if is_given else first.process
     for model in models.values():
         model.process = process
     days = replace(days, models=models, data=data)
@@ -44,9 +44,3 @@ def fit_briefly(days: TrainingSet, epochs: int, seed: int, inherited: dict[str, 
         if first.catalogue is not None or first.guide is not None:
             learn_dynamics(days, seed, inherited)
     return days.models
-
-
-def _bounded(data: TrialBatch) -> TrialBatch:
-    if data.num_steps <= SECOND_FIT_STEPS:
-        return data
-    return data.excerpts(sample_of(places_of_pieces(data.trials, _PIECE), SECOND_FIT_STEPS))

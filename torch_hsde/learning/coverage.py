@@ -10,7 +10,8 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import expanded
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes
-from torch_hsde.schedules import first_sample_steps
+from torch_hsde.learning.catalogue.pieces import subsample
+from torch_hsde.schedules import first_sample_steps, piece_steps
 
 _ENOUGH_BINS, _GROUPS = 1000, 16
 
@@ -19,6 +20,12 @@ def first_sample(head: Head, total_steps: int) -> int:
     """`first_sample_steps` for the data to which `head` was calibrated."""
     spikes = float((head.center / spike_sizes(head)).nansum())
     return first_sample_steps(total_steps, spikes or math.inf)
+
+
+def sample_of_pieces(data: TrialBatch, dt: float, steps: int, lead: int = 0) -> TrialBatch:
+    """About that many `steps` of the `data`, whose long trials are cut as for training; see `in_pieces`."""
+    pieces = data.in_pieces(piece_steps(dt), lead)
+    return pieces.pick(covering(subsample(torch.tensor(list(map(len, pieces.trials))), steps), presence(pieces)))
 
 
 def presence(data: TrialBatch) -> Tensor:

@@ -23,16 +23,15 @@ from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
 from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.alignment.procrustes import move_head, stitch
-from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.learning.convergence import has_converged
-from torch_hsde.learning.coverage import covering, presence
+from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.statistics import add_up
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget, piece_steps
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget
 
 _CALIBRATED_STEPS = 40_000
 
@@ -92,10 +91,8 @@ def _bounded(data: TrialBatch, model: Any) -> TrialBatch:
     """A long recording in pieces; and a sample of those. It is small for counts, whose limits need no rare values."""
     if data.num_steps < LONG_STEPS:
         return data
-    pieces = data.in_pieces(piece_steps(model.dt))
     steps = _CALIBRATED_STEPS if model.head.takes_counts else KEPT_STEPS
-    chosen = covering(subsample(torch.tensor(list(map(len, pieces.trials))), steps), presence(pieces))
-    return pieces.pick(chosen).to(data.trials[0].device)
+    return sample_of_pieces(data, model.dt, steps).to(data.trials[0].device)
 
 
 def _guess(model: Any, data: TrialBatch, may_widen: bool, is_alone: bool) -> _Pilot:
