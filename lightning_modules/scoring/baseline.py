@@ -14,7 +14,7 @@ from torch_hsde.learning.components import smooth
 
 _WIDTHS = (0.5, 1, 2, 4, 8, 16, 32, 64)  # bins
 _PENALTIES = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # for each bin, on inputs of unit variance
-_FLOORS = (0.1, 0.3, 0.6)  # of a predicted rate, as a share of the mean
+_FLOORS = (0.3, 0.1, 0.6)  # of a predicted rate, as a share of the mean; the penalty is chosen under the first
 
 
 def smoothing_predictions(model: HSDE, train: TrialBatch, test: TrialBatch) -> Tensor:
@@ -44,12 +44,15 @@ def smoothing_predictions(model: HSDE, train: TrialBatch, test: TrialBatch) -> T
         return values.maximum(torch.where(is_rate, floor * mean + 1e-6 * head.scale, -torch.inf))
 
     def best_at(width: float) -> tuple[float, float, int, float]:
-        inputs, found = features(train, width), []
-        for penalty, change in enumerate(inputs[split:] @ fitted(inputs[:split])):
-            for floor in _FLOORS if is_rate.any() else _FLOORS[:1]:
-                gain = score_terms(model, predicted(change, floor), targets[split:])[0].nansum()
-                found.append((float(gain), width, penalty, floor))
-        return max(found)
+        inputs = features(train, width)
+        changes = inputs[split:] @ fitted(inputs[:split])
+
+        def scored(penalty: int, floor: float) -> tuple[float, float, int, float]:
+            gain = score_terms(model, predicted(changes[penalty], floor), targets[split:])[0].nansum()
+            return float(gain), width, penalty, floor
+
+        best = max(scored(penalty, _FLOORS[0]) for penalty in range(len(changes)))
+        return max([best, *(scored(best[2], floor) for floor in _FLOORS[1:] if is_rate.any())])
 
     tried = []
     for width in _WIDTHS:
