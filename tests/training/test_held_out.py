@@ -20,7 +20,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import spikes
 from torch_hsde.learning.training_set import TrainingSet
 
-FIT = "fit --data.path z.npy --data.dt 0.02 --data.axes trials,time,channels --trainer.logger false"
+FIT = "fit --data.path z.npz --data.variable counts --data.dt 0.02 --data.axes trials,time,channels --trainer.logger false"
 
 
 def printed(output):
@@ -29,7 +29,7 @@ def printed(output):
 
 
 def test_noise_scores_only_on_training_trials_and_the_model_is_that_of_all_the_data():
-    np.save("z", np.random.default_rng(0).poisson(0.5, (10, 20, 60)))
+    np.savez("z", counts=np.random.default_rng(0).poisson(0.5, (10, 20, 60)), side=np.arange(10) % 2)
     output = hsde(f"{FIT} --trainer.max_epochs 8")
     held_out, smoothing, training = printed(output)
     assert max(held_out, smoothing) < 0 < training and "on 2 held-out trials" in output
@@ -46,7 +46,7 @@ def test_noise_scores_only_on_training_trials_and_the_model_is_that_of_all_the_d
 
 
 def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
-    np.save("z", spikes(0, 30, 40, 40).observations.numpy())
+    np.savez("z", counts=spikes(0, 30, 40, 40).observations.numpy())
     assert "try --model.manifold curved or" in hsde(f"{FIT} --model.latent_dim 1 --trainer.max_epochs 8")
     assert "To do better" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
