@@ -20,7 +20,8 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import spikes
 from torch_hsde.learning.training_set import TrainingSet
 
-FIT = "fit --data.path z.npz --data.variable counts --data.dt 0.02 --data.axes trials,time,channels --trainer.logger false"
+FIT = "fit --data.path z.npz --data.variable counts --data.dt 0.02 --data.axes trials,time,channels"
+FIT += " --trainer.logger false"
 
 
 def printed(output):
