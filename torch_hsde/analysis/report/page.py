@@ -222,7 +222,7 @@ def _decoding(results: "Dataset") -> Section:
     title, notes = "Decoded behaviour", []
     if "behavior" in results and (told := sorted({*chain(*leaks(results, results.behavior).values())})):
         names, results = listed(results.behavior_name.values[told]), results.drop_isel(behavior_name=told)
-        notes.append(f"Not decoded, since the model was given it or its like as an input or a guide: {names}.")
+        notes.append(f"Not decoded, since it or its like went into the model as inputs or its guide: {names}.")
         if not results.behavior.size:
             return Section(title, notes, is_empty=True)
     if "behavior" not in results or not results.behavior.size:
