@@ -87,8 +87,9 @@ def fit(
 
 
 def note_channel_scores(model: HSDE, held: TrialBatch) -> None:
+    """On the CPU, where the Trainer has left the `model`."""
     with never_fatal():
-        model.channel_scores = channel_scores(model, held_out_trials(held, model))
+        model.channel_scores = channel_scores(on_cpu(model), held_out_trials(held, model))
 
 
 def on_cpu(model: HSDE) -> HSDE:
