@@ -154,21 +154,28 @@ def test_noise_units_are_left_out_and_an_earlier_model_still_runs():
             assert "3 channels" in hsde(f"test --ckpt_path model.pt --data.path {path}")
 
 
-@pytest.mark.parametrize("stored", [VALUES, VALUES.T])
-def test_nwb_regions_that_are_no_cells_in_either_orientation(stored):
+def regions(values, rows=(0, 1, 2), **columns):
+    """A saved series of those `rows` of a table of regions."""
     file, ophys = nwb(), pytest.importorskip("pynwb.ophys")
     light = ophys.OpticalChannel(name="green", description="", emission_lambda=510.0)
     plane = file.create_imaging_plane("plane", light, "", file.create_device("scope"), 920.0, "GCaMP", "V1")
     module, segmentation = file.create_processing_module("ophys", ""), ophys.ImageSegmentation()
     module.add(segmentation)
-    regions = segmentation.create_plane_segmentation("", plane, "regions")
-    for number in range(4):
-        regions.add_roi(pixel_mask=[(number, 0, 1.0)])
-    regions.add_column("iscell", "", np.array([[0, 0.1], [1, 0.9], [0, 0.2], [1, 0.8]]))
+    table = segmentation.create_plane_segmentation("", plane, "regions")
+    for number in range(max(rows) + 1):
+        table.add_roi(pixel_mask=[(number, 0, 1.0)])
+    for name, column in columns.items():
+        table.add_column(name, "", column)
+    rois = table.create_roi_table_region("some", region=list(rows))
+    module.add(ophys.RoiResponseSeries(name="F", data=values, unit="", rate=20.0, rois=rois))
+    return saved(file)
+
+
+@pytest.mark.parametrize("stored", [VALUES, VALUES.T])
+def test_nwb_regions_that_are_no_cells_in_either_orientation(stored):
     with warnings.catch_warnings(action="ignore"):
-        rois = regions.create_roi_table_region("some", region=[1, 2, 3])
-        module.add(ophys.RoiResponseSeries(name="F", data=stored, unit="", rate=20.0, rois=rois))
-    assert_trials(read(saved(file)), [VALUES[:, ::2]])
+        path = regions(stored, [1, 2, 3], iscell=np.array([[0, 0.1], [1, 0.9], [0, 0.2], [1, 0.8]]))
+    assert_trials(read(path), [VALUES[:, ::2]])
 
 
 def test_caiman_and_suite2p_as_they_were_curated(tmp_path):

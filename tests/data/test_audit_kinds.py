@@ -12,7 +12,7 @@ from numpy import nan
 from numpy.testing import assert_allclose
 
 from tests.data.common import TIMES, TRAINS, UNITS, assert_trials, counts
-from tests.data.test_audit import AROUND_CUE, LENGTHS, PADDED, UNPADDED, VALUES, WHOLE, nwb, saved, warned
+from tests.data.test_audit import AROUND_CUE, LENGTHS, PADDED, UNPADDED, VALUES, WHOLE, nwb, regions, saved, warned
 from tests.training.common import hsde
 from torch_hsde import HSDE, PoissonHead, infer
 from torch_hsde.analysis import save_nwb
@@ -114,22 +114,6 @@ def test_matlab_units_labelled_noise_are_left_out_but_a_noise_stimulus_is_not():
     for label in ("noise", np.where(TIMES < 3000, "noise", "tone")):
         table = pd.DataFrame({"time": TIMES / 1000, "unit": UNITS, "label": label})
         assert_trials(read(table, bin_size=0.1), [counts(0, 6000)])
-
-
-def regions(values, **columns):
-    file, ophys = nwb(), pytest.importorskip("pynwb.ophys")
-    light = ophys.OpticalChannel(name="green", description="", emission_lambda=510.0)
-    plane = file.create_imaging_plane("plane", light, "", file.create_device("scope"), 920.0, "GCaMP", "V1")
-    module, segmentation = file.create_processing_module("ophys", ""), ophys.ImageSegmentation()
-    module.add(segmentation)
-    table = segmentation.create_plane_segmentation("", plane, "regions")
-    for number in range(3):
-        table.add_roi(pixel_mask=[(number, 0, 1.0)])
-    for name, column in columns.items():
-        table.add_column(name, "", column)
-    rois = table.create_roi_table_region("all", region=[0, 1, 2])
-    module.add(ophys.RoiResponseSeries(name="F", data=values, unit="", rate=20.0, rois=rois))
-    return saved(file)
 
 
 def test_nwb_regions_by_verdict_before_probability_and_without_padding():
