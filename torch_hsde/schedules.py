@@ -102,7 +102,7 @@ def second_fit_epochs(epochs: int) -> int:
     return max(1, round(0.4 * epochs))
 
 
-LONG_STEPS = 20_000  # from which on a fit begins on a sample
+LONG_STEPS = 20_000  # from which on a fit may begin on a sample
 KEPT_STEPS = 250_000  # beyond which no beliefs are kept between epochs, and one pass over the data is enough
 FIRST_SAMPLE = Patience(20, 3, 3e-4)  # the dynamics need many iterations rather than many data
 FIRST_SPIKES, _MOST_FIRST = 50_000, 60_000  # and the bins at most. A few thousand spikes show no place field.

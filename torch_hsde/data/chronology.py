@@ -45,7 +45,7 @@ def timing_of(recording: Recording) -> list[Timing]:
 def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[Timing]:
     """`timing` if the trials' `profiles` (trials, features) jump where the blocks meet, and otherwise the file's order.
 
-    A label may count time under any name, but what only drifts changes as much within them as between them.
+    A label may count time under any name, but what only drifts changes as much within blocks as between them.
     """
     blocks = np.array([own.block for own in timing])
     if not blocks.any():
