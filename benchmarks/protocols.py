@@ -132,7 +132,9 @@ def every_quarter(split: Split) -> list[Split]:
 
 def fit_hsde(split: Split, latent_dim: int, seed: int, **options) -> tuple[Callable[..., Tensor], float]:
     """A predictor for `co_smooth`, and the seconds that the fit took."""
-    model, seconds = timed(fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed, **options)
+    model, seconds = timed(
+        fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed, held_out_score=False, **options
+    )
     return partial(predict, model), seconds
 
 

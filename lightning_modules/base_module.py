@@ -15,17 +15,16 @@ from lightning_modules.callbacks.tensorboard import TensorBoardReport, hyperpara
 from lightning_modules.monitoring.summary import EpochSummary, chain_scalars, head_scalars
 from lightning_modules.runtime.checkpoint_io import AtomicCheckpointIO
 from lightning_modules.runtime.cluster import require_float64
-from lightning_modules.runtime.final_checkpoints import save_final_checkpoints_again
+from lightning_modules.runtime.final_checkpoints import finish_checkpoints
 from lightning_modules.runtime.processes import gather
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import count_observed
-from torch_hsde.learning.catalogue.building import learn_dynamics
-from torch_hsde.learning.catalogue.guiding import note_training_data
 from torch_hsde.learning.convergence import has_diverged, patience_for
 from torch_hsde.learning.em import ExpectationMaximization, Expectations, merge
+from torch_hsde.learning.finishing import begin, finish
 from torch_hsde.learning.safeguards import BestIterate
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
@@ -49,6 +48,7 @@ class EMModule(LightningModule):
         history: the log evidence of the training set in each epoch so far.
         num_observed: the values in the training set that are not missing.
         chain_scalars: the weights that a fit with nonlinear dynamics or a guide chose at its end.
+        inherited: the trajectories of a model that is adapted.
     """
 
     model: HSDE
@@ -64,7 +64,7 @@ class EMModule(LightningModule):
         self._em: ExpectationMaximization | None = None
         self._epoch = EpochSummary()
         self._best: list[BestIterate] = []
-        self._inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
+        self.inherited: dict[str, Any] = {}
         self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
         self._went_back: bool | None = None
         self._resumed: dict[str, Any] | None = None
@@ -100,8 +100,12 @@ class EMModule(LightningModule):
         """Any of that day's own, in the epoch that has just ended."""
         return {}
 
-    def _learn_dynamics(self) -> None:
-        learn_dynamics(self.training_set(), self.seed, self._inherited)
+    def _finish(self) -> None:
+        finish(self.training_set(), self.seed, self.inherited)
+
+    def _finish_checkpoint(self, checkpoint: dict[str, Any]) -> bool:
+        """Gives the model in that of an earlier step the fit's last step, in place, and says whether it did."""
+        return False
 
     def _grow(self, em: ExpectationMaximization) -> bool:
         """Fits a sample first if the recording is long, and says whether it did."""
@@ -150,13 +154,9 @@ class EMModule(LightningModule):
         return self.global_rank % len(self._resumed["processes"]) if self._resumed else 0
 
     def on_train_start(self) -> None:
-        for model in self.models.values():
-            model.channel_scores = None  # EM is about to move the latents
-            if model.catalogue is not None:
-                model.catalogue.clear()
-            if model.guide is not None:
-                model.guide.clear()
         earlier, em = self._em, self._new_em()
+        for day, data in self.training_set().data.items():
+            begin(self.models[day], data)
         if saved := self._resumed:
             states, self._epoch = [state["em"] for state in self._saved_states(saved)], EpochSummary(saved["epoch"])
         elif earlier and self.trainer.global_step:  # the same Trainer goes on
@@ -234,11 +234,8 @@ class EMModule(LightningModule):
             for best, model in zip(self._best, self.models.values(), strict=False):
                 warn = self.trainer.is_global_zero and model is self.model
                 self._went_back = best.restore_if_diverged(model, self.history, self.num_observed, warn)
-            if self.model.initialized and (self.model.lacks_trajectories or self.model.guide is not None):
-                self._learn_dynamics()
-                for day, model in self.models.items():
-                    if model.guide is not None:
-                        note_training_data(model.guide, self.training_set().data[day].trials)
+            if self.model.is_unfinished:
+                self._finish()
                 self.chain_scalars = self._day_scalars(
                     {day: chain_scalars(model) for day, model in self.models.items()}
                 )
@@ -250,8 +247,9 @@ class EMModule(LightningModule):
         self.choose_final_model()  # a fit that resumes at its end has no `on_train_end`
 
     def on_train_end(self) -> None:
-        if not self.choose_final_model() and self.chain_scalars:
-            save_final_checkpoints_again(self.trainer)
+        went_back = self.choose_final_model()
+        if self.chain_scalars:
+            finish_checkpoints(self.trainer, not went_back, self._finish_checkpoint)
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
         if self.epochs_to_count >= EPOCHS_TO_JUDGE:

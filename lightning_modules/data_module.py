@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 
 from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import are_like_neighbors, hide_stretches, stretches
+from lightning_modules.scoring.hiding import are_like_neighbors, for_training, hide_stretches, stretches
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
@@ -195,7 +195,7 @@ def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, Tri
     count = round(fraction * len(data.trials))
     if count == 0:
         hidden = hide_stretches(data, fraction)
-        return hidden._replace(targets=None), hidden
+        return for_training(hidden), hidden
     held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
     if are_like_neighbors(ordered := data.in_order_of_time()):
         data, held = ordered, set(stretches(len(data.trials), fraction, data.num_steps).nonzero()[:, 0].tolist())

@@ -10,8 +10,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from lightning_modules.em.options import NAMES, takes_model_options
 from lightning_modules.fitting import fit
-from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde._utils.parameters import check_choice
+from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
@@ -65,7 +65,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fits a new model to the trials `X`; only the length of `y` matters."""
         self._has_bins = getattr(X, "ndim", None) == 2 and y is not None and np.shape(y)[:1] == X.shape[:1]
-        self.model_ = fit(_understood(X, self.dt), **self.get_params(deep=False))
+        self.model_ = fit(_understood(X, self.dt), held_out_score=False, **self.get_params(deep=False))
         return self
 
     def set_output(self, *, transform: str | None = None) -> Self:
@@ -107,9 +107,9 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         return import_module(kind).DataFrame(dict(zip(self.get_feature_names_out(), latents.T, strict=True)), **rows)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """How well every fourth channel is predicted from the others: bits per spike or per event, and otherwise R2."""
-        batch = self._batch(X)
-        return held_out_score(self.model_, batch, self.seed)[0]
+        """How well each channel is predicted from the others: bits per spike or per event, and otherwise R2."""
+        data = self._batch(X)
+        return co_smooth(self.model_, data, self.seed).overall()[0]
 
     def _batch(self, X: Any) -> TrialBatch:
         check_is_fitted(self)

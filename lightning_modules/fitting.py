@@ -1,5 +1,6 @@
 """A whole fit in one call."""
 
+import copy
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,6 +10,7 @@ import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 
+from lightning_modules.assessment import assess_by_second_fit, assess_on_validation
 from lightning_modules.callbacks.convergence import StopWhenConverged
 from lightning_modules.callbacks.progress import EpochProgressBar
 from lightning_modules.data_module import TrialDataModule
@@ -17,14 +19,12 @@ from lightning_modules.module import HSDEModule
 from lightning_modules.monitoring.quiet import quiet_lightning
 from lightning_modules.monitoring.summary import describe_score
 from lightning_modules.runtime.cluster import as_list, membership
-from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.checks.noise import warn_if_unpredictive
-from torch_hsde.analysis.sampling import channel_scores, never_fatal
+from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data import Recording, infer_head
-from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.rao_blackwell import for_device
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
@@ -43,6 +43,7 @@ def fit(
     val_fraction: float = 0.0,
     max_epochs: int = MAX_EPOCHS,
     stop_when_converged: bool = True,
+    held_out_score: bool = True,
     progress: bool = False,
     ckpt_path: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -58,6 +59,8 @@ def fit(
             kept as the model's `validation_score`.
         max_epochs: the most passes over the data.
         stop_when_converged: whether to stop sooner, once the evidence no longer rises.
+        held_out_score: whether a second, shorter fit without a fifth of the data gives the model its `held_out_score`
+            and `channel_scores`. With `val_fraction`, the model itself is scored instead.
         progress: whether to show a progress bar.
         ckpt_path: a checkpoint of the same call, to go on from.
         trainer_options: for the `Trainer`, such as `accelerator`, `logger` or `callbacks`.
@@ -76,20 +79,20 @@ def fit(
         suited = trials.head if isinstance(trials, Recording) else infer_head(data.all.trials)
         inputs = input_options(trials, data.input_names, choices.input_span)
         model = choices.make_model(choices.make_head(data.train, suited, step), step, inputs, data.guide_ranges)
+        blank_model = copy.deepcopy(model)
         if ckpt_path is None:
             initialize(TrainingSet.of_one(model, data.train), may_widen=True)
         module = HSDEModule(model, seed)
         trainer.fit(module, datamodule=data, ckpt_path=None if ckpt_path is None else os.path.expanduser(ckpt_path))
         if data.val is not None:
             _report_score(trainer, module, data)
-            note_channel_scores(model, data.val)
+        with never_fatal():
+            model.to(trainer.strategy.root_device)
+            if data.val is not None:
+                assess_on_validation(model, data.train, data.val, data.all, seed)
+            elif held_out_score:
+                assess_by_second_fit(module, TrainingSet.of_one(model, data.train), {0: blank_model}, seed)
     return on_cpu(model)
-
-
-def note_channel_scores(model: HSDE, held: TrialBatch) -> None:
-    """On the CPU, where the Trainer has left the `model`."""
-    with never_fatal():
-        model.channel_scores = channel_scores(on_cpu(model), held_out_trials(held, model))
 
 
 def on_cpu(model: HSDE) -> HSDE:

@@ -4,12 +4,14 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from lightning_modules.assessment import assess_by_second_fit, assess_on_validation
 from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.module import DaysModule
 from lightning_modules.em.options import ModelOptions, takes_model_options
-from lightning_modules.fitting import fitting, note_channel_scores, on_cpu
+from lightning_modules.fitting import fitting, on_cpu
 from lightning_modules.monitoring.summary import describe_day_scores
 from torch_hsde import HSDE
+from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.guides import is_named
 from torch_hsde.schedules import MAX_EPOCHS
 
@@ -27,6 +29,7 @@ def fit_sessions(
     val_fraction: float = 0.0,
     max_epochs: int = MAX_EPOCHS,
     stop_when_converged: bool = True,
+    held_out_score: bool = True,
     progress: bool = False,
     ckpt_path: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -66,7 +69,7 @@ def fit_sessions(
     data = DaysDataModule(
         sessions, align_on, dt, choices.inputs, choices.input_span, batch_size, val_fraction, seed, guide=choices.guide
     )
-    return _fit_days(data, choices, ckpt_path, max_epochs, stop_when_converged, progress, options)
+    return _fit_days(data, choices, ckpt_path, max_epochs, stop_when_converged, held_out_score, progress, options)
 
 
 @takes_model_options("manifold", "inputs", "guide", "noise", "link", "engine")
@@ -81,6 +84,7 @@ def adapt(
     val_fraction: float = 0.0,
     max_epochs: int = MAX_EPOCHS,
     stop_when_converged: bool = True,
+    held_out_score: bool = True,
     progress: bool = False,
     ckpt_path: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -110,7 +114,7 @@ def adapt(
     choices = ModelOptions.take(options, head=[head])
     inputs, guide = (own if own is None or is_named(own) else [own] for own in (choices.inputs, choices.guide))
     data = DaysDataModule([recording], align_on, None, inputs, None, batch_size, val_fraction, seed, model, guide)
-    return _fit_days(data, choices, ckpt_path, max_epochs, stop_when_converged, progress, options)[0]
+    return _fit_days(data, choices, ckpt_path, max_epochs, stop_when_converged, held_out_score, progress, options)[0]
 
 
 def _fit_days(
@@ -119,6 +123,7 @@ def _fit_days(
     ckpt_path: str | os.PathLike[str] | None,
     max_epochs: int,
     stop_when_converged: bool,
+    held_out_score: bool,
     progress: bool,
     trainer_options: dict[str, Any],
 ) -> list[HSDE]:
@@ -130,7 +135,11 @@ def _fit_days(
             for scores in trainer.validate(module, datamodule=data, verbose=False):
                 if trainer.is_global_zero:
                     print(describe_day_scores(scores))
-        for number, day in data.days.items():
-            if day.val is not None:
-                note_channel_scores(module.models[number], day.val)
+        with never_fatal():
+            for number, day in data.days.items():
+                model = module.models[number].to(trainer.strategy.root_device)
+                if day.val is not None:
+                    assess_on_validation(model, day.train, day.val, day.all, data.seed)
+            if held_out_score and not scored:
+                assess_by_second_fit(module, module.training_set(), module.blank_models(), data.seed)
         return list(map(on_cpu, module.all_models()))

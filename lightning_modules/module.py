@@ -1,5 +1,6 @@
 """The LightningModule of one model."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -11,16 +12,20 @@ from lightning_modules.base_module import TRAINING_KEY, EMModule
 from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
 from lightning_modules.em.survey import Survey, survey
+from lightning_modules.monitoring.summary import score_scalars
 from lightning_modules.runtime.processes import copy_from_first, gather, total_over, without_repeats
-from lightning_modules.scoring.held_out import HeldOutScore
+from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE, Posterior
+from torch_hsde.analysis.cosmoothing import Score, co_smooth, folds_for
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.data.recording import require_same_step
+from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.finishing import finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, read_file
@@ -38,7 +43,7 @@ class HSDEModule(EMModule):
     Args:
         model: the model.
         seed: of the particles. By default that of `seed_everything` or `torch.manual_seed`.
-        held_out_channels: the indices that validation and testing hide and predict; by default every fourth.
+        held_out_channels: the indices that validation and testing hide and predict; by default each quarter in turn.
 
     Attributes:
         history: the log evidence of the training set in each epoch so far.
@@ -58,7 +63,7 @@ class HSDEModule(EMModule):
         self.model = model
         self.held_out_channels = _check_channels(held_out_channels, model.num_channels)
         self._sample: Survey | None = None
-        self._score: HeldOutScore | None = None
+        self._score: Score | None = None
 
     @property
     def models(self) -> dict[int, HSDE]:  # type: ignore[override]
@@ -122,9 +127,39 @@ class HSDEModule(EMModule):
     def _day_scalars(self, own: dict[int, dict[str, float]]) -> dict[str, float]:
         return own[0]
 
-    def _learn_dynamics(self) -> None:
-        super()._learn_dynamics()
+    def _finish(self) -> None:
+        super()._finish()
         copy_from_first(self.trainer, self.model)
+
+    def _finish_checkpoint(self, checkpoint: dict[str, Any]) -> bool:
+        model = copy.deepcopy(self.model)
+        restore(checkpoint[KEY], model)
+        if not model.is_unfinished:
+            return False
+        finish(TrainingSet.of_one(model, self.training_set().data[0]), self.seed, {})
+        checkpoint[KEY] = pack(model)
+        checkpoint["state_dict"].update(model.cpu().state_dict(prefix="model."))
+        return True
+
+    def finish_for_use(self, data: TrialBatch | None) -> None:
+        """Takes a model from the middle of a fit through the fit's last step, if `data` are its training trials."""
+        model = self.model
+        if model.is_unfinished and data is not None and data.trials[0].shape[1] == model.num_channels:
+            data = as_batch(data, model.input_names, model.channel_names)
+            has_its_guide = model.guide is None or data.guide
+            if has_its_guide and trial_ids(data.trials).equal(model.signature.ids.cpu()):
+                with torch.inference_mode(False):
+                    finish(TrainingSet.of_one(model, data), self.seed, {})
+        warn_if_unfinished(model)
+
+    def _begin_use(self) -> None:
+        if self.model.is_unfinished and self.trainer.state.fn != "fit" and not self.model.signature.is_empty:
+            data = getattr(self.trainer.datamodule, "train", None)  # type: ignore[attr-defined]
+            if not isinstance(data, TrialBatch):
+                data = self.training_set().data[0] if self.trainer.train_dataloader is not None else None
+            self.finish_for_use(data)
+
+    on_validation_start = on_test_start = on_predict_start = _begin_use
 
     def _judge(self, day: int) -> None:
         if self.trainer.is_global_zero:
@@ -149,17 +184,19 @@ class HSDEModule(EMModule):
 
     def _score_batch(self, batch: TrialBatch) -> None:
         if self._score is not None:  # with one seed for every epoch, so that the score's changes are the model's
-            self._score.add(batch, self.held_out_channels, self.seed)
+            folds = folds_for(self.model.head, self.held_out_channels)
+            self._score.sums += co_smooth(self.model, held_out_trials(batch, self.model), self.seed, folds).sums
 
     def _log_score(self, stage: str) -> None:
         score, self._score = self._score, None
         if score is not None:
-            for name, value in score.compute().items():
+            score.sums = total_over(self.trainer)(score.sums)
+            for name, value in score_scalars(score).items():
                 self._log_epoch({f"{stage}/{name}": value}, prog_bar=name == "score")
 
     def on_validation_epoch_start(self) -> None:
         # The sanity check comes before the model is started from the data, so it only checks the batches.
-        self._score = None if self.trainer.sanity_checking else HeldOutScore(self.model, self.trainer)
+        self._score = None if self.trainer.sanity_checking else Score(self.model.head)
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score_batch(self._own_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
@@ -168,7 +205,7 @@ class HSDEModule(EMModule):
         self._log_score("val")
 
     def on_test_epoch_start(self) -> None:
-        self._score = HeldOutScore(self.model, self.trainer)
+        self._score = Score(self.model.head)
 
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score_batch(self._own_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
@@ -197,7 +234,8 @@ class HSDEModule(EMModule):
         # Lightning alone would round a float64 model to this one's dtype.
         restore(package, self.model)
         if self._trainer is None or self.trainer.state.fn != "fit":
-            warn_if_unfinished(self.model)
+            if self.model.signature.is_empty:  # or the training data may yet finish it
+                warn_if_unfinished(self.model)
         elif "processes" in training:  # EM's state is that of the parameters that it learned
             require_same(_noise_kinds(package["settings"]), _noise_kinds(self.model.settings()), "checkpoint")
         self.seed = training["seed"]

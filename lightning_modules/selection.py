@@ -10,9 +10,9 @@ from tqdm.auto import tqdm
 
 from lightning_modules.em.options import input_options, step_of
 from lightning_modules.fitting import fit
-from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE, Head
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
 from torch_hsde.data import Recording, as_trials, infer_head
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.guides import as_columns
@@ -71,8 +71,8 @@ def select_latent_dim(
     span = input_options(recording, names, fit_options.pop("input_span", None))["input_span"]
 
     def fit_one(train: TrialBatch, dim: int) -> HSDE:
-        series: dict[str, Any] = {"inputs": train.inputs, "guide": train.guide}
-        return fit(Oriented(train.trials), step, dim, head, seed, input_span=span, **series, **fit_options)
+        options = fit_options | {"inputs": train.inputs, "guide": train.guide, "held_out_score": False}
+        return fit(Oriented(train.trials), step, dim, head, seed, input_span=span, **options)
 
     data = TrialBatch(trials, inputs=inputs, guide=as_columns(recording, fit_options.pop("guide", None)))
     return cross_validate(fit_one, data, candidates(latent_dims, trials), folds, check_seed(seed), progress)
@@ -127,15 +127,15 @@ def cross_validate(
     ]
     jobs = tqdm(list(product(dims, splits)), desc="Cross-validating", unit="fit", disable=not progress)
     with one_budget():
-        found = [held_out_score(fit_one(train, dim), held, seed) for dim, (train, held) in jobs]
-    scores, units = zip(*found, strict=True)
+        results = [co_smooth(fit_one(train, dim), held, seed).overall() for dim, (train, held) in jobs]
+    scores, units = zip(*results, strict=True)
     if len(set(units)) > 1:
         raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
     by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))
     table = pandas.DataFrame({"score": by_fold.mean(axis=1), "std_error": by_fold.sem(axis=1)})
     table["chosen"] = first_as_good_as_best(table)
     table = table.join(by_fold.add_prefix("fold_"))
-    table.attrs["unit"] = units[0]
+    table.attrs["unit"] = UNITS[units[0]]
     return table
 
 

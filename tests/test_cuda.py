@@ -221,9 +221,12 @@ def test_the_causal_encoder_equals_the_cpus(device, kind):
 
 @pytest.mark.filterwarnings("ignore:Using the slower torch backend")
 @pytest.mark.parametrize("kind", ["poisson", "gaussian"])
-def test_nonlinear_dynamics_are_learned_and_used_as_on_the_cpu(device, kind):
+def test_nonlinear_dynamics_are_learned_and_used_as_on_the_cpu(device, kind, monkeypatch):
+    monkeypatch.setattr(Catalogue, "drop_if_unused", lambda *_: None)
+
     def compute(model, z):
         model.catalogue = Catalogue().to(z.device, z.dtype)
+        model.signature.sign(list(z[:, :7]), model.dt)
         own = harvest(model, TrialBatch(list(z[:, :7])), 1, 0)
         fill_catalogue(model, own, [own.trajectories], 0, 1, 0)
         model.catalogue.fill(weight=0.5, forecast_weight=1.0)

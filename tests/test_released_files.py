@@ -1,6 +1,5 @@
 """What users have saved opens, and gives the values that were recorded with it."""
 
-import pickle
 import shutil
 from pathlib import Path
 
@@ -10,12 +9,16 @@ import torch
 import xarray
 
 from lightning_modules import adapt, fit_sessions
+from tests.heads.manifolds import track
 from tests.training.common import hsde
 from torch_hsde import Events, analysis, infer, load, plots
-from torch_hsde.data import Recording
+from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.data import Recording, read
 from torch_hsde.data.names import numbered
+from torch_hsde.saving.migrations import has_version_2_hash
 
 V1 = Path(__file__).parent / "fixtures" / "v1"
+V2 = V1.with_name("v2")
 
 
 def recorded(name):
@@ -91,11 +94,34 @@ def test_saved_results_can_be_plotted_and_saved_again(tmp_path):
     xarray.testing.assert_identical(xarray.load_dataset(tmp_path / "again.nc"), results)
 
 
-@pytest.mark.filterwarnings("ignore:Trying to unpickle")
-def test_pickled_estimators_of_each_head_give_their_recorded_rates():
-    with (V1 / "estimators.pkl").open("rb") as file:
-        saved = pickle.load(file)
-    for estimator, z, events, rates in saved:
-        model = estimator.model_
-        torch.testing.assert_close(model.predict(model(z, events=events)), rates, rtol=1e-3, atol=1e-3)
-        assert estimator.get_params()["link"] is None and estimator.transform(z.numpy()).shape == (2, 10, 2)
+@pytest.mark.parametrize("name", ["nonlinear.pt", "guided.pt"])
+def test_a_version_2_model_loses_its_parity_bits_when_it_is_saved_again(name, tmp_path):
+    old_state = torch.load(V2 / name)["hsde"]["state"]
+    model = load(V2 / name)
+    model.save(tmp_path / name)
+    new_state = torch.load(tmp_path / name)["hsde"]["state"]
+    bins = len(old_state["catalogue.codes"])
+    assert [
+        key for key, value in new_state.items() if value.shape[:1] == (bins,) and not value.is_floating_point()
+    ] == ["catalogue.cluster"]
+    model.load_state_dict(old_state)
+    torch.testing.assert_close(dict(model.state_dict()), dict(new_state))
+
+
+def test_a_version_2_model_still_knows_its_training_trial():
+    recording = read(recorded("../v2/nonlinear.pt")["z"], dt=0.05, verbose=False)
+    assert training_trials(load(V2 / "nonlinear.pt"), recording).tolist() == [False, True]
+
+
+def test_a_version_2_guide_knows_its_training_trials_by_its_hashes_alone():
+    """That is all that a model with linear dynamics has."""
+    torch.manual_seed(0)
+    z, hashes = 0.3 * track(16, 80)[0], load(V2 / "guided.pt").signature.version_2_hashes
+    assert [has_version_2_hash(trial, hashes) for trial in z[:4]] == [False, False, True, True]
+
+
+def test_a_model_without_a_signature_is_not_scored_on_its_own_recording():
+    model, z = load(V1 / "negative_binomial.pt"), recorded("negative_binomial.pt")["z"]
+    assert infer(model, z).channel_score.isnull().all()
+    other = infer(model, z[:2]).channel_score
+    assert other.notnull().any() and "unless the model learned from them" in other.long_name

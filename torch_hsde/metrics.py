@@ -17,8 +17,6 @@ from torch_hsde._utils import ridge
 
 __all__ = ["BitsPerSpike", "DecodingR2", "IntervalCoverage", "LatentR2"]
 
-UNITS = {"bits_per_spike": "bits per spike", "bits_per_event": "bits per event", "r2": "R2"}  # of the held-out scores
-
 # What the Neural Latents Benchmark puts in place of a predicted rate of zero.
 _ZERO_RATE = 1e-9
 

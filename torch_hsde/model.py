@@ -46,7 +46,8 @@ from torch_hsde.inference.engine import (
 from torch_hsde.inference.forecasting import extend
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.resampling import draw_seed, scramble
-from torch_hsde.posterior import Events, Posterior, Simulation, is_mixed
+from torch_hsde.inference.signature import Signature
+from torch_hsde.posterior import Events, HeldOut, Posterior, Simulation, is_mixed
 from torch_hsde.process.catalogue import Catalogue
 from torch_hsde.process.hyperpriors import plain
 from torch_hsde.process.latent import LatentProcess
@@ -56,6 +57,7 @@ from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
 from torch_hsde.saving.files import KEY, read_file, save
+from torch_hsde.saving.migrations import migrate_state
 from torch_hsde.saving.package import as_plain, require_same, unpack, warn_if_unfinished
 
 
@@ -85,7 +87,9 @@ class HSDE(nn.Module):
             dimension accounts for; zero before a fit.
         channel_names: those of the training `Recording`, by which `infer` matches another's; None after arrays.
         validation_score: how well it predicts the data that `fit` withheld, if any; it is not saved.
-        channel_scores: (M,) likewise for each channel, which `infer` passes on; saved, but not in the `state_dict`.
+        held_out_score: how well hidden channels are predicted in a part of the training recording that was held out.
+        channel_scores: (M,) likewise for each channel. Both are saved, but not in the `state_dict`.
+        signature: a lossy record of the training trials, by which the model knows them again.
         averages: of the training latents by condition, for `adapt`; saved, but not in the `state_dict`.
 
     Example:
@@ -96,8 +100,9 @@ class HSDE(nn.Module):
 
     explained_variance: Tensor
     initialized: Tensor
+    finished: Tensor
     validation_score: float | None = None
-    channel_scores: Tensor | None = None
+    held_out: HeldOut | None = None
     averages: Sequence[ConditionAverages] = ()
     channel_names: list[str] | None = None
 
@@ -143,20 +148,26 @@ class HSDE(nn.Module):
         self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}
         self.register_buffer("explained_variance", torch.zeros(head.latent_dim))
         self.register_buffer("initialized", torch.tensor(False))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A model may have been pickled before it had these."""
-        later = {name: None for name in ("catalogue", "guide") if name not in state["_modules"]}
-        super().__setstate__(later | {"_chains": ChainCache()} | state)
+        self.register_buffer("finished", torch.tensor(False))
+        self.signature = Signature()
 
     @property
     def dynamics(self) -> str:
         return "linear" if self.catalogue is None else "nonlinear"
 
     @property
-    def lacks_trajectories(self) -> bool:
-        """Whether it has nonlinear dynamics that no fit has yet ended, so that the SDE stands alone."""
-        return self.catalogue is not None and not self.catalogue.num_states
+    def is_unfinished(self) -> bool:
+        """Whether it lacks the last step of a fit, which learns nonlinear dynamics and calibrates a guide."""
+        needs_last_step = self.catalogue is not None or self.guide is not None
+        return needs_last_step and bool(self.initialized) and not self.finished
+
+    @property
+    def held_out_score(self) -> float | None:
+        return None if self.held_out is None else self.held_out.score
+
+    @property
+    def channel_scores(self) -> Tensor | None:
+        return None if self.held_out is None else self.held_out.channel_scores
 
     @property
     def latent_dim(self) -> int:
@@ -192,13 +203,13 @@ class HSDE(nn.Module):
         catalogue = self.catalogue
         if catalogue is None or not (catalogue.forecast_weight if ahead else self._uses_chain):
             return None
-        return self._chains.get(catalogue, self.head, self.process, backend_of(self.engine))
+        return self._chains.get(catalogue, self.signature, self.head, self.process, backend_of(self.engine))
 
     def _chain_posterior(self, batch: Batch, sde_mean: Tensor, causal: bool) -> tuple[Summary, Tensor] | None:
         """See `chain_posterior`; `sde_mean` is (B, T, D). None where the SDE stands alone."""
         if (chain := self._chain()) is None or self.catalogue is None:
             return None
-        module = Differentiable(self.catalogue, self.head, self.process, causal)
+        module = Differentiable(self.catalogue, self.signature, self.head, self.process, causal)
         return chain_posterior(chain, module, batch, batch.pack(sde_mean))
 
     def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False) -> Posterior:
@@ -431,7 +442,8 @@ class HSDE(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, *arguments: Any) -> None:
         require_same(metadata, self._meaning(), "state_dict")
-        self.channel_names, self.channel_scores = metadata.get("channel_names", self.channel_names), None
+        self.channel_names, self.held_out = metadata.get("channel_names", self.channel_names), None
+        migrate_state(state_dict, prefix, self.dt)
         super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 
 

@@ -134,3 +134,17 @@ class Simulation(NamedTuple):
     drift: Tensor
     is_event: Tensor
     events: Events
+
+
+class HeldOut(NamedTuple):
+    """A fit's scores on a part of its recording that was held out.
+
+    Attributes:
+        score: over all channels; None in a file that does not hold it.
+        channel_scores: (M,) each channel's own.
+        trial_ids: (R,) int64, of the recording's trials. The scores say nothing of any other trial.
+    """
+
+    score: float | None
+    channel_scores: Tensor
+    trial_ids: Tensor

@@ -153,17 +153,18 @@ class Days:
             save(model, folders[number] / "model.pt", kept | self.call.resumed_options)
 
     def _score_fit(self) -> dict[int, list[str]]:
-        module, held_out = self.module, {}
-        if self.call.options["held_out_score"] and not self.data.val_fraction:
-            held_out = scores.by_second_fit(module, module.training_set(), self.data.seed)
+        module, data = self.module, self.data
+        if not data.val_fraction:
+            if self.call.options["held_out_score"]:
+                return scores.by_second_fit(module, module.training_set(), module.blank_models(), data.seed)
+            return {number: [] for number in module.models}
 
         def lines(number: int) -> list[str]:
-            model, day = module.models[number], self.data.days[number]
-            if day.val is not None:
-                return scores.on_validation(module, model, day.train, day.val)
-            return [*held_out.get(number, ()), scores.on_sample(model, day.all, None, None, module.seed)]
+            day = data.days[number]
+            assert day.val is not None
+            return scores.on_validation(module, module.models[number], day.train, day.val, day.all)
 
-        return self.data.for_own_days(lines)
+        return data.for_own_days(lines)
 
     def _write_results(self, number: int, model: HSDE, folder: Path, lines: list[str]) -> None:
         day, seed, path = self.data.days[number], self.module.seed, self.readings[number]["path"]

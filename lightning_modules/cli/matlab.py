@@ -13,6 +13,7 @@ from torch import Tensor
 from lightning_modules.cli.spilling import Spill
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import available_bytes
+from torch_hsde.analysis.held_out import GivenScores
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.analysis.results import plain_label
 from torch_hsde.data import Recording
@@ -33,12 +34,14 @@ def _arrays(tensors: Sequence[Tensor]) -> np.ndarray:
     return _cells([(values[:, None] if values.ndim == 1 else values).numpy() for values in tensors])
 
 
-def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recording, spill: Spill | None) -> None:
+def write_matlab(
+    path: Path, results: list[Trial], model: HSDE, recording: Recording, scores: GivenScores, spill: Spill | None
+) -> None:
     """Writes the file that docs/results.md describes; it appears whole or not at all.
 
     A `spill` has the rates and their bands, if the `results` lack them.
     """
-    names = [name for name in results[0] if name not in ("log_evidence", "is_training")]
+    names = [name for name in results[0] if name != "log_evidence"]
     contents: dict[str, Any] = {name: _arrays([trial[name] for trial in results]) for name in names}
     if recording.behavior is not None:
         contents["behavior"] = _arrays(recording.behavior)
@@ -60,17 +63,16 @@ def write_matlab(path: Path, results: list[Trial], model: HSDE, recording: Recor
         "dt": model.dt,
         "log_evidence": np.array([float(trial["log_evidence"]) for trial in results]),
         "explained_variance": model.explained_variance.double().cpu().numpy(),
+        "channel_score": scores.channel_scores.double().numpy(),
         "channel_names": _cells(recording.channel_names),
     }
     if recording.behavior is not None:
         contents["behavior_names"] = _cells(recording.behavior_names)
-    if model.channel_scores is not None:
-        contents["channel_score"] = model.channel_scores.double().numpy()
     if model.input_names:
         contents["input_names"] = _cells(model.input_names)
     if model.guide is not None:
         contents["guide_names"] = _cells(model.guide.names)
-        contents["is_training"] = np.array([bool(trial["is_training"]) for trial in results])
+        contents["is_training"] = scores.is_training
     if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
         columns = [_cells([plain_label(value) for value in values]) for values in recording.labels.values()]
         contents |= {"label_names": _cells(list(recording.labels)), "labels": np.stack(columns, 1)}

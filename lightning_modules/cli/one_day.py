@@ -19,17 +19,19 @@ from lightning_modules.cli.training import Training, trainer_config
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.em.options import DEFAULT_LATENT_DIM
 from lightning_modules.module import HSDEModule
-from lightning_modules.monitoring.summary import describe_score
+from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE
 from torch_hsde.analysis.checks import check_claims
+from torch_hsde.analysis.held_out import GivenScores, score_given, training_trials
+from torch_hsde.data import Recording
 from torch_hsde.data.inputs import describe_inputs
+from torch_hsde.data.names import counted
 from torch_hsde.data.plausibility import check_counts
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.presets import head_name
-from torch_hsde.learning.convergence import has_diverged
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, read_file, save
-from torch_hsde.saving.package import restore, warn_if_unfinished
+from torch_hsde.saving.package import pack, restore, untrained
 
 
 class OneDay:
@@ -41,8 +43,6 @@ class OneDay:
         patterns = call.earlier_run.get("inputs", model.input_names) if model else choices.input_patterns
         if model:
             choices.require_agreement(model, patterns)
-            if call.name != "fit":
-                warn_if_unfinished(model)
         head, choices = choices.head, replace(choices, head=choices.head or data["head"])
         guide = choices.guide_for(model) if call.name in ("fit", "select") else None
         self.source = self._read(data, model, head_name(model.head) if model else head, patterns, guide)
@@ -56,7 +56,7 @@ class OneDay:
             recording,
             data["batch_size"],
             data["val_fraction"],
-            test_trials=recording if call.name == "test" else None,
+            test_trials=_new_trials(model, recording) if model and call.name == "test" else None,
             seed=data["seed"],
             inputs=(model.input_names if model else patterns) or None,
             guide=guide,
@@ -67,6 +67,8 @@ class OneDay:
             call.say(verdict.describe_guide(self.data.guide_ranges))
         model = model or choices.build(self.source, self.data.train, self.data.guide_ranges)
         self.module = HSDEModule(model, held_out_channels=call.saved.get(TRAINING_KEY, {}).get("held_out_channels"))
+        if call.name != "fit":
+            self.module.finish_for_use(self.data.train)
         self.kept = sources.kept_options(data, recording, patterns) | call.resumed_options
 
     def _read(
@@ -98,24 +100,20 @@ class OneDay:
             return
         save(module.model, path, self.kept)
         run.say_ending()
-        outdated = has_diverged(module.history, module.num_observed) or module.model.dynamics == "nonlinear"
-        if "val/score" in trainer.callback_metrics and not outdated:  # by a change since the last epoch
-            print(describe_score(trainer.callback_metrics))
         module.model.to(trainer.strategy.root_device)
         lines = self._scores()
-        if module.model.channel_scores is not None:
+        if module.model.held_out is not None:
             save(module.model, path, self.kept)
-        self._write_results(run.folder, lines, Model=path)
+        self._write_results(run.folder, lines, None, Model=path)
         run.say_where_to_look()
 
     def predict(self) -> None:
         trainer = self._plain_trainer()
         if self.call.member.rank == 0:
-            origin = sources.relation_to_training(self.call.earlier_run.get("data"), self.kept["data"])
             model = self.module.model.to(trainer.strategy.root_device)
-            model.channel_scores = None if origin else model.channel_scores
-            check_claims(model, self.data.all, is_new=origin == sources.ANOTHER_SOURCE)
-            self._write_results(self.call.new_folder(), self._scores(origin))
+            given = score_given(model, self.source.recording, self.data.all.inputs, thorough=True)
+            check_claims(model, self.data.all, is_new=not given.is_training.any())
+            self._write_results(self.call.new_folder(), [scores.of_given(model, given)], given)
 
     def select(self) -> None:
         call = self.call
@@ -128,9 +126,22 @@ class OneDay:
             shutil.rmtree(kept, ignore_errors=True)
 
     def validate(self) -> None:
+        model, recording = self.module.model, self.source.recording
+        held = self.data.val and held_out_trials(self.data.val, model).trials
+        if held and training_trials(model, Recording(held, model.dt, recording.channel_names, recording.head)).any():
+            raise ValueError(
+                "The model was fitted to these validation data, so their score would be no test. Leave "
+                "--data.val_fraction and --data.seed as in training, or run hsde test on other data."
+            )
         self._print_scores(self._plain_trainer().validate(self.module, datamodule=self.data, verbose=False))
 
     def test(self) -> None:
+        model, recording = self.module.model, self.source.recording
+        if self.data.test is None:
+            self.call.say(scores.of_given(model, score_given(model, recording, self.data.all.inputs)))
+            return
+        if left_out := len(recording) - len(self.data.test.trials):
+            self.call.say(f"Left out {counted(left_out, 'trial')} that the model was fitted to.")
         self._print_scores(self._plain_trainer().test(self.module, datamodule=self.data, verbose=False))
 
     def _plain_trainer(self) -> Trainer:
@@ -140,16 +151,18 @@ class OneDay:
         for name, value in (found[0] if found else {}).items():
             self.call.say(f"{name}: {value:.4f}")
 
-    def _scores(self, origin: str | None = None) -> list[str]:
-        """`origin` says what the trials are, unless they are the fit's own."""
-        module, data, lines = self.module, self.data, []
-        if origin is None and data.val is not None:
-            return scores.on_validation(module, module.model, data.train, data.val)
-        if self.call.name == "fit" and self.call.options["held_out_score"]:
-            lines = scores.by_second_fit(module, TrainingSet.of_one(module.model, data.train), data.seed)[0]
-        return [*lines, scores.on_sample(module.model, data.all, origin, module.held_out_channels, module.seed)]
+    def _scores(self) -> list[str]:
+        module, data = self.module, self.data
+        if data.val is not None:
+            return scores.on_validation(module, module.model, data.train, data.val, data.all)
+        if not self.call.options["held_out_score"]:
+            return []
+        blank_model = untrained(HSDE, pack(module.model), engine=module.model.engine)
+        return scores.by_second_fit(module, TrainingSet.of_one(module.model, data.train), {0: blank_model}, data.seed)[
+            0
+        ]
 
-    def _write_results(self, folder: Path, lines: list[str], **paths: Path) -> None:
+    def _write_results(self, folder: Path, lines: list[str], given: GivenScores | None, **paths: Path) -> None:
         module, path, inputs = self.module, self.kept["data"]["path"], self.data.all.inputs
         write_results(
             self.call,
@@ -163,5 +176,11 @@ class OneDay:
             None,
             module.evidence_per_value,
             0,
+            given,
             **paths,
         )
+
+
+def _new_trials(model: HSDE, recording: Recording) -> Recording | None:
+    is_new = ~training_trials(model, recording)
+    return recording[is_new] if is_new.any() else None

@@ -18,6 +18,7 @@ from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.export import with_allowed_names
+from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import Trial, infer_trials, seeded_posterior
 from torch_hsde.analysis.report import write_report
 from torch_hsde.analysis.results import WIDE, as_dataset, label_coordinates
@@ -46,6 +47,7 @@ def write_results(
     condition: str | None,
     history: Sequence[float],
     day: int,
+    given_scores: GivenScores | None = None,
     **written: Path,
 ) -> None:
     """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
@@ -54,6 +56,7 @@ def write_results(
     `history` is a fit's evidence in each epoch. Of several days, `day` is the number of this one.
     """
     recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
+    given_scores = given_scores or score_given(model, recording, inputs)
     with ExitStack() as files:
         partial = files.enter_context(write_atomically(folder / "results.nc")) if is_large(recording) else None
         with spilling(partial, model, recording) if partial else nullcontext() as spill:
@@ -63,8 +66,8 @@ def write_results(
             trials = [inferred.pop(index) for index in range(len(recording))]
             lines = [*scores, verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
             print(*lines, sep="\n", flush=True)
-            write_matlab(paths["Latents"], trials, model, recording, spill)
-        results = _write_labelled(folder / "results.nc", partial, model, recording, trials)
+            write_matlab(paths["Latents"], trials, model, recording, given_scores, spill)
+        results = _write_labelled(folder / "results.nc", partial, model, recording, trials, given_scores)
     del trials
     _draw_overview(paths["Figure"], model, source, inputs, seed)
     if results is not None:
@@ -87,12 +90,11 @@ def write_results(
 
 
 def _write_labelled(
-    path: Path, partial: Path | None, model: HSDE, recording: Recording, trials: list[Trial]
+    path: Path, partial: Path | None, model: HSDE, recording: Recording, trials: list[Trial], scores: GivenScores
 ) -> "Dataset | None":
     """Writes results.nc at `path`, or completes the `partial` one that has the `WIDE` series; returns the rest."""
-    inputs = [trial["inputs"] for trial in trials] if model.input_names else None
     try:
-        results = as_dataset(model, recording, enumerate(trials), inputs, wide=not partial)
+        results = as_dataset(model, recording, enumerate(trials), scores, wide=not partial)
     except MemoryError as error:
         if partial:
             raise

@@ -28,7 +28,6 @@ READ_OPTIONS = {
     if name not in ("source", "verbose")
 }
 NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
-ANOTHER_SOURCE = "trials from another source than the fit's, so held-out unless they are copies"
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
 _READ_WITH: WeakKeyDictionary[Recording, dict[str, Any]] = WeakKeyDictionary()  # for reading more of its channels
 
@@ -158,18 +157,6 @@ def kept_options(options: dict[str, Any], recording: Recording, inputs: list[str
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}
     return {"data": lasting, "inputs": inputs}
-
-
-def relation_to_training(trained: dict[str, Any] | None, now: dict[str, Any]) -> str | None:
-    """What the trials are to a saved model, from the kept `data` section of both; None if they are the fit's own."""
-    if not trained:
-        return "trials that may or may not be training trials, since the model's file does not say"
-    differing = {name for name, value in trained.items() if now.get(name) != value} - {"batch_size"}
-    if not differing:
-        return None
-    if differing & ({"path", "split"} if now["path"] else {"path", "simulate", "seed"}):
-        return ANOTHER_SOURCE
-    return "trials from the fit's own source, so training trials may be among them"
 
 
 def same_format(*sections: dict[str, Any]) -> bool:

@@ -8,7 +8,7 @@ from torch.nn.functional import max_pool1d
 
 from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE
-from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
+from torch_hsde.analysis.guide_scores import score_guide
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.simulators import SimulatedTask
@@ -29,7 +29,7 @@ def describe(model: HSDE) -> str:
 
 def dynamics(model: HSDE) -> list[str]:
     """A line on the chain's weight, for a model with nonlinear dynamics."""
-    if model.catalogue is None or model.lacks_trajectories:
+    if model.catalogue is None or model.is_unfinished:
         return []
     if not (weight := float(model.catalogue.weight)):
         ahead = " It does serve in forecasts." if model.catalogue.forecast_weight else ""
@@ -50,9 +50,7 @@ def guidance(results: "Dataset") -> list[str]:
     """A line on how well a guide is predicted, where it was measured too."""
     if (scores := score_guide(results)) is None:
         return []
-    where = f"{counted(scores.trials, 'trial')} {UNRECOGNISED}"
-    if scores.is_flattered:
-        where = "training trials, which flatters it (run hsde predict on other data, or hold some trials out)"
+    where = f"{counted(scores.trials, 'trial')} that the fit never saw"
     r2 = listed(f"{value:.3f} for {name}" for name, value in scores.r2.items())
     held = sum(scores.coverage.values()) / len(scores.coverage)
     return [

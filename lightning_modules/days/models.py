@@ -36,7 +36,7 @@ def build_models(choices: ModelOptions, data: DaysDataModule) -> dict[int, HSDE]
     heads = data.for_own_days(make_head)
     if fitted:
         first = copy.deepcopy(fitted).cpu()
-        first.engine, first.validation_score, first.channel_scores = choices.engine or first.engine, None, None
+        first.engine, first.validation_score, first.held_out = choices.engine or first.engine, None, None
     else:
         first = choices.make_model(next(iter(heads.values())), data.dt, data.input_options, data.guide_ranges)
     models = {}

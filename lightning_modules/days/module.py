@@ -17,10 +17,12 @@ from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.models import build_models
 from lightning_modules.days.sources import day_name
 from lightning_modules.em.options import ModelOptions
+from lightning_modules.monitoring.summary import score_scalars
 from lightning_modules.runtime.processes import gather_on_first, total_over
-from lightning_modules.scoring.held_out import HeldOutScore
+from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE
 from torch_hsde.analysis.checks.agreement import Agreement, measure_agreement
+from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch, count_observed
 from torch_hsde.learning.catalogue.building import inherit
@@ -28,6 +30,7 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectat
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY
+from torch_hsde.saving.migrations import migrate_trajectories
 from torch_hsde.saving.package import pack, restore
 
 _LEAST_AGREEMENT = 0.5  # pure noise can reach 0.3, since the shared process lends it the mean time course
@@ -73,6 +76,11 @@ class DaysModule(EMModule):
         self._resumes = ckpt_path is not None
         trainer.fit(self, datamodule=self.data, ckpt_path=ckpt_path)
 
+    def blank_models(self) -> dict[int, HSDE]:
+        """New ones like those of this process's days. Every process must call it."""
+        with warnings.catch_warnings(action="ignore"):  # they were given for the first ones
+            return build_models(self.choices, self.data)
+
     def all_models(self) -> list[HSDE]:
         """Every day's, on the CPU, each with a process of its own."""
         return self.data.of_all_days({number: copy.deepcopy(model).cpu() for number, model in self.models.items()})
@@ -85,7 +93,7 @@ class DaysModule(EMModule):
             if not self._resumes:
                 initialize(self.training_set(), may_widen=True)
                 if fitted := self.data.fitted:
-                    self._inherited = inherit(fitted.catalogue, self.data.days[0].all.trials)
+                    self.inherited = inherit(fitted, self.data.days[0].all.trials)
 
     def _follow_process(self) -> None:
         """The Trainer moves and converts submodules only."""
@@ -158,10 +166,9 @@ class DaysModule(EMModule):
 
     def validation_step(self, batch: dict[int, TrialBatch], batch_idx: int) -> None:
         def score(number: int) -> dict[str, float]:
-            scorer = HeldOutScore(self.models[number])
-            scorer.add(batch[number], None, self.seed)
-            scores = scorer.compute()
-            self.models[number].validation_score = scores["score"]
+            model = self.models[number]
+            scores = score_scalars(co_smooth(model, held_out_trials(batch[number], model), self.seed))
+            model.validation_score = scores["score"]
             return {f"val/{name}": value for name, value in scores.items()}
 
         self._follow_process()
@@ -193,7 +200,7 @@ class DaysModule(EMModule):
             "identity": self._identity(),
             "days": [days[number] for number in sorted(days)],
             "processes": [process for _, process in shares],
-            "inherited": self._inherited,
+            "inherited": self.inherited,
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -208,4 +215,6 @@ class DaysModule(EMModule):
                 )
 
         self.data.for_own_days(lambda number: restore(training["days"][number]["model"], self.models[number]))
-        self.seed, self._resumed, self._inherited = training["seed"], training, training.get("inherited", {})
+        self.seed, self._resumed, self.inherited = training["seed"], training, training.get("inherited", {})
+        if self.inherited:
+            self.inherited = self.inherited | {"trajectories": migrate_trajectories(self.inherited["trajectories"])}

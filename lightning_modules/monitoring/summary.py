@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_hsde import HSDE, Posterior
+from torch_hsde.analysis.cosmoothing import UNITS, Score
 from torch_hsde.heads import groups
 from torch_hsde.learning.maximization import Total
-from torch_hsde.metrics import UNITS
 
 _SUMS = (
     *("log_evidence", "observed", "trials", "steps", "effective_size", "inside"),
@@ -24,6 +24,16 @@ def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
     events = posterior.events
     real = events.waits > 0
     return events.waits[real], events.marks[real]
+
+
+def score_scalars(score: Score) -> dict[str, float]:
+    """The first group's score, as "score" and under its own name. Several groups add "r2_group_2" and the like."""
+    value, name = score.overall()
+    by_group = score.by_group()
+    scalars = {"score": value, name: value}
+    for number, scores in enumerate(by_group if len(by_group) > 1 else [], 1):
+        scalars |= {f"{name}_group_{number}": value for name, value in scores.items()}
+    return scalars
 
 
 def describe_score(metrics: Mapping[str, Any], prefix: str = "val/") -> str:

@@ -1,21 +1,32 @@
-"""Brings the checkpoints of a fit's last step up to date with what the fit learned after it."""
+"""Gives the checkpoints that a fit leaves behind what it learns in its last step."""
 
 import os
+from collections.abc import Callable
+from typing import Any
 
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 
-def save_final_checkpoints_again(trainer: Trainer) -> None:
-    """Every process must call it. The files of earlier steps stay as they are."""
+def finish_checkpoints(trainer: Trainer, is_current: bool, finish: Callable[[dict[str, Any]], bool]) -> None:
+    """Rewrites the best and the last ones. Every process must call it.
+
+    Args:
+        trainer: whose fit has ended.
+        is_current: whether the model is that of the last step, so that its checkpoints can simply be saved again.
+        finish: completes the contents of any other in place, and says whether it could. The first process calls it.
+    """
+    files = trainer.strategy.checkpoint_io
     for callback in trainer.checkpoint_callbacks:
         if not isinstance(callback, ModelCheckpoint):
             continue
-        for path in filter(
-            None, dict.fromkeys([*callback.best_k_models, callback.best_model_path, callback.last_model_path])
-        ):
+        top_few = callback.best_k_models if callback.save_top_k > 0 else []  # -1 keeps every epoch
+        for path in filter(None, dict.fromkeys([*top_few, callback.best_model_path, callback.last_model_path])):
             is_final = False
             if callback.file_exists(path, trainer) and trainer.is_global_zero and not os.path.islink(path):
-                is_final = trainer.strategy.checkpoint_io.load_checkpoint(path)["global_step"] == trainer.global_step
+                contents = files.load_checkpoint(path)
+                is_final = is_current and contents["global_step"] == trainer.global_step
+                if not is_final and finish(contents):
+                    files.save_checkpoint(contents, path)
             if trainer.strategy.broadcast(is_final):
                 trainer.save_checkpoint(path, callback.save_weights_only)

@@ -4,26 +4,38 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde import HSDE
+from torch_hsde import Head
 from torch_hsde._utils.ridge import Solver
-from torch_hsde.analysis.sampling import score_terms
+from torch_hsde.analysis.cosmoothing import Score, folds_for, hide
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.grouping import places_of_pieces
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.inference.batch import Batch
+from torch_hsde.learning.catalogue.pieces import sample_of
 from torch_hsde.learning.components import smooth
 
+_PIECE, _MOST_STEPS = 500, 15_000  # of the training data
 _WIDTHS = (0.5, 1, 2, 4, 8, 16, 32, 64)  # bins
 _PENALTIES = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # for each bin, on inputs of unit variance
 _FLOORS = (0.3, 0.1, 0.6)  # of a predicted rate, as a share of the mean; the penalty is chosen under the first
 
 
-def smoothing_predictions(model: HSDE, train: TrialBatch, test: TrialBatch) -> Tensor:
+def score_smoothing(head: Head, train: TrialBatch, held: TrialBatch) -> Score:
+    """On the `held` data, with the folds that `co_smooth` hides. The `head` only says how channels are scored."""
+    train, score = train.excerpts(sample_of(places_of_pieces(train.trials, _PIECE), _MOST_STEPS)), Score(head)
+    for fold in folds_for(head):
+        hidden = hide(held, fold)
+        expected = _predictions(head, hide(train, fold), hidden)
+        score.add(expected, head.screen(torch.cat(hidden.targets or []).to(expected)))
+    return score
+
+
+def _predictions(head: Head, train: TrialBatch, test: TrialBatch) -> Tensor:
     """(N, M) of the targets of `test`, by ridge regression. The same channels must be hidden in `train`.
 
-    The width, the penalty and the rates' floor are those that do best on the last quarter of the training data. The
-    `model` only says how channels are scaled and scored.
+    The width, the penalty and the rates' floor are those that do best on the last quarter of the training data.
     """
-    head, targets = model.head, model.head.screen(torch.cat(train.targets or []).to(model.head.center.device)).double()
+    targets = head.screen(torch.cat(train.targets or []).to(head.center.device)).double()
     seen, hidden = (~part.isnan().all(0) for part in (torch.cat(train.trials).to(targets.device), targets))
     mean, is_rate, split = targets.nanmean(0).where(hidden, head.center), spike_sizes(head) > 0, len(targets) * 3 // 4
 
@@ -48,8 +60,7 @@ def smoothing_predictions(model: HSDE, train: TrialBatch, test: TrialBatch) -> T
         changes = inputs[split:] @ fitted(inputs[:split])
 
         def scored(penalty: int, floor: float) -> tuple[float, float, int, float]:
-            gain = score_terms(model, predicted(changes[penalty], floor), targets[split:])[0].nansum()
-            return float(gain), width, penalty, floor
+            return Score(head).add(predicted(changes[penalty], floor), targets[split:]).gain, width, penalty, floor
 
         best = max(scored(penalty, _FLOORS[0]) for penalty in range(len(changes)))
         return max([best, *(scored(best[2], floor) for floor in _FLOORS[1:] if is_rate.any())])

@@ -245,25 +245,31 @@ def test_no_fold_takes_a_whole_condition_of_a_sorted_file_but_runs_stay_consecut
     assert decode(results, drifting, folds=4).fold[:, 0].values.tolist() == results.side.values.tolist()
 
 
-def test_an_input_is_not_decoded_from_itself_without_a_word(healthy, rng):
+def test_an_input_is_not_decoded_from_itself(healthy, rng):
     behavior = torch.tensor(wander(rng, 5, 12, BINS, 2))
     data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["speed", "pupil"])
     results = infer(fit(data, latent_dim=2, inputs="speed", input_span=0.2, max_epochs=1), data)
     speed = results.behavior[..., 0].drop_vars("behavior_name")
-    for target in ("speed", None, 3 - speed, speed**2, speed.shift(time=7)):
-        assert "The model's inputs hold" in heard(decode, results, target)[1]
+    for target in ("speed", None, 3 - speed, speed**2, speed.shift(time=7), speed + results.behavior[..., 1]):
+        with pytest.raises(ValueError, match=r"The model's inputs predict.*source='observed'"):
+            decode(results, target)
     assert not heard(decode, results, "pupil")[1] + heard(decode, results, "speed", source="observed")[1]
     section = _decoding(results)
     assert [row[0] for row in section.table[1:]] == ["pupil"] and section.paragraphs[-1].endswith("guide: speed.")
 
 
-def test_a_copy_of_the_guide_is_as_flattered_as_the_guide(healthy, rng):
+def test_what_follows_the_guide_is_refused_on_its_training_trials(healthy, rng):
     hand, pupil = wander(rng, 5, 2, 12 * BINS).reshape(2, 12, BINS)
-    behavior = torch.tensor(np.stack([hand, 2 * hand + 1, pupil], 2))
-    data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["hand", "cursor", "pupil"])
+    speed = abs(np.gradient(hand, axis=1))
+    behavior = torch.tensor(np.stack([hand, 2 * hand + 1, speed, 0.7 * hand + pupil, pupil], 2))
+    data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["hand", "cursor", "speed", "mix", "pupil"])
     results = infer(fit(data, latent_dim=2, guide="hand", max_epochs=1), data)
-    assert "flatters the score of hand, cursor." in heard(decode, results)[1]
-    assert not heard(decode, results, "pupil")[1]
+    with pytest.raises(ValueError, match="recalls hand, cursor, speed, mix there"):
+        decode(results)
+    assert decode(results, "pupil").score < 0.1 and decode(results, "hand", source="observed").score < 0.1
+    by_arrays = infer(fit(data, latent_dim=2, guide=list(behavior[..., :1]), max_epochs=1), data)
+    with pytest.raises(ValueError, match="guide_0 guided the fit"):
+        decode(by_arrays, "hand")
 
 
 def test_the_rates_bands_cover_tuned_and_constant_neurons(healthy):
@@ -287,14 +293,12 @@ def test_the_rates_spread_is_that_of_a_lognormal():
 
 def test_each_channels_score_tells_tuned_neurons_from_those_that_only_borrow(healthy, tmp_path):
     _, data, _, results = healthy
-    model = fit(data, latent_dim=2, val_fraction=0.4, **SHORT)
-    model.save(tmp_path / "model.pt")
-    held_out = infer(load(tmp_path / "model.pt"), data[0]).channel_score
-    assert "held out" in held_out.long_name and "flattered" in results.channel_score.long_name
-    for scores in (results.channel_score, held_out):
-        assert scores[:24].min() > 0.03 > scores[24:].max() and scores.units == "bits per spike"
-    assert "above 0 for" in _channel_scores(held_out.to_dataset())[0].paragraphs[0]
-    assert "above 0 for" not in _channel_scores(results)[0].paragraphs[0]
+    fit(data, latent_dim=2, val_fraction=0.4, **SHORT).save(tmp_path / "model.pt")
+    validated = infer(load(tmp_path / "model.pt"), data).channel_score
+    for scores in (results.channel_score, validated):
+        assert "held out" in scores.long_name and scores.units == "bits per spike"
+        assert scores[:24].min() > 0.03 > scores[24:].max() and scores[24:].mean() < 0
+    assert "above 0 for" in _channel_scores(results)[0].paragraphs[0]
 
 
 def test_a_causal_response_does_not_begin_before_its_cause(rng):

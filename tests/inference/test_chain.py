@@ -11,11 +11,10 @@ from torch.testing import assert_close
 
 from tests.heads.examples import NetworkHead, seeded
 from torch_hsde import HSDE, GaussianHead, LatentEncoder, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
-from torch_hsde.inference.batch import Batch, make_batch
+from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain import markov
 from torch_hsde.inference.chain.evidence import evidence_of
 from torch_hsde.inference.chain.mixture import local_mean
-from torch_hsde.inference.chain.recognition import Recognizer, encode, take_fingerprints
 from torch_hsde.inference.chain.states import TEMPERING
 from torch_hsde.learning.catalogue.gains import fit_gains
 from torch_hsde.learning.catalogue.pieces import one_in, subsample
@@ -40,11 +39,9 @@ def with_catalogue(head=None, lengths=(3, 2), weight=0.6, stride=1, backend="aut
         begins_trial=[index == 0 for index in range(len(lengths))],
         cluster=torch.arange(count) % 3,
         nearness=[[0, 1, 2], [2, 0, 1], [2, 1, 0]],
-        codes=torch.zeros(0, 2),
-        num_bins=[0] * len(lengths),
         day=[0] * len(lengths),
-        channels=torch.zeros(len(lengths), 1),
-        resolution=torch.ones(len(lengths), 1),
+        trial=range(len(lengths)),
+        first_bin=[0] * len(lengths),
         weight=weight,
         forecast_weight=1.0,
         tolerance=1e9,
@@ -227,24 +224,6 @@ def test_gradients_through_the_chain_equal_finite_differences(causal):
             value += 1e-6 * direction
         assert gradient.any()
         assert_close((gradient * direction).sum(), (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-7)
-
-
-@pytest.mark.parametrize("kind", [PoissonHead, GaussianHead])
-def test_training_bins_are_recognised_in_excerpts_and_with_hidden_channels_and_others_are_not(kind):
-    torch.manual_seed(0)
-    head, rates = kind(20, DIM), torch.full((2, 600, 20), 0.3)
-    trained, fresh = torch.poisson(rates) if kind is PoissonHead else torch.randn_like(rates)
-    fingerprints = take_fingerprints(head, trained, torch.arange(600) // 100)
-
-    def recognised(z):
-        recognize = Recognizer(fingerprints.bins.T.numpy())
-        return {
-            own for code in encode(fingerprints, make_batch(head, z[None]).rows).tolist() for own in recognize(*code)
-        }
-
-    assert recognised(trained[150:260]) == {1, 2}
-    assert recognised(trained[400:500].masked_fill(torch.arange(20) % 2 == 0, math.nan)) == {4}
-    assert recognised(fresh) == recognised(torch.zeros(50, 20)) == set()
 
 
 def test_the_local_mean_is_that_under_an_exponential_window():

@@ -4,7 +4,8 @@ import torch
 from lightning_modules import TrialDataModule
 from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
-from lightning_modules.scoring.hiding import hide_channels
+from torch_hsde import GaussianHead
+from torch_hsde.analysis.cosmoothing import folds_for, hide
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import group_by_length
 
@@ -38,9 +39,11 @@ def test_a_single_trial_hides_entries_from_training():
 
 @pytest.mark.parametrize("channels", [1, 3, 8])
 def test_hiding_leaves_something_to_see_and_something_to_score(channels):
-    (visible,), (target,), *_ = hide_channels(TrialBatch([torch.ones(16, channels)]), None)
-    assert torch.equal(visible.isnan(), ~target.isnan())
-    assert visible.isnan().float().mean() == 0.25
+    folds = [hide(TrialBatch([torch.ones(16, channels)]), fold) for fold in folds_for(GaussianHead(channels, 1))]
+    for (visible,), (target,), *_ in folds:
+        assert torch.equal(visible.isnan(), ~target.isnan())
+        assert visible.isnan().float().mean() == 0.25
+    assert sum(fold.targets[0].nan_to_num() for fold in folds).eq(1).all()
 
 
 def test_processes_share_each_batch_and_keep_their_trials():

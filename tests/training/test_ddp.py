@@ -105,7 +105,7 @@ def test_two_processes_fit_and_calibrate_a_guide_as_one_does(ranks, alone):
     first, second = (rank["guide"]["state"] for rank in ranks)
     torch.testing.assert_close(second, first, rtol=0, atol=0)
     assert first["guide.correction"].any()
-    for name in ("guide.correction", "guide.widening", "guide.signatures"):
+    for name in ("guide.correction", "guide.widening", "signature.ids"):
         torch.testing.assert_close(first[name], alone["guide"]["state"][name], rtol=0.05, atol=0.01)
 
 

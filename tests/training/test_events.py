@@ -13,10 +13,10 @@ from torch.testing import assert_close
 
 from lightning_modules import HSDEEstimator, adapt, fit, fit_sessions, select_latent_dim
 from lightning_modules.em.options import ModelOptions
-from lightning_modules.scoring.held_out import held_out_score
 from tests.data.common import glow, write_suite2p
 from tests.training.common import DT, QUICK, hsde
 from torch_hsde import EventsHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, infer, load, plots
+from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import reaching_day
@@ -45,7 +45,8 @@ def model():
 
 
 def score(model, z=Z):
-    return held_out_score(model, TrialBatch(list(z)), 0)
+    value, name = co_smooth(model, TrialBatch(list(z)), 0).overall()
+    return value, UNITS[name]
 
 
 @torch.no_grad()
@@ -85,7 +86,7 @@ def test_silent_constant_and_missing_cells_do_no_harm():
     woken = z.index_fill(2, torch.tensor(3), 1e4)
     assert_close(rates(model, woken), found, rtol=0.01, atol=0)
     assert score(model, woken)[0] == pytest.approx(score(model, z)[0], rel=0.01)
-    assert held_out_score(model, TrialBatch(list(woken)), 0, [3])[0] == 0
+    assert co_smooth(model, TrialBatch(list(woken)), 0).by_channel()[3].isnan()
 
 
 def test_an_artefact_is_left_out_and_raw_fluorescence_gets_a_warning(model):

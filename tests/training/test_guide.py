@@ -62,7 +62,7 @@ def test_a_guide_claims_a_latent_that_a_stronger_signal_would_take():
     assert scores.r2["x"] == pytest.approx(
         r2_score(guided.behavior[..., 0].values.ravel(), guided.predicted_behavior.values.ravel())
     )
-    assert scores.coverage["x"] > 0.8 and not scores.is_flattered
+    assert scores.coverage["x"] > 0.8
 
 
 def test_an_angle_is_predicted_around_its_circle_from_the_channels_alone(model):
@@ -93,14 +93,15 @@ def test_training_trials_are_marked_wherever_they_are_scored(model):
         model, replace(train, trials=train.trials[:3] + fresh.trials, behavior=train.behavior[:3] + fresh.behavior)
     )
     assert both.is_training.values.tolist() == [True] * 3 + [False] * 3
-    assert score_guide(both)[2:] == (3, False) and score_guide(both.isel(trial=[0])).is_flattered
-    with pytest.warns(UserWarning, match="heading guided the fit to 3 of these 6 trials"):
+    assert score_guide(both).trials == 3 and score_guide(both.isel(trial=[0])) is None
+    with pytest.raises(ValueError, match=r"heading guided the fit to 3 of these 6 trials.*~results.is_training"):
         decode(both)
-    with pytest.warns(UserWarning, match="another `window`"):
+    assert decode(both.sel(trial=~both.is_training)).score > 0.5
+    with pytest.raises(ValueError, match="another `window`"):
         decode(both.isel(trial=[0]), both.behavior[:1, :, 0].drop_vars("behavior_name").rename("angle"))
     one = foraging(1)
     fitted = fit(one, latent_dim=2, guide="x", val_fraction=0.1, max_epochs=1)
-    assert infer(fitted, [one.trials[0], one.trials[0][10:20]]).is_training.all()
+    assert infer(fitted, [one.trials[0], one.trials[0][:45]]).is_training.all()
 
 
 def test_gaps_and_glitches_in_the_tracking_count_as_missing():

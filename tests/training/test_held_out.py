@@ -1,4 +1,4 @@
-"""The command's held-out score, and the smoothing that stands beside it."""
+"""Every score that is shown is held out, and is of the data that were given."""
 
 import re
 from pathlib import Path
@@ -9,41 +9,93 @@ import torch
 import xarray as xr
 from scipy.io import loadmat
 
-from lightning_modules import fit
+from lightning_modules import HSDEEstimator, fit, fit_sessions
 from lightning_modules.data_module import split
-from lightning_modules.scoring.assessment import assess
+from lightning_modules.scoring.baseline import score_smoothing
 from lightning_modules.scoring.hiding import held_out_trials
-from lightning_modules.scoring.second_fit import fit_briefly
-from tests.training.common import DT, assert_same_model, hsde, ragged_spikes
-from torch_hsde import HSDE, GaussianHead, load
+from tests.training.common import DT, assert_same_model, hsde
+from torch_hsde import HSDE, GaussianHead, infer, load
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import spikes
-from torch_hsde.learning.training_set import TrainingSet
+from torch_hsde.metrics import BitsPerSpike
 
 FIT = "fit --data.path z.npz --data.variable counts --data.dt 0.02 --data.axes trials,time,channels"
 FIT += " --trainer.logger false"
 
 
 def printed(output):
-    """The held-out score, smoothing's, and that on training trials."""
-    return map(float, re.findall(r"(?:predicted with|smoothing scores) (-?[\d.]+)", output))
+    """Every score of hidden channels, and smoothing's."""
+    return [float(number) for number in re.findall(r"(?:score|smoothing): (-?[\d.]+)", output)]
 
 
-def test_noise_scores_only_on_training_trials_and_the_model_is_that_of_all_the_data():
-    np.savez("z", counts=np.random.default_rng(0).poisson(0.5, (10, 20, 60)), side=np.arange(10) % 2)
-    output = hsde(f"{FIT} --trainer.max_epochs 8")
-    held_out, smoothing, training = printed(output)
-    assert max(held_out, smoothing) < 0 < training and "on 2 held-out trials" in output
+def noise(seed, shape=(10, 20, 60), rate=0.5):
+    return np.random.default_rng(seed).poisson(rate, shape)
+
+
+def test_the_command_prints_one_score_and_noise_has_none_above_zero():
+    np.savez("z", counts=noise(0), side=np.arange(10) % 2)
+    held_out, smoothing = printed(hsde(f"{FIT} --trainer.max_epochs 8"))
+    assert max(held_out, smoothing) < 0 and load("runs/fit_001/model.pt").held_out_score == pytest.approx(
+        held_out, abs=1e-3
+    )
     report = Path("runs/fit_001/report.html").read_text(encoding="utf-8")
-    assert "Plain smoothing scores" in report and "may be noise" in report and "need infer(..., causal=True)" in report
+    assert "(smoothing: " in report and "may be noise" in report and "need infer(..., causal=True)" in report
     scores = xr.load_dataset("runs/fit_001/results.nc").channel_score
     assert "held out" in scores.long_name and scores.median() < 0
     np.testing.assert_allclose(loadmat("runs/fit_001/results.mat")["channel_score"][:, 0], scores)
 
-    assert "held-out" not in hsde(f"{FIT} --trainer.max_epochs 8 --held_out_score false")
+    assert not printed(hsde(f"{FIT} --trainer.max_epochs 8 --held_out_score false"))
     assert_same_model(load("runs/fit_001/model.pt"), load("runs/fit_002/model.pt"))
-    hsde("predict --ckpt_path runs/fit_001/model.pt")
+    for command in ("predict", "test"):
+        assert printed(hsde(f"{command} --ckpt_path runs/fit_001/model.pt")) == [held_out]
     assert "may be noise" in Path("runs/predict_001/report.html").read_text(encoding="utf-8")
+    assert "these are training trials" in hsde("test --ckpt_path runs/fit_002/model.pt")
+    with pytest.raises(SystemExit):
+        hsde("validate --ckpt_path runs/fit_002/model.pt --data.val_fraction 0.2")
+
+    np.savez("more", counts=np.concatenate([noise(0), noise(1)[:3]]))
+    assert "on 3 trials that the fit never saw" in hsde(
+        "predict --ckpt_path runs/fit_001/model.pt --data.path more.npz"
+    )
+    assert "Left out 10 trials" in hsde("test --ckpt_path runs/fit_001/model.pt --data.path more.npz")
+    assert len(printed(hsde(f"{FIT} --trainer.max_epochs 2 --data.val_fraction 0.2"))) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*may be noise")
+@pytest.mark.parametrize("options", [{}, {"val_fraction": 0.2}, {"dynamics": "nonlinear"}])
+def test_scores_are_of_the_data_given_and_never_of_trials_that_were_fitted(options):
+    tuned = spikes(0, 30, 30, 16).observations.numpy()
+    z = np.dstack([tuned, noise(0, tuned.shape, 0.1)])
+    model = fit(z[:20], DT, 6, max_epochs=8, **options)
+    for given in (z[:20], z[20:], z):
+        scores = infer(model, given).channel_score
+        assert scores[16:].mean() < 0 < 0.05 < scores[:16].mean()
+    assert "10 trials that" in infer(model, z[20:]).channel_score.long_name
+    assert infer(model, noise(1, z.shape, 0.3)).channel_score.mean() < 0
+    if not options:
+        np.testing.assert_array_equal(infer(model, z[:5]).channel_score, model.channel_scores)
+        altered = z[:20].copy()
+        altered[..., 0] = noise(2, (20, 30), 0.1)
+        assert infer(model, altered).channel_score.isnull().all()
+
+
+@pytest.mark.filterwarnings("ignore:.*(may be noise|may not mean the same)")
+def test_each_day_gets_held_out_scores_unless_they_are_declined():
+    days = [noise(seed, (10, 20, 30)) for seed in range(2)]
+    assert max(model.held_out_score for model in fit_sessions(days, DT, 4, max_epochs=4)) < 0
+    declined = fit(days[0], DT, 4, max_epochs=1, held_out_score=False)
+    assert declined.held_out_score is None and infer(declined, days[0]).channel_score.isnull().all()
+
+
+def test_the_score_is_the_benchmarks_over_every_channel():
+    z = spikes(0, 12, 30, 10).observations
+    estimator, metric = HSDEEstimator(DT, 2, max_epochs=2).fit(z[:8]), BitsPerSpike()
+    model, rates = estimator.model_, torch.empty_like(z[8:])
+    for quarter in range(4):
+        is_hidden = torch.arange(10) % 4 == quarter
+        posterior = model(z[8:].masked_fill(is_hidden, torch.nan), generator=torch.Generator().manual_seed(0))
+        rates[..., is_hidden] = model.predict(posterior)[..., is_hidden].detach()
+    assert estimator.score(z[8:]) == pytest.approx(float(metric(rates, z[8:])), abs=1e-5)
 
 
 def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
@@ -52,19 +104,11 @@ def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
     assert "To do better" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
 
-@pytest.mark.parametrize("manifold", ["flat", "curved"])
-def test_the_second_fit_keeps_nothing_of_the_first(manifold):
-    trials, options = ragged_spikes(8), {"manifold": manifold, "max_epochs": 2}
-    firsts = (fit(own, DT, 2, **options) for own in (trials, [trial.flip(1) for trial in trials]))
-    seconds = [fit_briefly(TrainingSet.of_one(first, TrialBatch(trials[:6])), 2, 0, {})[0] for first in firsts]
-    assert_same_model(*seconds, tolerance=1e-3)
-
-
 def test_smoothing_nears_the_best_score_that_the_noise_allows():
     wave = (torch.arange(1500.0)[:, None] / 20 + torch.arange(12)).sin() * 2**0.5
     z = wave + torch.randn(1500, 12)
-    found = assess(HSDE(GaussianHead(12, 2), DT).initialize([z]), *split(TrialBatch([z]), 0.3, 0), 0)
-    assert 0.44 < found.pooled(HSDE(GaussianHead(12, 2), DT), None)[1] < 0.53
+    model, (train, held) = HSDE(GaussianHead(12, 2), DT).initialize([z]), split(TrialBatch([z]), 0.3, 0)
+    assert 0.44 < score_smoothing(model.head, train, held_out_trials(held, model)).overall()[0] < 0.53
 
 
 def test_a_held_out_stretch_keeps_the_inputs_that_still_act_on_it_and_hides_the_guide():

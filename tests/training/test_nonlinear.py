@@ -22,6 +22,7 @@ from torch_hsde.data.simulators import reaching_day, spikes
 from torch_hsde.inference.chain import states
 from torch_hsde.learning.catalogue import building, pieces
 from torch_hsde.metrics import BitsPerSpike
+from torch_hsde.process.catalogue import Catalogue
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
 DT, BRIEF = 0.05, "--trainer.max_epochs 6 --trainer.logger false"
@@ -89,6 +90,7 @@ def test_on_linear_dynamics_it_is_no_worse():
 @pytest.mark.parametrize(("shape", "rate"), [((60, 30, 10), 0.03), ((40, 30, 12), 0.15)])
 def test_on_independent_noise_it_falls_back_and_no_trial_recalls_itself(monkeypatch, shape, rate):
     z = torch.poisson(torch.full(shape, rate), seeded())
+    monkeypatch.setattr(Catalogue, "drop_if_unused", lambda *_: None)
     model = fit(z, DT, 6, dynamics="nonlinear", max_epochs=8)
     assert model.catalogue.weight == model.catalogue.forecast_weight == 0 and not hasattr(model(z), "rates")
     model.catalogue.fill(weight=1.0, tolerance=1e9)
@@ -243,7 +245,7 @@ def test_one_long_recording_is_cut_and_thinned_to_a_bounded_catalogue(monkeypatc
 def test_too_few_data_leave_the_sde_alone(shape):
     z = torch.poisson(torch.ones(*shape, 6), seeded())
     model = fit(z, DT, 2, dynamics="nonlinear", max_epochs=2)
-    assert not model.lacks_trajectories
+    assert not model.is_unfinished
     assert_close(rates(model, z), rates(linear(model), z))
 
 
@@ -276,8 +278,8 @@ def test_the_trainer_logs_the_weight_saves_the_trajectories_and_resumes():
     assert logged.value == whole.catalogue.weight > 0
     for name in ("last", "epoch=5"):
         assert_same_model(load(f"saved/{name}.ckpt"), whole)
-    with pytest.warns(UserWarning, match="saved before its fit ended"):
-        assert load("saved/epoch=2.ckpt").lacks_trajectories
+    with pytest.warns(UserWarning, match="lacks the fit's last step"):
+        assert load("saved/epoch=2.ckpt").is_unfinished
     for name in ("epoch=2", "last"):
         assert_same_model(train(ckpt_path=f"saved/{name}.ckpt"), whole)
     assert not train(7, "saved/last.ckpt").catalogue.mean.equal(whole.catalogue.mean)

@@ -1,7 +1,6 @@
 """Cross-validated decoding of behaviour, tested against shifts in time."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,8 +24,9 @@ if TYPE_CHECKING:
 
 _LEAST_FOLDS = 3  # one to predict, one to choose the penalty on, and one to fit
 _SHIFTS, _MOST_VALUES = 99, 2**23  # and the shifted values that are decoded at once
+_LEAK_FOLDS = 5
 _LAGS = (0, 2, 4, 8, 16)  # bins, of the inputs that a target is compared with
-_MOST_COMPARED, _UNEXPLAINED = 20_000, 0.5  # bins; and the share of a target that the inputs must leave
+_MOST_COMPARED, _LEAKED = 20_000, 0.1  # bins; and the R2 by which a target follows what the model was told
 
 
 class _Fields(NamedTuple):
@@ -74,6 +74,7 @@ def decode(
     """Predicts each fold's behaviour with a decoder that is fitted to the other folds.
 
     An angle is decoded as its cosine and sine. It is one if it wraps around, and its name or `units` say so.
+    A behaviour that the model was told is refused: one that follows its inputs, or its guide in its training trials.
 
     Args:
         results: from `infer`.
@@ -106,10 +107,10 @@ def decode(
     rows, truth = torch.from_numpy(inputs[used]), torch.from_numpy(targets.values[used]).double()
 
     names = targets[targets.dims[-1]].values.tolist()
-    for message in (
-        leaks(results, targets, hasattr(behavior, "dims"), _lag_in_bins(lag, results)) if source != "observed" else ()
+    if source != "observed" and (
+        told := leaks(results, targets, hasattr(behavior, "dims"), _lag_in_bins(lag, results))
     ):
-        warnings.warn(message, stacklevel=3)
+        raise ValueError(" ".join(told))
     ranges = [_range(results, values.numpy(), name, targets) for values, name in zip(truth.T, names, strict=True)]
     if decoder == "neighbors":
         rows = components(rows, source in ("rates", "observed"), results[source].attrs.get("units") == COUNT_UNITS)
@@ -158,51 +159,63 @@ def _decode_shifted(
     return first, scores
 
 
-def leaks(results: "Dataset", targets: "DataArray", is_own: bool = False, lag: int = 0) -> dict[str, list[int]]:
-    """The columns of `targets` (trial, time, k) that the model was told, by the warning that they deserve.
+def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, lag: int = 0) -> dict[str, list[int]]:
+    """The columns of `targets` (trial, time, k) that the model was told, by the reason to refuse them.
 
-    A target that `is_own`, the user's, may have been computed from a guide.
+    A target that `is_computed` by the user may be any function of a guide.
     """
-    names, found = targets[targets.dims[-1]].values.tolist(), {}
+    names, reasons = targets[targets.dims[-1]].values.tolist(), {}
     if "inputs" in results and (columns := _following(results.inputs, targets, lag)):
-        told = _named(names, columns)
-        found[
-            f"The model's inputs hold {told}, so its latents and rates do too, whatever the neurons do. Decode from a "
-            "model that was fitted without those inputs, or from source='observed'."
+        reasons[
+            f"The model's inputs predict {_named(names, columns)}, so its latents and rates do too, whatever the "
+            "neurons do. Decode from a model that was fitted without those inputs, or from source='observed'."
         ] = columns
-    guides = results.guide_name.values.tolist() if "guide_name" in results.coords else []
-    columns = list(range(len(names))) if is_own else []
-    if guides and not is_own:
-        columns = _following(results.behavior.reindex(behavior_name=guides), targets, lag)
-    if guides and columns and (count := int(results.is_training.sum())):
-        remedy = "results.sel(trial=~results.is_training)"
-        if count == results.sizes["trial"]:
-            remedy = "infer other trials, or another `window` of the session"
-        found[
-            f"{listed(guides)} guided the fit to {count:,} of these {counted(results.sizes['trial'], 'trial')}, which "
-            f"flatters the score of {_named(names, columns)}. Decode data that the model never saw: {remedy}."
+    if "guide_name" not in results.coords or not (count := int(results.is_training.sum())):
+        return reasons
+
+    guides, columns = results.guide_name.values.tolist(), list(range(len(names)))
+    if not is_computed and set(guides) <= set(results.behavior_name.values.tolist()):
+        columns = _following(results.behavior.sel(behavior_name=guides), targets, lag)
+    remedy = "results.sel(trial=~results.is_training)"
+    if count == results.sizes["trial"]:
+        remedy = "infer other trials, or another `window` of the session"
+    if columns:
+        reasons[
+            f"{listed(guides)} guided the fit to {count:,} of these {counted(results.sizes['trial'], 'trial')}, so "
+            f"the model recalls {_named(names, columns)} there, whatever the neurons do. Decode data that it never "
+            f"saw: {remedy}. Or decode from a model without a guide."
         ] = columns
-    return found
+    return reasons
 
 
 def _named(names: list[object], columns: list[int]) -> str:
-    return listed(dict.fromkeys(own if isinstance(own := names[column], str) else "the target" for column in columns))
+    return listed(dict.fromkeys(name if isinstance(name := names[column], str) else "the target" for column in columns))
 
 
 def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
-    """The columns that are `given` by name, or mostly a linear or quadratic function of their recent values."""
+    """The columns that are `given` by name, or that their recent values predict in a cross-validated regression."""
     given = given.transpose("trial", "time", ...).fillna(0)
-    rows, columns = evenly_spread(given[..., 0].size, _MOST_COMPARED), []
-    lagged = [given.shift(time=lag + own, fill_value=0).values.reshape(-1, given.shape[2])[rows] for own in _LAGS]
-    inputs = np.column_stack([np.ones(len(rows)), lagged[0] ** 2, *lagged])
-    values = targets.values.reshape(-1, targets.shape[2])[rows]
+    rows = evenly_spread(given[..., 0].size, _MOST_COMPARED)
+    now, *earlier = (
+        given.shift(time=lag + bins, fill_value=0).values.reshape(-1, given.shape[2])[rows] for bins in _LAGS
+    )
+    change = given.diff("time").reindex_like(given, fill_value=0).shift(time=lag, fill_value=0)
+    speed = abs(change.values.reshape(-1, given.shape[2])[rows])
+    features = torch.from_numpy(np.column_stack([now, now**2, speed, *earlier])).double()
+    values, columns = torch.from_numpy(targets.values.reshape(-1, targets.shape[2])[rows]).double(), []
     for column, name in enumerate(targets[targets.dims[-1]].values.tolist()):
-        known = np.flatnonzero(np.isfinite(values[:, column]))
-        design, target = inputs[known], values[known, column]
-        misses = target - design @ np.linalg.lstsq(design, target, rcond=None)[0]
-        is_function = len(known) > 4 * design.shape[1] and misses.var() < _UNEXPLAINED * target.var()
-        columns += [column] * bool(name in given[given.dims[2]].values.tolist() or is_function)
+        is_known = values[:, column].isfinite()
+        if name in given[given.dims[2]].values.tolist() or _predicts(features[is_known], values[is_known, column]):
+            columns.append(column)
     return columns
+
+
+def _predicts(features: Tensor, target: Tensor) -> bool:
+    """Whether `features` (n, F) predict a part of `target` (n,) in consecutive blocks that are held out."""
+    if len(target) < 4 * _LEAK_FOLDS or target.min() == target.max():
+        return False
+    decoder = Ridge(features, target.isfinite(), torch.arange(len(target)) * _LEAK_FOLDS // len(target))
+    return r_squared(target.numpy(), decoder(target[:, None])[:, 0].numpy(), None) > _LEAKED
 
 
 def _range(results: "Dataset", values: np.ndarray, name: object, targets: "DataArray") -> tuple[float, float] | None:

@@ -9,25 +9,21 @@ from torch_hsde.data.angles import r_squared
 if TYPE_CHECKING:
     from xarray import Dataset
 
-UNRECOGNISED = "not recognised as training data (which other bins or channels would disguise, and flatter)"
-
 
 class GuideScores(NamedTuple):
-    """Of `predicted_behavior`, by name: its `r2`, and the `coverage` of its 95% bands, on that many `trials`."""
+    """Of `predicted_behavior`, by name: its `r2`, and the `coverage` of its 95% bands, on that many new `trials`."""
 
     r2: dict[str, float]
     coverage: dict[str, float]
     trials: int
-    is_flattered: bool
 
 
 def score_guide(results: "Dataset") -> GuideScores | None:
-    """On the trials not known from training, or failing those on all. None without a measured guide."""
+    """On the trials that the fit never saw. None without any, or without a measured guide."""
     if "guide_name" not in results.coords or "behavior" not in results:
         return None
-    is_flattered = bool(results.is_training.all())
-    fresh = np.flatnonzero(is_flattered | ~results.is_training.values)
-    scores = GuideScores({}, {}, len(fresh), is_flattered)
+    fresh = np.flatnonzero(~results.is_training.values)
+    scores = GuideScores({}, {}, len(fresh))
     for name, turn in results.guide_turn.to_series().items():
         if name not in results.behavior_name.values.tolist():
             continue

@@ -13,9 +13,7 @@ from torch_hsde.analysis.causal import causal_posterior, without_expectations
 from torch_hsde.analysis.windows import Trial, in_windows, join
 from torch_hsde.data import pad_trials
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.compact import expanded
 from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length
-from torch_hsde.data.guides import signatures
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
@@ -116,10 +114,9 @@ def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonline
     for row, z in enumerate(trials):
         trial = _cut(posterior, rates, row, model.dt)
         trial["rate_std"] = spreads[row].cpu()
-        if behavior and model.guide:
+        if behavior:
             for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior, strict=True):
                 trial[name] = series[row, : len(z)].to("cpu", copy=True)
-            trial["is_training"] = torch.isin(signatures(expanded(z)).cpu(), model.guide.signatures.cpu()).any()
         if is_nonlinear:
             weights = getattr(posterior, "chain_weight", torch.zeros_like(posterior.event_probability))
             trial["chain_weight"] = weights[row, : len(z)].to("cpu", copy=True)

@@ -10,12 +10,11 @@ import torch
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
+from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Trial, infer_trials
-from torch_hsde.analysis.sampling import channel_scores, never_fatal, score_units
 from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
-from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
@@ -49,7 +48,6 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
-FLATTERED = "flattered if the model was fitted to them"
 WIDE = "rates", "rate_std", "observed"  # the series of all channels
 _OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
 _OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
@@ -85,6 +83,7 @@ def infer(
         `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `event_probability`, `observed`, `log_evidence`,
         `channel_score` and any `behavior`. For spikes, `rates` are counts per bin, as `observed` is. All channels'
         rates come from the same latents, so test single neurons on `observed`. Labels are coordinates of `trial`.
+        `channel_score` is held out: it is of the trials that the fit never saw, or else from the fit's own test.
         A model with inputs adds `inputs`, `driven_latents`, `undriven_latents`, and `latent_response` and
         `rate_response` with their `_std`, which `analysis.responses` reads. One with nonlinear dynamics adds
         `chain_weight`. A guided one adds `predicted_behavior` and `predicted_behavior_std`, which come from the
@@ -103,7 +102,7 @@ def infer(
         raise TypeError(f"causal must be True or False, not {causal!r}.")
     with explain_exhaustion():
         inferred = infer_trials(model, recording.stored, check_seed(seed), size, progress, values, causal)
-        results = as_dataset(model, recording, inferred, values)
+        results = as_dataset(model, recording, inferred, score_given(model, recording, values))
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
     return results.assign_attrs(causal=1) if causal else results
@@ -135,7 +134,7 @@ def as_dataset(
     model: HSDE,
     recording: Recording,
     inferred: Iterable[tuple[int, Trial]],
-    inputs: list[torch.Tensor] | None,
+    scores: GivenScores,
     wide: bool = True,
 ) -> "Dataset":
     """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time.
@@ -146,14 +145,12 @@ def as_dataset(
 
     time, first_bins, clock_offsets = time_axis(recording)
     arrays, evidence = _empty_series(model, recording, len(time), wide), np.empty(len(recording))
-    is_training = np.zeros(len(recording), bool)
     for index, trial in inferred:
         given = {"observed": recording.stored, "behavior": recording.behavior}
         series = trial | {name: trials[index].detach().cpu() for name, trials in given.items() if trials}
         for name, array in arrays.items():
             array[index, first_bins[index] : first_bins[index] + len(series[name])] = series[name].numpy()
         evidence[index] = float(trial["log_evidence"])
-        is_training[index] = bool(trial.get("is_training"))
 
     variables: dict[str, Any] = {
         name: (("trial", "time", *dims), arrays[name], described(model, name))
@@ -161,7 +158,8 @@ def as_dataset(
         if name in arrays
     }
     variables["log_evidence"] = ("trial", evidence, {"units": "nats"})
-    variables |= _channel_score(model, TrialBatch(recording.stored, inputs=inputs))
+    meaning = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
+    variables["channel_score"] = ("channel", scores.channel_scores.numpy().copy(), meaning)
     coordinates: dict[str, Any] = {
         "trial": np.arange(len(recording)),
         "time": ("time", time, {"long_name": "time", "units": "s"}),
@@ -181,7 +179,7 @@ def as_dataset(
         turns = [np.nan if ends is None else ends[1] - ends[0] for ends in model.guide.ranges.values()]
         coordinates["guide_name"] = model.guide.names
         variables["guide_turn"] = ("guide_name", turns, {"long_name": "a whole turn of an angle; NaN for the rest"})
-        variables["is_training"] = ("trial", is_training, {"long_name": "whether the trial holds training data"})
+        variables["is_training"] = ("trial", scores.is_training, {"long_name": "whether the trial holds training data"})
     for label, name in label_coordinates(recording).items():
         coordinates[name] = ("trial", _label_array(recording.labels[label]))
     attributes = {"dt": recording.dt} | ({"align": recording.align} if recording.align else {})
@@ -192,18 +190,6 @@ def described(model: HSDE, name: str) -> dict[str, str]:
     """The attributes of a series."""
     _, meaning, units = _SERIES[name]
     return {"long_name": meaning, "units": units or (COUNT_UNITS if model.head.takes_counts else DATA_UNITS)}
-
-
-def _channel_score(model: HSDE, data: TrialBatch) -> dict[str, Any]:
-    """The variable: from the data that the model's fit held out, or failing those from these."""
-    scores, where = model.channel_scores, "the part of the training recording that was held out"
-    if scores is None:
-        where = f"these trials; {FLATTERED}"
-        with never_fatal():
-            scores = channel_scores(model, data)
-    units = " or ".join(dict.fromkeys(score_units(model)))
-    attributes = {"long_name": f"each channel as the others predict it, on {where}", "units": units}
-    return {} if scores is None else {"channel_score": ("channel", scores.numpy().copy(), attributes)}
 
 
 def time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,7 +14,7 @@ from torch_hsde.heads.guide import Ranges
 
 Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
 
-_OF_EVENTS, _OF_TRIALS = ("event_draw", "event_time", "event_mark"), ("log_evidence", "is_training")
+_OF_EVENTS, _OF_TRIALS = ("event_draw", "event_time", "event_mark"), ("log_evidence",)
 
 
 def in_windows(

@@ -17,9 +17,7 @@ from torch_hsde.heads.channels import channel_moments, channel_quantiles, channe
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
 
 _GLITCH = 10  # spans between the 1st and 99th percentiles, from the median
-_WINDOWS, _LEAST_VALUES = (8, 16, 32), 14  # the bins of a signature, and those of their values that must not be 0
 _RESCALED = 5  # standard deviations, or times one
-_ODD = 0x2545F4914F6CDD1D
 
 
 class Behavior(NamedTuple):
@@ -134,18 +132,3 @@ def _without_glitches(rows: Tensor, names: list[str]) -> Tensor:
             stacklevel=4,
         )
     return rows.masked_fill(wild, torch.nan)
-
-
-def signatures(trial: Tensor) -> Tensor:
-    """(n,) int64, a hash of each stretch of `trial` (time, channels) that is busy enough not to recur by chance."""
-
-    def weights(count: int) -> Tensor:
-        return torch.full((count,), _ODD, device=trial.device).cumprod(0)
-
-    parts = [piece.float().nan_to_num() for piece in trial.detach().split(4096)]
-    codes = torch.cat([(part.contiguous().view(torch.int32) * weights(part.shape[1])).sum(1) for part in parts])
-    busy, found = torch.cat([part.count_nonzero(1) for part in parts]), []
-    for size in sorted({min(window, len(trial)) for window in _WINDOWS}):  # the short ones serve short excerpts
-        hashes = (((codes >> 23) ^ codes).unfold(0, size, 1) * weights(size)).sum(1)
-        found.append(hashes[busy.unfold(0, size, 1).sum(1) >= _LEAST_VALUES])
-    return torch.cat(found)

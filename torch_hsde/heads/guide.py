@@ -21,7 +21,6 @@ from torch_hsde.heads.presets import GaussianHead
 # Each behaviour's name, and for an angle the two ends of its range, such as (0, 360).
 Ranges = dict[str, tuple[float, float] | None]
 
-NUM_SIGNATURES = 4096
 OF_BEHAVIOR = ("behavior", "behavior_std")  # an encoder's outputs, in the order of `Prediction`
 _LEAST_VARIANCE = 0.002  # of a prediction, as a share of the column's
 _WIDEST_SPREAD = 0.96  # `1 - |E exp(i angle)|^2` at which the circular standard deviation is that of a uniform angle
@@ -73,7 +72,6 @@ class Guide(GaussianHead):
             The drift `x` matters where neurons lead or lag the behaviour.
         chain_weight: (K,) the share of the training trajectories' own behaviour, with nonlinear dynamics.
         widening: (k,) scales the standard deviations, so that 95% bands cover as much of withheld data.
-        signatures: of the training data, which tell results that are flattered; see `data.guides.signatures`.
     """
 
     needs_a_channel_a_latent = False
@@ -82,7 +80,6 @@ class Guide(GaussianHead):
     correction: Tensor
     chain_weight: Tensor
     widening: Tensor
-    signatures: Tensor
 
     def __init__(self, guide: Any, latent_dim: int) -> None:
         ranges = as_ranges(guide)
@@ -93,7 +90,6 @@ class Guide(GaussianHead):
         self.register_buffer("correction", torch.zeros(1 + 2 * latent_dim, sum(widths)))
         self.register_buffer("chain_weight", torch.zeros(sum(widths)))
         self.register_buffer("widening", torch.ones(len(widths)))
-        self.register_buffer("signatures", torch.zeros(NUM_SIGNATURES, dtype=torch.int64))
 
     @property
     def names(self) -> list[str]:

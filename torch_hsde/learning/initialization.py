@@ -81,6 +81,7 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
             head.curve.length_scale.fill_(FIRST_LENGTH_SCALE)
             head.curve.set_rbfs(place_curve(head, head.curve, process.frame, sample, moments))
         model.initialized.fill_(True)
+        model.finished.fill_(False)
         if model.catalogue is not None:
             model.catalogue.clear()
         if guide := guide_of(model.head):

@@ -9,6 +9,8 @@ from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.guide import Guide
 from torch_hsde.inference.engine import Engine
+from torch_hsde.inference.signature import Signature
+from torch_hsde.posterior import HeldOut
 from torch_hsde.process.catalogue import Catalogue
 from torch_hsde.process.latent import LatentProcess
 
@@ -24,7 +26,9 @@ class ModelParts(Protocol):
     guide: Guide | None
     explained_variance: Tensor
     initialized: Tensor
-    channel_scores: Tensor | None
+    finished: Tensor
+    signature: Signature
+    held_out: HeldOut | None
     averages: Sequence[ConditionAverages]
     channel_names: list[str] | None
 

@@ -11,11 +11,12 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihoods.base import Likelihood
 from torch_hsde.inference.engine import Engine
 from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.posterior import HeldOut
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
 from torch_hsde.saving.parts import describe, rebuild
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def as_plain(value: Any) -> Any:
@@ -41,7 +42,7 @@ def pack(model: ModelParts) -> dict[str, Any]:
             "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
             "state": model.state_dict(),
             **({"averages": [own.plain() for own in model.averages]} if model.averages else {}),
-            **({} if model.channel_scores is None else {"channel_scores": model.channel_scores}),
+            **(model.held_out._asdict() if model.held_out else {}),
         }
     )
 
@@ -88,7 +89,10 @@ def restore(package: dict[str, Any], model: Any) -> None:
     except RuntimeError as error:
         raise ValueError(f"The saved values do not fit this model: {' '.join(str(error).split())}") from error
     model.averages = [ConditionAverages.from_plain(own) for own in package.get("averages", ())]
-    model.channel_names, model.channel_scores = package.get("channel_names"), package.get("channel_scores")
+    model.channel_names = package.get("channel_names")
+    if "channel_scores" in package:
+        ids = package.get("trial_ids", torch.zeros(0, dtype=torch.int64))
+        model.held_out = HeldOut(package.get("score"), package["channel_scores"], ids)
 
 
 def _structure(package: dict[str, Any]) -> dict[str, Any]:
@@ -130,9 +134,10 @@ def require_same(saved: dict[str, Any], own: dict[str, Any], source: str) -> Non
 
 
 def warn_if_unfinished(model: Any) -> None:
-    if model.initialized and model.lacks_trajectories:
+    if model.is_unfinished:
         warnings.warn(
-            "This model was saved before its fit ended, which is when nonlinear dynamics are learned, so it has the "
-            "linear ones alone. Open the final model or the last checkpoint, or resume the fit from this file.",
+            "This checkpoint lacks the fit's last step, which needs the training data. So it has no nonlinear "
+            "dynamics, and any guide is not calibrated. Open the best or the last checkpoint of a fit that has ended, "
+            "or resume the fit from this file.",
             stacklevel=3,
         )

@@ -225,7 +225,8 @@ class StreamingEncoder(nn.Module):
         backend, online = backend_of(self.model.engine), self._filter(process, head, count)
         catalogue, chain = self.model.catalogue, None
         if catalogue is not None and self.model._uses_chain:
-            chain = OnlineChain(self._chains.get(copy.deepcopy(catalogue).cpu(), head, process, backend), count)
+            tables = self._chains.get(copy.deepcopy(catalogue).cpu(), self.model.signature, head, process, backend)
+            chain = OnlineChain(tables, count)
         return online, OnlineDrive(process, count), chain
 
     @property

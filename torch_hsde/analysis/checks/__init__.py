@@ -4,9 +4,10 @@ import warnings
 
 from torch_hsde.analysis.checks.noise import noise_doubt, slow_noise_doubt
 from torch_hsde.analysis.checks.stability import drift_doubt, lost_channels_doubt
-from torch_hsde.analysis.sampling import infer_sample, never_fatal, quietly
+from torch_hsde.analysis.sampling import infer_sample, never_fatal
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import places_of_pieces
+from torch_hsde.learning.catalogue.building import quietly
 from torch_hsde.model import HSDE
 
 _PIECE, _MOST_PIECES = 50, 100

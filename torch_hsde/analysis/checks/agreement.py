@@ -9,12 +9,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.sampling import Sample, infer_sample, quietly
+from torch_hsde.analysis.sampling import Sample, infer_sample
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import places_of_pieces
 from torch_hsde.heads.guide import encode
 from torch_hsde.learning.alignment.states import nearest_states
+from torch_hsde.learning.catalogue.building import quietly
 from torch_hsde.model import HSDE
 
 _MOST_STEPS, _PIECE = 8000, 250
@@ -44,7 +45,7 @@ def measure_agreement(model: HSDE, data: TrialBatch, others: ConditionAverages) 
     if not (places := places_of_pieces(data.trials, _PIECE if grid.states else data.num_steps)):
         return None
     with quietly(model):
-        sample = infer_sample(model, data, places, _MOST_STEPS, fold=None)
+        sample = infer_sample(model, data, places, _MOST_STEPS, hides=False)
     lengths, pieces = torch.tensor(sample.lengths), data.excerpts(sample.places)
     if grid.states and model.guide and pieces.guide:
         cells = nearest_states(grid, encode(model.guide.ranges, torch.cat(pieces.guide).cpu()), lengths)

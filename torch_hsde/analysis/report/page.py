@@ -12,12 +12,11 @@ from torch_hsde.analysis.conditions import group_trials, has_task, is_session
 from torch_hsde.analysis.curves import Groups, evenly_spread
 from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
-from torch_hsde.analysis.guide_scores import UNRECOGNISED, score_guide
+from torch_hsde.analysis.guide_scores import score_guide
 from torch_hsde.analysis.impulses import clearest, responses
 from torch_hsde.analysis.points import are_informative, mean_wait
 from torch_hsde.analysis.report import charts, session
 from torch_hsde.analysis.report.traces import Chart, Section
-from torch_hsde.analysis.results import FLATTERED
 from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
@@ -163,11 +162,10 @@ def _inputs(model: HSDE, results: "Dataset") -> list[Section]:
 def _channel_scores(results: "Dataset") -> list[Section]:
     if "channel_score" not in results or not (scores := results.channel_score.dropna("channel")).size:
         return []
-    text = f"The score of {scores.long_name}, in {scores.units}. " + (
-        "On training trials even an untuned channel scores a little above 0."
-        if FLATTERED in scores.long_name
-        else f"It is above 0 for {int((scores > 0).sum()):,} of {counted(scores.size, 'channel')}. The rates of the "
-        "others only echo the population."
+    text = (
+        f"The score of {scores.long_name}, in {scores.units}. It is above 0 for {int((scores > 0).sum()):,} of "
+        f"{counted(scores.size, 'channel')}. The rates of the others only echo the population. A channel with few "
+        "spikes can lie a little above 0 by chance."
     )
     ranked = scores.sortby(scores, ascending=False)
     rows = [[str(name), f"{score:.3f}"] for name, score in zip(ranked.channel.values, ranked.values, strict=True)]
@@ -203,19 +201,22 @@ def _dynamics(model: HSDE, results: "Dataset") -> Section:
 
 
 def _guide(results: "Dataset") -> list[Section]:
+    title = "Predicted behaviour"
+    if "is_training" in results and results.is_training.all():
+        text = "The guide of these trials shaped the fit, so its prediction is no test. Run hsde predict on other data."
+        return [Section(title, [text], is_empty=True)]
     if (scores := score_guide(results)) is None:
         return []
-    text = "The behaviour that guided the fit, as the model predicts it from the channels alone, on "
-    if scores.is_flattered:
-        text += "training trials. That flatters it: a score to publish needs trials that the fit never saw."
-    else:
-        text += f"the {counted(scores.trials, 'trial')} {UNRECOGNISED}."
-        results = results.isel(trial=~results.is_training.values)
+    text = (
+        "The behaviour that guided the fit, as the model predicts it from the channels alone, on the "
+        f"{counted(scores.trials, 'trial')} that the fit never saw."
+    )
+    results = results.isel(trial=~results.is_training.values)
     rows = [[name, f"{r2:.3f}", f"{scores.coverage[name]:.0%}"] for name, r2 in scores.r2.items()]
     drawn = list(scores.r2)[:_DRAWN_BEHAVIOURS]
     predicted = results.predicted_behavior.sel(guide_name=drawn).rename(guide_name="behavior_name")
     chart = charts.decoded(results, predicted)
-    return [Section("Predicted behaviour", [text], [["Behaviour", "R2", "Within the 95% band"], *rows], chart)]
+    return [Section(title, [text], [["Behaviour", "R2", "Within the 95% band"], *rows], chart)]
 
 
 def _decoding(results: "Dataset") -> Section:

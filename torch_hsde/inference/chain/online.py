@@ -8,37 +8,42 @@ from torch import Tensor
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.markov import scaled_likelihood
 from torch_hsde.inference.chain.mixture import MEMORY, familiarity
-from torch_hsde.inference.chain.recognition import Recognizer, encode
 from torch_hsde.inference.chain.states import SPELL, TEMPERING, Chain
+from torch_hsde.inference.recognition import StreamRecognizer
+
+_NEVER = -(2**40)  # a step
 
 
 class OnlineChain:
-    """Filters `count` streams. No result depends on a later bin."""
+    """Filters `count` streams. No result depends on a later bin.
+
+    Attributes:
+        trial_began: (count, P) the step at which a stream began to replay each trajectory's training trial.
+    """
 
     def __init__(self, chain: Chain, count: int) -> None:
         self.chain, self.steps, self.began = chain, 0, torch.zeros(count, dtype=torch.int64)
-        self.recognizers = [Recognizer(chain.table) for _ in range(count)]
-        self.matched_at = torch.full((count, chain.num_trajectories), -SPELL)
+        self.recognizer = StreamRecognizer(chain.recognizer, count)
+        self.trial_began = torch.full((count, chain.num_trajectories), _NEVER)
         self.predicted = chain.transitions.initial.expand(count, -1)
         self.shortfall = self.log_probability = chain.values.new_zeros(count)
 
     def restart(self, index: int) -> None:
         """Forgets one stream's bins."""
-        at, self.recognizers[index] = torch.tensor([index % len(self.began)]), Recognizer(self.chain.table)
-        self.matched_at, self.began = (
-            self.matched_at.index_fill(0, at, -SPELL),
-            self.began.index_fill(0, at, self.steps),
-        )
+        at = torch.tensor([index % len(self.began)])
+        self.recognizer.restart(int(at))
+        self.trial_began = self.trial_began.index_fill(0, at, _NEVER)
+        self.began = self.began.index_fill(0, at, self.steps)
         self.predicted = self.predicted.index_copy(0, at, self.chain.transitions.initial[None])
 
     def take_in(self, z: Tensor, drive: Tensor | None) -> Tensor:
         """The filtered means (B, V) of `Chain.values` after a bin `z` (B, M) with a `Batch`'s `drive` (B, D)."""
         chain, self.steps = self.chain, self.steps + 1
-        for stream, code in enumerate(encode(chain.fingerprints, z).tolist()):
-            if own := self.recognizers[stream](*code):
-                self.matched_at[stream, own] = self.steps
-        recent = self.matched_at > self.steps - SPELL
-        barred = recent[None].to(chain.values) if recent.any() else None
+        for match in self.recognizer.take_in(z):
+            self.trial_began[match.trial, chain.trial_ids == match.id] = self.began[match.trial] + match.shift
+        place = self.steps - self.trial_began
+        is_own = (place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)
+        barred = is_own[None].to(chain.values) if is_own.any() else None
         logs = chain.log_likelihood(z[None], drive if drive is None else drive[None], barred)
         likelihood, peak = scaled_likelihood(logs)
         filtered, total, self.predicted = chain.transitions.filter(self.predicted, likelihood)

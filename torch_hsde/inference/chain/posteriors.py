@@ -15,6 +15,7 @@ from torch_hsde.inference.chain.mixture import familiarity, local_mean, mix
 from torch_hsde.inference.chain.online import filter_batch
 from torch_hsde.inference.chain.states import Chain, Summary
 from torch_hsde.inference.gradients.recomputed import with_gradients
+from torch_hsde.inference.signature import Signature
 from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
 from torch_hsde.process.catalogue import Catalogue
 from torch_hsde.process.latent import LatentProcess
@@ -25,15 +26,17 @@ _TAPE = 14  # the tensors (S,) that autograd keeps of a bin
 class Differentiable(nn.Module):
     """The chain's means of its values, as a module for `with_gradients`: filtered if `causal`, and else smoothed."""
 
-    def __init__(self, catalogue: Catalogue, head: Head, process: LatentProcess, causal: bool) -> None:
+    def __init__(
+        self, catalogue: Catalogue, signature: Signature, head: Head, process: LatentProcess, causal: bool
+    ) -> None:
         super().__init__()
-        self.catalogue, self.head, self.causal = catalogue, head, causal
+        self.catalogue, self.signature, self.head, self.causal = catalogue, signature, head, causal
         self.fixed = [process]  # a list hides it from `parameters`
 
     def forward(self, batch: Batch, _: bool) -> list[Tensor]:
         needed = _TAPE * self.catalogue.mean.itemsize * self.catalogue.num_states * batch.inside.numel()
         require_memory(needed, batch.rows.device, "gradients through nonlinear dynamics need fewer or shorter trials")
-        chain = Chain(self.catalogue, self.head, self.fixed[0], "torch")
+        chain = Chain(self.catalogue, self.signature, self.head, self.fixed[0], "torch")
         return filter_batch(chain, batch) if self.causal else [chain.smooth(batch)[0]]
 
 

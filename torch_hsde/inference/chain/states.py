@@ -12,7 +12,8 @@ from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import evidence_of, state_rates
 from torch_hsde.inference.chain.markov import Transitions, forward_backward
-from torch_hsde.inference.chain.recognition import Recognizer, encode, whole_matches
+from torch_hsde.inference.recognition import Recognizer
+from torch_hsde.inference.signature import Signature
 from torch_hsde.process.catalogue import Catalogue, lower_triangle, symmetric
 from torch_hsde.process.latent import LatentProcess
 
@@ -48,19 +49,22 @@ def _second_moments(mean: Tensor) -> Tensor:
 
 
 class Chain:
-    """Tables that follow from a model's `catalogue`, `head` and `process`, none of which may change.
+    """Tables that follow from a model's `catalogue`, `signature`, `head` and `process`, none of which may change.
 
     Attributes:
         values: (S, V) what is averaged over the states: the first and second moments of Y and X, those of any
             guide, and the rates.
     """
 
-    def __init__(self, catalogue: Catalogue, head: Head, process: LatentProcess, backend: str) -> None:
+    def __init__(
+        self, catalogue: Catalogue, signature: Signature, head: Head, process: LatentProcess, backend: str
+    ) -> None:
         self.frame, wait = process.frame, process.mean_wait
         self.dtype, self.dim, self.wait = working_dtype(head.center), head.latent_dim, wait
         self.weight, self.forecast_weight = float(catalogue.weight), float(catalogue.forecast_weight)
-        self.tolerance, self.fingerprints = float(catalogue.tolerance), catalogue.fingerprints
-        self.table = self.fingerprints.table()
+        self.tolerance, self.recognizer = float(catalogue.tolerance), Recognizer(signature)
+        self.trial_ids, self.first_bins = catalogue.trajectories.trial.cpu(), catalogue.trajectories.first_bin.cpu()
+        self.last_bins = self.first_bins + ((catalogue.lengths - 1) * catalogue.stride).cpu()
         self.transitions = Transitions.of(catalogue, wait, self.dtype, backend)
         self.owners, self.num_trajectories = catalogue.trajectories.owners(), len(catalogue.lengths)
 
@@ -103,22 +107,21 @@ class Chain:
         return logs.unflatten(0, z.shape[:2])
 
     def _own_trajectories(self, batch: Batch) -> Tensor | None:
-        """(spells, B, P) 1 for the trajectories that a trial matches in a spell of bins or next to it; None if none."""
-        encoded = [part.numpy() for part in encode(self.fingerprints, batch.rows).cpu().split(batch.lengths.tolist())]
-        spells = range(math.ceil(batch.inside.shape[1] / SPELL))
-        found = {(spell, *pair) for pair in whole_matches(self.table, encoded) for spell in spells}
-        for trial, codes in enumerate(encoded):
-            recognize = Recognizer(self.table)
-            found |= {
-                (step // SPELL, trial, own) for step, code in enumerate(codes.tolist()) for own in recognize(*code)
-            }
-        if not found:
+        """(spells, B, P) 1 for a trajectory that was learned from a trial's own bins, in that spell or next to it.
+
+        A trial that recalled itself would get bands that are too narrow, and its hidden channels would leak into their
+        prediction. None stands for all zeros.
+        """
+        lengths = batch.lengths.tolist()
+        if not (matches := set(self.recognizer.find(batch.rows.split(lengths)))):
             return None
-        barred = torch.zeros(len(spells) + 2, len(encoded), self.num_trajectories, dtype=self.dtype)
-        spell, trial, own = torch.tensor(list(found)).T
-        for shift in range(3):
-            barred[spell + shift, trial, own] = 1
-        return barred[1:-1].to(batch.rows.device)
+        spells = torch.arange(math.ceil(batch.inside.shape[1] / SPELL))[:, None]
+        barred = torch.zeros(len(spells), len(lengths), self.num_trajectories, dtype=torch.bool)
+        for match in matches:
+            first, last = self.first_bins + match.shift, self.last_bins + match.shift
+            is_shared = (self.trial_ids == match.id) & (first < lengths[match.trial]) & (last >= 0)
+            barred[:, match.trial] |= is_shared & (spells >= first // SPELL - 1) & (spells <= last // SPELL + 1)
+        return barred.to(batch.rows.device, self.dtype)
 
     def smooth(self, batch: Batch, uniforms: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The posterior means (N, V) of the `values`, and the log probability (N,) of each bin given earlier ones.
@@ -170,13 +173,18 @@ class ChainCache:
         """A copy or a pickle of the model starts without one."""
         return ChainCache, ()
 
-    def get(self, catalogue: Catalogue, head: Head, process: LatentProcess, backend: str) -> Chain:
+    def get(
+        self, catalogue: Catalogue, signature: Signature, head: Head, process: LatentProcess, backend: str
+    ) -> Chain:
         # Values, not version counters, which `.data` and inference mode pass by.
-        parts = (*catalogue.state_dict().values(), *head.state_dict().values(), *process.state_dict().values())
-        sources, kept = [part for part in parts if isinstance(part, Tensor)], self.kept
+        states = (module.state_dict() for module in (catalogue, signature, head, process))
+        sources, kept = [value for state in states for value in state.values() if isinstance(value, Tensor)], self.kept
         if not (kept and kept[1].transitions.backend == backend and _are_same(kept[0], sources)):
             with torch.inference_mode(False), torch.no_grad():
-                self.kept = kept = [part.clone() for part in sources], Chain(catalogue, head, process, backend)
+                self.kept = kept = (
+                    [part.clone() for part in sources],
+                    Chain(catalogue, signature, head, process, backend),
+                )
         return kept[1]
 
 

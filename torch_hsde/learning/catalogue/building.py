@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.heads.guide import guided
-from torch_hsde.inference.chain.recognition import MOST_CHANNELS, Recognizer, encode, take_fingerprints, whole_matches
 from torch_hsde.inference.chain.states import Chain
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
-from torch_hsde.inference.resampling import scramble
+from torch_hsde.inference.recognition import Recognizer
+from torch_hsde.inference.signature import NO_ID, trial_ids
 from torch_hsde.learning.catalogue.clustering import cluster_states
 from torch_hsde.learning.catalogue.gains import fit_gains
 from torch_hsde.learning.catalogue.guiding import calibrate_guide
@@ -103,7 +102,10 @@ def harvest(model: ModelParts, data: TrialBatch, stride: int, seed: int) -> Harv
         count = model.num_channels
         pieces = [piece._replace(z=piece.z[:, :count], guide=piece.z[:, count:]) for piece in pieces]
         return Harvest(
-            pieces, _trajectories(model.head, pieces, [found[number] for number in sorted(found)]), withheld, blind
+            pieces,
+            _trajectories(model.signature.ids, pieces, [found[number] for number in sorted(found)]),
+            withheld,
+            blind,
         )
 
 
@@ -119,16 +121,13 @@ def _states(model: ModelParts, posterior: Posterior, row: int, piece: Piece, str
     return mean, lower_triangle(covariance), drive, behavior
 
 
-def _trajectories(head: Head, pieces: list[Piece], states: list[tuple[Tensor, ...]]) -> Trajectories:
-    mean, covariance, drive, behavior = map(torch.cat, zip(*states, strict=True))
-    sizes = [(len(own[0]), len(piece.z), piece.begins_trial) for own, piece in zip(states, pieces, strict=True)]
-    lengths, num_bins, begins = torch.tensor(sizes, device=mean.device).T
-    *keys, bins = take_fingerprints(head, torch.cat([piece.z for piece in pieces]), torch.repeat_interleave(num_bins))
-    channels, resolution = (pad(key, (0, MOST_CHANNELS - len(key))).expand(len(pieces), -1) for key in keys)
-    day = scramble(bins[:, 0] + scramble(torch.arange(len(bins), device=mean.device))).sum().expand(len(pieces))
-    return Trajectories(
-        mean, covariance, drive, behavior, bins[:, :2], lengths, num_bins, begins > 0, day, channels, resolution
-    )
+def _trajectories(ids: Tensor, pieces: list[Piece], states: list[tuple[Tensor, ...]]) -> Trajectories:
+    """`ids` (trials,) are those of the day's training trials."""
+    series = [torch.cat(field) for field in zip(*states, strict=True)]
+    lengths = ids.new_tensor([len(mean) for mean, *_ in states])
+    numbers, first_bins = ids.new_tensor([(piece.place[0], piece.place[1].start) for piece in pieces]).T
+    day = ids.sum().expand(len(pieces))
+    return Trajectories._make([*series, lengths, first_bins == 0, day, ids[numbers], first_bins])
 
 
 def fill_catalogue(
@@ -148,7 +147,7 @@ def fill_catalogue(
         def fill(catalogue: Catalogue, wanted: Tensor, head: Head) -> None:
             """With the offered trajectories that are `wanted`, all of which must be `kept`."""
             chosen = offered.select(wanted)
-            catalogue.fill(**chosen._asdict(), nearness=nearness, stride=stride, own_day=own.trajectories.day[0])
+            catalogue.fill(**chosen._asdict(), nearness=nearness, stride=stride)
             catalogue.fill(cluster=cluster[wanted[kept].repeat_interleave(trajectories.lengths)])
             numbers, pieces = (wanted.cumsum(0) - 1)[mine][wanted[mine]], compress(own.pieces, wanted[mine].tolist())
             _note_gains(catalogue, head, [own.pieces[0].z[:0], *(piece.z for piece in pieces)], numbers)
@@ -160,10 +159,14 @@ def fill_catalogue(
             rest, trial = kept.clone(), copy.deepcopy(catalogue)
             rest[mine] &= ~own.withheld.to(device)
             fill(trial, rest, own.blind.head)
-            chain = Chain(trial, own.blind.head, model.process, backend_of(model.engine))
+            chain = Chain(trial, model.signature, own.blind.head, model.process, backend_of(model.engine))
             withheld = list(compress(own.pieces, own.withheld.tolist()))
             catalogue.fill(**choose_weights(own.blind, chain, withheld, seed)._asdict())
         _calibrate(model, own, chain, seed)
+        if model.guide is not None:  # measured behaviour is kept only where it serves the prediction
+            implied = model.guide.mean(catalogue.mean[:, 0])
+            catalogue.fill(behavior=catalogue.behavior.where(model.guide.chain_weight > 0, implied))
+        catalogue.drop_if_unused(None if model.guide is None else model.guide.chain_weight)
 
 
 def _calibrate(model: ModelParts, own: Harvest, chain: Chain | None, seed: int) -> None:
@@ -181,20 +184,13 @@ def _note_gains(catalogue: Catalogue, head: Head, z: list[Tensor], numbers: Tens
         catalogue.fill(gain=fit_gains(head, catalogue, torch.cat(z), states))
 
 
-def inherit(catalogue: Catalogue | None, trials: Sequence[Tensor]) -> dict[str, Any]:
+def inherit(fitted: ModelParts, trials: Sequence[Tensor]) -> dict[str, Any]:
     """What a new day with those `trials` takes over, as plain data. If it repeats an old day, it replaces that."""
-    if catalogue is None or not catalogue.num_states:
+    if fitted.catalogue is None or not fitted.catalogue.num_states:
         return {}
-    trajectories = catalogue.trajectories
-    others = torch.ones_like(trajectories.begins_trial)
-    for day in trajectories.day.unique():
-        fingerprints = trajectories.fingerprints(day)
-        if fingerprints.channels.max() < trials[0].shape[1]:
-            table = fingerprints.table()
-            encoded = [encode(fingerprints, trial.to(others.device)).cpu().numpy() for trial in trials]
-            recognize = Recognizer(table)
-            # A sparse trial can match another day's by chance, but not most of them.
-            matched = len({trial for trial, _ in whole_matches(table, encoded)}) > len(trials) / 2
-            if matched or any(recognize(*code) for codes in encoded for code in codes.tolist()):
-                others &= trajectories.day != day
-    return {"trajectories": trajectories.select(others).to("cpu")._asdict(), "stride": int(catalogue.stride)}
+    trajectories, repeated = fitted.catalogue.trajectories.to("cpu"), trial_ids(trials).tolist()
+    if trials[0].shape[1] == fitted.num_channels:
+        repeated += [match.id for match in Recognizer(fitted.signature).find(trials) if match.is_certain]
+    is_repeated = torch.isin(trajectories.trial, torch.tensor(repeated)) & (trajectories.trial != NO_ID)
+    of_other_days = ~torch.isin(trajectories.day, trajectories.day[is_repeated])
+    return {"trajectories": trajectories.select(of_other_days)._asdict(), "stride": int(fitted.catalogue.stride)}

@@ -1,6 +1,5 @@
 """Calibrates the prediction of a guide, on latents that are inferred without it, as they will be from then on."""
 
-from collections.abc import Sequence
 from itertools import compress
 
 import torch
@@ -8,8 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils import ridge
-from torch_hsde.data.guides import signatures
-from torch_hsde.heads.guide import NUM_SIGNATURES, Guide
+from torch_hsde.heads.guide import Guide
 from torch_hsde.inference.chain.states import Chain
 from torch_hsde.inference.engine import make_posterior, require_sound
 from torch_hsde.learning.catalogue.pieces import Piece, in_batches, subsample
@@ -20,13 +18,6 @@ _LEAST_BINS = 20  # to calibrate on
 _PRIOR_BINS = 20.0  # the ridge penalty
 _WEIGHTS = 21  # on a grid from 0 to 1
 _BAND, _COVERAGE = 1.96, 0.95
-
-
-def note_training_data(guide: Guide, trials: Sequence[Tensor]) -> None:
-    """Keeps an even sample of their `signatures`."""
-    found = torch.cat([signatures(trial).cpu() for trial in trials])
-    picked = torch.linspace(0, len(found) - 1, NUM_SIGNATURES).round().long()
-    guide.signatures.copy_(found[picked] if len(found) else torch.zeros(()))
 
 
 def calibrate_guide(

@@ -21,12 +21,12 @@ _WAITS_A_PIECE, _FEWEST_PIECES, _SHORTEST_PIECE = 50, 14, 4
 class Piece(NamedTuple):
     """A trial or part of one: `z` (time, channels), and any `drive` (time, D) of inputs, as in a `Batch`.
 
-    `guide` (time, K) holds the columns of a guide, once they are taken off `z`.
+    `place` is where it lies in the data. `guide` (time, K) holds the columns of a guide, once they are taken off `z`.
     """
 
     z: Tensor
     drive: Tensor | None
-    begins_trial: bool
+    place: Place
     guide: Tensor | None = None
 
 
@@ -74,7 +74,7 @@ def pieces_at(
     parts = [trials[index][bins] for index, bins in places]
     checked = make_batch(model.head, torch.cat(parts)[None]).rows.split(list(map(len, parts)))
     return [
-        Piece(z, _drive(model, inputs[index], bins) if inputs else None, bins.start == 0)
+        Piece(z, _drive(model, inputs[index], bins) if inputs else None, (index, bins))
         for z, (index, bins) in zip(checked, places, strict=True)
     ]
 

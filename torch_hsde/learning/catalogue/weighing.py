@@ -75,8 +75,8 @@ def _forecast(model: ModelParts, chain: Chain, pieces: list[Piece], seed: int) -
     """The end of each short stretch of the pieces."""
     longest, parts = max(4, round(_FORECAST_WAITS * chain.wait)), []
     stretches = [
-        Piece(z[bins], None if drive is None else drive[bins], False)
-        for z, drive, *_ in pieces
+        Piece(z[bins], None if drive is None else drive[bins], place)
+        for z, drive, place, _ in pieces
         for bins in even_slices(len(z), longest)
     ]
     for _, batch in in_batches(stretches):

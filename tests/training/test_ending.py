@@ -1,0 +1,70 @@
+"""The last step of a fit: every model that is used has been through it, and keeps only what it needs."""
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+
+from lightning_modules import HSDEModule, TrialDataModule, fit
+from tests.heads.examples import seeded
+from tests.heads.manifolds import track
+from tests.training.common import assert_same_model, new_trainer
+from torch_hsde import HSDE, PoissonHead, load
+
+pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
+DT, COUNTS, PLACE = 0.05, track(20)[0], track(20)[2][..., None]
+
+
+def train(epochs, guide=None, **saving):
+    """The best checkpoint is the first, whose evidence is the least."""
+    data = TrialDataModule(COUNTS[:16], val_fraction=0, test_trials=COUNTS[16:], guide=guide)
+    torch.manual_seed(0)
+    module = HSDEModule(HSDE(PoissonHead(12, 2), DT, dynamics="nonlinear", guide=data.guide_ranges), 0)
+    saver = ModelCheckpoint(f"of_{epochs}", "{epoch}", "train/log_evidence", mode="min", **saving)
+    trainer = new_trainer(max_epochs=epochs, callbacks=saver, enable_checkpointing=True)
+    trainer.fit(module, data)
+    return trainer, module, data
+
+
+@pytest.mark.filterwarnings("error:This checkpoint lacks")
+@pytest.mark.parametrize("guide", [None, list(PLACE[:16])])
+def test_the_best_checkpoint_is_the_model_of_a_fit_that_ended_there(guide):
+    trainer, module, data = train(4, guide)
+    ended_there = train(1, guide)[1].model
+    assert ended_there.catalogue.num_states
+    assert_same_model(load(trainer.checkpoint_callback.best_model_path), ended_there)
+    trainer.test(module, data, ckpt_path="best", verbose=False)
+    assert_same_model(module.model, ended_there)
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using")
+def test_any_other_checkpoint_is_finished_by_its_training_data_and_by_no_others():
+    trainer, module, data = train(4, save_top_k=-1)
+    trainer.test(module, data, ckpt_path="of_4/epoch=1.ckpt", verbose=False)
+    assert_same_model(module.model, train(2)[1].model)
+    other_data = TrialDataModule(COUNTS[4:], val_fraction=0, test_trials=COUNTS[16:])
+    with pytest.warns(UserWarning, match="lacks the fit's last step"):
+        new_trainer().test(module, other_data, ckpt_path="of_4/epoch=1.ckpt", verbose=False)
+    assert not module.model.catalogue.num_states
+
+
+def test_a_file_holds_no_integer_for_each_bin_but_the_states_cluster():
+    trainer, module, _ = train(2)
+    trainer.save_checkpoint("last.ckpt")
+    state = torch.load("last.ckpt")["state_dict"]
+    integers = {name: value.numel() for name, value in state.items() if not value.is_floating_point()}
+    large = {name for name, size in integers.items() if size >= 16 * 120}
+    assert module.model.catalogue.weight > 0 and large == {"model.catalogue.cluster", "model.catalogue.nearness"}
+
+
+@pytest.mark.filterwarnings("ignore:.*may be noise")
+def test_trajectories_that_do_not_help_are_not_kept():
+    noise = torch.poisson(torch.full((40, 30, 12), 0.15), seeded())
+    model = fit(noise, DT, 2, dynamics="nonlinear", max_epochs=3, held_out_score=False)
+    assert not model.catalogue.mean.numel() and not model.is_unfinished
+
+
+def test_behaviour_that_the_chain_does_not_predict_is_not_kept(monkeypatch):
+    monkeypatch.setattr("torch_hsde.learning.catalogue.building.calibrate_guide", lambda *_: None)
+    model = train(2, list(PLACE[:16]))[1].model
+    assert model.catalogue.weight > 0 and not model.guide.chain_weight.any()
+    torch.testing.assert_close(model.catalogue.behavior, model.guide.mean(model.catalogue.mean[:, 0]))

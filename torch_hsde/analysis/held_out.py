@@ -1,0 +1,113 @@
+"""Tells the trials that a model was fitted to from new ones, and scores it only where that is a fair test."""
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel
+from torch_hsde.analysis.sampling import light_engine, never_fatal
+from torch_hsde.data import Recording
+from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import blocks, expanded
+from torch_hsde.data.names import counted
+from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.inference.recognition import Recognizer
+from torch_hsde.inference.signature import NO_ID, trial_ids
+from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.coverage import sample_of_pieces
+from torch_hsde.model import HSDE
+from torch_hsde.saving.migrations import has_version_2_hash
+
+_QUICK_STEPS, _THOROUGH_STEPS = (2000, 5000), 8000  # a quick score takes a quarter of the data, within those bounds
+
+
+class GivenScores(NamedTuple):
+    """The held-out scores of R trials that a model is given.
+
+    Attributes:
+        is_training: (R,) bool, the trials that hold training data.
+        channel_scores: (M,) NaN where there is none.
+        score: over all channels, if there is one.
+        unit: of the scores.
+        where: the data that they are of, or why there are none.
+    """
+
+    is_training: np.ndarray
+    channel_scores: Tensor
+    score: float | None
+    unit: str
+    where: str
+
+
+def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None) -> np.ndarray:
+    """(R,) bool, whether each trial holds data that the `model` was fitted to. `ids` (R,) are their `trial_ids`."""
+    signature, trials = model.signature, recording.stored
+    if signature.is_empty:
+        is_whole_recording = _has_training_means(model, trials)
+        return np.array([is_whole_recording or has_version_2_hash(z, signature.version_2_hashes) for z in trials])
+    recognizer, ids = Recognizer(signature), trial_ids(trials) if ids is None else ids
+    is_known = torch.isin(ids, signature.ids.cpu()).tolist()
+    return np.array([known or recognizer.holds_training_data(z) for known, z in zip(is_known, trials, strict=True)])
+
+
+def _has_training_means(model: HSDE, trials: list[Tensor]) -> bool:
+    """A file of an earlier format has no signature, but its head knows each channel's mean in training."""
+    sums = sum(expanded(bins).double().nansum(0) for bins in blocks(trials))
+    counts = sum((~bins.isnan()).sum(0) for bins in blocks(trials))
+    center, scale = model.head.center.cpu(), model.head.scale.cpu()
+    agrees = (torch.as_tensor(sums / counts).cpu() - center).abs() < 1e-4 * scale
+    return bool(model.initialized) and bool(agrees.float().mean() > 0.5)
+
+
+def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, thorough: bool = False) -> GivenScores:
+    """Scores the new trials of `recording`. For training trials, it passes on what their fit found on a held-out part.
+
+    Unless it is `thorough`, it uses fewer bins and particles, so that it adds little to the time of `infer`.
+    """
+    ids, held_out = trial_ids(recording.stored), model.held_out
+    is_training = training_trials(model, recording, ids)
+    nothing = GivenScores(is_training, torch.full((model.num_channels,), math.nan), None, units_of(model), "")
+    new_trials = np.flatnonzero(~is_training & (ids != NO_ID).numpy()).tolist()
+
+    if held_out is not None:
+        are_its_trials = torch.isin(ids, held_out.trial_ids).all() or (not len(held_out.trial_ids) and not new_trials)
+        if are_its_trials and (not new_trials or torch.isin(held_out.trial_ids, ids).all()):
+            where = "a part of the training recording that was held out"
+            return nothing._replace(channel_scores=held_out.channel_scores, score=held_out.score, where=where)
+    if not new_trials:
+        return nothing._replace(where="no data, since these trials are silent or were not held out from training")
+
+    data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
+    where = f"{counted(len(new_trials), 'trial')} that the fit never saw"
+    if model.signature.is_empty:
+        where = f"{counted(len(new_trials), 'trial')}, held out unless the model learned from them (it does not say)"
+    with never_fatal(), quietly(model):
+        score, channel_scores = _score_a_sample(model, data, thorough)
+        if any(score.by_group()):
+            value, name = score.overall()
+            unit = UNITS[name] if len(groups_of(model.head)) == 1 else nothing.unit
+            return GivenScores(is_training, channel_scores, value, unit, where)
+    return nothing._replace(where="no data, since these trials cannot be scored")
+
+
+def _score_a_sample(model: HSDE, data: TrialBatch, thorough: bool) -> tuple[Score, Tensor]:
+    least, most = _QUICK_STEPS
+    steps = _THOROUGH_STEPS if thorough else min(max(least, data.num_steps // 4), most)
+    if not thorough:
+        model = copy.copy(model)
+        model._modules = model._modules | {"engine": light_engine(model)}
+    sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
+    return co_smooth_each_channel(model, sample.to(torch.device("cpu")), 0)
+
+
+def units_of(model: HSDE) -> str:
+    """Of the scores, with " or " between those of different groups of channels."""
+    sizes = [spike_sizes(head) for _, head in groups_of(model.head)]
+    names = [
+        "r2" if size.isnan().all() else "bits_per_spike" if (size == 1).all() else "bits_per_event" for size in sizes
+    ]
+    return " or ".join(UNITS[name] for name in dict.fromkeys(names))

@@ -1,0 +1,175 @@
+"""What a model remembers of its training trials, so that it knows them again.
+
+A trial that is taken for new would be explained by its own trajectory, and would flatter every score.
+Yet a saved model must not hold the recording, so the signature is lossy.
+Each trial leaves an id, and a few channels leave their totals over blocks of many bins, modulo 7.
+Neither tells in which bin a spike fell.
+"""
+
+import hashlib
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde._utils.buffers import ResizableBuffers
+from torch_hsde.inference.resampling import scramble
+
+NO_ID = 0  # of a trial in which nothing happens, and which could so be any trial
+REMAINDERS = 7
+_MOST_CHANNELS = 32
+_LEAST_BLOCK_BINS, _LEAST_BLOCK_SECONDS = 20, 0.5  # shorter blocks would come near to giving the spikes' times
+_TOTALS_A_STRETCH = 128  # enough to tell a stretch from all others
+_MOST_STRETCHES = 1000  # a search takes time in proportion
+_LEVELS = 64  # in a standard deviation of continuous data, so that even a little noise makes odd and even random
+_LEAST_FANO = 0.5  # steadier counts have the same totals in any trial
+_OPENING_SPIKES, _OPENING_HASHES = 12, 2**24  # far fewer hashes than there are ways to place that many spikes
+_SAMPLED_BINS, _HASHED_BINS = 20_000, 4096
+
+
+def trial_id(trial: Tensor) -> int:
+    """A number that follows from the values of `trial` (time, channels), whatever their dtype and trailing padding."""
+    trial = without_padding(trial.detach())
+    digest, is_silent = hashlib.sha256(), True
+    for bins in trial.split(_HASHED_BINS):
+        values = bins.cpu().double().contiguous()
+        is_silent = is_silent and not values.nan_to_num().any()
+        digest.update(values.nan_to_num(math.inf).add_(0.0).numpy().tobytes())  # NaN and 0 have several spellings
+    return NO_ID if is_silent else int.from_bytes(digest.digest()[:8], signed=True)
+
+
+def trial_ids(trials: Sequence[Tensor]) -> Tensor:
+    """(trials,) int64."""
+    return torch.tensor([trial_id(trial) for trial in trials], dtype=torch.int64)
+
+
+def without_padding(trial: Tensor) -> Tensor:
+    """`trial` (time, channels) up to its last bin that holds data."""
+    if not trial[-1:].isnan().all():
+        return trial
+    observed = (~trial.isnan()).any(1).nonzero()
+    return trial[: int(observed[-1]) + 1 if len(observed) else 1]
+
+
+def block_length(dt: float) -> int:
+    return max(_LEAST_BLOCK_BINS, round(_LEAST_BLOCK_SECONDS / dt))
+
+
+def filled_to_a_block(values: Tensor, block_bins: int) -> Tensor:
+    """A trial's `values` (time, C), with zeros after them if they are fewer than a block."""
+    return pad(values, (0, 0, 0, max(0, block_bins - len(values))))
+
+
+def remainders(totals: Tensor) -> Tensor:
+    """`totals` as 1 to 7, over and over. A total of 0 stays 0, and a missing one becomes -1."""
+    return torch.where(totals > 0, (totals - 1) % REMAINDERS + 1, totals).nan_to_num(-1).long()
+
+
+def opening_terms(values: Tensor, steps: Tensor) -> Tensor:
+    """(n, 2) what bins with those `values` (n, C), at those `steps` (n,) of a trial, add to its opening.
+
+    That is the number of channels with a spike, and a term of a hash.
+    """
+    levels = values.nan_to_num().long()
+    weights = scramble(steps[:, None] * levels.shape[1] + torch.arange(1, levels.shape[1] + 1)) % _OPENING_HASHES
+    return torch.stack([(levels > 0).sum(1), (levels * weights).sum(1)], 1)
+
+
+def opening_hash(sums: Tensor) -> Tensor:
+    """(n,) the hash of trials whose `opening_terms` have those `sums` (n, 2); -1 while they have too few spikes."""
+    return torch.where(sums[:, 0] >= _OPENING_SPIKES, sums[:, 1] % _OPENING_HASHES, -1)
+
+
+class Signature(ResizableBuffers):
+    """Of R training trials. The totals are those of C channels, in S stretches of K consecutive blocks.
+
+    Attributes:
+        ids: (R,) each trial's `trial_id`. It is empty until a fit has begun.
+        lengths: (R,) in bins.
+        openings: (R,) a short hash of each trial's first few spikes, by which a stream knows it from its start.
+        channels: (C,) their indices.
+        resolution: (C,) 0 for a channel whose spikes are summed. Otherwise a total counts the values that are
+            nearest an odd multiple of this, which says nothing of the signal.
+        block_bins: the length of a block.
+        totals: (S, K, C) as `remainders`.
+        places: (S, 2) the number of each stretch's trial, and its first bin there.
+        version_2_hashes: all that a guided model of that format remembers; see `saving/migrations.py`.
+    """
+
+    ids: Tensor
+    lengths: Tensor
+    openings: Tensor
+    channels: Tensor
+    resolution: Tensor
+    block_bins: Tensor
+    totals: Tensor
+    places: Tensor
+    version_2_hashes: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        for name in ("ids", "lengths", "openings", "channels", "version_2_hashes"):
+            self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
+        self.register_buffer("resolution", torch.zeros(0))
+        self.register_buffer("block_bins", torch.tensor(1))
+        self.register_buffer("totals", torch.zeros(0, 1, 0, dtype=torch.int8))
+        self.register_buffer("places", torch.zeros(0, 2, dtype=torch.int64))
+
+    @property
+    def is_empty(self) -> bool:
+        return not len(self.ids)
+
+    def values(self, z: Tensor) -> Tensor:
+        """(n, C) on the CPU, what the bins `z` (n, M) add to the totals; NaN is missing."""
+        chosen = z.detach().index_select(1, self.channels.to(z.device)).cpu().double()
+        resolution = self.resolution.cpu().double()
+        return torch.where(resolution > 0, (chosen / resolution).round() % 2, chosen.round().clamp(min=0)).float()
+
+    def sign(self, trials: Sequence[Tensor], dt: float) -> None:
+        """Remembers those `trials` (time, M), in place of any earlier ones."""
+        self.clear()
+        self._choose_channels(trials)
+        values = [self.values(without_padding(trial)) for trial in trials]
+        self.note(values, trial_ids(trials), block_length(dt))
+
+    def _choose_channels(self, trials: Sequence[Tensor]) -> None:
+        """Takes those that change most often, since their totals differ most between trials and reveal least."""
+        bins_a_trial = max(2, _SAMPLED_BINS // len(trials))
+        sample = torch.cat([trial[:bins_a_trial].detach().cpu() for trial in trials[:_SAMPLED_BINS]]).double()
+        changes = sample.diff(dim=0)
+        activity = (changes.abs() > 0).sum(0)
+        channels = activity.argsort(descending=True, stable=True)[: min(_MOST_CHANNELS, int(activity.count_nonzero()))]
+        sample, noise_variance = sample[:, channels], changes[:, channels].square().nanmean(0) / 2
+
+        is_whole = (sample.nan_to_num() % 1 == 0).all(0)
+        is_noisy = noise_variance >= _LEAST_FANO * sample.nanmean(0)
+        are_spikes = is_whole & is_noisy & ~(sample < 0).any(0)
+        step = (noise_variance.sqrt() / _LEVELS).log2().round().exp2()  # a power of two is exact in any dtype
+        self.fill(channels=channels, resolution=step.masked_fill(is_whole, 1).masked_fill(are_spikes, 0))
+
+    def note(self, values: list[Tensor], ids: Tensor, block_bins: int) -> None:
+        """Sums up the trials that have those `values` (time, C) and `ids` (R,)."""
+        lengths = list(map(len, values))
+        self.fill(ids=ids, lengths=lengths, block_bins=block_bins, openings=list(map(_opening, values)))
+        if not len(self.channels):
+            return
+        blocks = min(math.ceil(_TOTALS_A_STRETCH / len(self.channels)), max(1, max(lengths) // block_bins))
+        stretches, places = [], []
+        for number, trial in enumerate(values):
+            totals = filled_to_a_block(trial, block_bins).unfold(0, block_bins, block_bins).sum(2)
+            totals = pad(totals, (0, 0, 0, -len(totals) % blocks), value=math.nan)
+            stretches.append(totals.unflatten(0, (-1, blocks)))
+            places += [(number, first * block_bins) for first in range(0, len(totals), blocks)]
+        kept = scramble(torch.arange(1, len(places) + 1)).argsort()[:_MOST_STRETCHES].sort().values
+        self.fill(totals=remainders(torch.cat(stretches)[kept]), places=torch.tensor(places)[kept])
+
+    def extra_repr(self) -> str:
+        return f"trials={len(self.ids)}"
+
+
+def _opening(values: Tensor) -> int:
+    first_bins = values[:_HASHED_BINS]
+    hashes = opening_hash(opening_terms(first_bins, torch.arange(len(first_bins))).cumsum(0))
+    return int(hashes[(hashes >= 0).int().argmax()])
