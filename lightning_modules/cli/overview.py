@@ -7,7 +7,7 @@ COMMANDS = {
     "fit": "Fits a model and saves it with its latents. With no options, it fits simulated spikes.",
     "adapt": "Fits a head for a new day, with other channels, in the latent space of a saved model.",
     "validate": "Scores a saved model on the validation share of the data.",
-    "test": "Scores a saved model on predicting every fourth channel from the others.",
+    "test": "Scores a saved model on predicting each channel from the others, in trials that it never saw.",
     "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
     "select": "Cross-validates numbers of latents, heads, manifolds and dynamics, and names the simplest good one.",
 }

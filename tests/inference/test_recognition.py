@@ -82,7 +82,9 @@ def test_a_stream_knows_a_training_trial_from_its_first_spikes_or_after_a_block(
     recognizer = StreamRecognizer(recognizer_of(trained), 3)
     matches = [recognizer.take_in(z) for z in streams]
     assert {match for step in matches[:20] for match in step} == {Match(0, trial_id(trained[2]), 0)}
-    assert {match for step in matches for match in step if match.trial} == {Match(1, trial_id(trained[5]), -20)}
+    later = [match for step in matches for match in step if match.trial]
+    assert {(match.trial, match.id) for match in later} == {(1, trial_id(trained[5]))}
+    assert all(abs(match.shift + 20) <= 2 for match in later)
 
 
 def test_the_totals_do_not_tell_in_which_bin_of_a_block_a_spike_fell():

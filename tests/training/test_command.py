@@ -63,7 +63,7 @@ def test_the_demo_recovers_the_latents_and_says_where_everything_is():
     assert [Path(path).is_file() for path in paths] == [True] * 3
     assert load(paths[0]).latent_dim == 3
     assert "--logdir runs" in output
-    assert "bits per spike, on training trials" in output
+    assert output.count("bits per spike") == 1
     shares = re.findall(r"(\d+)%", re.search(r"share of the explained variance: (.*)", output)[1])
     assert sum(map(int, shares)) == pytest.approx(100, abs=2)
     assert list(Path("runs/fit_001").glob("events.out.tfevents.*"))
@@ -102,7 +102,7 @@ def test_the_netcdf_file_is_what_infer_gives_and_the_mat_file_has_its_times(run)
     recording = read(run.parents[1] / "session.csv", bin_size=0.02, min_spikes=1, behavior=["hand_x"], verbose=False)
     xr.testing.assert_identical(xr.load_dataset(run / "results.nc"), infer(load(run / "model.pt"), recording))
     np.testing.assert_allclose(loadmat(run / "results.mat")["times"][2, 0][:, 0], 0.02 * np.arange(27))
-    assert "held out from training" in (run / "report.html").read_text(encoding="utf-8")
+    assert "Held-out score: " in (run / "report.html").read_text(encoding="utf-8")
 
 
 def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run, monkeypatch):
@@ -114,7 +114,7 @@ def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run
         *(xr.load_dataset(Path(place, "results.nc")).rates for place in ("runs/predict_001", run))
     )
     assert "results.mat lacks rates" in Path("runs/predict_001/report.html").read_text(encoding="utf-8")
-    assert "from another source than the fit's" in output
+    assert "that was held out" in output  # a copy of the training data
 
 
 def test_results_too_ragged_to_pad_still_reach_the_mat_file(run, monkeypatch, capsys):
@@ -129,8 +129,7 @@ def test_the_turns_config_finds_the_true_inducing_points():
     output = hsde(f"fit --config {quoted(config)} --trainer.max_epochs 15 --trainer.logger false")
     found, true, near, chance = map(int, re.search(r"Found (\d+) .* (\d+) true.* (\d+)% .* (\d+)%", output).groups())
     assert found == pytest.approx(true, rel=0.25) and near > 75 and chance < 20
-    score = float(re.search(r"Validation score: ([\d.]+)", output)[1])
-    assert f"R2 = {score:.3f}, on 4 held-out trials" in output
+    assert f"Held-out score: R2 = {load('runs/fit_001/model.pt').held_out_score:.3f}" in output
     assert "true points" in Path("runs/fit_001/report.html").read_text(encoding="utf-8")
 
 

@@ -25,7 +25,7 @@ def test_days_get_a_folder_each_and_a_new_day_joins_them_and_both_resume():
     for day, channels in (("day_1", 10), ("day_2", 9)):
         with xarray.open_dataset(f"runs/fit_001/{day}/results.nc") as results:
             assert (results.sizes["channel"], results.sizes["latent"]) == (channels, 2)
-    assert "test/score" in hsde("test --ckpt_path runs/fit_001/day_2/model.pt")
+    assert "Held-out score" in hsde("test --ckpt_path runs/fit_001/day_2/model.pt")
 
     hsde("fit --config runs/fit_001/config.yaml --trainer.max_epochs 1")
     hsde(f"fit --ckpt_path runs/fit_002/checkpoints/last.ckpt {QUICK}")
