@@ -21,8 +21,9 @@ from torch_hsde.data.conditions import first_cells, grids_worth_keeping
 from torch_hsde.data.guides import find_guide
 from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
 from torch_hsde.data.names import listed, numbered
+from torch_hsde.data.padding import without_padding
 from torch_hsde.data.recording import require_same_step
-from torch_hsde.data.trials import check_arrays, stored_trials
+from torch_hsde.data.trials import blank_padding, channel_names_of, check_arrays, recorded_bins, stored_trials
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment.states import guide_grid
 from torch_hsde.schedules import piece_steps
@@ -30,7 +31,7 @@ from torch_hsde.schedules import piece_steps
 
 @suggests_keywords
 class TrialDataModule(LightningDataModule):
-    """Trials for `HSDEModule`. They may differ in length, and NaN is missing.
+    """Trials for `HSDEModule`. They may differ in length, and NaN is missing, as are zeros that pad them.
 
     Args:
         trials: a `Recording`, a list of (time, channels) arrays, or one array (batch, time, channels).
@@ -87,7 +88,7 @@ class TrialDataModule(LightningDataModule):
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
         self.seed = check_seed(seed)
-        self.all, self.input_names = _checked(trials), None
+        self.all, self.input_names = _as_batch(trials), None
         self.channel_names = self.all.channel_names
         if inputs is not None:
             self.input_names, values = find_inputs(trials, inputs)
@@ -102,15 +103,18 @@ class TrialDataModule(LightningDataModule):
         if self.grids:
             self.all = self.all._replace(cells=first_cells(trials, self.grids))
         check_arrays(trials)
+        recorded = recorded_bins(trials)
+        unpadded = without_padding(self.all, recorded)
+        self.all = self.all._replace(trials=blank_padding(self.all.trials, recorded))  # predictions keep their shape
         for name, other, own in (("val", val_trials, val_inputs), ("test", test_trials, test_inputs)):
             is_found = self._by_name and isinstance(other, Recording)
             if inputs is not None and other is not None and own is None and not is_found:
                 raise ValueError(f"{name}_trials need their inputs too; give {name}_inputs.")
-        self.test = None if test_trials is None else _checked(test_trials, self.input_names, test_inputs)
+        self.test = None if test_trials is None else _held_out(test_trials, self.input_names, test_inputs)
         if val_trials is None:
-            self.train, self.val = split(self.all, fraction, self.seed)
+            self.train, self.val = split(unpadded, fraction, self.seed)
         else:
-            self.train, self.val = self.all, _checked(val_trials, self.input_names, val_inputs)
+            self.train, self.val = unpadded, _held_out(val_trials, self.input_names, val_inputs)
         for name, other in (("val_trials", self.val), ("test_trials", self.test)):
             are_named = other and not are_unnamed(other.channel_names) and not are_unnamed(self.channel_names)
             if other and not are_named and other.trials[0].shape[1] != self.all.trials[0].shape[1]:
@@ -172,14 +176,14 @@ class TrialDataModule(LightningDataModule):
         return Batches(prediction_batches(self.all, self.batch_size, *self._process))
 
 
-def _checked(data: Any, input_names: list[str] | None = None, inputs: Any = None) -> TrialBatch:
-    trials = [trial.detach() for trial in stored_trials(data)]
-    batch = TrialBatch(trials, inputs=inputs_for(input_names or (), data, inputs))
-    if isinstance(data, list | tuple) and isinstance(data[0], Recording):
-        return batch._replace(channel_names=list(data[0].channel_names))
-    if not isinstance(data, Recording):
-        return batch
-    return batch._replace(dt=data.dt, channel_names=list(data.channel_names), timing=timing_of(data))
+def _as_batch(data: Any) -> TrialBatch:
+    batch = TrialBatch([trial.detach() for trial in stored_trials(data)], channel_names=channel_names_of(data))
+    return batch._replace(dt=data.dt, timing=timing_of(data)) if isinstance(data, Recording) else batch
+
+
+def _held_out(data: Any, input_names: list[str] | None, inputs: Any) -> TrialBatch:
+    batch = _as_batch(data)._replace(inputs=inputs_for(input_names or (), data, inputs))
+    return without_padding(batch, recorded_bins(data))
 
 
 def check_val_fraction(fraction: Any) -> float:

@@ -16,11 +16,12 @@ from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.files import library_of
 from torch_hsde.data.inputs import inputs_for
-from torch_hsde.data.names import numbered
+from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import joined
-from torch_hsde.data.trials import is_data_frame
+from torch_hsde.data.trials import channel_names_of, is_data_frame
 from torch_hsde.schedules import MAX_EPOCHS
 
 
@@ -34,6 +35,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     In a pipeline over the bins of one recording, a (time, channels) array gives a (time, latents) array. That holds
     once `fit` has had a `y` for each bin, or `set_output` has been called, or scikit-learn's `transform_output` is
     set to a table. A pipeline without `y` needs `.set_output(transform="default")`.
+
+    A DataFrame's columns are matched by name, in any order. Other names than those of the fit are refused.
 
     Attributes:
         model_: the fitted `HSDE`.
@@ -68,6 +71,19 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         self.model_ = fit(_understood(X, self.dt), **self.get_params(deep=False))
         return self
 
+    @property
+    def n_features_in_(self) -> int:
+        """The number of channels in the fit."""
+        return self.model_.num_channels
+
+    @property
+    def feature_names_in_(self) -> np.ndarray:
+        """The channels' names, if the data of the fit had any that are not numbers."""
+        names = self.model_.channel_names or []
+        if are_unnamed(names) or all(name.isdecimal() for name in names):
+            raise AttributeError("feature_names_in_ is defined only after a fit to channels with names.")
+        return np.array(names, object)
+
     def set_output(self, *, transform: str | None = None) -> Self:
         """Makes a (time, channels) `X` give one table (time, latents): "default" for an array, "pandas" or "polars"."""
         if transform is not None:
@@ -76,8 +92,15 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         return self
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The latents' names, from "latent_0" on."""
+        """The latents' names, from "latent_0" on. Any `input_features` must be those of the fit."""
         check_is_fitted(self)
+        if input_features is not None:
+            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
+                raise ValueError("input_features is not equal to feature_names_in_; leave it out.")
+            if len(input_features) != self.n_features_in_:
+                raise ValueError(
+                    f"input_features should have length equal to number of features ({self.n_features_in_})."
+                )
         return np.array(numbered("latent", self.model_.latent_dim), object)
 
     def transform(self, X: Any) -> Any:
@@ -114,6 +137,15 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
     def _batch(self, X: Any) -> TrialBatch:
         check_is_fitted(self)
         data = _understood(X, self.model_.dt)
+        table = data[0] if isinstance(data, list | tuple) and data else data
+        names = channel_names_of(table) if hasattr(table, "columns") else None
+        if not are_unnamed(names) and (
+            others := set(names or ()) ^ set(getattr(self, "feature_names_in_", names or ()))
+        ):
+            raise ValueError(
+                f"The feature names should match those that were passed during fit, but only one has "
+                f"{listed(sorted(others), 4)}; give the same columns, with NaN for a missing channel."
+            )
         return TrialBatch(as_recording(data, self.model_).trials, inputs=inputs_for(self.model_.input_names, data))
 
     def __sklearn_tags__(self) -> Any:

@@ -18,7 +18,8 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.guides import as_columns
 from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
-from torch_hsde.data.trials import check_arrays
+from torch_hsde.data.padding import without_padding
+from torch_hsde.data.trials import check_arrays, recorded_bins
 from torch_hsde.schedules import one_budget
 
 if TYPE_CHECKING:
@@ -62,19 +63,21 @@ def select_latent_dim(
         raise ValueError("latent_dims sets each fit's dimension; leave latent_dim out, and give the head by its name.")
     step, trials = step_of(recording, dt), as_trials(recording)
     check_arrays(recording)
-    # Every fold must get the same head, whatever values it happens to hold.
-    head = fit_options.pop("head", None) or (recording.head if isinstance(recording, Recording) else infer_head(trials))
-
     names, inputs = (
         find_inputs(recording, given) if (given := fit_options.pop("inputs", None)) is not None else (None, None)
     )
     span = input_options(recording, names, fit_options.pop("input_span", None))["input_span"]
 
+    data = TrialBatch(trials, inputs=inputs, guide=as_columns(recording, fit_options.pop("guide", None)))
+    data = without_padding(data, recorded_bins(recording))
+    # Every fold must get the same head, whatever values it happens to hold.
+    suited = recording.head if isinstance(recording, Recording) else infer_head(data.trials, step)
+    head = fit_options.pop("head", None) or suited
+
     def fit_one(train: TrialBatch, dim: int) -> HSDE:
         series: dict[str, Any] = {"inputs": train.inputs, "guide": train.guide}
         return fit(Oriented(train.trials), step, dim, head, seed, input_span=span, **series, **fit_options)
 
-    data = TrialBatch(trials, inputs=inputs, guide=as_columns(recording, fit_options.pop("guide", None)))
     return cross_validate(fit_one, data, candidates(latent_dims, trials), folds, check_seed(seed), progress)
 
 

@@ -11,6 +11,7 @@ from torch_hsde.data import as_trials
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.data.inputs import inputs_for
+from torch_hsde.data.trials import channel_names_of
 
 _FORMS = (
     "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
@@ -20,6 +21,8 @@ _FORMS = (
 
 def as_batch(batch: Any, input_names: Sequence[str] = (), channel_names: list[str] | None = None) -> TrialBatch:
     """What a loader yielded, as a `TrialBatch` for a model whose inputs and channels have these names."""
+    if names := None if isinstance(batch, TrialBatch) else channel_names_of(batch):
+        batch = TrialBatch(as_trials(batch), channel_names=names)
     if isinstance(batch, TrialBatch) and (columns := find_columns(batch.channel_names, channel_names, strict=False)):
         trials, targets = take_columns(batch.trials, columns), batch.targets and take_columns(batch.targets, columns)
         batch = batch._replace(trials=trials, targets=targets, channel_names=channel_names)

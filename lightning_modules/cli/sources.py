@@ -181,7 +181,8 @@ def same_format(*sections: dict[str, Any]) -> bool:
 def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Those of a training run's kept `data` options that should hold for the source that is `given` now."""
     if given["path"] is None and given["simulate"] is None:
-        return trained
+        # A run that knew no `as_is` took its files so.
+        return {"as_is": bool(trained.get("path") or trained.get("paths"))} | trained
     names = {"seed", "batch_size", "val_fraction"}
     if given["path"] is not None:
         names |= {"channels", "bin_size", "head", "deconvolve", "decay"}

@@ -25,7 +25,9 @@ from torch_hsde.data.conditions import first_cells, grid_of
 from torch_hsde.data.guides import find_guide, is_named, own_guide, warn_if_rescaled
 from torch_hsde.data.inputs import find_inputs, inputs_for
 from torch_hsde.data.names import counted, listed
+from torch_hsde.data.padding import without_padding
 from torch_hsde.data.recording import require_same_step
+from torch_hsde.data.trials import recorded_bins
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment.learner import Conditions
 from torch_hsde.learning.alignment.states import guide_grid
@@ -210,6 +212,7 @@ class DaysDataModule(LightningDataModule):
         )
         names = None if UNNAMED in recording.notes else recording.channel_names
         data = TrialBatch(trials, None, recording.dt, values, cells, names, guide or None, timing_of(recording))
+        data = without_padding(data, recorded_bins(recording))
         return Day(recording, data, *split(data, self.val_fraction, self.seed))
 
     def train_dataloader(self) -> DaysLoader:

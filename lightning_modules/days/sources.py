@@ -10,7 +10,7 @@ from typing import Any
 from lightning_modules.em.options import are_recordings, step_of
 from torch_hsde.data import Recording, as_trials, infer_head, read
 from torch_hsde.data.names import numbered
-from torch_hsde.data.trials import check_arrays
+from torch_hsde.data.trials import blank_padding, channel_names_of, check_arrays, recorded_bins
 
 UNNAMED = "its channels have no names"  # the note of a day that was given as arrays
 
@@ -26,14 +26,15 @@ def open_day(source: Any, dt: float | None) -> Recording:
         source = source()
     if isinstance(source, str | PathLike):
         return read(source, bin_size=dt, verbose=False)
-    if isinstance(source, Recording):
-        return source
     if are_recordings(source):
         raise ValueError("A day is one Recording, not a list of them; give each on its own.")
-    trials = as_trials(source)
+    if isinstance(source, Recording):
+        return source
+    trials, step, names = as_trials(source), step_of(source, dt), channel_names_of(source)
     check_arrays(source)
+    head = infer_head(blank_padding(trials, recorded_bins(source)), step)
     return Recording(
-        trials, step_of(source, dt), numbered("channel", trials[0].shape[1]), infer_head(trials), notes=(UNNAMED,)
+        trials, step, names or numbered("channel", trials[0].shape[1]), head, notes=() if names else (UNNAMED,)
     )
 
 

@@ -19,8 +19,8 @@ from torch_hsde._utils.spelling import check_keywords
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.inputs import label_span
-from torch_hsde.data.plausibility import warn_if_not_poisson, warn_if_rates
-from torch_hsde.heads.groups import head_options, likelihood_of
+from torch_hsde.data.plausibility import warn_if_fluorescence
+from torch_hsde.heads.groups import counts_spikes, head_options, likelihood_of
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
@@ -84,6 +84,7 @@ class ModelOptions:
 
     def make_head(self, train: TrialBatch, suited: str, dt: float) -> Head:
         """A new head for those trials, which the head of the name `suited` would suit."""
+        suited = "gaussian" if self.noise and suited == "events" else suited  # whose option that is
         head, channels = self.head or suited, train.trials[0].shape[1]
         given = {name: value for name in OF_HEADS[1:] if (value := getattr(self, name)) is not None}
         if isinstance(head, Head):
@@ -98,8 +99,8 @@ class ModelOptions:
         else:
             check_choice("head", head, *HEADS)
             build = HEADS[head]
-        if not self.head and head in ("gaussian", "poisson"):
-            (warn_if_rates if head == "gaussian" else warn_if_not_poisson)(train.trials, dt)
+        if not self.head and head == "gaussian":
+            warn_if_fluorescence(train.trials, dt)
         for name in given.keys() - inspect.signature(build).parameters.keys():
             heads = "the Gaussian head" if name == "noise" else "the Poisson head and the negative-binomial one"
             raise ValueError(f"{name} applies to {heads} only; leave it out, or choose such a head.")
@@ -125,7 +126,7 @@ class ModelOptions:
         known = head_options(like) if like else {}
         if like and not head and not known["head"]:
             head = likelihood_of(like) or like
-        elif like and not head and (like.takes_counts if suited == "poisson" else known["head"] == "events"):
+        elif like and not head and counts_spikes(like) == (suited == "poisson"):
             head = known["head"]
         if isinstance(head, Head):
             return replace(self, head=head)

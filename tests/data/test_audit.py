@@ -94,7 +94,7 @@ def test_trials_beyond_samples_and_trials_in_frames(refused):
     assert_trials(read(TRAINS, bin_size=0.1, frame_rate=10, **frames), [counts(400, 1400), counts(4000, 5000)])
 
 
-def test_padding_is_cut_off_or_warned_of(refused):
+def test_padding_is_cut_off_at_the_lengths(refused):
     np.savez("own", counts=PADDED, lengths=LENGTHS, size=LENGTHS)
     for source, options in ((PADDED, {"lengths": LENGTHS}), ("own.npz", {}), ("own.npz", {"lengths": "size"})):
         assert_trials(read(source, dt=0.02, **options), UNPADDED)
@@ -102,9 +102,6 @@ def test_padding_is_cut_off_or_warned_of(refused):
     assert read(PADDED, dt=0.02, lengths=LENGTHS, window=(0, 0.4)).trials[0][10:].isnan().all()
     np.savez("other", counts=WHOLE, lengths=LENGTHS)
     assert_trials(read("other.npz", dt=0.02), WHOLE)
-    for data in (warned("end in zeros.*`lengths`", PADDED, dt=0.02), PADDED):
-        with pytest.warns(UserWarning, match="`lengths`"):
-            fit(data, 0.02, 1, max_epochs=1)
     refused("from 1 to 36, for each of its 24 trials", PADDED, dt=0.02, lengths=LENGTHS + 9)
 
 
@@ -237,8 +234,9 @@ def test_an_angle_of_any_name_reaches_the_guide_and_the_decoder_and_timestamps_s
     time = np.arange(1200) / 200
     pd.DataFrame({"time": time, "bump": 290 * time % 360, "camera_ts": 1.7e9 + time}).to_csv("track.csv", index=False)
     options = {"bin_size": 0.02, "behavior": "track.csv"}
-    warned("'bump' wraps around.*`angles`", TRAINS, **options)
-    recording = read(TRAINS, angles=["bu*"], **options)
+    recording = read(TRAINS, **options)
+    assert recording.angles == read(TRAINS, angles=["bu*"], **options).angles == ("bump",)
+    assert "bump taken as an angle" in recording.notes and not read(TRAINS, angles=[], **options).angles
     assert recording.behavior_names == ["bump"]
     assert_allclose(recording.behavior[0][:, 0], 290 * (recording.times[0] + 0.0075) % 360, atol=1e-6)
     assert decode(infer(HSDE(PoissonHead(3, 1), 0.02), recording)).predictions.min() >= 0
@@ -247,6 +245,13 @@ def test_an_angle_of_any_name_reaches_the_guide_and_the_decoder_and_timestamps_s
         given = "--data.bin_size 0.02 --data.behavior track.csv --data.angles bump --model.guide bump"
         hsde(f"fit --data.path spikes.csv {given} --held_out_score false {QUICK}")
     assert load("runs/fit_001/model.pt").guide.ranges == {"bump": (0, 360)}
+
+
+def test_a_position_that_starts_anew_or_is_lost_is_no_angle():
+    laps = np.tile(np.linspace(1, 355, 36), (24, 1))
+    lost = np.where(np.arange(864) % 7 == 3, 0, 190 + 165 * np.sin(np.arange(864) / 30)).reshape(24, 36)
+    for position in (laps, lost):
+        assert not warned("wraps around", {"counts": WHOLE, "position": position}, dt=0.02).angles
 
 
 def test_tracking_from_deeplabcut_and_sleap(refused):

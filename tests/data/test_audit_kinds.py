@@ -162,7 +162,7 @@ def test_swapped_axes_are_found_in_sparse_counts_and_not_in_padded_ones():
     sparse = RNG.poisson(np.geomspace(0.0005, 0.3, 30), (60, 100, 30))
     warned("'channels,time,trials'", sparse.T, dt=0.02)
     padded = RNG.poisson(1, (24, 36, 16)) * (np.arange(36) < LENGTHS[:, None] - 8)[..., None]
-    warned("end in zeros", padded, dt=0.02)
+    assert list(map(len, read(padded, dt=0.02).trials)) == list(LENGTHS - 8)
 
 
 @pytest.mark.parametrize("name", ["taps", "place_cells", "track", "w_maze", "visual_day1", "visual_day3"])
@@ -173,7 +173,6 @@ def test_swapped_axes_of_public_recordings(name, public_data):
 
 def test_padding_at_the_front_and_lengths_in_a_group_or_a_split():
     front = PADDED[:, ::-1]
-    warned("begin with zeros.*`lengths`", front, dt=0.02)
     expected = np.where((np.arange(36) < LENGTHS[:, None])[..., None], WHOLE, nan)[:, ::-1]
     assert_trials(read(front, dt=0.02, lengths=LENGTHS), expected)
     for data, lengths in (("day/counts", "day/lengths"), ("train_recon_data", "train_lengths")):

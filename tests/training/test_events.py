@@ -1,4 +1,4 @@
-"""The events head wherever the Poisson head works, and the warnings that lead to it."""
+"""The events head wherever the Poisson head works, and the data that get it by default."""
 
 import copy
 import warnings
@@ -171,19 +171,33 @@ def new_head(values, head=None):
     return ModelOptions(head=head).make_head(TrialBatch([torch.tensor(values)]), "gaussian", 0.05)
 
 
-@pytest.mark.parametrize(
-    ("values", "option"),
-    [(Z.flatten(0, 1).numpy(), "head='events'"), (glow(SPIKES, 0.05, noise=0.2), "deconvolve=True")],
-)
-def test_calcium_under_a_gaussian_head_is_warned_of_unless_that_was_chosen(values, option):
-    with pytest.warns(UserWarning, match=option):
-        model = fit(read(values, dt=0.05), latent_dim=1, max_epochs=1)
-    assert type(model.head) is type(new_head(values, "gaussian"))
+def test_events_get_their_head_unless_another_is_asked_for():
+    values = Z.flatten(0, 1).numpy()
+    folder = write_suite2p(Path("suite2p"), values, 0 * values)
+    np.save(folder / "plane0/spks.npy", np.c_[values, values[:, 0]].T)
+    with_rounding_error = values + 1e-12 * np.random.default_rng(0).normal(size=values.shape)
+    for data in (read(folder, dt=DT), values.round(2), with_rounding_error):
+        model = fit(data, DT, 2, max_epochs=1)
+        assert type(model.head) is EventsHead and infer(model, data).rates.min() >= 0
+    assert read(values, dt=DT, head="gaussian").head == read(values, dt=DT, as_is=True).head == "gaussian"
+    assert fit(values, DT, 2, noise="isotropic", max_epochs=1).head.noise == "isotropic"
 
 
-def test_a_cameras_whole_numbers_are_not_taken_for_spikes_in_silence():
-    with pytest.warns(UserWarning, match="Poisson head's latents will lag"):
-        fit((100 * (5 + glow(SPIKES, 0.05))).round(), 0.05, 2, max_epochs=1)
+def test_a_config_from_before_events_were_recognised_keeps_its_head(monkeypatch):
+    monkeypatch.setattr("lightning_modules.cli.one_day.write_results", lambda *_, **__: None)
+    np.save("events.npy", Z[:4].numpy())
+    assert "events head" in hsde(f"fit --data.path events.npy --data.dt {DT} --model.latent_dim 1 {QUICK}")
+    Path("old.yaml").write_text(Path("runs/fit_001/config.yaml").read_text().replace("  as_is: false\n", ""))
+    assert "gaussian head" in hsde("fit --config old.yaml")
+    assert "gaussian head" in hsde("test --ckpt_path runs/fit_002/model.pt --data.path events.npy")
+
+
+@pytest.mark.parametrize("values", [glow(SPIKES, 0.05, noise=0.2), (100 * (5 + glow(SPIKES, 0.05))).round()])
+def test_fluorescence_is_no_count_and_is_warned_of_unless_its_head_was_chosen(values):
+    for data in (values, read(values, dt=0.05)):
+        with pytest.warns(UserWarning, match="deconvolve=True"):
+            model = fit(data, 0.05, 1, max_epochs=1)
+        assert type(model.head) is type(new_head(values, "gaussian"))
 
 
 def test_other_signals_get_no_warning():
@@ -204,6 +218,7 @@ def test_other_signals_get_no_warning():
             heavy,
             noise + 50 * SPIKES,
         ):
+            assert read(values, dt=0.05, axes="time,channels").head == "gaussian"
             new_head(values)
 
 

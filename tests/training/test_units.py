@@ -1,69 +1,135 @@
+"""Counts in other units, such as Hz, are fitted as the counts themselves, and answered in their own units."""
+
 import warnings
 
 import numpy as np
 import pytest
 import torch
+from torch.testing import assert_close
 
-from lightning_modules import TrialDataModule, fit
+from lightning_modules import HSDEEstimator, TrialDataModule, adapt, fit
 from tests.training.common import DT, QUICK, hsde, new_module, new_trainer, ragged_spikes, refusal
-from torch_hsde import GaussianHead
-from torch_hsde.data import as_trials, read
-from torch_hsde.data.plausibility import check_counts, warn_if_rates
+from torch_hsde import GaussianHead, GroupedHead, NegativeBinomialHead, PoissonHead, StreamingEncoder, infer, load
+from torch_hsde.data import as_trials, infer_head, read
+from torch_hsde.data.kinds import spike_size
+from torch_hsde.data.plausibility import warn_if_step_is_odd
+from torch_hsde.data.simulators import reaching_day
 
-pytestmark = pytest.mark.filterwarnings("error:.*(multiples of|channels fire)")
-COUNTS = np.random.default_rng(0).poisson(0.4, (4, 50, 12)).astype(float)
+pytestmark = pytest.mark.filterwarnings("error:.*channels fire")
+RNG = np.random.default_rng(0)
+COUNTS = RNG.poisson(0.4, (4, 50, 12)).astype(float)
+SPIKES = torch.stack(reaching_day(0, 12, 30, 16).recording.trials)
 
 
-def spoiled(values):
+def spoiled(values, artefact=32767):
     values = values.copy()
-    values[0, 0, 0], values[1, :10] = 32767, np.nan
+    values[0, 0, 0], values[1, :10] = artefact, np.nan
     return values
 
 
 @pytest.mark.parametrize(
-    ("values", "dt", "message"),
+    ("values", "dt", "size"),
     [
-        (COUNTS / 0.02, 0.02, "multiples of 50, so they look like rates in Hz"),
-        (COUNTS * 300, 0.02, "multiples of 300, so they look like rates or scaled counts"),
-        (COUNTS * 5, 0.02, "multiples of 5,"),
-        (COUNTS / 0.03, 0.03, "multiples of 33.33, so they look like rates in Hz"),
-        ((COUNTS / 0.03).round(), 0.03, r"multiples of 33\.\d+, so they look like rates in Hz"),
-        ((COUNTS > 0) * 1000, 0.001, "multiples of 1000,"),
-        (np.random.default_rng(0).poisson(80, COUNTS.shape) * 10, 0.1, "multiples of 10,"),
-        (spoiled(COUNTS * 50), 0.02, "multiples of 50,"),
+        (COUNTS * 2, 0.02, 2),
+        (COUNTS * 0.3, 0.02, 0.3),
+        (COUNTS / 0.02, 0.02, 50),
+        (COUNTS * 2 / 0.02, 0.02, 100),
+        ((COUNTS / 0.03).astype("f4"), 0.03, 1 / 0.03),
+        ((COUNTS / 0.03).round(), 0.03, 1 / 0.03),
+        ((COUNTS / 0.3).round(), 0.3, 1 / 0.3),
+        ((COUNTS / 0.1024).round(1), 0.1024, 1 / 0.1024),
+        ((COUNTS > 0) * 1000, 0.001, 1000),
+        (RNG.poisson(80, COUNTS.shape) / 0.3, 0.3, 1 / 0.3),
+        (spoiled(COUNTS * 50), 0.02, 50),
+        (spoiled(COUNTS * 50, 1), 0.02, 50),
     ],
-    ids=["Hz", "scaled", "least", "fractional", "rounded", "binary", "never zero", "artefact"],
 )
-def test_a_large_common_factor_is_refused_by_name(values, dt, message):
-    with pytest.raises(ValueError, match=message):
-        fit(values, dt, 2, head="poisson", max_epochs=1)
+def test_what_a_spike_adds_is_found(values, dt, size):
+    assert spike_size(as_trials(values), dt) == pytest.approx(size, rel=1e-4)
+    assert infer_head(as_trials(values), dt) == "poisson"
 
 
-def test_the_trainer_and_the_command_refuse_rates_too(capsys):
-    with pytest.raises(ValueError, match="multiples of 50"):
-        new_trainer().fit(new_module(), TrialDataModule(COUNTS * 50))
-    np.save("rates.npy", COUNTS[0] * 50)
-    new_module().model.initialize(COUNTS).save("model.pt")
-    for command in ("fit", "predict --ckpt_path model.pt"):
-        assert "multiples of 50" in refusal(f"{command} --data.path rates.npy --data.dt 0.02", capsys)
+@pytest.mark.parametrize(
+    ("values", "head"),
+    [
+        (spoiled(COUNTS), "poisson"),
+        (RNG.poisson(50 * COUNTS), "poisson"),
+        (RNG.poisson(1e7, COUNTS.shape), "poisson"),
+        (np.full((50, 3), 10), "poisson"),
+        (np.zeros((50, 3)), "poisson"),
+        (np.array([[0, 10], [20, 0]]), "poisson"),
+        (spoiled(COUNTS, 0.5), "events"),
+        ((COUNTS * RNG.gamma(8, 1, COUNTS.shape)).round(1), "events"),
+        (RNG.normal(0, 3, (200, 3)).round() * 0.195, "gaussian"),
+        (RNG.normal(100, 3, (200, 3)).round() * 0.195, "gaussian"),
+    ],
+)
+def test_true_counts_events_and_quantised_signals_have_no_such_size(values, head):
+    assert (spike_size(as_trials(values), 0.03), infer_head(as_trials(values), 0.03)) == (None, head)
 
 
-def test_a_small_common_factor_is_only_suspicious():
-    with pytest.warns(UserWarning, match="multiples of 2,"):
-        assert fit(COUNTS * 2, DT, 2, max_epochs=1).initialized
+@pytest.mark.parametrize(
+    ("size", "options"),
+    [
+        (32, {"manifold": "curved", "dynamics": "nonlinear"}),
+        (2, {"head": "negative_binomial"}),
+        (0.25, {"head": "poisson", "link": "exp"}),
+    ],
+)
+def test_the_fit_and_its_scores_are_those_of_the_counts(size, options):
+    """Powers of two round nothing, so the same particles survive."""
+    estimators = [HSDEEstimator(1 / 32, 2, max_epochs=2, **options).fit(SPIKES[:9] * scale) for scale in (1, size)]
+    estimators[1].model_.save("model.pt")
+    counted, scaled = infer(estimators[0].model_, SPIKES[9:]), infer(load("model.pt"), SPIKES[9:] * size)
+    assert_close(scaled.rates.values / size, counted.rates.values, rtol=0.01, atol=0)
+    assert_close(scaled.rate_std.values / size, counted.rate_std.values, rtol=0.01, atol=0)
+    assert_close(scaled.channel_score.values, counted.channel_score.values, rtol=0, atol=0.01)
+    assert (scaled.rates.units, scaled.channel_score.units) == ("as the data", "bits per spike")
+    assert estimators[1].score(SPIKES[9:] * size) == pytest.approx(estimators[0].score(SPIKES[9:]), abs=0.003)
 
 
-def test_rates_get_the_gaussian_head_with_a_warning_unless_it_was_chosen(capsys):
-    with pytest.warns(UserWarning, match="multiples of 33.33.*multiply them by 0.03"):
-        assert isinstance(fit(COUNTS / 0.03, 0.03, 2, max_epochs=1).head, GaussianHead)
-    with pytest.warns(UserWarning, match="multiples of 33.33.*scaled counts"):
-        warn_if_rates(as_trials(COUNTS / 0.03), 0.02)
-    for dt in (0.02, 0.03):
-        fit(COUNTS / dt, dt, 2, head="gaussian", max_epochs=1)
-    np.save("rates.npy", COUNTS[0] / 0.03)
-    warnings.simplefilter("default")
-    hsde(f"fit --data.path rates.npy --data.dt 0.03 --model.latent_dim 1 {QUICK}")
-    assert "hsde: warning: The data are multiples of 33.33" in capsys.readouterr().err
+def test_a_model_of_rates_streams_samples_adapts_and_refuses_other_units():
+    labelled = reaching_day(0, 12, 30, 16).recording
+    counted, scaled = (
+        fit(read({"counts": SPIKES * size, **labelled.labels}, dt=1 / 32), latent_dim=2, max_epochs=2)
+        for size in (1, 32)
+    )
+    for spikes in SPIKES[0, :3]:
+        assert_close(StreamingEncoder(scaled)(32 * spikes), StreamingEncoder(counted)(spikes), rtol=0, atol=0.01)
+    assert scaled.sample(4, 30).observations.unique()[:2].tolist() == [0, 32]
+    new_day = read({"counts": SPIKES, **labelled.labels}, dt=1 / 32)
+    assert infer(adapt(scaled, new_day, "condition", max_epochs=1), new_day).rates.units == "spikes per bin"
+    for model, size in ((scaled, 1), (scaled, 64), (counted, 32), (counted, 2)):
+        with pytest.raises(ValueError, match="same units"):
+            infer(model, SPIKES * size)
+    infer(scaled, 0 * SPIKES[:1])
+
+
+def test_heads_that_were_built_by_hand_take_rates_too():
+    module = new_module()
+    new_trainer().fit(module, TrialDataModule(COUNTS * 50))
+    assert infer(module.model, COUNTS * 50).rates.mean() == pytest.approx(50 * COUNTS.mean(), rel=0.15)
+    mixed = np.dstack([COUNTS[..., :6], COUNTS[..., 6:] / 0.03, RNG.normal(size=(4, 50, 2))])
+    head = GroupedHead([PoissonHead(6, 2), NegativeBinomialHead(6, 2), GaussianHead(2, 2)])
+    rates = infer(fit(mixed, 0.03, head=head, max_epochs=1), mixed).rates.values
+    assert_close(rates.mean((0, 1))[:12], mixed.mean((0, 1))[:12].astype("f4"), rtol=0.2, atol=0)
+
+
+def test_hertz_stay_hertz_in_wider_bins_and_spikes_are_still_counted():
+    options = {"dt": 0.03, "bin_size": 0.06, "min_spikes": int(np.median(COUNTS.sum((0, 1)))) + 1}
+    counted, rates = read(COUNTS, **options), read(COUNTS / 0.03, head="poisson", **options)
+    assert_close(rates.trials, [trial / 0.06 for trial in counted.trials])
+    assert "rates in Hz" in rates.summary() and len(rates.channel_names) < 12
+    assert_close(read(2 * COUNTS, **options).trials, [2 * trial for trial in counted.trials])
+
+
+def test_the_command_fits_rates_and_holds_later_data_to_their_units(capsys, monkeypatch):
+    monkeypatch.setattr("lightning_modules.cli.one_day.write_results", lambda *_, **__: None)
+    np.save("rates.npy", (SPIKES / 0.03).round()), np.save("counts.npy", SPIKES)
+    printed = hsde(f"fit --data.path rates.npy --data.dt 0.03 --model.latent_dim 2 {QUICK}")
+    assert "poisson head; taken as rates in Hz" in printed
+    assert "bits_per_spike" in hsde("test --ckpt_path runs/fit_001/model.pt --data.path rates.npy")
+    assert "same units" in refusal("predict --ckpt_path runs/fit_001/model.pt --data.path counts.npy", capsys)
 
 
 @pytest.mark.parametrize(
@@ -74,44 +140,14 @@ def test_a_step_in_other_units_is_noticed_by_the_firing_rates(dt, message):
         fit(ragged_spikes(2), dt, 1, max_epochs=1)
 
 
-@pytest.mark.parametrize(
-    ("values", "dt"),
-    [
-        (spoiled(COUNTS), DT),
-        (np.random.default_rng(0).poisson(50 * COUNTS), DT),
-        (np.random.default_rng(0).poisson(1e7, COUNTS.shape), DT),
-        (np.random.default_rng(0).poisson(100, COUNTS.shape), 20),
-        (COUNTS, 86_400),
-        (np.full((50, 3), 10), DT),
-        (np.zeros((50, 3)), 20),
-        (np.array([[0, 10], [20, 0]]), DT),
-    ],
-    ids=["artefact", "bursts", "huge", "long bins", "days", "constant", "silent", "few"],
-)
-def test_true_counts_raise_no_alarm(values, dt):
+def test_usual_rates_raise_no_doubt_of_the_step():
     with warnings.catch_warnings(action="error"):
-        check_counts(as_trials(values), dt)
+        for values, dt in ((COUNTS, DT), (RNG.poisson(100, COUNTS.shape), 20), (COUNTS, 86_400), (0 * COUNTS, 20)):
+            warn_if_step_is_odd(as_trials(values), dt, None)
 
 
-def test_a_quantised_signal_is_not_taken_for_rates():
-    signal = torch.randn(200, 3, dtype=torch.float64).mul(3).round()
-    with warnings.catch_warnings(action="error"):
-        for values in (signal / 0.03, (signal + 100) / 0.03, signal.abs() * 2.5):
-            warn_if_rates([values], 0.03)
-
-
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("reach_datahigh.mat", {"dt": 0.001}),
-        ("visual_day1.npz", {"dt": 0.01, "bin_size": 0.02, "variable": "counts"}),
-        ("place_cells.npz", {"dt": 0.1, "variable": "counts"}),
-    ],
-)
-def test_public_recordings_pass_as_counts_but_not_as_rates(public_data, name, options):
-    recording = read(public_data(name), verbose=False, **options)
-    check_counts(recording.trials, recording.dt)
-    with pytest.raises(ValueError, match="rates in Hz"):
-        check_counts([trial / recording.dt for trial in recording.trials], recording.dt)
-    with pytest.warns(UserWarning, match="dt is in seconds"):
-        check_counts(recording.trials, 1000 * recording.dt)
+@pytest.mark.parametrize(("name", "dt"), [("reach_datahigh.mat", 0.001), ("place_cells.npz", 0.1)])
+def test_public_recordings_are_known_as_counts_and_as_rates(public_data, name, dt):
+    trials = read(public_data(name), dt=dt, verbose=False).trials
+    assert spike_size(trials, dt) is None
+    assert spike_size([trial / dt for trial in trials], dt) == pytest.approx(1 / dt)

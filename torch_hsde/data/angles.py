@@ -1,10 +1,11 @@
 """Averages and scores of behaviour that wraps around, so that headings of 359 and 1 degrees lie 2 apart."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torch_hsde.data.options import Options
 from torch_hsde.data.tables.roles import has_role
 
 
@@ -60,6 +61,25 @@ def whole_turn(values: np.ndarray) -> float | None:
         if np.ptp(values) > 0.95 * turn and jump > 0.9 * turn and np.median(np.abs(np.diff(values))) < turn / 8
         else None
     )
+
+
+def unit_of(name: str, stated: str, trials: Sequence[np.ndarray], options: Options) -> str:
+    """A behaviour's unit as `Options.unit_of` gives it, or "angle" if its (time,) `trials` show it to be one."""
+    unit = options.unit_of(name, stated)
+    if is_angle(name, unit) or "/" in unit or options.as_is or options.angles == []:
+        return unit
+    return "angle" if surely_wraps([values[values != -1] for values in trials]) else unit  # -1 may mark a missing one
+
+
+def surely_wraps(trials: Sequence[np.ndarray]) -> bool:
+    """Whether (time,) `trials` fill a `whole_turn`, and leap only from its one end to the other.
+
+    A position that starts anew in each trial leaps between trials, and one whose tracking is lost leaps from anywhere.
+    """
+    if not len(trials) or not (turn := whole_turn(np.concatenate(trials))):
+        return False
+    steps = np.abs(np.concatenate([np.diff(values) for values in trials])) / turn
+    return bool(np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)))
 
 
 def warn_if_it_wraps(values: np.ndarray, name: object) -> None:

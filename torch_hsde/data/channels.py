@@ -18,8 +18,10 @@ def count_up(names: Sequence[str]) -> bool:
 
 
 def are_unnamed(names: Sequence[str] | None) -> bool:
-    """True too for the numbers that a reader makes up for an array, which say nothing of which channel is which."""
-    return not names or any(list(names) == numbered(stem, len(names)) for stem in ("channel", "column"))
+    """True too for the numbers that a reader or pandas makes up, which say nothing of which channel is which."""
+    if not names or list(names) == list(map(str, range(len(names)))):
+        return True
+    return any(list(names) == numbered(stem, len(names)) for stem in ("channel", "column"))
 
 
 def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, strict: bool = True) -> list[int] | None:
@@ -42,7 +44,7 @@ def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, str
         if strict:
             raise ValueError(
                 f"{_differ(names, trained)}. For other neurons, use adapt. If they are the same ones in the same "
-                "order, give recording.trials, which have no names."
+                "order, give arrays, such as recording.trials, which have no names."
             )
         if len(names) == len(trained):
             warnings.warn(f"{_differ(names, trained)}, {_BY_POSITION}", stacklevel=3)
@@ -74,6 +76,10 @@ def in_order_of(first: Sequence[str], names: Sequence[str], trials: list[Tensor]
         return take_columns(trials, list(map(list(names).index, first)))
     if not (are_unnamed(names) or are_unnamed(first)):
         differ = _differ(names, first, "the first recording's")
+        if not set(names).isdisjoint(first):
+            raise ValueError(
+                f"{differ}, though they share some names; give all the same channels, with NaN for absent ones."
+            )
         warnings.warn(f"{differ}, {_BY_POSITION} For other neurons, use fit_sessions.", stacklevel=4)
     return trials
 

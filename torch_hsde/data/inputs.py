@@ -33,7 +33,7 @@ def are_names(inputs: Any) -> bool:
 def find_inputs(data: Any, inputs: Any) -> Inputs:
     """The inputs of the trials in `data`, given as arrays or as names and glob patterns."""
     if not are_names(inputs):
-        values = from_arrays(inputs, stored_trials(data))
+        values = from_arrays(inputs, data)
         return Inputs(numbered("input", values[0].shape[1]), values)
     if not isinstance(data, Recording):
         raise ValueError("Inputs can be named only for a Recording; give one (time, k) array for each trial instead.")
@@ -93,8 +93,9 @@ def label_span(recording: Recording, names: Sequence[str]) -> float:
     )
 
 
-def from_arrays(inputs: Any, trials: list[Tensor], option: str = "inputs") -> list[Tensor]:
-    """One (time, k) tensor for each of the `trials`, from the arrays that were given as that `option`."""
+def from_arrays(inputs: Any, data: Any, option: str = "inputs") -> list[Tensor]:
+    """One (time, k) tensor for each trial of `data`, from the arrays that were given as that `option`."""
+    trials = stored_trials(data)
     noun = option if option == "inputs" else f"{option} values"
     if getattr(inputs, "ndim", None) == 2 and 1 < len(trials) == len(inputs):
         inputs = list(inputs)  # (batch, time), of one input
@@ -107,6 +108,8 @@ def from_arrays(inputs: Any, trials: list[Tensor], option: str = "inputs") -> li
             f"There are {noun} for {counted(len(values), 'trial')}, but data for {len(trials)}; give one (time, k) "
             "array for each trial."
         )
+    if isinstance(data, Recording) and all(len(given) == data.padded_length for given in values):
+        values = [given[: len(trial)] for given, trial in zip(values, trials, strict=True)]
     for index, (given, trial) in enumerate(zip(values, trials, strict=True)):
         if len(given) != len(trial):
             remedy = "transpose them" if given.shape[1] == len(trial) else "put them on the data's bins"

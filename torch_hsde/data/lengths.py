@@ -7,16 +7,18 @@ import numpy as np
 from torch_hsde.data.names import counted, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples
+from torch_hsde.data.silence import find_padding
 from torch_hsde.data.tables.roles import has_role
 
 
 def trim(samples: Samples, options: Options) -> None:
-    """To the given `lengths`, or to a label of the source's own that is named so and leaves only padding."""
+    """To the given `lengths`, or to a label that is named so and leaves only padding, or else by the values."""
     if samples.is_trimmed:
         return
     given, name = options.lengths, "`lengths`"
     if given is None or isinstance(given, str):
         if not (names := _candidates(samples, given)):
+            _trim_zeros(samples, options)
             return
         name = names[0]
         given = samples.labels[name]
@@ -29,16 +31,33 @@ def trim(samples: Samples, options: Options) -> None:
     lengths, sizes = lengths.astype(int), np.array([len(trial) for trial in samples.trials])
     if shorter := int((lengths < sizes).sum()):
         samples.notes.append(f"cut {counted(shorter, 'trial')} to {name}")
-    # Padding at the front is missing, so that the bins keep their times; a trial without data is one missing bin.
-    blanks, lengths = (sizes - lengths, sizes) if _padded_end(samples, lengths) < 0 else (lengths == 0, lengths.clip(1))
+    starts, stops = (sizes - lengths, sizes) if _padded_end(samples, lengths) < 0 else (0 * sizes, lengths)
+    _keep(samples, list(map(slice, starts, stops)))
+
+
+def _trim_zeros(samples: Samples, options: Options) -> None:
+    if not (recorded := find_padding(samples.trials)):
+        return
+    trials = counted(sum(bins != slice(0, len(samples.trials[0])) for bins in recorded), "trial")
+    if options.as_is:
+        samples.notes.append(f"kept zeros that look like padding in {trials}")
+        samples.is_trimmed = True
+    else:
+        samples.notes.append(f"left out the zeros that pad {trials}")
+        _keep(samples, recorded, may_cut=options.window is None or not samples.edges)
+
+
+def _keep(samples: Samples, recorded: list[slice], may_cut: bool = True) -> None:
+    """Padding at the front is missing, so that the bins keep their times; a trial without data is one missing bin."""
+    samples.padded_length, samples.is_trimmed = max(map(len, samples.trials)), True
     for series in filter(None, (samples.trials, samples.behavior)):
-        series[:] = [
-            np.where(np.arange(len(own))[:, None] < blank, np.nan, own) if blank else own
-            for own, blank in zip(series, blanks, strict=True)
-        ]
-    for series in filter(None, (samples.trials, samples.behavior, samples.edges)):
-        series[:] = [own[:length] for own, length in zip(series, lengths, strict=True)]
-    samples.is_trimmed = True
+        for index, bins in enumerate(recorded):
+            values = series[index][: max(bins.stop, 1) if may_cut else None]
+            if bins != slice(0, len(values)):
+                steps = np.arange(len(values))[:, None]
+                values = np.where((bins.start <= steps) & (steps < bins.stop), values, np.nan)
+            series[index] = values
+    samples.edges = [edges[: len(trial)] for edges, trial in zip(samples.edges, samples.trials, strict=False)]
 
 
 def _candidates(samples: Samples, given: str | None) -> list[str]:

@@ -31,6 +31,11 @@ def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:
     return stated if len(set(stated)) == len(stated) == len(fallback) else fallback
 
 
+def column_name(label: object) -> str:
+    """A DataFrame's label of a column as text; the levels of a MultiIndex are joined."""
+    return "_".join(str(level) for level in label if level != "") if isinstance(label, tuple) else str(label)
+
+
 def numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}_{index}" for index in range(count)]
 

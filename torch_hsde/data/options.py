@@ -26,6 +26,7 @@ _FOR_EVERY_SOURCE = (
     "decay",
     "angles",
     "lengths",
+    "as_is",
 )
 _FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
 _LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
@@ -62,6 +63,7 @@ class Options:
     angles: list[str] | None = None
     frame_rate: float | None = None
     lengths: Any = None
+    as_is: bool = False
     trials: Any = None
     behavior_patterns: list[str] = field(default_factory=list)  # all that were given, for the source or a table
     behavior: list[str] | None = None

@@ -44,6 +44,7 @@ def read(
     header: bool | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    as_is: bool = False,
     max_gigabytes: float = 2.0,
     verbose: bool = True,
 ) -> Recording:
@@ -55,7 +56,7 @@ def read(
         dt: The seconds between the source's samples, where it does not state them or they are uneven.
         bin_size: The seconds in a bin. Spike times need it. For samples it is a multiple of their step:
             counts are summed, and other values averaged.
-        head: "poisson", "gaussian" or "events". By default it is "poisson" if all values are counts.
+        head: "poisson", "gaussian" or "events". By default it is the one that suits the values.
         deconvolve: Whether the data are calcium fluorescence or dF/F, to be turned into events before trials are cut.
         decay: The seconds in which a calcium transient falls to 37%. By default this is estimated.
         channels: Names or glob patterns of the channels to keep, in this order.
@@ -68,6 +69,7 @@ def read(
         angles: Names or glob patterns of the behaviour that is an angle, where its name or unit does not say so.
         frame_rate: Frames a second, where behaviour or trials are timed by frame numbers. Frame 0 is time 0.
         lengths: For padded trials, each one's number of the source's bins, or the variable that holds those.
+            By default they are found from the zeros that pad them.
         variable: The array or NWB series that holds the recording, where a file has several. A pattern
             that matches several arrays reads each as a trial.
         axes: The order of an array's axes, such as "channels,time" or "trials,channels,time".
@@ -85,6 +87,8 @@ def read(
         header: Whether a text table has a row of column names. By default this is detected.
         decimal: The decimal mark of a text table, "." or ",". By default this is detected.
         encoding: The encoding of a text table that is not Unicode, such as "cp1251".
+        as_is: Whether to conclude nothing from the values: zeros are no padding, only names and units make
+            an angle, and the default head is "poisson" for whole counts and "gaussian" for all else.
         max_gigabytes: The size above which the binned data are refused.
         verbose: Whether to print one line on what was read.
 
@@ -127,6 +131,7 @@ def read(
         angles=angles,
         frame_rate=frame_rate,
         lengths=lengths,
+        as_is=as_is,
     )
     options = with_side_tables(options, trials, behavior)
     samples = read_path(source, options) if isinstance(source, str | PathLike) else read_memory(source, options)

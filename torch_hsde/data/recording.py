@@ -24,7 +24,7 @@ class Recording:
         trials: One (time, channels) tensor a trial: float32 counts, or float64 values. NaN is missing.
         dt: The length of a bin, in seconds.
         channel_names: One name a channel.
-        head: The observation model that suits the data, "poisson" or "gaussian".
+        head: The observation model that suits the data, "poisson", "events" or "gaussian".
         behavior: One float64 (time, k) tensor a trial, on the same bins, or None.
         behavior_names: The k names.
         labels: For each name, such as "condition", one value a trial.
@@ -34,6 +34,8 @@ class Recording:
         align: The name of the event that `times` count from, if one was given.
         angles: Those of the behaviour names that are known to be angles.
         source_channels: All of the source's, if it marks some as noise or as no cell, and those were left out.
+        padded_length: The bins that a trial had with its padding, and that arrays of inputs may have too. It is 0 if
+            there was none, and None if the trials have not been checked for it.
 
     Example:
         >>> left = recording[[value == 180 for value in recording.labels["condition"]]]
@@ -54,6 +56,7 @@ class Recording:
     align: str | None = None
     angles: tuple[str, ...] = ()
     source_channels: tuple[str, ...] = ()
+    padded_length: int | None = None
 
     @property
     def stored(self) -> list[Tensor]:

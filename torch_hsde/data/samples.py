@@ -9,14 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing
+from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
 from torch_hsde.data.compact import blocks, count_observed
+from torch_hsde.data.kinds import are_whole_counts, infer_head, is_negative, is_not_count, is_per_second, spike_size
 from torch_hsde.data.names import counted, duration, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
-from torch_hsde.data.trials import as_trials, infer_head, is_not_count
+from torch_hsde.data.trials import as_trials
 
 
 class BehaviorClock(NamedTuple):
@@ -56,6 +57,7 @@ class Samples:
     is_deconvolved: bool = False
     is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
+    padded_length: int | None = None  # of a trial before its padding was cut off
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
     source_channels: list[str] = field(default_factory=list)  # see `Recording`
     clocks: dict[str, Clocks] = field(default_factory=dict)  # once cut; by the name of the file, if there are several
@@ -86,19 +88,21 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     pick_channels(samples, options)
     trials, names, notes = samples.trials, samples.channel_names, list(samples.notes)
     tensors = list(map(torch.from_numpy, trials)) if samples.is_counted else as_trials(trials)
-    head = options.head or ("poisson" if samples.is_counted else infer_head(tensors))
-    if options.head in ("poisson", "events") and not samples.is_counted:
-        _check_counts(tensors, names, head)
-    if options.min_spikes:
-        tensors, names = _keep_active(tensors, names, options.min_spikes, notes)
-
     step = settle_step(samples, options.dt)
+    head, size = ("poisson", None) if samples.is_counted else _choose_head(tensors, names, step, options)
+    head = options.head or head
+    if size:
+        notes.append("taken as rates in Hz" if is_per_second(size, step) else f"taken as counts times {size:.4g}")
+    if options.min_spikes:
+        tensors, names = _keep_active(tensors, names, options.min_spikes, size, notes)
+
     factor = _steps_per_bin(step, options.bin_size)
     kept = _trials_with_a_bin(tensors, factor, step, notes)
     if samples.is_counted:
         tensors = [tensors[index] for index in kept]
     elif head != "gaussian":
         tensors = [_group(tensors[index].float(), factor).sum(1) for index in kept]
+        tensors = [trial / factor for trial in tensors] if is_per_second(size, step) else tensors  # Hz stay Hz
     else:
         tensors = [_group(tensors[index].double(), factor).nanmean(1) for index in kept]
     if not any(map(count_observed, blocks(tensors))):
@@ -121,7 +125,19 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         align=options.align,
         angles=angles,
         source_channels=() if options.channels or options.quality else tuple(samples.source_channels),
+        padded_length=(samples.padded_length or 0) // factor,
     )
+
+
+def _choose_head(trials: list[Tensor], names: list[str], step: float, options: Options) -> tuple[str, float | None]:
+    """The head's name, and what one spike adds if the `trials` are counts in other units."""
+    if options.as_is and not options.head:
+        return "poisson" if are_whole_counts(trials) else "gaussian", None
+    head = options.head or infer_head(trials, step)
+    size = spike_size(trials, step) if head == "poisson" else None
+    if options.head in ("poisson", "events") and not size:
+        _check_counts(trials, names, head)
+    return head, size
 
 
 def _sort_out_behavior(samples: Samples, options: Options, notes: list[str]) -> tuple[str, ...]:
@@ -131,7 +147,11 @@ def _sort_out_behavior(samples: Samples, options: Options, notes: list[str]) -> 
         match(options.angles or [], names, "angles")
     if samples.behavior is None:
         return ()
-    units |= {name: options.unit_of(name, units.get(name, "")) for name in names}
+    for column, name in enumerate(names):
+        trials = [values[:, column].astype(np.float64) for values in samples.behavior]
+        units[name] = unit_of(name, units.get(name, ""), trials, options)
+        if units[name] == "angle" and not is_angle(name, options.unit_of(name)):
+            notes.append(f"{name} taken as an angle")
     columns = dict(zip(names, np.concatenate(samples.behavior).T, strict=True))
     for name in (name for name in names if is_angle(name, units[name]) and marks_missing(columns[name])):
         notes.append(f"-1 taken as missing in {name}")
@@ -156,7 +176,7 @@ def _is_clock(name: str, values: np.ndarray) -> bool:
 
 def _check_counts(trials: list[Tensor], names: list[str], head: str) -> None:
     for index, trial in enumerate(trials):
-        wrong = (is_not_count(trial) if head == "poisson" else trial < 0).nonzero()
+        wrong = (is_not_count(trial) if head == "poisson" else is_negative(trial)).nonzero()
         if len(wrong):
             step, channel = wrong[0].tolist()
             value = trial[step, channel].item()
@@ -170,11 +190,12 @@ def _check_counts(trials: list[Tensor], names: list[str], head: str) -> None:
 
 
 def _keep_active(
-    trials: list[Tensor], names: list[str], min_spikes: int, notes: list[str]
+    trials: list[Tensor], names: list[str], min_spikes: int, size: float | None, notes: list[str]
 ) -> tuple[list[Tensor], list[str]]:
-    if infer_head(trials) != "poisson":
+    if not (size or are_whole_counts(trials)):
         raise ValueError("`min_spikes` needs counts, but the data are continuous; pick by `channels`.")
     totals = torch.stack([part.nansum(0, dtype=torch.float64) for part in blocks(trials)]).sum(0)
+    totals = (totals / (size or 1)).round()
     active = (totals >= min_spikes).nonzero()[:, 0].tolist()
     if not active:
         raise ValueError(f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`.")

@@ -1,10 +1,10 @@
-"""Zeros in all channels at once, which mostly mean that nothing was recorded and would be fitted as silence."""
+"""Zeros in all channels at once: padding, which is cut off, and silences in which nothing may have been recorded."""
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_hsde.data.names import counted, listed
@@ -14,21 +14,66 @@ _UNLIKE = 5  # times as long as the next shorter silence
 _CHANCE = 1e-6  # of a run of empty bins, if bins were independent
 _MISSED = 200  # values that a silence would have held
 _MISSED_IF_UNLIKE, _MISSED_A_TRIAL = 30, 10  # the same, where the rest of the data show nothing like it
+_MISSED_IN_BASELINE = 10  # bins with a value, over all trials
+_FADED = 2.5  # times fainter than the rest of the data
 _USUAL_STEP = 0.02  # where it is not known
 _MOST_VALUES = 2**18  # in one piece of work
+_FEWEST_TRIALS = 3  # fewer cannot show what is usual
+
+
+class _Tails(NamedTuple):
+    """The empty bins at the end of trials of one length, for the n of those that hold any data."""
+
+    lengths: np.ndarray  # (n,) in bins
+    gaps: np.ndarray  # the lengths of all other runs of empty bins, with a 0 between neighbouring values
+    last_gaps: np.ndarray  # (n,) those before each trial's last value
+    by_chance: float  # the longest run that independent bins would give
+    share: np.ndarray  # (time,) of the trials that go on beyond a bin, the share that has a value in it
+
+    @property
+    def longest_usual(self) -> float:
+        return max(float(np.quantile(self.gaps, 0.999)), self.by_chance)
+
+    @property
+    def few(self) -> float:
+        """The number of trials that makes a habit."""
+        return max(_FEWEST_TRIALS, 0.05 * len(self.lengths))
+
+    def are_unlikely(self, share: np.ndarray, chance: float) -> np.ndarray:
+        """(n,) whether each is unusual, and rarer than `chance` if bins have values with that (time,) `share`."""
+        log_chances = np.r_[0, np.log1p(-share)[::-1].cumsum()][self.lengths]
+        return (self.lengths > self.longest_usual) & (log_chances < math.log(chance))
+
+
+def find_padding(trials: Sequence[Tensor | np.ndarray]) -> list[slice] | None:
+    """The bins of each of the (time, channels) `trials` that were recorded, if the rest is surely padding.
+
+    Padding fills trials of different lengths up to one. So zeros that are equally long in all trials are none, and
+    neither are those after a response that rises from a baseline of zeros.
+    """
+    if len(trials) < _FEWEST_TRIALS or len({tuple(trial.shape) for trial in trials}) > 1:
+        return None
+    levels = _levels(trials).reshape(len(trials), -1)
+    if (is_marked := levels != 0).all() or (levels > 0).any(1).sum() < _FEWEST_TRIALS:
+        return None
+    leads, tails = _padding(levels[:, ::-1], is_front=True), _padding(levels, is_front=False)
+    if not (leads.any() or tails.any()):
+        return None
+    length = levels.shape[1]
+    bounds = zip(leads.tolist(), tails.tolist(), is_marked.any(1), strict=True)
+    return [slice(lead, length - tail) if has_data else slice(0, 0) for lead, tail, has_data in bounds]
 
 
 def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool = True) -> str | None:
-    """A warning if `trials` (time, channels) are padded, or hold a silence that their activity rules out."""
+    """A warning if `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
     levels, sizes = _levels(trials), np.array([trial.shape[0] for trial in trials])
     if (is_marked := levels != 0).all() or not (levels > 0).any():
         return None
-    for way, verb in ((1, "end in"), (-1, "begin with")) if may_be_padded and not np.ptp(sizes) else ():
-        if count := _num_padded(is_marked.reshape(len(trials), -1)[:, ::way], must_vary=way < 0):
-            return (
-                f"{counted(count, 'trial')} of {len(trials):,} {verb} zeros in all channels, as padding does. They "
-                "would be fitted as silence, and lower every rate; give `read` the `lengths`, or set those bins to NaN."
-            )
+    if may_be_padded and not np.ptp(sizes) and _end_in_zeros(is_marked.reshape(len(trials), -1)):
+        return (
+            "The trials end in zeros in all channels, which are fitted as silence. If they are padding, give `read` "
+            "the `lengths`, or set those bins to NaN."
+        )
     if not (silences := _unlikely_silences(trials, levels, sizes, dt or _USUAL_STEP)).any():
         return None
     silent = np.flatnonzero(silences)
@@ -46,27 +91,60 @@ def longest_usual(silences: np.ndarray, shortest_pause: float = 0.0) -> float:
     return float(ranked[steps[0] if len(steps) else -1])
 
 
-def _num_padded(is_marked: np.ndarray, must_vary: bool) -> int:
-    """The trials of (trials, time) that end in too many empty bins, or 0 if they are few."""
-    if len(is_marked := is_marked[is_marked.any(1)]) < 3:
-        return 0
-    tails, length = is_marked[:, ::-1].argmax(1), is_marked.shape[1]
-    ends, (runs, owners) = length - tails, _runs(is_marked.ravel(), np.full(len(tails), length))
-    empty_share = max(1 - is_marked.sum() / ends.sum(), 1 / (ends.sum() + 1))
-    gaps = runs[np.diff(owners, append=-1) == 0]  # without each trial's last
-    by_chance = max(math.log(_CHANCE) / math.log(empty_share) - 1, 0)
-    usual = max(np.quantile(gaps, 0.999), by_chance)
-    # A response may just die down, so the trials that go on beyond a bin say how often it is filled.
-    stopping = np.bincount(ends, minlength=length + 1)[1:]
-    going = len(ends) - stopping.cumsum()
-    share, last = (is_marked.sum(0) - stopping) / (going + 1), np.count_nonzero(going)
+def _padding(levels: np.ndarray, is_front: bool) -> np.ndarray:
+    """(trials,) how many of the last bins of (trials, time) `levels` are surely padding."""
+    padding, has_data = np.zeros(len(levels), int), (levels != 0).any(1)
+    levels, is_marked = levels[has_data], levels[has_data] != 0
+    tails = _find_tails(is_marked)
+    is_padded = tails.are_unlikely(tails.share, math.sqrt(_CHANCE))
+    is_habit = is_padded.sum() >= tails.few
+    if not is_habit:  # as when only the last piece of a recording is padded
+        is_padded = tails.are_unlikely(tails.share, _CHANCE**2) & (tails.lengths > _UNLIKE * tails.gaps.max())
+    if not is_padded.any():
+        return padding
+    is_padded |= is_habit & (tails.lengths > tails.by_chance)
+
+    # A response that dies down is faint before its last value, and states of silence come within trials too.
+    to_last_value = levels.shape[1] - 1 - tails.lengths[:, None] - np.arange(levels.shape[1])
+    is_last = is_padded[:, None] & (to_last_value > 0) & (to_last_value <= 3 * (1 + tails.gaps.mean()))
+    sizes = np.nan_to_num(levels)
+    fades = _FADED * sizes[is_last].sum() < is_last.sum() * sizes[to_last_value >= 0].mean()
+    recurs = 4 * np.sum(2 * tails.gaps > np.median(tails.lengths[is_padded])) > is_padded.sum()
+    if is_front:  # a baseline comes in every trial, or has stray values
+        has_baseline = (
+            tails.lengths.min() > tails.longest_usual or np.sum(tails.last_gaps > tails.by_chance) >= tails.few
+        )
+    else:
+        has_baseline = is_marked.any(0).argmax() * is_marked.sum(0).mean() > _MISSED_IN_BASELINE
+    if not (fades or recurs or has_baseline):
+        # Sparse data go on for a usual gap after their last spike, and cutting that off would raise every rate.
+        padding[has_data] = (tails.lengths - round(tails.gaps.mean())).clip(0) * (is_padded | is_habit)
+    return padding
+
+
+def _end_in_zeros(is_marked: np.ndarray) -> bool:
+    """Whether (trials, time) `is_marked` is often False for longer at the end than the activity before allows."""
+    if len(is_marked := is_marked[is_marked.any(1)]) < _FEWEST_TRIALS:
+        return False
+    tails = _find_tails(is_marked)
+    share, last = tails.share.copy(), is_marked.shape[1] - tails.lengths.min() - 1
     share[last:] = share[max(0, last - 10) : last].mean() if last else 0
-    log_chances = np.r_[np.log1p(-share)[::-1].cumsum()[::-1], 0][ends]
-    padding = tails[(tails > usual) & (log_chances < math.log(_CHANCE) / 2)]
-    # Zeros at the front are rather a baseline if they are of one length, or other trials have stray values there.
-    strays, few = np.sum(runs[np.cumsum(np.bincount(owners)) - 2] > by_chance), max(3, 0.05 * len(tails))
-    is_padded = len(padding) >= few and (not must_vary or (np.ptp(padding) > usual and strays < few))
-    return len(padding) if is_padded else 0
+    return bool(tails.are_unlikely(share, math.sqrt(_CHANCE)).sum() >= tails.few)
+
+
+def _find_tails(is_marked: np.ndarray) -> _Tails:
+    """Of (n, time) `is_marked`, which is False where all channels are 0."""
+    lengths, (count, steps) = is_marked[:, ::-1].argmax(1), is_marked.shape
+    ends, (runs, owners) = steps - lengths, _runs(is_marked.ravel(), np.full(count, steps))
+    empty_share = max(1 - is_marked.sum() / ends.sum(), 1 / (ends.sum() + 1))
+    stopping = np.bincount(ends, minlength=steps + 1)[1:]
+    return _Tails(
+        lengths=lengths,
+        gaps=runs[np.diff(owners, append=-1) == 0],
+        last_gaps=runs[np.cumsum(np.bincount(owners)) - 2],
+        by_chance=max(math.log(_CHANCE) / math.log(empty_share) - 1, 0),
+        share=(is_marked.sum(0) - stopping) / (count - stopping.cumsum() + 1),
+    )
 
 
 def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.ndarray, dt: float) -> np.ndarray:
@@ -103,15 +181,16 @@ def _runs(is_marked: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndar
     return np.diff(marks, prepend=-1) - 1, np.repeat(np.arange(len(sizes)), counts)
 
 
-def _levels(trials: Sequence[Tensor]) -> np.ndarray:
+def _levels(trials: Sequence[Tensor | np.ndarray]) -> np.ndarray:
     """(bins,) of all trials: a size of the values, which is 0 only if all are, and NaN where all are missing."""
-    count, levels = max(1, _MOST_VALUES // max(trial.numel() for trial in trials)), []
-    for first in range(0, len(trials), count):  # short trials together, and long ones in pieces, which is quicker
-        group = torch.cat(list(trials[first : first + count])) if count > 1 else trials[first]
-        for piece in group.detach().split(max(1, _MOST_VALUES // group.shape[1])):
-            piece = piece.cpu().to(torch.promote_types(piece.dtype, torch.float32))
-            sums = (piece @ piece.new_ones(piece.shape[1])).abs().numpy()
-            if not (sums > 0).all() and not piece.min() >= 0:  # values may be missing, or cancel
-                sums[~(sums > 0)] = np.fmax.reduce(np.abs(piece.numpy()[~(sums > 0)]), 1)
+    levels = []
+    for trial in trials:
+        step = max(1, _MOST_VALUES // max(1, trial.shape[1]))
+        for first in range(0, len(trial), step):
+            piece = trial[first : first + step]
+            values = piece.detach().float().cpu().numpy() if isinstance(piece, Tensor) else piece.astype(np.float32)
+            sums = np.abs(values, order="C") @ np.ones(values.shape[1], np.float32)
+            if (is_partial := np.isnan(sums)).any():
+                sums[is_partial] = np.fmax.reduce(np.abs(values[is_partial]), 1)
             levels.append(sums)
     return np.concatenate(levels)

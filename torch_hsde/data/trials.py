@@ -1,7 +1,7 @@
 """Brings in-memory data into one form: a list of (time, channels) tensors."""
 
 import warnings
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Iterable, Sized
 from functools import reduce
 from numbers import Number
 from typing import Any
@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torch_hsde.data.compact import blocks, is_compact
-from torch_hsde.data.names import listed
+from torch_hsde.data.channels import in_order_of
+from torch_hsde.data.compact import is_compact
+from torch_hsde.data.names import column_name, listed
 from torch_hsde.data.orientation import Oriented, has_trials_for_channels, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
-from torch_hsde.data.silence import describe_silence
+from torch_hsde.data.silence import describe_silence, find_padding
 from torch_hsde.data.tables.roles import has_role
 
 _LARGEST_EXACT_FLOAT32 = 2**24
@@ -27,6 +29,7 @@ def as_trials(data: Any) -> list[Tensor]:
     Args:
         data: A (time,), (time, channels) or (batch, time, channels) array, tensor or nested list; a list of
             trials, which may differ in length; a DataFrame of numbers; a Dataset of trials; or a `Recording`.
+            The columns of several DataFrames are put in the order of the first.
 
     Returns:
         One (time, channels) tensor a trial. float64 stays; other types become float32, except integers
@@ -44,6 +47,9 @@ def as_trials(data: Any) -> list[Tensor]:
         data = joined(list(data)).trials
     if _is_list_of_trials(data):
         trials = [_as_tensor(trial) for trial in data]
+        if first := channel_names_of(data):
+            pairs = zip(map(channel_names_of, data), trials, strict=True)
+            trials = [in_order_of(first, names or first, [trial])[0] for names, trial in pairs]
     else:
         values = _as_tensor(data)
         trials = list(values) if values.ndim == 3 else [values]
@@ -69,16 +75,47 @@ def stored_trials(data: Any) -> list[Tensor]:
     return list(data.stored) if isinstance(data, Recording) and is_compact(data.stored[0]) else as_trials(data)
 
 
+def channel_names_of(data: Any) -> list[str] | None:
+    """Those of a `Recording`, of a table's columns, or of the first in a list of either; None for arrays."""
+    first = data[0] if isinstance(data, list | tuple) and data else data
+    if isinstance(first, Recording):
+        return list(first.channel_names)
+    if not hasattr(first, "columns"):
+        return None
+    return [column_name(label) for label in first.columns]
+
+
+def recorded_bins(data: Any) -> list[slice] | None:
+    """See `find_padding`. What `read` has made of a source stands."""
+    return None if _is_checked(data) else find_padding(stored_trials(data))
+
+
+def blank_padding(trials: list[Tensor], recorded: list[slice] | None) -> list[Tensor]:
+    """The (time, k) `trials` with NaN outside their `recorded` bins."""
+    if recorded is None:
+        return trials
+    return [
+        pad(trial[bins], (0, 0, bins.start, len(trial) - bins.stop), value=torch.nan)
+        for trial, bins in zip(trials, recorded, strict=True)
+    ]
+
+
 def check_arrays(data: Any) -> None:
-    """Warns if data for a fit look padded or transposed. `read` has seen to the latter for a `Recording`."""
-    if isinstance(data, Oriented):
+    """Warns if data for a fit look transposed or hold an unlikely silence, unless `read` has seen to that."""
+    if _is_checked(data):
         return
-    trials = stored_trials(data)
+    trials = blank_padding(stored_trials(data), recorded := recorded_bins(data))
     if not isinstance(data, Recording):
         warn_if_transposed(trials)
-    doubt = describe_silence(trials, data.dt if isinstance(data, Recording) else None)
+    doubt = describe_silence(trials, data.dt if isinstance(data, Recording) else None, may_be_padded=not recorded)
     if doubt and (isinstance(data, Recording) or not has_trials_for_channels(trials)):
         warnings.warn(doubt, stacklevel=3)
+
+
+def _is_checked(data: Any) -> bool:
+    if isinstance(data, list | tuple) and data and all(isinstance(item, Recording) for item in data):
+        return all(map(_is_checked, data))
+    return isinstance(data, Oriented) or (isinstance(data, Recording) and data.padded_length is not None)
 
 
 def _in_one_dtype(trials: list[Tensor]) -> list[Tensor]:
@@ -99,21 +136,6 @@ def pad_trials(trials: Iterable[Any]) -> tuple[Tensor, Tensor]:
         raise ValueError("The data are empty; at least one trial is needed.")
     padded = torch.nn.utils.rnn.pad_sequence(_in_one_dtype(tensors), batch_first=True, padding_value=torch.nan)
     return padded, torch.tensor([len(trial) for trial in tensors], dtype=torch.int64, device=padded.device)
-
-
-def infer_head(trials: Sequence[Tensor]) -> str:
-    """Returns "poisson" if every value that is not missing is a count, and "gaussian" otherwise.
-
-    Example:
-        >>> infer_head(as_trials(spikes)), infer_head(as_trials(signals))
-        ('poisson', 'gaussian')
-    """
-    return "gaussian" if any(is_not_count(part).any() for part in blocks(trials)) else "poisson"
-
-
-def is_not_count(values: Tensor) -> Tensor:
-    """Marks the negative and the fractional entries; NaN is neither."""
-    return (values < 0) | (values.frac() > 0)
 
 
 def is_data_frame(data: Any) -> bool:

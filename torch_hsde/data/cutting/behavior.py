@@ -5,7 +5,7 @@ from itertools import compress
 
 import numpy as np
 
-from torch_hsde.data.angles import average, is_angle, marks_missing
+from torch_hsde.data.angles import average, is_angle, marks_missing, unit_of
 from torch_hsde.data.cutting.binning import slack
 from torch_hsde.data.cutting.series import Series
 from torch_hsde.data.cutting.windows import Session, ask_for_one_clock
@@ -49,11 +49,11 @@ def _append(samples: Samples, by_trial: list[Series], options: Options, clock: s
         raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
     options.check_size(sum(map(len, samples.edges)), len(samples.behavior_names + names), 8, "pick less `behavior`")
     periods = {key: _period(series) for key, series in {id(series): series for series in by_trial}.items()}
-    units = [options.unit_of(name, first.unit) for name in names]
-    marked = [
-        is_angle(name, unit) and marks_missing(first.values(0, first.length, [at])[:, 0])
-        for at, (name, unit) in enumerate(zip(names, units, strict=True))
-    ]
+    units, marked = [], []
+    for column, name in enumerate(names):
+        values = first.values(0, first.length, [column])[:, 0]
+        units.append(unit_of(name, first.unit, [values], options))
+        marked.append(is_angle(name, units[-1]) and marks_missing(values))
     samples.notes += [f"-1 taken as missing in {name}" for name in compress(names, marked)]
     pieces = [
         _resample(series, periods[id(series)], edges, samples.step, units, marked)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from torch_hsde.data.angles import average
+from torch_hsde.data.angles import average, unit_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
 from torch_hsde.data.cutting.binning import bin_index, merge, position, touched
@@ -41,6 +41,7 @@ def cut_samples(samples: Samples, options: Options, times: Sequence[np.ndarray] 
     options = options if samples.quality else replace(options, quality=None)  # a folder's channels are picked already
     cut = cut_series(parts, Session(samples.labels, frames=frames), options, num_behavior=len(samples.behavior_names))
     cut.notes[:0], cut.is_trimmed = samples.notes, samples.is_trimmed
+    cut.padded_length = None if options.need_a_clock else samples.padded_length
     cut.source_channels = samples.source_channels or cut.source_channels
     return cut
 
@@ -235,5 +236,5 @@ def _fill(
             filled[rows, column] = np.bincount(rows, signal)[rows]
         else:
             name = behavior[column] if behavior else ""
-            filled[:, column] = average(signal, name, options.unit_of(name) if behavior else "", means)
+            filled[:, column] = average(signal, name, unit_of(name, "", [signal], options) if behavior else "", means)
     return filled

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,6 +27,7 @@ from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trains import rises_like_spikes
 
 _CLOCK_OPTIONS = ("time_column", "time_unit", "sample_rate")
+_MOST_BEHAVIORS = 32  # in one variable that nobody asked for; a wider one is rather a movie
 
 
 @dataclass
@@ -83,10 +85,9 @@ def read_variables(variables: dict[str, Any], options: Options, layout: Layout) 
     if len(names) > 1:
         _name_channels(samples, names, options)
     for name in behavior:
-        values = load(variables[name])
-        if options.axes and getattr(values, "ndim", 0) == 3:
-            values = axes.orient(values, options, None, name)
-        add_behavior(samples, name, values)
+        add_behavior(samples, name, _oriented(load(variables[name]), name, options))
+    if options.behavior is None and not options.behavior_tables:
+        _add_evident_behavior(samples, others, load, options)
     clock = _clock(others, samples, options)
     options.accept("arrays of samples", "variable", "axes", "behavior", *(_CLOCK_OPTIONS if clock else ()))
     if clock is None:
@@ -112,6 +113,34 @@ def add_behavior(samples: Samples, name: str, data: Any) -> None:
         raise ValueError(f"`behavior`: {name} does not hold numbers for each trial and bin of the recording.")
     width = pieces[0].shape[1]
     samples.add_behavior(numbered(name, width) if width > 1 else [name], pieces)
+
+
+def _oriented(values: np.ndarray, name: str, options: Options) -> np.ndarray | list[np.ndarray]:
+    """A behaviour of three axes has them in the recording's order."""
+    return axes.orient(values, options, None, name) if options.axes and getattr(values, "ndim", 0) == 3 else values
+
+
+def _add_evident_behavior(
+    samples: Samples, variables: dict[str, np.ndarray], load: Callable[[object], np.ndarray], options: Options
+) -> None:
+    """Appends the `variables` that are named like behaviour, and that hold finite values or NaN for each bin."""
+    num_bins = sum(map(len, samples.trials))
+    for name in filter(_is_behavior, sorted(variables, key=natural_key)):
+        if not num_bins <= _size(variables[name]) <= _MOST_BEHAVIORS * num_bins:
+            continue
+        with suppress(ValueError, TypeError):  # it is on other bins, or holds no numbers
+            values = _oriented(load(variables[name]), name, options)
+            if not any(np.isinf(trial).any() for trial in (values if isinstance(values, list) else [values])):
+                add_behavior(samples, name, values)
+
+
+def _is_behavior(name: str) -> bool:
+    return has_role(_last_part(name), "behavior") or has_role(_last_part(name), "angle")
+
+
+def _size(value: object) -> int:
+    """The number of entries of an array, or of the arrays in nested lists."""
+    return sum(map(_size, value)) if isinstance(value, list) else getattr(value, "size", 0) or 0
 
 
 def _last_part(name: str) -> str:
@@ -216,14 +245,17 @@ def _choose(variables: dict[str, Any], options: Options, layout: Layout) -> list
             rises_like_spikes(np.ravel(leaf)) for leaf in leaves(layout.load(variables[timed[0]]))
         ):
             return timed
-    if len(candidates) > 1:
-        shown = (f"{name} {_shape(variables[name])}" for name in sorted(candidates, key=natural_key))
-        raise ValueError(
-            f"Several variables could be the recording: {listed(shown)}; "
-            "pick one with `variable`, or give it a pattern to read several as trials or as units. For one time and "
-            "one unit a spike, give `time_column` and `unit_column`."
-        )
-    return candidates
+    # The largest is the recording if the others are named like behaviour, or if it alone is named like activity.
+    largest = max(candidates, key=lambda name: _size(variables[name]))
+    allowed = [name for name in candidates if not _is_behavior(name)]
+    if [largest] in (candidates, allowed, [name for name in allowed if has_role(_last_part(name), "activity")]):
+        return [largest]
+    shown = (f"{name} {_shape(variables[name])}" for name in sorted(candidates, key=natural_key))
+    raise ValueError(
+        f"Several variables could be the recording: {listed(shown)}; "
+        "pick one with `variable`, or give it a pattern to read several as trials or as units. For one time and "
+        "one unit a spike, give `time_column` and `unit_column`."
+    )
 
 
 def _rank(value: Any) -> int:

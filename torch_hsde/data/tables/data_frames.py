@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.names import column_name
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.roles import has_role
@@ -18,7 +19,7 @@ def frame_columns(frame: Any, options: Options) -> Columns:
     frame = frame.reset_index(levels) if levels else frame
     columns: Columns = {}
     for label, series in frame.items():
-        name = "_".join(str(part) for part in label if part != "") if isinstance(label, tuple) else str(label)
+        name = column_name(label)
         if name in columns:
             raise ValueError(f"The DataFrame has two columns named {name!r}; rename one.")
         columns[name] = _series_values(series.infer_objects())

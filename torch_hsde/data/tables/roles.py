@@ -31,6 +31,10 @@ _ROLES = {
         r"(.* )?(pos|position|vel|velocity|speed|accel|acceleration|force|angle|direction|hand|eye|cursor"
         r"|pupil|licks?|reward|wheel|running|behaviou?r|stimulus|stim|condition)( .*)?|[xyz]"
     ),
+    "activity": (
+        r"(.* )?((spike)?counts?|spikes?|spks|(firing)?rates?|rasters?|events|dff|traces?|neural|activity|lfp|eeg)"
+        r"( .*)?"
+    ),
     "repetition": r"(epoch|sweep|segment|repetition|repeat|rep|episode|lap)s?( ?(id|index|idx|number|num|no|nr))?",
     "start": rf"(t ?|time |trial ?)?(start|begin|onset)s?{_AS_TIME}|intervals 0",
     "stop": rf"(t ?|time |trial ?)?(stop|end|offset)s?{_AS_TIME}|intervals 1",

@@ -4,48 +4,18 @@ That is the quasi-Poisson likelihood (Wedderburn 1974), `log p = (z log(mean) - 
 is `size * mean`. It needs no whole numbers, and nothing depends on a cell's units.
 """
 
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.arrays import Array
 from torch_hsde.heads.channels import channel_moments, channel_range
 from torch_hsde.heads.likelihoods.counts import Counts
 from torch_hsde.heads.likelihoods.poisson import PoissonFormulas
+from torch_hsde.heads.likelihoods.scaled import ScaledFormulas
 
 _MOST_SPIKES = 100.0  # in a bin, on average; a nearly constant channel would otherwise claim endless precision
-
-
-@dataclass
-class EventFormulas(PoissonFormulas):
-    """Those of the counts `z / size`, with the softplus link. `size` and `Events.divisor` are (M,)."""
-
-    size: Array
-    divisor: Array
-
-    def weigh(self, z: Array, like: Array) -> tuple[Array, Array]:
-        return super().weigh(z / self.divisor, like)
-
-    def constant(self, z: Tensor) -> Tensor:
-        return super().constant(z / self.divisor)
-
-    def expected(self, mean: Array, variance: Array) -> Array:
-        return self.size * super().expected(mean, variance)
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        expected, growth, _ = super().moments(mean, variance)
-        return expected, self.size * growth, self.size * expected + (self.size == 0)
-
-    def statistic(self, z: Tensor) -> Tensor:
-        return (z / self.divisor).nan_to_num()
-
-    def natural_form(self, expected: Tensor) -> tuple[Tensor, Tensor]:
-        return super().natural_form(expected / self.divisor + 1e-30)
-
-    def kernel(self) -> tuple[str, list[Tensor]]:
-        return f"events:{self.link}", [self.unit, 1 / self.divisor]
+_ROUNDING_ERROR = 1e-6  # of the largest event; a deconvolution may leave its zeros so far from 0
 
 
 class Events(Counts):
@@ -63,10 +33,9 @@ class Events(Counts):
         """A cell without any event in training has no units. Its size is 0, and its later values count for nothing."""
         return torch.where(self.size > 0, self.size, torch.inf)
 
-    def formulas(self, head: Any, readout: Any, dtype: torch.dtype) -> EventFormulas:
-        return EventFormulas(
-            readout, False, self.knee.to(dtype) * self.dt, None, self.size.to(dtype), self.divisor.to(dtype)
-        )
+    def formulas(self, head: Any, readout: Any, dtype: torch.dtype) -> ScaledFormulas:
+        counts = PoissonFormulas(readout, False, self.knee.to(dtype) * self.dt, None)
+        return ScaledFormulas(readout, counts, self.size.to(dtype), self.divisor.to(dtype))
 
     def mean(self, predictor: Tensor) -> Tensor:
         return self.size.to(predictor.dtype) * super().mean(predictor)
@@ -82,7 +51,8 @@ class Events(Counts):
         return self.size.to(predictor.dtype) * torch.poisson(super().mean(predictor), generator)
 
     def check(self, z: Tensor) -> None:
-        if (channel_range(z) < 0).any():
+        lowest, highest = channel_range(z).nan_to_num()
+        if lowest.min() < -_ROUNDING_ERROR * highest.maximum(self.size).max():
             raise ValueError(
                 "The events head needs values of 0 or more, but the data are negative. For fluorescence or dF/F, read "
                 "them with deconvolve=True; for other signals, use the Gaussian head."
