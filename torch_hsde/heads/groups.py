@@ -159,6 +159,18 @@ def spike_sizes(head: Head) -> Tensor:
     return sizes
 
 
+def counts_spikes(head: Head) -> bool:
+    """Whether one group's data are spikes, as whole counts or in other units."""
+    return head.takes_counts or "spike_unit" in head._buffers
+
+
+def set_spike_size(head: Head, size: float | None) -> None:
+    """Has one group that `counts_spikes` take data to which a spike adds `size`; None stands for whole counts."""
+    if size and head_name(head) is None:
+        raise ValueError(f"The data are multiples of {size:.4g}, but this head needs counts; divide them by that.")
+    head._set_optional("spike_unit", size and torch.tensor(size, dtype=torch.float64))  # type: ignore[arg-type]
+
+
 def as_counts(head: Head, expected: Tensor, z: Tensor) -> tuple[Tensor, Tensor] | None:
     """One group's `expected` values and data `z`, both (N, M), in spikes; None if they are to be scored by R2."""
     if isinstance(head, LikelihoodHead):

@@ -18,6 +18,7 @@ from torch_hsde.heads.likelihoods.events import Events
 from torch_hsde.heads.likelihoods.gaussian import Gaussian
 from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
 from torch_hsde.heads.likelihoods.poisson import Poisson
+from torch_hsde.heads.likelihoods.scaled import ScaledCounts
 
 _ROUNDING = 1e-6  # a few units in the last place of float32
 _MOST_EVENTS = 30.0  # of one cell in one bin
@@ -43,7 +44,8 @@ class _Preset(LikelihoodHead):
         """A view of this head's own attributes, so the two can never disagree."""
         view = self._KIND.__new__(self._KIND)
         object.__setattr__(view, "__dict__", vars(self))
-        return view
+        size = self._buffers.get("spike_unit")
+        return view if size is None else ScaledCounts(view, size)  # type: ignore[arg-type]
 
     def _note_predictor(self, z: Tensor, predictor: Tensor) -> None:
         """Built-in likelihoods know their units, and have their own way around missing values."""
@@ -133,6 +135,7 @@ class GaussianHead(_Preset):
 
 
 class _CountHead(_Preset):
+    _OPTIONAL_BUFFERS = ("overdispersion", "spike_unit")
     link: str
 
     def settings(self) -> dict[str, Any]:
@@ -156,6 +159,7 @@ class PoissonHead(_CountHead):
 
     Softplus is exponential at rates below the knee and linear above, which predicts real neurons better. The
     knee is set from the training data, at half the rate at which their typical spike is fired.
+    If those are counts in other units, such as Hz, the head takes and predicts values in these units.
 
     Args:
         num_channels: M.
@@ -179,7 +183,7 @@ class PoissonHead(_CountHead):
         torch.Size([12, 2])
     """
 
-    _KIND, _OPTIONAL_BUFFERS = Poisson, ("overdispersion",)
+    _KIND = Poisson
 
     def __init__(
         self,

@@ -8,10 +8,11 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import own_threads, sum_rows
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.plausibility import check_counts
+from torch_hsde.data.kinds import spike_size
+from torch_hsde.data.plausibility import warn_if_step_is_odd
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.channels import channel_range
-from torch_hsde.heads.groups import groups_of, with_loadings
+from torch_hsde.heads.groups import counts_spikes, groups_of, set_spike_size, with_loadings
 from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.inference.batch import Batch, make_batch, without_lone_frames
@@ -81,8 +82,10 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
     head.limit.fill_(math.inf)
     for channels, group in groups_of(head):
         group.limit.fill_(math.inf)
-        if group.takes_counts and trials[0].shape[1] == head.num_channels:
-            check_counts([trial[:, channels] for trial in trials], dt)
+        if counts_spikes(group) and trials[0].shape[1] == head.num_channels:
+            spikes = [trial[:, channels] for trial in trials]
+            set_spike_size(group, size := spike_size(spikes, dt))
+            warn_if_step_is_odd(spikes, dt, size)
     rows = make_batch(head, torch.cat(trials)[None]).rows
     for channels, group in groups_of(head):
         if channel_range(rows[:, channels]).isnan().all():
