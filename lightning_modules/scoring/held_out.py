@@ -11,7 +11,7 @@ from lightning_modules.scoring.hiding import scored_batches
 from torch_hsde import HSDE, Head
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.heads.groups import as_counts, groups_of, spike_sizes
+from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes
 from torch_hsde.learning.maximization import Total, alone
 from torch_hsde.metrics import UNITS, BitsPerSpike
 
@@ -45,7 +45,7 @@ class _GroupScore:
         """The score under its name; nothing if there is none."""
         error, variation, spikes, not_counts = self._total(self._sums).tolist()
         if spikes > 0 and not not_counts:
-            are_events = not self._head.takes_counts and (spike_sizes(self._head) > 0).any()
+            are_events = not counts_spikes(self._head) and (spike_sizes(self._head) > 0).any()
             return {"bits_per_event" if are_events else "bits_per_spike": float(self._bits.compute())}
         return {"r2": 1 - error / variation} if variation > 0 else {}
 

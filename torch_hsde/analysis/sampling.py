@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import Place, places_of_pieces
-from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.heads.groups import counts_spikes, groups_of, spike_sizes
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
@@ -119,5 +119,7 @@ def score_terms(model: HSDE, expected: Tensor, z: Tensor) -> Tensor:
 
 def score_units(model: HSDE) -> list[str]:
     """Those of `score_terms`, for each group of channels."""
-    sizes = [spike_sizes(head) for _, head in groups_of(model.head)]
-    return ["R2" if own.isnan().all() else "bits per spike" if (own == 1).all() else "bits per event" for own in sizes]
+    return [
+        "bits per spike" if counts_spikes(head) else "R2" if spike_sizes(head).isnan().all() else "bits per event"
+        for _, head in groups_of(model.head)
+    ]
