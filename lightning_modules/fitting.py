@@ -73,7 +73,7 @@ def fit(
     choices, step = ModelOptions.take(options, latent_dim=latent_dim, head=head), step_of(trials, dt)
     with fitting(seed, max_epochs, stop_when_converged, progress, bool(val_fraction), options) as trainer:
         data = TrialDataModule(trials, batch_size, val_fraction, seed=seed, inputs=choices.inputs, guide=choices.guide)
-        suited = trials.head if isinstance(trials, Recording) else infer_head(data.all.trials)
+        suited = trials.head if isinstance(trials, Recording) else infer_head(data.all.trials, step)
         inputs = input_options(trials, data.input_names, choices.input_span)
         model = choices.make_model(choices.make_head(data.train, suited, step), step, inputs, data.guide_ranges)
         if ckpt_path is None:

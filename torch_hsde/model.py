@@ -83,7 +83,7 @@ class HSDE(nn.Module):
         guide: the head of those behaviours, with their `names`; None without any.
         explained_variance: (D,) the share of the standardised training data's variance that each latent
             dimension accounts for; zero before a fit.
-        channel_names: those of the training `Recording`, by which `infer` matches another's; None after arrays.
+        channel_names: those of the training `Recording` or DataFrame, by which `infer` matches; None after arrays.
         validation_score: how well it predicts the data that `fit` withheld, if any; it is not saved.
         channel_scores: (M,) likewise for each channel, which `infer` passes on; saved, but not in the `state_dict`.
         averages: of the training latents by condition, for `adapt`; saved, but not in the `state_dict`.
@@ -395,11 +395,12 @@ class HSDE(nn.Module):
             >>> HSDE(PoissonHead(12, 2), dt=0.02).initialize(recording).channel_names[:2]
             ['unit_0', 'unit_1']
         """
-        from torch_hsde.data import Recording, as_trials
+        from torch_hsde.data import as_trials
         from torch_hsde.data.batches import TrialBatch
         from torch_hsde.data.guides import find_guide
         from torch_hsde.data.inputs import inputs_for
-        from torch_hsde.data.trials import check_arrays
+        from torch_hsde.data.padding import without_padding
+        from torch_hsde.data.trials import channel_names_of, check_arrays, recorded_bins
         from torch_hsde.learning.initialization import initialize
         from torch_hsde.learning.training_set import TrainingSet
 
@@ -407,8 +408,8 @@ class HSDE(nn.Module):
         if self.guide is not None:
             data = data._replace(guide=find_guide(trials, self.guide.ranges if guide is None else guide).values)
         check_arrays(trials)
-        initialize(TrainingSet.of_one(self, data))
-        self.averages, self.channel_names = (), list(trials.channel_names) if isinstance(trials, Recording) else None
+        initialize(TrainingSet.of_one(self, without_padding(data, recorded_bins(trials))))
+        self.averages, self.channel_names = (), channel_names_of(trials)
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -16,12 +16,13 @@ from torch_hsde.analysis.sampling import channel_scores, never_fatal, score_unit
 from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.channels import find_columns, take_columns
+from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import numbered
+from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step, with_rejected
-from torch_hsde.data.trials import stored_trials
+from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.model import HSDE
 
@@ -110,16 +111,14 @@ def infer(
 
 
 def as_recording(data: Any, model: HSDE) -> Recording:
-    """`data`, checked to have the model's channels and step. A `Recording`'s channels are matched by name."""
+    """`data` with the model's channels, step and units, and with any padding missing. Channels go by their names."""
     if isinstance(data, Recording):
         data = with_rejected(data, model.num_channels, model.channel_names)
-    if isinstance(data, Recording) and (columns := find_columns(data.channel_names, model.channel_names)):
-        data = replace(
-            data, trials=take_columns(stored_trials(data), columns), channel_names=list(model.channel_names or ())
-        )
     elif isinstance(data, list | tuple):
         data = [as_recording(part, model) if isinstance(part, Recording) else part for part in data]
-    trials = stored_trials(data)
+    trials, names = blank_padding(stored_trials(data), recorded_bins(data)), channel_names_of(data)
+    if columns := find_columns(names, model.channel_names):
+        trials, names = take_columns(trials, columns), list(model.channel_names or ())
     if (channels := trials[0].shape[1]) != model.num_channels:
         raise ValueError(
             f"The data have {channels} channels, but the model has {model.num_channels}; give trials of shape "
@@ -127,8 +126,11 @@ def as_recording(data: Any, model: HSDE) -> Recording:
         )
     if isinstance(data, Recording):
         require_same_step(data.dt, model.dt)
-        return replace(data, trials=trials)
-    return Recording(trials, model.dt, numbered("channel", channels), infer_head(trials))
+    require_same_units(trials, model.head)
+    if isinstance(data, Recording):
+        return replace(data, trials=trials, channel_names=names or [])
+    names = names if names and not are_unnamed(names) else numbered("channel", channels)
+    return Recording(trials, model.dt, names, infer_head(trials))
 
 
 def as_dataset(

@@ -12,7 +12,6 @@ from torch_hsde.data.angles import angle_range, warn_if_it_wraps, whole_turn
 from torch_hsde.data.inputs import are_names, from_arrays
 from torch_hsde.data.names import counted, listed, match, matches
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.trials import stored_trials
 from torch_hsde.heads.channels import channel_moments, channel_quantiles, channel_range
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
 
@@ -49,7 +48,7 @@ def find_guide(data: Any, guide: Any, input_names: Sequence[str] | None = None) 
     if is_named(guide):
         ranges, values = _from_recording(data, guide)
     else:
-        values = [own.double() for own in from_arrays(guide, stored_trials(data), "guide")]
+        values = [own.double() for own in from_arrays(guide, data, "guide")]
         ranges = as_ranges(values[0].shape[1])
     if both := [name for name in ranges if name in (input_names or ())]:
         raise ValueError(
