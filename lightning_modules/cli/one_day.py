@@ -23,7 +23,7 @@ from lightning_modules.monitoring.summary import describe_score
 from torch_hsde import HSDE
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.inputs import describe_inputs
-from torch_hsde.data.plausibility import check_counts
+from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.convergence import has_diverged
@@ -77,8 +77,7 @@ class OneDay:
         if model:
             require_same_step(recording.dt, model.dt)
             recording = sources.match_channels(recording, model)
-            if model.head.takes_counts:  # a new model checks this as it starts
-                check_counts(recording.stored, recording.dt)
+            require_same_units(recording.stored, model.head)
         self.call.say(f"{'Simulated' if truth else 'Read'} {recording.summary()}")
         return sources.Source(recording, truth)
 

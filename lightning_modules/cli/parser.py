@@ -109,8 +109,17 @@ def read_config(path: Path, unused: Collection[str] = ()) -> str:
     _lower(root, "", path)
     if any(key.value == "folds" for key, _ in root.value):  # as `hsde select` writes; otherwise they are a slip
         root.value = [(key, value) for key, value in root.value if key.value not in unused]
+    _keep_earlier_reading(root)
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)
+
+
+def _keep_earlier_reading(root: yaml.MappingNode) -> None:
+    """A run writes every option. One that lacks `as_is` took its files so, and its config must give the same model."""
+    for data in (value for key, value in root.value if key.value == "data" and isinstance(value, yaml.MappingNode)):
+        given = {key.value for key, value in data.value if not value.tag.endswith(":null")}
+        if {"seed", "min_spikes", "max_gigabytes"} <= given and given & {"path", "paths"} and "as_is" not in given:
+            data.value += yaml.SafeDumper(None).represent_data({"as_is": True}).value  # type: ignore[arg-type]
 
 
 def _lower(mapping: yaml.MappingNode, prefix: str, path: Path) -> None:
