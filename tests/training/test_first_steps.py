@@ -69,12 +69,14 @@ def test_select_compares_models_and_its_config_fits_the_choice(capsys):
 
 def test_several_days_get_one_page():
     for day in range(2):
-        np.save(f"{day}.npy", spikes(day, 4, 20, 8).observations.numpy() * (1 + 2 * day))
+        np.save(
+            f"{day}.npy", (spikes(day, 4, 20, 8).observations.numpy() + day) * (np.arange(20) < 20 - 8 * day)[:, None]
+        )
     hsde(f"fit --data.path 0.npy 1.npy --data.dt {DT} --model.latent_dim 2 --held_out_score false {QUICK}")
     links = re.findall(r'<a href="(day.*?)">Day', Path("runs/fit_001/report.html").read_text(encoding="utf-8"))
     assert len(links) == 2 and all(Path("runs/fit_001", link).exists() for link in links)
     pages = [Path("runs/fit_001", link).read_text(encoding="utf-8") for link in ("report.html", *links)]
-    assert ["<p>Day 2: " in page for page in pages] == [True, False, True]  # of counts that are all multiples of 3
+    assert ["<p>Day 2: " in page for page in pages] == [True, False, True]  # of trials that all end in zeros
 
 
 def test_the_estimator_maps_bins_to_bins_where_a_pipeline_needs_that():
