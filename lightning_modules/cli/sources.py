@@ -61,7 +61,9 @@ def open_source(options: dict[str, Any], inputs: Sequence[str] = (), guide: Iter
     guides = [name for name in guide if not is_behavior(source.recording, name)]
     if options["path"] is None or not (absent or guides):
         return source
-    options["behavior"] = [*names_in(options["behavior"] or []), *absent, *guides]
+    # Naming any behaviour leaves out what the reader had found by itself.
+    evident = [name for name in (*inputs, *guide) if is_behavior(source.recording, name)]
+    options["behavior"] = [*names_in(options["behavior"] or evident), *absent, *guides]
     try:
         return _open(options)
     except ValueError as error:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from lightning_modules.cli.sources import READ_OPTIONS, open_source
 from tests.data.common import assert_trials
 from torch_hsde.data import read
 
@@ -39,3 +40,9 @@ def test_public_recordings_need_only_their_step(public_data):
     assert list(map(len, clicks.trials)) == np.load(public_data("clicks.npz"))["lengths"].tolist()
     assert read(public_data("w_maze.npz"), dt=0.1).behavior_names == ["behavior_0", "behavior_1"]
     assert read(public_data("head_direction.npz"), dt=0.1024).angles == ("angle",)
+
+
+def test_an_input_that_is_read_by_name_leaves_the_guide_in_place(tmp_path):
+    np.savez(path := tmp_path / "day.npz", counts=COUNTS, tones=SERIES[..., 0], speed=SERIES[..., 1])
+    options = READ_OPTIONS | {"path": path, "simulate": None, "dt": 0.02}
+    assert open_source(options, ["tones"], ["speed"]).recording.behavior_names == ["speed", "tones"]
