@@ -1,6 +1,7 @@
 """Counts in other units, such as Hz, are fitted as the counts themselves, and answered in their own units."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -129,7 +130,9 @@ def test_the_command_fits_rates_and_holds_later_data_to_their_units(capsys, monk
     printed = hsde(f"fit --data.path rates.npy --data.dt 0.03 --model.latent_dim 2 {QUICK}")
     assert "poisson head; taken as rates in Hz" in printed
     assert "bits_per_spike" in hsde("test --ckpt_path runs/fit_001/model.pt --data.path rates.npy")
-    assert "same units" in refusal("predict --ckpt_path runs/fit_001/model.pt --data.path counts.npy", capsys)
+    Path("runs").rename("earlier")  # a refusal leaves no run
+    capsys.readouterr()  # the progress bars
+    assert "same units" in refusal("predict --ckpt_path earlier/fit_001/model.pt --data.path counts.npy", capsys)
 
 
 @pytest.mark.parametrize(
