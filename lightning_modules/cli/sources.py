@@ -60,7 +60,9 @@ def open_source(options: dict[str, Any], inputs: Sequence[str] = (), guide: Iter
     guides = [name for name in guide if not is_behavior(source.recording, name)]
     if options["path"] is None or not (absent or guides):
         return source
-    options["behavior"] = [*names_in(options["behavior"] or []), *absent, *guides]
+    # Naming any behaviour leaves out what the reader had found by itself.
+    evident = [name for name in (*inputs, *guide) if is_behavior(source.recording, name)]
+    options["behavior"] = [*names_in(options["behavior"] or evident), *absent, *guides]
     try:
         return _open(options)
     except ValueError as error:
@@ -168,7 +170,8 @@ def same_format(*sections: dict[str, Any]) -> bool:
 def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Those of a training run's kept `data` options that should hold for the source that is `given` now."""
     if given["path"] is None and given["simulate"] is None:
-        return trained
+        # A run that knew no `as_is` took its files so.
+        return {"as_is": bool(trained.get("path") or trained.get("paths"))} | trained
     names = {"seed", "batch_size", "val_fraction"}
     if given["path"] is not None:
         names |= {"channels", "bin_size", "head", "deconvolve", "decay"}

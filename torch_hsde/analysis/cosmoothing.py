@@ -13,12 +13,21 @@ from torch import Tensor
 from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.base import Head
-from torch_hsde.heads.groups import as_counts, groups_of, spike_sizes, witnesses
+from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes, witnesses
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.model import HSDE
 
 UNITS = {"bits_per_spike": "bits per spike", "bits_per_event": "bits per event", "r2": "R2"}
 _LEAST_RATE = 1e-9  # in place of a predicted 0, as in that benchmark
+
+
+def unit_of(head: Head, are_counts: bool = False) -> str:
+    """The name in `UNITS` of one group's score. A head of one's own has bits per spike if its data `are_counts`."""
+    if counts_spikes(head):
+        return "bits_per_spike"
+    if (spike_sizes(head) > 0).any():
+        return "bits_per_event"
+    return "bits_per_spike" if are_counts else "r2"
 
 
 class Score:
@@ -56,12 +65,7 @@ class Score:
         if not_counts.any() or not spikes.any():
             return "r2", variation - error, variation
         of_the_mean = torch.xlogy(spikes, spikes / bins.clamp(min=1)) - spikes
-        are_events = not head.takes_counts and (spike_sizes(head) > 0).any()
-        return (
-            "bits_per_event" if are_events else "bits_per_spike",
-            (log_likelihood - of_the_mean) / math.log(2),
-            spikes,
-        )
+        return unit_of(head, are_counts=True), (log_likelihood - of_the_mean) / math.log(2), spikes
 
     @property
     def gain(self) -> float:

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel
+from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel, unit_of
 from torch_hsde.analysis.sampling import light_engine, never_fatal
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import blocks, expanded
 from torch_hsde.data.names import counted
-from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.recognition import Recognizer
 from torch_hsde.inference.signature import NO_ID, trial_ids
 from torch_hsde.learning.catalogue.building import quietly
@@ -106,8 +106,4 @@ def _score_a_sample(model: HSDE, data: TrialBatch, thorough: bool) -> tuple[Scor
 
 def units_of(model: HSDE) -> str:
     """Of the scores, with " or " between those of different groups of channels."""
-    sizes = [spike_sizes(head) for _, head in groups_of(model.head)]
-    names = [
-        "r2" if size.isnan().all() else "bits_per_spike" if (size == 1).all() else "bits_per_event" for size in sizes
-    ]
-    return " or ".join(UNITS[name] for name in dict.fromkeys(names))
+    return " or ".join(dict.fromkeys(UNITS[unit_of(head)] for _, head in groups_of(model.head)))
