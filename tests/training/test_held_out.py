@@ -15,6 +15,8 @@ from lightning_modules.scoring.baseline import score_smoothing
 from lightning_modules.scoring.hiding import held_out_trials
 from tests.training.common import DT, assert_same_model, hsde
 from torch_hsde import HSDE, GaussianHead, infer, load
+from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import spikes
 from torch_hsde.metrics import BitsPerSpike
@@ -118,3 +120,17 @@ def test_a_held_out_stretch_keeps_the_inputs_that_still_act_on_it_and_hides_the_
     stretch = held_out_trials(held, HSDE(GaussianHead(4, 1), DT, inputs=1, input_span=0.1))
     assert stretch.inputs[0][:, 0].tolist() == list(range(35, 60))
     assert stretch.trials[0][:5].isnan().all() and stretch.trials[0][5:, 0].tolist() == list(range(40, 60))
+
+
+def test_any_other_window_around_a_training_trial_of_the_same_file_is_known_by_its_clock():
+    generator = np.random.default_rng(0)
+    for name in ("first", "second"):
+        np.savez(name, times=np.sort(generator.uniform(0, 42, 6000)), clusters=generator.integers(12, size=6000))
+
+    def trials_of(name, window):
+        return read(name, bin_size=DT, trials=np.arange(1.0, 41, 2), window=window, verbose=False)
+
+    model = fit(trials_of("first.npz", (-0.2, 0.8))[:12], latent_dim=2, max_epochs=1, held_out_score=False)
+    assert training_trials(model, trials_of("first.npz", (0.013, 0.213))).tolist() == [True] * 12 + [False] * 8
+    assert not training_trials(model, trials_of("first.npz", (0.8, 1.2))).any()
+    assert not training_trials(model, trials_of("second.npz", (0.013, 0.213))).any()

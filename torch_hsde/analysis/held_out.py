@@ -12,6 +12,7 @@ from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel
 from torch_hsde.analysis.sampling import light_engine, never_fatal
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import blocks, expanded
 from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
@@ -50,8 +51,14 @@ def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None
         is_whole_recording = _has_training_means(model, trials)
         return np.array([is_whole_recording or has_version_2_hash(z, signature.version_2_hashes) for z in trials])
     recognizer, ids = Recognizer(signature), trial_ids(trials) if ids is None else ids
-    is_known = torch.isin(ids, signature.ids.cpu()).tolist()
-    return np.array([known or recognizer.holds_training_data(z) for known, z in zip(is_known, trials, strict=True)])
+    is_training = torch.isin(ids, signature.ids.cpu()).numpy()
+    for index, timing in enumerate(timing_of(recording)):
+        is_training[index] = (
+            is_training[index]
+            or signature.overlaps(timing.clock, timing.onset, len(trials[index]), model.dt)
+            or recognizer.holds_training_data(trials[index])
+        )
+    return is_training
 
 
 def _has_training_means(model: HSDE, trials: list[Tensor]) -> bool:

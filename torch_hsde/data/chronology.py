@@ -1,8 +1,10 @@
 """The order in which trials were recorded, which a file that is sorted by condition hides."""
 
+import hashlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +19,26 @@ _COUNTS_TIME = re.compile(
 
 
 class Timing(NamedTuple):
-    """A trial's `rank` in time, and its `block`: the number of its label's value, if one sorts the file, or else 0."""
+    """When a trial was recorded.
+
+    Attributes:
+        rank: among the trials, in time.
+        block: the number of its label's value, if a label sorts the file, or else 0.
+        clock: see `Recording`.
+        onset: in seconds on that clock.
+    """
 
     rank: int
     block: int
+    clock: int = 0
+    onset: float = 0.0
+
+
+def clock_of(path: Path, *contents: str | None) -> int:
+    """A number for an unchanged file, or for a folder, and for the options that pick its `contents`."""
+    path = path.expanduser().resolve()
+    version = (path.stat().st_size, path.stat().st_mtime_ns) if path.is_file() else None
+    return int.from_bytes(hashlib.sha256(ascii((str(path), version, contents)).encode()).digest()[:7])
 
 
 def chronology(count: int, labels: Mapping[str, Sequence[Any]], onsets: Sequence[float]) -> list[Timing]:
@@ -39,7 +57,10 @@ def chronology(count: int, labels: Mapping[str, Sequence[Any]], onsets: Sequence
 
 
 def timing_of(recording: Recording) -> list[Timing]:
-    return chronology(len(recording), recording.labels, recording.onsets or recording.starts)
+    onsets = recording.onsets or recording.starts
+    timing = chronology(len(recording), recording.labels, onsets)
+    pairs = zip(timing, onsets or [0.0] * len(timing), strict=True)
+    return [trial._replace(clock=recording.clock, onset=onset) for trial, onset in pairs]
 
 
 def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[Timing]:
@@ -61,7 +82,7 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
         and len(within)
         and between.mean() > max(noise + _JUMP * (within.mean() - noise), np.quantile(within, 0.95))
     )
-    return timing if is_sorted else list(map(Timing, range(len(timing)), blocks.tolist()))
+    return timing if is_sorted else [trial._replace(rank=rank) for rank, trial in enumerate(timing)]
 
 
 def _sorted_runs(values: Sequence[Any]) -> list[int]:

@@ -1,10 +1,13 @@
 """`read`: picks the reader for a source."""
 
+from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.data.audit import audit, audit_clocks
+from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.lengths import trim
 from torch_hsde.data.options import Options
@@ -143,6 +146,9 @@ def read(
     audit_clocks(samples, options)
     recording = to_recording(samples, options)
     audit(recording, samples, options)
+    has_one_clock = [clocks.is_one_clock for clocks in samples.clocks.values()] == [True] or len(recording) == 1
+    if isinstance(source, str | PathLike) and has_one_clock:
+        recording = replace(recording, trials=recording.stored, clock=clock_of(Path(source), variable, split))
     if verbose:
         print(f"Read {recording.summary()}")
     return recording

@@ -36,6 +36,7 @@ class Recording:
         source_channels: All of the source's, if it marks some as noise or as no cell, and those were left out.
         padded_length: The bins that a trial had with its padding, and that arrays of inputs may have too. It is 0 if
             there was none, and None if the trials have not been checked for it.
+        clock: A number for the file on whose one clock all the trials lie; 0 if there is none.
 
     Example:
         >>> left = recording[[value == 180 for value in recording.labels["condition"]]]
@@ -57,6 +58,7 @@ class Recording:
     angles: tuple[str, ...] = ()
     source_channels: tuple[str, ...] = ()
     padded_length: int | None = None
+    clock: int = 0
 
     @property
     def stored(self) -> list[Tensor]:
@@ -147,6 +149,7 @@ def joined(parts: list[Recording]) -> Recording:
         labels={name: [value for part in parts for value in part.labels[name]] for name in shared},
         starts=tuple(chained("starts")),
         onsets=tuple(chained("onsets")),
+        clock=first.clock if all(other.clock == first.clock for other in parts) else 0,
     )
 
 

@@ -18,7 +18,8 @@ from torch_hsde._utils.buffers import ResizableBuffers
 from torch_hsde.inference.resampling import scramble
 
 NO_ID = 0  # of a trial in which nothing happens, and which could so be any trial
-REMAINDERS = 7
+REMAINDERS, MICROSECONDS = 7, 1e6
+_LEAST_OVERLAP = 0.1  # of the shorter window; those of neighbouring trials often touch
 _MOST_CHANNELS = 32
 _LEAST_BLOCK_BINS, _LEAST_BLOCK_SECONDS = 20, 0.5  # shorter blocks would come near to giving the spikes' times
 _TOTALS_A_STRETCH = 128  # enough to tell a stretch from all others
@@ -88,6 +89,8 @@ class Signature(ResizableBuffers):
     Attributes:
         ids: (R,) each trial's `trial_id`. It is empty until a fit has begun.
         lengths: (R,) in bins.
+        clock: the number of their file's clock, as in a `Recording`; 0 if they had none.
+        onsets: (R,) where each begins on that clock, in microseconds.
         openings: (R,) a short hash of each trial's first few spikes, by which a stream knows it from its start.
         channels: (C,) their indices.
         resolution: (C,) 0 for a channel whose spikes are summed. Otherwise a total counts the values that are
@@ -100,6 +103,8 @@ class Signature(ResizableBuffers):
 
     ids: Tensor
     lengths: Tensor
+    clock: Tensor
+    onsets: Tensor
     openings: Tensor
     channels: Tensor
     resolution: Tensor
@@ -110,9 +115,10 @@ class Signature(ResizableBuffers):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("ids", "lengths", "openings", "channels", "version_2_hashes"):
+        for name in ("ids", "lengths", "onsets", "openings", "channels", "version_2_hashes"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
         self.register_buffer("resolution", torch.zeros(0))
+        self.register_buffer("clock", torch.tensor(0))
         self.register_buffer("block_bins", torch.tensor(1))
         self.register_buffer("totals", torch.zeros(0, 1, 0, dtype=torch.int8))
         self.register_buffer("places", torch.zeros(0, 2, dtype=torch.int64))
@@ -164,6 +170,15 @@ class Signature(ResizableBuffers):
             places += [(number, first * block_bins) for first in range(0, len(totals), blocks)]
         kept = scramble(torch.arange(1, len(places) + 1)).argsort()[:_MOST_STRETCHES].sort().values
         self.fill(totals=remainders(torch.cat(stretches)[kept]), places=torch.tensor(places)[kept])
+
+    def overlaps(self, clock: int, onset: float, length: int, dt: float) -> bool:
+        """Whether `length` bins from that `onset` on a `clock` are another window around a training trial."""
+        if not clock or clock != self.clock:
+            return False
+        starts, lengths = (self.onsets.double() / MICROSECONDS - onset) / dt, self.lengths
+        shared = (starts + lengths).clamp(max=length) - starts.clamp(min=0)
+        is_same_window = (starts.abs() < 0.01) & (lengths == length)  # whose values must show that they are the same
+        return bool((shared > _LEAST_OVERLAP * lengths.clamp(max=length)).any() and not is_same_window.any())
 
     def extra_repr(self) -> str:
         return f"trials={len(self.ids)}"

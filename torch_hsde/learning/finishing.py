@@ -3,6 +3,7 @@
 from typing import Any
 
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.inference.signature import MICROSECONDS
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
@@ -13,6 +14,9 @@ def begin(model: ModelParts, data: TrialBatch) -> None:
     model.held_out = None
     model.finished.fill_(False)
     model.signature.sign(data.trials, model.dt)
+    if data.timing:
+        onsets = [round(trial.onset * MICROSECONDS) for trial in data.timing]
+        model.signature.fill(clock=data.timing[0].clock, onsets=onsets)
     for learned_last in (model.catalogue, model.guide):
         if learned_last is not None:
             learned_last.clear()
