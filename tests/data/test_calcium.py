@@ -33,11 +33,64 @@ def worst_correlation(events, spikes=SPIKES):
 
 @pytest.mark.parametrize("factor", [0.1, 0.8, 0.99])
 @pytest.mark.parametrize("level", [-1.0, 0.0, 2.0])
-def test_pooling_solves_non_negative_least_squares(factor, level):
-    trace = level + np.random.default_rng(1).normal(size=80) + np.linspace(0, 2, 80)
-    expected = scipy.optimize.nnls(np.tril(scipy.linalg.toeplitz(factor ** np.arange(80))), trace)[0]
-    assert expected[1:].any()
-    assert_allclose(oasis(trace, factor), [0, *expected[1:]], atol=1e-9)  # the first is calcium from before
+@pytest.mark.parametrize("penalty", [0.0, 0.7])
+def test_pooling_solves_penalised_least_squares_in_each_stretch(factor, level, penalty):
+    trace = level + np.random.default_rng(1).normal(size=120) + np.linspace(0, 4, 120)
+    trace[[80, 82, 83, 86]] = np.nan
+    events = oasis(trace, factor, penalty)
+    assert np.array_equal(np.isnan(events), np.isnan(trace)) and events[:80].any()
+    for stretch in (slice(80), slice(81, 82), slice(84, 86), slice(87, 120)):
+        transients = np.tril(scipy.linalg.toeplitz(factor ** np.arange(len(trace[stretch]))))
+        # The information on an event is what the calcium from before the stretch cannot explain of its transient.
+        earlier = transients[:, 0] / np.linalg.norm(transients[:, 0])
+        information = ((transients - np.outer(earlier, earlier @ transients)) ** 2).sum(0)
+        costs = np.r_[0, penalty * (information[1:] * (1 - factor**2)) ** 0.25]
+        target = trace[stretch] - np.linalg.solve(transients.T, costs)  # which completes the square
+        expected = scipy.optimize.lsq_linear(transients, target, (0, np.inf), method="bvls").x
+        assert_allclose(events[stretch], [0, *expected[1:]], atol=1e-3)
+
+
+def glowing_trials(dt, decay, rate, noise, frames):
+    """Spikes and traces (trials, frames, cells), with calcium from before each trial. `rate` is spikes a frame."""
+    generator = np.random.default_rng(5)
+    spikes = generator.poisson(np.broadcast_to(rate, (40, 150, frames)).transpose(1, 2, 0))
+    calcium = scipy.signal.lfilter([1], [1, -np.exp(-dt / decay)], spikes.reshape(-1, 40), axis=0).reshape(spikes.shape)
+    return spikes, calcium + noise * generator.normal(size=spikes.shape)
+
+
+@pytest.mark.parametrize(
+    ("dt", "decay", "rate", "noise", "given"),
+    [
+        (1 / 30, 1.0, 0.02, 0.2, True),
+        (1 / 30, 0.4, 0.02, 0.4, False),
+        (1 / 30, 1.5, 0.2, 0.5, True),
+        (1 / 60, 0.7, 0.01, 0.4, True),
+        (0.25, 0.7, 0.1, 0.3, False),
+    ],
+)
+def test_trials_neither_open_nor_close_with_a_burst_or_a_silence(dt, decay, rate, noise, given):
+    spikes, traces = glowing_trials(dt, decay, rate, noise, frames=100)
+    events = np.stack(deconvolved(traces, dt=dt, decay=decay if given else None).trials)
+    assert_allclose(events.mean((0, 2)) / events[:, 30:70].mean(), 1, atol=0.35)
+    assert np.corrcoef(events[:, -3:].sum(1).ravel(), spikes[:, -3:].sum(1).ravel())[0, 1] > 0.6
+
+
+def test_a_true_burst_at_the_end_stays_and_one_in_the_middle_does_not_lift_the_edges():
+    rate = np.full(100, 0.02)
+    rate[45:55], rate[-1] = 0.5, 0.3
+    events = np.stack(deconvolved(glowing_trials(DT, 0.6, rate, 0.15, 100)[1], decay=0.6).trials).mean((0, 2))
+    assert events[-1] > 0.5 * rate[-1]
+    assert events[0] == pytest.approx(events[5:40].mean(), rel=0.4)
+
+
+@pytest.mark.parametrize("dropped", [0.01, 0.1, 0.2])
+def test_dropped_frames_have_no_burst_or_silence_beside_them(dropped):
+    traces = glowing_trials(1 / 30, 1.0, 0.02, 0.3, 100)[1].reshape(-1, 40)
+    whole = events_of(traces, dt=1 / 30, decay=1.0).mean()
+    gaps = 3 + np.flatnonzero(np.random.default_rng(6).random(len(traces) - 6) < dropped)
+    traces[gaps] = np.nan
+    events = events_of(traces, dt=1 / 30, decay=1.0)
+    assert_allclose([np.nanmean(events[gaps + lag]) / whole for lag in (-2, -1, 1, 2)], 1, atol=0.35)
 
 
 def test_events_fall_in_the_bins_of_the_spikes_and_have_their_size():
@@ -61,11 +114,6 @@ def test_gaps_dropped_frames_and_separate_trials_restart_the_decay():
     table = pd.DataFrame(gapped).add_prefix("roi_").assign(time=DT * np.arange(4000)).dropna()
     assert_allclose(events_of(table, decay=0.6, dt=None), events, atol=0.05)
     assert_allclose(events_of([dff[:1000], dff[1010:]], decay=0.6), np.delete(events, slice(1000, 1010), 0), atol=0.05)
-
-
-def test_trials_do_not_open_with_a_silence():
-    events = torch.stack(deconvolved(DFF.reshape(40, 100, 4), decay=0.6).trials)
-    assert_allclose(events[:, 0].mean(0), events[:, 1:].mean((0, 1)), rtol=0.02)
 
 
 def test_trials_and_bins_are_cut_from_the_events_and_behaviour_is_left_alone():

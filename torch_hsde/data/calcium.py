@@ -8,7 +8,7 @@ import functools
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -28,36 +28,40 @@ _CLEAR_JUMP, _LARGE_JUMP = 6.5, 4.0  # standard deviations
 _SMOOTHEST = 0.01  # of a trace's spread; what bends less within the smoothing is drift
 _ROUGH = 0.05  # likewise, from sample to sample; movement is smoother than that
 _SPARSITY = 1.0  # the penalty on events, in standard deviations of the noise's match to a transient
+_LEAST_REACH, _PROBED_SAMPLES = 3, 2**15  # of an edge's bias, and of the windows that measure it; see `_events`
 _MOST_VALUES = 2**22  # that estimate the decay
 _FEWEST_SAMPLES = 10
 
 
-def _pool_violators(trace: Any, factor: float, events: Any, values: Any, weights: Any, lengths: Any) -> None:
-    """Fills `events` from one unbroken `trace`, all (time,). The last three are room for the pools.
+def _pool_violators(trace: np.ndarray, factor: float) -> np.ndarray:
+    """The events (time,) that fit `trace` (time,) best. They are 0 in the first sample of a stretch, and in gaps.
 
     A pool is a run of free decay from its first value. One that starts below where the pool before it ends would
-    need a negative event, so the two become one.
+    need a negative event, so the two become one. A NaN is a pool that joins no other.
     """
+    values, weights, lengths = np.empty(len(trace)), np.empty(len(trace)), np.empty(len(trace), np.int64)
     top = -1
     for sample in trace:
         top += 1
         values[top], weights[top], lengths[top] = sample, 1.0, 1
         while top > 0:
             left = factor ** lengths[top - 1]
-            if values[top] >= left * values[top - 1]:
+            if not values[top] < left * values[top - 1]:
                 break
             weight = weights[top - 1] + left * left * weights[top]
             values[top - 1] = (weights[top - 1] * values[top - 1] + left * weights[top] * values[top]) / weight
             weights[top - 1], lengths[top - 1] = weight, lengths[top - 1] + lengths[top]
             top -= 1
-    events[:], time = 0, 0
-    for pool in range(1, top + 1):  # the first one's calcium is from before the trace began
+    events, time = np.zeros(len(trace)), 0
+    for pool in range(1, top + 1):
         time += lengths[pool - 1]
-        events[time] = max(0.0, values[pool] - max(0.0, values[pool - 1]) * factor ** lengths[pool - 1])
+        if not math.isnan(values[pool] + values[pool - 1]):  # or its calcium is from before the stretch began
+            events[time] = max(0.0, values[pool] - max(0.0, values[pool - 1]) * factor ** lengths[pool - 1])
+    return events
 
 
 @functools.cache
-def _compiled() -> Callable[..., None]:
+def _compiled() -> Callable[[np.ndarray, float], np.ndarray]:
     import numba  # which takes a while
 
     try:
@@ -66,11 +70,51 @@ def _compiled() -> Callable[..., None]:
         return numba.njit(_pool_violators)
 
 
-def oasis(trace: np.ndarray, factor: float) -> np.ndarray:
-    """The events (time,) of a `trace` (time,) without baseline, for the decay `factor`. A NaN restarts it."""
-    events, room = np.full(len(trace), np.nan), (np.empty(len(trace)), np.empty(len(trace)), np.empty(len(trace), int))
-    for first, last in np.flatnonzero(np.diff(np.isfinite(trace), prepend=False, append=False)).reshape(-1, 2):
-        _compiled()(np.ascontiguousarray(trace[first:last], np.float64), factor, events[first:last], *room)
+def _samples_before(trace: np.ndarray) -> np.ndarray:
+    """(time,) how many samples of its stretch precede each one; -1 in a gap."""
+    time = np.arange(len(trace))
+    return time - np.maximum.accumulate(np.where(np.isnan(trace), time, -1)) - 1
+
+
+def oasis(trace: np.ndarray, factor: float, penalty: float) -> np.ndarray:
+    """The events (time,) of a `trace` (time,) without baseline, for the decay `factor`. A NaN restarts it.
+
+    They minimise `|trace - calcium|^2 / 2 + penalty * sum(share^(1/4) * event)`. `share` is the information that a
+    stretch holds on an event, over what an endless one would hold. Near an edge the full penalty would erase true
+    events, and one that fell with the noise of the evidence, as `share^(1/2)`, would turn noise into events.
+    """
+    # What a run of 0, 1, 2, ... samples holds, to the power of 1/4.
+    held = (1 - factor ** (2 * np.arange(min(len(trace), math.ceil(-4 / math.log(factor))) + 1))) ** 0.25
+    before, from_here = _samples_before(trace), _samples_before(trace[::-1])[::-1] + 1
+    left, right, whole = (held.take(count, mode="clip") for count in (before, from_here, before + from_here))
+    costs = penalty * left * right / np.maximum(whole, held[1])
+    # Each event is `calcium[t] - factor * calcium[t - 1]`, so their costs only shift the trace.
+    return _compiled()(trace - costs + factor * np.append(costs[1:], 0), factor) + 0 * trace
+
+
+def _events(trace: np.ndarray, factor: float, penalty: float) -> np.ndarray:
+    """`oasis`, without its bias at the edges of stretches, which all cells share and a model would take for signal.
+
+    The bias depends on the cell's noise and activity. So it is measured: short windows of the same trace are
+    deconvolved by themselves, and compared with the events that the whole stretch gave there. An excess is then
+    scaled away, and what the samples cannot show is filled in with the cell's usual activity near such edges.
+    """
+    events, before, after = oasis(trace, factor, penalty), _samples_before(trace), _samples_before(trace[::-1])[::-1]
+    usual_stretch = np.median((before + after + 1)[before >= 0])
+    reach = max(1, int(min(max(_LEAST_REACH, -0.5 / math.log(factor)), usual_stretch / 4)))
+    starts = np.flatnonzero(after >= 2 * reach - 1)
+    windows = starts[:: 1 + len(starts) * reach // _PROBED_SAMPLES, None] + np.arange(2 * reach)
+    apart = np.pad(trace[windows], ((0, 0), (0, 1)), constant_values=np.nan)
+    cut_sums = oasis(apart.ravel(), factor, penalty).reshape(apart.shape)[:, :-1].sum(0)
+    whole_sums = events[windows].sum(0)
+    # The share of the events that is recovered at each place. By differences, since one place has few events.
+    recovered = 1 + (cut_sums - whole_sums) / (whole_sums.mean() + 1e-300)
+    recovered[0] = 0  # a stretch's first event cannot be told from earlier calcium
+    for distance, by_distance in ((before, recovered), (after, recovered[::-1])):
+        near = np.flatnonzero((distance >= 0) & (distance < 2 * reach))
+        shares = np.where(distance[near] < reach, by_distance[distance[near]].clip(0), 1)
+        level = events[near].sum() / max(shares.sum(), 1)  # of the activity near these edges
+        events[near] = events[near] / np.maximum(shares, 1) + level * np.maximum(1 - shares, 0)
     return events
 
 
@@ -322,11 +366,8 @@ def deconvolve(parts: Sequence[np.ndarray], step: float, decay: float | None) ->
         if decay and is_active[channel]:
             factor = max(math.exp(-step / decay), 1e-6)
             noise = _noise(trace, factor)
-            # An L1 penalty on the events only shifts the trace.
-            shift = _SPARSITY * noise * (1 - factor) / math.sqrt(1 - factor**2)
-            found = oasis(trace - _baseline(trace, step, factor, noise) - shift, factor)
-            # A stretch's first event cannot be told from earlier calcium. A 0 would pass for a silence of all cells.
-            found[np.isfinite(found) & np.isnan(np.roll(found, 1))] = np.nanmean(found)
+            penalty = _SPARSITY * noise / math.sqrt(1 - factor**2)
+            found = _events(trace - _baseline(trace, step, factor, noise), factor, penalty)
         for own, end in zip(events, ends, strict=True):
             own[:, channel] = found[end - len(own) - 1 : end - 1]
     note = f"deconvolved with a decay of {duration(float(f'{decay:.2g}'))} ({source})" if decay else "deconvolved"
