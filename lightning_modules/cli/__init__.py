@@ -21,6 +21,9 @@ def main(args: list[str] | None = None) -> None:
         if sys.stdout.isatty():  # the rest would scroll these away
             raise SystemExit(0)
     with holding_the_signal():
-        from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
-
+        try:
+            from lightning_modules.cli.running import run  # loads torch and Lightning, which takes seconds
+        except KeyboardInterrupt:
+            print("hsde: interrupted.", file=sys.stderr)
+            raise SystemExit(130) from None
         run(args)

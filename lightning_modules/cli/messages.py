@@ -27,7 +27,7 @@ def gist(message: str) -> str:
 def one_line(problem: object) -> str:
     """The message on one line, with the options that it names spelt as they are typed."""
     if isinstance(problem, OSError) and problem.filename and problem.strerror:
-        problem = f"{problem.strerror}: {problem.filename}"
+        problem = f"{problem.strerror}: {problem.filename}."
     line = _DATA_OPTIONS.sub(r"--data.\1", " ".join(gist(str(problem)).split()))
     return line.replace("`align_on`", "--align_on")
 

@@ -1,6 +1,8 @@
 """A run's folder, and what is written there while it lasts."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -8,9 +10,11 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
+from torch_hsde.data.names import listed
 from torch_hsde.saving.files import COMMAND_KEY
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+_RESULTS = ("results.mat", "results.nc", "overview.png", "report.html")  # in the order of their writing
 
 
 def new_folder(root: Path, kind: str) -> Path:
@@ -25,6 +29,24 @@ def new_folder(root: Path, kind: str) -> Path:
         except FileExistsError:
             continue
         return folder
+
+
+@contextmanager
+def awaiting_results(run: Path, *days: Path) -> Iterator[None]:
+    """Notes on Ctrl-C, or on an error, which file of the `run` and its `days` was next, and where the fit is kept."""
+    try:
+        yield
+    except (Exception, KeyboardInterrupt) as error:
+        expected = [*(folder / name for folder in days or [run] for name in _RESULTS), run / "report.html"]
+        missing = [path for path in expected if not path.exists()]
+        if missing and not hasattr(error, "__notes__") and not getattr(error, "filename", None):
+            error.add_note(f"{missing[0]} was not written.")
+        models = [folder / "model.pt" for folder in days or [run]]
+        if all(path.exists() for path in models):
+            error.add_note(f"The fit is kept in {listed(models, 3)}, from which hsde predict writes the results.")
+        elif (run / LAST_CHECKPOINT).exists():
+            error.add_note(f"The fit is kept in {run / LAST_CHECKPOINT}; give that as --ckpt_path.")
+        raise
 
 
 def checkpoint_callbacks(folder: Path, validated: bool) -> list[Callback]:

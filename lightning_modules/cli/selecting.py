@@ -25,6 +25,7 @@ from torch_hsde.data.guides import as_columns
 from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.heads.guide import as_ranges
+from torch_hsde.saving.atomic import open_atomically
 from torch_hsde.saving.files import save
 
 if TYPE_CHECKING:
@@ -121,28 +122,30 @@ def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:
 
 
 def write_scores(folder: Path, scores: "DataFrame") -> list[str]:
-    """Writes the table and its plot, puts the choice into the folder's config, and returns the lines to print."""
-    from torch_hsde import plots  # matplotlib is slow to load
-
-    table, figure, path = folder / "scores.csv", folder / "scores.png", folder / "config.yaml"
-    scores.to_csv(table)
-    plots.latent_dim_scores(scores).savefig(figure, dpi=110)
+    """Prints the table, writes it and its plot, and puts the choice into the folder's config. Returns where to look."""
     rows, names = scores.reset_index(), [name for name, _ in _COMPARED.values() if name in scores]
     (choice,) = rows.loc[rows["chosen"], ["latent_dim", *names]].to_dict("records")
-    config = yaml.safe_load(path.read_text(encoding="utf-8"))
-    config["model"] |= choice
-    path.write_text(yaml.safe_dump(config, allow_unicode=True, sort_keys=False), encoding="utf-8")
     flags, dim = " ".join(f"--model.{name} {value}" for name, value in choice.items()), choice["latent_dim"]
     found = "simplest model within one standard error of the best has latent_dim"
-    lines = [
-        f"Hidden channels of held-out data, in {scores.attrs['unit']}:",
-        rows[[*names, "latent_dim", "score", "std_error"]].to_string(index=False, float_format="{:.4f}".format),
-        f"The {found if names else 'smallest dimension within one standard error of the best is'} {dim}: {flags}",
-    ]
+    # Printed first, so that a write that fails does not lose the outcome of all those fits.
+    print(f"Hidden channels of held-out data, in {scores.attrs['unit']}:")
+    print(rows[[*names, "latent_dim", "score", "std_error"]].to_string(index=False, float_format="{:.4f}".format))
+    print(f"The {found if names else 'smallest dimension within one standard error of the best is'} {dim}: {flags}")
     if dim == scores["score"].idxmax() == scores.index[-1]:
-        lines.append("It is the largest that was tried, so a larger one may be better still.")
+        print("It is the largest that was tried, so a larger one may be better still.")
+
+    table, figure, path = folder / "scores.csv", folder / "scores.png", folder / "config.yaml"
+    with open_atomically(table) as file:
+        scores.to_csv(file)
+    with open_atomically(path) as file:
+        config = yaml.safe_load(path.read_text(encoding="utf-8"))
+        config["model"] |= choice
+        yaml.safe_dump(config, file, encoding="utf-8", allow_unicode=True, sort_keys=False)
+    with open_atomically(figure) as file:
+        from torch_hsde import plots  # matplotlib is slow to load
+
+        plots.latent_dim_scores(scores).savefig(file, format="png", dpi=110)
     return [
-        *lines,
         f"Scores:   {table}",
         f"Figure:   {figure}",
         f"To fit it: {command_line('hsde', 'fit', '--config', path)}",

@@ -17,6 +17,7 @@ from torch_hsde.analysis.windows import Trial
 from torch_hsde.data import Recording
 from torch_hsde.data.compact import expanded
 from torch_hsde.heads.base import working_dtype
+from torch_hsde.saving.hdf5 import ShieldedFile, shielded
 
 _MOST_VALUES = 2**25  # of a recording whose results are put together in memory
 _CHUNK_VALUES = 2**18
@@ -45,11 +46,11 @@ def require_room(recording: Recording, dim: int, folder: Path) -> None:
 
 
 class Spill:
-    """The `WIDE` series (trial, time, channel) of a new netCDF `file`. Padding takes no room in it."""
+    """The `WIDE` series (trial, time, channel) of a new netCDF `file` in `raw`. Padding takes no room in it."""
 
-    def __init__(self, file: Any, model: HSDE, recording: Recording) -> None:
+    def __init__(self, file: Any, raw: ShieldedFile, model: HSDE, recording: Recording) -> None:
         time, self.first_bins, _ = time_axis(recording)
-        self.file, self.trials, channels = file, recording.stored, model.num_channels
+        self.raw, self.trials, channels = raw, recording.stored, model.num_channels
         file.dimensions = {"trial": len(recording), "time": len(time), "channel": channels}
         chunks = 1, min(len(time), max(1, _CHUNK_VALUES // channels)), channels
         for name in WIDE:
@@ -66,15 +67,18 @@ class Spill:
         part["observed"] = expanded(self.trials[index][first : first + bins])
         for name, series in self.series.items():
             series[index, start : start + bins] = part.pop(name).numpy()
+        self.raw.raise_any_failure()
 
     def read(self, name: str, index: int) -> np.ndarray:
         """(time, channels) of one trial."""
-        return self.series[name][index, (first := self.first_bins[index]) : first + len(self.trials[index])]
+        values = self.series[name][index, (first := self.first_bins[index]) : first + len(self.trials[index])]
+        self.raw.raise_any_failure()  # or they may never have reached the disk
+        return values
 
 
 @contextmanager
 def spilling(path: Path, model: HSDE, recording: Recording) -> Iterator[Spill]:
     import h5netcdf
 
-    with h5netcdf.File(path, "w") as file:
-        yield Spill(file, model, recording)
+    with shielded(path) as raw, h5netcdf.File(raw, "w") as file:
+        yield Spill(file, raw, model, recording)

@@ -1,3 +1,4 @@
+import h5py
 import numpy as np
 import pytest
 import xarray as xr
@@ -62,3 +63,33 @@ def test_an_nwb_copy_gains_a_guides_prediction(tmp_path):
         for name in ("predicted_behavior", "predicted_behavior_std"):
             assert_allclose(module[name].data[:], results[name][0])
         assert list(module["guide"]["guide_name"][:]) == ["x", "y"]
+
+
+def identifiers(path):
+    with h5py.File(path) as file:
+        nodes = [file]
+        file.visititems(lambda _, node: nodes.append(node))
+        return {file["identifier"][()], *(node.attrs["object_id"] for node in nodes if "object_id" in node.attrs)}
+
+
+def test_an_nwb_copy_has_its_own_identifiers_and_is_as_private_as_its_source(tmp_path):
+    pynwb = pytest.importorskip("pynwb")
+    source, copy = write_nwb(tmp_path / "session.nwb", TRAINS, [1.0]), tmp_path / "copy.nwb"
+    source.chmod(0o400)
+    results = infer(HSDE(PoissonHead(3, 2), 0.1), read(source, bin_size=0.1, verbose=False))
+    save_nwb(results, source, copy)
+    assert not identifiers(copy) & identifiers(source)
+    assert copy.stat().st_mode & 0o777 == 0o600
+    with pynwb.NWBHDF5IO(copy) as io:
+        latents = io.read().processing["hsde"]["latents"]
+        assert latents.rate == 10
+        assert_allclose(latents.get_timestamps(), results.clock_offset.values[0] + results.time.values)
+
+
+def test_the_copy_of_an_older_nwb_file_stays_valid(public_data, tmp_path):
+    pynwb, source = pytest.importorskip("pynwb"), public_data("mc_maze_small_test.nwb")
+    recording = read(source, bin_size=0.1, verbose=False)[:2]
+    save_nwb(infer(HSDE(PoissonHead(107, 2), 0.1), recording), source, tmp_path / "copy.nwb")
+    assert pynwb.validate(path=str(tmp_path / "copy.nwb")) == []
+    with pynwb.NWBHDF5IO(tmp_path / "copy.nwb") as io:
+        assert io.read().processing["hsde"]["rates"].data.shape[1] == 107

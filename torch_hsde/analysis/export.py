@@ -3,7 +3,10 @@
 import os
 import re
 import shutil
-import warnings
+import uuid
+from contextlib import suppress
+from datetime import UTC, datetime
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +17,10 @@ from torch_hsde.analysis.results import check_results, free_name, per_second
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed
 from torch_hsde.saving.atomic import write_atomically
+from torch_hsde.saving.hdf5 import shielded
 
 if TYPE_CHECKING:
+    import h5py
     from xarray import Dataset
 
 _NOT_IN_A_NAME = re.compile(r"[/\x00-\x1f\x7f]|^\W|\s$|^$")
@@ -29,8 +34,8 @@ def save_netcdf(results: "Dataset", path: str | os.PathLike[str]) -> None:
     Example:
         >>> analysis.save_netcdf(results, "results.nc")
     """
-    with write_atomically(path) as partial:
-        with_allowed_names(results).to_netcdf(partial, engine="h5netcdf")
+    with write_atomically(path) as partial, shielded(partial) as file:
+        with_allowed_names(results).to_netcdf(file, engine="h5netcdf")
 
 
 def with_allowed_names(results: "Dataset") -> "Dataset":
@@ -92,7 +97,7 @@ def save_nwb(
     Args:
         results: inferred from a recording that was read from `source`.
         source: the NWB file, which is only read.
-        path: the copy, which must not exist yet.
+        path: the copy, which must not exist yet. It gets an identifier of its own.
         module: the name of the new processing module. It holds the series `latents`, `latent_std`, `rates` and
             `rate_std` (for spikes, in Hz) and `trial`, with one sample a bin, and the table `channels`. A guided model
             adds `predicted_behavior`, `predicted_behavior_std` and the table `guide`.
@@ -103,23 +108,43 @@ def save_nwb(
     """
     check_results(results)
     pynwb = require("pynwb", "nwb", "save_nwb")
+    import h5py
+
     source, path = Path(source).expanduser(), Path(path).expanduser()
     if path.exists():
         raise FileExistsError(f"{path} exists already; name a new file for the copy.")
     if results.sizes["trial"] > 1 and not np.ptp(results.clock_offset.values):
         raise ValueError(f"These trials have no times on the session's clock; infer read({str(source)!r}, ...).")
-    with write_atomically(path) as partial, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about the partial file's suffix, and the schemas cached in the source
-        shutil.copyfile(source, partial)
-        with opening(source, "an NWB file"):
-            io = pynwb.NWBHDF5IO(partial, "r+", load_namespaces=True)
-        with io:
-            with opening(source, "an NWB file"):
-                file = io.read()
-            if module in file.processing:
-                raise ValueError(f"{source.name} has a module called {module!r} already; give another `module`.")
-            _fill(file.create_processing_module(module, "Latents and rates from torch-hsde."), results, pynwb)
-            io.write(file)
+    with opening(source, "an NWB file"), h5py.File(source) as original:
+        identifier, modules = original["identifier"].asstr()[()], list(original.get("processing", ()))
+    if module in modules:
+        raise ValueError(f"{source.name} has a module called {module!r} already; give another `module`.")
+    # The module is built in a file of its own. pynwb would upgrade parts of an older source, and leave it invalid.
+    scratch = pynwb.NWBFile("scratch", "scratch", datetime.now(UTC))
+    description = f"Latents and rates from torch-hsde, in a copy of the file {identifier}."
+    _fill(scratch.create_processing_module(module, description), results, pynwb)
+    with h5py.File(BytesIO(), "w") as built, pynwb.NWBHDF5IO(file=built, mode="w") as io:
+        io.write(scratch, cache_spec=False)
+        with write_atomically(path) as partial:
+            with suppress(PermissionError):  # on a disk without permissions
+                partial.chmod(partial.stat().st_mode & (source.stat().st_mode | 0o600))  # it holds the whole recording
+            shutil.copyfile(source, partial)
+            with shielded(partial) as file, h5py.File(file, "r+") as copy:
+                _renew_identifiers(copy)
+                built.copy(f"processing/{module}", copy.require_group("processing"))
+
+
+def _renew_identifiers(file: "h5py.File") -> None:
+    """No two NWB files may share their identifier, or those of their objects."""
+
+    def renew(_: str, node: "h5py.HLObject") -> None:
+        if "object_id" in node.attrs:
+            node.attrs["object_id"] = str(uuid.uuid4())
+
+    del file["identifier"]
+    file["identifier"] = str(uuid.uuid4())
+    renew("/", file)
+    file.visititems(renew)
 
 
 def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
@@ -131,21 +156,25 @@ def _fill(module: Any, results: "Dataset", pynwb: Any) -> None:
     ids = [name for name in ("id", "trial_id") if {name, "trial_id"} <= set(results.variables)]
     ids = [n for n in ids if results[n].dtype.kind in "iu" and len(np.unique(results[n])) == results.sizes["trial"]]
     named_by = "id in the table of trials" if ids else "number from 0"
+    # NWB wants a rate, in place of timestamps, for samples that are evenly spaced.
+    times, dt = times[order], results.attrs["dt"]
+    is_even = np.allclose(times, times[0] + dt * np.arange(len(times)), rtol=0, atol=1e-6)
+    timing = {"starting_time": float(times[0]), "rate": 1 / dt} if is_even else {"timestamps": times}
     clock = pynwb.TimeSeries(
         name="trial",
         data=results[ids[0] if ids else "trial"].values[trials],
         unit="index",
-        timestamps=times[order],
-        description=f"The trial of each bin of {results.attrs['dt']:g} s, by its {named_by}. "
-        "Timestamps are left edges.",
+        description=f"The trial of each bin of {dt:g} s, by its {named_by}. Times are left edges.",
+        **timing,
     )
+    timing = timing if is_even else {"timestamps": clock}
     module.add(clock)
     is_guided = "guide_name" in results.coords
     names = "latents", "latent_std", "rates", "rate_std", "predicted_behavior", "predicted_behavior_std"
     for name in (name for name in names if name in results):
         series = per_second(results, name)
         described = {"unit": series.attrs["units"], "description": results[name].attrs["long_name"]}
-        module.add(pynwb.TimeSeries(name=name, data=series.values[trials, bins], timestamps=clock, **described))
+        module.add(pynwb.TimeSeries(name=name, data=series.values[trials, bins], **timing, **described))
     tables = [("channels", "channel", "rates"), *[("guide", "guide_name", "predicted_behavior")] * is_guided]
     for table, column, series in tables:
         named = pynwb.core.VectorData(name=column, description="Its name.", data=results[column].values.tolist())

@@ -1,34 +1,45 @@
 """Writes that leave either the old file or the whole new one."""
 
 import os
-import time
+import shutil
+import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from errno import EACCES
 from itertools import count
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import torch
 
-_PAUSES = (0.02, 0.1, 0.4)  # seconds; a virus scanner or an indexer soon lets go of a file
+
+class FileInUseError(PermissionError):
+    """A file could not be replaced, and its new contents are in the file `kept` instead."""
+
+    kept: Path
 
 
 @contextmanager
 def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A path to write to that leaves either the old file or the whole new one, whenever it is interrupted."""
+    """An empty file to write to, which then takes the place of `path`. It has the permissions of any file there.
+
+    A write that fails raises an OSError that names `path`, whatever the library that wrote has made of it.
+    """
     target = Path(path).expanduser().resolve()  # through a link, not over it
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file, such as {Path(path) / 'model.pt'}.")
-    target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        yield partial
-        with partial.open("r+b") as file:
-            os.fsync(file.fileno())
+        with _naming(path):
+            _create(partial, target)
+            yield partial
+            with partial.open("r+b") as file:
+                os.fsync(file.fileno())
         _replace(partial, target)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # it may never have been made
+            partial.unlink()
 
 
 @contextmanager
@@ -43,26 +54,57 @@ def remove_unfinished(folder: Path) -> None:
         partial.unlink()
 
 
-class FileInUseError(PermissionError):
-    """A file could not be replaced, and its new contents are in the file `kept` instead."""
+def causes(error: BaseException | None, since: BaseException | None = None) -> list[BaseException]:
+    """`error` and the errors that led to it, back to but without `since`."""
+    return [] if error is None or error is since else [error, *causes(error.__context__, since)]
 
-    kept: Path
+
+@contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    unrelated = sys.exception()  # the caller may be saving because of another error
+    try:
+        yield
+    except (OSError, RuntimeError, KeyboardInterrupt) as error:
+        # After a failed write, torch fails again as it closes the file, with a RuntimeError.
+        for cause in causes(error, unrelated):
+            if isinstance(cause, KeyboardInterrupt):
+                cause.add_note(f"{path} was not written.")
+                raise cause from None
+            if isinstance(cause, OSError) and cause.errno:
+                if cause.filename and ".partial" not in str(cause):  # of another file
+                    raise
+                raise OSError(cause.errno, os.strerror(cause.errno), os.fspath(path)) from error
+        raise
+
+
+def _create(partial: Path, target: Path) -> None:
+    """Makes `partial` such that, at no moment, can anyone open it who cannot open an existing `target`."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if not target.exists():
+        partial.touch()
+        return
+    if not os.access(target, os.W_OK):  # a rename would get round that protection
+        raise OSError(EACCES, os.strerror(EACCES))
+    partial.touch(0o600)
+    old = target.stat()
+    # It stays private where the system does not let it have the same group, or has no permissions to set.
+    with suppress(OSError):
+        if hasattr(os, "chown"):
+            os.chown(partial, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
+        shutil.copystat(target, partial)  # the mode, and any access control list
 
 
 def _replace(partial: Path, target: Path) -> None:
-    """Windows refuses to replace a file that any program holds open."""
-    for pause in (0, *_PAUSES):
-        time.sleep(pause)
-        with suppress(PermissionError):
-            partial.replace(target)
-            return
-    spares = (target.with_stem(f"{target.stem}-new{number}") for number in count(1))
-    kept = partial.rename(next(spare for spare in spares if not spare.exists()))
-    error = FileInUseError(
-        f"Cannot replace {target}, which another program may hold open; the new contents are in {kept.name}."
-    )
-    error.kept = kept
-    raise error
+    try:
+        partial.replace(target)
+    except PermissionError:  # Windows refuses to replace a file that any program holds open
+        spares = (target.with_stem(f"{target.stem}-new{number}") for number in count(1))
+        kept = partial.rename(next(spare for spare in spares if not spare.exists()))
+        error = FileInUseError(
+            f"Cannot replace {target}, which another program may hold open; the new contents are in {kept.name}."
+        )
+        error.kept = kept
+        raise error from None
 
 
 def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
