@@ -12,6 +12,7 @@ from lightning_modules.cli import scores, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.models import ModelSection
 from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.runs import awaiting_results
 from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training
 from lightning_modules.days.data_module import DaysDataModule
@@ -105,6 +106,7 @@ class Days:
                 raise
         root = run.trainer.strategy.broadcast(run.folder)
         folders = {number: root if self.adapts else root / day_name(number) for number in module.models}
+        call.cleanup.enter_context(awaiting_results(root, *folders.values()))
         self._save(folders)  # before anything slow
         run.say_ending()
         if names := module.model.input_names:

@@ -12,6 +12,7 @@ from lightning_modules.cli.models import ModelSection
 from lightning_modules.cli.signals import Listener
 from lightning_modules.runtime.cluster import Member
 from torch_hsde import HSDE
+from torch_hsde.saving.atomic import open_atomically
 from torch_hsde.saving.files import COMMAND_KEY, KEY
 from torch_hsde.saving.package import unpack
 
@@ -70,7 +71,8 @@ class Invocation:
 
     def new_folder(self) -> Path:
         folder = runs.new_folder(self.root, self.name)
-        (folder / "config.yaml").write_text(self.config, encoding="utf-8")
+        with open_atomically(folder / "config.yaml") as file:
+            file.write(self.config.encode())
         return folder
 
     def say(self, line: str) -> None:

@@ -12,6 +12,7 @@ from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
 from lightning_modules.cli.requeueing import JobFit
+from lightning_modules.cli.runs import awaiting_results
 from lightning_modules.cli.signals import in_job
 from lightning_modules.cli.spilling import require_room
 from lightning_modules.cli.tables import with_own_tables
@@ -96,6 +97,7 @@ class OneDay:
                 trainer.fit(module, datamodule=self.data)
         if call.member.rank or not trainer.is_global_zero:
             return
+        call.cleanup.enter_context(awaiting_results(run.folder))
         save(module.model, path, self.kept)
         run.say_ending()
         outdated = has_diverged(module.history, module.num_observed) or module.model.dynamics == "nonlinear"
@@ -115,7 +117,8 @@ class OneDay:
             model = self.module.model.to(trainer.strategy.root_device)
             model.channel_scores = None if origin else model.channel_scores
             check_claims(model, self.data.all, is_new=origin == sources.ANOTHER_SOURCE)
-            self._write_results(self.call.new_folder(), self._scores(origin))
+            with awaiting_results(folder := self.call.new_folder()):
+                self._write_results(folder, self._scores(origin))
 
     def select(self) -> None:
         call = self.call

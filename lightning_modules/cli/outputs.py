@@ -26,7 +26,8 @@ from torch_hsde.data.compact import expanded
 from torch_hsde.data.grouping import even_slices, holds_data
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
-from torch_hsde.saving.atomic import write_atomically
+from torch_hsde.saving.atomic import open_atomically, write_atomically
+from torch_hsde.saving.hdf5 import shielded
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -101,7 +102,8 @@ def _write_labelled(
     for line in verdict.guidance(results):
         print(line, flush=True)
     if partial:
-        with_allowed_names(results).to_netcdf(partial, "a", engine="h5netcdf")
+        with shielded(partial) as file:
+            with_allowed_names(results).to_netcdf(file, "a", engine="h5netcdf")
     else:
         save_netcdf(results, path)
     return results
@@ -138,4 +140,5 @@ def _draw_overview(path: Path, model: HSDE, source: Source, inputs: list[Tensor]
         if isinstance(truth, SimulatedTask)
         else None,
     )
-    figure.savefig(path, dpi=110)
+    with open_atomically(path) as file:
+        figure.savefig(file, format="png", dpi=110)

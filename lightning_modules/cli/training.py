@@ -1,5 +1,6 @@
 """The folder and the Trainer of a command that fits."""
 
+import errno
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -100,6 +101,10 @@ class Training:
             checkpoint = last
         try:
             yield checkpoint
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename:
+                error.filename = f"TensorBoard's logs in {self.folder}"  # every other write names its file
+            raise
         except SystemExit:  # Ctrl-C, or a scheduler's signal
             if last.exists():
                 call.say(f"Interrupted. To go on: {command_line('hsde', call.name, '--ckpt_path', last)}")

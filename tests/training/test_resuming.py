@@ -122,11 +122,10 @@ def lock(monkeypatch):
         return replace(source, target)
 
     monkeypatch.setattr(Path, "replace", guarded)
-    monkeypatch.setattr(atomic, "_PAUSES", (0, 0))
     return refusals
 
 
-@pytest.mark.parametrize(("refusals", "name"), [(7, "last.ckpt"), (99, "last-new2.ckpt")])
+@pytest.mark.parametrize(("refusals", "name"), [(2, "last.ckpt"), (99, "last-new2.ckpt")])
 def test_a_locked_checkpoint_does_not_end_the_fit(lock, refusals, name):
     lock["last.ckpt"] = refusals
     with pytest.warns(UserWarning, match="another program may hold open; the new contents are in last-new"):
@@ -135,11 +134,10 @@ def test_a_locked_checkpoint_does_not_end_the_fit(lock, refusals, name):
     assert torch.load(Path("saved", name))["global_step"] == 4
 
 
-def test_saving_waits_for_a_brief_lock_and_loses_nothing_to_a_long_one(lock):
+def test_saving_loses_nothing_to_a_lock(lock):
     first, second = new_module().model, new_module().model.double()
-    lock["model.pt"] = 2
     first.save("model.pt")
-    lock["model.pt"] = 3
+    lock["model.pt"] = 1
     with pytest.raises(PermissionError, match=r"model-new1\.pt"):
         second.save("model.pt")
     assert_same_model(load("model.pt"), first)
