@@ -4,7 +4,17 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from torch_hsde import HSDE, GaussianHead, LatentEncoder, PoissonHead, RaoBlackwellFilter
+from lightning_modules import fit, select_latent_dim
+from torch_hsde import (
+    HSDE,
+    GaussianHead,
+    LatentEncoder,
+    Marks,
+    PoissonHead,
+    RaoBlackwellFilter,
+    StreamingEncoder,
+    Waits,
+)
 from torch_hsde._utils import memory
 
 CPU = torch.device("cpu")
@@ -62,15 +72,15 @@ def test_the_processes_on_a_machine_share_its_memory(cgroups, monkeypatch, varia
     assert memory.available_bytes(CPU) == share
 
 
-def assert_guarded(job, monkeypatch):
-    """The job is refused with just the memory that torch allocates for it, and runs with three times that."""
+def assert_guarded(job, monkeypatch, least=1.0):
+    """The job is refused with `least` times the memory that torch allocates for it, and runs with three times."""
     with profile(activities=[ProfilerActivity.CPU], profile_memory=True) as profiler:
         job()
     events = [event for event in profiler.profiler.kineto_results.events() if event.name() == "[memory]"]
     sizes = [event.nbytes() for event in sorted(events, key=lambda event: event.start_ns())]
     peak = int(torch.tensor(sizes).cumsum(0).max())
     monkeypatch.setattr(memory, "_WORTH_CHECKING", 0)
-    for free, outcome in ((peak, pytest.raises(MemoryError)), (3 * peak, contextlib.nullcontext())):
+    for free, outcome in ((least * peak, pytest.raises(MemoryError)), (3 * peak, contextlib.nullcontext())):
         monkeypatch.setattr(memory, "available_bytes", lambda device, free=free: free)
         with outcome:
             job()
@@ -110,3 +120,45 @@ def test_a_failed_allocation_gets_the_remedy_and_other_errors_do_not():
         torch.empty(2**60, dtype=torch.uint8)
     with pytest.raises(RuntimeError, match=r"^other$"), memory.explain_exhaustion():
         raise RuntimeError("other")
+
+
+Z, WIDE = torch.ones(2, 20, 8), torch.ones(4, 500, 450)
+
+
+@pytest.mark.parametrize(
+    ("job", "cause"),
+    [
+        (lambda model: model.forecast(Z, 10**9), "GB.*num_steps"),
+        (lambda model: model.sample(10**6, 10**5), "GB.*num_trials"),
+        (lambda model: model.sample(1, 10**10), "GB.*num_steps"),
+        (lambda model: model.reconstruct(model(Z).events, torch.zeros(10**6)), "GB.*fewer times"),
+        (lambda model: StreamingEncoder(model, 10**9)(Z[:, 0]), "GB.*num_particles"),
+        (lambda _: HSDE(PoissonHead(8, 2), 0.02, RaoBlackwellFilter(num_paths=10**9))(Z), "GB.*num_paths"),
+        (lambda _: PoissonHead(10**5, 200), "GB.*latent_dim"),
+        (lambda _: GaussianHead(450, 400), "latent_dim is 400.*cube"),
+        (lambda _: fit(WIDE, 0.02, 400, manifold="curved"), "latent_dim is 400.*cube"),
+        (lambda _: select_latent_dim(WIDE, [2, 400], 0.02, max_epochs=0), "latent_dim is 400.*cube"),
+        (lambda model: HSDE(model.head, 0.02, inputs=10**9), "inputs is.*at most"),
+        (lambda model: HSDE(model.head, 0.02, inputs=5000, input_span=1900), "GB.*fewer inputs"),
+        (lambda model: HSDE(model.head, 0.02, inputs=1, input_span=1500).initialize(Z, Z[..., :1]), "input_span is"),
+        (lambda _: Waits(per_event=True, max_events=10**9), "max_events is.*at most"),
+        (lambda _: Marks("per_event", max_events=10**9), "max_events is.*at most"),
+    ],
+)
+def test_impossible_sizes_are_refused_before_any_work(monkeypatch, job, cause):
+    monkeypatch.setattr(memory, "available_bytes", lambda device: 10**9)
+    with pytest.raises((MemoryError, ValueError), match=cause):
+        job(HSDE(PoissonHead(8, 2), 0.02))
+
+
+@torch.no_grad()
+def test_the_guards_of_forecasts_samples_and_reconstructions_match_what_they_allocate(monkeypatch):
+    model = HSDE(PoissonHead(8, 4), 0.02, RaoBlackwellFilter(8))
+    events = model(Z).events
+    for job in (
+        lambda: model.forecast(torch.ones(20, 3, 8), 40),
+        lambda: model.sample(500, 30),
+        lambda: model.reconstruct(events, torch.linspace(0, 1, 2000)),
+    ):
+        with monkeypatch.context() as patch:
+            assert_guarded(job, patch, least=0.5)

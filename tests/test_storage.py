@@ -1,13 +1,16 @@
+import os
 import subprocess
 import sys
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pytest
 import torch
 
-from torch_hsde import HSDE, Events, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
+from torch_hsde import HSDE, Events, GaussianHead, LatentEncoder, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
 from torch_hsde.data.simulators import spikes
+from torch_hsde.saving.atomic import write_atomically
 from torch_hsde.saving.package import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -146,3 +149,60 @@ def test_the_files_of_every_version_give_their_outputs(version, name):
     posterior = model(expected["z"], events=Events._make(expected[field] for field in Events._fields))
     outputs = {"mean": posterior.mean, "std": posterior.std, "rates": model.predict(posterior)}
     torch.testing.assert_close(outputs, {key: expected[key] for key in outputs}, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+def test_a_file_keeps_its_permissions_and_so_does_its_unfinished_successor(saved, mode):
+    if os.geteuid() == 0:
+        os.chown(saved, 4321, 4321)
+    saved.chmod(mode)
+    before = saved.stat()
+    with write_atomically(saved) as partial:
+        unfinished = partial.stat()
+    started().save(saved)
+    for now in (unfinished, saved.stat()):
+        assert (now.st_mode, now.st_uid, now.st_gid) == (before.st_mode, before.st_uid, before.st_gid)
+
+
+def test_a_file_that_cannot_keep_its_group_becomes_private(saved, monkeypatch):
+    def refuse(*_):
+        raise PermissionError
+
+    saved.chmod(0o660)
+    monkeypatch.setattr(os, "chown", refuse)
+    started().save(saved)
+    assert saved.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_new_file_has_the_usual_permissions_and_a_read_only_one_is_kept(saved, monkeypatch):
+    (usual := saved.with_name("usual")).touch()
+    assert saved.stat().st_mode == usual.stat().st_mode
+    monkeypatch.setattr(os, "access", lambda *_: False)  # since root may write to anything
+    with pytest.raises(PermissionError, match=r"usual'$"):
+        started().save(usual)
+    assert not usual.read_bytes()
+
+
+class Network(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.encoder = LatentEncoder(HSDE(GaussianHead(5, 2), 0.02))
+
+
+def test_float64_values_are_never_rounded_unasked(tmp_path):
+    wide, narrow = Network().double(), Network()
+    narrow.load_state_dict(wide.state_dict())  # these began as float32, so nothing is lost
+    wide.encoder.model.initialize(Z.double() + 1e9)
+    torch.save({"state_dict": wide.state_dict(), "pytorch-lightning_version": "2.5.0"}, tmp_path / "wide.ckpt")
+    for attempt in (
+        lambda: narrow.load_state_dict(wide.state_dict()),
+        lambda: narrow.encoder.model.load_state_dict(dict(wide.encoder.model.state_dict())),
+        lambda: narrow.encoder.model.head.load_state_dict(wide.encoder.model.head.state_dict()),
+        lambda: Network.load_from_checkpoint(tmp_path / "wide.ckpt"),
+    ):
+        with pytest.raises(ValueError, match=r"float64.*would round.*\.double\(\)"):
+            attempt()
+    assert not narrow.encoder.model.initialized
+    for network, assign in ((Network().double(), False), (Network(), True)):
+        network.load_state_dict(wide.state_dict(), assign=assign)
+        assert network.encoder.model.head.bias.equal(wide.encoder.model.head.bias)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_hsde._utils.memory import require_memory
 from torch_hsde.inference.resampling import take
 from torch_hsde.posterior import Events
 from torch_hsde.process.latent import LatentProcess
@@ -31,7 +32,10 @@ def reconstruct(
     (batch, count, _), (own_y, own_x) = knots.shape, process.initial.mean[0].double().chunk(2)
     first_y = _start("initial_latent", initial_latent, process.frame.points(own_y), batch)
     first_x = _start("initial_drift", initial_drift, process.frame.vectors(own_x) / process.dt, batch)
-    queries = _checked_times(times, batch).to(knots.device)[:, None].expand(-1, count, -1).contiguous()
+    queries = _checked_times(times, batch).to(knots.device)[:, None].expand(-1, count, -1)
+    remedy = f"give fewer times ({queries.shape[-1]:,}), or the events of fewer trials ({batch:,})"
+    require_memory(queries.numel() * (24 + 48 * process.dim), knots.device, remedy)
+    queries = queries.contiguous()
 
     starts, values = pad(knots, (1, 0)), torch.cat([first_x.expand(-1, count, -1, -1), marks], 2)
     waits, real = torch.where(real, starts.diff(), 1.0)[..., None], real[..., None]

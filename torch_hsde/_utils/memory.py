@@ -48,7 +48,7 @@ def require_memory(needed: float, device: torch.device, remedy: str) -> None:
     """Raises a MemoryError that ends in `remedy` if `needed` bytes are not free on `device`."""
     if needed > _WORTH_CHECKING and needed > (available := available_bytes(device)):
         raise MemoryError(
-            f"This job needs about {needed / 1e9:.1f} GB, but {available / 1e9:.1f} GB are free for this process "
+            f"This job needs about {needed / 1e9:,.1f} GB, but {available / 1e9:.1f} GB are free for this process "
             f"on {device}; {remedy}."
         )
 

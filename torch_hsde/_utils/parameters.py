@@ -26,6 +26,21 @@ def set_if_learned(parameter: Tensor, value: Tensor | float) -> None:
         parameter.detach().copy_(torch.as_tensor(value, dtype=torch.float64).expand_as(parameter))
 
 
+def require_no_rounding(module: nn.Module, state_dict: dict[str, Tensor], prefix: str, metadata: dict) -> None:
+    """Refuses float64 values that `load_state_dict` would round. Like torch, it never changes the module's dtype."""
+    if metadata.get("assign_to_params_buffers"):
+        return
+    for name, present in (*module.named_parameters(), *module.named_buffers()):
+        saved = state_dict.get(prefix + name)
+        is_wider = isinstance(saved, Tensor) and saved.dtype == torch.float64 != present.dtype
+        if saved is not None and is_wider and not saved.allclose(saved.to(present.dtype).double(), 0, 0, True):
+            raise ValueError(
+                f"The state_dict is float64, and this {present.dtype} module would round {prefix + name}. Call "
+                ".double() on the model, or on the network that holds it, before loading, and .float() after it if "
+                "you want the values rounded."
+            )
+
+
 def as_values(name: str, value: Any, *shapes: tuple[int, ...]) -> Tensor | None:
     """`value` as a finite float64 tensor of one of `shapes`; None stays None."""
     if value is None:
@@ -61,9 +76,11 @@ def check_positive(name: str, value: Any) -> float:
     return float(value)
 
 
-def check_count(name: str, value: Any) -> int:
+def check_count(name: str, value: Any, most: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {value:,}, which would take too much time and memory; give at most {most:,}.")
     return int(value)
 
 

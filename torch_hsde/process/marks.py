@@ -46,7 +46,7 @@ class Marks:
         check_choice("The marks' kind", self.kind, "state_dependent", "independent", "per_event")
         if self.feedback is not None and self.kind != "state_dependent":
             raise ValueError(f"Marks of kind {self.kind!r} have no feedback; use kind='state_dependent'.")
-        self.max_events = check_count("max_events", self.max_events)
+        self.max_events = check_count("max_events", self.max_events, most=10**5)
         self.mean, self.covariance, self.feedback = map(plain, (self.mean, self.covariance, self.feedback))
         if isinstance(self.prior, dict):
             self.prior = NormalInverseWishart(**self.prior)

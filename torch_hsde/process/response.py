@@ -10,10 +10,12 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, pad
 from torch.nn.grad import conv1d_weight
 
+from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_count, check_positive
 
 _USUAL_SPAN, _FEWEST_LAGS = 1.0, 16  # the default span is the longer of these, in seconds and in bins
 _MOST_BUMPS = 24
+_MOST_WORK = 1e10  # trials times squared lags; the time and memory of `initialize_from` grow with that
 _OVERLAP = 0.7  # a bump's width over the distance to the next
 _FIRST_VARIANCE = 0.3  # of the drive, beside latents of variance 1
 
@@ -36,7 +38,7 @@ def _as_names(inputs: Any) -> list[str]:
     if isinstance(inputs, str):
         return [inputs]
     if not isinstance(inputs, list | tuple):
-        return [f"input_{index}" for index in range(check_count("inputs", inputs))]
+        return [f"input_{index}" for index in range(check_count("inputs", inputs, most=10**5))]
     if not inputs or not all(isinstance(name, str) for name in inputs) or len(set(inputs)) < len(inputs):
         raise ValueError(
             "HSDE's inputs must be their number or their distinct names; their values go to each call, as in "
@@ -76,6 +78,7 @@ class Response(nn.Module):
         if self.span > 1e5 * dt:
             raise ValueError(f"input_span is {self.span:g} s, or {self.span / dt:,.0f} bins; give it in seconds.")
         basis, count = lag_basis(max(1, round(self.span / dt))).to(torch.get_default_dtype()), len(self.names)
+        require_memory(basis.itemsize * count * len(basis) * dim**2, basis.device, "use fewer inputs or a shorter span")
         self.weight = nn.Parameter(torch.zeros(count, basis.shape[1], dim))
         self.register_buffer("basis", basis)
         self.register_buffer("center", torch.zeros(count))
@@ -116,11 +119,13 @@ class Response(nn.Module):
     def initialize_from(self, inputs: Sequence[Tensor]) -> None:
         """Forgets the responses, and takes the units from each training trial's `inputs` (time, k)."""
         if self.span > self._usual_span and len(self.basis) > 10 * (longest := max(map(len, inputs))):
-            warnings.warn(
+            doubt = (
                 f"input_span is {self.span:g} s, or {len(self.basis):,} bins, but no trial has more than {longest:,}, "
-                "so the responses will be coarse and slow to fit. Give it in seconds, up to a trial's length.",
-                stacklevel=2,
+                "so the responses would be coarse and slow to fit. Give it in seconds, up to a trial's length."
             )
+            if len(inputs) * len(self.basis) ** 2 > _MOST_WORK:
+                raise ValueError(doubt)
+            warnings.warn(doubt, stacklevel=2)
         rows = torch.cat(list(inputs)).to(self.center.device, torch.float64)
         mostly_on = (rows.nan_to_num() != 0).sum(0) > 0.5 * (~rows.isnan()).sum(0)
         self.center.copy_(torch.where(mostly_on, rows.nanmean(0), 0.0))

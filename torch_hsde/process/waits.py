@@ -74,7 +74,8 @@ class Waits:
             if getattr(self, name) and getattr(self, f"initial_{name}"):
                 raise ValueError(f"Give the waits either {name} (fixed) or initial_{name} (learned), not both.")
         self.repulsion = check_positive("repulsion", self.repulsion) if self.repulsion else 0.0
-        self.window, self.max_events = (check_count("window", self.window), check_count("max_events", self.max_events))
+        self.window = check_count("window", self.window, most=10**3)
+        self.max_events = check_count("max_events", self.max_events, most=10**5)
         self.shape_prior = describe("shape_prior", self.shape_prior, "gamma", "exponential", "lognormal")
         self.rate_prior = describe("rate_prior", self.rate_prior, "gamma", "inverse_gamma")
 
