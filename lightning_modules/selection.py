@@ -12,6 +12,7 @@ from lightning_modules.em.options import input_options, step_of
 from lightning_modules.fitting import fit
 from lightning_modules.scoring.held_out import held_out_score
 from torch_hsde import HSDE, Head
+from torch_hsde._utils.costs import require_tractable
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.data import Recording, as_trials, infer_head
 from torch_hsde.data.batches import TrialBatch
@@ -86,6 +87,7 @@ def candidates(dims: Iterable[int] | None, trials: list[Tensor]) -> list[int]:
     checked = sorted({check_count("Each of latent_dims", dim) for dim in dims}) if isinstance(dims, Iterable) else []
     if not checked or checked[-1] > channels:
         raise ValueError(f"latent_dims must be a list of dimensions from 1 to the number of channels, {channels}.")
+    require_tractable(checked[-1])  # before the smaller ones are fitted
     return checked
 
 

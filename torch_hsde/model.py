@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde._utils.costs import require_room_to_forecast, require_room_to_sample
 from torch_hsde._utils.parallel import own_threads
-from torch_hsde._utils.parameters import check_choice, check_count, check_positive
+from torch_hsde._utils.parameters import check_choice, check_count, check_positive, require_no_rounding
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.averages import ConditionAverages
@@ -313,6 +314,7 @@ class HSDE(nn.Module):
         steps = check_count("num_steps", num_steps)
         with without_autocast(self.initialized.device), own_threads():
             batch, seed = self._batch(z, lengths), draw_seed(generator)
+            require_room_to_forecast(batch.lengths, steps, self.latent_dim)
             batch, ahead = with_future_inputs(self.process, batch, inputs, steps)
             estimate = self._infer(batch, seed)
             if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states
@@ -340,6 +342,7 @@ class HSDE(nn.Module):
         """
         count, steps = check_count("num_trials", num_trials), check_count("num_steps", num_steps)
         device, frame = self.initialized.device, self.process.frame
+        require_room_to_sample(count, steps, frame.basis, self.num_channels)
         generator = torch.Generator(device).manual_seed(draw_seed(generator))
         with without_autocast(device):
             shape = Batch.of_rows(
@@ -431,6 +434,7 @@ class HSDE(nn.Module):
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, *arguments: Any) -> None:
         require_same(metadata, self._meaning(), "state_dict")
+        require_no_rounding(self, state_dict, prefix, metadata)
         self.channel_names, self.channel_scores = metadata.get("channel_names", self.channel_names), None
         super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 

@@ -12,8 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde._utils.costs import require_tractable
 from torch_hsde._utils.parallel import join_rows
-from torch_hsde._utils.parameters import Preconditioner, check_count
+from torch_hsde._utils.parameters import Preconditioner, check_count, require_no_rounding
 from torch_hsde.heads.channels import channel_counts, channel_moments, channel_quantiles, channel_range
 
 _MOST_MATRICES = 16_384  # in one call; cuSOLVER is reported to fail on twice as many
@@ -79,6 +80,7 @@ class Head(nn.Module):
                 f"latent_dim ({latent_dim}) is above the number of channels ({num_channels}); "
                 f"use latent_dim={num_channels} or less."
             )
+        require_tractable(self.latent_dim)
         self.register_buffer("center", torch.zeros(num_channels))
         self.register_buffer("scale", torch.ones(num_channels))
         self.register_buffer("limit", torch.full((num_channels,), math.inf))  # on |z - center|, for artefacts
@@ -124,6 +126,7 @@ class Head(nn.Module):
             self._buffers[name] = value.to(self.center, copy=True)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        require_no_rounding(self, state_dict, prefix, arguments[0])
         for name in self._OPTIONAL_BUFFERS:
             self._set_optional(name, state_dict.get(prefix + name))
         super()._load_from_state_dict(state_dict, prefix, *arguments)

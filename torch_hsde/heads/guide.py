@@ -30,7 +30,7 @@ _WIDEST_SPREAD = 0.96  # `1 - |E exp(i angle)|^2` at which the circular standard
 def as_ranges(guide: Any) -> Ranges:
     """From a number of behaviours, their names, or a mapping like `Ranges`."""
     if not isinstance(guide, Mapping | Sequence):
-        guide = [f"guide_{number}" for number in range(check_count("guide", guide))]
+        guide = [f"guide_{number}" for number in range(check_count("guide", guide, most=10**5))]
     given = guide if isinstance(guide, Mapping) else dict.fromkeys([guide] if isinstance(guide, str) else guide)
     if not given or not all(isinstance(name, str) for name in given):
         raise ValueError("guide must name one behaviour or more, as in guide=['x', 'y'].")

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, pad
 
+from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.arrays import outer, with_one
@@ -81,6 +82,7 @@ class LikelihoodHead(Head):
         check_choice("manifold", manifold, "flat", "curved")
         self.screen_artefacts = bool(screen_artefacts)
         shape, size = (self.num_channels, self.latent_dim), self.latent_dim + 1
+        require_memory(8 * self.num_channels * size**2, self.center.device, f"lower latent_dim ({self.latent_dim})")
         given = as_values("weight", weight, shape, ()) if shape == (1, 1) else as_values("weight", weight, shape)
         register(self, "weight", given, torch.randn(shape) / size**0.5 if given is None else torch.zeros(shape))
         register(self, "bias", as_values("bias", bias, (), shape[:1]), torch.zeros(num_channels))

@@ -163,8 +163,8 @@ def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype, fu
     require_memory(
         trials * (steps * (genealogy + results) + states * state),
         batch.rows.device,
-        f"lower num_particles ({particles}) or latent_dim ({dim}), pass fewer trials at once (batch_size), "
-        "or use a larger bin_size",
+        f"lower num_particles ({particles}), num_paths ({effort.paths}) or latent_dim ({dim}), pass fewer trials at "
+        "once (batch_size), or use a larger bin_size",
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.uncompiled import uncompiled
@@ -194,6 +195,8 @@ class StreamingEncoder(nn.Module):
             return self._output(self._state[0].log_likelihood(self._bin))
 
     def _filter(self, process: LatentProcess, head: Head, count: int) -> OnlineFilter:
+        needed = 8 * count * self.num_particles * (3 * process.dim + 1) ** 2
+        require_memory(needed, _CPU, f"lower num_particles ({self.num_particles:,}), or step fewer streams at once")
         backend = backend_of(self.model.engine)
         return OnlineFilter(process, head, count, self.num_particles, self.seed, backend, differentiable=False)
 

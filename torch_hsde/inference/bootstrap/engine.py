@@ -176,8 +176,8 @@ class BootstrapFilter(Engine):
         require_memory(
             at_once * each + trials * steps * 16 * (2 * dim * dim + self.num_paths * (dim + 1)),
             device,
-            f"lower num_particles ({self.num_particles}), cut the recording into shorter trials, or use "
-            "RaoBlackwellFilter",
+            f"lower num_particles ({self.num_particles}) or num_paths ({self.num_paths}), cut the recording into "
+            "shorter trials, or use RaoBlackwellFilter",
         )
         return [slice(first, first + size) for first in range(0, trials, size)]
 
