@@ -4,6 +4,8 @@ data:
   simulate: chirp
   seed: 0
 model:
+  manifold: flat
+  dynamics: linear
   latent_dim: 1
   head: gaussian
   known_head: true

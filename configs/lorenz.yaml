@@ -1,9 +1,11 @@
 # hsde fit --config configs/lorenz.yaml
-# The Lorenz system in ten noisy channels, with the default model. The projection and the noise are known.
+# The Lorenz system in ten noisy channels, with the default filter. The projection and the noise are known.
 data:
   simulate: lorenz
   seed: 0
 model:
+  manifold: flat
+  dynamics: linear
   latent_dim: 3
   head: gaussian
   known_head: true

@@ -5,6 +5,8 @@ data:
   simulate: lorenz
   seed: 0
 model:
+  manifold: flat
+  dynamics: linear
   latent_dim: 3
   head: gaussian
   known_head: true

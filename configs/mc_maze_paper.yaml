@@ -6,6 +6,8 @@ data:
   path: trial_748_data.csv
   min_spikes: 6
 model:
+  manifold: flat
+  dynamics: linear
   latent_dim: 3
   head: poisson
   link: exp

@@ -29,8 +29,6 @@ from torch_hsde.learning.safeguards import BestIterate
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 
-TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
-
 
 class _MStep(torch.optim.Optimizer):
     """Runs the M-step as its closure. Lightning counts optimiser steps, and the ascent takes any number."""

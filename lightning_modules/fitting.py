@@ -73,7 +73,8 @@ def fit(
         >>> model(spikes).mean.shape
         torch.Size([8, 30, 2])
     """
-    choices, step = ModelOptions.take(options, latent_dim=latent_dim, head=head), step_of(trials, dt)
+    choices = ModelOptions.take(options, latent_dim=latent_dim, head=head).resuming(ckpt_path)
+    step = step_of(trials, dt)
     with fitting(seed, max_epochs, stop_when_converged, progress, bool(val_fraction), options) as trainer:
         data = TrialDataModule(trials, batch_size, val_fraction, seed=seed, inputs=choices.inputs, guide=choices.guide)
         suited = trials.head if isinstance(trials, Recording) else infer_head(data.all.trials, step)

@@ -129,7 +129,7 @@ def _fit_days(
 ) -> list[HSDE]:
     scored = bool(data.val_fraction)
     with fitting(data.seed, max_epochs, stop_when_converged, progress, scored, trainer_options) as trainer:
-        module = DaysModule(data, choices, data.seed)
+        module = DaysModule(data, choices.resuming(ckpt_path), data.seed)
         module.fit_with(trainer, None if ckpt_path is None else os.path.expanduser(ckpt_path))
         if scored:  # as the models are returned
             for scores in trainer.validate(module, datamodule=data, verbose=False):

@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.utilities import move_data_to_device
 from torch import Tensor
 
-from lightning_modules.base_module import TRAINING_KEY, EMModule
+from lightning_modules.base_module import EMModule
 from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
 from lightning_modules.em.survey import Survey, survey
@@ -28,7 +28,7 @@ from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.learning.finishing import finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY, read_file
+from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file
 from torch_hsde.saving.package import pack, require_same, restore, unpack, warn_if_unfinished
 
 _FEWEST_TRIALS = 32  # or a sample of them would be no sample

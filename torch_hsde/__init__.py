@@ -21,7 +21,10 @@ from torch_hsde.streaming import StreamingEncoder
 if TYPE_CHECKING:
     from torch_hsde.analysis import infer
 
+    adapt: Any
     fit: Any
+    fit_sessions: Any
+    select_latent_dim: Any
     __version__: str
 
 __all__ = [
@@ -44,18 +47,22 @@ __all__ = [
     "Simulation",
     "StreamingEncoder",
     "Waits",
+    "adapt",
     "fit",
+    "fit_sessions",
     "infer",
     "load",
+    "select_latent_dim",
 ]
+_FITS = ("adapt", "fit", "fit_sessions", "select_latent_dim")
 
 
 def __getattr__(name: str) -> Any:
-    """`infer` brings the readers with it, and `fit` Lightning, which a program that runs a model need not wait for."""
+    """`infer` brings the readers with it, and the fits Lightning, which a program that runs a model can spare."""
     if name == "__version__":
         return import_module("importlib.metadata").version("torch-hsde")
     if name in ("analysis", "plots"):
         return import_module(f"{__name__}.{name}")
-    if name not in ("fit", "infer"):
+    if name not in (*_FITS, "infer"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("lightning_modules" if name == "fit" else f"{__name__}.analysis"), name)
+    return getattr(import_module("lightning_modules" if name in _FITS else f"{__name__}.analysis"), name)

@@ -12,7 +12,8 @@ from lightning_modules.cli.invocation import RESUMED, Invocation
 from lightning_modules.cli.models import ModelSection
 from lightning_modules.cli.one_day import OneDay
 from lightning_modules.cli.overview import COMMANDS, HEADINGS
-from lightning_modules.cli.parser import Parser, add_data_arguments, with_several_paths
+from lightning_modules.cli.parser import Parser, add_data_arguments, with_paths_named
+from lightning_modules.em.options import DEFAULT_DYNAMICS, DEFAULT_MANIFOLD
 from lightning_modules.module import HSDEModule
 from lightning_modules.runtime.cluster import has_own_environment, membership
 from torch_hsde.data.names import listed
@@ -40,7 +41,7 @@ class Command(LightningCLI):
         self.lasting_config = ""
         super().__init__(
             HSDEModule,
-            args=with_several_paths(args),
+            args=with_paths_named(args),
             parser_class=Parser,
             parser_kwargs=dict(HEADINGS),
             seed_everything_default=0,
@@ -85,7 +86,7 @@ class Command(LightningCLI):
             commands.add_subcommand(name, own, help=COMMANDS[name])
 
     def _subcommand_parser(self, subcommand: str) -> LightningArgumentParser:
-        usage = f"hsde {subcommand} [--config FILE] [--OPTION VALUE ...]"
+        usage = f"hsde {subcommand} [FILE ...] [--config FILE] [--OPTION VALUE ...]"
         parser = self.init_parser(description=COMMANDS[subcommand], usage=usage)
         if subcommand == "select":
             selecting.add_arguments(parser)
@@ -110,6 +111,10 @@ class Command(LightningCLI):
         if given["ckpt_path"] is None:
             if subcommand not in ("fit", "select"):
                 raise ValueError(f"hsde {subcommand} needs --ckpt_path, a checkpoint or a saved model.")
+            # Spelt out, so that the run's config.yaml gives this model whatever the defaults become.
+            model = given["model"]
+            model["manifold"] = model["manifold"] or ("flat" if model["known_head"] else DEFAULT_MANIFOLD)
+            model["dynamics"] = model["dynamics"] or DEFAULT_DYNAMICS
             return
         if subcommand == "select":
             raise ValueError("hsde select fits new models; leave --ckpt_path out, and give a run's --config instead.")

@@ -7,7 +7,6 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.cli import scores, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.models import ModelSection
@@ -26,7 +25,8 @@ from torch_hsde.averages import Grid
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
 from torch_hsde.data.inputs import describe_inputs
-from torch_hsde.saving.files import save
+from torch_hsde.heads.groups import head_options
+from torch_hsde.saving.files import TRAINING_KEY, save
 from torch_hsde.saving.package import warn_if_unfinished
 
 
@@ -56,6 +56,8 @@ class Days:
         if model:
             replace(choices, **dict.fromkeys(OF_HEADS)).require_agreement(model, self.patterns)  # type: ignore[arg-type]
             choices = ModelSection.of(model)
+            if self.resumes:
+                heads["manifold"] = heads["manifold"] or head_options(model.head)["manifold"]
             if self.adapts and not self.resumes:
                 warn_if_unfinished(model)
 
@@ -117,13 +119,13 @@ class Days:
             model.to(run.trainer.strategy.root_device)
         lines = self._score_fit()
         self._save(folders)
+        run.say_where_to_look()
         for number, model in module.models.items():
             self._write_results(number, model, folders[number], lines[number])
         all_lines = module.training_set().of_all_days(lines)  # which also waits for every day's files
         warned = dict.fromkeys(chain(*gather(run.trainer, list(call.warned))))
         if not self.adapts and run.trainer.is_global_zero:
             self._compare(root, all_lines, list(warned))
-        run.say_where_to_look()
 
     adapt = fit
 

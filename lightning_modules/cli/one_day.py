@@ -7,7 +7,6 @@ from typing import Any
 
 from lightning import Trainer
 
-from lightning_modules.base_module import TRAINING_KEY
 from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.outputs import write_results
@@ -31,7 +30,7 @@ from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY, read_file, save
+from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file, save
 from torch_hsde.saving.package import pack, restore, untrained
 
 
@@ -105,8 +104,8 @@ class OneDay:
         lines = self._scores()
         if module.model.held_out is not None:
             save(module.model, path, self.kept)
-        self._write_results(run.folder, lines, None, Model=path)
         run.say_where_to_look()
+        self._write_results(run.folder, lines, None, Model=path)
 
     def predict(self) -> None:
         trainer = self._plain_trainer()

@@ -65,29 +65,35 @@ def write_results(
             size = call.options["data.batch_size"]
             inferred = dict(infer_trials(model, recording.stored, seed, size, call.progress, inputs, **sink))
             trials = [inferred.pop(index) for index in range(len(recording))]
-            lines = [*scores, verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
-            print(*lines, sep="\n", flush=True)
+            details = [verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
+            print(*details, sep="\n", flush=True)
             write_matlab(paths["Latents"], trials, model, recording, given_scores, spill)
         results = _write_labelled(folder / "results.nc", partial, model, recording, trials, given_scores)
     del trials
     _draw_overview(paths["Figure"], model, source, inputs, seed)
+    doubts = [line for line in call.warned if concerns(line, day)]
     if results is not None:
-        paths |= {"Labelled": folder / "results.nc", "Report": folder / "report.html"}
+        scores = [*scores, *verdict.guidance(results)]
+        paths["Labelled"] = folder / "results.nc"
         read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
         if partial:
             results = _excerpt(paths["Labelled"], results)
             shown = f"{counted(results.sizes['trial'], 'trial')} of up to {counted(results.sizes['time'], 'bin')}"
             read.append(f"This page draws on {shown}; results.nc has them all.")
         opening = {
-            "How well it fits": [*lines, verdict.describe(model)],
-            "Warnings": [line for line in call.warned if concerns(line, day)] or ["None."],
+            "How well it fits": [*scores, *details, verdict.describe(model)],
+            "Warnings": doubts or ["None."],
             "What was read": read,
         }
         is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
         by = (name := call.options["condition"] or condition) and label_coordinates(recording)[name]
-        write_report(paths["Report"], f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history)
+        write_report(
+            folder / "report.html", f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history
+        )
     for kind, file in (written | paths).items():
         print(f"{kind + ':':<10}{file}")
+    report = [f"Report: {folder / 'report.html'}"] * (results is not None)
+    print("", *scores, *map(verdict.attention, doubts), *report, sep="\n", flush=True)
 
 
 def _write_labelled(
@@ -101,8 +107,6 @@ def _write_labelled(
             raise
         warnings.warn(f"results.nc and report.html are not written. {error}", stacklevel=2)
         return None
-    for line in verdict.guidance(results):
-        print(line, flush=True)
     if partial:
         with shielded(partial) as file:
             with_allowed_names(results).to_netcdf(file, "a", engine="h5netcdf")

@@ -14,13 +14,13 @@ COMMANDS = {
 HEADINGS: dict[str, Any] = {
     "prog": "hsde",
     "description": "Latent trajectories of neural recordings and other time series.",
-    "usage": "hsde COMMAND [--config FILE] [--OPTION VALUE ...]",
-    "epilog": "To start: hsde fit --data.path session.nwb --data.bin_size 0.02. For its options: hsde fit --help.",
+    "usage": "hsde COMMAND [FILE ...] [--config FILE] [--OPTION VALUE ...]",
+    "epilog": "To start: hsde fit session.nwb --data.bin_size 0.02. For its options: hsde fit --help.",
 }
 
 
 _FILE = """\
-  --data.path FILE          NWB, Kilosort, suite2p, MATLAB, NumPy, CSV, ...
+  FILE or --data.path FILE  NWB, Kilosort, suite2p, MATLAB, NumPy, CSV, ...
   --data.bin_size SECONDS   such as 0.02
   --data.dt SECONDS         between the samples of a file that does not say
   --data.trials TABLE       a CSV file with one row a trial
@@ -33,8 +33,8 @@ _FIRST_OPTIONS = {
     + """\
   --data.behavior NAMES     to decode: series of the file, or a table of tracking
   --model.latent_dim N      8 by default; hsde select chooses it
-  --model.manifold curved   any smooth tuning; predicts better, and takes longer
-  --model.dynamics nonlinear  for trajectories that repeat, such as runs on a track
+  --model.manifold flat     linear tuning, which fits faster and predicts worse
+  --model.dynamics linear   the SDE alone, without the training trajectories
   --condition LABEL         by which the report groups trials
 """,
     "select": _FILE
@@ -53,7 +53,7 @@ def first_options(command: str) -> str:
     """The options that most people need, on one screen."""
     needed = "--data.bin_size SECONDS" if command in _FIRST_OPTIONS else "--ckpt_path FILE"
     return (
-        f"usage: hsde {command} --data.path FILE {needed} [--OPTION VALUE ...]\n\n{COMMANDS[command]}\n\n"
+        f"usage: hsde {command} FILE {needed} [--OPTION VALUE ...]\n\n{COMMANDS[command]}\n\n"
         f"{_FIRST_OPTIONS.get(command, _OF_SAVED)}"
         "  --config FILE             any options as YAML, such as an earlier run's config.yaml\n\n"
         f"For all options: hsde {command} --help | more\n"

@@ -13,6 +13,7 @@ from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
 from lightning_modules.cli.messages import gist
+from lightning_modules.cli.overview import COMMANDS
 from lightning_modules.cli.sources import NAME_OPTIONS
 from torch_hsde._utils.spelling import closest
 from torch_hsde.data import read
@@ -82,13 +83,24 @@ def add_data_arguments(parser: LightningArgumentParser) -> None:
     group.add_argument("--data.lengths", type=list[int] | str | None, help=helps["lengths"])
 
 
-def with_several_paths(args: list[str] | None) -> list[str]:
-    """`args`, or else the command line, with `--data.path a b` spelt `--data.paths a b`."""
+def with_paths_named(args: list[str] | None) -> list[str]:
+    """`args`, or else the command line, with its paths spelt as `--data.path a` or `--data.paths a b`."""
     words = list(sys.argv[1:] if args is None else args)
+    first = next((index + 1 for index, word in enumerate(words) if word in COMMANDS), len(words))
+    if not any(word.startswith("--data.path") for word in words):
+        bare = [index for index in range(first, len(words)) if _is_bare(words[index], words[index - 1])]
+        others = [word for index, word in enumerate(words) if index not in bare]
+        words = others[:first] + ["--data.path"] * bool(bare) + [words[index] for index in bare] + others[first:]
     for index, (flag, _, second) in enumerate(zip(words, words[1:], words[2:], strict=False)):
         if flag == "--data.path" and not second.startswith("-"):
             words[index] = "--data.paths"
     return words
+
+
+def _is_bare(word: str, before: str) -> bool:
+    """Whether it is neither an option nor the value of one."""
+    is_value = re.fullmatch(r"--?[A-Za-z][^=]*", before) and before != "--print_config"
+    return not (word.startswith("-") or is_value)
 
 
 def read_config(path: Path, unused: Collection[str] = ()) -> str:
@@ -109,17 +121,36 @@ def read_config(path: Path, unused: Collection[str] = ()) -> str:
     _lower(root, "", path)
     if any(key.value == "folds" for key, _ in root.value):  # as `hsde select` writes; otherwise they are a slip
         root.value = [(key, value) for key, value in root.value if key.value not in unused]
-    _keep_earlier_reading(root)
+    _keep_earlier_defaults(root)
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)
 
 
-def _keep_earlier_reading(root: yaml.MappingNode) -> None:
-    """A run writes every option. One that lacks `as_is` took its files so, and its config must give the same model."""
-    for data in (value for key, value in root.value if key.value == "data" and isinstance(value, yaml.MappingNode)):
-        given = {key.value for key, value in data.value if not value.tag.endswith(":null")}
-        if {"seed", "min_spikes", "max_gigabytes"} <= given and given & {"path", "paths"} and "as_is" not in given:
-            data.value += yaml.SafeDumper(None).represent_data({"as_is": True}).value  # type: ignore[arg-type]
+def _keep_earlier_defaults(root: yaml.MappingNode) -> None:
+    """Spells out the defaults of its time in a config that a run wrote before format version 3.
+
+    A run writes every option that has a value, and only those runs wrote no `as_is`.
+    """
+    given = _given(root)
+    data, model = (given.get(name) for name in ("data", "model"))
+    if not (isinstance(data, yaml.MappingNode) and isinstance(model, yaml.MappingNode)):
+        return
+    if not {"seed", "min_spikes", "max_gigabytes"} <= _given(data).keys() or "as_is" in _given(data):
+        return
+    if _given(data).keys() & {"path", "paths"}:
+        _set_unless_given(data, as_is=True)
+    if "ckpt_path" not in given:  # whose model holds
+        _set_unless_given(model, manifold="flat", dynamics="linear")
+
+
+def _given(section: yaml.MappingNode) -> dict[str, yaml.Node]:
+    return {key.value: value for key, value in section.value if not value.tag.endswith(":null")}
+
+
+def _set_unless_given(section: yaml.MappingNode, **values: object) -> None:
+    lacking = {name: value for name, value in values.items() if name not in _given(section)}
+    others = [(key, value) for key, value in section.value if key.value not in lacking]
+    section.value = others + yaml.SafeDumper(None).represent_data(lacking).value  # type: ignore[arg-type]
 
 
 def _lower(mapping: yaml.MappingNode, prefix: str, path: Path) -> None:

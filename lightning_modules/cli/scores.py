@@ -1,5 +1,6 @@
 """The lines that say how well a fit predicts, and on which data."""
 
+import warnings
 from collections.abc import Callable
 
 import torch
@@ -20,6 +21,8 @@ from torch_hsde.data.names import listed
 from torch_hsde.learning.catalogue.building import quietly
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import FLAT
+
+_TIE = 0.97  # of the model's score
 
 
 def by_second_fit(
@@ -60,8 +63,9 @@ def _describe(module: EMModule, assess: Callable[[], Assessment]) -> list[str]:
         return [_no_score(error)]
     value, name = score.overall()
     warn_if_unpredictive(value, module.epochs_to_count or FLAT.least)
-    line = f"{_headline(model, value, UNITS[name])} (smoothing: {smoothing:.3f}; higher is better)."
-    return [line + _advice(model, value, smoothing), *of_guide]
+    if smoothing > max(0.0, _TIE * value):
+        warnings.warn(f"Plain smoothing predicts as well as the model, so try {_remedies(model)}.", stacklevel=2)
+    return [f"{_headline(model, value, UNITS[name])} (smoothing: {smoothing:.3f}; higher is better).", *of_guide]
 
 
 def _headline(model: HSDE, score: float, unit: str) -> str:
@@ -69,12 +73,10 @@ def _headline(model: HSDE, score: float, unit: str) -> str:
     return f"Held-out score{of_bins}: {f'R2 = {score:.3f}' if unit == 'R2' else f'{score:.3f} {unit}'}"
 
 
-def _advice(model: HSDE, score: float, smoothing: float) -> str:
-    if smoothing <= max(0.0, score):
-        return ""
+def _remedies(model: HSDE) -> str:
     untried = ["--model.manifold curved"] * (not model.head.is_curved)
     untried += ["--model.dynamics nonlinear"] * (model.dynamics == "linear")
-    return f" To do better, try {' or '.join([*untried, 'a larger --model.latent_dim'])}."
+    return " or ".join(untried or ["more trials"]) + " or another --model.latent_dim, which hsde select chooses"
 
 
 def _guide_score(model: HSDE, held: TrialBatch, seed: int) -> list[str]:

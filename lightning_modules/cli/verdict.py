@@ -1,5 +1,6 @@
 """Says what a fit has found, in terms that a user can judge."""
 
+import re
 from typing import TYPE_CHECKING
 
 import torch
@@ -25,6 +26,11 @@ _NEAR = 2  # bins between an inferred inducing point and a true one
 def describe(model: HSDE) -> str:
     head = "curved " * model.head.is_curved + type(model.head).__name__
     return f"{counted(model.latent_dim, 'latent')}, seen through {'an' if head[0] in 'AEIOU' else 'a'} {head}."
+
+
+def attention(warning: str) -> str:
+    """Its first sentence. The report has all of it."""
+    return "Attention: " + re.split(r"(?<=[\w)]\.) (?=[A-Z])", warning, maxsplit=1)[0]
 
 
 def dynamics(model: HSDE) -> list[str]:
@@ -69,8 +75,6 @@ def shares(model: HSDE) -> str:
         if (spike_sizes(model.head) > 0).all()
         else f" That is {min(total, 1):.0%} of the standardised data's variance."
     )
-    if model.head.is_curved:
-        return f"Each latent's share of the explained variance, leaving the curve aside: {parts}."
     return f"Each latent's share of the explained variance: {parts}.{whole}"
 
 

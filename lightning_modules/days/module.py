@@ -12,7 +12,7 @@ import torch
 from lightning import Trainer
 from lightning.pytorch.utilities import move_data_to_device
 
-from lightning_modules.base_module import TRAINING_KEY, EMModule
+from lightning_modules.base_module import EMModule
 from lightning_modules.days.data_module import DaysDataModule
 from lightning_modules.days.models import build_models
 from lightning_modules.days.sources import day_name
@@ -29,7 +29,7 @@ from torch_hsde.learning.catalogue.building import inherit
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectations
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY
+from torch_hsde.saving.files import KEY, TRAINING_KEY
 from torch_hsde.saving.migrations import migrate_trajectories
 from torch_hsde.saving.package import pack, restore
 

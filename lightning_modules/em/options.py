@@ -4,10 +4,12 @@ import copy
 import functools
 import inspect
 import math
+import os
 import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import torch
@@ -25,8 +27,9 @@ from torch_hsde.heads.guide import Ranges
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
 from torch_hsde.process.response import usual_span
+from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file
 
-DEFAULT_LATENT_DIM = 8
+DEFAULT_LATENT_DIM, DEFAULT_MANIFOLD, DEFAULT_DYNAMICS = 8, "curved", "nonlinear"
 OF_HEADS = ("head", "manifold", "noise", "link")
 _OF_PROCESS = ("dynamics", "engine", "waits", "marks", "sigma_x", "sigma_y")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -40,8 +43,10 @@ class ModelOptions:
         latent_dim: By default 8, or the number of channels if that is less.
         head: "poisson", "negative_binomial", "events" (deconvolved calcium) or "gaussian"; by default as suits the
             data. In Python also a Likelihood or a Head, of which a copy is fitted.
-        manifold: "flat" (the default), or "curved" to let each channel be any smooth function of the latents.
-        dynamics: "linear" (the default), or "nonlinear" to let the latents also go on as they did in training.
+        manifold: "curved" (the default) lets each channel be any smooth function of the latents, and stays flat where
+            the data are. "flat" fits faster.
+        dynamics: "nonlinear" (the default) lets the latents also go on as they did in training, where that predicts
+            better. "linear" is the SDE alone.
         inputs: What drives the latents: names of series, of event columns of the trials, or of labels. In Python also
             one (time, k) array for each trial.
         input_span: The seconds for which an input acts. By default 1, or 16 bins, or with a label the rest of the
@@ -82,6 +87,19 @@ class ModelOptions:
         """Removes the model's from a function's keyword `options`, which leaves the Trainer's."""
         return cls(**{name: options.pop(name) for name in NAMES if name in options}, **others)
 
+    def resuming(self, checkpoint: str | os.PathLike[str] | None) -> Self:
+        """With the manifold, the dynamics and the kind of head of a `checkpoint`'s model, where those are not given."""
+        if checkpoint is None or not Path(checkpoint).expanduser().is_file():
+            return self
+        contents = read_file(checkpoint)
+        head, dynamics = contents[KEY]["head"], contents[KEY]["settings"].get("dynamics", "linear")
+        saved = {"dynamics": dynamics}
+        if head["kind"] in (*HEADS, "likelihood") and not isinstance(self.head, Head):
+            saved["manifold"] = head["settings"].get("manifold", "flat")
+        if head["kind"] in HEADS and "days" not in contents.get(TRAINING_KEY, {}):
+            saved["head"] = head["kind"]
+        return replace(self, **{name: getattr(self, name) or value for name, value in saved.items()})
+
     def make_head(self, train: TrialBatch, suited: str, dt: float) -> Head:
         """A new head for those trials, which the head of the name `suited` would suit."""
         suited = "gaussian" if self.noise and suited == "events" else suited  # whose option that is
@@ -104,9 +122,8 @@ class ModelOptions:
         for name in given.keys() - inspect.signature(build).parameters.keys():
             heads = "the Gaussian head" if name == "noise" else "the Poisson head and the negative-binomial one"
             raise ValueError(f"{name} applies to {heads} only; leave it out, or choose such a head.")
-        return build(
-            channels, min(DEFAULT_LATENT_DIM, channels) if self.latent_dim is None else self.latent_dim, **given
-        )
+        latent_dim = min(DEFAULT_LATENT_DIM, channels) if self.latent_dim is None else self.latent_dim
+        return build(channels, latent_dim, **{"manifold": DEFAULT_MANIFOLD} | given)
 
     def require_same_head(self, head: Head) -> None:
         """Refuses options that contradict those with which `head` was built."""
@@ -137,7 +154,7 @@ class ModelOptions:
     def make_model(self, head: Head, dt: float, inputs: dict[str, Any], guide: Ranges | None = None) -> HSDE:
         """One that is not yet initialised. `inputs` are from `input_options`."""
         given = {name: value for name in _OF_PROCESS if (value := getattr(self, name)) is not None}
-        model = HSDE(head, dt, **given, **inputs, guide=guide)
+        model = HSDE(head, dt, **{"dynamics": DEFAULT_DYNAMICS} | given, **inputs, guide=guide)
         if model.guide is not None and (columns := model.guide.num_channels) > head.latent_dim:
             warnings.warn(
                 f"The guide has {columns} columns (two for an angle), so it may take all of the {head.latent_dim} "

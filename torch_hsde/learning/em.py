@@ -36,6 +36,7 @@ from torch_hsde.learning.beliefs import BeliefCache, content_keys
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics, expect_curves
+from torch_hsde.learning.curves.placement import gather_sample
 from torch_hsde.learning.maximization import Total, alone, in_total, maximize_head, maximize_process
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
@@ -98,6 +99,11 @@ class DayLearner:
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
         self.first_passes: int | None = None
         self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
+
+    def sampled_latents(self) -> Tensor:
+        """(n, D) in the process's own coordinates, from this round so far; none unless a curve is learned."""
+        tables = [curve.sums.sample for curve in self.curves if curve.sums is not None]
+        return gather_sample(tables[0]) if tables else torch.zeros(0)
 
     def empty(self) -> Expectations:
         """Of no trials; there is no posterior."""
@@ -253,11 +259,12 @@ class ExpectationMaximization:
             self.momentum.push(self.models, float(statistics.log_evidence))
 
     def _tidy(self, running: Statistics) -> None:
+        samples = [day.sampled_latents() for day in self.days]
         if self.learns_process:
             self.process.marks.stabilize(running.marks, self.process.mean_wait)
-            fix_coordinates(self.models, running.latents, self._across_days)
+            fix_coordinates(self.models, running.latents, self._across_days, samples)
         else:
-            record_explained_variance(self.models, running.latents)
+            record_explained_variance(self.models, running.latents, samples)
         for day in self.days:
             for curve in day.curves:
                 curve.go_on(running.latents)

@@ -12,6 +12,7 @@ from torch_hsde.saving.atomic import save_atomically
 from torch_hsde.saving.package import check_version, pack
 
 KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
+TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
 COMMAND_KEY = "hsde_command"  # of the options of the command that wrote it
 
 
