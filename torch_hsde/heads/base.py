@@ -58,7 +58,7 @@ class Head(nn.Module):
         torch.Size([1, 30, 1])
     """
 
-    _OPTIONAL_BUFFERS: tuple[str, ...] = ("_fill_values",)
+    _OPTIONAL_BUFFERS = ("_fill_values", "overdispersion", "witness")
     dt = 1.0
     is_conjugate = False
     is_curved = False
@@ -121,7 +121,7 @@ class Head(nn.Module):
         """A buffer only where it is needed, so that other models keep their `state_dict`."""
         self._buffers.pop(name, None)
         if value is not None:
-            self._buffers[name] = value.to(self.center, copy=True)
+            self._buffers[name] = value.to(self.center if value.is_floating_point() else self.center.device, copy=True)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         for name in self._OPTIONAL_BUFFERS:

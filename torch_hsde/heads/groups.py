@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_hsde.heads.arrays import Array
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
@@ -157,6 +158,35 @@ def spike_sizes(head: Head) -> Tensor:
         size = own.likelihood.spike_size() if isinstance(own, LikelihoodHead) else 1.0 if own.takes_counts else None
         sizes[channels] = torch.nan if size is None else size
     return sizes
+
+
+def witnesses(head: Head) -> Tensor:
+    """(M,) int64, equal for channels that are one witness, such as a unit and its copy; otherwise `arange(M)`.
+
+    The number is that of the witness's cleanest channel. To predict a channel from the rest, hide its whole witness.
+    """
+    numbers = torch.arange(head.num_channels, device=head.center.device)
+    for channels, group in groups_of(head):
+        if "witness" in group._buffers:
+            numbers[channels] = channels.start + group.get_buffer("witness")
+    return numbers
+
+
+def counted_once(head: Head, z: Array) -> Array:
+    """`z` (N, M) as evidence about the latents: NaN in all but one observed channel of each of the `witnesses`."""
+    if not any("witness" in group._buffers for _, group in groups_of(head)):
+        return z
+    if not isinstance(z, Tensor):
+        return counted_once(head, torch.from_numpy(z)).numpy()
+    witness = witnesses(head).to(z.device)
+    is_copy = witness != torch.arange(len(witness), device=z.device)
+    # In this order each witness's channels follow each other, the cleanest first.
+    order = (2 * witness + is_copy).argsort(stable=True)
+    order = order[witness.bincount()[witness[order]] > 1]
+    is_seen = (~z[:, order].isnan()).int()
+    seen_before = is_seen.cumsum(1) - is_seen
+    is_repeated = seen_before > seen_before[:, torch.searchsorted(witness[order], witness[order])]
+    return z.index_copy(1, order, z[:, order].masked_fill(is_repeated, torch.nan))
 
 
 def as_counts(head: Head, expected: Tensor, z: Tensor) -> tuple[Tensor, Tensor] | None:

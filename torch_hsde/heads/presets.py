@@ -179,7 +179,7 @@ class PoissonHead(_CountHead):
         torch.Size([12, 2])
     """
 
-    _KIND, _OPTIONAL_BUFFERS = Poisson, ("overdispersion",)
+    _KIND = Poisson
 
     def __init__(
         self,

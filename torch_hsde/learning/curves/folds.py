@@ -35,15 +35,18 @@ def hides_whole_channels(channels: int, dim: int) -> bool:
     return channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS
 
 
-def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False) -> Tensor:
+def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False, witness: Tensor | None = None) -> Tensor:
     """(N, M) the fold that hides each entry. Every trial deals out its channels by its own seed, from `seeds` (B,).
 
     Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns, unless `whole`.
+    Channels that have the same number in `witness` (M,), which is `witnesses(head)`, are always hidden together.
     """
-    channels = batch.rows.shape[1]
-    ranks = scramble(scramble(seeds)[:, None] + torch.arange(channels, device=seeds.device)).argsort(1)
-    folds = (ranks % NUM_FOLDS).to(torch.int8).repeat_interleave(batch.lengths, 0)
-    if whole or hides_whole_channels(channels, dim):
+    if witness is None:
+        witness = torch.arange(batch.rows.shape[1], device=seeds.device)
+    distinct, place = witness.unique(return_inverse=True)
+    ranks = scramble(scramble(seeds)[:, None] + torch.arange(len(distinct), device=seeds.device)).argsort(1)
+    folds = (ranks % NUM_FOLDS).to(torch.int8)[:, place].repeat_interleave(batch.lengths, 0)
+    if whole or hides_whole_channels(len(distinct), dim):
         return folds
     return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
 

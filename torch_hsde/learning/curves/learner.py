@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import allocate, join_rows
 from torch_hsde.heads.arrays import with_one
+from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead, affine_matrix
 from torch_hsde.heads.readouts.curved import Curve, RadialBasis
@@ -141,7 +142,8 @@ class CurveLearner:
 
         Neighbours have nearly the same features, so the first, rough rounds lose nothing by it. Later ones would.
         """
-        if self.round >= POOLED_ROUNDS or not hides_whole_channels(num_recorded(self.model.head), self.head.latent_dim):
+        num_witnesses = len(_recorded_witnesses(self.model).unique())
+        if self.round >= POOLED_ROUNDS or not hides_whole_channels(num_witnesses, self.head.latent_dim):
             return 1
         return max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * features))))
 
@@ -230,6 +232,10 @@ class CurveLearner:
         self.sums = state["sums"] and CurveStatistics._make(part.to(device) for part in state["sums"])
 
 
+def _recorded_witnesses(model: ModelParts) -> Tensor:
+    return witnesses(model.head)[: num_recorded(model.head)]
+
+
 def expect_curves(
     learners: list[CurveLearner], batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str], passes: int
 ) -> list[CurveStatistics]:
@@ -238,9 +244,9 @@ def expect_curves(
     seeds = batch.seeds(model.head, 0)
     names = batch.per_row(seeds) + step_numbers(batch)
     sample = scatter_sample(full.mean[observed], names[observed], learners[0].total_steps)
-    recorded, posteriors = batch.rows[:, : num_recorded(model.head)], []
-    folds = assign_folds(batch._replace(rows=recorded), seeds, model.latent_dim)
-    folds = pad(folds, (0, model.num_channels - recorded.shape[1]), value=GUIDE)
+    folds = assign_folds(batch, seeds, model.latent_dim, witness=_recorded_witnesses(model))
+    folds = pad(folds, (0, model.num_channels - folds.shape[1]), value=GUIDE)
+    posteriors = []
     if any(learner.widenings for learner in learners):
         posteriors = hidden_posteriors(
             model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes
