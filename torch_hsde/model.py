@@ -225,7 +225,7 @@ class HSDE(nn.Module):
 
     def _batch(self, z: Any, lengths: Any = None, fractional: bool = False, causal: bool = False) -> Batch:
         """See `make_batch`. Artefacts are missing."""
-        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional, causal), causal)
+        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional), causal)
 
     def _infer(self, batch: Batch, seed: int) -> Estimate:
         with torch.no_grad():

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import Place, places_of_pieces
-from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.heads.groups import groups_of, spike_sizes, witnesses
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
@@ -72,7 +72,7 @@ def infer_sample(
     places, engine = sample_of(places, round(steps)), RaoBlackwellFilter(_PARTICLES, 1, 1, backend_of(model.engine))
 
     def infer(batch: Batch) -> list[Tensor]:
-        folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, whole=scored)
+        folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, scored, witnesses(model.head))
         hidden = folds == (-1 if fold is None else fold)
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
         posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)

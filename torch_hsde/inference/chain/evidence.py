@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_hsde._utils.parallel import map_rows
 from torch_hsde.heads.base import Head, working_dtype
-from torch_hsde.heads.groups import groups_of, with_loadings
+from torch_hsde.heads.groups import counted_once, groups_of, with_loadings
 from torch_hsde.heads.presets import is_preset
 from torch_hsde.process.catalogue import Trajectories, symmetric
 
@@ -21,13 +21,14 @@ class Evidence:
 
     def at_states(self, z: Tensor) -> Tensor:
         """(N, S), up to a term for each bin."""
+        z = counted_once(self.head, z)
         size = max(1, _MOST_TERMS // (len(self.latents) * z.shape[1]))
         parts = [self.head.log_likelihood(own, self.latents.expand(len(own), -1, -1)) for own in z.split(size)]
         return torch.cat(parts).to(self.latents.dtype)
 
     def at(self, z: Tensor, y: Tensor) -> Tensor:
         """(N,) at each bin's own latent `y` (N, D), up to the same term."""
-        return self.head.log_likelihood(z, y[:, None])[:, 0].to(y.dtype)
+        return self.head.log_likelihood(counted_once(self.head, z), y[:, None])[:, 0].to(y.dtype)
 
 
 class _ExponentialFamily(Evidence):
@@ -50,6 +51,7 @@ class _ExponentialFamily(Evidence):
         return torch.cat([formulas.statistic(z[:, channels]) for channels, formulas in self.groups], 1)
 
     def at_states(self, z: Tensor) -> Tensor:
+        z = counted_once(self.head, z)
         missing, statistic = z.isnan(), self._statistic(z).to(self.natural.dtype)
         if z.is_cpu and not torch.is_grad_enabled() and statistic.count_nonzero() < _SPARSE * statistic.numel():
             statistic = statistic.to_sparse()
@@ -59,6 +61,7 @@ class _ExponentialFamily(Evidence):
         return logs
 
     def at(self, z: Tensor, y: Tensor) -> Tensor:
+        z = counted_once(self.head, z)
         natural, partition = self._natural_form(self.head.mean(y))
         return (self._statistic(z) * natural - ~z.isnan() * partition).sum(1).to(y.dtype)
 

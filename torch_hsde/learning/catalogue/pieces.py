@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length, places_of_pieces
+from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.drive import standardized_inputs
 from torch_hsde.inference.resampling import scramble
@@ -72,7 +73,9 @@ def pieces_at(
     model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | None, places: list[Place]
 ) -> list[Piece]:
     parts = [trials[index][bins] for index, bins in places]
-    checked = make_batch(model.head, torch.cat(parts)[None]).rows.split(list(map(len, parts)))
+    rows, lengths = make_batch(model.head, torch.cat(parts)[None]).rows, list(map(len, parts))
+    batch = Batch.of_rows(rows, torch.tensor(lengths, device=rows.device), max(lengths))
+    checked = without_artefacts(model.process, model.head, batch).rows.split(lengths)
     return [
         Piece(z, _drive(model, inputs[index], bins) if inputs else None, bins.start == 0)
         for z, (index, bins) in zip(checked, places, strict=True)

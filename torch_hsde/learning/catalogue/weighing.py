@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_hsde.data.grouping import even_slices
 from torch_hsde.heads.base import Head
-from torch_hsde.heads.groups import spike_sizes
+from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.chain.mixture import familiarity, local_mean
@@ -65,7 +65,7 @@ def _co_smooth(model: ModelParts, chain: Chain, pieces: list[Piece], seed: int) 
     """Each quarter of the channels in turn."""
     parts = []
     for _, batch in in_batches(pieces):
-        folds = assign_folds(batch, batch.seeds(model.head, seed), model.latent_dim)
+        folds = assign_folds(batch, batch.seeds(model.head, seed), model.latent_dim, witness=witnesses(model.head))
         copies = Batch._make(part if part is None else torch.cat([part] * NUM_FOLDS) for part in batch)
         parts.append(_predict(model, chain, copies, torch.cat([folds == fold for fold in range(NUM_FOLDS)]), seed))
     return _Predictions._make(map(torch.cat, zip(*parts, strict=True)))
