@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from functools import partial
 
 import pytest
@@ -50,17 +49,14 @@ def problem(kind, manifold="flat", dtype=torch.float32, rows=ROWS, channels=CHAN
     z = torch.poisson(torch.rand(rows, channels) ** 6 * 8).to(dtype)
     z[1], z[2, 0], z[3, 0] = 0, 0.5, 40
     z[torch.rand(z.shape) < 0.1] = z[4] = math.nan
-    with warnings.catch_warnings(action="ignore"):  # of bursts
-        head.calibrate(z)
+    head.calibrate(z)
     head.weight.normal_(0, 0.5)
     root = 0.1 * torch.randn(head.row_covariance.shape)
     head.row_covariance.copy_(root @ root.mT)
     for name, parameter in head.named_parameters():
         if name.startswith("log_"):
             parameter.normal_(-1, 2)
-    if isinstance(head, GaussianHead):
-        head.share[:2] = 0.5
-    elif isinstance(head, PoissonHead):
+    if isinstance(head, PoissonHead):
         head._set_optional("overdispersion", 1 + 3 * torch.rand(channels) if kind == "overdispersed" else None)
     if head.curve is not None:
         head.curve.weight.normal_(0, 0.1)

@@ -12,6 +12,7 @@ from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.quadrature import normal_quadrature
 
 _NODES = 5
+_NO_RANGE = 1e-5  # a limit below this share of the scale admits only rounding
 
 
 def rate_std(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
@@ -22,8 +23,18 @@ def rate_std(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Ten
     parts = []
     for channels, own in groups_of(head):
         spread = _TuningSpread(own, mean.dtype) if isinstance(own, LikelihoodHead) else partial(_latent_spread, own)
-        parts.append(torch.cat(map_rows(spread, mean, covariance, rates[:, channels], row_size=2 * own.row_size)))
+        variance = torch.cat(map_rows(spread, mean, covariance, rates[:, channels], row_size=2 * own.row_size))
+        parts.append(variance + _ignorance(own))
     return torch.cat([part.sqrt().to(rates) for part in parts], 1)
+
+
+def _ignorance(head: Head) -> Tensor:
+    """(M,) a typical channel's variance for a continuous one that never varied in training, and 0 for the rest.
+
+    Such a channel was not recording, so the model knows nothing of what it would have shown.
+    """
+    never_varied = head.limit < _NO_RANGE * head.scale
+    return never_varied * head.scale[~never_varied].double().nanmedian().nan_to_num().square()
 
 
 def _latent_spread(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:

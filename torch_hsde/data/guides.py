@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from torch_hsde.data.angles import angle_range, warn_if_it_wraps, whole_turn
+from torch_hsde.data.glitches import without_glitches
 from torch_hsde.data.inputs import are_names, from_arrays
-from torch_hsde.data.names import counted, listed, match, matches
+from torch_hsde.data.names import listed, match, matches
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.trials import stored_trials
-from torch_hsde.heads.channels import channel_moments, channel_quantiles, channel_range
+from torch_hsde.heads.channels import channel_moments, channel_range
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
 
-_GLITCH = 10  # spans between the 1st and 99th percentiles, from the median
 _WINDOWS, _LEAST_VALUES = (8, 16, 32), 14  # the bins of a signature, and those of their values that must not be 0
 _RESCALED = 5  # standard deviations, or times one
 _ODD = 0x2545F4914F6CDD1D
@@ -55,7 +55,7 @@ def find_guide(data: Any, guide: Any, input_names: Sequence[str] | None = None) 
         raise ValueError(
             f"{listed(both)} cannot be both an input and a guide, since it would predict itself; keep it as one."
         )
-    rows = _without_glitches(torch.cat(values), list(ranges))
+    rows = without_glitches(torch.cat(values), list(ranges), stored_trials(data))
     for name, (least, greatest) in zip(ranges, channel_range(rows).T.tolist(), strict=True):
         if not least < greatest:
             state = "constant" if least == greatest else "missing throughout"
@@ -120,20 +120,6 @@ def _from_recording(data: Any, guide: Any) -> Behavior:
                     else angle_range(rows[:, column].numpy(), name, "angle" * (name in data.angles))
                 )
     return Behavior(ranges, [own[:, columns].detach().double() for own in data.behavior])
-
-
-def _without_glitches(rows: Tensor, names: list[str]) -> Tensor:
-    """`rows` (N, k) with NaN for infinities and wild values, one of which would set the scale of the rest."""
-    low, middle, high = channel_quantiles(rows, 0.01, 0.5, 0.99)
-    wild = rows.isinf() | ((rows - middle).abs() > _GLITCH * (high - low)) & (high > low)
-    if wild.any():
-        where = listed(name for name, own in zip(names, wild.any(0).tolist(), strict=True) if own)
-        warnings.warn(
-            f"The guide has {counted(int(wild.sum()), 'value')} far outside its usual range, in {where}. They count as "
-            "missing; check the tracking, or set them to NaN.",
-            stacklevel=4,
-        )
-    return rows.masked_fill(wild, torch.nan)
 
 
 def signatures(trial: Tensor) -> Tensor:

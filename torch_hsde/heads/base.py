@@ -58,7 +58,7 @@ class Head(nn.Module):
         torch.Size([1, 30, 1])
     """
 
-    _OPTIONAL_BUFFERS = ("_fill_values", "overdispersion", "witness")
+    _OPTIONAL_BUFFERS = ("_fill_values", "bend", "overdispersion", "signal_range", "witness")
     dt = 1.0
     is_conjugate = False
     is_curved = False
@@ -99,6 +99,9 @@ class Head(nn.Module):
     def check(self, z: Tensor) -> None:
         """Raises a ValueError if `z` (N, M) holds values that this head cannot produce."""
 
+    def check_recorded(self, z: Tensor) -> None:
+        """Likewise, for what only a recording must satisfy, and the output of a network need not."""
+
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments, for saving."""
         return {"num_channels": self.num_channels, "latent_dim": self.latent_dim}
@@ -112,6 +115,9 @@ class Head(nn.Module):
         """Notes each channel's level and spread in the training data `z` (N, M)."""
         self._set_scales(z, *channel_moments(z))
         self._note_fill_values(z)
+
+    def allow_for_responses(self, count: Tensor) -> None:
+        """After `calibrate`: brief responses, which it did not see, add `count` to the count near a typical spike."""
 
     def _note_fill_values(self, z: Tensor) -> None:
         medians, is_seen = channel_quantiles(z, 0.5)[0], channel_counts(z[:: max(1, len(z) // 20_000)]) > 0
@@ -137,16 +143,14 @@ class Head(nn.Module):
         """`z` (N, M) with each channel centred and near unit variance."""
         return (z - self.center) / self.scale
 
+    def beyond_limits(self, z: Tensor) -> Tensor:
+        """(M,) bool, the channels in which `screen` would remove a value of `z` (N, M)."""
+        return ((channel_range(z) - self.center).abs() > self.limit).any(0)
+
     def screen(self, z: Tensor) -> Tensor:
-        """`z` (N, M) with NaN in place of artefacts."""
-        channels = ((channel_range(z) - self.center).abs() > self.limit).any(0)
-        if not channels.any():
+        """`z` (N, M) with NaN for each value that is an artefact by its size alone; see `inference.artefacts`."""
+        if not self.beyond_limits(z).any():
             return z
-        warnings.warn(
-            f"Values in channels {channels.nonzero()[:10, 0].tolist()} lie far outside the range of the "
-            "training data, and are treated as missing. To keep them, build the head with screen_artefacts=False.",
-            stacklevel=2,
-        )
 
         def screened(piece: Tensor) -> list[Tensor]:
             return [piece.masked_fill((piece - self.center).abs() > self.limit, math.nan)]
@@ -216,6 +220,11 @@ class Head(nn.Module):
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner | None:
         """Updates the head's prior and uncertainty before an M-step, and returns its preconditioner, if any."""
         return None
+
+
+def warn_of_artefacts(which: str) -> None:
+    """The one notice that the user's data were changed."""
+    warnings.warn(f"Artefacts are treated as missing: {which}.", stacklevel=2)
 
 
 def observed_log_prob(

@@ -127,6 +127,12 @@ def groups_of(head: Head) -> list[tuple[slice, Head]]:
     return [(slice(end - own.num_channels, end), own) for end, own in zip(ends, heads, strict=True)]
 
 
+def gather_scales(head: Head) -> None:
+    """Brings a `GroupedHead` up to date after its groups were calibrated without it."""
+    if isinstance(head, GroupedHead):
+        head._gather_scales()
+
+
 def with_loadings(head: Head) -> list[tuple[slice, LikelihoodHead]]:
     """Those of its groups that have a readout and a likelihood, unlike a head of one's own."""
     return [(channels, own) for channels, own in groups_of(head) if isinstance(own, LikelihoodHead)]
@@ -158,6 +164,14 @@ def spike_sizes(head: Head) -> Tensor:
         size = own.likelihood.spike_size() if isinstance(own, LikelihoodHead) else 1.0 if own.takes_counts else None
         sizes[channels] = torch.nan if size is None else size
     return sizes
+
+
+def signal_range(head: Head) -> Tensor | None:
+    """(2, M) the least and the greatest values in the brief responses that training confirmed; None without any."""
+    groups = [group for _, group in groups_of(head)]
+    if not any("signal_range" in group._buffers for group in groups):
+        return None
+    return torch.cat([group._buffers.get("signal_range", group.center.expand(2, -1)) for group in groups], 1)
 
 
 def witnesses(head: Head) -> Tensor:

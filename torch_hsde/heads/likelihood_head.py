@@ -21,6 +21,8 @@ from torch_hsde.heads.likelihoods.formulas import Formulas
 from torch_hsde.heads.readouts.curved import Curve, Curved
 from torch_hsde.heads.readouts.flat import Flat
 
+_SIGNAL_MARGIN = 2.0  # a later response may be that much larger than any in training
+
 
 def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
     """(D + 1, D + 1) float64, which takes `(y, 1)` to `(origin + basis y, 1)`."""
@@ -40,7 +42,8 @@ class LikelihoodHead(Head):
         manifold: "flat", or "curved" to add a learned smooth function of `y` to each channel's predictor.
         weight: fixes `W` (M, D).
         bias: fixes `b`, a number or (M,).
-        screen_artefacts: whether values beyond the likelihood's limits, if it has any, are treated as missing.
+        screen_artefacts: whether artefacts are treated as missing, if the likelihood has `limits`, and copies of a
+            channel count once.
 
     Attributes:
         row_covariance: (M, D + 1, D + 1) the posterior covariance of each channel's loadings; 0 before a fit.
@@ -143,12 +146,19 @@ class LikelihoodHead(Head):
     def calibrate(self, z: Tensor) -> None:
         if self.screen_artefacts and (limits := self.likelihood.limits(z)):
             self.center.copy_(limits[0])
-            self.limit.copy_(limits[1])
+            self._set_limit(limits[1])
             z = self.screen(z)
         self._set_scales(z, *self.likelihood.scales(z))
         predictor = self.likelihood.initialize(z)
         self._note_predictor(z, predictor)
         set_if_learned(self.bias, predictor)
+
+    def _set_limit(self, reach: Tensor) -> None:
+        """To `reach`, () or (M,), or further where training has confirmed larger responses."""
+        responses = self._buffers.get("signal_range")
+        if responses is not None:
+            reach = reach.maximum(_SIGNAL_MARGIN * (responses - self.center).abs().amax(0))
+        self.limit.copy_(reach)
 
     def _note_predictor(self, z: Tensor, predictor: Tensor) -> None:
         """Notes the units of the channels' typical `predictor` (M,), and values that the likelihood allows."""

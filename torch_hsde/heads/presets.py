@@ -3,7 +3,6 @@
 import functools
 import math
 import sys
-import warnings
 from typing import Any, ClassVar
 
 import torch
@@ -14,6 +13,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.channels import channel_moments, channel_range
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
+from torch_hsde.heads.likelihoods.counts import KNEE_SHARE, inverse_softplus
 from torch_hsde.heads.likelihoods.events import Events
 from torch_hsde.heads.likelihoods.gaussian import Gaussian
 from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
@@ -60,9 +60,8 @@ class GaussianHead(_Preset):
         bias: fixes `b`, a number or (M,). With `weight` given and `bias` not, the bias is learned.
         noise_variance: fixes `R`: a number, (M,) or (M, M).
         noise: the form of a learned `R`: "isotropic", "diagonal" or "full".
-        screen_artefacts: with learned noise, treats as missing, with a warning, any value further from its
-            channel's centre than 30 times the span between the training data's 1st and 99th percentiles.
-            With learned weights, it does so too for new values in a channel that was constant or missing there.
+        screen_artefacts: with learned noise, treats artefacts as missing, and counts bridged channels once.
+            With learned weights, it also ignores new values in a channel that was constant or missing in training.
         manifold: "flat", or "curved" to add a learned smooth function of `y` to each channel's `W y + b`.
 
     Example:
@@ -120,6 +119,15 @@ class GaussianHead(_Preset):
             # Nothing is learned of a channel that never varied, so later values would throw the latents off.
             self.limit.copy_(torch.where(deviation > 0, self.limit, _ROUNDING * center.abs()))
 
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: object) -> None:
+        """Files before version 3 mark exact copies by a `share` below 1. Copies have the same weights, up to a sign."""
+        share = state_dict.pop(prefix + "share", None)
+        if share is not None and (share < 1).any():
+            weights = (state_dict[prefix + "weight"].double() / state_dict[prefix + "scale"][:, None]).abs()
+            are_copies = (torch.cdist(weights, weights) < 1e-3) & (share < 1) & (share < 1)[:, None]
+            state_dict[prefix + "witness"] = are_copies.fill_diagonal_(True).int().argmax(1)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def predictor_units(self) -> tuple[Tensor, Tensor]:
         return self.center, self.scale
 
@@ -134,6 +142,7 @@ class GaussianHead(_Preset):
 
 class _CountHead(_Preset):
     link: str
+    knee: Tensor
 
     def settings(self) -> dict[str, Any]:
         return {**super().settings(), "link": self.link}
@@ -141,6 +150,13 @@ class _CountHead(_Preset):
     def calibrate(self, z: Tensor) -> None:
         self.learns_loadings, self.learns_bias = self.weight.requires_grad, self.bias.requires_grad
         super().calibrate(z)
+
+    def allow_for_responses(self, count: Tensor) -> None:
+        """Raises the knee. Far above it, a response would need a leap that the latents' prior forbids."""
+        if self.link == "softplus" and self.weight.requires_grad and self.bias.requires_grad:
+            rates = self.knee * nn.functional.softplus(self.bias)
+            self.knee.add_(KNEE_SHARE * count / self.dt)
+            self.bias.copy_(inverse_softplus(rates / self.knee))
 
     def predictor_units(self) -> tuple[Tensor, Tensor]:
         return torch.full_like(self.bias, self.likelihood.offset, dtype=torch.float64), torch.ones_like(self.bias)
@@ -163,8 +179,7 @@ class PoissonHead(_CountHead):
         weight: fixes `W` (M, D).
         bias: fixes `b`, a number or (M,); with the "exp" link, the log of a rate per second.
         link: "exp" or "softplus". By default "exp" where `weight` or `bias` is given, and else "softplus".
-        screen_artefacts: treats as missing, with a warning, any count more than 30 times one plus the
-            busiest channel's 99th percentile in the training data.
+        screen_artefacts: treats artefacts as missing, and counts once the spikes that several units share.
         manifold: "flat", or "curved" to add a learned smooth function of `y` to each channel's `W y + b`.
 
     Attributes:
@@ -209,7 +224,7 @@ class NegativeBinomialHead(_CountHead):
         weight: see `PoissonHead`, as for the next four.
         bias: fixes `b`.
         link: "exp" or "softplus".
-        screen_artefacts: whether to treat enormous counts as missing.
+        screen_artefacts: whether to leave out artefacts and copies.
         manifold: "flat" or "curved".
         dispersion: fixes it, a positive number or (M,).
 
@@ -250,11 +265,9 @@ class NegativeBinomialHead(_CountHead):
 class EventsHead(_CountHead):
     """For non-negative values in any units, such as deconvolved calcium. The arguments are as for `PoissonHead`.
 
-    An artefact is a value of more than 30 events, and more than twice its cell's largest in training.
-
     Attributes:
         size: (M,) what one event adds to each cell: its noise's variance over its mean in the training data,
-            or 0 if it had no event there.
+            or the other cells' median if it had no event there.
 
     Example:
         >>> model = fit(0.3 * spikes, dt=0.02, head=EventsHead(12, 2))
@@ -280,18 +293,22 @@ class EventsHead(_CountHead):
     def calibrate(self, z: Tensor) -> None:
         """Training values set their cell's size, so only later ones can be artefacts."""
         super().calibrate(z)
+        if (has_fired := self.size > 0).any():
+            # A silent cell borrows the others' units. It then gets a low rate with a band, as a silent unit does.
+            self.scale.copy_(self.scale.where(has_fired, self.scale[has_fired].median()))
+            self.size.copy_(self.size.where(has_fired, self.size[has_fired].median()))
         if self.screen_artefacts:
             limit = (_MOST_EVENTS * self.size + self.center).maximum(2 * channel_range(z)[1].nan_to_num())
-            self.limit.copy_(limit.where(self.size > 0, math.inf))
+            self._set_limit(limit.where(self.size > 0, math.inf))
 
-    def screen(self, z: Tensor) -> Tensor:
-        if len(z) >= _LEAST_BINS and (channel_range(z)[0] > self.center + self.scale).float().mean() > 0.5:
-            warnings.warn(
+    def check_recorded(self, z: Tensor) -> None:
+        was_sparse = self.limit.isfinite() & (self.center < self.scale)
+        stays_high = channel_range(z)[0] > self.center + self.scale
+        if len(z) >= _LEAST_BINS and (was_sparse & stays_high).float().mean() > 0.5:
+            raise ValueError(
                 "Most channels never come near 0, unlike the events that the model was fitted to. If they are "
-                "fluorescence, read them with deconvolve=True.",
-                stacklevel=2,
+                "fluorescence, read them with deconvolve=True; otherwise give them in the units of the training data."
             )
-        return super().screen(z)
 
     def settings(self) -> dict[str, Any]:
         return {name: value for name, value in super().settings().items() if name != "link"}

@@ -1,55 +1,121 @@
-"""Bins that no state of the model could have produced, such as a shock's or a saturated frame's. They count as missing.
+"""The one stage that takes artefacts for missing data. A trial's bins are judged by that trial and the model alone.
 
-A bin is judged in three steps, of which most need only the first: its channels are far out of their range on average;
-it is brief, whereas a real burst goes on; and it stays wildly improbable wherever the latents are put.
+An artefact is one of these:
+
+- a value that lies beyond its channel's `limit`;
+- a lone frame, in which many continuous channels leap far out of their range and at once return;
+- a brief bin whose channels are far out of their range on average, and which no state of the model could produce.
+
+A channel's range includes the rare responses that training has confirmed as signal; see `learning.recurrence`.
 """
-
-import warnings
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import map_rows
-from torch_hsde.heads.base import Head
+from torch_hsde.heads.base import Head, warn_of_artefacts
+from torch_hsde.heads.channels import channel_range
+from torch_hsde.heads.groups import signal_range, spike_sizes
 from torch_hsde.inference.batch import Batch
 from torch_hsde.process.latent import LatentProcess
 
 LONGEST = 2  # bins; an artefact may straddle the edge of one
 _FAR, _LOUD = 4.0, 0.25  # a mean excursion in standard deviations; the share of it at which a neighbour joins a run
 _FEWEST_CHANNELS = 4
+_LEAP, _LEAPING_SHARE = 1 / 20, 0.2  # of `Head.limit`, so 7 standard deviations; of the channels
 _REACH, _STEPS = 6.0, 12  # standard deviations of the training latents within which to search; the steps of that
 _SURPRISE = 10.0  # nats for each channel, below a typical bin's
+_BINS = "single bins that are wildly improbable, such as a blank or saturated frame"
 
 
 def without_artefacts(process: LatentProcess, head: Head, batch: Batch, causal: bool = False) -> Batch:
     """`batch` with NaN in its artefacts. If `causal`, no bin is judged by a later one, as in a stream."""
-    if not ((sizes := excursions(head, batch.rows)) > _FAR).any():
-        return batch
-    around = pad(batch.unpack(sizes), (LONGEST, LONGEST)).unfold(1, 2 * LONGEST + 1, 1)
-    wrong = are_artefacts(process, head, batch.rows, batch.pack(around)[:, : LONGEST + 1 if causal else None])
-    if not wrong.any():
-        return batch
-    warn_of_artefacts()
-    return batch._replace(rows=batch.rows.masked_fill(wrong[:, None], torch.nan))
+    z = batch.rows
+    if not causal and (is_lone := lone_frames(head, batch)).any():
+        z = z.masked_fill(is_lone[:, None] & _leap_sizes(head).isfinite(), torch.nan)
+    screened = head.screen(z)
+    if (is_wrong := brief_excursions(head, batch._replace(rows=screened), causal)).any():
+        screened = _without_improbable(process, head, screened, is_wrong)
+    if screened is not batch.rows:
+        _warn(head, z)
+    return batch._replace(rows=screened)
 
 
-def warn_of_artefacts() -> None:
-    warnings.warn(
-        "Single bins are wildly improbable under the model, as artefacts are, and are treated as missing. To keep "
-        "them, build the head with screen_artefacts=False.",
-        stacklevel=3,
-    )
+class StreamScreen:
+    """`without_artefacts` for the bins of `count` streams as they come. It warns only once."""
+
+    def __init__(self, process: LatentProcess, head: Head, count: int) -> None:
+        self.process, self.head, self.has_warned = process, head, False
+        self.latest = torch.zeros(count, LONGEST + 1, dtype=torch.float64)  # the `_excursions` of the latest bins
+
+    def restart(self, stream: int) -> None:
+        self.latest = self.latest.index_fill(0, torch.tensor(stream), 0.0)
+
+    def __call__(self, z: Tensor, is_within_limits: bool) -> Tensor:
+        """One bin of each stream (count, M), with NaN in its artefacts."""
+        screened = z if is_within_limits else self.head.screen(z)
+        self.latest = torch.cat([self.latest[:, 1:], _excursions(self.head, screened)[:, None]], 1)
+        if (is_wrong := _is_brief_and_far(self.latest)).any():
+            screened = _without_improbable(self.process, self.head, screened, is_wrong)
+        if screened is not z and not self.has_warned:
+            self.has_warned = True
+            _warn(self.head, z)
+        return screened
+
+
+def _warn(head: Head, z: Tensor) -> None:
+    channels = head.beyond_limits(z).nonzero()[:10, 0].tolist()
+    which = f"values in channels {channels} lie far outside the range of the training data" if channels else _BINS
+    warn_of_artefacts(f"{which}. To keep them, build the head with screen_artefacts=False")
+
+
+def _distances(head: Head, z: Tensor) -> Tensor:
+    """(N, M) of `z` from the channels' centres, or else from the range of the confirmed responses."""
+    known = signal_range(head)
+    return (z - (head.center if known is None else z.clamp(*known.to(z)))).abs_()
+
+
+def _leap_sizes(head: Head) -> Tensor:
+    """(M,) infinite for counts and events, which leap by their nature."""
+    return _LEAP * head.limit.masked_fill(spike_sizes(head) > 0, torch.inf)
 
 
 @torch.no_grad()
-def excursions(head: Head, z: Tensor) -> Tensor:
-    """(N,) the mean over the screened channels of `|z - center| / scale`, for `z` (N, M); 0 if few are observed."""
+def lone_frames(head: Head, batch: Batch) -> Tensor:
+    """(N,) bool, the bins in which many continuous channels leap, and in whose neighbours they do not."""
+    z, sizes = batch.rows, _leap_sizes(head)
+    if sizes.isinf().all() or not (_distances(head, channel_range(z)) > sizes).any():
+        return z.new_zeros(len(z), dtype=torch.bool)
+
+    def count(piece: Tensor) -> Tensor:
+        leaps = _distances(head, piece) / sizes
+        return torch.stack([(leaps > 1).sum(1), (leaps > 0.5).sum(1)], 1)
+
+    far, astray = torch.cat(map_rows(count, z, row_size=z.shape[1])).T
+    astray = pad(batch.unpack(astray), (1, 1))
+    beside = batch.pack(astray[:, :-2] + astray[:, 2:])
+    is_lone = (far >= max(2, _LEAPING_SHARE * int(sizes.isfinite().sum()))) & (beside < far / 4)
+    return is_lone & batch.per_row(batch.lengths > 2)
+
+
+def brief_excursions(head: Head, batch: Batch, causal: bool = False) -> Tensor:
+    """(N,) bool, the bins that lie far out on average, and not in a run, as those of a real burst do."""
+    sizes = _excursions(head, batch.rows)
+    if not (is_far := sizes > _FAR).any():
+        return is_far
+    around = pad(batch.unpack(sizes), (LONGEST, LONGEST)).unfold(1, 2 * LONGEST + 1, 1)
+    return _is_brief_and_far(batch.pack(around)[:, : LONGEST + 1 if causal else None])
+
+
+@torch.no_grad()
+def _excursions(head: Head, z: Tensor) -> Tensor:
+    """(N,) the screened channels' mean `_distances` in standard deviations, for `z` (N, M); 0 if few are observed."""
     is_screened = head.limit.isfinite().to(z)
     weights = is_screened / head.scale
 
     def mean(piece: Tensor) -> Tensor:
-        distances = (piece - head.center).abs_()
+        distances = _distances(head, piece)
         sums, counts = distances @ weights, is_screened.sum()
         if sums.isnan().any():
             counts = (~distances.isnan()).to(z) @ is_screened
@@ -59,17 +125,21 @@ def excursions(head: Head, z: Tensor) -> Tensor:
     return torch.cat(map_rows(mean, z, row_size=z.shape[1])) if len(z) > 64 else mean(z)
 
 
+def _is_brief_and_far(around: Tensor) -> Tensor:
+    """(N,) bool, given the `_excursions` (N, k) of the `LONGEST` bins before each, its own, and any after."""
+    size = around[:, LONGEST]
+    if not (is_far := size > _FAR).any():
+        return is_far
+    return is_far & ~(around > _LOUD * size[:, None]).unfold(1, LONGEST + 1, 1).all(2).any(1)
+
+
+def _without_improbable(process: LatentProcess, head: Head, z: Tensor, is_suspect: Tensor) -> Tensor:
+    """`z` (N, M) with NaN in those of the suspect bins (N,) that no state of the model could produce."""
+    is_wrong = is_suspect.index_put((is_suspect,), _surprise(process, head, z[is_suspect].to(head.center)) > _SURPRISE)
+    return z.masked_fill(is_wrong[:, None], torch.nan) if is_wrong.any() else z
+
+
 @torch.no_grad()
-def are_artefacts(process: LatentProcess, head: Head, z: Tensor, around: Tensor) -> Tensor:
-    """(N,) of `z` (N, M), given the `excursions` (N, k) of the `LONGEST` bins before each, its own, and any after."""
-    own = around[:, LONGEST]
-    if (wrong := own > _FAR).any():
-        wrong &= ~(around > _LOUD * own[:, None]).unfold(1, LONGEST + 1, 1).all(2).any(1)
-    if wrong.any():
-        wrong[wrong.clone()] = _surprise(process, head, z[wrong].to(head.center)) > _SURPRISE
-    return wrong
-
-
 def _surprise(process: LatentProcess, head: Head, z: Tensor) -> Tensor:
     """(N,) by how much each bin's best log probability for each channel, within `_REACH`, is below a typical bin's."""
     (center, variance), frame, identity = process.envelope.to(z), process.frame, torch.eye(process.dim).to(z)

@@ -1,6 +1,5 @@
 """Observations, checked and packed for inference."""
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,10 +9,8 @@ from torch import Tensor
 from torch_hsde._utils.parallel import allocate, map_rows
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.channels import channel_range
-from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.resampling import scramble, trial_seeds
-
-_LONE_FRAME_FACTOR, _LONE_FRAME_SHARE = 20, 0.2  # below `Head.limit`, so 7 standard deviations; of the channels
 
 
 class Batch(NamedTuple):
@@ -68,6 +65,10 @@ class Batch(NamedTuple):
         """(N,) from (B,)."""
         return self.pack(values[:, None].expand_as(self.inside))
 
+    def steps(self) -> Tensor:
+        """(N,) each row's step in its trial."""
+        return self._places() % self.inside.shape[1]
+
     def sum_by_trial(self, values: Tensor) -> Tensor:
         """(B,) float64 from (N,)."""
         return self.unpack(values.double()).sum(1)
@@ -114,11 +115,11 @@ def _has_fractions(z: Tensor) -> bool:
     return bool(torch.stack(largest).max() > 0)
 
 
-def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False, causal: bool = False) -> Batch:
+def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False) -> Batch:
     """Checks observations (B, T, M) and `lengths` (B,), and moves them to the head's device.
 
-    `fractional` lets a head for counts take what a network computed, which cannot be whole. Neither then nor if
-    `causal` is a bin judged by the next one.
+    `fractional` lets a head for counts take what a network computed, which cannot be whole.
+    Artefacts are still in the result; see `without_artefacts`.
     """
     z = as_tensor(z)
     if z.dim() != 3:
@@ -145,37 +146,12 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     if not rows.sum().isfinite() and channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
-    for channels, own in groups_of(head):
-        if own.takes_counts and not fractional and _has_fractions(rows[:, channels]):
+    for channels, own in () if fractional else groups_of(head):
+        own.check_recorded(rows[:, channels])
+        if own.takes_counts and _has_fractions(rows[:, channels]):
             where = "the data" if own is head else f"channels {channels.start} to {channels.stop - 1}"
             raise ValueError(
                 f"{type(own).__name__} needs whole counts, but {where} are fractional; give counts rather than "
                 "rates. For deconvolved calcium use head='events', and for other signals the Gaussian head."
             )
-    return batch._replace(rows=head.screen(rows if fractional or causal else without_lone_frames(head, rows)))
-
-
-def without_lone_frames(head: Head, z: Tensor) -> Tensor:
-    """`z` (N, M) with NaN for a bin in which many continuous channels leap far out of their range, and at once return.
-
-    No signal that is sampled finely enough does that, and EM would bend the dynamics around the one bin.
-    """
-    limit = head.limit.masked_fill(spike_sizes(head) > 0, torch.inf) / _LONE_FRAME_FACTOR
-    if len(z) < 3 or limit.isinf().all() or not ((channel_range(z) - head.center).abs() > limit).any():
-        return z
-
-    def count(piece: Tensor) -> Tensor:
-        leaps = (piece.detach() - head.center).abs() / limit
-        return torch.stack([(leaps > 1).sum(1), (leaps > 0.5).sum(1)], 1)
-
-    far, astray = torch.cat(map_rows(count, z, row_size=z.shape[1])).T
-    beside = torch.nn.functional.pad(astray, (1, 1))
-    is_lone = (far >= max(2, _LONE_FRAME_SHARE * int(limit.isfinite().sum()))) & (beside[:-2] + beside[2:] < far / 4)
-    if not is_lone.any():
-        return z
-    warnings.warn(
-        "In single bins, many channels at once lie far outside their range, as in a blank or saturated frame. Those "
-        "bins are treated as missing. To keep them, build the head with screen_artefacts=False.",
-        stacklevel=2,
-    )
-    return z.masked_fill(is_lone[:, None] & limit.isfinite(), torch.nan)
+    return batch._replace(rows=rows)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_hsde._utils.parallel import join_rows, map_rows
 from torch_hsde.heads.base import Head
-from torch_hsde.heads.groups import groups_of
+from torch_hsde.heads.groups import counted_once, groups_of
 from torch_hsde.heads.likelihood_head import affine_matrix
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import smooth_along
@@ -132,8 +132,8 @@ class Observer(NamedTuple):
     def pseudo_obs(self, batch: Batch, belief: Belief, dtype: torch.dtype) -> PseudoObservations:
         fused = self._fused()
 
-        def rounded(*rows: Tensor) -> list[Tensor]:
-            return [part.to(dtype) for part in (fused or self).pseudo_obs_rows(*rows)]
+        def rounded(z: Tensor, *rows: Tensor) -> list[Tensor]:
+            return [part.to(dtype) for part in (fused or self).pseudo_obs_rows(counted_once(self.head, z), *rows)]
 
         parts = join_rows(rounded, batch.rows, *belief, row_size=(fused or self.head).row_size)
         return PseudoObservations._make(map(batch.unpack, parts))
@@ -147,7 +147,7 @@ class Observer(NamedTuple):
 
         def gap(z: Tensor, factor: Tensor, target: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
             miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum((-2, -1))
-            return (fused or self).expected_log_prob(z, mean, covariance) + 0.5 * miss
+            return (fused or self).expected_log_prob(counted_once(self.head, z), mean, covariance) + 0.5 * miss
 
         rows = (batch.rows, *map(batch.pack, pseudo_obs), *belief)
         return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=(fused or self.head).row_size)))

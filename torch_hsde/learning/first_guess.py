@@ -11,10 +11,10 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.plausibility import check_counts
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.channels import channel_range
-from torch_hsde.heads.groups import groups_of, with_loadings
+from torch_hsde.heads.groups import counted_once, groups_of, spike_sizes, with_loadings
 from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.inference.batch import Batch, make_batch, without_lone_frames
+from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.engine import backend_of, observe, without_autocast
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.components import guided_components, leading_axes, principal_components, slow_features, smooth
@@ -22,6 +22,8 @@ from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.coverage import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.learning.recurrence import calibrate_without_artefacts
+from torch_hsde.learning.witnesses import find_witnesses
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.schedules import LONG_STEPS
 
@@ -47,7 +49,7 @@ def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool)
         regressions = [own for _, own in with_loadings(head)]
         given = [own for own in regressions if not own.weight.requires_grad]
 
-        guide = guide_of(head)
+        guide, batch = guide_of(head), batch._replace(rows=counted_once(head, batch.rows))
         width, latents = principal_components(batch, head)
         if given:
             latents = _invert(given[0], batches[given[0]], width)
@@ -88,10 +90,13 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
         if channel_range(rows[:, channels]).isnan().all():
             where = "the training data" if group is head else f"channels {channels.start} to {channels.stop - 1}"
             raise ValueError(f"Every value in {where} is missing (NaN); there is nothing to fit.")
-    head.calibrate(rows)
-    if (whole := without_lone_frames(head, rows)) is not rows:
-        head.calibrate(whole)
-    return head.screen(whole)
+    lengths = torch.tensor(list(map(len, trials)), device=rows.device)
+    batch = calibrate_without_artefacts(head, Batch.of_rows(rows, lengths, int(lengths.max())))
+    for channels, group in with_loadings(head):
+        if group.screen_artefacts and group.weight.requires_grad and not getattr(group, "noise_is_given", False):
+            spikes = group.center / spike_sizes(group)
+            group._set_optional("witness", find_witnesses(batch._replace(rows=batch.rows[:, channels]), spikes))
+    return batch.rows
 
 
 def _excerpt(data: TrialBatch, rows: Tensor, most_steps: int) -> TrialBatch:

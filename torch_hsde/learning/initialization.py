@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import INFERENCE_STEPS
-from torch_hsde.heads.groups import learned_curves, without_curves
+from torch_hsde.heads.groups import gather_scales, learned_curves, without_curves
 from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.presets import NeedsFloat64Error
 from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE
@@ -54,7 +54,7 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
     """Sets every learned parameter. With `may_widen`, models become float64 if the data's offsets need that."""
     if days.conditions is None:
         days = replace(days, data={number: _bounded(own, days.models[number]) for number, own in days.data.items()})
-    days = days.guided()
+    unguided, days = days.models, days.guided()
     pilots = days.for_own_days(
         lambda number: _guess(days.models[number], days.data[number], may_widen, not days.conditions)
     )
@@ -72,6 +72,7 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
     fitted = _fit(days, pilots, is_given) if days.sum(lambda number: len(curves[number])) else None
     for number, model in days.models.items():
         model.load_state_dict(dict(pilots[number].model.state_dict()), strict=False)
+        gather_scales(unguided[number].head)
         for _, head in curves[number]:
             assert fitted and head.curve
             latents, moments = fitted[0][number], fitted[1]

@@ -14,7 +14,7 @@ from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.heads.arrays import Array
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.guide import OF_BEHAVIOR, Guide, Prediction, check_output
-from torch_hsde.inference.artefacts import LONGEST, are_artefacts, excursions, warn_of_artefacts
+from torch_hsde.inference.artefacts import StreamScreen
 from torch_hsde.inference.batch import as_tensor, make_batch
 from torch_hsde.inference.chain.mixture import mix_gaussians
 from torch_hsde.inference.chain.online import OnlineChain
@@ -51,8 +51,7 @@ class StreamingEncoder(nn.Module):
     _latest: tuple[Summary, Tensor]  # the chain's posterior and its weight, with nonlinear dynamics
     _guides: list[Guide | None]  # the copy on the CPU; a list hides it from `state_dict`
     _bin: np.ndarray  # the latest (B, M), even if it was taken as missing
-    _excursions: Tensor  # (B, LONGEST + 1) of the latest bins
-    _has_warned = False  # of artefacts
+    _screen: StreamScreen
 
     def __init__(
         self, model: HSDE, num_particles: int = DEFAULT_PARTICLES, seed: int = 0, output: str = "mean"
@@ -84,7 +83,7 @@ class StreamingEncoder(nn.Module):
         if stream is not None and (isinstance(stream, bool) or not isinstance(stream, Integral)):
             raise TypeError(f"stream must be an index in the batch, not {stream!r}.")
         if stream is None or self._state is None:
-            self._state, self._has_warned = None, False
+            self._state = None
             return
         online, drive, chain = self._state
         if not -online.count <= stream < online.count:
@@ -93,7 +92,7 @@ class StreamingEncoder(nn.Module):
             online.adopt(stream % online.count, self._filter(drive.process, online.head, 1))
             drive.restart(stream)
             self._bin[stream] = np.nan
-            self._excursions = self._excursions.index_fill(0, torch.tensor(stream), 0.0)
+            self._screen.restart(stream)
             if chain is not None:
                 chain.restart(stream)
 
@@ -148,13 +147,14 @@ class StreamingEncoder(nn.Module):
         z = z.cpu() if shape else z.cpu()[None]
         with torch.no_grad(), without_autocast(_CPU), own_threads():
             online, drive, chain = self._state or self._start(len(z))
-            if z.is_complex() or not online.likelihood.is_ordinary(rows := z.double().numpy()):
-                rows = make_batch(online.head, z[None], fractional=True).rows.double().numpy()
+            is_ordinary = not z.is_complex() and online.likelihood.is_ordinary(z.double().numpy())
+            if not is_ordinary:
+                make_batch(online.head, z[None], fractional=True)
             standardized = drive.check(inputs)
             if self._state is None:  # only now, so that a refused bin starts nothing
                 self._state, self._batch_shape = (online, drive, chain), shape
-                self._excursions = torch.zeros(len(rows), LONGEST + 1, dtype=torch.float64)
-            self._bin, rows = z.double().numpy().copy(), self._without_artefacts(drive.process, online.head, rows)
+                self._screen = StreamScreen(drive.process, online.head, len(z))
+            self._bin, rows = z.double().numpy().copy(), self._screen(z.double(), is_ordinary).numpy()
             online.take_in(rows, added := drive.advance(standardized))
             if chain is not None:
                 self._follow(chain, rows, added, online.mean())
@@ -171,16 +171,6 @@ class StreamingEncoder(nn.Module):
                 summary, weight = self._latest
                 output = torch.lerp(torch.as_tensor(output).to(weight), summary.output(self.output), weight[:, None])
             return self._output(output)
-
-    def _without_artefacts(self, process: LatentProcess, head: Head, rows: np.ndarray) -> np.ndarray:
-        z = torch.from_numpy(rows)
-        self._excursions = torch.cat([self._excursions[:, 1:], excursions(head, z)[:, None]], 1)
-        if not (wrong := are_artefacts(process, head, z, self._excursions).numpy()).any():
-            return rows
-        if not self._has_warned:
-            self._has_warned = True
-            warn_of_artefacts()
-        return np.where(wrong[:, None], np.nan, rows)
 
     @property
     def log_likelihood(self) -> Tensor:

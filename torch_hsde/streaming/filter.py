@@ -12,6 +12,7 @@ import torch
 
 from torch_hsde.heads.arrays import Array, clip
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.groups import counted_once
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.types import PseudoObservations
@@ -79,7 +80,7 @@ class OnlineFilter:
         if drive is not None:
             self.predicted = self.predicted[0] + drive, self.predicted[1]
         self.prior = self.predicted
-        factor, target = self._factorize(*self._pseudo_obs(z))
+        factor, target = self._factorize(*self._pseudo_obs(counted_once(self.head, z)))
         if drive is not None:
             target = target - (drive[:, None] @ factor)[:, 0]
         if ended is not None:  # a pseudo-observation holds them, lest unstable marks overflow in the padding
@@ -101,6 +102,7 @@ class OnlineFilter:
 
         The prediction is taken as Gaussian, and `q` is what it becomes with `z`. For a Gaussian head that is exact.
         """
+        z = counted_once(self.head, z)
         earlier = copy.copy(self)
         earlier.predicted = self.prior
         (mean, spread), (expected, vague) = (

@@ -31,7 +31,7 @@ class StreamedHead:
         self.observer, self.differentiable = observer, differentiable
 
     def is_ordinary(self, z: Array) -> bool:
-        """Whether `make_batch`, which takes a quarter of a bin's time, would surely pass `z` unchanged."""
+        """Whether `make_batch` and `Head.screen`, which take a quarter of a bin's time, would surely pass `z`."""
         return False
 
     def _for_head(self, values: Array, dtype: torch.dtype) -> Tensor:

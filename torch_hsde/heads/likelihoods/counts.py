@@ -15,7 +15,7 @@ from torch_hsde.heads.likelihoods.formulas import Formulas
 from torch_hsde.heads.likelihoods.quadrature import HIGHEST, LOWEST, PREDICTING_NODES, expectation
 
 _ARTEFACT_FACTOR = 30.0
-_KNEE_SHARE = 0.5  # of the rate at which the typical spike is fired
+KNEE_SHARE = 0.5  # of the rate at which the typical spike is fired
 
 
 @dataclass
@@ -111,15 +111,18 @@ class Counts(Likelihood):
         if self.link == "exp":
             return count.log() + self.offset
         if self.learns_loadings and self.learns_bias:
-            self.knee.copy_(_KNEE_SHARE * _count_near_spikes(z).clamp(min=pooled) / self.dt)
-        relative = count / (self.knee * self.dt)
-        return relative + (-(-relative).expm1()).log()  # the inverse of softplus
+            self.knee.copy_(KNEE_SHARE * _count_near_spikes(z).clamp(min=pooled) / self.dt)
+        return inverse_softplus(count / (self.knee * self.dt))
 
     def scalars(self) -> dict[str, Tensor]:
         return {}
 
     def preconditioner(self, information: Tensor) -> Preconditioner:
         return lambda gradients: {}
+
+
+def inverse_softplus(values: Tensor) -> Tensor:
+    return values + (-(-values).expm1()).log()
 
 
 def _count_near_spikes(z: Tensor) -> Tensor:

@@ -29,13 +29,12 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 class GaussianFormulas(Formulas):
     """`z = center + scale * (predictor + noise)`. All are (M,).
 
-    `precision` is the noise's and `normalizer` minus twice its log normaliser, both times the channel's `share`.
+    `precision` is the noise's, and `normalizer` minus twice its log normaliser.
     """
 
     center: Array
     scale: Array
     precision: Array
-    share: Array
     normalizer: Array
     is_quadratic: ClassVar[bool] = True
 
@@ -63,7 +62,7 @@ class GaussianFormulas(Formulas):
 
     def noise_information(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """Each channel's number of observations."""
-        return (~z.isnan()).sum(0) * self.share.double()
+        return (~z.isnan()).sum(0).double()
 
     def statistic(self, z: Tensor) -> Tensor:
         return ((z - self.center) / self.scale).nan_to_num()
@@ -73,7 +72,7 @@ class GaussianFormulas(Formulas):
         return self.precision * mean, 0.5 * self.precision * mean * mean
 
     def kernel(self) -> tuple[str, list[Tensor]]:
-        return "gaussian", [self.center, self.scale, self.precision, self.share, self.normalizer]
+        return "gaussian", [self.center, self.scale, self.precision, self.normalizer]
 
 
 @dataclass
@@ -124,15 +123,13 @@ class _Correlated(GaussianFormulas):
 
 
 class Gaussian(Likelihood):
-    """See `GaussianHead`, whose `latent_dim`, `center` and `scale` it reads."""
+    """See `GaussianHead`, whose `center` and `scale` it reads."""
 
     ascent_steps, dtype = 3, torch.float64
-    latent_dim: int
     center: Tensor
     scale: Tensor
     log_noise: Tensor
     noise_root: Tensor
-    share: Tensor
 
     def __init__(self, num_channels: int, noise_variance: Any, noise: str) -> None:
         super().__init__()
@@ -147,8 +144,6 @@ class Gaussian(Likelihood):
         else:
             logs = None if given is None else given.diagonal().log()
             register(self, "log_noise", logs, torch.zeros(1 if noise == "isotropic" else num_channels))
-        # Copies of a channel split one vote, or a latent would be spent on their common noise.
-        self.register_buffer("share", torch.ones(num_channels))
 
     @property
     def noise_variance(self) -> Tensor:
@@ -156,16 +151,16 @@ class Gaussian(Likelihood):
         if self.noise == "full":
             root = self.noise_root.double().tril()
             return root @ root.T
-        return self.log_noise.double().exp().expand(len(self.share))
+        return self.log_noise.double().exp().expand(len(self.scale))
 
     @property
     def _marginal_variance(self) -> Tensor:
         return self.noise_variance.diagonal() if self.noise == "full" else self.noise_variance
 
     def formulas(self, head: Any, readout: Any, dtype: torch.dtype) -> Any:
-        variance, scale, share = self._marginal_variance, self.scale.to(dtype), self.share.to(dtype)
-        precision, normalizer = share * scale.square() / variance.to(dtype), share * (variance.log() + _LOG_TWO_PI)
-        marginals = readout, self.center.to(dtype), scale, precision, share, normalizer.to(dtype)
+        variance, scale = self._marginal_variance, self.scale.to(dtype)
+        precision, normalizer = scale.square() / variance.to(dtype), variance.log() + _LOG_TWO_PI
+        marginals = readout, self.center.to(dtype), scale, precision, normalizer.to(dtype)
         if self.noise == "full":
             return _Correlated(*marginals, self.noise_variance / scale / scale[:, None])
         return GaussianFormulas(*marginals)
@@ -182,7 +177,7 @@ class Gaussian(Likelihood):
         if self.noise == "full":
             return self.formulas(None, None, torch.float64).weigh(z, (predictor - self.center) / self.scale)[1]
         # The bootstrap filter calls this in every step, so it touches the particles as little as it can.
-        weight, variance = ~z.isnan() * self.share.double(), self.noise_variance
+        weight, variance = (~z.isnan()).double(), self.noise_variance
         squares = predictor.sub_(z.double().nan_to_num()[:, None]).square()
         normalizer = (weight @ (variance.log() + _LOG_TWO_PI))[:, None, None]
         return torch.baddbmm(normalizer, (weight / variance)[:, None], squares.mT, beta=-0.5, alpha=-0.5)[:, 0]
@@ -205,8 +200,6 @@ class Gaussian(Likelihood):
             set_if_learned(self.noise_root, (0.5 * variance).sqrt().diag())
         else:
             set_if_learned(self.log_noise, (0.5 * (variance.mean() if self.noise == "isotropic" else variance)).log())
-        if self.noise == "diagonal" and not self.noise_is_given and len(z) > 2 * self.latent_dim + 2:
-            self.share.copy_(1 / _count_copies((z[:: max(1, len(z) // 20_000)].double() - self.center) / self.scale))
         return channel_moments(z)[0]
 
     def log_prior(self) -> Tensor:
@@ -239,11 +232,3 @@ def _split_precision(precision: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]
     """The diagonal (N, M) of a full `precision` (N, M, M), and what the rest adds to that of `y` (N, D, D)."""
     diagonal = precision.diagonal(dim1=-2, dim2=-1)
     return diagonal, slopes @ (precision - diagonal.diag_embed()) @ slopes.mT
-
-
-def _count_copies(standardized: Tensor) -> Tensor:
-    """How many channels (M,) of `standardized` (N, M) equal each one, itself included."""
-    filled = standardized.nan_to_num()
-    products = filled.T @ filled
-    norms = products.diagonal().sqrt()
-    return (products.abs() > (1 - 1e-10) * norms * norms[:, None]).sum(0).clamp(min=1)

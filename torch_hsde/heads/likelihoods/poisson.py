@@ -3,7 +3,6 @@
 Bursty channels get a quasi-likelihood (Wedderburn 1974), which is that divided by their overdispersion.
 """
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -99,15 +98,8 @@ class Poisson(Counts):
         z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1])
         shared, own = _overdispersion(z, self.latent_dim)
         factor = own.clamp(min=shared if shared > _MOST_OVERDISPERSION else 1.0)
-        if (bursty := factor > 1).any():
+        if (factor > 1).any():
             self._buffers["overdispersion"] = factor.to(self.knee)
-            warnings.warn(
-                f"The counts of {int(bursty.sum())} of {len(factor)} channels vary about "
-                f"{float(factor[bursty].median()):.0f} times as much as Poisson counts, so they are given that much "
-                'less weight. The negative-binomial head models such bursts: use head="negative_binomial", or '
-                "--model.head negative_binomial.",
-                stacklevel=2,
-            )
 
 
 def _overdispersion(z: Tensor, dim: int) -> tuple[Tensor, Tensor]:

@@ -16,6 +16,7 @@ from torch_hsde._utils.parallel import own_threads, parallel_map
 from torch_hsde._utils.parameters import check_count, check_positive
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.groups import counted_once
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.bootstrap import filtering
 from torch_hsde.inference.bootstrap.summary import summarize
@@ -111,8 +112,9 @@ class BootstrapFilter(Engine):
     ) -> Estimate:
         dynamics, frame = process.dynamics(observe(process, head).dtype), process.frame
         groups = self._groups(dynamics, batch)
+        rows = counted_once(head, batch.rows)
         # The drive travels with each step's observations, as further columns.
-        rows = batch.rows if batch.drive is None else torch.cat([batch.rows, batch.drive], 1)
+        rows = rows if batch.drive is None else torch.cat([rows, batch.drive], 1)
         z, guides = batch.unpack(rows, math.nan), self.proposal.prepare(process, head, batch)
         seeds, lengths, steps = batch.seeds(head, seed), batch.lengths.tolist(), z.shape[1]
         count = self.num_trajectories

@@ -10,7 +10,6 @@ from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief
 from torch_hsde.learning.alignment.states import nearest_states
-from torch_hsde.learning.curves.folds import step_numbers
 from torch_hsde.process.latent import Frame
 
 
@@ -53,7 +52,7 @@ def sum_by_condition(
 
     A grid of states follows the columns of the `guide` (N, K) instead.
     """
-    observed, steps, found = batch.observed(), step_numbers(batch), []
+    observed, steps, found = batch.observed(), batch.steps(), []
     extended, covariance = pad(marginals.mean.double(), (1, 0), value=1.0), marginals.covariance.flatten(1)
     for grid, firsts in zip(grids, first_cells.to(steps.device).T, strict=True):
         firsts, sums = batch.per_row(firsts), ConditionSums.empty(grid, marginals.mean)

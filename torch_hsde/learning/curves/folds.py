@@ -26,11 +26,6 @@ GUIDE = NUM_FOLDS
 _SPARE_CHANNELS = 4
 
 
-def step_numbers(batch: Batch) -> Tensor:
-    """(N,) each row's step in its trial."""
-    return batch.pack(torch.arange(batch.inside.shape[1], device=batch.inside.device).expand_as(batch.inside))
-
-
 def hides_whole_channels(channels: int, dim: int) -> bool:
     return channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS
 
@@ -48,7 +43,7 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False, wit
     folds = (ranks % NUM_FOLDS).to(torch.int8)[:, place].repeat_interleave(batch.lengths, 0)
     if whole or hides_whole_channels(len(distinct), dim):
         return folds
-    return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
+    return (folds + (batch.steps() // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
 
 
 def hidden_posteriors(

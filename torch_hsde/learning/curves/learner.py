@@ -28,7 +28,6 @@ from torch_hsde.learning.curves.folds import (
     assign_folds,
     hidden_posteriors,
     hides_whole_channels,
-    step_numbers,
 )
 from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_rbfs, scatter_sample
 from torch_hsde.learning.curves.pools import Pools, blocks
@@ -120,7 +119,7 @@ class CurveLearner:
         z, folds = batch.rows[:, self.channels], folds[:, self.channels]
         sums, wait = self.empty()._replace(sample=sample), self.model.process.mean_wait
         pool = self._pool_size(wait, sums.equations.shape[-1])
-        stretch, steps = pool * max(1, round(max(2, _STRETCH * wait) / pool)), step_numbers(batch)
+        stretch, steps = pool * max(1, round(max(2, _STRETCH * wait) / pool)), batch.steps()
         score = self._scorer()
         for rows in blocks(steps, stretch, _BLOCK * pool):
             own = [Belief._make(part[rows] for part in belief) for belief in posteriors]
@@ -242,7 +241,7 @@ def expect_curves(
     """The sums of each of a model's curves. The batch's full posterior is `estimate`; `keys` name it in `cache`."""
     model, full, observed = learners[0].model, estimate.marginals_in(batch), batch.observed()
     seeds = batch.seeds(model.head, 0)
-    names = batch.per_row(seeds) + step_numbers(batch)
+    names = batch.per_row(seeds) + batch.steps()
     sample = scatter_sample(full.mean[observed], names[observed], learners[0].total_steps)
     folds = assign_folds(batch, seeds, model.latent_dim, witness=_recorded_witnesses(model))
     folds = pad(folds, (0, model.num_channels - folds.shape[1]), value=GUIDE)
