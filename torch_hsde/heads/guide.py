@@ -71,6 +71,7 @@ class Guide(GaussianHead):
             smooth behaviour, whose jitter would then set the dynamics, or rise until stronger signals took the latents.
         correction: (1 + 2D, K) added to `C y + d`, by regression on `(1, y, x)` as the channels alone give them.
             The drift `x` matters where neurons lead or lag the behaviour.
+        bend: (4, K) the offset, slope, curvature and edge of a parabola on the standardised prediction, where needed.
         chain_weight: (K,) the share of the training trajectories' own behaviour, with nonlinear dynamics.
         widening: (k,) scales the standard deviations, so that 95% bands cover as much of withheld data.
         signatures: of the training data, which tell results that are flattered; see `data.guides.signatures`.
@@ -102,6 +103,7 @@ class Guide(GaussianHead):
     def clear(self) -> None:
         """Forgets what the end of a fit has learned."""
         self.correction.zero_()
+        self._set_optional("bend", None)
         self.chain_weight.zero_()
         self.widening.fill_(1)
 
@@ -113,7 +115,14 @@ class Guide(GaussianHead):
         """The columns' mean and variance (N, 2, K), given those of `y` (N, D), (N, D, D) and its `drift` (N, D)."""
         weight, correction = self.weight.to(mean), self.correction.to(mean)
         expected = self.mean(mean) + correction[0] + torch.cat([mean, drift.to(mean)], 1) @ correction[1:]
-        return torch.stack([expected, (weight @ covariance.to(mean) * weight).sum(2)], 1)
+        variance = (weight @ covariance.to(mean) * weight).sum(2)
+        if "bend" not in self._buffers:
+            return torch.stack([expected, variance], 1)
+        # Linear dynamics shrink a rare, large excursion far more than a common one, and a parabola undoes that.
+        offset, slope, curvature, edge = self.get_buffer("bend").to(mean)
+        standardized = self.standardize(expected)
+        gain = slope + curvature * standardized.abs().minimum(edge)
+        return torch.stack([self.center + self.scale * (offset + gain * standardized), variance * gain.square()], 1)
 
     def prediction(self, sde: Tensor, chain: Tensor | None = None) -> Prediction:
         """Of N bins, from the mixture of the columns' moments (N, 2, K) under the SDE and the chain."""

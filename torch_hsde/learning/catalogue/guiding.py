@@ -18,6 +18,7 @@ from torch_hsde.learning.model_parts import ModelParts
 _MOST_BINS = 6000  # of the pieces that the head has seen; the regression has few weights
 _LEAST_BINS = 20  # to calibrate on
 _PRIOR_BINS = 20.0  # the ridge penalty
+_BENT_ERROR = 0.6  # the share of the squared error that a bend may leave
 _WEIGHTS = 21  # on a grid from 0 to 1
 _BAND, _COVERAGE = 1.96, 0.95
 
@@ -66,12 +67,26 @@ def _infer(model: ModelParts, pieces: list[Piece], chain: Chain | None, seed: in
     return [torch.cat(parts).double() for parts in zip(*found, strict=True)]
 
 
-def _correct(guide: Guide, truth: Tensor, mean: Tensor, _: Tensor, drift: Tensor) -> None:
+def _correct(guide: Guide, truth: Tensor, mean: Tensor, covariance: Tensor, drift: Tensor) -> None:
     design = pad(torch.cat([mean, drift], 1), (1, 0), value=1.0)
     for column, residual in enumerate((truth - guide.mean(mean)).T):
         rows = torch.cat([design, residual[:, None]], 1)[~residual.isnan()]
         if len(rows) >= _LEAST_BINS:
             guide.correction[:, column] = ridge.regress(rows.T @ rows, 1, [_PRIOR_BINS])[0, :, 0]
+    _bend(guide, truth, guide.under_sde(mean, covariance, drift)[:, 0])
+
+
+def _bend(guide: Guide, truth: Tensor, predicted: Tensor) -> None:
+    """Fits the guide's `bend`, in the columns of `truth` (N, K) where that removes much of the error of `predicted`."""
+    bend = truth.new_tensor([0, 1, 0, 0])[:, None].repeat(1, truth.shape[1])
+    for column, is_seen in enumerate(~truth.isnan().T):
+        actual, guess = (guide.standardize(series)[is_seen, column] for series in (truth, predicted))
+        design = torch.stack([torch.ones_like(guess), guess, guess * guess.abs()], 1)
+        weights = torch.linalg.pinv(design.T @ design) @ design.T @ actual
+        helps = (design @ weights - actual).square().sum() < _BENT_ERROR * (guess - actual).square().sum()
+        if len(guess) >= _LEAST_BINS and helps and weights[2] > 0:
+            bend[:3, column], bend[3, column] = weights, guess.abs().max()
+    guide._set_optional("bend", bend if bend[2].any() else None)
 
 
 def _widening(guide: Guide, truth: Tensor, sde: Tensor, chain: Tensor | None) -> Tensor:
