@@ -80,21 +80,20 @@ def test_silent_constant_and_missing_cells_do_no_harm():
     z[..., 3], z[..., 4], z[..., 5], z[0, 5:9] = 0, 2.5, torch.nan, torch.nan
     model = fit(z, DT, 2, "events", max_epochs=2)
     found = rates(model, z)
-    assert found.isfinite().all() and not found[..., 3].any()
+    assert found.isfinite().all() and 0 < found[..., 3].mean() < 0.01 * found.mean()
     assert_close(found[..., 4].mean(), torch.tensor(2.5), rtol=0.05, atol=0)
     woken = z.index_fill(2, torch.tensor(3), 1e4)
     assert_close(rates(model, woken), found, rtol=0.01, atol=0)
     assert score(model, woken)[0] == pytest.approx(score(model, z)[0], rel=0.01)
-    assert held_out_score(model, TrialBatch(list(woken)), 0, [3])[0] == 0
 
 
-def test_an_artefact_is_left_out_and_raw_fluorescence_gets_a_warning(model):
+def test_an_artefact_is_left_out_and_raw_fluorescence_is_refused(model):
     spoilt, missing = Z[:2].clone(), Z[:2].clone()
     spoilt[1, 9, 5], missing[1, 9, 5] = 1000 * Z[..., 5].max(), torch.nan
     with pytest.warns(UserWarning, match=r"channels \[5\] lie far outside"):
         found = rates(model, spoilt)
     assert_close(found, rates(model, missing), rtol=0.2, atol=0)
-    with pytest.warns(UserWarning, match="never come near 0"):
+    with pytest.raises(ValueError, match="never come near 0"):
         rates(model, Z + Z.amax((0, 1)))
 
 

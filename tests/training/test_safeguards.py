@@ -21,11 +21,10 @@ from torch_hsde.metrics import LatentR2
 
 @pytest.mark.parametrize("factor", [10, 50])
 @torch.no_grad()
-def test_bursts_between_zeros_get_a_sane_fit_and_a_pointer(factor, tmp_path):
+def test_bursts_between_zeros_get_a_sane_fit(factor, tmp_path):
     truth = spikes(0, 10, 60, 30)
     z = torch.poisson(factor * truth.observations, seeded())
-    with pytest.warns(UserWarning, match='head="negative_binomial"'):
-        model = fit(z, DT, 3)
+    model = fit(z, DT, 3)
     assert float(model.head.overdispersion.median()) == pytest.approx(factor + 1, rel=0.3)
     posterior, recovery = model(z, generator=seeded()), LatentR2()
     assert recovery(posterior.mean, truth.latents) > 0.7 and 0 < model.explained_variance.sum() < 0.5
@@ -42,8 +41,7 @@ def test_bursts_between_zeros_get_a_sane_fit_and_a_pointer(factor, tmp_path):
 def test_a_few_bursting_channels_lose_weight_and_the_rest_keep_theirs():
     z = spikes(0, 10, 60, 30).observations
     z[..., :2] = torch.poisson(30 * z[..., :2], seeded())
-    with pytest.warns(UserWarning, match="2 of 30 channels"):
-        head = HSDE(PoissonHead(30, 3), DT).initialize(z).head
+    head = HSDE(PoissonHead(30, 3), DT).initialize(z).head
     assert (head.overdispersion[:2] > 20).all() and (head.overdispersion[2:] == 1).all()
 
 
@@ -94,8 +92,7 @@ def test_the_log_and_a_resumed_fit_both_end_on_the_best_epoch(tmp_path):
 def test_a_frozen_head_keeps_its_curve_and_its_overdispersion_at_a_new_start():
     z = torch.poisson(30 * spikes(0, 4, 40, 12).observations, seeded())
     head = PoissonHead(12, 2, manifold="curved")
-    with pytest.warns(UserWarning, match="negative-binomial"):
-        head.calibrate(z.flatten(0, 1))
+    head.calibrate(z.flatten(0, 1))
     head.requires_grad_(False).curve.weight.fill_(0.01)
     before = head.overdispersion.clone(), head.curve.weight.clone()
     HSDE(head, DT).initialize(spikes(1, 4, 40, 12).observations)
