@@ -171,7 +171,7 @@ def signal_range(head: Head) -> Tensor | None:
     groups = [group for _, group in groups_of(head)]
     if not any("signal_range" in group._buffers for group in groups):
         return None
-    return torch.cat([group._buffers.get("signal_range", group.center.expand(2, -1)) for group in groups], 1)
+    return torch.cat([getattr(group, "signal_range", group.center.expand(2, -1)) for group in groups], 1)
 
 
 def witnesses(head: Head) -> Tensor:

@@ -162,4 +162,4 @@ def _coincide(times: np.ndarray, time: float, chance: float) -> bool:
     """Whether far more of the `times` (n,) are near `time` than if each were so by that `chance`."""
     count = np.count_nonzero(abs(times - time) <= _JITTER)
     by_chance = scipy.special.bdtrc(count - 2, len(times) - 1, min(chance, 1.0))  # one of them has set the time
-    return count >= _FEWEST and len(times) * by_chance < _CHANCE
+    return bool(count >= _FEWEST and len(times) * by_chance < _CHANCE)
