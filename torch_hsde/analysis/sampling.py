@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import Place
+from torch_hsde.heads.groups import witnesses
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
@@ -66,7 +67,8 @@ def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: floa
     places, engine = sample_of(places, round(steps)), light_engine(model)
 
     def infer(batch: Batch) -> list[Tensor]:
-        hidden = (assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim) == 0) & hides
+        folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, witnesses(model.head))
+        hidden = (folds == 0) & hides
         seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
         posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)
         mean, covariance = batch.pack(posterior.mean), batch.pack(posterior.covariance)
