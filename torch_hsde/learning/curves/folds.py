@@ -26,19 +26,14 @@ GUIDE = NUM_FOLDS
 _SPARE_CHANNELS = 4
 
 
-def step_numbers(batch: Batch) -> Tensor:
-    """(N,) each row's step in its trial."""
-    return batch.pack(torch.arange(batch.inside.shape[1], device=batch.inside.device).expand_as(batch.inside))
-
-
 def hides_whole_channels(channels: int, dim: int) -> bool:
     return channels - math.ceil(channels / NUM_FOLDS) >= dim + _SPARE_CHANNELS
 
 
-def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False, witness: Tensor | None = None) -> Tensor:
+def assign_folds(batch: Batch, seeds: Tensor, dim: int, witness: Tensor | None = None) -> Tensor:
     """(N, M) the fold that hides each entry. Every trial deals out its channels by its own seed, from `seeds` (B,).
 
-    Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns, unless `whole`.
+    Where the remaining channels could hardly locate `dim` latents, pairs of bins take turns.
     Channels that have the same number in `witness` (M,), which is `witnesses(head)`, are always hidden together.
     """
     if witness is None:
@@ -46,9 +41,9 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int, whole: bool = False, wit
     distinct, place = witness.unique(return_inverse=True)
     ranks = scramble(scramble(seeds)[:, None] + torch.arange(len(distinct), device=seeds.device)).argsort(1)
     folds = (ranks % NUM_FOLDS).to(torch.int8)[:, place].repeat_interleave(batch.lengths, 0)
-    if whole or hides_whole_channels(len(distinct), dim):
+    if hides_whole_channels(len(distinct), dim):
         return folds
-    return (folds + (step_numbers(batch) // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
+    return (folds + (batch.steps() // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
 
 
 def hidden_posteriors(
