@@ -13,12 +13,10 @@ import numpy as np
 import protocols
 import torch
 from hmm import fit_hmm
-from protocols import Split, bits_per_spike, co_smooth, predict, recording
+from protocols import Split, bits_per_spike, co_smooth, fit, predict, recording
 from sklearn.linear_model import RidgeCV
 from threadpoolctl import threadpool_limits
 from torch import Tensor
-
-from lightning_modules import fit
 
 FOLDS = 5
 MODELS: dict[str, dict] = {

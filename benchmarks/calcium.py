@@ -9,6 +9,7 @@ import numpy as np
 import protocols
 import torch
 from accuracy import MODELS, spread
+from protocols import fit
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from sklearn.linear_model import LogisticRegression, RidgeCV
@@ -17,7 +18,6 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
-from lightning_modules import fit
 from torch_hsde.data import pad_trials, read
 
 SESSIONS = {"track": (0.025, 32, 4), "pinball": (0.07, 31, 8)}  # the step, the pieces and the latents

@@ -4,9 +4,9 @@ import sys
 import warnings
 from functools import partial
 
-from protocols import AXES, recording, timed, warm_up
+from protocols import AXES, fit, recording, timed, warm_up
 
-from lightning_modules import TrialDataModule, fit
+from lightning_modules import TrialDataModule
 from torch_hsde.analysis.checks import check_claims
 
 COUNTS = {"variable": "counts", "axes": AXES}

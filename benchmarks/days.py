@@ -13,12 +13,12 @@ import numpy as np
 import protocols
 import torch
 from accuracy import MODELS, spread
+from protocols import adapt, fit, fit_sessions
 from releases import peak_bytes
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.metrics import r2_score
 from threadpoolctl import threadpool_limits
 
-from lightning_modules import adapt, fit, fit_sessions
 from torch_hsde import HSDE, infer
 from torch_hsde.data import Recording
 from torch_hsde.data.simulators import reaching_day

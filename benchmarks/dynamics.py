@@ -12,11 +12,11 @@ from pathlib import Path
 import numpy as np
 import protocols
 import torch
+from protocols import fit
 from releases import peak_bytes
 from streaming import WARM_UP_BINS, time_bins
 from threadpoolctl import threadpool_limits
 
-from lightning_modules import fit
 from torch_hsde import HSDE, StreamingEncoder, load
 from torch_hsde.data import pad_trials
 

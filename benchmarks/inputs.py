@@ -9,9 +9,9 @@ import numpy as np
 import protocols
 import torch
 from accuracy import report
+from protocols import fit
 from threadpoolctl import threadpool_limits
 
-from lightning_modules import fit
 from torch_hsde.data import pad_trials
 
 

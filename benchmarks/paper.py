@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from protocols import DATA, recording, timed
+from protocols import DATA, DEFAULT, fit, recording, timed
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 from threadpoolctl import threadpool_limits
 
-from lightning_modules import cli, fit
+from lightning_modules import cli
 from torch_hsde import (
     HSDE,
     BootstrapFilter,
@@ -73,7 +73,7 @@ def infer(model: HSDE, z: Any, seed: int = 0) -> Posterior:
 def decode(data: Simulated, size: Size, seed: int = 0, **options: Any) -> Posterior:
     """The posterior after a fit with the true head."""
     head = GaussianHead(*data.weight.shape, data.weight, 0.0, data.noise_variance)
-    model = fit(data.observations, data.dt, head=head, seed=seed, max_epochs=size.epochs, **options)
+    model = fit(data.observations, data.dt, head=head, seed=seed, max_epochs=size.epochs, **options or DEFAULT)
     return infer(model, data.observations, seed)
 
 

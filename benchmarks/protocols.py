@@ -14,13 +14,18 @@ from scipy.ndimage import gaussian_filter1d
 from sklearn.linear_model import PoissonRegressor
 from torch import Tensor
 
-from lightning_modules import fit
+import torch_hsde
 from torch_hsde import HSDE
 from torch_hsde.data import pad_trials, read
 from torch_hsde.metrics import BitsPerSpike
 
 AXES = "trials,time,channels"
 DATA = Path(os.environ.get("HSDE_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+# A benchmark names what it adds to the flat, linear model, or asks for the `DEFAULT`. None times the second fit.
+PLAIN = {"manifold": "flat", "dynamics": "linear", "held_out_score": False}
+DEFAULT = {"manifold": None, "dynamics": None}
+fit, fit_sessions = partial(torch_hsde.fit, **PLAIN), partial(torch_hsde.fit_sessions, **PLAIN)
+adapt = partial(torch_hsde.adapt, held_out_score=False)
 
 
 class Split(NamedTuple):
@@ -132,9 +137,7 @@ def every_quarter(split: Split) -> list[Split]:
 
 def fit_hsde(split: Split, latent_dim: int, seed: int, **options) -> tuple[Callable[..., Tensor], float]:
     """A predictor for `co_smooth`, and the seconds that the fit took."""
-    model, seconds = timed(
-        fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed, held_out_score=False, **options
-    )
+    model, seconds = timed(fit, split.train, dt=split.dt, latent_dim=latent_dim, seed=seed, **options)
     return partial(predict, model), seconds
 
 

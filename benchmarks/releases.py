@@ -1,5 +1,6 @@
 """Times a default fit in a process of its own, with this checkout's code or with that of an earlier commit."""
 
+import inspect
 import json
 import os
 import resource
@@ -59,7 +60,9 @@ def main(path: str, threads: str, options: str) -> None:
 
     warnings.simplefilter("ignore")
     torch.set_num_threads(int(threads))
-    given = json.loads(options)
+    plain = {"manifold": "flat", "dynamics": "linear", "held_out_score": False}
+    known = inspect.signature(fit).parameters
+    given = {name: value for name, value in plain.items() if name in known} | json.loads(options)
     kept = given.pop("save", None)
     phase = torch.linspace(0, 40, 200)[None, :, None] + torch.arange(12) / 2
     fields = torch.poisson((2 * phase.cos()).exp(), torch.Generator().manual_seed(0))

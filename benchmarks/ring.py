@@ -22,7 +22,7 @@ def main() -> None:
     torch.set_num_threads(1)
     recording = protocols.recording("head_direction.npz", variable="counts", behavior="angle", dt=0.1024)
     for manifold in ("flat", "curved"):
-        results = infer(fit(recording, latent_dim=4, manifold=manifold), recording)
+        results = infer(fit(recording, latent_dim=4, manifold=manifold, dynamics="linear"), recording)
         embedding = analysis.embed(results)
         latents, embedded = (share_in_hole(own.values[0, :, :2]) for own in (results.latents, embedding))
         print(

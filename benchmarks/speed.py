@@ -20,8 +20,8 @@ import protocols
 import psutil
 import releases
 import torch
+from protocols import fit
 
-from lightning_modules import fit
 from torch_hsde import (
     HSDE,
     BootstrapFilter,
@@ -123,8 +123,8 @@ def against_release(name: str, code: Path, trials: list[torch.Tensor], threads: 
 def release(device: str) -> None:
     wide = protocols.recording("visual_day3.npz", variable="counts", axes=protocols.AXES, dt=0.01, bin_size=DT)
     with releases.release() as code:
-        against_release("Default fit of the reach data, D = 12", code, protocols.reach().train, 1, 5, latent_dim=12)
-        against_release("Default fit of 756 visual neurons, D = 8", code, wide.trials, 1, 2, latent_dim=8)
+        against_release("Flat fit of the reach data, D = 12", code, protocols.reach().train, 1, 5, latent_dim=12)
+        against_release("Flat fit of 756 visual neurons, D = 8", code, wide.trials, 1, 2, latent_dim=8)
 
 
 def bootstrap(device: str) -> None:

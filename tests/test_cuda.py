@@ -14,10 +14,10 @@ from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from lightning_modules import adapt, fit, fit_sessions
 from tests.heads.likelihoods import Bernoulli
 from tests.inference.test_gradients import assert_near, smoother_gradients, with_paths
 from tests.problems import random_problem
+from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import (
     HSDE,
     GaussianHead,

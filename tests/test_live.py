@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from torch.testing import assert_close
 
-from lightning_modules import fit
 from tests import oracle
 from tests.heads.examples import seeded
+from tests.quick import fit
 from torch_hsde import LatentEncoder, RaoBlackwellFilter, StreamingEncoder
 from torch_hsde.data.simulators import reaching_day, spikes
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from lightning_modules import fit, select_latent_dim
+from tests.quick import fit, select_latent_dim
 from torch_hsde import (
     HSDE,
     GaussianHead,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_modules import fit
+from tests.quick import fit
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import as_trials, pad_trials, simulators
 from torch_hsde.metrics import LatentR2

@@ -38,7 +38,7 @@ def calcium() -> None:
 def odour() -> None:
     data = np.load(DATA / "calcium_odor.npz")
     recording = read(data["dff"], dt=0.268, axes="trials,time,channels", deconvolve=True)
-    results, odours = infer(fit(recording, latent_dim=8, manifold="curved"), recording), data["rewarded"] > 0
+    results, odours = infer(fit(recording, latent_dim=8, dynamics="linear"), recording), data["rewarded"] > 0
     during = results.observed.sel(time=slice(8, 12)).mean("time")
     cells = np.argsort(-abs(during[odours].mean("trial") - during[~odours].mean("trial")).values)[:3]
     figure, axes = plt.subplots(1, 3, figsize=(9, 2.8))

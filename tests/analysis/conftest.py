@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from lightning_modules import fit
+from tests.quick import fit
 from torch_hsde import RaoBlackwellFilter, infer
 from torch_hsde.data import Recording, simulators
 

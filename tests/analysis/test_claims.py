@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import detrend
 
-from lightning_modules import adapt, fit, fit_sessions
+from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis import decode, timescales
 from torch_hsde.analysis.bands import rate_std
@@ -67,7 +67,7 @@ def healthy():
     rng = np.random.default_rng(1)
     truth = np.concatenate([tuned(rng, wander(rng, 4, TRIALS, BINS, 2)), np.full((TRIALS, BINS, 12), 0.3)], 2)
     data = session(rng.poisson(truth))
-    model, said = heard(fit, data, latent_dim=2)
+    model, said = heard(fit, data, latent_dim=2, held_out_score=True)
     results, more = heard(infer, model, data)
     assert not said + more
     return truth, data, model, results

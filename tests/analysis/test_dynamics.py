@@ -4,7 +4,7 @@ import torch
 from scipy.optimize import curve_fit
 from scipy.signal import lfilter
 
-from lightning_modules import fit
+from tests.quick import fit
 from torch_hsde import HSDE, GaussianHead, Marks, RaoBlackwellFilter, Waits
 from torch_hsde.analysis import timescales
 

@@ -12,8 +12,8 @@ import xarray as xr
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from lightning_modules import fit
 from tests.data.common import MILLISECONDS, TIMES, TRAINS, UNITS, assert_trials, counts
+from tests.quick import fit
 from tests.training.common import QUICK, hsde
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis import decode, save_nwb

@@ -8,7 +8,8 @@ import pytest
 import scipy.signal
 from numpy.testing import assert_array_equal
 
-from lightning_modules import TrialDataModule, fit
+from lightning_modules import TrialDataModule
+from tests.quick import fit
 from torch_hsde import HSDE, PoissonHead
 from torch_hsde.data import read
 from torch_hsde.data.orientation import time_axis

@@ -7,7 +7,8 @@ from scipy.ndimage import gaussian_filter1d
 from torch.testing import assert_close
 
 from tests.heads.examples import seeded
-from torch_hsde import HSDE, GaussianHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, fit, infer, load
+from tests.quick import fit
+from torch_hsde import HSDE, GaussianHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.data.glitches import without_glitches
 from torch_hsde.heads.groups import counted_once, witnesses
 from torch_hsde.heads.presets import HEADS

@@ -9,11 +9,12 @@ import torch
 from scipy import integrate, special, stats
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, adapt, fit, fit_sessions
+from lightning_modules import HSDEEstimator
 from tests.heads.examples import NetworkHead, seeded
 from tests.heads.likelihoods import Bernoulli, Gamma, StudentT, gamma_draws, observed
 from tests.heads.manifolds import ring, track, wander
 from tests.learning.test_curves import ring_agreement
+from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import (
     HSDE,
     BootstrapFilter,

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from torch.testing import assert_close
 
-from lightning_modules import fit
 from tests.heads.examples import DT, seeded
 from tests.heads.manifolds import wander
 from tests.heads.test_curved import dense_grid
 from tests.heads.test_pseudo_observations import make_rows
+from tests.quick import fit
 from torch_hsde import HSDE, NegativeBinomialHead, PoissonHead, load
 
 DISPERSION = np.array([1e-3, 0.1, 0.5, 2.0, 10.0])

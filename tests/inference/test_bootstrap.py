@@ -11,10 +11,10 @@ import torch
 from scipy import stats
 from torch.utils._pytree import tree_map_only
 
-from lightning_modules import fit
 from tests import oracle
 from tests.heads.examples import HEADS, make_data, make_model, run_em, seeded
 from tests.problems import random_dynamics
+from tests.quick import fit
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
 from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.bootstrap import filtering, fused

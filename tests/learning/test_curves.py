@@ -5,9 +5,9 @@ import torch
 from torch.distributions import MultivariateNormal
 from torch.testing import assert_close
 
-from lightning_modules import fit
 from tests.heads.examples import DT, seeded
 from tests.heads.manifolds import ring, sheet
+from tests.quick import fit
 from torch_hsde import GaussianHead, StreamingEncoder
 from torch_hsde.inference.batch import Batch
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds

@@ -11,12 +11,13 @@ from lightning import Trainer
 
 from lightning_modules import HSDEModule
 from lightning_modules.cli import main
+from tests.quick import OPTIONS
 from torch_hsde import HSDE, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data.simulators import reaching_day, spikes
 
 DT = 0.02
 CHANNELS = 12
-QUICK = "--trainer.max_epochs 2 --trainer.logger false"
+QUICK = f"--trainer.max_epochs 2 --trainer.logger false {OPTIONS}"
 
 
 def ragged_spikes(count=7, steps=40):

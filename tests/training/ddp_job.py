@@ -8,8 +8,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.strategies import DDPStrategy
 from torch.utils.data import DataLoader
 
-from lightning_modules import EpochProgressBar, HSDEModule, TrialDataModule, fit_sessions
+from lightning_modules import EpochProgressBar, HSDEModule, TrialDataModule
 from tests.heads.manifolds import ring, track
+from tests.quick import fit_sessions
 from tests.training.common import (
     CHANNELS,
     DT,

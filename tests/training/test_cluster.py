@@ -18,15 +18,17 @@ from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 
-from lightning_modules import HSDEModule, TrialDataModule, fit
+from lightning_modules import HSDEModule, TrialDataModule
 from lightning_modules.cli.command import Command
 from lightning_modules.runtime.cluster import membership
 from tests.conftest import ROOT
+from tests.quick import OPTIONS, fit
 from tests.training.common import DT, assert_same_model, hsde, new_module, new_trainer, ragged_spikes, refusal
 from torch_hsde import load
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 FIT = "fit --data.path data.npy --data.dt 0.02 --model.latent_dim 1 --trainer.max_epochs 4 --trainer.logger false"
+FIT += f" {OPTIONS}"
 
 
 @pytest.fixture(autouse=True)

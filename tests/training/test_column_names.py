@@ -7,7 +7,8 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, adapt, fit, fit_sessions
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
+from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import new_trainer
 from torch_hsde import HSDE, PoissonHead, infer
 from torch_hsde.data import as_trials

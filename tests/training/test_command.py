@@ -15,9 +15,10 @@ import xarray as xr
 import yaml
 from scipy.io import loadmat
 
-from lightning_modules import HSDEModule, fit
+from lightning_modules import HSDEModule
 from lightning_modules.cli import main
 from lightning_modules.cli.shell import command_line
+from tests.quick import fit
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import infer, load
 from torch_hsde.data import pad_trials, read

@@ -8,9 +8,10 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from lightning_modules import TrialDataModule, fit
+from lightning_modules import TrialDataModule
 from tests.heads.examples import seeded
 from tests.heads.manifolds import ring
+from tests.quick import fit
 from tests.training.common import CHANNELS, DT, assert_same_model, hsde, new_curved_module, new_trainer, refusal
 from torch_hsde import BootstrapFilter, LatentEncoder, PoissonHead, load
 

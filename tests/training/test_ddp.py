@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
-from lightning_modules import TrialDataModule, fit_sessions
+from lightning_modules import TrialDataModule
+from tests.quick import fit_sessions
 from tests.training import ddp_job
 from tests.training.common import new_module, new_trainer, ragged_spikes, small_days
 from torch_hsde import load

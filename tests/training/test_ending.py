@@ -4,9 +4,10 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from lightning_modules import HSDEModule, TrialDataModule, fit
+from lightning_modules import HSDEModule, TrialDataModule
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track
+from tests.quick import fit
 from tests.training.common import assert_same_model, new_trainer
 from torch_hsde import HSDE, PoissonHead, load
 

@@ -11,9 +11,10 @@ import torch
 import xarray
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, adapt, fit, fit_sessions, select_latent_dim
+from lightning_modules import HSDEEstimator
 from lightning_modules.em.options import ModelOptions
 from tests.data.common import glow, write_suite2p
+from tests.quick import adapt, fit, fit_sessions, select_latent_dim
 from tests.training.common import DT, QUICK, hsde
 from torch_hsde import EventsHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, infer, load, plots
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth

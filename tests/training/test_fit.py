@@ -7,8 +7,9 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
-from lightning_modules import HSDEModule, TrialDataModule, fit
+from lightning_modules import HSDEModule, TrialDataModule
 from lightning_modules.callbacks import convergence
+from tests.quick import fit
 from tests.training.common import CHANNELS, DT, assert_same_model, new_trainer, ragged_spikes
 from torch_hsde import GaussianHead, PoissonHead, RaoBlackwellFilter, Waits
 from torch_hsde.data import read

@@ -15,9 +15,10 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import r2_score
 from torch.testing import assert_close
 
-from lightning_modules import HSDEModule, TrialDataModule, adapt, fit, fit_sessions, select_latent_dim
+from lightning_modules import HSDEModule, TrialDataModule
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track, wander
+from tests.quick import adapt, fit, fit_sessions, select_latent_dim
 from tests.training.common import QUICK, assert_same_model, hsde, new_trainer, refusal
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.analysis import decode

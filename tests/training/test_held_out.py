@@ -9,10 +9,11 @@ import torch
 import xarray as xr
 from scipy.io import loadmat
 
-from lightning_modules import HSDEEstimator, fit, fit_sessions
+from lightning_modules import HSDEEstimator
 from lightning_modules.data_module import split
 from lightning_modules.scoring.baseline import score_smoothing
 from lightning_modules.scoring.hiding import held_out_trials
+from tests.quick import OPTIONS, fit, fit_sessions
 from tests.training.common import DT, assert_same_model, hsde
 from torch_hsde import HSDE, GaussianHead, infer, load
 from torch_hsde.analysis.held_out import training_trials
@@ -22,7 +23,7 @@ from torch_hsde.data.simulators import spikes
 from torch_hsde.metrics import BitsPerSpike
 
 FIT = "fit --data.path z.npz --data.variable counts --data.dt 0.02 --data.axes trials,time,channels"
-FIT += " --trainer.logger false"
+FIT += f" --trainer.logger false {OPTIONS}"
 
 
 def printed(output):
@@ -68,7 +69,7 @@ def test_the_command_prints_one_score_and_noise_has_none_above_zero():
 def test_scores_are_of_the_data_given_and_never_of_trials_that_were_fitted(options):
     tuned = spikes(0, 30, 30, 16).observations.numpy()
     z = np.dstack([tuned, noise(0, tuned.shape, 0.1)])
-    model = fit(z[:20], DT, 6, max_epochs=8, **options)
+    model = fit(z[:20], DT, 6, max_epochs=8, held_out_score=True, **options)
     for given in (z[:20], z[20:], z):
         scores = infer(model, given).channel_score
         assert scores[16:].mean() < 0 < 0.05 < scores[:16].mean()
@@ -84,7 +85,7 @@ def test_scores_are_of_the_data_given_and_never_of_trials_that_were_fitted(optio
 @pytest.mark.filterwarnings("ignore:.*(may be noise|may not mean the same)")
 def test_each_day_gets_held_out_scores_unless_they_are_declined():
     days = [noise(seed, (10, 20, 30)) for seed in range(2)]
-    assert max(model.held_out_score for model in fit_sessions(days, DT, 4, max_epochs=4)) < 0
+    assert max(model.held_out_score for model in fit_sessions(days, DT, 4, max_epochs=4, held_out_score=True)) < 0
     declined = fit(days[0], DT, 4, max_epochs=1, held_out_score=False)
     assert declined.held_out_score is None and infer(declined, days[0]).channel_score.isnull().all()
 
@@ -102,8 +103,8 @@ def test_the_score_is_the_benchmarks_over_every_channel():
 
 def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
     np.savez("z", counts=spikes(0, 30, 40, 40).observations.numpy())
-    assert "try --model.manifold curved or" in hsde(f"{FIT} --model.latent_dim 1 --trainer.max_epochs 8")
-    assert "To do better" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
+    assert re.search("Attention: Plain smoothing.*try --model.manifold curved or", hsde(f"{FIT} --model.latent_dim 1"))
+    assert "Attention" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
 
 def test_smoothing_nears_the_best_score_that_the_noise_allows():

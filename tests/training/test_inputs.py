@@ -11,7 +11,8 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, fit, select_latent_dim
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
+from tests.quick import fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, new_trainer
 from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plots
 from torch_hsde.analysis import responses, save_netcdf

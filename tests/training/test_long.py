@@ -14,8 +14,9 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_modules import TrialDataModule, fit
+from lightning_modules import TrialDataModule
 from tests.heads.manifolds import ring
+from tests.quick import fit
 from tests.training.common import (
     CHANNELS,
     DT,

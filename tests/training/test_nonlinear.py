@@ -13,9 +13,10 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, adapt, fit, fit_sessions
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
 from tests.heads.examples import NegativeBinomialHead, seeded
 from tests.heads.manifolds import track
+from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import assert_same_model, hsde, new_trainer
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, Posterior, StreamingEncoder, infer, load
 from torch_hsde.data.simulators import reaching_day, spikes
@@ -289,7 +290,7 @@ def test_the_trainer_logs_the_weight_saves_the_trajectories_and_resumes():
 
 def test_the_command_fits_an_uncut_recording_and_its_config_repeats_the_fit():
     np.save("session.npy", track(1, 1600)[0][0].numpy())
-    said = hsde(f"fit --data.path session.npy --data.dt {DT} --model.latent_dim 3 --model.dynamics nonlinear {BRIEF}")
+    said = hsde(f"fit --data.path session.npy --data.dt {DT} --model.latent_dim 3 --model.manifold flat {BRIEF}")
     model = load("runs/fit_001/model.pt")
     assert f"a weight of {model.catalogue.weight:.2f}" in said
     assert xarray.load_dataset("runs/fit_001/results.nc").chain_weight.max() == model.catalogue.weight > 0

@@ -12,12 +12,13 @@ import xarray
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule, fit, fit_sessions, select_latent_dim
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
 from lightning_modules.cli.sources import match_channels
 from lightning_modules.em.options import NAMES
 from tests.heads.examples import seeded
 from tests.heads.manifolds import ring
 from tests.learning.test_curves import ring_agreement
+from tests.quick import fit, fit_sessions, select_latent_dim
 from tests.training.common import CHANNELS, DT, assert_same_model, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GroupedHead, LatentEncoder, PoissonHead, infer, load, plots, schedules
 from torch_hsde.data import Recording

@@ -5,7 +5,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, TrialDataModule, fit, fit_sessions, select_latent_dim
+from lightning_modules import HSDEEstimator, TrialDataModule
+from tests.quick import fit, fit_sessions, select_latent_dim
 from torch_hsde import HSDE, PoissonHead, infer
 from torch_hsde.data import read
 from torch_hsde.data.silence import find_padding

@@ -10,8 +10,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
-from lightning_modules import HSDEModule, StopWhenConverged, TrialDataModule, fit
+from lightning_modules import HSDEModule, StopWhenConverged, TrialDataModule
 from tests.heads.examples import seeded
+from tests.quick import fit
 from tests.training.common import DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, PoissonHead, StreamingEncoder, load
 from torch_hsde.data.simulators import spikes

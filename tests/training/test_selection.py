@@ -16,8 +16,9 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from lightning_modules import HSDEEstimator, fit, select_latent_dim
+from lightning_modules import HSDEEstimator
 from lightning_modules.selection import cross_validate, split_folds
+from tests.quick import fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import RaoBlackwellFilter, infer
 from torch_hsde.data import read, simulators

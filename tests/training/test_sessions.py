@@ -8,7 +8,8 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
-from lightning_modules import HSDEModule, TrialDataModule, adapt, fit, fit_sessions
+from lightning_modules import HSDEModule, TrialDataModule
+from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import assert_same_model, new_trainer, small_days
 from torch_hsde import GaussianHead, NegativeBinomialHead, RaoBlackwellFilter, StreamingEncoder, infer, load, schedules
 from torch_hsde.data.simulators import reaching_day

@@ -8,7 +8,8 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator, TrialDataModule, adapt, fit
+from lightning_modules import HSDEEstimator, TrialDataModule
+from tests.quick import adapt, fit
 from tests.training.common import DT, QUICK, hsde, new_module, new_trainer, ragged_spikes, refusal
 from torch_hsde import GaussianHead, GroupedHead, NegativeBinomialHead, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.data import as_trials, infer_head, read
