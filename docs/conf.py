@@ -7,7 +7,7 @@ from pathlib import Path
 
 project, release = "torch-hsde", metadata.version("torch-hsde")
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
-root_doc, include_patterns = "README", ["README.md", "docs/**.md", "docs/**.rst"]
+root_doc, include_patterns = "README", ["README.md", "CHANGELOG.md", "docs/**.md", "docs/**.rst"]
 html_theme, html_title, html_show_copyright = "furo", project, False
 myst_heading_anchors, default_role = 3, "code"
 autodoc_typehints, autodoc_inherit_docstrings, autodoc_member_order = "none", False, "bysource"
@@ -19,7 +19,7 @@ def add_navigation(app, name: str, source: list[str]) -> None:
     """Each of the README's tables of pages becomes a part of the sidebar."""
     if name == root_doc:
         for caption, rows in re.findall(r"^\| ([^|]+) \| Covers \|\n((?:\|.*\n)+)", source[0], re.MULTILINE):
-            pages = "\n".join(re.findall(r"^\| \[[^]]*\]\((docs/[^)]+)\.\w+\)", rows, re.MULTILINE))
+            pages = "\n".join(re.findall(r"^\| \[[^]]*\]\(([^)]+)\.\w+\)", rows, re.MULTILINE))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{pages}\n```\n"
 
 

@@ -206,3 +206,9 @@ def test_float64_values_are_never_rounded_unasked(tmp_path):
     for network, assign in ((Network().double(), False), (Network(), True)):
         network.load_state_dict(wide.state_dict(), assign=assign)
         assert network.encoder.model.head.bias.equal(wide.encoder.model.head.bias)
+
+
+def test_a_given_bias_in_raw_units_is_not_rounded(tmp_path):
+    HSDE(GaussianHead(2, 1, bias=1e7 + 0.25), 0.1).save(tmp_path / "model.pt")
+    model = load(tmp_path / "model.pt")
+    assert model.head.bias.tolist() == [1e7 + 0.25] * 2 and model.process.basis.dtype == torch.float64

@@ -151,6 +151,8 @@ class HSDE(nn.Module):
         self.register_buffer("initialized", torch.tensor(False))
         self.register_buffer("finished", torch.tensor(False))
         self.signature = Signature()
+        if head.center.dtype == torch.float64:
+            self.double()
 
     @property
     def dynamics(self) -> str:

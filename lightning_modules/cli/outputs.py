@@ -65,7 +65,8 @@ def write_results(
             size = call.options["data.batch_size"]
             inferred = dict(infer_trials(model, recording.stored, seed, size, call.progress, inputs, **sink))
             trials = [inferred.pop(index) for index in range(len(recording))]
-            details = [verdict.shares(model), *verdict.dynamics(model), *verdict.recovery(model, trials, source)]
+            details = [*verdict.decisions(model, recording.channel_names), verdict.shares(model)]
+            details += [*verdict.dynamics(model), *verdict.recovery(model, trials, source)]
             print(*details, sep="\n", flush=True)
             write_matlab(paths["Latents"], trials, model, recording, given_scores, spill)
         results = _write_labelled(folder / "results.nc", partial, model, recording, trials, given_scores)

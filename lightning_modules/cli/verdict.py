@@ -13,7 +13,7 @@ from torch_hsde.analysis.guide_scores import score_guide
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.simulators import SimulatedTask
-from torch_hsde.heads.groups import has_given_loadings, spike_sizes
+from torch_hsde.heads.groups import has_given_loadings, spike_sizes, witnesses
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.metrics import LatentR2
 
@@ -31,6 +31,18 @@ def describe(model: HSDE) -> str:
 def attention(warning: str) -> str:
     """Its first sentence. The report has all of it."""
     return "Attention: " + re.split(r"(?<=[\w)]\.) (?=[A-Z])", warning, maxsplit=1)[0]
+
+
+def decisions(model: HSDE, names: list[str]) -> list[str]:
+    """Lines on what the fit concluded about the channels of those `names`."""
+    witness, lines = witnesses(model.head), []
+    groups = [(witness == number).nonzero()[:, 0].tolist() for number in witness.unique()]
+    if doubled := [" = ".join(names[channel] for channel in group) for group in groups if len(group) > 1]:
+        lines.append(f"These channels share their spikes or their noise, and count once: {listed(doubled, 6)}.")
+    if (factor := getattr(model.head, "overdispersion", None)) is not None:
+        bursty = counted(int((factor > 1).sum()), "channel")
+        lines.append(f"Bursts make {bursty} count for less. --model.head negative_binomial would model them.")
+    return lines
 
 
 def dynamics(model: HSDE) -> list[str]:

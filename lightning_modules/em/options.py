@@ -12,7 +12,6 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-import torch
 from lightning import Trainer
 
 from torch_hsde import HSDE, Head, Likelihood, LikelihoodHead, Marks, Waits
@@ -161,7 +160,7 @@ class ModelOptions:
                 "latents and still not fit in them. Raise `latent_dim`, or guide with fewer behaviours.",
                 stacklevel=4,
             )
-        return model.double() if head.center.dtype == torch.float64 else model
+        return model
 
 
 NAMES = [option.name for option in fields(ModelOptions)]

@@ -235,3 +235,12 @@ def test_the_command_reads_the_guide_and_says_on_which_trials_it_is_scored(capsy
     assert "predicted_behavior" in xarray.load_dataset("runs/predict_002/results.nc")
     said = hsde(f"adapt --ckpt_path runs/fit_001/model.pt --data.path tuesday.npz {QUICK}")
     assert "Aligning on the states of the guide" in said and "guide is predicted" in said
+
+
+def test_an_array_that_surely_wraps_is_an_angle_as_a_guide_and_as_a_target():
+    counts, _, place = track(8)
+    model = fit(counts, 0.05, 3, guide=list(360 * place[..., None]), max_epochs=1)
+    assert model.guide.ranges == {"guide_0": (0, 360)}
+    results = infer(model, track(8, seed=1)[0])
+    target = results.latents[..., 0].copy(data=360 * track(8, seed=1)[2].numpy()).rename(None)
+    assert decode(results, target).score == decode(results, target.rename("angle")).score

@@ -135,3 +135,11 @@ def test_any_other_window_around_a_training_trial_of_the_same_file_is_known_by_i
     assert training_trials(model, trials_of("first.npz", (0.013, 0.213))).tolist() == [True] * 12 + [False] * 8
     assert not training_trials(model, trials_of("first.npz", (0.8, 1.2))).any()
     assert not training_trials(model, trials_of("second.npz", (0.013, 0.213))).any()
+
+
+@pytest.mark.filterwarnings("ignore:.*may be noise")
+def test_a_unit_is_not_predicted_from_its_own_copy():
+    counts = noise(0, (30, 40, 18), 0.3)
+    doubled = np.dstack([counts, np.random.default_rng(1).binomial(counts[..., :3], 0.9)])
+    model = fit(doubled[:24], DT, 4, max_epochs=8, held_out_score=True)
+    assert max(model.channel_scores[:3].max(), infer(model, doubled[24:]).channel_score[:3].max()) < 0.05

@@ -14,7 +14,7 @@ from torch_hsde.analysis.conditions import label_names
 from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.decoders import Decoder, Neighbors, Ridge, components
 from torch_hsde.analysis.results import COUNT_UNITS, check_results
-from torch_hsde.data.angles import angle_range, r_squared, warn_if_it_wraps
+from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_if_it_wraps
 from torch_hsde.data.chronology import chronology, confirmed
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.heads.guide import angle_of, encode
@@ -73,7 +73,7 @@ def decode(
 ) -> Decoding:
     """Predicts each fold's behaviour with a decoder that is fitted to the other folds.
 
-    An angle is decoded as its cosine and sine. It is one if it wraps around, and its name or `units` say so.
+    An angle is decoded as its cosine and sine. It is one if its values, its name or its `units` show that.
     A behaviour that the model was told is refused: one that follows its inputs, or its guide in its training trials.
 
     Args:
@@ -111,7 +111,7 @@ def decode(
         told := leaks(results, targets, hasattr(behavior, "dims"), _lag_in_bins(lag, results))
     ):
         raise ValueError(" ".join(told))
-    ranges = [_range(results, values.numpy(), name, targets) for values, name in zip(truth.T, names, strict=True)]
+    ranges = [_range(results, values.numpy(), targets, column) for column, values in enumerate(truth.T)]
     if decoder == "neighbors":
         rows = components(rows, source in ("rates", "observed"), results[source].attrs.get("units") == COUNT_UNITS)
 
@@ -218,14 +218,18 @@ def _predicts(features: Tensor, target: Tensor) -> bool:
     return r_squared(target.numpy(), decoder(target[:, None])[:, 0].numpy(), None) > _LEAKED
 
 
-def _range(results: "Dataset", values: np.ndarray, name: object, targets: "DataArray") -> tuple[float, float] | None:
-    """Of an angle, which a guide may have been declared to be."""
+def _range(results: "Dataset", values: np.ndarray, targets: "DataArray", column: int) -> tuple[float, float] | None:
+    """Of that `column` of `targets` if it is an angle, which a guide may have been declared to be."""
+    name = targets[targets.dims[-1]].values.tolist()[column]
     turns = results.guide_turn.to_series() if "guide_turn" in results else {}
     if (turn := turns.get(name, math.nan)) > 0:
         return (-turn / 2, turn / 2) if (values < 0).any() else (0.0, turn)
     name = name if isinstance(name, str) else targets.name
     is_angle = "is_angle" in results.coords and results.is_angle.to_series().get(name, False)
-    if (ends := angle_range(values, str(name), "angle" if is_angle else str(targets.attrs.get("units", "")))) is None:
+    ends = angle_range(values, str(name), "angle" if is_angle else str(targets.attrs.get("units", "")))
+    if ends is None and name not in getattr(results.get("behavior_name"), "values", ()):  # which `read` has judged
+        ends = evident_range(list(targets.values[..., column]))
+    if ends is None:
         warn_if_it_wraps(values, name or "The behaviour")
     return ends
 

@@ -82,6 +82,11 @@ def surely_wraps(trials: Sequence[np.ndarray]) -> bool:
     return bool(np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)))
 
 
+def evident_range(trials: Sequence[np.ndarray]) -> tuple[float, float] | None:
+    """The ends of the circle, if (time,) `trials` of any name show that they are an angle."""
+    return angle_range(np.concatenate(trials), "", "angle") if surely_wraps(trials) else None
+
+
 def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
     """Of (time,) values that were not taken for an angle."""
     if whole_turn(values):

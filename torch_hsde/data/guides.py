@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.angles import angle_range, warn_if_it_wraps, whole_turn
+from torch_hsde.data.angles import angle_range, evident_range, warn_if_it_wraps, whole_turn
 from torch_hsde.data.glitches import without_glitches
 from torch_hsde.data.inputs import are_names, from_arrays
 from torch_hsde.data.names import listed, match, matches
@@ -48,7 +48,10 @@ def find_guide(data: Any, guide: Any, input_names: Sequence[str] | None = None) 
         ranges, values = _from_recording(data, guide)
     else:
         values = [own.double() for own in from_arrays(guide, data, "guide")]
-        ranges = as_ranges(values[0].shape[1])
+        names = as_ranges(values[0].shape[1])
+        ranges = {
+            name: evident_range([trial[:, at].cpu().numpy() for trial in values]) for at, name in enumerate(names)
+        }
     if both := [name for name in ranges if name in (input_names or ())]:
         raise ValueError(
             f"{listed(both)} cannot be both an input and a guide, since it would predict itself; keep it as one."

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from torch_hsde._utils.parameters import as_values
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.channels import channel_moments, channel_range
@@ -20,6 +21,7 @@ from torch_hsde.heads.likelihoods.poisson import Poisson
 from torch_hsde.heads.likelihoods.scaled import ScaledCounts
 
 _ROUNDING = 1e-6  # a few units in the last place of float32
+_MOST_ROUNDING = 1e-4  # of a given bias; one that float32 changes by more is in raw units
 _MOST_EVENTS = 30.0  # of one cell in one bin
 _LEAST_BINS = 100  # in which a cell must fall silent once
 
@@ -86,6 +88,9 @@ class GaussianHead(_Preset):
     ) -> None:
         super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
         self._adopt(Gaussian(self.num_channels, noise_variance, noise))
+        exact_bias = as_values("bias", bias, (), (self.num_channels,))
+        if exact_bias is not None and ((self.bias - exact_bias).abs() > _MOST_ROUNDING).any():
+            self.double().bias.copy_(exact_bias)
 
     def settings(self) -> dict[str, Any]:
         given = {"noise_variance": self.noise_variance} if self.noise_is_given else {}
