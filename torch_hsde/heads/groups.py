@@ -193,7 +193,10 @@ def counted_once(head: Head, z: Array) -> Array:
     if not isinstance(z, Tensor):
         return counted_once(head, torch.from_numpy(z)).numpy()
     witness = witnesses(head).to(z.device)
-    is_copy = witness != torch.arange(len(witness), device=z.device)
+    channels, spikes = torch.arange(len(witness), device=z.device), (head.center / spike_sizes(head)).to(z.device)
+    # A cell whose spikes are a minority of a larger cluster's tells what that cluster does not, so it counts too.
+    witness = torch.where(spikes < 0.5 * spikes[witness], channels, witness)
+    is_copy = witness != channels
     # In this order each witness's channels follow each other, the cleanest first.
     order = (2 * witness + is_copy).argsort(stable=True)
     order = order[witness.bincount()[witness[order]] > 1]
