@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -224,6 +225,82 @@ def test_gradients_through_the_chain_equal_finite_differences(causal):
             value += 1e-6 * direction
         assert gradient.any()
         assert_close((gradient * direction).sum(), (ends[0] - ends[1]) / 2e-6, rtol=1e-5, atol=1e-7)
+
+
+def dense_means(model, z, causal):
+    """The means (T, D + M) of the latents and the rates in a trial `z` (T, M), in a form that autograd can follow."""
+    catalogue, head = model.catalogue, model.head
+    (predicted, matrix), latents = map(torch.tensor, dense_chain(model)), catalogue.mean[:, 0]
+    rates = head.predict(latents, symmetric(catalogue.covariance[:, 0], DIM))
+    if isinstance(head, PoissonHead):
+        rates = rates * catalogue.gain[catalogue.cluster]
+        logs = z.nan_to_num() @ rates.log().T - (~z.isnan()).double() @ rates.T
+    else:
+        logs = head.log_likelihood(z, latents.expand(len(z), -1, -1))
+    likelihoods, filtered, messages = (TEMPERING * logs).softmax(1), [], [torch.ones_like(predicted)]
+    for likelihood in likelihoods:
+        filtered.append(predicted * likelihood / (predicted @ likelihood))
+        predicted = filtered[-1] @ matrix
+    for likelihood in likelihoods.flip(0)[:-1]:
+        messages.insert(0, matrix @ (likelihood * messages[0]))
+    joint = torch.stack(filtered) * (1 if causal else torch.stack(messages))
+    return joint / joint.sum(1, keepdim=True) @ torch.cat([latents, rates], 1)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+@pytest.mark.parametrize(
+    ("kind", "backend", "in_blocks"),
+    [("curved", "auto", False), ("curved", "torch", True), ("gaussian", "auto", True), ("network", "auto", False)],
+)
+def test_gradients_equal_autograds_through_a_dense_forward_backward(monkeypatch, kind, backend, in_blocks, causal):
+    if in_blocks:  # of two chunks of two bins, and one trial at a time
+        monkeypatch.setattr(markov, "_CHUNK", 14)
+        monkeypatch.setattr(markov, "_MOST_ENTRIES", 28)
+        monkeypatch.setattr("torch_hsde.inference.chain.states._CPU_ENTRIES", 7)
+    torch.manual_seed(0)
+    head = {"gaussian": GaussianHead, "network": NetworkHead}.get(kind, partial(PoissonHead, manifold="curved"))
+    model, lengths = with_catalogue(head(CHANNELS, DIM), (4, 3), backend=backend), [6, 11, 1]
+    if kind == "curved":
+        torch.nn.init.normal_(model.head.curve.weight, std=0.1)
+        model.catalogue.fill(gain=0.5 + torch.rand(3, CHANNELS))
+    z = 2 * torch.rand(3, 11, CHANNELS, dtype=torch.float64)
+    z[0, 1, 2] = z[1, 3] = math.nan
+    sources, slopes = [z.requires_grad_(), *model.head.parameters()], 1e-30 * torch.randn(18, DIM + CHANNELS).double()
+
+    chain = model._chain_posterior(model._batch(z, lengths, True), z.new_zeros(3, 11, DIM), causal)[0]
+    dense = torch.cat([dense_means(model, trial[:length], causal) for trial, length in zip(z, lengths, strict=True)])
+    actual, expected = (
+        [1e30 * gradient for gradient in torch.autograd.grad(means, sources, slopes, materialize_grads=True)]
+        for means in (torch.cat([chain.mean, chain.rates], 1), dense)
+    )
+    assert expected[0].any() and expected[1].any()
+    assert_close(actual, expected)
+
+
+@pytest.mark.parametrize("causal", [False, True])
+def test_gradients_respect_the_inputs_and_the_bar_on_a_trials_own_trajectory(causal):
+    model, z = with_catalogue(lengths=(4, 3)), torch.poisson(torch.full((2, 9, CHANNELS), 3.0), seeded()).double()
+    model.signature.sign([z[0]], model.dt)
+    model.catalogue.fill(drive=torch.randn(7, DIM), trial=[int(model.signature.ids[0]), 1])
+    batch, drive = model._batch(z, [9, 6]), torch.randn(15, DIM, dtype=torch.float64, requires_grad=True)
+
+    def means(drive):
+        return model._chain_posterior(batch._replace(drive=drive), z.new_zeros(2, 9, DIM), causal)[0].mean
+
+    assert torch.autograd.gradcheck(means, drive, fast_mode=True)
+    barred = means(drive)
+    model.signature.clear()
+    assert not barred[:9].allclose(means(drive)[:9])
+
+
+def test_a_drawn_path_of_the_chain_has_the_gradient_of_the_chains_mean():
+    model, z = with_catalogue(weight=1.0), (ragged_counts()[0] + 0.5).requires_grad_()
+    sample, mean = (LatentEncoder(model, output).eval()(z) for output in ("sample", "mean"))
+    with torch.no_grad():
+        assert_close(sample, LatentEncoder(model, "sample").eval()(z))
+    on_sample, on_mean = (torch.autograd.grad(latents.sum(), [z, model.head.weight]) for latents in (sample, mean))
+    assert on_mean[0].any()
+    assert_close(on_sample, on_mean)
 
 
 def test_the_local_mean_is_that_under_an_exponential_window():

@@ -91,7 +91,7 @@ class Transitions(NamedTuple):
 
         scratch = jump.new_zeros(2, len(jump)), torch.empty_like(self.leave)
         tables = self.leave, self.remain, self.cluster.to(torch.uint8), jump.contiguous(), self.advance, *scratch
-        getattr(chain, name)(*(part.detach().numpy() for part in (*tables, *arrays)))
+        getattr(chain, name)(*(table.numpy() for table in (*tables, *arrays)))
 
     def filter(self, predicted: Tensor, likelihoods: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The forward pass over n bins with those `likelihoods` (n, B, S), from the first one's `predicted` law.
@@ -128,13 +128,13 @@ class Transitions(NamedTuple):
             joint = law * message
             smoothed.append(joint / joint.sum(1, keepdim=True) if uniforms is None else draw(joint, uniforms[step]))
             later = likelihood * message if uniforms is None else smoothed[-1]
-            message = self.backward(later / later.detach().sum(1, keepdim=True))
+            message = self.backward(later / later.sum(1, keepdim=True))
         return torch.stack(smoothed[::-1]), message
 
 
 def scaled_likelihood(log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
     """The likelihoods (..., S) over their largest, and the log (...) of that. It uses up its argument."""
-    peak = log_likelihood.detach().amax(-1, keepdim=True)
+    peak = log_likelihood.amax(-1, keepdim=True)
     return log_likelihood.sub_(peak).clamp_(min=_FAINTEST).exp_(), peak[..., 0]
 
 
@@ -145,6 +145,14 @@ def draw(probability: Tensor, uniform: Tensor) -> Tensor:
     return torch.zeros_like(probability).scatter_(1, index.clamp(max=probability.shape[1] - 1), 1.0)
 
 
+def blocks_of_bins(steps: int, entries: int) -> list[list[slice]]:
+    """Cuts `steps` bins, with that many `entries` each, into blocks that fit in memory, and those into chunks."""
+    length, size = max(1, _CHUNK // entries), max(1, _MOST_ENTRIES // max(_CHUNK, entries))
+    chunks = [slice(first, min(first + length, steps)) for first in range(0, steps, length)]
+    return [chunks[first : first + size] for first in range(0, len(chunks), size)]
+
+
+@torch.no_grad()
 def forward_backward(
     transitions: Transitions,
     log_likelihood: Callable[[slice], Tensor],
@@ -167,10 +175,7 @@ def forward_backward(
     Returns:
         The means (T, B, V), and each bin's log probability given those before it (T, B).
     """
-    steps, entries = shape[0], shape[1] * len(values)
-    length, size = max(1, _CHUNK // entries), max(1, _MOST_ENTRIES // max(_CHUNK, entries))
-    chunks = [slice(first, min(first + length, steps)) for first in range(0, steps, length)]
-    blocks = [chunks[first : first + size] for first in range(0, len(chunks), size)]
+    blocks = blocks_of_bins(shape[0], shape[1] * len(values))
 
     def forward_pass(block: list[slice], predicted: Tensor) -> Iterator[tuple[Tensor, ...]]:
         for chunk in block:
@@ -182,15 +187,15 @@ def forward_backward(
     for block in blocks[:-1]:
         entering += deque((predicted for *_, predicted in forward_pass(block, entering[-1])), maxlen=1)
 
-    means, log_probabilities, message = [], [], values.new_ones(shape[1], len(values))
     # Small results that lay among the passes' large tables would keep the heap from reusing those.
-    whole = None if torch.is_grad_enabled() else values.new_empty(*shape, values.shape[1])
+    means, log_probabilities = values.new_empty(*shape, values.shape[1]), values.new_empty(shape)
+    message = values.new_ones(shape[1], len(values))
     for block, predicted in zip(blocks[::-1], entering[::-1], strict=True):
         passes = list(forward_pass(block, predicted))
         for chunk in block[::-1]:
-            filtered, likelihoods, log_probability, _ = passes.pop()
-            own = None if uniforms is None else uniforms[chunk]
-            smoothed, message = transitions.smooth(filtered, likelihoods, message, own)
-            means.append(torch.matmul(smoothed, values, out=None if whole is None else whole[chunk]))
-            log_probabilities.append(log_probability)
-    return torch.cat(means[::-1]) if whole is None else whole, torch.cat(log_probabilities[::-1])
+            filtered, likelihoods, log_probabilities[chunk], _ = passes.pop()
+            smoothed, message = transitions.smooth(
+                filtered, likelihoods, message, None if uniforms is None else uniforms[chunk]
+            )
+            torch.matmul(smoothed, values, out=means[chunk])
+    return means, log_probabilities

@@ -3,41 +3,19 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import map_rows
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.chain.gradients import ChainGradients
 from torch_hsde.inference.chain.markov import draw
 from torch_hsde.inference.chain.mixture import familiarity, local_mean, mix
 from torch_hsde.inference.chain.online import filter_batch
 from torch_hsde.inference.chain.states import Chain, Summary
 from torch_hsde.inference.gradients.recomputed import with_gradients
-from torch_hsde.inference.signature import Signature
 from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
-from torch_hsde.process.catalogue import Catalogue
-from torch_hsde.process.latent import LatentProcess
-
-_TAPE = 14  # the tensors (S,) that autograd keeps of a bin
-
-
-class Differentiable(nn.Module):
-    """The chain's means of its values, as a module for `with_gradients`: filtered if `causal`, and else smoothed."""
-
-    def __init__(
-        self, catalogue: Catalogue, signature: Signature, head: Head, process: LatentProcess, causal: bool
-    ) -> None:
-        super().__init__()
-        self.catalogue, self.signature, self.head, self.causal = catalogue, signature, head, causal
-        self.fixed = [process]  # a list hides it from `parameters`
-
-    def forward(self, batch: Batch, _: bool) -> list[Tensor]:
-        needed = _TAPE * self.catalogue.mean.itemsize * self.catalogue.num_states * batch.inside.numel()
-        require_memory(needed, batch.rows.device, "gradients through nonlinear dynamics need fewer or shorter trials")
-        chain = Chain(self.catalogue, self.signature, self.head, self.fixed[0], "torch")
-        return filter_batch(chain, batch) if self.causal else [chain.smooth(batch)[0]]
 
 
 def _familiarity(chain: Chain, batch: Batch, sde_mean: Tensor, log_probability: Tensor) -> Tensor:
@@ -48,18 +26,18 @@ def _familiarity(chain: Chain, batch: Batch, sde_mean: Tensor, log_probability: 
         return familiarity(local_mean(batch, shortfall, chain.wait), chain.tolerance)
 
 
-def chain_posterior(chain: Chain, module: Differentiable, batch: Batch, sde_mean: Tensor) -> tuple[Summary, Tensor]:
+def chain_posterior(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, causal: bool) -> tuple[Summary, Tensor]:
     """The chain's posterior of the N bins of `batch`, and its weight (N,) beside the SDE's with that mean (N, D).
 
     Gradients pass through the states' probabilities and rates, but not through the weight.
     """
     with torch.no_grad():
-        if module.causal:
+        if causal:
             values, weight = filter_batch(chain, batch, sde_mean)
         else:
             values, log_probability = chain.smooth(batch)
             weight = chain.weight * _familiarity(chain, batch, sde_mean, log_probability)
-    return chain.summary(*with_gradients([values], module, batch)), weight
+    return chain.summary(*with_gradients([values], ChainGradients(chain, head, values, causal), batch)), weight
 
 
 def head_values(head: Head) -> Tensor:
@@ -109,11 +87,12 @@ def mixed_forecast(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, ahe
 
 
 def mixed_draw(
-    chain: Chain, batch: Batch, sde_mean: Tensor, sde_draw: Tensor, uniforms: Tensor, noise: Tensor
+    chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, sde_draw: Tensor, uniforms: Tensor, noise: Tensor
 ) -> Tensor:
     """A draw (B, T, D) from the mixture: one path of the chain in the bins whose weight exceeds a trial's own uniform.
 
     `sde_mean` is (N, D), `uniforms` are (B, T, 2), and `noise` (B, T, D) is normal.
+    A path has no derivative, so it takes that of the chain's mean (the straight-through estimator; Bengio et al. 2013).
     """
     with torch.no_grad():
         values, log_probability = chain.smooth(batch, uniforms[..., 0])
@@ -123,6 +102,9 @@ def mixed_draw(
         ).L
         latents = path.mean + (root @ batch.pack(noise).double()[..., None])[..., 0].to(path.mean)
         weight = batch.unpack(chain.weight * _familiarity(chain, batch, sde_mean, log_probability))
+    if sde_draw.requires_grad:
+        mean = chain_posterior(chain, head, batch, sde_mean.detach(), causal=False)[0].mean
+        latents = latents + (mean - mean.detach())
     return torch.where((uniforms[:, :1, 1] < weight)[..., None], batch.unpack(latents).to(sde_draw), sde_draw)
 
 

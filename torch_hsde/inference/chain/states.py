@@ -1,7 +1,6 @@
 """The catalogue as a head sees it: the chain's states with their rates, and the posterior over them."""
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,7 +13,7 @@ from torch_hsde.inference.chain.evidence import evidence_of, state_rates
 from torch_hsde.inference.chain.markov import Transitions, forward_backward
 from torch_hsde.inference.recognition import Recognizer
 from torch_hsde.inference.signature import Signature
-from torch_hsde.process.catalogue import Catalogue, lower_triangle, symmetric
+from torch_hsde.process.catalogue import Catalogue, Trajectories, lower_triangle, symmetric
 from torch_hsde.process.latent import LatentProcess
 
 TEMPERING = 0.5  # of the evidence: a state is only near the true latent, so its rates are not to be trusted in full
@@ -48,6 +47,44 @@ def _second_moments(mean: Tensor) -> Tensor:
     return lower_triangle(mean[..., :, None] * mean[..., None, :])
 
 
+class PaddedTrials(NamedTuple):
+    """Trials as the chain takes them in.
+
+    Attributes:
+        z: (B, T, M), NaN in padding.
+        drive: (B, T, D), or None without inputs.
+        inside: (B, T) bool, False in padding.
+        barred: (B, spells, P) bool, the trajectories that each trial may not use; None if it may use all.
+        spell: the bins for which a row of `barred` holds.
+    """
+
+    z: Tensor
+    drive: Tensor | None
+    inside: Tensor
+    barred: Tensor | None
+    spell: int
+
+    @staticmethod
+    def of(batch: Batch, barred: Tensor | None, spell: int = SPELL) -> "PaddedTrials":
+        drive = None if batch.drive is None else batch.unpack(batch.drive)
+        return PaddedTrials(batch.unpack(batch.rows, math.nan), drive, batch.inside, barred, spell)
+
+    def groups(self, num_states: int) -> tuple[Tensor, ...]:
+        """The indices of trials of similar lengths, as many at a time as one step of the chain handles well."""
+        order = self.inside.sum(1).argsort(descending=True, stable=True)
+        size = max(1, (_CPU_ENTRIES if self.z.is_cpu else _DEVICE_ENTRIES) // num_states)
+        return order.tensor_split(-(-len(order) // size))
+
+    def window(self, trials: Tensor, bins: slice) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """The arguments of `Chain.log_likelihood` for n `bins` of those `trials`."""
+        spells = torch.arange(bins.start, bins.stop, device=self.z.device) // self.spell
+        drive = None
+        if self.drive is not None:  # padding says nothing, not even by its drive of 0
+            drive = self.drive[trials, bins].masked_fill(~self.inside[trials, bins, None], math.nan).transpose(0, 1)
+        barred = None if self.barred is None else self.barred[trials, spells[:, None]]
+        return self.z[trials, bins].transpose(0, 1), drive, barred
+
+
 class Chain:
     """Tables that follow from a model's `catalogue`, `signature`, `head` and `process`, none of which may change.
 
@@ -69,9 +106,9 @@ class Chain:
         self.owners, self.num_trajectories = catalogue.trajectories.owners(), len(catalogue.lengths)
 
         mean, covariance, drive, behavior = (part.to(self.dtype) for part in catalogue.trajectories[:4])
-        rates = state_rates(head, catalogue.trajectories)
-        if catalogue.gain.numel():
-            rates = rates * catalogue.gain[catalogue.cluster].to(rates)
+        self.trajectories = Trajectories._make(field.clone() for field in catalogue.trajectories)
+        self.gain = catalogue.gain.to(self.dtype, copy=True)
+        rates = self.with_gains(state_rates(head, self.trajectories))
         self.evidence = evidence_of(head, mean[:, 0], rates)
         # Centred, so that the variances keep their digits when the squared means are taken off.
         self.center, self.usual_behavior = mean.mean(0), behavior.mean(0)
@@ -80,6 +117,10 @@ class Chain:
         self.values = torch.cat([(mean - self.center).flatten(1), moments.flatten(1), behavior, behavior**2, rates], 1)
         self.drive_metric = _drive_metric(mean[:, 0], drive, wait) if drive.shape[1] else drive.new_zeros(0, 0)
         self.drives = drive @ self.drive_metric
+
+    def with_gains(self, rates: Tensor) -> Tensor:
+        """`rates` (S, M), times any gains of the states' clusters."""
+        return rates * self.gain[self.transitions.cluster] if self.gain.numel() else rates
 
     def summary(self, values: Tensor) -> Summary:
         """From means (N, V) of the `values`."""
@@ -93,9 +134,13 @@ class Chain:
         return Summary(mean[:, 0], covariance[:, 0], mean[:, 1], covariance[:, 1], rates, guide)
 
     def input_evidence(self, drive: Tensor) -> Tensor:
-        """(N, S) favours the states at which the inputs had added the same `drive` (N, D), which is as in a `Batch`."""
-        place = self.frame.vectors(drive.to(self.dtype)) @ self.drive_metric
-        return place @ self.drives.T - 0.5 * (self.drives.square().sum(1) + place.square().sum(1, keepdim=True))
+        """(N, S) favours the states at which the inputs had added the same `drive` (N, D), which is as in a `Batch`.
+
+        A drive of NaN favours none.
+        """
+        place = self.frame.vectors(drive.nan_to_num().to(self.dtype)) @ self.drive_metric
+        logs = place @ self.drives.T - 0.5 * (self.drives.square().sum(1) + place.square().sum(1, keepdim=True))
+        return logs.masked_fill_(drive[:, :1].isnan(), 0)
 
     def log_likelihood(self, z: Tensor, drive: Tensor | None, barred: Tensor | None) -> Tensor:
         """(n, B, S), tempered, of `z` (n, B, M) with its `drive` (n, B, D) and the `barred` trajectories (n, B, P)."""
@@ -103,54 +148,49 @@ class Chain:
         if drive is not None:
             logs = logs.add_(self.input_evidence(drive.flatten(0, 1)))
         if barred is not None:
-            logs = logs.sub_(barred.flatten(0, 1).index_select(1, self.owners), alpha=_BARRED)
+            logs = logs.sub_(barred.flatten(0, 1).to(logs).index_select(1, self.owners), alpha=_BARRED)
         return logs.unflatten(0, z.shape[:2])
 
-    def _own_trajectories(self, batch: Batch) -> Tensor | None:
-        """(spells, B, P) 1 for a trajectory that was learned from a trial's own bins, in that spell or next to it.
+    def barred_trajectories(self, batch: Batch) -> Tensor | None:
+        """(B, spells, P) True for a trajectory that was learned from a trial's own bins, in that spell or next to it.
 
         A trial that recalled itself would get bands that are too narrow, and its hidden channels would leak into their
-        prediction. None stands for all zeros.
+        prediction. None means that there is none.
         """
         lengths = batch.lengths.tolist()
         if not (matches := set(self.recognizer.find(batch.rows.split(lengths)))):
             return None
         spells = torch.arange(math.ceil(batch.inside.shape[1] / SPELL))[:, None]
-        barred = torch.zeros(len(spells), len(lengths), self.num_trajectories, dtype=torch.bool)
+        barred = torch.zeros(len(lengths), len(spells), self.num_trajectories, dtype=torch.bool)
         for match in matches:
             first, last = self.first_bins + match.shift, self.last_bins + match.shift
             is_shared = (self.trial_ids == match.id) & (first < lengths[match.trial]) & (last >= 0)
-            barred[:, match.trial] |= is_shared & (spells >= first // SPELL - 1) & (spells <= last // SPELL + 1)
-        return barred.to(batch.rows.device, self.dtype)
+            barred[match.trial] |= is_shared & (spells >= first // SPELL - 1) & (spells <= last // SPELL + 1)
+        return barred.to(batch.rows.device)
 
+    @torch.no_grad()
     def smooth(self, batch: Batch, uniforms: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The posterior means (N, V) of the `values`, and the log probability (N,) of each bin given earlier ones.
 
         With `uniforms` (B, T), the values are those along one draw.
         """
-        z, barred = batch.unpack(batch.rows, math.nan), self._own_trajectories(batch)
-        drive = None if batch.drive is None else batch.unpack(batch.drive)
-
-        def evidence(trials: Tensor, bins: slice) -> Tensor:
-            spells = torch.arange(bins.start, bins.stop, device=z.device) // SPELL
-            own_drive = None if drive is None else drive[trials, bins].transpose(0, 1)
-            own_barred = None if barred is None else barred[spells][:, trials]
-            logs = self.log_likelihood(z[trials, bins].transpose(0, 1), own_drive, own_barred)
-            # Padding says nothing, not even by its drive of 0.
-            return logs if drive is None else logs * batch.inside[trials, bins].T[..., None]
+        padded = PaddedTrials.of(batch, self.barred_trajectories(batch))
 
         def run(trials: Tensor) -> list[Tensor]:
-            shape = int(batch.lengths[trials].max()), len(trials)
-            own = None if uniforms is None else uniforms[trials].T
-            found = forward_backward(self.transitions, partial(evidence, trials), self.values, shape, own)
-            return [part.transpose(0, 1)[batch.inside[trials, : shape[0]]] for part in found]
+            results = forward_backward(
+                self.transitions,
+                lambda bins: self.log_likelihood(*padded.window(trials, bins)),
+                self.values,
+                (steps := int(batch.lengths[trials].max()), len(trials)),
+                None if uniforms is None else uniforms[trials].T,
+            )
+            return [series.transpose(0, 1)[batch.inside[trials, :steps]] for series in results]
 
-        order = batch.lengths.argsort(descending=True, stable=True)
-        size = max(1, (_CPU_ENTRIES if z.is_cpu else _DEVICE_ENTRIES) // len(self.values))
-        groups = parallel_map(run, order.tensor_split(-(-len(order) // size)), z.is_cpu and not torch.is_grad_enabled())
-        rows = batch.unpack(torch.arange(len(batch.rows), device=z.device))[order][batch.inside[order]].argsort()
+        order = torch.cat(groups := padded.groups(len(self.values)))
+        results = parallel_map(run, groups, batch.rows.is_cpu)
+        rows = batch.unpack(torch.arange(len(batch.rows), device=order.device))[order][batch.inside[order]].argsort()
         values, log_probability = (
-            parts[0] if len(order) == 1 else torch.cat(parts)[rows] for parts in zip(*groups, strict=True)
+            pieces[0] if len(order) == 1 else torch.cat(pieces)[rows] for pieces in zip(*results, strict=True)
         )
         return values, log_probability / TEMPERING
 

@@ -1,6 +1,6 @@
 """Gradients by recomputation, so that a call that is never differentiated costs nothing extra."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -10,12 +10,13 @@ from torch_hsde._utils.parallel import own_threads
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import without_autocast
 
+# Tensors, and the gradient of the loss on each.
+Pairs = Iterable[tuple[Tensor | None, Tensor | None]]
+
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, recompute: Callable[..., tuple[Tensor, ...]], outputs: Sequence[Tensor], *inputs: Tensor
-    ) -> Any:
+    def forward(ctx: Any, recompute: Callable[..., Pairs], outputs: Sequence[Tensor], *inputs: Tensor) -> Any:
         ctx.recompute = recompute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
@@ -33,7 +34,7 @@ class _Recomputed(torch.autograd.Function):
         with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
             pairs = [
                 (output, given)
-                for output, given in zip(ctx.recompute(gradients[-1] is not None, *inputs), gradients, strict=True)
+                for output, given in ctx.recompute(gradients, *inputs)
                 if given is not None and output.requires_grad
             ]
             if not pairs:
@@ -48,7 +49,8 @@ class _Recomputed(torch.autograd.Function):
 def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -> Sequence[Tensor]:
     """`outputs`, which were computed without autograd, with gradients if anything asks for them.
 
-    The backward pass calls `module(batch, last)`, which must give them again; the last one only if `last` holds.
+    The backward pass calls `module(batch, gradients)` with the gradient on each output, or None.
+    That must give the `Pairs` from which autograd goes on: the outputs once more, or tensors nearer to the inputs.
     """
     if not torch.is_grad_enabled():
         return outputs
@@ -57,8 +59,8 @@ def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -
     if not (learned or any(part is not None and part.requires_grad for part in (batch.rows, batch.drive))):
         return outputs
 
-    def recompute(last: bool, rows: Tensor, drive: Tensor | None, *values: Tensor) -> tuple[Tensor, ...]:
+    def recompute(gradients: Sequence[Tensor | None], rows: Tensor, drive: Tensor | None, *values: Tensor) -> Pairs:
         state = {**tensors, **dict(zip(learned, values, strict=True))}
-        return torch.func.functional_call(module, state, (batch._replace(rows=rows, drive=drive), last))
+        return torch.func.functional_call(module, state, (batch._replace(rows=rows, drive=drive), gradients))
 
     return _Recomputed.apply(recompute, outputs, batch.rows, batch.drive, *learned.values())
