@@ -156,4 +156,4 @@ class LatentEncoder(nn.Module):
             return drawn
         mean = batch.pack(process.frame.points(estimate.moments.mean[..., : process.dim]))
         noise = torch.special.ndtri(of_chain[:, 1:, :, 0].clamp(min=2.0**-53)).mT
-        return mixed_draw(chain, batch, mean, drawn, of_chain[:, 0], noise)
+        return mixed_draw(chain, head, batch, mean, drawn, of_chain[:, 0], noise)

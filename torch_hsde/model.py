@@ -24,7 +24,6 @@ from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, make_batch
 from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.chain.posteriors import (
-    Differentiable,
     chain_posterior,
     head_values,
     mixed_forecast,
@@ -210,10 +209,9 @@ class HSDE(nn.Module):
 
     def _chain_posterior(self, batch: Batch, sde_mean: Tensor, causal: bool) -> tuple[Summary, Tensor] | None:
         """See `chain_posterior`; `sde_mean` is (B, T, D). None where the SDE stands alone."""
-        if (chain := self._chain()) is None or self.catalogue is None:
+        if (chain := self._chain()) is None:
             return None
-        module = Differentiable(self.catalogue, self.signature, self.head, self.process, causal)
-        return chain_posterior(chain, module, batch, batch.pack(sde_mean))
+        return chain_posterior(chain, self.head, batch, batch.pack(sde_mean), causal)
 
     def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False) -> Posterior:
         """The SDE's `posterior` of `batch`, mixed with the chain's if there is one."""

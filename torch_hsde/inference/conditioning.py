@@ -3,6 +3,7 @@
 By Fisher's identity, `grad log p(z) = E[grad log p(z, times) | z]` (Cappe, Moulines and Ryden 2005).
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -17,7 +18,7 @@ from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.drive import smooth_along, without_drive
 from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.gradients.fixed_point import pseudo_obs_at_fixed_point
-from torch_hsde.inference.gradients.recomputed import with_gradients
+from torch_hsde.inference.gradients.recomputed import Pairs, with_gradients
 from torch_hsde.inference.gradients.smoother import REMEDY, Differentiable, group_bytes, tape_bytes
 from torch_hsde.inference.precision import Anchor, Converged, converge_pseudo_obs
 from torch_hsde.inference.types import Moments, PseudoObservations
@@ -160,10 +161,11 @@ class _AlongPaths(nn.Module):
         super().__init__()
         self.process, self.head, self.backend, self.known = process, head, backend, known
 
-    def forward(self, batch: Batch, evidence: bool) -> tuple[Tensor | None, ...]:
+    def forward(self, batch: Batch, gradients: Sequence[Tensor | None]) -> Pairs:
         paths, observer = self.known.paths, observe(self.process, self.head, self.backend)
         converged, moments = _smooth(self.process, self.head, batch, paths, self.backend, self.known)
-        return *moments[:3], _log_joint(self.process, observer, batch, paths, converged, moments) if evidence else None
+        joint = None if gradients[-1] is None else _log_joint(self.process, observer, batch, paths, converged, moments)
+        return zip((*moments[:3], joint), gradients, strict=True)
 
 
 def attach_gradients(
