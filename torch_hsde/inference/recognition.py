@@ -104,33 +104,41 @@ class StreamRecognizer:
         self.recent = torch.full((count, remembered_bins, len(recognizer.signature.channels)), math.nan)
         self.steps = torch.zeros(count, dtype=torch.int64)
         self.opening = torch.zeros(count, 2, dtype=torch.int64)
+        self.all_have_opened = False
 
     def restart(self, stream: int) -> None:
         at = torch.tensor([stream])
         self.recent = self.recent.index_fill(0, at, math.nan)
         self.steps, self.opening = self.steps.index_fill(0, at, 0), self.opening.index_fill(0, at, 0)
+        self.all_have_opened = False
 
     def take_in(self, z: Tensor) -> list[Match]:
         """The matches that the next bin `z` (count, M) completes."""
-        recognizer, signature = self.recognizer, self.recognizer.signature
-        if not len(signature.places):
+        if not len(self.recognizer.signature.places):
             return []
-        values, was_open = signature.values(z), opening_hash(self.opening) < 0
-        self.opening = self.opening + opening_terms(values, self.steps)
+        values = self.recognizer.signature.values(z)
+        matches = [] if self.all_have_opened else self._by_opening(values)
         self.steps = self.steps + 1
         self.recent = torch.cat([self.recent[:, 1:], values[:, None]], 1)
+        return matches + self._by_totals()
 
+    def _by_opening(self, values: Tensor) -> list[Match]:
+        """The streams that begin as a training trial does, if the bin's `values` (count, C) end their opening."""
+        signature, was_open = self.recognizer.signature, opening_hash(self.opening) < 0
+        self.opening = self.opening + opening_terms(values, self.steps)
         hashes = opening_hash(self.opening)
-        has_opened = (was_open & (hashes >= 0))[:, None] & (hashes[:, None] == signature.openings)
-        matches = [Match(stream, int(signature.ids[number]), 0) for stream, number in has_opened.nonzero().tolist()]
+        self.all_have_opened = bool(hashes.min() >= 0)
+        agrees = (was_open & (hashes >= 0))[:, None] & (hashes[:, None] == signature.openings)
+        return [Match(stream, int(signature.ids[number]), 0) for stream, number in agrees.nonzero().tolist()]
 
-        # The latest block may be any one of a stretch, whose later blocks are then still to come.
-        blocks = len(recognizer.block_starts)
+    def _by_totals(self) -> list[Match]:
+        """The latest block may be any one of a stretch, whose later blocks are then still to come."""
+        recognizer, signature, blocks = self.recognizer, self.recognizer.signature, len(self.recognizer.block_starts)
         totals = self.recent.unflatten(1, (blocks, -1)).sum(2)
         candidates = pad(totals, (0, 0, 0, blocks - 1), value=math.nan).unfold(1, blocks, 1).mT
-        evidence = recognizer.evidence(candidates.flatten(0, 1)).unflatten(0, (len(z), blocks))
-        for stream, coming, stretch in (evidence >= _CONVINCING).nonzero().tolist():
-            number, first_bin = signature.places[stretch].tolist()
+        evidence, matches = recognizer.evidence(candidates.flatten(0, 1)), []
+        for row, stretch in (evidence >= _CONVINCING).nonzero().tolist():
+            (stream, coming), (number, first_bin) = divmod(row, blocks), signature.places[stretch].tolist()
             start = int(self.steps[stream]) - (blocks - coming) * recognizer.block_bins
             matches.append(Match(stream, int(signature.ids[number]), start - first_bin))
         return matches

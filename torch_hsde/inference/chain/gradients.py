@@ -46,7 +46,7 @@ class _BackwardPass:
     def __init__(self, chain: Chain, head: Head, padded: PaddedTrials, on_means: Tensor, means: Tensor) -> None:
         self.head, self.padded = head, padded
         self.learned = [tensor for tensor in (*head.parameters(), *head.buffers()) if tensor.requires_grad]
-        self.rates = chain.values[:, -head.num_channels :].detach().requires_grad_(bool(self.learned))
+        self.rates = chain.rates.detach().requires_grad_(bool(self.learned))
         on_rates = on_means[..., -head.num_channels :]
         self.on_rates = on_rates if self.learned and on_rates.any() else None
         # Most losses use few of the values.

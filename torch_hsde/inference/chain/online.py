@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.markov import scaled_likelihood
 from torch_hsde.inference.chain.mixture import MEMORY, familiarity
-from torch_hsde.inference.chain.states import SPELL, TEMPERING, Chain, PaddedTrials
+from torch_hsde.inference.chain.states import SPELL, TEMPERING, Chain, PaddedTrials, Summary
 from torch_hsde.inference.recognition import StreamRecognizer
 
 _NEVER = -(2**40)  # a step
@@ -49,12 +49,20 @@ def as_streams(chain: Chain, batch: Batch) -> PaddedTrials:
 
 
 class OnlineChain:
-    """Filters `count` streams. No result depends on a later bin."""
+    """Filters `count` streams. No result depends on a later bin.
+
+    Attributes:
+        filtered: (B, S) the states' probabilities in the latest bin.
+        weight: (B,) the chain's beside the SDE's, in that bin.
+    """
+
+    filtered: Tensor
+    weight: Tensor
 
     def __init__(self, chain: Chain, count: int) -> None:
         self.chain, self.replays = chain, _Replays(chain, count)
         self.predicted = chain.transitions.initial.expand(count, -1)
-        self.shortfall = self.log_probability = chain.values.new_zeros(count)
+        self.shortfall = chain.values.new_zeros(count)
 
     def restart(self, index: int) -> None:
         """Forgets one stream's bins."""
@@ -62,33 +70,35 @@ class OnlineChain:
         self.replays.restart(stream)
         self.predicted = self.predicted.index_copy(0, stream, self.chain.transitions.initial[None])
 
-    def take_in(self, z: Tensor, drive: Tensor | None) -> Tensor:
-        """The filtered means (B, V) of `Chain.values` after a bin `z` (B, M) with a `Batch`'s `drive` (B, D)."""
-        chain, barred = self.chain, self.replays.take_in(z)
-        logs = chain.log_likelihood(
-            z[None], None if drive is None else drive[None], barred[None] if barred.any() else None
-        )
+    def take_in(self, z: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
+        """Filters a bin `z` (B, M) with a `Batch`'s `drive` (B, D), in which the SDE's mean is `sde_mean` (B, D)."""
+        chain, barred = self.chain, self.replays.take_in(z)[None]
+        logs = chain.log_likelihood(z[None], None if drive is None else drive[None], barred if barred.any() else None)
         likelihood, peak = scaled_likelihood(logs)
         filtered, total, self.predicted = chain.transitions.filter(self.predicted, likelihood)
-        self.log_probability = (total.log() + peak)[0] / TEMPERING
-        return filtered[0] @ chain.values
-
-    def weigh(self, z: Tensor, sde_mean: Tensor) -> Tensor:
-        """The chain's weight (B,) in the bin `z` that it has just taken in, given the SDE's filtered mean (B, D)."""
-        chain = self.chain
-        shortfall = chain.evidence.at(z, sde_mean.to(chain.dtype)) - self.log_probability
+        shortfall = chain.evidence.at(z, sde_mean.to(chain.dtype)) - (total.log() + peak)[0] / TEMPERING
         # The first bins are averaged among themselves, so that an unfamiliar start shows at once.
         rate = -math.expm1(-1 / (2 * MEMORY * chain.wait))
         share = (1 / (self.replays.steps - self.replays.began).double()).clamp(min=rate)
         self.shortfall = torch.lerp(self.shortfall, shortfall, share.to(shortfall))
-        return chain.weight * familiarity(self.shortfall, chain.tolerance)
+        self.filtered, self.weight = filtered[0], chain.weight * familiarity(self.shortfall, chain.tolerance)
+
+    def summary(self) -> Summary:
+        """Of the latest bin."""
+        return self.chain.summary(self.filtered @ self.chain.values)
+
+    def output(self, name: str) -> Tensor:
+        """`summary().output(name)`, without the cost of the rest of a summary."""
+        if name == "rates":
+            return self.filtered @ self.chain.rates
+        return self.filtered @ self.chain.trajectories.mean[:, ("mean", "drift").index(name)].to(self.filtered)
 
 
 def filter_batch(chain: Chain, batch: Batch, sde_mean: Tensor) -> list[Tensor]:
-    """The results of `take_in` (N, V) and of `weigh` (N,) in each bin of `batch`, given the `sde_mean` (N, D)."""
+    """The filtered means (N, V) of `Chain.values` and the chain's weight (N,), given the `sde_mean` (N, D)."""
     online, padded, mean = OnlineChain(chain, len(batch.lengths)), PaddedTrials.of(batch, None), batch.unpack(sde_mean)
     records = []
     for step, z in enumerate(padded.z.unbind(1)):
-        values = online.take_in(z, None if padded.drive is None else padded.drive[:, step])
-        records.append([values, online.weigh(z, mean[:, step])])
+        online.take_in(z, None if padded.drive is None else padded.drive[:, step], mean[:, step])
+        records.append([online.filtered @ chain.values, online.weight])
     return [batch.pack(torch.stack(column, 1)) for column in zip(*records, strict=True)]

@@ -91,6 +91,7 @@ class Chain:
     Attributes:
         values: (S, V) what is averaged over the states: the first and second moments of Y and X, those of any
             guide, and the rates.
+        rates: (S, M) the last of those columns.
     """
 
     def __init__(
@@ -115,6 +116,7 @@ class Chain:
         behavior = behavior - self.usual_behavior
         moments = covariance + _second_moments(mean - self.center)
         self.values = torch.cat([(mean - self.center).flatten(1), moments.flatten(1), behavior, behavior**2, rates], 1)
+        self.rates = self.values[:, -rates.shape[1] :]
         self.drive_metric = _drive_metric(mean[:, 0], drive, wait) if drive.shape[1] else drive.new_zeros(0, 0)
         self.drives = drive @ self.drive_metric
 
