@@ -19,7 +19,7 @@ from torch_hsde.inference.artefacts import StreamScreen
 from torch_hsde.inference.batch import as_tensor, make_batch
 from torch_hsde.inference.chain.mixture import mix_gaussians
 from torch_hsde.inference.chain.online import OnlineChain
-from torch_hsde.inference.chain.states import ChainCache, Summary
+from torch_hsde.inference.chain.states import ChainCache
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.process.latent import LatentProcess
@@ -49,7 +49,6 @@ class StreamingEncoder(nn.Module):
         torch.Size([2])
     """
 
-    _latest: tuple[Summary, Tensor]  # the chain's posterior and its weight, with nonlinear dynamics
     _guides: list[Guide | None]  # the copy on the CPU; a list hides it from `state_dict`
     _bin: np.ndarray  # the latest (B, M), even if it was taken as missing
     _screen: StreamScreen
@@ -169,8 +168,8 @@ class StreamingEncoder(nn.Module):
             else:
                 output = online.drift() if self.output == "drift" else online.mean()
             if chain is not None:
-                summary, weight = self._latest
-                output = torch.lerp(torch.as_tensor(output).to(weight), summary.output(self.output), weight[:, None])
+                weight = chain.weight[:, None]
+                output = torch.lerp(torch.as_tensor(output).to(weight), chain.output(self.output), weight)
             return self._output(output)
 
     @property
@@ -193,8 +192,7 @@ class StreamingEncoder(nn.Module):
     def _follow(self, chain: OnlineChain, z: np.ndarray, drive: np.ndarray | None, mean: Array) -> None:
         """Moves the `chain` on by a bin, at which the SDE's filtered `mean` is (B, D)."""
         rows, mean = (torch.as_tensor(part).to(chain.chain.dtype) for part in (z, mean))
-        summary = chain.chain.summary(chain.take_in(rows, None if drive is None else torch.from_numpy(drive)))
-        self._latest = summary, chain.weigh(rows, mean)
+        chain.take_in(rows, None if drive is None else torch.from_numpy(drive), mean)
 
     def _behavior(self) -> Prediction:
         if self._state is None:
@@ -202,7 +200,7 @@ class StreamingEncoder(nn.Module):
         (online, _, chain), guide = self._state, self._guides[0]
         assert guide is not None
         sde = guide.under_sde(*map(torch.from_numpy, (online.mean(), online.covariance(), online.drift())))
-        return guide.prediction(sde, None if chain is None else self._latest[0].behavior)
+        return guide.prediction(sde, None if chain is None else chain.summary().behavior)
 
     @property
     def behavior_std(self) -> Tensor:
@@ -230,7 +228,7 @@ class StreamingEncoder(nn.Module):
         online, _, chain = self._state
         if chain is None:
             return self._output(online.covariance())
-        summary, weight = self._latest
+        summary, weight = chain.summary(), chain.weight
         mean, covariance = (torch.from_numpy(part).to(weight) for part in (online.mean(), online.covariance()))
         return self._output(mix_gaussians((mean, covariance), summary[:2], weight)[1])
 
