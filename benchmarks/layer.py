@@ -18,6 +18,7 @@ import protocols
 import torch
 from torch import Tensor, nn
 
+from lightning_modules import fit
 from torch_hsde import HSDE, GaussianHead, LatentEncoder, PoissonHead, RaoBlackwellFilter
 
 DT, TRIALS, LATENT_DIM, GRU_UNITS = 0.02, 32, 8, 64
@@ -50,8 +51,11 @@ def speed(options: argparse.Namespace) -> None:
     z = maze()[0][:TRIALS]
     gru = nn.GRU(z.shape[-1], GRU_UNITS, batch_first=True, bidirectional=True)
     layers: dict[str, Callable[[Tensor], Tensor]] = {"GRU": lambda z: gru(z)[0]}
-    for head in HEADS:
-        model = started(head, z)
+    models = {head: started(head, z) for head in HEADS}
+    models["Curved, nonlinear"] = fit(
+        maze()[0], DT, LATENT_DIM, manifold="curved", dynamics="nonlinear", held_out_score=False
+    )
+    for head, model in models.items():
         for name, engine in ENGINES.items():
             model = copy.deepcopy(model)
             model.engine = engine
@@ -61,7 +65,8 @@ def speed(options: argparse.Namespace) -> None:
                 model, causal=True, num_particles=particles
             )
     # In turns, so that a change in the machine's load reaches every row alike. The first round warms up.
-    rounds = [[time_step(layer, z) for layer in layers.values()] for _ in range(1 + options.repeats)]
+    # A copy must work out its states' rates anew, as a model must after each step of an optimiser.
+    rounds = [[time_step(copy.deepcopy(layer), z) for layer in layers.values()] for _ in range(1 + options.repeats)]
     times = 1000 * np.median(rounds[1:], 0)
     print("| Layer | Forward, ms | Backward, ms | Backward over forward | Step over the GRU's |\n|---|---|---|---|---|")
     for name, (forward, backward) in zip(layers, times, strict=True):

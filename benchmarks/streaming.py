@@ -1,20 +1,26 @@
 """The time that `StreamingEncoder` takes for one bin.
 
 python benchmarks/streaming.py [--channels 200] [--latent-dim 8] [--particles 64] [--bins 2000]
+
+The first rows are simulated models of that size. The rest are fits of public recordings, on their test trials.
 """
 
 import argparse
 import time
 
 import numpy as np
+import protocols
 import torch
 
+from lightning_modules import fit
 from torch_hsde import HSDE, GaussianHead, PoissonHead, StreamingEncoder
 
 DT = 0.02
 SPIKES_A_SECOND = 10.0
 CURVE_AMPLITUDE = 1.0
 WARM_UP_BINS = 50
+RECORDINGS = {"maze": protocols.maze, "place cells": protocols.place}
+FITS = ("flat", "linear"), ("curved", "nonlinear")
 
 
 def make_model(kind: str, channels: int, latent_dim: int) -> HSDE:
@@ -42,6 +48,12 @@ def time_bins(stream: StreamingEncoder, bins: torch.Tensor) -> np.ndarray:
     return 1000 * np.array(times)
 
 
+def print_row(name: str, stream: StreamingEncoder, bins: torch.Tensor) -> None:
+    cpu, wall = time_bins(stream, bins)[WARM_UP_BINS:].T
+    figures = [np.median(cpu), cpu.mean(), np.percentile(cpu, 99), *np.percentile(wall, [50, 99])]
+    print(f"| {name} | " + " | ".join(f"{figure:.2f}" for figure in figures) + " |", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description="The time that StreamingEncoder takes for one bin.")
     parser.add_argument("--channels", type=int, default=200)
@@ -52,14 +64,20 @@ def main() -> None:
     torch.manual_seed(0)
     torch.set_num_threads(1)
     print(f"{options.channels} channels, D = {options.latent_dim}, {options.particles} particles; ms a bin\n")
-    print("| Head | CPU median | CPU mean | CPU 99th percentile | Wall median | Wall 99th percentile |")
+    print("| Model | CPU median | CPU mean | CPU 99th percentile | Wall median | Wall 99th percentile |")
     print("|---|---|---|---|---|---|")
     for kind in ("gaussian", "poisson, softplus", "poisson, exp", "poisson, curved"):
         model = make_model(kind, options.channels, options.latent_dim)
         bins = model.sample(1, WARM_UP_BINS + options.bins).observations[0]
-        cpu, wall = time_bins(StreamingEncoder(model, options.particles), bins)[WARM_UP_BINS:].T
-        figures = [np.median(cpu), cpu.mean(), np.percentile(cpu, 99), *np.percentile(wall, [50, 99])]
-        print(f"| {kind} | " + " | ".join(f"{figure:.2f}" for figure in figures) + " |")
+        print_row(kind, StreamingEncoder(model, options.particles), bins)
+    for name, load in RECORDINGS.items():
+        split = load()
+        bins = torch.cat(split.test)[: WARM_UP_BINS + options.bins]
+        for manifold, dynamics in FITS:
+            model = fit(
+                split.train, split.dt, options.latent_dim, manifold=manifold, dynamics=dynamics, held_out_score=False
+            )
+            print_row(f"{name}, {manifold}, {dynamics}", StreamingEncoder(model, options.particles), bins)
 
 
 if __name__ == "__main__":
