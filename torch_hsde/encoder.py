@@ -152,6 +152,8 @@ class LatentEncoder(nn.Module):
         path = estimate.paths[torch.arange(trials, device=chosen.device), chosen]
         noise = torch.special.ndtri(uniforms[:, 1:].clamp(min=2.0**-53)).transpose(1, 2).flatten(2)
         drawn = draw_latents(process, head, batch, path, noise, backend_of(self.model.engine), estimate)
+        # Zeros, not None, for the waits: DistributedDataParallel waits for a gradient of every parameter.
+        drawn = drawn + 0 * sum(parameter.sum() for parameter in process.waits.parameters())
         if (chain := self.model._chain()) is None:
             return drawn
         mean = batch.pack(process.frame.points(estimate.moments.mean[..., : process.dim]))

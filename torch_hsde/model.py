@@ -442,7 +442,8 @@ class HSDE(nn.Module):
 
     def _meaning(self) -> dict[str, Any]:
         link = ", ".join(str(getattr(own, "link", None)) for _, own in groups_of(self.head))
-        return {"dt": self.dt, "link": link, "inputs": self.input_names, "guide": self.settings().get("guide")}
+        kind = {"manifold": "curved" if self.head.is_curved else "flat", "dynamics": self.dynamics}
+        return kind | {"dt": self.dt, "link": link, "inputs": self.input_names, "guide": self.settings().get("guide")}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, *arguments: Any) -> None:
         require_same(metadata, self._meaning(), "state_dict")

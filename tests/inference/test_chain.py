@@ -303,6 +303,28 @@ def test_a_drawn_path_of_the_chain_has_the_gradient_of_the_chains_mean():
     assert_close(on_sample, on_mean)
 
 
+@pytest.mark.parametrize(("output", "causal"), [("mean", False), ("rates", True), ("sample", False)])
+def test_every_parameter_gets_a_gradient_as_distributed_training_needs(output, causal):
+    model = with_catalogue()
+    LatentEncoder(model, output, causal=causal)(*ragged_counts()).sum().backward()
+    assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+def test_a_networks_state_dict_fills_a_new_model_of_the_same_kind_and_names_what_another_lacks():
+    def network(manifold="curved", dynamics="nonlinear"):
+        model = HSDE(PoissonHead(CHANNELS, DIM, manifold=manifold), 0.1, RaoBlackwellFilter(8, 2, 2), dynamics=dynamics)
+        return torch.nn.Sequential(LatentEncoder(model.double())).eval()
+
+    trained = torch.nn.Sequential(LatentEncoder(with_catalogue(PoissonHead(CHANNELS, DIM, manifold="curved")))).eval()
+    new, z = network(), ragged_counts()[0]
+    new.load_state_dict(trained.state_dict())
+    assert new(z).equal(trained(z))
+    with pytest.raises(ValueError, match="dynamics are nonlinear"):
+        network(dynamics="linear").load_state_dict(trained.state_dict())
+    with pytest.raises(ValueError, match="manifold is curved"):
+        network(manifold="flat").load_state_dict(trained.state_dict())
+
+
 def test_the_local_mean_is_that_under_an_exponential_window():
     values, lengths = torch.randn(70, generator=seeded(), dtype=torch.float64), torch.tensor([50, 20])
     windows = [(-(torch.arange(n)[:, None] - torch.arange(n)).abs() / 12).exp().double() for n in lengths]
