@@ -2,7 +2,8 @@
 
 import copy
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -58,9 +59,11 @@ class _BackwardPass:
         self.chain = copy.copy(chain)
         self.chain.evidence = evidence_of(head, chain.evidence.latents, self.rates)
         self.tables = _cut_off_tables(self.chain.evidence)
-        self.on_data = [
-            torch.zeros_like(series) if series is not None and series.requires_grad else None for series in padded[:2]
-        ]
+        # By their places in `PaddedTrials` and in its `window`.
+        self.data = {
+            place: series for place, series in enumerate(padded[:2]) if series is not None and series.requires_grad
+        }
+        self.on_data = {place: torch.zeros_like(series) for place, series in self.data.items()}
 
     def run(self, causal: bool) -> list[tuple[Tensor, Tensor]]:
         """The data and the head's tensors that need a gradient, each with its own."""
@@ -73,14 +76,14 @@ class _BackwardPass:
             return totals
 
         sums = parallel_map(add_up, range(min(len(groups), _PARTIAL_SUMS)), self.rates.is_cpu)
-        pairs = [pair for pair in zip(self.padded[:2], self.on_data, strict=True) if pair[1] is not None]
+        pairs = list(zip(self.data.values(), self.on_data.values(), strict=True))
         if not self.learned:
             return pairs
-        on_rates, *totals = map(sum, zip(*sums, strict=True))
+        on_rates, *totals = _added(sums)
         on_tables, direct = totals[: len(self.tables)], totals[len(self.tables) :]
         through_rates, *through_tables = _pull_back(list(self.tables), on_tables, [self.rates, *self.learned])
         shares = [direct, through_tables, *self._through_rates(on_rates + through_rates)]
-        return pairs + list(zip(self.learned, map(sum, zip(*shares, strict=True)), strict=True))
+        return pairs + list(zip(self.learned, _added(shares), strict=True))
 
     def _rewards(self, trials: Tensor, bins: slice) -> Tensor:
         on_values, mean = (series[trials, bins].transpose(0, 1) for series in (self.on_values, self.mean_reward))
@@ -103,10 +106,9 @@ class _BackwardPass:
             for first, gradient in zip(range(bins.start, bins.stop, length), on_logs.split(length), strict=True):
                 piece = slice(first, first + length)
                 window = padded.window(trials, piece)
-                data = [pair for pair in zip(window[:2], self.on_data, strict=True) if pair[1] is not None]
-                inputs = [*(series for series, _ in data), *sources]
-                shares = _pull_back([chain.log_likelihood(*window)], [gradient], inputs)
-                for (_, whole), share in zip(data, shares, strict=False):
+                data = cast(list[Tensor], [window[place] for place in self.data])
+                shares = _pull_back([chain.log_likelihood(*window)], [gradient], data + sources)
+                for whole, share in zip(self.on_data.values(), shares, strict=False):
                     whole[trials, piece] = share.transpose(0, 1)
                 for total, share in zip(totals, shares[len(data) :], strict=True):
                     total += share
@@ -122,8 +124,13 @@ class _BackwardPass:
         return map_rows(of_slice, *states[:2], self.chain.with_gains(on_rates), row_size=self.head.row_size)
 
 
+def _added(shares: Sequence[Sequence[Tensor]]) -> list[Tensor]:
+    """The sum of each tensor over the `shares`."""
+    return [reduce(torch.add, terms) for terms in zip(*shares, strict=True)]
+
+
 def _cut_off_tables(evidence: Evidence) -> dict[Tensor, Tensor]:
-    """Puts leaves in place of the `evidence`'s tables, lest every chunk go back through those. Gives each one's."""
+    """Puts leaves in place of the `evidence`'s tables, lest every chunk go back through those. Maps tables to leaves."""
     leaves = {}
     for name, table in vars(evidence).items():
         if isinstance(table, Tensor) and table.requires_grad:
