@@ -130,7 +130,7 @@ def _added(shares: Sequence[Sequence[Tensor]]) -> list[Tensor]:
 
 
 def _cut_off_tables(evidence: Evidence) -> dict[Tensor, Tensor]:
-    """Puts leaves in place of the `evidence`'s tables, lest every chunk go back through those. Maps tables to leaves."""
+    """Puts leaves in place of the `evidence`'s tables, lest each chunk go back through them; maps tables to leaves."""
     leaves = {}
     for name, table in vars(evidence).items():
         if isinstance(table, Tensor) and table.requires_grad:
