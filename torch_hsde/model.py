@@ -28,6 +28,7 @@ from torch_hsde.inference.chain.posteriors import (
     head_values,
     mixed_forecast,
     mixed_posterior,
+    posterior_with_bands,
     simulate_chain,
 )
 from torch_hsde.inference.chain.states import Chain, ChainCache, Summary
@@ -213,14 +214,18 @@ class HSDE(nn.Module):
             return None
         return chain_posterior(chain, self.head, batch, batch.pack(sde_mean), causal)
 
-    def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False) -> Posterior:
-        """The SDE's `posterior` of `batch`, mixed with the chain's if there is one."""
-        if (found := self._chain_posterior(batch, posterior.mean, causal)) is None:
+    def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False, with_bands: bool = False) -> Posterior:
+        """The SDE's `posterior` of `batch`, mixed with the chain's if there is one; see `posterior_with_bands`."""
+        if (chain := self._chain()) is None:
             return posterior
-        mixed = mixed_posterior(self.head, batch, posterior, *found)
+        if with_bands and chain.covariance_share < 1:  # a version 2 file keeps the bands that it had
+            summary, mixed = posterior_with_bands(chain, self.head, batch, posterior)
+        else:
+            summary, weight = chain_posterior(chain, self.head, batch, batch.pack(posterior.mean), causal)
+            mixed = mixed_posterior(self.head, batch, posterior, summary, weight)
         if self.guide is None:
             return mixed
-        return mixed.carrying(behavior=torch.stack(self._behavior(batch, posterior[:3], found[0]), 2))
+        return mixed.carrying(behavior=torch.stack(self._behavior(batch, posterior[:3], summary), 2))
 
     def _behavior(self, batch: Batch, sde: Sequence[Tensor], chain: Summary | None) -> Prediction:
         """(B, T, k), from the `mean`, `covariance` and `drift_mean` of the SDE's posterior, and the chain's."""
@@ -270,6 +275,17 @@ class HSDE(nn.Module):
             >>> model(spikes[:2], lengths=[30, 20]).lengths
             tensor([30, 20])
         """
+        return self._posterior(z, lengths, generator, events, inputs)
+
+    def _posterior(
+        self,
+        z: Any,
+        lengths: Any,
+        generator: torch.Generator | None,
+        events: Events | None,
+        inputs: Any,
+        with_bands: bool = False,
+    ) -> Posterior:
         with without_autocast(self.initialized.device), own_threads():
             batch = with_inputs(self.process, self._batch(z, lengths), inputs)
             if events is None:
@@ -277,7 +293,7 @@ class HSDE(nn.Module):
             else:
                 estimate = self._condition(batch, event_paths(events, self.dt, batch))
             estimate = attach_gradients(self.process, self.head, batch, estimate, backend_of(self.engine))
-            return self._mixed(batch, make_posterior(self.process, estimate, batch))
+            return self._mixed(batch, make_posterior(self.process, estimate, batch), with_bands=with_bands)
 
     @uncompiled
     def predict(self, posterior: Posterior) -> Tensor:

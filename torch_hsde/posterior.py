@@ -73,6 +73,7 @@ class MixedPosterior(Posterior):
 
     Attributes:
         rates: (batch, time, channels) the mixture's expected observations, which its moments do not determine.
+        rate_std: (batch, time, channels) their standard deviation, where `infer` has asked for it.
         chain_weight: (batch, time) the chain's share of the mixture.
         head_values: the parameters of the head whose `rates` these are, in one vector on the CPU.
         behavior: (batch, time, 2, k) the mean and standard deviation of the predicted behaviour, if there is a guide.

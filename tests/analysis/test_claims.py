@@ -14,13 +14,13 @@ from scipy.signal import detrend
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis import decode, timescales
-from torch_hsde.analysis.bands import rate_std
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.checks.noise import shared_signal
 from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import chronology, timing_of
+from torch_hsde.heads.bands import rate_std
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief, count_rough
 

@@ -8,13 +8,13 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_hsde._utils.parallel import own_threads
-from torch_hsde.analysis.bands import rate_std
 from torch_hsde.analysis.causal import causal_posterior, without_expectations
 from torch_hsde.analysis.windows import Trial, in_windows, join
 from torch_hsde.data import pad_trials
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length
 from torch_hsde.data.inputs import pad_inputs
+from torch_hsde.heads.bands import rate_std
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
 
@@ -33,16 +33,23 @@ def seeded_posterior(
     return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs))
 
 
+@torch.no_grad()
+def _posterior_with_bands(
+    model: HSDE, trials: Sequence[Tensor], seed: int, inputs: Sequence[Tensor] | None
+) -> Posterior:
+    generator = torch.Generator().manual_seed(seed)
+    return model._posterior(*pad_trials(trials), generator, None, pad_inputs(inputs), with_bands=True)
+
+
 def posteriors_in_groups(
     model: HSDE,
     trials: Sequence[Tensor],
     seed: int,
     batch_size: int | None = None,
     inputs: Sequence[Tensor] | None = None,
-    causal: bool = False,
+    posterior_of: Callable[..., Posterior] = seeded_posterior,
 ) -> Iterator[tuple[list[int], Posterior]]:
-    """The indices of each group of `trials`, and its posterior, which is the filter's if it is `causal`."""
-    posterior_of = causal_posterior if causal else seeded_posterior
+    """The indices of each group of `trials`, and its posterior."""
     for group in group_by_length(trials, INFERENCE_STEPS):
         size = batch_size or len(group)
         for indices in (group[start : start + size] for start in range(0, len(group), size)):
@@ -66,7 +73,8 @@ def infer_trials(
 
     def infer(places: list[Place]) -> Iterator[tuple[int, Trial]]:
         own = TrialBatch(list(trials), inputs=list(inputs or ())).excerpts(places)
-        for indices, posterior in posteriors_in_groups(model, own.trials, seed, batch_size, own.inputs or None, causal):
+        method = causal_posterior if causal else _posterior_with_bands
+        for indices, posterior in posteriors_in_groups(model, own.trials, seed, batch_size, own.inputs or None, method):
             found = _results(model, [own.trials[index] for index in indices], posterior, is_nonlinear)
             yield from zip((places[index][0] for index in indices), found, strict=True)
 
@@ -107,8 +115,11 @@ def infer_trials(
 def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonlinear: bool) -> Iterator[Trial]:
     rates = model.predict(posterior)
     inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
-    with own_threads():
-        spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
+    if hasattr(posterior, "rate_std"):
+        spread = posterior.rate_std[inside]
+    else:
+        with own_threads():
+            spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
     spreads = spread.split(posterior.lengths.tolist())
     behavior = model.guide and model._predict_behavior(posterior)
     for row, z in enumerate(trials):

@@ -80,6 +80,7 @@ class Catalogue(ResizableBuffers):
         weight: the chain's share of the posterior, from 0 to 1, where the data resemble the trajectories.
         forecast_weight: its share of a forecast, a few mean waits ahead.
         tolerance: the nats a bin by which the chain may fit worse than the SDE before its share falls.
+        covariance_share: of a state's own covariance, which the bands add to the spread between the states.
         stride: the bins from one state to the next.
         cluster: (S,) int64, each state's cluster of similar states.
         nearness: (K, K) int64, the rank of each of the K clusters by its distance from each.
@@ -89,6 +90,7 @@ class Catalogue(ResizableBuffers):
     weight: Tensor
     forecast_weight: Tensor
     tolerance: Tensor
+    covariance_share: Tensor
     stride: Tensor
     cluster: Tensor
     nearness: Tensor
@@ -102,6 +104,7 @@ class Catalogue(ResizableBuffers):
         super().__init__()
         for name in ("weight", "forecast_weight", "tolerance"):
             self.register_buffer(name, torch.zeros(()))
+        self.register_buffer("covariance_share", torch.ones(()))
         self.register_buffer("stride", torch.tensor(1))
         for name in ("mean", "covariance", "drive", "behavior", "gain"):
             self.register_buffer(name, torch.zeros(0))

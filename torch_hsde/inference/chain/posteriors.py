@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import map_rows
+from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.evidence import expected_observations
@@ -38,6 +39,23 @@ def chain_posterior(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, ca
             values, log_probability = chain.smooth(batch)
             weight = chain.weight * _familiarity(chain, batch, sde_mean, log_probability)
     return chain.summary(*with_gradients([values], ChainGradients(chain, head, values, causal), batch)), weight
+
+
+@torch.no_grad()
+def posterior_with_bands(chain: Chain, head: Head, batch: Batch, sde: Posterior) -> tuple[Summary, MixedPosterior]:
+    """The chain's posterior, and its mixture with the `sde`'s, which also carries `rate_std`.
+
+    A mixture can hold several places at once, so its rates spread otherwise than under a Gaussian of its moments.
+    """
+    mean, covariance, width = batch.pack(sde.mean), batch.pack(sde.covariance), chain.values.shape[1]
+    means, log_probability = chain.smooth(batch, values=torch.cat([chain.values, chain.squared_rates(head)], 1))
+    summary, weight = chain.summary(means[:, :width]), chain.weight * _familiarity(chain, batch, mean, log_probability)
+    mixed = mixed_posterior(head, batch, sde, summary, weight)
+    rates = batch.pack(mixed.rates)
+    between_states = (means[:, width:] - head.standardize(summary.rates).square()).clamp_(min=0) * head.scale.square()
+    under_chain = between_states.add_((summary.rates - rates).square())
+    variance = rate_std(head, mean, covariance, rates).square_().lerp_(under_chain.to(rates), weight[:, None].to(rates))
+    return summary, mixed.carrying(rate_std=batch.unpack(variance.sqrt_()))
 
 
 def head_values(head: Head) -> Tensor:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import parallel_map
+from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import evidence_of, state_rates
+from torch_hsde.inference.chain.evidence import evidence_of, expected_observations, state_rates
 from torch_hsde.inference.chain.markov import Transitions, forward_backward
 from torch_hsde.inference.recognition import Recognizer
 from torch_hsde.inference.signature import Signature
@@ -114,11 +115,22 @@ class Chain:
         # Centred, so that the variances keep their digits when the squared means are taken off.
         self.center, self.usual_behavior = mean.mean(0), behavior.mean(0)
         behavior = behavior - self.usual_behavior
-        moments = covariance + _second_moments(mean - self.center)
+        self.covariance_share = float(catalogue.covariance_share)
+        moments = self.covariance_share * covariance + _second_moments(mean - self.center)
         self.values = torch.cat([(mean - self.center).flatten(1), moments.flatten(1), behavior, behavior**2, rates], 1)
         self.rates = self.values[:, -rates.shape[1] :]
+        self._squared_rates: Tensor | None = None
         self.drive_metric = _drive_metric(mean[:, 0], drive, wait) if drive.shape[1] else drive.new_zeros(0, 0)
         self.drives = drive @ self.drive_metric
+
+    def squared_rates(self, head: Head) -> Tensor:
+        """(S, M) the mean square of the standardised true rates in each state, which are as uncertain as the `head`."""
+        if self._squared_rates is None:
+            mean, triangles = (field[:, 0].to(self.dtype) for field in self.trajectories[:2])
+            covariance = self.covariance_share * symmetric(triangles, self.dim)
+            deviation = self.with_gains(rate_std(head, mean, covariance, expected_observations(head, mean, covariance)))
+            self._squared_rates = (head.standardize(self.rates).square() + (deviation / head.scale).square()).to(mean)
+        return self._squared_rates
 
     def with_gains(self, rates: Tensor) -> Tensor:
         """`rates` (S, M), times any gains of the states' clusters."""
@@ -171,10 +183,12 @@ class Chain:
         return barred.to(batch.rows.device)
 
     @torch.no_grad()
-    def smooth(self, batch: Batch, uniforms: Tensor | None = None) -> tuple[Tensor, Tensor]:
+    def smooth(
+        self, batch: Batch, uniforms: Tensor | None = None, values: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The posterior means (N, V) of the `values`, and the log probability (N,) of each bin given earlier ones.
 
-        With `uniforms` (B, T), the values are those along one draw.
+        With `uniforms` (B, T), the values are those along one draw. Other `values` (S, V) may be given.
         """
         padded = PaddedTrials.of(batch, self.barred_trajectories(batch))
 
@@ -182,7 +196,7 @@ class Chain:
             results = forward_backward(
                 self.transitions,
                 lambda bins: self.log_likelihood(*padded.window(trials, bins)),
-                self.values,
+                self.values if values is None else values,
                 (steps := int(batch.lengths[trials].max()), len(trials)),
                 None if uniforms is None else uniforms[trials].T,
             )
@@ -191,10 +205,10 @@ class Chain:
         order = torch.cat(groups := padded.groups(len(self.values)))
         results = parallel_map(run, groups, batch.rows.is_cpu)
         rows = batch.unpack(torch.arange(len(batch.rows), device=order.device))[order][batch.inside[order]].argsort()
-        values, log_probability = (
+        means, log_probability = (
             pieces[0] if len(order) == 1 else torch.cat(pieces)[rows] for pieces in zip(*results, strict=True)
         )
-        return values, log_probability / TEMPERING
+        return means, log_probability / TEMPERING
 
 
 def _drive_metric(latents: Tensor, drive: Tensor, wait: float) -> Tensor:

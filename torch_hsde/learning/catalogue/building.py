@@ -33,6 +33,8 @@ from torch_hsde.posterior import Posterior
 from torch_hsde.process.catalogue import Catalogue, Trajectories, lower_triangle
 
 _WITHHELD_EVERY, _MOST_WITHHELD = 7, 2500  # pieces, and bins
+# States at the same true latent differ by their errors, so the spread between them holds most of their covariance.
+_COVARIANCE_SHARE = 0.1
 _PARTICLES, _PATHS = 32, 2  # a trajectory needs no sharp event times
 
 
@@ -147,7 +149,7 @@ def fill_catalogue(
         def fill(catalogue: Catalogue, wanted: Tensor, head: Head) -> None:
             """With the offered trajectories that are `wanted`, all of which must be `kept`."""
             chosen = offered.select(wanted)
-            catalogue.fill(**chosen._asdict(), nearness=nearness, stride=stride)
+            catalogue.fill(**chosen._asdict(), nearness=nearness, stride=stride, covariance_share=_COVARIANCE_SHARE)
             catalogue.fill(cluster=cluster[wanted[kept].repeat_interleave(trajectories.lengths)])
             numbers, pieces = (wanted.cumsum(0) - 1)[mine][wanted[mine]], compress(own.pieces, wanted[mine].tolist())
             _note_gains(catalogue, head, [own.pieces[0].z[:0], *(piece.z for piece in pieces)], numbers)

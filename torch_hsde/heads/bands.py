@@ -16,10 +16,7 @@ _NO_RANGE = 1e-5  # a limit below this share of the scale admits only rounding
 
 
 def rate_std(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
-    """(N, M) the root mean square distance of the true rates from `rates` (N, M), for latents (N, D) and (N, D, D).
-
-    A mixture with nonlinear dynamics enters by its mean and covariance.
-    """
+    """(N, M) the root mean square distance of the true rates from `rates` (N, M), for latents (N, D) and (N, D, D)."""
     parts = []
     for channels, own in groups_of(head):
         spread = _TuningSpread(own, mean.dtype) if isinstance(own, LikelihoodHead) else partial(_latent_spread, own)
