@@ -61,10 +61,6 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         self.__dict__.update(dict.fromkeys(NAMES) | options, latent_dim=latent_dim, head=head)
         self.dt, self.seed, self.batch_size, self.max_epochs = dt, seed, batch_size, max_epochs
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """One that was pickled before an option existed has its default."""
-        super().__setstate__(dict.fromkeys(NAMES) | state)
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fits a new model to the trials `X`; only the length of `y` matters."""
         self._has_bins = getattr(X, "ndim", None) == 2 and y is not None and np.shape(y)[:1] == X.shape[:1]

@@ -76,7 +76,7 @@ def select_latent_dim(
     head = fit_options.pop("head", None) or suited
 
     def fit_one(train: TrialBatch, dim: int) -> HSDE:
-        options = fit_options | {"inputs": train.inputs, "guide": train.guide, "held_out_score": False}
+        options: dict[str, Any] = fit_options | {"inputs": train.inputs, "guide": train.guide, "held_out_score": False}
         return fit(Oriented(train.trials), step, dim, head, seed, input_span=span, **options)
 
     return cross_validate(fit_one, data, candidates(latent_dims, trials), folds, check_seed(seed), progress)

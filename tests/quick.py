@@ -8,6 +8,7 @@ import functools
 import torch_hsde
 from torch_hsde import Head
 
+FLAT = {"manifold": "flat", "dynamics": "linear"}
 OPTIONS = "--model.manifold flat --model.dynamics linear"
 
 

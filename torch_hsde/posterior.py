@@ -80,6 +80,7 @@ class MixedPosterior(Posterior):
     """
 
     rates: Tensor
+    rate_std: Tensor
     chain_weight: Tensor
     head_values: Tensor
     behavior: Tensor

@@ -153,7 +153,8 @@ class ModelOptions:
     def make_model(self, head: Head, dt: float, inputs: dict[str, Any], guide: Ranges | None = None) -> HSDE:
         """One that is not yet initialised. `inputs` are from `input_options`."""
         given = {name: value for name in _OF_PROCESS if (value := getattr(self, name)) is not None}
-        model = HSDE(head, dt, **{"dynamics": DEFAULT_DYNAMICS} | given, **inputs, guide=guide)
+        given.setdefault("dynamics", DEFAULT_DYNAMICS)
+        model = HSDE(head, dt, **given, **inputs, guide=guide)
         if model.guide is not None and (columns := model.guide.num_channels) > head.latent_dim:
             warnings.warn(
                 f"The guide has {columns} columns (two for an angle), so it may take all of the {head.latent_dim} "

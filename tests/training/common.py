@@ -53,7 +53,16 @@ def new_trainer(**options):
 
 
 def assert_same_model(first, second, tolerance=0.0):
-    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=tolerance, atol=tolerance)
+    """Their signatures may differ in the trials' order and in the file's clock."""
+
+    def state(model):
+        return {
+            name: value.sort().values if name.endswith("signature.ids") else value
+            for name, value in model.state_dict().items()
+            if "signature." not in name or name.endswith(".ids")
+        }
+
+    torch.testing.assert_close(state(first), state(second), rtol=tolerance, atol=tolerance, equal_nan=True)
 
 
 def hsde(line):

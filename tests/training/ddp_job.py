@@ -2,6 +2,7 @@
 
 import sys
 from functools import partial
+from unittest import mock
 
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -23,6 +24,7 @@ from tests.training.common import (
 )
 from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter
 from torch_hsde.data import pad_trials
+from torch_hsde.process.catalogue import Catalogue
 
 
 def run_fits(devices):
@@ -105,7 +107,8 @@ def fit_days(devices):
     saving = ModelCheckpoint(f"days_{devices}", "{epoch}", save_top_k=-1)
     results["whole"] = run([partial(open_day, number) for number in range(3)], callbacks=saving)
     if devices > 1:
-        results["nonlinear"] = run(days, dynamics="nonlinear")
+        with mock.patch.object(Catalogue, "drop_if_unused"):  # these few trials give it no weight
+            results["nonlinear"] = run(days, dynamics="nonlinear")
         results["resumed"] = run(days, ckpt_path=f"days_{devices}/epoch=2.ckpt")
         try:
             run([days[0], days[1].trials])

@@ -8,7 +8,7 @@ from sklearn.base import clone
 from torch.testing import assert_close
 
 from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
-from tests.quick import adapt, fit, fit_sessions
+from tests.quick import FLAT, adapt, fit, fit_sessions
 from tests.training.common import new_trainer
 from torch_hsde import HSDE, PoissonHead, infer
 from torch_hsde.data import as_trials
@@ -22,7 +22,7 @@ MIXED = TABLES[:1] + REVERSED[1:]
 
 @pytest.fixture(scope="module")
 def estimator():
-    return HSDEEstimator(0.02, 2, max_epochs=1).fit(TABLES)
+    return HSDEEstimator(0.02, 2, max_epochs=1, **FLAT).fit(TABLES)
 
 
 def test_fit_and_infer_match_columns_within_a_list_and_to_the_model(estimator):

@@ -120,7 +120,7 @@ def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run
 
 def test_results_too_ragged_to_pad_still_reach_the_mat_file(run, monkeypatch, capsys):
     monkeypatch.setattr("lightning_modules.cli.outputs.as_dataset", Mock(side_effect=MemoryError("No room.")))
-    assert "results.nc" not in hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
+    assert "Attention: results.nc and" in hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
     assert "results.nc and report.html are not written" in capsys.readouterr().err
     assert loadmat("runs/predict_001/results.mat")["rates"].shape == (3, 1)
 
@@ -255,7 +255,7 @@ def test_a_bad_config_gets_one_line(text, message, capsys):
     ("values", "options", "message"),
     [
         (-COUNTS, "--model.head Poisson", "negative"),
-        (COUNTS / 2, "--model.head poisson", "fractional"),
+        (COUNTS**0.5, "--model.head poisson", "fractional"),
         (np.where(COUNTS > 2, np.inf, COUNTS), "", "infinite"),
         (COUNTS[:0], "", "empty"),
         (np.array([{"a": 1}]), "", "pickle"),

@@ -45,7 +45,7 @@ def test_the_help_fits_a_screen_and_names_real_options(capsys, monkeypatch, line
 
 def test_the_demo_is_spikes_and_beats_smoothing():
     output = hsde(f"fit --config '{ROOT}/configs/demo.yaml' --trainer.max_epochs 8 --trainer.logger false")
-    ours, smoothing = map(float, re.search(r"with ([\d.]+) bits per spike.*smoothing scores ([\d.]+)", output).groups())
+    ours, smoothing = map(float, re.search(r"([\d.]+) bits per spike \(smoothing: ([\d.]+)", output).groups())
     assert ours > smoothing
 
 

@@ -55,7 +55,7 @@ def co_smoothing(model, z, **options):
 
 def test_place_cells_are_predicted_better_than_by_the_linear_model_which_it_contains(model):
     alone = fit(TRAIN, DT, 2, manifold="curved")
-    assert_same_model(linear(model), alone)
+    assert_close(*(dict(own.named_parameters()) for own in (model, alone)), rtol=0, atol=0)
     assert co_smoothing(model, FRESH) > co_smoothing(alone, FRESH) + 0.05
 
 
@@ -219,6 +219,12 @@ def test_every_head_gains(head):
     assert errors[0] < errors[1]
 
 
+@pytest.fixture
+def unused_trajectories_are_kept(monkeypatch):
+    monkeypatch.setattr(Catalogue, "drop_if_unused", lambda *_: None)
+
+
+@pytest.mark.usefixtures("unused_trajectories_are_kept")
 def test_inputs_choose_among_the_trajectories():
     day = reaching_day(0, 64, angles=(0, 180)).recording
     cue = torch.zeros(64, 40, 2)
@@ -250,6 +256,7 @@ def test_too_few_data_leave_the_sde_alone(shape):
     assert_close(rates(model, z), rates(linear(model), z))
 
 
+@pytest.mark.usefixtures("unused_trajectories_are_kept")
 def test_days_share_their_trajectories_and_a_new_day_inherits_them():
     days = [reaching_day(seed, count).recording for seed, count in enumerate((40, 40, 16))]
     first, second = fit_sessions(days[:2], latent_dim=3, align_on="condition", dynamics="nonlinear")

@@ -74,7 +74,7 @@ def test_absent_channels_are_missing_and_a_recording_that_shares_none_is_refused
     others = replace(RECORDING, channel_names=numbered("cell", CHANNELS))
     with pytest.raises(ValueError, match="named otherwise"):
         infer(model, others)
-    unnamed = fit(RECORDING.trials, DT, 2, max_epochs=3)
+    unnamed = HSDEEstimator(DT, 2, max_epochs=3).fit(RECORDING.trials).model_
     assert unnamed.channel_names is None
     assert_close(infer(unnamed, others).latents.values, infer(model, RECORDING).latents.values, equal_nan=True)
 

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 
 from lightning_modules import HSDEEstimator, TrialDataModule
 from tests.quick import fit, fit_sessions, select_latent_dim
+from tests.training.common import assert_same_model
 from torch_hsde import HSDE, PoissonHead, infer
 from torch_hsde.data import read
 from torch_hsde.data.silence import find_padding
@@ -22,10 +23,6 @@ PADDED = WHOLE * INSIDE
 
 def cut(trials):
     return [trial[:length] for trial, length in zip(trials, LENGTHS, strict=True)]
-
-
-def assert_same_model(model, expected):
-    assert_close(model.state_dict(), expected.state_dict(), equal_nan=True)
 
 
 def test_read_cuts_the_behaviour_too_and_says_so_unless_it_is_told_not_to():

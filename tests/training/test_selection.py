@@ -3,6 +3,7 @@
 import inspect
 import pickle
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -18,14 +19,14 @@ from sklearn.preprocessing import FunctionTransformer
 
 from lightning_modules import HSDEEstimator
 from lightning_modules.selection import cross_validate, split_folds
-from tests.quick import fit, select_latent_dim
+from tests.quick import FLAT, OPTIONS, fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import RaoBlackwellFilter, infer
 from torch_hsde.data import read, simulators
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.metrics import BitsPerSpike
 
-QUICK = {"engine": RaoBlackwellFilter(16, num_paths=2), "max_epochs": 2}
+QUICK = {"engine": RaoBlackwellFilter(16, num_paths=2), "max_epochs": 2, **FLAT}
 
 
 def test_the_estimator_is_fit_infer_and_a_score_of_hidden_channels():
@@ -44,6 +45,7 @@ def test_the_estimator_is_fit_infer_and_a_score_of_hidden_channels():
 
 def test_the_estimator_takes_every_setting_of_the_model_that_fit_takes():
     of_the_run = {"trials", "val_fraction", "stop_when_converged", "progress", "ckpt_path", "trainer_options"}
+    of_the_run.add("held_out_score")  # which the estimator's own `score` replaces
     defaults = {
         name: item.default for name, item in inspect.signature(fit).parameters.items() if name not in of_the_run
     }
@@ -87,7 +89,7 @@ def test_the_true_dimension_is_chosen():
 
 def test_the_choice_is_the_smallest_within_one_standard_error_of_the_best(monkeypatch):
     folds = iter([0.1, 0.1, 0.35, 0.37, 0.41, 0.43, 0.4, 0.6, 0.45, 0.45])
-    monkeypatch.setattr("torch_hsde.analysis.cosmoothing.Score.overall", lambda *_: (next(folds), "r2"))
+    monkeypatch.setattr("lightning_modules.selection.co_smooth", lambda *_: Mock(overall=lambda: (next(folds), "r2")))
     scores = cross_validate(lambda *_: None, TrialBatch(ragged_spikes()), [1, 2, 3, 4, 5], 2, 0, False)
     assert scores.loc[4, ["score", "std_error"]].tolist() == pytest.approx([0.5, 0.1])
     assert scores.index[scores["chosen"]].tolist() == [3]
@@ -104,7 +106,7 @@ def test_every_bin_is_held_out_once_and_then_not_trained_on(count):
 def test_the_command_writes_the_table_that_the_function_gives():
     z = np.stack([trial[:20] for trial in ragged_spikes(4)])
     np.save("counts.npy", z)
-    output = hsde("select --data.path counts.npy --data.dt 0.02 --latent_dims 2,1 --folds 2 --trainer.max_epochs 1")
+    output = hsde(f"select counts.npy --data.dt 0.02 --latent_dims 2,1 --folds 2 --trainer.max_epochs 1 {OPTIONS}")
     expected = select_latent_dim(z, [1, 2], DT, folds=2, max_epochs=1)
     pd.testing.assert_frame_equal(pd.read_csv("runs/select_001/scores.csv", index_col=0), expected, atol=1e-5)
     assert f"--model.latent_dim {expected['chosen'].idxmax()}" in output

@@ -115,7 +115,7 @@ def infer_trials(
 def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonlinear: bool) -> Iterator[Trial]:
     rates = model.predict(posterior)
     inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
-    if hasattr(posterior, "rate_std"):
+    if is_mixed(posterior):
         spread = posterior.rate_std[inside]
     else:
         with own_threads():

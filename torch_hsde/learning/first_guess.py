@@ -97,8 +97,8 @@ def _calibrate(head: Head, trials: list[Tensor], dt: float) -> Tensor:
     batch = calibrate_without_artefacts(head, Batch.of_rows(rows, lengths, int(lengths.max())))
     for channels, group in with_loadings(head):
         if group.screen_artefacts and group.weight.requires_grad and not getattr(group, "noise_is_given", False):
-            spikes = group.center / spike_sizes(group)
-            group._set_optional("witness", find_witnesses(batch._replace(rows=batch.rows[:, channels]), spikes))
+            per_bin = group.center / spike_sizes(group)
+            group._set_optional("witness", find_witnesses(batch._replace(rows=batch.rows[:, channels]), per_bin))
     return batch.rows
 
 
