@@ -80,7 +80,6 @@ class MixedPosterior(Posterior):
     """
 
     rates: Tensor
-    rate_std: Tensor
     chain_weight: Tensor
     head_values: Tensor
     behavior: Tensor

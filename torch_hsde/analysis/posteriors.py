@@ -115,8 +115,8 @@ def infer_trials(
 def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonlinear: bool) -> Iterator[Trial]:
     rates = model.predict(posterior)
     inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
-    if is_mixed(posterior):
-        spread = posterior.rate_std[inside]
+    if (carried := getattr(posterior, "rate_std", None)) is not None:
+        spread = carried[inside]
     else:
         with own_threads():
             spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])

@@ -66,10 +66,6 @@ class StreamingEncoder(nn.Module):
         self._batch_shape: tuple[int, ...] = ()
         self._chains = ChainCache()  # so that the first bin after a reset is not held up
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """One may have been pickled before it had chains."""
-        super().__setstate__({"_chains": ChainCache()} | state)
-
     def __dir__(self) -> list[str]:
         """Without the properties that would raise an error, since `torch.jit.trace` reads them before it is refused."""
         unready = ("behavior_std",) * (self.model.guide is None) if self._state else _OF_THE_LATEST_BIN
