@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_hsde._utils.parameters import check_choice, check_count
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.decoder import Decoded, Decoder
 from torch_hsde.heads.groups import GroupedHead
 from torch_hsde.heads.presets import GaussianHead
 
@@ -73,6 +74,8 @@ class Guide(GaussianHead):
         bend: (4, K) the offset, slope, curvature and edge of a parabola on the standardised prediction, where needed.
         chain_weight: (K,) the share of the training trajectories' own behaviour, with nonlinear dynamics.
         widening: (k,) scales the standard deviations, so that 95% bands cover as much of withheld data.
+        decoder: a plain decoder of the channels, which has a share in the prediction where it helps.
+        causal_decoder: takes its place where no later bin may count.
     """
 
     needs_a_channel_a_latent = False
@@ -91,6 +94,7 @@ class Guide(GaussianHead):
         self.register_buffer("correction", torch.zeros(1 + 2 * latent_dim, sum(widths)))
         self.register_buffer("chain_weight", torch.zeros(sum(widths)))
         self.register_buffer("widening", torch.ones(len(widths)))
+        self.decoder, self.causal_decoder = Decoder(), Decoder()
 
     @property
     def names(self) -> list[str]:
@@ -102,6 +106,11 @@ class Guide(GaussianHead):
         self._set_optional("bend", None)
         self.chain_weight.zero_()
         self.widening.fill_(1)
+        self.decoder.clear()
+        self.causal_decoder.clear()
+
+    def decoder_for(self, causal: bool) -> Decoder:
+        return self.causal_decoder if causal else self.decoder
 
     @torch.no_grad()
     def temper(self) -> None:
@@ -120,17 +129,31 @@ class Guide(GaussianHead):
         gain = slope + curvature * standardized.abs().minimum(edge)
         return torch.stack([self.center + self.scale * (offset + gain * standardized), variance * gain.square()], 1)
 
-    def prediction(self, sde: Tensor, chain: Tensor | None = None) -> Prediction:
-        """Of N bins, from the mixture of the columns' moments (N, 2, K) under the SDE and the chain."""
-        mean, variance = sde.unbind(1)
-        if chain is not None:
-            share, gap = self.chain_weight.to(mean), chain[:, 0].to(mean) - mean
-            mean = mean + share * gap
-            variance = torch.lerp(variance, chain[:, 1].to(mean), share) + share * (1 - share) * gap.square()
+    def under_model(self, sde: Tensor, chain: Tensor | None) -> Tensor:
+        """The mixture of the columns' moments (N, 2, K) under the SDE and any chain."""
+        return sde if chain is None else _mixture(sde, chain.to(sde), self.chain_weight.to(sde))
+
+    def prediction(self, sde: Tensor, chain: Tensor | None = None, decoded: Decoded | None = None) -> Prediction:
+        """Of N bins, from the arguments of `under_model` and from what any decoder reads in them."""
+        moments, widening = self.under_model(sde, chain), self.widening.to(sde)
+        if decoded is not None:
+            decoder, columns, presence = decoded.decoder, decoded.columns.to(sde), decoded.presence.to(sde)
+            by_decoder = torch.stack([columns, decoder.variance.to(sde).expand_as(columns)], 1)
+            moments = _mixture(moments, by_decoder, decoder.weight.to(sde) * presence)
+            of_behaviors = torch.stack([values.amax(1) for values in presence.split(self.widths, 1)], 1)
+            widening = widening.lerp(decoder.widening.to(sde), of_behaviors)
+        mean, variance = moments.unbind(1)
         variance = variance.clamp(min=0) + _LEAST_VARIANCE * self.scale.square().to(mean)
         parts = zip(mean.split(self.widths, 1), variance.split(self.widths, 1), self.ranges.values(), strict=True)
         values, deviations = zip(*(_decode(*part) for part in parts), strict=True)
-        return Prediction(torch.stack(values, 1), torch.stack(deviations, 1) * self.widening.to(mean))
+        return Prediction(torch.stack(values, 1), torch.stack(deviations, 1) * widening)
+
+
+def _mixture(first: Tensor, second: Tensor, share: Tensor) -> Tensor:
+    """The mean and variance (N, 2, K) of a mixture, from those of its two components and the second one's `share`."""
+    gap = second[:, 0] - first[:, 0]
+    variance = torch.lerp(first[:, 1], second[:, 1], share) + share * (1 - share) * gap.square()
+    return torch.stack([first[:, 0] + share * gap, variance], 1)
 
 
 def _decode(mean: Tensor, variance: Tensor, ends: tuple[float, float] | None) -> tuple[Tensor, Tensor]:

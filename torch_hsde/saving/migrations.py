@@ -1,6 +1,7 @@
 """Brings what earlier format versions saved into the present form.
 
 Version 3 replaced the parity of each training count, which came near to the spikes themselves, by a `Signature`.
+It also gave a guide its decoders, which stay empty in older models.
 """
 
 import math
@@ -9,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_hsde.heads.decoder import Decoder
 from torch_hsde.inference.signature import Signature, block_length
 from torch_hsde.process.catalogue import Catalogue
 
@@ -24,6 +26,8 @@ def migrate_state(state: dict[str, Any], prefix: str, dt: float) -> None:
     hashes = state.pop(f"{prefix}guide.signatures", torch.zeros(0))
     signature.fill(version_2_hashes=hashes)
     is_finished = bool(hashes.any())
+    for name in ("decoder", "causal_decoder") if f"{prefix}guide.widening" in state else ():
+        state.update(Decoder().state_dict(prefix=f"{prefix}guide.{name}."))
 
     old = {name.removeprefix(of_catalogue): state.pop(name) for name in list(state) if name.startswith(of_catalogue)}
     if old:
