@@ -96,7 +96,7 @@ class LatentEncoder(nn.Module):
                 series = self._smoothed(batch, seed)
             found = self.model._chain_posterior(batch, series[0], self.causal)
             if self.output in OF_BEHAVIOR:
-                behavior = self.model._behavior(batch, series, found[0] if found else None)
+                behavior = self.model._behavior(batch, series, found[0] if found else None, self.causal)
                 return behavior[OF_BEHAVIOR.index(self.output)].to(basis.dtype)
             output = self._rates(batch, *series) if self.output == "rates" else series[-1]
             if found:

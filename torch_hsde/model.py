@@ -33,6 +33,7 @@ from torch_hsde.inference.chain.posteriors import (
 )
 from torch_hsde.inference.chain.states import Chain, ChainCache, Summary
 from torch_hsde.inference.conditioning import attach_gradients, condition
+from torch_hsde.inference.decoding import decode_batch
 from torch_hsde.inference.drive import with_drive, with_future_inputs, with_inputs
 from torch_hsde.inference.engine import (
     Engine,
@@ -48,7 +49,7 @@ from torch_hsde.inference.forecasting import extend
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.resampling import draw_seed, scramble
 from torch_hsde.inference.signature import Signature
-from torch_hsde.posterior import Events, HeldOut, Posterior, Simulation, is_mixed
+from torch_hsde.posterior import Events, HeldOut, MixedPosterior, Posterior, Simulation, is_mixed
 from torch_hsde.process.catalogue import Catalogue
 from torch_hsde.process.hyperpriors import plain
 from torch_hsde.process.latent import LatentProcess
@@ -215,30 +216,29 @@ class HSDE(nn.Module):
         return chain_posterior(chain, self.head, batch, batch.pack(sde_mean), causal)
 
     def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False, with_bands: bool = False) -> Posterior:
-        """The SDE's `posterior` of `batch`, mixed with the chain's if there is one; see `posterior_with_bands`."""
+        """The SDE's `posterior` of `batch`, with any chain's mixed in and any guide's prediction.
+
+        For `with_bands`, see `posterior_with_bands`.
+        """
         if (chain := self._chain()) is None:
-            return posterior
-        if with_bands and chain.covariance_share < 1:  # a version 2 file keeps the bands that it had
+            summary, mixed = None, posterior
+        elif with_bands and chain.covariance_share < 1:  # a version 2 file keeps the bands that it had
             summary, mixed = posterior_with_bands(chain, self.head, batch, posterior)
         else:
             summary, weight = chain_posterior(chain, self.head, batch, batch.pack(posterior.mean), causal)
             mixed = mixed_posterior(self.head, batch, posterior, summary, weight)
         if self.guide is None:
             return mixed
-        return mixed.carrying(behavior=torch.stack(self._behavior(batch, posterior[:3], summary), 2))
+        carrier = mixed if is_mixed(mixed) else MixedPosterior._make(mixed)
+        return carrier.carrying(behavior=torch.stack(self._behavior(batch, posterior[:3], summary, causal), 2))
 
-    def _behavior(self, batch: Batch, sde: Sequence[Tensor], chain: Summary | None) -> Prediction:
+    def _behavior(self, batch: Batch, sde: Sequence[Tensor], chain: Summary | None, causal: bool) -> Prediction:
         """(B, T, k), from the `mean`, `covariance` and `drift_mean` of the SDE's posterior, and the chain's."""
         assert self.guide is not None
-        found = self.guide.prediction(self.guide.under_sde(*map(batch.pack, sde)), chain and chain.behavior)
+        mean, covariance, drift = map(batch.pack, sde)
+        decoded = decode_batch(self.guide.decoder_for(causal), self.head, batch, mean, covariance)
+        found = self.guide.prediction(self.guide.under_sde(mean, covariance, drift), chain and chain.behavior, decoded)
         return Prediction._make(map(batch.unpack, found))
-
-    def _predict_behavior(self, posterior: Posterior) -> Prediction:
-        """(B, T, k), from a posterior that this model returned."""
-        if is_mixed(posterior):
-            return Prediction._make(posterior.behavior.unbind(2))
-        batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
-        return self._behavior(batch, posterior[:3], None)
 
     def _batch(self, z: Any, lengths: Any = None, fractional: bool = False, causal: bool = False) -> Batch:
         """See `make_batch`. Artefacts are missing."""

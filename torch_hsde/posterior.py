@@ -70,6 +70,7 @@ class MixedPosterior(Posterior):
     """The posterior of a model with nonlinear dynamics. It unpacks to the nine fields, and carries more.
 
     The moments are those of the mixture of the chain and the SDE. The other fields are the SDE's.
+    That of a guided model without a chain carries only `behavior`.
 
     Attributes:
         rates: (batch, time, channels) the mixture's expected observations, which its moments do not determine.

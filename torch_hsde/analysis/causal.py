@@ -54,4 +54,4 @@ def causal_posterior(model: HSDE, trials: Sequence[Tensor], seed: int, inputs: S
     with without_autocast(model.initialized.device), own_threads():
         batch = with_inputs(model.process, model._batch(*pad_trials(trials), causal=True), pad_inputs(inputs))
         whole = make_posterior(model.process, model._infer(batch, seed), batch)
-        return filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed)
+        return model._mixed(batch, filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed), causal=True)

@@ -61,7 +61,7 @@ class Decoder(ResizableBuffers):
         return not self.slopes.numel()
 
     def reliance(self) -> Tensor:
-        """(M, W, K) the share of each column's prediction that would be due to each slope, if the channels were noise."""
+        """(M, W, K) each slope's share of the variance of a column's prediction, were the channels white noise."""
         variances = self.slopes.double().square() * self.windows.double().square().sum(1)[:, None]
         return variances / variances.sum((0, 1)).clamp(min=torch.finfo(torch.float64).tiny)
 
@@ -75,7 +75,9 @@ class Decoder(ResizableBuffers):
         """The sums (B, T, 2, K) over the windows of `terms` (B, T, W, 2, K), which are 0 outside the trials."""
         ahead, steps, windows = int(self.bins_ahead), terms.shape[1], self.windows.to(terms)
         padded = pad(terms.movedim(2, -1), (0, 0, 0, 0, 0, 0, windows.shape[1] - 1 - ahead, ahead)).contiguous()
-        return sum(((padded @ shares)[:, lag : lag + steps] for lag, shares in enumerate(windows.T)), terms.new_zeros(()))
+        return sum(
+            ((padded @ shares)[:, lag : lag + steps] for lag, shares in enumerate(windows.T)), terms.new_zeros(())
+        )
 
     def decoded(self, sums: Tensor) -> Decoded:
         """From the `sums` (N, 2, K) over the windows. The square makes it give way early as channels are lost."""

@@ -23,6 +23,7 @@ from torch_hsde.inference.chain.states import ChainCache
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.process.latent import LatentProcess
+from torch_hsde.streaming.decoder import OnlineDecoder
 from torch_hsde.streaming.filter import DEFAULT_PARTICLES, OnlineFilter
 from torch_hsde.streaming.response import OnlineDrive
 
@@ -50,6 +51,7 @@ class StreamingEncoder(nn.Module):
     """
 
     _guides: list[Guide | None]  # the copy on the CPU; a list hides it from `state_dict`
+    _decoder: OnlineDecoder | None = None  # if the guide has a causal one
     _bin: np.ndarray  # the latest (B, M), even if it was taken as missing
     _screen: StreamScreen
 
@@ -95,6 +97,8 @@ class StreamingEncoder(nn.Module):
             self._screen.restart(stream)
             if chain is not None:
                 chain.restart(stream)
+            if self._decoder is not None:
+                self._decoder.restart(stream)
 
     @uncompiled
     def chunk(self, z: Any, inputs: Any = None) -> Tensor:
@@ -158,6 +162,8 @@ class StreamingEncoder(nn.Module):
             online.take_in(rows, added := drive.advance(standardized))
             if chain is not None:
                 self._follow(chain, rows, added, online.mean())
+            if self._decoder is not None:
+                self._decoder.take_in(rows, online)
             if self.output == "log_likelihood":
                 return self.log_likelihood
             if self.output in OF_BEHAVIOR:
@@ -200,7 +206,8 @@ class StreamingEncoder(nn.Module):
         (online, _, chain), guide = self._state, self._guides[0]
         assert guide is not None
         sde = guide.under_sde(*map(torch.from_numpy, (online.mean(), online.covariance(), online.drift())))
-        return guide.prediction(sde, None if chain is None else chain.summary().behavior)
+        decoded = None if self._decoder is None else self._decoder.decoded()
+        return guide.prediction(sde, None if chain is None else chain.summary().behavior, decoded)
 
     @property
     def behavior_std(self) -> Tensor:
@@ -213,6 +220,8 @@ class StreamingEncoder(nn.Module):
         with torch.inference_mode(False):  # a head of one's own is differentiated for its pseudo-observations
             process, head = copy.deepcopy(self.model.process).cpu(), copy.deepcopy(self.model.head).cpu()
             self._guides = [self.model.guide and copy.deepcopy(self.model.guide).cpu()]
+            decoder = self._guides[0] and self._guides[0].causal_decoder
+            self._decoder = None if decoder is None or decoder.is_empty else OnlineDecoder(decoder, count)
         backend, online = backend_of(self.model.engine), self._filter(process, head, count)
         catalogue, chain = self.model.catalogue, None
         if catalogue is not None and self.model._uses_chain:
