@@ -1,6 +1,8 @@
 """Behaviour predicted on three sessions by guided models, by unguided ones with a decoder, and by simple decoders.
 
-python benchmarks/behavior.py [track w_maze pinball] [--models flat curved nonlinear] [--seeds 3]
+python benchmarks/behavior.py [track w_maze pinball] [--models flat curved nonlinear] [--latents 8] [--seeds 3]
+
+Without options it measures the default model.
 """
 
 import argparse
@@ -18,7 +20,7 @@ from threadpoolctl import threadpool_limits
 from lightning_modules import fit
 from torch_hsde import StreamingEncoder, infer
 
-LATENTS = {"track": 4, "w_maze": 4, "pinball": 8}
+SESSIONS = "track", "w_maze", "pinball"
 
 
 def rows(trials) -> np.ndarray:
@@ -42,8 +44,9 @@ def simple_decoder(split: protocols.Split, behavior: np.ndarray) -> float:
 
 def one_seed(split: protocols.Split, behavior: np.ndarray, dim: int, seed: int, options: dict) -> list[float]:
     guide, truth = behavior[: len(split.train)], rows(behavior[len(split.train) :])
-    model, seconds = protocols.timed(fit, split.train, split.dt, dim, seed=seed, guide=list(guide), **options)
-    plain, plain_seconds = protocols.timed(fit, split.train, split.dt, dim, seed=seed, **options)
+    options = options | {"seed": seed, "held_out_score": False}
+    model, seconds = protocols.timed(fit, split.train, split.dt, dim, guide=list(guide), **options)
+    plain, plain_seconds = protocols.timed(fit, split.train, split.dt, dim, **options)
     results = infer(model, split.test, progress=False)
     predicted, deviation = rows(results.predicted_behavior), rows(results.predicted_behavior_std)
     stream = StreamingEncoder(model, output="behavior")
@@ -62,11 +65,12 @@ def one_seed(split: protocols.Split, behavior: np.ndarray, dim: int, seed: int, 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sessions", nargs="*", help=f"any of {', '.join(LATENTS)}; by default all")
-    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("sessions", nargs="*", help=f"any of {', '.join(SESSIONS)}; by default all")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=["nonlinear"])
+    parser.add_argument("--latents", type=int, default=8)
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args()
-    if unknown := set(arguments.sessions) - set(LATENTS):
+    if unknown := set(arguments.sessions) - set(SESSIONS):
         parser.error(f"there is no session {unknown.pop()!r}")
     torch.set_num_threads(1)
     with threadpool_limits(1):
@@ -75,12 +79,14 @@ def main() -> None:
             "| Session | Model | Guided R² | Coverage | Streamed R² | Unguided, ridge | Unguided, neighbours "
             "| Co-smoothing, guided | Unguided | Time, guided over unguided |\n" + "|---" * 10 + "|"
         )
-        for name in arguments.sessions or LATENTS:
+        for name in arguments.sessions or SESSIONS:
             split, behavior = getattr(protocols, name)(), np.load(protocols.DATA / f"{name}.npz")["behavior"]
             behavior = behavior.reshape(*behavior.shape[:2], -1)
             print(f"| {name} | simple decoder | {simple_decoder(split, rows(behavior)):.3f} |", flush=True)
             for kind in arguments.models:
-                runs = [one_seed(split, behavior, LATENTS[name], seed, MODELS[kind]) for seed in range(arguments.seeds)]
+                runs = [
+                    one_seed(split, behavior, arguments.latents, seed, MODELS[kind]) for seed in range(arguments.seeds)
+                ]
                 print(f"| {name} | {kind} | {' | '.join(map(spread, zip(*runs, strict=True)))} |", flush=True)
 
 
