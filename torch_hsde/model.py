@@ -236,7 +236,8 @@ class HSDE(nn.Module):
         """(B, T, k), from the `mean`, `covariance` and `drift_mean` of the SDE's posterior, and the chain's."""
         assert self.guide is not None
         mean, covariance, drift = map(batch.pack, sde)
-        decoded = decode_batch(self.guide.decoder_for(causal), self.head, batch, mean, covariance)
+        decoder = self.guide.decoder_for(causal)
+        decoded = None if decoder.is_empty else decode_batch(decoder, self.head, batch, mean, covariance)
         found = self.guide.prediction(self.guide.under_sde(mean, covariance, drift), chain and chain.behavior, decoded)
         return Prediction._make(map(batch.unpack, found))
 

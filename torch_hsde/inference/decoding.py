@@ -17,9 +17,7 @@ def completed(head: Head, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor
     return z.index_put((incomplete,), rows.where(~rows.isnan(), expected.to(z)))
 
 
-def decode_batch(decoder: Decoder, head: Head, batch: Batch, mean: Tensor, covariance: Tensor) -> Decoded | None:
-    """Of the N bins of `batch`, whose latents have those moments; None if the `decoder` is empty."""
-    if decoder.is_empty:
-        return None
+def decode_batch(decoder: Decoder, head: Head, batch: Batch, mean: Tensor, covariance: Tensor) -> Decoded:
+    """Of the N bins of `batch`, whose latents have those moments."""
     terms = decoder.terms(completed(head, batch.rows, mean, covariance), ~batch.rows.isnan(), decoder.reliance())
     return decoder.decoded(batch.pack(decoder.over_time(batch.unpack(terms))))

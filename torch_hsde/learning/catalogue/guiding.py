@@ -8,14 +8,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils import ridge
-from torch_hsde.heads.decoder import Decoded
+from torch_hsde.heads.decoder import Decoded, Decoder
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.heads.guide import Guide
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.states import Chain
 from torch_hsde.inference.decoding import completed, decode_batch
 from torch_hsde.inference.engine import make_posterior, require_sound
-from torch_hsde.learning.catalogue.decoding import DecoderRegression
+from torch_hsde.learning.catalogue.decoding import DecoderRegression, Example
 from torch_hsde.learning.catalogue.pieces import Piece, in_batches, subsample
 from torch_hsde.learning.model_parts import ModelParts
 
@@ -25,7 +25,8 @@ _LEAST_BINS = 20  # to calibrate on
 _PRIOR_BINS = 20.0  # the ridge penalty
 _BENT_ERROR = 0.6  # the share of the squared error that a bend may leave
 _WEIGHTS = 21  # on a grid from 0 to 1
-_STRETCHES = 8  # of the withheld bins, whose errors count as independent
+_FOLDS = 5  # stretches of time, each of which a decoder predicts from the others
+_LEAST_GAIN = 0.005  # the share of the error that a decoder must remove
 _BAND, _COVERAGE = 1.96, 0.95
 
 
@@ -43,46 +44,44 @@ class _Inferred(NamedTuple):
     sde: list[Tensor]
     chain: Tensor | None
 
-    def pairs(self, model: ModelParts) -> list[tuple[Tensor, Tensor]]:
-        """Each piece's channels without NaN, and its columns."""
-        z, lengths = completed(model.head, self.batch.rows, *self.sde[:2]), self.batch.lengths.tolist()
-        return list(zip(z.split(lengths), self.truth.split(lengths), strict=True))
+    def select(self, pieces: Tensor) -> "_Inferred":
+        """Those where `pieces` (P,) holds."""
+        rows = self.batch.per_row(pieces)
+        chain = None if self.chain is None else self.chain[rows]
+        return _Inferred(self.batch.select(pieces), self.truth[rows], [series[rows] for series in self.sde], chain)
 
 
 def calibrate_guide(
     guide: Guide, model: ModelParts, pieces: list[Piece], withheld: Tensor, chain: Chain | None, seed: int
 ) -> None:
-    """Sets its correction, its decoders, their weights and its chain's, and its widening.
+    """Sets its correction, its chain's weight, its widening and its decoders.
 
-    Weights and widening come from the `withheld` (P,) of the `pieces`, which neither the head of `model` nor the
-    `chain` saw.
+    That weight and the widening come from the `withheld` (P,) of the `pieces`, which neither the head of `model` nor
+    the `chain` saw.
     """
-    seen = list(compress(pieces, (~withheld).tolist()))
-    sizes = torch.tensor([len(piece.z) for piece in seen])
-    is_inferred = subsample(sizes, _MOST_BINS).tolist()
-    fitted = _infer(model, list(compress(seen, is_inferred)), None, seed)
-    fresh = _infer(model, list(compress(pieces, withheld.tolist())), chain, seed) if withheld.any() else fitted
+    sizes, is_inferred = torch.tensor([len(piece.z) for piece in pieces]), withheld.clone()
+    is_inferred[~withheld] = subsample(sizes[~withheld], _MOST_BINS)
+    inferred = _infer(model, list(compress(pieces, is_inferred.tolist())), chain, seed)
+    is_fresh = withheld[is_inferred].to(inferred.truth.device)
+    fitted, fresh = inferred.select(~is_fresh), inferred.select(is_fresh) if withheld.any() else inferred
     guide.clear()
-    _correct(guide, *map(torch.cat, zip([fitted.truth, *fitted.sde], [fresh.truth, *fresh.sde], strict=True)))
+    _correct(guide, inferred.truth, *inferred.sde)
 
     sde = guide.under_sde(*fresh.sde)
     if fresh.chain is not None:
         weights, errors = _errors(sde[:, 0], fresh.chain[:, 0] - sde[:, 0], fresh.truth)
-        guide.chain_weight.copy_(weights[errors.nansum(1).argmin(0)])
+        guide.chain_weight.copy_(weights[errors.argmin(0)])
     widening = _widening(guide, fresh.truth, sde, fresh.chain)
     flattered = _widening(guide, fitted.truth, guide.under_sde(*fitted.sde), None)
     guide.widening.copy_(widening.where(~widening.isnan(), flattered).nan_to_num(1.0))
 
     if withheld.any():
-        pairs, inferred = [], iter(fitted.pairs(model))
-        for piece, has_latents, is_wanted in zip(seen, is_inferred, subsample(sizes, _MOST_DECODED_BINS), strict=True):
-            if has_latents:
-                pairs.append(next(inferred))
-            elif is_wanted and piece.guide is not None and not piece.z.isnan().any():
-                pairs.append((piece.z, piece.guide.double()))
-        regression = DecoderRegression(pairs, fresh.pairs(model), spike_sizes(model.head), model.dt)
+        regression, folds = _regression(model, pieces, is_inferred, inferred)
         for causal in (False, True):
-            _add_decoder(guide, model, regression, fresh, causal)
+            *blind, final = regression.decoders(causal)
+            decoded = _decode_unseen(blind, folds, model, inferred)
+            if _weigh_decoder(guide, final, decoded, inferred, inferred.batch.per_row(is_fresh)):
+                guide.decoder_for(causal).fill(**final.state_dict())
 
 
 def _infer(model: ModelParts, pieces: list[Piece], chain: Chain | None, seed: int) -> _Inferred:
@@ -124,47 +123,60 @@ def _bend(guide: Guide, truth: Tensor, predicted: Tensor) -> None:
 
 
 def _errors(prediction: Tensor, change: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
-    """A grid of weights (G,), and the errors (G, N, K) of a `prediction` (N, K) with that much of the `change`.
+    """A grid of weights (G,), and the total errors (G, K) of a `prediction` (N, K) with that much of the `change`.
 
     They are absolute, so that one stretch at the wrong place cannot dominate.
     """
     weights = torch.linspace(0, 1, _WEIGHTS).to(truth)
-    return weights, (prediction + weights[:, None, None] * change - truth).abs()
+    return weights, (prediction + weights[:, None, None] * change - truth).abs().nansum(1)
 
 
-def _add_decoder(
-    guide: Guide, model: ModelParts, regression: DecoderRegression, fresh: _Inferred, causal: bool
-) -> None:
-    """Gives the `guide` its decoder of that kind, if that improves the prediction of the `fresh` bins.
+def _regression(
+    model: ModelParts, pieces: list[Piece], is_inferred: Tensor, inferred: _Inferred
+) -> tuple[DecoderRegression, Tensor]:
+    """That of a sample of the `pieces`, and the fold of each one that `is_inferred` (P,)."""
+    is_complete = torch.tensor([not piece.z.isnan().any() for piece in pieces])
+    is_used = is_inferred | is_complete & subsample(
+        torch.tensor([len(piece.z) for piece in pieces]), _MOST_DECODED_BINS
+    )
+    count = min(_FOLDS, int(is_used.sum()))
+    folds = (is_used.cumsum(0) - 1) * count // is_used.sum()
+    filled = iter(completed(model.head, inferred.batch.rows, *inferred.sde[:2]).split(inferred.batch.lengths.tolist()))
+    examples: list[list[Example]] = [[] for _ in range(count)]
+    for piece, fold, has_latents in compress(zip(pieces, folds, is_inferred, strict=True), is_used):
+        assert piece.guide is not None
+        examples[fold].append((next(filled) if has_latents else piece.z, piece.guide.double()))
+    return DecoderRegression(examples, spike_sizes(model.head), model.dt), folds[is_inferred].to(inferred.truth.device)
 
+
+def _decode_unseen(blind: list[Decoder], folds: Tensor, model: ModelParts, inferred: _Inferred) -> list[Tensor]:
+    """The columns and the presence (N, K), from the decoder that is `blind` to each piece's fold. `folds` ascend."""
+    readings = []
+    for fold in folds.unique():
+        pieces = inferred.select(folds == fold)
+        readings.append(decode_batch(blind[fold], model.head, pieces.batch, *pieces.sde[:2])[1:])
+    return [torch.cat(series) for series in zip(*readings, strict=True)]
+
+
+def _weigh_decoder(guide: Guide, decoder: Decoder, unseen: list[Tensor], inferred: _Inferred, is_fresh: Tensor) -> bool:
+    """Sets the weight and the widening of `decoder`, and says whether it has any weight.
+
+    The withheld bins, `is_fresh` (N,), are too few to choose a weight, so the others count too. Those flatter the
+    model, and a plain mean is hard to beat. So a decoder that helps gets as near to a half as does no harm.
     A causal one, too, must improve on latents that have seen the future, so its weight errs on the low side.
     """
-    blind, final, predicts = regression.decoders(causal)
-    decoded, sde = decode_batch(blind, model.head, fresh.batch, *fresh.sde[:2]), guide.under_sde(*fresh.sde)
-    assert decoded is not None
-    alone = guide.under_model(sde, fresh.chain)[:, 0]
-    weight = _decoder_weight(alone, decoded.presence * (decoded.columns - alone), fresh.truth) * predicts
-    if weight.any():
-        blind.fill(weight=weight, widening=guide.widening)
-        factor = _widening(guide, fresh.truth, sde, fresh.chain, decoded).nan_to_num(1.0)
-        final.fill(weight=weight, widening=guide.widening * factor)
-        guide.decoder_for(causal).fill(**final.state_dict())
+    (columns, presence), sde = unseen, guide.under_sde(*inferred.sde)
+    alone = guide.under_model(sde, inferred.chain)[:, 0]
+    weights, errors = _errors(alone, presence * (columns - alone), inferred.truth)
+    least, best = errors.min(0)
+    harmless = (weights[:, None] * (errors < errors[0])).amax(0)
+    weight = harmless.clamp(max=0.5).maximum(weights[best]) * (least < (1 - _LEAST_GAIN) * errors[0])
 
-
-def _decoder_weight(prediction: Tensor, change: Tensor, truth: Tensor) -> Tensor:
-    """(K,) for the arguments of `_errors`: of the weights that help and may be the best, the one nearest to a half.
-
-    Few bins place the best weight poorly, and then a plain mean does better (Smith and Wallis 2009). A weight may be
-    the best if its error is within a standard error of the least.
-    """
-    weights, errors = _errors(prediction, change, truth)
-    by_stretch = torch.stack([stretch.nansum(1) for stretch in errors.tensor_split(_STRETCHES, 1)])
-    totals = by_stretch.sum(0)
-    excess = by_stretch - by_stretch.take_along_dim(totals.argmin(0)[None, None], 1)
-    is_eligible = (excess.mean(0) <= excess.std(0) / _STRETCHES**0.5) & (totals < totals[0])
-    is_eligible &= (~truth.isnan()).sum(0) >= _LEAST_BINS
-    nearest = (weights - 0.5).abs()[:, None].where(is_eligible, torch.inf).argmin(0)
-    return weights[nearest] * is_eligible.any(0)
+    decoder.fill(weight=weight, widening=guide.widening)
+    truth = inferred.truth.masked_fill(~is_fresh[:, None], torch.nan)
+    factor = _widening(guide, truth, sde, inferred.chain, Decoded(decoder, columns, presence))
+    decoder.fill(widening=guide.widening * factor.nan_to_num(1.0))
+    return bool(weight.any())
 
 
 def _widening(guide: Guide, truth: Tensor, sde: Tensor, chain: Tensor | None, decoded: Decoded | None = None) -> Tensor:
