@@ -12,7 +12,8 @@ from torch_hsde.process.catalogue import Trajectories
 
 _COMPONENTS = 16
 _STATES_A_CLUSTER, _MOST_CLUSTERS = 12, 255
-_LAG = 3.0  # mean waits
+_LAG, _GUIDED_LAG = 3.0, 2.0  # mean waits
+_GUIDE_SPREAD = 3.0  # so that states are grouped by the behaviour, rather than by a drift that spare latents follow
 
 
 def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple[Tensor, Tensor]:
@@ -25,12 +26,13 @@ def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple
     sizes = spike_sizes(head)
     features = torch.where(sizes > 0, 2 * (rates / sizes).clamp(min=0).sqrt(), head.standardize(rates)).double()
     behavior = trajectories.behavior.double()
-    features = torch.cat([features, behavior / ((behavior - behavior.mean(0)).square().mean(0).sqrt() + 1e-300)], 1)
+    behavior = behavior - behavior.mean(0)
+    features = torch.cat([features, _GUIDE_SPREAD * behavior / (behavior.square().mean(0).sqrt() + 1e-300)], 1)
     features = features - features.mean(0)
     features = features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -_COMPONENTS:]
 
     states, (first, last) = torch.arange(len(rates), device=rates.device), trajectories.bounds()
-    lag = max(1, round(_LAG * wait))
+    lag = max(1, round((_GUIDED_LAG if behavior.shape[1] else _LAG) * wait))
     features = torch.cat([features[(states + shift).clamp(first, last)] for shift in (-lag, 0, lag)], 1)
 
     count = max(1, min(_MOST_CLUSTERS, len(states) // _STATES_A_CLUSTER))
