@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track, wander
-from tests.quick import fit
+from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import LatentEncoder, StreamingEncoder, infer, load
 from torch_hsde.analysis import posteriors
 from torch_hsde.learning.catalogue.decoding import DecoderRegression
@@ -137,6 +137,20 @@ def test_ragged_trials_windows_and_a_saved_model_give_the_same(model, monkeypatc
     for name, value in {"_LONGEST": 1000, "INFERENCE_STEPS": 1000, "_MARGIN_STEPS": 100, "_MARGIN_WAITS": 1}.items():
         monkeypatch.setattr(posteriors, name, value)
     assert 0 < (predicted(model, [z.flatten(0, 1)]) - whole).abs().max() < 0.2
+
+
+def test_a_new_day_of_events_gets_a_decoder_of_its_own_channels():
+    def day(trials, seed, channels):
+        counts, behavior = echo(trials, seed, channels)
+        return (counts - 2).clamp(min=0) * (0.5 + torch.rand(counts.shape, generator=seeded(seed))), behavior
+
+    (z, behavior), (fresh, truth) = day(14, 1, 24), day(4, 2, 24)
+    earlier, guide = day(8, 0, 16)
+    (first,) = fit_sessions([earlier], DT, 2, head="events", guide=[list(guide)], max_epochs=4)
+    model = adapt(first, z, guide=list(behavior), max_epochs=4)
+    assert len(first.guide.decoder.slopes) == 16
+    assert len(model.guide.decoder.slopes) == 24
+    assert r2(truth, predicted(model, fresh)) > r2(truth, predicted(without_decoders(model), fresh)) + 0.2
 
 
 def test_thousands_of_channels_make_a_regression_of_the_same_size():

@@ -220,7 +220,7 @@ class StreamingEncoder(nn.Module):
         with torch.inference_mode(False):  # a head of one's own is differentiated for its pseudo-observations
             process, head = copy.deepcopy(self.model.process).cpu(), copy.deepcopy(self.model.head).cpu()
             self._guides = [self.model.guide and copy.deepcopy(self.model.guide).cpu()]
-            decoder = self._guides[0] and self._guides[0].causal_decoder
+            decoder = None if self._guides[0] is None else self._guides[0].causal_decoder
             self._decoder = None if decoder is None or decoder.is_empty else OnlineDecoder(decoder, count)
         backend, online = backend_of(self.model.engine), self._filter(process, head, count)
         catalogue, chain = self.model.catalogue, None

@@ -85,7 +85,7 @@ def calibrate_guide(
 
 
 def _infer(model: ModelParts, pieces: list[Piece], chain: Chain | None, seed: int) -> _Inferred:
-    by_piece = {}
+    by_piece: dict[int, tuple[Tensor, ...]] = {}
     for group, batch in in_batches(pieces):
         estimate = require_sound(model.engine(model.process, model.head, batch, seed))
         series = list(map(batch.pack, make_posterior(model.process, estimate, batch)[:3]))
@@ -93,7 +93,8 @@ def _infer(model: ModelParts, pieces: list[Piece], chain: Chain | None, seed: in
             series.append(behavior)
         split = (values.split(batch.lengths.tolist()) for values in series)
         by_piece.update(zip(group, zip(*split, strict=True), strict=True))
-    series = [torch.cat(values).double() for values in zip(*map(by_piece.get, range(len(pieces))), strict=True)]
+    in_order = (by_piece[index] for index in range(len(pieces)))
+    series = [torch.cat(values).double() for values in zip(*in_order, strict=True)]
     z, lengths = torch.cat([piece.z for piece in pieces]), [len(piece.z) for piece in pieces]
     truth = torch.cat([piece.guide for piece in pieces if piece.guide is not None]).double()
     batch = Batch.of_rows(z, torch.tensor(lengths, device=z.device), max(lengths))
