@@ -16,7 +16,7 @@ from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.model import HSDE
-from torch_hsde.posterior import Posterior
+from torch_hsde.posterior import Posterior, is_mixed
 
 _QUIET_SECONDS = 3.0  # work that ends sooner shows no progress
 _LONGEST = 250_000  # bins that are inferred as one
@@ -115,7 +115,7 @@ def infer_trials(
 def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonlinear: bool) -> Iterator[Trial]:
     rates = model.predict(posterior)
     inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
-    if is_mixed(posterior):
+    if is_mixed(posterior) and hasattr(posterior, "rate_std"):
         spread = posterior.rate_std[inside]
     else:
         with own_threads():
