@@ -22,6 +22,7 @@ from torch_hsde._utils.parameters import check_seed
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import count_observed
+from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.learning.convergence import has_diverged, patience_for
 from torch_hsde.learning.em import ExpectationMaximization, Expectations, merge
 from torch_hsde.learning.finishing import begin, finish
@@ -45,7 +46,7 @@ class EMModule(LightningModule):
     Attributes:
         history: the log evidence of the training set in each epoch so far.
         num_observed: the values in the training set that are not missing.
-        chain_scalars: the weights that a fit with nonlinear dynamics or a guide chose at its end.
+        chain_scalars: what a fit with a curve, nonlinear dynamics or a guide found at its end.
         inherited: the trajectories of a model that is adapted.
     """
 
@@ -223,7 +224,7 @@ class EMModule(LightningModule):
         self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
 
     def choose_final_model(self) -> bool:
-        """Returns to the best epoch if the fit has diverged, and then ends any nonlinear dynamics and guide.
+        """Returns to the best epoch if the fit has diverged, and then takes the fit's last step.
 
         It acts once in a fit, and says whether it went back.
         """
@@ -232,7 +233,8 @@ class EMModule(LightningModule):
             for best, model in zip(self._best, self.models.values(), strict=False):
                 warn = self.trainer.is_global_zero and model is self.model
                 self._went_back = best.restore_if_diverged(model, self.history, self.num_observed, warn)
-            if self.model.is_unfinished:
+            is_bent = any(has_learned_curve(model.head) for model in self.models.values())
+            if any(gather(self.trainer, is_bent)) or self.model.is_unfinished:
                 self._finish()
                 self.chain_scalars = self._day_scalars(
                     {day: chain_scalars(model) for day, model in self.models.items()}

@@ -50,10 +50,10 @@ def describe_day_scores(metrics: Mapping[str, Any]) -> str:
 
 
 def chain_scalars(model: HSDE) -> dict[str, float]:
-    """What a fit with nonlinear dynamics or a guide chose at its end."""
-    scalars = {}
+    """What a fit with a curve, nonlinear dynamics or a guide found at its end."""
+    scalars = {"curve/explained_variance": float(model.explained_variance.sum())} if model.head.is_curved else {}
     if (catalogue := model.catalogue) is not None:
-        scalars = {f"chain/{name}": float(catalogue.get_buffer(name)) for name in ("weight", "forecast_weight")}
+        scalars |= {f"chain/{name}": float(catalogue.get_buffer(name)) for name in ("weight", "forecast_weight")}
         scalars["chain/states"] = float(catalogue.num_states)
     if model.guide is not None:
         scalars |= {

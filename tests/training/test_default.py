@@ -73,7 +73,7 @@ def test_the_bands_cover_the_rates_of_place_cells_and_the_shares_count_their_fie
     results = infer(place_model, counts)
     assert 0.9 < (abs(results.rates - rates.numpy()) < 1.96 * results.rate_std).mean() < 0.99
     true_share = float((rates.var((0, 1)) / counts.var((0, 1))).mean())
-    assert float(place_model.explained_variance.sum()) == pytest.approx(true_share, rel=0.2)
+    assert float(place_model.explained_variance.sum()) == pytest.approx(true_share, rel=0.12)
     assert (place_model.explained_variance.diff() <= 1e-6).all()
 
 
@@ -92,7 +92,9 @@ def test_it_falls_back_on_flat_data(trials, channels, is_spikes):
     if is_spikes:
         z = torch.poisson(0.5 * torch.nn.functional.softplus(drive), generator)
     default, flat = fit(z[:trials], DT, 3, held_out_score=False), quick.fit(z[:trials], DT, 3)
-    assert score(default, z[trials:]) > 0.98 * score(flat, z[trials:]) > 0
+    assert not default.head.curve.is_active and not default.catalogue.weight
+    tolerance = 0.02 if trials > 1 else 0.05  # two fits to 80 bins differ by a few per cent either way
+    assert score(default, z[trials:]) > (1 - tolerance) * score(flat, z[trials:]) > 0
 
 
 def test_a_rotation_keeps_its_frequency():

@@ -152,6 +152,11 @@ def learned_curves(head: Head) -> list[tuple[slice, LikelihoodHead]]:
     return [(part, own) for part, own in with_loadings(head) if own.curve and own.curve.weight.requires_grad]
 
 
+def has_learned_curve(head: Head) -> bool:
+    """Whether the data have bent any of its `learned_curves`."""
+    return any(group.curve is not None and group.curve.is_active for _, group in learned_curves(head))
+
+
 def without_curves(head: Head) -> Head:
     """A copy that lacks its `learned_curves`."""
     return copy.deepcopy(head, {id(own.curve): None for _, own in learned_curves(head)})

@@ -6,6 +6,7 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.signature import MICROSECONDS
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.learning.shares import rescale_explained_variance
 from torch_hsde.learning.training_set import TrainingSet
 
 
@@ -23,11 +24,12 @@ def begin(model: ModelParts, data: TrialBatch) -> None:
 
 
 def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
-    """Learns any nonlinear dynamics, and calibrates any guide. Every process that holds a day must call it."""
+    """Learns any nonlinear dynamics, and calibrates any guide and curve. Every process with a day must call it."""
     for day, model in days.models.items():
         if model.signature.is_empty:
             begin(model, days.data[day])
     if any(model.catalogue is not None or model.guide is not None for model in days.models.values()):
         learn_dynamics(days, seed, inherited)
+    days.for_own_days(lambda day: rescale_explained_variance(days.models[day], days.data[day], seed))
     for model in days.models.values():
         model.finished.fill_(True)
