@@ -121,12 +121,11 @@ def _results(model: HSDE, trials: list[Tensor], posterior: Posterior, is_nonline
         with own_threads():
             spread = rate_std(model.head, posterior.mean[inside], posterior.covariance[inside], rates[inside])
     spreads = spread.split(posterior.lengths.tolist())
-    behavior = model.guide and model._predict_behavior(posterior)
     for row, z in enumerate(trials):
         trial = _cut(posterior, rates, row, model.dt)
         trial["rate_std"] = spreads[row].cpu()
-        if behavior:
-            for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior, strict=True):
+        if (behavior := getattr(posterior, "behavior", None)) is not None:
+            for name, series in zip(("predicted_behavior", "predicted_behavior_std"), behavior.unbind(2), strict=True):
                 trial[name] = series[row, : len(z)].to("cpu", copy=True)
         if is_nonlinear:
             weights = getattr(posterior, "chain_weight", torch.zeros_like(posterior.event_probability))
