@@ -21,6 +21,7 @@ from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns
 from torch_hsde.data.orientation import Oriented
+from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.alignment.learner import Conditions
@@ -176,6 +177,8 @@ class HSDEModule(EMModule):
                 f"The data have {batch.trials[0].shape[1]} channels, but the model has "
                 f"{self.model.num_channels}; give the same channels, with NaN for those that are missing."
             )
+        if batch.trials and self.model.initialized and (self._trainer is None or self.trainer.state.fn != "fit"):
+            require_same_units(batch.trials, self.model.head)
         return batch
 
     def on_train_end(self) -> None:

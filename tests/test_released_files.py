@@ -31,7 +31,8 @@ def as_day(z):
 
 @pytest.mark.parametrize(
     "name",
-    ["curved.pt", "negative_binomial.pt", "inputs.pt", "day.pt", "days.ckpt", "../v2/nonlinear.pt", "../v2/guided.pt"],
+    ["curved.pt", "negative_binomial.pt", "inputs.pt", "day.pt", "days.ckpt"]
+    + [f"../{version}/{name}" for version in ("v2", "v3") for name in ("nonlinear.pt", "guided.pt")],
 )
 def test_a_model_gives_its_recorded_outputs(name):
     expected, model = recorded(name), load(V1 / name)
@@ -41,9 +42,10 @@ def test_a_model_gives_its_recorded_outputs(name):
     torch.testing.assert_close(outputs, {key: expected[key] for key in outputs}, rtol=0.01, atol=0.01)
 
 
-def test_a_guided_model_predicts_its_recorded_angle():
-    expected = recorded("../v2/guided.pt")
-    results = infer(load(V1 / "../v2/guided.pt"), expected["z"])
+@pytest.mark.parametrize("name", ["../v2/guided.pt", "../v3/guided.pt"])
+def test_a_guided_model_predicts_its_recorded_angle(name):
+    expected = recorded(name)
+    results = infer(load(V1 / name), expected["z"])
     turned = results.predicted_behavior.values - expected["predicted_behavior"].numpy()
     assert np.median(abs((turned + 180) % 360 - 180)) < 2
     assert np.median(results.predicted_behavior_std / expected["predicted_behavior_std"].numpy()) == pytest.approx(

@@ -4,6 +4,7 @@ import copy
 import math
 import warnings
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -27,6 +28,7 @@ from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch, count_observed
 from torch_hsde.learning.catalogue.building import inherit
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectations
+from torch_hsde.learning.finishing import finish
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.saving.files import KEY, TRAINING_KEY
@@ -202,6 +204,20 @@ class DaysModule(EMModule):
             "processes": [process for _, process in shares],
             "inherited": self.inherited,
         }
+
+    def _finish_checkpoint(self, checkpoint: dict[str, Any]) -> bool:
+        if self.trainer.world_size > 1:  # the first process lacks the other days' trials
+            return False
+        models, saved_days = copy.deepcopy(self.models), checkpoint[TRAINING_KEY]["days"]
+        for number, model in models.items():
+            restore(saved_days[number]["model"], model)
+        if not models[0].is_unfinished:
+            return False
+        finish(replace(self.training_set(), models=models), self.seed, self.inherited)
+        for number, model in models.items():
+            saved_days[number]["model"] = pack(model)
+        checkpoint[KEY] = saved_days[0]["model"]
+        return True
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training = checkpoint[TRAINING_KEY]

@@ -57,7 +57,7 @@ def test_a_training_trial_is_found_in_disguise_and_at_its_place(kind):
 def test_other_trials_of_the_same_rates_are_not_taken_for_training_trials(kind, channels):
     recognizer = recognizer_of(draw(kind, 0, (40, 60, channels)))
     fresh = [*draw(kind, 1, (100, 60, channels)), torch.zeros(60, channels), draw(kind, 2, (1, 2000, channels))[0]]
-    assert not any(map(recognizer.holds_training_data, fresh))
+    assert not any(recognizer.holds_training_data(fresh))
 
 
 def test_spikes_are_found_on_a_shifted_grid_of_bins():
@@ -66,7 +66,7 @@ def test_spikes_are_found_on_a_shifted_grid_of_bins():
         torch.tensor(spikes.reshape(-1, 10, 30).sum(1)).float() for spikes in (fine[0], fine[0, 1004:2004], fine[1])
     )
     recognizer = recognizer_of([trained])
-    assert recognizer.holds_training_data(shifted) and not recognizer.holds_training_data(fresh)
+    assert recognizer.holds_training_data([shifted, fresh]) == [True, False]
 
 
 def test_trials_shorter_than_a_block_are_found_with_hidden_channels():
@@ -94,3 +94,21 @@ def test_the_totals_do_not_tell_in_which_bin_of_a_block_a_spike_fell():
     totals = [signature.totals[..., signature.channels.argsort()] for signature in (first, second)]
     assert totals[0].equal(totals[1])
     assert sum(buffer.numel() for buffer in first.buffers()) < counts.numel() / 15
+
+
+@pytest.mark.parametrize(
+    ("rates", "shape", "missing"),
+    [
+        (torch.tensor([1.0, 0.3]).repeat_interleave(40), (12, 60, 80), slice(40)),
+        (0.02, (40, 30, 20), slice(1)),
+        (0.2, (1500, 25, 40), slice(1)),
+    ],
+    ids=["a quiet area alone", "sparse", "many trials"],
+)
+def test_training_trials_with_channels_missing_are_known_and_fresh_ones_are_not(rates, shape, missing):
+    generator = torch.Generator().manual_seed(0)
+    trained, fresh = torch.poisson(rates * torch.ones(2, *shape), generator)
+    recognizer = recognizer_of(trained)
+    trained[..., missing] = fresh[..., missing] = math.nan
+    assert all(recognizer.holds_training_data(trained[:40]))
+    assert not any(recognizer.holds_training_data(fresh[:40]))

@@ -7,9 +7,9 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_modules import HSDEModule, TrialDataModule
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track
-from tests.quick import fit
-from tests.training.common import assert_same_model, new_trainer
-from torch_hsde import HSDE, PoissonHead, load
+from tests.quick import fit, fit_sessions
+from tests.training.common import assert_same_model, new_trainer, small_days
+from torch_hsde import HSDE, PoissonHead, infer, load
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
 DT, COUNTS, PLACE = 0.05, track(20)[0], track(20)[2][..., None]
@@ -69,3 +69,23 @@ def test_behaviour_that_the_chain_does_not_predict_is_not_kept(monkeypatch):
     model = train(2, list(PLACE[:16]))[1].model
     assert model.catalogue.weight > 0 and not model.guide.chain_weight.any()
     torch.testing.assert_close(model.catalogue.behavior, model.guide.mean(model.catalogue.mean[:, 0]))
+
+
+def test_the_best_checkpoint_of_several_days_is_finished_too():
+    saver = ModelCheckpoint("days", "{epoch}", "train/log_evidence", mode="min")
+    options = {"latent_dim": 2, "align_on": "condition", "dynamics": "nonlinear"}
+    fit_sessions(small_days()[::2], max_epochs=3, callbacks=saver, **options)
+    assert "epoch=2" not in saver.best_model_path and not load(saver.best_model_path).is_unfinished
+
+
+def test_a_further_fit_remembers_the_earlier_trials():
+    model = fit(COUNTS[:6], DT, 2, max_epochs=1)
+    new_trainer(max_epochs=1).fit(HSDEModule(model), TrialDataModule(COUNTS[6:12], val_fraction=0))
+    assert infer(model, COUNTS).is_training.values.tolist() == [True] * 12 + [False] * 8
+
+
+@pytest.mark.parametrize(("trained", "given"), [(20, 1), (1, 2), (0.1, 1)])
+def test_the_trainer_refuses_test_trials_in_other_units(trained, given):
+    module = HSDEModule(fit(trained * COUNTS[:12], DT, 2, max_epochs=1))
+    with pytest.raises(ValueError, match="same units"):
+        new_trainer().test(module, TrialDataModule(COUNTS[:12], test_trials=given * COUNTS[12:]))

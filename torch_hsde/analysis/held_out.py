@@ -50,14 +50,12 @@ def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None
     if signature.is_empty:
         is_whole_recording = _has_training_means(model, trials)
         return np.array([is_whole_recording or has_version_2_hash(z, signature.version_2_hashes) for z in trials])
-    recognizer, ids = Recognizer(signature), trial_ids(trials) if ids is None else ids
-    is_training = torch.isin(ids, signature.ids.cpu()).numpy()
+    ids = trial_ids(trials) if ids is None else ids
+    is_training = torch.isin(ids, torch.cat([signature.ids, signature.earlier_ids]).cpu()).numpy()
     for index, timing in enumerate(timing_of(recording)):
-        is_training[index] = (
-            is_training[index]
-            or signature.overlaps(timing.clock, timing.onset, len(trials[index]), model.dt)
-            or recognizer.holds_training_data(trials[index])
-        )
+        is_training[index] |= signature.overlaps(timing.clock, timing.onset, len(trials[index]), model.dt)
+    if len(others := np.flatnonzero(~is_training)):
+        is_training[others] = Recognizer(signature).holds_training_data([trials[index] for index in others])
     return is_training
 
 
@@ -86,7 +84,8 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
             where = "a part of the training recording that was held out"
             return nothing._replace(channel_scores=held_out.channel_scores, score=held_out.score, where=where)
     if not new_trials:
-        return nothing._replace(where="no data, since these trials are silent or were not held out from training")
+        reason = "are silent" if (ids == NO_ID).all() else "are training data, of which the fit held out none"
+        return nothing._replace(where=f"no data, since these trials {reason}")
 
     data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
     where = f"{counted(len(new_trials), 'trial')} that the fit never saw"

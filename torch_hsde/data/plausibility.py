@@ -43,7 +43,8 @@ def require_same_units(trials: Sequence[Tensor], head: Head) -> None:
             continue
         spikes = [trial[:, channels] for trial in trials]
         values, fitted_size = sample_of_bins(spikes), float(spike_sizes(group)[0])
-        ratio = (spike_size(spikes, head.dt) or fitted_size) / fitted_size
+        are_counts = fitted_size < 1 and not (values.nan_to_num() % 1).any()
+        ratio = (spike_size(spikes, head.dt) or (1 if are_counts else fitted_size)) / fitted_size
         # A model that took scaled counts for spikes in training expects them again.
         is_coarser = ratio > 1.5 and values.nanmean() > math.sqrt(ratio) * float(group.center.mean())
         is_finer = fitted_size != 1 and share_of_multiples(values[values > 0], fitted_size, _TOLERANCE) < _LEAST_SHARE

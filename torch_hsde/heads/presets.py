@@ -89,7 +89,7 @@ class GaussianHead(_Preset):
         super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
         self._adopt(Gaussian(self.num_channels, noise_variance, noise))
         exact_bias = as_values("bias", bias, (), (self.num_channels,))
-        if exact_bias is not None and ((self.bias - exact_bias).abs() > _MOST_ROUNDING).any():
+        if exact_bias is not None and ((self.bias.double() - exact_bias).abs() > _MOST_ROUNDING).any():
             self.double().bias.copy_(exact_bias)
 
     def settings(self) -> dict[str, Any]:

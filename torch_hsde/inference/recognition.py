@@ -21,6 +21,7 @@ from torch.nn.functional import pad
 from torch_hsde.inference.signature import (
     NO_ID,
     REMAINDERS,
+    SEARCHED_STRETCHES,
     Signature,
     filled_to_a_block,
     opening_hash,
@@ -62,10 +63,10 @@ class Recognizer:
         terms[0, 0] = 0
         self.templates = terms[signature.totals.long()].flatten(1).T
 
-    def evidence(self, totals: Tensor) -> Tensor:
-        """(n, S) that each of n sets of `totals` (n, K, C), with NaN for missing ones, is each stretch."""
+    def evidence(self, totals: Tensor, stretches: slice = slice(SEARCHED_STRETCHES)) -> Tensor:
+        """(n, S) that each of n sets of `totals` (n, K, C), with NaN for missing ones, is each of those `stretches`."""
         is_remainder = remainders(totals)[..., None] == torch.arange(REMAINDERS + 1)
-        return is_remainder.flatten(1).to(self.templates) @ self.templates
+        return is_remainder.flatten(1).to(self.templates) @ self.templates[:, stretches]
 
     def find(self, trials: Sequence[Tensor]) -> Iterator[Match]:
         """The matches in `trials` (time, M). Those of a trial do not depend on the other trials."""
@@ -91,8 +92,19 @@ class Recognizer:
             hits = torch.stack([self.signature.ids[numbers[stretches]], shifts, is_certain], 1)[is_certain | is_whole]
             yield from (Match(index, known, shift, bool(sure)) for known, shift, sure in hits.unique(dim=0).tolist())
 
-    def holds_training_data(self, trial: Tensor) -> bool:
-        return any(match.is_certain for match in self.find([trial]))
+        unshifted = slice(SEARCHED_STRETCHES, None)
+        evidence = self.evidence(totals[None, margin + self.block_starts], unshifted)[0]
+        is_certain = evidence >= torch.where(is_as_long[unshifted], _CONVINCING_WHOLE, _CONVINCING)
+        for stretch in (is_certain | (is_as_long[unshifted] & (evidence > 0))).nonzero()[:, 0].tolist():
+            yield Match(index, int(self.signature.ids[numbers[unshifted][stretch]]), 0, bool(is_certain[stretch]))
+
+    def holds_training_data(self, trials: Sequence[Tensor]) -> list[bool]:
+        """Trials with too few spikes to be certain count too, if others are certain or most of them agree."""
+        matches = list(self.find(trials))
+        agreeing = {match.trial for match in matches}
+        certain = {match.trial for match in matches if match.is_certain}
+        training = agreeing if certain or len(agreeing) > len(trials) / 2 else certain
+        return [index in training for index in range(len(trials))]
 
 
 class StreamRecognizer:

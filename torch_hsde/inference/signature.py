@@ -20,10 +20,11 @@ from torch_hsde.inference.resampling import scramble
 NO_ID = 0  # of a trial in which nothing happens, and which could so be any trial
 REMAINDERS, MICROSECONDS = 7, 1e6
 _LEAST_OVERLAP = 0.1  # of the shorter window; those of neighbouring trials often touch
-_MOST_CHANNELS = 32
+_BUSY_CHANNELS, _SPREAD_CHANNELS = 32, 16
 _LEAST_BLOCK_BINS, _LEAST_BLOCK_SECONDS = 20, 0.5  # shorter blocks would come near to giving the spikes' times
 _TOTALS_A_STRETCH = 128  # enough to tell a stretch from all others
-_MOST_STRETCHES = 1000  # a search takes time in proportion
+SEARCHED_STRETCHES = 1000  # at every shift, which takes time in proportion
+_MOST_FIRST_STRETCHES = 10_000  # of further trials, which are compared at no shift
 _LEVELS = 64  # in a standard deviation of continuous data, so that even a little noise makes odd and even random
 _LEAST_FANO = 0.5  # steadier counts have the same totals in any trial
 _OPENING_SPIKES, _OPENING_HASHES = 12, 2**24  # far fewer hashes than there are ways to place that many spikes
@@ -88,6 +89,7 @@ class Signature(ResizableBuffers):
 
     Attributes:
         ids: (R,) each trial's `trial_id`. It is empty until a fit has begun.
+        earlier_ids: those of any other trials on which an earlier fit trained the same model.
         lengths: (R,) in bins.
         clock: the number of their file's clock, as in a `Recording`; 0 if they had none.
         onsets: (R,) where each begins on that clock, in microseconds.
@@ -96,12 +98,13 @@ class Signature(ResizableBuffers):
         resolution: (C,) 0 for a channel whose spikes are summed. Otherwise a total counts the values that are
             nearest an odd multiple of this, which says nothing of the signal.
         block_bins: the length of a block.
-        totals: (S, K, C) as `remainders`.
+        totals: (S, K, C) as `remainders`. Any after the first `SEARCHED_STRETCHES` begin their trials.
         places: (S, 2) the number of each stretch's trial, and its first bin there.
         version_2_hashes: all that a guided model of that format remembers; see `saving/migrations.py`.
     """
 
     ids: Tensor
+    earlier_ids: Tensor
     lengths: Tensor
     clock: Tensor
     onsets: Tensor
@@ -115,7 +118,7 @@ class Signature(ResizableBuffers):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("ids", "lengths", "onsets", "openings", "channels", "version_2_hashes"):
+        for name in ("ids", "earlier_ids", "lengths", "onsets", "openings", "channels", "version_2_hashes"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
         self.register_buffer("resolution", torch.zeros(0))
         self.register_buffer("clock", torch.tensor(0))
@@ -134,19 +137,26 @@ class Signature(ResizableBuffers):
         return torch.where(resolution > 0, (chosen / resolution).round() % 2, chosen.round().clamp(min=0)).float()
 
     def sign(self, trials: Sequence[Tensor], dt: float) -> None:
-        """Remembers those `trials` (time, M), in place of any earlier ones."""
+        """Remembers those `trials` (time, M). Of any earlier ones, only the ids remain."""
+        earlier = torch.cat([self.earlier_ids, self.ids])
         self.clear()
         self._choose_channels(trials)
         values = [self.values(without_padding(trial)) for trial in trials]
         self.note(values, trial_ids(trials), block_length(dt))
+        self.fill(earlier_ids=earlier[~torch.isin(earlier, self.ids)])
 
     def _choose_channels(self, trials: Sequence[Tensor]) -> None:
-        """Takes those that change most often, since their totals differ most between trials and reveal least."""
+        """Takes those that change most often, since their totals differ most between trials and reveal least.
+
+        A few more are spread over the rest, so that the trials are known from a quiet brain area alone.
+        """
         bins_a_trial = max(2, _SAMPLED_BINS // len(trials))
         sample = torch.cat([trial[:bins_a_trial].detach().cpu() for trial in trials[:_SAMPLED_BINS]]).double()
         changes = sample.diff(dim=0)
         activity = (changes.abs() > 0).sum(0)
-        channels = activity.argsort(descending=True, stable=True)[: min(_MOST_CHANNELS, int(activity.count_nonzero()))]
+        active = activity.argsort(descending=True, stable=True)[: int(activity.count_nonzero())]
+        others = active[_BUSY_CHANNELS:].sort().values
+        channels = torch.cat([active[:_BUSY_CHANNELS], others[:: max(1, math.ceil(len(others) / _SPREAD_CHANNELS))]])
         sample, noise_variance = sample[:, channels], changes[:, channels].square().nanmean(0) / 2
 
         is_whole = (sample.nan_to_num() % 1 == 0).all(0)
@@ -168,8 +178,10 @@ class Signature(ResizableBuffers):
             totals = pad(totals, (0, 0, 0, -len(totals) % blocks), value=math.nan)
             stretches.append(totals.unflatten(0, (-1, blocks)))
             places += [(number, first * block_bins) for first in range(0, len(totals), blocks)]
-        kept = scramble(torch.arange(1, len(places) + 1)).argsort()[:_MOST_STRETCHES].sort().values
-        self.fill(totals=remainders(torch.cat(stretches)[kept]), places=torch.tensor(places)[kept])
+        all_places, order = torch.tensor(places), scramble(torch.arange(1, len(places) + 1)).argsort()
+        searched, rest = order[:SEARCHED_STRETCHES], order[SEARCHED_STRETCHES:]
+        kept = torch.cat([searched.sort().values, rest[all_places[rest, 1] == 0][:_MOST_FIRST_STRETCHES]])
+        self.fill(totals=remainders(torch.cat(stretches)[kept]), places=all_places[kept])
 
     def overlaps(self, clock: int, onset: float, length: int, dt: float) -> bool:
         """Whether `length` bins from that `onset` on a `clock` are another window around a training trial."""
