@@ -1,6 +1,7 @@
 """Parses the command's options, with the defaults that a saved run gives them, and hands over the work."""
 
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
@@ -165,6 +166,10 @@ class Command(LightningCLI):
             raise ValueError("Several paths are given beside --data.path or --data.simulate; keep one of them.")
         if data["paths"] and subcommand != "fit":
             raise ValueError(f"hsde {subcommand} takes one path; only hsde fit takes several.")
+        if missing := [path for path in data["paths"] or () if not Path(path).expanduser().exists()]:
+            raise ValueError(f"There is no file or folder {missing[0]}; each word without an option is a day's path.")
+        if str(data["path"]).lower().endswith((".yaml", ".yml")):
+            raise ValueError(f"{data['path']} holds options, not data; give it as --config {data['path']}.")
         of_days = bool(data["paths"]) or subcommand == "adapt"
         if options["align_on"] is not None and subcommand == "fit" and not of_days:
             raise ValueError("--align_on ties several days together; give their paths, or leave it out.")

@@ -90,7 +90,8 @@ def with_paths_named(args: list[str] | None) -> list[str]:
     if not any(word.startswith("--data.path") for word in words):
         bare = [index for index in range(first, len(words)) if _is_bare(words[index], words[index - 1])]
         others = [word for index, word in enumerate(words) if index not in bare]
-        words = others[:first] + ["--data.path"] * bool(bare) + [words[index] for index in bare] + others[first:]
+        # Last, so that they override any path in a config.
+        words = others + ["--data.path"] * bool(bare) + [words[index] for index in bare]
     for index, (flag, _, second) in enumerate(zip(words, words[1:], words[2:], strict=False)):
         if flag == "--data.path" and not second.startswith("-"):
             words[index] = "--data.paths"

@@ -48,7 +48,7 @@ def of_given(model: HSDE, scores: GivenScores) -> str:
     if scores.score is not None:
         return f"{_headline(model, scores.score, scores.unit.partition(' or ')[0])}, on {scores.where}."
     if scores.is_training.all():
-        return "There is no held-out score, since these are training trials. For one, give other data as --data.path."
+        return "There is no held-out score, since these are training trials. For one, give another file."
     return _no_score("These data are missing or constant")
 
 
@@ -64,7 +64,7 @@ def _describe(module: EMModule, assess: Callable[[], Assessment]) -> list[str]:
     value, name = score.overall()
     warn_if_unpredictive(value, module.epochs_to_count or FLAT.least)
     if smoothing > max(0.0, _TIE * value):
-        warnings.warn(f"Plain smoothing predicts as well as the model, so try {_remedies(model)}.", stacklevel=2)
+        warnings.warn(f"Plain smoothing is at least as good as the model, so try {_remedies(model)}.", stacklevel=2)
     return [f"{_headline(model, value, UNITS[name])} (smoothing: {smoothing:.3f}; higher is better).", *of_guide]
 
 
@@ -76,7 +76,7 @@ def _headline(model: HSDE, score: float, unit: str) -> str:
 def _remedies(model: HSDE) -> str:
     untried = ["--model.manifold curved"] * (not model.head.is_curved)
     untried += ["--model.dynamics nonlinear"] * (model.dynamics == "linear")
-    return " or ".join(untried or ["more trials"]) + " or another --model.latent_dim, which hsde select chooses"
+    return ", ".join(untried or ["more trials"]) + " or another --model.latent_dim, which hsde select chooses"
 
 
 def _guide_score(model: HSDE, held: TrialBatch, seed: int) -> list[str]:

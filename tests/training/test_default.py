@@ -77,6 +77,14 @@ def test_the_bands_cover_the_rates_of_place_cells_and_the_shares_count_their_fie
     assert (place_model.explained_variance.diff() <= 1e-6).all()
 
 
+def test_a_latent_of_which_the_data_say_nothing_keeps_its_whole_band_and_has_no_mode(place_model):
+    posterior = place_model(track(6, seed=1)[0])
+    variance = posterior.mean.var((0, 1)) + posterior.std.square().mean((0, 1))
+    assert place_model.catalogue.weight > 0.3 and 0.65 < variance.min() < variance.max() < 1.4
+    unused = (place_model.explained_variance < 1e-5).nonzero()[:, 0].tolist()
+    assert unused and not analysis.timescales(place_model).latent.isin(unused).any()
+
+
 def test_samples_have_the_rates_of_the_data(place_model):
     counts, sample = track()[0], place_model.sample(30, 120, seeded()).observations
     assert float(sample.mean() / counts.mean()) == pytest.approx(1, abs=0.2)
@@ -140,10 +148,11 @@ def test_the_command_needs_only_the_file_and_ends_with_what_matters():
 @pytest.mark.parametrize(
     ("given", "meant"),
     [
-        ("fit a.nwb --x 1", "fit --data.path a.nwb --x 1"),
-        ("fit --x -0.2 a.nwb --y=2 b.nwb", "fit --data.paths a.nwb b.nwb --x -0.2 --y=2"),
-        ("predict --ckpt_path model.pt fit", "predict --data.path fit --ckpt_path model.pt"),
-        ("fit --print_config a.nwb", "fit --data.path a.nwb --print_config"),
+        ("fit a.nwb --x 1", "fit --x 1 --data.path a.nwb"),
+        ("fit --x -0.2 a.nwb --y=2 b.nwb", "fit --x -0.2 --y=2 --data.paths a.nwb b.nwb"),
+        ("predict --ckpt_path model.pt fit", "predict --ckpt_path model.pt --data.path fit"),
+        ("fit --print_config a.nwb", "fit --print_config --data.path a.nwb"),
+        ("fit new.npz --config old.yaml", "fit --config old.yaml --data.path new.npz"),
         ("fit --data.path a.nwb b.nwb", "fit --data.paths a.nwb b.nwb"),
         ("--config my.yaml", "--config my.yaml"),
     ],

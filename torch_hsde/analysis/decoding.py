@@ -205,7 +205,10 @@ def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
     values, columns = torch.from_numpy(targets.values.reshape(-1, targets.shape[2])[rows]).double(), []
     for column, name in enumerate(targets[targets.dims[-1]].values.tolist()):
         is_known = values[:, column].isfinite()
-        if name in given[given.dims[2]].values.tolist() or _predicts(features[is_known], values[is_known, column]):
+        # In a short recording, all the features together can overfit and miss what the present values show.
+        choices = features[is_known, : now.shape[1]], features[is_known]
+        is_predicted = any(_predicts(chosen, values[is_known, column]) for chosen in choices)
+        if is_predicted or name in given[given.dims[2]].values.tolist():
             columns.append(column)
     return columns
 

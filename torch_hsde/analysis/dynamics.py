@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _NODES_IN_A_WAIT = 5  # of the grid that long waits are moved to, which bounds the eigenproblem's size
 _TAIL_MASS = 1e-6
+_LEAST_SHARE = 1e-3  # of the explained variance, in a mode's direction
 _NO_DECAY = 1e-9  # in a step
 
 
@@ -24,8 +25,8 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     """The modes in which the latents are expected to move when left alone, the slowest to decay first.
 
     A mode goes as `exp(-t / time_constant) * cos(2 pi frequency t + phase)`. Modes that die within one mean wait
-    are left out, since the inducing points cannot resolve them. Smoothness alone gives modes a
-    frequency, so claim a rotation only where `rotates` holds.
+    are left out, since the inducing points cannot resolve them. So are those of latents that explain next to nothing.
+    Smoothness alone gives modes a frequency, so claim a rotation only where `rotates` holds.
 
     Args:
         model: a fitted model.
@@ -49,9 +50,11 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     stride = math.ceil(mean_wait / _NODES_IN_A_WAIT)
     factors, vectors = np.linalg.eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
     kept = (abs(factors) > math.exp(-stride / mean_wait)) & (factors.imag >= 0)
-    exponents = np.log(factors[kept].astype(complex)) / stride
+    loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim]
+    explained, power = model.explained_variance.cpu().numpy(), abs(loadings) ** 2
+    kept &= explained @ power >= _LEAST_SHARE * explained.sum() * power.sum(0)
+    loadings, exponents = loadings[:, kept], np.log(factors[kept].astype(complex)) / stride
     decay = -exponents.real
-    loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim, kept]
     modes = {
         "time_constant": np.divide(model.dt, decay, out=np.full(len(decay), np.inf), where=abs(decay) > _NO_DECAY),
         "frequency": abs(exponents.imag) / (2 * np.pi * model.dt),

@@ -80,7 +80,7 @@ class Catalogue(ResizableBuffers):
         weight: the chain's share of the posterior, from 0 to 1, where the data resemble the trajectories.
         forecast_weight: its share of a forecast, a few mean waits ahead.
         tolerance: the nats a bin by which the chain may fit worse than the SDE before its share falls.
-        covariance_share: of a state's own covariance, which the bands add to the spread between the states.
+        covariance_share: the least share of a state's own covariance that the bands add to the states' spread.
         stride: the bins from one state to the next.
         cluster: (S,) int64, each state's cluster of similar states.
         nearness: (K, K) int64, the rank of each of the K clusters by its distance from each.

@@ -48,6 +48,17 @@ def _second_moments(mean: Tensor) -> Tensor:
     return lower_triangle(mean[..., :, None] * mean[..., None, :])
 
 
+def _unspread_covariance(mean: Tensor, triangles: Tensor, least_share: float) -> Tensor:
+    """The part of the states' covariances, `triangles` (S, 2, T), that the spread of their means (S, 2, D) lacks.
+
+    If a share `u` of a latent's variance stays uncertain, its means at one true value have the variance `u (1 - u)`.
+    That leaves `u` of the error's variance `u`: little for a sharp latent, and all for one that the data do not show.
+    """
+    uncertain = symmetric(triangles.mean(0), mean.shape[2]).diagonal(dim1=1, dim2=2)
+    share = (uncertain / (uncertain + mean.var(0, correction=0))).nan_to_num(1.0).clamp(min=least_share)
+    return triangles * _second_moments(share.sqrt())
+
+
 class PaddedTrials(NamedTuple):
     """Trials as the chain takes them in.
 
@@ -116,7 +127,8 @@ class Chain:
         self.center, self.usual_behavior = mean.mean(0), behavior.mean(0)
         behavior = behavior - self.usual_behavior
         self.covariance_share = float(catalogue.covariance_share)
-        moments = self.covariance_share * covariance + _second_moments(mean - self.center)
+        self.added_covariance = _unspread_covariance(mean, covariance, self.covariance_share)
+        moments = self.added_covariance + _second_moments(mean - self.center)
         self.values = torch.cat([(mean - self.center).flatten(1), moments.flatten(1), behavior, behavior**2, rates], 1)
         self.rates = self.values[:, -rates.shape[1] :]
         self._squared_rates: Tensor | None = None
@@ -126,8 +138,8 @@ class Chain:
     def squared_rates(self, head: Head) -> Tensor:
         """(S, M) the mean square of the standardised true rates in each state, which are as uncertain as the `head`."""
         if self._squared_rates is None:
-            mean, triangles = (field[:, 0].to(self.dtype) for field in self.trajectories[:2])
-            covariance = self.covariance_share * symmetric(triangles, self.dim)
+            mean = self.trajectories.mean[:, 0].to(self.dtype)
+            covariance = symmetric(self.added_covariance[:, 0], self.dim)
             deviation = self.with_gains(rate_std(head, mean, covariance, expected_observations(head, mean, covariance)))
             self._squared_rates = (head.standardize(self.rates).square() + (deviation / head.scale).square()).to(mean)
         return self._squared_rates
