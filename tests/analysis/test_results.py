@@ -44,9 +44,9 @@ def test_names_times_and_labels_come_along(recording, results):
 
 
 def test_it_is_repeatable_in_pieces_of_any_size_and_leaves_the_random_state(model, recording, results, monkeypatch):
-    state, sizes, whole = torch.get_rng_state(), [], posteriors.seeded_posterior
+    state, sizes, whole = torch.get_rng_state(), [], posteriors._posterior_with_bands
     monkeypatch.setattr(posteriors, "INFERENCE_STEPS", 130)
-    monkeypatch.setattr(posteriors, "seeded_posterior", lambda *args: sizes.append(len(args[1])) or whole(*args))
+    monkeypatch.setattr(posteriors, "_posterior_with_bands", lambda *args: sizes.append(len(args[1])) or whole(*args))
     xr.testing.assert_allclose(infer(model, recording), results, atol=1e-4)
     assert max(sizes) <= 4 and torch.equal(torch.get_rng_state(), state)
     assert_allclose(infer(model, [recording.trials[4].numpy()]).latents[0], results.latents[4], atol=1e-4)

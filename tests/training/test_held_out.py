@@ -103,7 +103,7 @@ def test_the_score_is_the_benchmarks_over_every_channel():
 
 def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
     np.savez("z", counts=spikes(0, 30, 40, 40).observations.numpy())
-    assert re.search("Attention: Plain smoothing.*try --model.manifold curved or", hsde(f"{FIT} --model.latent_dim 1"))
+    assert re.search("Attention: Plain smoothing.*try --model.manifold curved,", hsde(f"{FIT} --model.latent_dim 1"))
     assert "Attention" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
 
