@@ -99,11 +99,10 @@ class Recognizer:
             yield Match(index, int(self.signature.ids[numbers[unshifted][stretch]]), 0, bool(is_certain[stretch]))
 
     def holds_training_data(self, trials: Sequence[Tensor]) -> list[bool]:
-        """Trials with too few spikes to be certain count too, if others are certain or most of them agree."""
+        """Trials with too few spikes to be certain count too, if other whole trials are certain."""
         matches = list(self.find(trials))
-        agreeing = {match.trial for match in matches}
-        certain = {match.trial for match in matches if match.is_certain}
-        training = agreeing if certain or len(agreeing) > len(trials) / 2 else certain
+        holds_whole_trials = any(match.is_certain and not match.shift for match in matches)
+        training = {match.trial for match in matches if match.is_certain or holds_whole_trials}
         return [index in training for index in range(len(trials))]
 
 
