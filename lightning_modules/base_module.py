@@ -46,6 +46,7 @@ class EMModule(LightningModule):
     Attributes:
         history: the log evidence of the training set in each epoch so far.
         num_observed: the values in the training set that are not missing.
+        has_settled: whether the callback that stops a fit has found it converged.
         chain_scalars: what a fit with a curve, nonlinear dynamics or a guide found at its end.
         inherited: the trajectories of a model that is adapted.
     """
@@ -60,6 +61,7 @@ class EMModule(LightningModule):
         self.history: list[float] = []
         self.num_observed = 0
         self.chain_scalars: dict[str, float] = {}
+        self.has_settled = False
         self._em: ExpectationMaximization | None = None
         self._epoch = EpochSummary()
         self._best: list[BestIterate] = []
@@ -262,8 +264,9 @@ class EMModule(LightningModule):
 
     @property
     def epochs_to_count(self) -> int:
-        """Those so far, with what a growing sample stands for."""
-        return len(self.history) + FIRST_SAMPLE.least * bool(self._grown_steps)
+        """Those so far, with what a growing sample stands for. A fit that has settled has had enough."""
+        epochs = len(self.history) + FIRST_SAMPLE.least * bool(self._grown_steps)
+        return max(epochs, EPOCHS_TO_JUDGE) if self.has_settled else epochs
 
     def _judge(self, day: int) -> None:
         """Warns of what is wrong with that day's fit."""

@@ -27,6 +27,7 @@ class StopWhenConverged(Callback):
         # Every process holds the same history, so they agree without a word.
         stalled = has_converged(pl_module.history, pl_module.num_observed, patience=pl_module.patience())
         self.converged = stalled and not has_diverged(pl_module.history, pl_module.num_observed)
+        pl_module.has_settled = self.converged
         trainer.should_stop = trainer.should_stop or stalled
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:

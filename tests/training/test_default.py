@@ -159,3 +159,17 @@ def test_the_command_needs_only_the_file_and_ends_with_what_matters():
 )
 def test_a_path_may_stand_alone_anywhere(given, meant):
     assert with_paths_named(given.split()) == meant.split()
+
+
+def test_a_fit_that_settles_within_a_few_epochs_is_still_checked(monkeypatch):
+    monkeypatch.setattr("lightning_modules.callbacks.convergence.has_converged", lambda *_, **__: True)
+    with pytest.warns(UserWarning, match="may be noise"):
+        quick.fit(torch.poisson(torch.full((30, 40, 20), 0.3), seeded()), DT, 2)
+
+
+def test_constant_neurons_get_no_band_for_a_curve_that_they_lack():
+    counts, _, _ = track()
+    constant = torch.poisson(torch.full((*counts.shape[:2], 10), 0.2), seeded())
+    z = torch.cat([counts, constant], 2)
+    results = infer(quick.fit(z, 0.05, 2, manifold="curved"), z).isel(channel=slice(12, None))
+    assert 0.9 < (abs(results.rates - 0.2) < 1.96 * results.rate_std).mean() < 0.998

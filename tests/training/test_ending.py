@@ -9,7 +9,9 @@ from tests.heads.examples import seeded
 from tests.heads.manifolds import track
 from tests.quick import fit, fit_sessions
 from tests.training.common import assert_same_model, new_trainer, small_days
-from torch_hsde import HSDE, PoissonHead, infer, load
+from torch_hsde import HSDE, PoissonHead, load
+from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.data import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
 DT, COUNTS, PLACE = 0.05, track(20)[0], track(20)[2][..., None]
@@ -81,7 +83,7 @@ def test_the_best_checkpoint_of_several_days_is_finished_too():
 def test_a_further_fit_remembers_the_earlier_trials():
     model = fit(COUNTS[:6], DT, 2, max_epochs=1)
     new_trainer(max_epochs=1).fit(HSDEModule(model), TrialDataModule(COUNTS[6:12], val_fraction=0))
-    assert infer(model, COUNTS).is_training.values.tolist() == [True] * 12 + [False] * 8
+    assert training_trials(model, read(COUNTS, dt=DT, verbose=False)).tolist() == [True] * 12 + [False] * 8
 
 
 @pytest.mark.parametrize(("trained", "given"), [(20, 1), (1, 2), (0.1, 1)])

@@ -12,6 +12,7 @@ from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.quadrature import normal_quadrature
 
 _NODES = 5
+_CLEAR = 3.0  # times its sampling error, which the tuning of a constant channel seldom exceeds
 _NO_RANGE = 1e-5  # a limit below this share of the scale admits only rounding
 
 
@@ -44,6 +45,8 @@ class _TuningSpread:
 
     A curve's weights have the posterior covariance `(1 / amplitude^2 + information G)^-1`, where `G` is the mean outer
     product of the basis functions. Their centres were spread like the training latents, and stand in for those.
+    Part of that covariance is the sampling error, and the rest is for bends that the data are too few to show.
+    A channel gets that rest in so far as it is tuned at all: by the share of its tuning that chance cannot give.
     """
 
     def __init__(self, head: LikelihoodHead, dtype: torch.dtype) -> None:
@@ -56,7 +59,13 @@ class _TuningSpread:
             spectrum, axes = torch.linalg.eigh(features.T @ features / len(features))
             prior, information = head.curve.amplitude.double().square(), head.row_curvature[:, -1, -1].double()
             self.rbfs, self.axes = rbfs.to(self.dtype), (whitening @ axes).to(self.dtype)
-            self.variances = (prior / (1 + prior * information * spectrum[:, None].clamp(min=0))).to(self.dtype)
+            unresolved = 1 / (1 + prior * information * spectrum[:, None].clamp(min=0))
+            sampling, unseen = prior * unresolved * (1 - unresolved), prior * unresolved**2
+            centers = torch.linalg.solve(rbfs.metric, rbfs.centers.T).T.to(self.dtype)
+            tuning, flat_error, _ = self.readout.read(centers, torch.diag_embed(0 * centers))
+            by_chance = _CLEAR * (flat_error.mean(0) + spectrum @ sampling)
+            is_tuned = (1 - by_chance / tuning.var(0)).nan_to_num().clamp(min=0)
+            self.variances = (sampling + is_tuned * unseen).to(self.dtype)
 
     def __call__(self, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
         mean, covariance = mean.to(self.dtype), covariance.to(self.dtype)

@@ -8,7 +8,7 @@ Neither tells in which bin a spike fell.
 
 import hashlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -141,8 +141,8 @@ class Signature(ResizableBuffers):
         earlier = torch.cat([self.earlier_ids, self.ids])
         self.clear()
         self._choose_channels(trials)
-        values = [self.values(without_padding(trial)) for trial in trials]
-        self.note(values, trial_ids(trials), block_length(dt))
+        trials = list(map(without_padding, trials))
+        self.note(map(self.values, trials), list(map(len, trials)), trial_ids(trials), block_length(dt))
         self.fill(earlier_ids=earlier[~torch.isin(earlier, self.ids)])
 
     def _choose_channels(self, trials: Sequence[Tensor]) -> None:
@@ -165,15 +165,15 @@ class Signature(ResizableBuffers):
         step = (noise_variance.sqrt() / _LEVELS).log2().round().exp2()  # a power of two is exact in any dtype
         self.fill(channels=channels, resolution=step.masked_fill(is_whole, 1).masked_fill(are_spikes, 0))
 
-    def note(self, values: list[Tensor], ids: Tensor, block_bins: int) -> None:
-        """Sums up the trials that have those `values` (time, C) and `ids` (R,)."""
-        lengths = list(map(len, values))
-        self.fill(ids=ids, lengths=lengths, block_bins=block_bins, openings=list(map(_opening, values)))
+    def note(self, values: Iterable[Tensor], lengths: list[int], ids: Tensor, block_bins: int) -> None:
+        """Sums up the trials that have those `values` (time, C) and `ids` (R,), one at a time to save memory."""
+        self.fill(ids=ids, lengths=lengths, block_bins=block_bins, openings=[-1] * len(lengths))
         if not len(self.channels):
             return
         blocks = min(math.ceil(_TOTALS_A_STRETCH / len(self.channels)), max(1, max(lengths) // block_bins))
         stretches, places = [], []
         for number, trial in enumerate(values):
+            self.openings[number] = _opening(trial)
             totals = filled_to_a_block(trial, block_bins).unfold(0, block_bins, block_bins).sum(2)
             totals = pad(totals, (0, 0, 0, -len(totals) % blocks), value=math.nan)
             stretches.append(totals.unflatten(0, (-1, blocks)))

@@ -69,7 +69,7 @@ def _sign_with_parities(signature: Signature, fields: dict[str, Tensor], own_day
     values = is_odd.float().masked_fill(is_observed == 0, math.nan).split(lengths.tolist())
     # Only a whole trial may be shorter than a block, and the pieces of one differ by at most a bin.
     block_bins = min([block_length(dt), *(lengths[~fields["begins_trial"][is_own]] - 1).clamp(min=1).tolist()])
-    signature.note(list(values), _made_up_ids(fields["day"])[is_own], block_bins)
+    signature.note(values, list(map(len, values)), _made_up_ids(fields["day"])[is_own], block_bins)
 
 
 def has_version_2_hash(trial: Tensor, hashes: Tensor) -> bool:
