@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from lightning_modules.cli import main
 from tests.data.common import glow, write_nwb, write_phy, write_suite2p
-from torch_hsde import plots
+from torch_hsde import plots, schedules
 from torch_hsde.data import simulators
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -71,6 +71,8 @@ def at_small_size(users_files, tmp_path, monkeypatch):
         return whole_fit(trainer, *args, **kwargs)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
+    for name in ("SHORT_BUDGET", "LONG_BUDGET"):  # of the flat fit that comes before a curve
+        monkeypatch.setattr(schedules, name, getattr(schedules, name)._replace(flat_iterations=1))
     monkeypatch.setattr("lightning_modules.cli.outputs._draw_overview", lambda *_: None)
     monkeypatch.setattr("lightning_modules.TensorBoardReport._draw", lambda *_: None)
     if not torch.cuda.is_available():
