@@ -110,10 +110,14 @@ def coverage(counts: np.ndarray, rates: np.ndarray, latents: np.ndarray, seed: i
     truth = torch.from_numpy(latents)
     affine = torch.linalg.lstsq(means[:border].flatten(0, 1), truth[:border].flatten(0, 1)).solution
     variance = (posterior.covariance.double() @ affine[:-1] * affine[:-1]).sum(-2)
+
+    def standardised(values: np.ndarray) -> float:
+        return float((values[:border].var((0, 1)) / model.head.scale.numpy() ** 2).sum())
+
     return [
         float((abs(results.rates - rates[border:]) < 1.96 * results.rate_std).mean()),
         float(((means @ affine - truth).abs() < 1.96 * variance.sqrt())[border:].double().mean()),
-        float(model.explained_variance.sum() / (rates.var((0, 1)) / counts.var((0, 1))).mean()),
+        float(model.explained_variance.sum()) * standardised(counts) / standardised(rates),
     ]
 
 

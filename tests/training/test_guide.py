@@ -220,7 +220,7 @@ def test_the_command_reads_the_guide_and_says_on_which_trials_it_is_scored(capsy
     data = f"--data.variable counts --data.dt {DT} --data.axes trials,time,channels --model.latent_dim 2 {QUICK}"
     assert "guide speed could not be read" in refusal(f"fit --data.path monday.npz {data} --model.guide speed", capsys)
     said = hsde(f"fit --data.path monday.npz {data} --model.guide position")
-    assert "The guide is position_0, position_1" in said and "that the fit never saw" in said
+    assert "The guide is position_0, position_1" in said and "In the held-out data, the channels alone" in said
     saved, results = loadmat("runs/fit_001/results.mat"), xarray.load_dataset("runs/fit_001/results.nc")
     assert_close(saved["predicted_behavior_std"][1, 0], results.predicted_behavior_std.values[1])
     assert saved["is_training"].all() and saved["guide_names"][1, 0] == "position_1"

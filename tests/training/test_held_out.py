@@ -142,4 +142,4 @@ def test_a_unit_is_not_predicted_from_its_own_copy():
     counts = noise(0, (30, 40, 18), 0.3)
     doubled = np.dstack([counts, np.random.default_rng(1).binomial(counts[..., :3], 0.9)])
     model = fit(doubled[:24], DT, 4, max_epochs=8, held_out_score=True)
-    assert max(model.channel_scores[:3].max(), infer(model, doubled[24:]).channel_score[:3].max()) < 0.05
+    assert model.channel_scores[:3].max() < 0.05 and infer(model, doubled[24:]).channel_score[:3].max() < 0.05

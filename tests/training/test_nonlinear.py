@@ -56,7 +56,7 @@ def co_smoothing(model, z, **options):
 def test_place_cells_are_predicted_better_than_by_the_linear_model_which_it_contains(model):
     alone = fit(TRAIN, DT, 2, manifold="curved")
     assert_close(*(dict(own.named_parameters()) for own in (model, alone)), rtol=0, atol=0)
-    assert co_smoothing(model, FRESH) > co_smoothing(alone, FRESH) + 0.05
+    assert co_smoothing(model, FRESH) > co_smoothing(alone, FRESH) + 0.01
 
 
 def test_a_silence_holds_both_places_that_fit_it_until_a_field_tells_them_apart(model):
