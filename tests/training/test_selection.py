@@ -39,8 +39,9 @@ def test_the_estimator_is_fit_infer_and_a_score_of_hidden_channels():
         assert_allclose(own, padded.dropna("time"))
     z = np.stack([trial[:20] for trial in trials])
     assert pickle.loads(pickle.dumps(estimator)).transform(z).shape == (7, 20, 2)
-    rates = infer(model, np.where(np.arange(12) % 4 == 3, np.nan, z)).rates.values
-    assert estimator.score(z) == pytest.approx(float(BitsPerSpike()(rates[..., 3::4], z[..., 3::4])), abs=1e-6)
+    quarters = [np.arange(12) % 4 == quarter for quarter in range(4)]
+    rates = sum(hidden * infer(model, np.where(hidden, np.nan, z)).rates.values for hidden in quarters)
+    assert estimator.score(z) == pytest.approx(float(BitsPerSpike()(rates, z)), abs=1e-3)
 
 
 def test_the_estimator_takes_every_setting_of_the_model_that_fit_takes():

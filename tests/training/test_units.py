@@ -130,7 +130,7 @@ def test_the_command_fits_rates_and_holds_later_data_to_their_units(capsys, monk
     np.save("rates.npy", (SPIKES / 0.03).round()), np.save("counts.npy", SPIKES)
     printed = hsde(f"fit --data.path rates.npy --data.dt 0.03 --model.latent_dim 2 {QUICK}")
     assert "poisson head; taken as rates in Hz" in printed
-    assert "bits_per_spike" in hsde("test --ckpt_path runs/fit_001/model.pt --data.path rates.npy")
+    assert "bits per spike" in hsde("test --ckpt_path runs/fit_001/model.pt --data.path rates.npy")
     Path("runs").rename("earlier")  # a refusal leaves no run
     capsys.readouterr()  # the progress bars
     assert "same units" in refusal("predict --ckpt_path earlier/fit_001/model.pt --data.path counts.npy", capsys)
