@@ -48,11 +48,25 @@ class CurveBudget(NamedTuple):
 # sooner and then overfits: the long budget costs the W-maze 0.03 bits per spike, and the short one the clicks 0.002.
 FEW_LATENTS = 4
 SHORT_BUDGET, LONG_BUDGET = CurveBudget(12, Patience(6, 2, 5e-4, 0.07)), CurveBudget(30, Patience(8, 3, 5e-4))
+_SHORT_STEPS = 1000
 _IS_SWEEP = ContextVar("is_sweep", default=False)
 
 
 def curve_budget(latent_dim: int) -> CurveBudget:
     return SHORT_BUDGET if latent_dim <= FEW_LATENTS or _IS_SWEEP.get() else LONG_BUDGET
+
+
+def flat_iterations(latent_dim: int, steps: int) -> int:
+    """Those before a curve, on that many `steps`. A long start would overfit a short recording."""
+    return (SHORT_BUDGET if steps < _SHORT_STEPS else curve_budget(latent_dim)).flat_iterations
+
+
+def evidence_to_bend(steps: int, channels: int) -> float:
+    """The nats that a flat head needs beyond the usual, before it takes a curve.
+
+    A curve can learn a short recording by heart, since the channels' shared noise tells it where in time it is.
+    """
+    return 3 * channels * max(0.0, 1 - steps / (2 * _SHORT_STEPS))
 
 
 @contextmanager

@@ -115,7 +115,7 @@ class Command(LightningCLI):
             # Spelt out, so that the run's config.yaml gives this model whatever the defaults become.
             model = given["model"]
             model["manifold"] = model["manifold"] or ("flat" if model["known_head"] else DEFAULT_MANIFOLD)
-            model["dynamics"] = model["dynamics"] or DEFAULT_DYNAMICS
+            model["dynamics"] = model["dynamics"] or ("linear" if model["known_head"] else DEFAULT_DYNAMICS)
             return
         if subcommand == "select":
             raise ValueError("hsde select fits new models; leave --ckpt_path out, and give a run's --config instead.")

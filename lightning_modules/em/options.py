@@ -21,7 +21,7 @@ from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.inputs import label_span
 from torch_hsde.data.plausibility import warn_if_fluorescence
-from torch_hsde.heads.groups import counts_spikes, head_options, likelihood_of
+from torch_hsde.heads.groups import counts_spikes, has_given_loadings, head_options, likelihood_of
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
@@ -45,7 +45,7 @@ class ModelOptions:
         manifold: "curved" (the default) lets each channel be any smooth function of the latents, and stays flat where
             the data are. "flat" fits faster.
         dynamics: "nonlinear" (the default) lets the latents also go on as they did in training, where that predicts
-            better. "linear" is the SDE alone.
+            better. "linear" is the SDE alone, and the default for a head whose loadings are given.
         inputs: What drives the latents: names of series, of event columns of the trials, or of labels. In Python also
             one (time, k) array for each trial.
         input_span: The seconds for which an input acts. By default 1, or 16 bins, or with a label the rest of the
@@ -153,7 +153,8 @@ class ModelOptions:
     def make_model(self, head: Head, dt: float, inputs: dict[str, Any], guide: Ranges | None = None) -> HSDE:
         """One that is not yet initialised. `inputs` are from `input_options`."""
         given = {name: value for name in _OF_PROCESS if (value := getattr(self, name)) is not None}
-        given.setdefault("dynamics", DEFAULT_DYNAMICS)
+        # Whoever knows the loadings wants the latents themselves, which replay can blur even where it predicts better.
+        given.setdefault("dynamics", "linear" if has_given_loadings(head) else DEFAULT_DYNAMICS)
         model = HSDE(head, dt, **given, **inputs, guide=guide)
         if model.guide is not None and (columns := model.guide.num_channels) > head.latent_dim:
             warnings.warn(

@@ -55,6 +55,7 @@ def test_every_way_in_gives_the_curved_nonlinear_model_but_a_module_built_by_han
     select_latent_dim(days[2], [1], folds=2, max_epochs=1)
     assert list(map(kind, models)) == [("curved", "nonlinear")] * 6
     assert kind(HSDE(PoissonHead(12, 2), DT)) == ("flat", "linear")
+    assert fit(track(2)[0], DT, head=PoissonHead(12, 1, torch.ones(12, 1)), **BRIEF).dynamics == "linear"
     assert kind(adapt(quick.fit(days[0], latent_dim=2, max_epochs=1), days[2], "condition", **BRIEF)) == (
         "flat",
         "linear",
@@ -173,3 +174,12 @@ def test_constant_neurons_get_no_band_for_a_curve_that_they_lack():
     z = torch.cat([counts, constant], 2)
     results = infer(quick.fit(z, 0.05, 2, manifold="curved"), z).isel(channel=slice(12, None))
     assert 0.9 < (abs(results.rates - 0.2) < 1.96 * results.rate_std).mean() < 0.998
+
+
+def test_a_short_recording_with_shared_slow_noise_is_not_learned_by_heart():
+    """Twenty slow sources are more than the latents can hold, as in fMRI."""
+    generator = seeded()
+    mixing = torch.randn(20, 30, generator=generator) / torch.arange(1.0, 21)[:, None].sqrt()
+    z = wander(1, 260, 20, generator, 1) @ mixing + 0.3 * torch.randn(1, 260, 30, generator=generator)
+    default, flat = fit(z[:, :190], DT, held_out_score=False), quick.fit(z[:, :190], DT)
+    assert score(default, z[:, 190:]) > 0.95 * score(flat, z[:, 190:]) > 0

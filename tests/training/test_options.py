@@ -124,11 +124,11 @@ def test_fit_takes_a_link_and_a_checkpoint_and_infer_takes_its_seeds():
 def test_a_sweep_gives_every_dimension_the_same_budget(monkeypatch):
     budgets = {}
 
-    def note(dim):
+    def note(dim, steps):
         budgets[dim] = schedules.curve_budget(dim)
-        return budgets[dim]._replace(flat_iterations=1)
+        return 1
 
-    monkeypatch.setattr("torch_hsde.learning.initialization.curve_budget", note)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", note)
     select_latent_dim(RECORDING, [4, 5], folds=2, manifold="curved", max_epochs=1)
     assert budgets[4] == budgets[5] != schedules.curve_budget(5)
 

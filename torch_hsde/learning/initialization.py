@@ -31,7 +31,7 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.statistics import add_up
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, curve_budget
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, flat_iterations
 
 _CALIBRATED_STEPS = 40_000
 
@@ -143,7 +143,7 @@ def _fit(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -> tup
     steps = days.sum(lambda number: pilots[number].excerpt.num_steps)
     observed = days.sum(lambda number: pilots[number].excerpt.num_observed)
     em, history = ExpectationMaximization(learners, steps, days.total, days.conditions), list[float]()
-    while len(history) < curve_budget(em.process.dim).flat_iterations and not has_converged(history, observed):
+    while len(history) < flat_iterations(em.process.dim, steps) and not has_converged(history, observed):
         found: Any = [merge(list(em.expect_trials(trials, em.iteration, day))) for day, trials in enumerate(data)]
         means = (own.rows[1][~own.rows[0].isnan().all(1)] - em.process.origin for own in found)
         latents = [torch.linalg.solve(em.process.basis, mean.T).T for mean in means]

@@ -34,7 +34,7 @@ from torch_hsde.learning.curves.pools import Pools, blocks
 from torch_hsde.learning.curves.regression import Regression, add_equations, mirror
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.process.latent import Frame
-from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay
+from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend
 
 _WIDENINGS = (1 / 1.4, 1.0, 1.4)
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
@@ -201,9 +201,9 @@ class CurveLearner:
         choices = [regression.best_amplitudes() for regression in regressions]
         best = max(range(len(choices)), key=lambda index: choices[index][1])
         amplitude, evidence = choices[best]
+        if not self.curve.is_active and evidence < _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, len(amplitude)):
+            return
         if evidence < _LEAST_EVIDENCE:
-            if not self.curve.is_active:
-                return
             amplitude = torch.zeros_like(amplitude)
         rbfs = self.rbfs.widened(self.widenings[best]).through(torch.linalg.inv(self._frame))
         present, goal = regressions[best].loadings(amplitude)
