@@ -132,9 +132,12 @@ class Signature(ResizableBuffers):
 
     def values(self, z: Tensor) -> Tensor:
         """(n, C) on the CPU, what the bins `z` (n, M) add to the totals; NaN is missing."""
-        chosen = z.detach().index_select(1, self.channels.to(z.device)).cpu().double()
+        values = torch.empty(len(z), len(self.channels), dtype=torch.float32, device="cpu")
         resolution = self.resolution.cpu().double()
-        return torch.where(resolution > 0, (chosen / resolution).round() % 2, chosen.round().clamp(min=0)).float()
+        for bins, rows in zip(z.detach().split(_HASHED_BINS), values.split(_HASHED_BINS), strict=True):  # for memory
+            chosen = bins.index_select(1, self.channels.to(z.device)).cpu().double()
+            rows.copy_(torch.where(resolution > 0, (chosen / resolution).round() % 2, chosen.round().clamp(min=0)))
+        return values
 
     def sign(self, trials: Sequence[Tensor], dt: float) -> None:
         """Remembers those `trials` (time, M). Of any earlier ones, only the ids remain."""
