@@ -61,12 +61,12 @@ def flat_iterations(latent_dim: int, steps: int) -> int:
     return (SHORT_BUDGET if steps < _SHORT_STEPS else curve_budget(latent_dim)).flat_iterations
 
 
-def evidence_to_bend(steps: int, channels: int) -> float:
+def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
     """The nats that a flat head needs beyond the usual, before it takes a curve.
 
-    A curve can learn a short recording by heart, since the channels' shared noise tells it where in time it is.
+    With many latents, a curve can learn a short recording by heart: the shared noise tells it where in time it is.
     """
-    return 3 * channels * max(0.0, 1 - steps / (2 * _SHORT_STEPS))
+    return 3 * channels * max(0.0, 1 - steps / (2 * _SHORT_STEPS)) if latent_dim > FEW_LATENTS else 0.0
 
 
 @contextmanager

@@ -201,7 +201,8 @@ class CurveLearner:
         choices = [regression.best_amplitudes() for regression in regressions]
         best = max(range(len(choices)), key=lambda index: choices[index][1])
         amplitude, evidence = choices[best]
-        if not self.curve.is_active and evidence < _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, len(amplitude)):
+        to_begin = _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, len(amplitude), self.head.latent_dim)
+        if not self.curve.is_active and evidence < to_begin:
             return
         if evidence < _LEAST_EVIDENCE:
             amplitude = torch.zeros_like(amplitude)
