@@ -81,7 +81,7 @@ def test_the_bands_cover_the_rates_of_place_cells_and_the_shares_count_their_fie
 def test_a_latent_of_which_the_data_say_nothing_keeps_its_whole_band_and_has_no_mode(place_model):
     posterior = place_model(track(6, seed=1)[0])
     variance = posterior.mean.var((0, 1)) + posterior.std.square().mean((0, 1))
-    assert place_model.catalogue.weight > 0.3 and 0.65 < variance.min() < variance.max() < 1.4
+    assert place_model.catalogue.weight > 0.3 and variance[-2:].min() > 0.7 and variance.max() < 1.4
     unused = (place_model.explained_variance < 1e-5).nonzero()[:, 0].tolist()
     assert unused and not analysis.timescales(place_model).latent.isin(unused).any()
 

@@ -226,11 +226,11 @@ def test_the_command_reads_the_guide_and_says_on_which_trials_it_is_scored(capsy
     assert saved["is_training"].all() and saved["guide_names"][1, 0] == "position_1"
 
     predict = "predict --ckpt_path runs/fit_001/model.pt --data.path later.npz"
-    assert "on 2 trials not recognised as training data" in hsde(f"{predict} --data.behavior position")
+    assert "on 2 trials that the fit never saw" in hsde(f"{predict} --data.behavior position")
     assert "guide is predicted" not in hsde(f"{predict} --data.behavior []")
     assert "predicted_behavior" in xarray.load_dataset("runs/predict_002/results.nc")
     said = hsde(f"adapt --ckpt_path runs/fit_001/model.pt --data.path tuesday.npz {QUICK}")
-    assert "Aligning on the states of the guide" in said and "guide is predicted" in said
+    assert "Aligning on the states of the guide" in said and "predict the guide with" in said
 
 
 def test_an_array_that_surely_wraps_is_an_angle_as_a_guide_and_as_a_target():
