@@ -88,14 +88,14 @@ def test_a_fit_with_inputs_and_a_guide_is_that_of_the_trials_themselves():
     options = {"dt": 0.02, "latent_dim": 2, "max_epochs": 1, "input_span": 0.1}
     expected = fit(cut(WHOLE), inputs=cut(DRIVE), guide=cut(SPEED), **options)
     for data in (PADDED, read(PADDED, dt=0.02)):
-        assert_same_model(fit(data, inputs=DRIVE, guide=SPEED * INSIDE, **options), expected)
+        assert_same_model(fit(data, inputs=DRIVE, guide=SPEED * INSIDE, **options), expected, 1e-5)
     with pytest.raises(ValueError, match="on the data's bins"):
         fit(read(PADDED, dt=0.02, bin_size=0.04), inputs=DRIVE, latent_dim=2)
 
 
 def test_days_sweeps_and_first_values_are_those_of_the_trials_themselves():
     options = {"dt": 0.02, "max_epochs": 1}
-    assert_same_model(*(fit_sessions([data], latent_dim=1, **options)[0] for data in (PADDED, cut(WHOLE))))
+    assert_same_model(*(fit_sessions([data], latent_dim=1, **options)[0] for data in (PADDED, cut(WHOLE))), 1e-5)
     padded, expected = (select_latent_dim(data, [1], folds=2, **options) for data in (PADDED, cut(WHOLE)))
     assert padded.score[1] == pytest.approx(expected.score[1])
     model = HSDE(PoissonHead(12, 1), 0.02).initialize(PADDED)
