@@ -261,7 +261,7 @@ def test_an_input_is_not_decoded_from_itself(healthy, rng):
 def test_what_follows_the_guide_is_refused_on_its_training_trials(healthy, rng):
     hand, pupil = wander(rng, 5, 2, 12 * BINS).reshape(2, 12, BINS)
     speed = abs(np.gradient(hand, axis=1))
-    behavior = torch.tensor(np.stack([hand, 2 * hand + 1, speed, 0.7 * hand + pupil, pupil], 2))
+    behavior = torch.tensor(np.stack([hand, 2 * hand + 1, speed, hand + pupil, pupil], 2))
     data = replace(healthy[1][:12], behavior=list(behavior), behavior_names=["hand", "cursor", "speed", "mix", "pupil"])
     results = infer(fit(data, latent_dim=2, guide="hand", max_epochs=1), data)
     with pytest.raises(ValueError, match="recalls hand, cursor, speed, mix there"):
@@ -322,7 +322,7 @@ def test_no_causal_bin_depends_on_a_later_one(healthy, rng, options):
     model = fit(data, latent_dim=2, max_epochs=1, **options)
     cut = replace(data, **{name: [own[:20] for own in getattr(data, name)] for name in ("trials", "behavior")})
     whole, early = (
-        infer(model, own[:2], causal=True).drop_vars(["log_evidence", "channel_score", "is_training"])
+        infer(model, own[:2], causal=True).drop_vars(["log_evidence", "channel_score", "is_training"], errors="ignore")
         for own in (data, cut)
     )
     xr.testing.assert_allclose(whole.isel(time=slice(20)), early, atol=1e-5)
