@@ -9,7 +9,7 @@ import torch
 import xarray as xr
 from scipy.io import loadmat
 
-from lightning_modules import HSDEEstimator
+from lightning_modules import HSDEEstimator, assessment
 from lightning_modules.data_module import split
 from lightning_modules.scoring.baseline import score_smoothing
 from lightning_modules.scoring.hiding import held_out_trials
@@ -143,3 +143,17 @@ def test_a_unit_is_not_predicted_from_its_own_copy():
     doubled = np.dstack([counts, np.random.default_rng(1).binomial(counts[..., :3], 0.9)])
     model = fit(doubled[:24], DT, 4, max_epochs=8, held_out_score=True)
     assert model.channel_scores[:3].max() < 0.05 and infer(model, doubled[24:]).channel_score[:3].max() < 0.05
+
+
+@pytest.mark.parametrize("manifold", ["flat", "curved"])
+def test_the_second_fit_keeps_nothing_of_the_first(manifold, monkeypatch):
+    """The held-out trial moves the first fit, and must leave the second as it is."""
+    trials, seconds, whole = list(spikes(0, 8, 30, 12).observations), [], assessment.fit_briefly
+    monkeypatch.setattr(assessment, "_hold_out", lambda data, _: (data.pick(range(7)), data.pick([7])))
+    monkeypatch.setattr(
+        assessment, "fit_briefly", lambda days, *rest: seconds.append(days.models[0]) or whole(days, *rest)
+    )
+    options = {"manifold": manifold, "max_epochs": 2, "held_out_score": True}
+    firsts = [fit([*trials[:7], last], DT, 2, **options) for last in (trials[7], trials[7].flip(1))]
+    assert not firsts[0].head.weight.allclose(firsts[1].head.weight, atol=1e-3)
+    assert_same_model(*seconds, tolerance=1e-3)
