@@ -116,8 +116,11 @@ def test_drawn_paths_have_the_law_of_whole_paths():
 
 def test_simulated_paths_follow_the_transition_matrix():
     model = with_catalogue()
-    latents = model.sample(4000, 6, seeded()).latents
-    states = torch.cdist(latents, model.catalogue.mean[None, :, 0]).argmin(2)
+    sample = model.sample(4000, 6, seeded())
+    states = torch.cdist(sample.drift, model.catalogue.mean[None, :, 1]).argmin(2)
+    for state, covariance in enumerate(symmetric(model.catalogue.covariance[:, 0], DIM)):
+        errors = sample.latents[states == state] - model.catalogue.mean[state, 0]
+        assert (errors.T @ errors / len(errors) - covariance).norm() < 0.15 * covariance.norm()
     pairs = torch.bincount((5 * states[:, :-1] + states[:, 1:]).flatten()).view(5, 5)
     initial, matrix = dense_chain(model)
     assert np.abs((pairs / pairs.sum(1, keepdim=True)).numpy() - matrix).max() < 0.03

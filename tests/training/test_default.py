@@ -87,8 +87,8 @@ def test_a_latent_of_which_the_data_say_nothing_keeps_its_whole_band_and_has_no_
 
 
 def test_samples_have_the_rates_of_the_data(place_model):
-    counts, sample = track()[0], place_model.sample(30, 120, seeded()).observations
-    assert float(sample.mean() / counts.mean()) == pytest.approx(1, abs=0.2)
+    counts, sample = track()[0], place_model.sample(100, 120, seeded()).observations
+    assert float(sample.mean() / counts.mean()) == pytest.approx(1, abs=0.1)
     correlations = [torch.corrcoef(z.flatten(0, 1).T) for z in (counts, sample)]
     assert (correlations[0] - correlations[1]).abs().max() < 0.2
 

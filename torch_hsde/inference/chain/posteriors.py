@@ -17,6 +17,7 @@ from torch_hsde.inference.chain.online import filter_batch
 from torch_hsde.inference.chain.states import Chain, Summary
 from torch_hsde.inference.gradients.recomputed import with_gradients
 from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
+from torch_hsde.process.catalogue import symmetric
 
 
 def _familiarity(chain: Chain, batch: Batch, sde_mean: Tensor, log_probability: Tensor) -> Tensor:
@@ -126,10 +127,18 @@ def mixed_draw(
     return torch.where((uniforms[:, :1, 1] < weight)[..., None], batch.unpack(latents).to(sde_draw), sde_draw)
 
 
+def _slow_noise(like: Tensor, wait: float, generator: torch.Generator) -> Tensor:
+    """Standard normal noise, shaped `like` (B, T, D), whose correlation falls by 1 / e in `wait` bins."""
+    noise, decay = torch.empty_like(like).normal_(generator=generator), math.exp(-1 / wait)
+    for step in range(1, like.shape[1]):
+        noise[:, step] = decay * noise[:, step - 1] + math.sqrt(1 - decay**2) * noise[:, step]
+    return noise
+
+
 def simulate_chain(
     chain: Chain, head: Head, shape: tuple[int, int], drive: Tensor | None, generator: torch.Generator
 ) -> Simulation:
-    """Paths of that `shape` (B, T) through the states' means, steered by any `drive` (B, T, D)."""
+    """Paths of that `shape` (B, T) through the states, steered by any `drive` (B, T, D)."""
     uniforms = torch.rand(shape, generator=generator, dtype=torch.float64, device=generator.device)
     probability, states = chain.transitions.initial.expand(shape[0], -1), []
     for step in range(shape[1]):
@@ -138,8 +147,12 @@ def simulate_chain(
         state = draw(probability, uniforms[:, step])
         states.append(state.argmax(1))
         probability = chain.transitions.forward(state)
-    path = chain.summary(chain.values[torch.stack(states, 1).flatten()])
-    latents, drift = path.mean.unflatten(0, shape), path.drift_mean.unflatten(0, shape)
+    visited = torch.stack(states, 1)
+    means, drift = chain.trajectories.mean[visited].to(chain.dtype).unbind(2)
+    # A mean lies nearer to a field's peak than the true latent did, so the means alone would give too many spikes.
+    variances, axes = torch.linalg.eigh(symmetric(chain.trajectories.covariance[:, 0].to(means), chain.dim))
+    roots = (axes * variances.clamp(min=0).sqrt()[:, None]) @ axes.mT
+    latents = means + (roots[visited] @ _slow_noise(means, chain.wait, generator)[..., None])[..., 0]
     times, count = uniforms[:, None, :0], torch.zeros_like(states[0])[:, None]
     events = Events(times, times, latents[:, None, :0], count)
     return Simulation(
