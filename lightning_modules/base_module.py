@@ -23,10 +23,9 @@ from torch_hsde.analysis.checks import check_claims
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import count_observed
 from torch_hsde.heads.groups import has_learned_curve
-from torch_hsde.learning.convergence import has_diverged, patience_for
+from torch_hsde.learning.convergence import BestIterate, has_diverged, patience_for
 from torch_hsde.learning.em import ExpectationMaximization, Expectations, merge
 from torch_hsde.learning.finishing import begin, finish
-from torch_hsde.learning.safeguards import BestIterate
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 

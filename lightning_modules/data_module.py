@@ -25,7 +25,7 @@ from torch_hsde.data.padding import without_padding
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, check_arrays, recorded_bins, stored_trials
 from torch_hsde.heads.guide import Ranges
-from torch_hsde.learning.alignment.states import guide_grid
+from torch_hsde.learning.alignment import guide_grid
 from torch_hsde.schedules import piece_steps
 
 

@@ -22,7 +22,7 @@ from lightning_modules.runtime.cluster import as_list, membership
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde.analysis.checks.noise import warn_if_unpredictive
+from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.inference.rao_blackwell import for_device

@@ -20,17 +20,25 @@ from torch_hsde.analysis.cosmoothing import Score, co_smooth, folds_for
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns
+from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.orientation import Oriented
-from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.inference.signature import trial_ids
-from torch_hsde.learning.alignment.learner import Conditions
+from torch_hsde.learning.alignment import Conditions
 from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.learning.finishing import finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file
-from torch_hsde.saving.package import pack, require_same, restore, unpack, warn_if_unfinished
+from torch_hsde.saving.package import (
+    KEY,
+    TRAINING_KEY,
+    pack,
+    read_file,
+    require_same,
+    restore,
+    unpack,
+    warn_if_unfinished,
+)
 
 _FEWEST_TRIALS = 32  # or a sample of them would be no sample
 

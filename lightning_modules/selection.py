@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from lightning_modules.em.options import input_options, step_of
 from lightning_modules.fitting import fit
 from torch_hsde import HSDE, Head
-from torch_hsde._utils.costs import require_tractable
+from torch_hsde._utils.memory import require_tractable
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
 from torch_hsde.data import Recording, as_trials, infer_head

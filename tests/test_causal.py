@@ -17,7 +17,7 @@ from tests.inference.test_gradients import fitted
 from tests.problems import random_problem
 from torch_hsde import LatentEncoder, RaoBlackwellFilter, StreamingEncoder
 from torch_hsde.inference.backends import eager
-from torch_hsde.inference.backends.numba.differentiable.stream import DifferentiableStream
+from torch_hsde.inference.backends.numba.differentiable import DifferentiableStream
 from torch_hsde.inference.types import PseudoObservations
 
 LENGTHS = [9, 4, 8]

@@ -12,7 +12,7 @@ from tests import oracle
 from tests.heads.examples import DT, HEADS, fitted_model, make_data, make_model, seeded
 from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter, StreamingEncoder
 from torch_hsde.inference.engine import observe
-from torch_hsde.streaming.heads import StreamedHead, streamed_head
+from torch_hsde.streaming.filter import StreamedHead, streamed_head
 
 
 def run(stream, bins):

@@ -10,11 +10,10 @@ from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.heads.guide import OF_BEHAVIOR, check_output
-from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.batch import Batch, with_inputs
 from torch_hsde.inference.chain.posteriors import mixed_draw
+from torch_hsde.inference.chain.states import expected_observations
 from torch_hsde.inference.conditioning import attach_gradients, draw_latents
-from torch_hsde.inference.drive import with_inputs
 from torch_hsde.inference.engine import Estimate, backend_of, make_posterior, without_autocast
 from torch_hsde.inference.resampling import draw_seed, scramble, uniform_stream
 from torch_hsde.model import HSDE

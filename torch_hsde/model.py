@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hsde._utils.costs import require_room_to_forecast, require_room_to_sample
+from torch_hsde._utils.memory import require_room_to_forecast, require_room_to_sample
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_choice, check_count, check_positive, require_no_rounding
 from torch_hsde._utils.spelling import suggests_keywords
@@ -21,8 +21,7 @@ from torch_hsde.heads.groups import groups_of
 from torch_hsde.heads.guide import Guide, Prediction
 from torch_hsde.heads.likelihoods.base import Likelihood
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch
-from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.batch import Batch, make_batch, with_drive, with_future_inputs, with_inputs
 from torch_hsde.inference.chain.posteriors import (
     chain_posterior,
     head_values,
@@ -31,10 +30,9 @@ from torch_hsde.inference.chain.posteriors import (
     posterior_with_bands,
     simulate_chain,
 )
-from torch_hsde.inference.chain.states import Chain, ChainCache, Summary
+from torch_hsde.inference.chain.states import Chain, ChainCache, Summary, expected_observations
 from torch_hsde.inference.conditioning import attach_gradients, condition
 from torch_hsde.inference.decoding import decode_batch
-from torch_hsde.inference.drive import with_drive, with_future_inputs, with_inputs
 from torch_hsde.inference.engine import (
     Engine,
     Estimate,
@@ -51,16 +49,15 @@ from torch_hsde.inference.resampling import draw_seed, scramble
 from torch_hsde.inference.signature import Signature
 from torch_hsde.posterior import Events, HeldOut, MixedPosterior, Posterior, Simulation, is_mixed
 from torch_hsde.process.catalogue import Catalogue
+from torch_hsde.process.dynamics import simulate
 from torch_hsde.process.hyperpriors import plain
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.response import Response
-from torch_hsde.process.simulation import simulate
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
-from torch_hsde.saving.files import KEY, read_file, save
 from torch_hsde.saving.migrations import migrate_state
-from torch_hsde.saving.package import as_plain, require_same, unpack, warn_if_unfinished
+from torch_hsde.saving.package import KEY, as_plain, read_file, require_same, save, unpack, warn_if_unfinished
 
 
 @suggests_keywords

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import INFERENCE_STEPS, cut_into_runs
+from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, cut_into_runs
 
 _MOST_VALUES, _VALUES_A_BATCH = 2**26, 2**24  # beyond the first, the default is no longer one batch
 

@@ -18,7 +18,7 @@ from lightning_modules.em.options import DEFAULT_DYNAMICS, DEFAULT_MANIFOLD
 from lightning_modules.module import HSDEModule
 from lightning_modules.runtime.cluster import has_own_environment, membership
 from torch_hsde.data.names import listed
-from torch_hsde.saving.files import COMMAND_KEY, KEY, read_file
+from torch_hsde.saving.package import COMMAND_KEY, KEY, read_file
 from torch_hsde.schedules import MAX_EPOCHS
 
 _TRAINER_DEFAULTS = {

@@ -20,14 +20,13 @@ from lightning_modules.days.sources import day_name
 from lightning_modules.em.options import OF_HEADS
 from lightning_modules.runtime.processes import gather
 from torch_hsde import HSDE
-from torch_hsde.analysis.report.days import Day, write_comparison
+from torch_hsde.analysis.report.page import Day, write_comparison
 from torch_hsde.averages import Grid
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
 from torch_hsde.data.inputs import describe_inputs
 from torch_hsde.heads.groups import head_options
-from torch_hsde.saving.files import TRAINING_KEY, save
-from torch_hsde.saving.package import warn_if_unfinished
+from torch_hsde.saving.package import TRAINING_KEY, save, warn_if_unfinished
 
 
 def command_of(saved: dict[str, Any]) -> str | None:

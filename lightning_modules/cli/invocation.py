@@ -13,8 +13,7 @@ from lightning_modules.cli.signals import Listener
 from lightning_modules.runtime.cluster import Member
 from torch_hsde import HSDE
 from torch_hsde.saving.atomic import open_atomically
-from torch_hsde.saving.files import COMMAND_KEY, KEY
-from torch_hsde.saving.package import unpack
+from torch_hsde.saving.package import COMMAND_KEY, KEY, unpack
 
 RESUMED = ("stop_when_converged", "trainer.max_epochs", "trainer.min_epochs", "trainer.max_steps", "seed_everything")
 

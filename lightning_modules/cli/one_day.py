@@ -25,13 +25,12 @@ from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.held_out import GivenScores, score_given, training_trials
 from torch_hsde.data import Recording
 from torch_hsde.data.inputs import describe_inputs
+from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import counted
-from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file, save
-from torch_hsde.saving.package import pack, restore, untrained
+from torch_hsde.saving.package import KEY, TRAINING_KEY, pack, read_file, restore, save, untrained
 
 
 class OneDay:

@@ -16,19 +16,18 @@ from lightning_modules.cli.spilling import is_large, spilling
 from lightning_modules.days.sources import concerns
 from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
-from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.export import with_allowed_names
+from torch_hsde.analysis.figure_data import evenly_spread
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import Trial, infer_trials, seeded_posterior
 from torch_hsde.analysis.report import write_report
 from torch_hsde.analysis.results import WIDE, as_dataset, label_coordinates
 from torch_hsde.data import Recording
+from torch_hsde.data.batches import even_slices, holds_data
 from torch_hsde.data.compact import expanded
-from torch_hsde.data.grouping import even_slices, holds_data
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
-from torch_hsde.saving.atomic import open_atomically, write_atomically
-from torch_hsde.saving.hdf5 import shielded
+from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -17,7 +17,7 @@ from lightning_modules.cli.overview import COMMANDS
 from lightning_modules.cli.sources import NAME_OPTIONS
 from torch_hsde._utils.spelling import closest
 from torch_hsde.data import read
-from torch_hsde.data.text import read_text
+from torch_hsde.data.files import read_text
 
 _CHOICES = {"head", "manifold", "dynamics", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}

@@ -11,7 +11,7 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 
 from torch_hsde.data.names import listed
-from torch_hsde.saving.files import COMMAND_KEY
+from torch_hsde.saving.package import COMMAND_KEY
 
 LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 _RESULTS = ("results.mat", "results.nc", "overview.png", "report.html")  # in the order of their writing

@@ -11,7 +11,7 @@ from lightning_modules.cli.messages import one_line
 from lightning_modules.scoring.baseline import score_smoothing
 from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE
-from torch_hsde.analysis.checks.noise import warn_if_unpredictive
+from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS, hides_bins
 from torch_hsde.analysis.held_out import GivenScores
 from torch_hsde.analysis.posteriors import infer_trials

@@ -26,7 +26,7 @@ from torch_hsde.data.inputs import find_inputs
 from torch_hsde.data.orientation import Oriented
 from torch_hsde.heads.guide import as_ranges
 from torch_hsde.saving.atomic import open_atomically
-from torch_hsde.saving.files import save
+from torch_hsde.saving.package import save
 
 if TYPE_CHECKING:
     from pandas import DataFrame

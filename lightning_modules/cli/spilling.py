@@ -12,12 +12,12 @@ import torch
 from lightning_modules.cli.signals import restarts
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import require_memory
+from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.analysis.results import WIDE, described, time_axis
-from torch_hsde.analysis.windows import Trial
 from torch_hsde.data import Recording
 from torch_hsde.data.compact import expanded
 from torch_hsde.heads.base import working_dtype
-from torch_hsde.saving.hdf5 import ShieldedFile, shielded
+from torch_hsde.saving.atomic import ShieldedFile, shielded
 
 _MOST_VALUES = 2**25  # of a recording whose results are put together in memory
 _CHUNK_VALUES = 2**18

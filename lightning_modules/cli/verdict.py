@@ -9,7 +9,7 @@ from torch.nn.functional import max_pool1d
 
 from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE
-from torch_hsde.analysis.guide_scores import score_guide
+from torch_hsde.analysis.figure_data import score_guide
 from torch_hsde.analysis.posteriors import Trial
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.simulators import SimulatedTask

@@ -29,8 +29,7 @@ from torch_hsde.data.padding import without_padding
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import recorded_bins
 from torch_hsde.heads.guide import Ranges
-from torch_hsde.learning.alignment.learner import Conditions
-from torch_hsde.learning.alignment.states import guide_grid
+from torch_hsde.learning.alignment import Conditions, guide_grid
 
 Result = TypeVar("Result")
 

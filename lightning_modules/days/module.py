@@ -22,7 +22,7 @@ from lightning_modules.monitoring.summary import score_scalars
 from lightning_modules.runtime.processes import gather_on_first, total_over
 from lightning_modules.scoring.hiding import held_out_trials
 from torch_hsde import HSDE
-from torch_hsde.analysis.checks.agreement import Agreement, measure_agreement
+from torch_hsde.analysis.agreement import Agreement, measure_agreement
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch, count_observed
@@ -31,9 +31,8 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization, Expectat
 from torch_hsde.learning.finishing import finish
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.saving.files import KEY, TRAINING_KEY
 from torch_hsde.saving.migrations import migrate_trajectories
-from torch_hsde.saving.package import pack, restore
+from torch_hsde.saving.package import KEY, TRAINING_KEY, pack, restore
 
 _LEAST_AGREEMENT = 0.5  # pure noise can reach 0.3, since the shared process lends it the mean time course
 

@@ -20,13 +20,13 @@ from torch_hsde._utils.spelling import check_keywords
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.inputs import label_span
-from torch_hsde.data.plausibility import warn_if_fluorescence
+from torch_hsde.data.kinds import warn_if_fluorescence
 from torch_hsde.heads.groups import counts_spikes, has_given_loadings, head_options, likelihood_of
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
 from torch_hsde.process.response import usual_span
-from torch_hsde.saving.files import KEY, TRAINING_KEY, read_file
+from torch_hsde.saving.package import KEY, TRAINING_KEY, read_file
 
 DEFAULT_LATENT_DIM, DEFAULT_MANIFOLD, DEFAULT_DYNAMICS = 8, "curved", "nonlinear"
 OF_HEADS = ("head", "manifold", "noise", "link")

@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from torch_hsde.saving.atomic import FileInUseError, save_atomically
-from torch_hsde.saving.files import read_file
+from torch_hsde.saving.package import read_file
 
 
 def is_remote(path: Any) -> bool:

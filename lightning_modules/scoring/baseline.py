@@ -7,12 +7,11 @@ from torch.nn.functional import pad
 from torch_hsde import Head
 from torch_hsde._utils.ridge import Solver
 from torch_hsde.analysis.cosmoothing import Score, folds_for, hide
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import places_of_pieces
+from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.inference.batch import Batch
 from torch_hsde.learning.catalogue.pieces import sample_of
-from torch_hsde.learning.components import smooth
+from torch_hsde.learning.first_guess import smooth
 
 _PIECE, _MOST_STEPS = 500, 15_000  # of the training data
 _WIDTHS = (0.5, 1, 2, 4, 8, 16, 32, 64)  # bins

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from torch_hsde.data.grouping import INFERENCE_STEPS
+from torch_hsde.data.batches import INFERENCE_STEPS
 from torch_hsde.learning.catalogue.building import quietly
 from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge

@@ -14,8 +14,7 @@ from scipy.signal import detrend
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis import decode, timescales
-from torch_hsde.analysis.checks import check_claims
-from torch_hsde.analysis.checks.noise import shared_signal
+from torch_hsde.analysis.checks import check_claims, shared_signal
 from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch

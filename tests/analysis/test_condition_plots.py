@@ -4,7 +4,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from numpy.testing import assert_allclose
 
 from torch_hsde import plots
-from torch_hsde.analysis.conditions import group_trials
+from torch_hsde.analysis.figure_data import group_trials
 from torch_hsde.analysis.posteriors import seeded_posterior
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from torch_hsde import plots
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.conditions import is_session
+from torch_hsde.analysis.figure_data import is_session
 from torch_hsde.analysis.report import charts, session, write_report
 from torch_hsde.analysis.tuning import position_of
 

@@ -15,8 +15,7 @@ from scipy import stats
 
 from torch_hsde import analysis, plots
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.curves import psth_curves
-from torch_hsde.analysis.points import are_informative, likely_points
+from torch_hsde.analysis.figure_data import are_informative, likely_points, psth_curves
 from torch_hsde.analysis.report import write_report
 from torch_hsde.analysis.tuning import position_of, tuning
 

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from tests.data.common import TIMES, UNITS, assert_trials, counts, write_phy
 from tests.data.test_array_files import MakesAFolder, cell, mat_file, save_hdf5, save_version_7_3, struct  # noqa: F401
 from torch_hsde.data import read
-from torch_hsde.data.readers import sorting
+from torch_hsde.data.readers import sorters as sorting
 
 WHOLE, VALUES = counts(0, 6000), np.random.default_rng(0).normal(size=(60, 3))
 

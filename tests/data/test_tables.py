@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from torch_hsde.data import read
-from torch_hsde.data.text import read_text
+from torch_hsde.data.files import read_text
 
 CLEAN = """trial,time,condition,hand_x,unit_1,unit_2
 1,0.00,café,-1250.5,0,1

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.heads.examples import seeded
 from torch_hsde._utils.parallel import allocate, join_rows
-from torch_hsde.heads.channels import channel_counts, channel_moments, channel_quantiles, channel_range
+from torch_hsde.heads.base import channel_counts, channel_moments, channel_quantiles, channel_range
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")  # NumPy's, of the channel without data

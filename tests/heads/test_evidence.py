@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from tests.heads.examples import seeded
 from tests.quick import fit
 from torch_hsde import HSDE, GaussianHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, infer, load
-from torch_hsde.data.glitches import without_glitches
+from torch_hsde.data.guides import without_glitches
 from torch_hsde.heads.groups import counted_once, witnesses
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.batch import Batch

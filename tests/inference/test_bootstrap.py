@@ -18,7 +18,7 @@ from tests.quick import fit
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
 from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.bootstrap import filtering, fused
-from torch_hsde.inference.bootstrap.noise import normals, step_keys
+from torch_hsde.inference.bootstrap.filtering import normals, step_keys
 from torch_hsde.inference.engine import Training
 from torch_hsde.inference.proposals import PriorProposal, Proposal, standard_log_density
 

@@ -14,10 +14,9 @@ from tests.heads.examples import NetworkHead, seeded
 from torch_hsde import HSDE, GaussianHead, LatentEncoder, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain import markov
-from torch_hsde.inference.chain.evidence import evidence_of
-from torch_hsde.inference.chain.mixture import local_mean
-from torch_hsde.inference.chain.states import TEMPERING
-from torch_hsde.learning.catalogue.gains import fit_gains
+from torch_hsde.inference.chain.online import local_mean
+from torch_hsde.inference.chain.states import TEMPERING, evidence_of
+from torch_hsde.learning.catalogue.building import fit_gains
 from torch_hsde.learning.catalogue.pieces import one_in, subsample
 from torch_hsde.learning.catalogue.weighing import best_weight
 from torch_hsde.process.catalogue import lower_triangle, symmetric

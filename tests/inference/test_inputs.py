@@ -12,8 +12,8 @@ from tests import oracle
 from tests.heads.examples import seeded
 from tests.inference.test_exact import sequences_of
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, RaoBlackwellFilter, load
+from torch_hsde.learning import responses as information
 from torch_hsde.learning.em import ExpectationMaximization
-from torch_hsde.learning.responses import information
 from torch_hsde.process.response import Response
 
 

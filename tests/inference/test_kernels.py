@@ -18,9 +18,8 @@ from numba.core import caching
 from torch_hsde import HSDE, GaussianHead
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.inference.backends.numba import algebra, compiling
-from torch_hsde.inference.backends.numba.compiling import kernel, routine
+from torch_hsde.inference.backends.numba.compiling import KernelCompiler, kernel, routine
 from torch_hsde.inference.backends.numba.lanes import LANES, lane_view
-from torch_hsde.inference.backends.numba.pipeline import KernelCompiler
 from torch_hsde.inference.engine import _reported_covariances
 
 
@@ -85,7 +84,7 @@ def test_compiling_gives_the_garbage_collector_back_even_when_it_fails():
 
 def test_only_the_first_run_compiles_and_it_says_so(tmp_path):
     script = (
-        "import numpy as np; from torch_hsde.inference.backends.numba.tracing import trace;"
+        "import numpy as np; from torch_hsde.inference.backends.numba.filtering import trace;"
         "record, one = np.zeros((1, 1, 1, 1), int), np.ones(1, int);"
         "trace(record, record, one, record[0, 0], record[0], 0, 1); print(sum(trace.stats.cache_hits.values()))"
     )
@@ -132,7 +131,7 @@ def test_turned_covariances_equal_dense_algebra_and_are_symmetric(count, dim):
     assert turned.equal(turned.mT)
 
 
-@pytest.mark.parametrize("changed", ["heads/likelihoods/quadrature.py", "heads/readouts/curved.py"])
+@pytest.mark.parametrize("changed", ["heads/likelihoods/base.py", "heads/readouts.py"])
 def test_the_cache_follows_the_constants_that_are_compiled_in(monkeypatch, changed):
     package, read = Path(compiling.__file__).parents[3], Path.read_bytes
     entry_point = package / "inference/backends/numba/heads/entries.py"

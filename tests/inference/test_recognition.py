@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 import torch
 
-from torch_hsde.inference.recognition import Match, Recognizer, StreamRecognizer
-from torch_hsde.inference.signature import Signature, trial_id
+from torch_hsde.inference.signature import Match, Recognizer, Signature, StreamRecognizer, trial_id
 
 DT = 0.02
 

@@ -20,10 +20,10 @@ pytest.importorskip("triton")
 
 from benchmarks.triton_resources import compile_backend
 from torch_hsde.inference.backends import triton as fused
-from torch_hsde.inference.backends.triton import launching, layout, verification
+from torch_hsde.inference.backends.triton import layout, verification
 
 CPU = torch.device("cpu")
-needs_compiler = pytest.mark.skipif(launching.INTERPRETED, reason="TRITON_INTERPRET is set")
+needs_compiler = pytest.mark.skipif(layout.INTERPRETED, reason="TRITON_INTERPRET is set")
 
 
 @needs_compiler
@@ -82,12 +82,12 @@ def test_the_kernels_compile(architecture, dim, dtype, window):
 
 def test_every_width_within_the_limits_has_tilings():
     widths = {layout.padded_width(dim) for dim in range(1, selection.TRITON_MAX_LATENT_DIM + 1)}
-    for tilings in (launching.FILTER_TILINGS, launching.PATH_TILINGS, launching.MIXTURE_TILINGS):
+    for tilings in (layout.FILTER_TILINGS, layout.PATH_TILINGS, layout.MIXTURE_TILINGS):
         assert set(tilings) == widths
 
 
 @pytest.mark.parametrize("repulsive", [False, True])
-@pytest.mark.parametrize("width", launching.FILTER_TILINGS)
+@pytest.mark.parametrize("width", layout.FILTER_TILINGS)
 def test_the_first_use_check_resamples_and_rounding_cannot_tip_it(width, repulsive):
     problem = verification.Variant(CPU, torch.float32, width, 128, repulsive).problem()
     assert layout.padded_width(problem.dynamics.latent_dim) == width

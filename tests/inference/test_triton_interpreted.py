@@ -25,7 +25,7 @@ if __test__:
     from triton.runtime import interpreter
 
     from torch_hsde.inference.backends import triton as fused
-    from torch_hsde.inference.backends.triton import launching, smoothing, verification
+    from torch_hsde.inference.backends.triton import layout, smoothing, verification
 
 EXACT = {"rtol": 1e-9, "atol": 1e-10}
 
@@ -209,9 +209,9 @@ def test_the_watch_misses_none_of_the_filters_barriers(monkeypatch, dropped):
 
 
 def test_the_watch_notices_an_access_out_of_bounds():
-    @launching.kernel()
+    @layout.kernel()
     def fill(out: tl.tensor):
         tl.store(out + tl.arange(0, 4), 1.0)
 
     with pytest.raises(interpreter.InterpreterError, match="out of bounds"):
-        launching.launch(fill, (1,), 1, torch.zeros(8)[:3])
+        layout.launch(fill, (1,), 1, torch.zeros(8)[:3])

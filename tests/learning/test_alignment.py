@@ -13,8 +13,7 @@ from torch_hsde.data import Recording
 from torch_hsde.data.conditions import first_cells, grid_of, grids_worth_keeping
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief
-from torch_hsde.learning.alignment.procrustes import agreement, move_head, procrustes, stitch
-from torch_hsde.learning.alignment.sums import sum_by_condition
+from torch_hsde.learning.alignment import agreement, move_head, procrustes, stitch, sum_by_condition
 from torch_hsde.process.latent import Frame
 
 GRID = Grid("condition", list("abcd"), range(10), None)

@@ -8,8 +8,7 @@ from tests.heads.examples import seeded
 from tests.heads.test_fused import assert_equal_to_rounding, problem
 from torch_hsde.inference.backends.numba.heads.regression import spectrum
 from torch_hsde.inference.variational import Belief
-from torch_hsde.learning.curves.pools import Pools, blocks
-from torch_hsde.learning.curves.regression import Regression, add_equations, mirror
+from torch_hsde.learning.curves.regression import Pools, Regression, add_equations, blocks, mirror
 
 
 @pytest.mark.parametrize(("dtype", "rbfs"), [(torch.float32, 128), (torch.float32, 20), (torch.float64, 43)])

@@ -6,8 +6,7 @@ from lightning_modules.batches.forms import as_batch
 from lightning_modules.batches.loader import TrialLoader
 from torch_hsde import GaussianHead
 from torch_hsde.analysis.cosmoothing import folds_for, hide
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import group_by_length
+from torch_hsde.data.batches import TrialBatch, group_by_length
 
 
 def numbered_trials(count):

@@ -14,7 +14,7 @@ from lightning_modules.cli import main, outputs, spilling
 from tests.training.common import QUICK
 from torch_hsde import load
 from torch_hsde.saving import atomic
-from torch_hsde.saving.hdf5 import ShieldedFile
+from torch_hsde.saving.atomic import ShieldedFile
 
 resource = pytest.importorskip("resource")
 FIT = f"fit --data.dt 0.02 --model.latent_dim 2 --trainer.max_epochs 1 {QUICK} --trainer.logger false --data.path"

@@ -13,7 +13,7 @@ from tests.heads.manifolds import track, wander
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import LatentEncoder, StreamingEncoder, infer, load
 from torch_hsde.analysis import posteriors
-from torch_hsde.learning.catalogue.decoding import DecoderRegression
+from torch_hsde.learning.catalogue.guiding import DecoderRegression
 
 DT = 0.05
 

@@ -29,7 +29,7 @@ from tests.training.common import (
     refusal,
 )
 from torch_hsde import infer, load
-from torch_hsde.analysis.windows import in_windows, join
+from torch_hsde.analysis.posteriors import in_windows, join
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked

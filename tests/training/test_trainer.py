@@ -7,7 +7,8 @@ from lightning_modules import HSDEModule, TrialDataModule
 from lightning_modules.em import survey
 from tests.training.common import CHANNELS, DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, Head, load
-from torch_hsde.data import grouping, pad_trials, read
+from torch_hsde.data import batches as grouping
+from torch_hsde.data import pad_trials, read
 from torch_hsde.data.simulators import lorenz, spikes
 from torch_hsde.metrics import BitsPerSpike
 

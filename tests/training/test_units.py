@@ -13,8 +13,7 @@ from tests.quick import adapt, fit
 from tests.training.common import DT, QUICK, hsde, new_module, new_trainer, ragged_spikes, refusal
 from torch_hsde import GaussianHead, GroupedHead, NegativeBinomialHead, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.data import as_trials, infer_head, read
-from torch_hsde.data.kinds import spike_size
-from torch_hsde.data.plausibility import warn_if_step_is_odd
+from torch_hsde.data.kinds import spike_size, warn_if_step_is_odd
 from torch_hsde.data.simulators import reaching_day
 
 pytestmark = pytest.mark.filterwarnings("error:.*channels fire")

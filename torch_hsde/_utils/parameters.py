@@ -1,4 +1,7 @@
-"""Helpers for values that are either learned or given, and for checking what users give."""
+"""Helpers for values that are either learned or given, and for checking what users give.
+
+A module whose buffers take their sizes from the data.
+"""
 
 import math
 import numbers
@@ -107,3 +110,19 @@ def cholesky_direction(root: Tensor, gradient: Tensor, count: Tensor) -> Tensor:
     whitened = (root.tril().mT @ gradient.tril()).tril()
     whitened = whitened - 0.5 * whitened.diagonal(dim1=-2, dim2=-1).diag_embed()
     return root.tril() @ whitened / count[..., None, None]
+
+
+class ResizableBuffers(nn.Module):
+    """A subclass registers its empty buffers in a constructor without arguments."""
+
+    def fill(self, **values: object) -> None:
+        """Replaces those buffers, whatever their sizes."""
+        for name, value in values.items():
+            setattr(self, name, torch.as_tensor(value).to(self.get_buffer(name), copy=True))
+
+    def clear(self) -> None:
+        self.fill(**type(self)().state_dict())
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        self.fill(**{name: state_dict[prefix + name] for name in self._buffers if prefix + name in state_dict})
+        super()._load_from_state_dict(state_dict, prefix, *arguments)

@@ -12,12 +12,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.analysis.conditions import label_names
+from torch_hsde.analysis.figure_data import label_names
 from torch_hsde.analysis.results import check_results, free_name, per_second
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed
-from torch_hsde.saving.atomic import write_atomically
-from torch_hsde.saving.hdf5 import shielded
+from torch_hsde.saving.atomic import shielded, write_atomically
 
 if TYPE_CHECKING:
     import h5py

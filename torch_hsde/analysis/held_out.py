@@ -16,8 +16,7 @@ from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import blocks, expanded
 from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
-from torch_hsde.inference.recognition import Recognizer
-from torch_hsde.inference.signature import NO_ID, trial_ids
+from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.catalogue.building import quietly
 from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.model import HSDE

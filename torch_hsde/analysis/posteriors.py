@@ -1,22 +1,141 @@
-"""Runs a model on ragged trials, a group of similar length at a time."""
+"""Runs a model on ragged trials, a group of similar length at a time.
 
+Inference in which nothing happens before its cause.
+
+Filtering alone is not enough. Dynamics that were fitted to aligned trials have learned when the response comes, and
+begin it unprompted. So this filter keeps the head and the inputs, and takes the latents for a random walk.
+
+Infers a very long trial in overlapping windows, so that memory does not grow with its length.
+
+Neighbours are cross-faded in the middle of their overlap, far from where either misses the data beyond its end.
+"""
+
+import copy
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_hsde._utils.parallel import own_threads
-from torch_hsde.analysis.causal import causal_posterior, without_expectations
-from torch_hsde.analysis.windows import Trial, in_windows, join
 from torch_hsde.data import pad_trials
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length
+from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, even_slices, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
+from torch_hsde.heads.guide import Ranges
+from torch_hsde.inference.batch import with_inputs
+from torch_hsde.inference.engine import make_posterior, without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
+from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.process.latent import LatentProcess
+from torch_hsde.streaming.filter import DEFAULT_PARTICLES
+from torch_hsde.streaming.trials import filtered_posterior
+
+_WANDERING = 0.25  # of a latent's variance, in a mean wait
+_INERTIA = 0.1  # of the marks' covariance; with more, a step's steepest rise comes late
+
+
+def without_expectations(model: HSDE) -> HSDE:
+    """A view of `model` that shares its values, but has neither its learned dynamics nor its trajectories."""
+    view, process = copy.copy(model), copy.copy(model.process)
+    vars(process)["dynamics"] = partial(_random_walk, model.process)
+    view._modules = model._modules | {"process": process, "catalogue": None}
+    return view
+
+
+def _random_walk(process: LatentProcess, dtype: torch.dtype) -> Dynamics:
+    learned, (center, variance) = process.dynamics(dtype), process.envelope.to(dtype)
+    marks = _INERTIA * learned.mark_covariance[-1:]
+    return learned._replace(
+        initial_mean=torch.cat([center, 0 * center]),
+        initial_covariance=torch.block_diag(variance.diag(), marks[0]),
+        mark_mean=0 * learned.mark_mean[-1:],
+        mark_covariance=marks,
+        feedback=0 * learned.feedback,
+        latent_variance=learned.latent_variance + _WANDERING * variance / process.mean_wait,
+    )
+
+
+@torch.no_grad()
+def causal_posterior(model: HSDE, trials: Sequence[Tensor], seed: int, inputs: Sequence[Tensor] | None) -> Posterior:
+    """Like `seeded_posterior`, but each bin's from the bins up to it."""
+    with without_autocast(model.initialized.device), own_threads():
+        batch = with_inputs(model.process, model._batch(*pad_trials(trials), causal=True), pad_inputs(inputs))
+        whole = make_posterior(model.process, model._infer(batch, seed), batch)
+        return model._mixed(batch, filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed), causal=True)
+
+
+Trial = dict[str, Tensor]  # one trial's results by name, without padding and on the CPU
+
+_OF_EVENTS, _OF_TRIALS = ("event_draw", "event_time", "event_mark"), ("log_evidence",)
+
+
+def in_windows(
+    infer: Callable[[slice], Trial], length: int, steps: int, margin: int, dt: float, guide: Ranges
+) -> Iterator[Trial]:
+    """Consecutive parts of a trial of that `length`, from windows of about `steps` bins and a `margin` on either side.
+
+    By the Markov property, the evidence is that of the windows less that of their overlaps.
+    """
+    fading: Trial = {}
+    for own in even_slices(length, max(steps, 8 * margin)):
+        first, is_last = max(0, own.start - margin), own.stop == length
+        found = infer(slice(first, min(length, own.stop + margin)))
+        start, stop = max(0, own.start - margin // 2) - first, (length if is_last else own.stop - margin // 2) - first
+        series = {name: values for name, values in found.items() if name not in (*_OF_EVENTS, *_OF_TRIALS)}
+        for name, earlier in fading.items():
+            later = series[name][start : start + margin]
+            share = torch.linspace(0, 1, margin, dtype=later.dtype).view(-1, *[1] * (later.dim() - 1))
+            later.copy_(_between(earlier, later, share, guide if name == "predicted_behavior" else {}))
+        fading = {name: values[stop : stop + margin].clone() for name, values in series.items()}
+        part = found | {name: values[start:stop] for name, values in series.items()}
+        part["event_time"] = found["event_time"].double() + first * dt  # float32 would blur hours by milliseconds
+        bins = (part["event_time"] / dt).round()
+        part |= {name: part[name][(bins >= own.start) & (bins < own.stop)] for name in _OF_EVENTS}
+        if own.start:
+            part["log_evidence"] = found["log_evidence"] - infer(slice(first, own.start + margin))["log_evidence"]
+        yield part
+
+
+def _between(earlier: Tensor, later: Tensor, share: Tensor, ranges: Ranges) -> Tensor:
+    """That `share` (time, 1, ...) of the way. Columns that are angles by their `ranges` take the shorter arc."""
+    values = earlier.lerp(later, share)
+    for column, ends in enumerate(ranges.values()):
+        if ends:
+            start, turn = earlier[:, column], ends[1] - ends[0]
+            arc = (later[:, column] - start + turn / 2) % turn - turn / 2
+            values[:, column] = (start + share[:, 0] * arc - ends[0]) % turn + ends[0]
+    return values
+
+
+def join(parts: Iterable[Trial], length: int) -> Trial:
+    """The trial of that `length` that the `parts` make up. No series is ever held twice."""
+    whole, rest, first = Trial(), defaultdict(list), 0
+    for part in parts:
+        for name, values in part.items():
+            if name in (*_OF_EVENTS, *_OF_TRIALS):
+                rest[name].append(values)
+                continue
+            if not first:
+                whole[name] = values.new_empty(length, *values.shape[1:])
+            whole[name][first : first + len(values)] = values
+        first += len(part["latents"])
+    draws = [
+        (number, own == draw)
+        for draw in torch.cat(rest["event_draw"]).unique()
+        for number, own in enumerate(rest["event_draw"])
+    ]
+    for name in _OF_EVENTS:
+        found = rest.pop(name)
+        whole[name] = torch.cat([found[number][own] for number, own in draws] or found)
+    return whole | {
+        name: torch.stack(own).sum() if name == "log_evidence" else torch.stack(own).any() for name, own in rest.items()
+    }
+
 
 _QUIET_SECONDS = 3.0  # work that ends sooner shows no progress
 _LONGEST = 250_000  # bins that are inferred as one

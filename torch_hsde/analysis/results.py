@@ -18,8 +18,8 @@ from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
+from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import numbered
-from torch_hsde.data.plausibility import require_same_units
 from torch_hsde.data.recording import require_same_step, with_rejected
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
 from torch_hsde.heads.base import working_dtype

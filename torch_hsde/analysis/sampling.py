@@ -10,11 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import Place
+from torch_hsde.data.batches import Place, TrialBatch
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.chain.states import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.catalogue.pieces import in_batches, pieces_at, sample_of

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.events import label_text
+from torch_hsde.data.inputs import label_text
 from torch_hsde.data.recording import Recording
 
 _JUMP = 3.0  # of the squared change between conditions, over that within them

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.averages import Grid
-from torch_hsde.data.events import label_text
+from torch_hsde.data.inputs import label_text
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.recording import Recording
 

@@ -9,7 +9,7 @@ from torch_hsde._utils.parallel import map_rows
 from torch_hsde.heads.base import Head, cubature_points
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.heads.likelihoods.quadrature import normal_quadrature
+from torch_hsde.heads.likelihoods.base import normal_quadrature
 
 _NODES = 5
 _CLEAR = 3.0  # times its sampling error, which the tuning of a constant channel seldom exceeds

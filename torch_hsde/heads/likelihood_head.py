@@ -17,10 +17,8 @@ from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.base import Head
-from torch_hsde.heads.likelihoods.base import Likelihood, predictor_unit
-from torch_hsde.heads.likelihoods.formulas import Formulas
-from torch_hsde.heads.readouts.curved import Curve, Curved
-from torch_hsde.heads.readouts.flat import Flat
+from torch_hsde.heads.likelihoods.base import Formulas, Likelihood, predictor_unit
+from torch_hsde.heads.readouts import Curve, Curved, Flat
 
 _SIGNAL_MARGIN = 2.0  # a later response may be that much larger than any in training
 

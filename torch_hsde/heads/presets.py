@@ -9,16 +9,14 @@ from torch import Tensor, nn
 
 from torch_hsde._utils.parameters import as_values
 from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.heads.base import Head
-from torch_hsde.heads.channels import channel_moments, channel_range
+from torch_hsde.heads.base import Head, channel_moments, channel_range
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
 from torch_hsde.heads.likelihoods.counts import KNEE_SHARE, inverse_softplus
-from torch_hsde.heads.likelihoods.events import Events
 from torch_hsde.heads.likelihoods.gaussian import Gaussian
 from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
 from torch_hsde.heads.likelihoods.poisson import Poisson
-from torch_hsde.heads.likelihoods.scaled import ScaledCounts
+from torch_hsde.heads.likelihoods.scaled import Events, ScaledCounts
 
 _ROUNDING = 1e-6  # a few units in the last place of float32
 _MOST_ROUNDING = 1e-4  # of a given bias; one that float32 changes by more is in raw units

@@ -14,8 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import map_rows
-from torch_hsde.heads.base import Head, warn_of_artefacts
-from torch_hsde.heads.channels import channel_range
+from torch_hsde.heads.base import Head, channel_range, warn_of_artefacts
 from torch_hsde.heads.groups import signal_range, spike_sizes
 from torch_hsde.inference.batch import Batch
 from torch_hsde.process.latent import LatentProcess

@@ -14,15 +14,12 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import all_have_loadings
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import select_backend
-from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.drive import smooth_along, without_drive
+from torch_hsde.inference.batch import Batch, smooth_along, without_drive
 from torch_hsde.inference.engine import Estimate, observe
-from torch_hsde.inference.gradients.fixed_point import pseudo_obs_at_fixed_point
-from torch_hsde.inference.gradients.recomputed import Pairs, with_gradients
+from torch_hsde.inference.gradients.fixed_point import Pairs, pseudo_obs_at_fixed_point, with_gradients
 from torch_hsde.inference.gradients.smoother import REMEDY, Differentiable, group_bytes, tape_bytes
-from torch_hsde.inference.precision import Anchor, Converged, converge_pseudo_obs
 from torch_hsde.inference.types import Moments, PseudoObservations
-from torch_hsde.inference.variational import Belief, Observer
+from torch_hsde.inference.variational import Anchor, Belief, Converged, Observer, converge_pseudo_obs
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torch_hsde.heads.base import Head, working_dtype
-from torch_hsde.heads.decoder import Decoded, Decoder
+from torch_hsde.heads.guide import Decoded, Decoder
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import expected_observations
+from torch_hsde.inference.chain.states import expected_observations
 
 
 def completed(head: Head, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:

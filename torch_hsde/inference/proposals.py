@@ -8,8 +8,7 @@ from torch import Tensor
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import select_backend
-from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.drive import without_drive
+from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import observe
 from torch_hsde.process.latent import LatentProcess
 

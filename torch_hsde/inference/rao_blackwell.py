@@ -17,13 +17,11 @@ from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
-from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.drive import without_drive
+from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, backend_of, observe
-from torch_hsde.inference.precision import Anchor, converge_pseudo_obs
 from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
 from torch_hsde.inference.types import Backend, Genealogy
-from torch_hsde.inference.variational import typical_wait
+from torch_hsde.inference.variational import Anchor, converge_pseudo_obs, typical_wait
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 

@@ -3,26 +3,29 @@
 Each bin's likelihood is replaced by a Gaussian pseudo-observation `exp(h'y - y'Jy / 2)`. With `E` the expected log
 likelihood under the present posterior `N(m, V)`, `J = -2 dE/dV` and `h = dE/dm + J m`. Alternating that with Kalman
 smoothing climbs the evidence lower bound (ELBO). A flat Gaussian head is conjugate, and needs one pass.
+
+The pseudo-observations of a batch, in a dtype that can hold them.
 """
 
 import warnings
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import join_rows, map_rows
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once, groups_of
 from torch_hsde.heads.likelihood_head import affine_matrix
-from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.drive import smooth_along
+from torch_hsde.inference.batch import Batch, smooth_along
 from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.kalman import Gaussian, apply
 from torch_hsde.inference.types import Backend, Moments, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
-from torch_hsde.process.latent import Frame
+from torch_hsde.process.latent import Frame, LatentProcess
 from torch_hsde.schedules import variational_rate
 
 _MOST_PASSES = 60
@@ -297,3 +300,67 @@ def even_paths(batch: Batch, wait: int) -> Tensor:
     """One path (B, 1, T) for each trial, with an event every `wait` steps."""
     starts = torch.arange(batch.inside.shape[1], device=batch.inside.device) % wait == 0
     return ((starts & batch.inside) * wait).int()[:, None]
+
+
+_BLANK_PRECISION = 1e-12  # the precision of a step without data is only jitter
+_FLOAT32_CONTRAST = (
+    1e5  # of a pseudo-observation's precision to the prior's, beyond which an update cancels too many digits
+)
+
+
+class Converged(NamedTuple):
+    """The `pseudo_obs` at a `belief`, with the `dynamics` and the `backend` for their dtype."""
+
+    dynamics: Dynamics
+    backend: Backend
+    belief: Belief
+    pseudo_obs: PseudoObservations
+
+
+class Anchor(Belief):
+    """The belief at which an estimate's pseudo-observations were last taken, which spares a backward pass its CVI.
+
+    It converged along evenly spaced events, except in the trials `retaken` (B,), where it did along their own paths.
+    """
+
+    retaken: Tensor
+
+    @staticmethod
+    def after(batch: Batch, converged: Belief, following: Belief, gain: Tensor) -> "Anchor":
+        """From the belief that `Observer.smooth` was given, and two fields of its result."""
+        anchor = Anchor(*following.where(batch.per_row(gain != 0), converged))
+        anchor.retaken = gain != 0
+        return anchor
+
+
+def converge_pseudo_obs(
+    process: LatentProcess,
+    observer: Observer,
+    batch: Batch,
+    choose_backend: Callable[[Dynamics], Backend],
+    belief: Belief | None = None,
+    dtype: torch.dtype | None = None,
+    passes: int | None = None,
+) -> Converged:
+    """Takes them at `belief`, or else where CVI converges; in float64 if `dtype`, or the observer's, will not do."""
+    dtype = dtype or observer.dtype
+    dynamics = process.dynamics(dtype)
+    backend = choose_backend(dynamics)
+    at = belief or observer.converge(batch, dynamics, backend, process.envelope, passes)
+    pseudo_obs = observer.pseudo_obs(batch, at, dtype)
+    if dtype != torch.float64 and _needs_float64(dynamics, pseudo_obs):
+        return converge_pseudo_obs(process, observer, batch, choose_backend, belief, torch.float64, passes)
+    return Converged(dynamics, backend, at, pseudo_obs)
+
+
+@torch.no_grad()
+def _needs_float64(dynamics: Dynamics, pseudo_obs: PseudoObservations) -> bool:
+    """Whether some pseudo-observation is so sharp that float32 would lose the variance that it leaves."""
+    precision = pseudo_obs.factor.square() @ pseudo_obs.factor.new_ones(dynamics.latent_dim)  # its diagonal
+    seen = precision.sum(2) > _BLANK_PRECISION * dynamics.latent_dim
+    steps = torch.arange(seen.shape[1], device=seen.device)
+    # Before each observed bin lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
+    gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
+    wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)
+    spread = dynamics.initial_covariance.diagonal()[: dynamics.latent_dim] + wandering
+    return bool((precision * spread).max() > _FLOAT32_CONTRAST)

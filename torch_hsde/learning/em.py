@@ -12,15 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import group_by_length
+from torch_hsde.data.batches import TrialBatch, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
 from torch_hsde.heads.groups import groups_of, learned_curves
 from torch_hsde.heads.guide import guide_of, guided, num_recorded
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch
-from torch_hsde.inference.drive import driven, standardized_inputs
+from torch_hsde.inference.batch import Batch, driven, make_batch, standardized_inputs
 from torch_hsde.inference.engine import (
     Estimate,
     Training,
@@ -30,18 +28,15 @@ from torch_hsde.inference.engine import (
     require_sound,
     without_autocast,
 )
-from torch_hsde.learning.alignment.learner import AlignmentLearner, Conditions
-from torch_hsde.learning.alignment.sums import ConditionSums, sum_by_condition
-from torch_hsde.learning.beliefs import BeliefCache, content_keys
+from torch_hsde.learning.alignment import AlignmentLearner, Conditions, ConditionSums, sum_by_condition
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
-from torch_hsde.learning.curves.folds import NUM_FOLDS
+from torch_hsde.learning.curves.folds import NUM_FOLDS, BeliefCache, content_keys
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics, expect_curves
 from torch_hsde.learning.curves.placement import gather_sample
-from torch_hsde.learning.maximization import Total, alone, in_total, maximize_head, maximize_process
+from torch_hsde.learning.maximization import Statistics, Total, add_up, alone, in_total, maximize_head, maximize_process
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
-from torch_hsde.learning.responses.learner import ResponseLearner, ResponseStatistics
-from torch_hsde.learning.statistics import Statistics, add_up
+from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
 from torch_hsde.posterior import Posterior
 from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, batch_damping, first_passes, hidden_passes
 

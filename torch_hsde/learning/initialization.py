@@ -14,22 +14,20 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.grouping import INFERENCE_STEPS
+from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch
 from torch_hsde.heads.groups import gather_scales, learned_curves, without_curves
 from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.presets import NeedsFloat64Error
-from torch_hsde.heads.readouts.curved import FIRST_LENGTH_SCALE
+from torch_hsde.heads.readouts import FIRST_LENGTH_SCALE
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
-from torch_hsde.learning.alignment.learner import Conditions
-from torch_hsde.learning.alignment.procrustes import move_head, stitch
+from torch_hsde.learning.alignment import Conditions, move_head, stitch
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.curves.learner import place_curve
 from torch_hsde.learning.curves.placement import scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization, merge
 from torch_hsde.learning.first_guess import guess
-from torch_hsde.learning.statistics import add_up
+from torch_hsde.learning.maximization import add_up
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, flat_iterations
 

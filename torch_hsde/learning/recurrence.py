@@ -14,8 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import map_rows
-from torch_hsde.heads.base import Head
-from torch_hsde.heads.channels import channel_range
+from torch_hsde.heads.base import Head, channel_range
 from torch_hsde.heads.groups import groups_of, signal_range, spike_sizes
 from torch_hsde.inference.artefacts import LONGEST, brief_excursions, lone_frames
 from torch_hsde.inference.batch import Batch

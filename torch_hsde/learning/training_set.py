@@ -6,7 +6,7 @@ from typing import Any
 
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.guide import guided
-from torch_hsde.learning.alignment.learner import Conditions
+from torch_hsde.learning.alignment import Conditions
 from torch_hsde.learning.maximization import Total, alone
 from torch_hsde.learning.model_parts import ModelParts
 

@@ -13,20 +13,29 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torch_hsde.analysis.colors import color_map, colors_of
-from torch_hsde.analysis.curves import block_means, block_size
+from torch_hsde.analysis.figure_data import block_means, block_size
 from torch_hsde.plots.canvas import (
     DATA_COLOR,
+    MOST_POINTS,
+    are_results,
+    as_list,
+    channel_index,
     color,
+    data_of,
     figure_of,
+    is_counts,
+    is_events,
     label_rows,
     legend,
+    matched,
+    one_trial,
+    outline,
     scale_bar,
     shades_of,
     stack_height,
     time_axes,
+    trial_of,
 )
-from torch_hsde.plots.labelled import are_results, data_of, matched, trial_of
-from torch_hsde.plots.series import MOST_POINTS, as_list, channel_index, is_counts, is_events, one_trial, outline
 
 _MOST_LINES = 3
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide

@@ -8,11 +8,26 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.curves import block_means, block_size
+from torch_hsde.analysis.figure_data import block_means, block_size
 from torch_hsde.analysis.units import BAND
-from torch_hsde.plots.canvas import color, figure_of, label_rows, legend, scale_bar, shades_of, stack_height, time_axes
-from torch_hsde.plots.labelled import Inferred, are_results, inferred, step_of
-from torch_hsde.plots.series import as_array, envelope, one_trial, outline
+from torch_hsde.plots.canvas import (
+    Inferred,
+    are_results,
+    as_array,
+    color,
+    envelope,
+    figure_of,
+    inferred,
+    label_rows,
+    legend,
+    one_trial,
+    outline,
+    scale_bar,
+    shades_of,
+    stack_height,
+    step_of,
+    time_axes,
+)
 from torch_hsde.posterior import Posterior
 
 _MOST_OVERLAID = 3

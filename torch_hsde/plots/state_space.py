@@ -7,12 +7,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.conditions import group_trials, grouped
-from torch_hsde.analysis.curves import thinned
-from torch_hsde.plots.canvas import figure_of, legend, new_figure
+from torch_hsde.analysis.figure_data import group_trials, grouped, thinned
+from torch_hsde.plots.canvas import (
+    are_results,
+    check_by,
+    check_index,
+    figure_of,
+    inferred,
+    legend,
+    name_of,
+    new_figure,
+    one_trial,
+    with_bins,
+)
 from torch_hsde.plots.inferred import event_steps
-from torch_hsde.plots.labelled import are_results, check_by, inferred, name_of, with_bins
-from torch_hsde.plots.series import check_index, one_trial
 
 _MOST_POINTS = 50_000
 

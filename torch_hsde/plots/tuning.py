@@ -9,16 +9,25 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, color_map, colors_of
-from torch_hsde.analysis.conditions import group_trials, grouped, label_names
-from torch_hsde.analysis.curves import time_label
+from torch_hsde.analysis.figure_data import group_trials, grouped, label_names, time_label
 from torch_hsde.analysis.results import COUNT_UNITS, per_second
 from torch_hsde.data.channels import model_names
 from torch_hsde.data.names import listed
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.model import HSDE
-from torch_hsde.plots.canvas import figure_of, legend, panels
-from torch_hsde.plots.labelled import are_results, check_by, matched, name_of
-from torch_hsde.plots.series import as_array, as_list, channel_index, check_index
+from torch_hsde.plots.canvas import (
+    are_results,
+    as_array,
+    as_list,
+    channel_index,
+    check_by,
+    check_index,
+    figure_of,
+    legend,
+    matched,
+    name_of,
+    panels,
+)
 from torch_hsde.plots.state_space import label_space
 from torch_hsde.posterior import Posterior
 

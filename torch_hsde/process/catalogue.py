@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.buffers import ResizableBuffers
+from torch_hsde._utils.parameters import ResizableBuffers
 
 
 class Trajectories(NamedTuple):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_hsde.heads.decoder import Decoder
+from torch_hsde.heads.guide import Decoder
 from torch_hsde.inference.signature import Signature, block_length
 from torch_hsde.process.catalogue import Catalogue
 

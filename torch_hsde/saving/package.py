@@ -1,20 +1,73 @@
-"""A model as tensors and plain data, so that its file opens with `weights_only=True`."""
+"""A model as tensors and plain data, so that its file opens with `weights_only=True`.
+
+Heads and engines as plain data. The code of a user's own is not saved, so the user gives it back.
+
+Writes and opens the files of models and checkpoints. Opening never runs stored code.
+"""
 
 import math
+import os
 import warnings
-from typing import Any
+import zipfile
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import torch
 
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
+from torch_hsde.heads.groups import GroupedHead
+from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
+from torch_hsde.heads.presets import HEADS
+from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.engine import Engine
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.posterior import HeldOut
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
-from torch_hsde.saving.parts import describe, rebuild
+from torch_hsde.saving.atomic import save_atomically
+
+_KINDS: dict[str, Any] = {
+    **HEADS,
+    "likelihood": LikelihoodHead,
+    "grouped": GroupedHead,
+    "rao_blackwell": RaoBlackwellFilter,
+    "bootstrap": BootstrapFilter,
+}
+
+
+def describe(part: Any) -> dict[str, Any]:
+    kind = next((name for name, known in _KINDS.items() if type(part) is known), "custom")
+    if kind == "custom":
+        return {"kind": kind, "name": type(part).__name__}
+    settings = {"heads": list(map(describe, part.heads))} if kind == "grouped" else part.settings()
+    return {"kind": kind, "settings": settings} | (
+        {"name": type(part.likelihood).__name__} if kind == "likelihood" else {}
+    )
+
+
+def rebuild(role: str, description: dict[str, Any], given: Any) -> Any:
+    """The part that `describe` saw, unless it is `given`. A `Likelihood` serves the group that lacks its code."""
+    kind = description["kind"]
+    if given is not None and not isinstance(given, Likelihood):
+        return given
+    if kind == "grouped":
+        groups = description["settings"]["heads"]
+        is_clear = sum(own["kind"] == "likelihood" for own in groups) == 1  # two may differ in unsaved attributes
+        return GroupedHead([rebuild("group's head", own, given if is_clear else None) for own in groups])
+    if kind == "likelihood" and given is not None and type(given).__name__ == description["name"]:
+        return LikelihoodHead(given, **description["settings"])
+    if kind in ("custom", "likelihood"):
+        new = "GroupedHead([...])" if role == "group's head" else f"{description['name']}(...)"
+        raise ValueError(
+            f"This model has a {role} of your own, whose code is not saved; pass {role.split()[-1]}={new}."
+        )
+    if kind not in _KINDS:
+        raise ValueError(f"This torch-hsde has no {role} of kind {kind!r}; upgrade it.")
+    return _KINDS[kind](**description["settings"])
+
 
 FORMAT_VERSION = 3
 
@@ -141,3 +194,42 @@ def warn_if_unfinished(model: Any) -> None:
             "or resume the fit from this file.",
             stacklevel=3,
         )
+
+
+KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
+TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
+COMMAND_KEY = "hsde_command"  # of the options of the command that wrote it
+
+
+def save(model: ModelParts, path: str | os.PathLike[str], command: dict[str, Any] | None = None) -> None:
+    save_atomically({KEY: pack(model), **({COMMAND_KEY: command} if command else {})}, path)
+
+
+def _verify_checksums(file: BinaryIO) -> None:
+    """`torch.load` would read a flipped bit as another number."""
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            if member.CRC:  # torch can be told to write none
+                archive.read(member)
+    file.seek(0)
+
+
+def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a saved model or a checkpoint, on the CPU, with its format checked."""
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            _verify_checksums(file)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged archive fails in more ways than can be listed
+            raise ValueError(
+                f"Cannot open {path}: it is truncated, damaged, or holds pickled code, which is never run. "
+                "Copy it again, or save it again with model.save."
+            ) from error
+    package = contents.get(KEY) if isinstance(contents, dict) else None
+    if not isinstance(package, dict) or "format_version" not in package:
+        raise ValueError(f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint.")
+    check_version(package)
+    package.setdefault("channel_names", contents.get(COMMAND_KEY, {}).get("channel_names"))  # where version 1 has them
+    return contents

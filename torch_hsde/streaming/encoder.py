@@ -1,4 +1,9 @@
-"""The streaming filter as a module: tensors in, tensors out."""
+"""The streaming filter as a module: tensors in, tensors out.
+
+A guide's plain decoder, one bin at a time.
+
+The drive of inputs that arrive one bin at a time.
+"""
 
 import copy
 from numbers import Integral
@@ -12,20 +17,85 @@ from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.uncompiled import uncompiled
-from torch_hsde.heads.arrays import Array
+from torch_hsde.heads.arrays import Array, to_numpy
 from torch_hsde.heads.base import Head, working_dtype
-from torch_hsde.heads.guide import OF_BEHAVIOR, Guide, Prediction, check_output
+from torch_hsde.heads.guide import OF_BEHAVIOR, Decoded, Decoder, Guide, Prediction, check_output
 from torch_hsde.inference.artefacts import StreamScreen
-from torch_hsde.inference.batch import as_tensor, make_batch
-from torch_hsde.inference.chain.mixture import mix_gaussians
-from torch_hsde.inference.chain.online import OnlineChain
+from torch_hsde.inference.batch import as_tensor, make_batch, standardized_inputs
+from torch_hsde.inference.chain.online import OnlineChain, mix_gaussians
 from torch_hsde.inference.chain.states import ChainCache
+from torch_hsde.inference.decoding import completed
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.model import HSDE
 from torch_hsde.process.latent import LatentProcess
-from torch_hsde.streaming.decoder import OnlineDecoder
 from torch_hsde.streaming.filter import DEFAULT_PARTICLES, OnlineFilter
-from torch_hsde.streaming.response import OnlineDrive
+
+
+class OnlineDecoder:
+    """Runs a causal `decoder` on `count` streams.
+
+    Attributes:
+        history: (count, L, W, 2, K) the `Decoder.terms` of the latest bins.
+    """
+
+    def __init__(self, decoder: Decoder, count: int) -> None:
+        self.decoder, self.reliance = decoder.double(), decoder.reliance()
+        windows, lags = decoder.windows.shape
+        self.history = self.reliance.new_zeros(count, lags, windows, 2, len(decoder.intercept))
+
+    def restart(self, index: int) -> None:
+        """Forgets one stream's bins."""
+        self.history = self.history.index_fill(0, torch.tensor(index % len(self.history)), 0.0)
+
+    def take_in(self, rows: np.ndarray, online: OnlineFilter) -> None:
+        """Moves on by the bin `rows` (count, M), which the filter `online` has just taken in."""
+        z, is_recorded = torch.from_numpy(rows), torch.from_numpy(~np.isnan(rows))
+        if not is_recorded.all():
+            z = completed(online.head, z, torch.as_tensor(online.mean()), torch.as_tensor(online.covariance()))
+        terms = self.decoder.terms(z, is_recorded, self.reliance)
+        self.history = torch.cat([self.history[:, 1:], terms[:, None]], 1)
+
+    def decoded(self) -> Decoded:
+        """Of the latest bin."""
+        return self.decoder.decoded(torch.tensordot(self.history, self.decoder.windows, ([1, 2], [1, 0])))
+
+
+class OnlineDrive:
+    """What the inputs so far will add to `y` in each coming bin, for `count` streams of a `process` on the CPU."""
+
+    def __init__(self, process: LatentProcess, count: int) -> None:
+        self.process, self.inside = process, torch.ones(count, 1, dtype=torch.bool)
+        if process.response is not None:
+            self.kernel = to_numpy(process.response.kernel(torch.float64))
+            self.pending = np.zeros((count, *self.kernel.shape[1:]))
+
+    def check(self, inputs: Any) -> np.ndarray | None:
+        """A bin's `inputs`, (k,) for all streams or (count, k), standardised (count, k); None without a response."""
+        if inputs is not None and self.process.response is not None:
+            shape = len(self.inside), len(self.kernel)
+            try:
+                inputs = as_tensor(inputs).detach().cpu()
+            except ValueError as error:
+                raise ValueError(f"A bin's inputs must be one array of numbers, {shape[1:]} or {shape}.") from error
+            if inputs.shape not in (shape[1:], shape):
+                raise ValueError(f"A bin's inputs must be {shape[1:]} or {shape}, not {tuple(inputs.shape)}.")
+            inputs = inputs.expand(shape)[:, None]
+        standardized = standardized_inputs(self.process, inputs, self.inside)
+        return None if standardized is None else to_numpy(standardized[:, 0])
+
+    def advance(self, standardized: np.ndarray | None) -> np.ndarray | None:
+        """This bin's drive (count, D), given the result of `check`."""
+        if standardized is None:
+            return None
+        total = self.pending + np.tensordot(standardized, self.kernel, 1)
+        self.pending[:, :-1] = total[:, 1:]
+        return total[:, 0]
+
+    def restart(self, index: int) -> None:
+        """Forgets one stream's inputs."""
+        if self.process.response is not None:
+            self.pending[index] = 0
+
 
 _CPU = torch.device("cpu")
 _OF_THE_LATEST_BIN = "behavior_std", "covariance", "log_likelihood"

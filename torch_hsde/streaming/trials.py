@@ -12,8 +12,7 @@ from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
-from torch_hsde.streaming.filter import OnlineFilter
-from torch_hsde.streaming.heads import on_host
+from torch_hsde.streaming.filter import OnlineFilter, on_host
 
 _HEAD_TAPE = 60  # the tensors of a head's `row_size` that autograd keeps of a bin's iterated pseudo-observations
 
@@ -68,7 +67,7 @@ def filtered_posterior(model: HSDE, batch: Batch, whole: Posterior, particles: i
 
 
 def _check_memory(model: HSDE, batch: Batch, particles: int, recording: bool) -> None:
-    from torch_hsde.inference.backends.numba.differentiable.stream import (
+    from torch_hsde.inference.backends.numba.differentiable import (
         DifferentiableStream,
     )  # importing numba takes a while
 

@@ -6,10 +6,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.analysis.colors import circle_of
-from torch_hsde.analysis.conditions import best_modulated, is_aligned
-from torch_hsde.analysis.curves import Groups, evenly_spread, psth_curves, thinned, time_label, trial_mean
+from torch_hsde.analysis.figure_data import (
+    Groups,
+    best_modulated,
+    evenly_spread,
+    is_aligned,
+    likely_points,
+    psth_curves,
+    thinned,
+    time_label,
+    trial_mean,
+)
 from torch_hsde.analysis.impulses import clearest
-from torch_hsde.analysis.points import likely_points
 from torch_hsde.analysis.report.traces import (
     GREY,
     MOST_POINTS,

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of
-from torch_hsde.analysis.conditions import is_session as is_session  # for days.py
-from torch_hsde.analysis.curves import evenly_spread
 from torch_hsde.analysis.embedding import embed
+from torch_hsde.analysis.figure_data import evenly_spread
+from torch_hsde.analysis.figure_data import is_session as is_session  # for days.py
 from torch_hsde.analysis.report.traces import (
     GREY,
     RED,

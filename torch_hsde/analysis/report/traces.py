@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.curves import thinned
+from torch_hsde.analysis.figure_data import thinned
 
 Chart = dict[str, Any]
 Panel = tuple[str, str, list[Chart]]  # its title, the name of its y axis, and its traces

@@ -6,8 +6,7 @@ from itertools import compress
 import numpy as np
 
 from torch_hsde.data.angles import average, is_angle, marks_missing, unit_of
-from torch_hsde.data.cutting.binning import slack
-from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.clock import Series, slack
 from torch_hsde.data.cutting.windows import Session, ask_for_one_clock
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options

@@ -1,14 +1,60 @@
-"""Finds the step of a series of times, and each sample's place on an even grid."""
+"""Finds the step of a series of times, and each sample's place on an even grid.
+
+Which bin a time falls in, and which bins an interval covers, untouched by rounding error.
+
+Samples on a clock, which stay on disk until a part of them is needed.
+"""
 
 import math
 import warnings
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.cutting.binning import bin_index
 from torch_hsde.data.names import counted, duration
+
+
+def slack(times: Any, start: Any = 0.0) -> Any:
+    """A nanosecond plus the error of a subtraction: far below any sampling period."""
+    return 1e-9 + 4 * np.finfo(np.float64).eps * np.maximum(np.abs(times), np.abs(start))
+
+
+def position(times: Any, start: Any, width: float, round_down: bool = False) -> np.ndarray:
+    """Times in bins after `start`, nudged so that rounding error never moves one across an edge.
+
+    In floating point 0.06 / 0.02 may fall short of 3. The nudge is upward, for use with floor, unless `round_down`.
+    """
+    return (times - start + (-1 if round_down else 1) * slack(times, start)) / width
+
+
+def bin_index(times: Any, start: float, width: float) -> np.ndarray:
+    """The bin of each time; a bin includes its left edge."""
+    return np.floor(position(times, start, width)).astype(np.int64)
+
+
+def merge(intervals: np.ndarray, within: float = 1e-9) -> np.ndarray:
+    """Sorts (n, 2) intervals, and joins those that overlap or come `within` that many seconds."""
+    if not len(intervals):
+        return intervals
+    intervals = intervals[np.argsort(intervals[:, 0], kind="stable")]
+    reach = np.maximum.accumulate(intervals[:, 1])
+    opens = np.r_[True, intervals[1:, 0] > reach[:-1] + within]
+    return np.column_stack([intervals[opens, 0], reach[np.r_[opens[1:], True]]])
+
+
+def covered(intervals: np.ndarray, edges: np.ndarray, width: Any) -> np.ndarray:
+    """Marks the bins, given by their left edges, that lie wholly inside the (n, 2) intervals."""
+    openings, closings = merge(intervals).T
+    margin = slack(edges)
+    return edges + width - margin <= np.r_[-np.inf, closings][np.searchsorted(openings, edges + margin, "right")]
+
+
+def touched(intervals: np.ndarray, edges: np.ndarray, width: Any) -> np.ndarray:
+    """Marks the bins that share some time with one of the (n, 2) intervals."""
+    return ~covered(np.r_[-np.inf, merge(intervals).ravel(), np.inf].reshape(-1, 2), edges, width)
+
 
 # A sample may be this fraction of a step early or late: clocks jitter, and files round.
 _JITTER = 0.3
@@ -118,3 +164,75 @@ def _simplest_step(mean: float, error: float) -> float:
             if abs(step - mean) <= error + 1e-12 * mean:
                 return step
     return float(mean)
+
+
+@dataclass
+class Series:
+    """Samples at `timestamps` or, without those, every `step` seconds from `start`."""
+
+    name: str
+    columns: list[str]
+    length: int
+    read: Callable[[int, int, list[int]], np.ndarray]  # the values from one row up to another, of some columns
+    timestamps: np.ndarray | None = None
+    start: float = 0.0
+    step: float = 1.0
+    unit: str = ""
+    quality: list[str] | None = None  # each column's label, as in `Samples`
+
+    @classmethod
+    def of(
+        cls,
+        name: str,
+        columns: list[str],
+        values: np.ndarray,
+        timestamps: np.ndarray | None = None,
+        start: float = 0.0,
+        step: float = 1.0,
+        unit: str = "",
+    ) -> "Series":
+        """From (time,) or (time, columns) values in memory."""
+        if values.dtype.kind not in "biuf" or not values.size:
+            raise ValueError(f"{name} is empty, or holds no real numbers.")
+        block = values.reshape(len(values), -1)
+        return cls(name, columns, len(block), lambda a, b, picked: block[a:b, picked], timestamps, start, step, unit)
+
+    def first_from(self, time: float) -> int:
+        """The first sample that is not before `time`."""
+        if self.timestamps is not None:
+            return int(np.searchsorted(self.timestamps, time - slack(time)))
+        return int(np.clip(np.ceil(position(time, self.start, self.step, round_down=True)), 0, self.length))
+
+    def times(self, first: int, last: int) -> np.ndarray:
+        if self.timestamps is not None:
+            return self.timestamps[first:last]
+        return self.start + np.arange(first, last) * self.step
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.times(0, 1)[0], self.times(self.length - 1, self.length)[0]
+
+    def values(self, first: int, last: int, columns: list[int] | None = None) -> np.ndarray:
+        picked = list(range(len(self.columns))) if columns is None else columns
+        return np.asarray(self.read(first, last, picked), dtype=np.float64)
+
+    def without_bad_times(self) -> "Series":
+        """Leaves out the samples whose timestamp is missing, or out of line with both its neighbours."""
+        if self.timestamps is None:
+            return self
+        rows = np.flatnonzero(np.isfinite(self.timestamps))
+        times = np.r_[-np.inf, self.timestamps[rows], np.inf]
+        before, own, after = times[:-2], times[1:-1], times[2:]
+        rows = rows[(before > after) | ((before <= own) & (own <= after))]
+        if len(self.timestamps) != self.length or not len(rows) or (np.diff(self.timestamps[rows]) < 0).any():
+            raise ValueError(
+                f"The timestamps of {self.name} do not rise, or are not one for each row of its data; "
+                "pick another `variable` or other `behavior`."
+            )
+        if len(rows) == self.length:
+            return self
+
+        def read(first: int, last: int, columns: list[int]) -> np.ndarray:
+            return self.read(rows[first], rows[last - 1] + 1, columns)[rows[first:last] - rows[first]]
+
+        return replace(self, length=len(rows), read=read, timestamps=self.timestamps[rows])

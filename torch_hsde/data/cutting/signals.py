@@ -10,9 +10,7 @@ import numpy as np
 from torch_hsde.data.angles import average, unit_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
-from torch_hsde.data.cutting.binning import bin_index, merge, position, touched
-from torch_hsde.data.cutting.clock import Grid, place_on_grid
-from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.clock import Grid, Series, bin_index, merge, place_on_grid, position, touched
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.lengths import trim
 from torch_hsde.data.names import counted, duration, listed

@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.behavior import add_behavior
-from torch_hsde.data.cutting.binning import bin_index, covered, merge, position, touched
+from torch_hsde.data.cutting.clock import bin_index, covered, merge, position, touched
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
 from torch_hsde.data.names import duration
 from torch_hsde.data.options import Options

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.clock import Series
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Columns, seconds

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from torch_hsde.data.cutting.windows import ask_for_one_clock
+from torch_hsde.data.files import load_npy
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays
 from torch_hsde.data.readers.axes import is_vector, usual_order
-from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
 from torch_hsde.data.readers.table import read_table_files
 from torch_hsde.data.samples import Samples, pick_channels

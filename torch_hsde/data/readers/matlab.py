@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.cutting.signals import cut_samples
+from torch_hsde.data.files import load_npy
 from torch_hsde.data.names import counted, listed, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import samples_from
 from torch_hsde.data.readers.axes import CHANNELS_FIRST, is_vector
 from torch_hsde.data.readers.matlab_files import Cells, open_variables, unpack
-from torch_hsde.data.readers.numpy_loading import load_npy
-from torch_hsde.data.readers.objects.mne import read_mne_file
+from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
 from torch_hsde.data.readers.variables import Layout, read_variables

@@ -2,13 +2,12 @@
 
 from pathlib import Path
 
-from torch_hsde.data.files import opening
+from torch_hsde.data.files import load_npy, load_npz, opening, pickle_error
 from torch_hsde.data.names import matches
 from torch_hsde.data.options import Options
+from torch_hsde.data.readers import pynapple
 from torch_hsde.data.readers.arrays import read_arrays, to_numpy
 from torch_hsde.data.readers.axes import usual_order
-from torch_hsde.data.readers.numpy_loading import load_npy, load_npz, pickle_error
-from torch_hsde.data.readers.objects import pynapple
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.readers.variables import Layout, read_variables
 from torch_hsde.data.samples import Samples

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.cutting.series import Series
+from torch_hsde.data.cutting.clock import Series
 from torch_hsde.data.cutting.signals import blank, cut_series
 from torch_hsde.data.cutting.spikes import Spikes, as_seconds, cut_spikes
 from torch_hsde.data.cutting.windows import Session

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from torch_hsde.data.files import load_npy
 from torch_hsde.data.names import counted, listed, natural_key
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.numpy_loading import load_npy
 from torch_hsde.data.samples import Samples
 
 TRACES = ("spks", "F", "Fneu", "F_chan2", "Fneu_chan2")

@@ -6,10 +6,8 @@ from pathlib import Path
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed, match
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.cells import is_number
-from torch_hsde.data.tables.data_frames import frame_columns
-from torch_hsde.data.tables.delimited import Table, columns_of_rows, load_text
-from torch_hsde.data.tables.layout import Row
+from torch_hsde.data.tables.columns import frame_columns
+from torch_hsde.data.tables.delimited import Row, Table, columns_of_rows, is_number, load_text
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
 TABLE_SUFFIXES = TEXT + WORKBOOKS + PARQUET

@@ -13,8 +13,7 @@ import numpy as np
 from torch_hsde.data.files import opening
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.columns import Columns, is_missing
-from torch_hsde.data.tables.data_frames import frame_columns
+from torch_hsde.data.tables.columns import Columns, frame_columns, is_missing
 from torch_hsde.data.tables.roles import has_role
 
 TRACKING_SUFFIXES = (".h5", ".hdf5", ".slp")

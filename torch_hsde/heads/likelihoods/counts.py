@@ -9,10 +9,8 @@ from torch import Tensor
 
 from torch_hsde._utils.parameters import Preconditioner, check_choice
 from torch_hsde.heads.arrays import Array, clip, library, sigmoid, softplus
-from torch_hsde.heads.channels import channel_counts, channel_moments, channel_quantiles, channel_range
-from torch_hsde.heads.likelihoods.base import Likelihood
-from torch_hsde.heads.likelihoods.formulas import Formulas
-from torch_hsde.heads.likelihoods.quadrature import HIGHEST, LOWEST, PREDICTING_NODES, expectation
+from torch_hsde.heads.base import channel_counts, channel_moments, channel_quantiles, channel_range
+from torch_hsde.heads.likelihoods.base import HIGHEST, LOWEST, PREDICTING_NODES, Formulas, Likelihood, expectation
 
 _ARTEFACT_FACTOR = 30.0
 KNEE_SHARE = 0.5  # of the rate at which the typical spike is fired

@@ -16,9 +16,8 @@ from torch_hsde._utils.parameters import (
     set_if_learned,
 )
 from torch_hsde.heads.arrays import Array, split_missing
-from torch_hsde.heads.channels import channel_moments, channel_quantiles
-from torch_hsde.heads.likelihoods.base import Likelihood
-from torch_hsde.heads.likelihoods.formulas import Formulas
+from torch_hsde.heads.base import channel_moments, channel_quantiles
+from torch_hsde.heads.likelihoods.base import Formulas, Likelihood
 
 _ARTEFACT_FACTOR = 30.0
 _NOISE_PRIOR = 0.01  # one prior pseudo-residual with this share of the channel's variance

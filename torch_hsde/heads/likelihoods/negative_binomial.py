@@ -13,9 +13,9 @@ from torch import Tensor
 
 from torch_hsde._utils.parameters import Preconditioner, as_values, register, set_if_learned
 from torch_hsde.heads.arrays import Array, split_missing
-from torch_hsde.heads.channels import channel_moments
+from torch_hsde.heads.base import channel_moments
+from torch_hsde.heads.likelihoods.base import expectation, expected_derivatives
 from torch_hsde.heads.likelihoods.counts import CountFormulas, Counts
-from torch_hsde.heads.likelihoods.quadrature import expectation, expected_derivatives
 
 _TYPICAL, _TYPICAL_SPREAD = math.log(0.1), 3.0  # the prior on the channels' mean log dispersion
 

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torch_hsde.heads.arrays import Array, split_missing
-from torch_hsde.heads.channels import channel_counts, channel_moments
+from torch_hsde.heads.base import channel_counts, channel_moments
+from torch_hsde.heads.likelihoods.base import expectation, expected_derivatives
 from torch_hsde.heads.likelihoods.counts import CountFormulas, Counts
-from torch_hsde.heads.likelihoods.quadrature import expectation, expected_derivatives
 
 _MOST_OVERDISPERSION = 3.0  # spikes stay below 2, bursts and all
 _GROSS_OVERDISPERSION = 8.0  # in one channel, where a latent could not tell it from signal

@@ -55,7 +55,7 @@ def _triton_obstacle(dynamics: Dynamics, particles: int) -> str | None:
     if device.type == "cuda":
         verification = importlib.import_module(f"{_TRITON}.verification")
         return _comparison_failure(verification.Variant.of(dynamics, particles))
-    if device.type == "cpu" and importlib.import_module(f"{_TRITON}.launching").INTERPRETED:
+    if device.type == "cpu" and importlib.import_module(f"{_TRITON}.layout").INTERPRETED:
         return None
     return f"it needs CUDA tensors, and the model is on {device} (call model.cuda())"
 

@@ -11,8 +11,15 @@ import torch
 from torch import Tensor
 
 from torch_hsde.inference.backends.numba.compiling import inlined, routine, scalar_kernel
-from torch_hsde.inference.bootstrap.filtering import History, Likelihood, Particles
-from torch_hsde.inference.bootstrap.noise import COUNTER_STRIDE, TO_OPEN_INTERVAL, normals, step_keys
+from torch_hsde.inference.bootstrap.filtering import (
+    COUNTER_STRIDE,
+    TO_OPEN_INTERVAL,
+    History,
+    Likelihood,
+    Particles,
+    normals,
+    step_keys,
+)
 from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.process.dynamics import Dynamics
 

@@ -9,13 +9,11 @@ from torch_hsde._utils.parallel import map_rows
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import expected_observations
 from torch_hsde.inference.chain.gradients import ChainGradients
 from torch_hsde.inference.chain.markov import draw
-from torch_hsde.inference.chain.mixture import familiarity, local_mean, mix
-from torch_hsde.inference.chain.online import filter_batch
-from torch_hsde.inference.chain.states import Chain, Summary
-from torch_hsde.inference.gradients.recomputed import with_gradients
+from torch_hsde.inference.chain.online import familiarity, filter_batch, local_mean, mix
+from torch_hsde.inference.chain.states import Chain, Summary, expected_observations
+from torch_hsde.inference.gradients.fixed_point import with_gradients
 from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
 from torch_hsde.process.catalogue import symmetric
 

@@ -1,4 +1,12 @@
-"""Builds a model's catalogue from its training trials, and calibrates its guide, once EM has ended."""
+"""Builds a model's catalogue from its training trials, and calibrates its guide, once EM has ended.
+
+Groups the catalogue's states by their similarity, which decides where the chain may jump.
+
+Corrects each neuron's rate in each cluster of states, where the head cannot follow it.
+
+A head sees the latents alone, whereas a cluster also knows where they came from and where they go. Its gain is the
+posterior mean of a Gamma-Poisson model: `(spikes + k) / (expected spikes + k)`, for `k` prior pseudo-counts.
+"""
 
 import copy
 import warnings
@@ -15,22 +23,81 @@ from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.heads.guide import guided
-from torch_hsde.inference.chain.states import Chain
+from torch_hsde.inference.chain.states import Chain, state_rates
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
-from torch_hsde.inference.recognition import Recognizer
-from torch_hsde.inference.signature import NO_ID, trial_ids
-from torch_hsde.learning.catalogue.clustering import cluster_states
-from torch_hsde.learning.catalogue.gains import fit_gains
+from torch_hsde.inference.resampling import scramble
+from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.catalogue.guiding import calibrate_guide
 from torch_hsde.learning.catalogue.pieces import MOST_STATES, Piece, choose_stride, cut, in_batches, one_in, subsample
 from torch_hsde.learning.catalogue.weighing import choose_weights
 from torch_hsde.learning.em import DayLearner, merge
+from torch_hsde.learning.kmeans import kmeans, nearest_center
 from torch_hsde.learning.maximization import alone
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.catalogue import Catalogue, Trajectories, lower_triangle
+
+_COMPONENTS = 16
+_STATES_A_CLUSTER, _MOST_CLUSTERS = 12, 255
+_LAG, _GUIDED_LAG = 3.0, 2.0  # mean waits
+_GUIDE_SPREAD = 3.0  # so that states are grouped by the behaviour, rather than by a drift that spare latents follow
+
+
+def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple[Tensor, Tensor]:
+    """`Catalogue.cluster` and `nearness`, by k-means. `wait` is the mean wait, in states.
+
+    States are alike if their rates and any guide are, and those a little earlier and later (a delay embedding), which
+    tells a track's two directions apart. Counts enter by their square roots, whose noise is the same at every rate.
+    """
+    rates = state_rates(head, trajectories)
+    sizes = spike_sizes(head)
+    features = torch.where(sizes > 0, 2 * (rates / sizes).clamp(min=0).sqrt(), head.standardize(rates)).double()
+    behavior = trajectories.behavior.double()
+    behavior = behavior - behavior.mean(0)
+    features = torch.cat([features, _GUIDE_SPREAD * behavior / (behavior.square().mean(0).sqrt() + 1e-300)], 1)
+    features = features - features.mean(0)
+    features = features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -_COMPONENTS:]
+
+    states, (first, last) = torch.arange(len(rates), device=rates.device), trajectories.bounds()
+    lag = max(1, round((_GUIDED_LAG if behavior.shape[1] else _LAG) * wait))
+    features = torch.cat([features[(states + shift).clamp(first, last)] for shift in (-lag, 0, lag)], 1)
+
+    count = max(1, min(_MOST_CLUSTERS, len(states) // _STATES_A_CLUSTER))
+    centers = kmeans(features[scramble(states).argsort()], count)
+    return nearest_center(features, centers), torch.cdist(centers, centers).argsort(stable=True, dim=1).argsort(1)
+
+
+_PSEUDO_COUNTS = (2, 4, 8, 16, 32, 64, 128)
+_FOLDS = 5
+_BORROWING = 2.0  # the spikes of the cluster of rank r count with this, over (1 + r)^2
+
+
+def fit_gains(head: Head, catalogue: Catalogue, z: Tensor, states: Tensor) -> Tensor:
+    """`Catalogue.gain`, from the counts `z` (N, M) of the bins that those `states` (N,) stand for.
+
+    Cross-validation over trajectories chooses `k`, or no gains at all.
+    """
+    z, rates = (part / spike_sizes(head) for part in (z, state_rates(head, catalogue.trajectories)))
+    rates, count = rates.nan_to_num(), len(catalogue.nearness)  # channels without spikes get the gain 1
+    cells = (catalogue.trajectories.owners() % _FOLDS * count + catalogue.cluster)[states]
+    spikes, expected = (
+        rates.new_zeros(_FOLDS * count, z.shape[1]).index_put_((cells,), part, accumulate=True).view(_FOLDS, count, -1)
+        for part in (z.nan_to_num().to(rates), rates[states] * ~z.isnan())
+    )
+    borrowing = (_BORROWING / (1 + catalogue.nearness.to(rates)) ** 2).clamp(max=1)
+    pooled = torch.stack([borrowing @ spikes, borrowing @ expected])
+    totals = pooled.sum(1, keepdim=True)
+    others = (totals - pooled).clamp(min=0)
+
+    def improvement(pseudo_count: float) -> float:
+        gain = (others[0] + pseudo_count) / (others[1] + pseudo_count)
+        return float((spikes * gain.log() - expected * (gain - 1)).double().sum())
+
+    best, pseudo_count = max((improvement(number), number) for number in _PSEUDO_COUNTS)
+    return (totals[0, 0] + pseudo_count) / (totals[1, 0] + pseudo_count) if best > 0 else rates.new_zeros(0)
+
 
 _WITHHELD_EVERY, _MOST_WITHHELD = 7, 2500  # pieces, and bins
 # States at the same true latent differ by their errors, so the spread between them holds most of their covariance.

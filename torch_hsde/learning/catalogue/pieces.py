@@ -7,10 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.grouping import INFERENCE_STEPS, Place, group_by_length, places_of_pieces
+from torch_hsde.data.batches import INFERENCE_STEPS, Place, group_by_length, places_of_pieces
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch
-from torch_hsde.inference.drive import standardized_inputs
+from torch_hsde.inference.batch import Batch, make_batch, standardized_inputs
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
 

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_hsde.data.grouping import even_slices
+from torch_hsde.data.batches import even_slices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.evidence import expected_observations
-from torch_hsde.inference.chain.mixture import familiarity, local_mean
-from torch_hsde.inference.chain.states import Chain
+from torch_hsde.inference.chain.online import familiarity, local_mean
+from torch_hsde.inference.chain.states import Chain, expected_observations
 from torch_hsde.inference.engine import make_posterior, require_sound
 from torch_hsde.learning.catalogue.pieces import Piece, in_batches
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds

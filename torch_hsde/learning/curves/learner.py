@@ -16,22 +16,21 @@ from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead, affine_matrix
-from torch_hsde.heads.readouts.curved import Curve, RadialBasis
+from torch_hsde.heads.readouts import Curve, RadialBasis
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, backend_of, observe
 from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.variational import Belief
-from torch_hsde.learning.beliefs import BeliefCache
 from torch_hsde.learning.coordinates import latent_moments
 from torch_hsde.learning.curves.folds import (
     GUIDE,
+    BeliefCache,
     assign_folds,
     hidden_posteriors,
     hides_whole_channels,
 )
 from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_rbfs, scatter_sample
-from torch_hsde.learning.curves.pools import Pools, blocks
-from torch_hsde.learning.curves.regression import Regression, add_equations, mirror
+from torch_hsde.learning.curves.regression import Pools, Regression, add_equations, blocks, mirror
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.process.latent import Frame
 from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde.heads.likelihoods.formulas import Formulas
-from torch_hsde.heads.readouts.curved import RadialBasis
+from torch_hsde.heads.likelihoods.base import Formulas
+from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.kmeans import kmeans
 

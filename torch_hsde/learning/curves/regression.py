@@ -2,9 +2,12 @@
 
 That is Bayesian linear regression with empirical Bayes (MacKay 1992). A channel has F = D + 1 + K loadings: those of
 `y`, of 1, and of the whitened radial basis functions (RBFs).
+
+Runs of neighbouring bins, over which a curve's regression takes sums.
 """
 
 import importlib
+import itertools
 import math
 from typing import Any, NamedTuple
 
@@ -13,10 +16,47 @@ from torch import Tensor
 
 from torch_hsde._utils.parallel import join_rows, map_rows, parallel_map
 from torch_hsde.heads.arrays import with_one
-from torch_hsde.heads.readouts.curved import RadialBasis
+from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.variational import Belief
+
+
+class Pools(NamedTuple):
+    """n runs of P rows of one trial. A trial's last run may be shorter; it then repeats its last row.
+
+    Attributes:
+        rows: (n, P).
+        real: (n, P) bool, False for a repeat.
+    """
+
+    rows: Tensor
+    real: Tensor
+
+    @staticmethod
+    def of(steps: Tensor, size: int) -> "Pools":
+        """From the rows' `step_numbers` (N,), the first of which is a multiple of `size`."""
+        starts = (steps % size == 0).nonzero()
+        last = torch.cat([starts[1:], starts.new_full((1, 1), len(steps))]) - 1
+        rows = starts + torch.arange(size, device=steps.device)
+        return Pools(rows.minimum(last), rows <= last)
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(n, P, ...) from (N, ...)."""
+        return values.index_select(0, self.rows.flatten()).unflatten(0, tuple(self.rows.shape))
+
+    def sum(self, values: Tensor) -> Tensor:
+        """(n, M) from (N, M)."""
+        return (self.gather(values) * self.real[..., None].to(values)).sum(1)
+
+
+def blocks(steps: Tensor, size: int, length: int) -> list[slice]:
+    """Slices of about `length` rows, which split none of `Pools.of(steps, size)`."""
+    starts = (steps % size == 0).nonzero()[:, 0]
+    wanted = -(-len(steps) // length)
+    cuts = [*starts[:: -(-len(starts) // wanted)].tolist(), len(steps)]
+    return list(itertools.starmap(slice, itertools.pairwise(cuts)))
+
 
 _LOG_AMPLITUDES = (math.log(0.01), math.log(20.0), 39)  # a grid
 _SPREADS = (0.35, 0.7, 1.4)  # of the channels' log amplitudes

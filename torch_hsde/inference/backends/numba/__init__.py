@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import allocate, own_threads, parallel_map
-from torch_hsde.inference.backends.numba import filtering, seams, smoothing, tracing
+from torch_hsde.inference.backends.numba import filtering, seams, smoothing
 from torch_hsde.inference.backends.numba.lanes import LANES
 from torch_hsde.inference.backends.numba.steps import Parameters
 from torch_hsde.inference.types import Genealogy, Moments, PseudoObservations
@@ -76,7 +76,7 @@ def run_filter(
 def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
     paths = np.zeros((*chosen.shape, genealogy.waits.shape[2]), np.int32)
     inputs = [_array(part) for part in (*genealogy[:2], lengths, chosen)]
-    _share_out(partial(tracing.trace, *inputs, paths), len(lengths))
+    _share_out(partial(filtering.trace, *inputs, paths), len(lengths))
     return torch.from_numpy(paths)
 
 
@@ -85,7 +85,7 @@ def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor
     inputs = [_array(part) for part in (*genealogy[:3], lengths)]
 
     def run(begin: int, end: int) -> None:
-        tracing.weigh_events(*inputs, lag, np.empty(genealogy.waits.shape[3], np.int32), probability, begin, end)
+        filtering.weigh_events(*inputs, lag, np.empty(genealogy.waits.shape[3], np.int32), probability, begin, end)
 
     _share_out(run, genealogy.log_evidence.numel())
     return torch.from_numpy(probability)

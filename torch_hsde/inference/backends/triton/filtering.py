@@ -3,6 +3,10 @@
 An island's states do not fit in registers, so they lie in global memory, twice: a step reads the parents from
 one side and writes the children to the other. Any thread may read what any other wrote, so a barrier stands
 between every write and the reads on either side of it.
+
+The filter's random choices, for all of an island's particles at once: ancestors and waits.
+
+Walks back through a filter's genealogy.
 """
 
 import torch
@@ -10,14 +14,111 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_hsde.inference.backends.triton.drawing import choose_ancestors, draw_repelled_waits, draw_waits
-from torch_hsde.inference.backends.triton.launching import FILTER_TILINGS, kernel, launch, trial_groups
-from torch_hsde.inference.backends.triton.layout import cells, load, locate, padded_width, store
-from torch_hsde.inference.backends.triton.parameters import Model, WaitLaw, initial_state
+from torch_hsde.inference import resampling
+from torch_hsde.inference.backends.triton.layout import (
+    FILTER_TILINGS,
+    Model,
+    WaitLaw,
+    cells,
+    initial_state,
+    kernel,
+    launch,
+    load,
+    locate,
+    padded_width,
+    store,
+    trial_groups,
+)
 from torch_hsde.inference.backends.triton.steps import advance, bridge, renew, update
 from torch_hsde.inference.resampling import STRIDES
 from torch_hsde.inference.types import Genealogy, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
+
+_RESAMPLE_BELOW = tl.constexpr(resampling.RESAMPLE_BELOW)
+
+
+@triton.jit
+def _count_at_most(ordered: tl.tensor, size: tl.tensor, value: tl.tensor, live: tl.tensor) -> tl.tensor:
+    """How many (S,) of the `size` sorted numbers at `ordered` are at most `value` (S,); 0 unless `live`."""
+    count = tl.full(value.shape, 0, tl.int32)
+    undecided = size
+    while undecided > 0:
+        stride = (undecided + 1) // 2
+        count += tl.where(live & (tl.load(ordered + count + stride - 1, live, 0.0) <= value), stride, 0)
+        undecided -= stride
+    return count
+
+
+@triton.jit
+def choose_ancestors(
+    log_weights: tl.tensor, uniform: tl.tensor, scratch: tl.tensor, particles: tl.tensor, span: tl.constexpr
+) -> tuple[tl.tensor, tl.tensor]:
+    """See `resampling.choose_ancestors`. `log_weights` (S,) is minus infinity past the last particle.
+
+    The caller must pass a barrier before it next uses the S float64 cells at `scratch`.
+    """
+    particle, count = tl.arange(0, span), particles.to(tl.float64)
+    weights = tl.exp(log_weights)
+    # A mask and not a branch: threads that rounded the sum differently would part ways at the barrier.
+    low = tl.where(particle < particles, tl.sum(weights * weights, 0), 0.0) * (count * _RESAMPLE_BELOW) > 1.0
+    tl.store(scratch + particle, tl.cumsum(weights, 0) * count - uniform)
+    tl.debug_barrier()
+    drawn = _count_at_most(scratch, particles - 1, particle.to(tl.float64), low)
+    return tl.where(low, drawn, particle), tl.where(low, -tl.log(count), log_weights)
+
+
+@triton.jit
+def draw_waits(law: WaitLaw, row: tl.tensor, uniform: tl.tensor, due: tl.tensor, support: tl.tensor) -> tl.tensor:
+    """Waits (S,) from the table's `row` (S,) where `due` (S,), and 0 elsewhere."""
+    cumulative = law.cumulative + row.to(tl.int64) * support
+    return tl.where(due, _count_at_most(cumulative, support - 1, uniform, due) + 1, 0)
+
+
+@triton.jit
+def _repelled(
+    law: WaitLaw,
+    row: tl.tensor,
+    column: tl.tensor,
+    due: tl.tensor,
+    history: tl.tensor,
+    support: tl.tensor,
+    window: tl.tensor,
+    span: tl.constexpr,
+) -> tl.tensor:
+    """Unnormalised probabilities (S, C) of the table's columns `column` (1, C)."""
+    probability = law.probability + row.to(tl.int64)[:, None] * support + column
+    weights = tl.load(probability, due[:, None] & (column < support), 0.0)
+    for age in range(window):
+        earlier = tl.load(history + age * span, due, 0)[:, None]
+        gap = (column + 1 - earlier).to(tl.float64)
+        weights *= tl.where(earlier > 0, gap * gap / (gap * gap + tl.load(law.repulsion)), 1.0)
+    return weights
+
+
+@triton.jit
+def draw_repelled_waits(
+    law: WaitLaw,
+    row: tl.tensor,
+    uniform: tl.tensor,
+    due: tl.tensor,
+    history: tl.tensor,
+    support: tl.tensor,
+    window: tl.tensor,
+    span: tl.constexpr,
+) -> tl.tensor:
+    """`draw_waits` under the repulsive prior. `history` (S,) points to the earlier waits, S cells apart."""
+    piece: tl.constexpr = 4 if span <= 256 else 1
+    columns = tl.arange(0, piece)[None, :]
+    total = tl.full((span,), 0.0, tl.float64)
+    for first in range(0, support, piece):
+        total += tl.sum(_repelled(law, row, first + columns, due, history, support, window, span), 1)
+    left, below = uniform * total, tl.full((span,), 0, tl.int32)
+    for first in range(0, support, piece):
+        weights = _repelled(law, row, first + columns, due, history, support, window, span)
+        below += tl.sum((tl.cumsum(weights, 1) <= left[:, None]).to(tl.int32), 1)
+        left -= tl.sum(weights, 1)
+    return tl.where(due, tl.minimum(below + 1, support), 0)
+
 
 # Rows of an island's clocks. The waits, newest first, come last, so that the current one leads the history.
 _REMAINING, _STARTED, _WAITS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
@@ -181,3 +282,85 @@ def run_filter(
             width=width, lanes=lanes, span=span, repulsive=dynamics.window > 0,
         )  # fmt: skip
     return genealogy
+
+
+_PATHS_A_PROGRAM = 32
+
+
+@kernel()
+def trace(
+    ancestors: tl.tensor,
+    waits: tl.tensor,
+    lengths: tl.tensor,
+    chosen: tl.tensor,
+    paths: tl.tensor,
+    islands: tl.tensor,
+    particles: tl.tensor,
+    steps: tl.tensor,
+    count: tl.tensor,
+    lanes: tl.constexpr,
+) -> None:
+    """One program for every `lanes` of a trial's `count` paths."""
+    program, tiles = tl.program_id(0).to(tl.int64), tl.cdiv(count, lanes)
+    trial, lane = program // tiles, program % tiles * lanes + tl.arange(0, lanes)
+    live, path, length = lane < count, trial * count + lane, tl.load(lengths + trial)
+    final = tl.load(chosen + path, live, 0)
+    island, particle = trial * islands + final // particles, (final % particles).to(tl.int32)
+    for done in range(length):
+        step = length - 1 - done
+        entry = (island * steps + step) * particles + particle
+        tl.store(paths + path * steps + step, tl.load(waits + entry, live, 0), live)
+        particle = tl.load(ancestors + entry, live, 0)
+
+
+@kernel()
+def weigh_events(
+    ancestors: tl.tensor,
+    waits: tl.tensor,
+    weights: tl.tensor,
+    lengths: tl.tensor,
+    probability: tl.tensor,
+    islands: tl.tensor,
+    particles: tl.tensor,
+    steps: tl.tensor,
+    lag: tl.tensor,
+    span: tl.constexpr,
+) -> None:
+    """One program for each `lag` steps of an island. Each weight follows its own lineage back."""
+    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(steps, lag)
+    island, block, particle = program // blocks, program % blocks, tl.arange(0, span)
+    length, live = tl.load(lengths + island // islands), particle < particles
+    source = tl.minimum(block + 1, (length - 1) // lag)
+    share = tl.load(weights + (island * blocks + source) * particles + particle, live, 0.0)
+    end = tl.minimum((block + 2) * lag, length)
+    for done in range(end - block * lag):
+        step = end - 1 - done
+        entry = (island * steps + step) * particles + particle
+        if step < (block + 1) * lag:
+            starting = tl.where(tl.load(waits + entry, live, 0) > 0, share, 0.0)
+            tl.store(probability + island * steps + step, tl.sum(starting, 0))
+        particle = tl.load(ancestors + entry, live, 0)
+
+
+def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
+    """See `types.Backend.trace_paths`."""
+    (batch, islands, steps, particles), count = genealogy.waits.shape, chosen.shape[1]
+    paths = genealogy.waits.new_zeros(batch, count, steps)
+    launch(
+        trace, (batch * triton.cdiv(count, _PATHS_A_PROGRAM),), 1,
+        *(part.contiguous() for part in (*genealogy[:2], lengths, chosen)), paths,
+        islands, particles, steps, count, lanes=_PATHS_A_PROGRAM,
+    )  # fmt: skip
+    return paths
+
+
+def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
+    """See `types.Backend.event_probability`. Unlike the torch backend's on CUDA, it adds in a fixed order."""
+    batch, islands, steps, particles = genealogy.waits.shape
+    probability, span = (lengths.new_zeros(batch, islands, steps, dtype=torch.float64), particle_span(particles))
+    launch(
+        weigh_events, (batch * islands * triton.cdiv(steps, lag),), span // 128,
+        *(part.contiguous() for part in (*genealogy[:3], lengths)), probability,
+        islands, particles, steps, lag, span=span,
+    )  # fmt: skip
+    return probability

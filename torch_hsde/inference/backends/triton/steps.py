@@ -8,8 +8,7 @@ tensor cores round to TF32.
 import triton
 import triton.language as tl
 
-from torch_hsde.inference.backends.triton.layout import Blocks
-from torch_hsde.inference.backends.triton.parameters import Model
+from torch_hsde.inference.backends.triton.layout import Blocks, Model
 
 
 @triton.jit

@@ -8,9 +8,7 @@ Entries past a trial's end are neither written nor read. Neither kernel reads wh
 import triton
 import triton.language as tl
 
-from torch_hsde.inference.backends.triton.launching import kernel
-from torch_hsde.inference.backends.triton.layout import load, locate, store
-from torch_hsde.inference.backends.triton.parameters import Model
+from torch_hsde.inference.backends.triton.layout import Model, kernel, load, locate, store
 from torch_hsde.inference.backends.triton.steps import (
     advance,
     bridge,

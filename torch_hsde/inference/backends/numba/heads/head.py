@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.heads.readouts.curved import Curved
+from torch_hsde.heads.readouts import Curved
 from torch_hsde.inference.backends.numba.heads import packed
 from torch_hsde.inference.backends.numba.heads.entries import evaluate
 from torch_hsde.inference.backends.numba.heads.readouts import CurvedTables, FlatTables, Reading, arrays, unpack

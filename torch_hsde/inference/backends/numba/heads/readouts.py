@@ -9,8 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde.heads.arrays import outer, with_one
-from torch_hsde.heads.readouts.curved import Curved, RadialBasis
-from torch_hsde.heads.readouts.flat import Flat
+from torch_hsde.heads.readouts import Curved, Flat, RadialBasis
 from torch_hsde.inference.backends.numba.heads import curves, packed
 from torch_hsde.inference.backends.numba.heads.entries import evaluate
 from torch_hsde.inference.backends.numba.lanes import LANES

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_hsde.heads.readouts.curved import RadialBasis
+from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.backends.numba.algebra import subtract_product
 from torch_hsde.inference.backends.numba.compiling import kernel, scalar_kernel
 from torch_hsde.inference.backends.numba.heads.readouts import RadialTables, arrays

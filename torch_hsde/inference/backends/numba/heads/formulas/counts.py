@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from operator import add, mul
 
-from torch_hsde.heads.likelihoods import quadrature
+from torch_hsde.heads.likelihoods import base as quadrature
 from torch_hsde.inference.backends.numba.heads.formulas.base import Entry
 from torch_hsde.inference.backends.numba.heads.vectors import (
     Vector,

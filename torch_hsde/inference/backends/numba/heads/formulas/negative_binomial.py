@@ -2,7 +2,7 @@
 
 from functools import cached_property
 
-from torch_hsde.heads.likelihoods import quadrature
+from torch_hsde.heads.likelihoods import base as quadrature
 from torch_hsde.inference.backends.numba.heads.formulas.counts import CountEntry
 from torch_hsde.inference.backends.numba.heads.vectors import Vector, log, log1p
 

@@ -1,6 +1,6 @@
 """A radial basis function, from its logarithm."""
 
-from torch_hsde.heads.readouts.curved import FAINTEST
+from torch_hsde.heads.readouts import FAINTEST
 from torch_hsde.inference.backends.numba.heads.vectors import (
     Vector,
     exp,

@@ -1,0 +1,249 @@
+"""Controls that every fit gets: each warns where the data do not support what the results seem to say.
+
+Whether the channels share any signal, and whether what they do not share is as fast as the head assumes.
+
+Whether the recording is the same throughout. The data's trials must be in their order of time.
+"""
+
+import warnings
+from itertools import combinations, pairwise, product
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde._utils.parallel import parallel_map
+from torch_hsde.analysis.sampling import Sample, infer_sample, never_fatal
+from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
+from torch_hsde.data.compact import expanded
+from torch_hsde.data.names import counted, listed, numbered
+from torch_hsde.heads.groups import groups_of, spike_sizes
+from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.catalogue.weighing import log_score
+from torch_hsde.model import HSDE
+from torch_hsde.schedules import EPOCHS_TO_JUDGE
+
+_POOLS = (4, 1, 16, 64)  # bins that are averaged; spikes mostly show their signal at the first
+_MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
+_FOLDS, _GLANCE = 4, 200  # that many channels mostly suffice
+_CLEAR = 4.0  # standard deviations; the folds share their data, so noise reaches 3 too often
+_LARGE_GAIN, _SECOND_LOOK = 0.01, 30_000  # nats a value; and the bins that decide where a small sample shows no gain
+_FEW_BINS, _FEWEST_CHANGES = 500, 20
+_SLOW = {1: 0.25, 4: 0.15}  # the most autocorrelation by its lag; weak noise that lasts adds up too
+
+
+def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> str | None:
+    remedy = "a larger `bin_size`, or more trials" if model.head.takes_counts else "more data"
+    places = places_of_pieces(data.trials, _PIECE)
+    if not is_new and not _has_signal(model, data, places):
+        finding = "In held-out data, the channels predict one another no better than each channel's mean does"
+    elif not (_beats_means(model, sample) or _beats_means(model, infer_sample(model, data, places, _SECOND_LOOK))):
+        finding = "The model predicts hidden values no better than each channel's mean does"
+    else:
+        return None
+    return (
+        f"{finding}, so the latents, their shares of the variance and their dynamics may be noise. Check the data's "
+        f"axes and alignment, or try {remedy}."
+    )
+
+
+def _has_signal(model: HSDE, data: TrialBatch, places: list[Place]) -> bool:
+    """It asks the data, not the model, whose loadings find some shared signal in any data that they were fitted to."""
+    head = model.head
+    for pool in _POOLS:
+        z = torch.cat(data.excerpts(sample_of(places, pool * _MOST_POOLS)).trials).to(head.center.device)
+        if (count := len(z) // pool) < _FEWEST_POOLS:
+            continue
+        z = head.standardize(head.screen(z[: count * pool])).float()
+        z = (z - z.nanmean(0)).nan_to_num().unflatten(0, (count, pool)).mean(1)
+        parts = [z[:, :: 1 + z.shape[1] // _GLANCE]] * (z.shape[1] > _GLANCE) + [z]
+        if any(shared_signal(part, model.latent_dim) > _CLEAR for part in parts):
+            return True
+        products = z[1:] * z[:-1]  # with a latent for each channel, or very few, the model serves to smooth them
+        if z.shape[1] <= max(3, model.latent_dim) and products.sum() > _CLEAR * products.norm():
+            return True
+    return False
+
+
+def shared_signal(z: Tensor, dim: int) -> float:
+    """The z-score of the covariance between channels in `z` (N, M), by cross-validated principal components.
+
+    The leading `dim` components of the other folds give weights `W`, with a zero diagonal, and a fold's statistic is
+    `sum_t z(t)' W z(t)`. Over circular shifts of the channels against each other, that has the mean 0 and the variance
+    `2 sum_ij W_ij^2 sum_f P_i(f) P_j(f)`, where `P` are their periodograms. So each may be as slow as it likes.
+    """
+    folds = z.tensor_split(_FOLDS)
+    grams, whole, total = [own.T @ own for own in folds], z.T @ z, z.sum(0)
+    statistic = variance = 0.0
+    for own, gram in zip(folds, grams, strict=True):
+        mean = (total - own.sum(0)) / (len(z) - len(own))
+        values, axes = torch.linalg.eigh((whole - gram) / (len(z) - len(own)) - mean.outer(mean))
+        weights = (axes[:, -dim:] * (values[-dim:] - values.mean()).clamp(min=0) @ axes[:, -dim:].T).fill_diagonal_(0)
+        own = own - mean
+        power = torch.fft.fft(own, dim=0, norm="ortho").abs().square()
+        statistic += float((own @ weights * own).sum())
+        variance += 2 * float((power @ weights.square() * power).sum())
+    return statistic / variance**0.5 if variance else 0.0
+
+
+def _beats_means(model: HSDE, sample: Sample) -> bool:
+    """A fit that has failed does not, even in its training data."""
+    hidden = sample.z.masked_fill(~sample.hidden, torch.nan)
+    gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
+    errors = 1 if len(gain) >= _FEW_BINS else -3  # a few trials can only show that it does worse
+    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * float(hidden.isfinite().sum())))
+
+
+def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
+    """Every head takes the noise of consecutive bins to be independent, and so overrates what they say together."""
+    residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, torch.nan)
+    # A silent channel's residual is minus its rate, which is as smooth as can be.
+    is_silent = (sample.z.diff(dim=0).abs() > 0).sum(0) < _FEWEST_CHANGES
+    pieces = residuals.masked_fill(is_silent, torch.nan).split(sample.lengths)
+    for (channels, _), (lag, most) in product(groups_of(model.head), _SLOW.items()):
+        early, late = (torch.cat([own[bins, channels] for own in pieces]) for bins in (slice(-lag), slice(lag, None)))
+        products = early * late
+        correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
+        typical, pairs = float(correlations.nanmean()), int(products.isfinite().sum())
+        if pairs and typical > most + 2 / pairs**0.5:
+            active = counted(int(correlations.isfinite().sum()), "channel")
+            return (
+                f"The residuals of {active} have a mean autocorrelation "
+                f"of {typical:.2f} at a lag of {counted(lag, 'bin')}, which the model takes to be 0. So its bands are "
+                "too narrow; judge effects by their spread over trials. A larger `bin_size`, more latents or a curved "
+                "manifold may mend it."
+            )
+    return None
+
+
+def warn_if_unpredictive(score: float, epochs: int) -> None:
+    """Of the held-out `score` of a fit of that many `epochs`."""
+    if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
+        warnings.warn(
+            "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
+            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
+            stacklevel=3,
+        )
+
+
+_FEWEST_TRIALS = 16
+_SHORTEST_SESSION = 60.0, 1000  # seconds and bins; a shorter recording is like a trial, in which change is the signal
+_BLOCKS, _FEWEST_BLOCKS = 24, 3  # of the session, and on either side of a change
+_FAINT, _CLEAR_STEP = 0.1, 5.0  # a share of the channel's activity at other times; standard errors
+_FEWEST_MISSED = 30  # spikes, since a sparse unit falls silent by chance
+_DRIFT_SHARE, _DRIFT_LEVEL = 0.2, 1e-3
+
+
+def _is_session(model: HSDE, data: TrialBatch) -> bool:
+    seconds, bins = _SHORTEST_SESSION
+    return len(data.trials) >= _FEWEST_TRIALS or data.num_steps >= max(bins, seconds / model.dt)
+
+
+def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
+    """Names the channels that are nearly silent or flat in one part of the session and steadily active otherwise."""
+    if not _is_session(model, data):
+        return None
+    sizes = spike_sizes(model.head).cpu()
+    activity = _activity(data, sizes > 0)
+    count = len(activity)
+    runs = [
+        run for run in combinations(range(count + 1), 2) if _FEWEST_BLOCKS <= run[1] - run[0] <= count - _FEWEST_BLOCKS
+    ]
+    inside = torch.tensor([[start <= block < stop for block in range(count)] for start, stop in runs]).view(-1, count)
+    sides = torch.stack([inside, ~inside]).double()  # (2, runs, blocks)
+    size, activity = sides @ activity.isfinite().double(), activity.nan_to_num()
+    level, root = sides @ activity / size, sides @ activity.sqrt() / size  # roots have the same noise at any rate
+    # A silent side has no variance of its own, but would have the other's if nothing had changed.
+    error = (((level - root.square()) * size / (size - 1)).amax(0).clamp(min=0) * size.reciprocal().sum(0)).sqrt()
+    missed = level.amax(0) * size.gather(0, level.argmin(0, keepdim=True))[0] * (data.num_steps / count) / sizes
+    steps = (level.amin(0) < _FAINT * level.amax(0)) & (root.diff(dim=0)[0].abs() > _CLEAR_STEP * error)
+    lost = (steps & ~(missed < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)).any(0).nonzero()[:, 0].tolist()
+    if not lost:
+        return None
+    names = model.channel_names or numbered("channel", model.num_channels)
+    return (
+        f"Activity vanishes or appears part of the way through the recording in {counted(len(lost), 'channel')} "
+        f"({listed((names[channel] for channel in lost), 20)}), as when a unit is lost or split. A latent may stand "
+        "for that alone. Unless the task changed there, leave them out, or set them to NaN where they are absent."
+    )
+
+
+def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
+    """(blocks, M) in consecutive parts of the session: the mean of spikes, or the mean change of other signals."""
+    longest = data.num_steps if len(data.trials) >= _FEWEST_TRIALS else max(2, data.num_steps // (2 * _BLOCKS))
+    pieces = data.excerpts(places_of_pieces(data.trials, longest)).trials
+
+    def mean(block: tuple[int, int]) -> Tensor:
+        z = expanded(torch.cat(pieces[slice(*block)])).cpu()
+        z = (
+            z
+            if are_spikes.all()
+            else torch.where(are_spikes, z, pad(z.diff(dim=0).abs(), (0, 0, 1, 0), value=torch.nan))
+        )
+        return z.nanmean(0) if (plain := z.mean(0)).isnan().any() else plain
+
+    edges = np.linspace(0, len(pieces), min(_BLOCKS, len(pieces)) + 1).round().astype(int)
+    return torch.stack(parallel_map(mean, list(pairwise(edges)))).double()
+
+
+def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
+    """Regresses time in the session on the latents. The F test counts each trial, or each piece of a long one, once.
+
+    It is made within the blocks of a sorted file, since what tells its conditions apart is no drift.
+    """
+    from scipy.special import fdtrc  # slow to load
+
+    if not _is_session(model, data):
+        return None
+    by_trial, blocks = len(data.trials) >= _FEWEST_TRIALS, [own.block for own in data.timing or ()]
+    starts, latents = np.cumsum([0, *map(len, data.trials)]), sample.latents.double().cpu().numpy()
+    places = [
+        (starts[index] + bins.start * (not by_trial), blocks[index] if blocks else 0) for index, bins in sample.places
+    ]
+    time, block = np.repeat(places, sample.lengths, 0).T
+    unit, rows = np.unique(time, return_inverse=True)[1], np.column_stack([latents, time / starts[-1]])
+    overall = _explained(rows - rows.mean(0))
+    for own in np.unique(block):
+        rows[block == own] -= rows[block == own].mean(0)
+    means = np.stack([np.bincount(unit, column) / np.bincount(unit) for column in rows.T], 1)
+    dim, spare = model.latent_dim, len(means) - model.latent_dim - len(np.unique(block))
+    if spare < 1 or (share := max(overall, _explained(rows))) < _DRIFT_SHARE:
+        return None
+    of_means = min(_explained(means), 1 - 1e-12)
+    if fdtrc(dim, spare, of_means / dim / ((1 - of_means) / spare)) > _DRIFT_LEVEL:
+        return None
+    latent = np.argmax(np.abs(rows[:, -1] @ rows[:, :-1]) / np.linalg.norm(rows[:, :-1], axis=0).clip(1e-30))
+    return (
+        f"The latents follow the order of {'the trials' if by_trial else 'time in the session'} (R2 = {share:.2f}; "
+        f"chiefly latent {latent}, counted from 0), as under drift, learning or a change of state. A condition or cue "
+        "that is not spread evenly over the session will seem to have an effect; compare trials that are near in time."
+    )
+
+
+def _explained(rows: np.ndarray) -> float:
+    """The R2 of the last of the centred columns of `rows` (N, D + 1), regressed on the others."""
+    inputs, target = rows[:, :-1], rows[:, -1]
+    return float(target @ inputs @ np.linalg.lstsq(inputs, target, rcond=None)[0] / max(target @ target, 1e-30))
+
+
+_CHECKED_PIECE, _MOST_PIECES = 50, 100
+_SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
+
+
+def check_claims(model: HSDE, data: TrialBatch, is_new: bool = False) -> None:
+    """Warns of noise, of bands that are too narrow, of channels that come and go, and of drift.
+
+    Data that the model has never seen, `is_new`, are a fair test of it, and so need none of their own for noise.
+    """
+    doubts: list[str | None] = []
+    with never_fatal(), quietly(model):
+        data = data.in_order_of_time()
+        places = places_of_pieces(data.trials, _CHECKED_PIECE)
+        wanted = min(_MOST_PIECES, max(_FEWEST_PIECES, _SAMPLED_SHARE * len(places)))
+        sample = infer_sample(model, data, places, wanted * _CHECKED_PIECE)
+        doubts += [noise_doubt(model, data, sample, is_new), slow_noise_doubt(model, sample)]
+        doubts += [lost_channels_doubt(model, data), drift_doubt(model, data, sample)]
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=3)

@@ -1,1 +1,0 @@
-"""Fits the responses to inputs by Newton steps on the evidence. EM would crawl, since `y` absorbs the drive."""
