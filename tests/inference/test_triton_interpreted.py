@@ -153,7 +153,7 @@ def test_float32_passes_the_check_on_first_use():
 
 
 def test_strided_inputs_and_a_workspace_too_small_for_two_trials(monkeypatch):
-    monkeypatch.setattr(launching, "WORKSPACE_BYTES", 1)
+    monkeypatch.setattr(layout, "WORKSPACE_BYTES", 1)
     problem = random_problem(2, [2, 4], islands=1, rows=2, mean_wait=3.0)
     strided = tree_map_only(torch.Tensor, lambda part: torch.stack([part, -part], -1)[..., 0], problem)
     assert_backends_agree(strided, 3, **EXACT)
@@ -162,7 +162,7 @@ def test_strided_inputs_and_a_workspace_too_small_for_two_trials(monkeypatch):
 def test_smoothing_in_chunks_keeps_to_the_workspace(monkeypatch):
     dynamics, pseudo_obs, lengths, uniforms = random_problem(2, [11, 4, 2], rows=2, mean_wait=3.0)
     paths, rooms, forward = some_paths(dynamics, pseudo_obs, lengths, uniforms, 3), [], smoothing._Record.forward
-    monkeypatch.setattr(launching, "WORKSPACE_BYTES", 4 * 9 * smoothing._record_bytes(dynamics))
+    monkeypatch.setattr(layout, "WORKSPACE_BYTES", 4 * 9 * smoothing._record_bytes(dynamics))
     monkeypatch.setattr(
         smoothing._Record, "forward", lambda self, *rest: rooms.append(self.room) or forward(self, *rest)
     )
