@@ -44,7 +44,7 @@ if __name__ == "__main__":
             warnings.simplefilter("always", UserWarning)
             model, seconds = timed(fit, data, latent_dim=min(4, len(data.channel_names)))
         with warnings.catch_warnings(action="ignore"):
-            checking = timed(check_claims, model, TrialDataModule(data, val_fraction=0).all)[1]
+            checking = timed(check_claims, model, TrialDataModule(data, val_fraction=0).days.opened[0].all)[1]
         print(f"{name}: {seconds:.1f} s, of which the checks take {checking / seconds:.0%}", flush=True)
         for warning in caught:
             print(f"    {str(warning.message).split(', as ')[0].split(', so ')[0]}", flush=True)

@@ -37,7 +37,7 @@ from torch_hsde.inference.batch import make_batch
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.inference.variational import Belief
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.maximization import maximize_head
 
 DT = 0.02
@@ -218,7 +218,7 @@ def flops(device: str) -> None:
 
 
 def iteration(model: HSDE, z: torch.Tensor) -> Callable:
-    em = ExpectationMaximization(model, z.shape[0] * z.shape[1])
+    em = ExpectationMaximization([DayLearner(model, z.shape[0] * z.shape[1])])
     return lambda: em.maximize(em.expect(z, None, em.iteration))
 
 

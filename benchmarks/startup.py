@@ -56,7 +56,7 @@ def main() -> None:
     if repeats < 1:
         parser.error("--repeats must be at least 1")
     commands = ("-c", "import torch"), ("-c", "import torch_hsde"), (*HSDE, "--help")
-    seconds("-c", "import lightning_modules.cli.running")  # so that no timed run reads or byte-compiles it first
+    seconds("-c", "import lightning_modules.cli.commands")  # so that no timed run reads or byte-compiles it first
     quick = np.array([[seconds(*command) for command in commands] for _ in range(QUICK_REPEATS * repeats)])
     fits = np.array([cold_and_warm() for _ in range(repeats)])
     print("| Measure | Result |\n|---|---|")

@@ -1,33 +1,42 @@
-"""Gives the models of a fit their held-out scores.
+"""Judges the models of a fit that has ended: their held-out scores, and whether their days agree.
 
 Without validation data, a second and shorter fit leaves out a fifth of the data, and is scored there.
 It starts afresh, since a model that has once seen a trial takes many epochs to forget it.
 """
 
+import math
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 
-from lightning_modules.base_module import EMModule
-from lightning_modules.data_module import split
-from lightning_modules.scoring.hiding import held_out_trials
-from lightning_modules.scoring.second_fit import fit_briefly
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.days import Days
+from lightning_modules.module import HSDEModule
+from lightning_modules.splitting import held_out_trials, split
 from torch_hsde import HSDE
+from torch_hsde.analysis.agreement import measure_agreement
 from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel
+from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.coverage import sample_of_pieces
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
+from torch_hsde.learning.finishing import begin, finish
+from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.posterior import HeldOut
-from torch_hsde.schedules import FLAT, KEPT_STEPS, SECOND_FIT_STEPS
+from torch_hsde.schedules import EPOCHS_TO_JUDGE, FLAT, KEPT_STEPS, SECOND_FIT_STEPS, second_fit_epochs
 
-_HELD_SHARE, _LEAST_SHARE, _HELD_STEPS = 0.2, 0.01, 8000
 FAILURES = ValueError, FloatingPointError, torch.linalg.LinAlgError  # after which the fit is still worth having
+_HELD_SHARE, _LEAST_SHARE, _HELD_STEPS = 0.2, 0.01, 8000
+_LEAST_AGREEMENT = 0.5  # pure noise can reach 0.3, since the shared process lends it the mean time course
 
 
 class Assessment(NamedTuple):
-    """The `score` of a `model` that was fitted to the `train` data, on the `held` ones."""
+    """The `score` of a `model` that was fitted to the `train` data, on the `held` trials."""
 
     model: HSDE
     train: TrialBatch
@@ -35,55 +44,98 @@ class Assessment(NamedTuple):
     score: Score
 
 
-def assess_on_validation(model: HSDE, train: TrialBatch, held: TrialBatch, whole: TrialBatch, seed: int) -> Assessment:
-    """Gives `model` its scores on the `held` part of the `whole` recording."""
-    assessment, channel_scores = _assess(model, train, held, seed)
-    model.held_out = HeldOut(assessment.score.overall()[0], channel_scores, trial_ids(whole.trials))
-    return assessment
+def assess(module: HSDEModule, data: TrialDataModule) -> dict[int, Assessment | str]:
+    """Gives the model of each of this process's days its held-out scores, or says why it has none.
 
-
-def assess_by_second_fit(
-    module: EMModule, days: TrainingSet, blank_models: dict[int, HSDE], split_seed: int
-) -> dict[int, Assessment | str]:
-    """Gives the models of `days` their scores, or says why a day has none. All their processes must call it.
-
-    `blank_models` are like those models, but have never seen any data.
+    Processes that hold different days must all call it.
     """
-    splits = {day: _hold_out(data, split_seed) for day, data in days.data.items()}
-    for day, blank in blank_models.items():
-        blank.to(days.models[day].process.basis)
-    second = replace(days, models=blank_models, data={day: train for day, (train, _) in splits.items()})
-    try:
-        fit_briefly(second, module.epochs_to_count or FLAT.least, module.seed, module.inherited)
-    except FAILURES as error:
-        return dict.fromkeys(splits, str(error))
-
-    def assess(day: int) -> Assessment | str:
-        model = days.models[day]
+    days, scored = data.days, module.models
+    splits = {number: (day.train, day.val) for number, day in days.opened.items()}
+    if not data.validates:
+        scored = {number: blank.to(module.model.process.basis) for number, blank in module.blank_models.items()}
+        splits = {number: _hold_out(day.train, data.seed) for number, day in days.opened.items()}
+        second = replace(days.training_set(scored, True), data={number: train for number, (train, _) in splits.items()})
         try:
-            assessment, channel_scores = _assess(blank_models[day], *splits[day], module.seed)
-            ids = trial_ids(days.data[day].trials) if model.signature.is_empty else model.signature.ids.cpu()
-            model.held_out = HeldOut(assessment.score.overall()[0], channel_scores, ids)
+            _fit_briefly(second, second_fit_epochs(module.epochs_to_count or FLAT.least), module)
+        except FAILURES as error:
+            return dict.fromkeys(splits, str(error))
+
+    def score_day(number: int) -> Assessment | str:
+        model, (train, held) = scored[number], splits[number]
+        assert held is not None
+        held = held_out_trials(held, model)
+        try:
+            with quietly(model):
+                score, channel_scores = co_smooth_each_channel(model, held, module.seed)
+            ids = trial_ids(days.opened[number].all.trials)
+            module.models[number].held_out = HeldOut(score.overall()[0], channel_scores, ids)
         except FAILURES as error:
             return str(error)
-        return assessment
+        return Assessment(model, train, held, score)
 
-    return days.for_own_days(assess)
-
-
-def _assess(model: HSDE, train: TrialBatch, held: TrialBatch, seed: int) -> tuple[Assessment, torch.Tensor]:
-    with quietly(model):
-        score, channel_scores = co_smooth_each_channel(model, held_out_trials(held, model), seed)
-    return Assessment(model, train, held, score), channel_scores
+    return days.team.for_own_days(score_day)
 
 
-def _hold_out(data: TrialBatch, seed: int) -> tuple[TrialBatch, TrialBatch]:
+def _hold_out(data: TrialBatch, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
     lengths = list(map(len, data.trials))
-    if (longest := max(lengths)) > KEPT_STEPS:  # hiding would copy all of it, to use a small part
+    longest = max(lengths)
+    if longest > KEPT_STEPS:  # hiding would copy all of it, to use a small part
         size = (SECOND_FIT_STEPS + _HELD_STEPS) // 2
         starts = [longest * quarter // 4 - size // 2 for quarter in (1, 3)]
         data = data.excerpts([(lengths.index(longest), slice(start, start + size)) for start in starts])
         data = data.to(torch.device("cpu"))
-    train, held = split(data, max(_LEAST_SHARE, min(_HELD_SHARE, _HELD_STEPS / data.num_steps)), seed)
-    assert held is not None
-    return train, held
+    return split(data, max(_LEAST_SHARE, min(_HELD_SHARE, _HELD_STEPS / data.num_steps)), seed)
+
+
+def _fit_briefly(days: TrainingSet, epochs: int, first_fit: HSDEModule) -> None:
+    """Fits the new models of `days` outside the Trainer, on a bounded sample of their data."""
+    dt, lead = days.first_model.dt, days.first_model.process.input_steps
+    data = {day: sample_of_pieces(trials, dt, SECOND_FIT_STEPS, lead) for day, trials in days.data.items()}
+    days = replace(days, data=data)
+    with quietly(days.first_model):
+        initialize(days)
+        for day, model in days.models.items():
+            begin(model, data[day])
+        learners = [DayLearner(model, data[day].num_steps) for day, model in days.models.items()]
+        em = ExpectationMaximization(learners, days.alignment, days.team)
+        em.run(list(data.values()), lambda epoch: first_fit.seed + epoch, epochs, epochs)
+        finish(days, first_fit.seed, first_fit.inherited)
+
+
+def judge_alignment(module: HSDEModule, days: Days, number: int) -> list[str]:
+    """A line on how the day of that `number` agrees with the others, or with a fitted model; and a warning if ill."""
+    alignment = module.em and module.em.alignment
+    if not (alignment and alignment.others):
+        return []
+    position, beyond_chance = list(days.opened).index(number), None
+    with never_fatal():
+        beyond_chance = measure_agreement(module.models[number], days.opened[number].train, alignment.others[position])
+    r2, findings = alignment.agreement[position], []
+    others, theirs = ("the model", "the model's") if days.fitted else ("the other days", "the other days'")
+    if beyond_chance and beyond_chance.is_at_chance:
+        findings.append(
+            f"What tells the conditions apart agrees with {others} at chance, or too little to be sure "
+            f"({beyond_chance.correlation:.2f}, against {beyond_chance.chance:.2f} with {beyond_chance.control})."
+        )
+    if r2 < _LEAST_AGREEMENT:
+        findings.append(f"The latents' averages hardly resemble those of {others} (R2 = {r2:.2f}).")
+    remedy = "Check `align_on` and its values, and that trials are timed from the same event."
+    if alignment.conditions.grids[0].states:
+        remedy = "Only those that follow the guide are tied; check its units, or try a smaller `latent_dim`."
+    if findings and module.epochs_to_count >= EPOCHS_TO_JUDGE:
+        warnings.warn(
+            f"{' '.join(findings)} So the latents may not mean the same, however alike they look. {remedy}",
+            stacklevel=2,
+        )
+    if beyond_chance:
+        return [
+            f"Without their common time course, the conditions' latents agree with {theirs} at a correlation of "
+            f"{beyond_chance.correlation:.2f}, on training trials. With {beyond_chance.control} it is "
+            f"{beyond_chance.chance:.2f}."
+        ]
+    if math.isnan(r2):
+        return []
+    return [
+        f"The latents' means agree with {theirs} with R2 = {r2:.2f}. Alignment gives even noise much of that, and "
+        "without two shared conditions there is no control."
+    ]

@@ -1,35 +1,29 @@
 """Splits trials and serves them to the Trainer."""
 
 import warnings
+from collections.abc import Iterator
 from numbers import Real
 from typing import Any
 
-import numpy as np
 from lightning import LightningDataModule
 
-from lightning_modules.batches.loader import Batches, TrialLoader, prediction_batches
-from lightning_modules.scoring.hiding import are_like_neighbors, for_training, hide_stretches, stretches
+from lightning_modules.cluster import team_of
+from lightning_modules.days import Days
+from lightning_modules.loaders import TrialLoader
+from lightning_modules.splitting import split
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.averages import Grid
-from torch_hsde.data import Recording
-from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, cut_into_runs
 from torch_hsde.data.channels import are_unnamed
-from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.conditions import first_cells, grids_worth_keeping
-from torch_hsde.data.guides import find_guide
-from torch_hsde.data.inputs import are_names, find_inputs, inputs_for
+from torch_hsde.data.day import Day
+from torch_hsde.data.inputs import are_names, inputs_for
 from torch_hsde.data.names import listed, numbered
-from torch_hsde.data.padding import without_padding
-from torch_hsde.data.recording import require_same_step
-from torch_hsde.data.trials import blank_padding, channel_names_of, check_arrays, recorded_bins, stored_trials
 from torch_hsde.heads.guide import Ranges
-from torch_hsde.learning.alignment import guide_grid
+from torch_hsde.learning.training_set import Team
 from torch_hsde.schedules import piece_steps
 
 
-@suggests_keywords
 class TrialDataModule(LightningDataModule):
     """Trials for `HSDEModule`. They may differ in length, and NaN is missing, as are zeros that pad them.
 
@@ -59,17 +53,6 @@ class TrialDataModule(LightningDataModule):
         2
     """
 
-    batch_size: int | None
-    seed: int
-    input_names: list[str] | None
-    guide_ranges: Ranges | None = None
-    grids: list[Grid]
-    _by_name: bool
-    all: TrialBatch
-    train: TrialBatch
-    val: TrialBatch | None
-    test: TrialBatch | None
-
     def __init__(
         self,
         trials: Any,
@@ -84,123 +67,125 @@ class TrialDataModule(LightningDataModule):
         guide: Any = None,
     ) -> None:
         super().__init__()
-        fraction = check_val_fraction(val_fraction)
+        if not isinstance(val_fraction, Real | float) or not 0 <= val_fraction <= 0.5:
+            raise ValueError(f"`val_fraction` must lie between 0 and 0.5, not {val_fraction!r}.")
         self.allow_zero_length_dataloader_with_multiple_devices = True
+        self.val_fraction = float(val_fraction) if val_trials is None else 0.0
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        self.seed = check_seed(seed)
-        self.all, self.input_names = _as_batch(trials), None
-        self.channel_names = self.all.channel_names
-        if inputs is not None:
-            self.input_names, values = find_inputs(trials, inputs)
-            self.all = self.all._replace(inputs=values)
-        self._by_name = are_names(inputs)
-        self.grids = grids_worth_keeping(trials) if isinstance(trials, Recording) else []
-        if guide is not None:
-            self.guide_ranges, behavior = find_guide(trials, guide, self.input_names)
-            self.all = self.all._replace(guide=behavior)
-            if isinstance(trials, Recording):
-                self.grids = [*(grid for grid in self.grids if grid.label), guide_grid(self.guide_ranges, behavior)]
-        if self.grids:
-            self.all = self.all._replace(cells=first_cells(trials, self.grids))
-        check_arrays(trials)
-        recorded = recorded_bins(trials)
-        unpadded = without_padding(self.all, recorded)
-        self.all = self.all._replace(trials=blank_padding(self.all.trials, recorded))  # predictions keep their shape
-        for name, other, own in (("val", val_trials, val_inputs), ("test", test_trials, test_inputs)):
-            is_found = self._by_name and isinstance(other, Recording)
-            if inputs is not None and other is not None and own is None and not is_found:
-                raise ValueError(f"{name}_trials need their inputs too; give {name}_inputs.")
-        self.test = None if test_trials is None else _held_out(test_trials, self.input_names, test_inputs)
-        if val_trials is None:
-            self.train, self.val = split(unpadded, fraction, self.seed)
-        else:
-            self.train, self.val = unpadded, _held_out(val_trials, self.input_names, val_inputs)
-        for name, other in (("val_trials", self.val), ("test_trials", self.test)):
-            are_named = other and not are_unnamed(other.channel_names) and not are_unnamed(self.channel_names)
-            if other and not are_named and other.trials[0].shape[1] != self.all.trials[0].shape[1]:
-                raise ValueError(
-                    f"{name} have {other.trials[0].shape[1]} channels, but the trials have "
-                    f"{self.all.trials[0].shape[1]}; give the same channels, with NaN for missing ones."
-                )
-        if self.val is None:  # Lightning validates wherever this hook exists
+        self.seed, self._has_named_inputs = check_seed(seed), are_names(inputs)
+        self.days = trials if isinstance(trials, Days) else Days([trials], None, [inputs], [guide], need_dt=False)
+        if len(self.days.sources) == 1:  # several days wait for `setup`, where each process opens its own
+            self._open(Team())
+        self.test = None if test_trials is None else self._other_trials("test", test_trials, test_inputs)
+        if val_trials is not None:
+            self.days.opened[0].val = self._other_trials("val", val_trials, val_inputs)
+        self.validates = bool(self.val_fraction) or val_trials is not None
+        if not self.validates:  # Lightning validates wherever this hook exists
             self.val_dataloader = None  # type: ignore[assignment]
 
-    def setup(self, stage: str) -> None:
-        if stage == "validate" and self.val is None:
-            raise ValueError("There is nothing to validate on; give `val_fraction` above 0, or run test.")
-        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
-        if (dt := getattr(model, "dt", None)) is not None:
-            for part in filter(None, (self.all, self.val, self.test)):
-                require_same_step(part.dt, dt)
-        own = None if getattr(model, "guide", None) is None else model.guide.ranges  # type: ignore[union-attr]
-        are_alike = own and self.guide_ranges and list(own.items()) == list(self.guide_ranges.items())
-        if stage == "fit" and (own or self.guide_ranges) and not are_alike:
+    @property
+    def input_names(self) -> list[str] | None:
+        return self.days.input_names or None
+
+    @property
+    def guide_ranges(self) -> Ranges | None:
+        return self.days.guide_ranges
+
+    @property
+    def grids(self) -> list[Grid]:
+        return self.days.conditions.grids if self.days.conditions else []
+
+    def _open(self, team: Team) -> None:
+        if not self.days.opened:
+            self.days.open(team)
+        for day in self.days.opened.values():
+            day.train, day.val = split(day.without_padding(), self.val_fraction, self.seed)
+
+    def _other_trials(self, stage: str, trials: object, inputs: object) -> TrialBatch:
+        """Those that the user gave for that `stage`, "val" or "test"."""
+        day, training = Day(trials, is_training=False), self.days.opened[0].all
+        if self.input_names and inputs is None and not (self._has_named_inputs and day.recording):
+            raise ValueError(f"{stage}_trials need their inputs too; give {stage}_inputs.")
+        channels, expected = day.all.trials[0].shape[1], training.trials[0].shape[1]
+        if channels != expected and (are_unnamed(day.all.channel_names) or are_unnamed(training.channel_names)):
             raise ValueError(
-                f"The model's guide is {own}, but the data's is {self.guide_ranges}; give TrialDataModule the `guide`, "
-                "and build the model with guide=data.guide_ranges."
+                f"{stage}_trials have {channels} channels, but the trials have {expected}; give the same channels, "
+                "with NaN for missing ones."
             )
-        known = getattr(model, "input_names", None)
-        if self._by_name and known and known not in (self.input_names, numbered("input", len(known))):
+        day.all = day.all._replace(inputs=inputs_for(self.days.input_names, day.source, inputs))
+        return day.without_padding()
+
+    @property
+    def _team(self) -> Team:
+        return team_of(self.trainer, len(self.days.sources))
+
+    @property
+    def _model(self) -> HSDE | None:
+        """That of the Trainer's module, if it has one yet."""
+        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
+        return model if isinstance(model, HSDE) else None
+
+    def setup(self, stage: str) -> None:
+        if stage == "validate" and not self.validates:
+            raise ValueError("There is nothing to validate on; give `val_fraction` above 0, or run test.")
+        if not self.days.opened:
+            self._open(self._team)
+        model = self._model
+        if model is None:
+            return
+        ranges = model.guide.ranges if model.guide else None
+        if stage == "fit" and list((ranges or {}).items()) != list((self.guide_ranges or {}).items()):
             raise ValueError(
-                f"The model's inputs are {listed(known)}, but the data's are {listed(self.input_names or ())}; pass "
+                f"The model's guide is {ranges}, but the data's is {self.guide_ranges}; give TrialDataModule the "
+                "`guide`, and build the model with guide=data.guide_ranges."
+            )
+        known = model.input_names
+        if self._has_named_inputs and known not in (self.input_names, numbered("input", len(known))):
+            raise ValueError(
+                f"The model's inputs are {listed(known)}, but the data's are {listed(self.days.input_names)}; pass "
                 "inputs=model.input_names."
             )
 
-    @property
-    def _process(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
-
     def train_dataloader(self) -> TrialLoader:
+        model, whole = self._model, {number: day.train for number, day in self.days.opened.items()}
+        dt, lead = (model.dt, model.process.input_steps) if model else (self.days.dt or 1.0, 0)
+        pieces = {number: trials.in_pieces(piece_steps(dt), lead) for number, trials in whole.items()}
         step = self._global_step if self.trainer else None
-        model = getattr(self.trainer.lightning_module, "model", None) if self.trainer else None
-        dt, lead = (model.dt, model.process.input_steps) if isinstance(model, HSDE) else (self.train.dt or 1.0, 0)
-        pieces = self.train.in_pieces(piece_steps(dt), lead)
-        return TrialLoader(pieces, self.batch_size, *self._process, seed=self.seed, step=step, whole=self.train)
+        return TrialLoader(pieces, self.batch_size, self._team, self.seed, step, whole)
 
     def _global_step(self) -> int:
         return self.trainer.global_step if self.trainer else 0
 
     def val_dataloader(self) -> TrialLoader:
-        assert self.val is not None
-        return TrialLoader(self.val, self.batch_size, *self._process)
+        days = {number: day.val for number, day in self.days.opened.items() if day.val}
+        return TrialLoader(days, self.batch_size, self._team)
 
     def test_dataloader(self) -> TrialLoader:
-        data = self.test or self.val
-        if data is None:
+        if self.test:
+            return TrialLoader({0: self.test}, self.batch_size, self._team)
+        if not self.validates:
             raise ValueError("There is nothing to test on; give TrialDataModule test_trials.")
-        if self.test is None:
-            warnings.warn("No test_trials were given, so the validation data are scored.", stacklevel=2)
-        return TrialLoader(data, self.batch_size, *self._process)
+        warnings.warn("No test_trials were given, so the validation data are scored.", stacklevel=2)
+        return self.val_dataloader()
 
-    def predict_dataloader(self) -> Batches:
-        return Batches(prediction_batches(self.all, self.batch_size, *self._process))
-
-
-def _as_batch(data: Any) -> TrialBatch:
-    batch = TrialBatch([trial.detach() for trial in stored_trials(data)], channel_names=channel_names_of(data))
-    return batch._replace(dt=data.dt, timing=timing_of(data)) if isinstance(data, Recording) else batch
-
-
-def _held_out(data: Any, input_names: list[str] | None, inputs: Any) -> TrialBatch:
-    batch = _as_batch(data)._replace(inputs=inputs_for(input_names or (), data, inputs))
-    return without_padding(batch, recorded_bins(data))
+    def predict_dataloader(self) -> "Batches":
+        """This process's consecutive share of the trials, in their order."""
+        data, team = self.days.opened[0].all, self._team
+        count = len(data.trials)
+        share = range(count * team.rank // team.size, count * (team.rank + 1) // team.size)
+        runs = [share[run] for run in cut_into_runs([len(data.trials[index]) for index in share], INFERENCE_STEPS)]
+        size = self.batch_size or count
+        return Batches([data.pick(run[start : start + size]) for run in runs for start in range(0, len(run), size)])
 
 
-def check_val_fraction(fraction: Any) -> float:
-    if not isinstance(fraction, Real) or not 0 <= float(fraction) <= 0.5:
-        raise ValueError(f"`val_fraction` must lie between 0 and 0.5, not {fraction!r}.")
-    return float(fraction)
+class Batches:
+    """A list of batches as one loader. Lightning would take a list for several, and deal a `DataLoader` out again."""
 
+    def __init__(self, batches: list[TrialBatch]) -> None:
+        self.batches = batches
 
-def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
-    """The training and the validation data."""
-    if fraction == 0:
-        return data, None
-    count = round(fraction * len(data.trials))
-    if count == 0:
-        hidden = hide_stretches(data, fraction)
-        return for_training(hidden), hidden
-    held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
-    if are_like_neighbors(ordered := data.in_order_of_time()):
-        data, held = ordered, set(stretches(len(data.trials), fraction, data.num_steps).nonzero()[:, 0].tolist())
-    return data.pick(sorted(set(range(len(data.trials))) - held)), data.pick(sorted(held))
+    def __len__(self) -> int:
+        return len(self.batches)
+
+    def __iter__(self) -> Iterator[TrialBatch]:
+        return iter(self.batches)

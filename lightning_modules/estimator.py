@@ -1,15 +1,19 @@
 """The model as a scikit-learn estimator."""
 
+from collections.abc import Sequence
+from dataclasses import fields
 from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from lightning_modules.em.options import NAMES, takes_model_options
 from lightning_modules.fitting import fit
+from lightning_modules.options import ModelOptions, takes_options
 from torch_hsde._utils.parameters import check_choice
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.analysis.posteriors import posteriors_in_groups
@@ -23,6 +27,8 @@ from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import joined
 from torch_hsde.data.trials import channel_names_of, is_data_frame
 from torch_hsde.schedules import MAX_EPOCHS
+
+_OF_THE_RUN = ("val_fraction", "stop_when_converged", "held_out_score", "progress", "ckpt_path")
 
 
 class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):  # type: ignore[call-arg]
@@ -46,22 +52,23 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         (8, 30, 2)
     """
 
-    @takes_model_options(of_trainer=False)
+    @takes_options(_OF_THE_RUN, of_trainer=False)
     def __init__(
         self,
         dt: float | None = None,
         latent_dim: int | None = None,
-        head: Any = None,
+        head: object = None,
         seed: int = 0,
         *,
         batch_size: int | None = None,
         max_epochs: int = MAX_EPOCHS,
-        **options: Any,
+        **options: object,
     ) -> None:
-        self.__dict__.update(dict.fromkeys(NAMES) | options, latent_dim=latent_dim, head=head)
+        defaults = {option.name: option.default for option in fields(ModelOptions)}
+        self.__dict__.update(defaults | options, latent_dim=latent_dim, head=head)
         self.dt, self.seed, self.batch_size, self.max_epochs = dt, seed, batch_size, max_epochs
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: ArrayLike | None = None) -> Self:
         """Fits a new model to the trials `X`; only the length of `y` matters."""
         self._has_bins = getattr(X, "ndim", None) == 2 and y is not None and np.shape(y)[:1] == X.shape[:1]
         self.model_ = fit(_understood(X, self.dt), held_out_score=False, **self.get_params(deep=False))
@@ -87,7 +94,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             self._sklearn_output_config = {"transform": transform}  # which `clone` keeps
         return self
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+    def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """The latents' names, from "latent_0" on. Any `input_features` must be those of the fit."""
         check_is_fitted(self)
         if input_features is not None:
@@ -99,13 +106,14 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
                 )
         return np.array(numbered("latent", self.model_.latent_dim), object)
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: object) -> Any:
         """The latents: (trials, time, D) for an array of three dimensions, and otherwise a list of (time, D).
 
         For one (time, channels) array, see above.
         """
-        (trials, _, _, inputs, *_), latents = self._batch(X), {}
-        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, inputs):
+        data, latents = self._batch(X), {}
+        trials = data.trials
+        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, data.inputs):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()
         ordered = [latents[index] for index in range(len(trials))]
@@ -125,26 +133,26 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         rows = {"index": X.index} if kind == "pandas" and is_data_frame(X) else {}
         return import_module(kind).DataFrame(dict(zip(self.get_feature_names_out(), latents.T, strict=True)), **rows)
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: object, y: object = None) -> float:
         """How well each channel is predicted from the others: bits per spike or per event, and otherwise R2."""
-        data = self._batch(X)
-        return co_smooth(self.model_, data, self.seed).overall()[0]
+        return co_smooth(self.model_, self._batch(X), self.seed).overall()[0]
 
-    def _batch(self, X: Any) -> TrialBatch:
+    def _batch(self, X: object) -> TrialBatch:
         check_is_fitted(self)
         data = _understood(X, self.model_.dt)
         table = data[0] if isinstance(data, list | tuple) and data else data
         names = channel_names_of(table) if hasattr(table, "columns") else None
-        if not are_unnamed(names) and (
-            others := set(names or ()) ^ set(getattr(self, "feature_names_in_", names or ()))
-        ):
+        others = set(names or ()) ^ set(getattr(self, "feature_names_in_", names or ()))
+        if others and not are_unnamed(names):
             raise ValueError(
                 f"The feature names should match those that were passed during fit, but only one has "
                 f"{listed(sorted(others), 4)}; give the same columns, with NaN for a missing channel."
             )
-        return TrialBatch(as_recording(data, self.model_).trials, inputs=inputs_for(self.model_.input_names, data))
+        recording = as_recording(data, self.model_)
+        source = recording if isinstance(data, Recording) else recording.trials
+        return TrialBatch(recording.trials, inputs=inputs_for(self.model_.input_names, source))
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array, tags.input_tags.allow_nan = False, True, True
         return tags
@@ -157,7 +165,7 @@ def _understood(X: Any, dt: float | None) -> Any:
         return X
     first = X[0]
     if isinstance(first, Recording):  # scikit-learn picks a Recording's trials one by one
-        if any(part.dt != first.dt for part in X):
+        if any(recording.dt != first.dt for recording in X):
             raise ValueError("The recordings differ in their bins; read them all with one `bin_size`.")
         return joined(list(X))
     if "neo" not in map(library_of, [first, *first[:1]] if isinstance(first, list | tuple | np.ndarray) else [first]):

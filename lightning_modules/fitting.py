@@ -1,52 +1,47 @@
-"""A whole fit in one call."""
+"""A whole fit in one call: of one recording, of several days in one latent space, or of a new day in a model's."""
 
 import copy
 import os
-from collections.abc import Iterator
+import re
+import warnings
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 
-from lightning_modules.assessment import assess_by_second_fit, assess_on_validation
-from lightning_modules.callbacks.convergence import StopWhenConverged
-from lightning_modules.callbacks.progress import EpochProgressBar
+from lightning_modules.assessment import Assessment, assess, judge_alignment
+from lightning_modules.callbacks import EpochProgressBar, StopWhenConverged
+from lightning_modules.cluster import as_list, membership, quiet_lightning
 from lightning_modules.data_module import TrialDataModule
-from lightning_modules.em.options import ModelOptions, input_options, step_of, takes_model_options
+from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
-from lightning_modules.monitoring.quiet import quiet_lightning
-from lightning_modules.monitoring.summary import describe_score
-from lightning_modules.runtime.cluster import as_list, membership
+from lightning_modules.options import FitOptions, ModelOptions, takes_options
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.checks import warn_if_unpredictive
+from torch_hsde.analysis.cosmoothing import UNITS
 from torch_hsde.analysis.sampling import never_fatal
-from torch_hsde.data import Recording, infer_head
 from torch_hsde.inference.rao_blackwell import for_device
-from torch_hsde.learning.initialization import initialize
-from torch_hsde.learning.training_set import TrainingSet
-from torch_hsde.schedules import MAX_EPOCHS
+from torch_hsde.learning.training_set import day_name
+from torch_hsde.schedules import EPOCHS_TO_JUDGE
+
+_HeadOption = Head | Likelihood | str | None
 
 
-@takes_model_options()
+@takes_options()
 def fit(
     trials: Any,
     dt: float | None = None,
     latent_dim: int | None = None,
-    head: Head | Likelihood | str | None = None,
+    head: _HeadOption = None,
     seed: int = 0,
-    *,
-    batch_size: int | None = None,
-    val_fraction: float = 0.0,
-    max_epochs: int = MAX_EPOCHS,
-    stop_when_converged: bool = True,
-    held_out_score: bool = True,
-    progress: bool = False,
-    ckpt_path: str | os.PathLike[str] | None = None,
-    **options: Any,
+    **others: Any,
 ) -> HSDE:
     """Fits a new model to all of `trials`. It prints nothing and writes no file, unless it is asked to.
 
@@ -73,86 +68,187 @@ def fit(
         >>> model(spikes).mean.shape
         torch.Size([8, 30, 2])
     """
-    choices = ModelOptions.take(options, latent_dim=latent_dim, head=head).resuming(ckpt_path)
-    step = step_of(trials, dt)
-    with fitting(seed, max_epochs, stop_when_converged, progress, bool(val_fraction), options) as trainer:
-        data = TrialDataModule(trials, batch_size, val_fraction, seed=seed, inputs=choices.inputs, guide=choices.guide)
-        suited = trials.head if isinstance(trials, Recording) else infer_head(data.all.trials, step)
-        inputs = input_options(trials, data.input_names, choices.input_span)
-        model = choices.make_model(choices.make_head(data.train, suited, step), step, inputs, data.guide_ranges)
-        blank_model = copy.deepcopy(model)
-        if ckpt_path is None:
-            initialize(TrainingSet.of_one(model, data.train), may_widen=True)
-        module = HSDEModule(model, seed)
-        trainer.fit(module, datamodule=data, ckpt_path=None if ckpt_path is None else os.path.expanduser(ckpt_path))
-        if data.val is not None:
-            _report_score(trainer, module, data)
+    options = FitOptions.of(latent_dim=latent_dim, head=head, seed=seed, **others)
+    return fit_days(Days([trials], dt, [options.inputs], [options.guide]), options)[0]
+
+
+# The model's options are described once, for the command's help and for this docstring.
+_OF_MODEL = str(ModelOptions.__doc__).partition("Args:\n")[2].rstrip()
+fit.__doc__ = re.sub(" +trainer_options:", rf"{_OF_MODEL}\n\g<0>", str(fit.__doc__))
+
+
+@takes_options()
+def fit_sessions(
+    sessions: Sequence[Any],
+    dt: float | None = None,
+    latent_dim: int | None = None,
+    head: _HeadOption | Sequence[_HeadOption] = None,
+    seed: int = 0,
+    *,
+    align_on: str | None = None,
+    **others: Any,
+) -> list[HSDE]:
+    """Fits days that have channels of their own in one latent space. Arguments not listed here are those of `fit`.
+
+    The days share the latent process, the responses to inputs and the trajectories of nonlinear dynamics. Each has its
+    own head.
+
+    Args:
+        sessions: for each day a `Recording`, its trials, a path, or a function that returns one of those. With several
+            processes, only the one that fits a day reads its path or calls its function.
+        dt: the step in seconds. A path is read with this `bin_size`.
+        head: a name or a `Likelihood` for every day, or a list with a head for each day. By default each gets the one
+            that suits its data.
+        align_on: the label whose conditions have the same average latents on every day. With None, that holds for the
+            average over all trials, which says nothing of latents that only tell conditions apart; or, with a
+            guide, for each state of the behaviour, so that days need no trials.
+        inputs: names, or for each day one (time, k) array for each trial.
+        guide: likewise. It must be in the same units and coordinates on every day.
+        batch_size: the most trials of one day in one EM iteration.
+        trainer_options: for the `Trainer`.
+
+    Returns:
+        One independent model for each day, on the CPU, in every process.
+
+    Example:
+        >>> monday, tuesday = fit_sessions([recording, another_day], latent_dim=2, align_on="condition")
+        >>> monday.num_channels, tuesday.num_channels
+        (12, 10)
+    """
+    if not isinstance(sessions, list | tuple):
+        raise TypeError(f"sessions must be a list with one item for each day, not a {type(sessions).__name__}.")
+    if not sessions:
+        raise ValueError("sessions is empty; give at least one day.")
+    options = FitOptions.of(latent_dim=latent_dim, head=head, seed=seed, **others)
+    return fit_days(Days(sessions, dt, options.inputs, options.guide, True, align_on), options)
+
+
+@takes_options(without=("latent_dim", "dynamics", "input_span", "waits", "marks", "sigma_x", "sigma_y"))
+def adapt(
+    model: HSDE, recording: Any, align_on: str | None = None, head: _HeadOption = None, seed: int = 0, **others: Any
+) -> HSDE:
+    """Fits only a head for a new day, in the latent space of `model`. Arguments not listed here are those of `fit`.
+
+    Args:
+        model: from `fit_sessions`, from `adapt`, or from `fit` on a `Recording` with labels. It is left as it is.
+        recording: the new day, in any form that `fit_sessions` takes.
+        align_on: see `fit_sessions`. The model must keep its averages by this label.
+        head: as for `fit`. By default the head is of the model's kind if that suits the data; `manifold`, `noise` and
+            `engine` are the model's too.
+        inputs: one (time, k) array for each trial, for a model with inputs that it cannot find by name.
+        guide: likewise. A guided model needs the new day's behaviour.
+        trainer_options: for the `Trainer`.
+
+    Returns:
+        The new day's model, on the CPU, with a copy of the process and of the averages. With nonlinear dynamics, it
+        has the model's trajectories beside its own.
+
+    Example:
+        >>> adapt(model, another_day, align_on="condition").num_channels
+        10
+    """
+    if not isinstance(model, HSDE):
+        raise TypeError(f"adapt takes one model and then the new day, but got a {type(model).__name__} first.")
+    options = FitOptions.of(head=[head], seed=seed, **others)
+    return fit_days(Days([recording], model.dt, [options.inputs], [options.guide], True, align_on, model), options)[0]
+
+
+def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HSDE]:
+    """Every day's model, on the CPU, each with a latent process of its own. For `is_brief`, see `curve_budget`."""
+    checkpoint = os.path.expanduser(options.ckpt_path) if options.ckpt_path else None
+    with _quiet_trainer(options) as trainer:
+        data = TrialDataModule(days, options.batch_size, options.val_fraction, seed=options.seed)
+        module = new_module(options.resuming(checkpoint, days.aligns), data, options.seed, bool(checkpoint), is_brief)
+        train(trainer, module, data, checkpoint)
+        if days.aligns and module.epochs_to_count >= EPOCHS_TO_JUDGE:
+            days.team.for_own_days(partial(judge_alignment, module, days))
         with never_fatal():
-            model.to(trainer.strategy.root_device)
-            if data.val is not None:
-                assess_on_validation(model, data.train, data.val, data.all, seed)
-            elif held_out_score:
-                assess_by_second_fit(module, TrainingSet.of_one(model, data.train), {0: blank_model}, seed)
-    return on_cpu(model)
+            outcomes = assess(module, data) if data.validates or options.held_out_score else {}
+            if data.validates:
+                lines = days.team.for_own_days(lambda day: _note_validation(module, outcomes[day]))
+                for day, line in enumerate(days.team.of_all_days(lines)):
+                    if line and trainer.is_global_zero:
+                        print(f"{day_name(day)}: {line}" if len(days.sources) > 1 else line)
+        models = days.team.of_all_days({day: copy.deepcopy(model) for day, model in module.cpu().models.items()})
+    for model in models:
+        model.engine = for_device(model.engine, torch.device("cpu"))
+    return models
 
 
-def on_cpu(model: HSDE) -> HSDE:
-    """Moves `model` there, with an engine that can run there."""
-    model.engine = for_device(model.engine, torch.device("cpu"))
-    return model.cpu()
+def new_module(
+    options: ModelOptions, data: TrialDataModule, seed: int | None, resumes: bool, is_brief: bool = False
+) -> HSDEModule:
+    """A single day's model is built and started here, so that bad data are refused before anything is written.
+
+    Those of several days must wait for the Trainer, which starts the processes that open them.
+    """
+    module = HSDEModule(options, seed)
+    module.is_brief = is_brief
+    if data.days.opened:
+        module.build_models(data.days)
+        if not resumes:
+            module.start(data.days.training_set(module.models, is_brief))
+    return module
+
+
+def train(trainer: Trainer, module: HSDEModule, data: TrialDataModule, checkpoint: str | Path | None) -> None:
+    """Runs the fit, from any `checkpoint`, and leaves the models on the device on which they were fitted."""
+    if not data.days.opened and getattr(trainer.strategy, "_start_method", "popen") != "popen":
+        raise ValueError("Spawned processes cannot hand their days back; use strategy='ddp', in a script.")
+    trainer.fit(module, datamodule=data, ckpt_path=checkpoint)
+    module.to(trainer.strategy.root_device)
+
+
+def _note_validation(module: HSDEModule, outcome: Assessment | str) -> str:
+    """Gives the model its `validation_score`, and returns the line to print."""
+    if isinstance(outcome, str):
+        warnings.warn(f"There is no validation score. {outcome}", stacklevel=2)
+        return ""
+    score, name = outcome.score.overall()
+    outcome.model.validation_score = score
+    warn_if_unpredictive(score, module.epochs_to_count)
+    line, groups = f"Validation score: {score:.4f} ({UNITS[name]}).", outcome.score.by_group()
+    for number, scores in enumerate(groups if len(groups) > 1 else [], 1):
+        line += "".join(f" Group {number}: {value:.4f} ({UNITS[unit]})." for unit, value in scores.items())
+    return line
 
 
 @contextmanager
-def fitting(
-    seed: int, max_epochs: int, stop_when_converged: bool, progress: bool, scored: bool, options: dict[str, Any]
-) -> Iterator[Trainer]:
-    """A quiet Trainer with these `options`, and a random state of its own, for a fit that is one call."""
-    callbacks: list[Callback] = [StopWhenConverged()] if stop_when_converged else []
-    callbacks += [EpochProgressBar()] if progress else []
-    options = _trainer_options(callbacks, check_count("max_epochs", max_epochs), scored, options)
+def _quiet_trainer(options: FitOptions) -> Iterator[Trainer]:
+    """With a random state of its own."""
+    trainer_options = _trainer_options(options)
     with (
         quiet_lightning(),
         explain_exhaustion(),
-        membership(options) as member,
+        membership(trainer_options) as member,
         torch.random.fork_rng(devices=[]),
         torch.inference_mode(False),
         torch.enable_grad(),
     ):
-        torch.default_generator.manual_seed(check_seed(seed))
+        torch.default_generator.manual_seed(check_seed(options.seed))
         try:
-            yield member.trainer(**options)
+            yield member.trainer(**trainer_options)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C, which would end the caller's session
             if isinstance(stop.__context__, KeyboardInterrupt):
                 raise stop.__context__ from None
             raise
 
 
-def _report_score(trainer: Trainer, module: HSDEModule, data: TrialDataModule) -> None:
-    """Scores the model as it is returned."""
-    for scores in trainer.validate(module, datamodule=data, verbose=False):
-        if "val/score" in scores:
-            module.model.validation_score = scores["val/score"]
-            warn_if_unpredictive(scores["val/score"], module.epochs_to_count)
-            if trainer.is_global_zero:
-                print(describe_score(scores))
-
-
-def _trainer_options(
-    callbacks: list[Callback], max_epochs: int, scored: bool, options: dict[str, Any]
-) -> dict[str, Any]:
-    given = as_list(options.pop("callbacks", None))
-    callbacks = callbacks + given
-    has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
-    watched = bool(options or given or has_bar)  # or nobody reads an epoch's scalars
-    defaults: dict[str, Any] = {
+def _trainer_options(options: FitOptions) -> dict[str, Any]:
+    callbacks: list[Callback] = [StopWhenConverged()] if options.stop_when_converged else []
+    callbacks += [EpochProgressBar()] if options.progress else []
+    callbacks += as_list(options.trainer.get("callbacks"))
+    is_watched = bool(options.trainer or options.progress)  # or nobody reads an epoch's scalars
+    defaults = {
+        "max_epochs": check_count("max_epochs", options.max_epochs),
         "accelerator": "cpu",
         "devices": 1,
         "logger": False,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
-        "enable_progress_bar": has_bar,
+        "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
         "enable_model_summary": False,
         "num_sanity_val_steps": 0,
-        "barebones": not (watched or scored),
-        "check_val_every_n_epoch": 1 if watched else max_epochs + 1,
+        "barebones": not is_watched,
+        "limit_val_batches": None if is_watched else 0,
     }
-    return {"callbacks": callbacks, "max_epochs": max_epochs, **defaults, **options}
+    return defaults | options.trainer | {"callbacks": callbacks}

@@ -1,34 +1,47 @@
-"""The LightningModule of one model."""
+"""The LightningModule: one EM iteration for each training step, for one day or several."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from statistics import fmean
 from typing import Any, Self
 
+import numpy as np
 import torch
+from lightning import Callback, LightningModule
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from lightning_modules.base_module import EMModule
-from lightning_modules.batches.forms import as_batch
-from lightning_modules.batches.loader import TrialLoader
-from lightning_modules.em.survey import Survey, survey
-from lightning_modules.monitoring.summary import score_scalars
-from lightning_modules.runtime.processes import copy_from_first, gather, total_over, without_repeats
-from lightning_modules.scoring.hiding import held_out_trials
+from lightning_modules.checkpoints import AtomicCheckpointIO, finish_checkpoints, resumable_state, training_state
+from lightning_modules.cluster import require_float64, team_of
+from lightning_modules.data_module import TrialDataModule
+from lightning_modules.days import Days
+from lightning_modules.loaders import Survey, TrialLoader, by_day, for_model, survey
+from lightning_modules.options import ModelOptions, build_models
+from lightning_modules.scalars import EpochSummary, chain_scalars, head_scalars, score_scalars
+from lightning_modules.splitting import held_out_trials
+from lightning_modules.tensorboard import TensorBoardReport, hyperparameters
 from torch_hsde import HSDE, Posterior
+from torch_hsde._utils.parameters import check_seed
+from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.cosmoothing import Score, co_smooth, folds_for
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns
 from torch_hsde.data.kinds import require_same_units
-from torch_hsde.data.orientation import Oriented
-from torch_hsde.data.recording import require_same_step
+from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.inference.signature import trial_ids
-from torch_hsde.learning.alignment import Conditions
-from torch_hsde.learning.em import ExpectationMaximization
-from torch_hsde.learning.finishing import finish
-from torch_hsde.learning.growth import grow
-from torch_hsde.learning.training_set import TrainingSet
+from torch_hsde.learning.catalogue.building import inherit
+from torch_hsde.learning.convergence import BestIterate, has_diverged, patience_for, warn_of_divergence
+from torch_hsde.learning.coverage import grow
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
+from torch_hsde.learning.finishing import begin, finish
+from torch_hsde.learning.initialization import initialize
+from torch_hsde.learning.training_set import Team, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
     TRAINING_KEY,
@@ -39,24 +52,34 @@ from torch_hsde.saving.package import (
     unpack,
     warn_if_unfinished,
 )
+from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 
-_FEWEST_TRIALS = 32  # or a sample of them would be no sample
+_OF_MODELS = ("model.", "later_models.")  # how their keys in the `state_dict` begin
 
 
-class HSDEModule(EMModule):
+class _EMStep(torch.optim.Optimizer):
+    """Runs an EM iteration as its closure. Lightning counts optimiser steps, and the ascent takes any number."""
+
+    def step(self, closure: Callable[[], object]) -> object:  # type: ignore[override]
+        return closure()
+
+
+class HSDEModule(LightningModule):
     """Fits `model` in place by expectation-maximisation, and starts it from the data if it is new.
 
     A batch is z (batch, time, channels), `(z, lengths)`, `{"z": z, "lengths": lengths}`, or a list of
     (time, channels) trials. A model's inputs (batch, time, k) come third, or under the key "inputs".
 
     Args:
-        model: the model.
+        model: the model. `fit` and the command give its options instead, from which each day gets one.
         seed: of the particles. By default that of `seed_everything` or `torch.manual_seed`.
         held_out_channels: the indices that validation and testing hide and predict; by default each quarter in turn.
 
     Attributes:
         history: the log evidence of the training set in each epoch so far.
         num_observed: the values in the training set that are not missing.
+        later_models: with several days, those of this process after `model`. They share its latent process.
+        chain_scalars: what a fit with a curve, nonlinear dynamics or a guide found at its end.
 
     Example:
         >>> module = HSDEModule(HSDE(PoissonHead(num_channels=12, latent_dim=2), dt=0.02))
@@ -65,192 +88,396 @@ class HSDEModule(EMModule):
         True
     """
 
-    def __init__(self, model: HSDE, seed: int | None = None, held_out_channels: Sequence[int] | None = None) -> None:
-        super().__init__(seed)
-        if not isinstance(model, HSDE):
+    def __init__(
+        self, model: HSDE | ModelOptions, seed: int | None = None, held_out_channels: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        self._options = model if isinstance(model, ModelOptions) else None
+        self.held_out_channels = None
+        if isinstance(model, HSDE):
+            self.model, self.held_out_channels = model, _check_channels(held_out_channels, model.num_channels)
+        elif self._options is None:
             raise TypeError(f"model must be an HSDE, not a {type(model).__name__}; use HSDE(head, dt=...).")
-        self.model = model
-        self.held_out_channels = _check_channels(held_out_channels, model.num_channels)
-        self._sample: Survey | None = None
-        self._score: Score | None = None
+        self.later_models = nn.ModuleList()
+        self.automatic_optimization = False
+        self.seed = torch.initial_seed() if seed is None else check_seed(seed)
+        self.history: list[float] = []
+        self.num_observed = 0
+        self.chain_scalars: dict[str, float] = {}
+        self.team, self.is_brief, self.has_settled = Team(), False, False
+        self.em: ExpectationMaximization | None = None
+        self.blank_models: dict[int, HSDE] = {}  # as they were built, for a second fit
+        self.inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
+        self._days: Days | None = None  # if a TrialDataModule serves them
+        self._surveys: dict[int, Survey] = {}
+        self._identity: dict[str, object] = {"kind of fit": "fit"}
+        self._epoch, self._best, self._scores = EpochSummary(), dict[int, BestIterate](), dict[int, Score]()
+        self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
+        self._went_back: bool | None = None
+        self._resumed: dict[str, Any] = {}
 
     @property
-    def models(self) -> dict[int, HSDE]:  # type: ignore[override]
-        return {0: self.model}
+    def models(self) -> dict[int, HSDE]:
+        """Those of this process, by the numbers of their days."""
+        return dict(zip(self.team.own_days, [self.model, *self.later_models], strict=True))  # type: ignore[list-item]
 
     def forward(self, *args: Any, **kwargs: Any) -> Posterior:
         """See `HSDE.forward`."""
         return self.model(*args, **kwargs)
 
+    # Setting up
+
+    def build_models(self, days: Days) -> None:
+        """Gives each of the opened `days` a model, from the options. Every process must call it."""
+        assert self._options is not None
+        models = build_models(self._options, days)
+        self.model, *later = models.values()
+        self.later_models.extend(later)
+        self.blank_models = copy.deepcopy(models)
+        self.inherited = inherit(days.fitted, days.opened[0].all.trials) if days.fitted else {}
+
     def setup(self, stage: str) -> None:
-        super().setup(stage)
-        if stage == "fit":  # the sanity check needs the names already
-            self._take_names(getattr(getattr(self.trainer.datamodule, "all", None), "channel_names", None))  # type: ignore[attr-defined]
+        trainer = self.trainer
+        require_float64(trainer)
+        if trainer.precision in ("16-true", "bf16-true", "16-mixed"):
+            raise ValueError(
+                f"precision={trainer.precision!r} is too coarse for a Kalman filter; "
+                "use '32-true', '64-true' or 'bf16-mixed'."
+            )
+        if type(trainer.strategy.checkpoint_io) is TorchCheckpointIO:
+            trainer.strategy.checkpoint_io = AtomicCheckpointIO()
+        data = trainer.datamodule  # type: ignore[attr-defined]
+        self._days = days = data.days if isinstance(data, TrialDataModule) else None
+        self.team = team_of(trainer, len(days.sources) if days else 1)
+        self.seed, self._resumed = trainer.strategy.broadcast(self.seed), {}
+        if stage != "fit":
+            return
+        self._surveys = {}
+        if days and not hasattr(self, "model"):
+            self.build_models(days)
+        if days and days.aligns:
+            self._identity = days.identity()
+        elif days:  # the sanity check needs the names already
+            self._take_names(days.opened[0].all.channel_names)
 
     def _take_names(self, names: list[str] | None) -> None:
         """The training data's, unless they are matched to those that the model has."""
-        own = self.model.channel_names
-        if names and len(names) == self.model.num_channels and not (own and are_unnamed(names)):
-            self.model.channel_names = own if find_columns(names, own, strict=False) else list(names)
+        known = self.model.channel_names
+        if names and len(names) == self.model.num_channels and not (known and are_unnamed(names)):
+            self.model.channel_names = known if find_columns(names, known, strict=False) else list(names)
+
+    @property
+    def _ddp_params_and_buffers_to_ignore(self) -> list[str]:
+        """What DDP must not make alike in all processes: where they hold different days, all but the latent process."""
+        tensors = [*self.named_parameters(remove_duplicate=False), *self.named_buffers(remove_duplicate=False)]
+        return [name for name, _ in tensors if self.team.num_days > 1 and not name.startswith("model.process.")]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return _EMStep(self.parameters(), {})
+
+    def configure_callbacks(self) -> list[Callback]:
+        wanted = any(isinstance(logger, TensorBoardLogger) for logger in self.trainer.loggers)
+        given = any(isinstance(callback, TensorBoardReport) for callback in self.trainer.callbacks)  # type: ignore[attr-defined]
+        return [TensorBoardReport()] if wanted and not given else []
 
     def training_set(self) -> TrainingSet:
-        return TrainingSet.of_one(self.model, (self._sample or survey(self.trainer, self.model)).data)
-
-    def _new_em(self) -> ExpectationMaximization:
-        trainer, found = self.trainer, survey(self.trainer, self.model)
-        if not self.model.initialized:
-            given = {name: values for name in ("inputs", "guide") if (values := getattr(found.data, name))}
-            names = self.model.channel_names  # by which the trials are ordered
-            self.model.initialize(Oriented(found.data.trials), **given)
-            self.model.channel_names = names
-            copy_from_first(trainer, self.model)
-        self.num_observed, self._sample = found.num_observed, found
-        if isinstance(loader := trainer.train_dataloader, TrialLoader):
-            self._take_names(loader.data.channel_names)
-        grids = getattr(trainer.datamodule, "grids", None)  # type: ignore[attr-defined]
-        conditions = Conditions(grids) if grids else None
-        return ExpectationMaximization(self.model, found.num_steps, total_over(trainer), conditions)
-
-    def _grow(self, em: ExpectationMaximization) -> bool:
+        """The days of the fit, with their training trials or an even sample of those."""
         loader = self.trainer.train_dataloader
-        if (
-            self.trainer.fast_dev_run  # type: ignore[attr-defined]
-            or not isinstance(loader, TrialLoader)
-            or len(loader.data.trials) < _FEWEST_TRIALS
-            or self.trainer.num_training_batches < len(loader)  # by limit_train_batches
-        ):
+        if not self._surveys and loader is not None:
+            if isinstance(loader, TrialLoader) and not self._days:
+                self._take_names(loader.whole[0].channel_names)
+            self._surveys = survey(loader, self.trainer.num_training_batches, self.models, self.team)
+        data = {day: surveyed.data for day, surveyed in self._surveys.items()}
+        return TrainingSet(self.models, data, self._days.conditions if self._days else None, self.team, self.is_brief)
+
+    # Training
+
+    def on_fit_start(self) -> None:
+        if not all(isinstance(optimizer, _EMStep) for optimizer in self.trainer.optimizers):
+            raise ValueError(
+                "HSDEModule is fitted by EM and takes no other optimiser; leave `--optimizer` out. "
+                "To train by gradient descent, use LatentEncoder in a module of your own."
+            )
+        if isinstance(self.trainer.strategy.model, DistributedDataParallel):
+            self.trainer.strategy.model.broadcast_buffers = False  # EM keeps alike what the processes share
+        self._went_back, self.chain_scalars = None, {}
+        if saved := self._resumed:  # before the callbacks start, and before a shuffling DataLoader draws its order
+            self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
+            self._epoch, self._grown_steps = EpochSummary(saved["epoch"]), saved["grown_steps"]
+            self._best = {day: BestIterate(saved["days"][day]["best"]) for day in self.models}
+            torch.set_rng_state(saved["random_states"][self.global_rank % len(saved["random_states"])].cpu())
+
+    def start(self, days: TrainingSet) -> None:
+        """Starts new models from their data. Those that it has built itself become float64 if the data need that."""
+        if not self.model.initialized:
+            initialize(days, may_widen=self._options is not None)
+            self._copy_from_first()
+
+    def _copy_from_first(self) -> None:
+        """Processes that share a day take the first one's values, which may differ in the last bit between machines."""
+        if self.team.within_day.size > 1:
+            state = {name: value.cpu() for name, value in self.model.state_dict().items()}
+            self.model.load_state_dict(self.trainer.strategy.broadcast(state))
+
+    def on_train_start(self) -> None:
+        days = self.training_set()
+        self.start(days)
+        for day, model in self.models.items():
+            begin(model, days.data[day])
+        self.num_observed = days.sum(lambda day: self._surveys[day].num_observed)
+        steps = [surveyed.num_steps for surveyed in self._surveys.values()]
+        learners = list(map(DayLearner, self.models.values(), steps))
+        earlier, self.em = self.em, ExpectationMaximization(learners, days.conditions, self.team)
+        if self._resumed:
+            states = [resumable_state(self._resumed["days"][day]["em"], self.team) for day in self.models]
+        elif earlier and self.trainer.global_step:  # the same Trainer goes on
+            states = list(map(earlier.state_dict, range(len(steps))))
+        else:
+            states, self.history, self._epoch = [], [], EpochSummary()
+            self._best = {day: BestIterate() for day in self.models}
+            self._grown_steps = self.em.total_steps if self._begins_on_a_sample(self.em) else 0
+        if states and self._grown_steps:
+            self.em.resize(steps)  # as its last sample left it
+        for position, state in enumerate(states):
+            self.em.load_state_dict(state, position)
+        self._resumed = {}
+        for logger in self.trainer.loggers:
+            if not isinstance(logger, TensorBoardLogger):  # which gets them with the final scores
+                logger.log_hyperparams(hyperparameters(self))
+
+    def _begins_on_a_sample(self, em: ExpectationMaximization) -> bool:
+        """Fits a growing sample first if the data are long, and says whether it did."""
+        trainer, loader = self.trainer, self.trainer.train_dataloader
+        if not isinstance(loader, TrialLoader) or trainer.fast_dev_run or trainer.num_training_batches < len(loader):  # type: ignore[attr-defined]
             return False
-        data = as_batch(loader.data, self.model.input_names, self.model.channel_names)
-        return grow(em, data, slice(self.global_rank, None, self.trainer.world_size), self._next_seed)
+        return grow(em, [for_model(loader.days[day], model) for day, model in self.models.items()], self._seed_of)
 
-    def _saved_states(self, saved: dict[str, Any]) -> list[dict[str, Any]]:
-        states = [process["em"] for process in saved["processes"]]
-        state = states[self._saved_rank]
-        if len(states) != self.trainer.world_size:  # the trials are shared out anew
-            state = {**state, "beliefs": {k: v for other in states for k, v in other["beliefs"].items()}}
-        return [{"em": state, "best": saved.get("best", {})}]
+    def _seed_of(self, iteration: int) -> int:
+        """Every random number follows from the seed and the iteration, so there is no state to lose."""
+        return int(np.random.default_rng([self.seed, iteration]).integers(2**62))
 
-    def _by_day(self, batch: Any, batch_idx: int) -> list[TrialBatch]:
-        return [self._own_trials(batch, self.trainer.train_dataloader, batch_idx)]
+    def training_step(self, batch: object, batch_idx: int) -> dict[str, Any]:
+        """One EM iteration. Callbacks get the E-step's `posteriors`, one for each group of similar length."""
+        trainer, em = self.trainer, self.em
+        assert em is not None
+        batches = by_day(batch, self.models, trainer.train_dataloader, batch_idx)
+        if not self._epoch.sums:
+            for day, model in self.models.items():
+                self._best[day].begin_epoch(model)
+        step = partial(em.step, list(batches.values()), self._seed_of(em.iteration))
+        iteration = self.optimizers().step(closure=step)  # type: ignore[union-attr]
+        self._epoch.add(iteration, self.team, in_full=not trainer.barebones)
+        # Not in an epoch hook: checkpoints are written before those, and must hold the finished epoch.
+        if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
+            self._end_epoch(em)
+        return {"posteriors": [group.posterior for groups in iteration.days for group in groups]}
 
-    def _day_scalars(self, own: dict[int, dict[str, float]]) -> dict[str, float]:
-        return own[0]
+    def _end_epoch(self, em: ExpectationMaximization) -> None:
+        epoch, self._epoch = self._epoch, EpochSummary()
+        self.history.append(epoch.evidence_per_value() * self.num_observed)
+        for day, model in self.models.items():
+            self._best[day].end_epoch(self.history)
+            if not em.alignment:
+                model.averages = ()  # any from an earlier fit are out of date
+            elif em.learns_process and not has_diverged(self.history, self.num_observed):
+                model.averages = em.alignment.averages or model.averages
+        if self.trainer.barebones:
+            return
+        of_days = {day: head_scalars(model) for day, model in self.models.items()}
+        for day, agreement in zip(of_days, em.alignment.agreement if em.alignment else (), strict=False):
+            of_days[day] |= {"log_evidence": epoch.evidence_per_value(day)}
+            of_days[day] |= {} if np.isnan(agreement) else {"agreement": agreement}
+        self._log({"train/log_evidence": epoch.evidence_per_value()}, prog_bar=True)
+        self._log(epoch.scalars(self.model) | self._named_by_day(of_days))
 
-    def _finish(self) -> None:
-        super()._finish()
-        copy_from_first(self.trainer, self.model)
+    def _named_by_day(self, scalars: dict[int, dict[str, float]]) -> dict[str, float]:
+        """The `scalars` of all processes' days. Days that are aligned each have a group of their own."""
+        if not (self._days and self._days.aligns):
+            return scalars[0]
+        return {
+            f"{day_name(day)}/{name.removeprefix('train/').replace('/', '_')}": value
+            for day, of_day in enumerate(self.team.of_all_days(scalars))
+            for name, value in of_day.items()
+        }
 
-    def _finish_checkpoint(self, checkpoint: dict[str, Any]) -> bool:
-        model = copy.deepcopy(self.model)
-        restore(checkpoint[KEY], model)
-        if not model.is_unfinished:
-            return False
-        finish(TrainingSet.of_one(model, self.training_set().data[0]), self.seed, {})
-        checkpoint[KEY] = pack(model)
-        checkpoint["state_dict"].update(model.cpu().state_dict(prefix="model."))
-        return True
+    def _log(self, scalars: dict[str, float], prog_bar: bool = False) -> None:
+        self.log_dict(scalars, prog_bar, on_step=False, on_epoch=True, sync_dist=True, batch_size=1)
+
+    def patience(self) -> Patience:
+        """The same in every process. One active curve keeps the evidence creeping, so it sets the rule."""
+        if self._grown_steps:
+            return patience_after_growth(self._grown_steps)
+        of_days = {day: patience_for(model.head, self.is_brief) for day, model in self.models.items()}
+        return max(self.team.of_all_days(of_days), key=lambda patience: patience.enough)
+
+    @property
+    def epochs_to_count(self) -> int:
+        """Those so far, with what a growing sample stands for. A fit that has settled has had enough."""
+        epochs = len(self.history) + FIRST_SAMPLE.least * bool(self._grown_steps)
+        return max(epochs, EPOCHS_TO_JUDGE) if self.has_settled else epochs
+
+    # The end of a fit
+
+    def end_fit(self) -> bool:
+        """Returns to the best epoch if the fit has diverged, and then takes the fit's last step.
+
+        It acts once in a fit, and says whether it went back.
+        """
+        if self._went_back is not None:
+            return self._went_back
+        self._went_back = False
+        if has_diverged(self.history, self.num_observed):
+            for day, best in self._best.items():
+                self._went_back = best.restore(self.models[day])
+            if self.trainer.is_global_zero:
+                warn_of_divergence(self.history, self._went_back)
+        is_bent = self.team.of_all_days({day: has_learned_curve(model.head) for day, model in self.models.items()})
+        if any(is_bent) or self.model.is_unfinished:
+            finish(self.training_set(), self.seed, self.inherited)
+            self._copy_from_first()
+            self.chain_scalars = self._named_by_day({day: chain_scalars(model) for day, model in self.models.items()})
+            for logger in self.trainer.loggers:
+                logger.log_metrics(self.chain_scalars, max(0, self.trainer.global_step - 1))
+        return self._went_back
+
+    def on_train_end(self) -> None:
+        went_back = self.end_fit()
+        if self.chain_scalars:
+            finish_checkpoints(self.trainer, not went_back, self._finished_copies)
+        if self.trainer.is_global_zero:
+            self.model.process.waits.warn_if_coarse()
+        if self.epochs_to_count >= EPOCHS_TO_JUDGE and self.team.within_day.rank == 0:
+            self.team.for_own_days(lambda day: check_claims(self.models[day], self._surveys[day].data))
+
+    def on_fit_end(self) -> None:
+        self.end_fit()  # a fit that resumes at its end has no `on_train_end`
+
+    def _finished_copies(self, packages: list[dict[str, Any]]) -> list[dict[str, Any]]:
+        """Every day's packed model of an earlier step, after the fit's last step; none if they lack nothing."""
+        models = copy.deepcopy(self.models)
+        for day, model in models.items():
+            restore(packages[day], model)
+        days = replace(self.training_set(), models=models)
+        if not next(iter(models.values())).is_unfinished:
+            return []
+        finish(days, self.seed, self.inherited)
+        return days.of_all_days({day: pack(model) for day, model in models.items()})
 
     def finish_for_use(self, data: TrialBatch | None) -> None:
         """Takes a model from the middle of a fit through the fit's last step, if `data` are its training trials."""
         model = self.model
         if model.is_unfinished and data is not None and data.trials[0].shape[1] == model.num_channels:
-            data = as_batch(data, model.input_names, model.channel_names)
+            data = for_model(data, model)
             has_its_guide = model.guide is None or data.guide
             if has_its_guide and trial_ids(data.trials).equal(model.signature.ids.cpu()):
                 with torch.inference_mode(False):
-                    finish(TrainingSet.of_one(model, data), self.seed, {})
+                    finish(TrainingSet({0: model}, {0: data}), self.seed, {})
         warn_if_unfinished(model)
 
     def _begin_use(self) -> None:
         if self.model.is_unfinished and self.trainer.state.fn != "fit" and not self.model.signature.is_empty:
-            data = getattr(self.trainer.datamodule, "train", None)  # type: ignore[attr-defined]
-            if not isinstance(data, TrialBatch):
-                data = self.training_set().data[0] if self.trainer.train_dataloader is not None else None
-            self.finish_for_use(data)
+            self.finish_for_use(self._days.opened[0].train if self._days else self.training_set().data.get(0))
 
     on_validation_start = on_test_start = on_predict_start = _begin_use
 
-    def _judge(self, day: int) -> None:
-        if self.trainer.is_global_zero:
-            super()._judge(day)
+    # Validating, testing and predicting
 
-    def _own_trials(self, batch: Any, loaders: Any, batch_idx: int, dataloader_idx: int = 0) -> TrialBatch:
+    def _new_trials(self, batch: object, loaders: Any, batch_idx: int, dataloader_idx: int) -> dict[int, TrialBatch]:
         if isinstance(loaders, dict):
             loaders = list(loaders.values())
         loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
-        batch = without_repeats(as_batch(batch, self.model.input_names, self.model.channel_names), loader, batch_idx)
-        require_same_step(batch.dt, self.model.dt)
-        if batch.trials and batch.trials[0].shape[1] != self.model.num_channels:
-            raise ValueError(
-                f"The data have {batch.trials[0].shape[1]} channels, but the model has "
-                f"{self.model.num_channels}; give the same channels, with NaN for those that are missing."
-            )
-        if batch.trials and self.model.initialized and (self._trainer is None or self.trainer.state.fn != "fit"):
-            require_same_units(batch.trials, self.model.head)
-        return batch
+        batches = by_day(batch, self.models, loader, batch_idx)
+        is_fitting = self._trainer is not None and self.trainer.state.fn == "fit"
+        if not is_fitting and batches[0].trials and self.model.initialized:
+            require_same_units(batches[0].trials, self.model.head)
+        return batches
 
-    def on_train_end(self) -> None:
-        super().on_train_end()
-        self._sample = None
-
-    def _score_batch(self, batch: TrialBatch) -> None:
-        if self._score is not None:  # with one seed for every epoch, so that the score's changes are the model's
-            folds = folds_for(self.model.head, self.held_out_channels)
-            self._score.sums += co_smooth(self.model, held_out_trials(batch, self.model), self.seed, folds).sums
-
-    def _log_score(self, stage: str) -> None:
-        score, self._score = self._score, None
-        if score is not None:
-            score.sums = total_over(self.trainer)(score.sums)
-            for name, value in score_scalars(score).items():
-                self._log_epoch({f"{stage}/{name}": value}, prog_bar=name == "score")
-
-    def on_validation_epoch_start(self) -> None:
+    def _begin_scoring(self) -> None:
         # The sanity check comes before the model is started from the data, so it only checks the batches.
-        self._score = None if self.trainer.sanity_checking else Score(self.model.head)
+        models = {} if self.trainer.sanity_checking else self.models
+        self._scores = {day: Score(model.head) for day, model in models.items()}
 
-    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_batch(self._own_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
+    on_validation_epoch_start = on_test_epoch_start = _begin_scoring
+
+    def _score(self, batches: dict[int, TrialBatch]) -> None:
+        def score(day: int) -> None:
+            model = self.models[day]
+            trials, folds = held_out_trials(batches[day], model), folds_for(model.head, self.held_out_channels)
+            # With one seed for every epoch, so that the score's changes are the model's.
+            self._scores[day].sums += co_smooth(model, trials, self.seed, folds).sums
+
+        if self._scores:
+            self.team.for_own_days(score)
+
+    def _log_scores(self, stage: str) -> None:
+        def scalars(day: int) -> dict[str, float]:
+            score = self._scores.pop(day)
+            score.sums = self.team.within_day.total(score.sums)
+            return score_scalars(score, stage)
+
+        if self._scores:
+            of_days, name = self.team.for_own_days(scalars), f"{stage}/score"
+            self._log({name: fmean(day[name] for day in self.team.of_all_days(of_days))}, prog_bar=True)
+            self._log({other: value for other, value in self._named_by_day(of_days).items() if other != name})
+
+    def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(self._new_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
 
     def on_validation_epoch_end(self) -> None:
-        self._log_score("val")
+        self._log_scores("val")
 
-    def on_test_epoch_start(self) -> None:
-        self._score = Score(self.model.head)
-
-    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score_batch(self._own_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
+    def test_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(self._new_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
 
     def on_test_epoch_end(self) -> None:
-        self._log_score("test")
+        self._log_scores("test")
 
-    def predict_step(self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
+    def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
-        own = self._own_trials(batch, None, batch_idx)
-        return seeded_posterior(self.model, own.trials, self.seed, own.inputs)
+        data = self._new_trials(batch, None, batch_idx, 0)[0]
+        return seeded_posterior(self.model, data.trials, self.seed, data.inputs)
+
+    # Checkpoints; `checkpoints.py` describes their layout
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY] = pack(self.model)
-        training: dict[str, Any] = {"seed": self.seed, "held_out_channels": self.held_out_channels}
-        if self._em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
-            em = move_data_to_device(self._em.state_dict(), "cpu")
-            processes = gather(self.trainer, {"em": em, "random_state": torch.get_rng_state()})
-            training |= {"processes": processes, "best": dict(self._best[0].states), **self._progress()}
-        checkpoint[TRAINING_KEY] = training
+        days: dict[int, dict[str, Any]] = {day: {"model": pack(model), "em": []} for day, model in self.models.items()}
+        random_states = []
+        if self.em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
+            random_states = self.team.gather(torch.get_rng_state())
+            for position, day in enumerate(days):
+                state = move_data_to_device(self.em.state_dict(position), "cpu")
+                days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": dict(self._best[day].states)}
+        days = {day: saved for share in self.team.across_days.gather_on_first(days) for day, saved in share.items()}
+        checkpoint[KEY] = days[min(days)]["model"]
+        checkpoint[TRAINING_KEY] = {
+            "days": [days[day] for day in sorted(days)],
+            "random_states": random_states,
+            "identity": self._identity,
+            "seed": self.seed,
+            "held_out_channels": self.held_out_channels,
+            "history": self.history[:],
+            "epoch": dict(self._epoch.sums),
+            "num_observed": self.num_observed,
+            "grown_steps": self._grown_steps,
+            "inherited": self.inherited,
+        }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        package, training = checkpoint[KEY], checkpoint[TRAINING_KEY]
-        if "days" in training:
-            raise ValueError("This checkpoint is one of fit_sessions or adapt; give it to that function as ckpt_path.")
-        # Lightning alone would round a float64 model to this one's dtype.
-        restore(package, self.model)
+        training = training_state(checkpoint)
+        _require_same_fit(training["identity"], self._identity)
+        # Lightning alone would round a float64 model to this one's dtype, and knows only the first process's days.
+        self.team.for_own_days(lambda day: restore(training["days"][day]["model"], self.models[day]))
+        state = self.state_dict()
+        state.update(
+            {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}  # a subclass's
+        )
+        checkpoint["state_dict"], self.seed, self.inherited = state, training["seed"], training["inherited"]
         if self._trainer is None or self.trainer.state.fn != "fit":
             if self.model.signature.is_empty:  # or the training data may yet finish it
                 warn_if_unfinished(self.model)
-        elif "processes" in training:  # EM's state is that of the parameters that it learned
-            require_same(_noise_kinds(package["settings"]), _noise_kinds(self.model.settings()), "checkpoint")
-        self.seed = training["seed"]
-        self._resumed = training if "processes" in training else None
+        elif training["random_states"]:  # EM's state is that of the parameters that it learned
+            require_same(_noise_kinds(checkpoint[KEY]["settings"]), _noise_kinds(self.model.settings()), "checkpoint")
+            self._resumed = training
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -258,18 +485,30 @@ class HSDEModule(EMModule):
     ) -> Self:
         """Rebuilds the module and its model. With a head of your own, pass a new `model` to load into."""
         contents = read_file(checkpoint_path)
-        package = contents[KEY]
-        saved = {name: contents.get(TRAINING_KEY, {}).get(name) for name in ("seed", "held_out_channels")}
+        training = training_state(contents)
         if model is None:
-            model = unpack(HSDE, package)
+            model = unpack(HSDE, contents[KEY])
         else:
-            restore(package, model)
+            restore(contents[KEY], model)
         warn_if_unfinished(model)
         for name in ("weights_only", "strict", "hparams_file"):  # Lightning's, with nothing to act on here
             kwargs.pop(name, None)
-        module = cls(model, **{**saved, **kwargs})
-        module.history = list(contents.get(TRAINING_KEY, {}).get("history", ()))
+        module = cls(model, **{name: training.get(name) for name in ("seed", "held_out_channels")} | kwargs)
+        module.history = list(training["history"])
         return module if map_location is None else module.to(map_location)
+
+
+def _require_same_fit(saved: dict[str, object], present: dict[str, object]) -> None:
+    if saved["kind of fit"] != present["kind of fit"]:
+        raise ValueError(
+            f"This checkpoint is one of {saved['kind of fit']}; give it to that function as ckpt_path, or leave it out."
+        )
+    for name, value in present.items():
+        if saved[name] != value:
+            raise ValueError(
+                f"This fit and the checkpoint differ in their {name}; give the same days in the same order, with "
+                "the same options."
+            )
 
 
 def _noise_kinds(settings: dict[str, Any]) -> dict[str, str]:

@@ -1,27 +1,23 @@
 """Chooses the number of latents by cross-validation."""
 
-from collections.abc import Callable, Iterable
-from itertools import product, repeat
+from collections.abc import Iterable
+from dataclasses import replace
+from itertools import product
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_modules.em.options import input_options, step_of
-from lightning_modules.fitting import fit
-from torch_hsde import HSDE, Head
+from lightning_modules.days import Days
+from lightning_modules.fitting import fit_days
+from lightning_modules.options import FitOptions
+from torch_hsde import Head, load
 from torch_hsde._utils.memory import require_tractable
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
-from torch_hsde.data import Recording, as_trials, infer_head
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.guides import as_columns
-from torch_hsde.data.inputs import find_inputs
-from torch_hsde.data.orientation import Oriented
-from torch_hsde.data.padding import without_padding
-from torch_hsde.data.trials import check_arrays, recorded_bins
-from torch_hsde.schedules import one_budget
+from torch_hsde.learning.training_set import Team
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -62,29 +58,50 @@ def select_latent_dim(
     """
     if "latent_dim" in fit_options or isinstance(fit_options.get("head"), Head):
         raise ValueError("latent_dims sets each fit's dimension; leave latent_dim out, and give the head by its name.")
-    step, trials = step_of(recording, dt), as_trials(recording)
-    check_arrays(recording)
-    names, inputs = (
-        find_inputs(recording, given) if (given := fit_options.pop("inputs", None)) is not None else (None, None)
-    )
-    span = input_options(recording, names, fit_options.pop("input_span", None))["input_span"]
-
-    data = TrialBatch(trials, inputs=inputs, guide=as_columns(recording, fit_options.pop("guide", None)))
-    data = without_padding(data, recorded_bins(recording))
-    # Every fold must get the same head, whatever values it happens to hold.
-    suited = recording.head if isinstance(recording, Recording) else infer_head(data.trials, step)
-    head = fit_options.pop("head", None) or suited
-
-    def fit_one(train: TrialBatch, dim: int) -> HSDE:
-        options: dict[str, Any] = fit_options | {"inputs": train.inputs, "guide": train.guide, "held_out_score": False}
-        return fit(Oriented(train.trials), step, dim, head, seed, input_span=span, **options)
-
-    return cross_validate(fit_one, data, candidates(latent_dims, trials), folds, check_seed(seed), progress)
+    options = FitOptions.of(seed=seed, **fit_options)
+    days = Days([recording], dt, [options.inputs], [options.guide])
+    days.open(Team())
+    return cross_validate(days, options, latent_dims, folds, seed, progress)
 
 
-def candidates(dims: Iterable[int] | None, trials: list[Tensor]) -> list[int]:
+def cross_validate(
+    days: Days,
+    options: FitOptions,
+    latent_dims: Iterable[int] | None,
+    folds: int,
+    split_seed: int,
+    progress: bool,
+    cache: Path | None = None,
+) -> "DataFrame":
+    """The table of `select_latent_dim` for one opened day. A `cache` folder keeps the models for a later call."""
+    import pandas
+
+    data = days.opened[0].without_padding()
+    dims, splits = _candidates(latent_dims, data.trials[0].shape[1]), split_folds(data, folds, check_seed(split_seed))
+
+    def score(dim: int, fold: int) -> tuple[float, str]:
+        (train, held), path = splits[fold], cache and cache / f"{dim}_{fold}.pt"
+        if path and path.exists():
+            return co_smooth(load(path), held, split_seed).overall()
+        (model,) = fit_days(days.restricted_to(train), replace(options, latent_dim=dim, held_out_score=False), True)
+        if path:
+            model.save(path)
+        return co_smooth(model, held, split_seed).overall()
+
+    jobs = tqdm(list(product(dims, range(folds))), desc="Cross-validating", unit="fit", disable=not progress)
+    scores, units = zip(*(score(dim, fold) for dim, fold in jobs), strict=True)
+    if len(set(units)) > 1:
+        raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
+    by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))
+    table = pandas.DataFrame({"score": by_fold.mean(axis=1), "std_error": by_fold.sem(axis=1)})
+    table["chosen"] = first_as_good_as_best(table)
+    table = table.join(by_fold.add_prefix("fold_"))
+    table.attrs["unit"] = UNITS[units[0]]
+    return table
+
+
+def _candidates(dims: Iterable[int] | None, channels: int) -> list[int]:
     """The dimensions to try, in rising order."""
-    channels = trials[0].shape[1]
     if dims is None:
         return sorted({min(dim, channels) for dim in DEFAULT_DIMS})
     checked = sorted({check_count("Each of latent_dims", dim) for dim in dims}) if isinstance(dims, Iterable) else []
@@ -94,54 +111,23 @@ def candidates(dims: Iterable[int] | None, trials: list[Tensor]) -> list[int]:
     return checked
 
 
-def split_folds(trials: list[Tensor], folds: int, seed: int) -> list[tuple[list[Tensor], list[Tensor]]]:
+def split_folds(data: TrialBatch, folds: int, seed: int) -> list[tuple[TrialBatch, TrialBatch]]:
     """The training and the held-out trials of each fold."""
     if check_count("folds", folds) < 2:
         raise ValueError("folds must be at least 2, so that there is something to hold out.")
-    if len(trials) >= folds:
-        fold_of = np.random.default_rng(seed).permutation(len(trials)) % folds
-    elif min(map(len, trials)) >= 2 * folds:
-        fold_of = np.tile(np.arange(folds), len(trials))
-        trials = [stretch for trial in trials for stretch in trial.tensor_split(folds)]
+    lengths = list(map(len, data.trials))
+    if len(lengths) >= folds:
+        fold_of = np.random.default_rng(seed).permutation(len(lengths)) % folds
+    elif min(lengths) >= 2 * folds:
+        fold_of = np.tile(np.arange(folds), len(lengths))
+        stretches = [
+            (trial, bins) for trial, length in enumerate(lengths) for bins in np.array_split(range(length), folds)
+        ]
+        data = data.excerpts([(trial, slice(int(bins[0]), int(bins[-1]) + 1)) for trial, bins in stretches])
     else:
         raise ValueError(f"The trials are too few and too short for {folds} folds; give fewer folds, or more data.")
-    return [
-        ([trials[i] for i in np.flatnonzero(fold_of != fold)], [trials[i] for i in np.flatnonzero(fold_of == fold)])
-        for fold in range(folds)
-    ]
-
-
-def cross_validate(
-    fit_one: Callable[[TrialBatch, int], HSDE],
-    data: TrialBatch,
-    dims: list[int],
-    folds: int,
-    seed: int,
-    progress: bool,
-) -> "DataFrame":
-    """The table of `select_latent_dim`, with the models that `fit_one` makes of training trials and a dimension."""
-    import pandas
-
-    series: list[Any] = [
-        split_folds(part, folds, seed) if part else repeat((None, None))
-        for part in (data.trials, data.inputs, data.guide)
-    ]
-    splits = [
-        [TrialBatch(part, inputs=inputs, guide=guide) for part, inputs, guide in zip(*fold, strict=True)]
-        for fold in zip(*series, strict=False)
-    ]
-    jobs = tqdm(list(product(dims, splits)), desc="Cross-validating", unit="fit", disable=not progress)
-    with one_budget():
-        results = [co_smooth(fit_one(train, dim), held, seed).overall() for dim, (train, held) in jobs]
-    scores, units = zip(*results, strict=True)
-    if len(set(units)) > 1:
-        raise ValueError("The hidden channels have no spike in some folds; give fewer folds, or drop silent channels.")
-    by_fold = pandas.DataFrame(np.reshape(scores, (len(dims), folds)), pandas.Index(dims, name="latent_dim"))
-    table = pandas.DataFrame({"score": by_fold.mean(axis=1), "std_error": by_fold.sem(axis=1)})
-    table["chosen"] = first_as_good_as_best(table)
-    table = table.join(by_fold.add_prefix("fold_"))
-    table.attrs["unit"] = UNITS[units[0]]
-    return table
+    is_held = [fold_of == fold for fold in range(folds)]
+    return [(data.pick(np.flatnonzero(~held)), data.pick(np.flatnonzero(held))) for held in is_held]
 
 
 def first_as_good_as_best(table: "DataFrame") -> np.ndarray:

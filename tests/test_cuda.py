@@ -41,7 +41,7 @@ from torch_hsde.inference.bootstrap import BootstrapFilter
 from torch_hsde.inference.gradients.adjoints import Run
 from torch_hsde.inference.gradients.smoother import Differentiable, _by_smoothing
 from torch_hsde.learning.catalogue.building import fill_catalogue, harvest
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.process import response
 from torch_hsde.process.catalogue import Catalogue
 
@@ -173,7 +173,7 @@ def test_inference_and_its_gradients_equal_the_cpus(device, kind, engine):
 def test_em_equals_the_cpus(device, kind, engine):
     def learn(model, z):
         model.initialize([trial[:length] for trial, length in zip(z, LENGTHS, strict=True)])
-        em = ExpectationMaximization(model, sum(LENGTHS))
+        em = ExpectationMaximization([DayLearner(model, sum(LENGTHS))])
         for seed in range(2):
             em.maximize(em.expect(z, LENGTHS, seed))
         return dict(model.state_dict())
@@ -192,7 +192,7 @@ def test_a_curved_negative_binomial_head_infers_and_learns_as_on_the_cpu(device,
             before = model.predict(model(z, LENGTHS, seeded()))
         torch.manual_seed(0)
         model.initialize([trial[:length] for trial, length in zip(z, LENGTHS, strict=True)])
-        em = ExpectationMaximization(model, sum(LENGTHS))
+        em = ExpectationMaximization([DayLearner(model, sum(LENGTHS))])
         for seed in range(2):
             em.maximize(em.expect(z, LENGTHS, seed))
         assert model.head.curve.is_active

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import lightning_modules
-from lightning_modules.cli.overview import COMMANDS
+from lightning_modules.cli import COMMANDS
 from tests.conftest import ROOT
 
 
@@ -18,7 +18,7 @@ def run_python(*arguments):
 def test_the_bare_help_lists_every_command_and_loads_no_library():
     text, loaded = run_python("-m", "lightning_modules.cli", "--help")
     assert all(f"{name} {description.split()[0]}" in " ".join(text.split()) for name, description in COMMANDS.items())
-    assert "lightning_modules.cli.overview" in loaded
+    assert "lightning_modules.cli" in loaded
     assert not loaded & {"torch", "numpy", "lightning", "jsonargparse"}
 
 

@@ -423,21 +423,19 @@ class HSDE(nn.Module):
             >>> HSDE(PoissonHead(12, 2), dt=0.02).initialize(recording).channel_names[:2]
             ['unit_0', 'unit_1']
         """
-        from torch_hsde.data import as_trials
-        from torch_hsde.data.batches import TrialBatch
+        from torch_hsde.data.day import Day
         from torch_hsde.data.guides import find_guide
         from torch_hsde.data.inputs import inputs_for
-        from torch_hsde.data.padding import without_padding
-        from torch_hsde.data.trials import channel_names_of, check_arrays, recorded_bins
         from torch_hsde.learning.initialization import initialize
         from torch_hsde.learning.training_set import TrainingSet
 
-        data = TrialBatch(as_trials(trials), inputs=inputs_for(self.input_names, trials, inputs))
+        day = Day(trials)
+        day.all = day.all._replace(inputs=inputs_for(self.input_names, day.source, inputs))
         if self.guide is not None:
-            data = data._replace(guide=find_guide(trials, self.guide.ranges if guide is None else guide).values)
-        check_arrays(trials)
-        initialize(TrainingSet.of_one(self, without_padding(data, recorded_bins(trials))))
-        self.averages, self.channel_names = (), channel_names_of(trials)
+            behavior = find_guide(day.source, self.guide.ranges if guide is None else guide)
+            day.all = day.all._replace(guide=behavior.values)
+        initialize(TrainingSet({0: self}, {0: day.without_padding()}))
+        self.averages, self.channel_names = (), day.all.channel_names
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:

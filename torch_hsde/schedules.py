@@ -1,8 +1,6 @@
 """How long each iteration of the library runs, and how far it steps."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import NamedTuple
 
 MAX_EPOCHS = 200
@@ -49,16 +47,16 @@ class CurveBudget(NamedTuple):
 FEW_LATENTS = 4
 SHORT_BUDGET, LONG_BUDGET = CurveBudget(12, Patience(6, 2, 5e-4, 0.07)), CurveBudget(30, Patience(8, 3, 5e-4))
 _SHORT_STEPS = 1000
-_IS_SWEEP = ContextVar("is_sweep", default=False)
 
 
-def curve_budget(latent_dim: int) -> CurveBudget:
-    return SHORT_BUDGET if latent_dim <= FEW_LATENTS or _IS_SWEEP.get() else LONG_BUDGET
+def curve_budget(latent_dim: int, is_brief: bool) -> CurveBudget:
+    """A second fit `is_brief`. So is a sweep over dimensions, whose scores would otherwise jump at `FEW_LATENTS`."""
+    return SHORT_BUDGET if latent_dim <= FEW_LATENTS or is_brief else LONG_BUDGET
 
 
-def flat_iterations(latent_dim: int, steps: int) -> int:
+def flat_iterations(latent_dim: int, steps: int, is_brief: bool) -> int:
     """Those before a curve, on that many `steps`. A long start would overfit a short recording."""
-    return (SHORT_BUDGET if steps < _SHORT_STEPS else curve_budget(latent_dim)).flat_iterations
+    return curve_budget(latent_dim, is_brief or steps < _SHORT_STEPS).flat_iterations
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
@@ -67,16 +65,6 @@ def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
     With many latents, a curve can learn a short recording by heart: the shared noise tells it where in time it is.
     """
     return 3 * channels * max(0.0, 1 - steps / (2 * _SHORT_STEPS)) if latent_dim > FEW_LATENTS else 0.0
-
-
-@contextmanager
-def one_budget() -> Iterator[None]:
-    """For a sweep over dimensions, whose scores would otherwise have a step at `FEW_LATENTS`."""
-    token = _IS_SWEEP.set(True)
-    try:
-        yield
-    finally:
-        _IS_SWEEP.reset(token)
 
 
 def curve_decay(round_number: int) -> float:
@@ -133,14 +121,16 @@ def first_sample_steps(total_steps: int, spikes_a_step: float) -> int:
     return steps if total_steps >= max(LONG_STEPS, 2 * steps) else total_steps
 
 
-def growing_samples(steps: int, total_steps: int, is_curved: bool) -> Iterator[tuple[int, int, int]]:
-    """The bins in each sample, from `steps` on, and the least and the most iterations on it.
+def growing_samples(first_steps: int, total_steps: int, is_curved: bool) -> Iterator[tuple[int, int, int]]:
+    """Each sample's size as a multiple of the first, and the least and the most iterations on it.
 
     A curve has had its flat fit by then.
     """
-    yield (steps, 4, 4) if is_curved else (steps, FIRST_SAMPLE.least, 60)  # a curve's fourth round is a costly search
-    while (steps := (4 if is_curved else 3) * steps) < min(total_steps / 2, KEPT_STEPS / 2):
-        yield steps, 2, 2
+    yield (1, 4, 4) if is_curved else (1, FIRST_SAMPLE.least, 60)  # a curve's fourth round is a costly search
+    factor = ratio = 4 if is_curved else 3
+    while factor * first_steps < min(total_steps, KEPT_STEPS) / 2:
+        yield factor, 2, 2
+        factor *= ratio
 
 
 def patience_after_growth(total_steps: int) -> Patience:

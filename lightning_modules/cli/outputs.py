@@ -13,7 +13,6 @@ from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.matlab import write_matlab
 from lightning_modules.cli.sources import Source
 from lightning_modules.cli.spilling import is_large, spilling
-from lightning_modules.days.sources import concerns
 from torch_hsde import HSDE
 from torch_hsde.analysis import save_netcdf
 from torch_hsde.analysis.export import with_allowed_names
@@ -27,6 +26,7 @@ from torch_hsde.data.batches import even_slices, holds_data
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
+from torch_hsde.learning.training_set import concerns
 from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
 
 if TYPE_CHECKING:

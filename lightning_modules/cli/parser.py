@@ -1,98 +1,62 @@
-"""A parser that opens configs however they were saved, and fails in one line."""
+"""A parser that opens configs however they were saved; and errors and warnings in one line, for a terminal."""
 
 import os
 import re
 import sys
 from collections.abc import Collection
+from difflib import get_close_matches
+from itertools import compress
+from operator import not_
 from pathlib import Path
 from typing import Any, NoReturn
 
-import docstring_parser
 import yaml
-from jsonargparse import Namespace
-from lightning.pytorch.cli import LightningArgumentParser
+from jsonargparse import ArgumentParser, Namespace
+from tqdm import tqdm
 
-from lightning_modules.cli.messages import gist
-from lightning_modules.cli.overview import COMMANDS
-from lightning_modules.cli.sources import NAME_OPTIONS
-from torch_hsde._utils.spelling import closest
-from torch_hsde.data import read
+from lightning_modules.cli.sources import READ_OPTIONS
 from torch_hsde.data.files import read_text
+from torch_hsde.saving.migrations import migrate_config
 
 _CHOICES = {"head", "manifold", "dynamics", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
-OF_SELECT = "latent_dims", "folds", "heads", "manifolds", "dynamics"  # the other commands pass them by in a config
+_OF_SELECT = "latent_dims", "folds", "heads", "manifolds", "dynamics"  # the other commands pass them by in a config
+_DATA_OPTIONS = re.compile(rf"`({'|'.join([*READ_OPTIONS, 'batch_size', 'val_fraction'])})`")
 _HELP = "See `hsde fit --help`"
 # jsonargparse's wording differs between its versions.
 _UNKNOWN = re.compile(r"unrecognized arguments: -+(?P<flag>[\w.-]+)|(?:option|key) '(?P<key>[\w.-]+)'", re.IGNORECASE)
 
 
-class Parser(LightningArgumentParser):
+class Parser(ArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        message = gist(message).rstrip(".")
+        message = _gist(message).rstrip(".")
         if not message.endswith(("?", _HELP)):  # as when a class's own parser has already answered
             message += f". {self._suggestion(message) or _HELP}"
         raise ValueError(message if message.endswith("?") else f"{message}.") from ex
 
     def _suggestion(self, message: str) -> str | None:
-        if not (unknown := _UNKNOWN.search(message)):
+        unknown = _UNKNOWN.search(message)
+        if not unknown:
             return None
-        parsers: list[Any] = [self, *getattr(self._subcommands_action, "choices", {}).values()]
-        options = (option for parser in parsers for option in parser._option_string_actions)
-        name = unknown["flag"] or unknown["key"]
-        meant = closest(name, {option[2:] for option in options if re.fullmatch(r"--[\w.]+", option)} - {name})
-        return meant and f"Did you mean {'--' if unknown['flag'] else ''}{meant}?"
+        options = [option[2:] for option in self._option_string_actions if re.fullmatch(r"--[\w.]+", option)]
+        meant = get_close_matches(unknown["flag"] or unknown["key"], options, 1)
+        return f"Did you mean {'--' if unknown['flag'] else ''}{meant[0]}?" if meant else None
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        unused = {name for name in OF_SELECT if f"--{name}" not in self._option_string_actions}
-        return self.parse_string(read_config(Path(os.fspath(path)), unused), "", *args, **kwargs)
+        unused = {name for name in _OF_SELECT if f"--{name}" not in self._option_string_actions}
+        config = self.parse_string(_read_config(Path(os.fspath(path)), unused), "", *args, **kwargs)
+        migrate_config(config)  # type: ignore[arg-type]
+        return config
 
 
-def _data(
-    path: str | None = None,
-    simulate: str | None = None,
-    seed: int = 0,
-    batch_size: int | None = None,
-    val_fraction: float = 0.0,
-) -> None:
-    """The data.
-
-    Args:
-        path: A file or a folder. Several, with spaces between them, are taken as data.paths.
-        simulate: "spikes", "reaches", "turns", "chirp" or "lorenz". With no path, spikes are simulated.
-        seed: Of the simulation, of the validation split and of the order of batches.
-        batch_size: The most trials in one EM iteration. By default all of them.
-        val_fraction: The share of the data that is kept from training, for validation.
-    """
-
-
-def add_data_arguments(parser: LightningArgumentParser) -> None:
-    """The `data` section: the options above, and whatever `read` takes."""
-    parser.add_function_arguments(_data, "data")
-    group: Any = parser.groups["data"]  # type: ignore[index]
-    group.add_function_arguments(
-        read, "data", skip={"source", "verbose", "trials", "lengths", *NAME_OPTIONS}, as_group=False
-    )
-    group.add_argument(
-        "--data.paths", type=str, nargs="+", help="Several days, which hsde fit puts in one latent space."
-    )
-    helps = {item.arg_name: item.description for item in docstring_parser.parse(read.__doc__).params}
-    for name in sorted(NAME_OPTIONS):
-        group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
-    group.add_argument("--data.trials", type=list[float] | list[list[float]] | str | None, help=helps["trials"])
-    group.add_argument("--data.lengths", type=list[int] | str | None, help=helps["lengths"])
-
-
-def with_paths_named(args: list[str] | None) -> list[str]:
-    """`args`, or else the command line, with its paths spelt as `--data.path a` or `--data.paths a b`."""
-    words = list(sys.argv[1:] if args is None else args)
-    first = next((index + 1 for index, word in enumerate(words) if word in COMMANDS), len(words))
+def with_paths_named(words: list[str]) -> list[str]:
+    """The `words` after the command, with their paths spelt as `--data.path a` or `--data.paths a b`."""
+    words = list(words)
     if not any(word.startswith("--data.path") for word in words):
-        bare = [index for index in range(first, len(words)) if _is_bare(words[index], words[index - 1])]
-        others = [word for index, word in enumerate(words) if index not in bare]
-        # Last, so that they override any path in a config.
-        words = others + ["--data.path"] * bool(bare) + [words[index] for index in bare]
-    for index, (flag, _, second) in enumerate(zip(words, words[1:], words[2:], strict=False)):
+        are_bare = list(map(_is_bare, words, ["", *words]))
+        paths, others = list(compress(words, are_bare)), list(compress(words, map(not_, are_bare)))
+        words = [*others, "--data.path", *paths] if paths else others  # last, so that they override a config's
+    for index, (flag, second) in enumerate(zip(words, words[2:], strict=False)):
         if flag == "--data.path" and not second.startswith("-"):
             words[index] = "--data.paths"
     return words
@@ -104,7 +68,7 @@ def _is_bare(word: str, before: str) -> bool:
     return not (word.startswith("-") or is_value)
 
 
-def read_config(path: Path, unused: Collection[str] = ()) -> str:
+def _read_config(path: Path, unused: Collection[str]) -> str:
     """The YAML text of a config in any encoding, with its keys and its choices in lower case, and none `unused`."""
     try:
         root = yaml.compose(read_text(path), yaml.SafeLoader)
@@ -122,36 +86,8 @@ def read_config(path: Path, unused: Collection[str] = ()) -> str:
     _lower(root, "", path)
     if any(key.value == "folds" for key, _ in root.value):  # as `hsde select` writes; otherwise they are a slip
         root.value = [(key, value) for key, value in root.value if key.value not in unused]
-    _keep_earlier_defaults(root)
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)
-
-
-def _keep_earlier_defaults(root: yaml.MappingNode) -> None:
-    """Spells out the defaults of its time in a config that a run wrote before format version 3.
-
-    A run writes every option that has a value, and only those runs wrote no `as_is`.
-    """
-    given = _given(root)
-    data, model = (given.get(name) for name in ("data", "model"))
-    if not (isinstance(data, yaml.MappingNode) and isinstance(model, yaml.MappingNode)):
-        return
-    if not {"seed", "min_spikes", "max_gigabytes"} <= _given(data).keys() or "as_is" in _given(data):
-        return
-    if _given(data).keys() & {"path", "paths"}:
-        _set_unless_given(data, as_is=True)
-    if "ckpt_path" not in given:  # whose model holds
-        _set_unless_given(model, manifold="flat", dynamics="linear")
-
-
-def _given(section: yaml.MappingNode) -> dict[str, yaml.Node]:
-    return {key.value: value for key, value in section.value if not value.tag.endswith(":null")}
-
-
-def _set_unless_given(section: yaml.MappingNode, **values: object) -> None:
-    lacking = {name: value for name, value in values.items() if name not in _given(section)}
-    others = [(key, value) for key, value in section.value if key.value not in lacking]
-    section.value = others + yaml.SafeDumper(None).represent_data(lacking).value  # type: ignore[arg-type]
 
 
 def _lower(mapping: yaml.MappingNode, prefix: str, path: Path) -> None:
@@ -174,3 +110,33 @@ def _lower(mapping: yaml.MappingNode, prefix: str, path: Path) -> None:
         for key, value in mapping.value
         if not (prefix + key.value in ("data", "model", "trainer") and value.tag.endswith(":null"))
     ]
+
+
+def _gist(message: str) -> str:
+    """Cuts jsonargparse's account of every type that a value is not down to its first cause."""
+    keys = re.findall(r'Parser key "([\w.]+)"', message)
+    option = f"--{keys[-1]}: " if keys else ""
+    if "Unable to load config" in message and keys:
+        return f"{option}this is a section; set the keys within it, as in --model.marks.kind independent."
+    if "Does not validate against any of the Union subtypes" in message:
+        causes = re.findall(r"^\s*- (.*)$", message, re.MULTILINE)
+        causes = [cause for cause in causes if "NoneType" not in cause and "Union subtypes" not in cause]
+        message = option + (causes[0] if causes else "unfit value")
+    return re.sub(r"a <class '([\w.]+)'>", r"a value of type \1", message).strip()
+
+
+def one_line(problem: object) -> str:
+    """The message on one line, with the options that it names spelt as they are typed."""
+    if isinstance(problem, OSError) and problem.filename and problem.strerror:
+        problem = f"{problem.strerror}: {problem.filename}."
+    line = _DATA_OPTIONS.sub(r"--data.\1", " ".join(_gist(str(problem)).split()))
+    return line.replace("`align_on`", "--align_on")
+
+
+class WarningLog(list[str]):
+    """Stands in for `warnings.showwarning`: prints each warning once, on one line, and keeps it for the report."""
+
+    def __call__(self, message: Warning | str, *_: object, **__: object) -> None:
+        if (line := one_line(message)) not in self:
+            self.append(line)
+            tqdm.write(f"hsde: warning: {line}", file=sys.stderr)

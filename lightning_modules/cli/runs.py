@@ -1,34 +1,153 @@
-"""A run's folder, and what is written there while it lasts."""
+"""A run: its folder, its Trainer, and what is written there while it lasts."""
 
+import errno
+import hashlib
+import os
 import re
+import shlex
+import shutil
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import count
 from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from torch import Tensor
 
-from torch_hsde.data.names import listed
+from lightning_modules.callbacks import EpochProgressBar, StopWhenConverged
+from lightning_modules.cli.invocation import Invocation
+from lightning_modules.cli.slurm import Listener, in_job
+from lightning_modules.cluster import as_list
+from torch_hsde.data.names import counted, listed
+from torch_hsde.saving.atomic import open_atomically, remove_unfinished
 from torch_hsde.saving.package import COMMAND_KEY
 
-LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
+_LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 _RESULTS = ("results.mat", "results.nc", "overview.png", "report.html")  # in the order of their writing
 
 
-def new_folder(root: Path, kind: str) -> Path:
-    """Creates `root/kind_N`, numbered after all earlier ones. Runs that start together get different ones."""
-    root.mkdir(parents=True, exist_ok=True)
-    matches = (re.fullmatch(rf"{kind}_(\d+)", path.name) for path in root.iterdir())
-    numbers = count(max((int(match[1]) for match in matches if match), default=0) + 1)
-    while True:
-        folder = root / f"{kind}_{next(numbers):03d}"
-        try:
+def new_folder(call: Invocation) -> Path:
+    """Creates one such as `runs/fit_001` with its config, after all earlier ones. Runs that start together differ."""
+    call.root.mkdir(parents=True, exist_ok=True)
+    matches = (re.fullmatch(rf"{call.name}_(\d+)", path.name) for path in call.root.iterdir())
+    for number in count(max((int(match[1]) for match in matches if match), default=0) + 1):
+        folder = call.root / f"{call.name}_{number:03d}"
+        with suppress(FileExistsError):
             folder.mkdir()
-        except FileExistsError:
-            continue
-        return folder
+            break
+    with open_atomically(folder / "config.yaml") as file:
+        file.write(call.config.encode())
+    return folder
+
+
+def quoted(path: str | Path) -> str:
+    """For a command that the user may paste. Forward slashes need no quotes, and Windows takes them too."""
+    return shlex.quote(Path(path).as_posix())
+
+
+def trainer_config(call: Invocation, validates: bool) -> dict[str, Any]:
+    """The Trainer's options, with a progress bar unless it is turned off."""
+    config = call.options.trainer.as_dict()
+    callbacks: list[Callback] = as_list(config["callbacks"])
+    if not validates and any(str(getattr(callback, "monitor", None)).startswith("val/") for callback in callbacks):
+        raise ValueError("A callback monitors the validation score, so `val_fraction` must be above 0.")
+    if call.progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
+        callbacks.append(EpochProgressBar())
+    return config | {"callbacks": callbacks}
+
+
+class Run:
+    """Makes the folder of a fit and its Trainer. A requeued job gets back the folder that it had.
+
+    Args:
+        call: the command.
+        kept: the run's options, for its checkpoints.
+        validates: whether there are validation data.
+        trials: the data, each (time, channels), as far as they must tell a job's fits apart.
+
+    Attributes:
+        folder: known to the first process alone, unless the job was `requeued`.
+    """
+
+    def __init__(self, call: Invocation, kept: dict[str, object], validates: bool, trials: list[Tensor]) -> None:
+        self.call, self.stopper, config = call, StopWhenConverged(), trainer_config(call, validates)
+        job = JobFit(call, trials) if in_job() else None
+        earlier = job and job.earlier_folder()
+        self.requeued = bool(earlier)
+        self._is_new = call.member.rank == 0 and not earlier  # Lightning tells the others where the first writes
+        self.folder = new_folder(call) if self._is_new else earlier or call.root
+        try:
+            self.trainer = call.member.trainer(**config | self._fit_options(config, kept, validates))
+        except Exception:
+            self._discard()
+            raise
+        if job and self._is_new:
+            job.mark(self.folder)
+        if earlier and call.member.rank == 0:
+            remove_unfinished(earlier)
+
+    def _fit_options(self, config: dict[str, Any], kept: dict[str, object], validates: bool) -> dict[str, object]:
+        callbacks: list[Callback] = [*config["callbacks"], _KeepOptions(kept)]
+        options: dict[str, object] = {"default_root_dir": self.folder, "callbacks": callbacks}
+        if self.call.options.stop_when_converged:
+            callbacks.append(self.stopper)
+        has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
+        if in_job():
+            callbacks.append(_Requeue(self.call.listener, self.folder / _LAST_CHECKPOINT, has_checkpoints))
+        if config["barebones"]:
+            return options
+        if config["enable_checkpointing"] is not False and not has_checkpoints:
+            checkpoint = partial(ModelCheckpoint, self.folder / "checkpoints", enable_version_counter=False)
+            callbacks.append(checkpoint("last", save_on_train_epoch_end=True))
+            if validates and config["limit_val_batches"] != 0:
+                callbacks.append(checkpoint("best", monitor="val/score", mode="max"))
+        if config["logger"] in (None, True):
+            options["logger"] = TensorBoardLogger(self.call.root, "", self.folder.name, default_hp_metric=False)
+        return options
+
+    def _discard(self) -> None:
+        """Removes the folder of a fit that never began, if this command made it."""
+        if self._is_new:
+            shutil.rmtree(self.folder, ignore_errors=True)
+
+    @contextmanager
+    def fitting(self, resumes: bool) -> Iterator[Path | None]:
+        """Surrounds the fit, and gives the checkpoint to go on from: a requeued job's, or if it `resumes` the given."""
+        call, last = self.call, self.folder / _LAST_CHECKPOINT
+        call.say(f"Writing to {self.folder}")
+        checkpoint = Path(call.options.ckpt_path).expanduser() if resumes else None
+        if self.requeued and last.exists():
+            call.say(f"The job was requeued; resuming from {last}")
+            checkpoint = last
+        try:
+            yield checkpoint
+        except (ValueError, OSError) as error:
+            is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+            if isinstance(error, OSError) and is_full and not error.filename:
+                error.filename = f"TensorBoard's logs in {self.folder}"  # every other write names its file
+            if not self.trainer.global_step:
+                self._discard()
+            raise
+        except SystemExit:  # Ctrl-C, or a scheduler's signal
+            if last.exists():
+                call.say(f"Interrupted. To go on: hsde {call.name} --ckpt_path {quoted(last)}")
+            raise
+
+    def say_ending(self) -> None:
+        if epochs := self.trainer.current_epoch:  # spawned processes do not report theirs
+            self.call.say(f"{'Converged' if self.stopper.converged else 'Stopped'} after {counted(epochs, 'epoch')}.")
+
+    def say_where_to_look(self) -> None:
+        """It names TensorBoard in full where its environment is not activated."""
+        if isinstance(self.trainer.logger, TensorBoardLogger):
+            beside_python = shutil.which("tensorboard", path=Path(sys.executable).parent)
+            program = beside_python if beside_python and beside_python != shutil.which("tensorboard") else "tensorboard"
+            self.call.say(f"To see how the fit went: {quoted(program)} --logdir {quoted(self.trainer.logger.save_dir)}")
 
 
 @contextmanager
@@ -44,25 +163,79 @@ def awaiting_results(run: Path, *days: Path) -> Iterator[None]:
         models = [folder / "model.pt" for folder in days or [run]]
         if all(path.exists() for path in models):
             error.add_note(f"The fit is kept in {listed(models, 3)}, from which hsde predict writes the results.")
-        elif (run / LAST_CHECKPOINT).exists():
-            error.add_note(f"The fit is kept in {run / LAST_CHECKPOINT}; give that as --ckpt_path.")
+        elif (run / _LAST_CHECKPOINT).exists():
+            error.add_note(f"The fit is kept in {run / _LAST_CHECKPOINT}; give that as --ckpt_path.")
         raise
 
 
-def checkpoint_callbacks(folder: Path, validated: bool) -> list[Callback]:
-    """Keep the last epoch, and the best if there is a validation score."""
-    common: dict[str, Any] = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
-    callbacks: list[Callback] = [ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **common)]
-    if validated:
-        callbacks.append(ModelCheckpoint(filename="best", monitor="val/score", mode="max", **common))
-    return callbacks
-
-
-class KeepOptions(Callback):
+class _KeepOptions(Callback):
     """Puts the run's options in its checkpoints, so that a later command needs only the file."""
 
-    def __init__(self, options: dict[str, Any]) -> None:
+    def __init__(self, options: dict[str, object]) -> None:
         self.options = options
 
     def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         checkpoint[COMMAND_KEY] = self.options
+
+
+class JobFit:
+    """One fit of this SLURM job, which its folder names in a hidden file.
+
+    A script may run many fits, in many tasks, so the job's number alone would mix them up.
+
+    Args:
+        call: the command.
+        trials: the data, each (time, channels).
+
+    Attributes:
+        scratch: a folder that every start of the job finds again.
+    """
+
+    def __init__(self, call: Invocation, trials: list[Tensor]) -> None:
+        task = os.environ.get("SLURM_PROCID") if call.member.alone else None
+        digest = hashlib.sha256(f"{task} {call.lasting_config}".encode())
+        for trial in trials:
+            digest.update(trial.contiguous().numpy().data)
+        self.scratch = call.root / f".job_{os.environ['SLURM_JOB_ID']}_{digest.hexdigest()[:16]}"
+        self._start, self._rank = int(os.environ.get("SLURM_RESTART_COUNT", 0)), call.member.rank
+
+    def mark(self, folder: Path) -> None:
+        (folder / f"{self.scratch.name}_{self._start}").touch()
+
+    def earlier_folder(self) -> Path | None:
+        """The folder that an earlier start of the job made for this fit. Equal fits each get their own."""
+        for marker in sorted(self.scratch.parent.glob(f"*_*/{self.scratch.name}_*")):
+            if int(marker.name.rpartition("_")[2]) < self._start:
+                with suppress(FileExistsError):
+                    (marker.parent / f".resumed_{self._start}_{self._rank}").touch(exist_ok=False)
+                    return marker.parent
+        return None
+
+
+class _Requeue(Callback):
+    """Saves the fit at `path` and requeues the job, at the end of the iteration in which the `listener` is signalled.
+
+    With `every_epoch` it saves after each epoch too, for a job that is preempted without notice.
+    """
+
+    def __init__(self, listener: Listener, path: Path, every_epoch: bool) -> None:
+        self.listener, self.path, self.every_epoch = listener, path, every_epoch
+
+    def on_train_batch_start(self, *_: object, **__: object) -> None:
+        self.listener.waits = True
+
+    def on_train_batch_end(self, trainer: Trainer, *_: object, **__: object) -> None:
+        if trainer.strategy.reduce_boolean_decision(self.listener.signalled, all=False):
+            trainer.save_checkpoint(self.path)
+            if trainer.is_global_zero:
+                self.listener.ask()
+            self.listener.signalled = False
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.every_epoch:
+            trainer.save_checkpoint(self.path)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.listener.waits = False
+        if self.listener.signalled:
+            self.listener.ask()

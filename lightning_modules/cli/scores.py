@@ -1,15 +1,13 @@
 """The lines that say how well a fit predicts, and on which data."""
 
 import warnings
-from collections.abc import Callable
 
 import torch
 
-from lightning_modules.assessment import FAILURES, Assessment, assess_by_second_fit, assess_on_validation
-from lightning_modules.base_module import EMModule
-from lightning_modules.cli.messages import one_line
-from lightning_modules.scoring.baseline import score_smoothing
-from lightning_modules.scoring.hiding import held_out_trials
+from lightning_modules.assessment import FAILURES, Assessment
+from lightning_modules.baseline import score_smoothing
+from lightning_modules.cli.parser import one_line
+from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS, hides_bins
@@ -19,28 +17,9 @@ from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import listed
 from torch_hsde.learning.catalogue.building import quietly
-from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import FLAT
 
 _TIE = 0.97  # of the model's score
-
-
-def by_second_fit(
-    module: EMModule, days: TrainingSet, blank_models: dict[int, HSDE], split_seed: int
-) -> dict[int, list[str]]:
-    """For each of the `days` that `module` was fitted to; see `assess_by_second_fit`."""
-    assessments = assess_by_second_fit(module, days, blank_models, split_seed)
-
-    def lines(day: int) -> list[str]:
-        outcome = assessments[day]
-        return [_no_score(outcome)] if isinstance(outcome, str) else _describe(module, lambda: outcome)
-
-    return days.for_own_days(lines)
-
-
-def on_validation(module: EMModule, model: HSDE, train: TrialBatch, held: TrialBatch, whole: TrialBatch) -> list[str]:
-    """Of a `model` that was fitted to the `train` part of the `whole` recording alone."""
-    return _describe(module, lambda: assess_on_validation(model, train, held, whole, module.seed))
 
 
 def of_given(model: HSDE, scores: GivenScores) -> str:
@@ -52,10 +31,12 @@ def of_given(model: HSDE, scores: GivenScores) -> str:
     return _no_score("These data are missing or constant")
 
 
-def _describe(module: EMModule, assess: Callable[[], Assessment]) -> list[str]:
+def describe(module: HSDEModule, outcome: Assessment | str | None) -> list[str]:
+    """Of one day of the fit of `module`, from what `assess` has given for it, if anything."""
+    if not isinstance(outcome, Assessment):
+        return [_no_score(outcome)] if outcome else []
+    model, train, held, score = outcome
     try:
-        model, train, held, score = assess()
-        held = held_out_trials(held, model)
         with quietly(model):
             smoothing, _ = score_smoothing(model.head, train, held).overall()
             of_guide = _guide_score(model, held, module.seed)

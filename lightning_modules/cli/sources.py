@@ -1,14 +1,15 @@
-"""Where the command's data come from: a file or a simulator."""
+"""Where the command's data come from: a file or a simulator, read as a saved model's own data were.
+
+In the name of a table, a leading `*` stands for the day's path without its suffix.
+"""
 
 import inspect
 import math
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
 
 from torch.nn.functional import pad
 
@@ -18,9 +19,11 @@ from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.channels import count_up, find_columns, take_columns
 from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
+from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.readers.side_tables import is_table_path
-from torch_hsde.data.recording import lacks_rejected
+from torch_hsde.data.recording import require_same_step
+from torch_hsde.saving.migrations import migrate_data_options
 
 READ_OPTIONS = {
     name: parameter.default
@@ -29,31 +32,52 @@ READ_OPTIONS = {
 }
 NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
-_READ_WITH: WeakKeyDictionary[Recording, dict[str, Any]] = WeakKeyDictionary()  # for reading more of its channels
+_OF_ONE_DAY = ("channels", "min_spikes", "head")  # a new day has other channels
+
+Truth = simulators.Simulated | simulators.SimulatedTask
+Section = dict[str, Any]  # the options under `data`, by name
 
 
 class Source(NamedTuple):
     """The data, and for simulated ones the truth."""
 
     recording: Recording
-    truth: simulators.Simulated | simulators.SimulatedTask | None
+    truth: Truth | None
 
 
-def read_for_head(options: dict[str, Any], head: str | None) -> None:
-    """Has a path read as the model's `head` needs it."""
-    if options["path"] is not None:
-        kind = "poisson" if head == "negative_binomial" else head  # to a reader, both mean counts
-        if kind and (options["head"] or kind).lower() != kind:
-            raise ValueError(f"`head` is {options['head']}, but the model's head is {head}; leave it out.")
-        options["head"] = options["head"] or kind
+def reading_of(section: Section, path: str | None, num_days: int, head: str | None) -> Section:
+    """The `section` for the day at `path`, with that day's own tables, and read as the model's `head` needs it."""
+    if path is None:
+        return section
+
+    def of_this_day(option: str, value: object) -> object:
+        if isinstance(value, str) and is_table_path(value) and value.startswith("*"):
+            return _stem(path) + value[1:]
+        if num_days > 1 and (is_table_path(value) or isinstance(value, list)):
+            raise ValueError(
+                f"`{option}` would give every day the same times. Name each day's own table with a * for its path "
+                "without the suffix, as in '*/trials.csv' or '*_trials.csv'."
+            )
+        return value
+
+    kind = "poisson" if head == "negative_binomial" else head  # to a reader, both mean counts
+    if kind and (section["head"] or kind).lower() != kind:
+        raise ValueError(f"`head` is {section['head']}, but the model's head is {head}; leave it out.")
+    return section | {
+        "path": path,
+        "paths": None,
+        "head": section["head"] or kind,
+        "trials": of_this_day("trials", section["trials"]),
+        "behavior": section["behavior"] and [of_this_day("behavior", name) for name in names_in(section["behavior"])],
+    }
 
 
-def check_condition(name: str | None, recording: Recording) -> None:
-    if name is not None and name not in recording.labels:
-        raise ValueError(f"--condition is {name!r}, but the recording's labels are: {listed(recording.labels)}.")
+def _stem(path: str) -> str:
+    path = absolute(path)
+    return path if Path(path).is_dir() else str(Path(path).with_suffix(""))
 
 
-def open_source(options: dict[str, Any], inputs: Sequence[str] = (), guide: Iterable[str] = ()) -> Source:
+def open_source(options: Section, inputs: Sequence[str] = (), guide: Iterable[str] = ()) -> Source:
     """The data that the `data` section describes. What they lack of the `inputs` and `guide` is read as `behavior`."""
     source = _open(options)
     absent = [name for name in inputs if not is_in(source.recording, name)]
@@ -74,16 +98,14 @@ def open_source(options: dict[str, Any], inputs: Sequence[str] = (), guide: Iter
         ) from error
 
 
-def _open(options: dict[str, Any]) -> Source:
+def _open(options: Section) -> Source:
     reading = {name: options[name] for name, default in READ_OPTIONS.items() if options[name] != default}
     for name in NAME_OPTIONS & reading.keys():
         reading[name] = names_in(reading[name])
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
-        recording = read(options["path"], verbose=False, **reading)
-        _READ_WITH[recording] = options
-        return Source(recording, None)
+        return Source(read(options["path"], verbose=False, **reading), None)
     if reading:
         raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
     name = (options["simulate"] or "spikes").lower()
@@ -97,8 +119,8 @@ def _open(options: dict[str, Any]) -> Source:
     return Source(Recording(list(truth.observations), truth.dt, names, head, labels=labels), truth)
 
 
-def names_in(given: Any) -> list[str]:
-    if isinstance(given, list):
+def names_in(given: str | Sequence[object]) -> list[str]:
+    if not isinstance(given, str | int):
         return list(map(str, given))
     return [given] if is_table_path(given) and Path(given).expanduser().is_file() else re.split(", *", str(given))
 
@@ -107,18 +129,12 @@ def absolute(path: str) -> str:
     return str(Path(path).expanduser().absolute())
 
 
-def match_channels(recording: Recording, model: HSDE) -> Recording:
-    """`recording` with the channels that `model` was trained on, in their order."""
-    if recording in _READ_WITH and lacks_rejected(recording, model.num_channels, model.channel_names):
-        everything = {"channels": list(recording.source_channels), "min_spikes": 0}
-        recording = _open(_READ_WITH[recording] | everything).recording
-        warnings.warn(
-            "The model was fitted with channels that the source marks as noise or as no cell, so those are read too; "
-            "fit it again to leave them out.",
-            stacklevel=2,
-        )
+def suited_to(model: HSDE, recording: Recording) -> Recording:
+    """`recording` with the channels that `model` was trained on, in their order. Its step and units must agree."""
+    require_same_step(recording.dt, model.dt)
     names, trained = recording.channel_names, model.channel_names
-    if names == numbered("heldin", len(names)) and (absent := model.num_channels - len(names)) > 0:
+    absent = model.num_channels - len(names)
+    if names == numbered("heldin", len(names)) and absent > 0:  # the Neural Latents Benchmark's evaluation file
         whole = names + numbered("heldout", absent)
         if trained in (None, whole):
             names, notes = whole, (*recording.notes, f"{counted(absent, 'held-out neuron')} added as missing")
@@ -134,48 +150,51 @@ def match_channels(recording: Recording, model: HSDE) -> Recording:
             f"The data have {len(names)} channels, but the model has {model.num_channels}"
             f"{f' ({listed(trained, 4)})' if trained else ''}; pick the same ones with `channels`."
         )
+    require_same_units(recording.stored, model.head)
     return recording
 
 
-def absolute_paths(options: dict[str, Any]) -> dict[str, Any]:
-    """The `data` section of one path as plain data that holds in any working folder."""
+def absolute_paths(options: Section) -> Section:
+    """The `data` section as plain data that holds in any working folder."""
 
-    def anchored(item: Any) -> Any:
-        return absolute(item) if is_table_path(item) and not item.startswith("*") else item
+    def anchored(name: object) -> object:
+        return absolute(name) if isinstance(name, str) and is_table_path(name) and not name.startswith("*") else name
 
     plain = {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
+    if options["paths"]:
+        plain["paths"] = list(map(absolute, options["paths"]))
     if options["path"] is not None:
         plain |= {"path": absolute(options["path"]), "trials": anchored(plain["trials"])}
-        if any(map(is_table_path, behavior := names_in(options["behavior"] or []))):
+        behavior = names_in(options["behavior"] or [])
+        if any(map(is_table_path, behavior)):
             plain["behavior"] = list(map(anchored, behavior))
     return plain
 
 
-def kept_options(options: dict[str, Any], recording: Recording, inputs: list[str]) -> dict[str, Any]:
-    """What a model's file keeps of its data: above all the `data` section, such that it gives the same channels."""
+def kept_options(options: Section, recording: Recording) -> Section:
+    """The `data` section as a model's file keeps it, such that it gives the same channels."""
     lasting = absolute_paths(options)
     if options["path"] is not None:
         lasting["head"] = recording.head
         if options["channels"] or options["min_spikes"] or options["behavior"]:
             lasting |= {"channels": recording.channel_names, "min_spikes": 0}
-    return {"data": lasting, "inputs": inputs}
+    return lasting
 
 
-def same_format(*sections: dict[str, Any]) -> bool:
+def _same_format(*sections: Section) -> bool:
     """Whether these `data` sections all have a path, with one suffix. A dot in a folder's name makes none."""
     paths = [Path(section["path"]).expanduser() for section in sections if section.get("path")]
     return len(paths) == len(sections) and len({"" if path.is_dir() else path.suffix.lower() for path in paths}) == 1
 
 
-def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def inherited_options(trained: Section, given: Section) -> Section:
     """Those of a training run's kept `data` options that should hold for the source that is `given` now."""
     if given["path"] is None and given["simulate"] is None:
-        # A run that knew no `as_is` took its files so.
-        return {"as_is": bool(trained.get("path") or trained.get("paths"))} | trained
+        return migrate_data_options(trained)
     names = {"seed", "batch_size", "val_fraction"}
     if given["path"] is not None:
         names |= {"channels", "bin_size", "head", "deconvolve", "decay"}
-        if same_format(trained, given):
+        if _same_format(trained, given):
             names |= READ_OPTIONS.keys() - {"split", "behavior"}
         if not isinstance(trained.get("lengths"), str) and absolute(given["path"]) != trained.get("path"):
             names -= {"lengths"}
@@ -188,3 +207,24 @@ def inherited_options(trained: dict[str, Any], given: dict[str, Any]) -> dict[st
         if isinstance(given["trials"], list):
             names -= {"align"}
     return {name: value for name, value in trained.items() if name in names}
+
+
+def inherited_by_new_day(trained: Section, given: Section) -> Section:
+    """Like `inherited_options`, for a day with other channels, whose tables lie by it as the `trained` day's did."""
+
+    def counterpart(table: str | None) -> str | None:
+        if not (table and is_table_path(table) and trained.get("path")):
+            return None
+        rest = table[1:] if table.startswith("*") else table.removeprefix(_stem(trained["path"]))
+        return f"*{rest}" if rest != table and Path(_stem(given["path"]) + rest).is_file() else None
+
+    trials = counterpart(trained.get("trials"))
+    inherited = inherited_options(trained, given | {"trials": given["trials"] or trials})
+    inherited = {name: value for name, value in inherited.items() if name not in _OF_ONE_DAY}
+    if trials and given["trials"] in (None, trials):
+        inherited |= {"trials": trials} | {name: trained.get(name) for name in ("align", "window")}
+    # A table's columns of behaviour would otherwise be read as channels.
+    names = names_in(trained.get("behavior") or [])
+    alike = _same_format(trained, given)
+    behavior = [counterpart(name) if is_table_path(name) else alike and name for name in names]
+    return inherited | {"behavior": list(filter(None, behavior)) or None}

@@ -5,7 +5,7 @@ from torch import nn
 from torch.distributions import NegativeBinomial, Normal
 
 from torch_hsde import HSDE, GaussianHead, Head, PoissonHead
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 
 DT = 0.05
 
@@ -78,7 +78,7 @@ def run_em(model, z, iterations, seed=0):
     """Fits `model` to `z` (batch, time, channels), and returns each iteration's log evidence."""
     if not model.initialized:
         model.initialize(z)
-    em, evidence = ExpectationMaximization(model, z.shape[0] * z.shape[1]), []
+    em, evidence = ExpectationMaximization([DayLearner(model, z.shape[0] * z.shape[1])]), []
     for iteration in range(iterations):
         expectations = em.expect(z, None, 1000 * seed + iteration)
         em.maximize(expectations)

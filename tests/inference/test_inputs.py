@@ -13,7 +13,7 @@ from tests.heads.examples import seeded
 from tests.inference.test_exact import sequences_of
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, RaoBlackwellFilter, load
 from torch_hsde.learning import responses as information
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.process.response import Response
 
 
@@ -84,7 +84,7 @@ def test_the_weights_gradient_and_information_are_the_dense_ones(exclusive):
     model = driven_model(problem, RaoBlackwellFilter(16, 1, 1), 3)
     response, inputs = model.process.response, some_inputs(10, 3) * [0, 1, 1]
     response.is_exclusive.copy_(torch.tensor(exclusive))
-    found = ExpectationMaximization(model, 10).expect(problem.z[None], None, 0, inputs[None])
+    found = ExpectationMaximization([DayLearner(model, 10)]).expect(problem.z[None], None, 0, inputs[None])
     sequences, start = sequences_of(found.posterior.events, problem.dt), response.weight.detach().clone()
 
     def evidence(change):

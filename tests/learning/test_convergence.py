@@ -1,10 +1,7 @@
-import warnings
-
 import numpy as np
-import pytest
 
 from torch_hsde import PoissonHead
-from torch_hsde.learning.convergence import has_converged, patience_for, warn_if_diverged
+from torch_hsde.learning.convergence import has_converged, has_diverged, patience_for
 
 NUM_OBSERVED = 100_000
 
@@ -35,8 +32,6 @@ def test_a_curve_of_few_latents_stops_once_it_has_most_of_its_gain():
     assert stops[0] == 6 and stops[1] > 8
 
 
-def test_only_a_large_fall_from_the_best_evidence_warns():
-    with warnings.catch_warnings(action="error"):
-        warn_if_diverged([-9000.0, -5000.0, -5050.0], NUM_OBSERVED)
-    with pytest.warns(UserWarning, match="may have diverged"):
-        warn_if_diverged([-9000.0, -5000.0, -20_000.0], NUM_OBSERVED)
+def test_only_a_large_fall_from_the_best_evidence_is_a_divergence():
+    assert not has_diverged([-9000.0, -5000.0, -5050.0], NUM_OBSERVED)
+    assert has_diverged([-9000.0, -5000.0, -20_000.0], NUM_OBSERVED)

@@ -12,7 +12,7 @@ from torch import distributions
 from tests import oracle
 from tests.heads.examples import DT, make_data, make_model, seeded
 from torch_hsde import HSDE, GaussianHead, Marks, NormalInverseWishart, Waits
-from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.maximization import maximize_head, maximize_part
 from torch_hsde.process.waits import count_waits
 
@@ -99,7 +99,7 @@ def test_waits_reach_scipys_maximum(on_shape, on_rate, options):
 def test_the_noise_statistics_give_the_gradient_of_the_exact_evidence():
     problem = oracle.make_problem("state_dependent")
     model = oracle.build_model(problem)
-    expectations = ExpectationMaximization(model, 8).expect(problem.z[None], None, seed=0)
+    expectations = ExpectationMaximization([DayLearner(model, 8)]).expect(problem.z[None], None, seed=0)
     sequences = [tuple(n for n in s if n) for s in (expectations.posterior.events.waits[0] / DT).round().int().tolist()]
     for (count, squares), name, noise in zip(
         expectations.statistics.noise,

@@ -108,7 +108,9 @@ def fit_days(devices):
     results["whole"] = run([partial(open_day, number) for number in range(3)], callbacks=saving)
     if devices > 1:
         with mock.patch.object(Catalogue, "drop_if_unused"):  # these few trials give it no weight
-            results["nonlinear"] = run(days, dynamics="nonlinear")
+            first_epoch = ModelCheckpoint("best_days", "best", "train/log_evidence", mode="min")
+            results["nonlinear"] = run(days, dynamics="nonlinear", callbacks=first_epoch)
+        results["one day"] = run(days[2:])
         results["resumed"] = run(days, ckpt_path=f"days_{devices}/epoch=2.ckpt")
         try:
             run([days[0], days[1].trials])

@@ -19,8 +19,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 from lightning.pytorch.utilities import rank_zero_only
 
 from lightning_modules import HSDEModule, TrialDataModule
-from lightning_modules.cli.command import Command
-from lightning_modules.runtime.cluster import membership
+from lightning_modules.cluster import membership
 from tests.conftest import ROOT
 from tests.quick import OPTIONS, fit
 from tests.training.common import DT, assert_same_model, hsde, new_module, new_trainer, ragged_spikes, refusal
@@ -191,9 +190,7 @@ def test_mps_is_refused_before_the_fit_starts(monkeypatch, capsys):
     assert "--trainer.accelerator cpu" in refusal(f"{FIT} --trainer.accelerator auto", capsys)
 
 
-@pytest.mark.parametrize(
-    "phase", ["cli.models.initialize", "module.HSDEModule.on_train_end", "cli.outputs.write_matlab"]
-)
+@pytest.mark.parametrize("phase", ["module.initialize", "module.HSDEModule.on_train_end", "cli.outputs.write_matlab"])
 def test_the_signal_requeues_before_and_after_the_fit(job, monkeypatch, phase):
     def signalled(*_, **__):
         signal.raise_signal(signal.SIGUSR1)
@@ -211,7 +208,10 @@ def test_the_signal_requeues_before_and_after_the_fit(job, monkeypatch, phase):
 
 def test_a_signal_waits_while_the_command_loads_and_a_restart_clears_unfinished_files(job, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Command, "_set_seed", lambda _: signal.raise_signal(signal.SIGUSR1))
+        patch.setattr(
+            "lightning_modules.cli.invocation.seed_everything",
+            lambda *_, **__: signal.raise_signal(signal.SIGUSR1) or 0,
+        )
         before = signal.signal(signal.SIGUSR1, signal.SIG_IGN)  # a failure must not kill the tests
         hsde(FIT)
         signal.signal(signal.SIGUSR1, before)

@@ -17,7 +17,6 @@ from scipy.io import loadmat
 
 from lightning_modules import HSDEModule
 from lightning_modules.cli import main
-from lightning_modules.cli.shell import command_line
 from tests.quick import fit
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import infer, load
@@ -331,10 +330,6 @@ def test_a_full_device_gets_one_line_and_stays_torchs_error_in_python(monkeypatc
         fit(COUNTS, 0.02)
 
 
-def test_printed_commands_are_quoted_for_the_systems_shell(monkeypatch):
-    words = "--logdir", r"C:\runs\fit_001", r"C:\my runs", "R&D", "a b\\"
-    with monkeypatch.context() as patch:
-        patch.setattr(sys, "platform", "linux")
-        assert tuple(shlex.split(command_line(*words))) == words
-        patch.setattr(sys, "platform", "win32")
-        assert command_line(*words) == r'--logdir C:\runs\fit_001 "C:\my runs" "R&D" "a b\\"'
+def test_a_command_must_be_named_and_may_stand_anywhere(capsys):
+    assert "Name a command: fit, adapt" in refusal("fitt data.npy", capsys)
+    assert "latent_dim" in refusal("--model.latent_dim two fit", capsys)

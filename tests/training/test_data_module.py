@@ -2,11 +2,11 @@ import pytest
 import torch
 
 from lightning_modules import TrialDataModule
-from lightning_modules.batches.forms import as_batch
-from lightning_modules.batches.loader import TrialLoader
+from lightning_modules.loaders import TrialLoader, as_batch
 from torch_hsde import GaussianHead
 from torch_hsde.analysis.cosmoothing import folds_for, hide
 from torch_hsde.data.batches import TrialBatch, group_by_length
+from torch_hsde.learning.training_set import Team
 
 
 def numbered_trials(count):
@@ -14,7 +14,7 @@ def numbered_trials(count):
 
 
 def numbers(loader):
-    return [[int(trial[0, 0]) for trial in batch.trials] for batch in loader]
+    return [[int(trial[0, 0]) for trial in batch[0].trials] for batch in loader]
 
 
 def test_each_trial_is_either_trained_or_validated_on_and_all_are_predicted_in_order():
@@ -22,13 +22,13 @@ def test_each_trial_is_either_trained_or_validated_on_and_all_are_predicted_in_o
     (train,), (val,) = numbers(data.train_dataloader()), numbers(data.val_dataloader())
     assert len(val) == 2
     assert sorted(train + val) == list(range(20))
-    assert numbers(data.predict_dataloader()) == [list(range(20))]
+    assert numbers([batch] for batch in data.predict_dataloader()) == [list(range(20))]
 
 
 def test_a_single_trial_hides_entries_from_training():
     z = torch.arange(400.0).view(100, 4)
     data = TrialDataModule(z, val_fraction=0.2)
-    (train,), (val,) = data.train_dataloader(), data.val_dataloader()
+    train, val = (next(iter(loader))[0] for loader in (data.train_dataloader(), data.val_dataloader()))
     hidden = train.trials[0].isnan()
     assert hidden.float().mean(0).tolist() == pytest.approx([0.2] * 4)
     assert torch.equal(val.trials[0].isnan(), hidden)
@@ -49,7 +49,7 @@ def test_processes_share_each_batch_and_keep_their_trials():
     data = TrialBatch(numbered_trials(7))
 
     def batch(step, *process):
-        return numbers(TrialLoader(data, 3, *process, seed=0, step=lambda: step))[0]
+        return numbers(TrialLoader({0: data}, 3, Team(*process), seed=0, step=lambda: step))[0]
 
     whole = [batch(step) for step in range(6)]
     shares = [[batch(step, rank, 2) for step in range(6)] for rank in range(2)]

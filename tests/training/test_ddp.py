@@ -100,6 +100,9 @@ def test_two_processes_end_with_the_same_catalogue_of_every_trial(ranks, folder)
     days = [rank["days"]["nonlinear"] for rank in ranks]
     torch.testing.assert_close(*days, rtol=0, atol=0)
     assert days[0][0]["catalogue.mean"].numel() and days[0][0]["catalogue.mean"].equal(days[0][1]["catalogue.mean"])
+    best = torch.load(folder / "best_days" / "best.ckpt")
+    assert best["global_step"] < ddp_job.DAYS["max_epochs"]
+    assert [bool(day["model"]["state"]["finished"]) for day in best["hsde_training"]["days"]] == [True] * 3
 
 
 def test_two_processes_fit_and_calibrate_a_guide_as_one_does(ranks, alone):
@@ -115,6 +118,7 @@ def test_each_process_opens_its_own_days_and_all_end_with_every_model(ranks, alo
     assert (first["opened"], second["opened"]) == ([0, 2], [1])
     for other in (second["whole"], first["resumed"], second["resumed"]):
         torch.testing.assert_close(other, first["whole"], rtol=0, atol=0)
+    torch.testing.assert_close(first["one day"], second["one day"], rtol=0, atol=0)  # whose trials they share
     assert first["error"] == second["error"] and first["error"].startswith("Day 2: dt is missing")
 
     in_one = fit_sessions(small_days(), ckpt_path=folder / "days_2" / "epoch=2.ckpt", **ddp_job.DAYS)

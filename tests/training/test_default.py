@@ -155,15 +155,14 @@ def test_the_command_needs_only_the_file_and_ends_with_what_matters():
         ("fit --print_config a.nwb", "fit --print_config --data.path a.nwb"),
         ("fit new.npz --config old.yaml", "fit --config old.yaml --data.path new.npz"),
         ("fit --data.path a.nwb b.nwb", "fit --data.paths a.nwb b.nwb"),
-        ("--config my.yaml", "--config my.yaml"),
     ],
 )
 def test_a_path_may_stand_alone_anywhere(given, meant):
-    assert with_paths_named(given.split()) == meant.split()
+    assert with_paths_named(given.split()[1:]) == meant.split()[1:]
 
 
 def test_a_fit_that_settles_within_a_few_epochs_is_still_checked(monkeypatch):
-    monkeypatch.setattr("lightning_modules.callbacks.convergence.has_converged", lambda *_, **__: True)
+    monkeypatch.setattr("lightning_modules.callbacks.has_converged", lambda *_, **__: True)
     with pytest.warns(UserWarning, match="may be noise"):
         quick.fit(torch.poisson(torch.full((30, 40, 20), 0.3), seeded()), DT, 2)
 

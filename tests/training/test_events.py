@@ -11,14 +11,14 @@ import torch
 import xarray
 from torch.testing import assert_close
 
-from lightning_modules import HSDEEstimator
-from lightning_modules.em.options import ModelOptions
+from lightning_modules import HSDEEstimator, TrialDataModule
+from lightning_modules.options import ModelOptions
 from tests.data.common import glow, write_suite2p
 from tests.quick import adapt, fit, fit_sessions, select_latent_dim
 from tests.training.common import DT, QUICK, hsde
 from torch_hsde import EventsHead, GroupedHead, LatentEncoder, PoissonHead, StreamingEncoder, infer, load, plots
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
-from torch_hsde.data import read
+from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import reaching_day
 from torch_hsde.metrics import LatentR2
@@ -169,7 +169,10 @@ def test_the_command_goes_from_suite2p_to_a_report_and_deconvolves_later_data_to
 
 
 def new_head(values, head=None):
-    return ModelOptions(head=head).make_head(TrialBatch([torch.tensor(values)]), "gaussian", 0.05)
+    days = TrialDataModule(
+        Recording([torch.tensor(values)], 0.05, [], "gaussian", padded_length=0), val_fraction=0
+    ).days
+    return ModelOptions(head=head).make_head(days.opened[0], 0.05)
 
 
 def test_events_get_their_head_unless_another_is_asked_for():
@@ -185,7 +188,7 @@ def test_events_get_their_head_unless_another_is_asked_for():
 
 
 def test_a_config_from_before_events_were_recognised_keeps_its_head(monkeypatch):
-    monkeypatch.setattr("lightning_modules.cli.one_day.write_results", lambda *_, **__: None)
+    monkeypatch.setattr("lightning_modules.cli.commands.write_results", lambda *_, **__: None)
     np.save("events.npy", Z[:4].numpy())
     assert "events head" in hsde(f"fit --data.path events.npy --data.dt {DT} --model.latent_dim 1 {QUICK}")
     Path("old.yaml").write_text(Path("runs/fit_001/config.yaml").read_text().replace("  as_is: false\n", ""))

@@ -10,9 +10,8 @@ import xarray as xr
 from scipy.io import loadmat
 
 from lightning_modules import HSDEEstimator, assessment
-from lightning_modules.data_module import split
-from lightning_modules.scoring.baseline import score_smoothing
-from lightning_modules.scoring.hiding import held_out_trials
+from lightning_modules.baseline import score_smoothing
+from lightning_modules.splitting import held_out_trials, split
 from tests.quick import OPTIONS, fit, fit_sessions
 from tests.training.common import DT, assert_same_model, hsde
 from torch_hsde import HSDE, GaussianHead, infer, load

@@ -18,7 +18,7 @@ from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plot
 from torch_hsde.analysis import responses, save_netcdf
 from torch_hsde.analysis.report import write_report
 from torch_hsde.data import Recording, read
-from torch_hsde.data.inputs import find_inputs, inputs_for
+from torch_hsde.data.inputs import input_names, inputs_for
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*LeafSpec", "ignore:Be aware", "ignore:Using ModelCheckpoint", "ignore:The number of training"
@@ -130,25 +130,25 @@ def recording():
 
 
 def test_names_find_series_events_and_labels(recording):
-    names, values = find_inputs(recording, ["hum", "reward*", "side", "contrast"])
+    names = input_names(recording, ["hum", "reward*", "side", "contrast"])
     assert names == ["hum", "reward_ms", "side=L", "side=R", "contrast=0.5", "contrast=1"]
-    values = torch.stack(values)
+    values = torch.stack(inputs_for(names, recording))
     assert torch.equal(values[..., :1], torch.stack(recording.behavior))
     assert values[..., 1].nonzero().tolist() == [[0, 10], [1, 14], [3, 18], [5, 6]]
     assert values[..., 2:4].nonzero().tolist() == [[trial, 4, trial % 2] for trial in range(5)]
-    assert find_inputs(recording, names).names == names and len(find_inputs(recording, "label:go").names) == 6
+    assert input_names(recording, names) == names and len(input_names(recording, "label:go")) == 6
     for name, message in [("a", "read as a channel"), ("cue", "matches nothing")]:
         with pytest.raises(ValueError, match=message):
-            find_inputs(recording, name)
+            input_names(recording, name)
     many = Recording([torch.ones(5, 1)] * 20, 0.1, ["a"], "gaussian", labels={"cue": list(np.arange(20) + 50.5)})
     with pytest.raises(ValueError, match="not times within the trials"):
-        find_inputs(many, "cue")
+        input_names(many, "cue")
 
 
 def test_an_event_column_may_hold_words_and_never_vanishes_silently(recording):
-    expected, times = find_inputs(recording, "reward_ms").values, recording.labels["reward_ms"]
+    expected, times = inputs_for(["reward_ms"], recording), recording.labels["reward_ms"]
     recording.labels["reward_ms"] = ["missed" if np.isnan(time) else str(time) for time in times]
-    torch.testing.assert_close(find_inputs(recording, "reward_ms").values, expected)
+    torch.testing.assert_close(inputs_for(input_names(recording, "reward_ms"), recording), expected)
     recording.labels["reward_ms"] = [1000 * time for time in times]
     with pytest.warns(UserWarning, match="No value of reward_ms is a time within its trial"):
         inputs_for(["reward_ms"], recording)

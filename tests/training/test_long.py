@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_modules import TrialDataModule
 from tests.heads.manifolds import ring
-from tests.quick import fit
+from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import (
     CHANNELS,
     DT,
@@ -30,9 +30,10 @@ from tests.training.common import (
 )
 from torch_hsde import infer, load
 from torch_hsde.analysis.posteriors import in_windows, join
-from torch_hsde.data import read
+from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked
+from torch_hsde.data.names import numbered
 from torch_hsde.data.simulators import spikes
 
 SESSION = long_session()
@@ -66,7 +67,7 @@ def test_a_long_trial_takes_mini_batches_and_resumes_exactly(tmp_path):
     def run(path=None, **options):
         module, trainer = new_module(), new_trainer(**options)
         trainer.fit(module, datamodule=TrialDataModule(SESSION, 40, val_fraction=0), ckpt_path=path)
-        assert trainer.global_step == 4 < module._em.iteration  # mini-batches of a single trial, after a sample
+        assert trainer.global_step == 4 < module.em.iteration  # mini-batches of a single trial, after a sample
         return module.model
 
     every_step = ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=1, save_top_k=-1)
@@ -92,6 +93,31 @@ def test_a_long_fit_takes_few_epochs_and_is_the_same_on_any_number_of_threads():
         torch.set_num_threads(before)
     assert_same_model(*models)
     assert len(epochs) <= 6
+
+
+def test_long_days_stay_compact_in_pieces_begin_on_a_sample_and_resume_exactly(monkeypatch):
+    """Each has half of the channels, and the guide ties them."""
+    wave = (torch.arange(20_000.0)[:, None] / torch.tensor([7.0, 17.3])).sin().double()
+    days = [
+        Recording([z.half()], DT, numbered("unit", 6), "poisson", [wave], ["x", "y"], padded_length=0)
+        for z in (3 * SESSION[0] + torch.poisson(torch.ones_like(SESSION[0]))).split(6, 1)
+    ]
+    monkeypatch.setattr(ExpandedWhenAsked, "__get__", lambda *_: pytest.fail("The counts were expanded."))
+    seen, options = [], {"latent_dim": 2, "guide": ["x", "y"], "max_epochs": 2}
+
+    def watch(trainer, module, batch, _):
+        seen.append((module.em.iteration, [len(day.trials) for day in batch.values()]))
+
+    callbacks = [LambdaCallback(on_train_batch_start=watch), ModelCheckpoint("saved", "{epoch}", save_top_k=-1)]
+    models = fit_sessions(days, callbacks=callbacks, **options)
+    assert seen[0][0] >= 20 and seen[0][1] == [80, 80]
+    for model, resumed in zip(models, fit_sessions(days, ckpt_path="saved/epoch=0.ckpt", **options), strict=True):
+        assert_same_model(model, resumed)
+    models.append(adapt(models[0], days[1], max_epochs=1))
+    first, *others = (
+        model(day.stored[0][None, :500]).mean for model, day in zip(models, [*days, days[1]], strict=True)
+    )
+    assert all((first - other).square().mean() < 0.4 * first.var() for other in others)
 
 
 def test_compact_counts_give_the_same_trials(all_are_large):
@@ -163,14 +189,14 @@ def test_the_first_pass_over_a_loader_stops_at_limit_train_batches():
 def test_a_limited_epoch_of_a_long_recording_has_no_sample_before_it():
     module = new_module()
     new_trainer(limit_train_batches=1, max_epochs=1).fit(module, TrialDataModule(SESSION, 4, val_fraction=0))
-    assert module._em.iteration == 1
+    assert module.em.iteration == 1
 
 
 @pytest.mark.parametrize(("rate", "has_sample"), [(0.1, False), (2.0, True)])
 def test_a_sample_holds_spikes_enough_or_there_is_none(rate, has_sample):
     module, z = new_module(), torch.poisson(torch.full((1, 20_000, CHANNELS), rate))
     new_trainer(max_epochs=1).fit(module, TrialDataModule(z, val_fraction=0))
-    assert (module._em.iteration > 1) == has_sample
+    assert (module.em.iteration > 1) == has_sample
 
 
 def test_a_curve_that_the_sample_did_not_show_is_sought_in_all_the_data(monkeypatch):

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from dataclasses import replace
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -13,8 +13,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.testing import assert_close
 
 from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
-from lightning_modules.cli.sources import match_channels
-from lightning_modules.em.options import NAMES
+from lightning_modules.cli.sources import suited_to
+from lightning_modules.options import ModelOptions
 from tests.heads.examples import seeded
 from tests.heads.manifolds import ring
 from tests.learning.test_curves import ring_agreement
@@ -106,8 +106,9 @@ def test_saved_values_do_not_load_into_a_model_that_would_misread_them():
 
 @pytest.mark.parametrize("function", [fit, fit_sessions, HSDEEstimator])
 def test_every_way_in_has_every_option(function):
-    assert set(NAMES) <= inspect.signature(function).parameters.keys()
-    assert function is HSDEEstimator or all(f" {name}: " in function.__doc__ for name in NAMES)
+    names = {option.name for option in fields(ModelOptions)}
+    assert names <= inspect.signature(function).parameters.keys()
+    assert function is not fit or all(f" {name}: " in function.__doc__ for name in names)
 
 
 def test_fit_takes_a_link_and_a_checkpoint_and_infer_takes_its_seeds():
@@ -124,13 +125,13 @@ def test_fit_takes_a_link_and_a_checkpoint_and_infer_takes_its_seeds():
 def test_a_sweep_gives_every_dimension_the_same_budget(monkeypatch):
     budgets = {}
 
-    def note(dim, steps):
-        budgets[dim] = schedules.curve_budget(dim)
+    def note(dim, steps, is_brief):
+        budgets[dim] = schedules.curve_budget(dim, is_brief)
         return 1
 
     monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", note)
     select_latent_dim(RECORDING, [4, 5], folds=2, manifold="curved", max_epochs=1)
-    assert budgets[4] == budgets[5] != schedules.curve_budget(5)
+    assert budgets[4] == budgets[5] != schedules.curve_budget(5, False)
 
 
 def test_pooled_recordings_are_put_in_one_order(estimator):
@@ -146,7 +147,7 @@ def test_pooled_recordings_are_put_in_one_order(estimator):
 def test_numbers_that_a_reader_made_up_match_nothing(estimator):
     model = copy.deepcopy(estimator.model_)
     with pytest.raises(ValueError, match="have 8 channels, but the model has 12"):
-        match_channels(with_channels(range(8)), model)
+        suited_to(model, with_channels(range(8)))
     model.channel_names = numbered("channel", CHANNELS)
     with pytest.warns(UserWarning, match="in the same order"):
         found = infer(model, replace(RECORDING, channel_names=numbered("channel", CHANNELS + 2)[2:]))

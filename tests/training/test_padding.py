@@ -31,7 +31,7 @@ def test_read_cuts_the_behaviour_too_and_says_so_unless_it_is_told_not_to():
     assert_close(recording.behavior, cut(torch.tensor(SPEED)))
     assert f"left out the zeros that pad {(LENGTHS < 30).sum()} trials" in recording.summary()
     kept = read(PADDED, dt=0.02, as_is=True)
-    assert_close(TrialDataModule(kept, val_fraction=0).train.trials, list(torch.tensor(PADDED).float()))
+    assert_close(TrialDataModule(kept, val_fraction=0).days.opened[0].train.trials, list(torch.tensor(PADDED).float()))
 
 
 @pytest.mark.parametrize(
@@ -109,4 +109,5 @@ def test_results_keep_the_shape_of_padded_arrays_and_the_true_rate():
     assert results.rates[:, -3].mean() == pytest.approx(WHOLE.mean(), rel=0.15)
     assert (results.observed.notnull().values == INSIDE).all()
     data = TrialDataModule(PADDED, val_trials=PADDED, test_trials=PADDED)
-    assert [batch.num_steps for batch in (data.train, data.val, data.test, data.all)] == [LENGTHS.sum()] * 3 + [480]
+    day = data.days.opened[0]
+    assert [batch.num_steps for batch in (day.train, day.val, data.test, day.all)] == [LENGTHS.sum()] * 3 + [480]

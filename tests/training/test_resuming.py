@@ -10,7 +10,6 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch.utils.data import DataLoader
 
 from lightning_modules import HSDEModule, StopWhenConverged, TrialDataModule
-from lightning_modules.callbacks import convergence
 from tests.training.common import CHANNELS, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, PoissonHead, load
 from torch_hsde.data import pad_trials
@@ -66,7 +65,7 @@ def test_a_killed_fit_resumes_to_the_same_end(data, kill_at, saving):
 
 
 def test_a_fit_that_had_converged_takes_no_further_step(monkeypatch):
-    monkeypatch.setattr(convergence, "has_converged", lambda history, observed, **_: len(history) >= 2)
+    monkeypatch.setattr("lightning_modules.callbacks.has_converged", lambda history, observed, **_: len(history) >= 2)
     for path in (None, "saved/last.ckpt"):
         data = TrialDataModule(ragged_spikes())
         assert run(new_module(), data, ckpt_path=path, callbacks=[StopWhenConverged()]).global_step == 2

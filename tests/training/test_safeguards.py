@@ -52,9 +52,7 @@ def test_ordinary_spikes_keep_their_full_weight_and_their_state():
 
 
 def test_a_fit_that_falls_apart_ends_on_its_best_epoch_and_claims_no_convergence(monkeypatch):
-    monkeypatch.setattr(
-        "lightning_modules.callbacks.convergence.has_converged", lambda history, *_, **__: len(history) > 3
-    )
+    monkeypatch.setattr("lightning_modules.callbacks.has_converged", lambda history, *_, **__: len(history) > 3)
     module, stopper, states = new_module(), StopWhenConverged(), []
 
     def spoil(trainer, _):

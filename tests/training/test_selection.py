@@ -18,7 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from lightning_modules import HSDEEstimator
-from lightning_modules.selection import cross_validate, split_folds
+from lightning_modules.selection import split_folds
 from tests.quick import FLAT, OPTIONS, fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import RaoBlackwellFilter, infer
@@ -91,7 +91,8 @@ def test_the_true_dimension_is_chosen():
 def test_the_choice_is_the_smallest_within_one_standard_error_of_the_best(monkeypatch):
     folds = iter([0.1, 0.1, 0.35, 0.37, 0.41, 0.43, 0.4, 0.6, 0.45, 0.45])
     monkeypatch.setattr("lightning_modules.selection.co_smooth", lambda *_: Mock(overall=lambda: (next(folds), "r2")))
-    scores = cross_validate(lambda *_: None, TrialBatch(ragged_spikes()), [1, 2, 3, 4, 5], 2, 0, False)
+    monkeypatch.setattr("lightning_modules.selection.fit_days", lambda *_: [None])
+    scores = select_latent_dim(ragged_spikes(), [1, 2, 3, 4, 5], DT, folds=2)
     assert scores.loc[4, ["score", "std_error"]].tolist() == pytest.approx([0.5, 0.1])
     assert scores.index[scores["chosen"]].tolist() == [3]
 
@@ -99,7 +100,8 @@ def test_the_choice_is_the_smallest_within_one_standard_error_of_the_best(monkey
 @pytest.mark.parametrize("count", [1, 7])
 def test_every_bin_is_held_out_once_and_then_not_trained_on(count):
     bins = torch.arange(20.0 * count)
-    splits = split_folds(list(bins.view(count, 20, 1)), 3, seed=0)
+    folds = split_folds(TrialBatch(list(bins.view(count, 20, 1))), 3, seed=0)
+    splits = [(train.trials, held.trials) for train, held in folds]
     for parts in [[*train, *held] for train, held in splits] + [[part for _, held in splits for part in held]]:
         assert torch.cat(parts).flatten().sort().values.tolist() == bins.tolist()
 

@@ -11,7 +11,16 @@ from torch.testing import assert_close
 from lightning_modules import HSDEModule, TrialDataModule
 from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import assert_same_model, new_trainer, small_days
-from torch_hsde import GaussianHead, NegativeBinomialHead, RaoBlackwellFilter, StreamingEncoder, infer, load, schedules
+from torch_hsde import (
+    GaussianHead,
+    NegativeBinomialHead,
+    PoissonHead,
+    RaoBlackwellFilter,
+    StreamingEncoder,
+    infer,
+    load,
+    schedules,
+)
 from torch_hsde.data.simulators import reaching_day
 
 ON_CONDITION = {"align_on": "condition", "engine": RaoBlackwellFilter(16, num_paths=1)}
@@ -86,6 +95,24 @@ def test_a_plain_fit_keeps_its_averages_outside_its_state(days):
         adapt(bare, days[2][0], "condition")
     new_trainer(max_epochs=1).fit(HSDEModule(model), TrialDataModule(recording.trials, val_fraction=0))
     assert not model.averages
+
+
+def test_every_days_head_is_a_submodule_and_follows_the_trainers_precision():
+    seen = []
+    watch = LambdaCallback(on_train_epoch_end=lambda _, module: seen.extend(module.modules()))
+    models = fit_sessions(small_days()[::2], latent_dim=2, max_epochs=1, precision="64-true", callbacks=watch)
+    assert [module.num_channels for module in seen if isinstance(module, PoissonHead)] == [10, 9]
+    assert all(model.head.weight.dtype == torch.float64 for model in models)
+
+
+def test_a_checkpoint_of_days_and_one_of_a_single_recording_are_told_apart():
+    day, options = small_days()[2], {"latent_dim": 2, "max_epochs": 1}
+    fit(day, callbacks=ModelCheckpoint("one", "last"), **options)
+    fit_sessions([day], callbacks=ModelCheckpoint("days", "last"), **options)
+    with pytest.raises(ValueError, match="one of fit_sessions; give it to that function"):
+        fit(day, ckpt_path="days/last.ckpt", **options)
+    with pytest.raises(ValueError, match="one of fit; give it to that function"):
+        fit_sessions([day], ckpt_path="one/last.ckpt", **options)
 
 
 def test_a_head_that_has_turned_is_brought_back(models, days):
@@ -186,8 +213,8 @@ def test_bad_days_are_refused_by_name(models):
         fit([first, second])
     with pytest.raises(TypeError, match="one item for each day"):
         fit_sessions(first)
-    with pytest.raises(TypeError, match="Did you mean 'align_on'"):
-        fit_sessions([first], alignon="condition")
+    with pytest.raises(TypeError, match="unexpected keyword argument 'latent_dim'"):
+        adapt(models[0], first, latent_dim=2)
 
 
 def test_a_column_is_the_same_kind_of_input_on_every_day():

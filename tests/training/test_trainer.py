@@ -4,12 +4,12 @@ from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from torch.utils.data import DataLoader, IterableDataset, TensorDataset
 
 from lightning_modules import HSDEModule, TrialDataModule
-from lightning_modules.em import survey
 from tests.training.common import CHANNELS, DT, assert_same_model, new_module, new_trainer, ragged_spikes
 from torch_hsde import HSDE, GaussianHead, Head, load
 from torch_hsde.data import batches as grouping
 from torch_hsde.data import pad_trials, read
 from torch_hsde.data.simulators import lorenz, spikes
+from torch_hsde.learning.initialization import initialize
 from torch_hsde.metrics import BitsPerSpike
 
 
@@ -109,10 +109,14 @@ def test_ones_own_loader_gives_the_same_fit(loader):
 
 
 def test_a_large_loader_starts_the_model_from_a_sample_but_is_counted_whole(monkeypatch):
-    monkeypatch.setattr(survey, "_MOST_VALUES", 1000)
+    monkeypatch.setattr("lightning_modules.loaders._MOST_SURVEYED", 1000)
     module, trials, sizes = new_module(), ragged_spikes(), []
-    initialize = module.model.initialize
-    monkeypatch.setattr(module.model, "initialize", lambda kept: (sizes.append(len(kept)), initialize(kept)))
+
+    def start(days, may_widen):
+        sizes.append(len(days.data[0].trials))
+        initialize(days)
+
+    monkeypatch.setattr("lightning_modules.module.initialize", start)
     new_trainer(max_epochs=1).fit(module, DataLoader(trials, 4, collate_fn=list))
     assert sizes == [2]
     assert module.num_observed == sum(trial.numel() for trial in trials)
@@ -158,7 +162,7 @@ def test_a_head_of_ones_own_trains_validates_in_inference_mode_and_reloads():
 
 def test_a_started_model_is_not_started_again(monkeypatch):
     module = fitted()
-    monkeypatch.setattr(module.model, "initialize", lambda trials: pytest.fail("started again"))
+    monkeypatch.setattr("lightning_modules.module.initialize", lambda *_, **__: pytest.fail("started again"))
     new_trainer(max_epochs=1).fit(module, TrialDataModule(ragged_spikes()))
     assert len(module.history) == 1
 

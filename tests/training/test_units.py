@@ -125,7 +125,7 @@ def test_hertz_stay_hertz_in_wider_bins_and_spikes_are_still_counted():
 
 
 def test_the_command_fits_rates_and_holds_later_data_to_their_units(capsys, monkeypatch):
-    monkeypatch.setattr("lightning_modules.cli.one_day.write_results", lambda *_, **__: None)
+    monkeypatch.setattr("lightning_modules.cli.commands.write_results", lambda *_, **__: None)
     np.save("rates.npy", (SPIKES / 0.03).round()), np.save("counts.npy", SPIKES)
     printed = hsde(f"fit --data.path rates.npy --data.dt 0.03 --model.latent_dim 2 {QUICK}")
     assert "poisson head; taken as rates in Hz" in printed

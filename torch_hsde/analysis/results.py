@@ -97,7 +97,8 @@ def infer(
     """
     if not isinstance(model, HSDE):
         raise TypeError(f"infer takes a model and then the data, but got a {type(model).__name__} first.")
-    recording, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
+    is_named, recording = isinstance(recording, Recording), as_recording(recording, model)
+    values = inputs_for(model.input_names, recording if is_named else recording.stored, inputs)
     size = None if batch_size is None else check_count("batch_size", batch_size)
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")

@@ -1,10 +1,8 @@
-"""Ragged trials, with what training needs to know of each.
-
-Groups ragged trials, so that padding wastes little, and divides long ones.
-"""
+"""Ragged trials, with what training needs to know of each, and their division into groups and pieces."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from operator import getitem
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +15,9 @@ from torch_hsde.heads.guide import Guide, encode
 
 INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hundred MB
 _FREE_PADDING = 4096  # steps; cheaper than another call of the engine
+_FEWEST_PIECES = 8  # into which a trial is worth cutting
+_LEADS_A_PIECE = 4  # or too much of a piece would be the empty bins before it
+_SERIES = ("trials", "targets", "inputs", "guide")  # the fields of `TrialBatch` that have a time axis
 
 Place = tuple[int, slice]  # a trial's index, and some of its bins
 
@@ -41,7 +42,7 @@ def group_by_length(trials: Sequence[Tensor], most_steps: float = math.inf) -> l
 
 def even_slices(length: int, longest: int) -> list[slice]:
     count = math.ceil(length / longest)
-    return [slice(length * part // count, length * (part + 1) // count) for part in range(count)]
+    return [slice(length * index // count, length * (index + 1) // count) for index in range(count)]
 
 
 def holds_data(trial: Tensor) -> bool:
@@ -52,9 +53,6 @@ def places_of_pieces(trials: Sequence[Tensor], longest: int) -> list[Place]:
     """Those of at most `longest` bins into which `trials` (time, channels) divide, as far as they hold any data."""
     places = ((index, bins) for index, trial in enumerate(trials) for bins in even_slices(len(trial), longest))
     return [(index, bins) for index, bins in places if holds_data(trials[index][bins])]
-
-
-_FEWEST_PIECES, _LEADS_A_PIECE = 8, 4
 
 
 class TrialBatch(NamedTuple):
@@ -88,16 +86,20 @@ class TrialBatch(NamedTuple):
     def num_observed(self) -> int:
         return sum(map(count_observed, self.trials))
 
+    def _mapped(self, names: Iterable[str], change: Callable[[list], list]) -> "TrialBatch":
+        """With the `change` made to each field of these `names` that it has."""
+        changed: dict[str, Any] = {name: change(values) for name in names if (values := getattr(self, name))}
+        return self._replace(**changed)
+
     def pick(self, indices: Iterable[int]) -> "TrialBatch":
         chosen = list(indices)
-        series = {name: getattr(self, name) for name in ("trials", "targets", "inputs", "cells", "guide", "timing")}
-        picked: dict[str, Any] = {name: part and [part[index] for index in chosen] for name, part in series.items()}
-        return self._replace(**picked)
+        return self._mapped([*_SERIES, "cells", "timing"], lambda values: [values[index] for index in chosen])
 
     def profiles(self) -> Tensor:
         """(trials, channels) each channel's mean in each trial, as a z-score over trials; NaN where it has none."""
         means = torch.stack([expanded(trial).nanmean(0) for trial in self.trials]).cpu().double()
-        return (means := means - means.nanmean(0)) / means.square().nanmean(0).sqrt()
+        deviations = means - means.nanmean(0)
+        return deviations / deviations.square().nanmean(0).sqrt()
 
     def in_order_of_time(self) -> "TrialBatch":
         timing = confirmed(self.timing or [], lambda: self.profiles().numpy())
@@ -109,19 +111,17 @@ class TrialBatch(NamedTuple):
             return self
         dtype = torch.promote_types(self.trials[0].dtype, guide.center.dtype)
         pairs = zip(self.trials, self.guide, strict=True)
-        trials = [torch.cat([z, encode(guide.ranges, own).to(z.device, dtype)], 1) for z, own in pairs]
+        trials = [torch.cat([z, encode(guide.ranges, behavior).to(z.device, dtype)], 1) for z, behavior in pairs]
         return self._replace(trials=trials, guide=None)
 
     def excerpts(self, places: Sequence[Place]) -> "TrialBatch":
-        """Those parts of the trials, each as a trial."""
-        picked = self.pick(index for index, _ in places)
-        series: dict[str, Any] = {
-            name: [own[bins] for own, (_, bins) in zip(part, places, strict=True)]
-            for name in ("trials", "targets", "inputs", "guide")
-            if (part := getattr(picked, name))
-        }
-        cells = [own + bins.start * (own >= 0) for own, (_, bins) in zip(picked.cells or (), places, strict=False)]
-        return picked._replace(**series, cells=cells or None)
+        """Those stretches of the trials, each as a trial."""
+        stretches = [bins for _, bins in places]
+        return (
+            self.pick(index for index, _ in places)
+            ._mapped(_SERIES, lambda trials: list(map(getitem, trials, stretches)))
+            ._mapped(["cells"], lambda cells: list(map(_advanced, cells, stretches)))
+        )
 
     def in_pieces(self, steps: int, lead: int = 0) -> "TrialBatch":
         """With each long trial cut into pieces of about that many `steps`, for training.
@@ -137,31 +137,20 @@ class TrialBatch(NamedTuple):
             for bins in even_slices(len(trial), steps if len(trial) >= _FEWEST_PIECES * steps else len(trial))
             if holds_data(trial[bins])
         ] or [(0, slice(0, steps))]
+        leads = [min(lead, bins.start) for _, bins in cuts]
         pieces = self.excerpts([(index, slice(max(0, bins.start - lead), bins.stop)) for index, bins in cuts])
-        for series in filter(None, (pieces.trials, pieces.guide)) if lead else ():
-            series[:] = [
-                pad(own[bins.start - bins.stop :], (0, 0, min(lead, bins.start), 0), value=torch.nan)
-                for own, (_, bins) in zip(series, cuts, strict=True)
-            ]
-        return pieces
+        return pieces._mapped(["trials", "guide"], lambda series: list(map(_emptied, series, leads)))
 
-    def to(self, device: torch.device, **_: Any) -> "TrialBatch":
+    def to(self, device: torch.device, **_: object) -> "TrialBatch":
         """On that device, and no longer compact. Lightning moves a batch with this."""
-        series: dict[str, Any] = {
-            name: [expanded(own).to(device) for own in part]
-            for name in ("trials", "targets", "inputs", "cells", "guide")
-            if (part := getattr(self, name))
-        }
-        return self._replace(**series)
+        return self._mapped([*_SERIES, "cells"], lambda tensors: [expanded(tensor).to(device) for tensor in tensors])
 
-    def shortened(self, steps: int) -> "TrialBatch":
-        """A copy of each trial's first `steps` bins, without targets."""
-        inputs = self.inputs and [own[:steps].clone() for own in self.inputs]
-        return TrialBatch(
-            [expanded(trial[:steps]).detach().clone() for trial in self.trials],
-            None,
-            self.dt,
-            inputs,
-            None,
-            self.channel_names,
-        )
+
+def _advanced(cells: Tensor, bins: slice) -> Tensor:
+    """The `cells` (grids,) of a trial's first bin, moved on to the first of those `bins`. -1 stands for none."""
+    return cells + bins.start * (cells >= 0)
+
+
+def _emptied(series: Tensor, lead: int) -> Tensor:
+    """`series` (time, k), with NaN in its first `lead` bins."""
+    return pad(series[lead:], (0, 0, lead, 0), value=torch.nan) if lead else series

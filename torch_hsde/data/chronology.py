@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def clock_of(path: Path, *contents: str | None) -> int:
     return int.from_bytes(hashlib.sha256(ascii((str(path), version, contents)).encode()).digest()[:7])
 
 
-def chronology(count: int, labels: Mapping[str, Sequence[Any]], onsets: Sequence[float]) -> list[Timing]:
+def chronology(count: int, labels: Mapping[str, Sequence[object]], onsets: Sequence[float]) -> list[Timing]:
     """Of `count` trials, by their `onsets` on a clock if those tell them apart, and otherwise by their order.
 
     Where one of the `labels` sorts them, each condition is taken to span the whole session, in its own order.
@@ -68,7 +68,7 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
 
     A label may count time under any name, but what only drifts changes as much within blocks as between them.
     """
-    blocks = np.array([own.block for own in timing])
+    blocks = np.array([trial.block for trial in timing])
     if not blocks.any():
         return timing
     width, values = max(1, min(5, int(np.median(np.bincount(blocks))) // 3)), np.nan_to_num(profiles())
@@ -85,7 +85,7 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
     return timing if is_sorted else [trial._replace(rank=rank) for rank, trial in enumerate(timing)]
 
 
-def _sorted_runs(values: Sequence[Any]) -> list[int]:
+def _sorted_runs(values: Sequence[object]) -> list[int]:
     """The number of trials with each value, if equal values come together and mostly repeat; else that of all."""
     texts = list(map(label_text, values))
     sizes = [len(list(run)) for _, run in groupby(texts)]

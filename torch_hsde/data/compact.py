@@ -1,7 +1,6 @@
 """Large recordings of spikes are held as float16, which is exact up to 2,048 and has NaN, until a batch needs them."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,14 +15,13 @@ def as_floats(counts: np.ndarray) -> np.ndarray:
     if counts.max() > _LARGEST_EXACT:
         return counts.astype(np.float32)
     floats = counts.view(np.float16)
-    for block, target in zip(
-        *(blocks([torch.from_numpy(own)]) for own in (counts.view(np.int16), floats)), strict=True
-    ):
+    sources, targets = blocks([torch.from_numpy(counts.view(np.int16))]), blocks([torch.from_numpy(floats)])
+    for block, target in zip(sources, targets, strict=True):
         target.copy_(block.half())
     return floats
 
 
-def is_compact(trial: Any) -> bool:
+def is_compact(trial: object) -> bool:
     return isinstance(trial, Tensor) and trial.dtype == torch.float16
 
 
@@ -39,7 +37,7 @@ def blocks(trials: Iterable[Tensor]) -> Iterator[Tensor]:
 
 
 def count_observed(trial: Tensor) -> int:
-    return trial.numel() - sum(int(part.isnan().sum()) for part in blocks([trial]) if part.sum().isnan())
+    return trial.numel() - sum(int(block.isnan().sum()) for block in blocks([trial]) if block.sum().isnan())
 
 
 class ExpandedWhenAsked:
@@ -48,7 +46,7 @@ class ExpandedWhenAsked:
     def __init__(self, name: str) -> None:
         self.name = name
 
-    def __get__(self, instance: Any, owner: type) -> list[Tensor]:
+    def __get__(self, instance: object, owner: type) -> list[Tensor]:
         if instance is None:
             raise AttributeError(self.name)
         trials = vars(instance)[self.name]
@@ -56,5 +54,5 @@ class ExpandedWhenAsked:
             trials = vars(instance)[self.name] = list(map(expanded, trials))
         return trials
 
-    def __set__(self, instance: Any, trials: list[Tensor]) -> None:
+    def __set__(self, instance: object, trials: list[Tensor]) -> None:
         vars(instance)[self.name] = trials

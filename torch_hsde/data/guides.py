@@ -1,12 +1,12 @@
 """The behaviour that guides a fit, as one (time, k) tensor a trial: from arrays, or by name from a `Recording`.
 
-Tells glitches of the tracking from rare behaviour: the channels confirm only what the animal really did.
+Glitches of the tracking are left out. Rare behaviour stays, since the channels confirm what the animal really did.
 """
 
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -15,16 +15,16 @@ from torch import Tensor
 
 from torch_hsde.data.angles import angle_range, evident_range, warn_if_it_wraps, whole_turn
 from torch_hsde.data.compact import expanded
-from torch_hsde.data.inputs import are_names, from_arrays
+from torch_hsde.data.inputs import Source, are_names, from_arrays, trials_of
 from torch_hsde.data.names import counted, listed, match, matches
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.trials import stored_trials
 from torch_hsde.heads.base import channel_moments, channel_quantiles, channel_range, warn_of_artefacts
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
 
 _WILD = 10  # spans between the 1st and 99th percentiles, from the median
 _WINDOW, _ORDINARY_WINDOWS = 8, 2000  # the most bins of an episode that are judged; the windows that it is held against
 _FALSE_DISCOVERIES = 0.01
+_RESCALED = 5  # standard deviations, or times one
 
 
 def without_glitches(behavior: Tensor, names: list[str], trials: list[Tensor]) -> Tensor:
@@ -80,9 +80,6 @@ def _confirmed(is_wild: np.ndarray, z: Tensor) -> np.ndarray:
     return is_real
 
 
-_RESCALED = 5  # standard deviations, or times one
-
-
 class Behavior(NamedTuple):
     """The `ranges` of k behaviours by name, and their `values` (time, k) in each trial."""
 
@@ -90,7 +87,7 @@ class Behavior(NamedTuple):
     values: list[Tensor]
 
 
-def is_named(guide: Any) -> bool:
+def is_named(guide: object) -> bool:
     return are_names(guide) or isinstance(guide, Mapping)
 
 
@@ -103,23 +100,23 @@ def is_behavior(recording: Recording, pattern: str) -> bool:
     return any(stands_for(pattern, name) for name in recording.behavior_names)
 
 
-def find_guide(data: Any, guide: Any, input_names: Sequence[str] | None = None) -> Behavior:
-    """The guide of the trials in `data`: arrays, names and glob patterns, or a mapping like `Ranges`."""
+def find_guide(source: Source, guide: object, input_names: Sequence[str] = ()) -> Behavior:
+    """The guide of the trials in `source`: arrays, names and glob patterns, or a mapping like `Ranges`."""
     if isinstance(guide, list | tuple) and not guide:
         raise ValueError("`guide` is empty; name a behaviour, or leave it out.")
     if is_named(guide):
-        ranges, values = _from_recording(data, guide)
+        ranges, values = _from_recording(source, guide)
     else:
-        values = [own.double() for own in from_arrays(guide, data, "guide")]
+        values = [trial.double() for trial in from_arrays(guide, source, "guide")]
         names = as_ranges(values[0].shape[1])
         ranges = {
             name: evident_range([trial[:, at].cpu().numpy() for trial in values]) for at, name in enumerate(names)
         }
-    if both := [name for name in ranges if name in (input_names or ())]:
+    if both := [name for name in ranges if name in input_names]:
         raise ValueError(
             f"{listed(both)} cannot be both an input and a guide, since it would predict itself; keep it as one."
         )
-    rows = without_glitches(torch.cat(values), list(ranges), stored_trials(data))
+    rows = without_glitches(torch.cat(values), list(ranges), trials_of(source))
     for name, (least, greatest) in zip(ranges, channel_range(rows).T.tolist(), strict=True):
         if not least < greatest:
             state = "constant" if least == greatest else "missing throughout"
@@ -135,7 +132,7 @@ def find_guide(data: Any, guide: Any, input_names: Sequence[str] | None = None) 
     return Behavior(ranges, list(rows.split(list(map(len, values)))))
 
 
-def own_guide(fitted: Guide, given: Any) -> Ranges:
+def fitted_ranges(fitted: Guide, given: object) -> Ranges:
     """The ranges of the `fitted` guide, which any `given` names must mean."""
     for pattern in as_ranges(fitted.names if given is None else given):
         if not any(stands_for(pattern, name) for name in fitted.names):
@@ -155,13 +152,7 @@ def warn_if_rescaled(fitted: Guide, trials: list[Tensor]) -> None:
         )
 
 
-def as_columns(data: Any, guide: Any) -> list[Tensor] | None:
-    """Any `guide` as plain arrays (time, K), in which an angle is its cosine and sine."""
-    found = None if guide is None else find_guide(data, guide)
-    return found and [encode(found.ranges, values) for values in found.values]
-
-
-def _from_recording(data: Any, guide: Any) -> Behavior:
+def _from_recording(data: Source, guide: object) -> Behavior:
     if not isinstance(data, Recording):
         raise ValueError("A guide can be named only for a Recording; give one (time, k) array for each trial instead.")
     given, known = as_ranges(guide), data.behavior_names
@@ -174,13 +165,13 @@ def _from_recording(data: Any, guide: Any) -> Behavior:
         raise ValueError(f"The recording has no behaviour; read it with `behavior` {listed(given)} to guide a fit.")
     rows, columns, ranges = torch.cat(data.behavior), [], Ranges()
     for pattern, ends in given.items():
-        is_variable = is_behavior(data, pattern) and not any(matches(pattern, own) for own in known)
+        is_variable = is_behavior(data, pattern) and not any(matches(pattern, name) for name in known)
         for column in match([f"{pattern}_*" if is_variable else pattern], known, "guide"):
-            if (name := known[column]) not in ranges:
-                columns.append(column)
-                ranges[name] = (
-                    ends
-                    if isinstance(guide, Mapping)
-                    else angle_range(rows[:, column].numpy(), name, "angle" * (name in data.angles))
-                )
-    return Behavior(ranges, [own[:, columns].detach().double() for own in data.behavior])
+            name = known[column]
+            if name in ranges:
+                continue
+            columns.append(column)
+            ranges[name] = ends
+            if not isinstance(guide, Mapping):
+                ranges[name] = angle_range(rows[:, column].numpy(), name, "angle" if name in data.angles else "")
+    return Behavior(ranges, [trial[:, columns].detach().double() for trial in data.behavior])

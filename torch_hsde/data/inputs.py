@@ -1,15 +1,14 @@
 """Inputs as one (time, k) tensor a trial: from arrays, or by name from a `Recording`.
 
 A model remembers one name for each input: that of a series, that of an event column, or `label=value`.
-
-The trial table's columns as impulses: which hold times, and in which bins their events fall.
+An event is an impulse in the bin in which it falls, and a label's value is one at the trial's alignment event.
 """
 
 import math
 import warnings
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -19,13 +18,23 @@ from torch_hsde.data.cutting.clock import slack
 from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
-from torch_hsde.data.trials import as_trials, pad_trials, stored_trials
+from torch_hsde.data.trials import as_trials, pad_trials
+
+_KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
+
+Source = Recording | list[Tensor]  # trials that have been checked; only a `Recording` has names for other things
 
 
-def label_text(value: Any) -> str:
+def trials_of(source: Source) -> list[Tensor]:
+    return source.stored if isinstance(source, Recording) else source
+
+
+def label_text(value: object) -> str:
     """A label's value as text that is the same for 1 and 1.0; empty for a missing one."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        return "" if math.isnan(value) else str(value).removesuffix(".0") if value % 1 == 0 else f"{value:.7g}"
+        if math.isnan(value):
+            return ""
+        return str(value).removesuffix(".0") if value % 1 == 0 else f"{value:.7g}"
     return "" if value is None else str(value)
 
 
@@ -45,7 +54,7 @@ def _filled(recording: Recording, name: str) -> int:
 def _event_bins(recording: Recording, name: str) -> np.ndarray:
     """(trials,) the bin of each trial's event, which may lie outside it; NaN where there is none."""
     times = np.array(list(map(_as_time, recording.labels[name]))) / (ticks_per_second(name) or 1.0)
-    first = np.array(recording.onsets or [own[0] for own in recording.times])
+    first = np.array(recording.onsets or [trial_times[0] for trial_times in recording.times])
     return np.floor((times + slack(times) - first) / recording.dt + 1e-6)
 
 
@@ -89,35 +98,28 @@ def events_inside(recording: Recording, name: str) -> list[tuple[int, int]]:
     return [(int(trial), int(bins[trial])) for trial in np.flatnonzero(inside)]
 
 
-_KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
-
-
-class Inputs(NamedTuple):
-    """The `names` of k inputs, and their `values` (time, k) in each trial."""
-
-    names: list[str]
-    values: list[Tensor]
-
-
-def are_names(inputs: Any) -> bool:
+def are_names(inputs: object) -> TypeGuard[str | Sequence[str]]:
     listed_names = isinstance(inputs, list | tuple) and bool(inputs) and all(isinstance(item, str) for item in inputs)
     return listed_names or isinstance(inputs, str)
 
 
-def find_inputs(data: Any, inputs: Any) -> Inputs:
-    """The inputs of the trials in `data`, given as arrays or as names and glob patterns."""
+def _patterns(names: str | Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names
+
+
+def input_names(source: Source, inputs: object) -> list[str]:
+    """One name for each input of the trials in `source`, given as arrays or as names and glob patterns, or None."""
+    if inputs is None:
+        return []
     if not are_names(inputs):
-        values = from_arrays(inputs, data)
-        return Inputs(numbered("input", values[0].shape[1]), values)
-    if not isinstance(data, Recording):
+        return numbered("input", from_arrays(inputs, source)[0].shape[1])
+    if not isinstance(source, Recording):
         raise ValueError("Inputs can be named only for a Recording; give one (time, k) array for each trial instead.")
-    patterns = [inputs] if isinstance(inputs, str) else inputs
-    names = list(dict.fromkeys(name for pattern in patterns for name in _expand(data, pattern)))
-    return Inputs(names, _from_recording(data, names))
+    return list(dict.fromkeys(name for pattern in _patterns(inputs) for name in _expand(source, pattern)))
 
 
-def inputs_for(names: Sequence[str], data: Any, inputs: Any = None) -> list[Tensor] | None:
-    """The values in `data` of the inputs that a model knows by `names`; None if it has none.
+def inputs_for(names: Sequence[str], source: Source, inputs: object = None) -> list[Tensor] | None:
+    """The values in `source` of the inputs that a model knows by `names`; None if it has none.
 
     `inputs` are arrays. Without them, or if they are names, a `Recording` is searched for the model's.
     """
@@ -126,17 +128,19 @@ def inputs_for(names: Sequence[str], data: Any, inputs: Any = None) -> list[Tens
             raise ValueError("This model takes no inputs; leave them out, or build it with inputs=...")
         return None
     is_named = list(names) != numbered("input", len(names))
-    if isinstance(data, Recording) and is_named and (inputs is None or are_names(inputs)):
-        if inputs is not None:
-            _require_same_sources(data, names, inputs)
-        return _from_recording(data, names)
+    if isinstance(source, Recording) and is_named and (inputs is None or are_names(inputs)):
+        if are_names(inputs):
+            _require_same_sources(source, names, inputs)
+        return _from_recording(source, names)
     if inputs is None:
-        source = ", or give a Recording that holds them" if is_named else ""
+        alternative = ", or give a Recording that holds them" if is_named else ""
         raise ValueError(
             f"This model needs its inputs ({listed(names, 4)}); pass inputs=..., one (time, {len(names)}) array "
-            f"for each trial{source}."
+            f"for each trial{alternative}."
         )
-    values = find_inputs(data, inputs).values
+    if are_names(inputs):
+        inputs = _from_recording(source, input_names(source, inputs))  # type: ignore[arg-type]
+    values = from_arrays(inputs, source)
     if values[0].shape[1] != len(names):
         raise ValueError(f"The model has {counted(len(names), 'input')}, but {values[0].shape[1]} were given.")
     return values
@@ -155,21 +159,21 @@ def describe_inputs(recording: Recording, names: Sequence[str]) -> str:
             "series" if name in recording.behavior_names else "events" if name in recording.labels else "label values"
         )
         kinds.setdefault(kind, []).append(name)
-    return "; ".join(f"{kind}: {listed(own, 6)}" for kind, own in kinds.items())
+    return "; ".join(f"{kind}: {listed(of_kind, 6)}" for kind, of_kind in kinds.items())
 
 
-def label_span(recording: Recording, names: Sequence[str]) -> float:
+def label_span(recording: Source, names: Sequence[str]) -> float:
     """The seconds from the alignment event to the last trial's end if a label is among the inputs, and else 0."""
-    if not any(_label_of(recording, name) for name in names):
+    if not isinstance(recording, Recording) or not any(_label_of(recording, name) for name in names):
         return 0.0
     return recording.dt * max(
         len(trial) - step for trial, step in zip(recording.stored, alignment_bins(recording), strict=True)
     )
 
 
-def from_arrays(inputs: Any, data: Any, option: str = "inputs") -> list[Tensor]:
-    """One (time, k) tensor for each trial of `data`, from the arrays that were given as that `option`."""
-    trials = stored_trials(data)
+def from_arrays(inputs: Any, source: Source, option: str = "inputs") -> list[Tensor]:
+    """One (time, k) tensor for each trial of `source`, from the arrays that were given as that `option`."""
+    trials = trials_of(source)
     noun = option if option == "inputs" else f"{option} values"
     if getattr(inputs, "ndim", None) == 2 and 1 < len(trials) == len(inputs):
         inputs = list(inputs)  # (batch, time), of one input
@@ -182,7 +186,7 @@ def from_arrays(inputs: Any, data: Any, option: str = "inputs") -> list[Tensor]:
             f"There are {noun} for {counted(len(values), 'trial')}, but data for {len(trials)}; give one (time, k) "
             "array for each trial."
         )
-    if isinstance(data, Recording) and all(len(given) == data.padded_length for given in values):
+    if isinstance(source, Recording) and all(len(given) == source.padded_length for given in values):
         values = [given[: len(trial)] for given, trial in zip(values, trials, strict=True)]
     for index, (given, trial) in enumerate(zip(values, trials, strict=True)):
         if len(given) != len(trial):
@@ -216,11 +220,12 @@ def _label_of(recording: Recording, name: str) -> str | None:
 def _require_same_sources(recording: Recording, names: Sequence[str], given: str | Sequence[str]) -> None:
     """Refuses `given` patterns that pick other series and columns than those behind a model's `names`."""
     picked = []
-    for text in [given] if isinstance(given, str) else given:
+    for text in _patterns(given):
         _, pattern, known = _parse(recording, text)
         picked += [known[index] for index in match([pattern], known, "inputs")]
-    theirs, own = ({_label_of(recording, name) or name for name in group} for group in (picked, names))
-    if theirs != own:
+    if {_label_of(recording, name) or name for name in picked} != {
+        _label_of(recording, name) or name for name in names
+    }:
         raise ValueError(
             f"`inputs` names {listed(picked, 6)}, but the model's are {listed(names, 6)}. Leave `inputs` out, and it "
             "finds its own by name, or pass arrays to put other values in their place."
@@ -260,15 +265,16 @@ def _from_recording(recording: Recording, names: Sequence[str]) -> list[Tensor]:
     for column, name in enumerate(names):
         label = _label_of(recording, name)
         if recording.behavior and name in recording.behavior_names:
-            for own, series in zip(values, recording.behavior, strict=True):
-                own[:, column] = series[:, recording.behavior_names.index(name)]
+            for inputs, series in zip(values, recording.behavior, strict=True):
+                inputs[:, column] = series[:, recording.behavior_names.index(name)]
         elif name in recording.labels:
             for trial, step in events_inside(recording, name):
                 values[trial][step, column] = 1
         elif label is not None:
-            taken.setdefault(label, {""}).add(text := name[len(label) + 1 :])
-            for own, step, value in zip(values, alignment, recording.labels[label], strict=True):
-                own[step, column] = label_text(value) == text
+            text = name.removeprefix(f"{label}=")
+            taken.setdefault(label, {""}).add(text)
+            for inputs, step, value in zip(values, alignment, recording.labels[label], strict=True):
+                inputs[step, column] = label_text(value) == text
         else:
             raise ValueError(
                 f"The model needs the input {name!r}, which this recording lacks; its series and labels are: "

@@ -1,13 +1,13 @@
 """Brings in-memory data into one form: a list of (time, channels) tensors."""
 
-import warnings
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Sequence, Sized
 from functools import reduce
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader, Dataset, IterableDataset
@@ -15,10 +15,12 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from torch_hsde.data.channels import in_order_of
 from torch_hsde.data.compact import is_compact
 from torch_hsde.data.names import column_name, listed
-from torch_hsde.data.orientation import Oriented, has_trials_for_channels, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
-from torch_hsde.data.silence import describe_silence, find_padding
+from torch_hsde.data.silence import find_padding
 from torch_hsde.data.tables.roles import has_role
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _LARGEST_EXACT_FLOAT32 = 2**24
 
@@ -43,7 +45,7 @@ def as_trials(data: Any) -> list[Tensor]:
         data = _items_of(data)
     if isinstance(data, Recording):
         data = data.trials
-    elif isinstance(data, list | tuple) and data and all(isinstance(item, Recording) for item in data):
+    elif are_recordings(data):
         data = joined(list(data)).trials
     if _is_list_of_trials(data):
         trials = [_as_tensor(trial) for trial in data]
@@ -58,7 +60,7 @@ def as_trials(data: Any) -> list[Tensor]:
     return _in_one_dtype(trials)
 
 
-def _items_of(data: Any) -> list[Any]:
+def _items_of(data: DataLoader | Dataset) -> list[object]:
     if isinstance(data, Dataset) and isinstance(data, Sized) and not isinstance(data, IterableDataset):
         items = (data[index] for index in range(len(data)))
         items = (item[0] if isinstance(item, tuple) and len(item) == 1 else item for item in items)
@@ -70,7 +72,7 @@ def _items_of(data: Any) -> list[Any]:
     )
 
 
-def stored_trials(data: Any) -> list[Tensor]:
+def stored_trials(data: object) -> list[Tensor]:
     """`as_trials`, except that a `Recording` which is compact stays so."""
     return list(data.stored) if isinstance(data, Recording) and is_compact(data.stored[0]) else as_trials(data)
 
@@ -85,9 +87,20 @@ def channel_names_of(data: Any) -> list[str] | None:
     return [column_name(label) for label in first.columns]
 
 
-def recorded_bins(data: Any) -> list[slice] | None:
+def recorded_bins(data: object) -> list[slice] | None:
     """See `find_padding`. What `read` has made of a source stands."""
-    return None if _is_checked(data) else find_padding(stored_trials(data))
+    return None if was_read(data) else find_padding(stored_trials(data))
+
+
+def are_recordings(data: object) -> TypeGuard[Sequence[Recording]]:
+    return isinstance(data, list | tuple) and bool(data) and all(isinstance(item, Recording) for item in data)
+
+
+def was_read(data: object) -> bool:
+    """Whether they come from `read`, which has checked them."""
+    if are_recordings(data):
+        return all(map(was_read, data))
+    return isinstance(data, Recording) and data.padded_length is not None
 
 
 def blank_padding(trials: list[Tensor], recorded: list[slice] | None) -> list[Tensor]:
@@ -100,30 +113,12 @@ def blank_padding(trials: list[Tensor], recorded: list[slice] | None) -> list[Te
     ]
 
 
-def check_arrays(data: Any) -> None:
-    """Warns if data for a fit look transposed or hold an unlikely silence, unless `read` has seen to that."""
-    if _is_checked(data):
-        return
-    trials = blank_padding(stored_trials(data), recorded := recorded_bins(data))
-    if not isinstance(data, Recording):
-        warn_if_transposed(trials)
-    doubt = describe_silence(trials, data.dt if isinstance(data, Recording) else None, may_be_padded=not recorded)
-    if doubt and (isinstance(data, Recording) or not has_trials_for_channels(trials)):
-        warnings.warn(doubt, stacklevel=3)
-
-
-def _is_checked(data: Any) -> bool:
-    if isinstance(data, list | tuple) and data and all(isinstance(item, Recording) for item in data):
-        return all(map(_is_checked, data))
-    return isinstance(data, Oriented) or (isinstance(data, Recording) and data.padded_length is not None)
-
-
 def _in_one_dtype(trials: list[Tensor]) -> list[Tensor]:
     dtype = reduce(torch.promote_types, {trial.dtype for trial in trials})
     return [trial.to(dtype) for trial in trials]
 
 
-def pad_trials(trials: Iterable[Any]) -> tuple[Tensor, Tensor]:
+def pad_trials(trials: Iterable[ArrayLike]) -> tuple[Tensor, Tensor]:
     """Stacks (time, channels) tensors or arrays into (batch, time, channels), padded with NaN, and (batch,) lengths.
 
     Example:
@@ -138,12 +133,12 @@ def pad_trials(trials: Iterable[Any]) -> tuple[Tensor, Tensor]:
     return padded, torch.tensor([len(trial) for trial in tensors], dtype=torch.int64, device=padded.device)
 
 
-def is_data_frame(data: Any) -> bool:
+def is_data_frame(data: object) -> bool:
     # Asked without importing pandas, which is slow to load.
     return any(cls.__name__ == "DataFrame" and "pandas" in cls.__module__ for cls in type(data).__mro__)
 
 
-def _is_list_of_trials(data: Any) -> bool:
+def _is_list_of_trials(data: object) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype == object and data.ndim == 1 and not all(np.isscalar(item) for item in data)
     if not isinstance(data, list | tuple) or all(isinstance(item, Number | np.generic) for item in data):
@@ -153,7 +148,7 @@ def _is_list_of_trials(data: Any) -> bool:
     return not (are_rows and len({len(row) for row in data}) == 1)
 
 
-def _as_tensor(values: Any) -> Tensor:
+def _as_tensor(values: object) -> Tensor:
     if not isinstance(values, Tensor):
         values = torch.from_numpy(_as_array(values))
     if values.is_complex():
@@ -186,7 +181,7 @@ def _as_array(values: Any) -> np.ndarray:
     return array.copy() if any(stride < 0 for stride in array.strides) else array
 
 
-def _frame_values(frame: Any) -> np.ndarray:
+def _frame_values(frame: "DataFrame") -> np.ndarray:
     others = [
         name
         for name, dtype in frame.dtypes.items()

@@ -1,7 +1,4 @@
-"""When to stop EM.
-
-Keeps a fit that has diverged from ending on a bad model.
-"""
+"""When to stop EM, and how a fit that has diverged still ends on its best model."""
 
 import warnings
 from collections.abc import Sequence
@@ -17,10 +14,13 @@ from torch_hsde.schedules import CURVE_STILL_FLAT, FLAT, STILL_EPOCHS, STILL_SHA
 _ALARMING_LOSS = 0.05  # nats for each observed value
 
 
-def patience_for(head: Head) -> Patience:
-    if not (curves := [own.curve for _, own in with_loadings(head) if own.curve]):
+def patience_for(head: Head, is_brief: bool = False) -> Patience:
+    """For `is_brief`, see `curve_budget`."""
+    curves = [group.curve for _, group in with_loadings(head) if group.curve]
+    if not curves:
         return FLAT
-    return curve_budget(head.latent_dim).patience if any(curve.is_active for curve in curves) else CURVE_STILL_FLAT
+    is_bent = any(curve.is_active for curve in curves)
+    return curve_budget(head.latent_dim, is_brief).patience if is_bent else CURVE_STILL_FLAT
 
 
 def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Patience = FLAT) -> bool:
@@ -53,17 +53,6 @@ def has_diverged(log_evidence: Sequence[float], num_observed: int) -> bool:
     return bool(log_evidence) and max(log_evidence) - log_evidence[-1] > max(100, _ALARMING_LOSS * num_observed)
 
 
-def warn_if_diverged(log_evidence: Sequence[float], num_observed: int, outcome: str = "") -> None:
-    """Warns if the fit `has_diverged`; `outcome` is a sentence on what was done about it."""
-    if has_diverged(log_evidence, num_observed):
-        warnings.warn(
-            f"The fit fell {max(log_evidence) - log_evidence[-1]:.3g} nats below its best evidence, so it may have "
-            f"diverged. {outcome}Look for artefacts in the data, or try a smaller latent_dim, more particles, or "
-            "for bursts the negative-binomial head.",
-            stacklevel=2,
-        )
-
-
 class BestIterate:
     """The model's state at the start of the epoch that had the highest evidence."""
 
@@ -77,12 +66,20 @@ class BestIterate:
         if (current := self.states.pop("current", None)) and history[-1] >= max(history):
             self.states["best"] = current
 
-    def restore_if_diverged(self, model: ModelParts, history: Sequence[float], num_observed: int, warn: bool) -> bool:
-        """Says whether it has changed the model."""
-        outcome = ""
-        if "best" in self.states and has_diverged(history, num_observed):
+    def restore(self, model: ModelParts) -> bool:
+        """Gives `model` that state, and says whether there was one."""
+        if "best" in self.states:
             model.load_state_dict(self.states["best"])
-            outcome = f"The model is that of epoch {history.index(max(history)) + 1}, the best. "
-        if warn:
-            warn_if_diverged(history, num_observed, outcome)
-        return bool(outcome)
+        return "best" in self.states
+
+
+def warn_of_divergence(log_evidence: Sequence[float], went_back: bool) -> None:
+    """Of a fit that `has_diverged`, and that perhaps `went_back` to its best epoch."""
+    best = max(log_evidence)
+    outcome = f"The model is that of epoch {log_evidence.index(best) + 1}, the best. " if went_back else ""
+    warnings.warn(
+        f"The fit fell {best - log_evidence[-1]:.3g} nats below its best evidence, so it may have diverged. {outcome}"
+        "Look for artefacts in the data, or try a smaller latent_dim, more particles, or for bursts the "
+        "negative-binomial head.",
+        stacklevel=2,
+    )

@@ -1,6 +1,11 @@
-"""Sees to it that a sample of a long recording has spikes enough, and misses no channel, guide or brief input."""
+"""Fits a long recording on a sample that grows, so that few passes over all of it remain.
+
+Far from the maximum, a small sample shows the way as well as all the data do (Byrd, Chin, Nocedal and Wu 2012).
+A sample has spikes enough, and misses no channel, guide or brief input.
+"""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -11,9 +16,39 @@ from torch_hsde.data.compact import expanded
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.learning.catalogue.pieces import subsample
-from torch_hsde.schedules import first_sample_steps, piece_steps
+from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.schedules import FIRST_SAMPLE, first_sample_steps, growing_samples, piece_steps
 
 _ENOUGH_BINS, _GROUPS = 1000, 16
+_FEWEST_PIECES = 32  # or a sample of them would be no sample
+
+
+def grow(em: ExpectationMaximization, days: list[TrialBatch], seed_of: Callable[[int], int]) -> bool:
+    """Every process must call it, with all the pieces of each of its `days`. For `seed_of`, see `run`.
+
+    Returns:
+        Whether the data were long enough for a sample.
+    """
+    whole, sharers = [day.total_steps for day in em.days], em.team.within_day
+    firsts = [
+        first_sample(model.head, steps) if len(pieces.trials) >= _FEWEST_PIECES else steps
+        for model, steps, pieces in zip(em.models, whole, days, strict=True)
+    ]
+    first_total = sum(em.team.across_days.gather(sum(firsts)))
+    if 2 * first_total > em.total_steps:
+        return False
+    is_curved = any(em.team.across_days.gather(any(day.curves for day in em.days)))
+    presences = list(map(presence, days))
+    for factor, least, most in growing_samples(first_total, em.total_steps, is_curved):
+        samples = [
+            _sample(pieces, present, factor * first)
+            for pieces, present, first in zip(days, presences, firsts, strict=True)
+        ]
+        shares = [sample.pick(range(sharers.rank, len(sample.trials), sharers.size)) for sample in samples]
+        em.resize([sample.num_steps for sample in samples])
+        em.run([share.to(em.process.basis.device) for share in shares], seed_of, least, most, FIRST_SAMPLE)
+    em.resize(whole)
+    return True
 
 
 def first_sample(head: Head, total_steps: int) -> int:
@@ -25,7 +60,12 @@ def first_sample(head: Head, total_steps: int) -> int:
 def sample_of_pieces(data: TrialBatch, dt: float, steps: int, lead: int = 0) -> TrialBatch:
     """About that many `steps` of the `data`, whose long trials are cut as for training; see `in_pieces`."""
     pieces = data.in_pieces(piece_steps(dt), lead)
-    return pieces.pick(covering(subsample(torch.tensor(list(map(len, pieces.trials))), steps), presence(pieces)))
+    return _sample(pieces, presence(pieces), steps)
+
+
+def _sample(pieces: TrialBatch, present: Tensor, steps: int) -> TrialBatch:
+    chosen = subsample(torch.tensor(list(map(len, pieces.trials))), steps)
+    return pieces.pick(covering(chosen, present))
 
 
 def presence(data: TrialBatch) -> Tensor:
@@ -39,11 +79,12 @@ def presence(data: TrialBatch) -> Tensor:
     def of_trial(index: int) -> Tensor:
         columns = [observed(series[index]) for series in filter(None, (data.trials, data.guide))]
         if data.inputs:
-            columns.append(((own := data.inputs[index]) != own[:1]).any(0).cpu() * len(own))
+            inputs = data.inputs[index]
+            columns.append((inputs != inputs[:1]).any(0).cpu() * len(inputs))
         return torch.cat(columns)
 
     groups = torch.arange(len(data.trials)).tensor_split(min(_GROUPS, len(data.trials)))
-    return torch.cat(parallel_map(lambda own: torch.stack(list(map(of_trial, own.tolist()))), groups))
+    return torch.cat(parallel_map(lambda group: torch.stack(list(map(of_trial, group.tolist()))), groups))
 
 
 def covering(chosen: Tensor, present: Tensor) -> list[int]:

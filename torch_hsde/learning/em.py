@@ -5,7 +5,8 @@ keep running averages of the statistics (online EM; Cappe and Moulines 2009). Da
 """
 
 import math
-from collections.abc import Iterator, Sequence
+import time
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, cast
 
 import torch
@@ -29,16 +30,19 @@ from torch_hsde.inference.engine import (
     without_autocast,
 )
 from torch_hsde.learning.alignment import AlignmentLearner, Conditions, ConditionSums, sum_by_condition
+from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
 from torch_hsde.learning.curves.folds import NUM_FOLDS, BeliefCache, content_keys
 from torch_hsde.learning.curves.learner import CurveLearner, CurveStatistics, expect_curves
 from torch_hsde.learning.curves.placement import gather_sample
-from torch_hsde.learning.maximization import Statistics, Total, add_up, alone, in_total, maximize_head, maximize_process
+from torch_hsde.learning.maximization import Statistics, Total, add_up, in_total, maximize_head, maximize_process
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
+from torch_hsde.learning.training_set import Team
 from torch_hsde.posterior import Posterior
-from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, batch_damping, first_passes, hidden_passes
+from torch_hsde.process.latent import Frame
+from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes, hidden_passes
 
 _SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
@@ -63,19 +67,35 @@ class Expectations(NamedTuple):
     conditions: list[ConditionSums] | None = None
 
 
-def merge(parts: list[Expectations]) -> Expectations | None:
-    """What the M-step needs of all the groups together. The posterior is the first group's."""
-    if len(parts) <= 1:
-        return next(iter(parts), None)
-    z, mean, covariance = map(concatenate, zip(*(part.rows for part in parts), strict=True))
-    _, _, statistics, curves, response, conditions = zip(*parts, strict=True)
-    by_curve, by_grid = (own[0] and list(map(add_up, zip(*own, strict=True))) for own in (curves, conditions))
-    sums = add_up(statistics), by_curve, add_up(response), by_grid
-    return Expectations(parts[0].posterior, (z, mean, covariance), *sums)
+class Iteration(NamedTuple):
+    """What one EM iteration saw.
+
+    Attributes:
+        days: for each of this process's days, the E-step of each group of its trials.
+        frame: the coordinates of their latents, which the M-step has changed since.
+        log_evidence: of the batch, over all days and processes.
+        seconds: that the E-step and the M-step took.
+    """
+
+    days: list[list[Expectations]]
+    frame: Frame
+    log_evidence: float
+    seconds: tuple[float, float]
 
 
-def _shares(group: list[int], batch: TrialBatch) -> list[list[int]]:
-    """The trials of a `group` in parts for threads. They do not depend on the number of threads, nor do the results."""
+def merge(groups: list[Expectations]) -> Expectations | None:
+    """What the M-step needs of all the `groups` together. The posterior is the first group's."""
+    if len(groups) <= 1:
+        return next(iter(groups), None)
+    posteriors, rows, statistics, curves, response, conditions = zip(*groups, strict=True)
+    z, mean, covariance = map(concatenate, zip(*rows, strict=True))
+    by_curve = curves[0] and list(map(add_up, zip(*curves, strict=True)))
+    by_grid = conditions[0] and list(map(add_up, zip(*conditions, strict=True)))
+    return Expectations(posteriors[0], (z, mean, covariance), add_up(statistics), by_curve, add_up(response), by_grid)
+
+
+def _thread_shares(group: list[int], batch: TrialBatch) -> list[list[int]]:
+    """The trials of a `group`, divided for threads. Neither these shares nor the results depend on their number."""
     steps = sum(len(batch.trials[index]) for index in group)
     count = min(max(2, 2 * round(steps / _SHARE_STEPS / 2)), max(1, len(group) // _LANES))
     size = _LANES * math.ceil(len(group) / count / _LANES)
@@ -94,6 +114,15 @@ class DayLearner:
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
         self.first_passes: int | None = None
         self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
+
+    def resize(self, total_steps: int) -> None:
+        """Between rounds, takes this day's training trials to be a sample of that many steps."""
+        self.total_steps, self.first_passes = total_steps, first_passes(bool(self.curves))
+        for curve in self.curves:
+            curve.total_steps = total_steps
+            curve.search_if_flat()
+        if total_steps > KEPT_STEPS:
+            self.beliefs = BeliefCache(0)
 
     def sampled_latents(self) -> Tensor:
         """(n, D) in the process's own coordinates, from this round so far; none unless a curve is learned."""
@@ -136,65 +165,100 @@ class DayLearner:
             maximize_head(head, (z[:, channels], *belief), 1 / fraction, damping, total, backend=backend)
         if guide := guide_of(self.model.head):
             guide.temper()
-        for curve, sums in zip(self.curves, expectations.curves or [own.empty() for own in self.curves], strict=True):
+        curve_sums = expectations.curves or [curve.empty() for curve in self.curves]
+        for curve, sums in zip(self.curves, curve_sums, strict=True):
             curve.add(CurveStatistics._make(map(total, sums)), steps)
 
 
 class ExpectationMaximization:
-    """Holds what EM carries from one iteration to the next. The model must be initialised.
+    """Holds what EM carries from one iteration to the next.
 
     Args:
-        model: the model to fit, in place; processes then share its trials. Or the days that this process holds, whole
-            and alone, whose models share one latent process.
-        total_steps: the number of time steps in the whole training set, over all days and processes.
-        total: adds a float64 tensor up over processes. Every process must then call `maximize` equally often.
+        days: those that this process holds. Their models are initialised, share one latent process, and are fitted in
+            place.
         conditions: by which to average the latents, and to align days.
+        team: the processes of the fit, which must all take the same steps.
     """
 
     def __init__(
-        self,
-        model: ModelParts | Sequence[DayLearner],
-        total_steps: int,
-        total: Total = alone,
-        conditions: Conditions | None = None,
+        self, days: Sequence[DayLearner], conditions: Conditions | None = None, team: Team | None = None
     ) -> None:
-        self.total_steps, self.total = total_steps, total
-        self.days = model if isinstance(model, Sequence) else [DayLearner(model, total_steps)]
-        self._within_day: Total = alone if isinstance(model, Sequence) else total
-        self._across_days: Total = total if isinstance(model, Sequence) else alone
-        self.models = [day.model for day in self.days]
+        self.days, self.team = days, team or Team()
+        self.models = [day.model for day in days]
         self.process, self.learns_process = self.models[0].process, not (conditions and conditions.given)
-        self.iteration, self.shares_e_steps = 0, total_steps >= LONG_STEPS and self.process.basis.is_cpu
+        self.total_steps = self._steps_of_all_days()
+        self.shares_e_steps = self.total_steps >= LONG_STEPS and self.process.basis.is_cpu
+        self.iteration, self.momentum = 0, Momentum()
         self.running: Statistics | None = None
-        self.momentum = Momentum()
-        self.response = ResponseLearner.of(self.process, total_steps) if self.learns_process else None
-        self.alignment = conditions and AlignmentLearner(conditions, self.models, total_steps, self._across_days)
+        self.response = ResponseLearner.of(self.process, self.total_steps) if self.learns_process else None
+        across_days = self.team.across_days.total
+        self.alignment = conditions and AlignmentLearner(conditions, self.models, self.total_steps, across_days)
 
-    def resize(self, total_steps: int) -> None:
-        """Between rounds, takes the training set of its one day to have that many steps."""
-        (day,) = self.days
-        for learner in filter(None, (self, day, *day.curves, self.response, self.alignment)):
-            learner.total_steps = total_steps  # type: ignore[attr-defined]
-        for curve in day.curves:
-            curve.search_if_flat()
-        self.momentum, day.first_passes = Momentum(), first_passes(bool(day.curves))
-        if total_steps > KEPT_STEPS:
-            day.beliefs = BeliefCache(0)
+    def _steps_of_all_days(self) -> int:
+        return sum(self.team.across_days.gather(sum(day.total_steps for day in self.days)))
+
+    def resize(self, steps: Sequence[int]) -> None:
+        """Between rounds, takes each of its days to have that many training `steps`."""
+        for day, day_steps in zip(self.days, steps, strict=True):
+            day.resize(day_steps)
+        self.total_steps, self.momentum = self._steps_of_all_days(), Momentum()
+        for learner in filter(None, (self.response, self.alignment)):
+            learner.total_steps = self.total_steps  # type: ignore[attr-defined]
+
+    def step(self, batches: Sequence[TrialBatch], seed: int) -> Iteration:
+        """One E-step and one M-step, on a batch of each of this process's days. A batch may be empty."""
+        start, frame = self._clock(), Frame(self.process.basis.clone(), self.process.origin.clone())
+        days = [list(self.expect_trials(batch, seed, day)) for day, batch in enumerate(batches)]
+        middle = self._clock()
+        log_evidence = self.maximize(*map(merge, days))
+        return Iteration(days, frame, log_evidence, (middle - start, self._clock() - middle))
+
+    def run(
+        self,
+        batches: Sequence[TrialBatch],
+        seed_of: Callable[[int], int],
+        least: int,
+        most: int,
+        patience: Patience = FLAT,
+    ) -> Iteration:
+        """Takes from `least` to `most` steps on the same `batches`, until the evidence stops rising.
+
+        `seed_of` gives each step's seed from the number of steps before it. The last step is returned.
+        """
+        observed = sum(self.team.gather(sum(batch.num_observed for batch in batches)))
+        history = []
+        for count in range(1, most + 1):
+            iteration = self.step(batches, seed_of(self.iteration))
+            history.append(iteration.log_evidence)
+            if count >= least and has_converged(history, observed, patience):
+                break
+        return iteration
+
+    def _clock(self) -> float:
+        if self.process.basis.is_cuda:
+            torch.cuda.synchronize(self.process.basis.device)
+        return time.perf_counter()
 
     @torch.no_grad()
     def expect(
-        self, z: Any, lengths: Any, seed: int, inputs: Any = None, cells: Tensor | None = None, day: int = 0
+        self,
+        z: Tensor,
+        lengths: Tensor | None,
+        seed: int,
+        inputs: Tensor | None = None,
+        cells: Tensor | None = None,
+        day: int = 0,
     ) -> Expectations:
         """The E-step on `z` (batch, time, channels) of one of the days, with any `inputs` (batch, time, k).
 
         A trial's random numbers follow from `seed` and its data. `cells` (batch, grids) are the trials' `first_cells`.
         """
-        own, model = self.days[day], self.models[day]
+        model = self.models[day]
         with without_autocast(model.initialized.device), own_threads():
             batch = without_artefacts(model.process, model.head, make_batch(model.head, z, lengths))
             standardized = standardized_inputs(model.process, inputs, batch.inside)
             batch = driven(model.process, batch, standardized)
-            expectations, estimate = own.expect(batch, seed, self.total_steps)
+            expectations, estimate = self.days[day].expect(batch, seed, self.total_steps)
             response = conditions = None
             if self.response and standardized is not None:
                 response = self.response.expect(model, batch, standardized, estimate)
@@ -218,46 +282,52 @@ class ExpectationMaximization:
         groups = group_by_length(batch.trials, most_steps)
         if not self.shares_e_steps or self.days[day].curves or self.response:  # whose sums are large, and stages long
             return map(expect, groups)
-        return iter(parallel_map(expect, [own for group in groups for own in _shares(group, batch)]))
+        return iter(parallel_map(expect, [share for group in groups for share in _thread_shares(group, batch)]))
 
     @torch.no_grad()
-    def maximize(self, *expectations: Expectations | None) -> None:
-        """The M-step, from the E-step of each day. One that has no trials in this batch and process passes None."""
-        found = [own or day.empty() for day, own in zip(self.days, expectations, strict=True)]
+    def maximize(self, *e_steps: Expectations | None) -> float:
+        """The M-step, from the E-step of each day, or None for one that has no trials in this batch and process.
+
+        Returns:
+            The batch's log evidence, over all days and processes.
+        """
+        days = [e_step or learner.empty() for learner, e_step in zip(self.days, e_steps, strict=True)]
+        total, within_day = self.team.total, self.team.within_day.total
         with without_autocast(self.process.basis.device), own_threads():
-            statistics = in_total(self.total, add_up([own.statistics for own in found]))
-            steps = float(statistics.latents[0, 0])
+            sums = in_total(total, add_up([day.statistics for day in days]))
+            steps = float(sums.latents[0, 0])
             fraction = min(1.0, steps / self.total_steps)
-            statistics = Statistics._make(part / fraction for part in statistics)
+            statistics = Statistics._make(field / fraction for field in sums)
             self.iteration += 1
             damping = batch_damping(fraction, self.iteration)
             self.running = running = statistics if self.running is None else self.running.blend(statistics, damping)
-            for day, own in zip(self.days, found, strict=True):
-                day.maximize(own, self.iteration, self._within_day)
+            for learner, day in zip(self.days, days, strict=True):
+                learner.maximize(day, self.iteration, within_day)
             if self.learns_process:
                 maximize_process(self.process, running)
             if self.response:
-                responses = add_up([own.response or self.response.empty() for own in found])
-                self.response.add(in_total(self.total, responses), steps)
+                responses = add_up([day.response or self.response.empty() for day in days])
+                self.response.add(in_total(total, responses), steps)
             if self.alignment:
-                days = (own.conditions or self.alignment.empty() for own in found)
-                sums = [[in_total(self._within_day, part) for part in day] for day in days]
-                self.alignment.add(sums, steps)
+                by_day = [day.conditions or self.alignment.empty() for day in days]
+                self.alignment.add([[in_total(within_day, grid) for grid in grids] for grids in by_day], steps)
             self._extrapolate(statistics, fraction)
             self._tidy(running)
+        return float(sums.log_evidence)
 
     def _extrapolate(self, statistics: Statistics, fraction: float) -> None:
-        active = sum(own.curve.is_active for day in self.days for own in day.curves)
-        if self._across_days(statistics.latents.new_tensor([active])):  # a curve's steps do not climb the evidence
+        active = sum(learner.curve.is_active for day in self.days for learner in day.curves)
+        if self.team.across_days.total(torch.tensor([active])):  # a curve's steps do not climb the evidence
             self.momentum = Momentum()
         elif fraction == 1:  # mini-batches are too noisy to extrapolate
             self.momentum.push(self.models, float(statistics.log_evidence))
 
     def _tidy(self, running: Statistics) -> None:
+        """Keeps the process stable and the latents whitened, and lets the curves follow them."""
         samples = [day.sampled_latents() for day in self.days]
         if self.learns_process:
             self.process.marks.stabilize(running.marks, self.process.mean_wait)
-            fix_coordinates(self.models, running.latents, self._across_days, samples)
+            fix_coordinates(self.models, running.latents, self.team.across_days.total, samples)
         else:
             record_explained_variance(self.models, running.latents, samples)
         for day in self.days:
@@ -266,27 +336,26 @@ class ExpectationMaximization:
 
     def state_dict(self, day: int = 0) -> dict[str, Any]:
         """What the days share, and one day's own, as tensors and plain data. `beliefs` are of this process's trials."""
-        own = self.days[day]
         return {
             "iteration": self.iteration,
-            "running": None if self.running is None else self.running._asdict(),
+            "running": self.running and self.running._asdict(),
             "momentum": self.momentum.state_dict(day),
-            "beliefs": own.beliefs.state_dict(),
-            "curves": [curve.state_dict() for curve in own.curves],
-            "response": self.response.state_dict() if self.response else None,
-            **({"alignment": self.alignment.state_dict(day)} if self.alignment else {}),
+            "beliefs": self.days[day].beliefs.state_dict(),
+            "curves": [curve.state_dict() for curve in self.days[day].curves],
+            "response": self.response and self.response.state_dict(),
+            "alignment": self.alignment and self.alignment.state_dict(day),
         }
 
     def load_state_dict(self, state: dict[str, Any], day: int = 0) -> None:
         """Takes the days' states in their order."""
-        own, device, running = self.days[day], self.process.basis.device, state["running"]
+        device, running = self.process.basis.device, state["running"]
         self.iteration = state["iteration"]
         self.momentum.load_state_dict(state["momentum"], day)
-        self.running = running and Statistics(**{name: part.to(device) for name, part in running.items()})
-        own.beliefs.load_state_dict(state["beliefs"], device)
-        for curve, saved in zip(own.curves, filter(None, state.get("curves", [state.get("curve")])), strict=False):
+        self.running = running and Statistics(**{name: sums.to(device) for name, sums in running.items()})
+        self.days[day].beliefs.load_state_dict(state["beliefs"], device)
+        for curve, saved in zip(self.days[day].curves, state["curves"], strict=False):
             curve.load_state_dict(saved)
-        if self.response and state.get("response"):
+        if self.response and state["response"]:
             self.response.load_state_dict(state["response"])
-        if self.alignment and state.get("alignment"):
+        if self.alignment and state["alignment"]:
             self.alignment.load_state_dict(state["alignment"], day)

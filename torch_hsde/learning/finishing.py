@@ -1,10 +1,4 @@
-"""The first and the last step of every fit, between which EM runs.
-
-Measures how much of the data's variance a curved model explains, once EM has ended.
-
-During EM the shares come from the rates at the latents' means. A mean can lie off the manifold, where a curve
-overshoots. But if `z` is a rate `r` plus noise, the covariance of `z` with `E[r | z]` is the variance of `r` itself.
-"""
+"""The first and the last step of every fit, between which EM runs."""
 
 from typing import Any
 
@@ -25,7 +19,11 @@ _MOST_STEPS = 4000
 
 
 def rescale_explained_variance(model: ModelParts, data: TrialBatch, seed: int) -> None:
-    """Keeps the proportions between the latents' shares, and sets their sum from a sample of the training `data`."""
+    """Keeps the proportions between a curved model's shares, and sets their sum from a sample of the training `data`.
+
+    During EM the shares come from the rates at the latents' means. A mean can lie off the manifold, where a curve
+    overshoots. But if `z` is a rate `r` plus noise, the covariance of `z` with `E[r | z]` is the variance of `r`.
+    """
     head = model.head
     if not has_learned_curve(head):
         return
@@ -61,8 +59,9 @@ def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
     for day, model in days.models.items():
         if model.signature.is_empty:
             begin(model, days.data[day])
-    if any(model.catalogue is not None or model.guide is not None for model in days.models.values()):
+    if days.first_model.catalogue is not None or days.first_model.guide is not None:
         learn_dynamics(days, seed, inherited)
-    days.for_own_days(lambda day: rescale_explained_variance(days.models[day], days.data[day], seed))
+    if not days.is_brief:  # whose models are only scored
+        days.for_own_days(lambda day: rescale_explained_variance(days.models[day], days.data[day], seed))
     for model in days.models.values():
         model.finished.fill_(True)

@@ -1,7 +1,7 @@
 """What learning and saving need of a model. `HSDE` calls both, so neither may import it."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from torch import Tensor, nn
 
@@ -45,6 +45,8 @@ class ModelParts(Protocol):
 
     def state_dict(self) -> dict[str, Any]: ...
 
-    def load_state_dict(self, state_dict: dict[str, Any]) -> Any: ...
+    def load_state_dict(self, state_dict: dict[str, Any], strict: bool = True) -> object: ...
+
+    def double(self) -> Self: ...
 
     def named_parameters(self) -> Iterator[tuple[str, nn.Parameter]]: ...

@@ -36,12 +36,13 @@ class Momentum:
         self.log_evidence = log_evidence
         share = min(MOST_MOMENTUM, (self.streak - 2) / (self.streak + 1))
 
-        process, days = models[0].process, [own for model in models if (own := with_loadings(model.head))]
+        process = models[0].process
+        days = [groups for model in models if (groups := with_loadings(model.head))]
         parameters = [process.marks.mean, process.marks.feedback, process.initial.mean]
         roots = [process.marks.root, process.initial.root]
-        current = [part.to(torch.float64, copy=True) for part in (*parameters, *roots)]
         frame = affine_matrix(*process.frame)
-        current += [torch.cat([head.loadings(torch.float64) for _, head in day]) @ frame for day in days]
+        current = [tensor.to(torch.float64, copy=True) for tensor in (*parameters, *roots)]
+        current += [torch.cat([head.loadings(torch.float64) for _, head in groups]) @ frame for groups in days]
         previous, self.previous = self.previous, current
         if share <= 0:
             return
@@ -51,10 +52,10 @@ class Momentum:
         for root, value in zip(roots, ahead[len(parameters) :], strict=False):
             if ((value / root).diagonal(dim1=-2, dim2=-1) > 0.5).all():  # never near a singular covariance
                 set_if_learned(root, value)
-        for day, loadings in zip(days, ahead[_OF_PROCESS:], strict=True):
-            own = torch.linalg.solve(frame, loadings, left=False).split([head.num_channels for _, head in day])
-            for (_, head), part in zip(day, own, strict=True):
-                head.set_loadings(part)
+        for groups, of_process in zip(days, ahead[_OF_PROCESS:], strict=True):
+            loadings = torch.linalg.solve(frame, of_process, left=False)
+            for (_, head), rows in zip(groups, loadings.split([head.num_channels for _, head in groups]), strict=True):
+                head.set_loadings(rows)
 
     def state_dict(self, day: int = 0) -> dict[str, Any]:
         """With the head of one day, so that days can be shared out anew among processes."""

@@ -5,6 +5,7 @@ It also gave a guide its decoders, which stay empty in older models.
 """
 
 import math
+from collections.abc import MutableMapping
 from typing import Any
 
 import torch
@@ -87,3 +88,58 @@ def has_version_2_hash(trial: Tensor, hashes: Tensor) -> bool:
             if torch.isin(stretches[is_busy], hashes.cpu()).any():
                 return True
     return False
+
+
+def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[str, Any]:
+    """The `training` state of a checkpoint of any version, beside its packed `model`, in the present layout.
+
+    Versions 1 and 2 had one layout for several days, and another for a single recording.
+    """
+    if "random_states" in training:
+        return training
+    processes = training.get("processes", [])
+    if "days" in training:
+        days = [day | {"em": [day["em"]]} for day in training["days"]]
+    else:
+        days = [{"model": model, "best": training.get("best", {}), "em": [process["em"] for process in processes]}]
+    for day in days:
+        day["em"] = [
+            {"curves": [state["curve"]] if state.get("curve") else [], "response": None, "alignment": None} | state
+            for state in day["em"]
+        ]
+    inherited = training.get("inherited", {})
+    defaults: dict[str, object] = {
+        "identity": {"kind of fit": "fit"},
+        "held_out_channels": None,
+        "history": [],
+        "grown_steps": 0,
+    }
+    return (
+        defaults
+        | training
+        | {
+            "days": days,
+            "random_states": [process["random_state"] for process in processes],
+            "inherited": inherited and inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])},
+        }
+    )
+
+
+def migrate_config(config: MutableMapping[str, Any]) -> None:
+    """Spells out the defaults of its time in a `config`, with dotted keys, that a run wrote before version 3.
+
+    A run writes every option that has a value, and only those runs wrote no `as_is`.
+    """
+    is_of_a_run = all(config.get(f"data.{name}") is not None for name in ("seed", "min_spikes", "max_gigabytes"))
+    if not is_of_a_run or "model" not in config or config.get("data.as_is") is not None:
+        return
+    if config.get("data.path") or config.get("data.paths"):
+        config["data.as_is"] = True
+    if not config.get("ckpt_path"):  # whose model holds
+        config["model.manifold"] = config.get("model.manifold") or "flat"
+        config["model.dynamics"] = config.get("model.dynamics") or "linear"
+
+
+def migrate_data_options(options: dict[str, Any]) -> dict[str, Any]:
+    """The `data` section that a run kept with its model. One that knew no `as_is` took its files so."""
+    return {"as_is": bool(options.get("path") or options.get("paths"))} | options

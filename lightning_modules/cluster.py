@@ -1,10 +1,12 @@
-"""Where a fit runs: which processes belong to it, and on what device.
+"""Where a fit runs: which processes belong to it, on what device, and what Lightning may say meanwhile.
 
 Left alone, Lightning takes every task of a cluster job for a member of one fit. Here the options decide.
 """
 
+import logging
 import os
 import signal
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -19,6 +21,22 @@ from lightning.pytorch.plugins.environments import (
 )
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
+
+from torch_hsde.learning.training_set import Team
+
+_LOGGERS = ("lightning.pytorch", "lightning.fabric")
+_IRRELEVANT = (
+    r".*available but not used",
+    r".*LeafSpec",
+    r"The `srun` command is available",
+    r"You defined a `validation_step` but have no `val_dataloader`",
+    r"The number of training batches",
+    r"Checkpoint directory .* exists and is not empty",
+    r"Using ModelCheckpoint with manual optimization",
+    r"`trainer.ckpt_path =` was called",
+    r"The dirpath has changed",
+    r"Be aware that when using `ckpt_path`",
+)
 
 
 class _SlurmTasks(SLURMEnvironment):
@@ -81,6 +99,29 @@ def membership(options: dict[str, Any], cooperates: bool = True) -> Iterator[Mem
             ranked.rank = outer_rank
 
 
+def team_of(trainer: Trainer | None, num_days: int) -> Team:
+    if trainer is None:
+        return Team(num_days=num_days)
+    return Team(trainer.global_rank, trainer.world_size, num_days, trainer.strategy.root_device)
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """For someone who did not build the Trainer, hides its banners and the advice that does not apply."""
+    loggers = [logging.getLogger(name) for name in _LOGGERS]
+    levels = [logger.level for logger in loggers]
+    try:
+        for logger in loggers:
+            logger.setLevel(max(logger.level, logging.WARNING))
+        with warnings.catch_warnings():
+            for message in _IRRELEVANT:
+                warnings.filterwarnings("ignore", message)
+            yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)
+
+
 def require_float64(trainer: Trainer) -> None:
     devices = getattr(trainer.strategy, "parallel_devices", None) or [trainer.strategy.root_device]
     if any(device.type == "mps" for device in devices):
@@ -90,7 +131,7 @@ def require_float64(trainer: Trainer) -> None:
         )
 
 
-def as_list(given: Any) -> list[Any]:
+def as_list(given: object) -> list[Any]:
     """A Trainer's option that may be None, one item or several."""
     return list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
 

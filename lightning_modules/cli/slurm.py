@@ -7,15 +7,10 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 
 def in_job() -> bool:
     return "SLURM_JOB_ID" in os.environ
-
-
-def restarts() -> int:
-    return int(os.environ.get("SLURM_RESTART_COUNT", 0))
 
 
 def _can_hear() -> bool:
@@ -61,7 +56,7 @@ class Listener:
         finally:
             signal.signal(signal.SIGUSR1, before)
 
-    def _hear(self, *_: Any) -> None:
+    def _hear(self, *_: object) -> None:
         self.signalled, self._has_asked = True, False
         if not self.waits:
             self.ask()

@@ -1,7 +1,8 @@
-"""Holds stretches of time out from training, so that the model can be scored on them."""
+"""Holds trials, or stretches of time, out from training, so that the model can be scored on them."""
 
 from itertools import pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -13,25 +14,41 @@ _STRETCH, _MOST_STRETCHES = 500, 8  # the fewest bins in each of several, and th
 _CARRIED_OVER = 0.3  # a correlation; the public recordings, of which some drift, reach 0.2
 
 
+def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, TrialBatch | None]:
+    """The training and the validation data."""
+    if fraction == 0:
+        return data, None
+    count = round(fraction * len(data.trials))
+    if count == 0:
+        hidden = _hide_stretches(data, fraction)
+        return _for_training(hidden), hidden
+    held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
+    ordered = data.in_order_of_time()
+    if _are_like_neighbors(ordered):
+        data, held = ordered, set(stretches(len(data.trials), fraction, data.num_steps).nonzero()[:, 0].tolist())
+    return data.pick(sorted(set(range(len(data.trials))) - held)), data.pick(sorted(held))
+
+
 def stretches(length: int, fraction: float, steps: int) -> Tensor:
     """(length,) bool, that share of consecutive bins or trials, which have that many `steps` in all.
 
     The stretches are few and long, since slow signals make their ends resemble the bins next to them.
     """
     mask = torch.zeros(length, dtype=torch.bool)
-    for part in mask.tensor_split(max(1, min(_MOST_STRETCHES, int(fraction * min(length, steps / _STRETCH))))):
-        size = min(len(part) - 1, max(1, round(fraction * len(part))))
-        part[(len(part) - size + 1) // 2 :][:size] = True
+    count = max(1, min(_MOST_STRETCHES, int(fraction * min(length, steps / _STRETCH))))
+    for section in mask.tensor_split(count):
+        size = min(len(section) - 1, max(1, round(fraction * len(section))))
+        section[(len(section) - size + 1) // 2 :][:size] = True
     return mask
 
 
-def are_like_neighbors(batch: TrialBatch) -> bool:
+def _are_like_neighbors(batch: TrialBatch) -> bool:
     """Whether the channels' means carry over from trial to trial. Training would then give a lone trial away."""
     profiles = batch.profiles()
     return bool((profiles[1:] * profiles[:-1]).nanmean() > _CARRIED_OVER)
 
 
-def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
+def _hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
     """Moves that share of each trial, in all channels at once, to the `targets`."""
     trials, targets = [], []
     for trial in batch.trials:
@@ -41,8 +58,8 @@ def hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
     return batch._replace(trials=trials, targets=targets)
 
 
-def for_training(hidden: TrialBatch) -> TrialBatch:
-    """What `hide_stretches` leaves. Any guide is hidden in those stretches too."""
+def _for_training(hidden: TrialBatch) -> TrialBatch:
+    """What `_hide_stretches` leaves. Any guide is hidden in those stretches too."""
     assert hidden.targets is not None
     pairs = zip(hidden.guide or (), hidden.targets, strict=False)
     guide = [behavior.masked_fill(~target.isnan().all(1, keepdim=True), torch.nan) for behavior, target in pairs]
@@ -50,7 +67,7 @@ def for_training(hidden: TrialBatch) -> TrialBatch:
 
 
 def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
-    """The stretches that `hide_stretches` hid, each as a trial; or the `batch` itself, if it has no targets.
+    """The stretches that `split` hid, each as a trial; or the `batch` itself, if it has no targets.
 
     Each begins with the empty bins in which earlier inputs to the `model` still act on it.
     """

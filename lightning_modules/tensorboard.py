@@ -2,7 +2,7 @@
 
 import math
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,12 +11,15 @@ from lightning.pytorch.core.saving import save_hparams_to_yaml
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor
 
-from lightning_modules.batches.forms import as_batch
-from lightning_modules.batches.loader import TrialLoader
-from lightning_modules.monitoring.summary import sampled_events
+from lightning_modules.scalars import sampled_events
+from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count
 from torch_hsde.analysis.posteriors import seeded_posterior
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.groups import head_options
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BINS = 40
 _MOST_TRIALS = 16
@@ -43,8 +46,8 @@ def hyperparameters(module: Any) -> dict[str, Any]:
         "batch_size": getattr(module.trainer.datamodule or module.trainer.train_dataloader, "batch_size", None),
     }
     for name, value in model.settings().items():
-        nested = isinstance(value, dict)
-        settings |= {f"{name}.{key}": part for key, part in value.items()} if nested else {name: value}
+        is_nested = isinstance(value, dict)
+        settings |= {f"{name}.{key}": entry for key, entry in value.items()} if is_nested else {name: value}
     return {
         name: value if isinstance(value, int | float | str) else str(value)
         for name, value in settings.items()
@@ -64,8 +67,6 @@ class TensorBoardReport(Callback):
 
     def __init__(self, every_n_epochs: int = 20) -> None:
         self.every_n_epochs = check_count("every_n_epochs", every_n_epochs)
-        self._trials: list[Tensor] = []
-        self._inputs: list[Tensor] | None = None
         self._events: list[tuple[Tensor, Tensor]] = []
         self._drawn_at = -1
 
@@ -75,28 +76,18 @@ class TensorBoardReport(Callback):
         return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
-        self._trials, self._events, self._drawn_at = [], [], -1
+        self._events, self._drawn_at = [], -1
         for logger in self._loggers(trainer):  # which has written the file empty, and never writes it again
             save_hparams_to_yaml(os.path.join(logger.log_dir, logger.NAME_HPARAMS_FILE), hyperparameters(pl_module))
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
-        if not self._loggers(trainer):
-            return
-        self._events += [sampled_events(posterior) for posterior in outputs["posteriors"]]
-        if not self._trials:  # the same ones throughout, so that the figures can be compared
-            loader = trainer.train_dataloader
-            shown = as_batch(
-                loader.whole if isinstance(loader, TrialLoader) else batch,
-                pl_module.model.input_names,
-                pl_module.model.channel_names,
-            )
-            shown = shown.pick(range(min(len(shown.trials), _MOST_TRIALS))).shortened(_MOST_STEPS)
-            self._trials, self._inputs = shown.trials, shown.inputs
+    def on_train_batch_end(self, trainer: Trainer, pl_module: Any, outputs: Any, *_: object, **__: object) -> None:
+        if self._loggers(trainer):
+            self._events += map(sampled_events, outputs["posteriors"])
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         events, self._events = self._events, []
         if events:
-            waits, marks = (torch.cat(part).double().cpu() for part in zip(*events, strict=True))
+            waits, marks = (torch.cat(values).double().cpu() for values in zip(*events, strict=True))
             # Waits are whole steps, and bins of any other width would comb them.
             dt, step = pl_module.model.dt, trainer.global_step - 1
             longest = round(float(waits.max()) / dt)
@@ -114,7 +105,7 @@ class TensorBoardReport(Callback):
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:
         metrics: Any = trainer.callback_metrics
-        if pl_module.choose_final_model():  # the last epoch's figures and scores are of a discarded model
+        if pl_module.end_fit():  # the last epoch's figures and scores are of a discarded model
             metrics, self._drawn_at = {"train/log_evidence": max(pl_module.history) / pl_module.num_observed}, -1
         self._draw(trainer, pl_module)
         final = {
@@ -130,16 +121,42 @@ class TensorBoardReport(Callback):
             logger.log_hyperparams(hyperparameters(pl_module), final, step=trainer.global_step - 1)
 
     def _draw(self, trainer: Trainer, module: Any) -> None:
-        if not self._trials or self._drawn_at == trainer.global_step:
+        if not self._loggers(trainer) or self._drawn_at == trainer.global_step:
             return
-        # Imported late, so that a fit without figures does not wait for matplotlib.
-        from lightning_modules.monitoring.figures import render, training_figures
-
         self._drawn_at = trainer.global_step
-        posterior = seeded_posterior(module.model, self._trials, module.seed, self._inputs)
-        for name, figure in training_figures(
-            module.model, self._trials[0], posterior, module.model.channel_names
-        ).items():
-            image = render(figure)
+        for name, figure in _figures(module.model, module.training_set().data[0], module.seed).items():
+            image = _as_card(figure)
             for logger in self._loggers(trainer):
                 logger.experiment.add_image(f"figures/{name}", image, trainer.global_step - 1, dataformats="HWC")
+
+
+@torch.no_grad()
+def _figures(model: HSDE, data: TrialBatch, seed: int) -> dict[str, "Figure"]:
+    """By name. They show the first trials throughout, so that they can be compared."""
+    from torch_hsde import plots  # late, so that a fit without figures does not wait for matplotlib
+
+    places = [(trial, slice(0, _MOST_STEPS)) for trial in range(min(len(data.trials), _MOST_TRIALS))]
+    shown = data.excerpts(places).to(torch.device("cpu"))
+    z, posterior = shown.trials[0], seeded_posterior(model, shown.trials, seed, shown.inputs)
+    expected = model.predict(posterior)[0, : len(z)]
+    return {
+        "latents": plots.latents(posterior, model.dt),
+        "event_probability": plots.event_probability(posterior, model.dt),
+        "prediction": plots.prediction(z, expected, model.dt, channel_names=model.channel_names),
+    }
+
+
+def _as_card(figure: "Figure") -> np.ndarray:
+    """(height, width, 3) uint8. TensorBoard's cards are about 320 pixels wide, and would shrink a wider one's text."""
+    from matplotlib.backends.backend_agg import FigureCanvasAgg  # not pyplot, whose backend is the user's to choose
+
+    figure.set_size_inches(4.4, max(3.0, 0.8 * figure.get_figheight()))
+    figure.set_dpi(144)
+    if wide := figure.axes[0].get_legend():
+        handles: list[Any] = wide.legend_handles
+        names = [text.get_text() for text in wide.get_texts()]
+        wide.remove()
+        figure.legend(handles, names, loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()

@@ -35,8 +35,9 @@ def _predictions(head: Head, train: TrialBatch, test: TrialBatch) -> Tensor:
     The width, the penalty and the rates' floor are those that do best on the last quarter of the training data.
     """
     targets = head.screen(torch.cat(train.targets or []).to(head.center.device)).double()
-    seen, hidden = (~part.isnan().all(0) for part in (torch.cat(train.trials).to(targets.device), targets))
-    mean, is_rate, split = targets.nanmean(0).where(hidden, head.center), spike_sizes(head) > 0, len(targets) * 3 // 4
+    seen, hidden = ~torch.cat(train.trials).to(targets.device).isnan().all(0), ~targets.isnan().all(0)
+    mean, is_rate = targets.nanmean(0).where(hidden, head.center), spike_sizes(head) > 0
+    split = len(targets) * 3 // 4
 
     def features(data: TrialBatch, width: float) -> Tensor:
         lengths = torch.tensor(list(map(len, data.trials)), device=targets.device)
@@ -45,9 +46,10 @@ def _predictions(head: Head, train: TrialBatch, test: TrialBatch) -> Tensor:
 
     def fitted(inputs: Tensor) -> Tensor:
         """(penalties, 1 + F, hidden channels), on the first bins."""
-        own = (targets[: len(inputs)] - mean)[:, hidden]
-        own = own.nan_to_num() / own.isfinite().double().mean(0).clamp(min=1e-3)
-        return Solver(inputs.T @ inputs, [len(inputs) * penalty for penalty in _PENALTIES]).weights(inputs.T @ own)
+        deviations = (targets[: len(inputs)] - mean)[:, hidden]
+        deviations = deviations.nan_to_num() / deviations.isfinite().double().mean(0).clamp(min=1e-3)
+        solver = Solver(inputs.T @ inputs, [len(inputs) * penalty for penalty in _PENALTIES])
+        return solver.weights(inputs.T @ deviations)
 
     def predicted(change: Tensor, floor: float) -> Tensor:
         values = mean.repeat(len(change), 1)

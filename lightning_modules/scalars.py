@@ -1,17 +1,16 @@
 """The scalars that describe an epoch of training."""
 
-import re
 from collections import defaultdict
-from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_hsde import HSDE, Posterior
-from torch_hsde.analysis.cosmoothing import UNITS, Score
+from torch_hsde.analysis.cosmoothing import Score
+from torch_hsde.data.compact import count_observed
 from torch_hsde.heads import groups
-from torch_hsde.learning.maximization import Total
+from torch_hsde.learning.em import Iteration
+from torch_hsde.learning.training_set import Team
 
 _SUMS = (
     *("log_evidence", "observed", "trials", "steps", "effective_size", "inside"),
@@ -26,27 +25,14 @@ def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
     return events.waits[real], events.marks[real]
 
 
-def score_scalars(score: Score) -> dict[str, float]:
+def score_scalars(score: Score, stage: str) -> dict[str, float]:
     """The first group's score, as "score" and under its own name. Several groups add "r2_group_2" and the like."""
     value, name = score.overall()
     by_group = score.by_group()
-    scalars = {"score": value, name: value}
+    scalars = {f"{stage}/score": value, f"{stage}/{name}": value}
     for number, scores in enumerate(by_group if len(by_group) > 1 else [], 1):
-        scalars |= {f"{name}_group_{number}": value for name, value in scores.items()}
+        scalars |= {f"{stage}/{name}_group_{number}": value for name, value in scores.items()}
     return scalars
-
-
-def describe_score(metrics: Mapping[str, Any], prefix: str = "val/") -> str:
-    unit = next((unit for name, unit in UNITS.items() if prefix + name in metrics), "R2")
-    of_groups = (re.fullmatch(f"{prefix}({'|'.join(UNITS)})_group_(\\d+)", name) for name in metrics)
-    groups = [f" Group {own[2]}: {float(metrics[own[0]]):.4f} ({UNITS[own[1]]})." for own in of_groups if own]
-    return f"Validation score: {float(metrics[f'{prefix}score']):.4f} ({unit}).{''.join(groups)}"
-
-
-def describe_day_scores(metrics: Mapping[str, Any]) -> str:
-    """A line for each day."""
-    days = [name.removesuffix("/val_score") for name in metrics if name.endswith("/val_score")]
-    return "\n".join(f"{day}: " * (len(days) > 1) + describe_score(metrics, f"{day}/val_") for day in days)
 
 
 def chain_scalars(model: HSDE) -> dict[str, float]:
@@ -67,29 +53,28 @@ def head_scalars(model: HSDE) -> dict[str, float]:
 
 
 class EpochSummary:
-    """Sums over the batches of an epoch and over the processes, so every process holds the same."""
+    """Sums over the batches of an epoch and over the processes. Those of a single day end in its number."""
 
     def __init__(self, sums: dict[str, float] | None = None) -> None:
         self.sums: dict[str, float] = defaultdict(float, sums or {})
 
-    def add(self, posteriors: list[Posterior], observed: int, total: Total, device: torch.device, full: bool) -> None:
-        """Adds a batch with `observed` values; unless `full`, only its evidence."""
-        sums = dict.fromkeys(_SUMS, 0.0) | {"observed": float(observed)}
-        for posterior in posteriors:
-            terms = {"log_evidence": posterior.log_evidence.sum(), **(_terms(posterior) if full else {})}
-            for name, value in terms.items():
-                sums[name] += float(value)
-        totals = total(torch.tensor(list(sums.values()), dtype=torch.float64, device=device))
-        for name, number in zip(sums, totals.tolist(), strict=True):
-            self.sums[name] += number
+    def add(self, iteration: Iteration, team: Team, in_full: bool) -> None:
+        """Unless `in_full`, it adds only the evidence. Every process of the `team` must call it."""
+        batch = dict.fromkeys(_SUMS, 0.0)
+        for day, e_steps in zip(team.own_days, iteration.days, strict=True):
+            for posterior, (z, *_), *_ in e_steps:
+                evidence = {"log_evidence": float(posterior.log_evidence.sum()), "observed": count_observed(z)}
+                for name, value in evidence.items():
+                    self.sums[f"{name}{day}"] += value
+                for name, term in (evidence | (_terms(posterior) if in_full else {})).items():
+                    batch[name] += float(term)
+        totals = team.total(torch.tensor(list(batch.values()), dtype=torch.float64)).tolist()
+        for name, value in zip([*batch, "e_step", "m_step"], [*totals, *iteration.seconds], strict=True):
+            self.sums[name] += value
 
-    def add_times(self, e_step: float, m_step: float) -> None:
-        self.sums["e_step"] += e_step
-        self.sums["m_step"] += m_step
-
-    @property
-    def evidence_per_value(self) -> float:
-        return self.sums["log_evidence"] / max(1.0, self.sums["observed"])
+    def evidence_per_value(self, day: int | str = "") -> float:
+        """Of all the data, or of this process's trials of one `day`."""
+        return self.sums[f"log_evidence{day}"] / max(1.0, self.sums[f"observed{day}"])
 
     def scalars(self, model: HSDE) -> dict[str, float]:
         """Those of the latent process."""

@@ -1,0 +1,10 @@
+from .callbacks import EpochProgressBar as EpochProgressBar
+from .callbacks import StopWhenConverged as StopWhenConverged
+from .data_module import TrialDataModule as TrialDataModule
+from .estimator import HSDEEstimator as HSDEEstimator
+from .fitting import adapt as adapt
+from .fitting import fit as fit
+from .fitting import fit_sessions as fit_sessions
+from .module import HSDEModule as HSDEModule
+from .selection import select_latent_dim as select_latent_dim
+from .tensorboard import TensorBoardReport as TensorBoardReport

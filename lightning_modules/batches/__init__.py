@@ -1,1 +1,0 @@
-"""Batches of trials: their forms, and the loaders that serve them."""

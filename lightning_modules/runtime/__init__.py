@@ -1,1 +1,0 @@
-"""Where a fit runs: its processes, their exchanges, and its checkpoints' files."""

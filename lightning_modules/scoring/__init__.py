@@ -1,1 +1,0 @@
-"""Hides part of the data, and scores its prediction."""
