@@ -96,9 +96,9 @@ class HSDEModule(LightningModule):
         self.held_out_channels = None
         if isinstance(model, HSDE):
             self.model, self.held_out_channels = model, _check_channels(held_out_channels, model.num_channels)
+            self.later_models = nn.ModuleList()
         elif self._options is None:
             raise TypeError(f"model must be an HSDE, not a {type(model).__name__}; use HSDE(head, dt=...).")
-        self.later_models = nn.ModuleList()
         self.automatic_optimization = False
         self.seed = torch.initial_seed() if seed is None else check_seed(seed)
         self.history: list[float] = []
@@ -132,7 +132,7 @@ class HSDEModule(LightningModule):
         assert self._options is not None
         models = build_models(self._options, days)
         self.model, *later = models.values()
-        self.later_models.extend(later)
+        self.later_models = nn.ModuleList(later)
         self.blank_models = copy.deepcopy(models)
         self.inherited = inherit(days.fitted, days.opened[0].all.trials) if days.fitted else {}
 

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from lightning_modules.callbacks import EpochProgressBar, StopWhenConverged
 from lightning_modules.cli.invocation import Invocation
-from lightning_modules.cli.slurm import Listener, in_job
+from lightning_modules.cli.slurm import Listener, in_job, restarts
 from lightning_modules.cluster import as_list
 from torch_hsde.data.names import counted, listed
 from torch_hsde.saving.atomic import open_atomically, remove_unfinished
@@ -197,7 +197,7 @@ class JobFit:
         for trial in trials:
             digest.update(trial.contiguous().numpy().data)
         self.scratch = call.root / f".job_{os.environ['SLURM_JOB_ID']}_{digest.hexdigest()[:16]}"
-        self._start, self._rank = int(os.environ.get("SLURM_RESTART_COUNT", 0)), call.member.rank
+        self._start, self._rank = restarts(), call.member.rank
 
     def mark(self, folder: Path) -> None:
         (folder / f"{self.scratch.name}_{self._start}").touch()

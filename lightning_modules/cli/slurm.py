@@ -13,6 +13,10 @@ def in_job() -> bool:
     return "SLURM_JOB_ID" in os.environ
 
 
+def restarts() -> int:
+    return int(os.environ.get("SLURM_RESTART_COUNT", 0))
+
+
 def _can_hear() -> bool:
     return in_job() and hasattr(signal, "SIGUSR1") and threading.current_thread() is threading.main_thread()
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from lightning_modules.cli.signals import restarts
+from lightning_modules.cli.slurm import restarts
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import require_memory
 from torch_hsde.analysis.posteriors import Trial
