@@ -63,6 +63,9 @@ class _EMStep(torch.optim.Optimizer):
     def step(self, closure: Callable[[], object]) -> object:  # type: ignore[override]
         return closure()
 
+    def load_state_dict(self, state_dict: object) -> None:
+        """It has no state, and a fit may resume with other days in each process."""
+
 
 class HSDEModule(LightningModule):
     """Fits `model` in place by expectation-maximisation, and starts it from the data if it is new.

@@ -147,10 +147,10 @@ def test_a_unit_is_not_predicted_from_its_own_copy():
 @pytest.mark.parametrize("manifold", ["flat", "curved"])
 def test_the_second_fit_keeps_nothing_of_the_first(manifold, monkeypatch):
     """The held-out trial moves the first fit, and must leave the second as it is."""
-    trials, seconds, whole = list(spikes(0, 8, 30, 12).observations), [], assessment.fit_briefly
+    trials, seconds, whole = list(spikes(0, 8, 30, 12).observations), [], assessment._fit_briefly
     monkeypatch.setattr(assessment, "_hold_out", lambda data, _: (data.pick(range(7)), data.pick([7])))
     monkeypatch.setattr(
-        assessment, "fit_briefly", lambda days, *rest: seconds.append(days.models[0]) or whole(days, *rest)
+        assessment, "_fit_briefly", lambda days, *rest: seconds.append(days.models[0]) or whole(days, *rest)
     )
     options = {"manifold": manifold, "max_epochs": 2, "held_out_score": True}
     firsts = [fit([*trials[:7], last], DT, 2, **options) for last in (trials[7], trials[7].flip(1))]
