@@ -217,7 +217,7 @@ def test_a_signal_waits_while_the_command_loads_and_a_restart_clears_unfinished_
         signal.signal(signal.SIGUSR1, before)
     assert Path("scontrol.log").read_text() == "requeue 7\n"
     hsde(FIT)
-    (unfinished := Path(f"runs/fit_002/.{'a' * 32}.partial")).touch()
+    (unfinished := Path(f"runs/fit_001/.{'a' * 32}.partial")).touch()
     job(restart_count=1)
     hsde(FIT)
     assert not unfinished.exists() and folders() == ["fit_001", "fit_002"]
