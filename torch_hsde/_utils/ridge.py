@@ -22,12 +22,15 @@ def scatter(moments: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Solver:
-    """For inputs with the `moments` (1 + D, 1 + D), and any targets. The penalties apply to inputs of unit variance."""
+    """For inputs with the `moments` (1 + D, 1 + D), and any targets.
 
-    def __init__(self, moments: Tensor, penalties: Sequence[float]) -> None:
+    The penalties apply to the inputs once they are `scaled` to unit variance, or else as they are.
+    """
+
+    def __init__(self, moments: Tensor, penalties: Sequence[float], scaled: bool = True) -> None:
         (self.means, centred), self.count = scatter(moments), moments[0, 0]
         deviations = (centred.diagonal() / self.count).sqrt()
-        scales = torch.where(deviations > 0, 1 / deviations, 0.0)[:, None]
+        scales = torch.where(deviations > 0, 1 / deviations if scaled else 1.0, 0.0)[:, None]
         spectrum, axes = torch.linalg.eigh(centred * (scales * scales.T))
         spectra = spectrum + spectrum.new_tensor(penalties)[:, None]
         self.axes, self.gains = axes * scales, torch.where(spectra > _NO_RANK * spectra[:, -1:], 1 / spectra, 0.0)
@@ -39,9 +42,10 @@ class Solver:
         return torch.cat([(products[0] / self.count - self.means @ slopes)[:, None], slopes], 1)
 
 
-def regress(moments: Tensor, num_targets: int, penalties: Sequence[float]) -> Tensor:
-    """See `Solver.weights`."""
-    return Solver(moments[:-num_targets, :-num_targets], penalties).weights(moments[:-num_targets, -num_targets:])
+def regress(moments: Tensor, num_targets: int, penalties: Sequence[float], scaled: bool = True) -> Tensor:
+    """See `Solver` and its `weights`."""
+    solver = Solver(moments[:-num_targets, :-num_targets], penalties, scaled)
+    return solver.weights(moments[:-num_targets, -num_targets:])
 
 
 def squared_error(moments: Tensor, weights: Tensor) -> Tensor:
