@@ -14,11 +14,10 @@ from tests.heads.examples import NetworkHead, seeded
 from torch_hsde import HSDE, GaussianHead, LatentEncoder, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain import markov
-from torch_hsde.inference.chain.online import local_mean
+from torch_hsde.inference.chain.posteriors import local_mean
 from torch_hsde.inference.chain.states import TEMPERING, evidence_of
-from torch_hsde.learning.catalogue.building import fit_gains
-from torch_hsde.learning.catalogue.pieces import one_in, subsample
-from torch_hsde.learning.catalogue.weighing import best_weight
+from torch_hsde.learning.catalogue.building import best_weight, fit_gains, one_in
+from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.process.catalogue import lower_triangle, symmetric
 
 CHANNELS, DIM = 5, 2
@@ -83,6 +82,16 @@ def marginals(model, likelihood):
     return torch.tensor(np.stack([np.bincount(column, joint) for column in paths.T]) / joint.sum())
 
 
+@torch.no_grad()
+def forward_backward(model, logs, uniforms=None):
+    """The posterior (T, B, S) and the bins' log probabilities (T, B), given log likelihoods (T, B, S)."""
+    chunks = markov.forward_backward(
+        model._chain().transitions, lambda bins: logs[bins].clone(), logs.shape[:2], uniforms
+    )
+    _, *series = zip(*reversed(list(chunks)), strict=True)
+    return list(map(torch.cat, series))
+
+
 @pytest.mark.parametrize("backend", ["auto", "torch"])
 @pytest.mark.parametrize(("stride", "in_blocks"), [(1, False), (1, True), (3, False)])
 def test_forward_backward_equals_the_sum_over_all_paths(monkeypatch, backend, stride, in_blocks):
@@ -91,11 +100,10 @@ def test_forward_backward_equals_the_sum_over_all_paths(monkeypatch, backend, st
         monkeypatch.setattr(markov, "_MOST_ENTRIES", 48)
     model = with_catalogue(lengths=(4, 2), stride=stride, backend=backend)
     logs = 2 * torch.randn(6, 2, 6, generator=seeded(), dtype=torch.float64)
-    transitions, each_state = model._chain().transitions, torch.eye(6, dtype=torch.float64)
-    found, log_probability = markov.forward_backward(transitions, lambda bins: logs[bins].clone(), each_state, (6, 2))
+    posterior, log_probability = forward_backward(model, logs)
     for trial in range(2):
         likelihood = logs[:, trial].exp().numpy()
-        assert_close(found[:, trial], marginals(model, likelihood))
+        assert_close(posterior[:, trial], marginals(model, likelihood))
         totals = [enumerate_paths(model, likelihood[:steps])[1].sum() for steps in range(1, 7)]
         assert_close(log_probability[:, trial].cumsum(0), torch.tensor(totals).log())
 
@@ -104,10 +112,7 @@ def test_drawn_paths_have_the_law_of_whole_paths():
     model, draws = with_catalogue(), 20_000
     logs = torch.randn(3, 1, 5, generator=seeded(), dtype=torch.float64)
     uniforms = torch.rand(3, draws, generator=seeded(1), dtype=torch.float64)
-    numbers = torch.arange(5.0, dtype=torch.float64)[:, None]
-    states = markov.forward_backward(
-        model._chain().transitions, lambda bins: logs[bins].repeat(1, draws, 1), numbers, (3, draws), uniforms
-    )[0][..., 0].long()
+    states = forward_backward(model, logs.repeat(1, draws, 1), uniforms)[0].argmax(2)
     joint = enumerate_paths(model, logs[:, 0].exp().numpy())[1]
     frequency = torch.bincount(25 * states[0] + 5 * states[1] + states[2], minlength=125).numpy() / draws
     assert np.abs(frequency - joint / joint.sum()).sum() < 0.04
@@ -295,6 +300,17 @@ def test_gradients_respect_the_inputs_and_the_bar_on_a_trials_own_trajectory(cau
     assert not barred[:9].allclose(means(drive)[:9])
 
 
+@torch.no_grad()
+def test_a_training_trial_beside_a_longer_one_has_the_posterior_that_it_has_alone():
+    """Its own trajectory is barred in its bins, but not in its padding."""
+    model, z = with_catalogue(lengths=(4, 3)), torch.poisson(torch.full((2, 9, CHANNELS), 3.0), seeded()).double()
+    model.signature.sign([z[0, :4]], model.dt)
+    model.catalogue.fill(trial=[int(model.signature.ids[0]), 1])
+    chain, alone = model._chain(), model._batch(z[:1, :4], [4])
+    assert chain.barred_trajectories(alone).any()
+    assert_close(chain.smooth(model._batch(z, [4, 9]))[0][:4], chain.smooth(alone)[0])
+
+
 def test_a_drawn_path_of_the_chain_has_the_gradient_of_the_chains_mean():
     model, z = with_catalogue(weight=1.0), (ragged_counts()[0] + 0.5).requires_grad_()
     sample, mean = (LatentEncoder(model, output).eval()(z) for output in ("sample", "mean"))
@@ -331,7 +347,7 @@ def test_the_local_mean_is_that_under_an_exponential_window():
     values, lengths = torch.randn(70, generator=seeded(), dtype=torch.float64), torch.tensor([50, 20])
     windows = [(-(torch.arange(n)[:, None] - torch.arange(n)).abs() / 12).exp().double() for n in lengths]
     window = torch.block_diag(*windows)
-    assert_close(local_mean(Batch.of_rows(values, lengths, 50), values, 6.0), window @ values / window.sum(1))
+    assert_close(local_mean(Batch.of_rows(values, lengths, 50), values, 12.0), window @ values / window.sum(1))
 
 
 @pytest.mark.parametrize("conditions", [2, 4, 7, 8])

@@ -12,8 +12,8 @@ from tests import oracle
 from tests.heads.examples import seeded
 from tests.inference.test_exact import sequences_of
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, RaoBlackwellFilter, load
-from torch_hsde.learning import responses as information
 from torch_hsde.learning.em import ExpectationMaximization
+from torch_hsde.learning.responses import solve_arrow
 from torch_hsde.process.response import Response
 
 
@@ -91,11 +91,13 @@ def test_the_weights_gradient_and_information_are_the_dense_ones(exclusive):
         response.weight.detach().copy_(start + change)
         return oracle.solve(replace(problem, z=with_drive(problem, -drive_of(model, inputs))), sequences).log_evidence
 
-    matrix = information.Information(*found.response[1:])
+    gradient, shared, cross, blocks = found.response
     for change in torch.randn(3, *start.shape, generator=seeded(), dtype=torch.float64):
         high, middle, low = evidence(change), evidence(0), evidence(-change)
-        curvature = (matrix.times(change.flatten(1), response.is_exclusive) * change.flatten(1)).sum()
-        assert float((found.response.gradient * change).sum()) == pytest.approx((high - low) / 2, rel=1e-6)
+        together, apart = change[~response.is_exclusive].flatten(), change[response.is_exclusive].flatten(1)
+        curvature = together @ shared @ together + 2 * (apart * (cross @ together)).sum()
+        curvature += torch.einsum("ei,eij,ej", apart, blocks, apart)
+        assert float((gradient * change).sum()) == pytest.approx((high - low) / 2, rel=1e-6)
         assert float(curvature) == pytest.approx(2 * middle - high - low, rel=1e-6)
 
 
@@ -105,12 +107,14 @@ def test_the_arrow_is_inverted_as_the_whole_matrix_is(exclusive):
     design = torch.randn(4, 9, 4, 3, generator=rng, dtype=torch.float64)
     design = (design * (torch.eye(4, dtype=torch.bool) | ~exclusive)[:, None, :, None]).reshape(36, 12)
     whole, own, shared = (design.T @ design).view(4, 3, 4, 3), exclusive.nonzero()[:, 0], ~exclusive
-    arrow = information.Information(
-        whole[shared][:, :, shared].flatten(0, 1).flatten(1), whole[own][:, :, shared].flatten(2), whole[own, :, own]
-    )
+    arrow = [
+        whole[shared][:, :, shared].flatten(0, 1).flatten(1),
+        whole[own][:, :, shared].flatten(2),
+        whole[own, :, own],
+    ]
     pull, prior = torch.randn(4, 3, generator=rng).double(), torch.rand(4, 3, generator=rng).double().diag_embed()
     inverse = np.linalg.inv((design.T @ design + torch.block_diag(*prior)).numpy())
-    mean, covariance = arrow.posterior(prior, pull, exclusive)
+    mean, covariance = solve_arrow(arrow, prior, pull, exclusive)
     assert_allclose(mean.flatten(), inverse @ pull.flatten().numpy(), atol=1e-10)
     assert_allclose(covariance, np.einsum("kikj->kij", inverse.reshape(4, 3, 4, 3)), atol=1e-10)
 

@@ -31,7 +31,8 @@ def sums_of(latents, conditions):
     """Of exactly known latents (trials, 10, 3)."""
     rows = latents.flatten(0, 1)
     batch = Batch.of_rows(rows, torch.full((len(latents),), 10), 10)
-    return sum_by_condition([GRID], 10 * conditions[:, None], batch, Belief(rows, rows.new_zeros(len(rows), 3, 3)))[0]
+    certain = Belief(rows, rows.new_zeros(len(rows), 3, 3))
+    return sum_by_condition([GRID], 10 * conditions[:, None], batch, certain, rows[:, :0])[0]
 
 
 def test_averages_follow_each_trials_own_times_and_leave_out_what_is_missing():
@@ -48,7 +49,7 @@ def test_averages_follow_each_trials_own_times_and_leave_out_what_is_missing():
         torch.eye(3).expand(len(mean), 3, 3),
     )
     (sums,) = sum_by_condition(
-        [grid], torch.stack(first_cells(recording, [grid])), batch, Belief(mean, 0.5 * uncertainty)
+        [grid], torch.stack(first_cells(recording, [grid])), batch, Belief(mean, 0.5 * uncertainty), mean[:, :0]
     )
 
     keys = {"side": np.repeat([1, 1, 2, np.nan, 2], lengths), "time": np.concatenate(recording.times).round(6)}

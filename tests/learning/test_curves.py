@@ -11,7 +11,7 @@ from tests.quick import fit
 from torch_hsde import GaussianHead, StreamingEncoder
 from torch_hsde.inference.batch import Batch
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
-from torch_hsde.learning.curves.regression import Regression
+from torch_hsde.learning.curves.learner import Regression
 
 
 @torch.no_grad()
@@ -108,7 +108,7 @@ def test_few_channels_with_missing_values_are_fitted(make_head):
 @pytest.mark.parametrize(("channels", "whole"), [(20, True), (5, False)])
 def test_folds_hide_whole_channels_unless_too_few_would_remain(channels, whole):
     batch = Batch.of_rows(torch.zeros(32, channels), torch.tensor([16, 16]), 16)
-    folds = batch.unpack(assign_folds(batch, torch.tensor([1, 2]), 2))
+    folds = batch.unpack(assign_folds(batch, torch.tensor([1, 2]), 2, torch.arange(channels)))
     assert bool((folds == folds[:, :1]).all()) == whole
     assert not torch.equal(folds[0], folds[1])
     assert folds.flatten().bincount().tolist() == [32 * channels // NUM_FOLDS] * NUM_FOLDS
@@ -120,7 +120,9 @@ def test_the_regression_and_its_evidence_are_those_of_dense_algebra():
     weight, center = torch.rand(30, generator=random).double() + 0.5, torch.randn(3, generator=random).double()
     precision = torch.tensor([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 0.3]]).double()
     sums = (torch.cat([features, targets], 1).T * weight) @ features
-    regression = Regression.of(sums[None], precision, center[None, :, None].repeat(1, 1, 2))
+    frame, means = torch.randn(3, 3, generator=random).double(), center[None, :, None].repeat(1, 1, 2)
+    regression = Regression.of(2 * sums[None].tril(), torch.tensor([0.5]), frame, precision, means, "auto")
+    features[:, :3] = features[:, :3] @ frame.T
     mean = torch.cat([center, torch.zeros(5)])
 
     def prior(amplitude):

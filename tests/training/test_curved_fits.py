@@ -39,7 +39,7 @@ def test_the_command_fits_saves_logs_and_predicts(capsys):
     data = f"--data.path ring.npy --data.dt {DT}"
     assert "manifold must be one of" in refusal(f"fit {data} --model.manifold round", capsys)
     choices = "--model.latent_dim 2 --model.manifold curved --model.head negative_binomial"
-    hsde(f"fit {data} {choices} --trainer.max_epochs 2")
+    hsde(f"fit {data} {choices} --trainer.max_epochs 2 --held_out_score false")
     (saved,) = Path("runs").rglob("model.pt")
     head = load(saved).head
     assert type(head).__name__ == "NegativeBinomialHead" and head.curve.is_active

@@ -63,8 +63,8 @@ def test_the_decoder_predicts_what_the_latents_miss_and_the_bands_still_cover(mo
 def test_a_decoder_that_does_not_help_has_no_weight_and_is_not_kept():
     """A linear filter reads place cells far worse than the chain does, and unrelated behaviour not at all."""
     counts, _, place = track(14)
-    for behavior in (360 * place[..., None], wander(14, 120, 1, seeded(3))):
-        guide = fitted(counts, behavior, manifold="curved", dynamics="nonlinear").guide
+    for behavior, manifold in ((360 * place[..., None], "curved"), (wander(14, 120, 1, seeded(3)), "flat")):
+        guide = fitted(counts, behavior, manifold=manifold, dynamics="nonlinear").guide
         assert guide.decoder.is_empty and guide.causal_decoder.is_empty
 
 

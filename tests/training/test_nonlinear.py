@@ -21,12 +21,12 @@ from tests.training.common import assert_same_model, hsde, new_trainer
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, Posterior, StreamingEncoder, infer, load
 from torch_hsde.data.simulators import reaching_day, spikes
 from torch_hsde.inference.chain import states
-from torch_hsde.learning.catalogue import building, pieces
+from torch_hsde.learning.catalogue import building
 from torch_hsde.metrics import BitsPerSpike
 from torch_hsde.process.catalogue import Catalogue
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
-DT, BRIEF = 0.05, "--trainer.max_epochs 6 --trainer.logger false"
+DT, BRIEF = 0.05, "--trainer.max_epochs 6 --trainer.logger false --held_out_score false"
 TRAIN, (FRESH, FRESH_RATES, FRESH_POSITION) = track()[0], track(10, seed=1)
 
 
@@ -213,8 +213,8 @@ def test_a_saved_model_holds_its_trajectories(model):
 
 @pytest.mark.parametrize("head", ["negative_binomial", "gaussian", NegativeBinomialHead])
 def test_every_head_gains(head):
-    estimator = HSDEEstimator(DT, 3, head if isinstance(head, str) else head(12, 3), dynamics="nonlinear", max_epochs=7)
-    model = estimator.fit(TRAIN).model_
+    options = {"head": head, "manifold": "flat"} if isinstance(head, str) else {"head": head(12, 3)}
+    model = HSDEEstimator(DT, 3, dynamics="nonlinear", max_epochs=4, **options).fit(TRAIN).model_
     errors = [(rates(own, FRESH[:4]) - FRESH_RATES[:4]).square().mean() for own in (model, linear(model))]
     assert errors[0] < errors[1]
 
@@ -240,8 +240,7 @@ def test_inputs_choose_among_the_trajectories():
 
 
 def test_one_long_recording_is_cut_and_thinned_to_a_bounded_catalogue(monkeypatch):
-    for module in (pieces, building):
-        monkeypatch.setattr(module, "MOST_STATES", 1000)
+    monkeypatch.setattr(building, "MOST_STATES", 1000)
     model = fit(track(1, 3000)[0], DT, 3, dynamics="nonlinear")
     assert model.catalogue.stride > 1 and 800 < model.catalogue.num_states < 1200
     assert co_smoothing(model, FRESH) > co_smoothing(linear(model), FRESH) + 0.05

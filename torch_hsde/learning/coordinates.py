@@ -4,7 +4,6 @@ The likelihood is the same under `y -> A y + c` with `W -> W A^-1`, so that fixe
 """
 
 from collections.abc import Sequence
-from itertools import zip_longest
 
 import torch
 from torch import Tensor
@@ -41,62 +40,56 @@ def fix_coordinates(
         samples: for each model, (n, D) of its training latents in those coordinates. Only a curve needs them.
     """
     models = model if isinstance(model, Sequence) else [model]
-    process, (own_mean, own_covariance) = models[0].process, latent_moments(moments)
-    process.envelope.copy_(torch.stack([own_mean, own_covariance.diagonal()]))
-    mean, covariance = process.frame.points(own_mean), process.frame.covariances(own_covariance)
-    heads = [head for day in models for _, head in with_loadings(day.head)]
+    process, (mean, covariance) = models[0].process, latent_moments(moments)
+    process.envelope.copy_(torch.stack([mean, covariance.diagonal()]))
+    slopes, effects = record_explained_variance(models, moments, samples)
     is_free = all(all_have_loadings(day.head) and not has_given_loadings(day.head) for day in models)
-    root, failed = torch.linalg.cholesky_ex(covariance)
+    root, failed = torch.linalg.cholesky_ex(process.frame.covariances(covariance))
     if not is_free or process.anchored or failed:
-        record_explained_variance(models, moments, samples)
         return
-    slopes = [_slopes(day, mean, covariance) for day in models]
-    effects = [_effects(*day, covariance) for day in zip_longest(models, slopes, samples)]
-    basis = root @ torch.linalg.eigh(across(root.T @ torch.stack(effects).sum(0) @ root)).eigenvectors.flip(1)
+    basis = root @ torch.linalg.eigh(across(root.T @ effects.sum(0) @ root)).eigenvectors.flip(1)
     # The sum of cubes follows the strongest loadings, and flips less readily than the single largest.
-    basis = basis * torch.where(across((torch.cat(slopes) @ basis).pow(3).sum(0)) < 0, -1.0, 1.0)
-    origin = mean if all(head.bias.requires_grad for head in heads) else torch.zeros_like(mean)
+    basis *= torch.where(across((slopes @ basis).pow(3).sum(0)) < 0, -1.0, 1.0)
+    heads = [head for day in models for _, head in with_loadings(day.head)]
+    origin = process.frame.points(mean) * all(head.bias.requires_grad for head in heads)
     for head in heads:
         head.change_coordinates(basis, origin)
-    for day, effect in zip(models, effects, strict=True):
-        _record(day, (effect @ basis * basis).sum(0))
+    _record(models, (effects @ basis * basis).sum(1))
     process.origin.copy_(torch.linalg.solve(basis, process.origin - origin))
     process.basis.copy_(torch.linalg.solve(basis, process.basis.double()))
 
 
 @torch.no_grad()
-def record_explained_variance(models: Sequence[ModelParts], moments: Tensor, samples: Sequence[Tensor] = ()) -> None:
-    """That of each latent as it stands; the arguments are as for `fix_coordinates`."""
-    frame, (own_mean, own_covariance) = models[0].process.frame, latent_moments(moments)
-    mean, covariance = frame.points(own_mean), frame.covariances(own_covariance)
-    for model, sample in zip_longest(models, samples):
-        effect = _effects(model, _slopes(model, mean, covariance), sample, covariance)
-        _record(model, effect.diagonal() * covariance.diagonal())
+def record_explained_variance(
+    models: Sequence[ModelParts], moments: Tensor, samples: Sequence[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Records that of each latent as it stands. The arguments are as for `fix_coordinates`.
 
-
-def _slopes(model: ModelParts, mean: Tensor, covariance: Tensor) -> Tensor:
-    dtype = working_dtype(model.process.basis)
-    return model.head.sensitivity(mean.to(dtype), covariance.to(dtype))
-
-
-def _effects(model: ModelParts, slopes: Tensor, sample: Tensor | None, covariance: Tensor) -> Tensor:
-    """(D, D) `G`, such that latents of that `covariance` explain the variance `trace(G covariance)` of the channels.
-
-    For a flat head `G` is the outer product of its `slopes` (M, D). A place field has no slope on average, though.
-    So for a curve it is the mean outer product of the local slopes (the active subspace; Constantine 2015).
+    Returns:
+        The slopes (M, D) of all days' channels, and each day's effects `G` (days, D, D): latents of the covariance `C`
+        explain the variance `trace(G C)` of its channels. For a flat head, `G` is the outer product of the slopes.
     """
-    effects = slopes.new_zeros(covariance.shape)
-    for channels, head in groups_of(model.head):
-        is_bent = isinstance(head, LikelihoodHead) and head.curve is not None and head.curve.is_active
-        if is_bent and sample is not None and len(sample) > 1:
-            effects += _effects_of_curve(head, model.process.frame.points(sample[:_SAMPLED]), covariance.double())
-        else:
-            effects += slopes[channels].T @ slopes[channels]
-    return effects
+    frame, (mean, covariance) = models[0].process.frame, latent_moments(moments)
+    mean, covariance, dtype = frame.points(mean), frame.covariances(covariance), working_dtype(frame.basis)
+    slopes = [model.head.sensitivity(mean.to(dtype), covariance.to(dtype)) for model in models]
+    effects = covariance.new_zeros(len(models), *covariance.shape)
+    for day, model in enumerate(models):
+        for channels, head in groups_of(model.head):
+            is_bent = isinstance(head, LikelihoodHead) and head.curve and head.curve.is_active
+            if is_bent and samples and len(samples[day]) > 1:
+                effects[day] += _effects_of_curve(head, frame.points(samples[day][:_SAMPLED]), covariance)
+            else:
+                effects[day] += slopes[day][channels].T @ slopes[day][channels]
+    _record(models, (effects * covariance).diagonal(0, 1, 2))
+    return torch.cat(slopes), effects
 
 
 def _effects_of_curve(head: Head, latents: Tensor, covariance: Tensor) -> Tensor:
-    """The rates' variance over a sample of `latents` (n, D), shared out among the directions by their slopes."""
+    """(D, D) the rates' variance over a sample of `latents` (n, D), shared out among the directions by their slopes.
+
+    A place field has no slope on average. So this follows the mean outer product of the local slopes (the active
+    subspace; Constantine 2015).
+    """
     rates, points = head.standardize(head.mean(latents)), latents[:_SLOPED]
     steps = _STEP * covariance.diagonal().sqrt()
     slopes = (head.standardize(head.mean(points[:, None] + steps.diag())) - rates[:_SLOPED, None]) / steps[:, None]
@@ -104,6 +97,8 @@ def _effects_of_curve(head: Head, latents: Tensor, covariance: Tensor) -> Tensor
     return effects * rates.var(0).sum() / (effects * covariance).sum().clamp(min=1e-30)
 
 
-def _record(model: ModelParts, explained: Tensor) -> None:
-    # Slopes are a linear account, which can overstate what a steep link explains.
-    model.explained_variance.copy_(explained / torch.maximum(model.head.total_variance.double(), explained.sum()))
+def _record(models: Sequence[ModelParts], explained: Tensor) -> None:
+    """Gives each model its latents' shares, from the variance (days, D) that they have `explained`."""
+    for model, variances in zip(models, explained, strict=True):
+        # Slopes are a linear account, which can overstate what a steep link explains.
+        model.explained_variance.copy_(variances / variances.sum().maximum(model.head.total_variance))

@@ -1,166 +1,49 @@
 """The M-step of the impulse responses: a damped Newton step on the evidence, `H += damping * information^-1 gradient`.
 
-It gathers the sums over a round, which is one pass over the data, and then moves once.
-
-What the data say about the responses' weights once the process's own part of `y` is integrated out.
-
-Given the pseudo-observations and the event times, the evidence is quadratic in the weights. Its curvature is the Gram
-matrix of the innovations that a Kalman filter finds in each weight's drive (de Jong's augmented filter).
+Given the pseudo-observations and the event times, the evidence is quadratic in the responses' weights, with the
+process's own part of `y` integrated out. Its curvature is the Gram matrix of the innovations that a Kalman filter finds
+in each weight's drive (de Jong's augmented filter). The learner gathers the sums over a round, and then moves once.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde._utils.parallel import map_rows
+from torch_hsde._utils.parallel import sum_rows
 from torch_hsde.heads.arrays import outer
 from torch_hsde.inference import kalman
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.kalman import apply
-from torch_hsde.inference.types import PseudoObservations
 from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.learning.rounds import RoundLearner, State, on_device
 from torch_hsde.process.dynamics import Clock, Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.response import Response
 from torch_hsde.schedules import RESPONSE_DAMPING, measures_responses
 
 _PIECE = 256  # steps; longer trials are cut, so that the time loop stays short
-_STEPS_AT_ONCE = 16
-
-
-class Information(NamedTuple):
-    """A float64 symmetric matrix over the weights, P = K D for each input, in the shape of an arrow.
-
-    The E exclusive inputs meet only the S others, so a label with many values costs no more than their sum.
-
-    Attributes:
-        shared: (S P, S P).
-        cross: (E, P, S P).
-        exclusive: (E, P, P).
-    """
-
-    shared: Tensor
-    cross: Tensor
-    exclusive: Tensor
-
-    @staticmethod
-    def zeros(response: Response) -> "Information":
-        size, exclusive = response.weight[0].numel(), int(response.is_exclusive.sum())
-        shared = size * (len(response.names) - exclusive)
-        shapes = (shared, shared), (exclusive, size, shared), (exclusive, size, size)
-        return Information._make(response.basis.new_zeros(shape, dtype=torch.float64) for shape in shapes)
-
-    def times(self, vectors: Tensor, is_exclusive: Tensor) -> Tensor:
-        """(k, P) from (k, P)."""
-        shared, own, product = vectors[~is_exclusive].flatten(), vectors[is_exclusive], torch.empty_like(vectors)
-        product[~is_exclusive] = (self.shared @ shared + own.flatten() @ self.cross.flatten(0, 1)).view(
-            -1, own.shape[1]
-        )
-        product[is_exclusive] = self.cross @ shared + kalman.apply(self.exclusive, own)
-        return product
-
-    def posterior(self, prior: Tensor, pull: Tensor, is_exclusive: Tensor) -> tuple[Tensor, Tensor]:
-        """Each input's mean (k, P) and covariance (k, P, P), given `prior` precisions (k, P, P) and `pull` (k, P)."""
-        size, is_shared = prior.shape[-1], ~is_exclusive
-        alone = _invert(self.exclusive + prior[is_exclusive])
-        coupling = alone @ self.cross
-        reduced = self.shared - self.cross.flatten(0, 1).T @ coupling.flatten(0, 1)
-        joint = _invert(reduced + torch.block_diag(*prior[is_shared], prior[0, :0, :0]))
-        shared = joint @ (pull[is_shared].flatten() - pull[is_exclusive].flatten() @ coupling.flatten(0, 1))
-        mean, covariance, count = torch.empty_like(pull), torch.empty_like(prior), len(joint) // size
-        mean[is_shared] = shared.view(count, size)
-        mean[is_exclusive] = kalman.apply(alone, pull[is_exclusive]) - coupling @ shared
-        covariance[is_shared] = joint.reshape(count, size, count, size).diagonal(dim1=0, dim2=2).permute(2, 0, 1)
-        covariance[is_exclusive] = alone + coupling @ joint @ coupling.mT
-        return mean, covariance
-
-
-def _invert(matrix: Tensor) -> Tensor:
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
-
-
-def measure(
-    response: Response, dynamics: Dynamics, pseudo_obs: PseudoObservations, path: Tensor, standardized: Tensor
-) -> Information:
-    """The information in `pseudo_obs`, along one `path` (B, T) a trial, for `standardized` inputs (B, T, k)."""
-    total, lags = Information.zeros(response), len(response.basis)
-    steps, shared = min(_PIECE, path.shape[1]), len(total.shared)
-
-    def in_pieces(series: Tensor, lead: int = 0) -> Tensor:
-        """(pieces, lead + steps, ...) from (B, T, ...)."""
-        padded = pad(series.movedim(1, -1), (lead, -series.shape[1] % steps))
-        return padded.unfold(-1, lead + steps, steps).movedim((-2, -1), (1, 2)).flatten(0, 1)
-
-    step = torch.arange(path.shape[1], device=path.device)
-    paths, remaining = in_pieces(path.long()), in_pieces((path + step).cummax(1).values - step)
-    paths[:, 0] = remaining[:, 0].clamp(min=1)
-    inputs = in_pieces(standardized, lags - 1)
-    candidates = inputs[..., response.is_exclusive]
-    if candidates.shape[-1]:
-        slots = candidates.abs().sum(1).argmax(1)
-        own = candidates.take_along_dim(slots[:, None, None], 2)
-    else:
-        slots, own = torch.zeros_like(paths[:, 0]), candidates
-    inputs, factors = torch.cat([inputs[..., ~response.is_exclusive], own], 2), in_pieces(pseudo_obs.factor)
-    columns = inputs.shape[-1] * response.weight[0].numel()
-
-    def gram(*part: Tensor) -> Tensor:
-        inputs, factors, paths = part
-        return _innovations_gram(dynamics, response.features(inputs)[:, lags - 1 :].flatten(2), factors, paths)
-
-    # Pieces of one slot add up as they go, so that no piece needs a matrix of its own.
-    for slot in slots.unique().tolist():
-        chosen = (part[slots == slot] for part in (inputs, factors, paths))
-        matrix = torch.stack(map_rows(gram, *chosen, row_size=dynamics.latent_dim * columns)).sum(0)
-        total.shared.add_(matrix[:shared, :shared])
-        if len(total.exclusive):
-            total.cross[slot] += matrix[shared:, :shared]
-            total.exclusive[slot] += matrix[shared:, shared:]
-    return total
-
-
-def _innovations_gram(dynamics: Dynamics, features: Tensor, factors: Tensor, paths: Tensor) -> Tensor:
-    """Float64 (F D, F D), from `features` (B, T, F), the precisions' `factors` (B, T, D, D) and `paths` (B, T)."""
-    (count, steps, size), dim = features.shape, dynamics.latent_dim
-    state, clock = kalman.initial_state(dynamics, (count,)), Clock.start((count,), 0, paths.device)
-    y, x, mark = features.new_zeros(3, count, dim, size * dim)
-    gram, residuals = features.new_zeros(size * dim, size * dim, dtype=torch.float64), []
-    for step in range(steps):
-        if step:
-            y, x = y + x, x.lerp(mark, clock.remaining.clamp(min=1).to(x).reciprocal()[:, None, None])
-            state = kalman.advance(dynamics, state, clock)
-            clock = clock._replace(remaining=(clock.remaining - 1).clamp(min=0))
-        due, clock = paths[:, step] > 0, clock.begin(paths[:, step])
-        state = kalman.renew(dynamics, state, due, clock.segment)
-        mark = torch.where(due[:, None, None], dynamics.feedback @ torch.cat([y, x], 1), mark)
-        state, innovation = kalman.update(state, factors[:, step], state.vector[:, :dim] * 0)
-        whitener = innovation.whitener.mT
-        residual = (features[:, step, None, :, None] * whitener[:, :, None]).flatten(2) - whitener @ y
-        y, x, mark = (
-            part.baddbmm(gain, residual) for part, gain in zip((y, x, mark), innovation.gain.chunk(3, 1), strict=True)
-        )
-        residuals.append(residual.flatten(0, 1))
-        if len(residuals) == _STEPS_AT_ONCE or step == steps - 1:
-            stacked, residuals = torch.cat(residuals), []
-            gram += stacked.T @ stacked
-    # Rounding must not leave a direction of negative information, as collinear inputs have none.
-    return gram + (8 * torch.finfo(features.dtype).eps * gram.diagonal()).diag()
-
-
+_STEPS_AT_ONCE = 16  # whose innovations make one matrix product
 _PRIOR_STEPS = 2
 _VARIANCES = 1e-4, 1e2  # the range of each factor of the prior
 
 
 class ResponseStatistics(NamedTuple):
-    """Float64 sums over trials.
+    """Float64 sums over trials, for k inputs with P = K D weights each.
+
+    The last three are the information on the weights, and are empty in a round that does not measure it. The E
+    exclusive inputs meet only the S others, so that matrix has the shape of an arrow, and a label with many values
+    costs no more than their sum.
 
     Attributes:
         gradient: (k, K, D) of the log evidence by the weights.
-        shared: with the next two, an `Information`; all are empty in a round that does not measure it.
+        shared: (S P, S P).
+        cross: (E, P, S P).
+        exclusive: (E, P, P).
     """
 
     gradient: Tensor
@@ -169,16 +52,21 @@ class ResponseStatistics(NamedTuple):
     exclusive: Tensor
 
 
-class ResponseLearner:
-    """Fits `response` on a training set of `total_steps` steps."""
+class ResponseLearner(RoundLearner[ResponseStatistics]):
+    """Fits `response` on a training set of `total_steps` steps.
+
+    Attributes:
+        information: the last three `ResponseStatistics` of the latest round that measured them.
+    """
+
+    information: list[Tensor] | None = None
 
     def __init__(self, response: Response, total_steps: int) -> None:
         self.response, self.total_steps = response, total_steps
-        self.round, self.steps = 0, 0.0
-        self.sums: ResponseStatistics | None = None
-        self.information: Information | None = None
-        columns = response.weight[0].numel() * (1 + int((~response.is_exclusive).sum()))
-        require_memory(80 * columns**2, response.weight.device, "use fewer inputs, or a shorter input_span")
+        size, exclusive = response.weight[0].numel(), int(response.is_exclusive.sum())
+        shared = size * (len(response.names) - exclusive)
+        self.shapes = (shared, shared), (exclusive, size, shared), (exclusive, size, size)
+        require_memory(80 * (size + shared) ** 2, response.weight.device, "use fewer inputs, or a shorter input_span")
 
     @staticmethod
     def of(process: LatentProcess, total_steps: int) -> "ResponseLearner | None":
@@ -186,89 +74,163 @@ class ResponseLearner:
         response = process.response
         return ResponseLearner(response, total_steps) if response and response.weight.requires_grad else None
 
-    @property
-    def _measures(self) -> bool:
-        return measures_responses(self.round)
-
     def empty(self) -> ResponseStatistics:
         gradient = torch.zeros_like(self.response.weight, dtype=torch.float64)
-        return ResponseStatistics(
-            gradient, *Information.zeros(self.response) if self._measures else gradient.new_zeros(3, 0)
-        )
+        shapes = self.shapes if measures_responses(self.round) else (0, 0, 0)
+        return ResponseStatistics(gradient, *map(gradient.new_zeros, shapes))
 
     def expect(self, model: ModelParts, batch: Batch, standardized: Tensor, estimate: Estimate) -> ResponseStatistics:
         """The sums of a batch with `standardized` inputs (B, T, k), whose posterior is `estimate`."""
-        observer, pseudo_obs = observe(model.process, model.head), estimate.pseudo_obs
-        if pseudo_obs is None:
-            pseudo_obs = observer.pseudo_obs(batch, estimate.marginals_in(batch), observer.dtype)
-        (factor, target), standardized = pseudo_obs, standardized.to(pseudo_obs.target)
+        observer = observe(model.process, model.head)
+        factor, target = estimate.pseudo_obs or observer.pseudo_obs(batch, estimate.marginals_in(batch), observer.dtype)
         pull = apply(factor, target - apply(factor.mT, estimate.moments.mean[..., : model.latent_dim]))
-        gradient = self.response.weight_gradient(standardized, pull)
-        if not self._measures:
-            return self.empty()._replace(gradient=gradient)
-        dynamics = model.process.dynamics(target.dtype)
-        return ResponseStatistics(
-            gradient, *measure(self.response, dynamics, pseudo_obs, estimate.paths[:, 0], standardized)
-        )
+        inputs = standardized.to(target)
+        sums = self.empty()._replace(gradient=self.response.weight_gradient(inputs, pull))
+        if measures_responses(self.round):
+            _measure(sums, self.response, model.process.dynamics(target.dtype), inputs, factor, estimate.paths[:, 0])
+        return sums
 
-    def add(self, statistics: ResponseStatistics, steps: float) -> None:
-        """Takes in the sums over all processes of a batch of `steps` steps, and moves if that ends a round."""
-        self.sums = statistics if self.sums is None else ResponseStatistics._make(map(torch.add, self.sums, statistics))
-        self.steps += steps
-        if self.steps > self.total_steps - 0.5:
-            gradient, *information = (part * (self.total_steps / self.steps) for part in self.sums)
-            if self._measures:
-                self.information = Information._make(information)
-            self._move(gradient)
-            self.round, self.steps, self.sums = self.round + 1, 0.0, None
-
-    def _move(self, gradient: Tensor) -> None:
-        response, information = self.response, self.information
-        assert information is not None
-        shape, exclusive = response.weight.shape, response.is_exclusive
-        pull = gradient.flatten(1) + information.times(response.weight.double().flatten(1), exclusive)
+    def end_round(self, sums: ResponseStatistics) -> None:
+        response = self.response
+        gradient, *information = (self.total_steps / self.steps * total for total in sums)
+        if measures_responses(self.round):
+            self.information = information
+        assert self.information
+        weight = response.weight.double().flatten(1)
         for _ in range(_PRIOR_STEPS):
-            mean, covariance = information.posterior(self._prior_precision(), pull, exclusive)
-            mean, covariance = mean.view(shape), covariance.view(*shape, *shape[1:])
-            self._learn_prior(mean, covariance.diagonal(dim1=1, dim2=3).movedim(-1, 1))
+            directions = response.direction_covariance.double().inverse().contiguous()
+            prior = (1 / response.lag_variance.double()).diag().kron(directions) / response.input_variance[
+                :, None, None
+            ]
+            pull = gradient.flatten(1) - apply(prior, weight)
+            step, covariance = solve_arrow(self.information, prior, pull, response.is_exclusive)
+            mean = (weight + step).view_as(gradient)
+            covariance = covariance.view(*mean.shape, *mean.shape[1:])
+            _learn_prior(response, mean, covariance.diagonal(0, 1, 3).movedim(-1, 1))
         basis = response.basis.double()
         response.weight.lerp_(mean.to(response.weight), RESPONSE_DAMPING)
         response.covariance.copy_(torch.einsum("la,kaibj,lb->klij", basis, covariance, basis))
+        self.next_round()
 
-    def _prior_precision(self) -> Tensor:
-        """(k, K D, K D)."""
-        response = self.response
-        directions = torch.linalg.inv(response.direction_covariance.double()).contiguous()
-        each = torch.kron(response.lag_variance.double().reciprocal().diag(), directions)
-        return each / response.input_variance[:, None, None]
+    def state_dict(self) -> State:
+        sums = self.sums and list(self.sums)
+        return {"round": self.round, "steps": self.steps, "sums": sums, "information": self.information}
 
-    def _learn_prior(self, mean: Tensor, covariance: Tensor) -> None:
-        """MacKay's update from each weight's `mean` (k, K, D) and `covariance` (k, K, D, D).
+    def load_state_dict(self, state: State) -> None:
+        state = on_device(state, self.response.weight.device)
+        self.round, self.steps, self.information = state["round"], state["steps"], state["information"]
+        self.sums = state["sums"] and ResponseStatistics(*state["sums"])
 
-        Each factor also sees one imagined weight of the usual size, which keeps it from collapsing.
-        """
-        response, dim = self.response, mean.shape[-1]
-        directions = response.direction_covariance.double()
-        precision = torch.linalg.inv(directions)
-        variance = response.input_variance.double().outer(response.lag_variance.double())
-        determined = (dim - (covariance * precision).sum((-2, -1)) / variance).clamp(min=0)
-        squares = (mean @ precision * mean).sum(-1)
-        for factor, axis in ((response.input_variance, 1), (response.lag_variance, 0)):
-            seen = factor * (squares / variance).sum(axis)
-            factor.copy_(((seen + factor.mean()) / (determined.sum(axis) + 1)).clamp(*_VARIANCES))
-            variance = response.input_variance.double().outer(response.lag_variance.double())
-        scatter = ((outer(mean) + covariance) / variance[..., None, None]).sum((0, 1))
-        scatter = scatter + scatter.trace() / dim / variance.numel() * torch.eye(dim).to(scatter)
-        response.direction_covariance.copy_(scatter * dim / scatter.trace())
-        level = response.lag_variance.mean()
-        response.lag_variance.div_(level)
-        response.input_variance.mul_(level)
 
-    def state_dict(self) -> dict[str, Any]:
-        tensors = {name: getattr(self, name) and list(getattr(self, name)) for name in ("sums", "information")}
-        return {"round": self.round, "steps": self.steps, **tensors}
+def _measure(
+    sums: ResponseStatistics, response: Response, dynamics: Dynamics, inputs: Tensor, factor: Tensor, path: Tensor
+) -> None:
+    """Adds to `sums` the information in pseudo-observations with that `factor` (B, T, D, D).
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        device, self.round, self.steps = self.response.weight.device, state["round"], state["steps"]
-        self.sums = state["sums"] and ResponseStatistics._make(part.to(device) for part in state["sums"])
-        self.information = state["information"] and Information._make(part.to(device) for part in state["information"])
+    The trials have those standardised `inputs` (B, T, k), and one `path` (B, T) each.
+    """
+    length, shared, is_exclusive = path.shape[1], len(sums.shared), response.is_exclusive
+    steps = min(_PIECE, length)
+
+    def in_pieces(series: Tensor, lead: int = 0) -> Tensor:
+        """(pieces, lead + steps, ...) from (B, T, ...)."""
+        padded = pad(series.movedim(1, -1), (lead, -length % steps))
+        return padded.unfold(-1, lead + steps, steps).movedim((-2, -1), (1, 2)).flatten(0, 1)
+
+    # A piece that begins within a segment begins a segment of the steps that remain.
+    step, paths = torch.arange(length, device=path.device), in_pieces(path.long())
+    paths[:, 0] = ((path + step).cummax(1).values - step)[:, ::steps].flatten().clamp(min=1)
+    inputs, factors = in_pieces(inputs, len(response.basis) - 1), in_pieces(factor)
+
+    # Pieces in which the same exclusive input acts add up as they go, so that no piece needs a matrix of its own.
+    acting = pad(inputs[..., is_exclusive].abs().sum(1), (0, 1)).argmax(1)
+    gram, row_size = (
+        partial(_innovations_gram, response, dynamics),
+        dynamics.latent_dim * (shared + sums.cross.shape[1]),
+    )
+    for slot in acting.unique().tolist():
+        is_chosen = acting == slot
+        chosen = inputs[is_chosen]
+        chosen = torch.cat([chosen[..., ~is_exclusive], chosen[..., is_exclusive][..., slot : slot + 1]], 2)
+        matrix = sum_rows(gram, chosen, factors[is_chosen], paths[is_chosen], row_size=row_size)
+        sums.shared.add_(matrix[:shared, :shared])
+        if is_exclusive.any():
+            sums.cross[slot] += matrix[shared:, :shared]
+            sums.exclusive[slot] += matrix[shared:, shared:]
+
+
+def _innovations_gram(response: Response, dynamics: Dynamics, inputs: Tensor, factors: Tensor, paths: Tensor) -> Tensor:
+    """Float64 (n P, n P), from n `inputs` (B, lead + T, n), the precisions' `factors` (B, T, D, D) and `paths` (B, T).
+
+    Beside the usual Kalman filter run the means `y`, `x` and `mark` that it would have if it observed one weight's
+    drive, each (B, D, n P).
+    """
+    (count, steps), dim = paths.shape, dynamics.latent_dim
+    features = response.features(inputs)[:, -steps:].flatten(2)
+    size = features.shape[2] * dim
+    state, clock = kalman.initial_state(dynamics, (count,)), Clock.start((count,), 0, paths.device)
+    y, x, mark = features.new_zeros(3, count, dim, size)
+    gram, residuals = features.new_zeros(size, size, dtype=torch.float64), []
+    for step, waits in enumerate(paths.T):
+        due, clock = waits > 0, clock.begin(waits)
+        state = kalman.renew(dynamics, state, due, clock.segment)
+        mark = torch.where(due[:, None, None], dynamics.feedback @ torch.cat([y, x], 1), mark)
+
+        state, innovation = kalman.update(state, factors[:, step], 0 * y[..., 0])
+        whitener = innovation.whitener.mT
+        residual = (features[:, step, None, :, None] * whitener[:, :, None]).flatten(2) - whitener @ y
+        gains = innovation.gain.chunk(3, 1)
+        y, x, mark = (means.baddbmm(gain, residual) for means, gain in zip((y, x, mark), gains, strict=True))
+        residuals.append(residual)
+        if len(residuals) == _STEPS_AT_ONCE or step == steps - 1:
+            stacked, residuals = torch.cat(residuals).flatten(0, 1), []
+            gram += stacked.T @ stacked
+
+        y, x = y + x, x.lerp(mark, 1 / clock.remaining.clamp(min=1).to(x)[:, None, None])
+        state = kalman.advance(dynamics, state, clock)
+        clock = clock._replace(remaining=(clock.remaining - 1).clamp(min=0))
+    # Rounding must not leave a direction of negative information, as collinear inputs have none.
+    return gram + (8 * torch.finfo(features.dtype).eps * gram.diagonal()).diag()
+
+
+def solve_arrow(information: list[Tensor], prior: Tensor, pull: Tensor, is_exclusive: Tensor) -> tuple[Tensor, Tensor]:
+    """`(information + prior)^-1 pull` (k, P), and that inverse's diagonal blocks (k, P, P), by the Schur complement.
+
+    The `information` is that of `ResponseStatistics`, the `prior` precisions are (k, P, P), and `pull` is (k, P).
+    """
+    (shared, cross, exclusive), size, is_shared = information, pull.shape[1], ~is_exclusive
+    alone = _invert(exclusive + prior[is_exclusive])
+    coupling = alone @ cross
+    reduced = shared - cross.flatten(0, 1).T @ coupling.flatten(0, 1)
+    joint = _invert(reduced + torch.block_diag(*prior[is_shared], prior[0, :0, :0]))
+    together = joint @ (pull[is_shared].flatten() - pull[is_exclusive].flatten() @ coupling.flatten(0, 1))
+    solution, covariance, count = torch.empty_like(pull), torch.empty_like(prior), len(joint) // size
+    solution[is_shared] = together.view(count, size)
+    solution[is_exclusive] = apply(alone, pull[is_exclusive]) - coupling @ together
+    covariance[is_shared] = joint.reshape(count, size, count, size).diagonal(0, 0, 2).movedim(2, 0)
+    covariance[is_exclusive] = alone + coupling @ joint @ coupling.mT
+    return solution, covariance
+
+
+def _invert(matrix: Tensor) -> Tensor:
+    return torch.linalg.cholesky(matrix).cholesky_inverse()
+
+
+def _learn_prior(response: Response, mean: Tensor, covariance: Tensor) -> None:
+    """MacKay's update of the prior's three factors, from each weight's `mean` (k, K, D) and `covariance` (k, K, D, D).
+
+    Each factor also sees one imagined weight of the usual size, which keeps it from collapsing.
+    """
+    by_input, by_lag, dim = response.input_variance, response.lag_variance, mean.shape[-1]
+    precision, variance = response.direction_covariance.double().inverse(), by_input.double().outer(by_lag)
+    determined = (dim - (covariance * precision).sum((2, 3)) / variance).clamp(min=0)
+    squares = (mean @ precision * mean).sum(2)
+    for factor, axis in ((by_input, 1), (by_lag, 0)):
+        seen = factor * (squares / variance).sum(axis)
+        factor.copy_(((seen + factor.mean()) / (determined.sum(axis) + 1)).clamp(*_VARIANCES))
+        variance = by_input.double().outer(by_lag)
+    scatter = ((outer(mean) + covariance) / variance[..., None, None]).sum((0, 1))
+    scatter.diagonal().add_(scatter.trace() / dim / variance.numel())
+    response.direction_covariance.copy_(scatter * dim / scatter.trace())
+    by_input *= by_lag.mean()
+    by_lag /= by_lag.mean()

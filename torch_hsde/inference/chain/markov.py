@@ -1,15 +1,15 @@
-"""The Markov chain over the catalogue's states, and the forward-backward algorithm on it (Rabiner 1989).
+"""The Markov chain over the catalogue's states, the forward-backward algorithm on it (Rabiner 1989), and its gradient.
 
 In each bin the chain may first jump to a similar state, and then advances along that state's trajectory. Both moves
 cost one pass over the S states, where a dense transition matrix would cost S passes.
 """
 
-from collections import deque
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import hardshrink
 
 from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.process.catalogue import Catalogue
@@ -21,8 +21,12 @@ _ANYWHERE = 1e-4  # of every move, so that no state is ever ruled out
 _TIME_WARP = 0.1  # the probability of not advancing, and that of advancing twice
 _PSEUDO_STARTS = 8  # trials that began anywhere, beside those of the catalogue
 _FAINTEST = -40.0  # a log likelihood ratio; anything less would be slow in float32, and change nothing
+_NEGLIGIBLE = 1e-18  # beside rewards of about 1; smaller numbers would make products slow in float32
 _CHUNK = 2**19  # entries of evidence at a time, which stay in the cache
 _MOST_ENTRIES = 2**24  # states times bins in memory at once
+
+Carried = TypeVar("Carried")
+OverBins = Callable[[slice], Tensor]  # gives (n, B, S) for a slice of n bins
 
 
 class Transitions(NamedTuple):
@@ -49,10 +53,11 @@ class Transitions(NamedTuple):
     @staticmethod
     def of(catalogue: Catalogue, wait: float, dtype: torch.dtype, backend: str) -> "Transitions":
         """`wait` is the mean wait between inducing points, in bins."""
-        trajectories, count, stride = catalogue.trajectories, catalogue.num_states, int(catalogue.stride)
-        states, (first, last) = torch.arange(count, device=catalogue.cluster.device), trajectories.bounds()
-        begins = ((states == first) & trajectories.begins_trial[trajectories.owners()]).to(dtype)
-        initial = begins + _PSEUDO_STARTS / count
+        count, stride = catalogue.num_states, int(catalogue.stride)
+        first, last = catalogue.trajectories.bounds()
+        states = torch.arange(count, device=first.device)
+        begins_trial = (states == first) & catalogue.begins_trial.repeat_interleave(catalogue.lengths)
+        initial = begins_trial.to(dtype) + _PSEUDO_STARTS / count
 
         # A jump that may go anywhere is a jump like the others, so it costs no pass of its own.
         leave = torch.where(states == last, 1.0, min(_MOST_JUMPS, _JUMPS_A_WAIT / wait)).to(dtype)
@@ -62,8 +67,8 @@ class Transitions(NamedTuple):
         jump = (1 - anywhere) * jump / (jump @ sizes)[:, None] + anywhere / count
 
         twice = _TIME_WARP if stride == 1 else 0.0
-        steps = torch.tensor([[1 / stride - 2 * twice], [twice]], dtype=dtype, device=states.device)
-        steps = steps * torch.stack([states + 1 <= last, states + 2 <= last])
+        has_room = torch.stack([states < last, states + 1 < last])
+        steps = has_room * leave.new_tensor([[1 / stride - 2 * twice], [twice]])
         advance = torch.cat([1 - steps.sum(0, keepdim=True), steps])
         return Transitions(initial / initial.sum(), leave, 1 - leave, catalogue.cluster, jump, advance, backend)
 
@@ -90,112 +95,147 @@ class Transitions(NamedTuple):
         from torch_hsde.inference.backends.numba import chain  # importing numba takes a while
 
         scratch = jump.new_zeros(2, len(jump)), torch.empty_like(self.leave)
-        tables = self.leave, self.remain, self.cluster.to(torch.uint8), jump.contiguous(), self.advance, *scratch
+        tables = self.leave, self.remain, self.cluster.byte(), jump.contiguous(), self.advance, *scratch
         getattr(chain, name)(*(table.numpy() for table in (*tables, *arrays)))
 
-    def filter(self, predicted: Tensor, likelihoods: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The forward pass over n bins with those `likelihoods` (n, B, S), from the first one's `predicted` law.
+    def filter(self, predicted: Tensor, log_likelihoods: Tensor) -> tuple[Tensor, ...]:
+        """The forward pass over n bins, from the first one's `predicted` law. It uses up `log_likelihoods` (n, B, S).
 
         Returns:
-            The filtered laws (n, B, S), their normalisers (n, B), and the law that is predicted for the next bin.
+            The law (B, S) that is predicted for the next bin; the filtered laws and the likelihoods over each bin's
+            largest, both (n, B, S); and the laws' normalisers and each bin's log probability given those before it,
+            both (n, B).
         """
+        peaks = log_likelihoods.amax(2)
+        likelihoods = log_likelihoods.sub_(peaks[..., None]).clamp_(min=_FAINTEST).exp_()
+        filtered, totals = torch.empty_like(likelihoods), torch.empty_like(peaks)
         if can_fuse(likelihoods, self.backend):
-            found = torch.empty_like(likelihoods), likelihoods.new_empty(likelihoods.shape[:2])
             predicted = predicted.clone(memory_format=torch.contiguous_format)
-            self._run_kernel("filter_bins", self.jump, likelihoods, predicted, *found)
-            return *found, predicted
-        filtered, totals = [], []
-        for likelihood in likelihoods:
-            joint = predicted * likelihood
-            totals.append(joint.sum(1))
-            filtered.append(joint / totals[-1][:, None])
-            predicted = self.forward(filtered[-1])
-        return torch.stack(filtered), torch.stack(totals), predicted
+            self._run_kernel("filter_bins", self.jump, likelihoods, predicted, filtered, totals)
+        else:
+            for step, likelihood in enumerate(likelihoods):
+                joint = predicted * likelihood
+                totals[step] = joint.sum(1)
+                predicted = self.forward(torch.div(joint, totals[step, :, None], out=filtered[step]))
+        return predicted, filtered, likelihoods, totals, totals.log() + peaks
 
-    def smooth(
-        self, filtered: Tensor, likelihoods: Tensor, message: Tensor, uniforms: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The backward pass over the bins of `filter`, from the last one's `message`; it uses both up.
+    def smooth(self, laws: Tensor, likelihoods: Tensor, message: Tensor, uniforms: Tensor | None = None) -> Tensor:
+        """The backward pass over the bins of `filter`. It uses up the last bin's `message`, and gives the one before.
 
-        Returns:
-            The smoothed laws (n, B, S), or with `uniforms` (n, B) a `draw` of the path, and the message before them.
+        The filtered `laws` (n, B, S) become the smoothed ones in place, or with `uniforms` (n, B) a `draw` of the path.
         """
         if uniforms is None and can_fuse(likelihoods, self.backend):
-            self._run_kernel("smooth_bins", self.jump.T, likelihoods, message, filtered)
-            return filtered, message
-        smoothed = []
-        for step, (law, likelihood) in reversed(list(enumerate(zip(filtered, likelihoods, strict=True)))):
-            joint = law * message
-            smoothed.append(joint / joint.sum(1, keepdim=True) if uniforms is None else draw(joint, uniforms[step]))
-            later = likelihood * message if uniforms is None else smoothed[-1]
+            self._run_kernel("smooth_bins", self.jump.T, likelihoods, message, laws)
+            return message
+        for step in reversed(range(len(laws))):
+            joint = laws[step] * message
+            if uniforms is None:
+                laws[step], later = joint / joint.sum(1, keepdim=True), likelihoods[step] * message
+            else:
+                laws[step] = later = draw(joint, uniforms[step])
             message = self.backward(later / later.sum(1, keepdim=True))
-        return torch.stack(smoothed[::-1]), message
-
-
-def scaled_likelihood(log_likelihood: Tensor) -> tuple[Tensor, Tensor]:
-    """The likelihoods (..., S) over their largest, and the log (...) of that. It uses up its argument."""
-    peak = log_likelihood.amax(-1, keepdim=True)
-    return log_likelihood.sub_(peak).clamp_(min=_FAINTEST).exp_(), peak[..., 0]
+        return message
 
 
 def draw(probability: Tensor, uniform: Tensor) -> Tensor:
     """(B, S) that is 1 at the state where the cumulative `probability` (B, S) passes `uniform` (B,), and else 0."""
     cumulative = probability.double().cumsum(1)
-    index = (cumulative <= uniform[:, None] * cumulative[:, -1:]).sum(1, keepdim=True)
-    return torch.zeros_like(probability).scatter_(1, index.clamp(max=probability.shape[1] - 1), 1.0)
+    index = (cumulative[:, :-1] <= uniform[:, None] * cumulative[:, -1:]).sum(1, keepdim=True)
+    return torch.zeros_like(probability).scatter_(1, index, 1.0)
 
 
-def blocks_of_bins(steps: int, entries: int) -> list[list[slice]]:
-    """Cuts `steps` bins, with that many `entries` each, into blocks that fit in memory, and those into chunks."""
-    length, size = max(1, _CHUNK // entries), max(1, _MOST_ENTRIES // max(_CHUNK, entries))
-    chunks = [slice(first, min(first + length, steps)) for first in range(0, steps, length)]
-    return [chunks[first : first + size] for first in range(0, len(chunks), size)]
+def _last_to_first(
+    advance: Callable[[slice, Carried], tuple], carried: Carried, steps: int, entries: int
+) -> Iterator[tuple]:
+    """Runs a forward pass over chunks of `steps` bins, and yields each chunk's slice and records, the last one first.
+
+    `advance` takes a chunk and what was `carried` into it, and gives what is carried on and then its records. Those
+    have about that many `entries` a bin, so a long trial is taken in blocks. Only what enters each block is kept, and
+    the block is run again when its turn comes. Memory then does not grow with the states times the bins.
+    """
+    length = max(1, _CHUNK // entries)
+    chunks = [slice(first, first + length) for first in range(0, steps, length)]
+    size = max(1, _MOST_ENTRIES // max(_CHUNK, entries))
+    blocks = [chunks[first : first + size] for first in range(0, len(chunks), size)]
+    entering = [carried]
+    for block in blocks[:-1]:
+        for bins in block:
+            carried = advance(bins, carried)[0]
+        entering.append(carried)
+    for block in reversed(blocks):
+        carried, waiting = entering.pop(), []
+        for bins in block:
+            carried, *records = advance(bins, carried)
+            waiting.append((bins, *records))
+        while waiting:
+            yield waiting.pop()
+
+
+def forward_backward(
+    transitions: Transitions, log_likelihood: OverBins, shape: Sequence[int], uniforms: Tensor | None = None
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """The exact posterior over the states in bins of that `shape` (T, B), or with `uniforms` (T, B) one drawn path.
+
+    Yields:
+        From last to first, a slice of n bins, their posterior (n, B, S), and each one's log probability (n, B) given
+        the bins before it.
+    """
+    initial = transitions.initial.expand(shape[1], -1)
+    message = initial.new_ones(initial.shape)
+    for bins, laws, likelihoods, _, log_probability in _last_to_first(
+        lambda bins, predicted: transitions.filter(predicted, log_likelihood(bins)), initial, shape[0], initial.numel()
+    ):
+        message = transitions.smooth(laws, likelihoods, message, None if uniforms is None else uniforms[bins])
+        yield bins, laws, log_probability
 
 
 @torch.no_grad()
-def forward_backward(
-    transitions: Transitions,
-    log_likelihood: Callable[[slice], Tensor],
-    values: Tensor,
-    shape: tuple[int, int],
-    uniforms: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """The exact posterior means of the states' `values`.
+def adjoint_sweeps(
+    transitions: Transitions, log_likelihood: OverBins, shape: Sequence[int], rewards: OverBins, causal: bool
+) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """The gradient of `forward_backward`, by one more sweep each way (Li and Eisner 2009).
 
-    A long trial is taken in blocks. The forward pass keeps only each block's first message, and is run again when
-    the backward pass gets there, so memory does not grow with the states times the bins.
+    Near the present posterior, a loss is the posterior mean of a reward `H = sum_t reward_t(state_t)`. Its gradient on
+    the log likelihood of state `i` in bin `t` is the posterior covariance of `H` and being there:
 
-    Args:
-        transitions: of the chain.
-        log_likelihood: gives (n, B, S) for a slice of n bins.
-        values: (S, V).
-        shape: the bins T, and the trials B.
-        uniforms: (T, B), to give the values along one draw of the whole path instead.
+        p(state_t = i) (E[H | state_t = i] - E[H])
 
-    Returns:
-        The means (T, B, V), and each bin's log probability given those before it (T, B).
+    Given the state, the rewards before and after it are independent, so each half follows by a recursion of its own.
+    A `causal` posterior is the filtered one. It ignores later bins, so only the rewards from `t` on count.
+    The `rewards` must be at most about 1, and each bin's must have the posterior mean 0.
+
+    Yields:
+        From last to first, a slice of n bins, their posterior (n, B, S), and the gradient on their log likelihoods.
     """
-    blocks = blocks_of_bins(shape[0], shape[1] * len(values))
 
-    def forward_pass(block: list[slice], predicted: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        for chunk in block:
-            likelihoods, peaks = scaled_likelihood(log_likelihood(chunk))
-            filtered, totals, predicted = transitions.filter(predicted, likelihoods)
-            yield filtered, likelihoods, totals.log() + peaks, predicted
+    def forward_sweep(bins: slice, entering: tuple[Tensor, Tensor]) -> tuple:
+        """It carries the predicted law, and that times the expected reward so far."""
+        predicted, gathered = entering
+        predicted, filtered, likelihoods, totals, _ = transitions.filter(predicted, log_likelihood(bins))
+        update = likelihoods.div_(totals[..., None])  # turns a predicted law into the filtered one
+        reward, earlier = rewards(bins), None
+        if not causal:
+            earlier = torch.empty_like(filtered)  # the filtered laws, times the expected reward before their bins
+            for step, row in enumerate(earlier):
+                torch.mul(gathered, update[step], out=row)
+                gathered = transitions.forward(row.addcmul(filtered[step], reward[step]))
+        return (predicted, gathered), filtered, update, reward, earlier
 
-    entering = [transitions.initial.expand(shape[1], -1)]
-    for block in blocks[:-1]:
-        entering += deque((predicted for *_, predicted in forward_pass(block, entering[-1])), maxlen=1)
-
-    # Small results that lay among the passes' large tables would keep the heap from reusing those.
-    means, log_probabilities = values.new_empty(*shape, values.shape[1]), values.new_empty(shape)
-    message = values.new_ones(shape[1], len(values))
-    for block, predicted in zip(blocks[::-1], entering[::-1], strict=True):
-        passes = list(forward_pass(block, predicted))
-        for chunk in block[::-1]:
-            filtered, likelihoods, log_probabilities[chunk], _ = passes.pop()
-            smoothed, message = transitions.smooth(
-                filtered, likelihoods, message, None if uniforms is None else uniforms[chunk]
-            )
-            torch.matmul(smoothed, values, out=means[chunk])
-    return means, log_probabilities
+    initial = transitions.initial.expand(shape[1], -1)
+    message, to_come = initial.new_ones(initial.shape), torch.zeros_like(initial)
+    for bins, filtered, update, later, earlier in _last_to_first(
+        forward_sweep, (initial, to_come), shape[0], initial.numel()
+    ):
+        posterior = filtered
+        if not causal:
+            posterior = filtered.clone()
+            message = transitions.smooth(posterior, update, message)
+            hindsight = posterior / filtered.clamp(min=torch.finfo(filtered.dtype).tiny)
+            later *= hindsight
+            earlier *= hindsight
+        for step in reversed(range(len(later))):
+            to_come = transitions.backward(later[step].add_(to_come) * update[step])
+        gradient = later.mul_(filtered) if causal else earlier.addcmul_(later, filtered)
+        # `E[H]` is 0 but for rounding, which adds up over a long trial.
+        gradient.addcmul_(posterior, gradient.sum(2, keepdim=True), value=-1)
+        yield bins, hardshrink(posterior, _NEGLIGIBLE), hardshrink(gradient, _NEGLIGIBLE)

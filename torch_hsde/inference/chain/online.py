@@ -1,47 +1,29 @@
-"""The chain's forward pass, one bin at a time, for the causal encoders.
+"""The chain beside the SDE, one bin at a time, for the causal encoders.
 
-Mixes the chain's posterior with the SDE's: `p = w p_chain + (1 - w) p_SDE` in each bin.
-
-The weight `w` is the one that a fit chose, times the bin's familiarity. That falls from 1 to 0 where the chain explains
-the data much worse than the SDE does, as it must on a trajectory that training never saw.
+In each bin the posterior is the mixture `p = w p_chain + (1 - w) p_SDE`. The weight `w` is the one that a fit chose,
+times the bin's familiarity. That falls from 1 to 0 where the chain explains the data much worse than the SDE does, as
+it must on a trajectory that training never saw.
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
+from torch_hsde.heads.arrays import outer
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.chain.markov import scaled_likelihood
-from torch_hsde.inference.chain.states import SPELL, TEMPERING, Chain, PaddedTrials, Summary
+from torch_hsde.inference.chain.states import SPELL, Chain, Summary
 from torch_hsde.inference.signature import StreamRecognizer
 
 MEMORY = 2.0  # mean waits, over which the chain's shortfall is averaged
-_KERNEL_REACH = 5  # time constants
+_NEVER = -(2**40)  # a step
 
 
-def mix_gaussians(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor], weight: Tensor) -> list[Tensor]:
+def mix_gaussians(first: Sequence[Tensor], second: Sequence[Tensor], weight: Tensor) -> tuple[Tensor, Tensor]:
     """The mean (N, D) and covariance (N, D, D) of a mixture in which the `second` has the share `weight` (N,)."""
     gap, share = second[0] - first[0], weight[:, None, None]
-    between = share * (1 - share) * (gap[:, :, None] * gap[:, None])
-    return [first[0] + share[:, 0] * gap, torch.lerp(first[1], second[1], share) + between]
-
-
-def mix(sde: Summary, chain: Summary, weight: Tensor) -> Summary:
-    """The rates are the mixture of both's rates, which the head at the mixture's mean would not give."""
-    latents, drift = mix_gaussians(sde[:2], chain[:2], weight), mix_gaussians(sde[2:4], chain[2:4], weight)
-    return Summary._make([*latents, *drift, torch.lerp(sde.rates.to(chain.rates), chain.rates, weight[:, None]), None])
-
-
-def local_mean(batch: Batch, values: Tensor, wait: float) -> Tensor:
-    """(N,) the mean of `values` (N,) around each bin, with weights that fall exponentially to both sides."""
-    reach = min(math.ceil(_KERNEL_REACH * MEMORY * wait), batch.inside.shape[1])
-    kernel = (-torch.arange(-reach, reach + 1, device=values.device).abs() / (MEMORY * wait)).exp().double()
-    series = torch.cat([batch.unpack(values.double()), batch.inside.double()])
-    size = 2 ** (series.shape[1] + 2 * reach).bit_length()  # `conv1d` would hold the bins times the kernel
-    convolved = torch.fft.irfft(torch.fft.rfft(series, size) * torch.fft.rfft(kernel, size), size)
-    total, count = convolved[:, reach : reach + series.shape[1]].chunk(2)
-    return (batch.pack(total) / batch.pack(count)).to(values.dtype)
+    return first[0] + share[:, 0] * gap, first[1].lerp(second[1], share) + share * (1 - share) * outer(gap)
 
 
 def familiarity(shortfall: Tensor, tolerance: float) -> Tensor:
@@ -49,77 +31,50 @@ def familiarity(shortfall: Tensor, tolerance: float) -> Tensor:
     return (2 - shortfall / tolerance).clamp(0, 1)
 
 
-_NEVER = -(2**40)  # a step
-
-
-class _Replays:
-    """Follows which training trials `count` streams replay, since a trial must not recall its own trajectory.
-
-    Attributes:
-        began: (count,) the step at which each stream began.
-        trial_began: (count, P) the step at which a stream began to replay each trajectory's training trial.
-    """
-
-    def __init__(self, chain: Chain, count: int) -> None:
-        self.chain, self.steps, self.began = chain, 0, torch.zeros(count, dtype=torch.int64)
-        self.recognizer = StreamRecognizer(chain.recognizer, count)
-        self.trial_began = torch.full((count, chain.num_trajectories), _NEVER)
-
-    def restart(self, stream: Tensor) -> None:
-        self.recognizer.restart(int(stream))
-        self.trial_began = self.trial_began.index_fill(0, stream, _NEVER)
-        self.began = self.began.index_fill(0, stream, self.steps)
-
-    def take_in(self, z: Tensor) -> Tensor:
-        """(B, P) bool on the CPU, the trajectories that are barred in the next bin `z` (B, M)."""
-        chain, self.steps = self.chain, self.steps + 1
-        for match in self.recognizer.take_in(z):
-            self.trial_began[match.trial, chain.trial_ids == match.id] = self.began[match.trial] + match.shift
-        place = self.steps - self.trial_began
-        return (place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)
-
-
-def as_streams(chain: Chain, batch: Batch) -> PaddedTrials:
-    """The trials of `batch`, with the trajectories that an `OnlineChain` would bar in each bin."""
-    padded, replays = PaddedTrials.of(batch, None, spell=1), _Replays(chain, len(batch.lengths))
-    barred = torch.stack([replays.take_in(z) for z in padded.z.unbind(1)], 1)
-    return padded._replace(barred=barred.to(batch.rows.device)) if barred.any() else padded
-
-
 class OnlineChain:
     """Filters `count` streams. No result depends on a later bin.
 
+    A trial must not recall its own trajectory, so it also follows which training trials the streams replay.
+
     Attributes:
-        filtered: (B, S) the states' probabilities in the latest bin.
+        steps: (B, 1) the bins that each stream has had.
+        trial_began: (B, P) the step at which a stream began to replay each trajectory's training trial.
+        barred: (B, P) bool, the trajectories that were barred in the latest bin.
+        filtered: (B, S) the states' probabilities in that bin.
         weight: (B,) the chain's beside the SDE's, in that bin.
     """
 
-    filtered: Tensor
-    weight: Tensor
-
     def __init__(self, chain: Chain, count: int) -> None:
-        self.chain, self.replays = chain, _Replays(chain, count)
+        self.chain, self.recognizer = chain, StreamRecognizer(chain.recognizer, count)
+        self.steps = torch.zeros(count, 1, dtype=torch.int64)
+        self.trial_began = torch.full((count, len(chain.trial_ids)), _NEVER)
         self.predicted = chain.transitions.initial.expand(count, -1)
         self.shortfall = chain.values.new_zeros(count)
 
     def restart(self, index: int) -> None:
         """Forgets one stream's bins."""
-        stream = torch.tensor([index % len(self.predicted)])
-        self.replays.restart(stream)
+        stream = torch.tensor([index % len(self.steps)])
+        self.recognizer.restart(int(stream))
+        self.steps = self.steps.index_fill(0, stream, 0)
+        self.trial_began = self.trial_began.index_fill(0, stream, _NEVER)
         self.predicted = self.predicted.index_copy(0, stream, self.chain.transitions.initial[None])
 
     def take_in(self, z: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
         """Filters a bin `z` (B, M) with a `Batch`'s `drive` (B, D), in which the SDE's mean is `sde_mean` (B, D)."""
-        chain, barred = self.chain, self.replays.take_in(z)[None]
-        logs = chain.log_likelihood(z[None], None if drive is None else drive[None], barred if barred.any() else None)
-        likelihood, peak = scaled_likelihood(logs)
-        filtered, total, self.predicted = chain.transitions.filter(self.predicted, likelihood)
-        shortfall = chain.evidence.at(z, sde_mean.to(chain.dtype)) - (total.log() + peak)[0] / TEMPERING
+        chain, self.steps = self.chain, self.steps + 1
+        for match in self.recognizer.take_in(z):
+            self.trial_began[match.trial, chain.trial_ids == match.id] = match.shift
+        place = self.steps - self.trial_began
+        self.barred = ((place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)).to(z.device)
+
+        logs = chain.log_likelihood(z, drive, self.barred)
+        self.predicted, filtered, *_, log_probability = chain.transitions.filter(self.predicted, logs[None])
+        self.filtered, shortfall = filtered[0], chain.shortfall(z, sde_mean, log_probability[0])
         # The first bins are averaged among themselves, so that an unfamiliar start shows at once.
         rate = -math.expm1(-1 / (2 * MEMORY * chain.wait))
-        share = (1 / (self.replays.steps - self.replays.began).double()).clamp(min=rate)
-        self.shortfall = torch.lerp(self.shortfall, shortfall, share.to(shortfall))
-        self.filtered, self.weight = filtered[0], chain.weight * familiarity(self.shortfall, chain.tolerance)
+        share = (1 / self.steps[:, 0].to(shortfall)).clamp(min=rate)
+        self.shortfall = self.shortfall.lerp(shortfall, share)
+        self.weight = chain.weight * familiarity(self.shortfall, chain.tolerance)
 
     def summary(self) -> Summary:
         """Of the latest bin."""
@@ -129,14 +84,18 @@ class OnlineChain:
         """`summary().output(name)`, without the cost of the rest of a summary."""
         if name == "rates":
             return self.filtered @ self.chain.rates
-        return self.filtered @ self.chain.trajectories.mean[:, ("mean", "drift").index(name)].to(self.filtered)
+        return self.filtered @ self.chain.catalogue.mean[:, ("mean", "drift").index(name)]
 
 
 def filter_batch(chain: Chain, batch: Batch, sde_mean: Tensor) -> list[Tensor]:
-    """The filtered means (N, V) of `Chain.values` and the chain's weight (N,), given the `sde_mean` (N, D)."""
-    online, padded, mean = OnlineChain(chain, len(batch.lengths)), PaddedTrials.of(batch, None), batch.unpack(sde_mean)
-    records = []
-    for step, z in enumerate(padded.z.unbind(1)):
-        online.take_in(z, None if padded.drive is None else padded.drive[:, step], mean[:, step])
-        records.append([online.filtered @ chain.values, online.weight])
-    return [batch.pack(torch.stack(column, 1)) for column in zip(*records, strict=True)]
+    """Filters the trials as streams, given the `sde_mean` (N, D).
+
+    Returns:
+        The means (N, V) of `Chain.values`, the chain's weight (N,), and the barred trajectories (N, P).
+    """
+    online, mean = OnlineChain(chain, len(batch.lengths)), batch.unpack(sde_mean)
+    drive, records = None if batch.drive is None else batch.unpack(batch.drive), []
+    for step, z in enumerate(batch.unpack(batch.rows, math.nan).unbind(1)):
+        online.take_in(z, None if drive is None else drive[:, step], mean[:, step])
+        records.append([online.filtered @ chain.values, online.weight, online.barred])
+    return [batch.pack(torch.stack(series, 1)) for series in zip(*records, strict=True)]

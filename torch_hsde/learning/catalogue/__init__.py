@@ -1,1 +1,1 @@
-"""Ends a fit with nonlinear dynamics: collects the training trajectories, and chooses the chain's weight."""
+"""Ends a fit: collects the training trajectories, chooses the chain's weight, and calibrates any guide."""

@@ -1,47 +1,56 @@
 """The M-step of Gaussian-process tuning curves: Fisher scoring, `v += damping * (F + prior)^-1 gradient`.
 
-It gathers the sums over a round, which is one pass over the data, and then moves once.
+Each step is a Bayesian linear regression, whose prior's amplitude is chosen by the evidence (empirical Bayes; MacKay
+1992). A channel has F = D + 1 + K loadings: those of `y`, of 1, and of the whitened radial basis functions (RBFs).
+The learner gathers the normal equations over a round, and then moves once.
 """
 
-from collections.abc import Callable
-from itertools import chain
-from typing import Any, NamedTuple
+import importlib
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import pairwise, starmap
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, join_rows
+from torch_hsde._utils.parallel import allocate, join_rows, parallel_map
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead, affine_matrix
-from torch_hsde.heads.readouts import Curve, RadialBasis
+from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.engine import Estimate, backend_of, observe
-from torch_hsde.inference.fusing import fuse
-from torch_hsde.inference.variational import Belief
-from torch_hsde.learning.coordinates import latent_moments
+from torch_hsde.inference.engine import Estimate, backend_of
+from torch_hsde.inference.fusing import can_fuse, fuse
+from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.curves.folds import (
     GUIDE,
+    NUM_FOLDS,
     BeliefCache,
     assign_folds,
     hidden_posteriors,
     hides_whole_channels,
 )
-from torch_hsde.learning.curves.placement import SLOTS, gather_sample, place_rbfs, scatter_sample
-from torch_hsde.learning.curves.regression import Pools, Regression, add_equations, blocks, mirror
+from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.process.latent import Frame
+from torch_hsde.learning.rounds import RoundLearner, State, on_device
 from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend
 
-_WIDENINGS = (1 / 1.4, 1.0, 1.4)
+_WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
 _POOL, _POOLS_A_FEATURE = 0.7, 10  # a pool spans at most that many mean waits
 _BLOCK = 2048  # pools at a time
 _PINNED = 1e12  # the prior precision of a value that is given
+_LOG_AMPLITUDES = (math.log(0.01), math.log(20.0), 39)  # a grid
+_SPREADS = (0.35, 0.7, 1.4)  # of the channels' log amplitudes
+_FAINT_PRIOR = 0.05  # as a share of the usual precision
+_RESOLUTION = 1e-14  # of an eigenvalue, as a share of the largest
 
 
 class CurveStatistics(NamedTuple):
@@ -58,31 +67,22 @@ class CurveStatistics(NamedTuple):
     sample: Tensor
 
 
-def place_curve(head: LikelihoodHead, curve: Curve, frame: Frame, sample: Tensor, moments: Tensor) -> RadialBasis:
-    """New RBFs of users' latents, from a `sample` table and the latents' `moments`, both in own coordinates."""
-    latents, covariance = frame.points(gather_sample(sample)), frame.covariances(latent_moments(moments)[1])
-    return place_rbfs(head.formulas(torch.float64), latents, covariance, len(curve.centers), float(curve.length_scale))
-
-
-class CurveLearner:
+class CurveLearner(RoundLearner[CurveStatistics]):
     """Fits the curve of `head`, the group of `model` with those `channels`, and its loadings while it is active.
 
     Attributes:
         damping: the share of a Fisher-scoring step that the first rounds take.
+        rbfs: this round's, of the process's own coordinates.
+        widenings: the factors by which this round's candidates are wider than those; none while the head stays flat.
     """
+
+    damping = CURVE_DAMPING
 
     def __init__(self, model: ModelParts, channels: slice, head: LikelihoodHead, total_steps: int) -> None:
         assert head.curve is not None
-        self.model, self.channels, self.head, self.curve, self.total_steps = (
-            model,
-            channels,
-            head,
-            head.curve,
-            total_steps,
-        )
-        self.round, self.steps, self.damping = 0, 0.0, CURVE_DAMPING
-        self.sums: CurveStatistics | None = None
-        self._begin_round(self.curve.rbfs(torch.float64))
+        self.model, self.channels, self.total_steps = model, channels, total_steps
+        self.head, self.curve = head, head.curve
+        self.rbfs, self.widenings = self.curve.rbfs(torch.float64).through(self._frame), _WIDENINGS
 
     def refit_at_once(self) -> None:
         """Makes this round one whole step, with the RBFs as they are, so that the loadings follow its data alone."""
@@ -90,149 +90,117 @@ class CurveLearner:
 
     def search_if_flat(self) -> None:
         """Between rounds, for more data than it has seen: they may show a curve that fewer did not."""
-        self.widenings = self.widenings or list(_WIDENINGS)
+        self.widenings = self.widenings or _WIDENINGS
 
     @property
     def _frame(self) -> Tensor:
         return affine_matrix(*self.model.process.frame)
 
-    @property
-    def _backend(self) -> str:
-        return backend_of(self.model.engine)
-
-    def _begin_round(self, rbfs: RadialBasis) -> None:
-        searching = self.round in SEARCHING_ROUNDS
-        self.widenings = list(_WIDENINGS) if searching else [1.0] if self.curve.is_active else []
-        self.rbfs, self.sums, self.steps = rbfs.through(self._frame), None, 0.0
-
     def empty(self) -> CurveStatistics:
-        channels, dim = self.head.num_channels, self.head.latent_dim
+        channels, dim = self.head.weight.shape
         size = dim + 1 + len(self.rbfs.centers)
         shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
         return CurveStatistics._make(allocate(self.rbfs.metric, *shape).zero_() for shape in shapes)
 
-    def expect(self, batch: Batch, sample: Tensor, folds: Tensor, posteriors: list[Belief]) -> CurveStatistics:
-        """The sums of a batch, from the results of `expect_curves`."""
+    def expect(self, batch: Batch, folds: Tensor, hidden: Sequence[Tensor], may_pool: bool) -> CurveStatistics:
+        """The sums of a batch without its `sample`, from its `folds` (N, M) and their `hidden_posteriors`."""
+        sums, steps, wait = self.empty(), batch.steps(), self.model.process.mean_wait
         if not self.widenings:
-            return self.empty()._replace(sample=sample)
+            return sums
+        # Neighbours have nearly the same features, so the first, rough rounds lose nothing by regressing them as one.
+        pool = 1
+        if may_pool and self.round < POOLED_ROUNDS:
+            pool = max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * sums.equations.shape[-1]))))
+        stretch = pool * max(1, round(max(2, _STRETCH * wait) / pool))
         z, folds = batch.rows[:, self.channels], folds[:, self.channels]
-        sums, wait = self.empty()._replace(sample=sample), self.model.process.mean_wait
-        pool = self._pool_size(wait, sums.equations.shape[-1])
-        stretch, steps = pool * max(1, round(max(2, _STRETCH * wait) / pool)), batch.steps()
-        score = self._scorer()
+        score, backend = self._scorer(hidden[0].dtype), backend_of(self.model.engine)
         for rows in blocks(steps, stretch, _BLOCK * pool):
-            own = [Belief._make(part[rows] for part in belief) for belief in posteriors]
-            predictor, slope, weight = score(z[rows], folds[rows], own)
-            sums.scatter[0] += Pools.of(steps[rows], stretch).sum(slope).double().square().sum(0)
-            pools = Pools.of(steps[rows], pool)
+            beliefs, pools = [moments[rows] for moments in hidden], Pools(steps[rows], pool)
+            predictor, slope, weight = score(z[rows], folds[rows], *beliefs)
             weight = pools.sum(weight)
+            sums.scatter[0] += Pools(steps[rows], stretch).sum(slope).double().square().sum(0)
             sums.scatter[1] += weight.double().sum(0)
             present = weight * pools.gather(predictor).mean(1)
             targets = torch.stack([present, present + pools.sum(slope)], -1)
-            pooled = [Belief._make(map(pools.gather, belief)) for belief in own], pools.gather(folds[rows])[:, 0]
+            beliefs, pooled_folds = list(map(pools.gather, beliefs)), folds[rows][pools.rows[:, 0]]
             for equations, factor in zip(sums.equations, self.widenings, strict=True):
-                add_equations(equations, self.rbfs.widened(factor), *pooled, weight, targets, self._backend)
-        mirror(sums.equations.flatten(0, 1))
+                add_equations(equations, self.rbfs.widened(factor), beliefs, pooled_folds, weight, targets, backend)
         return sums
 
-    def _pool_size(self, wait: float, features: int) -> int:
-        """The bins that are regressed as one, given the mean `wait` in steps.
-
-        Neighbours have nearly the same features, so the first, rough rounds lose nothing by it. Later ones would.
-        """
-        num_witnesses = len(_recorded_witnesses(self.model).unique())
-        if self.round >= POOLED_ROUNDS or not hides_whole_channels(num_witnesses, self.head.latent_dim):
-            return 1
-        return max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * features))))
-
-    def _scorer(self) -> Callable[[Tensor, Tensor, list[Belief]], list[Tensor]]:
+    def _scorer(self, dtype: torch.dtype) -> Callable[..., list[Tensor]]:
         """Gives each entry's predictor and `Formulas.score` (n, M), under the posterior from which it was hidden."""
-        dtype = self.head.compute_dtype(observe(self.model.process, self.head).dtype)
-        fused = fuse(self.head, self._backend, dtype, self._frame)
-        formulas: Any = fused or self.head.formulas(dtype, self._frame)
+        head, dtype = self.head, self.head.compute_dtype(dtype)
+        formulas, fused = (
+            head.formulas(dtype, self._frame),
+            fuse(head, backend_of(self.model.engine), dtype, self._frame),
+        )
         read = fused.predictors if fused else formulas.readout.read
 
         def score(z: Tensor, folds: Tensor, *beliefs: Tensor) -> tuple[Tensor, ...]:
-            pairs = zip(beliefs[::2], beliefs[1::2], strict=True)
-            readings = [read(mean.to(dtype), covariance.to(dtype))[:2] for mean, covariance in pairs]
-            mean, variance = (
-                torch.stack(part).gather(0, folds[None].long())[0] for part in zip(*readings, strict=True)
-            )
-            return mean, *formulas.score(z, mean, variance)
+            readings = read(*(moments.flatten(0, 1).to(dtype) for moments in beliefs))[:2]
+            index = folds[:, None].long()
+            mean, variance = (moments.unflatten(0, (-1, NUM_FOLDS)).gather(1, index)[:, 0] for moments in readings)
+            return mean, *(fused or formulas).score(z, mean, variance)
 
-        size = (fused or self.head).row_size
-        return lambda z, folds, posteriors: join_rows(score, z, folds, *chain(*posteriors), row_size=size)
+        return partial(join_rows, score, row_size=2 * (fused or head).row_size)
 
-    def add(self, statistics: CurveStatistics, steps: float) -> None:
-        """Takes in the sums over all processes of a batch of `steps` steps, and moves if that ends a round."""
-        self.sums = statistics if self.sums is None else CurveStatistics._make(map(torch.add, self.sums, statistics))
-        self.steps += steps
-        if self.round_is_over and self.widenings:
-            self._move(self.sums)
+    def end_round(self, sums: CurveStatistics) -> None:
+        """Moves to the candidate with the most evidence. The next round has to wait for `go_on`."""
+        if not self.widenings:
+            return
+        head, curve = self.head, self.curve
+        regressions = self._regressions(sums)
+        evidences, amplitudes = zip(*map(Regression.best_amplitudes, regressions), strict=True)
+        evidence = max(evidences)
+        best = evidences.index(evidence)
+        if not curve.is_active and evidence < _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, *head.weight.shape):
+            return
+        amplitude = amplitudes[best] * (evidence >= _LEAST_EVIDENCE)
+        present, goal = regressions[best].loadings(amplitude)
+        rbfs = self.rbfs.widened(self.widenings[best]).through(self._frame.inverse())
 
-    @property
-    def round_is_over(self) -> bool:
-        return self.steps > self.total_steps - 0.5
+        # No channel's predictor may move too far at any of the centres.
+        whitening, centers = rbfs.whitening(), rbfs.centers @ rbfs.metric.inverse().T
+        features = torch.cat([with_one(centers), rbfs.at(centers) @ whitening], 1)
+        longest = ((goal - present) @ features.T).abs().amax(1, keepdim=True)
+        share = (_LONGEST_STEP / longest).clamp(max=self.damping * curve_decay(self.round))
+        flat, curved = present.lerp(goal, share).tensor_split([-len(centers)], 1)
+        head.set_loadings(flat)
+        curve.weight.copy_(curved @ whitening.T)
+        curve.set_rbfs(rbfs)
+        curve.amplitude.copy_(amplitude)
+        curve.length_scale.mul_(self.widenings[best])
+
+    def _regressions(self, sums: CurveStatistics) -> list["Regression"]:
+        """Each candidate's, under the head's prior on its flat loadings."""
+        head, frame, backend = self.head, self._frame, backend_of(self.model.engine)
+        # Bursts and slow noise make neighbouring residuals agree. Counted in full, they would pass for a curve.
+        redundancy = ((sums.scatter[0] + 1) / (sums.scatter[1] + 1)).clamp(min=1)
+        weight = self.total_steps / self.steps / redundancy
+        loadings, free = head.loadings(torch.float64), head.free_entries().to(frame.device)
+        precision = head.prior_precision.double() * free.outer(free) + (_PINNED * ~free).diag()
+        means = torch.stack([loadings, head.prior_mean.where(free, loadings)], -1)
+        return [Regression.of(equations, weight, frame, precision, means, backend) for equations in sums.equations]
 
     def go_on(self, moments: Tensor) -> None:
         """Begins the next round if this one is over; `moments` are the latents', as for `fix_coordinates`."""
-        if self.sums is not None and self.round_is_over:
-            self.round += 1
-            rbfs, frame = self.curve.rbfs(torch.float64), self.model.process.frame
-            if self.round in SEARCHING_ROUNDS:
-                rbfs = place_curve(self.head, self.curve, frame, self.sums.sample, moments)
-            self._begin_round(rbfs)
-
-    def _regression(self, equations: Tensor, scatter: Tensor) -> Regression:
-        head, frame = self.head, self._frame
-        # Bursts and slow noise make neighbouring residuals agree. Counted in full, they would pass for a curve.
-        redundancy = ((scatter[0] + 1) / (scatter[1] + 1)).clamp(min=1)
-        sums = equations * (self.total_steps / self.steps / redundancy)[:, None, None]
-        sums[:, : len(frame)] = frame @ sums[:, : len(frame)]
-        sums[..., : len(frame)] = sums[..., : len(frame)] @ frame.T
-        rows, free = head.loadings(torch.float64), head.free_entries().to(frame.device)
-        precision = torch.where(free[:, None] & free, head.prior_precision.double(), 0.0) + (_PINNED * ~free).diag()
-        means = torch.stack([rows, torch.where(free, head.prior_mean, rows)], -1)
-        return Regression.of(sums, precision, means, self._backend)
-
-    def _move(self, sums: CurveStatistics) -> None:
-        regressions = [self._regression(equations, sums.scatter) for equations in sums.equations]
-        choices = [regression.best_amplitudes() for regression in regressions]
-        best = max(range(len(choices)), key=lambda index: choices[index][1])
-        amplitude, evidence = choices[best]
-        to_begin = _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, len(amplitude), self.head.latent_dim)
-        if not self.curve.is_active and evidence < to_begin:
+        if self.sums is None or not self.round_is_over:
             return
-        if evidence < _LEAST_EVIDENCE:
-            amplitude = torch.zeros_like(amplitude)
-        rbfs = self.rbfs.widened(self.widenings[best]).through(torch.linalg.inv(self._frame))
-        present, goal = regressions[best].loadings(amplitude)
+        rbfs, self.widenings = self.curve.rbfs(torch.float64), [1.0] if self.curve.is_active else []
+        if self.round + 1 in SEARCHING_ROUNDS:
+            rbfs = place_curve(self.head, self.curve, self.model.process.frame, self.sums.sample, moments)
+            self.widenings = _WIDENINGS
+        self.rbfs = rbfs.through(self._frame)
+        self.next_round()
 
-        whitening, centers = rbfs.whitening(), torch.linalg.solve(rbfs.metric, rbfs.centers.T).T
-        features = torch.cat([with_one(centers), rbfs.at(centers) @ whitening], 1)
-        longest = ((goal - present) @ features.T).abs().amax(1, keepdim=True)
-        damping = self.damping * curve_decay(self.round)
-        rows = torch.lerp(present, goal, (_LONGEST_STEP / longest).clamp(max=damping))
-        self.head.set_loadings(rows[:, : -len(centers)])
-        self.curve.weight.copy_(rows[:, -len(centers) :] @ whitening.T)
-        self.curve.set_rbfs(rbfs)
-        self.curve.amplitude.copy_(amplitude)
-        self.curve.length_scale.mul_(self.widenings[best])
-
-    def state_dict(self) -> dict[str, Any]:
-        sums = None if self.sums is None else list(self.sums)
+    def state_dict(self) -> State:
         plain = {name: getattr(self, name) for name in ("round", "steps", "widenings")}
-        return {**plain, "bumps": list(self.rbfs), "sums": sums}
+        return plain | {"bumps": list(self.rbfs), "sums": self.sums and list(self.sums)}
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        device = self.model.initialized.device
-        self.round, self.steps, self.widenings = state["round"], state["steps"], list(state["widenings"])
-        self.rbfs = RadialBasis._make(part.to(device) for part in state["bumps"])
-        self.sums = state["sums"] and CurveStatistics._make(part.to(device) for part in state["sums"])
-
-
-def _recorded_witnesses(model: ModelParts) -> Tensor:
-    return witnesses(model.head)[: num_recorded(model.head)]
+    def load_state_dict(self, state: State) -> None:
+        state = on_device(state, self.curve.weight.device)
+        self.round, self.steps, self.widenings = state["round"], state["steps"], state["widenings"]
+        self.rbfs, self.sums = RadialBasis(*state["bumps"]), state["sums"] and CurveStatistics(*state["sums"])
 
 
 def expect_curves(
@@ -240,14 +208,177 @@ def expect_curves(
 ) -> list[CurveStatistics]:
     """The sums of each of a model's curves. The batch's full posterior is `estimate`; `keys` name it in `cache`."""
     model, full, observed = learners[0].model, estimate.marginals_in(batch), batch.observed()
-    seeds = batch.seeds(model.head, 0)
+    seeds, witness = batch.seeds(model.head, 0), witnesses(model.head)[: num_recorded(model.head)]
     names = batch.per_row(seeds) + batch.steps()
     sample = scatter_sample(full.mean[observed], names[observed], learners[0].total_steps)
-    folds = assign_folds(batch, seeds, model.latent_dim, witness=_recorded_witnesses(model))
-    folds = pad(folds, (0, model.num_channels - folds.shape[1]), value=GUIDE)
-    posteriors = []
+    folds = assign_folds(batch, seeds, model.latent_dim, witness)
+    folds, hidden = pad(folds, (0, model.num_channels - len(witness)), value=GUIDE), []
     if any(learner.widenings for learner in learners):
-        posteriors = hidden_posteriors(
-            model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes
-        )
-    return [learner.expect(batch, sample, folds, posteriors) for learner in learners]
+        hidden = hidden_posteriors(model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes)
+    may_pool = hides_whole_channels(witness, model.latent_dim)
+    return [learner.expect(batch, folds, hidden, may_pool)._replace(sample=sample) for learner in learners]
+
+
+class Pools:
+    """n runs of P = `size` neighbouring bins, from the `steps` (N,) of rows, of which the first is a multiple of P.
+
+    A trial's last run may be shorter; it then repeats its last row.
+
+    Attributes:
+        rows: (n, P).
+        is_real: (n, P) bool, False for a repeat.
+    """
+
+    def __init__(self, steps: Tensor, size: int) -> None:
+        starts = (steps % size == 0).nonzero()
+        last = pad(starts[1:], (0, 0, 0, 1), value=len(steps)) - 1
+        rows = starts + torch.arange(size, device=steps.device)
+        self.rows, self.is_real = rows.minimum(last), rows <= last
+
+    def gather(self, values: Tensor) -> Tensor:
+        """(n, P, ...) from (N, ...)."""
+        return values.index_select(0, self.rows.flatten()).unflatten(0, self.rows.shape)
+
+    def sum(self, values: Tensor) -> Tensor:
+        """(n, M) from (N, M)."""
+        return (self.gather(values) * self.is_real[..., None]).sum(1)
+
+
+def blocks(steps: Tensor, size: int, length: int) -> list[slice]:
+    """Slices of about `length` rows, which split none of `Pools(steps, size)`."""
+    starts = (steps % size == 0).nonzero()[:, 0].tolist()
+    stride = math.ceil(len(starts) / math.ceil(len(steps) / length))
+    return list(starmap(slice, pairwise([*starts[::stride], len(steps)])))
+
+
+def _kernels(like: Tensor, backend: str) -> ModuleType | None:
+    """The module of CPU kernels, or None if tensors `like` this are not for it."""
+    fused = can_fuse(like, backend)
+    return importlib.import_module("torch_hsde.inference.backends.numba.heads.regression") if fused else None
+
+
+def add_equations(
+    sums: Tensor,
+    rbfs: RadialBasis,
+    beliefs: Sequence[Tensor],
+    folds: Tensor,
+    weight: Tensor,
+    targets: Tensor,
+    backend: str,
+) -> None:
+    """Adds n pools of P bins to the normal equations. A pool's features are the mean of its bins'.
+
+    Args:
+        sums: (M, F + 2, F) float64: each channel's weighted Gram matrix of the features, of which only the lower
+            triangle counts, and then its two `targets`' sums.
+        rbfs: of the beliefs' coordinates.
+        beliefs: the mean (n, P, folds, D) and the covariance (n, P, folds, D, D) without each fold.
+        folds: (n, M) which of them gives each entry its features.
+        weight: (n, M).
+        targets: (n, M, 2).
+        backend: the name of the engine's.
+    """
+    kernels, rbfs, whitening = _kernels(weight, backend), rbfs.to(weight), rbfs.whitening().to(weight)
+    size, (count, pool) = sums.shape[2], beliefs[0].shape[:2]
+    width = kernels.padded_width(size) if kernels else size
+    expected = kernels.expected_rbfs(rbfs) if kernels else rbfs.expected
+
+    def features(mean: Tensor, covariance: Tensor) -> list[Tensor]:
+        heights = expected(mean.flatten(0, 1), covariance.flatten(0, 1)).unflatten(0, (-1, pool)).mean(1)
+        return [torch.cat([with_one(mean.mean(1)), heights @ whitening, mean.new_zeros(len(mean), width - size)], 1)]
+
+    by_fold = (torch.cat(moments.unbind(2)).to(weight) for moments in beliefs)
+    (table,) = join_rows(features, *by_fold, row_size=(pool + 1) * size)
+
+    def add_channel(channel: int) -> None:
+        fold, weights, target = (entries[:, channel].contiguous() for entries in (folds, weight, targets))
+        if kernels:
+            sums[channel] += kernels.channel_sums(table.view(-1, count, width), size, fold, weights, target)
+        else:
+            design = table.index_select(0, fold.long() * count + torch.arange(count, device=fold.device))
+            sums[channel] += torch.cat([design * weights[:, None], target], 1).T @ design
+
+    parallel_map(add_channel, range(len(sums)), table.is_cpu)
+
+
+def _spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    values, axes = torch.linalg.eigh(matrices)
+    return values, apply(axes.mT, vectors)
+
+
+class Regression(NamedTuple):
+    """Every channel's Gaussian problem, with its flat part (L = D + 1 entries) eliminated.
+
+    The last axis of `flat` and `pull` holds two targets: the present predictors, and those after a full step.
+
+    Attributes:
+        flat: (M, L, 2) the flat part's solution if the RBFs' weights were 0.
+        coupling: (M, L, K) how it falls with those weights.
+        information: (M, K, K) what the data say about them.
+        pull: (M, K, 2) the data's on them.
+        eigenvalues: (M, K) of `information`.
+        projections: (M, K) the pull of the second target along its eigenvectors, up to signs.
+    """
+
+    flat: Tensor
+    coupling: Tensor
+    information: Tensor
+    pull: Tensor
+    eigenvalues: Tensor
+    projections: Tensor
+
+    @staticmethod
+    def of(sums: Tensor, weight: Tensor, frame: Tensor, precision: Tensor, means: Tensor, backend: str) -> "Regression":
+        """From the `sums` of `add_equations`, of which each channel's count with its `weight` (M,).
+
+        The `frame` (L, L) takes their flat features to those of the loadings, whose prior has that `precision` (L, L)
+        and those `means` (M, L, 2).
+        """
+        size, kernels = len(frame), _kernels(sums, backend)
+
+        def eliminate(sums: Tensor, weight: Tensor, means: Tensor) -> tuple[Tensor, ...]:
+            sums = sums * weight[:, None, None]
+            gram, pull = sums[:, :-2].tril(), sums[:, -2:].mT
+            gram += gram.tril(-1).mT
+            cross = frame @ gram[:, :size, size:]
+            right = torch.cat([frame @ pull[:, :size] + precision @ means, cross], 2)
+            solved = torch.linalg.solve(frame @ gram[:, :size, :size] @ frame.T + precision, right)
+            flat, coupling = solved.tensor_split([2], 2)
+            information, pull = gram[:, size:, size:] - cross.mT @ coupling, pull[:, size:] - cross.mT @ flat
+            values, projections = (kernels.spectrum if kernels else _spectrum)(information, pull[..., 1])
+            # Rounding can leave the least eigenvalue below 0, where no prior would be sure to make up for it.
+            least, greatest = values.aminmax(dim=1, keepdim=True)
+            lift = _RESOLUTION * greatest.abs() - least.clamp(max=0)
+            information.diagonal(0, 1, 2).add_(lift)
+            return flat, coupling, information, pull, values + lift, projections
+
+        return Regression(*join_rows(eliminate, sums, weight, means, row_size=4 * sums[0].numel()))
+
+    def log_evidence(self, amplitudes: Tensor) -> Tensor:
+        """(M, A) of a curve with each of `amplitudes` (A,), over that of no curve."""
+        variance = amplitudes[:, None] ** 2
+        gain = self.eigenvalues[:, None] * variance
+        return 0.5 * (self.projections[:, None] ** 2 * variance / (1 + gain) - gain.log1p()).sum(-1)
+
+    def best_amplitudes(self) -> tuple[float, Tensor]:
+        """The log evidence of all the curves together, and each channel's amplitude (M,).
+
+        The log amplitudes share a Gaussian prior, whose mean and spread maximise that evidence.
+        """
+        logs = torch.linspace(*_LOG_AMPLITUDES).to(self.information)
+        evidence = self.log_evidence(logs.exp())
+        priors = torch.cat([(-0.5 * ((logs - logs[:, None]) / spread) ** 2).log_softmax(1) for spread in _SPREADS])
+        total, best = (evidence[:, None] + priors).logsumexp(-1).sum(0).max(0)
+        return float(total), ((evidence + priors[best]).softmax(1) @ logs).exp()
+
+    def loadings(self, amplitude: Tensor) -> list[Tensor]:
+        """Loadings (M, F) that give the present predictors, nearly unshrunk, and those after a full step."""
+
+        def solve(variance: Tensor, flat: Tensor, coupling: Tensor, information: Tensor, pull: Tensor) -> list[Tensor]:
+            system = information[:, None] * variance
+            system.diagonal(0, 2, 3).add_(1)
+            curved = torch.cholesky_solve(pull.mT[..., None] * variance, torch.linalg.cholesky(system))[..., 0]
+            return [*torch.cat([flat.mT - curved @ coupling.mT, curved], 2).unbind(1)]
+
+        variances = torch.stack([amplitude**2 / _FAINT_PRIOR, amplitude**2], 1)[..., None, None]
+        return join_rows(solve, variances, *self[:4], row_size=4 * self.information[0].numel())

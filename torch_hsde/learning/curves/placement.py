@@ -1,18 +1,41 @@
-"""Where the radial basis functions (RBFs) stand: at k-means centres of the latents (Moody and Darken 1989)."""
+"""Places centres among points by k-means, and a curve's radial basis functions (RBFs) among the latents.
+
+The RBFs stand at the k-means centres of a random sample of the latents (Moody and Darken 1989).
+"""
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torch_hsde.heads.likelihoods.base import Formulas
-from torch_hsde.heads.readouts import RadialBasis
+from torch_hsde._utils.parallel import sum_rows
+from torch_hsde.heads.arrays import with_one
+from torch_hsde.heads.likelihood_head import LikelihoodHead
+from torch_hsde.heads.readouts import Curve, RadialBasis
 from torch_hsde.inference.resampling import scramble
-from torch_hsde.learning.kmeans import kmeans
+from torch_hsde.learning.coordinates import latent_moments
+from torch_hsde.process.latent import Frame
 
 SLOTS = 16_384
+_LLOYD_STEPS = 10
 _TEMPERING = 0.5
 _INFORMED = 1024  # of the sample's latents, which set the metric
 _BLUR = 0.1  # of the latents' covariance, so that the metric passes over a curve's ripples
+
+
+def nearest_center(points: Tensor, centers: Tensor) -> Tensor:
+    """(N,) int64, for `points` (N, D) and `centers` (K, D)."""
+    return torch.addmm(centers.square().sum(1), points, centers.T, alpha=-2).argmin(1)
+
+
+def kmeans(points: Tensor, count: int) -> Tensor:
+    """`count` centres (count, D) of `points` (N, D), by Lloyd's algorithm on their device.
+
+    The points must be in random order, since the first ones are the start. A centre that loses its points stays put.
+    """
+    centers = points[torch.arange(count) % len(points)]
+    for _ in range(_LLOYD_STEPS):
+        nearest = nearest_center(points, centers)[:, None].expand_as(points)
+        centers.scatter_reduce_(0, nearest, points, "mean", include_self=False)
+    return centers
 
 
 def scatter_sample(latents: Tensor, names: Tensor, total_steps: int) -> Tensor:
@@ -20,45 +43,43 @@ def scatter_sample(latents: Tensor, names: Tensor, total_steps: int) -> Tensor:
 
     Each latent's slot follows from its whole number in `names` (N,). The last column counts a slot's latents.
     """
-    slots = scramble(names) % max(SLOTS, 2 * total_steps)
-    table = latents.new_zeros(SLOTS + 1, latents.shape[1] + 1, dtype=torch.float64)
-    return table.index_add_(0, slots.clamp(max=SLOTS), pad(latents.double(), (0, 1), value=1.0))[:-1]
+    slots, counted = scramble(names) % max(SLOTS, 2 * total_steps), with_one(latents.double())
+    return counted.new_zeros(SLOTS + 1, counted.shape[1]).index_add_(0, slots.clamp(max=SLOTS), counted)[:-1]
 
 
 def gather_sample(table: Tensor) -> Tensor:
     """The latents (n, D) of a table from `scatter_sample`, in random order, without those that collided."""
-    filled = table[table[:, -1] > 0]
-    if not len(filled):
-        return table[:1, :-1]
-    alone = filled[filled[:, -1] == filled[:, -1].min()]
-    return alone[:, :-1] / alone[:, -1:]
+    sums, counts = table[:, :-1], table[:, -1]
+    if not counts.any():
+        return sums[:1]
+    fewest = counts[counts > 0].min()
+    return sums[counts == fewest] / fewest
+
+
+def place_curve(head: LikelihoodHead, curve: Curve, frame: Frame, sample: Tensor, moments: Tensor) -> RadialBasis:
+    """New float64 RBFs of users' latents, from a `sample` table and the latents' `moments`, both in own coordinates.
+
+    The metric is the head's mean Fisher information on the white latents, so the RBFs are narrow along those that
+    matter; its square root keeps the weak ones in play. The total variance is then 1.
+    """
+    latents, covariance = frame.points(gather_sample(sample)), frame.covariances(latent_moments(moments)[1])
+    formulas = head.formulas(torch.float64)
+
+    def information_at(mean: Tensor) -> Tensor:
+        """(D, D) on `y`, summed over one bin at each of the latents `mean` (n, D)."""
+        predictor, variance, slopes = formulas.readout.read(mean, _BLUR * covariance.expand(len(mean), -1, -1))
+        _, growth, noise = formulas.moments(predictor, variance)
+        weight = (growth**2 / noise).expand_as(predictor)
+        return (slopes * weight[:, None] @ slopes.mT).sum(0)
+
+    information = sum_rows(information_at, latents[:_INFORMED], row_size=8 * head.row_size)
+    root = _power(covariance, 0.5, 1e-12)
+    spread = _power(root @ information @ root, _TEMPERING, 1e-4)
+    metric = _power(spread / spread.trace(), 0.5, 0.0) @ root.inverse() / curve.length_scale
+    return RadialBasis(metric, kmeans(latents @ metric.T, len(curve.centers)))
 
 
 def _power(matrix: Tensor, exponent: float, floor: float) -> Tensor:
     """Of a symmetric matrix, whose eigenvalues are first raised to the share `floor` of the largest."""
     values, axes = torch.linalg.eigh(matrix)
     return axes * (values.clamp(min=floor * values[-1]) + 1e-100) ** exponent @ axes.T
-
-
-def _mean_information(formulas: Formulas, sample: Tensor, covariance: Tensor) -> Tensor:
-    """(D, D) Fisher's information of one bin on `y`, averaged over the latents in `sample` (n, D)."""
-
-    def summed(mean: Tensor) -> Tensor:
-        reading = formulas.readout.read(mean, (_BLUR * covariance).expand(len(mean), -1, -1))
-        _, growth, noise = formulas.moments(reading.mean, reading.variance)
-        weight = (growth * growth / noise).expand_as(reading.mean)
-        return ((reading.slopes * weight[:, None]) @ reading.slopes.mT).sum(0)
-
-    return torch.stack([summed(piece) for piece in sample.split(128)]).sum(0) / len(sample)
-
-
-def place_rbfs(formulas: Formulas, sample: Tensor, covariance: Tensor, count: int, length_scale: float) -> RadialBasis:
-    """`count` float64 RBFs over a `sample` (n, D) of latents in random order, whose `covariance` is (D, D).
-
-    The metric is the mean Fisher information of a head's float64 `formulas` on the white latents, so the RBFs are
-    narrow along those that matter; its square root keeps the weak ones in play. The total variance is then 1.
-    """
-    root = _power(covariance, 0.5, 1e-12)
-    spread = _power(root @ _mean_information(formulas, sample[:_INFORMED], covariance) @ root, _TEMPERING, 1e-4)
-    metric = _power(spread / spread.trace(), 0.5, 0.0) @ torch.linalg.inv(root) / length_scale
-    return RadialBasis(metric, kmeans(sample @ metric.T, count))
