@@ -14,8 +14,7 @@ from torch_hsde.heads.groups import counted_once, witnesses
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.batch import Batch
 from torch_hsde.learning.curves.folds import assign_folds
-from torch_hsde.learning.recurrence import calibrate_without_artefacts
-from torch_hsde.learning.witnesses import find_witnesses
+from torch_hsde.learning.screening import calibrate_without_artefacts, find_witnesses
 
 pytestmark = pytest.mark.filterwarnings("error:Artefacts")
 DT, KINDS = 0.05, ["gaussian", "poisson", "events"]
@@ -223,7 +222,7 @@ def test_channels_that_are_only_tuned_alike_are_no_copies(channels, noise):
     smooth, fast = tuned(rng, 8, 120, channels), rng.normal(size=(8, 120, 2)) @ rng.normal(size=(2, channels))
     for drive in (smooth, fast):
         drive[..., 1] = drive[..., 0]
-        assert find_witnesses(as_batch(drive + noise * rng.normal(size=drive.shape))) is None
+        assert find_witnesses(as_batch(drive + noise * rng.normal(size=drive.shape)), torch.tensor(np.nan)) is None
 
 
 def test_a_shared_response_and_a_chance_coincidence_make_no_copies():
@@ -232,7 +231,7 @@ def test_a_shared_response_and_a_chance_coincidence_make_no_copies():
     z = observe(rng, "poisson", tuned(rng), response, rate=0.01)
     z[..., 2:6] = 0
     z[3, 50, 2:4] = z[4, 60, 4] = z[5, 60, 5] = 1
-    assert find_witnesses(as_batch(z)) is None
+    assert find_witnesses(as_batch(z), torch.tensor(np.nan)) is None
 
 
 def test_exact_copies_in_an_older_state_still_count_once():

@@ -19,9 +19,8 @@ from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.heads.groups import groups_of, spike_sizes
-from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.building import log_score, quietly
 from torch_hsde.learning.catalogue.pieces import sample_of
-from torch_hsde.learning.catalogue.weighing import log_score
 from torch_hsde.model import HSDE
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
 

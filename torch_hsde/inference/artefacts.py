@@ -6,7 +6,7 @@ An artefact is one of these:
 - a lone frame, in which many continuous channels leap far out of their range and at once return;
 - a brief bin whose channels are far out of their range on average, and which no state of the model could produce.
 
-A channel's range includes the rare responses that training has confirmed as signal; see `learning.recurrence`.
+A channel's range includes the rare responses that training has confirmed as signal; see `learning.screening`.
 """
 
 import torch

@@ -1,4 +1,4 @@
-"""Kernels for `learning.curves.regression`: a channel's normal equations, and the spectrum of their matrix."""
+"""Kernels for `learning.curves.learner`: a channel's normal equations, and the spectrum of their matrix."""
 
 import math
 from collections.abc import Callable
