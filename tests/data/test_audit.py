@@ -12,7 +12,7 @@ import xarray as xr
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from tests.data.common import MILLISECONDS, TIMES, TRAINS, UNITS, assert_trials, counts
+from tests.data.common import MILLISECONDS, TIMES, TRAINS, UNITS, assert_trials, counts, glow
 from tests.quick import fit
 from tests.training.common import QUICK, hsde
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
@@ -173,6 +173,12 @@ def test_nwb_regions_that_are_no_cells_in_either_orientation(stored):
     with warnings.catch_warnings(action="ignore"):
         path = regions(stored, [1, 2, 3], iscell=np.array([[0, 0.1], [1, 0.9], [0, 0.2], [1, 0.8]]))
     assert_trials(read(path), [VALUES[:, ::2]])
+
+
+def test_nwb_regions_lose_their_padding_before_they_are_deconvolved():
+    traces = 5 + glow(np.random.default_rng(0).poisson(0.02, (300, 3)), 0.05)
+    path, options = regions(np.r_[traces, np.zeros((2, 3))], iscell=[1, 1, 1]), {"deconvolve": True, "decay": 0.6}
+    assert_trials(read(path, **options), read(traces, dt=0.05, **options).trials)
 
 
 def test_caiman_and_suite2p_as_they_were_curated(tmp_path):

@@ -2,6 +2,7 @@ import os
 import sys
 from datetime import UTC, datetime
 
+import h5py
 import numpy as np
 import pytest
 from numpy import nan
@@ -123,6 +124,17 @@ def test_without_trials_the_observed_time_is_one_trial(tmp_path, refused):
     refused("has none", path, bin_size=0.1, align="go_time", window=(0, 1))
     os.truncate(path, path.stat().st_size // 2)
     refused("session.nwb is truncated", path, bin_size=0.1)
+
+
+def test_damage_that_shows_only_while_cutting_is_named_and_the_file_is_closed(tmp_path, refused):
+    session = new_session()
+    values = pynwb.H5DataIO(np.arange(500.0), compression="gzip")
+    session.add_acquisition(pynwb.TimeSeries(name="lfp", data=values, unit="V", rate=10.0))
+    path = save(session, tmp_path)
+    read(path)
+    with h5py.File(path, "r+") as file:  # which HDF5 refuses while the file is open for reading
+        file["acquisition/lfp/data"].id.write_direct_chunk((0,), b"damaged")
+    refused("session.nwb is truncated, damaged", path)
 
 
 def test_nwb_names_its_extra(task, monkeypatch, refused):

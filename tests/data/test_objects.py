@@ -158,3 +158,25 @@ def test_an_index_of_floats_is_time_unless_dt_rules_that_out():
     assert read(frame[1]).times[0][0] == 2
     with pytest.warns(UserWarning, match="index steps by 100"):
         assert_trials(read(frame.set_axis(frame.index * 1000), dt=0.1), [VALUES[:4]])
+
+
+def test_neo_segments_keep_their_behaviour_when_they_are_cut_anew():
+    neo, pq = pytest.importorskip("neo"), pytest.importorskip("quantities")
+    segments = [neo_segment(1000, 2000), neo_segment(3000, 4000)]
+    for segment, start in zip(segments, (1, 3), strict=True):
+        values = start + np.arange(10) / 10
+        segment.analogsignals.append(
+            neo.AnalogSignal(values, "m", t_start=start * pq.s, sampling_rate=10 * pq.Hz, name="x")
+        )
+    recording = read(segments, bin_size=0.1, trials=[1.5, 3.2], window=(0, 0.2), behavior="x")
+    assert_trials(recording, [WHOLE[15:17], WHOLE[32:34]])
+    assert_allclose(np.hstack(recording.behavior).T, [[1.5, 1.6], [3.2, 3.3]])
+
+
+def test_a_list_of_objects_keeps_what_they_share_and_must_agree(refused):
+    xr, neo, pq = map(pytest.importorskip, ("xarray", "neo", "quantities"))
+    variables = {"lfp": (("time", "site"), VALUES), "speed": ("time", VALUES[:, 0])}
+    dataset = xr.Dataset(variables, {"time": np.arange(300) / 100, "site": NAMES})
+    assert_allclose(read([dataset, dataset], behavior="speed").behavior, [VALUES[:, :1]] * 2)
+    refused("differ in their channels", [dataset, dataset.isel(site=[0, 1])])
+    refused("differ in their steps", [neo.AnalogSignal(VALUES, "mV", sampling_rate=rate * pq.Hz) for rate in (10, 20)])

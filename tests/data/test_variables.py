@@ -27,6 +27,10 @@ def test_names_that_leave_it_open_are_refused(names, refused):
     refused("Several variables", dict(zip(names, (COUNTS, SERIES), strict=True)), dt=0.02)
 
 
+def test_a_behaviour_may_be_as_large_as_the_recording():
+    assert_trials(read({"counts": COUNTS[..., :2], "behavior": SERIES}, dt=0.02), COUNTS[..., :2])
+
+
 def test_only_behaviour_that_fits_the_bins_is_carried_unasked():
     others = {"speed": SERIES[..., 0], "pupil": SERIES[:, :15], "eye": np.inf * SERIES, "direction": np.arange(6)}
     recording = read({"counts": COUNTS} | others, dt=0.02)

@@ -1,7 +1,9 @@
-"""The options of `read`, checked once and handed to the readers."""
+"""The options of `read`: their checks, which sources they apply to, and the names and channels that they pick."""
 
 import math
-from dataclasses import dataclass, field, fields
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -11,32 +13,35 @@ import torch
 from torch_hsde._utils.memory import require_memory
 from torch_hsde.data.names import counted, listed, match, matches
 
-_TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
-_FOR_EVERY_SOURCE = (
-    "dt",
-    "bin_size",
-    "head",
-    "channels",
-    "min_spikes",
-    "max_gigabytes",
-    "trials",
-    "align",
-    "window",
-    "deconvolve",
-    "decay",
-    "angles",
-    "lengths",
-    "as_is",
-)
-_FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
-_LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
-_DERIVED = ("behavior_tables", "behavior_patterns", "first_date", "frames", "grades")
 REJECTED = {"noise", "rejected"}
+TIME_UNITS = ("time_unit", "sample_rate")
+
+_TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
+_CHOICES = {
+    "head": ("poisson", "gaussian", "events"),
+    "split": ("train", "eval", "valid", "test"),
+    "time_unit": _TICKS_PER_SECOND,
+    "decimal": (".", ","),
+}
+_FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
+_FOR_SOME_SOURCES = (
+    "variable",
+    "axes",
+    "split",
+    "time_column",
+    "trial_column",
+    "unit_column",
+    "header",
+    "behavior",
+    *TIME_UNITS,
+    *_FOR_SIDE_TABLES,
+)
+_LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
 
 
 @dataclass
 class Options:
-    """See `read` for their meanings. Readers get `trials` as columns by name, or as the name of a table."""
+    """See `read` for their meanings. Those with a default are worked out while reading."""
 
     dt: float | None
     bin_size: float | None
@@ -60,53 +65,39 @@ class Options:
     quality: str | list[str] | None
     deconvolve: bool
     decay: float | None
-    angles: list[str] | None = None
-    frame_rate: float | None = None
-    lengths: Any = None
-    as_is: bool = False
-    trials: Any = None
-    behavior_patterns: list[str] = field(default_factory=list)  # all that were given, for the source or a table
-    behavior: list[str] | None = None
-    behavior_tables: list[dict[str, np.ndarray]] = field(default_factory=list)  # each with time as its first column
+    angles: list[str] | None
+    frame_rate: float | None
+    lengths: Any  # numbers, or a name
+    as_is: bool
+    trials: dict[str, np.ndarray] | str | None = None  # columns by name, or the name of a table in the source
+    behavior: list[str] | None = None  # the patterns that are meant for the source
+    behavior_patterns: Sequence[str] = ()  # all that were given, for the source or a table
+    behavior_tables: Sequence[dict[str, np.ndarray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
     frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
     grades: dict[str, str] = field(default_factory=dict)  # the quality of a table's columns, where it states that
+    open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
     def __post_init__(self) -> None:
-        for name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay", "frame_rate"):
-            value = getattr(self, name)
-            if value is None:
-                continue
-            if not (_is_finite(value) and value > 0):
-                raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
-            # By way of its digits, so that a float32 0.02 stays 0.02.
-            setattr(self, name, float(str(value)) if isinstance(value, np.float32) else float(value))
+        for name, value in vars(self).items():
+            if value is not None:
+                setattr(self, name, _checked(name, value))
         if not (_is_finite(self.min_spikes) and self.min_spikes >= 0):
             raise ValueError(f"`min_spikes` must be 0 or more, not {self.min_spikes!r}.")
-        self._choose("head", "poisson", "gaussian", "events")
         if not isinstance(self.deconvolve, bool | np.bool_):
             raise ValueError(f"`deconvolve` must be True or False, not {self.deconvolve!r}; `decay` takes the seconds.")
-        if self.decay is not None and not self.deconvolve:
+        if self.deconvolve:
+            if self.decay and self.decay > _LONGEST_DECAY:
+                raise ValueError(f"`decay` is in seconds: for {self.decay:g} ms, give {self.decay / 1000:g}.")
+            if self.head == "poisson":
+                raise ValueError("`deconvolve` gives events, which are not counts; leave `head` out.")
+            self.head = self.head or "events"
+        elif self.decay:
             raise ValueError("`decay` serves the deconvolution; set `deconvolve` too, or leave it out.")
-        if self.decay is not None and self.decay > _LONGEST_DECAY:
-            raise ValueError(f"`decay` is in seconds: for {self.decay:g} ms, give {self.decay / 1000:g}.")
-        if self.deconvolve and self.head == "poisson":
-            raise ValueError("`deconvolve` gives events, which are not counts; leave `head` out.")
-        self.head = self.head or ("events" if self.deconvolve else None)
-        self._choose("split", "train", "eval", "valid", "test")
-        self._choose("time_unit", *_TICKS_PER_SECOND)
-        self._choose("decimal", ".", ",")
-        self.channels, self.angles = _as_patterns(self.channels), _as_patterns(self.angles)
-        self.quality = _as_patterns(self.quality) or None
         if self.channels == []:
             raise ValueError("`channels` is empty; give at least one pattern, or leave it out.")
         if self.time_unit and self.sample_rate:
             raise ValueError("`time_unit` and `sample_rate` both give the unit of time; keep one.")
-        if self.window is not None:
-            edges = list(self.window) if hasattr(self.window, "__len__") else []
-            if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
-                raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {self.window!r}.")
-            self.window = (float(edges[0]), float(edges[1]))
 
     @property
     def ticks_per_second(self) -> float | None:
@@ -117,40 +108,50 @@ class Options:
         return self.trials is not None or bool(self.align or self.window or self.behavior_tables)
 
     def accept(self, source: str, *names: str) -> None:
-        """Refuses an option that would have no effect on this kind of source."""
-        names += _FOR_SIDE_TABLES if self.behavior_tables or isinstance(self.trials, dict) else ()
+        """Refuses an option that only some sources take, unless it is among the `names` that this `source` takes."""
         if self.behavior and self.behavior_tables and "behavior" not in names:
             raise ValueError(f"`behavior`: {self.behavior[0]!r} matches no numeric column of the table beside it.")
-        for name in (option.name for option in fields(self)):
-            if name not in _FOR_EVERY_SOURCE + _DERIVED + names and getattr(self, name) is not None:
+        if self.behavior_tables or isinstance(self.trials, dict):
+            names += _FOR_SIDE_TABLES
+        for name in _FOR_SOME_SOURCES:
+            if name not in names and getattr(self, name) is not None:
                 raise ValueError(f"`{name}` does not apply to {source}; leave it out.")
 
-    def of_quality(self, labels: list[str] | None, count: int) -> tuple[list[int], list[str]]:
-        """Which of `count` channels with these labels `quality` keeps, and a note on the others."""
-        if self.quality is None:
-            return list(range(count)), []
-        if labels is None:
-            raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
-        wanted = {word.casefold() for word in self.quality}
-        kept = [index for index, label in enumerate(labels) if wanted & _words(label)]
-        if not kept:
-            found = listed(sorted(set("|".join(labels).split("|")) - {""}))
-            raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {found}.")
-        return kept, [f"dropped {counted(count - len(kept), 'unit')} of other quality"] if len(kept) < count else []
+    def matching(self, option: str, names: Iterable[str]) -> list[str]:
+        """The `names` that the patterns of an `option` pick, in the patterns' order; none if it was not given."""
+        names = list(names)
+        return [names[index] for index in match(_as_patterns(getattr(self, option) or ()), names, option)]
 
     def pick(
         self, names: list[str], labels: list[str] | None, kind: str = "rejected cell"
     ) -> tuple[list[int], list[str]]:
-        """Which channels to read, in their order, and notes. One that `channels` names in full is never rejected."""
-        kept, notes = self.of_quality(labels, len(names))
-        if labels and self.quality is None:
-            grades = [label.partition("|")[0] for label in labels]  # what follows is no grade, and rejects nothing
-            kept = [at for at in kept if not REJECTED & _words(grades[at]) or names[at] in (self.channels or ())]
+        """Which channels to read, in their order, and a note on those that are dropped for their labels.
+
+        A label is a grade such as "good", and perhaps other words after a "|", which reject nothing. A channel that
+        `channels` names in full is never rejected. `kind` is what the note calls a rejected one.
+        """
+        kept = list(range(len(names)))
+        words = [[word.strip() for word in label.casefold().split("|")] for label in labels or ()]
+        if self.quality:
+            if not labels:
+                raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
+            kept = [index for index in kept if any(grade.casefold() in words[index] for grade in self.quality)]
+            if not kept:
+                stated = sorted(set("|".join(labels).split("|")) - {""})
+                raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {listed(stated)}.")
+        elif labels:
+            kept = [index for index in kept if words[index][0] not in REJECTED or names[index] in (self.channels or ())]
             if not kept:
                 raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
-            notes += [f"dropped {counted(len(names) - len(kept), kind)}"] * (len(kept) < len(names))
+        notes = []
+        if count := len(names) - len(kept):
+            notes.append(
+                f"dropped {counted(count, 'unit')} of other quality"
+                if self.quality
+                else f"dropped {counted(count, kind)}"
+            )
         if self.channels:
-            kept = [kept[index] for index in match(self.channels, [names[at] for at in kept], "channels")]
+            kept = [kept[place] for place in match(self.channels, [names[index] for index in kept], "channels")]
         return kept, notes
 
     def unit_of(self, name: str, stated: str = "") -> str:
@@ -168,24 +169,40 @@ class Options:
             )
         require_memory(gigabytes * 1e9, torch.device("cpu"), remedy)
 
-    def _choose(self, name: str, *choices: str) -> None:
-        value = getattr(self, name)
-        if value is None:
-            return
-        if not isinstance(value, str) or value.lower() not in choices:
+
+def _checked(name: str, value: Any) -> object:
+    """The value of one option in its standard form."""
+    if name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay", "frame_rate"):
+        if not (_is_finite(value) and value > 0):
+            raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+        return by_digits(value)
+    if choices := _CHOICES.get(name):
+        if str(value).lower() not in choices:
             raise ValueError(f"`{name}` must be one of {listed(map(repr, choices))}, not {value!r}.")
-        setattr(self, name, value.lower())
+        return value.lower()
+    if name == "window":
+        edges = list(value) if np.iterable(value) else []
+        if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
+            raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {value!r}.")
+        return tuple(map(float, edges))
+    return _as_patterns(value) if name in ("channels", "angles", "quality") else value
 
 
-def _words(label: str) -> set[str]:
-    return {word.strip() for word in label.casefold().split("|")}
+def the_only(candidates: list[str], what: str, option: str, others: Iterable[str] = ()) -> str:
+    """The one name that could be `what`. With several, or with none but `others`, the user must pick by an `option`."""
+    if len(candidates) != 1:
+        raise ValueError(f"{what} could be any of: {listed(candidates or others)}; pick with `{option}`.")
+    return candidates[0]
+
+
+def by_digits(number: float | np.number) -> float:
+    """By way of its digits, so that a float32 0.02 stays 0.02."""
+    return float(str(number) if isinstance(number, np.float32) else number)
 
 
 def _is_finite(value: object) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
-def _as_patterns(patterns: list[str] | str | None) -> list[str] | None:
-    if patterns is None:
-        return None
-    return [patterns] if isinstance(patterns, str) else [str(pattern) for pattern in patterns]
+def _as_patterns(patterns: str | Iterable[object]) -> list[str]:
+    return [patterns] if isinstance(patterns, str) else list(map(str, patterns))

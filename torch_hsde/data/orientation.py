@@ -1,18 +1,44 @@
-"""Judges from the values which axis is time: channels keep their own levels, and time has autocorrelation."""
+"""Which axis of an array is time, and which are trials and channels.
 
+The option `axes` has the last word. Without it the shapes decide, or else the values: channels keep their own levels,
+and time has autocorrelation.
+"""
+
+import re
 import warnings
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from math import ceil, nan
+from typing import NamedTuple
 
 import numpy as np
-import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
 
-_MOST_VALUES = 250_000
+from torch_hsde.data.names import listed
+from torch_hsde.data.options import Options
+from torch_hsde.data.samples import Values, are_real
+
+Nested = np.ndarray | list  # an array, or arrays in lists of any depth
+Trials = Sequence[Tensor | Values]
+
+TRIAL, TIME, CHANNEL = range(3)
+TIME_FIRST, CHANNELS_FIRST = "time,channels", "channels,time"
+
+_AXES = {
+    "trial": TRIAL,
+    "batch": TRIAL,
+    "time": TIME,
+    "bin": TIME,
+    "channel": CHANNEL,
+    "neuron": CHANNEL,
+    "unit": CHANNEL,
+}
+_MOST_VALUES = 250_000  # that are judged
 _LONGEST_AXIS = 2_000
 _FEWEST_BINS = 8
 
 
-class Oriented(list[torch.Tensor]):
+class Oriented(list[Tensor]):
     """Trials whose axes have been judged already, so that nobody is warned twice."""
 
 
@@ -29,21 +55,124 @@ class _Axis(NamedTuple):
         return self.jumps > self.noise * (1 + 10 / self.size**0.5)
 
 
-def time_axis(trials: Sequence[Any]) -> int | None:
+def axis_roles(axes: str) -> list[int]:
+    roles = [_AXES.get(word.removesuffix("s"), -1) for word in re.findall(r"[a-z]+", axes.lower())]
+    if not roles or -1 in roles or len(set(roles)) < len(roles):
+        raise ValueError(f"`axes` must order time, channels and trials, as in '{CHANNELS_FIRST}', not {axes!r}.")
+    return roles
+
+
+def orient(data: Nested, options: Options, usual: str | None, name: str) -> list[Values]:
+    """Splits an array, or a list of trials, into (time, channels) trials.
+
+    Args:
+        data: An array of up to three axes, or a list with one array a trial.
+        options: Their `axes` has the last word.
+        usual: The order in a trial that this source is known to have. Without one, the shape must be telling.
+        name: What to call the data in an error.
+    """
+    if _is_one_array(data):
+        array = _numbers(data, name)
+        if options.axes:
+            return _transpose(array, axis_roles(options.axes), name, options)
+        if array.ndim == 3 and not usual:
+            raise ValueError(
+                f"{name} has shape {array.shape}, and the order of its axes is open; "
+                "give `axes`, such as 'trials,time,channels', 'trials,channels,time' or 'channels,time,trials'."
+            )
+        return _orient_by_shape(list(array) if array.ndim == 3 else [array], usual, name)
+    trials = [_numbers(trial, name) for trial in data]
+    if not options.axes:
+        return _orient_by_shape(trials, usual, name)
+    roles = axis_roles(options.axes)
+    if TIME not in roles:  # cells hold vectors along time
+        roles.append(TIME)
+    if roles[0] != TRIAL and len(roles) > trials[0].ndim:
+        return _transpose(_numbers(trials, name), roles, name, options)
+    roles = roles if roles[0] == TRIAL else [TRIAL, *roles]
+    return [_transpose(trial[None], roles, name, options)[0] for trial in trials]
+
+
+def usual_order(data: Nested) -> str | None:
+    """Python files put time first, which is trusted if it gives more bins than channels or the values agree."""
+    trials = list(data) if isinstance(data, list) or data.ndim == 3 else [data]
+    if all(len(shape) < 2 or shape[-2] >= shape[-1] for shape in map(np.shape, trials)):
+        return TIME_FIRST
+    are_matrices = all(getattr(trial, "ndim", 0) == 2 and are_real(trial) for trial in trials)
+    return TIME_FIRST if are_matrices and time_axis(trials) == 0 else None
+
+
+def is_vector(data: object) -> bool:
+    return data.ndim == 1 if isinstance(data, np.ndarray) else isinstance(data, list) and all(map(np.isscalar, data))
+
+
+def _is_one_array(data: Nested) -> bool:
+    """Whether it is an array, or plain lists that spell one of shape (time,) or (time, channels)."""
+    if not isinstance(data, list) or is_vector(data):
+        return True
+    return all(isinstance(row, list) and is_vector(row) and len(row) == len(data[0]) for row in data)
+
+
+def _numbers(data: ArrayLike, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(data)
+    except ValueError:
+        raise ValueError(f"{name} has rows of different lengths; a trial is (time, channels).") from None
+    if not are_real(array):
+        raise ValueError(f"{name} holds {array.dtype.name} values; real numbers are needed.")
+    if not array.size:
+        raise ValueError(f"{name} is empty, or has an empty trial (shape {array.shape}).")
+    return array
+
+
+def _transpose(array: np.ndarray, roles: list[int], name: str, options: Options) -> list[Values]:
+    if len(roles) != array.ndim or TIME not in roles or roles.count(TRIAL) > 1:
+        raise ValueError(f"`axes` {options.axes!r} does not fit: {name} has shape {array.shape}; name each axis once.")
+    absent = tuple({TRIAL, CHANNEL}.difference(roles))
+    return list(np.expand_dims(array.transpose(np.argsort(roles)), absent))
+
+
+def _orient_by_shape(trials: list[Values], usual: str | None, name: str) -> list[Values]:
+    shapes = [trial.shape for trial in trials]
+    if (ranks := set(map(len, shapes))) == {1}:
+        return [trial[:, None] for trial in trials]
+    if ranks != {2}:
+        raise ValueError(f"{name} has trials of shape {listed(shapes, 4)}; make every trial (time, channels).")
+    # Only time may differ in length between trials, which tells the axes apart.
+    rows_vary, columns_vary = np.ptp(shapes, 0)
+    if rows_vary or columns_vary:
+        order = TIME_FIRST if rows_vary else CHANNELS_FIRST
+        if (rows_vary and columns_vary) or usual not in (None, order):
+            raise ValueError(
+                f"The trials differ in their number of channels: {listed(shapes, 4)}; "
+                "fill a missing channel with NaN, or give `axes` if the axis that varies is time."
+            )
+        usual = order
+    if usual == CHANNELS_FIRST:
+        return [trial.T for trial in trials]
+    if not usual and shapes[0][0] < 10 * shapes[0][1]:
+        raise ValueError(
+            f"{name} has trials of shape {shapes[0]}, and either axis could be time; "
+            f"give `axes` as '{TIME_FIRST}' or '{CHANNELS_FIRST}'."
+        )
+    warn_if_transposed(trials)
+    return trials
+
+
+def time_axis(trials: Trials) -> int | None:
     """Which axis of equally shaped 2-D trials is evidently time, or None if the values leave it open."""
-    if len({tuple(trial.shape) for trial in trials}) > 1 or min(trials[0].shape) < 3:
+    if len({trial.shape for trial in trials}) > 1 or min(trials[0].shape) < 3:
         return None
     ranks = _ranks(trials)
     if np.isnan(ranks).all() or np.nanstd(ranks) == 0:
         return None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # Means of lines that are all missing.
+    with warnings.catch_warnings(action="ignore"):  # of means over lines that are all missing
         rows, columns = _describe(ranks), _describe(ranks.swapaxes(1, 2))
-    verdicts = [_is_time(rows, columns), _is_time(columns, rows)]
-    return verdicts.index(True) if sum(verdicts) == 1 else None
+    rows_are_time, columns_are_time = _is_time(rows, columns), _is_time(columns, rows)
+    return None if rows_are_time == columns_are_time else int(columns_are_time)
 
 
-def warn_if_transposed(trials: Sequence[Any]) -> None:
+def warn_if_transposed(trials: Trials) -> None:
     """Warns if (time, channels) trials look like (channels, time), or as if trials and channels had swapped."""
     if has_trials_for_channels(trials):
         warnings.warn(
@@ -63,17 +192,17 @@ def warn_if_transposed(trials: Sequence[Any]) -> None:
         )
 
 
-def has_trials_for_channels(trials: Sequence[Any]) -> bool:
+def has_trials_for_channels(trials: Trials) -> bool:
     """Whether the (time, channels) trials differ in their rates as neurons do, and the channels far less."""
-    if len(trials) < _FEWEST_BINS or trials[0].shape[1] < 4 or len({tuple(trial.shape) for trial in trials}) > 1:
+    if len(trials) < _FEWEST_BINS or trials[0].shape[1] < 4 or len({trial.shape for trial in trials}) > 1:
         return False
     rows = []
-    for trial in trials[:: -(-len(trials) // 50)]:
+    for trial in trials[:: ceil(len(trials) / 50)]:
         values = np.nan_to_num(_as_array(trial[: min(_LONGEST_AXIS, 1 + _MOST_VALUES // trial.shape[1])]))
         if values.min() < 0:  # such a signal may well differ more between trials
             return False
         if len(filled := np.flatnonzero(values.any(1))):  # an empty trial says nothing of rates
-            rows.append(values.sum(0, dtype=np.float64) / [[len(values)], [1 + filled[-1] - filled[0]]])
+            rows.append(values.sum(0, float) / [[len(values)], [1 + filled[-1] - filled[0]]])
     # Rates over the whole trial, and without the zeros at its ends, which may be padding.
     return len(rows) >= _FEWEST_BINS and all(map(_rows_differ, np.stack(rows, 1)))
 
@@ -86,11 +215,11 @@ def _rows_differ(levels: np.ndarray) -> bool:
         return False
     # Trials may share a gain, but then the channels still differ, by more than the scatter around both explains.
     scatter = (levels - np.outer(levels.mean(1), levels.mean(0)) / levels.mean()).std() / len(levels) ** 0.5
-    return bool(spread < max(2 * scatter, (high - low) / 15))
+    return spread < max(2 * scatter, (high - low) / 15)
 
 
-def _as_array(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values
+def _as_array(values: Tensor | Values) -> Values:
+    return values.numpy(force=True) if isinstance(values, Tensor) else values
 
 
 def _is_time(time: _Axis, channels: _Axis) -> bool:
@@ -106,24 +235,24 @@ def _is_time(time: _Axis, channels: _Axis) -> bool:
     return time.correlation > max(channels.correlation, 0) + 0.1 + 3 / time.size**0.5
 
 
-def _ranks(trials: Sequence[Any]) -> np.ndarray:
+def _ranks(trials: Trials) -> np.ndarray:
     """(trials, rows, columns) ranks of an excerpt, which no artefact or unit of measurement can dominate."""
     rows, columns = (min(size, _LONGEST_AXIS) for size in trials[0].shape)
     if rows * columns > _MOST_VALUES:
         rows, columns = min(rows, _MOST_VALUES // min(columns, 500)), min(columns, _MOST_VALUES // min(rows, 500))
-    pieces = [trial[:rows, :columns] for trial in trials[:: -(-len(trials) * rows * columns // _MOST_VALUES)]]
-    values = np.stack(list(map(_as_array, pieces)))
+    stride = ceil(len(trials) * rows * columns / _MOST_VALUES)
+    values = np.stack([_as_array(trial[:rows, :columns]) for trial in trials[::stride]])
     _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return np.where(values == values, (counts.cumsum() - counts / 2)[positions.reshape(values.shape)], np.nan)
+    return np.where(values == values, (counts.cumsum() - counts / 2)[positions.reshape(values.shape)], nan)
 
 
 def _describe(values: np.ndarray) -> _Axis:
     """Describes the middle axis of (trials, positions, lines)."""
     steps = np.diff(values, axis=1)
-    centred = values - np.nanmean(values, axis=(0, 1))
+    centred = values - np.nanmean(values, (0, 1))
     correlation = 1 - np.nanmean(steps**2) / (2 * np.nanmean(centred**2))
-    noise = np.nanvar(steps, axis=(0, 2), ddof=1) / (steps == steps).sum((0, 2))
-    squares = np.nanmean(steps, axis=(0, 2)) ** 2
+    noise = np.nanmean(np.nanvar(steps, (0, 2), ddof=1) / (steps == steps).sum((0, 2)))
+    squares = np.nanmean(steps, (0, 2)) ** 2
     # Onsets and artefacts are a few large jumps in time, whereas channels differ throughout.
-    squares = np.minimum(squares, np.nanquantile(squares, 0.8, method="lower") + np.nanmean(noise))
-    return _Axis(values.shape[1], correlation, np.nanmean(squares) - np.nanmean(noise), np.nanmean(noise))
+    squares = np.minimum(squares, np.nanquantile(squares, 0.8, method="lower") + noise)
+    return _Axis(values.shape[1], correlation, np.nanmean(squares) - noise, noise)

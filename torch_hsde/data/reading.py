@@ -1,9 +1,8 @@
-"""`read`: picks the reader for a source.
+"""`read`: picks the reader for a file, a folder or data in memory, and sends its result down the one path."""
 
-Picks the reader for a file, a folder or data in memory.
-"""
-
+from collections.abc import Callable
 from dataclasses import replace
+from math import nan
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -13,35 +12,29 @@ import numpy as np
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.data.audit import audit, audit_clocks
 from torch_hsde.data.chronology import clock_of
-from torch_hsde.data.cutting.signals import cut_samples
-from torch_hsde.data.files import existing, library_of, refuse_other_format
-from torch_hsde.data.lengths import trim
-from torch_hsde.data.names import listed
+from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
+from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format
+from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.arrays import read_arrays, to_numpy
-from torch_hsde.data.readers.axes import is_vector
-from torch_hsde.data.readers.folder import Reader, read_folder
+from torch_hsde.data.orientation import is_vector
+from torch_hsde.data.readers.arrays import read_arrays, read_dict
 from torch_hsde.data.readers.hdf5 import read_hdf5
 from torch_hsde.data.readers.matlab import read_eeglab, read_matlab
 from torch_hsde.data.readers.mne import MNE_SUFFIXES, read_mne, read_mne_file
-from torch_hsde.data.readers.neo import read_neo
 from torch_hsde.data.readers.numpy_files import read_npy, read_npz
 from torch_hsde.data.readers.nwb import read_nwb
-from torch_hsde.data.readers.pynapple import read_pynapple
+from torch_hsde.data.readers.objects import read_neo, read_pynapple, read_xarray
 from torch_hsde.data.readers.side_tables import with_side_tables
 from torch_hsde.data.readers.sorters import is_alf_folder, is_phy_folder, read_alf, read_phy
-from torch_hsde.data.readers.spike_times import SPIKE_TIME_OPTIONS, find_spike_times, read_spike_times
-from torch_hsde.data.readers.suite2p import TRACES, is_suite2p_folder, read_suite2p
-from torch_hsde.data.readers.table import read_data_frames, read_table, read_table_file
-from torch_hsde.data.readers.variables import Layout, read_variables
-from torch_hsde.data.readers.xarray import read_xarray
+from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
+from torch_hsde.data.readers.suite2p import TRACES, read_suite2p, suite2p_planes
+from torch_hsde.data.readers.table import read_data_frames, read_table_file, read_table_files
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.samples import Samples, to_recording
-from torch_hsde.data.tables.files import TABLE_SUFFIXES
-from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock, join
+from torch_hsde.data.tables.files import TABLE_SUFFIXES, TEXT
 from torch_hsde.data.trials import is_data_frame
 
-_FILES: dict[str, Reader] = {
+_FILES: dict[str, Callable[..., Samples]] = {
     ".nwb": read_nwb,
     ".h5": read_hdf5,
     ".hdf5": read_hdf5,
@@ -52,89 +45,21 @@ _FILES: dict[str, Reader] = {
     ".set": read_eeglab,
     **dict.fromkeys(MNE_SUFFIXES, read_mne_file),
 }
-_FOLDERS = {is_phy_folder: read_phy, is_alf_folder: read_alf, is_suite2p_folder: read_suite2p}
-_OBJECTS = {"neo": read_neo, "pynapple": read_pynapple, "mne": read_mne, "xarray": read_xarray}
-
-
-def read_path(source: str | PathLike[str], options: Options) -> Samples:
-    if source == "":
-        raise ValueError("The path is empty; name a file or a folder.")
-    path = existing(source)
-    if path.is_dir():
-        return _read_any_folder(path, options)
-    if path.name in ("params.py", "spike_times.npy") and is_phy_folder(path.parent):
-        return read_phy(path.parent, options)
-    if "spikes.times." in path.name and is_alf_folder(path.parent):
-        return read_alf(path.parent, options)
-    if path.stem in TRACES and (path.parent / "iscell.npy").is_file() and not options.axes:
-        return read_suite2p(path.parent, replace(options, variable=path.stem))
-    suffix = ".fif" if path.name.endswith(".fif.gz") else path.suffix.lower()
-    if suffix not in _FILES:
-        refuse_other_format(path)
-        raise ValueError(f"{path.name} is in no format that can be read; save it as one of {listed(_FILES, 30)}.")
-    return _FILES[suffix](path, options)
-
-
-def _folder_reader(folder: Path) -> Reader | None:
-    return next((reader for is_known, reader in _FOLDERS.items() if is_known(folder)), None)
-
-
-def _read_any_folder(folder: Path, options: Options) -> Samples:
-    if reader := _folder_reader(folder):
-        return reader(folder, options)
-    try:
-        return read_folder(folder, options, _FILES)
-    except ValueError:
-        # It may be the folder of a session, with a sorter's output further down.
-        for pattern in ("*", "*/*", "*/*/*"):
-            if inside := [path for path in sorted(folder.glob(pattern)) if path.is_dir() and _folder_reader(path)]:
-                break
-        else:
-            refuse_other_format(folder)
-            raise
-    raise ValueError(f"{folder} holds sorted data further down; name one of: {listed(inside)}.")
-
-
-def read_memory(source: Any, options: Options) -> Samples:
-    first = source
-    while isinstance(first, list | tuple | dict) and len(first) and not library_of(first):
-        first = next(iter(first.values() if isinstance(first, dict) else first))
-    library = library_of(first)
-    if library == "quantities" and first.simplified.dimensionality.string == "s":
-        library = "neo"
-    # With `axes`, an object is a bare array.
-    if library in _OBJECTS and not (options.axes and hasattr(first, "__array__")):
-        return _OBJECTS[library](source, options)
-    if isinstance(source, dict):
-        return _read_dict(source, options)
-    items = list(source) if isinstance(source, list | tuple) else [source]
-    if library == "pandas" and first.ndim == 1 and len(items) == 1 and first.index.dtype.kind in "fmM":
-        items = [first.to_frame(first.name or "channel_0")]
-    if items and all(map(is_data_frame, items)):
-        return read_data_frames(items, options)
-    return read_arrays(source, options)
-
-
-def _read_dict(source: dict[Any, Any], options: Options) -> Samples:
-    """Columns with a time among them, each unit's spike times, or the arrays of a file."""
-    variables = {str(key): np.asarray(v) if np.isscalar(v) else to_numpy(v, options) for key, v in source.items()}
-    variables = {name: np.asarray(value) if is_vector(value) else value for name, value in variables.items()}
-    if not any(np.size(value) > 1 if isinstance(value, np.ndarray) else value for value in variables.values()):
-        raise ValueError(f"The dict holds no arrays; its keys are: {listed(variables)}.")
-    if not all(map(is_vector, variables.values())):
-        return read_variables(variables, options, Layout())
-    is_table = len(set(map(len, variables.values()))) == 1
-    if is_table and (options.dt or options.time_column or any(has_role(name, "time") for name in variables)):
-        return read_table(variables, options)
-    if (found := find_spike_times(list(variables.values()), options)) is None:
-        return read_variables(variables, options, Layout())
-    options.accept("spike times", *SPIKE_TIME_OPTIONS)
-    return read_spike_times(found, options, [f"unit_{name}" if name.isdecimal() else name for name in variables])
+_FOLDERS = {is_phy_folder: read_phy, is_alf_folder: read_alf, suite2p_planes: read_suite2p}
+_OBJECTS: dict[str | None, Callable[..., Samples]] = {
+    "neo": read_neo,
+    "pynapple": read_pynapple,
+    "mne": read_mne,
+    "xarray": read_xarray,
+}
+# Beside files of these kinds, a workbook or the like is taken for notes on the data.
+_MAIN_KINDS = (".nwb", ".h5", ".hdf5", ".mat", ".npy", ".npz", *TEXT)
+_NO_DATA = (".", "~$", "readme", "license")  # how the names of hidden files, Office's locks and notes begin
 
 
 @suggests_keywords
 def read(
-    source: Any,
+    source: object,
     *,
     dt: float | None = None,
     bin_size: float | None = None,
@@ -223,41 +148,11 @@ def read(
         >>> len(session.trials[0])
         30
     """
-    options = Options(
-        dt=dt,
-        bin_size=bin_size,
-        head=head,
-        channels=channels,
-        min_spikes=min_spikes,
-        variable=variable,
-        axes=axes,
-        split=split,
-        align=align,
-        window=window,
-        time_column=time_column,
-        trial_column=trial_column,
-        unit_column=unit_column,
-        time_unit=time_unit,
-        sample_rate=sample_rate,
-        header=header,
-        decimal=decimal,
-        encoding=encoding,
-        max_gigabytes=max_gigabytes,
-        quality=quality,
-        deconvolve=deconvolve,
-        decay=decay,
-        angles=angles,
-        frame_rate=frame_rate,
-        lengths=lengths,
-        as_is=as_is,
-    )
-    options = with_side_tables(options, trials, behavior)
-    samples = read_path(source, options) if isinstance(source, str | PathLike) else read_memory(source, options)
-    trim(samples, options)
-    if (options.need_a_clock or deconvolve) and not samples.edges:
-        samples = cut_samples(samples, options)
-    if deconvolve and not samples.is_deconvolved:
-        raise ValueError("`deconvolve` applies to fluorescence, and these are spike times; leave it out.")
+    given = {name: value for name, value in locals().items() if name not in ("source", "trials", "behavior", "verbose")}
+    options = with_side_tables(Options(**given), trials, behavior)
+    with options.open_files:
+        samples = _read_path(source, options) if isinstance(source, str | PathLike) else _read_memory(source, options)
+        cut(samples, options)
     audit_clocks(samples, options)
     recording = to_recording(samples, options)
     audit(recording, samples, options)
@@ -267,3 +162,115 @@ def read(
     if verbose:
         print(f"Read {recording.summary()}")
     return recording
+
+
+def _read_memory(source: Any, options: Options) -> Samples:
+    first = source
+    while isinstance(first, list | tuple | dict) and first and not library_of(first):
+        first = next(iter(first.values() if isinstance(first, dict) else first))
+    library = library_of(first)
+    if library == "quantities" and first.simplified.dimensionality.string == "s":
+        library = "neo"
+    # With `axes`, an object is a bare array.
+    if library in _OBJECTS and not (options.axes and hasattr(first, "__array__")):
+        return _OBJECTS[library](source, options)
+    if isinstance(source, dict):
+        return read_dict(source, options)
+    tables = as_list(source)
+    if library == "pandas" and first.ndim == len(tables) == 1 and first.index.dtype.kind in "fmM":
+        tables = [first.to_frame(first.name or "channel_0")]
+    if tables and all(map(is_data_frame, tables)):
+        return read_data_frames(tables, options)
+    return read_arrays(source, options)
+
+
+def _read_path(source: str | PathLike, options: Options) -> Samples:
+    if source == "":
+        raise ValueError("The path is empty; name a file or a folder.")
+    path = existing(source)
+    if path.is_dir():
+        return _read_folder(path, options)
+    # One of the files that a sorter or suite2p writes stands for its folder.
+    folder = path.parent
+    if path.name in ("params.py", "spike_times.npy") and is_phy_folder(folder):
+        return read_phy(folder, options)
+    if "spikes.times." in path.name and is_alf_folder(folder):
+        return read_alf(folder, options)
+    if path.stem in TRACES and (folder / "iscell.npy").is_file() and not options.axes:
+        return read_suite2p(folder, replace(options, variable=path.stem))
+    suffix = ".fif" if path.name.endswith(".fif.gz") else path.suffix.lower()
+    if suffix not in _FILES:
+        refuse_other_format(path)
+        raise ValueError(f"{path.name} is in no format that can be read; save it as one of {listed(_FILES, 30)}.")
+    return _FILES[suffix](path, options)
+
+
+def _read_folder(folder: Path, options: Options) -> Samples:
+    for is_known, reader in _FOLDERS.items():
+        if is_known(folder):
+            return reader(folder, options)
+    try:
+        return _read_files(folder, options)
+    except ValueError:
+        # It may be the folder of a session, with a sorter's output further down.
+        for pattern in ("*/", "*/*/", "*/*/*/"):
+            if inside := [path for path in sorted(folder.glob(pattern)) if any(test(path) for test in _FOLDERS)]:
+                raise ValueError(f"{folder} holds sorted data further down; name one of: {listed(inside)}.") from None
+        refuse_other_format(folder)
+        raise
+
+
+def _read_files(folder: Path, options: Options) -> Samples:
+    """Reads a folder with a file for each trial, in natural order, and labels each trial with its file."""
+    paths = [path for path in folder.iterdir() if path.is_file() and not path.name.lower().startswith(_NO_DATA)]
+    present = {path.suffix.lower() for path in paths}
+    suffixes = present.intersection(_MAIN_KINDS) or present.intersection(_FILES)
+    if not suffixes:
+        raise ValueError(f"{folder} is empty of data: no file in it ends with {listed(_FILES)}.")
+    if len(suffixes) > 1:
+        raise ValueError(f"{folder} mixes {listed(sorted(suffixes))} files; name one file, or keep one kind in it.")
+    (suffix,) = suffixes
+    files = sorted((path.name for path in paths if path.suffix.lower() == suffix), key=natural_key)
+    paths = [folder / file for file in files]
+
+    if suffix in TABLE_SUFFIXES:
+        return read_table_files(paths, options)
+    if suffix == ".npy":
+        arrays = list(map(load_npy, paths))
+        if all(map(is_vector, arrays)) and find_spike_times(arrays, options) is arrays:
+            return read_files_of_spike_times(arrays, files, options)
+        samples = read_arrays(arrays, options, "The folder")
+        if len(samples.trials) == len(files):
+            samples.labels["file"] = files
+        return samples
+    if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
+        raise ask_for_one_clock(len(paths))
+
+    sources, clocks = [], {}
+    for path in paths:
+        with options.open_files:
+            samples = _FILES[suffix](path, options)
+            cut_if_timed(samples, options)
+        pick_channels(samples, options)
+        samples.labels = {"file": [path.name] * len(samples.trials)} | samples.labels
+        samples.is_counted = samples.is_trimmed = False  # the files are judged together
+        sources.append(samples)
+        if samples.clocks:
+            clocks[path.name] = samples.clocks[""]
+    _fill_in_rejected(sources)
+    return replace(join(sources, files), clocks=clocks)
+
+
+def _fill_in_rejected(sources: list[Samples]) -> None:
+    """A cell that only some of the files reject is missing in those."""
+    cells, kept = sources[0].source_channels, [set(samples.channel_names) for samples in sources]
+    wanted = set.union(*kept)
+    if wanted == set.intersection(*kept) or any(samples.source_channels != cells for samples in sources):
+        return
+    names = [name for name in cells if name in wanted]
+    for samples in sources:
+        places = {name: index for index, name in enumerate(samples.channel_names)}
+        columns = [places.get(name, -1) for name in names]
+        samples.trials = [np.c_[trial, np.full(len(trial), nan, "f4")][:, columns] for trial in samples.trials]
+        samples.channel_names = names
+        samples.note("cells that only some files reject are missing in those")

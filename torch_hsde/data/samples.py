@@ -1,293 +1,326 @@
-"""What a reader hands over, and the steps from there to a `Recording` that all formats share."""
+"""What a reader hands over: arrays, series or spikes, with their names and tables, before anything is cut.
 
-import math
-import warnings
+A source comes in segments: one for a whole session, or one a trial. All times are seconds on the source's clock.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from math import inf, nan
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from numpy.typing import ArrayLike
 
-from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
-from torch_hsde.data.compact import blocks, count_observed
-from torch_hsde.data.kinds import are_whole_counts, infer_head, is_negative, is_not_count, is_per_second, spike_size
-from torch_hsde.data.names import counted, duration, listed, match, matches
+from torch_hsde.data.clock import Indices, Intervals, Mask, Times, merge, position, slack
+from torch_hsde.data.names import numbered, unique_or
 from torch_hsde.data.options import Options
-from torch_hsde.data.recording import Recording
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
-from torch_hsde.data.trials import as_trials
+from torch_hsde.data.silence import SHORT_SILENCE
+from torch_hsde.data.tables.columns import Columns
+
+Values = np.ndarray  # (time, columns), or (time,) for one column
+Chunk = tuple[Times, Indices]  # rising (spikes,) times, and each spike's unit as a position among the names
+Observed = Sequence[Intervals | None]  # for each unit, when it was recorded, if the source states that
+Span = tuple[float, float]
+
+_ALL = slice(None)
+
+
+@dataclass
+class Series:
+    """Samples at `timestamps` or, without those, every `step` from `start`. They may stay on disk until needed."""
+
+    name: str
+    columns: list[str]
+    length: int
+    read: Callable[[slice, list[int]], Values]  # the values in some rows of some columns
+    timestamps: Times | None = None
+    start: float = 0.0
+    step: float = 1.0
+    unit: str = ""
+    invalid: Intervals | None = None  # in which the recording is bad
+    places: Indices | None = None  # once `timestamps` are on a `Grid`, their numbers on it
+    jitter: float = 0.0  # likewise
+
+    @classmethod
+    def of(cls, name: str, columns: list[str], values: Values, **clock: Any) -> Self:
+        """From (time,) or (time, columns) values in memory."""
+        if not are_real(values) or not values.size:
+            raise ValueError(f"{name} is empty, or holds no real numbers.")
+        block = values.reshape(len(values), -1)
+        return cls(name, columns, len(block), lambda rows, picked: block[rows, picked], **clock)
+
+    def values(self, rows: slice = _ALL, columns: list[int] | None = None) -> Values:
+        """In float64. The `rows` end at `length`, though more may be stored."""
+        return np.asarray(
+            self.read(slice(*rows.indices(self.length)), columns or list(range(len(self.columns)))), float
+        )
+
+    def times(self, rows: slice = _ALL) -> Times:
+        if self.timestamps is None:
+            return self.start + np.arange(*rows.indices(self.length)) * self.step
+        return self.timestamps[rows]
+
+    @property
+    def span(self) -> Span:
+        return self.times(slice(1))[0], self.times(slice(-1, None))[0]
+
+    def first_from(self, time: float) -> int:
+        """The first sample that is not before `time`."""
+        if self.timestamps is None:
+            return int(np.clip(-np.floor(position(self.start, time, self.step)), 0, self.length))
+        return int(self.timestamps.searchsorted(time - slack(time)))
+
+    def without_bad_times(self) -> Self:
+        """Leaves out the samples whose timestamp is missing, or out of line with both its neighbours."""
+        if (times := self.timestamps) is None:
+            return self
+        kept = np.flatnonzero(np.isfinite(times))
+        neighbours = np.r_[-inf, times[kept], inf]
+        before, after = neighbours[:-2], neighbours[2:]
+        kept = kept[(before > after) | (times[kept].clip(before, after) == times[kept])]
+        if len(times) != self.length or not len(kept) or (np.diff(times[kept]) < 0).any():
+            raise ValueError(
+                f"The timestamps of {self.name} do not rise, or are not one for each row of its data; "
+                "pick another `variable` or other `behavior`."
+            )
+
+        def read(rows: slice, columns: list[int]) -> Values:
+            wanted = kept[rows]
+            return self.read(slice(wanted[0], wanted[-1] + 1), columns)[wanted - wanted[0]]
+
+        return self if len(kept) == self.length else replace(self, length=len(kept), read=read, timestamps=times[kept])
+
+
+@dataclass
+class Spikes:
+    """The spikes of one segment.
+
+    Attributes:
+        chunks: Gives them a piece at a time, so that a long sorting need not fit into memory.
+        observed: Empty if the source says nothing of it.
+        invalid: When the recording is bad.
+        count: The number of spikes.
+        stretches: The (n, 2) intervals in which they come without a pause.
+    """
+
+    chunks: Callable[[], Iterable[Chunk]]
+    observed: Observed = ()
+    invalid: Intervals | None = None
+
+    def __post_init__(self) -> None:
+        stretches, self.count = [np.empty((0, 2))], 0
+        for times, _ in self.chunks():
+            if len(times):
+                pauses = np.flatnonzero(np.diff(times) > SHORT_SILENCE)
+                stretches.append(np.c_[times[np.r_[0, pauses + 1]], times[np.r_[pauses, -1]]])
+                self.count += len(times)
+        self.stretches = merge(np.concatenate(stretches), SHORT_SILENCE)
+
+    @classmethod
+    def of_rows(cls, times: Times, units: Indices, observed: Observed = ()) -> Self:
+        """From (spikes,) seconds and units, in any order."""
+        chunk = in_order(times, units)
+        return cls(lambda: [chunk], observed)
+
+    @classmethod
+    def of(cls, trains: Mapping[str, ArrayLike], ticks: float | None, observed: Observed = ()) -> Self:
+        """From each unit's times, of which that many `ticks` make a second."""
+        seconds = [as_seconds(train, name, ticks) for name, train in trains.items()]
+        return cls.of_rows(np.concatenate(seconds), np.arange(len(trains)).repeat(lengths_of(seconds)), observed)
+
+    @property
+    def stated_span(self) -> Span | None:
+        """From the first time at which a unit was observed to the last, if that is known of them all."""
+        stated = [intervals for intervals in self.observed if intervals is not None]
+        if len(stated) < len(self.observed) or not any(map(len, stated)):
+            return None
+        return span_of(np.concatenate(stated))
+
+    @property
+    def span(self) -> Span:
+        return self.stated_span or span_of(self.stretches)
 
 
 class BehaviorClock(NamedTuple):
+    """When a behaviour with times of its own was sampled."""
+
     name: str
     column: str  # of its times, if it was given as a table
-    span: tuple[float, float]
+    span: Span
     length: int  # in samples
     has_values: bool  # in any trial
 
 
 @dataclass
 class Clocks:
-    """How trials lie on their source's clock, in seconds. Cutting states this for the audit."""
+    """How trials lie on their source's clock. Cutting follows this, and the audit judges it."""
 
-    bounds: np.ndarray  # (trials, 2) as they were asked for
-    span: tuple[float, float]  # of the data, or of their first part
-    outside: np.ndarray  # (trials,) whether each reaches well outside the data
+    bounds: Intervals  # (trials, 2) starts and stops
+    segments: Indices  # (trials,) the one that each is cut from
+    lengths: np.ndarray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
     is_one_clock: bool  # or each trial has its own
+    span: Span  # of the data, or of their first segment
+    outside: Mask  # (trials,) whether each reaches well outside the data
     is_empty: bool = False  # whether no trial holds a sample
     behavior: list[BehaviorClock] = field(default_factory=list)
 
 
 @dataclass
 class Samples:
-    """Evenly sampled (time, channels) trials as the source holds them. `step` is None if it states none."""
+    """A source's contents. A reader gives `trials`, `series` or `spikes`; after cutting there are only `trials`."""
 
-    trials: list[np.ndarray]
+    trials: list[Values]  # each (time, channels)
     channel_names: list[str]
-    step: float | None = None
-    behavior: list[np.ndarray] | None = None
+    step: float = 0.0  # of the samples; 0 if the source states none
+    series: Sequence[Series] = ()  # one a segment; any `behavior_names` are their last columns
+    spikes: Sequence[Spikes] = ()  # one a segment
+    times: Sequence[Times] = ()  # for each of the `trials`, the (time,) times of its samples, if stated
+    clock: str = "time"  # the name of those
+    frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
+    quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
+    rejected_kind: str = ""  # what the source calls a channel that it rejects
+    labels: dict[str, list] = field(default_factory=dict)  # one value a segment, and after cutting one a trial
+    tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
+    behavior: list[Values] = field(default_factory=list)  # for each of the `trials`, (time, k) values
     behavior_names: list[str] = field(default_factory=list)
-    labels: dict[str, list[Any]] = field(default_factory=dict)
+    timed_behavior: list[list[Series]] = field(default_factory=list)  # with times of its own: one series a segment
     notes: list[str] = field(default_factory=list)
-    starts: list[float] = field(default_factory=list)  # see `Recording`
-    edges: list[np.ndarray] = field(default_factory=list)  # once cut, each trial's (time,) on the source's clock
+    options: Options | None = None  # if the source adds to them, as with its sample rate or its first date
+
+    # What cutting finds out.
+    source_channels: Sequence[str] = ()  # all of them, once channels have been picked
+    starts: Sequence[float] = ()  # see `Recording`
+    edges: list[Times] = field(default_factory=list)  # each trial's (time,) left edges of its bins
+    clocks: dict[str, Clocks] = field(default_factory=dict)  # by the name of the file, if there are several
     behavior_units: dict[str, str] = field(default_factory=dict)
-    is_deconvolved: bool = False
     is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
-    padded_length: int | None = None  # of a trial before its padding was cut off
-    quality: list[str] | None = None  # each channel's label, such as "good" or "rejected", until channels are picked
-    source_channels: list[str] = field(default_factory=list)  # see `Recording`
-    clocks: dict[str, Clocks] = field(default_factory=dict)  # once cut; by the name of the file, if there are several
-    frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
+    padded_length: int = 0  # of a trial before its padding was cut off
 
-    def add_behavior(self, names: list[str], trials: list[np.ndarray]) -> None:
+    def add_behavior(self, names: list[str], trials: list[Values]) -> None:
         """Appends each trial's (time, k) values."""
         self.behavior_names = self.behavior_names + names
-        if self.behavior is not None:
-            trials = [np.hstack(pair) for pair in zip(self.behavior, trials, strict=True)]
-        self.behavior = trials
+        self.behavior = list(map(np.hstack, zip(self.behavior, trials, strict=True))) if self.behavior else trials
+
+    def note(self, text: str) -> None:
+        """Adds to the printed line."""
+        self.notes.append(text)
+
+    def keep_labels(self, rows: Indices) -> None:
+        self.labels = {name: [values[row] for row in rows] for name, values in self.labels.items()}
 
 
-def pick_channels(samples: Samples, options: Options) -> None:
-    """Keeps those that `channels` and their quality leave."""
-    if not (options.channels or samples.quality):
-        return
-    names = samples.channel_names
-    picked, notes = (options if samples.quality else replace(options, quality=None)).pick(names, samples.quality)
-    if picked != list(range(len(names))):
-        samples.trials = [own.T[picked].T if own.flags.f_contiguous else own[:, picked] for own in samples.trials]
-    samples.source_channels = samples.source_channels or (names if len(picked) < len(names) else [])
-    samples.channel_names, samples.quality, samples.notes = [names[at] for at in picked], None, samples.notes + notes
+def to_numpy(data: Any, options: Options) -> np.ndarray | list:
+    """An array, or nested lists of arrays. Plain lists of numbers stay lists until their meaning is known."""
+    if isinstance(data, torch.Tensor):
+        return (data.float() if data.dtype == torch.bfloat16 else data).to_dense().numpy(force=True)
+    if isinstance(data, list | tuple) or (isinstance(data, np.ndarray) and data.dtype == object and data.ndim):
+        entries = (nan if entry is None else entry for entry in data)
+        return [entry if np.isscalar(entry) else to_numpy(entry, options) for entry in entries]
+    if np.ma.isMaskedArray(data):
+        return np.ma.filled(data.astype(float), nan)
+    if hasattr(data, "toarray"):
+        options.check_size(max(data.shape), min(data.shape), data.dtype.itemsize, "pass a part of the sparse matrix")
+        return data.toarray()
+    if not hasattr(data, "__array__"):
+        raise ValueError(f"Cannot read the type {type(data).__name__}; pass a path, an array, a list or a DataFrame.")
+    return np.asarray(data)
 
 
-def to_recording(samples: Samples, options: Options) -> Recording:
-    """Picks channels, checks the values, settles the step and the head, and widens the bins."""
-    pick_channels(samples, options)
-    trials, names, notes = samples.trials, samples.channel_names, list(samples.notes)
-    tensors = list(map(torch.from_numpy, trials)) if samples.is_counted else as_trials(trials)
-    step = settle_step(samples, options.dt)
-    head, size = ("poisson", None) if samples.is_counted else _choose_head(tensors, names, step, options)
-    head = options.head or head
-    if size:
-        notes.append("taken as rates in Hz" if is_per_second(size, step) else f"taken as counts times {size:.4g}")
-    if options.min_spikes:
-        tensors, names = _keep_active(tensors, names, options.min_spikes, size, notes)
+def of_arrays(trials: list[Values], names: Iterable[object] = ()) -> Samples:
+    """From (time, channels) trials. The channels are numbered, unless there is one of the `names` for each."""
+    return Samples(trials, unique_or(names, numbered("channel", trials[0].shape[1])))
 
-    factor = _steps_per_bin(step, options.bin_size)
-    kept = _trials_with_a_bin(tensors, factor, step, notes)
-    if samples.is_counted:
-        tensors = [tensors[index] for index in kept]
-    elif head != "gaussian":
-        tensors = [_group(tensors[index].float(), factor).sum(1) for index in kept]
-        tensors = [trial / factor for trial in tensors] if is_per_second(size, step) else tensors  # Hz stay Hz
-    else:
-        tensors = [_group(tensors[index].double(), factor).nanmean(1) for index in kept]
-    if not any(map(count_observed, blocks(tensors))):
-        raise ValueError("The data are empty: every bin is missing (NaN).")
 
-    behavior, angles = None, _sort_out_behavior(samples, options, notes)
-    if samples.behavior is not None:
-        behavior = [_behavior_bins(samples.behavior[index], factor, samples) for index in kept]
-    return Recording(
-        trials=tensors,
-        dt=float(options.bin_size or step),
-        channel_names=names,
-        head=head,
-        behavior=behavior,
-        behavior_names=samples.behavior_names,
-        labels={name: [values[index] for index in kept] for name, values in samples.labels.items()},
-        notes=tuple(dict.fromkeys(notes)),
-        starts=tuple(float(samples.starts[index]) for index in kept) if samples.starts else (),
-        onsets=tuple(float(samples.edges[index][0]) for index in kept) if samples.edges else (),
-        align=options.align,
-        angles=angles,
-        source_channels=() if options.channels or options.quality else tuple(samples.source_channels),
-        padded_length=(samples.padded_length or 0) // factor,
+def of_series(segments: list[Series]) -> Samples:
+    """From one series a segment. They must agree in their columns and their step."""
+    return join([Samples([], series.columns, series.step, series=[series]) for series in segments])
+
+
+def join(sources: list[Samples], files: Sequence[str] = ()) -> Samples:
+    """The first of the `sources`, with the segments of the others appended, and the labels that all have."""
+    first, names = sources[0], files or numbered("item", len(sources))
+    for index, other in enumerate(sources[1:], start=1):
+        for attribute in ("channel_names", "behavior_names", "step"):
+            if getattr(other, attribute) != getattr(first, attribute):
+                raise ValueError(
+                    f"{names[index]} and {names[0]} differ in their {attribute.removesuffix('_names')}s, "
+                    "so they are not trials of one recording; read them one by one."
+                )
+        shared = [label for label in first.labels if label in other.labels]
+        first.labels = {label: first.labels[label] + other.labels[label] for label in shared}
+        first.tables, first.frames = {}, None  # they describe one segment
+    for attribute in ("trials", "series", "spikes", "times", "behavior", "starts", "edges"):
+        setattr(first, attribute, [value for source in sources for value in getattr(source, attribute)])
+    return first
+
+
+def pool(segments: Sequence[Series]) -> Series:
+    """One series of `segments` that follow each other on one clock."""
+    if len(segments) == 1:
+        return segments[0]
+    segments = sorted(segments, key=lambda series: series.span)
+    first, times = segments[0], np.concatenate([series.times() for series in segments])
+    if (np.diff(times) <= 0).any():
+        raise ask_for_one_clock(len(segments))
+    values = np.concatenate([series.values() for series in segments])
+    return Series.of(first.name, first.columns, values, timestamps=times, unit=first.unit)
+
+
+def ask_for_one_clock(num_segments: int) -> ValueError:
+    return ValueError(
+        f"The data are already {num_segments} trials, each on a clock of its own, so a table of times does not "
+        "apply; leave it out, or cut each trial with `window`."
     )
 
 
-def _choose_head(trials: list[Tensor], names: list[str], step: float, options: Options) -> tuple[str, float | None]:
-    """The head's name, and what one spike adds if the `trials` are counts in other units."""
-    if options.as_is and not options.head:
-        return "poisson" if are_whole_counts(trials) else "gaussian", None
-    head = options.head or infer_head(trials, step)
-    size = spike_size(trials, step) if head == "poisson" else None
-    if options.head in ("poisson", "events") and not size:
-        _check_counts(trials, names, head)
-    return head, size
+def in_order(times: Times, units: Indices) -> Chunk:
+    order = _ALL if never_falls(times) else times.argsort(kind="stable")
+    return times[order], units[order]
 
 
-def _sort_out_behavior(samples: Samples, options: Options, notes: list[str]) -> tuple[str, ...]:
-    """Leaves out any clock that nobody asked for, and returns the names of the angles."""
-    names, units = samples.behavior_names, samples.behavior_units
-    if names:  # another session may have no behaviour at all
-        match(options.angles or [], names, "angles")
-    if samples.behavior is None:
-        return ()
-    for column, name in enumerate(names):
-        trials = [values[:, column].astype(np.float64) for values in samples.behavior]
-        units[name] = unit_of(name, units.get(name, ""), trials, options)
-        if units[name] == "angle" and not is_angle(name, options.unit_of(name)):
-            notes.append(f"{name} taken as an angle")
-    columns = dict(zip(names, np.concatenate(samples.behavior).T, strict=True))
-    for name in (name for name in names if is_angle(name, units[name]) and marks_missing(columns[name])):
-        notes.append(f"-1 taken as missing in {name}")
-        samples.behavior = [np.where((own == -1) & (np.array(names) == name), np.nan, own) for own in samples.behavior]
-        columns[name] = np.where(columns[name] == -1, np.nan, columns[name])
-    asked = [name for name in names if any(matches(pattern, name) for pattern in options.behavior_patterns)]
-    if clocks := [name for name in names if name not in asked and _is_clock(name, columns[name])]:
-        notes.append(f"left out the timestamps {listed(clocks, 3)}")
-        kept = [name not in clocks for name in names]
-        samples.behavior = [own[:, kept] for own in samples.behavior] if any(kept) else None
-        samples.behavior_names = names = [name for name in names if name not in clocks]
-    return tuple(name for name in names if units[name] == "angle" or angle_range(columns[name], name, units[name]))
+def as_seconds(times: ArrayLike, name: str, ticks_per_second: float | None) -> Times:
+    """Spike times, checked, in float64 seconds."""
+    times = np.ravel(times)
+    if not are_numbers(times) or not np.isfinite(times).all():
+        raise ValueError(f"The spike times of {name} hold NaN, infinite or other values that are no times.")
+    seconds = times.astype(float)
+    if times.dtype == np.float32:
+        # The float32 nearest to a bin edge may lie half a step below it.
+        seconds += np.spacing(abs(times)) / 2
+    return seconds / (ticks_per_second or 1.0)
 
 
-def _is_clock(name: str, values: np.ndarray) -> bool:
-    """Whether (n,) values rise evenly, and are named like time or count from 1970."""
-    if len(values := values[np.isfinite(values)]) < 10 or not (has_role(name, "clock") or values.min() > 1e9):
-        return False
-    step = np.median(steps := np.diff(values))
-    return bool(step > 0 and np.mean(np.abs(steps - step) < 0.6 * step) > 0.8)
+def lengths_of(trials: Iterable[Sized]) -> Indices:
+    return np.array(list(map(len, trials)))
 
 
-def _check_counts(trials: list[Tensor], names: list[str], head: str) -> None:
-    for index, trial in enumerate(trials):
-        wrong = (is_not_count(trial) if head == "poisson" else is_negative(trial)).nonzero()
-        if len(wrong):
-            step, channel = wrong[0].tolist()
-            value = trial[step, channel].item()
-            needs = "Poisson head needs counts" if head == "poisson" else "events head needs values of 0 or more"
-            raise ValueError(
-                f"The {needs}, but {names[channel]} has the "
-                f"{'negative' if value < 0 else 'fractional'} value {value:.10g} in bin {step} of trial "
-                f"{index}; pick other `channels`, or set `head` to 'gaussian'. For calcium, set `deconvolve` if it "
-                "is fluorescence, or `head` to 'events' if it is deconvolved."
-            )
+def span_of(times: Times | Intervals) -> Span:
+    return times.min(initial=inf), times.max(initial=-inf)
 
 
-def _keep_active(
-    trials: list[Tensor], names: list[str], min_spikes: int, size: float | None, notes: list[str]
-) -> tuple[list[Tensor], list[str]]:
-    if not (size or are_whole_counts(trials)):
-        raise ValueError("`min_spikes` needs counts, but the data are continuous; pick by `channels`.")
-    totals = torch.stack([part.nansum(0, dtype=torch.float64) for part in blocks(trials)]).sum(0)
-    totals = (totals / (size or 1)).round()
-    active = (totals >= min_spikes).nonzero()[:, 0].tolist()
-    if not active:
-        raise ValueError(f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`.")
-    if len(active) < len(names):
-        notes.append(f"dropped {counted(len(names) - len(active), 'channel')} under {counted(min_spikes, 'spike')}")
-    return [trial[:, active] for trial in trials] if len(active) < len(names) else trials, [
-        names[index] for index in active
-    ]
+def never_falls(values: Times) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
 
 
-def settle_step(samples: Samples, given: float | None) -> float:
-    """The seconds between samples, from what the source states and what the user has `given`."""
-    if (stated := samples.step) is None:
-        doubt = _doubt_of_samples(samples)
-        if given is None:
-            raise ValueError(doubt or "The data do not state their time step; give `dt`, the seconds between samples.")
-        if doubt:
-            warnings.warn(doubt, stacklevel=2)
-        return given
-    if given is not None and not math.isclose(stated, given, rel_tol=1e-3):
-        raise ValueError(
-            f"`dt` is {duration(given)} but the data's own step is {duration(stated)}; leave `dt` out, and "
-            "use `bin_size` for wider bins (or `time_unit` if a time column is not in seconds)."
-        )
-    return given or stated
+def are_numbers(values: Values) -> bool:
+    return values.dtype.kind in "iuf"
 
 
-def _doubt_of_samples(samples: Samples) -> str | None:
-    for trial in samples.trials[:1]:
-        for name, values in zip(samples.channel_names, trial[:200].T, strict=True):
-            if len(values) >= 10 and rises_like_spikes(values[values == values]):
-                return (
-                    f"{name} rises at irregular steps, as spike times do. For spike times give `bin_size` and no "
-                    "`dt`, with one list or column a unit, or with `time_column` and `unit_column`; only samples "
-                    "take `dt`."
-                )
-    return None
+def are_real(values: Values) -> bool:
+    """Numbers or booleans."""
+    return values.dtype.kind in "biuf"
 
 
-def are_counts(values: np.ndarray) -> bool:
+def are_counts(values: Values) -> bool:
     return not ((values < 0) | (np.floor(values) < values)).any()
 
 
-def _steps_per_bin(step: float, bin_size: float | None) -> int:
-    if bin_size is None:
-        return 1
-    ratio = bin_size / step
-    if not math.isclose(ratio, round(ratio), rel_tol=1e-5):
-        nearest = sorted({max(1, math.floor(ratio)), math.ceil(ratio)})
-        raise ValueError(
-            f"`bin_size` {bin_size:g} s is not a multiple of the data's step of {step:.6g} s; "
-            f"the nearest that are: {listed(f'{factor * step:.6g}' for factor in nearest)}."
-        )
-    return round(ratio)
+def as_list(source: object) -> list:
+    """The objects of a source that may be one, or a list of several."""
+    return list(source) if isinstance(source, list | tuple) else [source]
 
 
-def _trials_with_a_bin(trials: list[Tensor], factor: int, step: float, notes: list[str]) -> list[int]:
-    kept = [index for index, trial in enumerate(trials) if len(trial) >= factor]
-    if not kept:
-        longest = duration(step * max(map(len, trials)))
-        raise ValueError(f"`bin_size` is longer than the longest trial ({longest}); it is in seconds.")
-    notes += dropped_notes(len(trials) - len(kept), sum(len(trials[index]) % factor > 0 for index in kept))
-    return kept
-
-
-def dropped_notes(short_trials: int, partial_bins: int) -> list[str]:
-    """The notices for what did not fill a bin."""
-    notes = [f"dropped {counted(short_trials, 'trial')} shorter than a bin"] if short_trials else []
-    return notes + ([f"dropped a partial last bin in {counted(partial_bins, 'trial')}"] if partial_bins else [])
-
-
-def _group(trial: Tensor, factor: int) -> Tensor:
-    """(time, channels) to (bins, factor, channels), without a partial last bin."""
-    bins = len(trial) // factor
-    return trial[: bins * factor].reshape(bins, factor, trial.shape[1])
-
-
-def _behavior_bins(values: np.ndarray, factor: int, samples: Samples) -> Tensor:
-    names = samples.behavior_names
-    infinite = np.isinf(values).any(0)
-    if infinite.any():
-        raise ValueError(
-            f"The behaviour {names[infinite.argmax()]} has an infinite value; "
-            "write NaN for a missing value, or pick other `behavior`."
-        )
-    values = values.astype(np.float64)
-    if factor == 1:
-        return torch.from_numpy(values)
-
-    def means(column: np.ndarray) -> np.ndarray:
-        return _group(torch.from_numpy(column)[:, None], factor).nanmean(1)[:, 0].numpy()
-
-    columns = zip(values.T, names, strict=True)
-    averaged = [average(column, name, samples.behavior_units.get(name, ""), means) for column, name in columns]
-    return torch.from_numpy(np.column_stack(averaged))
+def column_names(name: str, count: int) -> list[str]:
+    return numbered(name, count) if count > 1 else [name]

@@ -1,1 +1,1 @@
-"""Cuts whatever has a clock, spike times or samples, into trials of bins, with behaviour on the same bins."""
+"""From what any reader hands over to a `Recording`. `trials.py` has the steps in their order."""

@@ -1,92 +1,139 @@
-"""Brings behaviour that has times of its own onto the bins of the trials."""
+"""Brings behaviour onto the bins of the trials, with angles averaged along the circle."""
 
-from functools import partial
-from itertools import compress
+from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.angles import average, is_angle, marks_missing, unit_of
-from torch_hsde.data.cutting.clock import Series, slack
-from torch_hsde.data.cutting.windows import Session, ask_for_one_clock
-from torch_hsde.data.names import listed
+from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
+from torch_hsde.data.clock import Indices, Times, slack
+from torch_hsde.data.names import listed, matches
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import BehaviorClock, Samples
-from torch_hsde.data.tables.columns import Columns, seconds
+from torch_hsde.data.samples import (
+    BehaviorClock,
+    Clocks,
+    Samples,
+    Series,
+    Values,
+    ask_for_one_clock,
+    pool,
+)
+from torch_hsde.data.tables.columns import seconds
+from torch_hsde.data.tables.roles import has_role
 
 
-def add_behavior(samples: Samples, parts: np.ndarray, session: Session, options: Options) -> None:
-    """Appends the session's series and the tables in `options`; trial i was cut from the session's `parts[i]`."""
-    for by_part in zip(*session.behavior, strict=True):
-        _append(samples, [by_part[part] for part in parts], options)
+def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> None:
+    """Appends the source's series that have times of their own, and the tables among the `options`."""
+    for segments in samples.timed_behavior:
+        _append([pool(segments)] if clocks.is_one_clock else segments, "", samples, clocks, options)
     for table in options.behavior_tables:
-        reach = np.array(sorted((edges[0], edges[-1]) for edges in samples.edges))
-        if parts.any() and (reach[1:, 0] <= reach[:-1, 1]).any():
-            raise ask_for_one_clock(len(parts))
-        _append(samples, [_as_series(table, options)] * len(parts), options, next(iter(table)))
+        firsts, lasts = np.transpose(sorted((edges[0], edges[-1]) for edges in samples.edges))
+        if clocks.segments.any() and any(firsts[1:] <= lasts[:-1]):
+            raise ask_for_one_clock(len(firsts))
+        time, *names = table
+        times = seconds(table[time], time, options)
+        order = times.argsort(kind="stable")
+        values = np.column_stack([table[name][order] for name in names])
+        series = Series.of(listed(names, 3), names, values, timestamps=times[order])
+        _append([series.without_bad_times()], time, samples, clocks, options)
 
 
-def mean_in_bins(values: np.ndarray, bins: np.ndarray, length: int) -> np.ndarray:
+def _append(segments: list[Series], time_column: str, samples: Samples, clocks: Clocks, options: Options) -> None:
+    """Appends one behaviour, which has a series for each segment of the source or one for all."""
+    first, names = segments[0], segments[0].columns
+    if repeated := set(names) & set(samples.behavior_names):
+        raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
+    options.check_size(clocks.lengths.sum(), len(samples.behavior_names + names), 8, "pick less `behavior`")
+    are_marked = [
+        _settle_unit(name, first.unit, [first.values(columns=[column])[:, 0]], samples, options)
+        for column, name in enumerate(names)
+    ]
+    for series in segments:
+        if series.timestamps is not None:
+            series.step = np.median(np.diff(series.timestamps)) if series.length > 1 else 0.0
+    trials = [
+        _resample(segments[segment], edges, are_marked, samples)
+        for segment, edges in zip(clocks.segments % len(segments), samples.edges, strict=True)
+    ]
+    samples.add_behavior(names, trials)
+    has_values = not all(np.isnan(values).all() for values in trials)
+    clocks.behavior.append(BehaviorClock(first.name, time_column, first.span, first.length, has_values))
+
+
+def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Samples) -> Values:
+    """(time, k) values: the mean of a bin's samples, or else interpolated at its centre; NaN in a gap."""
+    width = samples.step
+    piece = slice(max(series.first_from(edges[0]) - 1, 0), series.first_from(edges[-1] + width) + 1)
+    times, centres = series.times(piece), edges + width / 2
+    nudged = times + slack(times)
+    bins = edges.searchsorted(nudged, "right") - 1
+    bins[nudged >= edges[bins] + width] = -1
+    is_bridged = np.r_[inf, np.diff(times), inf][times.searchsorted(centres)] < 1.5 * series.step
+
+    def on_bins(values: Values) -> Values:
+        means = mean_in_bins(values, bins, len(edges))
+        return np.where(np.isnan(means) & is_bridged, np.interp(centres, times, values), means)
+
+    block = series.values(piece)
+    columns = zip(np.where((block == -1) & are_marked, nan, block).T, series.columns, strict=True)
+    return np.column_stack([average(values, name, samples.behavior_units[name], on_bins) for values, name in columns])
+
+
+def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[dict[str, list[Values]], list[str]]:
+    """By name, each trial's (bins,) means over `factor` steps; and which of the names are angles.
+
+    A clock that nobody asked for is left out.
+    """
+    columns, angles, timestamps = {}, [], []
+    if samples.behavior_names:  # another session may have no behaviour at all
+        options.matching("angles", samples.behavior_names)
+
+    def means(values: Values) -> Values:
+        length = len(values) // factor
+        return mean_in_bins(values, np.arange(len(values)) // factor, length)[:length]
+
+    for column, name in enumerate(samples.behavior_names):
+        trials = [values[:, column].astype(float) for values in samples.behavior]
+        if _settle_unit(name, samples.behavior_units.get(name, ""), trials, samples, options):
+            trials = [np.where(values == -1, nan, values) for values in trials]
+        values, unit = np.concatenate(trials), samples.behavior_units[name]
+        if _is_clock(name, values) and not any(matches(pattern, name) for pattern in options.behavior_patterns):
+            timestamps.append(name)
+            continue
+        if np.isinf(values).any():
+            raise ValueError(
+                f"The behaviour {name} has an infinite value; write NaN for a missing value, or pick other `behavior`."
+            )
+        if unit == "angle" or angle_range(values, name, unit):
+            angles.append(name)
+        columns[name] = [average(values, name, unit, means) for values in trials] if factor > 1 else trials
+    if timestamps:
+        samples.note(f"left out the timestamps {listed(timestamps, 3)}")
+    return columns, angles
+
+
+def _settle_unit(name: str, stated: str, trials: list[Values], samples: Samples, options: Options) -> bool:
+    """Records the unit of a behaviour's (time,) `trials`, and returns whether -1 marks a missing angle in them."""
+    unit = samples.behavior_units[name] = unit_of(name, stated, trials, options)
+    if unit == "angle" and not is_angle(name, options.unit_of(name)):
+        samples.note(f"{name} taken as an angle")
+    is_marked = is_angle(name, unit) and marks_missing(np.concatenate(trials))
+    if is_marked:
+        samples.note(f"-1 taken as missing in {name}")
+    return is_marked
+
+
+def _is_clock(name: str, values: Values) -> bool:
+    """Whether (n,) values rise evenly, and are named like time or count from 1970."""
+    values = values[np.isfinite(values)]
+    if len(values) < 10 or not (has_role(name, "clock") or values.min() > 1e9):
+        return False
+    steps = np.diff(values)
+    usual = np.median(steps)
+    return np.mean(abs(steps - usual) < 0.6 * usual) > 0.8
+
+
+def mean_in_bins(values: Values, bins: Indices, length: int) -> Values:
     """The (length,) means of the values that are present and have a bin; NaN for an empty one."""
     inside = (bins >= 0) & ~np.isnan(values)
     counts = np.bincount(bins[inside], minlength=length)
-    return np.bincount(bins[inside], values[inside], minlength=length) / np.where(counts, counts, np.nan)
-
-
-def _as_series(table: Columns, options: Options) -> Series:
-    """From a table whose first column is time."""
-    time, *names = table
-    times = seconds(table[time], time, options)
-    rows = np.argsort(times, kind="stable")
-    values = np.column_stack([table[name] for name in names])
-    return Series.of(listed(names, 3), names, values[rows], times[rows]).without_bad_times()
-
-
-def _append(samples: Samples, by_trial: list[Series], options: Options, clock: str = "") -> None:
-    assert samples.step is not None
-    first, names = by_trial[0], by_trial[0].columns
-    if repeated := set(names) & set(samples.behavior_names):
-        raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
-    options.check_size(sum(map(len, samples.edges)), len(samples.behavior_names + names), 8, "pick less `behavior`")
-    periods = {key: _period(series) for key, series in {id(series): series for series in by_trial}.items()}
-    units, marked = [], []
-    for column, name in enumerate(names):
-        values = first.values(0, first.length, [column])[:, 0]
-        units.append(unit_of(name, first.unit, [values], options))
-        marked.append(is_angle(name, units[-1]) and marks_missing(values))
-    samples.notes += [f"-1 taken as missing in {name}" for name in compress(names, marked)]
-    pieces = [
-        _resample(series, periods[id(series)], edges, samples.step, units, marked)
-        for series, edges in zip(by_trial, samples.edges, strict=True)
-    ]
-    samples.add_behavior(names, pieces)
-    samples.behavior_units |= dict(zip(names, units, strict=True))
-    has_values = not all(np.isnan(values).all() for values in pieces)
-    samples.clocks[""].behavior.append(BehaviorClock(first.name, clock, first.span, first.length, has_values))
-
-
-def _period(series: Series) -> float:
-    if series.timestamps is None:
-        return series.step
-    return float(np.median(np.diff(series.timestamps))) if series.length > 1 else 0.0
-
-
-def _resample(
-    series: Series, period: float, edges: np.ndarray, width: float, units: list[str], marked: list[bool]
-) -> np.ndarray:
-    """(time, k) values: the mean of a bin's samples, or else interpolated at its centre; NaN in a gap."""
-    first = max(series.first_from(edges[0]) - 1, 0)
-    last = min(series.first_from(edges[-1] + width) + 1, series.length)
-    times, centres = series.times(first, last), edges + width / 2
-    nudged = times + slack(times)
-    bins = np.searchsorted(edges, nudged, "right") - 1
-    bins[nudged >= edges[bins] + width] = -1
-    is_bridged = np.r_[np.inf, np.diff(times), np.inf][np.searchsorted(times, centres)] < 1.5 * period
-    means = partial(mean_in_bins, bins=bins, length=len(edges))
-
-    def on_bins(values: np.ndarray) -> np.ndarray:
-        inside = means(values)
-        return np.where(np.isnan(inside) & is_bridged, np.interp(centres, times, values), inside)
-
-    block = series.values(first, last)
-    columns = zip(np.where((block == -1) & marked, np.nan, block).T, series.columns, units, strict=True)
-    return np.column_stack([average(values, name, unit, on_bins) for values, name, unit in columns])
+    return np.bincount(bins[inside], values[inside], length) / np.where(counts, counts, nan)

@@ -1,185 +1,99 @@
-"""Counts spike times into the bins of trials."""
+"""Counts spike times into the bins of trials, with NaN where a unit was not recorded."""
 
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import islice
-from typing import Any
+from math import inf, nan
 
 import numpy as np
 
+from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, covered, merge, position, touched
 from torch_hsde.data.compact import COMPACT_VALUES, as_floats
-from torch_hsde.data.cutting.behavior import add_behavior
-from torch_hsde.data.cutting.clock import bin_index, covered, merge, position, touched
-from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
-from torch_hsde.data.names import duration
+from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Clocks, Samples, dropped_notes
+from torch_hsde.data.samples import (
+    Clocks,
+    Samples,
+    Span,
+    Spikes,
+    Values,
+    are_numbers,
+    ask_for_one_clock,
+    lengths_of,
+    span_of,
+)
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
 from torch_hsde.data.tables.roles import has_role
 
-# Rising (spikes,) times in seconds, with each spike's unit as a position in the list of names.
-Chunk = tuple[np.ndarray, np.ndarray]
-
 _SMALLER = "give a larger `bin_size`, `trials`, a `window` or fewer `channels`, check the unit of the times"
-_ENOUGH_SPIKES = 100  # to tell from their reach when it ran
-_JUDGED_SPIKES = 100_000
+_ENOUGH_SPIKES = 100  # to tell from their reach when the recording ran
+_JUDGED = slice(100_000)  # spikes of a segment, for the unit of their times
 
 
-@dataclass
-class Spikes:
-    """The spikes of a session, or of one trial."""
-
-    chunks: Iterable[Chunk]  # may be gone through several times
-    observed: Sequence[np.ndarray | None] = ()  # for each unit, the (n, 2) intervals in which it was recorded
-
-    @classmethod
-    def of(cls, trains: Sequence[np.ndarray], observed: Sequence[np.ndarray | None] = ()) -> "Spikes":
-        """From each unit's times in seconds."""
-        units = np.repeat(np.arange(len(trains)), [len(train) for train in trains])
-        return cls([in_order(np.concatenate(trains), units)], observed)
-
-    def reach(self) -> tuple[np.ndarray, int]:
-        """The (n, 2) stretches of spikes without a pause, and the number of spikes."""
-        stretches, count = [np.empty((0, 2))], 0
-        for times, _ in self.chunks:
-            if len(times):
-                pauses = np.flatnonzero(np.diff(times) > SHORT_SILENCE)
-                stretches.append(np.column_stack([times[np.r_[0, pauses + 1]], times[np.r_[pauses, -1]]]))
-                count += len(times)
-        return merge(np.concatenate(stretches), SHORT_SILENCE), count
-
-    def stated_bounds(self) -> tuple[float, float] | None:
-        stated = [intervals for intervals in self.observed if intervals is not None]
-        if len(stated) < len(self.observed) or not sum(map(len, stated)):
-            return None
-        return np.concatenate(stated).min(), np.concatenate(stated).max()
-
-
-def in_order(times: np.ndarray, units: np.ndarray) -> Chunk:
-    if (times[1:] >= times[:-1]).all():
-        return times, units
-    order = np.argsort(times, kind="stable")
-    return times[order], units[order]
-
-
-def as_seconds(times: Any, name: str, ticks_per_second: float | None = None) -> np.ndarray:
-    """Spike times, checked, in float64 seconds."""
-    times = np.asarray(times).ravel()
-    if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
-        raise ValueError(f"The spike times of {name} hold NaN, infinite or other values that are no times.")
-    seconds = times.astype(np.float64)
-    if times.dtype == np.float32:
-        # The float32 nearest to a bin edge may lie half a step below it.
-        seconds += np.spacing(np.abs(times)).astype(np.float64) / 2
-    return seconds / (ticks_per_second or 1.0)
-
-
-def cut_spikes(
-    parts: list[Spikes],
-    names: list[str],
-    session: Session,
-    options: Options,
-    quality: list[str] | None = None,
-    kind: str = "noise unit",
-) -> Samples:
-    """Counts the spikes of the units that `channels` and `quality` pick.
-
-    Args:
-        parts: The spikes of a session, or of each trial.
-        names: One name a unit.
-        session: What else the source holds.
-        options: Give the bin size and the trials.
-        quality: Each unit's label, such as "good", if the source has them.
-        kind: What to call one that the source rejects.
-    """
-    width = _bin_size(options)
-    units, notes = options.pick(names, quality, kind)
+def count_spikes(samples: Samples, units: list[int], options: Options) -> Clocks:
+    """Fills the `trials` and `edges` of `samples` with the counts of those `units`."""
+    width = samples.step = options.bin_size or options.dt or 0.0
+    if not width:
+        raise ValueError("The data are spike times; give `bin_size` in seconds, such as 0.02.")
+    if options.dt not in (None, width):
+        raise ValueError("Spike times have no step of their own; leave `dt` out and keep `bin_size`.")
+    if options.deconvolve:
+        raise ValueError("`deconvolve` applies to fluorescence, and these are spike times; leave it out.")
     if not (ticks := options.ticks_per_second):
-        _warn_if_not_seconds(parts)
+        _warn_if_not_seconds(samples.spikes)
     elif ticks > 1:
-        parts, session = _in_seconds(parts, session, ticks)
-    if options.trials is not None and len(parts) > 1:
-        parts, session = [_pool(parts)], Session(tables=session.tables)
-    windows = find_windows(session, len(parts), options)
-    if windows is None:
-        windows = _whole_parts(parts, session, width)
-        span, outside = (windows.bounds.min(), windows.bounds.max()), np.zeros(len(windows.bounds), bool)
+        _bring_bounds_to_seconds(samples, ticks)
+    if options.trials is not None and len(samples.spikes) > 1:
+        samples.spikes = [_pool(samples.spikes)]
+    if clocks := asked_trials(samples, options):
+        _hold_to_spikes(clocks, samples, options)
     else:
-        parts, span, outside = _check_overlap(parts, windows, len(names), options, "trials" in session.tables)
+        clocks = trials_within(_whole_segments(samples), samples)
 
-    starts, stops = windows.bounds.T
-    lengths = np.floor(position(stops, starts, width))
-    kept = np.flatnonzero(lengths >= 1)
-    if not len(kept):
-        longest = duration((stops - starts).max())
-        raise ValueError(f"`bin_size` is longer than the longest trial ({longest}); it is in seconds.")
-    is_large = lengths[kept].sum() * len(units) >= COMPACT_VALUES and len(parts) == 1 and options.head != "gaussian"
-    options.check_size(lengths[kept].sum(), len(units), 2 if is_large else 4, _SMALLER)
-    partial = (position(stops, starts, width, round_down=True) > lengths)[kept].sum()
-    notes += dropped_notes(len(lengths) - len(kept), int(partial))
-    windows, lengths = windows.take(kept), lengths[kept].astype(np.int64)
-
-    samples = Samples([], [names[unit] for unit in units], width, labels=windows.labels)
-    samples.edges = [start + np.arange(length) * width for start, length in zip(starts[kept], lengths, strict=True)]
-    columns = np.full(len(names), -1)
-    columns[units] = np.arange(len(units))
-    for part in np.unique(windows.parts):
-        edges = [samples.edges[trial] for trial in np.flatnonzero(windows.parts == part)]
-        samples.trials += _count(parts[part], columns, edges, width, is_large)
-    samples.is_counted = options.head != "gaussian"
-    samples.starts, samples.notes = windows.starts.tolist(), windows.notes + notes
-    samples.clocks[""] = Clocks(windows.bounds, span, outside[kept], len(parts) == 1)
-    samples.source_channels = names if len(units) < len(names) else []
-    add_behavior(samples, windows.parts, session, options)
-    return samples
+    samples.is_counted, num_bins = options.head != "gaussian", clocks.lengths.sum()
+    is_compact = samples.is_counted and clocks.is_one_clock and num_bins * len(units) >= COMPACT_VALUES
+    options.check_size(num_bins, len(units), 2 if is_compact else 4, _SMALLER)
+    starts_and_lengths = zip(clocks.bounds[:, 0], clocks.lengths, strict=True)
+    samples.edges = [start + np.arange(length) * width for start, length in starts_and_lengths]
+    columns = np.full(len(samples.source_channels), -1)
+    columns[units] = range(len(units))
+    for segment in np.unique(clocks.segments):
+        edges = [samples.edges[trial] for trial in np.flatnonzero(clocks.segments == segment)]
+        samples.trials += _count(samples.spikes[segment], columns, edges, width, is_compact)
+    return clocks
 
 
-def _count(
-    spikes: Spikes, columns: np.ndarray, edges: list[np.ndarray], width: float, compact: bool
-) -> list[np.ndarray]:
+def _count(spikes: Spikes, columns: Indices, edges: list[Times], width: float, is_compact: bool) -> list[Values]:
     """(time, channels) counts in each trial's bins. Unit i goes to `columns[i]`, or nowhere if that is negative."""
-    ends, num_columns = np.cumsum([len(trial) for trial in edges]), columns.max() + 1
-    counts = np.zeros((ends[-1], num_columns), dtype=np.uint16 if compact else np.float32)
+    ends, num_columns = lengths_of(edges).cumsum(), columns.max() + 1
+    counts = np.zeros((ends[-1], num_columns), np.uint16 if is_compact else np.float32)
     trials = np.split(counts, ends[:-1])
-    near = np.array([(trial[0] - width, trial[-1] + 2 * width) for trial in edges])
-    for times, units in spikes.chunks:
-        firsts, lasts = np.searchsorted(times, near).T
+    near = [(trial[0] - width, trial[-1] + 2 * width) for trial in edges]
+    for times, units in spikes.chunks():
+        firsts, lasts = times.searchsorted(near).T
         for trial in np.flatnonzero(lasts > firsts):
             piece = slice(firsts[trial], lasts[trial])
-            bins, at = bin_index(times[piece], edges[trial][0], width), columns[units[piece]]
-            inside = (bins >= 0) & (bins < len(edges[trial])) & (at >= 0)
-            np.add.at(trials[trial].reshape(-1), (bins * num_columns + at)[inside], counts.dtype.type(1))
+            bins, targets = bin_index(times[piece], edges[trial][0], width), columns[units[piece]]
+            inside = (bins >= 0) & (bins < len(edges[trial])) & (targets >= 0)
+            np.add.at(trials[trial].ravel(), (bins * num_columns + targets)[inside], counts.dtype.type(1))
 
-    counts = as_floats(counts) if compact else counts
-    alike: dict[bytes, list[int]] = {}
-    for unit, intervals in enumerate(spikes.observed):
-        if intervals is not None and columns[unit] >= 0:
-            alike.setdefault(intervals.astype(np.float64).tobytes(), []).append(columns[unit])
-    for key, group in alike.items():
+    counts = as_floats(counts) if is_compact else counts
+    observed_alike = defaultdict(list)  # most units share their intervals, which are then looked up once
+    for intervals, column in zip(spikes.observed, columns, strict=False):
+        if intervals is not None and column >= 0:
+            observed_alike[intervals.astype(float).tobytes()].append(column)
+    for key, group in observed_alike.items():
         unseen = ~covered(np.frombuffer(key).reshape(-1, 2), np.concatenate(edges), width)
-        counts[np.ix_(unseen, np.array(group))] = np.nan
+        counts[np.ix_(unseen, group)] = nan
     return np.split(counts, ends[:-1])
 
 
-def _bin_size(options: Options) -> float:
-    if options.bin_size and options.dt and options.dt != options.bin_size:
-        raise ValueError("Spike times have no step of their own; leave `dt` out and keep `bin_size`.")
-    width = options.bin_size or options.dt
-    if width is None:
-        raise ValueError("The data are spike times; give `bin_size` in seconds, such as 0.02.")
-    return width
-
-
-def _warn_if_not_seconds(parts: list[Spikes]) -> None:
+def _warn_if_not_seconds(segments: Sequence[Spikes]) -> None:
     """If even the busiest unit's spikes never come close together."""
-    chunks = [chunk for part in parts[:50] for chunk in islice(part.chunks, 1) if len(chunk[0])]
-    if not chunks:
-        return
-    busiest = np.bincount(np.concatenate([units[:_JUDGED_SPIKES] for _, units in chunks])).argmax()
-    waits = np.concatenate(
-        [np.diff(times[:_JUDGED_SPIKES][units[:_JUDGED_SPIKES] == busiest]) for times, units in chunks]
-    )
+    chunks = [chunk for spikes in segments[:50] for chunk in islice(spikes.chunks(), 1)]
+    busiest = np.bincount(np.concatenate([units[_JUDGED] for _, units in chunks]), minlength=1).argmax()
+    waits = np.concatenate([np.diff(times[_JUDGED][units[_JUDGED] == busiest]) for times, units in chunks])
     if len(waits) >= 10 and np.quantile(waits, 0.05) > 0.5 and np.median(waits) > 3:
         warnings.warn(
             f"A unit's spikes are typically {np.median(waits):.3g} apart, so they may not be seconds; give `time_unit` "
@@ -188,121 +102,115 @@ def _warn_if_not_seconds(parts: list[Spikes]) -> None:
         )
 
 
-def _in_seconds(parts: list[Spikes], session: Session, ticks: float) -> tuple[list[Spikes], Session]:
+def _bring_bounds_to_seconds(samples: Samples, ticks: float) -> None:
     """A source whose spikes count that many `ticks` a second may have its bounds and trials in their unit."""
-    if not session.tables and not any(part.observed for part in parts):
-        return parts, session
-    far = np.sqrt(ticks) * (max(part.reach()[0].max(initial=0) for part in parts) or np.inf)
-
-    def is_far(times: np.ndarray) -> bool:
-        return bool(np.fmax.reduce(times, None, initial=0) > far)
-
-    tables = {}
-    for key, table in session.tables.items():
-        times = {name: own for name, own in table.items() if own.dtype.kind in "iuf" and has_role(name, "instant")}
-        tables[key] = table | {name: own / ticks for name, own in times.items() if any(map(is_far, times.values()))}
-    observed = ([own / ticks if own is not None and is_far(own) else own for own in part.observed] for part in parts)
-    return list(map(Spikes, (part.chunks for part in parts), observed)), replace(session, tables=tables)
+    last_spike = max(spikes.stretches.max(initial=0) for spikes in samples.spikes)
+    far = ticks**0.5 * (last_spike or inf)
+    for table in samples.tables.values():
+        names = [name for name in table if are_numbers(table[name]) and has_role(name, "instant")]
+        if any((table[name] > far).any() for name in names):
+            table |= {name: table[name] / ticks for name in names}
+    for spikes in samples.spikes:
+        spikes.observed = [
+            times / ticks if times is not None and (times > far).any() else times for times in spikes.observed
+        ]
 
 
-def _between_pauses(stretches: np.ndarray, count: int) -> tuple[np.ndarray, float]:
-    """The (n, 2) runs that `stretches` of `count` spikes form between long pauses, and the longest silence in them."""
+def _share_a_clock(segments: Sequence[Spikes]) -> bool:
+    """Whether the times run on from trial to trial, instead of starting again in each."""
+    if len(segments) == 1 or any(spikes.count < 2 and not spikes.stated_span for spikes in segments):
+        return False
+    starts, stops = np.transpose(sorted(spikes.span for spikes in segments))
+    return all(starts[1:] >= stops[:-1])
+
+
+def _pool(segments: Sequence[Spikes]) -> Spikes:
+    if not _share_a_clock(segments):
+        raise ask_for_one_clock(len(segments))
+    chunks = [chunk for spikes in segments for chunk in spikes.chunks()]
+    by_unit = zip(*(spikes.observed for spikes in segments), strict=False)
+    return Spikes(lambda: chunks, list(map(np.concatenate, by_unit)))
+
+
+def _between_pauses(stretches: Intervals, count: int) -> tuple[Intervals, float]:
+    """The (n, 2) runs that `stretches` of `count` spikes form between long pauses, and the longest silence in them.
+
+    With a `count` of 0 no silence is a pause.
+    """
     silences = stretches[1:, 0] - stretches[:-1, 1]
     usual = longest_usual(silences, LONG_PAUSE)
     runs = merge(stretches, 2 * usual)
     pauses = silences[silences > usual]
     if len(pauses) and count * pauses.min() > _ENOUGH_SPIKES * np.diff(runs).sum() and count > 10 * len(runs):
         return runs, usual
-    return merge(stretches, np.inf), silences.max(initial=SHORT_SILENCE)
+    return merge(stretches, inf), silences.max(initial=SHORT_SILENCE)
 
 
-def _share_a_clock(parts: list[Spikes]) -> bool:
-    """Whether the times run on from trial to trial, instead of starting again in each."""
-    bounds = []
-    for part in parts:
-        stretches, count = part.reach()
-        if (stated := part.stated_bounds()) is None and count < 2:
-            return False
-        bounds.append(stated or (stretches.min(), stretches.max()))
-    starts, stops = np.array(sorted(bounds)).T
-    return len(parts) > 1 and bool((starts[1:] >= stops[:-1]).all())
-
-
-def _pool(parts: list[Spikes]) -> Spikes:
-    if not _share_a_clock(parts):
-        raise ask_for_one_clock(len(parts))
-    by_unit: Any = zip(*(part.observed for part in parts), strict=True)
-    return Spikes([chunk for part in parts for chunk in part.chunks], [np.concatenate(each) for each in by_unit])
-
-
-def _whole_parts(parts: list[Spikes], session: Session, width: float) -> Windows:
-    """Each part within its stated bounds, or else in whole bins around the spikes.
+def _whole_segments(samples: Samples) -> list[list[Span]]:
+    """For each segment its stated bounds, or else whole bins around each run of spikes.
 
     Those start at 0, unless spikes come before that, or the clock evidently started before the recording did:
     the silence before the first spike is over a second long, and longer than any later one.
     """
 
-    def around(stretches: np.ndarray, from_zero: bool = False) -> tuple[float, float]:
-        start = 0.0 if from_zero else float(np.floor(position(stretches.min(), 0.0, width))) * width
-        return start, start + (float(np.floor(position(stretches.max(), start, width))) + 1) * width
+    def in_bins(first: float, last: float) -> Span:
+        start = position(first, 0.0, width) // 1 * width
+        return start, start + (position(last, start, width) // 1 + 1) * width
 
-    bounds: list[Any] = [part.stated_bounds() for part in parts]
-    if None in bounds:
-        reaches, counts = zip(*(part.reach() for part in parts), strict=True)
-        pooled, count = merge(np.concatenate(reaches), SHORT_SILENCE), sum(counts)
-        if not len(pooled):
+    segments, width = samples.spikes, samples.step
+    spans = [span for spikes in segments if (span := spikes.stated_span)]
+    if len(spans) < len(segments):
+        stretches = merge(np.concatenate([spikes.stretches for spikes in segments]), SHORT_SILENCE)
+        if not len(stretches):
             raise ValueError("The data are empty: there is not one spike.")
-        if len(parts) > 1 and _share_a_clock(parts):
-            note = "the trials share one clock, so each runs from its first spike to its last"
-            return Windows.of_parts([around(reach) for reach in reaches], session, [note])
-        runs, silence = _between_pauses(pooled, count if len(parts) == 1 else 0)
-        bounds = [around(runs[0], 0 <= pooled.min() <= silence)] * len(parts)
+        if _share_a_clock(segments):
+            samples.note("the trials share one clock, so each runs from its first spike to its last")
+            return [[in_bins(*span_of(spikes.stretches))] for spikes in segments]
+        runs, silence = _between_pauses(stretches, segments[0].count if len(segments) == 1 else 0)
+        if 0 <= runs[0, 0] <= silence:
+            runs[0, 0] = 0
         if len(runs) > 1:
-            return Windows.between_pauses([*bounds, *map(around, runs[1:])], [len(runs)], session)
-    notes = [f"spikes binned from {bounds[0][0]:.10g} to {bounds[0][1]:.10g} s"] if len(set(bounds)) == 1 else []
-    return Windows.of_parts(bounds, session, notes)
+            return [[in_bins(*run) for run in runs]]
+        spans = [in_bins(*runs[0])] * len(segments)
+    if len(set(spans)) == 1:
+        samples.note(f"spikes binned from {spans[0][0]:.10g} to {spans[0][1]:.10g} s")
+    return [[span] for span in spans]
 
 
-def _check_overlap(
-    parts: list[Spikes], windows: Windows, num_units: int, options: Options, has_table: bool
-) -> tuple[list[Spikes], tuple[float, float], np.ndarray]:
-    """Refuses trials on another clock; marks as unobserved what lies well beyond all spikes, and trials in a pause.
-
-    Returns:
-        The parts, the span of the spikes, and (trials,) which reach beyond them.
-    """
-    reaches = [part.reach() for part in parts]
-    spans = [
-        part.stated_bounds() or (stretches.min(initial=np.inf), stretches.max(initial=-np.inf))
-        for part, (stretches, _) in zip(parts, reaches, strict=True)
-    ]
-    (firsts, lasts), (starts, stops) = np.array(spans)[windows.parts].T, windows.bounds.T
+def _hold_to_spikes(clocks: Clocks, samples: Samples, options: Options) -> None:
+    """Refuses trials on another clock; marks as unobserved what lies well beyond all spikes, and trials in a pause."""
+    spans = np.array([spikes.span for spikes in samples.spikes])[clocks.segments]
+    (firsts, lasts), (starts, stops) = spans.T, clocks.bounds.T
     misses = (stops <= firsts) | (starts > lasts)
-    span = firsts[0], lasts[0]
-    if options.trials is None and not has_table:
-        if misses.all() or (misses.any() and _share_a_clock(parts)):
+    first, last = clocks.span = firsts[0], lasts[0]
+    if options.trials is None and "trials" not in samples.tables:
+        if misses.all() or (misses.any() and _share_a_clock(samples.spikes)):
             raise ValueError(
                 f"`window` {options.window} misses all spikes of trial {misses.argmax()}; it is in seconds, "
                 "on the clock of the spike times, and the same for every trial unless `align` is given."
             )
-        return parts, span, np.zeros(len(misses), bool)
-    (part,), ((stretches, count),) = parts, reaches
-    if count >= _ENOUGH_SPIKES and (starts.min() > stretches.max() or stops.max() <= stretches.min()):
-        misses, firsts, lasts = np.ones(1, bool), [stretches.min()], [stretches.max()]  # whatever bounds are stated
-    if misses.all():
+        return
+
+    (spikes,) = samples.spikes
+    are_many = spikes.count >= _ENOUGH_SPIKES
+    if are_many and not misses.all():  # enough spikes count for more than any bounds that are stated
+        first, last = span_of(spikes.stretches)
+    if misses.all() or starts.min() > last or stops.max() <= first:
         raise ValueError(
-            f"`trials` run from {starts.min():.10g} to {stops.max():.10g} s and miss all spikes, from {firsts[0]:.10g} "
-            f"to {lasts[0]:.10g} s; they must be on that clock, in seconds or in columns named like start_ms. "
+            f"`trials` run from {starts.min():.10g} to {stops.max():.10g} s and miss all spikes, from {first:.10g} "
+            f"to {last:.10g} s; they must be on that clock, in seconds or in columns named like start_ms. "
             "If it is the spikes that are in milliseconds, give `time_unit`."
         )
-    if any(intervals is not None for intervals in part.observed) or count < _ENOUGH_SPIKES:
-        return parts, span, misses & (part.stated_bounds() is not None)
-    runs, silence = _between_pauses(stretches, count)
+    if not are_many or any(intervals is not None for intervals in spikes.observed):
+        clocks.outside = misses & bool(spikes.stated_span)
+        return
+    runs, silence = _between_pauses(spikes.stretches, spikes.count)
     if len(runs) > max(2, len(starts) / 2):  # pauses between most trials are those of units that only respond
-        runs, silence = _between_pauses(stretches, 0)
-    recorded = runs + np.array([-silence, silence])
+        runs, silence = _between_pauses(spikes.stretches, 0)
+    recorded = np.add(runs, (-silence, silence))
     # A trial that has spikes near it was recorded, also where it reaches into a pause.
-    live = windows.bounds[touched(recorded, starts, stops - starts)]
-    recorded = merge(np.r_[recorded, live.clip(recorded.min(), recorded.max())])
-    beyond = ~covered(recorded, starts, stops - starts)
-    return [replace(part, observed=[recorded] * num_units)] if beyond.any() else parts, span, beyond
+    live = clocks.bounds[touched(recorded, starts, stops - starts)]
+    recorded = np.r_[recorded, live.clip(*span_of(recorded))]
+    clocks.outside = ~covered(recorded, starts, stops - starts)
+    if clocks.outside.any():
+        spikes.observed = [recorded] * len(samples.source_channels)

@@ -1,110 +1,113 @@
-"""From `trials`, `align` and `window` to the start and stop of each trial."""
+"""Where each trial begins and ends: from `trials`, `align` and `window`, and from the `lengths` of padded ones."""
 
 import warnings
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.cutting.clock import Series
-from torch_hsde.data.names import counted, listed, match
-from torch_hsde.data.options import Options
+from torch_hsde.data.clock import Indices, Intervals, Mask, Times, position
+from torch_hsde.data.names import counted, duration, listed, matches
+from torch_hsde.data.options import Options, the_only
+from torch_hsde.data.samples import Clocks, Samples, Values, are_numbers, lengths_of, span_of
+from torch_hsde.data.silence import find_padding
 from torch_hsde.data.tables.columns import Columns, seconds
 from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
-_SLACK = 0.01  # seconds by which an event may miss its trial
 LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins
 
-
-@dataclass
-class Session:
-    """What a source holds beside its neural data, which come in one part or in one part a trial."""
-
-    labels: dict[str, list[Any]] = field(default_factory=dict)  # one value a part
-    tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
-    behavior: list[list[Series]] = field(default_factory=list)  # for each part, or empty
-    frames: np.ndarray | None = None  # as in `Options`
+_SLACK = 0.01  # seconds by which an event may miss its trial
 
 
-class Windows(NamedTuple):
-    """The trials to cut."""
-
-    bounds: np.ndarray  # (trials, 2) start and stop on the source's clock
-    parts: np.ndarray  # (trials,) the part of the source that each is cut from
-    starts: np.ndarray  # (trials,) where each one's `times` begin
-    labels: dict[str, list[Any]]
-    notes: list[str]
-
-    @classmethod
-    def of_parts(cls, bounds: Any, session: Session, notes: list[str]) -> "Windows":
-        bounds = np.array(bounds, dtype=np.float64)
-        return cls(bounds, np.arange(len(bounds)), bounds[:, 0], session.labels, notes)
-
-    @classmethod
-    def between_pauses(cls, bounds: Any, counts: list[int], session: Session) -> "Windows":
-        """Each part gives that many `counts` of the `bounds`."""
-        bounds, pauses = np.array(bounds, dtype=np.float64), sum(counts) - len(counts)
-        notes = [f"cut into trials at {counted(pauses, 'long pause')} (see `window`)"] if pauses else []
-        whole = cls.of_parts(np.zeros((len(counts), 2)), session, notes).take(np.repeat(np.arange(len(counts)), counts))
-        return whole._replace(bounds=bounds, starts=bounds[:, 0])
-
-    def take(self, rows: np.ndarray) -> "Windows":
-        labels = {name: [values[row] for row in rows] for name, values in self.labels.items()}
-        return Windows(self.bounds[rows], self.parts[rows], self.starts[rows], labels, self.notes)
-
-
-def ask_for_one_clock(num_parts: int) -> ValueError:
-    return ValueError(
-        f"The data are already {num_parts} trials, each on a clock of its own, so a table of times does not "
-        "apply; leave it out, or cut each trial with `window`."
-    )
-
-
-def find_windows(session: Session, num_parts: int, options: Options) -> Windows | None:
-    """The trials that the options or the source's own table give; None if each part is a trial as it stands."""
-    table = options.trials if isinstance(options.trials, dict) else _named_table(session, options.trials)
-    if table is not None:
-        return _from_table(table, np.zeros(len(next(iter(table.values()))), np.int64), options)
-    if options.align:
-        if not session.labels:
-            others = f", as one of its tables: {listed(session.tables)}" if session.tables else ""
+def asked_trials(samples: Samples, options: Options) -> Clocks | None:
+    """The trials that the options or the source's own table give, in bins of their step; None if there are none."""
+    num_segments = len(samples.spikes or samples.series)
+    if isinstance(options.trials, str):
+        if not samples.tables:
+            raise ValueError(f"`trials`: {options.trials!r} is no table file, and the source has no tables of its own.")
+        table = samples.tables[the_only(options.matching("trials", samples.tables), "The table of trials", "trials")]
+    else:
+        table = options.trials or samples.tables.get("trials", {})
+    if options.align and not table:
+        if not samples.labels:
+            others = f", as one of its tables: {listed(samples.tables)}" if samples.tables else ""
             raise ValueError(
                 f"`align` needs a table of trials and the source has none so called; give `trials`{others}."
             )
-        table = {name: np.array(values) for name, values in session.labels.items()}
-        return _from_table(table, np.arange(num_parts), options)
-    return Windows.of_parts([options.window] * num_parts, session, []) if options.window else None
+        table = {name: np.array(values) for name, values in samples.labels.items()}
+    if not table:
+        return trials_within([[options.window]] * num_segments, samples) if options.window else None
+    bounds = _read_bounds(table, samples, options, is_one_clock=num_segments == 1)
+    return _in_bins(bounds, np.arange(len(bounds)) % num_segments, samples)
 
 
-def _named_table(session: Session, name: str | None) -> Columns | None:
-    if name is None:
-        return session.tables.get("trials")
-    if not session.tables:
-        raise ValueError(f"`trials`: {name!r} is no table file, and the source has no tables of its own.")
-    return session.tables[_one(name, list(session.tables), "trials")]
+def trials_within(runs: list, samples: Samples) -> Clocks:
+    """A trial for each of every segment's (n, 2) `runs`, with that segment's labels."""
+    segments = np.arange(len(runs)).repeat(lengths_of(runs))
+    if pauses := len(segments) - len(runs):
+        samples.note(f"cut into trials at {counted(pauses, 'long pause')} (see `window`)")
+    samples.keep_labels(segments)
+    return _in_bins(np.concatenate(runs, dtype=float), segments, samples)
 
 
-def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
-    is_given = table is options.trials
+def _in_bins(bounds: Intervals, segments: Indices, samples: Samples) -> Clocks:
+    (starts, stops), width = bounds.T, samples.step
+    lengths = np.floor(position(stops, starts, width))
+    # Samples are whole, so only spikes can fill a part of a bin.
+    are_partial = (-position(starts, stops, width) > lengths) & bool(samples.spikes)
+    kept = keep_trials_with_a_bin(samples, stops - starts, lengths, are_partial, width)
+    is_one_clock = len(samples.spikes or samples.series) == 1
+    return Clocks(
+        bounds[kept], segments[kept], lengths[kept], is_one_clock, span_of(bounds[kept]), np.zeros_like(kept, bool)
+    )
+
+
+def keep_trials_with_a_bin(
+    samples: Samples, durations: Times, lengths: np.ndarray, are_partial: Mask, width: float
+) -> Indices:
+    """The trials that fill a bin of that `width`. The others lose their labels, and all that is dropped is noted.
+
+    `durations` in seconds, `lengths` in whole bins and `are_partial`, for a last bin, are (trials,).
+    """
+    kept = np.flatnonzero(lengths >= 1)
+    if not len(kept):
+        raise ValueError(
+            f"A bin of {duration(width)} is longer than the longest trial ({duration(np.nanmax(durations))}); "
+            "`bin_size` and the trials' times are in seconds."
+        )
+    if count := (lengths < 1).sum():
+        samples.note(f"dropped {counted(count, 'trial')} shorter than a bin")
+    if count := are_partial[kept].sum():
+        samples.note(f"dropped a partial last bin in {counted(count, 'trial')}")
+    samples.keep_labels(kept)
+    return kept
+
+
+def _read_bounds(table: Columns, samples: Samples, options: Options, is_one_clock: bool) -> Intervals:
+    """Each row's (start, stop), or NaN if it lacks a time. The table's columns become the labels."""
     start, stop, length = (_column(table, role) for role in ("start", "stop", "duration"))
     if options.frame_rate is None:  # frames that are not needed need no rate
-        start = None if start and options.align and has_role(start, "frame") else start
-        stop = None if stop and (length or options.window) and has_role(stop, "frame") else stop
+        start = "" if options.align and has_role(start, "frame") else start
+        stop = "" if (length or options.window) and has_role(stop, "frame") else stop
+    end = stop or length
+
+    def stated_bounds() -> Intervals:
+        starts = seconds(table[start], start, options)
+        has_stops = end and not (options.window and table[end].dtype.kind in "OU")
+        ends = seconds(table[end], end, options) if has_stops else nan * starts
+        return np.c_[starts, ends if stop else starts + ends]
+
+    labels = dict(table)
     if options.window:
-        needed = _event(table, start, options)
+        needed = _event_column(table, start, options)
         events = seconds(table[needed], needed, options)
-        if start and needed != start and not parts.any():  # several parts have a clock each
-            checked = _within_trials(events, needed, *_edges(table, start, stop, length, options))
-            table = table if checked is events else table | {needed: checked * (ticks_per_second(needed) or 1.0)}
-            events = checked
-        bounds = events[:, None] + np.array(options.window)
-        starts = np.full(len(bounds), options.window[0])
+        if is_one_clock and start not in ("", needed) and _hold_to_trials(events, needed, *stated_bounds().T):
+            labels[needed] = events * (ticks_per_second(needed) or 1.0)
+        bounds = events[:, None] + options.window
     elif options.align:
         raise ValueError("`align` needs a `window` around it, in seconds, such as (-0.25, 0.45).")
-    elif start and (end := stop or length):
-        needed, bounds = "start or stop", np.column_stack(_edges(table, start, stop, length, options))
-        starts = bounds[:, 0]
-        if np.isfinite(starts).any() and np.isnan(bounds[:, 1]).all():
+    elif start and end:
+        needed, bounds = "start or stop", stated_bounds()
+        if np.isnan(bounds[:, 1]).all() and np.isfinite(bounds).any():
             raise ValueError(
                 f"The trials' {end} is missing throughout; give a `window` from their start, such as (0, 1)."
             )
@@ -113,79 +116,145 @@ def _from_table(table: Columns, parts: np.ndarray, options: Options) -> Windows:
             f"The trials have no start and stop, only: {listed(table)}; give a `window` in seconds, such as "
             "(-0.2, 0.5), around the event that `align` names, or name two columns start and stop."
         )
-    known = np.isfinite(bounds).all(1)
-    if not known.any():
+
+    is_unknown = ~np.isfinite(bounds).all(1)
+    if is_unknown.all():
         raise ValueError(f"No trial has a {needed}; give another `align` column, with a `window`.")
-    notes = [] if known.all() else [f"dropped {counted(int((~known).sum()), 'trial')} without {needed}"]
-    if is_given:
-        if (backward := bounds[:, 1] < bounds[:, 0]).any():
-            raise ValueError(f"Row {backward.argmax() + 1} of `trials` stops before it starts; mend it.")
-        table = {name: values for name, values in table.items() if name not in (start, stop)}
-    if (bounds[known, 1] <= bounds[known, 0]).all():
+    if is_unknown.any():
+        samples.note(f"dropped {counted(is_unknown.sum(), 'trial')} without {needed}")
+    bounds[is_unknown] = nan
+    durations, is_given = np.diff(bounds), table is options.trials
+    if is_given and (durations < 0).any():
+        raise ValueError(f"Row {np.argmax(durations < 0) + 1} of `trials` stops before it starts; mend it.")
+    if not (durations > 0).any():
         raise ValueError("The trials have no length; give a `window` around their starts, such as (-0.2, 0.5).")
-    labels = {name: values.astype(str) if values.dtype.kind in "mM" else values for name, values in table.items()}
-    windows = Windows(bounds, parts, starts, {name: values.tolist() for name, values in labels.items()}, notes)
-    return windows.take(np.flatnonzero(known))
+    samples.labels = {
+        name: (values.astype(str) if values.dtype.kind in "mM" else values).tolist()
+        for name, values in labels.items()
+        if not (is_given and name in (start, stop))
+    }
+    return bounds
 
 
-def _edges(table: Columns, start: str, stop: str | None, length: str | None, options: Options) -> list[np.ndarray]:
-    """Each trial's start and stop in seconds; NaN where it has none."""
-    starts = seconds(table[start], start, options)
-    if not (end := stop or length) or (table[end].dtype.kind in "OU" and options.window):
-        return [starts, np.full(len(starts), np.nan)]
-    return [starts, seconds(table[end], end, options) + (0 if stop else starts)]
+def _hold_to_trials(events: Times, name: str, starts: Times, stops: Times) -> bool:
+    """Whether some of the (trials,) `events` lie outside their trials, which gets a warning.
 
+    They are mended in place where the cause is evident: they count from the `starts`, or 0 stands for none.
+    """
+    in_order = np.sort(starts)
+    following = np.fmin(np.r_[in_order, inf][in_order.searchsorted(starts, "right")], inf)
+    stops = np.where(stops > starts, stops, following)
 
-def _within_trials(events: np.ndarray, name: str, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """`events` on the source's clock, if they count from their trials' `starts`, and NaN where 0 stands for none."""
-    following = np.r_[np.sort(starts), np.inf][np.searchsorted(np.sort(starts), starts, "right")]
-    stops = np.where(stops > starts, stops, np.where(np.isnan(following), np.inf, following))
-
-    def outside(times: np.ndarray) -> np.ndarray:
+    def are_outside(times: Times) -> Mask:
         return (times < starts - _SLACK) | (times > stops + _SLACK)
 
-    if not (wrong := outside(events)).any():
-        return events
+    is_wrong = are_outside(events)
+    if not is_wrong.any():
+        return False
     # Negative times that vary are times, whereas 0, -1 or -999 stands for none.
-    unset = (events <= 0) & ((events % 1 == 0) | (len(np.unique(events[events < 0])) == 1))
-    findings, count = [], int((stated := np.isfinite(events) & ~unset).sum())
-    are_relative = (later := stated & (events > 0)).any() and outside(starts + events)[later].mean() <= 0.1
-    if are_relative and wrong[stated].mean() >= 0.5:
-        events, wrong = starts + events, unset
+    is_unset = (events <= 0) & ((events % 1 == 0) | (len(set(events[events < 0])) == 1))
+    is_stated, findings = np.isfinite(events) & ~is_unset, []
+    fits_from_start = ~are_outside(starts + events)[is_stated & (events > 0)]
+    if len(fits_from_start) and fits_from_start.mean() >= 0.9 and is_wrong[is_stated].mean() >= 0.5:
+        events += starts
         findings.append("evidently counts from each trial's start, and is taken so")
-    elif (astray := wrong & stated).any():
-        findings.append(
-            f"lies outside its own trial in {astray.sum():,} of {count:,} ({listed(np.flatnonzero(astray), 4)})"
-        )
-    if (unset := unset & wrong).any():
-        events = np.where(unset, np.nan, events)
-        findings.append(f"is 0 or less in {counted(int(unset.sum()), 'trial')}, which are dropped as lacking it")
-    finding = "; it ".join(findings)
+    else:
+        is_unset &= is_wrong
+        if len(astray := np.flatnonzero(is_wrong & is_stated)):
+            findings.append(
+                f"lies outside its own trial in {len(astray):,} of {is_stated.sum():,} ({listed(astray, 4)})"
+            )
+    if is_unset.any():
+        events[is_unset] = nan
+        findings.append(f"is 0 or less in {counted(is_unset.sum(), 'trial')}, which are dropped as lacking it")
     warnings.warn(
-        f"`align`: {name} {finding}. It should be in seconds on the clock of the trials' starts, and NaN if missing.",
+        f"`align`: {name} {'; it '.join(findings)}. It should be in seconds on the clock of the trials' starts, and "
+        "NaN if missing.",
         stacklevel=2,
     )
-    return events
+    return True
 
 
-def _column(table: Columns, role: str) -> str | None:
-    """The column with a role. Of several, one that says 'start', 'stop' or 'end' comes before 'onset' or 'offset'."""
+def _column(table: Columns, role: str) -> str:
+    """The column with a role, or "". One that says 'start', 'stop' or 'end' comes before 'onset' or 'offset'."""
     names = (name for name in table if has_role(name, role))
-    return min(names, key=lambda name: (has_role(name, "frame"), "set" in name.lower()), default=None)
+    return min(names, key=lambda name: (has_role(name, "frame"), "set" in name.lower()), default="")
 
 
-def _event(table: Columns, start: str | None, options: Options) -> str:
+def _event_column(table: Columns, start: str, options: Options) -> str:
+    """The one that `window` is measured from."""
+    if options.align in table:
+        return options.align
     times = [name for name, values in table.items() if values.dtype.kind in "iufmM"]
-    if options.align:
-        return options.align if options.align in table else _one(options.align, times, "align")
-    candidates = [start] if start else [name for name in table if has_role(name, "time")] or times
-    if len(candidates) != 1:
-        raise ValueError(f"`window` could be measured from any of: {listed(candidates or table)}; pick with `align`.")
-    return candidates[0]
+    starts = [start] if start else [name for name in table if has_role(name, "time")]
+    return the_only(options.matching("align", times) or starts or times, "The event for `window`", "align", table)
 
 
-def _one(pattern: str, names: list[str], option: str) -> str:
-    picked = [names[index] for index in match([pattern], names, option)]
-    if len(picked) > 1:
-        raise ValueError(f"`{option}` matches several names: {listed(picked)}; give one.")
-    return picked[0]
+def trim_padding(samples: Samples, options: Options) -> None:
+    """Cuts trials to their `lengths`, or to a label that is named so and leaves only padding, or else by the values."""
+    if samples.is_trimmed:
+        return
+    sizes, label = lengths_of(samples.trials), _label_of_lengths(samples, options)
+    if label or options.lengths is not None:
+        lengths = np.ravel(samples.labels.get(label, options.lengths))
+        if not _are_lengths(lengths, samples.trials):
+            raise ValueError(
+                f"`lengths` must hold a whole number of the source's bins, from 1 to {sizes.max():,}, "
+                f"for each of its {counted(len(sizes), 'trial')}, but is: {listed(lengths.tolist(), 6)}."
+            )
+        lengths = lengths.astype(int)
+        if count := (lengths < sizes).sum():
+            samples.note(f"cut {counted(count, 'trial')} to {label or '`lengths`'}")
+        starts = (sizes - lengths) * (_padded_end(lengths, samples.trials) < 0)
+        _keep_bins(samples, list(map(slice, starts, starts + lengths)), may_cut=True)
+    elif recorded := find_padding(samples.trials):
+        padded = counted(len(recorded) - recorded.count(slice(0, sizes[0])), "trial")
+        if options.as_is:
+            samples.note(f"kept zeros that look like padding in {padded}")
+            samples.is_trimmed = True
+        else:
+            samples.note(f"left out the zeros that pad {padded}")
+            _keep_bins(samples, recorded, may_cut=not (options.window and samples.edges))
+
+
+def _label_of_lengths(samples: Samples, options: Options) -> str:
+    """The label that `lengths` names or, without that option, the first that evidently holds them; or else ""."""
+    given, labels = options.lengths, samples.labels
+    if given is None:
+        named = (name for name in labels if has_role(name, "length"))
+        return next((name for name in named if _padded_end(np.array(labels[name]), samples.trials)), "")
+    if not isinstance(given, str):
+        return ""
+    # Failing the name itself, a group or a split may come first, as in session/lengths and train_lengths.
+    names = [name for name in labels if matches(f"*[/_]{given}", name)]
+    if not names or any(matches(given, name) for name in labels):
+        names = options.matching("lengths", labels)
+    return the_only(names, repr(given), "lengths")
+
+
+def _are_lengths(lengths: np.ndarray, trials: list[Values]) -> bool:
+    if not are_numbers(lengths) or lengths.shape != (len(trials),):
+        return False
+    return any(lengths) and all(lengths.clip(0, lengths_of(trials)) // 1 == lengths)
+
+
+def _padded_end(lengths: np.ndarray, trials: list[Values]) -> int:
+    """1 if only padding follows the (trials,) `lengths`, -1 if it leads, and 0 for durations in another unit."""
+    if _are_lengths(lengths, trials):
+        for way in (1, -1):
+            rests = (trial[::way][int(length) :] for trial, length in zip(trials, lengths, strict=True))
+            if not any(np.nan_to_num(rest).any() for rest in rests):
+                return way
+    return 0
+
+
+def _keep_bins(samples: Samples, recorded: list[slice], may_cut: bool) -> None:
+    """Padding at the front is missing, so that the bins keep their times; a trial without data is one missing bin."""
+    samples.padded_length, samples.is_trimmed = max(map(len, samples.trials)), True
+    for trials in filter(None, (samples.trials, samples.behavior)):
+        for index, bins in enumerate(recorded):
+            values = trials[index][: max(bins.stop, 1) if may_cut else None]
+            if bins != slice(0, len(values)):
+                steps = np.arange(len(values))[:, None]
+                values = np.where((bins.start <= steps) & (steps < bins.stop), values, nan)
+            trials[index] = values

@@ -1,1 +1,1 @@
-"""One reader a source. Each turns it into `Samples`."""
+"""Each reader turns its source into `Samples`: arrays, series or spikes with their tables. None of them cuts."""

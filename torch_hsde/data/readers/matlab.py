@@ -1,179 +1,300 @@
-"""MATLAB files: arrays, cells and structs however nested, and the layouts of FieldTrip, EEGLAB and suite2p."""
+"""MATLAB files of any version: arrays, cells and structs however nested, and the layouts of particular programs.
 
+A file becomes variables with dotted names. Of version 7.3, only those that are used get loaded.
+"""
+
+import re
 import warnings
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.data.cutting.signals import cut_samples
-from torch_hsde.data.files import load_npy
-from torch_hsde.data.names import counted, listed, numbered, unique_or
+from torch_hsde.data.files import load_npy, opening, require
+from torch_hsde.data.names import counted, listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.arrays import samples_from
-from torch_hsde.data.readers.axes import CHANNELS_FIRST, is_vector
-from torch_hsde.data.readers.matlab_files import Cells, open_variables, unpack
+from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
+from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_variables
 from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
-from torch_hsde.data.readers.variables import Layout, read_variables
-from torch_hsde.data.samples import Samples
+from torch_hsde.data.samples import Samples, are_real, as_list, of_arrays, to_numpy
 from torch_hsde.data.tables.roles import has_role
 
-# DataHigh's and GPFA's struct arrays, whose trials are neurons x time.
-_KNOWN_FIELDS = ("D.data", "dat.spikes")
+if TYPE_CHECKING:
+    from h5py import Group, HLObject
+
+_KNOWN_FIELDS = ("D.data", "dat.spikes")  # DataHigh's and GPFA's struct arrays, whose trials are neurons x time
+_NUMERIC = rb"double|single|logical|u?int(8|16|32|64)"
+
+
+class Cells(list):
+    """A cell array, or one field of a struct array, in MATLAB's order of elements."""
+
+    def __init__(self, cells: Iterable, name: str, shape: Iterable[int], of_structs: bool = False) -> None:
+        super().__init__(cells)
+        self.name, self.of_structs, self.grid = name, of_structs, _squeezed(shape)
+
+
+@dataclass
+class Stored:
+    """An array that is still on disk."""
+
+    shape: tuple[int, ...]
+    size: int
+    load: Callable[[], object]
+    dtype = np.dtype(float)
 
 
 def read_matlab(path: Path, options: Options) -> Samples:
     load = partial(unpack, path=path, options=options)
-    with open_variables(path) as variables:
-        if not options.axes and {"iscell", "F"} <= variables.keys():
-            rate = variables.get("ops.fs")
-            return read_planes(
-                {"": _as_curated(variables, path, load)}, load, options, None if rate is None else 1 / float(rate[0])
-            )
-        if not options.axes and (prefix := _fieldtrip_struct(variables, options)) is not None:
-            fields = {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
-            return _read_fieldtrip(fields, load, options)
-        known = [name for name in _KNOWN_FIELDS if name in variables]
-        samples = read_variables(variables, options, _MatlabLayout(load, known))
+    variables = options.open_files.enter_context(open_variables(path))
+    if not options.axes:
+        if "iscell" in variables and "F" in variables:
+            return _read_fall(variables, path, load, options)
+        if samples := _read_fieldtrip(variables, load, options):
+            return samples
+    known = [name for name in _KNOWN_FIELDS if name in variables and options.variable in (None, name.split(".")[0])]
+    if len(known) == 1:
+        options = replace(options, variable=known[0])
+    samples = read_variables(variables, options, load, _arrange)
     samples.labels.pop("epochStarts", None)  # DataHigh's plot settings
     return samples
-
-
-def _as_curated(variables: dict[str, Any], path: Path, load: Any) -> dict[str, Any]:
-    """suite2p's GUI rewrites iscell.npy after every click, and Fall.mat only on request."""
-    if path.name != "Fall.mat" or not (beside := path.with_name("iscell.npy")).is_file():
-        return variables
-    saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
-    if saved.shape != curated.shape or (saved[:, 0] == curated[:, 0]).all():
-        return variables
-    warnings.warn(
-        "Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.", stacklevel=2
-    )
-    return variables | {"iscell": curated}
 
 
 def read_eeglab(path: Path, options: Options) -> Samples:
     """Values stay in the file's own unit, which MNE takes for microvolts."""
     with open_variables(path) as variables:
         fields = {name.removeprefix("EEG."): value for name, value in variables.items()}
-        if not {"data", "srate", "nbchan"} <= fields.keys():
+        if not {"data", "srate", "nbchan"} <= set(fields):
             raise ValueError(f"{path.name} is no EEGLAB data set: it lacks data, srate or nbchan.")
-        num_trials = int(np.ravel(fields.get("trials", 1))[0])
+        num_trials = int(fields.get("trials", [1])[0])
         if isinstance(fields["data"], str) or any(name.startswith("chanlocs") for name in fields):
-            return read_mne_file(path, options, has_epochs=num_trials > 1, scale=1e6)
+            return read_mne_file(path, options, num_trials > 1, scale=1e6)
         # MNE opens no set that lacks the list of channels.
         options.accept("an EEGLAB file")
         values = unpack(fields["data"], path, options).reshape(int(fields["nbchan"][0]), -1, num_trials)
-    times = np.ravel(fields.get("xmin", 0.0))[0] + np.arange(values.shape[1]) / float(fields["srate"][0])
-    return cut_samples(samples_from(list(values.T)), options, [times] * num_trials)
+    times = fields.get("xmin", 0) + np.arange(values.shape[1]) / fields["srate"]
+    return replace(of_arrays(list(values.T)), times=[times] * num_trials)
 
 
-class _MatlabLayout(Layout):
-    def __init__(self, load: Any, known: list[str]) -> None:
-        super().__init__(load, default=known[0] if len(known) == 1 else None)
-        self.known = known
-
-    def usual_order(self, name: str, data: Any) -> str | None:
-        return CHANNELS_FIRST if name in self.known else None
-
-    def arrange(self, name: str, data: Any, options: Options) -> tuple[Any, Options, list[str]]:
-        if not isinstance(data, Cells):
-            return data, options, []
-        if name in self.known:
-            return _restore_neuron_axis(data), options, []
-        if len(data.grid) > 1 and (not data.of_structs or all(map(is_vector, data))):
-            if not options.axes or len(data.grid) > 2 or not all(map(is_vector, data)):
-                raise ValueError(
-                    f"{name} is a {data.grid} {'struct' if data.of_structs else 'cell'} array, whose rows could be "
-                    "trials or units; if each holds a vector, give `axes` as 'trials,channels' or 'channels,trials'."
-                )
-            return [data[row :: data.grid[0]] for row in range(data.grid[0])], options, []
-        matrices = [leaf for leaf in leaves(data) if np.size(leaf)]
-        if any(isinstance(item, Cells) for item in data) and all(np.ndim(leaf) == 2 for leaf in matrices):
-            return matrices, options, ["each matrix in the nested cells taken as a trial"]
-        if options.dt or options.axes:
-            return data, options, []
-        return _arrange_spike_times(name, data, options)
+def _read_fall(variables: Variables, path: Path, load: Loader, options: Options) -> Samples:
+    """suite2p's GUI rewrites iscell.npy after every click, and Fall.mat only on request."""
+    if path.name == "Fall.mat" and (beside := path.with_name("iscell.npy")).is_file():
+        saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
+        if saved.shape == curated.shape and any(saved[:, 0] != curated[:, 0]):
+            variables["iscell"] = curated
+            warnings.warn(
+                "Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.", stacklevel=2
+            )
+    rate = variables.get("ops.fs")
+    return read_planes({"": variables}, load, options, 1 / float(rate[0]) if rate else 0.0)
 
 
-def _arrange_spike_times(name: str, data: Cells, options: Options) -> tuple[Any, Options, list[str]]:
-    """Tells nested trials from nested units, by the names of the cells and by whether they form a rectangle."""
-    inner = [item for item in data if isinstance(item, Cells)]
-    if not inner:
-        return (
-            data,
-            replace(options, axes="trials") if data.of_structs and has_role(data.name, "trial") else options,
-            [],
+def _read_fieldtrip(variables: Variables, load: Loader, options: Options) -> Samples | None:
+    """FieldTrip's raw data, if the file has any and the options leave room for them."""
+    prefixes = [name.removesuffix("trial") for name in variables if f".{name}".endswith(".trial")]
+    prefixes = [
+        prefix
+        for prefix in prefixes
+        if {f"{prefix}time", f"{prefix}label"} <= variables.keys() and f"{prefix}timestamp" not in variables
+        if ".cfg." not in prefix and options.variable in (None, prefix[:-1], f"{prefix}trial")
+    ]
+    if not prefixes:
+        return None
+    if len(prefixes) > 1:
+        structs = listed(prefix[:-1] for prefix in prefixes)
+        raise ValueError(f"The file holds several FieldTrip structs: {structs}; pick with `variable`.")
+    options.accept("FieldTrip's data", "variable")
+    trials, times, names = (as_list(load(variables[prefixes[0] + name])) for name in ("trial", "time", "label"))
+    if list(map(np.size, trials)) != [len(names) * np.size(time) for time in times]:
+        raise ValueError(
+            "FieldTrip's trial, time and label do not fit together; save raw data, as ft_preprocessing gives."
         )
-    if not all(map(is_vector, leaves(data))):
-        return data, options, []
+    samples = of_arrays([trial.reshape(len(names), -1).T for trial in trials], names)
+    samples.times = [time.astype(float) for time in times]
+    info = variables.get(f"{prefixes[0]}trialinfo")
+    if isinstance(info, np.ndarray | Stored) and info.size and info.size % len(trials) == 0:
+        columns = load(info).reshape(len(trials), -1).T.tolist()
+        samples.labels = {f"trialinfo_{index}": column for index, column in enumerate(columns)}
+    return samples
+
+
+def _arrange(name: str, data: Nested, options: Options) -> Layout:
+    """What the nesting of cells and structs says about trials and units."""
+    if name in _KNOWN_FIELDS:
+        if isinstance(data, Cells):  # loading has squeezed any trial with one bin, or trials with one neuron
+            vector_shape = (-1, 1) if any(getattr(trial, "ndim", 0) == 2 for trial in data) else (1, -1)
+            data = [np.reshape(trial, vector_shape) if is_vector(trial) else trial for trial in data]
+        return Layout(data, usual=CHANNELS_FIRST)
+    if not isinstance(data, Cells):
+        return Layout(data)
+    are_vectors = all(map(is_vector, data))
+    if len(data.grid) > 1 and (are_vectors or not data.of_structs):
+        if not (options.axes and are_vectors) or len(data.grid) > 2:
+            raise ValueError(
+                f"{name} is a {data.grid} {'struct' if data.of_structs else 'cell'} array, whose rows could be "
+                "trials or units; if each holds a vector, give `axes` as 'trials,channels' or 'channels,trials'."
+            )
+        return Layout([data[row :: data.grid[0]] for row in range(data.grid[0])])
+    inner = [cell for cell in data if isinstance(cell, Cells)]
+    filled = list(filter(np.size, leaves(data)))
+    if inner and all(np.ndim(leaf) == 2 for leaf in filled):
+        return Layout(filled, notes=["each matrix in the nested cells taken as a trial"])
+    if options.dt or options.axes or not all(map(is_vector, filled if inner else ())):
+        return Layout(data)
+
+    # These are spike times. The names of the cells tell trials from units, or else whether they form a rectangle.
+    outer_is = partial(has_role, data.name)
+    if not inner:
+        return Layout(data, "trials" if data.of_structs and outer_is("trial") else None)
     if _depth(data) > 2:
         raise ValueError(
             f"{name} may nest days or epochs as well as tetrodes; if all are units, give `axes` as 'channels'."
         )
-    if has_role(data.name, "unit") or has_role(inner[0].name, "trial"):
-        return data, replace(options, axes="channels,trials"), []
-    if has_role(data.name, "trial") or (has_role(inner[0].name, "unit") and not has_role(data.name, "probe")):
-        return data, options, []
-    if len(inner) == len(data) and len(set(map(len, inner))) == 1 and not has_role(data.name, "probe"):
-        warnings.warn(
-            f"{name} was taken as {counted(len(data), 'trial')} of {counted(len(inner[0]), 'unit')}; give `axes` as "
-            "'trials,channels' to confirm that, 'channels,trials' for the reverse, or 'channels' if all are units.",
-            stacklevel=2,
-        )
-        return data, options, []
-    if not data.of_structs and not has_role(data.name, "probe"):
-        return data, options, []
-    return [train for train in leaves(data) if len(train)], options, ["each cell with spikes taken as a unit"]
+    if outer_is("unit") or has_role(inner[0].name, "trial"):
+        return Layout(data, "channels,trials")
+    are_tetrodes = outer_is("probe")
+    if not (are_tetrodes or outer_is("trial") or has_role(inner[0].name, "unit")):
+        if list(map(len, inner)) == [len(inner[0])] * len(data):
+            warnings.warn(
+                f"{name} was taken as {counted(len(data), 'trial')} of {counted(len(inner[0]), 'unit')}; give `axes` "
+                "as 'trials,channels' to confirm that, 'channels,trials' for the reverse, or 'channels' if all are "
+                "units.",
+                stacklevel=2,
+            )
+        else:
+            are_tetrodes = data.of_structs
+    return Layout(filled, notes=["each cell with spikes taken as a unit"]) if are_tetrodes else Layout(data)
 
 
-def _depth(data: Any) -> int:
+def _depth(data: object) -> int:
     """The number of levels at which spikes lie in several cells."""
-    filled = [item for item in data if any(map(len, leaves(item)))] if isinstance(data, Cells) else []
+    filled = [cell for cell in data if any(map(len, leaves(cell)))] if isinstance(data, Cells) else []
     return (len(filled) > 1) + max(map(_depth, filled), default=0)
 
 
-def _restore_neuron_axis(trials: list[Any]) -> list[Any]:
-    """Undoes the squeezing of a trial with one bin, or of trials with one neuron."""
-    if not all(isinstance(trial, np.ndarray) for trial in trials):
-        return trials
-    several_neurons = any(trial.ndim == 2 for trial in trials)
-    return [t if t.ndim != 1 else t[:, None] if several_neurons else t[None, :] for t in trials]
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
+    """Squeezed arrays, text, `Stored` arrays and nested `Cells`; None for an object that cannot be read."""
+    import h5py
+    from scipy.io.matlab import loadmat, matfile_version
+
+    with ExitStack() as stack:
+        with opening(path, "a MATLAB file"), path.open("rb") as file:
+            if matfile_version(file)[0] < 2:
+                content = {name: _simplify(value, name) for name, value in loadmat(file).items() if name[:2] != "__"}
+            else:
+                read_mat = require("pymatreader", "matlab", f"{path.name}, a MATLAB 7.3 file,").read_mat
+                root = stack.enter_context(h5py.File(path))
+                content = _outline_members(root)
+                # pymatreader loads a variable whole or not at all, so it serves for those that are one array.
+                for name, value in content.items():
+                    if isinstance(value, Stored) and root[name].attrs["MATLAB_class"] != b"cell":
+                        value.load = partial(lambda name: read_mat(path, [name])[name], name)
+        yield _flatten(content)
 
 
-def _fieldtrip_struct(variables: dict[str, Any], options: Options) -> str | None:
-    """The prefix of the variables of FieldTrip's raw data, if the options leave room for them."""
-    prefixes = [name.removesuffix("trial") for name in variables if name.rpartition(".")[2] == "trial"]
-    prefixes = [
-        p for p in prefixes if {f"{p}time", f"{p}label"} <= variables.keys() and f"{p}timestamp" not in variables
-    ]
-    prefixes = [p for p in prefixes if ".cfg." not in p and options.variable in (None, p[:-1], f"{p}trial")]
-    if len(prefixes) > 1:
-        raise ValueError(
-            f"The file holds several FieldTrip structs: {listed(p[:-1] for p in prefixes)}; pick with `variable`."
+def unpack(value: object, path: Path, options: Options) -> Any:
+    """A chosen variable as dense arrays."""
+    if value is None:
+        raise ValueError(f"That variable of {path.name} is damaged, or an object such as a table; save a plain array.")
+    if isinstance(value, Cells):
+        cells = (np.empty(0) if cell is None else unpack(cell, path, options) for cell in value)
+        return Cells(cells, value.name, value.grid, value.of_structs)
+    if isinstance(value, Stored):
+        with opening(path, "a MATLAB file"):
+            value = value.load()
+    return to_numpy(value, options) if hasattr(value, "toarray") else value
+
+
+def _simplify(value: object, name: str) -> object:
+    """What scipy loaded from a file before version 7.3, with structs as dicts."""
+    if type(value) is not np.ndarray:
+        return value
+    if fields := value.dtype.names:
+        structs = [{field: _simplify(struct[field], field) for field in fields} for struct in value.ravel("F")]
+        return _contain(structs, name, value.shape)
+    if value.dtype == object:
+        inner_name = name if value.size == 1 else ""
+        return _contain([_simplify(cell, inner_name) for cell in value.ravel("F")], name, value.shape)
+    return value.item() if value.dtype.kind == "U" and value.size == 1 else _squeeze(value)
+
+
+def _outline_members(group: "Group") -> Variables:
+    """Those of a version 7.3 file or of a struct in it. One that cannot be read does not spoil the others."""
+    members = dict.fromkeys(name for name in group if not name.startswith("#"))
+    for name in members:
+        with suppress(OSError, LookupError, ValueError, TypeError, RecursionError):
+            members[name] = _outline(group[name], name)
+    return members
+
+
+def _outline(node: "HLObject", name: str) -> object:
+    kind = np.bytes_(node.attrs.get("MATLAB_class", b""))
+    if "MATLAB_empty" in node.attrs:
+        return "" if kind == b"char" else np.empty(0)
+    if "MATLAB_sparse" in node.attrs:
+        from scipy.sparse import csc_array
+
+        shape = int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1
+        return Stored(
+            shape, prod(shape), lambda: csc_array((node.get("data", []), node.get("ir", []), node["jc"]), shape)
         )
-    return prefixes[0] if prefixes else None
+    if kind == b"struct":
+        fields = _outline_members(node)
+        # In a struct array each field is a list of references, without a class of its own.
+        lists = [child for child in node.values() if "MATLAB_class" not in child.attrs]
+        if not lists or lists[0].size == 1:
+            return fields
+        structs = ({field: cells[index] for field, cells in fields.items() if cells} for index in range(lists[0].size))
+        return Cells(structs, name, lists[0].shape[::-1])
+    if not hasattr(node, "dtype"):
+        return None
+    if node.dtype == object and kind in (b"cell", b""):
+        inner_name, file = name if node.size == 1 or not kind else "", node.file
+        return _contain([_outline(file[cell], inner_name) for cell in node[()].flat], name, node.shape[::-1])
+    if kind == b"char" and node.ndim == 2:
+        lines = ["".join(map(chr, line)) for line in node[()].T]
+        return lines[0] if len(lines) == 1 else np.array(lines)
+    if not re.fullmatch(_NUMERIC, kind) or not are_real(node):
+        return None
+    if node.size == 1:
+        return node[()].ravel()
+    return Stored(_squeezed(node.shape[::-1]), node.size, lambda: _squeeze(node[()].T))
 
 
-def _read_fieldtrip(fields: dict[str, Any], load: Any, options: Options) -> Samples:
-    options.accept("FieldTrip's data", "variable")
-    trials, times, names = (
-        value if isinstance(value, list) else [value]
-        for value in map(load, map(fields.get, ("trial", "time", "label")))
-    )
-    if [np.size(trial) for trial in trials] != [len(names) * np.size(time) for time in times]:
-        raise ValueError(
-            "FieldTrip's trial, time and label do not fit together; save raw data, as ft_preprocessing gives."
-        )
-    samples = Samples(
-        [trial.reshape(len(names), -1).T for trial in trials], unique_or(names, numbered("channel", len(names)))
-    )
-    info = load(fields["trialinfo"]) if fields.get("trialinfo") is not None else None
-    if isinstance(info, np.ndarray) and info.size and info.size % len(trials) == 0:
-        columns = info.reshape(len(trials), -1).T.tolist()
-        samples.labels = dict(zip(numbered("trialinfo", len(columns)), columns, strict=True))
-    return cut_samples(samples, options, [time.astype(np.float64) for time in times])
+def _contain(cells: list, name: str, shape: Iterable[int]) -> object:
+    return cells[0] if len(cells) == 1 else Cells(cells, name, shape)
+
+
+def _squeeze(values: np.ndarray) -> np.ndarray:
+    return values.ravel() if values.size < 2 else values.squeeze()
+
+
+def _squeezed(shape: Iterable[int]) -> tuple[int, ...]:
+    return tuple(size for size in shape if size > 1)
+
+
+def _flatten(content: Variables, prefix: str = "") -> Variables:
+    """Gives each field of a struct a name of its own, however deep in cells the structs lie."""
+    variables: Variables = {}
+    for name, value in content.items():
+        structs = (leaf for leaf in leaves(value) if isinstance(leaf, dict))
+        if fields := dict.fromkeys(field for struct in structs for field in struct):
+            variables |= _flatten({field: _field(value, field) for field in fields}, f"{prefix}{name}.")
+        else:
+            variables[prefix + name] = value
+    return variables
+
+
+def _field(value: object, field: str) -> object:
+    """One field of every struct, nested as they are, with None where a cell holds no struct."""
+    if isinstance(value, Cells):
+        return Cells((_field(cell, field) for cell in value), value.name, value.grid, of_structs=True)
+    return value.get(field) if isinstance(value, dict) else None

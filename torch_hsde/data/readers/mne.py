@@ -2,111 +2,123 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.cutting.clock import Series
-from torch_hsde.data.cutting.signals import blank, cut_series
-from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.clock import Intervals
 from torch_hsde.data.files import opening, require
-from torch_hsde.data.names import listed, match
+from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import frame_columns
+from torch_hsde.data.samples import Samples, Series, Values, as_list, join, of_series
+from torch_hsde.data.tables.columns import Columns, frame_columns
+
+if TYPE_CHECKING:
+    from mne import Epochs, Evoked
+    from mne.io import Raw
 
 MNE_SUFFIXES = (".fif", ".edf", ".bdf", ".gdf", ".vhdr", ".cnt", ".snirf")
-_NOT_NEURAL = {"stim", "eog", "ecg", "emg", "misc", "resp", "bio", "chpi", "ref_meg", "syst", "ias", "exci"}
-_NOT_NEURAL |= {"gsr", "temperature", "eyegaze", "pupil"}
+
+_NOT_NEURAL = {
+    "stim",
+    "eog",
+    "ecg",
+    "emg",
+    "misc",
+    "resp",
+    "bio",
+    "chpi",
+    "ref_meg",
+    "syst",
+    "ias",
+    "exci",
+    "gsr",
+    "temperature",
+    "eyegaze",
+    "pupil",
+}
 
 
 def read_mne_file(path: Path, options: Options, has_epochs: bool = False, scale: float = 1.0) -> Samples:
+    """Reads any of MNE's formats, or an EEGLAB file, which `has_epochs` or not."""
     mne = require("mne", "eeg", path.name)
     with opening(path, "an EEG or MEG file"), mne.use_log_level("error"):
-        kind = mne.what(path) if ".fif" in path.suffixes else None
-        if kind == "evoked":
-            source = mne.read_evokeds(path)
-        elif kind == "epochs":
-            source = mne.read_epochs(path)
-        else:
-            source = mne.read_epochs_eeglab(path) if has_epochs else mne.io.read_raw(path)
+        reader = mne.read_epochs_eeglab if has_epochs else mne.io.read_raw
+        if ".fif" in path.suffixes:
+            reader = {"evoked": mne.read_evokeds, "epochs": mne.read_epochs}.get(mne.what(path), reader)
+        source = reader(path)
     return read_mne(source, options, scale)
 
 
-def read_mne(source: Any, options: Options, scale: float = 1.0) -> Samples:
+def read_mne(source: object, options: Options, scale: float = 1.0) -> Samples:
     """Reads one object, or a list of them as trials. Values are MNE's, times `scale`."""
     options.accept("MNE's data", "behavior")
-    items = list(source) if isinstance(source, list | tuple) else [source]
-    if not hasattr(items[0], "get_channel_types") or not hasattr(items[0], "times") or hasattr(items[0], "freqs"):
-        raise ValueError(f"MNE's {type(items[0]).__name__} is not read; pass a Raw, Epochs or Evoked.")
-    names = items[0].ch_names
-    behavior = [names[index] for index in match(options.behavior or [], names, "behavior")]
-    channels, left_out = _channels(items, behavior, options)
-    parts, labels = [], []
-    for item in items:
-        if item.ch_names != names:
-            raise ValueError("MNE's objects differ in their channels; read them one by one.")
-        own_parts, own_labels = _parts(item, channels + behavior, scale, options)
-        parts += own_parts
-        labels.append(own_labels)
-    shared = [name for name in labels[0] if all(name in own for own in labels)]
-    session = Session({name: [value for own in labels for value in own[name]] for name in shared})
+    first, *others = objects = as_list(source)
+    if not hasattr(first, "get_channel_types") or not hasattr(first, "times") or hasattr(first, "freqs"):
+        raise ValueError(f"MNE's {type(first).__name__} is not read; pass a Raw, Epochs or Evoked.")
+    names, kinds = first.ch_names, first.get_channel_types()
+    if any(other.ch_names != names for other in others):
+        raise ValueError("MNE's objects differ in their channels; read them one by one.")
 
+    behavior = options.matching("behavior", names)
+    unwanted = {"stim"} if set(kinds) <= _NOT_NEURAL else _NOT_NEURAL
+    bad = {name for data in objects for name in data.info["bads"]}
+    channels, left_out = [], []
+    for name, kind in zip(names, kinds, strict=True):
+        if name in behavior:
+            continue
+        if (name in bad or kind in unwanted) and name not in (options.channels or ()):
+            left_out.append(name)
+        else:
+            channels.append(name)
+    if not channels:
+        raise ValueError(
+            f"Every channel is marked bad or holds no signal: {listed(left_out)}; name some in `channels`."
+        )
+
+    samples = join([_read_object(data, channels + behavior, scale, options) for data in objects])
+    samples.channel_names, samples.behavior_names = channels, behavior
+    if left_out:
+        samples.note(f"left out {listed(left_out, 4)}, as bad or not neural")
     if options.window:  # from the nearest sample, as in mne.Epochs
-        shift = round(options.window[0] / parts[0].step) * parts[0].step - options.window[0]
-        options = replace(options, window=(options.window[0] + shift, options.window[1] + shift))
-    is_raw = all(hasattr(item, "first_time") for item in items)
-    if is_raw and len(items) == 1:
-        events = _annotations(items[0])
-        session.tables = {
-            str(text): {name: values[events["description"] == text] for name, values in events.items()}
-            for text in np.unique(events["description"])
-        } | {"annotations": events}
-    samples = cut_series(parts, session, options, num_behavior=len(behavior))
-    for index, raw in enumerate(items if is_raw else []):
-        events = _annotations(raw)
-        is_bad = np.array([text.lower().startswith("bad") for text in events["description"]], dtype=bool)
-        blank(samples, np.column_stack([events["start"], events["stop"]])[is_bad], index if len(items) > 1 else None)
-    samples.notes += [f"left out {listed(left_out, 4)}, as bad or not neural"] if left_out else []
+        (start, stop), step = options.window, samples.step
+        shift = round(start / step) * step - start
+        samples.options = replace(options, window=(start + shift, stop + shift))
     return samples
 
 
-def _channels(items: list[Any], behavior: list[str], options: Options) -> tuple[list[str], list[str]]:
-    """The channels to read and those left out. One that `channels` names in full is read whatever it is."""
-    kinds = dict(zip(items[0].ch_names, items[0].get_channel_types(), strict=True))
-    bad = {name for item in items for name in item.info["bads"]}
-    unwanted = _NOT_NEURAL if set(kinds.values()) - _NOT_NEURAL else {"stim"}
-    others = [name for name in kinds if name not in behavior]
-    left_out = [n for n in others if (n in bad or kinds[n] in unwanted) and n not in (options.channels or [])]
-    if len(left_out) == len(others):
-        raise ValueError(f"Every channel is marked bad or holds no signal: {listed(others)}; name some in `channels`.")
-    return [name for name in others if name not in left_out], left_out
+def _read_object(data: "Raw | Epochs | Evoked", names: list[str], scale: float, options: Options) -> Samples:
+    """The channels with those `names`. An Evoked is one epoch."""
+    picks, rate = np.array(list(map(data.ch_names.index, names))), data.info["sfreq"]
+    if hasattr(data, "first_time"):
 
+        def read(rows: slice, columns: list[int]) -> Values:
+            return scale * data.get_data(picks[columns], rows.start, rows.stop, verbose="error").T
 
-def _parts(item: Any, names: list[str], scale: float, options: Options) -> tuple[list[Series], dict[str, list[Any]]]:
-    picks, step = np.array([item.ch_names.index(name) for name in names]), 1 / item.info["sfreq"]
-    if hasattr(item, "first_time"):
-
-        def read(first: int, last: int, columns: list[int]) -> np.ndarray:
-            return scale * item.get_data(picks[columns], start=first, stop=last, verbose="error").T
-
-        return [Series("Raw", names, item.n_times, read, step=step)], {}
-    if hasattr(item, "events"):
-        trials = item.get_data(picks, verbose="error")  # First, since loading may reject epochs.
-        conditions = {code: name for name, code in item.event_id.items()}
-        labels = {"condition": [conditions[code] for code in item.events[:, 2]]}
-        if item.metadata is not None:
-            labels |= {name: values.tolist() for name, values in frame_columns(item.metadata, options).items()}
+        tables, bad_spans = _annotations(data, rate)
+        raw = Series("Raw", names, data.n_times, read, step=1 / rate, invalid=bad_spans)
+        return replace(of_series([raw]), tables=tables)
+    if hasattr(data, "events"):
+        trials = data.get_data(picks, verbose="error")  # first, since loading may reject epochs
+        conditions = {code: name for name, code in data.event_id.items()}
+        labels = {"condition": [conditions[code] for code in data.events[:, 2]]}
+        if data.metadata is not None:
+            labels |= {name: values.tolist() for name, values in frame_columns(data.metadata, options).items()}
     else:
-        trials, labels = item.get_data(picks)[None], {"condition": [item.comment]}
+        trials, labels = [data.get_data(picks)], {"condition": [data.comment]}
     if not len(trials):
         raise ValueError("The data are empty: every epoch was dropped.")
-    return [Series.of("Epochs", names, scale * trial.T, start=item.times[0], step=step) for trial in trials], labels
+    series = [Series.of("Epochs", names, scale * trial.T, start=data.times[0], step=1 / rate) for trial in trials]
+    return replace(of_series(series), labels=labels)
 
 
-def _annotations(raw: Any) -> dict[str, np.ndarray]:
-    rate = raw.info["sfreq"]  # MNE keeps onsets in microseconds, and takes the nearest sample
+def _annotations(raw: "Raw", rate: float) -> tuple[dict[str, Columns], Intervals]:
+    """A table of trials for each description and one for all; and the spans that are marked as bad."""
+    # MNE keeps onsets in microseconds, and takes the nearest sample.
     starts = np.round((raw.annotations.onset - raw.first_time) * rate) / rate
     stops = starts + np.round(raw.annotations.duration * rate) / rate
-    descriptions = np.array(raw.annotations.description.tolist(), dtype=str)
-    return {"start": starts, "stop": stops, "description": descriptions}
+    texts = np.array(list(raw.annotations.description), str)
+    events = {"start": starts, "stop": stops, "description": texts}
+    tables = {text: {name: events[name][texts == text] for name in events} for text in np.unique(texts)}
+    is_bad = [text.lower().startswith("bad") for text in texts]
+    return tables | {"annotations": events}, np.c_[starts, stops][is_bad]

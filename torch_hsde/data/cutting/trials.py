@@ -1,0 +1,216 @@
+"""The one path from any reader's `Samples` to a `Recording`: padding, channels, trials, behaviour, head and bins."""
+
+import warnings
+from math import isclose, nan
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_hsde.data.clock import touched
+from torch_hsde.data.compact import blocks, count_observed
+from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
+from torch_hsde.data.cutting.signals import NO_STEP, cut_series
+from torch_hsde.data.cutting.spikes import count_spikes
+from torch_hsde.data.cutting.windows import keep_trials_with_a_bin, trim_padding
+from torch_hsde.data.kinds import are_whole_counts, infer_head, is_negative, is_not_count, is_per_second, spike_size
+from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.data.options import Options
+from torch_hsde.data.recording import Recording
+from torch_hsde.data.samples import Samples, Series, lengths_of
+from torch_hsde.data.trains import rises_like_spikes
+from torch_hsde.data.trials import as_trials
+
+# What a head needs, and the test that marks the values which it cannot take.
+_NEEDS = {
+    "poisson": ("Poisson head needs counts", is_not_count),
+    "events": ("events head needs values of 0 or more", is_negative),
+}
+
+
+def cut(samples: Samples, options: Options) -> None:
+    """Leaves `samples` with even (time, channels) trials of the channels that were asked for, without padding."""
+    cut_if_timed(samples, options)
+    trim_padding(samples, options)
+    if not samples.edges and (options.need_a_clock or options.deconvolve):
+        _cut_on_clock(samples, options)
+    pick_channels(samples, options)
+
+
+def cut_if_timed(samples: Samples, options: Options) -> None:
+    """Cuts a source that has a clock of its own. Arrays without one wait, since a folder's are cut together."""
+    if samples.times:
+        trim_padding(samples, options)
+    if samples.times or samples.series or samples.spikes:
+        _cut_on_clock(samples, samples.options or options)
+
+
+def _cut_on_clock(samples: Samples, options: Options) -> None:
+    if samples.trials:
+        _make_series(samples, options)
+    channels = pick_channels(samples, options)
+    clocks = samples.clocks[""] = (count_spikes if samples.spikes else cut_series)(samples, channels, options)
+    samples.starts = [options.window[0] if options.window else start for start, _ in clocks.bounds]
+    segments = samples.spikes or samples.series
+    for trial, edges, segment in zip(samples.trials, samples.edges, clocks.segments, strict=True):
+        if (invalid := segments[segment].invalid) is not None:
+            trial[touched(invalid, edges, samples.step)] = nan
+    add_timed_behavior(samples, clocks, options)
+    samples.spikes = samples.series = samples.times = ()
+
+
+def _make_series(samples: Samples, options: Options) -> None:
+    """Turns arrays, with their behaviour, into series. Without `times`, each one's clock starts at 0."""
+    step = 1.0 if samples.times else _settle_step(samples, options.dt)  # timestamps replace it
+    names = samples.channel_names + samples.behavior_names
+    arrays = map(np.hstack, zip(samples.trials, samples.behavior, strict=True)) if samples.behavior else samples.trials
+    samples.series = [Series.of(samples.clock, names, values, step=step) for values in arrays]
+    for series, times in zip(samples.series, samples.times, strict=False):
+        series.timestamps = times[: series.length]
+    samples.trials, samples.behavior = [], []
+    if options.need_a_clock:  # the trials will be others than those that were padded
+        samples.padded_length = 0
+
+
+def pick_channels(samples: Samples, options: Options) -> list[int]:
+    """Keeps the channels that `channels` and their quality leave, and returns their positions. It acts only once."""
+    names = samples.channel_names
+    everything = list(range(len(names)))
+    if samples.source_channels:
+        return everything
+    kind = samples.rejected_kind or ("noise unit" if samples.spikes else "rejected cell")
+    picked, notes = options.pick(names, samples.quality, kind)
+    samples.notes += notes
+    samples.source_channels, samples.channel_names = names, [names[index] for index in picked]
+    if picked != everything:
+        samples.trials = [
+            trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in samples.trials
+        ]
+    return picked
+
+
+def to_recording(samples: Samples, options: Options) -> Recording:
+    """Checks the values of `samples` that have been cut, settles the step and the head, and widens the bins."""
+    trials = list(map(torch.from_numpy, samples.trials)) if samples.is_counted else as_trials(samples.trials)
+    step = _settle_step(samples, options.dt)
+    head, size = _choose_head(trials, samples, step, options)
+    are_hertz = is_per_second(size, step)
+    if size:
+        samples.note("taken as rates in Hz" if are_hertz else f"taken as counts times {size:.4g}")
+    # The source's channels are of interest only where the source itself rejects some.
+    if options.channels or options.quality or samples.source_channels == samples.channel_names:
+        samples.source_channels = ()
+    if options.min_spikes:
+        trials = _keep_active(trials, samples, options.min_spikes, size)
+
+    width = options.bin_size or step
+    factor = _steps_per_bin(step, width)
+    lengths = lengths_of(trials)
+    kept = keep_trials_with_a_bin(samples, lengths * step, lengths // factor, lengths % factor > 0, width)
+    trials = [trials[index] for index in kept]
+    if not samples.is_counted:
+        trials = [_widen(trial, factor, head, are_hertz) for trial in trials]
+    if not any(map(count_observed, blocks(trials))):
+        raise ValueError("The data are empty: every bin is missing (NaN).")
+
+    columns, angles = finish_behavior(samples, factor, options)
+    behavior = [torch.from_numpy(np.column_stack(trial)) for trial in zip(*columns.values(), strict=True)]
+    return Recording(
+        trials=trials,
+        dt=float(width),
+        channel_names=samples.channel_names,
+        head=head,
+        behavior=[behavior[index] for index in kept] if behavior else None,
+        behavior_names=list(columns),
+        labels=samples.labels,
+        notes=tuple(dict.fromkeys(samples.notes)),
+        starts=tuple(float(samples.starts[index]) for index in kept if samples.starts),
+        onsets=tuple(float(samples.edges[index][0]) for index in kept if samples.edges),
+        align=options.align,
+        angles=tuple(angles),
+        source_channels=tuple(samples.source_channels),
+        padded_length=samples.padded_length // factor,
+    )
+
+
+def _settle_step(samples: Samples, given: float | None) -> float:
+    """The seconds between samples, from what the source states and what the user has `given`."""
+    if stated := samples.step:
+        if given and not isclose(stated, given, rel_tol=1e-3):
+            raise ValueError(
+                f"`dt` is {duration(given)} but the data's own step is {duration(stated)}; leave `dt` out, and "
+                "use `bin_size` for wider bins (or `time_unit` if a time column is not in seconds)."
+            )
+        return given or stated
+    for name, values in zip(samples.channel_names, samples.trials[0][:200].T, strict=True):
+        if len(values) >= 10 and rises_like_spikes(values[values == values]):
+            doubt = (
+                f"{name} rises at irregular steps, as spike times do. For spike times give `bin_size` and no `dt`, "
+                "with one list or column a unit, or with `time_column` and `unit_column`; only samples take `dt`."
+            )
+            if not given:
+                raise ValueError(doubt)
+            warnings.warn(doubt, stacklevel=2)
+            break
+    if not given:
+        raise ValueError(NO_STEP)
+    return given
+
+
+def _choose_head(trials: list[Tensor], samples: Samples, step: float, options: Options) -> tuple[str, float | None]:
+    """The head's name, and what one spike adds if the `trials` are counts in other units."""
+    if samples.is_counted:
+        return options.head or "poisson", None
+    if options.as_is and not options.head:
+        return "poisson" if are_whole_counts(trials) else "gaussian", None
+    head = options.head or infer_head(trials, step)
+    size = spike_size(trials, step) if head == "poisson" else None
+    if options.head in _NEEDS and not size:
+        needs, is_unfit = _NEEDS[head]
+        for index, trial in enumerate(trials):
+            if len(unfit := is_unfit(trial).nonzero()):
+                row, channel = unfit[0].tolist()
+                value = trial[row, channel].item()
+                raise ValueError(
+                    f"The {needs}, but {samples.channel_names[channel]} has the "
+                    f"{'negative' if value < 0 else 'fractional'} value {value:.10g} in bin {row} of trial "
+                    f"{index}; pick other `channels`, or set `head` to 'gaussian'. For calcium, set `deconvolve` if it "
+                    "is fluorescence, or `head` to 'events' if it is deconvolved."
+                )
+    return head, size
+
+
+def _keep_active(trials: list[Tensor], samples: Samples, min_spikes: int, size: float | None) -> list[Tensor]:
+    """The `trials` in the channels with at least `min_spikes`, where each spike adds that `size` or else 1."""
+    if not (size or are_whole_counts(trials)):
+        raise ValueError("`min_spikes` needs counts, but the data are continuous; pick by `channels`.")
+    totals = sum(block.nansum(0, dtype=torch.float64).numpy() for block in blocks(trials))
+    totals = np.round(totals / (size or 1))
+    active = np.flatnonzero(totals >= min_spikes)
+    if not len(active):
+        raise ValueError(f"No channel has {min_spikes} spikes (the most is {totals.max():.0f}); lower `min_spikes`.")
+    if len(active) == len(totals):
+        return trials
+    samples.note(f"dropped {counted(len(totals) - len(active), 'channel')} under {counted(min_spikes, 'spike')}")
+    samples.channel_names = [samples.channel_names[index] for index in active]
+    return [trial[:, active] for trial in trials]
+
+
+def _steps_per_bin(step: float, width: float) -> int:
+    ratio = width / step
+    if not isclose(ratio, round(ratio), rel_tol=1e-5):
+        nearest = sorted({max(1, int(ratio)), int(ratio) + 1})
+        raise ValueError(
+            f"`bin_size` {width:g} s is not a multiple of the data's step of {step:.6g} s; "
+            f"the nearest that are: {listed(f'{factor * step:.6g}' for factor in nearest)}."
+        )
+    return round(ratio)
+
+
+def _widen(trial: Tensor, factor: int, head: str, are_hertz: bool) -> Tensor:
+    """A (time, channels) trial in whole bins of `factor` steps. Counts and events add up, but Hz stay Hz."""
+    steps = trial[: len(trial) // factor * factor].unflatten(0, (-1, factor))
+    if head == "gaussian":
+        return steps.double().nanmean(1)
+    sums = steps.float().sum(1)
+    return sums / factor if are_hertz else sums
