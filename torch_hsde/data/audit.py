@@ -7,7 +7,7 @@ import numpy as np
 
 from torch_hsde.data.angles import warn_if_it_wraps
 from torch_hsde.data.channels import are_unnamed
-from torch_hsde.data.cutting.clock import merge
+from torch_hsde.data.clock import merge
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import has_trials_for_channels

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.cutting.clock import slack
+from torch_hsde.data.clock import slack
 from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.tables.roles import has_role, ticks_per_second

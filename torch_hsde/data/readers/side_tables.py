@@ -11,7 +11,7 @@ import numpy as np
 from torch_hsde.data.files import existing, library_of, load_npy, load_npz
 from torch_hsde.data.names import listed, matches, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.matlab_files import open_variables, unpack
+from torch_hsde.data.readers.matlab import open_variables, unpack
 from torch_hsde.data.tables.columns import Columns, frame_columns, is_missing
 from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES
 from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns

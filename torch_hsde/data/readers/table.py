@@ -10,12 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.cutting.clock import place_on_grid
-from torch_hsde.data.cutting.signals import cut_samples
+from torch_hsde.data.clock import place_on_grid
 from torch_hsde.data.names import counted, listed, match, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.orientation import warn_if_transposed
-from torch_hsde.data.readers.axes import orient, usual_order
+from torch_hsde.data.orientation import orient, usual_order, warn_if_transposed
 from torch_hsde.data.readers.spike_times import (
     find_spike_times,
     read_files_of_spike_times,
@@ -79,7 +77,9 @@ def read_wide(
     samples.frames = trials[0][:, -1] if frames else None
     if behavior:
         samples.add_behavior(behavior, [trial[:, len(channels) :][:, : len(behavior)] for trial in trials])
-    return cut_samples(samples, options, times, time) if time else samples
+    if time:
+        samples.times, samples.clock, samples.options = times, time, options
+    return samples
 
 
 def _spread(
