@@ -206,9 +206,10 @@ def test_tracking_keeps_a_time_of_its_own(refused):
     timed = table.copy()
     timed["time", "", ""] = times
     timed.to_csv("timed.csv", sep=";", decimal=",")
+    timed.to_csv("timed.txt", sep="\t", encoding="utf-16")
     rows = {"track": nan, "frame_idx": range(60), "instance.score": 1, "nose.x": points[:, 0], "nose.y": points[:, 1]}
     sleap = pd.DataFrame(rows).assign(time_ms=1000 * times)
-    for tracking in (timed, "timed.csv", table.set_axis(times), sleap):
+    for tracking in (timed, "timed.csv", "timed.txt", table.set_axis(times), sleap):
         for rate in (None, 10):
             recording = read(TRAINS, bin_size=0.1, behavior=tracking, frame_rate=rate)
             assert_allclose(recording.behavior[0], np.r_[np.full((5, 2), nan), points[:55]])

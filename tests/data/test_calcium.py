@@ -1,5 +1,6 @@
 """Deconvolution, against least squares and against the spikes that made the traces."""
 
+import functools
 import re
 
 import numpy as np
@@ -23,8 +24,17 @@ def deconvolved(source=DFF, **options):
     return read(source, **{"dt": DT, "deconvolve": True, "verbose": False} | options)
 
 
+def events_in(recording):
+    return torch.cat(recording.trials).numpy()
+
+
 def events_of(source=DFF, **options):
-    return torch.cat(deconvolved(source, **options).trials).numpy()
+    return events_in(deconvolved(source, **options))
+
+
+@functools.cache
+def events_of_dff():
+    return events_of(DFF)
 
 
 def worst_correlation(events, spikes=SPIKES):
@@ -83,14 +93,15 @@ def test_a_true_burst_at_the_end_stays_and_one_in_the_middle_does_not_lift_the_e
     assert events[0] == pytest.approx(events[5:40].mean(), rel=0.4)
 
 
-@pytest.mark.parametrize("dropped", [0.01, 0.1, 0.2])
-def test_dropped_frames_have_no_burst_or_silence_beside_them(dropped):
-    traces = glowing_trials(1 / 30, 1.0, 0.02, 0.3, 100)[1].reshape(-1, 40)
+def test_dropped_frames_have_no_burst_or_silence_beside_them():
+    traces = glowing_trials(1 / 30, 1.0, 0.02, 0.3, 100)[1][:90].reshape(-1, 40)
     whole = events_of(traces, dt=1 / 30, decay=1.0).mean()
-    gaps = 3 + np.flatnonzero(np.random.default_rng(6).random(len(traces) - 6) < dropped)
-    traces[gaps] = np.nan
-    events = events_of(traces, dt=1 / 30, decay=1.0)
-    assert_allclose([np.nanmean(events[gaps + lag]) / whole for lag in (-2, -1, 1, 2)], 1, atol=0.35)
+    draws = np.random.default_rng(6).random(len(traces) - 6)
+    for dropped in (0.01, 0.1, 0.2):  # each share includes the frames of the one before
+        gaps = 3 + np.flatnonzero(draws < dropped)
+        traces[gaps] = np.nan
+        events = events_of(traces, dt=1 / 30, decay=1.0)
+        assert_allclose([np.nanmean(events[gaps + lag]) / whole for lag in (-2, -1, 1, 2)], 1, atol=0.35)
 
 
 def test_events_fall_in_the_bins_of_the_spikes_and_have_their_size():
@@ -118,8 +129,8 @@ def test_gaps_dropped_frames_and_separate_trials_restart_the_decay():
 
 def test_trials_and_bins_are_cut_from_the_events_and_behaviour_is_left_alone():
     table = pd.DataFrame(DFF).add_prefix("roi_").assign(speed=-DFF[:, 0])
-    recording, whole = deconvolved(table, trials=[[10, 20], [50, 55]], bin_size=2 * DT), events_of()
-    assert_trials(recording, [part.reshape(-1, 2, 4).sum(1) for part in (whole[200:400], whole[1000:1100])])
+    recording, whole = deconvolved(table, trials=[[10, 20], [50, 55]], bin_size=2 * DT), events_of_dff()
+    assert_trials(recording, [trial.reshape(-1, 2, 4).sum(1) for trial in (whole[200:400], whole[1000:1100])])
     assert_allclose(recording.behavior[0][:, 0], -DFF[200:400, 0].reshape(-1, 2).mean(1))
 
 
@@ -132,7 +143,7 @@ def test_a_drifting_baseline_gives_no_events():
 
 def test_raw_fluorescence_gives_the_same_events_in_its_own_units():
     gains = np.array([300, 40, 2000, 1e-4])
-    assert_allclose(events_of(gains * (4 + DFF)) / gains, events_of(), atol=1e-4)
+    assert_allclose(events_of(gains * (4 + DFF)) / gains, events_of_dff(), atol=1e-4)
     assert worst_correlation(events_of((1000 + 300 * DFF).astype(np.uint16))) > 0.97
 
 
@@ -140,7 +151,7 @@ def test_traces_without_transients_give_no_events():
     noise, ramp = np.random.default_rng(1).normal(size=(4000, 40)), np.linspace(0, 5, 4000)[:, None]
     quiet = np.hstack([noise, noise[:, :4] + ramp, ramp, 0 * ramp, 0 * ramp + 7, np.nan * ramp])
     recording = deconvolved(np.hstack([DFF, quiet]))
-    assert_allclose(recording.trials[0], np.hstack([events_of(), 0 * quiet]))
+    assert_allclose(recording.trials[0], np.hstack([events_of_dff(), 0 * quiet]))
     assert "no transients in 48 channels" in recording.summary()
     assert not events_of(noise).any() and not events_of(noise[:5, :2]).any()
 
@@ -163,8 +174,9 @@ def test_trials_with_baselines_of_their_own_and_dropped_frames_keep_the_decay_an
         trials - trials[:, :10].mean(1, keepdims=True),
         np.where(generator.random((4000, 1)) < 0.02, np.nan, DFF),
     ):
-        assert re.search(r"decay of [56]\d0 ms", deconvolved(traces).summary())
-        assert worst_correlation(np.nan_to_num(events_of(traces))) > 0.9
+        recording = deconvolved(traces)
+        assert re.search(r"decay of [56]\d0 ms", recording.summary())
+        assert worst_correlation(np.nan_to_num(events_in(recording))) > 0.9
 
 
 def test_dim_cells_are_not_taken_for_noise():
@@ -177,10 +189,10 @@ def test_the_decay_is_estimated_even_where_slow_rates_look_like_slow_calcium(her
     generator = np.random.default_rng(2)
     slow = scipy.ndimage.gaussian_filter1d(generator.normal(size=(6000, 12)), 20, axis=0)
     spikes = generator.poisson(hertz * DT * np.exp(0.5 * slow / slow.std()))
-    found, unit = re.search(
+    estimate, unit = re.search(
         r"decay of (\S+) (m?s) \(estimated\)", deconvolved(glow(spikes, DT, decay)).summary()
     ).groups()
-    assert float(found) / (1000 if unit == "ms" else 1) == pytest.approx(decay, rel=0.25)
+    assert float(estimate) / (1000 if unit == "ms" else 1) == pytest.approx(decay, rel=0.25)
 
 
 def test_a_given_decay_is_used_and_the_printed_line_says_which(capsys):
@@ -198,7 +210,7 @@ def test_suite2p_loses_its_neuropil(tmp_path, refused):
     scipy.io.savemat(tmp_path / "Fall.mat", arrays | {"ops": {"fs": 1 / DT}})
     for source in (folder, folder / "plane0/F.npy", tmp_path / "Fall.mat"):
         recording = deconvolved(source)
-        assert_allclose(recording.trials[0] / 100, events_of(), atol=1e-3)
+        assert_allclose(recording.trials[0] / 100, events_of_dff(), atol=1e-3)
         assert "from F less 0.7 Fneu" in recording.summary()
     assert_trials(read(folder, dt=DT, variable="F"), [arrays["F"][:4].T])
     refused("deconvolved already", folder, dt=DT, deconvolve=True, variable="spks")
@@ -217,7 +229,7 @@ def test_arrays_tables_and_their_files_give_the_same_events(tmp_path):
         file["dff"] = DFF
     labelled = xarray.DataArray(DFF.T, {"time": time}, ("cell", "time"))
     for source in (*tmp_path.iterdir(), torch.tensor(DFF), DFF[None], {"dff": DFF}, table, labelled):
-        assert_allclose(events_of(source), events_of(), atol=1e-5)
+        assert_allclose(events_of(source), events_of_dff(), atol=1e-5)
 
 
 def test_nwb_and_other_libraries_objects_give_the_same_events(tmp_path):
@@ -232,7 +244,7 @@ def test_nwb_and_other_libraries_objects_give_the_same_events(tmp_path):
         neo.AnalogSignal(DFF, "dimensionless", sampling_period=DT * pq.s),
         mne.io.RawArray(DFF.T, mne.create_info(4, 1 / DT, "eeg"), verbose=False),
     ):
-        assert_allclose(events_of(source, dt=None), events_of(), atol=1e-5)
+        assert_allclose(events_of(source, dt=None), events_of_dff(), atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -262,5 +274,5 @@ def test_events_follow_recorded_spikes(public_data):
     data = np.load(public_data("calcium_truth.npz"))
     rows = np.flatnonzero(data["lengths"] == 7200)
     events = events_of(data["dff"][rows].T, dt=1 / 30)
-    smoothed = (scipy.ndimage.gaussian_filter1d(part.astype(float), 3) for part in (events.T, data["spikes"][rows]))
+    smoothed = (scipy.ndimage.gaussian_filter1d(cells.astype(float), 3) for cells in (events.T, data["spikes"][rows]))
     assert np.median([np.corrcoef(*pair)[0, 1] for pair in zip(*smoothed, strict=True)]) > 0.8

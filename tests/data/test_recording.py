@@ -32,11 +32,11 @@ def test_times_are_left_edges_on_the_sources_clock(recording):
     ],
 )
 def test_a_selection_keeps_everything_in_step(index, rows, recording):
-    part = recording[index]
-    assert (len(part), part.labels, part.dt) == (len(rows), {"trial": rows}, 0.2)
-    assert [trial[0].item() for trial in part.trials] == [2 * row for row in rows]
-    assert [values[0].item() for values in part.behavior] == [4 * row + 0.5 for row in rows]
-    assert [times[0].item() for times in part.times] == [10 * row for row in rows]
+    picked = recording[index]
+    assert (len(picked), picked.labels, picked.dt) == (len(rows), {"trial": rows}, 0.2)
+    assert [trial[0].item() for trial in picked.trials] == [2 * row for row in rows]
+    assert [values[0].item() for values in picked.behavior] == [4 * row + 0.5 for row in rows]
+    assert [times[0].item() for times in picked.times] == [10 * row for row in rows]
 
 
 def test_a_recording_can_be_taken_apart_and_joined(recording):

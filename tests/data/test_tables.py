@@ -56,6 +56,12 @@ def test_unicode_encodings_need_no_option(encoding, csv_file):
     assert_is_the_clean_table(read(path))
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("text", ["#\n-\n1\n", "time (±)|u0\n€|1\n"])
+def test_utf_8_stays_utf_8_however_little_it_looks_like_prose(text, csv_file):
+    assert read_text(csv_file(text)) == text
+
+
 def test_a_legacy_code_page_is_never_guessed_silently(csv_file, refused):
     with pytest.warns(UserWarning, match="Windows-1252 .line 2.*`encoding`"):
         assert_is_the_clean_table(read(csv_file(CLEAN, encoding="cp1252")))
@@ -69,7 +75,7 @@ def test_data_frames_are_read_like_files(csv_file):
     frame = pd.read_csv(csv_file(CLEAN))
     assert_is_the_clean_table(read(frame))
     assert_is_the_clean_table(read(frame.set_index(["trial", "time"]).convert_dtypes()))
-    assert_is_the_clean_table(read([part.drop(columns="trial") for _, part in frame.groupby("trial")]))
+    assert_is_the_clean_table(read([trial.drop(columns="trial") for _, trial in frame.groupby("trial")]))
 
 
 def test_nlb_tools_data_frames_need_no_option():
@@ -169,6 +175,7 @@ def test_names_that_only_look_like_a_role():
         ("a,b\n0.5,1.5\n", {}, "give `dt`"),
         ("a,b\n", {}, "empty"),
         (CLEAN[:-5], {}, "line 5, has 4 cells, not 6; the file looks truncated"),
+        ("1,2,3,\n4,5,\n6,7,8,\n9,1,2,\n", {"dt": 1}, "line 2, has 3 cells, not 4"),
         (CLEAN.replace("0.25", "oops"), {}, "Line 3, column 'hand_x'.*'oops'"),
         ("a,b\n#DIV/0!,1\n2,3\n4,5\n", {"dt": 1}, "Line 2, column 'a'.*#DIV/0!"),
         ("a,b\nmV,uV\n" + "0.5,1.5\n" * 4, {"dt": 1}, "Line 2, column 'a'.*'mV'"),

@@ -1,66 +1,60 @@
-"""Averages and scores of behaviour that wraps around, so that headings of 359 and 1 degrees lie 2 apart."""
+"""Averages and scores of behaviour that wraps around, so that headings of 359 and 1 degrees lie 2 apart.
+
+`values` are one behaviour's, (time,). The unit "angle" stands for degrees or radians, whichever the values suggest.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torch_hsde.data.names import has_role
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.roles import has_role
 
-
-def average(values: np.ndarray, name: str, unit: str, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Applies a `linear` average to (time,) values, along the circle if they are angles that wrap around."""
-    if unit == "angle":
-        _warn_of_another_period(values, name)
-    if (ends := angle_range(values, name, unit)) is None:
-        return linear(values)
-    lowest, turn = ends[0], ends[1] - ends[0]
-    present = ~np.isnan(values)
-    unwrapped = values.copy()
-    unwrapped[present] = np.unwrap(values[present], period=turn)
-    return (linear(unwrapped) - lowest + 1e-9) % turn + lowest - 1e-9
+Ends = tuple[float, float]  # of a circle, such as (0, 360)
+_DEGREES = ("deg", "\N{DEGREE SIGN}")
 
 
 def is_angle(name: str, unit: str) -> bool:
-    is_stated = unit.lower().startswith(("deg", "rad", "\N{DEGREE SIGN}")) or unit == "angle"
-    return "/" not in unit and (is_stated or has_role(f"{name} {unit.lower()}", "angle"))
-
-
-def marks_missing(values: np.ndarray) -> bool:
-    """Whether -1 stands for a missing one among (time,) angles, which otherwise wrap around between 0 and a turn."""
-    is_marked = values == -1
-    return bool(is_marked.any() and not (values[~is_marked] < 0).any() and whole_turn(values[~is_marked]))
-
-
-def angle_range(values: np.ndarray, name: str, unit: str = "") -> tuple[float, float] | None:
-    """The ends of the circle, such as (0, 360), if the (time,) values are angles that wrap around."""
+    """Whether the name or the unit says so. A velocity is none."""
     unit = unit.lower()
-    in_degrees, in_radians = unit.startswith(("deg", "\N{DEGREE SIGN}")), unit.startswith("rad")
-    if not is_angle(name, unit):
+    return "/" not in unit and (unit.startswith((*_DEGREES, "rad", "angle")) or has_role(f"{name} {unit}", "angle"))
+
+
+def angle_range(values: np.ndarray, name: str, unit: str = "") -> Ends | None:
+    """The ends of the circle, if the values are angles that wrap around."""
+    values, unit = values[np.isfinite(values)], unit.lower()
+    if len(values) < 2 or not is_angle(name, unit):
         return None
-    values = values[np.isfinite(values)]
-    if len(values) < 2:
-        return None
-    if not in_degrees and not in_radians:
-        in_radians = np.abs(values).max() < 6.3 and (values % 1).any()
-    turn = 2 * np.pi if in_radians else 360.0
+    could_be_radians = not unit.startswith(_DEGREES) and abs(values).max() < 6.3 and (values % 1).any()
+    turn = 2 * np.pi if could_be_radians or unit.startswith("rad") else 360.0
     lowest = -turn / 2 if values.min() < 0 else 0.0
-    wraps = np.ptp(values) < 1.001 * turn and np.abs(np.diff(values)).max() > turn / 2
+    wraps = np.ptp(values) < 1.001 * turn and abs(np.diff(values)).max() > turn / 2
     return (lowest, lowest + turn) if wraps else None
 
 
 def whole_turn(values: np.ndarray) -> float | None:
-    """2 pi or 360, if the (time,) values of any name fill that range and jump from its one end to the other."""
-    if (ends := angle_range(values, "angle")) is None:
+    """2 pi or 360, if values of any name fill that range and jump from its one end to the other."""
+    ends = angle_range(values, "angle")
+    if not ends:
         return None
     turn, values = ends[1] - ends[0], values[np.isfinite(values)]
-    jump = max(np.abs(values[lag:] - values[:-lag]).max(initial=0) for lag in (1, 2))  # a bin may average both ends
-    return (
-        turn
-        if np.ptp(values) > 0.95 * turn and jump > 0.9 * turn and np.median(np.abs(np.diff(values))) < turn / 8
-        else None
-    )
+    steps = abs(np.diff(values))
+    jump = abs(values[2:] - values[:-2]).max(initial=steps.max())  # a bin may average both ends
+    return turn if np.ptp(values) > 0.95 * turn and jump > 0.9 * turn and np.median(steps) < turn / 8 else None
+
+
+def evident_range(trials: Sequence[np.ndarray]) -> Ends | None:
+    """The ends of the circle, if (time,) `trials` fill a `whole_turn`, and leap only from its one end to the other.
+
+    A position that starts anew in each trial leaps between trials, and one whose tracking is lost leaps from anywhere.
+    """
+    values = np.concatenate([[], *trials])
+    turn = whole_turn(values)
+    if not turn:
+        return None
+    steps = abs(np.concatenate(list(map(np.diff, trials)))) / turn
+    return angle_range(values, "angle") if np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)) else None
 
 
 def unit_of(name: str, stated: str, trials: Sequence[np.ndarray], options: Options) -> str:
@@ -68,27 +62,42 @@ def unit_of(name: str, stated: str, trials: Sequence[np.ndarray], options: Optio
     unit = options.unit_of(name, stated)
     if is_angle(name, unit) or "/" in unit or options.as_is or options.angles == []:
         return unit
-    return "angle" if surely_wraps([values[values != -1] for values in trials]) else unit  # -1 may mark a missing one
+    return "angle" if evident_range([values[values != -1] for values in trials]) else unit  # -1 may mark a missing one
 
 
-def surely_wraps(trials: Sequence[np.ndarray]) -> bool:
-    """Whether (time,) `trials` fill a `whole_turn`, and leap only from its one end to the other.
-
-    A position that starts anew in each trial leaps between trials, and one whose tracking is lost leaps from anywhere.
-    """
-    if not len(trials) or not (turn := whole_turn(np.concatenate(trials))):
-        return False
-    steps = np.abs(np.concatenate([np.diff(values) for values in trials])) / turn
-    return bool(np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)))
+def marks_missing(values: np.ndarray) -> bool:
+    """Whether -1 stands for a missing one among angles, which otherwise wrap around between 0 and a turn."""
+    others = values[values != -1]
+    return -1 in values and not (others < 0).any() and bool(whole_turn(others))
 
 
-def evident_range(trials: Sequence[np.ndarray]) -> tuple[float, float] | None:
-    """The ends of the circle, if (time,) `trials` of any name show that they are an angle."""
-    return angle_range(np.concatenate(trials), "", "angle") if surely_wraps(trials) else None
+def average(values: np.ndarray, name: str, unit: str, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Applies a `linear` average to the values, along the circle if they are angles that wrap around."""
+    present = np.isfinite(values)
+    if unit == "angle":
+        _warn_of_another_period(values[present], name)
+    ends = angle_range(values, name, unit)
+    if not ends:
+        return linear(values)
+    lowest, turn = ends[0] - 1e-9, ends[1] - ends[0]  # rounding must not carry the lowest angle to the top
+    unwrapped = values.copy()
+    unwrapped[present] = np.unwrap(values[present], period=turn)
+    return (linear(unwrapped) - lowest) % turn + lowest
+
+
+def r_squared(truth: np.ndarray, predicted: np.ndarray, ends: Ends | None) -> float:
+    """Over the bins (N,) where both are known. For angles from `ends`, the squared error is `1 - cos(error)`."""
+    errors = predicted - truth
+    known = np.isfinite(errors)
+    truth, errors = truth[known], errors[known]
+    if ends is None:
+        return float(1 - (errors**2).mean() / truth.var())
+    radians = 2 * np.pi / (ends[1] - ends[0])
+    return float(1 - (1 - np.cos(radians * errors).mean()) / (1 - abs(np.exp(1j * radians * truth).mean())))
 
 
 def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
-    """Of (time,) values that were not taken for an angle."""
+    """Of values that were not taken for an angle."""
     if whole_turn(values):
         warnings.warn(
             f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, name it in "
@@ -98,23 +107,13 @@ def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
 
 
 def _warn_of_another_period(values: np.ndarray, name: str) -> None:
-    """Of (time,) values that were declared an angle."""
-    if len(values := values[np.isfinite(values)]) < 50 or whole_turn(values):
+    """Of finite values that were declared an angle."""
+    if len(values) < 50 or whole_turn(values):
         return
-    steps, extent = np.abs(np.diff(values)), np.ptp(values)
+    steps, extent = abs(np.diff(values)), np.ptp(values)
     if 0 < np.median(steps) < extent / 50 and steps.max() > 0.95 * extent:
         warnings.warn(
             f"{name!r} wraps around short of a whole turn, but `angles` are in degrees or radians, so it is averaged "
             "wrongly there. Rescale it to run from 0 to 360.",
             stacklevel=3,
         )
-
-
-def r_squared(truth: np.ndarray, predicted: np.ndarray, ends: tuple[float, float] | None) -> float:
-    """Over the bins (N,) where both are known. For angles from `ends`, the squared error is `1 - cos(error)`."""
-    known = np.isfinite(truth) & np.isfinite(predicted)
-    truth, errors = truth[known], (predicted - truth)[known]
-    if ends is None:
-        return float(1 - np.square(errors).mean() / truth.var())
-    radians = 2 * np.pi / (ends[1] - ends[0])
-    return float(1 - (1 - np.cos(radians * errors).mean()) / (1 - np.abs(np.exp(1j * radians * truth).mean())))

@@ -8,13 +8,12 @@ import numpy as np
 from torch_hsde.data.angles import warn_if_it_wraps
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.cutting.clock import merge
-from torch_hsde.data.names import counted, listed
+from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import has_trials_for_channels
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Clocks, Samples
 from torch_hsde.data.silence import describe_silence
-from torch_hsde.data.tables.roles import has_role
 
 
 def audit_clocks(samples: Samples, options: Options) -> None:

@@ -1,37 +1,75 @@
-"""Turns a missing file, a missing library and a library's failure to open a file into one line each.
+"""Opens files: text in its encoding, NumPy's arrays without unpickling, and one clear line for whatever fails."""
 
-The one place that decodes text files.
-
-Formats that are known and not read, with the line of another library that reads each.
-
-The arrays in .npy and .npz files. Nothing is ever unpickled.
-"""
-
-import codecs
 import importlib
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from fnmatch import fnmatch
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from charset_normalizer import from_bytes
+from numpy.lib.format import open_memmap, read_array
+from numpy.lib.npyio import NpzFile
 
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
+# Among all encodings, the few accents of a table would be taken for Arabic. Only the wide ones hold zero bytes.
+_NARROW_ENCODINGS, _WIDE_ENCODINGS = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
+
+# Patterns of a file's name, its format, and the line of another library that reads it.
+_OTHER_FORMATS = (
+    (
+        "*.res.[0-9]* *.clu.[0-9]*",
+        "NeuroScope (Klusters)",
+        "pynapple.EphysReader({folder!r}, format='neuroscope')[{clu!r}]",
+    ),
+    ("*.nev *.ns[1-6]", "Blackrock", "neo.io.BlackrockIO({file!r}).read_block()"),
+    ("*.plx", "Plexon", "neo.io.PlexonIO({file!r}).read_block()"),
+    ("*.pl2", "Plexon", "neo.io.Plexon2IO({file!r}).read_block()"),
+    ("*.nex", "NeuroExplorer", "neo.io.NeuroExplorerIO({file!r}).read_block()"),
+    ("*.smr", "Spike2", "neo.io.Spike2IO({file!r}).read_block()"),
+    ("*.smrx", "Spike2", "neo.io.CedIO({file!r}).read_block()"),
+    ("*.rhd *.rhs", "Intan", "neo.io.IntanIO({file!r}).read_block()"),
+    ("*.abf", "Axon", "neo.io.AxonIO({file!r}).read_block()"),
+    ("*.wcp", "WinWCP", "neo.io.WinWcpIO({file!r}).read_block()"),
+    ("*.ibw *.pxp", "Igor", "neo.io.IgorIO({file!r}).read_block()"),
+    ("*.nix", "NIX", "neo.io.NixIO({file!r}).read_block()"),
+    ("*.kwik", "Klusta", "neo.io.KwikIO({file!r}).read_block()"),
+    ("*.rec", "SpikeGadgets", "neo.io.SpikeGadgetsIO({file!r}).read_block()"),
+    ("*.brw", "3Brain", "neo.io.BiocamIO({file!r}).read_block()"),
+    ("*.trc", "Micromed", "neo.io.MicromedIO({file!r}).read_block()"),
+    ("*.ncs *.nse *.ntt *.nst", "Neuralynx", "neo.io.NeuralynxIO({folder!r}).read_block()"),
+    ("*.tsq *.tev *.tbk *.sev", "Tucker-Davis", "neo.io.TdtIO({folder!r}).read_block()"),
+    ("*.oebin", "Open Ephys", "neo.io.OpenEphysBinaryIO({folder!r}).read_block()"),
+    ("*.continuous *.spikes", "Open Ephys", "neo.io.OpenEphysIO({folder!r}).read_block()"),
+    ("*.ap.bin *.lf.bin *.ap.meta *.lf.meta", "SpikeGLX", "neo.io.SpikeGLXIO({folder!r}).read_block()"),
+)
+_TO_EXPORT = {
+    ".isxd": "an Inscopix file; export its cell traces as CSV",
+    ".slp": "a SLEAP project; export an analysis file, and give it as the `behavior` of a recording",
+    ".xls": "an old Excel workbook; save it as .xlsx or .csv",
+    ".ods": "an OpenDocument sheet; save it as .xlsx or .csv",
+    ".nc": "a NetCDF file; pass xarray.load_dataset(path) to `read`",
+    ".fdt": "the data of an EEGLAB file; name the .set beside it",
+    ".pkl": "a pickle, which could run code; if you trust it, load it and pass its contents to `read`",
+}
 
 
 def existing(source: str | PathLike[str]) -> Path:
+    """The path of a folder, or of a file that holds something."""
     path = Path(source).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder at {path}.")
-    if path.is_file() and path.stat().st_size == 0:
+    if path.is_file() and not path.stat().st_size:
         raise ValueError(f"{path.name} is empty (0 bytes).")
     return path
 
 
-def require(module: str, extra: str, user: str) -> Any:
+def require(module: str, extra: str, user: str) -> ModuleType:
     """Imports a module that an extra installs."""
     try:
         return importlib.import_module(module)
@@ -39,7 +77,7 @@ def require(module: str, extra: str, user: str) -> Any:
         raise ImportError(f'{user} needs the `{extra}` extra: pip install "torch-hsde[{extra}]".') from None
 
 
-def library_of(data: Any) -> str | None:
+def library_of(data: object) -> str | None:
     """The library that an object is from, asked without importing any."""
     packages = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
     return next((package for package in packages if package in _LIBRARIES), None)
@@ -57,143 +95,73 @@ def opening(path: Path, kind: str, remedy: str = "copy or export it again") -> I
         raise ValueError(f"{path.name} is truncated, damaged or not {kind} ({cause}); {remedy}.") from error
 
 
-# UTF-32 comes first, as its little-endian mark begins with UTF-16's.
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+def refuse_other_format(path: Path) -> None:
+    """Raises a ValueError that says how to read a file, or a folder's files, if their format is known."""
+    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
+        for patterns, name, line in _OTHER_FORMATS:
+            if any(fnmatch(file.name.lower(), pattern) for pattern in patterns.split()):
+                clusters = file.name.replace(".res.", ".clu.")
+                call = line.format(file=str(file), folder=str(file.parent), clu=clusters)
+                raise ValueError(
+                    f"{file.name} is in {name}'s format, which is not read here; pass `read` the result of {call}."
+                )
+    if advice := _TO_EXPORT.get(path.suffix.lower()):
+        raise ValueError(f"{path.name} is {advice}.")
 
 
-def read_text(path: str | PathLike[str], encoding: str | None = None) -> str:
-    """Returns a file's text, without a byte-order mark and with every line ending as a newline.
-
-    A byte-order mark settles the encoding; failing that, `encoding` does. Otherwise the file is UTF-16 if
-    it has that pattern of zero bytes, and UTF-8 if it is valid as such. What remains is read as
-    Windows-1252, with a warning, since a legacy code page cannot be told from its bytes.
-    """
-    path = Path(path)
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's text, with every line ending as a newline. Only a byte-order mark overrules a given `encoding`."""
     content = path.read_bytes()
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None)
-    known = marked or encoding or _unmarked_utf16(content)
+    # Numbers and separators look like noise to the library, so that must neither rule UTF-8 out nor put it second.
+    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if 0 in content else _NARROW_ENCODINGS, threshold=np.inf)
+    guess = min(guesses, key=lambda match: match.encoding == "cp1252", default=None)
+    if guess and (guess.bom or not encoding):
+        encoding = guess.encoding
+        # One code page cannot be told from another by its bytes.
+        if encoding == "cp1252" and (accent := re.search(r"[^\0-\x7f].{0,10}", str(guess))):
+            line = content.count(b"\n", 0, accent.start()) + 1
+            warnings.warn(
+                f"{path.name} was read as Windows-1252 (line {line}: {accent[0]!r}); "
+                "if that looks wrong, give its `encoding`.",
+                stacklevel=2,
+            )
     try:
-        text = content.decode(known) if known else _decode_unknown(content, path)
+        text = content.decode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"`encoding`: {encoding!r} is unknown; use a name such as 'cp1252'.") from None
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise ValueError(
-            f"{path.name}, line {line}, is not {known or 'UTF-8'} text ({error.reason}); "
+            f"{path.name}, line {line}, is not {encoding or 'UTF-8'} text ({error.reason}); "
             "save it as UTF-8, or give its `encoding`."
         ) from None
     if "\0" in text:
         raise ValueError(f"{path.name} holds zero bytes, so it is binary or damaged; save it as UTF-8 text.")
-    text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS programs end a file with Ctrl-Z.
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _unmarked_utf16(content: bytes) -> str | None:
-    start = content[:4096]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _decode_unknown(content: bytes, path: Path) -> str:
-    try:
-        return content.decode("utf-8")
-    except UnicodeDecodeError as error:
-        text = content.decode("cp1252")
-        if "\0" not in text:
-            line = content.count(b"\n", 0, error.start) + 1
-            sample = text[max(0, error.start - 10) : error.start + 10]
-            warnings.warn(
-                f"{path.name} is not UTF-8 and was read as Windows-1252 (line {line}: {sample!r}); "
-                "if that looks wrong, save it as UTF-8 or give its `encoding`.",
-                stacklevel=3,
-            )
-        return text
-
-
-# Patterns of a file's name; the format; neo's class for it; and whether that class takes the folder.
-_NEO = (
-    ("*.res.[0-9]* *.clu.[0-9]*", "NeuroScope (Klusters)", "", True),
-    ("*.nev *.ns[1-6]", "Blackrock", "BlackrockIO", False),
-    ("*.plx", "Plexon", "PlexonIO", False),
-    ("*.pl2", "Plexon", "Plexon2IO", False),
-    ("*.nex", "NeuroExplorer", "NeuroExplorerIO", False),
-    ("*.smr", "Spike2", "Spike2IO", False),
-    ("*.smrx", "Spike2", "CedIO", False),
-    ("*.rhd *.rhs", "Intan", "IntanIO", False),
-    ("*.abf", "Axon", "AxonIO", False),
-    ("*.wcp", "WinWCP", "WinWcpIO", False),
-    ("*.ibw *.pxp", "Igor", "IgorIO", False),
-    ("*.nix", "NIX", "NixIO", False),
-    ("*.kwik", "Klusta", "KwikIO", False),
-    ("*.rec", "SpikeGadgets", "SpikeGadgetsIO", False),
-    ("*.brw", "3Brain", "BiocamIO", False),
-    ("*.trc", "Micromed", "MicromedIO", False),
-    ("*.ncs *.nse *.ntt *.nst", "Neuralynx", "NeuralynxIO", True),
-    ("*.tsq *.tev *.tbk *.sev", "Tucker-Davis", "TdtIO", True),
-    ("*.oebin", "Open Ephys", "OpenEphysBinaryIO", True),
-    ("*.continuous *.spikes", "Open Ephys", "OpenEphysIO", True),
-    ("*.ap.bin *.lf.bin *.ap.meta *.lf.meta", "SpikeGLX", "SpikeGLXIO", True),
-)
-_TO_EXPORT = {
-    ".isxd": "an Inscopix file; export its cell traces as CSV",
-    ".slp": "a SLEAP project; export an analysis file, and give it as the `behavior` of a recording",
-    ".xls": "an old Excel workbook; save it as .xlsx or .csv",
-    ".ods": "an OpenDocument sheet; save it as .xlsx or .csv",
-    ".nc": "a NetCDF file; pass xarray.load_dataset(path) to `read`",
-    ".fdt": "the data of an EEGLAB file; name the .set beside it",
-    ".pkl": "a pickle, which could run code; if you trust it, load it and pass its contents to `read`",
-}
-
-
-def refuse_other_format(path: Path) -> None:
-    """Raises a ValueError that says how to read a file, or a folder's files, if their format is known."""
-    for file in sorted(path.iterdir()) if path.is_dir() else [path]:
-        for patterns, name, reader, takes_folder in _NEO:
-            if any(Path(file.name.lower()).match(pattern) for pattern in patterns.split()):
-                where = repr(str(file.parent if takes_folder else file))
-                clusters = file.name.replace(".res.", ".clu.")
-                line = (
-                    f"neo.io.{reader}({where}).read_block()"
-                    if reader
-                    else f"pynapple.EphysReader({where}, format='neuroscope')[{clusters!r}]"
-                )
-                raise ValueError(
-                    f"{file.name} is in {name}'s format, which is not read here; pass `read` the result of {line}."
-                )
-    if path.suffix.lower() in _TO_EXPORT:
-        raise ValueError(f"{path.name} is {_TO_EXPORT[path.suffix.lower()]}.")
+    return re.sub(r"\r(\r?\n)?", "\n", text.strip("\ufeff\x1a"))  # DOS programs end a file with Ctrl-Z
 
 
 def load_npz(path: Path) -> dict[str, np.ndarray | None]:
     """The file's arrays, with None for a pickled one."""
-    with path.open("rb") as file, opening(path, "a .npz file"), np.lib.npyio.NpzFile(file) as archive:
-        return {name: _unless_pickled(partial(archive.get, name)) for name in archive.files}
+    with path.open("rb") as file, opening(path, "a .npz file"), NpzFile(file) as archive:
+        return {name: _unless_pickled(partial(archive.get, name)) for name in archive}
 
 
 def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
     """The file's array; if it is `mapped`, it stays on disk."""
     with path.open("rb") as file, opening(path, "a .npy file"):
-        is_bare_pickle = file.peek(1)[:1] == b"\x80"
-        load = partial(np.lib.format.open_memmap, path, "r") if mapped else partial(np.lib.format.read_array, file)
+        is_bare_pickle = file.peek().startswith(b"\x80")
+        load = partial(open_memmap, path, "r") if mapped else partial(read_array, file)
         array = None if is_bare_pickle else _unless_pickled(load)
     if array is None:
         raise pickle_error(path.name)
     return array
 
 
-def _unless_pickled(load: Callable[[], Any]) -> np.ndarray | None:
+def _unless_pickled(load: Callable[[], np.ndarray | None]) -> np.ndarray | None:
     try:
         return load()
     except ValueError as error:
-        if "allow_pickle" in str(error) or "Python objects" in str(error):
+        if re.search("allow_pickle|Python objects", str(error)):
             return None
         raise
 

@@ -4,9 +4,11 @@ import math
 import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from itertools import chain
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from torch_hsde.data.channels import in_order_of, take_columns
@@ -76,8 +78,10 @@ class Recording:
     def __len__(self) -> int:
         return len(self.stored)
 
-    def __getitem__(self, index: Any) -> "Recording":
+    def __getitem__(self, index: slice | ArrayLike) -> Self:
         rows = self._rows(index)
+        if not len(rows):
+            raise ValueError(f"The selection holds none of the {counted(len(self), 'trial')}.")
         return replace(
             self,
             trials=[self.stored[row] for row in rows],
@@ -87,41 +91,39 @@ class Recording:
             onsets=self.onsets and tuple(self.onsets[row] for row in rows),
         )
 
-    def _rows(self, index: Any) -> list[int]:
-        if not isinstance(index, slice):
-            index = np.atleast_1d(index.cpu() if isinstance(index, Tensor) else index)
-            if index.size and (index.ndim != 1 or index.dtype.kind not in "biu"):
-                raise TypeError("Pick trials by a number, a slice, a list of numbers or a mask; names are in `labels`.")
-            if index.dtype == bool and len(index) != len(self):
-                raise IndexError(
-                    f"The mask has {counted(len(index), 'value')} for {counted(len(self), 'trial')}; "
-                    "labels are lists, so compare them as in np.array(recording.labels[name]) == value."
-                )
-            index = index if index.size else slice(0)
-        rows = np.arange(len(self))[index].tolist()
-        if not rows:
-            raise ValueError(f"The selection holds none of the {counted(len(self), 'trial')}.")
-        return rows
+    def _rows(self, index: slice | ArrayLike) -> np.ndarray:
+        rows = np.arange(len(self))
+        if isinstance(index, slice):
+            return rows[index]
+        index = np.atleast_1d(index.cpu() if isinstance(index, Tensor) else index)
+        if not index.size:
+            return rows[:0]
+        if index.ndim != 1 or index.dtype.kind not in "biu":
+            raise TypeError("Pick trials by a number, a slice, a list of numbers or a mask; names are in `labels`.")
+        if index.dtype == bool and len(index) != len(self):
+            raise IndexError(
+                f"The mask has {counted(len(index), 'value')} for {counted(len(self), 'trial')}; "
+                "labels are lists, so compare them as in np.array(recording.labels[name]) == value."
+            )
+        return rows[index]
 
     def summary(self) -> str:
         """One line: trials, bins, step, channels, head, and whatever the reader decided."""
-        lengths = [len(trial) for trial in self.stored]
+        lengths = list(map(len, self.stored))
         bins = counted(max(lengths), "bin")
-        if min(lengths) < max(lengths):
+        if len(set(lengths)) > 1:
             bins = f"{min(lengths):,} to {bins}"
-        parts = [
+        clauses = [
             f"{counted(len(lengths), 'trial')} of {bins} of {duration(self.dt)}, "
-            f"{counted(len(self.channel_names), 'channel')} ({listed(self.channel_names, 3)}), "
-            f"{self.head} head"
+            f"{counted(len(self.channel_names), 'channel')} ({listed(self.channel_names, 3)}), {self.head} head"
         ]
-        missing = sum(trial.numel() - count_observed(trial) for trial in self.stored)
-        if missing:
-            parts.append(f"{100 * missing / (sum(lengths) * len(self.channel_names)):.3g}% missing")
-        if self.behavior_names:
-            parts.append(f"behaviour: {listed(self.behavior_names, 3)}")
-        if self.labels:
-            parts.append(f"labels: {listed(self.labels, 3)}")
-        return "; ".join([*parts, *self.notes])
+        size = sum(lengths) * len(self.channel_names)
+        if missing := size - sum(map(count_observed, self.stored)):
+            clauses.append(f"{100 * missing / size:.3g}% missing")
+        for title, names in (("behaviour", self.behavior_names), ("labels", self.labels)):
+            if names:
+                clauses.append(f"{title}: {listed(names, 3)}")
+        return "; ".join([*clauses, *self.notes])
 
     def __repr__(self) -> str:
         return f"Recording({self.summary()})"
@@ -130,37 +132,39 @@ class Recording:
 Recording.trials = ExpandedWhenAsked("trials")  # type: ignore[assignment]
 
 
-def joined(parts: list[Recording]) -> Recording:
+def joined(recordings: list[Recording]) -> Recording:
     """The trials of recordings that have the same bins and channels, in any order, with what is known of them all."""
 
-    def chained(name: str) -> list[Any]:
-        own = [getattr(part, name) for part in parts]
-        return [value for values in own for value in values] if all(own) else []
+    def chained(field: str) -> list[Any]:
+        """Empty unless every recording has it."""
+        values = [getattr(other, field) for other in recordings]
+        return list(chain(*values)) if all(values) else []
 
-    first = parts[0]
-    behavior = chained("behavior") if all(part.behavior_names == first.behavior_names for part in parts) else []
-    shared = [name for name in first.labels if all(name in part.labels for part in parts)]
+    first = recordings[0]
+    behavior = chained("behavior") if all(other.behavior_names == first.behavior_names for other in recordings) else []
+    shared = [name for name in first.labels if all(name in other.labels for other in recordings)]
+    trials = [in_order_of(first.channel_names, other.channel_names, other.trials) for other in recordings]
     return replace(
         first,
-        trials=[own for part in parts for own in in_order_of(first.channel_names, part.channel_names, part.trials)],
+        trials=list(chain(*trials)),
         behavior=behavior or None,
         behavior_names=first.behavior_names if behavior else [],
         angles=first.angles if behavior else (),
-        labels={name: [value for part in parts for value in part.labels[name]] for name in shared},
+        labels={name: [value for other in recordings for value in other.labels[name]] for name in shared},
         starts=tuple(chained("starts")),
         onsets=tuple(chained("onsets")),
-        clock=first.clock if all(other.clock == first.clock for other in parts) else 0,
+        clock=first.clock if all(other.clock == first.clock for other in recordings) else 0,
     )
 
 
 def lacks_rejected(recording: Recording, count: int, trained: list[str] | None) -> bool:
     """Whether a model of that `count` of channels, with those names, was fitted with those that the source rejects."""
-    return len(recording.source_channels) == count and trained in (None, list(recording.source_channels))
+    names = list(recording.source_channels)
+    return len(names) == count and trained in (None, names)
 
 
 def with_rejected(recording: Recording, count: int, trained: list[str] | None) -> Recording:
     """The recording with those channels as missing, if it `lacks_rejected`."""
-    names = list(recording.source_channels)
     if not lacks_rejected(recording, count, trained):
         return recording
     warnings.warn(
@@ -168,10 +172,9 @@ def with_rejected(recording: Recording, count: int, trained: list[str] | None) -
         "To read them too, give `channels` all the model's names; better, fit it again.",
         stacklevel=4,
     )
-    places = {name: index for index, name in enumerate(recording.channel_names)}
-    return replace(
-        recording, trials=take_columns(recording.stored, [places.get(name, -1) for name in names]), channel_names=names
-    )
+    names, kept = list(recording.source_channels), recording.channel_names
+    columns = [kept.index(name) if name in kept else -1 for name in names]
+    return replace(recording, trials=take_columns(recording.stored, columns), channel_names=names)
 
 
 def require_same_step(data_dt: float | None, model_dt: float) -> None:

@@ -1,8 +1,11 @@
-"""Zeros in all channels at once: padding, which is cut off, and silences in which nothing may have been recorded."""
+"""Zeros in all channels at once: padding, which is cut off, and silences in which nothing may have been recorded.
+
+Both are judged by each bin's `level`: a size of its values, which is 0 only if all are, and NaN if all are missing.
+A bin is *empty* if its level is 0.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,6 +15,7 @@ from torch_hsde.data.names import counted, listed
 SHORT_SILENCE = 1.0  # seconds; it says nothing about whether the recording ran
 _UNLIKE = 5  # times as long as the next shorter silence
 _CHANCE = 1e-6  # of a run of empty bins, if bins were independent
+_CHANCE_IF_MANY, _CHANCE_IF_ALONE = 1e-3, 1e-12  # the same of the zeros that end many trials, or only a few
 _MISSED = 200  # values that a silence would have held
 _MISSED_IF_UNLIKE, _MISSED_A_TRIAL = 30, 10  # the same, where the rest of the data show nothing like it
 _MISSED_IN_BASELINE = 10  # bins with a value, over all trials
@@ -21,62 +25,40 @@ _MOST_VALUES = 2**18  # in one piece of work
 _FEWEST_TRIALS = 3  # fewer cannot show what is usual
 
 
-class _Tails(NamedTuple):
-    """The empty bins at the end of trials of one length, for the n of those that hold any data."""
-
-    lengths: np.ndarray  # (n,) in bins
-    gaps: np.ndarray  # the lengths of all other runs of empty bins, with a 0 between neighbouring values
-    last_gaps: np.ndarray  # (n,) those before each trial's last value
-    by_chance: float  # the longest run that independent bins would give
-    share: np.ndarray  # (time,) of the trials that go on beyond a bin, the share that has a value in it
-
-    @property
-    def longest_usual(self) -> float:
-        return max(float(np.quantile(self.gaps, 0.999)), self.by_chance)
-
-    @property
-    def few(self) -> float:
-        """The number of trials that makes a habit."""
-        return max(_FEWEST_TRIALS, 0.05 * len(self.lengths))
-
-    def are_unlikely(self, share: np.ndarray, chance: float) -> np.ndarray:
-        """(n,) whether each is unusual, and rarer than `chance` if bins have values with that (time,) `share`."""
-        log_chances = np.r_[0, np.log1p(-share)[::-1].cumsum()][self.lengths]
-        return (self.lengths > self.longest_usual) & (log_chances < math.log(chance))
-
-
 def find_padding(trials: Sequence[Tensor | np.ndarray]) -> list[slice] | None:
     """The bins of each of the (time, channels) `trials` that were recorded, if the rest is surely padding.
 
     Padding fills trials of different lengths up to one. So zeros that are equally long in all trials are none, and
     neither are those after a response that rises from a baseline of zeros.
     """
-    if len(trials) < _FEWEST_TRIALS or len({tuple(trial.shape) for trial in trials}) > 1:
+    if len(trials) < _FEWEST_TRIALS or len({trial.shape for trial in trials}) > 1:
         return None
     levels = _levels(trials).reshape(len(trials), -1)
-    if (is_marked := levels != 0).all() or (levels > 0).any(1).sum() < _FEWEST_TRIALS:
+    if levels.all() or (levels > 0).any(1).sum() < _FEWEST_TRIALS:
         return None
-    leads, tails = _padding(levels[:, ::-1], is_front=True), _padding(levels, is_front=False)
+    has_data = levels.any(1)
+    leads, tails = _padding(levels[has_data, ::-1], is_front=True), _padding(levels[has_data], is_front=False)
     if not (leads.any() or tails.any()):
         return None
-    length = levels.shape[1]
-    bounds = zip(leads.tolist(), tails.tolist(), is_marked.any(1), strict=True)
-    return [slice(lead, length - tail) if has_data else slice(0, 0) for lead, tail, has_data in bounds]
+    bounds = np.zeros((len(trials), 2), int)
+    bounds[has_data] = np.c_[leads, levels.shape[1] - tails]
+    return [slice(start, stop) for start, stop in bounds.tolist()]
 
 
 def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool = True) -> str | None:
     """A warning if `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
-    levels, sizes = _levels(trials), np.array([trial.shape[0] for trial in trials])
-    if (is_marked := levels != 0).all() or not (levels > 0).any():
+    levels, sizes = _levels(trials), np.array(list(map(len, trials)))
+    if levels.all() or not (levels > 0).any():
         return None
-    if may_be_padded and not np.ptp(sizes) and _end_in_zeros(is_marked.reshape(len(trials), -1)):
+    if may_be_padded and not np.ptp(sizes) and _end_in_zeros(levels.reshape(len(trials), -1)):
         return (
             "The trials end in zeros in all channels, which are fitted as silence. If they are padding, give `read` "
             "the `lengths`, or set those bins to NaN."
         )
-    if not (silences := _unlikely_silences(trials, levels, sizes, dt or _USUAL_STEP)).any():
-        return None
+    silences = _unlikely_silences(trials, levels, sizes, dt or _USUAL_STEP)
     silent = np.flatnonzero(silences)
+    if not len(silent):
+        return None
     return (
         f"All channels are 0 for up to {silences.max():,} bins on end in {counted(len(silent), 'trial')} "
         f"({listed(silent, 4)}), which would be fitted as silence. If nothing was recorded then, give `trials` or "
@@ -86,111 +68,132 @@ def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: 
 
 def longest_usual(silences: np.ndarray, shortest_pause: float = 0.0) -> float:
     """The longest of the (n,) `silences`, in seconds, but for pauses: those that are unlike all shorter ones."""
-    ranked = np.r_[SHORT_SILENCE, np.sort(silences[silences > SHORT_SILENCE])]
-    steps = np.flatnonzero((ranked[1:] >= shortest_pause) & (ranked[1:] > _UNLIKE * ranked[:-1]))
-    return float(ranked[steps[0] if len(steps) else -1])
+    usual = SHORT_SILENCE
+    for silence in np.sort(silences[silences > usual]):
+        if silence >= shortest_pause and silence > _UNLIKE * usual:
+            break
+        usual = silence
+    return usual
+
+
+class _Tails:
+    """The empty bins at the end of n trials of one length, from their (n, time) `levels`. No trial is wholly empty.
+
+    Attributes:
+        lengths: (n,) in bins.
+        gaps: The lengths of all other runs of empty bins, with a 0 between neighbouring values.
+        last_gaps: (n,) those before each trial's last value.
+        to_last_value: (n, time) the bins that remain until then.
+        by_chance: The longest run that independent bins would give.
+        longest_usual: That, or the longest of nearly all `gaps`.
+        share: (time,) of the trials that go on beyond a bin, the share that has a value in it.
+        few: The number of trials that makes a habit.
+    """
+
+    def __init__(self, levels: np.ndarray) -> None:
+        count, steps = levels.shape
+        runs, owners = _runs(levels.ravel(), np.full(count, steps))
+        is_tail = np.diff(owners, append=-1) != 0
+        self.lengths, self.gaps, self.last_gaps = runs[is_tail], runs[~is_tail], runs[np.roll(is_tail, -1)]
+        self.to_last_value = np.arange(steps)[::-1] - self.lengths[:, None]
+        bins = levels.size - self.lengths.sum()
+        empty_share = max(self.gaps.sum() / bins, 1 / (bins + 1))
+        self.by_chance = max(math.log(_CHANCE, empty_share) - 1, 0)
+        self.longest_usual = max(np.quantile(self.gaps, 0.999), self.by_chance)
+        goes_on = self.to_last_value > 0
+        self.share = np.sum(levels != 0, 0, where=goes_on) / (goes_on.sum(0) + 1)
+        self.few = max(_FEWEST_TRIALS, 0.05 * count)
+
+    def are_unlikely(self, chance: float) -> np.ndarray:
+        """(n,) whether each is unusual, and rarer than `chance` if bins have values with their `share`."""
+        chances = np.r_[1, (1 - self.share[::-1]).cumprod()]
+        return (self.lengths > self.longest_usual) & (chances[self.lengths] < chance)
 
 
 def _padding(levels: np.ndarray, is_front: bool) -> np.ndarray:
-    """(trials,) how many of the last bins of (trials, time) `levels` are surely padding."""
-    padding, has_data = np.zeros(len(levels), int), (levels != 0).any(1)
-    levels, is_marked = levels[has_data], levels[has_data] != 0
-    tails = _find_tails(is_marked)
-    is_padded = tails.are_unlikely(tails.share, math.sqrt(_CHANCE))
+    """(n,) how many of the last bins of (n, time) `levels` are surely padding."""
+    tails = _Tails(levels)
+    lengths, gaps, to_last_value = tails.lengths, tails.gaps, tails.to_last_value
+    is_padded = tails.are_unlikely(_CHANCE_IF_MANY)
     is_habit = is_padded.sum() >= tails.few
-    if not is_habit:  # as when only the last piece of a recording is padded
-        is_padded = tails.are_unlikely(tails.share, _CHANCE**2) & (tails.lengths > _UNLIKE * tails.gaps.max())
+    if is_habit:
+        is_padded |= lengths > tails.by_chance
+    else:  # as when only the last piece of a recording is padded
+        is_padded = tails.are_unlikely(_CHANCE_IF_ALONE) & (lengths > _UNLIKE * gaps.max())
     if not is_padded.any():
-        return padding
-    is_padded |= is_habit & (tails.lengths > tails.by_chance)
+        return 0 * lengths
 
     # A response that dies down is faint before its last value, and states of silence come within trials too.
-    to_last_value = levels.shape[1] - 1 - tails.lengths[:, None] - np.arange(levels.shape[1])
-    is_last = is_padded[:, None] & (to_last_value > 0) & (to_last_value <= 3 * (1 + tails.gaps.mean()))
+    is_late = is_padded[:, None] & (to_last_value > 0) & (to_last_value <= 3 * (1 + gaps.mean()))
     sizes = np.nan_to_num(levels)
-    fades = _FADED * sizes[is_last].sum() < is_last.sum() * sizes[to_last_value >= 0].mean()
-    recurs = 4 * np.sum(2 * tails.gaps > np.median(tails.lengths[is_padded])) > is_padded.sum()
+    fades = _FADED * sizes[is_late].sum() < is_late.sum() * sizes[to_last_value >= 0].mean()
+    recurs = 4 * np.sum(2 * gaps > np.median(lengths[is_padded])) > is_padded.sum()
     if is_front:  # a baseline comes in every trial, or has stray values
-        has_baseline = (
-            tails.lengths.min() > tails.longest_usual or np.sum(tails.last_gaps > tails.by_chance) >= tails.few
-        )
+        has_baseline = lengths.min() > tails.longest_usual or sum(tails.last_gaps > tails.by_chance) >= tails.few
     else:
-        has_baseline = is_marked.any(0).argmax() * is_marked.sum(0).mean() > _MISSED_IN_BASELINE
-    if not (fades or recurs or has_baseline):
-        # Sparse data go on for a usual gap after their last spike, and cutting that off would raise every rate.
-        padding[has_data] = (tails.lengths - round(tails.gaps.mean())).clip(0) * (is_padded | is_habit)
-    return padding
+        has_baseline = levels.any(0).argmax() * len(gaps) / levels.shape[1] > _MISSED_IN_BASELINE
+    if fades or recurs or has_baseline:
+        return 0 * lengths
+    # Sparse data go on for a usual gap after their last spike, and cutting that off would raise every rate.
+    return (lengths - round(gaps.mean())).clip(0) * (is_padded | is_habit)
 
 
-def _end_in_zeros(is_marked: np.ndarray) -> bool:
-    """Whether (trials, time) `is_marked` is often False for longer at the end than the activity before allows."""
-    if len(is_marked := is_marked[is_marked.any(1)]) < _FEWEST_TRIALS:
+def _end_in_zeros(levels: np.ndarray) -> bool:
+    """Whether (trials, time) `levels` are often 0 for longer at the end than the activity before allows."""
+    levels = levels[levels.any(1)]
+    if len(levels) < _FEWEST_TRIALS:
         return False
-    tails = _find_tails(is_marked)
-    share, last = tails.share.copy(), is_marked.shape[1] - tails.lengths.min() - 1
-    share[last:] = share[max(0, last - 10) : last].mean() if last else 0
-    return bool(tails.are_unlikely(share, math.sqrt(_CHANCE)).sum() >= tails.few)
-
-
-def _find_tails(is_marked: np.ndarray) -> _Tails:
-    """Of (n, time) `is_marked`, which is False where all channels are 0."""
-    lengths, (count, steps) = is_marked[:, ::-1].argmax(1), is_marked.shape
-    ends, (runs, owners) = steps - lengths, _runs(is_marked.ravel(), np.full(count, steps))
-    empty_share = max(1 - is_marked.sum() / ends.sum(), 1 / (ends.sum() + 1))
-    stopping = np.bincount(ends, minlength=steps + 1)[1:]
-    return _Tails(
-        lengths=lengths,
-        gaps=runs[np.diff(owners, append=-1) == 0],
-        last_gaps=runs[np.cumsum(np.bincount(owners)) - 2],
-        by_chance=max(math.log(_CHANCE) / math.log(empty_share) - 1, 0),
-        share=(is_marked.sum(0) - stopping) / (count - stopping.cumsum() + 1),
-    )
+    tails = _Tails(levels)
+    last = tails.to_last_value[:, 0].max()
+    tails.share[last:] = tails.share[:last][-10:].mean() if last else 0
+    return tails.are_unlikely(_CHANCE_IF_MANY).sum() >= tails.few
 
 
 def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.ndarray, dt: float) -> np.ndarray:
     """(trials,) the bins of each one's longest silence that the activity elsewhere rules out, or 0."""
-    filled, observed = (np.add.reduceat(own, sizes.cumsum() - sizes, dtype=int) for own in (levels > 0, levels >= 0))
-    runs, owners = _runs(levels != 0, sizes)
-    runs, owners = (own[(runs * dt >= SHORT_SILENCE) & (filled[owners] > 0)] for own in (runs, owners))
-    is_empty, found = (filled == 0) & (observed > 0), np.zeros(len(sizes), int)
-    if not len(runs) and not is_empty.any():
-        return found
-    share = filled.sum() / (observed[~is_empty].sum() - runs.max(initial=0))
+    starts, is_filled = sizes.cumsum() - sizes, levels > 0
+    filled, observed = np.add.reduceat([is_filled, levels >= 0], starts, 1)
+    is_empty = (filled == 0) & (observed > 0)
+    runs, owners = _runs(levels, sizes)
+    is_long = (runs * dt >= SHORT_SILENCE) & (filled[owners] > 0)
+    runs, owners = runs[is_long], owners[is_long]
+    bins_with_data = observed[~is_empty].sum()
+    # The values that a bin would have held, from the share of filled bins and a sample of the first of those.
     trial = int(np.argmax(filled > 0))
-    sample = trials[trial][np.argmax(levels > 0) - sizes[:trial].sum() :][: 1 + 2**16 // trials[0].shape[1]].abs() > 0
-    values_a_bin = share * float(sample.sum() / sample.any(1).sum())
+    sample = trials[trial][is_filled.argmax() - starts[trial] :][: 1 + 2**16 // trials[0].shape[1]].abs() > 0
+    values_a_bin = filled.sum() / (bins_with_data - runs.max(initial=0)) * float(sample.sum() / sample.any(1).sum())
 
     missed = runs * values_a_bin
-    is_pause = runs * dt > longest_usual(runs * dt)
-    is_pause &= (missed > _MISSED_IF_UNLIKE) & (filled.sum() > 10 * (1 + is_pause.sum()))
-    np.maximum.at(found, owners, runs * (is_pause | (missed > _MISSED)))
+    is_pause = (runs * dt > longest_usual(runs * dt)) & (missed > _MISSED_IF_UNLIKE)
+    is_pause &= filled.sum() > 10 * (1 + is_pause.sum())
+    longest = np.zeros_like(sizes)
+    np.maximum.at(longest, owners, runs * (is_pause | (missed > _MISSED)))
+
     # Short trials are judged together. Where trials are empty by chance, others nearly are.
     missed = observed * values_a_bin * is_empty
-    totals = np.add.reduceat(np.nan_to_num(levels), sizes.cumsum() - sizes, dtype=float)
-    is_faint = (filled > 0) & (4 * totals < observed * totals.sum() / observed[~is_empty].sum())
+    totals = np.add.reduceat(np.nan_to_num(levels), starts, dtype=float)
+    is_faint = (filled > 0) & (4 * totals < observed * totals.sum() / bins_with_data)
     is_due = missed > _MISSED_A_TRIAL
     are_unlike = missed[is_due].sum() > 2 * _MISSED_IF_UNLIKE and is_due.sum() > 2 * is_faint.sum()
-    return np.where(is_due if are_unlike else missed > _MISSED, observed, found)
+    return np.where(is_due if are_unlike else missed > _MISSED, observed, longest)
 
 
-def _runs(is_marked: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The (n,) numbers of empty bins before each marked bin and at the end of each trial, and their (n,) trials."""
-    ends = sizes.cumsum()
-    marks = np.flatnonzero(np.insert(is_marked, ends, True))
-    counts = np.diff(np.searchsorted(marks, ends + np.arange(len(ends))), prepend=-1)
-    return np.diff(marks, prepend=-1) - 1, np.repeat(np.arange(len(sizes)), counts)
+def _runs(levels: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n,) numbers of empty bins before each other bin and at the end of each trial, and their (n,) trials."""
+    marks = np.flatnonzero(np.insert(levels, sizes.cumsum(), 1))
+    return np.diff(marks, prepend=-1) - 1, (sizes + 1).cumsum().searchsorted(marks, "right")
 
 
 def _levels(trials: Sequence[Tensor | np.ndarray]) -> np.ndarray:
-    """(bins,) of all trials: a size of the values, which is 0 only if all are, and NaN where all are missing."""
+    """(bins,) of all trials, one after another."""
     levels = []
     for trial in trials:
-        step = max(1, _MOST_VALUES // max(1, trial.shape[1]))
+        step = 1 + _MOST_VALUES // max(1, trial.shape[1])
         for first in range(0, len(trial), step):
             piece = trial[first : first + step]
-            values = piece.detach().float().cpu().numpy() if isinstance(piece, Tensor) else piece.astype(np.float32)
-            sums = np.abs(values, order="C") @ np.ones(values.shape[1], np.float32)
-            if (is_partial := np.isnan(sums)).any():
-                sums[is_partial] = np.fmax.reduce(np.abs(values[is_partial]), 1)
+            values = abs(np.asarray(piece.float().numpy(force=True) if isinstance(piece, Tensor) else piece, "f4"))
+            sums = np.einsum("tc->t", values)  # far quicker than `sum` over few channels
+            is_partial = np.isnan(sums)
+            sums[is_partial] = np.fmax.reduce(values[is_partial], 1)
             levels.append(sums)
     return np.concatenate(levels)

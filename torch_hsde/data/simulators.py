@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import numpy as np
-import torch
+from numpy.random import Generator, default_rng
 from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
-from torch import Tensor
+from torch import Tensor, tensor
 
 from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import Recording
 
-_ANGLES = (0, 90, 180, 270)
+_DT = 0.02  # seconds in a bin of the tasks
 
 
 class Simulated(NamedTuple):
@@ -58,11 +59,24 @@ class SimulatedDay(NamedTuple):
     latents: Tensor
 
 
-def _observe(latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> Simulated:
-    observations = latents @ weight.T + np.sqrt(variance) * noise
-    return Simulated(
-        torch.tensor(observations[None]), torch.tensor(latents[None]), dt, torch.tensor(weight), torch.tensor(variance)
-    )
+def _observed(
+    latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, generator: Generator
+) -> Simulated:
+    """(trials, time, D) `latents`, seen through the `weight` (channels, D) and noise of `variance` (channels,)."""
+    observations = generator.normal(latents @ weight.T, np.sqrt(variance))
+    return Simulated(tensor(observations), tensor(latents), dt, tensor(weight), tensor(variance))
+
+
+def _spiking(latents: np.ndarray, num_channels: int, hertz: float, generator: Generator) -> Simulated:
+    """The counts of neurons whose log rates follow (trials, time, 3) `latents`, about a typical rate in `hertz`."""
+    weight = generator.normal(0, 0.35, (num_channels, 3))
+    bias = generator.normal(np.log(hertz), 0.4, num_channels)
+    counts = generator.poisson(_DT * np.exp(latents @ weight.T + bias))
+    return Simulated(tensor(counts).float(), tensor(latents).float(), _DT, tensor(weight).float(), None)
+
+
+def _standardized(latents: np.ndarray) -> np.ndarray:
+    return (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
 
 
 def chirp(seed: int = 0, num_steps: int = 500) -> Simulated:
@@ -73,9 +87,8 @@ def chirp(seed: int = 0, num_steps: int = 500) -> Simulated:
         torch.Size([1, 500, 1])
     """
     time = 0.5 * np.arange(1, num_steps + 1)
-    signal = 7 * np.exp(-np.cos(2 * np.pi * (0.001 * time + 0.001 * time**2 / 16)))[::-1, None]
-    noise = np.random.default_rng(seed).normal(size=signal.shape)
-    return _observe(signal - signal.mean(), 0.5, np.ones((1, 1)), np.full(1, 0.1), noise)
+    signal = 7 * np.exp(-np.cos(2 * np.pi * (0.001 * time + 0.001 * time**2 / 16)))[None, ::-1, None]
+    return _observed(signal - signal.mean(), 0.5, np.eye(1), np.array([0.1]), default_rng(seed))
 
 
 def lorenz(seed: int = 0, num_steps: int = 500, start: float = 20.0, spacing: float = 0.02) -> Simulated:
@@ -92,9 +105,9 @@ def lorenz(seed: int = 0, num_steps: int = 500, start: float = 20.0, spacing: fl
 
     times = start + spacing * np.arange(num_steps)
     path = solve_ivp(flow, (0, times[-1] + spacing), [-1, 1, -1], "DOP853", times, rtol=1e-10, atol=1e-10).y.T
-    generator = np.random.default_rng(seed)
-    weight, variance = 0.1 * generator.normal(size=(10, 3)), 0.1 * np.abs(generator.normal(size=10))
-    return _observe(path - path.mean(0), 0.1, weight, variance, generator.normal(size=(num_steps, 10)))
+    generator = default_rng(seed)
+    weight, variance = generator.normal(0, 0.1, (10, 3)), abs(generator.normal(0, 0.1, 10))
+    return _observed(path[None] - path.mean(0), 0.1, weight, variance, generator)
 
 
 def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channels: int = 50) -> Simulated:
@@ -104,19 +117,12 @@ def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channe
         >>> simulators.spikes(num_trials=5).observations.shape
         torch.Size([5, 100, 50])
     """
-    generator, dt = np.random.default_rng(seed), 0.02
-    time = dt * np.arange(num_steps)
-    phase, frequency, onset = generator.uniform([0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 1, 3)).transpose(
-        2, 0, 1
-    )
-    angle, bump = (phase + 2 * np.pi * frequency * time, np.exp(-0.5 * ((time - onset * dt * num_steps) / 0.15) ** 2))
-    latents = np.stack([np.cos(angle), np.sin(angle), bump], -1)
-    latents = (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
-    weight = 0.35 * generator.normal(size=(num_channels, 3))
-    counts = generator.poisson(dt * np.exp(latents @ weight.T + generator.normal(np.log(12), 0.4, num_channels)))
-    return Simulated(
-        torch.tensor(counts).float(), torch.tensor(latents).float(), dt, torch.tensor(weight).float(), None
-    )
+    generator, time = default_rng(seed), _DT * np.arange(num_steps)
+    draws = generator.uniform([0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 3))
+    phase, frequency, onset = np.hsplit(draws, 3)
+    angle = phase + 2 * np.pi * frequency * time
+    bump = np.exp(-0.5 * ((time - onset * _DT * num_steps) / 0.15) ** 2)
+    return _spiking(_standardized(np.dstack([np.cos(angle), np.sin(angle), bump])), num_channels, 12, generator)
 
 
 def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channels: int = 20) -> SimulatedTask:
@@ -129,32 +135,24 @@ def turns(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channel
         >>> simulators.turns(num_trials=5).is_event.shape
         torch.Size([5, 100])
     """
-    generator, dt, wait, variance = np.random.default_rng(seed), 0.02, 25, 0.03**2
-    names, count = "ABCD", num_steps // wait + 3
-    typical_waits = wait * generator.uniform(0.7, 1.3, (len(names), count))
-    headings, shape = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]), (len(names), count, 3)
-    zigzag = headings[:, None] * (-1.0) ** np.arange(count)[:, None]  # so that every corner is a sharp one
-    typical_marks = generator.normal(size=shape) + zigzag * generator.uniform(0, 2, shape)
-    condition, steps = np.arange(num_trials) % len(names), np.arange(num_steps)
-    waits = typical_waits[condition] + generator.normal(0, 1.5, (num_trials, count))
-    corners = np.pad(waits.round().cumsum(1), ((0, 0), (1, 0)))
-    marks = np.pad(
-        typical_marks[condition] + generator.normal(0, 0.25, (num_trials, count, 3)), ((0, 0), (1, 0), (0, 0))
-    )
+    generator, wait = default_rng(seed), 25
+    count = num_steps // wait + 3  # of corners
+    typical_waits = wait * generator.uniform(0.7, 1.3, (4, count))
+    headings = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+    zigzag = headings[:, None] * (-1) ** np.arange(count)[:, None]  # so that every corner is a sharp one
+    typical_marks = generator.normal(size=zigzag.shape) + zigzag * generator.uniform(0, 2, zigzag.shape)
+
+    conditions, steps = np.arange(num_trials) % 4, np.arange(num_steps)
+    waits = generator.normal(typical_waits[conditions], 1.5)
+    corners = np.insert(waits.round().cumsum(1), 0, 0, axis=1)
+    marks = np.insert(generator.normal(typical_marks[conditions], 0.25), 0, 0, axis=1)
     drift = np.stack([make_interp_spline(*route, k=1)(steps) for route in zip(corners, marks, strict=True)])
-    latents = dt * (drift.cumsum(1) - drift)
-    latents = (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
+    latents = _standardized(_DT * (drift.cumsum(1) - drift))
     weight = generator.normal(size=(num_channels, 3)) / 3**0.5
-    observations = latents @ weight.T + generator.normal(0, variance**0.5, (num_trials, num_steps, num_channels))
-    return SimulatedTask(
-        torch.tensor(observations),
-        torch.tensor(latents),
-        dt,
-        torch.tensor(weight),
-        torch.full((num_channels,), variance, dtype=torch.float64),
-        [names[index] for index in condition],
-        torch.tensor((corners[:, 1:, None] == steps).any(1)),
-    )
+    simulated = _observed(latents, _DT, weight, np.full(num_channels, 0.03**2), generator)
+    is_event = (corners[:, 1:, None] == steps).any(1)
+    names = ["ABCD"[index] for index in conditions]
+    return SimulatedTask._make([*simulated, names, tensor(is_event)])
 
 
 def reaches(seed: int = 0) -> tuple[Recording, Simulated]:
@@ -165,16 +163,18 @@ def reaches(seed: int = 0) -> tuple[Recording, Simulated]:
         ['velocity_x', 'velocity_y']
     """
     # In a cycle, shifted behaviour would match the latents as well as the true one, and raise decoding's chance level.
-    targets = np.random.default_rng(seed).permutation(45 * (np.arange(96) % 8)).tolist()
-    recording, latents, weight = _reaches(seed, 96, 40, 80, targets)
-    recording = replace(
-        recording, behavior=list(10 * latents[..., :2].double()), behavior_names=["velocity_x", "velocity_y"]
-    )
-    return recording, Simulated(torch.stack(recording.trials), latents, recording.dt, weight, None)
+    targets = default_rng(seed).permutation(45 * (np.arange(96) % 8)).tolist()
+    recording, truth = _reaches(seed, 40, 80, targets)
+    velocity = 10 * truth.latents[..., :2].double()
+    return replace(recording, behavior=list(velocity), behavior_names=["velocity_x", "velocity_y"]), truth
 
 
 def reaching_day(
-    seed: int = 0, num_trials: int = 48, num_steps: int = 40, num_channels: int = 40, angles: Sequence[int] = _ANGLES
+    seed: int = 0,
+    num_trials: int = 48,
+    num_steps: int = 40,
+    num_channels: int = 40,
+    angles: Sequence[int] = (0, 90, 180, 270),
 ) -> SimulatedDay:
     """Counts in 20 ms bins at about 20 Hz, on reaches toward `angles` in degrees. Each seed gives other neurons.
 
@@ -184,19 +184,16 @@ def reaching_day(
         >>> simulators.reaching_day(seed=1).recording.labels["condition"][:4]
         [0, 90, 180, 270]
     """
-    return SimulatedDay(*_reaches(seed, num_trials, num_steps, num_channels, angles)[:2])
+    recording, truth = _reaches(seed, num_steps, num_channels, list(islice(cycle(angles), num_trials)))
+    return SimulatedDay(recording, truth.latents)
 
 
-def _reaches(
-    seed: int, num_trials: int, num_steps: int, num_channels: int, angles: Sequence[int]
-) -> tuple[Recording, Tensor, Tensor]:
-    generator, dt, phase = np.random.default_rng(seed), 0.02, np.linspace(0, 1, num_steps)
-    targets = [angles[trial % len(angles)] for trial in range(num_trials)]
+def _reaches(seed: int, num_steps: int, num_channels: int, targets: list[int]) -> tuple[Recording, Simulated]:
+    generator, phase = default_rng(seed), np.linspace(0, 1, num_steps)
     curl = 2 * np.sin(0.8 * np.pi * phase) * np.exp(1j * (np.radians(targets)[:, None] + 1.5 * phase))
-    latents = np.stack(np.broadcast_arrays(curl.real, curl.imag, -1.4 * np.cos(2 * np.pi * phase)), -1)
+    latents = np.dstack(np.broadcast_arrays(curl.real, curl.imag, -1.4 * np.cos(2 * np.pi * phase)))
     waves = np.cos(np.pi * np.arange(4) * phase[:, None])
-    latents = latents + 0.2 * waves @ generator.normal(size=(num_trials, 4, 3))
-    weight, bias = 0.35 * generator.normal(size=(num_channels, 3)), generator.normal(np.log(15), 0.4, num_channels)
-    counts = torch.tensor(generator.poisson(dt * np.exp(latents @ weight.T + bias))).float()
-    recording = Recording(list(counts), dt, numbered("unit", num_channels), "poisson", labels={"condition": targets})
-    return recording, torch.tensor(latents).float(), torch.tensor(weight).float()
+    latents += 0.2 * waves @ generator.normal(size=(len(targets), 4, 3))
+    truth = _spiking(latents, num_channels, 15, generator)
+    names = numbered("unit", num_channels)
+    return Recording(list(truth.observations.clone()), _DT, names, "poisson", labels={"condition": targets}), truth

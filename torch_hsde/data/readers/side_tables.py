@@ -1,177 +1,122 @@
-"""The tables that come beside a source: its `trials`, and `behavior` with times of its own."""
+"""The tables that come beside a source: its `trials`, and `behavior` with times of its own, such as pose tracking."""
 
+import io
+import json
+import re
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from statistics import multimode
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.data.files import existing, library_of, load_npy, load_npz
-from torch_hsde.data.names import listed, matches, numbered
+from torch_hsde.data.channels import are_unnamed
+from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text
+from torch_hsde.data.names import column_name, listed, matches, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.matlab_files import open_variables, unpack
-from torch_hsde.data.tables.columns import Columns, frame_columns, is_missing
-from torch_hsde.data.tables.delimited import NUMBERS_AS_NAMES
-from torch_hsde.data.tables.files import TABLE_SUFFIXES, load_columns
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
-from torch_hsde.data.tables.tracking import TRACKING_SUFFIXES, load_tracking
+from torch_hsde.data.tables.columns import (
+    SLEAP_COLUMNS,
+    Column,
+    Columns,
+    blank_rows,
+    columns_from,
+    empty_names,
+    frame_columns,
+    named,
+    numeric_names,
+    select,
+)
+from torch_hsde.data.tables.files import NUMBERS_AS_NAMES, TABLE_SUFFIXES, TEXT, load_columns
+
+if TYPE_CHECKING:
+    from neo import Event
+    from pandas import DataFrame
+    from quantities import Quantity
+
+_HDF5 = (".h5", ".hdf5", ".slp")
+_LEAST_LIKELIHOOD = 0.6  # DeepLabCut's own `pcutoff`
+_SLEAP_AXES = ("track", "xy", "node", "frame")  # unless the file states their order
+_TRACKING_HEADER = r'"?scorer.*\n(.*\n){1,4}"?coords|(?=.*\bframe_idx\b).*\binstance\.score\b'
 
 
-def is_table_path(value: Any) -> bool:
+def is_table_path(value: object) -> bool:
     """Whether a value of `trials` or `behavior` is a file, as opposed to a name in the source."""
-    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat", *TRACKING_SUFFIXES)
+    suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat", *_HDF5)
     return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith(suffixes))
 
 
 def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
     """The options with `trials` as columns or a name, and `behavior` split into tables and names in the source."""
     # What describes the source's own layout does not describe these.
-    plain = replace(options, dt=None, variable=None, header=None, quality=None, time_column=None)
-    if trials is not None and (is_table_path(trials) or not isinstance(trials, str)):
+    plain = replace(options, dt=None, variable=None, header=None, time_column=None)
+    if is_table_path(trials) or not isinstance(trials, str | None):
         trials = _trial_table(trials, plain)
     if behavior is None:
         return replace(options, trials=trials)
-    is_one = isinstance(behavior, str | PathLike | dict) or _is_timed(behavior)
-    items = [behavior] if is_one else list(behavior)
-    is_table = [is_table_path(item) or isinstance(item, dict) or _is_timed(item) for item in items]
-    if any(np.ndim(item) for item, table in zip(items, is_table, strict=True) if not table):
-        raise ValueError("`behavior` takes names, or tables with a time column; an array has no times of its own.")
-    patterns = [str(item) for item, table in zip(items, is_table, strict=True) if not table]
-    tables = [_behavior_table(item, plain) for item, table in zip(items, is_table, strict=True) if table]
-    own = [p for p in patterns if not any(matches(p, name) for table in tables for name in list(table)[1:])]
-    tables = [_pick(table, patterns) for table in tables]
+    tables, patterns = [], []
+    for source in [behavior] if isinstance(behavior, str) or _is_table(behavior) else behavior:
+        if _is_table(source):
+            tables.append(_behavior_table(source, plain))
+        elif np.ndim(source):
+            raise ValueError("`behavior` takes names, or tables with a time column; an array has no times of its own.")
+        else:
+            patterns.append(str(source))
+    in_source = patterns
+    for index, (time, *names) in enumerate(tables):
+        in_source = [pattern for pattern in in_source if not any(matches(pattern, name) for name in names)]
+        picked = [name for pattern in patterns for name in names if matches(pattern, name)]
+        tables[index] = select(tables[index], [time, *(picked or names)])
     return replace(
         options,
         trials=trials,
-        behavior=own or (None if tables else []),
+        behavior=in_source if in_source or not tables else None,
         behavior_tables=tables,
         behavior_patterns=patterns,
     )
 
 
-def _is_timed(item: Any) -> bool:
-    if library_of(item) == "pandas":  # A Series of names is a list of names.
-        return item.ndim == 2 or item.index.dtype.kind in "fmM"
-    return library_of(item) in ("pynapple", "neo")
+def _is_table(source: Any) -> bool:
+    if library_of(source) == "pandas":  # a Series of names is a list of names
+        return source.ndim == 2 or source.index.dtype.kind in "fmM"
+    return is_table_path(source) or isinstance(source, dict) or library_of(source) in ("pynapple", "neo")
 
 
-def _load_file(path: Path, options: Options, of_trials: bool) -> Any:
-    suffix = path.suffix.lower()
-    if suffix in TRACKING_SUFFIXES:
-        raise ValueError(f"`trials` is not read from HDF5 files; save those of {path.name} as CSV, or pass a dict.")
-    if suffix == ".npy":
-        return load_npy(path)
-    if suffix == ".npz":
-        return _columns_among({name: value for name, value in load_npz(path).items() if value is not None})
-    if suffix == ".mat":
-        with open_variables(path) as variables:
-            return _columns_among({name: unpack(v, path, options) for name, v in variables.items() if v is not None})
-    columns, notes, _ = load_columns(path, options, of_trials)
-    if of_trials and NUMBERS_AS_NAMES in notes:
-        warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
-    return columns
-
-
-def _columns_among(variables: dict[str, Any]) -> Any:
-    """A file's only array, or else its vectors of the commonest length."""
-    vectors = {}
-    for name, value in variables.items():
-        if isinstance(value, list) and all(np.size(item) <= 1 for item in value if not isinstance(item, list)):
-            value = np.array([np.ravel(item)[0] if np.size(item) == 1 else np.nan for item in value])
-        if isinstance(value, np.ndarray) and value.ndim == 1:
-            vectors[name.rpartition(".")[2]] = value
-    if len(variables) == 1 and not vectors:
-        return next(iter(variables.values()))
-    length = max(
-        sorted(map(len, vectors.values()), reverse=True), key=list(map(len, vectors.values())).count, default=0
-    )
-    return {name: values for name, values in vectors.items() if len(values) == length}
-
-
-def _load(source: Any, options: Options, of_trials: bool) -> Columns:
-    if is_table_path(source):
-        source = _load_file(existing(source), options, of_trials)
-    library = library_of(source)
-    if library == "pynapple" and hasattr(source, "as_dataframe"):
-        source = source.as_dataframe()
-    elif library == "pynapple":
-        source = source.as_series() if hasattr(source, "values") else source.t
-    elif library == "neo" and of_trials:
-        return event_columns(source)
-    elif library == "neo":
-        names = numbered(source.name or "behavior", source.shape[1])
-        return {"time": source.times.rescale("s").magnitude, **dict(zip(names, source.magnitude.T, strict=True))}
-    elif library == "quantities":
-        source = source.rescale("s").magnitude
-    if library_of(source) == "pandas" and hasattr(source, "iloc"):
-        name = "event" if of_trials else "behavior"
-        return frame_columns(source if source.ndim == 2 else source.to_frame(source.name or name), options)
-    if getattr(getattr(source, "dtype", None), "names", None):
-        source = {name: source[name] for name in source.dtype.names}
-    if isinstance(source, dict):
-        table = {str(name): _column(values, str(name)) for name, values in source.items()}
-        if len({values.shape for values in table.values()}) != 1 or any(v.ndim != 1 for v in table.values()):
-            raise ValueError(f"A table needs columns of one length, but has: {listed(table)}.")
-        return table
-    try:
-        array = np.asarray(source)
-    except ValueError:
-        array = np.empty(())
-    if array.ndim not in (1, 2) or array.dtype.kind not in "iufmM":
-        raise ValueError(
-            "`trials` must be a table file, a DataFrame, an IntervalSet, a list of event times, "
-            "a list of (start, stop), or the name of a table in the source."
-        )
-    columns = np.atleast_2d(array.T)
-    return dict(zip(numbered("column", len(columns)), columns, strict=True))
-
-
-def _column(values: Any, name: str) -> np.ndarray:
-    """Times with a physical unit come in the one that their `name` gives, or in seconds."""
-    if library_of(values) in ("quantities", "neo") and values.units.simplified.dimensionality.string == "s":
-        return values.magnitude * float(values.units.rescale("s")) * (ticks_per_second(name) or 1.0)
-    return np.asarray(values)
-
-
-def event_columns(events: Any) -> Columns:
-    """A neo Event or Epoch as a table of trials."""
-    columns = {"start": events.times.rescale("s").magnitude}
-    if hasattr(events, "durations"):
-        columns["stop"] = columns["start"] + events.durations.rescale("s").magnitude
-    return columns | ({"label": events.labels} if len(events.labels) else {}) | dict(events.array_annotations)
-
-
-def _trial_table(source: Any, options: Options) -> Columns:
-    table = _load(source, options, of_trials=True)
-    table = {name: values for name, values in table.items() if not name.startswith("Unnamed: ")}
-    if list(table) in (numbered("column", 1), numbered("column", 2), ["0"], ["0", "1"]):
+def _trial_table(source: object, options: Options) -> Columns:
+    table = _columns_of(source, options, of_trials=True)
+    names = named(table)
+    table = select(table, names)
+    if are_unnamed(names) and len(names) <= 2:
         table = dict(zip(("start", "stop"), table.values(), strict=False))
-    elif table and list(table) == numbered("column", len(table)) and not is_table_path(source):
+    elif names == numbered("column", len(names)) and not is_table_path(source):
         raise ValueError(f"`trials` has {len(table)} columns; give one event time, or one (start, stop), a row.")
-    filled = ~np.logical_and.reduce([is_missing(values) for values in table.values()])
-    if not filled.any():
+    is_blank = blank_rows(table)
+    if is_blank.all():
         raise ValueError("`trials` is empty; it needs one row a trial.")
     # Blank lines in a file are no trials, whereas a missing time in an array is one that gets dropped with a note.
-    rows = filled if is_table_path(source) and len(table) > 1 else slice(None)
+    rows = ~is_blank if is_table_path(source) and len(table) > 1 else slice(None)
     return {name: _whole(values[rows]) for name, values in table.items()}
 
 
-def _whole(values: np.ndarray) -> np.ndarray:
+def _whole(values: Column) -> Column:
     """Numbers of conditions stay whole, and float32 times keep the digits that they were given."""
     if values.dtype == np.float32:
-        values = values.astype(str).astype(np.float64)
-    is_whole = values.dtype.kind == "f" and (np.abs(values) < 2**53).all() and not (values % 1).any()
+        values = values.astype(str).astype(float)
+    is_whole = values.dtype.kind == "f" and all(abs(values) < 2**53) and not any(values % 1)
     return values.astype(np.int64) if is_whole else values
 
 
-def _behavior_table(source: Any, options: Options) -> Columns:
+def _behavior_table(source: object, options: Options) -> Columns:
     """Time, then the numeric columns."""
-    tracking = load_tracking(existing(source) if is_table_path(source) else source, options)
-    table = tracking or _load(source, options, of_trials=False)
-    times = [name for name in table if has_role(name, "time")] or [name for name in table if has_role(name, "frame")]
-    if tracking and times == ["frame"] and options.frame_rate is None:
+    tracking = _tracking(source, options)
+    table = tracking or _columns_of(source, options, of_trials=False)
+    times = with_role(table, "time") or with_role(table, "frame")
+    if tracking and times == ["frame"] and not options.frame_rate:
         raise ValueError(
             "`behavior`: tracking from DeepLabCut or SLEAP, in CSV or HDF5, counts frames; give `frame_rate`. If the "
             "video did not start with the recording, add a time column to its table instead."
@@ -180,20 +125,197 @@ def _behavior_table(source: Any, options: Options) -> Columns:
     times = [name for name in times if name.lower() in ("t", "time")] or times
     if len(times) != 1:
         raise ValueError(f"`behavior`: the table needs one column named like time or time_ms, among: {listed(table)}.")
-    names = [
-        name
-        for name, values in table.items()
-        if values.dtype.kind in "biuf"
-        and not is_missing(values).all()
-        and not any(has_role(name, role) for role in ("time", "counter", "frame", "trial"))
-    ]
+    names = without(numeric_names(table), empty_names(table), with_role(table, "time", "counter", "frame", "trial"))
     if not names:
         raise ValueError(f"`behavior`: the table has no numeric column beside {times[0]!r}.")
-    return {name: table[name] for name in times + names}
+    return select(table, times + names)
 
 
-def _pick(table: Columns, patterns: list[str]) -> Columns:
-    """The columns that the patterns pick, or all if they pick none."""
-    time, *names = table
-    picked = [name for pattern in patterns for name in names if matches(pattern, name)]
-    return {name: table[name] for name in (time, *(picked or names))}
+# Columns from any kind of table
+
+
+def _columns_of(source: Any, options: Options, of_trials: bool) -> Columns:
+    if is_table_path(source):
+        source = _load_file(existing(source), options, of_trials)
+    match library_of(source):
+        case "pynapple" if hasattr(source, "as_dataframe"):
+            source = source.as_dataframe()
+        case "pynapple":
+            source = source.as_series() if hasattr(source, "values") else source.t
+        case "neo" if of_trials:
+            return event_columns(source)
+        case "neo":
+            return {"time": _in_seconds(source.times)} | columns_from(source.magnitude, source.name or "behavior")
+        case "quantities":
+            source = _in_seconds(source)
+    if hasattr(source, "iloc"):
+        name = "event" if of_trials else "behavior"
+        return frame_columns(source if source.ndim == 2 else source.to_frame(source.name or name), options)
+    if isinstance(source, np.ndarray) and source.dtype.names:
+        source = {name: source[name] for name in source.dtype.names}
+    if isinstance(source, dict):
+        table = {str(name): _column(values, str(name)) for name, values in source.items()}
+        shapes = {values.shape for values in table.values()}
+        if list(map(len, shapes)) != [1]:
+            raise ValueError(f"A table needs columns of one length, but has: {listed(table)}.")
+        return table
+    with suppress(ValueError):  # of ragged lists
+        array = np.asarray(source)
+        if array.ndim in (1, 2) and array.dtype.kind in "iufmM":
+            return columns_from(np.c_[array])
+    raise ValueError(
+        "`trials` must be a table file, a DataFrame, an IntervalSet, a list of event times, "
+        "a list of (start, stop), or the name of a table in the source."
+    )
+
+
+def _load_file(path: Path, options: Options, of_trials: bool) -> object:
+    """A file's columns, or its only array."""
+    suffix = path.suffix.lower()
+    if suffix in _HDF5:
+        raise ValueError(f"`trials` is not read from HDF5 files; save those of {path.name} as CSV, or pass a dict.")
+    if suffix == ".npy":
+        return load_npy(path)
+    if suffix == ".npz":
+        return _columns_among(load_npz(path))
+    if suffix == ".mat":
+        with open_variables(path) as variables:
+            return _columns_among(
+                {name: unpack(value, path, options) for name, value in variables.items() if value is not None}
+            )
+    columns, notes, _ = load_columns(path, options, of_trials)
+    if of_trials and NUMBERS_AS_NAMES in notes:
+        warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
+    return columns
+
+
+def _columns_among(variables: Mapping[str, object]) -> object:
+    """A file's vectors of the commonest length, or else its only array."""
+    vectors = {}
+    for name, value in variables.items():
+        if isinstance(value, list) and all(isinstance(cell, list) or np.size(cell) <= 1 for cell in value):
+            value = np.array([np.ravel(cell)[0] if np.size(cell) == 1 else np.nan for cell in value])
+        if isinstance(value, np.ndarray) and value.ndim == 1:
+            vectors[name.rpartition(".")[2]] = value
+    readable = [value for value in variables.values() if value is not None]
+    if len(readable) == 1 and not vectors:
+        return readable[0]
+    length = max(multimode(map(len, vectors.values())), default=0)
+    return {name: values for name, values in vectors.items() if len(values) == length}
+
+
+def _column(values: Any, name: str) -> Column:
+    """Times with a physical unit come in the one that their `name` gives, or in seconds."""
+    if library_of(values) in ("quantities", "neo") and values.units.simplified.dimensionality.string == "s":
+        return values.magnitude * _in_seconds(values.units) * (ticks_per_second(name) or 1)
+    return np.asarray(values)
+
+
+def event_columns(events: "Event") -> Columns:
+    """A neo Event or Epoch as a table of trials."""
+    columns = {"start": _in_seconds(events.times)}
+    if hasattr(events, "durations"):
+        columns["stop"] = columns["start"] + _in_seconds(events.durations)
+    if len(events.labels):
+        columns["label"] = events.labels
+    return columns | dict(events.array_annotations)
+
+
+def _in_seconds(times: "Quantity") -> Column:
+    return times.rescale("s").magnitude
+
+
+# Pose tracking, as a table with a column of frame numbers, and any of times
+
+
+def _tracking(source: Any, options: Options) -> Columns | None:
+    """From a file or a DataFrame of DeepLabCut or SLEAP; None if it is neither tool's."""
+    if is_table_path(source):
+        path = existing(source)
+        if path.suffix.lower() in _HDF5:
+            return _from_sleap_file(path)
+        source = _open_tracking(path, options) if path.suffix.lower() in TEXT else None
+    if library_of(source) != "pandas" or source.ndim != 2:
+        return None
+    if source.columns.names[-1] == "coords":
+        return _from_deeplabcut(source, options)
+    return _from_sleap_rows(source, options) if set(source) >= SLEAP_COLUMNS else None
+
+
+def _open_tracking(path: Path, options: Options) -> "DataFrame | None":
+    text = read_text(path, options.encoding)
+    header = re.match(_TRACKING_HEADER, text)
+    if not header:
+        return None
+    import pandas as pd
+
+    delimiter, levels = max(",;\t", key=header[0].count), header[0].count("\n")
+    decimal = "," if delimiter != "," and "," in text else "."
+    layout = {"header": list(range(levels + 1)), "index_col": 0} if levels else {}
+    with opening(path, "a table of tracking"):
+        return pd.read_csv(io.BytesIO(text.encode()), sep=delimiter, decimal=decimal, **layout)
+
+
+def _from_deeplabcut(frame: "DataFrame", options: Options) -> Columns:
+    """Its columns are (scorer, any individual, body part, coordinate). One that was added has only the first."""
+    if frame.index.dtype.kind == "f" and not any(frame.index % 1):  # frames, or whole ticks if it is named so
+        frame = frame.set_axis(frame.index.astype(int))
+    table = _times(frame.set_axis(frame.columns.get_level_values(0), axis=1), options)
+    if frame.index.dtype.kind in "iu":
+        table["frame"] = frame.index.values
+    if not table:
+        raise ValueError("`behavior`: this DeepLabCut table holds labelled images; give that of an analysed video.")
+    has_scorer = frame.columns.names[0] == "scorer"
+    for label, values in frame.items():
+        if label[-1] in ("x", "y", "z"):
+            likelihood = frame.get((*label[:-1], "likelihood"), 1.0)
+            table[column_name(label[has_scorer:])] = np.where(likelihood < _LEAST_LIKELIHOOD, np.nan, values)
+    if unsure := empty_names(table):
+        warnings.warn(
+            f"DeepLabCut's likelihood is under {_LEAST_LIKELIHOOD} throughout for {listed(unsure, 4)}, which are left "
+            "out. To use them, drop the likelihood columns.",
+            stacklevel=2,
+        )
+    return table
+
+
+def _from_sleap_rows(frame: "DataFrame", options: Options) -> Columns:
+    """One row for each frame and animal."""
+    frame = frame.assign(track=frame.track.astype(object).fillna("") if "track" in frame else "")
+    if frame.duplicated(["track", "frame_idx"]).any():
+        raise ValueError(
+            "`behavior`: SLEAP found several animals in a frame, but no identities; run its tracker first."
+        )
+    wide = frame.pivot(index="frame_idx", columns="track", values=frame.filter(regex=r"\.[xy]$").columns)
+    table = {"frame": wide.index.values} | _times(frame.drop_duplicates("frame_idx").sort_values("frame_idx"), options)
+    are_several = frame.track.nunique() > 1
+    for (point, animal), values in wide.items():
+        table[(f"{animal}_{point}" if are_several else point).replace(".", "_")] = values.to_numpy(float)
+    return table
+
+
+def _times(frame: "DataFrame", options: Options) -> Columns:
+    """Any that were added to a tool's table, as a column or as its index."""
+    columns = frame_columns(frame[with_role(frame, "time")], options)
+    return select(columns, with_role(columns, "time"))
+
+
+def _from_sleap_file(path: Path) -> Columns:
+    import h5py
+
+    with opening(path, "an HDF5 file"), h5py.File(path) as file:
+        keys, tracks = list(file), file.get("tracks")
+        if getattr(tracks, "ndim", 0) == 4:
+            axes = json.loads(tracks.attrs["dims"]) if "dims" in tracks.attrs else _SLEAP_AXES
+            points = tracks[:].transpose(list(map(axes.index, ("track", "node", "xy", "frame"))))
+            animals, nodes = (
+                [name.decode() for name in file.get(f"{kind}_names", [])] or numbered(kind, count)
+                for kind, count in (("track", len(points)), ("node", points.shape[1]))
+            )
+            names = map(column_name, product(animals if len(animals) > 1 else [""], nodes, "xy"))
+            frames = points.shape[3]
+            return {"frame": np.arange(frames)} | dict(zip(names, points.reshape(-1, frames), strict=True))
+    raise ValueError(
+        f"`behavior`: of HDF5 files only SLEAP's analysis files are read, and {path.name} holds {listed(keys, 4)}. "
+        "From a SLEAP project, export an analysis file. For DeepLabCut, give its CSV, or pandas.read_hdf(path)."
+    )

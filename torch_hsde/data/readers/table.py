@@ -1,18 +1,20 @@
-"""Tables, from files or memory: finds their trials, and whether a row is a sample or a spike.
+"""Tables, from files or memory: finds their trials, whether a row is a sample or a spike, and each column's role.
 
-Tables with one row a sample and one column a channel.
+Names decide where they can, and values otherwise. `rows` holds each trial's row numbers.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torch_hsde.data.cutting.clock import place_on_grid
 from torch_hsde.data.cutting.signals import cut_samples
-from torch_hsde.data.names import counted, listed, match, numbered
+from torch_hsde.data.kinds import rises_like_spikes
+from torch_hsde.data.names import counted, has_role, listed, match, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import warn_if_transposed
 from torch_hsde.data.readers.axes import orient, usual_order
@@ -24,178 +26,29 @@ from torch_hsde.data.readers.spike_times import (
 )
 from torch_hsde.data.samples import Samples, are_counts
 from torch_hsde.data.tables.columns import (
+    Column,
     Columns,
+    blank_rows,
     clock_in_seconds,
     clock_readings,
-    constant_columns,
+    columns_from,
     distinct,
-    first_values,
+    empty_names,
     frame_columns,
     is_missing,
+    named,
+    numeric_names,
+    plain,
+    refuse_tracking,
+    select,
 )
-from torch_hsde.data.tables.delimited import is_number
-from torch_hsde.data.tables.files import TEXT, load_columns
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
-from torch_hsde.data.tables.tracking import refuse_tracking
-from torch_hsde.data.trains import rises_like_spikes
+from torch_hsde.data.tables.files import WORKBOOKS, is_number, load_columns
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def read_wide(
-    columns: Columns, time: str | None, rows: list[np.ndarray], labels: dict[str, list[Any]], options: Options
-) -> Samples:
-    """Reads the `time` column and those of values. `rows` holds each trial's row numbers."""
-    others = {name: values for name, values in columns.items() if name != time}
-    channels, behavior, own_labels, ignored = _assign_roles(others, rows, options)
-    counters = [name for name in ignored if has_role(name, "counter") or has_role(name, "frame")]
-    counters = [name for name in counters if _counts_rows(columns[name], rows)]
-    counter = next((name for name in counters if has_role(name, "counter")), None)
-    frames = [name for name in counters if has_role(name, "frame")][:1]
-    values = np.column_stack([columns[name] for name in channels + behavior + frames]).astype(np.float64)
-    notes, times = [], []
-    if time:
-        is_signal = options.head == "gaussian" or not are_counts(values[:, : len(channels)])
-        clock, options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
-        rows = [part[np.argsort(clock[part], kind="stable")] for part in rows]
-        trials, times, notes = [values[part] for part in rows], [clock[part] for part in rows], [f"step from {time}"]
-    elif options.ticks_per_second:
-        raise ValueError("`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`.")
-    elif counter:
-        trials = _spread(values, rows, columns[counter], counter, options)
-        if missing := sum(map(len, trials)) - len(values):
-            notes = [f"gaps in {counter} became {counted(missing, 'missing bin')}"]
-    elif any(part[-1] - part[0] >= len(part) for part in rows):
-        raise ValueError(
-            "The rows of a trial are not together, and no time column orders them; "
-            "give `time_column`, or a `trial_column` that does not reuse its numbers."
-        )
-    else:
-        trials = [values[part] for part in rows]
-    if unused := [name for name in ignored if time or name != counter]:
-        notes.append(f"ignored: {listed(unused, 4)}")
-    samples = Samples(
-        [trial[:, : len(channels)] for trial in trials], channels, labels=labels | own_labels, notes=notes
-    )
-    samples.quality = [options.grades.get(name, "") for name in channels] if options.grades else None
-    samples.frames = trials[0][:, -1] if frames else None
-    if behavior:
-        samples.add_behavior(behavior, [trial[:, len(channels) :][:, : len(behavior)] for trial in trials])
-    return cut_samples(samples, options, times, time) if time else samples
-
-
-def _spread(
-    values: np.ndarray, rows: list[np.ndarray], numbers: np.ndarray, name: str, options: Options
-) -> list[np.ndarray]:
-    """Each trial's (time, columns) values, with NaN where the rows' `numbers` skip."""
-    places = place_on_grid([numbers[part].astype(np.float64) for part in rows], f"Column {name!r}").places
-    options.check_size(sum(at[-1] + 1 for at in places), values.shape[1], 8, f"look for a jump in column {name!r}")
-    trials = [np.full((at[-1] + 1, values.shape[1]), np.nan) for at in places]
-    for trial, at, part in zip(trials, places, rows, strict=True):
-        trial[at] = values[part]
-    return trials
-
-
-def _assign_roles(
-    columns: Columns, rows: list[np.ndarray], options: Options
-) -> tuple[list[str], list[str], dict[str, list[Any]], list[str]]:
-    """Sorts the columns into channels, behaviour, labels, and those that are of no use."""
-    numeric = [name for name, values in columns.items() if values.dtype.kind in "biuf"]
-    behavior = [numeric[index] for index in match(options.behavior or [], numeric, "behavior")]
-    signals = [
-        name
-        for name in numeric
-        if name not in behavior and not any(has_role(name, role) for role in ("time", "counter", "trial"))
-    ]
-    empty = [name for name in numeric if is_missing(columns[name]).all()]
-    if options.grades:  # the source lists its cells
-        channels = [name for name in signals if name in options.grades]
-    elif options.channels:
-        allowed = [name for name in numeric if name in signals or name in options.channels]
-        channels = [allowed[index] for index in match(options.channels, allowed, "channels")]
-    else:
-        tags = constant_columns({name: columns[name] for name in signals if has_role(name, "label")}, rows)
-        # An empty column is a dead channel, unless its name gives it another role.
-        unused = [n for n in empty if has_role(n, "label") or has_role(n, "behavior")]
-        candidates = {name: columns[name] for name in signals if name not in tags and name not in unused}
-        _refuse_cell_numbers(candidates, columns, rows)
-        channels = _guess_channels(candidates, rows, options)
-    rest = {
-        name: values
-        for name, values in columns.items()
-        if name not in channels and name not in behavior and not (name in numeric and has_role(name, "neural"))
-    }
-    labels = constant_columns(
-        {
-            n: v
-            for n, v in rest.items()
-            if n not in numeric or (len(rows) > 1 and max(map(len, rows)) > 1) or has_role(n, "label")
-        },
-        rows,
-    )
-    if options.behavior is None:
-        behavior = [name for name in rest if name in signals and name not in labels and name not in empty]
-    return channels, behavior, labels, [name for name in rest if name not in behavior and name not in labels]
-
-
-def _refuse_cell_numbers(candidates: Columns, columns: Columns, rows: list[np.ndarray]) -> None:
-    """A column of whole numbers says which cell a row is from if its name, its order or the table's frames show it."""
-    frames = next((values for name, values in columns.items() if has_role(name, "counter")), None)
-    frames = next((values for name, values in columns.items() if has_role(name, "frame")), frames)
-    if frames is not None and len(distinct(frames[rows[0]])[0]) == len(rows[0]):
-        frames = None  # only repeated ones tell
-    has_channels = any(has_role(name, "neural") and not has_role(name, "cell id") for name in candidates)
-    for name, values in candidates.items():
-        is_unit, is_id = has_role(name, "unit"), has_role(name, "cell id") and not has_channels
-        if not (is_unit or is_id or (frames is not None and not has_channels)) or not are_counts(values):
-            continue
-        _, cells, uses = np.unique(values, return_inverse=True, return_counts=True)
-        is_ordered = len(candidates) > 1 and (uses.min() == uses.max() or (values[1:] >= values[:-1]).all())
-        is_key = frames is not None and not has_channels
-        if frames is not None and is_key and not is_unit:  # each cell is in a frame once, and in many frames
-            pairs = (distinct(frames)[1] * len(uses) + cells)[rows[0]]
-            is_key = len(np.unique(pairs)) == len(pairs) and 4 * float(np.median(uses)) > len(np.unique(frames))
-        if len(uses) > 1 and (is_id or is_key or (is_unit and is_ordered)):
-            if has_role(name, "repetition"):
-                raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
-            raise ValueError(
-                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
-                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
-                "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
-            )
-
-
-def _guess_channels(columns: Columns, rows: list[np.ndarray], options: Options) -> list[str]:
-    """The columns named like channels, or else all of them, provided that none stands out."""
-    if not columns:
-        raise ValueError("The table is empty of numeric columns that could be channels.")
-    if named := [name for name in columns if has_role(name, "neural")]:
-        return named
-    for name, values in columns.items():
-        waits = np.concatenate([np.diff(values[part].astype(np.float64)) for part in rows])
-        if len(waits) > 4 and waits.min() > 0 and np.mean(abs(waits / np.median(waits) - 1) < 0.05) > 0.9:
-            raise ValueError(
-                f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`."
-            )
-    if options.behavior is None:
-        suspects = [name for name in columns if has_role(name, "behavior")]
-        if 0 < len(suspects) < len(columns):
-            raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
-        continuous = [name for name, values in columns.items() if not are_counts(values)]
-        counts = [n for n, v in columns.items() if n not in continuous and len(np.unique(v[~is_missing(v)])) > 1]
-        if counts and continuous and options.head is None:
-            raise ValueError(
-                f"Some columns hold counts ({listed(counts, 4)}) and some do not ({listed(continuous, 4)}); "
-                "give `channels` or `behavior`, or set `head` to 'gaussian' to take them all. "
-                "If each row is one spike, give `time_column` and `unit_column`."
-            )
-    return list(columns)
-
-
-def _counts_rows(values: np.ndarray, rows: list[np.ndarray]) -> bool:
-    if values.dtype.kind not in "iuf" or not are_counts(values) or np.isinf(values).any():
-        return False
-    return all((values[part][1:] > values[part][:-1]).all() for part in rows)
-
-
+Rows = list[np.ndarray]
+Labels = dict[str, list[object]]
 _COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")
 
 
@@ -206,196 +59,352 @@ def read_table_file(path: Path, options: Options) -> Samples:
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     """Reads files with the same columns as one table, so that each column has one role in all of them."""
     tables, notes, grades = zip(*(load_columns(path, options) for path in paths), strict=True)
-    used: tuple[str, ...] = (
-        "header",
-        "decimal",
-        "encoding",
-        *(() if paths[0].suffix.lower() in TEXT else ("variable",)),
-    )
-    if grades[0]:
-        options, used = replace(options, grades=grades[0]), (*used, "quality")
-        if len({tuple(options.pick(list(own), list(own.values()))[0]) for own in grades}) > 1:
-            raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
-    samples = _read_tables(dict(zip((path.name for path in paths), tables, strict=True)), options, used)
-    samples.notes += [note for file_notes in notes for note in file_notes]
+    if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in grades if cells}) > 1:
+        raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
+    # The options that opened the files are spent.
+    variable = None if paths[0].suffix.lower() in WORKBOOKS else options.variable
+    options = replace(options, header=None, decimal=None, encoding=None, variable=variable, grades=grades[0])
+    samples = _read_tables([path.name for path in paths], tables, options)
+    samples.notes += chain(*notes)
     return samples
 
 
-def read_data_frames(frames: Sequence[Any], options: Options) -> Samples:
+def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples:
     """Reads one DataFrame, or several as one trial each."""
     for index, frame in enumerate(frames):
         if frame.empty:
             raise ValueError(f"DataFrame {index} is empty." if len(frames) > 1 else "The DataFrame is empty.")
-    samples = _read_tables({f"DataFrame {i}": frame_columns(frame, options) for i, frame in enumerate(frames)}, options)
+    names = [f"DataFrame {index}" for index in range(len(frames))]
+    samples = _read_tables(names, [frame_columns(frame, options) for frame in frames], options)
     if len(frames) > 1:
         samples.labels.pop("file", None)
     return samples
 
 
-def _read_tables(tables: dict[str, Columns], options: Options, also_accept: tuple[str, ...] = ()) -> Samples:
-    tables, also_accept = _orient(tables, options), (*also_accept, "axes")
+def _read_tables(files: list[str], tables: Sequence[Columns], options: Options) -> Samples:
+    tables = _orient(tables, options, files[0])
     # Time now runs down the rows, which is all that is left to say of the axes.
     options = replace(options, axes=options.axes and "time,channels")
-    first_name, first = next(iter(tables.items()))
+    first = tables[0]
     if not options.channels:
         refuse_tracking(first)
-    for name, table in tables.items():
-        if different := sorted(table.keys() ^ first.keys()):
-            raise ValueError(f"{name} and {first_name} differ in their columns: {listed(different)}.")
-    if samples := _read_spike_columns(tables, options, also_accept):
+    for file, table in zip(files, tables, strict=True):
+        if different := sorted(set(table) ^ set(first)):
+            raise ValueError(f"{file} and {files[0]} differ in their columns: {listed(different)}.")
+    if samples := _read_spike_columns(files, tables, options):
         return samples
-    columns = {name: np.concatenate([table[name] for table in tables.values()]) for name in first}
-    lengths = [len(next(iter(table.values()))) for table in tables.values()]
-    return read_table(columns, options, np.repeat(list(tables), lengths) if len(tables) > 1 else None, also_accept)
+    columns = {name: np.concatenate([table[name] for table in tables]) for name in first}
+    file_of_row = np.repeat(files, [len(table[min(first)]) for table in tables]) if len(files) > 1 else None
+    return read_table(columns, options, file_of_row, ("axes", "quality") if options.grades else ("axes",))
 
 
 def read_table(
-    columns: Columns, options: Options, files: np.ndarray | None = None, also_accept: tuple[str, ...] = ()
+    columns: Columns, options: Options, files: Column | None = None, also_accept: tuple[str, ...] = ()
 ) -> Samples:
     """Reads (rows,) columns. `files` says which file each row is from; a trial never spans two."""
     time, trial = _find(columns, "time", options), _find(columns, "trial", options)
     unit = _find(columns, "unit", options) if time or options.unit_column else None
-    if unit and not options.unit_column and len(columns) > 2 + bool(trial) and _is_constant(columns[unit]):
-        unit = None  # A wide table that names its unit of measurement, or its one cell.
+    if unit and not options.unit_column and len(columns) > 2 + bool(trial) and _count_values(columns[unit]) <= 1:
+        unit = None  # a table of samples that names its unit of measurement, or its one cell
 
-    blank = np.logical_and.reduce([is_missing(values) for values in columns.values()])
-    notes = []
-    if blank.any() and (time or trial or any(has_role(name, "counter") for name in columns)):
-        columns = {name: values[~blank] for name, values in columns.items()}
-        files = None if files is None else files[~blank]
-    elif blank.any():
-        notes.append(f"{counted(int(blank.sum()), 'row')} of empty cells taken as missing bins")
-    if blank.all():
+    is_blank = blank_rows(columns)
+    if is_blank.all():
         raise ValueError("The table is empty: every cell is missing.")
-    if time and not (trial or unit) and files is None and len(distinct(columns[time])[0]) < len(columns[time]):
-        trial = next((name for name in columns if has_role(name, "repetition")), None)
+    # Where only its place gives a row's time, a blank one is a missing bin.
+    kept = ~is_blank | (not (time or trial or with_role(columns, "counter")))
+    columns = {name: values[kept] for name, values in columns.items()}
+    keys = {} if files is None else {"file": files[kept]}
+    if time and not (trial or unit or keys) and _repeats(columns[time]):
+        trial = next(iter(with_role(columns, "repetition")), None)
     for name in filter(None, (time, trial, unit)):
         if (missing := is_missing(columns[name])).any():
             raise ValueError(f"Column {name!r} is empty in data row {missing.argmax() + 1}; fill it in.")
 
-    keys = {name: values for name, values in (("file", files), (trial, columns.get(trial or ""))) if values is not None}
-    rows = _group_rows(list(keys.values()), len(next(iter(columns.values()))))
-    labels = {str(name): first_values(values, rows) for name, values in keys.items()}
-    others = {name: values for name, values in columns.items() if name not in (time, trial, unit)}
-    if unit or (time and _is_one_unit(columns[time], others, rows, options)):
-        options.accept("a table of spike times", "unit_column", "quality", *_COLUMN_OPTIONS, *also_accept)
-        if time is None:
-            raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
-        times, ticks, options = clock_readings(columns[time], time, options)
-        units = columns[unit] if unit else np.zeros(len(times), dtype=int)
-        _require_one_spike_a_row(columns, times, units, unit)
-        labels |= constant_columns(others, rows) if keys else {}
-        return read_spike_rows(times, units, options, ticks, rows, labels, others)
-    options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
-    samples = read_wide(
-        {name: values for name, values in columns.items() if name != trial}, time, rows, labels, options
-    )
-    samples.notes += notes
-    return samples
+    if trial:
+        keys[trial] = columns.pop(trial)
+    rows = _group_rows(keys, kept.sum())
+    others = select(columns, without(columns, [time, unit]))
+    if not unit and not (time and _is_one_unit(columns[time], others, rows, options)):
+        options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
+        return _read_samples(columns, time, rows, _labels(keys, rows), options)
 
-
-def _read_spike_columns(tables: dict[str, Columns], options: Options, also_accept: tuple[str, ...]) -> Samples | None:
-    """Spike times that no name gives away: a column for each unit, or a column of times beside one of units."""
-    first = next(iter(tables.values()))
-    names = [name for name in first if not name.startswith("Unnamed: ")]
-    if options.time_column or options.unit_column or not names:
-        return None
-    if any(has_role(name, role) for name in names for role in ("trial", "unit", "counter")):
-        return None
-    # Beside one time column, whole numbers could as well be samples at uneven times.
-    has_clock = len(names) > 1 and sum(has_role(name, "time") for name in names) == 1
-    if has_clock and not any(has_role(name, "cluster") for name in names):
-        return None
-    trials = []
-    for table in tables.values():
-        if any(table[name].dtype.kind not in "iuf" for name in names):
-            return None
-        found = find_spike_times(np.column_stack([table[name] for name in names]), options, time_axis=0)
-        if found is None or (isinstance(found, tuple) and len(tables) > 1):
-            return None
-        trials.append(found)
-    options.accept("a table of spike times", "time_unit", "sample_rate", *also_accept)
-    if len(rates := set(map(ticks_per_second, names)) - {None}) == 1 and not options.ticks_per_second:
-        options = replace(options, sample_rate=rates.pop())
-    if len(tables) > 1 and len(names) == 1:
-        return read_files_of_spike_times([trains[0] for trains in trials], list(tables), options)
-    if len(tables) > 1:
-        return read_spike_times(trials, options, names, {"file": list(tables)})
-    samples = read_spike_times(trials[0], options, names)
-    samples.notes.insert(
-        0, "each row taken as a spike" if isinstance(trials[0], tuple) else "each column taken as a unit"
-    )
-    return samples
-
-
-def _is_one_unit(times: np.ndarray, others: Columns, rows: list[np.ndarray], options: Options) -> bool:
-    """Whether irregular times have nothing beside them that could be their samples."""
-    is_alone = len(constant_columns(others, rows)) == len(others) and (len(rows) > 1 or not others)
-    return is_alone and options.dt is None and rises_like_spikes(np.sort(times[max(rows, key=len)]))
-
-
-def _require_one_spike_a_row(columns: Columns, times: np.ndarray, units: np.ndarray, unit: str | None) -> None:
-    (instants, when), (ids, who) = distinct(times), distinct(units)
-    is_full = len(ids) > 1 and len(instants) > 2 and len(np.unique(when * len(ids) + who)) == len(instants) * len(ids)
+    options.accept("a table of spike times", "unit_column", "quality", *_COLUMN_OPTIONS, *also_accept)
+    if time is None:
+        raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
+    times, ticks, options = clock_readings(columns[time], time, options)
+    units = columns[unit] if unit else np.zeros(len(times), int)
+    instants, cells = _count_values(times), _count_values(units)
+    is_full = cells > 1 and instants > 2 and _count_values(_pairs(times, units)) == instants * cells
     are_inscopix_events = list(columns) == ["Time (s)", "Cell Name", "Value"]
-    if is_full or (any(has_role(name, "value") for name in columns) and not are_inscopix_events):
+    if is_full or (with_role(columns, "value") and not are_inscopix_events):
         raise ValueError(
             f"The table seems to hold a value for each {unit!r} and time, not one row a spike; "
             "pivot it to one column a channel."
         )
+    labels = _labels(keys, rows) | _labels(others, rows) if keys else {}
+    return read_spike_rows(times, units, options, ticks, rows, labels, others)
 
 
 def _find(columns: Columns, role: str, options: Options) -> str | None:
-    names = list(columns)
-    if (given := getattr(options, f"{role}_column")) is not None:
-        found = [names[index] for index in match([given], names, f"{role}_column")]
+    """The column of the "time", the "trial" or the "unit", by its option or else by its name."""
+    option = f"{role}_column"
+    if (given := getattr(options, option)) is not None:
+        names = _matching([given], list(columns), option)
     else:
-        taken = [*(options.channels or []), *(options.behavior or [])]
-        found = [name for name in names if has_role(name, role) and name not in taken]
-    if len(found) > 1:
-        raise ValueError(f"Several columns could give the {role}: {listed(found)}; pick with `{role}_column`.")
-    return found[0] if found else None
+        names = without(with_role(columns, role), options.channels or [], options.behavior or [])
+    if len(names) > 1:
+        raise ValueError(f"Several columns could give the {role}: {listed(names)}; pick with `{option}`.")
+    return names[0] if names else None
 
 
-def _is_constant(values: np.ndarray) -> bool:
-    return len(distinct(values[~is_missing(values)])[0]) <= 1
+def _is_one_unit(times: Column, others: Columns, rows: Rows, options: Options) -> bool:
+    """Whether irregular times have nothing beside them that could be their samples."""
+    is_alone = not others or (len(rows) > 1 and len(_labels(others, rows)) == len(others))
+    return is_alone and not options.dt and rises_like_spikes(np.sort(times[max(rows, key=len)]))
 
 
-def _orient(tables: dict[str, Columns], options: Options) -> dict[str, Columns]:
+# Layouts that no name gives away
+
+
+def _orient(tables: Sequence[Columns], options: Options, file: str) -> Sequence[Columns]:
     """A block of numbers whose columns have no names, or only numbers, may have time along its rows."""
-    numeric = [
-        {
-            name: values
-            for name, values in table.items()
-            if values.dtype.kind in "biuf" and not has_role(name, "counter") and not has_role(name, "unit")
-        }
-        for table in tables.values()
-    ]
-    is_bare = all(
-        list(own) == numbered("column", len(table)) for own, table in zip(numeric, tables.values(), strict=True)
-    )
-    if not is_bare and not all(own and all(map(is_number, own)) for own in numeric):
-        if options.axes and not all(name.startswith("column_") for table in tables.values() for name in table):
+
+    def block_names(table: Columns) -> list[str]:
+        return without(numeric_names(table), with_role(table, "counter", "unit"))
+
+    columns = {name: table[name] for table in tables for name in table}
+    names, unnamed = block_names(columns), numbered("column", len(columns))
+    if names != unnamed and not (names and all(map(is_number, names))):
+        if options.axes and list(columns) != unnamed:
             raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
         return tables
-    blocks = [np.column_stack(list(own.values())) for own in numeric]
-    if find_spike_times(blocks[0], options) is not None:
-        if find_spike_times(blocks[0], options, time_axis=0) is not None:
+    blocks = [_stack(table, block_names(table)) for table in tables]
+    if find_spike_times(blocks[0], options):
+        if find_spike_times(blocks[0], options, time_axis=0):
             return tables
-        trials = [block.T for block in blocks]
-    elif is_bare or options.axes:
-        trials = orient(blocks, options, usual_order(blocks), next(iter(tables)))
+        blocks = [block.T for block in blocks]
+    elif names == unnamed or options.axes:
+        blocks = orient(blocks, options, usual_order(blocks), file)
     else:
         warn_if_transposed(blocks)
         return tables
-    columns = (dict(zip(numbered("column", trial.shape[1]), trial.T, strict=True)) for trial in trials)
-    return dict(zip(tables, columns, strict=True))
+    return list(map(columns_from, blocks))
 
 
-def _group_rows(keys: list[np.ndarray], num_rows: int) -> list[np.ndarray]:
-    """The rows of each trial, with the trials in order of first appearance."""
-    codes = np.zeros(num_rows, dtype=np.int64)
-    for values in keys:
-        codes = codes * num_rows + distinct(values)[1]
-    order = np.argsort(codes, kind="stable")
-    return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=lambda part: part[0])
+def _read_spike_columns(files: list[str], tables: Sequence[Columns], options: Options) -> Samples | None:
+    """Spike times in a column for each unit, or in a column beside one of units; None if the values are not such."""
+    names = named(tables[0])
+    # Beside one time column, whole numbers could as well be samples at uneven times.
+    has_clock = len(names) > 1 and len(with_role(names, "time")) == 1 and not with_role(names, "cluster")
+    has_roles = has_clock or options.time_column or options.unit_column or with_role(names, "trial", "unit", "counter")
+    if has_roles or not names or without(names, numeric_names(tables[0])):
+        return None
+    trials: list = [find_spike_times(_stack(table, names), options, time_axis=0) for table in tables]
+    are_units = all(isinstance(trial, list) for trial in trials)
+    if not (are_units or (len(trials) == 1 and trials[0])):
+        return None
+    options.accept("a table of spike times", "time_unit", "sample_rate", "axes")
+    rates = set(filter(None, map(ticks_per_second, names)))
+    if len(rates) == 1 and not options.ticks_per_second:
+        options = replace(options, sample_rate=rates.pop())
+    if len(files) == 1:
+        samples = read_spike_times(trials[0], options, names)
+        samples.notes.insert(0, "each column taken as a unit" if are_units else "each row taken as a spike")
+        return samples
+    if len(names) == 1:
+        return read_files_of_spike_times(list(chain(*trials)), files, options)
+    return read_spike_times(trials, options, names, {"file": files})
+
+
+# One row a sample, and one column a channel
+
+
+def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels, options: Options) -> Samples:
+    """Orders each trial's rows by the `time` column, or else spreads them out by a column that counts them."""
+    channels, behavior, constants, ignored = _assign_roles(select(columns, without(columns, [time])), rows, options)
+    counters = [name for name in with_role(ignored, "counter", "frame") if _counts_rows(columns[name], rows)]
+    frames, count = with_role(counters, "frame")[:1], len(channels)
+    values = _stack(columns, channels + behavior + frames).astype(float, copy=False)
+    samples = Samples([], channels, labels=labels | constants)
+    if time:
+        is_signal = options.head == "gaussian" or not are_counts(values[:, :count])
+        clock, options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
+        rows = [trial[clock[trial].argsort(kind="stable")] for trial in rows]
+        samples.notes.append(f"step from {time}")
+    elif options.ticks_per_second:
+        raise ValueError("`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`.")
+    trials = [values[trial] for trial in rows]
+    if not time and (counters := with_role(counters, "counter")):
+        counter = counters[0]
+        ignored.remove(counter)
+        trials = _spread(trials, [columns[counter][trial].astype(float) for trial in rows], counter, options)
+        if missing := sum(map(len, trials)) - len(values):
+            samples.notes.append(f"gaps in {counter} became {counted(missing, 'missing bin')}")
+    elif not time and any(np.ptp(trial) >= len(trial) for trial in rows):
+        raise ValueError(
+            "The rows of a trial are not together, and no time column orders them; "
+            "give `time_column`, or a `trial_column` that does not reuse its numbers."
+        )
+    if ignored:
+        samples.notes.append(f"ignored: {listed(ignored, 4)}")
+    if blank := blank_rows(columns).sum():
+        samples.notes.append(f"{counted(blank, 'row')} of empty cells taken as missing bins")
+
+    samples.trials = [trial[:, :count] for trial in trials]
+    if behavior:
+        samples.add_behavior(behavior, [trial[:, count : count + len(behavior)] for trial in trials])
+    if frames:
+        samples.frames = trials[0][:, -1]
+    if options.grades:
+        samples.quality = [options.grades[name] for name in channels]
+    return cut_samples(samples, options, [clock[trial] for trial in rows], time) if time else samples
+
+
+def _counts_rows(values: Column, rows: Rows) -> bool:
+    """Whether a column holds whole numbers that rise within each trial."""
+    are_whole = values.dtype.kind in "iuf" and are_counts(values) and np.isfinite(values).all()
+    return are_whole and all(_steps(values, rows) > 0)
+
+
+def _spread(trials: list[np.ndarray], numbers: list[Column], name: str, options: Options) -> list[np.ndarray]:
+    """The (time, columns) `trials` with NaN where their `numbers`, from the column of that `name`, skip."""
+    places, width = place_on_grid(numbers, f"Column {name!r}").places, trials[0].shape[1]
+    options.check_size(sum(bins[-1] + 1 for bins in places), width, 8, f"look for a jump in column {name!r}")
+    spread = [np.full((bins[-1] + 1, width), np.nan) for bins in places]
+    for target, bins, trial in zip(spread, places, trials, strict=True):
+        target[bins] = trial
+    return spread
+
+
+def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[str], list[str], Labels, list[str]]:
+    """Sorts the columns into channels, behaviour, labels, and those that are of no use."""
+    numeric = numeric_names(columns)
+    behavior = _matching(options.behavior or [], numeric, "behavior")
+    reserved = behavior + with_role(numeric, "time", "counter", "trial")
+    signals = without(numeric, reserved)
+    empty = empty_names(columns)
+    if options.grades:  # the source lists its cells
+        channels = [name for name in signals if name in options.grades]
+    elif options.channels:  # a pattern picks only among the signals, and a full name any column
+        barred = without(reserved, options.channels)
+        channels = _matching(options.channels, without(numeric, barred), "channels")
+    else:
+        # An empty column is a dead channel, unless its name gives it another role.
+        tags = _labels(select(columns, with_role(signals, "label")), rows)
+        candidates = without(signals, tags, with_role(empty, "label", "behavior"))
+        channels = _guess_channels(columns, candidates, rows, options)
+
+    rest = without(columns, channels, behavior, with_role(numeric, "neural"))
+    # Only several trials of several rows show that a number is constant in each.
+    has_trials = len(rows) > 1 and max(map(len, rows)) > 1
+    unproven = [] if has_trials else without(numeric, with_role(rest, "label"))
+    labels = _labels(select(columns, without(rest, unproven)), rows)
+    rest = without(rest, labels)
+    if options.behavior is None:
+        behavior = [name for name in without(signals, empty) if name in rest]
+    return channels, behavior, labels, without(rest, behavior)
+
+
+def _guess_channels(columns: Columns, names: list[str], rows: Rows, options: Options) -> list[str]:
+    """Those of the `names` that are like channels' names, or else all of them, provided that none stands out."""
+    if not names:
+        raise ValueError("The table is empty of numeric columns that could be channels.")
+    _refuse_cell_numbers(columns, names, rows[0])
+    if channels := with_role(names, "neural"):
+        return channels
+    for name in names:
+        steps = _steps(columns[name], rows)
+        if len(steps) > 4 and steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.05) > 0.9:
+            raise ValueError(
+                f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`."
+            )
+    if options.behavior is None:
+        suspects = with_role(names, "behavior")
+        if 0 < len(suspects) < len(names):
+            raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
+        continuous = [name for name in names if not are_counts(columns[name])]
+        if continuous and not options.head:
+            counts = [name for name in without(names, continuous) if _count_values(columns[name]) > 1]
+            if counts:
+                raise ValueError(
+                    f"Some columns hold counts ({listed(counts, 4)}) and some do not ({listed(continuous, 4)}); "
+                    "give `channels` or `behavior`, or set `head` to 'gaussian' to take them all. "
+                    "If each row is one spike, give `time_column` and `unit_column`."
+                )
+    return names
+
+
+def _refuse_cell_numbers(columns: Columns, names: list[str], first_trial: np.ndarray) -> None:
+    """A column of whole numbers says which cell a row is from if its name, its order or the table's frames show it."""
+    ids, units = with_role(names, "cell id"), with_role(names, "unit")
+    has_channels = without(with_role(names, "neural"), ids)
+    counters = with_role(columns, "frame") or with_role(columns, "counter")
+    frames_repeat = counters and not has_channels and _repeats(columns[counters[0]][first_trial])
+    for name in names if frames_repeat else units + ids:
+        values = columns[name]
+        _, uses = np.unique(values, return_counts=True)
+        if len(uses) < 2 or not are_counts(values):
+            continue
+        if frames_repeat:  # each cell is in a frame once, and in many frames
+            frames = columns[counters[0]]
+            is_once = not _repeats(_pairs(frames, values)[first_trial])
+            is_key = name in units or (is_once and 4 * np.median(uses) > _count_values(frames))
+        else:
+            is_key = name in units and len(names) > 1 and (not np.ptp(uses) or all(values[1:] >= values[:-1]))
+        if is_key or (name in ids and not has_channels):
+            if has_role(name, "repetition"):
+                raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
+            raise ValueError(
+                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
+                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
+                "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
+            )
+
+
+# Groups of rows
+
+
+def _group_rows(keys: Columns, count: int) -> Rows:
+    """Splits `count` rows by their values in the `keys`, with the trials in order of first appearance."""
+    codes = np.zeros(count, int)
+    for values in keys.values():
+        codes = _pairs(codes, values)
+    order = codes.argsort(kind="stable")
+    return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=np.min)
+
+
+def _pairs(first: Column, second: Column) -> Column:
+    """Numbers that are equal where the rows agree in both columns."""
+    return distinct(first)[1] * len(first) + distinct(second)[1]
+
+
+def _steps(values: Column, rows: Rows) -> np.ndarray:
+    """The (n,) changes from row to row within the trials."""
+    return np.concatenate([np.diff(values[trial].astype(float)) for trial in rows])
+
+
+def _labels(columns: Columns, rows: Rows) -> Labels:
+    """Each trial's value, for the columns that hold one a trial."""
+    labels = {}
+    for name, values in columns.items():
+        missing = is_missing(values)
+        are_constant = ((values[trial] == values[trial[0]]).all() or missing[trial].all() for trial in rows)
+        if all(are_constant) and not missing.all():
+            labels[name] = [plain(values[trial[0]]) for trial in rows]
+    return labels
+
+
+def _count_values(values: Column) -> int:
+    return len(distinct(values[~is_missing(values)])[0])
+
+
+def _repeats(values: Column) -> bool:
+    return len(distinct(values)[0]) < len(values)
+
+
+def _stack(columns: Columns, names: list[str]) -> np.ndarray:
+    return np.column_stack([columns[name] for name in names])
+
+
+def _matching(patterns: list[str], names: list[str], option: str) -> list[str]:
+    return [names[index] for index in match(patterns, names, option)]

@@ -1,1 +1,1 @@
-"""Tables, from text or DataFrames: their layout, their cells, and the roles of their columns."""
+"""Tables, from files or DataFrames: from their text to columns, and from those to times and labels."""

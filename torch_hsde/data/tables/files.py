@@ -1,40 +1,117 @@
-"""The columns of a table file: text, an Excel workbook or Parquet."""
+"""From a table file to columns: Parquet, an Excel workbook, or text as people save it.
 
+Text and sheets first become rows of cells. The header is then found among titles, comments and blank lines, and each
+column is read as numbers, in whichever way they are spelled, or else as words.
+"""
+
+import csv
+import io
+import re
 import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import lru_cache
+from itertools import compress, islice, takewhile, zip_longest
 from pathlib import Path
+from statistics import mode
+from typing import NamedTuple
 
-from torch_hsde.data.files import opening, require
-from torch_hsde.data.names import listed, match
+import numpy as np
+
+from torch_hsde.data.files import opening, read_text, require
+from torch_hsde.data.kinds import padded_trains
+from torch_hsde.data.names import counted, listed, match, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.columns import frame_columns
-from torch_hsde.data.tables.delimited import Row, Table, columns_of_rows, is_number, load_text
+from torch_hsde.data.tables.columns import Column, Columns, frame_columns, refuse_tracking
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
 TABLE_SUFFIXES = TEXT + WORKBOOKS + PARQUET
+NUMBERS_AS_NAMES = "the first row was taken as names (see `header`)"
+
+_DELIMITERS = "\t;|, "  # the comma comes late, as it may be the decimal mark; " " stands for any run of blanks
+_ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
+_SAMPLE_ROWS = 200  # that show the layout
+
+_PLAIN_SIGNS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019'", "--     ")  # minus signs, and marks of thousands
+_BOOLEANS = {"true": "1", "false": "0"}
+_MISSING = r"|-|na|#?n/a|<na>|nan|null|none"
+_NUMBER = r"[-+]?(\d[\d., ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?"
+_QUANTITY = r"[-+]?\d*[.,]\d+(e[-+]?\d+)? ?([%a-z\xb5]{0,3})"  # a number with the wrong decimal mark, or with a unit
+_UNIT = re.compile(r"[(\[].*[)\]]|[kcmu\xb5np]?(s|m|V|A|N|Hz)(/s)?|a\.u\.|%|deg|spikes|counts")
+_CLOCK = r"(\d+:\d\d|\d{4}-\d\d-\d\d).*"
+_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0! is none
+
+
+class Table(NamedTuple):
+    columns: Columns  # of a text, float64 or words
+    notes: list[str]  # on what was decided
+    grades: dict[str, str]  # the quality of the columns that have one
+
+
+class _Row(list[str]):
+    """The cells of one `line` of the file, without the blanks around them."""
+
+    __slots__ = ("line",)
+
+    def __init__(self, line: int, cells: Iterable[str]) -> None:
+        self.line = line
+        self.extend(map(str.strip, cells))
 
 
 def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table:
-    """A table `of_trials` may mix words and numbers in a column."""
-    if path.suffix.lower() in PARQUET:
+    """Reads a file that ends with one of `TABLE_SUFFIXES`. A table `of_trials` may mix words and numbers."""
+    suffix = path.suffix.lower()
+    if suffix in PARQUET:
         require("pyarrow", "tables", path.name)
         import pandas as pd
 
         with opening(path, "a Parquet file"):
             frame = pd.read_parquet(path)
         return Table(frame_columns(frame, options), [], {})
-    if path.suffix.lower() in WORKBOOKS:
-        return columns_of_rows(_sheet_rows(path, options, of_trials), "\t", path, options, of_trials)
-    return load_text(path, options, of_trials)
+    if suffix in WORKBOOKS:
+        delimiter, rows = "\t", _sheet_rows(path, options, of_trials)
+    else:
+        text = read_text(path, options.encoding)
+        delimiter = _find_delimiter(text, path, options)
+        rows = list(_text_rows(text, delimiter, path))
+
+    refuse_tracking(row[0] for row in rows[:4])
+    grades = _take_status(rows)
+    if trains := _trains_in_rows(rows):
+        return Table(trains, [], {})
+    header, body = _split_header(rows, options.header)
+    while body and not any(body[-1]):
+        body.pop()
+    if not body:
+        raise ValueError(f"{path.name} is empty: it has no rows of numbers.")
+    names = _column_names(header, body, path)
+    # Between blanks, a name of two words would pass for a column that the rows omit.
+    notes = _check_lengths(body, len(names), path, may_omit=delimiter != " ")
+    if header and options.header is None and all(map(_is_value, header)):
+        notes.append(NUMBERS_AS_NAMES)
+
+    decimal = options.decimal or _find_decimal(body, delimiter, path)
+    columns = {}
+    for index, (name, *cells) in enumerate(zip_longest(names, *body, fillvalue="")):
+        if name in columns:
+            raise ValueError(f"{path.name} has two columns named {name!r}; rename one.")
+        if name or any(cells):
+            name = name or f"Unnamed: {index}"
+            columns[name] = _parse_column(cells, decimal, body, f"column {name!r} of {path.name}", of_trials)
+    return Table(columns, notes, grades)
 
 
-def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[Row]:
+# Rows of cells
+
+
+def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[_Row]:
     require("openpyxl", "tables", path.name)
     import pandas as pd
 
     with opening(path, "an Excel workbook", f"save it as one of {listed(('.xlsx', *TEXT))}"):
         sheets = pd.read_excel(path, None, header=None, dtype=str, na_filter=False, engine="openpyxl")
-    rows = {name: sheet.fillna("").to_numpy().tolist() for name, sheet in sheets.items()}
-    names = [name for name in rows if any(is_number(cell) for cells in rows[name] for cell in cells)]  # No cover pages.
+    cells = {name: sheet.fillna("").values for name, sheet in sheets.items()}
+    names = [name for name in cells if any(map(is_number, cells[name].flat))]  # no cover pages
     if options.variable:
         names = [names[index] for index in match([options.variable], names, "variable")]
     if len(names) > 1:
@@ -42,4 +119,229 @@ def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[Row]:
             raise ValueError(f"{path.name} has several sheets: {listed(names)}; pick with `variable`.")
         names.sort(key=lambda name: "trial" not in name.lower())
         warnings.warn(f"{path.name} has several sheets; the trials are taken from {names[0]!r}.", stacklevel=2)
-    return [row for name in names[:1] for row in enumerate(rows[name], start=1)]
+    return [_Row(*row) for row in enumerate(cells[names[0]], 1)] if names else []
+
+
+def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[_Row]:
+    """Split by `csv`, since pandas fills short rows up, and so cannot tell an empty cell from a truncated file."""
+    lines = io.StringIO(text)
+    reader = csv.reader(
+        map(str.strip, lines) if delimiter == " " else lines, delimiter=delimiter, skipinitialspace=True
+    )
+    try:
+        for cells in reader:
+            row = _Row(reader.line_num, cells or [""])
+            # In a single column, a blank line is how a missing value is written.
+            if row != [""] or delimiter == _ONE_COLUMN:
+                yield row
+    except csv.Error as error:
+        raise ValueError(f"{path.name}, line {reader.line_num}: {error}; is a quote left open?") from None
+
+
+def _find_delimiter(text: str, path: Path, options: Options) -> str:
+    """The first delimiter that cuts most rows into several cells, among them numbers."""
+    likely = []
+    for delimiter in _DELIMITERS:
+        if delimiter not in text or (delimiter == options.decimal and '"' not in text):
+            continue
+        with suppress(ValueError):
+            rows = list(islice(_text_rows(text, delimiter, path), _SAMPLE_ROWS))
+            if _in_most([len(row) > 1 and any(map(_is_value, row)) for row in rows[len(rows) // 2 :]]):
+                return delimiter
+            # Few rows are cut where the table is tiny or one column outlasts the others, and dates are no numbers.
+            cut = [row[0] for row in rows if len(row) > 1 and not _is_comment(row)]
+            if delimiter != " " and len(cut) >= max(2, len(rows) / 20) and re.match(r"[-.]*\d", cut[-1]):
+                likely.append(delimiter)
+    return likely[0] if likely else _ONE_COLUMN
+
+
+def _in_most(verdicts: list[bool]) -> bool:
+    return 2 * sum(verdicts) > len(verdicts)
+
+
+# The layout of the rows
+
+
+def _take_status(rows: list[_Row]) -> dict[str, str]:
+    """Removes Inscopix's second header row, which names the time column and says whether each cell was accepted."""
+    if len(rows) < 2 or not rows[1][0].lower().endswith("/cell status"):
+        return {}
+    time, *verdicts = rows.pop(1)
+    rows[0][0] = time.partition("/")[0]
+    return {name: word.lower().replace("accepted", "good") for name, word in zip(rows[0][1:], verdicts, strict=False)}
+
+
+def _trains_in_rows(rows: list[_Row]) -> Columns:
+    """One line a unit, each as long as its spikes are many, as columns padded with NaN."""
+    if len(rows) <= 10_000 and len(set(map(len, rows))) > 1:
+        with suppress(ValueError):  # of a word
+            trains = [np.fromiter(filter(None, row), float) for row in rows]
+            longest = max(map(len, trains))
+            if longest >= 8 and padded_trains(trains):
+                return {
+                    f"unit_{unit}": np.append(train, [np.nan] * (longest - len(train)))
+                    for unit, train in enumerate(trains)
+                }
+    return {}
+
+
+def _is_comment(row: _Row) -> bool:
+    """A row of data may be labelled #1."""
+    return bool(_COMMENT.match(row[0])) and not any(map(is_number, row[1:]))
+
+
+def _split_header(rows: list[_Row], has_header: bool | None) -> tuple[_Row | None, list[_Row]]:
+    """Separates the header from any title above it and the data below it."""
+    plain = [row for row in rows if not _is_comment(row)]
+    sample = list(islice(filter(any, plain), _SAMPLE_ROWS))
+    sample = sample[len(sample) // 2 :]
+    if not sample:
+        return None, []
+    width = mode(map(len, sample))
+    columns = zip(*(row for row in sample if len(row) == width), strict=True)
+    is_numeric = [_in_most(list(map(_is_value, column))) for column in columns]
+
+    def is_above_data(row: _Row) -> bool:
+        values = list(compress(row, is_numeric))
+        return _is_comment(row) or not (all(map(_is_value, values)) and any(map(is_number, values)))
+
+    above = list(takewhile(is_above_data, rows))
+    data = rows[len(above) :][: _SAMPLE_ROWS + 1]
+    worded = [row for row in above if not all(map(_is_value, row))]
+    candidates = [row for row in worded if not _is_comment(row) or len(row) >= width]
+    if not candidates and data and (has_header or _are_ids(*data)):
+        candidates = data[:1]
+    header = None if has_header is False else max(reversed(candidates), key=_header_score, default=None)
+    start = header.line if header else worded[-1].line if worded else 0
+    return header, [row for row in plain if row.line > start]
+
+
+def _header_score(row: _Row) -> tuple[bool, int, int]:
+    """Beats a title, which fills one cell, a row of units, and a row of data with a typo in it."""
+    filled = set(filter(None, row))
+    words = [cell for cell in filled if not _is_like(cell, _NUMBER, _MISSING, _CLOCK)]
+    are_names = len(filled) > 1 and not all(map(_UNIT.fullmatch, words))
+    return are_names, len(words), len(filled)
+
+
+def _are_ids(row: _Row, *below: _Row) -> bool:
+    """Whether a row of numbers is evidently names: pandas' 0, 1, 2, ..., or the ids of units."""
+    has_index = not row[0]
+    ids = [int(cell) for cell in row if cell.isdecimal()]
+    if not below or len(set(ids)) < len(row) - has_index:
+        return False
+    numbers = [cell for other in below for cell in other[has_index:] if is_number(cell)]
+    counts = [int(cell) for cell in numbers if cell.isdecimal()]
+    if ids[0] <= 1 and all(np.diff(ids) == 1):
+        return len(ids) > 3 or has_index or not counts
+    return len(ids) > 3 and len(counts) == len(numbers) and max(ids) > 4 * max(counts, default=0) + 10
+
+
+def _column_names(header: _Row | None, body: list[_Row], path: Path) -> list[str]:
+    width = mode(map(len, filter(any, body)))
+    if not header:
+        unused = not any(row[-1] for row in body)  # every line ends with the delimiter
+        return numbered("column", width - unused) + [""] * unused
+    names = [" ".join(cell.replace("\u200b", "").split()) for cell in header]
+    if names[0] == "#" and len(names) > width:  # as numpy.savetxt writes it
+        del names[0]
+    names[0] = names[0].lstrip("# ")
+    if any(body[0][len(names) :]):
+        if 1 < len(names) == width - 1 and len({row[0] for row in body}) == len(body):
+            return ["", *names]  # R writes no name above its row names
+        raise ValueError(
+            f"{path.name}, line {header.line}, has {counted(len(names), 'name')} for {counted(width, 'column')}; "
+            "if it is a title set `header` to false, and if commas are decimal marks set `decimal` to ','."
+        )
+    while len(names) > width and not names[-1]:
+        names.pop()
+    return names
+
+
+def _check_lengths(body: list[_Row], width: int, path: Path, may_omit: bool) -> list[str]:
+    """Requires `width` cells in each row. Where rows `may_omit` empty cells at their end, returns a note on that."""
+    filled = list(filter(any, body))
+    lengths = list(map(len, filled))
+    # Either the last columns are mostly empty, or the columns end one after another. A last row alone is cut off.
+    if not may_omit or len(filled) == 1:
+        shortest = width
+    elif lengths != sorted(lengths, reverse=True):
+        shortest = mode(lengths)
+    else:
+        shortest = lengths[-1 if len(set(lengths)) > 2 else -2]
+    for row in filled:
+        if any(row[width:]) or len(row) < min(shortest, width):
+            cause = "the file looks truncated" if row is body[-1] and len(row) < width else "mend or delete that line"
+            raise ValueError(f"{path.name}, line {row.line}, has {counted(len(row), 'cell')}, not {width}; {cause}.")
+    short = sum(length < width for length in lengths)
+    return [f"the last cells of {counted(short, 'short row')} taken as empty"] if short else []
+
+
+# The spelling of numbers
+
+
+def is_number(cell: str) -> bool:
+    """With either decimal mark."""
+    return _is_like(cell, _NUMBER)
+
+
+def _is_value(cell: str) -> bool:
+    return _is_like(cell, _NUMBER, _MISSING)
+
+
+@lru_cache
+def _is_like(cell: str, *patterns: str) -> bool:
+    return bool(re.fullmatch("|".join(patterns), _clean(cell)))
+
+
+def _clean(cell: str) -> str:
+    cell = cell.translate(_PLAIN_SIGNS).strip().lower()
+    return _BOOLEANS.get(cell, cell)
+
+
+def _parse_number(cell: str, decimal: str) -> float | None:
+    """NaN for a missing value, and None for what is no number with that `decimal` mark."""
+    if _is_like(cell, _MISSING):
+        return np.nan
+    whole = rf"[1-9]\d{{0,2}}((?![{decimal}])[., ]\d{{3}})+|\d*"
+    if not is_number(cell) or not _is_like(cell, rf"[-+]?({whole})([{decimal}]\d*)?(e.*|inf.*)?"):
+        return None
+    return float(re.sub(rf"[^-+\w{decimal}]", "", _clean(cell)).replace(",", "."))
+
+
+def _find_decimal(body: list[_Row], delimiter: str, path: Path) -> str:
+    """The decimal mark, from the first number that can be read only one way."""
+    if delimiter != ";" and not any("," in "".join(row) for row in body):
+        return "."
+    doubts = []
+    for column in zip_longest(*body, fillvalue=""):
+        for row, cell in zip(body, column, strict=True):
+            if "," in cell or "." in cell:
+                marks = [decimal for decimal in ".," if _parse_number(cell, decimal) is not None]
+                if len(marks) == 1:
+                    return marks[0]
+                if marks:
+                    doubts.append(f"line {row.line}: {cell!r}")
+    if doubts:
+        raise ValueError(f"{path.name}, {doubts[0]} could be a fraction or thousands; set `decimal` to '.' or ','.")
+    return "."
+
+
+def _parse_column(cells: Sequence[str], decimal: str, body: list[_Row], where: str, may_mix: bool) -> Column:
+    """Numbers, or words. A few words among numbers are typos, unless the column `may_mix` them."""
+    # Most columns need no cleaning. Python would read the label 1_2 as 12.
+    text = "\0".join(cells)
+    if "_" not in text and (decimal == "." or "." not in text):
+        with suppress(ValueError):
+            return np.array([cell or "nan" for cell in text.replace(decimal, ".").split("\0")], float)
+    values = {cell: _parse_number(cell, decimal) for cell in set(cells)}
+    numbers = np.array(list(map(values.get, cells)), float)
+    words = [cell for cell in cells if values[cell] is None]
+    if not words:
+        return numbers
+    if not may_mix and (len(words) <= np.sum(numbers == numbers) or _is_like(words[0], _QUANTITY)):
+        raise ValueError(
+            f"Line {body[cells.index(words[0])].line}, {where}: {words[0]!r} is not a number with the decimal mark "
+            f"{decimal!r}; mend it, leave it empty if it is missing, or set `decimal`."
+        )
+    return np.array([" ".join(cell.split()) for cell in cells], object)
