@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.angles import angle_range, whole_turn
-from torch_hsde.data.names import listed
-from torch_hsde.data.tables.roles import has_role
+from torch_hsde.data.names import has_role, listed
 
 if TYPE_CHECKING:
     from xarray import Dataset

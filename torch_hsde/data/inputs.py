@@ -16,9 +16,8 @@ import torch
 from torch import Tensor
 
 from torch_hsde.data.cutting.clock import slack
-from torch_hsde.data.names import counted, listed, match, matches, natural_key, numbered
+from torch_hsde.data.names import counted, has_role, listed, match, matches, natural_key, numbered, ticks_per_second
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
 from torch_hsde.data.trials import as_trials, pad_trials, stored_trials
 
 

@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.names import counted, listed, match, matches
+from torch_hsde.data.names import counted, has_role, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.silence import find_padding
-from torch_hsde.data.tables.roles import has_role
 
 
 def trim(samples: Samples, options: Options) -> None:

@@ -16,7 +16,7 @@ from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.files import existing, library_of, refuse_other_format
 from torch_hsde.data.lengths import trim
-from torch_hsde.data.names import listed
+from torch_hsde.data.names import has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays, to_numpy
 from torch_hsde.data.readers.axes import is_vector
@@ -38,7 +38,6 @@ from torch_hsde.data.readers.xarray import read_xarray
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, to_recording
 from torch_hsde.data.tables.files import TABLE_SUFFIXES
-from torch_hsde.data.tables.roles import has_role
 from torch_hsde.data.trials import is_data_frame
 
 _FILES: dict[str, Reader] = {

@@ -11,12 +11,18 @@ from torch import Tensor
 
 from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
 from torch_hsde.data.compact import blocks, count_observed
-from torch_hsde.data.kinds import are_whole_counts, infer_head, is_negative, is_not_count, is_per_second, spike_size
-from torch_hsde.data.names import counted, duration, listed, match, matches
+from torch_hsde.data.kinds import (
+    are_whole_counts,
+    infer_head,
+    is_negative,
+    is_not_count,
+    is_per_second,
+    rises_like_spikes,
+    spike_size,
+)
+from torch_hsde.data.names import counted, duration, has_role, listed, match, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials
 
 

@@ -14,11 +14,10 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from torch_hsde.data.channels import in_order_of
 from torch_hsde.data.compact import is_compact
-from torch_hsde.data.names import column_name, listed
+from torch_hsde.data.names import column_name, has_role, listed
 from torch_hsde.data.orientation import Oriented, has_trials_for_channels, warn_if_transposed
 from torch_hsde.data.recording import Recording, joined
 from torch_hsde.data.silence import describe_silence, find_padding
-from torch_hsde.data.tables.roles import has_role
 
 _LARGEST_EXACT_FLOAT32 = 2**24
 

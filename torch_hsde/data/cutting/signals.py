@@ -12,12 +12,11 @@ from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.cutting.behavior import add_behavior, mean_in_bins
 from torch_hsde.data.cutting.clock import Grid, Series, bin_index, merge, place_on_grid, position, touched
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
+from torch_hsde.data.kinds import rises_like_spikes
 from torch_hsde.data.lengths import trim
-from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.data.names import counted, duration, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, are_counts, dropped_notes, settle_step
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
 
 _ROWS_AT_ONCE = 2048
 _LONG_PAUSE_STEPS = 100

@@ -12,11 +12,10 @@ from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.behavior import add_behavior
 from torch_hsde.data.cutting.clock import bin_index, covered, merge, position, touched
 from torch_hsde.data.cutting.windows import LONG_PAUSE, Session, Windows, ask_for_one_clock, find_windows
-from torch_hsde.data.names import duration
+from torch_hsde.data.names import duration, has_role
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, dropped_notes
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
-from torch_hsde.data.tables.roles import has_role
 
 # Rising (spikes,) times in seconds, with each spike's unit as a position in the list of names.
 Chunk = tuple[np.ndarray, np.ndarray]

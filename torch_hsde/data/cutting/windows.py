@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hsde.data.cutting.clock import Series
-from torch_hsde.data.names import counted, listed, match
+from torch_hsde.data.names import counted, has_role, listed, match, ticks_per_second
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Columns, seconds
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 _SLACK = 0.01  # seconds by which an event may miss its trial
 LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins

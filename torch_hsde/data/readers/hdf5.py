@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.files import opening
-from torch_hsde.data.names import listed, match, matches, numbered
+from torch_hsde.data.names import has_role, listed, match, matches, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNELS_FIRST
 from torch_hsde.data.readers.variables import Layout, add_behavior, read_variables
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.tables.tracking import refuse_tracking
+from torch_hsde.data.tables.columns import refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")

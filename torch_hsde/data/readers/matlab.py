@@ -10,7 +10,7 @@ import numpy as np
 
 from torch_hsde.data.cutting.signals import cut_samples
 from torch_hsde.data.files import load_npy
-from torch_hsde.data.names import counted, listed, numbered, unique_or
+from torch_hsde.data.names import counted, has_role, listed, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import samples_from
 from torch_hsde.data.readers.axes import CHANNELS_FIRST, is_vector
@@ -20,7 +20,6 @@ from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
 from torch_hsde.data.readers.variables import Layout, read_variables
 from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.roles import has_role
 
 # DataHigh's and GPFA's struct arrays, whose trials are neurons x time.
 _KNOWN_FIELDS = ("D.data", "dat.spikes")

@@ -8,12 +8,12 @@ import numpy as np
 
 from torch_hsde.data.cutting.spikes import Spikes, as_seconds, cut_spikes, in_order
 from torch_hsde.data.cutting.windows import Session
+from torch_hsde.data.kinds import padded_trains, times_and_units
 from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.axes import CHANNEL, TIME, axis_roles, is_vector
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import Columns, distinct, is_missing, plain, quality_labels
-from torch_hsde.data.trains import padded_trains, times_and_units
 
 SPIKE_TIME_OPTIONS = ("time_unit", "sample_rate", "axes", "quality")
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.cutting.signals import cut_samples
-from torch_hsde.data.names import listed, match, matches, natural_key, numbered, unique_or
+from torch_hsde.data.kinds import rises_like_spikes
+from torch_hsde.data.names import has_role, listed, match, matches, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers import axes
 from torch_hsde.data.readers.arrays import samples_from
@@ -23,8 +24,6 @@ from torch_hsde.data.readers.spike_times import (
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import clock_in_seconds, quality_labels
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
 
 _CLOCK_OPTIONS = ("time_column", "time_unit", "sample_rate")
 _MOST_BEHAVIORS = 32  # in one variable that nobody asked for; a wider one is rather a movie

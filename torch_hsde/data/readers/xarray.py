@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from torch_hsde.data.cutting.signals import cut_samples
-from torch_hsde.data.names import listed, match, numbered, unique_or
+from torch_hsde.data.names import has_role, listed, match, numbered, ticks_per_second, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import read_arrays
 from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import clock_in_seconds
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 
 def read_xarray(source: Any, options: Options) -> Samples:
