@@ -176,6 +176,7 @@ def test_names_that_only_look_like_a_role():
         ("a,b\n", {}, "empty"),
         (CLEAN[:-5], {}, "line 5, has 4 cells, not 6; the file looks truncated"),
         ("1,2,3,\n4,5,\n6,7,8,\n9,1,2,\n", {"dt": 1}, "line 2, has 3 cells, not 4"),
+        (CLEAN.replace("tea", "t\0a"), {}, "holds zero bytes"),
         (CLEAN.replace("0.25", "oops"), {}, "Line 3, column 'hand_x'.*'oops'"),
         ("a,b\n#DIV/0!,1\n2,3\n4,5\n", {"dt": 1}, "Line 2, column 'a'.*#DIV/0!"),
         ("a,b\nmV,uV\n" + "0.5,1.5\n" * 4, {"dt": 1}, "Line 2, column 'a'.*'mV'"),

@@ -17,7 +17,7 @@ from numpy.lib.format import open_memmap, read_array
 from numpy.lib.npyio import NpzFile
 
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
-# Among all encodings, the few accents of a table would be taken for Arabic. Only the wide ones hold zero bytes.
+# Among all encodings, the few accents of a table would be taken for Arabic. The wide ones are full of zero bytes.
 _NARROW_ENCODINGS, _WIDE_ENCODINGS = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 # Patterns of a file's name, its format, and the line of another library that reads it.
@@ -112,8 +112,9 @@ def refuse_other_format(path: Path) -> None:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text, with every line ending as a newline. Only a byte-order mark overrules a given `encoding`."""
     content = path.read_bytes()
+    is_wide = 10 * content.count(0) > len(content)
     # Numbers and separators look like noise to the library, so that must neither rule UTF-8 out nor put it second.
-    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if 0 in content else _NARROW_ENCODINGS, threshold=np.inf)
+    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=np.inf)
     guess = min(guesses, key=lambda match: match.encoding == "cp1252", default=None)
     if guess and (guess.bom or not encoding):
         encoding = guess.encoding
