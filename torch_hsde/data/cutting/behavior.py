@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
 from torch_hsde.data.clock import Indices, Times, slack
-from torch_hsde.data.names import listed, matches
+from torch_hsde.data.names import has_role, listed, matches
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import (
     BehaviorClock,
@@ -18,7 +18,6 @@ from torch_hsde.data.samples import (
     pool,
 )
 from torch_hsde.data.tables.columns import seconds
-from torch_hsde.data.tables.roles import has_role
 
 
 def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> None:

@@ -13,11 +13,10 @@ from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
-from torch_hsde.data.names import counted, listed
+from torch_hsde.data.kinds import rises_like_spikes
+from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, Series, Values, are_counts, pool
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
 
 NO_STEP = "The data do not state their time step; give `dt`, the seconds between samples."
 

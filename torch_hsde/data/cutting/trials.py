@@ -13,12 +13,19 @@ from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
 from torch_hsde.data.cutting.signals import NO_STEP, cut_series
 from torch_hsde.data.cutting.spikes import count_spikes
 from torch_hsde.data.cutting.windows import keep_trials_with_a_bin, trim_padding
-from torch_hsde.data.kinds import are_whole_counts, infer_head, is_negative, is_not_count, is_per_second, spike_size
+from torch_hsde.data.kinds import (
+    are_whole_counts,
+    infer_head,
+    is_negative,
+    is_not_count,
+    is_per_second,
+    rises_like_spikes,
+    spike_size,
+)
 from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, Series, lengths_of
-from torch_hsde.data.trains import rises_like_spikes
 from torch_hsde.data.trials import as_trials
 
 # What a head needs, and the test that marks the values which it cannot take.

@@ -6,12 +6,11 @@ from math import inf, nan
 import numpy as np
 
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, position
-from torch_hsde.data.names import counted, duration, listed, matches
+from torch_hsde.data.names import counted, duration, has_role, listed, matches, ticks_per_second
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.samples import Clocks, Samples, Values, are_numbers, lengths_of, span_of
 from torch_hsde.data.silence import find_padding
 from torch_hsde.data.tables.columns import Columns, seconds
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins
 

@@ -11,15 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.names import listed, matches, natural_key
+from torch_hsde.data.kinds import rises_like_spikes
+from torch_hsde.data.names import has_role, listed, matches, natural_key
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits
 from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles, is_vector, orient, usual_order
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples, are_real, column_names, of_arrays, to_numpy
 from torch_hsde.data.tables.columns import clock_in_seconds, quality_labels
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.trains import rises_like_spikes
 
 Variables = dict[str, Any]  # arrays, nested lists of them, text, or what stands for an array on disk
 Loader = Callable[[Any], Any]  # fetches one of those

@@ -9,13 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from torch_hsde.data.files import opening
-from torch_hsde.data.names import listed, matches, numbered
+from torch_hsde.data.names import has_role, listed, matches, numbered
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST
 from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_variables
 from torch_hsde.data.samples import Samples, are_numbers
-from torch_hsde.data.tables.roles import has_role
-from torch_hsde.data.tables.tracking import refuse_tracking
+from torch_hsde.data.tables.columns import refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")

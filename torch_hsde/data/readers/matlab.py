@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.files import load_npy, opening, require
-from torch_hsde.data.names import counted, listed
+from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
 from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_variables
@@ -24,7 +24,6 @@ from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
 from torch_hsde.data.samples import Samples, are_real, as_list, of_arrays, to_numpy
-from torch_hsde.data.tables.roles import has_role
 
 if TYPE_CHECKING:
     from h5py import Group, HLObject

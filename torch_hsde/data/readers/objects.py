@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.clock import Intervals, Times, slack
-from torch_hsde.data.names import counted, listed, numbered, unique_or
+from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
 from torch_hsde.data.readers.arrays import read_arrays
 from torch_hsde.data.readers.side_tables import event_columns
@@ -26,7 +26,6 @@ from torch_hsde.data.samples import (
     of_series,
 )
 from torch_hsde.data.tables.columns import Columns, clock_in_seconds, frame_columns, plain, quality_labels
-from torch_hsde.data.tables.roles import has_role, ticks_per_second
 
 if TYPE_CHECKING:
     from neo import AnalogSignal, Segment, SpikeTrain

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from torch_hsde.data.clock import Indices, Times
+from torch_hsde.data.kinds import padded_trains, times_and_units
 from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNEL, TIME, Nested, axis_roles, is_vector
 from torch_hsde.data.samples import Samples, Spikes, are_numbers, as_seconds, never_falls
 from torch_hsde.data.tables.columns import Columns, distinct, is_missing, plain, quality_labels
-from torch_hsde.data.trains import padded_trains, times_and_units
 
 SpikeTimes = list | tuple  # trains in nested lists, or the pair of (spikes,) times and units
 
