@@ -317,6 +317,13 @@ def are_counts(values: Values) -> bool:
     return not ((values < 0) | (np.floor(values) < values)).any()
 
 
+def as_labels(columns: Columns) -> dict[str, list]:
+    """Python's own values, with dates and durations as text."""
+    return {
+        name: (values.astype(str) if values.dtype.kind in "mM" else values).tolist() for name, values in columns.items()
+    }
+
+
 def as_list(source: object) -> list:
     """The objects of a source that may be one, or a list of several."""
     return list(source) if isinstance(source, list | tuple) else [source]

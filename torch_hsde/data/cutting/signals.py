@@ -14,7 +14,7 @@ from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, p
 from torch_hsde.data.cutting.behavior import mean_in_bins
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
 from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed
+from torch_hsde.data.names import counted, has_role, listed, with_role
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, Series, Values, are_counts, pool
 
@@ -75,8 +75,8 @@ def _with_own_frames(series: Series, samples: Samples, options: Options) -> Opti
     if np.isclose(rate, options.frame_rate or rate, rtol=1e-5 if is_even else 0.01):
         return replace(options, frame_rate=options.frame_rate or rate, frames=frames)
     if options.behavior_tables and isinstance(options.trials, dict):
-        for name in options.trials:
-            if has_role(name, "frame") and (name == options.align if options.align else has_role(name, "start")):
+        for name in with_role(options.trials, "frame"):
+            if name == options.align or (not options.align and has_role(name, "start")):
                 raise ValueError(
                     f"{name!r} could count the recording's frames, {rate:g} a second, or those of `frame_rate`; "
                     "give the trials' times in seconds, under another name."

@@ -11,7 +11,7 @@ import numpy as np
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, covered, merge, position, touched
 from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
-from torch_hsde.data.names import has_role
+from torch_hsde.data.names import with_role
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import (
     Clocks,
@@ -19,12 +19,12 @@ from torch_hsde.data.samples import (
     Span,
     Spikes,
     Values,
-    are_numbers,
     ask_for_one_clock,
     lengths_of,
     span_of,
 )
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
+from torch_hsde.data.tables.columns import numeric_names
 
 _SMALLER = "give a larger `bin_size`, `trials`, a `window` or fewer `channels`, check the unit of the times"
 _ENOUGH_SPIKES = 100  # to tell from their reach when the recording ran
@@ -107,7 +107,7 @@ def _bring_bounds_to_seconds(samples: Samples, ticks: float) -> None:
     last_spike = max(spikes.stretches.max(initial=0) for spikes in samples.spikes)
     far = ticks**0.5 * (last_spike or inf)
     for table in samples.tables.values():
-        names = [name for name in table if are_numbers(table[name]) and has_role(name, "instant")]
+        names = with_role(numeric_names(table), "instant")
         if any((table[name] > far).any() for name in names):
             table |= {name: table[name] / ticks for name in names}
     for spikes in samples.spikes:

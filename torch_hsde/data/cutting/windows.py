@@ -6,11 +6,11 @@ from math import inf, nan
 import numpy as np
 
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, position
-from torch_hsde.data.names import counted, duration, has_role, listed, matches, ticks_per_second
+from torch_hsde.data.names import counted, duration, has_role, listed, matches, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options, the_only
-from torch_hsde.data.samples import Clocks, Samples, Values, are_numbers, lengths_of, span_of
+from torch_hsde.data.samples import Clocks, Samples, Values, are_numbers, as_labels, lengths_of, span_of
 from torch_hsde.data.silence import find_padding
-from torch_hsde.data.tables.columns import Columns, seconds
+from torch_hsde.data.tables.columns import Columns, seconds, select
 
 LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins
 
@@ -127,11 +127,7 @@ def _read_bounds(table: Columns, samples: Samples, options: Options, is_one_cloc
         raise ValueError(f"Row {np.argmax(durations < 0) + 1} of `trials` stops before it starts; mend it.")
     if not (durations > 0).any():
         raise ValueError("The trials have no length; give a `window` around their starts, such as (-0.2, 0.5).")
-    samples.labels = {
-        name: (values.astype(str) if values.dtype.kind in "mM" else values).tolist()
-        for name, values in labels.items()
-        if not (is_given and name in (start, stop))
-    }
+    samples.labels = as_labels(select(labels, without(labels, (start, stop) if is_given else ())))
     return bounds
 
 
@@ -176,8 +172,7 @@ def _hold_to_trials(events: Times, name: str, starts: Times, stops: Times) -> bo
 
 def _column(table: Columns, role: str) -> str:
     """The column with a role, or "". One that says 'start', 'stop' or 'end' comes before 'onset' or 'offset'."""
-    names = (name for name in table if has_role(name, role))
-    return min(names, key=lambda name: (has_role(name, "frame"), "set" in name.lower()), default="")
+    return min(with_role(table, role), key=lambda name: (has_role(name, "frame"), "set" in name.lower()), default="")
 
 
 def _event_column(table: Columns, start: str, options: Options) -> str:
@@ -185,7 +180,7 @@ def _event_column(table: Columns, start: str, options: Options) -> str:
     if options.align in table:
         return options.align
     times = [name for name, values in table.items() if values.dtype.kind in "iufmM"]
-    starts = [start] if start else [name for name in table if has_role(name, "time")]
+    starts = [start] if start else with_role(table, "time")
     return the_only(options.matching("align", times) or starts or times, "The event for `window`", "align", table)
 
 
@@ -220,7 +215,7 @@ def _label_of_lengths(samples: Samples, options: Options) -> str:
     """The label that `lengths` names or, without that option, the first that evidently holds them; or else ""."""
     given, labels = options.lengths, samples.labels
     if given is None:
-        named = (name for name in labels if has_role(name, "length"))
+        named = with_role(labels, "length")
         return next((name for name in named if _padded_end(np.array(labels[name]), samples.trials)), "")
     if not isinstance(given, str):
         return ""

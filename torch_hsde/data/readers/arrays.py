@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import has_role, listed, matches, natural_key
+from torch_hsde.data.names import has_role, listed, matches, natural_key, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits
 from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles, is_vector, orient, usual_order
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples, are_real, column_names, of_arrays, to_numpy
-from torch_hsde.data.tables.columns import clock_in_seconds, quality_labels
+from torch_hsde.data.tables.columns import clock_in_seconds, columns_from, quality_labels, select
 
 Variables = dict[str, Any]  # arrays, nested lists of them, text, or what stands for an array on disk
 Loader = Callable[[Any], Any]  # fetches one of those
@@ -39,7 +39,7 @@ def read_arrays(data: object, options: Options, file: str = "") -> Samples:
     """Reads samples or spike times. In memory time comes first, whereas for a `file` that must be plausible."""
     arrays = to_numpy(data, options)
     if options.time_column and isinstance(arrays, np.ndarray) and arrays.ndim == 2:
-        return read_table({f"channel_{index}": column for index, column in enumerate(arrays.T)}, options)
+        return read_table(columns_from(arrays, "channel"), options)
     if samples := _read_if_spike_times(arrays, options):
         return samples
     options.accept("arrays of samples", "axes")
@@ -56,7 +56,7 @@ def read_dict(source: dict, options: Options) -> Samples:
     if not any(value if isinstance(value, list) else value.size > 1 for value in values):
         raise ValueError(f"The dict holds no arrays; its keys are: {listed(variables)}.")
     if all(map(is_vector, values)):
-        has_clock = options.dt or options.time_column or any(has_role(name, "time") for name in variables)
+        has_clock = options.dt or options.time_column or with_role(variables, "time")
         if has_clock and len(set(map(len, values))) == 1:
             return read_table(variables, options)
         units = [f"unit_{name}" if name.isdecimal() else name for name in variables]
@@ -81,7 +81,7 @@ def read_variables(
     """
     step = 0.0 if options.dt else _stated_step(variables.get("dt", ()), load)
     behavior = options.matching("behavior", sorted(variables, key=natural_key))
-    signals = {name: value for name, value in variables.items() if name not in behavior}
+    signals: Variables = select(variables, without(variables, behavior))
     if samples := _read_spike_rows(signals, options, load, options.dt or step):
         return samples
 
@@ -275,7 +275,7 @@ def _vectors(variables: Variables, given: str | None, role: str) -> list[str]:
 
 def _is_named(name: str, *roles: str) -> bool:
     """Whether the last part of a name, after any structs and groups, has one of the `roles`."""
-    return any(has_role(name.replace("/", ".").rpartition(".")[2], role) for role in roles)
+    return has_role(name.replace("/", ".").rpartition(".")[2], *roles)
 
 
 def _rank(value: Nested) -> int:

@@ -13,8 +13,8 @@ from torch_hsde.data.names import has_role, listed, matches, numbered
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST
 from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_variables
-from torch_hsde.data.samples import Samples, are_numbers
-from torch_hsde.data.tables.columns import refuse_tracking
+from torch_hsde.data.samples import Samples, are_numbers, as_labels
+from torch_hsde.data.tables.columns import columns_from, refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")
@@ -113,7 +113,7 @@ def _read_split(group: Variables, splits: list[str], options: Options, load: Loa
     for name in ["behavior"] if by_default else options.matching("behavior", datasets):
         values = load(datasets[name])
         if values.ndim == 2 and len(values) == shape[0]:  # DMFC_RSG's behaviour is a few numbers a trial
-            samples.labels |= {f"{name}_{index}": column for index, column in enumerate(values.T.tolist())}
+            samples.labels |= as_labels(columns_from(values, name))
             continue
         if values.ndim == 3 and (forward := shape[1] - values.shape[1]) > 0:
             # lfads-torch appends the forward-prediction bins to the spikes, but not to the behaviour.

@@ -23,7 +23,8 @@ from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_varia
 from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
-from torch_hsde.data.samples import Samples, are_real, as_list, of_arrays, to_numpy
+from torch_hsde.data.samples import Samples, are_real, as_labels, as_list, of_arrays, to_numpy
+from torch_hsde.data.tables.columns import columns_from
 
 if TYPE_CHECKING:
     from h5py import Group, HLObject
@@ -119,8 +120,7 @@ def _read_fieldtrip(variables: Variables, load: Loader, options: Options) -> Sam
     samples.times = [time.astype(float) for time in times]
     info = variables.get(f"{prefixes[0]}trialinfo")
     if isinstance(info, np.ndarray | Stored) and info.size and info.size % len(trials) == 0:
-        columns = load(info).reshape(len(trials), -1).T.tolist()
-        samples.labels = {f"trialinfo_{index}": column for index, column in enumerate(columns)}
+        samples.labels = as_labels(columns_from(load(info).reshape(len(trials), -1), "trialinfo"))
     return samples
 
 

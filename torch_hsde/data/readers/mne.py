@@ -8,9 +8,9 @@ import numpy as np
 
 from torch_hsde.data.clock import Intervals
 from torch_hsde.data.files import opening, require
-from torch_hsde.data.names import listed
+from torch_hsde.data.names import listed, without
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Samples, Series, Values, as_list, join, of_series
+from torch_hsde.data.samples import Samples, Series, Values, as_labels, as_list, join, of_series
 from torch_hsde.data.tables.columns import Columns, frame_columns
 
 if TYPE_CHECKING:
@@ -63,14 +63,9 @@ def read_mne(source: object, options: Options, scale: float = 1.0) -> Samples:
     behavior = options.matching("behavior", names)
     unwanted = {"stim"} if set(kinds) <= _NOT_NEURAL else _NOT_NEURAL
     bad = {name for data in objects for name in data.info["bads"]}
-    channels, left_out = [], []
-    for name, kind in zip(names, kinds, strict=True):
-        if name in behavior:
-            continue
-        if (name in bad or kind in unwanted) and name not in (options.channels or ()):
-            left_out.append(name)
-        else:
-            channels.append(name)
+    marked = [name for name, kind in zip(names, kinds, strict=True) if name in bad or kind in unwanted]
+    left_out = without(marked, behavior, options.channels or ())  # one that `channels` names in full is read
+    channels = without(names, behavior, left_out)
     if not channels:
         raise ValueError(
             f"Every channel is marked bad or holds no signal: {listed(left_out)}; name some in `channels`."
@@ -103,7 +98,7 @@ def _read_object(data: "Raw | Epochs | Evoked", names: list[str], scale: float, 
         conditions = {code: name for name, code in data.event_id.items()}
         labels = {"condition": [conditions[code] for code in data.events[:, 2]]}
         if data.metadata is not None:
-            labels |= {name: values.tolist() for name, values in frame_columns(data.metadata, options).items()}
+            labels |= as_labels(frame_columns(data.metadata, options))
     else:
         trials, labels = [data.get_data(picks)], {"condition": [data.comment]}
     if not len(trials):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_hsde.data.files import opening, require
-from torch_hsde.data.names import counted, listed, match, matches, numbered
+from torch_hsde.data.names import counted, listed, match, matches, numbered, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.arrays import as_text
 from torch_hsde.data.readers.suite2p import unpadded
@@ -153,7 +153,7 @@ def _verdicts(regions: "DynamicTableRegion") -> list[str] | None:
 def _add_behavior(samples: Samples, signals: dict, sources: list[str], options: Options) -> None:
     """Adds the series that `behavior` names, or else those of the behaviour module whose clocks are sound."""
     if options.behavior is None:
-        paths = [path for path in signals if path.startswith(_BEHAVIOR_MODULE) and path not in sources]
+        paths = [path for path in without(signals, sources) if path.startswith(_BEHAVIOR_MODULE)]
         paths = [path for path in paths if signals[path].parent.neurodata_type != "BehavioralEvents"]
     else:
         paths = [path for pattern in options.behavior for path in _find(pattern, signals, "behavior")]
@@ -181,9 +181,8 @@ def _as_series(signal: "TimeSeries", name: str) -> Series:
     length, *width = data.shape
     # Channels first is against the schema, but common.
     channels = getattr(signal, "rois", getattr(signal, "electrodes", ()))
-    is_turned = width not in ([], [length]) and (
-        len(channels) == length if timestamps is None else [len(timestamps)] == width
-    )
+    fits_turned = len(channels) == length if timestamps is None else [len(timestamps)] == width
+    is_turned = fits_turned and width not in ([], [length])
     if is_turned:
         length, *width = data.shape[::-1]
 

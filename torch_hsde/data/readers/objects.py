@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.clock import Intervals, Times, slack
-from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or
+from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
 from torch_hsde.data.readers.arrays import read_arrays
 from torch_hsde.data.readers.side_tables import event_columns
@@ -18,6 +18,7 @@ from torch_hsde.data.samples import (
     Spikes,
     Values,
     are_numbers,
+    as_labels,
     as_list,
     as_seconds,
     column_names,
@@ -25,7 +26,13 @@ from torch_hsde.data.samples import (
     of_arrays,
     of_series,
 )
-from torch_hsde.data.tables.columns import Columns, clock_in_seconds, frame_columns, plain, quality_labels
+from torch_hsde.data.tables.columns import (
+    Columns,
+    clock_in_seconds,
+    frame_columns,
+    plain,
+    quality_labels,
+)
 
 if TYPE_CHECKING:
     from neo import AnalogSignal, Segment, SpikeTrain
@@ -72,7 +79,7 @@ def _read_segments(segments: list["Segment"], options: Options) -> Samples:
         samples = _read_trains([segment.spiketrains for segment in segments], options)
     else:
         options.accept("a neo signal", "variable", "behavior")
-        picked = [name for name in options.matching("variable", names) or names if name not in behavior]
+        picked = without(options.matching("variable", names) or names, behavior)
         samples = of_series(series_named(the_only(picked, "The recording", "variable", names)))
     samples.timed_behavior = list(map(series_named, behavior))
     first = segments[0]
@@ -207,7 +214,7 @@ def _read_tsd(times: Times, values: Values, columns: np.ndarray | None, support:
     pieces = map(slice, firsts[filled], lasts[filled])
     samples = of_series([Series.of("time", names, values[piece], timestamps=times[piece]) for piece in pieces])
     if tables:
-        samples.labels = {name: column[filled].tolist() for name, column in support.items()}
+        samples.labels = as_labels({name: support[name][filled] for name in support})
     return samples
 
 
@@ -234,15 +241,15 @@ def _read_data_array(source: Any, options: Options) -> Samples:
     array, behavior = _choose_variables(source, options) if hasattr(source, "data_vars") else (source, [])
     dims = list(map(str, array.dims))
 
-    def dimension(option: str, *roles: str) -> str | None:
-        names = options.matching(option, dims) + [name for role in roles for name in dims if has_role(name, role)]
+    def dimension(option: str, role: str, fallback: str) -> str | None:
+        names = options.matching(option, dims) or with_role(dims, role) or with_role(dims, fallback)
         return names[0] if names else None
 
     time, trial = dimension("time_column", "time", "counter"), dimension("trial_column", "trial", "repetition")
     if not time:
         return read_arrays(array.values, replace(options, variable=None))
     options.accept("xarray's data", "variable", "behavior", "time_column", "trial_column", *TIME_UNITS)
-    others = [name for name in dims if name not in (time, trial)]
+    others = without(dims, [time, trial])
     if len(others) > 1:
         raise ValueError(f"Several dimensions could be the channels: {listed(others)}; name one as `trial_column`.")
 
@@ -285,7 +292,7 @@ def _choose_variables(dataset: "Dataset", options: Options) -> tuple["DataArray"
     behavior = options.matching("behavior", names)
     labels = [name for name in names if dataset[name].ndim == 1 and has_role(str(*dataset[name].dims), "trial")]
     asked = options.matching("variable", names) or names
-    ranks = {name: dataset[name].ndim for name in asked if name not in behavior + labels}
+    ranks = {name: dataset[name].ndim for name in without(asked, behavior, labels)}
     highest = max([0, *ranks.values()])
     picked = [name for name in ranks if ranks[name] == highest]
     dataset = dataset.set_coords(labels)

@@ -11,7 +11,13 @@ from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNEL, TIME, Nested, axis_roles, is_vector
 from torch_hsde.data.samples import Samples, Spikes, are_numbers, as_seconds, never_falls
-from torch_hsde.data.tables.columns import Columns, distinct, is_missing, plain, quality_labels
+from torch_hsde.data.tables.columns import (
+    Columns,
+    distinct,
+    is_missing,
+    plain,
+    quality_labels,
+)
 
 SpikeTimes = list | tuple  # trains in nested lists, or the pair of (spikes,) times and units
 
