@@ -189,3 +189,9 @@ def test_angles_are_averaged_along_the_circle(name, values, mean):
     table = pd.DataFrame({"time": np.arange(20) * 0.05, "unit_1": 1, name: values * 10})
     assert_allclose(read(table, bin_size=0.1).behavior[0], mean)
     assert_allclose(read(TRAINS, bin_size=0.1, window=(0, 1), behavior=[table, name]).behavior[0], mean)
+
+
+def test_a_table_with_frame_numbers_and_trials_of_its_own_can_be_cut_anew():
+    rows = np.arange(120)
+    table = pd.DataFrame(FINE).add_prefix("unit_").assign(time=rows * 0.05, frame=rows, trial=rows // 60)
+    assert_trials(read(table, trials=[[2.5, 3.5]]), [FINE[50:70]])

@@ -52,9 +52,8 @@ class Series:
 
     def values(self, rows: slice = _ALL, columns: list[int] | None = None) -> Values:
         """In float64. The `rows` end at `length`, though more may be stored."""
-        return np.asarray(
-            self.read(slice(*rows.indices(self.length)), columns or list(range(len(self.columns)))), float
-        )
+        rows = slice(*rows.indices(self.length))
+        return np.asarray(self.read(rows, columns or list(range(len(self.columns)))), float)
 
     def times(self, rows: slice = _ALL) -> Times:
         if self.timestamps is None:
@@ -250,7 +249,7 @@ def join(sources: list[Samples], files: Sequence[str] = ()) -> Samples:
                 )
         shared = [label for label in first.labels if label in other.labels]
         first.labels = {label: first.labels[label] + other.labels[label] for label in shared}
-        first.tables, first.frames = {}, None  # they describe one segment
+        first.tables = {}  # they describe one segment
     for attribute in ("trials", "series", "spikes", "times", "behavior", "starts", "edges"):
         setattr(first, attribute, [value for source in sources for value in getattr(source, attribute)])
     return first

@@ -67,6 +67,8 @@ def _make_series(samples: Samples, options: Options) -> None:
     samples.series = [Series.of(samples.clock, names, values, step=step) for values in arrays]
     for series, times in zip(samples.series, samples.times, strict=False):
         series.timestamps = times[: series.length]
+    if len(samples.trials) > 1:  # frame numbers serve only where there is one clock
+        samples.frames = None
     samples.trials, samples.behavior = [], []
     if options.need_a_clock:  # the trials will be others than those that were padded
         samples.padded_length = 0
