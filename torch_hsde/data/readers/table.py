@@ -11,13 +11,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.cutting.clock import place_on_grid
-from torch_hsde.data.cutting.signals import cut_samples
+from torch_hsde.data.clock import place_on_grid
 from torch_hsde.data.kinds import rises_like_spikes
 from torch_hsde.data.names import counted, has_role, listed, match, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
-from torch_hsde.data.orientation import warn_if_transposed
-from torch_hsde.data.readers.axes import orient, usual_order
+from torch_hsde.data.orientation import orient, usual_order, warn_if_transposed
 from torch_hsde.data.readers.spike_times import (
     find_spike_times,
     read_files_of_spike_times,
@@ -228,8 +226,9 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
     samples = Samples([], channels, labels=labels | constants)
     if time:
         is_signal = options.head == "gaussian" or not are_counts(values[:, :count])
-        clock, options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
+        clock, samples.options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
         rows = [trial[clock[trial].argsort(kind="stable")] for trial in rows]
+        samples.times, samples.clock = [clock[trial] for trial in rows], time
         samples.notes.append(f"step from {time}")
     elif options.ticks_per_second:
         raise ValueError("`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`.")
@@ -257,7 +256,7 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
         samples.frames = trials[0][:, -1]
     if options.grades:
         samples.quality = [options.grades[name] for name in channels]
-    return cut_samples(samples, options, [clock[trial] for trial in rows], time) if time else samples
+    return samples
 
 
 def _counts_rows(values: Column, rows: Rows) -> bool:
