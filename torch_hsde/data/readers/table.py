@@ -13,8 +13,8 @@ import numpy as np
 
 from torch_hsde.data.clock import place_on_grid
 from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed, match, numbered, ticks_per_second, with_role, without
-from torch_hsde.data.options import Options
+from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, with_role, without
+from torch_hsde.data.options import TIME_UNITS, Options
 from torch_hsde.data.orientation import orient, usual_order, warn_if_transposed
 from torch_hsde.data.readers.spike_times import (
     find_spike_times,
@@ -22,7 +22,7 @@ from torch_hsde.data.readers.spike_times import (
     read_spike_rows,
     read_spike_times,
 )
-from torch_hsde.data.samples import Samples, are_counts
+from torch_hsde.data.samples import Samples, are_counts, are_numbers, never_falls
 from torch_hsde.data.tables.columns import (
     Column,
     Columns,
@@ -46,8 +46,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Rows = list[np.ndarray]
-Labels = dict[str, list[object]]
-_COLUMN_OPTIONS = ("time_column", "trial_column", "time_unit", "sample_rate")
+Labels = dict[str, list]  # one value a trial
+_COLUMN_OPTIONS = ("time_column", "trial_column", *TIME_UNITS)
 
 
 def read_table_file(path: Path, options: Options) -> Samples:
@@ -93,12 +93,10 @@ def _read_tables(files: list[str], tables: Sequence[Columns], options: Options) 
         return samples
     columns = {name: np.concatenate([table[name] for table in tables]) for name in first}
     file_of_row = np.repeat(files, [len(table[min(first)]) for table in tables]) if len(files) > 1 else None
-    return read_table(columns, options, file_of_row, ("axes", "quality") if options.grades else ("axes",))
+    return read_table(columns, replace(options, axes=None), file_of_row)
 
 
-def read_table(
-    columns: Columns, options: Options, files: Column | None = None, also_accept: tuple[str, ...] = ()
-) -> Samples:
+def read_table(columns: Columns, options: Options, files: Column | None = None) -> Samples:
     """Reads (rows,) columns. `files` says which file each row is from; a trial never spans two."""
     time, trial = _find(columns, "time", options), _find(columns, "trial", options)
     unit = _find(columns, "unit", options) if time or options.unit_column else None
@@ -123,10 +121,10 @@ def read_table(
     rows = _group_rows(keys, kept.sum())
     others = select(columns, without(columns, [time, unit]))
     if not unit and not (time and _is_one_unit(columns[time], others, rows, options)):
-        options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS, *also_accept)
+        options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS)
         return _read_samples(columns, time, rows, _labels(keys, rows), options)
 
-    options.accept("a table of spike times", "unit_column", "quality", *_COLUMN_OPTIONS, *also_accept)
+    options.accept("a table of spike times", "unit_column", *_COLUMN_OPTIONS)
     if time is None:
         raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
     times, ticks, options = clock_readings(columns[time], time, options)
@@ -146,10 +144,8 @@ def read_table(
 def _find(columns: Columns, role: str, options: Options) -> str | None:
     """The column of the "time", the "trial" or the "unit", by its option or else by its name."""
     option = f"{role}_column"
-    if (given := getattr(options, option)) is not None:
-        names = _matching([given], list(columns), option)
-    else:
-        names = without(with_role(columns, role), options.channels or [], options.behavior or [])
+    by_name = without(with_role(columns, role), options.channels or [], options.behavior or [])
+    names = options.matching(option, columns) or by_name
     if len(names) > 1:
         raise ValueError(f"Several columns could give the {role}: {listed(names)}; pick with `{option}`.")
     return names[0] if names else None
@@ -201,7 +197,7 @@ def _read_spike_columns(files: list[str], tables: Sequence[Columns], options: Op
     are_units = all(isinstance(trial, list) for trial in trials)
     if not (are_units or (len(trials) == 1 and trials[0])):
         return None
-    options.accept("a table of spike times", "time_unit", "sample_rate", "axes")
+    options.accept("a table of spike times", "axes", *TIME_UNITS)
     rates = set(filter(None, map(ticks_per_second, names)))
     if len(rates) == 1 and not options.ticks_per_second:
         options = replace(options, sample_rate=rates.pop())
@@ -261,7 +257,7 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
 
 def _counts_rows(values: Column, rows: Rows) -> bool:
     """Whether a column holds whole numbers that rise within each trial."""
-    are_whole = values.dtype.kind in "iuf" and are_counts(values) and np.isfinite(values).all()
+    are_whole = are_numbers(values) and are_counts(values) and np.isfinite(values).all()
     return are_whole and all(_steps(values, rows) > 0)
 
 
@@ -278,7 +274,7 @@ def _spread(trials: list[np.ndarray], numbers: list[Column], name: str, options:
 def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[str], list[str], Labels, list[str]]:
     """Sorts the columns into channels, behaviour, labels, and those that are of no use."""
     numeric = numeric_names(columns)
-    behavior = _matching(options.behavior or [], numeric, "behavior")
+    behavior = options.matching("behavior", numeric)
     reserved = behavior + with_role(numeric, "time", "counter", "trial")
     signals = without(numeric, reserved)
     empty = empty_names(columns)
@@ -286,7 +282,7 @@ def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[
         channels = [name for name in signals if name in options.grades]
     elif options.channels:  # a pattern picks only among the signals, and a full name any column
         barred = without(reserved, options.channels)
-        channels = _matching(options.channels, without(numeric, barred), "channels")
+        channels = options.matching("channels", without(numeric, barred))
     else:
         # An empty column is a dead channel, unless its name gives it another role.
         tags = _labels(select(columns, with_role(signals, "label")), rows)
@@ -349,7 +345,7 @@ def _refuse_cell_numbers(columns: Columns, names: list[str], first_trial: np.nda
             is_once = not _repeats(_pairs(frames, values)[first_trial])
             is_key = name in units or (is_once and 4 * np.median(uses) > _count_values(frames))
         else:
-            is_key = name in units and len(names) > 1 and (not np.ptp(uses) or all(values[1:] >= values[:-1]))
+            is_key = name in units and len(names) > 1 and (not np.ptp(uses) or never_falls(values))
         if is_key or (name in ids and not has_channels):
             if has_role(name, "repetition"):
                 raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
@@ -403,7 +399,3 @@ def _repeats(values: Column) -> bool:
 
 def _stack(columns: Columns, names: list[str]) -> np.ndarray:
     return np.column_stack([columns[name] for name in names])
-
-
-def _matching(patterns: list[str], names: list[str], option: str) -> list[str]:
-    return [names[index] for index in match(patterns, names, option)]
