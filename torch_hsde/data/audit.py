@@ -1,7 +1,9 @@
 """The audit that every recording gets once it is cut, whatever its source."""
 
 import warnings
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from torch_hsde.data.silence import describe_silence
 def audit_clocks(samples: Samples, options: Options) -> None:
     """Holds the trials and the behaviour against the data's clock."""
     for file, clocks in samples.clocks.items():
-        for doubt in filter(None, (_outside_the_data(clocks), _crowded(clocks, options), *_behavior_clocks(clocks))):
+        for doubt in chain(_outside_the_data(clocks), _crowded(clocks, options), _behavior_clocks(clocks)):
             warnings.warn(f"{file}: {doubt}" if file else doubt, stacklevel=4)
 
 
@@ -27,56 +29,58 @@ def audit(recording: Recording, samples: Samples, options: Options) -> None:
     """Warns where the `recording`, which was made of those `samples`, is unlikely to be what the user means."""
     silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
     is_bare_array = not options.axes and options.trials is None and are_unnamed(recording.channel_names)
-    if silence and is_bare_array and has_trials_for_channels(recording.stored):  # its reader has named that cause
-        silence = None
-    for doubt in filter(None, (silence, *_spellings(recording))):
-        warnings.warn(doubt, stacklevel=4)
+    # Where the axes look swapped, the array's reader has named that cause already.
+    if silence and not (is_bare_array and has_trials_for_channels(recording.stored)):
+        warnings.warn(silence, stacklevel=4)
+    for name, values in recording.labels.items():
+        _warn_of_spellings(values, name)
     if recording.behavior and options.angles != []:
         for name, values in zip(recording.behavior_names, np.concatenate(recording.behavior).T, strict=True):
             if name not in recording.angles:
                 warn_if_it_wraps(values, name)
 
 
-def _outside_the_data(clocks: Clocks) -> str | None:
+def _outside_the_data(clocks: Clocks) -> Iterator[str]:
     if clocks.is_empty:
         raise ValueError(
             f"The data are empty: no trial holds a sample, and the samples run from {clocks.span[0]:.10g} to "
             f"{clocks.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
         )
-    if not len(outside := np.flatnonzero(clocks.outside)):
-        return None
-    return (
-        f"The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside that or in a long "
-        f"pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). If the recording did "
-        "not stop, check the clock: times may be in milliseconds or frames, or those of the spikes start anew in each "
-        "trial."
-    )
+    outside = np.flatnonzero(clocks.outside)
+    if len(outside):
+        yield (
+            f"The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside that or in a "
+            f"long pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). If the "
+            "recording did not stop, check the clock: times may be in milliseconds or frames, or those of the spikes "
+            "start anew in each trial."
+        )
 
 
-def _crowded(clocks: Clocks, options: Options) -> str | None:
+def _crowded(clocks: Clocks, options: Options) -> Iterator[str]:
     """Trials that share a time, or a sliver of the data. This needs no names of columns."""
-    events = (clocks.bounds[:, 0] - (options.window or (0,))[0]).round(6) + 0.0
-    if len(events) < 4 or not (clocks.is_one_clock or options.align):
-        return None
-    name = options.align or "The trials' time"
+    lead = options.window[0] if options.window else 0
+    events = (clocks.bounds[:, 0] - lead).round(6) + 0.0  # which turns -0 into 0
+    count, name = len(events), options.align or "The trials' time"
+    if count < 4 or not (clocks.is_one_clock or options.align):
+        return
     # A few trials may crowd by chance. A train of stimuli may overlap too, but is in order.
-    if clocks.is_one_clock and len(events) >= 8 and (np.diff(events) <= 0).any():
-        stretches = merge(clocks.bounds, -1e-6)
-        if len(stretches) <= len(events) / 2 and np.abs(events).max() < np.ptp(clocks.span) * min(3 / len(events), 0.2):
-            return (
-                f"{name} lies between {events.min():.6g} and {events.max():.6g} s throughout, so the trials overlap "
-                f"in a sliver of the data, which run to {clocks.span[1]:.6g} s. If it counts from each trial's start, "
-                "add those starts to it, or give them in seconds as a column named start."
-            )
+    are_disordered = clocks.is_one_clock and count >= 8 and min(np.diff(events)) <= 0
+    are_early = max(abs(events)) < np.ptp(clocks.span) * min(3 / count, 0.2)
+    if are_disordered and are_early and len(merge(clocks.bounds, -1e-6)) <= count / 2:
+        yield (
+            f"{name} lies between {events.min():.6g} and {events.max():.6g} s throughout, so the trials overlap "
+            f"in a sliver of the data, which run to {clocks.span[1]:.6g} s. If it counts from each trial's start, "
+            "add those starts to it, or give them in seconds as a column named start."
+        )
+        return
     times, uses = np.unique(events, return_counts=True)
-    time, count = times[uses.argmax()], uses.max()
-    is_odd = count >= 2 if time == times[0] <= 0 else clocks.is_one_clock and count >= max(3, len(events) / 20)
-    if is_odd and np.sum(uses == 1) > max(1, (len(events) - count) / 2):
-        return (
-            f"{name} is {time:.10g} s in {count:,} trials ({listed(np.flatnonzero(events == time), 4)}), and differs "
+    time, shared = times[uses.argmax()], max(uses)
+    is_odd = shared >= 2 if time == times[0] <= 0 else clocks.is_one_clock and shared >= max(3, count / 20)
+    if is_odd and sum(uses == 1) > max(1, (count - shared) / 2):
+        yield (
+            f"{name} is {time:.10g} s in {shared:,} trials ({listed(np.flatnonzero(events == time), 4)}), and differs "
             "in the others. If that stands for an event that never came, write NaN, and those trials are dropped."
         )
-    return None
 
 
 def _behavior_clocks(clocks: Clocks) -> Iterator[str]:
@@ -92,26 +96,24 @@ def _behavior_clocks(clocks: Clocks) -> Iterator[str]:
         is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else np.inf)
         is_short = clock and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()
         if clocks.is_one_clock and (is_long or is_short):
+            advice = (
+                "Check `frame_rate`" if in_frames else "Check its clock, which is in seconds unless named like time_ms"
+            )
+            ending = "." if is_long else "; if that is right, it is missing in many bins, which `trials` can leave out."
             yield (
                 f"The behaviour {name} runs from {first:.6g} to {last:.6g} s, but the data from "
-                f"{clocks.span[0]:.6g} to {clocks.span[1]:.6g} s. "
-                + (
-                    "Check `frame_rate`"
-                    if in_frames
-                    else "Check its clock, which is in seconds unless named like time_ms"
-                )
-                + ("." if is_long else "; if that is right, it is missing in many bins, which `trials` can leave out.")
+                f"{clocks.span[0]:.6g} to {clocks.span[1]:.6g} s. {advice}{ending}"
             )
 
 
-def _spellings(recording: Recording) -> Iterator[str]:
-    """A single letter's case may well mean something."""
-    for name, values in recording.labels.items():
-        alike: dict[str, list[str]] = {}
-        for word in dict.fromkeys(value for value in values if isinstance(value, str) and len(value.strip()) > 1):
-            alike.setdefault(word.strip().casefold(), []).append(word)
-        if twins := [" and ".join(map(repr, words)) for words in alike.values() if len(words) > 1]:
-            yield (
-                f"The label {name!r} has values that differ only in letter case or spaces ({listed(twins, 3)}), and "
-                "count as different conditions. If they are one, spell them alike."
-            )
+def _warn_of_spellings(values: Iterable[object], name: str) -> None:
+    """Of the label of that `name`. A single letter's case may well mean something."""
+    spellings = defaultdict(list)
+    for word in dict.fromkeys(value for value in values if isinstance(value, str) and len(value.strip()) > 1):
+        spellings[word.strip().casefold()].append(repr(word))
+    if twins := [" and ".join(words) for words in spellings.values() if len(words) > 1]:
+        warnings.warn(
+            f"The label {name!r} has values that differ only in letter case or spaces ({listed(twins, 3)}), and "
+            "count as different conditions. If they are one, spell them alike.",
+            stacklevel=5,
+        )

@@ -1,6 +1,6 @@
 """Zeros in all channels at once: padding, which is cut off, and silences in which nothing may have been recorded.
 
-Both are judged by each bin's `level`: a size of its values, which is 0 only if all are, and NaN if all are missing.
+Both are judged by each bin's *level*: a size of its values, which is 0 only if all are, and NaN if all are missing.
 A bin is *empty* if its level is 0.
 """
 

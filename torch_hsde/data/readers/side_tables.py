@@ -41,6 +41,7 @@ if TYPE_CHECKING:
 
 _HDF5 = (".h5", ".hdf5", ".slp")
 _LEAST_LIKELIHOOD = 0.6  # DeepLabCut's own `pcutoff`
+_NO_COORDINATE = "likelihood||Unnamed: .*"  # the last two are of a column that was added
 _SLEAP_AXES = ("track", "xy", "node", "frame")  # unless the file states their order
 _TRACKING_HEADER = r'"?scorer.*\n(.*\n){1,4}"?coords|(?=.*\bframe_idx\b).*\binstance\.score\b'
 
@@ -267,7 +268,7 @@ def _from_deeplabcut(frame: "DataFrame", options: Options) -> Columns:
         raise ValueError("`behavior`: this DeepLabCut table holds labelled images; give that of an analysed video.")
     has_scorer = frame.columns.names[0] == "scorer"
     for label, values in frame.items():
-        if label[-1] in ("x", "y", "z"):
+        if not re.fullmatch(_NO_COORDINATE, str(label[-1])):
             likelihood = frame.get((*label[:-1], "likelihood"), 1.0)
             table[column_name(label[has_scorer:])] = np.where(likelihood < _LEAST_LIKELIHOOD, np.nan, values)
     if unsure := empty_names(table):
@@ -290,7 +291,8 @@ def _from_sleap_rows(frame: "DataFrame", options: Options) -> Columns:
     table = {"frame": wide.index.values} | _times(frame.drop_duplicates("frame_idx").sort_values("frame_idx"), options)
     are_several = frame.track.nunique() > 1
     for (point, animal), values in wide.items():
-        table[(f"{animal}_{point}" if are_several else point).replace(".", "_")] = values.to_numpy(float)
+        name = point.replace(".", "_")
+        table[f"{animal}_{name}" if are_several else name] = values.to_numpy(float)
     return table
 
 
