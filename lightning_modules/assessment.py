@@ -21,7 +21,7 @@ from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.signature import trial_ids
-from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish

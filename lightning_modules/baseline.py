@@ -9,8 +9,7 @@ from torch_hsde._utils.ridge import Solver
 from torch_hsde.analysis.cosmoothing import Score, folds_for, hide
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.groups import spike_sizes
-from torch_hsde.inference.batch import Batch
-from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.catalogue.pieces import batch_of, sample_of
 from torch_hsde.learning.first_guess import smooth
 
 _PIECE, _MOST_STEPS = 500, 15_000  # of the training data
@@ -40,9 +39,8 @@ def _predictions(head: Head, train: TrialBatch, test: TrialBatch) -> Tensor:
     split = len(targets) * 3 // 4
 
     def features(data: TrialBatch, width: float) -> Tensor:
-        lengths = torch.tensor(list(map(len, data.trials)), device=targets.device)
         z = head.standardize(head.screen(torch.cat(data.trials).to(targets.device)))[:, seen].float()
-        return pad(smooth(Batch.of_rows(z, lengths, int(lengths.max())), z, width).double(), (1, 0), value=1.0)
+        return pad(smooth(batch_of(z, map(len, data.trials)), z, width).double(), (1, 0), value=1.0)
 
     def fitted(inputs: Tensor) -> Tensor:
         """(penalties, 1 + F, hidden channels), on the first bins."""

@@ -16,7 +16,7 @@ from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.names import listed
-from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.schedules import FLAT
 
 _TIE = 0.97  # of the model's score

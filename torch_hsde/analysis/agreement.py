@@ -14,7 +14,7 @@ from torch_hsde.averages import ConditionAverages
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.guide import encode
 from torch_hsde.learning.alignment import nearest_states
-from torch_hsde.learning.catalogue.building import quietly
+from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.model import HSDE
 
 _MOST_STEPS, _PIECE = 8000, 250

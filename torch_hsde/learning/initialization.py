@@ -24,8 +24,7 @@ from torch_hsde.heads.readouts import FIRST_LENGTH_SCALE
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
 from torch_hsde.learning.alignment import Conditions, ConditionSums, move_head, stitch
 from torch_hsde.learning.coverage import sample_of_pieces
-from torch_hsde.learning.curves.learner import place_curve
-from torch_hsde.learning.curves.placement import scatter_sample
+from torch_hsde.learning.curves.placement import place_curve, scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.maximization import add_up
