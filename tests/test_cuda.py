@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
-from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
+from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.heads.likelihoods import Bernoulli
 from tests.inference.test_gradients import assert_near, smoother_gradients, with_paths
@@ -38,8 +38,7 @@ from torch_hsde.data.simulators import reaching_day
 from torch_hsde.inference.backends import eager, selection
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.bootstrap import BootstrapFilter
-from torch_hsde.inference.gradients.adjoints import Run
-from torch_hsde.inference.gradients.smoother import Differentiable, _by_smoothing
+from torch_hsde.inference.gradients.smoother import Differentiable, Run, _by_smoothing
 from torch_hsde.learning.catalogue.building import fill_catalogue, harvest
 from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.process import response
@@ -51,6 +50,17 @@ CUDA = torch.device("cuda", 0)
 LENGTHS = [12, 7]
 
 
+def tensors_in(values):
+    """Those among `values` and in their lists and tuples. `tree_leaves` would take most of an imitated fit's time."""
+    tensors = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            tensors.append(value)
+        elif isinstance(value, (list, tuple)):
+            tensors += tensors_in(value)
+    return tensors
+
+
 class ImitatedCuda(TorchFunctionMode):
     """Computes on the CPU, but marks the storages that would be on the GPU, and refuses to mix the two kinds.
 
@@ -59,7 +69,7 @@ class ImitatedCuda(TorchFunctionMode):
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, kwargs = function.__name__, dict(kwargs or {})
-        tensors = [part for part in tree_leaves((args, kwargs)) if isinstance(part, torch.Tensor)]
+        tensors = tensors_in((*args, *kwargs.values()))
         marked = [hasattr(part.untyped_storage(), "on_gpu") for part in tensors]
         if name == "__get__" and marked[0]:
             answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
@@ -78,7 +88,7 @@ class ImitatedCuda(TorchFunctionMode):
         place = {"cpu": "cpu", "cuda": "cuda"}.get(name, named[0] if named else kwargs.get("device"))
         if place is not None:
             to_gpu = torch.device(place).type == "cuda"
-            args = tree_map(lambda part: "cpu" if named and part is named[0] else part, args)
+            args = ["cpu" if named and argument is named[0] else argument for argument in args]
             kwargs |= {"device": "cpu"} if "device" in kwargs else {}
             function = torch.Tensor.cpu if name == "cuda" else function
         elif name in ("to", "type_as"):
@@ -93,9 +103,8 @@ class ImitatedCuda(TorchFunctionMode):
         result = function(*args, **kwargs)
         if name in ("to", "cpu", "cuda", "type_as", "as_tensor") and marked and marked[0] != to_gpu:
             result = result.clone()
-        for part in tree_leaves(result) if to_gpu else ():
-            if isinstance(part, torch.Tensor):
-                part.untyped_storage().on_gpu = True
+        for tensor in tensors_in([result]) if to_gpu else ():
+            tensor.untyped_storage().on_gpu = True
         return result
 
 
@@ -337,9 +346,7 @@ def fused():
 
 
 def run(backend, problem, particles):
-    from torch_hsde.inference.backends.triton.verification import Problem, run_backend
-
-    return run_backend(backend, Problem(*problem), particles)
+    return selection.run_backend(backend, selection.Problem(*problem), particles)
 
 
 @pytest.mark.cuda
@@ -403,7 +410,7 @@ def test_float32_in_chunks_stays_close_to_float64_over_10000_steps(fused, monkey
     genealogy = fused.run_filter(dynamics, pseudo_obs, lengths, uniforms, 64, 50)
     paths = fused.trace_paths(genealogy, lengths, lengths.new_tensor([[0, 40]]))
     exact = fused.smooth(dynamics, pseudo_obs, lengths, paths)
-    monkeypatch.setattr(fused.launching, "WORKSPACE_BYTES", 2**20)
+    monkeypatch.setattr(fused.layout, "WORKSPACE_BYTES", 2**20)
     rounded = fused.smooth(dynamics.to(torch.float32), to(torch.float32, pseudo_obs), lengths, paths)
     assert_close(rounded.mean.double(), exact.mean, rtol=0, atol=1e-4)
     assert_close(rounded.covariance.double(), exact.covariance, rtol=1e-3, atol=1e-5)

@@ -17,10 +17,10 @@ from tests.problems import random_dynamics
 from tests.quick import fit
 from torch_hsde import HSDE, BootstrapFilter, GaussianHead, Marks, PoissonHead, RaoBlackwellFilter, Waits, load
 from torch_hsde.inference.batch import make_batch
-from torch_hsde.inference.bootstrap import filtering, fused
-from torch_hsde.inference.bootstrap.filtering import normals, step_keys
+from torch_hsde.inference.bootstrap import step_keys
 from torch_hsde.inference.engine import Training
 from torch_hsde.inference.proposals import PriorProposal, Proposal, standard_log_density
+from torch_hsde.inference.resampling import normals
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bootstrap filter")
 
@@ -144,11 +144,14 @@ def test_normals_are_normal_and_independent():
 def test_the_compiled_loop_equals_the_tensor_one(dim, rows, window):
     z, lengths = torch.randn(3, 12, dim, generator=seeded()), torch.tensor([12, 1, 7])
 
-    def likelihood(observation, y):
-        return -(observation[:, None] - y).square().sum(-1)
+    def likelihood(step, y):
+        return -(z[:, step, None] - y).square().sum(-1)
 
-    common = random_dynamics(dim, rows, window), likelihood, z, lengths, torch.tensor([5, -6, 7]), 51, 0.5
-    compiled, eager = fused.run_filter(*common), filtering.run_filter(*common, PriorProposal(), z)
+    class Uncompiled(PriorProposal):
+        """Only the prior proposal itself is compiled."""
+
+    arguments = random_dynamics(dim, rows, window), likelihood, 12, lengths, torch.tensor([5, -6, 7]), z
+    compiled, eager = (BootstrapFilter(51, proposal).run_filter(*arguments) for proposal in ("prior", Uncompiled()))
     assert (eager.ancestors[1:] != torch.arange(51)).any()
     torch.testing.assert_close(compiled.weights, eager.weights, atol=1e-5, rtol=0)
     for name in ("states", "waits", "ancestors", "log_evidence", "effective_size"):

@@ -13,10 +13,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.problems import random_problem
-from torch_hsde import GaussianHead, NegativeBinomialHead, PoissonHead
+from torch_hsde import BootstrapFilter, GaussianHead, NegativeBinomialHead, PoissonHead
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends import eager
-from torch_hsde.inference.bootstrap import filtering
+from torch_hsde.inference.bootstrap import trace_back
 from torch_hsde.inference.engine import without_autocast
 from torch_hsde.inference.proposals import GuidedProposal, PriorProposal
 from torch_hsde.inference.resampling import systematic
@@ -140,11 +140,11 @@ def test_the_bootstrap_loops_stay_on_the_device(make_head, proposal, tables):
     values = dynamics, lengths, module.state_dict(), torch.zeros(2, 2, 3), torch.zeros(2, 2, 5, 2)
     with on_fake_cuda(*values) as (dynamics, lengths, state, z, guides):
 
-        def likelihood(*arguments):
-            return torch.func.functional_call(module, state, arguments)
+        def likelihood(step, y):
+            return torch.func.functional_call(module, state, (z[:, step], y))
 
-        history = filtering.run_filter(dynamics, likelihood, z, lengths, lengths, 8, 0.5, proposal, guides)
-        assert_on_device(history, filtering.trace_back(history, lengths, 4))
+        history = BootstrapFilter(8, proposal).run_filter(dynamics, likelihood, 2, lengths, lengths, guides)
+        assert_on_device(history, trace_back(history, lengths, 4))
 
 
 @pytest.mark.parametrize(

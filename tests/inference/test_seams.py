@@ -6,7 +6,7 @@ from torch.testing import assert_close
 
 from tests.problems import random_problem
 from torch_hsde.inference.backends import numba
-from torch_hsde.inference.backends.numba import seams
+from torch_hsde.inference.backends.numba import smoothing
 from torch_hsde.inference.types import PseudoObservations
 
 LENGTH = 4 * 2100  # four pieces
@@ -40,10 +40,10 @@ def compare(monkeypatch):
     """Checks a problem's moments, and returns the seams that were kept after each attempt."""
 
     def run(*inputs, tolerance=1e-10):
-        revise, kept = seams.revise, []
-        monkeypatch.setattr(seams, "revise", lambda *given: kept.append(revise(*given)) or kept[-1])
+        revise, kept = smoothing.revise_seams, []
+        monkeypatch.setattr(smoothing, "revise_seams", lambda *given: kept.append(revise(*given)) or kept[-1])
         pieced = numba.smooth(*inputs, statistics=True)
-        monkeypatch.setattr(seams, "plan", lambda paths: {})
+        monkeypatch.setattr(smoothing, "plan_seams", lambda paths: {})
         assert_close(pieced, numba.smooth(*inputs, statistics=True), rtol=tolerance, atol=tolerance)
         return kept
 
@@ -93,9 +93,8 @@ def test_a_long_trial_is_smoothed_alike_in_any_batch_and_on_any_threads():
         together = numba.smooth(dynamics, pseudo_obs, lengths, paths, True)
         torch.set_num_threads(1)
         for trial in torch.arange(3)[:, None]:
-            alone = numba.smooth(
-                dynamics, PseudoObservations(*(part[trial] for part in pseudo_obs)), lengths[trial], paths[trial], True
-            )
-            assert_close(list(alone), [part[trial] for part in together], rtol=0, atol=0)
+            its_data = PseudoObservations._make(field[trial] for field in pseudo_obs)
+            alone = numba.smooth(dynamics, its_data, lengths[trial], paths[trial], True)
+            assert_close(alone, together.select(trial), rtol=0, atol=0)
     finally:
         torch.set_num_threads(before)

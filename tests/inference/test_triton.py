@@ -20,7 +20,7 @@ pytest.importorskip("triton")
 
 from benchmarks.triton_resources import compile_backend
 from torch_hsde.inference.backends import triton as fused
-from torch_hsde.inference.backends.triton import layout, verification
+from torch_hsde.inference.backends.triton import layout
 
 CPU = torch.device("cpu")
 needs_compiler = pytest.mark.skipif(layout.INTERPRETED, reason="TRITON_INTERPRET is set")
@@ -40,7 +40,7 @@ def test_the_kernels_pass_their_tests_under_the_interpreter():
 
 def narrow_products(ttir):
     """The 32-bit products in a kernel's IR that grow with the number of programs or of steps."""
-    large, found = {"%steps", "%room", "%begin"}, []
+    large, products = {"%steps", "%room", "%begin"}, []
     for line in ttir.splitlines():
         if match := re.match(r"\s*(%\w+) = (\S+) (.*?)(?: loc\(.*)?$", line):
             result, operation, rest = match.groups()
@@ -49,8 +49,8 @@ def narrow_products(ttir):
                 large.add(result)
             elif narrow and large & set(re.findall(r"%\w+", rest)):
                 large.add(result)
-                found += [line] if operation == "arith.muli" else []
-    return found
+                products += [line] if operation == "arith.muli" else []
+    return products
 
 
 def test_narrow_products_are_found():
@@ -64,7 +64,7 @@ def test_narrow_products_are_found():
 )
 def test_the_kernels_compile(architecture, dim, dtype, window):
     binaries = compile_backend(architecture, dim, dtype, window=window)
-    assert len(binaries) == 7
+    assert len(binaries) == 5
     for name, binary in binaries.items():
         ptx = binary.asm["ptx"]
         assert binary.asm["cubin"] and f".target sm_{architecture}" in ptx
@@ -82,27 +82,27 @@ def test_the_kernels_compile(architecture, dim, dtype, window):
 
 def test_every_width_within_the_limits_has_tilings():
     widths = {layout.padded_width(dim) for dim in range(1, selection.TRITON_MAX_LATENT_DIM + 1)}
-    for tilings in (layout.FILTER_TILINGS, layout.PATH_TILINGS, layout.MIXTURE_TILINGS):
+    for tilings in (layout.FILTER_TILINGS, layout.PATH_TILINGS):
         assert set(tilings) == widths
 
 
 @pytest.mark.parametrize("repulsive", [False, True])
 @pytest.mark.parametrize("width", layout.FILTER_TILINGS)
 def test_the_first_use_check_resamples_and_rounding_cannot_tip_it(width, repulsive):
-    problem = verification.Variant(CPU, torch.float32, width, 128, repulsive).problem()
+    problem = selection.Variant(CPU, torch.float32, width, 128, repulsive).problem()
     assert layout.padded_width(problem.dynamics.latent_dim) == width
     # Float32 moves a threshold by about 2e-5 of the gap between two particles.
     lower, upper = (
-        eager.run_filter(*problem[:3], problem.uniforms + torch.tensor([nudge, 0]), verification.PARTICLES, 4)
+        eager.run_filter(*problem[:3], problem.uniforms + torch.tensor([nudge, 0]), selection.PARTICLES, 4)
         for nudge in (-2e-4, 2e-4)
     )
-    assert (lower.ancestors != torch.arange(verification.PARTICLES)).any()
+    assert (lower.ancestors != torch.arange(selection.PARTICLES)).any()
     assert torch.equal(lower.ancestors, upper.ancestors)
 
 
-def claiming_cuda(dim=2, dtype=torch.float32):
+def claiming_cuda(dim=2):
     """Dynamics that are on a GPU as far as the selection can tell."""
-    feedback = SimpleNamespace(device=torch.device("cuda", 0), dtype=dtype, shape=(dim, 2 * dim))
+    feedback = SimpleNamespace(device=torch.device("cuda", 0), dtype=torch.float32, shape=(dim, 2 * dim))
     return random_dynamics(1)._replace(feedback=feedback)
 
 
@@ -119,13 +119,13 @@ def forget_choices():
 @pytest.fixture
 def comparisons(monkeypatch, forget_choices):
     """Stands the torch backend on the CPU in for the kernels on a GPU, and lists the variants compared."""
-    variants, compare = [], verification.disagreements
+    variants, compare = [], selection.disagreements
 
     def compare_on_cpu(backend, variant):
         variants.append(variant)
         return compare(backend, variant._replace(device=CPU))
 
-    monkeypatch.setattr(verification, "disagreements", compare_on_cpu)
+    monkeypatch.setattr(selection, "disagreements", compare_on_cpu)
     for name in ("run_filter", "trace_paths", "event_probability", "smooth"):
         monkeypatch.setattr(fused, name, getattr(eager, name))
     return variants
@@ -146,7 +146,6 @@ def test_auto_compares_once_for_each_set_of_kernels_and_draws_no_random_numbers(
             assert select_backend("auto", claiming_cuda(dim), particles) is fused
     assert [(variant.width, variant.span) for variant in comparisons] == [(4, 128), (4, 256), (8, 128)]
     assert torch.equal(torch.get_rng_state(), state)
-    assert fused.Stream is eager.Stream
 
 
 def test_the_torch_backend_is_taken_as_asked(comparisons):
@@ -159,7 +158,6 @@ def test_the_torch_backend_is_taken_as_asked(comparisons):
     [
         (claiming_cuda(dim=33), 32, "latent_dim is 33"),
         (claiming_cuda(), 1025, "num_islands"),
-        (claiming_cuda(dtype=torch.float16), 32, "not in torch.float16"),
     ],
 )
 def test_jobs_beyond_the_limits_are_passed_over(comparisons, dynamics, particles, reason):

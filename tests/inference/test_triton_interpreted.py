@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from tests.inference.test_gradients import assert_near, smoother_gradients
 from tests.problems import random_problem
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter
-from torch_hsde.inference.backends import eager
+from torch_hsde.inference.backends import eager, selection
 from torch_hsde.inference.gradients.smoother import Differentiable
 from torch_hsde.inference.types import PseudoObservations
 
@@ -25,7 +25,7 @@ if __test__:
     from triton.runtime import interpreter
 
     from torch_hsde.inference.backends import triton as fused
-    from torch_hsde.inference.backends.triton import layout, smoothing, verification
+    from torch_hsde.inference.backends.triton import layout, smoothing
 
 EXACT = {"rtol": 1e-9, "atol": 1e-10}
 
@@ -101,7 +101,7 @@ def watched_interpreter(monkeypatch):
 
 def assert_backends_agree(problem, particles, **tolerances):
     actual, expected = (
-        verification.run_backend(backend, verification.Problem(*problem), particles) for backend in (fused, eager)
+        selection.run_backend(backend, selection.Problem(*problem), particles) for backend in (fused, eager)
     )
     assert_close(actual, expected, **tolerances)
 
@@ -148,8 +148,8 @@ def test_more_paths_than_a_tile_are_traced():
 
 
 def test_float32_passes_the_check_on_first_use():
-    variant = verification.Variant(torch.device("cpu"), torch.float32, 2, 128, False)
-    assert verification.disagreements(fused, variant) == []
+    variant = selection.Variant(torch.device("cpu"), torch.float32, 2, 128, False)
+    assert selection.disagreements(fused, variant) == []
 
 
 def test_strided_inputs_and_a_workspace_too_small_for_two_trials(monkeypatch):
@@ -161,13 +161,11 @@ def test_strided_inputs_and_a_workspace_too_small_for_two_trials(monkeypatch):
 
 def test_smoothing_in_chunks_keeps_to_the_workspace(monkeypatch):
     dynamics, pseudo_obs, lengths, uniforms = random_problem(2, [11, 4, 2], rows=2, mean_wait=3.0)
-    paths, rooms, forward = some_paths(dynamics, pseudo_obs, lengths, uniforms, 3), [], smoothing._Record.forward
-    monkeypatch.setattr(layout, "WORKSPACE_BYTES", 4 * 9 * smoothing._record_bytes(dynamics))
-    monkeypatch.setattr(
-        smoothing._Record, "forward", lambda self, *rest: rooms.append(self.room) or forward(self, *rest)
-    )
-    assert_close(*(backend.smooth(dynamics, pseudo_obs, lengths, paths) for backend in (fused, eager)), **EXACT)
-    assert rooms == [4] * 5  # three chunks, two of them twice
+    paths, rooms, sweep = some_paths(dynamics, pseudo_obs, lengths, uniforms, 3), [], smoothing._filter
+    monkeypatch.setattr(layout, "WORKSPACE_BYTES", 4 * 9 * smoothing._step_bytes(dynamics))
+    monkeypatch.setattr(smoothing, "_filter", lambda *given: rooms.append(given[1].clocks.shape[1]) or sweep(*given))
+    assert_close(*(backend.smooth(dynamics, pseudo_obs, lengths, paths, True) for backend in (fused, eager)), **EXACT)
+    assert rooms == [4, 4, 3, 4, 4]  # three chunks, two of them twice
 
 
 def test_a_site_that_is_not_finite_spoils_only_its_own_trial():
@@ -214,4 +212,4 @@ def test_the_watch_notices_an_access_out_of_bounds():
         tl.store(out + tl.arange(0, 4), 1.0)
 
     with pytest.raises(interpreter.InterpreterError, match="out of bounds"):
-        layout.launch(fill, (1,), 1, torch.zeros(8)[:3])
+        layout.launch(fill, 1, 1, torch.zeros(8)[:3])

@@ -34,8 +34,8 @@ def without_artefacts(process: LatentProcess, head: Head, batch: Batch, causal: 
     if not causal and (is_lone := lone_frames(head, batch)).any():
         z = z.masked_fill(is_lone[:, None] & _leap_sizes(head).isfinite(), torch.nan)
     screened = head.screen(z)
-    if (is_wrong := brief_excursions(head, batch._replace(rows=screened), causal)).any():
-        screened = _without_improbable(process, head, screened, is_wrong)
+    is_suspect = brief_excursions(head, batch._replace(rows=screened), causal)
+    screened = _without_improbable(process, head, screened, is_suspect)
     if screened is not batch.rows:
         _warn(head, z)
     return batch._replace(rows=screened)
@@ -55,8 +55,7 @@ class StreamScreen:
         """One bin of each stream (count, M), with NaN in its artefacts."""
         screened = z if is_within_limits else self.head.screen(z)
         self.latest = torch.cat([self.latest[:, 1:], _excursions(self.head, screened)[:, None]], 1)
-        if (is_wrong := _is_brief_and_far(self.latest)).any():
-            screened = _without_improbable(self.process, self.head, screened, is_wrong)
+        screened = _without_improbable(self.process, self.head, screened, _is_brief_and_far(self.latest))
         if screened is not z and not self.has_warned:
             self.has_warned = True
             _warn(self.head, z)
@@ -134,6 +133,8 @@ def _is_brief_and_far(around: Tensor) -> Tensor:
 
 def _without_improbable(process: LatentProcess, head: Head, z: Tensor, is_suspect: Tensor) -> Tensor:
     """`z` (N, M) with NaN in those of the suspect bins (N,) that no state of the model could produce."""
+    if not is_suspect.any():
+        return z
     is_wrong = is_suspect.index_put((is_suspect,), _surprise(process, head, z[is_suspect].to(head.center)) > _SURPRISE)
     return z.masked_fill(is_wrong[:, None], torch.nan) if is_wrong.any() else z
 
@@ -146,7 +147,7 @@ def _surprise(process: LatentProcess, head: Head, z: Tensor) -> Tensor:
     narrow = (1e-4 * axes @ axes.T).expand(len(z), -1, -1)
     place, best = torch.zeros_like(origin), head.log_likelihood(z, origin[:, None])[:, 0]
     for _ in range(_STEPS):  # Newton's method, in standard deviations and one at a time
-        precision, gradient = (part.to(z) for part in head.pseudo_obs(z, origin + place @ axes.T, narrow))
+        precision, gradient = (field.to(z) for field in head.pseudo_obs(z, origin + place @ axes.T, narrow))
         step = torch.linalg.solve_ex(axes.T @ precision @ axes + identity, gradient @ axes).result.nan_to_num()
         place = (place + step.renorm(2, 0, 1.0)).renorm(2, 0, _REACH)
         best = best.fmax(head.log_likelihood(z, (origin + place @ axes.T)[:, None])[:, 0])

@@ -4,10 +4,11 @@ Inputs add a known drive: `y = y_own + drive`. Beliefs are about the sum, and th
 """
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -94,7 +95,7 @@ class Batch(NamedTuple):
         return trial_seeds(self.unpack(digests), seed)
 
 
-def as_tensor(values: Any) -> Tensor:
+def as_tensor(values: ArrayLike) -> Tensor:
     if isinstance(values, Tensor):
         return values
     try:
@@ -113,7 +114,7 @@ def as_tensor(values: Any) -> Tensor:
     return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
 
 
-def _as_lengths(lengths: Any) -> Tensor:
+def _as_lengths(lengths: ArrayLike) -> Tensor:
     """Float64, because torch cannot compare the wider unsigned types."""
     return torch.as_tensor(lengths.copy() if isinstance(lengths, np.ndarray) else lengths).double()
 
@@ -123,7 +124,7 @@ def _has_fractions(z: Tensor) -> bool:
     return bool(torch.stack(largest).max() > 0)
 
 
-def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False) -> Batch:
+def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fractional: bool = False) -> Batch:
     """Checks observations (B, T, M) and `lengths` (B,), and moves them to the head's device.
 
     `fractional` lets a head for counts take what a network computed, which cannot be whole.
@@ -154,18 +155,18 @@ def make_batch(head: Head, z: Any, lengths: Any = None, fractional: bool = False
     if not rows.sum().isfinite() and channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
-    for channels, own in () if fractional else groups_of(head):
-        own.check_recorded(rows[:, channels])
-        if own.takes_counts and _has_fractions(rows[:, channels]):
-            where = "the data" if own is head else f"channels {channels.start} to {channels.stop - 1}"
+    for channels, group in () if fractional else groups_of(head):
+        group.check_recorded(rows[:, channels])
+        if group.takes_counts and _has_fractions(rows[:, channels]):
+            where = "the data" if group is head else f"channels {channels.start} to {channels.stop - 1}"
             raise ValueError(
-                f"{type(own).__name__} needs whole counts, but {where} are fractional; give counts rather than "
+                f"{type(group).__name__} needs whole counts, but {where} are fractional; give counts rather than "
                 "rates. For deconvolved calcium use head='events', and for other signals the Gaussian head."
             )
     return batch._replace(rows=rows)
 
 
-def standardized_inputs(process: LatentProcess, inputs: Any, inside: Tensor) -> Tensor | None:
+def standardized_inputs(process: LatentProcess, inputs: ArrayLike | None, inside: Tensor) -> Tensor | None:
     """Checks `inputs` (B, T, k) for the bins that are `inside` (B, T), and gives them as the response takes them.
 
     The result is None for a model without inputs, and 0 outside the trials.
@@ -207,12 +208,14 @@ def driven(process: LatentProcess, batch: Batch, standardized: Tensor | None) ->
     return batch._replace(drive=batch.pack(process.response(standardized)))
 
 
-def with_inputs(process: LatentProcess, batch: Batch, inputs: Any) -> Batch:
+def with_inputs(process: LatentProcess, batch: Batch, inputs: ArrayLike | None) -> Batch:
     """`batch` with the drive of a user's `inputs` (B, T, k), differentiably. Call it for None too."""
     return driven(process, batch, standardized_inputs(process, inputs, batch.inside))
 
 
-def with_future_inputs(process: LatentProcess, batch: Batch, inputs: Any, steps: int) -> tuple[Batch, Batch]:
+def with_future_inputs(
+    process: LatentProcess, batch: Batch, inputs: ArrayLike | None, steps: int
+) -> tuple[Batch, Batch]:
     """`batch`, and a batch of each trial's last bin and the `steps` after it, driven by `inputs` (B, T + steps, k)."""
     known = batch.inside.shape[1]
     index = batch.lengths[:, None] - 1 + torch.arange(steps + 1, device=batch.lengths.device)

@@ -1,18 +1,19 @@
 """What both engines are asked, and what they answer."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.linalg import diagonal
 
 from torch_hsde._utils.parallel import join_rows
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.types import Moments, PseudoObservations
-from torch_hsde.inference.variational import Belief, Observer
+from torch_hsde.inference.variational import Anchor, Belief, Observer
 from torch_hsde.posterior import Events, Posterior
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import segment_waits
@@ -41,9 +42,11 @@ class Estimate(NamedTuple):
         event_probability: (B, T) that a segment starts.
         log_evidence: (B,) float64.
         effective_size: (B,).
-        belief: where to take the pseudo-observations next time, if the engine iterates them.
+        belief: where to take the pseudo-observations next time, if the engine iterates them and the E-step is one of
+            training.
         pseudo_obs: those behind `moments`, if the engine has pseudo-observations and the E-step is one of training.
         marginals: `Belief.of` the `moments`, likewise.
+        anchor: where the pseudo-observations were taken, if the engine iterates them and gradients may follow.
         is_checked: whether the engine has found it sound.
     """
 
@@ -55,13 +58,14 @@ class Estimate(NamedTuple):
     belief: Belief | None = None
     pseudo_obs: PseudoObservations | None = None
     marginals: Belief | None = None
+    anchor: Anchor | None = None
     is_checked: bool = False
 
     def marginals_in(self, batch: Batch) -> Belief:
         return self.marginals or Belief.of(batch, self.moments)
 
     def is_sound(self) -> bool:
-        variance = self.moments.covariance.diagonal(dim1=-2, dim2=-1)
+        variance = diagonal(self.moments.covariance)
         variance = variance.flatten(0, 1).flatten(1)
         least, greatest = variance.amin(0), variance.amax(0)  # a NaN carries over to these
         extremes = [*self.log_evidence.aminmax(), *self.moments.mean.aminmax(), greatest.max()]
@@ -115,16 +119,16 @@ def event_paths(events: Events, dt: float, batch: Batch) -> Tensor:
     return paths.scatter_add_(-1, starts * used, waits * used).int()
 
 
-def _reported_covariances(process: LatentProcess, own: Tensor) -> list[Tensor]:
+def _reported_covariances(process: LatentProcess, covariances: Tensor) -> list[Tensor]:
     """Those (N, D, D) of `y` and of the drift, exactly symmetric, from both (N, 2, D, D) in the process's units."""
     frame = process.frame
 
-    def reported(part: Tensor) -> tuple[Tensor, Tensor]:
-        turned = frame.covariances(part)
+    def reported(rows: Tensor) -> tuple[Tensor, Tensor]:
+        turned = frame.covariances(rows)
         both = turned + turned.mT
         return both[:, 0] * 0.5, both[:, 1] * (0.5 / process.dt**2)
 
-    return join_rows(reported, own, row_size=4 * process.dim**2)
+    return join_rows(reported, covariances, row_size=4 * process.dim**2)
 
 
 def make_posterior(process: LatentProcess, estimate: Estimate, batch: Batch) -> Posterior:
@@ -160,25 +164,19 @@ def require_sound(estimate: Estimate) -> Estimate:
 @contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
     """Turns off autocast, and on CUDA also TF32, whose three digits cannot keep a covariance positive."""
-    matmuls = _without_tf32() if device.type == "cuda" else nullcontext()
-    with torch.autocast(device.type, enabled=False), matmuls:
+    with torch.autocast(device.type, enabled=False), ExitStack() as on_exit:
+        if device.type == "cuda":
+            choose, before, exact = _matmul_precision()
+            if before != exact:
+                choose(exact)
+                on_exit.callback(choose, before)
         yield
 
 
-@contextmanager
-def _without_tf32() -> Iterator[None]:
+def _matmul_precision() -> tuple[Callable[[str], None], str, str]:
+    """The function that sets it, its present value, and the value for full precision."""
     try:
-        before, exact = torch.get_float32_matmul_precision(), "highest"
-        choose = torch.set_float32_matmul_precision
+        return torch.set_float32_matmul_precision, torch.get_float32_matmul_precision(), "highest"
     except RuntimeError:  # torch has two interfaces to this setting, and the user chose the newer
         matmul = torch.backends.cuda.matmul
-        before, exact = matmul.fp32_precision, "ieee"
-        choose = partial(setattr, matmul, "fp32_precision")
-    if before == exact:
-        yield
-        return
-    choose(exact)
-    try:
-        yield
-    finally:
-        choose(before)
+        return partial(setattr, matmul, "fp32_precision"), matmul.fp32_precision, "ieee"

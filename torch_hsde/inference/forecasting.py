@@ -2,12 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde.inference import kalman
+from torch_hsde.inference.backends.eager import Particles, stack_steps
 from torch_hsde.inference.engine import Estimate
 from torch_hsde.inference.kalman import Gaussian
-from torch_hsde.inference.resampling import spread, uniform_stream
+from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.process.dynamics import Clock, Dynamics
 from torch_hsde.process.waits import segment_waits
 
@@ -27,7 +29,7 @@ def _final_clock(paths: Tensor, lengths: Tensor, window: int) -> Clock:
 def _mean_square(state: Gaussian, center: Tensor) -> Tensor:
     """(B, D) `E[(y - center)^2]` over the paths."""
     dim = len(center)
-    return ((state.vector[..., :dim] - center).square() + state.matrix.diagonal(dim1=-2, dim2=-1)[..., :dim]).mean(1)
+    return ((state.vector[..., :dim] - center).square() + diagonal(state.matrix)[..., :dim]).mean(1)
 
 
 def _contain(state: Gaussian, center: Tensor, ceiling: Tensor) -> Gaussian:
@@ -54,28 +56,21 @@ def extend(
         steps: how far to go.
         seeds: (B,).
     """
-    dim, (center, variance) = dynamics.latent_dim, envelope.double()
+    center, variance = envelope.double()
     copies = -(-_CONTINUATIONS // estimate.paths.shape[1])
-    final = estimate.moments.final_mean.double(), estimate.moments.final_covariance.double()
-    state = Gaussian._make(part.repeat_interleave(copies, 1) for part in final)
+    final = estimate.moments.final_mean, estimate.moments.final_covariance
+    state = Gaussian._make(moment.double().repeat_interleave(copies, 1) for moment in final)
     clock = _final_clock(estimate.paths.repeat_interleave(copies, 1), lengths, dynamics.window)
     ceiling = torch.maximum(_REACH**2 * variance, 2 * _mean_square(state, center))
-    means, covariances, marks, paths = [], [], [state.vector[..., 2 * dim :]], [clock.remaining]
-    for uniform in uniform_stream(seeds, 1, steps)[:, 0, :, 1].unbind(1):
-        state, clock = kalman.advance(dynamics, state, clock), clock.tick()
-        waits = clock.draw(dynamics, spread(uniform, clock.segment + 1))
-        clock = clock.begin(waits)
-        state = _contain(kalman.renew(dynamics, state, waits > 0, clock.segment), center, ceiling)
-        mean, covariance = kalman.mix(state.vector[..., : 2 * dim], state.matrix[..., : 2 * dim, : 2 * dim])
-        means.append(mean)
-        covariances.append(torch.stack([covariance[:, :dim, :dim], covariance[:, dim:, dim:]], 1))
-        marks.append(state.vector[..., 2 * dim :])
-        paths.append(waits)
     # The trial's last step leads the series, so that the segment under way keeps its place among the events.
-    moments = estimate.moments._replace(
-        mean=torch.stack([means[0], *means], 1),
-        covariance=torch.stack([covariances[0], *covariances], 1),
-        marks=torch.stack(marks, 2),
-    )
+    mixtures, paths = [kalman.mix_paths(state)], [clock.remaining]
+    cloud = Particles(state, clock, torch.zeros_like(clock.wait))  # the paths stay equally likely
+    for uniform in uniform_stream(seeds, 1, steps)[:, 0, :, 1].unbind(1):
+        cloud, waits = cloud.move(dynamics).renew(dynamics, uniform)
+        cloud = cloud._replace(state=_contain(cloud.state, center, ceiling))
+        mixtures.append(kalman.mix_paths(cloud.state))
+        paths.append(waits)
+    mean, covariance, marks = stack_steps(mixtures)
+    moments = estimate.moments._replace(mean=mean, covariance=covariance, marks=marks)
     future = torch.stack(paths, -1).int()
     return estimate._replace(moments=moments, paths=future, event_probability=(future > 0).double().mean(1))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, table_row
@@ -45,6 +46,16 @@ class Innovation(NamedTuple):
 def apply(matrix: Tensor, vector: Tensor) -> Tensor:
     """(..., i) from (..., i, j) and (..., j)."""
     return (matrix * vector[..., None, :]).sum(-1)
+
+
+def cholesky(matrix: Tensor) -> Tensor:
+    """The lower factor. It is not checked, because the check would wait for the device."""
+    return torch.linalg.cholesky_ex(matrix).L
+
+
+def solve_lower(factor: Tensor, vector: Tensor) -> Tensor:
+    """`factor^-1 vector` (..., D), for a lower triangular `factor` (..., D, D)."""
+    return torch.linalg.solve_triangular(factor, vector[..., None], upper=False)[..., 0]
 
 
 def initial_state(dynamics: Dynamics, shape: tuple[int, ...]) -> Gaussian:
@@ -90,13 +101,12 @@ def update(state: Gaussian, factor: Tensor, target: Tensor) -> tuple[Gaussian, I
     """Conditions the state on a pseudo-observation: `factor` (..., D, D), `target` (..., D)."""
     dim = target.shape[-1]
     identity = torch.eye(dim, dtype=factor.dtype, device=factor.device)
-    # cholesky_ex, because the checked form waits for the device.
-    root = torch.linalg.cholesky_ex(identity + factor.mT @ state.matrix[..., :dim, :dim] @ factor).L
+    root = cholesky(identity + factor.mT @ state.matrix[..., :dim, :dim] @ factor)
     inverse = torch.linalg.solve_triangular(root, identity, upper=False)
     whitener = factor @ inverse.mT
     gain = state.matrix[..., :dim] @ whitener
     residual = apply(inverse, target - apply(factor.mT, state.vector[..., :dim]))
-    log_likelihood = -0.5 * residual.square().sum(-1) - root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    log_likelihood = -0.5 * residual.square().sum(-1) - diagonal(root).log().sum(-1)
     matrix = state.matrix - gain @ gain.mT
     updated = Gaussian(state.vector + apply(gain, residual), 0.5 * (matrix + matrix.mT))
     return updated, Innovation(whitener, gain, residual, log_likelihood)
@@ -149,6 +159,19 @@ def mix(mean: Tensor, covariance: Tensor, weights: Tensor | None = None) -> tupl
     offset = mean - center[..., None, :]
     total = covariance + offset[..., :, None] * offset[..., None, :]
     return center, (share * total.flatten(-2)).sum(-2).unflatten(-1, covariance.shape[-2:])
+
+
+def mix_paths(states: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+    """The first three fields of `Moments`, from the `states` (..., K) of equally likely paths.
+
+    Returns:
+        The mixture's mean (..., 2D) of `(y, x)` and its covariances (..., 2, D, D), and each path's mark (..., K, D).
+    """
+    dim = states.vector.shape[-1] // 3
+    kept = 2 * dim
+    mean, covariance = mix(states.vector[..., :kept], states.matrix[..., :kept, :kept])
+    blocks = torch.stack([covariance[..., :dim, :dim], covariance[..., dim:, dim:]], -3)
+    return mean, blocks, states.vector[..., kept:]
 
 
 def second_moments(mean: Tensor, covariance: Tensor) -> Tensor:

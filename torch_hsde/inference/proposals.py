@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import observe
+from torch_hsde.inference.kalman import cholesky
 from torch_hsde.process.latent import LatentProcess
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -82,7 +84,7 @@ class GuidedProposal(Proposal):
         factor, target = without_drive(batch, observer.pseudo_obs(batch, belief, torch.float64))
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
         identity = torch.eye(process.dim).to(factor)
-        precision_root = torch.linalg.cholesky_ex(identity + scaled @ scaled.mT).L
+        precision_root = cholesky(identity + scaled @ scaled.mT)
         root = torch.linalg.solve_triangular(precision_root, identity, upper=False)
         gain = (root.mT @ root @ scaled).mT
         return torch.cat([target[..., None, :] @ gain, -factor @ gain, root], -2).to(observer.dtype)
@@ -90,7 +92,7 @@ class GuidedProposal(Proposal):
     def propose(self, prior: Transition, guide: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         offset, slope, root = guide.split([1, guide.shape[-1], guide.shape[-1]], 1)
         on_y = offset + prior.y_mean @ slope + noise[:, 0] @ root
-        log_determinant = root.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        log_determinant = diagonal(root).log().sum(-1, keepdim=True)
         return torch.stack([on_y, noise[:, 1]], 1), standard_log_density(noise) - log_determinant
 
 

@@ -13,15 +13,14 @@ from torch import Tensor
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_count
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
 from torch_hsde.inference.batch import Batch, without_drive
-from torch_hsde.inference.engine import Engine, Estimate, Training, backend_of, observe
-from torch_hsde.inference.resampling import scramble, systematic, uniform_stream
+from torch_hsde.inference.engine import Engine, Estimate, Training, observe
+from torch_hsde.inference.resampling import choose_final, uniform_stream
 from torch_hsde.inference.types import Backend, Genealogy
-from torch_hsde.inference.variational import Anchor, converge_pseudo_obs, typical_wait
+from torch_hsde.inference.variational import converge_pseudo_obs, typical_wait
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
@@ -35,7 +34,6 @@ class Effort(NamedTuple):
     paths: int
 
 
-@suggests_keywords
 class RaoBlackwellFilter(Engine):
     """Samples event times with independent islands of particles, and integrates out everything else.
 
@@ -103,29 +101,30 @@ class RaoBlackwellFilter(Engine):
             return backend
 
         known, passes = training[1:] if training else (None, None)
-        dynamics, backend, belief, pseudo_obs = converge_pseudo_obs(
-            process, observer, batch, choose_backend, known, dtype, passes
-        )
+        converged = converge_pseudo_obs(process, observer, batch, choose_backend, known, dtype, passes)
+        dynamics, backend, _, pseudo_obs = converged
         seeds, lag = batch.seeds(head, seed), _lag(dynamics, effort.particles)
         uniforms = uniform_stream(seeds, effort.islands, batch.inside.shape[1])
         genealogy = backend.run_filter(
             dynamics, without_drive(batch, pseudo_obs), lengths, uniforms, effort.particles, lag
         )
         votes = _island_votes(genealogy, lengths)
-        paths = backend.trace_paths(genealogy, lengths, _choose(genealogy, votes, lengths, lag, seeds, effort.paths))
+        final_weights = genealogy.weights[torch.arange(len(lengths), device=lengths.device), :, (lengths - 1) // lag]
+        chosen = choose_final((votes[..., None] * final_weights).flatten(1), seeds, effort.paths)
+        paths = backend.trace_paths(genealogy, lengths, chosen)
         probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)
         log_evidence = genealogy.log_evidence.logsumexp(1) - math.log(effort.islands)
         effective_size = genealogy.effective_size.sum(1)
         del genealogy, uniforms
 
-        moments, pseudo_obs, following, gain, marginals = observer.smooth(
-            batch, dynamics, backend, belief, pseudo_obs, paths, statistics=training is not None, passes=passes
+        moments, marginals, pseudo_obs, anchor, following, gain = observer.smooth(
+            batch, converged, paths, training is not None, passes
         )
         log_evidence = log_evidence + gain + observer.evidence_gap(batch, pseudo_obs, marginals)
         estimate = Estimate(moments, paths, probability, log_evidence, effective_size)
-        if training is not None:
-            return estimate._replace(belief=following, pseudo_obs=pseudo_obs, marginals=marginals)
-        return estimate._replace(belief=following and Anchor.after(batch, belief, following, gain))
+        if training is None:
+            return estimate._replace(anchor=anchor)
+        return estimate._replace(belief=following, pseudo_obs=pseudo_obs, marginals=marginals)
 
 
 def _lag(dynamics: Dynamics, particles: int) -> int:
@@ -142,13 +141,6 @@ def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:
     """
     temper = (_UNTEMPERED_STEPS / lengths.double()).clamp(max=1)
     return (genealogy.log_evidence.nan_to_num(-1e300) * temper[:, None]).softmax(1)
-
-
-def _choose(genealogy: Genealogy, votes: Tensor, lengths: Tensor, lag: int, seeds: Tensor, count: int) -> Tensor:
-    """`count` final particles (B, count) of each trial, over all its islands."""
-    final = genealogy.weights[torch.arange(len(lengths), device=lengths.device), :, (lengths - 1) // lag]
-    weights = (votes[..., None] * final.nan_to_num()).flatten(1)
-    return systematic(weights, uniform_stream(scramble(seeds), 1, 1)[:, 0, 0, 0], count)
 
 
 def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype, fused: bool) -> None:
@@ -168,8 +160,7 @@ def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype, fu
 
 def for_device(engine: Engine, device: torch.device) -> Engine:
     """`engine`, or where its backend is for a GPU and `device` is the CPU, a copy that chooses its own."""
-    if backend_of(engine) != "triton" or device.type != "cpu":
-        return engine
-    own: Any = copy.copy(engine)
-    own.backend = "auto"
-    return own
+    if isinstance(engine, RaoBlackwellFilter) and engine.backend == "triton" and device.type == "cpu":
+        engine = copy.copy(engine)
+        engine.backend = "auto"
+    return engine

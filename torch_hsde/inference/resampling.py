@@ -1,7 +1,12 @@
 """Systematic resampling (Kitagawa 1996), and the random numbers that the backends share.
 
 Particle `i` of `P` descends from where the cumulative weight passes `(i + u) / P`, for one uniform `u`.
+
+Every random number is a hash of a trial's seed and a counter. A generator would tie a trial's numbers to its place in
+the batch, and to the device.
 """
+
+import math
 
 import torch
 from torch import Tensor
@@ -9,6 +14,8 @@ from torch import Tensor
 RESAMPLE_BELOW = 0.5  # of the particle count, in effective sample size
 # Far from any fraction, and rationally independent. Successive segments take them in turn; see `spread`.
 STRIDES = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1, (13**0.5 - 3) / 2, (21**0.5 - 3) / 6, (10**0.5 - 1) / 3)
+COUNTER_STRIDE = 0x9E3779B97F4A7C15 - 2**64  # SplitMix64's
+TO_OPEN_INTERVAL = (1 - 2.0**-24) * 2.0**-31  # takes an int32 into (-1, 1), even after rounding to float32
 
 
 def systematic(weights: Tensor, uniform: Tensor, count: int) -> Tensor:
@@ -82,13 +89,33 @@ def trial_seeds(rows: Tensor, seed: int) -> Tensor:
     digest = (rows * scramble(torch.arange(1, steps + 1, device=device))).sum(-1)
     ordered, order = digest.sort(stable=True)
     copy = torch.arange(batch, device=device) - torch.searchsorted(ordered, ordered)
-    return scramble(
-        scramble(digest + ((seed + 2**63) % 2**64 - 2**63)) + torch.empty_like(copy).scatter_(0, order, copy)
-    )
+    signed_seed = (seed + 2**63) % 2**64 - 2**63
+    return scramble(scramble(digest + signed_seed) + copy[order.argsort()])
+
+
+def _random_bits(keys: Tensor, count: int) -> Tensor:
+    """Int64 (..., count) from keys (...)."""
+    return scramble(keys[..., None] + torch.arange(count, device=keys.device) * COUNTER_STRIDE)
+
+
+def uniforms(keys: Tensor, count: int) -> Tensor:
+    """Float64 uniforms (..., count) in [0, 1) from int64 keys (...)."""
+    return (_random_bits(keys, count) & (2**53 - 1)).double() * 2.0**-53
+
+
+def normals(keys: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Float32 standard normals (B, *shape) from int64 keys (B,), two from each hash."""
+    size = math.prod(shape)
+    bits = _random_bits(keys, -(-size // 2)).view(torch.int32)[:, :size]
+    return bits.float().mul_(TO_OPEN_INTERVAL).erfinv_().mul_(math.sqrt(2)).unflatten(1, shape)
 
 
 def uniform_stream(seeds: Tensor, islands: int, steps: int) -> Tensor:
     """Float64 uniforms (B, islands, steps, 2) from seeds (B,); more steps only extend them."""
-    streams = scramble(seeds[:, None] + torch.arange(1, islands + 1, device=seeds.device))
-    counter = torch.arange(2 * steps, device=seeds.device).view(steps, 2) * (0x9E3779B97F4A7C15 - 2**64)
-    return (scramble(streams[..., None, None] + counter) & (2**53 - 1)).double() * 2.0**-53
+    keys = scramble(seeds[:, None] + torch.arange(1, islands + 1, device=seeds.device))
+    return uniforms(keys, 2 * steps).unflatten(2, (steps, 2))
+
+
+def choose_final(weights: Tensor, seeds: Tensor, count: int) -> Tensor:
+    """`count` (B, count) of each trial's final particles, by their `weights` (B, P)."""
+    return systematic(weights.nan_to_num(), uniform_stream(scramble(seeds), 1, 1)[:, 0, 0, 0], count)

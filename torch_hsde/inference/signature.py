@@ -1,19 +1,15 @@
-"""What a model remembers of its training trials, so that it knows them again.
+"""What a model remembers of its training trials, and how it knows them again.
 
-A trial that is taken for new would be explained by its own trajectory, and would flatter every score.
-Yet a saved model must not hold the recording, so the signature is lossy.
-Each trial leaves an id, and a few channels leave their totals over blocks of many bins, modulo 7.
-Neither tells in which bin a spike fell.
+A trial that is taken for new would be explained by its own trajectory, and would flatter every score. Yet a saved model
+must not hold the recording, so its `Signature` is lossy. Each trial leaves an id, and a few channels leave their totals
+over blocks of many bins, modulo 7. Neither tells in which bin a spike fell.
 
-Finds a model's training data in the trials that it is given, by their `Signature`.
+A `Recognizer` knows an unchanged trial by its id. It knows excerpts, trials with hidden or altered channels, and spikes
+on a shifted grid of bins by their totals: each stretch of the signature is compared with the trial at every shift in
+time. The evidence gains 1 for each total above 0 that agrees, and loses 3 for each total that does not.
 
-An unchanged trial is known by its id.
-Excerpts, trials with hidden or altered channels, and spikes on a shifted grid of bins are known by their totals.
-Each stretch of the signature is compared with the trial at every shift in time.
-Its evidence gains 1 for each total above 0 that agrees, and loses 3 for each total that does not.
-
-Independent Poisson counts seldom agree, whatever their rates, so that `E exp(evidence) < 1` for other data.
-They therefore reach an evidence `e` at a given shift with a probability below `exp(-e)` (Markov's inequality).
+Independent Poisson counts seldom agree, whatever their rates, so that `E exp(evidence) < 1` for other data. They
+therefore reach an evidence `e` at a given shift with a probability below `exp(-e)` (Markov's inequality).
 """
 
 import copy
@@ -41,6 +37,10 @@ _LEVELS = 64  # in a standard deviation of continuous data, so that even a littl
 _LEAST_FANO = 0.5  # steadier counts have the same totals in any trial
 _OPENING_SPIKES, _OPENING_HASHES = 12, 2**24  # far fewer hashes than there are ways to place that many spikes
 _SAMPLED_BINS, _HASHED_BINS = 20_000, 4096
+_PENALTY = 3.0  # so three quarters of the totals must agree, which even very reliable neurons do not reach
+_CONVINCING = 16.0  # nats, at any of very many shifts
+_CONVINCING_WHOLE = 8.0  # for a trial of the same length, at no shift
+_SHIFTS_AT_ONCE = 2048
 
 
 def trial_id(trial: Tensor) -> int:
@@ -71,9 +71,9 @@ def block_length(dt: float) -> int:
     return max(_LEAST_BLOCK_BINS, round(_LEAST_BLOCK_SECONDS / dt))
 
 
-def filled_to_a_block(values: Tensor, block_bins: int) -> Tensor:
-    """A trial's `values` (time, C), with zeros after them if they are fewer than a block."""
-    return pad(values, (0, 0, 0, max(0, block_bins - len(values))))
+def _block_totals(values: Tensor, block_bins: int, stride: int) -> Tensor:
+    """The sums (n, C) of a trial's `values` (time, C) over blocks `stride` bins apart. Zeros fill a short trial."""
+    return pad(values, (0, 0, 0, max(0, block_bins - len(values)))).unfold(0, block_bins, stride).sum(2)
 
 
 def remainders(totals: Tensor) -> Tensor:
@@ -189,7 +189,7 @@ class Signature(ResizableBuffers):
         stretches, places = [], []
         for number, trial in enumerate(values):
             self.openings[number] = _opening(trial)
-            totals = filled_to_a_block(trial, block_bins).unfold(0, block_bins, block_bins).sum(2)
+            totals = _block_totals(trial, block_bins, block_bins)
             totals = pad(totals, (0, 0, 0, -len(totals) % blocks), value=math.nan)
             stretches.append(totals.unflatten(0, (-1, blocks)))
             places += [(number, first * block_bins) for first in range(0, len(totals), blocks)]
@@ -215,12 +215,6 @@ def _opening(values: Tensor) -> int:
     first_bins = values[:_HASHED_BINS]
     hashes = opening_hash(opening_terms(first_bins, torch.arange(len(first_bins))).cumsum(0))
     return int(hashes[(hashes >= 0).int().argmax()])
-
-
-_PENALTY = 3.0  # so three quarters of the totals must agree, which even very reliable neurons do not reach
-_CONVINCING = 16.0  # nats, at any of very many shifts
-_CONVINCING_WHOLE = 8.0  # for a trial of the same length, at no shift
-_SHIFTS_AT_ONCE = 2048
 
 
 class Match(NamedTuple):
@@ -257,7 +251,8 @@ class Recognizer:
     def find(self, trials: Sequence[Tensor]) -> Iterator[Match]:
         """The matches in `trials` (time, M). Those of a trial do not depend on the other trials."""
         for index, trial in enumerate(trials if self.ids else ()):
-            if (known := trial_id(trial)) in self.ids:
+            known = trial_id(trial)
+            if known in self.ids:
                 yield Match(index, known, 0)
             elif len(self.signature.places):
                 yield from self._search(index, self.signature.values(without_padding(trial)))
@@ -265,24 +260,21 @@ class Recognizer:
     def _search(self, index: int, values: Tensor) -> Iterator[Match]:
         """The matches of the trial at that `index`, which has those `values` (time, C)."""
         margin = int(self.block_starts[-1])  # so that a stretch may stick out at either end
-        totals = filled_to_a_block(values, self.block_bins).unfold(0, self.block_bins, 1).sum(2)
-        totals = pad(totals, (0, 0, margin, margin), value=math.nan)
-        numbers, first_bins = self.signature.places.T
-        is_as_long = self.signature.lengths[numbers] == len(values)
+        totals = pad(_block_totals(values, self.block_bins, 1), (0, 0, margin, margin), value=math.nan)
         for starts in torch.arange(len(totals) - margin).split(_SHIFTS_AT_ONCE):
-            evidence = self.evidence(totals[starts[:, None] + self.block_starts])
-            rows, stretches = (evidence > 0).nonzero().T
-            evidence, shifts = evidence[rows, stretches], starts[rows] - margin - first_bins[stretches]
-            is_whole = is_as_long[stretches] & (shifts == 0)
-            is_certain = evidence >= torch.where(is_whole, _CONVINCING_WHOLE, _CONVINCING)
-            hits = torch.stack([self.signature.ids[numbers[stretches]], shifts, is_certain], 1)[is_certain | is_whole]
-            yield from (Match(index, known, shift, bool(sure)) for known, shift, sure in hits.unique(dim=0).tolist())
+            yield from self._matches(index, len(values), totals, starts, slice(SEARCHED_STRETCHES))
+        yield from self._matches(index, len(values), totals, torch.tensor([margin]), slice(SEARCHED_STRETCHES, None))
 
-        unshifted = slice(SEARCHED_STRETCHES, None)
-        evidence = self.evidence(totals[None, margin + self.block_starts], unshifted)[0]
-        is_certain = evidence >= torch.where(is_as_long[unshifted], _CONVINCING_WHOLE, _CONVINCING)
-        for stretch in (is_certain | (is_as_long[unshifted] & (evidence > 0))).nonzero()[:, 0].tolist():
-            yield Match(index, int(self.signature.ids[numbers[unshifted][stretch]]), 0, bool(is_certain[stretch]))
+    def _matches(self, index: int, length: int, totals: Tensor, starts: Tensor, stretches: slice) -> Iterator[Match]:
+        """Compares the `stretches` with a trial's padded `totals` (time, C), from each of those `starts` (n,)."""
+        evidence = self.evidence(totals[starts[:, None] + self.block_starts], stretches)
+        rows, columns = (evidence > 0).nonzero().T
+        numbers, first_bins = self.signature.places[stretches][columns].T
+        shifts = starts[rows] - self.block_starts[-1] - first_bins
+        is_whole = (self.signature.lengths[numbers] == length) & (shifts == 0)
+        is_certain = evidence[rows, columns] >= torch.where(is_whole, _CONVINCING_WHOLE, _CONVINCING)
+        hits = torch.stack([self.signature.ids[numbers], shifts, is_certain], 1)[is_certain | is_whole]
+        return (Match(index, known, shift, bool(sure)) for known, shift, sure in hits.unique(dim=0).tolist())
 
     def holds_training_data(self, trials: Sequence[Tensor]) -> list[bool]:
         """Trials with too few spikes to be certain count too, if other whole trials are certain."""

@@ -6,9 +6,52 @@ Sizes: B trials, T steps, D latent dimensions, I islands of P particles, K paths
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.process.dynamics import Dynamics, bridge_shape
+
+
+def zeros(like: Tensor, *shape: int) -> Tensor:
+    """`like.new_zeros(shape)`. On the CPU they are NumPy's, which take no time or memory until they are written."""
+    if like.is_cpu:
+        return torch.from_numpy(np.zeros(shape, like.detach().numpy().dtype))
+    return like.new_zeros(shape)
+
+
+class Segments(NamedTuple):
+    """The segment in which a path stands at each step; all (..., T).
+
+    Attributes:
+        number: counted from 0.
+        start: its first step.
+        wait: its length.
+        remaining: its steps left, and 1 after the last segment has ended.
+    """
+
+    number: Tensor
+    start: Tensor
+    wait: Tensor
+    remaining: Tensor
+
+    @staticmethod
+    def of(paths: Tensor) -> "Segments":
+        steps, is_start = torch.arange(paths.shape[-1], device=paths.device), paths > 0
+        start = (steps * is_start).cummax(-1).values
+        wait = paths.gather(-1, start).long()
+        return Segments(is_start.cumsum(-1) - 1, start, wait, (wait + start - steps).clamp(min=1))
+
+    def kicks(self, states: Tensor) -> Tensor:
+        """The noise (2, N, T - 1, D) on `y` and on `x` that the `states` (N, T, 3D) of N paths imply.
+
+        That on `x` is scaled to the bridge's variance, and is zero in a segment's first step, which has no noise.
+        """
+        (y, x, mark), (next_y, next_x, _) = states[:, :-1].chunk(3, -1), states[:, 1:].chunk(3, -1)
+        remaining = self.remaining[:, :-1, None]
+        shape = bridge_shape(self.wait[:, :-1, None], remaining, states.dtype)
+        on_x = (next_x - x - (mark - x) / remaining) * torch.where(shape > 0, shape.rsqrt(), 0.0)
+        return torch.stack([next_y - y - x, on_x])
 
 
 class PseudoObservations(NamedTuple):
@@ -36,6 +79,34 @@ class Genealogy(NamedTuple):
 
     ancestors: Tensor
     waits: Tensor
+    weights: Tensor
+    log_evidence: Tensor
+    effective_size: Tensor
+
+    @staticmethod
+    def blank(uniforms: Tensor, particles: int, lag: int) -> "Genealogy":
+        """Zeros, for those arguments of `Backend.run_filter`."""
+        (batch, islands, steps, _), integers = uniforms.shape, uniforms.new_empty(0, dtype=torch.int32)
+        ancestors, waits = zeros(integers, 2, batch, islands, steps, particles)
+        weights = zeros(uniforms, batch, islands, -(-steps // lag), particles)
+        return Genealogy(ancestors, waits, weights, *zeros(uniforms, 2, batch, islands))
+
+
+class History(NamedTuple):
+    """The record of a bootstrap filter's run. Only the ancestors tell which particles form a trajectory.
+
+    Attributes:
+        states: (T, B, 3, P, D) `y`, `x` and the mark.
+        waits: (T, B, P) int32, the length of the segment that a particle starts, or 0.
+        ancestors: (T, B, P) int32, its parent at the step before; itself past the trial's end.
+        weights: (B, P) float64, normalised, after the trial's latest step.
+        log_evidence: (T, B) float64, each step's share; unspecified past the trial's end.
+        effective_size: (T, B) float64, likewise.
+    """
+
+    states: Tensor
+    waits: Tensor
+    ancestors: Tensor
     weights: Tensor
     log_evidence: Tensor
     effective_size: Tensor
@@ -69,6 +140,26 @@ class Moments(NamedTuple):
     initial_moments: Tensor
     event_moments: Tensor
     noise_moments: Tensor
+
+    @staticmethod
+    def blank(dynamics: Dynamics, batch: int, count: int, steps: int) -> "Moments":
+        """Zeros, for `count` paths of each trial."""
+        working, double, dim = dynamics.feedback, dynamics.wait_log_prob, dynamics.latent_dim
+        return Moments(
+            zeros(working, batch, steps, 2 * dim),
+            zeros(working, batch, steps, 2, dim, dim),
+            zeros(working, batch, count, steps, dim),
+            zeros(double, batch, count),
+            zeros(working, batch, count, 3 * dim),
+            zeros(working, batch, count, 3 * dim, 3 * dim),
+            zeros(double, batch, 1 + 2 * dim, 1 + 2 * dim),
+            zeros(double, batch, len(dynamics.mark_mean), 1 + 3 * dim, 1 + 3 * dim),
+            zeros(double, batch, 2, 2, dim),
+        )
+
+    def select(self, trials: int | slice) -> "Moments":
+        """Views of those `trials`."""
+        return Moments._make(field[trials] for field in self)
 
 
 class Backend(Protocol):

@@ -4,16 +4,17 @@ Each bin's likelihood is replaced by a Gaussian pseudo-observation `exp(h'y - y'
 likelihood under the present posterior `N(m, V)`, `J = -2 dE/dV` and `h = dE/dm + J m`. Alternating that with Kalman
 smoothing climbs the evidence lower bound (ELBO). A flat Gaussian head is conjugate, and needs one pass.
 
-The pseudo-observations of a batch, in a dtype that can hold them.
+An `Observer` gives the steps of that. `converge_pseudo_obs` runs them on a batch, in a dtype that can hold the result.
 """
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import join_rows, map_rows
@@ -22,17 +23,23 @@ from torch_hsde.heads.groups import counted_once, groups_of
 from torch_hsde.heads.likelihood_head import affine_matrix
 from torch_hsde.inference.batch import Batch, smooth_along
 from torch_hsde.inference.fusing import fuse
-from torch_hsde.inference.kalman import Gaussian, apply
+from torch_hsde.inference.kalman import Gaussian, apply, cholesky, solve_lower
 from torch_hsde.inference.types import Backend, Moments, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import Frame, LatentProcess
 from torch_hsde.schedules import variational_rate
+
+if TYPE_CHECKING:
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead
 
 _MOST_PASSES = 60
 _TOLERANCE = 0.02  # on the root mean square of `Head.distance` over a trial
 _ROUGH = 0.1  # likewise over a stretch, which is as good as converged if it is left nearer than this
 _STRETCH, _ROUGH_SHARE = 100, 0.01  # bins; and the share of all bins in rough stretches that is worth a warning
 _STALE_DISTANCE = 2.0  # at any one step
+_BLANK_PRECISION = 1e-12  # the precision of a step without data is only jitter
+# Of a pseudo-observation's precision to the prior's, beyond which an update cancels too many digits.
+_FLOAT32_CONTRAST = 1e5
 
 
 class Belief(NamedTuple):
@@ -50,45 +57,79 @@ class Belief(NamedTuple):
         """This in the rows where `condition` (N,) holds, and `other` in the rest."""
         return Belief._make(Gaussian(*self).where(condition, Gaussian(*other)))
 
+    def with_rows(self, rows: Tensor, other: "Belief") -> "Belief":
+        """This, with `other` in the rows where `rows` (N,) holds; `other` has only those."""
+        return Belief(self.mean.index_put((rows,), other.mean), self.covariance.index_put((rows,), other.covariance))
+
     def to(self, dtype: torch.dtype) -> "Belief":
         return Belief(self.mean.to(dtype), self.covariance.to(dtype))
 
 
+class Converged(NamedTuple):
+    """The `pseudo_obs` at a `belief`, with the `dynamics` and the `backend` for their dtype."""
+
+    dynamics: Dynamics
+    backend: Backend
+    belief: Belief
+    pseudo_obs: PseudoObservations
+
+    def smooth(self, batch: Batch, paths: Tensor, statistics: bool = False) -> Moments:
+        return smooth_along(self.backend, self.dynamics, batch, self.pseudo_obs, paths, statistics)
+
+
+class Anchor(NamedTuple):
+    """The `belief` at which pseudo-observations of that `dtype` were last taken, which spares a backward pass its CVI.
+
+    It converged along evenly spaced events, except in the trials `retaken` (B,), where it did along their own paths.
+    """
+
+    belief: Belief
+    retaken: Tensor
+    dtype: torch.dtype
+
+
 class Smoothed(NamedTuple):
-    """The result of `Observer.smooth`.
+    """The result of `Observer.smooth`. The last three fields keep their defaults if the head is conjugate.
 
     Attributes:
         moments: of the mixture over the paths.
-        pseudo_obs: those that led to them.
-        following: where to take the pseudo-observations next time; None if they are exact.
-        gain: (B,) what taking some pseudo-observations again added to the paths' mean log likelihood.
         marginals: `Belief.of` the `moments`.
+        pseudo_obs: those that led to them.
+        anchor: where those were taken.
+        following: where to take them next time.
+        gain: (B,) what taking some pseudo-observations again added to the paths' mean log likelihood.
     """
 
     moments: Moments
-    pseudo_obs: PseudoObservations
-    following: Belief | None
-    gain: Tensor
     marginals: Belief
+    pseudo_obs: PseudoObservations
+    anchor: Anchor | None = None
+    following: Belief | None = None
+    gain: Tensor | float = 0.0
 
 
-class _Groups:
-    """Joins the groups of `head`, given the channels of each and its `FusedHead` or `Observer`."""
+# What has the three methods of `_Groups`, which work on a slice of rows, and knows what a row costs.
+Evaluator: TypeAlias = "FusedHead | _Groups | Observer"
 
-    def __init__(self, parts: list[tuple[slice, Any]], head: Head) -> None:
-        self.parts, self.row_size, self.distance_size = parts, head.row_size, head.row_size
+
+class _Groups(NamedTuple):
+    """Joins the `groups` of a head, given the channels of each and its `FusedHead` or `Observer`."""
+
+    groups: Sequence[tuple[slice, Evaluator]]
+    row_size: int
+    distance_size: int
 
     def pseudo_obs_rows(self, z: Tensor, *belief: Tensor) -> tuple[Tensor, Tensor]:
-        own = (part.pseudo_obs_rows(z[:, channels], *belief) for channels, part in self.parts)
-        factors, targets = (torch.cat(side, -1) for side in zip(*own, strict=True))
-        factor = torch.linalg.cholesky_ex(factors @ factors.mT).L
-        return factor, torch.linalg.solve_triangular(factor, factors @ targets[..., None], upper=False)[..., 0]
+        by_group = (group.pseudo_obs_rows(z[:, channels], *belief) for channels, group in self.groups)
+        factors, targets = (torch.cat(side, -1) for side in zip(*by_group, strict=True))
+        factor = cholesky(factors @ factors.mT)
+        return factor, solve_lower(factor, apply(factors, targets))
 
     def expected_log_prob(self, z: Tensor, *belief: Tensor) -> Tensor:
-        return reduce(torch.add, (part.expected_log_prob(z[:, channels], *belief) for channels, part in self.parts))
+        return reduce(torch.add, (group.expected_log_prob(z[:, channels], *belief) for channels, group in self.groups))
 
     def distance(self, z: Tensor, *move: Tensor) -> Tensor:
-        return reduce(torch.maximum, (part.distance(z[:, channels], *move) for channels, part in self.parts))
+        return reduce(torch.maximum, (group.distance(z[:, channels], *move) for channels, group in self.groups))
 
 
 class Observer(NamedTuple):
@@ -101,22 +142,31 @@ class Observer(NamedTuple):
     frame: Frame
     dtype: torch.dtype
     backend: str = "auto"
-    kernels: Any = None
+    kernels: "Evaluator | None" = None
+
+    @property
+    def row_size(self) -> int:
+        return self.head.row_size
+
+    @property
+    def distance_size(self) -> int:
+        return self.head.row_size
 
     def fixed(self) -> "Observer":
         """For several calls between which no parameter changes: the CPU kernels' tables are then made only once."""
-        return self._replace(kernels=self._fused())
+        return self._replace(kernels=self._evaluator())
 
-    def _fused(self) -> Any:
-        """What has the methods of a `FusedHead`, or None if kernels serve no group."""
+    def _evaluator(self) -> Evaluator:
+        """The CPU kernels for the groups that they serve, and this observer's tensor code for the rest."""
         if self.kernels is not None and not torch.is_grad_enabled():
             return self.kernels
         groups, change = groups_of(self.head), affine_matrix(*self.frame)
         fused = [fuse(head, self.backend, self.dtype, change) for _, head in groups]
         if len(groups) == 1 or not any(fused):
-            return fused[0]
+            return fused[0] or self
         pairs = zip(groups, fused, strict=True)
-        return _Groups([(channels, own or self._replace(head=head)) for (channels, head), own in pairs], self.head)
+        evaluators = [(channels, quick or self._replace(head=head)) for (channels, head), quick in pairs]
+        return _Groups(evaluators, self.row_size, self.row_size)
 
     def in_frame(self, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         return self.frame.points(mean.to(self.dtype)), self.frame.covariances(covariance.to(self.dtype))
@@ -125,42 +175,41 @@ class Observer(NamedTuple):
         """Float64 factors (N, D, D) and targets (N, D) of the pseudo-observations of `z` (N, M) at a belief."""
         precision, gradient = self.head.pseudo_obs(z, *self.in_frame(mean, covariance))
         # Missing channels make the precision singular. The jitter is centred on the belief, so it pulls nowhere.
-        jitter = 4 * mean.shape[-1] * torch.finfo(precision.dtype).eps * precision.diagonal(dim1=-2, dim2=-1)
+        jitter = 4 * mean.shape[-1] * torch.finfo(precision.dtype).eps * diagonal(precision)
         basis = self.frame.basis.double()
         precision = ((precision.double() + jitter.diag_embed()) @ basis).mT.contiguous() @ basis
-        factor = torch.linalg.cholesky_ex(precision + 1e-14 * torch.eye(len(basis)).to(basis)).L
-        whitened = torch.linalg.solve_triangular(factor, (gradient.double() @ basis)[..., None], upper=False)
-        return factor, whitened[..., 0] + apply(factor.mT, mean.double())
+        factor = cholesky(precision + 1e-14 * torch.eye(len(basis)).to(basis))
+        return factor, solve_lower(factor, gradient.double() @ basis) + apply(factor.mT, mean.double())
 
     def pseudo_obs(self, batch: Batch, belief: Belief, dtype: torch.dtype) -> PseudoObservations:
-        fused = self._fused()
+        evaluator = self._evaluator()
 
         def rounded(z: Tensor, *rows: Tensor) -> list[Tensor]:
-            return [part.to(dtype) for part in (fused or self).pseudo_obs_rows(counted_once(self.head, z), *rows)]
+            return [field.to(dtype) for field in evaluator.pseudo_obs_rows(counted_once(self.head, z), *rows)]
 
-        parts = join_rows(rounded, batch.rows, *belief, row_size=(fused or self.head).row_size)
-        return PseudoObservations._make(map(batch.unpack, parts))
+        fields = join_rows(rounded, batch.rows, *belief, row_size=evaluator.row_size)
+        return PseudoObservations._make(map(batch.unpack, fields))
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         return self.head.expected_log_prob(z, *self.in_frame(mean, covariance))
 
     def evidence_gap(self, batch: Batch, pseudo_obs: PseudoObservations, belief: Belief) -> Tensor:
         """(B,) `E[log p(z | y) - log pseudo(y)]`; added to the pseudo-observations' log evidence, it is the ELBO."""
-        fused = self._fused()
+        evaluator = self._evaluator()
 
         def gap(z: Tensor, factor: Tensor, target: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
             miss = (target - apply(factor.mT, mean)).square().sum(-1) + (covariance @ factor * factor).sum((-2, -1))
-            return (fused or self).expected_log_prob(counted_once(self.head, z), mean, covariance) + 0.5 * miss
+            return evaluator.expected_log_prob(counted_once(self.head, z), mean, covariance) + 0.5 * miss
 
         rows = (batch.rows, *map(batch.pack, pseudo_obs), *belief)
-        return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=(fused or self.head).row_size)))
+        return batch.sum_by_trial(torch.cat(map_rows(gap, *rows, row_size=evaluator.row_size)))
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         """(N,) how far a belief moves; without a measure from the head, in the latents' own unit scale."""
-        own = self.head.distance(
+        measured = self.head.distance(
             z, self.frame.points(mean), self.frame.vectors(shift), self.frame.covariances(widening)
         )
-        return 2 * shift.abs().amax(-1) + widening.abs().amax((-2, -1)) if own is None else own
+        return 2 * shift.abs().amax(-1) + widening.abs().amax((-2, -1)) if measured is None else measured
 
     def approach(self, z: Tensor, belief: Belief, goal: Belief, rate: Tensor) -> tuple[Belief, Tensor]:
         """Moves `belief` by the share `rate` (N,) of the way to `goal`, but no further than a distance of 1.
@@ -168,19 +217,17 @@ class Observer(NamedTuple):
         Returns:
             The new belief, and the distance (N,) that there was to go.
         """
-        fused = self._fused()
+        evaluator = self._evaluator()
 
         def move(z: Tensor, rate: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             mean, covariance, goal_mean, goal_covariance = rows
             shift, widening = goal_mean - mean, goal_covariance - covariance
-            distance = (fused or self).distance(z, mean, shift, widening)
+            distance = evaluator.distance(z, mean, shift, widening)
             share = rate / distance.clamp(min=1)
             return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
 
         rows = (z, rate.to(self.dtype), *belief, *goal.to(self.dtype))
-        mean, covariance, distance = join_rows(
-            move, *rows, row_size=fused.distance_size if fused else self.head.row_size
-        )
+        mean, covariance, distance = join_rows(move, *rows, row_size=evaluator.distance_size)
         return Belief(mean, covariance), distance
 
     def first_belief(self, rows: int, envelope: Tensor) -> Belief:
@@ -199,8 +246,8 @@ class Observer(NamedTuple):
         belief = self.first_belief(len(batch.rows), envelope)
         if self.head.is_conjugate:
             return belief
-        paths, everyone = even_paths(batch, typical_wait(dynamics)), torch.ones_like(batch.lengths, dtype=torch.bool)
-        belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone, passes or _MOST_PASSES)
+        paths, everyone = even_paths(batch, dynamics), torch.ones_like(batch.lengths, dtype=torch.bool)
+        belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone, passes)
         if not passes and rough > _ROUGH_SHARE * len(batch.rows):
             warnings.warn(
                 f"The Gaussian approximation did not settle in {rough / len(batch.rows):.0%} of the bins, where the "
@@ -222,7 +269,7 @@ class Observer(NamedTuple):
         belief: Belief,
         paths: Tensor,
         active: Tensor,
-        passes: int = _MOST_PASSES,
+        passes: int | None,
     ) -> tuple[Belief, int]:
         """Alternates pseudo-observations and smoothing along `paths` (B, K, T) for the trials `active` (B,).
 
@@ -231,51 +278,45 @@ class Observer(NamedTuple):
         Returns:
             The belief, and the number of bins in stretches that are still far from converging.
         """
-        for done in range(passes):
-            rows, part = batch.per_row(active), batch.select(active)
-            own = Belief._make(whole[rows] for whole in belief)
-            pseudo_obs = self.pseudo_obs(part, own, dynamics.feedback.dtype)
-            goal = Belief.of(part, smooth_along(backend, dynamics, part, pseudo_obs, paths[active]))
-            rate = torch.full_like(own.mean[:, 0], self.rate(done))
-            own, distance = self.approach(part.rows, own, goal, rate)
-            belief = Belief._make(whole.index_put((rows,), new) for whole, new in zip(belief, own, strict=True))
-            active = active.index_put((active,), part.sum_by_trial(distance.square()) > _TOLERANCE**2 * part.lengths)
+        for done in range(passes or _MOST_PASSES):
+            rows, unsettled = batch.per_row(active), batch.select(active)
+            current = Belief._make(moment[rows] for moment in belief)
+            pseudo_obs = self.pseudo_obs(unsettled, current, dynamics.feedback.dtype)
+            goal = Belief.of(unsettled, smooth_along(backend, dynamics, unsettled, pseudo_obs, paths[active]))
+            rate = torch.full_like(current.mean[:, 0], self.rate(done))
+            current, distance = self.approach(unsettled.rows, current, goal, rate)
+            belief = belief.with_rows(rows, current)
+            is_moving = unsettled.sum_by_trial(distance.square()) > _TOLERANCE**2 * unsettled.lengths
+            active = active.index_put((active,), is_moving)
             if not active.any():
                 return belief, 0
-        return belief, count_rough(part, own, goal, distance)
+        return belief, count_rough(unsettled, current, goal, distance)
 
     def smooth(
-        self,
-        batch: Batch,
-        dynamics: Dynamics,
-        backend: Backend,
-        belief: Belief,
-        pseudo_obs: PseudoObservations,
-        paths: Tensor,
-        statistics: bool = False,
-        passes: int | None = None,
+        self, batch: Batch, converged: Converged, paths: Tensor, statistics: bool = False, passes: int | None = None
     ) -> Smoothed:
-        """Smooths along `paths` (B, K, T) with `pseudo_obs`, which were taken at `belief`.
+        """Smooths along `paths` (B, K, T) with the `converged` pseudo-observations.
 
-        Far from there a pseudo-observation is wrong, and the result overshoots. That happens when the paths follow a
-        burst better than even spacing did, or after a long M-step. Such trials get new pseudo-observations, along their
-        paths, in at most that many `passes`.
+        Far from its belief a pseudo-observation is wrong, and the result overshoots. That happens when the paths follow
+        a burst better than even spacing did, or after a long M-step. Such trials get new pseudo-observations, along
+        their paths, in at most that many `passes`.
         """
-        first = smooth_along(backend, dynamics, batch, pseudo_obs, paths, statistics)
-        moments, following, marginals = first, None, Belief.of(batch, first)
-        if not self.head.is_conjugate:
-            rate = torch.full_like(belief.mean[:, 0], self.rate(0))
-            following, distance = self.approach(batch.rows, belief, marginals, rate)
-            if (stale := batch.unpack(distance).amax(1) > _STALE_DISTANCE).any():
-                following, _ = self.iterate(batch, dynamics, backend, following, paths, stale, passes or _MOST_PASSES)
-                pseudo_obs = self.pseudo_obs(
-                    batch, following.where(batch.per_row(stale), belief), pseudo_obs.target.dtype
-                )
-                moments = smooth_along(backend, dynamics, batch, pseudo_obs, paths, statistics)
-                marginals = Belief.of(batch, moments)
-        return Smoothed(
-            moments, pseudo_obs, following, (moments.log_likelihood - first.log_likelihood).mean(1), marginals
-        )
+        dynamics, backend, belief, pseudo_obs = converged
+        first = moments = converged.smooth(batch, paths, statistics)
+        marginals, dtype = Belief.of(batch, moments), pseudo_obs.target.dtype
+        if self.head.is_conjugate:
+            return Smoothed(moments, marginals, pseudo_obs)
+        rate = torch.full_like(belief.mean[:, 0], self.rate(0))
+        following, distance = self.approach(batch.rows, belief, marginals, rate)
+        is_stale = batch.unpack(distance).amax(1) > _STALE_DISTANCE
+        if is_stale.any():
+            following, _ = self.iterate(batch, dynamics, backend, following, paths, is_stale, passes)
+            belief = following.where(batch.per_row(is_stale), belief)
+            pseudo_obs = self.pseudo_obs(batch, belief, dtype)
+            moments = smooth_along(backend, dynamics, batch, pseudo_obs, paths, statistics)
+            marginals = Belief.of(batch, moments)
+        gain = (moments.log_likelihood - first.log_likelihood).mean(1)
+        return Smoothed(moments, marginals, pseudo_obs, Anchor(belief, is_stale, dtype), following, gain)
 
 
 def count_rough(batch: Batch, belief: Belief, goal: Belief, distance: Tensor) -> int:
@@ -283,10 +324,10 @@ def count_rough(batch: Batch, belief: Belief, goal: Belief, distance: Tensor) ->
 
     A long trial of sparse spikes always has a few bins that swing between two modes, within their own bands.
     """
-    variance = torch.minimum(*(own.covariance.diagonal(0, 1, 2) for own in (belief, goal)))
+    variance = diagonal(belief.covariance).minimum(diagonal(goal.covariance))
     moves = ((goal.mean - belief.mean).square() / variance).amax(1)
     series = batch.unpack(torch.stack([torch.ones_like(distance), distance.square(), moves.to(distance)], 1))
-    bins, squares, moves = torch.stack([part.sum(1) for part in series.split(_STRETCH, 1)]).unbind(2)
+    bins, squares, moves = torch.stack([stretch.sum(1) for stretch in series.split(_STRETCH, 1)]).unbind(2)
     return int(bins[(squares > _ROUGH**2 * bins) & (moves > bins)].sum())
 
 
@@ -296,41 +337,11 @@ def typical_wait(dynamics: Dynamics) -> int:
     return round(float(probability @ torch.arange(1, len(probability) + 1).to(probability)))
 
 
-def even_paths(batch: Batch, wait: int) -> Tensor:
-    """One path (B, 1, T) for each trial, with an event every `wait` steps."""
+def even_paths(batch: Batch, dynamics: Dynamics) -> Tensor:
+    """One path (B, 1, T) for each trial, with an event after every typical wait."""
+    wait = typical_wait(dynamics)
     starts = torch.arange(batch.inside.shape[1], device=batch.inside.device) % wait == 0
     return ((starts & batch.inside) * wait).int()[:, None]
-
-
-_BLANK_PRECISION = 1e-12  # the precision of a step without data is only jitter
-_FLOAT32_CONTRAST = (
-    1e5  # of a pseudo-observation's precision to the prior's, beyond which an update cancels too many digits
-)
-
-
-class Converged(NamedTuple):
-    """The `pseudo_obs` at a `belief`, with the `dynamics` and the `backend` for their dtype."""
-
-    dynamics: Dynamics
-    backend: Backend
-    belief: Belief
-    pseudo_obs: PseudoObservations
-
-
-class Anchor(Belief):
-    """The belief at which an estimate's pseudo-observations were last taken, which spares a backward pass its CVI.
-
-    It converged along evenly spaced events, except in the trials `retaken` (B,), where it did along their own paths.
-    """
-
-    retaken: Tensor
-
-    @staticmethod
-    def after(batch: Batch, converged: Belief, following: Belief, gain: Tensor) -> "Anchor":
-        """From the belief that `Observer.smooth` was given, and two fields of its result."""
-        anchor = Anchor(*following.where(batch.per_row(gain != 0), converged))
-        anchor.retaken = gain != 0
-        return anchor
 
 
 def converge_pseudo_obs(

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
 from torch_hsde.inference import kalman
-from torch_hsde.inference.kalman import Gaussian
+from torch_hsde.inference.kalman import Gaussian, cholesky
 from torch_hsde.inference.resampling import choose_ancestors, spread, take
 from torch_hsde.inference.types import Genealogy, Moments, PseudoObservations
 from torch_hsde.process.dynamics import Clock, Dynamics
@@ -32,8 +33,8 @@ class Particles(NamedTuple):
     def resample(self, uniform: Tensor) -> tuple["Particles", Tensor]:
         """The particles after resampling, if they need it, and their ancestors (..., P)."""
         ancestors, log_weights = choose_ancestors(self.log_weights, uniform)
-        state = Gaussian._make(take(part, ancestors) for part in self.state)
-        clock = Clock._make(take(part, ancestors) for part in self.clock)
+        state = Gaussian._make(take(moment, ancestors) for moment in self.state)
+        clock = Clock._make(take(field, ancestors) for field in self.clock)
         return Particles(state, clock, log_weights), ancestors
 
     def move(self, dynamics: Dynamics) -> "Particles":
@@ -54,28 +55,25 @@ class Particles(NamedTuple):
         return Particles(state, self.clock, log_weights - evidence[..., None]), evidence
 
 
+@torch.no_grad()
 def run_filter(
     dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, uniforms: Tensor, particles: int, lag: int
 ) -> Genealogy:
     batch, islands, steps, _ = uniforms.shape
-    cloud = Particles.start(dynamics, (batch, islands, particles))
-    ancestors = lengths.new_zeros(batch, islands, steps, particles, dtype=torch.int32)
-    waits = torch.zeros_like(ancestors)
-    weights = uniforms.new_zeros(batch, islands, -(-steps // lag), particles)
-    log_evidence, effective_size = uniforms.new_zeros(2, batch, islands)
+    cloud, record = Particles.start(dynamics, (batch, islands, particles)), Genealogy.blank(uniforms, particles, lag)
     latest = cloud.log_weights.exp()
     for step in range(steps):
         cloud, parents = cloud.resample(uniforms[:, :, step, 0])
         cloud, started = (cloud.move(dynamics) if step else cloud).renew(dynamics, uniforms[:, :, step, 1])
         cloud, evidence = cloud.reweight(pseudo_obs.factor[:, step, None, None], pseudo_obs.target[:, step, None, None])
-        ancestors.select(2, step).copy_(parents)
-        waits.select(2, step).copy_(started)
         inside = (step < lengths)[:, None]
         latest = torch.where(inside[..., None], cloud.log_weights.exp(), latest)
-        weights.select(2, step // lag).copy_(latest)
-        log_evidence = log_evidence + torch.where(inside, evidence, 0.0)
-        effective_size = effective_size + inside / latest.square().sum(-1)
-    return Genealogy(ancestors, waits, weights, log_evidence, effective_size / lengths[:, None])
+        record.ancestors.select(2, step).copy_(parents)
+        record.waits.select(2, step).copy_(started)
+        record.weights.select(2, step // lag).copy_(latest)
+        record.log_evidence.add_(torch.where(inside, evidence, 0.0))
+        record.effective_size.add_(inside / latest.square().sum(-1) / lengths[:, None])
+    return record
 
 
 def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
@@ -122,8 +120,8 @@ def _filter_along(
     shape, dim = tuple(paths.shape[:2]), dynamics.latent_dim
     state, clock = kalman.initial_state(dynamics, shape), Clock.start(shape, 0, paths.device)
     if noise is not None:
-        initial_root = torch.linalg.cholesky_ex(dynamics.initial_covariance).L
-        mark_root = torch.linalg.cholesky_ex(dynamics.mark_covariance).L
+        initial_root = cholesky(dynamics.initial_covariance)
+        mark_root = cholesky(dynamics.mark_covariance)
     record = []
     for step, (factor, target) in enumerate(zip(pseudo_obs.factor.unbind(1), pseudo_obs.target.unbind(1), strict=True)):
         waits, before, target = paths[..., step].long(), clock, target[:, None]
@@ -148,43 +146,39 @@ def _filter_along(
 
 def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool) -> Moments:
     (batch, count, steps), dim = paths.shape, dynamics.latent_dim
-    final = message = blank = Gaussian._make(torch.zeros_like(part) for part in record[0].state)
-    rows = len(dynamics.mark_mean)
-    events = lengths.new_zeros(batch, rows, 1 + 3 * dim, 1 + 3 * dim, dtype=torch.float64)
-    noise, log_likelihood = events.new_zeros(batch, 2, 2 * dim), events.new_zeros(batch, count)
-    means, covariances, marks = [], [], []
+    final = message = blank = Gaussian._make(map(torch.zeros_like, record[0].state))
+    *_, log_likelihood, _, _, initial, events, noise = Moments.blank(dynamics, batch, count, 0)
+    mixtures = []
     for step in reversed(range(steps)):
         state, innovation, clock = record[step]
         inside, due = (step < lengths)[:, None], paths[..., step] > 0
         final = state.where((lengths == step + 1)[:, None], final)
         log_likelihood = log_likelihood + torch.where(inside, innovation.log_likelihood, 0.0)
         smoothed = kalman.combine(state, message).where(inside, blank)
-        mean, covariance = kalman.mix(smoothed.vector[..., : 2 * dim], smoothed.matrix[..., : 2 * dim, : 2 * dim])
-        means.append(mean)
-        covariances.append(torch.stack([covariance[:, :dim, :dim], covariance[:, dim:, dim:]], 1))
-        marks.append(smoothed.vector[..., 2 * dim :])
+        mixtures.append(kalman.mix_paths(smoothed))
         if statistics:
             moments = kalman.second_moments(*smoothed) * due[..., None, None] / count
-            row = clock.segment.clamp(max=rows - 1)[..., None, None].expand_as(moments)
+            row = clock.segment.clamp(max=events.shape[1] - 1)[..., None, None].expand_as(moments)
             events = events.scatter_add(1, row, moments)
         if step:
             message = kalman.undo_renew(dynamics, kalman.undo_update(message, innovation), due)
             message = message.where(inside, blank)
             before = record[step - 1].clock
             if statistics:
-                both = torch.stack([message.matrix.diagonal(dim1=-2, dim2=-1), message.vector.square()], -2)
-                noise = noise + (both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]).mean(1)
+                both = torch.stack([diagonal(message.matrix), message.vector.square()], -2)
+                scaled = both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]
+                noise = noise + scaled.mean(1).unflatten(2, (2, dim)).transpose(1, 2)
             message = kalman.undo_advance(message, before)
-    return Moments(
-        torch.stack(means[::-1], 1),
-        torch.stack(covariances[::-1], 1),
-        torch.stack(marks[::-1], 2),
-        log_likelihood,
-        *final,
-        kalman.second_moments(mean, covariance) * statistics,
-        events,
-        noise.view(batch, 2, 2, dim).transpose(1, 2),
-    )
+    if statistics:
+        initial = moments.sum(1)[:, : 1 + 2 * dim, : 1 + 2 * dim]
+    mean, covariance, marks = stack_steps(mixtures[::-1])
+    return Moments(mean, covariance, marks, log_likelihood, *final, initial, events, noise)
+
+
+def stack_steps(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
+    """The first three fields of `Moments`, from each step's `kalman.mix_paths`."""
+    means, covariances, marks = zip(*mixtures, strict=True)
+    return torch.stack(means, 1), torch.stack(covariances, 1), torch.stack(marks, 2)
 
 
 def smooth(
@@ -235,4 +229,4 @@ class Stream:
     def adopt(self, index: int, single: "Stream") -> None:
         """Replaces one stream by the only one of `single`."""
         at = torch.tensor([index])
-        self.cloud = tree_map(lambda own, new: own.index_copy(0, at, new), self.cloud, single.cloud)
+        self.cloud = tree_map(lambda old, new: old.index_copy(0, at, new), self.cloud, single.cloud)

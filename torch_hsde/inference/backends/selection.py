@@ -1,27 +1,40 @@
-"""Picks the backend for a device."""
+"""Picks the backend for a device.
+
+Before a set of Triton kernels is first used, it is compared with the torch backend on a small problem, on the very
+device where it is about to run.
+"""
 
 import functools
 import importlib
 import sys
 import warnings
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import torch
+from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from torch_hsde.inference.backends import eager
+from torch_hsde.inference.resampling import uniform_stream
+from torch_hsde.inference.types import Backend, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
-# The triton backend's limits. Beyond the first two, a state or an island's weights outgrow the registers.
+# The triton backend's limits. Beyond them, a state or an island's weights outgrow the registers.
 TRITON_MAX_LATENT_DIM = 32
 TRITON_MAX_PARTICLES = 1024  # in an island
-TRITON_DTYPES = (torch.float32, torch.float64)
 
 _TRITON = "torch_hsde.inference.backends.triton"
 
+PARTICLES = 20  # few enough that no resampling in these problems comes near a tie
+_LENGTHS, _ISLANDS, _ROWS, _LAG = (12, 7), 2, 2, 4
+_TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}  # of a result's largest entry
+_CHANCE = 0.05  # how far two runs of a large island may differ
 
-def select_backend(name: str, dynamics: Dynamics, particles: int) -> Any:
+
+def select_backend(name: str, dynamics: Dynamics, particles: int) -> ModuleType:
     """The module that implements `types.Backend` for `dynamics`' device, with `particles` in an island."""
     device = dynamics.feedback.device
     if name == "numba" and device.type != "cpu":
@@ -48,14 +61,13 @@ def _triton_obstacle(dynamics: Dynamics, particles: int) -> str | None:
         return f"latent_dim is {dynamics.latent_dim}, and its limit is {TRITON_MAX_LATENT_DIM}"
     if particles > TRITON_MAX_PARTICLES:
         return f"islands of {particles} particles exceed its limit, {TRITON_MAX_PARTICLES} (see num_islands)"
-    if dtype not in TRITON_DTYPES:
-        return f"it computes in {' or '.join(map(str, TRITON_DTYPES))}, not in {dtype}"
     if failure := _import_failure():
         return failure
+    triton = importlib.import_module(_TRITON)
     if device.type == "cuda":
-        verification = importlib.import_module(f"{_TRITON}.verification")
-        return _comparison_failure(verification.Variant.of(dynamics, particles))
-    if device.type == "cpu" and importlib.import_module(f"{_TRITON}.layout").INTERPRETED:
+        width, span = triton.padded_width(dynamics.latent_dim), triton.particle_span(particles)
+        return _comparison_failure(triton, Variant(device, dtype, width, span, dynamics.window > 0))
+    if device.type == "cpu" and triton.INTERPRETED:
         return None
     return f"it needs CUDA tensors, and the model is on {device} (call model.cuda())"
 
@@ -70,12 +82,11 @@ def _import_failure() -> str | None:
 
 
 @functools.cache
-def _comparison_failure(variant: Any) -> str | None:
-    """Compiles the kernels of a `verification.Variant`, and compares them with the torch backend."""
-    verification = importlib.import_module(f"{_TRITON}.verification")
+def _comparison_failure(triton: ModuleType, variant: "Variant") -> str | None:
+    """Compiles the kernels of that `variant`, and compares them with the torch backend."""
     print("torch-hsde: checking the CUDA kernels; the first run compiles them.", file=sys.stderr, flush=True)
     try:
-        names = verification.disagreements(importlib.import_module(_TRITON), variant)
+        names = disagreements(triton, variant)
     except torch.OutOfMemoryError:
         raise  # says nothing about the kernels, so it must not be remembered
     except Exception as error:  # no C compiler, an old driver, an unsupported GPU, a read-only cache, ...
@@ -91,3 +102,95 @@ def _summary(error: Exception) -> str:
 @functools.cache
 def _warn_once(message: str) -> None:
     warnings.warn(message, stacklevel=3)
+
+
+class Problem(NamedTuple):
+    """The first four arguments of `Backend.run_filter`."""
+
+    dynamics: Dynamics
+    pseudo_obs: PseudoObservations
+    lengths: Tensor
+    uniforms: Tensor
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> "Problem":
+        dynamics, (factor, target), lengths, uniforms = tree_map_only(Tensor, lambda tensor: tensor.to(device), self)
+        return Problem(dynamics.to(dtype), PseudoObservations(factor.to(dtype), target.to(dtype)), lengths, uniforms)
+
+
+def small_problem(dim: int, window: int) -> Problem:
+    """Ragged trials with per-event tables, in float64 on the CPU. It leaves torch's random state alone."""
+    generator = torch.Generator("cpu").manual_seed(0)
+
+    def normal(*shape: int) -> Tensor:
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+    def covariance(*shape: int) -> Tensor:
+        root = normal(*shape, 2 * shape[-1])
+        return root @ root.mT / (2 * shape[-1])
+
+    dynamics = Dynamics(
+        normal(2 * dim),
+        covariance(2 * dim),
+        0.1 * normal(_ROWS, dim),
+        0.3 * covariance(_ROWS, dim),
+        0.2 * normal(dim, 2 * dim) / dim**0.5,
+        0.01 * normal(dim).exp(),
+        0.01 * normal(dim).exp(),
+        (0.5 * normal(_ROWS, 6)).log_softmax(-1),
+        2.0 if window else 0.0,
+        window,
+    )
+    lengths, steps = torch.tensor(_LENGTHS, device="cpu"), max(_LENGTHS)
+    inside = (torch.arange(steps, device="cpu") < lengths[:, None])[..., None]
+    factor = 2 * torch.linalg.cholesky(covariance(len(lengths), steps, dim)) * inside[..., None]
+    pseudo_obs = PseudoObservations(factor, 3 * normal(len(lengths), steps, dim) * inside)
+    return Problem(dynamics, pseudo_obs, lengths, uniform_stream(lengths, _ISLANDS, steps))
+
+
+class Variant(NamedTuple):
+    """What tells one set of compiled kernels from another."""
+
+    device: torch.device
+    dtype: torch.dtype
+    width: int
+    span: int
+    repulsive: bool
+
+    def problem(self) -> Problem:
+        """A problem that runs these kernels, with some padding."""
+        return small_problem(max(2, 3 * self.width // 4), 2 * self.repulsive)
+
+
+def run_backend(backend: Backend, problem: Problem, particles: int) -> dict[str, Tensor]:
+    """Everything that a backend computes, by name."""
+    dynamics, pseudo_obs, lengths, _ = problem
+    genealogy = backend.run_filter(*problem, particles, _LAG)
+    last = genealogy.log_evidence.shape[1] * particles - 1
+    paths = backend.trace_paths(genealogy, lengths, lengths.new_tensor([0, last]).expand(len(lengths), -1))
+    moments = backend.smooth(dynamics, pseudo_obs, lengths, paths, statistics=True)
+    return {
+        "log_evidence": genealogy.log_evidence,
+        "effective_size": genealogy.effective_size,
+        "paths": paths,
+        "event_probability": backend.event_probability(genealogy, lengths, _LAG),
+        **moments._asdict(),
+    }
+
+
+def disagreements(backend: ModuleType, variant: Variant) -> list[str]:
+    """The names of the results in which `backend` differs from the torch backend."""
+    problem = variant.problem()
+    moved = problem.to(variant.device, variant.dtype)
+    # Float64 on the CPU, so that the reference depends neither on the device nor on the user's TF32 setting.
+    expected, actual = run_backend(eager, problem, PARTICLES), run_backend(backend, moved, PARTICLES)
+    names = [name for name in expected if not _close(actual[name], expected[name], _TOLERANCE[variant.dtype])]
+    if variant.span > backend.particle_span(PARTICLES):
+        # Among so many particles, rounding changes some ancestor, after which only averages agree.
+        evidence = backend.run_filter(*moved, variant.span, _LAG).log_evidence
+        if not _close(evidence, eager.run_filter(*problem, variant.span, _LAG).log_evidence, _CHANCE):
+            names.append("log_evidence of a large island")
+    return names
+
+
+def _close(actual: Tensor, expected: Tensor, tolerance: float) -> bool:
+    return bool((actual.cpu() - expected).abs().max() <= tolerance * expected.abs().max())

@@ -1,58 +1,73 @@
-"""Gradients of iterated pseudo-observations, taken at their fixed point rather than through every pass.
+"""Gradients that need no record of the forward pass.
 
-With `belief = goal(pseudo_obs(belief))`, a gradient `b` that reaches the belief acts on the goal as the solution of
+`with_gradients` recomputes in the backward pass, so that a call that is never differentiated costs nothing extra.
+
+Iterated pseudo-observations are differentiated at their fixed point, rather than through every pass. With
+`belief = goal(pseudo_obs(belief))`, a gradient `b` that reaches the belief acts on the goal as the solution of
 `a = b + A a`, where `A` is the backward pass of one round.
-
-Gradients by recomputation, so that a call that is never differentiated costs nothing extra.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.autograd.function import once_differentiable
+from torch.linalg import diagonal
 
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.inference.batch import Batch, smooth_along
 from torch_hsde.inference.engine import without_autocast
 from torch_hsde.inference.types import Backend, PseudoObservations
-from torch_hsde.inference.variational import Anchor, Belief, Observer, even_paths, typical_wait
+from torch_hsde.inference.variational import Anchor, Belief, Observer, even_paths
 from torch_hsde.process.dynamics import Dynamics
 
 # Tensors, and the gradient of the loss on each.
 Pairs = Iterable[tuple[Tensor | None, Tensor | None]]
+# What a backward pass returns: a gradient for each argument of the forward pass.
+Gradients = tuple[Tensor | None, ...]
+
+# On what is left out, relative to the pseudo-observations' gradient; smoothing can multiply it by ten.
+_TOLERANCE = 0.002
+_MOST_ROUNDS = 12
+
+
+def backpropagate(pairs: Pairs, inputs: Sequence[Tensor]) -> Gradients:
+    """The gradients on `inputs` that follow from those in `pairs`, or None for each if no pair has one."""
+    terms = [
+        (output * given).sum().double()
+        for output, given in pairs
+        if output is not None and given is not None and output.requires_grad
+    ]
+    if not terms:
+        return (None,) * len(inputs)
+    # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
+    return torch.autograd.grad(torch.stack(terms).sum(), inputs, materialize_grads=True)
 
 
 class _Recomputed(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, recompute: Callable[..., Pairs], outputs: Sequence[Tensor], *inputs: Tensor) -> Any:
+    def forward(
+        ctx: Any, recompute: Callable[..., Pairs], outputs: Sequence[Tensor], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.recompute = recompute
         ctx.save_for_backward(*inputs)
         ctx.set_materialize_grads(False)
         return tuple(outputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *gradients: Tensor | None) -> Any:
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor | None) -> Gradients:
         # Detached, so that hooks on the parameters fire once. Unpacking checks that nothing has changed.
         needed = ctx.needs_input_grad[2:]
-        inputs: list[Any] = [
-            part if part is None else part.detach().requires_grad_(need)
-            for part, need in zip(ctx.saved_tensors, needed, strict=True)
+        inputs = [
+            saved.detach().requires_grad_() if is_needed else saved
+            for saved, is_needed in zip(ctx.saved_tensors, needed, strict=True)
         ]
         with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
-            pairs = [
-                (output, given)
-                for output, given in ctx.recompute(gradients, *inputs)
-                if given is not None and output.requires_grad
-            ]
-            if not pairs:
-                return (None,) * (2 + len(inputs))
-            total = torch.stack([(output * given).sum().double() for output, given in pairs]).sum()
-            # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
-            wanted = [part for part, need in zip(inputs, needed, strict=True) if need]
-            found = iter(torch.autograd.grad(total, wanted, materialize_grads=True))
-        return None, None, *(next(found) if need else None for need in needed)
+            on_inputs = iter(backpropagate(ctx.recompute(gradients, *inputs), list(compress(inputs, needed))))
+        return None, None, *(next(on_inputs) if is_needed else None for is_needed in needed)
 
 
 def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -> Sequence[Tensor]:
@@ -63,44 +78,33 @@ def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -
     """
     if not torch.is_grad_enabled():
         return outputs
-    tensors = {**dict(module.named_parameters()), **dict(module.named_buffers())}
-    learned = {name: part for name, part in tensors.items() if part.requires_grad}
-    if not (learned or any(part is not None and part.requires_grad for part in (batch.rows, batch.drive))):
+    state = dict(module.named_parameters()) | dict(module.named_buffers())
+    learned = {name: tensor for name, tensor in state.items() if tensor.requires_grad}
+    if not (learned or any(data is not None and data.requires_grad for data in (batch.rows, batch.drive))):
         return outputs
 
     def recompute(gradients: Sequence[Tensor | None], rows: Tensor, drive: Tensor | None, *values: Tensor) -> Pairs:
-        state = {**tensors, **dict(zip(learned, values, strict=True))}
-        return torch.func.functional_call(module, state, (batch._replace(rows=rows, drive=drive), gradients))
+        saved_state = state | dict(zip(learned, values, strict=True))
+        return torch.func.functional_call(module, saved_state, (batch._replace(rows=rows, drive=drive), gradients))
 
     return _Recomputed.apply(recompute, outputs, batch.rows, batch.drive, *learned.values())
-
-
-_TOLERANCE = (
-    0.002  # on what is left out, relative to the pseudo-observations' gradient; smoothing can multiply it by ten
-)
-_MOST_ROUNDS = 12
 
 
 def pseudo_obs_at_fixed_point(
     observer: Observer, batch: Batch, dynamics: Dynamics, backend: Backend, anchor: Anchor, paths: Tensor
 ) -> PseudoObservations:
     """The pseudo-observations at `anchor`, with gradients that allow for how it follows them through `backend`."""
-    belief, retaken = Belief._make(part.detach().clone().requires_grad_() for part in anchor), anchor.retaken
-    pseudo_obs = observer.pseudo_obs(batch, belief, dynamics.feedback.dtype)
-    goal = Belief.of(
-        batch, smooth_along(backend, dynamics, batch, pseudo_obs, even_paths(batch, typical_wait(dynamics)))
-    )
+    belief, retaken = Belief._make(moment.detach().clone().requires_grad_() for moment in anchor.belief), anchor.retaken
+    pseudo_obs = observer.pseudo_obs(batch, belief, anchor.dtype)
+    goal = Belief.of(batch, smooth_along(backend, dynamics, batch, pseudo_obs, even_paths(batch, dynamics)))
     if retaken.any():
-        some, rows = batch.select(retaken), batch.per_row(retaken)
-        moments = smooth_along(
-            backend, dynamics, some, PseudoObservations._make(part[retaken] for part in pseudo_obs), paths[retaken]
-        )
-        goal = Belief._make(
-            old.index_put((rows,), new) for old, new in zip(goal, Belief.of(some, moments), strict=True)
-        )
+        trials = batch.select(retaken)
+        theirs = PseudoObservations._make(field[retaken] for field in pseudo_obs)
+        moments = smooth_along(backend, dynamics, trials, theirs, paths[retaken])
+        goal = goal.with_rows(batch.per_row(retaken), Belief.of(trials, moments))
 
     # A gradient counts by what one standard deviation of the belief would do to the loss.
-    deviation = belief.covariance.detach().diagonal(dim1=-2, dim2=-1).clamp(min=1e-30).sqrt()
+    deviation = diagonal(belief.covariance.detach()).clamp(min=1e-30).sqrt()
     scale = torch.cat([deviation, (deviation[:, :, None] * deviation[:, None]).flatten(1)], 1)
 
     def pull_back(outputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Tensor:
@@ -123,13 +127,15 @@ class _Implicit(torch.autograd.Function):
     """Passes the pseudo-observations on. Their gradient goes back to them, and through `solve` to the goal."""
 
     @staticmethod
-    def forward(ctx: Any, solve: Callable[..., tuple[Tensor, ...]], factor: Tensor, target: Tensor, *_: Tensor) -> Any:
+    def forward(
+        ctx: Any, solve: Callable[..., Gradients], factor: Tensor, target: Tensor, *goal: Tensor
+    ) -> tuple[Tensor, Tensor]:
         ctx.solve = solve
         return factor.view_as(factor), target.view_as(target)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *on_pseudo_obs: Tensor) -> Any:
+    @once_differentiable
+    def backward(ctx: Any, *on_pseudo_obs: Tensor) -> Gradients:
         return None, *on_pseudo_obs, *ctx.solve(*on_pseudo_obs)
 
 
@@ -149,7 +155,8 @@ def _solve(batch: Batch, one_round: Callable[[Tensor], Tensor], direct: Tensor, 
     solution, residual = torch.zeros_like(direct), direct
     searched: list[tuple[Tensor, Tensor]] = []
     for _ in range(_MOST_ROUNDS):
-        if not (active := dot(residual, residual) > enough).any():
+        active = dot(residual, residual) > enough
+        if not active.any():
             break
         direction = residual * active
         image = direction - one_round(direction)

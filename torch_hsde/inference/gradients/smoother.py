@@ -1,25 +1,37 @@
-"""A fused smoother that autograd can go through."""
+"""A fused smoother that autograd can go through. Its gradients come from further runs of the same smoother.
+
+Given its path the model is Gaussian, and its moments are derivatives of `log Z(h, J, dynamics)`, for
+pseudo-observations with shifts `h` and precisions `J`. Second derivatives are symmetric. So the gradient of `g . mean`
+by anything is the change in that thing's own statistic when `h` gains `g`, and a loss on the covariance moves `J`
+likewise. Where that would lose its digits, autograd goes through the torch backend instead.
+"""
 
 import functools
-from typing import Any
+import operator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.linalg import diagonal
+from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.engine import without_autocast
-from torch_hsde.inference.gradients import adjoints
-from torch_hsde.inference.gradients.adjoints import Adjoint, Imprecise, Run
-from torch_hsde.inference.kalman import apply
-from torch_hsde.inference.types import Backend, Moments, PseudoObservations
-from torch_hsde.process.dynamics import Dynamics
+from torch_hsde.inference.gradients.fixed_point import Gradients, backpropagate
+from torch_hsde.inference.kalman import apply, cholesky, solve_lower
+from torch_hsde.inference.types import Backend, Moments, PseudoObservations, Segments
+from torch_hsde.process.dynamics import Dynamics, table_row
 
 _GROUP_ENTRIES = 2**22  # in the pseudo-observations' factors, which each path of a group has a copy of
 _GROUP_COPIES = 12
 _TAPE_MATRICES = 10  # the states' covariances that autograd keeps of a step of the torch backend
 _DIFFERENTIABLE = 4  # the first fields of `Moments`
+_FAINT = 1e-7  # the factor of a pseudo-observation that only tilts
+_LEAST_MARGIN = 100  # of a variance over its state's rounding
+_MOST_RESPONSE = 1000  # over the change that is left of it
 
 REMEDY = "pass fewer or shorter trials at once, lower num_paths or latent_dim, or use torch.no_grad()"
 
@@ -39,17 +51,71 @@ def _group_size(entries: int) -> int:
     return max(1, _GROUP_ENTRIES // entries)
 
 
-class Differentiable:
+class Imprecise(ArithmeticError):
+    """The result would be a difference of nearly equal numbers."""
+
+
+class Adjoint(NamedTuple):
+    """A gradient from N runs. That on the dynamics is linear in statistics like those of `Moments`, summed over runs.
+
+    Attributes:
+        factor: (N, T, D, D) on the pseudo-observations' factors.
+        target: (N, T, D).
+        initial: (1, 1 + 2D, 1 + 2D) float64, in place of `initial_moments`.
+        events: (E, 1 + 3D, 1 + 3D) float64, in place of `event_moments`.
+        noise: (2, D) float64, on the logarithms of the variances of `y` and `x`.
+    """
+
+    factor: Tensor
+    target: Tensor
+    initial: Tensor
+    events: Tensor
+    noise: Tensor
+
+    def plus(self, other: "Adjoint") -> "Adjoint":
+        return Adjoint._make(map(operator.add, self, other))
+
+
+class Run(NamedTuple):
+    """A smoother's inputs."""
+
+    backend: Backend
+    dynamics: Dynamics
+    pseudo_obs: PseudoObservations
+    lengths: Tensor
+    paths: Tensor
+
+    def smooth(self, statistics: bool = False) -> Moments:
+        return self.backend.smooth(self.dynamics, self.pseudo_obs, self.lengths, self.paths, statistics)
+
+    def inside(self) -> Tensor:
+        """(B, T, 1) bool, False past a trial's end."""
+        return torch.arange(self.paths.shape[2], device=self.paths.device)[:, None] < self.lengths[:, None, None]
+
+    def with_inputs(self, inputs: list[Tensor]) -> "Run":
+        """The same with other pseudo-observations and other Gaussian parameters, which are the nine `inputs`."""
+        dynamics = Dynamics._make([*inputs[2:], *self.dynamics[7:]])
+        return self._replace(pseudo_obs=PseudoObservations._make(inputs[:2]), dynamics=dynamics)
+
+    def centered(self, pseudo_obs: PseudoObservations) -> "Run":
+        """The same with other `pseudo_obs`, and a prior mean of zero."""
+        initial, marks = map(torch.zeros_like, (self.dynamics.initial_mean, self.dynamics.mark_mean))
+        return self._replace(
+            dynamics=self.dynamics._replace(initial_mean=initial, mark_mean=marks), pseudo_obs=pseudo_obs
+        )
+
+
+class Differentiable(NamedTuple):
     """Stands in for a fused `backend` in `smooth`, whose mean, covariance, marks and log likelihood get gradients.
 
-    Args:
+    Attributes:
         backend: runs the backward pass too.
         approximate: lets a gradient through the covariance of `y` keep only half of its digits. Any other
             gradient through a covariance takes the torch backend.
     """
 
-    def __init__(self, backend: Backend, approximate: bool) -> None:
-        self.backend, self.approximate = backend, approximate
+    backend: Backend
+    approximate: bool
 
     def smooth(
         self,
@@ -68,87 +134,229 @@ class Differentiable:
         return Moments._make(_Smooth.apply(run, self.approximate, *pseudo_obs, *dynamics[:7]))
 
 
-def _with(run: Run, inputs: list[Tensor]) -> Run:
-    return run._replace(
-        pseudo_obs=PseudoObservations._make(inputs[:2]), dynamics=Dynamics._make([*inputs[2:], *run.dynamics[7:]])
-    )
-
-
 class _Smooth(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, run: Run, approximate: bool, *inputs: Tensor) -> Any:
+    def forward(ctx: Any, run: Run, approximate: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
         moments = run.smooth()
-        ctx.run, ctx.approximate = run, approximate
+        ctx.run, ctx.approximate, ctx.constants = run, approximate, moments[_DIFFERENTIABLE:]
         ctx.save_for_backward(*inputs, *moments[:_DIFFERENTIABLE])
-        ctx.mark_non_differentiable(*moments[_DIFFERENTIABLE:])
+        ctx.mark_non_differentiable(*ctx.constants)
         ctx.set_materialize_grads(False)
-        ctx.rest = moments[_DIFFERENTIABLE:]
         return tuple(moments)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, *gradients: Tensor | None) -> Any:
-        saved, given = [part.detach() for part in ctx.saved_tensors], gradients[:_DIFFERENTIABLE]
-        inputs, moments = saved[:-_DIFFERENTIABLE], Moments._make([*saved[-_DIFFERENTIABLE:], *ctx.rest])
-        run, on_covariance = _with(ctx.run, inputs), given[1]
-        if all(part is None for part in given):
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor | None) -> Gradients:
+        saved, given = list(map(Tensor.detach, ctx.saved_tensors)), gradients[:_DIFFERENTIABLE]
+        inputs, moments = saved[:-_DIFFERENTIABLE], Moments._make([*saved[-_DIFFERENTIABLE:], *ctx.constants])
+        run, on_covariance = ctx.run.with_inputs(inputs), given[1]
+        if all(gradient is None for gradient in given):
             return (None,) * (2 + len(inputs))
         with without_autocast(run.lengths.device), own_threads():
             try:
                 if on_covariance is not None and on_covariance[:, :, int(ctx.approximate) :].any():
                     raise Imprecise
-                found = _by_smoothing(run, moments, given, ctx.needs_input_grad[-2:])
+                on_inputs = _by_smoothing(run, moments, given, ctx.needs_input_grad[-2:])
             except Imprecise:
-                found = _by_autograd(run, inputs, given)
-        return None, None, *found
+                on_inputs = _by_autograd(run, inputs, given)
+        return None, None, *on_inputs
 
 
-def _by_autograd(run: Run, inputs: list[Tensor], given: tuple[Tensor | None, ...]) -> list[Tensor]:
+@torch.enable_grad()
+def _by_autograd(run: Run, inputs: list[Tensor], given: Gradients) -> Gradients:
+    """The gradients on the smoother's `inputs`, through the torch backend."""
     require_memory(tape_bytes(run.dynamics, run.paths), run.lengths.device, REMEDY)
-    with torch.enable_grad():
-        inputs = [part.detach().requires_grad_() for part in inputs]
-        moments = _with(run, inputs)._replace(backend=eager).smooth()
-        total = sum((output * part).sum() for output, part in zip(moments, given, strict=False) if part is not None)
-        return list(torch.autograd.grad(torch.as_tensor(total), inputs, materialize_grads=True))
+    moments = run.with_inputs(list(map(Tensor.requires_grad_, inputs)))._replace(backend=eager).smooth()
+    return backpropagate(zip(moments, given, strict=False), inputs)
 
 
-def _by_smoothing(
-    run: Run, mixture: Moments, given: tuple[Tensor | None, ...], learns_noise: tuple[bool, ...]
-) -> list[Tensor]:
+def _by_smoothing(run: Run, mixture: Moments, given: Gradients, learns_noise: tuple[bool, ...]) -> Gradients:
     """The gradients on the smoother's inputs, from those `given` on the first four fields of the `mixture`."""
     size = _group_size(run.pseudo_obs.factor.numel())
     groups = (slice(first, first + size) for first in range(0, run.paths.shape[1], size))
     total = functools.reduce(Adjoint.plus, (_of_paths(run, mixture, given, group, learns_noise) for group in groups))
-    on_dynamics = adjoints.on_dynamics(run.dynamics, *total[2:])
-    return [*total[:2], *(part.to(total.target.dtype) for part in on_dynamics)]
+    return total.factor, total.target, *_on_dynamics(run.dynamics.to(torch.float64), total)
 
 
-def _of_paths(
-    run: Run, mixture: Moments, given: tuple[Tensor | None, ...], group: slice, learns_noise: tuple[bool, ...]
-) -> Adjoint:
-    """What the paths in `group` add. The mixture hides their own moments, so each runs as a trial of its own."""
+def _of_paths(run: Run, mixture: Moments, given: Gradients, group: slice, learns_noise: tuple[bool, ...]) -> Adjoint:
+    """What the paths in `group` add. The mixture hides their own moments, so each runs as a trial of its own.
+
+    The functions below take such a `run` of N trials with one path each.
+    """
     on_mean, on_covariance, on_marks, on_likelihood = given
     paths, total, dim = run.paths[:, group], run.paths.shape[1], run.dynamics.latent_dim
     trials, count, steps = paths.shape
 
-    def each(values: Tensor) -> Tensor:
+    def for_each_path(values: Tensor) -> Tensor:
         return values[:, None].expand(-1, count, *values.shape[1:]).flatten(0, 1)
 
-    pseudo_obs = PseudoObservations._make(map(each, run.pseudo_obs))
-    run = run._replace(pseudo_obs=pseudo_obs, lengths=each(run.lengths), paths=paths.reshape(-1, 1, steps))
+    pseudo_obs = PseudoObservations._make(map(for_each_path, run.pseudo_obs))
+    run = run._replace(pseudo_obs=pseudo_obs, lengths=for_each_path(run.lengths), paths=paths.reshape(-1, 1, steps))
     moments = mixture if total == 1 and on_likelihood is None else run.smooth(statistics=on_likelihood is not None)
-    parts, on_state = [], pseudo_obs.target.new_zeros(trials * count, steps, 3 * dim)
+    terms, on_state = [], pseudo_obs.target.new_zeros(trials * count, steps, 3 * dim)
     if on_likelihood is not None:
-        parts.append(adjoints.of_likelihood(run, moments, on_likelihood[:, group].flatten()))
+        terms.append(_of_likelihood(run, moments, on_likelihood[:, group].flatten()))
     if on_mean is not None:
-        on_state[..., : 2 * dim] = each(on_mean) / total
+        on_state[..., : 2 * dim] = for_each_path(on_mean) / total
     if on_marks is not None:
         on_state[..., 2 * dim :] = on_marks[:, group].flatten(0, 1)
     if on_covariance is not None and on_covariance.any():
-        on_spread = each(on_covariance[:, :, 0] + on_covariance[:, :, 0].mT) / (2 * total)
-        on_state[..., :dim] += 2 * apply(on_spread, (moments.mean - each(mixture.mean))[..., :dim])
-        parts.append(adjoints.of_covariances(run, moments, on_spread))
-    if not parts or on_state.any():
-        parts.append(adjoints.of_means(run, moments, on_state, learns_noise))
-    adjoint = functools.reduce(Adjoint.plus, parts)
-    return Adjoint._make([*(part.unflatten(0, (trials, count)).sum(1) for part in adjoint[:2]), *adjoint[2:]])
+        on_spread = for_each_path(on_covariance[:, :, 0] + on_covariance[:, :, 0].mT) / (2 * total)
+        on_state[..., :dim] += 2 * apply(on_spread, (moments.mean - for_each_path(mixture.mean))[..., :dim])
+        terms.append(_of_covariances(run, moments, on_spread))
+    if not terms or on_state.any():
+        terms.append(_of_means(run, moments, on_state, learns_noise))
+    adjoint = functools.reduce(Adjoint.plus, terms)
+    on_pseudo_obs = (gradient.unflatten(0, (trials, count)).sum(1) for gradient in adjoint[:2])
+    return Adjoint._make([*on_pseudo_obs, *adjoint[2:]])
+
+
+def _of_likelihood(run: Run, moments: Moments, weight: Tensor) -> Adjoint:
+    """Of the log likelihoods times `weight` (N,), by Fisher's identity; `moments` has the statistics."""
+    (factor, target), mean = run.pseudo_obs, moments.mean[..., : run.dynamics.latent_dim]
+    miss, scale = target - apply(factor.mT, mean), weight.to(target)[:, None, None]
+    on_factor = mean[..., :, None] * miss[..., None, :] - moments.covariance[:, :, 0] @ factor
+    return Adjoint(scale[..., None] * on_factor, -scale * miss, *_statistics(moments, weight))
+
+
+def _statistics(moments: Moments, weight: Tensor) -> list[Tensor]:
+    """The last three fields of the `Adjoint` of the log likelihoods times `weight` (N,)."""
+    noise = 0.5 * (moments.noise_moments[:, :, 1] - moments.noise_moments[:, :, 0])
+    statistics = moments.initial_moments[:, None], moments.event_moments, noise
+    return [torch.tensordot(weight.double(), statistic, 1) for statistic in statistics]
+
+
+def _of_means(run: Run, moments: Moments, gradient: Tensor, learns_noise: tuple[bool, ...]) -> Adjoint:
+    """Of the means of `(y, x, m)` times `gradient` (N, T, 3D). `learns_noise` is for `y` and `x`."""
+    segments, inside, dim = Segments.of(run.paths[:, 0]), run.inside(), run.dynamics.latent_dim
+    state = torch.cat([moments.mean, moments.marks[:, 0]], -1)
+    change = _tilt(run, segments, gradient * inside)
+    (factor, target), mean, moved = run.pseudo_obs, state[..., :dim], change[..., :dim]
+    miss, on_target = target - apply(factor.mT, mean), apply(factor.mT, moved)
+    on_factor = moved[..., :, None] * miss[..., None, :] - mean[..., :, None] * on_target[..., None, :]
+
+    state, change, starts = state.double(), change.double(), run.paths[:, 0] > 0
+    extended, tangent = pad(state[starts], (1, 0), value=1.0), pad(change[starts], (1, 0))
+    rows = len(run.dynamics.mark_mean)
+    uses = segments.number[starts].clamp(max=rows - 1) == torch.arange(rows, device=state.device)[:, None]
+    events = (extended.T * uses[:, None]) @ tangent
+    initial = pad(state[:, 0, : 2 * dim], (1, 0), value=1.0).T @ pad(change[:, 0, : 2 * dim], (1, 0))
+
+    noise = (segments.kicks(state) * segments.kicks(change) * inside[:, 1:]).sum((1, 2))
+    variance = torch.stack([run.dynamics.latent_variance, run.dynamics.bridge_variance])
+    _require_digits(run.dynamics, state, variance, learns_noise)
+    return Adjoint(on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / variance)
+
+
+def _require_digits(dynamics: Dynamics, state: Tensor, variance: Tensor, learns_noise: tuple[bool, ...]) -> None:
+    """The noises are differences of rounded states (N, T, 3D), so none that is used may be tiny beside them."""
+    size, eps = state.square().mean((0, 1)).view(3, -1), torch.finfo(dynamics.feedback.dtype).eps
+    covariances = dynamics.initial_covariance, dynamics.mark_covariance
+    initial, marks = (diagonal(cholesky(block)) ** 2 for block in covariances)
+    margins = [(initial / size[:2].flatten()).min() / eps, (marks / size[2]).min() / eps]
+    # A noise's own gradient shrinks with its variance, so it need only stay small.
+    margins += [(variance[noise] / size[noise]).min() / eps**2 for noise in range(2) if learns_noise[noise]]
+    if (torch.stack(margins) < _LEAST_MARGIN).any():
+        raise Imprecise
+
+
+def _tilt(run: Run, segments: Segments, gradient: Tensor) -> Tensor:
+    """The posterior covariance of `(y, x, m)` times `gradient` (N, T, 3D): how tilting the density moves the mean.
+
+    Pseudo-observations can tilt `y` alone. But `m` is its noise plus the feedback of `(y, x)`, and `x` is the next step
+    of `y` less its noise. Tilting a noise just moves its mean, and the prior's response to that is known.
+    """
+    dynamics, dim, (factor, _) = run.dynamics, run.dynamics.latent_dim, run.pseudo_obs
+    on_y, on_x, on_mark = gradient.chunk(3, -1)
+    response, inside = None, run.inside()
+    if on_x.any() or on_mark.any():
+        on_mark = torch.zeros_like(on_mark).scatter_add_(1, segments.start[..., None].expand_as(on_mark), on_mark)
+        through_y, through_x = (on_mark @ dynamics.feedback).chunk(2, -1)
+        on_x = on_x + through_x
+        on_y = pad(on_y + through_y - on_x, (0, 0, 0, 1)) + pad(on_x, (0, 0, 1, 0))
+        on_marks = apply(table_row(dynamics.mark_covariance, segments.number), on_mark)
+        response = pad(_respond(run, segments, -dynamics.latent_variance * on_x, on_marks), (0, 0, 0, 1))
+        run, factor = run._replace(lengths=run.lengths + 1, paths=pad(run.paths, (0, 1))), pad(factor, (0,) * 5 + (1,))
+    blank = diagonal(factor) == 0
+    factor = factor + (_FAINT * blank.to(factor.dtype)).diag_embed()
+    target = solve_lower(factor, on_y)
+    target = target if response is None else target - apply(factor.mT, response[..., :dim])
+    moved = run.centered(PseudoObservations(factor * run.inside()[..., None], target)).smooth()
+    change = torch.cat([moved.mean, moved.marks[:, 0]], -1)
+    if response is None:
+        return change
+    change = (change + response)[:, :-1] * inside
+    # Unstable marks make the response grow without bound, and the smoother must then cancel it.
+    limit = _MOST_RESPONSE * change.abs().amax((1, 2))
+    if not (response.abs().amax((1, 2)) <= limit).all():
+        raise Imprecise
+    return change
+
+
+def _respond(run: Run, segments: Segments, on_y: Tensor, on_marks: Tensor) -> Tensor:
+    """The prior's states (N, T, 3D) from rest, with the means `on_y` and `on_marks` (N, T, D) of their noises."""
+    feedback, due = run.dynamics.feedback.T, run.paths[:, 0, :, None] > 0
+    pull = segments.remaining[..., None].to(on_y.dtype).reciprocal()
+    y = x = mark = torch.zeros_like(on_y[:, 0])
+    states, steps = [], (series.unbind(1) for series in (due, pull, on_y, on_marks))
+    for starts, share, on_step, on_mark in zip(*steps, strict=True):
+        mark = torch.where(starts, torch.addmm(on_mark, torch.cat([y, x], 1), feedback), mark)
+        states += [y, x, mark]
+        y, x = y + x + on_step, x.lerp(mark, share)
+    return torch.cat(states, 1).view(*on_y.shape[:2], -1) * run.inside()
+
+
+def _of_covariances(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
+    """Of the covariances of `y` times a symmetric `gradient` (N, T, D, D).
+
+    They are not polynomial in the precisions, so this central difference keeps only half of the digits.
+    """
+    factor, variance = run.pseudo_obs.factor, diagonal(moments.covariance[:, :, 0]).double()
+    inside = run.inside()[..., None]
+    gradient, identity = gradient.double() * inside, torch.eye(factor.shape[-1]).to(variance)
+    size = (apply(gradient.square(), variance) * variance).sum(-1).clamp(min=0).sqrt()
+    step = torch.finfo(factor.dtype).eps ** (1 / 3) / size.amax(1).clamp(min=1e-100)
+    precision, move = factor.double() @ factor.double().mT, step[:, None, None, None] * gradient
+    precision = precision + 1e-14 * identity * (1 + precision)
+
+    def factorize(middle: Tensor, move: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.cholesky_ex(torch.stack([middle + move, middle - move]))
+
+    def difference(roots: Tensor, weight: Tensor) -> Adjoint:
+        rest = torch.zeros_like(run.pseudo_obs.target)
+        up, down = (
+            run.centered(PseudoObservations((root.to(factor) * inside).contiguous(), rest)).smooth(True)
+            for root in roots
+        )
+        on_precision = (up.covariance[:, :, 0] - down.covariance[:, :, 0]) * weight.to(factor)[:, None, None, None]
+        statistics = map(operator.sub, _statistics(down, weight), _statistics(up, weight))
+        return Adjoint(on_precision @ factor, rest, *statistics)
+
+    roots, failed = factorize(precision, move)
+    if not failed.any():
+        return difference(roots, 1 / step)
+    # A bin with little data cannot lose that much precision. Both sides get more, and extrapolation removes it.
+    extra = (1.01 * step[:, None] * size * failed.any(0))[..., None] / variance.clamp(min=1e-30)
+    far, near = (factorize(precision + share * extra.diag_embed(), share * move)[0] for share in (0.5, 0.25))
+    return difference(near, 8 / step).plus(difference(far, -2 / step))
+
+
+def _on_dynamics(dynamics: Dynamics, adjoint: Adjoint) -> list[Tensor]:
+    """The gradients on the first seven fields of the float64 `dynamics`. Autograd rounds them to the inputs' dtype."""
+    _, _, initial, events, noise = adjoint
+    nothing = dynamics.feedback.new_zeros(len(dynamics.initial_mean), 0)
+    start, _, spread = _on_regression(dynamics.initial_mean[None], nothing, dynamics.initial_covariance[None], initial)
+    mean, feedback, covariance = _on_regression(dynamics.mark_mean, dynamics.feedback, dynamics.mark_covariance, events)
+    on_noise = noise[0] / dynamics.latent_variance, noise[1] / dynamics.bridge_variance
+    return [start[0], spread[0], mean, covariance, feedback, *on_noise]
+
+
+def _on_regression(mean: Tensor, feedback: Tensor, covariance: Tensor, moments: Tensor) -> tuple[Tensor, ...]:
+    """The gradients of a `GaussianRegression`'s expected log likelihood on its first three arguments."""
+    (rows, outputs), inputs = mean.shape, feedback.shape[1]
+    identity = torch.eye(outputs).to(mean).expand(rows, -1, -1)
+    residual = torch.cat([-mean[..., None], -feedback.expand(rows, -1, -1), identity], -1)
+    precision = torch.linalg.inv_ex(covariance).inverse
+    pull = precision @ residual @ moments
+    on_covariance = 0.5 * (pull @ residual.mT - moments[:, :1, :1] * identity) @ precision
+    return pull[..., 0], pull[..., 1 : 1 + inputs].sum(0), on_covariance

@@ -1,17 +1,23 @@
 """Small-matrix algebra on views, eight particles at a time."""
 
 import math
-from typing import Any
 
 from torch_hsde.inference.backends.numba.compiling import inlined, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, any_layout, at_least, split_exponent, zero_like
+from torch_hsde.inference.backends.numba.lanes import (
+    LANES,
+    Lanes,
+    View,
+    any_layout,
+    at_least,
+    split_exponent,
+    zero_like,
+)
 
-View = Any
 _ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 
 
 @inlined
-def dot(left: View, row: int, right: View, other: int, start: int, stop: int) -> Any:
+def dot(left: View, row: int, right: View, other: int, start: int, stop: int) -> Lanes:
     """The product of two rows, over columns `start` to `stop`."""
     total = zero_like(left)
     for k in range(start, stop):
@@ -20,7 +26,7 @@ def dot(left: View, row: int, right: View, other: int, start: int, stop: int) ->
 
 
 @inlined
-def _put(out: View, i: int, j: int, repeated: int, subtract: bool, first: Any, second: Any, third: Any) -> None:
+def _put(out: View, i: int, j: int, repeated: int, subtract: bool, first: Lanes, second: Lanes, third: Lanes) -> None:
     """Stores three cells of a row, or subtracts from those that are not among the `repeated` first."""
     if not subtract:
         out[i, j], out[i, j + 1], out[i, j + 2] = first, second, third
@@ -81,7 +87,7 @@ def subtract_product(out: View, left: View, right: View, rows: int, columns: int
 
 
 @inlined
-def log(value: Any) -> Any:
+def log(value: Lanes) -> Lanes:
     """The logarithm of positive lanes, to about 1e-13; the C library's would take them one by one."""
     fraction, exponent = split_exponent(value)
     ratio = (fraction - _ROOT_TWO) / (fraction + _ROOT_TWO)
@@ -93,15 +99,15 @@ def log(value: Any) -> Any:
 
 
 @inlined
-def exp_of_negative(value: Any) -> Any:
+def exp_of_negative(value: Lanes) -> Lanes:
     """The exponential of float64 lanes that are at most 0; anything below -64 counts as -64."""
     small = at_least(value, -64.0) * (1 / 256)
-    series = 1 + small * (1 / 7) * (1 + small * (1 / 8))
-    for order in (6, 5, 4, 3, 2, 1):
+    series = 1 + small * (1 / 8)
+    for order in (7, 6, 5, 4, 3, 2, 1):
         series = 1 + small * (1 / order) * series
     for _ in range(8):
         series *= series
-    return series
+    return series  # type: ignore[return-value]  # mypy takes arithmetic on lanes for that of floats
 
 
 @routine
@@ -128,7 +134,7 @@ def mirror(matrix: View, size: int) -> None:
 
 @inlined
 def any_lane(view: View, row: int, column: int) -> bool:
-    found = False
+    is_set = False
     for lane in range(LANES):
-        found |= view[row, column, lane] != 0
-    return found
+        is_set |= view[row, column, lane] != 0
+    return is_set

@@ -1,15 +1,12 @@
 """`Transitions.filter` and `smooth` as CPU kernels, which spare the dozen calls of torch in each bin."""
 
-from typing import Any
-
-from torch_hsde.inference.backends.numba.compiling import routine, scalar_kernel
+from torch_hsde.inference.backends.numba.compiling import Floats, Integers, routine, scalar_kernel
 
 
 @routine
-def _jump(pooled: Any, jump: Any, landed: Any) -> None:
+def _jump(pooled: Floats, jump: Floats, landed: Floats) -> None:
     """`landed = pooled @ jump`, and empties `pooled`."""
-    for target in range(len(landed)):
-        landed[target] = 0
+    landed.fill(0)
     for source in range(len(pooled)):
         share, pooled[source] = pooled[source], 0
         for target in range(len(landed)):
@@ -17,12 +14,12 @@ def _jump(pooled: Any, jump: Any, landed: Any) -> None:
 
 
 @routine
-def _normalize(values: Any, pooled: Any) -> Any:
-    """Gives the sum that `values` had. The parts add up side by side in `pooled`, which is left empty."""
+def _normalize(values: Floats, pooled: Floats) -> float:
+    """Gives the sum that `values` had. Stretches of them add up side by side in `pooled`, which is left empty."""
     for first in range(0, len(values), len(pooled)):
-        part = values[first : first + len(pooled)]
-        for index in range(len(part)):
-            pooled[index] += part[index]
+        stretch = values[first : first + len(pooled)]
+        for index in range(len(stretch)):
+            pooled[index] += stretch[index]
     for index in range(1, len(pooled)):
         pooled[0] += pooled[index]
         pooled[index] = 0
@@ -35,8 +32,8 @@ def _normalize(values: Any, pooled: Any) -> Any:
 
 @scalar_kernel
 def filter_bins(
-    leave: Any, remain: Any, cluster: Any, jump: Any, advance: Any, pools: Any, work: Any, likelihoods: Any,
-    predicted: Any, filtered: Any, totals: Any,
+    leave: Floats, remain: Floats, cluster: Integers, jump: Floats, advance: Floats, pools: Floats, work: Floats,
+    likelihoods: Floats, predicted: Floats, filtered: Floats, totals: Floats,
 ) -> None:  # fmt: skip
     """Fills `filtered` (n, B, S) and `totals` (n, B), and moves `predicted` (B, S) on. `pools` (2, K) must be 0."""
     count, pooled, landed = len(leave), pools[0], pools[1]
@@ -62,8 +59,8 @@ def filter_bins(
 
 @scalar_kernel
 def smooth_bins(
-    leave: Any, remain: Any, cluster: Any, jump: Any, advance: Any, pools: Any, work: Any, likelihoods: Any,
-    messages: Any, filtered: Any,
+    leave: Floats, remain: Floats, cluster: Integers, jump: Floats, advance: Floats, pools: Floats, work: Floats,
+    likelihoods: Floats, messages: Floats, filtered: Floats,
 ) -> None:  # fmt: skip
     """Smooths `filtered` (n, B, S) in place, and moves `messages` (B, S) back. `jump` is transposed."""
     count, pooled, landed = len(leave), pools[0], pools[1]

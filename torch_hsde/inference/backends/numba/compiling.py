@@ -1,10 +1,8 @@
 """Decorators that compile the kernels and keep them on disk.
 
-Numba's compiler, arranged so that LLVM sees each routine once in a kernel.
-
-By itself, numba optimises every function three times and generates its machine code, and then does all that
-again inside each caller. Here a routine is only translated, and a kernel is optimised once with all that it calls.
-The libraries override steps of numba's own; should those be renamed, compiling is slower but still right.
+By itself, numba optimises every function three times and generates its machine code, and then does all that again
+inside each caller. Here a `routine` is only translated, and a `kernel` is optimised once with all that it calls. The
+libraries below override steps of numba's own; should those be renamed, compiling is slower but still right.
 """
 
 import functools
@@ -14,19 +12,34 @@ import inspect
 import re
 import sys
 import threading
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numba
+import numpy as np
 from llvmlite import binding
+from llvmlite.ir import IRBuilder, Module, Value
 from numba import types
 from numba.core import codegen, compiler, event
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
+from numba.core.types import Type
+from numba.core.typing import Signature
 from numba.extending import lower_builtin, type_callable
+from numpy.typing import NDArray
+
+# The arrays that compiled code takes.
+Floats: TypeAlias = NDArray[np.floating]
+Integers: TypeAlias = NDArray[np.integer]
+
+# Compiled code allocates nothing. Counting references to shared arrays would make threads contend.
+_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 
 
 class _RoutineLibrary(codegen.JITCodeLibrary):
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: Module) -> None:
         module.data_layout = self.codegen._data_layout
 
     def _optimize_final_module(self) -> None:
@@ -56,7 +69,7 @@ class KernelCompiler(compiler.Compiler):
 
     vectorize = False
 
-    def compile_extra(self, function: Any) -> Any:
+    def compile_extra(self, function: Callable) -> CompileResult:
         self.state.library = library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         library.vectorize = self.vectorize
         library.enable_object_caching()
@@ -75,7 +88,7 @@ class VectorizingCompiler(KernelCompiler):
     vectorize = True
 
 
-def translate(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+def translate(function: Callable, arguments: tuple[Type, ...], options: dict[str, object]) -> CompileResult:
     """Numba's result for `function` of the types `arguments`, fit only to be linked into a caller."""
     flags, target = compiler.Flags(), cpu_target.target_context
     cpu_target.options.parse_as_flags(flags, options)
@@ -84,19 +97,15 @@ def translate(function: Any, arguments: tuple[Any, ...], options: dict[str, Any]
     return compiler.compile_extra(cpu_target.typing_context, target, function, arguments, None, flags, {}, library)
 
 
-# Compiled code allocates nothing. Counting references to shared arrays would make threads contend.
-_OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-
-
-def routine(function: Any, inline: bool = False) -> Any:
+def routine(function: Callable, inline: bool = False) -> Callable:
     """Lets compiled code call `function`, with all its arguments by position. To Python it stays as it is."""
     options = {**_OPTIONS, "no_cpython_wrapper": True, "forceinline": inline}
     translated = functools.cache(lambda arguments: translate(function, arguments, options))
 
-    def signature(*arguments: Any) -> Any:
+    def signature(*arguments: Type) -> Signature:
         return translated(tuple(map(types.unliteral, arguments))).signature  # not once more for each constant
 
-    def call(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    def call(context: BaseContext, builder: IRBuilder, called: Signature, values: list[Value]) -> Value:
         result = translated(called.args)
         context.add_linking_libs([result.library])
         return context.call_internal(builder, result.fndesc, called, values)
@@ -107,7 +116,7 @@ def routine(function: Any, inline: bool = False) -> Any:
     return function
 
 
-def inlined(function: Any) -> Any:
+def inlined(function: Callable) -> Callable:
     """A routine that always becomes part of its caller."""
     return routine(function, inline=True)
 
@@ -131,7 +140,7 @@ def _source_digest(file: Path) -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources_of(file))).hexdigest()[:8]
 
 
-def kernel(function: Any, compiler: type = KernelCompiler) -> Any:
+def kernel(function: Callable, compiler: type = KernelCompiler) -> Callable:
     """Compiles an entry point on first use."""
     # Numba checks only the entry point's own file for changes; the name makes its cache follow the others too.
     function.__qualname__ += f"_{_source_digest(Path(function.__code__.co_filename))}"
@@ -141,7 +150,7 @@ def kernel(function: Any, compiler: type = KernelCompiler) -> Any:
         return numba.jit(pipeline_class=compiler, **_OPTIONS)(function)
 
 
-def scalar_kernel(function: Any) -> Any:
+def scalar_kernel(function: Callable) -> Callable:
     """A kernel of plain loops, for LLVM to vectorise. That takes longer to compile."""
     return kernel(function, VectorizingCompiler)
 

@@ -1,89 +1,42 @@
-"""The particles' weights and clocks in torch, around the fused step."""
+"""The streaming filter with gradients: a fused Kalman step and its reverse, with weights and clocks in torch.
 
-from typing import Any
+States are (B, tiles, 3D + 1, 3D, LANES), as in `steps`. A gradient on a state has the form of a message.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.inference import kalman
-from torch_hsde.inference.backends.numba import _array, _parameters, _workspace, stream_steps
-from torch_hsde.inference.backends.numba.lanes import LANES
+from torch_hsde.inference.backends.numba import steps
+from torch_hsde.inference.backends.numba.algebra import any_lane, dot, mirror, multiply
+from torch_hsde.inference.backends.numba.compiling import Floats, Integers, kernel, routine
+from torch_hsde.inference.backends.numba.lanes import LANES, Lanes, View, block, lane_view, transposed
+from torch_hsde.inference.backends.numba.steps import (
+    DUE,
+    LOG_LIKELIHOOD,
+    SHAPE,
+    Model,
+    Parameters,
+    as_array,
+    new_workspace,
+)
 from torch_hsde.inference.resampling import choose_ancestors, spread, take
 from torch_hsde.inference.types import PseudoObservations
 from torch_hsde.process.dynamics import Clock, Dynamics
 
 _STREAMS_A_JOB = 8  # fixed, so that sums do not depend on the thread count
-
-
-def _jobs(streams: int) -> list[tuple[int, int]]:
-    return [(begin, min(begin + _STREAMS_A_JOB, streams)) for begin in range(0, streams, _STREAMS_A_JOB)]
-
-
-def _tiled(values: Tensor, fill: float = 0) -> Tensor:
-    """(B, tiles, ..., LANES) from (B, ..., P)."""
-    return pad(values, (0, -values.shape[-1] % LANES), value=fill).unflatten(-1, (-1, LANES)).movedim(-2, 1)
-
-
-def _untiled(values: Tensor, particles: int) -> Tensor:
-    """The inverse of `_tiled`, as a copy."""
-    return values.movedim(1, -2).clone(memory_format=torch.contiguous_format).flatten(-2)[..., :particles]
-
-
-class _Step(torch.autograd.Function):
-    """From filtered states to the next, with their moments of `(y, x)` and log likelihoods; P is their last axis."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, stream: "DifferentiableStream", before: Tensor, factor: Tensor, target: Tensor, *law: Tensor
-    ) -> Any:
-        (streams, dim), particles = target.shape, stream.log_weights.shape[1]
-        after, log_likelihood = before.new_empty(before.shape), before.new_empty(*before.shape[:2], LANES)
-        ctx.parameters, ctx.move = stream.parameters, (stream.plans, stream.advances)
-        arrays = [_array(part) for part in (before, torch.cat([factor, target[:, None]], 1), after, log_likelihood)]
-
-        def run(job: tuple[int, int]) -> None:
-            workspace = _workspace(stream_steps.workspace_cells(dim), torch.float64)
-            stream_steps.step(ctx.parameters, workspace, *ctx.move, *arrays, *job)
-
-        parallel_map(run, _jobs(streams))
-        ctx.save_for_backward(before, after, factor, target, *law)
-        ctx.set_materialize_grads(False)
-        parts = after[:, :, -1, : 2 * dim], after[:, :, : 2 * dim, : 2 * dim], log_likelihood
-        return after, *(_untiled(part, particles) for part in parts)
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, on_after: Tensor | None, *given: Tensor | None) -> Any:
-        before, after, factor, target, *law = ctx.saved_tensors
-        (streams, dim), (on_mean, on_covariance, on_weight) = target.shape, given
-        # Changed in place: only the next step sees these states, and this is the gradient that it made for them.
-        on_after = torch.zeros_like(after) if on_after is None else on_after
-        if on_mean is not None:
-            on_after[:, :, -1, : 2 * dim] += _tiled(on_mean)
-        if on_covariance is not None:
-            on_after[:, :, : 2 * dim, : 2 * dim] += _tiled(on_covariance)
-        on_weight = torch.zeros_like(after[:, :, 0, 0]) if on_weight is None else _tiled(on_weight)
-        pseudo = torch.cat([factor, target[:, None]], 1) @ factor.mT
-        arrays = [_array(part) for part in (before, pseudo, after, on_after, on_weight)]
-        on_before, on_pseudo = torch.zeros_like(after), pseudo.new_zeros(*pseudo.shape, LANES)
-
-        def run(job: tuple[int, int]) -> tuple[np.ndarray, ...]:
-            sums = *(np.zeros(part.shape) for part in law[:3]), np.zeros((2, dim, LANES))
-            out = stream_steps.Gradients._make([on_before.numpy(), on_pseudo.numpy(), *sums])
-            workspace = _workspace(stream_steps.workspace_cells(dim), torch.float64)
-            stream_steps.undo_step(ctx.parameters, workspace, *ctx.move, *arrays, out, *job)
-            return sums
-
-        *on_marks, on_variances = (
-            torch.from_numpy(sum(p)) for p in zip(*parallel_map(run, _jobs(streams)), strict=True)
-        )
-        on_precision, on_shift = on_pseudo[:, :dim].sum(-1), on_pseudo[:, dim].sum(-1)
-        on_factor = (on_precision + on_precision.mT) @ factor + on_shift[:, :, None] * target[:, None]
-        # A log likelihood's term in the target alone is left out: all of a stream's particles share it.
-        return None, on_before, on_factor, kalman.apply(factor.mT, on_shift), *on_marks, *on_variances.sum(-1)
+# Rows of a tile's plan: its particles' ancestors, their clocks before the move, and the number of the segment that
+# starts after it, or -1.
+ANCESTOR, WAIT, REMAINING, STARTS = range(4)
+PLAN_ROWS = 4
 
 
 class DifferentiableStream:
@@ -98,7 +51,7 @@ class DifferentiableStream:
     event_probability: Tensor
 
     def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
-        self.dynamics, self.parameters, shape = dynamics, _parameters(dynamics), (batch, particles)
+        self.dynamics, self.parameters, shape = dynamics, Parameters.of(dynamics), (batch, particles)
         mean, covariance = kalman.initial_state(dynamics, ())
         self.states = _tiled(torch.cat([covariance, mean[None]])[..., None].expand(batch, -1, -1, particles))
         self.clock = Clock.start(shape, dynamics.window, mean.device)
@@ -136,10 +89,225 @@ class DifferentiableStream:
 
     def _plan(self, ancestors: Tensor, uniform: Tensor, advances: bool) -> None:
         """Moves the clocks. The states follow in the next step's kernel, which then reads and writes them once."""
-        before = Clock._make(take(part, ancestors) for part in self.clock)
+        before = Clock._make(take(field, ancestors) for field in self.clock)
         clock = before.tick() if advances else before
         waits = clock.draw(self.dynamics, spread(uniform, clock.segment + 1))
         self.clock = clock.begin(waits)
         rows = _tiled(ancestors), _tiled(before.wait, 1), _tiled(before.remaining, 1)
         plans = torch.stack([*rows, _tiled(torch.where(waits > 0, self.clock.segment, -1), -1)], 2)
-        self.plans, self.advances, self.starts = _array(plans.int()), advances, waits > 0
+        self.plans, self.advances, self.starts = as_array(plans.int()), advances, waits > 0
+
+
+def _tiled(values: Tensor, fill: float = 0) -> Tensor:
+    """(B, tiles, ..., LANES) from (B, ..., P)."""
+    return pad(values, (0, -values.shape[-1] % LANES), value=fill).unflatten(-1, (-1, LANES)).movedim(-2, 1)
+
+
+def _untiled(values: Tensor, particles: int) -> Tensor:
+    """The inverse of `_tiled`, as a copy."""
+    return values.movedim(1, -2).clone(memory_format=torch.contiguous_format).flatten(-2)[..., :particles]
+
+
+def _by_streams(like: Tensor, run: Callable[[Floats, int, int], list[Floats] | None]) -> list:
+    """The results of `run(workspace, begin, end)` on ranges that cover the streams of `like` (B, D)."""
+    streams, dim = like.shape
+    cells = steps.scratch_cells(dim) + 2 * steps.state_cells(dim) + (8 * dim + 3) * dim
+    return parallel_map(
+        lambda begin: run(new_workspace(like, cells), begin, min(begin + _STREAMS_A_JOB, streams)),
+        range(0, streams, _STREAMS_A_JOB),
+    )
+
+
+class _Step(torch.autograd.Function):
+    """From filtered states to the next, with their moments of `(y, x)` and log likelihoods; P is their last axis."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, stream: DifferentiableStream, before: Tensor, factor: Tensor, target: Tensor, *law: Tensor
+    ) -> tuple[Tensor, ...]:
+        kept, particles = 2 * target.shape[1], stream.log_weights.shape[1]
+        after, log_likelihood = before.new_empty(before.shape), before.new_empty(*before.shape[:2], LANES)
+        ctx.move = stream.parameters, stream.plans, stream.advances
+        _by_streams(target, partial(_step, *ctx.move, *map(as_array, (before, factor, target, after, log_likelihood))))
+        ctx.save_for_backward(before, after, factor, target, *law)
+        ctx.set_materialize_grads(False)
+        results = after[:, :, -1, :kept], after[:, :, :kept, :kept], log_likelihood
+        return after, *(_untiled(tiles, particles) for tiles in results)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, on_after: Tensor | None, *given: Tensor | None) -> tuple[Tensor | None, ...]:
+        before, after, factor, target, *law = ctx.saved_tensors
+        (streams, dim), (on_mean, on_covariance, on_weight) = target.shape, given
+        # Changed in place: only the next step sees these states, and this is the gradient that it made for them.
+        on_after = torch.zeros_like(after) if on_after is None else on_after
+        if on_mean is not None:
+            on_after[:, :, -1, : 2 * dim] += _tiled(on_mean)
+        if on_covariance is not None:
+            on_after[:, :, : 2 * dim, : 2 * dim] += _tiled(on_covariance)
+        on_weight = torch.zeros_like(after[:, :, 0, 0]) if on_weight is None else _tiled(on_weight)
+        precision, shift = factor @ factor.mT, kalman.apply(factor, target)
+        arrays = list(map(as_array, (before, precision, shift, after, on_after, on_weight)))
+        on_before, on_pseudo = torch.zeros_like(after), after.new_zeros(streams, dim + 1, dim, LANES)
+
+        def run(*job: object) -> list[Floats]:
+            sums = [*(np.zeros(table.shape) for table in law[:3]), np.zeros((2, dim, LANES))]
+            _undo_step(*ctx.move, *arrays, Gradients(on_before.numpy(), on_pseudo.numpy(), *sums), *job)
+            return sums
+
+        by_job = zip(*_by_streams(target, run), strict=True)
+        *on_marks, on_variances = map(torch.from_numpy, map(sum, by_job))
+        on_precision, on_shift = on_pseudo[:, :dim].sum(-1), on_pseudo[:, dim].sum(-1)
+        on_factor = (on_precision + on_precision.mT) @ factor + on_shift[:, :, None] * target[:, None]
+        # A log likelihood's term in the target alone is left out: all of a stream's particles share it.
+        return None, on_before, on_factor, kalman.apply(factor.mT, on_shift), *on_marks, *on_variances.sum(-1)
+
+
+class Gradients(NamedTuple):
+    """Sums, some still over lanes.
+
+    Attributes:
+        states: on those before the step.
+        pseudo_obs: (B, D + 1, D, LANES) on each pseudo-observation's precision, and in the last row on its shift.
+        mark_mean: (E, D).
+        mark_covariance: (E, D, D).
+        feedback: (D, 2D).
+        variances: (2, D, LANES) on those of `y` and of the bridges.
+    """
+
+    states: Floats
+    pseudo_obs: Floats
+    mark_mean: Floats
+    mark_covariance: Floats
+    feedback: Floats
+    variances: Floats
+
+
+@routine
+def _predict(model: Model, before: View, plan: View, advances: bool, state: View) -> None:
+    """`before` stacks all tiles of the stream."""
+    steps.inherit(model, state, before, plan[ANCESTOR, 0])
+    for lane in range(LANES):
+        model.control[DUE, 0, lane] = plan[STARTS, 0, lane] >= 0
+    if advances:
+        steps.set_bridge(model, plan[WAIT, 0], plan[REMAINING, 0])
+        steps.advance(model, state)
+    else:
+        mirror(state, 2 * model.dim)
+    steps.renew(model, state, block(plan, STARTS, 0))
+
+
+@kernel
+def _step(parameters: Parameters, plans: Integers, advances: bool, before: Floats, factor: Floats, target: Floats,
+          after: Floats, log_likelihood: Floats, workspace: Floats, begin: int, end: int) -> None:  # fmt: skip
+    """Moves and updates streams `begin` to `end`."""
+    model, tiles = steps.open_model(parameters, workspace), plans.shape[1]
+    dim, size = model.dim, steps.state_cells(model.dim)
+    innovation = lane_view(workspace, steps.scratch_cells(dim), dim)
+    for stream in range(begin, end):
+        steps.set_pseudo_obs(model, factor[stream], target[stream])
+        earlier = lane_view(before, stream * tiles * size, 3 * dim)
+        for tile in range(stream * tiles, (stream + 1) * tiles):
+            state = lane_view(after, tile * size, 3 * dim)
+            _predict(model, earlier, lane_view(plans, tile * PLAN_ROWS, 1), advances, state)
+            steps.update(model, state, innovation)
+            mirror(state, 3 * dim)
+            lane_view(log_likelihood, tile, 1)[0, 0] = model.control[LOG_LIKELIHOOD, 0]
+
+
+@routine
+def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, work: View, on_pseudo: View) -> None:
+    """Carries `message` back across the update that led to `state`; `model.pseudo` holds its precision and shift.
+
+    In terms of the filtered state no solve is needed: the gain is its columns of `y` times the precision.
+    """
+    dim, last, pseudo = model.dim, 3 * model.dim, model.pseudo
+    pulled, side, inner = work, block(work, last + 1, 0), block(work, 2 * last + 2, 0)
+    turned, slope = block(inner, dim, 0), block(inner, 2 * dim, 0)
+    multiply(pulled, message, state, last + 1, dim, last, False)
+    multiply(inner, state, transposed(pulled), dim, dim, last, False)
+    for i in range(dim):
+        # The log pseudo-observation's slope, at the filtered mean.
+        slope[0, i] = pseudo[dim, i] - dot(pseudo, i, state, last, 0, dim)
+        weighted = on_weight * state[last, i]
+        on_pseudo[dim, i] += pulled[last, i] + weighted
+        for j in range(dim):
+            inner[i, j] += 0.5 * on_weight * state[i, j]
+            on_pseudo[i, j] -= inner[i, j] + (pulled[last, i] + 0.5 * weighted) * state[last, j]
+    # The matrix's columns of `y` lose `side`, and so do its rows.
+    multiply(turned, pseudo, inner, dim, dim, dim, False)
+    for i in range(dim):
+        for j in range(dim):
+            pulled[i, j] -= 0.5 * turned[i, j]
+        pulled[i, i] += 0.25 * on_weight
+    multiply(side, pulled, pseudo, last + 1, dim, dim, False)
+    for j in range(dim):
+        message[last, j] += 0.5 * on_weight * slope[0, j] - side[last, j]  # the matrix needs it halfway
+    for j in range(dim):
+        for i in range(last):
+            change = 0.5 * message[last, i] * slope[0, j] - side[i, j]
+            message[i, j] += change
+            message[j, i] += change
+    for j in range(dim):
+        message[last, j] += 0.5 * on_weight * slope[0, j]
+
+
+@routine
+def _add_marks(model: Model, predicted: View, message: View, plan: View, out: Gradients) -> None:
+    dim, kept, last = model.dim, 2 * model.dim, 3 * model.dim
+    on_feedback = model.wide
+    multiply(on_feedback, block(message, kept, 0), transposed(predicted), dim, kept, last, False)
+    for lane in range(LANES):
+        row = min(plan[STARTS, 0, lane], model.mark_rows - 1)
+        for i in range(dim if row >= 0 else 0):
+            on_mean = message[last, kept + i, lane]
+            out.mark_mean[row, i] += on_mean
+            for j in range(dim):
+                out.mark_covariance[row, i, j] += message[kept + i, kept + j, lane]
+            for k in range(kept):
+                out.feedback[i, k] += 2 * on_feedback[i, k, lane] + on_mean * predicted[last, k, lane]
+
+
+@kernel
+def _undo_step(parameters: Parameters, plans: Integers, advances: bool, before: Floats, precision: Floats,
+               shift: Floats, after: Floats, on_after: Floats, on_weight: Floats, out: Gradients, workspace: Floats,
+               begin: int, end: int) -> None:  # fmt: skip
+    """Adds to `out`, given the gradients on `_step`'s results, and the pseudo-observations in their natural form."""
+    model, tiles = steps.open_model(parameters, workspace), plans.shape[1]
+    dim, last, size, first = model.dim, 3 * model.dim, steps.state_cells(model.dim), steps.scratch_cells(model.dim)
+    message, predicted = lane_view(workspace, first, last), lane_view(workspace, first + size, last)
+    work, on_variances = lane_view(workspace, first + 2 * size, dim), lane_view(out.variances, 0, dim)
+    for stream in range(begin, end):
+        steps.set_pseudo_obs(model, precision[stream], shift[stream])
+        earlier, on_pseudo = lane_view(before, stream * tiles * size, last), lane_view(out.pseudo_obs, 0, dim)
+        for tile in range(stream * tiles, (stream + 1) * tiles):
+            given, plan = lane_view(on_after, tile * size, last), lane_view(plans, tile * PLAN_ROWS, 1)
+            for i in range(last):
+                message[last, i] = given[last, i]
+                for j in range(i + 1):
+                    message[i, j] = message[j, i] = 0.5 * (given[i, j] + given[j, i])
+            state, weight = lane_view(after, tile * size, last), lane_view(on_weight, tile, 1)[0, 0]
+            _undo_update(model, state, message, weight, work, block(on_pseudo, stream * (dim + 1), 0))
+            _predict(model, earlier, plan, advances, predicted)
+            if any_lane(model.control, DUE, 0):
+                _add_marks(model, predicted, message, plan, out)
+                steps.undo_renew(model, message, predicted)
+            if advances:
+                for i in range(dim):
+                    on_variances[0, i] += message[i, i]
+                    on_variances[1, i] += model.control[SHAPE, 0] * message[dim + i, dim + i]
+                steps.undo_advance(model, message)
+            _hand_back(message, last, plan, lane_view(out.states, stream * tiles * size, last))
+
+
+@routine
+def _hand_back(message: View, last: int, plan: View, on_before: View) -> None:
+    """Adds each lane to its ancestor's, folded into the lower triangle."""
+    for lane in range(LANES):
+        ancestor = plan[ANCESTOR, 0, lane]
+        target, its_lane = block(on_before, ancestor // LANES * (last + 1), 0), ancestor % LANES
+        for i in range(last):
+            target[last, i, its_lane] += message[last, i, lane]
+            target[i, i, its_lane] += message[i, i, lane]
+            for j in range(i):
+                target[i, j, its_lane] += 2 * message[i, j, lane]

@@ -1,19 +1,32 @@
-"""The particle filter's time loop, for one island at a time.
+"""The particle filter, one island at a time: over whole trials, or as a `Stream`; and the walks through its genealogy.
 
-Walks back through a filter's genealogy.
+The routines for weights, ancestors and waits serve the bootstrap filter too.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import View, exp_of_negative
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, block, gather, lane_view
-from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, Model, Parameters
+from torch_hsde.inference.backends.numba.algebra import exp_of_negative
+from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
+from torch_hsde.inference.backends.numba.lanes import LANES, View, block, lane_view
+from torch_hsde.inference.backends.numba.steps import (
+    DUE,
+    LOG_LIKELIHOOD,
+    Model,
+    Parameters,
+    as_array,
+    new_workspace,
+    share_out,
+)
 from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
+from torch_hsde.inference.types import Genealogy, PseudoObservations, zeros
+from torch_hsde.process.dynamics import Dynamics
 
 # Rows of a clock array; the latest waits follow.
 WAIT, REMAINING, SEGMENT, HISTORY = range(4)
@@ -29,21 +42,23 @@ class Island(NamedTuple):
         weights: (P,) their exponentials.
         side: (1,) int64, the side in use.
         parents: (P rounded up,) int32, scratch.
-        drawn: (P,) int32, scratch for a stream, which keeps no record of its ancestors and waits.
     """
 
-    workspace: np.ndarray
-    clocks: np.ndarray
-    log_weights: np.ndarray
-    weights: np.ndarray
-    side: np.ndarray
-    parents: np.ndarray
-    drawn: np.ndarray
+    workspace: Floats
+    clocks: Integers
+    log_weights: Floats
+    weights: Floats
+    side: Integers
+    parents: Integers
 
-
-def workspace_cells(dim: int, tiles: int) -> int:
-    fixed = steps.scratch_cells(dim) + steps.innovation_cells(dim)
-    return fixed + 2 * tiles * steps.state_cells(dim)
+    @staticmethod
+    def of(dynamics: Dynamics, particles: int) -> "Island":
+        dim, tiles = dynamics.latent_dim, -(-particles // LANES)
+        cells = steps.scratch_cells(dim) + steps.innovation_cells(dim) + 2 * tiles * steps.state_cells(dim)
+        log_weights, weights = np.zeros((2, tiles * LANES))[:, :particles]
+        clocks = np.zeros((2, HISTORY + dynamics.window, tiles * LANES), np.int32)
+        workspace = new_workspace(dynamics.feedback, cells)
+        return Island(workspace, clocks, log_weights, weights, np.zeros(1, np.int64), np.zeros(tiles * LANES, np.int32))
 
 
 @inlined
@@ -55,7 +70,8 @@ def _states(dim: int, island: Island, side: int) -> View:
 
 
 @routine
-def _level(log_weights: np.ndarray, weights: np.ndarray) -> None:
+def level(log_weights: Floats, weights: Floats) -> None:
+    """Makes all weights equal."""
     even = -math.log(len(weights))
     for particle in range(len(weights)):
         log_weights[particle], weights[particle] = even, 1 / len(weights)
@@ -67,44 +83,61 @@ def _start(model: Model, island: Island) -> None:
     for tile in range(island.clocks.shape[2] // LANES):
         steps.start(model, block(states, tile * (3 * model.dim + 1), 0))
     island.side[0] = 0
-    for particle in range(island.clocks.shape[2]):
-        for row in range(island.clocks.shape[1]):
-            island.clocks[0, row, particle] = 0
-        island.clocks[0, WAIT, particle], island.clocks[0, SEGMENT, particle] = 1, -1
-    _level(island.log_weights, island.weights)
+    clocks = island.clocks[0]
+    clocks.fill(0)
+    clocks[WAIT].fill(1)
+    clocks[SEGMENT].fill(-1)
+    level(island.log_weights, island.weights)
 
 
 @routine
-def _resample(model: Model, island: Island, uniform: float, ancestors: np.ndarray) -> None:
-    weights, clocks, side, last = island.weights, island.clocks, island.side[0], 3 * model.dim
+def systematic(weights: Floats, uniform: float, ancestors: Integers) -> None:
+    """`resampling.systematic`, by the same two passes, which have no branch to mispredict.
+
+    Any `ancestors` beyond the last particle's are valid indices too.
+    """
+    count, cumulative = len(weights), 0.0
+    ancestors.fill(0)
+    for parent in range(count - 1):
+        cumulative += weights[parent]
+        position = cumulative * count - uniform
+        if position <= count - 1:
+            ancestors[math.ceil(position)] += 1
+    for particle in range(1, len(ancestors)):
+        ancestors[particle] += ancestors[particle - 1]
+
+
+@routine
+def inherit_clocks(old: Integers, ancestors: Integers, new: Integers) -> None:
+    """Copies the ancestors' columns of one array of clocks (rows, P) to another."""
+    for row in range(len(new)):
+        for particle in range(len(ancestors)):
+            new[row, particle] = old[row, np.uint32(ancestors[particle])]  # unsigned, to spare a check
+
+
+@routine
+def _resample(model: Model, island: Island, uniform: float, ancestors: Integers) -> None:
+    weights, clocks, side = island.weights, island.clocks, island.side[0]
     count, concentration = len(weights), 0.0
     for particle in range(count):
         ancestors[particle] = particle
         concentration += weights[particle] * weights[particle]
     if not concentration * (RESAMPLE_BELOW * count) > 1:
         return
+    systematic(weights, uniform, island.parents)
+    for particle in range(count):
+        ancestors[particle] = island.parents[particle]
+    inherit_clocks(clocks[side], island.parents, clocks[1 - side])
     old, new = _states(model.dim, island, side), _states(model.dim, island, 1 - side)
-    parent, cumulative = 0, weights[0]
-    for particle in range(clocks.shape[2]):  # the lanes that pad the last tile copy the last parent
-        if particle < count:
-            while parent < count - 1 and cumulative * count - uniform <= particle:
-                parent += 1
-                cumulative += weights[parent]
-            ancestors[particle] = parent
-        island.parents[particle] = parent
-        for row in range(clocks.shape[1]):
-            clocks[1 - side, row, particle] = clocks[side, row, parent]
     for tile in range(clocks.shape[2] // LANES):
-        target, parents = block(new, tile * (last + 1), 0), lane_view(island.parents, tile, 1)[0, 0]
-        for i in range(last + 1):
-            for j in range(min(i + 1, last)):
-                target[i, j] = gather(old, last + 1, parents, i, j)
+        parents = lane_view(island.parents, tile, 1)[0, 0]
+        steps.inherit(model, block(new, tile * (3 * model.dim + 1), 0), old, parents)
     island.side[0] = 1 - side
-    _level(island.log_weights, weights)
+    level(island.log_weights, weights)
 
 
 @routine
-def _draw_repelled(probability: np.ndarray, history: np.ndarray, repulsion: float, uniform: float) -> int:
+def _draw_repelled(probability: Floats, history: Integers, repulsion: float, uniform: float) -> int:
     threshold = np.inf
     for _ in range(2):  # the first pass finds the total
         total = 0.0
@@ -121,31 +154,39 @@ def _draw_repelled(probability: np.ndarray, history: np.ndarray, repulsion: floa
     return len(probability)
 
 
-@routine
-def _draw_waits(parameters: Parameters, clocks: np.ndarray, uniform: float, drawn: np.ndarray) -> None:
-    """Fills `drawn` with the wait of every particle whose segment ends with the coming move, or 0."""
+@inlined
+def draw_wait(parameters: Parameters, clocks: Integers, particle: int, uniform: float) -> int:
+    """The wait of a `particle`'s next segment. Its `clocks` (rows, P) count that segment, and remember the wait."""
+    clocks[SEGMENT, particle] += 1
     cumulative = parameters.wait_cumulative
+    row = min(clocks[SEGMENT, particle], len(cumulative) - 1)
+    if len(clocks) > HISTORY:
+        history = clocks[HISTORY:, particle]
+        wait = _draw_repelled(parameters.wait_probability[row], history, parameters.repulsion, uniform)
+        for age in range(len(history) - 1, 0, -1):
+            history[age] = history[age - 1]
+        history[0] = wait
+        return wait
+    low, span = 0, cumulative.shape[1]
+    while span > 1:  # bisection without a branch to mispredict
+        half = span >> 1
+        low += half * (cumulative[row, low + half - 1] <= uniform)
+        span -= half
+    return low + 1
+
+
+@routine
+def _draw_waits(parameters: Parameters, clocks: Integers, uniform: float, drawn: Integers) -> None:
+    """Fills `drawn` with the wait of every particle whose segment ends with the coming move, or 0."""
     for particle in range(len(drawn)):
         drawn[particle] = 0
-        if clocks[REMAINING, particle] > 1:
-            continue
-        own = uniform + STRIDES[(clocks[SEGMENT, particle] + 1) % len(STRIDES)] * particle
-        own -= math.floor(own)
-        row = min(clocks[SEGMENT, particle] + 1, len(cumulative) - 1)
-        if len(clocks) > HISTORY:
-            probability, history = parameters.wait_probability[row], clocks[HISTORY:, particle]
-            drawn[particle] = _draw_repelled(probability, history, parameters.repulsion, own)
-            continue
-        low, span = 0, cumulative.shape[1]
-        while span > 1:  # bisection without a branch to mispredict
-            half = span >> 1
-            low += half * (cumulative[row, low + half - 1] <= own)
-            span -= half
-        drawn[particle] = low + 1
+        if clocks[REMAINING, particle] <= 1:
+            spread = uniform + STRIDES[(clocks[SEGMENT, particle] + 1) % len(STRIDES)] * particle
+            drawn[particle] = draw_wait(parameters, clocks, particle, spread - math.floor(spread))
 
 
 @inlined
-def _move(model: Model, state: View, clocks: View, drawn: View, live: int, window: int, first: bool) -> None:
+def _move(model: Model, state: View, clocks: View, drawn: View, live: int, first: bool) -> None:
     """Advances one tile, and starts the segments `drawn` for its `live` lanes."""
     steps.set_bridge(model, clocks[WAIT, 0], clocks[REMAINING, 0])
     started = 0
@@ -157,35 +198,23 @@ def _move(model: Model, state: View, clocks: View, drawn: View, live: int, windo
         model.control[DUE, 0, lane] = due
         clocks[REMAINING, 0, lane] = max(clocks[REMAINING, 0, lane] - 1, wait)
         clocks[WAIT, 0, lane] += due * (wait - clocks[WAIT, 0, lane])
-        clocks[SEGMENT, 0, lane] += due
-        if window and due:
-            for age in range(window - 1, -1, -1):
-                clocks[HISTORY + age, 0, lane] = clocks[HISTORY + age - 1, 0, lane] if age else wait
     if not first:
         steps.advance(model, state)
     if started:
         steps.renew(model, state, block(clocks, SEGMENT, 0))
 
 
-@routine
-def _set_pseudo_obs(model: Model, factor: np.ndarray, target: np.ndarray) -> None:
-    for i in range(model.dim):
-        model.pseudo[model.dim, i] = target[i]
-        for j in range(model.dim):
-            model.pseudo[i, j] = factor[i, j]
-
-
 @inlined
-def _sweep(model: Model, island: Island, drawn: np.ndarray, first: bool, move: bool, reweight: bool) -> None:
+def _sweep(model: Model, island: Island, drawn: Integers, first: bool, move: bool, reweight: bool) -> None:
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""
     dim, count, side, log_weights = model.dim, len(island.weights), island.side[0], island.log_weights
     rows, tiles = island.clocks.shape[1], island.clocks.shape[2] // LANES
-    states, innovation = (_states(dim, island, side), lane_view(island.workspace, steps.scratch_cells(dim), dim))
+    states, innovation = _states(dim, island, side), lane_view(island.workspace, steps.scratch_cells(dim), dim)
     clocks, waits = lane_view(island.clocks, side * rows * tiles, tiles), lane_view(drawn, 0, tiles)
     for tile in range(tiles):
         state, live = block(states, tile * (3 * dim + 1), 0), min(LANES, count - tile * LANES)
         if move:
-            _move(model, state, block(clocks, 0, tile), block(waits, 0, tile), live, rows - HISTORY, first)
+            _move(model, state, block(clocks, 0, tile), block(waits, 0, tile), live, first)
         if reweight:
             steps.update(model, state, innovation)
             for lane in range(live):
@@ -193,8 +222,8 @@ def _sweep(model: Model, island: Island, drawn: np.ndarray, first: bool, move: b
 
 
 @routine
-def _normalize(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    """Returns the log of the weights' sum, and the effective sample size."""
+def normalize(log_weights: Floats, weights: Floats) -> tuple[float, float]:
+    """Returns the log of the weights' sum, and the effective sample size. Both arrays' memory fills whole tiles."""
     largest, total, squares = -np.inf, 0.0, 0.0
     for value in log_weights:
         largest = max(largest, value)
@@ -212,23 +241,23 @@ def _normalize(log_weights: np.ndarray, weights: np.ndarray) -> tuple[float, flo
 
 
 @kernel
-def filter_islands(parameters: Parameters, island: Island, factor: np.ndarray, target: np.ndarray,
-                   lengths: np.ndarray, uniforms: np.ndarray, lag: int, record: tuple, begin: int,
+def filter_islands(parameters: Parameters, island: Island, factor: Floats, target: Floats,
+                   lengths: Integers, uniforms: Floats, lag: int, record: tuple, begin: int,
                    end: int) -> None:  # fmt: skip
     """Runs islands `begin` to `end`, counted across trials, and fills `record`, a `Genealogy` of arrays."""
     ancestors, waits, weights, log_evidence, effective_size = record
     model = steps.open_model(parameters, island.workspace)
     islands = uniforms.shape[1]
     for job in range(begin, end):
-        trial, index = job // islands, job % islands
+        trial, index = divmod(job, islands)
         _start(model, island)
         for step in range(lengths[trial]):
             drawn = waits[trial, index, step]
             _resample(model, island, uniforms[trial, index, step, 0], ancestors[trial, index, step])
             _draw_waits(parameters, island.clocks[island.side[0]], uniforms[trial, index, step, 1], drawn)
-            _set_pseudo_obs(model, factor[trial, step], target[trial, step])
+            steps.set_pseudo_obs(model, factor[trial, step], target[trial, step])
             _sweep(model, island, drawn, step == 0, True, True)
-            evidence, size = _normalize(island.log_weights, island.weights)
+            evidence, size = normalize(island.log_weights, island.weights)
             log_evidence[trial, index] += evidence
             effective_size[trial, index] += size / lengths[trial]
             if (step + 1) % lag == 0 or step + 1 == lengths[trial]:
@@ -236,37 +265,45 @@ def filter_islands(parameters: Parameters, island: Island, factor: np.ndarray, t
                     weights[trial, index, step // lag, particle] = island.weights[particle]
 
 
+def run_filter(
+    dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, uniforms: Tensor, particles: int, lag: int
+) -> Genealogy:
+    """See `types.Backend.run_filter`."""
+    genealogy, parameters = Genealogy.blank(uniforms, particles, lag), Parameters.of(dynamics)
+    arrays = *map(as_array, (*pseudo_obs, lengths, uniforms)), lag, tuple(map(as_array, genealogy))
+
+    def run(begin: int, end: int) -> None:
+        filter_islands(parameters, Island.of(dynamics, particles), *arrays, begin, end)
+
+    share_out(run, genealogy.log_evidence.numel())
+    return genealogy
+
+
 @routine
-def _mix(dim: int, island: Island, mean: np.ndarray, covariance: np.ndarray) -> None:
-    states, last = _states(dim, island, island.side[0]), 3 * dim
-    mean.fill(0)
-    covariance.fill(0)
+def _mix(dim: int, island: Island, mean: Floats, covariance: Floats) -> None:
+    """Turns zeros (D,) and (D, D) into the island's moments of `y`."""
+    states, total = _states(dim, island, island.side[0]), 0.0
     for particle, weight in enumerate(island.weights):
-        for i in range(dim):
-            mean[i] += weight * states[particle // LANES * (last + 1) + last, i, particle % LANES]
-    for particle, weight in enumerate(island.weights):
-        state, lane = block(states, particle // LANES * (last + 1), 0), particle % LANES
-        for i in range(dim):
-            for j in range(i + 1):
-                between = (state[last, i, lane] - mean[i]) * (state[last, j, lane] - mean[j])
-                covariance[j, i] = covariance[i, j] = covariance[i, j] + weight * (state[i, j, lane] + between)
+        total += weight
+        state = block(states, particle // LANES * (3 * dim + 1), 0)
+        steps.add_to_mixture(state, particle % LANES, 0, weight / total, mean, covariance)
 
 
 @kernel
-def stream_step(parameters: Parameters, island: Island, factor: np.ndarray, target: np.ndarray,
-                uniforms: np.ndarray, first: bool, mean: np.ndarray, covariance: np.ndarray) -> None:  # fmt: skip
+def stream_step(parameters: Parameters, island: Island, factor: Floats, target: Floats,
+                uniforms: Floats, first: bool, mean: Floats, covariance: Floats) -> None:  # fmt: skip
     """Takes in one pseudo-observation, unless `first`, and moves on to the next step.
 
-    `mean` (2, D) and `covariance` (2, D, D) receive the moments of `y`: filtered, then predicted.
+    The zeros in `mean` (2, D) and `covariance` (2, D, D) become the moments of `y`: filtered, then predicted.
     """
     model = steps.open_model(parameters, island.workspace)
-    dim, drawn = model.dim, island.drawn
+    dim, drawn = model.dim, island.parents[: len(island.weights)]  # a stream keeps no record of ancestors and waits
     if first:
         _start(model, island)
     else:
-        _set_pseudo_obs(model, factor, target)
+        steps.set_pseudo_obs(model, factor, target)
         _sweep(model, island, drawn, False, False, True)
-        _normalize(island.log_weights, island.weights)
+        normalize(island.log_weights, island.weights)
         _mix(dim, island, mean[0], covariance[0])
         _resample(model, island, uniforms[0], drawn)
     _draw_waits(parameters, island.clocks[island.side[0]], uniforms[1], drawn)
@@ -274,9 +311,32 @@ def stream_step(parameters: Parameters, island: Island, factor: np.ndarray, targ
     _mix(dim, island, mean[1], covariance[1])
 
 
+class Stream:
+    """One island for each of `batch` streams, stepped a pseudo-observation at a time."""
+
+    def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
+        self.parameters, self.islands = Parameters.of(dynamics), [Island.of(dynamics, particles) for _ in range(batch)]
+
+    def step(self, pseudo_obs: PseudoObservations | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:
+        """See `eager.Stream.step`."""
+        batch, dim, dtype = len(self.islands), len(self.parameters.feedback), self.parameters.feedback.dtype
+        mean, covariance = np.zeros((batch, 2, dim), dtype), np.zeros((batch, 2, dim, dim), dtype)
+        factor, target = (covariance[:, 0], mean[:, 0]) if pseudo_obs is None else map(as_array, pseudo_obs)
+        for index, (island, uniform) in enumerate(zip(self.islands, as_array(uniforms), strict=True)):
+            stream_step(
+                self.parameters, island, factor[index], target[index], uniform, pseudo_obs is None,
+                mean[index], covariance[index],
+            )  # fmt: skip
+        return torch.from_numpy(mean), torch.from_numpy(covariance)
+
+    def adopt(self, index: int, single: "Stream") -> None:
+        """See `eager.Stream.adopt`."""
+        self.islands[index] = single.islands[0]
+
+
 @kernel
-def trace(ancestors: np.ndarray, waits: np.ndarray, lengths: np.ndarray, chosen: np.ndarray,
-          paths: np.ndarray, begin: int, end: int) -> None:  # fmt: skip
+def trace(ancestors: Integers, waits: Integers, lengths: Integers, chosen: Integers,
+          paths: Integers, begin: int, end: int) -> None:  # fmt: skip
     """Fills `paths` (B, K, T) for trials `begin` to `end`."""
     for trial in range(begin, end):
         for path in range(chosen.shape[1]):
@@ -286,13 +346,20 @@ def trace(ancestors: np.ndarray, waits: np.ndarray, lengths: np.ndarray, chosen:
                 particle = ancestors[trial, island, step, particle]
 
 
+def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
+    """See `types.Backend.trace_paths`."""
+    paths = zeros(genealogy.waits, *chosen.shape, genealogy.waits.shape[2])
+    share_out(partial(trace, *map(as_array, (*genealogy[:2], lengths, chosen, paths))), len(lengths))
+    return paths
+
+
 @kernel
-def weigh_events(ancestors: np.ndarray, waits: np.ndarray, weights: np.ndarray, lengths: np.ndarray, lag: int,
-                 lineage: np.ndarray, probability: np.ndarray, begin: int, end: int) -> None:  # fmt: skip
+def weigh_events(ancestors: Integers, waits: Integers, weights: Floats, lengths: Integers,
+                 probability: Floats, lag: int, lineage: Integers, begin: int, end: int) -> None:  # fmt: skip
     """Fills `probability` (B, I, T) for islands `begin` to `end`, counted across trials; `lineage` (P,) is scratch."""
     _, islands, _, count = waits.shape
     for job in range(begin, end):
-        trial, island = job // islands, job % islands
+        trial, island = divmod(job, islands)
         last_block = (lengths[trial] - 1) // lag
         for stretch in range(last_block + 1):
             source = min(stretch + 1, last_block)
@@ -306,3 +373,12 @@ def weigh_events(ancestors: np.ndarray, waits: np.ndarray, weights: np.ndarray, 
                     lineage[particle] = ancestors[trial, island, step, forebear]
                 if step < (stretch + 1) * lag:
                     probability[trial, island, step] = total
+
+
+def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
+    """See `types.Backend.event_probability`."""
+    batch, islands, length, particles = genealogy.waits.shape
+    probability = zeros(genealogy.weights, batch, islands, length)
+    arrays = list(map(as_array, (*genealogy[:3], lengths, probability)))
+    share_out(lambda *jobs: weigh_events(*arrays, lag, np.empty(particles, np.int32), *jobs), batch * islands)
+    return probability

@@ -6,86 +6,126 @@ it outright. A `Lanes` value holds one number of each particle. A view is a matr
 matrix to all lanes. Views check no bounds and own no memory, so kernels take their workspace as an argument.
 """
 
+import inspect
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 from llvmlite import ir
+from llvmlite.ir import IRBuilder, Value
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core.base import BaseContext
+from numba.core.datamodel import DataModelManager
+from numba.core.types import Type, UniTuple, intp
+from numba.core.typing import Signature
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 8
 _INT32 = ir.IntType(32)
 
 
-class Lanes(types.Type):
-    def __init__(self, dtype: Any) -> None:
+class Lanes(Type):
+    def __init__(self, dtype: Type) -> None:
         self.dtype = dtype
         super().__init__(f"Lanes({dtype})")
 
 
-class View(types.Type):
+class View(Type):
     """The layout is part of the type, so that one of the two strides is a constant; but see `any_layout`."""
 
-    def __init__(self, dtype: Any, shared: bool, transposed: bool | None = False) -> None:
+    def __init__(self, dtype: Type, shared: bool, transposed: bool | None = False) -> None:
         self.dtype, self.shared, self.transposed = dtype, shared, transposed
         super().__init__(f"View({dtype}, {shared}, {transposed})")
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Lanes) -> None:
+    def __init__(self, manager: DataModelManager, kind: Lanes) -> None:
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
 
 
 @register_model(View)
 class _ViewModel(models.StructModel):
-    def __init__(self, manager: Any, kind: View) -> None:
+    def __init__(self, manager: DataModelManager, kind: View) -> None:
         strides = ("down", "across") if kind.transposed is None else ("stride",)
-        members = [("data", types.CPointer(kind.dtype)), *((name, types.intp) for name in strides)]
+        members = [("data", types.CPointer(kind.dtype)), *((name, intp) for name in strides)]
         super().__init__(manager, kind, members)
 
 
-def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) -> Any:
-    if isinstance(kind, Lanes):
-        return value
-    empty = ir.Constant(context.get_value_type(lanes), ir.Undefined)
-    first = builder.insert_element(empty, context.cast(builder, value, kind, lanes.dtype), _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, LANES), [0] * LANES))
+class _Call(NamedTuple):
+    """One use of an operation: the `builder` that writes its instructions, and numba's types of its arguments."""
+
+    context: BaseContext
+    builder: IRBuilder
+    kinds: tuple[Type, ...]
+    result: Type
+
+    def as_lanes(self, value: Value, kind: Type, dtype: Type) -> Value:
+        """Lanes as they are, or a plain number of that `kind` in all lanes of that `dtype`."""
+        if isinstance(kind, Lanes):
+            return value
+        empty = self.context.get_constant_undef(Lanes(dtype))
+        first = self.builder.insert_element(empty, self.context.cast(self.builder, value, kind, dtype), _INT32(0))
+        return self.builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
+
+    def layout(self, view: Value) -> list[Value]:
+        """Of the first argument: its first cell's address, and its strides between rows and between columns."""
+        kind, (data, *strides) = self.kinds[0], cgutils.unpack_tuple(self.builder, view)
+        if kind.transposed is not None:
+            strides.insert(0 if kind.transposed else 1, cgutils.intp_t(1 if kind.shared else LANES))
+        return [data, *strides]
+
+    def address(self, view: Value, row: Value, column: Value, *lane: Value) -> Value:
+        """Of a cell of the first argument, or of one `lane` in it."""
+        (data, down, across), builder = self.layout(view), self.builder
+        offsets = [builder.mul(row, down), builder.mul(column, across)]
+        for offset in (*(offsets[::-1] if self.kinds[0].transposed else offsets), *lane):
+            data = builder.gep(data, [offset], inbounds=True)
+        return data
 
 
-def _layout(builder: Any, kind: View, view: Any) -> list[Any]:
-    """The first cell's address, and the strides from row to row and from column to column."""
-    data, *strides = cgutils.unpack_tuple(builder, view)
-    if kind.transposed is not None:
-        strides.insert(0 if kind.transposed else 1, strides[0].type(1 if kind.shared else LANES))
-    return [data, *strides]
+def _emits(function: Callable, *kinds: object) -> Callable:
+    """Decorates what writes the instructions of `function` for arguments of those `kinds`, given a `_Call` and them.
+
+    The instructions are written in place. As numba's overloads, each use would be a function to compile.
+    """
+
+    def register(emit: Callable[..., Value]) -> Callable:
+        @lower_builtin(function, *kinds)
+        def lower(context: BaseContext, builder: IRBuilder, signature: Signature, values: list[Value]) -> Value:
+            return emit(_Call(context, builder, signature.args, signature.return_type), *values)
+
+        return emit
+
+    return register
 
 
-def _address(builder: Any, kind: View, view: Any, row: Any, column: Any, *lane: Any) -> Any:
-    data, down, across = _layout(builder, kind, view)
-    offsets = [builder.mul(row, down), builder.mul(column, across)]
-    for offset in (*(offsets[::-1] if kind.transposed else offsets), *lane):
-        data = builder.gep(data, [offset], inbounds=True)
-    return data
+def _operation(result_of: Callable[..., Type]) -> Callable:
+    """Like `_emits`, for a new function of compiled code. `result_of` gives its type from those of its arguments."""
+
+    def signature(*kinds: Type) -> Signature:
+        widened = [intp if isinstance(kind, types.Integer) else kind for kind in kinds]
+        return result_of(*kinds)(*widened)
+
+    signature.pysig = inspect.signature(result_of)  # type: ignore[attr-defined]
+
+    def define(emit: Callable[..., Value]) -> Callable:
+        type_callable(emit)(lambda context: signature)
+        return _emits(emit, types.VarArg(types.Any))(emit)
+
+    return define
 
 
-def _view_maker(shared: bool) -> Any:
-    width = 1 if shared else LANES
+def _view_maker(shared: bool) -> Callable:
+    @_operation(lambda array, start, columns: View(array.dtype, shared))
+    def make_view(call: _Call, array: Value, start: Value, columns: Value) -> Value:
+        builder, width = call.builder, start.type(1 if shared else LANES)
+        data = call.context.make_array(call.kinds[0])(call.context, builder, array).data
+        first = builder.gep(data, [builder.mul(start, width)], inbounds=True)
+        return cgutils.make_anonymous_struct(builder, [first, builder.mul(columns, width)])
 
-    def make(typing: Any, array: Any, start: Any, columns: Any) -> Any:
-        kind = View(array.dtype, shared)
-
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            data = context.make_array(array)(context, builder, values[0]).data
-            step = context.get_constant(types.intp, width)
-            first = builder.gep(data, [builder.mul(values[1], step)], inbounds=True)
-            return cgutils.make_anonymous_struct(builder, [first, builder.mul(values[2], step)])
-
-        return kind(array, types.intp, types.intp), generate
-
-    return intrinsic(make)
+    return make_view
 
 
 # Both take a contiguous array, the view's first cell in it, and the number of columns.
@@ -93,175 +133,131 @@ lane_view = _view_maker(shared=False)
 shared_view = _view_maker(shared=True)
 
 
-@intrinsic
-def block(typing: Any, view: Any, row: Any, column: Any) -> Any:
+@_operation(lambda view, row, column: view)
+def block(call: _Call, view: Value, row: Value, column: Value) -> Value:
     """The view that starts at `view[row, column]`."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.insert_value(values[0], _address(builder, view, *values), 0)
-
-    return view(view, types.intp, types.intp), generate
+    return call.builder.insert_value(view, call.address(view, row, column), 0)
 
 
-@intrinsic
-def transposed(typing: Any, view: Any) -> Any:
-    flipped = View(view.dtype, view.shared, not view.transposed)
-    return flipped(view), lambda context, builder, signature, values: values[0]
+@_operation(lambda view: View(view.dtype, view.shared, not view.transposed))
+def transposed(call: _Call, view: Value) -> Value:
+    return view
 
 
-@intrinsic
-def any_layout(typing: Any, view: Any) -> Any:
+@_operation(lambda view: View(view.dtype, view.shared, None))
+def any_layout(call: _Call, view: Value) -> Value:
     """The same view with both strides as variables, so that a long routine is compiled once for all layouts."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return cgutils.make_anonymous_struct(builder, _layout(builder, view, values[0]))
-
-    return View(view.dtype, view.shared, None)(view), generate
+    return cgutils.make_anonymous_struct(call.builder, call.layout(view))
 
 
-# Indexing and arithmetic emit their instructions in place. As overloads, each use would be a function to compile.
-@type_callable(operator.getitem)
-def _type_load(typing: Any) -> Any:
-    def signature(view: Any, index: Any) -> Any:
-        if not isinstance(view, View):
-            return None
-        return (view.dtype if len(index) == 3 else Lanes(view.dtype))(view, types.UniTuple(types.intp, len(index)))
-
-    return signature
+def _load_signature(view: Type, index: Type) -> Signature | None:
+    if not isinstance(view, View):
+        return None
+    result = view.dtype if len(index) == 3 else Lanes(view.dtype)
+    return result(view, UniTuple(intp, len(index)))
 
 
-@lower_builtin(operator.getitem, View, types.UniTuple)
-def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    (view, index), result = signature.args, signature.return_type
-    pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
-    if len(index) == 3:
+def _store_signature(view: Type, index: Type, value: Type) -> Signature | None:
+    return types.none(view, UniTuple(intp, len(index)), value) if isinstance(view, View) else None
+
+
+type_callable(operator.getitem)(lambda context: _load_signature)
+type_callable(operator.setitem)(lambda context: _store_signature)
+
+
+@_emits(operator.getitem, View, UniTuple)
+def _load(call: _Call, view: Value, index: Value) -> Value:
+    context, builder, (kind, indices), result = call
+    pointer = call.address(view, *cgutils.unpack_tuple(builder, index))
+    if len(indices) == 3:
         return builder.load(pointer)
-    if view.shared:
-        return _as_lanes(context, builder, builder.load(pointer), view.dtype, result)
+    if kind.shared:
+        return call.as_lanes(builder.load(pointer), kind.dtype, kind.dtype)
     return builder.load(builder.bitcast(pointer, context.get_value_type(result).as_pointer()), align=4)
 
 
-@type_callable(operator.setitem)
-def _type_store(typing: Any) -> Any:
-    def signature(view: Any, index: Any, value: Any) -> Any:
-        return types.none(view, types.UniTuple(types.intp, len(index)), value) if isinstance(view, View) else None
-
-    return signature
-
-
-@lower_builtin(operator.setitem, View, types.UniTuple, types.Any)
-def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    view, index, value = signature.args
-    pointer = _address(builder, view, values[0], *cgutils.unpack_tuple(builder, values[1]))
-    if len(index) == 3:
-        builder.store(context.cast(builder, values[2], value, view.dtype), pointer)
+@_emits(operator.setitem, View, UniTuple, types.Any)
+def _store(call: _Call, view: Value, index: Value, value: Value) -> Value:
+    context, builder, (kind, indices, given), _ = call
+    pointer = call.address(view, *cgutils.unpack_tuple(builder, index))
+    if len(indices) == 3:
+        builder.store(context.cast(builder, value, given, kind.dtype), pointer)
     else:
-        packed = _as_lanes(context, builder, values[2], value, Lanes(view.dtype))
+        packed = call.as_lanes(value, given, kind.dtype)
         builder.store(packed, builder.bitcast(pointer, packed.type.as_pointer()), align=4)
     return context.get_dummy_value()
 
 
-def _define(emit: Callable[..., Any], *functions: Any) -> None:
+def _lanes_among(left: Type, right: Type) -> Lanes | None:
+    return next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
+
+
+def _binary(instruction: Callable[..., Value], *functions: Callable) -> None:
     """Gives `functions` a meaning for two operands, either of which may be a plain number."""
 
-    def result(left: Any, right: Any) -> Lanes | None:
-        return next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs, lanes = zip(values, signature.args, strict=True), signature.return_type
-        return emit(builder, *(_as_lanes(context, builder, value, kind, lanes) for value, kind in pairs))
+    def emit(call: _Call, *operands: Value) -> Value:
+        return instruction(call.builder, *map(call.as_lanes, operands, call.kinds, [call.result.dtype] * 2))
 
     for function in functions:
-        type_callable(function)(lambda typing: result)
-        for operands in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
-            lower_builtin(function, *operands)(generate)
+        type_callable(function)(lambda context: _lanes_among)
+        for kinds in (Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes):
+            _emits(function, *kinds)(emit)
 
 
-def _arithmetic(instruction: str) -> Callable[..., Any]:
+def _arithmetic(name: str) -> Callable[..., Value]:
     # "contract" allows fused multiply-adds and nothing else of fast maths.
-    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+    return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
 
 
-def at_least(value: Any, floor: Any) -> Any:
+def at_least(value: Lanes, floor: Lanes | float) -> Lanes:
     """The larger of the two; a NaN in `value` stays."""
-    return floor if value < floor else value
+    raise NotImplementedError("at_least runs only in compiled code.")
 
 
-_define(_arithmetic("fadd"), operator.add, operator.iadd)
-_define(_arithmetic("fsub"), operator.sub, operator.isub)
-_define(_arithmetic("fmul"), operator.mul, operator.imul)
-_define(_arithmetic("fdiv"), operator.truediv)
-_define(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), b, a), at_least)
+_binary(_arithmetic("fadd"), operator.add, operator.iadd)
+_binary(_arithmetic("fsub"), operator.sub, operator.isub)
+_binary(_arithmetic("fmul"), operator.mul, operator.imul)
+_binary(_arithmetic("fdiv"), operator.truediv)
+_binary(lambda builder, value, floor: builder.select(builder.fcmp_ordered("<", value, floor), floor, value), at_least)
 
 
-@intrinsic
-def gather(typing: Any, tiles: Any, rows: Any, particles: Any, row: Any, column: Any) -> Any:
+@_operation(lambda tiles, rows, particles, row, column: Lanes(tiles.dtype))
+def gather(call: _Call, tiles: Value, rows: Value, particles: Value, row: Value, column: Value) -> Value:
     """Cell `[row, column]` of eight `particles`, given as integer lanes, from stacked `tiles` of `rows` rows each."""
-    lanes = Lanes(tiles.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        view, height, numbers, *cell = values
-        first, width = _address(builder, tiles, view, *cell), height.type(LANES)
-        tile_size, result = builder.mul(height, _layout(builder, tiles, view)[1]), context.get_constant_undef(lanes)
-        for lane in map(_INT32, range(LANES)):
-            number = builder.sext(builder.extract_element(numbers, lane), width.type)
-            offset = builder.add(builder.mul(builder.udiv(number, width), tile_size), builder.urem(number, width))
-            result = builder.insert_element(result, builder.load(builder.gep(first, [offset])), lane)
-        return result
-
-    return lanes(tiles, types.intp, particles, types.intp, types.intp), generate
+    builder, first, width = call.builder, call.address(tiles, row, column), rows.type(LANES)
+    tile_size, result = builder.mul(rows, call.layout(tiles)[1]), call.context.get_constant_undef(call.result)
+    for lane in map(_INT32, range(LANES)):
+        number = builder.sext(builder.extract_element(particles, lane), width.type)
+        offset = builder.add(builder.mul(builder.udiv(number, width), tile_size), builder.urem(number, width))
+        result = builder.insert_element(result, builder.load(builder.gep(first, [offset])), lane)
+    return result
 
 
-@intrinsic
-def zero_like(typing: Any, view: Any) -> Any:
-    lanes = Lanes(view.dtype)
-    return lanes(view), lambda context, *_: ir.Constant(context.get_value_type(lanes), None)
+@_operation(lambda view: Lanes(view.dtype))
+def zero_like(call: _Call, view: Value) -> Value:
+    return call.context.get_constant_null(call.result)
 
 
-@intrinsic
-def sqrt(typing: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(values[0].type, [values[0].type])
-        name = f"llvm.sqrt.v{LANES}f{value.dtype.bitwidth}"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
-
-    return value(value), generate
+@_operation(lambda value: value)
+def sqrt(call: _Call, value: Value) -> Value:
+    name, kind = f"llvm.sqrt.v{LANES}f{call.result.dtype.bitwidth}", ir.FunctionType(value.type, [value.type])
+    return call.builder.call(cgutils.get_or_insert_function(call.builder.module, kind, name), [value])
 
 
-@intrinsic
-def where(typing: Any, flag: Any, chosen: Any, other: Any) -> Any:
-    """`chosen` in the lanes where `flag` is not zero, and `other` in the rest."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        condition = builder.fcmp_ordered("!=", values[0], ir.Constant(values[0].type, None))
-        return builder.select(condition, values[1], values[2])
-
-    return chosen(flag, chosen, other), generate
-
-
-@intrinsic
-def converted(typing: Any, value: Any, view: Any) -> Any:
+@_operation(lambda value, view: Lanes(view.dtype))
+def converted(call: _Call, value: Value, view: Value) -> Value:
     """Whole numbers as the floats that `view` holds."""
-    lanes = Lanes(view.dtype)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.sitofp(values[0], context.get_value_type(lanes))
-
-    return lanes(value, view), generate
+    return call.builder.sitofp(value, call.context.get_value_type(call.result))
 
 
-@intrinsic
-def split_exponent(typing: Any, value: Any) -> Any:
+@_operation(lambda value: UniTuple(value, 2))
+def split_exponent(call: _Call, value: Value) -> Value:
     """`(f, e)` with `value = f 2^e` and `f` in [1, 2), for positive values."""
-    width = value.dtype.bitwidth
+    builder, width = call.builder, call.kinds[0].dtype.bitwidth
     digits, bias = (23, 127) if width == 32 else (52, 1023)
-    whole, result = ir.VectorType(ir.IntType(width), LANES), types.UniTuple(value, 2)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], whole)
-        fraction = builder.or_(builder.and_(bits, whole([2**digits - 1] * LANES)), whole([bias << digits] * LANES))
-        exponent = builder.sub(builder.lshr(bits, whole([digits] * LANES)), whole([bias] * LANES))
-        exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), values[0].type)
-        return context.make_tuple(builder, result, [builder.bitcast(fraction, values[0].type), exponent])
-
-    return result(value), generate
+    whole = ir.VectorType(ir.IntType(width), LANES)  # called with a number, it puts that in every lane
+    bits = builder.bitcast(value, whole)
+    fraction = builder.or_(builder.and_(bits, whole(2**digits - 1)), whole(bias << digits))
+    exponent = builder.sub(builder.lshr(bits, whole(digits)), whole(bias))
+    exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), value.type)
+    return cgutils.pack_array(builder, [builder.bitcast(fraction, value.type), exponent])

@@ -1,24 +1,182 @@
 """Kalman smoothers along eight paths at a time, which may belong to different trials, or to pieces of one.
 
-The forward pass keeps one state in every CHUNK steps, and the backward pass filters each chunk again, so
-memory hardly grows with a trial's length.
+The forward pass keeps one state in every CHUNK steps, and the backward pass filters each chunk again, so memory hardly
+grows with a trial's length.
+
+A long trial with few paths is cut into pieces that are smoothed side by side. A piece also covers a margin at either
+end, over which it forgets that it started from the prior and saw no later data. At each seam, the earlier piece knows
+the true filtered state and the later one the true message. If both pieces agree on the two, then by the Markov property
+they are the whole trial's smoother. The cuts depend on the trial alone, so that its result does not change with the
+batch or with the threads.
 """
 
-from typing import NamedTuple
+import math
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import torch
+from torch import Tensor
+from torch.linalg import diagonal
 
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import View, any_lane, clear, copy
-from torch_hsde.inference.backends.numba.compiling import inlined, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view
-from torch_hsde.inference.backends.numba.steps import DUE, LOG_LIKELIHOOD, SHAPE, Model, Parameters
-from torch_hsde.inference.types import Moments
+from torch_hsde.inference.backends.numba.algebra import any_lane, clear, copy
+from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
+from torch_hsde.inference.backends.numba.lanes import LANES, View, block, lane_view
+from torch_hsde.inference.backends.numba.steps import (
+    DUE,
+    LOG_LIKELIHOOD,
+    SHAPE,
+    Model,
+    Parameters,
+    as_array,
+    new_workspace,
+    share_out,
+)
+from torch_hsde.inference.kalman import Gaussian, combine
+from torch_hsde.inference.types import Moments, PseudoObservations
+from torch_hsde.process.dynamics import Dynamics
 
 CHUNK = 128
 WAIT, REMAINING, SEGMENT = range(3)
-# Rows of `lanes`. The first five are a `seams.Piece`, but with the last three counted from FIRST.
+# A piece of a TRIAL runs over the steps FIRST to STOP, and reports BEGIN to END. Those are the columns of `pieces`,
+# and the first rows of `lanes`, where the last three count from FIRST.
 TRIAL, FIRST, BEGIN, END, STOP, SLOT, PATH, LANE_ROWS = range(8)
+
+_LEAST_MARGIN, _MARGIN_IN_WAITS = 256, 24
+_FEWEST_PIECES, _MOST_LANES = 4, 2 * LANES  # beyond these the filter, which cannot be cut, takes most of the time
+_SHORTEST_PIECE, _ROOMY_PIECE = 8, 16  # in margins
+_WIDENING = 4
+_SHORTEST_CUT = _FEWEST_PIECES * _SHORTEST_PIECE * _LEAST_MARGIN
+_ATTEMPTS = 2  # after which a trial is smoothed whole
+
+Seams: TypeAlias = dict[int, int]  # from the step at which a piece begins, in order, to the margin on both its sides
+
+
+def smooth(
+    dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor, statistics: bool = False
+) -> Moments:
+    """See `types.Backend.smooth`."""
+    smoother, is_left = _Smoother(dynamics, pseudo_obs, lengths, paths, statistics), np.ones(len(lengths), bool)
+    long = np.flatnonzero(smoother.lengths >= _SHORTEST_CUT).tolist()
+    plans = {trial: plan_seams(smoother.paths[trial, :, : lengths[trial]]) for trial in long}
+    for _ in range(_ATTEMPTS):
+        if tried := {trial: seams for trial, seams in plans.items() if seams}:
+            plans = smoother.in_pieces(tried)
+            is_left[list(tried.keys() - plans.keys())] = False
+    smoother.whole(np.flatnonzero(is_left))
+    moments = smoother.out
+    for lower in (moments.initial_moments, moments.event_moments) if statistics else ():
+        lower += lower.tril(-1).mT
+    return moments
+
+
+class _Smoother:
+    """One call of `smooth`, with its results in `out`."""
+
+    def __init__(
+        self, dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor, statistics: bool
+    ) -> None:
+        self.dynamics, self.statistics, self.count = dynamics, statistics, paths.shape[1]
+        self.factor, self.target, self.lengths, self.paths = map(as_array, (*pseudo_obs, lengths, paths))
+        self.out = Moments.blank(dynamics, *paths.shape)
+
+    def whole(self, trials: Integers) -> None:
+        start = np.zeros_like(self.lengths)
+        pieces = np.stack([np.arange(len(start)), start, start, self.lengths, self.lengths], 1)
+        self._run(pieces, trials, self.out, has_seams=False)
+
+    def in_pieces(self, plans: dict[int, Seams]) -> dict[int, Seams]:
+        """Smooths the trials in `plans`, and returns new plans for those whose pieces did not join."""
+        pieces = np.concatenate([_cut(trial, self.lengths[trial], seams) for trial, seams in plans.items()])
+        series, failed = self.out[:3], {}
+        by_piece = Moments._make(series + Moments.blank(self.dynamics, len(pieces), self.count, 0)[3:])
+        edges = self._run(pieces, np.arange(len(pieces)), by_piece, has_seams=True)
+        for trial, seams in plans.items():
+            of_trial = pieces[:, TRIAL] == trial
+            revised = revise_seams(seams, torch.from_numpy(edges[of_trial]))
+            if revised != seams:
+                failed[trial] = revised
+                for field in series:
+                    field[trial] = 0
+                continue
+            for name in Moments._fields[3:]:
+                values = getattr(by_piece, name)[of_trial]
+                getattr(self.out, name)[trial] = values[-1] if name.startswith("final") else values.sum(0)
+        return failed
+
+    def _run(self, pieces: Integers, slots: Integers, out: Moments, has_seams: bool) -> Floats:
+        """Runs `smooth_pieces` on all threads, and returns its `edges`."""
+        dim, count, parameters = self.dynamics.latent_dim, self.count, Parameters.of(self.dynamics)
+        edges = np.zeros((has_seams * len(pieces), count, 2, 2, 3 * dim + 1, 3 * dim), self.target.dtype)
+        results, spans = Moments._make(map(as_array, out)), pieces[:, STOP] - pieces[:, FIRST]
+        # Pieces of like length share tiles; a group fills whole tiles where it can. For statistics it must, since they
+        # are summed tile by tile, and their rounding would otherwise follow the threads' cuts.
+        group = LANES // math.gcd(LANES, count) if self.statistics else max(1, LANES // count)
+        order = slots[np.argsort(-spans[slots], kind="stable")]
+
+        def run(begin: int, end: int) -> None:
+            chosen = order[begin * group : end * group]
+            longest = int(spans[chosen[0]])
+            scratch = (
+                new_workspace(out.mean, _workspace_cells(dim, longest)),
+                np.empty((longest, 3, LANES), np.int32),
+                np.empty((LANE_ROWS, LANES), np.int64),
+                np.empty(LANES),
+            )
+            inputs = self.factor, self.target, self.paths
+            smooth_pieces(parameters, scratch, *inputs, pieces, chosen, self.statistics, results, edges)
+
+        share_out(run, -(-len(order) // group))
+        return edges
+
+
+def plan_seams(paths: Integers) -> Seams:
+    """For one trial's `paths` (K, its length); none if it is short, or if its paths fill the lanes by themselves."""
+    count, length = paths.shape
+    margin = max(_LEAST_MARGIN, _MARGIN_IN_WAITS * paths.size // max(1, int(np.count_nonzero(paths))))
+    pieces = min(_MOST_LANES // count, length // (_SHORTEST_PIECE * margin))
+    if pieces < _FEWEST_PIECES:
+        return {}
+    pieces -= pieces % (LANES // count) if pieces * count > LANES else 0  # whole tiles
+    margin = max(margin, length // (_ROOMY_PIECE * pieces))
+    return {length * index // pieces: margin for index in range(1, pieces)}
+
+
+def _cut(trial: int, length: int, seams: Seams) -> list[tuple[int, ...]]:
+    """The trial's rows of `pieces`."""
+    return [
+        (trial, max(0, begin - seams.get(begin, 0)), begin, end, min(length, end + seams.get(end, 0)))
+        for begin, end in zip([0, *seams], [*seams, length], strict=True)
+    ]
+
+
+def revise_seams(seams: Seams, edges: Tensor) -> Seams:
+    """`seams` if all hold. Otherwise a seam gets wider margins where that promises enough, and goes where not.
+
+    Args:
+        seams: one trial's.
+        edges: (pieces, K, 2, 2, 3D + 1, 3D) the filtered state and the message, at the step before each piece
+            and at its last.
+    """
+    tolerance = torch.finfo(edges.dtype).eps ** (2 / 3)  # leaves room for the rounding of two runs
+    errors = _mismatch(edges[:-1, :, 1].double(), edges[1:, :, 0].double()).tolist()
+    return {
+        step: margin if error <= tolerance else _WIDENING * margin
+        for (step, margin), error in zip(seams.items(), errors, strict=True)
+        if error <= tolerance ** (1 / _WIDENING)  # forgetting is exponential; a NaN goes too
+    }
+
+
+def _mismatch(earlier: Tensor, later: Tensor) -> Tensor:
+    """(seams,) the largest relative difference of the filtered and smoothed states, from (seams, K, 2, 3D + 1, 3D)."""
+    both = torch.stack([earlier, later])
+    filtered, message = (Gaussian(rows[..., -1, :], rows[..., :-1, :]) for rows in both.unbind(-3))
+    deviation = diagonal(filtered.matrix[0]).abs().sqrt().clamp(min=1e-30)
+    errors = []
+    for vector, matrix in (filtered, combine(filtered, message)):
+        errors.append((vector[0] - vector[1]) / (deviation + vector[0].abs()))
+        errors.append(((matrix[0] - matrix[1]) / deviation[..., None] / deviation[..., None, :]).flatten(-2))
+    return torch.cat(errors, -1).abs().amax((1, 2))
 
 
 class Memory(NamedTuple):
@@ -32,14 +190,14 @@ class Memory(NamedTuple):
     checkpoints: View
 
 
-def workspace_cells(dim: int, total_steps: int) -> int:
+def _workspace_cells(dim: int, total_steps: int) -> int:
     chunk, chunks = min(CHUNK, total_steps), -(-total_steps // CHUNK)
     fixed = steps.scratch_cells(dim) + chunk * steps.innovation_cells(dim)
     return fixed + (3 + chunk + chunks) * steps.state_cells(dim)
 
 
 @inlined
-def _open_memory(workspace: np.ndarray, dim: int, total_steps: int) -> Memory:
+def _open_memory(workspace: Floats, dim: int, total_steps: int) -> Memory:
     chunk, size, innovations = min(CHUNK, total_steps), steps.state_cells(dim), steps.scratch_cells(dim)
     first = innovations + chunk * steps.innovation_cells(dim)
     return Memory(
@@ -53,7 +211,7 @@ def _open_memory(workspace: np.ndarray, dim: int, total_steps: int) -> Memory:
 
 
 @routine
-def _fill_lanes(pieces: np.ndarray, slots: np.ndarray, count: int, first_job: int, lanes: np.ndarray) -> int:
+def _fill_lanes(pieces: Integers, slots: Integers, count: int, first_job: int, lanes: Integers) -> int:
     """Gives each lane one of the `count` paths of a piece, and returns the most steps that any has to run."""
     longest = 0
     for lane in range(LANES):
@@ -69,12 +227,12 @@ def _fill_lanes(pieces: np.ndarray, slots: np.ndarray, count: int, first_job: in
 
 
 @inlined
-def _reports(lanes: np.ndarray, lane: int, step: int) -> bool:
+def _reports(lanes: Integers, lane: int, step: int) -> bool:
     return (lanes[BEGIN, lane] <= step) & (step < lanes[END, lane])
 
 
 @routine
-def _read_clocks(paths: np.ndarray, lanes: np.ndarray, longest: int, clocks: View) -> None:
+def _read_clocks(paths: Integers, lanes: Integers, longest: int, clocks: View) -> None:
     """Fills `clocks` (T, 3) with each lane's segment at every step."""
     for lane in range(LANES):
         wait, remaining, segment = 1, 0, -1
@@ -99,8 +257,8 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
 
 
 @routine
-def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.ndarray, lanes: np.ndarray,
-                  clocks: View, begin: int, end: int, log_likelihood: np.ndarray) -> View:  # fmt: skip
+def _filter_chunk(model: Model, memory: Memory, factor: Floats, target: Floats, lanes: Integers,
+                  clocks: View, begin: int, end: int, log_likelihood: Floats) -> View:  # fmt: skip
     """Filters steps `begin` to `end` from their checkpoint into `memory`, and returns the last state."""
     dim, pseudo, rows = model.dim, model.pseudo, 3 * model.dim + 1
     previous = block(memory.checkpoints, begin // CHUNK * rows, 0)
@@ -130,24 +288,7 @@ def _filter_chunk(model: Model, memory: Memory, factor: np.ndarray, target: np.n
 
 
 @routine
-def _add_to_mixture(smoothed: View, lane: int, dim: int, earlier: int, mean: np.ndarray,
-                    covariance: np.ndarray) -> None:  # fmt: skip
-    """Welford's update of one step's `mean` (2D,) and `covariance` (2, D, D), after `earlier` paths."""
-    share, last = 1 / (earlier + 1), 3 * dim
-    for part in range(2):
-        first = part * dim
-        for i in range(dim):
-            offset = (smoothed[last, first + i, lane] - mean[first + i]) * (1 - share)
-            for j in range(i + 1):
-                between = offset * (smoothed[last, first + j, lane] - mean[first + j])
-                change = smoothed[first + i, first + j, lane] + between - covariance[part, i, j]
-                covariance[part, j, i] = covariance[part, i, j] = covariance[part, i, j] + share * change
-    for i in range(2 * dim):
-        mean[i] += share * (smoothed[last, i, lane] - mean[i])
-
-
-@routine
-def _add_moments(smoothed: View, lane: int, last: int, share: float, moments: np.ndarray) -> None:
+def _add_moments(smoothed: View, lane: int, last: int, share: float, moments: Floats) -> None:
     """Adds to the lower triangle of `moments` (1 + n, 1 + n), for the state's first `n` entries."""
     moments[0, 0] += share
     for i in range(len(moments) - 1):
@@ -158,14 +299,16 @@ def _add_moments(smoothed: View, lane: int, last: int, share: float, moments: np
 
 
 @routine
-def _record(model: Model, smoothed: View, lanes: np.ndarray, clocks: View, step: int, statistics: bool,
+def _record(model: Model, smoothed: View, lanes: Integers, clocks: View, step: int, statistics: bool,
             out: Moments) -> None:  # fmt: skip
     dim, last, share = model.dim, 3 * model.dim, 1 / out.marks.shape[1]
     for lane in range(LANES):
         if not _reports(lanes, lane, step):
             continue
         trial, slot, path, at = lanes[TRIAL, lane], lanes[SLOT, lane], lanes[PATH, lane], lanes[FIRST, lane] + step
-        _add_to_mixture(smoothed, lane, dim, path, out.mean[trial, at], out.covariance[trial, at])
+        for variable in range(2):  # `y`, then `x`
+            mean, covariance = out.mean[trial, at], out.covariance[trial, at, variable]
+            steps.add_to_mixture(smoothed, lane, variable * dim, 1 / (path + 1), mean, covariance)
         for i in range(dim):
             out.marks[trial, path, at, i] = smoothed[last, 2 * dim + i, lane]
         if statistics and model.control[DUE, 0, lane]:
@@ -176,7 +319,7 @@ def _record(model: Model, smoothed: View, lanes: np.ndarray, clocks: View, step:
 
 
 @routine
-def _extract(view: View, lane: int, vector: np.ndarray, matrix: np.ndarray) -> None:
+def _extract(view: View, lane: int, vector: Floats, matrix: Floats) -> None:
     last = len(vector)
     for i in range(last):
         vector[i] = view[last, i, lane]
@@ -185,39 +328,39 @@ def _extract(view: View, lane: int, vector: np.ndarray, matrix: np.ndarray) -> N
 
 
 @routine
-def _record_edges(state: View, message: View, lanes: np.ndarray, step: int, out: Moments, edges: np.ndarray) -> None:
+def _record_edges(state: View, message: View, lanes: Integers, step: int, out: Moments, edges: Floats) -> None:
     for lane in range(LANES):
         slot, path, side = lanes[SLOT, lane], lanes[PATH, lane], np.intp(step + 1 == lanes[END, lane])
         if side:
             _extract(state, lane, out.final_mean[slot, path], out.final_covariance[slot, path])
         if len(edges) and step + 1 == lanes[BEGIN + side, lane]:
-            for part in range(2):
-                edge = edges[slot, path, side, part]
-                _extract(message if part else state, lane, edge[-1], edge)
+            for is_message in range(2):
+                edge = edges[slot, path, side, is_message]
+                _extract(message if is_message else state, lane, edge[-1], edge)
 
 
 @routine
-def _record_noise(model: Model, message: View, lanes: np.ndarray, step: int, share: float, noise: np.ndarray) -> None:
+def _record_noise(model: Model, message: View, lanes: Integers, step: int, share: float, noise: Floats) -> None:
     dim, last = model.dim, 3 * model.dim
     for lane in range(LANES):
         if not _reports(lanes, lane, step):
             continue
         for i in range(2 * dim):
-            part, index = (0, i) if i < dim else (1, i - dim)
+            is_drift, index = (0, i) if i < dim else (1, i - dim)
             bridge = model.bridge_variance[0, index, 0] * model.control[SHAPE, 0, lane]
-            variance = share * (bridge if part else model.latent_variance[0, index, 0])
-            noise[lanes[SLOT, lane], part, 0, index] += variance * message[i, i, lane]
-            noise[lanes[SLOT, lane], part, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
+            variance = share * (bridge if is_drift else model.latent_variance[0, index, 0])
+            noise[lanes[SLOT, lane], is_drift, 0, index] += variance * message[i, i, lane]
+            noise[lanes[SLOT, lane], is_drift, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
 
 
 @kernel
-def smooth_pieces(parameters: Parameters, scratch: tuple, factor: np.ndarray, target: np.ndarray, paths: np.ndarray,
-                  pieces: np.ndarray, slots: np.ndarray, statistics: bool, out: Moments,
-                  edges: np.ndarray) -> None:  # fmt: skip
+def smooth_pieces(parameters: Parameters, scratch: tuple, factor: Floats, target: Floats, paths: Integers,
+                  pieces: Integers, slots: Integers, statistics: bool, out: Moments,
+                  edges: Floats) -> None:  # fmt: skip
     """Smooths every path of the rows `slots` of `pieces` (n, 5).
 
     `out` is a zeroed `Moments` of arrays. Those with a time axis have a row for each trial, and the rest one for each
-    piece. So has `edges`, for `seams.revise`, unless it is empty.
+    piece. So has `edges`, for `revise_seams`, unless it is empty.
     """
     workspace, clock_memory, lanes, log_likelihood = scratch
     model, count = steps.open_model(parameters, workspace), paths.shape[1]

@@ -1,48 +1,80 @@
-"""The Kalman steps of `inference.kalman`, in place, on a tile of eight particles.
+"""The Kalman steps of `inference.kalman`, in place, on a tile of eight particles; and the memory that they work in.
 
 A state or a message is a view of (3D + 1, 3D): the matrix, then the vector as its last row. Of a state's
 matrix only the lower triangle is kept, except that `advance` also writes the upper one of `(y, x)`.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
-from torch_hsde.inference.backends.numba.algebra import View, clear, copy, dot, log, mirror, multiply, subtract_product
-from torch_hsde.inference.backends.numba.compiling import inlined, routine
+from torch_hsde._utils.parallel import allocate, own_threads, parallel_map
+from torch_hsde.inference.backends.numba.algebra import clear, copy, dot, log, mirror, multiply, subtract_product
+from torch_hsde.inference.backends.numba.compiling import Floats, inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,
+    Lanes,
+    View,
     any_layout,
     at_least,
     block,
     converted,
+    gather,
     lane_view,
     shared_view,
     sqrt,
     transposed,
-    where,
     zero_like,
 )
+from torch_hsde.process.dynamics import Dynamics
 
 # Cells of a tile's control view, a column of per-particle numbers.
 DUE, PULL, SHAPE, LOG_LIKELIHOOD = range(4)
 CONTROL_CELLS = 4
 _FULL, _LOWER = False, True
+_PIECES_A_THREAD = 4  # evens out ragged trials
+
+
+def as_array(tensor: Tensor) -> np.ndarray:
+    """Contiguous; it shares the tensor's memory if that is."""
+    return tensor.detach().contiguous().numpy()
+
+
+def new_workspace(like: Tensor, cells: int) -> Floats:
+    """Zeros of that tensor's dtype, aligned to a cache line."""
+    return allocate(like, cells * LANES).zero_().numpy()
+
+
+def share_out(run: Callable[[int, int], None], jobs: int) -> None:
+    """Calls `run(begin, end)` on ranges that cover the jobs, whose results must not depend on the cuts."""
+    with own_threads() as threads:
+        pieces = min(jobs, threads * _PIECES_A_THREAD if threads > 1 else 1)
+        parallel_map(lambda piece: run(jobs * piece // pieces, jobs * (piece + 1) // pieces), range(pieces))
 
 
 class Parameters(NamedTuple):
     """`Dynamics` as contiguous arrays, with probabilities and their running sums for the waits."""
 
-    initial_mean: np.ndarray
-    initial_covariance: np.ndarray
-    mark_mean: np.ndarray
-    mark_covariance: np.ndarray
-    feedback: np.ndarray
-    latent_variance: np.ndarray
-    bridge_variance: np.ndarray
-    wait_probability: np.ndarray
-    wait_cumulative: np.ndarray
+    initial_mean: Floats
+    initial_covariance: Floats
+    mark_mean: Floats
+    mark_covariance: Floats
+    feedback: Floats
+    latent_variance: Floats
+    bridge_variance: Floats
+    wait_probability: Floats
+    wait_cumulative: Floats
     repulsion: float
+
+    @staticmethod
+    def of(dynamics: Dynamics) -> "Parameters":
+        """Copies, which later changes to the model leave alone."""
+        probability = dynamics.wait_log_prob.exp()
+        cumulative = probability.cumsum(-1)
+        tensors = *dynamics[:7], probability, cumulative / cumulative[:, -1:]
+        return Parameters._make([*(as_array(tensor).copy() for tensor in tensors), float(dynamics.repulsion)])
 
 
 class Model(NamedTuple):
@@ -82,7 +114,7 @@ def scratch_cells(dim: int) -> int:
 
 
 @routine
-def open_model(parameters: Parameters, workspace: np.ndarray) -> Model:
+def open_model(parameters: Parameters, workspace: Floats) -> Model:
     """Takes the first `scratch_cells` of `workspace`."""
     dim = len(parameters.feedback)
     area = dim * dim
@@ -120,8 +152,26 @@ def start(model: Model, state: View) -> None:
             state[i, j] = model.initial_covariance[i, j]
 
 
+@routine
+def inherit(model: Model, state: View, tiles: View, ancestors: Lanes) -> None:
+    """Gives each lane the state of its ancestor, which is a particle of the stacked `tiles`."""
+    last = 3 * model.dim
+    for i in range(last + 1):
+        for j in range(min(i + 1, last)):
+            state[i, j] = gather(tiles, last + 1, ancestors, i, j)
+
+
+@routine
+def set_pseudo_obs(model: Model, factor: Floats, target: Floats) -> None:
+    """Gives all lanes the same `factor` (D, D) and `target` (D,)."""
+    for i in range(model.dim):
+        model.pseudo[model.dim, i] = target[i]
+        for j in range(model.dim):
+            model.pseudo[i, j] = factor[i, j]
+
+
 @inlined
-def set_bridge(model: Model, wait: Any, remaining: Any) -> None:
+def set_bridge(model: Model, wait: Lanes, remaining: Lanes) -> None:
     """Describes the coming step to `advance` and `undo_advance`, from integer lanes."""
     length, left = converted(wait, model.control), at_least(converted(remaining, model.control), 0.0)
     model.control[PULL, 0] = 1.0 / at_least(left, 1.0)
@@ -235,6 +285,23 @@ def combine(model: Model, state: View, message: View, product: View, smoothed: V
     subtract_product(smoothed, product, state, size, size, last, _LOWER)
 
 
+@inlined
+def add_to_mixture(state: View, lane: int, first: int, share: float, mean: Floats, covariance: Floats) -> None:
+    """Welford's update of a mixture by one `lane`, which has that `share` of the weight so far.
+
+    The `covariance` (D, D) is that of the state's entries from `first` on, and the `mean` is indexed like the state.
+    """
+    dim = len(covariance)
+    for i in range(dim):
+        offset = (state[3 * dim, first + i, lane] - mean[first + i]) * (1 - share)
+        for j in range(i + 1):
+            between = offset * (state[3 * dim, first + j, lane] - mean[first + j])
+            change = state[first + i, first + j, lane] + between - covariance[i, j]
+            covariance[j, i] = covariance[i, j] = covariance[i, j] + share * change
+    for i in range(first, first + dim):
+        mean[i] += share * (state[3 * dim, i, lane] - mean[i])
+
+
 @routine
 def undo_update(model: Model, message: View, innovation: View) -> None:
     dim, last, pulled, wide, inner = model.dim, 3 * model.dim, model.tall, model.wide, model.square
@@ -258,7 +325,7 @@ def undo_update(model: Model, message: View, innovation: View) -> None:
 @routine
 def undo_renew(model: Model, message: View, product: View) -> None:
     dim, due, folded = model.dim, model.control[DUE, 0], model.wide
-    kept, last, feedback, zero = 2 * dim, 3 * dim, transposed(model.feedback), zero_like(message)
+    kept, last, feedback = 2 * dim, 3 * dim, transposed(model.feedback)
     # With U = N_ms + N_mm B / 2, the block of (y, x) gains B'U and its transpose.
     multiply(transposed(folded), feedback, block(message, kept, kept), kept, dim, dim, _FULL)
     for i in range(dim):
@@ -270,13 +337,13 @@ def undo_renew(model: Model, message: View, product: View) -> None:
         for j in range(kept):
             message[i, j] += due * (product[i, j] + product[j, i])
     for i in range(kept, last):
-        message[last, i] = where(due, zero, message[last, i])
+        message[last, i] *= 1.0 - due
         for j in range(i + 1):
-            message[i, j] = message[j, i] = where(due, zero, message[i, j])
+            message[i, j] = message[j, i] = (1.0 - due) * message[i, j]
 
 
 @inlined
-def _undo_advance_of_rows(view: View, rows: int, dim: int, pull: Any) -> None:
+def _undo_advance_of_rows(view: View, rows: int, dim: int, pull: Lanes) -> None:
     for i in range(rows):
         for j in range(dim):
             drift = view[i, dim + j]

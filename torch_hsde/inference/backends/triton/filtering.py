@@ -1,12 +1,8 @@
-"""The particle filter's whole time loop in one kernel, with one program for each island of each trial.
+"""The particle filter's whole time loop in one kernel, and the walks back through its genealogy.
 
-An island's states do not fit in registers, so they lie in global memory, twice: a step reads the parents from
-one side and writes the children to the other. Any thread may read what any other wrote, so a barrier stands
-between every write and the reads on either side of it.
-
-The filter's random choices, for all of an island's particles at once: ancestors and waits.
-
-Walks back through a filter's genealogy.
+One program runs each island of each trial. An island's states do not fit in registers, so they lie in global memory,
+twice: a step reads the parents from one side and writes the children to the other. Any thread may read what any other
+wrote, so a barrier stands between every write and the reads on either side of it.
 """
 
 import torch
@@ -14,31 +10,41 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torch_hsde.inference import resampling
 from torch_hsde.inference.backends.triton.layout import (
     FILTER_TILINGS,
+    Mask,
     Model,
+    Pointer,
+    Size,
     WaitLaw,
     cells,
     initial_state,
     kernel,
     launch,
     load,
-    locate,
     padded_width,
     store,
     trial_groups,
 )
-from torch_hsde.inference.backends.triton.steps import advance, bridge, renew, update
-from torch_hsde.inference.resampling import STRIDES
+from torch_hsde.inference.backends.triton.steps import advance, renew, update
+from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
 from torch_hsde.inference.types import Genealogy, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
 
-_RESAMPLE_BELOW = tl.constexpr(resampling.RESAMPLE_BELOW)
+_RESAMPLE_BELOW = tl.constexpr(RESAMPLE_BELOW)
+_PATHS_A_PROGRAM = 32
+# Rows of an island's clocks. The waits, newest first, come last, so that the current one leads the history.
+_REMAINING, _STARTED, _WAITS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
+_TURNS = tl.constexpr(len(STRIDES))
+
+
+def particle_span(particles: int) -> int:
+    """S, the length of the vectors that hold a number for each particle. Usual islands share one binary."""
+    return max(128, triton.next_power_of_2(particles))
 
 
 @triton.jit
-def _count_at_most(ordered: tl.tensor, size: tl.tensor, value: tl.tensor, live: tl.tensor) -> tl.tensor:
+def _count_at_most(ordered: Pointer, size: Size, value: tl.tensor, live: Mask) -> tl.tensor:
     """How many (S,) of the `size` sorted numbers at `ordered` are at most `value` (S,); 0 unless `live`."""
     count = tl.full(value.shape, 0, tl.int32)
     undecided = size
@@ -51,7 +57,7 @@ def _count_at_most(ordered: tl.tensor, size: tl.tensor, value: tl.tensor, live: 
 
 @triton.jit
 def choose_ancestors(
-    log_weights: tl.tensor, uniform: tl.tensor, scratch: tl.tensor, particles: tl.tensor, span: tl.constexpr
+    log_weights: tl.tensor, uniform: tl.tensor, scratch: Pointer, particles: Size, span: tl.constexpr
 ) -> tuple[tl.tensor, tl.tensor]:
     """See `resampling.choose_ancestors`. `log_weights` (S,) is minus infinity past the last particle.
 
@@ -68,21 +74,14 @@ def choose_ancestors(
 
 
 @triton.jit
-def draw_waits(law: WaitLaw, row: tl.tensor, uniform: tl.tensor, due: tl.tensor, support: tl.tensor) -> tl.tensor:
-    """Waits (S,) from the table's `row` (S,) where `due` (S,), and 0 elsewhere."""
-    cumulative = law.cumulative + row.to(tl.int64) * support
-    return tl.where(due, _count_at_most(cumulative, support - 1, uniform, due) + 1, 0)
-
-
-@triton.jit
 def _repelled(
     law: WaitLaw,
     row: tl.tensor,
     column: tl.tensor,
-    due: tl.tensor,
-    history: tl.tensor,
-    support: tl.tensor,
-    window: tl.tensor,
+    due: Mask,
+    history: Pointer,
+    support: Size,
+    window: Size,
     span: tl.constexpr,
 ) -> tl.tensor:
     """Unnormalised probabilities (S, C) of the table's columns `column` (1, C)."""
@@ -96,17 +95,20 @@ def _repelled(
 
 
 @triton.jit
-def draw_repelled_waits(
+def _count_repelled(
     law: WaitLaw,
     row: tl.tensor,
     uniform: tl.tensor,
-    due: tl.tensor,
-    history: tl.tensor,
-    support: tl.tensor,
-    window: tl.tensor,
+    due: Mask,
+    history: Pointer,
+    support: Size,
+    window: Size,
     span: tl.constexpr,
 ) -> tl.tensor:
-    """`draw_waits` under the repulsive prior. `history` (S,) points to the earlier waits, S cells apart."""
+    """How many (S,) waits of the table's `row` (S,) the `uniform` (S,) passes over, under the repulsive prior.
+
+    `history` (S,) points to the earlier waits, S cells apart.
+    """
     piece: tl.constexpr = 4 if span <= 256 else 1
     columns = tl.arange(0, piece)[None, :]
     total = tl.full((span,), 0.0, tl.float64)
@@ -117,29 +119,19 @@ def draw_repelled_waits(
         weights = _repelled(law, row, first + columns, due, history, support, window, span)
         below += tl.sum((tl.cumsum(weights, 1) <= left[:, None]).to(tl.int32), 1)
         left -= tl.sum(weights, 1)
-    return tl.where(due, tl.minimum(below + 1, support), 0)
-
-
-# Rows of an island's clocks. The waits, newest first, come last, so that the current one leads the history.
-_REMAINING, _STARTED, _WAITS = tl.constexpr(0), tl.constexpr(1), tl.constexpr(2)
-_TURNS = tl.constexpr(len(STRIDES))
-
-
-def particle_span(particles: int) -> int:
-    """S, the length of the vectors that hold a number for each particle. Usual islands share one binary."""
-    return max(128, triton.next_power_of_2(particles))
+    return below
 
 
 @triton.jit
 def _start_segments(
     law: WaitLaw,
-    parent: tl.tensor,
-    child: tl.tensor,
+    parent: Pointer,
+    child: Pointer,
     uniform: tl.tensor,
-    live: tl.tensor,
-    wait_rows: tl.tensor,
-    support: tl.tensor,
-    window: tl.tensor,
+    live: Mask,
+    wait_rows: Size,
+    support: Size,
+    window: Size,
     span: tl.constexpr,
     repulsive: tl.constexpr,
 ) -> tl.tensor:
@@ -148,9 +140,10 @@ def _start_segments(
     started = tl.load(parent + _STARTED * span, live, 0)
     due, row, history = live & (remaining <= 1), tl.minimum(started, wait_rows - 1), parent + _WAITS * span
     if repulsive:
-        wait = draw_repelled_waits(law, row, uniform, due, history, support, window, span)
+        below = _count_repelled(law, row, uniform, due, history, support, window, span)
     else:
-        wait = draw_waits(law, row, uniform, due, support)
+        below = _count_at_most(law.cumulative + row.to(tl.int64) * support, support - 1, uniform, due)
+    wait = tl.where(due, tl.minimum(below + 1, support), 0)
     tl.store(child + _REMAINING * span, tl.where(due, wait, remaining - 1), live)
     tl.store(child + _STARTED * span, started + due.to(tl.int32), live)
     newer = wait
@@ -165,28 +158,28 @@ def _start_segments(
 def filter_islands(
     model: Model,
     law: WaitLaw,
-    factor: tl.tensor,
-    target: tl.tensor,
-    lengths: tl.tensor,
-    uniforms: tl.tensor,
-    offsets: tl.tensor,
-    states: tl.tensor,
-    clocks: tl.tensor,
-    scratch: tl.tensor,
-    ancestors: tl.tensor,
-    waits: tl.tensor,
-    weights: tl.tensor,
-    log_evidence: tl.tensor,
-    effective_size: tl.tensor,
-    islands: tl.tensor,
-    particles: tl.tensor,
-    steps: tl.tensor,
-    lag: tl.tensor,
-    dim: tl.tensor,
-    mark_rows: tl.tensor,
-    wait_rows: tl.tensor,
-    support: tl.tensor,
-    window: tl.tensor,
+    factor: Pointer,
+    target: Pointer,
+    lengths: Pointer,
+    uniforms: Pointer,
+    offsets: Pointer,
+    states: Pointer,
+    clocks: Pointer,
+    scratch: Pointer,
+    ancestors: Pointer,
+    waits: Pointer,
+    weights: Pointer,
+    log_evidence: Pointer,
+    effective_size: Pointer,
+    islands: Size,
+    particles: Size,
+    steps: Size,
+    lag: Size,
+    dim: Size,
+    mark_rows: Size,
+    wait_rows: Size,
+    support: Size,
+    window: Size,
     width: tl.constexpr,
     lanes: tl.constexpr,
     span: tl.constexpr,
@@ -203,23 +196,25 @@ def filter_islands(
     for step in range(length):
         old, new, moment = 2 * island + step % 2, 2 * island + (step + 1) % 2, island * steps + step
         parent, log_weights = choose_ancestors(log_weights, tl.load(uniforms + 2 * moment), cumulative, particles, span)
-        turn = tl.load(clocks + old * clock_cells + _STARTED * span + parent, live, 0) % _TURNS
+        parent_clock, new_clocks = clocks + old * clock_cells + parent, clocks + new * clock_cells
+        turn = tl.load(parent_clock + _STARTED * span, live, 0) % _TURNS
         uniform = tl.load(uniforms + 2 * moment + 1) + tl.load(offsets + turn * span + particle)
         wait = _start_segments(
-            law, clocks + old * clock_cells + parent, clocks + new * clock_cells + particle,
+            law, parent_clock, new_clocks + particle,
             uniform - tl.floor(uniform), live, wait_rows, support, window, span, repulsive,
         )  # fmt: skip
-        tl.store(ancestors + moment * particles + particle, parent, live)
-        tl.store(waits + moment * particles + particle, wait, live)
+        parents, started = ancestors + moment * particles, waits + moment * particles
+        tl.store(parents + particle, parent, live)
+        tl.store(started + particle, wait, live)
         tl.debug_barrier()
 
         pseudo = trial * steps + step + tl.arange(0, 1)
         for first in range(0, particles, lanes):
             lane = first + tl.arange(0, lanes)
-            used, clock = lane < particles, clocks + new * clock_cells + lane
-            source = tl.load(ancestors + moment * particles + lane, used, 0)
-            due = tl.load(waits + moment * particles + lane, used, 0) > 0
-            state = load(locate(states, old * particles + source, width), used, width)
+            used, clock = lane < particles, new_clocks + lane
+            source = tl.load(parents + lane, used, 0)
+            due = tl.load(started + lane, used, 0) > 0
+            state = load(states, old * particles + source, used, width)
             if tl.max(due.to(tl.int32), 0) > 0:
                 row = tl.minimum(tl.load(clock + _STARTED * span, used, 1), mark_rows) - 1
                 state = renew(model, state, due, row, dim, width)
@@ -227,13 +222,10 @@ def filter_islands(
                 state, factor + pseudo * dim * dim, target + pseudo * dim, tl.full((1,), 1, tl.int1), None, dim, width
             )
             tl.store(likelihoods + lane, log_likelihood.to(tl.float64), used)
-            pull, shape = bridge(
-                tl.load(clock + _WAITS * span, used, 1),
-                tl.load(clock + _REMAINING * span, used, 1),
-                states.dtype.element_ty,
-            )
-            state = advance(model, state, pull, shape, width)
-            store(locate(states, new * particles + lane, width), state, used, width)
+            current_wait = tl.load(clock + _WAITS * span, used, 1)
+            remaining = tl.load(clock + _REMAINING * span, used, 1)
+            state = advance(model, state, current_wait, remaining, width)
+            store(states, new * particles + lane, state, used, width)
         tl.debug_barrier()
 
         log_weights += tl.load(likelihoods + particle, live, 0.0)
@@ -258,13 +250,7 @@ def run_filter(
     (batch, islands, steps, _), dim = uniforms.shape, dynamics.latent_dim
     width, span = padded_width(dim), particle_span(particles)
     lanes, warps = FILTER_TILINGS[width].of(pseudo_obs.factor.dtype)
-    genealogy = Genealogy(
-        lengths.new_zeros(batch, islands, steps, particles, dtype=torch.int32),
-        lengths.new_zeros(batch, islands, steps, particles, dtype=torch.int32),
-        uniforms.new_zeros(batch, islands, triton.cdiv(steps, lag), particles),
-        uniforms.new_zeros(batch, islands),
-        uniforms.new_zeros(batch, islands),
-    )
+    genealogy = Genealogy.blank(uniforms, particles, lag)
     model, law, initial = Model.of(dynamics), WaitLaw.of(dynamics), initial_state(dynamics)
     indices = torch.arange(span, dtype=torch.float64, device=uniforms.device)
     offsets = torch.stack([stride * indices for stride in STRIDES])
@@ -273,10 +259,10 @@ def run_filter(
         states = initial.repeat(programs, 2, particles, 1)
         clocks = lengths.new_zeros(programs, 2, _WAITS.value + max(dynamics.window, 1), span, dtype=torch.int32)
         launch(
-            filter_islands, (programs,), warps, model, law,
-            *(part[group].contiguous() for part in (*pseudo_obs, lengths, uniforms)),
+            filter_islands, programs, warps, model, law,
+            *(given[group] for given in (*pseudo_obs, lengths, uniforms)),
             offsets, states, clocks, uniforms.new_empty(programs, 2, span),
-            *(part[group] for part in genealogy),
+            *(field[group] for field in genealogy),
             islands, particles, steps, lag, dim,
             len(model.mark_mean), *law.probability.shape, dynamics.window,
             width=width, lanes=lanes, span=span, repulsive=dynamics.window > 0,
@@ -284,20 +270,17 @@ def run_filter(
     return genealogy
 
 
-_PATHS_A_PROGRAM = 32
-
-
 @kernel()
 def trace(
-    ancestors: tl.tensor,
-    waits: tl.tensor,
-    lengths: tl.tensor,
-    chosen: tl.tensor,
-    paths: tl.tensor,
-    islands: tl.tensor,
-    particles: tl.tensor,
-    steps: tl.tensor,
-    count: tl.tensor,
+    ancestors: Pointer,
+    waits: Pointer,
+    lengths: Pointer,
+    chosen: Pointer,
+    paths: Pointer,
+    islands: Size,
+    particles: Size,
+    steps: Size,
+    count: Size,
     lanes: tl.constexpr,
 ) -> None:
     """One program for every `lanes` of a trial's `count` paths."""
@@ -315,15 +298,15 @@ def trace(
 
 @kernel()
 def weigh_events(
-    ancestors: tl.tensor,
-    waits: tl.tensor,
-    weights: tl.tensor,
-    lengths: tl.tensor,
-    probability: tl.tensor,
-    islands: tl.tensor,
-    particles: tl.tensor,
-    steps: tl.tensor,
-    lag: tl.tensor,
+    ancestors: Pointer,
+    waits: Pointer,
+    weights: Pointer,
+    lengths: Pointer,
+    probability: Pointer,
+    islands: Size,
+    particles: Size,
+    steps: Size,
+    lag: Size,
     span: tl.constexpr,
 ) -> None:
     """One program for each `lag` steps of an island. Each weight follows its own lineage back."""
@@ -347,8 +330,7 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
     (batch, islands, steps, particles), count = genealogy.waits.shape, chosen.shape[1]
     paths = genealogy.waits.new_zeros(batch, count, steps)
     launch(
-        trace, (batch * triton.cdiv(count, _PATHS_A_PROGRAM),), 1,
-        *(part.contiguous() for part in (*genealogy[:2], lengths, chosen)), paths,
+        trace, batch * triton.cdiv(count, _PATHS_A_PROGRAM), 1, *genealogy[:2], lengths, chosen, paths,
         islands, particles, steps, count, lanes=_PATHS_A_PROGRAM,
     )  # fmt: skip
     return paths
@@ -357,10 +339,9 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
     """See `types.Backend.event_probability`. Unlike the torch backend's on CUDA, it adds in a fixed order."""
     batch, islands, steps, particles = genealogy.waits.shape
-    probability, span = (lengths.new_zeros(batch, islands, steps, dtype=torch.float64), particle_span(particles))
+    probability, span = genealogy.weights.new_zeros(batch, islands, steps), particle_span(particles)
     launch(
-        weigh_events, (batch * islands * triton.cdiv(steps, lag),), span // 128,
-        *(part.contiguous() for part in (*genealogy[:3], lengths)), probability,
+        weigh_events, batch * islands * triton.cdiv(steps, lag), span // 128, *genealogy[:3], lengths, probability,
         islands, particles, steps, lag, span=span,
     )  # fmt: skip
     return probability

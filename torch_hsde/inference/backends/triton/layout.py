@@ -1,27 +1,30 @@
-"""How a Gaussian over `(y, x, m)` lies in memory and in registers.
+"""How Gaussians and parameters lie in memory and in registers, and how kernels are tiled and launched.
 
-D is padded with zeros to a power of two, the *width* W; zeros stay zeros under every step. A *packed*
-Gaussian is `cells(W)` numbers: the six lower W x W blocks, the three parts of the vector, and W spare.
-Kernels hold a *tile* of L Gaussians at once, one in each *lane*.
-
-`Dynamics` in the form that the kernels read: contiguous, and padded with zeros to the width W.
-
-How kernels are declared, tiled and launched.
+D is padded with zeros to a power of two, the *width* W; zeros stay zeros under every step. A *packed* Gaussian over
+`(y, x, m)` is `cells(W)` numbers: the six lower W x W blocks, the three parts of the vector, and W spare, which keep
+the next one aligned. Kernels hold a *tile* of L Gaussians at once, one in each *lane*.
 """
 
-import contextlib
 import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils._pytree import tree_map_only
 
 from torch_hsde.inference import kalman
 from torch_hsde.process.dynamics import Dynamics
+
+# To Triton every value is a tensor. These say what one holds.
+Pointer: TypeAlias = tl.tensor  # an address, or one for each lane
+Size: TypeAlias = tl.tensor  # a whole number that is not compiled in
+Mask: TypeAlias = tl.tensor  # a flag for each lane
+Vector: TypeAlias = tl.tensor  # (L, W)
+Block: TypeAlias = tl.tensor  # (L, W, W)
 
 _LOWER_BLOCKS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
 
@@ -29,15 +32,15 @@ _LOWER_BLOCKS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
 class Blocks(NamedTuple):
     """A tile of states or of backward messages: vectors (L, W), and the matrix's lower blocks (L, W, W)."""
 
-    y: tl.tensor
-    x: tl.tensor
-    m: tl.tensor
-    yy: tl.tensor
-    xy: tl.tensor
-    xx: tl.tensor
-    my: tl.tensor
-    mx: tl.tensor
-    mm: tl.tensor
+    y: Vector
+    x: Vector
+    m: Vector
+    yy: Block
+    xy: Block
+    xx: Block
+    my: Block
+    mx: Block
+    mm: Block
 
 
 def padded_width(dim: int) -> int:
@@ -48,54 +51,38 @@ def cells(width: int) -> int:
     return (6 * width + 4) * width
 
 
-def pack(vector: Tensor, matrix: Tensor) -> Tensor:
-    """(cells,) from (3D,) and a symmetric (3D, 3D)."""
-    dim = len(vector) // 3
+def initial_state(dynamics: Dynamics) -> Tensor:
+    """(cells,) the packed state before its first mark."""
+    (vector, matrix), dim = kalman.initial_state(dynamics, ()), dynamics.latent_dim
     extra = padded_width(dim) - dim
     blocks = pad(matrix.reshape(3, dim, 3, dim), (0, extra, 0, 0, 0, extra))
-    parts = [blocks[row, :, column] for row, column in _LOWER_BLOCKS]
-    return torch.cat([*parts, pad(vector.reshape(3, dim), (0, extra, 0, 1))]).flatten()
+    lower = [blocks[row, :, column] for row, column in _LOWER_BLOCKS]
+    return torch.cat([*lower, pad(vector.reshape(3, dim), (0, extra, 0, 1))]).flatten()
 
 
-def unpack(packed: Tensor, dim: int) -> tuple[Tensor, Tensor, Tensor]:
-    """The vector (..., 3D), the matrix (..., 3D, 3D) and the first spare cell (...) of (..., cells)."""
-    width = padded_width(dim)
-    rows = packed.unflatten(-1, (-1, width))[..., :dim]
-    blocks, vectors = rows[..., :-4, :].chunk(6, -2), rows[..., -4:, :]
-    matrix = packed.new_zeros(*packed.shape[:-1], 3, dim, 3, dim)
-    for (row, column), block in zip(_LOWER_BLOCKS, blocks, strict=True):
-        matrix[..., row, :, column, :] = block[..., :dim, :]
-    lower = matrix.flatten(-4, -3).flatten(-2).tril()
-    return vectors[..., :3, :].flatten(-2), lower + lower.tril(-1).mT, vectors[..., 3, 0]
+def unpack(packed: Tensor, dim: int) -> kalman.Gaussian:
+    """The Gaussians (...) in `packed` (..., cells)."""
+    width, entry = padded_width(dim), torch.arange(3 * dim, device=packed.device)
+    block, within = entry // dim, entry % dim
+    row_start = (block * (block + 1) // 2 * width + within) * width
+    lower = (row_start[:, None] + block * width**2 + within).tril()
+    return kalman.Gaussian(packed[..., (6 * width + block) * width + within], packed[..., lower.maximum(lower.T)])
 
 
 @triton.jit
-def locate(packed: tl.tensor, index: tl.tensor, width: tl.constexpr) -> tl.tensor:
-    """Pointers to the Gaussians number `index` of an array of packed ones."""
-    return packed + index.to(tl.int64) * ((6 * width + 4) * width)
+def _locate(packed: Pointer, number: tl.tensor, live: Mask, width: tl.constexpr) -> tuple[Pointer, Mask, Pointer, Mask]:
+    """Where the first vector and the first block of the Gaussians `number` (L,) lie, each with its mask."""
+    start, index = packed + number.to(tl.int64) * ((6 * width + 4) * width), tl.arange(0, width)
+    vector = start[:, None] + 6 * width * width + index[None, :]
+    block = start[:, None, None] + index[None, :, None] * width + index[None, None, :]
+    return vector, live[:, None], block, live[:, None, None]
 
 
 @triton.jit
-def vector_cell(index: tl.tensor, width: tl.constexpr) -> tl.tensor:
-    """The cell of the padded vector's entry `index`; 3W is the first spare cell."""
-    return 6 * width * width + index
-
-
-@triton.jit
-def matrix_cell(row: tl.tensor, column: tl.tensor, width: tl.constexpr) -> tl.tensor:
-    """The cell of the padded matrix's entry, or of its mirror image below the diagonal."""
-    high, low = tl.maximum(row, column), tl.minimum(row, column)
-    block = (high // width) * (high // width + 1) // 2 + low // width
-    return (block * width + high % width) * width + low % width
-
-
-@triton.jit
-def load(packed: tl.tensor, live: tl.tensor, width: tl.constexpr) -> Blocks:
-    """The Gaussians at the pointers `packed` (L,); zero unless `live` (L,)."""
-    index, area = tl.arange(0, width), width * width
-    vector, in_vector = packed[:, None] + 6 * area + index[None, :], live[:, None]
-    block = packed[:, None, None] + index[None, :, None] * width + index[None, None, :]
-    in_block = live[:, None, None]
+def load(packed: Pointer, number: tl.tensor, live: Mask, width: tl.constexpr) -> Blocks:
+    """The Gaussians `number` (L,) of an array of `packed` ones; zero unless `live` (L,)."""
+    vector, in_vector, block, in_block = _locate(packed, number, live, width)
+    area = width * width
     return Blocks(
         tl.load(vector, in_vector, 0.0),
         tl.load(vector + width, in_vector, 0.0),
@@ -110,12 +97,10 @@ def load(packed: tl.tensor, live: tl.tensor, width: tl.constexpr) -> Blocks:
 
 
 @triton.jit
-def store(packed: tl.tensor, tile: Blocks, live: tl.tensor, width: tl.constexpr) -> None:
-    """Writes the `live` (L,) lanes to the pointers `packed` (L,)."""
-    index, area = tl.arange(0, width), width * width
-    vector, in_vector = packed[:, None] + 6 * area + index[None, :], live[:, None]
-    block = packed[:, None, None] + index[None, :, None] * width + index[None, None, :]
-    in_block = live[:, None, None]
+def store(packed: Pointer, number: tl.tensor, tile: Blocks, live: Mask, width: tl.constexpr) -> None:
+    """Writes the `live` (L,) lanes to the Gaussians `number` (L,) of an array of `packed` ones."""
+    vector, in_vector, block, in_block = _locate(packed, number, live, width)
+    area = width * width
     tl.store(vector, tile.y, in_vector)
     tl.store(vector + width, tile.x, in_vector)
     tl.store(vector + 2 * width, tile.m, in_vector)
@@ -148,14 +133,9 @@ class Model(NamedTuple):
     def of(dynamics: Dynamics) -> "Model":
         extra = padded_width(dynamics.latent_dim) - dynamics.latent_dim
         feedback = torch.stack(dynamics.feedback.chunk(2, 1))
-        parts = (
-            dynamics.mark_mean,
-            dynamics.mark_covariance,
-            feedback,
-            feedback.mT,
-            torch.stack([dynamics.latent_variance, dynamics.bridge_variance]),
-        )
-        return Model._make(pad(part, (0, extra) * (part.dim() - 1)).contiguous() for part in parts)
+        variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
+        tables = dynamics.mark_mean, dynamics.mark_covariance, feedback, feedback.mT, variance
+        return Model._make(pad(table, (0, extra) * (table.dim() - 1)) for table in tables)
 
 
 class WaitLaw(NamedTuple):
@@ -173,14 +153,9 @@ class WaitLaw(NamedTuple):
 
     @staticmethod
     def of(dynamics: Dynamics) -> "WaitLaw":
-        probability = dynamics.wait_log_prob.exp().contiguous()
+        probability = dynamics.wait_log_prob.exp()
         cumulative = probability.cumsum(-1)
         return WaitLaw(probability, cumulative / cumulative[:, -1:], probability.new_full((1,), dynamics.repulsion))
-
-
-def initial_state(dynamics: Dynamics) -> Tensor:
-    """(cells,) the packed state before its first mark."""
-    return pack(*kalman.initial_state(dynamics, ()))
 
 
 WORKSPACE_BYTES = 2**29  # what a call aims to use beyond its inputs and results
@@ -206,31 +181,29 @@ class Tiling(NamedTuple):
 # By width, for float32. `benchmarks/triton_resources.py` reports the registers and spills that chose these.
 FILTER_TILINGS = {2: Tiling(128, 4), 4: Tiling(32, 4), 8: Tiling(16, 8), 16: Tiling(4, 8), 32: Tiling(1, 8)}
 PATH_TILINGS = {2: Tiling(16, 1), 4: Tiling(8, 1), 8: Tiling(2, 1), 16: Tiling(1, 2), 32: Tiling(1, 8)}
-MIXTURE_TILINGS = {2: Tiling(64, 4), 4: Tiling(16, 4), 8: Tiling(4, 4), 16: Tiling(1, 4), 32: Tiling(1, 8)}
 
 
-def kernel(*aligned: str) -> Callable[[Callable[..., None]], Any]:
+def kernel(*aligned: str) -> Callable[[Callable[..., None]], triton.JITFunction]:
     """`triton.jit`, specialised only on constants and on the 16-byte alignment of the arguments `aligned`.
 
     By default Triton compiles again for an integer that is 1 or a multiple of 16, and for a slice that starts
     at an odd address. One binary for all sizes is also the one that the check on first use has run.
     """
 
-    def declare(function: Callable[..., None]) -> Any:
-        parameters = inspect.signature(function).parameters.values()
-        free = [p.name for p in parameters if p.annotation is tl.tensor and p.name not in aligned]
+    def declare(function: Callable[..., None]) -> triton.JITFunction:
+        parameters = inspect.signature(function).parameters.items()
+        free = [name for name, given in parameters if given.annotation is tl.tensor and name not in aligned]
         return triton.jit(function, do_not_specialize=free)
 
     return declare
 
 
-def launch(function: Any, grid: tuple[int, ...], warps: int, *arguments: Any, **constants: Any) -> None:
-    """Runs a kernel on the current stream of its tensors' device. The kernels assume contiguous tensors."""
-    device = next(argument.device for argument in arguments if isinstance(argument, Tensor))
-    # Triton launches on the current device, wherever the tensors are.
-    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        function[grid](
-            *arguments,
+def launch(function: triton.JITFunction, programs: int, warps: int, *arguments: object, **constants: int) -> None:
+    """Runs a kernel on the current stream of its tensors' device. Those that it writes must be contiguous."""
+    tensor = next(argument for argument in arguments if isinstance(argument, Tensor))
+    with torch.cuda.device_of(tensor):  # Triton launches on the current device, wherever the tensors are
+        function[programs,](
+            *tree_map_only(Tensor, Tensor.contiguous, arguments),
             **constants,
             num_warps=warps,
             num_stages=1,  # a load that is prefetched for the next iteration would jump a barrier

@@ -1,11 +1,12 @@
-"""The smoother: launches the sweeps and the combining kernels over as many steps as the workspace holds.
+"""The smoother: two kernels sweep through time, and tensor code combines what they record.
 
-A record of every step of an hour's recording would take gigabytes. Long trials are therefore cut into chunks,
-and a first forward sweep keeps only a checkpoint for each, from which the way back records it again.
+The sweeps write every step's filtered state and backward message. Given those the steps are independent, so
+`inference.kalman` takes them all at once. A record of an hour's recording would take gigabytes. Long trials are
+therefore cut into chunks, and a first forward sweep keeps only the state before each, from which the way back records
+it again.
 
-Smoothed moments from the record of `sweeps`. Steps are independent here, so they run in parallel.
-
-Every sum has one owner, which adds in a fixed order: there are no atomics, and results repeat to the bit.
+A chunk has C steps of N = `total` paths, `count` to a trial. Its record is (B, C, K, ...), and entries past a trial's
+end are neither written nor read. Neither kernel reads what it writes, so they need no barriers.
 """
 
 import math
@@ -16,283 +17,237 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_hsde.inference import kalman
 from torch_hsde.inference.backends.triton import layout
 from torch_hsde.inference.backends.triton.layout import (
-    MIXTURE_TILINGS,
     PATH_TILINGS,
+    Block,
     Model,
+    Pointer,
+    Size,
+    Vector,
     cells,
     initial_state,
     kernel,
     launch,
-    locate,
-    matrix_cell,
+    load,
     padded_width,
+    store,
     trial_groups,
     unpack,
-    vector_cell,
 )
-from torch_hsde.inference.backends.triton.sweeps import sweep_backward, sweep_forward
-from torch_hsde.inference.types import Moments, PseudoObservations
+from torch_hsde.inference.backends.triton.steps import (
+    advance,
+    bridge,
+    renew,
+    undo_advance,
+    undo_renew,
+    undo_update,
+    update,
+)
+from torch_hsde.inference.types import Moments, PseudoObservations, Segments
 from torch_hsde.process.dynamics import Dynamics
 
+_UNPACKED_COPIES = 6  # of a state's covariance, that combining holds at once
 
-@triton.jit
-def _smoothed_mean(
-    state: tl.tensor, message: tl.tensor, live: tl.tensor, part: tl.tensor, width: tl.constexpr
-) -> tuple[tl.tensor, tl.tensor]:
-    """The smoothed mean (L, W) of `y`, `x` or `m`, and that `part`'s rows (L, W, 4W) of the filtered matrix.
 
-    `state` and `message` are (L,) pointers, which are followed where `live` (L,).
+class _Chunk(NamedTuple):
+    """The smoother's inputs for C consecutive steps.
+
+    Attributes:
+        factor: (B, C, D, D).
+        target: (B, C, D).
+        lengths: (B,) how many of the steps lie inside each trial.
+        clocks: (B, C, K, 3) int32: the segment's wait, its steps remaining, and its row of the mark table.
     """
-    row, inner = part * width + tl.arange(0, width)[None, :], tl.arange(0, 4 * width)[None, :]
-    real = live[:, None] & (inner < 3 * width)
-    cell = matrix_cell(row[:, :, None], inner[:, None, :], width)
-    strip = tl.load(state[:, None, None] + cell, real[:, None, :], 0.0)
-    vector = tl.load(message[:, None] + vector_cell(inner, width), real, 0.0)
-    filtered = tl.load(state[:, None] + vector_cell(row, width), live[:, None], 0.0)
-    return filtered + tl.sum(strip * vector[:, None, :], 2), strip
+
+    factor: Tensor
+    target: Tensor
+    lengths: Tensor
+    clocks: Tensor
 
 
-@triton.jit
-def _smoothed_block(
-    state: tl.tensor,
-    message: tl.tensor,
-    live: tl.tensor,
-    strip: tl.tensor,
-    part: tl.tensor,
-    other: tl.tensor,
-    dim: tl.tensor,
-    width: tl.constexpr,
-) -> tl.tensor:
-    """The block (L, W, W) of `P - P N P` between `part`, whose rows of `P` are `strip`, and `other`."""
-    index, inner = tl.arange(0, width)[None, :], tl.arange(0, 4 * width)[None, :]
-    real, column = live[:, None] & (inner < 3 * width), other * width + index
-    cell = matrix_cell(part * width + index[:, :, None], column[:, None, :], width)
-    block = tl.load(state[:, None, None] + cell, live[:, None, None], 0.0)
-    for unpadded in range(3 * dim):
-        middle = unpadded // dim * width + unpadded % dim
-        of_message = tl.load(message[:, None] + matrix_cell(middle, inner, width), real, 0.0)
-        of_state = tl.load(state[:, None] + matrix_cell(middle, column, width), live[:, None], 0.0)
-        block -= tl.sum(strip * of_message[:, None, :], 2)[:, :, None] * of_state[:, None, :]
-    return block
+class _Filtered(NamedTuple):
+    """What the forward sweep writes.
+
+    Attributes:
+        following: (B, K, cells) the states before the next chunk.
+        states: (B, C, K, cells).
+        innovations: (B, C, K, D, 5, W); see `steps.update`.
+        log_likelihood: (B, K) float64.
+    """
+
+    following: Tensor
+    states: Tensor
+    innovations: Tensor
+    log_likelihood: Tensor
 
 
-@kernel("states", "messages")
-def mix_paths(
-    states: tl.tensor,
-    messages: tl.tensor,
-    lengths: tl.tensor,
-    mean: tl.tensor,
-    covariance: tl.tensor,
-    marks: tl.tensor,
-    count: tl.tensor,
-    steps: tl.tensor,
-    begin: tl.tensor,
-    room: tl.tensor,
-    dim: tl.tensor,
+@kernel("before", "following", "states", "innovations")
+def sweep_forward(
+    model: Model,
+    factor: Pointer,
+    target: Pointer,
+    lengths: Pointer,
+    clocks: Pointer,
+    before: Pointer,
+    following: Pointer,
+    states: Pointer,
+    innovations: Pointer,
+    log_likelihood: Pointer,
+    total: Size,
+    steps: Size,
+    count: Size,
+    dim: Size,
     width: tl.constexpr,
     lanes: tl.constexpr,
 ) -> None:
-    """Fills those fields of `Moments`. A program takes `lanes` steps of a trial, for `y`, `x` or `m`."""
-    program, part, tiles = tl.program_id(0).to(tl.int64), tl.program_id(1), tl.cdiv(room, lanes)
-    trial, offset = program // tiles, program % tiles * lanes + tl.arange(0, lanes)
-    step, index = begin + offset, tl.arange(0, width)[None, :]
-    live = (offset < room) & (step < tl.load(lengths + trial))
-    wanted = live[:, None] & (index < dim)
-    center = tl.full((lanes, width), 0.0, states.dtype.element_ty)
-    scatter = tl.full((lanes, width, width), 0.0, states.dtype.element_ty)
-    seen = tl.full((), 0.0, states.dtype.element_ty)
-    for number in range(count):
-        path = trial * count + number
-        state, message = (locate(states, path * room + offset, width), locate(messages, path * room + offset, width))
-        own, strip = _smoothed_mean(state, message, live, part, width)
-        if part == 2:
-            tl.store(marks + (path * steps + step[:, None]) * dim + index, own, wanted)
-        else:
-            # Welford's update, which does not cancel when the means are large beside their spread.
-            seen += 1.0
-            shift = own - center
-            center += shift / seen
-            scatter += _smoothed_block(state, message, live, strip, part, part, dim, width)
-            scatter += shift[:, :, None] * shift[:, None, :] * ((seen - 1.0) / seen)
-    if part < 2:
-        row = (2 * (trial * steps + step[:, None]) + part) * dim + index
-        tl.store(mean + row, center, wanted)
-        entry = covariance + row[:, :, None] * dim + index[:, None, :]
-        tl.store(entry, scatter / seen, wanted[:, :, None] & wanted[:, None, :])
+    """The Kalman filter through a `_Chunk`, from the states `before` it; it fills a `_Filtered`."""
+    path = tl.program_id(0).to(tl.int64) * lanes + tl.arange(0, lanes)
+    used, trial = path < total, path // count
+    length = tl.load(lengths + trial, used, 0).to(tl.int32)
+    state = load(before, path, used, width)
+    summed = tl.full((lanes,), 0.0, tl.float64)
+    for step in range(tl.max(length, 0)):
+        live, pseudo = step < length, trial * steps + step
+        entry = pseudo * count + path % count
+        wait, remaining = tl.load(clocks + 3 * entry, live, 1), tl.load(clocks + 3 * entry + 1, live, 0)
+        due = wait == remaining
+        if tl.max(due.to(tl.int32), 0) > 0:
+            state = renew(model, state, due, tl.load(clocks + 3 * entry + 2, live, 0), dim, width)
+        innovation = innovations + entry * dim * (5 * width)
+        state, gained = update(state, factor + pseudo * dim * dim, target + pseudo * dim, live, innovation, dim, width)
+        summed += tl.where(live, gained, 0.0).to(tl.float64)
+        store(states, entry, state, live, width)
+        state = advance(model, state, wait, remaining, width)
+    store(following, path, state, used, width)
+    tl.store(log_likelihood + path, summed, used)
 
 
-@kernel("states", "messages")
-def sum_events(
-    states: tl.tensor,
-    messages: tl.tensor,
-    clocks: tl.tensor,
-    lengths: tl.tensor,
-    paths: tl.tensor,
-    sums: tl.tensor,
-    count: tl.tensor,
-    steps: tl.tensor,
-    begin: tl.tensor,
-    room: tl.tensor,
-    dim: tl.tensor,
-    mark_rows: tl.tensor,
+@triton.jit
+def _diagonal(block: Block, width: tl.constexpr) -> Vector:
+    index = tl.arange(0, width)
+    return tl.sum(tl.where(index[None, :, None] == index[None, None, :], block, 0.0), 2)
+
+
+@kernel("after", "preceding", "messages", "innovations")
+def sweep_backward(
+    model: Model,
+    lengths: Pointer,
+    clocks: Pointer,
+    innovations: Pointer,
+    after: Pointer,
+    preceding: Pointer,
+    messages: Pointer,
+    noise: Pointer,
+    total: Size,
+    steps: Size,
+    count: Size,
+    dim: Size,
     width: tl.constexpr,
+    lanes: tl.constexpr,
 ) -> None:
-    """Adds the raw moments at each segment's start to the packed float64 `sums` (N, 1 + E, cells).
+    """The backward recursion, from the messages `after` a chunk to those `preceding` it; zero past a trial's end.
 
-    The first segment has the leading row to itself, and the first spare cell counts the segments. A program
-    takes one path and one of the six blocks.
+    `noise` (B, K, 2, 2, W) receives `Moments.noise_moments`, but for the factors of the two variances.
     """
-    path, block = tl.program_id(0).to(tl.int64), tl.program_id(1) + tl.arange(0, 1)
-    part = (block >= 1).to(tl.int32) + (block >= 3).to(tl.int32)
-    other, index, live = (block - part * (part + 1) // 2, tl.arange(0, width)[None, :], tl.full((1,), 1, tl.int1))
-    square = (block * width + index[:, :, None]) * width + index[:, None, :]
-    owns_vector, owns_counter = (other == 0)[:, None], block == 0
-    for offset in range(tl.minimum(tl.load(lengths + path // count).to(tl.int32) - begin, room)):
-        if tl.load(paths + path * steps + begin + offset) > 0:
-            entry = path * room + offset + tl.arange(0, 1)
-            state, message = locate(states, entry, width), locate(messages, entry, width)
-            right, _ = _smoothed_mean(state, message, live, other, width)
-            left, strip = _smoothed_mean(state, message, live, part, width)
-            moments = _smoothed_block(state, message, live, strip, part, other, dim, width).to(tl.float64)
-            moments += left.to(tl.float64)[:, :, None] * right.to(tl.float64)[:, None, :]
-            started = tl.load(clocks + 3 * entry + 2)
-            row = tl.where(started == 1, 0, tl.minimum(started, mark_rows))
-            packed = locate(sums, path * (mark_rows + 1) + row, width)
-            matrix, vector = (
-                packed[:, None, None] + square,
-                packed[:, None] + vector_cell(part * width + index, width),
-            )
-            counter = packed + vector_cell(3 * width, width)
-            moments += tl.load(matrix)
-            first_moments = left.to(tl.float64) + tl.load(vector, owns_vector, 0.0)
-            segments = 1.0 + tl.load(counter, owns_counter, 0.0)
-            # Several threads may load an entry that only one of them stores.
-            tl.debug_barrier()
-            tl.store(matrix, moments)
-            tl.store(vector, first_moments, owns_vector)
-            tl.store(counter, segments, owns_counter)
-            tl.debug_barrier()
+    path = tl.program_id(0).to(tl.int64) * lanes + tl.arange(0, lanes)
+    used, trial = path < total, path // count
+    length = tl.load(lengths + trial, used, 0).to(tl.int32)
+    message, longest = load(after, path, used, width), tl.max(length, 0)
+    blank = tl.full((lanes, width), 0.0, tl.float64)
+    y_count, y_squares, x_count, x_squares = blank, blank, blank, blank
+    for done in range(longest):
+        step = longest - 1 - done
+        live, entry = step < length, (trial * steps + step) * count + path % count
+        wait, remaining = tl.load(clocks + 3 * entry, live, 1), tl.load(clocks + 3 * entry + 1, live, 0)
+        pull, shape = bridge(wait, remaining, message.y.dtype)
+        y_count += _diagonal(message.yy, width).to(tl.float64)
+        y_squares += (message.y * message.y).to(tl.float64)
+        x_count += (shape[:, None] * _diagonal(message.xx, width)).to(tl.float64)
+        x_squares += (shape[:, None] * message.x * message.x).to(tl.float64)
+        message = undo_advance(message, pull)
+        store(messages, entry, message, live, width)
+        message = undo_update(message, innovations + entry * dim * (5 * width), live, dim, width)
+        due = wait == remaining
+        if tl.max(due.to(tl.int32), 0) > 0:
+            message = undo_renew(model, message, due, dim, width)
+    store(preceding, path, message, used, width)
+    sums = noise + path[:, None] * 4 * width + tl.arange(0, width)[None, :]
+    tl.store(sums, y_count, used[:, None])
+    tl.store(sums + width, y_squares, used[:, None])
+    tl.store(sums + 2 * width, x_count, used[:, None])
+    tl.store(sums + 3 * width, x_squares, used[:, None])
 
 
-class _Checkpoint(NamedTuple):
-    """N paths before a chunk's first step: packed states (N, cells) and int32 clocks (N, 3)."""
-
-    state: Tensor
-    clock: Tensor
-
-
-def _record_bytes(dynamics: Dynamics) -> int:
-    """What the record takes for one step of one path."""
-    dim, width = dynamics.latent_dim, padded_width(dynamics.latent_dim)
-    return (2 * cells(width) + 5 * dim * width) * dynamics.feedback.element_size() + 12
+def _sweep(function: triton.JITFunction, chunk: _Chunk, *arguments: object) -> None:
+    """Launches one of the two kernels, with the chunk's sizes after the `arguments`."""
+    (trials, steps, count, _), dim = chunk.clocks.shape, chunk.target.shape[2]
+    total, width = trials * count, padded_width(dim)
+    lanes, warps = PATH_TILINGS[width].of(chunk.target.dtype)
+    launch(function, triton.cdiv(total, lanes), warps, *arguments, total, steps, count, dim, width=width, lanes=lanes)
 
 
-class _Record:
-    """The workspace of a group of trials, which holds one chunk of steps at a time; see `sweeps`."""
-
-    def __init__(self, dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor) -> None:
-        self.model, self.pseudo_obs, self.lengths, self.paths = Model.of(dynamics), pseudo_obs, lengths, paths
-        self.trials, self.count, self.steps = paths.shape
-        self.total, self.dim = self.trials * self.count, dynamics.latent_dim
-        self.width = padded_width(self.dim)
-        # Below the square root, the checkpoints would outgrow what shorter chunks save.
-        affordable = layout.WORKSPACE_BYTES // (self.total * _record_bytes(dynamics))
-        self.room = min(self.steps, max(affordable, math.isqrt(self.steps)))
-        self.states = pseudo_obs.factor.new_empty(self.total, self.room, cells(self.width))
-        self.messages = torch.empty_like(self.states)
-        self.innovations = self.states.new_empty(self.total, self.room, self.dim, 5, self.width)
-        self.clocks = paths.new_empty(self.total, self.room, 3)
-
-    def _sizes(self, begin: int) -> tuple[int, ...]:
-        return self.count, self.steps, begin, self.room, self.dim
-
-    def forward(self, begin: int, before: _Checkpoint) -> tuple[_Checkpoint, Tensor]:
-        """Records the chunk's states. Returns the next checkpoint and the chunk's log likelihood (B, K)."""
-        lanes, warps = PATH_TILINGS[self.width].of(self.states.dtype)
-        after = _Checkpoint._make(map(torch.empty_like, before))
-        log_likelihood = self.states.new_empty(self.trials, self.count, dtype=torch.float64)
-        launch(
-            sweep_forward, (triton.cdiv(self.total, lanes),), warps,
-            self.model, *self.pseudo_obs, self.lengths, self.paths, *before, *after, log_likelihood,
-            self.states, self.innovations, self.clocks,
-            self.total, *self._sizes(begin), len(self.model.mark_mean), width=self.width, lanes=lanes,
-        )  # fmt: skip
-        return after, log_likelihood
-
-    def keep_final(self, begin: int, final: Tensor) -> Tensor:
-        """`final` (N, cells) with the last states of the trials that reach this chunk."""
-        offset = (self.lengths[:, None] - 1 - begin).expand(-1, self.count).reshape(-1, 1, 1)
-        last = self.states.gather(1, offset.clamp(0, self.room - 1).expand(-1, 1, final.shape[1]))
-        return torch.where(offset >= 0, last, final[:, None])[:, 0]
-
-    def backward(self, begin: int, after: Tensor) -> tuple[Tensor, Tensor]:
-        """Records the chunk's messages. Returns the one before it (N, cells) and noise sums (B, 2, 2, D)."""
-        lanes, warps = PATH_TILINGS[self.width].of(self.states.dtype)
-        before = torch.empty_like(after)
-        noise = self.states.new_empty(self.trials, self.count, 2, 2, self.width, dtype=torch.float64)
-        launch(
-            sweep_backward, (triton.cdiv(self.total, lanes),), warps,
-            self.model, self.lengths, self.paths, after, before, noise,
-            self.messages, self.innovations, self.clocks,
-            self.total, *self._sizes(begin), width=self.width, lanes=lanes,
-        )  # fmt: skip
-        return before, (noise.mean(1) * self.model.variance[:, None])[..., : self.dim]
-
-    def mix(self, begin: int, out: Moments) -> None:
-        """Fills the chunk's steps of the mean, the covariance and the marks."""
-        lanes, warps = MIXTURE_TILINGS[self.width].of(self.states.dtype)
-        launch(
-            mix_paths, (self.trials * triton.cdiv(self.room, lanes), 3), warps,
-            self.states, self.messages, self.lengths, out.mean, out.covariance, out.marks,
-            *self._sizes(begin), width=self.width, lanes=lanes,
-        )  # fmt: skip
-
-    def add_events(self, begin: int, sums: Tensor) -> None:
-        """Adds the chunk's segments to `sums` (B, K, 1 + E, cells)."""
-        launch(
-            sum_events, (self.total, 6), max(1, self.width // 4),
-            self.states, self.messages, self.clocks, self.lengths, self.paths, sums,
-            *self._sizes(begin), len(self.model.mark_mean), width=self.width,
-        )  # fmt: skip
+def _filter(model: Model, chunk: _Chunk, before: Tensor) -> _Filtered:
+    entries, dim = chunk.clocks.shape[:3], chunk.target.shape[2]
+    filtered = _Filtered(
+        torch.empty_like(before),
+        before.new_zeros(*entries, before.shape[2]),
+        before.new_empty(*entries, dim, 5, padded_width(dim)),
+        before.new_empty(before.shape[:2], dtype=torch.float64),
+    )
+    _sweep(sweep_forward, chunk, model, *chunk, before, *filtered)
+    return filtered
 
 
-def _bordered(sums: Tensor, dim: int) -> Tensor:
-    """Sums (..., 1 + 3D, 1 + 3D) of `v v'` for `v = (1, y, x, m)`, from packed ones (..., cells)."""
-    vector, matrix, count = unpack(sums, dim)
-    top = torch.cat([count[..., None], vector], -1)
-    return torch.cat([top[..., None, :], torch.cat([vector[..., None], matrix], -1)], -2)
+def _combine(chunk: _Chunk, begin: int, states: Tensor, messages: Tensor, statistics: bool, out: Moments) -> None:
+    """Puts into `out` what follows from the packed `states` and `messages` of the chunk at the step `begin`."""
+    (_, steps, count, _), dim = chunk.clocks.shape, chunk.target.shape[2]
+    smoothed, span = kalman.combine(unpack(states, dim), unpack(messages, dim)), slice(begin, begin + steps)
+    out.mean[:, span], out.covariance[:, span], marks = kalman.mix_paths(smoothed)
+    out.marks[:, :, span] = marks.transpose(1, 2)
+    if not statistics:
+        return
+    wait, remaining, row = chunk.clocks.unbind(3)
+    inside = torch.arange(steps, device=states.device) < chunk.lengths[:, None]
+    starts = ((wait == remaining) & inside[..., None]).nonzero(as_tuple=True)
+    moments = kalman.second_moments(smoothed.vector[starts], smoothed.matrix[starts]) / count
+    out.event_moments.index_put_((starts[0], row[starts]), moments, accumulate=True)
+    if not begin:
+        initial = kalman.second_moments(smoothed.vector[:, 0], smoothed.matrix[:, 0]).mean(1)
+        out.initial_moments.copy_(initial[:, : 1 + 2 * dim, : 1 + 2 * dim])
 
 
-def _smooth_group(dynamics: Dynamics, record: _Record, statistics: bool, out: Moments) -> None:
-    begins, dim = range(0, record.steps, record.room), record.dim
-    final = initial_state(dynamics).repeat(record.total, 1)
-    checkpoints = [_Checkpoint(final, record.paths.new_zeros(record.total, 3))]
-    for begin in begins:
-        checkpoint, log_likelihood = record.forward(begin, checkpoints[-1])
-        checkpoints.append(checkpoint)
+def _smooth_chunks(dynamics: Dynamics, chunks: dict[int, _Chunk], statistics: bool, out: Moments) -> None:
+    """Fills `out` for a group of trials, whose `chunks` are listed by their first steps."""
+    model, dim = Model.of(dynamics), dynamics.latent_dim
+    state = final = initial_state(dynamics).repeat(*out.log_likelihood.shape, 1)
+    checkpoints = {}
+    for begin, chunk in chunks.items():
+        checkpoints[begin] = state
+        state, states, innovations, log_likelihood = _filter(model, chunk, state)
         out.log_likelihood.add_(log_likelihood)
-        final = record.keep_final(begin, final)
-    final_mean, final_covariance, _ = unpack(final.unflatten(0, (record.trials, record.count)), dim)
-    out.final_mean.copy_(final_mean)
-    out.final_covariance.copy_(final_covariance)
+        last = chunk.lengths[:, None, None] - 1
+        final = torch.where(last < 0, final, states.take_along_dim(last.clamp(min=0)[..., None], 1)[:, 0])
+    out.final_mean[:], out.final_covariance[:] = unpack(final, dim)
 
-    message, rows = torch.zeros_like(final), len(dynamics.mark_mean) + 1 if statistics else 0
-    sums = out.event_moments.new_zeros(record.trials, record.count, rows, final.shape[1])
-    for begin in reversed(begins):
-        if begin != begins[-1]:  # the last chunk is still in the record
-            record.forward(begin, checkpoints[begin // record.room])
-        message, noise = record.backward(begin, message)
-        record.mix(begin, out)
+    after = torch.zeros_like(final)
+    for done, (begin, chunk) in enumerate(reversed(chunks.items())):
+        if done:  # the last chunk's record is still at hand
+            _, states, innovations, _ = _filter(model, chunk, checkpoints[begin])
+        preceding, messages = torch.empty_like(after), torch.zeros_like(states)
+        noise = log_likelihood.new_empty(*log_likelihood.shape, 2, 2, padded_width(dim))
+        _sweep(sweep_backward, chunk, model, *chunk[2:], innovations, after, preceding, messages, noise)
+        _combine(chunk, begin, states, messages, statistics, out)
         if statistics:
-            out.noise_moments.add_(noise)
-            record.add_events(begin, sums)
-    if statistics:
-        moments = _bordered(sums.mean(1), dim)
-        out.initial_moments.copy_(moments[:, 0, : 1 + 2 * dim, : 1 + 2 * dim])
-        out.event_moments.copy_(moments[:, 1:])
-        out.event_moments[:, 0].add_(moments[:, 0])
+            out.noise_moments.add_((noise.mean(1) * model.variance[:, None])[..., :dim])
+        after = preceding
+
+
+def _step_bytes(dynamics: Dynamics) -> int:
+    """The workspace for one step of one path."""
+    dim, width = dynamics.latent_dim, padded_width(dynamics.latent_dim)
+    return (2 * cells(width) + 5 * dim * width + _UNPACKED_COPIES * (3 * dim) ** 2) * dynamics.feedback.itemsize
 
 
 @torch.no_grad()
@@ -300,28 +255,16 @@ def smooth(
     dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor, statistics: bool = False
 ) -> Moments:
     """See `types.Backend.smooth`."""
-    (batch, count, steps), dim, rows = paths.shape, dynamics.latent_dim, len(dynamics.mark_mean)
-    working, double = pseudo_obs.factor.new_zeros, dynamics.wait_log_prob.new_zeros
-    out = Moments(
-        working(batch, steps, 2 * dim),
-        working(batch, steps, 2, dim, dim),
-        working(batch, count, steps, dim),
-        double(batch, count),
-        working(batch, count, 3 * dim),
-        working(batch, count, 3 * dim, 3 * dim),
-        double(batch, 1 + 2 * dim, 1 + 2 * dim),
-        double(batch, rows, 1 + 3 * dim, 1 + 3 * dim),
-        double(batch, 2, 2, dim),
-    )
-    sums_bytes = 8 * (rows + 1) * cells(padded_width(dim)) * statistics
-    for group in trial_groups(batch, count * (math.isqrt(steps) * _record_bytes(dynamics) + sums_bytes)):
-        factor, target, own_lengths, own_paths = (
-            part[group].contiguous() for part in (*pseudo_obs, lengths, paths.int())
-        )
-        _smooth_group(
-            dynamics,
-            _Record(dynamics, PseudoObservations(factor, target), own_lengths, own_paths),
-            statistics,
-            Moments._make(part[group] for part in out),
-        )
+    (batch, count, steps), out = paths.shape, Moments.blank(dynamics, *paths.shape)
+    number, _, wait, remaining = Segments.of(paths)
+    clocks = torch.stack([wait, remaining, number.clamp(max=len(dynamics.mark_mean) - 1)], 3).int().transpose(1, 2)
+    # Below the square root, the checkpoints would outgrow what shorter chunks save.
+    shortest, step_bytes = math.isqrt(steps), count * _step_bytes(dynamics)
+    room = max(shortest, layout.WORKSPACE_BYTES // (batch * step_bytes))
+    for group in trial_groups(batch, shortest * step_bytes):
+        chunks = {}
+        for begin in range(0, steps, room):
+            span, inside = (group, slice(begin, begin + room)), (lengths[group] - begin).clamp(0, room)
+            chunks[begin] = _Chunk(pseudo_obs.factor[span], pseudo_obs.target[span], inside, clocks[span])
+        _smooth_chunks(dynamics, chunks, statistics, out.select(group))
     return out

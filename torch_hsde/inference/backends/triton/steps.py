@@ -8,33 +8,17 @@ tensor cores round to TF32.
 import triton
 import triton.language as tl
 
-from torch_hsde.inference.backends.triton.layout import Blocks, Model
+from torch_hsde.inference.backends.triton.layout import Block, Blocks, Mask, Model, Pointer, Size
 
 
 @triton.jit
-def _transposed(block: tl.tensor) -> tl.tensor:
+def _transposed(block: Block) -> Block:
     return tl.permute(block, (0, 2, 1))
 
 
 @triton.jit
-def _symmetric(block: tl.tensor) -> tl.tensor:
-    return 0.5 * (block + tl.permute(block, (0, 2, 1)))
-
-
-@triton.jit
-def _where(condition: tl.tensor, chosen: Blocks, other: Blocks) -> Blocks:
-    in_vector, in_block = condition[:, None], condition[:, None, None]
-    return Blocks(
-        tl.where(in_vector, chosen.y, other.y),
-        tl.where(in_vector, chosen.x, other.x),
-        tl.where(in_vector, chosen.m, other.m),
-        tl.where(in_block, chosen.yy, other.yy),
-        tl.where(in_block, chosen.xy, other.xy),
-        tl.where(in_block, chosen.xx, other.xx),
-        tl.where(in_block, chosen.my, other.my),
-        tl.where(in_block, chosen.mx, other.mx),
-        tl.where(in_block, chosen.mm, other.mm),
-    )
+def _symmetric(block: Block) -> Block:
+    return 0.5 * (block + _transposed(block))
 
 
 @triton.jit
@@ -45,8 +29,9 @@ def bridge(wait: tl.tensor, remaining: tl.tensor, dtype: tl.constexpr) -> tuple[
 
 
 @triton.jit
-def advance(model: Model, state: Blocks, pull: tl.tensor, shape: tl.tensor, width: tl.constexpr) -> Blocks:
-    """Moves the state one step along its `bridge`."""
+def advance(model: Model, state: Blocks, wait: tl.tensor, remaining: tl.tensor, width: tl.constexpr) -> Blocks:
+    """Moves the state one step along the bridges of that `wait` (L,), with those steps `remaining` (L,)."""
+    pull, shape = bridge(wait, remaining, state.y.dtype)
     index = tl.arange(0, width)
     diagonal = index[None, :, None] == index[None, None, :]
     on_y = tl.where(diagonal, tl.load(model.variance + index)[None, None, :], 0.0)
@@ -70,7 +55,7 @@ def advance(model: Model, state: Blocks, pull: tl.tensor, shape: tl.tensor, widt
 
 
 @triton.jit
-def _feed_back(model: Model, on_y: tl.tensor, on_x: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> tl.tensor:
+def _feed_back(model: Model, on_y: Block, on_x: Block, dim: Size, width: tl.constexpr) -> Block:
     """`[on_y, on_x] feedback'`; all (L, W, W)."""
     index = tl.arange(0, width)[None, None, :]
     product = tl.full(on_y.shape, 0.0, on_y.dtype)
@@ -82,7 +67,7 @@ def _feed_back(model: Model, on_y: tl.tensor, on_x: tl.tensor, dim: tl.tensor, w
 
 
 @triton.jit
-def renew(model: Model, state: Blocks, due: tl.tensor, row: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
+def renew(model: Model, state: Blocks, due: Mask, row: tl.tensor, dim: Size, width: tl.constexpr) -> Blocks:
     """Replaces the mark by that of the mark table's `row` (L,) where `due` (L,)."""
     index = tl.arange(0, width)
     square = index[None, :, None] * width + index[None, None, :]
@@ -94,17 +79,19 @@ def renew(model: Model, state: Blocks, due: tl.tensor, row: tl.tensor, dim: tl.t
     in_block = due[:, None, None]
     mm = tl.load(model.mark_covariance + row.to(tl.int64)[:, None, None] * width * width + square, in_block, 0.0)
     mm = _symmetric(mm + _feed_back(model, my, mx, dim, width))
-    return _where(due, Blocks(state.y, state.x, m, state.yy, state.xy, state.xx, my, mx, mm), state)
+    m, mm = tl.where(due[:, None], m, state.m), tl.where(in_block, mm, state.mm)
+    my, mx = tl.where(in_block, my, state.my), tl.where(in_block, mx, state.mx)
+    return Blocks(state.y, state.x, m, state.yy, state.xy, state.xx, my, mx, mm)
 
 
 @triton.jit
 def update(
     state: Blocks,
-    factor: tl.tensor,
-    target: tl.tensor,
-    live: tl.tensor,
-    innovation: tl.tensor,
-    dim: tl.tensor,
+    factor: Pointer,
+    target: Pointer,
+    live: Mask,
+    innovation: Pointer,
+    dim: Size,
     width: tl.constexpr,
 ) -> tuple[Blocks, tl.tensor]:
     """The state after a pseudo-observation, and the pseudo-observation's log likelihood (L,).
@@ -154,7 +141,7 @@ def update(
 
 
 @triton.jit
-def undo_update(message: Blocks, innovation: tl.tensor, live: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
+def undo_update(message: Blocks, innovation: Pointer, live: Mask, dim: Size, width: tl.constexpr) -> Blocks:
     """Carries the message back across `update`, from what that wrote at the pointers `innovation` (L,)."""
     y, x, m, yy, xy, xx, my, mx, mm = message
     xm = _transposed(mx)
@@ -180,7 +167,7 @@ def undo_update(message: Blocks, innovation: tl.tensor, live: tl.tensor, dim: tl
 
 
 @triton.jit
-def _fold(model: Model, block: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
+def _fold(model: Model, block: Block, dim: Size, width: tl.constexpr) -> tuple[Block, Block]:
     """`block feedback`, as its halves on `y` and on `x`; all (L, W, W)."""
     index = tl.arange(0, width)[None, None, :]
     on_y, on_x = tl.full(block.shape, 0.0, block.dtype), tl.full(block.shape, 0.0, block.dtype)
@@ -192,21 +179,23 @@ def _fold(model: Model, block: tl.tensor, dim: tl.tensor, width: tl.constexpr) -
 
 
 @triton.jit
-def undo_renew(model: Model, message: Blocks, due: tl.tensor, dim: tl.tensor, width: tl.constexpr) -> Blocks:
-    """Carries the message back across `renew`."""
-    index = tl.arange(0, width)
+def undo_renew(model: Model, message: Blocks, due: Mask, dim: Size, width: tl.constexpr) -> Blocks:
+    """Carries the message back across `renew`: where `due` (L,), all that it says of the mark moves to `(y, x)`."""
+    y, x, m, yy, xy, xx, my, mx, mm = message
+    index, in_block = tl.arange(0, width), due[:, None, None]
     square = model.feedback_transposed + index[None, :, None] * width + index[None, None, :]
-    y = message.y + tl.sum(tl.load(square) * message.m[:, None, :], 2)
-    x = message.x + tl.sum(tl.load(square + width * width) * message.m[:, None, :], 2)
+    moved = tl.where(in_block, m[:, None, :], 0.0)
+    y += tl.sum(tl.load(square) * moved, 2)
+    x += tl.sum(tl.load(square + width * width) * moved, 2)
     # With s = (y, x) and U = N_ms + N_mm feedback / 2, the block N_ss gains U' feedback and its transpose.
-    my, mx = _fold(model, message.mm, dim, width)
-    yy, yx = _fold(model, _transposed(message.my + 0.5 * my), dim, width)
-    xy, xx = _fold(model, _transposed(message.mx + 0.5 * mx), dim, width)
-    yy = message.yy + 2.0 * _symmetric(yy)
-    xy = message.xy + xy + _transposed(yx)
-    xx = message.xx + 2.0 * _symmetric(xx)
-    blank = tl.full(yy.shape, 0.0, yy.dtype)
-    return _where(due, Blocks(y, x, tl.full(y.shape, 0.0, y.dtype), yy, xy, xx, blank, blank, blank), message)
+    through_y, through_x = _fold(model, mm, dim, width)
+    on_yy, on_yx = _fold(model, _transposed(tl.where(in_block, my + 0.5 * through_y, 0.0)), dim, width)
+    on_xy, on_xx = _fold(model, _transposed(tl.where(in_block, mx + 0.5 * through_x, 0.0)), dim, width)
+    yy += 2.0 * _symmetric(on_yy)
+    xy += on_xy + _transposed(on_yx)
+    xx += 2.0 * _symmetric(on_xx)
+    my, mx, mm = tl.where(in_block, 0.0, my), tl.where(in_block, 0.0, mx), tl.where(in_block, 0.0, mm)
+    return Blocks(y, x, tl.where(due[:, None], 0.0, m), yy, xy, xx, my, mx, mm)
 
 
 @triton.jit
