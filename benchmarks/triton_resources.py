@@ -18,7 +18,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from torch_hsde.inference.backends import triton as backend
-from torch_hsde.inference.backends.triton.verification import run_backend, small_problem
+from torch_hsde.inference.backends.selection import run_backend, small_problem
 
 
 @contextmanager
