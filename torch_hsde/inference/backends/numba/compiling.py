@@ -131,7 +131,7 @@ def sources_of(file: Path) -> list[Path]:
     for path in list(sources):
         for module, names in re.findall(r"^from torch_hsde\.([\w.]+) import (.*)", path.read_text("utf-8"), re.M):
             place = folder.parents[2].joinpath(*module.split("."))
-            sources |= {place.with_suffix(".py"), *(place / f"{name}.py" for name in names.split(", "))}
+            sources |= {place.with_suffix(".py"), *(place / f"{name}.py" for name in re.findall(r"\w+", names))}
     return sorted(filter(Path.is_file, sources))
 
 
