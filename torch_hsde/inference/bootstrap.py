@@ -115,7 +115,7 @@ class BootstrapFilter(Engine):
         moments = Moments.blank(dynamics, trials, self.num_paths, steps)
         paths = z.new_zeros(trials, self.num_paths, steps, dtype=torch.int32)
         probability = z.new_zeros(trials, steps, dtype=torch.float64)
-        log_evidence, effective_size = probability.new_zeros(2, trials)
+        log_evidence, effective_size = probability.new_zeros(trials), probability.new_zeros(trials)
         collapses: set[str] = set()
 
         def run(group: slice) -> None:
@@ -152,7 +152,7 @@ class BootstrapFilter(Engine):
     ) -> History:
         """Filters B trials for that many `steps`, given `lengths`, `seeds` (B,) and the proposal's `guides`."""
         count = self.num_particles
-        keys, offsets = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0, :, 0]
+        keys, offsets = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0, :, 0].T.contiguous()
         history = _start(dynamics, normals(keys.select(0, 0), (2, count, dynamics.latent_dim)), steps)
         if seeds.is_cpu and type(self.proposal) is PriorProposal:
             from torch_hsde.inference.backends.numba import bootstrap  # importing numba takes a while
@@ -161,9 +161,9 @@ class BootstrapFilter(Engine):
         else:
             particles = Particles(dynamics, history, self.proposal, guides)
         is_uneven = torch.zeros_like(lengths, dtype=torch.bool)
-        for step, key in enumerate(keys.unbind()):
-            inside = step < lengths
-            particles.advance(step, key, offsets[:, step], inside & is_uneven)
+        all_inside = torch.arange(steps, device=lengths.device)[:, None] < lengths
+        for step, (key, offset, inside) in enumerate(zip(keys, offsets, all_inside, strict=True)):
+            particles.advance(step, key, offset, inside & is_uneven)
             particles.reweight(step, likelihood(step, history.states[step, :, 0]), inside)
             is_uneven = history.effective_size[step] < self.resample_below * count
         return history

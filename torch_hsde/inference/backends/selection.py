@@ -28,6 +28,7 @@ TRITON_MAX_PARTICLES = 1024  # in an island
 
 _TRITON = "torch_hsde.inference.backends.triton"
 
+# The check on first use.
 PARTICLES = 20  # few enough that no resampling in these problems comes near a tie
 _LENGTHS, _ISLANDS, _ROWS, _LAG = (12, 7), 2, 2, 4
 _TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}  # of a result's largest entry
