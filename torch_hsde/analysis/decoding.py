@@ -14,7 +14,6 @@ from torch import Tensor
 
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.figure_data import evenly_spread, label_names
 from torch_hsde.analysis.results import COUNT_UNITS, check_results
 from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_if_it_wraps
@@ -153,7 +152,6 @@ class Decoding(_Fields):
         return f"Decoding with a mean R2 of {self.score:.3f}\n{table.round(3)}"
 
 
-@suggests_keywords
 def decode(
     results: "Dataset",
     behavior: "str | Sequence[str] | DataArray | None" = None,

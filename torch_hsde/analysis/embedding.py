@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_hsde._utils.parameters import check_count
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.results import check_results
 
 if TYPE_CHECKING:
@@ -15,7 +14,6 @@ if TYPE_CHECKING:
 _LANDMARKS, _COMPONENTS, _BINS_AT_ONCE = 2000, 20, 4096
 
 
-@suggests_keywords
 def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArray":
     """Isomap (Tenenbaum, de Silva and Langford 2000) of the rates' square roots, which shows a ring as a ring.
 

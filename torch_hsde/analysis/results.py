@@ -9,7 +9,6 @@ import torch
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Trial, infer_trials
@@ -56,7 +55,6 @@ _OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
 _OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score", "is_angle", *IN_RESULTS.values()}
 
 
-@suggests_keywords
 def infer(
     model: HSDE,
     recording: Any,

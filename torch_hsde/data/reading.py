@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.data.audit import audit, audit_clocks
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.signals import cut_samples
@@ -132,7 +131,6 @@ def _read_dict(source: dict[Any, Any], options: Options) -> Samples:
     return read_spike_times(found, options, [f"unit_{name}" if name.isdecimal() else name for name in variables])
 
 
-@suggests_keywords
 def read(
     source: Any,
     *,

@@ -14,7 +14,6 @@ from torch.nn.functional import linear, pad
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihoods.base import Formulas, Likelihood, predictor_unit
@@ -30,7 +29,6 @@ def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
     return matrix
 
 
-@suggests_keywords
 class LikelihoodHead(Head):
     """A head for any `Likelihood`, whose predictor is `W y + b`.
 

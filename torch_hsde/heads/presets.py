@@ -8,7 +8,6 @@ import torch
 from torch import Tensor, nn
 
 from torch_hsde._utils.parameters import as_values
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head, channel_moments, channel_range
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
@@ -50,7 +49,6 @@ class _Preset(LikelihoodHead):
         """Built-in likelihoods know their units, and have their own way around missing values."""
 
 
-@suggests_keywords
 class GaussianHead(_Preset):
     """`z = W y + b + N(0, R)`. It computes in float64, because raw units can be anything.
 
@@ -170,7 +168,6 @@ def _link(link: str | None, weight: Any, bias: Any) -> str:
     return link or ("softplus" if weight is None and bias is None else "exp")
 
 
-@suggests_keywords
 class PoissonHead(_CountHead):
     """`count ~ Poisson(dt * rate)`, with `rate = exp(W y + b)` or `rate = knee * softplus(W y + b)`.
 
@@ -219,7 +216,6 @@ class PoissonHead(_CountHead):
         return self._buffers.get("overdispersion")
 
 
-@suggests_keywords
 class NegativeBinomialHead(_CountHead):
     """Counts with the mean of `PoissonHead`, and the variance `mean + dispersion * mean^2`.
 
@@ -266,7 +262,6 @@ class NegativeBinomialHead(_CountHead):
         return self.log_dispersion.exp()
 
 
-@suggests_keywords
 class EventsHead(_CountHead):
     """For non-negative values in any units, such as deconvolved calcium. The arguments are as for `PoissonHead`.
 

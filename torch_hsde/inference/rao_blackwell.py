@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_count
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
@@ -35,7 +34,6 @@ class Effort(NamedTuple):
     paths: int
 
 
-@suggests_keywords
 class RaoBlackwellFilter(Engine):
     """Samples event times with independent islands of particles, and integrates out everything else.
 

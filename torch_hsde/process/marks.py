@@ -20,7 +20,6 @@ from torch_hsde._utils.parameters import (
     register,
     set_if_learned,
 )
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_wishart_log_density, plain
 
 
@@ -143,7 +142,6 @@ _COVARIANCE_EVENTS = 0.25
 _STABLE_RADIUS, _MOST_PROJECTIONS = 0.999, 12
 
 
-@suggests_keywords
 @dataclass
 class Marks:
     """Settings of the marks, which are in latent units per second. A value that is given stays fixed.

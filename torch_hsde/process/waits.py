@@ -15,7 +15,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import Preconditioner, check_count, check_positive, register, set_if_learned
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.process.dynamics import Dynamics, repulsion_factor
 from torch_hsde.process.hyperpriors import describe, log_density
 
@@ -29,7 +28,6 @@ _LONGEST_WAIT = 1_000_000
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-@suggests_keywords
 @dataclass
 class Waits:
     """Settings of the waiting times. Times are in seconds.

@@ -16,7 +16,6 @@ from torch.nn.functional import pad
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads, parallel_map
 from torch_hsde._utils.parameters import check_count, check_positive
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once
 from torch_hsde.inference.batch import Batch, with_drive
@@ -116,7 +115,6 @@ class _Trial(NamedTuple):
     shared_steps: int
 
 
-@suggests_keywords
 class BootstrapFilter(Engine):
     """Algorithms 1 and 2 of the paper. It is exact in the limit for any head, but needs many particles.
 
