@@ -11,7 +11,6 @@ from lightning_modules.batches.loader import Batches, TrialLoader, prediction_ba
 from lightning_modules.scoring.hiding import are_like_neighbors, for_training, hide_stretches, stretches
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.averages import Grid
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
@@ -29,7 +28,6 @@ from torch_hsde.learning.alignment import guide_grid
 from torch_hsde.schedules import piece_steps
 
 
-@suggests_keywords
 class TrialDataModule(LightningDataModule):
     """Trials for `HSDEModule`. They may differ in length, and NaN is missing, as are zeros that pad them.
 

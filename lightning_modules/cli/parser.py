@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Collection
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +16,6 @@ from lightning.pytorch.cli import LightningArgumentParser
 from lightning_modules.cli.messages import gist
 from lightning_modules.cli.overview import COMMANDS
 from lightning_modules.cli.sources import NAME_OPTIONS
-from torch_hsde._utils.spelling import closest
 from torch_hsde.data import read
 from torch_hsde.data.files import read_text
 
@@ -40,7 +40,10 @@ class Parser(LightningArgumentParser):
         parsers: list[Any] = [self, *getattr(self._subcommands_action, "choices", {}).values()]
         options = (option for parser in parsers for option in parser._option_string_actions)
         name = unknown["flag"] or unknown["key"]
-        meant = closest(name, {option[2:] for option in options if re.fullmatch(r"--[\w.]+", option)} - {name})
+        known = sorted({option[2:] for option in options if re.fullmatch(r"--[\w.]+", option)} - {name})
+        leaves = get_close_matches(name.rpartition(".")[2], {option.rpartition(".")[2] for option in known}, 1, 0.7)
+        alike = [option for option in known if option.rpartition(".")[2] in leaves]
+        meant = next(iter(get_close_matches(name, alike, 1, 0)), None)
         return meant and f"Did you mean {'--' if unknown['flag'] else ''}{meant}?"
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:

@@ -9,6 +9,7 @@ import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -16,7 +17,6 @@ from lightning import Trainer
 
 from torch_hsde import HSDE, Head, Likelihood, LikelihoodHead, Marks, Waits
 from torch_hsde._utils.parameters import check_choice, check_positive
-from torch_hsde._utils.spelling import check_keywords
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.inputs import label_span
@@ -188,7 +188,10 @@ def takes_model_options(*names: str, of_trainer: bool = True) -> Callable[[_Func
 
         @functools.wraps(function)
         def checked(*args: Any, **kwargs: Any) -> Any:
-            check_keywords(function.__qualname__.removesuffix(".__init__"), kwargs, known)
+            for name in kwargs.keys() - known:
+                owner = function.__qualname__.removesuffix(".__init__")
+                hint = "".join(f" Did you mean {meant!r}?" for meant in get_close_matches(name, known, 1, 0.7))
+                raise TypeError(f"{owner}() got an unexpected keyword argument {name!r}.{hint}")
             return function(*args, **kwargs)
 
         checked.__signature__ = signature.replace(  # type: ignore[attr-defined]
