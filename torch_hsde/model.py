@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch_hsde._utils.memory import require_room_to_forecast, require_room_to_sample
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_choice, check_count, check_positive, require_no_rounding
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head, working_dtype
@@ -60,7 +59,6 @@ from torch_hsde.saving.migrations import migrate_state
 from torch_hsde.saving.package import KEY, as_plain, read_file, require_same, save, unpack, warn_if_unfinished
 
 
-@suggests_keywords
 class HSDE(nn.Module):
     """Inducing points steer Brownian bridges X, which are the drift of a latent Y, which a head observes.
 
