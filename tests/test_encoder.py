@@ -9,6 +9,7 @@ from torch.testing import assert_close
 
 from tests import oracle
 from tests.heads.examples import fitted_model, make_data, make_model, seeded
+from tests.inference.test_gradients import fitted
 from torch_hsde import LatentEncoder, RaoBlackwellFilter
 
 KINDS = ["gaussian", "poisson"]
@@ -47,7 +48,7 @@ def test_samples_follow_the_joint_posterior():
 @pytest.mark.parametrize("kind", KINDS)
 @torch.no_grad()
 def test_eval_mode_repeats_itself_in_any_batch_and_draws_nothing(kind, output):
-    encoder, z = LatentEncoder(fitted_model(kind).double(), output).eval(), make_data(kind, steps=12)
+    encoder, z = LatentEncoder(copy.deepcopy(fitted(kind)).double(), output).eval(), make_data(kind, steps=12)
     state = torch.get_rng_state()
     first = encoder(z, [12, 7, 12])
     assert torch.equal(encoder(z, [12, 7, 12]), first)
@@ -86,7 +87,7 @@ def test_gradcheck_through_the_input_and_the_parameters(kind, output):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_evidence_has_the_gradient_of_the_joint_along_the_sampled_events(kind):
-    model, z = fitted_model(kind).double(), make_data(kind, trials=1, steps=6)
+    model, z = copy.deepcopy(fitted(kind)).double(), make_data(kind, trials=1, steps=6)
     posterior = LatentEncoder(model).eval().posterior(z)
     parameters = list(model.parameters())
     gradients = torch.autograd.grad(posterior.log_evidence.sum(), parameters)
@@ -153,7 +154,7 @@ def test_changing_a_parameter_before_the_backward_pass_is_an_error():
 @pytest.mark.parametrize("output", OUTPUTS)
 @pytest.mark.parametrize("kind", KINDS)
 def test_it_survives_what_modules_go_through(kind, output):
-    network, z = make_network(fitted_model(kind), output).eval(), small_input()
+    network, z = make_network(copy.deepcopy(fitted(kind)), output).eval(), small_input()
     expected = network(z).detach()
     assert_close(copy.deepcopy(network).to("cpu")(z), expected)
     blank = make_network(make_model(kind, seed=1), output).eval()
@@ -167,7 +168,7 @@ def test_it_survives_what_modules_go_through(kind, output):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_half_precision_around_it_leaves_the_filter_in_float32(kind):
-    encoder = LatentEncoder(fitted_model(kind)).eval()
+    encoder = LatentEncoder(copy.deepcopy(fitted(kind))).eval()
     z = make_data(kind, steps=8).bfloat16().requires_grad_()
     expected = encoder(z.float())
     (gradient,) = torch.autograd.grad(expected.sum(), z)

@@ -43,13 +43,32 @@ def test_a_chunk_is_its_bins_one_by_one(model):
         stream(Z[0, :5])
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
-def test_one_stream_starts_anew_and_the_others_go_on(backend):
+@pytest.fixture(scope="module")
+def driven():
+    """A model with inputs and nonlinear dynamics, and its training data."""
     z = torch.stack(reaching_day(0, 16, 20, 16).recording.trials)
     inputs = torch.randn(16, 20, 1, generator=seeded())
     model = fit(z, 0.02, 2, inputs=inputs, dynamics="nonlinear", max_epochs=2)
-    model.engine = RaoBlackwellFilter(backend=backend)
     model.catalogue.weight.fill_(0.5)
+    return model, z, inputs
+
+
+def test_a_chunk_with_bad_inputs_moves_nothing_on(driven):
+    model, z, inputs = driven
+    stream, spoiled = StreamingEncoder(model, 8), inputs[0, 2:5].clone()
+    spoiled[2] = torch.inf
+    first = stream.chunk(z[0, :2].clone().requires_grad_(), inputs[0, :2])
+    for bad, message in ((spoiled, "infinities"), (inputs[0, :2], r"\(3, 1\) or \(1, 3, 1\), not \(2, 1\)")):
+        with pytest.raises(ValueError, match=message):
+            stream.chunk(z[0, 2:5], bad)
+    outputs = torch.cat([first, stream.chunk(z[0, 2:5], inputs[0, 2:5])])
+    assert_close(outputs, StreamingEncoder(model, 8).chunk(z[0, :5], inputs[0, :5]))
+
+
+@pytest.mark.parametrize("backend", ["numba", "torch"])
+def test_one_stream_starts_anew_and_the_others_go_on(driven, backend):
+    model, z, inputs = driven
+    model.engine = RaoBlackwellFilter(backend=backend)
     stream = StreamingEncoder(model, 8)
     stream.chunk(z[:3, :9], inputs[:3, :9])
     stream.reset(1)

@@ -142,3 +142,9 @@ def test_predict_asks_for_a_posterior():
     for data in (z, z.numpy(), [z[0]]):
         with pytest.raises(TypeError, match=r"model.predict\(model\(z\)\)"):
             model.predict(data)
+
+
+@torch.no_grad()
+def test_a_guided_posterior_keeps_its_behaviour_when_it_is_moved():
+    posterior = build(guide=["x"])(make_data("gaussian", steps=4))
+    assert_close(posterior.to("cpu").behavior, posterior.behavior)

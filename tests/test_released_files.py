@@ -127,3 +127,13 @@ def test_a_model_without_a_signature_is_not_scored_on_its_own_recording():
     assert infer(model, z).channel_score.isnull().all()
     other = infer(model, z[:2]).channel_score
     assert other.notnull().any() and "unless the model learned from them" in other.long_name
+
+
+def test_old_files_give_their_channels_names_and_scores(tmp_path):
+    """Version 1 has the names among the command's options, and version 2 has scores that name no trials."""
+    contents, names = torch.load(V1 / "model.pt"), ["a", "b", "c", "d"]
+    contents["hsde"]["channel_scores"] = torch.arange(4.0)
+    torch.save(contents | {"hsde_command": {"channel_names": names}}, tmp_path / "old.pt")
+    model = load(tmp_path / "old.pt")
+    assert (model.channel_names, model.channel_scores.tolist()) == (names, [0, 1, 2, 3])
+    assert model.held_out_score is None and not len(model.held_out.trial_ids)

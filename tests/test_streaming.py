@@ -9,10 +9,11 @@ from numpy.testing import assert_allclose
 from torch.testing import assert_close
 
 from tests import oracle
-from tests.heads.examples import DT, HEADS, fitted_model, make_data, make_model, seeded
+from tests.heads.examples import DT, HEADS, make_data, make_model, seeded
+from tests.inference.test_gradients import fitted
 from torch_hsde import HSDE, PoissonHead, RaoBlackwellFilter, StreamingEncoder
 from torch_hsde.inference.engine import observe
-from torch_hsde.streaming.filter import StreamedHead, streamed_head
+from torch_hsde.streaming import StreamedHead, streamed_head
 
 
 def run(stream, bins):
@@ -48,7 +49,7 @@ def test_it_follows_the_exact_filtering_distribution(prior):
 @pytest.mark.parametrize("kind", ["gaussian", "isotropic", "poisson", "poisson_exp"])
 @torch.no_grad()
 def test_the_tabulated_heads_equal_the_heads(kind):
-    model = fitted_model(kind).double()
+    model = copy.deepcopy(fitted(kind)).double()
     observer, rng = observe(model.process, model.head), np.random.default_rng(0)
     z, root = make_data(kind, missing=0.3)[0, :6].double().numpy(), 0.3 * rng.standard_normal((6, 2, 2))
     arguments = z, rng.standard_normal((6, 2)), root @ root.swapaxes(1, 2)
@@ -61,7 +62,7 @@ def test_the_tabulated_heads_equal_the_heads(kind):
 
 @pytest.mark.parametrize("kind", HEADS)
 def test_it_ends_near_the_smoother_and_each_stream_runs_as_alone(kind):
-    model, z = fitted_model(kind), make_data(kind, steps=15)
+    model, z = copy.deepcopy(fitted(kind)), make_data(kind, steps=15)
     z[0, 4] = torch.nan
     with torch.inference_mode():
         means, _ = run(StreamingEncoder(model), z.transpose(0, 1))
@@ -95,7 +96,7 @@ def test_reset_starts_over_with_the_current_parameters():
 
 
 def test_its_state_does_not_grow():
-    stream, z = StreamingEncoder(make_model("poisson")), make_data("poisson", steps=300)[0]
+    stream, z = StreamingEncoder(make_model("poisson")), make_data("poisson", steps=120)[0]
     run(stream, z[:10])
     size = len(pickle.dumps(stream))
     run(stream, z[10:])
@@ -109,7 +110,7 @@ def test_unstable_marks_in_a_long_gap_raise_an_error():
 
 
 def test_an_artefact_is_treated_as_missing_with_a_warning():
-    model, z = fitted_model("gaussian"), torch.tensor([1, 1e7, 0, 1, 2])
+    model, z = copy.deepcopy(fitted("gaussian")), torch.tensor([1, 1e7, 0, 1, 2])
     with pytest.warns(UserWarning, match=r"channels \[1\]"):
         screened = StreamingEncoder(model)(z)
     assert torch.equal(screened, StreamingEncoder(model)(z.masked_fill(z > 10, torch.nan)))

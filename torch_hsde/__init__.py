@@ -3,7 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torch_hsde.encoder import LatentEncoder
+import lazy_loader
+
+from torch_hsde.encoder import LatentEncoder, StreamingEncoder
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import GroupedHead
 from torch_hsde.heads.likelihood_head import LikelihoodHead
@@ -16,16 +18,9 @@ from torch_hsde.posterior import Events, Posterior, Simulation
 from torch_hsde.process.hyperpriors import NormalInverseWishart
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
-from torch_hsde.streaming import StreamingEncoder
 
 if TYPE_CHECKING:
     from torch_hsde.analysis import infer
-
-    adapt: Any
-    fit: Any
-    fit_sessions: Any
-    select_latent_dim: Any
-    __version__: str
 
 __all__ = [
     "HSDE",
@@ -54,15 +49,14 @@ __all__ = [
     "load",
     "select_latent_dim",
 ]
-_FITS = ("adapt", "fit", "fit_sessions", "select_latent_dim")
+
+# `infer` brings the readers with it, and the fits Lightning, which a program that only runs a model can spare.
+_load_lazily = lazy_loader.attach(__name__, ["analysis", "plots"], {"analysis": ["infer"]})[0]
 
 
 def __getattr__(name: str) -> Any:
-    """`infer` brings the readers with it, and the fits Lightning, which a program that runs a model can spare."""
     if name == "__version__":
         return import_module("importlib.metadata").version("torch-hsde")
-    if name in ("analysis", "plots"):
-        return import_module(f"{__name__}.{name}")
-    if name not in (*_FITS, "infer"):
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module("lightning_modules" if name in _FITS else f"{__name__}.analysis"), name)
+    if name in ("adapt", "fit", "fit_sessions", "select_latent_dim"):
+        return getattr(import_module("lightning_modules"), name)
+    return _load_lazily(name)

@@ -52,14 +52,12 @@ class ConditionAverages(NamedTuple):
         """The same averages, on a `grid` that holds theirs."""
         rows = torch.tensor([grid.conditions.index(name) for name in self.grid.conditions])
         cells = (rows[:, None] * len(grid.bins) + torch.tensor(self.grid.bins) - grid.bins.start).flatten()
-        counts, means = (
-            part.new_zeros(grid.size, *part.shape[1:]).index_copy(0, cells.to(part.device), part)
-            for part in (self.counts, self.means)
-        )
+        counts, means = self.counts.new_zeros(grid.size), self.means.new_zeros(grid.size, len(self.spread))
+        counts[cells], means[cells] = self.counts, self.means
         return ConditionAverages(grid, counts, means, self.spread)
 
     def to(self, device: torch.device | str, dtype: torch.dtype) -> "ConditionAverages":
-        return ConditionAverages(self.grid, *(part.to(device, dtype) for part in self[1:]))
+        return ConditionAverages(self.grid, *(tensor.to(device, dtype) for tensor in self[1:]))
 
     def plain(self) -> dict[str, Any]:
         """As tensors and plain data."""
@@ -69,4 +67,4 @@ class ConditionAverages(NamedTuple):
     @staticmethod
     def from_plain(plain: dict[str, Any]) -> "ConditionAverages":
         grid = Grid(**plain["grid"] | {"bins": range(*plain["grid"]["bins"])})
-        return ConditionAverages(grid, plain["counts"], plain["means"], plain["spread"])
+        return ConditionAverages(**plain)._replace(grid=grid)

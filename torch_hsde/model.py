@@ -1,26 +1,34 @@
-"""The hierarchical SDE."""
+"""`HSDE`, the model that joins a latent process, a head (observation model) and an engine; and `load`."""
 
 import copy
-import os
+import functools
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from torch_hsde._utils.memory import require_room_to_forecast, require_room_to_sample
+from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_choice, check_count, check_positive, require_no_rounding
-from torch_hsde._utils.uncompiled import uncompiled
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import groups_of
-from torch_hsde.heads.guide import Guide, Prediction
+from torch_hsde.heads.guide import Guide, Prediction, Ranges
 from torch_hsde.heads.likelihoods.base import Likelihood
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch, with_drive, with_future_inputs, with_inputs
+from torch_hsde.inference.batch import (
+    Batch,
+    make_batch,
+    standardized_inputs,
+    with_drive,
+    with_future_inputs,
+    with_inputs,
+)
 from torch_hsde.inference.chain.posteriors import (
     chain_posterior,
     head_values,
@@ -55,8 +63,43 @@ from torch_hsde.process.marks import Marks
 from torch_hsde.process.response import Response
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
+from torch_hsde.saving.atomic import FilePath
 from torch_hsde.saving.migrations import migrate_state
 from torch_hsde.saving.package import KEY, as_plain, read_file, require_same, save, unpack, warn_if_unfinished
+
+OptionalArray = ArrayLike | None
+Method = TypeVar("Method", bound=Callable[..., object])
+
+_NO_GRAPH = (
+    "{} cannot record the particle filter, whose steps depend on the data; run the model in Python, and export only "
+    "the layers around it."
+)
+
+
+def runs_the_filter(method: Method) -> Method:
+    """Marks a module's method that runs inference, which needs full precision and the library's own threads.
+
+    Its steps depend on the data, so `torch.compile` is kept out of it, and what must record a graph is refused.
+    """
+
+    def run(module: nn.Module, *arguments: object, **keywords: object) -> object:
+        if torch.jit.is_tracing():
+            raise NotImplementedError(_NO_GRAPH.format("torch.jit.trace"))
+        if any(level.key().name == "Vmap" for level in torch._C._functorch.get_interpreter_stack() or ()):
+            raise NotImplementedError("vmap cannot map over the particle filter; pass the trials as one batch instead.")
+        device = getattr(module, "_filter_device", None) or next(module.buffers()).device
+        with without_autocast(device), own_threads():
+            return method(module, *arguments, **keywords)
+
+    @functools.wraps(method)
+    def run_uncompiled(*arguments: Any, **keywords: Any) -> object:
+        if torch.compiler.is_exporting():
+            raise NotImplementedError(_NO_GRAPH.format("torch.export"))
+        # `disable` loads the compiler, which takes as long as importing torch. Until it is loaded, nothing compiles.
+        call = torch.compiler.disable(run) if "torch._dynamo" in sys.modules else run
+        return call(*arguments, **keywords)
+
+    return cast(Method, run_uncompiled)
 
 
 class HSDE(nn.Module):
@@ -110,12 +153,12 @@ class HSDE(nn.Module):
         engine: Engine | None = None,
         waits: Waits | None = None,
         marks: Marks | str = "state_dependent",
-        sigma_x: Any = "learned",
-        sigma_y: Any = "learned",
+        sigma_x: ArrayLike = "learned",
+        sigma_y: ArrayLike = "learned",
         inputs: int | Sequence[str] | None = None,
         input_span: float | None = None,
         dynamics: str = "linear",
-        guide: Any = None,
+        guide: int | Sequence[str] | Ranges | None = None,
     ) -> None:
         super().__init__()
         marks = Marks(marks) if isinstance(marks, str) else marks
@@ -138,9 +181,10 @@ class HSDE(nn.Module):
             self.process.response = Response(inputs, input_span, head.latent_dim, self.dt)
         elif input_span is not None:
             raise ValueError("input_span needs inputs; give them too, or leave it out.")
-        dynamics = dynamics.lower() if isinstance(dynamics, str) else dynamics
+        dynamics = str(dynamics).lower()
         check_choice("dynamics", dynamics, "linear", "nonlinear")
-        self.catalogue, self._chains = Catalogue() if dynamics == "nonlinear" else None, ChainCache()
+        self.catalogue = Catalogue() if dynamics == "nonlinear" else None
+        self._chains = ChainCache()
         self.guide = None if guide is None else Guide(guide, head.latent_dim).to(head.center)
         self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}
         self.register_buffer("explained_variance", torch.zeros(head.latent_dim))
@@ -152,21 +196,21 @@ class HSDE(nn.Module):
 
     @property
     def dynamics(self) -> str:
-        return "linear" if self.catalogue is None else "nonlinear"
+        return "nonlinear" if self.catalogue else "linear"
 
     @property
     def is_unfinished(self) -> bool:
         """Whether it lacks the last step of a fit, which learns nonlinear dynamics and calibrates a guide."""
-        needs_last_step = self.catalogue is not None or self.guide is not None
-        return needs_last_step and bool(self.initialized) and not self.finished
+        needs_last_step = self.catalogue or self.guide
+        return bool(needs_last_step and self.initialized and not self.finished)
 
     @property
     def held_out_score(self) -> float | None:
-        return None if self.held_out is None else self.held_out.score
+        return self.held_out and self.held_out.score
 
     @property
     def channel_scores(self) -> Tensor | None:
-        return None if self.held_out is None else self.held_out.channel_scores
+        return self.held_out and self.held_out.channel_scores
 
     @property
     def latent_dim(self) -> int:
@@ -183,79 +227,24 @@ class HSDE(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments other than the head and the engine, as plain data."""
-        waits, marks = self.process.waits.settings, self.process.marks.settings
-        response = self.process.response
-        inputs = {"inputs": self.input_names, "input_span": response.span} if response else {}
-        extras: dict[str, Any] = {} if self.catalogue is None else {"dynamics": self.dynamics}
-        extras |= {} if self.guide is None else {"guide": dict(self.guide.ranges)}
-        return {"dt": self.dt, "waits": asdict(waits), "marks": asdict(marks), **self._sigmas, **inputs, **extras}
+        process = self.process
+        settings = {"dt": self.dt, "waits": asdict(process.waits.settings), "marks": asdict(process.marks.settings)}
+        settings |= self._sigmas
+        if process.response:
+            settings.update(inputs=self.input_names, input_span=process.response.span)
+        if self.catalogue:
+            settings["dynamics"] = self.dynamics
+        if self.guide:
+            settings["guide"] = dict(self.guide.ranges)
+        return settings
 
-    @property
-    def _uses_chain(self) -> bool:
-        """Whether it has a share in posteriors or in predicted behaviour."""
-        if self.catalogue is None or not self.catalogue.num_states:
-            return False
-        return bool(self.catalogue.weight or (self.guide is not None and self.guide.chain_weight.any()))
-
-    def _chain(self, ahead: bool = False) -> Chain | None:
-        """None unless it has a share in posteriors, or with `ahead` in forecasts and samples."""
-        catalogue = self.catalogue
-        if catalogue is None or not (catalogue.forecast_weight if ahead else self._uses_chain):
-            return None
-        return self._chains.get(catalogue, self.signature, self.head, self.process, backend_of(self.engine))
-
-    def _chain_posterior(self, batch: Batch, sde_mean: Tensor, causal: bool) -> tuple[Summary, Tensor] | None:
-        """See `chain_posterior`; `sde_mean` is (B, T, D). None where the SDE stands alone."""
-        if (chain := self._chain()) is None:
-            return None
-        return chain_posterior(chain, self.head, batch, batch.pack(sde_mean), causal)
-
-    def _mixed(self, batch: Batch, posterior: Posterior, causal: bool = False, with_bands: bool = False) -> Posterior:
-        """The SDE's `posterior` of `batch`, with any chain's mixed in and any guide's prediction.
-
-        For `with_bands`, see `posterior_with_bands`.
-        """
-        if (chain := self._chain()) is None:
-            summary, mixed = None, posterior
-        elif with_bands and chain.covariance_share < 1:  # a version 2 file keeps the bands that it had
-            summary, mixed = posterior_with_bands(chain, self.head, batch, posterior)
-        else:
-            summary, weight = chain_posterior(chain, self.head, batch, batch.pack(posterior.mean), causal)
-            mixed = mixed_posterior(self.head, batch, posterior, summary, weight)
-        if self.guide is None:
-            return mixed
-        carrier = mixed if is_mixed(mixed) else MixedPosterior._make(mixed)
-        return carrier.carrying(behavior=torch.stack(self._behavior(batch, posterior[:3], summary, causal), 2))
-
-    def _behavior(self, batch: Batch, sde: Sequence[Tensor], chain: Summary | None, causal: bool) -> Prediction:
-        """(B, T, k), from the `mean`, `covariance` and `drift_mean` of the SDE's posterior, and the chain's."""
-        assert self.guide is not None
-        mean, covariance, drift = map(batch.pack, sde)
-        decoder = self.guide.decoder_for(causal)
-        decoded = None if decoder.is_empty else decode_batch(decoder, self.head, batch, mean, covariance)
-        found = self.guide.prediction(self.guide.under_sde(mean, covariance, drift), chain and chain.behavior, decoded)
-        return Prediction._make(map(batch.unpack, found))
-
-    def _batch(self, z: Any, lengths: Any = None, fractional: bool = False, causal: bool = False) -> Batch:
-        """See `make_batch`. Artefacts are missing."""
-        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional), causal)
-
-    def _infer(self, batch: Batch, seed: int) -> Estimate:
-        with torch.no_grad():
-            return require_sound(self.engine(self.process, self.head, batch, seed))
-
-    def _condition(self, batch: Batch, paths: Tensor) -> Estimate:
-        with torch.no_grad():
-            return require_sound(condition(self.process, self.head, batch, paths, backend_of(self.engine)))
-
-    @uncompiled
     def forward(
         self,
-        z: Any,
-        lengths: Any = None,
+        z: ArrayLike,
+        lengths: OptionalArray = None,
         generator: torch.Generator | None = None,
         events: Events | None = None,
-        inputs: Any = None,
+        inputs: OptionalArray = None,
     ) -> Posterior:
         """Infers the latents. Gradients hold the sampled event times fixed.
 
@@ -273,25 +262,7 @@ class HSDE(nn.Module):
         """
         return self._posterior(z, lengths, generator, events, inputs)
 
-    def _posterior(
-        self,
-        z: Any,
-        lengths: Any,
-        generator: torch.Generator | None,
-        events: Events | None,
-        inputs: Any,
-        with_bands: bool = False,
-    ) -> Posterior:
-        with without_autocast(self.initialized.device), own_threads():
-            batch = with_inputs(self.process, self._batch(z, lengths), inputs)
-            if events is None:
-                estimate = self._infer(batch, draw_seed(generator))
-            else:
-                estimate = self._condition(batch, event_paths(events, self.dt, batch))
-            estimate = attach_gradients(self.process, self.head, batch, estimate, backend_of(self.engine))
-            return self._mixed(batch, make_posterior(self.process, estimate, batch), with_bands=with_bands)
-
-    @uncompiled
+    @runs_the_filter
     def predict(self, posterior: Posterior) -> Tensor:
         """The expected observation (batch, time, channels), in missing bins too; for spikes, counts per bin.
 
@@ -307,22 +278,26 @@ class HSDE(nn.Module):
             )
         if is_mixed(posterior) and posterior.head_values.equal(head_values(self.head)):
             return posterior.rates.clone()
-        if is_mixed(posterior) or (self.catalogue is not None and self.catalogue.weight):
+        if is_mixed(posterior) or (self.catalogue and self.catalogue.weight):
             warnings.warn(
                 "This posterior does not carry the rates of this head under nonlinear dynamics, so it is taken to be "
                 "Gaussian, which is wrong where it has several modes. Pass what this model returned since its last "
                 "change, and index the rates afterwards.",
                 stacklevel=2,
             )
-        with without_autocast(self.initialized.device), own_threads():
-            batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
-            expected = expected_observations(self.head, batch.rows, posterior.covariance.flatten(0, 1))
-            return batch.unpack(expected) * batch.inside[..., None]
+        batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
+        expected = expected_observations(self.head, batch.rows, posterior.covariance.flatten(0, 1))
+        return batch.unpack(expected) * batch.inside[..., None]
 
-    @uncompiled
+    @runs_the_filter
     @torch.no_grad()
     def forecast(
-        self, z: Any, num_steps: int, lengths: Any = None, generator: torch.Generator | None = None, inputs: Any = None
+        self,
+        z: ArrayLike,
+        num_steps: int,
+        lengths: OptionalArray = None,
+        generator: torch.Generator | None = None,
+        inputs: OptionalArray = None,
     ) -> Posterior:
         """The posterior over the `num_steps` bins that follow each trial of `z` (batch, time, channels).
 
@@ -334,26 +309,29 @@ class HSDE(nn.Module):
             >>> model.predict(model.forecast(spikes, num_steps=5)).shape
             torch.Size([8, 5, 12])
         """
-        steps = check_count("num_steps", num_steps)
-        with without_autocast(self.initialized.device), own_threads():
-            batch, seed = self._batch(z, lengths), draw_seed(generator)
-            require_room_to_forecast(batch.lengths, steps, self.latent_dim)
-            batch, ahead = with_future_inputs(self.process, batch, inputs, steps)
-            estimate = self._infer(batch, seed)
-            if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states
-                estimate = estimate._replace(moments=self._condition(batch, estimate.paths).moments)
-            dynamics, seeds = self.process.dynamics(torch.float64), scramble(batch.seeds(self.head, seed) + 1)
-            future = extend(dynamics, self.process.envelope, estimate, batch.lengths, steps, seeds)
-            posterior = make_posterior(self.process, future._replace(moments=with_drive(ahead, future.moments)), ahead)
-            posterior = Posterior._make([*(part[:, 1:] for part in posterior[:5]), *posterior[5:8], ahead.lengths - 1])
-            if (chain := self._chain(ahead=True)) is None:
-                return posterior
-            past = batch.pack(self.process.frame.points(estimate.moments.mean[..., : self.latent_dim]))
-            return mixed_forecast(chain, self.head, batch, past, ahead, posterior)
+        steps, process, dim = check_count("num_steps", num_steps), self.process, self.latent_dim
+        batch, seed = self._batch(z, lengths), draw_seed(generator)
+        # The bytes were measured. Each step leaves small tensors behind, so this bounds the time too.
+        bytes_a_bin = 2500 + 1000 * dim + 50 * dim**2  # the marks and events of 32 paths, and covariances
+        remedy = f"lower num_steps ({steps:,}), which counts bins, or forecast fewer trials at once"
+        require_memory(steps * (4000 + len(batch.lengths) * bytes_a_bin), batch.rows.device, remedy)
+
+        batch, ahead = with_future_inputs(process, batch, inputs, steps)
+        estimate = self._infer(batch, seed)
+        if not isinstance(self.engine, RaoBlackwellFilter):  # forecasts start from Kalman states
+            estimate = estimate._replace(moments=self._condition(batch, estimate.paths).moments)
+        seeds = scramble(batch.seeds(self.head, seed) + 1)
+        future = extend(process.dynamics(torch.float64), process.envelope, estimate, batch.lengths, steps, seeds)
+        posterior = make_posterior(process, future._replace(moments=with_drive(ahead, future.moments)), ahead)
+        without_last_known_bin = (series[:, 1:] for series in posterior[:5])
+        posterior = Posterior._make([*without_last_known_bin, *posterior[5:8], ahead.lengths - 1])
+        if chain := self._chain(ahead=True):
+            return mixed_forecast(chain, self.head, batch, self._mean_rows(batch, estimate), ahead, posterior)
+        return posterior
 
     @torch.no_grad()
     def sample(
-        self, num_trials: int, num_steps: int, generator: torch.Generator | None = None, inputs: Any = None
+        self, num_trials: int, num_steps: int, generator: torch.Generator | None = None, inputs: OptionalArray = None
     ) -> Simulation:
         """Simulates `num_trials` trials of `num_steps` bins, driven by any `inputs` (num_trials, num_steps, k).
 
@@ -364,30 +342,34 @@ class HSDE(nn.Module):
             torch.Size([3, 50, 2])
         """
         count, steps = check_count("num_trials", num_trials), check_count("num_steps", num_steps)
-        device, frame = self.initialized.device, self.process.frame
-        require_room_to_sample(count, steps, frame.basis, self.num_channels)
+        process, frame, device = self.process, self.process.frame, self.initialized.device
+        bytes_a_bin = 28 + frame.basis.itemsize * (9 * self.latent_dim + 2 * self.num_channels)  # measured
+        remedy = f"lower num_trials ({count:,}) or num_steps ({steps:,}), or sample a few trials at a time"
+        require_memory(steps * (1500 + count * bytes_a_bin), device, remedy)
+
         generator = torch.Generator(device).manual_seed(draw_seed(generator))
         with without_autocast(device):
-            shape = Batch.of_rows(
-                frame.basis.new_zeros(count * steps, 0), torch.full((count,), steps, device=device), steps
-            )
-            drive = with_inputs(self.process, shape, inputs).drive
-            drive = None if drive is None else shape.unpack(drive)
-            if (chain := self._chain(ahead=True)) and chain.forecast_weight == 1:
+            standardized = standardized_inputs(process, inputs, self.initialized.new_ones(count, steps))
+            drive = process.response(standardized) if process.response else None
+            chain = self._chain(ahead=True)
+            if chain and chain.forecast_weight == 1:
                 return simulate_chain(chain, self.head, (count, steps), drive, generator)
-            states, paths = simulate(self.process.dynamics(working_dtype(frame.basis)), count, steps, generator)
+            states, paths = simulate(process.dynamics(working_dtype(frame.basis)), count, steps, generator)
             if not states.isfinite().all():
                 raise FloatingPointError("The marks' feedback is unstable and the latents overflowed; use fewer steps.")
             y, x, marks = states.chunk(3, -1)
-            is_event = (paths > 0) & (torch.arange(steps, device=device) > 0)
-            events = make_events(self.process, paths[:, None], marks[:, None])
-            latents = frame.points(y if drive is None else y + drive)
-            return Simulation(
-                self.head.sample(latents, generator), latents, frame.vectors(x) / self.dt, is_event, events
-            )
+            latents, drift = frame.points(y if drive is None else y + drive), frame.vectors(x) / self.dt
+            is_event = paths > 0
+            is_event[:, 0] = False  # the first segment's start is no inducing point
+            events = make_events(process, paths[:, None], marks[:, None])
+            return Simulation(self.head.sample(latents, generator), latents, drift, is_event, events)
 
     def reconstruct(
-        self, events: Events, times: Any, initial_latent: Any = None, initial_drift: Any = None
+        self,
+        events: Events,
+        times: ArrayLike,
+        initial_latent: OptionalArray = None,
+        initial_drift: OptionalArray = None,
     ) -> Reconstruction:
         """X and Y from inducing points alone: the recursion without its noise, and smooth between bins.
 
@@ -438,7 +420,7 @@ class HSDE(nn.Module):
         self.averages, self.channel_names = (), channel_names_of(trials)
         return self
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Writes the model atomically, in a form that `load` opens without running any stored code.
 
         Example:
@@ -446,18 +428,111 @@ class HSDE(nn.Module):
         """
         save(self, path)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """What gives the values their meaning goes beside torch's version number, so the keys stay as they are."""
+    # The steps of inference, which the encoders and the analyses share.
+
+    @runs_the_filter
+    def _posterior(
+        self,
+        z: ArrayLike,
+        lengths: OptionalArray,
+        generator: torch.Generator | None,
+        events: Events | None,
+        inputs: OptionalArray,
+        with_bands: bool = False,
+    ) -> Posterior:
+        """See `forward`, and `_mixed` for `with_bands`."""
+        batch = with_inputs(self.process, self._batch(z, lengths), inputs)
+        if events is None:
+            estimate = self._infer(batch, draw_seed(generator))
+        else:
+            estimate = self._condition(batch, event_paths(events, self.dt, batch))
+        return self._mixed(batch, self._sde_posterior(batch, estimate), with_bands=with_bands)
+
+    def _batch(
+        self, z: ArrayLike, lengths: OptionalArray = None, fractional: bool = False, causal: bool = False
+    ) -> Batch:
+        """The result of `make_batch`, with NaN in place of artefacts."""
+        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional), causal)
+
+    @torch.no_grad()
+    def _infer(self, batch: Batch, seed: int) -> Estimate:
+        """Samples the event times, and smooths the latents along them."""
+        return require_sound(self.engine(self.process, self.head, batch, seed))
+
+    @torch.no_grad()
+    def _condition(self, batch: Batch, paths: Tensor) -> Estimate:
+        """Smooths the latents along the event times of given `paths` (B, K, T)."""
+        return require_sound(condition(self.process, self.head, batch, paths, backend_of(self.engine)))
+
+    def _sde_posterior(self, batch: Batch, estimate: Estimate) -> Posterior:
+        """The `estimate` with gradients, in users' coordinates and seconds."""
+        estimate = attach_gradients(self.process, self.head, batch, estimate, backend_of(self.engine))
+        return make_posterior(self.process, estimate, batch)
+
+    def _mean_rows(self, batch: Batch, estimate: Estimate) -> Tensor:
+        """(N, D) the mean of Y in the N bins of `batch`, in users' coordinates."""
+        return batch.pack(self.process.frame.points(estimate.moments.mean[..., : self.latent_dim]))
+
+    def _chain(self, ahead: bool = False) -> Chain | None:
+        """The chain of nonlinear dynamics, if it has a share in posteriors or in predicted behaviour.
+
+        With `ahead`, it must have one in forecasts and samples instead.
+        """
+        catalogue = self.catalogue
+        if catalogue and catalogue.num_states:
+            predicts_behavior = self.guide and self.guide.chain_weight.any()
+            has_share = catalogue.forecast_weight if ahead else catalogue.weight or predicts_behavior
+            if has_share:
+                return self._chains.get(catalogue, self.signature, self.head, self.process, backend_of(self.engine))
+        return None
+
+    def _mixed(self, batch: Batch, sde: Posterior, causal: bool = False, with_bands: bool = False) -> Posterior:
+        """The `sde`'s posterior of `batch`, with any chain's mixed in and any guide's prediction.
+
+        For `with_bands`, see `posterior_with_bands`.
+        """
+        chain = self._chain()
+        if chain is None:
+            summary, mixed = None, sde
+        elif with_bands and chain.covariance_share < 1:  # a share of 1 asks for the bands of a Gaussian
+            summary, mixed = posterior_with_bands(chain, self.head, batch, sde)
+        else:
+            summary, weight = chain_posterior(chain, self.head, batch, batch.pack(sde.mean), causal)
+            mixed = mixed_posterior(self.head, batch, sde, summary, weight)
+        if self.guide is None:
+            return mixed
+        prediction = self._behavior(batch, map(batch.pack, sde[:3]), summary, causal)
+        carrier = mixed if is_mixed(mixed) else MixedPosterior._make(mixed)
+        return carrier.carrying(behavior=batch.unpack(torch.stack(prediction, 1)))
+
+    def _behavior(self, batch: Batch, sde: Iterable[Tensor], chain: Summary | None, causal: bool) -> Prediction:
+        """(N, k) for the N bins of `batch`, from the SDE's mean, covariance and drift in them, and the chain's."""
+        guide = self.guide
+        assert guide
+        mean, covariance, drift = sde
+        decoder = guide.decoder_for(causal)
+        decoded = None if decoder.is_empty else decode_batch(decoder, self.head, batch, mean, covariance)
+        return guide.prediction(guide.under_sde(mean, covariance, drift), chain and chain.behavior, decoded)
+
+    # A `state_dict` carries the options that give its values their meaning, and is checked against them.
+
+    def _meaning(self) -> dict[str, object]:
+        return {
+            "manifold": "curved" if self.head.is_curved else "flat",
+            "dynamics": self.dynamics,
+            "dt": self.dt,
+            "link": ", ".join(str(getattr(group, "link", None)) for _, group in groups_of(self.head)),
+            "inputs": self.input_names,
+            "guide": self.guide and self.guide.ranges,
+        }
+
+    def _save_to_state_dict(self, destination: dict, prefix: str, keep_vars: bool) -> None:
+        """They go beside torch's version number, so that the values are all tensors."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         metadata = getattr(destination, "_metadata", {}).get(prefix[:-1], {})
         metadata.update(as_plain(self._meaning() | {"channel_names": self.channel_names}))
 
-    def _meaning(self) -> dict[str, Any]:
-        link = ", ".join(str(getattr(own, "link", None)) for _, own in groups_of(self.head))
-        kind = {"manifold": "curved" if self.head.is_curved else "flat", "dynamics": self.dynamics}
-        return kind | {"dt": self.dt, "link": link, "inputs": self.input_names, "guide": self.settings().get("guide")}
-
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, metadata: Any, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict, prefix: str, metadata: dict, *arguments: Any) -> None:
         require_same(metadata, self._meaning(), "state_dict")
         require_no_rounding(self, state_dict, prefix, metadata)
         self.channel_names, self.held_out = metadata.get("channel_names", self.channel_names), None
@@ -465,7 +540,7 @@ class HSDE(nn.Module):
         super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 
 
-def load(path: str | os.PathLike[str], head: Head | Likelihood | None = None, engine: Engine | None = None) -> HSDE:
+def load(path: FilePath, head: Head | Likelihood | None = None, engine: Engine | None = None) -> HSDE:
     """Opens a file from `HSDE.save`, or a Lightning checkpoint, on the CPU. It never runs stored code.
 
     Args:

@@ -3,7 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeGuard
 
+import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 
 class Events(NamedTuple):
@@ -90,21 +92,21 @@ class MixedPosterior(Posterior):
         return self
 
     def _replace(self, **fields: Any) -> Posterior:  # type: ignore[override]
+        """The extras are of the mean and the covariance, so they go if one of those is replaced."""
         replaced = Posterior(**self._asdict() | fields)
         return replaced if {"mean", "covariance"} & {*fields} else MixedPosterior(*replaced).carrying(**vars(self))
 
-    def to(self, device: Any, **options: Any) -> Posterior:
+    def to(self, device: torch.device | str, **options: Any) -> Posterior:
         """On another device. Lightning moves predictions with this, and would otherwise drop the extras."""
-        return _map(self, lambda part: part.to(device, **options))
+        return _map(self, lambda tensor: tensor.to(device, **options))
 
 
 def _map(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterior:
     """`function` of each tensor that runs over the trials."""
-    fields = (Events._make(map(function, part)) if isinstance(part, Events) else function(part) for part in posterior)
-    if not is_mixed(posterior):
-        return Posterior._make(fields)
-    series = {name: function(part) for name, part in vars(posterior).items() if name != "head_values"}
-    return MixedPosterior._make(fields).carrying(**vars(posterior) | series)
+    mapped = posterior._make(tree_map(function, tuple(posterior)))
+    for name, extra in getattr(posterior, "__dict__", {}).items():
+        setattr(mapped, name, extra if name == "head_values" else function(extra))
+    return mapped
 
 
 def is_mixed(posterior: Posterior) -> TypeGuard[MixedPosterior]:
@@ -113,7 +115,7 @@ def is_mixed(posterior: Posterior) -> TypeGuard[MixedPosterior]:
 
 
 def select_trials(posterior: Posterior, trials: slice) -> Posterior:
-    return _map(posterior, lambda part: part[trials])
+    return _map(posterior, lambda tensor: tensor[trials])
 
 
 class Simulation(NamedTuple):

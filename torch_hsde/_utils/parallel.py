@@ -5,15 +5,14 @@ therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's ow
 see `map_rows`.
 """
 
-import functools
-import itertools
-import math
-import os
-import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from functools import cache, reduce
+from itertools import accumulate
+from math import ceil, prod
+from os import getpid
+from threading import Lock, local
 from typing import TypeVar
 
 import numpy as np
@@ -25,9 +24,9 @@ Result = TypeVar("Result")
 
 _CPU_ENTRIES = 2**19  # small enough to stay cached, large enough that threads seldom wait for the GIL
 _DEVICE_ENTRIES = 2**25
-_PARTIAL_SUMS = 32
+_PARTIAL_SUMS = 32  # a fixed number, so that a sum does not depend on the thread count
 _HUGE_BYTES, _CACHE_LINE = 2**22, 64
-_local = threading.local()
+_local = local()
 
 
 @contextmanager
@@ -47,15 +46,10 @@ def own_threads() -> Iterator[int]:
             torch.set_num_threads(budget)
 
 
-def _start_worker() -> None:
-    _local.budget = 1
-    torch.set_num_threads(1)
-
-
-@functools.cache
+@cache
 def _pool(process_id: int, size: int) -> ThreadPoolExecutor:
     # Keyed by process: a forked DataLoader worker inherits the object but not its threads.
-    return ThreadPoolExecutor(size, thread_name_prefix="hsde", initializer=_start_worker)
+    return ThreadPoolExecutor(size, "hsde", initializer=torch.set_num_threads, initargs=(1,))
 
 
 def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu: bool = True) -> list[Result]:
@@ -64,19 +58,20 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu:
         if budget == 1 or len(items) <= 1 or not cpu:
             return [function(item) for item in items]
         inference, grad = torch.is_inference_mode_enabled(), torch.is_grad_enabled()
-        waiting, results = deque(enumerate(items)), {}
+        jobs, results = list(enumerate(items)), {}
+        waiting = iter(jobs)  # each thread takes the next job from it
 
         def work() -> None:
+            _local.budget = 1  # so that a map within an item is serial
             try:
                 with torch.inference_mode(inference), torch.set_grad_enabled(grad):
-                    while (job := _take(waiting)) is not None:
-                        results[job[0]] = function(job[1])
+                    for index, item in waiting:
+                        results[index] = function(item)
             finally:
-                waiting.clear()  # after an error or Ctrl-C, the other threads stop too
+                jobs.clear()  # after an error or Ctrl-C, the other threads stop too
 
         # The caller works too: threads that it only woke would start on its core, one behind the other.
-        helpers = [_pool(os.getpid(), budget - 1).submit(work) for _ in range(min(budget, len(items)) - 1)]
-        _local.budget = 1
+        helpers = [_pool(getpid(), budget - 1).submit(work) for _ in range(min(budget, len(items)) - 1)]
         try:
             work()
         finally:
@@ -85,39 +80,35 @@ def parallel_map(function: Callable[[Item], Result], items: Sequence[Item], cpu:
             wait(started)
         for helper in started:
             helper.result()
-        return [results[index] for index in range(len(items))]
-
-
-def _take(waiting: deque[Item]) -> Item | None:
-    try:
-        return waiting.popleft()
-    except IndexError:
-        return None
+        return [results[index] for index in sorted(results)]
 
 
 def allocate(like: Tensor, *shape: int) -> Tensor:
     """`like.new_empty(shape)`. For large arrays NumPy asks for huge pages, which are several times quicker to fill."""
-    size = math.prod(shape) * like.itemsize
+    size = prod(shape) * like.itemsize
     if size < _HUGE_BYTES or not like.is_cpu:
         return like.new_empty(shape)
     memory = np.empty(size + _CACHE_LINE, np.uint8)
     first = -memory.ctypes.data % _CACHE_LINE  # aligned as by torch, since a product's rounding can depend on that
     storage = torch.from_numpy(memory[first : first + size]).untyped_storage()
-    return like.new_empty(0).set_(storage, 0, shape, [math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+    return like.new_empty(0).set_(storage).resize_(shape)
 
 
-def concatenate(parts: Sequence[Tensor]) -> Tensor:
+def concatenate(tensors: Sequence[Tensor]) -> Tensor:
     """`torch.cat` without gradients, by all threads."""
-    whole = allocate(parts[0], sum(map(len, parts)), *parts[0].shape[1:])
-    pairs = list(zip(whole.split(list(map(len, parts))), parts, strict=True))
-    parallel_map(lambda pair: pair[0].copy_(pair[1].detach()), pairs, whole.is_cpu)
+    lengths = list(map(len, tensors))
+    whole = allocate(tensors[0], sum(lengths), *tensors[0].shape[1:])
+    places = whole.split(lengths)
+    parallel_map(lambda index: places[index].copy_(tensors[index].detach()), range(len(places)), whole.is_cpu)
     return whole
 
 
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
-    rows = max(1, (_CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES) // row_size)
-    count = max(1, -(-len(tensors[0]) // rows))
-    count += count % 2 if 1 < count < len(tensors[0]) else 0  # an even count shares out better, if none is empty
+    """Pieces of about equal size, each with the same rows of all the `tensors`."""
+    rows, entries = len(tensors[0]), _CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES
+    count = ceil(rows / max(1, entries // row_size)) or 1
+    if 1 < count < rows:
+        count += count % 2  # an even count shares out better, if no piece is empty
     return list(zip(*(tensor.tensor_split(count) for tensor in tensors), strict=True))
 
 
@@ -135,19 +126,20 @@ def join_rows(function: Callable[..., Sequence[Tensor]], *tensors: Tensor, row_s
     """`map_rows` of a function that returns tensors (rows, ...), each of them joined over the slices."""
     pieces = _cut(tensors, row_size)
     if len(pieces) == 1:
-        return [part.contiguous() for part in function(*tensors)]
+        return [result.contiguous() for result in function(*tensors)]
     if torch.is_grad_enabled() or not tensors[0].is_cpu:
-        return [torch.cat(parts) for parts in zip(*map_rows(function, *tensors, row_size=row_size), strict=True)]
-    ends, lock = list(itertools.accumulate(len(piece[0]) for piece in pieces)), threading.Lock()
+        return list(map(torch.cat, zip(*map_rows(function, *tensors, row_size=row_size), strict=True)))
+    # Each result goes to its place at once, so that it is never held twice.
+    ends, lock = list(accumulate(len(piece[0]) for piece in pieces)), Lock()
     joined: list[Tensor] = []
 
     def fill(index: int) -> None:
-        parts = function(*pieces[index])
+        results = function(*pieces[index])
         with lock:
             if not joined:
-                joined.extend(allocate(part, ends[-1], *part.shape[1:]) for part in parts)
-        for whole, part in zip(joined, parts, strict=True):
-            whole[ends[index] - len(part) : ends[index]] = part
+                joined.extend(allocate(result, ends[-1], *result.shape[1:]) for result in results)
+        for whole, result in zip(joined, results, strict=True):
+            whole[ends[index] - len(result) : ends[index]] = result
 
     parallel_map(fill, range(len(pieces)))
     return joined
@@ -158,9 +150,6 @@ def sum_rows(function: Callable[..., Tensor], *tensors: Tensor, row_size: int) -
     pieces = _cut(tensors, row_size)
 
     def add_up(first: int) -> Tensor:
-        total = function(*pieces[first]).to(torch.float64, copy=True)
-        for piece in pieces[first + _PARTIAL_SUMS :: _PARTIAL_SUMS]:
-            total += function(*piece)
-        return total
+        return reduce(torch.add, (function(*piece).double() for piece in pieces[first::_PARTIAL_SUMS]))
 
-    return functools.reduce(torch.add, parallel_map(add_up, range(min(len(pieces), _PARTIAL_SUMS)), tensors[0].is_cpu))
+    return reduce(torch.add, parallel_map(add_up, range(min(len(pieces), _PARTIAL_SUMS)), tensors[0].is_cpu))

@@ -1,23 +1,24 @@
-"""Writes that leave either the old file or the whole new one.
+"""Writes that leave either the old file or the whole new one, and that say which file failed."""
 
-A file for HDF5 to write to. A write that fails in HDF5's own hands can crash the process.
-"""
-
-import io
 import os
 import shutil
-import signal
-import sys
-import threading
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from errno import EACCES
+from io import FileIO
 from itertools import count
 from pathlib import Path
-from typing import Any, BinaryIO
+from signal import SIGINT, default_int_handler, getsignal, signal
+from sys import exception
+from threading import current_thread, main_thread
+from typing import BinaryIO
+from uuid import uuid4
 
 import torch
+
+FilePath = str | os.PathLike[str]
+
+_LARGEST_RECORD = 2**20  # bytes; more is an array's values, on which HDF5 does not depend
 
 
 class FileInUseError(PermissionError):
@@ -27,7 +28,7 @@ class FileInUseError(PermissionError):
 
 
 @contextmanager
-def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+def write_atomically(path: FilePath) -> Iterator[Path]:
     """An empty file to write to, which then takes the place of `path`. It has the permissions of any file there.
 
     A write that fails raises an OSError that names `path`, whatever the library that wrote has made of it.
@@ -35,41 +36,14 @@ def write_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
     target = Path(path).expanduser().resolve()  # through a link, not over it
     if target.is_dir():
         raise IsADirectoryError(f"{path} is a folder; name a file, such as {Path(path) / 'model.pt'}.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
+    partial = target.with_name(f".{uuid4().hex}.partial")
+    unrelated = exception()  # the caller may be saving because of another error
     try:
-        with _naming(path):
-            _create(partial, target)
-            yield partial
-            with partial.open("r+b") as file:
-                os.fsync(file.fileno())
+        _create(partial, target)
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file)
         _replace(partial, target)
-    finally:
-        with suppress(OSError):  # it may never have been made
-            partial.unlink()
-
-
-@contextmanager
-def open_atomically(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    with write_atomically(path) as partial, partial.open("wb") as file:
-        yield file
-
-
-def remove_unfinished(folder: Path) -> None:
-    """What writes that were killed have left anywhere in `folder`. Nobody may be writing there now."""
-    for partial in folder.rglob(f".{'[0-9a-f]' * 32}.partial"):
-        partial.unlink()
-
-
-def causes(error: BaseException | None, since: BaseException | None = None) -> list[BaseException]:
-    """`error` and the errors that led to it, back to but without `since`."""
-    return [] if error is None or error is since else [error, *causes(error.__context__, since)]
-
-
-@contextmanager
-def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    unrelated = sys.exception()  # the caller may be saving because of another error
-    try:
-        yield
     except (OSError, RuntimeError, KeyboardInterrupt) as error:
         # After a failed write, torch fails again as it closes the file, with a RuntimeError.
         for cause in causes(error, unrelated):
@@ -81,14 +55,40 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
                     raise
                 raise OSError(cause.errno, os.strerror(cause.errno), os.fspath(path)) from error
         raise
+    finally:
+        with suppress(OSError):  # it is gone if all went well
+            partial.unlink()
+
+
+@contextmanager
+def open_atomically(path: FilePath) -> Iterator[BinaryIO]:
+    with write_atomically(path) as partial, partial.open("wb") as file:
+        yield file
+
+
+def save_atomically(contents: dict, path: FilePath) -> None:
+    with open_atomically(path) as file:
+        torch.save(contents, file)
+
+
+def remove_unfinished(folder: Path) -> None:
+    """Deletes what writes that were killed have left anywhere in `folder`. Nobody may be writing there now."""
+    for partial in folder.rglob(f".{'[0-9a-f]' * 32}.partial"):
+        partial.unlink()
+
+
+def causes(error: BaseException | None, since: BaseException | None = None) -> Iterator[BaseException]:
+    """`error` and the errors that led to it, back to but without `since`."""
+    while error and error is not since:
+        yield error
+        error = error.__context__
 
 
 def _create(partial: Path, target: Path) -> None:
     """Makes `partial` such that, at no moment, can anyone open it who cannot open an existing `target`."""
     target.parent.mkdir(parents=True, exist_ok=True)
     if not target.exists():
-        partial.touch()
-        return
+        return partial.touch()
     if not os.access(target, os.W_OK):  # a rename would get round that protection
         raise OSError(EACCES, os.strerror(EACCES))
     partial.touch(0o600)
@@ -96,37 +96,33 @@ def _create(partial: Path, target: Path) -> None:
     # It stays private where the system does not let it have the same group, or has no permissions to set.
     with suppress(OSError):
         if hasattr(os, "chown"):
-            os.chown(partial, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
-        shutil.copystat(target, partial)  # the mode, and any access control list
+            os.chown(partial, -1 if os.geteuid() else old.st_uid, old.st_gid)  # only root may give a file away
+        shutil.copystat(target, partial)  # the mode alone would give the group what an access list gave to others
 
 
 def _replace(partial: Path, target: Path) -> None:
-    try:
+    with suppress(PermissionError):  # Windows refuses to replace a file that any program holds open
         partial.replace(target)
-    except PermissionError:  # Windows refuses to replace a file that any program holds open
-        spares = (target.with_stem(f"{target.stem}-new{number}") for number in count(1))
-        kept = partial.rename(next(spare for spare in spares if not spare.exists()))
-        error = FileInUseError(
-            f"Cannot replace {target}, which another program may hold open; the new contents are in {kept.name}."
-        )
-        error.kept = kept
-        raise error from None
+        return
+    spares = (target.with_stem(f"{target.stem}-new{number}") for number in count(1))
+    kept = partial.rename(next(spare for spare in spares if not spare.exists()))
+    error = FileInUseError(
+        f"Cannot replace {target}, which another program may hold open; the new contents are in {kept.name}."
+    )
+    error.kept = kept
+    raise error
 
 
-def save_atomically(contents: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    with open_atomically(path) as file:
-        torch.save(contents, file)
+class ShieldedFile(FileIO):
+    """A file for HDF5 to write to, since a write that fails in HDF5's own hands can crash the process.
 
+    It keeps the first `failure` to itself, and from then on writes to memory, since HDF5 reads its records back.
+    """
 
-_LARGEST_RECORD = 2**20  # bytes; more is an array's values, on which HDF5 does not depend
-
-
-class ShieldedFile(io.FileIO):
-    """Keeps the first `failure` to itself, and from then on writes to memory, since HDF5 reads its records back."""
+    failure: BaseException | None = None
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "r+")
-        self.failure: BaseException | None = None
         self._unwritten: list[tuple[int, bytes]] = []  # each with its place in the file
 
     def write(self, data: memoryview) -> int:  # type: ignore[override]
@@ -165,14 +161,9 @@ class ShieldedFile(io.FileIO):
 @contextmanager
 def shielded(path: Path) -> Iterator[ShieldedFile]:
     """Opens an existing file. A failed write, or Ctrl-C, is raised in the end, when HDF5 has let go of it."""
-    hears_ctrl_c = threading.current_thread() is threading.main_thread()
-    hears_ctrl_c &= signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    with ShieldedFile(path) as file:
-        if hears_ctrl_c:
-            signal.signal(signal.SIGINT, lambda *_: setattr(file, "failure", KeyboardInterrupt()))
-        try:
-            yield file
-        finally:
-            if hears_ctrl_c:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
-            file.raise_any_failure()
+    with ShieldedFile(path) as file, ExitStack() as in_the_end:
+        in_the_end.callback(file.raise_any_failure)
+        if current_thread() is main_thread() and getsignal(SIGINT) is default_int_handler:
+            signal(SIGINT, lambda *_: setattr(file, "failure", KeyboardInterrupt()))
+            in_the_end.callback(signal, SIGINT, default_int_handler)
+        yield file

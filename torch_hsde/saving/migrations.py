@@ -1,10 +1,15 @@
-"""Brings what earlier format versions saved into the present form.
+"""Brings what earlier format versions saved into the present form. No other code knows of those versions.
 
-Version 3 replaced the parity of each training count, which came near to the spikes themselves, by a `Signature`.
-It also gave a guide its decoders, which stay empty in older models.
+| Version | What it changed |
+|---|---|
+| 2 | A package holds its channels' names, which only a command's file had. |
+| 3 | A `Signature` replaces the parity of each training count, which came near to the spikes themselves. A guide has
+      decoders, and the channels' scores name their trials. |
+
+A package goes through `migrate_package`. Its values go through `migrate_state` as they are loaded, and so does any
+bare `state_dict`, which has no version number.
 """
 
-import math
 from typing import Any
 
 import torch
@@ -14,76 +19,98 @@ from torch_hsde.heads.guide import Decoder
 from torch_hsde.inference.signature import Signature, block_length
 from torch_hsde.process.catalogue import Catalogue
 
+FORMAT_VERSION = 3
+
+Package = dict[str, Any]  # a model as tensors and plain data; see `package.pack`
+
+# Of version 2: the fields of trajectories that held parities, and the hash of stretches of bins that a guide kept.
 _PARITY_FIELDS = ("codes", "num_bins", "channels", "resolution")
 _HASHED_BINS, _LEAST_HASHED_VALUES, _MULTIPLIER = (8, 16, 32), 14, 0x2545F4914F6CDD1D
 
 
-def migrate_state(state: dict[str, Any], prefix: str, dt: float) -> None:
+def migrate_package(package: Package, command: dict | None = None) -> Package:
+    """`package` with all the entries of the present version, given the options of any `command` that wrote it."""
+    version = package["format_version"]
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"The file has format version {version}, and this torch-hsde reads up to {FORMAT_VERSION}; "
+            "upgrade torch-hsde."
+        )
+    if version < 3:  # files of version 2 may lack the names too
+        names = (command or {}).get("channel_names")
+        return {"channel_names": names, "score": None, "trial_ids": torch.zeros(0).long()} | package
+    return package
+
+
+def migrate_state(state: dict[str, Tensor], prefix: str, dt: float) -> None:
     """Updates in place the entries under `prefix` of a `state_dict`, if they are those of version 1 or 2."""
     if f"{prefix}initialized" not in state or f"{prefix}finished" in state:
         return
-    signature, of_catalogue = Signature(), f"{prefix}catalogue."
+    signature = Signature().to(state[f"{prefix}explained_variance"].dtype)
     hashes = state.pop(f"{prefix}guide.signatures", torch.zeros(0))
     signature.fill(version_2_hashes=hashes)
-    is_finished = bool(hashes.any())
-    for name in ("decoder", "causal_decoder") if f"{prefix}guide.widening" in state else ():
-        state.update(Decoder().state_dict(prefix=f"{prefix}guide.{name}."))
+    is_finished = hashes.any()
+    if f"{prefix}guide.widening" in state:
+        for name in ("decoder", "causal_decoder"):  # they stay empty
+            state |= Decoder().state_dict(prefix=f"{prefix}guide.{name}.")
 
+    of_catalogue = f"{prefix}catalogue."
     old = {name.removeprefix(of_catalogue): state.pop(name) for name in list(state) if name.startswith(of_catalogue)}
     if old:
-        catalogue, own_day, is_finished = Catalogue(), old.pop("own_day"), bool(len(old["cluster"]))
-        catalogue.to(old["mean"].dtype)
+        catalogue, models_day = Catalogue().to(old["mean"].dtype), old.pop("own_day")
+        is_finished = torch.tensor(len(old["cluster"]) > 0)
         if is_finished:
-            catalogue.fill(**migrate_trajectories(old))
-            _sign_with_parities(signature, old, own_day, dt)
+            fields = migrate_trajectories(old)
+            catalogue.fill(**fields)
             catalogue.drop_if_unused(state.get(f"{prefix}guide.chain_weight"))
-        state.update(catalogue.state_dict(prefix=of_catalogue))
-    state.update(signature.to(state[f"{prefix}explained_variance"].dtype).state_dict(prefix=f"{prefix}signature."))
-    state[f"{prefix}finished"] = torch.tensor(is_finished)
+            _sign_with_parities(signature, old | fields, old["day"] == models_day, dt)
+        state |= catalogue.state_dict(prefix=of_catalogue)
+    state |= signature.state_dict(prefix=f"{prefix}signature.")
+    state[f"{prefix}finished"] = is_finished
 
 
 def migrate_trajectories(fields: dict[str, Tensor]) -> dict[str, Tensor]:
     """The `fields` of `Trajectories`, of any version. Those of version 2 count as a trial each, with a made-up id."""
     if "codes" not in fields:
         return fields
-    kept = {name: value for name, value in fields.items() if name not in _PARITY_FIELDS}
-    return kept | {"trial": _made_up_ids(fields["day"]), "first_bin": torch.zeros_like(fields["day"])}
+    kept, day = {name: value for name, value in fields.items() if name not in _PARITY_FIELDS}, fields["day"]
+    return kept | {"trial": day + torch.arange(len(day)).to(day), "first_bin": 0 * day}
 
 
-def _made_up_ids(day: Tensor) -> Tensor:
-    return day + torch.arange(len(day), device=day.device)
+def _sign_with_parities(signature: Signature, fields: dict[str, Tensor], is_models_day: Tensor, dt: float) -> None:
+    """Fills `signature` from those of a version 2 catalogue's P trajectories where `is_models_day` (P,) holds.
 
-
-def _sign_with_parities(signature: Signature, fields: dict[str, Tensor], own_day: Tensor, dt: float) -> None:
-    """A bin's two `codes` have a bit for each channel: whether its value was odd, and whether it was observed."""
-    fields = {name: value.cpu() for name, value in fields.items()}
-    is_own = fields["day"] == own_day.cpu()
-    if not is_own.any():
+    A bin's two `codes` have a bit for each channel: whether its value was odd, and whether it was observed.
+    """
+    if not is_models_day.any():
         return
-    channels, resolution = fields["channels"][is_own][0], fields["resolution"][is_own][0]
-    signature.to(resolution.dtype).fill(channels=channels[resolution > 0], resolution=resolution[resolution > 0])
+    names = "channels", "resolution", "num_bins", "begins_trial", "trial"
+    channels, resolution, lengths, begins_trial, ids = (fields[name][is_models_day].cpu() for name in names)
+    is_used = resolution[0] > 0
+    signature.fill(channels=channels[0, is_used], resolution=resolution[0, is_used])
 
-    codes = fields["codes"][is_own.repeat_interleave(fields["num_bins"])]
+    codes = fields["codes"][is_models_day.repeat_interleave(fields["num_bins"])].cpu()
     is_odd, is_observed = (codes.T[..., None] >> torch.arange(len(signature.channels))) & 1
-    lengths = fields["num_bins"][is_own]
-    values = is_odd.float().masked_fill(is_observed == 0, math.nan).split(lengths.tolist())
+    values = is_odd.where(is_observed > 0, torch.nan).split(lengths.tolist())
     # Only a whole trial may be shorter than a block, and the pieces of one differ by at most a bin.
-    block_bins = min([block_length(dt), *(lengths[~fields["begins_trial"][is_own]] - 1).clamp(min=1).tolist()])
-    signature.note(values, list(map(len, values)), _made_up_ids(fields["day"])[is_own], block_bins)
+    block_bins = min([block_length(dt), *(lengths[~begins_trial] - 1).clamp(min=1).tolist()])
+    signature.note(values, lengths.tolist(), ids, block_bins)
 
 
 def has_version_2_hash(trial: Tensor, hashes: Tensor) -> bool:
     """Whether a stretch of `trial` (time, channels) has one of the `hashes` (n,) that a guided model kept."""
 
-    def powers(count: int) -> Tensor:
-        return torch.full((count,), _MULTIPLIER).cumprod(0)
+    def hashed(integers: Tensor) -> Tensor:
+        """A polynomial in the last axis, which wraps around in 64 bits."""
+        return (integers * torch.full(integers.shape[-1:], _MULTIPLIER).cumprod(0)).sum(1)
 
     for bins in trial.detach().split(2**16) if hashes.any() else ():
         values = bins.float().nan_to_num().cpu().contiguous()
-        codes = (values.view(torch.int32) * powers(values.shape[1])).sum(1)
-        for size in {min(window, len(values)) for window in _HASHED_BINS}:
+        codes = hashed(values.view(torch.int32))
+        for window in _HASHED_BINS:
+            size = min(window, len(values))
             is_busy = values.count_nonzero(1).unfold(0, size, 1).sum(1) >= _LEAST_HASHED_VALUES
-            stretches = (((codes >> 23) ^ codes).unfold(0, size, 1) * powers(size)).sum(1)
+            stretches = hashed(((codes >> 23) ^ codes).unfold(0, size, 1))
             if torch.isin(stretches[is_busy], hashes.cpu()).any():
                 return True
     return False

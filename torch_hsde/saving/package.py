@@ -1,16 +1,14 @@
-"""A model as tensors and plain data, so that its file opens with `weights_only=True`.
+"""A model's file: its package of tensors and plain data, which opens with `weights_only=True`.
 
-Heads and engines as plain data. The code of a user's own is not saved, so the user gives it back.
-
-Writes and opens the files of models and checkpoints. Opening never runs stored code.
+No code is saved, and none is run on opening. So the user gives back any head or likelihood of their own.
 """
 
-import math
-import os
 import warnings
-import zipfile
+from collections.abc import Callable
+from math import isclose
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, TypeVar
+from zipfile import ZipFile
 
 import torch
 
@@ -27,9 +25,15 @@ from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.posterior import HeldOut
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
-from torch_hsde.saving.atomic import save_atomically
+from torch_hsde.saving.atomic import FilePath, save_atomically
+from torch_hsde.saving.migrations import FORMAT_VERSION, Package, migrate_package
 
-_KINDS: dict[str, Any] = {
+KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
+TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
+COMMAND_KEY = "hsde_command"  # of the options of the command that wrote it
+
+# The heads and engines whose code is ours, by the names that files give them.
+_KINDS: dict[str, Callable] = {
     **HEADS,
     "likelihood": LikelihoodHead,
     "grouped": GroupedHead,
@@ -37,45 +41,35 @@ _KINDS: dict[str, Any] = {
     "bootstrap": BootstrapFilter,
 }
 
-
-def describe(part: Any) -> dict[str, Any]:
-    kind = next((name for name, known in _KINDS.items() if type(part) is known), "custom")
-    if kind == "custom":
-        return {"kind": kind, "name": type(part).__name__}
-    settings = {"heads": list(map(describe, part.heads))} if kind == "grouped" else part.settings()
-    return {"kind": kind, "settings": settings} | (
-        {"name": type(part.likelihood).__name__} if kind == "likelihood" else {}
-    )
+Model = TypeVar("Model", bound=ModelParts)
 
 
-def rebuild(role: str, description: dict[str, Any], given: Any) -> Any:
-    """The part that `describe` saw, unless it is `given`. A `Likelihood` serves the group that lacks its code."""
-    kind = description["kind"]
-    if given is not None and not isinstance(given, Likelihood):
-        return given
-    if kind == "grouped":
-        groups = description["settings"]["heads"]
-        is_clear = sum(own["kind"] == "likelihood" for own in groups) == 1  # two may differ in unsaved attributes
-        return GroupedHead([rebuild("group's head", own, given if is_clear else None) for own in groups])
-    if kind == "likelihood" and given is not None and type(given).__name__ == description["name"]:
-        return LikelihoodHead(given, **description["settings"])
-    if kind in ("custom", "likelihood"):
-        new = "GroupedHead([...])" if role == "group's head" else f"{description['name']}(...)"
-        raise ValueError(
-            f"This model has a {role} of your own, whose code is not saved; pass {role.split()[-1]}={new}."
-        )
-    if kind not in _KINDS:
-        raise ValueError(f"This torch-hsde has no {role} of kind {kind!r}; upgrade it.")
-    return _KINDS[kind](**description["settings"])
+def save(model: ModelParts, path: FilePath, command: dict | None = None) -> None:
+    save_atomically({KEY: pack(model), **({COMMAND_KEY: command} if command else {})}, path)
 
 
-FORMAT_VERSION = 3
+def pack(model: ModelParts) -> Package:
+    """Everything that rebuilds `model`."""
+    package = {
+        "format_version": FORMAT_VERSION,
+        "head": _describe(model.head),
+        "engine": _describe(model.engine),
+        "settings": model.settings(),
+        "channel_names": model.channel_names,
+        "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
+        "state": model.state_dict(),
+    }
+    if model.averages:
+        package["averages"] = [averages.plain() for averages in model.averages]
+    if model.held_out:
+        package |= model.held_out._asdict()
+    return as_plain(package)
 
 
-def as_plain(value: Any) -> Any:
+def as_plain(value: object) -> Any:
     """`value` without NumPy's types, which a safe load refuses, and with its tensors on the CPU."""
     if isinstance(value, dict):
-        return {name: as_plain(part) for name, part in value.items()}
+        return {name: as_plain(value[name]) for name in value}
     if isinstance(value, list | tuple):
         return (list if isinstance(value, list) else tuple)(map(as_plain, value))
     if isinstance(value, torch.Tensor):
@@ -83,105 +77,133 @@ def as_plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-def pack(model: ModelParts) -> dict[str, Any]:
-    """Everything that rebuilds `model`."""
-    return as_plain(
-        {
-            "format_version": FORMAT_VERSION,
-            "head": describe(model.head),
-            "engine": describe(model.engine),
-            "settings": model.settings(),
-            "channel_names": model.channel_names,
-            "frozen": [name for name, parameter in model.named_parameters() if not parameter.requires_grad],
-            "state": model.state_dict(),
-            **({"averages": [own.plain() for own in model.averages]} if model.averages else {}),
-            **(model.held_out._asdict() if model.held_out else {}),
-        }
-    )
+def _describe(component: Head | Engine) -> dict:
+    """A head or an engine as plain data. Of a user's own class, only the name is known."""
+    kind = next((name for name in _KINDS if type(component) is _KINDS[name]), None)
+    if kind is None:
+        return {"kind": "custom", "name": type(component).__name__}
+    if isinstance(component, GroupedHead):
+        return {"kind": kind, "settings": {"heads": list(map(_describe, component.heads))}}
+    name = {"name": type(component.likelihood).__name__} if kind == "likelihood" else {}
+    return {"kind": kind, "settings": component.settings(), **name}
 
 
-def check_version(package: dict[str, Any]) -> None:
-    if package["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"The file has format version {package['format_version']}, and this torch-hsde reads up to "
-            f"{FORMAT_VERSION}; upgrade torch-hsde."
-        )
+def read_file(path: FilePath) -> dict[str, Any]:
+    """The contents of a saved model or a checkpoint, on the CPU, with its package in the present format."""
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            archive = ZipFile(file)
+            for member in archive.infolist():
+                if member.CRC:  # torch can be told to write none
+                    archive.read(member)  # verifies it, while torch would read a flipped bit as another number
+            file.seek(0)
+            contents = torch.load(file, "cpu", weights_only=True)
+        except MemoryError:
+            raise
+        except Exception as error:  # a damaged archive fails in more ways than can be listed
+            raise ValueError(
+                f"Cannot open {path}: it is truncated, damaged, or holds pickled code, which is never run. "
+                "Copy it again, or save it again with model.save."
+            ) from error
+    match contents:
+        case {"hsde": {"format_version": _} as package}:
+            return contents | {KEY: migrate_package(package, contents.get(COMMAND_KEY))}
+    raise ValueError(f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint.")
 
 
 def unpack(
-    kind: Any, package: dict[str, Any], head: Head | Likelihood | None = None, engine: Engine | None = None
-) -> Any:
-    """The model of that `kind` that `pack` described, on the CPU."""
-    check_version(package)
-    model = untrained(kind, package, head, engine)
+    model_class: Callable[..., Model],
+    package: Package,
+    head: Head | Likelihood | None = None,
+    engine: Engine | None = None,
+) -> Model:
+    """The model that `pack` described, on the CPU. For `head` and `engine`, see `load`."""
+    model = untrained(model_class, package, head, engine)
     restore(package, model)
     for name, parameter in model.named_parameters():
         parameter.requires_grad_(name not in package["frozen"])
     return model
 
 
-def untrained(
-    kind: Any, package: dict[str, Any], head: Head | Likelihood | None = None, engine: Engine | None = None
-) -> Any:
+def untrained(model_class: Callable[..., Model], package: Package, head: object = None, engine: object = None) -> Model:
     """A new model with the packed one's settings."""
     settings = package["settings"]
     with torch.random.fork_rng(devices=[]):  # a head draws its first weights, and loading should draw nothing
-        return kind(
-            rebuild("head", package["head"], head),
-            engine=rebuild("engine", package["engine"], engine),
-            **{**settings, "waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
+        return model_class(
+            _rebuild("head", package["head"], head),
+            engine=_rebuild("engine", package["engine"], engine),
+            **settings | {"waits": Waits(**settings["waits"]), "marks": Marks(**settings["marks"])},
         )
 
 
-def restore(package: dict[str, Any], model: Any) -> None:
-    """Gives `model` the saved values, in the saved dtype, if it is the same kind of model."""
-    check_version(package)
+def _rebuild(role: str, description: dict, given: object) -> Any:
+    """What `_describe` saw, unless it is `given`. A given `Likelihood` serves the one group that lacks its code."""
+    if not isinstance(given, Likelihood | None):
+        return given
+    kind, settings = description["kind"], description.get("settings", {})
+    if kind == "grouped":
+        groups = settings["heads"]
+        is_clear = sum(group["kind"] == "likelihood" for group in groups) == 1  # two may differ in unsaved attributes
+        return GroupedHead([_rebuild("group's head", group, given if is_clear else None) for group in groups])
+    if kind == "likelihood" and given and type(given).__name__ == description["name"]:
+        return LikelihoodHead(given, **settings)
+    if kind in ("custom", "likelihood"):
+        new = "GroupedHead([...])" if role == "group's head" else f"{description['name']}(...)"
+        raise ValueError(
+            f"This model has a {role} of your own, whose code is not saved; pass {role.split()[-1]}={new}."
+        )
+    if kind not in _KINDS:
+        raise ValueError(f"This torch-hsde has no {role} of kind {kind!r}; upgrade it.")
+    return _KINDS[kind](**settings)
+
+
+def restore(package: Package, model: Any) -> None:
+    """Gives an `HSDE` the saved values, in the saved dtype, if it is the same kind of model."""
+    package = migrate_package(package)  # a Trainer may have opened the checkpoint without `read_file`
     require_same(_structure(package), _structure(pack(model)), "checkpoint")
+    state = package["state"]
     try:
-        model.to(package["state"]["explained_variance"].dtype).load_state_dict(package["state"])
+        model.to(state["explained_variance"].dtype).load_state_dict(state)
     except RuntimeError as error:
         raise ValueError(f"The saved values do not fit this model: {' '.join(str(error).split())}") from error
-    model.averages = [ConditionAverages.from_plain(own) for own in package.get("averages", ())]
-    model.channel_names = package.get("channel_names")
+    model.averages = list(map(ConditionAverages.from_plain, package.get("averages", ())))
+    model.channel_names = package["channel_names"]
     if "channel_scores" in package:
-        ids = package.get("trial_ids", torch.zeros(0, dtype=torch.int64))
-        model.held_out = HeldOut(package.get("score"), package["channel_scores"], ids)
+        model.held_out = HeldOut._make(map(package.get, HeldOut._fields))
 
 
-def _structure(package: dict[str, Any]) -> dict[str, Any]:
+def _structure(package: Package) -> dict[str, object]:
     """The options that decide what a packed model's values mean. A head of one's own is judged by its values alone."""
     settings, head, state = package["settings"], package["head"], package["state"]
-    found: dict[str, Any] = {
-        "number of channels": len(state["head.center"]),
-        "latent_dim": len(state["explained_variance"]),
-    }
+    options: dict = {"number of channels": len(state["head.center"]), "latent_dim": len(state["explained_variance"])}
     groups = head["settings"]["heads"] if head["kind"] == "grouped" else [head]
-    found |= {"number of groups": len(groups)} if head["kind"] != "custom" else {}
+    if head["kind"] != "custom":
+        options["number of groups"] = len(groups)
     for number, group in enumerate(groups, 1):
-        if group["kind"] != "custom":
-            own, where = {"manifold": "flat"} | group["settings"], f" in group {number}" * (len(groups) > 1)
-            found |= {
-                f"head and link{where}": (group.get("name", group["kind"]), own.get("link")),
-                f"number of channels{where}": own["num_channels"],
-                f"manifold{where}": own["manifold"],
-                f"noise{where}": own.get("noise"),
+        if of_group := group.get("settings"):
+            where = f" in group {number}" * (len(groups) > 1)
+            options |= {
+                f"head and link{where}": (group.get("name", group["kind"]), of_group.get("link")),
+                f"number of channels{where}": of_group["num_channels"],
+                f"manifold{where}": of_group.get("manifold", "flat"),
+                f"noise{where}": of_group.get("noise"),
             }
-    named = {name: settings.get(name) for name in ("dt", "inputs", "input_span", "guide")}
-    return found | named | {"dynamics": settings.get("dynamics", "linear")}
+    options |= {name: settings.get(name) for name in ("dt", "inputs", "input_span", "guide")}
+    return options | {"dynamics": settings.get("dynamics", "linear")}
 
 
-def require_same(saved: dict[str, Any], own: dict[str, Any], source: str) -> None:
+def require_same(saved: dict, present: dict, source: str) -> None:
     """The one check that saved values suit a model: every option that both name must agree."""
-    for name, value in saved.items():
-        present = own.get(name, value)
-        if name == "inputs" and value and present and [f"input_{n}" for n in range(len(value))] in (value, present):
-            value, present = f"{len(value)} in number", f"{len(present)} in number"
+    for name, old in saved.items():
+        new = present.get(name, old)
+        if name == "inputs" and old and new and [f"input_{n}" for n in range(len(old))] in (old, new):  # unnamed
+            old, new = f"{len(old)} in number", f"{len(new)} in number"
         if name == "guide":  # whose order counts
-            value, present = (own and list(own.items()) for own in (value, present))
-        if value != present and not (name == "dt" and math.isclose(value, present, rel_tol=1e-4)):
+            old, new = (ranges and list(ranges.items()) for ranges in (old, new))
+        if old != new and not (name == "dt" and isclose(old, new, rel_tol=1e-4)):
             verb = "are" if name.startswith(("head and link", "inputs", "dynamics")) else "is"
             raise ValueError(
-                f"The saved values do not fit: the {source}'s {name} {verb} {value}, but this fit's {verb} {present}. "
+                f"The saved values do not fit: the {source}'s {name} {verb} {old}, but this fit's {verb} {new}. "
                 "Give the same options, or let torch_hsde.load or HSDEModule.load_from_checkpoint build the model."
             )
 
@@ -194,42 +216,3 @@ def warn_if_unfinished(model: Any) -> None:
             "or resume the fit from this file.",
             stacklevel=3,
         )
-
-
-KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
-TRAINING_KEY = "hsde_training"  # of EM's state in a checkpoint
-COMMAND_KEY = "hsde_command"  # of the options of the command that wrote it
-
-
-def save(model: ModelParts, path: str | os.PathLike[str], command: dict[str, Any] | None = None) -> None:
-    save_atomically({KEY: pack(model), **({COMMAND_KEY: command} if command else {})}, path)
-
-
-def _verify_checksums(file: BinaryIO) -> None:
-    """`torch.load` would read a flipped bit as another number."""
-    with zipfile.ZipFile(file) as archive:
-        for member in archive.infolist():
-            if member.CRC:  # torch can be told to write none
-                archive.read(member)
-    file.seek(0)
-
-
-def read_file(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """The contents of a saved model or a checkpoint, on the CPU, with its format checked."""
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            _verify_checksums(file)
-            contents = torch.load(file, map_location="cpu", weights_only=True)
-        except MemoryError:
-            raise
-        except Exception as error:  # a damaged archive fails in more ways than can be listed
-            raise ValueError(
-                f"Cannot open {path}: it is truncated, damaged, or holds pickled code, which is never run. "
-                "Copy it again, or save it again with model.save."
-            ) from error
-    package = contents.get(KEY) if isinstance(contents, dict) else None
-    if not isinstance(package, dict) or "format_version" not in package:
-        raise ValueError(f"{path} holds no torch-hsde model; give a file from model.save or an HSDEModule checkpoint.")
-    check_version(package)
-    package.setdefault("channel_names", contents.get(COMMAND_KEY, {}).get("channel_names"))  # where version 1 has them
-    return contents
