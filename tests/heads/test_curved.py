@@ -10,7 +10,7 @@ from torch_hsde import HSDE, BootstrapFilter, GaussianHead, NegativeBinomialHead
 from torch_hsde.heads.likelihood_head import affine_matrix
 from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.engine import observe
-from torch_hsde.streaming.filter import StreamedHead, streamed_head
+from torch_hsde.streaming import StreamedHead, streamed_head
 
 CHANNELS = 8
 NOISE = 0.05 * (torch.eye(CHANNELS) + 0.3)

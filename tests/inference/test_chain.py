@@ -15,6 +15,7 @@ from torch_hsde import HSDE, GaussianHead, LatentEncoder, NegativeBinomialHead, 
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain import markov
 from torch_hsde.inference.chain.online import local_mean
+from torch_hsde.inference.chain.posteriors import chain_posterior
 from torch_hsde.inference.chain.states import TEMPERING, evidence_of
 from torch_hsde.learning.catalogue.building import fit_gains
 from torch_hsde.learning.catalogue.pieces import one_in, subsample
@@ -269,7 +270,7 @@ def test_gradients_equal_autograds_through_a_dense_forward_backward(monkeypatch,
     z[0, 1, 2] = z[1, 3] = math.nan
     sources, slopes = [z.requires_grad_(), *model.head.parameters()], 1e-30 * torch.randn(18, DIM + CHANNELS).double()
 
-    chain = model._chain_posterior(model._batch(z, lengths, True), z.new_zeros(3, 11, DIM), causal)[0]
+    chain = chain_posterior(model._chain(), model.head, model._batch(z, lengths, True), z.new_zeros(18, DIM), causal)[0]
     dense = torch.cat([dense_means(model, trial[:length], causal) for trial, length in zip(z, lengths, strict=True)])
     actual, expected = (
         [1e30 * gradient for gradient in torch.autograd.grad(means, sources, slopes, materialize_grads=True)]
@@ -287,7 +288,8 @@ def test_gradients_respect_the_inputs_and_the_bar_on_a_trials_own_trajectory(cau
     batch, drive = model._batch(z, [9, 6]), torch.randn(15, DIM, dtype=torch.float64, requires_grad=True)
 
     def means(drive):
-        return model._chain_posterior(batch._replace(drive=drive), z.new_zeros(2, 9, DIM), causal)[0].mean
+        driven = batch._replace(drive=drive)
+        return chain_posterior(model._chain(), model.head, driven, z.new_zeros(15, DIM), causal)[0].mean
 
     assert torch.autograd.gradcheck(means, drive, fast_mode=True)
     barred = means(drive)

@@ -32,8 +32,7 @@ from torch_hsde.model import HSDE
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
-from torch_hsde.streaming.filter import DEFAULT_PARTICLES
-from torch_hsde.streaming.trials import filtered_posterior
+from torch_hsde.streaming import DEFAULT_PARTICLES, filtered_posterior
 
 _WANDERING = 0.25  # of a latent's variance, in a mean wait
 _INERTIA = 0.1  # of the marks' covariance; with more, a step's steepest rise comes late
