@@ -103,7 +103,7 @@ class MixedPosterior(Posterior):
 
 def _map(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterior:
     """`function` of each tensor that runs over the trials."""
-    mapped = posterior._make(tree_map(function, tuple(posterior)))
+    mapped = type(posterior)(*tree_map(function, tuple(posterior)))
     for name, extra in getattr(posterior, "__dict__", {}).items():
         setattr(mapped, name, extra if name == "head_values" else function(extra))
     return mapped
