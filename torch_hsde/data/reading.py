@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.data.audit import audit, audit_clocks
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
@@ -57,7 +56,6 @@ _MAIN_KINDS = (".nwb", ".h5", ".hdf5", ".mat", ".npy", ".npz", *TEXT)
 _NO_DATA = (".", "~$", "readme", "license")  # how the names of hidden files, Office's locks and notes begin
 
 
-@suggests_keywords
 def read(
     source: object,
     *,
