@@ -5,38 +5,47 @@ target is NaN is skipped, which covers padding and missing data. A score that is
 """
 
 import math
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from torch_hsde._utils import ridge
+from torch_hsde.analysis.cosmoothing import bits_above_mean, poisson_sums
 
 __all__ = ["BitsPerSpike", "DecodingR2", "IntervalCoverage", "LatentR2"]
 
-# What the Neural Latents Benchmark puts in place of a predicted rate of zero.
-_ZERO_RATE = 1e-9
-
 
 class _SumsMetric(Metric):
-    """A metric whose float64 states take their size from the first batch."""
+    """A metric that adds up a float64 matrix of `sums`, which takes its size from the first batch."""
 
     is_differentiable = False
     higher_is_better: bool | None = True
     full_state_update = True
+    sums: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
-        kwargs.setdefault("dist_sync_fn", _gather_padded)
-        super().__init__(**kwargs)
+        super().__init__(**{"dist_sync_fn": _gather_padded} | kwargs)
+        self.add_state("sums", torch.zeros(0, 0).double(), self._reduce)
 
-    def _add_sum(self, name: str, ndim: int) -> None:
-        self.add_state(name, torch.zeros((0,) * ndim, dtype=torch.float64), dist_reduce_fx="sum")
+    @staticmethod
+    def _reduce(sums: Iterable[Tensor]) -> Tensor:
+        """Joins those of several batches or processes."""
+        return torch.stack([*sums]).sum(0)
 
-    def _as_double(self, *values: Any) -> list[Tensor]:
-        return [torch.as_tensor(value, dtype=torch.float64, device=self.device).detach() for value in values]
+    def _add(self, sums: Tensor) -> None:
+        if self.sums.numel() and self.sums.shape[1] != sums.shape[1]:
+            raise ValueError("This batch differs from earlier ones in its last axis; use one metric for each.")
+        self.sums = self._reduce([self.sums, sums]) if self.sums.numel() else sums
+
+    def _as_double(self, *arrays: Tensor) -> list[Tensor]:
+        return [torch.as_tensor(array, dtype=torch.float64, device=self.device).detach() for array in arrays]
 
 
 class BitsPerSpike(_SumsMetric):
@@ -49,37 +58,48 @@ class BitsPerSpike(_SumsMetric):
         True
     """
 
-    log_likelihood: Tensor
-    spikes: Tensor
-    bins: Tensor
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._add_sum("log_likelihood", ndim=0)
-        self._add_sum("spikes", ndim=1)
-        self._add_sum("bins", ndim=1)
-
     def update(self, rates: Tensor, spikes: Tensor) -> None:
         """Adds predicted `rates`, in counts per bin, and observed `spikes`, both (..., channels)."""
         rates, spikes = self._as_double(rates, spikes)
-        _require_same_shape(rates=rates, spikes=spikes)
-        observed = ~spikes.isnan()
-        rates, spikes = rates.where(observed, 1.0), spikes.where(observed, 0.0)
-        _require_finite(rates=rates, spikes=spikes)
-        if (rates < 0).any() or (spikes < 0).any():
+        if (_scored(rates=rates, spikes=spikes) < 0).any():
             raise ValueError("`rates` and `spikes` must not be negative; pass counts per bin, not their logs.")
-        self.spikes = _add(self.spikes, _rows(spikes).sum(0))
-        self.bins = _add(self.bins, _rows(observed).sum(0, dtype=torch.float64))
-        self.log_likelihood = self.log_likelihood + _poisson_terms(rates, spikes, observed).sum()
+        self._add(poisson_sums(_rows(rates), _rows(spikes)))
 
     def compute(self) -> Tensor:
-        if self.spikes.sum() == 0:
+        spikes = self.sums[1:2].sum()
+        if not spikes:
             raise ValueError("Bits per spike is undefined: the scored entries hold no spike.")
-        baseline = _poisson_terms(self.spikes / self.bins.clamp(min=1), self.spikes, self.bins).sum()
-        return (self.log_likelihood - baseline) / self.spikes.sum() / math.log(2)
+        return bits_above_mean(self.sums).sum() / spikes
 
 
-class LatentR2(_SumsMetric):
+class _RegressionMetric(_SumsMetric):
+    """Its `sums` are the products of the rows [1, latents, targets], as `ridge` takes them."""
+
+    num_targets: Tensor
+
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.add_state("num_targets", torch.tensor(0), "max")
+
+    def _design(self, latents: Tensor, targets: Tensor, name: str) -> Tensor:
+        """Those rows (..., 1 + D + k), all zero where any of the `targets`, which are called `name`, is NaN."""
+        latents, targets = self._as_double(latents, targets)
+        if latents.ndim < 2 or latents.shape[:-1] != targets.shape[:-1]:
+            raise ValueError(
+                f"`latents` {tuple(latents.shape)} and `{name}` {tuple(targets.shape)} must be (..., time, "
+                "dimensions), alike but for the last axis."
+            )
+        known = ~targets.isnan().any(-1)
+        _require_finite({"latents": latents, name: targets}, known)
+        self.num_targets = self.num_targets.new_tensor(targets.shape[-1])
+        return pad(torch.cat([latents, targets], -1), (1, 0), value=1).where(known[..., None], 0)
+
+    def _error(self, fitted: Tensor, scored: Tensor, penalty: float) -> Tensor:
+        """(k,) the squared errors in the rows of one matrix of moments, of a regression in those of another."""
+        return ridge.squared_error(scored, ridge.regress(fitted, int(self.num_targets), [penalty])[0])
+
+
+class LatentR2(_RegressionMetric):
     """R2 of the best affine map from the latents to the true ones, averaged over the true dimensions.
 
     Example:
@@ -87,30 +107,18 @@ class LatentR2(_SumsMetric):
         1.0
     """
 
-    moments: Tensor
-    num_targets: Tensor
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._add_sum("moments", ndim=2)
-        self.add_state("num_targets", torch.tensor(0), dist_reduce_fx="max")
-
     def update(self, latents: Tensor, truth: Tensor) -> None:
         """Adds `latents` (..., D) and `truth` (..., k). A step with any NaN in `truth` is skipped."""
-        latents, truth = self._as_double(latents, truth)
-        design = _rows(_design(latents, truth, "truth"))
-        self.moments = _add(self.moments, design.T @ design)
-        self.num_targets = torch.full_like(self.num_targets, truth.shape[-1])
+        design = _rows(self._design(latents, truth, "truth"))
+        self._add(design.T @ design)
 
     def compute(self) -> Tensor:
-        if not self.moments.any():
+        if not self.sums.any():
             raise ValueError("The latent R2 is undefined: no step with a true value was given.")
-        num_targets = int(self.num_targets)
-        weights = ridge.regress(self.moments, num_targets, [0.0])[0]
-        return _r2(ridge.squared_error(self.moments, weights), self.moments, "truth")
+        return _r2(self._error(self.sums, self.sums, 0), self.sums, "truth")
 
 
-class DecodingR2(_SumsMetric):
+class DecodingR2(_RegressionMetric):
     """R2 of behaviour decoded from the latents by ridge regression, averaged over its dimensions.
 
     Every trial is predicted by a decoder fitted to all the other trials, so the score is never in-sample.
@@ -122,42 +130,33 @@ class DecodingR2(_SumsMetric):
         >>> r2 = metrics.DecodingR2()(posterior.mean, torch.stack(recording.behavior))
     """
 
-    trial_moments: Tensor
-    num_targets: Tensor
-
     def __init__(self, penalty: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if not 0 <= penalty < math.inf:
             raise ValueError(f"`penalty` must be 0 or more, not {penalty}.")
         self.penalty = penalty
-        self.add_state("trial_moments", torch.zeros(0, 0, 0, dtype=torch.float64), dist_reduce_fx=_join_trials)
-        self.add_state("num_targets", torch.tensor(0), dist_reduce_fx="max")
+
+    @staticmethod
+    def _reduce(sums: Iterable[Tensor]) -> Tensor:
+        """Each trial keeps its own moments, below those of the one before."""
+        return torch.cat([*sums])
 
     def update(self, latents: Tensor, behavior: Tensor) -> None:
         """Adds whole trials: `latents` (batch, time, D) and `behavior` (batch, time, k), or one trial."""
-        latents, behavior = self._as_double(latents, behavior)
-        if latents.ndim not in (2, 3):
-            raise ValueError(f"`latents` must be (batch, time, D) or (time, D), not {tuple(latents.shape)}.")
-        design = _design(latents, behavior, "behavior")
-        design = design[None] if design.ndim == 2 else design
-        moments = design.mT @ design
-        if len(self.trial_moments):
-            _require_same_width(self.trial_moments, moments)
-            moments = torch.cat([self.trial_moments, moments])
-        self.trial_moments = moments
-        self.num_targets = torch.full_like(self.num_targets, behavior.shape[-1])
+        if np.ndim(latents) not in (2, 3):
+            raise ValueError(f"`latents` must be (batch, time, D) or (time, D), not {tuple(np.shape(latents))}.")
+        design = self._design(latents, behavior, "behavior")
+        self._add(_rows(design.mT @ design))
 
     def compute(self) -> Tensor:
-        trials = [moments for moments in self.trial_moments if moments[0, 0] > 0]
+        trials = [moments for moments in self.sums.split(self.sums.shape[1]) if moments.any()]
         if len(trials) < 2:
             raise ValueError(
                 "Decoding is scored on held-out trials, so it needs at least two with behaviour; "
                 "cut a single recording into blocks."
             )
-        total, num_targets = self.trial_moments.sum(0), int(self.num_targets)
-        errors = [
-            ridge.squared_error(trial, ridge.regress(total - trial, num_targets, [self.penalty])[0]) for trial in trials
-        ]
+        total = torch.stack(trials).sum(0)
+        errors = [self._error(total - trial, trial, self.penalty) for trial in trials]
         return _r2(torch.stack(errors).sum(0), total, "behavior")
 
 
@@ -173,53 +172,27 @@ class IntervalCoverage(_SumsMetric):
     """
 
     higher_is_better = None
-    covered: Tensor
-    total: Tensor
 
     def __init__(self, level: float = 0.95, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         if not 0 < level < 1:
             raise ValueError(f"`level` must lie between 0 and 1, such as 0.95, not {level}.")
         self.level = level
-        self._add_sum("covered", ndim=0)
-        self._add_sum("total", ndim=0)
 
     def update(self, mean: Tensor, std: Tensor, truth: Tensor) -> None:
         """Adds predictions and their true values, all of one shape."""
         mean, std, truth = self._as_double(mean, std, truth)
-        _require_same_shape(mean=mean, std=std, truth=truth)
-        known = ~truth.isnan()
-        mean, std, truth = mean[known], std[known], truth[known]
-        _require_finite(mean=mean, std=std, truth=truth)
+        mean, std, truth = _scored(mean=mean, std=std, truth=truth)
         if (std < 0).any():
             raise ValueError("`std` must not be negative.")
-        half_width = NormalDist().inv_cdf((1 + self.level) / 2) * std
-        self.covered = self.covered + ((truth - mean).abs() <= half_width).sum()
-        self.total = self.total + len(truth)
+        is_covered = abs(truth - mean) <= NormalDist().inv_cdf((1 + self.level) / 2) * std
+        self._add(truth.new_tensor([[is_covered.sum(), len(truth)]]))
 
     def compute(self) -> Tensor:
-        if self.total == 0:
+        if not self.sums.any():
             raise ValueError("Coverage is undefined: no true value was given.")
-        return self.covered / self.total
-
-
-def _poisson_terms(rates: Tensor, spikes: Tensor, bins: Tensor) -> Tensor:
-    """Log likelihood of `spikes` in `bins` bins, without the factorials, which cancel in the score."""
-    rates = rates.where(rates > 0, _ZERO_RATE)
-    return spikes * rates.log() - bins * rates
-
-
-def _design(latents: Tensor, targets: Tensor, name: str) -> Tensor:
-    """Rows [1, latents, targets] of shape (..., 1 + D + k), all zero where a target is NaN."""
-    if latents.ndim < 2 or latents.shape[:-1] != targets.shape[:-1]:
-        raise ValueError(
-            f"`latents` {tuple(latents.shape)} and `{name}` {tuple(targets.shape)} must be (..., time, "
-            "dimensions), alike but for the last axis."
-        )
-    known = ~targets.isnan().any(-1, keepdim=True)
-    latents, targets = latents.where(known, 0.0), targets.where(known, 0.0)
-    _require_finite(**{"latents": latents, name: targets})
-    return torch.cat([known.double(), latents, targets], dim=-1)
+        covered, total = self.sums[0]
+        return covered / total
 
 
 def _r2(squared_error: Tensor, moments: Tensor, name: str) -> Tensor:
@@ -233,39 +206,27 @@ def _rows(values: Tensor) -> Tensor:
     return torch.atleast_2d(values).flatten(end_dim=-2)
 
 
-def _add(total: Tensor, term: Tensor) -> Tensor:
-    if total.numel() == 0:
-        return term
-    _require_same_width(total, term)
-    return total + term
-
-
-def _require_same_width(earlier: Tensor, batch: Tensor) -> None:
-    if earlier.shape[-1] != batch.shape[-1]:
-        raise ValueError("This batch differs from earlier ones in its last axis; use one metric for each.")
-
-
-def _require_same_shape(**tensors: Tensor) -> None:
-    if len({tensor.shape for tensor in tensors.values()}) > 1:
+def _scored(**tensors: Tensor) -> Tensor:
+    """(tensors, n) the entries of equally shaped `tensors` at which the last of them, the target, is not NaN."""
+    *_, target = tensors.values()
+    if any(tensor.shape != target.shape for tensor in tensors.values()):
         shapes = ", ".join(f"`{name}` is {tuple(tensor.shape)}" for name, tensor in tensors.items())
         raise ValueError(f"The shapes must be equal, but {shapes}.")
+    known = ~target.isnan()
+    _require_finite(tensors, known)
+    return torch.stack([tensor[known] for tensor in tensors.values()])
 
 
-def _require_finite(**tensors: Tensor) -> None:
+def _require_finite(tensors: dict[str, Tensor], known: Tensor) -> None:
     for name, tensor in tensors.items():
-        if not tensor.isfinite().all():
+        if not tensor[known].isfinite().all():
             raise ValueError(f"`{name}` is NaN or infinite in an entry that is scored.")
 
 
-def _gather_padded(state: Tensor, group: Any = None) -> list[Tensor]:
-    """Pads the states of all processes with zeros to one shape: one may have seen fewer trials, or none."""
+def _gather_padded(state: Tensor, group: object = None) -> list[Tensor]:
+    """Pads the matrices of all processes with zeros to one shape: one may have seen fewer trials, or none."""
     states = gather_all_tensors(state, group)
-    shape = [max(sizes) for sizes in zip(*(other.shape for other in states), strict=True)]
-    padded = [state.new_zeros(shape) for _ in states]
-    for target, other in zip(padded, states, strict=True):
-        target[tuple(map(slice, other.shape))] = other
-    return padded
-
-
-def _join_trials(states: Tensor) -> Tensor:
-    return states.flatten(0, 1)
+    if not state.ndim:
+        return states
+    rows, columns = np.max([other.shape for other in states], 0)
+    return [pad(other, (0, columns - other.shape[1], 0, rows - len(other))) for other in states]

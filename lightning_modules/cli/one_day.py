@@ -9,11 +9,10 @@ from lightning import Trainer
 
 from lightning_modules.cli import scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
-from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.outputs import require_room, write_results
 from lightning_modules.cli.requeueing import JobFit
 from lightning_modules.cli.runs import awaiting_results
 from lightning_modules.cli.signals import in_job
-from lightning_modules.cli.spilling import require_room
 from lightning_modules.cli.tables import with_own_tables
 from lightning_modules.cli.training import Training, trainer_config
 from lightning_modules.data_module import TrialDataModule

@@ -1,38 +1,71 @@
-"""What `fit`, `adapt` and `predict` print and write of a model's results."""
+"""The files that `fit`, `adapt` and `predict` write of a model's results, all from the Dataset that `infer` gives."""
 
+import shutil
 import warnings
-from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
+import torch
+from scipy.io import savemat
 from torch import Tensor
 
 from lightning_modules.cli import verdict
 from lightning_modules.cli.invocation import Invocation
-from lightning_modules.cli.matlab import write_matlab
+from lightning_modules.cli.signals import restarts
 from lightning_modules.cli.sources import Source
-from lightning_modules.cli.spilling import is_large, spilling
 from lightning_modules.days.sources import concerns
 from torch_hsde import HSDE
-from torch_hsde.analysis import save_netcdf
-from torch_hsde.analysis.export import with_allowed_names
-from torch_hsde.analysis.figure_data import evenly_spread
+from torch_hsde._utils.memory import available_bytes, require_memory
+from torch_hsde.analysis.export import save_netcdf, with_allowed_names
 from torch_hsde.analysis.held_out import GivenScores, score_given
-from torch_hsde.analysis.posteriors import Trial, infer_trials, seeded_posterior
+from torch_hsde.analysis.posteriors import EVENTS, infer_trials
+from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.analysis.report import write_report
-from torch_hsde.analysis.results import WIDE, as_dataset, label_coordinates
+from torch_hsde.analysis.results import as_dataset, label_coordinate, padded_bins, plain_label, time_axis
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import even_slices, holds_data
-from torch_hsde.data.compact import expanded
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
-from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
+from torch_hsde.heads.groups import has_given_loadings
+from torch_hsde.saving.atomic import ShieldedFile, open_atomically, shielded, write_atomically
 
 if TYPE_CHECKING:
+    from h5netcdf import File
     from xarray import Dataset
 
+Extras = dict[str, list[list[np.ndarray]]]  # what the Dataset lacks: by name, each trial's consecutive stretches
+
+_MOST_VALUES = 2**25  # of a recording, with its padding, whose results are put together in memory
+_CHUNK_BINS = 1024  # of a series in results.nc; padding takes no room beyond the chunk in which a trial ends
+_WORKING_BYTES = 1e9  # for one mini-batch, or one window of inference
 _DRAWN_BINS, _REPORTED_VALUES = 300, 2**24
+_LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from a version 5 file
+_CPU = torch.device("cpu")
+
+
+def _is_large(recording: Recording) -> bool:
+    return padded_bins(recording) * len(recording.channel_names) > _MOST_VALUES
+
+
+def require_room(recording: Recording, dim: int, folder: Path) -> None:
+    """Refuses a job whose results, of `dim` latents, would not fit in memory, or on the disk of `folder`."""
+    if not _is_large(recording):
+        return
+    bins, remedy = sum(map(len, recording.stored)), "use a larger `bin_size`, fewer `channels` or a `window`"
+    of_latents = 4 * bins * dim * (dim + 8)
+    require_memory(2 * of_latents + _WORKING_BYTES, _CPU, remedy)
+    needed = of_latents + 12 * bins * len(recording.channel_names)  # the data, the rates and their bands
+    place = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    # A requeued job passed this at its first start, and its own unfinished results may now take the room.
+    if needed > (free := shutil.disk_usage(place).free) and not restarts():
+        raise OSError(
+            f"The results need about {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free in {place}; give another "
+            f"--trainer.default_root_dir, or {remedy}."
+        )
 
 
 def write_results(
@@ -55,96 +88,161 @@ def write_results(
     `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
     `history` is a fit's evidence in each epoch. Of several days, `day` is the number of this one.
     """
-    recording, paths = source.recording, {"Latents": folder / "results.mat", "Figure": folder / "overview.png"}
+    recording, truth = source
     given_scores = given_scores or score_given(model, recording, inputs)
-    with ExitStack() as files:
-        partial = files.enter_context(write_atomically(folder / "results.nc")) if is_large(recording) else None
-        with spilling(partial, model, recording) if partial else nullcontext() as spill:
-            sink: Any = {"sink": spill.take} if spill else {}
-            size = call.options["data.batch_size"]
-            inferred = dict(infer_trials(model, recording.stored, seed, size, call.progress, inputs, **sink))
-            trials = [inferred.pop(index) for index in range(len(recording))]
-            details = [*verdict.decisions(model, recording.channel_names), verdict.shares(model)]
-            details += [*verdict.dynamics(model), *verdict.recovery(model, trials, source)]
-            print(*details, sep="\n", flush=True)
-            write_matlab(paths["Latents"], trials, model, recording, given_scores, spill)
-        results = _write_labelled(folder / "results.nc", partial, model, recording, trials, given_scores)
-    del trials
-    _draw_overview(paths["Figure"], model, source, inputs, seed)
-    doubts = [line for line in call.warned if concerns(line, day)]
-    if results is not None:
+    paths = {"Latents": folder / "results.mat", "Figure": folder / "overview.png", "Labelled": folder / "results.nc"}
+    extras: Extras = {name: [[] for _ in recording.stored] for name in ("latent_covariance", "drift_std", *EVENTS)}
+
+    def stretches() -> Iterator:
+        size = call.options["data.batch_size"]
+        for place, stretch in infer_trials(model, recording.stored, seed, size, call.progress, inputs):
+            for name, trials in extras.items():
+                trials[place[0]].append(stretch[name].numpy())
+            yield place, stretch
+
+    lay_out = partial(as_dataset, model, recording, stretches(), given_scores)
+    read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
+    with _saved(paths["Labelled"], lay_out, _is_large(recording)) as results:
+        details = verdict.details(model, results, truth)
+        print(*details, sep="\n", flush=True)
+        drift_stds = extras.pop("drift_std")
+        write_matlab(paths["Latents"], results, extras, model, recording)
+        _draw_overview(paths["Figure"], results, drift_stds, model, source)
         scores = [*scores, *verdict.guidance(results)]
-        paths["Labelled"] = folder / "results.nc"
-        read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
-        if partial:
-            results = _excerpt(paths["Labelled"], results)
-            shown = f"{counted(results.sizes['trial'], 'trial')} of up to {counted(results.sizes['time'], 'bin')}"
+        if _is_large(recording):
+            channels = model.num_channels
+            bins = min(len(results.time), max(1000, _REPORTED_VALUES // channels))
+            trials = evenly_spread(len(recording), max(1, _REPORTED_VALUES // (bins * channels)))
+            results = results.isel(trial=trials, time=slice(bins)).load()
+            shown = f"{counted(len(trials), 'trial')} of up to {counted(bins, 'bin')}"
             read.append(f"This page draws on {shown}; results.nc has them all.")
-        opening = {
-            "How well it fits": [*scores, *details, verdict.describe(model)],
-            "Warnings": doubts or ["None."],
-            "What was read": read,
-        }
-        is_event = source.truth.is_event.numpy() if isinstance(source.truth, SimulatedTask) else None
-        by = (name := call.options["condition"] or condition) and label_coordinates(recording)[name]
-        write_report(
-            folder / "report.html", f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history
-        )
+
+    doubts = [line for line in call.warned if concerns(line, day)]
+    opening = {
+        "How well it fits": [*scores, *details, verdict.describe(model)],
+        "Warnings": doubts or ["None."],
+        "What was read": read,
+    }
+    is_event = truth.is_event.numpy() if isinstance(truth, SimulatedTask) else None
+    label, report = call.options["condition"] or condition, folder / "report.html"
+    by = label and label_coordinate(recording, label)
+    write_report(report, f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history)
     for kind, file in (written | paths).items():
         print(f"{kind + ':':<10}{file}")
-    report = [f"Report: {folder / 'report.html'}"] * (results is not None)
-    print("", *scores, *map(verdict.attention, doubts), *report, sep="\n", flush=True)
+    print("", *scores, *map(verdict.attention, doubts), f"Report: {report}", sep="\n", flush=True)
 
 
-def _write_labelled(
-    path: Path, partial: Path | None, model: HSDE, recording: Recording, trials: list[Trial], scores: GivenScores
-) -> "Dataset | None":
-    """Writes results.nc at `path`, or completes the `partial` one that has the `WIDE` series; returns the rest."""
-    try:
-        results = as_dataset(model, recording, enumerate(trials), scores, wide=not partial)
-    except MemoryError as error:
-        if partial:
-            raise
-        warnings.warn(f"results.nc and report.html are not written. {error}", stacklevel=2)
-        return None
-    if partial:
-        with shielded(partial) as file:
-            with_allowed_names(results).to_netcdf(file, "a", engine="h5netcdf")
-    else:
-        save_netcdf(results, path)
-    return results
+@contextmanager
+def _saved(path: Path, lay_out: Callable[..., "Dataset"], is_large: bool) -> Iterator["Dataset"]:
+    """The results that `lay_out` infers, once they are at `path`.
 
-
-def _excerpt(path: Path, results: "Dataset") -> "Dataset":
-    """As much of `results` as the report needs, with the `WIDE` series from the file at `path`."""
+    The series of a large recording go straight into that file, and are read from it as they are indexed.
+    """
+    import h5netcdf
     import xarray
 
-    bins = min(results.sizes["time"], max(1000, _REPORTED_VALUES // results.sizes["channel"]))
-    count = max(1, _REPORTED_VALUES // (bins * results.sizes["channel"]))
-    part = {"trial": evenly_spread(results.sizes["trial"], count), "time": slice(bins)}
-    with xarray.open_dataset(path, engine="h5netcdf") as whole:
-        return results.isel(part).assign({name: whole[name].variable.isel(part).load() for name in WIDE})
+    if not is_large:
+        results = lay_out()
+        save_netcdf(results, path)
+        yield results
+        return
+    with write_atomically(path) as unfinished, shielded(unfinished) as raw:
+        with h5netcdf.File(raw, "w") as file:
+            results = lay_out(partial(_SeriesInFile, file, raw))
+            names = list(file.variables)
+        with_allowed_names(results).to_netcdf(raw, "a", engine="h5netcdf")
+    with xarray.open_dataset(path, engine="h5netcdf", cache=False) as saved:
+        yield results.assign({name: saved.variables[name] for name in names})
 
 
-def _draw_overview(path: Path, model: HSDE, source: Source, inputs: list[Tensor] | None, seed: int) -> None:
+class _SeriesInFile:
+    """A new variable of a netCDF `file`, which is open on `raw`. A failed write, or Ctrl-C, ends inference at once."""
+
+    def __init__(
+        self, file: "File", raw: ShieldedFile, name: str, dims: tuple, shape: tuple, dtype: np.dtype, attributes: dict
+    ) -> None:
+        file.dimensions.update({dim: size for dim, size in zip(dims, shape, strict=True) if dim not in file.dimensions})
+        chunks = 1, min(shape[1], _CHUNK_BINS), *shape[2:]
+        variable = file.create_variable(name, dims, dtype, chunks=chunks, fillvalue=dtype.type(np.nan))
+        variable.attrs.update(attributes)
+        self.array, self.raw = variable._h5ds, raw  # h5py's own is many times quicker for thousands of short trials
+
+    def __setitem__(self, place: tuple[int, slice], values: np.ndarray) -> None:
+        self.array[place] = values
+        self.raw.raise_any_failure()
+
+
+def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, recording: Recording) -> None:
+    """Writes the version 5 file that docs/results.md describes, and empties `extras` as it goes."""
+    names = {
+        "channel_names": "channel",
+        "behavior_names": "behavior_name",
+        "input_names": "input",
+        "guide_names": "guide_name",
+    }
+    contents = {
+        "format_version": 1.0,
+        "dt": model.dt,
+        "times": _cells(recording.times),
+        "explained_variance": model.explained_variance.double().cpu().numpy(),
+        "log_evidence": results.log_evidence.values,
+        "channel_score": results.channel_score.values.astype(float),
+        **{key: results[name].values.astype(object) for key, name in names.items() if name in results},
+    }
+    if model.guide:
+        contents["is_training"] = results.is_training.values
+    if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier
+        contents["label_names"] = _cells(recording.labels)
+        contents["labels"] = np.stack([_cells(map(plain_label, labels)) for labels in recording.labels.values()], 1)
+
+    room, too_large = min(_LARGEST_VARIABLE, available_bytes(_CPU) / 3), []  # SciPy makes copies
+    with open_atomically(path) as file:
+        savemat(file, contents, oned_as="column")
+        for name, trials in _each_series(results, extras, recording, room):
+            if sum(trial.nbytes for trial in trials) > room:
+                too_large.append(name)
+            else:  # further calls append
+                savemat(file, {name: _cells(map(np.asarray, trials))}, oned_as="column")
+    if too_large:
+        warnings.warn(
+            f"A .mat file holds 2 GB in one variable, which must fit in memory too, so {path.name} lacks "
+            f"{', '.join(too_large)}. Take the latents, rates and behaviour from results.nc, or "
+            "run hsde predict on part of the recording at a time.",
+            stacklevel=2,
+        )
+
+
+def _each_series(results: "Dataset", extras: Extras, recording: Recording, room: float) -> Iterator[tuple[str, list]]:
+    """Its name, and its trials without their padding. One of more bytes than there is `room` for stays on the disk."""
+    for name in list(extras):
+        yield name, list(map(np.concatenate, extras.pop(name)))
+    _, first_bins, _ = time_axis(recording)
+    for name, series in results.variables.items():
+        if series.dims[:2] == ("trial", "time") and name != "observed":
+            values = series.values if series.nbytes <= room else series
+            yield (
+                name,
+                [values[trial, first : first + len(recording.stored[trial])] for trial, first in enumerate(first_bins)],
+            )
+
+
+def _cells(values: Iterable) -> np.ndarray:
+    return np.fromiter(values, object)
+
+
+def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE, source: Source) -> None:
     """Draws the first trial that has any data, or a stretch of a long one that can be read."""
     from torch_hsde import plots  # matplotlib is slow to load, and bad input should be refused at once
 
     recording, truth = source
     index = next((index for index, trial in enumerate(recording.stored) if holds_data(trial)), 0)
-    stretches = even_slices(len(z := recording.stored[index]), _DRAWN_BINS)
-    bins = next((own for own in stretches[len(stretches) // 2 :] + stretches if holds_data(z[own])), stretches[0])
-    z, start = expanded(z[bins]), float(recording.times[index][bins.start])
-    figure = plots.overview(
-        model,
-        z,
-        seeded_posterior(model, [z], seed, inputs and [inputs[index][bins]]),
-        truth=None if truth is None else truth.latents[index, bins],
-        start=start,
-        channel_names=recording.channel_names,
-        true_events=truth.is_event[index, bins].nonzero()[:, 0] * model.dt
-        if isinstance(truth, SimulatedTask)
-        else None,
-    )
+    z, first = recording.stored[index], time_axis(recording)[1][index]
+    stretches = even_slices(len(z), _DRAWN_BINS)
+    bins = next((bins for bins in stretches[len(stretches) // 2 :] + stretches if holds_data(z[bins])), stretches[0])
+    shown = results.isel(trial=[index], time=first + np.r_[bins]).assign_coords(time=recording.times[index][bins])
+    shown["drift_std"] = ("trial", "time", "latent"), np.concatenate(drift_stds[index])[None, bins]
+    shown.attrs["has_given_loadings"] = has_given_loadings(model.head)  # so that the truth is not aligned
+    true_events = truth.is_event[index, bins].nonzero()[:, 0] * model.dt if isinstance(truth, SimulatedTask) else None
+    figure = plots.overview(shown, truth=truth and truth.latents[index, bins], true_events=true_events)
     with open_atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)

@@ -1,26 +1,24 @@
 """Says what a fit has found, in terms that a user can judge."""
 
 import re
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
-from torch import Tensor
-from torch.nn.functional import max_pool1d
+from scipy.ndimage import maximum_filter1d
 
-from lightning_modules.cli.sources import Source
 from torch_hsde import HSDE
-from torch_hsde.analysis.figure_data import score_guide
-from torch_hsde.analysis.posteriors import Trial
+from torch_hsde.analysis.held_out import score_guide
+from torch_hsde.analysis.queries import NEAR
 from torch_hsde.data.names import counted, listed
-from torch_hsde.data.simulators import SimulatedTask
+from torch_hsde.data.simulators import Simulated, SimulatedTask
 from torch_hsde.heads.groups import has_given_loadings, spike_sizes, witnesses
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.metrics import LatentR2
 
 if TYPE_CHECKING:
     from xarray import Dataset
-
-_NEAR = 2  # bins between an inferred inducing point and a true one
 
 
 def describe(model: HSDE) -> str:
@@ -33,91 +31,79 @@ def attention(warning: str) -> str:
     return "Attention: " + re.split(r"(?<=[\w)]\.) (?=[A-Z])", warning, maxsplit=1)[0]
 
 
-def decisions(model: HSDE, names: list[str]) -> list[str]:
-    """Lines on what the fit concluded about the channels of those `names`."""
-    witness, lines = witnesses(model.head), []
-    groups = [(witness == number).nonzero()[:, 0].tolist() for number in witness.unique()]
-    if doubled := [" = ".join(names[channel] for channel in group) for group in groups if len(group) > 1]:
-        lines.append(f"These channels share their spikes or their noise, and count once: {listed(doubled, 6)}.")
-    if (factor := getattr(model.head, "overdispersion", None)) is not None:
-        bursty = counted(int((factor > 1).sum()), "channel")
-        lines.append(f"Bursts make {bursty} count for less. --model.head negative_binomial would model them.")
-    return lines
-
-
-def dynamics(model: HSDE) -> list[str]:
-    """A line on the chain's weight, for a model with nonlinear dynamics."""
-    if model.catalogue is None or model.is_unfinished:
-        return []
-    if not (weight := float(model.catalogue.weight)):
-        ahead = " It does serve in forecasts." if model.catalogue.forecast_weight else ""
-        if model.guide is not None and model.guide.chain_weight.any():
-            ahead += " The trajectories still predict the guide."
-        return [
-            f"Replaying training trajectories did not predict hidden channels better, so the SDE stands alone.{ahead}"
-        ]
-    return [f"The training trajectories have a weight of {weight:.2f} in the latents and rates, and the SDE the rest."]
-
-
 def describe_guide(ranges: Ranges) -> str:
     angles = {name: f" (an angle from {ends[0]:.3g} to {ends[1]:.3g})" for name, ends in ranges.items() if ends}
     return f"The guide is {listed(name + angles.get(name, '') for name in ranges)}."
 
 
-def guidance(results: "Dataset") -> list[str]:
+def guidance(results: "Dataset") -> Iterator[str]:
     """A line on how well a guide is predicted, where it was measured too."""
-    if (scores := score_guide(results)) is None:
-        return []
-    where = f"{counted(scores.trials, 'trial')} that the fit never saw"
-    r2 = listed(f"{value:.3f} for {name}" for name, value in scores.r2.items())
-    held = sum(scores.coverage.values()) / len(scores.coverage)
-    return [
-        f"The guide is predicted from the channels alone with R2 = {r2}, on {where}. Its 95% bands hold {held:.0%}."
-    ]
+    if scores := score_guide(results):
+        where = f"{counted(int(sum(~results.is_training.values)), 'trial')} that the fit never saw"
+        r2s = listed(f"{r2:.3f} for {name}" for name, (r2, _) in scores.items())
+        held = np.mean([coverage for _, coverage in scores.values()])
+        yield f"The guide is predicted from the channels alone with R2 = {r2s}, on {where}. Its 95% bands hold {held:.0%}."
 
 
-def shares(model: HSDE) -> str:
-    explained = model.explained_variance
-    if not (total := float(explained.sum())) > 0:
+def details(model: HSDE, results: "Dataset", truth: Simulated | SimulatedTask | None) -> list[str]:
+    """Lines on the channels, the latents and the dynamics, and on how near they came to any simulated `truth`."""
+    recovery = _recovery(model, results, truth) if truth else ()
+    return [*_decisions(model, results.channel.values), _shares(model), *_dynamics(model), *recovery]
+
+
+def _decisions(model: HSDE, names: np.ndarray) -> Iterator[str]:
+    """What the fit concluded about the channels of those `names`."""
+    witness = witnesses(model.head).cpu().numpy()
+    groups = [names[witness == number] for number in np.unique(witness)]
+    if doubled := [" = ".join(group) for group in groups if len(group) > 1]:
+        yield f"These channels share their spikes or their noise, and count once: {listed(doubled, 6)}."
+    if (factor := getattr(model.head, "overdispersion", None)) is not None:
+        bursty = counted(int((factor > 1).sum()), "channel")
+        yield f"Bursts make {bursty} count for less. --model.head negative_binomial would model them."
+
+
+def _shares(model: HSDE) -> str:
+    total = model.explained_variance.sum()
+    if not total > 0:
         return "The latents explain none of the data's variance."
-    parts = ", ".join(f"{share:.0%}" if share >= 0.01 else f"{share:.2%}" for share in (explained / total).tolist())
-    # Most of a single bin's count is noise that no model explains, so for spikes the total says little.
-    whole = (
-        ""
-        if (spike_sizes(model.head) > 0).all()
-        else f" That is {min(total, 1):.0%} of the standardised data's variance."
-    )
-    return f"Each latent's share of the explained variance: {parts}.{whole}"
+    shares = [f"{share:.0%}" if share >= 0.01 else f"{share:.2%}" for share in model.explained_variance / total]
+    text = f"Each latent's share of the explained variance: {', '.join(shares)}."
+    if (spike_sizes(model.head) > 0).all():  # most of a bin's count is noise, so the total says little
+        return text
+    return f"{text} That is {total.clamp(max=1):.0%} of the standardised data's variance."
 
 
-def recovery(model: HSDE, results: list[Trial], source: Source) -> list[str]:
-    """Lines on how near the latents came to those that were simulated."""
-    if source.truth is None:
-        return []
-    latents, truth = torch.stack([trial["latents"] for trial in results]), source.truth.latents
-    score = LatentR2(sync_on_compute=False)
-    score.update(latents, truth)
-    lines = [f"Recovered the true latents with R2 = {float(score.compute()):.4f}, after the best affine map."]
-    if has_given_loadings(model.head) and latents.shape == truth.shape:
-        error = float((latents - truth).square().mean())
-        rates = torch.stack([trial["rates"] for trial in results])
-        misfit = float((rates - source.truth.observations).square().mean())
-        lines.append(
+def _dynamics(model: HSDE) -> Iterator[str]:
+    """The chain's weight, for a model with nonlinear dynamics."""
+    if model.catalogue is None or model.is_unfinished:
+        return
+    if weight := float(model.catalogue.weight):
+        yield f"The training trajectories have a weight of {weight:.2f} in the latents and rates, and the SDE the rest."
+        return
+    text = "Replaying training trajectories did not predict hidden channels better, so the SDE stands alone."
+    if model.catalogue.forecast_weight:
+        text += " It does serve in forecasts."
+    if model.guide and model.guide.chain_weight.any():
+        text += " The trajectories still predict the guide."
+    yield text
+
+
+def _recovery(model: HSDE, results: "Dataset", truth: Simulated | SimulatedTask) -> Iterator[str]:
+    latents = torch.tensor(results.latents.values)
+    r2 = LatentR2(sync_on_compute=False)(latents, truth.latents)
+    yield f"Recovered the true latents with R2 = {r2:.4f}, after the best affine map."
+    if has_given_loadings(model.head) and latents.shape == truth.latents.shape:
+        error = (latents - truth.latents).square().mean()
+        misfit = np.square(results.rates.values - truth.observations.numpy()).mean()
+        yield (
             f"With no map, the MSE to the true latents is {error:.4g} (RMSE {error**0.5:.4g}); "
             f"the MSE to the observations is {misfit:.4g}."
         )
-    if isinstance(source.truth, SimulatedTask):
-        lines.append(
-            _points_found(torch.stack([trial["event_probability"] for trial in results]), source.truth.is_event)
+    if isinstance(truth, SimulatedTask):
+        probability, is_event = results.event_probability.values, truth.is_event.numpy()
+        near = maximum_filter1d(is_event, 2 * NEAR + 1)
+        yield (
+            f"Found {probability.sum():.0f} inducing points for {is_event.sum()} true ones; "
+            f"{probability[near].sum() / probability.sum():.0%} lie within {NEAR} bins of a true one, "
+            f"where chance gives {near.mean():.0%}."
         )
-    return lines
-
-
-def _points_found(probability: Tensor, is_event: Tensor) -> str:
-    """Both are (trials, time)."""
-    near = max_pool1d(is_event.float(), 2 * _NEAR + 1, 1, _NEAR) > 0
-    return (
-        f"Found {float(probability.sum()):.0f} inducing points for {int(is_event.sum())} true ones; "
-        f"{float(probability[near].sum() / probability.sum()):.0%} lie within {_NEAR} bins of a true one, "
-        f"where chance gives {float(near.float().mean()):.0%}."
-    )

@@ -216,7 +216,7 @@ def test_signals_that_only_drift_like_the_neurons_are_not_decoded(healthy, rng):
     assert found.r2.median() < 0.05 and (found.p_value < 0.05).sum() <= 4
     for decoder in ("ridge", "neighbors"):
         true = decode(healthy[3], results.latents[..., 0], decoder=decoder)
-        assert true.p_value == 0.01 and true.chance < 0.3 < true.r2 and len(true) == 4
+        assert true.p_value == 0.01 and true.chance < 0.3 < true.r2 and len([*true]) == 4
 
 
 def test_the_chance_level_is_that_of_decoding_shifted_behaviour(healthy, monkeypatch):
@@ -297,7 +297,7 @@ def test_each_channels_score_tells_tuned_neurons_from_those_that_only_borrow(hea
     for scores in (results.channel_score, validated):
         assert "held out" in scores.long_name and scores.units == "bits per spike"
         assert (scores[:24] > 0.03).mean() > 0.9 and scores[24:].max() < 0.03 and scores[24:].mean() < 0
-    assert "above 0 for" in _channel_scores(results)[0].paragraphs[0]
+    assert "above 0 for" in _channel_scores(results).paragraphs[0]
 
 
 def test_a_causal_response_does_not_begin_before_its_cause(rng):

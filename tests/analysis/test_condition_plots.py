@@ -4,8 +4,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from numpy.testing import assert_allclose
 
 from torch_hsde import plots
-from torch_hsde.analysis.figure_data import group_trials
 from torch_hsde.analysis.posteriors import seeded_posterior
+from torch_hsde.analysis.queries import choose_label, group_trials
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -48,9 +48,10 @@ def test_long_and_hostile_names_are_shown_whole(results, draw):
 def test_the_default_label_has_a_few_repeated_values(results):
     labels = {"id": np.arange(12), "split": ["test"] * 12, "contrast": [0.5, np.nan, -1, 10] * 3}
     unnamed = results.drop_vars("condition").assign_coords({name: ("trial", v) for name, v in labels.items()})
-    by, groups = group_trials(unnamed, None)
-    assert (by, list(groups), groups["(missing)"].tolist()) == ("contrast", ["-1", "0.5", "10", "(missing)"], [1, 5, 9])
-    assert group_trials(unnamed.drop_vars("contrast"), None)[0] is None
+    assert choose_label(unnamed, None) == "contrast" and choose_label(unnamed.drop_vars("contrast"), None) is None
+    groups = group_trials(unnamed, "contrast")
+    assert [group.name for group in groups] == ["-1", "0.5", "10", "(missing)"]
+    assert groups[-1].trials.tolist() == [1, 5, 9]
     with pytest.raises(ValueError, match="the labels are: condition"):
         plots.psth(results, "target")
 

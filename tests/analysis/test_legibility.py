@@ -11,9 +11,9 @@ from numpy.testing import assert_allclose
 
 from torch_hsde import plots
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.figure_data import is_session
-from torch_hsde.analysis.report import charts, session, write_report
-from torch_hsde.analysis.tuning import position_of
+from torch_hsde.analysis.curves import position_of
+from torch_hsde.analysis.queries import is_session
+from torch_hsde.analysis.report import charts, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -134,9 +134,9 @@ def test_trials_without_a_task_are_averaged_only_if_they_share_a_course(model, r
 
 
 def test_the_rasters_rows_bear_their_channels_names(results):
-    own = results.isel(trial=[0])
-    raster = session.stretch(own).chart["data"][0]
-    assert ((np.array(raster["z"]) > 0) == (own.observed[0].sel(channel=raster["y"]).T > 0)).all()
+    trial = results.isel(trial=0)
+    raster = charts.raster_and_latents(trial)["data"][0]
+    assert ((np.array(raster["z"]) > 0) == (trial.observed.sel(channel=raster["y"]).T > 0)).all()
 
 
 def test_a_decoded_angle_is_not_joined_across_its_wraps(results):

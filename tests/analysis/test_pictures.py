@@ -15,9 +15,9 @@ from scipy import stats
 
 from torch_hsde import analysis, plots
 from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.figure_data import are_informative, likely_points, psth_curves
+from torch_hsde.analysis.curves import position_of, psth_panels, tuning
+from torch_hsde.analysis.queries import are_informative, group_trials, likely_points
 from torch_hsde.analysis.report import write_report
-from torch_hsde.analysis.tuning import position_of, tuning
 
 RNG = np.random.default_rng(0)
 FROM_RESULTS = sorted(set(plots.__all__) - {"responses", "latent_dim_scores"})
@@ -86,8 +86,9 @@ def test_an_angle_gets_a_cyclic_map_and_a_ramp_does_not(results):
 
 def test_a_psth_has_the_standard_error_and_takes_two_labels(results):
     short = results.isel(time=slice(20)).assign_coords(half=("trial", ["a"] * 6 + ["b"] * 6))
-    (curves,) = psth_curves(short, {"all": np.arange(12)}, 3).values()
-    assert_allclose(curves.error, stats.sem(short.observed[..., 3] / short.dt, nan_policy="omit"), rtol=1e-5)
+    (panel,) = psth_panels(short, group_trials(short, None), [3])
+    _, low, high = panel.curves[0].points
+    assert_allclose((high - low) / 2, stats.sem(short.observed[..., 3] / short.dt, nan_policy="omit"), rtol=1e-5)
     ax = plots.psth(short, ["condition", "half"], [3]).axes[0]
     styles = {(line.get_color(), line.get_linestyle()) for line in ax.lines if line.get_linewidth() == 1.5}
     assert len({style for style in styles if style[1] != "None"}) == len(ax.collections) == 6
@@ -111,12 +112,12 @@ def test_points_are_shown_only_where_the_data_locate_them():
 
 def test_tuning_is_the_mean_in_each_cell_and_is_weak_for_another_behaviour(results):
     own = session(results, RNG.uniform(-1, 1, (4000, 2)))
-    found = tuning(own, ["x"])
-    edges = np.r_[-9, (found.centers[0][1:] + found.centers[0][:-1]) / 2, 9]
+    (centers,), data, _, strength = tuning(own, ["x"])
+    edges = np.r_[-9, (centers[1:] + centers[:-1]) / 2, 9]
     expected = stats.binned_statistic(own.behavior[0, :, 0], own.observed[0, :, 0] / own.dt, bins=edges).statistic
-    assert_allclose(found.data[:, 0], expected, rtol=1e-5)
+    assert_allclose(data[:, 0], expected, rtol=1e-5)
     unrelated = own.assign(behavior=own.behavior.roll(time=100))
-    assert tuning(unrelated, ["x"]).strength.max() < 0.01 < 0.1 < found.strength[0]
+    assert tuning(unrelated, ["x"])[-1].max() < 0.01 < 0.1 < strength[0]
     assert position_of(["vel_x", "vel_y", "nose_x", "nose_y"]) == ["nose_x", "nose_y"]
 
 

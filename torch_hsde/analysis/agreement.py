@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_hsde.analysis.sampling import Sample, infer_sample
 from torch_hsde.averages import ConditionAverages
@@ -39,9 +40,10 @@ def measure_agreement(model: HSDE, data: TrialBatch, others: ConditionAverages) 
     grid, generator = others.grid, torch.Generator().manual_seed(0)
     if len(grid.conditions) < 2 or not data.cells:
         return None
-    known = range(len(data.trials)) if grid.states else [n for n, own in enumerate(data.cells) if own[0] >= 0]
+    known = [index for index, cells in enumerate(data.cells) if grid.states or cells[0] >= 0]
     data = data.pick(known)._replace(inputs=None)  # which may hold the label
-    if not (places := places_of_pieces(data.trials, _PIECE if grid.states else data.num_steps)):
+    places = places_of_pieces(data.trials, _PIECE if grid.states else data.num_steps)
+    if not places:
         return None
     with quietly(model):
         sample = infer_sample(model, data, places, _MOST_STEPS, hides=False)
@@ -51,19 +53,22 @@ def measure_agreement(model: HSDE, data: TrialBatch, others: ConditionAverages) 
         shifts = len(cells) * (0.1 + 0.8 * torch.rand(_PERMUTATIONS, generator=generator))
         draws = [cells, *(cells.roll(int(shift)) for shift in shifts)]
     else:
-        firsts, bins = torch.stack(pieces.cells or [])[:, 0].cpu(), len(grid.bins)
-        times = torch.cat([torch.arange(length) + first % bins for first, length in zip(firsts, lengths, strict=True)])
-        orders = [torch.arange(len(firsts)), *torch.rand(_PERMUTATIONS, len(firsts), generator=generator).argsort(1)]
-        draws = [(firsts[order] // bins * bins).repeat_interleave(lengths) + times for order in orders]
-    found = _correlations(sample, draws, others.to("cpu", torch.float64))
-    if not found[0].isfinite().all():
+        first_cells, bins = torch.stack(pieces.cells or [])[:, 0].cpu(), len(grid.bins)
+        first_bins = first_cells % bins
+        times = torch.cat(list(map(torch.arange, first_bins, first_bins + lengths)))
+        conditions = first_cells - first_bins  # each as the cell of its first bin
+        permuted = conditions[torch.rand(_PERMUTATIONS, len(conditions), generator=generator).argsort(1)]
+        draws = [labels.repeat_interleave(lengths) + times for labels in (conditions, *permuted)]
+    statistics = _correlations(sample, draws, others.to("cpu", torch.float64))
+    true, null = statistics[0], statistics[1:]
+    if not true.isfinite().all():
         return None
-    null = found[1:][found[1:].isfinite().all(1)]
-    correlation, covariance = ((found[0] - null.mean(0)) / null.std(0)).tolist()
+    null = null[null.isfinite().all(1)]
+    correlation, covariance = (true - null.mean(0)) / null.std(0)
     # Few permuted trials keep much of the true pattern, and so of its correlation, but not of its size.
     is_clear = correlation > _CLEAR or (covariance > _CLEAR and correlation > 1)
     control = "the guide shifted in time" if grid.states else "permuted labels"
-    return Agreement(float(found[0, 0]), float(null[:, 0].mean()), control, not is_clear)
+    return Agreement(float(true[0]), float(null[:, 0].mean()), control, not is_clear)
 
 
 def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages) -> Tensor:
@@ -71,20 +76,20 @@ def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages
     shape, latents = (len(others.grid.conditions), len(others.grid.bins), -1), sample.latents.double().cpu()
     moves = others.means - others.counts @ others.means / others.counts.sum()
     theirs = moves @ _whitening(others.spread + moves.T * others.counts @ moves / others.counts.sum())
-    extended = torch.nn.functional.pad(latents @ _whitening(torch.atleast_2d(latents.T.cov())), (1, 0), value=1.0)
-    found = []
+    extended = pad(latents @ _whitening(torch.atleast_2d(latents.T.cov())), (1, 0), value=1.0)
+    statistics = []
     for cells in draws:
         table = extended.new_zeros(others.grid.size + 1, extended.shape[1]).index_add_(0, cells + 1, extended)[1:]
         weight = (table[:, 0] * (others.counts > 0)).view(shape)
         both = torch.cat([table[:, 1:] / table[:, :1].clamp(min=1), theirs], 1).view(shape)
         common = (weight * both).sum(0) / weight.sum(0).clamp(min=1)
-        own, other = ((both - common) * weight.sqrt()).flatten(0, 1).chunk(2, 1)
+        ours, other = ((both - common) * weight.sqrt()).flatten(0, 1).chunk(2, 1)
         is_shared = ((weight > 0).sum(0) > 1).any()
-        covariance = (torch.linalg.svdvals(own.T @ other).sum() / other.norm()).where(is_shared, torch.nan)
-        found.append(torch.stack([covariance / own.norm(), covariance]))
-    return torch.stack(found)
+        covariance = ((ours.T @ other).norm("nuc") / other.norm()).where(is_shared, torch.nan)
+        statistics.append(torch.stack([covariance / ours.norm(), covariance]))
+    return torch.stack(statistics)
 
 
 def _whitening(covariance: Tensor) -> Tensor:
     values, axes = torch.linalg.eigh(covariance)
-    return axes / values.clamp(min=1e-10 * float(values[-1]) + 1e-30).sqrt()
+    return axes / values.clamp(min=1e-10 * values[-1] + 1e-30).sqrt()

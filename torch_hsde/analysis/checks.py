@@ -1,12 +1,12 @@
 """Controls that every fit gets: each warns where the data do not support what the results seem to say.
 
-Whether the channels share any signal, and whether what they do not share is as fast as the head assumes.
-
-Whether the recording is the same throughout. The data's trials must be in their order of time.
+They ask whether the channels share any signal, whether the rest is as fast as the head assumes, and whether the
+recording is the same throughout.
 """
 
+import math
 import warnings
-from itertools import combinations, pairwise, product
+from itertools import pairwise, product
 
 import numpy as np
 import torch
@@ -24,6 +24,39 @@ from torch_hsde.learning.catalogue.pieces import sample_of
 from torch_hsde.learning.catalogue.weighing import log_score
 from torch_hsde.model import HSDE
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
+
+_CHECKED_PIECE, _MOST_PIECES = 50, 100
+_SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
+
+
+def check_claims(model: HSDE, data: TrialBatch, is_new: bool = False) -> None:
+    """Warns of noise, of bands that are too narrow, of channels that come and go, and of drift.
+
+    Data that the model has never seen, `is_new`, are a fair test of it, and so need none of their own for noise.
+    """
+    doubts: list[str | None] = []
+    with never_fatal(), quietly(model):
+        data = data.in_order_of_time()
+        places = places_of_pieces(data.trials, _CHECKED_PIECE)
+        wanted = min(_MOST_PIECES, max(_FEWEST_PIECES, _SAMPLED_SHARE * len(places)))
+        sample = infer_sample(model, data, places, wanted * _CHECKED_PIECE)
+        doubts += [noise_doubt(model, data, sample, is_new), slow_noise_doubt(model, sample)]
+        doubts += [lost_channels_doubt(model, data), drift_doubt(model, data, sample)]
+    for doubt in filter(None, doubts):
+        warnings.warn(doubt, stacklevel=3)
+
+
+def warn_if_unpredictive(score: float, epochs: int) -> None:
+    """Of the held-out `score` of a fit of that many `epochs`."""
+    if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
+        warnings.warn(
+            "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
+            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
+            stacklevel=3,
+        )
+
+
+# Do the channels share a signal, and is the rest as fast as the head assumes?
 
 _POOLS = (4, 1, 16, 64)  # bins that are averaged; spikes mostly show their signal at the first
 _MOST_POOLS, _FEWEST_POOLS, _PIECE = 4000, 16, 512
@@ -54,12 +87,13 @@ def _has_signal(model: HSDE, data: TrialBatch, places: list[Place]) -> bool:
     head = model.head
     for pool in _POOLS:
         z = torch.cat(data.excerpts(sample_of(places, pool * _MOST_POOLS)).trials).to(head.center.device)
-        if (count := len(z) // pool) < _FEWEST_POOLS:
+        count = len(z) // pool
+        if count < _FEWEST_POOLS:
             continue
         z = head.standardize(head.screen(z[: count * pool])).float()
         z = (z - z.nanmean(0)).nan_to_num().unflatten(0, (count, pool)).mean(1)
-        parts = [z[:, :: 1 + z.shape[1] // _GLANCE]] * (z.shape[1] > _GLANCE) + [z]
-        if any(shared_signal(part, model.latent_dim) > _CLEAR for part in parts):
+        strides = sorted({1, math.ceil(head.num_channels / _GLANCE)}, reverse=True)
+        if any(shared_signal(z[:, ::stride], model.latent_dim) > _CLEAR for stride in strides):
             return True
         products = z[1:] * z[:-1]  # with a latent for each channel, or very few, the model serves to smooth them
         if z.shape[1] <= max(3, model.latent_dim) and products.sum() > _CLEAR * products.norm():
@@ -74,17 +108,18 @@ def shared_signal(z: Tensor, dim: int) -> float:
     `sum_t z(t)' W z(t)`. Over circular shifts of the channels against each other, that has the mean 0 and the variance
     `2 sum_ij W_ij^2 sum_f P_i(f) P_j(f)`, where `P` are their periodograms. So each may be as slow as it likes.
     """
-    folds = z.tensor_split(_FOLDS)
-    grams, whole, total = [own.T @ own for own in folds], z.T @ z, z.sum(0)
+    gram, total = z.T @ z, z.sum(0)
     statistic = variance = 0.0
-    for own, gram in zip(folds, grams, strict=True):
-        mean = (total - own.sum(0)) / (len(z) - len(own))
-        values, axes = torch.linalg.eigh((whole - gram) / (len(z) - len(own)) - mean.outer(mean))
-        weights = (axes[:, -dim:] * (values[-dim:] - values.mean()).clamp(min=0) @ axes[:, -dim:].T).fill_diagonal_(0)
-        own = own - mean
-        power = torch.fft.fft(own, dim=0, norm="ortho").abs().square()
-        statistic += float((own @ weights * own).sum())
-        variance += 2 * float((power @ weights.square() * power).sum())
+    for fold in z.tensor_split(_FOLDS):
+        others = len(z) - len(fold)
+        mean = (total - fold.sum(0)) / others
+        values, axes = torch.linalg.eigh((gram - fold.T @ fold) / others - mean.outer(mean))
+        leading, excess = axes[:, -dim:], (values[-dim:] - values.mean()).relu()
+        weights = (leading * excess @ leading.T).fill_diagonal_(0)
+        centered = fold - mean
+        power = torch.fft.fft(centered, dim=0, norm="ortho").abs() ** 2
+        statistic += float((centered @ weights * centered).sum())
+        variance += 2 * float((power @ weights**2 * power).sum())
     return statistic / variance**0.5 if variance else 0.0
 
 
@@ -93,7 +128,7 @@ def _beats_means(model: HSDE, sample: Sample) -> bool:
     hidden = sample.z.masked_fill(~sample.hidden, torch.nan)
     gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
     errors = 1 if len(gain) >= _FEW_BINS else -3  # a few trials can only show that it does worse
-    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * float(hidden.isfinite().sum())))
+    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * hidden.isfinite().sum()))
 
 
 def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
@@ -103,10 +138,11 @@ def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
     is_silent = (sample.z.diff(dim=0).abs() > 0).sum(0) < _FEWEST_CHANGES
     pieces = residuals.masked_fill(is_silent, torch.nan).split(sample.lengths)
     for (channels, _), (lag, most) in product(groups_of(model.head), _SLOW.items()):
-        early, late = (torch.cat([own[bins, channels] for own in pieces]) for bins in (slice(-lag), slice(lag, None)))
+        early = torch.cat([piece[:-lag, channels] for piece in pieces])
+        late = torch.cat([piece[lag:, channels] for piece in pieces])
         products = early * late
-        correlations = 2 * products.nansum(0) / (early.square() + late.square() + 0 * products).nansum(0)
-        typical, pairs = float(correlations.nanmean()), int(products.isfinite().sum())
+        correlations = 2 * products.nansum(0) / (early**2 + late**2 + 0 * products).nansum(0)
+        typical, pairs = correlations.nanmean(), products.isfinite().sum()
         if pairs and typical > most + 2 / pairs**0.5:
             active = counted(int(correlations.isfinite().sum()), "channel")
             return (
@@ -118,15 +154,7 @@ def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
     return None
 
 
-def warn_if_unpredictive(score: float, epochs: int) -> None:
-    """Of the held-out `score` of a fit of that many `epochs`."""
-    if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
-        warnings.warn(
-            "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
-            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
-            stacklevel=3,
-        )
-
+# Is the recording the same throughout? Its trials must be in their order of time.
 
 _FEWEST_TRIALS = 16
 _SHORTEST_SESSION = 60.0, 1000  # seconds and bins; a shorter recording is like a trial, in which change is the signal
@@ -148,18 +176,20 @@ def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
     sizes = spike_sizes(model.head).cpu()
     activity = _activity(data, sizes > 0)
     count = len(activity)
-    runs = [
-        run for run in combinations(range(count + 1), 2) if _FEWEST_BLOCKS <= run[1] - run[0] <= count - _FEWEST_BLOCKS
-    ]
-    inside = torch.tensor([[start <= block < stop for block in range(count)] for start, stop in runs]).view(-1, count)
-    sides = torch.stack([inside, ~inside]).double()  # (2, runs, blocks)
+    starts, stops = torch.combinations(torch.arange(count + 1)).T[..., None]
+    inside = (starts <= torch.arange(count)) & (torch.arange(count) < stops)
+    sides = torch.stack([inside, ~inside]).double()  # (2, runs, blocks): each run of blocks, and all the others
     size, activity = sides @ activity.isfinite().double(), activity.nan_to_num()
     level, root = sides @ activity / size, sides @ activity.sqrt() / size  # roots have the same noise at any rate
     # A silent side has no variance of its own, but would have the other's if nothing had changed.
-    error = (((level - root.square()) * size / (size - 1)).amax(0).clamp(min=0) * size.reciprocal().sum(0)).sqrt()
-    missed = level.amax(0) * size.gather(0, level.argmin(0, keepdim=True))[0] * (data.num_steps / count) / sizes
-    steps = (level.amin(0) < _FAINT * level.amax(0)) & (root.diff(dim=0)[0].abs() > _CLEAR_STEP * error)
-    lost = (steps & ~(missed < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)).any(0).nonzero()[:, 0].tolist()
+    variance = ((level - root**2) * size / (size - 1)).amax(0).relu()
+    error = (variance * (1 / size).sum(0)).sqrt()
+    high = level.amax(0)
+    low, faint_side = level.min(0, keepdim=True)
+    missed_spikes = high * size.gather(0, faint_side) * data.num_steps / count / sizes  # NaN for other signals
+    is_step = (low < _FAINT * high) & (abs(root[0] - root[1]) > _CLEAR_STEP * error)
+    is_lost = is_step & ~(missed_spikes < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)
+    lost = np.flatnonzero(is_lost[0].any(0)).tolist()
     if not lost:
         return None
     names = model.channel_names or numbered("channel", model.num_channels)
@@ -177,12 +207,10 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
 
     def mean(block: tuple[int, int]) -> Tensor:
         z = expanded(torch.cat(pieces[slice(*block)])).cpu()
-        z = (
-            z
-            if are_spikes.all()
-            else torch.where(are_spikes, z, pad(z.diff(dim=0).abs(), (0, 0, 1, 0), value=torch.nan))
-        )
-        return z.nanmean(0) if (plain := z.mean(0)).isnan().any() else plain
+        if not are_spikes.all():
+            z = z.where(are_spikes, pad(abs(z.diff(dim=0)), (0, 0, 1, 0), value=torch.nan))
+        plain = z.mean(0)  # which is much quicker
+        return z.nanmean(0) if plain.isnan().any() else plain
 
     edges = np.linspace(0, len(pieces), min(_BLOCKS, len(pieces)) + 1).round().astype(int)
     return torch.stack(parallel_map(mean, list(pairwise(edges)))).double()
@@ -193,28 +221,33 @@ def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
 
     It is made within the blocks of a sorted file, since what tells its conditions apart is no drift.
     """
-    from scipy.special import fdtrc  # slow to load
+    from scipy.special import betaincc  # slow to load
 
     if not _is_session(model, data):
         return None
-    by_trial, blocks = len(data.trials) >= _FEWEST_TRIALS, [own.block for own in data.timing or ()]
-    starts, latents = np.cumsum([0, *map(len, data.trials)]), sample.latents.double().cpu().numpy()
+    by_trial = len(data.trials) >= _FEWEST_TRIALS
+    starts = np.cumsum([0, *map(len, data.trials)])
     places = [
-        (starts[index] + bins.start * (not by_trial), blocks[index] if blocks else 0) for index, bins in sample.places
+        (starts[index] + (0 if by_trial else bins.start), data.timing[index].block if data.timing else 0)
+        for index, bins in sample.places
     ]
     time, block = np.repeat(places, sample.lengths, 0).T
-    unit, rows = np.unique(time, return_inverse=True)[1], np.column_stack([latents, time / starts[-1]])
+    rows = np.column_stack([sample.latents.numpy(force=True), time / starts[-1]])
     overall = _explained(rows - rows.mean(0))
-    for own in np.unique(block):
-        rows[block == own] -= rows[block == own].mean(0)
-    means = np.stack([np.bincount(unit, column) / np.bincount(unit) for column in rows.T], 1)
-    dim, spare = model.latent_dim, len(means) - model.latent_dim - len(np.unique(block))
-    if spare < 1 or (share := max(overall, _explained(rows))) < _DRIFT_SHARE:
+    blocks = np.unique(block)
+    for number in blocks:
+        rows[block == number] -= rows[block == number].mean(0)
+    means = np.stack([rows[time == start].mean(0) for start in np.unique(time)])
+    dim, share = model.latent_dim, max(overall, _explained(rows))
+    spare = len(means) - dim - len(blocks)
+    # Without drift, the means' R2 has a Beta distribution; that is the F test.
+    if (
+        spare < 1
+        or share < _DRIFT_SHARE
+        or betaincc(dim / 2, spare / 2, np.clip(_explained(means), 0, 1)) > _DRIFT_LEVEL
+    ):
         return None
-    of_means = min(_explained(means), 1 - 1e-12)
-    if fdtrc(dim, spare, of_means / dim / ((1 - of_means) / spare)) > _DRIFT_LEVEL:
-        return None
-    latent = np.argmax(np.abs(rows[:, -1] @ rows[:, :-1]) / np.linalg.norm(rows[:, :-1], axis=0).clip(1e-30))
+    latent = np.argmax(abs(rows[:, -1] @ rows[:, :-1]) / np.linalg.norm(rows[:, :-1], axis=0).clip(1e-30))
     return (
         f"The latents follow the order of {'the trials' if by_trial else 'time in the session'} (R2 = {share:.2f}; "
         f"chiefly latent {latent}, counted from 0), as under drift, learning or a change of state. A condition or cue "
@@ -225,25 +258,4 @@ def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
 def _explained(rows: np.ndarray) -> float:
     """The R2 of the last of the centred columns of `rows` (N, D + 1), regressed on the others."""
     inputs, target = rows[:, :-1], rows[:, -1]
-    return float(target @ inputs @ np.linalg.lstsq(inputs, target, rcond=None)[0] / max(target @ target, 1e-30))
-
-
-_CHECKED_PIECE, _MOST_PIECES = 50, 100
-_SAMPLED_SHARE, _FEWEST_PIECES = 0.125, 32  # which keeps the checks under a tenth of a fit's time
-
-
-def check_claims(model: HSDE, data: TrialBatch, is_new: bool = False) -> None:
-    """Warns of noise, of bands that are too narrow, of channels that come and go, and of drift.
-
-    Data that the model has never seen, `is_new`, are a fair test of it, and so need none of their own for noise.
-    """
-    doubts: list[str | None] = []
-    with never_fatal(), quietly(model):
-        data = data.in_order_of_time()
-        places = places_of_pieces(data.trials, _CHECKED_PIECE)
-        wanted = min(_MOST_PIECES, max(_FEWEST_PIECES, _SAMPLED_SHARE * len(places)))
-        sample = infer_sample(model, data, places, wanted * _CHECKED_PIECE)
-        doubts += [noise_doubt(model, data, sample, is_new), slow_noise_doubt(model, sample)]
-        doubts += [lost_channels_doubt(model, data), drift_doubt(model, data, sample)]
-    for doubt in filter(None, doubts):
-        warnings.warn(doubt, stacklevel=3)
+    return target @ inputs @ np.linalg.pinv(inputs) @ target / max(target @ target, 1e-30)

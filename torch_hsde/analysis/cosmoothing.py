@@ -5,13 +5,14 @@ Other signals are scored by R2, on standardised channels and against their train
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import unpad_sequence
 
 from torch_hsde.analysis.posteriors import posteriors_in_groups
-from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes, witnesses
 from torch_hsde.learning.curves.folds import NUM_FOLDS
@@ -21,66 +22,74 @@ UNITS = {"bits_per_spike": "bits per spike", "bits_per_event": "bits per event",
 _LEAST_RATE = 1e-9  # in place of a predicted 0, as in that benchmark
 
 
+def poisson_sums(rates: Tensor, counts: Tensor) -> Tensor:
+    """(3, M) the log likelihood without its factorials, the spikes and the bins of the `counts` (N, M) that are known."""
+    log_likelihood = counts * rates.clamp(min=_LEAST_RATE).log() - rates
+    return torch.stack([log_likelihood.nansum(0), counts.nansum(0), counts.isfinite().sum(0)])
+
+
+def bits_above_mean(sums: Tensor) -> Tensor:
+    """(M,) by how much the log likelihood in those `poisson_sums` exceeds that of each channel's mean count."""
+    log_likelihood, spikes, bins = sums
+    return (log_likelihood - spikes.xlogy(spikes / bins.clamp(min=1)) + spikes) / math.log(2)
+
+
 def unit_of(head: Head, are_counts: bool = False) -> str:
     """The name in `UNITS` of one group's score. A head of one's own has bits per spike if its data `are_counts`."""
-    if counts_spikes(head):
-        return "bits_per_spike"
-    if (spike_sizes(head) > 0).any():
+    if not counts_spikes(head) and (spike_sizes(head) > 0).any():
         return "bits_per_event"
-    return "bits_per_spike" if are_counts else "r2"
+    return "bits_per_spike" if counts_spikes(head) or are_counts else "r2"
 
 
 class Score:
     """Adds up how well the channels of `head` are predicted.
 
     Attributes:
-        sums: (6, M) float64, which also add up over processes.
+        sums: (6, M) float64, which also add up over processes: the `poisson_sums`, the squared errors of the
+            predictions and of the means, and the number of batches that were no counts.
     """
 
     def __init__(self, head: Head) -> None:
         self.head = head
-        self.sums = head.center.new_zeros(6, head.num_channels, dtype=torch.float64)
+        self.sums = head.center.new_zeros(6, head.num_channels).double()
 
     def add(self, expected: Tensor, z: Tensor) -> "Score":
         """Adds the predictions (N, M) of `z` (N, M), which is NaN where nothing is scored."""
-        expected, z = expected.double(), z.to(expected.device).double()
+        expected = expected.double()
+        z = z.to(expected)
         if not expected.isfinite().all():
             raise FloatingPointError(f"The predictions are not finite; check {type(self.head).__name__}.mean.")
-        log_likelihood, spikes, bins, error, variation, not_counts = self.sums
+        error, variation, not_counts = self.sums[3:]
         error += ((z - expected) / self.head.scale).square().nansum(0)
         variation += self.head.standardize(z).square().nansum(0)
-        bins += (~z.isnan()).sum(0)
         for channels, head in groups_of(self.head):
             if in_spikes := as_counts(head, expected[:, channels], z[:, channels]):
-                rates, counts = in_spikes
-                log_likelihood[channels] += (counts * rates.clamp(min=_LEAST_RATE).log() - rates).nansum(0)
-                spikes[channels] += counts.nansum(0)
+                self.sums[:3, channels] += poisson_sums(*in_spikes)
             else:
                 not_counts[channels] += 1
         return self
 
-    def _terms(self, channels: slice, head: Head) -> tuple[str, Tensor, Tensor]:
-        """The name of one group's score, and the gain and the total (m,) whose ratio it is."""
-        log_likelihood, spikes, bins, error, variation, not_counts = self.sums[:, channels]
-        if not_counts.any() or not spikes.any():
-            return "r2", variation - error, variation
-        of_the_mean = torch.xlogy(spikes, spikes / bins.clamp(min=1)) - spikes
-        return unit_of(head, are_counts=True), (log_likelihood - of_the_mean) / math.log(2), spikes
+    def _ratios(self) -> Iterator[tuple[str, Tensor, Tensor]]:
+        """For each group, the name of its score, and the gain and the total (m,) whose ratio it is."""
+        for channels, head in groups_of(self.head):
+            _, spikes, _, error, variation, not_counts = self.sums[:, channels]
+            if not_counts.any() or not spikes.any():
+                yield "r2", variation - error, variation
+            else:
+                yield unit_of(head, are_counts=True), bits_above_mean(self.sums[:3, channels]), spikes
 
     @property
     def gain(self) -> float:
         """Over all channels; it serves to compare predictions of the same data."""
-        return sum(float(self._terms(*group)[1].sum()) for group in groups_of(self.head))
+        return sum(float(gain.sum()) for _, gain, _ in self._ratios())
 
     def by_channel(self) -> Tensor:
         """(M,) on the CPU; NaN for a channel that has no spike, or never varies, in the scored bins."""
-        terms = [self._terms(*group) for group in groups_of(self.head)]
-        return torch.cat([torch.where(total > 0, gain / total, math.nan) for _, gain, total in terms]).float().cpu()
+        return torch.cat([(gain / total).where(total > 0, math.nan) for _, gain, total in self._ratios()]).float().cpu()
 
     def by_group(self) -> list[dict[str, float]]:
         """Each group's score under its name in `UNITS`; nothing for a group that cannot be scored."""
-        terms = [self._terms(*group) for group in groups_of(self.head)]
-        return [{name: float(gain.sum() / total.sum())} if total.any() else {} for name, gain, total in terms]
+        return [{name: float(gain.sum() / total.sum())} if total.any() else {} for name, gain, total in self._ratios()]
 
     def overall(self) -> tuple[float, str]:
         """That of all channels, or of the first group of a `GroupedHead`, and its name in `UNITS`."""
@@ -98,24 +107,19 @@ def hides_bins(head: Head) -> bool:
     return len(witnesses(head).unique()) < NUM_FOLDS
 
 
-def channel_folds(head: Head, channels: Sequence[int] | None = None) -> list[Tensor]:
+def folds_for(head: Head, channels: Sequence[int] | None = None, whole_channels: bool = False) -> list[Tensor]:
     """Masks (1, M) that hide each quarter of the channels in turn, or just those `channels`.
 
-    Channels that hold the same spikes are hidden together, since one would give the other away.
+    Channels that hold the same spikes are hidden together, since one would give the other away. If the head
+    `hides_bins`, and unless `whole_channels` are asked for, they take turns in masks (8, M), two bins at a time.
     """
-    witness = witnesses(head).cpu().unique(return_inverse=True)[1]
+    witness = witnesses(head).cpu().unique(return_inverse=True)[1][None]
     if channels is not None:
-        return [torch.isin(witness, witness[list(channels)])[None]]
-    return [(witness % NUM_FOLDS == fold)[None] for fold in range(min(NUM_FOLDS, int(witness.max()) + 1))]
-
-
-def folds_for(head: Head, channels: Sequence[int] | None = None) -> list[Tensor]:
-    """The `channel_folds`; or if it `hides_bins`, masks (8, M) in which the channels take turns, two bins at a time."""
-    if channels is not None or not hides_bins(head):
-        return channel_folds(head, channels)
-    witness = witnesses(head).cpu().unique(return_inverse=True)[1]
-    turns = (torch.arange(2 * NUM_FOLDS)[:, None] // 2 + witness) % NUM_FOLDS
-    return [turns == fold for fold in range(NUM_FOLDS)]
+        return [torch.isin(witness, witness[:, list(channels)])]
+    if hides_bins(head) and not whole_channels:
+        witness = witness + torch.arange(2 * NUM_FOLDS)[:, None] // 2
+    turns = witness % NUM_FOLDS
+    return [turns == fold for fold in turns.unique()]
 
 
 def hide(data: TrialBatch, fold: Tensor) -> TrialBatch:
@@ -132,15 +136,18 @@ def hide(data: TrialBatch, fold: Tensor) -> TrialBatch:
 def co_smooth(model: HSDE, data: TrialBatch, seed: int, folds: list[Tensor] | None = None) -> Score:
     """Predicts each of the `folds` of the `data` from the rest; by default those of `folds_for`."""
     score = Score(model.head)
-    for fold in folds or folds_for(model.head):
-        hidden = hide(data, fold)
-        assert hidden.targets is not None
-        for indices, posterior in posteriors_in_groups(model, hidden.trials, seed, inputs=hidden.inputs):
-            targets = [hidden.targets[index] for index in indices]
-            expected = [rates[: len(z)] for rates, z in zip(model.predict(posterior), targets, strict=True)]
-            z = torch.cat(targets).to(expected[0].device, torch.float64)
+    folds = folds or folds_for(model.head)
+    # Few data are quicker with all their folds in one call of the model.
+    for together in [folds] if len(folds) * data.num_steps <= INFERENCE_STEPS // 4 else zip(folds):
+        hidden = [hide(data, fold) for fold in together]
+        trials = [trial for batch in hidden for trial in batch.trials]
+        targets = [target for batch in hidden for target in batch.targets or ()]
+        inputs = data.inputs and data.inputs * len(together)
+        for indices, posterior in posteriors_in_groups(model, trials, seed, inputs=inputs):
+            expected = torch.cat(unpad_sequence(model.predict(posterior), posterior.lengths.cpu(), batch_first=True))
+            z = torch.cat([targets[index] for index in indices]).to(expected.device).double()
             model.head.check(z)
-            score.add(torch.cat(expected), model.head.screen(z))
+            score.add(expected, model.head.screen(z))
     return score
 
 
@@ -149,5 +156,5 @@ def co_smooth_each_channel(model: HSDE, data: TrialBatch, seed: int) -> tuple[Sc
     score = co_smooth(model, data, seed)
     if not hides_bins(model.head):
         return score, score.by_channel()
-    folds = channel_folds(model.head)
+    folds = folds_for(model.head, whole_channels=True)
     return score, (co_smooth(model, data, seed, folds) if len(folds) > 1 else Score(model.head)).by_channel()

@@ -1,11 +1,4 @@
-"""The learned dynamics as time constants and rotation frequencies.
-
-Whether the data rotate in a plane of the latents.
-
-A Gaussian process looks the same when time is reversed, so its lagged covariance `C(lag)` is symmetric, however smooth
-it is. A rotation at the angular frequency `w` adds an antisymmetric part in proportion to `sin(w lag)`. The test takes
-that from the observations, since the latents have been smoothed by the very dynamics that are in question.
-"""
+"""The learned dynamics as time constants and frequencies, and a test of whether the data rotate as they do."""
 
 import math
 from typing import TYPE_CHECKING
@@ -13,63 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from torch_hsde.analysis.figure_data import evenly_spread
-from torch_hsde.analysis.results import check_results
+from torch_hsde.analysis.queries import check_results, evenly_spread, inside_trials, z_scores
 from torch_hsde.data.batches import even_slices
 from torch_hsde.model import HSDE
-
-if TYPE_CHECKING:
-    from xarray import Dataset
-
-_FEWEST_TRIALS, _STRETCHES, _SHORTEST_STRETCH = 12, 24, 8
-_MOST_STEPS = 100_000
-_RIVALS, _NEAR_BEST = (1, 0.25, 0.5, 2, 4), 0.9  # multiples of a frequency, which must not suit the data much better
-
-
-def supported_rotations(results: "Dataset", loadings: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-    """(K,) bool, for modes that go as `Re(loadings exp(exponent step))`, with complex `loadings` (D, K).
-
-    Each needs a t value over trials, or over stretches of few trials, that the best plane of D latents would seldom
-    reach by chance: the largest singular value of an antisymmetric matrix of unit noise is under `2 sqrt(D - 1) + 1`.
-    """
-    from scipy.special import ndtr, stdtrit  # slow to load
-
-    rotates = np.zeros(len(exponents), bool)
-    if not exponents.imag.any() or len(stretches := _unsmoothed_latents(results)) < 3:
-        return rotates
-    needed = -stdtrit(len(stretches) - 1, ndtr(-2 * (len(loadings) - 1) ** 0.5 - 1))
-    for mode in np.flatnonzero(exponents.imag):
-        turning = _turning([own @ loadings[:, mode].conj() for own in stretches], exponents[mode])
-        own, best = turning[:, 0], turning.mean(0).max()
-        rotates[mode] = own.mean() > max(needed * own.std(ddof=1) / len(own) ** 0.5, _NEAR_BEST * best)
-    return rotates
-
-
-def _turning(places: list[np.ndarray], exponent: complex) -> np.ndarray:
-    """(stretches, rivals) how the antisymmetric lagged products of complex `places` (time,) match a mode's.
-
-    The first is the mode itself, and the others differ from it in their frequency.
-    """
-    lags = np.arange(min(max(map(len, places)), round(2 * np.pi / exponent.imag) + 1))
-    shapes = np.sin(exponent.imag * np.outer(lags, _RIVALS)) * np.exp(min(exponent.real, 0) * lags)[:, None]
-    products = [np.fft.ifft(np.abs(np.fft.fft(own, len(own) + len(lags))) ** 2)[: len(lags)].imag for own in places]
-    return np.array(products) @ (shapes / np.linalg.norm(shapes, axis=0).clip(1e-30))
-
-
-def _unsmoothed_latents(results: "Dataset") -> list[np.ndarray]:
-    """(time, D) for each trial or stretch: the least-squares estimate of the latents from each bin's channels alone."""
-    count, steps = results.sizes["trial"], results.sizes["time"]
-    results = results.isel(trial=evenly_spread(count, max(_STRETCHES, _MOST_STEPS // steps)))
-    results = results.isel(time=slice(_MOST_STEPS)).transpose("trial", "time", ...)
-    inside = np.isfinite(results.latents.values).all(2)
-    latents, z = results.latents.values[inside].astype(float), results.observed.values[inside]
-    z = np.nan_to_num(z - np.nansum(z, 0) / np.isfinite(z).sum(0).clip(1).astype(z.dtype))
-    z /= np.where((spread := z.std(0)) > 0, spread, 1)
-    slopes = np.linalg.pinv(latents - latents.mean(0)).astype(z.dtype) @ z
-    trials = np.split(z @ np.linalg.pinv(slopes), inside.sum(1).cumsum()[:-1])
-    longest = steps if count >= _FEWEST_TRIALS else max(_SHORTEST_STRETCH, len(z) // _STRETCHES)
-    return [trial[bins] for trial in trials for bins in even_slices(len(trial), longest)]
-
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -107,7 +46,7 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
         raise ValueError("Only state-dependent marks have dynamics to report; fit with marks='state_dependent'.")
     dynamics, dim = model.process.dynamics(torch.float64), model.latent_dim
     probability = dynamics.wait_log_prob[-1].exp().cpu().numpy()
-    mean_wait = float(probability @ np.arange(1, len(probability) + 1))
+    mean_wait = probability @ np.arange(1, len(probability) + 1)
     stride = math.ceil(mean_wait / _NODES_IN_A_WAIT)
     factors, vectors = np.linalg.eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
     kept = (abs(factors) > math.exp(-stride / mean_wait)) & (factors.imag >= 0)
@@ -123,10 +62,10 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     }
     if results is not None:
         check_results(results)
-        if (results.sizes["latent"], results.sizes["channel"]) != (dim, model.num_channels):
+        if (len(results.latent), len(results.channel)) != (dim, model.num_channels):
             raise ValueError("The results must have all of this model's latents and channels; use infer(model, ...).")
-        modes["rotates"] = supported_rotations(results, loadings, exponents)
-    return pandas.DataFrame(modes).iloc[np.argsort(decay)].reset_index(drop=True).rename_axis("mode")
+        modes["rotates"] = _supported_rotations(results, loadings, exponents)
+    return pandas.DataFrame(modes).iloc[decay.argsort()].reset_index(drop=True).rename_axis("mode")
 
 
 def _renewal_matrix(feedback: np.ndarray, probability: np.ndarray, stride: int) -> np.ndarray:
@@ -150,5 +89,58 @@ def _renewal_matrix(feedback: np.ndarray, probability: np.ndarray, stride: int) 
     constant, slope = np.vstack([y + (x - feedback) / 2, feedback]), np.vstack([(x + feedback) / 2, 0 * x])
     terms = shares.sum(1)[:, None, None] * constant + (shares @ waits)[:, None, None] * slope
     matrix = np.eye(2 * dim * nodes[-1], k=-2 * dim)
-    matrix[: 2 * dim] = np.linalg.solve(np.eye(2 * dim) - terms[0], np.hstack(list(terms[1:])))
+    matrix[: 2 * dim] = np.linalg.solve(np.eye(2 * dim) - terms[0], np.hstack(terms[1:]))
     return matrix
+
+
+_FEWEST_TRIALS, _STRETCHES, _SHORTEST_STRETCH = 12, 24, 8
+_MOST_STEPS = 100_000
+_RIVALS, _NEAR_BEST = (1, 0.25, 0.5, 2, 4), 0.9  # multiples of a frequency, which must not suit the data much better
+
+
+def _supported_rotations(results: "Dataset", loadings: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """(K,) bool, for modes that go as `Re(loadings exp(exponent step))`, with complex `loadings` (D, K).
+
+    A Gaussian process looks the same when time is reversed, so its lagged covariance `C(lag)` is symmetric, however
+    smooth it is. A rotation at the angular frequency `w` adds an antisymmetric part in proportion to `sin(w lag)`. The
+    test takes that from the observations, since the latents have been smoothed by the very dynamics in question.
+
+    Each needs a t value over trials, or over stretches of few trials, that the best plane of D latents would seldom
+    reach by chance: the largest singular value of an antisymmetric matrix of unit noise is under `2 sqrt(D - 1) + 1`.
+    """
+    from scipy.special import ndtr, stdtrit  # slow to load
+
+    rotates = np.zeros(len(exponents), bool)
+    if not exponents.imag.any() or len(stretches := _unsmoothed_latents(results)) < 3:
+        return rotates
+    needed = -stdtrit(len(stretches) - 1, ndtr(-2 * (len(loadings) - 1) ** 0.5 - 1))
+    for mode in np.flatnonzero(exponents.imag):
+        turning = _turning([stretch @ loadings[:, mode].conj() for stretch in stretches], exponents[mode])
+        matches, best = turning[:, 0], turning.mean(0).max()
+        rotates[mode] = matches.mean() > max(needed * matches.std(ddof=1) / len(matches) ** 0.5, _NEAR_BEST * best)
+    return rotates
+
+
+def _turning(places: list[np.ndarray], exponent: complex) -> np.ndarray:
+    """(stretches, rivals) how the antisymmetric lagged products of complex `places` (time,) match a mode's.
+
+    The first is the mode itself, and the others differ from it in their frequency.
+    """
+    lags = np.arange(min(max(map(len, places)), round(2 * np.pi / exponent.imag) + 1))
+    shapes = np.sin(exponent.imag * np.outer(lags, _RIVALS)) * np.exp(min(exponent.real, 0) * lags)[:, None]
+    spectra = [abs(np.fft.fft(path, len(path) + len(lags))) ** 2 for path in places]
+    products = [np.fft.ifft(spectrum)[lags].imag for spectrum in spectra]
+    return products @ (shapes / np.linalg.norm(shapes, axis=0).clip(1e-30))
+
+
+def _unsmoothed_latents(results: "Dataset") -> list[np.ndarray]:
+    """(time, D) for each trial or stretch: the least-squares estimate of the latents from each bin's channels alone."""
+    count, steps = len(results.trial), len(results.time)
+    results = results.isel(trial=evenly_spread(count, max(_STRETCHES, _MOST_STEPS // steps)), time=slice(_MOST_STEPS))
+    results = results.transpose("trial", "time", ...)
+    inside = inside_trials(results)
+    latents, z = results.latents.values[inside].astype(float), np.nan_to_num(z_scores(results.observed.values[inside]))
+    slopes = np.linalg.pinv(latents - latents.mean(0)).astype(z.dtype) @ z
+    trials = np.split(z @ np.linalg.pinv(slopes), inside.sum(1).cumsum()[:-1])
+    longest = steps if count >= _FEWEST_TRIALS else max(_SHORTEST_STRETCH, len(z) // _STRETCHES)
+    return [trial[bins] for trial in trials for bins in even_slices(len(trial), longest)]

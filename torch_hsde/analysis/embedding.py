@@ -1,5 +1,6 @@
 """The shape of the manifold that the activity lies on."""
 
+import math
 import warnings
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from torch_hsde._utils.parameters import check_count
 from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.analysis.results import check_results
+from torch_hsde.analysis.queries import check_results
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -37,6 +38,7 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
     """
     from sklearn.decomposition import PCA
     from sklearn.manifold import Isomap
+    from sklearn.pipeline import make_pipeline
 
     check_results(results)
     dims, neighbors = check_count("dims", dims), check_count("neighbors", neighbors)
@@ -50,14 +52,15 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
         )
     scaled = np.sqrt if np.nanmin(rows) >= 0 else np.asarray
     # At random, since even steps could meet every trial, or every cycle, at the same time.
-    sample = scaled(rows[np.random.default_rng(0).permutation(inside)[:_LANDMARKS]]).astype(np.float64)
+    sample = scaled(rows[np.random.default_rng(0).permutation(inside)[:_LANDMARKS]]).astype(float)
     if not np.ptp(sample, axis=0).any():
         raise ValueError("The rates never change, so they have no shape; check the fit's held-out score.")
-    reduced = PCA(min(max(_COMPONENTS, dims), *sample.shape), svd_solver="covariance_eigh").fit(sample)
-    isomap = Isomap(n_neighbors=neighbors, n_components=dims, eigen_solver="dense")
-    with warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always")
-        isomap.fit(reduced.transform(sample))
+    isomap = make_pipeline(
+        PCA(min(max(_COMPONENTS, dims), *sample.shape), svd_solver="covariance_eigh"),
+        Isomap(n_neighbors=neighbors, n_components=dims, eigen_solver="dense"),
+    )
+    with warnings.catch_warnings(record=True, action="always") as doubts:
+        isomap.fit(sample)
     if any("connected components" in str(doubt.message) for doubt in doubts):
         warnings.warn(
             "The activity falls into separate clusters, so the distances between them mean little. If it should be one "
@@ -65,8 +68,8 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
             stacklevel=3,
         )
     points = np.full((len(rows), dims), np.nan, np.float32)
-    for own in np.array_split(inside, -(-len(inside) // _BINS_AT_ONCE)):
-        points[own] = isomap.transform(reduced.transform(scaled(rows[own]).astype(np.float64)))
+    for bins in np.array_split(inside, math.ceil(len(inside) / _BINS_AT_ONCE)):
+        points[bins] = isomap.transform(scaled(rows[bins]).astype(float))
     frame = rates.isel(channel=0, drop=True).expand_dims({"axis": np.arange(dims)}, 2)
     embedding = frame.copy(data=points.reshape(frame.shape)).rename("embedding")
     embedding.attrs = {"long_name": "Isomap of the rates"}

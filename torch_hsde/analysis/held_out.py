@@ -2,15 +2,17 @@
 
 import copy
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel, unit_of
+from torch_hsde.analysis.queries import BAND
 from torch_hsde.analysis.sampling import light_engine, never_fatal
 from torch_hsde.data import Recording
+from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import blocks, expanded
@@ -22,6 +24,9 @@ from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.model import HSDE
 from torch_hsde.saving.migrations import has_version_2_hash
 
+if TYPE_CHECKING:
+    from xarray import Dataset
+
 _QUICK_STEPS, _THOROUGH_STEPS = (2000, 5000), 8000  # a quick score takes a quarter of the data, within those bounds
 
 
@@ -32,7 +37,7 @@ class GivenScores(NamedTuple):
         is_training: (R,) bool, the trials that hold training data.
         channel_scores: (M,) NaN where there is none.
         score: over all channels, if there is one.
-        unit: of the scores.
+        unit: of the scores, with " or " between those of different groups of channels.
         where: the data that they are of, or why there are none.
     """
 
@@ -53,7 +58,8 @@ def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None
     is_training = torch.isin(ids, torch.cat([signature.ids, signature.earlier_ids]).cpu()).numpy()
     for index, timing in enumerate(timing_of(recording)):
         is_training[index] |= signature.overlaps(timing.clock, timing.onset, len(trials[index]), model.dt)
-    if len(others := np.flatnonzero(~is_training)):
+    others = np.flatnonzero(~is_training)
+    if len(others):
         is_training[others] = Recognizer(signature).holds_training_data([trials[index] for index in others])
     return is_training
 
@@ -74,41 +80,61 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
     """
     ids, held_out = trial_ids(recording.stored), model.held_out
     is_training = training_trials(model, recording, ids)
-    nothing = GivenScores(is_training, torch.full((model.num_channels,), math.nan), None, units_of(model), "")
+    units = " or ".join(dict.fromkeys(UNITS[unit_of(head)] for _, head in groups_of(model.head)))
+    unknown = torch.full([model.num_channels], math.nan)
     new_trials = np.flatnonzero(~is_training & (ids != NO_ID).numpy()).tolist()
 
     if held_out is not None:
         are_its_trials = torch.isin(ids, held_out.trial_ids).all() or (not len(held_out.trial_ids) and not new_trials)
         if are_its_trials and (not new_trials or torch.isin(held_out.trial_ids, ids).all()):
             where = "a part of the training recording that was held out"
-            return nothing._replace(channel_scores=held_out.channel_scores, score=held_out.score, where=where)
+            return GivenScores(is_training, held_out.channel_scores, held_out.score, units, where)
     if not new_trials:
         reason = "are silent" if (ids == NO_ID).all() else "are training data, of which the fit held out none"
-        return nothing._replace(where=f"no data, since these trials {reason}")
+        return GivenScores(is_training, unknown, None, units, f"no data, since these trials {reason}")
 
     data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
-    where = f"{counted(len(new_trials), 'trial')} that the fit never saw"
+    where = counted(len(new_trials), "trial")
     if model.signature.is_empty:
-        where = f"{counted(len(new_trials), 'trial')}, held out unless the model learned from them (it does not say)"
+        where += ", held out unless the model learned from them (it does not say)"
+    else:
+        where += " that the fit never saw"
     with never_fatal(), quietly(model):
         score, channel_scores = _score_a_sample(model, data, thorough)
         if any(score.by_group()):
             value, name = score.overall()
-            unit = UNITS[name] if len(groups_of(model.head)) == 1 else nothing.unit
+            unit = UNITS[name] if len(groups_of(model.head)) == 1 else units
             return GivenScores(is_training, channel_scores, value, unit, where)
-    return nothing._replace(where="no data, since these trials cannot be scored")
+    return GivenScores(is_training, unknown, None, units, "no data, since these trials cannot be scored")
 
 
 def _score_a_sample(model: HSDE, data: TrialBatch, thorough: bool) -> tuple[Score, Tensor]:
-    least, most = _QUICK_STEPS
-    steps = _THOROUGH_STEPS if thorough else min(max(least, data.num_steps // 4), most)
+    steps = _THOROUGH_STEPS
     if not thorough:
+        steps = int(np.clip(data.num_steps // 4, *_QUICK_STEPS))
         model = copy.copy(model)
         model._modules = model._modules | {"engine": light_engine(model)}
     sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
     return co_smooth_each_channel(model, sample.to(torch.device("cpu")), 0)
 
 
-def units_of(model: HSDE) -> str:
-    """Of the scores, with " or " between those of different groups of channels."""
-    return " or ".join(dict.fromkeys(UNITS[unit_of(head)] for _, head in groups_of(model.head)))
+def score_guide(results: "Dataset") -> dict[str, tuple[float, float]]:
+    """For each guide that was measured, the R2 of its prediction and the share of its values in the 95% bands.
+
+    They are of the trials that the fit never saw, so without any there are none.
+    """
+    if "guide_name" not in results or "behavior" not in results:
+        return {}
+    scores = {}
+    unseen = results[["behavior", "predicted_behavior", "predicted_behavior_std"]].isel(trial=~results.is_training)
+    for name, turn in results.guide_turn.to_series().items():
+        if name not in results.behavior_name:
+            continue
+        guide = unseen.sel(guide_name=name, behavior_name=name)
+        truth, predicted = guide.behavior.values, guide.predicted_behavior.values
+        known = np.isfinite(truth)
+        if len(np.unique(truth[known])) > 1:
+            miss = (predicted - truth + turn / 2) % turn - turn / 2 if turn > 0 else predicted - truth
+            is_covered = abs(miss) <= BAND * guide.predicted_behavior_std.values
+            scores[name] = r_squared(truth, predicted, (0, turn) if turn > 0 else None), is_covered[known].mean()
+    return scores

@@ -1,19 +1,18 @@
 """The fitted responses to inputs, with their uncertainty."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
+from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data.channels import model_names
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
-    from collections.abc import Sequence
-
     from xarray import DataArray, Dataset
 
 # The names that the responses have in the results of `infer`.
@@ -27,7 +26,7 @@ IN_RESULTS = {
 
 
 @torch.no_grad()
-def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = None) -> "Dataset":
+def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = None) -> "Dataset":
     """What an input of 1 for one bin adds at each lag, in seconds.
 
     Args:
@@ -49,8 +48,8 @@ def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = N
     if isinstance(model, xarray.Dataset):
         if not set(IN_RESULTS.values()) <= set(model.variables):
             raise ValueError("These results hold no responses; infer them with a model from fit(..., inputs=...).")
-        found = model[list(IN_RESULTS.values())].reset_coords(drop=True).map(_one_copy, keep_attrs=True)
-        return found.rename({stored: name for name, stored in IN_RESULTS.items()})
+        stored = model[list(IN_RESULTS.values())].reset_coords(drop=True).map(_one_copy, keep_attrs=True)
+        return stored.rename({long_name: name for name, long_name in IN_RESULTS.items()})
     response = getattr(getattr(model, "process", None), "response", None)
     if response is None:
         raise ValueError("responses needs a model that has inputs; fit one with fit(..., inputs=...).")
@@ -60,20 +59,22 @@ def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = N
     frame, scale = model.process.frame, response.scale.double()[:, None, None]
     mean, covariance = frame.vectors(response.kernel(torch.float64)), frame.covariances(response.covariance.double())
     slopes, uncertainty = _slopes(model)
-    second_moments = covariance + mean[..., :, None] * mean[..., None, :]
+    second_moments = covariance + mean[..., None] * mean[..., None, :]
     variance = torch.einsum("klij,mi,mj->klm", covariance, slopes, slopes) + second_moments.flatten(2) @ uncertainty.T
 
-    def series(kind: str, values: Tensor, meaning: str, is_variance: bool = False) -> tuple:
-        if is_variance:
-            values = values.clamp(min=0).sqrt().masked_fill(scale.isinf(), torch.nan)
-        units = "latent units" if kind == "latent" else COUNT_UNITS if model.head.takes_counts else DATA_UNITS
-        return ("input", "lag", kind), (values / scale).cpu().numpy(), {"long_name": meaning, "units": units}
+    def deviation(variance: Tensor) -> Tensor:
+        return variance.clamp(min=0).sqrt().masked_fill(scale.isinf(), torch.nan)
 
+    series = {
+        "latents": ("latent", mean, "response of the latents"),
+        "latent_std": ("latent", deviation(covariance.diagonal(0, -2, -1)), "its standard deviation"),
+        "rates": ("channel", mean @ slopes.T, "response of the expected observation"),
+        "rate_std": ("channel", deviation(variance), "its standard deviation"),
+    }
+    units = {"latent": "latent units", "channel": COUNT_UNITS if model.head.takes_counts else DATA_UNITS}
     variables = {
-        "latents": series("latent", mean, "response of the latents"),
-        "latent_std": series("latent", covariance.diagonal(dim1=-2, dim2=-1), "its standard deviation", True),
-        "rates": series("channel", mean @ slopes.T, "response of the expected observation"),
-        "rate_std": series("channel", variance, "its standard deviation", True),
+        name: (("input", "lag", dim), (values / scale).numpy(force=True), {"long_name": meaning, "units": units[dim]})
+        for name, (dim, values, meaning) in series.items()
     }
     lags = ("lag", (model.dt * np.arange(mean.shape[1])).round(12), {"units": "s"})
     coordinates = {"input": model.input_names, "lag": lags, "latent": np.arange(model.latent_dim), "channel": names}
@@ -82,8 +83,8 @@ def responses(model: "HSDE | Dataset", channel_names: "Sequence[str] | None" = N
 
 def _one_copy(response: "DataArray") -> "DataArray":
     """xarray's `where` and `concat` repeat a response along other dimensions, with NaN where they mask it."""
-    own = "input", IN_RESULTS["lag"], "latent" if str(response.name).startswith("latent") else "channel"
-    copies = [dim for dim in response.dims if dim not in own]
+    columns = "latent" if "latent" in str(response.name) else "channel"
+    copies = set(response.dims) - {"input", "response_lag", columns}
     if (response.max(copies) > response.min(copies)).any():
         raise ValueError("These results join the responses of different models; give one model's results at a time.")
     return response.max(copies)
@@ -91,21 +92,16 @@ def _one_copy(response: "DataArray") -> "DataArray":
 
 def _slopes(model: HSDE) -> tuple[Tensor, Tensor]:
     """The channels' mean slopes (M, D) on the latents, in the data's units, and their covariances (M, D^2)."""
-    frame, (center, variance), parts = model.process.frame, model.process.envelope.double(), []
-    mean, covariance, known = frame.points(center), frame.covariances(variance.diag()), with_loadings(model.head)
+    frame = model.process.frame
+    center, variance = model.process.envelope.double()
+    mean, covariance = frame.points(center), frame.covariances(variance.diag())
+    slopes = mean.new_zeros(model.num_channels, model.latent_dim)
+    uncertainty = mean.new_zeros(model.num_channels, model.latent_dim**2)
     for channels, head in groups_of(model.head):
-        if own := next((own for part, own in known if part == channels), None):
-            slopes, growth = own.mean_slopes(mean, covariance)
-            parts.append((slopes * growth, own.row_covariance[:, :-1, :-1].flatten(1) * growth.square()))
-        else:
-            slopes = head.sensitivity(mean.to(head.scale), covariance.to(head.scale)) * head.scale[:, None]
-            parts.append((slopes, slopes.new_zeros(len(slopes), model.latent_dim**2)))
-    slopes, covariances = map(torch.cat, zip(*parts, strict=True))
-    return slopes, covariances
-
-
-def clearest(found: "Dataset", name: str, count: int) -> list[int]:
-    """The `count` inputs, latents or channels (`name`) whose responses stand out most from their uncertainty."""
-    mean, deviation = (found.rates, found.rate_std) if name == "channel" else (found.latents, found.latent_std)
-    clarity = ((mean / deviation.where(deviation > 0)) ** 2).sum([dim for dim in mean.dims if dim != name])
-    return sorted(np.argsort(-clarity.values, kind="stable")[:count].tolist())
+        if not with_loadings(head):  # a head of one's own does not say how certain it is
+            slopes[channels] = head.sensitivity(mean.to(head.scale), covariance.to(head.scale)) * head.scale[:, None]
+    for channels, head in with_loadings(model.head):
+        loadings, growth = head.mean_slopes(mean, covariance)
+        slopes[channels] = loadings * growth
+        uncertainty[channels] = head.row_covariance[:, :-1, :-1].flatten(1) * growth**2
+    return slopes, uncertainty

@@ -1,6 +1,6 @@
 """`infer`: a recording's latents and rates, with their times, names and labels."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,17 +12,16 @@ from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.impulses import IN_RESULTS, responses
-from torch_hsde.analysis.posteriors import Trial, infer_trials
-from torch_hsde.analysis.units import COUNT_UNITS, DATA_UNITS
+from torch_hsde.analysis.posteriors import Stretch, infer_trials
+from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import numbered
-from torch_hsde.data.recording import require_same_step, with_rejected
+from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
-from torch_hsde.heads.base import working_dtype
 from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
@@ -49,20 +48,21 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
-WIDE = "rates", "rate_std", "observed"  # the series of all channels
-_OF_INPUTS = {"inputs", "driven_latents", "undriven_latents"}
-_OWN_NAMES = {*_SERIES, "input", "log_evidence", "trial", "time", "latent", "channel", "behavior_name", "clock_offset"}
-_OF_GUIDE = {"predicted_behavior", "predicted_behavior_std"}
-_OWN_NAMES |= {"guide_name", "guide_turn", "is_training", "channel_score", "is_angle", *IN_RESULTS.values()}
+_TAKEN_NAMES = {
+    *_SERIES,
+    *IN_RESULTS.values(),
+    *("trial", "time", "latent", "channel", "input", "behavior_name", "guide_name", "clock_offset"),
+    *("log_evidence", "channel_score", "guide_turn", "is_training", "is_angle", "dt"),
+}
 
 
 @suggests_keywords
 def infer(
     model: HSDE,
-    recording: Any,
+    recording: object,
     seed: int = 0,
     *,
-    inputs: Any = None,
+    inputs: object = None,
     batch_size: int | None = None,
     progress: bool = True,
     causal: bool = False,
@@ -97,24 +97,33 @@ def infer(
     """
     if not isinstance(model, HSDE):
         raise TypeError(f"infer takes a model and then the data, but got a {type(model).__name__} first.")
-    recording, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
-    size = None if batch_size is None else check_count("batch_size", batch_size)
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")
+    seed, batch_size = check_seed(seed), None if batch_size is None else check_count("batch_size", batch_size)
+    matched, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
+    given = matched.stored, matched.behavior, values
+    bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
+    bytes_a_bin += model.explained_variance.itemsize * (2 * model.num_channels + 3 * model.latent_dim + 1)
+    remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
+    require_memory(padded_bins(matched) * bytes_a_bin, torch.device("cpu"), remedy)
     with explain_exhaustion():
-        inferred = infer_trials(model, recording.stored, check_seed(seed), size, progress, values, causal)
-        results = as_dataset(model, recording, inferred, score_given(model, recording, values))
+        scores = score_given(model, matched, values)
+        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal)
+        results = as_dataset(model, matched, stretches, scores)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
-    return results.assign_attrs(causal=1) if causal else results
+        results.attrs["causal"] = 1
+    return results
 
 
-def as_recording(data: Any, model: HSDE) -> Recording:
+def padded_bins(recording: Recording) -> int:
+    return len(recording) * max(map(len, recording.stored))
+
+
+def as_recording(data: object, model: HSDE) -> Recording:
     """`data` with the model's channels, step and units, and with any padding missing. Channels go by their names."""
-    if isinstance(data, Recording):
-        data = with_rejected(data, model.num_channels, model.channel_names)
-    elif isinstance(data, list | tuple):
-        data = [as_recording(part, model) if isinstance(part, Recording) else part for part in data]
+    if isinstance(data, list | tuple):
+        data = [as_recording(source, model) if isinstance(source, Recording) else source for source in data]
     trials, names = blank_padding(stored_trials(data), recorded_bins(data)), channel_names_of(data)
     if columns := find_columns(names, model.channel_names):
         trials, names = take_columns(trials, columns), list(model.channel_names or ())
@@ -123,8 +132,7 @@ def as_recording(data: Any, model: HSDE) -> Recording:
             f"The data have {channels} channels, but the model has {model.num_channels}; give trials of shape "
             "(time, channels) with the channels that it was fitted to, and NaN for those that are missing."
         )
-    if isinstance(data, Recording):
-        require_same_step(data.dt, model.dt)
+    require_same_step(data.dt if isinstance(data, Recording) else None, model.dt)
     require_same_units(trials, model.head)
     if isinstance(data, Recording):
         return replace(data, trials=trials, channel_names=names or [])
@@ -135,63 +143,69 @@ def as_recording(data: Any, model: HSDE) -> Recording:
 def as_dataset(
     model: HSDE,
     recording: Recording,
-    inferred: Iterable[tuple[int, Trial]],
+    stretches: Iterable[tuple[tuple[int, int], Stretch]],
     scores: GivenScores,
-    wide: bool = True,
+    on_disk: Callable | None = None,
 ) -> "Dataset":
-    """Lays the numbered trials of `inferred` out on one time axis, holding no more than one of them at a time.
+    """Lays the `stretches` of `infer_trials` out on one time axis, holding no more than one of them at a time.
 
-    The `WIDE` series are left out unless `wide`.
+    `on_disk(name, dims, shape, dtype, attributes)` makes the array that a series is written to, in place of one in memory.
+    The Dataset then lacks the series.
     """
     import xarray
 
     time, first_bins, clock_offsets = time_axis(recording)
-    arrays, evidence = _empty_series(model, recording, len(time), wide), np.empty(len(recording))
-    for index, trial in inferred:
-        given = {"observed": recording.stored, "behavior": recording.behavior}
-        series = trial | {name: trials[index].detach().cpu() for name, trials in given.items() if trials}
-        for name, array in arrays.items():
-            array[index, first_bins[index] : first_bins[index] + len(series[name])] = series[name].numpy()
-        evidence[index] = float(trial["log_evidence"])
+    data_units = COUNT_UNITS if model.head.takes_counts else DATA_UNITS
+    variables: dict[str, Any] = {}
+    arrays, evidence = {}, np.zeros(len(recording))
+    for (trial, first), stretch in stretches:
+        evidence[trial] += stretch["log_evidence"].item()
+        steps, start = len(stretch["latents"]), first_bins[trial] + first
+        for name, trials in ("observed", recording.stored), ("behavior", recording.behavior):
+            if trials:
+                stretch[name] = expanded(trials[trial][first : first + steps])
+        for name, (columns, meaning, units) in _SERIES.items():
+            if name not in stretch:
+                continue
+            values = stretch[name].numpy(force=True)
+            if name not in arrays:
+                dims, shape = ("trial", "time", *columns), (len(recording), len(time), *values.shape[1:])
+                attributes = {"long_name": meaning, "units": units or data_units}
+                if on_disk:
+                    arrays[name] = on_disk(name, dims, shape, values.dtype, attributes)
+                else:
+                    arrays[name] = np.full(shape, np.nan, values.dtype)
+                    variables[name] = dims, arrays[name], attributes
+            arrays[name][trial, start : start + steps] = values
 
-    variables: dict[str, Any] = {
-        name: (("trial", "time", *dims), arrays[name], described(model, name))
-        for name, (dims, *_) in _SERIES.items()
-        if name in arrays
-    }
-    variables["log_evidence"] = ("trial", evidence, {"units": "nats"})
-    meaning = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
-    variables["channel_score"] = ("channel", scores.channel_scores.numpy().copy(), meaning)
+    meaning_of_scores = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
+    variables["log_evidence"] = "trial", evidence, {"units": "nats"}
+    variables["channel_score"] = "channel", scores.channel_scores.numpy().copy(), meaning_of_scores
     coordinates: dict[str, Any] = {
         "trial": np.arange(len(recording)),
         "time": ("time", time, {"long_name": "time", "units": "s"}),
         "latent": np.arange(model.latent_dim),
-        "channel": list(recording.channel_names),
+        "channel": recording.channel_names,
         "clock_offset": ("trial", clock_offsets, {"long_name": "the source's clock at time 0", "units": "s"}),
     }
     if recording.behavior:
-        coordinates["behavior_name"] = recording.behavior_names or numbered("behavior", arrays["behavior"].shape[2])
-    if recording.behavior and recording.angles:
-        coordinates["is_angle"] = ("behavior_name", [name in recording.angles for name in recording.behavior_names])
+        names = recording.behavior_names or numbered("behavior", recording.behavior[0].shape[1])
+        coordinates["behavior_name"] = names
+        if recording.angles:
+            coordinates["is_angle"] = "behavior_name", np.isin(names, recording.angles)
     if model.input_names:
         coordinates["input"] = model.input_names
-        found = responses(model).astype(np.float32).rename(IN_RESULTS)
-        variables |= {name: found[name].variable for name in IN_RESULTS.values()}
-    if model.guide is not None:
-        turns = [np.nan if ends is None else ends[1] - ends[0] for ends in model.guide.ranges.values()]
+        fitted = responses(model).astype(np.float32).rename(IN_RESULTS)
+        variables |= {name: fitted[name].variable for name in IN_RESULTS.values()}
+    if model.guide:
+        turns = [ends[1] - ends[0] if ends else np.nan for ends in model.guide.ranges.values()]
         coordinates["guide_name"] = model.guide.names
-        variables["guide_turn"] = ("guide_name", turns, {"long_name": "a whole turn of an angle; NaN for the rest"})
-        variables["is_training"] = ("trial", scores.is_training, {"long_name": "whether the trial holds training data"})
-    for label, name in label_coordinates(recording).items():
-        coordinates[name] = ("trial", _label_array(recording.labels[label]))
-    attributes = {"dt": recording.dt} | ({"align": recording.align} if recording.align else {})
-    return xarray.Dataset(variables, coordinates, attributes)
-
-
-def described(model: HSDE, name: str) -> dict[str, str]:
-    """The attributes of a series."""
-    _, meaning, units = _SERIES[name]
-    return {"long_name": meaning, "units": units or (COUNT_UNITS if model.head.takes_counts else DATA_UNITS)}
+        variables["guide_turn"] = "guide_name", turns, {"long_name": "a whole turn of an angle; NaN for the rest"}
+        variables["is_training"] = "trial", scores.is_training, {"long_name": "whether the trial holds training data"}
+    for label, labels in recording.labels.items():
+        coordinates[label_coordinate(recording, label)] = "trial", _label_array(labels)
+    alignment = {"align": recording.align} if recording.align else {}
+    return xarray.Dataset(variables, coordinates, {"dt": recording.dt, **alignment})
 
 
 def time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -207,68 +221,29 @@ def time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return time, first_bins, np.array(recording.onsets or starts) - time[first_bins]
 
 
-def _empty_series(model: HSDE, recording: Recording, steps: int, wide: bool) -> dict[str, np.ndarray]:
-    sizes = {"latent": model.latent_dim, "channel": model.num_channels, "input": len(model.input_names)}
-    names = _SERIES.keys() - {"behavior"} - (set() if model.input_names else _OF_INPUTS)
-    names -= {"chain_weight"} if model.dynamics == "linear" else set()
-    if model.guide is None:
-        names -= _OF_GUIDE
-    else:
-        sizes["guide_name"] = len(model.guide.names)
-    dtypes = dict.fromkeys(names, working_dtype(model.explained_variance))
-    dtypes["observed"] = expanded(recording.stored[0][:0]).dtype
-    dtypes = {name: dtype for name, dtype in dtypes.items() if wide or name not in WIDE}
-    if recording.behavior:
-        sizes["behavior_name"], dtypes["behavior"] = recording.behavior[0].shape[1], torch.float64
-    shapes = {name: (len(recording), steps, *(sizes[dim] for dim in _SERIES[name][0])) for name in dtypes}
-    require_memory(
-        sum(float(np.prod(shapes[name])) * dtype.itemsize for name, dtype in dtypes.items()),
-        torch.device("cpu"),
-        "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length",
-    )
-    return {name: torch.full(shapes[name], torch.nan, dtype=dtype).numpy() for name, dtype in dtypes.items()}
+def label_coordinate(recording: Recording, label: str) -> str:
+    """A label's name in the results. One such as "time" is taken, and becomes "label_time"."""
+    return free_name(label, _TAKEN_NAMES | recording.labels.keys() - {label})
 
 
-def label_coordinates(recording: Recording) -> dict[str, str]:
-    """The name of each label in the results. One such as "time" is taken, and becomes "label_time"."""
-    taken = {*_OWN_NAMES, *recording.labels}
-    return {label: free_name(label, taken) if label in _OWN_NAMES else label for label in recording.labels}
-
-
-def free_name(name: str, taken: set[Any]) -> str:
+def free_name(name: str, taken: Container) -> str:
     """A label's name, with a prefix if it is `taken`."""
     while name in taken:
         name = f"label_{name}"
     return name
 
 
-def plain_label(value: Any) -> Any:
+def plain_label(label: object) -> object:
     """A number that a file can hold, NaN for None, or else text."""
-    if value is None:
+    if label is None:
         return np.nan
-    is_number = isinstance(value, float | np.number | np.bool_) or (isinstance(value, int) and abs(value) < 2**63)
-    return value if is_number else str(value)
+    is_number = isinstance(label, float | np.number | np.bool_) or (isinstance(label, int) and abs(label) < 2**63)
+    return label if is_number else str(label)
 
 
-def _label_array(values: list[Any]) -> np.ndarray:
+def _label_array(labels: list) -> np.ndarray:
     """Numbers with NaN for a missing one, or else text with "" for a missing one."""
-    items = list(map(plain_label, values))
-    if not any(isinstance(item, str) for item in items):
-        return np.array(items)
-    return np.array(["" if isinstance(item, float) and np.isnan(item) else str(item) for item in items])
-
-
-def check_results(results: Any) -> None:
-    if not {"trial", "time"} <= set(getattr(results, "dims", ())) or "latents" not in getattr(results, "data_vars", ()):
-        raise TypeError(
-            "Expected the Dataset that infer(model, recording) returns, with its trial and time dimensions; "
-            "pick a single trial with a list, as in results.isel(trial=[0])."
-        )
-
-
-def per_second(results: "Dataset", name: str) -> Any:
-    """The DataArray `rates` or `observed`, in Hz if it holds counts."""
-    series = results[name]
-    if series.attrs.get("units") != COUNT_UNITS:
-        return series
-    return (series / results.attrs["dt"]).assign_attrs(units="Hz")
+    plain = list(map(plain_label, labels))
+    if any(isinstance(label, str) for label in plain):
+        plain = [str(label) if label == label else "" for label in plain]
+    return np.array(plain)

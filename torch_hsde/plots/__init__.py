@@ -7,12 +7,19 @@ The results of `infer` can stand in for the first argument, and then supply `dt`
 are a colour map's name, a list, or a mapping from the labels.
 """
 
-from torch_hsde.plots.conditions import condition_trajectories, psth, responses
-from torch_hsde.plots.data import comparison, firing_rate, observations, prediction
-from torch_hsde.plots.inferred import drift, event_probability, inducing_points, latents
-from torch_hsde.plots.state_space import trajectories
-from torch_hsde.plots.summary import latent_dim_scores, overview
-from torch_hsde.plots.tuning import manifold
+from torch_hsde.plots.state_space import condition_trajectories, manifold, trajectories
+from torch_hsde.plots.summaries import latent_dim_scores, psth, responses
+from torch_hsde.plots.time_series import (
+    comparison,
+    drift,
+    event_probability,
+    firing_rate,
+    inducing_points,
+    latents,
+    observations,
+    overview,
+    prediction,
+)
 
 __all__ = [
     "comparison",

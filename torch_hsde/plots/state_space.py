@@ -1,40 +1,97 @@
-"""Latent paths in their own space, without a time axis."""
+"""The latents in their own space, without a time axis: paths of trials and of conditions, and the manifold."""
 
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.figure_data import group_trials, grouped, thinned
-from torch_hsde.plots.canvas import (
-    are_results,
-    check_by,
-    check_index,
-    figure_of,
-    inferred,
-    legend,
-    name_of,
-    new_figure,
-    one_trial,
-    with_bins,
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
+from torch_hsde.analysis.curves import DOTS, START, Curve, Style, against_time, condition_curves
+from torch_hsde.analysis.queries import (
+    COUNT_UNITS,
+    DATA_UNITS,
+    Group,
+    choose_label,
+    group_trials,
+    grouped,
+    holds_counts,
+    inside_trials,
+    label_names,
+    latent_names,
+    per_second,
+    time_label,
 )
-from torch_hsde.plots.inferred import event_steps
+from torch_hsde.data.channels import model_names
+from torch_hsde.data.names import listed
+from torch_hsde.model import HSDE
+from torch_hsde.plots.arguments import (
+    Arrays,
+    Inferred,
+    are_results,
+    as_array,
+    as_list,
+    as_results,
+    channel_index,
+    check_index,
+    marked_points,
+    matched,
+    named_channels,
+    one_trial,
+    trial_of,
+)
+from torch_hsde.plots.canvas import Panels, color_map, draw, legend, new_figure, panels
+from torch_hsde.posterior import Posterior
 
-_MOST_POINTS = 50_000
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+_MOST_FAINT_TRIALS, _MOST_DOTS = 150, 20_000
+
+
+def condition_trajectories(
+    results: "Dataset",
+    by: str | None = None,
+    dims: Sequence[int] | None = None,
+    ax: Axes | None = None,
+    *,
+    colors: Colors = None,
+) -> Figure:
+    """Each condition's mean latents over faint single trials, with a dot at the start and a ring at time 0.
+
+    Args:
+        results: from `infer`.
+        by: the label to group by. By default "condition", or else the first label with a few repeated values.
+        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+        ax: where to draw; three dimensions need `projection="3d"`.
+        colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
+
+    Example:
+        >>> figure = plots.condition_trajectories(results, by="condition")
+    """
+    by = choose_label(results, by)
+    ax, dims = _space(results, ax, dims)
+    groups = group_trials(results, by, colors)
+    paths = _coordinates(results.time.values, results.latents.values, dims)
+    curves = condition_curves(results, groups, paths, _MOST_FAINT_TRIALS)
+    return legend(ax, _groups_first(groups, draw(ax, curves)), beside=True, title=by)
 
 
 def trajectories(
-    posterior: Any,
+    posterior: Inferred,
     dt: float | None = None,
-    ax: Any = None,
-    truth: Any = None,
-    conditions: Sequence[Any] | None = None,
+    ax: Axes | None = None,
+    truth: Arrays = None,
+    conditions: Sequence | None = None,
     dims: Sequence[int] | None = None,
     *,
     by: str | None = None,
-    colors: Any = None,
+    colors: Colors = None,
 ) -> Figure:
     """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
 
@@ -53,62 +110,204 @@ def trajectories(
     """
     if isinstance(conditions, str) and by is None:
         by, conditions = conditions, None
-    check_by(by, posterior, conditions, "conditions")
-    if are_results(posterior) and conditions is None:
-        by = group_trials(posterior, by)[0]
-        posterior = with_bins(posterior) if truth is None else posterior
-        conditions = None if by is None else posterior[by]
-    by = name_of(conditions)
-    starts = (
-        posterior.time.values[posterior.latents.notnull().values[..., 0].argmax(1)] if are_results(posterior) else None
-    )
-    posterior, dt, _, _, names, points = inferred(posterior, dt, None)
-    trials, _, size = posterior.mean.shape
-    groups = grouped(["posterior mean"] * trials if conditions is None else conditions, trials)
-    ax, dims = space_axes(ax, dims, size)
-
-    def coordinates(name: str, values: Any, trial: int) -> np.ndarray:
-        path = one_trial(name, values, trial, posterior.lengths)
-        if path.shape[1] != size:
-            raise ValueError(f"{name} has {path.shape[1]} dimensions; give it the latents' {size}.")
-        path = path[:, list(dims)]
-        return (
-            np.column_stack([dt * np.arange(len(path)) + (0 if starts is None else starts[trial]), path])
-            if len(dims) == 1
-            else path
-        )
-
-    labels = {trial: name for name, members in groups.items() for trial in members.tolist()}
-    colors, lines, entries = dict(zip(groups, colors_of(list(groups), colors, by), strict=True)), {}, {}
-    for trial, label in sorted(labels.items()):
+    _check_by(by, posterior, conditions, "conditions")
+    results = as_results(posterior, dt)
+    inside, count = inside_trials(results), len(results.trial)
+    if not inside.any():
+        raise ValueError("No trial has a bin among these times; select others.")
+    if conditions is None and (by := choose_label(results, by)):
+        conditions = results[by]
+    by, labels = _name_of(conditions), ["posterior mean"] * count if conditions is None else conditions
+    if len(labels) != count:
+        raise ValueError(f"conditions has {len(labels)} labels; give one for each of the {count} trials.")
+    groups = grouped(labels, by, colors)
+    group_of = {trial: group for group in groups for trial in group.trials}
+    ax, dims = _space(results, ax, dims)
+    curves, style = [], Style(1.1, alpha=1 if count == 1 else 0.7)
+    for trial, bins in enumerate(inside):
+        time, latents = results.time.values[bins], results.latents.values[trial, bins]
         if truth is not None:
-            entries["truth"] = draw_path(ax, coordinates("truth", truth, trial), color="0.6", linewidth=0.8)
-        path = coordinates("posterior", posterior.mean, trial)
-        lines[label] = draw_path(ax, path, color=colors[label], linewidth=1.1, alpha=1 if trials == 1 else 0.7)
-        ax.plot(*path[:1].T, "o", color=colors[label], markersize=4)
-    if trials == 1 and len(events := event_steps(posterior, dt, 0)):
-        (entries[points],) = ax.plot(*path[events].T, "k.", markersize=4)
-    legend(ax, {name: lines[name] for name in groups} | entries, beside=conditions is not None, title=by)
-    label_space(ax, [names[dim] for dim in dims])
-    return figure_of(ax)
+            true = one_trial("truth", truth, trial)[: len(time)]
+            if true.shape[1] != latents.shape[1]:
+                raise ValueError(f"truth has {true.shape[1]} dimensions; give it the latents' {latents.shape[1]}.")
+            curves.append(Curve("truth", "0.6", Style(0.8), _coordinates(time[: len(true)], true, dims).T))
+        path = _coordinates(time, latents, dims)
+        name, _, color, _ = group_of[trial]
+        curves += [Curve(name, color, style, path.T), Curve(name, color, START, path[:1].T)]
+    if count == 1:
+        curves += marked_points(trial_of(results, 0), path, DOTS)
+    return legend(ax, _groups_first(groups, draw(ax, curves)), beside=conditions is not None, title=by)
 
 
-def space_axes(ax: Any, dims: Sequence[int] | None, size: int) -> tuple[Any, list[int]]:
-    """`ax` or new axes, and which of `size` latent dimensions to draw there."""
-    most = 3 if ax is None or ax.name == "3d" else 2
-    dims = list(range(min(size, most))) if dims is None else [check_index("A dimension", dim, size) for dim in dims]
-    if not 1 <= len(dims) <= most or (ax is not None and ax.name == "3d" and len(dims) < 3):
+@torch.no_grad()
+def manifold(
+    model: "Dataset | HSDE",
+    posterior: Posterior | None = None,
+    color: Arrays = None,
+    channels: Sequence[int | str] = (),
+    channel_names: Sequence[str] | None = None,
+    dims: Sequence[int] | None = None,
+    label: str | None = None,
+    cmap: str | None = None,
+    *,
+    by: str | None = None,
+    embedding: "DataArray | None" = None,
+    ax: Panels = None,
+    colors: Colors = None,
+) -> Figure:
+    """Every bin's latent as a dot: once coloured by `color`, and once by each chosen channel's expected value.
+
+    Args:
+        model: the results of `infer`; or a model.
+        posterior: that model's.
+        color: the name of a behaviour or a label of the results; a behaviour, as (batch, time) or one (time,) series
+            for each trial; or one label for each trial. By default the time in the trial.
+        channels: indices or names.
+        channel_names: of all the channels; by default the model's.
+        dims: two or three latent dimensions, from 0; by default the first two.
+        label: what `color` is.
+        cmap: matplotlib's colour map for a behaviour; by default a cyclic one for an angle, and otherwise "viridis".
+        by: the name of a label of the results, in place of `color`.
+        embedding: `analysis.embed(results)`, to draw in place of the latents.
+        ax: one Axes for each panel.
+        colors: of the labels; for a behaviour, a colour map or a list of colours to pass through.
+
+    Example:
+        >>> figure = plots.manifold(results, by="condition", channels=["unit_3"])
+    """
+    _check_by(by, model, color, "color")
+    channels = as_list(channels)
+    if are_results(model):
+        if posterior is not None:
+            raise TypeError("The results of infer need no posterior; give the rest by name, as in color='speed'.")
+        results = model
+    elif embedding is not None or posterior is None:
+        raise TypeError("Give the results of infer, with any embedding; or a model and its posterior.")
+    else:
+        results = as_results(posterior, model.dt)
+        if channels:
+            is_named = model.channel_names or channel_names is not None
+            names = model_names(model.channel_names, channel_names, model.num_channels) if is_named else None
+            units = {"units": COUNT_UNITS if model.head.takes_counts else DATA_UNITS}
+            results["rates"] = ("trial", "time", "channel"), model.predict(posterior).numpy(force=True), units
+            results["channel"] = named_channels(names, model.num_channels)
+    if embedding is not None and getattr(embedding, "dims", ())[:2] != ("trial", "time"):
+        raise ValueError("embedding must be analysis.embed of these same results.")
+    space = results.latents if embedding is None else matched(embedding, results, "embedding")
+    axis_names = [f"{space.dims[2]} {number}" for number in space[space.dims[2]].values]
+    dims = _chosen(dims, len(axis_names), 2)
+    if len(dims) not in (2, 3):
+        raise ValueError("A manifold is drawn in two or three latent dimensions; for one, use plots.latents.")
+
+    inside = inside_trials(results)
+    every = math.ceil(inside.sum() / _MOST_DOTS)
+    trials, bins = np.argwhere(inside)[::every].T
+    points, is_3d = space.values[trials, bins][:, dims], len(dims) == 3
+    axes = panels(ax, 1 + len(channels), (4.2, 3.2), "3d" if is_3d else None)
+
+    def next_panel(title: str) -> Axes:
+        panel = next(axes)
+        if (panel.name == "3d") != is_3d:
+            raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take two, 3-D ones three.")
+        panel.set_title(title, parse_math=False)
+        _label_space(panel, [axis_names[dim] for dim in dims])
+        return panel
+
+    def shade(panel: Axes, values: np.ndarray, order: np.ndarray, unit: str, **palette: Any) -> None:
+        dots = panel.scatter(*points[order].T, c=values[order], s=5, linewidths=0, rasterized=True, **palette)
+        bar = panel.figure.colorbar(dots, shrink=0.8, pad=0.15 if is_3d else 0.05)
+        bar.set_label(unit, parse_math=False)
+
+    color = _named_series(results, color) if by is None else results[choose_label(results, by)]
+    label = label or _name_of(color)
+    first, entries = next_panel(label or ("time in the trial" if color is None else "")), {}
+    if color is not None and len(color) == len(inside) and all(np.ndim(value) == 0 for value in color):
+        for name, members, hue, _ in grouped(color, label, colors):
+            first.plot(*points[np.isin(trials, members)].T, ".", color=hue, markersize=3)
+            entries[name] = Line2D([], [], color=hue, marker="o", linestyle="")  # large enough to show its colour
+    else:
+        values = results.time.values[inside.nonzero()[1]] if color is None else _in_each_bin(color, inside)
+        ends = None if color is None else circle_of(values, label or "", results)
+        values, palette = values[::every], color_map(cmap or colors, CYCLIC if ends else ORDERED)
+        unit = time_label(results) if color is None else ""
+        shade(first, values, np.isfinite(values), unit, cmap=palette, norm=Normalize(*ends or ()))
+    for channel in channels:
+        selected = results.isel(channel=channel_index(channel, list(map(str, results.channel.values))))
+        rates, unit = (
+            per_second(selected, "rates").values[trials, bins],
+            "spikes/s" if holds_counts(results) else "expected value",
+        )
+        shade(next_panel(str(selected.channel.values)), rates, rates.argsort(), unit, cmap="magma_r")
+    return legend(first, entries, beside=True)
+
+
+def _named_series(results: "Dataset", color: Arrays) -> Arrays:
+    """The behaviour or the label of the `results` that `color` names; anything else as it is."""
+    if not isinstance(color, str):
+        return color
+    behaviors, labels = results.indexes.get("behavior_name", []), label_names(results)
+    if color not in (*behaviors, *labels):
+        raise ValueError(f"There is no behaviour or label {color!r}; they are: {listed([*behaviors, *labels])}.")
+    return results.behavior.sel(behavior_name=color).rename(color) if color in behaviors else results[color]
+
+
+def _in_each_bin(color: Arrays, inside: np.ndarray) -> np.ndarray:
+    """(N,) in the bins that are `inside` (trial, time), from an array of that shape or from a series for each trial."""
+    if getattr(color, "shape", None) == inside.shape:
+        return as_array(color)[inside]
+    series = list(map(as_array, [color] if len(inside) == 1 and len(color) > 1 else color))
+    pairs = list(zip(series, inside.sum(1), strict=False))
+    if len(series) != len(inside) or not all(
+        values.ndim and values.size == len(values) >= bins for values, bins in pairs
+    ):
+        raise ValueError(
+            f"color must hold one label, or one series with a single value in every bin, for each of the "
+            f"{len(inside)} trials."
+        )
+    return np.concatenate([values[:bins] for values, bins in pairs], None)
+
+
+def _groups_first(groups: list[Group], entries: dict[str, Line2D]) -> dict:
+    return dict.fromkeys(group.name for group in groups) | entries
+
+
+def _check_by(by: str | None, source: object, labels: object, name: str) -> None:
+    """`name` is that of the argument which gives the `labels` themselves."""
+    if by is not None and (labels is not None or not are_results(source)):
+        raise TypeError(f"by names a label of the results of infer; give either those and by, or labels as {name}.")
+
+
+def _name_of(values: object) -> str | None:
+    """That of a DataArray or a Series."""
+    name = getattr(values, "name", None)
+    return name if isinstance(name, str) else None
+
+
+def _chosen(dims: Sequence[int] | None, size: int, default: int) -> list[int]:
+    """Of `size` dimensions: those `dims`, or else the first ones."""
+    return [check_index("A dimension", dim, size) for dim in (range(min(size, default)) if dims is None else dims)]
+
+
+def _space(results: "Dataset", ax: Axes | None, dims: Sequence[int] | None) -> tuple[Axes, list[int]]:
+    """`ax` or new axes, with their labels, and which latent dimensions to draw there."""
+    allowed = (1, 2, 3) if ax is None else (3,) if ax.name == "3d" else (1, 2)
+    dims = _chosen(dims, len(results.latent), max(allowed))
+    if len(dims) not in allowed:
         raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three.")
-    return new_figure(5.5, 6.5).add_subplot(projection="3d" if len(dims) == 3 else None) if ax is None else ax, dims
+    ax = ax or new_figure(5.5, 6.5).add_subplot(projection="3d" if len(dims) == 3 else None)
+    names = [latent_names(results)[dim] for dim in dims]
+    _label_space(ax, names if len(dims) > 1 else ["time (s)", *names])
+    return ax, dims
 
 
-def draw_path(ax: Any, path: np.ndarray, **style: Any) -> Any:
-    """The line through `path`, (time, 2) or (time, 3)."""
-    return ax.plot(*thinned(path, _MOST_POINTS).T, **style)[0]
+def _coordinates(time: np.ndarray, paths: np.ndarray, dims: list[int]) -> np.ndarray:
+    """Those `dims` of `paths` (..., time, D); a single one goes against `time`."""
+    return paths[..., dims] if len(dims) > 1 else against_time(time, paths[..., dims])
 
 
-def label_space(ax: Any, names: list[str]) -> None:
-    ax.set(**dict(zip(("xlabel", "ylabel", "zlabel"), ["time (s)"] * (len(names) == 1) + names, strict=False)))
+def _label_space(ax: Any, names: list[str]) -> None:
+    ax.set(xlabel=names[0], ylabel=names[1])
     if len(names) == 3:
+        ax.set_zlabel(names[2])
         ax.locator_params(nbins=5)
         ax.set_box_aspect(None, zoom=0.9)  # the layout makes no room for the third label

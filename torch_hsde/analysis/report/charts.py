@@ -1,218 +1,323 @@
 """The report's charts, as plotly's plain dictionaries. Each has a bounded size, however large the recording."""
 
+import html
+import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.analysis.colors import circle_of
-from torch_hsde.analysis.figure_data import (
-    Groups,
-    best_modulated,
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, colors_of
+from torch_hsde.analysis.curves import (
+    AREA,
+    DOTS,
+    FAINT,
+    GREY,
+    LINE,
+    RED,
+    RING,
+    UNLISTED,
+    Curve,
+    Panel,
+    against_time,
+    condition_curves,
+    is_sparse,
+    raster,
+    tuning,
+    with_band,
+)
+from torch_hsde.analysis.queries import (
+    BAND,
+    Group,
     evenly_spread,
+    holds_counts,
+    inside_trials,
     is_aligned,
+    latent_names,
     likely_points,
-    psth_curves,
     thinned,
     time_label,
     trial_mean,
 )
-from torch_hsde.analysis.impulses import clearest
-from torch_hsde.analysis.report.traces import (
-    GREY,
-    MOST_POINTS,
-    RED,
-    Chart,
-    Panel,
-    axis_named,
-    band,
-    dots,
-    figure,
-    grid,
-    joined,
-    line,
-    literal,
-    numbers,
-    palette,
-)
-from torch_hsde.analysis.units import BAND, COUNT_UNITS
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-_FAINT_TRIALS, _FAINT_POINTS = 60, 12_000
-_PSTH_CHANNELS = 6
+Chart = dict  # a figure, a trace or a layout
+
+_MOST_POINTS, _FAINT_POINTS = 1500, 200  # of one line
+_LATENTS = 12
+_WHITE_TO_BLACK = [[0, "white"], [1, "black"]]
+
+
+def grid(
+    panels: list[Panel], columns: int, x_name: str, by: str | None = None, aligned: bool = False, height: int = 260
+) -> Chart:
+    """Rows of `panels`, with a legend of the label `by`. If they are `aligned`, a line marks time 0.
+
+    Their axes are numbered from 2, which leaves the first to a chart above them.
+    """
+    columns = min(columns, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    traces, titles, cells = [], [], []
+    layout: Chart = {}
+    for number, (title, unit, curves) in enumerate(panels, 2):
+        x, y = f"x{number}", f"y{number}"
+        cells.append(x + y)
+        traces += [_as_trace(curve) | {"xaxis": x, "yaxis": y} for curve in curves]
+        layout[f"xaxis{number}"] = _titled(x_name) | {"automargin": True, "zeroline": aligned, "zerolinecolor": "black"}
+        layout[f"yaxis{number}"] = _titled(unit) | {"zeroline": False}
+        place = {"xref": f"{x} domain", "yref": f"{y} domain", "x": 0.5, "y": 1, "yanchor": "bottom"}
+        titles.append({"text": _literal(title), "showarrow": False, **place})
+    subplots = np.reshape(cells + [""] * (rows * columns - len(cells)), (rows, columns)).tolist()
+    layout |= {
+        "grid": {"rows": rows, "columns": columns, "subplots": subplots, "xgap": 0.25, "ygap": 0.36},
+        "annotations": titles,
+        "height": 85 + height * rows,
+        "legend": _titled(by or "") | {"tracegroupgap": 0},
+        "margin": {"l": 60, "r": 20, "t": 55, "b": 50},
+    }
+    return {"data": traces, "layout": layout}
+
+
+def as_html(chart: Chart, name: str) -> str:
+    """An element of that `name`. Its legend lists each name once, and a click there hides all that bear it."""
+    from plotly.io import to_html
+
+    listed = set()
+    for trace in chart["data"]:
+        if trace.get("showlegend"):
+            trace["showlegend"] = trace["name"] not in listed
+            listed.add(trace["name"])
+    config, height = {"displaylogo": False, "showSendToCloud": False}, f"{chart['layout']['height']}px"
+    return to_html(
+        chart, config, include_plotlyjs=False, full_html=False, validate=False, div_id=name, default_height=height
+    )
+
+
+def _as_trace(curve: Curve | Chart) -> Chart:
+    if isinstance(curve, dict):
+        return curve
+    name, color, style, columns = curve
+    points = np.transpose(columns)
+    if style is AREA:
+        points = thinned(points, _MOST_POINTS // 2)
+        points = points[np.isfinite(points).all(1)]
+        points = np.r_[points[:, :2], points[::-1, ::2]]  # along the lower edge, and back along the upper
+    trace = _coordinates(thinned(points, _FAINT_POINTS if style is FAINT else _MOST_POINTS).T)
+    is_3d = "z" in trace
+    trace |= {
+        "type": "scatter3d" if is_3d else "scatter",
+        "name": _literal(name),
+        "legendgroup": _literal(name),
+        "showlegend": style not in UNLISTED and bool(name),
+        "mode": "lines" if not style.marker else "lines+markers" if style.linewidth else "markers",
+        "line": {"color": color, "width": style.linewidth * (3 if is_3d else 1.4)},
+        "marker": {"color": color, "size": style.markersize, "symbol": "circle-open" if style is RING else "circle"},
+        "opacity": style.alpha,
+        "hoverinfo": "skip" if style in (AREA, FAINT) else "all",
+    }
+    return trace | {"fill": "toself", "fillcolor": color} if style is AREA else trace
+
+
+def _coordinates(columns: Sequence[np.ndarray] | np.ndarray) -> Chart:
+    """As x, y and any z."""
+    return dict(zip("xyz", map(_rounded, columns), strict=False))
+
+
+def _rounded(values: np.ndarray) -> list:
+    """To a ten-thousandth of their range, to keep the file small."""
+    finite = values[np.isfinite(values)]
+    span = np.ptp(finite) if finite.size else 0
+    digits = 4 - math.floor(math.log10(span)) if span else 6
+    return np.ma.masked_invalid(values.astype(float).round(digits)).tolist()
+
+
+def _literal(name: str) -> str:
+    """Plotly would follow tags and links in a name."""
+    return html.escape(name, quote=False)
+
+
+def _titled(title: str) -> Chart:
+    return {"title": {"text": _literal(title)}}
+
+
+# Of trials.
+
+_FAINT_TRIALS, _MEAN_POINTS = 60, 1600  # and of all the means in a panel
+_SPACE_HEIGHT, _MARGINS = 600, 105
 _IMAGE_ROWS, _IMAGE_COLUMNS = 80, 300
 _DECODED_TRIALS, _DECODED_BINS = 6, 1000
-_LATENTS, _MEAN_POINTS, _SPACE_HEIGHT, _POINTS_BINS = 12, 200, 600, 300
 
 
-def trajectories(results: "Dataset", groups: Groups, by: str | None) -> Chart:
-    """The latents in their space, above each against time. One legend serves both."""
-    space, panels = _in_space(results, groups, by), list[Panel]()
-    for dim in range(min(_LATENTS, results.sizes["latent"])):
-        traces, time, paths = [], results.time.values, results.latents.values[..., dim]
-        for (name, trials), shade in zip(groups.items(), palette(groups, None, by), strict=True):
-            mean = thinned(trial_mean(paths[trials]), _MEAN_POINTS * 8 // max(8, len(groups)))
-            traces.append(line(thinned(time, _MEAN_POINTS * 8 // max(8, len(groups))), mean, name, shade, False))
-        panels.append((f"latent {results.latent.values[dim]}", "", traces))
-    chart = grid(panels, 4 if len(panels) > 3 else 3, time_label(results), by, is_aligned(results), 210, first=2)
-    layout, height = chart["layout"], chart["layout"]["height"] + _SPACE_HEIGHT
-    lower, upper = [0, (height - _SPACE_HEIGHT - 105) / (height - 105)], [1 - (_SPACE_HEIGHT - 60) / (height - 105), 1]
-    layout["grid"]["domain"] = {"y": lower}
-    if "scene" in space["layout"]:
-        layout["scene"] = space["layout"]["scene"] | {"domain": {"x": [0, 1], "y": upper}}
-    else:
-        layout["xaxis"] = space["layout"]["xaxis"] | {"domain": [0, 1], "anchor": "y"}
-        layout["yaxis"] = space["layout"]["yaxis"] | {"domain": upper, "anchor": "x"}
-    return {"data": space["data"] + chart["data"], "layout": layout | {"height": height}}
+def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Chart:
+    """The first three latents in their space, or fewer against time, above each one's means against time."""
+    time, paths, names = results.time.values, results.latents.values, latent_names(results)
+    panels = [Panel(name, "", []) for name in names[:_LATENTS]]
+    for name, trials, color, _ in groups:
+        means = thinned(against_time(time, trial_mean(paths[trials])), _MEAN_POINTS // max(8, len(groups))).T
+        for column, panel in enumerate(panels, 1):
+            panel.curves.append(Curve(name, color, LINE, means[[0, column]]))
+    chart = grid(panels, 4, time_label(results), by, is_aligned(results), 210)
 
-
-def _in_space(results: "Dataset", groups: Groups, by: str | None) -> Chart:
-    """The first three latents; fewer are drawn against time."""
-    time, paths = results.time.values, results.latents.values[..., :3]
-    names = [f"latent {dim}" for dim in range(paths.shape[-1])]
     if len(names) < 3:
-        names.insert(0, time_label(results))
-        paths = np.concatenate([np.where(np.isnan(paths[..., :1]), np.nan, time[:, None]), paths], -1)
-    kind, faint_count = "scatter3d" if len(names) == 3 else "scatter", -(-_FAINT_TRIALS // len(groups))
-
-    def trace(points: np.ndarray, **style: Any) -> Chart:
-        return {"type": kind, **dict(zip("xyz", map(numbers, points.T), strict=False)), **style}
-
-    traces, events = [], []
-    for (name, trials), shade in zip(groups.items(), palette(groups, None, by), strict=True):
-        common = {"name": literal(name), "legendgroup": literal(name), "showlegend": False}
-        if len(trials) > 1:
-            shown = paths[trials[evenly_spread(len(trials), faint_count)]]
-            faint = joined([thinned(path, _FAINT_POINTS // _FAINT_TRIALS) for path in shown])
-            style = {"mode": "lines", "line": {"color": shade, "width": 1.5}, "opacity": 0.25, "hoverinfo": "skip"}
-            traces.append(trace(faint, **common, **style))
-        mean = trial_mean(paths[trials])
-        bold = {"color": shade, "width": 7 if kind == "scatter3d" else 3}
-        traces.append(trace(thinned(mean, MOST_POINTS), **common | {"showlegend": True}, mode="lines", line=bold))
-        first = mean[np.isfinite(mean).all(1)][:1]
-        traces.append(trace(first, **common, mode="markers", marker={"color": shade, "size": 5}))
-        events.append(mean[abs(time).argmin()])
-    if is_aligned(results):
-        marker = {"color": "black", "size": 4, "symbol": "diamond"}
-        traces.append(
-            trace(np.array(events), name=literal(results.attrs.get("align", "time 0")), mode="markers", marker=marker)
-        )
-    axes = {f"{axis}axis": axis_named(name) for axis, name in zip("xyz", names, strict=False)}
-    scene = {"scene": axes | {"aspectmode": "cube", "camera": {"eye": {"x": 1.45, "y": 1.45, "z": 0.9}}}}
-    return figure(traces, 600, by, **(scene if kind == "scatter3d" else axes))
+        paths, names = against_time(time, paths), [time_label(results), *names]
+    chart["data"][:0] = map(_as_trace, condition_curves(results, groups, paths[..., :3], _FAINT_TRIALS))
+    axes = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=False))
+    layout = chart["layout"]
+    layout["height"] += _SPACE_HEIGHT
+    inner = layout["height"] - _MARGINS
+    upper = [1 - (_SPACE_HEIGHT - 60) / inner, 1]
+    layout["grid"]["domain"] = {"y": [0, 1 - _SPACE_HEIGHT / inner]}
+    if "zaxis" in axes:
+        camera = {"eye": {"x": 1.45, "y": 1.45, "z": 0.9}}
+        layout["scene"] = axes | {"aspectmode": "cube", "camera": camera, "domain": {"x": [0, 1], "y": upper}}
+    else:
+        layout["xaxis"] = axes["xaxis"] | {"domain": [0, 1], "anchor": "y"}
+        layout["yaxis"] = axes["yaxis"] | {"domain": upper, "anchor": "x"}
+    return chart
 
 
-def psths(results: "Dataset", groups: Groups, by: str | None) -> Chart:
-    panels: list[Panel] = []
-    unit = "Hz" if results.rates.attrs["units"] == COUNT_UNITS else "value"
-    for channel in best_modulated(results, groups, _PSTH_CHANNELS):
-        traces = []
-        for (name, curves), shade in zip(
-            psth_curves(results, groups, channel).items(), palette(groups, None, by), strict=True
-        ):
-            traces += [
-                band(*curves.data, curves.error, name, shade),
-                dots(*curves.data, name, shade),
-                line(*curves.model, name, shade, listed=not panels),
-            ]
-        panels.append((str(results.channel.values[channel]), unit, traces))
-    return grid(panels, 3, time_label(results), by, is_aligned(results))
-
-
-def inducing_points(results: "Dataset", groups: Groups, by: str | None, is_event: np.ndarray | None) -> Chart:
-    """A path with its points; their rate in each group; their probability in single trials.
-
-    `is_event` (trial, time) is the truth.
-    """
+def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: np.ndarray | None) -> Chart:
+    """A path with its points; their rate in each group; their probability in single trials, and any true ones."""
     time, probability = results.time.values, results.event_probability.values
+    bins = np.flatnonzero(inside_trials(results)[0])[:_IMAGE_COLUMNS]
+    points = bins[likely_points(probability[0, bins])]
+    first = []
+    for name, path, color in zip(
+        latent_names(results), results.latents.values[0].T, ("#222", "#777", "#aaa"), strict=False
+    ):
+        first += [
+            Curve(name, color, LINE, (time[bins], path[bins])),
+            Curve("likely points", RED, RING, (time[points], path[points])),
+        ]
     rates = [
-        line(time, trial_mean(probability[trials]) / results.attrs["dt"], name, shade)
-        for (name, trials), shade in zip(groups.items(), palette(groups, None, by), strict=True)
+        Curve(name, color, LINE, (time, trial_mean(probability[trials]) / results.dt))
+        for name, trials, color, _ in groups
     ]
-    order = np.concatenate(list(groups.values()))
+    order = np.concatenate([group.trials for group in groups])
     shown = order[evenly_spread(len(order), _IMAGE_ROWS)]
     image = {
         "type": "heatmap",
-        "x": numbers(thinned(time, _IMAGE_COLUMNS)),
-        "z": numbers(thinned(probability[shown].T, _IMAGE_COLUMNS).T),
+        "x": _rounded(thinned(time, _IMAGE_COLUMNS)),
+        "z": _rounded(thinned(probability[shown].T, _IMAGE_COLUMNS).T),
         "zmin": 0,
-        "colorscale": [[0, "white"], [1, "black"]],
-        "colorbar": {"title": {"text": "probability"}, "len": 0.4, "y": 0.2, "thickness": 12},
+        "colorscale": _WHITE_TO_BLACK,
+        "colorbar": _titled("probability") | {"len": 0.4, "y": 0.2, "thickness": 12},
     }
-    single: list[Chart] = [image]
+    single = Panel("Single trials, by condition from the bottom up", "row", [image])
     if is_event is not None:
-        rows, bins = np.nonzero(is_event[shown])
-        single.append(dots(time[bins], rows, "true points", RED) | {"showlegend": True, "opacity": 1})
-    panels = [_path_with_points(results)]
-    if len(order) > 1:
-        panels.append(("Mean over trials", "points per second", rates))
-        panels.append(("Single trials, by condition from the bottom up", "row", single))
-    return grid(panels, 1, time_label(results), by, is_aligned(results), 300)
-
-
-def _path_with_points(results: "Dataset") -> Panel:
-    own = results.isel(trial=0, latent=slice(3))
-    own = own.isel(time=np.flatnonzero(np.isfinite(own.latents.values[:, 0]))[:_POINTS_BINS])
-    time, steps, traces = own.time.values, likely_points(own.event_probability.values), list[Chart]()
-    for dim, (path, shade) in enumerate(zip(own.latents.values.T, ("#222", "#777", "#aaa"), strict=False)):
-        marks = {"marker": {"color": RED, "size": 8, "symbol": "circle-open"}, "opacity": 1, "showlegend": not dim}
-        traces += [line(time, path, f"latent {own.latent.values[dim]}", shade)]
-        traces += [dots(time[steps], path[steps], "likely points", RED) | marks] if len(steps) else []
-    return "The first trial", "latent", traces
-
-
-def convergence(history: Sequence[float]) -> Chart:
-    trace = line(np.arange(1.0, len(history) + 1), np.array(history), "", RED, False) | {"mode": "lines+markers"}
-    return grid([("", "nats for each value", [trace])], 1, "epoch", None, False, 200)
-
-
-def impulse_responses(found: "Dataset") -> Chart:
-    """The clearest latents' and channels' responses to each input, with their bands."""
-    factor, unit = (1 / found.attrs["dt"], "change (Hz)") if found.rates.units == COUNT_UNITS else (1.0, "change")
-    series = [
-        (f"latent {dim}", "change", found.latents.values[..., dim], found.latent_std.values[..., dim])
-        for dim in clearest(found, "latent", 3)
-    ] + [
-        (
-            str(found.channel.values[i]),
-            unit,
-            factor * found.rates.values[..., i],
-            factor * found.rate_std.values[..., i],
-        )
-        for i in clearest(found, "channel", 3)
-    ]
-    panels: list[Panel] = []
-    lag, shades = found.lag.values, palette(found.input.values)
-    for title, label, means, deviations in series:
-        traces = []
-        for name, mean, deviation, shade in zip(found.input.values, means, deviations, shades, strict=True):
-            traces += [band(lag, mean, BAND * deviation, name, shade), line(lag, mean, name, shade, not panels)]
-        panels.append((title, label, traces))
-    return grid(panels, 3, "lag (s)", "input", False)
+        rows, bins = is_event[shown].nonzero()
+        single.curves.append(Curve("true points", RED, DOTS, (time[bins], rows)))
+    panels = [Panel("The first trial", "latent", first), Panel("Mean over trials", "points per second", rates), single]
+    return grid(panels if len(order) > 1 else panels[:1], 1, time_label(results), by, is_aligned(results), 300)
 
 
 def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
-    """A few trials end to end, or the start of a long one. `predictions` are (trial, time, behavior_name)."""
-    actual, dt = results.behavior.sel(behavior_name=predictions.behavior_name.values), results.attrs["dt"]
-    panels: list[Panel] = []
-    shown = evenly_spread(actual.sizes["trial"], _DECODED_TRIALS)
-    inside = predictions.notnull().any("behavior_name").values
-    for column, name in enumerate(actual.behavior_name.values):
-        traces, ends = [], circle_of(actual.values[..., column].ravel(), str(name), results)
-        for label, series, shade in (("measured", actual, GREY), ("decoded", predictions, RED)):
-            values = series.values[..., column]
-            values = joined([values[trial, inside[trial]][:_DECODED_BINS] for trial in shown])
-            time = dt * np.arange(len(values))
-            trace = line(time, values, label, shade, listed=not panels)
-            traces.append(trace | _broken(time, values, ends[1] - ends[0]) if ends else trace)
-        panels.append((str(name), "value", traces))
-    return grid(panels, 2, "time (s), trials end to end" if len(shown) > 1 else "time (s)", None, False)
+    """A few trials end to end, or the start of a long one. `predictions` are (trial, time, behaviour)."""
+    shown, panels = evenly_spread(len(results.trial), _DECODED_TRIALS), []
+    inside = np.isfinite(predictions.values).any(2)
+    for column, name in enumerate(predictions[predictions.dims[2]].values):
+        measured, traces = results.behavior.sel(behavior_name=name).values, []
+        ends = circle_of(measured, name, results)
+        for label, color, series in ("measured", GREY, measured), ("decoded", RED, predictions.values[..., column]):
+            # A NaN after each trial lifts the pen.
+            values = np.concatenate([np.r_[series[trial, inside[trial]][:_DECODED_BINS], np.nan] for trial in shown])
+            points = np.stack([results.dt * np.arange(len(values)), values])
+            traces.append(_as_trace(Curve(label, color, LINE, points)))
+            if ends:  # an angle's points are picked, as means would cross its wraps, and its line breaks at each
+                points = points[:, np.union1d(evenly_spread(len(values), _MOST_POINTS), np.isnan(values).nonzero())]
+                wraps = 1 + np.flatnonzero(abs(np.diff(points[1])) > np.ptp(ends) / 2)
+                traces[-1] |= _coordinates(np.insert(points, wraps, np.nan, 1))
+        panels.append(Panel(name, "value", traces))
+    return grid(panels, 2, "time (s), trials end to end" if len(shown) > 1 else "time (s)")
 
 
-def _broken(time: np.ndarray, angles: np.ndarray, turn: float) -> Chart:
-    """A line through (time,) angles that breaks at each wrap. Its points are picked, as means would cross one."""
-    kept = np.union1d(evenly_spread(len(time), MOST_POINTS), np.flatnonzero(np.isnan(angles)))
-    wraps = 1 + np.flatnonzero(np.abs(np.diff(angles[kept])) > turn / 2)
-    return {axis: numbers(np.insert(own[kept], wraps, np.nan)) for axis, own in (("x", time), ("y", angles))}
+# Of a session.
+
+RASTER_ROWS = 150
+_TUNED_CHANNELS = 6
+
+
+def raster_and_latents(stretch: "Dataset") -> Chart:
+    """Of consecutive bins of one trial."""
+    time, rates, latents = (stretch.time + stretch.clock_offset).values, stretch.rates.values, stretch.latents.values
+    # Channels that follow the same latents then lie together, and a sequence shows as a diagonal.
+    along = rates.T @ (latents - latents.mean(0))[:, :2]
+    order = np.arctan2(along[:, -1], along[:, 0]).argsort()[evenly_spread(len(along), RASTER_ROWS)]
+    z = stretch.observed.values[:, order]
+    shades = np.nan_to_num(9 * raster(z, len(z)).T).round().clip(-9, 9).astype(int)  # one digit keeps the file small
+    image = {
+        "type": "heatmap",
+        "x0": time[0],
+        "dx": stretch.dt,
+        "y": [_literal(str(name)) for name in stretch.channel.values[order]],
+        "z": shades.tolist(),
+        "showscale": False,
+        "hoverinfo": "x+y",
+    }
+    image |= (
+        {"zmin": 0, "zmax": 9, "colorscale": _WHITE_TO_BLACK} if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
+    )
+    names, curves = latent_names(stretch)[:_LATENTS], []
+    for dim, color in enumerate(colors_of(names, "tab10")):
+        reach = BAND * stretch.latent_std.values[:, dim]
+        curves += with_band(names[dim], color, time, latents[:, dim] - 5 * dim, reach, LINE)
+    chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
+    layout, span = chart["layout"], time[[0, -1]].tolist()
+    layout["xaxis2"]["range"] = span
+    layout["xaxis3"] |= {"matches": "x2", "range": span}
+    layout["yaxis2"] |= {"type": "category", "automargin": True, "showgrid": False, "tickfont": {"size": 10}}
+    layout["yaxis3"]["showticklabels"] = False
+    return chart
+
+
+def manifold(points: np.ndarray, colorings: dict[str, tuple[np.ndarray, tuple[float, float] | None]]) -> Chart:
+    """The `points` (n, 2), once for each of the `colorings`: its values (n,), and the ends of its circle if any."""
+    panels = []
+    for column, (name, (values, ends)) in enumerate(colorings.items()):
+        known = np.isfinite(values)
+        low, high = ends or (np.quantile(values[known], [0.01, 0.99]) if known.any() else (0, 1))
+        right_edge = (column + 0.75) / (len(colorings) - 0.25)
+        marker = {
+            "color": _rounded(values[known]),
+            "size": 4,
+            "cmin": low,
+            "cmax": high,
+            "colorscale": _color_scale(CYCLIC if ends else ORDERED),
+            "showscale": True,
+            "colorbar": {"x": right_edge, "xanchor": "left", "xpad": 2, "thickness": 8, "len": 0.8},
+        }
+        trace = _coordinates(points[known].T) | {"mode": "markers", "marker": marker, "showlegend": False}
+        panels.append(Panel(name, "axis 1", [trace]))
+    chart = grid(panels, len(panels), "axis 0", height=460 - 45 * len(panels))
+    limits = np.quantile(points, [0.01, 0.99], 0)  # a few stray bins would shrink the rest
+    x_range, y_range = (limits + 0.2 * (limits - limits[::-1])).T.tolist()
+    for number, _ in enumerate(panels, 2):
+        chart["layout"][f"xaxis{number}"] |= {"range": x_range, "constrain": "domain"}
+        chart["layout"][f"yaxis{number}"] |= {"range": y_range, "constrain": "domain", "scaleanchor": f"x{number}"}
+    return chart
+
+
+def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
+    """The tuning curves, or for two `names` the place fields, of the channels that vary most with those behaviours."""
+    centers, data, model, strength = tuning(results, names)
+    unit, panels = "Hz" if holds_counts(results) else "value", []
+    for channel in np.argsort(-strength, kind="stable")[:_TUNED_CHANNELS]:
+        name, means = str(results.channel.values[channel]), data[..., channel]
+        if len(names) == 1:
+            curves = [
+                Curve("data", GREY, DOTS, (*centers, means)),
+                Curve("model", RED, LINE, (*centers, model[:, channel])),
+            ]
+            panels.append(Panel(name, unit, curves))
+        else:
+            image = {"type": "heatmap", "colorscale": _color_scale(ORDERED), "showscale": False}
+            title = f"{name}, up to {np.fmax.reduce(means, None):.3g}{' Hz' if unit == 'Hz' else ''}"
+            panels.append(Panel(title, names[1], [image | _coordinates([*centers, means.T])]))
+    return grid(panels, 3, names[0])
+
+
+def _color_scale(name: str) -> list:
+    """matplotlib's colour map, for plotly."""
+    return [[step / 31, shade] for step, shade in enumerate(colors_of(range(32), name))]

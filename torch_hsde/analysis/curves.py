@@ -1,0 +1,220 @@
+"""What the figures show, prepared once for matplotlib and for the report: curves in panels, rasters and tuning."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from torch_hsde.analysis.colors import Colors, colors_of
+from torch_hsde.analysis.queries import (
+    BAND,
+    SAMPLED_TRIALS,
+    Group,
+    evenly_spread,
+    holds_counts,
+    is_aligned,
+    liveliest,
+    per_second,
+    thinned,
+    trial_mean,
+    z_scores,
+)
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+class Style(NamedTuple):
+    """In matplotlib's terms, which the report translates."""
+
+    linewidth: float
+    marker: str = ""
+    markersize: float = 0
+    alpha: float = 1
+    zorder: int = 2
+    fillstyle: str = "full"
+    linestyle: str = "-"
+
+
+THIN, LINE, DOTTED_LINE, BOLD = Style(1.1), Style(1.5), Style(1.5, ".", 6), Style(2.2, zorder=3)
+DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 7, 1, 5, "none")
+FAINT, MEANS, AREA = Style(0.6, alpha=0.2), Style(0, ".", 4, 0.6), Style(0, alpha=0.2)
+UNLISTED = FAINT, MEANS, AREA, START  # in a legend, since they go with a line of the same name
+GREY, RED = "#888888", "#d62728"
+
+
+class Curve(NamedTuple):
+    """Its `points` are (n,) each: x, y and any z; or for an `AREA`, x and the lower and upper edges."""
+
+    name: str
+    color: str
+    style: Style
+    points: Sequence[np.ndarray] | np.ndarray
+
+
+class Panel(NamedTuple):
+    """`unit` names the y axis. The report may put plotly's own traces among the `curves`."""
+
+    title: str
+    unit: str
+    curves: list
+
+
+def with_band(name: str, color: str, x: np.ndarray, y: np.ndarray, reach: np.ndarray, style: Style) -> list[Curve]:
+    return [Curve(name, color, AREA, (x, y - reach, y + reach)), Curve(name, color, style, (x, y))]
+
+
+def against_time(time: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """(..., time, k) with the `time` as a first column, which is NaN where they are."""
+    return np.concatenate([0 * paths[..., :1] + time[:, None], paths], -1)
+
+
+def condition_curves(results: "Dataset", groups: list[Group], paths: np.ndarray, most_trials: int) -> list[Curve]:
+    """Each group's mean of `paths` (trial, time, 2 or 3) over faint trials, with its start and any time 0 marked."""
+    curves = []
+    for name, trials, color, _ in groups:
+        shown = trials[evenly_spread(len(trials), math.ceil(most_trials / len(groups)))]
+        curves += [Curve(name, color, FAINT, path.T) for path in paths[shown]]
+        mean = trial_mean(paths[trials])
+        start = mean[np.isfinite(mean).all(1)][:1]
+        curves += [Curve(name, color, BOLD, mean.T), Curve(name, color, START, start.T)]
+        if is_aligned(results):
+            event = mean[abs(results.time.values).argmin(), :, None]
+            curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, event))
+    return curves
+
+
+_PSTH_CHANNELS = 6
+_COUNT_POINTS, _MODEL_POINTS = 30, 600  # single bins of counts say little about a rate
+
+
+def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | None = None) -> list[Panel]:
+    """Each group's mean data, with its standard error over trials, against its mean rates; in Hz for spikes.
+
+    By default they are of the `channels` whose mean rates vary most, over time and groups, beside their data.
+    """
+    if channels is None:
+        means = np.concatenate([trial_mean(results.rates.values[group.trials]) for group in groups])
+        sample = results.observed.values[evenly_spread(len(results.trial), SAMPLED_TRIALS)]
+        channels = liveliest(means, np.concatenate(sample))[:_PSTH_CHANNELS]
+    unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MODEL_POINTS)
+    centers = results.time.values + results.dt / 2
+
+    def mean_of(trials: np.ndarray, most: int) -> np.ndarray:
+        return thinned(against_time(centers, trial_mean(trials)[:, None]), most).T
+
+    panels = []
+    for channel in channels:
+        selected = results.isel(channel=channel)
+        observed, rates = (per_second(selected, name).values for name in ("observed", "rates"))
+        if np.isfinite(observed).any():
+            rates = rates + 0 * observed  # so that both are averaged over the same trials
+        curves = []
+        for name, trials, color, dashes in groups:
+            time, mean = mean_of(observed[trials], data_points)
+            blocks = thinned(observed[trials].T, data_points).T  # first within each trial, whose bins are dependent
+            count = np.isfinite(blocks).sum(0)
+            error = np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, np.nan))
+            curves += with_band(name, color, time, mean, error, MEANS)
+            curves.append(Curve(name, color, LINE._replace(linestyle=dashes), mean_of(rates[trials], _MODEL_POINTS)))
+        panels.append(Panel(str(selected.channel.values), unit, curves))
+    return panels
+
+
+_CLEAREST = 3
+
+
+def response_panels(
+    responses: "Dataset", most_inputs: int, channels: list[int] | None = None, colors: Colors = None
+) -> tuple[list[Panel], list[Panel]]:
+    """The clearest inputs' `analysis.responses` with their bands: in the clearest latents, and in the `channels`."""
+    responses = responses.isel(input=_clearest(responses, "input", most_inputs))
+    inputs, lags = responses.input.values.tolist(), responses.lag.values
+    shades = colors_of(inputs, colors)
+    style = DOTTED_LINE if len(lags) < 8 else LINE
+
+    def panel(title: str, selected: "Dataset", mean_name: str, std_name: str) -> Panel:
+        means, deviations = per_second(selected, mean_name).values, per_second(selected, std_name).values
+        curves = []
+        for row, name in enumerate(inputs):
+            curves += with_band(name, shades[row], lags, means[row], BAND * deviations[row], style)
+        return Panel(title, "change (Hz)" if holds_counts(selected, mean_name) else "change", curves)
+
+    latents = [responses.isel(latent=index) for index in _clearest(responses, "latent", _CLEAREST)]
+    rates = [responses.isel(channel=index) for index in channels or _clearest(responses, "channel", _CLEAREST)]
+    return (
+        [panel(f"latent {selected.latent.values}", selected, "latents", "latent_std") for selected in latents],
+        [panel(str(selected.channel.values), selected, "rates", "rate_std") for selected in rates],
+    )
+
+
+def _clearest(responses: "Dataset", dim: str, count: int) -> list[int]:
+    """The `count` inputs, latents or channels whose responses stand out most from their uncertainty."""
+    ratio = responses.rates / responses.rate_std if dim == "channel" else responses.latents / responses.latent_std
+    clarity = (ratio.where(np.isfinite(ratio)) ** 2).sum(set(ratio.dims) - {dim})
+    return sorted(np.argsort(-clarity.values, kind="stable")[:count])
+
+
+def is_counts(values: np.ndarray) -> bool:
+    return not ((values < 0) | (values % 1 > 0)).any()
+
+
+def is_sparse(values: np.ndarray) -> bool:
+    """Whether they are counts; or mostly zeros and never negative, like deconvolved calcium."""
+    return is_counts(values) or (not (values < 0).any() and (values == 0).sum() > (values > 0).sum())
+
+
+def raster(z: np.ndarray, most_bins: int) -> np.ndarray:
+    """(bins, channels) shades of `z`, which are full at 1: from 0 if it `is_sparse`, and otherwise from -1."""
+    image = thinned(z, most_bins)
+    if not is_sparse(z):
+        return z_scores(image) / 3
+    if not is_counts(z):  # each cell has units of its own
+        image /= np.fmax.reduce(image, initial=1e-30)
+    positive = image[image > 0]
+    return image / np.quantile(positive, 0.9) if positive.size else image
+
+
+_CELLS = {1: 24, 2: 16}  # along each axis, by the number of behaviours
+_FEWEST_BINS = 5  # in a cell that is shown
+_X = re.compile(r"(?i:(?<![a-z])x(?![a-z])|x(?=pos)|(?<=pos)x|(?<=position)x)|(?<=[a-z])X(?![a-z])")
+_FIRST = re.compile(r"(?i)((?:pos|spatial_?series).*_)0$")
+
+
+def position_of(names: list[str]) -> list[str]:
+    """Two `names` that are a place's coordinates, such as x and y, or position_0 and position_1; an eye's come last."""
+    for name in sorted(names, key=lambda name: bool(re.search("(?i)eye|gaze|pupil", name))):
+        for partner in _X.sub(lambda letter: "y" if letter[0] == "x" else "Y", name), _FIRST.sub(r"\g<1>1", name):
+            if partner != name and partner in names and not re.search("(?i)vel|speed|acc", name):
+                return [name, partner]
+    return []
+
+
+def tuning(results: "Dataset", names: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Tuning curves or place fields: each channel's mean in each cell of a grid over one behaviour or two.
+
+    Returns:
+        The cells' centres (behaviours, cells). The means (*cells, channels) of the data, and then of the rates, in Hz
+        for spikes, and NaN where the animal seldom was. And (channels,) the share of the data's variance that lies
+        between the cells, less chance's.
+    """
+    from pandas import DataFrame
+
+    places = np.concatenate(results.behavior.sel(behavior_name=names).values)
+    known, count = np.isfinite(places).all(1), _CELLS[len(names)]
+    shape = [count] * len(names)
+    low, high = np.quantile(places[known], [0.002, 0.998], 0)
+    edges = np.linspace(low, high, count + 1).T
+    cells = np.ravel_multi_index(list(map(np.digitize, places[known].T, edges[:, 1:-1])), shape)
+    observed, rates = (DataFrame(np.vstack(per_second(results, name).values)[known]) for name in ("observed", "rates"))
+    visits = observed.groupby(cells).count().reindex(range(math.prod(shape)))
+    data, model = (
+        series.groupby(cells).mean().reindex(visits.index).where(visits >= _FEWEST_BINS)
+        for series in (observed, rates + 0 * observed)
+    )
+    between = (visits * (data - observed.mean()) ** 2).sum() / observed.var()
+    strength = ((between - data.count()) / visits.sum()).fillna(-1)
+    centers = (edges[:, 1:] + edges[:, :-1]) / 2
+    return centers, data.values.reshape(*shape, -1), model.values.reshape(*shape, -1), strength.values

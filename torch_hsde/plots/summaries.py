@@ -1,0 +1,160 @@
+"""Figures that sum up many trials: PSTHs, the responses to inputs, and the scores of several models."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torch_hsde.analysis import impulses
+from torch_hsde.analysis.colors import Colors, colors_of
+from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, psth_panels, response_panels
+from torch_hsde.analysis.queries import Group, choose_label, group_trials, is_session, time_label
+from torch_hsde.data.names import match
+from torch_hsde.plots.arguments import as_list, channel_index
+from torch_hsde.plots.canvas import Panels, draw, label_edges, legend, new_figure, panels, time_axes
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
+
+_DASHES = "-", "--", ":", "-."
+_MOST_CHANNELS, _MOST_INPUTS = 60, 12
+
+
+def psth(
+    results: "Dataset",
+    by: str | Sequence[str] | None = None,
+    channels: str | Sequence[str | int] | None = None,
+    *,
+    ax: Panels = None,
+    colors: Colors = None,
+) -> Figure:
+    """Each condition's mean data (dots, with their standard error) against the model (lines), one panel a channel.
+
+    The lines rise before their cause, unless the results are `causal`, and borrow tuning from the other channels.
+    Take latencies from causal results, the dots or `inputs`, and test a single neuron on `observed`.
+
+    Args:
+        results: from `infer`. Counts are shown in Hz.
+        by: as for `condition_trajectories`; or two labels, of which the second sets the style of the line.
+        channels: names, glob patterns or positions. By default the six that the model finds most modulated.
+        ax: one Axes for each channel.
+        colors: as for `condition_trajectories`.
+
+    Example:
+        >>> figure = plots.psth(results, by="condition", channels=["unit_3"])
+    """
+    labels = [choose_label(results, label) for label in as_list(by)]
+    if len(labels) not in (1, 2):
+        raise ValueError(f"by takes one label or two, not {len(labels)}.")
+    by = labels[0]
+    groups = group_trials(results, by, colors)
+    if len(labels) == 2:
+        by, groups = f"{by}, {labels[1]}", _divided(groups, results, labels[1])
+    if is_session(results, by):
+        warnings.warn(
+            "A PSTH says little here: the session is uncut, or its trials are too few or too unlike in their course. "
+            "Cut trials around an event with read(..., align=..., window=...), or use plots.prediction.",
+            stacklevel=2,
+        )
+    shown = psth_panels(results, groups, _positions(results, channels))
+    nowhere = np.empty((2, 0))  # these two are only for the legend
+    shown[-1].curves.extend([Curve("(data)", "k", DOTS, nowhere), Curve("(model)", "k", THIN, nowhere)])
+    return _draw_panels(shown, list(panels(ax, len(shown))), time_label(results), by, float(results.time[0]))
+
+
+def _divided(groups: list[Group], results: "Dataset", label: str | None) -> list[Group]:
+    """Each of the `groups` by a second `label`, whose values get styles of line."""
+    others = group_trials(results, label)
+    if len(others) > len(_DASHES):
+        raise ValueError(f"{label!r} has {len(others)} values, and lines have {len(_DASHES)} styles; name it first.")
+    pairs = [
+        Group(f"{name}, {other.name}", np.intersect1d(trials, other.trials), color, _DASHES[index])
+        for name, trials, color, _ in groups
+        for index, other in enumerate(others)
+    ]
+    return [group for group in pairs if len(group.trials)]
+
+
+def responses(
+    found: "Dataset", channels: str | Sequence[str | int] | None = None, *, ax: Panels = None, colors: Colors = None
+) -> Figure:
+    """Each input's response with its 95% band: in three latents above, and in some channels below.
+
+    Args:
+        found: the results of `infer`, or `analysis.responses`. Of its latents and inputs, the clearest 3 and 12 are
+            drawn; pick others with `found.sel`.
+        channels: names, glob patterns or positions. By default the three that respond most clearly.
+        ax: one Axes for each latent and channel.
+        colors: of the inputs.
+
+    Example:
+        >>> driven = fit(recording, latent_dim=2, inputs="condition", input_span=0.3)
+        >>> figure = plots.responses(infer(driven, recording))
+    """
+    fitted = impulses.responses(found) if hasattr(found, "data_vars") and "lag" not in found.dims else found
+    if not {"input", "lag", "latent", "channel"} <= set(getattr(fitted, "dims", ())):
+        raise TypeError(
+            "Expected the Dataset that infer or analysis.responses returns, with all its dimensions; pick a single "
+            "input with a list, as in found.isel(input=[0])."
+        )
+    above, below = response_panels(fitted, _MOST_INPUTS, _positions(fitted, channels), colors)
+    if ax is None:
+        columns = min(3, max(len(above), len(below)))
+        rows = 1 + math.ceil(len(below) / columns)
+        figure = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns)
+        cells = *range(len(above)), *range(columns, columns + len(below))
+        ax = [figure.add_subplot(rows, columns, cell + 1) for cell in cells]
+    axes = list(panels(ax, len(above + below)))
+    for panel in axes:
+        panel.axhline(0, color="k", linewidth=0.5)
+    return _draw_panels(above + below, axes, "lag (s)", "input", 0)
+
+
+def _positions(results: "Dataset", channels: object) -> list[int] | None:
+    """Of any `channels` that are given as names, glob patterns or positions."""
+    if channels is None:
+        return None
+    names, chosen = list(map(str, results.channel.values)), []
+    for channel in as_list(channels):
+        chosen += match([channel], names, "channels") if isinstance(channel, str) else [channel_index(channel, names)]
+    if not 1 <= len(chosen) <= _MOST_CHANNELS:
+        raise ValueError(f"channels picks {len(chosen)}; one figure holds from 1 to {_MOST_CHANNELS}.")
+    return chosen
+
+
+def _draw_panels(shown: list[Panel], axes: list[Axes], x_name: str, by: str | None, start: float) -> Figure:
+    """With one legend for all, of the label `by`."""
+    for ax, (title, unit, curves) in zip(axes, shown, strict=True):
+        time_axes(ax, unit, start).set_title(title, fontsize="medium", parse_math=False)
+        ax.set_xlabel(x_name, parse_math=False)
+        entries = draw(ax, curves)
+    label_edges(axes)
+    return legend(ax, entries, beside=True, title=by, among=axes)
+
+
+def latent_dim_scores(scores: "DataFrame", ax: Axes | None = None, *, colors: Colors = None) -> Figure:
+    """The table of `select_latent_dim`: each score with its standard error, and the dimension that it chose.
+
+    Example:
+        >>> figure = plots.latent_dim_scores(select_latent_dim(recording, [1, 2], folds=2))
+    """
+    ax = ax or new_figure(3.6, 6).add_subplot()
+    best, chosen = scores.iloc[scores.score.argmax()], scores[scores.chosen]
+    band = ax.axhspan(best.score - best.std_error, best.score, color="0.88")
+    compared = [name for name in ("head", "manifold", "dynamics") if name in scores]  # by `hsde select`
+    kinds = scores.groupby(compared, sort=False) if compared else [(["mean ± standard error"], scores)]
+    tables = {", ".join(kind): table for kind, table in kinds}
+    bars = {
+        name: ax.errorbar(table.index, table.score, table.std_error, marker="o", color=shade, capsize=3)
+        for (name, table), shade in zip(tables.items(), colors_of(list(tables), colors), strict=True)
+    }
+    (ring,) = ax.plot(chosen.score, "ko", fillstyle="none", markersize=14)
+    unit = scores.attrs.get("unit", "score")
+    ax.set(xlabel="latent dimensions", ylabel=f"held-out {unit}", xticks=scores.index.unique())
+    ax.spines[["top", "right"]].set_visible(False)
+    return legend(ax, bars | {"as good as the best": band, "chosen": ring}, beside=bool(compared))

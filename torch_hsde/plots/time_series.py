@@ -1,0 +1,479 @@
+"""One trial against time: its data, their prediction, its latents and its inducing points, and all in one figure.
+
+Observations and predictions are one trial (time, channels), or many, (batch, time, channels) or a list, of which
+`trial` picks one. `lengths` (batch,) cuts off padding. `start` is the time of the first bin, in seconds.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from torch_hsde.analysis.colors import Colors, colors_of
+from torch_hsde.analysis.curves import (
+    DOTS,
+    LINE,
+    RED,
+    RING,
+    THIN,
+    Curve,
+    Style,
+    is_counts,
+    is_sparse,
+    raster,
+    with_band,
+)
+from torch_hsde.analysis.queries import BAND, are_informative, latent_names, liveliest, thinned
+from torch_hsde.data import Recording
+from torch_hsde.data.channels import find_columns, take_columns
+from torch_hsde.heads.groups import has_given_loadings
+from torch_hsde.model import HSDE
+from torch_hsde.plots.arguments import (
+    Arrays,
+    Inferred,
+    Lengths,
+    are_results,
+    as_array,
+    as_channels,
+    as_list,
+    as_results,
+    channel_index,
+    check_index,
+    marked_points,
+    matched,
+    named_channels,
+    one_trial,
+    points_of,
+    prediction_of,
+    trial_of,
+)
+from torch_hsde.plots.canvas import (
+    MOST_POINTS,
+    Panels,
+    color_map,
+    draw,
+    figure_of,
+    label_rows,
+    legend,
+    new_figure,
+    panels,
+    scale_bar,
+    shades_of,
+    stack_height,
+    time_axes,
+)
+from torch_hsde.posterior import Posterior, select_trials
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+_MOST_OVERLAID = 3  # channels or latents
+_MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
+_DEFAULT_CHANNELS, _COUNT_WINDOWS = 4, 50
+_MOST_STEMS, _MOST_BARS = 400, 1000
+_DATA_COLOR = "0.6"
+_TRUTH, _SMALL_RING = Style(0.7, linestyle="--", zorder=3), RING._replace(markersize=3.5)
+
+
+def overview(
+    model: "Dataset | HSDE",
+    z: Arrays = None,
+    posterior: Posterior | None = None,
+    trial: int = 0,
+    truth: Arrays = None,
+    *,
+    start: float = 0.0,
+    channel_names: Sequence[str] | None = None,
+    true_events: Arrays = None,
+    ax: Panels = None,
+    colors: Colors = None,
+) -> Figure:
+    """The data, Y, X, where inducing points lie, and the prediction.
+
+    The points are marked on Y and X only if they are few, and the data locate them.
+
+    Args:
+        model: the results of `infer`; or a model, with the next two.
+        z: the observations, (batch, time, channels), a list of trials or a `Recording`.
+        posterior: `model(z)`.
+        trial: which one to draw.
+        truth: the true latents, (time, k) or (batch, time, k); aligned to the model's unless `W` is given.
+        start: the time of the first bin, in seconds. If it is negative, time 0 is marked.
+        channel_names: those of `z`, which are matched to the model's; by default the model's own.
+        true_events: (n,) the times of this trial's true inducing points, in seconds from its first bin.
+        ax: five Axes, one for each panel.
+        colors: of the latents.
+
+    Example:
+        >>> figure = plots.overview(results, trial=2)
+    """
+    if truth is not None:
+        truth = one_trial("truth", truth, trial)
+    if isinstance(model, HSDE) and z is not None and posterior is not None:
+        trial = check_index("trial", trial, len(posterior.mean))
+        if isinstance(z, Recording):
+            z, channel_names = z.trials, channel_names or z.channel_names
+        z = one_trial("z", z, trial, posterior.lengths)
+        if columns := find_columns(channel_names, model.channel_names, strict=False):
+            z, channel_names = take_columns([torch.tensor(z)], columns), None
+        if channel_names is None:
+            channel_names = model.channel_names
+        posterior = select_trials(posterior, slice(trial, trial + 1))  # so that no other trial is predicted
+        with torch.no_grad():
+            expected = model.predict(posterior)
+        results, align = as_results(posterior, model.dt, start), not has_given_loadings(model.head)
+        if not are_informative(trial_of(results, 0).event_probability.values[None], model.process.mean_wait):
+            results["point_bin"] *= 0  # a draw from little more than the prior would pass for a finding
+    elif are_results(model):
+        if z is not None:
+            raise TypeError("The results of infer hold their data; give the other arguments by name, as in trial=2.")
+        trial_of(model, trial)  # to refuse a wrong one by its own number
+        z = results = model.isel(trial=[trial])
+        expected, align = None, not model.attrs.get("has_given_loadings")
+    else:
+        raise TypeError("Give the results of infer alone, or a model with z and its posterior.")
+
+    of_latents = 0.8 * stack_height(len(results.latent))
+    heights = [1.8, of_latents, of_latents, 1.3, 2.4]
+    if ax is None:
+        ax = new_figure(sum(heights) + 0.5).subplots(len(heights), sharex=True, height_ratios=heights)
+    axes = list(panels(ax, len(heights)))
+    observations(z, results.dt, ax=axes[0], start=start)
+    latents(results, ax=axes[1], truth=truth, align=align, colors=colors)
+    drift(results, ax=axes[2], colors=colors)
+    event_probability(results, ax=axes[3], trial=0, truth=true_events)
+    figure = prediction(z, expected, results.dt, ax=axes[4], channel_names=channel_names, start=start)
+    for panel in axes:
+        panel.label_outer()
+    return figure
+
+
+def observations(
+    z: Arrays,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Lengths = None,
+    *,
+    start: float = 0.0,
+    colors: Colors = None,
+) -> Figure:
+    """The data: lines for up to three channels, a raster for more counts or events, and otherwise a heat map.
+
+    `colors` are those of the lines, or the image's colour map.
+
+    Example:
+        >>> figure = plots.observations(spikes, dt=0.02)
+    """
+    time, dt, z, _, names = as_channels(z, z, dt, trial, lengths, start)
+    count = len(names)
+    if count == 1:
+        ax = time_axes(ax, names[0], time[0])
+        return legend(ax, draw(ax, [Curve("", shades_of(names, colors, _DATA_COLOR)[0], THIN, (time, *z.T))]))
+    if count <= _MOST_OVERLAID:
+        ax, shades = time_axes(ax, "value", time[0]), colors_of(names, colors)
+        curves = [Curve(name, shades[column], THIN, (time, z[:, column])) for column, name in enumerate(names)]
+        return legend(ax, draw(ax, curves))
+    ax, image = time_axes(ax, "channel", time[0]), raster(z, _MOST_COLUMNS)
+    palette, lowest = ("Greys", 0) if is_sparse(z) else ("RdBu_r", -1)
+    ax.imshow(
+        # Smoothing keeps every spike when pixels are scarce, and repeating keeps the cells' edges sharp.
+        image.T.repeat(math.ceil(_MOST_COLUMNS / 2 / count), 0).repeat(_MOST_COLUMNS // len(image), 1),
+        color_map(colors, palette).with_extremes(bad="wheat"),
+        clim=(lowest, 1),
+        aspect="auto",
+        interpolation="hanning",
+        extent=(time[0] - dt / 2, time[-1] + dt / 2, count - 0.5, -0.5),
+    )
+    rows = [int(row) for row in MaxNLocator(5, integer=True).tick_values(0, count - 1) if 0 <= row < count]
+    label_rows(ax, rows, [names[row].removeprefix("channel ") for row in rows])
+    return figure_of(ax)
+
+
+def prediction(
+    z: Arrays,
+    expected: Arrays = None,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Lengths = None,
+    channels: Sequence[int | str] | None = None,
+    channel_names: Sequence[str] | None = None,
+    *,
+    start: float = 0.0,
+    colors: Colors = None,
+) -> Figure:
+    """Data against `model.predict`. Several channels are stacked, each on its own scale.
+
+    Counts and events are averaged over about 50 windows, since single bins say little about a rate.
+
+    Args:
+        z: the observations.
+        expected: their expected values.
+        dt: the step in seconds.
+        trial: which one to draw.
+        ax: where to draw.
+        lengths: (batch,).
+        channels: those to draw; by default the four whose prediction varies most beside their data.
+        channel_names: one for every channel of `z`.
+        start: the time of the first bin, in seconds.
+        colors: of each channel's prediction.
+
+    Example:
+        >>> figure = plots.prediction(spikes, model.predict(posterior), dt=0.02, channels=[0, 3])
+    """
+    time, dt, z, expected, names = as_channels(z, expected, dt, trial, lengths, start)
+    if channel_names is not None:
+        names = named_channels(channel_names, len(names))
+    chosen = liveliest(expected, z)[:_DEFAULT_CHANNELS] if channels is None else as_list(channels)
+    chosen = [channel_index(channel, names) for channel in chosen]
+    if not chosen:
+        raise ValueError("channels is empty; give at least one, or leave it out.")
+    windows, names = _COUNT_WINDOWS if is_sparse(z) else MOST_POINTS, [names[channel] for channel in chosen]
+    data, expected = thinned(z[:, chosen], windows), expected[:, chosen]
+    ax = time_axes(ax, names[0] if len(names) == 1 else "", time[0], len(names))
+    if len(names) > 1:
+        rows, both = -1.15 * np.arange(len(names)), np.r_[data, expected]
+        low, high = np.fmin.reduce(both), np.fmax.reduce(both)
+        span = np.where(high > low, high - low, 1)
+        data, expected = ((values - low) / span + rows - 0.25 for values in (data, expected))  # no peak enters a row
+        label_rows(ax, rows, names)
+        second, unit = (dt, " Hz") if is_counts(z) else (1, "")
+        for row, stretch in zip(rows, second / span, strict=True):
+            scale_bar(ax, row + 0.25, stretch, 0.9, unit)
+    data_name = "data" if len(z) <= windows else f"data, mean of {math.ceil(len(z) / windows)} bins"
+    curves = [Curve(data_name, _DATA_COLOR, DOTS, (thinned(time, windows), means)) for means in data.T]
+    for column, shade in enumerate(shades_of(names, colors, RED)):
+        curves.append(Curve("prediction", shade, THIN, (time, expected[:, column])))
+    return legend(ax, draw(ax, curves))
+
+
+def firing_rate(
+    z: Arrays,
+    expected: Arrays = None,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    lengths: Lengths = None,
+    channel: int | str | None = None,
+    *,
+    start: float = 0.0,
+    colors: Colors = None,
+) -> Figure:
+    """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest one.
+
+    Data other than counts keep their own units, and calcium has its events marked.
+
+    Example:
+        >>> figure = plots.firing_rate(spikes, model.predict(posterior), dt=0.02, channel=3)
+    """
+    time, dt, z, expected, names = as_channels(z, expected, dt, trial, lengths, start)
+    channel = liveliest(expected, z)[0] if channel is None else channel_index(channel, names)
+    data, rate, name = z[:, channel], expected[:, channel], names[channel]
+    if is_counts(data if np.nansum(data) else z):  # a silent cell of calcium would pass for counts
+        rate, unit, quantity, events = rate / dt, "spikes per s", "rate", "spikes"
+    else:
+        unit, quantity, events = "value", "expected value", "events"
+    ax = time_axes(ax, unit, time[0])
+    entries = draw(ax, [Curve(f"{quantity} of {name}", shades_of([name], colors, RED)[0], LINE, (time, rate))])
+    if is_sparse(data):
+        ticks = time[data > 0]
+        (entries[f"bins with {events}"],) = ax.plot(ticks, 0 * ticks, "k|", markersize=9, rasterized=True)
+    return legend(ax, entries)
+
+
+def comparison(
+    z: Arrays,
+    predictions: Mapping[str, Arrays],
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    channel: int | str = 0,
+    *,
+    colors: Colors = None,
+) -> Figure:
+    """One channel against named predictions, each with its mean squared error to that channel's data.
+
+    A prediction may be the results of `infer` too.
+
+    Example:
+        >>> figure = plots.comparison(spikes, {"model": model.predict(posterior)}, dt=0.02, channel=3)
+    """
+    time, _, observed, _, names = as_channels(z, z, dt, trial, None, 0)
+    channel = channel_index(channel, names)
+    curves = [Curve("data", _DATA_COLOR, DOTS, (time, observed[:, channel]))]
+    for name, shade in zip(predictions, colors_of(list(predictions), colors), strict=True):
+        expected = predictions[name]
+        if are_results(expected):
+            expected = (
+                matched(expected.rates, trial_of(z, trial), name) if are_results(z) else trial_of(expected, trial).rates
+            )
+        series = prediction_of(observed, expected, trial)[:, channel]
+        (error,) = thinned((series - observed[:, channel]) ** 2, 1)
+        curves.append(Curve(f"{name} (MSE {error:.3g})", shade, THIN, (time, series)))
+    ax = time_axes(ax, names[channel] + (" (count per bin)" if is_counts(observed) else ""), time[0])
+    return legend(ax, draw(ax, curves))
+
+
+def latents(
+    posterior: Inferred,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    truth: Arrays = None,
+    align: bool = False,
+    *,
+    start: float = 0.0,
+    colors: Colors = None,
+) -> Figure:
+    """The latents with 95% bands, and their inducing points if those are few. More than three latents are stacked.
+
+    Args:
+        posterior: the results of `infer`, of which the likely points are marked; or a `Posterior`, with one draw.
+        dt: the step in seconds.
+        trial: which one to draw.
+        ax: where to draw.
+        truth: the true latents, (time, D) or (batch, time, D).
+        align: maps `truth`, of any dimension, affinely onto the latents. A learned `W` calls for that.
+        start: the time of the first bin, in seconds.
+        colors: of the latents.
+
+    Example:
+        >>> figure = plots.latents(results, trial=1)
+    """
+    bins = trial_of(as_results(posterior, dt, start), trial)
+    truth = _matched_truth(truth, trial, bins.latents.values, align)
+    return _bands("Y", bins, bins.latents.values, bins.latent_std.values, ax, truth, colors)
+
+
+def drift(
+    posterior: Inferred,
+    dt: float | None = None,
+    trial: int = 0,
+    ax: Axes | None = None,
+    truth: Arrays = None,
+    *,
+    start: float = 0.0,
+    colors: Colors = None,
+) -> Figure:
+    """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D).
+
+    The results of `infer` hold no band for it.
+
+    Example:
+        >>> figure = plots.drift(posterior, dt=0.02, trial=1)
+    """
+    bins = trial_of(as_results(posterior, dt, start), trial)
+    truth = _matched_truth(truth, trial, bins.drift.values, False)
+    return _bands("X (per s)", bins, bins.drift.values, bins.get("drift_std", 0 * bins.drift).values, ax, truth, colors)
+
+
+def _matched_truth(truth: Arrays, trial: int, mean: np.ndarray, align: bool) -> np.ndarray | None:
+    """That `trial` of any `truth`, in the shape of `mean` (time, D)."""
+    if truth is None:
+        return None
+    truth = one_trial("truth", truth, trial)[: len(mean)]
+    if len(truth) < len(mean) or not (align or truth.shape == mean.shape):
+        raise ValueError(
+            f"truth has the shape {truth.shape} and the latents {mean.shape}; give one row for each bin, and "
+            "align=True to compare latents of another dimension."
+        )
+    if not align:
+        return truth
+    design = np.c_[truth, np.ones(len(truth))]
+    known = np.isfinite(design).all(1)
+    return design @ np.linalg.lstsq(design[known], mean[known], rcond=None)[0]
+
+
+def _bands(
+    label: str, bins: "Dataset", mean: np.ndarray, std: np.ndarray, ax: Axes | None, truth: Arrays, colors: Colors
+) -> Figure:
+    """Of a `mean` and a `std` (time, D) in the `bins` of one trial."""
+    time, numbers, names, reach = bins.time.values, bins.latent.values, latent_names(bins), BAND * std
+    count, offsets = len(names), 0
+    ax = time_axes(ax, label, time[0], count)
+    if count > _MOST_OVERLAID:
+        spacing = np.median(np.ptp(mean, 0) + 2 * reach.mean(0)) or 1
+        rows = -spacing * np.arange(count)
+        offsets, names = rows - mean.mean(0), [""] * count
+        label_rows(ax, rows, numbers)
+        scale_bar(ax, rows[-1], 1, spacing)
+    elif count == 1 and reach.any():
+        names = ["mean, 95% band"]
+    curves, marks = [], []
+    for dim, shade in enumerate(shades_of(numbers, colors, "tab10")):
+        center = (mean + offsets)[:, dim]
+        curves += with_band(names[dim], shade, time, center, reach[:, dim], THIN)
+        if truth is not None:
+            marks.append(Curve("truth", "k", _TRUTH, (time, (truth + offsets)[:, dim])))
+        marks += marked_points(bins, np.c_[time, center], _SMALL_RING)
+    return legend(ax, draw(ax, curves + marks))
+
+
+def inducing_points(
+    posterior: Inferred, dt: float | None = None, trial: int = 0, ax: Axes | None = None, *, colors: Colors = None
+) -> Figure:
+    """The marks against their times: one draw as stems, and the other draws faintly.
+
+    From the results of `infer`, the stems are the drift at the likely points, of which there may be none.
+
+    Example:
+        >>> figure = plots.inducing_points(posterior, dt=0.02)
+    """
+    bins = trial_of(as_results(posterior, dt), trial)
+    time, (kind, steps, marks) = bins.time.values, points_of(bins)
+    inside = steps > 0
+    first_times, first_marks = time[steps[0, inside[0]]], marks[0, inside[0]]
+    ax, curves = time_axes(ax, "mark (per s)", time[0]), []
+    ax.axhline(0, color="0.8", linewidth=0.8)
+    has_stems = len(first_times) <= _MOST_STEMS
+    for dim, shade in enumerate(shades_of(bins.latent.values, colors, "tab10")):
+        if has_stems:
+            curves.append(Curve("", shade, Style(0, ".", 3, 0.2), (time[steps[inside]], marks[inside][:, dim])))
+            ax.vlines(first_times, 0, first_marks[:, dim], shade, linewidth=0.6)
+        style = Style(0, "o", 4) if has_stems else Style(0.5)
+        curves.append(Curve(latent_names(bins)[dim], shade, style, (first_times, first_marks[:, dim])))
+    ax.set_xlim(time[0], time[-1] + bins.dt / 2)
+    if not inside.any():
+        ax.text(0.5, 0.65, f"This trial has no {kind}.", transform=ax.transAxes, ha="center")
+        ax.set_yticks([])
+        return figure_of(ax)
+    return legend(ax, draw(ax, curves), beside=len(bins.latent) > 5)
+
+
+def event_probability(
+    posterior: Inferred,
+    dt: float | None = None,
+    ax: Axes | None = None,
+    trial: int | None = None,
+    *,
+    start: float = 0.0,
+    truth: Arrays = None,
+    colors: Colors = None,
+) -> Figure:
+    """The chance of an inducing point in a bin, averaged over the trials that reach it, or in one `trial`.
+
+    `truth` (n,) are the times of true inducing points, in seconds from the first bin.
+
+    Example:
+        >>> figure = plots.event_probability(posterior, dt=0.02)
+    """
+    results = as_results(posterior, dt, start)
+    probability = (
+        results.event_probability.mean("trial") if trial is None else trial_of(results, trial).event_probability
+    )
+    time, entries = probability.time.values, {}
+    edges = np.r_[time[:: math.ceil(len(time) / _MOST_BARS)], time[-1] + results.dt] - results.dt / 2
+    ax, (shade,) = time_axes(ax, "P(inducing point)", time[0]), shades_of(["probability"], colors, "0.35")
+    ax.stairs(thinned(probability.fillna(0).values, _MOST_BARS), edges, fill=True, color=shade)
+    if truth is not None:
+        times, height = time[0] + as_array(truth), [0.93] * len(truth)
+        (entries["true inducing points"],) = ax.plot(times, height, "v", color=RED, transform=ax.get_xaxis_transform())
+        ax.margins(y=0.25)
+    ax.set_ylim(0)
+    return legend(ax, entries)
