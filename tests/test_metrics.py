@@ -178,4 +178,6 @@ def score_a_share(rank, rendezvous, cases):
 def test_two_processes_agree_with_the_oracle(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     cases = {kind: case() for kind, case in CASES.items()}
-    torch.multiprocessing.spawn(score_a_share, ((tmp_path / "rendezvous").as_uri(), cases), nprocs=2)
+    method = "fork" if sys.platform == "linux" else "spawn"  # a fork need not import everything again
+    arguments = (tmp_path / "rendezvous").as_uri(), cases
+    torch.multiprocessing.start_processes(score_a_share, arguments, nprocs=2, start_method=method)

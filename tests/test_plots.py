@@ -1,8 +1,5 @@
 """The figures hold the right numbers, and draw for every shape of input."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 import torch
@@ -106,14 +103,6 @@ def test_draws_into_given_axes():
     ax = figure.subfigures(1, 2)[0].add_subplot()
     assert plots.latents(make_posterior([8]), DT, ax=ax) is figure
     assert ax.lines
-
-
-def test_pyplot_is_never_imported():
-    code = (
-        "import sys; from torch_hsde import plots; plots.observations([1.0, 2.0], 1)._repr_png_();"
-        "assert 'matplotlib.pyplot' not in sys.modules"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

@@ -94,9 +94,16 @@ class _RegressionMetric(_SumsMetric):
         self.num_targets = self.num_targets.new_tensor(targets.shape[-1])
         return pad(torch.cat([latents, targets], -1), (1, 0), value=1).where(known[..., None], 0)
 
-    def _error(self, fitted: Tensor, scored: Tensor, penalty: float) -> Tensor:
-        """(k,) the squared errors in the rows of one matrix of moments, of a regression in those of another."""
-        return ridge.squared_error(scored, ridge.regress(fitted, int(self.num_targets), [penalty])[0])
+    def _r2(self, splits: list[tuple[Tensor, Tensor]], penalty: float, name: str) -> Tensor:
+        """Over the `splits`: in each, a regression is fitted to the first moments, and scored on the second."""
+        count = int(self.num_targets)
+        variation = ridge.scatter(torch.stack([scored for _, scored in splits]).sum(0))[1].diagonal()[-count:]
+        if not variation.all():
+            raise ValueError(f"R2 is undefined: dimension {int(variation.argmin())} of `{name}` is constant.")
+        error = sum(
+            ridge.squared_error(scored, ridge.regress(fitted, count, [penalty])[0]) for fitted, scored in splits
+        )
+        return (1 - error / variation).mean()
 
 
 class LatentR2(_RegressionMetric):
@@ -115,7 +122,7 @@ class LatentR2(_RegressionMetric):
     def compute(self) -> Tensor:
         if not self.sums.any():
             raise ValueError("The latent R2 is undefined: no step with a true value was given.")
-        return _r2(self._error(self.sums, self.sums, 0), self.sums, "truth")
+        return self._r2([(self.sums, self.sums)], 0, "truth")
 
 
 class DecodingR2(_RegressionMetric):
@@ -156,8 +163,7 @@ class DecodingR2(_RegressionMetric):
                 "cut a single recording into blocks."
             )
         total = torch.stack(trials).sum(0)
-        errors = [self._error(total - trial, trial, self.penalty) for trial in trials]
-        return _r2(torch.stack(errors).sum(0), total, "behavior")
+        return self._r2([(total - trial, trial) for trial in trials], self.penalty, "behavior")
 
 
 class IntervalCoverage(_SumsMetric):
@@ -193,13 +199,6 @@ class IntervalCoverage(_SumsMetric):
             raise ValueError("Coverage is undefined: no true value was given.")
         covered, total = self.sums[0]
         return covered / total
-
-
-def _r2(squared_error: Tensor, moments: Tensor, name: str) -> Tensor:
-    variation = ridge.scatter(moments)[1].diagonal()[-len(squared_error) :]
-    if (variation == 0).any():
-        raise ValueError(f"R2 is undefined: dimension {int(variation.argmin())} of `{name}` is constant.")
-    return (1 - squared_error / variation).mean()
 
 
 def _rows(values: Tensor) -> Tensor:

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from math import nan
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.io import savemat
 from torch import Tensor
 
@@ -27,17 +29,17 @@ from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.analysis.report import write_report
 from torch_hsde.analysis.results import as_dataset, label_coordinate, padded_bins, plain_label, time_axis
 from torch_hsde.data import Recording
-from torch_hsde.data.batches import even_slices, holds_data
+from torch_hsde.data.batches import holds_data, places_of_pieces
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
 from torch_hsde.heads.groups import has_given_loadings
-from torch_hsde.saving.atomic import ShieldedFile, open_atomically, shielded, write_atomically
+from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
 
 if TYPE_CHECKING:
-    from h5netcdf import File
+    import h5py
     from xarray import Dataset
 
-Extras = dict[str, list[list[np.ndarray]]]  # what the Dataset lacks: by name, each trial's consecutive stretches
+Extras = dict[str, list[list[NDArray]]]  # what the Dataset lacks: by name, each trial's consecutive stretches
 
 _MOST_VALUES = 2**25  # of a recording, with its padding, whose results are put together in memory
 _CHUNK_BINS = 1024  # of a series in results.nc; padding takes no room beyond the chunk in which a trial ends
@@ -100,9 +102,9 @@ def write_results(
                 trials[place[0]].append(stretch[name].numpy())
             yield place, stretch
 
-    lay_out = partial(as_dataset, model, recording, stretches(), given_scores)
+    lay_out = partial(as_dataset, model, recording, scores=given_scores)
     read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
-    with _saved(paths["Labelled"], lay_out, _is_large(recording)) as results:
+    with _saved(paths["Labelled"], lay_out, stretches(), _is_large(recording)) as results:
         details = verdict.details(model, results, truth)
         print(*details, sep="\n", flush=True)
         drift_stds = extras.pop("drift_std")
@@ -133,8 +135,8 @@ def write_results(
 
 
 @contextmanager
-def _saved(path: Path, lay_out: Callable[..., "Dataset"], is_large: bool) -> Iterator["Dataset"]:
-    """The results that `lay_out` infers, once they are at `path`.
+def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, is_large: bool) -> Iterator["Dataset"]:
+    """The results that `lay_out` makes of the `stretches`, once they are at `path`.
 
     The series of a large recording go straight into that file, and are read from it as they are indexed.
     """
@@ -142,44 +144,35 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], is_large: bool) -> Ite
     import xarray
 
     if not is_large:
-        results = lay_out()
+        results = lay_out(stretches)
         save_netcdf(results, path)
         yield results
         return
+
+    def create(name: str, dims: tuple, shape: tuple, dtype: np.dtype, attributes: dict) -> "h5py.Dataset":
+        file.dimensions.update({dim: size for dim, size in zip(dims, shape, strict=True) if dim not in file.dimensions})
+        chunks = 1, min(shape[1], _CHUNK_BINS), *shape[2:]
+        variable = file.create_variable(name, dims, dtype, chunks=chunks, fillvalue=dtype.type(nan))
+        variable.attrs.update(attributes)
+        return variable._h5ds  # which is many times quicker for thousands of short trials
+
+    def until_failure() -> Iterator:
+        for stretch in stretches:
+            yield stretch
+            raw.raise_any_failure()  # of a write, or Ctrl-C
+
     with write_atomically(path) as unfinished, shielded(unfinished) as raw:
         with h5netcdf.File(raw, "w") as file:
-            results = lay_out(partial(_SeriesInFile, file, raw))
+            results = lay_out(until_failure(), on_disk=create)
             names = list(file.variables)
         with_allowed_names(results).to_netcdf(raw, "a", engine="h5netcdf")
     with xarray.open_dataset(path, engine="h5netcdf", cache=False) as saved:
         yield results.assign({name: saved.variables[name] for name in names})
 
 
-class _SeriesInFile:
-    """A new variable of a netCDF `file`, which is open on `raw`. A failed write, or Ctrl-C, ends inference at once."""
-
-    def __init__(
-        self, file: "File", raw: ShieldedFile, name: str, dims: tuple, shape: tuple, dtype: np.dtype, attributes: dict
-    ) -> None:
-        file.dimensions.update({dim: size for dim, size in zip(dims, shape, strict=True) if dim not in file.dimensions})
-        chunks = 1, min(shape[1], _CHUNK_BINS), *shape[2:]
-        variable = file.create_variable(name, dims, dtype, chunks=chunks, fillvalue=dtype.type(np.nan))
-        variable.attrs.update(attributes)
-        self.array, self.raw = variable._h5ds, raw  # h5py's own is many times quicker for thousands of short trials
-
-    def __setitem__(self, place: tuple[int, slice], values: np.ndarray) -> None:
-        self.array[place] = values
-        self.raw.raise_any_failure()
-
-
 def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, recording: Recording) -> None:
     """Writes the version 5 file that docs/results.md describes, and empties `extras` as it goes."""
-    names = {
-        "channel_names": "channel",
-        "behavior_names": "behavior_name",
-        "input_names": "input",
-        "guide_names": "guide_name",
-    }
+    named = [dim for dim in ("channel", "behavior_name", "input", "guide_name") if dim in results]
     contents = {
         "format_version": 1.0,
         "dt": model.dt,
@@ -187,7 +180,7 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
         "explained_variance": model.explained_variance.double().cpu().numpy(),
         "log_evidence": results.log_evidence.values,
         "channel_score": results.channel_score.values.astype(float),
-        **{key: results[name].values.astype(object) for key, name in names.items() if name in results},
+        **{f"{dim.removesuffix('_name')}_names": results[dim].values.astype(object) for dim in named},
     }
     if model.guide:
         contents["is_training"] = results.is_training.values
@@ -199,7 +192,7 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
     with open_atomically(path) as file:
         savemat(file, contents, oned_as="column")
         for name, trials in _each_series(results, extras, recording, room):
-            if sum(trial.nbytes for trial in trials) > room:
+            if sum(trial.nbytes for trial in trials) > (room if name in results else _LARGEST_VARIABLE):
                 too_large.append(name)
             else:  # further calls append
                 savemat(file, {name: _cells(map(np.asarray, trials))}, oned_as="column")
@@ -217,16 +210,15 @@ def _each_series(results: "Dataset", extras: Extras, recording: Recording, room:
     for name in list(extras):
         yield name, list(map(np.concatenate, extras.pop(name)))
     _, first_bins, _ = time_axis(recording)
-    for name, series in results.variables.items():
+    trials = recording.stored
+    for name in map(str, results):
+        series = results.variables[name]
         if series.dims[:2] == ("trial", "time") and name != "observed":
             values = series.values if series.nbytes <= room else series
-            yield (
-                name,
-                [values[trial, first : first + len(recording.stored[trial])] for trial, first in enumerate(first_bins)],
-            )
+            yield name, [values[trial, first : first + len(trials[trial])] for trial, first in enumerate(first_bins)]
 
 
-def _cells(values: Iterable) -> np.ndarray:
+def _cells(values: Iterable) -> NDArray:
     return np.fromiter(values, object)
 
 
@@ -237,8 +229,8 @@ def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE
     recording, truth = source
     index = next((index for index, trial in enumerate(recording.stored) if holds_data(trial)), 0)
     z, first = recording.stored[index], time_axis(recording)[1][index]
-    stretches = even_slices(len(z), _DRAWN_BINS)
-    bins = next((bins for bins in stretches[len(stretches) // 2 :] + stretches if holds_data(z[bins])), stretches[0])
+    places = places_of_pieces([z], _DRAWN_BINS) or [(0, slice(min(len(z), _DRAWN_BINS)))]
+    _, bins = places[len(places) // 2]
     shown = results.isel(trial=[index], time=first + np.r_[bins]).assign_coords(time=recording.times[index][bins])
     shown["drift_std"] = ("trial", "time", "latent"), np.concatenate(drift_stds[index])[None, bins]
     shown.attrs["has_given_loadings"] = has_given_loadings(model.head)  # so that the truth is not aligned

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from torch_hsde import HSDE
@@ -42,7 +43,10 @@ def guidance(results: "Dataset") -> Iterator[str]:
         where = f"{counted(int(sum(~results.is_training.values)), 'trial')} that the fit never saw"
         r2s = listed(f"{r2:.3f} for {name}" for name, (r2, _) in scores.items())
         held = np.mean([coverage for _, coverage in scores.values()])
-        yield f"The guide is predicted from the channels alone with R2 = {r2s}, on {where}. Its 95% bands hold {held:.0%}."
+        yield (
+            f"The guide is predicted from the channels alone with R2 = {r2s}, on {where}. "
+            f"Its 95% bands hold {held:.0%}."
+        )
 
 
 def details(model: HSDE, results: "Dataset", truth: Simulated | SimulatedTask | None) -> list[str]:
@@ -51,7 +55,7 @@ def details(model: HSDE, results: "Dataset", truth: Simulated | SimulatedTask | 
     return [*_decisions(model, results.channel.values), _shares(model), *_dynamics(model), *recovery]
 
 
-def _decisions(model: HSDE, names: np.ndarray) -> Iterator[str]:
+def _decisions(model: HSDE, names: NDArray) -> Iterator[str]:
     """What the fit concluded about the channels of those `names`."""
     witness = witnesses(model.head).cpu().numpy()
     groups = [names[witness == number] for number in np.unique(witness)]

@@ -266,6 +266,7 @@ def test_what_follows_the_guide_is_refused_on_its_training_trials(healthy, rng):
     with pytest.raises(ValueError, match="recalls hand, cursor, speed, mix there"):
         decode(results)
     assert decode(results, "pupil").score < 0.1 and decode(results, "hand", source="observed").score < 0.1
+    assert [row[0] for row in _decoding(results).table[1:]] == ["pupil"]
     by_arrays = infer(fit(data, latent_dim=2, guide=list(behavior[..., :1]), max_epochs=1), data)
     with pytest.raises(ValueError, match="guide_0 guided the fit"):
         decode(by_arrays, "hand")

@@ -27,7 +27,8 @@ def test_a_psth_is_in_hertz_and_averages_only_the_trials_that_reach_a_bin(record
 
 def test_bold_means_lie_over_faint_trials_with_the_event_marked(results):
     figure = plots.condition_trajectories(results, dims=[2, 0])
-    *faint, mean, _, event = figure.axes[0].lines[:7]
+    *faint, mean, _ = figure.axes[0].lines[:6]
+    event = figure.axes[0].lines[-1]
     expected = results.latents.sel(latent=[2, 0]).groupby("condition").mean().sel(condition="left")
     assert_allclose(mean.get_xydata()[:36], expected[:36], atol=1e-6)
     assert_allclose(event.get_xydata()[0], expected.sel(time=0), atol=1e-6)

@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 from tests.data.common import TRAINS
 from torch_hsde import HSDE, GaussianHead, Head, PoissonHead, infer
 from torch_hsde.analysis import posteriors, responses
+from torch_hsde.analysis.cosmoothing import co_smooth, folds_for
 from torch_hsde.data import pad_trials, read
+from torch_hsde.data.batches import TrialBatch
 
 
 def test_series_equal_the_posterior_and_are_nan_past_a_trials_end(model, recording, results):
@@ -44,13 +46,19 @@ def test_names_times_and_labels_come_along(recording, results):
 
 
 def test_it_is_repeatable_in_pieces_of_any_size_and_leaves_the_random_state(model, recording, results, monkeypatch):
-    state, sizes, whole = torch.get_rng_state(), [], posteriors._posterior_with_bands
+    state, sizes, whole = torch.get_rng_state(), [], posteriors._stretches
     monkeypatch.setattr(posteriors, "INFERENCE_STEPS", 130)
-    monkeypatch.setattr(posteriors, "_posterior_with_bands", lambda *args: sizes.append(len(args[1])) or whole(*args))
+    monkeypatch.setattr(posteriors, "_stretches", lambda *args: sizes.append(len(args[1].mean)) or whole(*args))
     xr.testing.assert_allclose(infer(model, recording), results, atol=1e-4)
     assert max(sizes) <= 4 and torch.equal(torch.get_rng_state(), state)
     assert_allclose(infer(model, [recording.trials[4].numpy()]).latents[0], results.latents[4], atol=1e-4)
     assert not np.allclose(infer(model, recording[:1], seed=1).latents, results.latents[:1], atol=1e-4)
+
+
+def test_folds_score_the_same_in_one_call_as_one_by_one(model, recording):
+    data = TrialBatch(recording.trials[:4])
+    apart = sum(co_smooth(model, data, 0, [fold]).sums for fold in folds_for(model.head))
+    assert_allclose(co_smooth(model, data, 0).sums, apart, rtol=1e-5)
 
 
 def test_only_long_work_shows_progress(model, recording, monkeypatch, capsys):
@@ -84,7 +92,9 @@ def test_the_readers_clock_gives_each_trials_event():
 
 def test_awkward_labels_keep_their_values(model, recording):
     labels = {"time": [1, None], "label_time": ["a", None], "rates": [True, False], "mixed": [2, 10**20]}
+    labels["dt"] = [3, 4]
     results = infer(model, replace(recording[:2], labels=labels))
+    assert results.dt == 0.02 and results.label_dt.values.tolist() == [3, 4]
     assert_allclose(results.label_label_time, [1, np.nan])
     found = [results[name].values.tolist() for name in ("label_time", "label_rates", "mixed")]
     assert found == [["a", ""], [True, False], ["2", str(10**20)]]
@@ -115,10 +125,12 @@ def test_bad_input_is_refused(model, recording, monkeypatch):
         infer(HSDE(GaussianHead(1, 1), 1.0), [np.zeros((100_000, 1))] + [np.zeros((2, 1))] * 300)
 
 
-def test_importing_the_package_loads_none_of_the_slow_libraries():
+def test_importing_the_package_loads_none_of_the_slow_libraries_and_a_figure_no_pyplot():
     code = (
         "import sys, torch_hsde; assert 'torch_hsde.data' not in sys.modules; from torch_hsde import infer;"
-        "assert not {'xarray', 'pandas', 'sklearn', 'plotly', 'matplotlib', 'lightning'} & sys.modules.keys()"
+        "assert not {'xarray', 'pandas', 'sklearn', 'plotly', 'matplotlib', 'lightning'} & sys.modules.keys();"
+        "from torch_hsde import plots; plots.observations([1.0, 2.0], 1)._repr_png_();"
+        "assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -4,10 +4,12 @@ Alignment turns and stretches each day toward the others, and all conditions sha
 alike. The test takes that course out, and gives permuted labels the same alignment as the true ones.
 """
 
+from math import nan
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import eigh
 from torch.nn.functional import pad
 
 from torch_hsde.analysis.sampling import Sample, infer_sample
@@ -85,11 +87,11 @@ def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages
         common = (weight * both).sum(0) / weight.sum(0).clamp(min=1)
         ours, other = ((both - common) * weight.sqrt()).flatten(0, 1).chunk(2, 1)
         is_shared = ((weight > 0).sum(0) > 1).any()
-        covariance = ((ours.T @ other).norm("nuc") / other.norm()).where(is_shared, torch.nan)
+        covariance = ((ours.T @ other).norm("nuc") / other.norm()).where(is_shared, nan)
         statistics.append(torch.stack([covariance / ours.norm(), covariance]))
     return torch.stack(statistics)
 
 
 def _whitening(covariance: Tensor) -> Tensor:
-    values, axes = torch.linalg.eigh(covariance)
+    values, axes = eigh(covariance)
     return axes / values.clamp(min=1e-10 * values[-1] + 1e-30).sqrt()

@@ -4,13 +4,18 @@ They ask whether the channels share any signal, whether the rest is as fast as t
 recording is the same throughout.
 """
 
-import math
 import warnings
-from itertools import pairwise, product
+from collections.abc import Iterator
+from itertools import compress, pairwise, product
+from math import ceil, nan
 
 import numpy as np
 import torch
+from numpy.linalg import norm, pinv
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.fft import fft
+from torch.linalg import eigh
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import parallel_map
@@ -34,15 +39,16 @@ def check_claims(model: HSDE, data: TrialBatch, is_new: bool = False) -> None:
 
     Data that the model has never seen, `is_new`, are a fair test of it, and so need none of their own for noise.
     """
-    doubts: list[str | None] = []
+    doubts: list[str] = []
     with never_fatal(), quietly(model):
         data = data.in_order_of_time()
         places = places_of_pieces(data.trials, _CHECKED_PIECE)
-        wanted = min(_MOST_PIECES, max(_FEWEST_PIECES, _SAMPLED_SHARE * len(places)))
+        wanted = np.clip(_SAMPLED_SHARE * len(places), _FEWEST_PIECES, _MOST_PIECES)
         sample = infer_sample(model, data, places, wanted * _CHECKED_PIECE)
-        doubts += [noise_doubt(model, data, sample, is_new), slow_noise_doubt(model, sample)]
-        doubts += [lost_channels_doubt(model, data), drift_doubt(model, data, sample)]
-    for doubt in filter(None, doubts):
+        doubts += [*_noise(model, data, sample, is_new), *_slow_noise(model, sample)]
+        if len(data.trials) >= _FEWEST_TRIALS or data.num_steps >= max(_SESSION_BINS, _SESSION_SECONDS / model.dt):
+            doubts += [*_lost_channels(model, data), *_drift(model, data, sample)]
+    for doubt in doubts:
         warnings.warn(doubt, stacklevel=3)
 
 
@@ -67,7 +73,7 @@ _FEW_BINS, _FEWEST_CHANGES = 500, 20
 _SLOW = {1: 0.25, 4: 0.15}  # the most autocorrelation by its lag; weak noise that lasts adds up too
 
 
-def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> str | None:
+def _noise(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> Iterator[str]:
     remedy = "a larger `bin_size`, or more trials" if model.head.takes_counts else "more data"
     places = places_of_pieces(data.trials, _PIECE)
     if not is_new and not _has_signal(model, data, places):
@@ -75,8 +81,8 @@ def noise_doubt(model: HSDE, data: TrialBatch, sample: Sample, is_new: bool) -> 
     elif not (_beats_means(model, sample) or _beats_means(model, infer_sample(model, data, places, _SECOND_LOOK))):
         finding = "The model predicts hidden values no better than each channel's mean does"
     else:
-        return None
-    return (
+        return
+    yield (
         f"{finding}, so the latents, their shares of the variance and their dynamics may be noise. Check the data's "
         f"axes and alignment, or try {remedy}."
     )
@@ -92,7 +98,7 @@ def _has_signal(model: HSDE, data: TrialBatch, places: list[Place]) -> bool:
             continue
         z = head.standardize(head.screen(z[: count * pool])).float()
         z = (z - z.nanmean(0)).nan_to_num().unflatten(0, (count, pool)).mean(1)
-        strides = sorted({1, math.ceil(head.num_channels / _GLANCE)}, reverse=True)
+        strides = sorted({1, ceil(head.num_channels / _GLANCE)}, reverse=True)
         if any(shared_signal(z[:, ::stride], model.latent_dim) > _CLEAR for stride in strides):
             return True
         products = z[1:] * z[:-1]  # with a latent for each channel, or very few, the model serves to smooth them
@@ -113,11 +119,11 @@ def shared_signal(z: Tensor, dim: int) -> float:
     for fold in z.tensor_split(_FOLDS):
         others = len(z) - len(fold)
         mean = (total - fold.sum(0)) / others
-        values, axes = torch.linalg.eigh((gram - fold.T @ fold) / others - mean.outer(mean))
+        values, axes = eigh((gram - fold.T @ fold) / others - mean.outer(mean))
         leading, excess = axes[:, -dim:], (values[-dim:] - values.mean()).relu()
         weights = (leading * excess @ leading.T).fill_diagonal_(0)
         centered = fold - mean
-        power = torch.fft.fft(centered, dim=0, norm="ortho").abs() ** 2
+        power = fft(centered, dim=0, norm="ortho").abs() ** 2
         statistic += float((centered @ weights * centered).sum())
         variance += 2 * float((power @ weights**2 * power).sum())
     return statistic / variance**0.5 if variance else 0.0
@@ -125,18 +131,18 @@ def shared_signal(z: Tensor, dim: int) -> float:
 
 def _beats_means(model: HSDE, sample: Sample) -> bool:
     """A fit that has failed does not, even in its training data."""
-    hidden = sample.z.masked_fill(~sample.hidden, torch.nan)
+    hidden = sample.z.masked_fill(~sample.hidden, nan)
     gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
     errors = 1 if len(gain) >= _FEW_BINS else -3  # a few trials can only show that it does worse
     return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * hidden.isfinite().sum()))
 
 
-def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
+def _slow_noise(model: HSDE, sample: Sample) -> Iterator[str]:
     """Every head takes the noise of consecutive bins to be independent, and so overrates what they say together."""
-    residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, torch.nan)
+    residuals = ((sample.z - sample.expected) / model.head.scale).masked_fill(sample.hidden, nan)
     # A silent channel's residual is minus its rate, which is as smooth as can be.
     is_silent = (sample.z.diff(dim=0).abs() > 0).sum(0) < _FEWEST_CHANGES
-    pieces = residuals.masked_fill(is_silent, torch.nan).split(sample.lengths)
+    pieces = residuals.masked_fill(is_silent, nan).split(sample.lengths)
     for (channels, _), (lag, most) in product(groups_of(model.head), _SLOW.items()):
         early = torch.cat([piece[:-lag, channels] for piece in pieces])
         late = torch.cat([piece[lag:, channels] for piece in pieces])
@@ -145,39 +151,33 @@ def slow_noise_doubt(model: HSDE, sample: Sample) -> str | None:
         typical, pairs = correlations.nanmean(), products.isfinite().sum()
         if pairs and typical > most + 2 / pairs**0.5:
             active = counted(int(correlations.isfinite().sum()), "channel")
-            return (
+            yield (
                 f"The residuals of {active} have a mean autocorrelation "
                 f"of {typical:.2f} at a lag of {counted(lag, 'bin')}, which the model takes to be 0. So its bands are "
                 "too narrow; judge effects by their spread over trials. A larger `bin_size`, more latents or a curved "
                 "manifold may mend it."
             )
-    return None
+            return
 
 
 # Is the recording the same throughout? Its trials must be in their order of time.
 
 _FEWEST_TRIALS = 16
-_SHORTEST_SESSION = 60.0, 1000  # seconds and bins; a shorter recording is like a trial, in which change is the signal
+_SESSION_SECONDS, _SESSION_BINS = 60, 1000  # a shorter recording is like a trial, in which change is the signal
 _BLOCKS, _FEWEST_BLOCKS = 24, 3  # of the session, and on either side of a change
 _FAINT, _CLEAR_STEP = 0.1, 5.0  # a share of the channel's activity at other times; standard errors
 _FEWEST_MISSED = 30  # spikes, since a sparse unit falls silent by chance
 _DRIFT_SHARE, _DRIFT_LEVEL = 0.2, 1e-3
 
 
-def _is_session(model: HSDE, data: TrialBatch) -> bool:
-    seconds, bins = _SHORTEST_SESSION
-    return len(data.trials) >= _FEWEST_TRIALS or data.num_steps >= max(bins, seconds / model.dt)
-
-
-def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
+def _lost_channels(model: HSDE, data: TrialBatch) -> Iterator[str]:
     """Names the channels that are nearly silent or flat in one part of the session and steadily active otherwise."""
-    if not _is_session(model, data):
-        return None
     sizes = spike_sizes(model.head).cpu()
     activity = _activity(data, sizes > 0)
     count = len(activity)
     starts, stops = torch.combinations(torch.arange(count + 1)).T[..., None]
-    inside = (starts <= torch.arange(count)) & (torch.arange(count) < stops)
+    blocks = torch.arange(count)
+    inside = (starts <= blocks) & (blocks < stops)
     sides = torch.stack([inside, ~inside]).double()  # (2, runs, blocks): each run of blocks, and all the others
     size, activity = sides @ activity.isfinite().double(), activity.nan_to_num()
     level, root = sides @ activity / size, sides @ activity.sqrt() / size  # roots have the same noise at any rate
@@ -189,13 +189,12 @@ def lost_channels_doubt(model: HSDE, data: TrialBatch) -> str | None:
     missed_spikes = high * size.gather(0, faint_side) * data.num_steps / count / sizes  # NaN for other signals
     is_step = (low < _FAINT * high) & (abs(root[0] - root[1]) > _CLEAR_STEP * error)
     is_lost = is_step & ~(missed_spikes < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)
-    lost = np.flatnonzero(is_lost[0].any(0)).tolist()
+    lost = list(compress(model.channel_names or numbered("channel", len(sizes)), is_lost[0].any(0)))
     if not lost:
-        return None
-    names = model.channel_names or numbered("channel", model.num_channels)
-    return (
+        return
+    yield (
         f"Activity vanishes or appears part of the way through the recording in {counted(len(lost), 'channel')} "
-        f"({listed((names[channel] for channel in lost), 20)}), as when a unit is lost or split. A latent may stand "
+        f"({listed(lost, 20)}), as when a unit is lost or split. A latent may stand "
         "for that alone. Unless the task changed there, leave them out, or set them to NaN where they are absent."
     )
 
@@ -208,7 +207,7 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
     def mean(block: tuple[int, int]) -> Tensor:
         z = expanded(torch.cat(pieces[slice(*block)])).cpu()
         if not are_spikes.all():
-            z = z.where(are_spikes, pad(abs(z.diff(dim=0)), (0, 0, 1, 0), value=torch.nan))
+            z = z.where(are_spikes, pad(abs(z.diff(dim=0)), (0, 0, 1, 0), value=nan))
         plain = z.mean(0)  # which is much quicker
         return z.nanmean(0) if plain.isnan().any() else plain
 
@@ -216,15 +215,13 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
     return torch.stack(parallel_map(mean, list(pairwise(edges)))).double()
 
 
-def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
+def _drift(model: HSDE, data: TrialBatch, sample: Sample) -> Iterator[str]:
     """Regresses time in the session on the latents. The F test counts each trial, or each piece of a long one, once.
 
     It is made within the blocks of a sorted file, since what tells its conditions apart is no drift.
     """
     from scipy.special import betaincc  # slow to load
 
-    if not _is_session(model, data):
-        return None
     by_trial = len(data.trials) >= _FEWEST_TRIALS
     starts = np.cumsum([0, *map(len, data.trials)])
     places = [
@@ -246,16 +243,16 @@ def drift_doubt(model: HSDE, data: TrialBatch, sample: Sample) -> str | None:
         or share < _DRIFT_SHARE
         or betaincc(dim / 2, spare / 2, np.clip(_explained(means), 0, 1)) > _DRIFT_LEVEL
     ):
-        return None
-    latent = np.argmax(abs(rows[:, -1] @ rows[:, :-1]) / np.linalg.norm(rows[:, :-1], axis=0).clip(1e-30))
-    return (
+        return
+    latent = np.argmax(abs(rows[:, -1] @ rows[:, :-1]) / norm(rows[:, :-1], axis=0).clip(1e-30))
+    yield (
         f"The latents follow the order of {'the trials' if by_trial else 'time in the session'} (R2 = {share:.2f}; "
         f"chiefly latent {latent}, counted from 0), as under drift, learning or a change of state. A condition or cue "
         "that is not spread evenly over the session will seem to have an effect; compare trials that are near in time."
     )
 
 
-def _explained(rows: np.ndarray) -> float:
+def _explained(rows: NDArray) -> float:
     """The R2 of the last of the centred columns of `rows` (N, D + 1), regressed on the others."""
     inputs, target = rows[:, :-1], rows[:, -1]
-    return target @ inputs @ np.linalg.pinv(inputs) @ target / max(target @ target, 1e-30)
+    return target @ inputs @ pinv(inputs) @ target / max(target @ target, 1e-30)

@@ -6,6 +6,7 @@ Other signals are scored by R2, on standardised channels and against their train
 
 import math
 from collections.abc import Iterator, Sequence
+from math import nan
 
 import torch
 from torch import Tensor
@@ -23,7 +24,7 @@ _LEAST_RATE = 1e-9  # in place of a predicted 0, as in that benchmark
 
 
 def poisson_sums(rates: Tensor, counts: Tensor) -> Tensor:
-    """(3, M) the log likelihood without its factorials, the spikes and the bins of the `counts` (N, M) that are known."""
+    """(3, M) the log likelihood less its factorials, the spikes and the bins of the known `counts` (N, M)."""
     log_likelihood = counts * rates.clamp(min=_LEAST_RATE).log() - rates
     return torch.stack([log_likelihood.nansum(0), counts.nansum(0), counts.isfinite().sum(0)])
 
@@ -85,7 +86,7 @@ class Score:
 
     def by_channel(self) -> Tensor:
         """(M,) on the CPU; NaN for a channel that has no spike, or never varies, in the scored bins."""
-        return torch.cat([(gain / total).where(total > 0, math.nan) for _, gain, total in self._ratios()]).float().cpu()
+        return torch.cat([(gain / total).where(total > 0, nan) for _, gain, total in self._ratios()]).float().cpu()
 
     def by_group(self) -> list[dict[str, float]]:
         """Each group's score under its name in `UNITS`; nothing for a group that cannot be scored."""
@@ -127,8 +128,8 @@ def hide(data: TrialBatch, fold: Tensor) -> TrialBatch:
     trials, targets = [], []
     for trial in data.trials:
         mask = fold[torch.arange(len(trial)) % len(fold)].to(trial.device)
-        trials.append(trial.masked_fill(mask, math.nan))
-        targets.append(trial.masked_fill(~mask, math.nan))
+        trials.append(trial.masked_fill(mask, nan))
+        targets.append(trial.masked_fill(~mask, nan))
     return data._replace(trials=trials, targets=targets)
 
 

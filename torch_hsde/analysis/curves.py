@@ -1,20 +1,24 @@
 """What the figures show, prepared once for matplotlib and for the report: curves in panels, rasters and tuning."""
 
-import math
 import re
 from collections.abc import Sequence
+from math import ceil, nan, prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.queries import (
     BAND,
     SAMPLED_TRIALS,
     Group,
+    behavior_of,
     evenly_spread,
     holds_counts,
     is_aligned,
+    latent_names,
+    likely_points,
     liveliest,
     per_second,
     thinned,
@@ -23,7 +27,10 @@ from torch_hsde.analysis.queries import (
 )
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
+
+
+Points = Sequence[NDArray] | NDArray  # one array for each coordinate
 
 
 class Style(NamedTuple):
@@ -40,6 +47,7 @@ class Style(NamedTuple):
 
 THIN, LINE, DOTTED_LINE, BOLD = Style(1.1), Style(1.5), Style(1.5, ".", 6), Style(2.2, zorder=3)
 DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 7, 1, 5, "none")
+SMALL_RING = RING._replace(markersize=5)
 FAINT, MEANS, AREA = Style(0.6, alpha=0.2), Style(0, ".", 4, 0.6), Style(0, alpha=0.2)
 UNLISTED = FAINT, MEANS, AREA, START  # in a legend, since they go with a line of the same name
 GREY, RED = "#888888", "#d62728"
@@ -51,7 +59,7 @@ class Curve(NamedTuple):
     name: str
     color: str
     style: Style
-    points: Sequence[np.ndarray] | np.ndarray
+    points: Points
 
 
 class Panel(NamedTuple):
@@ -62,28 +70,59 @@ class Panel(NamedTuple):
     curves: list
 
 
-def with_band(name: str, color: str, x: np.ndarray, y: np.ndarray, reach: np.ndarray, style: Style) -> list[Curve]:
+def with_band(name: str, color: str, x: NDArray, y: NDArray, reach: NDArray, style: Style) -> list[Curve]:
     return [Curve(name, color, AREA, (x, y - reach, y + reach)), Curve(name, color, style, (x, y))]
 
 
-def against_time(time: np.ndarray, paths: np.ndarray) -> np.ndarray:
+def against_time(time: NDArray, paths: NDArray) -> NDArray:
     """(..., time, k) with the `time` as a first column, which is NaN where they are."""
     return np.concatenate([0 * paths[..., :1] + time[:, None], paths], -1)
 
 
-def condition_curves(results: "Dataset", groups: list[Group], paths: np.ndarray, most_trials: int) -> list[Curve]:
+def condition_curves(results: "Dataset", groups: list[Group], paths: NDArray, most_trials: int) -> list[Curve]:
     """Each group's mean of `paths` (trial, time, 2 or 3) over faint trials, with its start and any time 0 marked."""
-    curves = []
+    curves, events = [], []
     for name, trials, color, _ in groups:
-        shown = trials[evenly_spread(len(trials), math.ceil(most_trials / len(groups)))]
+        shown = trials[evenly_spread(len(trials), ceil(most_trials / len(groups)))]
         curves += [Curve(name, color, FAINT, path.T) for path in paths[shown]]
         mean = trial_mean(paths[trials])
         start = mean[np.isfinite(mean).all(1)][:1]
         curves += [Curve(name, color, BOLD, mean.T), Curve(name, color, START, start.T)]
-        if is_aligned(results):
-            event = mean[abs(results.time.values).argmin(), :, None]
-            curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, event))
+        events.append(mean[abs(results.time.values).argmin()])
+    if is_aligned(results):
+        curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, np.transpose(events)))
     return curves
+
+
+_MOST_MARKERS = 40  # more would hide the line that they sit on
+
+
+def points_of(trial: "Dataset") -> tuple[str, NDArray, NDArray]:
+    """What its inducing points are called; their bins (draws, n), with 0 for none; and their marks (draws, n, D)."""
+    if "point_bin" in trial:
+        bins = trial.point_bin.values
+        return "inducing points (one draw)", bins * (bins < len(trial.time)), trial.point_mark.values
+    bins = likely_points(trial.event_probability.values)[None]
+    return "likely inducing points", bins, trial.drift.values[bins]
+
+
+def marked_points(trial: "Dataset", path: NDArray) -> list[Curve]:
+    """The first draw's points on its `path` (time, 2 or 3), unless they are none or too many."""
+    name, (bins, *_), _ = points_of(trial)
+    bins = bins[bins > 0]
+    return [Curve(name, "black", SMALL_RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
+
+
+def latent_curves(
+    trial: "Dataset", mean: "DataArray", std: "DataArray", colors: Colors = None
+) -> tuple[list[Curve], list[Curve]]:
+    """Each column of a `mean` (time, latent) with its 95% band; and on those, the `trial`'s `marked_points`."""
+    time, paths, reach = trial.time.values, mean.values.T, BAND * std.values.T
+    curves, marks = [], []
+    for dim, color in enumerate(colors_of(trial.latent.values.tolist(), colors, "tab10")):
+        curves += with_band(latent_names(trial)[dim], color, time, paths[dim], reach[dim], THIN)
+        marks += marked_points(trial, np.c_[time, paths[dim]])
+    return curves, marks
 
 
 _PSTH_CHANNELS = 6
@@ -102,7 +141,7 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
     unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MODEL_POINTS)
     centers = results.time.values + results.dt / 2
 
-    def mean_of(trials: np.ndarray, most: int) -> np.ndarray:
+    def mean_of(trials: NDArray, most: int) -> NDArray:
         return thinned(against_time(centers, trial_mean(trials)[:, None]), most).T
 
     panels = []
@@ -116,7 +155,7 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
             time, mean = mean_of(observed[trials], data_points)
             blocks = thinned(observed[trials].T, data_points).T  # first within each trial, whose bins are dependent
             count = np.isfinite(blocks).sum(0)
-            error = np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, np.nan))
+            error = np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, nan))
             curves += with_band(name, color, time, mean, error, MEANS)
             curves.append(Curve(name, color, LINE._replace(linestyle=dashes), mean_of(rates[trials], _MODEL_POINTS)))
         panels.append(Panel(str(selected.channel.values), unit, curves))
@@ -128,26 +167,25 @@ _CLEAREST = 3
 
 def response_panels(
     responses: "Dataset", most_inputs: int, channels: list[int] | None = None, colors: Colors = None
-) -> tuple[list[Panel], list[Panel]]:
-    """The clearest inputs' `analysis.responses` with their bands: in the clearest latents, and in the `channels`."""
+) -> list[Panel]:
+    """The clearest inputs' `analysis.responses` with their bands: in the clearest latents, then in the `channels`."""
     responses = responses.isel(input=_clearest(responses, "input", most_inputs))
     inputs, lags = responses.input.values.tolist(), responses.lag.values
-    shades = colors_of(inputs, colors)
-    style = DOTTED_LINE if len(lags) < 8 else LINE
-
-    def panel(title: str, selected: "Dataset", mean_name: str, std_name: str) -> Panel:
-        means, deviations = per_second(selected, mean_name).values, per_second(selected, std_name).values
-        curves = []
-        for row, name in enumerate(inputs):
-            curves += with_band(name, shades[row], lags, means[row], BAND * deviations[row], style)
-        return Panel(title, "change (Hz)" if holds_counts(selected, mean_name) else "change", curves)
-
-    latents = [responses.isel(latent=index) for index in _clearest(responses, "latent", _CLEAREST)]
-    rates = [responses.isel(channel=index) for index in channels or _clearest(responses, "channel", _CLEAREST)]
-    return (
-        [panel(f"latent {selected.latent.values}", selected, "latents", "latent_std") for selected in latents],
-        [panel(str(selected.channel.values), selected, "rates", "rate_std") for selected in rates],
-    )
+    shades, style = colors_of(inputs, colors), DOTTED_LINE if len(lags) < 8 else LINE
+    panels = []
+    for dim, mean_name, std_name, chosen in (
+        ("latent", "latents", "latent_std", None),
+        ("channel", "rates", "rate_std", channels),
+    ):
+        means, reach = per_second(responses, mean_name).values, BAND * per_second(responses, std_name).values
+        for index in chosen or _clearest(responses, dim, _CLEAREST):
+            curves = []
+            for row, name in enumerate(inputs):
+                curves += with_band(name, shades[row], lags, means[row, :, index], reach[row, :, index], style)
+            number_or_name = responses[dim].values[index]
+            title = f"latent {number_or_name}" if dim == "latent" else str(number_or_name)
+            panels.append(Panel(title, "change (Hz)" if holds_counts(responses, mean_name) else "change", curves))
+    return panels
 
 
 def _clearest(responses: "Dataset", dim: str, count: int) -> list[int]:
@@ -157,16 +195,16 @@ def _clearest(responses: "Dataset", dim: str, count: int) -> list[int]:
     return sorted(np.argsort(-clarity.values, kind="stable")[:count])
 
 
-def is_counts(values: np.ndarray) -> bool:
+def is_counts(values: NDArray) -> bool:
     return not ((values < 0) | (values % 1 > 0)).any()
 
 
-def is_sparse(values: np.ndarray) -> bool:
+def is_sparse(values: NDArray) -> bool:
     """Whether they are counts; or mostly zeros and never negative, like deconvolved calcium."""
     return is_counts(values) or (not (values < 0).any() and (values == 0).sum() > (values > 0).sum())
 
 
-def raster(z: np.ndarray, most_bins: int) -> np.ndarray:
+def raster(z: NDArray, most_bins: int) -> NDArray:
     """(bins, channels) shades of `z`, which are full at 1: from 0 if it `is_sparse`, and otherwise from -1."""
     image = thinned(z, most_bins)
     if not is_sparse(z):
@@ -192,7 +230,7 @@ def position_of(names: list[str]) -> list[str]:
     return []
 
 
-def tuning(results: "Dataset", names: list[str]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def tuning(results: "Dataset", names: list[str]) -> tuple[NDArray, NDArray, NDArray, NDArray]:
     """Tuning curves or place fields: each channel's mean in each cell of a grid over one behaviour or two.
 
     Returns:
@@ -202,14 +240,16 @@ def tuning(results: "Dataset", names: list[str]) -> tuple[np.ndarray, np.ndarray
     """
     from pandas import DataFrame
 
-    places = np.concatenate(results.behavior.sel(behavior_name=names).values)
+    places = np.concatenate(behavior_of(results, names))
     known, count = np.isfinite(places).all(1), _CELLS[len(names)]
     shape = [count] * len(names)
     low, high = np.quantile(places[known], [0.002, 0.998], 0)
     edges = np.linspace(low, high, count + 1).T
     cells = np.ravel_multi_index(list(map(np.digitize, places[known].T, edges[:, 1:-1])), shape)
-    observed, rates = (DataFrame(np.vstack(per_second(results, name).values)[known]) for name in ("observed", "rates"))
-    visits = observed.groupby(cells).count().reindex(range(math.prod(shape)))
+    observed, rates = (
+        DataFrame(np.concatenate(per_second(results, name).values)[known]) for name in ("observed", "rates")
+    )
+    visits = observed.groupby(cells).count().reindex(range(prod(shape)))
     data, model = (
         series.groupby(cells).mean().reindex(visits.index).where(visits >= _FEWEST_BINS)
         for series in (observed, rates + 0 * observed)

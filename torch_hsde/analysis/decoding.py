@@ -1,21 +1,22 @@
 """Cross-validated decoding of behaviour, tested against shifts in time, and refused where the model was told it."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
 from itertools import combinations
+from math import ceil, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.random import default_rng
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.linalg import eigh
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
-from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.analysis.colors import is_declared_angle
+from torch_hsde.analysis.colors import Circle, is_declared_angle
 from torch_hsde.analysis.queries import check_results, evenly_spread, holds_counts, inside_trials, label_names
 from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_if_it_wraps
 from torch_hsde.data.chronology import chronology, confirmed
@@ -25,7 +26,6 @@ from torch_hsde.heads.guide import angle_of, encode
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
-Circle = tuple[float, float] | None  # the ends of an angle's range
 Decoder = Callable[[Tensor], Tensor]  # from the float64 targets (n, k) that are known, to predictions (N, k) of all
 
 _LEAST_FOLDS = 3  # one to predict, one to choose the penalty on, and one to fit
@@ -60,7 +60,6 @@ class Decoding:
         return f"Decoding with a mean R2 of {self.score:.3f}\n{table.round(3)}"
 
 
-@suggests_keywords
 def decode(
     results: "Dataset",
     behavior: "str | Sequence[str] | DataArray | None" = None,
@@ -95,7 +94,9 @@ def decode(
     check_choice("decoder", decoder, "ridge", "neighbors")
     if check_count("folds", folds) < _LEAST_FOLDS:
         raise ValueError(f"folds must be at least {_LEAST_FOLDS}, since the penalty is cross-validated too.")
-    targets, lag_bins = _targets(results, behavior), _lag_in_bins(lag, results.dt)
+    if not abs(lag / results.dt - np.round(lag / results.dt)) <= 1e-3:
+        raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {results.dt:g} s.")
+    targets, lag_bins = _targets(results, behavior), round(lag / results.dt)
     inputs = results[source].transpose("trial", "time", ...).shift(time=lag_bins).values
     usable = np.isfinite(inputs).all(-1) & inside_trials(results)
     if not usable.any():
@@ -112,10 +113,10 @@ def decode(
         make_decoder = _neighbors_decoder
         rows = _components(rows, source in ("rates", "observed"), holds_counts(results, source))
     # One shift at random in each hundredth of the session, after none at all.
-    jitter = np.random.default_rng(check_seed(seed)).random(_SHIFTS)
+    jitter = default_rng(check_seed(seed)).random(_SHIFTS)
     shifts = np.r_[0, np.arange(_SHIFTS) + 0.5 + jitter] / (_SHIFTS + 1)
 
-    predictions, scores = targets.copy(data=np.full(targets.shape, np.nan)).rename("predictions"), []
+    predictions, scores = targets.copy(data=np.full(targets.shape, nan)).rename("predictions"), []
     for column, name in enumerate(_names(targets)):
         values, known = truth[:, column], truth[:, column].isfinite()
         if (count := len(row_folds[known].unique())) < _LEAST_FOLDS:
@@ -133,7 +134,7 @@ def decode(
     summaries = {"r2": true[:, 0], "chance": np.quantile(shifted, 0.95, 1), "p_value": p_value}
     blank = predictions.count(("trial", "time")).drop_attrs()
     labelled = {name: blank.copy(data=values).rename(name) for name, values in summaries.items()}
-    fold_of_bins = results.event_probability.copy(data=np.where(usable, fold, np.nan)).drop_attrs(deep=False)
+    fold_of_bins = results.event_probability.copy(data=np.where(usable, fold, nan)).drop_attrs(deep=False)
     return Decoding(float(true.mean()), predictions, fold_of_bins.rename("fold"), **labelled)
 
 
@@ -160,33 +161,23 @@ def _names(series: "DataArray") -> list:
     return series[series.dims[2]].values.tolist()
 
 
-def _lag_in_bins(lag: float, dt: float) -> int:
-    bins = lag / dt
-    if not math.isfinite(bins) or abs(bins - round(bins)) > 1e-3:
-        raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {dt:g} s.")
-    return round(bins)
-
-
-def _folds_in_time(
-    results: "Dataset", targets: "DataArray", usable: np.ndarray, folds: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _folds_in_time(results: "Dataset", targets: "DataArray", usable: NDArray, folds: int) -> tuple[NDArray, NDArray]:
     """The trials in their order of time, and the fold (trial, time) of each bin: a consecutive block of that order."""
     labels = {name: results[name].values.tolist() for name in label_names(results)}
     onsets = results.clock_offset.values if "clock_offset" in results else []
 
-    def profiles() -> np.ndarray:
+    def profiles() -> NDArray:
         spread = targets.std(("trial", "time"))
         return ((targets - targets.mean("trial")) / spread.where(spread > 0)).values.reshape(len(usable), -1)
 
     ranks = np.array([timing.rank for timing in confirmed(chronology(len(usable), labels, onsets), profiles)])
-    order, is_used = ranks.argsort(), usable.any(1)
-    if is_used.sum() >= folds:
-        earlier = (is_used[order].cumsum() - 1)[ranks]
-        return order, np.broadcast_to((earlier * folds // is_used.sum())[:, None], usable.shape)
-    return order, ((usable[order].cumsum().reshape(usable.shape) - 1) * folds // usable.sum())[ranks]
+    order, is_used = ranks.argsort(), usable.max(1, keepdims=True)
+    units = is_used if is_used.sum() >= folds else usable  # whole trials, or else bins
+    earlier = units[order].cumsum().reshape(units.shape)[ranks] - 1
+    return order, np.broadcast_to(earlier * folds // units.sum(), usable.shape)
 
 
-def _circle(results: "Dataset", name: object, target: "DataArray", values: np.ndarray) -> Circle:
+def _circle(results: "Dataset", name: object, target: "DataArray", values: NDArray) -> Circle:
     """Of a `target` (trial, time) if it is an angle, which a guide may have been declared to be."""
     turn = results.guide_turn.to_series().get(name, 0) if "guide_turn" in results else 0
     if turn > 0:
@@ -201,7 +192,7 @@ def _circle(results: "Dataset", name: object, target: "DataArray", values: np.nd
     return ends
 
 
-def _decode_shifted(predict: Decoder, values: Tensor, ends: Circle, shifts: np.ndarray) -> tuple[np.ndarray, list]:
+def _decode_shifted(predict: Decoder, values: Tensor, ends: Circle, shifts: NDArray) -> tuple[NDArray, list]:
     """The predictions (N,) of `values` (N,), and the R2 under each of the circular `shifts` of the known ones.
 
     Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one where the neurons drift.
@@ -211,19 +202,19 @@ def _decode_shifted(predict: Decoder, values: Tensor, ends: Circle, shifts: np.n
     time = torch.linspace(-1, 1, len(columns), dtype=torch.float64)[:, None]
     trend = time * (time.T @ columns) / (time.T @ time)
 
-    def decoded(columns: Tensor) -> np.ndarray:
+    def decoded(columns: Tensor) -> NDArray:
         return (angle_of(columns, ends) if ends else columns[:, 0]).numpy()
 
     scores = []
-    for group in torch.tensor(shifts * len(columns)).split(math.ceil(_MOST_VALUES / columns.numel())):
+    for group in torch.tensor(shifts * len(columns)).split(ceil(_MOST_VALUES / columns.numel())):
         shifted = [trend + (columns - trend).roll(round(steps), 0) for steps in group.tolist()]
         for truth, predicted in zip(shifted, predict(torch.cat(shifted, 1)).chunk(len(group), 1), strict=True):
             scores.append(r_squared(decoded(truth), decoded(predicted[known]), ends))
     return decoded(predict(columns)), scores
 
 
-# Each decoder takes the `inputs` (N, F), the rows (N,) whose targets are `known`, and the rows' `fold` (N,), which never
-# falls. It does its work on the inputs once, so that a hundred shifted targets cost little.
+# Each decoder takes the `inputs` (N, F), the rows (N,) whose targets are `known`, and the rows' `fold` (N,), which
+# never falls. It does its work on the inputs once, so that a hundred shifted targets cost little.
 
 _PENALTIES = np.logspace(-6, 2, 9)  # for each bin, on inputs of unit variance
 _COMPONENTS, _MOST_EXAMPLES = 32, 20_000  # in which neighbours are sought, and among which
@@ -235,15 +226,12 @@ def _ridge_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
     center = inputs.mean(0).double()  # sums of products lose a small variation beside a large offset
     designs = [pad(inputs[rows] - center, (1, 0), value=1) for rows in folds]
 
-    def others(*held_out: int) -> list[int]:
-        return [index for index in range(len(folds)) if index not in held_out]
-
     grams = torch.stack([design.T * known[folds[index]] @ design for index, design in enumerate(designs)])
-
-    @cache
-    def solver(*held_out: int) -> Solver:
-        gram = grams[others(*held_out)].sum(0)
-        return Solver(gram, list(_PENALTIES * gram[0, 0].item()))
+    indices, solvers = range(len(folds)), dict[tuple, tuple]()
+    for held_out in *combinations(indices, 1), *combinations(indices, 2):
+        others = [index for index in indices if index not in held_out]
+        gram = grams[others].sum(0)
+        solvers[held_out] = Solver(gram, list(_PENALTIES * gram[0, 0].item())), others
 
     def predict(targets: Tensor) -> Tensor:
         mean = targets.mean(0)
@@ -252,10 +240,11 @@ def _ridge_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
         products = torch.stack([design.T @ centered[folds[index]] for index, design in enumerate(designs)])
 
         def weights_without(*held_out: int) -> Tensor:
-            return solver(*held_out).weights(products[others(*held_out)].sum(0))
+            solver, others = solvers[held_out]
+            return solver.weights(products[others].sum(0))
 
         errors = targets.new_zeros(len(folds), len(_PENALTIES), len(mean))  # up to the targets' own squares
-        for pair in combinations(others(), 2):
+        for pair in combinations(indices, 2):
             weights = weights_without(*pair)
             for outer, inner in pair, pair[::-1]:
                 errors[outer] += (weights * (grams[inner] @ weights - 2 * products[inner])).sum(1)
@@ -273,7 +262,7 @@ def _neighbors_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
     for number in fold.unique():
         examples = np.flatnonzero(fold[known] != number)
         examples = examples[evenly_spread(len(examples), _MOST_EXAMPLES)]
-        count = math.ceil(len(examples) ** 0.5 / 3)
+        count = ceil(len(examples) ** 0.5 / 3)
         search = NearestNeighbors(n_neighbors=count).fit(inputs[known][examples])
         graphs.append((search.kneighbors_graph(inputs[fold == number]) / count, examples))
     return lambda targets: torch.tensor(np.vstack([graph @ targets.numpy()[examples] for graph, examples in graphs]))
@@ -287,7 +276,7 @@ def _components(rows: Tensor, are_channels: bool, are_counts: bool) -> Tensor:
     if are_channels and not are_counts:
         rows /= rows.std(0).clamp(min=1e-30)
     sample = rows[evenly_spread(len(rows), _MOST_EXAMPLES)].double()
-    return rows @ torch.linalg.eigh(sample.T @ sample).eigenvectors[:, -_COMPONENTS:].to(rows)
+    return rows @ eigh(sample.T @ sample).eigenvectors[:, -_COMPONENTS:].to(rows)
 
 
 _LAGS = 0, 2, 4, 8, 16  # bins, of what the model was told, that a target is compared with
@@ -300,11 +289,12 @@ def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, l
 
     A target that `is_computed` by the user may be any function of a guide.
     """
-    names, reasons = _names(targets), {}
+    names, reasons = np.array([name if isinstance(name, str) else "the target" for name in _names(targets)]), {}
     if "inputs" in results and (columns := _following(results.inputs, targets, lag)):
         reasons[
-            f"The model's inputs predict {_named(names, columns)}, so its latents and rates do too, whatever the "
-            "neurons do. Decode from a model that was fitted without those inputs, or from source='observed'."
+            f"The model's inputs predict {listed(dict.fromkeys(names[columns]))}, so its latents and rates do too, "
+            "whatever the neurons do. Decode from a model that was fitted without those inputs, or from "
+            "source='observed'."
         ] = columns
     if "guide_name" not in results or not results.is_training.any():
         return reasons
@@ -312,23 +302,16 @@ def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, l
     guides, columns = results.guide_name.values, list(range(len(names)))
     if not is_computed and set(guides) <= set(results.behavior_name.values):
         columns = _following(results.behavior.sel(behavior_name=guides), targets, lag)
-    remedy = "results.sel(trial=~results.is_training)"
+    remedy, count = "results.sel(trial=~results.is_training)", int(results.is_training.sum())
     if results.is_training.all():
         remedy = "infer other trials, or another `window` of the session"
     if columns:
-        count = int(results.is_training.sum())
         reasons[
-            f"{listed(guides)} guided the fit to {count:,} of these {counted(len(results.trial), 'trial')}, so "
-            f"the model recalls {_named(names, columns)} there, whatever the neurons do. Decode data that it never "
-            f"saw: {remedy}. Or decode from a model without a guide."
+            f"{listed(guides)} guided the fit to {count:,} of these {counted(len(results.trial), 'trial')}, so the "
+            f"model recalls {listed(dict.fromkeys(names[columns]))} there, whatever the neurons do. Decode data that "
+            f"it never saw: {remedy}. Or decode from a model without a guide."
         ] = columns
     return reasons
-
-
-def _named(names: list, columns: list[int]) -> str:
-    return listed(
-        dict.fromkeys(names[column] if isinstance(names[column], str) else "the target" for column in columns)
-    )
 
 
 def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
@@ -337,7 +320,7 @@ def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
     rows = evenly_spread(given[..., 0].size, _MOST_COMPARED)
 
     def sampled(series: "DataArray") -> Tensor:
-        return torch.tensor(np.vstack(series.values)[rows]).double()
+        return torch.tensor(np.concatenate(series.values)[rows]).double()
 
     now, *earlier = (sampled(given.shift(time=lag + bins)).nan_to_num() for bins in _LAGS)
     speed = abs(now - sampled(given.shift(time=lag + 1))).nan_to_num()

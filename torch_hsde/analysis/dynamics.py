@@ -1,10 +1,14 @@
 """The learned dynamics as time constants and frequencies, and a test of whether the data rotate as they do."""
 
 import math
+from math import ceil, inf, pi
 from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.fft import fft, ifft
+from numpy.linalg import eig, norm, pinv, solve
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.queries import check_results, evenly_spread, inside_trials, z_scores
 from torch_hsde.data.batches import even_slices
@@ -47,8 +51,8 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     dynamics, dim = model.process.dynamics(torch.float64), model.latent_dim
     probability = dynamics.wait_log_prob[-1].exp().cpu().numpy()
     mean_wait = probability @ np.arange(1, len(probability) + 1)
-    stride = math.ceil(mean_wait / _NODES_IN_A_WAIT)
-    factors, vectors = np.linalg.eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
+    stride = ceil(mean_wait / _NODES_IN_A_WAIT)
+    factors, vectors = eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
     kept = (abs(factors) > math.exp(-stride / mean_wait)) & (factors.imag >= 0)
     loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim]
     explained, power = model.explained_variance.cpu().numpy(), abs(loadings) ** 2
@@ -56,8 +60,8 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     loadings, exponents = loadings[:, kept], np.log(factors[kept].astype(complex)) / stride
     decay = -exponents.real
     modes = {
-        "time_constant": np.divide(model.dt, decay, out=np.full(len(decay), np.inf), where=abs(decay) > _NO_DECAY),
-        "frequency": abs(exponents.imag) / (2 * np.pi * model.dt),
+        "time_constant": np.divide(model.dt, decay, out=np.full(len(decay), inf), where=abs(decay) > _NO_DECAY),
+        "frequency": abs(exponents.imag) / (2 * pi * model.dt),
         "latent": abs(loadings).argmax(0),
     }
     if results is not None:
@@ -68,7 +72,7 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     return pandas.DataFrame(modes).iloc[decay.argsort()].reset_index(drop=True).rename_axis("mode")
 
 
-def _renewal_matrix(feedback: np.ndarray, probability: np.ndarray, stride: int) -> np.ndarray:
+def _renewal_matrix(feedback: NDArray, probability: NDArray, stride: int) -> NDArray:
     """The companion matrix of `u(t) = sum over n of P(n) A(n) u(t - n)`, on a grid of `stride` steps.
 
     `u(t)` is the expected state `(y, x)` at an inducing point at `t`, and `A(n)` carries it over a wait of `n`
@@ -82,14 +86,14 @@ def _renewal_matrix(feedback: np.ndarray, probability: np.ndarray, stride: int) 
     dim = len(feedback)
     probability = probability[: np.searchsorted(probability.cumsum(), 1 - _TAIL_MASS) + 1]
     waits = np.arange(1, len(probability) + 1)
-    nodes = np.arange(math.ceil(len(waits) / stride) + 1)
+    nodes = np.arange(ceil(len(waits) / stride) + 1)
     shares = probability * np.clip(1 - abs(waits / stride - nodes[:, None]), 0, None)
     # A(n) = constant + n * slope: x ends at the mark, and y gains the area under the line to it.
     y, x = np.eye(dim, 2 * dim), np.eye(dim, 2 * dim, dim)
     constant, slope = np.vstack([y + (x - feedback) / 2, feedback]), np.vstack([(x + feedback) / 2, 0 * x])
     terms = shares.sum(1)[:, None, None] * constant + (shares @ waits)[:, None, None] * slope
     matrix = np.eye(2 * dim * nodes[-1], k=-2 * dim)
-    matrix[: 2 * dim] = np.linalg.solve(np.eye(2 * dim) - terms[0], np.hstack(terms[1:]))
+    matrix[: 2 * dim] = solve(np.eye(2 * dim) - terms[0], np.hstack(terms[1:]))
     return matrix
 
 
@@ -98,7 +102,7 @@ _MOST_STEPS = 100_000
 _RIVALS, _NEAR_BEST = (1, 0.25, 0.5, 2, 4), 0.9  # multiples of a frequency, which must not suit the data much better
 
 
-def _supported_rotations(results: "Dataset", loadings: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+def _supported_rotations(results: "Dataset", loadings: NDArray, exponents: NDArray) -> NDArray:
     """(K,) bool, for modes that go as `Re(loadings exp(exponent step))`, with complex `loadings` (D, K).
 
     A Gaussian process looks the same when time is reversed, so its lagged covariance `C(lag)` is symmetric, however
@@ -121,26 +125,26 @@ def _supported_rotations(results: "Dataset", loadings: np.ndarray, exponents: np
     return rotates
 
 
-def _turning(places: list[np.ndarray], exponent: complex) -> np.ndarray:
+def _turning(places: list[NDArray], exponent: complex) -> NDArray:
     """(stretches, rivals) how the antisymmetric lagged products of complex `places` (time,) match a mode's.
 
     The first is the mode itself, and the others differ from it in their frequency.
     """
-    lags = np.arange(min(max(map(len, places)), round(2 * np.pi / exponent.imag) + 1))
+    lags = np.arange(min(max(map(len, places)), round(2 * pi / exponent.imag) + 1))
     shapes = np.sin(exponent.imag * np.outer(lags, _RIVALS)) * np.exp(min(exponent.real, 0) * lags)[:, None]
-    spectra = [abs(np.fft.fft(path, len(path) + len(lags))) ** 2 for path in places]
-    products = [np.fft.ifft(spectrum)[lags].imag for spectrum in spectra]
-    return products @ (shapes / np.linalg.norm(shapes, axis=0).clip(1e-30))
+    spectra = [abs(fft(path, len(path) + len(lags))) ** 2 for path in places]
+    products = [ifft(spectrum)[lags].imag for spectrum in spectra]
+    return products @ (shapes / norm(shapes, axis=0).clip(1e-30))
 
 
-def _unsmoothed_latents(results: "Dataset") -> list[np.ndarray]:
+def _unsmoothed_latents(results: "Dataset") -> list[NDArray]:
     """(time, D) for each trial or stretch: the least-squares estimate of the latents from each bin's channels alone."""
     count, steps = len(results.trial), len(results.time)
     results = results.isel(trial=evenly_spread(count, max(_STRETCHES, _MOST_STEPS // steps)), time=slice(_MOST_STEPS))
     results = results.transpose("trial", "time", ...)
     inside = inside_trials(results)
     latents, z = results.latents.values[inside].astype(float), np.nan_to_num(z_scores(results.observed.values[inside]))
-    slopes = np.linalg.pinv(latents - latents.mean(0)).astype(z.dtype) @ z
-    trials = np.split(z @ np.linalg.pinv(slopes), inside.sum(1).cumsum()[:-1])
+    slopes = pinv(latents - latents.mean(0)).astype(z.dtype) @ z
+    trials = np.split(z @ pinv(slopes), inside.sum(1).cumsum()[:-1])
     longest = steps if count >= _FEWEST_TRIALS else max(_SHORTEST_STRETCH, len(z) // _STRETCHES)
     return [trial[bins] for trial in trials for bins in even_slices(len(trial), longest)]

@@ -1,13 +1,13 @@
 """The shape of the manifold that the activity lies on."""
 
-import math
 import warnings
+from math import ceil, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.random import default_rng
 
 from torch_hsde._utils.parameters import check_count
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.queries import check_results
 
 if TYPE_CHECKING:
@@ -16,7 +16,6 @@ if TYPE_CHECKING:
 _LANDMARKS, _COMPONENTS, _BINS_AT_ONCE = 2000, 20, 4096
 
 
-@suggests_keywords
 def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArray":
     """Isomap (Tenenbaum, de Silva and Langford 2000) of the rates' square roots, which shows a ring as a ring.
 
@@ -52,7 +51,7 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
         )
     scaled = np.sqrt if np.nanmin(rows) >= 0 else np.asarray
     # At random, since even steps could meet every trial, or every cycle, at the same time.
-    sample = scaled(rows[np.random.default_rng(0).permutation(inside)[:_LANDMARKS]]).astype(float)
+    sample = scaled(rows[default_rng(0).permutation(inside)[:_LANDMARKS]]).astype(float)
     if not np.ptp(sample, axis=0).any():
         raise ValueError("The rates never change, so they have no shape; check the fit's held-out score.")
     isomap = make_pipeline(
@@ -65,10 +64,10 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
         warnings.warn(
             "The activity falls into separate clusters, so the distances between them mean little. If it should be one "
             "manifold, raise `neighbors`.",
-            stacklevel=3,
+            stacklevel=2,
         )
-    points = np.full((len(rows), dims), np.nan, np.float32)
-    for bins in np.array_split(inside, math.ceil(len(inside) / _BINS_AT_ONCE)):
+    points = np.full((len(rows), dims), nan, np.float32)
+    for bins in np.array_split(inside, ceil(len(inside) / _BINS_AT_ONCE)):
         points[bins] = isomap.transform(scaled(rows[bins]).astype(float))
     frame = rates.isel(channel=0, drop=True).expand_dims({"axis": np.arange(dims)}, 2)
     embedding = frame.copy(data=points.reshape(frame.shape)).rename("embedding")

@@ -7,10 +7,12 @@ import uuid
 from contextlib import suppress
 from datetime import UTC, datetime
 from io import BytesIO
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.queries import check_results, inside_trials, label_names, per_second
 from torch_hsde.analysis.results import free_name
@@ -84,7 +86,7 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
             "The trials overlap on the session's clock, and pynapple holds one value a time; select a shorter window, "
             "as in results.sel(time=slice(0, 0.5)), or trials that do not overlap."
         )
-    stops = np.minimum(stops, np.r_[starts[1:] - 2e-6, np.inf])  # pynapple joins intervals that touch
+    stops = np.minimum(stops, np.r_[starts[1:] - 2e-6, inf])  # pynapple joins intervals that touch
     labels = {
         free_name(label, ("start", "end")): results[label].values[order] for label in ("trial", *label_names(results))
     }
@@ -93,7 +95,7 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
     return nap.Tsd(**samples) if series.ndim == 2 else nap.TsdFrame(**samples, columns=series[series.dims[2]].values)
 
 
-def _in_order_of_time(results: "Dataset") -> tuple[np.ndarray, ...]:
+def _in_order_of_time(results: "Dataset") -> tuple[NDArray, ...]:
     """The trial, the bin and the left edge on the session's clock, each (n,), of all bins. Trials may overlap."""
     trials, bins = inside_trials(results).nonzero()
     times = results.clock_offset.values[trials] + results.time.values[bins]

@@ -1,21 +1,22 @@
 """Tells the trials that a model was fitted to from new ones, and scores it only where that is a fair test."""
 
 import copy
-import math
+from math import nan
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_hsde.analysis.cosmoothing import UNITS, Score, co_smooth_each_channel, unit_of
+from torch_hsde.analysis.cosmoothing import UNITS, co_smooth_each_channel, unit_of
 from torch_hsde.analysis.queries import BAND
 from torch_hsde.analysis.sampling import light_engine, never_fatal
 from torch_hsde.data import Recording
 from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.compact import blocks, expanded
+from torch_hsde.data.compact import blocks
 from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
@@ -41,14 +42,14 @@ class GivenScores(NamedTuple):
         where: the data that they are of, or why there are none.
     """
 
-    is_training: np.ndarray
+    is_training: NDArray
     channel_scores: Tensor
     score: float | None
     unit: str
     where: str
 
 
-def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None) -> np.ndarray:
+def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None) -> NDArray:
     """(R,) bool, whether each trial holds data that the `model` was fitted to. `ids` (R,) are their `trial_ids`."""
     signature, trials = model.signature, recording.stored
     if signature.is_empty:
@@ -66,11 +67,10 @@ def training_trials(model: HSDE, recording: Recording, ids: Tensor | None = None
 
 def _has_training_means(model: HSDE, trials: list[Tensor]) -> bool:
     """A file of an earlier format has no signature, but its head knows each channel's mean in training."""
-    sums = sum(expanded(bins).double().nansum(0) for bins in blocks(trials))
-    counts = sum((~bins.isnan()).sum(0) for bins in blocks(trials))
-    center, scale = model.head.center.cpu(), model.head.scale.cpu()
-    agrees = (torch.as_tensor(sums / counts).cpu() - center).abs() < 1e-4 * scale
-    return bool(model.initialized) and bool(agrees.float().mean() > 0.5)
+    sums = torch.stack([torch.stack([bins.double().nansum(0), bins.isfinite().sum(0)]) for bins in blocks(trials)])
+    total, count = sums.sum(0).to(model.head.center)
+    agrees = abs(total / count - model.head.center) < 1e-4 * model.head.scale
+    return bool(model.initialized and 2 * agrees.sum() > len(agrees))
 
 
 def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, thorough: bool = False) -> GivenScores:
@@ -81,7 +81,7 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
     ids, held_out = trial_ids(recording.stored), model.held_out
     is_training = training_trials(model, recording, ids)
     units = " or ".join(dict.fromkeys(UNITS[unit_of(head)] for _, head in groups_of(model.head)))
-    unknown = torch.full([model.num_channels], math.nan)
+    unknown = torch.full([model.num_channels], nan)
     new_trials = np.flatnonzero(~is_training & (ids != NO_ID).numpy()).tolist()
 
     if held_out is not None:
@@ -99,23 +99,19 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
         where += ", held out unless the model learned from them (it does not say)"
     else:
         where += " that the fit never saw"
-    with never_fatal(), quietly(model):
-        score, channel_scores = _score_a_sample(model, data, thorough)
-        if any(score.by_group()):
-            value, name = score.overall()
-            unit = UNITS[name] if len(groups_of(model.head)) == 1 else units
-            return GivenScores(is_training, channel_scores, value, unit, where)
-    return GivenScores(is_training, unknown, None, units, "no data, since these trials cannot be scored")
-
-
-def _score_a_sample(model: HSDE, data: TrialBatch, thorough: bool) -> tuple[Score, Tensor]:
     steps = _THOROUGH_STEPS
     if not thorough:
         steps = int(np.clip(data.num_steps // 4, *_QUICK_STEPS))
         model = copy.copy(model)
         model._modules = model._modules | {"engine": light_engine(model)}
-    sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
-    return co_smooth_each_channel(model, sample.to(torch.device("cpu")), 0)
+    with never_fatal(), quietly(model):
+        sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
+        score, channel_scores = co_smooth_each_channel(model, sample.to(torch.device("cpu")), 0)
+        if any(score.by_group()):
+            value, name = score.overall()
+            unit = UNITS[name] if len(groups_of(model.head)) == 1 else units
+            return GivenScores(is_training, channel_scores, value, unit, where)
+    return GivenScores(is_training, unknown, None, units, "no data, since these trials cannot be scored")
 
 
 def score_guide(results: "Dataset") -> dict[str, tuple[float, float]]:

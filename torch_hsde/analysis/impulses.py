@@ -1,6 +1,7 @@
 """The fitted responses to inputs, with their uncertainty."""
 
 from collections.abc import Sequence
+from math import nan
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -63,7 +64,7 @@ def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = Non
     variance = torch.einsum("klij,mi,mj->klm", covariance, slopes, slopes) + second_moments.flatten(2) @ uncertainty.T
 
     def deviation(variance: Tensor) -> Tensor:
-        return variance.clamp(min=0).sqrt().masked_fill(scale.isinf(), torch.nan)
+        return variance.clamp(min=0).sqrt().masked_fill(scale.isinf(), nan)
 
     series = {
         "latents": ("latent", mean, "response of the latents"),

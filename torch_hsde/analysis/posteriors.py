@@ -1,9 +1,10 @@
 """Runs a model on ragged trials in bounded memory: in groups of similar length, and a very long trial in windows."""
 
-import copy
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from functools import partial
+from itertools import repeat
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ from torch_hsde.heads.guide import Ranges
 from torch_hsde.inference.batch import with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
 from torch_hsde.model import HSDE
-from torch_hsde.posterior import Posterior
+from torch_hsde.posterior import MixedPosterior, Posterior
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.streaming.filter import DEFAULT_PARTICLES
@@ -41,26 +42,23 @@ def seeded_posterior(model: HSDE, trials: Trials, seed: int, inputs: Trials | No
     return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs))
 
 
-def _posterior_with_bands(model: HSDE, trials: Trials, seed: int, inputs: Trials | None) -> Posterior:
-    generator = torch.Generator().manual_seed(seed)
-    return model._posterior(*pad_trials(trials), generator, None, pad_inputs(inputs), with_bands=True)
-
-
 def posteriors_in_groups(
-    model: HSDE,
-    trials: Trials,
-    seed: int,
-    batch_size: int | None = None,
-    inputs: Trials | None = None,
-    posterior_of: Callable[..., Posterior] = seeded_posterior,
+    model: HSDE, trials: Trials, seed: int, batch_size: int | None = None, inputs: Trials | None = None
 ) -> Iterator[tuple[list[int], Posterior]]:
     """The indices of each group of `trials`, and its posterior."""
+    for indices in _groups(trials, batch_size):
+        yield indices, seeded_posterior(model, _pick(trials, indices), seed, _pick(inputs, indices))
+
+
+def _groups(trials: Trials, batch_size: int | None) -> Iterator[list[int]]:
+    """A trial of more than `INFERENCE_STEPS` is alone in its group."""
     for group in group_by_length(trials, INFERENCE_STEPS):
         size = batch_size or len(group)
-        for start in range(0, len(group), size):
-            indices = group[start : start + size]
-            chosen_inputs = inputs and [inputs[index] for index in indices]
-            yield indices, posterior_of(model, [trials[index] for index in indices], seed, chosen_inputs)
+        yield from (group[start : start + size] for start in range(0, len(group), size))
+
+
+def _pick(trials: Trials | None, indices: list[int], bins: slice = slice(None)) -> Trials:
+    return [trials[index][bins] for index in indices] if trials else []
 
 
 @torch.no_grad()
@@ -74,28 +72,21 @@ def infer_trials(
     causal: bool = False,
 ) -> Iterator[tuple[tuple[int, int], Stretch]]:
     """Each stretch of results, after the index of its trial and its first bin. Most trials are one stretch."""
-    is_nonlinear, method = model.dynamics == "nonlinear", _posterior_with_bands
-    if causal:
-        model, method = without_expectations(model), causal_posterior
+    view = _without_expectations(model) if causal else model
 
-    def infer(indices: list[int], bins: slice) -> Iterator[tuple[int, Stretch]]:
-        cut, cut_inputs = (series and [series[index][bins] for index in indices] for series in (trials, inputs))
-        for rows, posterior in posteriors_in_groups(model, cut or [], seed, batch_size, cut_inputs, method):
-            series = _series_of(model, posterior, cut_inputs and [cut_inputs[row] for row in rows], is_nonlinear)
-            for position, row in enumerate(rows):
-                yield indices[row], _stretch(series, posterior, position, model.dt)
-
-    def window(index: int, bins: slice) -> Stretch:
-        return next(infer([index], bins))[1]
-
-    def stretches() -> Iterator[tuple[tuple[int, int], Stretch]]:
-        short = [index for index, trial in enumerate(trials) if len(trial) <= _LONGEST]
-        for index, stretch in infer(short, slice(None)):
-            yield (index, 0), stretch
-        for index, trial in enumerate(trials):
-            if len(trial) > _LONGEST:
-                for first, stretch in in_windows(model, partial(window, index), len(trial)):
-                    yield (index, first), stretch
+    def infer(indices: list[int], bins: slice = slice(None)) -> Iterator[Stretch]:
+        z, lengths = pad_trials(_pick(trials, indices, bins))
+        padded_inputs = pad_inputs(_pick(inputs, indices, bins))
+        if causal:  # each bin from those up to it
+            with without_autocast(model.initialized.device), own_threads():
+                batch = with_inputs(view.process, view._batch(z, lengths, causal=True), padded_inputs)
+                whole = make_posterior(view.process, view._infer(batch, seed), batch)
+                filtered = filtered_posterior(view, batch, whole, DEFAULT_PARTICLES, seed)
+                posterior = view._mixed(batch, filtered, causal=True)
+        else:
+            generator = torch.Generator().manual_seed(seed)
+            posterior = model._posterior(z, lengths, generator, None, padded_inputs, with_bands=True)
+        return _stretches(view, posterior, padded_inputs, model.dynamics == "nonlinear")
 
     with tqdm(
         desc="Inferring",
@@ -107,13 +98,19 @@ def infer_trials(
         mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
         disable=not progress,
     ) as bar:
-        for place, stretch in stretches():
-            bar.update(len(stretch["latents"]))
-            yield place, stretch
+        for indices in _groups(trials, batch_size):
+            length = len(trials[indices[0]])
+            if length <= _LONGEST:
+                places: Iterable = zip(indices, repeat(0), infer(indices))
+            else:
+                places = ((*indices, *window) for window in in_windows(model, partial(infer, indices), length))
+            for index, first, stretch in places:
+                bar.update(len(stretch["latents"]))
+                yield (index, first), stretch
 
 
-def _series_of(model: HSDE, posterior: Posterior, inputs: Trials | None, is_nonlinear: bool) -> dict[str, Tensor]:
-    """Each (batch, time, ...), by its name in the results."""
+def _stretches(model: HSDE, posterior: Posterior, inputs: Tensor | None, is_nonlinear: bool) -> Iterator[Stretch]:
+    """Each trial of a batch with any `inputs` (batch, time, k), without its padding."""
     latents, rates = posterior.mean, model.predict(posterior)
     spread = getattr(posterior, "rate_std", None)
     if spread is None:
@@ -133,34 +130,30 @@ def _series_of(model: HSDE, posterior: Posterior, inputs: Trials | None, is_nonl
     }
     if is_nonlinear:
         series["chain_weight"] = getattr(posterior, "chain_weight", 0 * posterior.event_probability)
-    if hasattr(posterior, "behavior"):
+    if model.guide and isinstance(posterior, MixedPosterior):
         series["predicted_behavior"], series["predicted_behavior_std"] = posterior.behavior.unbind(2)
-    if inputs and (response := model.process.response):
-        padded = pad_trials(inputs)[0].to(latents.device)
-        driven = model.process.frame.vectors(response(response.standardize(padded).to(latents)))
-        series |= {"inputs": padded.to(latents), "driven_latents": driven, "undriven_latents": latents - driven}
-    return series
+    if inputs is not None and (response := model.process.response):
+        driven = model.process.frame.vectors(response(response.standardize(inputs.to(latents.device)).to(latents)))
+        series |= {"inputs": inputs.to(latents), "driven_latents": driven, "undriven_latents": latents - driven}
+
+    for row, length in enumerate(posterior.lengths.tolist()):
+        times, waits, marks, _ = (values[row] for values in posterior.events)
+        inside = (waits > 0) & ((times / model.dt).round() < length)
+        stretch = {name: values[row, :length] for name, values in series.items()} | {
+            "event_draw": inside.nonzero()[:, 0].double() + 1,
+            "event_time": times[inside],
+            "event_mark": marks[inside],
+            "log_evidence": posterior.log_evidence[row],
+        }
+        yield {name: values.to("cpu", copy=True) for name, values in stretch.items()}
 
 
 def drift_std(posterior: Posterior) -> Tensor:
+    """(batch, time, D)."""
     return posterior._replace(covariance=posterior.drift_covariance).std
 
 
-def _stretch(series: dict[str, Tensor], posterior: Posterior, row: int, dt: float) -> Stretch:
-    """One trial of the batch, without its padding."""
-    length = int(posterior.lengths[row])
-    times, waits, marks, _ = (values[row] for values in posterior.events)
-    inside = (waits > 0) & ((times / dt).round() < length)
-    stretch = {name: values[row, :length] for name, values in series.items()} | {
-        "event_draw": inside.nonzero()[:, 0].double() + 1,
-        "event_time": times[inside],
-        "event_mark": marks[inside],
-        "log_evidence": posterior.log_evidence[row],
-    }
-    return {name: values.to("cpu", copy=True) for name, values in stretch.items()}
-
-
-def in_windows(model: HSDE, infer: Callable[[slice], Stretch], length: int) -> Iterator[tuple[int, Stretch]]:
+def in_windows(model: HSDE, infer: Callable[[slice], Iterator[Stretch]], length: int) -> Iterator[tuple[int, Stretch]]:
     """Consecutive stretches of a trial of that `length`, each after its first bin, from overlapping windows.
 
     Neighbours are cross-faded in the middle of their overlap, far from where either misses the data beyond its end.
@@ -170,10 +163,10 @@ def in_windows(model: HSDE, infer: Callable[[slice], Stretch], length: int) -> I
     fading: Stretch = {}
     for core in even_slices(length, max(INFERENCE_STEPS // 2, 8 * margin)):
         first = max(0, core.start - margin)
-        window = infer(slice(first, core.stop + margin))
+        (window,) = infer(slice(first, core.stop + margin))
         evidence = window.pop("log_evidence")
         if core.start:
-            evidence = evidence - infer(slice(first, core.start + margin))["log_evidence"]
+            evidence -= next(infer(slice(first, core.start + margin)))["log_evidence"]
 
         window["event_time"] += first * model.dt
         event_bins = (window["event_time"] / model.dt).round()
@@ -203,13 +196,14 @@ def _cross_fade(earlier: Tensor, later: Tensor, ranges: Ranges) -> Tensor:
     return faded
 
 
-def without_expectations(model: HSDE) -> HSDE:
-    """A view of `model` that shares its values, but has neither its learned dynamics nor its trajectories.
+def _without_expectations(model: HSDE) -> HSDE:
+    """A view of `model` for causal inference, which shares its values.
 
-    Filtering alone is not causal enough. Dynamics that were fitted to aligned trials have learned when the response
-    comes, and begin it unprompted. So this keeps the head and the inputs, and takes the latents for a random walk.
+    Filtering alone is not enough. Dynamics that were fitted to aligned trials have learned when the response comes, and
+    begin it unprompted. So the view has the head and the inputs, but neither the learned dynamics nor the
+    trajectories, and takes the latents for a random walk.
     """
-    view, process = copy.copy(model), copy.copy(model.process)
+    view, process = copy(model), copy(model.process)
     vars(process)["dynamics"] = partial(_random_walk, model.process)
     view._modules = model._modules | {"process": process, "catalogue": None}
     return view
@@ -227,11 +221,3 @@ def _random_walk(process: LatentProcess, dtype: torch.dtype) -> Dynamics:
         feedback=0 * learned.feedback,
         latent_variance=learned.latent_variance + _WANDERING * variance / process.mean_wait,
     )
-
-
-def causal_posterior(model: HSDE, trials: Trials, seed: int, inputs: Trials | None) -> Posterior:
-    """Like `seeded_posterior`, but each bin's from the bins up to it."""
-    with without_autocast(model.initialized.device), own_threads():
-        batch = with_inputs(model.process, model._batch(*pad_trials(trials), causal=True), pad_inputs(inputs))
-        whole = make_posterior(model.process, model._infer(batch, seed), batch)
-        return model._mixed(batch, filtered_posterior(model, batch, whole, DEFAULT_PARTICLES, seed), causal=True)

@@ -1,12 +1,17 @@
 """What the analyses, the figures and the report ask of `infer`'s results: units, conditions, means and points."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable
+from math import ceil, inf, nan
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.linalg import norm
+from numpy.ma import masked_invalid
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.colors import Colors, as_number, colors_of
+from torch_hsde.data.inputs import label_text
 from torch_hsde.data.names import listed, natural_key
 
 if TYPE_CHECKING:
@@ -24,7 +29,7 @@ def check_results(results: object) -> None:
         )
 
 
-def inside_trials(results: "Dataset") -> np.ndarray:
+def inside_trials(results: "Dataset") -> NDArray:
     """(trial, time) bool, the bins that are not padding."""
     return results.latents.notnull().any("latent").values
 
@@ -38,6 +43,11 @@ def per_second(results: "Dataset", name: str) -> "DataArray":
     return (results[name] / results.dt).assign_attrs(units="Hz") if holds_counts(results, name) else results[name]
 
 
+def behavior_of(results: "Dataset", names: str | list[str]) -> NDArray:
+    """(trial, time) for one name, and (trial, time, k) for a list."""
+    return results.behavior.sel(behavior_name=names).values
+
+
 def latent_names(results: "Dataset") -> list[str]:
     return [f"latent {number}" for number in results.latent.values]
 
@@ -49,30 +59,30 @@ def time_label(results: "Dataset") -> str:
 # Means and samples, all of which skip NaN.
 
 
-def evenly_spread(count: int, most: int) -> np.ndarray:
+def evenly_spread(count: int, most: int) -> NDArray:
     """At most `most` of the positions below `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def thinned(values: np.ndarray, most: int) -> np.ndarray:
+def thinned(values: NDArray, most: int) -> NDArray:
     """(time, ...) averaged in runs of equal length, down to at most `most` rows."""
-    starts = np.arange(0, len(values), math.ceil(len(values) / most) or 1)
+    starts = np.arange(0, len(values), ceil(len(values) / most) or 1)
     seen = ~np.isnan(values)
     count = np.add.reduceat(seen, starts, dtype=float)
-    return np.add.reduceat(np.where(seen, values, 0), starts) / np.where(count, count, np.nan)
+    return np.add.reduceat(np.where(seen, values, 0), starts) / np.where(count, count, nan)
 
 
-def trial_mean(values: np.ndarray) -> np.ndarray:
+def trial_mean(values: NDArray) -> NDArray:
     """The mean (time, ...) of (trials, time, ...). It is NaN where fewer than half as many have a value as at best.
 
     The few longest trials would otherwise end every curve in noise.
     """
     count = np.isfinite(values).sum(0)
     enough = 2 * count >= count.max(0).clip(1)
-    return np.nansum(values, 0, float) / np.where(enough, count, np.nan)
+    return np.nansum(values, 0, float) / np.where(enough, count, nan)
 
 
-def z_scores(values: np.ndarray) -> np.ndarray:
+def z_scores(values: NDArray) -> NDArray:
     """Of each column of (time, channels). A constant one is 0."""
     count = np.isfinite(values).sum(0, values.dtype).clip(1)
     centered = values - np.nansum(values, 0) / count
@@ -80,9 +90,9 @@ def z_scores(values: np.ndarray) -> np.ndarray:
     return centered / np.where(spread, spread, 1)
 
 
-def liveliest(expected: np.ndarray, observed: np.ndarray) -> list[int]:
+def liveliest(expected: NDArray, observed: NDArray) -> list[int]:
     """The channels of two (n, channels), by the variance of their prediction over that of their data."""
-    share = np.nanvar(expected, 0) / np.ma.masked_invalid(observed).var(0)  # flat or unseen ones are masked
+    share = np.nanvar(expected, 0) / masked_invalid(observed).var(0)  # flat or unseen ones are masked
     return np.argsort(-share.filled(0), kind="stable").tolist()
 
 
@@ -96,7 +106,7 @@ class Group(NamedTuple):
     """One condition, with the positions of its `trials`, and how its lines are drawn."""
 
     name: str
-    trials: np.ndarray
+    trials: NDArray
     color: str
     dashes: str = "-"
 
@@ -123,31 +133,29 @@ def choose_label(results: "Dataset", by: str | None) -> str | None:
 
 def group_trials(results: "Dataset", by: str | None, colors: Colors = None, most: int | None = None) -> list[Group]:
     """By that label; without one, all trials are one group."""
-    labels = ["all trials"] * len(results.trial) if by is None else list(results[by].values)
+    labels = ["all trials"] * len(results.trial) if by is None else results[by].values
     return grouped(labels, by, colors, most)
 
 
-def grouped(labels: Sequence, by: str | None, colors: Colors, most: int | None = None) -> list[Group]:
+def grouped(labels: Iterable, by: str | None, colors: Colors, most: int | None = None) -> list[Group]:
     """The `most` largest groups of equal `labels`: numbers by value, even as text, then words, then missing ones."""
     members: dict[str, list[int]] = {}
     for trial, label in enumerate(labels):
         members.setdefault(_as_text(label), []).append(trial)
 
     def place(name: str) -> tuple:
-        return name == _MISSING, np.nan_to_num(as_number(name), nan=np.inf), natural_key(name), name
+        return name == _MISSING, np.nan_to_num(as_number(name), nan=inf), natural_key(name), name
 
-    largest = sorted(members, key=lambda name: (-len(members[name]), place(name)))[:most]
+    largest = sorted(members, key=lambda name: -len(members[name]))[:most]
     names = sorted(largest, key=place)
-    shades = colors_of(names, colors, by)
+    shades = colors_of(names, colors, name=by)
     return [Group(name, np.array(members[name]), shades[index]) for index, name in enumerate(names)]
 
 
 def _as_text(label: object) -> str:
-    if hasattr(label, "item"):  # as NumPy's scalar, which prints a float32 without spurious digits
-        label = np.ravel(label.cpu() if hasattr(label, "cpu") else np.asarray(label))[0]
-    if label is None or str(label) == "" or label != label:
-        return _MISSING
-    return str(label + 0).removesuffix(".0") if isinstance(label, float | np.floating) else str(label)
+    """As the names of inputs spell it."""
+    text = label_text(label.item() if hasattr(label, "item") else label) or _MISSING
+    return "0" if text == "-0" else text
 
 
 # Trials, or an uncut session?
@@ -174,18 +182,18 @@ def is_session(results: "Dataset", by: str | None) -> bool:
     return is_few or not _share_a_course(results.observed.values)
 
 
-def _share_a_course(observed: np.ndarray) -> bool:
+def _share_a_course(observed: NDArray) -> bool:
     """Whether the trials of (trial, time, channel) are more alike in time than they would be with random signs.
 
     It takes the data, since the latents of all trials start from one prior, and so are alike even for noise.
     """
     sample = [thinned(observed[trial], _COMPARED_BINS) for trial in evenly_spread(len(observed), SAMPLED_TRIALS)]
-    courses = np.ma.masked_invalid(sample)
+    courses = masked_invalid(sample)
     courses -= courses.mean(1, keepdims=True)
     rows = (courses / courses.std((0, 1))).filled(0).reshape(len(courses), -1)
     pairs = (rows @ rows.T)[np.triu_indices(len(rows), 1)]
     # Three of chance's standard deviations, or nearly all that so few pairs can reach.
-    return pairs.sum() > min(3, 0.9 * len(pairs) ** 0.5) * np.linalg.norm(pairs)
+    return pairs.sum() > min(3, 0.9 * len(pairs) ** 0.5) * norm(pairs)
 
 
 # What `event_probability` says about the times of the inducing points.
@@ -194,14 +202,14 @@ NEAR = 2  # bins on either side of a point
 _LIKELY, _CLEAR_SHARE = 0.5, 0.2
 
 
-def likely_points(probability: np.ndarray) -> np.ndarray:
+def likely_points(probability: NDArray) -> NDArray:
     """The peaks of (time,) within two bins of which a point is likelier than not, and twice as likely as usual."""
-    around = np.lib.stride_tricks.sliding_window_view(np.pad(np.nan_to_num(probability), NEAR), 2 * NEAR + 1)
+    around = sliding_window_view(np.pad(np.nan_to_num(probability), NEAR), 2 * NEAR + 1)
     mass = around.sum(1)
     return np.flatnonzero((around.argmax(1) == NEAR) & (mass > max(_LIKELY, 2 * mass.mean())))
 
 
-def are_informative(probability: np.ndarray, wait: float) -> bool:
+def are_informative(probability: NDArray, wait: float) -> bool:
     """Whether (trial, time) probabilities differ from the prior's, whose mean `wait` is in bins.
 
     The prior's are flat once a few waits have passed. From then on, a fifth of the expected points must be likely ones.

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable, Container, Iterable
 from dataclasses import replace
+from math import nan
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
@@ -56,7 +57,6 @@ _TAKEN_NAMES = {
 }
 
 
-@suggests_keywords
 def infer(
     model: HSDE,
     recording: object,
@@ -149,8 +149,8 @@ def as_dataset(
 ) -> "Dataset":
     """Lays the `stretches` of `infer_trials` out on one time axis, holding no more than one of them at a time.
 
-    `on_disk(name, dims, shape, dtype, attributes)` makes the array that a series is written to, in place of one in memory.
-    The Dataset then lacks the series.
+    `on_disk(name, dims, shape, dtype, attributes)` makes the array that a series is written to, in place of one in
+    memory. The Dataset then lacks the series.
     """
     import xarray
 
@@ -174,7 +174,7 @@ def as_dataset(
                 if on_disk:
                     arrays[name] = on_disk(name, dims, shape, values.dtype, attributes)
                 else:
-                    arrays[name] = np.full(shape, np.nan, values.dtype)
+                    arrays[name] = np.full(shape, nan, values.dtype)
                     variables[name] = dims, arrays[name], attributes
             arrays[name][trial, start : start + steps] = values
 
@@ -198,7 +198,7 @@ def as_dataset(
         fitted = responses(model).astype(np.float32).rename(IN_RESULTS)
         variables |= {name: fitted[name].variable for name in IN_RESULTS.values()}
     if model.guide:
-        turns = [ends[1] - ends[0] if ends else np.nan for ends in model.guide.ranges.values()]
+        turns = [ends[1] - ends[0] if ends else nan for ends in model.guide.ranges.values()]
         coordinates["guide_name"] = model.guide.names
         variables["guide_turn"] = "guide_name", turns, {"long_name": "a whole turn of an angle; NaN for the rest"}
         variables["is_training"] = "trial", scores.is_training, {"long_name": "whether the trial holds training data"}
@@ -208,7 +208,7 @@ def as_dataset(
     return xarray.Dataset(variables, coordinates, {"dt": recording.dt, **alignment})
 
 
-def time_axis(recording: Recording) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def time_axis(recording: Recording) -> tuple[NDArray, NDArray, NDArray]:
     """The bins' left edges (time,); and for each trial (trials,), its first bin and the source's clock at time 0."""
     dt, starts = recording.dt, np.array(recording.starts or [0.0] * len(recording))
     steps = (starts - starts.min()) / dt
@@ -236,12 +236,12 @@ def free_name(name: str, taken: Container) -> str:
 def plain_label(label: object) -> object:
     """A number that a file can hold, NaN for None, or else text."""
     if label is None:
-        return np.nan
+        return nan
     is_number = isinstance(label, float | np.number | np.bool_) or (isinstance(label, int) and abs(label) < 2**63)
     return label if is_number else str(label)
 
 
-def _label_array(labels: list) -> np.ndarray:
+def _label_array(labels: list) -> NDArray:
     """Numbers with NaN for a missing one, or else text with "" for a missing one."""
     plain = list(map(plain_label, labels))
     if any(isinstance(label, str) for label in plain):

@@ -1,10 +1,10 @@
 """Quick inference on pieces of the data, with some channels hidden, for the checks."""
 
-import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain
+from math import nan
 from typing import NamedTuple
 
 import torch
@@ -68,7 +68,7 @@ def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: floa
     def infer(batch: Batch) -> list[Tensor]:
         folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, witnesses(model.head))
         hidden = (folds == 0) & hides
-        seen = batch._replace(rows=batch.rows.masked_fill(hidden, math.nan))
+        seen = batch._replace(rows=batch.rows.masked_fill(hidden, nan))
         posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)
         mean, covariance = batch.pack(posterior.mean), batch.pack(posterior.covariance)
         return [batch.rows, hidden, mean, expected_observations(model.head, mean, covariance)]

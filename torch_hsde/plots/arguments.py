@@ -5,22 +5,20 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torch_hsde._utils.parameters import check_positive
-from torch_hsde.analysis.curves import Curve, Style
 from torch_hsde.analysis.posteriors import drift_std
-from torch_hsde.analysis.queries import check_results, inside_trials, likely_points
+from torch_hsde.analysis.queries import check_results, inside_trials
 from torch_hsde.posterior import Posterior
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
 Inferred: TypeAlias = "Dataset | Posterior"
-Arrays = Any  # one trial or many, as arrays, tensors or nested lists; or results, where a figure says so
+Arrays: TypeAlias = "ArrayLike | Tensor | Dataset | None"  # one trial or many; results only where a figure says so
 Lengths = Sequence[int] | Tensor | None
-
-_MOST_MARKERS = 40  # more would hide the line that they sit on
 
 
 def are_results(source: object) -> TypeGuard["Dataset"]:
@@ -68,22 +66,6 @@ def trial_of(results: "Dataset", trial: int) -> "Dataset":
     return selected.isel(time=slice(bins[0], bins[-1] + 1))
 
 
-def points_of(trial: "Dataset") -> tuple[str, np.ndarray, np.ndarray]:
-    """What its inducing points are called, their bins (draws, n), which are 0 for none, and their marks (draws, n, D)."""
-    if "point_bin" in trial:
-        bins = trial.point_bin.values
-        return "inducing points (one draw)", bins * (bins < len(trial.time)), trial.point_mark.values
-    bins = likely_points(trial.event_probability.values)[None]
-    return "likely inducing points", bins, trial.drift.values[bins]
-
-
-def marked_points(trial: "Dataset", path: np.ndarray, style: Style) -> list[Curve]:
-    """The first draw's points on its `path` (time, 2 or 3), unless they are none or too many."""
-    name, (bins, *_), _ = points_of(trial)
-    bins = bins[bins > 0]
-    return [Curve(name, "k", style, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
-
-
 def as_channels(z: Arrays, expected: Arrays, dt: float | None, trial: int, lengths: Lengths, start: float) -> tuple:
     """That `trial` of results or arrays: its time, dt, observed and expected values (time, channels), and names.
 
@@ -99,7 +81,7 @@ def as_channels(z: Arrays, expected: Arrays, dt: float | None, trial: int, lengt
     return bins.time.values, z.dt, as_array(bins.observed), as_array(bins.rates), list(map(str, z.channel.values))
 
 
-def prediction_of(observed: np.ndarray, expected: Arrays, trial: int) -> np.ndarray:
+def prediction_of(observed: NDArray, expected: Arrays, trial: int) -> NDArray:
     """That `trial` of the `expected` values, in the shape of the `observed` (time, channels)."""
     if expected is None:
         raise TypeError("expected is missing; give model.predict(posterior), or pass the results of infer as z.")
@@ -111,7 +93,7 @@ def prediction_of(observed: np.ndarray, expected: Arrays, trial: int) -> np.ndar
     return values
 
 
-def one_trial(name: str, values: Arrays, trial: int, lengths: Lengths = None) -> np.ndarray:
+def one_trial(name: str, values: Any, trial: int, lengths: Lengths = None) -> NDArray:
     """(time, k) from one trial, (time,) or (time, k), or from many: (batch, time, k) or a list."""
     is_list = isinstance(values, list | tuple) and values and np.ndim(values[0]) == 2
     if is_list or np.ndim(values) == 3:
@@ -123,7 +105,7 @@ def one_trial(name: str, values: Arrays, trial: int, lengths: Lengths = None) ->
     return array.reshape(len(array), -1)[:length]
 
 
-def as_array(values: Arrays) -> np.ndarray:
+def as_array(values: Arrays) -> NDArray:
     return np.asarray(values.detach().cpu().double() if isinstance(values, Tensor) else values, float)
 
 

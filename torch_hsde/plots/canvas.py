@@ -1,9 +1,9 @@
 """Figures, axes, legends and the drawing of curves, which all the panels share."""
 
 import io
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import permutations
+from math import ceil, floor, log10
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,13 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
+from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import Colors, as_hex, as_number, colors_of
+from torch_hsde.analysis.colors import Colors, as_hex, as_number
 from torch_hsde.analysis.curves import AREA, UNLISTED, Curve
 from torch_hsde.analysis.queries import thinned
 
-Panels = Axes | Sequence[Axes] | np.ndarray | None  # the user's axes, one for each panel
+Panels = Axes | Sequence[Axes] | NDArray | None  # the user's axes, one for each panel
 
 MOST_POINTS, _MOST_OF_A_PATH = 4000, 50_000  # of a series in time, and of a path in space
 _MOST_NUMBERS = 24  # in a legend
@@ -61,17 +62,12 @@ def time_axes(ax: Axes | None, label: str, start: float, rows: int = 1) -> Axes:
     return ax
 
 
-def figure_of(ax: Axes) -> Figure:
-    """The whole figure, even of axes in a subfigure."""
-    return ax.figure.figure
-
-
 def panels(
     ax: Panels, count: int, size: tuple[float, float] = (2.9, 2.2), projection: str | None = None
 ) -> Iterator[Axes]:
     """The user's axes, one for each of `count` panels; or a new figure's, three in a row, each of that `size`."""
     if ax is None:
-        rows, columns = math.ceil(count / 3), min(3, count)
+        rows, columns = ceil(count / 3), min(3, count)
         figure = new_figure(0.8 + size[1] * rows, 0.5 + size[0] * columns)
         return (figure.add_subplot(rows, columns, index + 1, projection=projection) for index in range(count))
     axes = np.array(ax, object).ravel()
@@ -85,11 +81,12 @@ def draw(ax: Axes, curves: Iterable[Curve]) -> dict[str, Line2D]:
     entries: dict[str, Line2D] = {}
     for name, color, style, points in curves:
         if style is AREA:
-            ax.fill_between(*_envelope(*points), color=color, alpha=style.alpha, linewidth=0)
+            time, low, high = _envelope(*points)
+            ax.fill_between(time, low, high, color=color, alpha=style.alpha, linewidth=0)
             continue
         if len(points[0]) > 2 * MOST_POINTS:
             if len(points) == 2 and (np.diff(points[0]) > 0).all():  # a series in time still reaches every peak
-                time, low, high = _envelope(*points, points[1])
+                time, low, high = _envelope(points[0], points[1], points[1])
                 points = time.repeat(2), np.c_[low, high].ravel()
             else:
                 points = thinned(np.transpose(points), _MOST_OF_A_PATH).T
@@ -99,15 +96,10 @@ def draw(ax: Axes, curves: Iterable[Curve]) -> dict[str, Line2D]:
     return entries
 
 
-def _envelope(time: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+def _envelope(time: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, ...]:
     """A band, all (time,), on at most `MOST_POINTS` points; it still holds every peak."""
-    starts = np.arange(0, len(time), math.ceil(len(time) / MOST_POINTS))
+    starts = np.arange(0, len(time), ceil(len(time) / MOST_POINTS))
     return thinned(time, MOST_POINTS), np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)
-
-
-def shades_of(names: Sequence, colors: Colors, default: str) -> list[str]:
-    """The user's `colors` of the named series, or else a `default` colour or colour map."""
-    return colors_of(names, default if colors is None else colors)
 
 
 def color_map(given: Colors, default: str) -> Colormap:
@@ -137,14 +129,14 @@ def stack_height(rows: int) -> float:
     return min(14.0, max(2.6, 0.9 + 0.5 * rows))
 
 
-def label_rows(ax: Axes, positions: Sequence[float] | np.ndarray, names: Sequence) -> None:
-    every = math.ceil(len(names) / 32)
+def label_rows(ax: Axes, positions: Sequence | NDArray, names: Sequence) -> None:
+    every = ceil(len(names) / 32)
     ax.set_yticks(positions[::every], names[::every], parse_math=False)
 
 
 def scale_bar(ax: Axes, center: float, stretch: float, reach: float, unit: str = "") -> None:
     """A bar of a round size beside a stacked series, which is drawn `stretch` times its size, within `reach`."""
-    power = 10.0 ** math.floor(math.log10(reach / stretch))
+    power = 10.0 ** floor(log10(reach / stretch))
     size = max(step * power for step in (1, 2, 5) if step * power <= reach / stretch or step == 1)
     half, place = size * stretch / 2, ax.get_yaxis_transform()
     ax.add_artist(Line2D([1.01] * 2, [center - half, center + half], color="k", transform=place, clip_on=False))
@@ -158,7 +150,7 @@ def legend(
 
     One `beside` the panel takes its room from all the panels that it is `among`. Many numbers get a colour bar.
     """
-    figure, among = figure_of(ax), among or [ax]
+    figure, among = ax.figure.figure, among or [ax]  # the whole figure, even of a subfigure
     place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": min(len(entries), 5)}
     numbers = [name for name in entries if np.isfinite(as_number(name))]
     if beside and len(numbers) > _MOST_NUMBERS:
@@ -170,13 +162,10 @@ def legend(
     is_ours, is_first = isinstance(ax.figure, DisplayedFigure) and ax is figure.axes[-1], not ax.get_legend()
     if beside:
         rows = max(1, int(3.5 * figure.get_figheight() if is_ours else 5 * ax.bbox.height / figure.dpi))
-        anchor, columns = (1.15 if ax.name == "3d" else 1.02, 0.5), math.ceil(len(entries) / rows)
+        anchor, columns = (1.15 if ax.name == "3d" else 1.02, 0.5), ceil(len(entries) / rows)
         place = {"loc": "center left", "bbox_to_anchor": anchor, "ncols": columns, "columnspacing": 1}
-    # Numbers with many decimals are shortened, as long as they stay distinct.
-    names = [f"{float(name):.4g}" if name in numbers and len(name.partition(".")[2]) > 8 else name for name in entries]
-    labels = names if len(set(names)) == len(names) else entries
     with rc_context({"text.parse_math": False}):  # matplotlib would typeset `$...$` in the user's names
-        box = ax.legend(entries.values(), labels, title=title, frameon=False, fontsize="small", borderpad=0, **place)
+        box = ax.legend(entries.values(), entries, title=title, frameon=False, fontsize="small", borderpad=0, **place)
     if beside and is_ours:
         _make_room(figure, box)
     elif beside and is_first and not figure.get_layout_engine():

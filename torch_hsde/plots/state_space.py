@@ -1,7 +1,7 @@
 """The latents in their own space, without a time axis: paths of trials and of conditions, and the manifold."""
 
-import math
 from collections.abc import Sequence
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,13 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from mpl_toolkits.mplot3d import Axes3D
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
-from torch_hsde.analysis.curves import DOTS, START, Curve, Style, against_time, condition_curves
+from torch_hsde.analysis.curves import START, Curve, Style, against_time, condition_curves, marked_points
 from torch_hsde.analysis.queries import (
     COUNT_UNITS,
     DATA_UNITS,
-    Group,
     choose_label,
     group_trials,
     grouped,
@@ -39,7 +40,6 @@ from torch_hsde.plots.arguments import (
     as_results,
     channel_index,
     check_index,
-    marked_points,
     matched,
     named_channels,
     one_trial,
@@ -76,10 +76,9 @@ def condition_trajectories(
     """
     by = choose_label(results, by)
     ax, dims = _space(results, ax, dims)
-    groups = group_trials(results, by, colors)
     paths = _coordinates(results.time.values, results.latents.values, dims)
-    curves = condition_curves(results, groups, paths, _MOST_FAINT_TRIALS)
-    return legend(ax, _groups_first(groups, draw(ax, curves)), beside=True, title=by)
+    curves = condition_curves(results, group_trials(results, by, colors), paths, _MOST_FAINT_TRIALS)
+    return legend(ax, draw(ax, curves), beside=True, title=by)
 
 
 def trajectories(
@@ -87,7 +86,7 @@ def trajectories(
     dt: float | None = None,
     ax: Axes | None = None,
     truth: Arrays = None,
-    conditions: Sequence | None = None,
+    conditions: Any = None,
     dims: Sequence[int] | None = None,
     *,
     by: str | None = None,
@@ -108,14 +107,12 @@ def trajectories(
     Example:
         >>> figure = plots.trajectories(posterior, dt=0.02, conditions=recording.labels["condition"])
     """
-    if isinstance(conditions, str) and by is None:
-        by, conditions = conditions, None
-    _check_by(by, posterior, conditions, "conditions")
     results = as_results(posterior, dt)
+    conditions = _coloring(results, by, conditions, "conditions")
     inside, count = inside_trials(results), len(results.trial)
     if not inside.any():
         raise ValueError("No trial has a bin among these times; select others.")
-    if conditions is None and (by := choose_label(results, by)):
+    if conditions is None and (by := choose_label(results, None)):
         conditions = results[by]
     by, labels = _name_of(conditions), ["posterior mean"] * count if conditions is None else conditions
     if len(labels) != count:
@@ -135,15 +132,16 @@ def trajectories(
         name, _, color, _ = group_of[trial]
         curves += [Curve(name, color, style, path.T), Curve(name, color, START, path[:1].T)]
     if count == 1:
-        curves += marked_points(trial_of(results, 0), path, DOTS)
-    return legend(ax, _groups_first(groups, draw(ax, curves)), beside=conditions is not None, title=by)
+        curves += marked_points(trial_of(results, 0), path)
+    entries = dict.fromkeys(group.name for group in groups) | draw(ax, curves)  # in the groups' order
+    return legend(ax, entries, beside=conditions is not None, title=by)
 
 
 @torch.no_grad()
 def manifold(
     model: "Dataset | HSDE",
     posterior: Posterior | None = None,
-    color: Arrays = None,
+    color: Any = None,
     channels: Sequence[int | str] = (),
     channel_names: Sequence[str] | None = None,
     dims: Sequence[int] | None = None,
@@ -175,19 +173,17 @@ def manifold(
     Example:
         >>> figure = plots.manifold(results, by="condition", channels=["unit_3"])
     """
-    _check_by(by, model, color, "color")
     channels = as_list(channels)
     if are_results(model):
         if posterior is not None:
             raise TypeError("The results of infer need no posterior; give the rest by name, as in color='speed'.")
         results = model
-    elif embedding is not None or posterior is None:
+    elif embedding is not None or posterior is None or not isinstance(model, HSDE):
         raise TypeError("Give the results of infer, with any embedding; or a model and its posterior.")
     else:
         results = as_results(posterior, model.dt)
         if channels:
-            is_named = model.channel_names or channel_names is not None
-            names = model_names(model.channel_names, channel_names, model.num_channels) if is_named else None
+            names = model_names(model.channel_names, channel_names, model.num_channels)
             units = {"units": COUNT_UNITS if model.head.takes_counts else DATA_UNITS}
             results["rates"] = ("trial", "time", "channel"), model.predict(posterior).numpy(force=True), units
             results["channel"] = named_channels(names, model.num_channels)
@@ -200,25 +196,23 @@ def manifold(
         raise ValueError("A manifold is drawn in two or three latent dimensions; for one, use plots.latents.")
 
     inside = inside_trials(results)
-    every = math.ceil(inside.sum() / _MOST_DOTS)
+    every = ceil(inside.sum() / _MOST_DOTS)
     trials, bins = np.argwhere(inside)[::every].T
     points, is_3d = space.values[trials, bins][:, dims], len(dims) == 3
     axes = panels(ax, 1 + len(channels), (4.2, 3.2), "3d" if is_3d else None)
 
     def next_panel(title: str) -> Axes:
         panel = next(axes)
-        if (panel.name == "3d") != is_3d:
-            raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take two, 3-D ones three.")
         panel.set_title(title, parse_math=False)
         _label_space(panel, [axis_names[dim] for dim in dims])
         return panel
 
-    def shade(panel: Axes, values: np.ndarray, order: np.ndarray, unit: str, **palette: Any) -> None:
+    def shade(panel: Axes3D, values: NDArray, order: NDArray, unit: str, **palette: object) -> None:
         dots = panel.scatter(*points[order].T, c=values[order], s=5, linewidths=0, rasterized=True, **palette)
         bar = panel.figure.colorbar(dots, shrink=0.8, pad=0.15 if is_3d else 0.05)
         bar.set_label(unit, parse_math=False)
 
-    color = _named_series(results, color) if by is None else results[choose_label(results, by)]
+    color = _coloring(results, by, color, "color")
     label = label or _name_of(color)
     first, entries = next_panel(label or ("time in the trial" if color is None else "")), {}
     if color is not None and len(color) == len(inside) and all(np.ndim(value) == 0 for value in color):
@@ -233,16 +227,20 @@ def manifold(
         shade(first, values, np.isfinite(values), unit, cmap=palette, norm=Normalize(*ends or ()))
     for channel in channels:
         selected = results.isel(channel=channel_index(channel, list(map(str, results.channel.values))))
-        rates, unit = (
-            per_second(selected, "rates").values[trials, bins],
-            "spikes/s" if holds_counts(results) else "expected value",
-        )
+        rates = per_second(selected, "rates").values[trials, bins]
+        unit = "spikes/s" if holds_counts(results) else "expected value"
         shade(next_panel(str(selected.channel.values)), rates, rates.argsort(), unit, cmap="magma_r")
     return legend(first, entries, beside=True)
 
 
-def _named_series(results: "Dataset", color: Arrays) -> Arrays:
-    """The behaviour or the label of the `results` that `color` names; anything else as it is."""
+def _coloring(results: "Dataset", by: str | None, color: Any, argument: str) -> Any:
+    """The label `by`; or the behaviour or label that `color`, which is that `argument`, names; or `color` itself."""
+    if by is not None:
+        if color is not None or "point_bin" in results:  # which is of a Posterior
+            raise TypeError(
+                f"by names a label of the results of infer; give either those and by, or labels as {argument}."
+            )
+        return results[choose_label(results, by)]
     if not isinstance(color, str):
         return color
     behaviors, labels = results.indexes.get("behavior_name", []), label_names(results)
@@ -251,7 +249,7 @@ def _named_series(results: "Dataset", color: Arrays) -> Arrays:
     return results.behavior.sel(behavior_name=color).rename(color) if color in behaviors else results[color]
 
 
-def _in_each_bin(color: Arrays, inside: np.ndarray) -> np.ndarray:
+def _in_each_bin(color: Any, inside: NDArray) -> NDArray:
     """(N,) in the bins that are `inside` (trial, time), from an array of that shape or from a series for each trial."""
     if getattr(color, "shape", None) == inside.shape:
         return as_array(color)[inside]
@@ -267,16 +265,6 @@ def _in_each_bin(color: Arrays, inside: np.ndarray) -> np.ndarray:
     return np.concatenate([values[:bins] for values, bins in pairs], None)
 
 
-def _groups_first(groups: list[Group], entries: dict[str, Line2D]) -> dict:
-    return dict.fromkeys(group.name for group in groups) | entries
-
-
-def _check_by(by: str | None, source: object, labels: object, name: str) -> None:
-    """`name` is that of the argument which gives the `labels` themselves."""
-    if by is not None and (labels is not None or not are_results(source)):
-        raise TypeError(f"by names a label of the results of infer; give either those and by, or labels as {name}.")
-
-
 def _name_of(values: object) -> str | None:
     """That of a DataArray or a Series."""
     name = getattr(values, "name", None)
@@ -290,22 +278,21 @@ def _chosen(dims: Sequence[int] | None, size: int, default: int) -> list[int]:
 
 def _space(results: "Dataset", ax: Axes | None, dims: Sequence[int] | None) -> tuple[Axes, list[int]]:
     """`ax` or new axes, with their labels, and which latent dimensions to draw there."""
-    allowed = (1, 2, 3) if ax is None else (3,) if ax.name == "3d" else (1, 2)
-    dims = _chosen(dims, len(results.latent), max(allowed))
-    if len(dims) not in allowed:
-        raise ValueError(f"Cannot draw {len(dims)} dimensions here: flat axes take one or two, 3-D ones three.")
+    dims = _chosen(dims, len(results.latent), 2 if ax and ax.name != "3d" else 3)
     ax = ax or new_figure(5.5, 6.5).add_subplot(projection="3d" if len(dims) == 3 else None)
     names = [latent_names(results)[dim] for dim in dims]
     _label_space(ax, names if len(dims) > 1 else ["time (s)", *names])
     return ax, dims
 
 
-def _coordinates(time: np.ndarray, paths: np.ndarray, dims: list[int]) -> np.ndarray:
+def _coordinates(time: NDArray, paths: NDArray, dims: list[int]) -> NDArray:
     """Those `dims` of `paths` (..., time, D); a single one goes against `time`."""
     return paths[..., dims] if len(dims) > 1 else against_time(time, paths[..., dims])
 
 
-def _label_space(ax: Any, names: list[str]) -> None:
+def _label_space(ax: Axes3D, names: list[str]) -> None:
+    if len(names) != (3 if ax.name == "3d" else 2):
+        raise ValueError("Cannot draw that many dimensions here: flat axes take one or two, and 3-D ones three.")
     ax.set(xlabel=names[0], ylabel=names[1])
     if len(names) == 3:
         ax.set_zlabel(names[2])

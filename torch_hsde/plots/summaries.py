@@ -1,6 +1,5 @@
 """Figures that sum up many trials: PSTHs, the responses to inputs, and the scores of several models."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -83,7 +82,7 @@ def _divided(groups: list[Group], results: "Dataset", label: str | None) -> list
 def responses(
     found: "Dataset", channels: str | Sequence[str | int] | None = None, *, ax: Panels = None, colors: Colors = None
 ) -> Figure:
-    """Each input's response with its 95% band: in three latents above, and in some channels below.
+    """Each input's response with its 95% band: in up to three latents, and then in some channels.
 
     Args:
         found: the results of `infer`, or `analysis.responses`. Of its latents and inputs, the clearest 3 and 12 are
@@ -102,17 +101,11 @@ def responses(
             "Expected the Dataset that infer or analysis.responses returns, with all its dimensions; pick a single "
             "input with a list, as in found.isel(input=[0])."
         )
-    above, below = response_panels(fitted, _MOST_INPUTS, _positions(fitted, channels), colors)
-    if ax is None:
-        columns = min(3, max(len(above), len(below)))
-        rows = 1 + math.ceil(len(below) / columns)
-        figure = new_figure(0.8 + 2.2 * rows, 0.5 + 2.9 * columns)
-        cells = *range(len(above)), *range(columns, columns + len(below))
-        ax = [figure.add_subplot(rows, columns, cell + 1) for cell in cells]
-    axes = list(panels(ax, len(above + below)))
+    shown = response_panels(fitted, _MOST_INPUTS, _positions(fitted, channels), colors)
+    axes = list(panels(ax, len(shown)))
     for panel in axes:
         panel.axhline(0, color="k", linewidth=0.5)
-    return _draw_panels(above + below, axes, "lag (s)", "input", 0)
+    return _draw_panels(shown, axes, "lag (s)", "input", 0)
 
 
 def _positions(results: "Dataset", channels: object) -> list[int] | None:

@@ -4,29 +4,31 @@ Observations and predictions are one trial (time, channels), or many, (batch, ti
 `trial` picks one. `lengths` (batch,) cuts off padding. `start` is the time of the first bin, in seconds.
 """
 
-import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from math import ceil
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.linalg import lstsq
+from numpy.typing import NDArray
 
 from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.curves import (
     DOTS,
     LINE,
     RED,
-    RING,
     THIN,
     Curve,
     Style,
     is_counts,
     is_sparse,
+    latent_curves,
+    points_of,
     raster,
-    with_band,
 )
 from torch_hsde.analysis.queries import BAND, are_informative, latent_names, liveliest, thinned
 from torch_hsde.data import Recording
@@ -44,11 +46,9 @@ from torch_hsde.plots.arguments import (
     as_results,
     channel_index,
     check_index,
-    marked_points,
     matched,
     named_channels,
     one_trial,
-    points_of,
     prediction_of,
     trial_of,
 )
@@ -57,27 +57,25 @@ from torch_hsde.plots.canvas import (
     Panels,
     color_map,
     draw,
-    figure_of,
     label_rows,
     legend,
     new_figure,
     panels,
     scale_bar,
-    shades_of,
     stack_height,
     time_axes,
 )
 from torch_hsde.posterior import Posterior, select_trials
 
 if TYPE_CHECKING:
-    from xarray import Dataset
+    from xarray import DataArray, Dataset
 
 _MOST_OVERLAID = 3  # channels or latents
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
 _DEFAULT_CHANNELS, _COUNT_WINDOWS = 4, 50
 _MOST_STEMS, _MOST_BARS = 400, 1000
 _DATA_COLOR = "0.6"
-_TRUTH, _SMALL_RING = Style(0.7, linestyle="--", zorder=3), RING._replace(markersize=3.5)
+_TRUTH = Style(0.7, linestyle="--", zorder=3)
 
 
 def overview(
@@ -117,11 +115,11 @@ def overview(
     if isinstance(model, HSDE) and z is not None and posterior is not None:
         trial = check_index("trial", trial, len(posterior.mean))
         if isinstance(z, Recording):
-            z, channel_names = z.trials, channel_names or z.channel_names
+            channel_names, z = channel_names or z.channel_names, z.trials
         z = one_trial("z", z, trial, posterior.lengths)
         if columns := find_columns(channel_names, model.channel_names, strict=False):
-            z, channel_names = take_columns([torch.tensor(z)], columns), None
-        if channel_names is None:
+            z = take_columns([torch.tensor(z)], columns)
+        if columns or channel_names is None:
             channel_names = model.channel_names
         posterior = select_trials(posterior, slice(trial, trial + 1))  # so that no other trial is predicted
         with torch.no_grad():
@@ -170,20 +168,20 @@ def observations(
     Example:
         >>> figure = plots.observations(spikes, dt=0.02)
     """
-    time, dt, z, _, names = as_channels(z, z, dt, trial, lengths, start)
+    time, dt, observed, _, names = as_channels(z, z, dt, trial, lengths, start)
     count = len(names)
-    if count == 1:
-        ax = time_axes(ax, names[0], time[0])
-        return legend(ax, draw(ax, [Curve("", shades_of(names, colors, _DATA_COLOR)[0], THIN, (time, *z.T))]))
     if count <= _MOST_OVERLAID:
-        ax, shades = time_axes(ax, "value", time[0]), colors_of(names, colors)
-        curves = [Curve(name, shades[column], THIN, (time, z[:, column])) for column, name in enumerate(names)]
+        ax, shades = (
+            time_axes(ax, "value", time[0]),
+            colors_of(names, colors, "tab10" if count > 1 else _DATA_COLOR),
+        )
+        curves = [Curve(name, shades[column], THIN, (time, observed[:, column])) for column, name in enumerate(names)]
         return legend(ax, draw(ax, curves))
-    ax, image = time_axes(ax, "channel", time[0]), raster(z, _MOST_COLUMNS)
-    palette, lowest = ("Greys", 0) if is_sparse(z) else ("RdBu_r", -1)
+    ax, image = time_axes(ax, "channel", time[0]), raster(observed, _MOST_COLUMNS)
+    palette, lowest = ("Greys", 0) if is_sparse(observed) else ("RdBu_r", -1)
     ax.imshow(
         # Smoothing keeps every spike when pixels are scarce, and repeating keeps the cells' edges sharp.
-        image.T.repeat(math.ceil(_MOST_COLUMNS / 2 / count), 0).repeat(_MOST_COLUMNS // len(image), 1),
+        image.T.repeat(ceil(_MOST_COLUMNS / 2 / count), 0).repeat(_MOST_COLUMNS // len(image), 1),
         color_map(colors, palette).with_extremes(bad="wheat"),
         clim=(lowest, 1),
         aspect="auto",
@@ -192,7 +190,7 @@ def observations(
     )
     rows = [int(row) for row in MaxNLocator(5, integer=True).tick_values(0, count - 1) if 0 <= row < count]
     label_rows(ax, rows, [names[row].removeprefix("channel ") for row in rows])
-    return figure_of(ax)
+    return ax.figure.figure
 
 
 def prediction(
@@ -227,29 +225,29 @@ def prediction(
     Example:
         >>> figure = plots.prediction(spikes, model.predict(posterior), dt=0.02, channels=[0, 3])
     """
-    time, dt, z, expected, names = as_channels(z, expected, dt, trial, lengths, start)
+    time, dt, observed, predicted, names = as_channels(z, expected, dt, trial, lengths, start)
     if channel_names is not None:
         names = named_channels(channel_names, len(names))
-    chosen = liveliest(expected, z)[:_DEFAULT_CHANNELS] if channels is None else as_list(channels)
+    chosen = liveliest(predicted, observed)[:_DEFAULT_CHANNELS] if channels is None else as_list(channels)
     chosen = [channel_index(channel, names) for channel in chosen]
     if not chosen:
         raise ValueError("channels is empty; give at least one, or leave it out.")
-    windows, names = _COUNT_WINDOWS if is_sparse(z) else MOST_POINTS, [names[channel] for channel in chosen]
-    data, expected = thinned(z[:, chosen], windows), expected[:, chosen]
+    windows, names = _COUNT_WINDOWS if is_sparse(observed) else MOST_POINTS, [names[channel] for channel in chosen]
+    data, predicted = thinned(observed[:, chosen], windows), predicted[:, chosen]
     ax = time_axes(ax, names[0] if len(names) == 1 else "", time[0], len(names))
     if len(names) > 1:
-        rows, both = -1.15 * np.arange(len(names)), np.r_[data, expected]
+        rows, both = -1.15 * np.arange(len(names)), np.r_[data, predicted]
         low, high = np.fmin.reduce(both), np.fmax.reduce(both)
         span = np.where(high > low, high - low, 1)
-        data, expected = ((values - low) / span + rows - 0.25 for values in (data, expected))  # no peak enters a row
+        data, predicted = ((values - low) / span + rows - 0.25 for values in (data, predicted))  # no peak enters a row
         label_rows(ax, rows, names)
-        second, unit = (dt, " Hz") if is_counts(z) else (1, "")
+        second, unit = (dt, " Hz") if is_counts(observed) else (1, "")
         for row, stretch in zip(rows, second / span, strict=True):
             scale_bar(ax, row + 0.25, stretch, 0.9, unit)
-    data_name = "data" if len(z) <= windows else f"data, mean of {math.ceil(len(z) / windows)} bins"
+    data_name = "data" if len(observed) <= windows else f"data, mean of {ceil(len(observed) / windows)} bins"
     curves = [Curve(data_name, _DATA_COLOR, DOTS, (thinned(time, windows), means)) for means in data.T]
-    for column, shade in enumerate(shades_of(names, colors, RED)):
-        curves.append(Curve("prediction", shade, THIN, (time, expected[:, column])))
+    for column, shade in enumerate(colors_of(names, colors, RED)):
+        curves.append(Curve("prediction", shade, THIN, (time, predicted[:, column])))
     return legend(ax, draw(ax, curves))
 
 
@@ -272,15 +270,15 @@ def firing_rate(
     Example:
         >>> figure = plots.firing_rate(spikes, model.predict(posterior), dt=0.02, channel=3)
     """
-    time, dt, z, expected, names = as_channels(z, expected, dt, trial, lengths, start)
-    channel = liveliest(expected, z)[0] if channel is None else channel_index(channel, names)
-    data, rate, name = z[:, channel], expected[:, channel], names[channel]
-    if is_counts(data if np.nansum(data) else z):  # a silent cell of calcium would pass for counts
+    time, dt, observed, predicted, names = as_channels(z, expected, dt, trial, lengths, start)
+    channel = liveliest(predicted, observed)[0] if channel is None else channel_index(channel, names)
+    data, rate, name = observed[:, channel], predicted[:, channel], names[channel]
+    if is_counts(data if np.nansum(data) else observed):  # a silent cell of calcium would pass for counts
         rate, unit, quantity, events = rate / dt, "spikes per s", "rate", "spikes"
     else:
         unit, quantity, events = "value", "expected value", "events"
     ax = time_axes(ax, unit, time[0])
-    entries = draw(ax, [Curve(f"{quantity} of {name}", shades_of([name], colors, RED)[0], LINE, (time, rate))])
+    entries = draw(ax, [Curve(f"{quantity} of {name}", colors_of([name], colors, RED)[0], LINE, (time, rate))])
     if is_sparse(data):
         ticks = time[data > 0]
         (entries[f"bins with {events}"],) = ax.plot(ticks, 0 * ticks, "k|", markersize=9, rasterized=True)
@@ -347,8 +345,8 @@ def latents(
         >>> figure = plots.latents(results, trial=1)
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
-    truth = _matched_truth(truth, trial, bins.latents.values, align)
-    return _bands("Y", bins, bins.latents.values, bins.latent_std.values, ax, truth, colors)
+    truth = _matched_truth(truth, trial, bins.latents, align)
+    return _bands("Y", bins, bins.latents, bins.latent_std, ax, truth, colors)
 
 
 def drift(
@@ -369,11 +367,11 @@ def drift(
         >>> figure = plots.drift(posterior, dt=0.02, trial=1)
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
-    truth = _matched_truth(truth, trial, bins.drift.values, False)
-    return _bands("X (per s)", bins, bins.drift.values, bins.get("drift_std", 0 * bins.drift).values, ax, truth, colors)
+    truth = _matched_truth(truth, trial, bins.drift, False)
+    return _bands("X (per s)", bins, bins.drift, bins.get("drift_std", 0 * bins.drift), ax, truth, colors)
 
 
-def _matched_truth(truth: Arrays, trial: int, mean: np.ndarray, align: bool) -> np.ndarray | None:
+def _matched_truth(truth: Arrays, trial: int, mean: "DataArray", align: bool) -> NDArray | None:
     """That `trial` of any `truth`, in the shape of `mean` (time, D)."""
     if truth is None:
         return None
@@ -387,32 +385,26 @@ def _matched_truth(truth: Arrays, trial: int, mean: np.ndarray, align: bool) -> 
         return truth
     design = np.c_[truth, np.ones(len(truth))]
     known = np.isfinite(design).all(1)
-    return design @ np.linalg.lstsq(design[known], mean[known], rcond=None)[0]
+    return design @ lstsq(design[known], mean.values[known], rcond=None)[0]
 
 
 def _bands(
-    label: str, bins: "Dataset", mean: np.ndarray, std: np.ndarray, ax: Axes | None, truth: Arrays, colors: Colors
+    label: str, bins: "Dataset", mean: "DataArray", std: "DataArray", ax: Axes | None, truth: Any, colors: Colors
 ) -> Figure:
-    """Of a `mean` and a `std` (time, D) in the `bins` of one trial."""
-    time, numbers, names, reach = bins.time.values, bins.latent.values, latent_names(bins), BAND * std
-    count, offsets = len(names), 0
+    """Of a `mean`, its `std` and any `truth`, all (time, D), in the `bins` of one trial."""
+    time, count, offsets = bins.time.values, len(bins.latent), 0
     ax = time_axes(ax, label, time[0], count)
-    if count > _MOST_OVERLAID:
-        spacing = np.median(np.ptp(mean, 0) + 2 * reach.mean(0)) or 1
+    if is_stacked := count > _MOST_OVERLAID:
+        spacing = np.median(np.ptp(mean.values, 0) + 2 * BAND * std.values.mean(0)) or 1
         rows = -spacing * np.arange(count)
-        offsets, names = rows - mean.mean(0), [""] * count
-        label_rows(ax, rows, numbers)
+        offsets = rows - mean.values.mean(0)
+        label_rows(ax, rows, bins.latent.values.tolist())
         scale_bar(ax, rows[-1], 1, spacing)
-    elif count == 1 and reach.any():
-        names = ["mean, 95% band"]
-    curves, marks = [], []
-    for dim, shade in enumerate(shades_of(numbers, colors, "tab10")):
-        center = (mean + offsets)[:, dim]
-        curves += with_band(names[dim], shade, time, center, reach[:, dim], THIN)
-        if truth is not None:
-            marks.append(Curve("truth", "k", _TRUTH, (time, (truth + offsets)[:, dim])))
-        marks += marked_points(bins, np.c_[time, center], _SMALL_RING)
-    return legend(ax, draw(ax, curves + marks))
+    curves, marks = latent_curves(bins, mean + offsets, std, colors)
+    if truth is not None:
+        marks[:0] = [Curve("truth", "k", _TRUTH, (time, path)) for path in (truth + offsets).T]
+    entries = draw(ax, curves)
+    return legend(ax, ({} if is_stacked else entries) | draw(ax, marks))
 
 
 def inducing_points(
@@ -432,7 +424,7 @@ def inducing_points(
     ax, curves = time_axes(ax, "mark (per s)", time[0]), []
     ax.axhline(0, color="0.8", linewidth=0.8)
     has_stems = len(first_times) <= _MOST_STEMS
-    for dim, shade in enumerate(shades_of(bins.latent.values, colors, "tab10")):
+    for dim, shade in enumerate(colors_of(bins.latent.values.tolist(), colors, "tab10")):
         if has_stems:
             curves.append(Curve("", shade, Style(0, ".", 3, 0.2), (time[steps[inside]], marks[inside][:, dim])))
             ax.vlines(first_times, 0, first_marks[:, dim], shade, linewidth=0.6)
@@ -442,7 +434,7 @@ def inducing_points(
     if not inside.any():
         ax.text(0.5, 0.65, f"This trial has no {kind}.", transform=ax.transAxes, ha="center")
         ax.set_yticks([])
-        return figure_of(ax)
+        return ax.figure.figure
     return legend(ax, draw(ax, curves), beside=len(bins.latent) > 5)
 
 
@@ -467,13 +459,11 @@ def event_probability(
     probability = (
         results.event_probability.mean("trial") if trial is None else trial_of(results, trial).event_probability
     )
-    time, entries = probability.time.values, {}
-    edges = np.r_[time[:: math.ceil(len(time) / _MOST_BARS)], time[-1] + results.dt] - results.dt / 2
-    ax, (shade,) = time_axes(ax, "P(inducing point)", time[0]), shades_of(["probability"], colors, "0.35")
-    ax.stairs(thinned(probability.fillna(0).values, _MOST_BARS), edges, fill=True, color=shade)
-    if truth is not None:
-        times, height = time[0] + as_array(truth), [0.93] * len(truth)
-        (entries["true inducing points"],) = ax.plot(times, height, "v", color=RED, transform=ax.get_xaxis_transform())
-        ax.margins(y=0.25)
-    ax.set_ylim(0)
-    return legend(ax, entries)
+    time, heights = probability.time.values, thinned(probability.fillna(0).values, _MOST_BARS)
+    edges = np.r_[time[:: ceil(len(time) / _MOST_BARS)], time[-1] + results.dt] - results.dt / 2
+    ax, (shade,) = time_axes(ax, "P(inducing point)", time[0]), colors_of(["probability"], colors, "0.35")
+    ax.stairs(heights, edges, fill=True, color=shade)
+    if truth is None:
+        return ax.figure.figure
+    above_the_bars = np.broadcast_arrays(time[0] + as_array(truth), 1.15 * heights.max())
+    return legend(ax, draw(ax, [Curve("true inducing points", RED, Style(0, "v", 6), above_the_bars)]))

@@ -1,13 +1,14 @@
 """The report's charts, as plotly's plain dictionaries. Each has a bounded size, however large the recording."""
 
 import html
-import math
-from collections.abc import Sequence
+from math import ceil, floor, log10, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.ma import masked_invalid
+from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import CYCLIC, ORDERED, circle_of, colors_of
+from torch_hsde.analysis.colors import CYCLIC, ORDERED, Circle, circle_of, colors_of
 from torch_hsde.analysis.curves import (
     AREA,
     DOTS,
@@ -15,26 +16,25 @@ from torch_hsde.analysis.curves import (
     GREY,
     LINE,
     RED,
-    RING,
     UNLISTED,
     Curve,
     Panel,
+    Points,
     against_time,
     condition_curves,
     is_sparse,
+    latent_curves,
     raster,
     tuning,
-    with_band,
 )
 from torch_hsde.analysis.queries import (
-    BAND,
     Group,
+    behavior_of,
     evenly_spread,
     holds_counts,
     inside_trials,
     is_aligned,
     latent_names,
-    likely_points,
     thinned,
     time_label,
     trial_mean,
@@ -58,7 +58,7 @@ def grid(
     Their axes are numbered from 2, which leaves the first to a chart above them.
     """
     columns = min(columns, len(panels))
-    rows = math.ceil(len(panels) / columns)
+    rows = ceil(len(panels) / columns)
     traces, titles, cells = [], [], []
     layout: Chart = {}
     for number, (title, unit, curves) in enumerate(panels, 2):
@@ -113,24 +113,28 @@ def _as_trace(curve: Curve | Chart) -> Chart:
         "showlegend": style not in UNLISTED and bool(name),
         "mode": "lines" if not style.marker else "lines+markers" if style.linewidth else "markers",
         "line": {"color": color, "width": style.linewidth * (3 if is_3d else 1.4)},
-        "marker": {"color": color, "size": style.markersize, "symbol": "circle-open" if style is RING else "circle"},
+        "marker": {
+            "color": color,
+            "size": style.markersize,
+            "symbol": "circle" if style.fillstyle == "full" else "circle-open",
+        },
         "opacity": style.alpha,
         "hoverinfo": "skip" if style in (AREA, FAINT) else "all",
     }
     return trace | {"fill": "toself", "fillcolor": color} if style is AREA else trace
 
 
-def _coordinates(columns: Sequence[np.ndarray] | np.ndarray) -> Chart:
+def _coordinates(columns: Points) -> Chart:
     """As x, y and any z."""
     return dict(zip("xyz", map(_rounded, columns), strict=False))
 
 
-def _rounded(values: np.ndarray) -> list:
+def _rounded(values: NDArray) -> list:
     """To a ten-thousandth of their range, to keep the file small."""
     finite = values[np.isfinite(values)]
     span = np.ptp(finite) if finite.size else 0
-    digits = 4 - math.floor(math.log10(span)) if span else 6
-    return np.ma.masked_invalid(values.astype(float).round(digits)).tolist()
+    digits = 4 - floor(log10(span)) if span else 6
+    return masked_invalid(values.astype(float).round(digits)).tolist()
 
 
 def _literal(name: str) -> str:
@@ -146,7 +150,7 @@ def _titled(title: str) -> Chart:
 
 _FAINT_TRIALS, _MEAN_POINTS = 60, 1600  # and of all the means in a panel
 _SPACE_HEIGHT, _MARGINS = 600, 105
-_IMAGE_ROWS, _IMAGE_COLUMNS = 80, 300
+_PATH_BINS, _IMAGE_ROWS, _IMAGE_COLUMNS = 200, 80, 300
 _DECODED_TRIALS, _DECODED_BINS = 6, 1000
 
 
@@ -178,19 +182,11 @@ def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Cha
     return chart
 
 
-def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: np.ndarray | None) -> Chart:
+def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: NDArray | None) -> Chart:
     """A path with its points; their rate in each group; their probability in single trials, and any true ones."""
     time, probability = results.time.values, results.event_probability.values
-    bins = np.flatnonzero(inside_trials(results)[0])[:_IMAGE_COLUMNS]
-    points = bins[likely_points(probability[0, bins])]
-    first = []
-    for name, path, color in zip(
-        latent_names(results), results.latents.values[0].T, ("#222", "#777", "#aaa"), strict=False
-    ):
-        first += [
-            Curve(name, color, LINE, (time[bins], path[bins])),
-            Curve("likely points", RED, RING, (time[points], path[points])),
-        ]
+    first = results.isel(trial=0, time=np.flatnonzero(inside_trials(results)[0])[:_PATH_BINS], latent=slice(3))
+    paths, marks = latent_curves(first, first.latents, first.latent_std, ("#222", "#777", "#aaa"))
     rates = [
         Curve(name, color, LINE, (time, trial_mean(probability[trials]) / results.dt))
         for name, trials, color, _ in groups
@@ -209,7 +205,11 @@ def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_
     if is_event is not None:
         rows, bins = is_event[shown].nonzero()
         single.curves.append(Curve("true points", RED, DOTS, (time[bins], rows)))
-    panels = [Panel("The first trial", "latent", first), Panel("Mean over trials", "points per second", rates), single]
+    panels = [
+        Panel("The first trial", "latent", paths + marks),
+        Panel("Mean over trials", "points per second", rates),
+        single,
+    ]
     return grid(panels if len(order) > 1 else panels[:1], 1, time_label(results), by, is_aligned(results), 300)
 
 
@@ -218,18 +218,17 @@ def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
     shown, panels = evenly_spread(len(results.trial), _DECODED_TRIALS), []
     inside = np.isfinite(predictions.values).any(2)
     for column, name in enumerate(predictions[predictions.dims[2]].values):
-        measured, traces = results.behavior.sel(behavior_name=name).values, []
+        measured, curves = behavior_of(results, name), []
         ends = circle_of(measured, name, results)
         for label, color, series in ("measured", GREY, measured), ("decoded", RED, predictions.values[..., column]):
             # A NaN after each trial lifts the pen.
-            values = np.concatenate([np.r_[series[trial, inside[trial]][:_DECODED_BINS], np.nan] for trial in shown])
-            points = np.stack([results.dt * np.arange(len(values)), values])
-            traces.append(_as_trace(Curve(label, color, LINE, points)))
+            values = np.concatenate([np.r_[series[trial, inside[trial]][:_DECODED_BINS], nan] for trial in shown])
+            bins = np.arange(len(values))
             if ends:  # an angle's points are picked, as means would cross its wraps, and its line breaks at each
-                points = points[:, np.union1d(evenly_spread(len(values), _MOST_POINTS), np.isnan(values).nonzero())]
-                wraps = 1 + np.flatnonzero(abs(np.diff(points[1])) > np.ptp(ends) / 2)
-                traces[-1] |= _coordinates(np.insert(points, wraps, np.nan, 1))
-        panels.append(Panel(name, "value", traces))
+                bins = evenly_spread(len(values), _MOST_POINTS)
+                values[bins[1:][abs(np.diff(values[bins])) > np.ptp(ends) / 2]] = nan
+            curves.append(Curve(label, color, LINE, (results.dt * bins, values[bins])))
+        panels.append(Panel(name, "value", curves))
     return grid(panels, 2, "time (s), trials end to end" if len(shown) > 1 else "time (s)")
 
 
@@ -259,10 +258,8 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
     image |= (
         {"zmin": 0, "zmax": 9, "colorscale": _WHITE_TO_BLACK} if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
     )
-    names, curves = latent_names(stretch)[:_LATENTS], []
-    for dim, color in enumerate(colors_of(names, "tab10")):
-        reach = BAND * stretch.latent_std.values[:, dim]
-        curves += with_band(names[dim], color, time, latents[:, dim] - 5 * dim, reach, LINE)
+    shown = stretch.isel(latent=slice(_LATENTS)).assign_coords(time=time)
+    curves, _ = latent_curves(shown, shown.latents - 5 * shown.latent, shown.latent_std)
     chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
     layout, span = chart["layout"], time[[0, -1]].tolist()
     layout["xaxis2"]["range"] = span
@@ -272,7 +269,7 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
     return chart
 
 
-def manifold(points: np.ndarray, colorings: dict[str, tuple[np.ndarray, tuple[float, float] | None]]) -> Chart:
+def manifold(points: NDArray, colorings: dict[str, tuple[NDArray, Circle]]) -> Chart:
     """The `points` (n, 2), once for each of the `colorings`: its values (n,), and the ends of its circle if any."""
     panels = []
     for column, (name, (values, ends)) in enumerate(colorings.items()):

@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from importlib.resources import files
 from itertools import chain
+from math import inf
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import circle_of, colors_of
+from torch_hsde.analysis.colors import Circle, circle_of, colors_of
 from torch_hsde.analysis.curves import (
     DOTTED_LINE,
     LINE,
@@ -28,6 +30,7 @@ from torch_hsde.analysis.held_out import score_guide
 from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.queries import (
     are_informative,
+    behavior_of,
     choose_label,
     evenly_spread,
     group_trials,
@@ -36,6 +39,7 @@ from torch_hsde.analysis.queries import (
     inside_trials,
     is_aligned,
     is_session,
+    latent_names,
     time_label,
     trial_mean,
 )
@@ -75,7 +79,7 @@ def write_report(
     results: "Dataset",
     opening: dict[str, list[str]],
     by: str | None = None,
-    is_event: np.ndarray | None = None,
+    is_event: NDArray | None = None,
     history: Sequence[float] = (),
 ) -> None:
     """Writes one HTML file that holds all it needs.
@@ -105,15 +109,15 @@ def write_report(
         _dynamics(model, results),
         _convergence(history),
     ]
-    _write_page(path, title, *filter(None, sections))
+    _write_page(path, title, sections)
 
 
-def _write_page(path: Path, title: str, *sections: Section) -> None:
+def _write_page(path: Path, title: str, sections: Sequence[Section | None]) -> None:
     import jinja2
     from plotly.offline import get_plotlyjs
 
     template = jinja2.Template((files(__package__) / "page.html").read_text("utf-8"), autoescape=True)
-    page = template.render(title=title, sections=sections, draw=charts.as_html, plotly=get_plotlyjs())
+    page = template.render(title=title, sections=[*filter(None, sections)], draw=charts.as_html, plotly=get_plotlyjs())
     with open_atomically(path) as file:
         file.write(page.encode("utf-8", "replace"))
 
@@ -176,11 +180,11 @@ def _varying(results: "Dataset") -> list[str]:
 def _by_behavior(results: "Dataset", names: list[str]) -> Iterator[Section]:
     """The embedding, and the tuning to the most telling of the behaviours of those `names`."""
     place = position_of(names)
-    circles = {name: circle_of(results.behavior.sel(behavior_name=name).values, name, results) for name in names}
+    circles = {name: circle_of(behavior_of(results, name), name, results) for name in names}
     names = list(dict.fromkeys([*filter(circles.get, names), *place, *names]))[:_COLORINGS]
     yield _manifold(results, {name: circles[name] for name in names})
     picked = "These are the channels that vary most with it. They were picked for that, so this is no test of tuning."
-    if place and not results.behavior.sel(behavior_name=place).notnull().all("behavior_name").any():
+    if place and np.isnan(behavior_of(results, place)).any(2).all():
         yield Section("Place fields", ["The coordinates are never known together."])
     elif place:
         text = f"The mean of the data in each place; white places were seldom visited. {picked}"
@@ -190,7 +194,7 @@ def _by_behavior(results: "Dataset", names: list[str]) -> Iterator[Section]:
         yield Section(f"Tuning to {name}", [f"{text} {picked}"], charts.tuned_channels(results, [name]))
 
 
-def _manifold(results: "Dataset", circles: dict[str, tuple[float, float] | None]) -> Section:
+def _manifold(results: "Dataset", circles: dict[str, Circle]) -> Section:
     """Coloured by each behaviour in `circles`, which has the ends of those that are angles; or else by time."""
     title = "The manifold"
     sample = results.isel(time=evenly_spread(len(results.time), _EMBEDDED // min(len(results.trial), 100)))
@@ -201,8 +205,8 @@ def _manifold(results: "Dataset", circles: dict[str, tuple[float, float] | None]
         return Section(title, [str(error)])
     bins = np.argwhere(inside_trials(sample))
     shown = tuple(bins[evenly_spread(len(bins), _EMBEDDED)].T)
-    colorings = {name: (sample.behavior.sel(behavior_name=name).values[shown], ends) for name, ends in circles.items()}
-    by_time = {"time (s)": ((sample.clock_offset + sample.time).values[shown], None)}
+    colorings = {name: (behavior_of(sample, name)[shown], ends) for name, ends in circles.items()}
+    by_time: dict = {"time (s)": ((sample.clock_offset + sample.time).values[shown], None)}
     text = (
         "Isomap of the rates (analysis.embed). Each dot is one time bin of a sample. It keeps the distances along the "
         "manifold, so a ring shows as a ring, which it may not in the latents. The colours had no part in it"
@@ -216,7 +220,7 @@ def _manifold(results: "Dataset", circles: dict[str, tuple[float, float] | None]
 
 
 def _inducing_points(
-    model: HSDE, results: "Dataset", by: str | None, is_event: np.ndarray | None, is_uncut: bool
+    model: HSDE, results: "Dataset", by: str | None, is_event: NDArray | None, is_uncut: bool
 ) -> Section:
     title, wait = "Inducing points", model.process.mean_wait
     expected = f"The model expects one every {_about(wait * model.dt)}"
@@ -246,8 +250,7 @@ def _inputs(results: "Dataset") -> Section | None:
     )
     if len(results.input) > _DRAWN_INPUTS:
         text += f" Of the {len(results.input):,} inputs, the {_DRAWN_INPUTS} clearest are drawn."
-    of_latents, of_channels = response_panels(responses(results), _DRAWN_INPUTS)
-    chart = grid(of_latents + of_channels, 3, "lag (s)", "input")
+    chart = grid(response_panels(responses(results), _DRAWN_INPUTS), 3, "lag (s)", "input")
     return Section("Responses to inputs", [text], chart, [["Latent", "Driven by the inputs"], *rows])
 
 
@@ -306,9 +309,9 @@ def _decoding(results: "Dataset") -> Section:
 
 
 def _channel_scores(results: "Dataset") -> Section | None:
-    if "channel_score" not in results or not results.channel_score.count():
+    scores = results.get("channel_score")
+    if scores is None or not scores.count():
         return None
-    scores = results.channel_score
     ranked = scores.to_series().dropna().sort_values(ascending=False)
     text = (
         f"The score of {scores.long_name}, in {scores.units}. It is above 0 for {sum(ranked > 0):,} of "
@@ -327,7 +330,7 @@ def _dynamics(model: HSDE, results: "Dataset") -> Section:
     if modes.empty:
         return Section("Dynamics", ["Every mode of the learned dynamics dies within one wait between inducing points."])
     rows = [
-        [f"{tau:.3g}" if 0 < tau < np.inf else "does not decay", f"{hertz:.3g}" if rotates else "none shown", latent]
+        [f"{tau:.3g}" if 0 < tau < inf else "does not decay", f"{hertz:.3g}" if rotates else "none shown", latent]
         for _, tau, hertz, latent, rotates in modes.itertuples()
     ]
     text = (
@@ -347,7 +350,7 @@ def _convergence(history: Sequence[float]) -> Section | None:
         f"{history[-1] - history[-2]:.2g}. It should level off, but for Monte Carlo noise. A long recording or a "
         "curved head has done most of its climb before the first epoch."
     )
-    curve = Curve("", RED, DOTTED_LINE, np.transpose(list(enumerate(history, 1))))
+    curve = Curve("", RED, DOTTED_LINE, np.transpose([*enumerate(history, 1)]))
     return Section("Convergence", [text], grid([Panel("", "nats for each value", [curve])], 1, "epoch", height=200))
 
 
@@ -371,8 +374,8 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
 
     groups = [group_trials(day.results, by) for day in days[:_MOST_DAYS]]
     names = list(dict.fromkeys(group.name for group in chain(*groups)))[:_GROUPS_OF_DAYS]
-    shades, panels = dict(zip(names, colors_of(names, None, by), strict=True)), []
-    is_plane = len(days[0].results.latent) > 1
+    shades, panels = dict(zip(names, colors_of(names, name=by), strict=True)), []
+    *_, x_name, y_name = "time (s)", *latent_names(days[0].results)[:2]  # a single latent goes against time
     for (day_name, _, _, results), conditions in zip(days, groups, strict=False):
         bins = slice(_SESSION_BINS if is_session(results, choose_label(results, by)) else None)
         paths = against_time(results.time.values[bins], results.latents[:, bins, :2].values)[..., -2:]
@@ -381,8 +384,8 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
             for name, trials, *_ in conditions
             if name in shades
         ]
-        panels.append(Panel(day_name, "latent 1" if is_plane else "latent 0", curves))
-    chart = grid(panels, 3, "latent 0" if is_plane else "time (s)", by, height=300)
+        panels.append(Panel(day_name, y_name, curves))
+    chart = grid(panels, 3, x_name, by, height=300)
     for number, _ in enumerate(panels[1:], 3):
         for axis in "xy":
             chart["layout"][f"{axis}axis{number}"]["matches"] = f"{axis}2"
@@ -390,10 +393,9 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
         f"Each condition's mean, on the same axes; of a session, its first {_SESSION_BINS} bins. The fit pulls the "
         "days together, so even noise would look alike here; go by the correlations above, beside their controls."
     )
-    _write_page(
-        path,
-        title,
+    sections = [
         Section("The days", [], table=table, links=links),
         Section("Warnings", warned or ["None."], is_text=True),
         Section("The latents of each day", [text], chart),
-    )
+    ]
+    _write_page(path, title, sections)
