@@ -1,9 +1,11 @@
 """The files that `fit`, `adapt` and `predict` write of a model's results, all from the Dataset that `infer` gives."""
 
 import shutil
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from ctypes import CDLL
 from functools import partial
 from math import nan
 from pathlib import Path
@@ -160,6 +162,8 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, i
         for stretch in stretches:
             yield stretch
             raw.raise_any_failure()  # of a write, or Ctrl-C
+            if sys.platform == "linux":  # glibc keeps the holes that windows leave between the extras, gigabytes in all
+                CDLL(None).malloc_trim(0)
 
     with write_atomically(path) as unfinished, shielded(unfinished) as raw:
         with h5netcdf.File(raw, "w") as file:
