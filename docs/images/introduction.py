@@ -8,7 +8,7 @@ from lightning_modules import fit
 from torch_hsde import infer, plots
 from torch_hsde.data import Recording, as_trials, simulators
 from torch_hsde.data.names import numbered
-from torch_hsde.plots.canvas import color, new_figure
+from torch_hsde.plots.canvas import new_figure
 
 task, generator = simulators.turns(num_trials=80, num_channels=80), np.random.default_rng(0)
 hertz = 12 * np.exp(0.6 * (task.latents @ task.weight.T).numpy()).clip(max=10)
@@ -26,7 +26,7 @@ plots.condition_trajectories(results, dims=[0, 1], ax=paths)
 paths.set_title("Out: a path for every trial")
 unit = int((results.rates.std(("trial", "time")) / results.rates.max(("trial", "time"))).values.argmax())
 for trial in range(24):
-    rates.plot(results.time, results.rates[trial, :, unit] / task.dt, color=color(trial % 4), linewidth=1)
+    rates.plot(results.time, results.rates[trial, :, unit] / task.dt, color=f"C{trial % 4}", linewidth=1)
 rates.set(title="Out: a neuron in single trials", xlabel="time (s)", ylabel="rate (Hz)")
 for ax in (paths, rates):
     ax.spines[["top", "right"]].set_visible(False)

@@ -5,7 +5,6 @@ import shlex
 import subprocess
 import sys
 from pathlib import Path
-from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -107,22 +106,26 @@ def test_the_netcdf_file_is_what_infer_gives_and_the_mat_file_has_its_times(run)
 
 
 def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run, monkeypatch):
-    monkeypatch.setattr("lightning_modules.cli.matlab._LARGEST_VARIABLE", 3000)
+    monkeypatch.setattr("lightning_modules.cli.outputs._LARGEST_VARIABLE", 3000)
     table().to_csv("later.csv", index=False)
     output = hsde(f"predict --ckpt_path {quoted(run / 'model.pt')} --data.path later.csv")
     assert {"latents", "rates"} & loadmat("runs/predict_001/results.mat").keys() == {"latents"}
     np.testing.assert_array_equal(
         *(xr.load_dataset(Path(place, "results.nc")).rates for place in ("runs/predict_001", run))
     )
-    assert "results.mat lacks rates" in Path("runs/predict_001/report.html").read_text(encoding="utf-8")
+    assert re.search(r"results\.mat lacks [\w, ]*rates", Path("runs/predict_001/report.html").read_text("utf-8"))
     assert "that was held out" in output  # a copy of the training data
 
 
-def test_results_too_ragged_to_pad_still_reach_the_mat_file(run, monkeypatch, capsys):
-    monkeypatch.setattr("lightning_modules.cli.outputs.as_dataset", Mock(side_effect=MemoryError("No room.")))
-    assert "Attention: results.nc and" in hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
-    assert "results.nc and report.html are not written" in capsys.readouterr().err
-    assert loadmat("runs/predict_001/results.mat")["rates"].shape == (3, 1)
+def test_results_too_ragged_to_pad_in_memory_reach_both_files_whole(run, monkeypatch):
+    monkeypatch.setattr("lightning_modules.cli.outputs._MOST_VALUES", 10)
+    hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
+    folders = Path("runs/predict_001"), run
+    xr.testing.assert_identical(*(xr.load_dataset(folder / "results.nc").reset_coords(drop=True) for folder in folders))
+    from_disk, from_memory = (loadmat(folder / "results.mat") for folder in folders)
+    assert from_disk.keys() == from_memory.keys()
+    for name in ("rates", "latents", "behavior", "event_probability"):
+        np.testing.assert_equal(*(list(cells[name][:, 0]) for cells in (from_disk, from_memory)))
 
 
 def test_the_turns_config_finds_the_true_inducing_points():

@@ -21,7 +21,7 @@ from tests.quick import adapt, fit, fit_sessions, select_latent_dim
 from tests.training.common import QUICK, assert_same_model, hsde, new_trainer, refusal
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.analysis import decode
-from torch_hsde.analysis.figure_data import score_guide
+from torch_hsde.analysis.held_out import score_guide
 from torch_hsde.data import Recording
 from torch_hsde.data.guides import find_guide
 from torch_hsde.data.names import numbered
@@ -57,25 +57,25 @@ def model():
 def test_a_guide_claims_a_latent_that_a_stronger_signal_would_take():
     train, fresh = foraging(), foraging(6, 1)
     guided, plain = (infer(fit(train, latent_dim=2, guide=guide, max_epochs=12), fresh) for guide in ("x", None))
-    scores = score_guide(guided)
-    assert scores.r2["x"] > 0.2 > 0.05 > decode(plain, "x", "latents").score
-    assert scores.r2["x"] == pytest.approx(
+    r2, coverage = score_guide(guided)["x"]
+    assert r2 > 0.2 > 0.05 > decode(plain, "x", "latents").score
+    assert r2 == pytest.approx(
         r2_score(guided.behavior[..., 0].values.ravel(), guided.predicted_behavior.values.ravel())
     )
-    assert scores.coverage["x"] > 0.8
+    assert coverage > 0.8
 
 
 def test_an_angle_is_predicted_around_its_circle_from_the_channels_alone(model):
     fresh = laps(6, 1)
     results = infer(model, fresh)
-    scores = score_guide(results)
+    r2, coverage = score_guide(results)["heading"]
     assert model.guide.ranges == {"heading": (0, 360)} and model.guide.chain_weight.min() > 0.5
-    assert scores.r2["heading"] > 0.9 and scores.coverage["heading"] > 0.85
+    assert r2 > 0.9 and coverage > 0.85
     assert results.predicted_behavior_std.median() < 30
     assert 0 <= results.predicted_behavior.min() < results.predicted_behavior.max() <= 360
     scrambled = infer(model, replace(fresh, behavior=[own.flip(0) for own in fresh.behavior]))
     xarray.testing.assert_identical(scrambled.drop_vars("behavior"), results.drop_vars("behavior"))
-    assert score_guide(scrambled).r2["heading"] < 0.3
+    assert score_guide(scrambled)["heading"][0] < 0.3
 
 
 def test_unrelated_behaviour_is_not_predicted_and_its_bands_say_so():
@@ -83,8 +83,9 @@ def test_unrelated_behaviour_is_not_predicted_and_its_bands_say_so():
         session(track(count, seed=seed)[0], pupil=wander(count, 120, 1, seeded(seed + 5))[..., 0])
         for count, seed in ((14, 0), (10, 1))
     )
-    scores = score_guide(infer(fit(train, latent_dim=3, guide="pupil", dynamics="nonlinear", max_epochs=8), fresh))
-    assert scores.r2["pupil"] < 0.05 and scores.coverage["pupil"] > 0.85
+    results = infer(fit(train, latent_dim=3, guide="pupil", dynamics="nonlinear", max_epochs=8), fresh)
+    r2, coverage = score_guide(results)["pupil"]
+    assert r2 < 0.05 and coverage > 0.85
 
 
 def test_training_trials_are_marked_wherever_they_are_scored(model):
@@ -93,7 +94,8 @@ def test_training_trials_are_marked_wherever_they_are_scored(model):
         model, replace(train, trials=train.trials[:3] + fresh.trials, behavior=train.behavior[:3] + fresh.behavior)
     )
     assert both.is_training.values.tolist() == [True] * 3 + [False] * 3
-    assert score_guide(both).trials == 3 and score_guide(both.isel(trial=[0])) is None
+    assert score_guide(both) == score_guide(both.isel(trial=slice(-3, None))) != {}
+    assert not score_guide(both.isel(trial=[0]))
     with pytest.raises(ValueError, match=r"heading guided the fit to 3 of these 6 trials.*~results.is_training"):
         decode(both)
     assert decode(both.sel(trial=~both.is_training)).score > 0.5
@@ -111,7 +113,7 @@ def test_gaps_and_glitches_in_the_tracking_count_as_missing():
     train.behavior[0][:], train.behavior[1][0, 0] = math.nan, 1e6
     with pytest.warns(UserWarning, match="1 value far outside its usual range, in x"):
         fitted = fit(train, latent_dim=4, guide=["x", "y"], max_epochs=10)
-    assert min(score_guide(infer(fitted, foraging(6, 1))).r2.values()) > 0.6
+    assert min(r2 for r2, _ in score_guide(infer(fitted, foraging(6, 1))).values()) > 0.6
 
 
 def test_a_predictions_moments_are_those_of_the_mixture():
@@ -162,7 +164,7 @@ def test_days_without_trials_share_a_latent_space_through_their_behaviour():
     pairs = [(own.latents.values.reshape(-1, 4), own.behavior.values.reshape(-1, 2)) for own in results]
     decoder = LinearRegression().fit(*pairs[0])
     for own, pair in zip(results, pairs, strict=True):
-        assert decoder.score(*pair) > 0.6 and min(score_guide(own).r2.values()) > 0.6
+        assert decoder.score(*pair) > 0.6 and min(r2 for r2, _ in score_guide(own).values()) > 0.6
 
 
 def test_a_behaviour_in_other_units_or_an_undeclared_angle_does_not_pass_silently(model):

@@ -28,8 +28,8 @@ from tests.training.common import (
     new_trainer,
     refusal,
 )
-from torch_hsde import infer, load
-from torch_hsde.analysis.posteriors import in_windows, join
+from torch_hsde import HSDE, GaussianHead, infer, load
+from torch_hsde.analysis.posteriors import in_windows
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.compact import ExpandedWhenAsked
@@ -42,7 +42,7 @@ TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSIO
 @pytest.fixture
 def all_are_large(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.spilling._MOST_VALUES"):
+    for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.outputs._MOST_VALUES"):
         monkeypatch.setattr(name, 1000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors._LONGEST", 1000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors.INFERENCE_STEPS", 2000)
@@ -118,14 +118,17 @@ def test_windows_leave_no_seam(all_are_large, monkeypatch):
     assert found.log_evidence.item() == pytest.approx(whole.log_evidence.item(), rel=2e-3)
 
 
-def test_an_angle_fades_from_window_to_window_along_the_shorter_arc():
+def test_an_angle_fades_from_window_to_window_along_the_shorter_arc(monkeypatch):
     def window(bins):
         series = torch.tensor([10.0 if bins.start else 350.0]).expand(bins.stop - bins.start, 2).clone()
         events = dict.fromkeys(("event_draw", "event_time", "event_mark"), torch.zeros(0))
-        return {"latents": series.clone(), "predicted_behavior": series, "log_evidence": torch.zeros(()), **events}
+        yield {"latents": series.clone(), "predicted_behavior": series, "log_evidence": torch.zeros(()), **events}
 
-    found = join(in_windows(window, 80, 40, 5, DT, {"x": None, "heading": (0, 360)}), 80)["predicted_behavior"]
-    assert found[38:43].T.tolist() == [[350, 265, 180, 95, 10], [350, 355, 0, 5, 10]]
+    for name, value in {"INFERENCE_STEPS": 80, "_MARGIN_STEPS": 5, "_MARGIN_WAITS": 0}.items():
+        monkeypatch.setattr(f"torch_hsde.analysis.posteriors.{name}", value)
+    model = HSDE(GaussianHead(2, 2), DT, guide={"x": None, "heading": (0, 360)})
+    faded = torch.cat([stretch["predicted_behavior"] for _, stretch in in_windows(model, window, 80)])
+    assert faded[38:43].T.tolist() == [[350, 265, 180, 95, 10], [350, 355, 0, 5, 10]]
 
 
 def test_the_command_never_expands_a_large_recording_and_writes_what_infer_gives(all_are_large, monkeypatch):
