@@ -20,10 +20,9 @@ from lightning_modules.checkpoints import training_state
 from lightning_modules.cli import runs, scores, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.options import ModelSection
-from lightning_modules.cli.outputs import write_results
+from lightning_modules.cli.outputs import require_room, write_results
 from lightning_modules.cli.parser import WarningLog, one_line
 from lightning_modules.cli.slurm import in_job
-from lightning_modules.cli.spilling import require_room
 from lightning_modules.cluster import quiet_lightning
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
