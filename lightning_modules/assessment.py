@@ -22,9 +22,9 @@ from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.catalogue.pieces import quietly
-from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish
+from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.posterior import HeldOut

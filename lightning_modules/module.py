@@ -37,9 +37,9 @@ from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.catalogue.building import inherit
 from torch_hsde.learning.convergence import BestIterate, has_diverged, patience_for, warn_of_divergence
-from torch_hsde.learning.coverage import grow
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish
+from torch_hsde.learning.growth import grow
 from torch_hsde.learning.initialization import initialize
 from torch_hsde.learning.training_set import Team, TrainingSet, day_name
 from torch_hsde.saving.package import (

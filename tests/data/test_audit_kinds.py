@@ -138,24 +138,26 @@ def test_a_folder_keeps_what_its_files_state(tmp_path):
         file.add_unit_column("quality", "", data=GRADES)
         (tmp_path / saved(file)).rename(name)
     recording = warned(r"b.nwb: .*missing in 1 trial \(1\)", tmp_path, bin_size=0.1)
-    assert (recording.channel_names, len(recording.source_channels)) == (["unit_0", "unit_2"], 3)
+    assert recording.channel_names == ["unit_0", "unit_2"]
 
 
 def test_inscopix_states_its_cells_like_any_source(csv_file):
     rows = "".join(f"{index / 20},{','.join(map(str, row))}\n" for index, row in enumerate(VALUES))
     path = csv_file(" ,C0,C1,C2\nTime(s)/Cell Status,undecided,rejected,accepted\n" + rows)
-    assert read(path).source_channels == ("C0", "C1", "C2")
+    assert read(path).channel_names == ["C0", "C2"]
     assert_trials(read(path, channels=["C1", "C*"]), [VALUES[:, [1, 0, 2]]])
 
 
-def test_the_command_reads_the_rejected_cells_of_an_earlier_model():
+def test_a_models_rejected_cells_are_missing_unless_they_are_named():
     file = nwb(SESSION, STARTS[:8])
     file.add_unit_column("quality", "", data=["noise", "good"] * 2)
     whole = read(saved(file), bin_size=0.1, quality=["good", "noise"])
     HSDE(PoissonHead(4, 1), 0.1).initialize(whole).save("model.pt")
+    line = "test --ckpt_path model.pt --data.path session.nwb"
     with warnings.catch_warnings(action="ignore"):
-        printed = hsde("test --ckpt_path model.pt --data.path session.nwb")
-    assert "4 channels" in printed and "% missing" not in printed
+        by_default, named = hsde(line), hsde(f"{line} --data.channels {','.join(whole.channel_names)}")
+    assert "4 channels" in by_default and "50% missing" in by_default
+    assert "4 channels" in named and "% missing" not in named
 
 
 def test_swapped_axes_are_found_in_sparse_counts_and_not_in_padded_ones():

@@ -21,7 +21,7 @@ from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.catalogue.pieces import quietly
-from torch_hsde.learning.coverage import sample_of_pieces
+from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.model import HSDE
 from torch_hsde.saving.migrations import has_version_2_hash
 

@@ -100,7 +100,8 @@ def infer(
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")
     seed, batch_size = check_seed(seed), None if batch_size is None else check_count("batch_size", batch_size)
-    matched, values = as_recording(recording, model), inputs_for(model.input_names, recording, inputs)
+    matched = as_recording(recording, model)
+    values = inputs_for(model.input_names, matched if isinstance(recording, Recording) else matched.stored, inputs)
     given = matched.stored, matched.behavior, values
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
     bytes_a_bin += model.explained_variance.itemsize * (2 * model.num_channels + 3 * model.latent_dim + 1)

@@ -38,10 +38,6 @@ _LONGEST_AXIS = 2_000
 _FEWEST_BINS = 8
 
 
-class Oriented(list[Tensor]):
-    """Trials whose axes have been judged already, so that nobody is warned twice."""
-
-
 class _Axis(NamedTuple):
     """What tells time from channels along one axis."""
 

@@ -1,7 +1,6 @@
 """What `read` returns."""
 
 import math
-import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -11,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torch_hsde.data.channels import in_order_of, take_columns
+from torch_hsde.data.channels import in_order_of
 from torch_hsde.data.compact import ExpandedWhenAsked, count_observed
 from torch_hsde.data.names import counted, duration, listed
 
@@ -35,7 +34,6 @@ class Recording:
         onsets: Where each trial begins on the source's clock, in seconds; empty if it has none.
         align: The name of the event that `times` count from, if one was given.
         angles: Those of the behaviour names that are known to be angles.
-        source_channels: All of the source's, if it marks some as noise or as no cell, and those were left out.
         padded_length: The bins that a trial had with its padding, and that arrays of inputs may have too. It is 0 if
             there was none, and None if the trials have not been checked for it.
         clock: A number for the file on whose one clock all the trials lie; 0 if there is none.
@@ -58,7 +56,6 @@ class Recording:
     onsets: tuple[float, ...] = ()
     align: str | None = None
     angles: tuple[str, ...] = ()
-    source_channels: tuple[str, ...] = ()
     padded_length: int | None = None
     clock: int = 0
 
@@ -155,26 +152,6 @@ def joined(recordings: list[Recording]) -> Recording:
         onsets=tuple(chained("onsets")),
         clock=first.clock if all(other.clock == first.clock for other in recordings) else 0,
     )
-
-
-def lacks_rejected(recording: Recording, count: int, trained: list[str] | None) -> bool:
-    """Whether a model of that `count` of channels, with those names, was fitted with those that the source rejects."""
-    names = list(recording.source_channels)
-    return len(names) == count and trained in (None, names)
-
-
-def with_rejected(recording: Recording, count: int, trained: list[str] | None) -> Recording:
-    """The recording with those channels as missing, if it `lacks_rejected`."""
-    if not lacks_rejected(recording, count, trained):
-        return recording
-    warnings.warn(
-        "The model was fitted with channels that the source marks as noise or as no cell, which are taken as missing. "
-        "To read them too, give `channels` all the model's names; better, fit it again.",
-        stacklevel=4,
-    )
-    names, kept = list(recording.source_channels), recording.channel_names
-    columns = [kept.index(name) if name in kept else -1 for name in names]
-    return replace(recording, trials=take_columns(recording.stored, columns), channel_names=names)
 
 
 def require_same_step(data_dt: float | None, model_dt: float) -> None:

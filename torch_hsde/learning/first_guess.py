@@ -21,7 +21,7 @@ from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.learning.catalogue.pieces import batch_of
 from torch_hsde.learning.coordinates import fix_coordinates
-from torch_hsde.learning.coverage import covering, first_sample, presence
+from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.screening import calibrate

@@ -23,10 +23,10 @@ from torch_hsde.heads.presets import NeedsFloat64Error
 from torch_hsde.heads.readouts import FIRST_LENGTH_SCALE
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
 from torch_hsde.learning.alignment import Conditions, ConditionSums, move_head, stitch
-from torch_hsde.learning.coverage import sample_of_pieces
 from torch_hsde.learning.curves.placement import place_curve, scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.first_guess import guess
+from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.learning.maximization import add_up
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet

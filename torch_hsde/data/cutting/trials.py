@@ -106,9 +106,6 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     are_hertz = is_per_second(size, step)
     if size:
         samples.note("taken as rates in Hz" if are_hertz else f"taken as counts times {size:.4g}")
-    # The source's channels are of interest only where the source itself rejects some.
-    if options.channels or options.quality or samples.source_channels == samples.channel_names:
-        samples.source_channels = ()
     if options.min_spikes:
         trials = _keep_active(trials, samples, options.min_spikes, size)
 
@@ -137,7 +134,6 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         onsets=tuple(float(samples.edges[index][0]) for index in kept if samples.edges),
         align=options.align,
         angles=tuple(angles),
-        source_channels=tuple(samples.source_channels),
         padded_length=samples.padded_length // factor,
     )
 
