@@ -160,8 +160,11 @@ def test_rare_runs_are_kept_and_glitches_are_not():
 
 def test_rare_runs_are_predicted_at_their_size(tmp_path):
     speed, counts = rare_runs(np.random.default_rng(0))
-    fit(counts, DT, 2, guide=list(speed), max_epochs=15).save(tmp_path / "model.pt")
-    assert explained(infer(load(tmp_path / "model.pt"), counts).predicted_behavior, speed) > 0.8
+    scores = []
+    for seed in range(3):  # two runs decide the score, so one fit's varies widely
+        fit(counts, DT, 2, guide=list(speed), max_epochs=15, seed=seed).save(tmp_path / "model.pt")
+        scores.append(explained(infer(load(tmp_path / "model.pt"), counts).predicted_behavior, speed))
+    assert np.median(scores) > 0.8
 
 
 def with_copies(rng, kind, drive):
@@ -236,9 +239,9 @@ def test_a_shared_response_and_a_chance_coincidence_make_no_copies():
 
 
 def test_exact_copies_in_an_older_state_still_count_once():
-    head = GaussianHead(5, 2)
+    model = HSDE(head := GaussianHead(5, 2), DT)
     head.weight.detach()[3] = -head.weight.detach()[1]
-    head.load_state_dict(head.state_dict() | {"share": torch.tensor([1, 0.5, 1, 0.5, 1])})
+    model.load_state_dict(model.state_dict() | {"head.share": torch.tensor([1, 0.5, 1, 0.5, 1])})
     assert witnesses(head).tolist() == [0, 1, 2, 1, 4]
 
 

@@ -1,4 +1,4 @@
-"""The fused CPU kernels against the heads' own tensor code."""
+"""The fused CPU kernels against the heads' own tensor code, and their gradients against autograd."""
 
 import copy
 import math
@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from tests.heads.examples import DT, NetworkHead, run_em, seeded
 from torch_hsde import HSDE, EventsHead, GaussianHead, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
+from torch_hsde.heads.groups import set_spike_size
 from torch_hsde.heads.likelihood_head import affine_matrix
 from torch_hsde.inference import fusing
 from torch_hsde.inference.batch import Batch
@@ -25,6 +26,7 @@ HEADS = {
     "overdispersed": PoissonHead,
     "negative_binomial": NegativeBinomialHead,
     "negative_binomial_exp": partial(NegativeBinomialHead, link="exp"),
+    "in_hertz": NegativeBinomialHead,
     "events": EventsHead,
     "gaussian": GaussianHead,
     "isotropic": partial(GaussianHead, noise="isotropic"),
@@ -49,15 +51,20 @@ def problem(kind, manifold="flat", dtype=torch.float32, rows=ROWS, channels=CHAN
     z = torch.poisson(torch.rand(rows, channels) ** 6 * 8).to(dtype)
     z[1], z[2, 0], z[3, 0] = 0, 0.5, 40
     z[torch.rand(z.shape) < 0.1] = z[4] = math.nan
+    if kind == "in_hertz":
+        set_spike_size(head, 1 / DT)
+        z /= DT
     head.calibrate(z)
     head.weight.normal_(0, 0.5)
     root = 0.1 * torch.randn(head.row_covariance.shape)
     head.row_covariance.copy_(root @ root.mT)
     for name, parameter in head.named_parameters():
-        if name.startswith("log_"):
+        if name.startswith("likelihood."):
             parameter.normal_(-1, 2)
     if isinstance(head, PoissonHead):
-        head._set_optional("overdispersion", 1 + 3 * torch.rand(channels) if kind == "overdispersed" else None)
+        head.likelihood._set_optional(
+            "overdispersion", 1 + 3 * torch.rand(channels) if kind == "overdispersed" else None
+        )
     if head.curve is not None:
         head.curve.weight.normal_(0, 0.1)
         head.curve.metric.add_(0.2 * torch.randn(dim, dim))
@@ -103,12 +110,24 @@ def test_any_size_will_do(manifold, channels, dim):
 
 
 @every_case
-@pytest.mark.parametrize("steps", [1, 2])
-def test_the_m_step_is_the_tensor_codes(kind, manifold, dtype, steps):
+def test_the_objective_and_its_gradient_are_autograds(kind, manifold, dtype):
+    (head, *_), z, belief = problem(kind, manifold, dtype)
+    learned = [parameter for name, parameter in head.named_parameters() if name not in head.fitted_apart()]
+    results = []
+    for source in (fuse(head, "auto", dtype), head):
+        with torch.enable_grad():
+            value = source.objective(z, *belief).double().sum()
+            results.append([value.detach(), *(torch.autograd.grad(value, learned) if learned else ())])
+    for fused, expected in zip(*results, strict=True):
+        assert_equal_to_rounding(fused, expected, dtype)
+
+
+@every_case
+def test_the_m_step_is_the_tensor_codes(kind, manifold, dtype):
     (head, *_), z, belief = problem(kind, manifold, dtype)
     start, reference = copy.deepcopy(head.state_dict()), copy.deepcopy(head)
-    maximize_head(head, (z, *belief), weight=2.0, steps=steps)
-    maximize_head(reference, (z, *belief), weight=2.0, steps=steps, backend="torch")
+    maximize_head(head, (z, *belief), weight=2.0, steps=2)
+    maximize_head(reference, (z, *belief), weight=2.0, steps=2, backend="torch")
     for name, expected in reference.state_dict().items():
         if expected.isfinite().all():
             assert_equal_to_rounding(head.state_dict()[name], expected, dtype)

@@ -1,5 +1,8 @@
 """Each head's likelihood against SciPy, and its pseudo-observations against finite differences."""
 
+import copy
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -11,6 +14,11 @@ from tests.heads.examples import DT, HEADS, fitted_model, make_data, make_model,
 from torch_hsde import GaussianHead
 
 BY_QUADRATURE = ("poisson", "negative_binomial")
+fitted_once = functools.cache(fitted_model)
+
+
+def fitted_head(kind):
+    return copy.deepcopy(fitted_once(kind).head).double()
 
 
 def make_rows(kind):
@@ -41,7 +49,7 @@ def scipy_log_likelihood(kind, head, z, y):
 @pytest.mark.parametrize("kind", [kind for kind in HEADS if kind != "network"])
 @torch.no_grad()
 def test_the_likelihood_and_its_expectation_are_scipys(kind):
-    head, (z, mean, covariance) = fitted_model(kind).double().head, make_rows(kind)
+    head, (z, mean, covariance) = fitted_head(kind), make_rows(kind)
     if kind != "negative_binomial":
         head.row_covariance.zero_()
     nodes, weights = np.polynomial.hermite_e.hermegauss(15)
@@ -60,7 +68,7 @@ def test_the_likelihood_and_its_expectation_are_scipys(kind):
 @pytest.mark.parametrize("kind", ["gaussian", "full", "poisson_exp"])
 @torch.no_grad()
 def test_uncertain_rows_are_integrated_out(kind):
-    head, (z, mean, covariance) = fitted_model(kind).double().head, make_rows(kind)
+    head, (z, mean, covariance) = fitted_head(kind), make_rows(kind)
     expected, rows, root = (
         head.expected_log_prob(z, mean, covariance),
         head.loadings(torch.float64),
@@ -79,7 +87,7 @@ def test_uncertain_rows_are_integrated_out(kind):
 @pytest.mark.parametrize("kind", [kind for kind in HEADS if kind != "network"])
 @torch.no_grad()
 def test_sites_are_the_slopes_of_the_expected_likelihood(kind):
-    head, (z, mean, covariance) = fitted_model(kind).double().head, make_rows(kind)
+    head, (z, mean, covariance) = fitted_head(kind), make_rows(kind)
     precision, gradient = head.pseudo_obs(z, mean, covariance)
 
     def slope(shift, widening):

@@ -13,7 +13,7 @@ from tests import oracle
 from tests.heads.examples import DT, make_data, make_model, seeded
 from torch_hsde import HSDE, GaussianHead, Marks, NormalInverseWishart, Waits
 from torch_hsde.learning.em import ExpectationMaximization
-from torch_hsde.learning.maximization import maximize_head, maximize_part
+from torch_hsde.learning.maximization import maximize_head, maximize_law
 from torch_hsde.process.waits import count_waits
 
 CONVERGED = {"steps": 100, "tolerance": 1e-12}
@@ -30,13 +30,13 @@ def regression_samples(count, inputs, outputs, seed=0):
     return np.hstack([np.ones((count, 1)), 0.2 * values + 0.1])
 
 
-@pytest.mark.parametrize("part", ["state_dependent", "independent", "per_event", "initial"])
+@pytest.mark.parametrize("kind", ["state_dependent", "independent", "per_event", "initial"])
 @torch.no_grad()
-def test_marks_and_initial_state_reach_least_squares(part):
-    law = make_process().initial if part == "initial" else make_process(marks=Marks(part, max_events=3)).marks
-    (outputs, inputs), used = law.feedback.shape, 5 if part == "state_dependent" else 1
+def test_marks_and_initial_state_reach_least_squares(kind):
+    law = make_process().initial if kind == "initial" else make_process(marks=Marks(kind, max_events=3)).marks
+    (outputs, inputs), used = law.feedback.shape, 5 if kind == "state_dependent" else 1
     samples = [regression_samples(30 + 10 * row, inputs, outputs, row) for row in range(len(law.mean))]
-    maximize_part(law, torch.tensor(np.array([rows.T @ rows for rows in samples])), **CONVERGED)
+    maximize_law(law, torch.tensor(np.array([rows.T @ rows for rows in samples])), **CONVERGED)
     for row, rows in enumerate(samples):
         moments = rows.T @ rows + law.prior_moments.numpy()  # the prior is a set of prior rows
         coefficients = np.linalg.solve(moments[:used, :used], moments[:used, -outputs:]).T
@@ -46,18 +46,29 @@ def test_marks_and_initial_state_reach_least_squares(part):
         assert_allclose(law.covariance[row], scatter / (len(rows) + float(law.prior_count)), atol=1e-6)
 
 
+@pytest.mark.parametrize("given", [None, np.array([1.0, 2])])
 @torch.no_grad()
-def test_marks_reach_the_mode_under_a_normal_inverse_wishart_prior():
+def test_marks_reach_the_mode_under_a_normal_inverse_wishart_prior(given):
     scale, center, dof, spread = np.array([[40.0, 5], [5, 20]]), np.array([3.0, -1]), 5.0, 0.25
     prior = NormalInverseWishart(scale, dof, center, spread)
-    law = make_process(marks=Marks("per_event", prior=prior, max_events=2)).marks
+    law = make_process(marks=Marks("per_event", given, prior=prior, max_events=2)).marks
     rows = regression_samples(7, 4, 2)
-    maximize_part(law, torch.tensor(np.array([rows.T @ rows, 0 * rows.T @ rows])), **CONVERGED)
+    maximize_law(law, torch.tensor(np.array([rows.T @ rows, 0 * rows.T @ rows])), **CONVERGED)
     for row, marks in enumerate([rows[:, -2:] / DT, np.zeros((0, 2))]):  # the second event never happened
-        mean = (marks.sum(0) + center / spread) / (len(marks) + 1 / spread)
+        mean = (marks.sum(0) + center / spread) / (len(marks) + 1 / spread) if given is None else given
         scatter = scale + (marks - mean).T @ (marks - mean) + np.outer(mean - center, mean - center) / spread
         assert_allclose(law.mean[row] / DT, mean, rtol=1e-4)
         assert_allclose(law.covariance[row] / DT**2, scatter / (len(marks) + dof + 2 + 2), rtol=1e-4)
+
+
+@pytest.mark.parametrize("sigma", ["learned", "shared"])
+@pytest.mark.parametrize("growth", [1e-3, 1.1, 1e3])
+@torch.no_grad()
+def test_a_noise_reaches_its_mean_square_in_one_step(sigma, growth):
+    noise, count = make_process(sigma_y=sigma).latent_noise, torch.tensor([0.01, 0.03]).double()
+    squares = count * noise.variance * torch.tensor([growth, 1])
+    maximize_law(noise, torch.stack([count, squares]), tolerance=1e-9)
+    assert_allclose(noise.variance, squares / count if sigma == "learned" else squares.sum() / count.sum(), rtol=1e-9)
 
 
 GAMMA_SHAPE = distributions.Gamma(6.0, 2.0), stats.gamma(6, scale=1 / 2)
@@ -82,7 +93,7 @@ def test_waits_reach_scipys_maximum(on_shape, on_rate, options):
     process = make_process(waits=Waits(shape_prior=on_shape[0], rate_prior=on_rate[0], **options))
     for _ in range(25 if "repulsion" in options else 2):  # the repulsive bound is tight only where it is taken
         statistics = count_waits(process.dynamics(torch.float64), torch.tensor(sequences)[:, None])
-        maximize_part(process.waits, statistics, **CONVERGED)
+        maximize_law(process.waits, statistics, **CONVERGED)
     base = replace(oracle.make_problem(), **options)
 
     def loss(logs):

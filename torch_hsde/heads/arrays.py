@@ -1,9 +1,11 @@
-"""The few operations that differ between torch and NumPy.
+"""Small operations on arrays, most of which differ between torch, NumPy and the CPU kernels' `Vector`.
 
-Readouts and likelihoods are written once for both: batches need torch, and on a stream's single bin NumPy's
-calls cost a fraction of torch's.
+Readouts and likelihoods are written once. Batches run them on torch. A stream's single bin runs them on NumPy, whose
+calls cost a fraction of torch's. The likelihoods' formulas also run on `Vector`s, which compiles them into kernels.
 """
 
+from collections.abc import Callable, Collection, Iterable
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,25 +14,28 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-Array: TypeAlias = Any  # a Tensor or an ndarray, and the same throughout one call
+Array: TypeAlias = Any  # a Tensor, an ndarray or a Vector, and the same throughout one call
+
+_NUMPY: tuple = (np.ndarray, np.generic)
 
 
-def library(array: Array) -> Any:
+def library(array: Array) -> ModuleType:
+    """NumPy serves a `Vector` too: `np.exp(vector)` calls `vector.exp()`."""
     return torch if isinstance(array, Tensor) else np
 
 
 def softplus(array: Array) -> Array:
-    if isinstance(array, Tensor):
-        return functional.softplus(array)
-    return np.maximum(array, 0) + np.log1p(np.exp(-np.abs(array)))
+    if isinstance(array, _NUMPY):
+        return np.maximum(array, 0) + np.log1p(np.exp(-abs(array)))
+    return functional.softplus(array) if isinstance(array, Tensor) else array.softplus()
 
 
 def sigmoid(array: Array) -> Array:
-    return array.sigmoid() if isinstance(array, Tensor) else scipy.special.expit(array)
+    return scipy.special.expit(array) if isinstance(array, _NUMPY) else array.sigmoid()
 
 
 def clip(array: Array, low: float | None = None, high: float | None = None) -> Array:
-    if isinstance(array, Tensor):
+    if not isinstance(array, _NUMPY):
         return array.clamp(low, high)
     array = array if low is None else np.maximum(array, low)  # several times quicker than `np.clip`
     return array if high is None else np.minimum(array, high)
@@ -40,8 +45,15 @@ def split_missing(z: Array, like: Array) -> tuple[Array, Array]:
     """1 where `z` is observed and 0 elsewhere, and `z` with 0 for NaN, both in the dtype of `like`."""
     if isinstance(z, Tensor):
         return (~z.isnan()).to(like.dtype), z.nan_to_num().to(like.dtype)
-    seen = z == z
-    return seen.astype(like.dtype), np.where(seen, z, 0.0)
+    if isinstance(z, _NUMPY):
+        seen = z == z
+        return seen.astype(like.dtype), np.where(seen, z, 0.0)
+    return z.split_missing()
+
+
+def unless_zero(factor: Array, compute: Callable) -> Array:
+    """`compute()`, which must be 0 wherever `factor` is. A `Vector` skips it where all eight entries are."""
+    return factor.unless_zero(compute) if hasattr(factor, "unless_zero") else compute()
 
 
 def with_one(vectors: Array) -> Array:
@@ -51,33 +63,44 @@ def with_one(vectors: Array) -> Array:
     return np.concatenate([vectors, np.ones((len(vectors), 1))], 1)
 
 
-def contiguous(array: Array) -> Array:
-    return array.contiguous() if isinstance(array, Tensor) else array
-
-
 def outer(vectors: Array) -> Array:
     """(..., n, n) from (..., n)."""
-    return vectors[..., :, None] * vectors[..., None, :]
+    return vectors[..., None] * vectors[..., None, :]
 
 
 def flatten(matrices: Array) -> Array:
     """(N, a b) from (N, a, b)."""
-    return matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2])
+    count, rows, columns = matrices.shape
+    return matrices.reshape(count, rows * columns)
 
 
-def to_numpy(value: Any) -> Any:
-    """A tensor, or a named tuple that holds some, with float64 arrays in their place."""
-    if isinstance(value, Tensor):
-        return value.detach().double().contiguous().numpy()
-    return value._make(map(to_numpy, value)) if hasattr(value, "_make") else value
+def join_flat(tensors: Iterable[Tensor]) -> Tensor:
+    """All their entries in one float64 vector, without gradients."""
+    return torch.cat([tensor.detach().double().flatten() for tensor in tensors])
+
+
+def split_like(vector: Tensor, tensors: Collection[Tensor]) -> list[Tensor]:
+    """The reverse of `join_flat`."""
+    pieces = vector.split([tensor.numel() for tensor in tensors])
+    return list(map(Tensor.view_as, pieces, tensors))
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    """In float64."""
+    return tensor.detach().double().contiguous().numpy()
 
 
 def invert_shifted(matrices: Array) -> tuple[Array, Array]:
     """The inverse (N, n, n) and the log determinant (N,) of the identity plus each covariance (N, n, n)."""
-    if not isinstance(matrices, Tensor):
-        shifted = matrices + np.eye(matrices.shape[-1])
+    size = matrices.shape[-1]
+    if isinstance(matrices, _NUMPY):
+        shifted = matrices + np.eye(size)
         return np.linalg.inv(shifted), np.linalg.slogdet(shifted)[1]
-    identity = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
-    root = torch.linalg.cholesky_ex(matrices + identity).L
-    inverse = torch.linalg.solve_triangular(root, identity, upper=False)
-    return inverse.mT @ inverse, 2 * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+    return invert_covariance(matrices + matrices.new_ones(size).diag())
+
+
+def invert_covariance(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """The inverse (N, n, n) and the log determinant (N,) of each. It never waits for the device."""
+    root = torch.linalg.cholesky_ex(matrices).L
+    inverse = torch.linalg.solve_triangular(root, root.new_ones(root.shape[-1]).diag(), upper=False)
+    return inverse.mT @ inverse, 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)

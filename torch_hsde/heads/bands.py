@@ -18,12 +18,14 @@ _NO_RANGE = 1e-5  # a limit below this share of the scale admits only rounding
 
 def rate_std(head: Head, mean: Tensor, covariance: Tensor, rates: Tensor) -> Tensor:
     """(N, M) the root mean square distance of the true rates from `rates` (N, M), for latents (N, D) and (N, D, D)."""
-    parts = []
-    for channels, own in groups_of(head):
-        spread = _TuningSpread(own, mean.dtype) if isinstance(own, LikelihoodHead) else partial(_latent_spread, own)
-        variance = torch.cat(map_rows(spread, mean, covariance, rates[:, channels], row_size=2 * own.row_size))
-        parts.append(variance + _ignorance(own))
-    return torch.cat([part.sqrt().to(rates) for part in parts], 1)
+    deviations = []
+    for channels, group in groups_of(head):
+        spread = (
+            _TuningSpread(group, mean.dtype) if isinstance(group, LikelihoodHead) else partial(_latent_spread, group)
+        )
+        variance = torch.cat(map_rows(spread, mean, covariance, rates[:, channels], row_size=2 * group.row_size))
+        deviations.append((variance + _ignorance(group)).sqrt().to(rates))
+    return torch.cat(deviations, 1)
 
 
 def _ignorance(head: Head) -> Tensor:
@@ -55,7 +57,7 @@ class _TuningSpread:
         if head.curve is not None:
             rbfs = head.curve.rbfs(torch.float64)
             whitening = rbfs.whitening()
-            features = (-0.5 * torch.cdist(rbfs.centers, rbfs.centers).square()).exp() @ whitening
+            features = rbfs.gram() @ whitening
             spectrum, axes = torch.linalg.eigh(features.T @ features / len(features))
             prior, information = head.curve.amplitude.double().square(), head.row_curvature[:, -1, -1].double()
             self.rbfs, self.axes = rbfs.to(self.dtype), (whitening @ axes).to(self.dtype)
@@ -74,9 +76,7 @@ class _TuningSpread:
             variance = variance + (self.rbfs.at(mean) @ self.axes).square() @ self.variances
         offset, unit = self.head.predictor_units()
         center, deviation = offset + unit * predictor, unit * variance.clamp(min=0).sqrt()
-        expected = self.head.likelihood.mean
-        first, *rest = (
-            weight * (expected(center + node * deviation) - rates).square()
-            for node, weight in normal_quadrature(_NODES)
-        )
-        return sum(rest, first)
+        total = torch.zeros_like(center)
+        for node, weight in normal_quadrature(_NODES).items():
+            total = total + weight * (self.head.likelihood.mean(center + node * deviation) - rates).square()
+        return total

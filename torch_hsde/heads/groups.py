@@ -7,7 +7,7 @@ pseudo-observations add, and no filter knows of them.
 import copy
 from collections.abc import Sequence
 from functools import reduce
-from itertools import accumulate
+from operator import add
 from typing import Any
 
 import torch
@@ -17,7 +17,9 @@ from torch_hsde.heads.arrays import Array
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
-from torch_hsde.heads.presets import head_name
+from torch_hsde.heads.presets import NegativeBinomialHead, PoissonHead, head_name
+
+_SPIKE_HEADS = (PoissonHead, NegativeBinomialHead)  # which take counts in any units
 
 
 class GroupedHead(Head):
@@ -41,7 +43,7 @@ class GroupedHead(Head):
             raise TypeError(
                 "heads must be a list of heads, as in GroupedHead([PoissonHead(9, 2), GaussianHead(4, 2)])."
             )
-        leaves = [own for head in heads for _, own in groups_of(head)]
+        leaves = [leaf for head in heads for _, leaf in groups_of(head)]
         if len(dims := {head.latent_dim for head in leaves}) != 1:
             raise ValueError(f"Give one head or more, all with the same latent_dim; these have {sorted(dims)}.")
         if len(set(leaves)) < len(leaves):
@@ -49,11 +51,6 @@ class GroupedHead(Head):
         super().__init__(sum(head.num_channels for head in leaves), dims.pop())
         self.heads: Any = nn.ModuleList(leaves)
         self._gather_scales()
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        for head in self.heads if name == "dt" else ():
-            head.dt = value
 
     @property
     def is_conjugate(self) -> bool:  # type: ignore[override]
@@ -71,7 +68,7 @@ class GroupedHead(Head):
     def row_size(self) -> int:
         return max(head.row_size for head in self.heads)
 
-    def _each(self, method: str, z: Tensor, *arguments: Any) -> list[Any]:
+    def _each(self, method: str, z: Tensor, *arguments: Tensor) -> list:
         """Each head's `method` of its own channels of `z` (..., M)."""
         return [getattr(head, method)(z[..., channels], *arguments) for channels, head in groups_of(self)]
 
@@ -97,34 +94,34 @@ class GroupedHead(Head):
         self._each("calibrate", z)
         self._gather_scales()
 
-    @torch.no_grad()
     def _gather_scales(self) -> None:
         for name in ("center", "scale", "limit"):
-            self.get_buffer(name).copy_(torch.cat([head.get_buffer(name) for head in self.heads]))
-        self.total_variance.copy_(reduce(torch.add, (head.total_variance for head in self.heads)))
+            getattr(self, name).copy_(torch.cat([getattr(head, name) for head in self.heads]))
+        self.total_variance.copy_(reduce(add, (head.total_variance for head in self.heads)))
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
-        return reduce(torch.add, self._each("log_likelihood", z, y))
+        return reduce(add, self._each("log_likelihood", z, y))
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        return reduce(torch.add, self._each("expected_log_prob", z, mean, covariance))
+        return reduce(add, self._each("expected_log_prob", z, mean, covariance))
 
     def pseudo_obs(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         precisions, gradients = zip(*self._each("pseudo_obs", z, mean, covariance), strict=True)
         # Each is a sum of its own rounded terms, which the jitter of the coarsest dtype must cover.
-        dtype = min((part.dtype for part in precisions), key=lambda kind: kind.itemsize)
-        return reduce(torch.add, precisions).to(dtype), reduce(torch.add, gradients)
+        return reduce(add, precisions).to(min(precisions, key=Tensor.element_size)), reduce(add, gradients)
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor | None:
         distances = self._each("distance", z, mean, shift, widening)
-        return None if any(own is None for own in distances) else reduce(torch.maximum, distances)
+        return None if any(distance is None for distance in distances) else reduce(torch.maximum, distances)
 
 
 def groups_of(head: Head) -> list[tuple[slice, Head]]:
     """Each group's channels and head. Any other head than a `GroupedHead` is one group."""
-    heads = list(head.heads) if isinstance(head, GroupedHead) else [head]
-    ends = accumulate(own.num_channels for own in heads)
-    return [(slice(end - own.num_channels, end), own) for end, own in zip(ends, heads, strict=True)]
+    groups, first = [], 0
+    for group in head.heads if isinstance(head, GroupedHead) else [head]:
+        groups.append((slice(first, first + group.num_channels), group))
+        first += group.num_channels
+    return groups
 
 
 def gather_scales(head: Head) -> None:
@@ -135,7 +132,7 @@ def gather_scales(head: Head) -> None:
 
 def with_loadings(head: Head) -> list[tuple[slice, LikelihoodHead]]:
     """Those of its groups that have a readout and a likelihood, unlike a head of one's own."""
-    return [(channels, own) for channels, own in groups_of(head) if isinstance(own, LikelihoodHead)]
+    return [(channels, group) for channels, group in groups_of(head) if isinstance(group, LikelihoodHead)]
 
 
 def all_have_loadings(head: Head) -> bool:
@@ -144,39 +141,45 @@ def all_have_loadings(head: Head) -> bool:
 
 def has_given_loadings(head: Head) -> bool:
     """Whether some group's `W` is fixed, which pins the latents' coordinates."""
-    return any(not own.weight.requires_grad for _, own in with_loadings(head))
+    return any(not group.weight.requires_grad for _, group in with_loadings(head))
 
 
 def learned_curves(head: Head) -> list[tuple[slice, LikelihoodHead]]:
     """The groups that have a curve to learn."""
-    return [(part, own) for part, own in with_loadings(head) if own.curve and own.curve.weight.requires_grad]
+    return [
+        (channels, group) for channels, group in with_loadings(head) if group.curve and group.curve.weight.requires_grad
+    ]
 
 
 def has_learned_curve(head: Head) -> bool:
     """Whether the data have bent any of its `learned_curves`."""
-    return any(group.curve is not None and group.curve.is_active for _, group in learned_curves(head))
+    return any(group.curve and group.curve.is_active for _, group in learned_curves(head))
 
 
 def without_curves(head: Head) -> Head:
     """A copy that lacks its `learned_curves`."""
-    return copy.deepcopy(head, {id(own.curve): None for _, own in learned_curves(head)})
+    return copy.deepcopy(head, {id(group.curve): None for _, group in learned_curves(head)})
 
 
 def spike_sizes(head: Head) -> Tensor:
     """(M,) what one spike adds to each channel: 1 for counts, a cell's size for events, and NaN for other signals."""
-    sizes = torch.full_like(head.scale, torch.nan)
-    for channels, own in groups_of(head):
-        size = own.likelihood.spike_size() if isinstance(own, LikelihoodHead) else 1.0 if own.takes_counts else None
-        sizes[channels] = torch.nan if size is None else size
+    sizes = head.scale * torch.nan
+    for channels, group in groups_of(head):
+        if isinstance(group, LikelihoodHead) and (size := group.likelihood.spike_size()) is not None:
+            sizes[channels] = size
+        elif group.takes_counts:
+            sizes[channels] = 1
     return sizes
 
 
 def signal_range(head: Head) -> Tensor | None:
     """(2, M) the least and the greatest values in the brief responses that training confirmed; None without any."""
     groups = [group for _, group in groups_of(head)]
-    if not any("signal_range" in group._buffers for group in groups):
+    if all(group.signal_range is None for group in groups):
         return None
-    return torch.cat([getattr(group, "signal_range", group.center.expand(2, -1)) for group in groups], 1)
+    return torch.cat(
+        [group.center.expand(2, -1) if group.signal_range is None else group.signal_range for group in groups], 1
+    )
 
 
 def witnesses(head: Head) -> Tensor:
@@ -186,21 +189,21 @@ def witnesses(head: Head) -> Tensor:
     """
     numbers = torch.arange(head.num_channels, device=head.center.device)
     for channels, group in groups_of(head):
-        if "witness" in group._buffers:
-            numbers[channels] = channels.start + group.get_buffer("witness")
+        if group.witness is not None:
+            numbers[channels] = channels.start + group.witness
     return numbers
 
 
 def counted_once(head: Head, z: Array) -> Array:
     """`z` (N, M) as evidence about the latents: NaN in all but one observed channel of each of the `witnesses`."""
-    if not any("witness" in group._buffers for _, group in groups_of(head)):
+    if all(group.witness is None for _, group in groups_of(head)):
         return z
     if not isinstance(z, Tensor):
         return counted_once(head, torch.from_numpy(z)).numpy()
     witness = witnesses(head).to(z.device)
     channels, spikes = torch.arange(len(witness), device=z.device), (head.center / spike_sizes(head)).to(z.device)
     # A cell whose spikes are a minority of a larger cluster's tells what that cluster does not, so it counts too.
-    witness = torch.where(spikes < 0.5 * spikes[witness], channels, witness)
+    witness = channels.where(spikes < 0.5 * spikes[witness], witness)
     is_copy = witness != channels
     # In this order each witness's channels follow each other, the cleanest first.
     order = (2 * witness + is_copy).argsort(stable=True)
@@ -213,14 +216,15 @@ def counted_once(head: Head, z: Array) -> Array:
 
 def counts_spikes(head: Head) -> bool:
     """Whether one group's data are spikes, as whole counts or in other units."""
-    return head.takes_counts or "spike_unit" in head._buffers
+    return head.takes_counts or isinstance(head, _SPIKE_HEADS)
 
 
 def set_spike_size(head: Head, size: float | None) -> None:
     """Has one group that `counts_spikes` take data to which a spike adds `size`; None stands for whole counts."""
-    if size and head_name(head) is None:
+    if isinstance(head, _SPIKE_HEADS):
+        head.likelihood._set_optional("size", None if size is None else torch.tensor(size, dtype=torch.float64))
+    elif size:
         raise ValueError(f"The data are multiples of {size:.4g}, but this head needs counts; divide them by that.")
-    head._set_optional("spike_unit", size and torch.tensor(size, dtype=torch.float64))  # type: ignore[arg-type]
 
 
 def as_counts(head: Head, expected: Tensor, z: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -248,9 +252,15 @@ def likelihood_of(head: Head) -> Likelihood | None:
 def head_scalars(head: Head) -> dict[str, float]:
     """What to log of it. With several groups, each has tags of its own."""
     scalars: dict[str, float] = {}
-    for number, (_, own) in enumerate(groups := groups_of(head), 1):
-        found = own.likelihood.scalars() if isinstance(own, LikelihoodHead) else {}
-        if isinstance(own, LikelihoodHead) and own.curve:
-            found |= {"curve/amplitude": own.curve.amplitude.median(), "curve/length_scale": own.curve.length_scale}
-        scalars |= {name + f"_group_{number}" * (len(groups) > 1): float(value) for name, value in found.items()}
+    groups = groups_of(head)
+    for number, (_, group) in enumerate(groups, 1):
+        if isinstance(group, LikelihoodHead):
+            values, curve = group.likelihood.scalars(), group.curve
+            if curve:
+                values = values | {
+                    "curve/amplitude": curve.amplitude.median(),
+                    "curve/length_scale": curve.length_scale,
+                }
+            suffix = f"_group_{number}" if len(groups) > 1 else ""
+            scalars |= {tag + suffix: float(value) for tag, value in values.items()}
     return scalars

@@ -4,9 +4,8 @@
 the channels are tuned to those, as in preferential subspace identification (Sani et al. 2021). An angle enters as its
 cosine and sine, so k behaviours make K columns.
 
-A plain decoder of a guide: a linear filter of the channels in the bins around each one (a Wiener filter).
-
-It errs differently from the model, so a weighted mean of the two can beat both (Bates and Granger 1969).
+The model's prediction of it is mixed with that of a plain `Decoder`. The two err differently, so their weighted mean
+can beat both (Bates and Granger 1969).
 """
 
 import copy
@@ -16,6 +15,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Buffer
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import ResizableBuffers, check_choice, check_count
@@ -38,7 +38,9 @@ class Decoded(NamedTuple):
 
 
 class Decoder(ResizableBuffers):
-    """It is empty unless a fit found that it helps. The filter of each channel is a sum of W windows over L lags.
+    """A linear filter of the channels in the bins around each one (a Wiener filter); empty unless it helps.
+
+    The filter of each channel is a sum of W windows over L lags.
 
     Attributes:
         center: (M,) of the channels.
@@ -55,7 +57,6 @@ class Decoder(ResizableBuffers):
     center: Tensor
     scale: Tensor
     windows: Tensor
-    bins_ahead: Tensor
     slopes: Tensor
     intercept: Tensor
     variance: Tensor
@@ -66,7 +67,7 @@ class Decoder(ResizableBuffers):
         super().__init__()
         for name in ("center", "scale", "windows", "slopes", "intercept", "variance", "weight", "widening"):
             self.register_buffer(name, torch.zeros(0))
-        self.register_buffer("bins_ahead", torch.tensor(0))
+        self.bins_ahead = Buffer(torch.tensor(0))
 
     @property
     def is_empty(self) -> bool:
@@ -75,7 +76,7 @@ class Decoder(ResizableBuffers):
     def reliance(self) -> Tensor:
         """(M, W, K) each slope's share of the variance of a column's prediction, were the channels white noise."""
         variances = self.slopes.double().square() * self.windows.double().square().sum(1)[:, None]
-        return variances / variances.sum((0, 1)).clamp(min=torch.finfo(torch.float64).tiny)
+        return variances / variances.sum((0, 1)).clamp(min=1e-300)
 
     def terms(self, z: Tensor, is_recorded: Tensor, reliance: Tensor) -> Tensor:
         """(N, W, 2, K) what bins `z` (N, M) without NaN add to the prediction and to the presence, in each window."""
@@ -87,9 +88,8 @@ class Decoder(ResizableBuffers):
         """The sums (B, T, 2, K) over the windows of `terms` (B, T, W, 2, K), which are 0 outside the trials."""
         ahead, steps, windows = int(self.bins_ahead), terms.shape[1], self.windows.to(terms)
         padded = pad(terms.movedim(2, -1), (0, 0, 0, 0, 0, 0, windows.shape[1] - 1 - ahead, ahead)).contiguous()
-        return sum(
-            ((padded @ shares)[:, lag : lag + steps] for lag, shares in enumerate(windows.T)), terms.new_zeros(())
-        )
+        by_lag = ((padded @ shares)[:, lag : lag + steps] for lag, shares in enumerate(windows.T))
+        return sum(by_lag, terms.new_zeros(()))
 
     def decoded(self, sums: Tensor) -> Decoded:
         """From the `sums` (N, 2, K) over the windows. The square makes it give way early as channels are lost."""
@@ -104,7 +104,7 @@ _LEAST_VARIANCE = 0.002  # of a prediction, as a share of the column's
 _WIDEST_SPREAD = 0.96  # `1 - |E exp(i angle)|^2` at which the circular standard deviation is that of a uniform angle
 
 
-def as_ranges(guide: Any) -> Ranges:
+def as_ranges(guide: object) -> Ranges:
     """From a number of behaviours, their names, or a mapping like `Ranges`."""
     if not isinstance(guide, Mapping | Sequence):
         guide = [f"guide_{number}" for number in range(check_count("guide", guide, most=10**5))]
@@ -155,22 +155,20 @@ class Guide(GaussianHead):
         causal_decoder: takes its place where no later bin may count.
     """
 
+    _OPTIONAL_BUFFERS = (*Head._OPTIONAL_BUFFERS, "bend")
     needs_a_channel_a_latent = False
-    log_noise: Tensor
-    noise_share: Tensor
-    correction: Tensor
-    chain_weight: Tensor
-    widening: Tensor
+    bend: Tensor | None
 
-    def __init__(self, guide: Any, latent_dim: int) -> None:
+    def __init__(self, guide: object, latent_dim: int) -> None:
         ranges = as_ranges(guide)
         widths = [1 if ends is None else 2 for ends in ranges.values()]
-        super().__init__(sum(widths), latent_dim, screen_artefacts=False)
+        columns = sum(widths)
+        super().__init__(columns, latent_dim, screen_artefacts=False)
         self.ranges, self.widths = ranges, widths
-        self.register_buffer("noise_share", torch.full((sum(widths),), 0.1))
-        self.register_buffer("correction", torch.zeros(1 + 2 * latent_dim, sum(widths)))
-        self.register_buffer("chain_weight", torch.zeros(sum(widths)))
-        self.register_buffer("widening", torch.ones(len(widths)))
+        self.noise_share = Buffer(torch.full((columns,), 0.1))
+        self.correction = Buffer(torch.zeros(1 + 2 * latent_dim, columns))
+        self.chain_weight = Buffer(torch.zeros(columns))
+        self.widening = Buffer(torch.ones(len(widths)))
         self.decoder, self.causal_decoder = Decoder(), Decoder()
 
     @property
@@ -180,7 +178,7 @@ class Guide(GaussianHead):
     def clear(self) -> None:
         """Forgets what the end of a fit has learned."""
         self.correction.zero_()
-        self._set_optional("bend", None)
+        self.bend = None
         self.chain_weight.zero_()
         self.widening.fill_(1)
         self.decoder.clear()
@@ -189,19 +187,19 @@ class Guide(GaussianHead):
     def decoder_for(self, causal: bool) -> Decoder:
         return self.causal_decoder if causal else self.decoder
 
-    @torch.no_grad()
     def temper(self) -> None:
-        self.log_noise.copy_((self.noise_share * self.scale.square()).log())
+        """Holds `R` at its `noise_share`."""
+        self.likelihood.log_noise.detach().copy_((self.noise_share * self.scale.square()).log())
 
     def under_sde(self, mean: Tensor, covariance: Tensor, drift: Tensor) -> Tensor:
         """The columns' mean and variance (N, 2, K), given those of `y` (N, D), (N, D, D) and its `drift` (N, D)."""
         weight, correction = self.weight.to(mean), self.correction.to(mean)
         expected = self.mean(mean) + correction[0] + torch.cat([mean, drift.to(mean)], 1) @ correction[1:]
         variance = (weight @ covariance.to(mean) * weight).sum(2)
-        if "bend" not in self._buffers:
+        if self.bend is None:
             return torch.stack([expected, variance], 1)
         # Linear dynamics shrink a rare, large excursion far more than a common one, and a parabola undoes that.
-        offset, slope, curvature, edge = self.get_buffer("bend").to(mean)
+        offset, slope, curvature, edge = self.bend.to(mean)
         standardized = self.standardize(expected)
         gain = slope + curvature * standardized.abs().minimum(edge)
         return torch.stack([self.center + self.scale * (offset + gain * standardized), variance * gain.square()], 1)
@@ -221,8 +219,8 @@ class Guide(GaussianHead):
             widening = widening.lerp(decoder.widening.to(sde), of_behaviors)
         mean, variance = moments.unbind(1)
         variance = variance.clamp(min=0) + _LEAST_VARIANCE * self.scale.square().to(mean)
-        parts = zip(mean.split(self.widths, 1), variance.split(self.widths, 1), self.ranges.values(), strict=True)
-        values, deviations = zip(*(_decode(*part) for part in parts), strict=True)
+        decoded_columns = map(_decode, mean.split(self.widths, 1), variance.split(self.widths, 1), self.ranges.values())
+        values, deviations = zip(*decoded_columns, strict=True)
         return Prediction(torch.stack(values, 1), torch.stack(deviations, 1) * widening)
 
 
@@ -241,7 +239,7 @@ def _decode(mean: Tensor, variance: Tensor, ends: tuple[float, float] | None) ->
     return angle_of(mean, ends), deviation * ((ends[1] - ends[0]) / (2 * math.pi))
 
 
-def check_output(output: Any, guide: Guide | None, *others: str) -> None:
+def check_output(output: object, guide: Guide | None, *others: str) -> None:
     """Refuses an encoder's `output` that is neither one of the `others` nor given by the model's `guide`."""
     if guide is None and output in OF_BEHAVIOR:
         raise ValueError(f"output={output!r} needs a model that behaviour has guided; fit one with guide=[...].")

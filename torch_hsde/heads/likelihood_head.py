@@ -10,27 +10,27 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Buffer
 from torch.nn.functional import linear, pad
+from torch.nn.init import eye_
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
-from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.heads.arrays import outer, with_one
-from torch_hsde.heads.base import Head
+from torch_hsde.heads.arrays import join_flat, outer, split_like, with_one
+from torch_hsde.heads.base import Given, Head
 from torch_hsde.heads.likelihoods.base import Formulas, Likelihood, predictor_unit
-from torch_hsde.heads.readouts import Curve, Curved, Flat
+from torch_hsde.heads.readouts import Curve, Curved, Flat, Readout
 
 _SIGNAL_MARGIN = 2.0  # a later response may be that much larger than any in training
 
 
 def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
     """(D + 1, D + 1) float64, which takes `(y, 1)` to `(origin + basis y, 1)`."""
-    matrix = torch.block_diag(basis.double(), basis.new_ones((), dtype=torch.float64))
+    matrix = torch.block_diag(basis.double(), basis.new_ones(()))
     matrix[:-1, -1] = origin
     return matrix
 
 
-@suggests_keywords
 class LikelihoodHead(Head):
     """A head for any `Likelihood`, whose predictor is `W y + b`.
 
@@ -60,65 +60,47 @@ class LikelihoodHead(Head):
         >>> model = fit(signals.exp(), dt=0.02, head=head)
     """
 
-    likelihood: Any
+    ascent_steps = 1
+    latents_carry_means = False  # whether a given bias leaves the latents to account for the channels' means
+    _learns_units = True  # of the predictor, which a built-in likelihood knows
     weight: Tensor
     bias: Tensor
-    row_covariance: Tensor
-    row_curvature: Tensor
-    prior_mean: Tensor
-    prior_precision: Tensor
-    imagined_spread: Tensor
 
     def __init__(
         self,
-        likelihood: Likelihood | None,
+        likelihood: Likelihood,
         num_channels: int,
         latent_dim: int,
         manifold: str = "flat",
-        weight: Any = None,
-        bias: Any = None,
+        weight: Given = None,
+        bias: Given = None,
         screen_artefacts: bool = True,
     ) -> None:
         super().__init__(num_channels, latent_dim)
-        check_choice("manifold", manifold, "flat", "curved")
-        self.screen_artefacts = bool(screen_artefacts)
-        shape, size = (self.num_channels, self.latent_dim), self.latent_dim + 1
-        require_memory(8 * self.num_channels * size**2, self.center.device, f"lower latent_dim ({self.latent_dim})")
-        given = as_values("weight", weight, shape, ()) if shape == (1, 1) else as_values("weight", weight, shape)
-        register(self, "weight", given, torch.randn(shape) / size**0.5 if given is None else torch.zeros(shape))
-        register(self, "bias", as_values("bias", bias, (), shape[:1]), torch.zeros(num_channels))
-        self.register_buffer("row_covariance", torch.zeros(num_channels, size, size))
-        self.register_buffer("row_curvature", torch.zeros(num_channels, size, size))
-        self.register_buffer("prior_mean", torch.zeros(size))
-        self.register_buffer("prior_precision", torch.eye(size))
-        self.register_buffer("imagined_spread", torch.eye(latent_dim) / size)
-        self.curve = Curve(self.num_channels, self.latent_dim) if manifold == "curved" else None
-        if hasattr(type(self), "likelihood"):  # a preset, which brings its own
-            return
         if not isinstance(likelihood, Likelihood):
             raise TypeError(f"likelihood must be an instance of a subclass of Likelihood, not {likelihood!r}.")
+        check_choice("manifold", manifold, "flat", "curved")
+        self.screen_artefacts = bool(screen_artefacts)
+        shape = count, dim = self.num_channels, self.latent_dim
+        size = dim + 1
+        require_memory(8 * count * size**2, self.center.device, f"lower latent_dim ({dim})")
+        given = as_values("weight", weight, shape, () if shape == (1, 1) else shape)
+        register(self, "weight", given, torch.randn(shape) / size**0.5 if given is None else torch.zeros(shape))
+        register(self, "bias", as_values("bias", bias, (), (count,)), torch.zeros(count))
+        self.row_covariance = Buffer(torch.zeros(count, size, size))
+        self.row_curvature = Buffer(torch.zeros(count, size, size))
+        self.prior_mean = Buffer(torch.zeros(size))
+        self.prior_precision = Buffer(torch.eye(size))
+        self.imagined_spread = Buffer(torch.eye(dim) / size)
+        self.curve = Curve(count, dim) if manifold == "curved" else None
         self.likelihood = copy.deepcopy(likelihood)
-        self.likelihood.build(self.num_channels)
-        self.register_buffer("predictor_offset", torch.zeros(num_channels))
-        self.register_buffer("predictor_unit", torch.ones(num_channels))
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "dt":
-            self.likelihood.dt = value
+        self.likelihood.build(count)
+        if self._learns_units:
+            self.predictor_offset, self.predictor_unit = Buffer(torch.zeros(count)), Buffer(torch.ones(count))
 
     @property
     def takes_counts(self) -> bool:  # type: ignore[override]
         return self.likelihood.takes_counts
-
-    @property
-    def ascent_steps(self) -> int:  # type: ignore[override]
-        return self.likelihood.ascent_steps
-
-    @property
-    def latents_carry_means(self) -> bool:
-        """Whether a given bias leaves the latents to account for the channels' means in the data's own units."""
-        return False
 
     @property
     def manifold(self) -> str:
@@ -129,9 +111,8 @@ class LikelihoodHead(Head):
         return self.curve is not None
 
     def settings(self) -> dict[str, Any]:
-        given: dict[str, Any] = {name: value for name, value in self.named_buffers() if name in ("weight", "bias")}
-        given |= {} if self.curve is None else {"manifold": self.manifold}
-        return {**super().settings(), **given, "screen_artefacts": self.screen_artefacts}
+        given = {name: value for name, value in self.named_buffers() if name in ("weight", "bias")}
+        return {**super().settings(), **given, "manifold": self.manifold, "screen_artefacts": self.screen_artefacts}
 
     @property
     def row_size(self) -> int:
@@ -141,7 +122,7 @@ class LikelihoodHead(Head):
 
     def predictor_units(self) -> tuple[Tensor, Tensor]:
         """The offset and the scale (M,) that standardise `W y + b`."""
-        return self.get_buffer("predictor_offset"), self.get_buffer("predictor_unit")
+        return self.predictor_offset, self.predictor_unit
 
     def calibrate(self, z: Tensor) -> None:
         if self.screen_artefacts and (limits := self.likelihood.limits(z)):
@@ -149,31 +130,27 @@ class LikelihoodHead(Head):
             self._set_limit(limits[1])
             z = self.screen(z)
         self._set_scales(z, *self.likelihood.scales(z))
+        set_if_learned(self.bias, self._start_likelihood(z))
+
+    def _start_likelihood(self, z: Tensor) -> Tensor:
+        """Returns the channels' typical predictors (M,), and notes their units and values that are allowed."""
         predictor = self.likelihood.initialize(z)
-        self._note_predictor(z, predictor)
-        set_if_learned(self.bias, predictor)
+        self._note_fill_values(z)
+        self.predictor_offset.copy_(predictor)
+        self.predictor_unit.copy_(predictor_unit(self.likelihood.mean, self.predictor_offset, self.scale))
+        return predictor
 
     def _set_limit(self, reach: Tensor) -> None:
         """To `reach`, () or (M,), or further where training has confirmed larger responses."""
-        responses = self._buffers.get("signal_range")
-        if responses is not None:
-            reach = reach.maximum(_SIGNAL_MARGIN * (responses - self.center).abs().amax(0))
+        if self.signal_range is not None:
+            reach = reach.maximum(_SIGNAL_MARGIN * (self.signal_range - self.center).abs().amax(0))
         self.limit.copy_(reach)
-
-    def _note_predictor(self, z: Tensor, predictor: Tensor) -> None:
-        """Notes the units of the channels' typical `predictor` (M,), and values that the likelihood allows."""
-        self._note_fill_values(z)
-        offset, unit = self.predictor_units()
-        offset.copy_(predictor)
-        unit.copy_(predictor_unit(self.likelihood, offset, self.scale))
 
     def loadings(self, dtype: torch.dtype) -> Tensor:
         """(M, D + 1) the standardised loadings."""
         offset, unit = self.predictor_units()
-        return (
-            torch.cat([self.weight.to(dtype), (self.bias.to(dtype) - offset.to(dtype))[:, None]], 1)
-            / unit.to(dtype)[:, None]
-        )
+        bias = self.bias.to(dtype) - offset.to(dtype)
+        return torch.column_stack([self.weight.to(dtype), bias]) / unit.to(dtype)[:, None]
 
     def set_loadings(self, loadings: Tensor) -> None:
         """Sets what is learned of the standardised `loadings` (M, D + 1)."""
@@ -181,17 +158,17 @@ class LikelihoodHead(Head):
         set_if_learned(self.weight, loadings[:, :-1] * unit[:, None])
         set_if_learned(self.bias, loadings[:, -1] * unit + offset)
 
-    def readout(self, dtype: torch.dtype, change: Tensor | None = None) -> Flat | Curved:
+    def readout(self, dtype: torch.dtype, change: Tensor | None = None) -> Readout:
         """The standardised predictors as a function of `y`, or of latents that an `affine_matrix` takes to `y`."""
         loadings, covariance = self.loadings(dtype), self.row_covariance.to(dtype)
         if change is not None:
             change = change.to(dtype)
             loadings, covariance = loadings @ change, change.T @ covariance @ change
+        flat = Flat.of(loadings, covariance)
         if self.curve is None:
-            return Flat.of(loadings, covariance)
+            return flat
         rbfs = self.curve.rbfs(dtype)
-        rbfs = rbfs if change is None else rbfs.through(change)
-        return Curved(Flat.of(loadings, covariance), rbfs, self.curve.weight.to(dtype))
+        return Curved(flat, rbfs if change is None else rbfs.through(change), self.curve.weight.to(dtype))
 
     def formulas(self, dtype: torch.dtype, change: Tensor | None = None) -> Formulas:
         """The `readout`, joined to the likelihood."""
@@ -201,9 +178,10 @@ class LikelihoodHead(Head):
         """What the head computes in, for beliefs in `dtype`."""
         return self.likelihood.dtype or dtype
 
-    def _at(self, *belief: Tensor) -> tuple[Formulas, list[Tensor]]:
-        dtype = self.compute_dtype(belief[0].dtype)
-        return self.formulas(dtype), [part.to(dtype) for part in belief]
+    def _ask(self, method: str, z: Tensor, mean: Tensor, covariance: Tensor, **options: bool) -> Any:
+        """That method of the `formulas`, in the dtype that the head computes in."""
+        dtype = self.compute_dtype(mean.dtype)
+        return getattr(self.formulas(dtype), method)(z.to(dtype), mean.to(dtype), covariance.to(dtype), **options)
 
     def predictor(self, y: Tensor) -> Tensor:
         """(..., M) at `y` (..., D), not standardised. The bootstrap filter asks in every step, so it is direct."""
@@ -221,7 +199,7 @@ class LikelihoodHead(Head):
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
         predictor = self.predictor(y.to(self.compute_dtype(y.dtype)))
-        return self.likelihood.log_likelihood(z, predictor, self._buffers.get("_fill_values"))
+        return self.likelihood.log_likelihood(z.to(predictor.dtype), predictor, self._fill_values)
 
     def sample(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return self.likelihood.sample(self.predictor(y), generator)
@@ -230,20 +208,17 @@ class LikelihoodHead(Head):
         self.likelihood.check(z)
 
     def objective(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        formulas, belief = self._at(mean, covariance)
-        return formulas.objective(z, *belief)
+        return self._ask("objective", z, mean, covariance)
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        formulas, belief = self._at(mean, covariance)
-        return formulas.objective(z, *belief) + formulas.constant(z)
+        return self._ask("objective", z, mean, covariance, whole=True)
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
         formulas = self.formulas(mean.dtype)
-        return formulas.expected(*formulas.readout.read(mean, covariance)[:2])
+        return formulas.expected(*formulas.readout.read(mean, covariance, not formulas.is_quadratic)[:2])
 
     def pseudo_obs(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        formulas, belief = self._at(mean, covariance)
-        return formulas.pseudo_obs(z, *belief)
+        return self._ask("pseudo_obs", z, mean, covariance)
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         return self.formulas(shift.dtype).distance(z, mean, shift, widening)
@@ -252,21 +227,20 @@ class LikelihoodHead(Head):
         """Float64, under one belief: the predictors' slopes on `y` (M, D), and the expected values' on those (M, 1)."""
         formulas = self.formulas(torch.float64)
         reading = formulas.readout.read(mean[None].double(), covariance[None].double())
-        growth = formulas.moments(reading.mean, reading.variance)[1]
+        growth = formulas.size * formulas.moments(reading.mean, reading.variance)[1]
         return reading.slopes.reshape(self.latent_dim, -1).T, growth.reshape(-1, 1)
 
     def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        if self.curve is None:
+        if not (self.is_curved or self.is_conjugate):  # cubature's few points would lie off a curved manifold
             return super().sensitivity(mean, covariance)
-        slopes, growth = self.mean_slopes(mean, covariance)  # cubature's few points would lie off the manifold
+        slopes, growth = self.mean_slopes(mean, covariance)
         return slopes * growth / self.scale[:, None]
 
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """(M (D + 1)^2 + k,) the information on each channel's loadings, and then on the likelihood's parameters."""
-        formulas, (mean, covariance) = self._at(mean, covariance)
-        curvature, on_noise = formulas.curvatures(z, mean, covariance)
-        moments = outer(with_one(mean)) + pad(covariance, (0, 1, 0, 1))
-        return torch.cat([(curvature.T.to(moments) @ moments.flatten(1)).double().flatten(), on_noise])
+        curvature, on_noise = self._ask("curvatures", z, mean, covariance)
+        moments = outer(with_one(mean.to(curvature))) + pad(covariance, (0, 1, 0, 1)).to(curvature)
+        return torch.cat([(curvature.T @ moments.flatten(1)).flatten(), on_noise])
 
     def log_prior(self) -> Tensor:
         offset = self.loadings(torch.float64) - self.prior_mean
@@ -274,9 +248,8 @@ class LikelihoodHead(Head):
 
     def anchor_prior(self) -> None:
         """Gives the pseudo-channel of `_learn_prior` the present size of the weights."""
-        weights = self.loadings(torch.float64)[:, :-1]
-        typical = weights.square().mean() + self.row_covariance.diagonal(dim1=1, dim2=2)[:, :-1].mean()
-        self.imagined_spread.copy_(typical.clamp(min=1e-12) * torch.eye(self.latent_dim).to(weights))
+        squares = self.loadings(torch.float64).square() + self.row_covariance.diagonal(dim1=1, dim2=2)
+        eye_(self.imagined_spread).mul_(squares[:, :-1].mean().clamp(min=1e-12))
 
     def _learn_prior(self) -> None:
         """Empirical Bayes, with one pseudo-channel that keeps the covariance from collapsing.
@@ -285,53 +258,50 @@ class LikelihoodHead(Head):
         """
         loadings, count = self.loadings(torch.float64), self.num_channels
         center = loadings.sum(0) / loadings.new_tensor([count + 1] * self.latent_dim + [count])
-        scatter = (loadings - center).T @ (loadings - center) + self.row_covariance.double().sum(0)
+        offsets = loadings - center
+        scatter = offsets.T @ offsets + self.row_covariance.double().sum(0)
         of_weights = scatter[:-1, :-1] + outer(center[:-1]) + self.imagined_spread
-        covariance = torch.block_diag(of_weights, scatter[-1, -1] + 1)
+        precision = (count + 1) * torch.block_diag(of_weights, scatter[-1, -1] + 1).inverse()
         self.prior_mean.copy_(center)
-        self.prior_precision.copy_(torch.linalg.inv(covariance / (count + 1)))
-        if not self.weight.requires_grad:
-            # The latents' origin is then the user's, and the biases need not resemble each other at all.
-            self.prior_precision.copy_(torch.eye(self.latent_dim + 1) * 1e-6)
+        # With `W` given, the latents' origin is the user's, and the biases need not resemble each other at all.
+        self.prior_precision.copy_(precision if self.weight.requires_grad else 1e-6 * torch.eye(len(center)))
 
     def free_entries(self) -> Tensor:
         """(D + 1,) bool, which of a channel's loadings are learned."""
         return torch.tensor([self.weight.requires_grad] * self.latent_dim + [self.bias.requires_grad])
 
     def fitted_apart(self) -> set[str]:
-        if self.curve is None:
-            return set()
-        moves_rows = self.curve.is_active and self.curve.weight.requires_grad
-        return {"curve.weight", "weight", "bias"} if moves_rows else {"curve.weight"}
+        is_bent = self.curve is not None and self.curve.is_active and self.curve.weight.requires_grad
+        return {"curve.weight", "weight", "bias"} if is_bent else {"curve.weight"}
 
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
-        on_noise = self.likelihood.preconditioner(curvature[self.row_curvature.numel() :])
-        curvature = curvature[: self.row_curvature.numel()].view(self.row_curvature.shape)
+        on_loadings, on_noise = curvature.tensor_split([self.row_curvature.numel()])
+        information = self.row_curvature.double().lerp(on_loadings.view_as(self.row_curvature), damping)
         free = self.free_entries()
-        covariance = torch.zeros_like(curvature)
         if free.any():
             self._learn_prior()
-            information = torch.lerp(self.row_curvature.double(), curvature, damping)
             self.row_curvature.copy_(information)
-            covariance = invert_free(information + self.prior_precision, free.to(curvature.device))
-            if self.weight.requires_grad:
-                self.row_covariance.copy_(covariance)
+        covariance = invert_free(information + self.prior_precision, free.to(curvature.device))
+        if self.weight.requires_grad:
+            self.row_covariance.copy_(covariance)
         unit = self.predictor_units()[1].double()
 
         def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
-            by_weight = gradients.get("weight", unit.new_zeros(self.weight.shape))
-            both = torch.cat([by_weight, gradients.get("bias", torch.zeros_like(unit))[:, None]], 1)
-            step = (covariance @ both[..., None])[..., 0] * unit[:, None] ** 2
-            others = {name.removeprefix("likelihood."): name for name in gradients if name not in ("weight", "bias")}
-            steps = on_noise({own: gradients[name] for own, name in others.items()})
-            return {"weight": step[:, :-1], "bias": step[:, -1], **{others[own]: steps[own] for own in steps}}
+            by_weight = gradients.pop("weight", unit.new_zeros(self.weight.shape))
+            by_loadings = torch.column_stack([by_weight, gradients.pop("bias", 0 * unit)])
+            step = (covariance @ by_loadings[..., None])[..., 0] * unit[:, None] ** 2
+            steps = {"weight": step[:, :-1], "bias": step[:, -1]}
+            if gradients:  # those that are left are the likelihood's
+                step = self.likelihood.preconditioner(on_noise, join_flat(gradients.values()))
+                steps.update(zip(gradients, split_like(step, gradients.values()), strict=True))
+            return steps
 
         return precondition
 
     def change_coordinates(self, basis: Tensor, origin: Tensor) -> None:
         """Re-expresses the head for new latents `y_new`, where `y = origin + basis y_new`; float64."""
         change = affine_matrix(basis, origin)
-        inverse = torch.linalg.inv(change)
+        inverse = change.inverse()
         self.set_loadings(self.loadings(torch.float64) @ change)
         self.row_covariance.copy_(change.T @ self.row_covariance.double() @ change)
         self.row_curvature.copy_(inverse @ self.row_curvature.double() @ inverse.T)

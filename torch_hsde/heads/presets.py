@@ -2,21 +2,18 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from operator import attrgetter
+from types import FunctionType
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_hsde._utils.parameters import as_values
-from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.heads.base import Head, channel_moments, channel_range
+from torch_hsde.heads.base import Given, Head, channel_moments, channel_range
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.heads.likelihoods.base import Likelihood
-from torch_hsde.heads.likelihoods.counts import KNEE_SHARE, inverse_softplus
+from torch_hsde.heads.likelihoods.counts import KNEE_SHARE, Events, NegativeBinomial, Poisson, inverse_softplus
 from torch_hsde.heads.likelihoods.gaussian import Gaussian
-from torch_hsde.heads.likelihoods.negative_binomial import NegativeBinomial
-from torch_hsde.heads.likelihoods.poisson import Poisson
-from torch_hsde.heads.likelihoods.scaled import Events, ScaledCounts
 
 _ROUNDING = 1e-6  # a few units in the last place of float32
 _MOST_ROUNDING = 1e-4  # of a given bias; one that float32 changes by more is in raw units
@@ -28,30 +25,12 @@ class NeedsFloat64Error(ValueError):
     """The data's offsets are too large for the model's dtype."""
 
 
-class _Preset(LikelihoodHead):
-    """Holds its likelihood's parameters and settings itself, as in `head.log_noise`, which saved files rely on."""
-
-    _KIND: ClassVar[type[Likelihood]]
-
-    def _adopt(self, likelihood: Likelihood) -> None:
-        self._parameters.update(likelihood._parameters)
-        self._buffers.update(likelihood._buffers)
-        vars(self).update({name: value for name, value in vars(likelihood).items() if name not in vars(self)})
-
-    @property
-    def likelihood(self) -> Any:  # type: ignore[override]
-        """A view of this head's own attributes, so the two can never disagree."""
-        view = self._KIND.__new__(self._KIND)
-        object.__setattr__(view, "__dict__", vars(self))
-        size = self._buffers.get("spike_unit")
-        return view if size is None else ScaledCounts(view, size)  # type: ignore[arg-type]
-
-    def _note_predictor(self, z: Tensor, predictor: Tensor) -> None:
-        """Built-in likelihoods know their units, and have their own way around missing values."""
+def _of_likelihood(name: str, meaning: str) -> Any:
+    """A property that reads that attribute of the head's likelihood."""
+    return property(attrgetter(f"likelihood.{name}"), doc=meaning)
 
 
-@suggests_keywords
-class GaussianHead(_Preset):
+class GaussianHead(LikelihoodHead):
     """`z = W y + b + N(0, R)`. It computes in float64, because raw units can be anything.
 
     Args:
@@ -71,21 +50,27 @@ class GaussianHead(_Preset):
         torch.Size([12])
     """
 
-    _KIND = Gaussian
+    ascent_steps, _learns_units = 3, False
+    likelihood: Gaussian
+    noise = _of_likelihood("noise", "The form of `R`.")
+    noise_is_given = _of_likelihood("noise_is_given", "Whether `R` is fixed.")
+    noise_variance = _of_likelihood(
+        "noise_variance", "`R` in float64: (M, M) if it is full, and else its diagonal (M,)."
+    )
 
     def __init__(
         self,
         num_channels: int,
         latent_dim: int,
-        weight: Any = None,
-        bias: Any = None,
-        noise_variance: Any = None,
+        weight: Given = None,
+        bias: Given = None,
+        noise_variance: Given = None,
         noise: str = "diagonal",
         screen_artefacts: bool = True,
         manifold: str = "flat",
     ) -> None:
-        super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
-        self._adopt(Gaussian(self.num_channels, noise_variance, noise))
+        likelihood = Gaussian(num_channels, noise_variance, noise)
+        super().__init__(likelihood, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
         exact_bias = as_values("bias", bias, (), (self.num_channels,))
         if exact_bias is not None and ((self.bias.double() - exact_bias).abs() > _MOST_ROUNDING).any():
             self.double().bias.copy_(exact_bias)
@@ -95,16 +80,11 @@ class GaussianHead(_Preset):
         return {**super().settings(), **given, "noise": self.noise}
 
     @property
-    def noise_variance(self) -> Tensor:
-        """`R` in float64: (M, M) if it is full, and otherwise its diagonal (M,)."""
-        return self.likelihood.noise_variance
-
-    @property
     def is_conjugate(self) -> bool:  # type: ignore[override]
         return self.curve is None
 
     @property
-    def latents_carry_means(self) -> bool:
+    def latents_carry_means(self) -> bool:  # type: ignore[override]
         return not self.bias.requires_grad
 
     @property
@@ -121,43 +101,40 @@ class GaussianHead(_Preset):
             )
         if self.screen_artefacts and self.weight.requires_grad and (deviation > 0).any():
             # Nothing is learned of a channel that never varied, so later values would throw the latents off.
-            self.limit.copy_(torch.where(deviation > 0, self.limit, _ROUNDING * center.abs()))
+            self.limit.copy_(self.limit.where(deviation > 0, _ROUNDING * center.abs()))
 
-    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: object) -> None:
-        """Files before version 3 mark exact copies by a `share` below 1. Copies have the same weights, up to a sign."""
-        share = state_dict.pop(prefix + "share", None)
-        if share is not None and (share < 1).any():
-            weights = (state_dict[prefix + "weight"].double() / state_dict[prefix + "scale"][:, None]).abs()
-            are_copies = (torch.cdist(weights, weights) < 1e-3) & (share < 1) & (share < 1)[:, None]
-            state_dict[prefix + "witness"] = are_copies.fill_diagonal_(True).int().argmax(1)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def _start_likelihood(self, z: Tensor) -> Tensor:
+        self.likelihood.start_noise(0.5 * self.scale.double().square())
+        return channel_moments(z)[0]
+
+    def log_prior(self) -> Tensor:
+        return super().log_prior() + self.likelihood.noise_prior(self.scale)
 
     def predictor_units(self) -> tuple[Tensor, Tensor]:
         return self.center, self.scale
 
     def predict(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        if self.curve is None:
-            return self.mean(mean)
-        return self.center + self.scale * self.readout(mean.dtype).read(mean, covariance, variance=False).mean
-
-    def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
-        return self.loadings(torch.float64)[:, :-1] if self.curve is None else super().sensitivity(mean, covariance)
+        return self.mean(mean) if self.curve is None else super().predict(mean, covariance)
 
 
-class _CountHead(_Preset):
-    link: str
-    knee: Tensor
+class _CountHead(LikelihoodHead):
+    _learns_units = False
+    likelihood: Poisson
+    link = _of_likelihood("link", "How the rate follows from the predictor.")
+    knee = _of_likelihood("knee", "The rate at which the softplus link bends.")
 
-    def settings(self) -> dict[str, Any]:
-        return {**super().settings(), "link": self.link}
+    @property
+    def _learns_knee(self) -> bool:
+        return self.link == "softplus" and self.weight.requires_grad and self.bias.requires_grad
 
-    def calibrate(self, z: Tensor) -> None:
-        self.learns_loadings, self.learns_bias = self.weight.requires_grad, self.bias.requires_grad
-        super().calibrate(z)
+    def _start_likelihood(self, z: Tensor) -> Tensor:
+        if self._learns_knee:
+            self.likelihood.place_knee(z)
+        return self.likelihood.initialize(z)
 
     def allow_for_responses(self, count: Tensor) -> None:
         """Raises the knee. Far above it, a response would need a leap that the latents' prior forbids."""
-        if self.link == "softplus" and self.weight.requires_grad and self.bias.requires_grad:
+        if self._learns_knee:
             rates = self.knee * nn.functional.softplus(self.bias)
             self.knee.add_(KNEE_SHARE * count / self.dt)
             self.bias.copy_(inverse_softplus(rates / self.knee))
@@ -166,11 +143,10 @@ class _CountHead(_Preset):
         return torch.full_like(self.bias, self.likelihood.offset, dtype=torch.float64), torch.ones_like(self.bias)
 
 
-def _link(link: str | None, weight: Any, bias: Any) -> str:
+def _link(link: str | None, weight: Given, bias: Given) -> str:
     return link or ("softplus" if weight is None and bias is None else "exp")
 
 
-@suggests_keywords
 class PoissonHead(_CountHead):
     """`count ~ Poisson(dt * rate)`, with `rate = exp(W y + b)` or `rate = knee * softplus(W y + b)`.
 
@@ -199,27 +175,30 @@ class PoissonHead(_CountHead):
         torch.Size([12, 2])
     """
 
-    _KIND = Poisson
+    overdispersion = _of_likelihood("overdispersion", "None, or the factor (M,) by which bursts are tempered.")
 
     def __init__(
         self,
         num_channels: int,
         latent_dim: int,
-        weight: Any = None,
-        bias: Any = None,
+        weight: Given = None,
+        bias: Given = None,
         link: str | None = None,
         screen_artefacts: bool = True,
         manifold: str = "flat",
     ) -> None:
-        super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
-        self._adopt(Poisson(_link(link, weight, bias)))
+        likelihood = Poisson(_link(link, weight, bias))
+        super().__init__(likelihood, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
 
-    @property
-    def overdispersion(self) -> Tensor | None:
-        return self._buffers.get("overdispersion")
+    def settings(self) -> dict[str, Any]:
+        return {**super().settings(), "link": self.link}
+
+    def _start_likelihood(self, z: Tensor) -> Tensor:
+        if self.weight.requires_grad:
+            self.likelihood.temper_bursts(z[:50_000], self.latent_dim)
+        return super()._start_likelihood(z)
 
 
-@suggests_keywords
 class NegativeBinomialHead(_CountHead):
     """Counts with the mean of `PoissonHead`, and the variance `mean + dispersion * mean^2`.
 
@@ -239,34 +218,32 @@ class NegativeBinomialHead(_CountHead):
         torch.Size([12])
     """
 
-    _KIND = NegativeBinomial
-    log_dispersion: Tensor
+    likelihood: NegativeBinomial
 
     def __init__(
         self,
         num_channels: int,
         latent_dim: int,
-        weight: Any = None,
-        bias: Any = None,
+        weight: Given = None,
+        bias: Given = None,
         link: str | None = None,
         screen_artefacts: bool = True,
         manifold: str = "flat",
-        dispersion: Any = None,
+        dispersion: Given = None,
     ) -> None:
-        super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
-        self._adopt(NegativeBinomial(self.num_channels, _link(link, weight, bias), dispersion))
+        likelihood = NegativeBinomial(num_channels, _link(link, weight, bias), dispersion)
+        super().__init__(likelihood, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
 
     def settings(self) -> dict[str, Any]:
-        given = {} if isinstance(self.log_dispersion, nn.Parameter) else {"dispersion": self.dispersion}
-        return {**super().settings(), **given}
+        given = {} if isinstance(self.likelihood.log_dispersion, nn.Parameter) else {"dispersion": self.dispersion}
+        return {**super().settings(), "link": self.link, **given}
 
     @property
     def dispersion(self) -> Tensor:
         """(M,); near 0 the counts are Poisson."""
-        return self.log_dispersion.exp()
+        return self.likelihood.log_dispersion.exp()
 
 
-@suggests_keywords
 class EventsHead(_CountHead):
     """For non-negative values in any units, such as deconvolved calcium. The arguments are as for `PoissonHead`.
 
@@ -280,28 +257,26 @@ class EventsHead(_CountHead):
         torch.Size([12])
     """
 
-    _KIND = Events
-    size: Tensor
+    size = _of_likelihood("size", "(M,) what one event adds to each cell.")
 
     def __init__(
         self,
         num_channels: int,
         latent_dim: int,
-        weight: Any = None,
-        bias: Any = None,
+        weight: Given = None,
+        bias: Given = None,
         screen_artefacts: bool = True,
         manifold: str = "flat",
     ) -> None:
-        super().__init__(None, num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
-        self._adopt(Events(self.num_channels))
+        super().__init__(Events("softplus"), num_channels, latent_dim, manifold, weight, bias, screen_artefacts)
 
     def calibrate(self, z: Tensor) -> None:
         """Training values set their cell's size, so only later ones can be artefacts."""
         super().calibrate(z)
-        if (has_fired := self.size > 0).any():
-            # A silent cell borrows the others' units. It then gets a low rate with a band, as a silent unit does.
-            self.scale.copy_(self.scale.where(has_fired, self.scale[has_fired].median()))
-            self.size.copy_(self.size.where(has_fired, self.size[has_fired].median()))
+        has_fired = self.size > 0
+        # A silent cell borrows the others' units. It then gets a low rate with a band, as a silent unit does.
+        for units in (self.scale, self.size) if has_fired.any() else ():
+            units[~has_fired] = units[has_fired].median()
         if self.screen_artefacts:
             limit = (_MOST_EVENTS * self.size + self.center).maximum(2 * channel_range(z)[1].nan_to_num())
             self._set_limit(limit.where(self.size > 0, math.inf))
@@ -314,9 +289,6 @@ class EventsHead(_CountHead):
                 "Most channels never come near 0, unlike the events that the model was fitted to. If they are "
                 "fluorescence, read them with deconvolve=True; otherwise give them in the units of the training data."
             )
-
-    def settings(self) -> dict[str, Any]:
-        return {name: value for name, value in super().settings().items() if name != "link"}
 
 
 HEADS: dict[str, Any] = {
@@ -333,18 +305,17 @@ def head_name(head: Head) -> str | None:
 
 
 @functools.cache
-def _methods(kind: type) -> frozenset[str]:
+def _methods(kind: type) -> set[str]:
     """The names of a built-in head's methods and properties, apart from those of any module."""
-    own = (vars(base).items() for base in kind.__mro__ if issubclass(base, Head))
-    names = {name for items in own for name, value in items if callable(value) or isinstance(value, property)}
-    return frozenset(names - set(dir(nn.Module)))
+    names = set(dir(kind)) - set(dir(nn.Module))
+    return {name for name in names if isinstance(getattr(kind, name), FunctionType | property)}
 
 
 def is_preset(head: Head) -> bool:
     """Whether it is one, or of a subclass that overrides none of its methods and so has the same law."""
     if (name := head_name(head)) is None:
         return False
-    additions = [head, *(base for base in type(head).__mro__ if base not in HEADS[name].__mro__)]
+    additions = [head, *set(type(head).__mro__) - set(HEADS[name].__mro__)]
     return all(_methods(HEADS[name]).isdisjoint(vars(addition)) for addition in additions)
 
 

@@ -1,20 +1,25 @@
-"""Gaussian-process tuning curves: the predictor `W y + b + V rbfs(y)`, on radial basis functions (RBFs).
+"""A readout gives each channel's predictor from the latents: `W y + b` if it is flat, plus `V rbfs(y)` if it is curved.
 
-Under a Gaussian belief the RBFs' means and mean slopes have closed forms (Girard et al. 2003). The predictor is taken
-to be the linear function that has those (statistical linearisation), which makes its pseudo-observations
-Gauss-Newton's.
+Each channel's loadings `(w, b)` have a Gaussian posterior. Under a belief `N(m, V)`, the flat predictor has the mean
+`w'm + b`, and the variance `w'Vw` plus what the loadings' covariance adds.
 
-The linear predictor `W y + b`, with a Gaussian posterior over each channel's loadings `(w, b)`.
-
-Under a belief `N(m, V)` it has the mean `w'm + b`, and the variance `w'Vw` plus what the loadings' covariance adds.
+The curve is a Gaussian process on radial basis functions (RBFs), whose means and mean slopes under a Gaussian belief
+have closed forms (Girard et al. 2003). The predictor is taken to be the linear function that has those (statistical
+linearisation), which makes its pseudo-observations Gauss-Newton's.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import Buffer
 
-from torch_hsde.heads.arrays import Array, clip, contiguous, flatten, invert_shifted, library, outer, with_one
+from torch_hsde.heads.arrays import Array, clip, flatten, invert_shifted, library, outer, with_one
+
+FIRST_LENGTH_SCALE = 0.6
+FAINTEST = -25.0  # the log of an RBF; anything less would be slow in float32, and add nothing
+_JITTER = 1e-3  # of the RBFs' Gram matrix, whose centres may nearly coincide
 
 
 class Reading(NamedTuple):
@@ -35,14 +40,14 @@ class Flat(NamedTuple):
     """Beliefs are a `mean` (N, D) and a `covariance` (N, D, D).
 
     Attributes:
-        weight: (M, D).
+        slopes: (D, M) the transpose of `W`.
         bias: (M,).
         squares: (M, D^2) `w w'`.
         loading_covariance: (M, (D + 1)^2) each channel's loadings' covariance.
         weight_covariance: (M, D^2) that of `w` alone.
     """
 
-    weight: Array
+    slopes: Array
     bias: Array
     squares: Array
     loading_covariance: Array
@@ -52,13 +57,12 @@ class Flat(NamedTuple):
     def of(loadings: Tensor, covariance: Tensor) -> "Flat":
         """From `loadings` (M, D + 1) and their `covariance` (M, D + 1, D + 1)."""
         weight = loadings[:, :-1]
-        return Flat(
-            weight, loadings[:, -1], flatten(outer(weight)), flatten(covariance), flatten(covariance[:, :-1, :-1])
-        )
+        matrices = outer(weight), covariance, covariance[:, :-1, :-1]
+        return Flat(weight.T.contiguous(), loadings[:, -1], *map(flatten, matrices))
 
     def at(self, y: Array) -> Array:
         """The predictors (..., M) at `y` (..., D)."""
-        return y @ self.weight.T + self.bias
+        return y @ self.slopes + self.bias
 
     def loading_variance(self, mean: Array) -> Array:
         """(N, M) what the loadings' uncertainty adds to the predictors' variance at `y = mean`."""
@@ -68,7 +72,7 @@ class Flat(NamedTuple):
         spread = None
         if variance:
             spread = self.loading_variance(mean) + flatten(covariance) @ (self.squares + self.weight_covariance).T
-        return Reading(self.at(mean), spread, self.weight.T)
+        return Reading(self.at(mean), spread, self.slopes)
 
     def uncertainty_terms(self, mean: Array, curvature: Array) -> tuple[Array, Array]:
         """The part of `pseudo_obs` that keeps `y` from where the loadings' uncertainty weighs most."""
@@ -79,20 +83,15 @@ class Flat(NamedTuple):
     def pseudo_obs(self, mean: Array, reading: Reading, slope: Array, curvature: Array) -> tuple[Array, Array]:
         """See `Head.pseudo_obs`; `slope` and minus the `curvature` (N, M) are the log likelihood's in the predictor."""
         precision, gradient = self.uncertainty_terms(mean, curvature)
-        return (curvature @ self.squares).reshape(precision.shape) + precision, slope @ self.weight + gradient
+        return (curvature @ self.squares).reshape(precision.shape) + precision, slope @ self.slopes.T + gradient
 
     def change(self, shift: Array, widening: Array) -> tuple[Array, Array]:
         """What the predictors' mean and variance (N, M) gain when a belief gains `shift` and `widening`."""
-        return shift @ self.weight.T, flatten(widening) @ self.squares.T
+        return shift @ self.slopes, flatten(widening) @ self.squares.T
 
     def bend(self, shift: Array, widening: Array) -> Array:
         """How far the `slopes` are from holding after that change; a flat readout's always do."""
         return 0.0
-
-
-FIRST_LENGTH_SCALE = 0.6
-_JITTER = 1e-3  # of the RBFs' Gram matrix, whose centres may nearly coincide
-FAINTEST = -25.0  # the log of an RBF; anything less would be slow in float32, and add nothing
 
 
 class RadialBasis(NamedTuple):
@@ -112,18 +111,25 @@ class RadialBasis(NamedTuple):
     def widened(self, factor: float) -> "RadialBasis":
         return RadialBasis(self.metric / factor, self.centers / factor)
 
+    def gram(self) -> Tensor:
+        """(K, K) float64, each function at each centre."""
+        centers = self.centers.double()
+        return (-0.5 * torch.cdist(centers, centers).square()).exp()
+
     def whitening(self) -> Tensor:
         """(K, K) float64. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process."""
-        centers = self.centers.double()
-        identity = torch.eye(len(centers)).to(centers)
-        root = torch.linalg.cholesky((-0.5 * torch.cdist(centers, centers).square()).exp() + _JITTER * identity)
+        gram = self.gram()
+        identity = torch.eye(len(gram)).to(gram)
+        root = torch.linalg.cholesky(gram + _JITTER * identity)
         return torch.linalg.solve_triangular(root.T, identity, upper=True)
 
     def at(self, y: Array) -> Array:
         """(..., K) at `y` (..., D)."""
         place = y @ self.metric.T
-        lengths = (place * place).sum(-1)[..., None] + (self.centers * self.centers).sum(-1)
-        return _exp(place @ self.centers.T - 0.5 * lengths)
+        logs = place @ self.centers.T
+        logs -= 0.5 * (self.centers * self.centers).sum(-1)
+        logs -= 0.5 * (place * place).sum(-1)[..., None]
+        return _exp(logs)
 
     def _blurred(self, mean: Array, covariance: Array) -> tuple[Array, Array, Array]:
         """The means (N, K), the precision (N, D, D) of an RBF blurred by the belief, and that times its place."""
@@ -162,7 +168,7 @@ class Curved(NamedTuple):
     def read(self, mean: Array, covariance: Array, variance: bool = True) -> Reading:
         values, slopes = self.rbfs.expected_with_slopes(mean, covariance)
         slopes = slopes @ self.weight.T
-        slopes += contiguous(self.flat.weight.T)
+        slopes += self.flat.slopes
         spread = None
         if variance:
             uncertainty = self.flat.loading_variance(mean) + flatten(covariance) @ self.flat.weight_covariance.T
@@ -175,20 +181,20 @@ class Curved(NamedTuple):
         precision = (slopes * curvature[:, None]) @ slopes.swapaxes(1, 2) + precision
         return precision, (slopes @ slope[..., None])[..., 0] + gradient
 
-    def change(self, shift: Array, widening: Array) -> tuple[Array, Array]:
+    @property
+    def change(self) -> Callable:
         """That of the flat part; `bend` measures the rest."""
-        return self.flat.change(shift, widening)
+        return self.flat.change
 
     def bend(self, shift: Array, widening: Array) -> Array:
         """(N,) how far a belief moves over the RBFs, in length scales; less if the RBFs are faint."""
-        moved, gram = shift @ self.rbfs.metric.T, self.rbfs.metric.T @ self.rbfs.metric
-        steps = clip((moved * moved).sum(-1), 1e-20) ** 0.5 + 0.1 * abs((widening * gram).sum((-2, -1)))
+        metric = self.rbfs.metric
+        moved, widened = shift @ metric.T, (widening * (metric.T @ metric)).sum((1, 2))
+        steps = clip((moved * moved).sum(1), 1e-20) ** 0.5 + 0.1 * abs(widened)
         return steps * clip(abs(self.weight).max(), high=1.0)
 
 
-def count_rbfs(num_channels: int, latent_dim: int) -> int:
-    """From 128 to 256: more latents need more, and with few channels more cost little."""
-    return max(128, min(256, 32 * latent_dim, 8192 // num_channels))
+Readout = Flat | Curved
 
 
 class Curve(nn.Module):
@@ -200,19 +206,16 @@ class Curve(nn.Module):
         length_scale: of the RBFs, as a share of the latents' total spread.
     """
 
-    metric: Tensor
-    centers: Tensor
-    amplitude: Tensor
-    length_scale: Tensor
-
     def __init__(self, num_channels: int, latent_dim: int) -> None:
         super().__init__()
-        count, scale = count_rbfs(num_channels, latent_dim), 1 / (FIRST_LENGTH_SCALE * latent_dim**0.5)
+        # More latents need more RBFs, and with few channels more cost little.
+        count = max(128, min(256, 32 * latent_dim, 8192 // num_channels))
+        scale = 1 / (FIRST_LENGTH_SCALE * latent_dim**0.5)
         self.weight = nn.Parameter(torch.zeros(num_channels, count))
-        self.register_buffer("metric", scale * torch.eye(latent_dim))
-        self.register_buffer("centers", scale * torch.randn(count, latent_dim))
-        self.register_buffer("amplitude", torch.zeros(num_channels))
-        self.register_buffer("length_scale", torch.tensor(FIRST_LENGTH_SCALE))
+        self.metric = Buffer(scale * torch.eye(latent_dim))
+        self.centers = Buffer(scale * torch.randn(count, latent_dim))
+        self.amplitude = Buffer(torch.zeros(num_channels))
+        self.length_scale = Buffer(torch.tensor(FIRST_LENGTH_SCALE))
 
     @property
     def is_active(self) -> bool:

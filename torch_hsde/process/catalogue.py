@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Buffer
 
 from torch_hsde._utils.parameters import ResizableBuffers
 
@@ -38,16 +39,16 @@ class Trajectories(NamedTuple):
     first_bin: Tensor
 
     @staticmethod
-    def join(parts: list["Trajectories"]) -> "Trajectories":
-        return Trajectories._make(map(torch.cat, zip(*parts, strict=True)))
+    def join(batches: list["Trajectories"]) -> "Trajectories":
+        return Trajectories._make(map(torch.cat, zip(*batches, strict=True)))
 
     def select(self, wanted: Tensor) -> "Trajectories":
         """Those where `wanted` (P,) holds."""
-        masks = [*[wanted.repeat_interleave(self.lengths)] * 4, *[wanted] * 5]
-        return Trajectories._make(part[mask] for part, mask in zip(self, masks, strict=True))
+        masks = 4 * [wanted[self.owners()]] + 5 * [wanted]  # the fields of states, and those of trajectories
+        return Trajectories._make(field[mask] for field, mask in zip(self, masks, strict=True))
 
     def to(self, device: torch.device | str) -> "Trajectories":
-        return Trajectories._make(part.to(device) for part in self)
+        return Trajectories._make(field.to(device) for field in self)
 
     def owners(self) -> Tensor:
         """(S,) each state's trajectory."""
@@ -55,8 +56,8 @@ class Trajectories(NamedTuple):
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         """(S,) the first and the last state of each state's trajectory."""
-        ends = self.lengths.cumsum(0)
-        return (ends - self.lengths).repeat_interleave(self.lengths), (ends - 1).repeat_interleave(self.lengths)
+        ends, owners = self.lengths.cumsum(0), self.owners()
+        return (ends - self.lengths)[owners], ends[owners] - 1
 
 
 def lower_triangle(matrices: Tensor) -> Tensor:
@@ -69,7 +70,7 @@ def lower_triangle(matrices: Tensor) -> Tensor:
 def symmetric(triangles: Tensor, dim: int) -> Tensor:
     """The inverse of `lower_triangle`."""
     index = torch.arange(dim, device=triangles.device)
-    rows, columns = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
+    rows, columns = index.maximum(index[:, None]), index.minimum(index[:, None])
     return triangles.index_select(-1, (rows * (rows + 1) // 2 + columns).flatten()).unflatten(-1, (dim, dim))
 
 
@@ -90,27 +91,24 @@ class Catalogue(ResizableBuffers):
     weight: Tensor
     forecast_weight: Tensor
     tolerance: Tensor
-    covariance_share: Tensor
-    stride: Tensor
     cluster: Tensor
     nearness: Tensor
     gain: Tensor
     mean: Tensor
     lengths: Tensor
     behavior: Tensor
-    begins_trial: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         for name in ("weight", "forecast_weight", "tolerance"):
             self.register_buffer(name, torch.zeros(()))
-        self.register_buffer("covariance_share", torch.ones(()))
-        self.register_buffer("stride", torch.tensor(1))
+        self.covariance_share = Buffer(torch.ones(()))
+        self.stride = Buffer(torch.tensor(1))
         for name in ("mean", "covariance", "drive", "behavior", "gain"):
             self.register_buffer(name, torch.zeros(0))
         for name in ("lengths", "cluster", "nearness", "day", "trial", "first_bin"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
-        self.register_buffer("begins_trial", torch.zeros(0, dtype=torch.bool))
+        self.begins_trial = Buffer(torch.zeros(0, dtype=torch.bool))
 
     @property
     def num_states(self) -> int:

@@ -1,7 +1,4 @@
-"""The latent process as plain tensors, in the units that inference works in.
-
-Draws from the latent process.
-"""
+"""The latent process as plain tensors, in the units that inference works in, and draws from it."""
 
 from typing import NamedTuple
 
@@ -136,8 +133,9 @@ def simulate(dynamics: Dynamics, count: int, steps: int, generator: torch.Genera
     dim, dtype, device = dynamics.latent_dim, dynamics.feedback.dtype, dynamics.feedback.device
     noise = torch.randn(steps, 3, count, dim, generator=generator, dtype=dtype, device=device)
     uniforms = torch.rand(steps, count, generator=generator, dtype=torch.float64, device=device)
-    mark_root, clock = (torch.linalg.cholesky(dynamics.mark_covariance), Clock.start((count,), dynamics.window, device))
-    first = torch.cat([noise[0, 0], noise[0, 1]], -1) @ torch.linalg.cholesky(dynamics.initial_covariance).T
+    mark_root = torch.linalg.cholesky(dynamics.mark_covariance)
+    clock = Clock.start((count,), dynamics.window, device)
+    first = torch.cat([*noise[0, :2]], -1) @ torch.linalg.cholesky(dynamics.initial_covariance).T
     y, x = (dynamics.initial_mean + first).chunk(2, -1)
     mark, states, paths = torch.zeros_like(y), [], []
     for step, (on_y, on_x, on_mark) in enumerate(noise):

@@ -1,33 +1,33 @@
-"""The hyperpriors of the paper's appendix."""
+"""The hyperpriors of the paper's appendix (Rajaei et al. 2025, A.1), as plain data that a file can hold."""
 
 from dataclasses import dataclass
 from typing import Any
 
-import torch
-from torch import Tensor, distributions
+from torch import Tensor
+from torch.distributions import Exponential, Gamma, InverseGamma, LogNormal
 
 from torch_hsde._utils.parameters import check_choice, check_positive
 
-_FAMILIES: dict[str, tuple[type[distributions.Distribution], tuple[str, ...]]] = {
-    "gamma": (distributions.Gamma, ("concentration", "rate")),
-    "exponential": (distributions.Exponential, ("rate",)),
-    "lognormal": (distributions.LogNormal, ("loc", "scale")),
-    "inverse_gamma": (distributions.InverseGamma, ("concentration", "rate")),
+_FAMILIES: dict[str, Any] = {
+    "gamma": Gamma,
+    "exponential": Exponential,
+    "lognormal": LogNormal,
+    "inverse_gamma": InverseGamma,
 }
 
 
-def describe(name: str, prior: Any, *allowed: str) -> dict[str, Any] | None:
+def describe(name: str, prior: object, *allowed: str) -> dict[str, Any] | None:
     """A prior on a positive number as plain data, which YAML and a safe checkpoint can hold."""
     if prior is None:
         return None
-    for family, (kind, arguments) in _FAMILIES.items():
+    for family, kind in _FAMILIES.items():
         if type(prior) is kind:
-            prior = {"family": family, **{argument: getattr(prior, argument) for argument in arguments}}
+            prior = {"family": family, **{argument: getattr(prior, argument) for argument in kind.arg_constraints}}
     if not isinstance(prior, dict):
-        kinds = ", ".join(_FAMILIES[family][0].__name__ for family in allowed)
+        kinds = ", ".join(_FAMILIES[family].__name__ for family in allowed)
         raise ValueError(f"{name} must be one of torch.distributions' {kinds}, not {prior!r}.")
     check_choice(f"{name}'s family", prior.get("family"), *allowed)
-    arguments = _FAMILIES[prior["family"]][1]
+    arguments = _FAMILIES[prior["family"]].arg_constraints
     if set(prior) != {"family", *arguments}:
         raise ValueError(f"{name} of family {prior['family']!r} takes exactly {' and '.join(arguments)}.")
     values = {argument: float(prior[argument]) for argument in arguments}
@@ -38,9 +38,9 @@ def describe(name: str, prior: Any, *allowed: str) -> dict[str, Any] | None:
 
 def log_density(prior: dict[str, Any], value: Tensor) -> Tensor:
     """The log density (...) at `value` (...) of a prior that `describe` returned."""
-    kind, arguments = _FAMILIES[prior["family"]]
-    values: list[Any] = [value.new_tensor(prior[argument]) for argument in arguments]
-    return kind(*values, validate_args=False).log_prob(value)  # type: ignore[misc]
+    kind = _FAMILIES[prior["family"]]
+    values = {argument: value.new_tensor(prior[argument]) for argument in kind.arg_constraints}
+    return kind(**values, validate_args=False).log_prob(value)
 
 
 @dataclass
@@ -63,23 +63,10 @@ class NormalInverseWishart:
     mean_spread: float = 1.0
 
     def __post_init__(self) -> None:
-        self.dof, self.mean_spread = (check_positive("dof", self.dof), check_positive("mean_spread", self.mean_spread))
+        self.dof, self.mean_spread = check_positive("dof", self.dof), check_positive("mean_spread", self.mean_spread)
         self.scale, self.mean = plain(self.scale), plain(self.mean)
 
 
 def plain(value: Any) -> Any:
     """Arrays as nested lists, so that settings stay safe to store."""
     return value.tolist() if hasattr(value, "tolist") else value
-
-
-def normal_inverse_wishart_log_density(
-    mean: Tensor, root: Tensor, center: Tensor, spread: Tensor, dof: Tensor, scale: Tensor
-) -> Tensor:
-    """The log density (E,) of means (E, D) and covariances with Cholesky factors `root` (E, D, D)."""
-    dim = root.shape[-1]
-    root = root * root.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
-    normal = distributions.MultivariateNormal(center, scale_tril=root * spread.sqrt(), validate_args=False)
-    wishart = distributions.Wishart(dof, precision_matrix=scale, validate_args=False)
-    # The precision is Wishart; inverting it has the Jacobian |Sigma|^-(D + 1).
-    jacobian = -2 * (dim + 1) * root.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-    return normal.log_prob(mean) + wishart.log_prob(torch.cholesky_inverse(root)) + jacobian

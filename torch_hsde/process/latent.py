@@ -1,19 +1,19 @@
 """The hierarchical SDE (Rajaei et al. 2025): inducing points steer Brownian bridges X, which are the drift of Y.
 
 `dX = (m - X) / (t_next - t) dt + noise` toward the next point's mark `m`, and `dY = X dt + sigma_y dW`.
-
-The noise levels `sigma_x` and `sigma_y`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.nn import Buffer
 
 from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice, register, set_if_learned
 from torch_hsde.process.dynamics import Dynamics
-from torch_hsde.process.marks import GaussianMarks, GaussianRegression, Marks
+from torch_hsde.process.marks import GaussianMarks, GaussianRegression, Marks, first_variance
 from torch_hsde.process.response import Response
 from torch_hsde.process.waits import GammaWaits, Waits
 
@@ -29,18 +29,22 @@ class Diffusion(nn.Module):
     """
 
     log_variance: Tensor
-    floor: Tensor
 
-    def __init__(self, name: str, sigma: Any, dim: int, unit: float, initial_variance: float) -> None:
+    def __init__(self, name: str, sigma: ArrayLike, dim: int, unit: float, initial_variance: float) -> None:
         super().__init__()
-        self.dim, self.unit, given = dim, unit, None
+        self.dim, self.unit = dim, unit
+        given, size = None, dim
         if isinstance(sigma, str):
             check_choice(f"{name}, unless it is a number or a list,", sigma, "learned", "shared")
-        elif (given := as_values(name, sigma, (), (dim,))) is None or (given < 0).any():
-            raise ValueError(f"{name} must be 'learned', 'shared', or standard deviations of at least 0.")
-        initial = torch.full((1 if isinstance(sigma, str) and sigma == "shared" else dim,), initial_variance).log()
-        register(self, "log_variance", given if given is None else (given**2 * unit + _NEGLIGIBLE).log(), initial)
-        self.register_buffer("floor", initial.exp() * _SMALLEST_SHARE)
+            size = 1 if sigma == "shared" else dim
+        else:
+            deviation = as_values(name, sigma, (), (dim,))
+            if deviation is None or (deviation < 0).any():
+                raise ValueError(f"{name} must be 'learned', 'shared', or standard deviations of at least 0.")
+            given = (deviation**2 * unit + _NEGLIGIBLE).log()
+        initial = torch.full((size,), initial_variance)
+        register(self, "log_variance", given, initial.log())
+        self.floor = Buffer(initial * _SMALLEST_SHARE)
 
     @property
     def variance(self) -> Tensor:
@@ -53,29 +57,17 @@ class Diffusion(nn.Module):
         set_if_learned(self.log_variance, variance.log())
         self.floor.copy_(variance * _SMALLEST_SHARE)
 
-    def _pool(self, statistics: Tensor) -> tuple[Tensor, Tensor]:
-        count, squares = statistics.clamp(min=0).sum_to_size(2, len(self.log_variance))
-        # Where the data say nothing, the floor is the answer. The result is scaled to one sample, because the
-        # effective count can be so small that the ascent would take itself for converged.
-        floor = self.floor.double()
-        return torch.ones_like(count), (squares / (count + _NEGLIGIBLE)).clamp(floor, floor * _WIDEST_RANGE)
-
-    def solve(self, statistics: Tensor) -> bool:
-        """Maximises `objective`, unless the statistics are unsound."""
-        best = self._pool(statistics)[1].log()
-        if sound := bool(best.isfinite().all()):
-            set_if_learned(self.log_variance, best)
-        return sound
-
     def objective(self, statistics: Tensor) -> Tensor:
-        count, squares = self._pool(statistics)
-        log_variance = self.log_variance.double()
-        return -0.5 * (count * log_variance + squares * (-log_variance).exp()).sum()
+        """The expected log likelihood of one sample: the count can be so small that an ascent would not begin."""
+        count, squares = statistics.clamp(min=0).sum_to_size(2, len(self.floor))
+        floor, log_variance = self.floor.double(), self.log_variance.double()
+        # Where the data say nothing, the floor is the answer.
+        mean_square = (squares / (count + _NEGLIGIBLE)).clamp(floor, floor * _WIDEST_RANGE)
+        return -0.5 * (log_variance + mean_square / log_variance.exp()).sum()
 
     def preconditioner(self, statistics: Tensor) -> Preconditioner:
-        count, squares = self._pool(statistics)
-        information = 0.25 * (count + squares / self.log_variance.detach().double().exp())
-        return lambda gradients: {"log_variance": gradients["log_variance"] / information}
+        """Fisher scoring in the variance itself, which takes one step to the maximum."""
+        return lambda gradients: {"log_variance": (2 * gradients["log_variance"]).log1p()}
 
 
 class Frame(NamedTuple):
@@ -92,27 +84,23 @@ class Frame(NamedTuple):
     basis: Tensor
     origin: Tensor
 
-    def vectors(self, own: Tensor) -> Tensor:
+    def vectors(self, vectors: Tensor) -> Tensor:
         """Differences or drifts (..., D) in users' coordinates."""
-        return own @ self.basis.to(own.dtype).T
+        return vectors @ self.basis.to(vectors.dtype).T
 
-    def points(self, own: Tensor) -> Tensor:
+    def points(self, points: Tensor) -> Tensor:
         """Values of `y` (..., D) in users' coordinates."""
-        return self.vectors(own) + self.origin.to(own.dtype)
+        return self.vectors(points) + self.origin.to(points.dtype)
 
-    def covariances(self, own: Tensor) -> Tensor:
+    def covariances(self, matrices: Tensor) -> Tensor:
         """Symmetric (..., D, D) in users' coordinates."""
-        return self.vectors(self.vectors(own).mT.contiguous())
+        return self.vectors(self.vectors(matrices).mT.contiguous())
 
 
 class LatentProcess(nn.Module):
     """Holds the parameters in the process's own coordinates, with time in steps."""
 
-    basis: Tensor
-    origin: Tensor
-    envelope: Tensor
-
-    def __init__(self, dim: int, dt: float, waits: Waits, marks: Marks, sigma_x: Any, sigma_y: Any) -> None:
+    def __init__(self, dim: int, dt: float, waits: Waits, marks: Marks, sigma_x: ArrayLike, sigma_y: ArrayLike) -> None:
         super().__init__()
         self.dim, self.dt = dim, dt
         self.waits = GammaWaits(waits, dt)
@@ -120,11 +108,9 @@ class LatentProcess(nn.Module):
         self.marks = GaussianMarks(marks, dim, dt, wait)
         self.bridge_noise = Diffusion("sigma_x", sigma_x, dim, dt**4, 0.1 / wait**4)
         self.latent_noise = Diffusion("sigma_y", sigma_y, dim, dt, 0.01 / wait)
-        spread = torch.cat([torch.ones(dim), torch.full((dim,), 0.25 / wait**2)])
-        self.initial = GaussianRegression(1, torch.zeros(2 * dim, 0), spread.diag(), feedback=torch.zeros(()))
-        self.register_buffer("basis", torch.eye(dim))
-        self.register_buffer("origin", torch.zeros(dim))
-        self.register_buffer("envelope", torch.stack([torch.zeros(dim), torch.ones(dim)]))  # y's mean and variance
+        self.initial = GaussianRegression(1, 0, first_variance(dim, wait).diag(), feedback=torch.zeros(()))
+        self.basis, self.origin = Buffer(torch.eye(dim)), Buffer(torch.zeros(dim))
+        self.envelope = Buffer(torch.stack([self.origin, torch.ones(dim)]))  # the mean and variance of y
         self.response: Response | None = None
 
     @property
@@ -148,7 +134,7 @@ class LatentProcess(nn.Module):
         values = [marks.mean, marks.root, self.bridge_noise.log_variance, self.latent_noise.log_variance]
         values += [self.initial.mean, self.initial.root]
         values += [marks.feedback] if marks.settings.kind == "state_dependent" else []
-        return marks.hyperprior is not None or not all(value.requires_grad for value in values)
+        return marks.settings.prior is not None or not all(value.requires_grad for value in values)
 
     @property
     def sigma_x(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Marks, the drifts that bridges steer to: `m ~ N(mean + feedback [y; x], covariance)` (Rajaei et al. 2025, Eq. 1).
 
-Bayesian linear regression, `output ~ N(mean + feedback input, covariance)`: the marks' law and the first state's.
+That is a Bayesian linear regression, `GaussianRegression`, which without an input is also the first state's law.
 """
 
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import Buffer
 
 from torch_hsde._utils.parameters import (
     Preconditioner,
@@ -20,122 +21,7 @@ from torch_hsde._utils.parameters import (
     register,
     set_if_learned,
 )
-from torch_hsde._utils.spelling import suggests_keywords
-from torch_hsde.process.hyperpriors import NormalInverseWishart, normal_inverse_wishart_log_density, plain
-
-
-class GaussianRegression(nn.Module):
-    """`output ~ N(mean[e] + feedback input, root[e] root[e]')` for each of E rows.
-
-    Its statistics are moments (E, 1 + I + O, 1 + I + O): sums of `E[v v']` for `v = (1, input, output)`. The
-    prior is conjugate, so it is held as pseudo-counts: moments that add to those of the data.
-    """
-
-    mean: Tensor
-    feedback: Tensor
-    root: Tensor
-    prior_moments: Tensor
-    prior_count: Tensor
-
-    def __init__(
-        self,
-        rows: int,
-        initial_feedback: Tensor,
-        initial_covariance: Tensor,
-        mean: Tensor | None = None,
-        feedback: Tensor | None = None,
-        covariance: Tensor | None = None,
-    ) -> None:
-        """The initial values are (O, I) and (O, O); the others are (O,), (O, I), (O, O) and stay fixed."""
-        super().__init__()
-        outputs, inputs = initial_feedback.shape
-        root = None if covariance is None else torch.linalg.cholesky(covariance)
-        register(self, "mean", mean, torch.zeros(rows, outputs))
-        register(self, "feedback", feedback, initial_feedback)
-        register(self, "root", root, torch.linalg.cholesky(initial_covariance).repeat(rows, 1, 1))
-        self.register_buffer("prior_moments", torch.zeros(1 + inputs + outputs, 1 + inputs + outputs))
-        self.register_buffer("prior_count", torch.zeros(()))
-        self.center_prior(torch.zeros(outputs), initial_feedback, initial_covariance, torch.ones(1 + inputs), 1.0)
-
-    @property
-    def covariance(self) -> Tensor:
-        """(E, O, O) float64."""
-        root = self.root.double().tril()
-        return root @ root.mT
-
-    def center_prior(self, mean: Tensor, feedback: Tensor, covariance: Tensor, precision: Tensor, count: float) -> None:
-        """Puts the prior's mode at `mean` (O,), `feedback` (O, I) and `covariance` (O, O).
-
-        `precision` (1 + I,) is the prior sum of squares of each regressor, and `count` the number of
-        pseudo-residuals. Fixed coefficients stand in for their modes, lest the prior inflate the covariance.
-        """
-        mean = mean if self.mean.requires_grad else self.mean[0]
-        feedback = feedback if self.feedback.requires_grad else self.feedback
-        coefficients = torch.cat([mean[:, None].double(), feedback.double()], 1).detach()
-        design = torch.cat([torch.eye(len(precision)).to(coefficients), coefficients])
-        moments = design * precision.to(design) @ design.T
-        moments[len(precision) :, len(precision) :] += count * covariance
-        self.prior_moments.copy_(moments)
-        self.prior_count.fill_(count)
-
-    def initialize_at(self, mean: Tensor, feedback: Tensor, covariance: Tensor) -> None:
-        """Sets the learned ones of `mean` (O,), `feedback` (O, I) and `covariance` (O, O), in every row."""
-        set_if_learned(self.mean, mean)
-        set_if_learned(self.feedback, feedback)
-        set_if_learned(self.root, torch.linalg.cholesky(covariance))
-
-    def _residual(self) -> Tensor:
-        """(E, O, 1 + I + O) float64, which takes `v` to the output less its mean."""
-        mean = self.mean.double()
-        identity = torch.eye(mean.shape[-1]).to(mean).expand(len(mean), -1, -1)
-        return torch.cat([-mean[..., None], -self.feedback.double().expand(len(mean), -1, -1), identity], -1)
-
-    def _inverse_gram(self, moments: Tensor) -> Tensor:
-        """(E, 1 + I, 1 + I) of the regressors whose coefficients are learned, with the prior's."""
-        inputs = self.feedback.shape[1]
-        free = torch.tensor([self.mean.requires_grad] + [self.feedback.requires_grad] * inputs)
-        return invert_free((moments + self.prior_moments)[:, : 1 + inputs, : 1 + inputs], free.to(moments.device))
-
-    @torch.no_grad()
-    def solve(self, moments: Tensor) -> bool:
-        """Maximises `objective` by least squares, unless rows share a learned feedback or the moments are unsound."""
-        if self.feedback.requires_grad and len(self.mean) > 1:
-            return False
-        size, total, residual = 1 + self.feedback.shape[1], moments + self.prior_moments, self._residual()
-        residual[..., :size] -= residual @ total[..., :size] @ self._inverse_gram(moments)
-        count = moments[:, :1, :1] + self.prior_count
-        root, failed = torch.linalg.cholesky_ex(residual @ total @ residual.mT / count)
-        if failed.any() or not root.isfinite().all():
-            return False
-        set_if_learned(self.mean, -residual[..., 0])
-        set_if_learned(self.feedback, -residual[0, :, 1:size])
-        set_if_learned(self.root, root)
-        return True
-
-    def _log_likelihood(self, moments: Tensor, count: Tensor) -> Tensor:
-        root = self.root.double().tril()
-        whitened = torch.linalg.solve_triangular(root, self._residual(), upper=False)
-        log_determinant = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-        return -(count * log_determinant).sum() - 0.5 * (whitened @ moments * whitened).sum()
-
-    def objective(self, moments: Tensor) -> Tensor:
-        """The expected log likelihood plus the log prior, up to a constant."""
-        return self._log_likelihood(moments + self.prior_moments, moments[:, 0, 0] + self.prior_count)
-
-    def preconditioner(self, moments: Tensor) -> Preconditioner:
-        """The inverse Fisher information, under which one step solves for the coefficients."""
-        inverse, count = self._inverse_gram(moments), moments[:, 0, 0] + self.prior_count
-        root, covariance = self.root.detach().double().clone(), self.covariance.detach()
-
-        def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
-            by_mean = gradients.get("mean", torch.zeros_like(root[..., 0]))
-            by_feedback = gradients.get("feedback", root.new_zeros(self.feedback.shape)).expand(len(root), -1, -1)
-            step = covariance @ torch.cat([by_mean[..., None], by_feedback], -1) @ inverse
-            by_root = cholesky_direction(root, gradients.get("root", root), count)
-            return {"mean": step[..., 0], "feedback": step[..., 1:].mean(0), "root": by_root}
-
-        return precondition
-
+from torch_hsde.process.hyperpriors import NormalInverseWishart, plain
 
 _RESTORING = 0.25  # the share of y that the prior's feedback undoes in one segment
 _FEEDBACK_EVENTS = (0.01, 4.0)  # the feedback's prior weighs as much as this many events; it starts at the most
@@ -143,7 +29,6 @@ _COVARIANCE_EVENTS = 0.25
 _STABLE_RADIUS, _MOST_PROJECTIONS = 0.999, 12
 
 
-@suggests_keywords
 @dataclass
 class Marks:
     """Settings of the marks, which are in latent units per second. A value that is given stays fixed.
@@ -178,6 +63,102 @@ class Marks:
             self.prior = NormalInverseWishart(**self.prior)
 
 
+class GaussianRegression(nn.Module):
+    """`output ~ N(mean[e] + feedback input, root[e] root[e]')` for each of E rows.
+
+    Its statistics are moments (E, 1 + I + O, 1 + I + O): sums of `E[v v']` for `v = (1, input, output)`. The
+    prior is conjugate, so it is held as pseudo-counts: moments that add to those of the data.
+    """
+
+    mean: Tensor
+    feedback: Tensor
+    root: Tensor
+
+    def __init__(
+        self,
+        rows: int,
+        inputs: int,
+        initial_covariance: Tensor,
+        mean: Tensor | None = None,
+        feedback: Tensor | None = None,
+        covariance: Tensor | None = None,
+    ) -> None:
+        """`initial_covariance` is (O, O). The values after it are (O,), (O, I) and (O, O), and stay fixed."""
+        super().__init__()
+        outputs = len(initial_covariance)
+        root = None if covariance is None else torch.linalg.cholesky(covariance)
+        register(self, "mean", mean, torch.zeros(rows, outputs))
+        register(self, "feedback", feedback, torch.zeros(outputs, inputs))
+        register(self, "root", root, torch.linalg.cholesky(initial_covariance).repeat(rows, 1, 1))
+        size = 1 + inputs + outputs
+        self.prior_moments, self.prior_count = Buffer(torch.zeros(size, size)), Buffer(torch.zeros(()))
+        self.center_prior(self.mean[0], self.feedback, initial_covariance, torch.ones(1 + inputs), 1.0)
+
+    @property
+    def covariance(self) -> Tensor:
+        """(E, O, O) float64."""
+        root = self.root.double().tril()
+        return root @ root.mT
+
+    def center_prior(self, mean: Tensor, feedback: Tensor, covariance: Tensor, precision: Tensor, count: float) -> None:
+        """Puts the prior's mode at `mean` (O,), `feedback` (O, I) and `covariance` (O, O).
+
+        `precision` (1 + I,) is the prior sum of squares of each regressor, and `count` the number of
+        pseudo-residuals. Fixed coefficients stand in for their modes, lest the prior inflate the covariance.
+        """
+        mean = mean if self.mean.requires_grad else self.mean[0]
+        feedback = feedback if self.feedback.requires_grad else self.feedback
+        coefficients = torch.cat([mean[:, None].double(), feedback.double()], 1).detach()
+        design = torch.cat([torch.eye(len(precision)).to(coefficients), coefficients])
+        moments = design * precision.to(design) @ design.T
+        moments[len(precision) :, len(precision) :] += count * covariance
+        self.prior_moments.copy_(moments)
+        self.prior_count.fill_(count)
+
+    def initialize_at(self, mean: Tensor, feedback: Tensor, covariance: Tensor) -> None:
+        """Sets the learned ones of `mean` (O,), `feedback` (O, I) and `covariance` (O, O), in every row."""
+        set_if_learned(self.mean, mean)
+        set_if_learned(self.feedback, feedback)
+        set_if_learned(self.root, torch.linalg.cholesky(covariance))
+
+    def _residual(self) -> Tensor:
+        """(E, O, 1 + I + O) float64, which takes `v` to the output less its mean."""
+        mean = self.mean.double()
+        identity = torch.eye(mean.shape[-1]).to(mean).expand(len(mean), -1, -1)
+        return torch.cat([-mean[..., None], -self.feedback.double().expand(len(mean), -1, -1), identity], -1)
+
+    def _log_likelihood(self, moments: Tensor, count: Tensor) -> Tensor:
+        root = self.root.double().tril()
+        whitened = torch.linalg.solve_triangular(root, self._residual(), upper=False)
+        log_determinant = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+        return -(count * log_determinant).sum() - 0.5 * (whitened @ moments * whitened).sum()
+
+    def objective(self, moments: Tensor) -> Tensor:
+        """The expected log likelihood plus the log prior, up to a constant."""
+        return self._log_likelihood(moments + self.prior_moments, moments[:, 0, 0] + self.prior_count)
+
+    def preconditioner(self, moments: Tensor) -> Preconditioner:
+        """The inverse Fisher information, under which one step solves for the coefficients."""
+        free = torch.tensor([self.mean.requires_grad] + [self.feedback.requires_grad] * self.feedback.shape[1])
+        gram = (moments + self.prior_moments)[:, : len(free), : len(free)]
+        inverse, count = invert_free(gram, free.to(gram.device)), moments[:, 0, 0] + self.prior_count
+        root, covariance = self.root.double().tril(), self.covariance
+
+        def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
+            by_mean = gradients.get("mean", torch.zeros_like(root[..., 0]))
+            by_feedback = gradients.get("feedback", root.new_zeros(self.feedback.shape)).expand(len(root), -1, -1)
+            step = covariance @ torch.cat([by_mean[..., None], by_feedback], -1) @ inverse
+            by_root = cholesky_direction(root, gradients.get("root", root), count)
+            return {"mean": step[..., 0], "feedback": step[..., 1:].mean(0), "root": by_root}
+
+        return precondition
+
+
+def first_variance(dim: int, wait: float) -> Tensor:
+    """(2D,) of `(y, x)` before a fit, for segments of about `wait` steps."""
+    return torch.tensor([1, 0.25 / wait**2]).repeat_interleave(dim)
+
+
 def restoring_feedback(dim: int, wait: float) -> Tensor:
     """A feedback (D, 2D) under which `y` returns to rest, for segments of about `wait` steps."""
     return torch.eye(dim, 2 * dim) * -(_RESTORING / wait)
@@ -185,6 +166,7 @@ def restoring_feedback(dim: int, wait: float) -> Tensor:
 
 def growth_factor(feedback: Tensor, wait: float) -> Tensor:
     """The spectral radius of the map of `(y, x)` over one segment of `wait` steps, for a feedback (D, 2D)."""
+    feedback = feedback.double()
     identity = torch.eye(len(feedback)).to(feedback)
     latents = torch.cat([identity, (wait + 1) / 2 * identity], 1) + (wait - 1) / 2 * feedback
     return torch.linalg.eigvals(torch.cat([latents, feedback])).abs().max()
@@ -192,8 +174,6 @@ def growth_factor(feedback: Tensor, wait: float) -> Tensor:
 
 class GaussianMarks(GaussianRegression):
     """The marks' law, in latent units per step."""
-
-    feedback_events: Tensor
 
     def __init__(self, settings: Marks, dim: int, dt: float, wait: float) -> None:
         mean = as_values("The marks' mean", settings.mean, (), (dim,))
@@ -203,28 +183,18 @@ class GaussianMarks(GaussianRegression):
             feedback = torch.cat([feedback[:, :dim] * dt, feedback[:, dim:]], 1)
         super().__init__(
             settings.max_events if settings.kind == "per_event" else 1,
-            restoring_feedback(dim, wait),
-            torch.eye(dim) * 0.25 / wait**2,
+            2 * dim,
+            torch.eye(dim),
             None if mean is None else mean * dt,
             feedback if settings.kind == "state_dependent" else torch.zeros(()),
             None if covariance is None else covariance * dt**2,
         )
-        self.settings = settings
-        self.register_buffer("feedback_events", torch.zeros(()))
-        self.hyperprior: tuple[Tensor, ...] | None = None
-        if prior := settings.prior:
-            if prior.dof <= dim - 1:
-                raise ValueError(f"The marks' prior needs dof above {dim - 1}, not {prior.dof:g}.")
-            center = as_values("The prior's mean", prior.mean, (), (dim,))
-            scale = as_covariance("The prior's scale", prior.scale, dim)
-            if center is None or scale is None:
-                raise ValueError("The marks' prior needs a mean and a scale.")
-            spread, dof = scale.new_tensor(prior.mean_spread), scale.new_tensor(prior.dof)
-            self.hyperprior = (center.expand(dim) * dt, spread, dof, scale * dt**2)
-        self.initialize_from(torch.zeros(dim), torch.tensor([1, 0.25 / wait**2]).repeat_interleave(dim), wait)
+        self.settings, self.dt = settings, dt
+        self.feedback_events = Buffer(torch.zeros(()))
+        self.initialize_from(torch.zeros(dim), first_variance(dim, wait), wait)
 
     def initialize_from(self, center: Tensor, variance: Tensor, wait: float) -> None:
-        """Sets the learned values and the default prior.
+        """Sets the learned values and the prior.
 
         Args:
             center: (D,) the mean of `y`.
@@ -237,62 +207,62 @@ class GaussianMarks(GaussianRegression):
         self.initialize_at(mean, feedback, covariance)
         # With per-event marks a row may rest on one event, so it needs a proper prior.
         mean_precision, count = (1.0, 2.0 * dim + 4 if self.settings.kind == "per_event" else _COVARIANCE_EVENTS)
-        if self.hyperprior:
-            mean, spread, dof, scale = (part.to(covariance) for part in self.hyperprior)
-            mean_precision, count = 1 / float(spread), float(dof) + dim + 2
-            covariance = scale / count
+        if prior := self.settings.prior:  # it is conjugate, so it is pseudo-counts too
+            mean_precision, count = 1 / prior.mean_spread, prior.dof + dim + 2
+            mean, scatter = self._hyperprior(prior)
+            covariance = scatter / count
         precision = torch.cat([variance.new_tensor([mean_precision]), _FEEDBACK_EVENTS[1] * variance])
         self.feedback_events.fill_(_FEEDBACK_EVENTS[1])
         self.center_prior(mean, feedback, covariance, precision, count)
 
-    def objective(self, moments: Tensor) -> Tensor:
-        if self.hyperprior is None:
-            return super().objective(moments)
-        hyperprior = (part.to(moments.device) for part in self.hyperprior)
-        log_prior = normal_inverse_wishart_log_density(self.mean.double(), self.root.double().tril(), *hyperprior)
-        # The user's hyperprior replaces the default one on the mean and covariance. The ridge on the feedback stays.
-        return self._log_likelihood(moments + self._shrinkage(), moments[:, 0, 0]) + log_prior.sum()
+    def _hyperprior(self, prior: NormalInverseWishart) -> tuple[Tensor, Tensor]:
+        """Its mean (D,) and scatter (D, D) in steps. A given mean adds its distance from that one to the scatter."""
+        dim = len(self.feedback)
+        if prior.dof <= dim - 1:
+            raise ValueError(f"The marks' prior needs dof above {dim - 1}, not {prior.dof:g}.")
+        mean = as_values("The prior's mean", prior.mean, (), (dim,))
+        scale = as_covariance("The prior's scale", prior.scale, dim)
+        if mean is None or scale is None:
+            raise ValueError("The marks' prior needs a mean and a scale.")
+        mean, scatter = self.dt * mean.to(self.mean).expand(dim), self.dt**2 * scale.to(self.mean)
+        if not self.mean.requires_grad:
+            offset = self.mean[0] - mean
+            scatter += offset.outer(offset) / prior.mean_spread
+        return mean, scatter
 
-    def solve(self, moments: Tensor) -> bool:
-        return self.hyperprior is None and super().solve(moments)
-
+    @torch.no_grad()
     def stabilize(self, moments: Tensor, wait: float) -> None:
         """Makes a learned feedback stable over segments of `wait` steps, at the least cost in likelihood.
 
         Short trials cannot tell slow decay from slow growth, but growth overflows in a long gap or simulation.
         """
-        if not self.feedback.requires_grad or growth_factor(self.feedback.detach().double(), wait) <= 1:
+        if not self.feedback.requires_grad:
             return
         tried = []
         for _ in range(_MOST_PROJECTIONS):
             with torch.enable_grad():
-                radius = growth_factor(self.feedback.double(), wait)
+                radius = growth_factor(self.feedback, wait)
                 if radius <= 1:
                     return
                 (gradient,) = torch.autograd.grad(radius, self.feedback)
-            tried.append((float(radius.detach()), self.mean.clone(), self.feedback.clone()))
+            tried.append((radius.item(), self.mean.clone(), self.feedback.clone()))
             step = self.preconditioner(moments)({"feedback": gradient.double()})
-            share = (radius.detach() - _STABLE_RADIUS) / (step["feedback"] * gradient).sum()
+            share = (radius - _STABLE_RADIUS) / (step["feedback"] * gradient).sum()
             if not share.isfinite():  # a repeated eigenvalue has no gradient
                 break
-            for name in ("mean", "feedback"):
-                set_if_learned(getattr(self, name), getattr(self, name) - share * step[name])
-        if growth_factor(self.feedback.double(), wait) > 1:  # near a repeated eigenvalue the projections jump about
+            set_if_learned(self.mean, self.mean - share * step["mean"])
+            set_if_learned(self.feedback, self.feedback - share * step["feedback"])
+        if growth_factor(self.feedback, wait) > 1:  # near a repeated eigenvalue the projections jump about
             self._damp(*min(tried, key=lambda attempt: attempt[0])[1:], moments, wait)
 
     def _damp(self, mean: Tensor, feedback: Tensor, moments: Tensor, wait: float) -> None:
         """Moves `feedback` toward a gentle decay until it is stable, and `mean` so as to keep the average mark."""
         decay = restoring_feedback(len(feedback), wait).to(feedback)
         blends = (feedback.lerp(decay, share) for share in torch.logspace(-3, 0, 22).tolist())
-        stable = next((blend for blend in blends if growth_factor(blend.double(), wait) <= 1), decay)
+        stable = next((blend for blend in blends if growth_factor(blend, wait) <= 1), decay)
         state = moments[:, 0, 1 : 1 + feedback.shape[1]].sum(0) / moments[:, 0, 0].sum().clamp(min=1e-12)
         set_if_learned(self.mean, mean + (feedback - stable).double() @ state.double())
         set_if_learned(self.feedback, stable)
-
-    def _shrinkage(self) -> Tensor:
-        """The part of `prior_moments` that shrinks the feedback."""
-        inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
-        return inputs / inputs[1:].diagonal() @ inputs.T
 
     def learn_prior(self) -> None:
         """Empirical Bayes for the weight of the feedback's prior.
@@ -300,8 +270,9 @@ class GaussianMarks(GaussianRegression):
         Nearly deterministic dynamics lie far from the prior's mode, which would then inflate the covariance.
         """
         if self.feedback.requires_grad:
-            shrinkage = self._shrinkage()
+            inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
+            shrinkage = inputs / inputs[1:].diagonal() @ inputs.T  # what of the prior's moments is the feedback's
             cost = -2 * self._log_likelihood(shrinkage, shrinkage.new_zeros(1))
             events = (self.feedback_events * self.feedback.numel() / cost.clamp(min=1e-12)).clamp(*_FEEDBACK_EVENTS)
-            self.prior_moments += (events / self.feedback_events - 1) * shrinkage
+            self.prior_moments.add_((events / self.feedback_events - 1) * shrinkage)
             self.feedback_events.copy_(events)

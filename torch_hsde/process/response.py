@@ -3,10 +3,11 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from itertools import compress
 
 import torch
 from torch import Tensor, nn
+from torch.nn import Buffer
 from torch.nn.functional import conv1d, pad
 from torch.nn.grad import conv1d_weight
 
@@ -34,7 +35,7 @@ def lag_basis(lags: int) -> Tensor:
     return rbfs / rbfs.norm(dim=1, keepdim=True)
 
 
-def _as_names(inputs: Any) -> list[str]:
+def _as_names(inputs: object) -> list[str]:
     if isinstance(inputs, str):
         return [inputs]
     if not isinstance(inputs, list | tuple):
@@ -61,33 +62,23 @@ class Response(nn.Module):
         covariance: (k, lags, D, D) the uncertainty of `kernel`.
     """
 
-    basis: Tensor
-    center: Tensor
-    scale: Tensor
-    is_exclusive: Tensor
-    input_variance: Tensor
-    lag_variance: Tensor
-    direction_covariance: Tensor
-    covariance: Tensor
-
     def __init__(self, inputs: int | Sequence[str], span: float | None, dim: int, dt: float) -> None:
         super().__init__()
         self.names = _as_names(inputs)
-        self.span = usual_span(dt) if span is None else check_positive("input_span", span)
         self._usual_span = usual_span(dt)
+        self.span = self._usual_span if span is None else check_positive("input_span", span)
         if self.span > 1e5 * dt:
             raise ValueError(f"input_span is {self.span:g} s, or {self.span / dt:,.0f} bins; give it in seconds.")
         basis, count = lag_basis(max(1, round(self.span / dt))).to(torch.get_default_dtype()), len(self.names)
         require_memory(basis.itemsize * count * len(basis) * dim**2, basis.device, "use fewer inputs or a shorter span")
         self.weight = nn.Parameter(torch.zeros(count, basis.shape[1], dim))
-        self.register_buffer("basis", basis)
-        self.register_buffer("center", torch.zeros(count))
-        self.register_buffer("scale", torch.ones(count))
-        self.register_buffer("is_exclusive", torch.zeros(count, dtype=torch.bool))
-        self.register_buffer("input_variance", torch.full((count,), _FIRST_VARIANCE))
-        self.register_buffer("lag_variance", torch.ones(basis.shape[1]))
-        self.register_buffer("direction_covariance", torch.eye(dim))
-        self.register_buffer("covariance", torch.zeros(count, len(basis), dim, dim))
+        self.basis = Buffer(basis)
+        self.center, self.scale = Buffer(torch.zeros(count)), Buffer(torch.ones(count))
+        self.is_exclusive = Buffer(torch.zeros(count, dtype=torch.bool))
+        self.input_variance = Buffer(torch.full((count,), _FIRST_VARIANCE))
+        self.lag_variance = Buffer(torch.ones(basis.shape[1]))
+        self.direction_covariance = Buffer(torch.eye(dim))
+        self.covariance = Buffer(torch.zeros(count, len(basis), dim, dim))
 
     def extra_repr(self) -> str:
         return f"inputs={len(self.names)}, span={self.span:g}"
@@ -98,7 +89,7 @@ class Response(nn.Module):
 
     def standardize(self, inputs: Tensor) -> Tensor:
         """Inputs (..., k) about their `center` and in their `scale`, with 0 for NaN."""
-        return (torch.where(inputs.isnan(), self.center.to(inputs), inputs) - self.center) / self.scale
+        return (inputs - self.center).masked_fill(inputs.isnan(), 0) / self.scale
 
     def forward(self, standardized: Tensor) -> Tensor:
         """The drive (B, T, D) of `standardized` inputs (B, T, k)."""
@@ -111,42 +102,44 @@ class Response(nn.Module):
 
     def weight_gradient(self, standardized: Tensor, on_drive: Tensor) -> Tensor:
         """(k, K, D) from the `standardized` inputs (B, T, k) and a gradient on their drive (B, T, D)."""
-        lags, shape = len(self.basis), (on_drive.shape[-1], len(self.names), len(self.basis))
+        lags = len(self.basis)
+        shape = on_drive.shape[-1], len(self.names), lags
         by_lag = conv1d_weight(pad(_exact(standardized).mT, (lags - 1, 0)), shape, _exact(on_drive).mT.contiguous())
         return self.basis.double().T @ by_lag.flip(-1).permute(1, 2, 0).double()
 
     @torch.no_grad()
     def initialize_from(self, inputs: Sequence[Tensor]) -> None:
         """Forgets the responses, and takes the units from each training trial's `inputs` (time, k)."""
-        if self.span > self._usual_span and len(self.basis) > 10 * (longest := max(map(len, inputs))):
+        lengths, lags = list(map(len, inputs)), len(self.basis)
+        if self.span > self._usual_span and lags > 10 * max(lengths):
             doubt = (
-                f"input_span is {self.span:g} s, or {len(self.basis):,} bins, but no trial has more than {longest:,}, "
+                f"input_span is {self.span:g} s, or {lags:,} bins, but no trial has more than {max(lengths):,}, "
                 "so the responses would be coarse and slow to fit. Give it in seconds, up to a trial's length."
             )
-            if len(inputs) * len(self.basis) ** 2 > _MOST_WORK:
+            if len(inputs) * lags**2 > _MOST_WORK:
                 raise ValueError(doubt)
             warnings.warn(doubt, stacklevel=2)
         rows = torch.cat(list(inputs)).to(self.center.device, torch.float64)
         mostly_on = (rows.nan_to_num() != 0).sum(0) > 0.5 * (~rows.isnan()).sum(0)
-        self.center.copy_(torch.where(mostly_on, rows.nanmean(0), 0.0))
+        self.center.copy_(rows.nanmean(0).where(mostly_on, 0.0))
         self.scale.fill_(1)
         highest, lowest = rows.nan_to_num(-math.inf).amax(0), rows.nan_to_num(math.inf).amin(0)
         varies = highest - lowest > 1e-12 * self.center.abs()
         if not varies.all():
-            names = [name for name, ok in zip(self.names, varies.tolist(), strict=True) if not ok]
+            names = list(compress(self.names, ~varies))
             warnings.warn(
                 f"The inputs {names} never vary in the training data, so nothing can be learned of them and they "
                 "have no effect. Leave them out, or check how they were read.",
                 stacklevel=2,
             )
-        trials = (self.standardize(rows) * varies).split([len(trial) for trial in inputs])
+        trials = (self.standardize(rows) * varies).split(lengths)
         self._set_scale(trials, varies)
         self._find_exclusive(torch.stack([(trial != 0).any(0) for trial in trials]))
         self.weight.zero_()
         self.covariance.zero_()
         self.input_variance.fill_(_FIRST_VARIANCE)
         self.lag_variance.fill_(1)
-        self.direction_covariance.copy_(torch.eye(len(self.direction_covariance)))
+        nn.init.eye_(self.direction_covariance)
 
     def _set_scale(self, trials: Sequence[Tensor], varies: Tensor) -> None:
         """The root mean square of the features over the bins that an input reaches; infinite if it is constant."""

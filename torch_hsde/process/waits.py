@@ -12,16 +12,16 @@ import numpy as np
 import scipy  # its submodules load on first use
 import torch
 from torch import Tensor, nn
+from torch.nn import Buffer
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import Preconditioner, check_count, check_positive, register, set_if_learned
-from torch_hsde._utils.spelling import suggests_keywords
 from torch_hsde.process.dynamics import Dynamics, repulsion_factor
 from torch_hsde.process.hyperpriors import describe, log_density
 
 # Without a shape prior, a learned shape stays in this range. Above it events are evenly spaced and say nothing;
 # below it particles commit to waits so long that they miss a sudden change.
-SHAPE_RANGE = (2.0, 8.0)
+_LOG_SHAPE_RANGE = math.log(2), math.log(8)
 _DEFAULT_SHAPE, _DEFAULT_STEPS = 4.0, 8.0
 _TAIL_MASS = 1e-9
 _COARSE_SHARE = 0.35  # of waits that last one or two steps
@@ -29,7 +29,6 @@ _LONGEST_WAIT = 1_000_000
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-@suggests_keywords
 @dataclass
 class Waits:
     """Settings of the waiting times. Times are in seconds.
@@ -98,7 +97,6 @@ class GammaWaits(nn.Module):
 
     log_shape: Tensor
     log_mean: Tensor
-    center: Tensor
 
     def __init__(self, settings: Waits, dt: float) -> None:
         super().__init__()
@@ -112,7 +110,7 @@ class GammaWaits(nn.Module):
         rows = torch.ones(settings.max_events if settings.per_event else 1)
         register(self, "log_shape", start[0] if settings.shape else None, start[0] * rows)
         register(self, "log_mean", start[1] if settings.mean else None, start[1] * rows)  # in steps
-        self.register_buffer("center", start)  # of the default hyperpriors
+        self.center = Buffer(start)  # of the default hyperpriors
 
     @property
     def shape(self) -> Tensor:
@@ -139,7 +137,7 @@ class GammaWaits(nn.Module):
 
     def support(self) -> int:
         """The longest wait that has any probability worth keeping."""
-        shape, mean = (np.exp(part.detach().double().cpu().numpy()) for part in (self.log_shape, self.log_mean))
+        shape, mean = np.exp([self.log_shape.tolist(), self.log_mean.tolist()])
         quantile = scipy.special.gammainccinv(shape, _TAIL_MASS) * mean / shape
         longest = float(quantile.max()) + self.shortest + self.window
         if math.isnan(longest):
@@ -176,7 +174,6 @@ class GammaWaits(nn.Module):
     def log_prior(self) -> Tensor:
         settings, (center_shape, center_mean) = self.settings, self.center.tolist()
         log_shape, log_mean = self.log_shape.double(), self.log_mean.double()
-        rate = (log_shape - log_mean).exp() / self.dt
         # The defaults are in logs of the shape and of the mean, so that they do not depend on the unit of time.
         width = 0.3 if settings.per_event else 1.0
         on_shape = -0.5 * ((log_shape - center_shape) / width).square()
@@ -184,7 +181,7 @@ class GammaWaits(nn.Module):
         if settings.shape_prior:
             on_shape = log_density(settings.shape_prior, log_shape.exp())
         if settings.rate_prior:
-            on_rate = log_density(settings.rate_prior, rate)
+            on_rate = log_density(settings.rate_prior, (log_shape - log_mean).exp() / self.dt)
         return (on_shape + on_rate).sum()
 
     def objective(self, statistics: WaitCounts) -> Tensor:
@@ -196,16 +193,15 @@ class GammaWaits(nn.Module):
 
     def preconditioner(self, statistics: WaitCounts) -> Preconditioner:
         """The Gamma's Fisher information is diagonal in the logs of its shape and mean."""
-        count, shape = statistics.counts.sum(-1), self.shape.detach().double()
+        count, shape = statistics.counts.sum(-1), self.shape.double()
         prior = 10.0 if self.settings.per_event else 1.0
         information = {"log_shape": count * (shape**2 * shape.polygamma(1) - shape), "log_mean": count * shape}
-        return lambda gradients: {name: part / (information[name] + prior) for name, part in gradients.items()}
+        return lambda gradients: {name: gradients[name] / (information[name] + prior) for name in gradients}
 
     def constrain(self) -> None:
         if self.settings.shape_prior is None:
-            start = float(self.center[0])
-            low, high = math.log(SHAPE_RANGE[0]), math.log(SHAPE_RANGE[1])
-            set_if_learned(self.log_shape, self.log_shape.clamp(min(low, start), max(high, start)))
+            ends = *_LOG_SHAPE_RANGE, float(self.center[0])
+            set_if_learned(self.log_shape, self.log_shape.clamp(min(ends), max(ends)))
         # A prior whose mode is at 0 would otherwise take an unused row there.
         set_if_learned(self.log_shape, self.log_shape.clamp(min=math.log(0.2)))
         set_if_learned(self.log_mean, self.log_mean.clamp(0, float(self.center[1]) + math.log(100)))
@@ -218,32 +214,36 @@ def segment_waits(paths: Tensor) -> Tensor:
     return waits.scatter_add_(-1, position, paths.long())
 
 
-def _repulsion(dynamics: Dynamics, waits: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Of each real segment in `waits` (..., S): its row, wait column, repulsion (., N) and normaliser."""
-    rows, support = dynamics.wait_log_prob.shape
-    real = waits > 0
-    row = torch.arange(waits.shape[-1], device=waits.device).clamp(max=rows - 1).expand_as(waits)[real]
-    if not dynamics.window:
-        return row, waits[real] - 1, waits.new_ones(1, 1).double(), waits.new_ones(1).double()
-    history = pad(waits[..., :-1], (dynamics.window, 0)).unfold(-1, dynamics.window, 1)[real]
-    factor = repulsion_factor(history, support, dynamics.repulsion)
-    return row, waits[real] - 1, factor, (factor * dynamics.wait_log_prob.exp()[row]).sum(-1)
+def _cells(dynamics: Dynamics, waits: Tensor) -> tuple[Tensor, Tensor]:
+    """The row and the column (n,) in `wait_log_prob` of each real segment in `waits` (..., S)."""
+    segment = (waits > 0).nonzero()[:, -1]
+    return segment.clamp(max=len(dynamics.wait_log_prob) - 1), waits[waits > 0] - 1
+
+
+def _repulsion(dynamics: Dynamics, waits: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
+    """For each real segment, the factor (n, N) on each wait's probability, and the normaliser (n, 1) after that."""
+    history = pad(waits[..., :-1], (dynamics.window, 0)).unfold(-1, dynamics.window, 1)[waits > 0]
+    factor = repulsion_factor(history, dynamics.wait_log_prob.shape[1], dynamics.repulsion)
+    return factor, (factor * dynamics.wait_log_prob.exp()[row]).sum(1, keepdim=True)
 
 
 def path_log_prob(dynamics: Dynamics, waits: Tensor) -> Tensor:
     """The prior log probability (...) of sequences of waits (..., S), padded with zeros."""
-    row, column, factor, normalizer = _repulsion(dynamics, waits)
+    row, column = _cells(dynamics, waits)
     terms = dynamics.wait_log_prob[row, column]
     if dynamics.window:
-        terms = terms + (factor.gather(-1, column[:, None])[:, 0] / normalizer).log()
+        factor, normalizer = _repulsion(dynamics, waits, row)
+        terms = terms + (factor.gather(1, column[:, None]) / normalizer).log().flatten()
     return terms.new_zeros(waits.shape).masked_scatter(waits > 0, terms).sum(-1)
 
 
 def count_waits(dynamics: Dynamics, waits: Tensor) -> WaitCounts:
     """Statistics of waits (B, K, S): summed over trials, averaged over paths."""
-    row, column, factor, normalizer = _repulsion(dynamics, waits)
-    counts, relief = torch.zeros_like(dynamics.wait_log_prob), torch.zeros_like(dynamics.wait_log_prob)
+    row, column = _cells(dynamics, waits)
+    counts = torch.zeros_like(dynamics.wait_log_prob)
+    relief = counts.clone()
     counts.index_put_((row, column), counts.new_ones(()), accumulate=True)
     if dynamics.window:
-        relief.index_add_(0, row, (1 - factor) / normalizer[:, None])
+        factor, normalizer = _repulsion(dynamics, waits, row)
+        relief.index_add_(0, row, (1 - factor) / normalizer)
     return WaitCounts(counts / waits.shape[1], relief / waits.shape[1])

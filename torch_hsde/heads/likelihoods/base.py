@@ -1,171 +1,173 @@
-"""`Likelihood`, and the formulas that follow from its `log_prob` and `mean` by quadrature and autograd.
+"""`Likelihood`, the law of an observation given its channel's predictor, and the `Formulas` that inference asks of it.
 
-Averages over a Gaussian predictor by Gauss-Hermite quadrature: `E f = sum_i w_i f(mean + node_i deviation)`.
+With the predictor's mean slope `w_m` on `y`, and the expected log likelihood's slope `g_m` and curvature `-c_m` in the
+predictor, a bin's Gaussian pseudo-observation has the precision `sum_m c_m w_m w_m'` and the gradient `sum_m g_m w_m`.
 
-The predictors' `mean` and `variance` are (N, M).
-
-A readout and a likelihood at their present parameters, joined by the chain rule.
-
-With the predictor `eta_m(y)`, its mean slope `w_m`, and the expected log likelihood's slope `g_m` and curvature `-c_m`
-in it, a bin's Gaussian pseudo-observation has the precision `sum_m c_m w_m w_m'` and the gradient `sum_m g_m w_m`.
+Averages over a Gaussian predictor are by Gauss-Hermite quadrature: `E f = sum_i weight_i f(mean + node_i deviation)`.
 """
 
-import functools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, ClassVar, Self
+from functools import cache, partial, reduce
+from operator import add
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torch_hsde._utils.parameters import Preconditioner
 from torch_hsde.heads.arrays import Array, clip, library, split_missing
-from torch_hsde.heads.base import channel_counts, channel_moments, observed_log_prob
+from torch_hsde.heads.base import ObservationModule, channel_counts, channel_moments, observed_log_prob, with_autograd
+from torch_hsde.heads.readouts import Readout
 
-LOWEST, HIGHEST = -40.0, 25.0  # on what is exponentiated, so that float32 neither overflows nor reaches 0
-LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
-FITTING_NODES, PREDICTING_NODES = 3, 9
+LOWEST = -40.0  # of a predictor, so that its exponential does not reach 0 in float32
+PREDICTING_NODES = 9
+_LEAST_VARIANCE = 1e-5  # of a predictor, so that differences between nodes keep some digits
+_FIRST_BINS = 200  # to which a likelihood's parameters are fitted at the start
+_CUSTOM_NODES = 2  # exact for a cubic; a user's `log_prob` is most of a fit's time
+_CURVED_BINS, _MOST_THINNING = 64, 5  # a curvature only scales steps and uncertainties, so a sample of bins will do
+
+Elementwise = Callable[[Array], Array]
 
 
-@functools.cache
-def normal_quadrature(count: int) -> list[tuple[float, float]]:
+@cache
+def normal_quadrature(count: int) -> dict[float, float]:
+    """Each node's weight."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
-    return list(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
+    return dict(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 
 
-def _at_nodes(
-    function: Callable[[Array], Array], mean: Array, deviation: Array, count: int
-) -> list[tuple[float, float, Array]]:
-    """Each Gauss-Hermite node, its weight, and `function` of the predictor there."""
-    return [
-        (node, weight, function(clip(mean + node * deviation if node else mean, LOWEST)))
-        for node, weight in normal_quadrature(count)
-    ]
+def _weighted_terms(function: Elementwise, mean: Array, variance: Array, count: int) -> tuple[dict, Array]:
+    """Each node's term of the quadrature of `function`, and the predictors' standard deviation."""
+    deviation = library(variance).sqrt(clip(variance, _LEAST_VARIANCE))
+    terms = {}
+    for node, weight in normal_quadrature(count).items():
+        predictor = mean + node * deviation if node else mean
+        terms[node] = weight * function(clip(predictor, LOWEST))
+    return terms, deviation
 
 
-def _deviation(variance: Array) -> Array:
-    return library(variance).sqrt(clip(variance, LEAST_VARIANCE))
+def expectation(function: Elementwise, mean: Array, variance: Array, count: int) -> Array:
+    """The mean of `function` over predictors with that `mean` and `variance` (N, M), on `count` nodes."""
+    terms, _ = _weighted_terms(function, mean, variance, count)
+    return reduce(add, terms.values())
 
 
-def _combine(terms: list[tuple[float, Array]]) -> Array:
-    """The sum of each factor times its array."""
-    first, *rest = (factor * value for factor, value in terms if factor)
-    return sum(rest, first)
-
-
-def expectation(function: Callable[[Array], Array], mean: Array, variance: Array, count: int = FITTING_NODES) -> Array:
-    """The mean of `function` over predictors with that `mean` and `variance` (N, M)."""
-    return _combine([term[1:] for term in _at_nodes(function, mean, _deviation(variance), count)])
-
-
-def expected_derivatives(
-    slope: Callable[[Array], Array], mean: Array, variance: Array, count: int = FITTING_NODES
-) -> tuple[Array, Array]:
-    """The mean of a log likelihood's `slope`, and of minus its curvature, which is kept from being negative."""
-    deviation = _deviation(variance)
-    terms = _at_nodes(slope, mean, deviation, count)
+def expected_derivatives(slope: Elementwise, mean: Array, variance: Array, count: int) -> tuple[Array, Array]:
+    """The mean of a log likelihood's `slope`, and of minus its curvature."""
+    terms, deviation = _weighted_terms(slope, mean, variance, count)
     # The secant is the quadrature's own derivative by the variance. Second derivatives at the nodes would miss
     # a bend that lies between them.
-    curvature = _combine([(-node * weight, value) for node, weight, value in terms]) / deviation
-    return _combine([term[1:] for term in terms]), clip(curvature, 0.0)
+    fall = reduce(add, (-node * term for node, term in terms.items() if node))
+    return reduce(add, terms.values()), fall / deviation
 
 
 @dataclass
 class Formulas:
-    """A subclass adds a likelihood's constants, and what is not implemented here; the last two only if built in.
+    """A readout and a likelihood at their present parameters. A subclass adds the likelihood's constants, () or (M,).
 
     Observations `z` are (N, M), with NaN where missing. The standardised predictors' `mean` and `variance` are (N, M),
-    and a belief about `y` is (N, D) and (N, D, D). Methods that say `Array` also run on NumPy, for a stream.
+    and a belief about `y` is (N, D) and (N, D, D). A method of `z`, `mean` and `variance` gives a value for each entry,
+    which is 0 where `z` is missing. A built-in likelihood's run on tensors and on `Vector`s, and those that a stream
+    needs on NumPy too; see `arrays.py`.
 
     Attributes:
-        readout: a `Flat` or a `Curved`.
+        readout: a `Flat` or a `Curved`; None where only the likelihood is asked.
+        size: what one unit of `rescale` is in the data.
         is_quadratic: whether the log likelihood is so in the predictor; its derivatives then need no variance.
     """
 
     readout: Any
-    is_quadratic: ClassVar[bool] = False
+    size: Array
+    is_quadratic = False
 
-    def converted(self, convert: Callable[[Any], Any]) -> Self:
+    def converted(self, convert: Callable) -> Self:
+        """With `convert` applied to every field."""
         return replace(self, **{name: convert(value) for name, value in vars(self).items()})
 
-    def expected_log_probs(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """(N,) the expected log likelihood, without its `constant`."""
+    def rescale(self, z: Array) -> Array:
+        """Observations in the likelihood's units, such as counts."""
+        return z
+
+    def objective_terms(self, z: Array, mean: Array, variance: Array) -> Array:
+        """The expected log likelihood, up to what depends on `z` alone and an M-step need not compute."""
         raise NotImplementedError
 
-    def constant(self, z: Tensor) -> Tensor | float:
-        """(N,) the terms that depend on `z` alone, and that an M-step need not compute."""
-        return 0.0
+    def log_prob_terms(self, z: Array, mean: Array, variance: Array) -> Array:
+        """The whole expected log likelihood."""
+        return self.objective_terms(z, mean, variance)
 
     def derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        """The expected slope, and minus the expected curvature, of the log likelihood; 0 where missing."""
+        """The expected log likelihood's derivative by `mean`, and minus twice that by `variance`: its curvature."""
         raise NotImplementedError
 
+    def concave_derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
+        """`derivatives` with a curvature of at least 0, as a Gaussian has."""
+        slope, curvature = self.derivatives(z, mean, variance)
+        return slope, clip(curvature, 0.0)
+
+    def noise_information(self, z: Array, mean: Array, variance: Array) -> Array:
+        """Its sum over the rows is what `Likelihood.preconditioner` needs."""
+        return z[:, :0]
+
     def expected(self, mean: Array, variance: Array) -> Array:
-        """The expected observation."""
+        """The expected observation, in the data's units."""
         raise NotImplementedError
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
-        """`expected`, its derivative by `mean`, and the noise's variance there."""
+        """In the likelihood's units: the expected observation, its derivative by `mean`, and the noise's variance."""
         raise NotImplementedError
-
-    def change(self, predictor: Array, moved: Array, widened: Array) -> Array:
-        """How far the derivatives are from holding once the predictor's mean and variance have gained so much."""
-        return abs(moved + 0.5 * widened)
-
-    def noise_information(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """(k,) float64, what `Likelihood.preconditioner` needs of these bins; it is summed over bins."""
-        return z.new_zeros(z.shape[1], dtype=torch.float64)
-
-    def kernel(self) -> tuple[str, list[Tensor]]:
-        """The "file" or "file:variant" of its CPU kernel in `numba/heads/formulas`, and its constants, () or (M,)."""
-        raise NotImplementedError
-
-    def natural_form(self, expected: Tensor) -> tuple[Tensor, Tensor]:
-        """`eta` and `A` of `log p(z) = statistic(z) eta - A + constant` at the `expected` values."""
-        raise NotImplementedError
-
-    def statistic(self, z: Tensor) -> Tensor:
-        return z.nan_to_num()
-
-    def objective(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-        """See `Head.objective`."""
-        return self.expected_log_probs(z, *self.readout.read(mean, covariance)[:2])
-
-    def curvatures(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-        """The second of `derivatives`, and the `noise_information`, under a belief."""
-        predictors = self.readout.read(mean, covariance, variance=not self.is_quadratic)[:2]
-        return self.derivatives(z, *predictors)[1], self.noise_information(z, *predictors)
-
-    def pseudo_obs(self, z: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
-        """See `Head.pseudo_obs`."""
-        reading = self.readout.read(mean, covariance, variance=not self.is_quadratic)
-        return self.readout.pseudo_obs(mean, reading, *self.derivatives(z, reading.mean, reading.variance))
-
-    def distance(self, z: Array, mean: Array, shift: Array, widening: Array) -> Array:
-        """See `Head.distance`: the largest `change` of any observed channel."""
-        each, seen = self.change(self.readout.at(mean), *self.readout.change(shift, widening)), z == z
-        return library(each).amax(each * seen, -1) + self.readout.bend(shift, widening) * seen.any(-1)
 
     def score(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The slope and the information, in the predictor's `mean`, of the quasi-likelihood of a prediction.
 
         Unlike the expected log likelihood, it does not flatten a channel's tuning where the latents are uncertain.
         """
-        seen, values = split_missing(z, mean)
+        seen, values = split_missing(self.rescale(z), mean)
         expected, growth, noise = self.moments(mean, variance)
         gain = seen * growth / (noise + growth * growth * variance)
         return gain * (values - expected), gain * growth
 
+    def change(self, predictor: Array, moved: Array, widened: Array) -> Array:
+        """How far the derivatives are from holding once the predictor's mean and variance have gained so much."""
+        return abs(moved + 0.5 * widened)
 
-_FIRST_BINS = 200  # to which the parameters are fitted at the start
-_NODES = 2  # exact for a cubic; a user's `log_prob` is most of a fit's time
-_CURVED_BINS, _MOST_THINNING = 64, 5  # a curvature only scales steps and uncertainties, so a sample of bins will do
+    def observed_change(self, z: Array, predictor: Array, *gains: Array) -> Array:
+        """`change`, and -1 where `z` is missing."""
+        seen, _ = split_missing(z, predictor)
+        return seen * self.change(predictor, *gains) + (seen - 1)
+
+    def statistic(self, z: Array) -> Array:
+        """`rescale`, with 0 where `z` is missing."""
+        return self.rescale(z).nan_to_num()
+
+    def natural_form(self, expected: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a built-in likelihood, `eta` and `A` in `log p(z) = statistic(z) eta - A + constant`, at `expected`."""
+        raise NotImplementedError
+
+    def objective(self, z: Tensor, mean: Tensor, covariance: Tensor, whole: bool = False) -> Tensor:
+        """(N,) `Head.objective`, or if it is `whole`, `Head.expected_log_prob`."""
+        terms = self.log_prob_terms if whole else self.objective_terms
+        return terms(z, *self.readout.read(mean, covariance)[:2]).sum(1)
+
+    def curvatures(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        """Under a belief, the curvature (N, M) in the predictors, and the summed `noise_information`."""
+        predictors = self.readout.read(mean, covariance, not self.is_quadratic)[:2]
+        return self.concave_derivatives(z, *predictors)[1], self.noise_information(z, *predictors).sum(0)
+
+    def pseudo_obs(self, z: Array, mean: Array, covariance: Array) -> tuple[Array, Array]:
+        """See `Head.pseudo_obs`."""
+        reading = self.readout.read(mean, covariance, not self.is_quadratic)
+        return self.readout.pseudo_obs(mean, reading, *self.concave_derivatives(z, *reading[:2]))
+
+    def distance(self, z: Array, mean: Array, shift: Array, widening: Array) -> Array:
+        """See `Head.distance`: the largest `change` of any observed channel, plus the readout's `bend`."""
+        changes = self.observed_change(z, self.readout.at(mean), *self.readout.change(shift, widening))
+        largest = library(changes).amax(changes, 1)
+        return (largest + self.readout.bend(shift, widening)) * (largest >= 0)
 
 
-class Likelihood(nn.Module):
+class Likelihood(ObservationModule):
     """The law `p(z | predictor)` of each channel. A subclass needs only `log_prob` and `mean`.
 
     The predictor is `W y + b`, or with a curved manifold any smooth function of the latents, and may take any real
@@ -185,9 +187,6 @@ class Likelihood(nn.Module):
         >>> model = fit(spikes > 0, dt=0.02, latent_dim=2, head=Bernoulli())
     """
 
-    dt = 1.0
-    takes_counts = False
-    ascent_steps = 1  # the most L-BFGS steps in one M-step
     dtype: torch.dtype | None = None  # to compute in, if not the model's
 
     def log_prob(self, z: Tensor, predictor: Tensor) -> Tensor:
@@ -219,8 +218,8 @@ class Likelihood(nn.Module):
         """
         mean, count = channel_moments(z)[0], channel_counts(z)
         pooled = mean @ count / count.sum()  # gives a channel that never fired a finite predictor
-        predictor = _invert(self, torch.where(mean == 0, 0.5 * pooled / (count + 0.5), mean), z.dtype)
-        if parameters := [parameter for parameter in self.parameters() if parameter.requires_grad]:
+        predictor = _invert(self.mean, torch.where(mean == 0, 0.5 * pooled / (count + 0.5), mean), z.dtype)
+        if parameters := _learned(self):
             z = z[:: max(1, len(z) // _FIRST_BINS)]
             optimizer = torch.optim.LBFGS(parameters, max_iter=20, line_search_fn="strong_wolfe")
 
@@ -228,7 +227,8 @@ class Likelihood(nn.Module):
                 optimizer.zero_grad()
                 terms = observed_log_prob(self.log_prob, z, predictor.expand_as(z), z.nanmedian(0).values.nan_to_num(1))
                 # A weak pull keeps finite the parameters of a channel that never varies.
-                value = (sum(part.square().sum() for part in parameters) - terms.sum() - self.log_prior()) / len(z)
+                pull = sum(parameter.square().sum() for parameter in parameters)
+                value = (pull - terms.sum() - self.log_prior()) / len(z)
                 value.backward()
                 return value
 
@@ -238,7 +238,6 @@ class Likelihood(nn.Module):
 
     def limits(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
         """A centre and a reach, () or (M,), beyond which values of `z` (N, M) are artefacts; None for no limits."""
-        return None
 
     def scales(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Each channel's level and spread (M,), by which channels are compared."""
@@ -256,82 +255,75 @@ class Likelihood(nn.Module):
         """(N, P) of the observed entries of `z` (N, M), for P predictors each (N, P, M)."""
         return observed_log_prob(self.log_prob, z[:, None], predictor, fill_values).sum(-1)
 
-    def formulas(self, head: Any, readout: Any, dtype: torch.dtype) -> Formulas:
-        """Those of this likelihood in `head`. A built-in one has closed forms."""
-        offset, unit = (part.to(dtype) for part in head.predictor_units())
-        return _Quadrature(readout, self, offset, unit, head._buffers.get("_fill_values"))
+    def formulas(self, head: Any, readout: Readout | None, dtype: torch.dtype) -> Formulas:
+        """Those of this likelihood in the `LikelihoodHead` `head`. By default they come from `log_prob` and `mean`."""
+        return _ByAutograd(readout, 1.0, head)
 
-    def preconditioner(self, information: Tensor) -> Preconditioner:
-        """Newton's step for each parameter, and at most 1, given the summed `Formulas.noise_information` (k,)."""
-        named = {name: part for name, part in self.named_parameters() if part.requires_grad}
-        sizes = [part.numel() for part in named.values()]
-        curvatures = dict(zip(named, information.abs().split(sizes) if sizes else (), strict=True))
-        return lambda gradients: {
-            name: gradient / curvatures[name].view_as(gradient).maximum(gradient.abs()).clamp(min=1e-12)
-            for name, gradient in gradients.items()
-        }
+    def preconditioner(self, information: Tensor, gradient: Tensor) -> Tensor:
+        """Newton's step for the learned parameters' flattened `gradient`, given the summed `noise_information`.
+
+        By default no entry moves by more than 1.
+        """
+        return gradient / information.abs().maximum(gradient.abs()).clamp(min=1e-12)
 
 
-@contextmanager
-def _with_autograd() -> Iterator[None]:
-    with torch.inference_mode(False), torch.enable_grad():
-        yield
+def _learned(likelihood: Likelihood) -> list[Tensor]:
+    return [parameter for parameter in likelihood.parameters() if parameter.requires_grad]
 
 
-def _slope(function: Any, at: Tensor) -> Tensor:
-    """The derivative of an elementwise `function`; it is itself differentiable wherever gradients are recorded."""
-    differentiable = torch.is_grad_enabled()
-    with _with_autograd():
-        at = at.clone().requires_grad_()  # a clone, because autograd refuses tensors from inference mode
+def _slope(function: Elementwise, at: Tensor) -> Tensor:
+    """The derivative of `function`; it is itself differentiable wherever gradients are recorded."""
+    with with_autograd() as differentiable:
+        at = at.clone().requires_grad_()
         total = function(at).sum()
         if not total.requires_grad:
             return torch.zeros_like(at)
         return torch.autograd.grad(total, at, create_graph=differentiable, materialize_grads=True)[0]
 
 
-def _invert(likelihood: Likelihood, mean: Tensor, dtype: torch.dtype) -> Tensor:
-    """The predictors (M,) whose expected observations are nearest `mean` (M,): from a grid, then by Newton's method."""
+def _invert(link: Elementwise, mean: Tensor, dtype: torch.dtype) -> Tensor:
+    """The predictors (M,) that `link` takes nearest to `mean` (M,): from a grid, then by Newton's method."""
     grid = torch.linspace(0, 25, 250).sinh().to(mean.device, dtype)
-    grid = torch.stack([grid, -grid], 1).flatten()[:, None].expand(-1, len(mean))
-    predictor = grid[(likelihood.mean(grid) - mean).abs().nan_to_num(torch.inf).argmin(0), 0]
+    grid = torch.stack([grid, -grid], 1).view(-1, 1).expand(-1, len(mean))
+    predictor = grid[(link(grid) - mean).abs().nan_to_num(torch.inf).argmin(0), 0]
     for _ in range(3):
-        step = ((mean - likelihood.mean(predictor)) / _slope(likelihood.mean, predictor)).nan_to_num(0, 0, 0)
-        predictor = predictor + step.clamp(-0.1 * (1 + predictor.abs()), 0.1 * (1 + predictor.abs())).to(dtype)
+        step = ((mean - link(predictor)) / _slope(link, predictor)).nan_to_num(0, 0, 0)
+        reach = 0.1 * (1 + predictor.abs())
+        predictor = predictor + step.clamp(-reach, reach).to(dtype)
     return predictor
 
 
-def predictor_unit(likelihood: Likelihood, predictor: Tensor, scale: Tensor) -> Tensor:
-    """(M,) the change in `predictor` (M,) that moves the mean by the data's `scale` (M,), or bends it, if less."""
-    slope = partial(_slope, likelihood.mean)
+def predictor_unit(link: Elementwise, predictor: Tensor, scale: Tensor) -> Tensor:
+    """(M,) the change in `predictor` (M,) that moves its `link` by the data's `scale` (M,), or bends it, if less."""
+    slope = partial(_slope, link)
     unit = torch.minimum(scale / slope(predictor).abs(), (slope(predictor) / _slope(slope, predictor)).abs())
-    return torch.where(unit.isfinite() & (unit > 0), unit, 1.0)
+    return unit.where(unit.isfinite() & (unit > 0), 1.0)
 
 
 @dataclass
-class _Quadrature(Formulas):
-    """For any `likelihood`, whose predictor is `offset + unit * standardised`."""
+class _ByAutograd(Formulas):
+    """For any likelihood, in its `LikelihoodHead` `head`. See `with_autograd` for the copies."""
 
-    likelihood: Likelihood
-    offset: Tensor
-    unit: Tensor
-    fill_values: Tensor | None
+    head: Any
+
+    def _predictor(self, standardized: Tensor) -> Tensor:
+        offset, unit = (values.to(standardized, copy=True) for values in self.head.predictor_units())
+        return offset.addcmul(unit, standardized)
 
     def _log_prob(self, z: Tensor, standardized: Tensor) -> Tensor:
-        predictor = torch.addcmul(self.offset.clone(), self.unit.clone(), standardized)
-        z = z.clone() if z.is_inference() else z  # which autograd would refuse to keep
-        return observed_log_prob(self.likelihood.log_prob, z, predictor, self.fill_values)
+        z = z.clone() if z.is_inference() else z
+        return observed_log_prob(
+            self.head.likelihood.log_prob, z, self._predictor(standardized), self.head._fill_values
+        )
 
-    def _mean(self, standardized: Tensor) -> Tensor:
-        return self.likelihood.mean(torch.addcmul(self.offset.clone(), self.unit.clone(), standardized))
-
-    def expected_log_probs(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        return expectation(lambda node: self._log_prob(z, node).sum(-1), mean, variance, _NODES)
+    def objective_terms(self, z: Array, mean: Array, variance: Array) -> Array:
+        return expectation(partial(self._log_prob, z), mean, variance, _CUSTOM_NODES)
 
     def derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return expected_derivatives(partial(_slope, partial(self._log_prob, z)), mean, variance, _NODES)
+        return expected_derivatives(partial(_slope, partial(self._log_prob, z)), mean, variance, _CUSTOM_NODES)
 
     def expected(self, mean: Array, variance: Array) -> Array:
-        return expectation(self._mean, mean, variance, PREDICTING_NODES)
+        return expectation(lambda at: self.head.likelihood.mean(self._predictor(at)), mean, variance, PREDICTING_NODES)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
         """The noise is not known, and is taken to be one standardised unit of the predictor."""
@@ -339,7 +331,7 @@ class _Quadrature(Formulas):
         return self.expected(mean, variance), growth, growth * growth + 1e-30
 
     def score(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
-        slope, curvature = self.derivatives(z, mean, variance)
+        slope, curvature = self.concave_derivatives(z, mean, variance)
         share = 1 / (1 + curvature * variance)
         return share * slope, share * curvature
 
@@ -348,14 +340,14 @@ class _Quadrature(Formulas):
         curvature, on_noise = super().curvatures(z[::every], mean[::every], covariance[::every])
         return curvature.repeat_interleave(every, 0)[: len(z)], on_noise * every
 
-    def noise_information(self, z: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """Minus the Hessian's row sums within each parameter: its diagonal, if each entry serves its own channels."""
-        parts = [z.new_zeros(0)]
-        for parameter in (part for part in self.likelihood.parameters() if part.requires_grad):
-            with _with_autograd():
+    def noise_information(self, z: Array, mean: Array, variance: Array) -> Array:
+        """(1, k) minus each parameter's Hessian's row sums: its diagonal, if each entry serves its own channels."""
+        row_sums = [z.new_zeros(0)]
+        for parameter in _learned(self.head.likelihood):
+            with with_autograd():
                 value = self._log_prob(z, mean)
                 for order in (1, 2):
                     value = value.sum() + 0 * parameter.square().sum()  # or one that is unused has no graph
-                    value = torch.autograd.grad(value, parameter, create_graph=order == 1)[0]
-            parts.append(-value.flatten())
-        return torch.cat(parts).double()
+                    (value,) = torch.autograd.grad(value, parameter, create_graph=order == 1)
+            row_sums.append(value.flatten())
+        return -torch.cat(row_sums)[None]

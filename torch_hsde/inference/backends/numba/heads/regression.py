@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
+from numpy import ndarray
 from torch import Tensor
 
 from torch_hsde.heads.readouts import RadialBasis
 from torch_hsde.inference.backends.numba.algebra import subtract_product
 from torch_hsde.inference.backends.numba.compiling import kernel, scalar_kernel
-from torch_hsde.inference.backends.numba.heads.readouts import RadialTables, arrays
+from torch_hsde.inference.backends.numba.heads.entries import arrays
+from torch_hsde.inference.backends.numba.heads.readouts import RadialTables
 from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed
 
 _PANEL = 3 * LANES  # the features that `subtract_product` takes at once
@@ -45,7 +46,9 @@ def channel_sums(features: Tensor, size: int, folds: Tensor, weight: Tensor, tar
 
 
 @kernel
-def _add_products(features: Any, folds: Any, weight: Any, targets: Any, gathered: Any, sums: Any) -> None:
+def _add_products(
+    features: ndarray, folds: ndarray, weight: ndarray, targets: ndarray, gathered: ndarray, sums: ndarray
+) -> None:
     """Adds to `sums` (F + 2, W). `gathered` (2, _GATHERED, W + 8) is a workspace; for the rest see `channel_sums`."""
     count, tiles = len(folds), features.shape[2] // LANES
     size = len(sums) - 2
@@ -72,16 +75,16 @@ def spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
 
     Most of `eigh`'s time goes into the axes themselves.
     """
-    values, along, scratch = vectors.new_empty(vectors.shape), vectors.new_zeros(vectors.shape), vectors[0].clone()
+    values, along = vectors.new_zeros(2, *vectors.shape)
     for matrix, vector, diagonal, components in zip(*arrays(matrices, vectors, values, along), strict=True):
         beside = vector.copy()
-        _tridiagonalize(matrix.copy(), beside, scratch.numpy(), diagonal, components)
+        _tridiagonalize(matrix.copy(), beside, vector.copy(), diagonal, components)
         _diagonalize(diagonal, beside, components)
     return values, along
 
 
 @scalar_kernel
-def _tridiagonalize(matrix: Any, vector: Any, image: Any, diagonal: Any, components: Any) -> None:
+def _tridiagonalize(matrix: ndarray, vector: ndarray, image: ndarray, diagonal: ndarray, components: ndarray) -> None:
     """Householder's reflections, the first of which turns `vector` onto the last axis, where `components` gets it.
 
     `vector` ends as the entries beside the `diagonal`, and a 0. `matrix` and `image` (K,) are used up.
@@ -115,7 +118,7 @@ def _tridiagonalize(matrix: Any, vector: Any, image: Any, diagonal: Any, compone
 
 
 @kernel
-def _diagonalize(diagonal: Any, beside: Any, components: Any) -> None:
+def _diagonalize(diagonal: ndarray, beside: ndarray, components: ndarray) -> None:
     """The implicit QL method on a tridiagonal matrix, in place. Its rotations turn `components` too."""
     count, largest = len(diagonal), 0.0
     for i in range(count):
