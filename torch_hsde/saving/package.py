@@ -28,6 +28,7 @@ from torch_hsde.posterior import HeldOut
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
 from torch_hsde.saving.atomic import save_atomically
+from torch_hsde.saving.head_migrations import frozen_names
 
 _KINDS: dict[str, Any] = {
     **HEADS,
@@ -116,7 +117,7 @@ def unpack(
     model = untrained(kind, package, head, engine)
     restore(package, model)
     for name, parameter in model.named_parameters():
-        parameter.requires_grad_(name not in package["frozen"])
+        parameter.requires_grad_(name not in frozen_names(package))
     return model
 
 
