@@ -64,7 +64,6 @@ from torch_hsde.process.response import Response
 from torch_hsde.process.waits import Waits
 from torch_hsde.reconstruction import Reconstruction, reconstruct
 from torch_hsde.saving.atomic import FilePath
-from torch_hsde.saving.head_migrations import migrate_heads
 from torch_hsde.saving.migrations import migrate_state
 from torch_hsde.saving.package import KEY, as_plain, read_file, require_same, save, unpack, warn_if_unfinished
 
@@ -536,7 +535,6 @@ class HSDE(nn.Module):
         require_no_rounding(self, state_dict, prefix, metadata)
         self.channel_names, self.held_out = metadata.get("channel_names", self.channel_names), None
         migrate_state(state_dict, prefix, self.dt)
-        migrate_heads(state_dict)
         super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
 
 

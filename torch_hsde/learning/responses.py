@@ -232,5 +232,5 @@ def _learn_prior(response: Response, mean: Tensor, covariance: Tensor) -> None:
     scatter = ((outer(mean) + covariance) / variance[..., None, None]).sum((0, 1))
     scatter.diagonal().add_(scatter.trace() / dim / variance.numel())
     response.direction_covariance.copy_(scatter * dim / scatter.trace())
-    by_input *= by_lag.mean()
-    by_lag /= by_lag.mean()
+    by_input.mul_(by_lag.mean())
+    by_lag.div_(by_lag.mean())

@@ -4,10 +4,11 @@
 |---|---|
 | 2 | A package holds its channels' names, which only a command's file had. |
 | 3 | A `Signature` replaces the parity of each training count, which came near to the spikes themselves. A guide has
-      decoders, and the channels' scores name their trials. |
+      decoders, the channels' scores name their trials, and a likelihood holds its own parameters. A checkpoint has
+      one layout for any number of days, and a run's config spells out its model. |
 
 A package goes through `migrate_package`. Its values go through `migrate_state` as they are loaded, and so does any
-bare `state_dict`, which has no version number.
+bare `state_dict`, which has no version number. The other functions serve checkpoints and the command's options.
 """
 
 from collections.abc import MutableMapping
@@ -24,6 +25,8 @@ FORMAT_VERSION = 3
 
 Package = dict[str, Any]  # a model as tensors and plain data; see `package.pack`
 
+# Until version 3, a built-in head held these itself; now its likelihood does.
+_OF_LIKELIHOOD = ("knee", "size", "overdispersion", "log_dispersion", "log_noise", "noise_root")
 # Of version 2: the fields of trajectories that held parities, and the hash of stretches of bins that a guide kept.
 _PARITY_FIELDS = ("codes", "num_bins", "channels", "resolution")
 _HASHED_BINS, _LEAST_HASHED_VALUES, _MULTIPLIER = (8, 16, 32), 14, 0x2545F4914F6CDD1D
@@ -39,7 +42,9 @@ def migrate_package(package: Package, command: dict | None = None) -> Package:
         )
     if version < 3:  # files of version 2 may lack the names too
         names = (command or {}).get("channel_names")
-        return {"channel_names": names, "score": None, "trial_ids": torch.zeros(0).long()} | package
+        defaults = {"channel_names": names, "score": None, "trial_ids": torch.zeros(0).long()}
+        new_keys = _new_keys(package["state"])
+        return defaults | package | {"frozen": [new_keys.get(name, name) for name in package["frozen"]]}
     return package
 
 
@@ -47,6 +52,7 @@ def migrate_state(state: dict[str, Tensor], prefix: str, dt: float) -> None:
     """Updates in place the entries under `prefix` of a `state_dict`, if they are those of version 1 or 2."""
     if f"{prefix}initialized" not in state or f"{prefix}finished" in state:
         return
+    _migrate_heads(state)
     signature = Signature().to(state[f"{prefix}explained_variance"].dtype)
     hashes = state.pop(f"{prefix}guide.signatures", torch.zeros(0))
     signature.fill(version_2_hashes=hashes)
@@ -68,6 +74,30 @@ def migrate_state(state: dict[str, Tensor], prefix: str, dt: float) -> None:
         state |= catalogue.state_dict(prefix=of_catalogue)
     state |= signature.state_dict(prefix=f"{prefix}signature.")
     state[f"{prefix}finished"] = is_finished
+
+
+def _built_in_heads(state: dict[str, Tensor]) -> list[str]:
+    """The prefixes of their keys in a `state_dict`. Only a likelihood of one's own has a `predictor_unit`."""
+    prefixes = [key.removesuffix("imagined_spread") for key in state if key.endswith("imagined_spread")]
+    return [prefix for prefix in prefixes if f"{prefix}predictor_unit" not in state]
+
+
+def _new_keys(state: dict[str, Tensor]) -> dict[str, str]:
+    return {head + name: f"{head}likelihood.{name}" for head in _built_in_heads(state) for name in _OF_LIKELIHOOD}
+
+
+def _migrate_heads(state: dict[str, Tensor]) -> None:
+    """Of the whole `state_dict`, in place. Heads of the present version stay as they are."""
+    for old, new in _new_keys(state).items():
+        if old in state:
+            state[new] = state.pop(old)
+    # A Gaussian head marked exact copies of a channel by a `share` below 1. They have the same weights, up to a sign.
+    for head in _built_in_heads(state):
+        is_copy = state.pop(f"{head}share", torch.ones(1)) < 1
+        if is_copy.any():
+            weights = (state[f"{head}weight"].double() / state[f"{head}scale"][:, None]).abs()
+            are_alike = (torch.cdist(weights, weights) < 1e-3) & is_copy & is_copy[:, None]
+            state[f"{head}witness"] = are_alike.fill_diagonal_(True).int().argmax(1)
 
 
 def migrate_trajectories(fields: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -141,15 +171,10 @@ def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[st
         "history": [],
         "grown_steps": 0,
     }
-    return (
-        defaults
-        | training
-        | {
-            "days": days,
-            "random_states": [process["random_state"] for process in processes],
-            "inherited": inherited and inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])},
-        }
-    )
+    if inherited:
+        inherited = inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])}
+    random_states = [process["random_state"] for process in processes]
+    return defaults | training | {"days": days, "random_states": random_states, "inherited": inherited}
 
 
 def migrate_config(config: MutableMapping[str, Any]) -> None:

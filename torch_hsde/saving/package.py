@@ -26,7 +26,6 @@ from torch_hsde.posterior import HeldOut
 from torch_hsde.process.marks import Marks
 from torch_hsde.process.waits import Waits
 from torch_hsde.saving.atomic import FilePath, save_atomically
-from torch_hsde.saving.head_migrations import frozen_names
 from torch_hsde.saving.migrations import FORMAT_VERSION, Package, migrate_package
 
 KEY = "hsde"  # of the model, in a saved file and in a Lightning checkpoint alike
@@ -122,7 +121,7 @@ def unpack(
     model = untrained(model_class, package, head, engine)
     restore(package, model)
     for name, parameter in model.named_parameters():
-        parameter.requires_grad_(name not in frozen_names(package))
+        parameter.requires_grad_(name not in package["frozen"])
     return model
 
 
