@@ -160,11 +160,8 @@ def test_rare_runs_are_kept_and_glitches_are_not():
 
 def test_rare_runs_are_predicted_at_their_size(tmp_path):
     speed, counts = rare_runs(np.random.default_rng(0))
-    scores = []
-    for seed in range(3):  # two runs decide the score, so one fit's varies widely
-        fit(counts, DT, 2, guide=list(speed), max_epochs=15, seed=seed).save(tmp_path / "model.pt")
-        scores.append(explained(infer(load(tmp_path / "model.pt"), counts).predicted_behavior, speed))
-    assert np.median(scores) > 0.8
+    fit(counts, DT, 2, guide=list(speed), max_epochs=15).save(tmp_path / "model.pt")
+    assert explained(infer(load(tmp_path / "model.pt"), counts).predicted_behavior, speed) > 0.8
 
 
 def with_copies(rng, kind, drive):

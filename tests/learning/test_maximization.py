@@ -67,7 +67,7 @@ def test_marks_reach_the_mode_under_a_normal_inverse_wishart_prior(given):
 def test_a_noise_reaches_its_mean_square_in_one_step(sigma, growth):
     noise, count = make_process(sigma_y=sigma).latent_noise, torch.tensor([0.01, 0.03]).double()
     squares = count * noise.variance * torch.tensor([growth, 1])
-    maximize_law(noise, torch.stack([count, squares]), tolerance=1e-9)
+    maximize_law(noise, torch.stack([count, squares]), steps=1, tolerance=1e-9)
     assert_allclose(noise.variance, squares / count if sigma == "learned" else squares.sum() / count.sum(), rtol=1e-9)
 
 

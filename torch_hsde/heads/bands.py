@@ -76,7 +76,7 @@ class _TuningSpread:
             variance = variance + (self.rbfs.at(mean) @ self.axes).square() @ self.variances
         offset, unit = self.head.predictor_units()
         center, deviation = offset + unit * predictor, unit * variance.clamp(min=0).sqrt()
-        total = torch.zeros_like(center)
+        total = 0 * center
         for node, weight in normal_quadrature(_NODES).items():
             total = total + weight * (self.head.likelihood.mean(center + node * deviation) - rates).square()
         return total

@@ -264,7 +264,7 @@ def observed_log_prob(
     A missing entry borrows its channel's `fill_values` (M,), which are in the support: a masked NaN spoils gradients.
     """
     seen = ~z.isnan()
-    is_whole = not z.numel() or (z.is_cpu and bool(seen.all()))
+    is_whole = not z.numel() or (z.is_cpu and seen.all())
     if not is_whole:
         if fill_values is None:  # a guess: where some values are 0 or 1, every common law allows 1
             values = z.detach().nan_to_num(-math.inf)

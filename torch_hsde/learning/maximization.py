@@ -106,7 +106,7 @@ class Statistics(NamedTuple):
 
 @torch.no_grad()
 def maximize_process(process: LatentProcess, statistics: Statistics) -> None:
-    """Takes a step on each of its laws. The preconditioners make that nearly the whole way, so EM needs no more.
+    """Takes two steps on each of its laws. The preconditioners make that nearly the whole way, so EM needs no more.
 
     The noises' objectives are of one sample, so their tolerance is finer.
     """
@@ -119,7 +119,7 @@ def maximize_process(process: LatentProcess, statistics: Statistics) -> None:
     process.waits.constrain()
 
 
-def maximize_law(law: Any, statistics: object, steps: int = 1, tolerance: float = TOLERANCE) -> None:
+def maximize_law(law: Any, statistics: object, steps: int = 2, tolerance: float = TOLERANCE) -> None:
     """Fits a module that has an `objective` and a `preconditioner` of its `statistics`."""
     evaluate = partial(_value_and_gradient, partial(law.objective, statistics))
     ascend(law, evaluate, law.preconditioner(statistics), steps, tolerance)

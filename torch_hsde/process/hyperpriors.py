@@ -16,7 +16,7 @@ _FAMILIES: dict[str, Any] = {
 }
 
 
-def describe(name: str, prior: object, *allowed: str) -> dict[str, Any] | None:
+def describe(name: str, prior: Any, *allowed: str) -> dict[str, Any] | None:
     """A prior on a positive number as plain data, which YAML and a safe checkpoint can hold."""
     if prior is None:
         return None
