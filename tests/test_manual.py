@@ -126,3 +126,10 @@ def test_each_plots_signature_is_documented(name):
     bare = inspect.Signature([parameter.replace(annotation=parameter.empty) for parameter in parameters])
     assert f"`{name}{bare}`".replace("'", '"') in text_of("docs/plots.md")
     assert f"(images/gallery/{name}.png)" in text_of("docs/plots.md")
+
+
+def test_the_contributors_map_names_each_source_file_once():
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "contributing.md").read_text(encoding="utf-8"))
+    packages = ROOT / "torch_hsde", ROOT / "lightning_modules"
+    files = [path.relative_to(package) for package in packages for path in package.rglob("[a-z]*.py")]
+    assert sorted(named) == sorted(path.as_posix() for path in files)
