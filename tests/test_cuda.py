@@ -75,7 +75,7 @@ class ImitatedCuda(TorchFunctionMode):
             answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
             if function.__self__.__name__ in answers:
                 return answers[function.__self__.__name__]
-        if name == "numpy" and marked[0]:
+        if name == "numpy" and marked[0] and not kwargs.get("force"):
             raise TypeError("can't convert a cuda:0 tensor to numpy")
         if name in ("_parse_to", "device", "backward", "__deepcopy__"):
             result = function(*args, **kwargs)
