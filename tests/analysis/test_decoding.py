@@ -105,3 +105,12 @@ def test_an_angle_is_decoded_around_its_circle(results, decoder):
     assert decoding.score == pytest.approx(expected)
     assert decode(tuned, heading.rename("heading").drop_attrs(), decoder=decoder).score == pytest.approx(expected)
     assert decode(results, heading, decoder=decoder).score < 0.1
+
+
+def test_the_result_is_a_tuple_of_four_that_carries_its_test(results):
+    decoding = decode(results)
+    score, r2, predictions, fold = decoding
+    assert isinstance(decoding, tuple) and len(decoding) == 4 and list(decoding._asdict())[1] == "r2"
+    assert score == pytest.approx(r2.mean()) and predictions.ndim == 3 and fold.ndim == 2
+    assert decoding.chance.dims == decoding.p_value.dims == r2.dims
+    assert "p_value" in repr(decoding)

@@ -1,10 +1,9 @@
 """Cross-validated decoding of behaviour, tested against shifts in time, and refused where the model was told it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import combinations
 from math import ceil, nan
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -32,9 +31,15 @@ _LEAST_FOLDS = 3  # one to predict, one to choose the penalty on, and one to fit
 _SHIFTS, _MOST_VALUES = 99, 2**23  # and the shifted values that are decoded at once
 
 
-@dataclass
-class Decoding:
-    """Behaviour as predicted by decoders that never saw it. It unpacks to the first four attributes.
+class _Unpacked(NamedTuple):
+    score: float
+    r2: "DataArray"
+    predictions: "DataArray"
+    fold: "DataArray"
+
+
+class Decoding(_Unpacked):
+    """Behaviour as predicted by decoders that never saw it. It is a tuple of the first four attributes.
 
     Attributes:
         score: the mean of `r2`.
@@ -45,18 +50,11 @@ class Decoding:
         p_value: (behavior_name,) the share of 100 shifts, the true one included, that score as well as that does.
     """
 
-    score: float
-    predictions: "DataArray"
-    fold: "DataArray"
-    r2: "DataArray"
     chance: "DataArray"
     p_value: "DataArray"
 
-    def __getitem__(self, index: int) -> "float | DataArray":
-        return (self.score, self.r2, self.predictions, self.fold)[index]
-
     def __repr__(self) -> str:
-        table = self.r2.to_series().to_frame().assign(chance=self.chance, p_value=self.p_value)
+        table = self.r2.to_series().to_frame().assign(**vars(self))
         return f"Decoding with a mean R2 of {self.score:.3f}\n{table.round(3)}"
 
 
@@ -131,11 +129,13 @@ def decode(
 
     true, shifted = np.hsplit(np.array(scores), [1])
     p_value = (1 + (shifted >= true).sum(1)) / len(shifts)
-    summaries = {"r2": true[:, 0], "chance": np.quantile(shifted, 0.95, 1), "p_value": p_value}
     blank = predictions.count(("trial", "time")).drop_attrs()
-    labelled = {name: blank.copy(data=values).rename(name) for name, values in summaries.items()}
     fold_of_bins = results.event_probability.copy(data=np.where(usable, fold, nan)).drop_attrs(deep=False)
-    return Decoding(float(true.mean()), predictions, fold_of_bins.rename("fold"), **labelled)
+    r2_of_behaviors = blank.copy(data=true[:, 0]).rename("r2")
+    decoding = Decoding(float(true.mean()), r2_of_behaviors, predictions, fold_of_bins.rename("fold"))
+    decoding.chance = blank.copy(data=np.quantile(shifted, 0.95, 1)).rename("chance")
+    decoding.p_value = blank.copy(data=p_value).rename("p_value")
+    return decoding
 
 
 def _targets(results: "Dataset", behavior: "str | Sequence[str] | DataArray | None") -> "DataArray":
