@@ -43,6 +43,13 @@ def test_a_chunk_is_its_bins_one_by_one(model):
         stream(Z[0, :5])
 
 
+def test_a_stream_lists_the_properties_that_it_can_give(model):
+    stream, of_a_bin = StreamingEncoder(model), {"covariance", "log_likelihood", "behavior_std"}
+    assert not of_a_bin & {*dir(stream)}
+    stream(Z[0, 0])
+    assert of_a_bin & {*dir(stream)} == {"covariance", "log_likelihood"}
+
+
 @pytest.fixture(scope="module")
 def driven():
     """A model with inputs and nonlinear dynamics, and its training data."""

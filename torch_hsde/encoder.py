@@ -176,8 +176,11 @@ class StreamingEncoder(_Encoder):
         self._chains = ChainCache()  # so that the first bin after a reset is not held up
 
     def __dir__(self) -> list[str]:
-        """Without the properties that can raise an error, since `torch.jit.trace` reads them before it is refused."""
-        return list({*super().__dir__()} - {"behavior_std", "covariance", "log_likelihood"})
+        """Without the properties that would raise an error, since `torch.jit.trace` reads them before it is refused."""
+        unready = set() if self._streams else {"covariance", "log_likelihood"}
+        if unready or not self.model.guide:
+            unready.add("behavior_std")
+        return list({*super().__dir__()} - unready)
 
     def extra_repr(self) -> str:
         return f"num_particles={self.num_particles}, seed={self.seed}, output={self.output!r}"
@@ -210,7 +213,7 @@ class StreamingEncoder(_Encoder):
         z = as_tensor(z)
         if z.dim() not in (2, 3):
             raise ValueError(f"A chunk must be (time, channels) or (batch, time, channels), not {tuple(z.shape)}.")
-        return self._take_in(z, inputs, z.shape[:-2])
+        return torch.stack(self._take_in(z, inputs, z.shape[:-2]), z.dim() - 2)
 
     @runs_the_filter
     def forward(self, z: ArrayLike, inputs: OptionalArray = None) -> Tensor:
@@ -228,7 +231,7 @@ class StreamingEncoder(_Encoder):
                 f"A bin must be (channels,) or (batch, channels), not {tuple(z.shape)}; "
                 "for consecutive bins use chunk(), and for whole trials LatentEncoder."
             )
-        return self._take_in(z, inputs, z.shape[:-1])
+        return self._take_in(z, inputs, z.shape[:-1])[0]
 
     @property
     def covariance(self) -> Tensor:
@@ -250,24 +253,27 @@ class StreamingEncoder(_Encoder):
         check_output("behavior_std", self.model.guide)
         return self._latest("behavior_std")
 
-    @torch.no_grad()
-    def _take_in(self, z: Tensor, inputs: OptionalArray, shape: torch.Size) -> Tensor:
+    def _take_in(self, z: Tensor, inputs: OptionalArray, shape: torch.Size) -> list[Tensor]:
         """The output for each bin of `z`, whose first axes are those of the streams, of that `shape`."""
-        streams = self._streams or Streams(self.model, shape, self.num_particles, self.seed, self._chains)
-        if shape != streams.shape:
+        if self._streams and shape != self._streams.shape:
             raise ValueError(
-                f"The bin's batch shape is {tuple(shape)}, but that of the bins before it was {tuple(streams.shape)}. "
-                "Each row is a stream of its own; pass consecutive bins to chunk(), or call reset() to start new "
-                "streams."
+                f"The bin's batch shape is {tuple(shape)}, but that of the bins before it was "
+                f"{tuple(self._streams.shape)}. Each row is a stream of its own; pass consecutive bins to chunk(), or "
+                "call reset() to start new streams."
             )
-        outputs = streams.take_in(z, inputs, self.output)
-        self._streams = streams  # only now, so that a refused bin starts nothing
-        return outputs.view(z.shape[:-1] + outputs.shape[2:]).to(self.model.process.basis)
+        with torch.no_grad():
+            streams = self._streams or Streams(self.model, shape, self.num_particles, self.seed, self._chains)
+            outputs = streams.take_in(z, inputs, self.output)
+        if not self._streams:  # only now, so that a refused bin starts nothing
+            self._streams = streams
+        return [self._as_returned(output, shape) for output in outputs]
 
     @torch.no_grad()
     def _latest(self, name: str) -> Tensor:
-        """`Streams.output`, in the shape of the bins' batch, and with the model's device and dtype."""
         if self._streams is None:
             raise ValueError(f"There is no {name} before the first bin; pass a bin first.")
-        output = self._streams.output(name).to(self.model.process.basis)
-        return output if self._streams.shape else output[0]
+        return self._as_returned(self._streams.output(name), self._streams.shape)
+
+    def _as_returned(self, output: Tensor, shape: torch.Size) -> Tensor:
+        """A `Streams.output` for a batch of that `shape`, with the model's device and dtype."""
+        return (output if shape else output[0]).to(self.model.process.basis)

@@ -91,12 +91,16 @@ def runs_the_filter(method: Method) -> Method:
         with without_autocast(device), own_threads():
             return method(module, *arguments, **keywords)
 
+    call = run
+
     @functools.wraps(method)
     def run_uncompiled(*arguments: Any, **keywords: Any) -> object:
+        nonlocal call
         if torch.compiler.is_exporting():
             raise NotImplementedError(_NO_GRAPH.format("torch.export"))
         # `disable` loads the compiler, which takes as long as importing torch. Until it is loaded, nothing compiles.
-        call = torch.compiler.disable(run) if "torch._dynamo" in sys.modules else run
+        if call is run and "torch._dynamo" in sys.modules:
+            call = torch.compiler.disable(run)
         return call(*arguments, **keywords)
 
     return cast(Method, run_uncompiled)
@@ -238,6 +242,7 @@ class HSDE(nn.Module):
             settings["guide"] = dict(self.guide.ranges)
         return settings
 
+    @runs_the_filter
     def forward(
         self,
         z: ArrayLike,
@@ -260,7 +265,12 @@ class HSDE(nn.Module):
             >>> model(spikes[:2], lengths=[30, 20]).lengths
             tensor([30, 20])
         """
-        return self._posterior(z, lengths, generator, events, inputs)
+        batch = with_inputs(self.process, self._batch(z, lengths), inputs)
+        if events is None:
+            estimate = self._infer(batch, draw_seed(generator))
+        else:
+            estimate = self._condition(batch, event_paths(events, self.dt, batch))
+        return self._mixed(batch, self._sde_posterior(batch, estimate))
 
     @runs_the_filter
     def predict(self, posterior: Posterior) -> Tensor:
@@ -427,24 +437,6 @@ class HSDE(nn.Module):
         save(self, path)
 
     # The steps of inference, which the encoders and the analyses share.
-
-    @runs_the_filter
-    def _posterior(
-        self,
-        z: ArrayLike,
-        lengths: OptionalArray,
-        generator: torch.Generator | None,
-        events: Events | None,
-        inputs: OptionalArray,
-        with_bands: bool = False,
-    ) -> Posterior:
-        """See `forward`, and `_mixed` for `with_bands`."""
-        batch = with_inputs(self.process, self._batch(z, lengths), inputs)
-        if events is None:
-            estimate = self._infer(batch, draw_seed(generator))
-        else:
-            estimate = self._condition(batch, event_paths(events, self.dt, batch))
-        return self._mixed(batch, self._sde_posterior(batch, estimate), with_bands=with_bands)
 
     def _batch(
         self, z: ArrayLike, lengths: OptionalArray = None, fractional: bool = False, causal: bool = False

@@ -342,27 +342,29 @@ class Streams:
             if follower:
                 follower.restart(stream)
 
-    def take_in(self, z: Tensor, inputs: OptionalArray, name: str) -> Tensor:
-        """The `output` (B, T, ...) of that `name` for each bin of `z`, with the axes `shape`, any time, and channels.
+    def take_in(self, z: Tensor, inputs: OptionalArray, name: str) -> list[Tensor]:
+        """The `output` of that `name` for each bin of `z`, which has the axes `shape`, any time, and channels.
 
         All the bins are checked before the first is taken in.
         """
         count, time_shape = self.filter.count, z.shape[len(self.shape) : -1]
-        z = z.cpu().reshape(count, time_shape.numel(), z.shape[-1])
-        is_ordinary = not z.is_complex() and self.filter.likelihood.is_ordinary(z.double().numpy())
+        steps = time_shape.numel()
+        bins = z.real.cpu().double().numpy().reshape(count, steps, z.shape[-1])
+        is_ordinary = not z.is_complex() and self.filter.likelihood.is_ordinary(bins)
         if not is_ordinary:
-            make_batch(self.model.head, z, fractional=True)
+            make_batch(self.model.head, z.reshape(bins.shape), fractional=True)
         if self.drive and inputs is not None:
             inputs = _for_each_stream(inputs, count, *time_shape, len(self.drive.kernel))
-        standardized = standardized_inputs(self.model.process, inputs, torch.ones(z.shape[:2], dtype=torch.bool))
+        if self.drive or inputs is not None:
+            standardized = standardized_inputs(self.model.process, inputs, torch.ones(count, steps, dtype=torch.bool))
         outputs = []
-        for step, recorded in enumerate(z.double().unbind(1)):
-            self.z = recorded.numpy().copy()
+        for step in range(steps):
+            self.z = bins[:, step].copy()
             if self.drive and standardized is not None:
                 self.drive.take_in(standardized[:, step])
-            self._advance(self.screen(recorded, is_ordinary))
+            self._advance(self.screen(torch.from_numpy(self.z), is_ordinary))
             outputs.append(self.output(name))
-        return torch.stack(outputs, 1)
+        return outputs
 
     def _advance(self, z: Tensor) -> None:
         """Moves on by a float64 bin without artefacts, whose inputs have been taken in."""

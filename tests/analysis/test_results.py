@@ -48,7 +48,7 @@ def test_names_times_and_labels_come_along(recording, results):
 def test_it_is_repeatable_in_pieces_of_any_size_and_leaves_the_random_state(model, recording, results, monkeypatch):
     state, sizes, whole = torch.get_rng_state(), [], posteriors._stretches
     monkeypatch.setattr(posteriors, "INFERENCE_STEPS", 130)
-    monkeypatch.setattr(posteriors, "_stretches", lambda *args: sizes.append(len(args[1].mean)) or whole(*args))
+    monkeypatch.setattr(posteriors, "_stretches", lambda *args: sizes.append(len(args[1].lengths)) or whole(*args))
     xr.testing.assert_allclose(infer(model, recording), results, atol=1e-4)
     assert max(sizes) <= 4 and torch.equal(torch.get_rng_state(), state)
     assert_allclose(infer(model, [recording.trials[4].numpy()]).latents[0], results.latents[4], atol=1e-4)

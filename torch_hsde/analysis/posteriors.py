@@ -16,8 +16,9 @@ from torch_hsde.data.batches import INFERENCE_STEPS, even_slices, group_by_lengt
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.guide import Ranges
-from torch_hsde.inference.batch import with_inputs
+from torch_hsde.inference.batch import Batch, with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
+from torch_hsde.inference.resampling import draw_seed
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import MixedPosterior, Posterior
 from torch_hsde.process.dynamics import Dynamics
@@ -72,20 +73,19 @@ def infer_trials(
 ) -> Iterator[tuple[tuple[int, int], Stretch]]:
     """Each stretch of results, after the index of its trial and its first bin. Most trials are one stretch."""
     view = _without_expectations(model) if causal else model
+    # A causal filter draws what a stream with that seed does; the smoother, what the model does from a generator.
+    filter_seed = seed if causal else draw_seed(torch.Generator().manual_seed(seed))
 
     def infer(indices: list[int], bins: slice = slice(None)) -> Iterator[Stretch]:
-        z, lengths = pad_trials(_pick(trials, indices, bins))
         padded_inputs = pad_inputs(_pick(inputs, indices, bins))
-        if causal:  # each bin from those up to it
-            with without_autocast(model.initialized.device), own_threads():
-                batch = with_inputs(view.process, view._batch(z, lengths, causal=True), padded_inputs)
-                whole = make_posterior(view.process, view._infer(batch, seed), batch)
-                filtered = filtered_posterior(view, batch, whole, DEFAULT_PARTICLES, seed)
-                posterior = view._mixed(batch, filtered, causal=True)
-        else:
-            generator = torch.Generator().manual_seed(seed)
-            posterior = model._posterior(z, lengths, generator, None, padded_inputs, with_bands=True)
-        return _stretches(view, posterior, padded_inputs, model.dynamics == "nonlinear")
+        with without_autocast(model.initialized.device), own_threads():
+            batch = view._batch(*pad_trials(_pick(trials, indices, bins)), causal=causal)
+            batch = with_inputs(view.process, batch, padded_inputs)
+            posterior = make_posterior(view.process, view._infer(batch, filter_seed), batch)
+            if causal:
+                posterior = filtered_posterior(view, batch, posterior, DEFAULT_PARTICLES, seed)
+            posterior = view._mixed(batch, posterior, causal, with_bands=True)
+        return _stretches(view, batch, posterior, padded_inputs, model.dynamics == "nonlinear")
 
     with tqdm(
         desc="Inferring",
@@ -108,15 +108,15 @@ def infer_trials(
                 yield (index, first), stretch
 
 
-def _stretches(model: HSDE, posterior: Posterior, inputs: Tensor | None, is_nonlinear: bool) -> Iterator[Stretch]:
-    """Each trial of a batch with any `inputs` (batch, time, k), without its padding."""
+def _stretches(
+    model: HSDE, batch: Batch, posterior: Posterior, inputs: Tensor | None, is_nonlinear: bool
+) -> Iterator[Stretch]:
+    """Each trial of a `batch` with any `inputs` (batch, time, k), without its padding."""
     latents, rates = posterior.mean, model.predict(posterior)
     spread = getattr(posterior, "rate_std", None)
     if spread is None:
-        spread = torch.zeros_like(rates)
-        inside = torch.arange(rates.shape[1], device=rates.device) < posterior.lengths[:, None]
         with own_threads():
-            spread[inside] = rate_std(model.head, latents[inside], posterior.covariance[inside], rates[inside])
+            spread = batch.unpack(rate_std(model.head, *map(batch.pack, (latents, posterior.covariance, rates))))
     series = {
         "latents": latents,
         "latent_std": posterior.std,
@@ -131,8 +131,8 @@ def _stretches(model: HSDE, posterior: Posterior, inputs: Tensor | None, is_nonl
         series["chain_weight"] = getattr(posterior, "chain_weight", 0 * posterior.event_probability)
     if model.guide and isinstance(posterior, MixedPosterior):
         series["predicted_behavior"], series["predicted_behavior_std"] = posterior.behavior.unbind(2)
-    if inputs is not None and (response := model.process.response):
-        driven = model.process.frame.vectors(response(response.standardize(inputs.to(latents.device)).to(latents)))
+    if inputs is not None and batch.drive is not None:
+        driven = model.process.frame.vectors(batch.unpack(batch.drive))
         series |= {"inputs": inputs.to(latents), "driven_latents": driven, "undriven_latents": latents - driven}
 
     for row, length in enumerate(posterior.lengths.tolist()):
