@@ -91,11 +91,6 @@ class MixedPosterior(Posterior):
         vars(self).update(extras)
         return self
 
-    def _replace(self, **fields: Any) -> Posterior:  # type: ignore[override]
-        """The extras are of the mean and the covariance, so they go if one of those is replaced."""
-        replaced = Posterior(**self._asdict() | fields)
-        return replaced if {"mean", "covariance"} & {*fields} else MixedPosterior(*replaced).carrying(**vars(self))
-
     def to(self, device: torch.device | str, **options: Any) -> Posterior:
         """On another device. Lightning moves predictions with this, and would otherwise drop the extras."""
         return _map(self, lambda tensor: tensor.to(device, **options))

@@ -19,13 +19,14 @@ from torch.linalg import eigh
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import parallel_map
+from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.analysis.sampling import Sample, infer_sample, never_fatal
 from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.heads.groups import groups_of, spike_sizes
-from torch_hsde.learning.catalogue.building import log_score, quietly
-from torch_hsde.learning.catalogue.pieces import sample_of
+from torch_hsde.learning.catalogue.building import log_score
+from torch_hsde.learning.catalogue.pieces import quietly, sample_of
 from torch_hsde.model import HSDE
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
 
@@ -210,7 +211,7 @@ def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
         plain = z.mean(0)  # which is much quicker
         return z.nanmean(0) if plain.isnan().any() else plain
 
-    edges = np.linspace(0, len(pieces), min(_BLOCKS, len(pieces)) + 1).round().astype(int)
+    edges = evenly_spread(len(pieces) + 1, _BLOCKS + 1)
     return torch.stack(parallel_map(mean, list(pairwise(edges)))).double()
 
 

@@ -1,6 +1,5 @@
 """Writes the results of `infer` for other programs. A file appears whole or not at all."""
 
-import os
 import re
 import shutil
 import uuid
@@ -18,15 +17,13 @@ from torch_hsde.analysis.queries import check_results, inside_trials, label_name
 from torch_hsde.analysis.results import free_name
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed
-from torch_hsde.saving.atomic import shielded, write_atomically
+from torch_hsde.saving.atomic import FilePath, shielded, write_atomically
 
 if TYPE_CHECKING:
     import h5py
     from pynapple import Tsd, TsdFrame
     from pynwb import ProcessingModule
     from xarray import Dataset
-
-FilePath = str | os.PathLike[str]
 
 _NOT_IN_A_NAME = re.compile(r"[/\x00-\x1f\x7f]|^\W|\s$|^$")
 

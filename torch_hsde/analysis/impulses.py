@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
+from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS, named_channels
 from torch_hsde.data.channels import model_names
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.model import HSDE
@@ -54,9 +54,7 @@ def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = Non
     response = getattr(getattr(model, "process", None), "response", None)
     if response is None:
         raise ValueError("responses needs a model that has inputs; fit one with fit(..., inputs=...).")
-    names = model_names(model.channel_names, channel_names, model.num_channels)
-    if len(names) != model.num_channels:
-        raise ValueError(f"There are {len(names)} channel_names for the model's {model.num_channels} channels.")
+    names = named_channels(model_names(model.channel_names, channel_names, model.num_channels), model.num_channels)
     frame, scale = model.process.frame, response.scale.double()[:, None, None]
     mean, covariance = frame.vectors(response.kernel(torch.float64)), frame.covariances(response.covariance.double())
     slopes, uncertainty = _slopes(model)

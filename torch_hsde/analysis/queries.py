@@ -1,6 +1,6 @@
 """What the analyses, the figures and the report ask of `infer`'s results: units, conditions, means and points."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import ceil, inf, nan
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -50,6 +50,15 @@ def behavior_of(results: "Dataset", names: str | list[str]) -> NDArray:
 
 def latent_names(results: "Dataset") -> list[str]:
     return [f"latent {number}" for number in results.latent.values]
+
+
+def named_channels(names: Sequence[str] | None, count: int) -> list[str]:
+    """The given `names` of `count` channels, or else their numbers."""
+    if names is None:
+        return [f"channel {index}" for index in range(count)]
+    if len(names) != count:
+        raise ValueError(f"channel_names has {len(names)} names; give one for each of the {count} channels.")
+    return list(map(str, names))
 
 
 def time_label(results: "Dataset") -> str:

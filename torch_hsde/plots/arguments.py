@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_hsde._utils.parameters import check_positive
 from torch_hsde.analysis.posteriors import drift_std
-from torch_hsde.analysis.queries import check_results, inside_trials
+from torch_hsde.analysis.queries import check_results, inside_trials, named_channels
 from torch_hsde.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -123,15 +123,6 @@ def check_index(name: str, index: int, count: int) -> int:
     if not isinstance(index, numbers.Integral) or not -count <= index < count:
         raise ValueError(f"{name} must be a whole number from 0 to {count - 1}, not {index!r}.")
     return int(index) % count
-
-
-def named_channels(names: Sequence[str] | None, count: int) -> list[str]:
-    """The given `names` of `count` channels, or else their numbers."""
-    if names is None:
-        return [f"channel {index}" for index in range(count)]
-    if len(names) != count:
-        raise ValueError(f"channel_names has {len(names)} names; give one for each of the {count} channels.")
-    return list(map(str, names))
 
 
 def as_list(channels: object) -> list:

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import permutations
 from math import ceil, floor, log10
 from typing import Any
 
@@ -110,18 +109,6 @@ def color_map(given: Colors, default: str) -> Colormap:
         return colormaps.get_cmap(given or default)  # type: ignore[arg-type]
     shades = list(map(as_hex, [given] if isinstance(given, str) else given))
     return LinearSegmentedColormap.from_list("colors", ["white"] * (2 - len(shades)) + shades)
-
-
-def label_edges(axes: Sequence[Axes]) -> None:
-    """Drops an axis' name where the panel below, or the one to the left, has the same."""
-    for ax, other in permutations(axes, 2):
-        x, y = ax.get_position().p0 - other.get_position().p0
-        if abs(x) < 1e-6 < y and other.get_xlabel() in (ax.get_xlabel(), ""):
-            ax.set_xlabel("")
-            if np.allclose(ax.get_xlim(), other.get_xlim()):
-                ax.tick_params(labelbottom=False)
-        if abs(y) < 1e-6 < x and other.get_ylabel() in (ax.get_ylabel(), ""):
-            ax.set_ylabel("")
 
 
 def stack_height(rows: int) -> float:

@@ -25,6 +25,7 @@ from torch_hsde.analysis.queries import (
     inside_trials,
     label_names,
     latent_names,
+    named_channels,
     per_second,
     time_label,
 )
@@ -41,7 +42,6 @@ from torch_hsde.plots.arguments import (
     channel_index,
     check_index,
     matched,
-    named_channels,
     one_trial,
     trial_of,
 )

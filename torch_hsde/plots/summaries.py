@@ -14,7 +14,7 @@ from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, psth_panels, re
 from torch_hsde.analysis.queries import Group, choose_label, group_trials, is_session, time_label
 from torch_hsde.data.names import match
 from torch_hsde.plots.arguments import as_list, channel_index
-from torch_hsde.plots.canvas import Panels, draw, label_edges, legend, new_figure, panels, time_axes
+from torch_hsde.plots.canvas import Panels, draw, legend, new_figure, panels, time_axes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -124,9 +124,9 @@ def _draw_panels(shown: list[Panel], axes: list[Axes], x_name: str, by: str | No
     """With one legend for all, of the label `by`."""
     for ax, (title, unit, curves) in zip(axes, shown, strict=True):
         time_axes(ax, unit, start).set_title(title, fontsize="medium", parse_math=False)
-        ax.set_xlabel(x_name, parse_math=False)
+        cell = ax.get_subplotspec()
+        ax.set_xlabel("" if cell and not cell.is_last_row() else x_name, parse_math=False)
         entries = draw(ax, curves)
-    label_edges(axes)
     return legend(ax, entries, beside=True, title=by, among=axes)
 
 

@@ -30,7 +30,7 @@ from torch_hsde.analysis.curves import (
     points_of,
     raster,
 )
-from torch_hsde.analysis.queries import BAND, are_informative, latent_names, liveliest, thinned
+from torch_hsde.analysis.queries import BAND, are_informative, latent_names, liveliest, named_channels, thinned
 from torch_hsde.data import Recording
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.heads.groups import has_given_loadings
@@ -47,7 +47,6 @@ from torch_hsde.plots.arguments import (
     channel_index,
     check_index,
     matched,
-    named_channels,
     one_trial,
     prediction_of,
     trial_of,
