@@ -75,9 +75,6 @@ def save_version_7_3(path, variables):
 
 @pytest.fixture(params=["5", "7.3"])
 def mat_file(request, tmp_path):
-    if request.param == "7.3":
-        pytest.importorskip("pymatreader")
-
     def write(**variables):
         (scipy.io.savemat if request.param == "5" else save_version_7_3)(tmp_path / "data.mat", variables)
         return tmp_path / "data.mat"
@@ -128,10 +125,10 @@ def test_sparse_matrices_respect_the_size_limit(tmp_path, refused):
     refused("`max_gigabytes`", tmp_path / "data.mat", dt=0.1, max_gigabytes=1e-7)
 
 
-def test_version_7_3_names_its_extra(tmp_path, monkeypatch, refused):
+def test_version_7_3_needs_no_extra(tmp_path, monkeypatch):
     save_version_7_3(tmp_path / "data.mat", {"x": BLOCK[0]})
     monkeypatch.setitem(sys.modules, "pymatreader", None)
-    refused(r"torch-hsde\[matlab\]", tmp_path / "data.mat", ImportError, dt=0.1)
+    assert_trials(read(tmp_path / "data.mat", dt=0.1), BLOCK[:1])
 
 
 def test_npy_files(tmp_path, refused):

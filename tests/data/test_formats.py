@@ -157,7 +157,6 @@ def test_a_variable_for_each_channel(mat_file):  # noqa: F811
 
 
 def test_version_7_3_loads_only_what_is_asked_for(tmp_path):
-    pytest.importorskip("pymatreader")
     path = tmp_path / "data.mat"
     save_version_7_3(path, {"x": VALUES, "s": struct(y=[VALUES])})
     with h5py.File(path, "r+") as file:

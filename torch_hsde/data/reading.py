@@ -147,8 +147,9 @@ def read(
         30
     """
     given = {name: value for name, value in locals().items() if name not in ("source", "trials", "behavior", "verbose")}
-    options = with_side_tables(Options(**given), trials, behavior)
+    options = Options(**given)
     with options.open_files:
+        options = with_side_tables(options, trials, behavior)
         samples = _read_path(source, options) if isinstance(source, str | PathLike) else _read_memory(source, options)
         cut(samples, options)
     audit_clocks(samples, options)

@@ -5,8 +5,8 @@ A file becomes variables with dotted names. Of version 7.3, only those that are 
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from math import prod
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.data.files import load_npy, opening, require
+from torch_hsde.data.files import load_npy, opening
 from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
@@ -53,7 +53,7 @@ class Stored:
 
 def read_matlab(path: Path, options: Options) -> Samples:
     load = partial(unpack, path=path, options=options)
-    variables = options.open_files.enter_context(open_variables(path))
+    variables = open_variables(path, options)
     if not options.axes:
         if "iscell" in variables and "F" in variables:
             return _read_fall(variables, path, load, options)
@@ -69,16 +69,15 @@ def read_matlab(path: Path, options: Options) -> Samples:
 
 def read_eeglab(path: Path, options: Options) -> Samples:
     """Values stay in the file's own unit, which MNE takes for microvolts."""
-    with open_variables(path) as variables:
-        fields = {name.removeprefix("EEG."): value for name, value in variables.items()}
-        if not {"data", "srate", "nbchan"} <= set(fields):
-            raise ValueError(f"{path.name} is no EEGLAB data set: it lacks data, srate or nbchan.")
-        num_trials = int(fields.get("trials", [1])[0])
-        if isinstance(fields["data"], str) or any(name.startswith("chanlocs") for name in fields):
-            return read_mne_file(path, options, num_trials > 1, scale=1e6)
-        # MNE opens no set that lacks the list of channels.
-        options.accept("an EEGLAB file")
-        values = unpack(fields["data"], path, options).reshape(int(fields["nbchan"][0]), -1, num_trials)
+    fields = {name.removeprefix("EEG."): value for name, value in open_variables(path, options).items()}
+    if not {"data", "srate", "nbchan"} <= set(fields):
+        raise ValueError(f"{path.name} is no EEGLAB data set: it lacks data, srate or nbchan.")
+    num_trials = int(fields.get("trials", [1])[0])
+    if isinstance(fields["data"], str) or any(name.startswith("chanlocs") for name in fields):
+        return read_mne_file(path, options, num_trials > 1, scale=1e6)
+    # MNE opens no set that lacks the list of channels.
+    options.accept("an EEGLAB file")
+    values = unpack(fields["data"], path, options).reshape(int(fields["nbchan"][0]), -1, num_trials)
     times = fields.get("xmin", 0) + np.arange(values.shape[1]) / fields["srate"]
     return replace(of_arrays(list(values.T)), times=[times] * num_trials)
 
@@ -178,25 +177,17 @@ def _depth(data: object) -> int:
     return (len(filled) > 1) + max(map(_depth, filled), default=0)
 
 
-@contextmanager
-def open_variables(path: Path) -> Iterator[Variables]:
+def open_variables(path: Path, options: Options) -> Variables:
     """Squeezed arrays, text, `Stored` arrays and nested `Cells`; None for an object that cannot be read."""
     import h5py
     from scipy.io.matlab import loadmat, matfile_version
 
-    with ExitStack() as stack:
-        with opening(path, "a MATLAB file"), path.open("rb") as file:
-            if matfile_version(file)[0] < 2:
-                content = {name: _simplify(value, name) for name, value in loadmat(file).items() if name[:2] != "__"}
-            else:
-                read_mat = require("pymatreader", "matlab", f"{path.name}, a MATLAB 7.3 file,").read_mat
-                root = stack.enter_context(h5py.File(path))
-                content = _outline_members(root)
-                # pymatreader loads a variable whole or not at all, so it serves for those that are one array.
-                for name, value in content.items():
-                    if isinstance(value, Stored) and root[name].attrs["MATLAB_class"] != b"cell":
-                        value.load = partial(lambda name: read_mat(path, [name])[name], name)
-        yield _flatten(content)
+    with opening(path, "a MATLAB file"), path.open("rb") as file:
+        if matfile_version(file)[0] < 2:
+            content = {name: _simplify(value, name) for name, value in loadmat(file).items() if name[:2] != "__"}
+        else:  # version 7.3 is HDF5
+            content = _outline_members(options.open_files.enter_context(h5py.File(path)))
+    return _flatten(content)
 
 
 def unpack(value: object, path: Path, options: Options) -> Any:

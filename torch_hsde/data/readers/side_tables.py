@@ -180,10 +180,8 @@ def _load_file(path: Path, options: Options, of_trials: bool) -> object:
     if suffix == ".npz":
         return _columns_among(load_npz(path))
     if suffix == ".mat":
-        with open_variables(path) as variables:
-            return _columns_among(
-                {name: unpack(value, path, options) for name, value in variables.items() if value is not None}
-            )
+        variables = open_variables(path, options).items()
+        return _columns_among({name: unpack(value, path, options) for name, value in variables if value is not None})
     columns, notes, _ = load_columns(path, options, of_trials)
     if of_trials and NUMBERS_AS_NAMES in notes:
         warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
