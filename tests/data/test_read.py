@@ -98,3 +98,14 @@ def test_empty_and_foreign_files_are_named(suffix, tmp_path, refused):
     refused("is empty", path)
     path.write_bytes(b"\x89PNG" + bytes(range(256)))
     refused(f"data{suffix}.* (damaged|not UTF-8)", path)
+
+
+def test_a_warning_names_the_line_that_called_read():
+    with pytest.warns(UserWarning, match="as spike times do") as caught:
+        read(np.random.default_rng(0).exponential(size=50).cumsum(), dt=0.1)
+    assert caught[0].filename == __file__
+
+
+def test_what_is_worked_out_while_reading_is_no_keyword():
+    with pytest.raises(TypeError, match="unexpected keyword argument 'first_date'"):
+        read(np.ones((5, 2)), dt=0.1, first_date=None)

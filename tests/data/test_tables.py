@@ -212,3 +212,11 @@ def test_a_folder_holds_a_trial_a_file_in_natural_order(tmp_path, csv_file, refu
     refused("trial_11.csv and trial_2.csv differ in their columns: unit_2", tmp_path)
     np.save(tmp_path / "trial_12.npy", np.ones(3))
     refused("mixes .csv, .npy", tmp_path)
+
+
+def test_a_long_pause_in_frame_numbers_begins_a_trial_as_one_in_times_does():
+    frames = np.r_[0:20, 1000:1020]
+    for clock in ({"frame": frames}, {"time": frames / 10}):
+        recording = read(pd.DataFrame(clock | {"roi_1": np.cos(frames)}), dt=0.1)
+        assert_array_equal(np.stack(recording.trials), np.cos(frames).reshape(2, 20, 1))
+        assert recording.onsets == (0, 100)

@@ -3,12 +3,12 @@
 `values` are one behaviour's, (time,). The unit "angle" stands for degrees or radians, whichever the values suggest.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from torch_hsde.data.names import has_role
+from torch_hsde.data.clock import steps_within
+from torch_hsde.data.names import has_role, matches_any, warn
 from torch_hsde.data.options import Options
 
 Ends = tuple[float, float]  # of a circle, such as (0, 360)
@@ -53,16 +53,18 @@ def evident_range(trials: Sequence[np.ndarray]) -> Ends | None:
     turn = whole_turn(values)
     if not turn:
         return None
-    steps = abs(np.concatenate(list(map(np.diff, trials)))) / turn
+    steps = abs(steps_within(trials)) / turn
     return angle_range(values, "angle") if np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)) else None
 
 
 def unit_of(name: str, stated: str, trials: Sequence[np.ndarray], options: Options) -> str:
-    """A behaviour's unit as `Options.unit_of` gives it, or "angle" if its (time,) `trials` show it to be one."""
-    unit = options.unit_of(name, stated)
-    if is_angle(name, unit) or "/" in unit or options.as_is or options.angles == []:
-        return unit
-    return "angle" if evident_range([values[values != -1] for values in trials]) else unit  # -1 may mark a missing one
+    """A behaviour's `stated` unit, or "angle" if `angles` names it or its (time,) `trials` show it to be one."""
+    if matches_any(options.angles, name):
+        return stated if stated.lower().startswith(("deg", "rad")) else "angle"
+    if is_angle(name, stated) or "/" in stated or options.as_is or options.angles == []:
+        return stated
+    # -1 may mark a missing one.
+    return "angle" if evident_range([values[values != -1] for values in trials]) else stated
 
 
 def marks_missing(values: np.ndarray) -> bool:
@@ -99,10 +101,9 @@ def r_squared(truth: np.ndarray, predicted: np.ndarray, ends: Ends | None) -> fl
 def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
     """Of values that were not taken for an angle."""
     if whole_turn(values):
-        warnings.warn(
+        warn(
             f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, name it in "
-            "`angles` when you read the data, so that its bins are averaged along the circle too.",
-            stacklevel=3,
+            "`angles` when you read the data, so that its bins are averaged along the circle too."
         )
 
 
@@ -112,8 +113,7 @@ def _warn_of_another_period(values: np.ndarray, name: str) -> None:
         return
     steps, extent = abs(np.diff(values)), np.ptp(values)
     if 0 < np.median(steps) < extent / 50 and steps.max() > 0.95 * extent:
-        warnings.warn(
+        warn(
             f"{name!r} wraps around short of a whole turn, but `angles` are in degrees or radians, so it is averaged "
-            "wrongly there. Rescale it to run from 0 to 360.",
-            stacklevel=3,
+            "wrongly there. Rescale it to run from 0 to 360."
         )

@@ -1,14 +1,13 @@
 """Arithmetic on times that rounding error cannot upset: the bin of a time, the bins of an interval, and even grids."""
 
-import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Sized
 from math import inf
 from sys import float_info
 from typing import NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.names import counted, duration
+from torch_hsde.data.names import counted, duration, warn
 
 Times = np.ndarray  # (n,) seconds
 Seconds = float | Times
@@ -115,6 +114,16 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     return _nearest_bins(trials, name, dt) if follows_dt else Grid(step, places, trials, jitter)
 
 
+def times_if_gaps(numbers: Iterable[np.ndarray], name: str, dt: float | None) -> list[Times]:
+    """From each trial's (samples,) frame or row `numbers`, their times if some were skipped; otherwise none."""
+    places = place_on_grid([trial.astype(float) for trial in numbers], name).places
+    return [dt * bins for bins in places] if dt and any(steps_within(places) > 1) else []
+
+
+def lengths_of(trials: Iterable[Sized]) -> Indices:
+    return np.array(list(map(len, trials)))
+
+
 def steps_within(trials: Iterable[np.ndarray]) -> np.ndarray:
     """The (n,) differences between neighbours, in all of the (samples,) `trials`."""
     return np.concatenate(list(map(np.diff, trials)))
@@ -153,7 +162,7 @@ def _nearest_bins(trials: Sequence[Times], name: str, dt: float) -> Grid:
     if shared := (steps == 0).sum():
         notes.append(f"{counted(shared, 'sample')} joined another in its bin")
     if shared > 0.2 * len(steps):
-        warnings.warn(f"{name} puts {shared:,} samples in a bin with another; lower `dt`.", stacklevel=2)
+        warn(f"{name} puts {shared:,} samples in a bin with another; lower `dt`.")
     if np.median(steps) > 300:
         raise ValueError(f"{name} steps by about {np.median(steps) * dt:.3g}, far more than `dt`; give `time_unit`.")
     return Grid(dt, places, moved, dt / 2, notes)

@@ -2,7 +2,6 @@
 
 import importlib
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatch
@@ -15,6 +14,8 @@ import numpy as np
 from charset_normalizer import from_bytes
 from numpy.lib.format import open_memmap, read_array
 from numpy.lib.npyio import NpzFile
+
+from torch_hsde.data.names import warn
 
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
 # Among all encodings, the few accents of a table would be taken for Arabic. The wide ones are full of zero bytes.
@@ -121,10 +122,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         # One code page cannot be told from another by its bytes.
         if encoding == "cp1252" and (accent := re.search(r"[^\0-\x7f].{0,10}", str(guess))):
             line = content.count(b"\n", 0, accent.start()) + 1
-            warnings.warn(
+            warn(
                 f"{path.name} was read as Windows-1252 (line {line}: {accent[0]!r}); "
-                "if that looks wrong, give its `encoding`.",
-                stacklevel=2,
+                "if that looks wrong, give its `encoding`."
             )
     try:
         text = content.decode(encoding or "utf-8")

@@ -4,7 +4,6 @@ It also notices data that do not suit their step, their head or a fitted model, 
 """
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from torch.nn.functional import pad
 
 from torch_hsde.data.calcium import is_like_fluorescence
 from torch_hsde.data.compact import blocks
+from torch_hsde.data.names import warn
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counts_spikes, groups_of, spike_sizes
 
@@ -52,6 +52,19 @@ def infer_head(trials: Sequence[Tensor], dt: float | None = None) -> str:
     is_event = values > _rounding_error(values)
     event_share = (is_event.sum(0) / values.isfinite().sum(0))[is_event.any(0)]
     return "events" if values.numel() >= _LEAST_VALUES and event_share.median() <= _MOST_EVENTS else "gaussian"
+
+
+def are_numbers(values: np.ndarray) -> bool:
+    return values.dtype.kind in "iuf"
+
+
+def are_real(values: np.ndarray) -> bool:
+    """Numbers or booleans."""
+    return values.dtype.kind in "biuf"
+
+
+def are_counts(values: np.ndarray) -> bool:
+    return not ((values < 0) | (np.floor(values) < values)).any()
 
 
 def is_not_count(values: Tensor) -> Tensor:
@@ -144,16 +157,15 @@ def warn_if_step_is_odd(trials: Trials, dt: float, size: float | None) -> None:
         advice = "dt is the length of one bin, in seconds."
     else:
         return
-    warnings.warn(f"With dt = {dt:g} s, the channels fire at {rate:.3g} Hz on average. {advice}", stacklevel=3)
+    warn(f"With dt = {dt:g} s, the channels fire at {rate:.3g} Hz on average. {advice}")
 
 
 def warn_if_fluorescence(trials: Trials, dt: float) -> None:
     """Of `trials` that get the Gaussian head by default."""
     if _look_like_fluorescence(trials, dt):
-        warnings.warn(
+        warn(
             "Many channels rise fast and decay slowly, like calcium fluorescence, so the Gaussian head's latents will "
-            "lag. Read the data with deconvolve=True (--data.deconvolve true), or choose the Gaussian head yourself.",
-            stacklevel=3,
+            "lag. Read the data with deconvolve=True (--data.deconvolve true), or choose the Gaussian head yourself."
         )
 
 
@@ -196,7 +208,7 @@ def require_same_units(trials: Trials, head: Head) -> None:
 
 def rises_like_spikes(values: np.ndarray, spread: float = 1.5) -> bool:
     """Whether (n,) values only rise, at steps whose quartiles differ by a factor that no clock or ramp shows."""
-    if len(values) < 4 or not _never_falls(values):
+    if len(values) < 4 or not never_falls(values):
         return False
     steps = np.diff(values)
     shorter, longer = np.quantile(steps, [0.25, 0.75])
@@ -209,7 +221,7 @@ def padded_trains(lines: Iterable[np.ndarray]) -> list[np.ndarray] | None:
     trains = []
     for line in lines:
         train = line[: np.flatnonzero(abs(line) > 0).max(initial=-1) + 1]
-        if not _never_falls(train):
+        if not never_falls(train):
             return None
         trains.append(train)
     verdicts = [rises_like_spikes(train) for train in trains if len(train) >= 4]
@@ -218,7 +230,7 @@ def padded_trains(lines: Iterable[np.ndarray]) -> list[np.ndarray] | None:
 
 def times_and_units(first: np.ndarray, second: np.ndarray) -> tuple[int, int] | None:
     """The positions of the times and the units, if two (n,) vectors hold one spike a row."""
-    if len(first) != len(second) or not {first.dtype.kind, second.dtype.kind} <= set("iuf"):
+    if len(first) != len(second) or not (are_numbers(first) and are_numbers(second)):
         return None
     for order, times, units in (((0, 1), first, second), ((1, 0), second, first)):
         ids = np.unique(units)
@@ -230,6 +242,6 @@ def times_and_units(first: np.ndarray, second: np.ndarray) -> tuple[int, int] | 
     return None
 
 
-def _never_falls(values: np.ndarray) -> bool:
+def never_falls(values: np.ndarray) -> bool:
     """Whether (n,) values are numbers in rising order."""
-    return values.dtype.kind in "iuf" and bool((values[1:] >= values[:-1]).all())
+    return are_numbers(values) and bool((values[1:] >= values[:-1]).all())

@@ -1,9 +1,12 @@
 """Names: the role and the unit that one gives away, picking things by them, and wording them for messages."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from itertools import chain
+from inspect import currentframe
+from itertools import chain, takewhile
+from traceback import walk_stack
 
 _TICKS_PER_SECOND = {
     1.0: r"s|secs?|seconds?",
@@ -108,6 +111,15 @@ def matches(pattern: str, name: str) -> bool:
     return pattern == name or fnmatchcase(name.casefold(), pattern.casefold())
 
 
+def matches_any(patterns: Iterable[str] | None, name: str) -> bool:
+    return any(matches(pattern, name) for pattern in patterns or ())
+
+
+def like(pattern: str, names: Iterable[str]) -> list[str]:
+    """Those of the names that a glob pattern picks, if any."""
+    return [name for name in names if matches(pattern, name)]
+
+
 def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:
     """The names that a source states if there is a different one for each thing, and otherwise `fallback`."""
     stated = [str(name) for name in names if isinstance(name, str) and name]
@@ -134,6 +146,13 @@ def listed(things: Iterable[object], most: int = 12) -> str:
     if len(words) > most:
         words[most - 2 : -1] = ["..."]
     return ", ".join(words) or "none"
+
+
+def warn(message: str) -> None:
+    """Warns in the name of the line that called into this package, however deep the cause was found."""
+    callers = (frame for frame, _ in walk_stack(currentframe()))
+    inside = takewhile(lambda frame: "torch_hsde." in str(frame.f_globals.get("__name__")), callers)
+    warnings.warn(message, stacklevel=1 + len(list(inside)))
 
 
 def counted(count: int, noun: str) -> str:

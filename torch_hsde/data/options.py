@@ -11,7 +11,8 @@ import numpy as np
 import torch
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde.data.names import counted, listed, match, matches
+from torch_hsde._utils.parameters import check_choice, check_positive, is_number
+from torch_hsde.data.names import counted, listed, match
 
 REJECTED = {"noise", "rejected"}
 TIME_UNITS = ("time_unit", "sample_rate")
@@ -39,36 +40,48 @@ _FOR_SOME_SOURCES = (
 _LONGEST_DECAY = 30.0  # seconds; no indicator is so slow
 
 
-@dataclass
-class Options:
-    """See `read` for their meanings. Those with a default are worked out while reading."""
+@dataclass(kw_only=True)
+class ReadOptions:
+    """The keywords of `read`, which says what they mean."""
 
-    dt: float | None
-    bin_size: float | None
-    head: str | None
-    channels: list[str] | None
-    min_spikes: int
-    variable: str | None
-    axes: str | None
-    split: str | None
-    align: str | None
-    window: tuple[float, float] | None
-    time_column: str | None
-    trial_column: str | None
-    unit_column: str | None
-    time_unit: str | None
-    sample_rate: float | None
-    header: bool | None
-    decimal: str | None
-    encoding: str | None
-    max_gigabytes: float
-    quality: str | list[str] | None
-    deconvolve: bool
-    decay: float | None
-    angles: list[str] | None
-    frame_rate: float | None
-    lengths: Any  # numbers, or a name
-    as_is: bool
+    dt: float | None = None
+    bin_size: float | None = None
+    head: str | None = None
+    deconvolve: bool = False
+    decay: float | None = None
+    channels: list[str] | None = None
+    min_spikes: int = 0
+    quality: str | list[str] | None = None
+    behavior: Any = None
+    angles: list[str] | None = None
+    frame_rate: float | None = None
+    lengths: Any = None
+    variable: str | None = None
+    axes: str | None = None
+    split: str | None = None
+    trials: Any = None
+    align: str | None = None
+    window: tuple[float, float] | None = None
+    time_column: str | None = None
+    trial_column: str | None = None
+    unit_column: str | None = None
+    time_unit: str | None = None
+    sample_rate: float | None = None
+    header: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    as_is: bool = False
+    max_gigabytes: float = 2.0
+    verbose: bool = True
+
+
+@dataclass
+class Options(ReadOptions):
+    """Those of one source, checked, with what is worked out while reading it.
+
+    The source's reader adds what the source states, such as its sample rate, and clears what is spent.
+    """
+
     trials: dict[str, np.ndarray] | str | None = None  # columns by name, or the name of a table in the source
     behavior: list[str] | None = None  # the patterns that are meant for the source
     behavior_patterns: Sequence[str] = ()  # all that were given, for the source or a table
@@ -76,6 +89,7 @@ class Options:
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
     frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
     grades: dict[str, str] = field(default_factory=dict)  # the quality of a table's columns, where it states that
+    file: str = ""  # how warnings begin, for one file of a folder
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
     def __post_init__(self) -> None:
@@ -154,11 +168,6 @@ class Options:
             kept = [kept[place] for place in match(self.channels, [names[index] for index in kept], "channels")]
         return kept, notes
 
-    def unit_of(self, name: str, stated: str = "") -> str:
-        """Of a behaviour: "angle" for one of the `angles`, unless the source states degrees or radians."""
-        is_named = any(matches(pattern, name) for pattern in self.angles or ())
-        return "angle" if is_named and not stated.lower().startswith(("deg", "rad")) else stated
-
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""
         gigabytes = float(bins) * channels * bytes_each / 1e9
@@ -173,12 +182,10 @@ class Options:
 def _checked(name: str, value: Any) -> object:
     """The value of one option in its standard form."""
     if name in ("dt", "bin_size", "sample_rate", "max_gigabytes", "decay", "frame_rate"):
-        if not (_is_finite(value) and value > 0):
-            raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
+        check_positive(f"`{name}`", value)
         return by_digits(value)
     if choices := _CHOICES.get(name):
-        if str(value).lower() not in choices:
-            raise ValueError(f"`{name}` must be one of {listed(map(repr, choices))}, not {value!r}.")
+        check_choice(f"`{name}`", str(value).lower(), *choices)
         return value.lower()
     if name == "window":
         edges = list(value) if np.iterable(value) else []
@@ -201,7 +208,7 @@ def by_digits(number: float | np.number) -> float:
 
 
 def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return is_number(value, Real) and math.isfinite(value)
 
 
 def _as_patterns(patterns: str | Iterable[object]) -> list[str]:

@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torch_hsde.data.names import listed
+from torch_hsde.data.kinds import are_real
+from torch_hsde.data.names import listed, warn
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Values, are_real
+from torch_hsde.data.samples import Values
 
 Nested = np.ndarray | list  # an array, or arrays in lists of any depth
 Trials = Sequence[Tensor | Values]
@@ -160,9 +161,9 @@ def time_axis(trials: Trials) -> int | None:
     if len({trial.shape for trial in trials}) > 1 or min(trials[0].shape) < 3:
         return None
     ranks = _ranks(trials)
-    if np.isnan(ranks).all() or np.nanstd(ranks) == 0:
-        return None
-    with warnings.catch_warnings(action="ignore"):  # of means over lines that are all missing
+    with warnings.catch_warnings(
+        action="ignore"
+    ):  # lines may be all missing, and constant values give NaN and no verdict
         rows, columns = _describe(ranks), _describe(ranks.swapaxes(1, 2))
     rows_are_time, columns_are_time = _is_time(rows, columns), _is_time(columns, rows)
     return None if rows_are_time == columns_are_time else int(columns_are_time)
@@ -171,20 +172,18 @@ def time_axis(trials: Trials) -> int | None:
 def warn_if_transposed(trials: Trials) -> None:
     """Warns if (time, channels) trials look like (channels, time), or as if trials and channels had swapped."""
     if has_trials_for_channels(trials):
-        warnings.warn(
+        warn(
             f"The data were taken as {len(trials):,} trials of {trials[0].shape[1]:,} channels, but the trials differ "
             "in their rates as neurons do, and the channels hardly at all. If they are channels x time x trials, pass "
-            "them to `read` with `axes` as 'channels,time,trials'; giving `axes` as they are silences this.",
-            stacklevel=4,
+            "them to `read` with `axes` as 'channels,time,trials'; giving `axes` as they are silences this."
         )
     if time_axis(trials) == 1:
         bins, channels = trials[0].shape
         order = "channels,time" if len(trials) == 1 else "trials,channels,time"
-        warnings.warn(
+        warn(
             f"The data were taken as {bins:,} bins of {channels:,} channels, but they look like {bins:,} channels "
             f"over {channels:,} bins. If so, transpose them, or pass them to `read` with `axes` as '{order}'; "
-            "giving `axes` as they are silences this.",
-            stacklevel=4,
+            "giving `axes` as they are silences this."
         )
 
 

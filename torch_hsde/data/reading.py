@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from inspect import Signature, signature
 from math import nan
 from os import PathLike
 from pathlib import Path
@@ -9,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.audit import audit, audit_clocks
+from torch_hsde.data.audit import audit
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
 from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format
 from torch_hsde.data.names import listed, natural_key
-from torch_hsde.data.options import Options
+from torch_hsde.data.options import Options, ReadOptions
 from torch_hsde.data.orientation import is_vector
 from torch_hsde.data.readers.arrays import read_arrays, read_dict
 from torch_hsde.data.readers.hdf5 import read_hdf5
@@ -23,7 +24,7 @@ from torch_hsde.data.readers.mne import MNE_SUFFIXES, read_mne, read_mne_file
 from torch_hsde.data.readers.numpy_files import read_npy, read_npz
 from torch_hsde.data.readers.nwb import read_nwb
 from torch_hsde.data.readers.objects import read_neo, read_pynapple, read_xarray
-from torch_hsde.data.readers.side_tables import with_side_tables
+from torch_hsde.data.readers.side_tables import add_side_tables
 from torch_hsde.data.readers.sorters import is_alf_folder, is_phy_folder, read_alf, read_phy
 from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
 from torch_hsde.data.readers.suite2p import TRACES, read_suite2p, suite2p_planes
@@ -56,39 +57,7 @@ _MAIN_KINDS = (".nwb", ".h5", ".hdf5", ".mat", ".npy", ".npz", *TEXT)
 _NO_DATA = (".", "~$", "readme", "license")  # how the names of hidden files, Office's locks and notes begin
 
 
-def read(
-    source: object,
-    *,
-    dt: float | None = None,
-    bin_size: float | None = None,
-    head: str | None = None,
-    deconvolve: bool = False,
-    decay: float | None = None,
-    channels: list[str] | None = None,
-    min_spikes: int = 0,
-    quality: str | list[str] | None = None,
-    behavior: Any = None,
-    angles: list[str] | None = None,
-    frame_rate: float | None = None,
-    lengths: Any = None,
-    variable: str | None = None,
-    axes: str | None = None,
-    split: str | None = None,
-    trials: Any = None,
-    align: str | None = None,
-    window: tuple[float, float] | None = None,
-    time_column: str | None = None,
-    trial_column: str | None = None,
-    unit_column: str | None = None,
-    time_unit: str | None = None,
-    sample_rate: float | None = None,
-    header: bool | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    as_is: bool = False,
-    max_gigabytes: float = 2.0,
-    verbose: bool = True,
-) -> Recording:
+def read(source: object, **keywords: Any) -> Recording:
     """Reads a recording from a file, a folder or memory.
 
     Args:
@@ -146,21 +115,27 @@ def read(
         >>> len(session.trials[0])
         30
     """
-    given = {name: value for name, value in locals().items() if name not in ("source", "trials", "behavior", "verbose")}
-    options = Options(**given)
+    given = ReadOptions(**keywords)
+    options = Options(**vars(given))
     with options.open_files:
-        options = with_side_tables(options, trials, behavior)
+        add_side_tables(options)
         samples = _read_path(source, options) if isinstance(source, str | PathLike) else _read_memory(source, options)
         cut(samples, options)
-    audit_clocks(samples, options)
     recording = to_recording(samples, options)
     audit(recording, samples, options)
-    has_one_clock = [clocks.is_one_clock for clocks in samples.clocks.values()] == [True] or len(recording) == 1
-    if isinstance(source, str | PathLike) and has_one_clock:
-        recording = replace(recording, trials=recording.stored, clock=clock_of(Path(source), variable, split))
-    if verbose:
+    if isinstance(source, str | PathLike) and (samples.is_one_clock or len(recording) == 1):
+        recording = replace(
+            recording, trials=recording.stored, clock=clock_of(Path(source), given.variable, given.split)
+        )
+    if options.verbose:
         print(f"Read {recording.summary()}")
     return recording
+
+
+# `help`, the reference and the command take the options from the signature.
+_SOURCE, _ = signature(read).parameters.values()
+_PARAMETERS = [_SOURCE, *signature(ReadOptions).parameters.values()]
+read.__signature__ = Signature(_PARAMETERS, return_annotation=Recording)  # type: ignore[attr-defined]
 
 
 def _read_memory(source: Any, options: Options) -> Samples:
@@ -196,7 +171,8 @@ def _read_path(source: str | PathLike, options: Options) -> Samples:
     if "spikes.times." in path.name and is_alf_folder(folder):
         return read_alf(folder, options)
     if path.stem in TRACES and (folder / "iscell.npy").is_file() and not options.axes:
-        return read_suite2p(folder, replace(options, variable=path.stem))
+        options.variable = path.stem
+        return read_suite2p(folder, options)
     suffix = ".fif" if path.name.endswith(".fif.gz") else path.suffix.lower()
     if suffix not in _FILES:
         refuse_other_format(path)
@@ -245,19 +221,19 @@ def _read_files(folder: Path, options: Options) -> Samples:
     if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
         raise ask_for_one_clock(len(paths))
 
-    sources, clocks = [], {}
+    sources = []
     for path in paths:
+        for_file = replace(options, file=f"{path.name}: ")
         with options.open_files:
-            samples = _FILES[suffix](path, options)
-            cut_if_timed(samples, options)
+            samples = _FILES[suffix](path, for_file)
+            cut_if_timed(samples, for_file)
         pick_channels(samples, options)
         samples.labels = {"file": [path.name] * len(samples.trials)} | samples.labels
         samples.is_counted = samples.is_trimmed = False  # the files are judged together
+        samples.is_one_clock &= len(paths) == 1
         sources.append(samples)
-        if samples.clocks:
-            clocks[path.name] = samples.clocks[""]
     _fill_in_rejected(sources)
-    return replace(join(sources, files), clocks=clocks)
+    return join(sources, files)
 
 
 def _fill_in_rejected(sources: list[Samples]) -> None:

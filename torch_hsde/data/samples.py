@@ -3,16 +3,17 @@
 A source comes in segments: one for a whole session, or one a trial. All times are seconds on the source's clock.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import inf, nan
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torch_hsde.data.clock import Indices, Intervals, Mask, Times, merge, position, slack
+from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
+from torch_hsde.data.kinds import are_numbers, are_real, never_falls
 from torch_hsde.data.names import numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
@@ -141,16 +142,6 @@ class Spikes:
         return self.stated_span or span_of(self.stretches)
 
 
-class BehaviorClock(NamedTuple):
-    """When a behaviour with times of its own was sampled."""
-
-    name: str
-    column: str  # of its times, if it was given as a table
-    span: Span
-    length: int  # in samples
-    has_values: bool  # in any trial
-
-
 @dataclass
 class Clocks:
     """How trials lie on their source's clock. Cutting follows this, and the audit judges it."""
@@ -158,11 +149,8 @@ class Clocks:
     bounds: Intervals  # (trials, 2) starts and stops
     segments: Indices  # (trials,) the one that each is cut from
     lengths: np.ndarray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
-    is_one_clock: bool  # or each trial has its own
     span: Span  # of the data, or of their first segment
     outside: Mask  # (trials,) whether each reaches well outside the data
-    is_empty: bool = False  # whether no trial holds a sample
-    behavior: list[BehaviorClock] = field(default_factory=list)
 
 
 @dataclass
@@ -178,20 +166,18 @@ class Samples:
     clock: str = "time"  # the name of those
     frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
-    rejected_kind: str = ""  # what the source calls a channel that it rejects
     labels: dict[str, list] = field(default_factory=dict)  # one value a segment, and after cutting one a trial
     tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
     behavior: list[Values] = field(default_factory=list)  # for each of the `trials`, (time, k) values
     behavior_names: list[str] = field(default_factory=list)
     timed_behavior: list[list[Series]] = field(default_factory=list)  # with times of its own: one series a segment
     notes: list[str] = field(default_factory=list)
-    options: Options | None = None  # if the source adds to them, as with its sample rate or its first date
 
     # What cutting finds out.
     source_channels: Sequence[str] = ()  # all of them, once channels have been picked
     starts: Sequence[float] = ()  # see `Recording`
     edges: list[Times] = field(default_factory=list)  # each trial's (time,) left edges of its bins
-    clocks: dict[str, Clocks] = field(default_factory=dict)  # by the name of the file, if there are several
+    is_one_clock: bool = False  # whether all trials were cut from one segment
     behavior_units: dict[str, str] = field(default_factory=dict)
     is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
@@ -291,29 +277,8 @@ def as_seconds(times: ArrayLike, name: str, ticks_per_second: float | None) -> T
     return seconds / (ticks_per_second or 1.0)
 
 
-def lengths_of(trials: Iterable[Sized]) -> Indices:
-    return np.array(list(map(len, trials)))
-
-
 def span_of(times: Times | Intervals) -> Span:
     return times.min(initial=inf), times.max(initial=-inf)
-
-
-def never_falls(values: Times) -> bool:
-    return bool((values[1:] >= values[:-1]).all())
-
-
-def are_numbers(values: Values) -> bool:
-    return values.dtype.kind in "iuf"
-
-
-def are_real(values: Values) -> bool:
-    """Numbers or booleans."""
-    return values.dtype.kind in "biuf"
-
-
-def are_counts(values: Values) -> bool:
-    return not ((values < 0) | (np.floor(values) < values)).any()
 
 
 def as_labels(columns: Columns) -> dict[str, list]:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from torch_hsde.data.clock import lengths_of
 from torch_hsde.data.names import counted, listed
 
 SHORT_SILENCE = 1.0  # seconds; it says nothing about whether the recording ran
@@ -47,7 +48,7 @@ def find_padding(trials: Sequence[Tensor | np.ndarray]) -> list[slice] | None:
 
 def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool = True) -> str | None:
     """A warning if `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
-    levels, sizes = _levels(trials), np.array(list(map(len, trials)))
+    levels, sizes = _levels(trials), lengths_of(trials)
     if levels.all() or not (levels > 0).any():
         return None
     if may_be_padded and not np.ptp(sizes) and _end_in_zeros(levels.reshape(len(trials), -1)):

@@ -4,12 +4,12 @@ from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of
+from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of, warn_if_it_wraps
+from torch_hsde.data.audit import audit_behavior_clock
 from torch_hsde.data.clock import Indices, Times, slack
-from torch_hsde.data.names import has_role, listed, matches
+from torch_hsde.data.names import has_role, listed, matches_any
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import (
-    BehaviorClock,
     Clocks,
     Samples,
     Series,
@@ -23,7 +23,7 @@ from torch_hsde.data.tables.columns import seconds
 def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> None:
     """Appends the source's series that have times of their own, and the tables among the `options`."""
     for segments in samples.timed_behavior:
-        _append([pool(segments)] if clocks.is_one_clock else segments, "", samples, clocks, options)
+        _append([pool(segments)] if samples.is_one_clock else segments, "", samples, clocks, options)
     for table in options.behavior_tables:
         firsts, lasts = np.transpose(sorted((edges[0], edges[-1]) for edges in samples.edges))
         if clocks.segments.any() and any(firsts[1:] <= lasts[:-1]):
@@ -54,8 +54,13 @@ def _append(segments: list[Series], time_column: str, samples: Samples, clocks: 
         for segment, edges in zip(clocks.segments % len(segments), samples.edges, strict=True)
     ]
     samples.add_behavior(names, trials)
-    has_values = not all(np.isnan(values).all() for values in trials)
-    clocks.behavior.append(BehaviorClock(first.name, time_column, first.span, first.length, has_values))
+    if time_column and all(np.isnan(values).all() for values in trials):
+        raise ValueError(
+            f"`behavior`: {first.name} runs from {first.span[0]:.10g} to {first.span[1]:.10g} s, and has no value in "
+            "any trial; its times must be on the recording's clock, in seconds or named like time_ms."
+        )
+    if samples.is_one_clock:
+        audit_behavior_clock(first, time_column, clocks, options)
 
 
 def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Samples) -> Values:
@@ -95,7 +100,7 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
         if _settle_unit(name, samples.behavior_units.get(name, ""), trials, samples, options):
             trials = [np.where(values == -1, nan, values) for values in trials]
         values, unit = np.concatenate(trials), samples.behavior_units[name]
-        if _is_clock(name, values) and not any(matches(pattern, name) for pattern in options.behavior_patterns):
+        if _is_clock(name, values) and not matches_any(options.behavior_patterns, name):
             timestamps.append(name)
             continue
         if np.isinf(values).any():
@@ -104,6 +109,8 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
             )
         if unit == "angle" or angle_range(values, name, unit):
             angles.append(name)
+        elif options.angles != []:
+            warn_if_it_wraps(values, name)
         columns[name] = [average(values, name, unit, means) for values in trials] if factor > 1 else trials
     if timestamps:
         samples.note(f"left out the timestamps {listed(timestamps, 3)}")
@@ -113,7 +120,7 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
 def _settle_unit(name: str, stated: str, trials: list[Values], samples: Samples, options: Options) -> bool:
     """Records the unit of a behaviour's (time,) `trials`, and returns whether -1 marks a missing angle in them."""
     unit = samples.behavior_units[name] = unit_of(name, stated, trials, options)
-    if unit == "angle" and not is_angle(name, options.unit_of(name)):
+    if unit == "angle" and not (has_role(name, "angle") or matches_any(options.angles, name)):
         samples.note(f"{name} taken as an angle")
     is_marked = is_angle(name, unit) and marks_missing(np.concatenate(trials))
     if is_marked:

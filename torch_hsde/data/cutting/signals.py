@@ -1,6 +1,5 @@
 """Cuts series of samples into trials, with NaN where there are none."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -13,10 +12,10 @@ from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
-from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed, with_role
+from torch_hsde.data.kinds import are_counts, rises_like_spikes
+from torch_hsde.data.names import counted, has_role, listed, warn, with_role
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Clocks, Samples, Series, Values, are_counts, pool
+from torch_hsde.data.samples import Clocks, Samples, Series, Values, pool
 
 NO_STEP = "The data do not state their time step; give `dt`, the seconds between samples."
 
@@ -54,7 +53,12 @@ def cut_series(samples: Samples, channels: list[int], options: Options) -> Clock
         samples.edges.append(edges)
         if behavior:
             samples.behavior.append(binned[:, len(channels) :])
-    clocks.span, clocks.is_empty = segments[0].span, not num_filled
+    clocks.span = segments[0].span
+    if not num_filled:
+        raise ValueError(
+            f"The data are empty: no trial holds a sample, and the samples run from {clocks.span[0]:.10g} to "
+            f"{clocks.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+        )
     if has_timestamps and num_bins > num_filled and not options.need_a_clock:
         samples.note(f"gaps in {first.name} became {counted(int(num_bins - num_filled), 'missing bin')}")
     return clocks
@@ -97,10 +101,9 @@ def _on_grid(samples: Samples, channels: list[int], options: Options) -> Sequenc
     if first.length >= 20 and len(channels) <= 3 and rises_like_spikes(first.times(judged), spread=3):
         for column in channels:
             if are_counts(first.values(judged, [column])):
-                warnings.warn(
+                warn(
                     f"{first.columns[column]} holds whole numbers at times as irregular as spike times. If each row "
-                    "is one spike and those are its units, give `unit_column` and `bin_size`, and no `dt`.",
-                    stacklevel=2,
+                    "is one spike and those are its units, give `unit_column` and `bin_size`, and no `dt`."
                 )
     return [
         replace(series, timestamps=times, step=step, places=places, jitter=grid.jitter)
@@ -148,9 +151,7 @@ def _runs(series: Series) -> Intervals:
     if np.sum(~is_lone) < 2:  # a lone sample is rather a bad timestamp
         return starts[0] + np.array([[0, (np.ptp(places) + 1) * step]])
     if is_lone.any():
-        warnings.warn(
-            f"Left out the lone samples at {listed(starts[is_lone], 3)} s; check their timestamps.", stacklevel=2
-        )
+        warn(f"Left out the lone samples at {listed(starts[is_lone], 3)} s; check their timestamps.")
     return np.c_[starts, starts + (runs[:, 1] - runs[:, 0] + 1) * step][~is_lone]
 
 

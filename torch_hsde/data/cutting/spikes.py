@@ -1,6 +1,5 @@
 """Counts spike times into the bins of trials, with NaN where a unit was not recorded."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import islice
@@ -8,21 +7,12 @@ from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, covered, merge, position, touched
+from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, covered, lengths_of, merge, position, touched
 from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
-from torch_hsde.data.names import with_role
+from torch_hsde.data.names import warn, with_role
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import (
-    Clocks,
-    Samples,
-    Span,
-    Spikes,
-    Values,
-    ask_for_one_clock,
-    lengths_of,
-    span_of,
-)
+from torch_hsde.data.samples import Clocks, Samples, Span, Spikes, Values, ask_for_one_clock, span_of
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
 from torch_hsde.data.tables.columns import numeric_names
 
@@ -52,7 +42,7 @@ def count_spikes(samples: Samples, units: list[int], options: Options) -> Clocks
         clocks = trials_within(_whole_segments(samples), samples)
 
     samples.is_counted, num_bins = options.head != "gaussian", clocks.lengths.sum()
-    is_compact = samples.is_counted and clocks.is_one_clock and num_bins * len(units) >= COMPACT_VALUES
+    is_compact = samples.is_counted and samples.is_one_clock and num_bins * len(units) >= COMPACT_VALUES
     options.check_size(num_bins, len(units), 2 if is_compact else 4, _SMALLER)
     starts_and_lengths = zip(clocks.bounds[:, 0], clocks.lengths, strict=True)
     samples.edges = [start + np.arange(length) * width for start, length in starts_and_lengths]
@@ -95,10 +85,9 @@ def _warn_if_not_seconds(segments: Sequence[Spikes]) -> None:
     busiest = np.bincount(np.concatenate([units[_JUDGED] for _, units in chunks]), minlength=1).argmax()
     waits = np.concatenate([np.diff(times[_JUDGED][units[_JUDGED] == busiest]) for times, units in chunks])
     if len(waits) >= 10 and np.quantile(waits, 0.05) > 0.5 and np.median(waits) > 3:
-        warnings.warn(
+        warn(
             f"A unit's spikes are typically {np.median(waits):.3g} apart, so they may not be seconds; give `time_unit` "
-            "('s', 'ms' or 'us') or `sample_rate`.",
-            stacklevel=2,
+            "('s', 'ms' or 'us') or `sample_rate`."
         )
 
 

@@ -1,18 +1,18 @@
 """The one path from any reader's `Samples` to a `Recording`: padding, channels, trials, behaviour, head and bins."""
 
-import warnings
 from math import isclose, nan
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.clock import touched
+from torch_hsde.data.audit import warn_if_crowded, warn_if_outside
+from torch_hsde.data.clock import lengths_of, touched
 from torch_hsde.data.compact import blocks, count_observed
 from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
 from torch_hsde.data.cutting.signals import NO_STEP, cut_series
 from torch_hsde.data.cutting.spikes import count_spikes
-from torch_hsde.data.cutting.windows import keep_trials_with_a_bin, trim_padding
+from torch_hsde.data.cutting.windows import trials_with_a_bin, trim_padding
 from torch_hsde.data.kinds import (
     are_whole_counts,
     infer_head,
@@ -22,10 +22,10 @@ from torch_hsde.data.kinds import (
     rises_like_spikes,
     spike_size,
 )
-from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.data.names import counted, duration, listed, warn
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.samples import Samples, Series, lengths_of
+from torch_hsde.data.samples import Samples, Series
 from torch_hsde.data.trials import as_trials
 
 # What a head needs, and the test that marks the values which it cannot take.
@@ -49,14 +49,17 @@ def cut_if_timed(samples: Samples, options: Options) -> None:
     if samples.times:
         trim_padding(samples, options)
     if samples.times or samples.series or samples.spikes:
-        _cut_on_clock(samples, samples.options or options)
+        _cut_on_clock(samples, options)
 
 
 def _cut_on_clock(samples: Samples, options: Options) -> None:
     if samples.trials:
         _make_series(samples, options)
     channels = pick_channels(samples, options)
-    clocks = samples.clocks[""] = (count_spikes if samples.spikes else cut_series)(samples, channels, options)
+    clocks = (count_spikes if samples.spikes else cut_series)(samples, channels, options)
+    warn_if_outside(clocks, options)
+    if samples.is_one_clock or options.align:
+        warn_if_crowded(clocks, samples.is_one_clock, options)
     samples.starts = [options.window[0] if options.window else start for start, _ in clocks.bounds]
     segments = samples.spikes or samples.series
     for trial, edges, segment in zip(samples.trials, samples.edges, clocks.segments, strict=True):
@@ -87,14 +90,11 @@ def pick_channels(samples: Samples, options: Options) -> list[int]:
     everything = list(range(len(names)))
     if samples.source_channels:
         return everything
-    kind = samples.rejected_kind or ("noise unit" if samples.spikes else "rejected cell")
-    picked, notes = options.pick(names, samples.quality, kind)
+    picked, notes = options.pick(names, samples.quality, "noise unit" if samples.spikes else "rejected cell")
     samples.notes += notes
     samples.source_channels, samples.channel_names = names, [names[index] for index in picked]
     if picked != everything:
-        samples.trials = [
-            trial.T[picked].T if trial.flags.f_contiguous else trial[:, picked] for trial in samples.trials
-        ]
+        samples.trials = [trial[:, picked] for trial in samples.trials]
     return picked
 
 
@@ -112,8 +112,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     width = options.bin_size or step
     factor = _steps_per_bin(step, width)
     lengths = lengths_of(trials)
-    kept = keep_trials_with_a_bin(samples, lengths * step, lengths // factor, lengths % factor > 0, width)
-    trials = [trials[index] for index in kept]
+    kept = trials_with_a_bin(samples, lengths * step, lengths // factor, lengths % factor > 0, width)
     if not samples.is_counted:
         trials = [_widen(trial, factor, head, are_hertz) for trial in trials]
     if not any(map(count_observed, blocks(trials))):
@@ -121,21 +120,22 @@ def to_recording(samples: Samples, options: Options) -> Recording:
 
     columns, angles = finish_behavior(samples, factor, options)
     behavior = [torch.from_numpy(np.column_stack(trial)) for trial in zip(*columns.values(), strict=True)]
-    return Recording(
+    recording = Recording(
         trials=trials,
         dt=float(width),
         channel_names=samples.channel_names,
         head=head,
-        behavior=[behavior[index] for index in kept] if behavior else None,
+        behavior=behavior or None,
         behavior_names=list(columns),
         labels=samples.labels,
         notes=tuple(dict.fromkeys(samples.notes)),
-        starts=tuple(float(samples.starts[index]) for index in kept if samples.starts),
-        onsets=tuple(float(samples.edges[index][0]) for index in kept if samples.edges),
+        starts=tuple(map(float, samples.starts)),
+        onsets=tuple(float(edges[0]) for edges in samples.edges),
         align=options.align,
         angles=tuple(angles),
         padded_length=samples.padded_length // factor,
     )
+    return recording[kept]
 
 
 def _settle_step(samples: Samples, given: float | None) -> float:
@@ -155,7 +155,7 @@ def _settle_step(samples: Samples, given: float | None) -> float:
             )
             if not given:
                 raise ValueError(doubt)
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
             break
     if not given:
         raise ValueError(NO_STEP)

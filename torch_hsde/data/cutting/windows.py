@@ -1,14 +1,14 @@
 """Where each trial begins and ends: from `trials`, `align` and `window`, and from the `lengths` of padded ones."""
 
-import warnings
 from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.clock import Indices, Intervals, Mask, Times, position
-from torch_hsde.data.names import counted, duration, has_role, listed, matches, ticks_per_second, with_role, without
+from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, position
+from torch_hsde.data.kinds import are_numbers
+from torch_hsde.data.names import counted, duration, has_role, like, listed, ticks_per_second, warn, with_role, without
 from torch_hsde.data.options import Options, the_only
-from torch_hsde.data.samples import Clocks, Samples, Values, are_numbers, as_labels, lengths_of, span_of
+from torch_hsde.data.samples import Clocks, Samples, Values, as_labels, span_of
 from torch_hsde.data.silence import find_padding
 from torch_hsde.data.tables.columns import Columns, seconds, select
 
@@ -20,6 +20,7 @@ _SLACK = 0.01  # seconds by which an event may miss its trial
 def asked_trials(samples: Samples, options: Options) -> Clocks | None:
     """The trials that the options or the source's own table give, in bins of their step; None if there are none."""
     num_segments = len(samples.spikes or samples.series)
+    samples.is_one_clock = num_segments == 1
     if isinstance(options.trials, str):
         if not samples.tables:
             raise ValueError(f"`trials`: {options.trials!r} is no table file, and the source has no tables of its own.")
@@ -35,7 +36,7 @@ def asked_trials(samples: Samples, options: Options) -> Clocks | None:
         table = {name: np.array(values) for name, values in samples.labels.items()}
     if not table:
         return trials_within([[options.window]] * num_segments, samples) if options.window else None
-    bounds = _read_bounds(table, samples, options, is_one_clock=num_segments == 1)
+    bounds = _read_bounds(table, samples, options)
     return _in_bins(bounds, np.arange(len(bounds)) % num_segments, samples)
 
 
@@ -53,17 +54,15 @@ def _in_bins(bounds: Intervals, segments: Indices, samples: Samples) -> Clocks:
     lengths = np.floor(position(stops, starts, width))
     # Samples are whole, so only spikes can fill a part of a bin.
     are_partial = (-position(starts, stops, width) > lengths) & bool(samples.spikes)
-    kept = keep_trials_with_a_bin(samples, stops - starts, lengths, are_partial, width)
-    is_one_clock = len(samples.spikes or samples.series) == 1
-    return Clocks(
-        bounds[kept], segments[kept], lengths[kept], is_one_clock, span_of(bounds[kept]), np.zeros_like(kept, bool)
-    )
+    kept = trials_with_a_bin(samples, stops - starts, lengths, are_partial, width)
+    samples.keep_labels(kept)
+    return Clocks(bounds[kept], segments[kept], lengths[kept], span_of(bounds[kept]), np.zeros_like(kept, bool))
 
 
-def keep_trials_with_a_bin(
+def trials_with_a_bin(
     samples: Samples, durations: Times, lengths: np.ndarray, are_partial: Mask, width: float
 ) -> Indices:
-    """The trials that fill a bin of that `width`. The others lose their labels, and all that is dropped is noted.
+    """The trials that fill a bin of that `width`. All that is dropped is noted.
 
     `durations` in seconds, `lengths` in whole bins and `are_partial`, for a last bin, are (trials,).
     """
@@ -77,11 +76,10 @@ def keep_trials_with_a_bin(
         samples.note(f"dropped {counted(count, 'trial')} shorter than a bin")
     if count := are_partial[kept].sum():
         samples.note(f"dropped a partial last bin in {counted(count, 'trial')}")
-    samples.keep_labels(kept)
     return kept
 
 
-def _read_bounds(table: Columns, samples: Samples, options: Options, is_one_clock: bool) -> Intervals:
+def _read_bounds(table: Columns, samples: Samples, options: Options) -> Intervals:
     """Each row's (start, stop), or NaN if it lacks a time. The table's columns become the labels."""
     start, stop, length = (_column(table, role) for role in ("start", "stop", "duration"))
     if options.frame_rate is None:  # frames that are not needed need no rate
@@ -99,7 +97,8 @@ def _read_bounds(table: Columns, samples: Samples, options: Options, is_one_cloc
     if options.window:
         needed = _event_column(table, start, options)
         events = seconds(table[needed], needed, options)
-        if is_one_clock and start not in ("", needed) and _hold_to_trials(events, needed, *stated_bounds().T):
+        has_own_start = samples.is_one_clock and start not in ("", needed)
+        if has_own_start and _hold_to_trials(events, needed, *stated_bounds().T):
             labels[needed] = events * (ticks_per_second(needed) or 1.0)
         bounds = events[:, None] + options.window
     elif options.align:
@@ -162,10 +161,9 @@ def _hold_to_trials(events: Times, name: str, starts: Times, stops: Times) -> bo
     if is_unset.any():
         events[is_unset] = nan
         findings.append(f"is 0 or less in {counted(is_unset.sum(), 'trial')}, which are dropped as lacking it")
-    warnings.warn(
+    warn(
         f"`align`: {name} {'; it '.join(findings)}. It should be in seconds on the clock of the trials' starts, and "
-        "NaN if missing.",
-        stacklevel=2,
+        "NaN if missing."
     )
     return True
 
@@ -220,9 +218,7 @@ def _label_of_lengths(samples: Samples, options: Options) -> str:
     if not isinstance(given, str):
         return ""
     # Failing the name itself, a group or a split may come first, as in session/lengths and train_lengths.
-    names = [name for name in labels if matches(f"*[/_]{given}", name)]
-    if not names or any(matches(given, name) for name in labels):
-        names = options.matching("lengths", labels)
+    names = like(given, labels) or like(f"*[/_]{given}", labels) or options.matching("lengths", labels)
     return the_only(names, repr(given), "lengths")
 
 

@@ -2,23 +2,21 @@
 
 Among variables, finds the recording with its clock, its behaviour and its labels."""
 
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import has_role, listed, matches, natural_key, with_role, without
+from torch_hsde.data.kinds import are_real, rises_like_spikes
+from torch_hsde.data.names import has_role, listed, matches, natural_key, warn, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits
 from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles, is_vector, orient, usual_order
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times
 from torch_hsde.data.readers.table import read_table
-from torch_hsde.data.samples import Samples, are_real, column_names, of_arrays, to_numpy
-from torch_hsde.data.tables.columns import clock_in_seconds, columns_from, quality_labels, select
+from torch_hsde.data.samples import Samples, column_names, of_arrays, to_numpy
+from torch_hsde.data.tables.columns import as_text, clock_in_seconds, quality_labels, select
 
 Variables = dict[str, Any]  # arrays, nested lists of them, text, or what stands for an array on disk
 Loader = Callable[[Any], Any]  # fetches one of those
@@ -38,8 +36,6 @@ class Layout(NamedTuple):
 def read_arrays(data: object, options: Options, file: str = "") -> Samples:
     """Reads samples or spike times. In memory time comes first, whereas for a `file` that must be plausible."""
     arrays = to_numpy(data, options)
-    if options.time_column and isinstance(arrays, np.ndarray) and arrays.ndim == 2:
-        return read_table(columns_from(arrays, "channel"), options)
     if samples := _read_if_spike_times(arrays, options):
         return samples
     options.accept("arrays of samples", "axes")
@@ -53,8 +49,6 @@ def read_dict(source: dict, options: Options) -> Samples:
         value = np.array(value) if np.isscalar(value) else to_numpy(value, options)
         variables[str(key)] = np.asarray(value) if is_vector(value) else value
     values = list(variables.values())
-    if not any(value if isinstance(value, list) else value.size > 1 for value in values):
-        raise ValueError(f"The dict holds no arrays; its keys are: {listed(variables)}.")
     if all(map(is_vector, values)):
         has_clock = options.dt or options.time_column or with_role(variables, "time")
         if has_clock and len(set(map(len, values))) == 1:
@@ -89,7 +83,7 @@ def read_variables(
     arrays = [load(signals.pop(name)) for name in names]
     data = arrays if len(names) > 1 else arrays[0]
     data, axes, usual, notes = arrange(names[0], data, options) if arrange else Layout(data)
-    options = replace(options, axes=options.axes or axes, variable=None)
+    options.axes, options.variable = options.axes or axes, None
     notes = [f"from {listed(names, 3)}", *notes]
     units = names if len(names) > 1 else []
     if (isinstance(data, list) or not step) and (samples := _read_if_spike_times(data, options, units)):
@@ -103,10 +97,7 @@ def read_variables(
     trials = orient(data, options, usual if arrange else usual_order(data), names[0])
     samples = of_arrays(trials, units if are_channels else ())
     if units and not options.axes and trials[0].shape[1] == 1 and _is_named(names[0], "neural"):
-        warnings.warn(
-            f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.",
-            stacklevel=2,
-        )
+        warn(f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.")
     samples.step, samples.labels, samples.notes = step, _labels(signals, len(trials), load), notes
     if step:
         notes.append("step from the file's dt, taken as seconds")
@@ -117,7 +108,7 @@ def read_variables(
     clock = _clock(signals, samples, options)
     options.accept("arrays of samples", "axes", "behavior", *(("time_column", *TIME_UNITS) if clock else ()))
     if clock:
-        times, samples.options = clock_in_seconds(np.ravel(load(signals[clock])), clock, options)
+        times = clock_in_seconds(np.ravel(load(signals[clock])), clock, options)
         samples.times, samples.clock = [times] * len(trials), clock
         notes.append(f"times from {clock}")
     return samples
@@ -169,7 +160,8 @@ def _read_spike_rows(variables: Variables, options: Options, load: Loader, step:
         if variables[name].size == len(times):
             columns[name if options.trial_column else "trial"] = np.ravel(load(variables[name]))
             break
-    samples = read_table(columns, replace(options, time_column=time, unit_column=unit, variable=None))
+    options.time_column, options.unit_column, options.variable = time, unit, None
+    samples = read_table(columns, options)
     samples.notes.insert(0, f"from {listed(columns)}")
     return samples
 
@@ -184,7 +176,7 @@ def _choose(variables: Variables, options: Options, load: Loader) -> list[str]:
         names = fields
     ranks = {name: min(_rank(variables[name]), 2) for name in names}
     if not any(ranks.values()):
-        raise ValueError(f"The file is empty of numeric arrays; its variables are: {listed(names)}.")
+        raise ValueError(f"The file or dict is empty of numeric arrays; it holds only: {listed(names)}.")
     highest = max(ranks.values())
     candidates = [name for name in names if ranks[name] == highest]
     timed = [name for name in candidates if _is_named(name, "spikes")]
@@ -256,11 +248,6 @@ def _labels(variables: Variables, count: int, load: Loader) -> dict[str, list]:
             values = (np.asarray(value).item() for value in load(variable))
             labels[name.rpartition(".")[2]] = list(map(as_text, values))
     return labels
-
-
-def as_text(value: object) -> object:
-    """Bytes as text, and anything else as it is."""
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def _vectors(variables: Variables, given: str | None, role: str) -> list[str]:

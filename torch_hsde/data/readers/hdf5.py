@@ -1,19 +1,18 @@
 """HDF5 files: the tensors of the Neural Latents Benchmark and of lfads-torch, CaImAn's traces, or any dataset."""
 
 import re
-import warnings
-from dataclasses import replace
 from math import nan
 from pathlib import Path
 
 import numpy as np
 
 from torch_hsde.data.files import opening
-from torch_hsde.data.names import has_role, listed, matches, numbered
+from torch_hsde.data.kinds import are_numbers
+from torch_hsde.data.names import has_role, like, listed, numbered, warn
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST
 from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_variables
-from torch_hsde.data.samples import Samples, are_numbers, as_labels
+from torch_hsde.data.samples import Samples, as_labels
 from torch_hsde.data.tables.columns import columns_from, refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
@@ -38,7 +37,7 @@ def read_hdf5(path: Path, options: Options) -> Samples:
     variable = options.variable
     if not variable:
         refuse_tracking(names)
-    elif any(matches(variable, name) for name in filter(_CAIMAN_TRACES.fullmatch, datasets)):
+    elif like(variable, filter(_CAIMAN_TRACES.fullmatch, datasets)):
         return _read_caiman(datasets, options, load)
     tensors = [tensor.groups("") for tensor in map(_TENSOR.fullmatch, datasets) if tensor]
     groups = sorted({group for group, _ in tensors if variable in (None, group)})
@@ -56,7 +55,8 @@ def _read_caiman(datasets: Variables, options: Options, load: Loader) -> Samples
         return load(datasets[name]).ravel().tolist() if name in datasets and are_numbers(datasets[name]) else []
 
     rate, good, bad = map(numbers, ("params/data/fr", "estimates/idx_components", "estimates/idx_components_bad"))
-    samples = read_variables(datasets, replace(options, axes=options.axes or CHANNELS_FIRST), load)
+    options.axes = options.axes or CHANNELS_FIRST
+    samples = read_variables(datasets, options, load)
     if any(rate) and not (samples.step or options.dt):
         samples.step = 1 / rate[0]
     count = len(samples.channel_names)
@@ -64,10 +64,7 @@ def _read_caiman(datasets: Variables, options: Options, load: Loader) -> Samples
     if len(good) == count:
         samples.quality = ["good"] * count
     elif max([0, *good, *bad]) >= count:
-        warnings.warn(
-            f"CaImAn's idx_components does not fit the {count:,} traces, so all are read; pick by `channels`.",
-            stacklevel=2,
-        )
+        warn(f"CaImAn's idx_components does not fit the {count:,} traces, so all are read; pick by `channels`.")
     elif good or len(bad) == count:
         samples.quality = ["good" if component in good else "rejected" for component in range(count)]
     return samples

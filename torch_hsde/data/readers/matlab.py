@@ -4,7 +4,6 @@ A file becomes variables with dotted names. Of version 7.3, only those that are 
 """
 
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -16,14 +15,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.files import load_npy, opening
-from torch_hsde.data.names import counted, has_role, listed
+from torch_hsde.data.kinds import are_real
+from torch_hsde.data.names import counted, has_role, listed, warn
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
 from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_variables
 from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
-from torch_hsde.data.samples import Samples, are_real, as_labels, as_list, of_arrays, to_numpy
+from torch_hsde.data.samples import Samples, as_labels, as_list, of_arrays, to_numpy
 from torch_hsde.data.tables.columns import columns_from
 
 if TYPE_CHECKING:
@@ -61,7 +61,7 @@ def read_matlab(path: Path, options: Options) -> Samples:
             return samples
     known = [name for name in _KNOWN_FIELDS if name in variables and options.variable in (None, name.split(".")[0])]
     if len(known) == 1:
-        options = replace(options, variable=known[0])
+        options.variable = known[0]
     samples = read_variables(variables, options, load, _arrange)
     samples.labels.pop("epochStarts", None)  # DataHigh's plot settings
     return samples
@@ -88,9 +88,7 @@ def _read_fall(variables: Variables, path: Path, load: Loader, options: Options)
         saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
         if saved.shape == curated.shape and any(saved[:, 0] != curated[:, 0]):
             variables["iscell"] = curated
-            warnings.warn(
-                "Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.", stacklevel=2
-            )
+            warn("Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.")
     rate = variables.get("ops.fs")
     return read_planes({"": variables}, load, options, 1 / float(rate[0]) if rate else 0.0)
 
@@ -160,11 +158,10 @@ def _arrange(name: str, data: Nested, options: Options) -> Layout:
     are_tetrodes = outer_is("probe")
     if not (are_tetrodes or outer_is("trial") or has_role(inner[0].name, "unit")):
         if list(map(len, inner)) == [len(inner[0])] * len(data):
-            warnings.warn(
+            warn(
                 f"{name} was taken as {counted(len(data), 'trial')} of {counted(len(inner[0]), 'unit')}; give `axes` "
                 "as 'trials,channels' to confirm that, 'channels,trials' for the reverse, or 'channels' if all are "
-                "units.",
-                stacklevel=2,
+                "units."
             )
         else:
             are_tetrodes = data.of_structs

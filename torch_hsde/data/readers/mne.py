@@ -78,7 +78,7 @@ def read_mne(source: object, options: Options, scale: float = 1.0) -> Samples:
     if options.window:  # from the nearest sample, as in mne.Epochs
         (start, stop), step = options.window, samples.step
         shift = round(start / step) * step - start
-        samples.options = replace(options, window=(start + shift, stop + shift))
+        options.window = start + shift, stop + shift
     return samples
 
 

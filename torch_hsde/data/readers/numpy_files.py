@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from torch_hsde.data.files import load_npy, load_npz, opening, pickle_error
-from torch_hsde.data.names import matches, without
+from torch_hsde.data.names import like, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import is_vector
 from torch_hsde.data.readers.arrays import read_arrays, read_variables
@@ -32,7 +32,6 @@ def read_npz(path: Path, options: Options) -> Samples:
     if {"type", "t", "start", "end"} <= set(arrays) and not options.variable:
         return read_saved_pynapple(arrays, options)
     # A pickled variable may be the recording, so another is never picked in its place.
-    for name in without(variables, arrays):
-        if matches(options.variable or "*", name):
-            raise pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
+    for name in like(options.variable or "*", without(variables, arrays)):
+        raise pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
     return read_variables(arrays, options)

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_hsde.data.files import opening, require
+from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import counted, listed, match, matches, numbered, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
-from torch_hsde.data.readers.arrays import as_text
 from torch_hsde.data.readers.suite2p import unpadded
-from torch_hsde.data.samples import Samples, Series, Spikes, Values, are_real, of_series
-from torch_hsde.data.tables.columns import Columns, quality_labels
+from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
+from torch_hsde.data.tables.columns import Columns, as_text, quality_labels
 
 if TYPE_CHECKING:
     from hdmf.common import DynamicTable, DynamicTableRegion

@@ -1,13 +1,15 @@
 """The objects of neo, pynapple and xarray, which state their own times, units and names."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.data.clock import Intervals, Times, slack
+from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
+from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
 from torch_hsde.data.readers.arrays import read_arrays
@@ -17,7 +19,6 @@ from torch_hsde.data.samples import (
     Series,
     Spikes,
     Values,
-    are_numbers,
     as_labels,
     as_list,
     as_seconds,
@@ -118,9 +119,7 @@ def _read_trains(trials: list[list["SpikeTrain"]], options: Options, keys: Seque
     annotations = [getattr(train, "annotations", {}) for train in units.values()]
     samples = Samples([], list(units), spikes=segments)
     samples.quality = quality_labels({key: [unit.get(key, "") for unit in annotations] for key in annotations[0]})
-    samples.options = replace(options, time_unit=options.time_unit and "s")  # the trains state their units
-    if absent := [name for name in units if not all(name in trial for trial in by_name)]:
-        samples.note(f"{listed(absent, 4)} missing in the trials that lack them")
+    options.time_unit = options.time_unit and "s"  # the trains state their units
     return samples
 
 
@@ -277,12 +276,11 @@ def _read_data_array(source: Any, options: Options) -> Samples:
     if time in array.coords and not (is_numbering or has_role(time, "counter")):
         if unit and not (options.ticks_per_second or ticks_per_second(str(unit))):
             raise ValueError(f"The unit of {time!r}, {unit!r}, is unknown; give `time_unit` or `sample_rate`.")
-        times, samples.options = clock_in_seconds(clock.values, f"{time} ({unit})" if unit else time, options)
+        times = clock_in_seconds(clock.values, f"{time} ({unit})" if unit else time, options)
         samples.times = [times] * len(samples.trials)
-    elif are_whole and options.dt and len(steps := np.diff(clock.values)):
-        usual = np.median(steps)
-        if 0 < usual == np.gcd.reduce(steps) == steps.min() < steps.max():  # frames were dropped
-            samples.times = [np.r_[0, steps.cumsum()] / usual * options.dt] * len(samples.trials)
+    elif are_whole:
+        with suppress(ValueError):  # numbers that do not rise evenly count no frames
+            samples.times = times_if_gaps([clock.values], time, options.dt) * len(samples.trials)
     return samples
 
 

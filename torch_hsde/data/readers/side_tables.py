@@ -3,7 +3,6 @@
 import io
 import json
 import re
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -17,7 +16,16 @@ import numpy as np
 
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text
-from torch_hsde.data.names import column_name, listed, matches, numbered, ticks_per_second, with_role, without
+from torch_hsde.data.names import (
+    column_name,
+    like,
+    listed,
+    numbered,
+    ticks_per_second,
+    warn,
+    with_role,
+    without,
+)
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.matlab import open_variables, unpack
 from torch_hsde.data.tables.columns import (
@@ -52,14 +60,14 @@ def is_table_path(value: object) -> bool:
     return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith(suffixes))
 
 
-def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
-    """The options with `trials` as columns or a name, and `behavior` split into tables and names in the source."""
+def add_side_tables(options: Options) -> None:
+    """Turns the options' `trials` into columns or a name, and splits `behavior` into tables and names in the source."""
     # What describes the source's own layout does not describe these.
     plain = replace(options, dt=None, variable=None, header=None, time_column=None)
-    if is_table_path(trials) or not isinstance(trials, str | None):
-        trials = _trial_table(trials, plain)
-    if behavior is None:
-        return replace(options, trials=trials)
+    if is_table_path(options.trials) or not isinstance(options.trials, str | None):
+        options.trials = _trial_table(options.trials, plain)
+    if (behavior := options.behavior) is None:
+        return
     tables, patterns = [], []
     for source in [behavior] if isinstance(behavior, str) or _is_table(behavior) else behavior:
         if _is_table(source):
@@ -70,16 +78,11 @@ def with_side_tables(options: Options, trials: Any, behavior: Any) -> Options:
             patterns.append(str(source))
     in_source = patterns
     for index, (time, *names) in enumerate(tables):
-        in_source = [pattern for pattern in in_source if not any(matches(pattern, name) for name in names)]
-        picked = [name for pattern in patterns for name in names if matches(pattern, name)]
+        in_source = [pattern for pattern in in_source if not like(pattern, names)]
+        picked = [name for pattern in patterns for name in like(pattern, names)]
         tables[index] = select(tables[index], [time, *(picked or names)])
-    return replace(
-        options,
-        trials=trials,
-        behavior=in_source if in_source or not tables else None,
-        behavior_tables=tables,
-        behavior_patterns=patterns,
-    )
+    options.behavior = in_source if in_source or not tables else None
+    options.behavior_tables, options.behavior_patterns = tables, patterns
 
 
 def _is_table(source: Any) -> bool:
@@ -184,7 +187,7 @@ def _load_file(path: Path, options: Options, of_trials: bool) -> object:
         return _columns_among({name: unpack(value, path, options) for name, value in variables if value is not None})
     columns, notes, _ = load_columns(path, options, of_trials)
     if of_trials and NUMBERS_AS_NAMES in notes:
-        warnings.warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.", stacklevel=2)
+        warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.")
     return columns
 
 
@@ -270,10 +273,9 @@ def _from_deeplabcut(frame: "DataFrame", options: Options) -> Columns:
             likelihood = frame.get((*label[:-1], "likelihood"), 1.0)
             table[column_name(label[has_scorer:])] = np.where(likelihood < _LEAST_LIKELIHOOD, np.nan, values)
     if unsure := empty_names(table):
-        warnings.warn(
+        warn(
             f"DeepLabCut's likelihood is under {_LEAST_LIKELIHOOD} throughout for {listed(unsure, 4)}, which are left "
-            "out. To use them, drop the likelihood columns.",
-            stacklevel=2,
+            "out. To use them, drop the likelihood columns."
         )
     return table
 

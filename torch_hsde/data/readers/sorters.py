@@ -7,16 +7,16 @@ import csv
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from math import inf
 from pathlib import Path
 
 import numpy as np
 
 from torch_hsde.data.files import load_npy, read_text
-from torch_hsde.data.names import counted, listed
+from torch_hsde.data.kinds import are_numbers
+from torch_hsde.data.names import counted
 from torch_hsde.data.options import TIME_UNITS, Options
-from torch_hsde.data.samples import Chunk, Samples, Spikes, are_numbers, as_seconds, in_order
+from torch_hsde.data.samples import Chunk, Samples, Spikes, as_seconds, in_order
 from torch_hsde.data.tables.columns import Columns
 from torch_hsde.data.tables.files import load_columns
 
@@ -38,7 +38,7 @@ def read_phy(folder: Path, options: Options) -> Samples:
     clusters = [*folder.glob("spike_clusters.npy"), *folder.glob("spike_templates.npy")]
     if not clusters:
         raise FileNotFoundError(f"{folder} has spike_times.npy but no spike_clusters.npy to go with it.")
-    options = replace(options, sample_rate=options.sample_rate or _sample_rate(folder))
+    options.sample_rate = options.sample_rate or _sample_rate(folder)
     labels, curated = _phy_labels(folder)
     samples = _read_sorting(folder / "spike_times.npy", clusters[0], labels, options, are_samples=True)
     if options.quality:
@@ -65,7 +65,7 @@ def _phy_labels(folder: Path) -> tuple[Labels, Labels]:
     labels: dict[str, Labels] = {"kslabel": {}, "group": {}}
     for path in filter(Path.is_file, map(folder.joinpath, _LABEL_FILES)):
         lines = read_text(path, "latin-1").lower().split("\n")
-        delimiter = next((mark for mark in "\t;," if mark in lines[0]), "\t")
+        delimiter = max("\t;,", key=lines[0].count)
         rows = [list(map(str.strip, row)) for row in csv.reader(lines, delimiter=delimiter)]
         header = rows[0] if set(labels) & set(rows[0]) else ["id", "group"]
         for number, row in enumerate(rows, start=1):
@@ -92,12 +92,8 @@ def read_alf(folder: Path, options: Options) -> Samples:
     # The trials lie beside the spikes, or in the alf folder above those of the probes.
     places = [folder, *(parent for parent in folder.absolute().parents[:3] if parent.name == "alf")]
     by_place = (_attributes(place, "trials") for place in places if not isinstance(options.trials, dict))
-    files = next(filter(None, by_place), {})
-    if trials := _alf_trials(files, options):
+    if trials := _alf_trials(next(filter(None, by_place), {}), options):
         samples.tables["trials"] = trials
-    folders = {path.parent.name for path in (*spikes.values(), *files.values())}
-    if revisions := sorted(name for name in folders if name.startswith("#")):
-        samples.note(f"from the revision {listed(revisions)}")
     return samples
 
 
@@ -161,7 +157,7 @@ def _read_sorting(times: Path, clusters: Path, labels: Labels, options: Options,
             yield in_order(seconds[kept], positions[numbers[kept] - ids[0]])
 
     spikes, names = Spikes(chunks), [f"unit_{cluster}" for cluster in ids]
-    samples = Samples([], names, spikes=[spikes], rejected_kind="noise cluster", options=options)
+    samples = Samples([], names, spikes=[spikes])
     if labels:
         samples.quality = [labels.get(cluster, "") for cluster in ids]
     if spikes.count < count:

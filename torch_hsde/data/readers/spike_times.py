@@ -1,16 +1,15 @@
 """Spike times in plain lists and arrays: one vector a unit, a padded matrix, or one time and one unit a spike."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from torch_hsde.data.clock import Indices, Times
-from torch_hsde.data.kinds import padded_trains, times_and_units
+from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, times_and_units
 from torch_hsde.data.names import natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNEL, TIME, Nested, axis_roles, is_vector
-from torch_hsde.data.samples import Samples, Spikes, are_numbers, as_seconds, never_falls
+from torch_hsde.data.samples import Samples, Spikes, as_seconds
 from torch_hsde.data.tables.columns import (
     Columns,
     distinct,
@@ -45,13 +44,8 @@ def find_spike_times(data: Nested, options: Options, time_axis: int | None = Non
 
 def _in_lists(data: list, options: Options) -> SpikeTimes | None:
     trains = list(map(np.asarray, leaves(data)))
-    if not all(map(is_vector, trains)):  # perhaps one padded matrix a trial
-        trials = []
-        for matrix in data:
-            trials.append(_in_array(matrix) if isinstance(matrix, np.ndarray) else None)
-            if not isinstance(trials[-1], list):
-                return None
-        return trials
+    if not all(map(is_vector, trains)):
+        return None
     if len(data) == len(trains) == 2 and (pair := _as_pair(trains)):
         return pair
     if set(map(len, trains)) == {2} and (pair := _as_pair(np.transpose(trains))):
@@ -63,19 +57,15 @@ def _in_lists(data: list, options: Options) -> SpikeTimes | None:
 
 
 def _in_array(array: np.ndarray, time_axis: int | None = None) -> SpikeTimes | None:
-    if not are_numbers(array) or array.ndim not in (1, 2, 3) or not array.size:
+    if not are_numbers(array) or array.ndim not in (1, 2) or not array.size:
         return None
     if array.ndim == 2 and (pair := _as_pair(array if len(array) == 2 and time_axis is None else array.T)):
         return pair
     array = np.atleast_2d(array)
     for axis in np.argsort(array.shape)[::-1] if time_axis is None else [time_axis]:
         lines = np.moveaxis(array, axis, -1)
-        candidates = (lines[index] for index in np.ndindex(lines.shape[:-1]))
-        if lines.shape[-1] >= 4 and (trains := padded_trains(candidates)):
-            size = lines.shape[1]
-            return (
-                trains if lines.ndim == 2 else [trains[first : first + size] for first in range(0, len(trains), size)]
-            )
+        if lines.shape[1] >= 4 and (trains := padded_trains(lines)):
+            return trains
     return None
 
 
@@ -100,7 +90,7 @@ def read_spike_times(
         raise ValueError("The lists are not in rising order. If they are samples give `dt`; if spike times, sort them.")
     if not ticks:
         _require_seconds(np.concatenate(trains))
-    return Samples([], names, spikes=segments, labels=labels or {}, options=options)
+    return Samples([], names, spikes=segments, labels=labels or {})
 
 
 def read_files_of_spike_times(trains: list[Times], files: list[str], options: Options) -> Samples:
@@ -146,7 +136,7 @@ def read_spike_rows(
     if not ticks:
         _require_seconds(times)
     elif not options.ticks_per_second:  # the column's name gave the unit
-        options = replace(options, time_unit="s")
+        options.time_unit = "s"
 
     first_rows, grades = np.zeros(len(ids), int), {}
     first_rows[positions[::-1]] = np.arange(len(positions))[::-1]
@@ -162,7 +152,6 @@ def read_spike_rows(
         spikes=[Spikes.of_rows(seconds[trial], positions[trial]) for trial in rows],
         quality=quality_labels(grades),
         labels=labels or {},
-        options=options,
     )
 
 

@@ -4,17 +4,16 @@ Names decide where they can, and values otherwise. `rows` holds each trial's row
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.clock import place_on_grid
-from torch_hsde.data.kinds import rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, with_role, without
-from torch_hsde.data.options import TIME_UNITS, Options
+from torch_hsde.data.clock import steps_within, times_if_gaps
+from torch_hsde.data.kinds import are_counts, are_numbers, never_falls, rises_like_spikes
+from torch_hsde.data.names import has_role, listed, numbered, ticks_per_second, with_role, without
+from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.orientation import orient, usual_order, warn_if_transposed
 from torch_hsde.data.readers.spike_times import (
     find_spike_times,
@@ -22,7 +21,7 @@ from torch_hsde.data.readers.spike_times import (
     read_spike_rows,
     read_spike_times,
 )
-from torch_hsde.data.samples import Samples, are_counts, are_numbers, never_falls
+from torch_hsde.data.samples import Samples
 from torch_hsde.data.tables.columns import (
     Column,
     Columns,
@@ -60,8 +59,10 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in grades if cells}) > 1:
         raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
     # The options that opened the files are spent.
-    variable = None if paths[0].suffix.lower() in WORKBOOKS else options.variable
-    options = replace(options, header=None, decimal=None, encoding=None, variable=variable, grades=grades[0])
+    options.header = options.decimal = options.encoding = None
+    if paths[0].suffix.lower() in WORKBOOKS:
+        options.variable = None
+    options.grades = grades[0]
     samples = _read_tables([path.name for path in paths], tables, options)
     samples.notes += chain(*notes)
     return samples
@@ -71,8 +72,8 @@ def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples
     """Reads one DataFrame, or several as one trial each."""
     for index, frame in enumerate(frames):
         if frame.empty:
-            raise ValueError(f"DataFrame {index} is empty." if len(frames) > 1 else "The DataFrame is empty.")
-    names = [f"DataFrame {index}" for index in range(len(frames))]
+            raise ValueError(f"DataFrame {index} is empty.")
+    names = numbered("DataFrame", len(frames))
     samples = _read_tables(names, [frame_columns(frame, options) for frame in frames], options)
     if len(frames) > 1:
         samples.labels.pop("file", None)
@@ -82,7 +83,7 @@ def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples
 def _read_tables(files: list[str], tables: Sequence[Columns], options: Options) -> Samples:
     tables = _orient(tables, options, files[0])
     # Time now runs down the rows, which is all that is left to say of the axes.
-    options = replace(options, axes=options.axes and "time,channels")
+    options.axes = options.axes and "time,channels"
     first = tables[0]
     if not options.channels:
         refuse_tracking(first)
@@ -93,7 +94,8 @@ def _read_tables(files: list[str], tables: Sequence[Columns], options: Options) 
         return samples
     columns = {name: np.concatenate([table[name] for table in tables]) for name in first}
     file_of_row = np.repeat(files, [len(table[min(first)]) for table in tables]) if len(files) > 1 else None
-    return read_table(columns, replace(options, axes=None), file_of_row)
+    options.axes = None
+    return read_table(columns, options, file_of_row)
 
 
 def read_table(columns: Columns, options: Options, files: Column | None = None) -> Samples:
@@ -127,7 +129,7 @@ def read_table(columns: Columns, options: Options, files: Column | None = None) 
     options.accept("a table of spike times", "unit_column", *_COLUMN_OPTIONS)
     if time is None:
         raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
-    times, ticks, options = clock_readings(columns[time], time, options)
+    times, ticks = clock_readings(columns[time], time, options)
     units = columns[unit] if unit else np.zeros(len(times), int)
     instants, cells = _count_values(times), _count_values(units)
     is_full = cells > 1 and instants > 2 and _count_values(_pairs(times, units)) == instants * cells
@@ -146,9 +148,7 @@ def _find(columns: Columns, role: str, options: Options) -> str | None:
     option = f"{role}_column"
     by_name = without(with_role(columns, role), options.channels or [], options.behavior or [])
     names = options.matching(option, columns) or by_name
-    if len(names) > 1:
-        raise ValueError(f"Several columns could give the {role}: {listed(names)}; pick with `{option}`.")
-    return names[0] if names else None
+    return the_only(names, f"The column of the {role}", option) if names else None
 
 
 def _is_one_unit(times: Column, others: Columns, rows: Rows, options: Options) -> bool:
@@ -200,7 +200,7 @@ def _read_spike_columns(files: list[str], tables: Sequence[Columns], options: Op
     options.accept("a table of spike times", "axes", *TIME_UNITS)
     rates = set(filter(None, map(ticks_per_second, names)))
     if len(rates) == 1 and not options.ticks_per_second:
-        options = replace(options, sample_rate=rates.pop())
+        options.sample_rate = rates.pop()
     if len(files) == 1:
         samples = read_spike_times(trials[0], options, names)
         samples.notes.insert(0, "each column taken as a unit" if are_units else "each row taken as a spike")
@@ -214,7 +214,7 @@ def _read_spike_columns(files: list[str], tables: Sequence[Columns], options: Op
 
 
 def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels, options: Options) -> Samples:
-    """Orders each trial's rows by the `time` column, or else spreads them out by a column that counts them."""
+    """Orders each trial's rows by the `time` column, or else times them by a column that counts them."""
     channels, behavior, constants, ignored = _assign_roles(select(columns, without(columns, [time])), rows, options)
     counters = [name for name in with_role(ignored, "counter", "frame") if _counts_rows(columns[name], rows)]
     frames, count = with_role(counters, "frame")[:1], len(channels)
@@ -222,29 +222,25 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
     samples = Samples([], channels, labels=labels | constants)
     if time:
         is_signal = options.head == "gaussian" or not are_counts(values[:, :count])
-        clock, samples.options = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
+        clock = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
         rows = [trial[clock[trial].argsort(kind="stable")] for trial in rows]
         samples.times, samples.clock = [clock[trial] for trial in rows], time
-        samples.notes.append(f"step from {time}")
+        samples.note(f"step from {time}")
     elif options.ticks_per_second:
         raise ValueError("`time_unit` and `sample_rate` describe a time column; give `time_column`, or only `dt`.")
-    trials = [values[trial] for trial in rows]
-    if not time and (counters := with_role(counters, "counter")):
-        counter = counters[0]
+    elif counters := with_role(counters, "counter"):
+        counter = samples.clock = counters[0]
         ignored.remove(counter)
-        trials = _spread(trials, [columns[counter][trial].astype(float) for trial in rows], counter, options)
-        if missing := sum(map(len, trials)) - len(values):
-            samples.notes.append(f"gaps in {counter} became {counted(missing, 'missing bin')}")
-    elif not time and any(np.ptp(trial) >= len(trial) for trial in rows):
+        samples.times = times_if_gaps((columns[counter][trial] for trial in rows), f"Column {counter!r}", options.dt)
+    elif any(np.ptp(trial) >= len(trial) for trial in rows):
         raise ValueError(
             "The rows of a trial are not together, and no time column orders them; "
             "give `time_column`, or a `trial_column` that does not reuse its numbers."
         )
     if ignored:
-        samples.notes.append(f"ignored: {listed(ignored, 4)}")
-    if blank := blank_rows(columns).sum():
-        samples.notes.append(f"{counted(blank, 'row')} of empty cells taken as missing bins")
+        samples.note(f"ignored: {listed(ignored, 4)}")
 
+    trials = [values[trial] for trial in rows]
     samples.trials = [trial[:, :count] for trial in trials]
     if behavior:
         samples.add_behavior(behavior, [trial[:, count : count + len(behavior)] for trial in trials])
@@ -259,16 +255,6 @@ def _counts_rows(values: Column, rows: Rows) -> bool:
     """Whether a column holds whole numbers that rise within each trial."""
     are_whole = are_numbers(values) and are_counts(values) and np.isfinite(values).all()
     return are_whole and all(_steps(values, rows) > 0)
-
-
-def _spread(trials: list[np.ndarray], numbers: list[Column], name: str, options: Options) -> list[np.ndarray]:
-    """The (time, columns) `trials` with NaN where their `numbers`, from the column of that `name`, skip."""
-    places, width = place_on_grid(numbers, f"Column {name!r}").places, trials[0].shape[1]
-    options.check_size(sum(bins[-1] + 1 for bins in places), width, 8, f"look for a jump in column {name!r}")
-    spread = [np.full((bins[-1] + 1, width), np.nan) for bins in places]
-    for target, bins, trial in zip(spread, places, trials, strict=True):
-        target[bins] = trial
-    return spread
 
 
 def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[str], list[str], Labels, list[str]]:
@@ -375,7 +361,7 @@ def _pairs(first: Column, second: Column) -> Column:
 
 def _steps(values: Column, rows: Rows) -> np.ndarray:
     """The (n,) changes from row to row within the trials."""
-    return np.concatenate([np.diff(values[trial].astype(float)) for trial in rows])
+    return steps_within(values[trial].astype(float) for trial in rows)
 
 
 def _labels(columns: Columns, rows: Rows) -> Labels:

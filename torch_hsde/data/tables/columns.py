@@ -1,15 +1,14 @@
 """A table as (rows,) arrays by name: how a DataFrame becomes one, and what its columns say of times and of units."""
 
 import re
-import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde.data.names import column_name, has_role, ticks_per_second, with_role, without
+from torch_hsde.data.kinds import are_numbers, are_real
+from torch_hsde.data.names import column_name, has_role, ticks_per_second, warn, with_role, without
 from torch_hsde.data.options import REJECTED, Options
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ def named(columns: Columns) -> list[str]:
 
 
 def numeric_names(columns: Columns) -> list[str]:
-    return [name for name, values in columns.items() if values.dtype.kind in "biuf"]
+    return [name for name, values in columns.items() if are_real(values)]
 
 
 def empty_names(columns: Columns) -> list[str]:
@@ -69,6 +68,11 @@ def plain(value: Any) -> Any:
     """A cell as Python's own type. A whole number becomes an int, as labels should be."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def as_text(value: object) -> object:
+    """Bytes as text, and anything else as it is."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def refuse_tracking(names: Iterable[str]) -> None:
@@ -104,10 +108,9 @@ def _is_indexed_by_time(frame: "DataFrame", options: Options) -> bool:
     if options.dt and len(index) > 1 and not options.ticks_per_second:
         step = np.median(np.diff(index))
         if step > options.dt * (100 if any(index % 1) else 2):
-            warnings.warn(
+            warn(
                 f"The DataFrame's index steps by {step:g}, so it is not in seconds and was ignored; "
-                "give `time_unit` if it is time.",
-                stacklevel=2,
+                "give `time_unit` if it is time."
             )
             return False
     return True
@@ -127,21 +130,21 @@ def _series_values(series: "Series", name: str) -> Column:
 # Times
 
 
-def clock_readings(values: Column, name: str, options: Options) -> tuple[Column, float | None, Options]:
-    """The source's time column as numbers, how many make a second if that is known, and options on its clock."""
-    if values.dtype.kind in "iuf":
+def clock_readings(values: Column, name: str, options: Options) -> tuple[Column, float | None]:
+    """The source's time column as numbers, and how many make a second if that is known. Dates set `first_date`."""
+    if are_numbers(values):
         if np.isinf(values).any():
             raise ValueError(f"Column {name!r} has an infinite time; delete that row.")
-        return values, options.ticks_per_second or ticks_per_second(name), options
+        return values, options.ticks_per_second or ticks_per_second(name)
     values = _parse_times(values, name)
     if values.dtype.kind == "M":
-        options = replace(options, first_date=values.min())
-    return seconds(values, name, options), 1.0, options
+        options.first_date = values.min()
+    return seconds(values, name, options), 1.0
 
 
-def clock_in_seconds(values: Column, name: str, options: Options, may_be_slow: bool = False) -> tuple[Column, Options]:
-    """Samples' times in seconds, and options on their clock. Long steps need a unit, unless they `may_be_slow`."""
-    readings, ticks, options = clock_readings(values, name, options)
+def clock_in_seconds(values: Column, name: str, options: Options, may_be_slow: bool = False) -> Column:
+    """Samples' times in seconds. Long steps need a unit, unless they `may_be_slow`."""
+    readings, ticks = clock_readings(values, name, options)
     if not (ticks or options.dt or may_be_slow):
         steps = np.diff(np.unique(readings))
         if len(steps) and np.median(steps) >= 1:
@@ -149,12 +152,12 @@ def clock_in_seconds(values: Column, name: str, options: Options, may_be_slow: b
                 f"The clock {name!r} steps by {np.median(steps):g}, which is long if it means seconds; "
                 "give `time_unit` ('s', 'ms' or 'us') or `sample_rate`."
             )
-    return readings.astype(float) / (ticks or 1), options
+    return readings.astype(float) / (ticks or 1)
 
 
 def seconds(values: Column, name: str, options: Options) -> Column:
     """A column of trial or behaviour times in seconds on the source's clock; NaN where it is empty."""
-    if values.dtype.kind not in "iuf":
+    if not are_numbers(values):
         values = _parse_times(values, name)
         if values.dtype.kind == "M":
             if options.first_date is None:
@@ -232,9 +235,7 @@ def _precedence(name: str) -> tuple[bool, ...]:
 def _words(column: Iterable[object]) -> list[str]:
     """A column's text, with "" where it is missing. One that holds anything else has no words."""
     words = []
-    for value in column:
-        if isinstance(value, bytes):
-            value = value.decode(errors="replace")
+    for value in map(as_text, column):
         if isinstance(value, str):
             words.append(value)
         elif value is None or (isinstance(value, float) and value != value):

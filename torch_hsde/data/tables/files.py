@@ -7,7 +7,6 @@ column is read as numbers, in whichever way they are spelled, or else as words.
 import csv
 import io
 import re
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
@@ -20,7 +19,7 @@ import numpy as np
 
 from torch_hsde.data.files import opening, read_text, require
 from torch_hsde.data.kinds import padded_trains
-from torch_hsde.data.names import counted, listed, match, numbered
+from torch_hsde.data.names import counted, listed, numbered, warn
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Column, Columns, frame_columns, refuse_tracking
 
@@ -112,13 +111,12 @@ def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[_Row]:
         sheets = pd.read_excel(path, None, header=None, dtype=str, na_filter=False, engine="openpyxl")
     cells = {name: sheet.fillna("").values for name, sheet in sheets.items()}
     names = [name for name in cells if any(map(is_number, cells[name].flat))]  # no cover pages
-    if options.variable:
-        names = [names[index] for index in match([options.variable], names, "variable")]
+    names = options.matching("variable", names) or names
     if len(names) > 1:
         if not of_trials:
             raise ValueError(f"{path.name} has several sheets: {listed(names)}; pick with `variable`.")
         names.sort(key=lambda name: "trial" not in name.lower())
-        warnings.warn(f"{path.name} has several sheets; the trials are taken from {names[0]!r}.", stacklevel=2)
+        warn(f"{path.name} has several sheets; the trials are taken from {names[0]!r}.")
     return [_Row(*row) for row in enumerate(cells[names[0]], 1)] if names else []
 
 
