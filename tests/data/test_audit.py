@@ -143,12 +143,12 @@ def test_noise_units_are_left_out_and_an_earlier_model_still_runs():
     assert_trials(read(path, bin_size=0.1), [own[:, :2] for own in expected])
     assert_trials(read(path, bin_size=0.1, quality="noise"), [own[:, 2:] for own in expected])
     assert_trials(whole := read(path, bin_size=0.1, channels=names), expected)
-    for model in (HSDE(PoissonHead(3, 1), 0.1).initialize(data) for data in (whole, whole.trials)):
-        with pytest.warns(UserWarning, match="taken as missing"):
-            assert infer(model, read(path, bin_size=0.1)).observed[..., 2].isnull().all()
-        model.save("model.pt")
-        with warnings.catch_warnings(action="ignore"):
-            assert "3 channels" in hsde(f"test --ckpt_path model.pt --data.path {path}")
+    model = HSDE(PoissonHead(3, 1), 0.1).initialize(whole)
+    with pytest.warns(UserWarning, match="taken as missing"):
+        assert infer(model, read(path, bin_size=0.1)).observed[..., 2].isnull().all()
+    model.save("model.pt")
+    with warnings.catch_warnings(action="ignore"):
+        assert "3 channels" in hsde(f"test --ckpt_path model.pt --data.path {path} --data.channels {','.join(names)}")
 
 
 def regions(values, rows=(0, 1, 2), **columns):

@@ -135,3 +135,11 @@ def test_matlab_tetrodes(mat_file, refused):  # noqa: F811
 def test_the_linear_track_as_its_lab_saved_it(public_data):
     (trial,) = read(public_data("linear_track_spikes.mat"), bin_size=0.1).trials
     assert (trial.shape[1], trial.sum()) == (31, 28829)
+
+
+@pytest.mark.parametrize("form", [np.array, list])
+def test_each_trial_may_be_a_padded_matrix_of_spike_times(form):
+    times = np.sort(np.random.default_rng(0).uniform(0, 1, (3, 5, 12)))
+    times[:, ::2, 8:] = np.nan
+    recording = read(form(times), bin_size=0.1, verbose=False)
+    assert [trial.sum(0).tolist() for trial in recording.trials] == [[8, 12, 8, 12, 8]] * 3

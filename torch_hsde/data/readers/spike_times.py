@@ -44,8 +44,9 @@ def find_spike_times(data: Nested, options: Options, time_axis: int | None = Non
 
 def _in_lists(data: list, options: Options) -> SpikeTimes | None:
     trains = list(map(np.asarray, leaves(data)))
-    if not all(map(is_vector, trains)):
-        return None
+    if not all(map(is_vector, trains)):  # perhaps one padded matrix a trial
+        trials = [_in_array(matrix) if isinstance(matrix, np.ndarray) else None for matrix in data]
+        return trials if all(isinstance(trial, list) for trial in trials) else None
     if len(data) == len(trains) == 2 and (pair := _as_pair(trains)):
         return pair
     if set(map(len, trains)) == {2} and (pair := _as_pair(np.transpose(trains))):
@@ -57,14 +58,17 @@ def _in_lists(data: list, options: Options) -> SpikeTimes | None:
 
 
 def _in_array(array: np.ndarray, time_axis: int | None = None) -> SpikeTimes | None:
-    if not are_numbers(array) or array.ndim not in (1, 2) or not array.size:
+    if not are_numbers(array) or array.ndim not in (1, 2, 3) or not array.size:
         return None
     if array.ndim == 2 and (pair := _as_pair(array if len(array) == 2 and time_axis is None else array.T)):
         return pair
     array = np.atleast_2d(array)
     for axis in np.argsort(array.shape)[::-1] if time_axis is None else [time_axis]:
         lines = np.moveaxis(array, axis, -1)
-        if lines.shape[1] >= 4 and (trains := padded_trains(lines)):
+        trains = padded_trains(lines.reshape(-1, lines.shape[-1])) if lines.shape[-1] >= 4 else None
+        if trains and lines.ndim == 3:  # a padded matrix for each trial
+            return [trains[first : first + lines.shape[1]] for first in range(0, len(trains), lines.shape[1])]
+        if trains:
             return trains
     return None
 
