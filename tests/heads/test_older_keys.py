@@ -1,5 +1,7 @@
 """Built-in heads once held their likelihoods' values themselves, and what was saved then still opens."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -11,6 +13,7 @@ from torch_hsde import (
     EventsHead,
     GaussianHead,
     GroupedHead,
+    LatentEncoder,
     LikelihoodHead,
     NegativeBinomialHead,
     PoissonHead,
@@ -43,12 +46,33 @@ def test_a_networks_state_dict_loads(model):
     assert_close(dict(new.state_dict()), dict(network.state_dict()))
 
 
+def test_a_heads_own_state_dict_loads(model):
+    for head, new in zip(model.head.heads, every_kind().head.heads, strict=True):
+        copies = {"share": torch.ones(2)} if isinstance(head, GaussianHead) else {}
+        new.load_state_dict({older(name): values for name, values in head.state_dict().items()} | copies)
+        assert_close(dict(new.state_dict()), dict(head.state_dict()))
+
+
+@pytest.mark.parametrize(
+    ("kind", "last"),
+    [
+        (GaussianHead, ["log_noise", "curve.weight"]),
+        (NegativeBinomialHead, ["log_dispersion", "curve.weight"]),
+        (partial(LikelihoodHead, Gamma()), ["curve.weight", "log_shape"]),
+    ],
+)
+def test_parameters_keep_the_order_of_a_saved_optimizer(kind, last):
+    encoder = LatentEncoder(HSDE(kind(2, 1, manifold="curved"), DT))
+    names = [older(name).removeprefix("model.head.") for name, _ in encoder.named_parameters()]
+    assert names[:4] == ["weight", "bias", *last]
+
+
 def test_a_frozen_parameter_of_a_file_stays_frozen(model, tmp_path):
     model.head.heads[1].likelihood.requires_grad_(False)
     model.save(path := tmp_path / "model.pt")
     package = torch.load(path)["hsde"]
     package["state"] = {older(name): values for name, values in package["state"].items()}
-    torch.save({"hsde": package | {"frozen": list(map(older, package["frozen"]))}}, path)
+    torch.save({"hsde": package | {"format_version": 2, "frozen": list(map(older, package["frozen"]))}}, path)
     frozen = [name for name, parameter in load(path).named_parameters() if not parameter.requires_grad]
     assert frozen == ["head.heads.1.likelihood.log_dispersion"]
 

@@ -22,6 +22,8 @@ from torch_hsde.heads.likelihoods.base import Formulas, Likelihood, predictor_un
 from torch_hsde.heads.readouts import Curve, Curved, Flat, Readout
 
 _SIGNAL_MARGIN = 2.0  # a later response may be that much larger than any in training
+# Until format version 3, a built-in head held these itself; now its likelihood does.
+_OF_LIKELIHOOD = ("knee", "size", "overdispersion", "log_dispersion", "log_noise", "noise_root")
 
 
 def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
@@ -29,6 +31,22 @@ def affine_matrix(basis: Tensor, origin: Tensor) -> Tensor:
     matrix = torch.block_diag(basis.double(), basis.new_ones(()))
     matrix[:-1, -1] = origin
     return matrix
+
+
+def _migrate(state: dict[str, Tensor], prefix: str) -> None:
+    """Updates in place a built-in head's entries in a `state_dict` of format version 1 or 2.
+
+    It is here, and not in `saving/migrations.py`, because a head's own `state_dict` loads without any model.
+    """
+    for name in _OF_LIKELIHOOD:
+        if prefix + name in state:
+            state[f"{prefix}likelihood.{name}"] = state.pop(prefix + name)
+    # A Gaussian head marked exact copies of a channel by a `share` below 1. They have the same weights, up to a sign.
+    is_copy = state.pop(f"{prefix}share", torch.ones(1)) < 1
+    if is_copy.any():
+        weights = (state[f"{prefix}weight"].double() / state[f"{prefix}scale"][:, None]).abs()
+        are_alike = (torch.cdist(weights, weights) < 1e-3) & outer(is_copy)
+        state[f"{prefix}witness"] = are_alike.fill_diagonal_(True).int().argmax(1)
 
 
 class LikelihoodHead(Head):
@@ -62,7 +80,7 @@ class LikelihoodHead(Head):
 
     ascent_steps = 1
     latents_carry_means = False  # whether a given bias leaves the latents to account for the channels' means
-    _learns_units = True  # of the predictor, which a built-in likelihood knows
+    _is_built_in = False
     weight: Tensor
     bias: Tensor
 
@@ -92,11 +110,18 @@ class LikelihoodHead(Head):
         self.prior_mean = Buffer(torch.zeros(size))
         self.prior_precision = Buffer(torch.eye(size))
         self.imagined_spread = Buffer(torch.eye(dim) / size)
+        if self._is_built_in:  # saved optimisers rely on this order of the parameters
+            self.register_module("likelihood", None)
+        else:
+            self.predictor_offset, self.predictor_unit = Buffer(torch.zeros(count)), Buffer(torch.ones(count))
         self.curve = Curve(count, dim) if manifold == "curved" else None
         self.likelihood = copy.deepcopy(likelihood)
         self.likelihood.build(count)
-        if self._learns_units:
-            self.predictor_offset, self.predictor_unit = Buffer(torch.zeros(count)), Buffer(torch.ones(count))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if self._is_built_in:
+            _migrate(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
 
     @property
     def takes_counts(self) -> bool:  # type: ignore[override]

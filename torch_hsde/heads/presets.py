@@ -4,7 +4,7 @@ import functools
 import math
 from operator import attrgetter
 from types import FunctionType
-from typing import Any
+from typing import Any, TypeGuard
 
 import torch
 from torch import Tensor, nn
@@ -50,7 +50,7 @@ class GaussianHead(LikelihoodHead):
         torch.Size([12])
     """
 
-    ascent_steps, _learns_units = 3, False
+    ascent_steps, _is_built_in = 3, True
     likelihood: Gaussian
     noise = _of_likelihood("noise", "The form of `R`.")
     noise_is_given = _of_likelihood("noise_is_given", "Whether `R` is fixed.")
@@ -118,7 +118,7 @@ class GaussianHead(LikelihoodHead):
 
 
 class _CountHead(LikelihoodHead):
-    _learns_units = False
+    _is_built_in = True
     likelihood: Poisson
     link = _of_likelihood("link", "How the rate follows from the predictor.")
     knee = _of_likelihood("knee", "The rate at which the softplus link bends.")
@@ -319,6 +319,6 @@ def is_preset(head: Head) -> bool:
     return all(_methods(HEADS[name]).isdisjoint(vars(addition)) for addition in additions)
 
 
-def has_closed_forms(head: Head) -> bool:
+def has_closed_forms(head: Head) -> TypeGuard[LikelihoodHead]:
     """Whether its formulas have a CPU kernel, and run on NumPy."""
     return is_preset(head) and getattr(head, "noise", None) != "full"

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torch_hsde.heads.base import Head
-from torch_hsde.heads.groups import with_loadings
 from torch_hsde.heads.presets import has_closed_forms
 
 if TYPE_CHECKING:
@@ -15,7 +14,7 @@ if TYPE_CHECKING:
 
 def can_fuse(tensor: Tensor, backend: str) -> bool:
     """Whether CPU kernels may work on `tensor` and its like, given the name of the engine's `backend`."""
-    return backend in ("auto", "numba") and tensor.device.type == "cpu" and not torch.is_grad_enabled()
+    return backend in ("auto", "numba") and tensor.is_cpu and not torch.is_grad_enabled()
 
 
 def fuse(head: Head, backend: str, dtype: torch.dtype, change: Tensor | None = None) -> "FusedHead | None":
@@ -24,4 +23,4 @@ def fuse(head: Head, backend: str, dtype: torch.dtype, change: Tensor | None = N
         return None
     from torch_hsde.inference.backends.numba.heads.head import FusedHead  # importing numba takes a while
 
-    return FusedHead(with_loadings(head)[0][1], dtype, change)
+    return FusedHead(head, dtype, change)

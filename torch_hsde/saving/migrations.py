@@ -1,4 +1,4 @@
-"""Brings what earlier format versions saved into the present form. No other code knows of those versions.
+"""Brings what earlier format versions saved into the present form.
 
 | Version | What it changed |
 |---|---|
@@ -9,8 +9,10 @@
 
 A package goes through `migrate_package`. Its values go through `migrate_state` as they are loaded, and so does any
 bare `state_dict`, which has no version number. The other functions serve checkpoints and the command's options.
+Only a built-in head renames its keys itself, in `heads/likelihood_head.py`, since it can be loaded without a model.
 """
 
+import re
 from collections.abc import MutableMapping
 from typing import Any
 
@@ -25,8 +27,6 @@ FORMAT_VERSION = 3
 
 Package = dict[str, Any]  # a model as tensors and plain data; see `package.pack`
 
-# Until version 3, a built-in head held these itself; now its likelihood does.
-_OF_LIKELIHOOD = ("knee", "size", "overdispersion", "log_dispersion", "log_noise", "noise_root")
 # Of version 2: the fields of trajectories that held parities, and the hash of stretches of bins that a guide kept.
 _PARITY_FIELDS = ("codes", "num_bins", "channels", "resolution")
 _HASHED_BINS, _LEAST_HASHED_VALUES, _MULTIPLIER = (8, 16, 32), 14, 0x2545F4914F6CDD1D
@@ -43,8 +43,11 @@ def migrate_package(package: Package, command: dict | None = None) -> Package:
     if version < 3:  # files of version 2 may lack the names too
         names = (command or {}).get("channel_names")
         defaults = {"channel_names": names, "score": None, "trial_ids": torch.zeros(0).long()}
-        new_keys = _new_keys(package["state"])
-        return defaults | package | {"frozen": [new_keys.get(name, name) for name in package["frozen"]]}
+        # A built-in head's parameter has moved to its likelihood, and one of the same name in any other head has not.
+        moved = [
+            re.sub(r"(log_noise|noise_root|log_dispersion)$", r"likelihood.\1", name) for name in package["frozen"]
+        ]
+        return defaults | package | {"frozen": package["frozen"] + moved}
     return package
 
 
@@ -52,7 +55,6 @@ def migrate_state(state: dict[str, Tensor], prefix: str, dt: float) -> None:
     """Updates in place the entries under `prefix` of a `state_dict`, if they are those of version 1 or 2."""
     if f"{prefix}initialized" not in state or f"{prefix}finished" in state:
         return
-    _migrate_heads(state)
     signature = Signature().to(state[f"{prefix}explained_variance"].dtype)
     hashes = state.pop(f"{prefix}guide.signatures", torch.zeros(0))
     signature.fill(version_2_hashes=hashes)
@@ -74,30 +76,6 @@ def migrate_state(state: dict[str, Tensor], prefix: str, dt: float) -> None:
         state |= catalogue.state_dict(prefix=of_catalogue)
     state |= signature.state_dict(prefix=f"{prefix}signature.")
     state[f"{prefix}finished"] = is_finished
-
-
-def _built_in_heads(state: dict[str, Tensor]) -> list[str]:
-    """The prefixes of their keys in a `state_dict`. Only a likelihood of one's own has a `predictor_unit`."""
-    prefixes = [key.removesuffix("imagined_spread") for key in state if key.endswith("imagined_spread")]
-    return [prefix for prefix in prefixes if f"{prefix}predictor_unit" not in state]
-
-
-def _new_keys(state: dict[str, Tensor]) -> dict[str, str]:
-    return {head + name: f"{head}likelihood.{name}" for head in _built_in_heads(state) for name in _OF_LIKELIHOOD}
-
-
-def _migrate_heads(state: dict[str, Tensor]) -> None:
-    """Of the whole `state_dict`, in place. Heads of the present version stay as they are."""
-    for old, new in _new_keys(state).items():
-        if old in state:
-            state[new] = state.pop(old)
-    # A Gaussian head marked exact copies of a channel by a `share` below 1. They have the same weights, up to a sign.
-    for head in _built_in_heads(state):
-        is_copy = state.pop(f"{head}share", torch.ones(1)) < 1
-        if is_copy.any():
-            weights = (state[f"{head}weight"].double() / state[f"{head}scale"][:, None]).abs()
-            are_alike = (torch.cdist(weights, weights) < 1e-3) & is_copy & is_copy[:, None]
-            state[f"{head}witness"] = are_alike.fill_diagonal_(True).int().argmax(1)
 
 
 def migrate_trajectories(fields: dict[str, Tensor]) -> dict[str, Tensor]:
