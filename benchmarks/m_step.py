@@ -1,8 +1,9 @@
-"""What the fused gradient of a head saves, and what the process's autograd costs, as shares of a whole fit.
+"""What the M-step's shortcuts save, and what is left of the process's M-step, as shares of a whole fit.
 
     python benchmarks/m_step.py
 
-Beside each M-step of the head, a copy of it takes the same step by autograd. Times are CPU time on one thread.
+Beside each M-step of a head, and each least-squares solution for the initial state and the marks, a copy takes the
+same step by autograd. Times are CPU time on one thread.
 """
 
 import copy
@@ -10,17 +11,21 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from unittest.mock import patch
 
 import torch
 
 from torch_hsde import fit
+from torch_hsde._utils.parameters import cholesky_direction
 from torch_hsde.data import simulators
 from torch_hsde.learning import em
-from torch_hsde.learning.maximization import maximize_head, maximize_process
+from torch_hsde.learning.maximization import maximize_head, maximize_law, maximize_process
+from torch_hsde.process.marks import GaussianRegression
 
 MODELS = {"default": {}, "flat, linear": {"manifold": "flat", "dynamics": "linear"}}
 seconds: Counter = Counter()
+solve = GaussianRegression.solve
 
 
 @contextmanager
@@ -31,11 +36,35 @@ def timed(name: str) -> Iterator[None]:
 
 
 def head_both_ways(head, *arguments, **options) -> None:
-    twin = copy.deepcopy(head)
-    with timed("autograd"):
-        maximize_head(twin, *arguments, **options | {"backend": "torch"})
+    with timed("twins"):
+        twin = copy.deepcopy(head)
+        with timed("autograd"):
+            maximize_head(twin, *arguments, **options | {"backend": "torch"})
     with timed("fused"):
         maximize_head(head, *arguments, **options)
+
+
+def fisher_scoring(law, moments):
+    """The best preconditioner of a regression, under which two steps go nearly the whole way."""
+    root, inverse = law.root.double().tril(), law._inverse_gram(moments)
+
+    def precondition(gradients):
+        by_feedback = gradients.get("feedback", law.feedback.double())[None]
+        step = root @ root.mT @ torch.cat([gradients["mean"][..., None], by_feedback], 2) @ inverse
+        by_root = cholesky_direction(root, gradients["root"], moments[:, 0, 0] + law.prior_count)
+        return {"mean": step[..., 0], "feedback": step[0, :, 1:], "root": by_root}
+
+    return precondition
+
+
+def regression_both_ways(law, moments) -> None:
+    with timed("twins"), timed("twin regressions"):
+        twin = copy.deepcopy(law)
+        twin.preconditioner = partial(fisher_scoring, twin)
+        with timed("ascent"):
+            maximize_law(twin, moments)
+    with timed("solved"):
+        solve(law, moments)
 
 
 def main() -> None:
@@ -44,17 +73,21 @@ def main() -> None:
     drive = simulated.latents @ simulated.weight.T
     signals = drive + torch.randn(drive.shape, generator=torch.Generator().manual_seed(0))
     data = {"poisson": simulated.observations, "negative_binomial": simulated.observations, "gaussian": signals}
-    print("| Head | Model | Fit | Saved by the fused gradient | The process's M-step |\n|---|---|---|---|---|")
+    print("| Head | Model | Fit | Saved by the fused gradient | By least squares | The process's M-step |")
+    print("|---" * 6 + "|")
     for head, z in data.items():
         fit(z[:12], simulated.dt, head=head, max_epochs=2, held_out_score=False)  # loads the kernels
         for name, options in MODELS.items():
             seconds.clear()
             spies = {"maximize_head": head_both_ways, "maximize_process": timed("process")(maximize_process)}
-            with patch.multiple(em, **spies), timed("all"):
+            solving = patch.object(GaussianRegression, "solve", regression_both_ways)
+            with patch.multiple(em, **spies), solving, timed("all"):
                 fit(z, simulated.dt, head=head, held_out_score=False, **options)
-            whole = seconds["all"] - seconds["autograd"]
-            saved = (seconds["autograd"] - seconds["fused"]) / (seconds["all"] - seconds["fused"])
-            print(f"| {head} | {name} | {whole:.1f} s | {saved:.0%} | {seconds['process'] / whole:.0%} |", flush=True)
+            whole = seconds["all"] - seconds["twins"]
+            gains = seconds["autograd"] - seconds["fused"], seconds["ascent"] - seconds["solved"]
+            saved = " | ".join(f"{gain / (whole + gain):.1%}" for gain in gains)
+            left = (seconds["process"] - seconds["twin regressions"]) / whole
+            print(f"| {head} | {name} | {whole:.1f} s | {saved} | {left:.1%} |", flush=True)
 
 
 if __name__ == "__main__":

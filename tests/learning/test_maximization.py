@@ -1,6 +1,8 @@
 """The autograd M-step against closed forms and SciPy's optimisers."""
 
+import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +15,7 @@ from tests import oracle
 from tests.heads.examples import DT, make_data, make_model, seeded
 from torch_hsde import HSDE, GaussianHead, Marks, NormalInverseWishart, Waits
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
-from torch_hsde.learning.maximization import maximize_head, maximize_law
+from torch_hsde.learning.maximization import _value_and_gradient, ascend, maximize_head, maximize_law
 from torch_hsde.process.waits import count_waits
 
 CONVERGED = {"steps": 100, "tolerance": 1e-12}
@@ -36,7 +38,7 @@ def test_marks_and_initial_state_reach_least_squares(kind):
     law = make_process().initial if kind == "initial" else make_process(marks=Marks(kind, max_events=3)).marks
     (outputs, inputs), used = law.feedback.shape, 5 if kind == "state_dependent" else 1
     samples = [regression_samples(30 + 10 * row, inputs, outputs, row) for row in range(len(law.mean))]
-    maximize_law(law, torch.tensor(np.array([rows.T @ rows for rows in samples])), **CONVERGED)
+    law.solve(torch.tensor(np.array([rows.T @ rows for rows in samples])))
     for row, rows in enumerate(samples):
         moments = rows.T @ rows + law.prior_moments.numpy()  # the prior is a set of prior rows
         coefficients = np.linalg.solve(moments[:used, :used], moments[:used, -outputs:]).T
@@ -46,6 +48,29 @@ def test_marks_and_initial_state_reach_least_squares(kind):
         assert_allclose(law.covariance[row], scatter / (len(rows) + float(law.prior_count)), atol=1e-6)
 
 
+@pytest.mark.parametrize("frozen", [None, "mean", "feedback", "root"])
+@torch.no_grad()
+def test_least_squares_end_where_autograd_ascent_does(frozen):
+    solved, rows = make_process().marks, regression_samples(30, 4, 2)
+    if frozen:
+        solved.get_parameter(frozen).requires_grad_(False)
+    climbed, moments = copy.deepcopy(solved), torch.tensor(rows.T @ rows)[None]
+    solved.solve(moments)
+    ascend(climbed, partial(_value_and_gradient, partial(climbed.objective, moments)), None, **CONVERGED)
+    for name in ("mean", "feedback", "covariance"):
+        assert_allclose(getattr(solved, name), getattr(climbed, name), atol=1e-6)
+
+
+@torch.no_grad()
+def test_unsound_moments_do_not_spoil_a_regression():
+    law, moments = make_process().initial, torch.tensor([1.0, 1, 1, 1, -9]).double().diag()[None]
+    covariance = law.covariance
+    law.solve(moments)
+    with pytest.raises(FloatingPointError, match="not finite"):
+        law.solve(moments * torch.nan)
+    assert law.covariance.equal(covariance) and law.mean.isfinite().all()
+
+
 @pytest.mark.parametrize("given", [None, np.array([1.0, 2])])
 @torch.no_grad()
 def test_marks_reach_the_mode_under_a_normal_inverse_wishart_prior(given):
@@ -53,7 +78,7 @@ def test_marks_reach_the_mode_under_a_normal_inverse_wishart_prior(given):
     prior = NormalInverseWishart(scale, dof, center, spread)
     law = make_process(marks=Marks("per_event", given, prior=prior, max_events=2)).marks
     rows = regression_samples(7, 4, 2)
-    maximize_law(law, torch.tensor(np.array([rows.T @ rows, 0 * rows.T @ rows])), **CONVERGED)
+    law.solve(torch.tensor(np.array([rows.T @ rows, 0 * rows.T @ rows])))
     for row, marks in enumerate([rows[:, -2:] / DT, np.zeros((0, 2))]):  # the second event never happened
         mean = (marks.sum(0) + center / spread) / (len(marks) + 1 / spread) if given is None else given
         scatter = scale + (marks - mean).T @ (marks - mean) + np.outer(mean - center, mean - center) / spread
@@ -69,6 +94,15 @@ def test_a_noise_reaches_its_mean_square_in_one_step(sigma, growth):
     squares = count * noise.variance * torch.tensor([growth, 1])
     maximize_law(noise, torch.stack([count, squares]), steps=1, tolerance=1e-9)
     assert_allclose(noise.variance, squares / count if sigma == "learned" else squares.sum() / count.sum(), rtol=1e-9)
+
+
+@torch.no_grad()
+def test_a_float32_noise_falls_from_far_above_its_floor():
+    noise = make_process().float().latent_noise
+    noise.log_variance += 10
+    for _ in range(2):
+        maximize_law(noise, torch.zeros(2, 2).double(), steps=1, tolerance=1e-9)
+    assert_allclose(noise.variance, noise.floor, rtol=0.01)
 
 
 GAMMA_SHAPE = distributions.Gamma(6.0, 2.0), stats.gamma(6, scale=1 / 2)

@@ -1,7 +1,8 @@
 """The M-step: autograd ascent on `E[log p(z, latents | theta) | z] + log p(theta)` (Rajaei et al. 2025, A.5).
 
-A head, and each law of the process, defines only that objective and a preconditioner, and `ascend` fits them all. On
-the CPU a built-in head's objective and its gradient come from a fused kernel, which is tested against autograd.
+A head, the waits and the noises define only that objective and a preconditioner, and `ascend` fits them all. Two
+shortcuts save enough time to stay, and are tested against autograd: least squares for the initial state and the marks,
+and on the CPU a fused kernel for a built-in head's objective and gradient.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -106,15 +107,15 @@ class Statistics(NamedTuple):
 
 @torch.no_grad()
 def maximize_process(process: LatentProcess, statistics: Statistics) -> None:
-    """Takes two steps on each of its laws. The preconditioners make that nearly the whole way, so EM needs no more.
+    """Fits each of its laws. Two steps take the waits nearly the whole way, and one takes a noise all of it.
 
     The noises' objectives are of one sample, so their tolerance is finer.
     """
-    maximize_law(process.initial, statistics.initial)
-    maximize_law(process.marks, statistics.marks)
+    process.initial.solve(statistics.initial)
+    process.marks.solve(statistics.marks)
     process.marks.learn_prior()
-    maximize_law(process.latent_noise, statistics.noise[0], tolerance=1e-9)
-    maximize_law(process.bridge_noise, statistics.noise[1], tolerance=1e-9)
+    for noise, sums in zip((process.latent_noise, process.bridge_noise), statistics.noise, strict=True):
+        maximize_law(noise, sums, steps=1, tolerance=1e-9)
     maximize_law(process.waits, WaitCounts(*statistics[-2:]))
     process.waits.constrain()
 

@@ -66,8 +66,11 @@ class Diffusion(nn.Module):
         return -0.5 * (log_variance + mean_square / log_variance.exp()).sum()
 
     def preconditioner(self, statistics: Tensor) -> Preconditioner:
-        """Fisher scoring in the variance itself, which takes one step to the maximum."""
-        return lambda gradients: {"log_variance": (2 * gradients["log_variance"]).log1p()}
+        """Fisher scoring in the variance itself, which takes one step to the maximum.
+
+        A float32 gradient cannot tell a fall by more than a factor of a million from one to 0, so that is the most.
+        """
+        return lambda gradients: {"log_variance": (1 + 2 * gradients["log_variance"]).clamp(min=1e-6).log()}
 
 
 class Frame(NamedTuple):

@@ -9,14 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import Buffer
+from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import (
-    Preconditioner,
     as_covariance,
     as_values,
     check_choice,
     check_count,
-    cholesky_direction,
     invert_free,
     register,
     set_if_learned,
@@ -67,7 +66,8 @@ class GaussianRegression(nn.Module):
     """`output ~ N(mean[e] + feedback input, root[e] root[e]')` for each of E rows.
 
     Its statistics are moments (E, 1 + I + O, 1 + I + O): sums of `E[v v']` for `v = (1, input, output)`. The
-    prior is conjugate, so it is held as pseudo-counts: moments that add to those of the data.
+    prior is conjugate, so it is held as pseudo-counts: moments that add to those of the data. The feedback can be
+    learned only if there is one row.
     """
 
     mean: Tensor
@@ -104,10 +104,10 @@ class GaussianRegression(nn.Module):
         """Puts the prior's mode at `mean` (O,), `feedback` (O, I) and `covariance` (O, O).
 
         `precision` (1 + I,) is the prior sum of squares of each regressor, and `count` the number of
-        pseudo-residuals. Fixed coefficients stand in for their modes, lest the prior inflate the covariance.
+        pseudo-residuals. A fixed mean stands in for its mode, lest the prior inflate the covariance. So must a fixed
+        feedback, which is left to the caller.
         """
         mean = mean if self.mean.requires_grad else self.mean[0]
-        feedback = feedback if self.feedback.requires_grad else self.feedback
         coefficients = torch.cat([mean[:, None].double(), feedback.double()], 1).detach()
         design = torch.cat([torch.eye(len(precision)).to(coefficients), coefficients])
         moments = design * precision.to(design) @ design.T
@@ -127,31 +127,39 @@ class GaussianRegression(nn.Module):
         identity = torch.eye(mean.shape[-1]).to(mean).expand(len(mean), -1, -1)
         return torch.cat([-mean[..., None], -self.feedback.double().expand(len(mean), -1, -1), identity], -1)
 
-    def _log_likelihood(self, moments: Tensor, count: Tensor) -> Tensor:
-        root = self.root.double().tril()
-        whitened = torch.linalg.solve_triangular(root, self._residual(), upper=False)
-        log_determinant = root.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
-        return -(count * log_determinant).sum() - 0.5 * (whitened @ moments * whitened).sum()
+    def _scatter(self, moments: Tensor) -> Tensor:
+        """(E, O, O) the residuals' sums of squares."""
+        residual = self._residual()
+        return residual @ moments @ residual.mT
+
+    def _misfit(self, moments: Tensor) -> Tensor:
+        """The sum of the squared residuals, each in units of its covariance."""
+        return (self.covariance.inverse() * self._scatter(moments)).sum()
 
     def objective(self, moments: Tensor) -> Tensor:
         """The expected log likelihood plus the log prior, up to a constant."""
-        return self._log_likelihood(moments + self.prior_moments, moments[:, 0, 0] + self.prior_count)
+        count = moments[:, 0, 0] + self.prior_count
+        return -0.5 * (count @ self.covariance.logdet() + self._misfit(moments + self.prior_moments))
 
-    def preconditioner(self, moments: Tensor) -> Preconditioner:
-        """The inverse Fisher information, under which one step solves for the coefficients."""
+    def _inverse_gram(self, moments: Tensor) -> Tensor:
+        """(E, 1 + I, 1 + I) of the regressors, with the prior's; 0 for those whose coefficients are not learned."""
         free = torch.tensor([self.mean.requires_grad] + [self.feedback.requires_grad] * self.feedback.shape[1])
-        gram = (moments + self.prior_moments)[:, : len(free), : len(free)]
-        inverse, count = invert_free(gram, free.to(gram.device)), moments[:, 0, 0] + self.prior_count
-        root, covariance = self.root.double().tril(), self.covariance
+        return invert_free((moments + self.prior_moments)[:, : len(free), : len(free)], free.to(moments.device))
 
-        def precondition(gradients: dict[str, Tensor]) -> dict[str, Tensor]:
-            by_mean = gradients.get("mean", torch.zeros_like(root[..., 0]))
-            by_feedback = gradients.get("feedback", root.new_zeros(self.feedback.shape)).expand(len(root), -1, -1)
-            step = covariance @ torch.cat([by_mean[..., None], by_feedback], -1) @ inverse
-            by_root = cholesky_direction(root, gradients.get("root", root), count)
-            return {"mean": step[..., 0], "feedback": step[..., 1:].mean(0), "root": by_root}
+    def _shift(self, step: Tensor) -> None:
+        """Adds `step` (E, O, 1 + I) to the mean and the feedback."""
+        set_if_learned(self.mean, self.mean + step[..., 0])
+        set_if_learned(self.feedback, self.feedback + step[0, :, 1:])
 
-        return precondition
+    def solve(self, moments: Tensor) -> None:
+        """Goes straight to the maximum of `objective`, by least squares. That is much quicker than an ascent."""
+        if not moments.isfinite().all():
+            raise FloatingPointError(f"The statistics of {type(self).__name__} are not finite.")
+        total, inverse = moments + self.prior_moments, self._inverse_gram(moments)
+        self._shift(self._residual() @ total[..., : inverse.shape[1]] @ inverse)
+        root, failed = torch.linalg.cholesky_ex(self._scatter(total) / (moments[:, :1, :1] + self.prior_count))
+        if not failed.any():  # rounding can spoil a scatter that is nearly singular
+            set_if_learned(self.root, root)
 
 
 def first_variance(dim: int, wait: float) -> Tensor:
@@ -246,12 +254,11 @@ class GaussianMarks(GaussianRegression):
                     return
                 (gradient,) = torch.autograd.grad(radius, self.feedback)
             tried.append((radius.item(), self.mean.clone(), self.feedback.clone()))
-            step = self.preconditioner(moments)({"feedback": gradient.double()})
-            share = (radius - _STABLE_RADIUS) / (step["feedback"] * gradient).sum()
+            step = self.covariance @ pad(gradient.double(), (1, 0)) @ self._inverse_gram(moments)
+            share = (_STABLE_RADIUS - radius) / (step[..., 1:] * gradient).sum()
             if not share.isfinite():  # a repeated eigenvalue has no gradient
                 break
-            set_if_learned(self.mean, self.mean - share * step["mean"])
-            set_if_learned(self.feedback, self.feedback - share * step["feedback"])
+            self._shift(share * step)
         if growth_factor(self.feedback, wait) > 1:  # near a repeated eigenvalue the projections jump about
             self._damp(*min(tried, key=lambda attempt: attempt[0])[1:], moments, wait)
 
@@ -272,7 +279,7 @@ class GaussianMarks(GaussianRegression):
         if self.feedback.requires_grad:
             inputs = self.prior_moments[:, 1 : 1 + self.feedback.shape[1]].double()
             shrinkage = inputs / inputs[1:].diagonal() @ inputs.T  # what of the prior's moments is the feedback's
-            cost = -2 * self._log_likelihood(shrinkage, shrinkage.new_zeros(1))
-            events = (self.feedback_events * self.feedback.numel() / cost.clamp(min=1e-12)).clamp(*_FEEDBACK_EVENTS)
+            cost = self._misfit(shrinkage).clamp(min=1e-12)
+            events = (self.feedback_events * self.feedback.numel() / cost).clamp(*_FEEDBACK_EVENTS)
             self.prior_moments.add_((events / self.feedback_events - 1) * shrinkage)
             self.feedback_events.copy_(events)
