@@ -208,9 +208,8 @@ class Poisson(Likelihood):
     def log_prob(self, z: Tensor, predictor: Tensor) -> Tensor:
         formulas, count = self._at(predictor)
         counts = formulas.rescale(z)
-        return formulas.weight * (counts * formulas.natural(count) - formulas.partition(count)) + formulas.constant(
-            counts
-        )
+        log_ratio = counts * formulas.natural(count) - formulas.partition(count)
+        return formulas.weight * log_ratio + formulas.constant(counts)
 
     def log_likelihood(self, z: Tensor, predictor: Tensor, fill_values: Tensor | None) -> Tensor:
         """The bootstrap filter calls this in every step, so the sums over channels are matrix products."""

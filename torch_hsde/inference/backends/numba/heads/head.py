@@ -41,15 +41,14 @@ class FusedHead:
     def __init__(self, head: LikelihoodHead, dtype: torch.dtype, change: Tensor | None = None) -> None:
         self.head, self.dtype, self.channels = head, head.compute_dtype(dtype), head.num_channels
         formulas = head.formulas(torch.float64, change)
-        readout, self.law = formulas.readout, replace(formulas, readout=None)
-        self.is_bent = head.is_curved and bool(readout.weight.any())
+        self.readout, self.law = formulas.readout, replace(formulas, readout=None)
+        self.is_bent = head.is_curved and bool(self.readout.weight.any())
         if head.is_curved and not self.is_bent:
-            readout = readout.flat
-        self.tables = (CurvedTables if self.is_bent else FlatTables)(readout, self.dtype)
-        self.readout = tree_map_only(Tensor, lambda values: values.to(dtype), readout)
+            self.readout = self.readout.flat
+        self.tables = (CurvedTables if self.is_bent else FlatTables)(self.readout, self.dtype)
         self.row_size, self.distance_size = self.tables.row_size, self.tables.distance_size
-        constants = filter(torch.is_tensor, vars(self.law).values())
-        self.constants = self._prepare(*(constant.expand(1, self.channels) for constant in constants))
+        constants = [value.expand(1, self.channels) for value in vars(self.law).values() if torch.is_tensor(value)]
+        self.constants = list(torch.stack(constants).to(self.dtype))
         self.name = type(formulas).__name__, getattr(head, "link", "")
         self.noise = list(head.likelihood.parameters())
 
@@ -84,12 +83,13 @@ class FusedHead:
 
     def distance(self, z: Tensor, mean: Tensor, shift: Tensor, widening: Tensor) -> Tensor:
         """See `Formulas.distance`."""
+        readout = tree_map_only(Tensor, lambda values: values.to(shift), self.readout)
         if self.law.is_quadratic:
             largest = -z.isnan().all(1).to(shift.dtype)
         else:
-            arguments = self.readout.at(mean), *self.readout.change(shift, widening)
+            arguments = readout.at(mean), *readout.change(shift, widening)
             largest = self._evaluate(["observed_change"], z, *arguments)[0].amax(1)
-        return (largest + self.readout.bend(shift, widening)) * (largest >= 0)
+        return (largest + readout.bend(shift, widening)) * (largest >= 0)
 
     def curvature(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """See `Head.curvature`."""
