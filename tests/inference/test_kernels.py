@@ -19,7 +19,7 @@ from torch_hsde import HSDE, GaussianHead
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.inference.backends.numba import algebra, compiling
 from torch_hsde.inference.backends.numba.compiling import KernelCompiler, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, lane_view
+from torch_hsde.inference.backends.numba.lanes import LANES, exp, lane_view, log
 from torch_hsde.inference.engine import _reported_covariances
 
 
@@ -27,8 +27,8 @@ from torch_hsde.inference.engine import _reported_covariances
 def log_and_exp(positive, negative):
     logs, exponentials = lane_view(positive, 0, 1), lane_view(negative, 0, 1)
     for tile in range(len(positive) // LANES):
-        logs[tile, 0] = algebra.log(logs[tile, 0])
-        exponentials[tile, 0] = algebra.exp_of_negative(exponentials[tile, 0])
+        logs[tile, 0] = log(logs[tile, 0])
+        exponentials[tile, 0] = exp(exponentials[tile, 0])
 
 
 def test_packed_logarithm_and_exponential_equal_numpys():

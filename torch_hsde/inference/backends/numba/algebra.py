@@ -1,19 +1,13 @@
 """Small-matrix algebra on views, eight particles at a time."""
 
-import math
-
 from torch_hsde.inference.backends.numba.compiling import inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,
     Lanes,
     View,
     any_layout,
-    at_least,
-    split_exponent,
     zero_like,
 )
-
-_ROOT_TWO, _LOG_TWO = math.sqrt(2), math.log(2)
 
 
 @inlined
@@ -84,30 +78,6 @@ def multiply(out: View, left: View, right: View, rows: int, columns: int, depth:
 def subtract_product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
     """`out -= left right'`."""
     _product(any_layout(out), any_layout(left), any_layout(right), rows, columns, depth, lower, True)
-
-
-@inlined
-def log(value: Lanes) -> Lanes:
-    """The logarithm of positive lanes, to about 1e-13; the C library's would take them one by one."""
-    fraction, exponent = split_exponent(value)
-    ratio = (fraction - _ROOT_TWO) / (fraction + _ROOT_TWO)
-    square = ratio * ratio
-    fourth = square * square
-    even = 1 + fourth * (1 / 5 + fourth * (1 / 9 + fourth * (1 / 13)))
-    odd = 1 / 3 + fourth * (1 / 7 + fourth * (1 / 11 + fourth * (1 / 15)))
-    return 2 * ratio * (even + square * odd) + (exponent + 0.5) * _LOG_TWO + 0 * value  # the last keeps a NaN
-
-
-@inlined
-def exp_of_negative(value: Lanes) -> Lanes:
-    """The exponential of float64 lanes that are at most 0; anything below -64 counts as -64."""
-    small = at_least(value, -64.0) * (1 / 256)
-    series = 1 + small * (1 / 8)
-    for order in (7, 6, 5, 4, 3, 2, 1):
-        series = 1 + small * (1 / order) * series
-    for _ in range(8):
-        series *= series
-    return series  # type: ignore[return-value]  # mypy takes arithmetic on lanes for that of floats
 
 
 @routine

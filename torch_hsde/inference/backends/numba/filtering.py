@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import exp_of_negative
 from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, View, block, lane_view
+from torch_hsde.inference.backends.numba.lanes import LANES, View, at_least, block, exp, lane_view
 from torch_hsde.inference.backends.numba.steps import (
     DUE,
     LOG_LIKELIHOOD,
@@ -229,7 +228,7 @@ def normalize(log_weights: Floats, weights: Floats) -> tuple[float, float]:
         largest = max(largest, value)
     logs, plain = lane_view(log_weights, 0, 1), lane_view(weights, 0, 1)
     for tile in range(-(-len(weights) // LANES)):
-        plain[tile, 0] = exp_of_negative(logs[tile, 0] - largest)
+        plain[tile, 0] = exp(at_least(logs[tile, 0] - largest, -64.0))
     for weight in weights:
         total += weight
         squares += weight * weight

@@ -21,8 +21,7 @@ from numba.core.types import Type, UniTuple, intp
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 8
-_INT32 = ir.IntType(32)
+from torch_hsde.inference.backends.numba.vectors import INT32, LANES, Vector
 
 
 class Lanes(Type):
@@ -66,8 +65,8 @@ class _Call(NamedTuple):
         if isinstance(kind, Lanes):
             return value
         empty = self.context.get_constant_undef(Lanes(dtype))
-        first = self.builder.insert_element(empty, self.context.cast(self.builder, value, kind, dtype), _INT32(0))
-        return self.builder.shuffle_vector(first, empty, ir.VectorType(_INT32, LANES)(None))
+        first = self.builder.insert_element(empty, self.context.cast(self.builder, value, kind, dtype), INT32(0))
+        return self.builder.shuffle_vector(first, empty, ir.VectorType(INT32, LANES)(None))
 
     def layout(self, view: Value) -> list[Value]:
         """Of the first argument: its first cell's address, and its strides between rows and between columns."""
@@ -192,11 +191,12 @@ def _lanes_among(left: Type, right: Type) -> Lanes | None:
     return next((kind for kind in (left, right) if isinstance(kind, Lanes)), None)
 
 
-def _binary(instruction: Callable[..., Value], *functions: Callable) -> None:
-    """Gives `functions` a meaning for two operands, either of which may be a plain number."""
+def _binary(method: Callable, *functions: Callable) -> None:
+    """Gives `functions` the meaning of a `Vector`'s `method`, for two operands of which one may be a plain number."""
 
     def emit(call: _Call, *operands: Value) -> Value:
-        return instruction(call.builder, *map(call.as_lanes, operands, call.kinds, [call.result.dtype] * 2))
+        left, right = map(call.as_lanes, operands, call.kinds, [call.result.dtype] * 2)
+        return method(Vector(call.builder, left), right).value
 
     for function in functions:
         type_callable(function)(lambda context: _lanes_among)
@@ -204,9 +204,9 @@ def _binary(instruction: Callable[..., Value], *functions: Callable) -> None:
             _emits(function, *kinds)(emit)
 
 
-def _arithmetic(name: str) -> Callable[..., Value]:
-    # "contract" allows fused multiply-adds and nothing else of fast maths.
-    return lambda builder, left, right: getattr(builder, name)(left, right, flags=("contract",))
+def _unary(method: Callable) -> Callable:
+    """A `Vector`'s `method`, as a function of lanes in compiled code."""
+    return _operation(lambda value: value)(lambda call, value: method(Vector(call.builder, value)).value)
 
 
 def at_least(value: Lanes, floor: Lanes | float) -> Lanes:
@@ -214,11 +214,12 @@ def at_least(value: Lanes, floor: Lanes | float) -> Lanes:
     raise NotImplementedError("at_least runs only in compiled code.")
 
 
-_binary(_arithmetic("fadd"), operator.add, operator.iadd)
-_binary(_arithmetic("fsub"), operator.sub, operator.isub)
-_binary(_arithmetic("fmul"), operator.mul, operator.imul)
-_binary(_arithmetic("fdiv"), operator.truediv)
-_binary(lambda builder, value, floor: builder.select(builder.fcmp_ordered("<", value, floor), floor, value), at_least)
+_binary(Vector.__add__, operator.add, operator.iadd)
+_binary(Vector.__sub__, operator.sub, operator.isub)
+_binary(Vector.__mul__, operator.mul, operator.imul)
+_binary(Vector.__truediv__, operator.truediv)
+_binary(Vector.clamp, at_least)
+sqrt, log, exp = map(_unary, (Vector.sqrt, Vector.log, Vector.exp))
 
 
 @_operation(lambda tiles, rows, particles, row, column: Lanes(tiles.dtype))
@@ -226,7 +227,7 @@ def gather(call: _Call, tiles: Value, rows: Value, particles: Value, row: Value,
     """Cell `[row, column]` of eight `particles`, given as integer lanes, from stacked `tiles` of `rows` rows each."""
     builder, first, width = call.builder, call.address(tiles, row, column), rows.type(LANES)
     tile_size, result = builder.mul(rows, call.layout(tiles)[1]), call.context.get_constant_undef(call.result)
-    for lane in map(_INT32, range(LANES)):
+    for lane in map(INT32, range(LANES)):
         number = builder.sext(builder.extract_element(particles, lane), width.type)
         offset = builder.add(builder.mul(builder.udiv(number, width), tile_size), builder.urem(number, width))
         result = builder.insert_element(result, builder.load(builder.gep(first, [offset])), lane)
@@ -238,26 +239,7 @@ def zero_like(call: _Call, view: Value) -> Value:
     return call.context.get_constant_null(call.result)
 
 
-@_operation(lambda value: value)
-def sqrt(call: _Call, value: Value) -> Value:
-    name, kind = f"llvm.sqrt.v{LANES}f{call.result.dtype.bitwidth}", ir.FunctionType(value.type, [value.type])
-    return call.builder.call(cgutils.get_or_insert_function(call.builder.module, kind, name), [value])
-
-
 @_operation(lambda value, view: Lanes(view.dtype))
 def converted(call: _Call, value: Value, view: Value) -> Value:
     """Whole numbers as the floats that `view` holds."""
     return call.builder.sitofp(value, call.context.get_value_type(call.result))
-
-
-@_operation(lambda value: UniTuple(value, 2))
-def split_exponent(call: _Call, value: Value) -> Value:
-    """`(f, e)` with `value = f 2^e` and `f` in [1, 2), for positive values."""
-    builder, width = call.builder, call.kinds[0].dtype.bitwidth
-    digits, bias = (23, 127) if width == 32 else (52, 1023)
-    whole = ir.VectorType(ir.IntType(width), LANES)  # called with a number, it puts that in every lane
-    bits = builder.bitcast(value, whole)
-    fraction = builder.or_(builder.and_(bits, whole(2**digits - 1)), whole(bias << digits))
-    exponent = builder.sub(builder.lshr(bits, whole(digits)), whole(bias))
-    exponent = builder.sitofp(builder.trunc(exponent, ir.VectorType(_INT32, LANES)), value.type)
-    return cgutils.pack_array(builder, [builder.bitcast(fraction, value.type), exponent])

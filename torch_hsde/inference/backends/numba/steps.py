@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_hsde._utils.parallel import allocate, own_threads, parallel_map
-from torch_hsde.inference.backends.numba.algebra import clear, copy, dot, log, mirror, multiply, subtract_product
+from torch_hsde.inference.backends.numba.algebra import clear, copy, dot, mirror, multiply, subtract_product
 from torch_hsde.inference.backends.numba.compiling import Floats, inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,
@@ -23,6 +23,7 @@ from torch_hsde.inference.backends.numba.lanes import (
     converted,
     gather,
     lane_view,
+    log,
     shared_view,
     sqrt,
     transposed,

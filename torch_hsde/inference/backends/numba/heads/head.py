@@ -11,8 +11,9 @@ from torch.utils._pytree import tree_map_only
 
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Formulas
-from torch_hsde.inference.backends.numba.heads.entries import Vector, arrays, evaluate
+from torch_hsde.inference.backends.numba.heads.entries import arrays, evaluate
 from torch_hsde.inference.backends.numba.heads.readouts import CurvedTables, FlatTables, Reading, factor_pseudo_obs
+from torch_hsde.inference.backends.numba.vectors import Vector
 from torch_hsde.process.catalogue import symmetric
 
 _PAIRED = ("derivatives", "concave_derivatives", "score")  # the methods of `Formulas` that have two results
