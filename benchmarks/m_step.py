@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from functools import partial
 from unittest.mock import patch
 
+import numpy as np
 import torch
 
 from torch_hsde import fit
@@ -23,7 +24,13 @@ from torch_hsde.learning import em
 from torch_hsde.learning.maximization import maximize_head, maximize_law, maximize_process
 from torch_hsde.process.marks import GaussianRegression
 
-MODELS = {"default": {}, "flat, linear": {"manifold": "flat", "dynamics": "linear"}}
+FLAT = {"manifold": "flat", "dynamics": "linear"}
+# The trials, bins and channels that each fit takes, and its options.
+MODELS = {
+    "default": (np.s_[:], {}),
+    "flat, linear": (np.s_[:], FLAT),
+    "small": (np.s_[:6, :40, :12], FLAT | {"latent_dim": 2}),
+}
 seconds: Counter = Counter()
 solve = GaussianRegression.solve
 
@@ -77,12 +84,12 @@ def main() -> None:
     print("|---" * 6 + "|")
     for head, z in data.items():
         fit(z[:12], simulated.dt, head=head, max_epochs=2, held_out_score=False)  # loads the kernels
-        for name, options in MODELS.items():
+        for name, (taken, options) in MODELS.items():
             seconds.clear()
             spies = {"maximize_head": head_both_ways, "maximize_process": timed("process")(maximize_process)}
             solving = patch.object(GaussianRegression, "solve", regression_both_ways)
             with patch.multiple(em, **spies), solving, timed("all"):
-                fit(z, simulated.dt, head=head, held_out_score=False, **options)
+                fit(z[taken], simulated.dt, head=head, held_out_score=False, **options)
             whole = seconds["all"] - seconds["twins"]
             gains = seconds["autograd"] - seconds["fused"], seconds["ascent"] - seconds["solved"]
             saved = " | ".join(f"{gain / (whole + gain):.1%}" for gain in gains)
