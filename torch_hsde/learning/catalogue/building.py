@@ -101,10 +101,10 @@ def learn_dynamics(days: TrainingSet, seed: int, inherited: State) -> None:
     # Too many bins are thinned, while several states remain to a mean wait.
     steps, wait = days.sum(lambda day: days.data[day].num_steps), next(iter(days.models.values())).process.mean_wait
     stride = inherited.get("stride", max(1, min(round(steps / MOST_STATES), int(wait / 2), _LONGEST_STRIDE)))
-    harvests = days.for_own_days(lambda day: harvest(days.models[day], days.data[day], stride, seed))
+    harvests = days.team.for_own_days(lambda day: harvest(days.models[day], days.data[day], stride, seed))
     earlier = [Trajectories(**inherited["trajectories"])] if inherited else []
-    offered = earlier + days.of_all_days({day: harvests[day].trajectories.to("cpu") for day in harvests})
-    days.for_own_days(
+    offered = earlier + days.team.for_all_days(lambda day: harvests[day].trajectories.to("cpu"))
+    days.team.for_own_days(
         lambda day: fill_catalogue(days.models[day], harvests[day], offered, len(earlier) + day, stride, seed)
     )
 
