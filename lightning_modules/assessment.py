@@ -6,7 +6,6 @@ It starts afresh, since a model that has once seen a trial takes many epochs to 
 
 import math
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -52,11 +51,15 @@ def assess(module: HSDEModule, data: TrialDataModule) -> dict[int, Assessment | 
     days, scored = data.days, module.models
     splits = {number: (day.train, day.val) for number, day in days.opened.items()}
     if not data.validates:
-        scored = {number: blank.to(module.model.process.basis) for number, blank in module.blank_models.items()}
+        model = module.model
+        scored = {number: blank.to(model.process.basis) for number, blank in module.blank_models.items()}
         splits = {number: _hold_out(day.train, data.seed) for number, day in days.opened.items()}
-        second = replace(days.training_set(scored, True), data={number: train for number, (train, _) in splits.items()})
+        samples = {
+            number: sample_of_pieces(train, model.dt, SECOND_FIT_STEPS, model.process.input_steps)
+            for number, (train, _) in splits.items()
+        }
         try:
-            _fit_briefly(second, second_fit_epochs(module.epochs_to_count or FLAT.least), module)
+            _fit_briefly(TrainingSet(scored, samples, days.conditions, days.team, is_brief=True), module)
         except FAILURES as error:
             return dict.fromkeys(splits, str(error))
 
@@ -87,11 +90,9 @@ def _hold_out(data: TrialBatch, seed: int) -> tuple[TrialBatch, TrialBatch | Non
     return split(data, max(_LEAST_SHARE, min(_HELD_SHARE, _HELD_STEPS / data.num_steps)), seed)
 
 
-def _fit_briefly(days: TrainingSet, epochs: int, first_fit: HSDEModule) -> None:
-    """Fits the new models of `days` outside the Trainer, on a bounded sample of their data."""
-    dt, lead = days.first_model.dt, days.first_model.process.input_steps
-    data = {day: sample_of_pieces(trials, dt, SECOND_FIT_STEPS, lead) for day, trials in days.data.items()}
-    days = replace(days, data=data)
+def _fit_briefly(days: TrainingSet, first_fit: HSDEModule) -> None:
+    """Fits the new models of `days` outside the Trainer, for fewer epochs than the `first_fit` had."""
+    data, epochs = days.data, second_fit_epochs(first_fit.epochs_to_count or FLAT.least)
     with quietly(days.first_model):
         initialize(days)
         for day, model in days.models.items():

@@ -24,9 +24,6 @@ class StopWhenConverged(Callback):
     def __init__(self) -> None:
         self.converged = False
 
-    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.converged = False
-
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, HSDEModule)
         # Every process holds the same history, so they agree without a word.
@@ -59,9 +56,6 @@ class EpochProgressBar(ProgressBar):
 
     def disable(self) -> None:
         self._enabled = False
-
-    def print(self, *args: object, sep: str = " ", **kwargs: Any) -> None:
-        tqdm.write(sep.join(map(str, args)), **kwargs)
 
     def on_train_batch_start(self, trainer: Trainer, *_: object, **__: object) -> None:
         if self._bar is not None:  # it opens only now, so that it never stands before an error about the data

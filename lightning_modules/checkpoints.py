@@ -23,12 +23,35 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch_hsde.learning.training_set import Team
 from torch_hsde.saving.atomic import FileInUseError, save_atomically
 from torch_hsde.saving.migrations import migrate_training
-from torch_hsde.saving.package import KEY, TRAINING_KEY, read_file
+from torch_hsde.saving.package import KEY, TRAINING_KEY, read_file, require_same
 
 
 def training_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
     """In the present layout, whatever its version. A saved model counts as a checkpoint of the weights alone."""
     return migrate_training(checkpoint[KEY], checkpoint.get(TRAINING_KEY, {}))
+
+
+def require_same_fit(saved: dict[str, object], present: dict[str, object]) -> None:
+    """Refuses a checkpoint whose `identity` is not that of the present fit."""
+    if saved["kind of fit"] != present["kind of fit"]:
+        raise ValueError(
+            f"This checkpoint is one of {saved['kind of fit']}; give it to that function as ckpt_path, or leave it out."
+        )
+    for name, value in present.items():
+        if saved[name] != value:
+            raise ValueError(
+                f"This fit and the checkpoint differ in their {name}; give the same days in the same order, with "
+                "the same options."
+            )
+
+
+def require_same_noise(*settings: dict[str, Any]) -> None:
+    """Refuses to resume unless the saved and the present model, by their `settings`, learn the same noise."""
+    saved, present = (
+        {name: of_model[name] if isinstance(of_model[name], str) else "fixed" for name in ("sigma_x", "sigma_y")}
+        for of_model in settings
+    )
+    require_same(saved, present, "checkpoint")
 
 
 def resumable_state(states: list[dict[str, Any]], team: Team) -> dict[str, Any]:

@@ -8,7 +8,7 @@ import os
 import signal
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
@@ -23,7 +23,15 @@ from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 
 from torch_hsde.learning.training_set import Team
+from torch_hsde.schedules import MAX_EPOCHS
 
+TRAINER_DEFAULTS = {
+    "accelerator": "cpu",
+    "devices": 1,
+    "max_epochs": MAX_EPOCHS,
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
 _LOGGERS = ("lightning.pytorch", "lightning.fabric")
 _IRRELEVANT = (
     r".*available but not used",
@@ -108,18 +116,13 @@ def team_of(trainer: Trainer | None, num_days: int) -> Team:
 @contextmanager
 def quiet_lightning() -> Iterator[None]:
     """For someone who did not build the Trainer, hides its banners and the advice that does not apply."""
-    loggers = [logging.getLogger(name) for name in _LOGGERS]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
+    with ExitStack() as in_the_end, warnings.catch_warnings():
+        for logger in map(logging.getLogger, _LOGGERS):
+            in_the_end.callback(logger.setLevel, logger.level)
             logger.setLevel(max(logger.level, logging.WARNING))
-        with warnings.catch_warnings():
-            for message in _IRRELEVANT:
-                warnings.filterwarnings("ignore", message)
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+        for message in _IRRELEVANT:
+            warnings.filterwarnings("ignore", message)
+        yield
 
 
 def require_float64(trainer: Trainer) -> None:

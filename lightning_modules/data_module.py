@@ -1,7 +1,7 @@
 """Splits trials and serves them to the Trainer."""
 
 import warnings
-from collections.abc import Iterator
+from collections import UserList
 from numbers import Real
 from typing import Any
 
@@ -13,14 +13,12 @@ from lightning_modules.loaders import TrialLoader
 from lightning_modules.splitting import split
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
-from torch_hsde.averages import Grid
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, cut_into_runs
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.day import Day
 from torch_hsde.data.inputs import are_names, inputs_for
 from torch_hsde.data.names import listed, numbered
-from torch_hsde.heads.guide import Ranges
-from torch_hsde.learning.training_set import Team
+from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.schedules import piece_steps
 
 
@@ -72,28 +70,19 @@ class TrialDataModule(LightningDataModule):
         self.allow_zero_length_dataloader_with_multiple_devices = True
         self.val_fraction = float(val_fraction) if val_trials is None else 0.0
         self.batch_size = None if batch_size is None else check_count("batch_size", batch_size)
-        self.seed, self._has_named_inputs = check_seed(seed), are_names(inputs)
+        self.seed = check_seed(seed)
         self.days = trials if isinstance(trials, Days) else Days([trials], None, [inputs], [guide], need_dt=False)
+        self._has_named_inputs = are_names(self.days.inputs_by_day[0])
         if len(self.days.sources) == 1:  # several days wait for `setup`, where each process opens its own
-            self._open(Team())
-        self.test = None if test_trials is None else self._other_trials("test", test_trials, test_inputs)
+            self._open(ALONE)
+        self.input_names, self.guide_ranges = self.days.input_names or None, self.days.guide_ranges
+        self.grids = self.days.conditions.grids if self.days.conditions else []
+        self.test = None if test_trials is None else self.other_trials("test", test_trials, test_inputs)
         if val_trials is not None:
-            self.days.opened[0].val = self._other_trials("val", val_trials, val_inputs)
+            self.days.opened[0].val = self.other_trials("val", val_trials, val_inputs)
         self.validates = bool(self.val_fraction) or val_trials is not None
         if not self.validates:  # Lightning validates wherever this hook exists
             self.val_dataloader = None  # type: ignore[assignment]
-
-    @property
-    def input_names(self) -> list[str] | None:
-        return self.days.input_names or None
-
-    @property
-    def guide_ranges(self) -> Ranges | None:
-        return self.days.guide_ranges
-
-    @property
-    def grids(self) -> list[Grid]:
-        return self.days.conditions.grids if self.days.conditions else []
 
     def _open(self, team: Team) -> None:
         if not self.days.opened:
@@ -101,12 +90,12 @@ class TrialDataModule(LightningDataModule):
         for day in self.days.opened.values():
             day.train, day.val = split(day.without_padding(), self.val_fraction, self.seed)
 
-    def _other_trials(self, stage: str, trials: object, inputs: object) -> TrialBatch:
-        """Those that the user gave for that `stage`, "val" or "test"."""
+    def other_trials(self, stage: str, trials: object, inputs: object = None) -> TrialBatch:
+        """Checks those that are given for that `stage`, "val" or "test"."""
         day, training = Day(trials, is_training=False), self.days.opened[0].all
         if self.input_names and inputs is None and not (self._has_named_inputs and day.recording):
             raise ValueError(f"{stage}_trials need their inputs too; give {stage}_inputs.")
-        channels, expected = day.all.trials[0].shape[1], training.trials[0].shape[1]
+        channels, expected = day.all.num_channels, training.num_channels
         if channels != expected and (are_unnamed(day.all.channel_names) or are_unnamed(training.channel_names)):
             raise ValueError(
                 f"{stage}_trials have {channels} channels, but the trials have {expected}; give the same channels, "
@@ -134,13 +123,13 @@ class TrialDataModule(LightningDataModule):
         if model is None:
             return
         ranges = model.guide.ranges if model.guide else None
-        if stage == "fit" and list((ranges or {}).items()) != list((self.guide_ranges or {}).items()):
+        if stage == "fit" and list((ranges or {}).items()) != list((self.days.guide_ranges or {}).items()):
             raise ValueError(
-                f"The model's guide is {ranges}, but the data's is {self.guide_ranges}; give TrialDataModule the "
+                f"The model's guide is {ranges}, but the data's is {self.days.guide_ranges}; give TrialDataModule the "
                 "`guide`, and build the model with guide=data.guide_ranges."
             )
         known = model.input_names
-        if self._has_named_inputs and known not in (self.input_names, numbered("input", len(known))):
+        if self._has_named_inputs and known not in (self.days.input_names, numbered("input", len(known))):
             raise ValueError(
                 f"The model's inputs are {listed(known)}, but the data's are {listed(self.days.input_names)}; pass "
                 "inputs=model.input_names."
@@ -150,11 +139,9 @@ class TrialDataModule(LightningDataModule):
         model, whole = self._model, {number: day.train for number, day in self.days.opened.items()}
         dt, lead = (model.dt, model.process.input_steps) if model else (self.days.dt or 1.0, 0)
         pieces = {number: trials.in_pieces(piece_steps(dt), lead) for number, trials in whole.items()}
-        step = self._global_step if self.trainer else None
+        trainer = self.trainer
+        step = (lambda: trainer.global_step) if trainer else None
         return TrialLoader(pieces, self.batch_size, self._team, self.seed, step, whole)
-
-    def _global_step(self) -> int:
-        return self.trainer.global_step if self.trainer else 0
 
     def val_dataloader(self) -> TrialLoader:
         days = {number: day.val for number, day in self.days.opened.items() if day.val}
@@ -168,24 +155,14 @@ class TrialDataModule(LightningDataModule):
         warnings.warn("No test_trials were given, so the validation data are scored.", stacklevel=2)
         return self.val_dataloader()
 
-    def predict_dataloader(self) -> "Batches":
-        """This process's consecutive share of the trials, in their order."""
+    def predict_dataloader(self) -> UserList[TrialBatch]:
+        """This process's consecutive share of the trials, in their order.
+
+        Lightning would take a plain list for several loaders, and deal a `DataLoader` out again.
+        """
         data, team = self.days.opened[0].all, self._team
         count = len(data.trials)
         share = range(count * team.rank // team.size, count * (team.rank + 1) // team.size)
         runs = [share[run] for run in cut_into_runs([len(data.trials[index]) for index in share], INFERENCE_STEPS)]
         size = self.batch_size or count
-        return Batches([data.pick(run[start : start + size]) for run in runs for start in range(0, len(run), size)])
-
-
-class Batches:
-    """A list of batches as one loader. Lightning would take a list for several, and deal a `DataLoader` out again."""
-
-    def __init__(self, batches: list[TrialBatch]) -> None:
-        self.batches = batches
-
-    def __len__(self) -> int:
-        return len(self.batches)
-
-    def __iter__(self) -> Iterator[TrialBatch]:
-        return iter(self.batches)
+        return UserList(data.pick(run[start : start + size]) for run in runs for start in range(0, len(run), size))

@@ -3,11 +3,10 @@
 A day is a recording with channels of its own. `fit` has one, `fit_sessions` any number, and `adapt` a new one.
 """
 
-import copy
 import math
 import warnings
-from collections.abc import Mapping, Sequence, Sized
-from dataclasses import dataclass, field
+from collections.abc import Sequence, Sized
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from itertools import chain, permutations
 from os import PathLike
@@ -30,7 +29,7 @@ from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import are_recordings
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment import Conditions, guide_grid
-from torch_hsde.learning.training_set import Team, TrainingSet
+from torch_hsde.learning.training_set import ALONE, Team
 
 
 @dataclass
@@ -60,7 +59,7 @@ class Days:
     fitted: HSDE | None = None
     need_dt: bool = True
 
-    team: Team = field(default_factory=Team)
+    team: Team = ALONE
     opened: dict[int, Day] = field(default_factory=dict)
     input_names: list[str] = field(default_factory=list)
     guide_ranges: Ranges | None = None
@@ -71,7 +70,7 @@ class Days:
             raise TypeError(f"align_on must be the name of a label, or None, not a {type(self.align_on).__name__}.")
         if self.dt is not None:
             self.dt = check_positive("dt", self.dt)
-        self._inputs, self._guides = self._by_day("inputs", self.inputs), self._by_day("guide", self.guide)
+        self.inputs_by_day, self._guides = self._by_day("inputs", self.inputs), self._by_day("guide", self.guide)
 
     def _by_day(self, option: str, given: Any) -> Sequence[object]:
         """Each day's value of an `option` that is names, or arrays for each day."""
@@ -130,7 +129,7 @@ class Days:
             )
 
     def _agree_on_step(self) -> None:
-        self.dt, *others = self.team.of_all_days({number: day.all.dt for number, day in self.opened.items()})
+        self.dt, *others = self.team.for_all_days(lambda number: self.opened[number].all.dt)
         for number, step in enumerate(others, 2):
             if step and self.dt and not math.isclose(step, self.dt, rel_tol=1e-4):
                 raise ValueError(
@@ -143,14 +142,13 @@ class Days:
         if self.fitted:
             self.input_names = self.fitted.input_names
         else:
-            names = self.team.for_own_days(lambda number: input_names(self.opened[number].source, self._inputs[number]))
-            all_names = self.team.of_all_days(names)
-            _require_one_kind(all_names)
-            self.input_names = list(dict.fromkeys(chain(*all_names)))
+            names = self.team.for_all_days(lambda day: input_names(self.opened[day].source, self.inputs_by_day[day]))
+            _require_one_kind(names)
+            self.input_names = list(dict.fromkeys(chain(*names)))
 
         def add(number: int) -> None:
             day = self.opened[number]
-            day.all = day.all._replace(inputs=inputs_for(self.input_names, day.source, self._inputs[number]))
+            day.all = day.all._replace(inputs=inputs_for(self.input_names, day.source, self.inputs_by_day[number]))
 
         self.team.for_own_days(add)
 
@@ -163,9 +161,7 @@ class Days:
             guides = [fitted_ranges(known, guides[0])]
         if guides[0] is None:
             return []
-        days = self.team.of_all_days(
-            self.team.for_own_days(lambda day: find_guide(self.opened[day].source, guides[day], self.input_names))
-        )
+        days = self.team.for_all_days(lambda day: find_guide(self.opened[day].source, guides[day], self.input_names))
         self.guide_ranges = ranges = dict(known.ranges if known else days[0].ranges)
         behavior = []
         for number, (day_ranges, values) in enumerate(days):
@@ -197,7 +193,7 @@ class Days:
         if self.guide_ranges and self.align_on is None:
             return Conditions([given.grid if given else guide_grid(self.guide_ranges, behavior)], True, given)
         grids = [given.grid] if given else []
-        grids += self.team.of_all_days(self.team.for_own_days(self._grid))
+        grids += self.team.for_all_days(self._grid)
         events = dict.fromkeys(grid.event or "their start" for grid in grids)
         if len(events) > 1 and self.team.rank == 0:
             warnings.warn(
@@ -226,21 +222,13 @@ class Days:
 
     def restricted_to(self, trials: TrialBatch) -> Self:
         """A single opened day, as if it had only those `trials`."""
-        days = copy.copy(self)
-        days.opened, days.conditions = {0: self.opened[0].restricted_to(trials)}, None
-        return days
-
-    def training_set(self, models: Mapping[int, HSDE], is_brief: bool) -> TrainingSet:
-        """Once the days have been split."""
-        data = {number: day.train for number, day in self.opened.items()}
-        return TrainingSet(models, data, self.conditions, self.team, is_brief)
+        return replace(self, opened={0: self.opened[0].restricted_to(trials)}, conditions=None)
 
     def identity(self) -> dict[str, object]:
         """What a checkpoint of aligned days must agree with. Every process must call it."""
-        sizes = {number: _size(day.train) for number, day in self.opened.items()}
         return {
             "kind of fit": "adapt" if self.fitted else "fit_sessions",
-            "training trials": self.team.of_all_days(sizes),
+            "training trials": self.team.for_all_days(lambda number: _size(self.opened[number].train)),
             "align_on": self.align_on,
             "inputs": self.input_names,
         }
@@ -249,7 +237,7 @@ class Days:
 def _size(train: TrialBatch) -> list[float]:
     """The sum of the values tells days of one shape apart."""
     total = sum(float(trial.nansum(dtype=torch.float64)) for trial in train.trials)
-    return [len(train.trials), train.num_steps, train.trials[0].shape[1], train.num_observed, float(f"{total:.9g}")]
+    return [len(train.trials), train.num_steps, train.num_channels, train.num_observed, float(f"{total:.9g}")]
 
 
 def _agree_on_angles(ranges: Ranges, of_day: Ranges) -> None:

@@ -16,7 +16,7 @@ from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 
 from lightning_modules.assessment import Assessment, assess, judge_alignment
 from lightning_modules.callbacks import EpochProgressBar, StopWhenConverged
-from lightning_modules.cluster import as_list, membership, quiet_lightning
+from lightning_modules.cluster import TRAINER_DEFAULTS, as_list, membership, quiet_lightning
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
@@ -28,7 +28,7 @@ from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.inference.rao_blackwell import for_device
-from torch_hsde.learning.training_set import day_name
+from torch_hsde.learning.training_set import TrainingSet, day_name
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
 
 _HeadOption = Head | Likelihood | str | None
@@ -158,25 +158,24 @@ def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HS
     checkpoint = os.path.expanduser(options.ckpt_path) if options.ckpt_path else None
     with _quiet_trainer(options) as trainer:
         data = TrialDataModule(days, options.batch_size, options.val_fraction, seed=options.seed)
-        module = new_module(options.resuming(checkpoint, days.aligns), data, options.seed, bool(checkpoint), is_brief)
+        module = new_module(options.resuming(checkpoint, days.aligns), days, options.seed, bool(checkpoint), is_brief)
         train(trainer, module, data, checkpoint)
         if days.aligns and module.epochs_to_count >= EPOCHS_TO_JUDGE:
             days.team.for_own_days(partial(judge_alignment, module, days))
         with never_fatal():
-            outcomes = assess(module, data) if data.validates or options.held_out_score else {}
             if data.validates:
-                lines = days.team.for_own_days(lambda day: _note_validation(module, outcomes[day]))
-                for day, line in enumerate(days.team.of_all_days(lines)):
-                    if line and trainer.is_global_zero:
-                        print(f"{day_name(day)}: {line}" if len(days.sources) > 1 else line)
-        models = days.team.of_all_days({day: copy.deepcopy(model) for day, model in module.cpu().models.items()})
+                outcomes = assess(module, data)
+                days.team.for_own_days(lambda day: _report_validation(module, day, outcomes[day]))
+            elif options.held_out_score:
+                assess(module, data)
+        models = days.team.for_all_days(lambda day: copy.deepcopy(module.cpu().models[day]))
     for model in models:
         model.engine = for_device(model.engine, torch.device("cpu"))
     return models
 
 
 def new_module(
-    options: ModelOptions, data: TrialDataModule, seed: int | None, resumes: bool, is_brief: bool = False
+    options: ModelOptions, days: Days, seed: int | None, resumes: bool, is_brief: bool = False
 ) -> HSDEModule:
     """A single day's model is built and started here, so that bad data are refused before anything is written.
 
@@ -184,10 +183,10 @@ def new_module(
     """
     module = HSDEModule(options, seed)
     module.is_brief = is_brief
-    if data.days.opened:
-        module.build_models(data.days)
+    if days.opened:
+        module.build_models(days)
         if not resumes:
-            module.start(data.days.training_set(module.models, is_brief))
+            module.start(TrainingSet(module.models, {0: days.opened[0].train}, days.conditions, is_brief=is_brief))
     return module
 
 
@@ -199,18 +198,19 @@ def train(trainer: Trainer, module: HSDEModule, data: TrialDataModule, checkpoin
     module.to(trainer.strategy.root_device)
 
 
-def _note_validation(module: HSDEModule, outcome: Assessment | str) -> str:
-    """Gives the model its `validation_score`, and returns the line to print."""
+def _report_validation(module: HSDEModule, day: int, outcome: Assessment | str) -> None:
+    """Gives the model of that `day` its `validation_score`, and prints it."""
     if isinstance(outcome, str):
         warnings.warn(f"There is no validation score. {outcome}", stacklevel=2)
-        return ""
+        return
     score, name = outcome.score.overall()
     outcome.model.validation_score = score
     warn_if_unpredictive(score, module.epochs_to_count)
     line, groups = f"Validation score: {score:.4f} ({UNITS[name]}).", outcome.score.by_group()
     for number, scores in enumerate(groups if len(groups) > 1 else [], 1):
         line += "".join(f" Group {number}: {value:.4f} ({UNITS[unit]})." for unit, value in scores.items())
-    return line
+    if module.team.within_day.rank == 0:
+        print(f"{day_name(day)}: {line}" if module.team.num_days > 1 else line)
 
 
 @contextmanager
@@ -241,14 +241,10 @@ def _trainer_options(options: FitOptions) -> dict[str, Any]:
     is_watched = bool(options.trainer or options.progress)  # or nobody reads an epoch's scalars
     defaults = {
         "max_epochs": check_count("max_epochs", options.max_epochs),
-        "accelerator": "cpu",
-        "devices": 1,
         "logger": False,
         "enable_checkpointing": any(isinstance(callback, Checkpoint) for callback in callbacks),
         "enable_progress_bar": any(isinstance(callback, ProgressBar) for callback in callbacks),
-        "enable_model_summary": False,
-        "num_sanity_val_steps": 0,
         "barebones": not is_watched,
         "limit_val_batches": None if is_watched else 0,
     }
-    return defaults | options.trainer | {"callbacks": callbacks}
+    return TRAINER_DEFAULTS | defaults | options.trainer | {"callbacks": callbacks}

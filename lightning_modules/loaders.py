@@ -1,5 +1,6 @@
 """Batches for the module: from our own loaders, whose trials are in memory, and from those of the user."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, IterableDataset
+from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_hsde import HSDE
 from torch_hsde.data import as_trials
@@ -57,8 +58,8 @@ class TrialLoader:
         whole: dict[int, TrialBatch] | None = None,
     ) -> None:
         self.days, self.whole, self.sharers, self.seed, self.step = days, whole or days, team.within_day, seed, step
-        most_trials = max(team.of_all_days({day: len(data.trials) for day, data in days.items()}))
-        values = sum(team.of_all_days({day: sum(map(torch.numel, data.trials)) for day, data in days.items()}))
+        most_trials = max(team.for_all_days(lambda day: len(days[day].trials)))
+        values = sum(team.for_all_days(lambda day: days[day].num_steps * days[day].num_channels))
         if batch_size:
             self.count = math.ceil(most_trials / batch_size)
         else:
@@ -89,7 +90,7 @@ class TrialLoader:
         pass
 
 
-def by_day(batch: object, models: Mapping[int, HSDE], loader: object = None, batch_index: int = 0) -> ByDay:
+def by_day(batch: object, models: Mapping[int, HSDE], loader: object, batch_index: int) -> ByDay:
     """What a `loader` has yielded, as the `models` of this process's days take it."""
     if not isinstance(batch, ByDay):
         trials = for_model(as_batch(batch, bool(models[0].input_names)), models[0])
@@ -105,9 +106,9 @@ def for_model(batch: TrialBatch, model: HSDE) -> TrialBatch:
         batch = batch._replace(trials=trials, targets=targets, channel_names=model.channel_names)
     if not batch.trials:
         return batch
-    if batch.trials[0].shape[1] != model.num_channels:
+    if batch.num_channels != model.num_channels:
         raise ValueError(
-            f"The data have {batch.trials[0].shape[1]} channels, but the model has {model.num_channels}; give the "
+            f"The data have {batch.num_channels} channels, but the model has {model.num_channels}; give the "
             "same channels, with NaN for those that are missing."
         )
     if model.input_names and batch.inputs is None:
@@ -241,10 +242,7 @@ def _even_sample(batches: Iterable[TrialBatch], most_values: float) -> tuple[lis
 
 def _second_pass(loader: Iterable) -> Iterable:
     """Persistent workers have one iterator, which the Trainer already holds."""
-    if not (isinstance(loader, DataLoader) and loader.persistent_workers):
-        return loader
-    if isinstance(loader.dataset, IterableDataset):
-        return DataLoader(loader.dataset, loader.batch_size, collate_fn=loader.collate_fn)
-    if loader.batch_sampler is None:
-        return DataLoader(loader.dataset, None, sampler=loader.sampler, collate_fn=loader.collate_fn)
-    return DataLoader(loader.dataset, batch_sampler=loader.batch_sampler, collate_fn=loader.collate_fn)
+    if isinstance(loader, DataLoader) and loader.persistent_workers:
+        loader = copy.copy(loader)
+        loader.num_workers = loader.timeout = 0
+    return loader

@@ -13,17 +13,24 @@ from lightning import Callback, LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 
-from lightning_modules.checkpoints import AtomicCheckpointIO, finish_checkpoints, resumable_state, training_state
+from lightning_modules.checkpoints import (
+    AtomicCheckpointIO,
+    finish_checkpoints,
+    require_same_fit,
+    require_same_noise,
+    resumable_state,
+    training_state,
+)
 from lightning_modules.cluster import require_float64, team_of
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.loaders import Survey, TrialLoader, by_day, for_model, survey
 from lightning_modules.options import ModelOptions, build_models
 from lightning_modules.scalars import EpochSummary, chain_scalars, head_scalars, score_scalars
-from lightning_modules.splitting import held_out_trials
+from lightning_modules.splitting import check_held_out_channels, held_out_trials
 from lightning_modules.tensorboard import TensorBoardReport, hyperparameters
 from torch_hsde import HSDE, Posterior
 from torch_hsde._utils.parameters import check_seed
@@ -41,13 +48,12 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.initialization import initialize
-from torch_hsde.learning.training_set import Team, TrainingSet, day_name
+from torch_hsde.learning.training_set import ALONE, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
     TRAINING_KEY,
     pack,
     read_file,
-    require_same,
     restore,
     unpack,
     warn_if_unfinished,
@@ -83,6 +89,7 @@ class HSDEModule(LightningModule):
         num_observed: the values in the training set that are not missing.
         later_models: with several days, those of this process after `model`. They share its latent process.
         chain_scalars: what a fit with a curve, nonlinear dynamics or a guide found at its end.
+        further_entries: plain data to put in every checkpoint, by key.
 
     Example:
         >>> module = HSDEModule(HSDE(PoissonHead(num_channels=12, latent_dim=2), dt=0.02))
@@ -98,7 +105,7 @@ class HSDEModule(LightningModule):
         self._options = model if isinstance(model, ModelOptions) else None
         self.held_out_channels = None
         if isinstance(model, HSDE):
-            self.model, self.held_out_channels = model, _check_channels(held_out_channels, model.num_channels)
+            self.model, self.held_out_channels = model, check_held_out_channels(held_out_channels, model.num_channels)
             self.later_models = nn.ModuleList()
         elif self._options is None:
             raise TypeError(f"model must be an HSDE, not a {type(model).__name__}; use HSDE(head, dt=...).")
@@ -107,10 +114,11 @@ class HSDEModule(LightningModule):
         self.history: list[float] = []
         self.num_observed = 0
         self.chain_scalars: dict[str, float] = {}
-        self.team, self.is_brief, self.has_settled = Team(), False, False
+        self.team, self.is_brief, self.has_settled = ALONE, False, False
         self.em: ExpectationMaximization | None = None
         self.blank_models: dict[int, HSDE] = {}  # as they were built, for a second fit
         self.inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
+        self.further_entries: dict[str, object] = {}
         self._days: Days | None = None  # if a TrialDataModule serves them
         self._surveys: dict[int, Survey] = {}
         self._identity: dict[str, object] = {"kind of fit": "fit"}
@@ -291,15 +299,15 @@ class HSDEModule(LightningModule):
             of_days[day] |= {"log_evidence": epoch.evidence_per_value(day)}
             of_days[day] |= {} if np.isnan(agreement) else {"agreement": agreement}
         self._log({"train/log_evidence": epoch.evidence_per_value()}, prog_bar=True)
-        self._log(epoch.scalars(self.model) | self._named_by_day(of_days))
+        self._log(epoch.scalars(self.model) | self._named_by_day(self.team.of_all_days(of_days)))
 
-    def _named_by_day(self, scalars: dict[int, dict[str, float]]) -> dict[str, float]:
-        """The `scalars` of all processes' days. Days that are aligned each have a group of their own."""
+    def _named_by_day(self, scalars: list[dict[str, float]]) -> dict[str, float]:
+        """The `scalars` of every day. Days that are aligned each have a group of their own."""
         if not (self._days and self._days.aligns):
             return scalars[0]
         return {
             f"{day_name(day)}/{name.removeprefix('train/').replace('/', '_')}": value
-            for day, of_day in enumerate(self.team.of_all_days(scalars))
+            for day, of_day in enumerate(scalars)
             for name, value in of_day.items()
         }
 
@@ -310,8 +318,8 @@ class HSDEModule(LightningModule):
         """The same in every process. One active curve keeps the evidence creeping, so it sets the rule."""
         if self._grown_steps:
             return patience_after_growth(self._grown_steps)
-        of_days = {day: patience_for(model.head, self.is_brief) for day, model in self.models.items()}
-        return max(self.team.of_all_days(of_days), key=lambda patience: patience.enough)
+        of_days = self.team.for_all_days(lambda day: patience_for(self.models[day].head, self.is_brief))
+        return max(of_days, key=lambda patience: patience.enough)
 
     @property
     def epochs_to_count(self) -> int:
@@ -334,11 +342,11 @@ class HSDEModule(LightningModule):
                 self._went_back = best.restore(self.models[day])
             if self.trainer.is_global_zero:
                 warn_of_divergence(self.history, self._went_back)
-        is_bent = self.team.of_all_days({day: has_learned_curve(model.head) for day, model in self.models.items()})
+        is_bent = self.team.for_all_days(lambda day: has_learned_curve(self.models[day].head))
         if any(is_bent) or self.model.is_unfinished:
             finish(self.training_set(), self.seed, self.inherited)
             self._copy_from_first()
-            self.chain_scalars = self._named_by_day({day: chain_scalars(model) for day, model in self.models.items()})
+            self.chain_scalars = self._named_by_day(self.team.for_all_days(lambda day: chain_scalars(self.models[day])))
             for logger in self.trainer.loggers:
                 logger.log_metrics(self.chain_scalars, max(0, self.trainer.global_step - 1))
         return self._went_back
@@ -364,12 +372,12 @@ class HSDEModule(LightningModule):
         if not next(iter(models.values())).is_unfinished:
             return []
         finish(days, self.seed, self.inherited)
-        return days.of_all_days({day: pack(model) for day, model in models.items()})
+        return self.team.for_all_days(lambda day: pack(models[day]))
 
     def finish_for_use(self, data: TrialBatch | None) -> None:
         """Takes a model from the middle of a fit through the fit's last step, if `data` are its training trials."""
         model = self.model
-        if model.is_unfinished and data is not None and data.trials[0].shape[1] == model.num_channels:
+        if model.is_unfinished and data is not None and data.num_channels == model.num_channels:
             data = for_model(data, model)
             has_its_guide = model.guide is None or data.guide
             if has_its_guide and trial_ids(data.trials).equal(model.signature.ids.cpu()):
@@ -395,45 +403,39 @@ class HSDEModule(LightningModule):
             require_same_units(batches[0].trials, self.model.head)
         return batches
 
-    def _begin_scoring(self) -> None:
-        # The sanity check comes before the model is started from the data, so it only checks the batches.
-        models = {} if self.trainer.sanity_checking else self.models
-        self._scores = {day: Score(model.head) for day, model in models.items()}
+    def on_validation_epoch_start(self) -> None:
+        self._scores = {day: Score(model.head) for day, model in self.models.items()}
 
-    on_validation_epoch_start = on_test_epoch_start = _begin_scoring
+    def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
+        """Hides some channels of the batch, and adds up how well the others predict them."""
+        loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
+        batches = self._new_trials(batch, loaders, batch_idx, dataloader_idx)
 
-    def _score(self, batches: dict[int, TrialBatch]) -> None:
         def score(day: int) -> None:
             model = self.models[day]
             trials, folds = held_out_trials(batches[day], model), folds_for(model.head, self.held_out_channels)
             # With one seed for every epoch, so that the score's changes are the model's.
             self._scores[day].sums += co_smooth(model, trials, self.seed, folds).sums
 
-        if self._scores:
+        if not self.trainer.sanity_checking:  # which comes before the model is started, and only checks the batches
             self.team.for_own_days(score)
 
-    def _log_scores(self, stage: str) -> None:
+    def on_validation_epoch_end(self) -> None:
+        stage = "test" if self.trainer.testing else "val"
+
         def scalars(day: int) -> dict[str, float]:
-            score = self._scores.pop(day)
+            score = self._scores[day]
             score.sums = self.team.within_day.total(score.sums)
             return score_scalars(score, stage)
 
-        if self._scores:
-            of_days, name = self.team.for_own_days(scalars), f"{stage}/score"
-            self._log({name: fmean(day[name] for day in self.team.of_all_days(of_days))}, prog_bar=True)
+        if not self.trainer.sanity_checking:
+            of_days, name = self.team.for_all_days(scalars), f"{stage}/score"
+            self._log({name: fmean(day[name] for day in of_days)}, prog_bar=True)
             self._log({other: value for other, value in self._named_by_day(of_days).items() if other != name})
 
-    def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score(self._new_trials(batch, self.trainer.val_dataloaders, batch_idx, dataloader_idx))
-
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
-
-    def test_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
-        self._score(self._new_trials(batch, self.trainer.test_dataloaders, batch_idx, dataloader_idx))
-
-    def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
+    on_test_epoch_start = on_validation_epoch_start
+    test_step = validation_step
+    on_test_epoch_end = on_validation_epoch_end
 
     def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
@@ -451,7 +453,7 @@ class HSDEModule(LightningModule):
                 state = move_data_to_device(self.em.state_dict(position), "cpu")
                 days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": dict(self._best[day].states)}
         days = {day: saved for share in self.team.across_days.gather_on_first(days) for day, saved in share.items()}
-        checkpoint[KEY] = days[min(days)]["model"]
+        checkpoint |= self.further_entries | {KEY: days[min(days)]["model"]}
         checkpoint[TRAINING_KEY] = {
             "days": [days[day] for day in sorted(days)],
             "random_states": random_states,
@@ -467,7 +469,7 @@ class HSDEModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training = training_state(checkpoint)
-        _require_same_fit(training["identity"], self._identity)
+        require_same_fit(training["identity"], self._identity)
         # Lightning alone would round a float64 model to this one's dtype, and knows only the first process's days.
         self.team.for_own_days(lambda day: restore(training["days"][day]["model"], self.models[day]))
         state = self.state_dict()
@@ -479,7 +481,7 @@ class HSDEModule(LightningModule):
             if self.model.signature.is_empty:  # or the training data may yet finish it
                 warn_if_unfinished(self.model)
         elif training["random_states"]:  # EM's state is that of the parameters that it learned
-            require_same(_noise_kinds(checkpoint[KEY]["settings"]), _noise_kinds(self.model.settings()), "checkpoint")
+            require_same_noise(checkpoint[KEY]["settings"], self.model.settings())
             self._resumed = training
 
     @classmethod
@@ -499,30 +501,3 @@ class HSDEModule(LightningModule):
         module = cls(model, **{name: training.get(name) for name in ("seed", "held_out_channels")} | kwargs)
         module.history = list(training["history"])
         return module if map_location is None else module.to(map_location)
-
-
-def _require_same_fit(saved: dict[str, object], present: dict[str, object]) -> None:
-    if saved["kind of fit"] != present["kind of fit"]:
-        raise ValueError(
-            f"This checkpoint is one of {saved['kind of fit']}; give it to that function as ckpt_path, or leave it out."
-        )
-    for name, value in present.items():
-        if saved[name] != value:
-            raise ValueError(
-                f"This fit and the checkpoint differ in their {name}; give the same days in the same order, with "
-                "the same options."
-            )
-
-
-def _noise_kinds(settings: dict[str, Any]) -> dict[str, str]:
-    return {name: settings[name] if isinstance(settings[name], str) else "fixed" for name in ("sigma_x", "sigma_y")}
-
-
-def _check_channels(channels: Sequence[int] | Tensor | None, count: int) -> list[int] | None:
-    if channels is None:
-        return None
-    given = torch.as_tensor(channels)
-    are_indices = given.ndim == 1 and not given.is_floating_point() and given.dtype != torch.bool
-    if not are_indices or not 0 < len(given.unique()) < count or given.min() < 0 or given.max() >= count:
-        raise ValueError(f"held_out_channels must be some, but not all, of the indices 0 to {count - 1}.")
-    return given.unique().tolist()

@@ -98,7 +98,7 @@ class ModelOptions:
         """A new head for the training trials of that `day`."""
         # Only the Gaussian head has that option.
         suited = "gaussian" if self.noise and day.suited_head == "events" else day.suited_head
-        head, channels = self.head or suited, day.train.trials[0].shape[1]
+        head, channels = self.head or suited, day.train.num_channels
         given = self._given(OF_HEADS[1:])
         if isinstance(head, Head):
             self.require_same_head(head)
@@ -154,8 +154,8 @@ class ModelOptions:
         """One that is not yet initialised, with the inputs and the guide of the `days`."""
         span = self.input_span
         if span is None and days.input_names:  # a label acts until the trials end
-            spans = {number: label_span(day.source, days.input_names) for number, day in days.opened.items()}
-            span = max(usual_span(days.step), *days.team.of_all_days(spans))
+            spans = days.team.for_all_days(lambda number: label_span(days.opened[number].source, days.input_names))
+            span = max(usual_span(days.step), *spans)
         # Whoever knows the loadings wants the latents themselves, which replay can blur even where it predicts better.
         given = self._given(_OF_PROCESS)
         given.setdefault("dynamics", "linear" if has_given_loadings(head) else DEFAULT_DYNAMICS)
@@ -240,12 +240,12 @@ def build_models(options: ModelOptions, days: Days) -> dict[int, HSDE]:
 
 def _aligned_heads(options: ModelOptions, days: Days) -> dict[int, Head]:
     fitted, options = days.fitted, _for_all_days(options, days)
-    suited = days.team.of_all_days({number: day.suited_head for number, day in days.opened.items()})
+    suited = days.team.for_all_days(lambda number: days.opened[number].suited_head)
     is_mixed = not isinstance(options.head, str) and len(set(suited)) > 1
 
     def make_head(number: int) -> Head:
         day = days.opened[number]
-        channels = day.train.trials[0].shape[1]
+        channels = day.train.num_channels
         if fitted and channels < fitted.latent_dim:
             raise ValueError(
                 f"The new day has {counted(channels, 'channel')}, too few for the model's {fitted.latent_dim} latents; "
@@ -277,6 +277,6 @@ def _for_all_days(options: ModelOptions, days: Days) -> ModelOptions:
         if head.weight.requires_grad and head.bias.requires_grad and head.screen_artefacts:
             options = replace(options, head=likelihood, manifold=head_options(head)["manifold"])
     if dim is None:
-        channels = days.team.of_all_days({number: day.all.trials[0].shape[1] for number, day in days.opened.items()})
+        channels = days.team.for_all_days(lambda number: days.opened[number].all.num_channels)
         dim = next((given.latent_dim for given in heads if isinstance(given, Head)), min(DEFAULT_LATENT_DIM, *channels))
     return replace(options, latent_dim=dim)

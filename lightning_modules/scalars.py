@@ -1,8 +1,7 @@
 """The scalars that describe an epoch of training."""
 
-from collections import defaultdict
+from collections import Counter
 
-import torch
 from torch import Tensor
 
 from torch_hsde import HSDE, Posterior
@@ -11,11 +10,6 @@ from torch_hsde.data.compact import count_observed
 from torch_hsde.heads import groups
 from torch_hsde.learning.em import Iteration
 from torch_hsde.learning.training_set import Team
-
-_SUMS = (
-    *("log_evidence", "observed", "trials", "steps", "effective_size", "inside"),
-    *("events", "wait", "wait_square", "mark", "mark_square"),
-)
 
 
 def sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
@@ -56,24 +50,24 @@ class EpochSummary:
     """Sums over the batches of an epoch and over the processes. Those of a single day end in its number."""
 
     def __init__(self, sums: dict[str, float] | None = None) -> None:
-        self.sums: dict[str, float] = defaultdict(float, sums or {})
+        self.sums = Counter(sums)
 
     def add(self, iteration: Iteration, team: Team, in_full: bool) -> None:
         """Unless `in_full`, it adds only the evidence. Every process of the `team` must call it."""
-        batch = dict.fromkeys(_SUMS, 0.0)
+        batch = Counter[str]()
         for day, e_steps in zip(team.own_days, iteration.days, strict=True):
             for posterior, (z, *_), *_ in e_steps:
-                evidence = {"log_evidence": float(posterior.log_evidence.sum()), "observed": count_observed(z)}
-                for name, value in evidence.items():
-                    self.sums[f"{name}{day}"] += value
-                for name, term in (evidence | (_terms(posterior) if in_full else {})).items():
-                    batch[name] += float(term)
-        totals = team.total(torch.tensor(list(batch.values()), dtype=torch.float64)).tolist()
-        for name, value in zip([*batch, "e_step", "m_step"], [*totals, *iteration.seconds], strict=True):
-            self.sums[name] += value
+                evidence, observed = float(posterior.log_evidence.sum()), count_observed(z)
+                for suffix in ("", day):
+                    batch.update({f"log_evidence{suffix}": evidence, f"observed{suffix}": observed})
+                if in_full:
+                    batch.update({name: float(term) for name, term in _terms(posterior).items()})
+        for share in team.gather(batch):
+            self.sums.update(share)
+        self.sums.update(iteration.seconds)
 
     def evidence_per_value(self, day: int | str = "") -> float:
-        """Of all the data, or of this process's trials of one `day`."""
+        """Of all the data, or of one `day`."""
         return self.sums[f"log_evidence{day}"] / max(1.0, self.sums[f"observed{day}"])
 
     def scalars(self, model: HSDE) -> dict[str, float]:

@@ -17,7 +17,7 @@ from torch_hsde._utils.memory import require_tractable
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.learning.training_set import Team
+from torch_hsde.learning.training_set import ALONE
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -60,7 +60,7 @@ def select_latent_dim(
         raise ValueError("latent_dims sets each fit's dimension; leave latent_dim out, and give the head by its name.")
     options = FitOptions.of(seed=seed, **fit_options)
     days = Days([recording], dt, [options.inputs], [options.guide])
-    days.open(Team())
+    days.open(ALONE)
     return cross_validate(days, options, latent_dims, folds, seed, progress)
 
 
@@ -77,15 +77,17 @@ def cross_validate(
     import pandas
 
     data = days.opened[0].without_padding()
-    dims, splits = _candidates(latent_dims, data.trials[0].shape[1]), split_folds(data, folds, check_seed(split_seed))
+    dims, splits = _candidates(latent_dims, data.num_channels), split_folds(data, folds, check_seed(split_seed))
 
     def score(dim: int, fold: int) -> tuple[float, str]:
         (train, held), path = splits[fold], cache and cache / f"{dim}_{fold}.pt"
         if path and path.exists():
-            return co_smooth(load(path), held, split_seed).overall()
-        (model,) = fit_days(days.restricted_to(train), replace(options, latent_dim=dim, held_out_score=False), True)
-        if path:
-            model.save(path)
+            model = load(path)
+        else:
+            of_this_fit = replace(options, latent_dim=dim, held_out_score=False)
+            (model,) = fit_days(days.restricted_to(train), of_this_fit, is_brief=True)
+            if path:
+                model.save(path)
         return co_smooth(model, held, split_seed).overall()
 
     jobs = tqdm(list(product(dims, range(folds))), desc="Cross-validating", unit="fit", disable=not progress)

@@ -1,5 +1,6 @@
-"""Holds trials, or stretches of time, out from training, so that the model can be scored on them."""
+"""Holds trials, stretches of time or channels out, so that the model can be scored on them."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -20,8 +21,7 @@ def split(data: TrialBatch, fraction: float, seed: int) -> tuple[TrialBatch, Tri
         return data, None
     count = round(fraction * len(data.trials))
     if count == 0:
-        hidden = _hide_stretches(data, fraction)
-        return _for_training(hidden), hidden
+        return _hide_stretches(data, fraction)
     held = set(np.random.default_rng(seed).permutation(len(data.trials))[:count].tolist())
     ordered = data.in_order_of_time()
     if _are_like_neighbors(ordered):
@@ -48,22 +48,17 @@ def _are_like_neighbors(batch: TrialBatch) -> bool:
     return bool((profiles[1:] * profiles[:-1]).nanmean() > _CARRIED_OVER)
 
 
-def _hide_stretches(batch: TrialBatch, fraction: float) -> TrialBatch:
-    """Moves that share of each trial, in all channels at once, to the `targets`."""
-    trials, targets = [], []
-    for trial in batch.trials:
-        is_held = stretches(len(trial), fraction, len(trial)).to(trial.device)[:, None]
-        trials.append(trial.masked_fill(is_held, torch.nan))
-        targets.append(trial.masked_fill(~is_held, torch.nan))
-    return batch._replace(trials=trials, targets=targets)
+def _hide_stretches(data: TrialBatch, fraction: float) -> tuple[TrialBatch, TrialBatch]:
+    """The data without that share of each trial's time, in channels and guide alike; and with it as the `targets`."""
+    are_held = [stretches(len(trial), fraction, len(trial))[:, None] for trial in data.trials]
 
+    def only(series: list[Tensor], held: bool) -> list[Tensor]:
+        pairs = zip(series, are_held, strict=True)
+        return [values.masked_fill(is_held.to(values.device) != held, torch.nan) for values, is_held in pairs]
 
-def _for_training(hidden: TrialBatch) -> TrialBatch:
-    """What `_hide_stretches` leaves. Any guide is hidden in those stretches too."""
-    assert hidden.targets is not None
-    pairs = zip(hidden.guide or (), hidden.targets, strict=False)
-    guide = [behavior.masked_fill(~target.isnan().all(1, keepdim=True), torch.nan) for behavior, target in pairs]
-    return hidden._replace(targets=None, guide=guide or None)
+    seen = data._replace(trials=only(data.trials, held=False))
+    guide = data.guide and only(data.guide, held=False)
+    return seen._replace(guide=guide), seen._replace(targets=only(data.trials, held=True))
 
 
 def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
@@ -80,3 +75,14 @@ def held_out_trials(batch: TrialBatch, model: HSDE) -> TrialBatch:
             if not hidden[start:stop].isnan().all():
                 places.append((index, slice(max(before, start - lead), stop)))
     return batch._replace(trials=batch.targets, targets=None).excerpts(places)
+
+
+def check_held_out_channels(channels: Sequence[int] | Tensor | None, count: int) -> list[int] | None:
+    """The distinct indices, in rising order, if they leave some of `count` channels to predict them from."""
+    if channels is None:
+        return None
+    given = torch.as_tensor(channels).tolist()
+    are_indices = isinstance(given, list) and set(map(type, given)) == {int}
+    if not (are_indices and set(given) < set(range(count))):
+        raise ValueError(f"held_out_channels must be some, but not all, of the indices 0 to {count - 1}.")
+    return sorted(set(given))

@@ -17,6 +17,7 @@ from torch_hsde._utils.parameters import check_count
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.heads.groups import head_options
+from torch_hsde.saving.package import as_plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,7 +34,7 @@ _HEADLINES = {
 
 
 def hyperparameters(module: Any) -> dict[str, Any]:
-    """The settings of an `HSDEModule` as flat numbers and words."""
+    """The settings of an `HSDEModule` as plain data."""
     model = module.model
     settings = {
         "head": type(model.head).__name__,
@@ -45,14 +46,7 @@ def hyperparameters(module: Any) -> dict[str, Any]:
         "seed": module.seed,
         "batch_size": getattr(module.trainer.datamodule or module.trainer.train_dataloader, "batch_size", None),
     }
-    for name, value in model.settings().items():
-        is_nested = isinstance(value, dict)
-        settings |= {f"{name}.{key}": entry for key, entry in value.items()} if is_nested else {name: value}
-    return {
-        name: value if isinstance(value, int | float | str) else str(value)
-        for name, value in settings.items()
-        if value is not None
-    }
+    return as_plain(settings | model.settings())
 
 
 class TensorBoardReport(Callback):
@@ -86,20 +80,18 @@ class TensorBoardReport(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
         events, self._events = self._events, []
-        if events:
-            waits, marks = (torch.cat(values).double().cpu() for values in zip(*events, strict=True))
-            # Waits are whole steps, and bins of any other width would comb them.
-            dt, step = pl_module.model.dt, trainer.global_step - 1
-            longest = round(float(waits.max()) / dt)
-            width = math.ceil(longest / _BINS)
-            edges = (np.arange(0, longest + width, width) + 0.5) * dt
-            for logger in self._loggers(trainer):
-                logger.experiment.add_histogram("waits/seconds", waits, step, bins=edges)
-                logger.experiment.add_histogram("marks/values", marks, step, bins=_BINS)
-        metrics = trainer.callback_metrics
+        metrics, dt, step = trainer.callback_metrics, pl_module.model.dt, trainer.global_step - 1
         for logger in self._loggers(trainer):
             for name in _HEADLINES.keys() & metrics.keys():
-                logger.experiment.add_scalar(_HEADLINES[name], float(metrics[name]), trainer.global_step - 1)
+                logger.experiment.add_scalar(_HEADLINES[name], float(metrics[name]), step)
+            if events:
+                waits, marks = (torch.cat(values).double().cpu() for values in zip(*events, strict=True))
+                # Waits are whole steps, and bins of any other width would comb them.
+                longest = round(float(waits.max()) / dt)
+                width = math.ceil(longest / _BINS)
+                edges = (np.arange(0, longest + width, width) + 0.5) * dt
+                logger.experiment.add_histogram("waits/seconds", waits, step, bins=edges)
+                logger.experiment.add_histogram("marks/values", marks, step, bins=_BINS)
         if trainer.current_epoch % self.every_n_epochs == 0:
             self._draw(trainer, pl_module)
 

@@ -33,7 +33,7 @@ from lightning_modules.splitting import held_out_trials
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde.analysis.checks import check_claims
-from torch_hsde.analysis.held_out import GivenScores, score_given, training_trials
+from torch_hsde.analysis.held_out import score_given, training_trials
 from torch_hsde.analysis.report.page import Day, write_comparison
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
@@ -43,7 +43,17 @@ from torch_hsde.heads.groups import head_options
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.training_set import day_name
 from torch_hsde.saving.atomic import causes
-from torch_hsde.saving.package import KEY, pack, read_file, restore, save, unpack, untrained, warn_if_unfinished
+from torch_hsde.saving.package import (
+    COMMAND_KEY,
+    KEY,
+    pack,
+    read_file,
+    restore,
+    save,
+    unpack,
+    untrained,
+    warn_if_unfinished,
+)
 
 _USERS_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, ImportError, MisconfigurationException)
 
@@ -87,7 +97,8 @@ class Command:
     """
 
     def __init__(self, call: Invocation) -> None:
-        self.call, self.choices, section = call, call.choices, call.options.data.as_dict()
+        self.call, section = call, call.options.data.as_dict()
+        self.choices: ModelSection = call.options.model
         self.saved_model = model = unpack(HSDE, call.saved[KEY], engine=self.choices.engine) if call.saved else None
         self.adapts, self.aligns = call.name == "adapt", call.name == "adapt" or bool(section["paths"])
         self.patterns = call.earlier_run.get("inputs", model.input_names) if model else self.choices.input_patterns
@@ -114,14 +125,9 @@ class Command:
 
         fitted = model if self.adapts else None
         inputs = model.input_names if model and not self.aligns else self.patterns
-        self.days = Days(days, None, inputs or None, self.guide, self.aligns, self._label_to_align_on(), fitted)
-        self.data = TrialDataModule(
-            self.days,
-            section["batch_size"],
-            section["val_fraction"],
-            test_trials=self._new_trials() if call.name == "test" else None,
-            seed=section["seed"],
-        )
+        align_on = self._label_to_align_on() if self.aligns else None
+        self.days = Days(days, None, inputs or None, self.guide, self.aligns, align_on, fitted)
+        self.data = TrialDataModule(self.days, section["batch_size"], section["val_fraction"], seed=section["seed"])
         if self.days.opened:
             self._describe_data()
 
@@ -138,7 +144,7 @@ class Command:
 
     def _read(self, number: int) -> Recording:
         call, model, reading = self.call, self.saved_model, self.readings[number]
-        recording, truth = sources.open_source(reading, self.patterns, self.guide or ())
+        recording, truth, name = sources.open_source(reading, self.patterns, self.guide or ())
         if model and not self.aligns:
             recording = sources.suited_to(model, recording)
         if len(self.readings) > 1:
@@ -159,12 +165,12 @@ class Command:
             require_room(
                 recording, model.latent_dim if model else self.choices.latent_dim or DEFAULT_LATENT_DIM, call.root
             )
-        self.sources[number] = sources.Source(recording, truth)
+        self.sources[number] = sources.Source(recording, truth, name)
         return recording
 
     def _label_to_align_on(self) -> str | None:
         """By default the first of a saved model's of which a new day has two values too; failing that, all trials."""
-        if self.call.options.align_on is not None or not (self.aligns and self.saved_model):
+        if self.call.options.align_on is not None or not self.saved_model:
             return self.call.options.align_on
         grids = [averages.grid for averages in self.saved_model.averages]
         for grid in grids if self.adapts else ():
@@ -173,11 +179,6 @@ class Command:
                 return grid.label
         labels = [grid.label for grid in grids]
         return labels[0] if labels and None not in labels else None
-
-    def _new_trials(self) -> Recording | None:
-        assert self.saved_model is not None
-        is_new = ~training_trials(self.saved_model, self.sources[0].recording)
-        return self.sources[0].recording[is_new] if is_new.any() else None
 
     def _describe_data(self) -> None:
         if names := self.days.input_names:
@@ -212,9 +213,10 @@ class Command:
         if self.saved_model and not self.aligns:
             module = self._saved_module()
         else:
-            module = new_module(self.choices, self.data, None, self.resumes)
+            module = new_module(self.choices, days, None, self.resumes)
         trials = self.sources[0].recording.stored if is_single else []
-        run = runs.Run(call, self._kept_with_checkpoints(), self.data.validates, trials)
+        module.further_entries[COMMAND_KEY] = self._kept_with_checkpoints()
+        run = runs.Run(call, self.data.validates, trials)
         if self.aligns:
             on_nothing = (
                 "the states of the guide" if self.guide else "the mean over all trials (--align_on names a label)"
@@ -245,8 +247,8 @@ class Command:
         run.say_where_to_look()
         for number, folder in folders.items():
             if not is_single:
-                print(f"\nDay {number + 1}, {Path(self.readings[number]['path']).name}", flush=True)
-            self._write_results(module, number, folder, lines[number], None, Model=folder / "model.pt")
+                print(f"\nDay {number + 1}, {self.sources[number].name}", flush=True)
+            write_results(call, folder, module, days, number, self.sources[number], lines[number])
         all_lines = days.team.of_all_days(lines)  # which also waits for every day's files
         warned = dict.fromkeys(chain(*days.team.gather(list(call.warned))))
         if not is_single and days.team.rank == 0:
@@ -258,38 +260,12 @@ class Command:
         for number, model in models.items():
             save(model, folders[number] / "model.pt", self._kept_with_model(number))
 
-    def _write_results(
-        self,
-        module: HSDEModule,
-        number: int,
-        folder: Path,
-        lines: list[str],
-        given: GivenScores | None,
-        **written: Path,
-    ) -> None:
-        history = [evidence / max(1, module.num_observed) for evidence in module.history]
-        write_results(
-            self.call,
-            folder,
-            module.models[number],
-            self.sources[number],
-            self.readings[number]["path"],
-            self.days.opened[number].all.inputs,
-            module.seed,
-            lines,
-            self.days.align_on if self.aligns else None,
-            history,
-            number,
-            given,
-            **written,
-        )
-
     def _compare(self, root: Path, lines: list[list[str]], warned: list[str]) -> None:
         """Writes the report on all days, from each one's results and `lines`."""
         import xarray
 
         paths = [root / day_name(number) / "results.nc" for number in range(len(lines))]
-        if not all(path.exists() for path in paths):
+        if not all(map(Path.exists, paths)):  # the nodes share no disk
             return
         with ExitStack() as files:
             days = []
@@ -302,18 +278,15 @@ class Command:
         print(f"\nAll days: {root / 'report.html'}")
 
     def predict(self) -> None:
-        module, trials, device = (
-            self._saved_module(),
-            self.days.opened[0].all,
-            self._plain_trainer().strategy.root_device,
-        )
+        module, source, trials = self._saved_module(), self.sources[0], self.days.opened[0].all
+        model = module.model.to(self._plain_trainer().strategy.root_device)
         if self.call.member.rank:
             return
-        given = score_given(module.model.to(device), self.sources[0].recording, trials.inputs, thorough=True)
-        check_claims(module.model, trials, is_new=not given.is_training.any())
+        given = score_given(model, source.recording, trials.inputs, thorough=True)
+        check_claims(model, trials, is_new=not given.is_training.any())
         folder = runs.new_folder(self.call)
-        with runs.awaiting_results(folder):
-            self._write_results(module, 0, folder, [scores.of_given(module.model, given)], given)
+        with runs.awaiting_results(folder, folder):
+            write_results(self.call, folder, module, self.days, 0, source, [scores.of_given(model, given)], given)
 
     def select(self) -> None:
         call = self.call
@@ -334,21 +307,26 @@ class Command:
                     "The model was fitted to these validation data, so their score would be no test. Leave "
                     "--data.val_fraction and --data.seed as in training, or run hsde test on other data."
                 )
-        self._print_scores(self._plain_trainer().validate(module, datamodule=self.data, verbose=False))
+        self._print_scores(module)
 
     def test(self) -> None:
         module, recording = self._saved_module(), self.sources[0].recording
-        if self.data.test is None:
+        is_training = training_trials(module.model, recording)
+        if is_training.all():
             given = score_given(module.model, recording, self.days.opened[0].all.inputs)
             self.call.say(scores.of_given(module.model, given))
             return
-        if left_out := len(recording) - len(self.data.test.trials):
-            self.call.say(f"Left out {counted(left_out, 'trial')} that the model was fitted to.")
-        self._print_scores(self._plain_trainer().test(module, datamodule=self.data, verbose=False))
+        if is_training.any():
+            self.call.say(f"Left out {counted(is_training.sum(), 'trial')} that the model was fitted to.")
+        self.data.test = self.data.other_trials("test", recording[~is_training])
+        self._print_scores(module)
 
     def _plain_trainer(self) -> Trainer:
         return self.call.member.trainer(**runs.trainer_config(self.call, self.data.validates) | {"logger": False})
 
-    def _print_scores(self, by_loader: list[Mapping[str, float]]) -> None:
-        for name, value in (by_loader[0] if by_loader else {}).items():
-            self.call.say(f"{name}: {value:.4f}")
+    def _print_scores(self, module: HSDEModule) -> None:
+        """Those of the Trainer's method that has the command's name."""
+        evaluate = getattr(self._plain_trainer(), self.call.name)
+        for scalars in evaluate(module, datamodule=self.data, verbose=False):
+            for name, value in scalars.items():
+                self.call.say(f"{name}: {value:.4f}")

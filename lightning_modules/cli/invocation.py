@@ -1,7 +1,6 @@
 """One call of the command: its options, with the defaults that a saved run gives them."""
 
 from contextlib import ExitStack
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from lightning import seed_everything
 
 from lightning_modules.checkpoints import training_state
 from lightning_modules.cli import sources
-from lightning_modules.cli.options import ModelSection, build_parser
+from lightning_modules.cli.options import build_parser
 from lightning_modules.cli.parser import with_paths_named
 from lightning_modules.cli.slurm import Listener, in_job, release_the_signal
 from lightning_modules.cluster import has_own_environment, membership
@@ -66,7 +65,7 @@ class Invocation:
         self.member = cleanup.enter_context(membership(trainer_options, cooperates=name != "predict"))
         self.listener = Listener(self.member.rank == 0)
         if not has_own_environment(trainer_options):  # with settings for signals
-            cleanup.enter_context(self.listener.listening())
+            self.listener.listen(cleanup)
         release_the_signal()
         inherited = [option for option in sources.READ_OPTIONS if config.data[option] != given.data[option]]
         if inherited:
@@ -113,10 +112,6 @@ class Invocation:
             raise ValueError(f"{data.path} holds options, not data; give it as --config {data.path}.")
         if config.align_on is not None and self.name == "fit" and not data.paths:
             raise ValueError("--align_on ties several days together; give their paths, or leave it out.")
-
-    @property
-    def choices(self) -> ModelSection:
-        return ModelSection(**{option.name: self.options.model[option.name] for option in fields(ModelSection)})
 
     @property
     def saved_kind(self) -> str:

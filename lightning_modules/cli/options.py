@@ -1,6 +1,6 @@
 """The command's options: its `data` and `model` sections, the Trainer's, and those that stand alone."""
 
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import docstring_parser
@@ -9,6 +9,7 @@ from lightning import Trainer
 from lightning_modules.cli import COMMANDS
 from lightning_modules.cli.parser import Parser
 from lightning_modules.cli.sources import NAME_OPTIONS, Truth, names_in
+from lightning_modules.cluster import TRAINER_DEFAULTS
 from lightning_modules.options import ModelOptions
 from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
@@ -16,21 +17,12 @@ from torch_hsde.data import read
 from torch_hsde.data.guides import stands_for
 from torch_hsde.heads.groups import has_given_loadings, head_options
 from torch_hsde.heads.guide import Ranges
-from torch_hsde.schedules import MAX_EPOCHS
 
 # What `hsde select` compares, by its option: the model's option, and its values from the simplest on.
 COMPARED = {
     "dynamics": ("dynamics", ("linear", "nonlinear")),
     "manifolds": ("manifold", ("flat", "curved")),
     "heads": ("head", ("poisson", "negative_binomial", "events", "gaussian")),
-}
-_TRAINER_DEFAULTS = {
-    "accelerator": "cpu",
-    "devices": 1,
-    "max_epochs": MAX_EPOCHS,
-    "default_root_dir": "runs",
-    "num_sanity_val_steps": 0,
-    "enable_model_summary": False,
 }
 
 
@@ -48,9 +40,10 @@ def build_parser(command: str) -> Parser:
             )
     parser.add_function_arguments(_general, as_group=False)
     _add_data_arguments(parser)
-    parser.add_class_arguments(ModelSection, "model", instantiate=False)
+    parser.add_class_arguments(ModelSection, "model")
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False, sub_configs=True)
-    parser.set_defaults({f"trainer.{name}": value for name, value in _TRAINER_DEFAULTS.items()})
+    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
+    parser.set_defaults({"trainer.default_root_dir": "runs"})
     return parser
 
 
@@ -166,20 +159,15 @@ class ModelSection(ModelOptions):
 
     def require_agreement(self, model: HSDE, input_patterns: list[str]) -> None:
         """Refuses an option that a saved `model`, fitted with `input_patterns`, would overrule, but for the engine."""
-        saved = {
-            "input_span": None,
-            **model.settings(),
-            "inputs": self.inputs if self.input_patterns in (input_patterns, model.input_names) else None,
-            "guide": self.guide if model.guide and _name_all(names_in(self.guide or []), model.guide.names) else None,
-            "latent_dim": model.latent_dim,
-            "dynamics": model.dynamics,
-            "known_head": has_given_loadings(model.head),
-            **head_options(model.head),
-        }
-        for name in (option.name for option in fields(self) if option.name != "engine"):
-            value = getattr(self, name)
-            plain = asdict(value) if isinstance(value, Waits | Marks) else value
-            if value != getattr(ModelSection(), name) and plain != saved[name]:
+        saved = replace(
+            self.of(model), engine=self.engine, known_head=has_given_loadings(model.head), **head_options(model.head)
+        )
+        if self.input_patterns in (input_patterns, model.input_names):
+            saved.inputs = self.inputs
+        if model.guide and _name_all(names_in(self.guide or []), model.guide.names):
+            saved.guide = self.guide
+        for name, default in vars(ModelSection()).items():
+            if getattr(self, name) not in (default, getattr(saved, name)):
                 raise ValueError(f"--model.{name} differs from the saved model's; leave it out.")
 
 

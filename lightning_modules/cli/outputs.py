@@ -3,7 +3,7 @@
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from ctypes import CDLL
 from functools import partial
@@ -15,12 +15,13 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from scipy.io import savemat
-from torch import Tensor
 
 from lightning_modules.cli import verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.slurm import restarts
 from lightning_modules.cli.sources import Source
+from lightning_modules.days import Days
+from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import available_bytes, require_memory
 from torch_hsde.analysis.export import save_netcdf, with_allowed_names
@@ -48,6 +49,7 @@ _CHUNK_BINS = 1024  # of a series in results.nc; padding takes no room beyond th
 _WORKING_BYTES = 1e9  # for one mini-batch, or one window of inference
 _DRAWN_BINS, _REPORTED_VALUES = 300, 2**24
 _LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from a version 5 file
+_FILES = {"Model": "model.pt", "Latents": "results.mat", "Figure": "overview.png", "Labelled": "results.nc"}
 _CPU = torch.device("cpu")
 
 
@@ -75,37 +77,31 @@ def require_room(recording: Recording, dim: int, folder: Path) -> None:
 def write_results(
     call: Invocation,
     folder: Path,
-    model: HSDE,
-    source: Source,
-    path: str | None,
-    inputs: list[Tensor] | None,
-    seed: int,
-    scores: list[str],
-    condition: str | None,
-    history: Sequence[float],
+    module: HSDEModule,
+    days: Days,
     day: int,
+    source: Source,
+    scores: list[str],
     given_scores: GivenScores | None = None,
-    **written: Path,
 ) -> None:
-    """Infers the trials of `source`, which was read from `path`, and writes and prints what is found.
+    """Infers the trials of the day with that number, and writes and prints what is found.
 
-    `scores` are lines on how well the model fits. The report groups trials by `condition`, unless the user names one.
-    `history` is a fit's evidence in each epoch. Of several days, `day` is the number of this one.
+    `scores` are lines on how well its model fits.
     """
-    recording, truth = source
+    model, inputs, (recording, truth, file_name) = module.models[day], days.opened[day].all.inputs, source
     given_scores = given_scores or score_given(model, recording, inputs)
-    paths = {"Latents": folder / "results.mat", "Figure": folder / "overview.png", "Labelled": folder / "results.nc"}
+    paths = {kind: folder / name for kind, name in _FILES.items()}
     extras: Extras = {name: [[] for _ in recording.stored] for name in ("latent_covariance", "drift_std", *EVENTS)}
 
     def stretches() -> Iterator:
         size = call.options["data.batch_size"]
-        for place, stretch in infer_trials(model, recording.stored, seed, size, call.progress, inputs):
+        for place, stretch in infer_trials(model, recording.stored, module.seed, size, call.progress, inputs):
             for name, trials in extras.items():
                 trials[place[0]].append(stretch[name].numpy())
             yield place, stretch
 
     lay_out = partial(as_dataset, model, recording, scores=given_scores)
-    read = [f"{Path(path).name if path else 'Simulated'}: {recording.summary()}."]
+    read = [f"{file_name}: {recording.summary()}."]
     with _saved(paths["Labelled"], lay_out, stretches(), _is_large(recording)) as results:
         details = verdict.details(model, results, truth)
         print(*details, sep="\n", flush=True)
@@ -128,11 +124,13 @@ def write_results(
         "What was read": read,
     }
     is_event = truth.is_event.numpy() if isinstance(truth, SimulatedTask) else None
-    label, report = call.options["condition"] or condition, folder / "report.html"
+    label, report = call.options.condition or days.align_on, folder / "report.html"
     by = label and label_coordinate(recording, label)
+    history = [evidence / max(1, module.num_observed) for evidence in module.history]
     write_report(report, f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history)
-    for kind, file in (written | paths).items():
-        print(f"{kind + ':':<10}{file}")
+    for kind, file in paths.items():
+        if file.exists():  # `predict` saves no model
+            print(f"{kind + ':':<10}{file}")
     print("", *scores, *map(verdict.attention, doubts), f"Report: {report}", sep="\n", flush=True)
 
 
@@ -230,7 +228,7 @@ def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE
     """Draws the first trial that has any data, or a stretch of a long one that can be read."""
     from torch_hsde import plots  # matplotlib is slow to load, and bad input should be refused at once
 
-    recording, truth = source
+    recording, truth, _ = source
     index = next((index for index, trial in enumerate(recording.stored) if holds_data(trial)), 0)
     z, first = recording.stored[index], time_axis(recording)[1][index]
     places = places_of_pieces([z], _DRAWN_BINS) or [(0, slice(min(len(z), _DRAWN_BINS)))]

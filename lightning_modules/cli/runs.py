@@ -25,8 +25,8 @@ from lightning_modules.cli.slurm import Listener, in_job, restarts
 from lightning_modules.cluster import as_list
 from torch_hsde.data.names import counted, listed
 from torch_hsde.saving.atomic import open_atomically, remove_unfinished
-from torch_hsde.saving.package import COMMAND_KEY
 
+_DISK_IS_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
 _RESULTS = ("results.mat", "results.nc", "overview.png", "report.html")  # in the order of their writing
 
@@ -66,7 +66,6 @@ class Run:
 
     Args:
         call: the command.
-        kept: the run's options, for its checkpoints.
         validates: whether there are validation data.
         trials: the data, each (time, channels), as far as they must tell a job's fits apart.
 
@@ -74,15 +73,18 @@ class Run:
         folder: known to the first process alone, unless the job was `requeued`.
     """
 
-    def __init__(self, call: Invocation, kept: dict[str, object], validates: bool, trials: list[Tensor]) -> None:
+    def __init__(self, call: Invocation, validates: bool, trials: list[Tensor]) -> None:
         self.call, self.stopper, config = call, StopWhenConverged(), trainer_config(call, validates)
+        if call.options.stop_when_converged:
+            config["callbacks"].append(self.stopper)
         job = JobFit(call, trials) if in_job() else None
         earlier = job and job.earlier_folder()
         self.requeued = bool(earlier)
         self._is_new = call.member.rank == 0 and not earlier  # Lightning tells the others where the first writes
         self.folder = new_folder(call) if self._is_new else earlier or call.root
         try:
-            self.trainer = call.member.trainer(**config | self._fit_options(config, kept, validates))
+            self._add_what_is_written(config, validates)
+            self.trainer = call.member.trainer(**config)
         except Exception:
             self._discard()
             raise
@@ -91,24 +93,22 @@ class Run:
         if earlier and call.member.rank == 0:
             remove_unfinished(earlier)
 
-    def _fit_options(self, config: dict[str, Any], kept: dict[str, object], validates: bool) -> dict[str, object]:
-        callbacks: list[Callback] = [*config["callbacks"], _KeepOptions(kept)]
-        options: dict[str, object] = {"default_root_dir": self.folder, "callbacks": callbacks}
-        if self.call.options.stop_when_converged:
-            callbacks.append(self.stopper)
+    def _add_what_is_written(self, config: dict[str, Any], validates: bool) -> None:
+        """Gives the Trainer's `config` the run's folder, and its checkpoints and log unless they are turned off."""
+        callbacks: list[Callback] = config["callbacks"]
+        config["default_root_dir"] = self.folder
         has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
         if in_job():
             callbacks.append(_Requeue(self.call.listener, self.folder / _LAST_CHECKPOINT, has_checkpoints))
         if config["barebones"]:
-            return options
+            return
         if config["enable_checkpointing"] is not False and not has_checkpoints:
             checkpoint = partial(ModelCheckpoint, self.folder / "checkpoints", enable_version_counter=False)
             callbacks.append(checkpoint("last", save_on_train_epoch_end=True))
             if validates and config["limit_val_batches"] != 0:
                 callbacks.append(checkpoint("best", monitor="val/score", mode="max"))
         if config["logger"] in (None, True):
-            options["logger"] = TensorBoardLogger(self.call.root, "", self.folder.name, default_hp_metric=False)
-        return options
+            config["logger"] = TensorBoardLogger(self.call.root, "", self.folder.name, default_hp_metric=False)
 
     def _discard(self) -> None:
         """Removes the folder of a fit that never began, if this command made it."""
@@ -127,8 +127,7 @@ class Run:
         try:
             yield checkpoint
         except (ValueError, OSError) as error:
-            is_full = isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-            if isinstance(error, OSError) and is_full and not error.filename:
+            if isinstance(error, OSError) and error.errno in _DISK_IS_FULL and not error.filename:
                 error.filename = f"TensorBoard's logs in {self.folder}"  # every other write names its file
             if not self.trainer.global_step:
                 self._discard()
@@ -143,10 +142,9 @@ class Run:
             self.call.say(f"{'Converged' if self.stopper.converged else 'Stopped'} after {counted(epochs, 'epoch')}.")
 
     def say_where_to_look(self) -> None:
-        """It names TensorBoard in full where its environment is not activated."""
+        """It names TensorBoard in full where that is not on the path."""
         if isinstance(self.trainer.logger, TensorBoardLogger):
-            beside_python = shutil.which("tensorboard", path=Path(sys.executable).parent)
-            program = beside_python if beside_python and beside_python != shutil.which("tensorboard") else "tensorboard"
+            program = "tensorboard" if shutil.which("tensorboard") else Path(sys.executable).with_name("tensorboard")
             self.call.say(f"To see how the fit went: {quoted(program)} --logdir {quoted(self.trainer.logger.save_dir)}")
 
 
@@ -156,26 +154,16 @@ def awaiting_results(run: Path, *days: Path) -> Iterator[None]:
     try:
         yield
     except (Exception, KeyboardInterrupt) as error:
-        expected = [*(folder / name for folder in days or [run] for name in _RESULTS), run / "report.html"]
+        expected = [*(folder / name for folder in days for name in _RESULTS), run / "report.html"]
         missing = [path for path in expected if not path.exists()]
         if missing and not hasattr(error, "__notes__") and not getattr(error, "filename", None):
             error.add_note(f"{missing[0]} was not written.")
-        models = [folder / "model.pt" for folder in days or [run]]
+        models = [folder / "model.pt" for folder in days]
         if all(path.exists() for path in models):
             error.add_note(f"The fit is kept in {listed(models, 3)}, from which hsde predict writes the results.")
         elif (run / _LAST_CHECKPOINT).exists():
             error.add_note(f"The fit is kept in {run / _LAST_CHECKPOINT}; give that as --ckpt_path.")
         raise
-
-
-class _KeepOptions(Callback):
-    """Puts the run's options in its checkpoints, so that a later command needs only the file."""
-
-    def __init__(self, options: dict[str, object]) -> None:
-        self.options = options
-
-    def on_save_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
-        checkpoint[COMMAND_KEY] = self.options
 
 
 class JobFit:

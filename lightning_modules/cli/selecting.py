@@ -71,10 +71,8 @@ def score_models(call: Invocation, choices: ModelOptions, days: Days, cache: Pat
 
 
 def _parse_dims(given: list[int] | int | str | None) -> list[int] | None:
-    if given is None or isinstance(given, list):
-        return given
     try:
-        return [int(word) for word in str(given).split(",")]
+        return None if given is None else list(map(int, names_in(given)))
     except ValueError:
         raise ValueError(f"--latent_dims is {given!r}; give whole numbers, as in 2,4,8.") from None
 

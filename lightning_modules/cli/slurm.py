@@ -6,7 +6,7 @@ import subprocess
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 
 def in_job() -> bool:
@@ -49,16 +49,11 @@ class Listener:
     def __init__(self, is_first: bool) -> None:
         self.is_first, self.waits, self.signalled, self._has_asked = is_first, False, False, False
 
-    @contextmanager
-    def listening(self) -> Iterator[None]:
-        if not _can_hear():
-            yield
-            return
-        before = signal.signal(signal.SIGUSR1, self._hear)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGUSR1, before)
+    def listen(self, cleanup: ExitStack) -> None:
+        """Until the `cleanup` unwinds."""
+        if _can_hear():
+            before = signal.signal(signal.SIGUSR1, self._hear)
+            cleanup.callback(signal.signal, signal.SIGUSR1, before)
 
     def _hear(self, *_: object) -> None:
         self.signalled, self._has_asked = True, False

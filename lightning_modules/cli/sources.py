@@ -39,10 +39,11 @@ Section = dict[str, Any]  # the options under `data`, by name
 
 
 class Source(NamedTuple):
-    """The data, and for simulated ones the truth."""
+    """The data, with the name of their file, or for simulated ones the truth."""
 
     recording: Recording
-    truth: Truth | None
+    truth: Truth | None = None
+    name: str = "Simulated"
 
 
 def reading_of(section: Section, path: str | None, num_days: int, head: str | None) -> Section:
@@ -105,7 +106,7 @@ def _open(options: Section) -> Source:
     if options["path"] is not None:
         if options["simulate"] is not None:
             raise ValueError("--data.path and --data.simulate are both given; keep one.")
-        return Source(read(options["path"], verbose=False, **reading), None)
+        return Source(read(options["path"], verbose=False, **reading), name=Path(options["path"]).name)
     if reading:
         raise ValueError(f"`{next(iter(reading))}` applies to a file; give --data.path, or leave it out.")
     name = (options["simulate"] or "spikes").lower()
@@ -119,10 +120,11 @@ def _open(options: Section) -> Source:
     return Source(Recording(list(truth.observations), truth.dt, names, head, labels=labels), truth)
 
 
-def names_in(given: str | Sequence[object]) -> list[str]:
+def names_in(given: str | int | Sequence[object]) -> list[str]:
     if not isinstance(given, str | int):
         return list(map(str, given))
-    return [given] if is_table_path(given) and Path(given).expanduser().is_file() else re.split(", *", str(given))
+    text = str(given)
+    return [text] if is_table_path(text) and Path(text).expanduser().is_file() else re.split(", *", text)
 
 
 def absolute(path: str) -> str:

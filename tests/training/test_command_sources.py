@@ -58,5 +58,9 @@ def test_inputs_are_named_once_and_found_again_in_another_file():
     results = loadmat("runs/predict_001/results.mat")
     np.testing.assert_array_equal(results["inputs"][1, 0][:, :2], tones[1])
     assert results["driven_latents"][1, 0].any() and results["input_names"][2, 0] == "side=1"
+    counts[4:] = rng.poisson(1.0, counts[4:].shape)
+    np.savez("friday", counts=counts, tones=tones, side=[1, 2] * 3, dt=0.02)
+    output = hsde("test --ckpt_path runs/fit_001/model.pt --data.path friday.npz")
+    assert "Left out 4 trials" in output and "test/score" in output
     with pytest.raises(SystemExit):
         hsde(f"fit {data} --model.inputs smell {QUICK}")

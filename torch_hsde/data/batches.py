@@ -79,6 +79,10 @@ class TrialBatch(NamedTuple):
     timing: list[Timing] | None = None
 
     @property
+    def num_channels(self) -> int:
+        return self.trials[0].shape[1]
+
+    @property
     def num_steps(self) -> int:
         return sum(map(len, self.trials))
 

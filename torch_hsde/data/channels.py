@@ -36,17 +36,15 @@ def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, str
     are_foreign = places.keys() != set(trained) if are_unnamed(names) else places.keys().isdisjoint(trained)
     if have_repeats or (are_foreign and (are_unnamed(names) or are_unnamed(trained))):
         return None
-    if are_unnamed(trained) and len(names) == len(trained) and places.keys() != set(trained):
-        warnings.warn(f"{_differ(names, trained)}, {_BY_POSITION}", stacklevel=3)
-        return None
     absent, unknown = [name for name in trained if name not in places], places.keys() - set(trained)
-    if len(absent) == len(trained):
-        if strict:
-            raise ValueError(
-                f"{_differ(names, trained)}. For other neurons, use adapt. If they are the same ones in the same "
-                "order, give arrays, such as recording.trials, which have no names."
-            )
-        if len(names) == len(trained):
+    share_none, are_as_many = len(absent) == len(trained), len(names) == len(trained)
+    if share_none and strict:
+        raise ValueError(
+            f"{_differ(names, trained)}. For other neurons, use adapt. If they are the same ones in the same "
+            "order, give arrays, such as recording.trials, which have no names."
+        )
+    if share_none or (absent and are_as_many and are_unnamed(trained)):
+        if are_as_many:
             warnings.warn(f"{_differ(names, trained)}, {_BY_POSITION}", stacklevel=3)
         return None
     if absent:

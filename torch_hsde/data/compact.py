@@ -14,11 +14,9 @@ def as_floats(counts: np.ndarray) -> np.ndarray:
     """uint16 `counts` (time, channels) as float16 in the same memory, or as float32 if they are too large for that."""
     if counts.max() > _LARGEST_EXACT:
         return counts.astype(np.float32)
-    floats = counts.view(np.float16)
-    sources, targets = blocks([torch.from_numpy(counts.view(np.int16))]), blocks([torch.from_numpy(floats)])
-    for block, target in zip(sources, targets, strict=True):
-        target.copy_(block.half())
-    return floats
+    for block in blocks([torch.from_numpy(counts.view(np.int16))]):
+        block.view(torch.float16).copy_(block.half())
+    return counts.view(np.float16)
 
 
 def is_compact(trial: object) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map
 
 from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map
 from torch_hsde.data.batches import TrialBatch, group_by_length
@@ -39,7 +40,7 @@ from torch_hsde.learning.maximization import Statistics, Total, add_up, in_total
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
-from torch_hsde.learning.training_set import Team
+from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
 from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes, hidden_passes
@@ -74,24 +75,22 @@ class Iteration(NamedTuple):
         days: for each of this process's days, the E-step of each group of its trials.
         frame: the coordinates of their latents, which the M-step has changed since.
         log_evidence: of the batch, over all days and processes.
-        seconds: that the E-step and the M-step took.
+        seconds: that the "e_step" and the "m_step" took.
     """
 
     days: list[list[Expectations]]
     frame: Frame
     log_evidence: float
-    seconds: tuple[float, float]
+    seconds: dict[str, float]
 
 
 def merge(groups: list[Expectations]) -> Expectations | None:
     """What the M-step needs of all the `groups` together. The posterior is the first group's."""
     if len(groups) <= 1:
         return next(iter(groups), None)
-    posteriors, rows, statistics, curves, response, conditions = zip(*groups, strict=True)
-    z, mean, covariance = map(concatenate, zip(*rows, strict=True))
-    by_curve = curves[0] and list(map(add_up, zip(*curves, strict=True)))
-    by_grid = conditions[0] and list(map(add_up, zip(*conditions, strict=True)))
-    return Expectations(posteriors[0], (z, mean, covariance), add_up(statistics), by_curve, add_up(response), by_grid)
+    z, mean, covariance = map(concatenate, zip(*(group.rows for group in groups), strict=True))
+    sums = tree_map(lambda *terms: None if terms[0] is None else sum(terms), *(group[2:] for group in groups))
+    return Expectations(groups[0].posterior, (z, mean, covariance), *sums)
 
 
 def _thread_shares(group: list[int], batch: TrialBatch) -> list[list[int]]:
@@ -180,10 +179,8 @@ class ExpectationMaximization:
         team: the processes of the fit, which must all take the same steps.
     """
 
-    def __init__(
-        self, days: Sequence[DayLearner], conditions: Conditions | None = None, team: Team | None = None
-    ) -> None:
-        self.days, self.team = days, team or Team()
+    def __init__(self, days: Sequence[DayLearner], conditions: Conditions | None = None, team: Team = ALONE) -> None:
+        self.days, self.team = days, team
         self.models = [day.model for day in days]
         self.process, self.learns_process = self.models[0].process, not (conditions and conditions.given)
         self.total_steps = self._steps_of_all_days()
@@ -211,7 +208,7 @@ class ExpectationMaximization:
         days = [list(self.expect_trials(batch, seed, day)) for day, batch in enumerate(batches)]
         middle = self._clock()
         log_evidence = self.maximize(*map(merge, days))
-        return Iteration(days, frame, log_evidence, (middle - start, self._clock() - middle))
+        return Iteration(days, frame, log_evidence, {"e_step": middle - start, "m_step": self._clock() - middle})
 
     def run(
         self,
@@ -334,7 +331,7 @@ class ExpectationMaximization:
             for curve in day.curves:
                 curve.go_on(running.latents)
 
-    def state_dict(self, day: int = 0) -> dict[str, Any]:
+    def state_dict(self, day: int) -> dict[str, Any]:
         """What the days share, and one day's own, as tensors and plain data. `beliefs` are of this process's trials."""
         return {
             "iteration": self.iteration,
@@ -346,7 +343,7 @@ class ExpectationMaximization:
             "alignment": self.alignment and self.alignment.state_dict(day),
         }
 
-    def load_state_dict(self, state: dict[str, Any], day: int = 0) -> None:
+    def load_state_dict(self, state: dict[str, Any], day: int) -> None:
         """Takes the days' states in their order."""
         device, running = self.process.basis.device, state["running"]
         self.iteration = state["iteration"]

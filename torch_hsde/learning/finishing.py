@@ -28,26 +28,29 @@ def rescale_explained_variance(model: ModelParts, data: TrialBatch, seed: int) -
         places = sample_of(places_of_pieces(data.trials, piece_steps(model.dt)), _MOST_STEPS)
         pieces = pieces_at(model, data.trials, data.inputs, places)
         mean, covariance, _ = infer_pieces(model, pieces, seed)
-        z, rates = (
-            head.standardize(pieces.rows).double(),
-            head.standardize(expected_observations(head, mean, covariance)).double(),
-        )
+        z = head.standardize(pieces.rows).double()
+        rates = head.standardize(expected_observations(head, mean, covariance)).double()
         deviations = z - z.nanmean(0)
         share = (deviations * rates).nanmean(0).nansum() / deviations.square().nanmean(0).nansum()
         model.explained_variance.mul_(share.clamp(0, 1) / model.explained_variance.sum().clamp(min=1e-30))
 
 
-def begin(model: ModelParts, data: TrialBatch) -> None:
-    """Forgets what an earlier fit learned at its end, since EM is about to move the latents, and notes the `data`."""
-    model.held_out = None
+def forget_last_step(model: ModelParts) -> None:
+    """What an earlier fit learned at its end no longer holds once the latents move."""
     model.finished.fill_(False)
+    for learned_last in (model.catalogue, model.guide):
+        if learned_last is not None:
+            learned_last.clear()
+
+
+def begin(model: ModelParts, data: TrialBatch) -> None:
+    """Readies the model for EM, and notes the training `data`."""
+    forget_last_step(model)
+    model.held_out = None
     model.signature.sign(data.trials, model.dt)
     if data.timing:
         onsets = [round(trial.onset * MICROSECONDS) for trial in data.timing]
         model.signature.fill(clock=data.timing[0].clock, onsets=onsets)
-    for learned_last in (model.catalogue, model.guide):
-        if learned_last is not None:
-            learned_last.clear()
 
 
 def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
@@ -55,9 +58,9 @@ def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
     for day, model in days.models.items():
         if model.signature.is_empty:
             begin(model, days.data[day])
-    if days.first_model.catalogue is not None or days.first_model.guide is not None:
+    if days.first_model.catalogue or days.first_model.guide:
         learn_dynamics(days, seed, inherited)
     if not days.is_brief:  # whose models are only scored
-        days.for_own_days(lambda day: rescale_explained_variance(days.models[day], days.data[day], seed))
+        days.team.for_own_days(lambda day: rescale_explained_variance(days.models[day], days.data[day], seed))
     for model in days.models.values():
         model.finished.fill_(True)

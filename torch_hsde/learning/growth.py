@@ -19,7 +19,7 @@ from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.learning.em import ExpectationMaximization
 from torch_hsde.schedules import FIRST_SAMPLE, first_sample_steps, growing_samples, piece_steps
 
-_ENOUGH_BINS, _GROUPS = 1000, 16
+_ENOUGH_BINS = 1000
 _FEWEST_PIECES = 32  # or a sample of them would be no sample
 
 
@@ -83,8 +83,7 @@ def presence(data: TrialBatch) -> Tensor:
             columns.append((inputs != inputs[:1]).any(0).cpu() * len(inputs))
         return torch.cat(columns)
 
-    groups = torch.arange(len(data.trials)).tensor_split(min(_GROUPS, len(data.trials)))
-    return torch.cat(parallel_map(lambda group: torch.stack(list(map(of_trial, group.tolist()))), groups))
+    return torch.stack(parallel_map(of_trial, range(len(data.trials))))
 
 
 def covering(chosen: Tensor, present: Tensor) -> list[int]:

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch
 from torch_hsde.heads.groups import gather_scales, learned_curves, without_curves
-from torch_hsde.heads.guide import guide_of
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.presets import NeedsFloat64Error
 from torch_hsde.heads.readouts import FIRST_LENGTH_SCALE
@@ -25,6 +24,7 @@ from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter, for_device
 from torch_hsde.learning.alignment import Conditions, ConditionSums, move_head, stitch
 from torch_hsde.learning.curves.placement import place_curve, scatter_sample
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
+from torch_hsde.learning.finishing import forget_last_step
 from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.learning.maximization import add_up
@@ -56,16 +56,16 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
     Processes that share a day's trials each do all of it.
     """
     data = {day: _bounded(trials, days.models[day]) for day, trials in days.data.items()}
-    unguided, days = days.models, replace(days, data=data).guided()
-    pilots = days.for_own_days(lambda day: _guess(days.models[day], days.data[day], may_widen, not days.alignment))
-    if torch.float64 in days.of_all_days({day: pilot.model.process.basis.dtype for day, pilot in pilots.items()}):
+    unguided, days, team = days.models, replace(days, data=data).guided(), days.team
+    pilots = team.for_own_days(lambda day: _guess(days.models[day], days.data[day], may_widen, not days.alignment))
+    if torch.float64 in team.for_all_days(lambda day: pilots[day].model.process.basis.dtype):
         for day, pilot in pilots.items():
             pilot.model.double()
             days.models[day].double()
     process = days.first_model.process
     is_given = bool(days.alignment and days.alignment.given)  # the process is then that of a fitted model
     if process.response and process.response.weight.requires_grad and not is_given:
-        inputs = days.of_all_days({day: trials.inputs or [] for day, trials in days.data.items()})
+        inputs = team.for_all_days(lambda day: days.data[day].inputs or [])
         process.response.initialize_from(list(chain(*inputs)))
     if days.alignment:
         _stitch(days, days.alignment, {day: pilot.model for day, pilot in pilots.items()})
@@ -78,10 +78,7 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
         for _, head in learned_curves(model.head):
             _spread_curve(head, process.frame, latents[day], moments)
         model.initialized.fill_(True)
-        model.finished.fill_(False)
-        for learned_last in (model.catalogue, guide_of(model.head)):
-            if learned_last is not None:
-                learned_last.clear()
+        forget_last_step(unguided[day])
 
 
 def _bounded(data: TrialBatch, model: ModelParts) -> TrialBatch:
@@ -120,14 +117,13 @@ def _stitch(days: TrainingSet, conditions: Conditions, pilots: dict[int, ModelPa
         sums = add_up([group.conditions[0] for group in groups if group.conditions])
         return ConditionSums._make(table.cpu() for table in sums)
 
-    all_sums, given = days.of_all_days(days.for_own_days(condition_sums)), conditions.given
-    sizes = days.of_all_days({day: data.num_steps for day, data in days.data.items()})
+    all_sums, given = days.team.for_all_days(condition_sums), conditions.given
+    sizes = days.team.for_all_days(lambda day: days.data[day].num_steps)
     largest = sizes.index(max(sizes))
     changes = stitch(all_sums, conditions.grids[0], largest, given and given.to("cpu", torch.float64))
     shared = copy.deepcopy((days.first_model if given else next(iter(pilots.values()))).process)
     if not given:
-        states = {day: pilot.process.state_dict() if day == largest else {} for day, pilot in pilots.items()}
-        shared.load_state_dict(days.of_all_days(states)[largest])
+        shared.load_state_dict(days.team.for_all_days(lambda day: pilots[day].process.state_dict())[largest])
     for day, pilot in pilots.items():
         change = Frame._make(tensor.to(shared.basis.device) for tensor in changes[day])
         move_head(pilot.head, change, pilot.process.frame, shared.frame)

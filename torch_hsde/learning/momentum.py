@@ -57,11 +57,11 @@ class Momentum:
             for (_, head), rows in zip(groups, loadings.split([head.num_channels for _, head in groups]), strict=True):
                 head.set_loadings(rows)
 
-    def state_dict(self, day: int = 0) -> dict[str, Any]:
+    def state_dict(self, day: int) -> dict[str, Any]:
         """With the head of one day, so that days can be shared out anew among processes."""
         return {**vars(self), "previous": self.previous[:_OF_PROCESS] + self.previous[_OF_PROCESS:][day : day + 1]}
 
-    def load_state_dict(self, state: dict[str, Any], day: int = 0) -> None:
+    def load_state_dict(self, state: dict[str, Any], day: int) -> None:
         """Takes the days' states in their order."""
         previous = self.previous + state["previous"][_OF_PROCESS:] if day else state["previous"]
         vars(self).update(state, previous=previous)

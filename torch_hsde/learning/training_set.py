@@ -4,7 +4,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
@@ -41,12 +41,12 @@ class Team:
     @property
     def within_day(self) -> "Team":
         """The processes that share the trials of a day."""
-        return self if self.num_days == 1 else Team()
+        return self if self.num_days == 1 else ALONE
 
     @property
     def across_days(self) -> "Team":
         """Processes that hold every day once between them."""
-        return Team() if self.num_days == 1 else self
+        return ALONE if self.num_days == 1 else self
 
     @property
     def own_days(self) -> range:
@@ -101,6 +101,13 @@ class Team:
             raise ValueError(message)
         return results
 
+    def for_all_days(self, work: Callable[[int], Value]) -> list[Value]:
+        """The result of `work` on every day, each from the process that holds it."""
+        return self.of_all_days(self.for_own_days(work))
+
+
+ALONE = Team()
+
 
 @contextmanager
 def _naming_the_day(day: int) -> Iterator[None]:
@@ -141,7 +148,7 @@ class TrainingSet:
     models: Mapping[int, ModelParts]
     data: dict[int, TrialBatch]
     conditions: Conditions | None = None
-    team: Team = field(default_factory=Team)
+    team: Team = ALONE
     is_brief: bool = False
 
     @property
@@ -159,12 +166,6 @@ class TrainingSet:
         data = {day: trials.joined(self.models[day].guide) for day, trials in self.data.items()}
         return replace(self, models=models, data=data)
 
-    def for_own_days(self, work: Callable[[int], Value]) -> dict[int, Value]:
-        return self.team.for_own_days(work)
-
-    def of_all_days(self, by_day: dict[int, Value]) -> list[Value]:
-        return self.team.of_all_days(by_day)
-
     def sum(self, size: Callable[[int], int]) -> int:
         """Of each day's `size`, over all days."""
-        return sum(self.of_all_days({day: size(day) for day in self.models}))
+        return sum(self.team.for_all_days(size))
