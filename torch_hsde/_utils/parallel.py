@@ -103,6 +103,12 @@ def concatenate(tensors: Sequence[Tensor]) -> Tensor:
     return whole
 
 
+def slices(count: int, size: int) -> list[slice]:
+    """Consecutive runs of `size` items, or of one if that is less, which cover `count` items."""
+    size = max(1, size)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
 def _cut(tensors: Sequence[Tensor], row_size: int) -> list[tuple[Tensor, ...]]:
     """Pieces of about equal size, each with the same rows of all the `tensors`."""
     rows, entries = len(tensors[0]), _CPU_ENTRIES if tensors[0].is_cpu else _DEVICE_ENTRIES
