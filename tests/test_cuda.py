@@ -387,7 +387,7 @@ def test_the_fused_backward_pass_keeps_to_the_device(device):
     def compute(dynamics, pseudo_obs, lengths, paths):
         run = Run(eager, dynamics, pseudo_obs, lengths, paths)
         moments = run.smooth()
-        return _by_smoothing(run, moments, (moments.mean, moments.covariance, *moments[2:4]), (True, True))
+        return _by_smoothing(run, moments, (moments.mean, moments.covariance, *moments[2:4]))
 
     problem = with_paths(2, [6, 3], 2, rows=2)
     with device[0]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.linalg import diagonal
 from torch.nn.functional import pad
 
+from torch_hsde.heads.arrays import outer
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, table_row
 
 
@@ -156,8 +157,7 @@ def mix(mean: Tensor, covariance: Tensor, weights: Tensor | None = None) -> tupl
     """Moments (..., D), (..., D, D) of a mixture of (..., K, D), (..., K, D, D); `weights` (..., K)."""
     share = 1 / mean.shape[-2] if weights is None else weights[..., None].to(mean.dtype)
     center = (share * mean).sum(-2)
-    offset = mean - center[..., None, :]
-    total = covariance + offset[..., :, None] * offset[..., None, :]
+    total = covariance + outer(mean - center[..., None, :])
     return center, (share * total.flatten(-2)).sum(-2).unflatten(-1, covariance.shape[-2:])
 
 
@@ -176,5 +176,15 @@ def mix_paths(states: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
 
 def second_moments(mean: Tensor, covariance: Tensor) -> Tensor:
     """Float64 `E[v v']` (..., 1 + n, 1 + n) of `v = (1, s)`, from the moments (..., n), (..., n, n) of `s`."""
-    extended = pad(mean.double(), (1, 0), value=1.0)
-    return pad(covariance.double(), (1, 0, 1, 0)) + extended[..., :, None] * extended[..., None, :]
+    return pad(covariance.double(), (1, 0, 1, 0)) + outer(with_intercept(mean))
+
+
+def with_intercept(values: Tensor) -> Tensor:
+    """Float64 `v = (1, value)` (..., 1 + n), from `values` (..., n)."""
+    return pad(values.double(), (1, 0), value=1.0)
+
+
+def summed_moments(values: Tensor) -> Tensor:
+    """The float64 sum (1 + n, 1 + n) of `v v'` for `v = (1, value)`, over `values` (N, n)."""
+    extended = with_intercept(values)
+    return extended.T @ extended

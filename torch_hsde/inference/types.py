@@ -20,6 +20,11 @@ def zeros(like: Tensor, *shape: int) -> Tensor:
     return like.new_zeros(shape)
 
 
+def inside_trials(lengths: Tensor, steps: int) -> Tensor:
+    """(B, steps) bool, False past the end of each trial of those `lengths` (B,)."""
+    return torch.arange(steps, device=lengths.device) < lengths[:, None]
+
+
 class Segments(NamedTuple):
     """The segment in which a path stands at each step; all (..., T).
 
@@ -95,7 +100,12 @@ class Genealogy(NamedTuple):
 class History(NamedTuple):
     """The record of a bootstrap filter's run. Only the ancestors tell which particles form a trajectory.
 
+    The first three fields are known before the run.
+
     Attributes:
+        keys: (T, B) int64, of each step's random numbers.
+        offsets: (T, B) float64, the uniform by which a step resamples.
+        inside: (T, B) bool, False past the trial's end.
         states: (T, B, 3, P, D) `y`, `x` and the mark.
         waits: (T, B, P) int32, the length of the segment that a particle starts, or 0.
         ancestors: (T, B, P) int32, its parent at the step before; itself past the trial's end.
@@ -104,6 +114,9 @@ class History(NamedTuple):
         effective_size: (T, B) float64, likewise.
     """
 
+    keys: Tensor
+    offsets: Tensor
+    inside: Tensor
     states: Tensor
     waits: Tensor
     ancestors: Tensor
@@ -163,7 +176,10 @@ class Moments(NamedTuple):
 
 
 class Backend(Protocol):
-    """A module that implements the Rao-Blackwellised recursion. `lengths` is (B,) int64, each at least 1."""
+    """A module that implements the Rao-Blackwellised recursion. `lengths` is (B,) int64, each at least 1.
+
+    On CUDA the caller must have turned TF32 off, as `engine.without_autocast` does.
+    """
 
     def run_filter(
         self,

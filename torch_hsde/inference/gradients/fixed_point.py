@@ -17,6 +17,7 @@ from torch.autograd.function import once_differentiable
 from torch.linalg import diagonal
 
 from torch_hsde._utils.parallel import own_threads
+from torch_hsde.heads.arrays import outer
 from torch_hsde.inference.batch import Batch, smooth_along
 from torch_hsde.inference.engine import without_autocast
 from torch_hsde.inference.types import Backend, PseudoObservations
@@ -33,20 +34,13 @@ _TOLERANCE = 0.002
 _MOST_ROUNDS = 12
 
 
-def backpropagate(pairs: Pairs, inputs: Sequence[Tensor]) -> Gradients:
-    """The gradients on `inputs` that follow from those in `pairs`, or None for each if no pair has one."""
-    terms = [
-        (output * given).sum().double()
-        for output, given in pairs
-        if output is not None and given is not None and output.requires_grad
-    ]
-    if not terms:
-        return (None,) * len(inputs)
-    # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
-    return torch.autograd.grad(torch.stack(terms).sum(), inputs, materialize_grads=True)
+class Recomputed(torch.autograd.Function):
+    """`apply(recompute, outputs, *inputs)` makes `outputs`, which were computed without autograd, depend on `inputs`.
 
+    The backward pass calls `recompute(gradients, *inputs)` with the gradient on each output, or None, and with detached
+    inputs. Autograd goes on from the `Pairs` that it gives, which may hold those inputs themselves.
+    """
 
-class _Recomputed(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, recompute: Callable[..., Pairs], outputs: Sequence[Tensor], *inputs: Tensor
@@ -66,8 +60,15 @@ class _Recomputed(torch.autograd.Function):
             for saved, is_needed in zip(ctx.saved_tensors, needed, strict=True)
         ]
         with torch.enable_grad(), without_autocast(inputs[0].device), own_threads():
-            on_inputs = iter(backpropagate(ctx.recompute(gradients, *inputs), list(compress(inputs, needed))))
-        return None, None, *(next(on_inputs) if is_needed else None for is_needed in needed)
+            terms = [
+                (output * given).sum()
+                for output, given in ctx.recompute(gradients, *inputs)
+                if output is not None and given is not None and output.requires_grad
+            ]
+            leaves = list(compress(inputs, needed))
+            # Zeros, not None: DistributedDataParallel waits for a gradient of every parameter.
+            on_leaves = iter(torch.autograd.grad(terms, leaves, materialize_grads=True) if terms else ())
+        return None, None, *(next(on_leaves, None) if is_needed else None for is_needed in needed)
 
 
 def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -> Sequence[Tensor]:
@@ -80,14 +81,12 @@ def with_gradients(outputs: Sequence[Tensor], module: nn.Module, batch: Batch) -
         return outputs
     state = dict(module.named_parameters()) | dict(module.named_buffers())
     learned = {name: tensor for name, tensor in state.items() if tensor.requires_grad}
-    if not (learned or any(data is not None and data.requires_grad for data in (batch.rows, batch.drive))):
-        return outputs
 
     def recompute(gradients: Sequence[Tensor | None], rows: Tensor, drive: Tensor | None, *values: Tensor) -> Pairs:
         saved_state = state | dict(zip(learned, values, strict=True))
         return torch.func.functional_call(module, saved_state, (batch._replace(rows=rows, drive=drive), gradients))
 
-    return _Recomputed.apply(recompute, outputs, batch.rows, batch.drive, *learned.values())
+    return Recomputed.apply(recompute, outputs, batch.rows, batch.drive, *learned.values())
 
 
 def pseudo_obs_at_fixed_point(
@@ -105,7 +104,7 @@ def pseudo_obs_at_fixed_point(
 
     # A gradient counts by what one standard deviation of the belief would do to the loss.
     deviation = diagonal(belief.covariance.detach()).clamp(min=1e-30).sqrt()
-    scale = torch.cat([deviation, (deviation[:, :, None] * deviation[:, None]).flatten(1)], 1)
+    scale = torch.cat([deviation, outer(deviation).flatten(1)], 1)
 
     def pull_back(outputs: tuple[Tensor, ...], gradients: tuple[Tensor, ...]) -> Tensor:
         mean, covariance = torch.autograd.grad(outputs, belief, gradients, retain_graph=True, materialize_grads=True)
@@ -115,28 +114,13 @@ def pseudo_obs_at_fixed_point(
         vector, dim = (vector / scale).to(goal.mean), deviation.shape[1]
         return vector[:, :dim], vector[:, dim:].unflatten(1, (dim, dim))
 
-    def solve(on_factor: Tensor, on_target: Tensor) -> tuple[Tensor, ...]:
-        with without_autocast(scale.device), own_threads():
-            direct, whole = pull_back(pseudo_obs, (on_factor, on_target)), batch.pack(on_target)
-            return on_goal(_solve(batch, lambda vector: pull_back(goal, on_goal(vector)), direct, whole))
+    def solve(given: tuple[Tensor, ...], *inputs: Tensor) -> Pairs:
+        """The gradients `given` on the pseudo-observations go back to them, and what follows from those to the goal."""
+        direct, whole = pull_back(pseudo_obs, given), batch.pack(given[1])
+        solution = _solve(batch, lambda vector: pull_back(goal, on_goal(vector)), direct, whole)
+        return zip(inputs, given + on_goal(solution), strict=True)
 
-    return PseudoObservations._make(_Implicit.apply(solve, *pseudo_obs, *goal))
-
-
-class _Implicit(torch.autograd.Function):
-    """Passes the pseudo-observations on. Their gradient goes back to them, and through `solve` to the goal."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, solve: Callable[..., Gradients], factor: Tensor, target: Tensor, *goal: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        ctx.solve = solve
-        return factor.view_as(factor), target.view_as(target)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *on_pseudo_obs: Tensor) -> Gradients:
-        return None, *on_pseudo_obs, *ctx.solve(*on_pseudo_obs)
+    return PseudoObservations._make(Recomputed.apply(solve, list(map(Tensor.detach, pseudo_obs)), *pseudo_obs, *goal))
 
 
 def _solve(batch: Batch, one_round: Callable[[Tensor], Tensor], direct: Tensor, whole: Tensor) -> Tensor:
@@ -164,7 +148,8 @@ def _solve(batch: Batch, one_round: Callable[[Tensor], Tensor], direct: Tensor, 
             overlap = dot(image, its_image)
             direction, image = direction - overlap * earlier, image - overlap * its_image
         length = dot(image, image).sqrt().clamp(min=1e-300)
-        searched.append((direction / length, image / length))
-        step = dot(residual, image) / length
-        solution, residual = solution + step * searched[-1][0], residual - step * searched[-1][1]
+        direction, image = direction / length, image / length
+        searched.append((direction, image))
+        step = dot(residual, image)
+        solution, residual = solution + step * direction, residual - step * image
     return solution + residual

@@ -8,21 +8,20 @@ likewise. Where that would lose its digits, autograd goes through the torch back
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde._utils.parallel import own_threads
+from torch_hsde._utils.parallel import slices
 from torch_hsde.inference.backends import eager
-from torch_hsde.inference.engine import without_autocast
-from torch_hsde.inference.gradients.fixed_point import Gradients, backpropagate
-from torch_hsde.inference.kalman import apply, cholesky, solve_lower
-from torch_hsde.inference.types import Backend, Moments, PseudoObservations, Segments
+from torch_hsde.inference.gradients.fixed_point import Gradients, Pairs, Recomputed
+from torch_hsde.inference.kalman import apply, cholesky, solve_lower, with_intercept
+from torch_hsde.inference.types import Backend, Moments, PseudoObservations, Segments, inside_trials
 from torch_hsde.process.dynamics import Dynamics, table_row
 
 _GROUP_ENTRIES = 2**22  # in the pseudo-observations' factors, which each path of a group has a copy of
@@ -44,11 +43,8 @@ def tape_bytes(dynamics: Dynamics, paths: Tensor) -> int:
 def group_bytes(dynamics: Dynamics, paths: Tensor) -> int:
     """What the fused backward pass along `paths` (B, K, T) works in."""
     entries = paths[:, 0].numel() * dynamics.latent_dim**2
-    return _GROUP_COPIES * entries * min(paths.shape[1], _group_size(entries)) * dynamics.feedback.itemsize
-
-
-def _group_size(entries: int) -> int:
-    return max(1, _GROUP_ENTRIES // entries)
+    largest = slices(paths.shape[1], _GROUP_ENTRIES // entries)[0]
+    return _GROUP_COPIES * entries * largest.stop * dynamics.feedback.itemsize
 
 
 class Imprecise(ArithmeticError):
@@ -90,12 +86,7 @@ class Run(NamedTuple):
 
     def inside(self) -> Tensor:
         """(B, T, 1) bool, False past a trial's end."""
-        return torch.arange(self.paths.shape[2], device=self.paths.device)[:, None] < self.lengths[:, None, None]
-
-    def with_inputs(self, inputs: list[Tensor]) -> "Run":
-        """The same with other pseudo-observations and other Gaussian parameters, which are the nine `inputs`."""
-        dynamics = Dynamics._make([*inputs[2:], *self.dynamics[7:]])
-        return self._replace(pseudo_obs=PseudoObservations._make(inputs[:2]), dynamics=dynamics)
+        return inside_trials(self.lengths, self.paths.shape[2])[..., None]
 
     def centered(self, pseudo_obs: PseudoObservations) -> "Run":
         """The same with other `pseudo_obs`, and a prior mean of zero."""
@@ -131,54 +122,32 @@ class Differentiable(NamedTuple):
                 mark_mean=dynamics.mark_mean[:used], mark_covariance=dynamics.mark_covariance[:used]
             )
         run = Run(self.backend, dynamics, pseudo_obs, lengths, paths)
-        return Moments._make(_Smooth.apply(run, self.approximate, *pseudo_obs, *dynamics[:7]))
+        moments = run.smooth(statistics)
+
+        def pull_back(given: Gradients, factor: Tensor, target: Tensor, *parameters: Tensor) -> Pairs:
+            on_covariance = given[1]
+            if on_covariance is None or not on_covariance[:, :, int(self.approximate) :].any():
+                with suppress(Imprecise):
+                    return zip((factor, target, *parameters), _by_smoothing(run, moments, given), strict=True)
+            require_memory(tape_bytes(dynamics, paths), lengths.device, REMEDY)
+            recorded = Dynamics._make(parameters + dynamics[7:]), PseudoObservations(factor, target)
+            return zip(eager.smooth(*recorded, lengths, paths), given, strict=False)
+
+        # Detached, or the outputs' graph would hold the outputs.
+        outputs = list(map(Tensor.detach, moments[:_DIFFERENTIABLE]))
+        outputs = Recomputed.apply(pull_back, outputs, *pseudo_obs, *dynamics[:7])
+        return Moments._make([*outputs, *moments[_DIFFERENTIABLE:]])
 
 
-class _Smooth(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, run: Run, approximate: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
-        moments = run.smooth()
-        ctx.run, ctx.approximate, ctx.constants = run, approximate, moments[_DIFFERENTIABLE:]
-        ctx.save_for_backward(*inputs, *moments[:_DIFFERENTIABLE])
-        ctx.mark_non_differentiable(*ctx.constants)
-        ctx.set_materialize_grads(False)
-        return tuple(moments)
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *gradients: Tensor | None) -> Gradients:
-        saved, given = list(map(Tensor.detach, ctx.saved_tensors)), gradients[:_DIFFERENTIABLE]
-        inputs, moments = saved[:-_DIFFERENTIABLE], Moments._make([*saved[-_DIFFERENTIABLE:], *ctx.constants])
-        run, on_covariance = ctx.run.with_inputs(inputs), given[1]
-        if all(gradient is None for gradient in given):
-            return (None,) * (2 + len(inputs))
-        with without_autocast(run.lengths.device), own_threads():
-            try:
-                if on_covariance is not None and on_covariance[:, :, int(ctx.approximate) :].any():
-                    raise Imprecise
-                on_inputs = _by_smoothing(run, moments, given, ctx.needs_input_grad[-2:])
-            except Imprecise:
-                on_inputs = _by_autograd(run, inputs, given)
-        return None, None, *on_inputs
-
-
-@torch.enable_grad()
-def _by_autograd(run: Run, inputs: list[Tensor], given: Gradients) -> Gradients:
-    """The gradients on the smoother's `inputs`, through the torch backend."""
-    require_memory(tape_bytes(run.dynamics, run.paths), run.lengths.device, REMEDY)
-    moments = run.with_inputs(list(map(Tensor.requires_grad_, inputs)))._replace(backend=eager).smooth()
-    return backpropagate(zip(moments, given, strict=False), inputs)
-
-
-def _by_smoothing(run: Run, mixture: Moments, given: Gradients, learns_noise: tuple[bool, ...]) -> Gradients:
+@torch.no_grad()
+def _by_smoothing(run: Run, mixture: Moments, given: Gradients) -> Gradients:
     """The gradients on the smoother's inputs, from those `given` on the first four fields of the `mixture`."""
-    size = _group_size(run.pseudo_obs.factor.numel())
-    groups = (slice(first, first + size) for first in range(0, run.paths.shape[1], size))
-    total = functools.reduce(Adjoint.plus, (_of_paths(run, mixture, given, group, learns_noise) for group in groups))
+    groups = slices(run.paths.shape[1], _GROUP_ENTRIES // run.pseudo_obs.factor.numel())
+    total = functools.reduce(Adjoint.plus, (_of_paths(run, mixture, given, group) for group in groups))
     return total.factor, total.target, *_on_dynamics(run.dynamics.to(torch.float64), total)
 
 
-def _of_paths(run: Run, mixture: Moments, given: Gradients, group: slice, learns_noise: tuple[bool, ...]) -> Adjoint:
+def _of_paths(run: Run, mixture: Moments, given: Gradients, group: slice) -> Adjoint:
     """What the paths in `group` add. The mixture hides their own moments, so each runs as a trial of its own.
 
     The functions below take such a `run` of N trials with one path each.
@@ -205,7 +174,7 @@ def _of_paths(run: Run, mixture: Moments, given: Gradients, group: slice, learns
         on_state[..., :dim] += 2 * apply(on_spread, (moments.mean - for_each_path(mixture.mean))[..., :dim])
         terms.append(_of_covariances(run, moments, on_spread))
     if not terms or on_state.any():
-        terms.append(_of_means(run, moments, on_state, learns_noise))
+        terms.append(_of_means(run, moments, on_state))
     adjoint = functools.reduce(Adjoint.plus, terms)
     on_pseudo_obs = (gradient.unflatten(0, (trials, count)).sum(1) for gradient in adjoint[:2])
     return Adjoint._make([*on_pseudo_obs, *adjoint[2:]])
@@ -226,8 +195,8 @@ def _statistics(moments: Moments, weight: Tensor) -> list[Tensor]:
     return [torch.tensordot(weight.double(), statistic, 1) for statistic in statistics]
 
 
-def _of_means(run: Run, moments: Moments, gradient: Tensor, learns_noise: tuple[bool, ...]) -> Adjoint:
-    """Of the means of `(y, x, m)` times `gradient` (N, T, 3D). `learns_noise` is for `y` and `x`."""
+def _of_means(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
+    """Of the means of `(y, x, m)` times `gradient` (N, T, 3D)."""
     segments, inside, dim = Segments.of(run.paths[:, 0]), run.inside(), run.dynamics.latent_dim
     state = torch.cat([moments.mean, moments.marks[:, 0]], -1)
     change = _tilt(run, segments, gradient * inside)
@@ -236,26 +205,27 @@ def _of_means(run: Run, moments: Moments, gradient: Tensor, learns_noise: tuple[
     on_factor = moved[..., :, None] * miss[..., None, :] - mean[..., :, None] * on_target[..., None, :]
 
     state, change, starts = state.double(), change.double(), run.paths[:, 0] > 0
-    extended, tangent = pad(state[starts], (1, 0), value=1.0), pad(change[starts], (1, 0))
+    extended, tangent = with_intercept(state[starts]), pad(change[starts], (1, 0))
     rows = len(run.dynamics.mark_mean)
     uses = segments.number[starts].clamp(max=rows - 1) == torch.arange(rows, device=state.device)[:, None]
     events = (extended.T * uses[:, None]) @ tangent
-    initial = pad(state[:, 0, : 2 * dim], (1, 0), value=1.0).T @ pad(change[:, 0, : 2 * dim], (1, 0))
+    initial = with_intercept(state[:, 0, : 2 * dim]).T @ pad(change[:, 0, : 2 * dim], (1, 0))
 
     noise = (segments.kicks(state) * segments.kicks(change) * inside[:, 1:]).sum((1, 2))
+    _require_digits(run.dynamics, state)
     variance = torch.stack([run.dynamics.latent_variance, run.dynamics.bridge_variance])
-    _require_digits(run.dynamics, state, variance, learns_noise)
     return Adjoint(on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / variance)
 
 
-def _require_digits(dynamics: Dynamics, state: Tensor, variance: Tensor, learns_noise: tuple[bool, ...]) -> None:
+def _require_digits(dynamics: Dynamics, state: Tensor) -> None:
     """The noises are differences of rounded states (N, T, 3D), so none that is used may be tiny beside them."""
     size, eps = state.square().mean((0, 1)).view(3, -1), torch.finfo(dynamics.feedback.dtype).eps
     covariances = dynamics.initial_covariance, dynamics.mark_covariance
     initial, marks = (diagonal(cholesky(block)) ** 2 for block in covariances)
     margins = [(initial / size[:2].flatten()).min() / eps, (marks / size[2]).min() / eps]
     # A noise's own gradient shrinks with its variance, so it need only stay small.
-    margins += [(variance[noise] / size[noise]).min() / eps**2 for noise in range(2) if learns_noise[noise]]
+    noises = zip((dynamics.latent_variance, dynamics.bridge_variance), size, strict=False)
+    margins += [(variance / squares).min() / eps**2 for variance, squares in noises if variance.requires_grad]
     if (torch.stack(margins) < _LEAST_MARGIN).any():
         raise Imprecise
 
