@@ -70,12 +70,18 @@ def index(tensor, key):
     return aten.index(tensor, gathers) if any(part is not None for part in gathers) else tensor
 
 
+def overwrite(tensor, key, values):
+    assert key is ..., "only a whole tensor can be assigned here"
+    aten.copy_(tensor, values)
+
+
 class WithoutDeviceGuards(TorchFunctionMode):
     """Some of `Tensor`'s methods select the CUDA device before they dispatch, which a CPU build cannot do."""
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         replacements = {
             "__getitem__": index,
+            "__setitem__": overwrite,
             "__invert__": torch.bitwise_not,
             "contiguous": aten.contiguous,
             "copy_": aten.copy_,

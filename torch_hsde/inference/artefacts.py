@@ -100,8 +100,6 @@ def lone_frames(head: Head, batch: Batch) -> Tensor:
 def brief_excursions(head: Head, batch: Batch, causal: bool = False) -> Tensor:
     """(N,) bool, the bins that lie far out on average, and not in a run, as those of a real burst do."""
     sizes = _excursions(head, batch.rows)
-    if not (is_far := sizes > _FAR).any():
-        return is_far
     around = pad(batch.unpack(sizes), (LONGEST, LONGEST)).unfold(1, 2 * LONGEST + 1, 1)
     return _is_brief_and_far(batch.pack(around)[:, : LONGEST + 1 if causal else None])
 

@@ -17,7 +17,7 @@ from torch_hsde.heads.base import Head, channel_range, working_dtype
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.resampling import scramble, trial_seeds
-from torch_hsde.inference.types import Backend, Moments, PseudoObservations
+from torch_hsde.inference.types import Backend, Moments, PseudoObservations, inside_trials
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
@@ -39,7 +39,7 @@ class Batch(NamedTuple):
 
     @staticmethod
     def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
-        return Batch(rows, lengths, torch.arange(steps, device=lengths.device) < lengths[:, None])
+        return Batch(rows, lengths, inside_trials(lengths, steps))
 
     def select(self, trials: Tensor) -> "Batch":
         """The trials where `trials` (B,) holds."""
@@ -220,8 +220,7 @@ def with_future_inputs(
     known = batch.inside.shape[1]
     index = batch.lengths[:, None] - 1 + torch.arange(steps + 1, device=batch.lengths.device)
     ahead = Batch.of_rows(batch.rows.new_zeros(index.numel(), 0), torch.full_like(batch.lengths, steps + 1), steps + 1)
-    inside = Batch.of_rows(batch.rows, batch.lengths + steps, known + steps).inside
-    standardized = standardized_inputs(process, inputs, inside)
+    standardized = standardized_inputs(process, inputs, inside_trials(batch.lengths + steps, known + steps))
     if process.response is None or standardized is None:
         return batch, ahead
     drive = process.response(standardized)

@@ -13,19 +13,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde._utils.parallel import own_threads, parallel_map
+from torch_hsde._utils.parallel import own_threads, parallel_map, slices
 from torch_hsde._utils.parameters import check_count, check_positive
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once
 from torch_hsde.inference.batch import Batch, with_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
-from torch_hsde.inference.kalman import cholesky
+from torch_hsde.inference.kalman import cholesky, summed_moments
 from torch_hsde.inference.proposals import GuidedProposal, PriorProposal, Proposal, Transition, standard_log_density
 from torch_hsde.inference.resampling import choose_final, normals, scramble, systematic, take, uniform_stream, uniforms
-from torch_hsde.inference.types import History, Moments, Segments, zeros
+from torch_hsde.inference.types import History, Moments, Segments, inside_trials, zeros
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, draw_waits, table_row
 from torch_hsde.process.latent import LatentProcess
 
@@ -151,44 +150,37 @@ class BootstrapFilter(Engine):
         self, dynamics: Dynamics, likelihood: Likelihood, steps: int, lengths: Tensor, seeds: Tensor, guides: Tensor
     ) -> History:
         """Filters B trials for that many `steps`, given `lengths`, `seeds` (B,) and the proposal's `guides`."""
-        count = self.num_particles
-        keys, offsets = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0, :, 0].T.contiguous()
-        history = _start(dynamics, normals(keys.select(0, 0), (2, count, dynamics.latent_dim)), steps)
+        history = _start(dynamics, steps, lengths, seeds, self.num_particles)
         if seeds.is_cpu and type(self.proposal) is PriorProposal:
             from torch_hsde.inference.backends.numba import bootstrap  # importing numba takes a while
 
             particles: Particles | bootstrap.CompiledParticles = bootstrap.CompiledParticles(dynamics, history)
         else:
             particles = Particles(dynamics, history, self.proposal, guides)
-        is_uneven = torch.zeros_like(lengths, dtype=torch.bool)
-        all_inside = torch.arange(steps, device=lengths.device)[:, None] < lengths
-        for step, (key, offset, inside) in enumerate(zip(keys, offsets, all_inside, strict=True)):
-            particles.advance(step, key, offset, inside & is_uneven)
-            particles.reweight(step, likelihood(step, history.states[step, :, 0]), inside)
-            is_uneven = history.effective_size[step] < self.resample_below * count
+        for step, y in enumerate(history.states[:, :, 0]):
+            particles.advance(step, self.resample_below * self.num_particles)
+            particles.reweight(step, likelihood(step, y))
         return history
 
     def _groups(self, dynamics: Dynamics, batch: Batch) -> list[slice]:
         """The trials that run together, having checked that they fit in memory."""
-        (trials, steps), dim, device = batch.inside.shape, dynamics.latent_dim, batch.rows.device
+        (trials, steps), dim = batch.inside.shape, dynamics.latent_dim
         state = 3 * dim * dynamics.feedback.dtype.itemsize + 8
         repelling = dynamics.wait_log_prob.shape[1] * dynamics.window
         working = 32 * (batch.rows.shape[1] + repelling + dim * dim + 8 * dim)
         summary = 2 * state + 64 * dim + 48
         trial_bytes = self.num_particles * (steps * state + working) + self.num_trajectories * steps * summary
         size = _GROUP_BYTES // trial_bytes
-        if device.type == "cpu":
-            size = min(size, _CPU_PARTICLES // self.num_particles)
-        size = max(1, size)
+        groups = slices(trials, min(size, _CPU_PARTICLES // self.num_particles) if batch.rows.is_cpu else size)
         with own_threads() as threads:
-            at_once = min(trials, size * (threads if device.type == "cpu" else 1))
+            at_once = groups[: threads if batch.rows.is_cpu else 1][-1].stop
         require_memory(
             at_once * trial_bytes + trials * steps * 16 * (2 * dim * dim + self.num_paths * (dim + 1)),
-            device,
+            batch.rows.device,
             f"lower num_particles ({self.num_particles}) or num_paths ({self.num_paths}), cut the recording into "
             "shorter trials, or use RaoBlackwellFilter",
         )
-        return [slice(first, first + size) for first in range(0, trials, size)]
+        return groups
 
 
 def step_keys(seeds: Tensor, steps: int) -> Tensor:
@@ -196,15 +188,18 @@ def step_keys(seeds: Tensor, steps: int) -> Tensor:
     return scramble(scramble(~seeds) + torch.arange(steps, device=seeds.device)[:, None])
 
 
-def _start(dynamics: Dynamics, noise: Tensor, steps: int) -> History:
-    """A record that holds only the first step's `y` and `x`, drawn from standard normal `noise` (B, 2, P, D)."""
-    (batch, _, count, dim), double = noise.shape, dynamics.wait_log_prob
+def _start(dynamics: Dynamics, steps: int, lengths: Tensor, seeds: Tensor, count: int) -> History:
+    """The record of `count` particles for each trial, of which only the first step's `y` and `x` are drawn."""
+    keys, offsets = step_keys(seeds, steps), uniform_stream(seeds, 1, steps)[:, 0, :, 0].T
+    batch, dim = len(seeds), dynamics.latent_dim
+    noise = normals(keys.select(0, 0), (2, count, dim))
     states = zeros(dynamics.feedback, steps, batch, 3, count, dim)
     root = cholesky(dynamics.initial_covariance)
     initial = dynamics.initial_mean + torch.cat(noise.unbind(1), -1).to(root) @ root.T
     states[0, :, :2].copy_(torch.stack(initial.chunk(2, -1), 1))
     waits, ancestors = zeros(noise.new_empty(0, dtype=torch.int32), 2, steps, batch, count)
-    return History(states, waits, ancestors, zeros(double, batch, count), *zeros(double, 2, steps, batch))
+    weights, scores = zeros(offsets, batch, count), zeros(offsets, 2, steps, batch)
+    return History(keys, offsets, inside_trials(lengths, steps).T, states, waits, ancestors, weights, *scores)
 
 
 class Particles:
@@ -216,40 +211,42 @@ class Particles:
         self.log_weights = history.weights.log_softmax(-1)
         self.clock = Clock.start(self.log_weights.shape, dynamics.window, self.log_weights.device)
 
-    def advance(self, step: int, keys: Tensor, offsets: Tensor, needed: Tensor) -> None:
-        """Resamples the trials where it is `needed`, by their uniform `offsets`, and draws the `step`; all (B,)."""
-        record = self.history.states[step]
+    def advance(self, step: int, least_size: float) -> None:
+        """Draws the `step`, having resampled the trials whose effective sample size is below `least_size`."""
+        record, keys = self.history.states[step], self.history.keys[step]
         noise = normals(keys, record.shape[1:]).to(record)
         y, x, mark = record.unbind(1)
         if step:
-            y, x, mark = self._resample(step, offsets, needed)
+            y, x, mark = self._resample(step, least_size)
             y, x = self._move(y, x, mark, self.guides[:, step], noise[:, :2])
         waits, mark = self._renew(y, x, mark, uniforms(~keys, y.shape[1]), noise[:, 2])
         self.clock = self.clock.begin(waits)
         self.history.waits[step].copy_(waits)
         record.copy_(torch.stack([y, x, mark], 1))
 
-    def reweight(self, step: int, log_likelihood: Tensor, inside: Tensor) -> None:
-        """Weights by the `step`'s `log_likelihood` (B, P), which counts for the trials that it lies `inside` (B,)."""
+    def reweight(self, step: int, log_likelihood: Tensor) -> None:
+        """Weights by the `step`'s `log_likelihood` (B, P), which counts for the trials that have not ended."""
         history, unnormalized = self.history, self.log_weights + log_likelihood
         evidence = unnormalized.logsumexp(-1)
         self.log_weights = unnormalized - evidence[:, None]
         weights = self.log_weights.exp()
-        history.weights.copy_(torch.where(inside[:, None], weights, history.weights))
+        history.weights.copy_(torch.where(history.inside[step, :, None], weights, history.weights))
         history.log_evidence[step].copy_(evidence)
         history.effective_size[step].copy_(weights.square().sum(-1).reciprocal())
 
-    def _resample(self, step: int, offsets: Tensor, needed: Tensor) -> Sequence[Tensor]:
+    def _resample(self, step: int, least_size: float) -> Sequence[Tensor]:
         """The `y`, `x` and mark (B, P, D) of the particles' ancestors at the step before."""
-        count, before = self.log_weights.shape[1], self.history.states[step - 1].unbind(1)
+        history, count = self.history, self.log_weights.shape[1]
+        before = history.states[step - 1].unbind(1)
+        needed = history.inside[step] & (history.effective_size[step - 1] < least_size)
         ancestors = torch.arange(count, device=needed.device)
         if not needed.is_cpu or needed.any():
-            drawn = systematic(self.history.weights.nan_to_num(), offsets, count)
+            drawn = systematic(history.weights.nan_to_num(), history.offsets[step], count)
             ancestors = torch.where(needed[:, None], drawn, ancestors)
             before = tuple(take(values, ancestors) for values in before)
             self.clock = Clock._make(take(field, ancestors) for field in self.clock)
             self.log_weights = self.log_weights.masked_fill(needed[:, None], -math.log(count))
-        self.history.ancestors[step].copy_(ancestors)
+        history.ancestors[step].copy_(ancestors)
         return before
 
     def _move(self, y: Tensor, x: Tensor, mark: Tensor, guide: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -266,23 +263,13 @@ class Particles:
 
     def _renew(self, y: Tensor, x: Tensor, mark: Tensor, uniform: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         """Waits (B, P) and marks (B, P, D): new ones wherever a bridge has ended, and elsewhere 0 and the `mark`."""
-        _, remaining, segment, earlier_waits = self.clock
-        due, given = remaining == 0, (y, x, segment + 1, earlier_waits, uniform, noise)
-        if not due.is_cpu:
-            waits, marks = self._draw_events(*given)
-            return waits * due, torch.where(due[..., None], marks, mark)
-        index = due.nonzero(as_tuple=True)
-        waits, marks = self._draw_events(*(values[index] for values in given))
-        return torch.zeros_like(segment).index_put_(index, waits), mark.index_put(index, marks)
-
-    def _draw_events(
-        self, y: Tensor, x: Tensor, segment: Tensor, earlier_waits: Tensor, uniform: Tensor, noise: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Waits (...) and marks (..., D) of the segments numbered `segment` (...) that start at `(y, x)`."""
-        dynamics = self.dynamics
-        mean = table_row(dynamics.mark_mean, segment) + torch.cat([y, x], -1) @ dynamics.feedback.T
-        marks = mean + (noise[..., None, :] @ table_row(self.mark_root, segment).mT)[..., 0, :]
-        return draw_waits(dynamics, uniform, segment, earlier_waits), marks
+        dynamics, clock, due = self.dynamics, self.clock, self.clock.remaining == 0
+        drawn = due.nonzero(as_tuple=True) if due.is_cpu else ...  # a device draws for all, rather than wait
+        segment, waits, marks = clock.segment[drawn] + 1, torch.empty_like(clock.wait), torch.empty_like(mark)
+        mean = table_row(dynamics.mark_mean, segment) + torch.cat([y[drawn], x[drawn]], -1) @ dynamics.feedback.T
+        marks[drawn] = mean + (noise[drawn][..., None, :] @ table_row(self.mark_root, segment).mT)[..., 0, :]
+        waits[drawn] = draw_waits(dynamics, uniform[drawn], segment, clock.history[drawn])
+        return waits * due, marks.where(due[..., None], mark)
 
 
 def trace_back(history: History, seeds: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -317,21 +304,15 @@ def _add_statistics(dynamics: Dynamics, states: Tensor, paths: Tensor, out: Mome
     The noise's are the number of noisy steps, and the sum of their squared standardised residuals.
     """
     segments, starts, count = Segments.of(paths), paths > 0, len(paths)
-    out.initial_moments[:] = _scatter(states[:, 0, : 2 * dynamics.latent_dim]) / count
+    out.initial_moments[:] = summed_moments(states[:, 0, : 2 * dynamics.latent_dim]) / count
     at_starts, rows = states[starts], segments.number[starts].clamp(max=len(dynamics.mark_mean) - 1)
     for row in range(int(rows.max()) + 1):
-        out.event_moments[row] = _scatter(at_starts[rows == row]) / count
+        out.event_moments[row] = summed_moments(at_starts[rows == row]) / count
     noisy_steps = torch.stack([torch.ones_like(starts), ~starts])[..., :-1].sum((1, 2))
     variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
     squares = segments.kicks(states.double()).square().sum((1, 2)) / variance
     sums = torch.stack([noisy_steps[:, None].expand_as(squares), squares], 1)
     out.noise_moments[:] = torch.where(variance[:, None] > 0, sums / count, 0.0)
-
-
-def _scatter(values: Tensor) -> Tensor:
-    """The float64 sum (1 + n, 1 + n) of `v v'` for `v = (1, value)`, over `values` (N, n)."""
-    extended = pad(values.double(), (1, 0), value=1.0)
-    return extended.T @ extended
 
 
 def _require_support(log_evidence: Tensor) -> None:

@@ -18,8 +18,8 @@ from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.gradients.fixed_point import Pairs, pseudo_obs_at_fixed_point, with_gradients
 from torch_hsde.inference.gradients.smoother import REMEDY, Differentiable, group_bytes, tape_bytes
-from torch_hsde.inference.types import Moments, PseudoObservations
-from torch_hsde.inference.variational import Anchor, Belief, Converged, Observer, converge_pseudo_obs
+from torch_hsde.inference.types import Moments
+from torch_hsde.inference.variational import Anchor, Belief, Converged, converge_pseudo_obs
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import path_log_prob, segment_waits
@@ -27,14 +27,6 @@ from torch_hsde.process.waits import path_log_prob, segment_waits
 _USUAL_PASSES = 8  # of iterated pseudo-observations
 # The tensors of a head's `row_size` that autograd keeps of its pseudo-observations.
 _EXACT_TAPE, _ITERATED_TAPE = 10, 35
-
-
-def pseudo_obs_at(
-    process: LatentProcess, observer: Observer, batch: Batch, belief: Belief
-) -> tuple[Dynamics, PseudoObservations]:
-    """The dynamics and the pseudo-observations at `belief`, in float64 if the observer's dtype would not do."""
-    converged = converge_pseudo_obs(process, observer, batch, lambda _: eager, belief)  # with a belief, no backend runs
-    return converged.dynamics, converged.pseudo_obs
 
 
 def condition(process: LatentProcess, head: Head, batch: Batch, paths: Tensor, backend: str) -> Estimate:
@@ -102,7 +94,7 @@ class _AlongPaths(nn.Module):
         unrolled = recording and not (implicit or head.is_conjugate)
 
         def choose_backend(dynamics: Dynamics) -> Any:
-            backend = select_backend(self.backend, dynamics, 1)
+            backend = select_backend(self.backend, dynamics)
             is_fused = backend is not eager
             _check_memory(head, batch, dynamics, paths, is_fused, _USUAL_PASSES if unrolled else recording)
             return Differentiable(backend, not head.is_conjugate) if recording and is_fused else backend
@@ -112,7 +104,7 @@ class _AlongPaths(nn.Module):
         if not (implicit and anchor):
             with torch.set_grad_enabled(unrolled):
                 converged = converge_pseudo_obs(process, observer, batch, choose_backend)
-                moments, _, pseudo_obs, anchor, *_ = observer.smooth(batch, converged, paths)
+                moments, pseudo_obs, anchor, *_ = observer.smooth(batch, converged, paths)
             if not (implicit and anchor):
                 return converged._replace(pseudo_obs=pseudo_obs), moments
         dynamics = process.dynamics(anchor.dtype)

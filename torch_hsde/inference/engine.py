@@ -45,7 +45,6 @@ class Estimate(NamedTuple):
         belief: where to take the pseudo-observations next time, if the engine iterates them and the E-step is one of
             training.
         pseudo_obs: those behind `moments`, if the engine has pseudo-observations and the E-step is one of training.
-        marginals: `Belief.of` the `moments`, likewise.
         anchor: where the pseudo-observations were taken, if the engine iterates them and gradients may follow.
         is_checked: whether the engine has found it sound.
     """
@@ -57,12 +56,11 @@ class Estimate(NamedTuple):
     effective_size: Tensor
     belief: Belief | None = None
     pseudo_obs: PseudoObservations | None = None
-    marginals: Belief | None = None
     anchor: Anchor | None = None
     is_checked: bool = False
 
     def marginals_in(self, batch: Batch) -> Belief:
-        return self.marginals or Belief.of(batch, self.moments)
+        return Belief.of(batch, self.moments)
 
     def is_sound(self) -> bool:
         variance = diagonal(self.moments.covariance)
@@ -166,17 +164,13 @@ def without_autocast(device: torch.device) -> Iterator[None]:
     """Turns off autocast, and on CUDA also TF32, whose three digits cannot keep a covariance positive."""
     with torch.autocast(device.type, enabled=False), ExitStack() as on_exit:
         if device.type == "cuda":
-            choose, before, exact = _matmul_precision()
+            try:
+                before, exact = torch.get_float32_matmul_precision(), "highest"
+                choose: Callable = torch.set_float32_matmul_precision
+            except RuntimeError:  # torch has two interfaces to this setting, and the user chose the newer
+                matmul = torch.backends.cuda.matmul
+                before, exact, choose = matmul.fp32_precision, "ieee", partial(setattr, matmul, "fp32_precision")
             if before != exact:
                 choose(exact)
                 on_exit.callback(choose, before)
         yield
-
-
-def _matmul_precision() -> tuple[Callable[[str], None], str, str]:
-    """The function that sets it, its present value, and the value for full precision."""
-    try:
-        return torch.set_float32_matmul_precision, torch.get_float32_matmul_precision(), "highest"
-    except RuntimeError:  # torch has two interfaces to this setting, and the user chose the newer
-        matmul = torch.backends.cuda.matmul
-        return partial(setattr, matmul, "fp32_precision"), matmul.fp32_precision, "ieee"

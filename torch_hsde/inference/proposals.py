@@ -1,6 +1,7 @@
 """Where the bootstrap filter tries its particles next: the paper's proposal density, pi."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import observe
 from torch_hsde.inference.kalman import cholesky
+from torch_hsde.inference.variational import converge_pseudo_obs
 from torch_hsde.process.latent import LatentProcess
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -76,12 +78,10 @@ class GuidedProposal(Proposal):
 
     def prepare(self, process: LatentProcess, head: Head, batch: Batch) -> Tensor:
         """(B, T, 2D + 1, D): the innovation's mean, affine in `y_mean`, and its covariance's root."""
-        observer, dynamics = observe(process, head), process.dynamics(torch.float64)
-        if head.is_conjugate:
-            belief = observer.first_belief(len(batch.rows), process.envelope)
-        else:
-            belief = observer.converge(batch, dynamics, select_backend("auto", dynamics, 1), process.envelope)
-        factor, target = without_drive(batch, observer.pseudo_obs(batch, belief, torch.float64))
+        # A conjugate head needs no smoothing, and so no kernels.
+        observer, choose = observe(process, head), partial(select_backend, "torch" if head.is_conjugate else "auto")
+        dynamics, _, _, pseudo_obs = converge_pseudo_obs(process, observer, batch, choose, dtype=torch.float64)
+        factor, target = without_drive(batch, pseudo_obs)
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
         identity = torch.eye(process.dim).to(factor)
         precision_root = cholesky(identity + scaled @ scaled.mT)

@@ -20,7 +20,7 @@ from torch_hsde.inference.batch import Batch, without_drive
 from torch_hsde.inference.engine import Engine, Estimate, Training, observe
 from torch_hsde.inference.resampling import choose_final, uniform_stream
 from torch_hsde.inference.types import Backend, Genealogy
-from torch_hsde.inference.variational import converge_pseudo_obs, typical_wait
+from torch_hsde.inference.variational import Belief, converge_pseudo_obs, typical_wait
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 
@@ -81,23 +81,21 @@ class RaoBlackwellFilter(Engine):
         return Effort(islands, -(-total // islands), self.num_paths or paths)
 
     def forward(
-        self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None = None
+        self,
+        process: LatentProcess,
+        head: Head,
+        batch: Batch,
+        seed: int,
+        training: Training | None = None,
+        dtype: torch.dtype | None = None,
     ) -> Estimate:
-        dtype = observe(process, head).dtype
-        estimate = self._estimate(process, head, batch, seed, training, dtype)
-        if dtype == torch.float64 or estimate.is_sound():
-            return estimate._replace(is_checked=dtype != torch.float64)
-        return self._estimate(process, head, batch, seed, training, torch.float64)  # long gaps can outgrow float32
-
-    def _estimate(
-        self, process: LatentProcess, head: Head, batch: Batch, seed: int, training: Training | None, dtype: torch.dtype
-    ) -> Estimate:
+        """It filters in `dtype`, which is by default the process's, or else in float64 where that will not do."""
         observer = observe(process, head, self.backend).fixed()
         effort, lengths = self.effort(process.dim, training), batch.lengths
 
         def choose_backend(dynamics: Dynamics) -> Backend:
             backend = select_backend(self.backend, dynamics, effort.particles)
-            _check_memory(batch, process.dim, effort, dynamics.feedback.dtype, fused=backend is not eager)
+            _check_memory(batch, dynamics, effort, fused=backend is not eager)
             return backend
 
         known, passes = training[1:] if training else (None, None)
@@ -117,14 +115,17 @@ class RaoBlackwellFilter(Engine):
         effective_size = genealogy.effective_size.sum(1)
         del genealogy, uniforms
 
-        moments, marginals, pseudo_obs, anchor, following, gain = observer.smooth(
+        moments, pseudo_obs, anchor, following, gain = observer.smooth(
             batch, converged, paths, training is not None, passes
         )
-        log_evidence = log_evidence + gain + observer.evidence_gap(batch, pseudo_obs, marginals)
-        estimate = Estimate(moments, paths, probability, log_evidence, effective_size)
+        log_evidence = log_evidence + gain + observer.evidence_gap(batch, pseudo_obs, Belief.of(batch, moments))
+        is_float32 = dynamics.feedback.dtype != torch.float64
+        estimate = Estimate(moments, paths, probability, log_evidence, effective_size, is_checked=is_float32)
+        if is_float32 and not estimate.is_sound():  # long gaps can outgrow it
+            return self.forward(process, head, batch, seed, training, torch.float64)
         if training is None:
             return estimate._replace(anchor=anchor)
-        return estimate._replace(belief=following, pseudo_obs=pseudo_obs, marginals=marginals)
+        return estimate._replace(belief=following, pseudo_obs=pseudo_obs)
 
 
 def _lag(dynamics: Dynamics, particles: int) -> int:
@@ -143,11 +144,12 @@ def _island_votes(genealogy: Genealogy, lengths: Tensor) -> Tensor:
     return (genealogy.log_evidence.nan_to_num(-1e300) * temper[:, None]).softmax(1)
 
 
-def _check_memory(batch: Batch, dim: int, effort: Effort, dtype: torch.dtype, fused: bool) -> None:
+def _check_memory(batch: Batch, dynamics: Dynamics, effort: Effort, fused: bool) -> None:
+    dim, itemsize = dynamics.latent_dim, dynamics.feedback.itemsize
     (trials, steps), particles = batch.inside.shape, effort.islands * effort.particles
     genealogy = 9 * particles + 64 * effort.islands
-    results = dtype.itemsize * (10 * dim * dim + effort.paths * (dim + 6))
-    state = (3 * dim + 1) ** 2 * dtype.itemsize
+    results = itemsize * (10 * dim * dim + effort.paths * (dim + 6))
+    state = (3 * dim + 1) ** 2 * itemsize
     # The torch backend copies all islands' states several times in a step, and its smoother keeps every step's.
     states = 2 * effort.particles if fused else max(7 * particles, 3 * effort.paths * steps)
     require_memory(

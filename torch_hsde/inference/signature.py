@@ -188,7 +188,9 @@ class Signature(ResizableBuffers):
         blocks = min(math.ceil(_TOTALS_A_STRETCH / len(self.channels)), max(1, max(lengths) // block_bins))
         stretches, places = [], []
         for number, trial in enumerate(values):
-            self.openings[number] = _opening(trial)
+            first_bins = trial[:_HASHED_BINS]
+            hashes = opening_hash(opening_terms(first_bins, torch.arange(len(first_bins))).cumsum(0))
+            self.openings[number] = hashes[(hashes >= 0).int().argmax()]  # the first that has spikes enough
             totals = _block_totals(trial, block_bins, block_bins)
             totals = pad(totals, (0, 0, 0, -len(totals) % blocks), value=math.nan)
             stretches.append(totals.unflatten(0, (-1, blocks)))
@@ -209,12 +211,6 @@ class Signature(ResizableBuffers):
 
     def extra_repr(self) -> str:
         return f"trials={len(self.ids)}"
-
-
-def _opening(values: Tensor) -> int:
-    first_bins = values[:_HASHED_BINS]
-    hashes = opening_hash(opening_terms(first_bins, torch.arange(len(first_bins))).cumsum(0))
-    return int(hashes[(hashes >= 0).int().argmax()])
 
 
 class Match(NamedTuple):
@@ -259,22 +255,21 @@ class Recognizer:
 
     def _search(self, index: int, values: Tensor) -> Iterator[Match]:
         """The matches of the trial at that `index`, which has those `values` (time, C)."""
-        margin = int(self.block_starts[-1])  # so that a stretch may stick out at either end
+        signature, margin = self.signature, int(self.block_starts[-1])  # a stretch may stick out at either end
         totals = pad(_block_totals(values, self.block_bins, 1), (0, 0, margin, margin), value=math.nan)
-        for starts in torch.arange(len(totals) - margin).split(_SHIFTS_AT_ONCE):
-            yield from self._matches(index, len(values), totals, starts, slice(SEARCHED_STRETCHES))
-        yield from self._matches(index, len(values), totals, torch.tensor([margin]), slice(SEARCHED_STRETCHES, None))
-
-    def _matches(self, index: int, length: int, totals: Tensor, starts: Tensor, stretches: slice) -> Iterator[Match]:
-        """Compares the `stretches` with a trial's padded `totals` (time, C), from each of those `starts` (n,)."""
-        evidence = self.evidence(totals[starts[:, None] + self.block_starts], stretches)
-        rows, columns = (evidence > 0).nonzero().T
-        numbers, first_bins = self.signature.places[stretches][columns].T
-        shifts = starts[rows] - self.block_starts[-1] - first_bins
-        is_whole = (self.signature.lengths[numbers] == length) & (shifts == 0)
-        is_certain = evidence[rows, columns] >= torch.where(is_whole, _CONVINCING_WHOLE, _CONVINCING)
-        hits = torch.stack([self.signature.ids[numbers], shifts, is_certain], 1)[is_certain | is_whole]
-        return (Match(index, known, shift, bool(sure)) for known, shift, sure in hits.unique(dim=0).tolist())
+        all_starts = torch.arange(len(totals) - margin).split(_SHIFTS_AT_ONCE)
+        at_any_shift = [(starts, slice(SEARCHED_STRETCHES)) for starts in all_starts]
+        at_no_shift = torch.tensor([margin]), slice(SEARCHED_STRETCHES, None)
+        for starts, stretches in (*at_any_shift, at_no_shift):
+            evidence = self.evidence(totals[starts[:, None] + self.block_starts], stretches)
+            rows, columns = (evidence > 0).nonzero().T
+            numbers, first_bins = signature.places[stretches][columns].T
+            shifts = starts[rows] - margin - first_bins
+            is_whole = (signature.lengths[numbers] == len(values)) & (shifts == 0)
+            is_certain = evidence[rows, columns] >= torch.where(is_whole, _CONVINCING_WHOLE, _CONVINCING)
+            hits = torch.stack([signature.ids[numbers], shifts, is_certain], 1)[is_certain | is_whole]
+            for known, shift, sure in hits.unique(dim=0).tolist():
+                yield Match(index, known, shift, bool(sure))
 
     def holds_training_data(self, trials: Sequence[Tensor]) -> list[bool]:
         """Trials with too few spikes to be certain count too, if other whole trials are certain."""
@@ -285,7 +280,11 @@ class Recognizer:
 
 
 class StreamRecognizer:
-    """Follows `count` streams, bin by bin. No result depends on a later bin."""
+    """Follows `count` streams, bin by bin. No result depends on a later bin.
+
+    Attributes:
+        steps: (count,) the bins that each stream has had.
+    """
 
     def __init__(self, recognizer: Recognizer, count: int) -> None:
         self.recognizer = recognizer
@@ -303,18 +302,18 @@ class StreamRecognizer:
 
     def take_in(self, z: Tensor) -> list[Match]:
         """The matches that the next bin `z` (count, M) completes."""
+        before, self.steps = self.steps, self.steps + 1
         if not len(self.recognizer.signature.places):
             return []
         values = self.recognizer.signature.values(z)
-        matches = [] if self.all_have_opened else self._by_opening(values)
-        self.steps = self.steps + 1
+        matches = [] if self.all_have_opened else self._by_opening(values, before)
         self.recent = torch.cat([self.recent[:, 1:], values[:, None]], 1)
         return matches + self._by_totals()
 
-    def _by_opening(self, values: Tensor) -> list[Match]:
-        """The streams that begin as a training trial does, if the bin's `values` (count, C) end their opening."""
+    def _by_opening(self, values: Tensor, steps: Tensor) -> list[Match]:
+        """The streams that begin as a training trial does, if `values` (count, C) at `steps` end their opening."""
         signature, was_open = self.recognizer.signature, opening_hash(self.opening) < 0
-        self.opening = self.opening + opening_terms(values, self.steps)
+        self.opening = self.opening + opening_terms(values, steps)
         hashes = opening_hash(self.opening)
         self.all_have_opened = bool(hashes.min() >= 0)
         agrees = (was_open & (hashes >= 0))[:, None] & (hashes[:, None] == signature.openings)

@@ -53,10 +53,6 @@ class Belief(NamedTuple):
         dim = moments.covariance.shape[-1]
         return Belief(batch.pack(moments.mean[..., :dim]), batch.pack(moments.covariance[:, :, 0]))
 
-    def where(self, condition: Tensor, other: "Belief") -> "Belief":
-        """This in the rows where `condition` (N,) holds, and `other` in the rest."""
-        return Belief._make(Gaussian(*self).where(condition, Gaussian(*other)))
-
     def with_rows(self, rows: Tensor, other: "Belief") -> "Belief":
         """This, with `other` in the rows where `rows` (N,) holds; `other` has only those."""
         return Belief(self.mean.index_put((rows,), other.mean), self.covariance.index_put((rows,), other.covariance))
@@ -93,7 +89,6 @@ class Smoothed(NamedTuple):
 
     Attributes:
         moments: of the mixture over the paths.
-        marginals: `Belief.of` the `moments`.
         pseudo_obs: those that led to them.
         anchor: where those were taken.
         following: where to take them next time.
@@ -101,7 +96,6 @@ class Smoothed(NamedTuple):
     """
 
     moments: Moments
-    marginals: Belief
     pseudo_obs: PseudoObservations
     anchor: Anchor | None = None
     following: Belief | None = None
@@ -150,7 +144,7 @@ class Observer(NamedTuple):
 
     @property
     def distance_size(self) -> int:
-        return self.head.row_size
+        return self.row_size
 
     def fixed(self) -> "Observer":
         """For several calls between which no parameter changes: the CPU kernels' tables are then made only once."""
@@ -211,46 +205,41 @@ class Observer(NamedTuple):
         )
         return 2 * shift.abs().amax(-1) + widening.abs().amax((-2, -1)) if measured is None else measured
 
-    def approach(self, z: Tensor, belief: Belief, goal: Belief, rate: Tensor) -> tuple[Belief, Tensor]:
-        """Moves `belief` by the share `rate` (N,) of the way to `goal`, but no further than a distance of 1.
+    def approach(self, z: Tensor, belief: Belief, goal: Belief, rate: float) -> tuple[Belief, Tensor]:
+        """Moves `belief` by the share `rate` of the way to `goal`, but no further than a distance of 1.
 
         Returns:
             The new belief, and the distance (N,) that there was to go.
         """
         evaluator = self._evaluator()
 
-        def move(z: Tensor, rate: Tensor, *rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            mean, covariance, goal_mean, goal_covariance = rows
-            shift, widening = goal_mean - mean, goal_covariance - covariance
+        def move(z: Tensor, mean: Tensor, covariance: Tensor, *goal: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            shift, widening = goal[0] - mean, goal[1] - covariance
             distance = evaluator.distance(z, mean, shift, widening)
             share = rate / distance.clamp(min=1)
             return mean + share[:, None] * shift, covariance + share[:, None, None] * widening, distance
 
-        rows = (z, rate.to(self.dtype), *belief, *goal.to(self.dtype))
-        mean, covariance, distance = join_rows(move, *rows, row_size=evaluator.distance_size)
+        mean, covariance, distance = join_rows(move, z, *belief, *goal.to(self.dtype), row_size=evaluator.distance_size)
         return Belief(mean, covariance), distance
-
-    def first_belief(self, rows: int, envelope: Tensor) -> Belief:
-        """The belief from which to iterate, given the training latents' mean and variance, `envelope` (2, D)."""
-        center, variance = envelope.to(self.dtype)
-        variance = variance if self.head.is_curved else torch.full_like(variance, 0.01)
-        return Belief(center.expand(rows, -1), variance.diag().expand(rows, -1, -1))
 
     def converge(
         self, batch: Batch, dynamics: Dynamics, backend: Backend, envelope: Tensor, passes: int | None = None
     ) -> Belief:
         """The belief at which to take the pseudo-observations of new data: damped passes with evenly spaced events.
 
-        With a limit on the `passes`, it may be rough.
+        They start from the training latents' mean and variance, `envelope` (2, D). With a limit on the `passes`, the
+        result may be rough.
         """
-        belief = self.first_belief(len(batch.rows), envelope)
+        (center, variance), bins = envelope.to(self.dtype), len(batch.rows)
+        variance = variance if self.head.is_curved else torch.full_like(variance, 0.01)
+        belief = Belief(center.expand(bins, -1), variance.diag().expand(bins, -1, -1))
         if self.head.is_conjugate:
             return belief
         paths, everyone = even_paths(batch, dynamics), torch.ones_like(batch.lengths, dtype=torch.bool)
         belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone, passes)
-        if not passes and rough > _ROUGH_SHARE * len(batch.rows):
+        if not passes and rough > _ROUGH_SHARE * bins:
             warnings.warn(
-                f"The Gaussian approximation did not settle in {rough / len(batch.rows):.0%} of the bins, where the "
+                f"The Gaussian approximation did not settle in {rough / bins:.0%} of the bins, where the "
                 "latents still move by more than their standard deviation, so the bands there are too narrow. "
                 "Look for artefacts and for rates far from those of training, and set them to NaN. Where sparse "
                 "activity fits several places on a curved manifold, try dynamics='nonlinear' or a larger `bin_size`.",
@@ -283,8 +272,7 @@ class Observer(NamedTuple):
             current = Belief._make(moment[rows] for moment in belief)
             pseudo_obs = self.pseudo_obs(unsettled, current, dynamics.feedback.dtype)
             goal = Belief.of(unsettled, smooth_along(backend, dynamics, unsettled, pseudo_obs, paths[active]))
-            rate = torch.full_like(current.mean[:, 0], self.rate(done))
-            current, distance = self.approach(unsettled.rows, current, goal, rate)
+            current, distance = self.approach(unsettled.rows, current, goal, self.rate(done))
             belief = belief.with_rows(rows, current)
             is_moving = unsettled.sum_by_trial(distance.square()) > _TOLERANCE**2 * unsettled.lengths
             active = active.index_put((active,), is_moving)
@@ -303,20 +291,18 @@ class Observer(NamedTuple):
         """
         dynamics, backend, belief, pseudo_obs = converged
         first = moments = converged.smooth(batch, paths, statistics)
-        marginals, dtype = Belief.of(batch, moments), pseudo_obs.target.dtype
         if self.head.is_conjugate:
-            return Smoothed(moments, marginals, pseudo_obs)
-        rate = torch.full_like(belief.mean[:, 0], self.rate(0))
-        following, distance = self.approach(batch.rows, belief, marginals, rate)
+            return Smoothed(moments, pseudo_obs)
+        dtype = pseudo_obs.target.dtype
+        following, distance = self.approach(batch.rows, belief, Belief.of(batch, moments), self.rate(0))
         is_stale = batch.unpack(distance).amax(1) > _STALE_DISTANCE
         if is_stale.any():
             following, _ = self.iterate(batch, dynamics, backend, following, paths, is_stale, passes)
-            belief = following.where(batch.per_row(is_stale), belief)
+            belief = Belief._make(Gaussian(*following).where(batch.per_row(is_stale), Gaussian(*belief)))
             pseudo_obs = self.pseudo_obs(batch, belief, dtype)
             moments = smooth_along(backend, dynamics, batch, pseudo_obs, paths, statistics)
-            marginals = Belief.of(batch, moments)
         gain = (moments.log_likelihood - first.log_likelihood).mean(1)
-        return Smoothed(moments, marginals, pseudo_obs, Anchor(belief, is_stale, dtype), following, gain)
+        return Smoothed(moments, pseudo_obs, Anchor(belief, is_stale, dtype), following, gain)
 
 
 def count_rough(batch: Batch, belief: Belief, goal: Belief, distance: Tensor) -> int:

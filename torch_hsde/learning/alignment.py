@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
 from torch_hsde.averages import ConditionAverages, Grid
@@ -23,6 +22,7 @@ from torch_hsde.heads.groups import with_loadings
 from torch_hsde.heads.guide import Ranges, encode
 from torch_hsde.heads.likelihood_head import affine_matrix
 from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.kalman import with_intercept
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.variational import Belief
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
@@ -94,7 +94,7 @@ def sum_by_condition(
         is_used = observed & (cells >= 0)
         latents = mean[is_used].double()
         table = latents.new_zeros(grid.size, 1 + mean.shape[1])
-        table.index_add_(0, cells[is_used], pad(latents, (1, 0), value=1.0))
+        table.index_add_(0, cells[is_used], with_intercept(latents))
         sums.append(ConditionSums(table, latents.T @ latents + torch.tensordot(is_used.to(covariance), covariance, 1)))
     return sums
 

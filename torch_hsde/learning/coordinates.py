@@ -26,7 +26,7 @@ def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def fix_coordinates(
-    model: ModelParts | Sequence[ModelParts], moments: Tensor, across: Total = alone, samples: Sequence[Tensor] = ()
+    models: Sequence[ModelParts], moments: Tensor, across: Total = alone, samples: Sequence[Tensor] = ()
 ) -> None:
     """Makes the latents centred, white and ordered by explained variance, and records that variance.
 
@@ -34,12 +34,11 @@ def fix_coordinates(
     units, stay as they are.
 
     Args:
-        model: the model, or those of several days that share a process. Order and sign follow all their channels.
+        models: one for each of the days that share a process. Order and sign follow all their channels.
         moments: (1 + D, 1 + D) of `(1, y)` over the training steps, in the process's own coordinates.
         across: adds up over the processes that hold other days.
         samples: for each model, (n, D) of its training latents in those coordinates. Only a curve needs them.
     """
-    models = model if isinstance(model, Sequence) else [model]
     process, (mean, covariance) = models[0].process, latent_moments(moments)
     process.envelope.copy_(torch.stack([mean, covariance.diagonal()]))
     slopes, effects = record_explained_variance(models, moments, samples)

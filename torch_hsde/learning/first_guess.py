@@ -5,20 +5,20 @@ Sejnowski 2002): the white components of least `E|y(t + lag) - y(t)|^2`.
 """
 
 import math
-from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, own_threads, parallel_map, sum_rows
-from torch_hsde.data.batches import TrialBatch
+from torch_hsde._utils.parallel import allocate, own_threads, parallel_map, slices, sum_rows
+from torch_hsde.data.batches import TrialBatch, holds_data
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
 from torch_hsde.heads.guide import Guide, guide_of, num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of, without_autocast
+from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.catalogue.pieces import batch_of
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.growth import covering, first_sample, presence
@@ -68,9 +68,9 @@ def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool)
 
         units = _relative_units(process, latents) if has_given_loadings(head) else latents.new_ones(head.latent_dim)
         _initialize_process(process, batch, latents / units, width, units, len(data.trials))
-        extended = pad((latents - process.origin) / process.basis.diagonal(), (1, 0), value=1.0)
+        moments = summed_moments((latents - process.origin) / process.basis.diagonal())
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(latents)
-        fix_coordinates(model, extended.T @ extended + floor)
+        fix_coordinates([model], moments + floor)
     return excerpt, is_unfolded
 
 
@@ -79,8 +79,8 @@ def _excerpt(data: TrialBatch, most_steps: int) -> TrialBatch:
     places = [
         (index, bins)
         for index, trial in enumerate(data.trials)
-        for bins in starmap(slice, pairwise([*range(0, len(trial), _PIECE), len(trial)]))
-        if not trial[bins].isnan().all()
+        for bins in slices(len(trial), _PIECE)
+        if holds_data(trial[bins])
     ]
     excerpt = data.excerpts(places)
     stride = math.ceil(excerpt.num_steps / most_steps)
@@ -120,12 +120,11 @@ def smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) 
     def convolve(rows: Tensor) -> Tensor:
         padded = batch.unpack(rows)
         sums = allocate(padded, *padded.shape)
-        for first in range(0, len(steps), _STEPS_AT_ONCE):
-            end = first + _STEPS_AT_ONCE
-            near = slice(max(0, first - reach), end + reach)
-            lags = (steps[first:end, None] - steps[near]).abs()
+        for bins in slices(len(steps), _STEPS_AT_ONCE):
+            near = slice(max(0, bins.start - reach), bins.stop + reach)
+            lags = (steps[bins, None] - steps[near]).abs()
             band = (-0.5 * (lags / width) ** 2).exp() * (lags <= reach) * (lags >= leave_out)
-            sums[:, first:end] = band @ padded[:, near]
+            sums[:, bins] = band @ padded[:, near]
         return batch.pack(sums)
 
     if values.sum().isnan():
@@ -137,11 +136,10 @@ def leading_axes(series: Tensor, count: int) -> Tensor:
     """The leading principal axes (M, count) of `series` (N, M), with signs that do not depend on the library."""
     gram = series.new_zeros(series.shape[1], series.shape[1])
 
-    def fill(first: int) -> None:  # the lower triangle, which is all that `eigh` reads
-        end = first + _CHANNELS_AT_ONCE
-        gram[first:end, :end] = series[:, first:end].T @ series[:, :end]
+    def fill(rows: slice) -> None:  # the lower triangle, which is all that `eigh` reads
+        gram[rows, : rows.stop] = series[:, rows].T @ series[:, : rows.stop]
 
-    parallel_map(fill, range(0, len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
+    parallel_map(fill, slices(len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
     axes = torch.linalg.eigh(gram).eigenvectors[:, -count:].flip(1)
     return axes.where(axes.pow(3).sum(0) >= 0, -axes)
 

@@ -15,13 +15,14 @@ from torch.nn.functional import pad
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import sum_rows
 from torch_hsde.heads.arrays import outer
-from torch_hsde.inference import kalman
+from torch_hsde.inference.backends.eager import filter_along
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.kalman import apply
+from torch_hsde.inference.types import PseudoObservations, Segments
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State, on_device
-from torch_hsde.process.dynamics import Clock, Dynamics
+from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.response import Response
 from torch_hsde.schedules import RESPONSE_DAMPING, measures_responses
@@ -99,9 +100,8 @@ class ResponseLearner(RoundLearner[ResponseStatistics]):
         weight = response.weight.double().flatten(1)
         for _ in range(_PRIOR_STEPS):
             directions = response.direction_covariance.double().inverse().contiguous()
-            prior = (1 / response.lag_variance.double()).diag().kron(directions) / response.input_variance[
-                :, None, None
-            ]
+            by_lag = (1 / response.lag_variance.double()).diag()
+            prior = by_lag.kron(directions) / response.input_variance[:, None, None]
             pull = gradient.flatten(1) - apply(prior, weight)
             step, covariance = solve_arrow(self.information, prior, pull, response.is_exclusive)
             mean = (weight + step).view_as(gradient)
@@ -138,16 +138,14 @@ def _measure(
         return padded.unfold(-1, lead + steps, steps).movedim((-2, -1), (1, 2)).flatten(0, 1)
 
     # A piece that begins within a segment begins a segment of the steps that remain.
-    step, paths = torch.arange(length, device=path.device), in_pieces(path.long())
-    paths[:, 0] = ((path + step).cummax(1).values - step)[:, ::steps].flatten().clamp(min=1)
+    paths = in_pieces(path.long())
+    paths[:, 0] = Segments.of(path).remaining[:, ::steps].flatten()
     inputs, factors = in_pieces(inputs, len(response.basis) - 1), in_pieces(factor)
 
     # Pieces in which the same exclusive input acts add up as they go, so that no piece needs a matrix of its own.
     acting = pad(inputs[..., is_exclusive].abs().sum(1), (0, 1)).argmax(1)
-    gram, row_size = (
-        partial(_innovations_gram, response, dynamics),
-        dynamics.latent_dim * (shared + sums.cross.shape[1]),
-    )
+    gram = partial(_innovations_gram, response, dynamics)
+    row_size = dynamics.latent_dim * (shared + sums.cross.shape[1])
     for slot in acting.unique().tolist():
         is_chosen = acting == slot
         chosen = inputs[is_chosen]
@@ -168,27 +166,19 @@ def _innovations_gram(response: Response, dynamics: Dynamics, inputs: Tensor, fa
     (count, steps), dim = paths.shape, dynamics.latent_dim
     features = response.features(inputs)[:, -steps:].flatten(2)
     size = features.shape[2] * dim
-    state, clock = kalman.initial_state(dynamics, (count,)), Clock.start((count,), 0, paths.device)
+    kalman_steps = filter_along(dynamics, PseudoObservations(factors, 0 * factors[..., 0]), paths[:, None])
     y, x, mark = features.new_zeros(3, count, dim, size)
     gram, residuals = features.new_zeros(size, size, dtype=torch.float64), []
-    for step, waits in enumerate(paths.T):
-        due, clock = waits > 0, clock.begin(waits)
-        state = kalman.renew(dynamics, state, due, clock.segment)
-        mark = torch.where(due[:, None, None], dynamics.feedback @ torch.cat([y, x], 1), mark)
-
-        state, innovation = kalman.update(state, factors[:, step], 0 * y[..., 0])
-        whitener = innovation.whitener.mT
+    for step, (_, innovation, clock) in enumerate(kalman_steps):
+        mark = torch.where(paths[:, step, None, None] > 0, dynamics.feedback @ torch.cat([y, x], 1), mark)
+        whitener, gains = innovation.whitener[:, 0].mT, innovation.gain[:, 0].chunk(3, 1)
         residual = (features[:, step, None, :, None] * whitener[:, :, None]).flatten(2) - whitener @ y
-        gains = innovation.gain.chunk(3, 1)
         y, x, mark = (means.baddbmm(gain, residual) for means, gain in zip((y, x, mark), gains, strict=True))
         residuals.append(residual)
         if len(residuals) == _STEPS_AT_ONCE or step == steps - 1:
             stacked, residuals = torch.cat(residuals).flatten(0, 1), []
             gram += stacked.T @ stacked
-
-        y, x = y + x, x.lerp(mark, 1 / clock.remaining.clamp(min=1).to(x)[:, None, None])
-        state = kalman.advance(dynamics, state, clock)
-        clock = clock._replace(remaining=(clock.remaining - 1).clamp(min=0))
+        y, x = y + x, x.lerp(mark, 1 / clock.remaining.clamp(min=1).to(x)[..., None])
     # Rounding must not leave a direction of negative information, as collinear inputs have none.
     return gram + (8 * torch.finfo(features.dtype).eps * gram.diagonal()).diag()
 

@@ -1,5 +1,6 @@
 """The `torch` backend: the readable reference. It runs on any device, and its time loops never synchronise."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -113,16 +114,15 @@ class _Step(NamedTuple):
     clock: Clock
 
 
-def _filter_along(
+def filter_along(
     dynamics: Dynamics, pseudo_obs: PseudoObservations, paths: Tensor, noise: Tensor | None = None
-) -> list[_Step]:
+) -> Iterator[_Step]:
     """The Kalman filter along paths (B, K, T). Standard normal `noise` (B, K, T, 4D) perturbs every input."""
     shape, dim = tuple(paths.shape[:2]), dynamics.latent_dim
     state, clock = kalman.initial_state(dynamics, shape), Clock.start(shape, 0, paths.device)
     if noise is not None:
         initial_root = cholesky(dynamics.initial_covariance)
         mark_root = cholesky(dynamics.mark_covariance)
-    record = []
     for step, (factor, target) in enumerate(zip(pseudo_obs.factor.unbind(1), pseudo_obs.target.unbind(1), strict=True)):
         waits, before, target = paths[..., step].long(), clock, target[:, None]
         if step:
@@ -140,8 +140,7 @@ def _filter_along(
             kick = kalman.apply(kalman.table_row(mark_root, clock.segment), on_mark) * (waits > 0)[..., None]
             state, target = state._replace(vector=state.vector + pad(kick, (2 * dim, 0))), target + on_pseudo
         state, innovation = kalman.update(state, factor[:, None], target)
-        record.append(_Step(state, innovation, clock))
-    return record
+        yield _Step(state, innovation, clock)
 
 
 def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool) -> Moments:
@@ -184,7 +183,7 @@ def stack_steps(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, 
 def smooth(
     dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor, statistics: bool = False
 ) -> Moments:
-    return _smooth_along(dynamics, _filter_along(dynamics, pseudo_obs, paths), paths, lengths, statistics)
+    return _smooth_along(dynamics, list(filter_along(dynamics, pseudo_obs, paths)), paths, lengths, statistics)
 
 
 def sample(dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, path: Tensor, noise: Tensor) -> Tensor:
@@ -193,7 +192,7 @@ def sample(dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, 
     The mean of a linear Gaussian model whose every input is perturbed by its own noise is a draw from its
     posterior. Unlike simulating the prior and correcting it, this never leaves the data's range.
     """
-    record = _filter_along(dynamics, pseudo_obs, path[:, None], noise[:, None])
+    record = list(filter_along(dynamics, pseudo_obs, path[:, None], noise[:, None]))
     return _smooth_along(dynamics, record, path[:, None], lengths, False).mean[..., : dynamics.latent_dim]
 
 
@@ -224,7 +223,8 @@ class Stream:
             kalman.mix(state.vector[..., :dim], state.matrix[..., :dim, :dim], log_weights.exp())
             for state, _, log_weights in (filtered, self.cloud)
         ]
-        return torch.stack([mean for mean, _ in moments], 1), torch.stack([spread for _, spread in moments], 1)
+        means, covariances = zip(*moments, strict=True)
+        return torch.stack(means, 1), torch.stack(covariances, 1)
 
     def adopt(self, index: int, single: "Stream") -> None:
         """Replaces one stream by the only one of `single`."""

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_map_only
 
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.resampling import uniform_stream
-from torch_hsde.inference.types import Backend, PseudoObservations
+from torch_hsde.inference.types import Backend, PseudoObservations, inside_trials
 from torch_hsde.process.dynamics import Dynamics
 
 BACKENDS = ("auto", "torch", "numba", "triton")
@@ -35,7 +35,7 @@ _TOLERANCE = {torch.float32: 1e-3, torch.float64: 1e-8}  # of a result's largest
 _CHANCE = 0.05  # how far two runs of a large island may differ
 
 
-def select_backend(name: str, dynamics: Dynamics, particles: int) -> ModuleType:
+def select_backend(name: str, dynamics: Dynamics, particles: int = 1) -> ModuleType:
     """The module that implements `types.Backend` for `dynamics`' device, with `particles` in an island."""
     device = dynamics.feedback.device
     if name == "numba" and device.type != "cpu":
@@ -142,7 +142,7 @@ def small_problem(dim: int, window: int) -> Problem:
         window,
     )
     lengths, steps = torch.tensor(_LENGTHS, device="cpu"), max(_LENGTHS)
-    inside = (torch.arange(steps, device="cpu") < lengths[:, None])[..., None]
+    inside = inside_trials(lengths, steps)[..., None]
     factor = 2 * torch.linalg.cholesky(covariance(len(lengths), steps, dim)) * inside[..., None]
     pseudo_obs = PseudoObservations(factor, 3 * normal(len(lengths), steps, dim) * inside)
     return Problem(dynamics, pseudo_obs, lengths, uniform_stream(lengths, _ISLANDS, steps))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import hardshrink
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.process.catalogue import Catalogue
 
@@ -54,20 +55,21 @@ class Transitions(NamedTuple):
     def of(catalogue: Catalogue, wait: float, dtype: torch.dtype, backend: str) -> "Transitions":
         """`wait` is the mean wait between inducing points, in bins."""
         count, stride = catalogue.num_states, int(catalogue.stride)
-        first, last = catalogue.trajectories.bounds()
-        states = torch.arange(count, device=first.device)
-        begins_trial = (states == first) & catalogue.begins_trial.repeat_interleave(catalogue.lengths)
+        owners, lengths = catalogue.trajectories.owners(), catalogue.lengths
+        # The states from each one to its trajectory's end, both included.
+        left = lengths.cumsum(0)[owners] - torch.arange(count, device=owners.device)
+        begins_trial = catalogue.begins_trial[owners] & (left == lengths[owners])
         initial = begins_trial.to(dtype) + _PSEUDO_STARTS / count
 
         # A jump that may go anywhere is a jump like the others, so it costs no pass of its own.
-        leave = torch.where(states == last, 1.0, min(_MOST_JUMPS, _JUMPS_A_WAIT / wait)).to(dtype)
+        leave = torch.where(left == 1, 1.0, min(_MOST_JUMPS, _JUMPS_A_WAIT / wait)).to(dtype)
         sizes = torch.bincount(catalogue.cluster, minlength=len(catalogue.nearness)).to(dtype)
         jump = (_RANK_SCALE + catalogue.nearness.to(dtype)) ** -_RANK_POWER
         anywhere = _ANYWHERE / _MOST_JUMPS
         jump = (1 - anywhere) * jump / (jump @ sizes)[:, None] + anywhere / count
 
         twice = _TIME_WARP if stride == 1 else 0.0
-        has_room = torch.stack([states < last, states + 1 < last])
+        has_room = torch.stack([left > 1, left > 2])
         steps = has_room * leave.new_tensor([[1 / stride - 2 * twice], [twice]])
         advance = torch.cat([1 - steps.sum(0, keepdim=True), steps])
         return Transitions(initial / initial.sum(), leave, 1 - leave, catalogue.cluster, jump, advance, backend)
@@ -153,10 +155,8 @@ def _last_to_first(
     have about that many `entries` a bin, so a long trial is taken in blocks. Only what enters each block is kept, and
     the block is run again when its turn comes. Memory then does not grow with the states times the bins.
     """
-    length = max(1, _CHUNK // entries)
-    chunks = [slice(first, first + length) for first in range(0, steps, length)]
-    size = max(1, _MOST_ENTRIES // max(_CHUNK, entries))
-    blocks = [chunks[first : first + size] for first in range(0, len(chunks), size)]
+    chunks = slices(steps, _CHUNK // entries)
+    blocks = [chunks[run] for run in slices(len(chunks), _MOST_ENTRIES // max(_CHUNK, entries))]
     entering = [carried]
     for block in blocks[:-1]:
         for bins in block:

@@ -37,7 +37,6 @@ class OnlineChain:
     A trial must not recall its own trajectory, so it also follows which training trials the streams replay.
 
     Attributes:
-        steps: (B, 1) the bins that each stream has had.
         trial_began: (B, P) the step at which a stream began to replay each trajectory's training trial.
         barred: (B, P) bool, the trajectories that were barred in the latest bin.
         filtered: (B, S) the states' probabilities in that bin.
@@ -46,25 +45,23 @@ class OnlineChain:
 
     def __init__(self, chain: Chain, count: int) -> None:
         self.chain, self.recognizer = chain, StreamRecognizer(chain.recognizer, count)
-        self.steps = torch.zeros(count, 1, dtype=torch.int64)
         self.trial_began = torch.full((count, len(chain.trial_ids)), _NEVER)
         self.predicted = chain.transitions.initial.expand(count, -1)
         self.shortfall = chain.values.new_zeros(count)
 
     def restart(self, index: int) -> None:
         """Forgets one stream's bins."""
-        stream = torch.tensor([index % len(self.steps)])
+        stream = torch.tensor([index % len(self.predicted)])
         self.recognizer.restart(int(stream))
-        self.steps = self.steps.index_fill(0, stream, 0)
         self.trial_began = self.trial_began.index_fill(0, stream, _NEVER)
         self.predicted = self.predicted.index_copy(0, stream, self.chain.transitions.initial[None])
 
     def take_in(self, z: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
         """Filters a bin `z` (B, M) with a `Batch`'s `drive` (B, D), in which the SDE's mean is `sde_mean` (B, D)."""
-        chain, self.steps = self.chain, self.steps + 1
-        for match in self.recognizer.take_in(z):
+        chain, recognizer = self.chain, self.recognizer
+        for match in recognizer.take_in(z):
             self.trial_began[match.trial, chain.trial_ids == match.id] = match.shift
-        place = self.steps - self.trial_began
+        place = recognizer.steps[:, None] - self.trial_began
         self.barred = ((place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)).to(z.device)
 
         logs = chain.log_likelihood(z, drive, self.barred)
@@ -72,7 +69,7 @@ class OnlineChain:
         self.filtered, shortfall = filtered[0], chain.shortfall(z, sde_mean, log_probability[0])
         # The first bins are averaged among themselves, so that an unfamiliar start shows at once.
         rate = -math.expm1(-1 / (2 * MEMORY * chain.wait))
-        share = (1 / self.steps[:, 0].to(shortfall)).clamp(min=rate)
+        share = (1 / recognizer.steps.to(shortfall)).clamp(min=rate)
         self.shortfall = self.shortfall.lerp(shortfall, share)
         self.weight = chain.weight * familiarity(self.shortfall, chain.tolerance)
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import map_rows, parallel_map
+from torch_hsde.heads.arrays import join_flat
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.batch import Batch
@@ -21,7 +22,7 @@ from torch_hsde.inference.chain.markov import adjoint_sweeps, draw
 from torch_hsde.inference.chain.online import MEMORY, familiarity, filter_batch, mix_gaussians
 from torch_hsde.inference.chain.states import Chain, Evidence, Summary, evidence_of, expected_observations, state_rates
 from torch_hsde.inference.gradients.fixed_point import Pairs, with_gradients
-from torch_hsde.inference.kalman import apply
+from torch_hsde.inference.kalman import apply, cholesky
 from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
 from torch_hsde.process.catalogue import symmetric
 
@@ -63,7 +64,7 @@ def chain_posterior(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, ca
 
 def head_values(head: Head) -> Tensor:
     """Tells heads apart, whatever their device and dtype."""
-    return torch.cat([tensor.flatten().float() for tensor in (head.center, *head.parameters())]).detach().cpu()
+    return join_flat([head.center, *head.parameters()]).float().cpu()
 
 
 def mixed_posterior(head: Head, batch: Batch, sde: Posterior, chain: Summary, weight: Tensor) -> MixedPosterior:
@@ -136,7 +137,7 @@ def mixed_draw(
     """
     values, weight = _smooth(chain, batch, sde_mean, uniforms=uniforms[..., 0])
     latents, covariance = chain.summary(values)[:2]
-    root = torch.linalg.cholesky_ex(covariance.double() + 1e-6 * covariance.diagonal(0, 1, 2).diag_embed()).L
+    root = cholesky(covariance.double() + 1e-6 * covariance.diagonal(0, 1, 2).diag_embed())
     latents = latents + apply(root, batch.pack(noise)).to(latents)
     if sde_draw.requires_grad:
         mean = chain_posterior(chain, head, batch, sde_mean, causal=False)[0].mean

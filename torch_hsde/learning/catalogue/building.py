@@ -43,6 +43,7 @@ from torch_hsde.learning.catalogue.pieces import (
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.em import DayLearner, merge
+from torch_hsde.learning.first_guess import components
 from torch_hsde.learning.maximization import alone
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State
@@ -178,7 +179,7 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
         curve.refit_at_once()
     learned, moments = [], []
     for day, chosen in ((learner, ~withheld), (onlooker, withheld)):
-        for _, batch in in_batches(pieces.select(chosen)):
+        for batch in in_batches(pieces.select(chosen)):
             expectations, _ = day.expect(batch, seed, steps)
             moments.append(map(batch.pack, expectations.posterior[:4]))
             if day is learner:
@@ -251,7 +252,7 @@ def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple
     features -= features.mean(0)
     behavior = features[:, head.num_channels :]
     behavior *= _GUIDE_SPREAD / (behavior.square().mean(0).sqrt() + 1e-300)
-    features = features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -_COMPONENTS:]
+    features = components(features, _COMPONENTS)
 
     lag = max(1, round((_GUIDED_LAG if behavior.numel() else _LAG) * wait))
     features = torch.cat([shifted(features, trajectories.lengths, shift) for shift in (-lag, 0, lag)], 1)

@@ -10,7 +10,7 @@ from itertools import chain, compress
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import conv1d, pad
+from torch.nn.functional import conv1d
 
 from torch_hsde._utils import ridge
 from torch_hsde.heads.groups import spike_sizes
@@ -18,6 +18,7 @@ from torch_hsde.heads.guide import Decoded, Decoder, Guide
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.states import Chain
 from torch_hsde.inference.decoding import completed, decode_batch
+from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.catalogue.pieces import infer_pieces, subsample, thinned
 from torch_hsde.learning.model_parts import ModelParts
 
@@ -96,11 +97,10 @@ def calibrate_guide(
 
 def _correct(guide: Guide, truth: Tensor, mean: Tensor, drift: Tensor) -> None:
     """Fits the guide's `correction`, given its columns `truth` (N, K) and the latents' `mean` and `drift` (N, D)."""
-    design = pad(torch.cat([mean, drift], 1), (1, 0), value=1.0)
     for column, residual in enumerate((truth - guide.mean(mean)).T):
-        rows = torch.column_stack([design, residual])[~residual.isnan()]
+        rows = torch.column_stack([mean, drift, residual])[~residual.isnan()]
         if len(rows) >= _LEAST_BINS:
-            guide.correction[:, column] = ridge.regress(rows.T @ rows, 1, [_PRIOR_BINS]).flatten()
+            guide.correction[:, column] = ridge.regress(summed_moments(rows), 1, [_PRIOR_BINS]).flatten()
 
 
 def _bend(guide: Guide, truth: Tensor, predicted: Tensor) -> None:
@@ -110,7 +110,7 @@ def _bend(guide: Guide, truth: Tensor, predicted: Tensor) -> None:
     for column, is_seen in enumerate(~truth.isnan().T):
         actual, guess = (guide.standardize(series)[is_seen, column] for series in (truth, predicted))
         design = torch.stack([torch.ones_like(guess), guess, guess * guess.abs()], 1)
-        weights = torch.linalg.pinv(design.T @ design) @ design.T @ actual
+        weights = torch.linalg.pinv(design) @ actual
         helps = actual.dist(design @ weights) ** 2 < _BENT_ERROR * actual.dist(guess) ** 2
         if len(guess) >= _LEAST_BINS and helps and weights[2] > 0:
             bend[:3, column], bend[3, column] = weights, guess.abs().max()
@@ -174,9 +174,9 @@ class DecoderRegression:
         for z, _ in pieces:
             series = (((z - self.center) / self.scale).double() @ self.axes).T[:, None]
             features.append(conv1d(series, self.windows[:, None], padding="same").permute(2, 1, 0).flatten(1))
-        design, truth = pad(torch.cat(features), (1, 0), value=1.0), torch.cat([columns for _, columns in pieces])
+        design, truth = torch.cat(features), torch.cat([columns for _, columns in pieces])
         tables = (torch.cat([design, truth[:, group]], 1)[~truth[:, group].isnan().any(1)] for group in self.groups)
-        return [table.T @ table for table in tables]
+        return list(map(summed_moments, tables))
 
     def decoders(self, causal: bool) -> list[Decoder]:
         """For each fold one that has not seen it, and then one that has seen all. Their weights are yet to be set.

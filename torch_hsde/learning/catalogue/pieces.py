@@ -65,13 +65,13 @@ def _drive(model: ModelParts, inputs: Tensor, bins: slice) -> Tensor:
     return process.response(standardized_inputs(process, acting, inside))[0, bins.start - bins.stop :]
 
 
-def in_batches(pieces: Batch) -> Iterator[tuple[Sequence[int], Batch]]:
-    """Runs of consecutive `pieces` that suit one call of the engine: the indices of each, and its batch."""
+def in_batches(pieces: Batch) -> Iterator[Batch]:
+    """Runs of consecutive `pieces` that suit one call of the engine."""
     lengths = pieces.lengths.tolist()
     for run in cut_into_runs(lengths, INFERENCE_STEPS):
         rows = slice(sum(lengths[: run.start]), sum(lengths[: run.stop]))
         drive = None if pieces.drive is None else pieces.drive[rows]
-        yield range(run.start, run.stop), batch_of(pieces.rows[rows], lengths[run], drive)
+        yield batch_of(pieces.rows[rows], lengths[run], drive)
 
 
 def infer_pieces(model: ModelParts, pieces: Batch, seed: int, engine: Engine | None = None) -> list[Tensor]:
@@ -81,7 +81,7 @@ def infer_pieces(model: ModelParts, pieces: Batch, seed: int, engine: Engine | N
         The mean (N, D), the covariance (N, D, D) and the drift's mean (N, D), in users' coordinates.
     """
     moments = []
-    for _, batch in in_batches(pieces):
+    for batch in in_batches(pieces):
         estimate = require_sound((engine or model.engine)(model.process, model.head, batch, seed))
         moments.append(map(batch.pack, make_posterior(model.process, estimate, batch)[:3]))
     return list(map(torch.cat, zip(*moments, strict=True)))

@@ -7,17 +7,17 @@ predicts other channels worse. So each channel is regressed on latents that were
 import hashlib
 import math
 import threading
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.inference.backends.selection import select_backend
-from torch_hsde.inference.batch import Batch, smooth_along
-from torch_hsde.inference.conditioning import pseudo_obs_at
+from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of, observe
 from torch_hsde.inference.resampling import scramble
-from torch_hsde.inference.variational import Belief
+from torch_hsde.inference.variational import Belief, converge_pseudo_obs
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State, on_device
 
@@ -35,23 +35,20 @@ def content_keys(batch: Batch) -> list[str]:
     return parallel_map(lambda trial: hashlib.sha256(trial.numpy().data).hexdigest()[:32], trials)
 
 
-class BeliefCache:
+class BeliefCache(dict[str, list[Tensor]]):
     """Keeps each trial's variational posterior from one E-step to the next, from which CVI then needs only one pass.
 
-    It holds the latest `capacity` steps, since a loader that augments its trials never repeats one.
-
-    Attributes:
-        beliefs: each trial's mean and covariance, the oldest trial first.
+    It maps a trial's key to its mean and covariance, the oldest trial first. It holds only the latest `capacity` steps,
+    since a loader that augments its trials never repeats one.
     """
 
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
-        self.beliefs: dict[str, list[Tensor]] = {}
 
     def recall(self, keys: list[str], device: torch.device, dtype: torch.dtype) -> Belief | None:
         """The beliefs of these trials, one after another; None unless all are known."""
         with _LOCK:
-            known = [self.beliefs[key] for key in keys if key in self.beliefs]
+            known = [self[key] for key in keys if key in self]
         if not keys or len(known) < len(keys):
             return None
         return Belief._make(torch.cat(moments).to(device, dtype) for moments in zip(*known, strict=True))
@@ -61,17 +58,18 @@ class BeliefCache:
         fresh = list(zip(keys, *by_trial, strict=True))
         with _LOCK:
             for key, *moments in fresh:
-                self.beliefs.pop(key, None)
-                self.beliefs[key] = moments
-            excess = sum(mean.shape[0] for mean, _ in self.beliefs.values()) - self.capacity
+                self.pop(key, None)
+                self[key] = moments
+            excess = sum(mean.shape[0] for mean, _ in self.values()) - self.capacity
             while excess > 0:
-                excess -= len(self.beliefs.pop(next(iter(self.beliefs)))[0])
+                excess -= len(self.pop(next(iter(self)))[0])
 
     def state_dict(self) -> State:
-        return dict(self.beliefs)
+        return dict(self)
 
     def load_state_dict(self, state: State, device: torch.device) -> None:
-        self.beliefs = on_device(state, device)
+        self.clear()
+        self.update(on_device(state, device))
 
 
 def hides_whole_channels(witness: Tensor, dim: int) -> bool:
@@ -109,17 +107,17 @@ def hidden_posteriors(
     which is the `start` of a new trial, would give the hidden channels away; so that takes several `passes`.
     """
     observer, posteriors = observe(model.process, model.head, backend_of(model.engine)).fixed(), []
+    choose_backend = partial(select_backend, observer.backend)
     for fold in range(NUM_FOLDS):
         is_hidden = (folds == fold) | (folds == GUIDE) & (fold > 0)
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
         names = [f"{key}/{fold}" for key in keys]
         known = cache.recall(names, folds.device, observer.dtype)
         belief = known or start.to(observer.dtype)
-        rate = torch.full_like(belief.mean[:, 0], observer.rate(0) if known else 1.0)
+        rate = observer.rate(0) if known else 1.0
         for _ in range(1 if known else passes):
-            dynamics, pseudo_obs = pseudo_obs_at(model.process, observer, seen, belief)
-            backend = select_backend(observer.backend, dynamics, 1)
-            goal = Belief.of(seen, smooth_along(backend, dynamics, batch, pseudo_obs, paths)).to(observer.dtype)
+            converged = converge_pseudo_obs(model.process, observer, seen, choose_backend, belief)
+            goal = Belief.of(seen, converged.smooth(seen, paths)).to(observer.dtype)
             belief, _ = observer.approach(seen.rows, belief, goal, rate)
         cache.remember(names, belief, batch.lengths)
         posteriors.append(goal)

@@ -130,10 +130,8 @@ class CurveLearner(RoundLearner[CurveStatistics]):
     def _scorer(self, dtype: torch.dtype) -> Callable[..., list[Tensor]]:
         """Gives each entry's predictor and `Formulas.score` (n, M), under the posterior from which it was hidden."""
         head, dtype = self.head, self.head.compute_dtype(dtype)
-        formulas, fused = (
-            head.formulas(dtype, self._frame),
-            fuse(head, backend_of(self.model.engine), dtype, self._frame),
-        )
+        formulas = head.formulas(dtype, self._frame)
+        fused = fuse(head, backend_of(self.model.engine), dtype, self._frame)
         read = fused.predictors if fused else formulas.readout.read
 
         def score(z: Tensor, folds: Tensor, *beliefs: Tensor) -> tuple[Tensor, ...]:

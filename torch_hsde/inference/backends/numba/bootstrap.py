@@ -39,6 +39,7 @@ class CompiledParticles:
         clocks: (2, B, 3 + window, P) int32, of the even steps and of the odd ones.
         weights: (2, B, P rounded up to whole tiles) the logarithms, and the weights themselves.
         hashes: (B, 3PD / 2 rounded up) uint64, the bits of a step's `resampling.normals`.
+        noise: (B, twice as many) float32, those normals over the root of 2.
         bridges: (2, P) scratch for each particle's pull and the factor on its standard deviation.
     """
 
@@ -50,26 +51,25 @@ class CompiledParticles:
         self.clocks[:, :, SEGMENT] = -1
         self.weights, self.bridges = np.zeros((2, batch, count + -count % LANES)), np.empty((2, count))
         self.hashes = np.empty((batch, -(-3 * count * dynamics.latent_dim // 2)), np.uint64)
+        self.noise = torch.empty(batch, 2 * self.hashes.shape[1], dtype=torch.float32, device="cpu")
 
-    def advance(self, step: int, keys: Tensor, offsets: Tensor, needed: Tensor) -> None:
+    def advance(self, step: int, least_size: float) -> None:
         """See `bootstrap.Particles.advance`."""
-        unsigned_keys = as_array(keys).view(np.uint64)
-        _fill_hashes(unsigned_keys, self.hashes)
+        _fill_hashes(self.history.keys[step], self.hashes)
         # Torch's inverse error function is vectorised. The kernels apply the root of 2 that makes these standard.
-        noise = torch.from_numpy(self.hashes.view(np.int32)).float().mul_(TO_OPEN_INTERVAL).erfinv_()
-        randomness = unsigned_keys, as_array(offsets), noise.numpy()
-        memory = self.clocks, self.weights, self.bridges
-        _advance(self.parameters, self.mark_root, self.history, memory, step, randomness, as_array(needed))
+        self.noise.copy_(torch.from_numpy(self.hashes.view(np.int32))).mul_(TO_OPEN_INTERVAL).erfinv_()
+        memory = self.clocks, self.weights, self.bridges, self.noise.numpy()
+        _advance(self.parameters, self.mark_root, self.history, memory, step, least_size)
 
-    def reweight(self, step: int, log_likelihood: Tensor, inside: Tensor) -> None:
+    def reweight(self, step: int, log_likelihood: Tensor) -> None:
         """See `bootstrap.Particles.reweight`."""
-        _reweight(self.history, self.weights, step, as_array(log_likelihood.double()), as_array(inside))
+        _reweight(self.history, self.weights, step, as_array(log_likelihood.double()))
 
 
 @inlined
-def _hash(key: np.uint64, counter: int) -> np.uint64:
+def _hash(key: int, counter: int) -> np.uint64:
     """One entry of `resampling._random_bits`."""
-    bits = key + np.uint64(counter) * np.uint64(COUNTER_STRIDE)
+    bits = np.uint64(key) + np.uint64(counter) * np.uint64(COUNTER_STRIDE)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return bits ^ (bits >> np.uint64(31))
@@ -105,7 +105,7 @@ def _move(parameters: Parameters, before: Floats, ancestors: Integers, noise: Fl
 
 
 @routine
-def _renew(parameters: Parameters, mark_root: Floats, key: np.uint64, noise: Floats, state: Floats, clocks: Integers,
+def _renew(parameters: Parameters, mark_root: Floats, key: int, noise: Floats, state: Floats, clocks: Integers,
            waits: Integers) -> None:  # fmt: skip
     """Ticks one trial's clocks, and draws a wait and a mark for the particles whose bridge has ended."""
     (_, count, size), feedback = state.shape, parameters.feedback
@@ -126,17 +126,18 @@ def _renew(parameters: Parameters, mark_root: Floats, key: np.uint64, noise: Flo
 
 
 @scalar_kernel
-def _advance(parameters: Parameters, mark_root: Floats, history: History, memory: tuple, step: int, randomness: tuple,
-             needed: Integers) -> None:  # fmt: skip
-    (all_clocks, weights, bridges), (keys, offsets, noise), count = memory, randomness, history.waits.shape[2]
-    for trial, key in enumerate(keys):
+def _advance(parameters: Parameters, mark_root: Floats, history: History, memory: tuple, step: int,
+             least_size: float) -> None:  # fmt: skip
+    (all_clocks, weights, bridges, noise), count = memory, history.waits.shape[2]
+    for trial, key in enumerate(history.keys[step]):
         state, ancestors = history.states[step, trial], history.ancestors[step, trial]
         clocks = all_clocks[step % 2, trial]
         for particle in range(count):
             ancestors[particle] = particle
-        if needed[trial]:
-            systematic(history.weights[trial], offsets[trial], ancestors)
-        if needed[trial] or not step:
+        is_uneven = step > 0 and history.inside[step, trial] and history.effective_size[step - 1, trial] < least_size
+        if is_uneven:
+            systematic(history.weights[trial], history.offsets[step, trial], ancestors)
+        if is_uneven or not step:
             level(weights[0, trial, :count], weights[1, trial, :count])
         if step:
             inherit_clocks(all_clocks[1 - step % 2, trial], ancestors, clocks)
@@ -145,10 +146,10 @@ def _advance(parameters: Parameters, mark_root: Floats, history: History, memory
 
 
 @scalar_kernel
-def _reweight(history: History, weights: Floats, step: int, log_likelihood: Floats, inside: Integers) -> None:
+def _reweight(history: History, weights: Floats, step: int, log_likelihood: Floats) -> None:
     batch, count = log_likelihood.shape
     for trial in range(batch):
-        if not inside[trial]:
+        if not history.inside[step, trial]:
             continue
         logs, plain, is_possible = weights[0, trial, :count], weights[1, trial, :count], False
         for particle in range(count):

@@ -116,9 +116,7 @@ def routine(function: Callable, inline: bool = False) -> Callable:
     return function
 
 
-def inlined(function: Callable) -> Callable:
-    """A routine that always becomes part of its caller."""
-    return routine(function, inline=True)
+inlined = functools.partial(routine, inline=True)  # a routine that always becomes part of its caller
 
 
 def sources_of(file: Path) -> list[Path]:
@@ -150,9 +148,8 @@ def kernel(function: Callable, compiler: type = KernelCompiler) -> Callable:
         return numba.jit(pipeline_class=compiler, **_OPTIONS)(function)
 
 
-def scalar_kernel(function: Callable) -> Callable:
-    """A kernel of plain loops, for LLVM to vectorise. That takes longer to compile."""
-    return kernel(function, VectorizingCompiler)
+# A kernel of plain loops, for LLVM to vectorise. That takes longer to compile.
+scalar_kernel = functools.partial(kernel, compiler=VectorizingCompiler)
 
 
 class _Notice(event.Listener):

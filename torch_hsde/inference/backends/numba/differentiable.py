@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import parallel_map
+from torch_hsde._utils.parallel import parallel_map, slices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import any_lane, dot, mirror, multiply
@@ -112,10 +112,8 @@ def _by_streams(like: Tensor, run: Callable[[Floats, int, int], list[Floats] | N
     """The results of `run(workspace, begin, end)` on ranges that cover the streams of `like` (B, D)."""
     streams, dim = like.shape
     cells = steps.scratch_cells(dim) + 2 * steps.state_cells(dim) + (8 * dim + 3) * dim
-    return parallel_map(
-        lambda begin: run(new_workspace(like, cells), begin, min(begin + _STREAMS_A_JOB, streams)),
-        range(0, streams, _STREAMS_A_JOB),
-    )
+    jobs = slices(streams, _STREAMS_A_JOB)
+    return parallel_map(lambda job: run(new_workspace(like, cells), job.start, job.stop), jobs)
 
 
 class _Step(torch.autograd.Function):

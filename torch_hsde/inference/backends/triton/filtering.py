@@ -10,6 +10,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_hsde._utils.parallel import slices
+from torch_hsde.inference.backends.triton import layout
 from torch_hsde.inference.backends.triton.layout import (
     FILTER_TILINGS,
     Mask,
@@ -17,14 +19,12 @@ from torch_hsde.inference.backends.triton.layout import (
     Pointer,
     Size,
     WaitLaw,
-    cells,
     initial_state,
     kernel,
     launch,
     load,
     padded_width,
     store,
-    trial_groups,
 )
 from torch_hsde.inference.backends.triton.steps import advance, renew, update
 from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
@@ -74,27 +74,6 @@ def choose_ancestors(
 
 
 @triton.jit
-def _repelled(
-    law: WaitLaw,
-    row: tl.tensor,
-    column: tl.tensor,
-    due: Mask,
-    history: Pointer,
-    support: Size,
-    window: Size,
-    span: tl.constexpr,
-) -> tl.tensor:
-    """Unnormalised probabilities (S, C) of the table's columns `column` (1, C)."""
-    probability = law.probability + row.to(tl.int64)[:, None] * support + column
-    weights = tl.load(probability, due[:, None] & (column < support), 0.0)
-    for age in range(window):
-        earlier = tl.load(history + age * span, due, 0)[:, None]
-        gap = (column + 1 - earlier).to(tl.float64)
-        weights *= tl.where(earlier > 0, gap * gap / (gap * gap + tl.load(law.repulsion)), 1.0)
-    return weights
-
-
-@triton.jit
 def _count_repelled(
     law: WaitLaw,
     row: tl.tensor,
@@ -110,15 +89,20 @@ def _count_repelled(
     `history` (S,) points to the earlier waits, S cells apart.
     """
     piece: tl.constexpr = 4 if span <= 256 else 1
-    columns = tl.arange(0, piece)[None, :]
-    total = tl.full((span,), 0.0, tl.float64)
-    for first in range(0, support, piece):
-        total += tl.sum(_repelled(law, row, first + columns, due, history, support, window, span), 1)
-    left, below = uniform * total, tl.full((span,), 0, tl.int32)
-    for first in range(0, support, piece):
-        weights = _repelled(law, row, first + columns, due, history, support, window, span)
-        below += tl.sum((tl.cumsum(weights, 1) <= left[:, None]).to(tl.int32), 1)
-        left -= tl.sum(weights, 1)
+    table = law.probability + row.to(tl.int64)[:, None] * support
+    left, below = tl.full((span,), 0.0, tl.float64), tl.full((span,), 0, tl.int32)
+    for is_counting in tl.static_range(2):  # the first pass only finds the total, and leaves minus that
+        for first in range(0, support, piece):
+            column = first + tl.arange(0, piece)[None, :]
+            weights = tl.load(table + column, due[:, None] & (column < support), 0.0)
+            for age in range(window):
+                earlier = tl.load(history + age * span, due, 0)[:, None]
+                gap = (column + 1 - earlier).to(tl.float64)
+                weights *= tl.where(earlier > 0, gap * gap / (gap * gap + tl.load(law.repulsion)), 1.0)
+            if is_counting:
+                below += tl.sum((tl.cumsum(weights, 1) <= left[:, None]).to(tl.int32), 1)
+            left -= tl.sum(weights, 1)
+        left *= -uniform
     return below
 
 
@@ -254,7 +238,7 @@ def run_filter(
     model, law, initial = Model.of(dynamics), WaitLaw.of(dynamics), initial_state(dynamics)
     indices = torch.arange(span, dtype=torch.float64, device=uniforms.device)
     offsets = torch.stack([stride * indices for stride in STRIDES])
-    for group in trial_groups(batch, 2 * islands * particles * cells(width) * initial.element_size()):
+    for group in slices(batch, layout.WORKSPACE_BYTES // (2 * islands * particles * initial.nbytes)):
         programs = len(lengths[group]) * islands
         states = initial.repeat(programs, 2, particles, 1)
         clocks = lengths.new_zeros(programs, 2, _WAITS.value + max(dynamics.window, 1), span, dtype=torch.int32)

@@ -70,11 +70,18 @@ def unpack(packed: Tensor, dim: int) -> kalman.Gaussian:
 
 
 @triton.jit
+def block_offsets(width: tl.constexpr) -> Block:
+    """(1, W, W) where each entry of a block lies, from its first."""
+    index = tl.arange(0, width)
+    return index[None, :, None] * width + index[None, None, :]
+
+
+@triton.jit
 def _locate(packed: Pointer, number: tl.tensor, live: Mask, width: tl.constexpr) -> tuple[Pointer, Mask, Pointer, Mask]:
     """Where the first vector and the first block of the Gaussians `number` (L,) lie, each with its mask."""
     start, index = packed + number.to(tl.int64) * ((6 * width + 4) * width), tl.arange(0, width)
     vector = start[:, None] + 6 * width * width + index[None, :]
-    block = start[:, None, None] + index[None, :, None] * width + index[None, None, :]
+    block = start[:, None, None] + block_offsets(width)
     return vector, live[:, None], block, live[:, None, None]
 
 
@@ -100,16 +107,10 @@ def load(packed: Pointer, number: tl.tensor, live: Mask, width: tl.constexpr) ->
 def store(packed: Pointer, number: tl.tensor, tile: Blocks, live: Mask, width: tl.constexpr) -> None:
     """Writes the `live` (L,) lanes to the Gaussians `number` (L,) of an array of `packed` ones."""
     vector, in_vector, block, in_block = _locate(packed, number, live, width)
-    area = width * width
-    tl.store(vector, tile.y, in_vector)
-    tl.store(vector + width, tile.x, in_vector)
-    tl.store(vector + 2 * width, tile.m, in_vector)
-    tl.store(block, tile.yy, in_block)
-    tl.store(block + area, tile.xy, in_block)
-    tl.store(block + 2 * area, tile.xx, in_block)
-    tl.store(block + 3 * area, tile.my, in_block)
-    tl.store(block + 4 * area, tile.mx, in_block)
-    tl.store(block + 5 * area, tile.mm, in_block)
+    for index in tl.static_range(3):
+        tl.store(vector + index * width, tile[index], in_vector)
+    for index in tl.static_range(6):
+        tl.store(block + index * width * width, tile[3 + index], in_block)
 
 
 class Model(NamedTuple):
@@ -210,9 +211,3 @@ def launch(function: triton.JITFunction, programs: int, warps: int, *arguments: 
             maxnreg=_MOST_REGISTERS,  # or ptxas spills to fit more programs than there usually are
             enable_fp_fusion=True,
         )
-
-
-def trial_groups(trials: int, bytes_each: int) -> list[slice]:
-    """Runs of trials whose workspaces fit in `WORKSPACE_BYTES` together."""
-    size = max(1, WORKSPACE_BYTES // bytes_each)
-    return [slice(first, first + size) for first in range(0, trials, size)]

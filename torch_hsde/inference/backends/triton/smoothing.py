@@ -17,6 +17,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends.triton import layout
 from torch_hsde.inference.backends.triton.layout import (
@@ -26,6 +27,7 @@ from torch_hsde.inference.backends.triton.layout import (
     Pointer,
     Size,
     Vector,
+    block_offsets,
     cells,
     initial_state,
     kernel,
@@ -33,7 +35,6 @@ from torch_hsde.inference.backends.triton.layout import (
     load,
     padded_width,
     store,
-    trial_groups,
     unpack,
 )
 from torch_hsde.inference.backends.triton.steps import (
@@ -45,7 +46,7 @@ from torch_hsde.inference.backends.triton.steps import (
     undo_update,
     update,
 )
-from torch_hsde.inference.types import Moments, PseudoObservations, Segments
+from torch_hsde.inference.types import Moments, PseudoObservations, Segments, inside_trials
 from torch_hsde.process.dynamics import Dynamics
 
 _UNPACKED_COPIES = 6  # of a state's covariance, that combining holds at once
@@ -126,8 +127,7 @@ def sweep_forward(
 
 @triton.jit
 def _diagonal(block: Block, width: tl.constexpr) -> Vector:
-    index = tl.arange(0, width)
-    return tl.sum(tl.where(index[None, :, None] == index[None, None, :], block, 0.0), 2)
+    return tl.sum(tl.where(block_offsets(width) % (width + 1) == 0, block, 0.0), 2)
 
 
 @kernel("after", "preceding", "messages", "innovations")
@@ -173,11 +173,10 @@ def sweep_backward(
         if tl.max(due.to(tl.int32), 0) > 0:
             message = undo_renew(model, message, due, dim, width)
     store(preceding, path, message, used, width)
-    sums = noise + path[:, None] * 4 * width + tl.arange(0, width)[None, :]
-    tl.store(sums, y_count, used[:, None])
-    tl.store(sums + width, y_squares, used[:, None])
-    tl.store(sums + 2 * width, x_count, used[:, None])
-    tl.store(sums + 3 * width, x_squares, used[:, None])
+    sums = y_count, y_squares, x_count, x_squares
+    first = noise + path[:, None] * 4 * width + tl.arange(0, width)[None, :]
+    for index in tl.static_range(4):
+        tl.store(first + index * width, sums[index], used[:, None])
 
 
 def _sweep(function: triton.JITFunction, chunk: _Chunk, *arguments: object) -> None:
@@ -209,7 +208,7 @@ def _combine(chunk: _Chunk, begin: int, states: Tensor, messages: Tensor, statis
     if not statistics:
         return
     wait, remaining, row = chunk.clocks.unbind(3)
-    inside = torch.arange(steps, device=states.device) < chunk.lengths[:, None]
+    inside = inside_trials(chunk.lengths, steps)
     starts = ((wait == remaining) & inside[..., None]).nonzero(as_tuple=True)
     moments = kalman.second_moments(smoothed.vector[starts], smoothed.matrix[starts]) / count
     out.event_moments.index_put_((starts[0], row[starts]), moments, accumulate=True)
@@ -261,7 +260,7 @@ def smooth(
     # Below the square root, the checkpoints would outgrow what shorter chunks save.
     shortest, step_bytes = math.isqrt(steps), count * _step_bytes(dynamics)
     room = max(shortest, layout.WORKSPACE_BYTES // (batch * step_bytes))
-    for group in trial_groups(batch, shortest * step_bytes):
+    for group in slices(batch, layout.WORKSPACE_BYTES // (shortest * step_bytes)):
         chunks = {}
         for begin in range(0, steps, room):
             span, inside = (group, slice(begin, begin + room)), (lengths[group] - begin).clamp(0, room)

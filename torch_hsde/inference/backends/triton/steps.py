@@ -8,7 +8,7 @@ tensor cores round to TF32.
 import triton
 import triton.language as tl
 
-from torch_hsde.inference.backends.triton.layout import Block, Blocks, Mask, Model, Pointer, Size
+from torch_hsde.inference.backends.triton.layout import Block, Blocks, Mask, Model, Pointer, Size, Vector, block_offsets
 
 
 @triton.jit
@@ -22,6 +22,11 @@ def _symmetric(block: Block) -> Block:
 
 
 @triton.jit
+def _outer(left: Vector, right: Vector) -> Block:
+    return left[:, :, None] * right[:, None, :]
+
+
+@triton.jit
 def bridge(wait: tl.tensor, remaining: tl.tensor, dtype: tl.constexpr) -> tuple[tl.tensor, tl.tensor]:
     """The pull `1 / r` and the variance's factor `r (n - r) / n` of the coming step; all (L,)."""
     shape = remaining.to(dtype) * (wait - remaining).to(dtype) / tl.maximum(wait, 1).to(dtype)
@@ -32,8 +37,7 @@ def bridge(wait: tl.tensor, remaining: tl.tensor, dtype: tl.constexpr) -> tuple[
 def advance(model: Model, state: Blocks, wait: tl.tensor, remaining: tl.tensor, width: tl.constexpr) -> Blocks:
     """Moves the state one step along the bridges of that `wait` (L,), with those steps `remaining` (L,)."""
     pull, shape = bridge(wait, remaining, state.y.dtype)
-    index = tl.arange(0, width)
-    diagonal = index[None, :, None] == index[None, None, :]
+    index, diagonal = tl.arange(0, width), block_offsets(width) % (width + 1) == 0
     on_y = tl.where(diagonal, tl.load(model.variance + index)[None, None, :], 0.0)
     on_x = tl.where(diagonal, tl.load(model.variance + width + index)[None, None, :], 0.0)
     x = state.x + pull[:, None] * (state.m - state.x)
@@ -69,8 +73,7 @@ def _feed_back(model: Model, on_y: Block, on_x: Block, dim: Size, width: tl.cons
 @triton.jit
 def renew(model: Model, state: Blocks, due: Mask, row: tl.tensor, dim: Size, width: tl.constexpr) -> Blocks:
     """Replaces the mark by that of the mark table's `row` (L,) where `due` (L,)."""
-    index = tl.arange(0, width)
-    square = index[None, :, None] * width + index[None, None, :]
+    index, square = tl.arange(0, width), block_offsets(width)
     on_y, on_x = tl.load(model.feedback + square), tl.load(model.feedback + width * width + square)
     m = tl.sum(on_y * state.y[:, None, :] + on_x * state.x[:, None, :], 2)
     m += tl.load(model.mark_mean + row[:, None] * width + index[None, :], due[:, None], 0.0)
@@ -124,12 +127,12 @@ def update(
         y += gain_y * residual[:, None]
         x += gain_x * residual[:, None]
         m += gain_m * residual[:, None]
-        yy -= gain_y[:, :, None] * gain_y[:, None, :]
-        xy -= gain_x[:, :, None] * gain_y[:, None, :]
-        xx -= gain_x[:, :, None] * gain_x[:, None, :]
-        my -= gain_m[:, :, None] * gain_y[:, None, :]
-        mx -= gain_m[:, :, None] * gain_x[:, None, :]
-        mm -= gain_m[:, :, None] * gain_m[:, None, :]
+        yy -= _outer(gain_y, gain_y)
+        xy -= _outer(gain_x, gain_y)
+        xx -= _outer(gain_x, gain_x)
+        my -= _outer(gain_m, gain_y)
+        mx -= _outer(gain_m, gain_x)
+        mm -= _outer(gain_m, gain_m)
         if innovation is not None:
             record = innovation[:, None] + column * 5 * width + index
             tl.store(record, gain_y, live[:, None])
@@ -160,9 +163,9 @@ def undo_update(message: Blocks, innovation: Pointer, live: Mask, dim: Size, wid
         pulled_m = tl.sum(my * gain_y[:, None, :] + mx * gain_x[:, None, :] + mm * gain_m[:, None, :], 2)
         corner = 1.0 + tl.sum(gain_y * pulled_y + gain_x * pulled_x + gain_m * pulled_m, 1)
         pulled_y -= 0.5 * corner[:, None] * whitener
-        yy -= pulled_y[:, :, None] * whitener[:, None, :] + whitener[:, :, None] * pulled_y[:, None, :]
-        xy -= pulled_x[:, :, None] * whitener[:, None, :]
-        my -= pulled_m[:, :, None] * whitener[:, None, :]
+        yy -= _outer(pulled_y, whitener) + _outer(whitener, pulled_y)
+        xy -= _outer(pulled_x, whitener)
+        my -= _outer(pulled_m, whitener)
     return Blocks(y, x, m, _symmetric(yy), xy, xx, my, mx, mm)
 
 
@@ -182,8 +185,7 @@ def _fold(model: Model, block: Block, dim: Size, width: tl.constexpr) -> tuple[B
 def undo_renew(model: Model, message: Blocks, due: Mask, dim: Size, width: tl.constexpr) -> Blocks:
     """Carries the message back across `renew`: where `due` (L,), all that it says of the mark moves to `(y, x)`."""
     y, x, m, yy, xy, xx, my, mx, mm = message
-    index, in_block = tl.arange(0, width), due[:, None, None]
-    square = model.feedback_transposed + index[None, :, None] * width + index[None, None, :]
+    square, in_block = model.feedback_transposed + block_offsets(width), due[:, None, None]
     moved = tl.where(in_block, m[:, None, :], 0.0)
     y += tl.sum(tl.load(square) * moved, 2)
     x += tl.sum(tl.load(square + width * width) * moved, 2)
