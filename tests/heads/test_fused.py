@@ -89,7 +89,7 @@ def compare_inference(observer, z, belief):
     given = observer._replace(backend="torch").pseudo_obs(batch, belief, dtype)
     for own in (observer, observer._replace(backend="torch")):
         factor, target = own.pseudo_obs(batch, belief, dtype)
-        moved, distance = own.approach(z, belief, goal, torch.full((len(z),), 0.7))
+        moved, distance = own.approach(z, belief, goal, 0.7)
         gap = own.evidence_gap(batch, given, belief)
         results.append([factor @ factor.mT, factor @ target[..., None], *moved, distance, gap])
         assert not factor.triu(1).any()

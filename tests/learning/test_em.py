@@ -141,7 +141,7 @@ def test_fixing_the_coordinates_keeps_the_law(kind):
     model, z = fitted_model(kind).double(), make_data(kind)
     before = model(z, generator=seeded())
     predicted, simulated = model.predict(before), model.head.mean(model.sample(2, 9, seeded()).latents)
-    fix_coordinates(model, torch.tensor([[1, 0.4, -0.3], [0.4, 3, 0.8], [-0.3, 0.8, 0.7]]).double())
+    fix_coordinates([model], torch.tensor([[1, 0.4, -0.3], [0.4, 3, 0.8], [-0.3, 0.8, 0.7]]).double())
     after = model(z, generator=seeded())
     assert (after.mean - before.mean).abs().max() > 0.3
     tolerance = (

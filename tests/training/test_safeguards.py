@@ -101,7 +101,7 @@ def test_a_frozen_head_keeps_its_curve_and_its_overdispersion_at_a_new_start():
 def test_the_shares_of_variance_never_exceed_the_whole():
     model = HSDE(PoissonHead(12, 2, link="exp"), DT).initialize(ragged_spikes())
     model.head.weight.detach().mul_(30)
-    fix_coordinates(model, torch.eye(3).double())
+    fix_coordinates([model], torch.eye(3).double())
     assert float(model.explained_variance.sum()) == pytest.approx(1)
 
 

@@ -3,20 +3,17 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
 from math import nan
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torch_hsde.data.batches import Place, TrialBatch
 from torch_hsde.heads.groups import witnesses
-from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.states import expected_observations
-from torch_hsde.inference.engine import backend_of, make_posterior, require_sound
+from torch_hsde.inference.engine import backend_of
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
-from torch_hsde.learning.catalogue.pieces import in_batches, pieces_at, sample_of
+from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, sample_of
 from torch_hsde.learning.curves.folds import assign_folds
 from torch_hsde.model import HSDE
 
@@ -28,6 +25,7 @@ class Sample(NamedTuple):
 
     Attributes:
         places: of the pieces, in the data.
+        lengths: their numbers of bins.
         z: (N, M) their observations.
         hidden: (N, M) bool, those that inference did not see.
         latents: (N, D) the posterior mean.
@@ -35,14 +33,11 @@ class Sample(NamedTuple):
     """
 
     places: list[Place]
+    lengths: list[int]
     z: Tensor
     hidden: Tensor
     latents: Tensor
     expected: Tensor
-
-    @property
-    def lengths(self) -> list[int]:
-        return [bins.stop - bins.start for _, bins in self.places]
 
 
 @contextmanager
@@ -63,15 +58,10 @@ def light_engine(model: HSDE) -> RaoBlackwellFilter:
 
 def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: float, hides: bool = True) -> Sample:
     """Infers about `steps` bins of the pieces at `places` by the SDE. If it `hides`, a quarter of each is hidden."""
-    places, engine = sample_of(places, round(steps)), light_engine(model)
-
-    def infer(batch: Batch) -> list[Tensor]:
-        folds = assign_folds(batch, batch.seeds(model.head, 0), model.latent_dim, witnesses(model.head))
-        hidden = (folds == 0) & hides
-        seen = batch._replace(rows=batch.rows.masked_fill(hidden, nan))
-        posterior = make_posterior(model.process, require_sound(engine(model.process, model.head, seen, 0)), seen)
-        mean, covariance = batch.pack(posterior.mean), batch.pack(posterior.covariance)
-        return [batch.rows, hidden, mean, expected_observations(model.head, mean, covariance)]
-
-    groups, batches = zip(*in_batches(pieces_at(model, data.trials, data.inputs, places)), strict=True)
-    return Sample([places[index] for index in chain(*groups)], *map(torch.cat, zip(*map(infer, batches), strict=True)))
+    places, head = sample_of(places, round(steps)), model.head
+    pieces = pieces_at(model, data.trials, data.inputs, places)
+    hidden = (assign_folds(pieces, pieces.seeds(head, 0), model.latent_dim, witnesses(head)) == 0) & hides
+    seen = pieces._replace(rows=pieces.rows.masked_fill(hidden, nan))
+    mean, covariance, _ = infer_pieces(model, seen, 0, light_engine(model))
+    expected = expected_observations(head, mean, covariance)
+    return Sample(places, pieces.lengths.tolist(), pieces.rows, hidden, mean, expected)

@@ -54,11 +54,6 @@ class Trajectories(NamedTuple):
         """(S,) each state's trajectory."""
         return torch.repeat_interleave(self.lengths)
 
-    def bounds(self) -> tuple[Tensor, Tensor]:
-        """(S,) the first and the last state of each state's trajectory."""
-        ends, owners = self.lengths.cumsum(0), self.owners()
-        return (ends - self.lengths)[owners], ends[owners] - 1
-
 
 def lower_triangle(matrices: Tensor) -> Tensor:
     """(..., D (D + 1) / 2) from symmetric (..., D, D)."""
