@@ -4,6 +4,7 @@ Inputs add a known drive: `y = y_own + drive`. Beliefs are about the sum, and th
 """
 
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,12 @@ class Batch(NamedTuple):
         with torch.no_grad():
             digests = torch.cat(map_rows(digest, self.rows, row_size=2 * head.num_channels))
         return trial_seeds(self.unpack(digests), seed)
+
+
+def batch_of(rows: Tensor, lengths: Iterable[int], drive: Tensor | None = None) -> Batch:
+    """The `rows` (N, M) and any `drive` (N, D) of trials of those `lengths`."""
+    sizes = torch.tensor(list(lengths), device=rows.device)
+    return Batch.of_rows(rows, sizes, int(sizes.max()))._replace(drive=drive)
 
 
 def as_tensor(values: ArrayLike) -> Tensor:

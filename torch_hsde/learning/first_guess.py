@@ -16,10 +16,9 @@ from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
 from torch_hsde.heads.guide import Guide, guide_of, num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.inference.kalman import summed_moments
-from torch_hsde.learning.catalogue.pieces import batch_of
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head

@@ -25,8 +25,7 @@ from torch_hsde.data.kinds import spike_size, warn_if_step_is_odd
 from torch_hsde.heads.base import Head, channel_range
 from torch_hsde.heads.groups import counts_spikes, groups_of, set_spike_size, signal_range, spike_sizes, with_loadings
 from torch_hsde.inference.artefacts import LONGEST, brief_excursions, lone_frames
-from torch_hsde.inference.batch import Batch, make_batch
-from torch_hsde.learning.catalogue.pieces import batch_of
+from torch_hsde.inference.batch import Batch, batch_of, make_batch
 
 _ROUNDS = 3  # an artefact that inflates the scales can hide a smaller one
 _LOUDEST = 2000  # bins, among which to look for recurrences

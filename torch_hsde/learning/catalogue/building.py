@@ -20,7 +20,7 @@ from torch_hsde.data.batches import TrialBatch, even_slices, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.heads.guide import guided
-from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.chain.online import familiarity
 from torch_hsde.inference.chain.posteriors import local_shortfall
 from torch_hsde.inference.chain.states import Chain, expected_observations, state_rates
@@ -31,7 +31,6 @@ from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.alignment import shifted
 from torch_hsde.learning.catalogue.guiding import calibrate_guide
 from torch_hsde.learning.catalogue.pieces import (
-    batch_of,
     in_batches,
     infer_pieces,
     pieces_at,

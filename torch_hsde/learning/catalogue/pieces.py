@@ -4,7 +4,7 @@ The pieces are the trials of one `Batch`, which is cut into smaller ones only fo
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import compress
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, cut_into_runs
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch, standardized_inputs
+from torch_hsde.inference.batch import Batch, batch_of, make_batch, standardized_inputs
 from torch_hsde.inference.engine import Engine, make_posterior, require_sound, without_autocast
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
@@ -38,12 +38,6 @@ def sample_of(places: list[Place], most: int) -> list[Place]:
     """A `subsample` of about `most` bins."""
     sizes = torch.tensor([bins.stop - bins.start for _, bins in places])
     return list(compress(places, subsample(sizes, most)))
-
-
-def batch_of(rows: Tensor, lengths: Iterable[int], drive: Tensor | None = None) -> Batch:
-    """The `rows` (N, M) and any `drive` (N, D) of trials of those `lengths`."""
-    sizes = torch.tensor(list(lengths), device=rows.device)
-    return Batch.of_rows(rows, sizes, int(sizes.max()))._replace(drive=drive)
 
 
 def pieces_at(
