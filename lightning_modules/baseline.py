@@ -9,7 +9,8 @@ from torch_hsde._utils.ridge import Solver
 from torch_hsde.analysis.cosmoothing import Score, folds_for, hide
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.groups import spike_sizes
-from torch_hsde.learning.catalogue.pieces import batch_of, sample_of
+from torch_hsde.inference.batch import batch_of
+from torch_hsde.learning.catalogue.pieces import sample_of
 from torch_hsde.learning.first_guess import smooth
 
 _PIECE, _MOST_STEPS = 500, 15_000  # of the training data
