@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, own_threads, parallel_map, slices, sum_rows
+from torch_hsde._utils.parallel import allocate, own_threads, slices, sum_rows
 from torch_hsde.data.batches import TrialBatch, holds_data
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
@@ -19,7 +19,7 @@ from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.inference.kalman import summed_moments
-from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.learning.coordinates import components, fix_coordinates, leading_axes
 from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
@@ -28,7 +28,6 @@ from torch_hsde.process.latent import LatentProcess
 from torch_hsde.schedules import LONG_STEPS
 
 _PIECE = 2_000  # bins
-_CHANNELS_AT_ONCE = 128
 _STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
 _WIDTHS = [2 ** (power / 2) for power in range(17)]  # of a smoothing, in bins
 _SPIKES_A_LATENT = 4.0  # in a smoothing's window
@@ -129,23 +128,6 @@ def smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) 
     if values.sum().isnan():
         return convolve(values.nan_to_num()).div_(convolve((~values.isnan()).to(values)) + 1e-3)
     return convolve(values).div_(convolve(torch.ones_like(values[:, :1])) + 1e-3)
-
-
-def leading_axes(series: Tensor, count: int) -> Tensor:
-    """The leading principal axes (M, count) of `series` (N, M), with signs that do not depend on the library."""
-    gram = series.new_zeros(series.shape[1], series.shape[1])
-
-    def fill(rows: slice) -> None:  # the lower triangle, which is all that `eigh` reads
-        gram[rows, : rows.stop] = series[:, rows].T @ series[:, : rows.stop]
-
-    parallel_map(fill, slices(len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
-    axes = torch.linalg.eigh(gram).eigenvectors[:, -count:].flip(1)
-    return axes.where(axes.pow(3).sum(0) >= 0, -axes)
-
-
-def components(series: Tensor, count: int) -> Tensor:
-    """(N, count) the `series` (N, M) along their `leading_axes`."""
-    return series @ leading_axes(series, count)
 
 
 def choose_width(batch: Batch, standardized: Tensor, spikes_a_bin: float, dim: int) -> float:

@@ -39,10 +39,10 @@ from torch_hsde.learning.catalogue.pieces import (
     subsample,
     thinned,
 )
+from torch_hsde.learning.coordinates import components
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.em import DayLearner, merge
-from torch_hsde.learning.first_guess import components
 from torch_hsde.learning.maximization import alone
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State
