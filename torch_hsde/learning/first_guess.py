@@ -5,22 +5,21 @@ Sejnowski 2002): the white components of least `E|y(t + lag) - y(t)|^2`.
 """
 
 import math
-from itertools import pairwise, starmap
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, own_threads, parallel_map, sum_rows
-from torch_hsde.data.batches import TrialBatch
+from torch_hsde._utils.parallel import allocate, own_threads, slices, sum_rows
+from torch_hsde.data.batches import TrialBatch, holds_data
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
 from torch_hsde.heads.guide import Guide, guide_of, num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.engine import backend_of, without_autocast
-from torch_hsde.learning.catalogue.pieces import batch_of
-from torch_hsde.learning.coordinates import fix_coordinates
+from torch_hsde.inference.kalman import summed_moments
+from torch_hsde.learning.coordinates import components, fix_coordinates, leading_axes
 from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
@@ -29,7 +28,6 @@ from torch_hsde.process.latent import LatentProcess
 from torch_hsde.schedules import LONG_STEPS
 
 _PIECE = 2_000  # bins
-_CHANNELS_AT_ONCE = 128
 _STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
 _WIDTHS = [2 ** (power / 2) for power in range(17)]  # of a smoothing, in bins
 _SPIKES_A_LATENT = 4.0  # in a smoothing's window
@@ -68,9 +66,9 @@ def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool)
 
         units = _relative_units(process, latents) if has_given_loadings(head) else latents.new_ones(head.latent_dim)
         _initialize_process(process, batch, latents / units, width, units, len(data.trials))
-        extended = pad((latents - process.origin) / process.basis.diagonal(), (1, 0), value=1.0)
+        moments = summed_moments((latents - process.origin) / process.basis.diagonal())
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(latents)
-        fix_coordinates(model, extended.T @ extended + floor)
+        fix_coordinates([model], moments + floor)
     return excerpt, is_unfolded
 
 
@@ -79,8 +77,8 @@ def _excerpt(data: TrialBatch, most_steps: int) -> TrialBatch:
     places = [
         (index, bins)
         for index, trial in enumerate(data.trials)
-        for bins in starmap(slice, pairwise([*range(0, len(trial), _PIECE), len(trial)]))
-        if not trial[bins].isnan().all()
+        for bins in slices(len(trial), _PIECE)
+        if holds_data(trial[bins])
     ]
     excerpt = data.excerpts(places)
     stride = math.ceil(excerpt.num_steps / most_steps)
@@ -120,35 +118,16 @@ def smooth(batch: Batch, values: Tensor, width: float, leave_out: bool = False) 
     def convolve(rows: Tensor) -> Tensor:
         padded = batch.unpack(rows)
         sums = allocate(padded, *padded.shape)
-        for first in range(0, len(steps), _STEPS_AT_ONCE):
-            end = first + _STEPS_AT_ONCE
-            near = slice(max(0, first - reach), end + reach)
-            lags = (steps[first:end, None] - steps[near]).abs()
+        for bins in slices(len(steps), _STEPS_AT_ONCE):
+            near = slice(max(0, bins.start - reach), bins.stop + reach)
+            lags = (steps[bins, None] - steps[near]).abs()
             band = (-0.5 * (lags / width) ** 2).exp() * (lags <= reach) * (lags >= leave_out)
-            sums[:, first:end] = band @ padded[:, near]
+            sums[:, bins] = band @ padded[:, near]
         return batch.pack(sums)
 
     if values.sum().isnan():
         return convolve(values.nan_to_num()).div_(convolve((~values.isnan()).to(values)) + 1e-3)
     return convolve(values).div_(convolve(torch.ones_like(values[:, :1])) + 1e-3)
-
-
-def leading_axes(series: Tensor, count: int) -> Tensor:
-    """The leading principal axes (M, count) of `series` (N, M), with signs that do not depend on the library."""
-    gram = series.new_zeros(series.shape[1], series.shape[1])
-
-    def fill(first: int) -> None:  # the lower triangle, which is all that `eigh` reads
-        end = first + _CHANNELS_AT_ONCE
-        gram[first:end, :end] = series[:, first:end].T @ series[:, :end]
-
-    parallel_map(fill, range(0, len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
-    axes = torch.linalg.eigh(gram).eigenvectors[:, -count:].flip(1)
-    return axes.where(axes.pow(3).sum(0) >= 0, -axes)
-
-
-def components(series: Tensor, count: int) -> Tensor:
-    """(N, count) the `series` (N, M) along their `leading_axes`."""
-    return series @ leading_axes(series, count)
 
 
 def choose_width(batch: Batch, standardized: Tensor, spikes_a_bin: float, dim: int) -> float:

@@ -20,7 +20,7 @@ from torch_hsde.data.batches import TrialBatch, even_slices, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.heads.guide import guided
-from torch_hsde.inference.batch import Batch
+from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.chain.online import familiarity
 from torch_hsde.inference.chain.posteriors import local_shortfall
 from torch_hsde.inference.chain.states import Chain, expected_observations, state_rates
@@ -31,7 +31,6 @@ from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.alignment import shifted
 from torch_hsde.learning.catalogue.guiding import calibrate_guide
 from torch_hsde.learning.catalogue.pieces import (
-    batch_of,
     in_batches,
     infer_pieces,
     pieces_at,
@@ -40,6 +39,7 @@ from torch_hsde.learning.catalogue.pieces import (
     subsample,
     thinned,
 )
+from torch_hsde.learning.coordinates import components
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.em import DayLearner, merge
@@ -178,7 +178,7 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
         curve.refit_at_once()
     learned, moments = [], []
     for day, chosen in ((learner, ~withheld), (onlooker, withheld)):
-        for _, batch in in_batches(pieces.select(chosen)):
+        for batch in in_batches(pieces.select(chosen)):
             expectations, _ = day.expect(batch, seed, steps)
             moments.append(map(batch.pack, expectations.posterior[:4]))
             if day is learner:
@@ -251,7 +251,7 @@ def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple
     features -= features.mean(0)
     behavior = features[:, head.num_channels :]
     behavior *= _GUIDE_SPREAD / (behavior.square().mean(0).sqrt() + 1e-300)
-    features = features @ torch.linalg.eigh(features.T @ features).eigenvectors[:, -_COMPONENTS:]
+    features = components(features, _COMPONENTS)
 
     lag = max(1, round((_GUIDED_LAG if behavior.numel() else _LAG) * wait))
     features = torch.cat([shifted(features, trajectories.lengths, shift) for shift in (-lag, 0, lag)], 1)

@@ -4,7 +4,7 @@ The pieces are the trials of one `Batch`, which is cut into smaller ones only fo
 """
 
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import compress
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, cut_into_runs
 from torch_hsde.inference.artefacts import without_artefacts
-from torch_hsde.inference.batch import Batch, make_batch, standardized_inputs
+from torch_hsde.inference.batch import Batch, batch_of, make_batch, standardized_inputs
 from torch_hsde.inference.engine import Engine, make_posterior, require_sound, without_autocast
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
@@ -40,12 +40,6 @@ def sample_of(places: list[Place], most: int) -> list[Place]:
     return list(compress(places, subsample(sizes, most)))
 
 
-def batch_of(rows: Tensor, lengths: Iterable[int], drive: Tensor | None = None) -> Batch:
-    """The `rows` (N, M) and any `drive` (N, D) of trials of those `lengths`."""
-    sizes = torch.tensor(list(lengths), device=rows.device)
-    return Batch.of_rows(rows, sizes, int(sizes.max()))._replace(drive=drive)
-
-
 def pieces_at(
     model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | None, places: list[Place]
 ) -> Batch:
@@ -65,13 +59,13 @@ def _drive(model: ModelParts, inputs: Tensor, bins: slice) -> Tensor:
     return process.response(standardized_inputs(process, acting, inside))[0, bins.start - bins.stop :]
 
 
-def in_batches(pieces: Batch) -> Iterator[tuple[Sequence[int], Batch]]:
-    """Runs of consecutive `pieces` that suit one call of the engine: the indices of each, and its batch."""
+def in_batches(pieces: Batch) -> Iterator[Batch]:
+    """Runs of consecutive `pieces` that suit one call of the engine."""
     lengths = pieces.lengths.tolist()
     for run in cut_into_runs(lengths, INFERENCE_STEPS):
         rows = slice(sum(lengths[: run.start]), sum(lengths[: run.stop]))
         drive = None if pieces.drive is None else pieces.drive[rows]
-        yield range(run.start, run.stop), batch_of(pieces.rows[rows], lengths[run], drive)
+        yield batch_of(pieces.rows[rows], lengths[run], drive)
 
 
 def infer_pieces(model: ModelParts, pieces: Batch, seed: int, engine: Engine | None = None) -> list[Tensor]:
@@ -81,7 +75,7 @@ def infer_pieces(model: ModelParts, pieces: Batch, seed: int, engine: Engine | N
         The mean (N, D), the covariance (N, D, D) and the drift's mean (N, D), in users' coordinates.
     """
     moments = []
-    for _, batch in in_batches(pieces):
+    for batch in in_batches(pieces):
         estimate = require_sound((engine or model.engine)(model.process, model.head, batch, seed))
         moments.append(map(batch.pack, make_posterior(model.process, estimate, batch)[:3]))
     return list(map(torch.cat, zip(*moments, strict=True)))
