@@ -4,8 +4,8 @@ Each gives the same result however the data are cut into batches or spread over 
 target is NaN is skipped, which covers padding and missing data. A score that is undefined raises ValueError.
 """
 
-import math
 from collections.abc import Iterable
+from math import inf
 from statistics import NormalDist
 from typing import Any
 
@@ -139,7 +139,7 @@ class DecodingR2(_RegressionMetric):
 
     def __init__(self, penalty: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if not 0 <= penalty < math.inf:
+        if not 0 <= penalty < inf:
             raise ValueError(f"`penalty` must be 0 or more, not {penalty}.")
         self.penalty = penalty
 

@@ -421,7 +421,7 @@ class HSDE(nn.Module):
 
         day = Day(trials)
         day.all = day.all._replace(inputs=inputs_for(self.input_names, day.source, inputs))
-        if self.guide is not None:
+        if self.guide:
             behavior = find_guide(day.source, self.guide.ranges if guide is None else guide)
             day.all = day.all._replace(guide=behavior.values)
         initialize(TrainingSet({0: self}, {0: day.without_padding()}))

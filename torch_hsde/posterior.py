@@ -65,7 +65,7 @@ class Posterior(NamedTuple):
     @property
     def std(self) -> Tensor:
         """(batch, time, D) the standard deviation of Y."""
-        return self.covariance.diagonal(dim1=-2, dim2=-1).clamp(min=0).sqrt()
+        return self.covariance.diagonal(0, -2, -1).clamp(min=0).sqrt()
 
 
 class MixedPosterior(Posterior):
@@ -93,10 +93,10 @@ class MixedPosterior(Posterior):
 
     def to(self, device: torch.device | str, **options: Any) -> Posterior:
         """On another device. Lightning moves predictions with this, and would otherwise drop the extras."""
-        return _map(self, lambda tensor: tensor.to(device, **options))
+        return map_trials(self, lambda tensor: tensor.to(device, **options))
 
 
-def _map(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterior:
+def map_trials(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterior:
     """`function` of each tensor that runs over the trials."""
     mapped = type(posterior)(*tree_map(function, tuple(posterior)))
     for name, extra in getattr(posterior, "__dict__", {}).items():
@@ -107,10 +107,6 @@ def _map(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterio
 def is_mixed(posterior: Posterior) -> TypeGuard[MixedPosterior]:
     """False too for one that was rebuilt from its nine fields, which keeps the type alone."""
     return hasattr(posterior, "rates")
-
-
-def select_trials(posterior: Posterior, trials: slice) -> Posterior:
-    return _map(posterior, lambda tensor: tensor[trials])
 
 
 class Simulation(NamedTuple):

@@ -109,7 +109,7 @@ class _TabulatedHead(StreamedHead):
             for channels, group in with_loadings(head)
         ]
         center, reach = head.center.double(), head.limit.double().clamp(max=1e30)
-        lowest = torch.where(spike_sizes(head) > 0, (center - reach).clamp(min=0), center - reach)
+        lowest = torch.where(spike_sizes(head) > 0, (center - reach).relu(), center - reach)
         self.lowest, self.highest = self.convert((lowest, center + reach))
 
     def is_ordinary(self, z: Array) -> bool:

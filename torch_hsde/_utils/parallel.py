@@ -32,8 +32,8 @@ _local = local()
 @contextmanager
 def own_threads() -> Iterator[int]:
     """Hands torch's thread budget to `parallel_map` for the duration, and yields it."""
-    if getattr(_local, "budget", None) is not None:
-        yield _local.budget
+    if budget := getattr(_local, "budget", None):
+        yield budget
         return
     _local.budget = budget = torch.get_num_threads()
     if budget > 1:

@@ -16,9 +16,9 @@ _NO_RANK = 1e-12  # of the largest eigenvalue
 def scatter(moments: Tensor) -> tuple[Tensor, Tensor]:
     """The means and the centred sums of products of [inputs, targets]; a constant column gets zeros."""
     means = moments[0, 1:] / moments[0, 0]
-    centred = moments[1:, 1:] - torch.outer(means, moments[0, 1:])
+    centred = moments[1:, 1:] - means.outer(moments[0, 1:])
     varies = centred.diagonal() > _NO_VARIANCE * moments.diagonal()[1:]
-    return means, centred * torch.outer(varies, varies)
+    return means, centred * varies.outer(varies)
 
 
 class Solver:

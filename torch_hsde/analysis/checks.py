@@ -190,13 +190,12 @@ def _lost_channels(model: HSDE, data: TrialBatch) -> Iterator[str]:
     is_step = (low < _FAINT * high) & (abs(root[0] - root[1]) > _CLEAR_STEP * error)
     is_lost = is_step & ~(missed_spikes < _FEWEST_MISSED) & (size >= _FEWEST_BLOCKS).all(0)
     lost = list(compress(model.channel_names or numbered("channel", len(sizes)), is_lost[0].any(0)))
-    if not lost:
-        return
-    yield (
-        f"Activity vanishes or appears part of the way through the recording in {counted(len(lost), 'channel')} "
-        f"({listed(lost, 20)}), as when a unit is lost or split. A latent may stand "
-        "for that alone. Unless the task changed there, leave them out, or set them to NaN where they are absent."
-    )
+    if lost:
+        yield (
+            f"Activity vanishes or appears part of the way through the recording in {counted(len(lost), 'channel')} "
+            f"({listed(lost, 20)}), as when a unit is lost or split. A latent may stand for that alone. Unless the "
+            "task changed there, leave them out, or set them to NaN where they are absent."
+        )
 
 
 def _activity(data: TrialBatch, are_spikes: Tensor) -> Tensor:
@@ -244,7 +243,7 @@ def _drift(model: HSDE, data: TrialBatch, sample: Sample) -> Iterator[str]:
         or betaincc(dim / 2, spare / 2, np.clip(_explained(means), 0, 1)) > _DRIFT_LEVEL
     ):
         return
-    latent = np.argmax(abs(rows[:, -1] @ rows[:, :-1]) / norm(rows[:, :-1], axis=0).clip(1e-30))
+    latent = (abs(rows[:, -1] @ rows[:, :-1]) / norm(rows[:, :-1], axis=0).clip(1e-30)).argmax()
     yield (
         f"The latents follow the order of {'the trials' if by_trial else 'time in the session'} (R2 = {share:.2f}; "
         f"chiefly latent {latent}, counted from 0), as under drift, learning or a change of state. A condition or cue "

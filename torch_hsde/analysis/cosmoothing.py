@@ -4,9 +4,8 @@ Spikes are scored in bits per spike above each channel's mean count (Pei et al. 
 Other signals are scored by R2, on standardised channels and against their training means.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from math import nan
+from math import log, nan
 
 import torch
 from torch import Tensor
@@ -32,7 +31,7 @@ def poisson_sums(rates: Tensor, counts: Tensor) -> Tensor:
 def bits_above_mean(sums: Tensor) -> Tensor:
     """(M,) by how much the log likelihood in those `poisson_sums` exceeds that of each channel's mean count."""
     log_likelihood, spikes, bins = sums
-    return (log_likelihood - spikes.xlogy(spikes / bins.clamp(min=1)) + spikes) / math.log(2)
+    return (log_likelihood - spikes.xlogy(spikes / bins.clamp(min=1)) + spikes) / log(2)
 
 
 def unit_of(head: Head, are_counts: bool = False) -> str:

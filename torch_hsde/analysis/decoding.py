@@ -92,9 +92,10 @@ def decode(
     check_choice("decoder", decoder, "ridge", "neighbors")
     if check_count("folds", folds) < _LEAST_FOLDS:
         raise ValueError(f"folds must be at least {_LEAST_FOLDS}, since the penalty is cross-validated too.")
-    if not abs(lag / results.dt - np.round(lag / results.dt)) <= 1e-3:
+    steps = lag / results.dt
+    if not abs(steps - np.round(steps)) <= 1e-3:
         raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {results.dt:g} s.")
-    targets, lag_bins = _targets(results, behavior), round(lag / results.dt)
+    targets, lag_bins = _targets(results, behavior), round(steps)
     inputs = results[source].transpose("trial", "time", ...).shift(time=lag_bins).values
     usable = np.isfinite(inputs).all(-1) & inside_trials(results)
     if not usable.any():
@@ -116,7 +117,8 @@ def decode(
 
     predictions, scores = targets.copy(data=np.full(targets.shape, nan)).rename("predictions"), []
     for column, name in enumerate(_names(targets)):
-        values, known = truth[:, column], truth[:, column].isfinite()
+        values = truth[:, column]
+        known = values.isfinite()
         if (count := len(row_folds[known].unique())) < _LEAST_FOLDS:
             raise ValueError(f"The behaviour {name!r} has values in only {counted(count, 'fold')}; leave it out.")
         if len(values[known].unique()) == 1:
@@ -128,13 +130,12 @@ def decode(
         scores.append(r2)
 
     true, shifted = np.hsplit(np.array(scores), [1])
-    p_value = (1 + (shifted >= true).sum(1)) / len(shifts)
     blank = predictions.count(("trial", "time")).drop_attrs()
     fold_of_bins = results.event_probability.copy(data=np.where(usable, fold, nan)).drop_attrs(deep=False)
     r2_of_behaviors = blank.copy(data=true[:, 0]).rename("r2")
     decoding = Decoding(float(true.mean()), r2_of_behaviors, predictions, fold_of_bins.rename("fold"))
     decoding.chance = blank.copy(data=np.quantile(shifted, 0.95, 1)).rename("chance")
-    decoding.p_value = blank.copy(data=p_value).rename("p_value")
+    decoding.p_value = blank.copy(data=(1 + (shifted >= true).sum(1)) / len(shifts)).rename("p_value")
     return decoding
 
 

@@ -1,7 +1,6 @@
 """The learned dynamics as time constants and frequencies, and a test of whether the data rotate as they do."""
 
-import math
-from math import ceil, inf, pi
+from math import ceil, exp, inf, pi
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -53,7 +52,7 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     mean_wait = probability @ np.arange(1, len(probability) + 1)
     stride = ceil(mean_wait / _NODES_IN_A_WAIT)
     factors, vectors = eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
-    kept = (abs(factors) > math.exp(-stride / mean_wait)) & (factors.imag >= 0)
+    kept = (abs(factors) > exp(-stride / mean_wait)) & (factors.imag >= 0)
     loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim]
     explained, power = model.explained_variance.cpu().numpy(), abs(loadings) ** 2
     kept &= explained @ power >= _LEAST_SHARE * explained.sum() * power.sum(0)
@@ -84,10 +83,10 @@ def _renewal_matrix(feedback: NDArray, probability: NDArray, stride: int) -> NDA
         stride: steps between the grid's nodes.
     """
     dim = len(feedback)
-    probability = probability[: np.searchsorted(probability.cumsum(), 1 - _TAIL_MASS) + 1]
+    probability = probability[: probability.cumsum().searchsorted(1 - _TAIL_MASS) + 1]
     waits = np.arange(1, len(probability) + 1)
     nodes = np.arange(ceil(len(waits) / stride) + 1)
-    shares = probability * np.clip(1 - abs(waits / stride - nodes[:, None]), 0, None)
+    shares = probability * (1 - abs(waits / stride - nodes[:, None])).clip(0)
     # A(n) = constant + n * slope: x ends at the mark, and y gains the area under the line to it.
     y, x = np.eye(dim, 2 * dim), np.eye(dim, 2 * dim, dim)
     constant, slope = np.vstack([y + (x - feedback) / 2, feedback]), np.vstack([(x + feedback) / 2, 0 * x])

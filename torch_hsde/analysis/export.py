@@ -47,8 +47,7 @@ def with_allowed_names(results: "Dataset") -> "Dataset":
             allowed = free_name(_NOT_IN_A_NAME.sub("_", name), results.variables)
             results = results.assign_coords({name: results[name].assign_attrs(long_name=name)}).rename({name: allowed})
     # xarray lists coordinates in one attribute, between spaces, so a name with a space comes back as a variable.
-    spaced = [name for name in results.coords if re.search(r"\s", str(name))]
-    return results.reset_coords(spaced)
+    return results.reset_coords([name for name in results.coords if re.search(r"\s", str(name))])
 
 
 def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
@@ -164,20 +163,26 @@ def _fill(module: "ProcessingModule", results: "Dataset") -> None:
     # The rows' ids are "id" if the table has its own trial_id. A label that repeats, such as an animal's, is neither.
     candidates = [results[name].values for name in ("id", "trial_id") if name in results and "trial_id" in results]
     ids = [values for values in candidates if values.dtype.kind in "iu" and len(set(values)) == len(values)]
-    named_by = "id in the table of trials" if ids else "number from 0"
+    numbers, named_by = (ids[0], "id in the table of trials") if ids else (results.trial.values, "number from 0")
     # NWB wants a rate, in place of timestamps, for samples that are evenly spaced.
     is_even = abs(times - times[0] - results.dt * np.arange(len(times))).max() <= 1e-6
     timing = {"starting_time": times[0], "rate": 1 / results.dt} if is_even else {"timestamps": times}
     description = f"The trial of each bin of {results.dt:g} s, by its {named_by}. Times are left edges."
-    numbers = ids[0] if ids else results.trial.values
     clock = TimeSeries(name="trial", data=numbers[trials], unit="index", description=description, **timing)
     module.add(clock)
     timing = timing if is_even else {"timestamps": clock}
     for name in "latents", "latent_std", "rates", "rate_std", "predicted_behavior", "predicted_behavior_std":
         if name in results:
             series = per_second(results, name)
-            described = {"unit": series.units, "description": results[name].long_name}
-            module.add(TimeSeries(name=name, data=series.values[trials, bins], **timing, **described))
+            module.add(
+                TimeSeries(
+                    name=name,
+                    data=series.values[trials, bins],
+                    unit=series.units,
+                    description=results[name].long_name,
+                    **timing,
+                )
+            )
     for table, column, name in ("channels", "channel", "rates"), ("guide", "guide_name", "predicted_behavior"):
         if column in results:
             names = VectorData(name=column, description="Its name.", data=results[column].values.tolist())

@@ -24,6 +24,7 @@ from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.model import HSDE
 from torch_hsde.saving.migrations import has_version_2_hash
+from torch_hsde.streaming import CPU
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -106,7 +107,7 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
         model._modules = model._modules | {"engine": light_engine(model)}
     with never_fatal(), quietly(model):
         sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
-        score, channel_scores = co_smooth_each_channel(model, sample.to(torch.device("cpu")), 0)
+        score, channel_scores = co_smooth_each_channel(model, sample.to(CPU), 0)
         if any(score.by_group()):
             value, name = score.overall()
             unit = UNITS[name] if len(groups_of(model.head)) == 1 else units

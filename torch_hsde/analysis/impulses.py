@@ -62,7 +62,7 @@ def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = Non
     variance = torch.einsum("klij,mi,mj->klm", covariance, slopes, slopes) + second_moments.flatten(2) @ uncertainty.T
 
     def deviation(variance: Tensor) -> Tensor:
-        return variance.clamp(min=0).sqrt().masked_fill(scale.isinf(), nan)
+        return variance.relu().sqrt().masked_fill(scale.isinf(), nan)
 
     series = {
         "latents": ("latent", mean, "response of the latents"),
@@ -84,9 +84,10 @@ def _one_copy(response: "DataArray") -> "DataArray":
     """xarray's `where` and `concat` repeat a response along other dimensions, with NaN where they mask it."""
     columns = "latent" if "latent" in str(response.name) else "channel"
     copies = set(response.dims) - {"input", "response_lag", columns}
-    if (response.max(copies) > response.min(copies)).any():
+    highest = response.max(copies)
+    if (highest > response.min(copies)).any():
         raise ValueError("These results join the responses of different models; give one model's results at a time.")
-    return response.max(copies)
+    return highest
 
 
 def _slopes(model: HSDE) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torch_hsde._utils.parallel import own_threads
+from torch_hsde._utils.parallel import own_threads, slices
 from torch_hsde.data import pad_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, even_slices, group_by_length
 from torch_hsde.data.inputs import pad_inputs
@@ -53,8 +53,8 @@ def posteriors_in_groups(
 def _groups(trials: Trials, batch_size: int | None) -> Iterator[list[int]]:
     """A trial of more than `INFERENCE_STEPS` is alone in its group."""
     for group in group_by_length(trials, INFERENCE_STEPS):
-        size = batch_size or len(group)
-        yield from (group[start : start + size] for start in range(0, len(group), size))
+        for rows in slices(len(group), batch_size or len(group)):
+            yield group[rows]
 
 
 def _pick(trials: Trials | None, indices: list[int], bins: slice = slice(None)) -> Trials:
@@ -186,11 +186,12 @@ def in_windows(model: HSDE, infer: Callable[[slice], Iterator[Stretch]], length:
 def _cross_fade(earlier: Tensor, later: Tensor, ranges: Ranges) -> Tensor:
     """From one (time, ...) to the other. Columns that are angles by their `ranges` take the shorter arc."""
     share = torch.linspace(0, 1, len(later), dtype=later.dtype)
-    faded = earlier + torch.einsum("t,t...->t...", share, later - earlier)
+    change = later - earlier
+    faded = earlier + torch.einsum("t,t...->t...", share, change)
     for column, ends in enumerate(ranges.values()):
         if ends:
             low, turn = ends[0], ends[1] - ends[0]
-            arc = ((later - earlier)[:, column] + turn / 2) % turn - turn / 2
+            arc = (change[:, column] + turn / 2) % turn - turn / 2
             faded[:, column] = (earlier[:, column] + share * arc - low) % turn + low
     return faded
 

@@ -6,7 +6,6 @@ from math import nan
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
@@ -24,6 +23,7 @@ from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
 from torch_hsde.model import HSDE
+from torch_hsde.streaming import CPU
 
 if TYPE_CHECKING:
     from xarray import Dataset
@@ -106,7 +106,7 @@ def infer(
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
     bytes_a_bin += model.explained_variance.itemsize * (2 * model.num_channels + 3 * model.latent_dim + 1)
     remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
-    require_memory(padded_bins(matched) * bytes_a_bin, torch.device("cpu"), remedy)
+    require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
         scores = score_given(model, matched, values)
         stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal)

@@ -80,8 +80,7 @@ def draw(ax: Axes, curves: Iterable[Curve]) -> dict[str, Line2D]:
     entries: dict[str, Line2D] = {}
     for name, color, style, points in curves:
         if style is AREA:
-            time, low, high = _envelope(*points)
-            ax.fill_between(time, low, high, color=color, alpha=style.alpha, linewidth=0)
+            ax.fill_between(*_envelope(*points), color=color, alpha=style.alpha, linewidth=0)
             continue
         if len(points[0]) > 2 * MOST_POINTS:
             if len(points) == 2 and (np.diff(points[0]) > 0).all():  # a series in time still reaches every peak
@@ -95,7 +94,7 @@ def draw(ax: Axes, curves: Iterable[Curve]) -> dict[str, Line2D]:
     return entries
 
 
-def _envelope(time: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, ...]:
+def _envelope(time: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray, NDArray]:
     """A band, all (time,), on at most `MOST_POINTS` points; it still holds every peak."""
     starts = np.arange(0, len(time), ceil(len(time) / MOST_POINTS))
     return thinned(time, MOST_POINTS), np.fmin.reduceat(low, starts), np.fmax.reduceat(high, starts)

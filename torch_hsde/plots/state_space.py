@@ -220,10 +220,12 @@ def manifold(
             first.plot(*points[np.isin(trials, members)].T, ".", color=hue, markersize=3)
             entries[name] = Line2D([], [], color=hue, marker="o", linestyle="")  # large enough to show its colour
     else:
-        values = results.time.values[inside.nonzero()[1]] if color is None else _in_each_bin(color, inside)
-        ends = None if color is None else circle_of(values, label or "", results)
-        values, palette = values[::every], color_map(cmap or colors, CYCLIC if ends else ORDERED)
-        unit = time_label(results) if color is None else ""
+        if color is None:
+            values, ends, unit = results.time.values[bins], None, time_label(results)
+        else:
+            values = _in_each_bin(color, inside)
+            values, ends, unit = values[::every], circle_of(values, label or "", results), ""
+        palette = color_map(cmap or colors, CYCLIC if ends else ORDERED)
         shade(first, values, np.isfinite(values), unit, cmap=palette, norm=Normalize(*ends or ()))
     for channel in channels:
         selected = results.isel(channel=channel_index(channel, list(map(str, results.channel.values))))

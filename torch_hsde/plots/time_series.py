@@ -64,7 +64,7 @@ from torch_hsde.plots.canvas import (
     stack_height,
     time_axes,
 )
-from torch_hsde.posterior import Posterior, select_trials
+from torch_hsde.posterior import Posterior, map_trials
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -120,7 +120,7 @@ def overview(
             z = take_columns([torch.tensor(z)], columns)
         if columns or channel_names is None:
             channel_names = model.channel_names
-        posterior = select_trials(posterior, slice(trial, trial + 1))  # so that no other trial is predicted
+        posterior = map_trials(posterior, lambda tensor: tensor[trial : trial + 1])  # so that no other is predicted
         with torch.no_grad():
             expected = model.predict(posterior)
         results, align = as_results(posterior, model.dt, start), not has_given_loadings(model.head)
