@@ -28,8 +28,7 @@ def audit(recording: Recording, samples: Samples, options: Options) -> None:
 
 def warn_if_outside(clocks: Clocks, options: Options) -> None:
     """Holds the trials against the data's clock."""
-    outside = np.flatnonzero(clocks.outside)
-    if len(outside):
+    if len(outside := np.flatnonzero(clocks.outside)):
         warn(
             f"{options.file}The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside "
             f"that or in a long pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). "

@@ -22,7 +22,7 @@ _SERIES = ("trials", "targets", "inputs", "guide")  # the fields of `TrialBatch`
 Place = tuple[int, slice]  # a trial's index, and some of its bins
 
 
-def cut_into_runs(lengths: Sequence[int], most_steps: float = math.inf) -> list[slice]:
+def cut_into_runs(lengths: Sequence[int], most_steps: float) -> list[slice]:
     """Consecutive runs of trials that padding at most doubles, each within `most_steps` if it can be."""
     starts, longest, steps = [0], 0, 0
     for index, length in enumerate(lengths):
@@ -49,10 +49,16 @@ def holds_data(trial: Tensor) -> bool:
     return not (trial[:1].isnan().all() and trial.isnan().all())  # the first bin mostly settles it
 
 
-def places_of_pieces(trials: Sequence[Tensor], longest: int) -> list[Place]:
-    """Those of at most `longest` bins into which `trials` (time, channels) divide, as far as they hold any data."""
-    places = ((index, bins) for index, trial in enumerate(trials) for bins in even_slices(len(trial), longest))
-    return [(index, bins) for index, bins in places if holds_data(trials[index][bins])]
+def places_of_pieces(
+    trials: Sequence[Tensor], longest: int, cut: Callable[..., list[slice]] = even_slices
+) -> list[Place]:
+    """Those of at most `longest` bins into which `trials` (time, channels) are `cut`, as far as they hold any data."""
+    return [
+        (index, bins)
+        for index, trial in enumerate(trials)
+        for bins in cut(len(trial), longest)
+        if holds_data(trial[bins])
+    ]
 
 
 class TrialBatch(NamedTuple):

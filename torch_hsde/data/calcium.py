@@ -158,7 +158,7 @@ def _compiled() -> Callable[[Trace, float], Trace]:
 
 def is_like_fluorescence(trace: Trace, step: float) -> bool:
     """Whether `trace` leaves a floor fast, and returns slowly, in both of its halves."""
-    bends = _differences(trace, 1, order=2)
+    bends = _differences(trace, 1)
     if not len(bends) or bends.std() < _ROUGH * np.nanstd(trace) or _skew(_levels(trace, step)) < _LARGE_SKEW:
         return False
     return any(
@@ -182,10 +182,10 @@ def _find_active(traces: Iterable[Trace], step: float) -> list[int]:
 
 def _is_active(trace: Trace, step: float) -> bool:
     """Whether `trace` is more than white noise and slow drift. A busy cell's transients can hide each other."""
-    fine = _differences(trace, 1, order=2)
+    fine = _differences(trace, 1)
     for seconds in (_SMOOTHING, 2 * _SMOOTHING):  # the longer for dim cells
         width = _samples(seconds, step, least=2)
-        coarse = _differences(trace, width, order=2)
+        coarse = _differences(trace, width)
         if len(coarse) >= _FEWEST_SAMPLES:
             is_slow = width * coarse.var() > fine.var() * (1 + _CLEAR_SKEW * math.sqrt(3 * width / len(coarse)))
             if is_slow and coarse.std() > _SMOOTHEST * np.nanstd(trace):
@@ -352,7 +352,7 @@ def _means(values: np.ndarray, width: int) -> np.ndarray:
     return np.where(has_gap, np.nan, scipy.ndimage.uniform_filter1d(np.nan_to_num(values), width, origin=origin))
 
 
-def _differences(trace: Trace, width: int, order: int) -> np.ndarray:
+def _differences(trace: Trace, width: int, order: int = 2) -> np.ndarray:
     """(n,) between the means of consecutive runs of `width` samples, wherever those are whole."""
     values = _means(trace, width)
     for _ in range(order):

@@ -36,7 +36,7 @@ def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, str
     are_foreign = places.keys() != set(trained) if are_unnamed(names) else places.keys().isdisjoint(trained)
     if have_repeats or (are_foreign and (are_unnamed(names) or are_unnamed(trained))):
         return None
-    absent, unknown = [name for name in trained if name not in places], places.keys() - set(trained)
+    absent, unknown = [name for name in trained if name not in places], places.keys() - trained
     share_none, are_as_many = len(absent) == len(trained), len(names) == len(trained)
     if share_none and strict:
         raise ValueError(

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_hsde.averages import Grid
+from torch_hsde.data.clock import lengths_of
 from torch_hsde.data.inputs import label_text
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.recording import Recording
@@ -16,7 +17,7 @@ _MOST_KEPT_CELLS = 4096  # over the tables that nobody asked for, which must not
 def _first_bins(recording: Recording) -> list[int]:
     """Each trial's first bin, counted from its time 0. Times on a running clock count from the trial's start."""
     starts = np.array(recording.starts or [0.0] * len(recording)) / recording.dt
-    hold_zero = ((starts <= 0) & (starts + [len(trial) for trial in recording.stored] > 0)).all()
+    hold_zero = ((starts <= 0) & (starts + lengths_of(recording.stored) > 0)).all()
     aligned = recording.align is not None or hold_zero or np.ptp(starts) < 0.5
     return np.floor(starts * aligned + 0.501).astype(int).tolist()
 
@@ -30,7 +31,7 @@ def _conditions(recording: Recording, label: str | None) -> list[str]:
             f"`align_on` is {label!r}, but the recording's labels are: {listed(recording.labels)}. Name one of those, "
             "or read the data with a table of `trials` that has this column."
         )
-    return [label_text(value) for value in recording.labels[label]]
+    return list(map(label_text, recording.labels[label]))
 
 
 def grid_of(recording: Recording, label: str | None) -> Grid:

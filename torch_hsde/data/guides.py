@@ -34,7 +34,7 @@ def without_glitches(behavior: Tensor, names: list[str], trials: list[Tensor]) -
     is_wild = (distances > _WILD * (high - low)) & (high > low) & behavior.isfinite()
     is_glitch = is_wild | behavior.isinf()
     for column in is_wild.any(0).nonzero()[:, 0].tolist():
-        is_real = torch.from_numpy(_confirmed(is_wild[:, column].cpu().numpy(), torch.cat(trials))).to(is_wild.device)
+        is_real = is_wild.new_tensor(_confirmed(is_wild[:, column].cpu().numpy(), torch.cat(trials)))
         # The tracking can also fail in the middle of a real run.
         is_real &= distances[:, column] < _WILD * distances[is_real, column].nanmedian()
         is_glitch[is_real, column] = False
@@ -58,8 +58,9 @@ def _confirmed(is_wild: np.ndarray, z: Tensor) -> np.ndarray:
     starts = (np.array([bins.start + bins.stop for bins in episodes]) - lengths) // 2
     ordinary = np.flatnonzero(~scipy.ndimage.binary_dilation(is_wild, iterations=_WINDOW))
     ordinary = ordinary[:: max(1, len(ordinary) // _ORDINARY_WINDOWS)]
+    is_real = np.zeros_like(is_wild)
     if not len(ordinary):
-        return np.zeros_like(is_wild)
+        return is_real
     center, scale = channel_moments(expanded(z[ordinary]))
 
     def sums(firsts: np.ndarray) -> np.ndarray:
@@ -74,7 +75,6 @@ def _confirmed(is_wild: np.ndarray, z: Tensor) -> np.ndarray:
         windows, chosen = usual[:, length - 1], lengths == length
         by_chance = np.square(windows).sum(1, keepdims=True) + 2 * windows @ others[chosen].T
         p_values[chosen] = (by_chance >= scores[chosen]).mean(0)
-    is_real = np.zeros_like(is_wild)
     for bins, p_value in zip(episodes, scipy.stats.false_discovery_control(p_values), strict=True):
         is_real[bins] = p_value < _FALSE_DISCOVERIES
     return is_real

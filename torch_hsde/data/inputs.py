@@ -14,9 +14,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_hsde.data.clock import slack
+from torch_hsde.data.clock import lengths_of, slack
 from torch_hsde.data.names import counted, has_role, listed, match, matches, natural_key, numbered, ticks_per_second
 from torch_hsde.data.recording import Recording
+from torch_hsde.data.samples import as_list
 from torch_hsde.data.trials import as_trials, pad_trials
 
 _KINDS = ("event", "label")  # prefixes that settle what a column of the trial table is
@@ -58,7 +59,7 @@ def _event_bins(recording: Recording, name: str) -> np.ndarray:
 
 
 def _lies_inside(recording: Recording, bins: np.ndarray) -> np.ndarray:
-    return (bins >= 0) & (bins < [len(trial) for trial in recording.stored])
+    return (bins >= 0) & (bins < lengths_of(recording.stored))
 
 
 def is_event(recording: Recording, name: str) -> bool:
@@ -102,10 +103,6 @@ def are_names(inputs: object) -> TypeGuard[str | Sequence[str]]:
     return listed_names or isinstance(inputs, str)
 
 
-def _patterns(names: str | Sequence[str]) -> Sequence[str]:
-    return [names] if isinstance(names, str) else names
-
-
 def input_names(source: Source, inputs: object) -> list[str]:
     """One name for each input of the trials in `source`, given as arrays or as names and glob patterns, or None."""
     if inputs is None:
@@ -114,7 +111,7 @@ def input_names(source: Source, inputs: object) -> list[str]:
         return numbered("input", from_arrays(inputs, source)[0].shape[1])
     if not isinstance(source, Recording):
         raise ValueError("Inputs can be named only for a Recording; give one (time, k) array for each trial instead.")
-    return list(dict.fromkeys(name for pattern in _patterns(inputs) for name in _expand(source, pattern)))
+    return list(dict.fromkeys(name for pattern in as_list(inputs) for name in _expand(source, pattern)))
 
 
 def inputs_for(names: Sequence[str], source: Source, inputs: object = None) -> list[Tensor] | None:
@@ -219,7 +216,7 @@ def _label_of(recording: Recording, name: str) -> str | None:
 def _require_same_sources(recording: Recording, names: Sequence[str], given: str | Sequence[str]) -> None:
     """Refuses `given` patterns that pick other series and columns than those behind a model's `names`."""
     picked = []
-    for text in _patterns(given):
+    for text in as_list(given):
         _, pattern, known = _parse(recording, text)
         picked += [known[index] for index in match([pattern], known, "inputs")]
     if {_label_of(recording, name) or name for name in picked} != {
@@ -247,7 +244,7 @@ def _expand(recording: Recording, pattern: str) -> list[str]:
         if kind in ("event", "value") or (not kind and (name in recording.behavior_names or is_event(recording, name))):
             names.append(name)
             continue
-        values = sorted({text for text in map(label_text, recording.labels[name]) if text}, key=natural_key)
+        values = sorted(set(map(label_text, recording.labels[name])) - {""}, key=natural_key)
         if not values or (not kind and len(values) > max(8, len(recording) // 2)):
             raise ValueError(
                 f"`inputs`: {name!r} has {counted(len(values), 'value')} in {counted(len(recording), 'trial')}, "

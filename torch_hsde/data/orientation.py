@@ -84,9 +84,10 @@ def orient(data: Nested, options: Options, usual: str | None, name: str) -> list
     roles = axis_roles(options.axes)
     if TIME not in roles:  # cells hold vectors along time
         roles.append(TIME)
-    if roles[0] != TRIAL and len(roles) > trials[0].ndim:
-        return _transpose(_numbers(trials, name), roles, name, options)
-    roles = roles if roles[0] == TRIAL else [TRIAL, *roles]
+    if roles[0] != TRIAL:
+        if len(roles) > trials[0].ndim:
+            return _transpose(_numbers(trials, name), roles, name, options)
+        roles.insert(0, TRIAL)
     return [_transpose(trial[None], roles, name, options)[0] for trial in trials]
 
 

@@ -226,7 +226,7 @@ def of_series(segments: list[Series]) -> Samples:
 def join(sources: list[Samples], files: Sequence[str] = ()) -> Samples:
     """The first of the `sources`, with the segments of the others appended, and the labels that all have."""
     first, names = sources[0], files or numbered("item", len(sources))
-    for index, other in enumerate(sources[1:], start=1):
+    for index, other in enumerate(sources[1:], 1):
         for attribute in ("channel_names", "behavior_names", "step"):
             if getattr(other, attribute) != getattr(first, attribute):
                 raise ValueError(

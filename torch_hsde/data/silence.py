@@ -6,10 +6,12 @@ A bin is *empty* if its level is 0.
 
 import math
 from collections.abc import Sequence
+from itertools import starmap
 
 import numpy as np
 from torch import Tensor
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import lengths_of
 from torch_hsde.data.names import counted, listed
 
@@ -43,10 +45,10 @@ def find_padding(trials: Sequence[Tensor | np.ndarray]) -> list[slice] | None:
         return None
     bounds = np.zeros((len(trials), 2), int)
     bounds[has_data] = np.c_[leads, levels.shape[1] - tails]
-    return [slice(start, stop) for start, stop in bounds.tolist()]
+    return list(starmap(slice, bounds.tolist()))
 
 
-def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool = True) -> str | None:
+def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool) -> str | None:
     """A warning if `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
     levels, sizes = _levels(trials), lengths_of(trials)
     if levels.all() or not (levels > 0).any():
@@ -189,9 +191,8 @@ def _levels(trials: Sequence[Tensor | np.ndarray]) -> np.ndarray:
     """(bins,) of all trials, one after another."""
     levels = []
     for trial in trials:
-        step = 1 + _MOST_VALUES // max(1, trial.shape[1])
-        for first in range(0, len(trial), step):
-            piece = trial[first : first + step]
+        for bins in slices(len(trial), 1 + _MOST_VALUES // max(1, trial.shape[1])):
+            piece = trial[bins]
             values = abs(np.asarray(piece.float().numpy(force=True) if isinstance(piece, Tensor) else piece, "f4"))
             sums = np.einsum("tc->t", values)  # far quicker than `sum` over few channels
             is_partial = np.isnan(sums)

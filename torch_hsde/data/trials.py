@@ -47,7 +47,7 @@ def as_trials(data: Any) -> list[Tensor]:
     elif are_recordings(data):
         data = joined(list(data)).trials
     if _is_list_of_trials(data):
-        trials = [_as_tensor(trial) for trial in data]
+        trials = list(map(_as_tensor, data))
         if first := channel_names_of(data):
             pairs = zip(map(channel_names_of, data), trials, strict=True)
             trials = [in_order_of(first, names or first, [trial])[0] for names, trial in pairs]
@@ -81,9 +81,7 @@ def channel_names_of(data: Any) -> list[str] | None:
     first = data[0] if isinstance(data, list | tuple) and data else data
     if isinstance(first, Recording):
         return list(first.channel_names)
-    if not hasattr(first, "columns"):
-        return None
-    return [column_name(label) for label in first.columns]
+    return list(map(column_name, first.columns)) if hasattr(first, "columns") else None
 
 
 def recorded_bins(data: object) -> list[slice] | None:
@@ -125,11 +123,11 @@ def pad_trials(trials: Iterable[ArrayLike]) -> tuple[Tensor, Tensor]:
         >>> z.shape, lengths
         (torch.Size([2, 30, 12]), tensor([30, 20]))
     """
-    tensors = [_as_tensor(trial) for trial in trials]
+    tensors = list(map(_as_tensor, trials))
     if not tensors:
         raise ValueError("The data are empty; at least one trial is needed.")
     padded = torch.nn.utils.rnn.pad_sequence(_in_one_dtype(tensors), batch_first=True, padding_value=torch.nan)
-    return padded, torch.tensor([len(trial) for trial in tensors], dtype=torch.int64, device=padded.device)
+    return padded, torch.tensor(list(map(len, tensors)), device=padded.device)
 
 
 def is_data_frame(data: object) -> bool:
@@ -139,12 +137,12 @@ def is_data_frame(data: object) -> bool:
 
 def _is_list_of_trials(data: object) -> bool:
     if isinstance(data, np.ndarray):
-        return data.dtype == object and data.ndim == 1 and not all(np.isscalar(item) for item in data)
+        return data.dtype == object and data.ndim == 1 and not all(map(np.isscalar, data))
     if not isinstance(data, list | tuple) or all(isinstance(item, Number | np.generic) for item in data):
         return False
     # Plain rows of numbers, all of one length, spell a single (time, channels) array.
     are_rows = all(isinstance(row, list | tuple) and not _is_list_of_trials(row) for row in data)
-    return not (are_rows and len({len(row) for row in data}) == 1)
+    return not (are_rows and len(set(map(len, data))) == 1)
 
 
 def _as_tensor(values: object) -> Tensor:
@@ -169,39 +167,37 @@ def _as_array(values: Any) -> np.ndarray:
         values = np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     try:
         array = np.asarray(values)
-        if array.dtype == object or array.dtype == np.longdouble:
-            array = array.astype(np.float64)
+        if array.dtype in (object, np.longdouble):
+            array = array.astype(float)
     except (TypeError, ValueError):
         array = None
     if array is None or array.dtype.kind not in "biufc":
         raise ValueError(f"Expected an array of numbers but got a {type(values).__name__} of something else.")
     # torch shares memory only with writable arrays in native byte order and without negative strides.
     array = np.require(array, array.dtype.newbyteorder("="), ["C", "W"])
-    return array.copy() if any(stride < 0 for stride in array.strides) else array
+    return array.copy() if min(array.strides, default=0) < 0 else array
 
 
 def _frame_values(frame: "DataFrame") -> np.ndarray:
     others = [
-        name
-        for name, dtype in frame.dtypes.items()
-        if dtype.kind not in "biuf" or any(has_role(str(name), role) for role in ("time", "trial"))
+        name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf" or has_role(str(name), "time", "trial")
     ]
     if others:
         raise ValueError(
             f"These columns are not channels: {listed(others)}. Drop them, or pass the DataFrame to `read`."
         )
     is_double = any(dtype.kind == "f" and dtype.itemsize > 4 for dtype in frame.dtypes)
-    values = frame.astype(np.float64).to_numpy()
+    values = frame.astype(float).to_numpy()
     return values if is_double or (abs(values) >= _LARGEST_EXACT_FLOAT32).any() else values.astype(np.float32)
 
 
 def _check(trials: list[Tensor]) -> None:
-    if not any(trial.numel() for trial in trials):
+    if not any(map(torch.numel, trials)):
         raise ValueError("The data are empty; at least one bin of one channel is needed.")
     for index, trial in enumerate(trials):
         if trial.ndim != 2:
             raise ValueError(f"Trial {index} has shape {tuple(trial.shape)}; a trial is (time, channels).")
-        if trial.numel() == 0:
+        if not trial.numel():
             raise ValueError(f"Trial {index} is empty, with shape {tuple(trial.shape)}; leave it out.")
         if trial.shape[1] != trials[0].shape[1]:
             raise ValueError(

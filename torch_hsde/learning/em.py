@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
-from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map
+from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map, slices
 from torch_hsde.data.batches import TrialBatch, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
@@ -40,6 +40,7 @@ from torch_hsde.learning.maximization import Statistics, Total, add_up, in_total
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
+from torch_hsde.learning.rounds import on_device
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
@@ -95,10 +96,10 @@ def merge(groups: list[Expectations]) -> Expectations | None:
 
 def _thread_shares(group: list[int], batch: TrialBatch) -> list[list[int]]:
     """The trials of a `group`, divided for threads. Neither these shares nor the results depend on their number."""
-    steps = sum(len(batch.trials[index]) for index in group)
+    steps = batch.pick(group).num_steps
     count = min(max(2, 2 * round(steps / _SHARE_STEPS / 2)), max(1, len(group) // _LANES))
     size = _LANES * math.ceil(len(group) / count / _LANES)
-    return [group[first : first + size] for first in range(0, len(group), size)]
+    return [group[share] for share in slices(len(group), size)]
 
 
 class DayLearner:
@@ -130,10 +131,10 @@ class DayLearner:
 
     def empty(self) -> Expectations:
         """Of no trials; there is no posterior."""
-        model, dim, nothing = self.model, self.model.latent_dim, cast(Posterior, None)
+        model, dim = self.model, self.model.latent_dim
         blank = model.process.basis.new_zeros(0, dtype=observe(model.process, model.head).dtype)
         rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
-        return Expectations(nothing, rows, Statistics.empty(model.process))
+        return Expectations(cast(Posterior, None), rows, Statistics.empty(model.process))
 
     def expect(self, batch: Batch, seed: int, all_steps: int) -> tuple[Expectations, Estimate]:
         """The E-step, as far as the head and the process need it. The training set has `all_steps` over all days."""
@@ -187,9 +188,12 @@ class ExpectationMaximization:
         self.shares_e_steps = self.total_steps >= LONG_STEPS and self.process.basis.is_cpu
         self.iteration, self.momentum = 0, Momentum()
         self.running: Statistics | None = None
-        self.response = ResponseLearner.of(self.process, self.total_steps) if self.learns_process else None
-        across_days = self.team.across_days.total
-        self.alignment = conditions and AlignmentLearner(conditions, self.models, self.total_steps, across_days)
+        self.response, response = None, self.process.response
+        if self.learns_process and response and response.weight.requires_grad:
+            self.response = ResponseLearner(response, self.total_steps)
+        self.alignment = conditions and AlignmentLearner(
+            conditions, self.models, self.total_steps, team.across_days.total
+        )
 
     def _steps_of_all_days(self) -> int:
         return sum(self.team.across_days.gather(sum(day.total_steps for day in self.days)))
@@ -348,7 +352,7 @@ class ExpectationMaximization:
         device, running = self.process.basis.device, state["running"]
         self.iteration = state["iteration"]
         self.momentum.load_state_dict(state["momentum"], day)
-        self.running = running and Statistics(**{name: sums.to(device) for name, sums in running.items()})
+        self.running = running and Statistics(**on_device(running, device))
         self.days[day].beliefs.load_state_dict(state["beliefs"], device)
         for curve, saved in zip(self.days[day].curves, state["curves"], strict=False):
             curve.load_state_dict(saved)

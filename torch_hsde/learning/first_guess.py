@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import allocate, own_threads, slices, sum_rows
-from torch_hsde.data.batches import TrialBatch, holds_data
+from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
 from torch_hsde.heads.guide import Guide, guide_of, num_recorded
@@ -74,12 +74,7 @@ def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool)
 
 def _excerpt(data: TrialBatch, most_steps: int) -> TrialBatch:
     """Evenly spread pieces of the trials, few enough to be quick."""
-    places = [
-        (index, bins)
-        for index, trial in enumerate(data.trials)
-        for bins in slices(len(trial), _PIECE)
-        if holds_data(trial[bins])
-    ]
+    places = places_of_pieces(data.trials, _PIECE, slices)
     excerpt = data.excerpts(places)
     stride = math.ceil(excerpt.num_steps / most_steps)
     if stride > 1:
@@ -225,7 +220,7 @@ def _invert(head: LikelihoodHead, batch: Batch, z: Tensor, width: float) -> Tens
         information = precision.diagonal(0, 1, 2)
         # Capped for each latent, since the user's latents may differ in scale.
         ridge = torch.minimum(1e-6 * information.mean(), 1e-4 * information.mean(0)) + 1e-300
-        step = torch.linalg.solve(precision + ridge.diag(), gradient[..., None])[..., 0]
+        step = torch.linalg.solve(precision + ridge.diag(), gradient)
         latents += step / head.distance(z, latents, step, certain).clamp(min=1)[:, None]
     return latents
 
@@ -273,7 +268,7 @@ def _initialize_process(
         latents, center, variance = (latents - center) / unit, torch.zeros_like(center), variance / unit**2
     process.envelope.copy_(torch.stack([center, variance]))
     waits = process.waits
-    if waits.is_initialized_by_data:
+    if waits.log_mean.requires_grad and waits.settings.initial_mean is None:
         waits.initialize_at(max(_SHORTEST_WAIT, _WAIT_IN_WIDTHS * width, 1.5 * waits.shortest))
     wait = float(waits.log_mean.mean().exp())
 

@@ -57,22 +57,23 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
     """
     data = {day: _bounded(trials, days.models[day]) for day, trials in days.data.items()}
     unguided, days, team = days.models, replace(days, data=data).guided(), days.team
-    pilots = team.for_own_days(lambda day: _guess(days.models[day], days.data[day], may_widen, not days.alignment))
+    models, alignment = days.models, days.alignment
+    pilots = team.for_own_days(lambda day: _guess(models[day], days.data[day], may_widen, not alignment))
     if torch.float64 in team.for_all_days(lambda day: pilots[day].model.process.basis.dtype):
         for day, pilot in pilots.items():
             pilot.model.double()
-            days.models[day].double()
+            models[day].double()
     process = days.first_model.process
-    is_given = bool(days.alignment and days.alignment.given)  # the process is then that of a fitted model
+    is_given = bool(alignment and alignment.given)  # the process is then that of a fitted model
     if process.response and process.response.weight.requires_grad and not is_given:
         inputs = team.for_all_days(lambda day: days.data[day].inputs or [])
         process.response.initialize_from(list(chain(*inputs)))
-    if days.alignment:
-        _stitch(days, days.alignment, {day: pilot.model for day, pilot in pilots.items()})
-    has_curves = days.sum(lambda day: len(learned_curves(days.models[day].head)))
+    if alignment:
+        _stitch(days, alignment, {day: pilot.model for day, pilot in pilots.items()})
+    has_curves = days.sum(lambda day: len(learned_curves(models[day].head)))
     if has_curves:
         latents, moments = _fit_flat(days, pilots, is_given)
-    for day, model in days.models.items():
+    for day, model in models.items():
         model.load_state_dict(dict(pilots[day].model.state_dict()), strict=False)
         gather_scales(unguided[day].head)
         for _, head in learned_curves(model.head):
@@ -145,15 +146,16 @@ def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -
     for day, groups in zip(pilots, last.days, strict=True):
         means = torch.cat([mean[~z.isnan().all(1)] for z, mean, _ in (group.rows for group in groups)])
         latents[day] = torch.linalg.solve(last.frame.basis, (means - last.frame.origin).T).T
-    assert em.running is not None
+    assert em.running
     return latents, em.running.latents
 
 
 def _spread_curve(head: LikelihoodHead, frame: Frame, latents: Tensor, moments: Tensor) -> None:
     """Makes the curve of `head` flat, with its basis over the `latents` (N, D)."""
-    assert head.curve
+    curve = head.curve
+    assert curve
     sample = scatter_sample(latents, torch.arange(len(latents), device=latents.device), len(latents))
-    head.curve.weight.zero_()
-    head.curve.amplitude.zero_()
-    head.curve.length_scale.fill_(FIRST_LENGTH_SCALE)
-    head.curve.set_rbfs(place_curve(head, head.curve, frame, sample, moments))
+    curve.weight.zero_()
+    curve.amplitude.zero_()
+    curve.length_scale.fill_(FIRST_LENGTH_SCALE)
+    curve.set_rbfs(place_curve(head, curve, frame, sample, moments))

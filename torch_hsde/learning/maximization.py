@@ -19,6 +19,7 @@ from torch_hsde.heads.arrays import join_flat, split_like
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.engine import Estimate
 from torch_hsde.inference.fusing import fuse
+from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.inference.variational import Belief
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.waits import WaitCounts, count_waits, segment_waits
@@ -74,16 +75,16 @@ class Statistics(NamedTuple):
         # The fixed point q <- q sum(q u^2) / sum(q N) moves much faster than plain EM's, and ends where it does.
         noise = moments.noise_moments.sum(0)
         noise[:, 1] *= torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
+        mean, covariance = marginals
         # Far from any data the latents can grow without bound, and must not set the reported scale.
         if observed.any() and not observed.all():
-            marginals = Belief(marginals.mean[observed], marginals.covariance[observed])
-        extended = pad(marginals.mean.double(), (1, 0), value=1.0)
-        latents = extended.T @ extended + pad(marginals.covariance.sum(0).double(), (1, 0, 1, 0))
+            mean, covariance = mean[observed], covariance[observed]
+        latents = summed_moments(mean) + pad(covariance.sum(0).double(), (1, 0, 1, 0))
         return Statistics(
             moments.initial_moments.sum(0, keepdim=True),
             moments.event_moments.sum(0),
             noise,
-            latents / len(extended) * len(observed),
+            latents / len(mean) * len(observed),
             estimate.log_evidence.sum(0, keepdim=True),
             *count_waits(dynamics, segment_waits(estimate.paths)),
         )

@@ -50,7 +50,7 @@ class Momentum:
         for parameter, value in zip(parameters, ahead, strict=False):
             set_if_learned(parameter, value)
         for root, value in zip(roots, ahead[len(parameters) :], strict=False):
-            if ((value / root).diagonal(dim1=-2, dim2=-1) > 0.5).all():  # never near a singular covariance
+            if ((value / root).diagonal(0, 1, 2) > 0.5).all():  # never near a singular covariance
                 set_if_learned(root, value)
         for groups, of_process in zip(days, ahead[_OF_PROCESS:], strict=True):
             loadings = torch.linalg.solve(frame, of_process, left=False)

@@ -23,7 +23,6 @@ from torch_hsde.inference.types import PseudoObservations, Segments
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State, on_device
 from torch_hsde.process.dynamics import Dynamics
-from torch_hsde.process.latent import LatentProcess
 from torch_hsde.process.response import Response
 from torch_hsde.schedules import RESPONSE_DAMPING, measures_responses
 
@@ -68,12 +67,6 @@ class ResponseLearner(RoundLearner[ResponseStatistics]):
         shared = size * (len(response.names) - exclusive)
         self.shapes = (shared, shared), (exclusive, size, shared), (exclusive, size, size)
         require_memory(80 * (size + shared) ** 2, response.weight.device, "use fewer inputs, or a shorter input_span")
-
-    @staticmethod
-    def of(process: LatentProcess, total_steps: int) -> "ResponseLearner | None":
-        """None unless the process has responses to learn."""
-        response = process.response
-        return ResponseLearner(response, total_steps) if response and response.weight.requires_grad else None
 
     def empty(self) -> ResponseStatistics:
         gradient = torch.zeros_like(self.response.weight, dtype=torch.float64)

@@ -125,7 +125,7 @@ def _naming_the_day(day: int) -> Iterator[None]:
 def concerns(warning: str, day: int) -> bool:
     """Whether the `warning` is about that day, or about all."""
     named = re.match(r"Day (\d+): ", warning)
-    return named is None or int(named[1]) == day + 1
+    return not named or int(named[1]) == day + 1
 
 
 def day_name(day: int) -> str:

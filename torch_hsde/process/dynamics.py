@@ -43,7 +43,7 @@ class Dynamics(NamedTuple):
 
     @property
     def latent_dim(self) -> int:
-        return self.feedback.shape[0]
+        return len(self.feedback)
 
     def to(self, dtype: torch.dtype) -> "Dynamics":
         """The Gaussian parameters in `dtype`; the waits stay in float64."""

@@ -153,6 +153,7 @@ class LatentProcess(nn.Module):
         return (self.basis.double().square() @ noise.variance / noise.unit).sqrt().to(self.basis.dtype)
 
     def dynamics(self, dtype: torch.dtype) -> Dynamics:
+        waits = self.waits
         return Dynamics(
             self.initial.mean[0],
             self.initial.covariance[0],
@@ -161,7 +162,7 @@ class LatentProcess(nn.Module):
             self.marks.feedback,
             self.latent_noise.variance,
             self.bridge_noise.variance,
-            self.waits.log_prob(self.waits.support()),
-            self.waits.settings.repulsion / self.dt**2,
-            self.waits.window,
+            waits.log_prob(waits.support()),
+            waits.settings.repulsion / self.dt**2,
+            waits.window,
         ).to(dtype)

@@ -108,7 +108,7 @@ class GaussianRegression(nn.Module):
         feedback, which is left to the caller.
         """
         mean = mean if self.mean.requires_grad else self.mean[0]
-        coefficients = torch.cat([mean[:, None].double(), feedback.double()], 1).detach()
+        coefficients = torch.column_stack([mean, feedback]).double().detach()
         design = torch.cat([torch.eye(len(precision)).to(coefficients), coefficients])
         moments = design * precision.to(design) @ design.T
         moments[len(precision) :, len(precision) :] += count * covariance
@@ -246,20 +246,20 @@ class GaussianMarks(GaussianRegression):
         """
         if not self.feedback.requires_grad:
             return
-        tried = []
+        feedback, tried = self.feedback, []
         for _ in range(_MOST_PROJECTIONS):
             with torch.enable_grad():
-                radius = growth_factor(self.feedback, wait)
+                radius = growth_factor(feedback, wait)
                 if radius <= 1:
                     return
-                (gradient,) = torch.autograd.grad(radius, self.feedback)
-            tried.append((radius.item(), self.mean.clone(), self.feedback.clone()))
+                (gradient,) = torch.autograd.grad(radius, feedback)
+            tried.append((radius.item(), self.mean.clone(), feedback.clone()))
             step = self.covariance @ pad(gradient.double(), (1, 0)) @ self._inverse_gram(moments)
             share = (_STABLE_RADIUS - radius) / (step[..., 1:] * gradient).sum()
             if not share.isfinite():  # a repeated eigenvalue has no gradient
                 break
             self._shift(share * step)
-        if growth_factor(self.feedback, wait) > 1:  # near a repeated eigenvalue the projections jump about
+        if growth_factor(feedback, wait) > 1:  # near a repeated eigenvalue the projections jump about
             self._damp(*min(tried, key=lambda attempt: attempt[0])[1:], moments, wait)
 
     def _damp(self, mean: Tensor, feedback: Tensor, moments: Tensor, wait: float) -> None:

@@ -127,10 +127,6 @@ class GammaWaits(nn.Module):
         """(E,) the Gamma's rate per second."""
         return self.shape / self.mean
 
-    @property
-    def is_initialized_by_data(self) -> bool:
-        return self.log_mean.requires_grad and self.settings.initial_mean is None
-
     def initialize_at(self, steps: float) -> None:
         set_if_learned(self.log_mean, math.log(steps))
         self.center[1] = math.log(steps)

@@ -7,6 +7,7 @@ from math import nan
 
 import numpy as np
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.data.angles import average, unit_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
@@ -123,8 +124,7 @@ def _deconvolved(
         if series.places is not None:  # one missing row stands for any dropped frames, and restarts the decay
             rows[1:] += np.cumsum(np.diff(series.places) > 1)
         trace = np.full((rows[-1] + 1, len(channels)), nan, order="F")
-        for first in range(0, series.length, _ROWS_AT_ONCE):
-            piece = slice(first, first + _ROWS_AT_ONCE)
+        for piece in slices(series.length, _ROWS_AT_ONCE):
             trace[rows[piece]] = series.values(piece, channels)
         traces.append(trace)
         places.append(rows)

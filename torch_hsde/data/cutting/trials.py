@@ -121,10 +121,10 @@ def to_recording(samples: Samples, options: Options) -> Recording:
     columns, angles = finish_behavior(samples, factor, options)
     behavior = [torch.from_numpy(np.column_stack(trial)) for trial in zip(*columns.values(), strict=True)]
     recording = Recording(
-        trials=trials,
-        dt=float(width),
-        channel_names=samples.channel_names,
-        head=head,
+        trials,
+        float(width),
+        samples.channel_names,
+        head,
         behavior=behavior or None,
         behavior_names=list(columns),
         labels=samples.labels,

@@ -21,15 +21,16 @@ def asked_trials(samples: Samples, options: Options) -> Clocks | None:
     """The trials that the options or the source's own table give, in bins of their step; None if there are none."""
     num_segments = len(samples.spikes or samples.series)
     samples.is_one_clock = num_segments == 1
+    tables = samples.tables
     if isinstance(options.trials, str):
-        if not samples.tables:
+        if not tables:
             raise ValueError(f"`trials`: {options.trials!r} is no table file, and the source has no tables of its own.")
-        table = samples.tables[the_only(options.matching("trials", samples.tables), "The table of trials", "trials")]
+        table = tables[the_only(options.matching("trials", tables), "The table of trials", "trials")]
     else:
-        table = options.trials or samples.tables.get("trials", {})
+        table = options.trials or tables.get("trials", {})
     if options.align and not table:
         if not samples.labels:
-            others = f", as one of its tables: {listed(samples.tables)}" if samples.tables else ""
+            others = f", as one of its tables: {listed(tables)}" if tables else ""
             raise ValueError(
                 f"`align` needs a table of trials and the source has none so called; give `trials`{others}."
             )

@@ -175,9 +175,9 @@ def _choose(variables: Variables, options: Options, load: Loader) -> list[str]:
             return options.matching("variable", sorted(names, key=natural_key))
         names = fields
     ranks = {name: min(_rank(variables[name]), 2) for name in names}
-    if not any(ranks.values()):
+    highest = max(ranks.values(), default=0)
+    if not highest:
         raise ValueError(f"The file or dict is empty of numeric arrays; it holds only: {listed(names)}.")
-    highest = max(ranks.values())
     candidates = [name for name in names if ranks[name] == highest]
     timed = [name for name in candidates if _is_named(name, "spikes")]
     if len(candidates) > len(timed) == 1 and not options.dt:

@@ -55,7 +55,7 @@ def read_matlab(path: Path, options: Options) -> Samples:
     load = partial(unpack, path=path, options=options)
     variables = open_variables(path, options)
     if not options.axes:
-        if "iscell" in variables and "F" in variables:
+        if {"iscell", "F"} <= set(variables):
             return _read_fall(variables, path, load, options)
         if samples := _read_fieldtrip(variables, load, options):
             return samples

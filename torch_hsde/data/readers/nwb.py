@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -118,7 +119,7 @@ def _read_units(tables: list["DynamicTable"], options: Options) -> Samples:
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         observed.append(intervals if len(intervals) or (has_column and not len(times)) else None)
     grades = [quality_labels(_scalar_columns(table)) or [] for table in tables]
-    quality = [grade for labels in grades for grade in labels] if all(grades) else None
+    quality = list(chain(*grades)) if all(grades) else None
     return Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)], quality=quality)
 
 

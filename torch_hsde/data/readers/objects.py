@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import chain
 from math import prod
 from typing import TYPE_CHECKING, Any
 
@@ -98,7 +99,7 @@ def _read_segments(segments: list["Segment"], options: Options) -> Samples:
 def _read_trains(trials: list[list["SpikeTrain"]], options: Options, keys: Sequence[object] = ()) -> Samples:
     """Trains are matched across trials by their names if some name recurs, and otherwise by their order."""
     names = [unique_or([getattr(train, "name", None) for train in trial], [""] * len(trial)) for trial in trials]
-    stated = [name for trial in names for name in trial]
+    stated = list(chain(*names))
     if keys or not all(stated) or len(set(stated)) == len(stated):
         if len(set(map(len, trials))) > 1:
             raise ValueError("The trials differ in their number of spike trains; give a silent unit an empty one.")

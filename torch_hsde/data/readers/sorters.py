@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.data.files import load_npy, read_text
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted
@@ -68,7 +69,7 @@ def _phy_labels(folder: Path) -> tuple[Labels, Labels]:
         delimiter = max("\t;,", key=lines[0].count)
         rows = [list(map(str.strip, row)) for row in csv.reader(lines, delimiter=delimiter)]
         header = rows[0] if set(labels) & set(rows[0]) else ["id", "group"]
-        for number, row in enumerate(rows, start=1):
+        for number, row in enumerate(rows, 1):
             cells = dict(zip(header, row, strict=False))
             for kind in labels.keys() & cells:
                 cluster, label = cells.get("cluster_id", row[0]), cells[kind]
@@ -175,8 +176,8 @@ def _vector(path: Path) -> np.ndarray:
 
 
 def _pieces(path: Path, are_whole: bool) -> Iterator[np.ndarray]:
-    for first in range(0, len(_vector(path)), _CHUNK):
-        piece = np.asarray(_vector(path)[first:][:_CHUNK])  # mapped anew, so that what was read is let go
+    for rows in slices(len(_vector(path)), _CHUNK):
+        piece = np.asarray(_vector(path)[rows])  # mapped anew, so that what was read is let go
         if are_whole and piece.dtype.kind == "f" and (piece % 1).any():
             raise ValueError(f"{path.name} must hold one whole number a spike, as Kilosort writes it.")
         yield piece.astype(np.int64) if are_whole else piece

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import Indices, Times
 from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, times_and_units
 from torch_hsde.data.names import natural_key, numbered, unique_or
@@ -67,7 +68,7 @@ def _in_array(array: np.ndarray, time_axis: int | None = None) -> SpikeTimes | N
         lines = np.moveaxis(array, axis, -1)
         trains = padded_trains(lines.reshape(-1, lines.shape[-1])) if lines.shape[-1] >= 4 else None
         if trains and lines.ndim == 3:  # a padded matrix for each trial
-            return [trains[first : first + lines.shape[1]] for first in range(0, len(trains), lines.shape[1])]
+            return [trains[trial] for trial in slices(len(trains), lines.shape[1])]
         if trains:
             return trains
     return None

@@ -99,7 +99,7 @@ def learn_dynamics(days: TrainingSet, seed: int, inherited: State) -> None:
     All days get the same trajectories, after any that `inherit` gave. Each chooses its own weights.
     """
     # Too many bins are thinned, while several states remain to a mean wait.
-    steps, wait = days.sum(lambda day: days.data[day].num_steps), next(iter(days.models.values())).process.mean_wait
+    steps, wait = days.sum(lambda day: days.data[day].num_steps), days.first_model.process.mean_wait
     stride = inherited.get("stride", max(1, min(round(steps / MOST_STATES), int(wait / 2), _LONGEST_STRIDE)))
     harvests = days.team.for_own_days(lambda day: harvest(days.models[day], days.data[day], stride, seed))
     earlier = [Trajectories(**inherited["trajectories"])] if inherited else []
@@ -111,14 +111,15 @@ def learn_dynamics(days: TrainingSet, seed: int, inherited: State) -> None:
 
 def inherit(fitted: ModelParts, trials: Sequence[Tensor]) -> State:
     """What a new day with those `trials` takes over, as plain data. If it repeats an old day, it replaces that."""
-    if not (fitted.catalogue and fitted.catalogue.num_states):
+    catalogue = fitted.catalogue
+    if not (catalogue and catalogue.num_states):
         return {}
-    trajectories, repeated = fitted.catalogue.trajectories.to("cpu"), trial_ids(trials).tolist()
+    trajectories, repeated = catalogue.trajectories.to("cpu"), trial_ids(trials).tolist()
     if trials[0].shape[1] == fitted.num_channels:
         repeated += [match.id for match in Recognizer(fitted.signature).find(trials) if match.is_certain]
     is_repeated = torch.isin(trajectories.trial, torch.tensor(repeated)) & (trajectories.trial != NO_ID)
     of_other_days = ~torch.isin(trajectories.day, trajectories.day[is_repeated])
-    return {"trajectories": trajectories.select(of_other_days)._asdict(), "stride": int(fitted.catalogue.stride)}
+    return {"trajectories": trajectories.select(of_other_days)._asdict(), "stride": int(catalogue.stride)}
 
 
 def one_in(period: int, count: int) -> Tensor:
@@ -257,7 +258,7 @@ def cluster_states(head: Head, trajectories: Trajectories, wait: float) -> tuple
     features = torch.cat([shifted(features, trajectories.lengths, shift) for shift in (-lag, 0, lag)], 1)
     count = max(1, min(_MOST_CLUSTERS, len(rates) // _STATES_A_CLUSTER))
     centers = kmeans(features[scramble(torch.arange(len(rates))).argsort()], count)
-    return nearest_center(features, centers), torch.cdist(centers, centers).argsort(stable=True, dim=1).argsort(1)
+    return nearest_center(features, centers), torch.cdist(centers, centers).argsort(stable=True).argsort()
 
 
 def fit_gains(head: Head, catalogue: Catalogue, z: Tensor, states: Tensor) -> Tensor:

@@ -64,7 +64,7 @@ def calibrate_guide(
         weights, errors = _errors(by_sde[:, 0], by_chain[:, 0] - by_sde[:, 0], fresh_truth)
         guide.chain_weight.copy_(weights[errors.argmin(0)])
     widening = _widening(guide, fresh_truth, by_sde, by_chain)
-    flattered = _widening(guide, truth.where(~is_fresh, torch.nan), by_sde, None)
+    flattered = _widening(guide, truth.masked_fill(is_fresh, torch.nan), by_sde, None)
     guide.widening.copy_(widening.where(~widening.isnan(), flattered).nan_to_num(1.0))
     if not withheld.any():
         return

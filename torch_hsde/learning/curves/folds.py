@@ -60,7 +60,7 @@ class BeliefCache(dict[str, list[Tensor]]):
             for key, *moments in fresh:
                 self.pop(key, None)
                 self[key] = moments
-            excess = sum(mean.shape[0] for mean, _ in self.values()) - self.capacity
+            excess = sum(len(mean) for mean, _ in self.values()) - self.capacity
             while excess > 0:
                 excess -= len(self.pop(next(iter(self)))[0])
 
@@ -84,7 +84,7 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int, witness: Tensor) -> Tens
     Channels that have the same number in `witness` (M,), which is `witnesses(head)`, are always hidden together.
     """
     distinct, place = witness.unique(return_inverse=True)
-    ranks = scramble(scramble(seeds)[:, None] + torch.arange(len(distinct), device=seeds.device)).argsort(1)
+    ranks = scramble(scramble(seeds)[:, None] + torch.arange(len(distinct), device=seeds.device)).argsort()
     folds = (ranks % NUM_FOLDS).to(torch.int8)[:, place].repeat_interleave(batch.lengths, 0)
     if hides_whole_channels(witness, dim):
         return folds

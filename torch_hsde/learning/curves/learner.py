@@ -79,7 +79,7 @@ class CurveLearner(RoundLearner[CurveStatistics]):
     damping = CURVE_DAMPING
 
     def __init__(self, model: ModelParts, channels: slice, head: LikelihoodHead, total_steps: int) -> None:
-        assert head.curve is not None
+        assert head.curve
         self.model, self.channels, self.total_steps = model, channels, total_steps
         self.head, self.curve = head, head.curve
         self.rbfs, self.widenings = self.curve.rbfs(torch.float64).through(self._frame), _WIDENINGS
@@ -192,8 +192,13 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         self.next_round()
 
     def state_dict(self) -> State:
-        plain = {name: getattr(self, name) for name in ("round", "steps", "widenings")}
-        return plain | {"bumps": list(self.rbfs), "sums": self.sums and list(self.sums)}
+        return {
+            "round": self.round,
+            "steps": self.steps,
+            "widenings": self.widenings,
+            "bumps": list(self.rbfs),
+            "sums": self.sums and list(self.sums),
+        }
 
     def load_state_dict(self, state: State) -> None:
         state = on_device(state, self.curve.weight.device)
