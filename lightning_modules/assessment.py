@@ -5,7 +5,6 @@ It starts afresh, since a model that has once seen a trial takes many epochs to 
 """
 
 import math
-import warnings
 from typing import NamedTuple
 
 import torch
@@ -15,6 +14,7 @@ from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
 from lightning_modules.splitting import held_out_trials, split
 from torch_hsde import HSDE
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.agreement import measure_agreement
 from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel
 from torch_hsde.analysis.sampling import never_fatal
@@ -124,10 +124,7 @@ def judge_alignment(module: HSDEModule, days: Days, number: int) -> list[str]:
     if alignment.conditions.grids[0].states:
         remedy = "Only those that follow the guide are tied; check its units, or try a smaller `latent_dim`."
     if findings and module.epochs_to_count >= EPOCHS_TO_JUDGE:
-        warnings.warn(
-            f"{' '.join(findings)} So the latents may not mean the same, however alike they look. {remedy}",
-            stacklevel=2,
-        )
+        warn(f"{' '.join(findings)} So the latents may not mean the same, however alike they look. {remedy}")
     if beyond_chance:
         return [
             f"Without their common time course, the conditions' latents agree with {theirs} at a correlation of "

@@ -11,7 +11,6 @@ Beside Lightning's entries, a checkpoint holds the first day's packed model unde
 """
 
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,6 +19,7 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.learning.training_set import Team
 from torch_hsde.saving.atomic import FileInUseError, save_atomically
 from torch_hsde.saving.migrations import migrate_training
@@ -116,7 +116,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             save_atomically(checkpoint, path)
         except FileInUseError as error:
             self._spares[str(path)] = error.kept
-            warnings.warn(str(error), stacklevel=2)
+            warn(str(error))
         if outdated and outdated != self._spares.get(str(path)):
             self.remove_checkpoint(outdated)
 
@@ -124,7 +124,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         try:
             super().remove_checkpoint(path)
         except PermissionError:
-            warnings.warn(f"Cannot delete the outdated {path}, which another program may hold open.", stacklevel=2)
+            warn(f"Cannot delete the outdated {path}, which another program may hold open.")
 
     def load_checkpoint(self, path: str | Path, *args: Any, **kwargs: Any) -> dict[str, Any]:
         if _is_remote(path) or kwargs.get("weights_only") is False:

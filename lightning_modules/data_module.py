@@ -1,6 +1,5 @@
 """Splits trials and serves them to the Trainer."""
 
-import warnings
 from collections import UserList
 from numbers import Real
 from typing import Any
@@ -13,6 +12,7 @@ from lightning_modules.loaders import TrialLoader
 from lightning_modules.splitting import split
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, cut_into_runs
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.day import Day
@@ -152,7 +152,7 @@ class TrialDataModule(LightningDataModule):
             return TrialLoader({0: self.test}, self.batch_size, self._team)
         if not self.validates:
             raise ValueError("There is nothing to test on; give TrialDataModule test_trials.")
-        warnings.warn("No test_trials were given, so the validation data are scored.", stacklevel=2)
+        warn("No test_trials were given, so the validation data are scored.")
         return self.val_dataloader()
 
     def predict_dataloader(self) -> UserList[TrialBatch]:

@@ -4,7 +4,6 @@ A day is a recording with channels of its own. `fit` has one, `fit_sessions` any
 """
 
 import math
-import warnings
 from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -17,6 +16,7 @@ from torch import Tensor
 
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_positive
+from torch_hsde._utils.warning import warn
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
@@ -196,10 +196,9 @@ class Days:
         grids += self.team.for_all_days(self._grid)
         events = dict.fromkeys(grid.event or "their start" for grid in grids)
         if len(events) > 1 and self.team.rank == 0:
-            warnings.warn(
+            warn(
                 f"The days' trials are timed from different events ({listed(events)}), which are taken to be the "
-                "same moment. If they are not, read all days with the same `align`.",
-                stacklevel=2,
+                "same moment. If they are not, read all days with the same `align`."
             )
         grid = reduce(Grid.joined, grids)
         return Conditions([grid], True, given and given.on(grid))

@@ -3,7 +3,6 @@
 import copy
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -24,6 +23,7 @@ from lightning_modules.options import FitOptions, ModelOptions, takes_options
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS
 from torch_hsde.analysis.sampling import never_fatal
@@ -201,7 +201,7 @@ def train(trainer: Trainer, module: HSDEModule, data: TrialDataModule, checkpoin
 def _report_validation(module: HSDEModule, day: int, outcome: Assessment | str) -> None:
     """Gives the model of that `day` its `validation_score`, and prints it."""
     if isinstance(outcome, str):
-        warnings.warn(f"There is no validation score. {outcome}", stacklevel=2)
+        warn(f"There is no validation score. {outcome}")
         return
     score, name = outcome.score.overall()
     outcome.model.validation_score = score

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -13,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_hsde import HSDE
+from torch_hsde._utils.warning import warn
 from torch_hsde.data import as_trials
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import find_columns, take_columns
@@ -139,7 +139,7 @@ def as_batch(batch: Any, has_inputs: bool = False) -> TrialBatch:
     if is_sequence:
         _require_only_padding(z, trials)
     if inputs is not None and not has_inputs:  # the key may serve the user's own callbacks
-        warnings.warn("The batch's 'inputs' are ignored; to use them, build HSDE(..., inputs=k).", stacklevel=2)
+        warn("The batch's 'inputs' are ignored; to use them, build HSDE(..., inputs=k).")
         return TrialBatch(trials)
     if isinstance(inputs, Tensor | np.ndarray) and inputs.shape[:-1] == z.shape[:2]:
         inputs = [padded[: len(trial)] for padded, trial in zip(inputs, trials, strict=True)]

@@ -4,7 +4,6 @@ import copy
 import functools
 import inspect
 import os
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self, TypeVar
@@ -14,6 +13,7 @@ from lightning import Trainer
 from lightning_modules.days import Days
 from torch_hsde import HSDE, Head, Likelihood, LikelihoodHead, Marks, Waits
 from torch_hsde._utils.parameters import check_choice
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.day import Day
 from torch_hsde.data.inputs import label_span
 from torch_hsde.data.kinds import warn_if_fluorescence
@@ -163,11 +163,10 @@ class ModelOptions:
             head, days.step, inputs=days.input_names or None, input_span=span, guide=days.guide_ranges, **given
         )
         if model.guide is not None and model.guide.num_channels > head.latent_dim:
-            warnings.warn(
+            warn(
                 f"The guide has {model.guide.num_channels} columns (two for an angle), so it may take all of the "
                 f"{head.latent_dim} latents and still not fit in them. Raise `latent_dim`, or guide with fewer "
-                "behaviours.",
-                stacklevel=4,
+                "behaviours."
             )
         return model
 

@@ -3,7 +3,6 @@
 import copy
 import functools
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any, TypeVar, cast
@@ -15,6 +14,7 @@ from torch import Tensor, nn
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde._utils.parameters import check_choice, check_count, check_positive, require_no_rounding
+from torch_hsde._utils.warning import warn
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import groups_of
@@ -289,11 +289,10 @@ class HSDE(nn.Module):
         if is_mixed(posterior) and posterior.head_values.equal(head_values(self.head)):
             return posterior.rates.clone()
         if is_mixed(posterior) or (self.catalogue and self.catalogue.weight):
-            warnings.warn(
+            warn(
                 "This posterior does not carry the rates of this head under nonlinear dynamics, so it is taken to be "
                 "Gaussian, which is wrong where it has several modes. Pass what this model returned since its last "
-                "change, and index the rates afterwards.",
-                stacklevel=2,
+                "change, and index the rates afterwards."
             )
         batch = Batch.of_rows(posterior.mean.flatten(0, 1), posterior.lengths, posterior.mean.shape[1])
         expected = expected_observations(self.head, batch.rows, posterior.covariance.flatten(0, 1))

@@ -8,7 +8,6 @@ bin cost a fraction of torch's. Where it is `differentiable`, the same code runs
 through it. Throughout, a bin `z` is (B, M) for B streams, with NaN where a value is missing.
 """
 
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from functools import partial, reduce
@@ -22,6 +21,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.memory import require_memory
+from torch_hsde._utils.warning import warn
 from torch_hsde.heads.arrays import Array, clip, library, to_numpy
 from torch_hsde.heads.base import working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, spike_sizes, with_loadings
@@ -253,10 +253,9 @@ class OnlineFilter:
             if not is_far.any():
                 break
             if passes_done == _MOST_PASSES:
-                warnings.warn(
+                warn(
                     "The Gaussian approximation of a bin did not settle, so its latent is rough. Look for artefacts "
-                    "and for rates far from those of training, and pass them as NaN.",
-                    stacklevel=2,
+                    "and for rates far from those of training, and pass them as NaN."
                 )
                 break
             share = is_far * streaming_rate(passes_done) / clip(distance, 1.0)

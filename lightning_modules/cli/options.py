@@ -147,12 +147,8 @@ class ModelSection(ModelOptions):
             raise ValueError("--model.known_head needs simulated data, whose head is known; leave it out.")
         channels, dim = truth.weight.shape
         kind = "poisson" if truth.noise_variance is None else "gaussian"
-        differs = self.latent_dim not in (None, dim) or self.head not in (None, kind) or self.manifold == "curved"
-        if differs or self.noise or self.link:
-            raise ValueError(
-                f"--model.known_head gives the true {kind} head, with latent_dim {dim}; leave --model.head, "
-                "--model.latent_dim, --model.manifold, --model.noise and --model.link out."
-            )
+        if self.head not in (None, kind):  # `make_head` refuses the other options that contradict it
+            raise ValueError(f"--model.known_head gives the true {kind} head; leave --model.head out.")
         if truth.noise_variance is None:  # the neurons' baseline rates are not zero, so they are learned
             return PoissonHead(channels, dim, weight=truth.weight)
         return GaussianHead(channels, dim, truth.weight, bias=0.0, noise_variance=truth.noise_variance)

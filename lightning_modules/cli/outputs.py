@@ -2,7 +2,6 @@
 
 import shutil
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from ctypes import CDLL
@@ -24,6 +23,7 @@ from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import available_bytes, require_memory
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.export import save_netcdf, with_allowed_names
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import EVENTS, infer_trials
@@ -199,11 +199,10 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
             else:  # further calls append
                 savemat(file, {name: _cells(map(np.asarray, trials))}, oned_as="column")
     if too_large:
-        warnings.warn(
+        warn(
             f"A .mat file holds 2 GB in one variable, which must fit in memory too, so {path.name} lacks "
             f"{', '.join(too_large)}. Take the latents, rates and behaviour from results.nc, or "
-            "run hsde predict on part of the recording at a time.",
-            stacklevel=2,
+            "run hsde predict on part of the recording at a time."
         )
 
 

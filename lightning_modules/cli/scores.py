@@ -1,7 +1,5 @@
 """The lines that say how well a fit predicts, and on which data."""
 
-import warnings
-
 import torch
 
 from lightning_modules.assessment import FAILURES, Assessment
@@ -9,6 +7,7 @@ from lightning_modules.baseline import score_smoothing
 from lightning_modules.cli.parser import one_line
 from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS, hides_bins
 from torch_hsde.analysis.held_out import GivenScores
@@ -45,7 +44,7 @@ def describe(module: HSDEModule, outcome: Assessment | str | None) -> list[str]:
     value, name = score.overall()
     warn_if_unpredictive(value, module.epochs_to_count or FLAT.least)
     if smoothing > max(0.0, _TIE * value):
-        warnings.warn(f"Plain smoothing is at least as good as the model, so try {_remedies(model)}.", stacklevel=2)
+        warn(f"Plain smoothing is at least as good as the model, so try {_remedies(model)}.")
     return [f"{_headline(model, value, UNITS[name])} (smoothing: {smoothing:.3f}; higher is better).", *of_guide]
 
 

@@ -4,7 +4,6 @@ They ask whether the channels share any signal, whether the rest is as fast as t
 recording is the same throughout.
 """
 
-import warnings
 from collections.abc import Iterator
 from itertools import compress, pairwise, product
 from math import ceil, nan
@@ -19,6 +18,7 @@ from torch.linalg import eigh
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import parallel_map
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.analysis.sampling import Sample, infer_sample, never_fatal
 from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
@@ -49,16 +49,15 @@ def check_claims(model: HSDE, data: TrialBatch, is_new: bool = False) -> None:
         if len(data.trials) >= _FEWEST_TRIALS or data.num_steps >= max(_SESSION_BINS, _SESSION_SECONDS / model.dt):
             doubts += [*_lost_channels(model, data), *_drift(model, data, sample)]
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt)
 
 
 def warn_if_unpredictive(score: float, epochs: int) -> None:
     """Of the held-out `score` of a fit of that many `epochs`."""
     if score <= 0 and epochs >= EPOCHS_TO_JUDGE:
-        warnings.warn(
+        warn(
             "On held-out data, the model predicts hidden channels no better than their means do, so its latents may "
-            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics.",
-            stacklevel=3,
+            "not hold beyond the training data. Try another latent_dim, a curved manifold or nonlinear dynamics."
         )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import default_rng
 
 from torch_hsde._utils.parameters import check_count
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.queries import check_results
 
 if TYPE_CHECKING:
@@ -61,10 +62,9 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
     with warnings.catch_warnings(record=True, action="always") as doubts:
         isomap.fit(sample)
     if any("connected components" in str(doubt.message) for doubt in doubts):
-        warnings.warn(
+        warn(
             "The activity falls into separate clusters, so the distances between them mean little. If it should be one "
-            "manifold, raise `neighbors`.",
-            stacklevel=2,
+            "manifold, raise `neighbors`."
         )
     points = np.full((len(rows), dims), nan, np.float32)
     for bins in np.array_split(inside, ceil(len(inside) / _BINS_AT_ONCE)):

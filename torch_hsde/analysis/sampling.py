@@ -1,6 +1,5 @@
 """Quick inference on pieces of the data, with some channels hidden, for the checks."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from math import nan
@@ -8,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.batches import Place, TrialBatch
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.inference.chain.states import expected_observations
@@ -46,10 +46,7 @@ def never_fatal() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        warnings.warn(
-            f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}",
-            stacklevel=3,
-        )
+        warn(f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}")
 
 
 def light_engine(model: HSDE) -> RaoBlackwellFilter:

@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import steps_within
-from torch_hsde.data.names import has_role, matches_any, warn
+from torch_hsde.data.names import has_role, matches_any
 from torch_hsde.data.options import Options
 
 Ends = tuple[float, float]  # of a circle, such as (0, 360)

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.clock import merge
-from torch_hsde.data.names import counted, has_role, listed, warn
+from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import has_trials_for_channels
 from torch_hsde.data.recording import Recording

@@ -1,12 +1,12 @@
 """Matches a recording's channels to a model's, by their names."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.names import counted, listed, numbered
 
 _BY_POSITION = "and are taken to be the same ones in the same order."
@@ -45,19 +45,17 @@ def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, str
         )
     if share_none or (absent and are_as_many and are_unnamed(trained)):
         if are_as_many:
-            warnings.warn(f"{_differ(names, trained)}, {_BY_POSITION}", stacklevel=3)
+            warn(f"{_differ(names, trained)}, {_BY_POSITION}")
         return None
     if absent:
-        warnings.warn(
+        warn(
             f"The data lack {len(absent)} of the model's {counted(len(trained), 'channel')} ({listed(absent, 4)}), "
-            "which are taken as missing. Check that equal names mean the same neurons.",
-            stacklevel=3,
+            "which are taken as missing. Check that equal names mean the same neurons."
         )
     if unknown and (strict or count_up(names)):
-        warnings.warn(
+        warn(
             f"The model has not seen {counted(len(unknown), 'channel')} of the data ({listed(sorted(unknown), 4)}), "
-            "which are left out. To use them, fit again or use adapt.",
-            stacklevel=3,
+            "which are left out. To use them, fit again or use adapt."
         )
     return [places.get(name, -1) for name in trained]
 
@@ -78,7 +76,7 @@ def in_order_of(first: Sequence[str], names: Sequence[str], trials: list[Tensor]
             raise ValueError(
                 f"{differ}, though they share some names; give all the same channels, with NaN for absent ones."
             )
-        warnings.warn(f"{differ}, {_BY_POSITION} For other neurons, use fit_sessions.", stacklevel=4)
+        warn(f"{differ}, {_BY_POSITION} For other neurons, use fit_sessions.")
     return trials
 
 

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.names import counted, duration, warn
+from torch_hsde._utils.warning import warn
+from torch_hsde.data.names import counted, duration
 
 Times = np.ndarray  # (n,) seconds
 Seconds = float | Times

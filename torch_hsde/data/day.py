@@ -1,12 +1,12 @@
 """Where data enter a fit: they are checked here once, and go on as a `TrialBatch`."""
 
 import copy
-import warnings
 from functools import cached_property
 from typing import Self
 
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.inputs import Source
@@ -50,7 +50,7 @@ class Day:
             warn_if_transposed(trials)
         doubt = describe_silence(trials, self.recording.dt if self.recording else None, not self._recorded)
         if doubt and (self.recording or not has_trials_for_channels(trials)):
-            warnings.warn(doubt, stacklevel=4)
+            warn(doubt)
 
     @property
     def source(self) -> Source:

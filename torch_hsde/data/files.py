@@ -15,7 +15,7 @@ from charset_normalizer import from_bytes
 from numpy.lib.format import open_memmap, read_array
 from numpy.lib.npyio import NpzFile
 
-from torch_hsde.data.names import warn
+from torch_hsde._utils.warning import warn
 
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
 # Among all encodings, the few accents of a table would be taken for Arabic. The wide ones are full of zero bytes.

@@ -4,7 +4,6 @@ Glitches of the tracking are left out. Rare behaviour stays, since the channels 
 """
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import scipy  # its submodules load on first use
 import torch
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.angles import angle_range, evident_range, warn_if_it_wraps, whole_turn
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import Source, are_names, from_arrays, trials_of
@@ -146,10 +146,7 @@ def warn_if_rescaled(fitted: Guide, trials: list[Tensor]) -> None:
     """If a new day's behaviour, `trials` (time, k), lies far from that which the model knows."""
     mean, deviation = channel_moments(fitted.standardize(encode(fitted.ranges, torch.cat(trials).to(fitted.center))))
     if ((mean.abs() > _RESCALED) | (deviation.log().abs() > math.log(_RESCALED))).any():
-        warnings.warn(
-            "The guide's range is far from that of the model's own; give it in the same units and coordinates.",
-            stacklevel=2,
-        )
+        warn("The guide's range is far from that of the model's own; give it in the same units and coordinates.")
 
 
 def _from_recording(data: Source, guide: object) -> Behavior:

@@ -5,7 +5,6 @@ An event is an impulse in the bin in which it falls, and a label's value is one 
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, TypeGuard
@@ -14,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import lengths_of, slack
 from torch_hsde.data.names import counted, has_role, listed, match, matches, natural_key, numbered, ticks_per_second
 from torch_hsde.data.recording import Recording
@@ -84,16 +84,14 @@ def events_inside(recording: Recording, name: str) -> list[tuple[int, int]]:
     bins = _event_bins(recording, name)
     inside = _lies_inside(recording, bins)
     if early := int((bins < 0).sum()):
-        warnings.warn(
+        warn(
             f"In {counted(early, 'trial')}, {name} comes before the first bin, and is left out. Check that its times "
-            "are seconds on the recording's clock, or start the `window` earlier.",
-            stacklevel=4,
+            "are seconds on the recording's clock, or start the `window` earlier."
         )
     elif _filled(recording, name) and not inside.any():
-        warnings.warn(
+        warn(
             f"No value of {name} is a time within its trial, so this input never acts here. Check that they are "
-            "seconds on the recording's clock, or end the `window` later.",
-            stacklevel=4,
+            "seconds on the recording's clock, or end the `window` later."
         )
     return [(int(trial), int(bins[trial])) for trial in np.flatnonzero(inside)]
 
@@ -279,9 +277,8 @@ def _from_recording(recording: Recording, names: Sequence[str]) -> list[Tensor]:
             )
     for label, known in taken.items():
         if unknown := set(map(label_text, recording.labels[label])) - known:
-            warnings.warn(
+            warn(
                 f"The model was not fitted with {label} = {listed(sorted(unknown), 5)}, so those trials get no input "
-                "from that label.",
-                stacklevel=3,
+                "from that label."
             )
     return values

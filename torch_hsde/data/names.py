@@ -1,12 +1,9 @@
 """Names: the role and the unit that one gives away, picking things by them, and wording them for messages."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatchcase
-from inspect import currentframe
-from itertools import chain, takewhile
-from traceback import walk_stack
+from itertools import chain
 
 _TICKS_PER_SECOND = {
     1.0: r"s|secs?|seconds?",
@@ -146,13 +143,6 @@ def listed(things: Iterable[object], most: int = 12) -> str:
     if len(words) > most:
         words[most - 2 : -1] = ["..."]
     return ", ".join(words) or "none"
-
-
-def warn(message: str) -> None:
-    """Warns in the name of the line that called into this package, however deep the cause was found."""
-    callers = (frame for frame, _ in walk_stack(currentframe()))
-    inside = takewhile(lambda frame: "torch_hsde." in str(frame.f_globals.get("__name__")), callers)
-    warnings.warn(message, stacklevel=1 + len(list(inside)))
 
 
 def counted(count: int, noun: str) -> str:

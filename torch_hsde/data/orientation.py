@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import listed, warn
+from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Values
 

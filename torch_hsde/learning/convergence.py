@@ -1,11 +1,11 @@
 """When to stop EM, and how a fit that has diverged still ends on its best model."""
 
-import warnings
 from collections.abc import Sequence
 from statistics import fmean
 
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import with_loadings
 from torch_hsde.learning.model_parts import ModelParts
@@ -77,9 +77,8 @@ def warn_of_divergence(log_evidence: Sequence[float], went_back: bool) -> None:
     """Of a fit that `has_diverged`, and that perhaps `went_back` to its best epoch."""
     best = max(log_evidence)
     outcome = f"The model is that of epoch {log_evidence.index(best) + 1}, the best. " if went_back else ""
-    warnings.warn(
+    warn(
         f"The fit fell {best - log_evidence[-1]:.3g} nats below its best evidence, so it may have diverged. {outcome}"
         "Look for artefacts in the data, or try a smaller latent_dim, more particles, or for bursts the "
-        "negative-binomial head.",
-        stacklevel=2,
+        "negative-binomial head."
     )

@@ -1,6 +1,5 @@
 """Figures that sum up many trials: PSTHs, the responses to inputs, and the scores of several models."""
 
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -8,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, psth_panels, response_panels
@@ -55,10 +55,9 @@ def psth(
     if len(labels) == 2:
         by, groups = f"{by}, {labels[1]}", _divided(groups, results, labels[1])
     if is_session(results, by):
-        warnings.warn(
+        warn(
             "A PSTH says little here: the session is uncut, or its trials are too few or too unlike in their course. "
-            "Cut trials around an event with read(..., align=..., window=...), or use plots.prediction.",
-            stacklevel=2,
+            "Cut trials around an event with read(..., align=..., window=...), or use plots.prediction."
         )
     shown = psth_panels(results, groups, _positions(results, channels))
     nowhere = np.empty((2, 0))  # these two are only for the legend

@@ -1,7 +1,6 @@
 """How inputs move the latents: `y(t) = y_own(t) + sum over lags of H[lag] u(t - lag)`."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from itertools import compress
 
@@ -13,6 +12,7 @@ from torch.nn.grad import conv1d_weight
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_count, check_positive
+from torch_hsde._utils.warning import warn
 
 _USUAL_SPAN, _FEWEST_LAGS = 1.0, 16  # the default span is the longer of these, in seconds and in bins
 _MOST_BUMPS = 24
@@ -118,7 +118,7 @@ class Response(nn.Module):
             )
             if len(inputs) * lags**2 > _MOST_WORK:
                 raise ValueError(doubt)
-            warnings.warn(doubt, stacklevel=2)
+            warn(doubt)
         rows = torch.cat(list(inputs)).to(self.center.device, torch.float64)
         mostly_on = rows.nan_to_num().count_nonzero(0) > 0.5 * (~rows.isnan()).sum(0)
         self.center.copy_(rows.nanmean(0).where(mostly_on, 0.0))
@@ -127,10 +127,9 @@ class Response(nn.Module):
         varies = highest - lowest > 1e-12 * self.center.abs()
         if not varies.all():
             names = list(compress(self.names, ~varies))
-            warnings.warn(
+            warn(
                 f"The inputs {names} never vary in the training data, so nothing can be learned of them and they "
-                "have no effect. Leave them out, or check how they were read.",
-                stacklevel=2,
+                "have no effect. Leave them out, or check how they were read."
             )
         trials = (self.standardize(rows) * varies).split(lengths)
         self._set_scale(trials, varies)

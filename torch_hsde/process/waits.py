@@ -4,7 +4,6 @@
 """
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from torch.nn import Buffer
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parameters import Preconditioner, check_count, check_positive, register, set_if_learned
+from torch_hsde._utils.warning import warn
 from torch_hsde.process.dynamics import Dynamics, repulsion_factor
 from torch_hsde.process.hyperpriors import describe, log_density
 
@@ -161,10 +161,9 @@ class GammaWaits(nn.Module):
             return
         share = float(self.log_prob(self.support()).detach().exp()[:, :2].sum(-1).mean())
         if share > _COARSE_SHARE:
-            warnings.warn(
+            warn(
                 f"{share:.0%} of the waits last only one or two steps of dt = {self.dt:g} s, so the grid is too "
-                "coarse to place inducing points. Use smaller bins, a longer mean wait, or a minimum wait.",
-                stacklevel=2,
+                "coarse to place inducing points. Use smaller bins, a longer mean wait, or a minimum wait."
             )
 
     def log_prior(self) -> Tensor:

@@ -3,7 +3,6 @@
 No code is saved, and none is run on opening. So the user gives back any head or likelihood of their own.
 """
 
-import warnings
 from collections.abc import Callable
 from math import isclose
 from pathlib import Path
@@ -12,6 +11,7 @@ from zipfile import ZipFile
 
 import torch
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import GroupedHead
@@ -210,9 +210,8 @@ def require_same(saved: dict, present: dict, source: str) -> None:
 
 def warn_if_unfinished(model: Any) -> None:
     if model.is_unfinished:
-        warnings.warn(
+        warn(
             "This checkpoint lacks the fit's last step, which needs the training data. So it has no nonlinear "
             "dynamics, and any guide is not calibrated. Open the best or the last checkpoint of a fit that has ended, "
-            "or resume the fit from this file.",
-            stacklevel=3,
+            "or resume the fit from this file."
         )

@@ -8,13 +8,14 @@ from math import nan
 import numpy as np
 
 from torch_hsde._utils.parallel import slices
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.angles import average, unit_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
 from torch_hsde.data.kinds import are_counts, rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed, warn, with_role
+from torch_hsde.data.names import counted, has_role, listed, with_role
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, Series, Values, pool
 

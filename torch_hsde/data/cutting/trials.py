@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.audit import warn_if_crowded, warn_if_outside
 from torch_hsde.data.clock import lengths_of, touched
 from torch_hsde.data.compact import blocks, count_observed
@@ -22,7 +23,7 @@ from torch_hsde.data.kinds import (
     rises_like_spikes,
     spike_size,
 )
-from torch_hsde.data.names import counted, duration, listed, warn
+from torch_hsde.data.names import counted, duration, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, Series

@@ -4,9 +4,10 @@ from math import inf, nan
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, position
 from torch_hsde.data.kinds import are_numbers
-from torch_hsde.data.names import counted, duration, has_role, like, listed, ticks_per_second, warn, with_role, without
+from torch_hsde.data.names import counted, duration, has_role, like, listed, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.samples import Clocks, Samples, Values, as_labels, span_of
 from torch_hsde.data.silence import find_padding

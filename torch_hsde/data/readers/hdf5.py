@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.files import opening
 from torch_hsde.data.kinds import are_numbers
-from torch_hsde.data.names import has_role, like, listed, numbered, warn
+from torch_hsde.data.names import has_role, like, listed, numbered
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST
 from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_variables

@@ -14,9 +14,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.files import load_npy, opening
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, has_role, listed, warn
+from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
 from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_variables

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.kinds import are_numbers, are_real
-from torch_hsde.data.names import column_name, has_role, ticks_per_second, warn, with_role, without
+from torch_hsde.data.names import column_name, has_role, ticks_per_second, with_role, without
 from torch_hsde.data.options import REJECTED, Options
 
 if TYPE_CHECKING:

@@ -17,9 +17,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.files import opening, read_text, require
 from torch_hsde.data.kinds import padded_trains
-from torch_hsde.data.names import counted, listed, numbered, warn
+from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.options import Options
 from torch_hsde.data.tables.columns import Column, Columns, frame_columns, refuse_tracking
 
