@@ -4,6 +4,7 @@ Readouts and likelihoods are written once. Batches run them on torch. A stream's
 calls cost a fraction of torch's. The likelihoods' formulas also run on `Vector`s, which compiles them into kernels.
 """
 
+import math
 from collections.abc import Callable, Collection, Iterable
 from types import ModuleType
 from typing import Any, TypeAlias
@@ -12,10 +13,12 @@ import numpy as np
 import scipy  # its submodules load on first use
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn import functional
 
 Array: TypeAlias = Any  # a Tensor, an ndarray or a Vector, and the same throughout one call
 
+LOG_TWO_PI = math.log(2 * math.pi)
 _NUMPY: tuple = (np.ndarray, np.generic)
 
 
@@ -44,7 +47,7 @@ def clip(array: Array, low: float | None = None, high: float | None = None) -> A
 def split_missing(z: Array, like: Array) -> tuple[Array, Array]:
     """1 where `z` is observed and 0 elsewhere, and `z` with 0 for NaN, both in the dtype of `like`."""
     if isinstance(z, Tensor):
-        return (~z.isnan()).to(like.dtype), z.nan_to_num().to(like.dtype)
+        return (~z.isnan()).to(like), z.nan_to_num().to(like)
     if isinstance(z, _NUMPY):
         seen = z == z
         return seen.astype(like.dtype), np.where(seen, z, 0.0)
@@ -61,6 +64,16 @@ def with_one(vectors: Array) -> Array:
     if isinstance(vectors, Tensor):
         return functional.pad(vectors, (0, 1), value=1.0)
     return np.concatenate([vectors, np.ones((len(vectors), 1))], 1)
+
+
+def indices(count: int, like: Tensor) -> Tensor:
+    """(count,) int64 from 0, on the device of `like`."""
+    return torch.arange(count, device=like.device)
+
+
+def identity_matrix(size: int, like: Tensor) -> Tensor:
+    """(size, size) in the dtype and on the device of `like`."""
+    return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
 def outer(vectors: Array) -> Array:
@@ -96,11 +109,11 @@ def invert_shifted(matrices: Array) -> tuple[Array, Array]:
     if isinstance(matrices, _NUMPY):
         shifted = matrices + np.eye(size)
         return np.linalg.inv(shifted), np.linalg.slogdet(shifted)[1]
-    return invert_covariance(matrices + matrices.new_ones(size).diag())
+    return invert_covariance(matrices + identity_matrix(size, matrices))
 
 
 def invert_covariance(matrices: Tensor) -> tuple[Tensor, Tensor]:
     """The inverse (N, n, n) and the log determinant (N,) of each. It never waits for the device."""
     root = torch.linalg.cholesky_ex(matrices).L
-    inverse = torch.linalg.solve_triangular(root, root.new_ones(root.shape[-1]).diag(), upper=False)
-    return inverse.mT @ inverse, 2 * root.diagonal(dim1=1, dim2=2).log().sum(1)
+    inverse = torch.linalg.solve_triangular(root, identity_matrix(root.shape[-1], root), upper=False)
+    return inverse.mT @ inverse, 2 * diagonal(root).log().sum(1)

@@ -14,6 +14,7 @@ from typing import Any, TypeAlias
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
+from torch.linalg import diagonal
 from torch.nn import Buffer
 
 from torch_hsde._utils.memory import require_tractable
@@ -236,10 +237,8 @@ def working_dtype(tensor: Tensor) -> torch.dtype:
 
 def cubature_points(mean: Tensor, covariance: Tensor) -> Tensor:
     """Equally weighted points (N, 2D, D) that match Gaussians (N, D), (N, D, D) up to the third moment."""
-    dim = mean.shape[-1]
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
-    jitter = (100 * torch.finfo(mean.dtype).eps * variance + 1e-30).diag_embed()
-    offsets = math.sqrt(dim) * torch.linalg.cholesky_ex(covariance + jitter).L.mT
+    jitter = (100 * torch.finfo(mean.dtype).eps * diagonal(covariance) + 1e-30).diag_embed()
+    offsets = math.sqrt(mean.shape[-1]) * torch.linalg.cholesky_ex(covariance + jitter).L.mT
     return mean[:, None] + torch.cat([offsets, -offsets], 1)
 
 
@@ -270,7 +269,7 @@ def observed_log_prob(
             values = z.detach().nan_to_num(-math.inf)
             fill_values = torch.where(((values == 0) | (values == 1)).any() | ~seen.any(), 1.0, values.max())
         z = z.where(seen, fill_values)
-    filled = z.to(given.dtype).expand(*given.shape[:-1], -1)
+    filled = z.to(given).expand(*given.shape[:-1], -1)
     terms = log_prob(filled, given)
     if terms.shape != filled.shape:
         raise ValueError(

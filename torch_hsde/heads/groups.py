@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_hsde.heads.arrays import Array
+from torch_hsde.heads.arrays import Array, indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.likelihoods.base import Likelihood
@@ -187,7 +187,7 @@ def witnesses(head: Head) -> Tensor:
 
     The number is that of the witness's cleanest channel. To predict a channel from the rest, hide its whole witness.
     """
-    numbers = torch.arange(head.num_channels, device=head.center.device)
+    numbers = indices(head.num_channels, head.center)
     for channels, group in groups_of(head):
         if group.witness is not None:
             numbers[channels] = channels.start + group.witness
@@ -201,7 +201,7 @@ def counted_once(head: Head, z: Array) -> Array:
     if not isinstance(z, Tensor):
         return counted_once(head, torch.from_numpy(z)).numpy()
     witness = witnesses(head).to(z.device)
-    channels, spikes = torch.arange(len(witness), device=z.device), (head.center / spike_sizes(head)).to(z.device)
+    channels, spikes = indices(len(witness), z), (head.center / spike_sizes(head)).to(z.device)
     # A cell whose spikes are a minority of a larger cluster's tells what that cluster does not, so it counts too.
     witness = channels.where(spikes < 0.5 * spikes[witness], witness)
     is_copy = witness != channels

@@ -269,7 +269,7 @@ def guide_of(head: Head) -> Guide | None:
 def num_recorded(head: Head) -> int:
     """Its channels, without the columns of a guide."""
     guide = guide_of(head)
-    return head.num_channels - (0 if guide is None else guide.num_channels)
+    return head.num_channels - (guide.num_channels if guide else 0)
 
 
 def guided(model: Any) -> Any:

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn import Buffer
 from torch.nn.functional import linear, pad
 from torch.nn.init import eye_
@@ -141,7 +142,7 @@ class LikelihoodHead(Head):
 
     @property
     def row_size(self) -> int:
-        if self.curve is not None:
+        if self.curve:
             return self.latent_dim * max(self.curve.weight.shape) // 2
         return max(self.num_channels, self.latent_dim**2 // 2)
 
@@ -171,7 +172,7 @@ class LikelihoodHead(Head):
             reach = reach.maximum(_SIGNAL_MARGIN * (self.signal_range - self.center).abs().amax(0))
         self.limit.copy_(reach)
 
-    def loadings(self, dtype: torch.dtype) -> Tensor:
+    def loadings(self, dtype: torch.dtype = torch.float64) -> Tensor:
         """(M, D + 1) the standardised loadings."""
         offset, unit = self.predictor_units()
         bias = self.bias.to(dtype) - offset.to(dtype)
@@ -220,11 +221,11 @@ class LikelihoodHead(Head):
         return self.likelihood.mean(self.predictor(y))
 
     def log_prob(self, z: Tensor, y: Tensor) -> Tensor:
-        return self.likelihood.log_prob(z, self.predictor(y)).to(y.dtype)
+        return self.likelihood.log_prob(z, self.predictor(y)).to(y)
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
         predictor = self.predictor(y.to(self.compute_dtype(y.dtype)))
-        return self.likelihood.log_likelihood(z.to(predictor.dtype), predictor, self._fill_values)
+        return self.likelihood.log_likelihood(z.to(predictor), predictor, self._fill_values)
 
     def sample(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return self.likelihood.sample(self.predictor(y), generator)
@@ -268,12 +269,12 @@ class LikelihoodHead(Head):
         return torch.cat([(curvature.T @ moments.flatten(1)).flatten(), on_noise])
 
     def log_prior(self) -> Tensor:
-        offset = self.loadings(torch.float64) - self.prior_mean
+        offset = self.loadings() - self.prior_mean
         return -0.5 * (offset @ self.prior_precision.double() * offset).sum() + self.likelihood.log_prior()
 
     def anchor_prior(self) -> None:
         """Gives the pseudo-channel of `_learn_prior` the present size of the weights."""
-        squares = self.loadings(torch.float64).square() + self.row_covariance.diagonal(dim1=1, dim2=2)
+        squares = self.loadings().square() + diagonal(self.row_covariance)
         eye_(self.imagined_spread).mul_(squares[:, :-1].mean().clamp(min=1e-12))
 
     def _learn_prior(self) -> None:
@@ -281,7 +282,7 @@ class LikelihoodHead(Head):
 
         That channel keeps its size, so it also stops the weights and the latents from trading scale for ever.
         """
-        loadings, count = self.loadings(torch.float64), self.num_channels
+        loadings, count = self.loadings(), self.num_channels
         center = loadings.sum(0) / loadings.new_tensor([count + 1] * self.latent_dim + [count])
         offsets = loadings - center
         scatter = offsets.T @ offsets + self.row_covariance.double().sum(0)
@@ -296,7 +297,7 @@ class LikelihoodHead(Head):
         return torch.tensor([self.weight.requires_grad] * self.latent_dim + [self.bias.requires_grad])
 
     def fitted_apart(self) -> set[str]:
-        is_bent = self.curve is not None and self.curve.is_active and self.curve.weight.requires_grad
+        is_bent = self.curve and self.curve.is_active and self.curve.weight.requires_grad
         return {"curve.weight", "weight", "bias"} if is_bent else {"curve.weight"}
 
     def begin_ascent(self, curvature: Tensor, damping: float) -> Preconditioner:
@@ -327,9 +328,9 @@ class LikelihoodHead(Head):
         """Re-expresses the head for new latents `y_new`, where `y = origin + basis y_new`; float64."""
         change = affine_matrix(basis, origin)
         inverse = change.inverse()
-        self.set_loadings(self.loadings(torch.float64) @ change)
+        self.set_loadings(self.loadings() @ change)
         self.row_covariance.copy_(change.T @ self.row_covariance.double() @ change)
         self.row_curvature.copy_(inverse @ self.row_curvature.double() @ inverse.T)
         self.imagined_spread.copy_(basis.T @ self.imagined_spread.double() @ basis)
-        if self.curve is not None:
+        if self.curve:
             self.curve.set_rbfs(self.curve.rbfs(torch.float64).through(change))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import Buffer
 
-from torch_hsde.heads.arrays import Array, clip, flatten, invert_shifted, library, outer, with_one
+from torch_hsde.heads.arrays import Array, clip, flatten, identity_matrix, invert_shifted, library, outer, with_one
 
 FIRST_LENGTH_SCALE = 0.6
 FAINTEST = -25.0  # the log of an RBF; anything less would be slow in float32, and add nothing
@@ -119,7 +119,7 @@ class RadialBasis(NamedTuple):
     def whitening(self) -> Tensor:
         """(K, K) float64. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process."""
         gram = self.gram()
-        identity = torch.eye(len(gram)).to(gram)
+        identity = identity_matrix(len(gram), gram)
         root = torch.linalg.cholesky(gram + _JITTER * identity)
         return torch.linalg.solve_triangular(root.T, identity, upper=True)
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import map_rows
+from torch_hsde.heads.arrays import identity_matrix
 from torch_hsde.heads.base import Head, channel_range, warn_of_artefacts
 from torch_hsde.heads.groups import signal_range, spike_sizes
 from torch_hsde.inference.batch import Batch
@@ -140,7 +141,7 @@ def _without_improbable(process: LatentProcess, head: Head, z: Tensor, is_suspec
 @torch.no_grad()
 def _surprise(process: LatentProcess, head: Head, z: Tensor) -> Tensor:
     """(N,) by how much each bin's best log probability for each channel, within `_REACH`, is below a typical bin's."""
-    (center, variance), frame, identity = process.envelope.to(z), process.frame, torch.eye(process.dim).to(z)
+    (center, variance), frame, identity = process.envelope.to(z), process.frame, identity_matrix(process.dim, z)
     axes, origin = frame.basis.to(z) * variance.sqrt(), frame.points(center).expand(len(z), -1)
     narrow = (1e-4 * axes @ axes.T).expand(len(z), -1, -1)
     place, best = torch.zeros_like(origin), head.log_likelihood(z, origin[:, None])[:, 0]

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import allocate, map_rows
+from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head, channel_range, working_dtype
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.kalman import apply
@@ -85,7 +86,7 @@ class Batch(NamedTuple):
 
     def seeds(self, head: Head, seed: int) -> Tensor:
         """(B,) a seed for each trial that neither the batch, the channels' units nor a tiny change alters."""
-        codes = (scramble(torch.arange(1, head.num_channels + 1, device=self.rows.device)) & 0x3FF).float()
+        codes = (scramble(1 + indices(head.num_channels, self.rows)) & 0x3FF).float()
 
         def digest(z: Tensor) -> Tensor:
             pattern = head.standardize(z).abs().mul_(0.685).add_(0.155).frac_().round_().nan_to_num_()
@@ -142,7 +143,7 @@ def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fract
         raise ValueError(
             f"Observations must be (batch, time, channels), not {tuple(z.shape)}; for one trial, pass z[None]."
         )
-    if z.numel() == 0:
+    if not z.numel():
         raise ValueError(f"The observations are empty: their shape is {tuple(z.shape)}.")
     if z.shape[-1] != head.num_channels:
         raise ValueError(
@@ -225,7 +226,7 @@ def with_future_inputs(
 ) -> tuple[Batch, Batch]:
     """`batch`, and a batch of each trial's last bin and the `steps` after it, driven by `inputs` (B, T + steps, k)."""
     known = batch.inside.shape[1]
-    index = batch.lengths[:, None] - 1 + torch.arange(steps + 1, device=batch.lengths.device)
+    index = batch.lengths[:, None] - 1 + indices(steps + 1, batch.lengths)
     ahead = Batch.of_rows(batch.rows.new_zeros(index.numel(), 0), torch.full_like(batch.lengths, steps + 1), steps + 1)
     standardized = standardized_inputs(process, inputs, inside_trials(batch.lengths + steps, known + steps))
     if process.response is None or standardized is None:

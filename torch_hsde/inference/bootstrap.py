@@ -17,6 +17,7 @@ from torch import Tensor
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads, parallel_map, slices
 from torch_hsde._utils.parameters import check_count, check_positive
+from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once
 from torch_hsde.inference.batch import Batch, with_drive
@@ -110,7 +111,7 @@ class BootstrapFilter(Engine):
         z, guides = batch.unpack(counted_once(head, batch.rows), math.nan), self.proposal.prepare(process, head, batch)
         drive = None if batch.drive is None else batch.unpack(batch.drive)
         seeds, count = batch.seeds(head, seed), self.num_trajectories
-        reported = (2 * torch.arange(self.num_paths, device=z.device) + 1) * count // (2 * self.num_paths)
+        reported = (2 * indices(self.num_paths, z) + 1) * count // (2 * self.num_paths)
         moments = Moments.blank(dynamics, trials, self.num_paths, steps)
         paths = z.new_zeros(trials, self.num_paths, steps, dtype=torch.int32)
         probability = z.new_zeros(trials, steps, dtype=torch.float64)
@@ -165,7 +166,7 @@ class BootstrapFilter(Engine):
     def _groups(self, dynamics: Dynamics, batch: Batch) -> list[slice]:
         """The trials that run together, having checked that they fit in memory."""
         (trials, steps), dim = batch.inside.shape, dynamics.latent_dim
-        state = 3 * dim * dynamics.feedback.dtype.itemsize + 8
+        state = 3 * dim * dynamics.feedback.itemsize + 8
         repelling = dynamics.wait_log_prob.shape[1] * dynamics.window
         working = 32 * (batch.rows.shape[1] + repelling + dim * dim + 8 * dim)
         summary = 2 * state + 64 * dim + 48
@@ -185,7 +186,7 @@ class BootstrapFilter(Engine):
 
 def step_keys(seeds: Tensor, steps: int) -> Tensor:
     """Int64 keys (steps, B) of each step's random numbers, from seeds (B,)."""
-    return scramble(scramble(~seeds) + torch.arange(steps, device=seeds.device)[:, None])
+    return scramble(scramble(~seeds) + indices(steps, seeds)[:, None])
 
 
 def _start(dynamics: Dynamics, steps: int, lengths: Tensor, seeds: Tensor, count: int) -> History:
@@ -239,7 +240,7 @@ class Particles:
         history, count = self.history, self.log_weights.shape[1]
         before = history.states[step - 1].unbind(1)
         needed = history.inside[step] & (history.effective_size[step - 1] < least_size)
-        ancestors = torch.arange(count, device=needed.device)
+        ancestors = indices(count, needed)
         if not needed.is_cpu or needed.any():
             drawn = systematic(history.weights.nan_to_num(), history.offsets[step], count)
             ancestors = torch.where(needed[:, None], drawn, ancestors)

@@ -63,8 +63,7 @@ class Estimate(NamedTuple):
         return Belief.of(batch, self.moments)
 
     def is_sound(self) -> bool:
-        variance = diagonal(self.moments.covariance)
-        variance = variance.flatten(0, 1).flatten(1)
+        variance = diagonal(self.moments.covariance).flatten(0, 1).flatten(1)
         least, greatest = variance.amin(0), variance.amax(0)  # a NaN carries over to these
         extremes = [*self.log_evidence.aminmax(), *self.moments.mean.aminmax(), greatest.max()]
         return bool(torch.stack(extremes).isfinite().all() & (least >= -1e-6 * greatest).all())
@@ -138,9 +137,9 @@ def make_posterior(process: LatentProcess, estimate: Estimate, batch: Batch) -> 
     probability[:, 0] = 0  # the first segment's start is no inducing point
     return Posterior(
         frame.points(latent) * batch.inside[..., None],
-        covariances[0].unflatten(0, latent.shape[:2]),
+        batch.unpack(covariances[0]),
         frame.vectors(drift) / process.dt,
-        covariances[1].unflatten(0, latent.shape[:2]),
+        batch.unpack(covariances[1]),
         probability,
         make_events(process, estimate.paths, moments.marks),
         estimate.log_evidence,

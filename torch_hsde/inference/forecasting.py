@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.linalg import diagonal
 from torch.nn.functional import pad
 
+from torch_hsde.heads.arrays import indices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends.eager import Particles, stack_steps
 from torch_hsde.inference.engine import Estimate
@@ -21,7 +22,7 @@ def _final_clock(paths: Tensor, lengths: Tensor, window: int) -> Clock:
     """Where paths (B, K, T) stand at each trial's last step."""
     waits = segment_waits(paths)
     segment = (waits > 0).sum(-1) - 1
-    ages = torch.arange(window + 1, device=paths.device)
+    ages = indices(window + 1, paths)
     latest = pad(waits, (window, 0)).gather(-1, segment[..., None] + window - ages)
     return Clock(latest[..., 0], waits.sum(-1) - (lengths[:, None] - 1), segment, latest[..., :window])
 

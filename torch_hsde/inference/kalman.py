@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.linalg import diagonal
 from torch.nn.functional import pad
 
-from torch_hsde.heads.arrays import outer
+from torch_hsde.heads.arrays import identity_matrix, outer
 from torch_hsde.process.dynamics import Clock, Dynamics, bridge_shape, table_row
 
 
@@ -77,7 +77,7 @@ def step_variance(dynamics: Dynamics, clock: Clock) -> Tensor:
 
 def advance(dynamics: Dynamics, state: Gaussian, clock: Clock) -> Gaussian:
     """Moves the state one step along its bridge."""
-    pull = clock.remaining.clamp(min=1).to(state.vector.dtype).reciprocal()[..., None, None]
+    pull = clock.remaining.clamp(min=1).to(state.vector).reciprocal()[..., None, None]
 
     def move(rows: Tensor) -> Tensor:
         y, x, mark = rows.chunk(3, -2)
@@ -89,11 +89,11 @@ def advance(dynamics: Dynamics, state: Gaussian, clock: Clock) -> Gaussian:
 
 def renew(dynamics: Dynamics, state: Gaussian, due: Tensor, segment: Tensor) -> Gaussian:
     """Replaces the mark by that of segment number `segment` (...) where `due` (...)."""
-    kept = 2 * dynamics.latent_dim
+    kept, feedback = 2 * dynamics.latent_dim, dynamics.feedback.mT
     mean, covariance = state.vector[..., :kept], state.matrix[..., :kept, :kept]
-    cross = covariance @ dynamics.feedback.mT
-    mark = table_row(dynamics.mark_mean, segment) + mean @ dynamics.feedback.mT
-    spread = table_row(dynamics.mark_covariance, segment) + cross.mT @ dynamics.feedback.mT
+    cross = covariance @ feedback
+    mark = table_row(dynamics.mark_mean, segment) + mean @ feedback
+    spread = table_row(dynamics.mark_covariance, segment) + cross.mT @ feedback
     matrix = torch.cat([torch.cat([covariance, cross], -1), torch.cat([cross.mT, spread], -1)], -2)
     return Gaussian(torch.cat([mean, mark], -1), matrix).where(due, state)
 
@@ -101,7 +101,7 @@ def renew(dynamics: Dynamics, state: Gaussian, due: Tensor, segment: Tensor) -> 
 def update(state: Gaussian, factor: Tensor, target: Tensor) -> tuple[Gaussian, Innovation]:
     """Conditions the state on a pseudo-observation: `factor` (..., D, D), `target` (..., D)."""
     dim = target.shape[-1]
-    identity = torch.eye(dim, dtype=factor.dtype, device=factor.device)
+    identity = identity_matrix(dim, factor)
     root = cholesky(identity + factor.mT @ state.matrix[..., :dim, :dim] @ factor)
     inverse = torch.linalg.solve_triangular(root, identity, upper=False)
     whitener = factor @ inverse.mT
@@ -144,7 +144,7 @@ def undo_renew(dynamics: Dynamics, message: Gaussian, due: Tensor) -> Gaussian:
 
 def undo_advance(message: Gaussian, clock: Clock) -> Gaussian:
     """Carries the message back across `advance`."""
-    pull = clock.remaining.clamp(min=1).to(message.vector.dtype).reciprocal()[..., None, None]
+    pull = clock.remaining.clamp(min=1).to(message.vector).reciprocal()[..., None, None]
 
     def move(rows: Tensor) -> Tensor:
         y, x, mark = rows.chunk(3, -2)
@@ -155,7 +155,7 @@ def undo_advance(message: Gaussian, clock: Clock) -> Gaussian:
 
 def mix(mean: Tensor, covariance: Tensor, weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """Moments (..., D), (..., D, D) of a mixture of (..., K, D), (..., K, D, D); `weights` (..., K)."""
-    share = 1 / mean.shape[-2] if weights is None else weights[..., None].to(mean.dtype)
+    share = 1 / mean.shape[-2] if weights is None else weights[..., None].to(mean)
     center = (share * mean).sum(-2)
     total = covariance + outer(mean - center[..., None, :])
     return center, (share * total.flatten(-2)).sum(-2).unflatten(-1, covariance.shape[-2:])

@@ -1,6 +1,5 @@
 """Where the bootstrap filter tries its particles next: the paper's proposal density, pi."""
 
-import math
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.linalg import diagonal
 
+from torch_hsde.heads.arrays import LOG_TWO_PI, identity_matrix
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch, without_drive
@@ -15,8 +15,6 @@ from torch_hsde.inference.engine import observe
 from torch_hsde.inference.kalman import cholesky
 from torch_hsde.inference.variational import converge_pseudo_obs
 from torch_hsde.process.latent import LatentProcess
-
-_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 class Transition(NamedTuple):
@@ -83,7 +81,7 @@ class GuidedProposal(Proposal):
         dynamics, _, _, pseudo_obs = converge_pseudo_obs(process, observer, batch, choose, dtype=torch.float64)
         factor, target = without_drive(batch, pseudo_obs)
         scaled = dynamics.latent_variance.sqrt()[:, None] * factor
-        identity = torch.eye(process.dim).to(factor)
+        identity = identity_matrix(process.dim, factor)
         precision_root = cholesky(identity + scaled @ scaled.mT)
         root = torch.linalg.solve_triangular(precision_root, identity, upper=False)
         gain = (root.mT @ root @ scaled).mT
@@ -99,4 +97,4 @@ class GuidedProposal(Proposal):
 def standard_log_density(innovations: Tensor) -> Tensor:
     """(B, P) the standard normal log density of (B, 2, P, D)."""
     squares = innovations.square()
-    return -0.5 * (squares[:, 0] + squares[:, 1]).sum(-1) - innovations.shape[-1] * _LOG_TWO_PI
+    return -0.5 * (squares[:, 0] + squares[:, 1]).sum(-1) - innovations.shape[-1] * LOG_TWO_PI

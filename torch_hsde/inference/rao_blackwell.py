@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_count
+from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import BACKENDS, select_backend
@@ -107,7 +108,7 @@ class RaoBlackwellFilter(Engine):
             dynamics, without_drive(batch, pseudo_obs), lengths, uniforms, effort.particles, lag
         )
         votes = _island_votes(genealogy, lengths)
-        final_weights = genealogy.weights[torch.arange(len(lengths), device=lengths.device), :, (lengths - 1) // lag]
+        final_weights = genealogy.weights[indices(len(lengths), lengths), :, (lengths - 1) // lag]
         chosen = choose_final((votes[..., None] * final_weights).flatten(1), seeds, effort.paths)
         paths = backend.trace_paths(genealogy, lengths, chosen)
         probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)

@@ -11,6 +11,8 @@ import math
 import torch
 from torch import Tensor
 
+from torch_hsde.heads.arrays import indices
+
 RESAMPLE_BELOW = 0.5  # of the particle count, in effective sample size
 # Far from any fraction, and rationally independent. Successive segments take them in turn; see `spread`.
 STRIDES = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1, (13**0.5 - 3) / 2, (21**0.5 - 3) / 6, (10**0.5 - 1) / 3)
@@ -45,7 +47,7 @@ def choose_ancestors(log_weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tens
     count = log_weights.shape[-1]
     weights = log_weights.exp()
     low = weights.square().sum(-1, keepdim=True) * (RESAMPLE_BELOW * count) > 1
-    ancestors = torch.where(low, systematic(weights, uniform, count), torch.arange(count, device=low.device))
+    ancestors = torch.where(low, systematic(weights, uniform, count), indices(count, low))
     return ancestors, torch.where(low, 0.0, log_weights).log_softmax(-1)
 
 
@@ -62,7 +64,7 @@ def spread(uniform: Tensor, segment: Tensor) -> Tensor:
     first wait would all but fix its later ones, and more particles would reach no more sequences.
     """
     strides = torch.stack([uniform.new_full((), stride, dtype=torch.float64) for stride in STRIDES])
-    particle = torch.arange(segment.shape[-1], device=uniform.device)
+    particle = indices(segment.shape[-1], uniform)
     return (uniform.unsqueeze(-1) + strides.take(segment % len(STRIDES)) * particle).frac()
 
 
@@ -85,17 +87,17 @@ def trial_seeds(rows: Tensor, seed: int) -> Tensor:
     A trial then gets the same random numbers in any batch, on any rank. Sharing one stream among trials would
     do that too, but would line their events up. Copies of a trial within a batch get streams of their own.
     """
-    (batch, steps), device = rows.shape, rows.device
-    digest = (rows * scramble(torch.arange(1, steps + 1, device=device))).sum(-1)
+    batch, steps = rows.shape
+    digest = (rows * scramble(1 + indices(steps, rows))).sum(-1)
     ordered, order = digest.sort(stable=True)
-    copy = torch.arange(batch, device=device) - torch.searchsorted(ordered, ordered)
+    copy = indices(batch, rows) - torch.searchsorted(ordered, ordered)
     signed_seed = (seed + 2**63) % 2**64 - 2**63
     return scramble(scramble(digest + signed_seed) + copy[order.argsort()])
 
 
 def _random_bits(keys: Tensor, count: int) -> Tensor:
     """Int64 (..., count) from keys (...)."""
-    return scramble(keys[..., None] + torch.arange(count, device=keys.device) * COUNTER_STRIDE)
+    return scramble(keys[..., None] + indices(count, keys) * COUNTER_STRIDE)
 
 
 def uniforms(keys: Tensor, count: int) -> Tensor:
@@ -112,7 +114,7 @@ def normals(keys: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 def uniform_stream(seeds: Tensor, islands: int, steps: int) -> Tensor:
     """Float64 uniforms (B, islands, steps, 2) from seeds (B,); more steps only extend them."""
-    keys = scramble(seeds[:, None] + torch.arange(1, islands + 1, device=seeds.device))
+    keys = scramble(seeds[:, None] + 1 + indices(islands, seeds))
     return uniforms(keys, 2 * steps).unflatten(2, (steps, 2))
 
 

@@ -209,9 +209,6 @@ class Signature(ResizableBuffers):
         is_same_window = (starts.abs() < 0.01) & (lengths == length)  # whose values must show that they are the same
         return bool((shared > _LEAST_OVERLAP * lengths.clamp(max=length)).any() and not is_same_window.any())
 
-    def extra_repr(self) -> str:
-        return f"trials={len(self.ids)}"
-
 
 class Match(NamedTuple):
     """The given `trial` holds the training trial with that `id`, which begins at the bin `shift` of the given one.

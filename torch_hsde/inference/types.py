@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_hsde.heads.arrays import indices
 from torch_hsde.process.dynamics import Dynamics, bridge_shape
 
 
@@ -22,7 +23,7 @@ def zeros(like: Tensor, *shape: int) -> Tensor:
 
 def inside_trials(lengths: Tensor, steps: int) -> Tensor:
     """(B, steps) bool, False past the end of each trial of those `lengths` (B,)."""
-    return torch.arange(steps, device=lengths.device) < lengths[:, None]
+    return indices(steps, lengths) < lengths[:, None]
 
 
 class Segments(NamedTuple):
@@ -42,7 +43,7 @@ class Segments(NamedTuple):
 
     @staticmethod
     def of(paths: Tensor) -> "Segments":
-        steps, is_start = torch.arange(paths.shape[-1], device=paths.device), paths > 0
+        steps, is_start = indices(paths.shape[-1], paths), paths > 0
         start = (steps * is_start).cummax(-1).values
         wait = paths.gather(-1, start).long()
         return Segments(is_start.cumsum(-1) - 1, start, wait, (wait + start - steps).clamp(min=1))

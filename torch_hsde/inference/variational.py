@@ -18,6 +18,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import join_rows, map_rows
+from torch_hsde.heads.arrays import identity_matrix, indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once, groups_of
 from torch_hsde.heads.likelihood_head import affine_matrix
@@ -172,7 +173,7 @@ class Observer(NamedTuple):
         jitter = 4 * mean.shape[-1] * torch.finfo(precision.dtype).eps * diagonal(precision)
         basis = self.frame.basis.double()
         precision = ((precision.double() + jitter.diag_embed()) @ basis).mT.contiguous() @ basis
-        factor = cholesky(precision + 1e-14 * torch.eye(len(basis)).to(basis))
+        factor = cholesky(precision + 1e-14 * identity_matrix(len(basis), basis))
         return factor, solve_lower(factor, gradient.double() @ basis) + apply(factor.mT, mean.double())
 
     def pseudo_obs(self, batch: Batch, belief: Belief, dtype: torch.dtype) -> PseudoObservations:
@@ -326,7 +327,7 @@ def typical_wait(dynamics: Dynamics) -> int:
 def even_paths(batch: Batch, dynamics: Dynamics) -> Tensor:
     """One path (B, 1, T) for each trial, with an event after every typical wait."""
     wait = typical_wait(dynamics)
-    starts = torch.arange(batch.inside.shape[1], device=batch.inside.device) % wait == 0
+    starts = indices(batch.inside.shape[1], batch.inside) % wait == 0
     return ((starts & batch.inside) * wait).int()[:, None]
 
 
@@ -355,7 +356,7 @@ def _needs_float64(dynamics: Dynamics, pseudo_obs: PseudoObservations) -> bool:
     """Whether some pseudo-observation is so sharp that float32 would lose the variance that it leaves."""
     precision = pseudo_obs.factor.square() @ pseudo_obs.factor.new_ones(dynamics.latent_dim)  # its diagonal
     seen = precision.sum(2) > _BLANK_PRECISION * dynamics.latent_dim
-    steps = torch.arange(seen.shape[1], device=seen.device)
+    steps = indices(seen.shape[1], seen)
     # Before each observed bin lies a gap, mostly of one step, in which the drift may have wandered like a random walk.
     gap = steps - pad((steps * seen).cummax(1).values[:, :-1], (1, 0))
     wandering = dynamics.mark_covariance[0].diagonal() * (1 + gap[..., None].double() ** 3 / 12)

@@ -332,7 +332,7 @@ class _NegativeBinomialFormulas(PoissonFormulas):
 def _log_rising_factorial(counts: Tensor, dispersion: Tensor) -> Tensor:
     """`clumping` by the gamma function; in float64, since its terms nearly cancel."""
     size, precise = 1 / dispersion.double(), counts.double()
-    return ((precise + size).lgamma() - size.lgamma() - precise * size.log()).to(counts.dtype)
+    return ((precise + size).lgamma() - size.lgamma() - precise * size.log()).to(counts)
 
 
 class NegativeBinomial(Poisson):

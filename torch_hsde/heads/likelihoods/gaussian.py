@@ -14,14 +14,13 @@ from torch_hsde._utils.parameters import (
     register,
     set_if_learned,
 )
-from torch_hsde.heads.arrays import Array, invert_covariance, outer, split_missing
+from torch_hsde.heads.arrays import LOG_TWO_PI, Array, identity_matrix, invert_covariance, outer, split_missing
 from torch_hsde.heads.base import Given, Head, channel_counts, channel_quantiles
 from torch_hsde.heads.likelihoods.base import Formulas, Likelihood
 from torch_hsde.heads.readouts import Reading, Readout
 
 _ARTEFACT_FACTOR = 30.0
 _NOISE_PRIOR = 0.01  # one prior pseudo-residual with this share of the channel's variance
-_LOG_TWO_PI = math.log(2 * math.pi)
 
 
 @dataclass
@@ -87,7 +86,7 @@ class _Correlated(GaussianFormulas):
         Those are its diagonal (N, M), and what the rest adds to the precision of `y` (N, D, D).
         """
         value, slope, precision = _joint_terms(self.covariance, self.rescale(z), reading.mean[:, None])
-        diagonal = precision.diagonal(dim1=1, dim2=2)
+        diagonal = torch.linalg.diagonal(precision)
         cross = reading.slopes @ (precision - diagonal.diag_embed()) @ reading.slopes.mT
         log_sizes = (~z.isnan() * self.size.log()).sum(1)
         return value[:, 0] - log_sizes, slope[:, 0], diagonal.expand_as(z), cross
@@ -120,8 +119,8 @@ def _joint_terms(covariance: Tensor, z: Tensor, predictor: Tensor) -> tuple[Tens
     if predictor.shape[1] == 1:
         patterns, index = (patterns[:1], None) if patterns.all() else patterns.unique(dim=0, return_inverse=True)
     both = outer(patterns)
-    precision, log_determinant = invert_covariance(covariance.where(both, covariance.new_ones(z.shape[1]).diag()))
-    precision, normalizer = precision * both, log_determinant + _LOG_TWO_PI * patterns.double().sum(1)
+    precision, log_determinant = invert_covariance(covariance.where(both, identity_matrix(z.shape[1], covariance)))
+    precision, normalizer = precision * both, log_determinant + LOG_TWO_PI * patterns.double().sum(1)
     if index is not None and len(patterns) > 1:
         precision, normalizer = precision[index], normalizer[index]
     residual = z.nan_to_num()[:, None] - predictor
@@ -144,7 +143,8 @@ class Gaussian(Likelihood):
         if given is not None:
             noise = "diagonal" if given.count_nonzero() == count else "full"
         self.noise, self.noise_is_given = noise, given is not None
-        if noise == "full":
+        self.is_full = noise == "full"
+        if self.is_full:
             root = None if given is None else torch.linalg.cholesky(given)
             register(self, "noise_root", root, torch.eye(count))
         else:
@@ -158,19 +158,19 @@ class Gaussian(Likelihood):
     @property
     def noise_variance(self) -> Tensor:
         """`R` in float64: (M, M) if it is full, and otherwise its diagonal (M,)."""
-        if self.noise == "full":
+        if self.is_full:
             return self._root @ self._root.T
         return self.log_noise.double().exp().expand(self.num_channels)
 
     @property
     def _marginal_variance(self) -> Tensor:
-        return self.noise_variance.diagonal() if self.noise == "full" else self.noise_variance
+        return self.noise_variance.diagonal() if self.is_full else self.noise_variance
 
     def formulas(self, head: Head, readout: Readout | None, dtype: torch.dtype) -> GaussianFormulas:
         variance, scale = self._marginal_variance, head.scale.to(dtype)
-        precision, normalizer = scale.square() / variance.to(dtype), variance.log() + _LOG_TWO_PI
+        precision, normalizer = scale.square() / variance.to(dtype), variance.log() + LOG_TWO_PI
         marginals = readout, scale, head.center.to(dtype), precision, normalizer.to(dtype)
-        if self.noise == "full":
+        if self.is_full:
             return _Correlated(*marginals, self.noise_variance / scale / scale[:, None])
         return GaussianFormulas(*marginals)
 
@@ -180,23 +180,23 @@ class Gaussian(Likelihood):
     def log_prob(self, z: Tensor, predictor: Tensor) -> Tensor:
         """Each channel's marginal; with full noise their sum is not the joint, which `log_likelihood` is."""
         variance = self._marginal_variance
-        return -0.5 * ((z - predictor).square() / variance + variance.log() + _LOG_TWO_PI)
+        return -0.5 * ((z - predictor).square() / variance + variance.log() + LOG_TWO_PI)
 
     def log_likelihood(self, z: Tensor, predictor: Tensor, fill_values: Tensor | None) -> Tensor:
         variance = self.noise_variance
-        if self.noise == "full":
+        if self.is_full:
             return _joint_terms(variance, z, predictor)[0]
         # The bootstrap filter calls this in every step, so it touches the particles as little as it can.
         seen, values = split_missing(z[:, None], predictor)
         squares = predictor.sub_(values).square()
-        normalizer = (seen @ (variance.log() + _LOG_TWO_PI))[..., None]
+        normalizer = (seen @ (variance.log() + LOG_TWO_PI))[..., None]
         return torch.baddbmm(normalizer, seen / variance, squares.mT, beta=-0.5, alpha=-0.5)[:, 0]
 
     def sample(self, predictor: Tensor, generator: torch.Generator | None = None) -> Tensor:
         noise = predictor.new_empty(predictor.shape).normal_(generator=generator)
-        if self.noise == "full":
-            return predictor + noise @ self._root.T.to(noise.dtype)
-        return predictor + noise * self.noise_variance.sqrt().to(noise.dtype)
+        if self.is_full:
+            return predictor + noise @ self._root.T.to(noise)
+        return predictor + noise * self.noise_variance.sqrt().to(noise)
 
     def limits(self, z: Tensor) -> tuple[Tensor, Tensor] | None:
         if self.noise_is_given:
@@ -206,7 +206,7 @@ class Gaussian(Likelihood):
 
     def start_noise(self, variance: Tensor) -> None:
         """Sets what is learned of `R` to that `variance` (M,) of each channel."""
-        if self.noise == "full":
+        if self.is_full:
             set_if_learned(self.noise_root, variance.sqrt().diag())
         else:
             set_if_learned(self.log_noise, (variance.mean() if self.noise == "isotropic" else variance).log())
@@ -214,7 +214,7 @@ class Gaussian(Likelihood):
     def noise_prior(self, scale: Tensor) -> Tensor:
         """The log prior of `R`, for channels of that `scale` (M,)."""
         floor = _NOISE_PRIOR * scale.double().square()
-        if self.noise == "full":
+        if self.is_full:
             whitened = torch.linalg.solve_triangular(self._root, floor.sqrt().diag(), upper=False)
             return -self._root.diagonal().abs().log().sum() - 0.5 * whitened.square().sum()
         return -0.5 * (self.noise_variance.log() + floor / self.noise_variance).sum()
@@ -224,6 +224,6 @@ class Gaussian(Likelihood):
 
     def preconditioner(self, information: Tensor, gradient: Tensor) -> Tensor:
         count = information + 1
-        if self.noise == "full":
+        if self.is_full:
             return cholesky_direction(self._root, gradient.view_as(self.noise_root), count.max()).flatten()
         return 2 * gradient / count.sum_to_size(len(gradient))

@@ -9,6 +9,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
+from torch_hsde.heads.arrays import indices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.kalman import Gaussian, cholesky
 from torch_hsde.inference.resampling import choose_ancestors, spread, take
@@ -92,7 +93,7 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
     batch, islands, blocks, particles = genealogy.weights.shape
     steps = genealogy.waits.shape[2]
-    block = torch.arange(blocks, device=lengths.device)
+    block = indices(blocks, lengths)
     # Every block starts from the weights at the end of the next one, and all go back together.
     source = torch.minimum(block + 1, (lengths[:, None] - 1) // lag)
     weights = genealogy.weights.gather(2, source[:, None, :, None].expand(-1, islands, -1, particles))

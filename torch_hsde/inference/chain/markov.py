@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import hardshrink
 
 from torch_hsde._utils.parallel import slices
+from torch_hsde.heads.arrays import indices
 from torch_hsde.inference.fusing import can_fuse
 from torch_hsde.process.catalogue import Catalogue
 
@@ -57,7 +58,7 @@ class Transitions(NamedTuple):
         count, stride = catalogue.num_states, int(catalogue.stride)
         owners, lengths = catalogue.trajectories.owners(), catalogue.lengths
         # The states from each one to its trajectory's end, both included.
-        left = lengths.cumsum(0)[owners] - torch.arange(count, device=owners.device)
+        left = lengths.cumsum(0)[owners] - indices(count, owners)
         begins_trial = catalogue.begins_trial[owners] & (left == lengths[owners])
         initial = begins_trial.to(dtype) + _PSEUDO_STARTS / count
 

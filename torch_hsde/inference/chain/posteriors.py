@@ -11,6 +11,7 @@ import numpy as np
 import scipy  # its submodules load on first use
 import torch
 from torch import Tensor, nn
+from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import map_rows, parallel_map
@@ -137,7 +138,7 @@ def mixed_draw(
     """
     values, weight = _smooth(chain, batch, sde_mean, uniforms=uniforms[..., 0])
     latents, covariance = chain.summary(values)[:2]
-    root = cholesky(covariance.double() + 1e-6 * covariance.diagonal(0, 1, 2).diag_embed())
+    root = cholesky(covariance.double() + 1e-6 * diagonal(covariance).diag_embed())
     latents = latents + apply(root, batch.pack(noise)).to(latents)
     if sde_draw.requires_grad:
         mean = chain_posterior(chain, head, batch, sde_mean, causal=False)[0].mean

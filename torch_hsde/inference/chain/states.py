@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import diagonal
 from torch.nn.functional import embedding
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.parallel import map_rows, parallel_map
-from torch_hsde.heads.arrays import outer
+from torch_hsde.heads.arrays import indices, outer
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, with_loadings
@@ -238,7 +239,7 @@ class Chain:
 
         Each group has its trials' indices (B,), and the row (T, B) of each of their bins, which is -1 in padding.
         """
-        rows = batch.unpack(torch.arange(len(batch.rows), device=self.values.device), -1)
+        rows = batch.unpack(indices(len(batch.rows), self.values), -1)
         order = batch.lengths.argsort(descending=True, stable=True)
         size = max(1, (_CPU_ENTRIES if rows.is_cpu else _DEVICE_ENTRIES) // len(self.values))
         groups = order.tensor_split(-(-len(order) // size))
@@ -276,7 +277,7 @@ def _unspread_covariance(mean: Tensor, triangles: Tensor, least_share: float) ->
     If a share `u` of a latent's variance stays uncertain, its means at one true value have the variance `u (1 - u)`.
     That leaves `u` of the error's variance `u`: little for a sharp latent, and all for one that the data do not show.
     """
-    uncertain = symmetric(triangles.mean(0), mean.shape[2]).diagonal(dim1=1, dim2=2)
+    uncertain = diagonal(symmetric(triangles.mean(0), mean.shape[2]))
     share = (uncertain / (uncertain + mean.var(0, correction=0))).nan_to_num(1.0).clamp(min=least_share)
     return triangles * lower_triangle(outer(share.sqrt()))
 

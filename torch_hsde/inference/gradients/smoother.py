@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import slices
+from torch_hsde.heads.arrays import identity_matrix, indices
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.gradients.fixed_point import Gradients, Pairs, Recomputed
 from torch_hsde.inference.kalman import apply, cholesky, solve_lower, with_intercept
@@ -184,7 +185,7 @@ def _of_likelihood(run: Run, moments: Moments, weight: Tensor) -> Adjoint:
     """Of the log likelihoods times `weight` (N,), by Fisher's identity; `moments` has the statistics."""
     (factor, target), mean = run.pseudo_obs, moments.mean[..., : run.dynamics.latent_dim]
     miss, scale = target - apply(factor.mT, mean), weight.to(target)[:, None, None]
-    on_factor = mean[..., :, None] * miss[..., None, :] - moments.covariance[:, :, 0] @ factor
+    on_factor = mean[..., None] * miss[..., None, :] - moments.covariance[:, :, 0] @ factor
     return Adjoint(scale[..., None] * on_factor, -scale * miss, *_statistics(moments, weight))
 
 
@@ -197,23 +198,24 @@ def _statistics(moments: Moments, weight: Tensor) -> list[Tensor]:
 
 def _of_means(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
     """Of the means of `(y, x, m)` times `gradient` (N, T, 3D)."""
-    segments, inside, dim = Segments.of(run.paths[:, 0]), run.inside(), run.dynamics.latent_dim
+    dynamics = run.dynamics
+    segments, inside, dim = Segments.of(run.paths[:, 0]), run.inside(), dynamics.latent_dim
     state = torch.cat([moments.mean, moments.marks[:, 0]], -1)
     change = _tilt(run, segments, gradient * inside)
     (factor, target), mean, moved = run.pseudo_obs, state[..., :dim], change[..., :dim]
     miss, on_target = target - apply(factor.mT, mean), apply(factor.mT, moved)
-    on_factor = moved[..., :, None] * miss[..., None, :] - mean[..., :, None] * on_target[..., None, :]
+    on_factor = moved[..., None] * miss[..., None, :] - mean[..., None] * on_target[..., None, :]
 
     state, change, starts = state.double(), change.double(), run.paths[:, 0] > 0
     extended, tangent = with_intercept(state[starts]), pad(change[starts], (1, 0))
-    rows = len(run.dynamics.mark_mean)
-    uses = segments.number[starts].clamp(max=rows - 1) == torch.arange(rows, device=state.device)[:, None]
+    rows = len(dynamics.mark_mean)
+    uses = segments.number[starts].clamp(max=rows - 1) == indices(rows, state)[:, None]
     events = (extended.T * uses[:, None]) @ tangent
     initial = with_intercept(state[:, 0, : 2 * dim]).T @ pad(change[:, 0, : 2 * dim], (1, 0))
 
     noise = (segments.kicks(state) * segments.kicks(change) * inside[:, 1:]).sum((1, 2))
-    _require_digits(run.dynamics, state)
-    variance = torch.stack([run.dynamics.latent_variance, run.dynamics.bridge_variance])
+    _require_digits(dynamics, state)
+    variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
     return Adjoint(on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / variance)
 
 
@@ -248,7 +250,7 @@ def _tilt(run: Run, segments: Segments, gradient: Tensor) -> Tensor:
         response = pad(_respond(run, segments, -dynamics.latent_variance * on_x, on_marks), (0, 0, 0, 1))
         run, factor = run._replace(lengths=run.lengths + 1, paths=pad(run.paths, (0, 1))), pad(factor, (0,) * 5 + (1,))
     blank = diagonal(factor) == 0
-    factor = factor + (_FAINT * blank.to(factor.dtype)).diag_embed()
+    factor = factor + (_FAINT * blank.to(factor)).diag_embed()
     target = solve_lower(factor, on_y)
     target = target if response is None else target - apply(factor.mT, response[..., :dim])
     moved = run.centered(PseudoObservations(factor * run.inside()[..., None], target)).smooth()
@@ -266,7 +268,7 @@ def _tilt(run: Run, segments: Segments, gradient: Tensor) -> Tensor:
 def _respond(run: Run, segments: Segments, on_y: Tensor, on_marks: Tensor) -> Tensor:
     """The prior's states (N, T, 3D) from rest, with the means `on_y` and `on_marks` (N, T, D) of their noises."""
     feedback, due = run.dynamics.feedback.T, run.paths[:, 0, :, None] > 0
-    pull = segments.remaining[..., None].to(on_y.dtype).reciprocal()
+    pull = segments.remaining[..., None].to(on_y).reciprocal()
     y = x = mark = torch.zeros_like(on_y[:, 0])
     states, steps = [], (series.unbind(1) for series in (due, pull, on_y, on_marks))
     for starts, share, on_step, on_mark in zip(*steps, strict=True):
@@ -281,9 +283,9 @@ def _of_covariances(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
 
     They are not polynomial in the precisions, so this central difference keeps only half of the digits.
     """
-    factor, variance = run.pseudo_obs.factor, diagonal(moments.covariance[:, :, 0]).double()
+    (factor, target), variance = run.pseudo_obs, diagonal(moments.covariance[:, :, 0]).double()
     inside = run.inside()[..., None]
-    gradient, identity = gradient.double() * inside, torch.eye(factor.shape[-1]).to(variance)
+    gradient, identity = gradient.double() * inside, identity_matrix(factor.shape[-1], variance)
     size = (apply(gradient.square(), variance) * variance).sum(-1).clamp(min=0).sqrt()
     step = torch.finfo(factor.dtype).eps ** (1 / 3) / size.amax(1).clamp(min=1e-100)
     precision, move = factor.double() @ factor.double().mT, step[:, None, None, None] * gradient
@@ -293,7 +295,7 @@ def _of_covariances(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
         return torch.linalg.cholesky_ex(torch.stack([middle + move, middle - move]))
 
     def difference(roots: Tensor, weight: Tensor) -> Adjoint:
-        rest = torch.zeros_like(run.pseudo_obs.target)
+        rest = torch.zeros_like(target)
         up, down = (
             run.centered(PseudoObservations((root.to(factor) * inside).contiguous(), rest)).smooth(True)
             for root in roots
@@ -324,7 +326,7 @@ def _on_dynamics(dynamics: Dynamics, adjoint: Adjoint) -> list[Tensor]:
 def _on_regression(mean: Tensor, feedback: Tensor, covariance: Tensor, moments: Tensor) -> tuple[Tensor, ...]:
     """The gradients of a `GaussianRegression`'s expected log likelihood on its first three arguments."""
     (rows, outputs), inputs = mean.shape, feedback.shape[1]
-    identity = torch.eye(outputs).to(mean).expand(rows, -1, -1)
+    identity = identity_matrix(outputs, mean).expand(rows, -1, -1)
     residual = torch.cat([-mean[..., None], -feedback.expand(rows, -1, -1), identity], -1)
     precision = torch.linalg.inv_ex(covariance).inverse
     pull = precision @ residual @ moments

@@ -50,7 +50,6 @@ class _RoutineLibrary(codegen.JITCodeLibrary):
 
 
 class _KernelLibrary(codegen.JITCodeLibrary):
-    vectorize = False
     _optimize_functions = _RoutineLibrary._optimize_functions
 
     def _optimize_final_module(self) -> None:
@@ -155,8 +154,7 @@ scalar_kernel = functools.partial(kernel, compiler=VectorizingCompiler)
 class _Notice(event.Listener):
     """Explains the pause, once. Numba sends this event only when its cache has missed."""
 
-    def __init__(self) -> None:
-        self.unsaid = threading.Lock()
+    unsaid = threading.Lock()
 
     def on_start(self, started: event.Event) -> None:
         ours = str(started.data["dispatcher"].py_func.__module__).startswith("torch_hsde.")

@@ -35,8 +35,7 @@ from torch_hsde.process.dynamics import Clock, Dynamics
 _STREAMS_A_JOB = 8  # fixed, so that sums do not depend on the thread count
 # Rows of a tile's plan: its particles' ancestors, their clocks before the move, and the number of the segment that
 # starts after it, or -1.
-ANCESTOR, WAIT, REMAINING, STARTS = range(4)
-PLAN_ROWS = 4
+ANCESTOR, WAIT, REMAINING, STARTS, PLAN_ROWS = range(5)
 
 
 class DifferentiableStream:
@@ -60,7 +59,7 @@ class DifferentiableStream:
     @staticmethod
     def bytes_a_step(dim: int, particles: int) -> int:
         """What autograd keeps for one stream."""
-        return 8 * (particles + -particles % LANES) * ((3 * dim + 1) * 3 * dim + (2 * dim + 4) * 2 * dim + 16)
+        return 8 * (particles + -particles % LANES) * (steps.state_cells(dim) + (2 * dim + 4) * 2 * dim + 16)
 
     def step(self, pseudo_obs: PseudoObservations | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """See `eager.Stream.step`."""
@@ -219,7 +218,7 @@ def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, wor
 
     In terms of the filtered state no solve is needed: the gain is its columns of `y` times the precision.
     """
-    dim, last, pseudo = model.dim, 3 * model.dim, model.pseudo
+    dim, last, pseudo = model.dim, model.last, model.pseudo
     pulled, side, inner = work, block(work, last + 1, 0), block(work, 2 * last + 2, 0)
     turned, slope = block(inner, dim, 0), block(inner, 2 * dim, 0)
     multiply(pulled, message, state, last + 1, dim, last, False)
@@ -252,7 +251,7 @@ def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, wor
 
 @routine
 def _add_marks(model: Model, predicted: View, message: View, plan: View, out: Gradients) -> None:
-    dim, kept, last = model.dim, 2 * model.dim, 3 * model.dim
+    dim, kept, last = model.dim, 2 * model.dim, model.last
     on_feedback = model.wide
     multiply(on_feedback, block(message, kept, 0), transposed(predicted), dim, kept, last, False)
     for lane in range(LANES):
@@ -272,7 +271,8 @@ def _undo_step(parameters: Parameters, plans: Integers, advances: bool, before: 
                begin: int, end: int) -> None:  # fmt: skip
     """Adds to `out`, given the gradients on `_step`'s results, and the pseudo-observations in their natural form."""
     model, tiles = steps.open_model(parameters, workspace), plans.shape[1]
-    dim, last, size, first = model.dim, 3 * model.dim, steps.state_cells(model.dim), steps.scratch_cells(model.dim)
+    dim, last = model.dim, model.last
+    size, first = steps.state_cells(dim), steps.scratch_cells(dim)
     message, predicted = lane_view(workspace, first, last), lane_view(workspace, first + size, last)
     work, on_variances = lane_view(workspace, first + 2 * size, dim), lane_view(out.variances, 0, dim)
     for stream in range(begin, end):

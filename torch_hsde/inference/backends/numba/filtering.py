@@ -41,6 +41,7 @@ class Island(NamedTuple):
         weights: (P,) their exponentials.
         side: (1,) int64, the side in use.
         parents: (P rounded up,) int32, scratch.
+        tiles: how many hold the particles of one side.
     """
 
     workspace: Floats
@@ -49,6 +50,7 @@ class Island(NamedTuple):
     weights: Floats
     side: Integers
     parents: Integers
+    tiles: int
 
     @staticmethod
     def of(dynamics: Dynamics, particles: int) -> "Island":
@@ -57,14 +59,15 @@ class Island(NamedTuple):
         log_weights, weights = np.zeros((2, tiles * LANES))[:, :particles]
         clocks = np.zeros((2, HISTORY + dynamics.window, tiles * LANES), np.int32)
         workspace = new_workspace(dynamics.feedback, cells)
-        return Island(workspace, clocks, log_weights, weights, np.zeros(1, np.int64), np.zeros(tiles * LANES, np.int32))
+        side, parents = np.zeros(1, np.int64), np.zeros(tiles * LANES, np.int32)
+        return Island(workspace, clocks, log_weights, weights, side, parents, tiles)
 
 
 @inlined
-def _states(dim: int, island: Island, side: int) -> View:
-    """One side's tiles, stacked: tile `k` starts at row `k (3D + 1)`."""
-    tiles = island.clocks.shape[2] // LANES
-    first = steps.scratch_cells(dim) + steps.innovation_cells(dim) + side * tiles * steps.state_cells(dim)
+def _state(dim: int, island: Island, side: int, tile: int) -> View:
+    """One `tile` of a `side`. The later ones are stacked below it."""
+    number = side * island.tiles + tile
+    first = steps.scratch_cells(dim) + steps.innovation_cells(dim) + number * steps.state_cells(dim)
     return lane_view(island.workspace, first, 3 * dim)
 
 
@@ -78,9 +81,8 @@ def level(log_weights: Floats, weights: Floats) -> None:
 
 @routine
 def _start(model: Model, island: Island) -> None:
-    states = _states(model.dim, island, 0)
-    for tile in range(island.clocks.shape[2] // LANES):
-        steps.start(model, block(states, tile * (3 * model.dim + 1), 0))
+    for tile in range(island.tiles):
+        steps.start(model, _state(model.dim, island, 0, tile))
     island.side[0] = 0
     clocks = island.clocks[0]
     clocks.fill(0)
@@ -127,10 +129,10 @@ def _resample(model: Model, island: Island, uniform: float, ancestors: Integers)
     for particle in range(count):
         ancestors[particle] = island.parents[particle]
     inherit_clocks(clocks[side], island.parents, clocks[1 - side])
-    old, new = _states(model.dim, island, side), _states(model.dim, island, 1 - side)
-    for tile in range(clocks.shape[2] // LANES):
+    old = _state(model.dim, island, side, 0)
+    for tile in range(island.tiles):
         parents = lane_view(island.parents, tile, 1)[0, 0]
-        steps.inherit(model, block(new, tile * (3 * model.dim + 1), 0), old, parents)
+        steps.inherit(model, _state(model.dim, island, 1 - side, tile), old, parents)
     island.side[0] = 1 - side
     level(island.log_weights, weights)
 
@@ -207,11 +209,11 @@ def _move(model: Model, state: View, clocks: View, drawn: View, live: int, first
 def _sweep(model: Model, island: Island, drawn: Integers, first: bool, move: bool, reweight: bool) -> None:
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""
     dim, count, side, log_weights = model.dim, len(island.weights), island.side[0], island.log_weights
-    rows, tiles = island.clocks.shape[1], island.clocks.shape[2] // LANES
-    states, innovation = _states(dim, island, side), lane_view(island.workspace, steps.scratch_cells(dim), dim)
+    rows, tiles = island.clocks.shape[1], island.tiles
+    innovation = lane_view(island.workspace, steps.scratch_cells(dim), dim)
     clocks, waits = lane_view(island.clocks, side * rows * tiles, tiles), lane_view(drawn, 0, tiles)
     for tile in range(tiles):
-        state, live = block(states, tile * (3 * dim + 1), 0), min(LANES, count - tile * LANES)
+        state, live = _state(dim, island, side, tile), min(LANES, count - tile * LANES)
         if move:
             _move(model, state, block(clocks, 0, tile), block(waits, 0, tile), live, first)
         if reweight:
@@ -281,10 +283,10 @@ def run_filter(
 @routine
 def _mix(dim: int, island: Island, mean: Floats, covariance: Floats) -> None:
     """Turns zeros (D,) and (D, D) into the island's moments of `y`."""
-    states, total = _states(dim, island, island.side[0]), 0.0
+    total = 0.0
     for particle, weight in enumerate(island.weights):
         total += weight
-        state = block(states, particle // LANES * (3 * dim + 1), 0)
+        state = _state(dim, island, island.side[0], particle // LANES)
         steps.add_to_mixture(state, particle % LANES, 0, weight / total, mean, covariance)
 
 

@@ -21,6 +21,7 @@ from torch.linalg import diagonal
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.algebra import any_lane, clear, copy
 from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
+from torch_hsde.inference.backends.numba.filtering import REMAINING, SEGMENT, WAIT
 from torch_hsde.inference.backends.numba.lanes import LANES, View, block, lane_view
 from torch_hsde.inference.backends.numba.steps import (
     DUE,
@@ -37,7 +38,6 @@ from torch_hsde.inference.types import Moments, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics
 
 CHUNK = 128
-WAIT, REMAINING, SEGMENT = range(3)
 # A piece of a TRIAL runs over the steps FIRST to STOP, and reports BEGIN to END. Those are the columns of `pieces`,
 # and the first rows of `lanes`, where the last three count from FIRST.
 TRIAL, FIRST, BEGIN, END, STOP, SLOT, PATH, LANE_ROWS = range(8)
@@ -198,15 +198,15 @@ def _workspace_cells(dim: int, total_steps: int) -> int:
 
 @inlined
 def _open_memory(workspace: Floats, dim: int, total_steps: int) -> Memory:
-    chunk, size, innovations = min(CHUNK, total_steps), steps.state_cells(dim), steps.scratch_cells(dim)
-    first = innovations + chunk * steps.innovation_cells(dim)
+    chunk, rows, innovations = min(CHUNK, total_steps), 3 * dim + 1, steps.scratch_cells(dim)
+    stacked = lane_view(workspace, innovations + chunk * steps.innovation_cells(dim), 3 * dim)
     return Memory(
-        lane_view(workspace, first, 3 * dim),
-        lane_view(workspace, first + size, 3 * dim),
-        lane_view(workspace, first + 2 * size, 3 * dim),
+        stacked,
+        block(stacked, rows, 0),
+        block(stacked, 2 * rows, 0),
         lane_view(workspace, innovations, dim),
-        lane_view(workspace, first + 3 * size, 3 * dim),
-        lane_view(workspace, first + (3 + chunk) * size, 3 * dim),
+        block(stacked, 3 * rows, 0),
+        block(stacked, (3 + chunk) * rows, 0),
     )
 
 
@@ -260,7 +260,7 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
 def _filter_chunk(model: Model, memory: Memory, factor: Floats, target: Floats, lanes: Integers,
                   clocks: View, begin: int, end: int, log_likelihood: Floats) -> View:  # fmt: skip
     """Filters steps `begin` to `end` from their checkpoint into `memory`, and returns the last state."""
-    dim, pseudo, rows = model.dim, model.pseudo, 3 * model.dim + 1
+    dim, pseudo, rows = model.dim, model.pseudo, model.last + 1
     previous = block(memory.checkpoints, begin // CHUNK * rows, 0)
     for step in range(begin, end):
         state = block(memory.states, (step - begin) * rows, 0)
@@ -301,7 +301,7 @@ def _add_moments(smoothed: View, lane: int, last: int, share: float, moments: Fl
 @routine
 def _record(model: Model, smoothed: View, lanes: Integers, clocks: View, step: int, statistics: bool,
             out: Moments) -> None:  # fmt: skip
-    dim, last, share = model.dim, 3 * model.dim, 1 / out.marks.shape[1]
+    dim, last, share = model.dim, model.last, 1 / out.marks.shape[1]
     for lane in range(LANES):
         if not _reports(lanes, lane, step):
             continue
@@ -341,7 +341,7 @@ def _record_edges(state: View, message: View, lanes: Integers, step: int, out: M
 
 @routine
 def _record_noise(model: Model, message: View, lanes: Integers, step: int, share: float, noise: Floats) -> None:
-    dim, last = model.dim, 3 * model.dim
+    dim, last = model.dim, model.last
     for lane in range(LANES):
         if not _reports(lanes, lane, step):
             continue
@@ -364,14 +364,13 @@ def smooth_pieces(parameters: Parameters, scratch: tuple, factor: Floats, target
     """
     workspace, clock_memory, lanes, log_likelihood = scratch
     model, count = steps.open_model(parameters, workspace), paths.shape[1]
-    dim, last, clocks = model.dim, 3 * model.dim, lane_view(clock_memory, 0, 3)
+    dim, last, clocks = model.dim, model.last, lane_view(clock_memory, 0, 3)
     memory = _open_memory(workspace, dim, len(clock_memory))
     for first_job in range(0, len(slots) * count, LANES):
         longest = _fill_lanes(pieces, slots, count, first_job, lanes)
         _read_clocks(paths, lanes, longest, clocks)
 
-        for lane in range(LANES):
-            log_likelihood[lane] = 0
+        log_likelihood.fill(0)
         steps.start(model, memory.checkpoints)
         for begin in range(0, longest, CHUNK):
             end = min(begin + CHUNK, longest)

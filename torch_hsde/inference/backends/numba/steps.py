@@ -32,8 +32,7 @@ from torch_hsde.inference.backends.numba.lanes import (
 from torch_hsde.process.dynamics import Dynamics
 
 # Cells of a tile's control view, a column of per-particle numbers.
-DUE, PULL, SHAPE, LOG_LIKELIHOOD = range(4)
-CONTROL_CELLS = 4
+DUE, PULL, SHAPE, LOG_LIKELIHOOD, CONTROL_CELLS = range(5)
 _FULL, _LOWER = False, True
 _PIECES_A_THREAD = 4  # evens out ragged trials
 
@@ -82,6 +81,7 @@ class Model(NamedTuple):
     """Views of the parameters and of the scratch space. Unlike arrays, they are free to pass around."""
 
     dim: int
+    last: int  # 3D, the row of a state that holds its vector
     mark_rows: int
     initial_mean: View
     initial_covariance: View
@@ -126,6 +126,7 @@ def open_model(parameters: Parameters, workspace: Floats) -> Model:
             feedback[i, k] = packed[i // LANES, k, i % LANES] = parameters.feedback[i, k]
     return Model(
         dim,
+        3 * dim,
         len(parameters.mark_mean),
         shared_view(parameters.initial_mean, 0, 2 * dim),
         shared_view(parameters.initial_covariance, 0, 2 * dim),
@@ -156,7 +157,7 @@ def start(model: Model, state: View) -> None:
 @routine
 def inherit(model: Model, state: View, tiles: View, ancestors: Lanes) -> None:
     """Gives each lane the state of its ancestor, which is a particle of the stacked `tiles`."""
-    last = 3 * model.dim
+    last = model.last
     for i in range(last + 1):
         for j in range(min(i + 1, last)):
             state[i, j] = gather(tiles, last + 1, ancestors, i, j)
@@ -229,7 +230,7 @@ def _feed_back(model: Model, state: View, lane: int, begin: int, end: int, out: 
 @routine
 def renew(model: Model, state: View, segments: View) -> None:
     """Draws the marks of the lanes that are DUE; `segments[0, 0]` holds the new segments' numbers."""
-    dim, kept, last = model.dim, 2 * model.dim, 3 * model.dim
+    dim, kept, last = model.dim, 2 * model.dim, model.last
     for lane in range(LANES):
         if not model.control[DUE, 0, lane]:
             continue
@@ -246,7 +247,7 @@ def renew(model: Model, state: View, segments: View) -> None:
 @routine
 def update(model: Model, state: View, innovation: View) -> None:
     """Conditions on `model.pseudo`; fills `innovation` and the LOG_LIKELIHOOD cell."""
-    dim, control, root, last = model.dim, model.control, model.square, 3 * model.dim
+    dim, control, root, last = model.dim, model.control, model.square, model.last
     whitener, gain, residual = innovation, block(innovation, dim, 0), block(innovation, 4 * dim, 0)
     factor, target, columns = model.pseudo, block(model.pseudo, dim, 0), transposed(model.pseudo)
     multiply(model.tall, columns, state, dim, dim, dim, _FULL)
@@ -277,7 +278,7 @@ def update(model: Model, state: View, innovation: View) -> None:
 @routine
 def combine(model: Model, state: View, message: View, product: View, smoothed: View, size: int) -> None:
     """Fills the vector of `smoothed`, and the lower triangle of the first `size` rows of its matrix."""
-    last = 3 * model.dim
+    last = model.last
     mirror(state, last)
     for i in range(last):
         smoothed[last, i] = state[last, i] + dot(state, i, message, last, 0, last)
@@ -305,7 +306,7 @@ def add_to_mixture(state: View, lane: int, first: int, share: float, mean: Float
 
 @routine
 def undo_update(model: Model, message: View, innovation: View) -> None:
-    dim, last, pulled, wide, inner = model.dim, 3 * model.dim, model.tall, model.wide, model.square
+    dim, last, pulled, wide, inner = model.dim, model.last, model.tall, model.wide, model.square
     whitener, residual = innovation, block(innovation, 4 * dim, 0)
     gains = transposed(block(innovation, dim, 0))
     for j in range(dim):

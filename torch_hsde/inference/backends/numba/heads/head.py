@@ -86,7 +86,7 @@ class FusedHead:
         """See `Formulas.distance`."""
         readout = tree_map_only(Tensor, lambda values: values.to(shift), self.readout)
         if self.law.is_quadratic:
-            largest = -z.isnan().all(1).to(shift.dtype)
+            largest = -z.isnan().all(1).to(shift)
         else:
             arguments = readout.at(mean), *readout.change(shift, widening)
             largest = self._evaluate(["observed_change"], z, *arguments)[0].amax(1)
@@ -113,7 +113,7 @@ class FusedHead:
         if not derivatives:
             return value
         slope, curvature, *by_noise = (entries.T[: self.channels] for entries in derivatives)
-        loadings = self.head.loadings(torch.float64)
+        loadings = self.head.loadings()
         # The weights also set the predictors' variance, `w' V w`.
         spread = symmetric(curvature @ reading.moments[:, tables.split :], tables.dim)
         by_variance = pad((spread * loadings.detach()[:, None, :-1]).sum(2), (0, 1))

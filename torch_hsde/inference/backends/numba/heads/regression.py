@@ -114,7 +114,7 @@ def _tridiagonalize(matrix: ndarray, vector: ndarray, image: ndarray, diagonal: 
                 for j in range(size):
                     matrix[i, j] -= first * image[j] + second * vector[j]
         diagonal[size - 1], vector[size - 1] = matrix[size - 1, size - 1], length
-    components[count - 1], vector[count - 1] = vector[count - 1], 0.0
+    components[-1], vector[-1] = vector[-1], 0.0
 
 
 @kernel
