@@ -6,7 +6,6 @@ the spherical cubature rule (Arasaratnam and Haykin 2009): `E f(y) = mean of f(m
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -20,6 +19,7 @@ from torch.nn import Buffer
 from torch_hsde._utils.memory import require_tractable
 from torch_hsde._utils.parallel import join_rows, map_rows, sum_rows
 from torch_hsde._utils.parameters import Preconditioner, check_count, require_no_rounding
+from torch_hsde._utils.warning import warn
 
 Given: TypeAlias = ArrayLike | None  # a value that stays fixed, or None to learn it
 
@@ -252,7 +252,7 @@ def with_autograd() -> Iterator[bool]:
 
 def warn_of_artefacts(which: str) -> None:
     """The one notice that the user's data were changed."""
-    warnings.warn(f"Artefacts are treated as missing: {which}.", stacklevel=2)
+    warn(f"Artefacts are treated as missing: {which}.")
 
 
 def observed_log_prob(

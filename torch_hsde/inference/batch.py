@@ -3,7 +3,6 @@
 Inputs add a known drive: `y = y_own + drive`. Beliefs are about the sum, and the backends see only `y_own`.
 """
 
-import warnings
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import allocate, map_rows
+from torch_hsde._utils.warning import warn
 from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head, channel_range, working_dtype
 from torch_hsde.heads.groups import groups_of
@@ -203,9 +203,7 @@ def standardized_inputs(process: LatentProcess, inputs: ArrayLike | None, inside
     if values.isinf().any():
         raise ValueError("The inputs hold infinities; replace them with NaN, which counts as no input.")
     if values.isnan().any():
-        warnings.warn(
-            "Some inputs are missing (NaN), and count as no input; fill them in if that is wrong.", stacklevel=2
-        )
+        warn("Some inputs are missing (NaN), and count as no input; fill them in if that is wrong.")
     return response.standardize(values).to(working_dtype(response.weight)) * inside[..., None]
 
 

@@ -7,7 +7,6 @@ are traced back from the final particles.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from torch import Tensor
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parallel import own_threads, parallel_map, slices
 from torch_hsde._utils.parameters import check_count, check_positive
+from torch_hsde._utils.warning import warn
 from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once
@@ -144,7 +144,7 @@ class BootstrapFilter(Engine):
 
         parallel_map(run, groups, z.is_cpu)
         if collapses:
-            warnings.warn(_ONE_PARTICLE if _ONE_PARTICLE in collapses else _ONE_ANCESTOR, stacklevel=2)
+            warn(_ONE_PARTICLE if _ONE_PARTICLE in collapses else _ONE_ANCESTOR)
         return Estimate(with_drive(batch, moments), paths, probability, log_evidence, effective_size)
 
     def run_filter(

@@ -7,7 +7,6 @@ smoothing climbs the evidence lower bound (ELBO). A flat Gaussian head is conjug
 An `Observer` gives the steps of that. `converge_pseudo_obs` runs them on a batch, in a dtype that can hold the result.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
@@ -18,6 +17,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import join_rows, map_rows
+from torch_hsde._utils.warning import warn
 from torch_hsde.heads.arrays import identity_matrix, indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once, groups_of
@@ -239,12 +239,11 @@ class Observer(NamedTuple):
         paths, everyone = even_paths(batch, dynamics), torch.ones_like(batch.lengths, dtype=torch.bool)
         belief, rough = self.iterate(batch, dynamics, backend, belief, paths, everyone, passes)
         if not passes and rough > _ROUGH_SHARE * bins:
-            warnings.warn(
+            warn(
                 f"The Gaussian approximation did not settle in {rough / bins:.0%} of the bins, where the "
                 "latents still move by more than their standard deviation, so the bands there are too narrow. "
                 "Look for artefacts and for rates far from those of training, and set them to NaN. Where sparse "
-                "activity fits several places on a curved manifold, try dynamics='nonlinear' or a larger `bin_size`.",
-                stacklevel=2,
+                "activity fits several places on a curved manifold, try dynamics='nonlinear' or a larger `bin_size`."
             )
         return belief
 

@@ -7,7 +7,6 @@ device where it is about to run.
 import functools
 import importlib
 import sys
-import warnings
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.inference.types import Backend, PseudoObservations, inside_trials
@@ -102,7 +102,7 @@ def _summary(error: Exception) -> str:
 
 @functools.cache
 def _warn_once(message: str) -> None:
-    warnings.warn(message, stacklevel=3)
+    warn(message)
 
 
 class Problem(NamedTuple):
