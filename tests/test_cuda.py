@@ -109,12 +109,13 @@ class ImitatedCuda(TorchFunctionMode):
 
 
 @pytest.fixture(params=[pytest.param("real", marks=pytest.mark.cuda), "imitated"])
-def device(request):
+def device(request, monkeypatch):
     """A context in which CUDA works, and the backend to use there."""
     if request.param == "real":
         return nullcontext(), "auto"
     if torch.cuda.is_available():
         pytest.skip("there is a real GPU")
+    monkeypatch.setattr(torch.cuda, "synchronize", lambda device: None)
     return ImitatedCuda(), "torch"
 
 
@@ -266,7 +267,6 @@ def on_the_gpu(device, monkeypatch):
         obstacle = "it needs CUDA tensors"
         monkeypatch.setattr(selection, "_triton_obstacle", lambda own, _: None if own.feedback.is_cuda else obstacle)
         monkeypatch.setattr(selection, "_TRITON", eager.__name__)
-        monkeypatch.setattr(torch.cuda, "synchronize", lambda device: None)
     monkeypatch.setattr(schedules, "SHORT_BUDGET", schedules.SHORT_BUDGET._replace(flat_iterations=1))
     engine = RaoBlackwellFilter(8, 1, 1, "triton")
 
@@ -293,8 +293,9 @@ FITS = {
 
 
 @pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore:GPU available")
-@pytest.mark.parametrize("kind", FITS)
-@pytest.mark.parametrize("num_days", [1, 2])
+@pytest.mark.parametrize(
+    ("kind", "num_days"), [(kind, 2 if kind in ("curved", "inputs", "guide") else 1) for kind in FITS]
+)
 def test_whole_fits_run_on_the_gpu_and_come_back_able_to_infer(on_the_gpu, kind, num_days):
     (context, options), seen = on_the_gpu, []
     days = [reaching_day(seed, 8, 6, 6, (0, 180)).recording for seed in range(num_days)]

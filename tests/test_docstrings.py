@@ -12,7 +12,7 @@ from lightning import Trainer
 import lightning_modules
 import torch_hsde
 from tests.data.common import write_nwb
-from torch_hsde import HSDE, analysis, data, metrics, plots
+from torch_hsde import HSDE, analysis, data, metrics, plots, schedules
 from torch_hsde.data import simulators
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -47,6 +47,8 @@ def test_the_example_runs(public, names, tmp_path, monkeypatch):
         return whole_fit(trainer, *arguments, **options)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
+    for name in ("SHORT_BUDGET", "LONG_BUDGET"):  # of the flat fit that comes before a curve
+        monkeypatch.setattr(schedules, name, getattr(schedules, name)._replace(flat_iterations=1))
     if "session.nwb" in text:
         pytest.importorskip("pynwb")
         write_nwb(

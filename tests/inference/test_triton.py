@@ -11,7 +11,6 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests.problems import random_dynamics
 from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter
 from torch_hsde.inference.backends import eager, selection
 from torch_hsde.inference.backends.selection import select_backend
@@ -102,8 +101,8 @@ def test_the_first_use_check_resamples_and_rounding_cannot_tip_it(width, repulsi
 
 def claiming_cuda(dim=2):
     """Dynamics that are on a GPU as far as the selection can tell."""
-    feedback = SimpleNamespace(device=torch.device("cuda", 0), dtype=torch.float32, shape=(dim, 2 * dim))
-    return random_dynamics(1)._replace(feedback=feedback)
+    feedback = SimpleNamespace(device=torch.device("cuda", 0), dtype=torch.float32)
+    return SimpleNamespace(feedback=feedback, latent_dim=dim, window=0)
 
 
 @pytest.fixture

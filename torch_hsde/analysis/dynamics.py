@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 _NODES_IN_A_WAIT = 5  # of the grid that long waits are moved to, which bounds the eigenproblem's size
 _TAIL_MASS = 1e-6
-_LEAST_SHARE = 1e-3  # of the explained variance, in a mode's direction
+_LEAST_SHARE = 1e-3  # of the explained variance, in the latent that a mode moves most
 _NO_DECAY = 1e-9  # in a step
 
 
@@ -54,14 +54,14 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
     factors, vectors = eig(_renewal_matrix(dynamics.feedback.cpu().numpy(), probability, stride))
     kept = (abs(factors) > exp(-stride / mean_wait)) & (factors.imag >= 0)
     loadings = model.process.basis.double().cpu().numpy() @ vectors[:dim]
-    explained, power = model.explained_variance.cpu().numpy(), abs(loadings) ** 2
-    kept &= explained @ power >= _LEAST_SHARE * explained.sum() * power.sum(0)
+    explained, most_moved = model.explained_variance.cpu().numpy(), abs(loadings).argmax(0)
+    kept &= explained[most_moved] >= _LEAST_SHARE * explained.sum()
     loadings, exponents = loadings[:, kept], np.log(factors[kept].astype(complex)) / stride
     decay = -exponents.real
     modes = {
         "time_constant": np.divide(model.dt, decay, out=np.full(len(decay), inf), where=abs(decay) > _NO_DECAY),
         "frequency": abs(exponents.imag) / (2 * pi * model.dt),
-        "latent": abs(loadings).argmax(0),
+        "latent": most_moved[kept],
     }
     if results is not None:
         check_results(results)
