@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -37,6 +38,10 @@ def public_data():
 def pytest_configure(config):
     if config.getoption("numprocesses", None):  # the workers inherit it; their threads would only spin on each other
         os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would search the libraries' objects again
 
 
 def pytest_collection_modifyitems(config, items):

@@ -1,5 +1,6 @@
 """The `hsde` command. This file imports nothing slow, so that the help comes at once."""
 
+import gc
 import sys
 from importlib.metadata import version
 
@@ -86,9 +87,14 @@ def main(args: list[str] | None = None) -> None:
             raise SystemExit(0)
     words.remove(name)
     with holding_the_signal():
+        if args is None:  # the libraries' objects live as long as the process, and searching them costs seconds
+            gc.disable()
         try:
             from lightning_modules.cli.commands import run  # loads torch and Lightning, which takes seconds
         except KeyboardInterrupt:
             print("hsde: interrupted.", file=sys.stderr)
             raise SystemExit(130) from None
+        if args is None:
+            gc.freeze()
+            gc.enable()
         run(name, words)
