@@ -31,17 +31,19 @@ def training_state(checkpoint: dict[str, Any]) -> dict[str, Any]:
     return migrate_training(checkpoint[KEY], checkpoint.get(TRAINING_KEY, {}))
 
 
-def require_same_fit(saved: dict[str, object], present: dict[str, object]) -> None:
-    """Refuses a checkpoint whose `identity` is not that of the present fit."""
+def require_same_fit(saved: dict[str, object], present: dict[str, object], resumes: bool) -> None:
+    """Refuses a checkpoint whose `identity` is not the present fit's. Any of one recording may be scored."""
     if saved["kind of fit"] != present["kind of fit"]:
         raise ValueError(
             f"This checkpoint is one of {saved['kind of fit']}; give it to that function as ckpt_path, or leave it out."
         )
+    if saved["kind of fit"] == "fit" and not resumes:
+        return
     for name, value in present.items():
-        if saved[name] != value:
+        if saved.get(name, value) != value:  # a fit on a DataLoader notes only its kind
             raise ValueError(
-                f"This fit and the checkpoint differ in their {name}; give the same days in the same order, with "
-                "the same options."
+                f"This fit and the checkpoint differ in their {name}; give the same data in the same order, with "
+                "the same options. To train further on other data, start from the saved model, not from a checkpoint."
             )
 
 
@@ -132,6 +134,7 @@ class AtomicCheckpointIO(TorchCheckpointIO):
         contents = read_file(path)
         if "state_dict" not in contents:
             raise ValueError(
-                f"{path} is a saved model, not a checkpoint; pass HSDEModule(load(path)) and no ckpt_path."
+                f"{path} is a saved model, not a checkpoint; give a .ckpt file to resume a fit. To train the model "
+                "further, pass HSDEModule(load(path)) and no ckpt_path."
             )
         return contents

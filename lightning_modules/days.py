@@ -224,9 +224,9 @@ class Days:
         return replace(self, opened={0: self.opened[0].restricted_to(trials)}, conditions=None)
 
     def identity(self) -> dict[str, object]:
-        """What a checkpoint of aligned days must agree with. Every process must call it."""
+        """What a checkpoint must agree with, for its fit to go on. Every process must call it."""
         return {
-            "kind of fit": "adapt" if self.fitted else "fit_sessions",
+            "kind of fit": "adapt" if self.fitted else "fit_sessions" if self.aligns else "fit",
             "training trials": self.team.for_all_days(lambda number: _size(self.opened[number].train)),
             "align_on": self.align_on,
             "inputs": self.input_names,

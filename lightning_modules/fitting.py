@@ -28,7 +28,7 @@ from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.inference.rao_blackwell import for_device
-from torch_hsde.learning.training_set import TrainingSet, day_name
+from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
 
 _HeadOption = Head | Likelihood | str | None
@@ -210,7 +210,7 @@ def _report_validation(module: HSDEModule, day: int, outcome: Assessment | str) 
     for number, scores in enumerate(groups if len(groups) > 1 else [], 1):
         line += "".join(f" Group {number}: {value:.4f} ({UNITS[unit]})." for unit, value in scores.items())
     if module.team.within_day.rank == 0:
-        print(f"{day_name(day)}: {line}" if module.team.num_days > 1 else line)
+        print(f"Day {day + 1}: {line}" if module.team.num_days > 1 else line)
 
 
 @contextmanager

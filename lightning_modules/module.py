@@ -166,9 +166,8 @@ class HSDEModule(LightningModule):
         self._surveys = {}
         if days and not hasattr(self, "model"):
             self.build_models(days)
-        if days and days.aligns:
-            self._identity = days.identity()
-        elif days:  # the sanity check needs the names already
+        self._identity = days.identity() if days else {"kind of fit": "fit"}
+        if days and not days.aligns:  # the sanity check needs the names already
             self._take_names(days.opened[0].all.channel_names)
 
     def _take_names(self, names: list[str] | None) -> None:
@@ -382,7 +381,7 @@ class HSDEModule(LightningModule):
             has_its_guide = model.guide is None or data.guide
             if has_its_guide and trial_ids(data.trials).equal(model.signature.ids.cpu()):
                 with torch.inference_mode(False):
-                    finish(TrainingSet({0: model}, {0: data}), self.seed, {})
+                    finish(TrainingSet({0: model}, {0: data}), self.seed, self.inherited)
         warn_if_unfinished(model)
 
     def _begin_use(self) -> None:
@@ -469,7 +468,8 @@ class HSDEModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training = training_state(checkpoint)
-        require_same_fit(training["identity"], self._identity)
+        resumes = self._trainer is not None and self.trainer.state.fn == "fit"
+        require_same_fit(training["identity"], self._identity, resumes)
         # Lightning alone would round a float64 model to this one's dtype, and knows only the first process's days.
         self.team.for_own_days(lambda day: restore(training["days"][day]["model"], self.models[day]))
         state = self.state_dict()
@@ -477,7 +477,7 @@ class HSDEModule(LightningModule):
             {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}  # a subclass's
         )
         checkpoint["state_dict"], self.seed, self.inherited = state, training["seed"], training["inherited"]
-        if self._trainer is None or self.trainer.state.fn != "fit":
+        if not resumes:
             if self.model.signature.is_empty:  # or the training data may yet finish it
                 warn_if_unfinished(self.model)
         elif training["random_states"]:  # EM's state is that of the parameters that it learned
@@ -499,5 +499,5 @@ class HSDEModule(LightningModule):
         for name in ("weights_only", "strict", "hparams_file"):  # Lightning's, with nothing to act on here
             kwargs.pop(name, None)
         module = cls(model, **{name: training.get(name) for name in ("seed", "held_out_channels")} | kwargs)
-        module.history = list(training["history"])
+        module.history, module.inherited = list(training["history"]), training["inherited"]
         return module if map_location is None else module.to(map_location)

@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 from pathlib import Path
@@ -42,6 +43,7 @@ def pytest_configure(config):
 
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would search the libraries' objects again
+    atexit.register(gc.unfreeze)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -1,5 +1,6 @@
 """The `hsde` command. This file imports nothing slow, so that the help comes at once."""
 
+import atexit
 import gc
 import sys
 from importlib.metadata import version
@@ -97,4 +98,5 @@ def main(args: list[str] | None = None) -> None:
         if args is None:
             gc.freeze()
             gc.enable()
+            atexit.register(gc.unfreeze)  # or Triton's bindings would report them as leaks
         run(name, words)

@@ -189,7 +189,9 @@ class Command:
     def _saved_module(self) -> HSDEModule:
         """That of the saved model, ready for use."""
         assert self.saved_model is not None
-        module = HSDEModule(self.saved_model, None, training_state(self.call.saved)["held_out_channels"])
+        training = training_state(self.call.saved)
+        module = HSDEModule(self.saved_model, None, training["held_out_channels"])
+        module.inherited = training["inherited"]
         if self.call.name == "fit":
             module.blank_models = {0: untrained(HSDE, pack(module.model), engine=module.model.engine)}
         else:

@@ -88,7 +88,7 @@ class Invocation:
                 "anything else, give a day's model.pt."
             )
         if given["paths"] and kind != "fit_sessions":
-            raise ValueError("A saved model has one day's head; give it one path, or for a new day run hsde adapt.")
+            raise ValueError("A saved model has one day's head; give it one path. Run hsde adapt for each new day.")
         if name == "adapt" and given["path"] is None and not (kind == "adapt" and run):
             raise ValueError("hsde adapt needs --data.path, the new day.")
         if not (run or given["path"] or given["paths"] or given["simulate"]):
@@ -102,7 +102,10 @@ class Invocation:
     def _check_paths(self, config: Namespace) -> None:
         data = config.data
         if data.paths and (data.path or data.simulate):
-            raise ValueError("Several paths are given beside --data.path or --data.simulate; keep one of them.")
+            raise ValueError(
+                "Several paths are given beside --data.path or --data.simulate; keep one of them. If one is from a "
+                "config, take it out of that file."
+            )
         if data.paths and self.name != "fit":
             raise ValueError(f"hsde {self.name} takes one path; only hsde fit takes several.")
         for path in data.paths or ():

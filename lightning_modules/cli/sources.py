@@ -150,7 +150,8 @@ def suited_to(model: HSDE, recording: Recording) -> Recording:
     if len(names) != model.num_channels:
         raise ValueError(
             f"The data have {len(names)} channels, but the model has {model.num_channels}"
-            f"{f' ({listed(trained, 4)})' if trained else ''}; pick the same ones with `channels`."
+            f"{f' ({listed(trained, 4)})' if trained else ''}; pick the same ones with `channels`. Another day "
+            "needs its own model, from hsde adapt."
         )
     require_same_units(recording.stored, model.head)
     return recording

@@ -19,6 +19,7 @@ from tests.heads.manifolds import track
 from tests.quick import adapt, fit, fit_sessions
 from tests.training.common import assert_same_model, hsde, new_trainer
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, Posterior, StreamingEncoder, infer, load
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import reaching_day, spikes
 from torch_hsde.inference.chain import states
 from torch_hsde.learning.catalogue import building
@@ -268,6 +269,19 @@ def test_days_share_their_trajectories_and_a_new_day_inherits_them():
     assert rates(new, fresh).isfinite().all()
     for day in days[:2]:  # which replaces its earlier self, or it could recall that
         assert len(adapt(new, day[:16], "condition", max_epochs=1).catalogue.lengths) == 96 - 40 + 16
+
+
+@pytest.mark.usefixtures("unused_trajectories_are_kept")
+@pytest.mark.filterwarnings("ignore:This checkpoint lacks")
+def test_a_checkpoint_from_the_middle_of_adapting_inherits_the_trajectories_too():
+    old, new = (reaching_day(seed, 8, 20, 10, (0, 180)).recording for seed in range(2))
+    model = fit(old, latent_dim=2, dynamics="nonlinear", max_epochs=2)
+    saving = ModelCheckpoint("saved", "{epoch}", save_top_k=-1)
+    adapt(model, new, "condition", max_epochs=2, callbacks=saving)
+    module = HSDEModule.load_from_checkpoint("saved/epoch=0.ckpt")
+    assert module.model.is_unfinished
+    module.finish_for_use(TrialBatch(list(new.trials)))
+    assert module.model.catalogue.lengths.sum() == 2 * model.catalogue.lengths.sum() == 2 * 8 * 20
 
 
 def train(max_epochs=6, ckpt_path=None, **options):

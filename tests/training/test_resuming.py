@@ -71,6 +71,18 @@ def test_a_fit_that_had_converged_takes_no_further_step(monkeypatch):
         assert run(new_module(), data, ckpt_path=path, callbacks=[StopWhenConverged()]).global_step == 2
 
 
+def test_a_fit_does_not_resume_on_other_trials_but_its_checkpoint_may_score_them():
+    trials = ragged_spikes()
+    run(new_module(), TrialDataModule(trials, val_fraction=0.25))
+    others = TrialDataModule([trial + 1 for trial in trials], val_fraction=0.25)
+    for data in (others, TrialDataModule(trials, val_fraction=0)):
+        with pytest.raises(ValueError, match="differ in their training trials"):
+            run(new_module(), data, ckpt_path="saved/last.ckpt")
+    fitted_to_others = new_module()
+    new_trainer(max_epochs=1).fit(fitted_to_others, others)
+    assert new_trainer().validate(fitted_to_others, others, ckpt_path="saved/last.ckpt", verbose=False)
+
+
 def test_a_checkpoint_keeps_float64_and_refuses_another_model():
     module, data = new_module().double(), TrialDataModule(ragged_spikes())
     run(module, data)
