@@ -187,3 +187,11 @@ def test_another_optimiser_is_refused():
 def test_bad_held_out_channels_are_refused(channels):
     with pytest.raises(ValueError, match="held_out_channels"):
         new_module(held_out_channels=channels)
+
+
+def test_a_warning_from_within_the_trainer_names_the_users_line():
+    trials = [trial.clone() for trial in ragged_spikes()]
+    trials[0][5, 0] = 1000
+    with pytest.warns(UserWarning, match="treated as missing") as caught:
+        new_trainer(max_epochs=1).fit(new_module(), TrialDataModule(trials, val_fraction=0))
+    assert {warning.filename for warning in caught if "treated as missing" in str(warning.message)} == {__file__}

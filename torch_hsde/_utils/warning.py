@@ -5,7 +5,7 @@ from inspect import currentframe
 from itertools import takewhile
 from traceback import walk_stack
 
-_PACKAGES = ("torch_hsde.", "lightning_modules.")
+_PACKAGES = ("torch_hsde.", "lightning_modules.", "lightning.", "torch.", "contextlib")  # ours, and their callers
 
 
 def warn(message: str) -> None:
