@@ -305,7 +305,11 @@ def test_the_trainer_logs_the_weight_saves_the_trajectories_and_resumes():
         assert_same_model(train(ckpt_path=f"saved/{name}.ckpt"), whole)
     assert not train(7, "saved/last.ckpt").catalogue.mean.equal(whole.catalogue.mean)
     with pytest.raises(ValueError, match="checkpoint's dynamics are nonlinear"):
-        new_trainer().fit(HSDEModule(HSDE(PoissonHead(12, 3), DT)), TrialDataModule(TRAIN), ckpt_path="saved/last.ckpt")
+        new_trainer().fit(
+            HSDEModule(HSDE(PoissonHead(12, 3), DT)),
+            TrialDataModule(TRAIN, val_fraction=0),
+            ckpt_path="saved/last.ckpt",
+        )
 
 
 def test_the_command_fits_an_uncut_recording_and_its_config_repeats_the_fit():

@@ -179,7 +179,7 @@ def test_each_day_has_its_scores_in_tensorboard_and_its_own_inputs(monkeypatch, 
         assert len(events.Scalars(f"day_{number}/log_evidence")) == len(events.Scalars(f"day_{number}/agreement")) == 2
     evidence = [events.Scalars(f"{group}/log_evidence")[0].value for group in ("day_1", "train", "day_2")]
     assert min(evidence[::2]) < evidence[1] < max(evidence[::2])
-    assert "day_2: Validation score" in capsys.readouterr().out
+    assert "Day 2: Validation score" in capsys.readouterr().out
     with pytest.raises(ValueError, match="needs its inputs"):
         adapt(models[0], days[1], "condition")
     assert adapt(models[0], days[1], "condition", inputs=tones[1], max_epochs=1).input_names == models[0].input_names
