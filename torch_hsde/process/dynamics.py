@@ -45,6 +45,12 @@ class Dynamics(NamedTuple):
     def latent_dim(self) -> int:
         return len(self.feedback)
 
+    def wait_distribution(self) -> tuple[Tensor, Tensor]:
+        """The waits' probabilities, and their running sums, which end at exactly 1. Both are like `wait_log_prob`."""
+        probability = self.wait_log_prob.exp()
+        cumulative = probability.cumsum(-1)
+        return probability, cumulative / cumulative[:, -1:]
+
     def to(self, dtype: torch.dtype) -> "Dynamics":
         """The Gaussian parameters in `dtype`; the waits stay in float64."""
         return Dynamics._make([*(tensor.to(dtype) for tensor in self[:7]), *self[7:]])

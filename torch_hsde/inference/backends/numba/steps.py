@@ -71,9 +71,7 @@ class Parameters(NamedTuple):
     @staticmethod
     def of(dynamics: Dynamics) -> "Parameters":
         """Copies, which later changes to the model leave alone."""
-        probability = dynamics.wait_log_prob.exp()
-        cumulative = probability.cumsum(-1)
-        tensors = *dynamics[:7], probability, cumulative / cumulative[:, -1:]
+        tensors = *dynamics[:7], *dynamics.wait_distribution()
         return Parameters._make([*(as_array(tensor).copy() for tensor in tensors), float(dynamics.repulsion)])
 
 

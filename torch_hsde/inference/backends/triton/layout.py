@@ -154,9 +154,8 @@ class WaitLaw(NamedTuple):
 
     @staticmethod
     def of(dynamics: Dynamics) -> "WaitLaw":
-        probability = dynamics.wait_log_prob.exp()
-        cumulative = probability.cumsum(-1)
-        return WaitLaw(probability, cumulative / cumulative[:, -1:], probability.new_full((1,), dynamics.repulsion))
+        probability, cumulative = dynamics.wait_distribution()
+        return WaitLaw(probability, cumulative, probability.new_full((1,), dynamics.repulsion))
 
 
 WORKSPACE_BYTES = 2**29  # what a call aims to use beyond its inputs and results
