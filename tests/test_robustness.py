@@ -194,9 +194,9 @@ def test_data_without_any_spike_predict_almost_none():
 
 @pytest.mark.filterwarnings("error:.*(did not settle|diverged)")
 @pytest.mark.parametrize("data", [counts, continuous])
-def test_250_iterations_do_not_drift(data):
+def test_500_iterations_do_not_drift(data):
     z = data()[:3, :40, :12]
-    (early, _), (late, _) = (infer(quick_fit(z, 2, max_epochs=n, stop_when_converged=False), z) for n in (30, 250))
+    (early, _), (late, _) = (infer(quick_fit(z, 2, max_epochs=n, stop_when_converged=False), z) for n in (30, 500))
     assert late.log_evidence.sum() > early.log_evidence.sum() - 15
 
 

@@ -15,7 +15,7 @@ import yaml
 from scipy.io import loadmat
 
 from lightning_modules import HSDEModule
-from lightning_modules.cli import main
+from lightning_modules.cli import main, runs
 from tests.quick import fit
 from tests.training.common import CHANNELS, QUICK, assert_same_model, hsde, ragged_spikes, refusal
 from torch_hsde import infer, load
@@ -306,6 +306,11 @@ def test_bad_input_to_predict_gets_one_line(run, options, message, capsys):
     Path("cut.npy").write_bytes(Path("data.npy").read_bytes()[:-50])
     Path("cut.pt").write_bytes((run / "model.pt").read_bytes()[:-50])
     assert message in refusal(f"predict --ckpt_path {quoted(run / 'model.pt')} {options}", capsys)
+
+
+@pytest.mark.parametrize("path", ["runs/fit_001", "my runs/fit_001", "R&D", "a $5 run", "the lab's"])
+def test_a_path_in_a_printed_command_is_one_word_to_the_shell(path):
+    assert list(shlex.shlex(runs.quoted(path), posix=True, punctuation_chars=True)) == [path]
 
 
 def test_the_program_itself_prints_one_line_and_fails():
