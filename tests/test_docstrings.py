@@ -20,6 +20,7 @@ PACKAGES = torch_hsde, lightning_modules, data, analysis, plots
 METHODS = "forward", "predict", "forecast", "sample", "reconstruct", "initialize", "save"
 PUBLIC = [getattr(package, name) for package in PACKAGES for name in package.__all__]
 PUBLIC += [getattr(HSDE, name) for name in METHODS]
+PUBLIC += [data.Recording.by_area]
 PUBLIC += [metrics.BitsPerSpike, metrics.DecodingR2, metrics.IntervalCoverage, metrics.LatentR2]
 PUBLIC += [simulators.chirp, simulators.lorenz, simulators.spikes, simulators.turns, simulators.reaching_day]
 

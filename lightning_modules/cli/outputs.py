@@ -184,6 +184,8 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
         "channel_score": results.channel_score.values.astype(float),
         **{f"{dim.removesuffix('_name')}_names": results[dim].values.astype(object) for dim in named},
     }
+    if recording.areas:
+        contents["channel_areas"] = _cells(recording.areas)
     if model.guide:
         contents["is_training"] = results.is_training.values
     if recording.labels:  # not a struct, since a column's name need not be a MATLAB identifier

@@ -30,9 +30,9 @@ READ_OPTIONS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
-NAME_OPTIONS = {"channels", "behavior", "quality", "angles"}  # lists, which on a command line may be one name or "a,b"
+NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas"}  # lists, or on a command line one name or "a,b"
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
-_OF_ONE_DAY = ("channels", "min_spikes", "head")  # a new day has other channels
+_OF_ONE_DAY = ("channels", "min_spikes", "head", "areas")  # a new day has other channels
 
 Truth = simulators.Simulated | simulators.SimulatedTask
 Section = dict[str, Any]  # the options under `data`, by name
@@ -141,12 +141,12 @@ def suited_to(model: HSDE, recording: Recording) -> Recording:
         if trained in (None, whole):
             names, notes = whole, (*recording.notes, f"{counted(absent, 'held-out neuron')} added as missing")
             trials = [pad(trial, (0, absent), value=math.nan) for trial in recording.stored]
-            recording = replace(recording, trials=trials, channel_names=names, notes=notes)
+            recording = replace(recording.with_channels(names, trials), notes=notes)
     is_another_session = count_up(names) and len(names) != model.num_channels
     if not is_another_session and (columns := find_columns(names, trained, strict=False)):
         notes = (*recording.notes, "picked the model's channels by name")
         names, trials = list(trained or ()), take_columns(recording.stored, columns)
-        recording = replace(recording, trials=trials, channel_names=names, notes=notes)
+        recording = replace(recording.with_channels(names, trials), notes=notes)
     if len(names) != model.num_channels:
         raise ValueError(
             f"The data have {len(names)} channels, but the model has {model.num_channels}"

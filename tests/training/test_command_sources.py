@@ -16,11 +16,12 @@ def test_trials_quality_and_behaviour_hold_for_their_own_session_only():
     for name in ("monday", "tuesday"):
         write_phy(Path(name))
         Path(name, "cluster_group.tsv").write_text("cluster_id\tgroup\n0\tgood\n1\tmua\n2\tgood\n")
+        Path(name, "cluster_sh.tsv").write_text("cluster_id\tsh\n0\tM1\n1\tM1\n2\tPMd\n")
     Path("trials.csv").write_text("cue,side\n1.2,left\n3.1,right\n")
     Path("hand.csv").write_text("time,x,y\n0,0,1\n6,6,1\n")
     output = hsde(
         "fit --data.path monday --data.bin_size 0.05 --data.trials trials.csv --data.align cue "
-        f"--data.window [-0.5,1] --data.quality good --data.behavior hand.csv,x {QUICK}"
+        f"--data.window [-0.5,1] --data.quality good --data.areas sh --data.behavior hand.csv,x {QUICK}"
     )
     assert "2 trials of 30 bins of 50 ms, 2 channels (unit_0, unit_2)" in output
     assert loadmat("runs/fit_001/results.mat")["behavior"][1, 0][0, 0] == pytest.approx(2.625)
@@ -28,6 +29,7 @@ def test_trials_quality_and_behaviour_hold_for_their_own_session_only():
 
     predict = "predict --ckpt_path runs/fit_001/model.pt"
     assert "2 trials of 30 bins" in hsde(predict)
+    assert loadmat("runs/predict_001/results.mat", simplify_cells=True)["channel_areas"].tolist() == ["M1", "PMd"]
     assert "1 trial of 120 bins of 50 ms, 2 channels" in hsde(f"{predict} --data.path tuesday")
     assert "3 trials of 30 bins" in hsde(f"{predict} --data.path tuesday --data.trials [1,2,3]")
 

@@ -88,7 +88,10 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
     }
     series, support = per_second(results, name), nap.IntervalSet(starts, stops, metadata=labels)
     samples = {"t": times + dt / 2, "d": series.values[trials, bins], "time_support": support}
-    return nap.Tsd(**samples) if series.ndim == 2 else nap.TsdFrame(**samples, columns=series[series.dims[2]].values)
+    if series.ndim == 2:
+        return nap.Tsd(**samples)
+    areas = {"area": series.area.values} if "area" in series[series.dims[2]].coords else None
+    return nap.TsdFrame(**samples, columns=series[series.dims[2]].values, metadata=areas)
 
 
 def _in_order_of_time(results: "Dataset") -> tuple[NDArray, ...]:
@@ -185,5 +188,8 @@ def _fill(module: "ProcessingModule", results: "Dataset") -> None:
             )
     for table, column, name in ("channels", "channel", "rates"), ("guide", "guide_name", "predicted_behavior"):
         if column in results:
-            names = VectorData(name=column, description="Its name.", data=results[column].values.tolist())
-            module.add(DynamicTable(name=table, description=f"The columns of {name}.", columns=[names]))
+            stated = [key for key in (column, "area") if key in results[column].coords]
+            columns = [
+                VectorData(name=key, description="Its name.", data=results[key].values.tolist()) for key in stated
+            ]
+            module.add(DynamicTable(name=table, description=f"The columns of {name}.", columns=columns))

@@ -1,7 +1,6 @@
 """`infer`: a recording's latents and rates, with their times, names and labels."""
 
 from collections.abc import Callable, Container, Iterable
-from dataclasses import replace
 from math import nan
 from typing import TYPE_CHECKING, Any
 
@@ -136,7 +135,7 @@ def as_recording(data: object, model: HSDE) -> Recording:
     require_same_step(data.dt if isinstance(data, Recording) else None, model.dt)
     require_same_units(trials, model.head)
     if isinstance(data, Recording):
-        return replace(data, trials=trials, channel_names=names or [])
+        return data.with_channels(names or [], trials)
     names = names if names and not are_unnamed(names) else numbered("channel", channels)
     return Recording(trials, model.dt, names, infer_head(trials))
 
@@ -189,6 +188,8 @@ def as_dataset(
         "channel": recording.channel_names,
         "clock_offset": ("trial", clock_offsets, {"long_name": "the source's clock at time 0", "units": "s"}),
     }
+    if recording.areas:
+        coordinates["area"] = "channel", recording.areas
     if recording.behavior:
         names = recording.behavior_names or numbered("behavior", recording.behavior[0].shape[1])
         coordinates["behavior_name"] = names
@@ -224,7 +225,8 @@ def time_axis(recording: Recording) -> tuple[NDArray, NDArray, NDArray]:
 
 def label_coordinate(recording: Recording, label: str) -> str:
     """A label's name in the results. One such as "time" is taken, and becomes "label_time"."""
-    return free_name(label, _TAKEN_NAMES | recording.labels.keys() - {label})
+    taken = _TAKEN_NAMES | {"area"} if recording.areas else _TAKEN_NAMES
+    return free_name(label, taken | recording.labels.keys() - {label})
 
 
 def free_name(name: str, taken: Container) -> str:

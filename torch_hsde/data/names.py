@@ -47,6 +47,7 @@ _ROLES = {
     "cluster": r"(spikes? ?)?(unit|neuron|cluster|cell|clu|template|sender)s?( ?(ids?|index|idx|numbers?))?|ids?",
     "probe": r"(tetrode|tet|tt|shank|probe|electrode|channel|chan)s?",
     "quality": r"(.* )?(quality|(ks2?)?label|group|curation)",
+    "area": r"(.* )?(brain ?)?(area|region|structure|location|acronym)s?( ?(name|label|acronym)s?)?( ccf.*)?",
     "verdict": r"(.* )?(quality|curation)",
     "automatic": r"(.* )?(ks|kilosort|decoder|auto|predicted|bc|bombcell).*",
     "angle": (

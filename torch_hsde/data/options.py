@@ -52,6 +52,7 @@ class ReadOptions:
     channels: list[str] | None = None
     min_spikes: int = 0
     quality: str | list[str] | None = None
+    areas: str | list[str] | None = None
     behavior: Any = None
     angles: list[str] | None = None
     frame_rate: float | None = None
@@ -192,7 +193,7 @@ def _checked(name: str, value: Any) -> object:
         if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
             raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {value!r}.")
         return tuple(map(float, edges))
-    return _as_patterns(value) if name in ("channels", "angles", "quality") else value
+    return _as_patterns(value) if name in ("channels", "angles", "quality", "areas") else value
 
 
 def the_only(candidates: list[str], what: str, option: str, others: Iterable[str] = ()) -> str:

@@ -73,6 +73,8 @@ def read(source: object, **keywords: Any) -> Recording:
         min_spikes: Keep only the channels with at least this many spikes.
         quality: Keep only the units with this label, such as "good", or with one of several. By default, all but
             those that the source marks as noise or as no cell.
+        areas: The column of the source's units, or its variable, that holds each channel's brain area; or one name
+            a channel. By default, one that is named like area, region or location.
         behavior: Names or glob patterns of the columns, variables or series to carry as behaviour; or a table
             with a time column of its own, alone or in a list with the names to take from it. Tracking from
             DeepLabCut or SLEAP is such a table.

@@ -37,6 +37,7 @@ class Recording:
         padded_length: The bins that a trial had with its padding, and that arrays of inputs may have too. It is 0 if
             there was none, and None if the trials have not been checked for it.
         clock: A number for the file on whose one clock all the trials lie; 0 if there is none.
+        areas: Each channel's brain area, with "" where it is unknown; None if no area is known.
 
     Example:
         >>> left = recording[[value == 180 for value in recording.labels["condition"]]]
@@ -58,6 +59,7 @@ class Recording:
     angles: tuple[str, ...] = ()
     padded_length: int | None = None
     clock: int = 0
+    areas: list[str] | None = None
 
     @property
     def stored(self) -> list[Tensor]:
@@ -104,6 +106,32 @@ class Recording:
             )
         return rows[index]
 
+    def by_area(self) -> dict[str, Self]:
+        """For each brain area, a `Recording` of its channels. Channels of no known area are in none of them.
+
+        Example:
+            >>> probe = read(spikes, dt=0.02, areas=["V1"] * 8 + ["V2"] * 4, verbose=False)
+            >>> {name: len(area.channel_names) for name, area in probe.by_area().items()}
+            {'V1': 8, 'V2': 4}
+        """
+        if not self.areas:
+            raise ValueError("The recording has no areas; give `read` their column as `areas`, or one name a channel.")
+        recordings = {}
+        for area in dict.fromkeys(filter(None, self.areas)):
+            columns = np.flatnonzero(np.array(self.areas) == area)
+            names = [self.channel_names[column] for column in columns]
+            recordings[area] = self.with_channels(names, [trial[:, columns] for trial in self.stored])
+        return recordings
+
+    def with_channels(self, names: list[str], trials: list[Tensor]) -> Self:
+        """With other (time, channels) `trials` on the same bins. Areas follow the channels' `names`.
+
+        :meta private:
+        """
+        known = dict(zip(self.channel_names, self.areas or (), strict=False))
+        areas = self.areas and [known.get(name, "") for name in names]
+        return replace(self, trials=trials, channel_names=names, areas=areas)
+
     def summary(self) -> str:
         """One line: trials, bins, step, channels, head, and whatever the reader decided."""
         lengths = list(map(len, self.stored))
@@ -117,7 +145,8 @@ class Recording:
         size = sum(lengths) * len(self.channel_names)
         if missing := size - sum(map(count_observed, self.stored)):
             clauses.append(f"{100 * missing / size:.3g}% missing")
-        for title, names in (("behaviour", self.behavior_names), ("labels", self.labels)):
+        areas = dict.fromkeys(filter(None, self.areas or ()))
+        for title, names in (("areas", areas), ("behaviour", self.behavior_names), ("labels", self.labels)):
             if names:
                 clauses.append(f"{title}: {listed(names, 3)}")
         return "; ".join([*clauses, *self.notes])

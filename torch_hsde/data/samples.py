@@ -166,6 +166,7 @@ class Samples:
     clock: str = "time"  # the name of those
     frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
+    channel_table: dict[str, Any] = field(default_factory=dict)  # columns that may hold that label, and the area
     labels: dict[str, list] = field(default_factory=dict)  # one value a segment, and after cutting one a trial
     tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
     behavior: list[Values] = field(default_factory=list)  # for each of the `trials`, (time, k) values

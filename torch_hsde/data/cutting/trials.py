@@ -23,10 +23,11 @@ from torch_hsde.data.kinds import (
     rises_like_spikes,
     spike_size,
 )
-from torch_hsde.data.names import counted, duration, listed
-from torch_hsde.data.options import Options
+from torch_hsde.data.names import counted, duration, listed, with_role
+from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, Series
+from torch_hsde.data.tables.columns import plain, quality_labels, words_in
 from torch_hsde.data.trials import as_trials
 
 # What a head needs, and the test that marks the values which it cannot take.
@@ -34,6 +35,7 @@ _NEEDS = {
     "poisson": ("Poisson head needs counts", is_not_count),
     "events": ("events head needs values of 0 or more", is_negative),
 }
+_NO_AREA = ("unknown", "none", "nan", "n/a")
 
 
 def cut(samples: Samples, options: Options) -> None:
@@ -91,7 +93,8 @@ def pick_channels(samples: Samples, options: Options) -> list[int]:
     everything = list(range(len(names)))
     if samples.source_channels:
         return everything
-    picked, notes = options.pick(names, samples.quality, "noise unit" if samples.spikes else "rejected cell")
+    quality = samples.quality or quality_labels(samples.channel_table)
+    picked, notes = options.pick(names, quality, "noise unit" if samples.spikes else "rejected cell")
     samples.notes += notes
     samples.source_channels, samples.channel_names = names, [names[index] for index in picked]
     if picked != everything:
@@ -135,8 +138,30 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         align=options.align,
         angles=tuple(angles),
         padded_length=samples.padded_length // factor,
+        areas=_areas(samples, options),
     )
     return recording[kept]
+
+
+def _areas(samples: Samples, options: Options) -> list[str] | None:
+    """Each kept channel's area: from a column of the channels' table, or from the names that `areas` lists."""
+    table, everything, kept = samples.channel_table, samples.source_channels, samples.channel_names
+    given = options.areas
+    if given is None:
+        # Numbers under such a name are rather a region's size, or a place on the probe.
+        columns = [words_in(table[name]) for name in with_role(table, "area")]
+        given = max(columns, key=lambda words: len(set(words)) > 1, default=[])
+    elif len(given) == 1 < len(everything):
+        given = table[the_only(options.matching("areas", table), "The column of areas", "areas")]
+    elif len(given) not in (len(everything), len(kept)) or (len(kept) == len(everything) and kept != everything):
+        raise ValueError(
+            f"`areas` has {counted(len(given), 'name')}; give one for each of the source's {len(everything):,} "
+            f"channels, or of the {len(kept):,} that are kept. Their order is open if `channels` only reorders them."
+        )
+    stated = dict(zip(kept if len(given) == len(kept) != len(everything) else everything, given, strict=False))
+    areas = [str(plain(stated.get(name, ""))).strip() for name in kept]
+    areas = ["" if area.lower() in _NO_AREA else area for area in areas]
+    return areas if any(areas) else None
 
 
 def _settle_step(samples: Samples, given: float | None) -> float:

@@ -17,7 +17,7 @@ from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles,
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples, column_names, of_arrays, to_numpy
-from torch_hsde.data.tables.columns import as_text, clock_in_seconds, quality_labels, select
+from torch_hsde.data.tables.columns import as_text, clock_in_seconds, select
 
 Variables = dict[str, Any]  # arrays, nested lists of them, text, or what stands for an array on disk
 Loader = Callable[[Any], Any]  # fetches one of those
@@ -91,7 +91,7 @@ def read_variables(
         # Beside a struct array of units, the other fields describe those.
         of_trials = {name: value for name, value in signals.items() if not has_role(getattr(value, "name", ""), "unit")}
         samples.labels, samples.notes = _labels(of_trials, len(samples.spikes), load), notes
-        samples.quality = quality_labels(_labels(signals, len(samples.channel_names), load))
+        samples.channel_table = _labels(signals, len(samples.channel_names), load)
         return samples
 
     are_channels = options.axes and axis_roles(options.axes)[0] == CHANNEL
@@ -100,6 +100,11 @@ def read_variables(
     if units and not options.axes and trials[0].shape[1] == 1 and _is_named(names[0], "neural"):
         warn(f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.")
     samples.step, samples.labels, samples.notes = step, _labels(signals, len(trials), load), notes
+    table: Variables = _labels(signals, len(samples.channel_names), load)
+    # With as many trials as channels, only its name shows that a variable is of the channels.
+    samples.channel_table = select(
+        table, without(table, without(samples.labels, with_role(table, "area"), options.areas or ()))
+    )
     if step:
         notes.append("step from the file's dt, taken as seconds")
     for name in behavior:

@@ -2,7 +2,6 @@
 
 import warnings
 from collections import Counter
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, listed, match, matches, numbered, without
+from torch_hsde.data.names import counted, listed, match, matches, numbered, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.suite2p import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
-from torch_hsde.data.tables.columns import Columns, as_text, quality_labels
+from torch_hsde.data.tables.columns import Columns, as_text, is_missing
 
 if TYPE_CHECKING:
     from hdmf.common import DynamicTable, DynamicTableRegion
@@ -118,16 +117,44 @@ def _read_units(tables: list["DynamicTable"], options: Options) -> Samples:
         intervals = np.reshape(table["obs_intervals"][row] if has_column else [], (-1, 2))
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         observed.append(intervals if len(intervals) or (has_column and not len(times)) else None)
-    grades = [quality_labels(_scalar_columns(table)) or [] for table in tables]
-    quality = list(chain(*grades)) if all(grades) else None
-    return Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)], quality=quality)
+    samples = Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)])
+    described = list(map(_unit_columns, tables))
+    for name in described[0]:
+        if all(name in columns for columns in described):
+            samples.channel_table[name] = [value for columns in described for value in columns[name]]
+    return samples
+
+
+def _unit_columns(units: "DynamicTable") -> Columns:
+    """The table's own columns, and after them those of each unit's first electrode, or its group's location."""
+    columns, inherited = _scalar_columns(units), {}
+    electrodes = units.get_ancestor("NWBFile").electrodes
+    if "electrodes" in units.colnames:
+        rows = [np.r_[units["electrodes"].get(row, index=True), -1][0] for row in range(len(units))]
+        inherited = _electrode_columns(electrodes, rows)
+    elif electrodes and "peak_channel_id" in columns:  # as the Allen Institute refers to them
+        places = {number: row for row, number in enumerate(electrodes.id[:])}
+        inherited = _electrode_columns(electrodes, [places.get(number, -1) for number in columns["peak_channel_id"]])
+    elif "electrode_group" in units.colnames:
+        inherited = {"location": np.array([group.location for group in units["electrode_group"][:]])}
+    return columns | inherited | {name: values for name, values in columns.items() if not is_missing(values).all()}
+
+
+def _electrode_columns(electrodes: "DynamicTable", rows: list[int]) -> Columns:
+    """In those `rows`, where -1 stands for none. A grade of an electrode is none of its units."""
+    columns = _scalar_columns(electrodes)
+    names = without(columns, with_role(columns, "quality"))
+    return {name: np.append(columns[name].astype(object), "")[np.array(rows, int)] for name in names}
 
 
 def _read_signal(signal: "TimeSeries") -> Samples:
     series = _as_series(signal, signal.name)
     samples = of_series([series])
+    if len(getattr(signal, "electrodes", ())) == len(series.columns):
+        samples.channel_table = _electrode_columns(signal.electrodes.table, signal.electrodes.data[:])
     if not hasattr(signal, "rois"):
         return samples
+    samples.channel_table["location"] = [signal.rois.table.imaging_plane.location] * len(series.columns)
     if len(signal.rois) == len(series.columns):
         samples.quality = _verdicts(signal.rois)
     if "iscell" in signal.rois.table.colnames:  # suite2p's export fills the shorter planes up with zeros

@@ -33,7 +33,6 @@ from torch_hsde.data.tables.columns import (
     clock_in_seconds,
     frame_columns,
     plain,
-    quality_labels,
 )
 
 if TYPE_CHECKING:
@@ -119,7 +118,7 @@ def _read_trains(trials: list[list["SpikeTrain"]], options: Options, keys: Seque
         segments.append(Spikes.of(times, None, list(observed.values()) if has_bounds else ()))
     annotations = [getattr(train, "annotations", {}) for train in units.values()]
     samples = Samples([], list(units), spikes=segments)
-    samples.quality = quality_labels({key: [unit.get(key, "") for unit in annotations] for key in annotations[0]})
+    samples.channel_table = {key: [unit.get(key, "") for unit in annotations] for key in annotations[0]}
     options.time_unit = options.time_unit and "s"  # the trains state their units
     return samples
 
@@ -161,9 +160,10 @@ def read_pynapple(source: object, options: Options) -> Samples:
     for data, support in zip(objects.values(), supports, strict=True):
         if hasattr(data, "to_tsd"):
             samples = _read_units({key: data[key].t for key in data}, [support], options)
-            samples.quality = quality_labels(frame_columns(data.metadata, options))
         else:
             samples = _read_tsd(data.t, np.asarray(data.values), getattr(data, "columns", None), support, options)
+        if hasattr(data, "metadata"):
+            samples.channel_table = frame_columns(data.metadata, options)
         sources.append(samples)
     return join(sources)
 
@@ -268,6 +268,8 @@ def _read_data_array(source: Any, options: Options) -> Samples:
         values = coordinate.values
         if coordinate.dims == (trial,):
             samples.labels[str(label)] = values.tolist()
+        elif list(coordinate.dims) == others != []:
+            samples.channel_table[str(label)] = values
         elif coordinate.dims == (time,) and has_role(str(label), "frame") and are_numbers(values):
             samples.frames = values if all(values[1:] > values[:-1]) else None
 

@@ -5,8 +5,10 @@ Both hold two long vectors, with one time and one cluster a spike, which are rea
 
 import csv
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from importlib.util import find_spec
 from math import inf
 from pathlib import Path
 
@@ -15,7 +17,7 @@ import numpy as np
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.files import load_npy, read_text
 from torch_hsde.data.kinds import are_numbers
-from torch_hsde.data.names import counted
+from torch_hsde.data.names import counted, with_role
 from torch_hsde.data.options import TIME_UNITS, Options
 from torch_hsde.data.samples import Chunk, Samples, Spikes, as_seconds, in_order
 from torch_hsde.data.tables.columns import Columns
@@ -40,8 +42,9 @@ def read_phy(folder: Path, options: Options) -> Samples:
     if not clusters:
         raise FileNotFoundError(f"{folder} has spike_times.npy but no spike_clusters.npy to go with it.")
     options.sample_rate = options.sample_rate or _sample_rate(folder)
-    labels, curated = _phy_labels(folder)
-    samples = _read_sorting(folder / "spike_times.npy", clusters[0], labels, options, are_samples=True)
+    table = _phy_table(folder)
+    curated = table["group"]
+    samples = _read_sorting(folder / "spike_times.npy", clusters[0], table, options, are_samples=True)
     if options.quality:
         picked, _ = options.pick(samples.channel_names, samples.quality)
         if names := {samples.channel_names[index] for index in picked} - {f"unit_{cluster}" for cluster in curated}:
@@ -61,23 +64,27 @@ def _sample_rate(folder: Path) -> float:
     )
 
 
-def _phy_labels(folder: Path) -> tuple[Labels, Labels]:
-    """Each cluster's label from curation, or else from Kilosort; and those from curation alone."""
-    labels: dict[str, Labels] = {"kslabel": {}, "group": {}}
-    for path in filter(Path.is_file, map(folder.joinpath, _LABEL_FILES)):
-        lines = read_text(path, "latin-1").lower().split("\n")
+def _phy_table(folder: Path) -> dict[str, Labels]:
+    """The columns of Phy's tables. Each cluster's "quality" is from curation, its "group", or else from Kilosort."""
+    table: dict[str, Labels] = defaultdict(dict)
+    others = [path for path in folder.glob("cluster_*.tsv") if not re.search("group|KSLabel|info", path.name)]
+    for path in filter(Path.is_file, [*map(folder.joinpath, _LABEL_FILES), *others]):
+        lines = read_text(path, "latin-1").split("\n")
         delimiter = max("\t;,", key=lines[0].count)
         rows = [list(map(str.strip, row)) for row in csv.reader(lines, delimiter=delimiter)]
-        header = rows[0] if set(labels) & set(rows[0]) else ["id", "group"]
+        header = list(map(str.lower, rows[0]))
+        if path not in others and not {"group", "kslabel"} & set(header):
+            header = ["id", "group"]
         for number, row in enumerate(rows, 1):
             cells = dict(zip(header, row, strict=False))
-            for kind in labels.keys() & cells:
-                cluster, label = cells.get("cluster_id", row[0]), cells[kind]
-                if cluster.isdecimal() and label not in ("", "nan", "unsorted"):
-                    labels[kind][int(cluster)] = label
-                elif label in ("noise", "mua", "good"):
+            for name, cell in cells.items():
+                cluster = cells.get("cluster_id", row[0])
+                if cluster.isdecimal() and cell.lower() not in ("", "nan", "unsorted"):
+                    table[name][int(cluster)] = cell
+                elif name in ("group", "kslabel") and cell.lower() in ("noise", "mua", "good"):
                     raise ValueError(f"{path}, line {number}, does not start with a cluster id; mend it.")
-    return labels["kslabel"] | labels["group"], labels["group"]
+    table["quality"] = table["kslabel"] | table["group"]
+    return table
 
 
 def is_alf_folder(folder: Path) -> bool:
@@ -89,7 +96,7 @@ def read_alf(folder: Path, options: Options) -> Samples:
     spikes = _attributes(folder, "spikes")
     if not (clusters := spikes.get("clusters", spikes.get("templates"))):
         raise FileNotFoundError(f"{folder} has {spikes['times'].name} but no spikes.clusters.npy to go with it.")
-    samples = _read_sorting(spikes["times"], clusters, _alf_labels(folder, options), options, are_samples=False)
+    samples = _read_sorting(spikes["times"], clusters, _alf_table(folder, options), options, are_samples=False)
     # The trials lie beside the spikes, or in the alf folder above those of the probes.
     places = [folder, *(parent for parent in folder.absolute().parents[:3] if parent.name == "alf")]
     by_place = (_attributes(place, "trials") for place in places if not isinstance(options.trials, dict))
@@ -123,19 +130,27 @@ def _alf_trials(files: dict[str, Path], options: Options) -> Columns:
     return {name: values for name, values in columns.items() if len(values) == count > 0}
 
 
-def _alf_labels(folder: Path, options: Options) -> Labels:
-    clusters = _attributes(folder, "clusters")
+def _alf_table(folder: Path, options: Options) -> dict[str, Labels]:
+    """What is known of the clusters: their "quality", and any attribute that could hold their areas."""
+    clusters, table = _attributes(folder, "clusters"), _phy_table(folder)
+    has_metrics = "metrics" in clusters and (options.quality or find_spec("pyarrow"))
+    metrics = load_columns(clusters["metrics"], options)[0] if has_metrics else {}
+    for name, values in metrics.items():
+        table[name] = dict(zip(metrics.get("cluster_id", range(len(values))), values, strict=True))
     if path := clusters.get("_phy_annotation"):
-        codes = load_npy(path).flat
-        return {cluster: _PHY_CODES.get(code, "good" if code >= 2 else "") for cluster, code in enumerate(codes)}
-    metrics = load_columns(clusters["metrics"], options)[0] if options.quality and "metrics" in clusters else {}
-    if "label" not in metrics:
-        return _phy_labels(folder)[0]
-    grades = ["good" if share == 1 else "mua" for share in metrics["label"]]  # of the criteria that a cluster passes
-    return dict(zip(metrics.get("cluster_id", range(len(grades))), grades, strict=True))
+        codes = enumerate(load_npy(path).flat)
+        table["quality"] = {cluster: _PHY_CODES.get(code, "good" if code >= 2 else "") for cluster, code in codes}
+    elif options.quality and "label" in metrics:  # the share of the criteria that a cluster passes
+        table["quality"] = {cluster: "good" if share == 1 else "mua" for cluster, share in table["label"].items()}
+    for name in (*with_role(clusters, "area"), *(options.areas or ())):
+        with suppress(KeyError, ValueError):  # of a pickle
+            table[name] = dict(enumerate(load_npy(clusters[name])))
+    return table
 
 
-def _read_sorting(times: Path, clusters: Path, labels: Labels, options: Options, are_samples: bool) -> Samples:
+def _read_sorting(
+    times: Path, clusters: Path, table: dict[str, Labels], options: Options, are_samples: bool
+) -> Samples:
     """From the files of the spikes' `times`, which `are_samples` or have any unit, and of their `clusters`."""
     count, num_assigned = len(_vector(times)), len(_vector(clusters))
     if count != num_assigned:
@@ -159,8 +174,8 @@ def _read_sorting(times: Path, clusters: Path, labels: Labels, options: Options,
 
     spikes, names = Spikes(chunks), [f"unit_{cluster}" for cluster in ids]
     samples = Samples([], names, spikes=[spikes])
-    if labels:
-        samples.quality = [labels.get(cluster, "") for cluster in ids]
+    samples.channel_table = {name: [table[name].get(cluster, "") for cluster in ids] for name in table if table[name]}
+    samples.quality = samples.channel_table.get("quality")
     if spikes.count < count:
         samples.note(f"dropped {counted(count - spikes.count, 'spike')} at negative times (see `window`)")
     return samples

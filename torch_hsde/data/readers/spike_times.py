@@ -7,7 +7,7 @@ import numpy as np
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import Indices, Times
 from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, times_and_units
-from torch_hsde.data.names import natural_key, numbered, unique_or
+from torch_hsde.data.names import has_role, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNEL, TIME, Nested, axis_roles, is_vector
 from torch_hsde.data.samples import Samples, Spikes, as_seconds
@@ -16,7 +16,6 @@ from torch_hsde.data.tables.columns import (
     distinct,
     is_missing,
     plain,
-    quality_labels,
 )
 
 SpikeTimes = list | tuple  # trains in nested lists, or the pair of (spikes,) times and units
@@ -132,7 +131,7 @@ def read_spike_rows(
     labels: dict[str, list] | None = None,
     others: Columns | None = None,
 ) -> Samples:
-    """Reads (spikes,) times and units; `others` may hold their quality. `rows` holds each trial's spikes."""
+    """Reads (spikes,) times and units; `others` may describe the units. `rows` holds each trial's spikes."""
     ids, positions = distinct(units)
     stated = [name if isinstance(name, str) else f"unit_{name}" for name in map(plain, ids)]
     order = sorted(range(len(ids)), key=lambda index: natural_key(stated[index]))
@@ -143,19 +142,20 @@ def read_spike_rows(
     elif not options.ticks_per_second:  # the column's name gave the unit
         options.time_unit = "s"
 
-    first_rows, grades = np.zeros(len(ids), int), {}
+    first_rows, of_units = np.zeros(len(ids), int), {}
     first_rows[positions[::-1]] = np.arange(len(positions))[::-1]
     for name, column in (others or {}).items():
-        words = column[first_rows]
+        values = column[first_rows]
         # What varies within a unit, or not at all, rather describes the trials.
-        could_be_grades = words.dtype.kind in "OUS" and (options.quality or len(set(words)) > 1)
-        if could_be_grades and ((column == words[positions]) | is_missing(column)).all():
-            grades[name] = words
+        if (options.quality or has_role(name, "area") or len(set(values)) > 1) and (
+            (column == values[positions]) | is_missing(column)
+        ).all():
+            of_units[name] = values
     return Samples(
         [],
         [stated[index] for index in order],
         spikes=[Spikes.of_rows(seconds[trial], positions[trial]) for trial in rows],
-        quality=quality_labels(grades),
+        channel_table=of_units,
         labels=labels or {},
     )
 

@@ -268,7 +268,8 @@ def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[
         channels = [name for name in signals if name in options.grades]
     elif options.channels:  # a pattern picks only among the signals, and a full name any column
         barred = without(reserved, options.channels)
-        channels = options.matching("channels", without(numeric, barred))
+        picked = set(options.matching("channels", without(numeric, barred)))
+        channels = [name for name in numeric if name in picked]
     else:
         # An empty column is a dead channel, unless its name gives it another role.
         tags = _labels(select(columns, with_role(signals, "label")), rows)

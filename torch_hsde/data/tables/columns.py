@@ -210,7 +210,7 @@ def quality_labels(columns: Mapping[str, Iterable[object]]) -> list[str] | None:
     """
     graded, others = [], []
     for name in sorted(columns, key=_precedence):
-        words = _words(columns[name])
+        words = words_in(columns[name])
         held = {word.strip().casefold() for word in words}
         marks = held - _UNGRADED
         is_named = has_role(name, "quality") and any(words)
@@ -233,7 +233,7 @@ def _precedence(name: str) -> tuple[bool, ...]:
     return has_role(name, "automatic"), not has_role(name, "quality"), "quality" not in name.lower()
 
 
-def _words(column: Iterable[object]) -> list[str]:
+def words_in(column: Iterable[object]) -> list[str]:
     """A column's text, with "" where it is missing. One that holds anything else has no words."""
     words = []
     for value in map(as_text, column):
