@@ -16,6 +16,7 @@ COMMANDS = {
     "test": "Scores a saved model on predicting each channel from the others, in trials that it never saw.",
     "predict": "Writes the latents, rates and inducing points of a recording under a saved model.",
     "select": "Cross-validates numbers of latents, heads, manifolds and dynamics, and names the simplest good one.",
+    "areas": "Fits each brain area alone, and finds what the areas share and which one leads.",
 }
 _OVERVIEW = """\
 usage: hsde COMMAND [FILE ...] [--config FILE] [--OPTION VALUE ...]
@@ -52,6 +53,12 @@ _FIRST_OPTIONS = {
   --manifolds flat,curved   to compare them
   --dynamics linear,nonlinear  to compare them
   --folds N                 each model is fitted once a fold
+""",
+    "areas": _FILE
+    + """\
+  --data.areas COLUMN       each channel's area, unless the file names it so
+  --by LABEL,LABEL          the conditions; by default all labels whose values repeat
+  --max_delay SECONDS       the longest delay to look for; 0.2 by default
 """,
 }
 _OF_SAVED = "  --ckpt_path FILE          a run's model.pt, or a checkpoint\n" + _FILE

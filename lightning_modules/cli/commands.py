@@ -26,15 +26,17 @@ from lightning_modules.cli.slurm import in_job
 from lightning_modules.cluster import quiet_lightning
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
-from lightning_modules.fitting import new_module, train
+from lightning_modules.fitting import fit_days, new_module, train
 from lightning_modules.module import HSDEModule
 from lightning_modules.options import DEFAULT_LATENT_DIM, OF_HEADS
 from lightning_modules.splitting import held_out_trials
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import explain_exhaustion
+from torch_hsde.analysis import infer, save_netcdf
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.held_out import score_given, training_trials
-from torch_hsde.analysis.report.page import Day, write_comparison
+from torch_hsde.analysis.report.page import Day, write_communication, write_comparison, write_report
+from torch_hsde.analysis.results import label_coordinate
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
 from torch_hsde.data.inputs import describe_inputs
@@ -42,7 +44,7 @@ from torch_hsde.data.names import counted, listed
 from torch_hsde.heads.groups import head_options
 from torch_hsde.heads.presets import head_name
 from torch_hsde.learning.training_set import day_name
-from torch_hsde.saving.atomic import causes
+from torch_hsde.saving.atomic import causes, open_atomically
 from torch_hsde.saving.package import (
     COMMAND_KEY,
     KEY,
@@ -102,7 +104,7 @@ class Command:
         self.saved_model = model = unpack(HSDE, call.saved[KEY], engine=self.choices.engine) if call.saved else None
         self.adapts, self.aligns = call.name == "adapt", call.name == "adapt" or bool(section["paths"])
         self.patterns = call.earlier_run.get("inputs", model.input_names) if model else self.choices.input_patterns
-        self.guide = self.choices.guide_for(model) if call.name in ("fit", "adapt", "select") else None
+        self.guide = self.choices.guide_for(model) if call.name in ("fit", "adapt", "select", "areas") else None
         self.resumes = "optimizer_states" in call.saved  # from a saved model, EM starts afresh
         if self.adapts:
             is_same_day = sources.absolute(section["path"]) == call.earlier_run.get("data", {}).get("path")
@@ -298,6 +300,51 @@ class Command:
         selecting.write_scores(runs.new_folder(call), table)
         if cache:
             shutil.rmtree(cache, ignore_errors=True)
+
+    def areas(self) -> None:
+        from torch_hsde import plots  # these two load matplotlib and pandas
+        from torch_hsde.analysis.areas import communication, require_enough
+
+        call, given, whole = self.call, self.call.options, self.sources[0].recording
+        areas = whole.by_area()
+        if len(areas) < 2:
+            raise ValueError(f"All channels are of one area, {listed(areas)}; name another column as `areas`.")
+        labels = sources.names_in(given.by or [])
+        if absent := [label for label in labels if label not in whole.labels]:
+            raise ValueError(f"--by has {listed(absent)}, but the recording's labels are: {listed(whole.labels)}.")
+        require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay)
+        options = replace(selecting.fit_options(call, self.choices), held_out_score=given.held_out_score)
+        root, results, doubts = runs.new_folder(call), {}, call.warned[:]
+        folders = {name: f"area_{number}" for number, name in enumerate(areas, 1)}  # a name may hold a slash
+        for name, area in areas.items():
+            call.say(f"Fitting {name}, {counted(len(area.channel_names), 'channel')}, into {root / folders[name]}")
+            call.warned.clear()
+            dim = min(options.latent_dim or DEFAULT_LATENT_DIM, len(area.channel_names))
+            (model,) = fit_days(Days([area], None, self.days.inputs, self.guide), replace(options, latent_dim=dim))
+            reading = self.readings[0] | {"channels": area.channel_names, "areas": None}
+            kept = self._kept_with_model(0) | {"data": sources.kept_options(reading, area)}
+            save(model, root / folders[name] / "model.pt", kept)
+            results[name] = infer(model, area, progress=call.progress)
+            save_netcdf(results[name], root / folders[name] / "results.nc")
+            opening = {"Warnings": call.warned or ["None."], "What was read": [area.summary()]}
+            condition = given.condition and label_coordinate(area, given.condition)
+            write_report(
+                root / folders[name] / "report.html", f"torch-hsde: {name}", model, results[name], opening, condition
+            )
+            doubts += [f"{name}: {line}" for line in call.warned]
+
+        call.warned.clear()
+        by = None if given.by is None else [label_coordinate(whole, label) for label in labels]
+        table = communication(results, by, given.max_delay)
+        with open_atomically(root / "communication.csv") as file:
+            table.to_csv(file, index_label="dimension")
+        with open_atomically(root / "communication.png") as file:
+            plots.communication(table).savefig(file, format="png", dpi=110)
+        opening = {"Warnings": doubts + call.warned or ["None."], "What was read": [whole.summary()]}
+        write_communication(root / "report.html", f"torch-hsde: {root.name}", table, folders, opening)
+        call.say(f"\nShared dimensions, within conditions (labels: {listed(table.conditions)}); delays are in seconds:")
+        call.say(table.round(4).to_string(na_rep="-") if len(table) else "None holds against the null.")
+        call.say(f"Report: {root / 'report.html'}")
 
     def validate(self) -> None:
         module, held = self._saved_module(), self.days.opened[0].val

@@ -72,10 +72,12 @@ class Invocation:
             self.say(f"As in training: {'; '.join(f'{option} {_brief(config.data[option])}' for option in inherited)}.")
 
     def _read_saved(self, given: Namespace) -> dict[str, Any]:
-        if given.ckpt_path is None and self.name not in ("fit", "select"):
+        if given.ckpt_path is None and self.name not in ("fit", "select", "areas"):
             raise ValueError(f"hsde {self.name} needs --ckpt_path, a checkpoint or a saved model.")
-        if given.ckpt_path is not None and self.name == "select":
-            raise ValueError("hsde select fits new models; leave --ckpt_path out, and give a run's --config instead.")
+        if given.ckpt_path is not None and self.name in ("select", "areas"):
+            raise ValueError(
+                f"hsde {self.name} fits new models; leave --ckpt_path out, and give a run's --config instead."
+            )
         return {} if given.ckpt_path is None else read_file(given.ckpt_path)
 
     def _defaults_from_saved(self, given: dict[str, Any]) -> dict[str, Any]:

@@ -38,6 +38,10 @@ def build_parser(command: str) -> Parser:
             parser.add_argument(
                 f"--{option}", type=list[str] | str | None, help=f"Those to compare, of {','.join(values)}."
             )
+    if command == "areas":
+        by = "The labels whose combinations are the conditions. By default all whose values repeat; with [], none."
+        parser.add_argument("--by", type=list[str] | str | None, help=by)
+        parser.add_argument("--max_delay", type=float | None, help="The longest delay to look for, in seconds.")
     parser.add_function_arguments(_general, as_group=False)
     _add_data_arguments(parser)
     parser.add_class_arguments(ModelSection, "model")

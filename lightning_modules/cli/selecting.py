@@ -41,6 +41,20 @@ def _variants(options: Namespace) -> list[dict[str, Any]]:
     return [dict(zip(compared, values, strict=True)) for values in itertools.product(*compared.values())]
 
 
+def fit_options(call: Invocation, choices: ModelOptions) -> FitOptions:
+    """For a command that makes many fits, which log nothing."""
+    if not call.member.alone:
+        raise ValueError(f"hsde {call.name} runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
+    given = call.options
+    return FitOptions(
+        **{option.name: getattr(choices, option.name) for option in fields(ModelOptions)},
+        seed=torch.initial_seed(),
+        batch_size=given.data.batch_size,
+        stop_when_converged=given.stop_when_converged,
+        trainer=given.trainer.as_dict() | _SILENT,
+    )
+
+
 def score_models(call: Invocation, choices: ModelOptions, days: Days, cache: Path | None) -> "DataFrame":
     """Cross-validates the fits that `hsde fit` would make with the same options.
 
@@ -48,16 +62,7 @@ def score_models(call: Invocation, choices: ModelOptions, days: Days, cache: Pat
     """
     import pandas
 
-    if not call.member.alone:
-        raise ValueError("hsde select runs in one process; leave --trainer.devices and --trainer.num_nodes out.")
-    given = call.options
-    options = FitOptions(
-        **{option.name: getattr(choices, option.name) for option in fields(ModelOptions)},
-        seed=torch.initial_seed(),
-        batch_size=given.data.batch_size,
-        stop_when_converged=given.stop_when_converged,
-        trainer=given.trainer.as_dict() | _SILENT,
-    )
+    given, options = call.options, fit_options(call, choices)
     dims, tables = _parse_dims(given.latent_dims), []
     for number, variant in enumerate(_variants(given)):
         folder = cache and cache / str(number)

@@ -3,6 +3,10 @@
 xarray, pandas and plotly load slowly, so the functions that need them import them.
 """
 
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
@@ -10,4 +14,18 @@ from torch_hsde.analysis.export import save_netcdf, save_nwb, to_pynapple
 from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.results import infer
 
-__all__ = ["decode", "embed", "infer", "responses", "save_netcdf", "save_nwb", "timescales", "to_pynapple"]
+if TYPE_CHECKING:
+    from torch_hsde.analysis.areas import communication
+
+__getattr__ = lazy_loader.attach(__name__, [], {"areas": ["communication"]})[0]  # its table is a DataFrame
+__all__ = [
+    "communication",
+    "decode",
+    "embed",
+    "infer",
+    "responses",
+    "save_netcdf",
+    "save_nwb",
+    "timescales",
+    "to_pynapple",
+]

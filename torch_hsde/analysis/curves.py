@@ -29,6 +29,8 @@ from torch_hsde.analysis.queries import (
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
 
+    from torch_hsde.analysis.areas import Communication
+
 
 Points = Sequence[NDArray] | NDArray  # one array for each coordinate
 
@@ -258,3 +260,31 @@ def tuning(results: "Dataset", names: list[str]) -> tuple[NDArray, NDArray, NDAr
     strength = ((between - data.count()) / visits.sum()).fillna(-1)
     centers = (edges[:, 1:] + edges[:, :-1]) / 2
     return centers, data.values.reshape(*shape, -1), model.values.reshape(*shape, -1), strength.values
+
+
+_MOST_DIMENSIONS, _COURSE_BINS = 6, 200
+
+
+def communication_panels(table: "Communication", colors: Colors = None) -> list[Panel]:
+    """For each of the strongest shared dimensions, its correlogram and then its time courses in the first trials."""
+    shades = dict(zip(table.shares.index, colors_of(list(map(str, table.shares.index)), colors), strict=True))
+    panels, lags = [], table.correlograms.lag.values
+    for row in table.sort_values("correlation", ascending=False)[:_MOST_DIMENSIONS].itertuples():
+        correlogram, reach = table.correlograms.values[row.Index], BAND * row.delay_std
+        curves = [Curve("", "black", DOTTED_LINE, (lags, correlogram))]
+        verdict = "no peak"
+        if np.isfinite(row.delay):
+            band = row.delay + np.array([-reach, reach]), np.full(2, correlogram.min()), np.full(2, correlogram.max())
+            curves.append(Curve("", shades.get(row.leader, GREY), AREA, band))
+            direction = f"{row.leader} leads" if row.leader in shades else "no direction"
+            verdict = f"{1000 * row.delay:.0f} ± {1000 * reach:.0f} ms, {direction}"
+        panels.append(Panel(f"{row.second} after {row.first}: {verdict}", "correlation", curves))
+
+        courses = np.pad(table.time_courses.values[row.Index], [(0, 0), (0, 0), (0, 1)], constant_values=nan)
+        is_inside = np.isfinite(courses).all(0)
+        shown = courses[:, is_inside | np.roll(is_inside, 1, 1)][:, :_COURSE_BINS]  # a NaN lifts the pen after a trial
+        time = (lags[1] - lags[0]) * np.arange(shown.shape[1])
+        sides = zip((row.first, row.second), shown, strict=True)
+        curves = [Curve(str(name), shades[name], THIN, (time, course)) for name, course in sides]
+        panels.append(Panel(f"Dimension {row.Index}: held-out correlation {row.correlation:.2f}", "z-score", curves))
+    return panels

@@ -8,7 +8,7 @@ are a colour map's name, a list, or a mapping from the labels.
 """
 
 from torch_hsde.plots.state_space import condition_trajectories, manifold, trajectories
-from torch_hsde.plots.summaries import latent_dim_scores, psth, responses
+from torch_hsde.plots.summaries import communication, latent_dim_scores, psth, responses
 from torch_hsde.plots.time_series import (
     comparison,
     drift,
@@ -22,6 +22,7 @@ from torch_hsde.plots.time_series import (
 )
 
 __all__ = [
+    "communication",
     "comparison",
     "condition_trajectories",
     "drift",

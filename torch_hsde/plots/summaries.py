@@ -1,6 +1,7 @@
-"""Figures that sum up many trials: PSTHs, the responses to inputs, and the scores of several models."""
+"""Figures that sum up many trials: PSTHs, the responses to inputs, what areas share, and the scores of several models."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,15 +11,17 @@ from matplotlib.figure import Figure
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import Colors, colors_of
-from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, psth_panels, response_panels
+from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, communication_panels, psth_panels, response_panels
 from torch_hsde.analysis.queries import Group, choose_label, group_trials, is_session, time_label
 from torch_hsde.data.names import match
 from torch_hsde.plots.arguments import as_list, channel_index
-from torch_hsde.plots.canvas import Panels, draw, legend, new_figure, panels, time_axes
+from torch_hsde.plots.canvas import Panels, draw, label_rows, legend, new_figure, panels, time_axes
 
 if TYPE_CHECKING:
     from pandas import DataFrame
     from xarray import Dataset
+
+    from torch_hsde.analysis.areas import Communication
 
 _DASHES = "-", "--", ":", "-."
 _MOST_CHANNELS, _MOST_INPUTS = 60, 12
@@ -127,6 +130,42 @@ def _draw_panels(shown: list[Panel], axes: list[Axes], x_name: str, by: str | No
         ax.set_xlabel("" if cell and not cell.is_last_row() else x_name, parse_math=False)
         entries = draw(ax, curves)
     return legend(ax, entries, beside=True, title=by, among=axes)
+
+
+def communication(table: "Communication", *, colors: Colors = None) -> Figure:
+    """What areas share: their shares and predictions, and then a row for each of the six strongest dimensions.
+
+    A row has the correlation at each lag, with the delay's 95% interval, and the time courses in the first trials.
+
+    Args:
+        table: from `analysis.communication`, or some of its rows.
+        colors: of the areas.
+
+    Example:
+        >>> figure = plots.communication(analysis.communication(areas))
+    """
+    if not hasattr(table, "correlograms"):
+        raise TypeError("Expected the table that analysis.communication returns, or some of its rows.")
+    shown, names = communication_panels(table, colors), list(map(str, table.shares.index))
+    figure = new_figure(2 + 0.2 * len(names) + len(shown))
+    heights = [1 + 0.2 * len(names)] + [1.4] * (len(shown) // 2)
+    predictions, shares, *axes = figure.subplots(len(heights), 2, width_ratios=(2, 3), height_ratios=heights).flat
+    bars = shares.barh(range(len(names)), table.shares.shared, color=colors_of(names, colors))
+    shares.barh(range(len(names)), table.shares.private, left=table.shares.shared, color="0.9")
+    shares.bar_label(bars, fmt="{:.0%} shared", padding=3)
+    shares.set(xlim=(0, 1), xlabel="share of the latent variance; grey is private")
+    predictions.imshow(table.prediction, "Greys", vmin=0, alpha=0.4, aspect="auto")
+    for (source, target), r2 in np.ndenumerate(table.prediction):
+        predictions.text(target, source, "" if source == target else f"{r2:.3f}", ha="center", va="center")
+    predictions.set_xticks(range(len(names)), names, parse_math=False)
+    predictions.set(xlabel="to (held-out R2 of its channels)", ylabel="from")
+    shares.sharey(predictions)
+    label_rows(predictions, range(len(names)), names)
+    for ax, (title, unit, curves), x_name in zip(axes, shown, cycle(("lag (s)", "time (s), trials end to end"))):
+        time_axes(ax, unit, curves[0].points[0][0]).set_title(title, fontsize="medium", parse_math=False)
+        ax.set_xlabel(x_name)
+        draw(ax, curves)
+    return figure
 
 
 def latent_dim_scores(scores: "DataFrame", ax: Axes | None = None, *, colors: Colors = None) -> Figure:

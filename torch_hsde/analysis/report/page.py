@@ -1,4 +1,4 @@
-"""The report's sections, with their words; and one more page that compares the days of a fit."""
+"""The report's sections, with their words; and the pages that compare the days of a fit, and brain areas."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,7 @@ from torch_hsde.analysis.curves import (
     Curve,
     Panel,
     against_time,
+    communication_panels,
     position_of,
     psth_panels,
     response_panels,
@@ -51,6 +52,8 @@ from torch_hsde.saving.atomic import open_atomically
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+    from torch_hsde.analysis.areas import Communication
 
 _MOST_GROUPS, _DRAWN_INPUTS = 24, 10
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
@@ -399,3 +402,53 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
         Section("The latents of each day", [text], chart),
     ]
     _write_page(path, title, sections)
+
+
+def write_communication(
+    path: Path, title: str, table: "Communication", folders: dict[str, str], opening: dict[str, list[str]]
+) -> None:
+    """`folders` hold each area's own report, beside the page. For `opening`, see `write_report`."""
+    method = (
+        f"Each area was fitted alone. Trials are compared with their neighbours of the same condition (labels: "
+        f"{listed(table.conditions)}), and the pieces of an uncut session with theirs. So neither a common stimulus "
+        "nor a slow change counts, but a condition without a label does."
+    )
+    text = (
+        "Each row on the left has a dimension's correlation at each lag, with the 95% interval of its delay. An area "
+        "leads only if that interval excludes 0. A delay is no proof of a cause: a third area may drive both. On the "
+        "right are the two time courses, with the first trials end to end. The six strongest dimensions are drawn."
+    )
+    rows = [
+        [
+            number,
+            first,
+            second,
+            f"{correlation:.2f}",
+            f"{1000 * delay:.1f}",
+            f"{1000 * error:.1f}",
+            f"{p_value:.3f}",
+            leader,
+        ]
+        for number, first, second, correlation, delay, error, p_value, leader in table.fillna(
+            {"leader": "none shown"}
+        ).itertuples()
+    ]
+    header = "Dimension", "First", "Second", "Correlation", "Second follows by (ms)", "Standard error", "p", "Leader"
+    dimensions = Section("Shared dimensions", [method, "No dimension holds against the null."], is_text=True)
+    if rows:
+        chart = grid(communication_panels(table), 2, "lag or time (s)", "area")
+        cells = [["no peak" if cell == "nan" else cell for cell in row] for row in rows]
+        dimensions = Section(dimensions.title, [method, text], chart, [header, *cells])
+    text = (
+        "The share of each area's latent variance that lies in shared dimensions, each counted by its correlation; "
+        "and the R2 with which its latents predict the channels of each other area, on held-out data. Most of a "
+        "neuron's variance is spiking noise, so R2 is small."
+    )
+    rows = [
+        [name, f"{shared:.0%}", f"{private:.0%}", *("" if np.isnan(r2) else f"{r2:.3f}" for r2 in scores)]
+        for name, shared, private, *scores in np.c_[table.shares.index, table.shares, table.prediction]
+    ]
+    areas = [["Area", "Shared", "Private", *(f"Predicts {name}" for name in folders)], *rows]
+    links = [(name, f"{folder}/report.html") for name, folder in folders.items()]
+    others = (Section(name, lines, is_text=True) for name, lines in opening.items())
+    _write_page(path, title, [dimensions, Section("The areas", [text], table=areas, links=links), *others])
