@@ -35,7 +35,7 @@ from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde.analysis import infer, save_netcdf
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.held_out import score_given, training_trials
-from torch_hsde.analysis.report.page import Day, write_communication, write_comparison, write_report
+from torch_hsde.analysis.report.page import Day, write_communication, write_comparison
 from torch_hsde.analysis.results import label_coordinate
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
@@ -315,33 +315,29 @@ class Command:
         require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay)
         options = replace(selecting.fit_options(call, self.choices), held_out_score=given.held_out_score)
         root, results, doubts = runs.new_folder(call), {}, call.warned[:]
-        folders = {name: f"area_{number}" for number, name in enumerate(areas, 1)}  # a name may hold a slash
-        for name, area in areas.items():
-            call.say(f"Fitting {name}, {counted(len(area.channel_names), 'channel')}, into {root / folders[name]}")
+        read = [f"{whole.summary()}."]
+        for number, (name, area) in enumerate(areas.items(), 1):
+            folder, channels = root / f"area_{number}", area.channel_names  # a name may hold a slash
+            read.append(f"{name} has {counted(len(channels), 'channel')}, and goes into {folder}")
+            call.say(read[-1])
             call.warned.clear()
-            dim = min(options.latent_dim or DEFAULT_LATENT_DIM, len(area.channel_names))
+            dim = min(options.latent_dim or DEFAULT_LATENT_DIM, len(channels))
             (model,) = fit_days(Days([area], None, self.days.inputs, self.guide), replace(options, latent_dim=dim))
-            reading = self.readings[0] | {"channels": area.channel_names, "areas": None}
-            kept = self._kept_with_model(0) | {"data": sources.kept_options(reading, area)}
-            save(model, root / folders[name] / "model.pt", kept)
+            reading = sources.kept_options(self.readings[0] | {"channels": channels, "areas": None}, area)
+            save(model, folder / "model.pt", self._kept_with_model(0) | {"data": reading})
             results[name] = infer(model, area, progress=call.progress)
-            save_netcdf(results[name], root / folders[name] / "results.nc")
-            opening = {"Warnings": call.warned or ["None."], "What was read": [area.summary()]}
-            condition = given.condition and label_coordinate(area, given.condition)
-            write_report(
-                root / folders[name] / "report.html", f"torch-hsde: {name}", model, results[name], opening, condition
-            )
+            save_netcdf(results[name], folder / "results.nc")
             doubts += [f"{name}: {line}" for line in call.warned]
 
         call.warned.clear()
-        by = None if given.by is None else [label_coordinate(whole, label) for label in labels]
+        by = None if given.by is None else [label_coordinate(areas[name], label) for label in labels]
         table = communication(results, by, given.max_delay)
         with open_atomically(root / "communication.csv") as file:
-            table.to_csv(file, index_label="dimension")
+            table.replace(r"^[=+@-]", r"'\g<0>", regex=True).to_csv(file)  # or a spreadsheet would run such a name
         with open_atomically(root / "communication.png") as file:
             plots.communication(table).savefig(file, format="png", dpi=110)
-        opening = {"Warnings": doubts + call.warned or ["None."], "What was read": [whole.summary()]}
-        write_communication(root / "report.html", f"torch-hsde: {root.name}", table, folders, opening)
+        opening = {"Warnings": doubts + call.warned or ["None."], "What was read": read}
+        write_communication(root / "report.html", f"torch-hsde: {root.name}", table, opening)
         call.say(f"\nShared dimensions, within conditions (labels: {listed(table.conditions)}); delays are in seconds:")
         call.say(table.round(4).to_string(na_rep="-") if len(table) else "None holds against the null.")
         call.say(f"Report: {root / 'report.html'}")

@@ -27,7 +27,9 @@ from torch_hsde.data.names import listed
 LEVEL = 0.01  # the chance of any shared dimension among unrelated areas
 _COLUMNS = "first", "second", "correlation", "delay", "delay_std", "p_value", "leader"
 _USUAL_DELAY, _FEWEST_LAGS = 0.2, 4  # seconds, and bins
-_LAGS_A_PIECE, _ENOUGH_BLOCKS, _MOST_GROUPS, _FEWEST_FOR_MEAN = 10, 30, 50, 4
+_REPEATED_ALONE, _REPEATED_TOGETHER = 0.8, 0.5  # shares of the trials that must have a like, for labels to be used
+_LAGS_A_PIECE, _LARGEST_BLOCK, _ENOUGH_BLOCKS, _MOST_GROUPS = 10, 5, 30, 50
+_FEWEST_FOR_MEAN, _TRIALS_A_MEAN = 4, 10
 _FOLDS, _PREDICTING_LAGS = 5, 11
 _PENALTIES = np.logspace(0, 8, 9).tolist()
 
@@ -83,16 +85,14 @@ def communication(
         correlation has no peak, and `delay_std` its standard error. `p_value` allows for all lags and pairs of areas,
         and is at most 0.01. `leader` is missing unless the delay's 95% interval excludes 0. Its attributes are:
 
-        - `time_courses` (dimension, side, trial, time), where `side` is "first" or "second";
+        - `time_courses` (dimension, area, trial, time), as z-scores, where `area` is "first" or "second";
         - `correlograms` (dimension, lag), on the data that chose the dimension;
         - `shares`, each area's `shared` and `private` share of its latent variance;
         - `prediction`, the held-out R2 with which each area (row) predicts the channels of each other (column);
         - `conditions`, the labels that were used.
 
     Example:
-        >>> day = simulators.reaching_day(0, 24, 30, 12, (0, 180)).recording
-        >>> areas = dict(zip("AB", torch.stack(day.trials).chunk(2, dim=2)))
-        >>> table = analysis.communication({name: infer(fit(z, 0.02, 2), z) for name, z in areas.items()})
+        >>> table = analysis.communication(area_results)
         >>> list(table.shares)
         ['shared', 'private']
     """
@@ -100,11 +100,11 @@ def communication(
     latents = {name: _latents(area) for name, area in results.items()}
     has_data = np.any([area[..., 0].notnull() for area in latents.values()], 0)
     max_lag, dt = _max_lag(max_delay, reference.dt, has_data.sum(1)), reference.dt
-    labels, conditions = _conditions(reference, by)
+    labels, runs = _conditions(reference, by)
     pairs = list(combinations(results, 2))
-    neighbours = _neighbours(has_data, conditions, reference.clock_offset.values, max_lag, LEVEL / len(pairs))
+    neighbours = _neighbours(has_data, runs, max_lag, LEVEL / len(pairs))
     differences = {name: list(neighbours.differences(area)) for name, area in latents.items()}
-    fluctuations = {name: _fluctuations(area, conditions) for name, area in latents.items()}
+    fluctuations = {name: _fluctuations(area, runs) for name, area in latents.items()}
 
     rows, courses, correlograms = [], [], []
     directions: dict[str, list] = {name: [] for name in results}
@@ -122,9 +122,10 @@ def communication(
                 course = fluctuations[name] @ direction
                 courses.append(course / np.nanstd(course))
 
-    table = Communication(rows, columns=_COLUMNS)
+    table = Communication(rows, columns=_COLUMNS).rename_axis("dimension")
     table.conditions = labels
-    layout = reference.latents.isel(latent=0, drop=True).expand_dims(dimension=table.index, side=["first", "second"])
+    axes = {"dimension": table.index, "area": ["first", "second"]}
+    layout = reference.latents.isel(latent=0, drop=True).drop_vars(axes, errors="ignore").expand_dims(axes)
     table.time_courses = DataArray(np.reshape(courses, layout.shape), layout.coords, layout.dims)
     lags = dt * np.arange(-max_lag, max_lag + 1)
     table.correlograms = DataArray(np.reshape(correlograms, (-1, len(lags))), [layout.dimension, ("lag", lags)])
@@ -141,7 +142,7 @@ def communication(
 def require_enough(lengths: list[int], dt: float, max_delay: float | None) -> None:
     """Refuses, before any fit, trials of those `lengths` if `communication` would, even without conditions."""
     bins = np.array(lengths)
-    _neighbours(np.arange(bins.max()) < bins[:, None], 0 * bins, 0 * bins, _max_lag(max_delay, dt, bins), LEVEL)
+    _neighbours(np.arange(bins.max()) < bins[:, None], [np.arange(len(bins))], _max_lag(max_delay, dt, bins), LEVEL)
 
 
 def _checked(results: Mapping[str, Dataset]) -> Dataset:
@@ -169,12 +170,19 @@ def _latents(area: Dataset) -> DataArray:
     return latents / area.latent_std.mean(("trial", "time"))
 
 
-def _fluctuations(latents: DataArray, conditions: NDArray) -> NDArray:
-    """(trial, time, latent) less each trial's mean, and that of its condition if enough trials have it to tell."""
+def _fluctuations(latents: DataArray, runs: list[NDArray]) -> NDArray:
+    """(trial, time, latent) less each trial's mean, and that of the trials around it in its condition's run."""
     values = latents.values.astype(float)
-    for trials in conditions == np.flatnonzero(np.bincount(conditions) >= _FEWEST_FOR_MEAN)[:, None]:
-        values[trials] -= masked_invalid(values[trials]).mean(0).data
-    return centred(values) + 0 * values
+    for run in runs:
+        if len(run) >= _FEWEST_FOR_MEAN:  # fewer would mostly mirror each other
+            for trials in _split(run, _TRIALS_A_MEAN):
+                values[trials] -= masked_invalid(values[trials]).mean(0).data
+    return np.where(np.isnan(values), nan, centred(values))
+
+
+def _split(run: NDArray, least: int) -> list[NDArray]:
+    """Into consecutive blocks of at `least` that many, or else one."""
+    return np.array_split(run, max(1, len(run) // least))
 
 
 def _max_lag(max_delay: float | None, dt: float, lengths: NDArray) -> int:
@@ -189,31 +197,30 @@ def _max_lag(max_delay: float | None, dt: float, lengths: NDArray) -> int:
     return round(max_delay / dt)
 
 
-def _conditions(results: Dataset, by: str | Sequence[str] | None) -> tuple[list[str], NDArray]:
-    """The labels that are used, and a number (trial,) for each combination of their values."""
+def _conditions(results: Dataset, by: str | Sequence[str] | None) -> tuple[list[str], list[NDArray]]:
+    """The labels that are used, and for each combination of their values the run of its trials, in order of time."""
+    trials = DataFrame({label: results[label] for label in label_names(results)}, range(len(results.trial)))
+    order = results.clock_offset.values.argsort(kind="stable")
 
-    def combined(labels: list[str]) -> NDArray:
-        codes = [np.unique(results[label], return_inverse=True)[1] for label in labels]
-        return np.unique([np.zeros(len(results.trial)), *codes], axis=1, return_inverse=True)[1].ravel()
-
-    def share_repeated(labels: list[str]) -> float:
-        conditions = combined(labels)
-        return np.mean(np.bincount(conditions)[conditions] > 1)
+    def runs(labels: list[str]) -> list[NDArray]:
+        groups = trials.iloc[order].groupby(labels or np.zeros(len(order)), dropna=False)
+        return [group.index.to_numpy() for _, group in groups]
 
     if by is not None:
         labels = [str(choose_label(results, label)) for label in ([by] if isinstance(by, str) else by)]
-        return labels, combined(labels)
-    labels = []
-    candidates = [label for label in label_names(results) if combined([label]).any() and share_repeated([label]) > 0.8]
-    for label in sorted(candidates, key=lambda label: (label.lower() != "condition", combined([label]).max())):
-        if share_repeated([*labels, label]) > 0.5:
+        return labels, runs(labels)
+    labels, counts = [], trials.nunique(dropna=False)
+    for label in sorted(trials, key=lambda label: (label.lower() != "condition", counts[label])):
+        if counts[label] == 1 or trials.duplicated([label], keep=False).mean() < _REPEATED_ALONE:
+            continue
+        if trials.duplicated([*labels, label], keep=False).mean() >= _REPEATED_TOGETHER:
             labels.append(label)
         else:
             warn(
                 f"Too few trials are alike in {listed([*labels, label])} together, so what {label!r} does to several "
                 "areas may pass for communication. Name the labels that matter as `by`."
             )
-    return labels, combined(labels)
+    return labels, runs(labels)
 
 
 def _cut(values: NDArray, length: int) -> NDArray:
@@ -222,19 +229,18 @@ def _cut(values: NDArray, length: int) -> NDArray:
     return padded.reshape(-1, length, values.shape[2])
 
 
-def _neighbours(has_data: NDArray, conditions: NDArray, clock: NDArray, max_lag: int, level: float) -> Neighbours:
-    """Blocks of a few trials that follow each other within a condition, and all the pairs within each block.
+def _neighbours(has_data: NDArray, runs: list[NDArray], max_lag: int, level: float) -> Neighbours:
+    """Blocks of a few trials that follow each other in one of the `runs`, and all the pairs within each block.
 
     Long trials are compared piece by piece. The pieces of an uncut session stand in for trials.
     """
     trials, bins = has_data.shape
     length = ceil(bins / max(1, bins // (_LAGS_A_PIECE * max_lag)))
     is_filled = np.nansum(_cut(1.0 * has_data[..., None], length), (1, 2)) > max_lag
-    pieces, order = np.arange(len(is_filled)).reshape(trials, -1), clock.argsort(kind="stable")
-    runs = [run for condition in np.unique(conditions) for run in pieces[order[conditions[order] == condition]].T]
-    runs = [run[is_filled[run]] for run in (runs if trials > 1 else pieces)]
-    size = np.clip(is_filled.sum() // _ENOUGH_BLOCKS, 2, 5)
-    blocks = [block for run in runs if len(run) > 1 for block in np.array_split(run, max(1, len(run) // size))]
+    pieces = np.arange(len(is_filled)).reshape(trials, -1)
+    alike = [column for run in runs for column in pieces[run].T] if trials > 1 else pieces
+    size = np.clip(is_filled.sum() // _ENOUGH_BLOCKS, 2, _LARGEST_BLOCK)
+    blocks = [block for run in alike for block in _split(run[is_filled[run]], size) if len(block) > 1]
     needed = ceil(log2(4 / level))  # with fewer, even the best of all signs would not be rare enough
     if len(blocks) < needed:
         raise ValueError(

@@ -142,7 +142,7 @@ def _correlograms(moments: NDArray, weights: NDArray) -> NDArray:
 
 
 def _refined_peak(curve: NDArray) -> float:
-    """The vertex of the parabola through its greatest value and the two beside that; or else the end that is greatest."""
+    """The vertex of the parabola through its greatest value and the two beside that; or else the greater end."""
     peak = curve.argmax()
     if peak in (0, len(curve) - 1):
         return float(peak)

@@ -286,5 +286,5 @@ def communication_panels(table: "Communication", colors: Colors = None) -> list[
         time = (lags[1] - lags[0]) * np.arange(shown.shape[1])
         sides = zip((row.first, row.second), shown, strict=True)
         curves = [Curve(str(name), shades[name], THIN, (time, course)) for name, course in sides]
-        panels.append(Panel(f"Dimension {row.Index}: held-out correlation {row.correlation:.2f}", "z-score", curves))
+        panels.append(Panel(f"Dimension {row.Index}, held-out r = {row.correlation:.2f}", "z-score", curves))
     return panels

@@ -1,4 +1,4 @@
-"""Figures that sum up many trials: PSTHs, the responses to inputs, what areas share, and the scores of several models."""
+"""Figures that sum up many trials: PSTHs, the responses to inputs, what areas share, and models' scores."""
 
 from collections.abc import Sequence
 from itertools import cycle
@@ -142,10 +142,10 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
         colors: of the areas.
 
     Example:
-        >>> figure = plots.communication(analysis.communication(areas))
+        >>> figure = plots.communication(analysis.communication(area_results))
     """
-    if not hasattr(table, "correlograms"):
-        raise TypeError("Expected the table that analysis.communication returns, or some of its rows.")
+    if not hasattr(table, "correlograms") or table.index.name != "dimension":
+        raise TypeError("Expected the table that analysis.communication returns, or some of its rows with their index.")
     shown, names = communication_panels(table, colors), list(map(str, table.shares.index))
     figure = new_figure(2 + 0.2 * len(names) + len(shown))
     heights = [1 + 0.2 * len(names)] + [1.4] * (len(shown) // 2)
@@ -154,7 +154,7 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
     shares.barh(range(len(names)), table.shares.private, left=table.shares.shared, color="0.9")
     shares.bar_label(bars, fmt="{:.0%} shared", padding=3)
     shares.set(xlim=(0, 1), xlabel="share of the latent variance; grey is private")
-    predictions.imshow(table.prediction, "Greys", vmin=0, alpha=0.4, aspect="auto")
+    predictions.imshow(table.prediction.clip(0), "Greys", vmin=0, alpha=0.4, aspect="auto")
     for (source, target), r2 in np.ndenumerate(table.prediction):
         predictions.text(target, source, "" if source == target else f"{r2:.3f}", ha="center", va="center")
     predictions.set_xticks(range(len(names)), names, parse_math=False)
@@ -162,9 +162,9 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
     shares.sharey(predictions)
     label_rows(predictions, range(len(names)), names)
     for ax, (title, unit, curves), x_name in zip(axes, shown, cycle(("lag (s)", "time (s), trials end to end"))):
-        time_axes(ax, unit, curves[0].points[0][0]).set_title(title, fontsize="medium", parse_math=False)
-        ax.set_xlabel(x_name)
-        draw(ax, curves)
+        time_axes(ax, unit, curves[0].points[0][0]).set_xlabel(x_name)
+        ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+        legend(ax, draw(ax, curves))
     return figure
 
 

@@ -51,6 +51,7 @@ from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from xarray import Dataset
 
     from torch_hsde.analysis.areas import Communication
@@ -404,51 +405,34 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
     _write_page(path, title, sections)
 
 
-def write_communication(
-    path: Path, title: str, table: "Communication", folders: dict[str, str], opening: dict[str, list[str]]
-) -> None:
-    """`folders` hold each area's own report, beside the page. For `opening`, see `write_report`."""
+def write_communication(path: Path, title: str, table: "Communication", opening: dict[str, list[str]]) -> None:
+    """`table` is that of `analysis.communication`. For `opening`, see `write_report`."""
     method = (
-        f"Each area was fitted alone. Trials are compared with their neighbours of the same condition (labels: "
+        "Each area was fitted alone. Trials are compared with their neighbours of the same condition (labels: "
         f"{listed(table.conditions)}), and the pieces of an uncut session with theirs. So neither a common stimulus "
         "nor a slow change counts, but a condition without a label does."
     )
     text = (
-        "Each row on the left has a dimension's correlation at each lag, with the 95% interval of its delay. An area "
-        "leads only if that interval excludes 0. A delay is no proof of a cause: a third area may drive both. On the "
-        "right are the two time courses, with the first trials end to end. The six strongest dimensions are drawn."
+        "The delay is the seconds by which the second area follows the first, and delay_std its standard error. It is "
+        "missing where the correlation has no peak. An area leads only if the delay's 95% interval, which is shaded "
+        "on the left, excludes 0. A delay is no proof of a cause: a third area may drive both. On the right are the "
+        "two time courses, with the first trials end to end. At most the six strongest dimensions are drawn."
     )
-    rows = [
-        [
-            number,
-            first,
-            second,
-            f"{correlation:.2f}",
-            f"{1000 * delay:.1f}",
-            f"{1000 * error:.1f}",
-            f"{p_value:.3f}",
-            leader,
-        ]
-        for number, first, second, correlation, delay, error, p_value, leader in table.fillna(
-            {"leader": "none shown"}
-        ).itertuples()
-    ]
-    header = "Dimension", "First", "Second", "Correlation", "Second follows by (ms)", "Standard error", "p", "Leader"
     dimensions = Section("Shared dimensions", [method, "No dimension holds against the null."], is_text=True)
-    if rows:
+    if len(table):
         chart = grid(communication_panels(table), 2, "lag or time (s)", "area")
-        cells = [["no peak" if cell == "nan" else cell for cell in row] for row in rows]
-        dimensions = Section(dimensions.title, [method, text], chart, [header, *cells])
+        dimensions = Section(dimensions.title, [method, text], chart, _cells(table))
     text = (
         "The share of each area's latent variance that lies in shared dimensions, each counted by its correlation; "
         "and the R2 with which its latents predict the channels of each other area, on held-out data. Most of a "
         "neuron's variance is spiking noise, so R2 is small."
     )
-    rows = [
-        [name, f"{shared:.0%}", f"{private:.0%}", *("" if np.isnan(r2) else f"{r2:.3f}" for r2 in scores)]
-        for name, shared, private, *scores in np.c_[table.shares.index, table.shares, table.prediction]
-    ]
-    areas = [["Area", "Shared", "Private", *(f"Predicts {name}" for name in folders)], *rows]
-    links = [(name, f"{folder}/report.html") for name, folder in folders.items()]
+    areas = table.shares.join(table.prediction.add_prefix("predicts ")).rename_axis("area")
     others = (Section(name, lines, is_text=True) for name, lines in opening.items())
-    _write_page(path, title, [dimensions, Section("The areas", [text], table=areas, links=links), *others])
+    _write_page(path, title, [dimensions, Section("The areas", [text], table=_cells(areas)), *others])
+
+
+def _cells(frame: "DataFrame") -> list[Sequence]:
+    """Its header and rows, with the index."""
+    rounded = frame.round(3).reset_index().astype(object)
+    return [list(rounded), *rounded.where(rounded.notna(), "").values]
