@@ -33,6 +33,7 @@ def names():
     signals = truth @ torch.randn(3, 12) / 3 + 0.3 * torch.randn(8, 30, 12)
     with torch.no_grad():
         posterior, results = model(spikes), torch_hsde.infer(model, recording)
+    area_results = {name: torch_hsde.infer(model, torch.poisson(spikes.repeat(3, 1, 1))) for name in ("V1", "V2")}
     exported = {name: getattr(package, name) for package in PACKAGES[:3] for name in package.__all__}
     modules = {"torch": torch, "Trainer": Trainer, "analysis": analysis, "plots": plots, "metrics": metrics}
     return exported | modules | {"simulators": simulators} | locals()

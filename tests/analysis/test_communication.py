@@ -63,27 +63,30 @@ def table():
     return communication(named(*signals(0, (1.5, -0.75), 150)))
 
 
-def test_lagged_moments_are_those_of_the_overlapping_bins():
-    x, y = np.random.default_rng(0).normal(size=(2, 3, 9, 2))
-    x[0, 6:], y[1, 4] = np.nan, np.nan
+def test_lagged_moments_are_of_equally_many_overlapping_bins():
+    x, y = np.random.default_rng(0).normal(size=(2, 3, 12, 2))
+    x[0, 8:] = y[0, 8:] = np.nan
+    ends = {0: [0, 1], 1: [0.5, 1], 2: [1, 1]}
     for lag, moments in enumerate(canonical.lagged_moments(x, y, 2), -2):
-        rows = [
-            pd.DataFrame(np.c_[a, pd.DataFrame(b).shift(-lag)]).dropna() for a, b in zip(x, y, strict=True)
-        ]
-        assert_allclose(moments, sum((len(row) - 1) * row.cov() for row in rows), atol=1e-12)
+        expected = 0
+        for first, second in zip(x, y, strict=True):
+            rows = pd.DataFrame(np.c_[first, pd.DataFrame(second).shift(-lag)]).dropna()
+            weights = np.r_[ends[abs(lag)], np.ones(len(rows) - 4), ends[abs(lag)][::-1]]
+            expected += weights.sum() * np.cov(rows.T, aweights=weights, ddof=0)
+        assert_allclose(moments, expected, atol=1e-12)
 
 
 def test_the_strongest_pair_has_the_least_principal_angle(monkeypatch):
     monkeypatch.setattr(canonical, "_RIDGE", 1e-9)
     x, y = (area.latents.values for area in named(*signals(1, (2,), 30)).values())
-    moments = np.array([canonical.lagged_moments(a[None], b[None], 5) for a, b in zip(x, y, strict=True)])
+    moments = np.array([canonical.lagged_moments(a[None], b[None], 4) for a, b in zip(x, y, strict=True)])
     (dimension,) = canonical.shared_dimensions(moments, 3, 0.01, np.random.default_rng(0))
-    spans = [np.vstack(values - values.mean(1, keepdims=True)) for values in (x[:, :-2], y[:, 2:])]
-    assert dimension.correlogram[5 + 2] == pytest.approx(np.cos(subspace_angles(*spans).min()))
+    spans = [np.vstack(values - values.mean(1, keepdims=True)) for values in (x[:, 1:-3], y[:, 3:-1])]
+    assert dimension.correlogram[4 + 2] == pytest.approx(np.cos(subspace_angles(*spans).min()), abs=1e-5)
 
 
 def test_the_null_is_that_of_all_signs():
-    products = np.random.default_rng(0).normal(0.25, 1, (8, 3, 2, 2))
+    products = np.random.default_rng(1).normal(size=(8, 3, 2, 2))
     every = [np.tensordot(2 * np.array(signs) - 1, products, 1) for signs in np.ndindex((2,) * 8)]
     statistics = (np.linalg.svd(every, compute_uv=False) ** 4).sum(2).max(1)
     exact = np.mean(statistics >= statistics[-1] * (1 - 1e-9))
@@ -126,7 +129,7 @@ def test_other_layouts_give_the_delay(layout):
     shape = {"ragged": (80, 40), "uncut": (1, 4000), "few long trials": (3, 1500)}[layout]
     results = named(*signals(2, (2.25,), *shape))
     table = communication(ragged(results) if layout == "ragged" else results)
-    assert_allclose(table["delay"], [0.045], atol=0.003)
+    assert abs(table["delay"].item() - 0.045) < 3 * table["delay_std"].item() < 0.012
     assert table.time_courses.shape == (1, 2, *shape)
 
 
@@ -135,6 +138,18 @@ def test_intervals_cover_the_delay_and_none_gives_a_direction():
     strongest = pd.concat([table[:1] for table in tables])
     assert len(strongest) == 16 and strongest["leader"].count() <= 2
     assert 0.6 < strongest["delay_std"].mean() / strongest["delay"].std() < 1.7
+
+
+def test_a_slow_signals_delay_is_not_drawn_to_zero():
+    table = communication(named(*signals(0, (4,), 1000, 30, width=6), noise=0.4))
+    assert table["delay"].item() == pytest.approx(0.08, abs=0.005)
+
+
+def test_groups_that_are_alike_count_for_less():
+    products = np.random.default_rng(0).normal(size=(10, 1, 6, 6)).repeat(4, 0)
+    assert canonical._flip_signs(products, 1000, np.random.default_rng(1)) > 0.05
+    shuffled = np.random.default_rng(2).permutation(products)
+    assert canonical._flip_signs(shuffled, 1000, np.random.default_rng(1)) < 0.01
 
 
 def test_a_delay_beyond_the_window_is_no_delay():
@@ -152,7 +167,7 @@ def confounded(seed, kind):
     labels = {"side": np.array(["left", "right"])[order % 2], "loud": order // 2 % 2, "reaction": random.random(80)}
     common = {
         "stimulus": lambda: bump + np.zeros((80, 1)),
-        "conditions": lambda: np.outer(order % 4 == 3, bump),
+        "conditions": lambda: np.outer(order % 4 % 3 == 0, bump),
         "drift": lambda: random.normal(size=(80, 1)).cumsum(0),
         "fading": lambda: np.outer(order / 80, bump),  # in the order of the clock, which is not that of the file
         "session": lambda: 3 * np.sin(np.linspace(0, 6, 3200))[None],

@@ -20,7 +20,7 @@ from xarray import DataArray, Dataset
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde._utils.ridge import regress, squared_error
 from torch_hsde._utils.warning import warn
-from torch_hsde.analysis.canonical import centred, lagged_moments, shared_dimensions
+from torch_hsde.analysis.canonical import lagged_moments, shared_dimensions
 from torch_hsde.analysis.queries import BAND, check_results, choose_label, evenly_spread, label_names
 from torch_hsde.data.names import listed
 
@@ -221,6 +221,12 @@ def _conditions(results: Dataset, by: str | Sequence[str] | None) -> tuple[list[
                 "areas may pass for communication. Name the labels that matter as `by`."
             )
     return labels, runs(labels)
+
+
+def centred(values: NDArray) -> NDArray:
+    """(rows, time, k) less each row's mean over time, and 0 where it is NaN."""
+    count = np.isfinite(values).sum(1, keepdims=True).clip(1)
+    return np.nan_to_num(values - np.nansum(values, 1, keepdims=True) / count)
 
 
 def _cut(values: NDArray, length: int) -> NDArray:

@@ -38,23 +38,21 @@ class Dimension(NamedTuple):
     p_value: float
 
 
-def centred(values: NDArray) -> NDArray:
-    """(rows, time, k) less each row's mean over time, and 0 where it is NaN."""
-    count = np.isfinite(values).sum(1, keepdims=True).clip(1)
-    return np.nan_to_num(values - np.nansum(values, 1, keepdims=True) / count)
-
-
 def lagged_moments(x: NDArray, y: NDArray, max_lag: int) -> NDArray:
     """The sums of products (lags, Dx + Dy, Dx + Dy) of [x(t), y(t + lag)], from two (rows, time, D) with NaN.
 
-    Each row is centred on just the bins that overlap at that lag. One mean for all lags would pull a peak towards 0.
+    Each row is centred on just the bins that are used at that lag, and those are as many at every lag. Otherwise a slow
+    signal would keep more of its variance at short lags, which pulls a peak towards 0.
     """
     padded, moments = np.pad(y, [(0, 0), (max_lag, max_lag), (0, 0)], constant_values=nan), []
     for start in range(2 * max_lag + 1):
         both = np.dstack([x, padded[:, start : start + x.shape[1]]])
-        both[np.isnan(both).any(2)] = nan
-        rows = np.vstack(centred(both))
-        moments.append(rows.T @ rows)
+        overlaps = np.isfinite(both).all(2, keepdims=True)
+        from_end = np.minimum(overlaps.cumsum(1), overlaps[:, ::-1].cumsum(1)[:, ::-1])
+        weights = overlaps * np.clip(from_end - (max_lag - abs(start - max_lag)) / 2, 0, 1)  # trims both ends alike
+        both = np.nan_to_num(both)
+        both -= (weights * both).sum(1, keepdims=True) / weights.sum(1, keepdims=True).clip(0.5)
+        moments.append(np.tensordot(weights * both, both, [(0, 1), (0, 1)]))
     return np.array(moments)
 
 
@@ -81,9 +79,12 @@ def shared_dimensions(moments: NDArray, x_dim: int, level: float, random: np.ran
         p_value = _flip_signs(_transformed(moments, whitening[0])[..., :x_dim, x_dim:], round(10 / level), random)
         if p_value > level:
             break
-        strengths, directions = np.linalg.eigh(_transformed(samples * (1 - within), whitening))
-        best = each, strengths[..., -1].argmax(1)
-        weights = directions[best][:, None, :, -1] @ whitening[best] * sides.T  # (samples, 2, n)
+        crosses = _transformed(samples * (1 - within), whitening)
+        peaks = _refined_peaks(np.linalg.eigvalsh(crosses)[..., -1])
+        # Weights from the nearest whole lag would draw the delay to it.
+        nearness = np.maximum(0, 1 - abs(np.arange(lags) - peaks[:, None]))
+        cross, basis = np.einsum("sl,kslij->ksij", nearness, [crosses, whitening])
+        weights = np.linalg.eigh(cross)[1][:, None, :, -1] @ basis * sides.T  # (samples, 2, n)
         pairs.append(weights / np.sqrt((weights @ covariance * weights).sum(2, keepdims=True)))
         p_values.append(max([p_value, *p_values]))
         patterns = np.linalg.qr(allowed @ (weights @ covariance).swapaxes(1, 2)[:, None])[0]
@@ -95,7 +96,7 @@ def shared_dimensions(moments: NDArray, x_dim: int, level: float, random: np.ran
         matched = unmixed[likeness.argmax(0), each]  # a half may find the same pairs in another order
         correlograms = _correlograms(samples, matched)
         held_out = _correlograms(2 * samples[0] - samples[1:], matched[1:])[each[:-1], correlograms[1:].argmax(1)]
-        delays = np.array([*map(_refined_peak, correlograms)]) - lags // 2
+        delays = _refined_peaks(correlograms) - lags // 2
         at_edge = abs(delays) == lags // 2
         if at_edge[0] or at_edge.mean() > _MOST_AT_EDGE:
             delays *= nan
@@ -132,7 +133,12 @@ def _flip_signs(products: NDArray, draws: int, random: np.random.Generator) -> f
     signs = np.r_[np.ones((1, len(products))), random.choice([-1, 1], (draws - 1, len(products)))]
     sums = (np.tensordot(signs, at_lag, 1) for at_lag in products.swapaxes(0, 1))
     statistics = np.max([np.square(cross @ cross.swapaxes(1, 2)).sum((1, 2)) for cross in sums], 0)
-    return np.mean(statistics >= statistics[0])
+    # Very slow signals make consecutive groups alike, so that their sum varies more than with independent signs.
+    deviations = products - products.mean(0)
+    likeness = sum(np.vdot(deviations[step:], deviations[:-step]) for step in (1, 2, 3)) / np.vdot(
+        deviations, deviations
+    )
+    return np.mean(statistics * max(1, 1 + 2 * likeness) ** 2 >= statistics[0])
 
 
 def _correlograms(moments: NDArray, weights: NDArray) -> NDArray:
@@ -141,10 +147,9 @@ def _correlograms(moments: NDArray, weights: NDArray) -> NDArray:
     return products[..., 0, 1] / np.sqrt(products[..., 0, 0] * products[..., 1, 1])
 
 
-def _refined_peak(curve: NDArray) -> float:
-    """The vertex of the parabola through its greatest value and the two beside that; or else the greater end."""
-    peak = curve.argmax()
-    if peak in (0, len(curve) - 1):
-        return float(peak)
-    before, top, after = curve[peak - 1 : peak + 2]
-    return peak + (after - before) / (2 * (2 * top - before - after))
+def _refined_peaks(curves: NDArray) -> NDArray:
+    """Where each of (samples, lags) is greatest: at one of its ends, or else by a parabola through three values."""
+    peaks = curves.argmax(1)
+    middle = peaks.clip(1, curves.shape[1] - 2)
+    before, top, after = np.take_along_axis(curves, middle[:, None] + [-1, 0, 1], 1).T
+    return np.where(peaks == middle, peaks + (after - before) / (2 * (2 * top - before - after)), peaks)

@@ -159,8 +159,9 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
         predictions.text(target, source, "" if source == target else f"{r2:.3f}", ha="center", va="center")
     predictions.set_xticks(range(len(names)), names, parse_math=False)
     predictions.set(xlabel="to (held-out R2 of its channels)", ylabel="from")
-    shares.sharey(predictions)
-    label_rows(predictions, range(len(names)), names)
+    for ax in predictions, shares:
+        ax.set_ylim(len(names) - 0.5, -0.5)
+        label_rows(ax, range(len(names)), names)
     for ax, (title, unit, curves), x_name in zip(axes, shown, cycle(("lag (s)", "time (s), trials end to end"))):
         time_axes(ax, unit, curves[0].points[0][0]).set_xlabel(x_name)
         ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
