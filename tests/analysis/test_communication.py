@@ -167,7 +167,7 @@ def confounded(seed, kind):
     labels = {"side": np.array(["left", "right"])[order % 2], "loud": order // 2 % 2, "reaction": random.random(80)}
     common = {
         "stimulus": lambda: bump + np.zeros((80, 1)),
-        "conditions": lambda: np.outer(order % 4 % 3 == 0, bump),
+        "conditions": lambda: np.outer(order % 4 % 3 == 0, 2 * bump),
         "drift": lambda: random.normal(size=(80, 1)).cumsum(0),
         "fading": lambda: np.outer(order / 80, bump),  # in the order of the clock, which is not that of the file
         "session": lambda: 3 * np.sin(np.linspace(0, 6, 3200))[None],

@@ -112,8 +112,9 @@ def communication(
         groups = zip(differences[first], differences[second], strict=True)
         moments = np.array([lagged_moments(x, y, max_lag) for x, y in groups])
         first_dim = latents[first].shape[2]
-        for dimension in shared_dimensions(moments, first_dim, LEVEL / len(pairs), random):
-            weights, correlogram, correlation, delay, delay_std, p_value = dimension
+        dimensions = shared_dimensions(moments, first_dim, LEVEL / len(pairs), random)
+        strongest_first = sorted(dimensions, key=lambda dimension: -dimension.correlation)
+        for weights, correlogram, correlation, delay, delay_std, p_value in strongest_first:
             leader = (first if delay > 0 else second) if abs(delay) > BAND * delay_std else None
             rows.append([first, second, correlation, delay * dt, delay_std * dt, p_value * len(pairs), leader])
             correlograms.append(correlogram)
