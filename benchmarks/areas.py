@@ -1,4 +1,4 @@
-"""What two areas share, in simulations and in V1 and V2: python benchmarks/areas.py [simulated | recorded [FIGURE]]"""
+"""What two areas share, in simulations and in V1 and V2: python benchmarks/areas.py [simulated | recorded]"""
 
 import sys
 import time
@@ -10,7 +10,7 @@ import protocols
 import torch
 from scipy.ndimage import gaussian_filter1d
 
-from torch_hsde import analysis, infer, plots
+from torch_hsde import analysis, infer
 from torch_hsde.analysis.areas import held_out_error, regression_moments
 from torch_hsde.analysis.queries import BAND
 
@@ -71,7 +71,7 @@ def score(sources: list[np.ndarray], targets: list[np.ndarray], test: np.ndarray
     return 1 - error / sum(np.square(target[test] - target[test].mean((0, 1))).sum() for target in targets)
 
 
-def recorded(*figures: str) -> None:
+def recorded() -> None:
     recording, start = protocols.recording("v1v2.npz"), time.process_time()
     test = np.array(recording.labels.pop("test"), bool)
     results = {
@@ -97,8 +97,6 @@ def recorded(*figures: str) -> None:
         print(
             f"R2 of counts less {name}: from latents {ours:.4f}, from counts at 5 lags {five:.4f}, at 11 {eleven:.4f}"
         )
-    for path in figures:
-        plots.communication(table).savefig(path, dpi=80)
 
 
 if __name__ == "__main__":
@@ -107,4 +105,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] != ["recorded"]:
         simulated()
     if sys.argv[1:2] != ["simulated"]:
-        recorded(*sys.argv[2:])
+        recorded()

@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import infer
+from torch_hsde import analysis, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -72,7 +72,12 @@ def behavior() -> None:
     figure.savefig(HERE / "behavior.png")
 
 
+def areas() -> None:
+    results = {name: infer(fit(area), area) for name, area in read(DATA / "v1v2.npz").by_area().items()}
+    plots.communication(analysis.communication(results, by=[])).savefig(HERE / "areas.png", dpi=80)
+
+
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior):
+    for draw in (calcium, odour, behavior, areas):
         draw()

@@ -21,10 +21,11 @@ from torch_hsde._utils.parameters import check_seed
 from torch_hsde._utils.ridge import regress, squared_error
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.canonical import lagged_moments, shared_dimensions
-from torch_hsde.analysis.queries import BAND, check_results, choose_label, evenly_spread, label_names
+from torch_hsde.analysis.queries import check_results, choose_label, evenly_spread, label_names
 from torch_hsde.data.names import listed
 
 LEVEL = 0.01  # the chance of any shared dimension among unrelated areas
+_CLEAR = 3  # standard errors for a direction, since a table has many rows and the fits have errors too
 _COLUMNS = "first", "second", "correlation", "delay", "delay_std", "p_value", "leader"
 _USUAL_DELAY, _FEWEST_LAGS = 0.2, 4  # seconds, and bins
 _REPEATED_ALONE, _REPEATED_TOGETHER = 0.8, 0.5  # shares of the trials that must have a like, for labels to be used
@@ -77,13 +78,14 @@ def communication(
         by: the labels whose combinations are the conditions. By default all whose values repeat; with [], none.
         max_delay: the longest delay to look for, in seconds. By default 0.2 s or four bins, whichever is longer, but
             at most a third of a trial.
-        seed: of the null and the subsamples.
+        seed: of the null and of the random halves of the data.
 
     Returns:
-        A DataFrame with a row for each dimension that holds. `first` and `second` are the areas, and `correlation` is
+        A DataFrame with a row for each shared dimension. `first` and `second` are the areas, and `correlation` is
         that of their time courses, on held-out data. `delay` is the seconds by which `second` follows, or NaN if the
         correlation has no peak, and `delay_std` its standard error. `p_value` allows for all lags and pairs of areas,
-        and is at most 0.01. `leader` is missing unless the delay's 95% interval excludes 0. Its attributes are:
+        and is at most 0.01. `leader` is missing unless the delay is over three standard errors from 0.
+        Its attributes are:
 
         - `time_courses` (dimension, area, trial, time), as z-scores, where `area` is "first" or "second";
         - `correlograms` (dimension, lag), on the data that chose the dimension;
@@ -115,7 +117,7 @@ def communication(
         dimensions = shared_dimensions(moments, first_dim, LEVEL / len(pairs), random)
         strongest_first = sorted(dimensions, key=lambda dimension: -dimension.correlation)
         for weights, correlogram, correlation, delay, delay_std, p_value in strongest_first:
-            leader = (first if delay > 0 else second) if abs(delay) > BAND * delay_std else None
+            leader = (first if delay > 0 else second) if abs(delay) > _CLEAR * delay_std else nan
             rows.append([first, second, correlation, delay * dt, delay_std * dt, p_value * len(pairs), leader])
             correlograms.append(correlogram)
             for name, direction in zip((first, second), np.split(weights, [first_dim]), strict=True):

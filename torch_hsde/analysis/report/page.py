@@ -414,13 +414,15 @@ def write_communication(path: Path, title: str, table: "Communication", opening:
     )
     text = (
         "The delay is the seconds by which the second area follows the first, and delay_std its standard error. It is "
-        "missing where the correlation has no peak. An area leads only if the delay's 95% interval, which is shaded "
-        "on the left, excludes 0. A delay is no proof of a cause: a third area may drive both. On the right are the "
-        "two time courses, with the first trials end to end. At most the six strongest dimensions are drawn."
+        "missing where the correlation has no peak. An area leads only if the delay is over three standard errors "
+        "from 0. A delay is no proof of a cause: a third area may drive both. Up to six of the strongest dimensions "
+        "are drawn: their correlation at each lag, with the delay's 95% interval, and their two time courses."
     )
     dimensions = Section("Shared dimensions", [method, "No dimension holds against the null."], is_text=True)
     if len(table):
-        chart = grid(communication_panels(table), 2, "lag or time (s)", "area")
+        chart = grid(communication_panels(table), 2, "time (s), trials end to end", "area", aligned=True)
+        for number in range(2, len(chart["layout"]["annotations"]) + 2, 2):
+            chart["layout"][f"xaxis{number}"]["title"] = {"text": "lag (s)"}
         dimensions = Section(dimensions.title, [method, text], chart, _cells(table))
     text = (
         "The share of each area's latent variance that lies in shared dimensions, each counted by its correlation; "
@@ -434,5 +436,5 @@ def write_communication(path: Path, title: str, table: "Communication", opening:
 
 def _cells(frame: "DataFrame") -> list[Sequence]:
     """Its header and rows, with the index."""
-    rounded = frame.round(3).reset_index().astype(object)
+    rounded = frame.round(4).reset_index().astype(object)
     return [list(rounded), *rounded.where(rounded.notna(), "").values]
