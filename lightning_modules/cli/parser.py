@@ -20,7 +20,8 @@ from torch_hsde.saving.migrations import migrate_config
 
 _CHOICES = {"head", "manifold", "dynamics", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
-_OF_SELECT = "latent_dims", "folds", "heads", "manifolds", "dynamics"  # the other commands pass them by in a config
+# Of `hsde select` and `hsde areas`; the other commands pass them by in a config.
+_OF_ONE_COMMAND = "latent_dims", "folds", "heads", "manifolds", "dynamics", "by", "max_delay"
 _DATA_OPTIONS = re.compile(rf"`({'|'.join([*READ_OPTIONS, 'batch_size', 'val_fraction'])})`")
 _HELP = "See `hsde fit --help`"
 # jsonargparse's wording differs between its versions.
@@ -43,7 +44,7 @@ class Parser(ArgumentParser):
         return f"Did you mean {'--' if unknown['flag'] else ''}{meant[0]}?" if meant else None
 
     def parse_path(self, path: Any, *args: Any, **kwargs: Any) -> Namespace:
-        unused = {name for name in _OF_SELECT if f"--{name}" not in self._option_string_actions}
+        unused = {name for name in _OF_ONE_COMMAND if f"--{name}" not in self._option_string_actions}
         config = self.parse_string(_read_config(Path(os.fspath(path)), unused), "", *args, **kwargs)
         migrate_config(config)  # type: ignore[arg-type]
         return config
@@ -84,7 +85,7 @@ def _read_config(path: Path, unused: Collection[str]) -> str:
     if not isinstance(root, yaml.MappingNode):
         raise ValueError(f"{path.name} holds no keys; write each as `key: value`, with a space.")
     _lower(root, "", path)
-    if any(key.value == "folds" for key, _ in root.value):  # as `hsde select` writes; otherwise they are a slip
+    if any(key.value in ("folds", "max_delay") for key, _ in root.value):  # as those two write; otherwise a slip
         root.value = [(key, value) for key, value in root.value if key.value not in unused]
     # Nodes, not values, so that jsonargparse still sees what was quoted and reads 1e-4 as a number.
     return yaml.serialize(root, allow_unicode=True)

@@ -160,6 +160,12 @@ def test_a_delay_beyond_the_window_is_no_delay():
     assert_allclose(communication(results)["delay"], [0.12], atol=0.003)
 
 
+def test_a_steady_rotation_gives_no_direction():
+    angle = np.random.default_rng(0).uniform(0, 2 * np.pi, (80, 1, 1)) + 0.3 * np.arange(40)[:, None] + [0, np.pi / 2]
+    table = communication(named(np.cos(angle), np.cos(angle - 0.6)))
+    assert len(table) == 2 and table["leader"].isna().all()
+
+
 def confounded(seed, kind):
     """Unrelated areas, of which one latent each has something in common."""
     random, shape = np.random.default_rng([seed, 2]), (1, 3200) if kind == "session" else (80, 40)

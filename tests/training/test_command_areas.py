@@ -36,6 +36,8 @@ def test_it_writes_the_delay_and_all_that_gave_it(capsys):
     assert load(run / "area_2/model.pt").num_channels == 12
     results = {number: xr.load_dataset(run / f"area_{number}/results.nc") for number in (1, 2)}
     assert analysis.communication(results)["delay"][0] == pytest.approx(row.delay)
+    with pytest.raises(SystemExit, match="0"):
+        main(["fit", "--config", str(run / "config.yaml"), "--print_config"])
 
 
 @pytest.mark.parametrize(

@@ -271,8 +271,8 @@ def _shared_share(latents: list[NDArray], rates: Iterable[NDArray], directions: 
     """
     if not directions:
         return 0.0
-    rows = [np.vstack(centred(group)) for group in latents]
-    products = sum(x.T @ np.vstack(centred(group)) for x, group in zip(rows, rates, strict=True))
+    rows = [np.concatenate(centred(group)) for group in latents]
+    products = sum(x.T @ np.concatenate(centred(group)) for x, group in zip(rows, rates, strict=True))
     _, spreads, axes = np.linalg.svd(np.vstack(rows), full_matrices=False)
     loadings = np.linalg.pinv(axes.T * spreads) @ products  # of the whitened latents
     correlations, weights = zip(*sorted(directions, key=lambda direction: -direction[0]), strict=True)
@@ -297,7 +297,7 @@ def regression_moments(source: NDArray, target: NDArray, max_lag: int) -> Tensor
     """Of [1, `source` at some lags up to `max_lag` either way, `target`], from two (trials, time, k)."""
     padded = np.pad(source, [(0, 0), (max_lag, max_lag), (0, 0)])
     lagged = [padded[:, start : start + source.shape[1]] for start in evenly_spread(2 * max_lag + 1, _PREDICTING_LAGS)]
-    rows = np.vstack(np.dstack([np.ones(source.shape[:2]), *lagged, target]))
+    rows = np.concatenate(np.dstack([np.ones(source.shape[:2]), *lagged, target]))
     return torch.from_numpy(rows.T @ rows)
 
 

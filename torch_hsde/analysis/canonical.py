@@ -52,7 +52,7 @@ def lagged_moments(x: NDArray, y: NDArray, max_lag: int) -> NDArray:
         weights = overlaps * np.clip(from_end - (max_lag - abs(start - max_lag)) / 2, 0, 1)  # trims both ends alike
         both = np.nan_to_num(both)
         both -= (weights * both).sum(1, keepdims=True) / weights.sum(1, keepdims=True).clip(0.5)
-        moments.append(np.tensordot(weights * both, both, [(0, 1), (0, 1)]))
+        moments.append(np.tensordot(weights * both, both, ((0, 1), (0, 1))))
     return np.array(moments)
 
 

@@ -150,11 +150,12 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
     figure = new_figure(2 + 0.2 * len(names) + len(shown))
     heights = [1 + 0.2 * len(names)] + [1.4] * (len(shown) // 2)
     predictions, shares, *axes = figure.subplots(len(heights), 2, width_ratios=(2, 3), height_ratios=heights).flat
-    bars = shares.barh(range(len(names)), table.shares.shared, color=colors_of(names, colors))
-    shares.barh(range(len(names)), table.shares.private, left=table.shares.shared, color="0.9")
-    shares.bar_label(bars, fmt="{:.0%} shared", padding=3)
-    shares.set(xlim=(0, 1), xlabel="share of the latent variance; grey is private")
-    predictions.imshow(table.prediction.clip(0), "Greys", vmin=0, alpha=0.4, aspect="auto")
+    shares.barh(range(len(names)), 1, color="0.9")
+    shares.barh(range(len(names)), table.shares.shared, color=colors_of(names, colors))
+    shares.set(xlim=(0, 1), xlabel="shared (colour) and private (grey) latent variance")
+    predictions.imshow(
+        table.prediction, "Greys", vmin=0, vmax=max(0.02, table.prediction.max(axis=None)), alpha=0.4, aspect="auto"
+    )
     for (source, target), r2 in np.ndenumerate(table.prediction):
         predictions.text(target, source, "" if source == target else f"{r2:.3f}", ha="center", va="center")
     predictions.set_xticks(range(len(names)), names, parse_math=False)
