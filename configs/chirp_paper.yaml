@@ -6,6 +6,7 @@ data:
 model:
   manifold: flat
   dynamics: linear
+  gains: fixed
   latent_dim: 1
   head: gaussian
   known_head: true

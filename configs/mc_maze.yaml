@@ -9,5 +9,6 @@ data:
 model:
   manifold: flat
   dynamics: linear
+  gains: fixed
   latent_dim: 3
   head: poisson

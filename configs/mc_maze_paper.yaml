@@ -8,6 +8,7 @@ data:
 model:
   manifold: flat
   dynamics: linear
+  gains: fixed
   latent_dim: 3
   head: poisson
   link: exp

@@ -21,6 +21,7 @@ from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.files import library_of
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import listed, numbered
@@ -113,7 +114,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         """
         data, latents = self._batch(X), {}
         trials = data.trials
-        for indices, posterior in posteriors_in_groups(self.model_, trials, self.seed, self.batch_size, data.inputs):
+        for indices, posterior in posteriors_in_groups(self.model_, data, self.seed, self.batch_size):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
                 latents[index] = mean[: len(trials[index])].copy()
         ordered = [latents[index] for index in range(len(trials))]
@@ -150,7 +151,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
             )
         recording = as_recording(data, self.model_)
         source = recording if isinstance(data, Recording) else recording.trials
-        return TrialBatch(recording.trials, inputs=inputs_for(self.model_.input_names, source))
+        inputs = inputs_for(self.model_.input_names, source)
+        return TrialBatch(recording.trials, inputs=inputs, timing=timing_of(recording))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -217,7 +217,7 @@ def survey(loader: Iterable, num_batches: float, models: Mapping[int, HSDE], tea
         batches = (by_day(batch, models, loader, index)[0] for index, batch in enumerate(loaded))
         kept, steps, observed = zip(*team.gather(_even_sample(batches, _MOST_SURVEYED / team.size)), strict=True)
     trials, inputs = zip(*chain(*kept), strict=True)
-    data = TrialBatch(list(trials), inputs=list(inputs) if models[0].input_names else None)
+    data = TrialBatch(list(trials), inputs=list(inputs) if models[0].input_names else None).on_a_clock()
     return {0: Survey(data, sum(steps), sum(observed))}
 
 

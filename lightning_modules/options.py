@@ -21,13 +21,14 @@ from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import all_have_loadings, counts_spikes, has_given_loadings, head_options, likelihood_of
 from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
+from torch_hsde.inference.gains import Gains
 from torch_hsde.process.response import usual_span
 from torch_hsde.saving.package import KEY, read_file
 from torch_hsde.schedules import MAX_EPOCHS
 
-DEFAULT_LATENT_DIM, DEFAULT_MANIFOLD, DEFAULT_DYNAMICS = 8, "curved", "nonlinear"
+DEFAULT_LATENT_DIM, DEFAULT_MANIFOLD, DEFAULT_DYNAMICS, DEFAULT_GAINS = 8, "curved", "nonlinear", "slow"
 OF_HEADS = ("head", "manifold", "noise", "link")
-_OF_PROCESS = ("dynamics", "engine", "waits", "marks", "sigma_x", "sigma_y")
+_OF_PROCESS = ("dynamics", "gains", "engine", "waits", "marks", "sigma_x", "sigma_y")
 _OF_TRAINER = inspect.signature(Trainer).parameters
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -44,6 +45,8 @@ class ModelOptions:
             the data are. "flat" fits faster.
         dynamics: "nonlinear" (the default) lets the latents also go on as they did in training, where that predicts
             better. "linear" is the SDE alone, and the default for a head whose loadings are given.
+        gains: "slow" (the default) lets each channel's gain or offset change over the session, and the noise of
+            continuous channels last. "fixed" allows neither, and is the default for a head whose loadings are given.
         inputs: What drives the latents: names of series, of event columns of the trials, or of labels. In Python also
             one (time, k) array for each trial.
         input_span: The seconds for which an input acts. By default 1, or 16 bins, or with a label the rest of the
@@ -73,21 +76,23 @@ class ModelOptions:
     sigma_x: object = None
     sigma_y: object = None
     guide: object = None
+    gains: str | None = None
 
     def __post_init__(self) -> None:
-        for name in (*OF_HEADS, "dynamics", "sigma_x", "sigma_y"):
+        for name in (*OF_HEADS, "dynamics", "gains", "sigma_x", "sigma_y"):
             if isinstance(value := getattr(self, name), str):
                 setattr(self, name, value.lower())
 
     def resuming(self, checkpoint: str | None, has_days: bool) -> Self:
-        """With the manifold, the dynamics and the kind of head of a `checkpoint`'s model, where those are not given.
+        """With the manifold, dynamics, gains and kind of head of a `checkpoint`'s model, where those are not given.
 
         If it `has_days`, their heads may differ in kind, so the first one's says nothing.
         """
         if not (checkpoint and os.path.isfile(checkpoint)):
             return self
         package = read_file(checkpoint)[KEY]
-        head, saved = package["head"], {"dynamics": package["settings"].get("dynamics", "linear")}
+        head, settings = package["head"], package["settings"]
+        saved = {"dynamics": settings.get("dynamics", "linear"), "gains": settings.get("gains", "fixed")}
         if head["kind"] in (*HEADS, "likelihood") and not isinstance(self.head, Head):
             saved["manifold"] = head["settings"].get("manifold", "flat")
         if head["kind"] in HEADS and not has_days:
@@ -159,6 +164,7 @@ class ModelOptions:
         # Whoever knows the loadings wants the latents themselves, which replay can blur even where it predicts better.
         given = self._given(_OF_PROCESS)
         given.setdefault("dynamics", "linear" if has_given_loadings(head) else DEFAULT_DYNAMICS)
+        given.setdefault("gains", "fixed" if has_given_loadings(head) else DEFAULT_GAINS)
         model = HSDE(
             head, days.step, inputs=days.input_names or None, input_span=span, guide=days.guide_ranges, **given
         )
@@ -226,6 +232,8 @@ def build_models(options: ModelOptions, days: Days) -> dict[int, HSDE]:
         first = copy.deepcopy(days.fitted).cpu()
         first.engine, first.validation_score, first.held_out = options.engine or first.engine, None, None
         first.initialized.fill_(False)
+        check_choice("gains", options.gains or "slow", "fixed", "slow")
+        first.gains = Gains() if options.gains == "slow" or (first.gains and not options.gains) else None
     else:
         first = options.make_model(next(iter(heads.values())), days)
     models = {}

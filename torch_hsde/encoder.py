@@ -124,7 +124,10 @@ class LatentEncoder(_Encoder):
         if output in OF_BEHAVIOR:
             return model._behavior(batch, moments, summary, self.causal)[OF_BEHAVIOR.index(output)]
         under_sde = expected_observations(model.head, *moments) if output == "rates" else moments[-1]
-        return under_sde.to(weight).lerp(summary.output(output), weight[:, None]) if summary else under_sde
+        mixed = under_sde.to(weight).lerp(summary.output(output), weight[:, None]) if summary else under_sde
+        if output == "rates" and model.gains and batch.knot_weights is not None:
+            return model.gains.apply_to(mixed, batch.knot_weights)
+        return mixed
 
     def _sample(self, batch: Batch, seed: int) -> Tensor:
         """One draw (B, T, D) of Y: first a sequence of inducing points, and then the latents given it."""

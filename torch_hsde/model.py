@@ -51,10 +51,11 @@ from torch_hsde.inference.engine import (
     without_autocast,
 )
 from torch_hsde.inference.forecasting import extend
+from torch_hsde.inference.gains import Gains, Starts, changing, steadied
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.resampling import draw_seed, scramble
 from torch_hsde.inference.signature import Signature
-from torch_hsde.posterior import Events, HeldOut, MixedPosterior, Posterior, Simulation, is_mixed
+from torch_hsde.posterior import Events, HeldOut, Posterior, Simulation, carrying, is_mixed
 from torch_hsde.process.catalogue import Catalogue
 from torch_hsde.process.dynamics import simulate
 from torch_hsde.process.hyperpriors import plain
@@ -123,9 +124,11 @@ class HSDE(nn.Module):
         dynamics: "linear", or "nonlinear" to add a prior that replays and splices the training trajectories.
         guide: the behaviours that training sees and the model then predicts: their number, their names, or
             `TrialDataModule.guide_ranges`, which knows angles.
+        gains: "fixed", or "slow" to let each channel's gain or offset change over the session, and its noise last.
 
     Attributes:
         catalogue: those trajectories and their weight in the posterior, from the end of a fit; None if linear.
+        gains: those slow changes; None if they are fixed.
         guide: the head of those behaviours, with their `names`; None without any.
         explained_variance: (D,) the share of the standardised training data's variance that each latent
             dimension accounts for; zero before a fit.
@@ -163,6 +166,7 @@ class HSDE(nn.Module):
         input_span: float | None = None,
         dynamics: str = "linear",
         guide: int | Sequence[str] | Ranges | None = None,
+        gains: str = "fixed",
     ) -> None:
         super().__init__()
         marks = Marks(marks) if isinstance(marks, str) else marks
@@ -189,6 +193,9 @@ class HSDE(nn.Module):
         check_choice("dynamics", dynamics, "linear", "nonlinear")
         self.catalogue = Catalogue() if dynamics == "nonlinear" else None
         self._chains = ChainCache()
+        gains = str(gains).lower()
+        check_choice("gains", gains, "fixed", "slow")
+        self.gains = Gains() if gains == "slow" else None
         self.guide = None if guide is None else Guide(guide, head.latent_dim).to(head.center)
         self._sigmas = {"sigma_x": plain(sigma_x), "sigma_y": plain(sigma_y)}
         self.register_buffer("explained_variance", torch.zeros(head.latent_dim))
@@ -240,6 +247,8 @@ class HSDE(nn.Module):
             settings["dynamics"] = self.dynamics
         if self.guide:
             settings["guide"] = dict(self.guide.ranges)
+        if self.gains:
+            settings["gains"] = "slow"
         return settings
 
     @runs_the_filter
@@ -250,8 +259,10 @@ class HSDE(nn.Module):
         generator: torch.Generator | None = None,
         events: Events | None = None,
         inputs: OptionalArray = None,
+        *,
+        starts: Starts = None,
     ) -> Posterior:
-        """Infers the latents. Gradients hold the sampled event times fixed.
+        """Infers the latents. Gradients hold the sampled event times and the gains fixed.
 
         Args:
             z: (batch, time, channels), a tensor or an array; NaN is missing.
@@ -260,12 +271,13 @@ class HSDE(nn.Module):
             events: those of an earlier posterior of the same trials, to keep their times instead of sampling.
                 `log_evidence` is then the mean of `log p(z, event times)`.
             inputs: (batch, time, k), for a model that has inputs.
+            starts: when each trial was recorded, for its gains. `infer` and the Trainer give them.
 
         Example:
             >>> model(spikes[:2], lengths=[30, 20]).lengths
             tensor([30, 20])
         """
-        batch = with_inputs(self.process, self._batch(z, lengths), inputs)
+        batch = with_inputs(self.process, self._batch(z, lengths, starts=starts), inputs)
         if events is None:
             estimate = self._infer(batch, draw_seed(generator))
         else:
@@ -286,6 +298,19 @@ class HSDE(nn.Module):
                 f"predict takes a Posterior, not a {type(posterior).__name__}; infer one first, as in "
                 "model.predict(model(z))."
             )
+        rates, weights = self._steady_rates(posterior), getattr(posterior, "knot_weights", None)
+        if not (gains := changing(self.gains)):
+            return rates
+        if weights is None:
+            warn(
+                "This posterior does not carry its trials' gains, so the rates lack them. Pass what this model "
+                "returned, and index the rates afterwards."
+            )
+            return rates
+        return gains.apply_to(rates, weights) * weights.any(2, keepdim=True)
+
+    def _steady_rates(self, posterior: Posterior) -> Tensor:
+        """The result of `predict` at a gain of 1."""
         if is_mixed(posterior) and posterior.head_values.equal(head_values(self.head)):
             return posterior.rates.clone()
         if is_mixed(posterior) or (self.catalogue and self.catalogue.weight):
@@ -335,8 +360,11 @@ class HSDE(nn.Module):
         without_last_known_bin = (series[:, 1:] for series in posterior[:5])
         posterior = Posterior._make([*without_last_known_bin, *posterior[5:8], ahead.lengths - 1])
         if chain := self._chain(ahead=True):
-            return mixed_forecast(chain, self.head, batch, self._mean_rows(batch, estimate), ahead, posterior)
-        return posterior
+            posterior = mixed_forecast(chain, self.head, batch, self._mean_rows(batch, estimate), ahead, posterior)
+        if batch.knot_weights is None:
+            return posterior
+        at_end = batch.knot_weights[batch.lengths.cumsum(0) - 1]
+        return carrying(posterior, knot_weights=at_end[:, None].repeat(1, steps, 1))
 
     @torch.no_grad()
     def sample(
@@ -438,10 +466,16 @@ class HSDE(nn.Module):
     # The steps of inference, which the encoders and the analyses share.
 
     def _batch(
-        self, z: ArrayLike, lengths: OptionalArray = None, fractional: bool = False, causal: bool = False
+        self,
+        z: ArrayLike,
+        lengths: OptionalArray = None,
+        fractional: bool = False,
+        causal: bool = False,
+        starts: Starts = None,
     ) -> Batch:
-        """The result of `make_batch`, with NaN in place of artefacts."""
-        return without_artefacts(self.process, self.head, make_batch(self.head, z, lengths, fractional), causal)
+        """The result of `make_batch`, `steadied`, and with NaN in place of artefacts."""
+        batch = steadied(self.gains, make_batch(self.head, z, lengths, fractional), starts, causal)
+        return without_artefacts(self.process, self.head, batch, causal)
 
     @torch.no_grad()
     def _infer(self, batch: Batch, seed: int) -> Estimate:
@@ -476,7 +510,7 @@ class HSDE(nn.Module):
         return None
 
     def _mixed(self, batch: Batch, sde: Posterior, causal: bool = False, with_bands: bool = False) -> Posterior:
-        """The `sde`'s posterior of `batch`, with any chain's mixed in and any guide's prediction.
+        """The `sde`'s posterior of `batch`, with any chain's mixed in, and any gains and guide's prediction.
 
         For `with_bands`, see `posterior_with_bands`.
         """
@@ -488,11 +522,12 @@ class HSDE(nn.Module):
         else:
             summary, weight = chain_posterior(chain, self.head, batch, batch.pack(sde.mean), causal)
             mixed = mixed_posterior(self.head, batch, sde, summary, weight)
+        if batch.knot_weights is not None:
+            mixed = carrying(mixed, knot_weights=batch.unpack(batch.knot_weights))
         if self.guide is None:
             return mixed
         prediction = self._behavior(batch, map(batch.pack, sde[:3]), summary, causal)
-        carrier = mixed if is_mixed(mixed) else MixedPosterior._make(mixed)
-        return carrier.carrying(behavior=batch.unpack(torch.stack(prediction, 1)))
+        return carrying(mixed, behavior=batch.unpack(torch.stack(prediction, 1)))
 
     def _behavior(self, batch: Batch, sde: Iterable[Tensor], chain: Summary | None, causal: bool) -> Prediction:
         """(N, k) for the N bins of `batch`, from the SDE's mean, covariance and drift in them, and the chain's."""
@@ -509,6 +544,7 @@ class HSDE(nn.Module):
         return {
             "manifold": "curved" if self.head.is_curved else "flat",
             "dynamics": self.dynamics,
+            "gains": "slow" if self.gains else "fixed",
             "dt": self.dt,
             "link": ", ".join(str(getattr(group, "link", None)) for _, group in groups_of(self.head)),
             "inputs": self.input_names,

@@ -72,28 +72,33 @@ class MixedPosterior(Posterior):
     """The posterior of a model with nonlinear dynamics. It unpacks to the nine fields, and carries more.
 
     The moments are those of the mixture of the chain and the SDE. The other fields are the SDE's.
-    That of a guided model without a chain carries only `behavior`.
+    That of a model without a chain carries only any `behavior` and `knot_weights`.
 
     Attributes:
-        rates: (batch, time, channels) the mixture's expected observations, which its moments do not determine.
+        rates: (batch, time, channels) the mixture's expected observations at a gain of 1.
         rate_std: (batch, time, channels) their standard deviation, where `infer` has asked for it.
         chain_weight: (batch, time) the chain's share of the mixture.
         head_values: the parameters of the head whose `rates` these are, in one vector on the CPU.
         behavior: (batch, time, 2, k) the mean and standard deviation of the predicted behaviour, if there is a guide.
+        knot_weights: (batch, time, K) from which the bins' gains follow, if some channel changes; see `Gains`.
     """
 
     rates: Tensor
     chain_weight: Tensor
     head_values: Tensor
     behavior: Tensor
-
-    def carrying(self, **extras: Tensor) -> "MixedPosterior":
-        vars(self).update(extras)
-        return self
+    knot_weights: Tensor
 
     def to(self, device: torch.device | str, **options: Any) -> Posterior:
         """On another device. Lightning moves predictions with this, and would otherwise drop the extras."""
         return map_trials(self, lambda tensor: tensor.to(device, **options))
+
+
+def carrying(posterior: Posterior, **extras: Tensor) -> MixedPosterior:
+    """`posterior` with those further attributes."""
+    carrier = MixedPosterior._make(posterior)
+    vars(carrier).update(getattr(posterior, "__dict__", {}), **extras)
+    return carrier
 
 
 def map_trials(posterior: Posterior, function: Callable[[Tensor], Tensor]) -> Posterior:

@@ -35,6 +35,7 @@ from torch_hsde.inference.chain.online import OnlineChain, mix_gaussians
 from torch_hsde.inference.chain.states import ChainCache
 from torch_hsde.inference.decoding import completed
 from torch_hsde.inference.engine import backend_of, observe
+from torch_hsde.inference.gains import StreamGains, changing
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.types import PseudoObservations
 from torch_hsde.inference.variational import Observer
@@ -307,7 +308,7 @@ class Streams:
     Attributes:
         model: a copy on the CPU, so that later changes to the original have no effect.
         shape: () for a single stream, or (B,).
-        z: the latest bin, even where it was taken as missing.
+        z: the latest bin without any slow changes, even where it was taken for an artefact.
         drive: of the inputs, if the model has any.
         reading: of the `Decoder.terms`, if a guide has a causal `decoder`.
     """
@@ -325,7 +326,8 @@ class Streams:
         self.new_filter = partial(OnlineFilter, model, particles, seed)
         self.filter = self.new_filter(count)
         self.screen = StreamScreen(model.process, model.head, count)
-        chain, response = model._chain(), model.process.response
+        chain, response, gains = model._chain(), model.process.response, changing(model.gains)
+        self.gains = gains and StreamGains(gains, count)
         self.chain = OnlineChain(chain, count) if chain else None
         self.drive = _Convolution(response.kernel(torch.float64).flip(1), count) if response else None
         if model.guide and not model.guide.causal_decoder.is_empty:
@@ -337,7 +339,7 @@ class Streams:
         """Forgets the bins of the stream with that index, from 0 to B - 1."""
         self.filter.adopt(stream, self.new_filter(1))
         self.z[stream] = np.nan
-        for follower in (self.screen, self.drive, self.chain, self.reading):
+        for follower in (self.gains, self.screen, self.drive, self.chain, self.reading):
             if follower:
                 follower.restart(stream)
 
@@ -358,19 +360,21 @@ class Streams:
             standardized = standardized_inputs(self.model.process, inputs, torch.ones(count, steps, dtype=torch.bool))
         outputs = []
         for step in range(steps):
-            self.z = bins[:, step].copy()
+            given = torch.from_numpy(bins[:, step].copy())
+            steady = self.gains.take_in(given) if self.gains else given
+            self.z = steady.numpy()
             if self.drive and standardized is not None:
                 self.drive.take_in(standardized[:, step])
-            self._advance(self.screen(torch.from_numpy(self.z), is_ordinary))
+            self._advance(self.screen(steady, is_ordinary and not self.gains), given)
             outputs.append(self.output(name))
         return outputs
 
-    def _advance(self, z: Tensor) -> None:
-        """Moves on by a float64 bin without artefacts, whose inputs have been taken in."""
+    def _advance(self, z: Tensor, given: Tensor) -> None:
+        """Moves on by a float64 bin `z`, which is that `given` without changes and artefacts. Its inputs are in."""
         online, drive = self.filter, self.drive.latest() if self.drive else None
         online.take_in(z.numpy(), 0 if drive is None else drive.numpy())
         if self.chain:
-            self.chain.take_in(z.to(self.chain.chain.dtype), drive, *online.moments(["mean"]))
+            self.chain.take_in(z.to(self.chain.chain.dtype), given, drive, *online.moments(["mean"]))
         if self.reading:
             is_recorded = ~z.isnan()
             if not is_recorded.all():
@@ -389,11 +393,10 @@ class Streams:
             return guide.prediction(guide.under_sde(*moments), under_chain, decoded)[OF_BEHAVIOR.index(name)]
         moments = [moment.to(working_dtype(head.center)) for moment in moments]
         under_sde = head.predict(*moments) if name == "rates" else moments[-1]
-        if chain is None:
-            return under_sde
-        if name == "covariance":
+        if chain and name == "covariance":
             return mix_gaussians((moments[0], under_sde), chain.summary()[:2], chain.weight)[1]
-        return under_sde.lerp(chain.output(name), chain.weight[:, None])
+        mixed = under_sde.lerp(chain.output(name), chain.weight[:, None]) if chain else under_sde
+        return self.gains.apply_to(mixed) if self.gains and name == "rates" else mixed
 
 
 def _for_each_stream(inputs: ArrayLike, *shape: int) -> Tensor:

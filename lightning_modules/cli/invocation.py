@@ -13,7 +13,7 @@ from lightning_modules.cli.options import build_parser
 from lightning_modules.cli.parser import with_paths_named
 from lightning_modules.cli.slurm import Listener, in_job, release_the_signal
 from lightning_modules.cluster import has_own_environment, membership
-from lightning_modules.options import DEFAULT_DYNAMICS, DEFAULT_MANIFOLD
+from lightning_modules.options import DEFAULT_DYNAMICS, DEFAULT_GAINS, DEFAULT_MANIFOLD
 from torch_hsde.data.names import listed
 from torch_hsde.saving.package import COMMAND_KEY, KEY, read_file
 
@@ -50,6 +50,7 @@ class Invocation:
             model = config.model
             model.manifold = model.manifold or ("flat" if model.known_head else DEFAULT_MANIFOLD)
             model.dynamics = model.dynamics or ("linear" if model.known_head else DEFAULT_DYNAMICS)
+            model.gains = model.gains or ("fixed" if model.known_head else DEFAULT_GAINS)
         self._check_paths(config)
 
         # A drawn seed, or the path of a copy of the data, differs at each start of a job.

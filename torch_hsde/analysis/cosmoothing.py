@@ -142,8 +142,8 @@ def co_smooth(model: HSDE, data: TrialBatch, seed: int, folds: list[Tensor] | No
         hidden = [hide(data, fold) for fold in together]
         trials = [trial for batch in hidden for trial in batch.trials]
         targets = [target for batch in hidden for target in batch.targets or ()]
-        inputs = data.inputs and data.inputs * len(together)
-        for indices, posterior in posteriors_in_groups(model, trials, seed, inputs=inputs):
+        copies = data.pick([*range(len(data.trials))] * len(together))._replace(trials=trials)
+        for indices, posterior in posteriors_in_groups(model, copies, seed):
             expected = torch.cat(unpad_sequence(model.predict(posterior), posterior.lengths.cpu(), batch_first=True))
             z = torch.cat([targets[index] for index in indices]).to(expected.device).double()
             model.head.check(z)

@@ -94,7 +94,7 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
         reason = "are silent" if (ids == NO_ID).all() else "are training data, of which the fit held out none"
         return GivenScores(is_training, unknown, None, units, f"no data, since these trials {reason}")
 
-    data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
+    data = TrialBatch(recording.stored, inputs=inputs, timing=timing_of(recording)).pick(new_trials)
     where = counted(len(new_trials), "trial")
     if model.signature.is_empty:
         where += ", held out unless the model learned from them (it does not say)"

@@ -12,12 +12,13 @@ from tqdm.auto import tqdm
 
 from torch_hsde._utils.parallel import own_threads, slices
 from torch_hsde.data import pad_trials
-from torch_hsde.data.batches import INFERENCE_STEPS, even_slices, group_by_length
+from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, even_slices, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.inference.batch import Batch, with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
+from torch_hsde.inference.gains import Starts, changing
 from torch_hsde.inference.resampling import draw_seed
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import MixedPosterior, Posterior
@@ -37,17 +38,20 @@ _INERTIA = 0.1  # of the marks' covariance, likewise; with more, a step's steepe
 
 
 @torch.no_grad()
-def seeded_posterior(model: HSDE, trials: Trials, seed: int, inputs: Trials | None = None) -> Posterior:
+def seeded_posterior(
+    model: HSDE, trials: Trials, seed: int, inputs: Trials | None = None, starts: Starts = None
+) -> Posterior:
     """The posterior of `trials`. A trial's random numbers follow from `seed` and its data, in any batch."""
-    return model(*pad_trials(trials), generator=torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs))
+    return model(*pad_trials(trials), torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs), starts=starts)
 
 
 def posteriors_in_groups(
-    model: HSDE, trials: Trials, seed: int, batch_size: int | None = None, inputs: Trials | None = None
+    model: HSDE, data: TrialBatch, seed: int, batch_size: int | None = None
 ) -> Iterator[tuple[list[int], Posterior]]:
-    """The indices of each group of `trials`, and its posterior."""
-    for indices in _groups(trials, batch_size):
-        yield indices, seeded_posterior(model, _pick(trials, indices), seed, _pick(inputs, indices))
+    """The indices of each group of trials, and its posterior."""
+    for indices in _groups(data.trials, batch_size):
+        group = data.pick(indices)
+        yield indices, seeded_posterior(model, group.trials, seed, group.inputs, group.starts())
 
 
 def _groups(trials: Trials, batch_size: int | None) -> Iterator[list[int]]:
@@ -70,16 +74,21 @@ def infer_trials(
     progress: bool,
     inputs: Trials | None = None,
     causal: bool = False,
+    starts: Starts = None,
 ) -> Iterator[tuple[tuple[int, int], Stretch]]:
     """Each stretch of results, after the index of its trial and its first bin. Most trials are one stretch."""
     view = _without_expectations(model) if causal else model
     # A causal filter draws what a stream with that seed does; the smoother, what the model does from a generator.
     filter_seed = seed if causal else draw_seed(torch.Generator().manual_seed(seed))
 
+    if gains := changing(model.gains):  # while the trials are whole, and so can be known
+        starts = gains.locate(trials, starts)
+
     def infer(indices: list[int], bins: slice = slice(None)) -> Iterator[Stretch]:
         padded_inputs = pad_inputs(_pick(inputs, indices, bins))
+        their_starts = starts and [(starts[index][0], starts[index][1] + (bins.start or 0)) for index in indices]
         with without_autocast(model.initialized.device), own_threads():
-            batch = view._batch(*pad_trials(_pick(trials, indices, bins)), causal=causal)
+            batch = view._batch(*pad_trials(_pick(trials, indices, bins)), causal=causal, starts=their_starts)
             batch = with_inputs(view.process, batch, padded_inputs)
             posterior = make_posterior(view.process, view._infer(batch, filter_seed), batch)
             if causal:
@@ -112,7 +121,7 @@ def _stretches(
     model: HSDE, batch: Batch, posterior: Posterior, inputs: Tensor | None, is_nonlinear: bool
 ) -> Iterator[Stretch]:
     """Each trial of a `batch` with any `inputs` (batch, time, k), without its padding."""
-    latents, rates = posterior.mean, model.predict(posterior)
+    latents, rates = posterior.mean, model._steady_rates(posterior)
     spread = getattr(posterior, "rate_std", None)
     if spread is None:
         with own_threads():
@@ -127,6 +136,10 @@ def _stretches(
         "rate_std": spread,
         "event_probability": posterior.event_probability,
     }
+    if model.gains and batch.knot_weights is not None:
+        gains, weights = model.gains, batch.unpack(batch.knot_weights)
+        series |= {"rates": gains.apply_to(rates, weights), "rate_std": gains.widen(spread, rates, weights)}
+        series |= zip(("gain", "offset")[: 1 + (not gains.is_scaled.all())], gains.at(weights), strict=False)
     if is_nonlinear:
         series["chain_weight"] = getattr(posterior, "chain_weight", 0 * posterior.event_probability)
     if model.guide and isinstance(posterior, MixedPosterior):

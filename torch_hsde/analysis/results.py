@@ -15,7 +15,9 @@ from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.kinds import require_same_units
@@ -35,6 +37,8 @@ _SERIES = {
     "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
     "rates": (("channel",), "expected observation; it borrows from all channels and from both sides in time", None),
     "rate_std": (("channel",), "posterior standard deviation of the expected observation", None),
+    "gain": (("channel",), "slow gain over the session, which the rates include", "1"),
+    "offset": (("channel",), "slow offset over the session, which the rates include", None),
     "event_probability": ((), "probability of an inducing point in the bin", "1"),
     "chain_weight": ((), "share of the training trajectories in the posterior, beside the SDE", "1"),
     "observed": (("channel",), "observation", None),
@@ -109,7 +113,8 @@ def infer(
     require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
         scores = score_given(model, matched, values)
-        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal)
+        starts = TrialBatch(matched.stored, timing=timing_of(matched)).starts()
+        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal, starts)
         results = as_dataset(model, matched, stretches, scores)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"

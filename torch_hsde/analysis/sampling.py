@@ -56,7 +56,7 @@ def light_engine(model: HSDE) -> RaoBlackwellFilter:
 def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: float, hides: bool = True) -> Sample:
     """Infers about `steps` bins of the pieces at `places` by the SDE. If it `hides`, a quarter of each is hidden."""
     places, head = sample_of(places, round(steps)), model.head
-    pieces = pieces_at(model, data.trials, data.inputs, places)
+    pieces = pieces_at(model, data, places)
     hidden = (assign_folds(pieces, pieces.seeds(head, 0), model.latent_dim, witnesses(head)) == 0) & hides
     seen = pieces._replace(rows=pieces.rows.masked_fill(hidden, nan))
     mean, covariance, _ = infer_pieces(model, seen, 0, light_engine(model))

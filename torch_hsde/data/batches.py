@@ -1,7 +1,9 @@
 """Ragged trials, with what training needs to know of each, and their division into groups and pieces."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterable, Sequence
+from itertools import accumulate
 from operator import getitem
 from typing import Any, NamedTuple
 
@@ -17,6 +19,7 @@ INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hu
 _FREE_PADDING = 4096  # steps; cheaper than another call of the engine
 _FEWEST_PIECES = 8  # into which a trial is worth cutting
 _LEADS_A_PIECE = 4  # or too much of a piece would be the empty bins before it
+_HASHED_BINS = 1000
 _SERIES = ("trials", "targets", "inputs", "guide")  # the fields of `TrialBatch` that have a time axis
 
 Place = tuple[int, slice]  # a trial's index, and some of its bins
@@ -115,6 +118,23 @@ class TrialBatch(NamedTuple):
         timing = confirmed(self.timing or [], lambda: self.profiles().numpy())
         return self._replace(timing=timing).pick(sorted(range(len(timing)), key=timing.__getitem__)) if timing else self
 
+    def on_a_clock(self) -> "TrialBatch":
+        """Trials that lack a clock get one that follows from their values, and lie end to end on it in order of time."""
+        if self.timing and self.timing[0].clock:
+            return self
+        in_file = [Timing(rank, 0) for rank in range(len(self.trials))]
+        timing = confirmed(self.timing or in_file, lambda: self.profiles().numpy())
+        order = sorted(range(len(timing)), key=timing.__getitem__)
+        first_bins = dict(zip(order, accumulate((len(self.trials[index]) for index in order), initial=0), strict=False))
+        sample = self.trials[0][:_HASHED_BINS].double().nan_to_num().numpy(force=True)
+        clock = -1 - zlib.crc32(sample.tobytes(), self.num_steps % 2**32)
+        timing = [trial._replace(clock=clock, first_bin=first_bins[index]) for index, trial in enumerate(timing)]
+        return self._replace(timing=timing)
+
+    def starts(self) -> list[tuple[int, int]]:
+        """Each trial's clock, or 0 for none, and its first bin there."""
+        return [(trial.clock, trial.first_bin) for trial in self.timing or ()] or [(0, 0)] * len(self.trials)
+
     def joined(self, guide: Guide | None) -> "TrialBatch":
         """With the columns of that `guide` after the channels, as a `GuidedHead` takes them."""
         if guide is None or not self.guide:
@@ -131,6 +151,7 @@ class TrialBatch(NamedTuple):
             self.pick(index for index, _ in places)
             ._mapped(_SERIES, lambda trials: list(map(getitem, trials, stretches)))
             ._mapped(["cells"], lambda cells: list(map(_advanced, cells, stretches)))
+            ._mapped(["timing"], lambda timing: list(map(_later, timing, stretches)))
         )
 
     def in_pieces(self, steps: int, lead: int = 0) -> "TrialBatch":
@@ -159,6 +180,10 @@ class TrialBatch(NamedTuple):
 def _advanced(cells: Tensor, bins: slice) -> Tensor:
     """The `cells` (grids,) of a trial's first bin, moved on to the first of those `bins`. -1 stands for none."""
     return cells + bins.start * (cells >= 0)
+
+
+def _later(timing: Timing, bins: slice) -> Timing:
+    return timing._replace(first_bin=timing.first_bin + bins.start)
 
 
 def _emptied(series: Tensor, lead: int) -> Tensor:

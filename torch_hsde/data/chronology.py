@@ -13,6 +13,7 @@ from torch_hsde.data.inputs import label_text
 from torch_hsde.data.recording import Recording
 
 _JUMP = 3.0  # of the squared change between conditions, over that within them
+_REPEATS = 3  # of a value, for a label to name conditions
 _COUNTS_TIME = re.compile(
     r"(run|block|session|day|date|file|recording|segment|epoch)[\W_]*(id|idx|index|n[a-z]*)?", re.I
 )
@@ -26,12 +27,16 @@ class Timing(NamedTuple):
         block: the number of its label's value, if a label sorts the file, or else 0.
         clock: see `Recording`.
         onset: in seconds on that clock.
+        first_bin: likewise in bins. Unlike the onset, it follows a trial into its pieces.
+        conditions: the name and the value of each of its labels whose values repeat.
     """
 
     rank: int
     block: int
     clock: int = 0
     onset: float = 0.0
+    first_bin: int = 0
+    conditions: tuple[tuple[str, str], ...] = ()
 
 
 def clock_of(path: Path, *contents: str | None) -> int:
@@ -59,8 +64,17 @@ def chronology(count: int, labels: Mapping[str, Sequence[object]], onsets: Seque
 def timing_of(recording: Recording) -> list[Timing]:
     onsets = recording.onsets or recording.starts
     timing = chronology(len(recording), recording.labels, onsets)
-    pairs = zip(timing, onsets or [0.0] * len(timing), strict=True)
-    return [trial._replace(clock=recording.clock, onset=onset) for trial, onset in pairs]
+    texts = {name: list(map(label_text, values)) for name, values in recording.labels.items()}
+    repeating = [name for name, values in texts.items() if _REPEATS * len(set(values)) <= len(values)]
+    return [
+        trial._replace(
+            clock=recording.clock,
+            onset=onset,
+            first_bin=round(onset / recording.dt),
+            conditions=tuple((name, texts[name][index]) for name in repeating),
+        )
+        for index, (trial, onset) in enumerate(zip(timing, onsets or [0.0] * len(timing), strict=True))
+    ]
 
 
 def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[Timing]:
@@ -89,4 +103,4 @@ def _sorted_runs(values: Sequence[object]) -> list[int]:
     """The number of trials with each value, if equal values come together and mostly repeat; else that of all."""
     texts = list(map(label_text, values))
     sizes = [len(list(run)) for _, run in groupby(texts)]
-    return sizes if len(sizes) == len(set(texts)) and np.median(sizes) >= 3 else [len(texts)]
+    return sizes if len(sizes) == len(set(texts)) and np.median(sizes) >= _REPEATS else [len(texts)]

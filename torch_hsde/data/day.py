@@ -41,6 +41,8 @@ class Day:
         self.all = TrialBatch(blank_padding(trials, self._recorded), dt=dt, channel_names=channel_names_of(data))
         if self.recording:
             self.all = self.all._replace(dt=self.recording.dt, timing=timing_of(self.recording))
+        if is_training:
+            self.all = self.all.on_a_clock()
         if is_training and not was_read(data):
             self._warn_of_doubts(self.all.trials)
 

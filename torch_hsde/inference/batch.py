@@ -32,12 +32,16 @@ class Batch(NamedTuple):
         lengths: (B,) int64.
         inside: (B, T) bool, False in padding.
         drive: (N, D) what inputs add to `y`, in the process's own coordinates; None without inputs.
+        recorded: (N, M) the data as they were given, if the `rows` have been `steadied`.
+        knot_weights: (N, K) from which their gains then follow; see `Gains`.
     """
 
     rows: Tensor
     lengths: Tensor
     inside: Tensor
     drive: Tensor | None = None
+    recorded: Tensor | None = None
+    knot_weights: Tensor | None = None
 
     @staticmethod
     def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
@@ -50,6 +54,11 @@ class Batch(NamedTuple):
         rows = self.per_row(trials)
         drive = None if self.drive is None else self.drive[rows]
         return Batch(self.rows.index_select(0, rows.nonzero()[:, 0]), self.lengths[trials], self.inside[trials], drive)
+
+    @property
+    def given(self) -> Tensor:
+        """(N, M) the rows by which a training trial is known."""
+        return self.rows if self.recorded is None else self.recorded
 
     def observed(self) -> Tensor:
         """(N,) bool, whether a row holds any data."""

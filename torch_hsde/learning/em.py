@@ -30,6 +30,7 @@ from torch_hsde.inference.engine import (
     require_sound,
     without_autocast,
 )
+from torch_hsde.inference.gains import Starts, steadied
 from torch_hsde.learning.alignment import AlignmentLearner, Conditions, ConditionSums, sum_by_condition
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
@@ -249,14 +250,17 @@ class ExpectationMaximization:
         inputs: Tensor | None = None,
         cells: Tensor | None = None,
         day: int = 0,
+        starts: Starts = None,
     ) -> Expectations:
         """The E-step on `z` (batch, time, channels) of one of the days, with any `inputs` (batch, time, k).
 
-        A trial's random numbers follow from `seed` and its data. `cells` (batch, grids) are the trials' `first_cells`.
+        A trial's random numbers follow from `seed` and its data. `cells` (batch, grids) are the trials' `first_cells`,
+        and `starts` say when they were recorded.
         """
         model = self.models[day]
         with without_autocast(model.initialized.device), own_threads():
-            batch = without_artefacts(model.process, model.head, make_batch(model.head, z, lengths))
+            batch = steadied(model.gains, make_batch(model.head, z, lengths), starts)
+            batch = without_artefacts(model.process, model.head, batch)
             standardized = standardized_inputs(model.process, inputs, batch.inside)
             batch = driven(model.process, batch, standardized)
             expectations, estimate = self.days[day].expect(batch, seed, self.total_steps)
@@ -278,7 +282,7 @@ class ExpectationMaximization:
         def expect(indices: list[int]) -> Expectations:
             group = batch.pick(indices)
             cells = torch.stack(group.cells) if group.cells else None
-            return self.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day)
+            return self.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day, group.starts())
 
         groups = group_by_length(batch.trials, most_steps)
         if not self.shares_e_steps or self.days[day].curves or self.response:  # whose sums are large, and stages long

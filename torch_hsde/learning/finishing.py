@@ -8,6 +8,7 @@ from torch_hsde.inference.chain.states import expected_observations
 from torch_hsde.inference.signature import MICROSECONDS
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, quietly, sample_of
+from torch_hsde.learning.gains import has_seen, learn_gains
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import piece_steps
@@ -26,7 +27,7 @@ def rescale_explained_variance(model: ModelParts, data: TrialBatch, seed: int) -
         return
     with quietly(model):
         places = sample_of(places_of_pieces(data.trials, piece_steps(model.dt)), _MOST_STEPS)
-        pieces = pieces_at(model, data.trials, data.inputs, places)
+        pieces = pieces_at(model, data, places)
         mean, covariance, _ = infer_pieces(model, pieces, seed)
         z = head.standardize(pieces.rows).double()
         rates = head.standardize(expected_observations(head, mean, covariance)).double()
@@ -47,6 +48,8 @@ def begin(model: ModelParts, data: TrialBatch) -> None:
     """Readies the model for EM, and notes the training `data`."""
     forget_last_step(model)
     model.held_out = None
+    if not has_seen(model, data):
+        learn_gains(model, data)
     model.signature.sign(data.trials, model.dt)
     if data.timing:
         onsets = [round(trial.onset * MICROSECONDS) for trial in data.timing]

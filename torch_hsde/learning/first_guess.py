@@ -18,12 +18,14 @@ from torch_hsde.heads.guide import Guide, guide_of, num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.engine import backend_of, without_autocast
+from torch_hsde.inference.gains import changing, steadied
 from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.coordinates import components, fix_coordinates, leading_axes
+from torch_hsde.learning.gains import learn_gains
 from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.learning.screening import calibrate
+from torch_hsde.learning.screening import calibrate, calibrate_without_artefacts
 from torch_hsde.process.latent import LatentProcess
 from torch_hsde.schedules import LONG_STEPS
 
@@ -40,17 +42,24 @@ _SHORTEST_WAIT, _WAIT_IN_WIDTHS = 4.0, 2.0
 _INITIAL_TRIALS, _LONE_TRIAL_PRIOR = 4.0, 200.0  # the weight of the initial state's prior, in trials
 
 
-def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool) -> tuple[TrialBatch, bool]:
+def guess(
+    model: ModelParts, data: TrialBatch, whole: TrialBatch, may_unfold: bool, may_grow: bool
+) -> tuple[TrialBatch, bool]:
     """Sets the head and the process, from up to 20,000 bins, or as many as the first sample of a fit that `may_grow`.
+
+    The `data` may be a sample of the `whole` recording, from which any gains come.
 
     Returns:
         The part of the data that they were set from, and whether that was from its `slow_features`.
     """
     head, process = model.head, model.process
     with without_autocast(head.center.device), own_threads():
-        data = TrialBatch(calibrate(head, data.trials, model.dt), inputs=data.inputs, cells=data.cells)
+        data = data._replace(trials=calibrate(head, data.trials, model.dt))
+        learn_gains(model, whole)
+        if changing(model.gains):
+            calibrate_without_artefacts(head, _steady_batch(model, data))
         excerpt = _excerpt(data, min(LONG_STEPS, first_sample(head, data.num_steps) if may_grow else LONG_STEPS))
-        batch = batch_of(torch.cat(excerpt.trials), map(len, excerpt.trials))
+        batch = _steady_batch(model, excerpt)
         width, latents, is_unfolded = _rough_latents(head, batch, may_unfold)
 
         mean = latents.to(working_dtype(process.basis))
@@ -70,6 +79,10 @@ def guess(model: ModelParts, data: TrialBatch, may_unfold: bool, may_grow: bool)
         floor = pad(process.envelope[1] * 1e-3, (1, 0)).diag() * len(latents)
         fix_coordinates([model], moments + floor)
     return excerpt, is_unfolded
+
+
+def _steady_batch(model: ModelParts, data: TrialBatch) -> Batch:
+    return steadied(model.gains, batch_of(torch.cat(data.trials), map(len, data.trials)), data.starts())
 
 
 def _excerpt(data: TrialBatch, most_steps: int) -> TrialBatch:

@@ -55,10 +55,11 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
 
     Processes that share a day's trials each do all of it.
     """
-    data = {day: _bounded(trials, days.models[day]) for day, trials in days.data.items()}
+    whole = days.data
+    data = {day: _bounded(trials, days.models[day]) for day, trials in whole.items()}
     unguided, days, team = days.models, replace(days, data=data).guided(), days.team
     models, alignment = days.models, days.alignment
-    pilots = team.for_own_days(lambda day: _guess(models[day], days.data[day], may_widen, not alignment))
+    pilots = team.for_own_days(lambda day: _guess(models[day], days.data[day], whole[day], may_widen, not alignment))
     if torch.float64 in team.for_all_days(lambda day: pilots[day].model.process.basis.dtype):
         for day, pilot in pilots.items():
             pilot.model.double()
@@ -90,7 +91,7 @@ def _bounded(data: TrialBatch, model: ModelParts) -> TrialBatch:
     return sample_of_pieces(data, model.dt, steps).to(data.trials[0].device)
 
 
-def _guess(model: ModelParts, data: TrialBatch, may_widen: bool, is_alone: bool) -> _Pilot:
+def _guess(model: ModelParts, data: TrialBatch, whole: TrialBatch, may_widen: bool, is_alone: bool) -> _Pilot:
     engine = model.engine if isinstance(model.engine, RaoBlackwellFilter) else RaoBlackwellFilter()
     substitutes = {
         id(model.head): without_curves(model.head),
@@ -101,11 +102,11 @@ def _guess(model: ModelParts, data: TrialBatch, may_widen: bool, is_alone: bool)
     pilot = copy.deepcopy(model, substitutes)
     may_unfold = bool(learned_curves(model.head))
     try:
-        return _Pilot(pilot, *guess(pilot, data, may_unfold, is_alone))
+        return _Pilot(pilot, *guess(pilot, data, whole, may_unfold, is_alone))
     except NeedsFloat64Error:
         if not may_widen:
             raise
-    return _Pilot(pilot.double(), *guess(pilot, data, may_unfold, is_alone))
+    return _Pilot(pilot.double(), *guess(pilot, data, whole, may_unfold, is_alone))
 
 
 def _stitch(days: TrainingSet, conditions: Conditions, pilots: dict[int, ModelParts]) -> None:

@@ -9,6 +9,7 @@ from torch_hsde.averages import ConditionAverages
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.guide import Guide
 from torch_hsde.inference.engine import Engine
+from torch_hsde.inference.gains import Gains
 from torch_hsde.inference.signature import Signature
 from torch_hsde.posterior import HeldOut
 from torch_hsde.process.catalogue import Catalogue
@@ -24,6 +25,7 @@ class ModelParts(Protocol):
     engine: Engine
     catalogue: Catalogue | None
     guide: Guide | None
+    gains: Gains | None
     explained_variance: Tensor
     initialized: Tensor
     finished: Tensor

@@ -5,7 +5,7 @@
 | 2 | A package holds its channels' names, which only a command's file had. |
 | 3 | A `Signature` replaces the parity of each training count, which came near to the spikes themselves. A guide has
       decoders, the channels' scores name their trials, and a likelihood holds its own parameters. A checkpoint has
-      one layout for any number of days, and a run's config spells out its model. |
+      one layout for any number of days, and a run's config spells out its model. Channels may have slow gains. |
 
 A package goes through `migrate_package`. Its values go through `migrate_state` as they are loaded, and so does any
 bare `state_dict`, which has no version number. The other functions serve checkpoints and the command's options.
@@ -168,6 +168,7 @@ def migrate_config(config: MutableMapping[str, Any]) -> None:
     if not config.get("ckpt_path"):  # whose model holds
         config["model.manifold"] = config.get("model.manifold") or "flat"
         config["model.dynamics"] = config.get("model.dynamics") or "linear"
+        config["model.gains"] = config.get("model.gains") or "fixed"
 
 
 def migrate_data_options(options: dict[str, Any]) -> dict[str, Any]:

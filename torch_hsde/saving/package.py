@@ -189,7 +189,7 @@ def _structure(package: Package) -> dict[str, object]:
                 f"noise{where}": of_group.get("noise"),
             }
     options |= {name: settings.get(name) for name in ("dt", "inputs", "input_span", "guide")}
-    return options | {"dynamics": settings.get("dynamics", "linear")}
+    return options | {"dynamics": settings.get("dynamics", "linear"), "gains": settings.get("gains", "fixed")}
 
 
 def require_same(saved: dict, present: dict, source: str) -> None:
@@ -201,7 +201,7 @@ def require_same(saved: dict, present: dict, source: str) -> None:
         if name == "guide":  # whose order counts
             old, new = (ranges and list(ranges.items()) for ranges in (old, new))
         if old != new and not (name == "dt" and isclose(old, new, rel_tol=1e-4)):
-            verb = "are" if name.startswith(("head and link", "inputs", "dynamics")) else "is"
+            verb = "are" if name.startswith(("head and link", "inputs", "dynamics", "gains")) else "is"
             raise ValueError(
                 f"The saved values do not fit: the {source}'s {name} {verb} {old}, but this fit's {verb} {new}. "
                 "Give the same options, or let torch_hsde.load or HSDEModule.load_from_checkpoint build the model."

@@ -56,10 +56,10 @@ class OnlineChain:
         self.trial_began = self.trial_began.index_fill(0, stream, _NEVER)
         self.predicted = self.predicted.index_copy(0, stream, self.chain.transitions.initial[None])
 
-    def take_in(self, z: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
-        """Filters a bin `z` (B, M) with a `Batch`'s `drive` (B, D), in which the SDE's mean is `sde_mean` (B, D)."""
+    def take_in(self, z: Tensor, given: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
+        """Filters a bin with a `Batch`'s rows `z` and `given` (B, M) and its `drive`, at the `sde_mean`, both (B, D)."""
         chain, recognizer = self.chain, self.recognizer
-        for match in recognizer.take_in(z):
+        for match in recognizer.take_in(given):
             self.trial_began[match.trial, chain.trial_ids == match.id] = match.shift
         place = recognizer.steps[:, None] - self.trial_began
         self.barred = ((place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)).to(z.device)
@@ -92,7 +92,8 @@ def filter_batch(chain: Chain, batch: Batch, sde_mean: Tensor) -> list[Tensor]:
     """
     online, mean = OnlineChain(chain, len(batch.lengths)), batch.unpack(sde_mean)
     drive, records = None if batch.drive is None else batch.unpack(batch.drive), []
+    given = batch.unpack(batch.given, math.nan)
     for step, z in enumerate(batch.unpack(batch.rows, math.nan).unbind(1)):
-        online.take_in(z, None if drive is None else drive[:, step], mean[:, step])
+        online.take_in(z, given[:, step], None if drive is None else drive[:, step], mean[:, step])
         records.append([online.filtered @ chain.values, online.weight, online.barred])
     return [batch.pack(torch.stack(series, 1)) for series in zip(*records, strict=True)]

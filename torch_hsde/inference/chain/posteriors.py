@@ -24,7 +24,7 @@ from torch_hsde.inference.chain.online import MEMORY, familiarity, filter_batch,
 from torch_hsde.inference.chain.states import Chain, Evidence, Summary, evidence_of, expected_observations, state_rates
 from torch_hsde.inference.gradients.fixed_point import Pairs, with_gradients
 from torch_hsde.inference.kalman import apply, cholesky
-from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation
+from torch_hsde.posterior import Events, MixedPosterior, Posterior, Simulation, carrying
 from torch_hsde.process.catalogue import symmetric
 
 _KERNEL_REACH = 5  # time constants
@@ -76,9 +76,9 @@ def mixed_posterior(head: Head, batch: Batch, sde: Posterior, chain: Summary, we
     moments = list(map(batch.pack, sde[:4]))
     rates = expected_observations(head, *moments[:2]).to(chain.rates).lerp(chain.rates, weight[:, None])
     mixed = *mix_gaussians(moments[:2], chain[:2], weight), *mix_gaussians(moments[2:], chain[2:4], weight)
-    posterior = MixedPosterior._make([*map(batch.unpack, mixed), *sde[4:]])
-    return posterior.carrying(
-        rates=batch.unpack(rates), chain_weight=batch.unpack(weight), head_values=head_values(head)
+    posterior = Posterior._make([*map(batch.unpack, mixed), *sde[4:]])
+    return carrying(
+        posterior, rates=batch.unpack(rates), chain_weight=batch.unpack(weight), head_values=head_values(head)
     )
 
 
@@ -97,7 +97,7 @@ def posterior_with_bands(chain: Chain, head: Head, batch: Batch, sde: Posterior)
     between_states = (squared_rates - head.standardize(summary.rates) ** 2).clamp_(min=0) * head.scale**2
     under_chain = between_states.add_((summary.rates - rates) ** 2)
     variance = rate_std(head, mean, covariance, rates).square_().lerp_(under_chain.to(rates), weight[:, None])
-    return summary, mixed.carrying(rate_std=batch.unpack(variance.sqrt_()))
+    return summary, carrying(mixed, rate_std=batch.unpack(variance.sqrt_()))
 
 
 def mixed_forecast(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, ahead: Batch, sde: Posterior) -> Posterior:
@@ -116,7 +116,8 @@ def mixed_forecast(chain: Chain, head: Head, batch: Batch, sde_mean: Tensor, ahe
     whole = Batch.of_rows(batch.rows, batch.lengths + steps, batch.inside.shape[1] + steps)
     is_future = ~pad(batch.inside, (0, steps))[whole.inside]
     order = is_future.argsort(stable=True).argsort()  # takes all past rows and then all future ones into their trials
-    whole = whole._replace(rows=pad(batch.rows, (0, 0, 0, len(future.rows)), value=math.nan)[order])
+    rows, given = (pad(z, (0, 0, 0, len(future.rows)), value=math.nan)[order] for z in (batch.rows, batch.given))
+    whole = whole._replace(rows=rows, recorded=given)
     if batch.drive is not None and ahead.drive is not None:
         whole = whole._replace(drive=torch.cat([batch.drive, ahead.drive[ahead.steps() > 0]])[order])
     means, log_probability = chain.smooth(whole)

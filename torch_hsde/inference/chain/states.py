@@ -222,7 +222,7 @@ class Chain:
         prediction. None means that there is none.
         """
         lengths = batch.lengths.tolist()
-        matches = set(self.recognizer.find(batch.rows.split(lengths)))
+        matches = set(self.recognizer.find(batch.given.split(lengths)))
         if not matches:
             return None
         spells = torch.arange(max(lengths) // SPELL + 1)[:, None]

@@ -134,10 +134,10 @@ def harvest(model: ModelParts, data: TrialBatch, stride: int, seed: int) -> Harv
     Each piece is inferred alone, so barring one trajectory removes all trace of its bins.
     """
     longest = min(round(_WAITS_A_PIECE * model.process.mean_wait), data.num_steps // _FEWEST_PIECES)
-    trials, ids = data.joined(model.guide).trials, model.signature.ids
-    places = sample_of(places_of_pieces(trials, max(_SHORTEST_PIECE, longest)), MOST_STATES * stride)
+    data, ids = data.joined(model.guide), model.signature.ids
+    places = sample_of(places_of_pieces(data.trials, max(_SHORTEST_PIECE, longest)), MOST_STATES * stride)
     with quietly(model):
-        pieces, blind = pieces_at(guided(model), trials, data.inputs, places), copy.deepcopy(model)
+        pieces, blind = pieces_at(guided(model), data, places), copy.deepcopy(model)
         withheld = thinned(pieces, one_in(_WITHHELD_EVERY, len(places)).to(ids.device), _MOST_WITHHELD)
         is_state = pieces.steps() % stride == 0
         moments = [series[is_state] for series in _blindfold(blind, pieces, withheld, seed)]

@@ -4,7 +4,7 @@ The pieces are the trials of one `Batch`, which is cut into smaller ones only fo
 """
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import compress
 
@@ -12,10 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import own_threads
-from torch_hsde.data.batches import INFERENCE_STEPS, Place, cut_into_runs
+from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, cut_into_runs
 from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, batch_of, make_batch, standardized_inputs
 from torch_hsde.inference.engine import Engine, make_posterior, require_sound, without_autocast
+from torch_hsde.inference.gains import steadied
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
 
@@ -40,14 +41,14 @@ def sample_of(places: list[Place], most: int) -> list[Place]:
     return list(compress(places, subsample(sizes, most)))
 
 
-def pieces_at(
-    model: ModelParts, trials: Sequence[Tensor], inputs: Sequence[Tensor] | None, places: list[Place]
-) -> Batch:
-    """Those `places` of the `trials`, checked, on the model's device, and driven by any `inputs`, each (time, k)."""
-    pieces = [trials[index][bins] for index, bins in places]
-    rows = make_batch(model.head, torch.cat(pieces)[None]).rows
+def pieces_at(model: ModelParts, data: TrialBatch, places: list[Place]) -> Batch:
+    """Those `places` of the `data`: checked, steadied, on the model's device, and driven by any inputs."""
+    pieces, inputs = data.excerpts(places), data.inputs
+    lengths = list(map(len, pieces.trials))
+    batch = batch_of(make_batch(model.head, torch.cat(pieces.trials)[None]).rows, lengths)
     drive = torch.cat([_drive(model, inputs[index], bins) for index, bins in places]) if inputs else None
-    return without_artefacts(model.process, model.head, batch_of(rows, map(len, pieces)))._replace(drive=drive)
+    rows = steadied(model.gains, batch, pieces.starts()).rows
+    return without_artefacts(model.process, model.head, batch_of(rows, lengths, drive))
 
 
 def _drive(model: ModelParts, inputs: Tensor, bins: slice) -> Tensor:

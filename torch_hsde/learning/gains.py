@@ -1,0 +1,180 @@
+"""Estimates the channels' slow gains and offsets from their means in consecutive stretches of the session.
+
+It needs no latents, and so comes first in a fit: a latent that has once taken up a slow change does not give it back.
+"""
+
+import math
+from contextlib import suppress
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use
+import torch
+from torch import Tensor
+
+from torch_hsde._utils.parallel import parallel_map
+from torch_hsde._utils.warning import warn
+from torch_hsde.data.batches import TrialBatch, places_of_pieces
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.groups import spike_sizes, with_loadings
+from torch_hsde.inference.batch import batch_of
+from torch_hsde.inference.gains import LEAST_GAIN, steadied
+from torch_hsde.inference.signature import trial_ids
+from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.learning.slow_changes import MARGIN, separate
+
+_FEWEST_TRIALS = 16
+_SESSION_SECONDS, _SESSION_BINS = 60, 1000  # a shorter recording is like a trial, in which change is the signal
+_MOST_STRETCHES, _SHORTEST_PIECE = 120, 25
+
+_OUTLIER = 4.0  # standard deviations
+_SILENT, _FLAT_LINE, _FAINTEST = 0.1, 1e-3, 0.01  # shares of the usual rate, of the usual noise, and of the usual rate
+_ANSCOMBE = 1.5  # `sqrt(4 count + 1.5)` has a variance of 1 for Poisson counts
+
+
+class Changes(NamedTuple):
+    """The fields of `Gains` that follow from the data, and the stretches at which the whole population steps."""
+
+    gain: Tensor
+    offset: Tensor
+    variance: Tensor
+    is_scaled: Tensor
+    level: Tensor
+    precision: Tensor
+    knots: Tensor
+    broad_steps: list[int]
+
+
+def has_seen(model: ModelParts, data: TrialBatch) -> bool:
+    """Whether its gains are those of these `data`."""
+    gains, clock = model.gains, data.on_a_clock().starts()[0][0]
+    return bool(gains and [gains.clock.tolist(), gains.num_steps.tolist()] == [clock, data.num_steps])
+
+
+def learn_gains(model: ModelParts, data: TrialBatch) -> None:
+    """Sets any gains of a `model` whose head is calibrated, from all its training `data`."""
+    if not (gains := model.gains):
+        return
+    data = data.on_a_clock()
+    clocks, first_bins = zip(*data.starts(), strict=True)
+    gains.clear()
+    gains.fill(clock=clocks[0], num_steps=data.num_steps)
+    if not (changes := find_changes(model, data)):
+        return
+    tables, may_change = changes._asdict(), torch.stack(_kinds(model.head, data.num_channels)).any(0)
+    if steps := tables.pop("broad_steps"):
+        places = ", ".join(f"{step / len(changes.knots):.0%}" for step in sorted(steps))
+        warn(
+            f"Many channels change at once, {places} of the way through the recording. That is taken for a new "
+            "condition, and stays in the latents. If it is one, give the trials a label for it. If the electrodes "
+            "moved, fit the parts as days, with fit_sessions."
+        )
+    changes.gain[:, ~may_change] = 1
+    changes.offset[:, ~may_change] = changes.variance[:, ~may_change] = 0
+    if (changes.gain != 1).any() or changes.offset.any():
+        gains.fill(**tables, trial_ids=trial_ids(data.trials), first_bins=first_bins)
+
+
+def _kinds(head: Head, count: int) -> tuple[Tensor, Tensor]:
+    """Which of the first `count` channels may be scaled, and which shifted, by the range of their means; both (M,)."""
+    is_scaled, is_shifted = torch.zeros(2, head.num_channels, dtype=torch.bool)
+    for channels, group in with_loadings(head):
+        with suppress(ValueError):  # a likelihood of one's own may refuse a count that is not whole
+            group.likelihood.log_prob(group.center + group.scale / math.pi, 0 * group.center)
+            lowest, highest = (group.likelihood.mean(group.center * 0 + end) for end in (-math.inf, math.inf))
+            is_scaled[channels] = (lowest.abs() < 1e-6 * group.scale) & (highest > 1e3 * group.center)
+            is_shifted[channels] = lowest.isinf() & highest.isinf()
+    return is_scaled[:count], is_shifted[:count]
+
+
+@torch.no_grad()
+def find_changes(model: ModelParts, data: TrialBatch) -> Changes | None:
+    """Those that remain in the `data` after the model's present gains; None if the recording is too short to tell."""
+    stretches, head, count = _stretches(data.on_a_clock(), model.dt), model.head, data.num_channels
+    if len(stretches) < _FEWEST_TRIALS:
+        return None
+
+    def measure(stretch: TrialBatch) -> Tensor:
+        """(2, M) the mean, and the variance of the noise from bin to bin."""
+        trials = stretch.to(head.center.device).trials
+        z = steadied(model.gains, batch_of(torch.cat(trials), map(len, trials)), stretch.starts()).rows
+        z = z.masked_fill((z - head.center[:count]).abs() > head.limit[:count], math.nan)
+        return torch.stack([z.nanmean(0), z.diff(dim=0).square().nanmean(0) / 2]).double().cpu()
+
+    means, noise = torch.stack(parallel_map(measure, stretches, head.center.is_cpu), 1)
+    is_scaled = _kinds(head, count)[0] | (spike_sizes(head)[:count] > 0).cpu()
+    is_flat = ~is_scaled & (noise < _FLAT_LINE * noise.nanquantile(0.9, 0))
+    is_flat &= is_flat.unfold(0, MARGIN, 1).all(2).any(0)
+    means, noise = means.masked_fill(is_flat, math.nan), noise.masked_fill(is_flat, math.nan)
+
+    # In these units, the noise from bin to bin alone would give a stretch's mean a variance of 1.
+    level, bins = means.nanmean(0).nan_to_num(), data.num_steps / len(stretches)
+    size = torch.where(is_scaled, noise.nanmean(0) / level, noise.nanmean(0))
+    size = size.where(size > 0, math.inf)
+    unit = torch.where(is_scaled, size / (4 * bins), (size / bins).sqrt())
+    values = torch.where(is_scaled, (means / unit + _ANSCOMBE).sqrt(), (means - level) / unit)
+    seen_share = values.isfinite().double().mean(0)
+    values = _without_outliers(values.where(values.isfinite(), values.nanmean(0).nan_to_num()))
+    is_vanishing = _vanishing(means.nan_to_num()) & is_scaled
+    slow, error, broad_steps = separate(values, _covariates(stretches), seen_share, is_vanishing)
+
+    root, has_changed = values.mean(0) + slow, slow.any(0)
+    rates = (root.square() + error - _ANSCOMBE).clamp(min=0)
+    is_present = rates >= LEAST_GAIN * rates.square().sum(0) / rates.sum(0)
+    usual = (rates * is_present).sum(0) / is_present.sum(0)
+    has_gain, has_offset = has_changed & is_scaled & (usual > 0), has_changed & ~is_scaled
+    gain = torch.where(has_gain, (rates / usual).clamp(min=_FAINTEST), 1.0 * ~is_flat)
+    return Changes(
+        gain,
+        torch.where(has_offset, slow * unit, 0.0),
+        torch.where(has_gain, error * (2 * root / usual) ** 2, torch.where(has_offset, error * unit**2, 0.0)),
+        is_scaled,
+        level / gain.mean(0).where(is_scaled, 1.0),
+        1 / (size * (values - slow).var(0).clamp(min=1)),
+        torch.tensor([_middle(stretch) for stretch in stretches]).sort().values,
+        broad_steps,
+    )
+
+
+def _stretches(data: TrialBatch, dt: float) -> list[TrialBatch]:
+    """Runs of trials in their order of time, or of pieces if the trials are few and long."""
+    longest = data.num_steps
+    if len(data.trials) < _FEWEST_TRIALS and data.num_steps >= max(_SESSION_BINS, _SESSION_SECONDS / dt):
+        longest = max(_SHORTEST_PIECE, math.ceil(data.num_steps / (_MOST_STRETCHES - len(data.trials))))
+    pieces = data.excerpts(places_of_pieces(data.trials, longest))
+    order = np.argsort([first_bin for _, first_bin in pieces.starts()], kind="stable")
+    count = len(order) // max(1, math.ceil(len(order) / _MOST_STRETCHES))
+    return list(map(pieces.pick, np.array_split(order, max(1, count))))
+
+
+def _middle(stretch: TrialBatch) -> int:
+    pairs = zip(stretch.starts(), stretch.trials, strict=True)
+    return sum(first_bin + len(trial) // 2 for (_, first_bin), trial in pairs) // len(stretch.trials)
+
+
+def _without_outliers(values: Tensor) -> Tensor:
+    """`values` (K, M), held near their running median. A burst at the session's end would otherwise be a step."""
+    middle = torch.from_numpy(scipy.ndimage.median_filter(values.numpy(), (5, 1), mode="mirror"))
+    reach = _OUTLIER * values.diff(dim=0).abs().median(0).values.clamp(min=1)
+    return values.clamp(middle - reach, middle + reach)
+
+
+def _vanishing(means: Tensor) -> Tensor:
+    """(K - 2 margin + 1, M) bool, whether a unit with those `means` (K, M) is silent on one side of each step."""
+    sums = means.unfold(0, MARGIN, 1).sum(2)
+    before, after = sums[:-MARGIN], sums[MARGIN:]
+    return before.minimum(after) <= _SILENT * before.maximum(after)
+
+
+def _covariates(stretches: list[TrialBatch]) -> Tensor:
+    """(K, P) each stretch's share of trials with each value of a label, and its mean inputs and guide."""
+    conditions = [[trial.conditions for trial in stretch.timing or ()] for stretch in stretches]
+    names = list(dict.fromkeys(chain(*chain(*conditions))))
+    rows = []
+    for stretch, of_trials in zip(stretches, conditions, strict=True):
+        shares = torch.tensor([sum(name in trial for trial in of_trials) / len(of_trials) for name in names])
+        series = filter(None, (stretch.inputs, stretch.guide))
+        rows.append(torch.cat([shares.double(), *(torch.cat(trials).cpu().double().nanmean(0) for trials in series)]))
+    table = torch.stack(rows)
+    return (table - table.nanmean(0)).nan_to_num()

@@ -1,0 +1,238 @@
+"""Separates the slow changes in a table of K stretches of a session by M channels from all that is faster.
+
+    value = effects of conditions + what the channels share + a channel's own slow change and steps + noise
+
+The slow change and the noise are Gaussian processes. The cosine transform makes both diagonal (Whittle 1953), so the
+likelihood of a whole grid of spectra is one matrix product, and the slow change is the output of their Wiener filter.
+The channels share a prior over that grid, which they choose themselves (empirical Bayes; Efron 2008).
+
+What the channels share is left to the latents, except for a part that takes a fifth of the session or longer.
+The transform's F = K - 1 coefficients are called waves here. Their frequencies count half cycles in the session.
+"""
+
+import math
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use
+import torch
+from torch import Tensor
+
+MARGIN = 4  # stretches on either side of a step
+
+# A spectrum is `height / (1 + (frequency / corner)^power)`. These are the grids' corners, powers and heights.
+_OWN_NOISE = (10, 20, 40), (2, 6), (1, 4, 16, 100, 1e3, 1e4)
+_SHARED_NOISE = (5, 10, 20, 40), (2, 4, 8), (1, 4, 16, 100, 1e3, 1e4, 1e5)
+_SLOW = (1, 2, 4), (4,), (3, 10, 30, 100, 300, 1e3, 1e4, 1e5, 1e7)  # the heights are multiples of the noise's
+_FAST = 8  # the frequency above which the channels' shared axes are sought
+_NOISE_EDGE = 1.2  # times the largest singular value that independent channels would give
+
+_CLEAR = 5.0  # nats, beyond the log of the number of tests
+_PRIOR_ROUNDS, _REGRESSION_ROUNDS, _SPLITTING_ROUNDS, _MOST_COVARIATES = 20, 4, 3, 16
+_MOST_STEPS, _MOST_SHARED_STEPS = 3, 12
+_STEP_VARIANCE = 25.0  # a priori, as a multiple of the noise's
+_FEWEST_VOTES, _BROAD_SHARE = 4, 0.2  # of the channels, for a step to be the population's
+
+
+class Separation(NamedTuple):
+    """What `separate` finds.
+
+    Attributes:
+        slow: (K, M) the slow change, with a channel's own steps; exactly 0 for a steady channel.
+        error: (M,) the variance of its error.
+        broad_steps: the stretches at which many channels step at once, and not as the latents move them otherwise.
+    """
+
+    slow: Tensor
+    error: Tensor
+    broad_steps: list[int]
+
+
+class _Spectra:
+    """A grid of H spectra, each a slow change plus a noise, in units of a white noise that is at least 1.
+
+    Attributes:
+        slow: (H, F) the slow change's part of each spectrum, and `total` (H, F) the whole.
+        seen_share: (M,) of the stretches. A channel's missing ones hold its mean, and are no evidence.
+        priors: the probability of each slow change, of which the first is none, and that of each noise.
+        steps: (K - 2 margin + 1, F) the waves of a unit step at each place.
+    """
+
+    def __init__(self, cosines: Tensor, noise_grid: tuple, seen_share: Tensor | float = 1.0) -> None:
+        count, frequencies = cosines.shape[1], torch.arange(len(cosines)).double() + 1
+
+        def family(grid: tuple) -> Tensor:
+            corner, power, height = torch.tensor([(1, 1, 0), *product(*grid)]).T[..., None]
+            return height / (1 + (frequencies / corner) ** power)
+
+        noise = 1 + family(noise_grid)
+        slow = family(_SLOW)[:, None] * noise[:, :1]
+        self.slow, self.total, self.seen_share = slow.flatten(0, 1), (slow + noise).flatten(0, 1), seen_share
+        self.count = count
+        self.inverse, self.log_determinant = 1 / self.total, self.total.log().sum(1, keepdim=True)
+        self.priors = [torch.full([size], 0.5 / (size - 1)).double() for size in slow.shape[:2]]
+        self.priors[0][0] = self.priors[1][0] = 0.5
+        self.steps = cosines.flip(1).cumsum(1).flip(1).T[MARGIN : count + 1 - MARGIN]
+
+    def fit(self, waves: Tensor, step: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """Each spectrum's log probability with `waves` (F, M), their white noise, and the size of any `step` (F, M).
+
+        All three are (H, M).
+        """
+        squares, size, penalty = self.inverse @ waves.square(), waves.new_zeros(()), self.log_determinant
+        if step is not None:
+            cross, norm = self.inverse @ (step * waves), self.inverse @ step.square() + 1 / _STEP_VARIANCE
+            size, penalty = cross / norm, penalty + (_STEP_VARIANCE * norm).log()
+            squares = squares - size * cross
+        white = (squares / len(waves)).clamp(min=1)
+        log_likelihood = self.seen_share * (squares / white + len(waves) * white.log() + penalty) / -2
+        return log_likelihood + torch.outer(*self.priors).log().view(-1, 1), white, size
+
+    def precision(self, waves: Tensor) -> Tensor:
+        """(F, M) of `waves` (F, M), under their posterior over the spectra."""
+        log_probability, white, _ = self.fit(waves)
+        return self.inverse.T @ (log_probability.softmax(0) / white)
+
+    def step_scores(self, waves: Tensor) -> Tensor:
+        """(places, M) the squared z-score of a step at each place."""
+        precision = self.precision(waves)
+        return (self.steps @ (precision * waves)).square() / (self.steps.square() @ precision)
+
+    def try_steps(self, waves: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
+        """The log Bayes factor (M,) for a step at each one of the `places`, and that step's waves (F, M)."""
+        step = self.steps[places].T
+        with_step, _, size = self.fit(waves, step)
+        return with_step.logsumexp(0) - self.fit(waves)[0].logsumexp(0), step * (with_step.softmax(0) * size).sum(0)
+
+    def clear_steps(self, waves: Tensor) -> Tensor:
+        """The waves (F, M) of the steps that each column of `waves` surely takes."""
+        stepwise = torch.zeros_like(waves)
+        for _ in range(_MOST_STEPS):
+            places = self.step_scores(waves - stepwise).argmax(0)
+            factor, step = self.try_steps(waves - stepwise, places)
+            if not (has_step := factor > _CLEAR + math.log(len(self.steps))).any():
+                break
+            stepwise += step * has_step
+        return stepwise
+
+    def learn_priors(self, waves: Tensor) -> None:
+        """By EM over the channels of `waves` (F, M), and one more that has the first priors."""
+        first = self.priors
+        likelihood = self.fit(waves)[0].softmax(0).unflatten(0, (len(first[0]), -1)) / torch.outer(*first)[..., None]
+        for _ in range(_PRIOR_ROUNDS):
+            prior = torch.outer(*self.priors)
+            counts = prior * (likelihood @ (1 / torch.tensordot(prior, likelihood, 2)))
+            self.priors = [(counts.sum(1 - axis) + first[axis]) / (waves.shape[1] + 1) for axis in (0, 1)]
+
+    def filter(self, waves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The slow part (F, M) of `waves`, its error's variance (M,), and the log Bayes factor (M,) for having any."""
+        log_probability, white, _ = self.fit(waves)
+        posterior, wiener, noises = log_probability.softmax(0), self.slow * self.inverse, len(self.priors[1])
+        error = (wiener * (self.total - self.slow)).sum(1) @ (posterior * white) / self.count
+        odds = log_probability[noises:].logsumexp(0) - log_probability[:noises].logsumexp(0)
+        return wiener.T @ posterior * waves, error, odds + self.priors[0][0].logit()
+
+
+def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishing: Tensor) -> Separation:
+    """Of float64 `values` (K, M), whose noise has a variance of at least 1.
+
+    Args:
+        values: without NaN.
+        covariates: (K, P) whose effects are no slow change.
+        seen_share: (M,) see `_Spectra`.
+        is_vanishing: (places, M) bool. A unit that falls silent at a step has no say in whether it is the population's.
+    """
+    count, channels = values.shape
+    cosines = torch.from_numpy(scipy.fft.dct(np.eye(count), axis=0, norm="ortho")[1:])
+    of_channels, of_axes = _Spectra(cosines, _OWN_NOISE, seen_share), _Spectra(cosines, _SHARED_NOISE)
+    waves, design, broad_steps = cosines @ values, cosines @ covariates, []
+    if of_channels.fit(waves)[0].log_softmax(0)[0].min() > -_CLEAR:  # every channel is white noise
+        return Separation(0 * values, 0 * values[0], [])
+
+    for _ in range(_MOST_SHARED_STEPS):
+        shared, axes, private, stepwise = _split(of_channels, _unexplained(of_channels, waves, design))
+        if (place := _step_of_axes(of_axes, shared)) is None:
+            if (place := _broad_step(of_channels, private, is_vanishing)) is None:
+                break
+            broad_steps.append(MARGIN + place)
+        design = torch.column_stack([design, of_channels.steps[place]])
+    of_channels.learn_priors(private - stepwise)
+    slow, error, factor = of_channels.filter(private - stepwise)
+    # Over a wider band, a slow part would serve only to mend the shape of the latents' spectrum.
+    shared_slow, shared_error, shared_factor = _Spectra(cosines[: 2 * _FAST], _SHARED_NOISE).filter(shared[: 2 * _FAST])
+
+    # Channels whose change is too faint to be sure of may still, together, take a latent.
+    steady_share = of_channels.priors[0][0]
+    together = torch.logaddexp(steady_share.log(), (1 - steady_share).log() + factor).sum()
+    is_clear = stepwise.any(0) | (factor > _CLEAR + math.log(channels))
+    is_shared_clear = shared_factor > _CLEAR + math.log(1 + len(axes))
+    least = steady_share.logit() if is_clear.any() or is_shared_clear.any() or together > 2 * _CLEAR else math.inf
+    has_changed, has_axis_changed = is_clear | (factor > least), is_shared_clear | (shared_factor > max(least, 1))
+    slow = (slow + stepwise) * has_changed
+    slow[: len(shared_slow)] += (shared_slow * has_axis_changed) @ axes
+    error = error * has_changed + (shared_error * has_axis_changed) @ axes.square()
+    return Separation(cosines.T @ slow, error, sorted(broad_steps))
+
+
+def _split(spectra: _Spectra, waves: Tensor) -> tuple[Tensor, ...]:
+    """A factor analysis of `waves` (F, M), in which a channel counts for little where it changes by itself.
+
+    Returns:
+        The shared waves (F, D), their axes (D, M), the channels' private waves (F, M), and the steps among those.
+    """
+    axes, precision, stepwise = _shared_axes(waves), spectra.precision(waves), torch.zeros_like(waves)
+    for _ in range(_SPLITTING_ROUNDS):
+        shared = _regress(axes.T, (waves - stepwise).T, precision.T, 1e-9)[0]
+        axes = _regress(shared, waves - stepwise, spectra.precision(waves - stepwise - shared @ axes), 1e-9)[0].T
+        private = waves - shared @ axes
+        stepwise = spectra.clear_steps(private)
+        precision = spectra.precision(private - stepwise)
+    return shared, axes, private, stepwise
+
+
+def _shared_axes(waves: Tensor) -> Tensor:
+    """(D, M) the principal axes of the fast `waves` (F, M) that stand out from noise (Marchenko and Pastur 1967)."""
+    fast = waves[_FAST:]
+    noise = fast[len(fast) // 2 :].square().mean(0).sqrt().clamp(min=1)
+    _, sizes, axes = torch.linalg.svd(fast / noise, full_matrices=False)
+    count = int((sizes > _NOISE_EDGE * sum(map(math.sqrt, fast.shape))).sum())
+    return torch.nn.functional.normalize(axes[: min(count, min(fast.shape) // 2)] * noise)
+
+
+def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> tuple[Tensor, Tensor]:
+    """The weights (n, P) of the n `targets` (N, n) of that `precision` on a `design` (N, P), and their variances."""
+    information = (precision.T @ (design[:, None] * design[..., None]).flatten(1)).view(targets.shape[1], *design.shape[1:] * 2)
+    covariance = (information + prior * torch.eye(design.shape[1])).inverse()
+    return (covariance @ ((precision * targets).T @ design)[..., None])[..., 0], covariance.diagonal(0, 1, 2)
+
+
+def _unexplained(spectra: _Spectra, waves: Tensor, design: Tensor) -> Tensor:
+    """`waves` (F, M) less their regression on the slowest columns of the `design` (F, P).
+
+    The channels share a prior on each column's effect (MacKay 1992). So a cue that has none takes no slow change.
+    """
+    design = torch.nn.functional.normalize(design[:, design.norm(dim=0) > 1e-9], dim=0)
+    design = design[:, design[:_FAST].norm(dim=0).argsort(descending=True, stable=True)[:_MOST_COVARIATES]]
+    residuals, precision, prior = waves, torch.ones_like(waves), waves.new_full(design.shape[1:], 1e-6)
+    for _ in range(_REGRESSION_ROUNDS if design.numel() else 0):
+        effects, variances = _regress(design, waves, precision, prior)
+        residuals = waves - design @ effects.T
+        prior = ((1 - prior * variances).sum(0) / effects.square().sum(0)).nan_to_num().clamp(1e-9, 1e6)
+        precision = spectra.precision(residuals)
+    return residuals
+
+
+def _step_of_axes(spectra: _Spectra, shared: Tensor) -> int | None:
+    """The place of the clearest step in the `shared` waves (F, D), if it is beyond doubt."""
+    place = spectra.step_scores(shared).sum(1).argmax()
+    factor = (spectra.try_steps(shared, place[None])[0].exp() / 2 + 1 / 2).log().sum()  # an axis may take no part
+    return int(place) if factor > _CLEAR + math.log(len(spectra.steps)) else None
+
+
+def _broad_step(spectra: _Spectra, private: Tensor, is_vanishing: Tensor) -> int | None:
+    """The place of any step that many of the `private` waves (F, M) take at once."""
+    place = (spectra.step_scores(private).clamp(max=2 * _CLEAR) * ~is_vanishing).sum(1).argmax()
+    may_vote = ~is_vanishing[place]
+    votes = (spectra.try_steps(private, place[None])[0] > 1) & may_vote
+    return int(place) if votes.sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * may_vote.sum()) else None
