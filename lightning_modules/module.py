@@ -48,6 +48,7 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.initialization import initialize
+from torch_hsde.learning.lasting_noise import is_weighed
 from torch_hsde.learning.training_set import ALONE, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
@@ -341,8 +342,9 @@ class HSDEModule(LightningModule):
                 self._went_back = best.restore(self.models[day])
             if self.trainer.is_global_zero:
                 warn_of_divergence(self.history, self._went_back)
-        is_bent = self.team.for_all_days(lambda day: has_learned_curve(self.models[day].head))
-        if any(is_bent) or self.model.is_unfinished:
+        heads = {day: model.head for day, model in self.models.items()}
+        needs_last_step = self.team.for_all_days(lambda day: has_learned_curve(heads[day]) or is_weighed(heads[day]))
+        if any(needs_last_step) or self.model.is_unfinished:
             finish(self.training_set(), self.seed, self.inherited)
             self._copy_from_first()
             self.chain_scalars = self._named_by_day(self.team.for_all_days(lambda day: chain_scalars(self.models[day])))

@@ -29,12 +29,13 @@ from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import EVENTS, infer_trials
 from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.analysis.report import write_report
-from torch_hsde.analysis.results import as_dataset, label_coordinate, padded_bins, plain_label, time_axis
+from torch_hsde.analysis.results import SLOW_SERIES, as_dataset, label_coordinate, padded_bins, plain_label, time_axis
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import holds_data, places_of_pieces
 from torch_hsde.data.names import counted
 from torch_hsde.data.simulators import SimulatedTask
 from torch_hsde.heads.groups import has_given_loadings
+from torch_hsde.inference.gains import changing
 from torch_hsde.learning.training_set import concerns
 from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
 
@@ -152,7 +153,8 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, i
     def create(name: str, dims: tuple, shape: tuple, dtype: np.dtype, attributes: dict) -> "h5py.Dataset":
         file.dimensions.update({dim: size for dim, size in zip(dims, shape, strict=True) if dim not in file.dimensions})
         chunks = 1, min(shape[1], _CHUNK_BINS), *shape[2:]
-        variable = file.create_variable(name, dims, dtype, chunks=chunks, fillvalue=dtype.type(nan))
+        compression = {"compression": "gzip", "compression_opts": 1} if name in SLOW_SERIES else {}
+        variable = file.create_variable(name, dims, dtype, chunks=chunks, fillvalue=dtype.type(nan), **compression)
         variable.attrs.update(attributes)
         return variable._h5ds  # which is many times quicker for thousands of short trials
 
@@ -191,6 +193,8 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
         contents["labels"] = np.stack([_cells(map(plain_label, labels)) for labels in recording.labels.values()], 1)
 
     room, too_large = min(_LARGEST_VARIABLE, available_bytes(_CPU) / 3), []  # SciPy makes copies
+    if not changing(model.gains):
+        results = results.drop_vars(SLOW_SERIES, errors="ignore")
     with open_atomically(path) as file:
         savemat(file, contents, oned_as="column")
         for name, trials in _each_series(results, extras, recording, room):

@@ -18,7 +18,19 @@ from lightning_modules.cli.sources import READ_OPTIONS
 from torch_hsde.data.files import read_text
 from torch_hsde.saving.migrations import migrate_config
 
-_CHOICES = {"head", "manifold", "dynamics", "gains", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
+_CHOICES = {
+    "head",
+    "manifold",
+    "dynamics",
+    "gains",
+    "noise",
+    "simulate",
+    "kind",
+    "family",
+    "backend",
+    "sigma_x",
+    "sigma_y",
+}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
 _OF_SELECT = "latent_dims", "folds", "heads", "manifolds", "dynamics"  # the other commands pass them by in a config
 _DATA_OPTIONS = re.compile(rf"`({'|'.join([*READ_OPTIONS, 'batch_size', 'val_fraction'])})`")

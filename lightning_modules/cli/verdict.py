@@ -61,6 +61,13 @@ def _decisions(model: HSDE, names: NDArray) -> Iterator[str]:
     groups = [names[witness == number] for number in np.unique(witness)]
     if doubled := [" = ".join(group) for group in groups if len(group) > 1]:
         yield f"These channels share their spikes or their noise, and count once: {listed(doubled, 6)}."
+    if changed := model.gains and model.gains.changed_channels():
+        yield (
+            f"{counted(len(changed), 'channel')} changed slowly over the session ({listed(names[changed], 12)}). "
+            "That is in their gains or offsets, and not in the latents."
+        )
+    if (weight := float(model.head.weighed(torch.ones_like(model.head.scale)).median())) < 1:
+        yield f"The channels' noise lasts, and the bands allow for that: {1 / weight:.1f} bins count as one."
     if (factor := getattr(model.head, "overdispersion", None)) is not None:
         bursty = counted(int((factor > 1).sum()), "channel")
         yield f"Bursts make {bursty} count for less. --model.head negative_binomial would model them."

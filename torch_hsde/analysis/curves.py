@@ -20,11 +20,13 @@ from torch_hsde.analysis.queries import (
     latent_names,
     likely_points,
     liveliest,
+    named_channels,
     per_second,
     thinned,
     trial_mean,
     z_scores,
 )
+from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -159,6 +161,20 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
             curves += with_band(name, color, time, mean, error, MEANS)
             curves.append(Curve(name, color, LINE._replace(linestyle=dashes), mean_of(rates[trials], _MODEL_POINTS)))
         panels.append(Panel(str(selected.channel.values), unit, curves))
+    return panels
+
+
+def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
+    """The gain or the offset of those `channels` over the training session, with its 95% band."""
+    assert model.gains
+    gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
+    time = (gains.knots - gains.knots[0]).numpy(force=True) * model.dt
+    panels = []
+    for channel in channels:
+        is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
+        tables = gains.gain if is_gain else gains.offset, BAND * gains.variance.sqrt() * (gains.is_scaled == is_gain)
+        curves = with_band("", RED, time, *(table[:, channel].numpy(force=True) for table in tables), style=LINE)
+        panels.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
     return panels
 
 

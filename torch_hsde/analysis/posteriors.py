@@ -15,6 +15,7 @@ from torch_hsde.data import pad_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, even_slices, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
+from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.inference.batch import Batch, with_inputs
 from torch_hsde.inference.engine import make_posterior, without_autocast
@@ -136,10 +137,13 @@ def _stretches(
         "rate_std": spread,
         "event_probability": posterior.event_probability,
     }
+    # Steady channels share one column, which takes no memory to speak of.
+    gain, offset = torch.ones_like(rates[..., :1]), torch.zeros_like(rates[..., :1])
     if model.gains and batch.knot_weights is not None:
         gains, weights = model.gains, batch.unpack(batch.knot_weights)
         series |= {"rates": gains.apply_to(rates, weights), "rate_std": gains.widen(spread, rates, weights)}
-        series |= zip(("gain", "offset")[: 1 + (not gains.is_scaled.all())], gains.at(weights), strict=False)
+        gain, offset = gains.at(weights)
+    series |= {"gain": gain} | ({} if (spike_sizes(model.head) > 0).all() else {"offset": offset})
     if is_nonlinear:
         series["chain_weight"] = getattr(posterior, "chain_weight", 0 * posterior.event_probability)
     if model.guide and isinstance(posterior, MixedPosterior):

@@ -24,6 +24,7 @@ from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
+from torch_hsde.inference.gains import changing
 from torch_hsde.model import HSDE
 from torch_hsde.streaming import CPU
 
@@ -53,6 +54,7 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
+SLOW_SERIES = "gain", "offset"  # which are constant for most channels
 _TAKEN_NAMES = {
     *_SERIES,
     *IN_RESULTS.values(),
@@ -85,8 +87,9 @@ def infer(
             due. Otherwise it seems to begin before its cause, so latencies need this.
 
     Returns:
-        `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `event_probability`, `observed`, `log_evidence`,
-        `channel_score` and any `behavior`. For spikes, `rates` are counts per bin, as `observed` is. All channels'
+        `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `gain`, `event_probability`, `observed`, `log_evidence`,
+        `channel_score`, any `behavior`, and for continuous channels `offset`. The rates include the gain or offset.
+        For spikes, `rates` are counts per bin, as `observed` is. All channels'
         rates come from the same latents, so test single neurons on `observed`. Labels are coordinates of `trial`.
         `channel_score` is held out: it is of the trials that the fit never saw, or else from the fit's own test.
         A model with inputs adds `inputs`, `driven_latents`, `undriven_latents`, and `latent_response` and
@@ -108,7 +111,8 @@ def infer(
     values = inputs_for(model.input_names, matched if isinstance(recording, Recording) else matched.stored, inputs)
     given = matched.stored, matched.behavior, values
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
-    bytes_a_bin += model.explained_variance.itemsize * (2 * model.num_channels + 3 * model.latent_dim + 1)
+    of_channels = (4 if changing(model.gains) else 2) * model.num_channels
+    bytes_a_bin += model.explained_variance.itemsize * (of_channels + 3 * model.latent_dim + 1)
     remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
     require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
@@ -177,11 +181,13 @@ def as_dataset(
             if name not in arrays:
                 dims, shape = ("trial", "time", *columns), (len(recording), len(time), *values.shape[1:])
                 attributes = {"long_name": meaning, "units": units or data_units}
+                whole = (*shape[:2], model.num_channels) if name in SLOW_SERIES else shape
                 if on_disk:
-                    arrays[name] = on_disk(name, dims, shape, values.dtype, attributes)
+                    arrays[name] = on_disk(name, dims, whole, values.dtype, attributes)
                 else:
                     arrays[name] = np.full(shape, nan, values.dtype)
-                    variables[name] = dims, arrays[name], attributes
+                    view = arrays[name] if shape == whole else np.broadcast_to(arrays[name], whole)
+                    variables[name] = dims, view, attributes, {"zlib": True, "complevel": 1} if shape != whole else {}
             arrays[name][trial, start : start + steps] = values
 
     meaning_of_scores = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}

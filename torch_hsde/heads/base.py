@@ -84,8 +84,9 @@ class Head(ObservationModule):
         torch.Size([1, 30, 1])
     """
 
-    _OPTIONAL_BUFFERS: tuple[str, ...] = ("_fill_values", "signal_range", "witness")
+    _OPTIONAL_BUFFERS: tuple[str, ...] = ("_fill_values", "redundancy", "signal_range", "witness")
     _fill_values: Tensor | None  # see `observed_log_prob`
+    redundancy: Tensor | None  # (M,) divides the log likelihoods; see `learning.lasting_noise`
     signal_range: Tensor | None  # this and the next are explained in `groups.py`
     witness: Tensor | None
     is_conjugate = is_curved = False
@@ -171,7 +172,11 @@ class Head(ObservationModule):
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
         """The log probability (N, P) of the observed entries of `z` (N, M), for P latents each (N, P, D)."""
-        return observed_log_prob(self.log_prob, z[:, None], y, self._fill_values).sum(-1)
+        return self.weighed(observed_log_prob(self.log_prob, z[:, None], y, self._fill_values)).sum(-1)
+
+    def weighed(self, terms: Tensor) -> Tensor:
+        """Each channel's `terms` (..., M) of the log likelihood, over any `redundancy` of its noise."""
+        return terms if self.redundancy is None else terms / self.redundancy.to(terms)
 
     def expected_log_prob(self, z: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
         """(N,) `E[log p(z | y)]` of the observed entries."""

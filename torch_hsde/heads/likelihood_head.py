@@ -224,8 +224,11 @@ class LikelihoodHead(Head):
         return self.likelihood.log_prob(z, self.predictor(y)).to(y)
 
     def log_likelihood(self, z: Tensor, y: Tensor) -> Tensor:
-        predictor = self.predictor(y.to(self.compute_dtype(y.dtype)))
-        return self.likelihood.log_likelihood(z.to(predictor), predictor, self._fill_values)
+        y = y.to(self.compute_dtype(y.dtype))
+        if self.redundancy is not None and len(self.redundancy) > 1:
+            return super().log_likelihood(z, y)
+        predictor = self.predictor(y)
+        return self.weighed(self.likelihood.log_likelihood(z.to(predictor), predictor, self._fill_values))
 
     def sample(self, y: Tensor, generator: torch.Generator | None = None) -> Tensor:
         return self.likelihood.sample(self.predictor(y), generator)

@@ -21,7 +21,7 @@ from torch_hsde.inference.signature import NO_ID, trial_id
 
 LEAST_GAIN = 0.25  # below it a unit counts as missing: its few spikes, scaled up, would be mostly noise
 _SURELY_RECORDED = 0.9  # a flat line would mislead far more than a lost channel does
-_CLEAR, _NOTABLE = 5.0, 1.25  # standard errors; a ratio of gains
+_CLEAR = 4.0  # standard errors
 _MEMORY = 4  # the spaces between knots over which a long new recording is taken to have one gain
 
 Start = tuple[int, int]  # where a trial begins: the number of a clock, or 0 for none, and the bin on it
@@ -63,13 +63,13 @@ class Gains(ResizableBuffers):
         for name in ("knots", "clock", "num_steps", "trial_ids", "first_bins"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.int64))
 
-    def changed_channels(self) -> list[int]:
-        """Those whose change is large beside its error, and is a gain's by a quarter or more; the clearest first."""
+    def changed_channels(self, ratio: float = 1.25) -> list[int]:
+        """Those whose change is large beside its error, and spans that `ratio` if it is a gain; the clearest first."""
         if not len(self.knots):
             return []
         lowest, highest = (self.gain + self.offset).aminmax(dim=0)
         clarity = ((highest - lowest) / self.variance.mean(0).sqrt()).nan_to_num()
-        is_named = (clarity > _CLEAR) & (~self.is_scaled | (highest > _NOTABLE * lowest))
+        is_named = (clarity > _CLEAR) & (~self.is_scaled | (highest > ratio * lowest))
         return (clarity * is_named).argsort(descending=True, stable=True)[: int(is_named.sum())].tolist()
 
     def locate(self, trials: Sequence[Tensor], starts: Starts) -> list[Start]:

@@ -5,15 +5,18 @@ from typing import Any
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.inference.chain.states import expected_observations
+from torch_hsde.inference.engine import backend_of
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.signature import MICROSECONDS
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, quietly, sample_of
 from torch_hsde.learning.gains import has_seen, learn_gains
+from torch_hsde.learning.lasting_noise import is_weighed, weigh_channels
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import piece_steps
 
-_MOST_STEPS = 4000
+_MOST_STEPS, _PIECE = 4000, 1000
 
 
 def rescale_explained_variance(model: ModelParts, data: TrialBatch, seed: int) -> None:
@@ -34,6 +37,16 @@ def rescale_explained_variance(model: ModelParts, data: TrialBatch, seed: int) -
         deviations = z - z.nanmean(0)
         share = (deviations * rates).nanmean(0).nansum() / deviations.square().nanmean(0).nansum()
         model.explained_variance.mul_(share.clamp(0, 1) / model.explained_variance.sum().clamp(min=1e-30))
+
+
+def reweigh_channels(model: ModelParts, data: TrialBatch, seed: int) -> None:
+    """Measures the noise's redundancy anew. At the start, the residuals also held what the fit has since explained."""
+    if not is_weighed(model.head):
+        return
+    with quietly(model):
+        pieces = pieces_at(model, data, sample_of(places_of_pieces(data.trials, _PIECE), 2 * _MOST_STEPS))
+        mean, covariance, _ = infer_pieces(model, pieces, seed, RaoBlackwellFilter(16, 1, 1, backend_of(model.engine)))
+        weigh_channels(model.head, pieces.rows, expected_observations(model.head, mean, covariance))
 
 
 def forget_last_step(model: ModelParts) -> None:
@@ -61,6 +74,7 @@ def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
     for day, model in days.models.items():
         if model.signature.is_empty:
             begin(model, days.data[day])
+        reweigh_channels(model, days.data[day], seed)
     if days.first_model.catalogue or days.first_model.guide:
         learn_dynamics(days, seed, inherited)
     if not days.is_brief:  # whose models are only scored

@@ -23,6 +23,7 @@ from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.coordinates import components, fix_coordinates, leading_axes
 from torch_hsde.learning.gains import learn_gains
 from torch_hsde.learning.growth import covering, first_sample, presence
+from torch_hsde.learning.lasting_noise import may_be_weighed, weigh_channels
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.screening import calibrate, calibrate_without_artefacts
@@ -54,6 +55,8 @@ def guess(
     """
     head, process = model.head, model.process
     with without_autocast(head.center.device), own_threads():
+        for _, group in groups_of(head):
+            group.redundancy = None
         data = data._replace(trials=calibrate(head, data.trials, model.dt))
         learn_gains(model, whole)
         if changing(model.gains):
@@ -72,6 +75,8 @@ def guess(
                 _regress(group, rows, backend_of(model.engine))
         if guide := guide_of(head):
             guide.temper()
+        if model.gains and any(may_be_weighed(group) for _, group in groups_of(head)):
+            weigh_channels(head, batch.rows, head.mean(mean), least=1.0)
 
         units = _relative_units(process, latents) if has_given_loadings(head) else latents.new_ones(head.latent_dim)
         _initialize_process(process, batch, latents / units, width, units, len(data.trials))

@@ -6,7 +6,6 @@ It needs no latents, and so comes first in a fit: a latent that has once taken u
 import math
 from contextlib import suppress
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -19,7 +18,7 @@ from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, with_loadings
 from torch_hsde.inference.batch import batch_of
-from torch_hsde.inference.gains import LEAST_GAIN, steadied
+from torch_hsde.inference.gains import LEAST_GAIN, Gains, changing, steadied
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.slow_changes import MARGIN, separate
@@ -31,19 +30,6 @@ _MOST_STRETCHES, _SHORTEST_PIECE = 120, 25
 _OUTLIER = 4.0  # standard deviations
 _SILENT, _FLAT_LINE, _FAINTEST = 0.1, 1e-3, 0.01  # shares of the usual rate, of the usual noise, and of the usual rate
 _ANSCOMBE = 1.5  # `sqrt(4 count + 1.5)` has a variance of 1 for Poisson counts
-
-
-class Changes(NamedTuple):
-    """The fields of `Gains` that follow from the data, and the stretches at which the whole population steps."""
-
-    gain: Tensor
-    offset: Tensor
-    variance: Tensor
-    is_scaled: Tensor
-    level: Tensor
-    precision: Tensor
-    knots: Tensor
-    broad_steps: list[int]
 
 
 def has_seen(model: ModelParts, data: TrialBatch) -> bool:
@@ -59,21 +45,20 @@ def learn_gains(model: ModelParts, data: TrialBatch) -> None:
     data = data.on_a_clock()
     clocks, first_bins = zip(*data.starts(), strict=True)
     gains.clear()
-    gains.fill(clock=clocks[0], num_steps=data.num_steps)
-    if not (changes := find_changes(model, data)):
-        return
-    tables, may_change = changes._asdict(), torch.stack(_kinds(model.head, data.num_channels)).any(0)
-    if steps := tables.pop("broad_steps"):
-        places = ", ".join(f"{step / len(changes.knots):.0%}" for step in sorted(steps))
+    changes, broad_steps = find_changes(model, data)
+    if broad_steps:
         warn(
-            f"Many channels change at once, {places} of the way through the recording. That is taken for a new "
-            "condition, and stays in the latents. If it is one, give the trials a label for it. If the electrodes "
-            "moved, fit the parts as days, with fit_sessions."
+            f"Many channels change at once, {', '.join(f'{step:.0%}' for step in broad_steps)} of the way through the "
+            "recording. That is taken for a new condition, and stays in the latents. If it is one, give the trials a "
+            "label for it. If the electrodes moved, fit the parts as days, with fit_sessions."
         )
-    changes.gain[:, ~may_change] = 1
-    changes.offset[:, ~may_change] = changes.variance[:, ~may_change] = 0
-    if (changes.gain != 1).any() or changes.offset.any():
-        gains.fill(**tables, trial_ids=trial_ids(data.trials), first_bins=first_bins)
+    if changing(changes):
+        must_stay = ~torch.stack(_kinds(model.head, data.num_channels)).any(0)
+        changes.gain[:, must_stay] = 1
+        changes.offset[:, must_stay] = changes.variance[:, must_stay] = 0
+        if (changes.gain != 1).any() or changes.offset.any():
+            gains.fill(**changes.state_dict() | {"trial_ids": trial_ids(data.trials), "first_bins": first_bins})
+    gains.fill(clock=clocks[0], num_steps=data.num_steps)
 
 
 def _kinds(head: Head, count: int) -> tuple[Tensor, Tensor]:
@@ -89,11 +74,16 @@ def _kinds(head: Head, count: int) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def find_changes(model: ModelParts, data: TrialBatch) -> Changes | None:
-    """Those that remain in the `data` after the model's present gains; None if the recording is too short to tell."""
+def find_changes(model: ModelParts, data: TrialBatch) -> tuple[Gains, list[float]]:
+    """Those that remain in the `data` after the model's present gains; none if the recording is too short to tell.
+
+    Returns:
+        The changes, on the CPU; and where many channels step at once, as shares of the session.
+    """
     stretches, head, count = _stretches(data.on_a_clock(), model.dt), model.head, data.num_channels
+    changes = Gains().double()
     if len(stretches) < _FEWEST_TRIALS:
-        return None
+        return changes, []
 
     def measure(stretch: TrialBatch) -> Tensor:
         """(2, M) the mean, and the variance of the noise from bin to bin."""
@@ -125,16 +115,16 @@ def find_changes(model: ModelParts, data: TrialBatch) -> Changes | None:
     usual = (rates * is_present).sum(0) / is_present.sum(0)
     has_gain, has_offset = has_changed & is_scaled & (usual > 0), has_changed & ~is_scaled
     gain = torch.where(has_gain, (rates / usual).clamp(min=_FAINTEST), 1.0 * ~is_flat)
-    return Changes(
-        gain,
-        torch.where(has_offset, slow * unit, 0.0),
-        torch.where(has_gain, error * (2 * root / usual) ** 2, torch.where(has_offset, error * unit**2, 0.0)),
-        is_scaled,
-        level / gain.mean(0).where(is_scaled, 1.0),
-        1 / (size * (values - slow).var(0).clamp(min=1)),
-        torch.tensor([_middle(stretch) for stretch in stretches]).sort().values,
-        broad_steps,
+    changes.fill(
+        gain=gain,
+        offset=torch.where(has_offset, slow * unit, 0.0),
+        variance=torch.where(has_gain, error * (2 * root / usual) ** 2, torch.where(has_offset, error * unit**2, 0.0)),
+        is_scaled=is_scaled,
+        level=level / gain.mean(0).where(is_scaled, 1.0),
+        precision=1 / (size * (values - slow).var(0).clamp(min=1)),
+        knots=sorted(map(_middle, stretches)),
     )
+    return changes, [step / len(stretches) for step in broad_steps]
 
 
 def _stretches(data: TrialBatch, dt: float) -> list[TrialBatch]:

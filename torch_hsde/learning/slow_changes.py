@@ -31,6 +31,7 @@ _NOISE_EDGE = 1.2  # times the largest singular value that independent channels 
 _CLEAR = 5.0  # nats, beyond the log of the number of tests
 _PRIOR_ROUNDS, _REGRESSION_ROUNDS, _SPLITTING_ROUNDS, _MOST_COVARIATES = 20, 4, 3, 16
 _MOST_STEPS, _MOST_SHARED_STEPS = 3, 12
+_WIDENING = 2.0  # of the error's variance: cosines level off at the ends of a session, and a real change does not
 _STEP_VARIANCE = 25.0  # a priori, as a multiple of the noise's
 _FEWEST_VOTES, _BROAD_SHARE = 4, 0.2  # of the channels, for a step to be the population's
 
@@ -40,7 +41,7 @@ class Separation(NamedTuple):
 
     Attributes:
         slow: (K, M) the slow change, with a channel's own steps; exactly 0 for a steady channel.
-        error: (M,) the variance of its error.
+        error: (K, M) the variance of its error.
         broad_steps: the stretches at which many channels step at once, and not as the latents move them otherwise.
     """
 
@@ -69,7 +70,7 @@ class _Spectra:
         noise = 1 + family(noise_grid)
         slow = family(_SLOW)[:, None] * noise[:, :1]
         self.slow, self.total, self.seen_share = slow.flatten(0, 1), (slow + noise).flatten(0, 1), seen_share
-        self.count = count
+        self.cosines = cosines
         self.inverse, self.log_determinant = 1 / self.total, self.total.log().sum(1, keepdim=True)
         self.priors = [torch.full([size], 0.5 / (size - 1)).double() for size in slow.shape[:2]]
         self.priors[0][0] = self.priors[1][0] = 0.5
@@ -126,12 +127,14 @@ class _Spectra:
             self.priors = [(counts.sum(1 - axis) + first[axis]) / (waves.shape[1] + 1) for axis in (0, 1)]
 
     def filter(self, waves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The slow part (F, M) of `waves`, its error's variance (M,), and the log Bayes factor (M,) for having any."""
+        """The slow part (F, M) of `waves`, its error's variance (K, M), and the log Bayes factor (M,) for any."""
         log_probability, white, _ = self.fit(waves)
         posterior, wiener, noises = log_probability.softmax(0), self.slow * self.inverse, len(self.priors[1])
-        error = (wiener * (self.total - self.slow)).sum(1) @ (posterior * white) / self.count
+        share = wiener.T @ posterior
+        variance = (wiener * (self.total - self.slow)).T @ (posterior * white)
+        variance += (wiener.T.square() @ posterior - share.square()) * waves.square()  # between the spectra
         odds = log_probability[noises:].logsumexp(0) - log_probability[:noises].logsumexp(0)
-        return wiener.T @ posterior * waves, error, odds + self.priors[0][0].logit()
+        return share * waves, _WIDENING * self.cosines.T.square() @ variance, odds + self.priors[0][0].logit()
 
 
 def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishing: Tensor) -> Separation:
@@ -148,7 +151,7 @@ def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishin
     of_channels, of_axes = _Spectra(cosines, _OWN_NOISE, seen_share), _Spectra(cosines, _SHARED_NOISE)
     waves, design, broad_steps = cosines @ values, cosines @ covariates, []
     if of_channels.fit(waves)[0].log_softmax(0)[0].min() > -_CLEAR:  # every channel is white noise
-        return Separation(0 * values, 0 * values[0], [])
+        return Separation(0 * values, 0 * values, [])
 
     for _ in range(_MOST_SHARED_STEPS):
         shared, axes, private, stepwise = _split(of_channels, _unexplained(of_channels, waves, design))
@@ -181,7 +184,8 @@ def _split(spectra: _Spectra, waves: Tensor) -> tuple[Tensor, ...]:
     Returns:
         The shared waves (F, D), their axes (D, M), the channels' private waves (F, M), and the steps among those.
     """
-    axes, precision, stepwise = _shared_axes(waves), spectra.precision(waves), torch.zeros_like(waves)
+    axes = _shared_axes(waves - spectra.clear_steps(waves))  # or units that are lost together would make an axis
+    precision, stepwise = spectra.precision(waves), torch.zeros_like(waves)
     for _ in range(_SPLITTING_ROUNDS):
         shared = _regress(axes.T, (waves - stepwise).T, precision.T, 1e-9)[0]
         axes = _regress(shared, waves - stepwise, spectra.precision(waves - stepwise - shared @ axes), 1e-9)[0].T
@@ -202,7 +206,9 @@ def _shared_axes(waves: Tensor) -> Tensor:
 
 def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> tuple[Tensor, Tensor]:
     """The weights (n, P) of the n `targets` (N, n) of that `precision` on a `design` (N, P), and their variances."""
-    information = (precision.T @ (design[:, None] * design[..., None]).flatten(1)).view(targets.shape[1], *design.shape[1:] * 2)
+    information = (precision.T @ (design[:, None] * design[..., None]).flatten(1)).view(
+        targets.shape[1], *design.shape[1:] * 2
+    )
     covariance = (information + prior * torch.eye(design.shape[1])).inverse()
     return (covariance @ ((precision * targets).T @ design)[..., None])[..., 0], covariance.diagonal(0, 1, 2)
 

@@ -8,7 +8,7 @@ are a colour map's name, a list, or a mapping from the labels.
 """
 
 from torch_hsde.plots.state_space import condition_trajectories, manifold, trajectories
-from torch_hsde.plots.summaries import latent_dim_scores, psth, responses
+from torch_hsde.plots.summaries import gains, latent_dim_scores, psth, responses
 from torch_hsde.plots.time_series import (
     comparison,
     drift,
@@ -27,6 +27,7 @@ __all__ = [
     "drift",
     "event_probability",
     "firing_rate",
+    "gains",
     "inducing_points",
     "latent_dim_scores",
     "latents",

@@ -1,4 +1,4 @@
-"""Figures that sum up many trials: PSTHs, the responses to inputs, and the scores of several models."""
+"""Figures that sum up many trials: PSTHs, the responses to inputs, slow gains, and the scores of several models."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import Colors, colors_of
-from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, psth_panels, response_panels
+from torch_hsde.analysis.curves import DOTS, THIN, Curve, Panel, gain_panels, psth_panels, response_panels
 from torch_hsde.analysis.queries import Group, choose_label, group_trials, is_session, time_label
 from torch_hsde.data.names import match
+from torch_hsde.model import HSDE
 from torch_hsde.plots.arguments import as_list, channel_index
 from torch_hsde.plots.canvas import Panels, draw, legend, new_figure, panels, time_axes
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _DASHES = "-", "--", ":", "-."
-_MOST_CHANNELS, _MOST_INPUTS = 60, 12
+_MOST_CHANNELS, _MOST_INPUTS, _MOST_GAINS = 60, 12, 9
 
 
 def psth(
@@ -105,6 +106,25 @@ def responses(
     for panel in axes:
         panel.axhline(0, color="k", linewidth=0.5)
     return _draw_panels(shown, axes, "lag (s)", "input", 0)
+
+
+def gains(model: HSDE, *, ax: Panels = None) -> Figure:
+    """The gain or offset over the training session, with 95% bands, of the channels that changed most clearly.
+
+    Args:
+        model: a fitted model.
+        ax: one Axes for each of up to nine channels.
+
+    Example:
+        >>> fading = torch.poisson(torch.linspace(3, 0.5, 40)[:, None, None] ** torch.eye(6)[0].expand(40, 30, 6))
+        >>> figure = plots.gains(HSDE(PoissonHead(6, 1), dt=0.02, gains="slow").initialize(fading))
+    """
+    if not isinstance(model, HSDE):
+        raise TypeError(f"gains takes the fitted model, not a {type(model).__name__}; results have theirs in `gain`.")
+    if not (changed := model.gains and model.gains.changed_channels()):
+        raise ValueError("No channel changed clearly, or the model's gains are fixed, so there is nothing to draw.")
+    shown = gain_panels(model, changed[:_MOST_GAINS])
+    return _draw_panels(shown, list(panels(ax, len(shown))), "session (s)", None, 0.0)
 
 
 def _positions(results: "Dataset", channels: object) -> list[int] | None:

@@ -19,6 +19,7 @@ from torch_hsde.analysis.curves import (
     Curve,
     Panel,
     against_time,
+    gain_panels,
     position_of,
     psth_panels,
     response_panels,
@@ -52,7 +53,7 @@ from torch_hsde.saving.atomic import open_atomically
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_MOST_GROUPS, _DRAWN_INPUTS = 24, 10
+_MOST_GROUPS, _DRAWN_INPUTS, _DRAWN_GAINS = 24, 10, 9
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
 _MOST_DAYS, _GROUPS_OF_DAYS, _SESSION_BINS = 12, 12, 500
@@ -105,6 +106,7 @@ def write_report(
         _inputs(results),
         _guide(results),
         _decoding(results),
+        _gains(model, results),
         _channel_scores(results),
         _dynamics(model, results),
         _convergence(history),
@@ -306,6 +308,17 @@ def _decoding(results: "Dataset") -> Section:
     best = np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])
     chart = charts.decoded(results, decoding.predictions[..., best])
     return Section(title, [text, *notes], chart, [["Behaviour", "R2", "Chance", "p"], *rows])
+
+
+def _gains(model: HSDE, results: "Dataset") -> Section | None:
+    if not (changed := model.gains and model.gains.changed_channels()):
+        return None
+    text = (
+        f"These channels changed slowly over the training session: {listed(results.channel.values[changed], 100)}. "
+        "The rates include that change, and the latents do not. A gain near 0 marks a unit that is lost or silent. A "
+        "change that many channels share may be arousal or learning. The clearest are drawn, with 95% bands."
+    )
+    return Section("Channels that change", [text], grid(gain_panels(model, changed[:_DRAWN_GAINS]), 3, "session (s)"))
 
 
 def _channel_scores(results: "Dataset") -> Section | None:

@@ -312,8 +312,9 @@ class _ByAutograd(Formulas):
 
     def _log_prob(self, z: Tensor, standardized: Tensor) -> Tensor:
         z = z.clone() if z.is_inference() else z
-        return observed_log_prob(
-            self.head.likelihood.log_prob, z, self._predictor(standardized), self.head._fill_values
+        head = self.head
+        return head.weighed(
+            observed_log_prob(head.likelihood.log_prob, z, self._predictor(standardized), head._fill_values)
         )
 
     def objective_terms(self, z: Array, mean: Array, variance: Array) -> Array:

@@ -27,12 +27,14 @@ _NOISE_PRIOR = 0.01  # one prior pseudo-residual with this share of the channel'
 class GaussianFormulas(Formulas):
     """`z = center + size * (predictor + noise)`. All are (M,).
 
-    `precision` is that noise's, and `normalizer` minus twice the log normaliser of `z`.
+    `precision` is that noise's, and `normalizer` minus twice the log normaliser of `z`. Both include the `weight`, which
+    is 1 over the noise's redundancy.
     """
 
     center: Array
     precision: Array
     normalizer: Array
+    weight: Array
     is_quadratic = True
 
     def rescale(self, z: Array) -> Array:
@@ -49,11 +51,11 @@ class GaussianFormulas(Formulas):
 
     def noise_slope(self, z: Array, mean: Array, variance: Array) -> Array:
         """For `Vector`s, which have no autograd: the derivative of `objective_terms` by the noise's log variance."""
-        return self._misfit(z, mean, variance, -1)
+        return self._misfit(z, mean, variance, -self.weight)
 
     def noise_information(self, z: Array, mean: Array, variance: Array) -> Array:
         """It counts each channel's observations."""
-        return split_missing(z, mean)[0]
+        return split_missing(z, mean)[0] * self.weight
 
     def derivatives(self, z: Array, mean: Array, variance: Array) -> tuple[Array, Array]:
         seen, values = split_missing(self.rescale(z), mean)
@@ -85,11 +87,12 @@ class _Correlated(GaussianFormulas):
 
         Those are its diagonal (N, M), and what the rest adds to the precision of `y` (N, D, D).
         """
-        value, slope, precision = _joint_terms(self.covariance, self.rescale(z), reading.mean[:, None])
+        terms, weight = _joint_terms(self.covariance, self.rescale(z), reading.mean[:, None]), self.weight[0]
+        value, slope, precision = (weight * term for term in terms)
         diagonal = torch.linalg.diagonal(precision)
         cross = reading.slopes @ (precision - diagonal.diag_embed()) @ reading.slopes.mT
         log_sizes = (~z.isnan() * self.size.log()).sum(1)
-        return value[:, 0] - log_sizes, slope[:, 0], diagonal.expand_as(z), cross
+        return value[:, 0] - weight * log_sizes, slope[:, 0], diagonal.expand_as(z), cross
 
     def objective(self, z: Tensor, mean: Tensor, covariance: Tensor, whole: bool = False) -> Tensor:
         reading = self.readout.read(mean, covariance)
@@ -98,7 +101,7 @@ class _Correlated(GaussianFormulas):
 
     def curvatures(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         _, _, diagonal, _ = self._weigh(z, self.readout.read(mean, covariance, variance=False))
-        return diagonal, channel_counts(z)
+        return diagonal, channel_counts(z) * self.weight
 
     def pseudo_obs(self, z: Tensor, mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
         reading = self.readout.read(mean, covariance, variance=False)
@@ -168,8 +171,9 @@ class Gaussian(Likelihood):
 
     def formulas(self, head: Head, readout: Readout | None, dtype: torch.dtype) -> GaussianFormulas:
         variance, scale = self._marginal_variance, head.scale.to(dtype)
-        precision, normalizer = scale.square() / variance.to(dtype), variance.log() + LOG_TWO_PI
-        marginals = readout, scale, head.center.to(dtype), precision, normalizer.to(dtype)
+        weight = head.weighed(torch.ones_like(scale))
+        precision, normalizer = weight * scale.square() / variance.to(dtype), weight * (variance.log() + LOG_TWO_PI)
+        marginals = readout, scale, head.center.to(dtype), precision, normalizer.to(dtype), weight
         if self.is_full:
             return _Correlated(*marginals, self.noise_variance / scale / scale[:, None])
         return GaussianFormulas(*marginals)
