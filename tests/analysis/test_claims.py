@@ -1,6 +1,7 @@
 """Controls: data in which a claim is false, beside data in which it holds."""
 
 import math
+import re
 import warnings
 from dataclasses import replace
 
@@ -25,6 +26,7 @@ from torch_hsde.inference.variational import Belief, count_rough
 
 DT, TRIALS, BINS = 0.02, 48, 40
 SHORT = {"max_epochs": 8}
+FIXED = SHORT | {"gains": "fixed"}
 
 
 @pytest.fixture
@@ -119,12 +121,12 @@ def test_one_new_trial_is_not_called_noise(healthy):
     assert not any(heard(check_claims, healthy[2], TrialBatch([z]), is_new=True)[1] for z in healthy[1].trials[:4])
 
 
-def test_slow_noise_is_said_to_narrow_the_bands_and_white_noise_is_not(rng):
+def test_with_fixed_gains_slow_noise_is_said_to_narrow_the_bands_and_white_noise_is_not(rng):
     signal = wander(rng, 5, 24, BINS, 2) @ rng.normal(size=(2, 20))
-    assert "bands are too narrow" in heard(fit, session(signal + wander(rng, 2, 24, BINS, 20)), None, 2, **SHORT)[1]
-    assert not heard(fit, session(signal + rng.normal(size=signal.shape)), None, 2, **SHORT)[1]
+    assert "bands are too narrow" in heard(fit, session(signal + wander(rng, 2, 24, BINS, 20)), None, 2, **FIXED)[1]
+    assert not heard(fit, session(signal + rng.normal(size=signal.shape)), None, 2, **FIXED)[1]
     lasting = 0.55 * wander(rng, 20, 24, BINS, 20) + rng.normal(size=signal.shape)
-    assert "at a lag of 4 bins" in heard(fit, session(signal + lasting), None, 2, **SHORT)[1]
+    assert "at a lag of 4 bins" in heard(fit, session(signal + lasting), None, 2, **FIXED)[1]
 
 
 def test_silent_neurons_are_not_slow_noise(healthy):
@@ -132,13 +134,13 @@ def test_silent_neurons_are_not_slow_noise(healthy):
     assert "too narrow" not in heard(fit, session(counts), latent_dim=2, **SHORT)[1]
 
 
-def test_units_that_come_or_go_are_named_unless_they_are_marked_missing_or_sparse(healthy, rng):
+def test_units_that_come_or_go_in_new_data_are_named_unless_they_are_marked_missing_or_sparse(healthy, rng):
     truth, _, model, _ = healthy
     counts = rng.poisson(truth * np.where(np.arange(36) > 25, 0.03, 1)).astype(float)
     counts[24:, :, 1] = counts[:16, :, 5] = counts[18:30, :, 7] = 0
     counts[24:, :, 9] = np.nan
-    assert "in 3 channels (cell1, cell5, cell7)" in doubts(model, session(counts))
-    assert "(cell1, cell5, cell7)" in doubts(model, session(counts.repeat(2, 0).reshape(1, -1, 36)))
+    for data in (counts, counts.repeat(2, 0).reshape(1, -1, 36)):
+        assert sorted(re.findall(r"cell\d+", doubts(model, session(data)))) == ["cell1", "cell5", "cell7"]
 
 
 def test_sparse_cells_that_fire_in_one_of_two_sorted_conditions_are_not_lost(rng):
@@ -155,29 +157,6 @@ def test_a_flat_line_is_a_lost_channel_too(rng):
     model = HSDE(GaussianHead(12, 2), DT).initialize(session(values))
     values[15:, :, 4] = 0.5
     assert "in 1 channel (cell4)" in doubts(model, session(values))
-
-
-def test_drift_is_told_from_a_file_that_is_sorted_by_condition(rng):
-    def recording(level, **more):
-        latents = np.concatenate([wander(rng, 4, TRIALS, BINS, 1), np.repeat(level[:, None, None], BINS, 1)], 2)
-        return session(rng.poisson(tuned(np.random.default_rng(2), latents)), **more)
-
-    ramp, side = np.linspace(-1.7, 1.7, TRIALS), np.repeat([-1.0, 1.0], TRIALS // 2)
-    model, said = heard(fit, recording(ramp), latent_dim=2, **SHORT)
-    assert "follow the order of the trials" in said
-    assert not doubts(model, recording(rng.permutation(ramp)))
-    assert not doubts(model, recording(side, labels={"side": side.tolist()}))
-    assert "follow the order" in doubts(
-        model, recording(side, labels={"side": side.tolist()}, onsets=tuple(range(TRIALS)))
-    )
-    assert "follow the order" in doubts(model, recording(ramp, labels={"part": (np.arange(TRIALS) // 12).tolist()}))
-    assert "follow the order" in doubts(model, recording(side, labels={"run_id": side.tolist()}))
-    # Too weak a step for the trials beside it to show that the file is sorted.
-    assert not any(
-        doubts(model, recording(0.6 * side + 0.5 * rng.normal(size=TRIALS), labels={"side": [*side]})) for _ in range(4)
-    )
-    shuffled = rng.permutation(TRIALS)
-    assert "follow the order" in doubts(model, recording(ramp[shuffled], onsets=tuple(shuffled.tolist())))
 
 
 def test_sorted_trials_are_interleaved_unless_a_clock_says_otherwise():

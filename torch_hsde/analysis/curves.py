@@ -172,8 +172,9 @@ def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
     panels = []
     for channel in channels:
         is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
-        tables = gains.gain if is_gain else gains.offset, BAND * gains.variance.sqrt() * (gains.is_scaled == is_gain)
-        curves = with_band("", RED, time, *(table[:, channel].numpy(force=True) for table in tables), style=LINE)
+        values = (gains.gain if is_gain else gains.offset)[:, channel].numpy(force=True)
+        error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
+        curves = with_band("", RED, time, values, BAND * error, LINE)
         panels.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
     return panels
 

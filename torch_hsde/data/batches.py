@@ -119,7 +119,7 @@ class TrialBatch(NamedTuple):
         return self._replace(timing=timing).pick(sorted(range(len(timing)), key=timing.__getitem__)) if timing else self
 
     def on_a_clock(self) -> "TrialBatch":
-        """Trials that lack a clock get one that follows from their values, and lie end to end on it in order of time."""
+        """Trials that lack a clock get one that follows from their values, and lie on it end to end, in time."""
         if self.timing and self.timing[0].clock:
             return self
         in_file = [Timing(rank, 0) for rank in range(len(self.trials))]

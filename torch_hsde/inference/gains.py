@@ -21,7 +21,7 @@ from torch_hsde.inference.signature import NO_ID, trial_id
 
 LEAST_GAIN = 0.25  # below it a unit counts as missing: its few spikes, scaled up, would be mostly noise
 _SURELY_RECORDED = 0.9  # a flat line would mislead far more than a lost channel does
-_CLEAR = 4.0  # standard errors
+_CLEAR = 5.0  # standard errors
 _MEMORY = 4  # the spaces between knots over which a long new recording is taken to have one gain
 
 Start = tuple[int, int]  # where a trial begins: the number of a clock, or 0 for none, and the bin on it
@@ -144,7 +144,7 @@ def changing(gains: Gains | None) -> Gains | None:
 
 
 def steadied(gains: Gains | None, batch: Batch, starts: Starts = None, causal: bool = False) -> Batch:
-    """`batch` without the slow changes of its channels. If `causal`, only `starts` can say when a trial was recorded."""
+    """`batch` without the slow changes of its channels. If `causal`, only `starts` can tell the time of a trial."""
     if not (gains := changing(gains)):
         return batch
     trials = batch.rows.split(batch.lengths.tolist())

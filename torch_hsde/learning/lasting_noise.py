@@ -49,12 +49,12 @@ def weigh_channels(head: Head, z: Tensor, expected: Tensor, least: float = _LEAS
             if getattr(group, "noise", None) == "full":  # whose channels are not weighed one by one
                 factor = factor.mean(0, keepdim=True)
             if isinstance(group, LikelihoodHead):  # whose loadings are as uncertain as the noise makes them
-                group.row_covariance *= group.weighed(factor.clamp(min=least).expand(group.num_channels))[:, None, None]
+                group.row_covariance.mul_(group.weighed(factor.clamp(min=least)).view(-1, 1, 1))
             group._set_optional("redundancy", factor.clamp(min=least) if (factor != 1).any() else None)
 
 
 def redundancy(z: Tensor, expected: Tensor, dim: int) -> Tensor:
-    """(M,) of `z` (N, M), whose `expected` values (N, M) follow from `dim` latents; exactly 1 without clear evidence."""
+    """(M,) of `z` (N, M), whose `expected` values (N, M) follow from `dim` latents; it is 1 unless clearly not."""
     z, expected = z[:_MOST_BINS].double(), expected[:_MOST_BINS].double()
     deviation = (z - expected).square().nanmean(0).sqrt()
     is_used, factors = (deviation > 0) & (z.diff(dim=0).abs().nansum(0) > 0), torch.ones_like(deviation)

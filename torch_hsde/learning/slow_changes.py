@@ -2,20 +2,18 @@
 
     value = effects of conditions + what the channels share + a channel's own slow change and steps + noise
 
-The slow change and the noise are Gaussian processes. The cosine transform makes both diagonal (Whittle 1953), so the
-likelihood of a whole grid of spectra is one matrix product, and the slow change is the output of their Wiener filter.
+The slow change and the noise are Gaussian processes, each with independent weights on the same waves (Whittle 1953).
+So the likelihood of a whole grid of spectra is one matrix product, and the slow change follows by their Wiener filter.
 The channels share a prior over that grid, which they choose themselves (empirical Bayes; Efron 2008).
 
 What the channels share is left to the latents, except for a part that takes a fifth of the session or longer.
-The transform's F = K - 1 coefficients are called waves here. Their frequencies count half cycles in the session.
+A series' F = K - 1 weights are called its waves here. Their frequencies count about half cycles in the session.
 """
 
 import math
 from itertools import product
 from typing import NamedTuple
 
-import numpy as np
-import scipy  # its submodules load on first use
 import torch
 from torch import Tensor
 
@@ -23,15 +21,16 @@ MARGIN = 4  # stretches on either side of a step
 
 # A spectrum is `height / (1 + (frequency / corner)^power)`. These are the grids' corners, powers and heights.
 _OWN_NOISE = (10, 20, 40), (2, 6), (1, 4, 16, 100, 1e3, 1e4)
+_PLAIN_NOISE = (10,), (2,), (1, 4, 16, 100)  # few, for a regression under each
 _SHARED_NOISE = (5, 10, 20, 40), (2, 4, 8), (1, 4, 16, 100, 1e3, 1e4, 1e5)
 _SLOW = (1, 2, 4), (4,), (3, 10, 30, 100, 300, 1e3, 1e4, 1e5, 1e7)  # the heights are multiples of the noise's
 _FAST = 8  # the frequency above which the channels' shared axes are sought
 _NOISE_EDGE = 1.2  # times the largest singular value that independent channels would give
 
 _CLEAR = 5.0  # nats, beyond the log of the number of tests
-_PRIOR_ROUNDS, _REGRESSION_ROUNDS, _SPLITTING_ROUNDS, _MOST_COVARIATES = 20, 4, 3, 16
+_PRIOR_ROUNDS, _REGRESSION_ROUNDS, _SPLITTING_ROUNDS, _MOST_COVARIATES = 20, 15, 3, 16
 _MOST_STEPS, _MOST_SHARED_STEPS = 3, 12
-_WIDENING = 2.0  # of the error's variance: cosines level off at the ends of a session, and a real change does not
+_SHOWN = 0.3  # the share of an effect that the data must determine, in a typical channel
 _STEP_VARIANCE = 25.0  # a priori, as a multiple of the noise's
 _FEWEST_VOTES, _BROAD_SHARE = 4, 0.2  # of the channels, for a step to be the population's
 
@@ -50,6 +49,15 @@ class Separation(NamedTuple):
     broad_steps: list[int]
 
 
+def wave_basis(count: int) -> Tensor:
+    """(count - 1, count) a straight line and then ever faster waves, all orthonormal (Demmler and Reinsch 1975).
+
+    Cosines would level off at the ends of the session, where a real change goes on.
+    """
+    slopes, bends = (torch.eye(count).double().diff(order, 0) for order in (1, 2))
+    return torch.linalg.eigh(bends.T @ bends + 1e-5 * slopes.T @ slopes).eigenvectors.T[1:]
+
+
 class _Spectra:
     """A grid of H spectra, each a slow change plus a noise, in units of a white noise that is at least 1.
 
@@ -60,8 +68,8 @@ class _Spectra:
         steps: (K - 2 margin + 1, F) the waves of a unit step at each place.
     """
 
-    def __init__(self, cosines: Tensor, noise_grid: tuple, seen_share: Tensor | float = 1.0) -> None:
-        count, frequencies = cosines.shape[1], torch.arange(len(cosines)).double() + 1
+    def __init__(self, basis: Tensor, noise_grid: tuple, seen_share: Tensor | float = 1.0) -> None:
+        count, frequencies = basis.shape[1], torch.arange(len(basis)).double() + 1
 
         def family(grid: tuple) -> Tensor:
             corner, power, height = torch.tensor([(1, 1, 0), *product(*grid)]).T[..., None]
@@ -70,29 +78,27 @@ class _Spectra:
         noise = 1 + family(noise_grid)
         slow = family(_SLOW)[:, None] * noise[:, :1]
         self.slow, self.total, self.seen_share = slow.flatten(0, 1), (slow + noise).flatten(0, 1), seen_share
-        self.cosines = cosines
+        self.basis = basis
         self.inverse, self.log_determinant = 1 / self.total, self.total.log().sum(1, keepdim=True)
         self.priors = [torch.full([size], 0.5 / (size - 1)).double() for size in slow.shape[:2]]
         self.priors[0][0] = self.priors[1][0] = 0.5
-        self.steps = cosines.flip(1).cumsum(1).flip(1).T[MARGIN : count + 1 - MARGIN]
+        self.steps = basis.flip(1).cumsum(1).flip(1).T[MARGIN : count + 1 - MARGIN]
 
-    def fit(self, waves: Tensor, step: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """Each spectrum's log probability with `waves` (F, M), their white noise, and the size of any `step` (F, M).
+    def fit(
+        self, waves: Tensor, explained: Tensor | float = 0.0, penalty: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Each spectrum's log probability with `waves` (F, M), and their white noise under it; both (H, M).
 
-        All three are (H, M).
+        Further regressors have `explained` so much of the squares, and add a `penalty` to the log determinant.
         """
-        squares, size, penalty = self.inverse @ waves.square(), waves.new_zeros(()), self.log_determinant
-        if step is not None:
-            cross, norm = self.inverse @ (step * waves), self.inverse @ step.square() + 1 / _STEP_VARIANCE
-            size, penalty = cross / norm, penalty + (_STEP_VARIANCE * norm).log()
-            squares = squares - size * cross
+        squares = self.inverse @ waves.square() - explained
         white = (squares / len(waves)).clamp(min=1)
-        log_likelihood = self.seen_share * (squares / white + len(waves) * white.log() + penalty) / -2
-        return log_likelihood + torch.outer(*self.priors).log().view(-1, 1), white, size
+        misfit = squares / white + len(waves) * white.log() + self.log_determinant + penalty
+        return torch.outer(*self.priors).log().view(-1, 1) - self.seen_share * misfit / 2, white
 
     def precision(self, waves: Tensor) -> Tensor:
         """(F, M) of `waves` (F, M), under their posterior over the spectra."""
-        log_probability, white, _ = self.fit(waves)
+        log_probability, white = self.fit(waves)
         return self.inverse.T @ (log_probability.softmax(0) / white)
 
     def step_scores(self, waves: Tensor) -> Tensor:
@@ -103,8 +109,34 @@ class _Spectra:
     def try_steps(self, waves: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
         """The log Bayes factor (M,) for a step at each one of the `places`, and that step's waves (F, M)."""
         step = self.steps[places].T
-        with_step, _, size = self.fit(waves, step)
-        return with_step.logsumexp(0) - self.fit(waves)[0].logsumexp(0), step * (with_step.softmax(0) * size).sum(0)
+        cross, norm = self.inverse @ (step * waves), self.inverse @ step.square() + 1 / _STEP_VARIANCE
+        with_step, _ = self.fit(waves, cross.square() / norm, (_STEP_VARIANCE * norm).log())
+        size = (with_step.softmax(0) * cross / norm).sum(0)
+        return with_step.logsumexp(0) - self.fit(waves)[0].logsumexp(0), size * step
+
+    def unexplained(self, waves: Tensor, design: Tensor) -> Tensor:
+        """`waves` (F, M) less their regression on the slowest columns of the `design` (F, P), under every spectrum.
+
+        The channels share a prior on each column's effect (MacKay 1992). So a cue without any takes no slow change.
+        """
+        design = torch.nn.functional.normalize(design[:, design.norm(dim=0) > 1e-9], dim=0)
+        design = design[:, design[:_FAST].norm(dim=0).argsort(descending=True, stable=True)[:_MOST_COVARIATES]]
+        if not design.numel():
+            return waves
+        weighted, prior = self.inverse[:, None] * design.T, waves.new_full(design.shape[1:], 1 / len(waves))
+        information, cross = weighted @ design, weighted @ waves
+        self.learn_priors(waves)  # or an effect would win for its better prior alone
+        for _ in range(_REGRESSION_ROUNDS):
+            covariance = (information + prior.diag()).inverse()
+            effects = covariance @ cross  # (H, P, M)
+            log_probability, white = self.fit(waves, (effects * cross).sum(1), -covariance.logdet()[:, None])
+            posterior = log_probability.softmax(0)
+            determined = posterior.sum(1) @ (1 - prior * covariance.diagonal(0, 1, 2))
+            prior = (determined / torch.einsum("hpm,hm->p", effects.square(), posterior / white)).clamp(1e-9, 1e6)
+        # An effect that the data show is not shrunk, since the slow change would take what is left of it.
+        prior = prior.masked_fill(determined > _SHOWN * waves.shape[1], 1e-6)
+        effects = torch.linalg.solve(information + prior.diag(), cross)
+        return waves - design @ (effects * posterior[:, None]).sum(0)
 
     def clear_steps(self, waves: Tensor) -> Tensor:
         """The waves (F, M) of the steps that each column of `waves` surely takes."""
@@ -128,13 +160,13 @@ class _Spectra:
 
     def filter(self, waves: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The slow part (F, M) of `waves`, its error's variance (K, M), and the log Bayes factor (M,) for any."""
-        log_probability, white, _ = self.fit(waves)
+        log_probability, white = self.fit(waves)
         posterior, wiener, noises = log_probability.softmax(0), self.slow * self.inverse, len(self.priors[1])
         share = wiener.T @ posterior
         variance = (wiener * (self.total - self.slow)).T @ (posterior * white)
         variance += (wiener.T.square() @ posterior - share.square()) * waves.square()  # between the spectra
         odds = log_probability[noises:].logsumexp(0) - log_probability[:noises].logsumexp(0)
-        return share * waves, _WIDENING * self.cosines.T.square() @ variance, odds + self.priors[0][0].logit()
+        return share * waves, self.basis.T.square() @ variance, odds + self.priors[0][0].logit()
 
 
 def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishing: Tensor) -> Separation:
@@ -147,14 +179,16 @@ def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishin
         is_vanishing: (places, M) bool. A unit that falls silent at a step has no say in whether it is the population's.
     """
     count, channels = values.shape
-    cosines = torch.from_numpy(scipy.fft.dct(np.eye(count), axis=0, norm="ortho")[1:])
-    of_channels, of_axes = _Spectra(cosines, _OWN_NOISE, seen_share), _Spectra(cosines, _SHARED_NOISE)
-    waves, design, broad_steps = cosines @ values, cosines @ covariates, []
+    basis = wave_basis(count)
+    of_channels, of_axes = _Spectra(basis, _OWN_NOISE, seen_share), _Spectra(basis, _SHARED_NOISE)
+    waves, design, broad_steps = basis @ values, basis @ covariates, []
     if of_channels.fit(waves)[0].log_softmax(0)[0].min() > -_CLEAR:  # every channel is white noise
         return Separation(0 * values, 0 * values, [])
 
     for _ in range(_MOST_SHARED_STEPS):
-        shared, axes, private, stepwise = _split(of_channels, _unexplained(of_channels, waves, design))
+        shared, axes, private, stepwise = _split(
+            of_channels, _Spectra(basis, _PLAIN_NOISE, seen_share).unexplained(waves, design)
+        )
         if (place := _step_of_axes(of_axes, shared)) is None:
             if (place := _broad_step(of_channels, private, is_vanishing)) is None:
                 break
@@ -163,7 +197,7 @@ def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishin
     of_channels.learn_priors(private - stepwise)
     slow, error, factor = of_channels.filter(private - stepwise)
     # Over a wider band, a slow part would serve only to mend the shape of the latents' spectrum.
-    shared_slow, shared_error, shared_factor = _Spectra(cosines[: 2 * _FAST], _SHARED_NOISE).filter(shared[: 2 * _FAST])
+    shared_slow, shared_error, shared_factor = _Spectra(basis[: 2 * _FAST], _SHARED_NOISE).filter(shared[: 2 * _FAST])
 
     # Channels whose change is too faint to be sure of may still, together, take a latent.
     steady_share = of_channels.priors[0][0]
@@ -175,7 +209,7 @@ def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishin
     slow = (slow + stepwise) * has_changed
     slow[: len(shared_slow)] += (shared_slow * has_axis_changed) @ axes
     error = error * has_changed + (shared_error * has_axis_changed) @ axes.square()
-    return Separation(cosines.T @ slow, error, sorted(broad_steps))
+    return Separation(basis.T @ slow, error, sorted(broad_steps))
 
 
 def _split(spectra: _Spectra, waves: Tensor) -> tuple[Tensor, ...]:
@@ -185,10 +219,11 @@ def _split(spectra: _Spectra, waves: Tensor) -> tuple[Tensor, ...]:
         The shared waves (F, D), their axes (D, M), the channels' private waves (F, M), and the steps among those.
     """
     axes = _shared_axes(waves - spectra.clear_steps(waves))  # or units that are lost together would make an axis
-    precision, stepwise = spectra.precision(waves), torch.zeros_like(waves)
+    precision, stepwise, prior = spectra.precision(waves), torch.zeros_like(waves), waves.new_tensor(1e-9)
     for _ in range(_SPLITTING_ROUNDS):
-        shared = _regress(axes.T, (waves - stepwise).T, precision.T, 1e-9)[0]
-        axes = _regress(shared, waves - stepwise, spectra.precision(waves - stepwise - shared @ axes), 1e-9)[0].T
+        shared = _regress(axes.T, (waves - stepwise).T, precision.T, prior)
+        prior = 1 / shared[2 : 2 * _FAST].square().mean(0)  # the slowest waves are expected to be like the next ones
+        axes = _regress(shared, waves - stepwise, spectra.precision(waves - stepwise - shared @ axes), 1e-9).T
         private = waves - shared @ axes
         stepwise = spectra.clear_steps(private)
         precision = spectra.precision(private - stepwise)
@@ -204,29 +239,10 @@ def _shared_axes(waves: Tensor) -> Tensor:
     return torch.nn.functional.normalize(axes[: min(count, min(fast.shape) // 2)] * noise)
 
 
-def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> tuple[Tensor, Tensor]:
-    """The weights (n, P) of the n `targets` (N, n) of that `precision` on a `design` (N, P), and their variances."""
-    information = (precision.T @ (design[:, None] * design[..., None]).flatten(1)).view(
-        targets.shape[1], *design.shape[1:] * 2
-    )
-    covariance = (information + prior * torch.eye(design.shape[1])).inverse()
-    return (covariance @ ((precision * targets).T @ design)[..., None])[..., 0], covariance.diagonal(0, 1, 2)
-
-
-def _unexplained(spectra: _Spectra, waves: Tensor, design: Tensor) -> Tensor:
-    """`waves` (F, M) less their regression on the slowest columns of the `design` (F, P).
-
-    The channels share a prior on each column's effect (MacKay 1992). So a cue that has none takes no slow change.
-    """
-    design = torch.nn.functional.normalize(design[:, design.norm(dim=0) > 1e-9], dim=0)
-    design = design[:, design[:_FAST].norm(dim=0).argsort(descending=True, stable=True)[:_MOST_COVARIATES]]
-    residuals, precision, prior = waves, torch.ones_like(waves), waves.new_full(design.shape[1:], 1e-6)
-    for _ in range(_REGRESSION_ROUNDS if design.numel() else 0):
-        effects, variances = _regress(design, waves, precision, prior)
-        residuals = waves - design @ effects.T
-        prior = ((1 - prior * variances).sum(0) / effects.square().sum(0)).nan_to_num().clamp(1e-9, 1e6)
-        precision = spectra.precision(residuals)
-    return residuals
+def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> Tensor:
+    """The weights (n, P) of n `targets` of that `precision`, both (N, n), on a `design` (N, P), under a ridge `prior`."""
+    weighted = precision.T[:, None] * design.T
+    return torch.linalg.solve(weighted @ design + prior * torch.eye(design.shape[1]), (precision * targets).T @ design)
 
 
 def _step_of_axes(spectra: _Spectra, shared: Tensor) -> int | None:
@@ -241,4 +257,4 @@ def _broad_step(spectra: _Spectra, private: Tensor, is_vanishing: Tensor) -> int
     place = (spectra.step_scores(private).clamp(max=2 * _CLEAR) * ~is_vanishing).sum(1).argmax()
     may_vote = ~is_vanishing[place]
     votes = (spectra.try_steps(private, place[None])[0] > 1) & may_vote
-    return int(place) if votes.sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * may_vote.sum()) else None
+    return int(place) if votes.sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * int(may_vote.sum())) else None

@@ -27,8 +27,8 @@ _NOISE_PRIOR = 0.01  # one prior pseudo-residual with this share of the channel'
 class GaussianFormulas(Formulas):
     """`z = center + size * (predictor + noise)`. All are (M,).
 
-    `precision` is that noise's, and `normalizer` minus twice the log normaliser of `z`. Both include the `weight`, which
-    is 1 over the noise's redundancy.
+    `precision` is that noise's, and `normalizer` minus twice the log normaliser of `z`. Both include the `weight`,
+    which is 1 over the noise's redundancy.
     """
 
     center: Array

@@ -57,7 +57,7 @@ class OnlineChain:
         self.predicted = self.predicted.index_copy(0, stream, self.chain.transitions.initial[None])
 
     def take_in(self, z: Tensor, given: Tensor, drive: Tensor | None, sde_mean: Tensor) -> None:
-        """Filters a bin with a `Batch`'s rows `z` and `given` (B, M) and its `drive`, at the `sde_mean`, both (B, D)."""
+        """Filters a bin: a `Batch`'s rows `z` and `given` (B, M), and its `drive` and the `sde_mean` (B, D)."""
         chain, recognizer = self.chain, self.recognizer
         for match in recognizer.take_in(given):
             self.trial_began[match.trial, chain.trial_ids == match.id] = match.shift
