@@ -2,6 +2,7 @@ PYTHON ?= python3
 # On a machine without a GPU, TORCH can name a smaller build, such as TORCH=torch==2.13.0.
 TORCH ?= torch
 BIN := .venv/bin
+PIP := $(BIN)/pip
 
 .PHONY: demo test lint docs notebooks
 
@@ -25,10 +26,10 @@ notebooks: .venv/installed-dev
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install "$(TORCH)" -e .
+	$(PIP) install "$(TORCH)" -e .
 	touch $@
 
 .venv/installed-dev: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install "$(TORCH)" -e ".[dev]"
+	$(PIP) install "$(TORCH)" -e ".[dev]"
 	touch .venv/installed $@
