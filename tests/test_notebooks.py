@@ -1,5 +1,6 @@
 """Every notebook runs at small size, both without the public recordings and with them."""
 
+import os
 from pathlib import Path
 
 import matplotlib
@@ -7,9 +8,11 @@ import pytest
 
 nbformat = pytest.importorskip("nbformat")
 nbclient = pytest.importorskip("nbclient")
+jupyter_client = pytest.importorskip("jupyter_client")
 
 FOLDER = Path(__file__).resolve().parent.parent / "notebooks"
-NOTEBOOKS = sorted(path.name for path in FOLDER.glob("*.ipynb"))
+# They share a kernel. Those without pyplot come first, since their figures must show before it has been set up.
+NOTEBOOKS = [path.name for path in sorted(FOLDER.glob("*.ipynb"), key=lambda at: (b"pyplot" in at.read_bytes(), at))]
 RECORDINGS = {
     "encoder.ipynb": "mc_maze_small.h5",
     "mc_maze.ipynb": "mc_maze_trial_748.csv",
@@ -19,9 +22,16 @@ RECORDINGS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def small(monkeypatch):
-    monkeypatch.setenv("HSDE_SMALL", "1")
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """It finds no recordings. Importing the libraries takes it longer than any notebook does."""
+    folder = str(tmp_path_factory.mktemp("notebooks"))
+    environment = {**os.environ, "HSDE_SMALL": "1", "HSDE_DATA": folder}
+    environment.pop("MPLBACKEND", None)  # it would turn the inline figures off
+    manager = jupyter_client.KernelManager(client_class="jupyter_client.AsyncKernelClient")
+    manager.start_kernel(cwd=folder, env=environment)
+    yield manager
+    manager.shutdown_kernel(now=True)
 
 
 def code_cells(notebook):
@@ -29,13 +39,16 @@ def code_cells(notebook):
 
 
 @pytest.mark.parametrize("name", NOTEBOOKS)
-def test_is_stored_with_small_figures_and_runs_without_data(name, monkeypatch, tmp_path):
-    monkeypatch.setenv("HSDE_DATA", str(tmp_path))
-    monkeypatch.delenv("MPLBACKEND", raising=False)  # it would turn the kernel's inline figures off
+def test_is_stored_with_small_figures_and_runs_without_data(name, kernel):
     notebook = nbformat.read(FOLDER / name, as_version=4)
     assert any("image/png" in own.get("data", {}) for cell in code_cells(notebook) for own in cell.outputs)
     assert (FOLDER / name).stat().st_size < 400_000
-    nbclient.NotebookClient(notebook, timeout=1200, resources={"metadata": {"path": tmp_path}}).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))  # no name is left from the notebook before
+    client = nbclient.NotebookClient(notebook, kernel, timeout=1200)
+    try:
+        client.execute()
+    finally:
+        client.kc.stop_channels()
     outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
     figures = [output.data for output in outputs if "Figure" in output.get("data", {}).get("text/plain", "")]
     assert figures
@@ -48,6 +61,7 @@ def test_is_stored_with_small_figures_and_runs_without_data(name, monkeypatch, t
 @pytest.mark.parametrize(("name", "recording"), RECORDINGS.items())
 def test_runs_on_the_public_recording(name, recording, public_data, monkeypatch, capsys):
     monkeypatch.setenv("HSDE_DATA", str(public_data(recording).parent))
+    monkeypatch.setenv("HSDE_SMALL", "1")
     matplotlib.use("agg")
     variables = {}
     for cell in code_cells(nbformat.read(FOLDER / name, as_version=4)):
