@@ -17,8 +17,9 @@ from scipy.io import savemat
 
 from lightning_modules.cli import main
 from tests.data.common import glow, write_nwb, write_phy, write_suite2p
-from torch_hsde import plots, schedules
+from torch_hsde import RaoBlackwellFilter, plots, schedules
 from torch_hsde.data import simulators
+from torch_hsde.heads.readouts import Curve
 
 ROOT = Path(__file__).resolve().parent.parent
 PAGES = {page.relative_to(ROOT).as_posix(): page for page in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])}
@@ -34,15 +35,15 @@ def text_of(name):
 def users_files(tmp_path_factory):
     pytest.importorskip("pynwb")
     folder, generator = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
-    counts = simulators.spikes(0, 12, 50, 24).observations.long().numpy()
-    bins = [np.repeat(np.arange(600), unit) for unit in counts.reshape(600, 24).T]
+    counts = simulators.spikes(0, 12, 50, 16).observations.long().numpy()
+    bins = [np.repeat(np.arange(600), unit) for unit in counts.reshape(600, 16).T]
     trains = [np.sort(0.02 * (own + generator.uniform(size=len(own)))) for own in bins]
     cues, time = np.arange(12) + 0.4, np.arange(0, 12, 0.05)
     shutil.copy(write_nwb(folder / "session.nwb", trains, cues), folder / "another.nwb")
-    units = np.repeat(np.arange(24), list(map(len, trains)))
+    units = np.repeat(np.arange(16), list(map(len, trains)))
     order = np.concatenate(trains).argsort()
     write_phy(folder / "phy", (30_000 * np.concatenate(trains)[order]).astype(int), units[order])
-    pd.DataFrame({"cluster_id": range(24), "group": "good"}).to_csv(
+    pd.DataFrame({"cluster_id": range(16), "group": "good"}).to_csv(
         folder / "phy/cluster_group.tsv", sep="\t", index=False
     )
     pd.DataFrame({"start": cues - 0.3, "stop": cues + 0.5, "go_cue": cues, "side": ["left", "right"] * 6}).to_csv(
@@ -83,6 +84,27 @@ def at_small_size(users_files, tmp_path, monkeypatch):
         yield
 
 
+@pytest.fixture
+def with_little_effort(monkeypatch):
+    """Few particles, few RBFs and short simulations. training/test_default.py fits with the usual numbers."""
+    effort, new_curve, reaches = RaoBlackwellFilter.effort, Curve.__init__, simulators._reaches
+
+    def few_particles(*arguments):
+        islands, particles, paths = usual = effort(*arguments)
+        return usual._make((min(islands, 2), min(particles, 8), min(paths, 2)))
+
+    def few_rbfs(curve, *sizes):
+        new_curve(curve, *sizes)
+        curve.weight.data, curve.centers = curve.weight.data[:, :24].clone(), curve.centers[:24].clone()
+
+    monkeypatch.setattr(RaoBlackwellFilter, "effort", few_particles)
+    monkeypatch.setattr(Curve, "__init__", few_rbfs)
+    monkeypatch.setattr(simulators, "_reaches", lambda seed, _, __, targets: reaches(seed, 12, 30, targets))
+    for simulate in (simulators.spikes, simulators.turns):
+        seed, _, _, channels = simulate.__defaults__
+        monkeypatch.setattr(simulate, "__defaults__", (seed, 12, 50, channels))
+
+
 def run_command(line):
     words = shlex.split(line.replace("$SLURM_ARRAY_TASK_ID", "2"), comments=True)
     if "--trainer.devices" not in words:
@@ -93,7 +115,7 @@ def run_command(line):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.usefixtures("at_small_size")
+@pytest.mark.usefixtures("at_small_size", "with_little_effort")
 @pytest.mark.parametrize(
     "name", [name for name in PAGES if re.search(r"```python|^hsde ", text_of(name), re.MULTILINE)]
 )
