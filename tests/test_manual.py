@@ -86,7 +86,7 @@ def at_small_size(users_files, tmp_path, monkeypatch):
 
 @pytest.fixture
 def with_little_effort(monkeypatch):
-    """Few particles, few RBFs and short simulations. training/test_default.py fits with the usual numbers."""
+    """Few particles, passes and RBFs, and short simulations. training/test_default.py fits with the usual numbers."""
     effort, new_curve, reaches = RaoBlackwellFilter.effort, Curve.__init__, simulators._reaches
 
     def few_particles(*arguments):
@@ -98,6 +98,7 @@ def with_little_effort(monkeypatch):
         curve.weight.data, curve.centers = curve.weight.data[:, :24].clone(), curve.centers[:24].clone()
 
     monkeypatch.setattr(RaoBlackwellFilter, "effort", few_particles)
+    monkeypatch.setattr("torch_hsde.inference.variational._MOST_PASSES", 3)
     monkeypatch.setattr(Curve, "__init__", few_rbfs)
     monkeypatch.setattr(simulators, "_reaches", lambda seed, _, __, targets: reaches(seed, 12, 30, targets))
     for simulate in (simulators.spikes, simulators.turns):
