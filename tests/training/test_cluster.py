@@ -230,6 +230,7 @@ def test_a_requeued_selection_keeps_the_fits_that_it_has_made(job, epochs, monke
             raise SystemExit(143)
 
     line = "select --data.path data.npy --data.dt 0.02 --latent_dims 1,2 --folds 2 --trainer.max_epochs 1"
+    line += f" {OPTIONS}"
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(HSDEModule, "on_train_epoch_start", stop_in_the_third)
         hsde(line)

@@ -18,6 +18,7 @@ import torch_hsde
 from lightning_modules import HSDEEstimator
 from lightning_modules.cli import main
 from tests.conftest import ROOT
+from tests.quick import FLAT
 from tests.training.common import DT, QUICK, hsde, ragged_spikes, refusal
 from torch_hsde.data.simulators import reaches, spikes
 
@@ -83,6 +84,7 @@ def test_the_estimator_maps_bins_to_bins_where_a_pipeline_needs_that():
     truth, estimator = spikes(0, 1, 300, 30), HSDEEstimator(DT, 2, max_epochs=2)
     counts, target = truth.observations[0].numpy(), truth.latents[0, :, 0].numpy()
     assert make_pipeline(clone(estimator), Ridge()).fit(counts, target).score(counts, target) > 0.5
+    estimator.set_params(**FLAT)  # the rest is about the form of the output
     (alone,) = clone(estimator).fit_transform(counts)
     with config_context(transform_output="pandas"):
         assert list(clone(estimator).fit(counts).transform(counts)) == ["latent_0", "latent_1"]
