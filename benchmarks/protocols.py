@@ -87,8 +87,8 @@ def pinball() -> Split:
     return _session("pinball.npz", 0.07, 31)
 
 
-def visual() -> Split:
-    return _every_fourth(_counts("visual_day1.npz", dt=0.01, bin_size=0.02), 0.02)
+def visual(day: int = 1) -> Split:
+    return _every_fourth(_counts(f"visual_day{day}.npz", dt=0.01, bin_size=0.02), 0.02)
 
 
 def maze(bin_size: float = 0.02) -> Split:

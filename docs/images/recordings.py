@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import infer
+from torch_hsde import HSDE, PoissonHead, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -72,7 +72,14 @@ def behavior() -> None:
     figure.savefig(HERE / "behavior.png")
 
 
+def gains() -> None:
+    """The gains come first in a fit, so its start has them."""
+    recording = read(DATA / "visual_day1.npz", variable="counts", axes="trials,time,channels", dt=0.01, bin_size=0.02)
+    model = HSDE(PoissonHead(len(recording.channel_names), 8), 0.02, gains="slow").initialize(recording)
+    plots.gains(model).savefig(HERE / "gains.png", dpi=80)
+
+
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior):
+    for draw in (calcium, odour, behavior, gains):
         draw()

@@ -306,5 +306,5 @@ def test_the_command_the_report_and_the_figure_name_the_units_that_changed(tmp_p
         np.testing.assert_array_equal(results.gain[-1], gain[-1])
     (ax,) = plots.gains(load(folder / "model.pt")).axes
     assert ax.get_title() == "channel_7" and ax.lines[-1].get_ydata()[-1] == pytest.approx(gain[-1][-1, 7])
-    with pytest.raises(ValueError, match="nothing to draw"):
+    with pytest.raises(ValueError, match="gains are fixed"):
         plots.gains(HSDE(PoissonHead(3, 1), DT))

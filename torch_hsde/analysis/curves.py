@@ -168,7 +168,7 @@ def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
     """The gain or the offset of those `channels` over the training session, with its 95% band."""
     assert model.gains
     gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
-    time = (gains.knots - gains.knots[0]).numpy(force=True) * model.dt
+    time = (gains.knots - gains.knots[:1]).numpy(force=True) * model.dt
     panels = []
     for channel in channels:
         is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()

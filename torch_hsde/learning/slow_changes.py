@@ -240,7 +240,7 @@ def _shared_axes(waves: Tensor) -> Tensor:
 
 
 def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> Tensor:
-    """The weights (n, P) of n `targets` of that `precision`, both (N, n), on a `design` (N, P), under a ridge `prior`."""
+    """Weights (n, P) of `targets` of that `precision`, both (N, n), on a `design` (N, P), with a ridge `prior`."""
     weighted = precision.T[:, None] * design.T
     return torch.linalg.solve(weighted @ design + prior * torch.eye(design.shape[1]), (precision * targets).T @ design)
 

@@ -113,7 +113,7 @@ def gains(model: HSDE, *, ax: Panels = None) -> Figure:
 
     Args:
         model: a fitted model.
-        ax: one Axes for each of up to nine channels.
+        ax: one Axes for each channel to draw; by default up to nine are.
 
     Example:
         >>> fading = torch.poisson(torch.linspace(3, 0.5, 40)[:, None, None] ** torch.eye(6)[0].expand(40, 30, 6))
@@ -121,9 +121,10 @@ def gains(model: HSDE, *, ax: Panels = None) -> Figure:
     """
     if not isinstance(model, HSDE):
         raise TypeError(f"gains takes the fitted model, not a {type(model).__name__}; results have theirs in `gain`.")
-    if not (changed := model.gains and model.gains.changed_channels()):
-        raise ValueError("No channel changed clearly, or the model's gains are fixed, so there is nothing to draw.")
-    shown = gain_panels(model, changed[:_MOST_GAINS])
+    if model.gains is None:
+        raise ValueError("This model's gains are fixed; fit one with gains='slow'.")
+    shown = gain_panels(model, model.gains.changed_channels()[: _MOST_GAINS if ax is None else np.size(ax)])
+    shown = shown or [Panel("No channel changed clearly", "gain", [])]
     return _draw_panels(shown, list(panels(ax, len(shown))), "session (s)", None, 0.0)
 
 
