@@ -30,7 +30,8 @@ READ_OPTIONS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
-NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas"}  # lists, or on a command line one name or "a,b"
+# Lists, which on a command line may be one name or "a,b".
+NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas", "unit_column"}
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
 _OF_ONE_DAY = ("channels", "min_spikes", "head", "areas")  # a new day has other channels
 

@@ -131,9 +131,6 @@ def test_layouts_that_cannot_be_meant(refused):
     for table in (long, wide):
         refused("numbers cells.*`axes`.*pivot", table, dt=0.05)
     assert_trials(read(wide, dt=0.05, axes="channels,time"), [VALUES])
-    warned(
-        "'left' and 'Left '", TRAINS, bin_size=0.1, trials=TABLE | {"side": ["left", "up", "Left "], "key": [*"aAb"]}
-    )
 
 
 def test_noise_units_are_left_out_and_an_earlier_model_still_runs():
@@ -340,12 +337,6 @@ def test_frames_that_are_not_needed_need_no_rate_and_ambiguous_ones_are_refused(
 def test_a_response_that_dies_down_is_no_padding():
     rates = np.where(np.arange(100) < 25, 0.5, 0.002)[:, None]
     assert len(read(np.random.default_rng(1).poisson(rates, (100, 100, 10)), dt=0.01, verbose=False).trials) == 100
-
-
-def test_an_angle_of_another_period_is_pointed_out():
-    times = np.arange(0, 6, 0.01)
-    belt = pd.DataFrame({"time": times, "belt": 100 * times % 100})
-    warned("short of a whole turn", VALUES, dt=0.1, behavior=belt, angles=["belt"])
 
 
 def test_an_nwb_file_that_is_in_milliseconds_throughout_is_read_with_its_unit():

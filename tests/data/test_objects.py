@@ -152,12 +152,11 @@ def test_xarray_is_read_by_its_dimensions(refused):
     refused("lfp, copy; pick with `variable`", dataset.assign(copy=array))
 
 
-def test_an_index_of_floats_is_time_unless_dt_rules_that_out():
+def test_an_index_of_floats_is_time(refused):
     frame = pd.DataFrame(VALUES[:4], [2.0, 2.1, 2.3, 2.4])
     assert_trials(read(frame), [np.insert(VALUES[:4], 2, nan, axis=0)])
     assert read(frame[1]).times[0][0] == 2
-    with pytest.warns(UserWarning, match="index steps by 100"):
-        assert_trials(read(frame.set_axis(frame.index * 1000), dt=0.1), [VALUES[:4]])
+    refused("own step is 100 s.*`time_unit`", frame.set_axis(frame.index * 1000), dt=0.1)
 
 
 def test_neo_segments_keep_their_behaviour_when_they_are_cut_anew():

@@ -13,13 +13,13 @@ from torch_hsde.data.names import has_role, matches_any
 from torch_hsde.data.options import Options
 
 Ends = tuple[float, float]  # of a circle, such as (0, 360)
+_PERIODS = (1.0, np.pi, 24.0, 100.0, 180.0)  # beside the whole turns
 _DEGREES = ("deg", "\N{DEGREE SIGN}")
 
 
 def is_angle(name: str, unit: str) -> bool:
-    """Whether the name or the unit says so. A velocity is none."""
-    unit = unit.lower()
-    return "/" not in unit and (unit.startswith((*_DEGREES, "rad", "angle")) or has_role(f"{name} {unit}", "angle"))
+    """Whether the unit says so, or the name's last word, as in head_angle but not in phase_power."""
+    return "/" not in unit and (unit.lower().startswith((*_DEGREES, "rad", "angle")) or has_role(name, "angle"))
 
 
 def angle_range(values: np.ndarray, name: str, unit: str = "") -> Ends | None:
@@ -29,8 +29,13 @@ def angle_range(values: np.ndarray, name: str, unit: str = "") -> Ends | None:
         return None
     could_be_radians = not unit.startswith(_DEGREES) and abs(values).max() < 6.3 and (values % 1).any()
     turn = 2 * np.pi if could_be_radians or unit.startswith("rad") else 360.0
+    steps, extent = abs(np.diff(values)), np.ptp(values)
+    # Values that move in small steps, and leap across their whole extent, show a period of their own.
+    period = extent + np.median(steps)
+    if unit == "angle" and 0 < 8 * np.median(steps) < extent < 1.2 * steps.max() and not 0.9 < period / turn < 1.13:
+        turn = next((usual for usual in _PERIODS if 0.9 * usual < extent <= usual), period)
     lowest = -turn / 2 if values.min() < 0 else 0.0
-    wraps = np.ptp(values) < 1.001 * turn and abs(np.diff(values)).max() > turn / 2
+    wraps = extent < 1.001 * turn and steps.max() > turn / 2
     return (lowest, lowest + turn) if wraps else None
 
 
@@ -58,14 +63,15 @@ def evident_range(trials: Sequence[np.ndarray]) -> Ends | None:
     return angle_range(values, "angle") if np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)) else None
 
 
-def unit_of(name: str, stated: str, trials: Sequence[np.ndarray], options: Options) -> str:
-    """A behaviour's `stated` unit, or "angle" if `angles` names it or its (time,) `trials` show it to be one."""
-    if matches_any(options.angles, name):
-        return stated if stated.lower().startswith(("deg", "rad")) else "angle"
-    if is_angle(name, stated) or "/" in stated or options.as_is or options.angles == []:
-        return stated
-    # -1 may mark a missing one.
-    return "angle" if evident_range([values[values != -1] for values in trials]) else stated
+def circle_of(name: str, unit: str, trials: Sequence[np.ndarray], options: Options) -> Ends | None:
+    """The ends of the circle if a behaviour's (time,) `trials` wrap around, and are angles by any sign."""
+    if marks_missing(np.concatenate(trials)):
+        trials = [values[values != -1] for values in trials]
+    if matches_any(options.angles, name) and not is_angle("", unit):
+        unit = "angle"
+    if is_angle(name, unit) or "/" in unit or options.as_is or options.angles == []:
+        return angle_range(np.concatenate(trials), name, unit)
+    return evident_range(trials)
 
 
 def marks_missing(values: np.ndarray) -> bool:
@@ -74,14 +80,11 @@ def marks_missing(values: np.ndarray) -> bool:
     return -1 in values and not (others < 0).any() and bool(whole_turn(others))
 
 
-def average(values: np.ndarray, name: str, unit: str, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Applies a `linear` average to the values, along the circle if they are angles that wrap around."""
-    present = np.isfinite(values)
-    if unit == "angle":
-        _warn_of_another_period(values[present], name)
-    ends = angle_range(values, name, unit)
+def average(values: np.ndarray, ends: Ends | None, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Applies a `linear` average to the values, along the circle if they have its `ends`."""
     if not ends:
         return linear(values)
+    present = np.isfinite(values)
     lowest, turn = ends[0] - 1e-9, ends[1] - ends[0]  # rounding must not carry the lowest angle to the top
     unwrapped = values.copy()
     unwrapped[present] = np.unwrap(values[present], period=turn)
@@ -105,16 +108,4 @@ def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
         warn(
             f"{name!r} wraps around like an angle, but is taken for an ordinary number. If it is one, name it in "
             "`angles` when you read the data, so that its bins are averaged along the circle too."
-        )
-
-
-def _warn_of_another_period(values: np.ndarray, name: str) -> None:
-    """Of finite values that were declared an angle."""
-    if len(values) < 50 or whole_turn(values):
-        return
-    steps, extent = abs(np.diff(values)), np.ptp(values)
-    if 0 < np.median(steps) < extent / 50 and steps.max() > 0.95 * extent:
-        warn(
-            f"{name!r} wraps around short of a whole turn, but `angles` are in degrees or radians, so it is averaged "
-            "wrongly there. Rescale it to run from 0 to 360."
         )

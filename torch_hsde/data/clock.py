@@ -6,6 +6,7 @@ from sys import float_info
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.names import counted, duration
@@ -18,6 +19,7 @@ Mask = np.ndarray  # (n,) booleans
 
 _JITTER = 0.3  # steps by which a sample may be early or late: clocks jitter, and files round
 _LONG_PAUSE = 10  # steps, after which sampling may resume at any phase
+_BUNCHED, _LONGEST_PACKET = 0.45, 1.0  # the share of samples that follow another at once; seconds
 _IF_SPIKES = "if each row is one spike, give `unit_column` and `bin_size`"
 
 
@@ -74,9 +76,14 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     earlier = np.concatenate([times[:-1] for times in trials])
     if not len(waits):
         return Grid(None, [np.arange(len(times)) for times in trials], trials)
-    if (waits <= 0).mean() > (0.05 if dt else 0):
+    brief = waits[waits < _LONGEST_PACKET]
+    if dt and np.mean(waits < dt / 2) > _BUNCHED and (grid := _unpacked(trials, waits, dt)):
+        return grid
+    are_bunched = not dt and len(brief) > 20 and np.mean(brief < 0.15 * brief.mean()) > _BUNCHED
+    if are_bunched or (waits <= 0).mean() > (0.05 if dt else 0):
         raise ValueError(
-            f"{name} repeats or runs backward at {earlier[np.argmax(waits <= 0)]:.10g}; if the rows hold "
+            f"{name} repeats, or nearly, at {earlier[waits.argmin()]:.10g}. If even samples were stamped as their "
+            f"packets came, give their true `dt`, which is about {waits.mean():.3g} (or `time_unit`); if the rows hold "
             f"several trials give `trial_column`, and {_IF_SPIKES}."
         )
     shortest = np.quantile(waits[waits > 0], 0.1, method="lower")
@@ -113,6 +120,28 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     mismatch = abs(step - dt) / max(step, dt)
     follows_dt = 1e-3 < mismatch <= 0.02 if drift < 0.1 * step else len(waits) < 20 or mismatch <= 0.25
     return _nearest_bins(trials, name, dt) if follows_dt else Grid(step, places, trials, jitter)
+
+
+def _unpacked(trials: Sequence[Times], waits: Times, dt: float) -> Grid | None:
+    """Samples `dt` apart that were stamped as their packets arrived; None if they came at another rate.
+
+    A stamp can only be late, so the least lag of the next seconds is the clock's. Where it leaps, packets were lost.
+    """
+    period = np.median(waits[waits > dt]) if waits.max() > dt else dt
+    width, places, moved, drifts = round(max(2, 3 * period) / dt) + 1, [], [], []
+    for times in trials:
+        rows = np.arange(len(times))
+        lags = scipy.ndimage.minimum_filter1d(times - dt * rows, width, mode="nearest", origin=-(width // 2))
+        leaps = np.diff(lags, prepend=lags[0])
+        is_lost = leaps > max(0.75 * period, 1.5 * dt)
+        places.append(rows + np.round(leaps * is_lost / dt).astype(int).cumsum())
+        moved.append(np.maximum.accumulate(lags + dt * rows))
+        # Where samples come too fast, the lag falls even within the first seconds, which the filter hides.
+        drifts.append(abs(leaps[~is_lost].sum()) + max(0, times[0] - lags[0] - 3 * period))
+    gaps = np.sum(steps_within(places) > 1)
+    if sum(drifts) > 0.03 * dt * len(waits) or gaps > 0.2 * np.sum(waits > dt):
+        return None
+    return Grid(dt, places, moved, dt / 2, ["samples stamped by packet taken as even"])
 
 
 def times_if_gaps(numbers: Iterable[np.ndarray], name: str, dt: float | None) -> list[Times]:

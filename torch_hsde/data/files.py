@@ -1,11 +1,16 @@
 """Opens files: text in its encoding, NumPy's arrays without unpickling, and one clear line for whatever fails."""
 
+import bz2
+import gzip
 import importlib
+import lzma
 import re
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatch
 from functools import partial
+from io import BytesIO
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
@@ -17,6 +22,7 @@ from numpy.lib.npyio import NpzFile
 
 from torch_hsde._utils.warning import warn
 
+_COMPRESSED = r"(?<=\.(csv|tsv|txt|fif))\.(gz|bz2|xz|zip)$"
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
 # Among all encodings, the few accents of a table would be taken for Arabic. The wide ones are full of zero bytes.
 _NARROW_ENCODINGS, _WIDE_ENCODINGS = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
@@ -70,6 +76,11 @@ def existing(source: str | PathLike[str]) -> Path:
     return path
 
 
+def suffix_of(path: str | PathLike[str]) -> str:
+    """In lower case, and for compressed text or MNE's .fif.gz that of what it holds."""
+    return Path(re.sub(_COMPRESSED, "", str(path).lower())).suffix
+
+
 def require(module: str, extra: str, user: str) -> ModuleType:
     """Imports a module that an extra installs."""
     try:
@@ -113,6 +124,9 @@ def refuse_other_format(path: Path) -> None:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text, with every line ending as a newline. Only a byte-order mark overrules a given `encoding`."""
     content = path.read_bytes()
+    if decompress := _DECOMPRESSORS.get(path.suffix.lower()):
+        with opening(path, "one compressed table"):
+            content = decompress(content)
     is_wide = 10 * content.count(0) > len(content)
     # Numbers and separators look like noise to the library, so that must neither rule UTF-8 out nor put it second.
     guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=np.inf)
@@ -139,6 +153,14 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     if "\0" in text:
         raise ValueError(f"{path.name} holds zero bytes, so it is binary or damaged; save it as UTF-8 text.")
     return re.sub(r"\r(\r?\n)?", "\n", text.strip("\ufeff\x1a"))  # DOS programs end a file with Ctrl-Z
+
+
+def _unzip(content: bytes) -> bytes:
+    (member,) = filter(zipfile.Path.is_file, zipfile.Path(BytesIO(content)).iterdir())
+    return member.read_bytes()
+
+
+_DECOMPRESSORS = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress, ".zip": _unzip}
 
 
 def load_npz(path: Path) -> dict[str, np.ndarray | None]:

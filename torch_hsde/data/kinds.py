@@ -4,7 +4,8 @@ It also notices data that do not suit their step, their head or a fitted model, 
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from itertools import takewhile
 
 import numpy as np
 import torch
@@ -216,16 +217,17 @@ def rises_like_spikes(values: np.ndarray, spread: float = 1.5) -> bool:
     return longer > spread * shorter > 0 and len(np.unique(steps.round(9))) > 2
 
 
-def padded_trains(lines: Iterable[np.ndarray]) -> list[np.ndarray] | None:
-    """The (n,) numeric lines without the NaN or zeros that pad them, if each is one unit's spike times."""
-    trains = []
-    for line in lines:
-        train = line[: np.flatnonzero(abs(line) > 0).max(initial=-1) + 1]
-        if not never_falls(train):
-            return None
-        trains.append(train)
-    verdicts = [rises_like_spikes(train) for train in trains if len(train) >= 4]
-    return trains if 2 * sum(verdicts) > len(verdicts) else None
+def unpadded_train(line: np.ndarray) -> np.ndarray:
+    """(n,) numbers without the NaN or zeros that end them."""
+    return line[: np.flatnonzero(abs(line) > 0).max(initial=-1) + 1]
+
+
+def padded_trains(lines: np.ndarray) -> list[np.ndarray] | None:
+    """The (units, n) `lines` without their padding, if each is one unit's spike times."""
+    trains = list(takewhile(never_falls, map(unpadded_train, lines)))
+    is_ragged = len(set(map(len, trains))) > 1  # as no clocks are, so that regular firing counts too
+    verdicts = [rises_like_spikes(train) or (is_ragged and np.diff(train).all()) for train in trains if len(train) >= 4]
+    return trains if len(trains) == len(lines) and 2 * sum(verdicts) > len(verdicts) else None
 
 
 def times_and_units(first: np.ndarray, second: np.ndarray) -> tuple[int, int] | None:

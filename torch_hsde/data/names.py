@@ -1,9 +1,12 @@
 """Names: the role and the unit that one gives away, picking things by them, and wording them for messages."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 from fnmatch import fnmatchcase
+from functools import lru_cache
 from itertools import chain
+from unicodedata import normalize
 
 _TICKS_PER_SECOND = {
     1.0: r"s|secs?|seconds?",
@@ -23,9 +26,20 @@ _ROLES = {
     ),
     "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|number|no))?",
     "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
-    "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|name|label))?",
+    "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|num|no|name|label))?",
     "cell id": r"(unit|neuron|cluster|cell|roi|component)s?( [a-z]+ | )?(ids?|index|idx|number|num|no|nr)",
-    "neural": r"(unit|neuron|cluster|cell|channel|chan|ch|electrode|roi|spikes?|n) ?\d.*|(unit|neuron) .+",
+    "neural": (
+        r"(unit|neuron|cluster|cell|(e[ex]g ?)?(channel|chan|ch)|electrode|roi|spikes?|n) ?\d.*"
+        r"|(unit|neuron) (?!([a-z]+ )?(ids?|index|idx|number|num|no|nr|mean|average|avg|sum|total)$).+"
+    ),
+    "electrode": r"(fp|af|f[ct]?|cp?|tp?|po?|o|i|a|m)(z|\d\d?)",  # of the 10-20 system
+    "aside": (  # markers of events, and what an imaging program adds to its regions
+        r"(\w+ )?(background|bg|bkg|neuropil|events?|evt|markers?|trig|triggers?|ttl|kbd|keyboard|strobed?)( ?\d+)?"
+        r"|(\w+ )?(average|avg|mean|sum|total|err|error|sem|sd|std|stdev)|(.* )?(start|stop|end)( .*)?|all ?file.*"
+    ),
+    "measure": r"(area|min|max|mode|median|std dev|(raw )?int den|perim|[xy]m?) ?\d.*",  # ImageJ's, beside Mean1
+    "placeholder": r"((column|col|var|v|x|t) ?)?\d+",
+    "moment": r"(time( ?(bin|point))?|frame|bin|sample|trial) ?\d.*",
     "label": (
         r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
         r"|trial type|markers?|events?|triggers?|notes?|comments?|annotations?"
@@ -45,15 +59,17 @@ _ROLES = {
     "duration": rf"(trial )?(duration|dur){_AS_TIME}",
     "spikes": rf"((spikes?|spk|sp) ?)?(times?|time ?stamps?|ts|samples)( ({_ANY_UNIT}))?|spikes?|spk|st|t",
     "cluster": r"(spikes? ?)?(unit|neuron|cluster|cell|clu|template|sender)s?( ?(ids?|index|idx|numbers?))?|ids?",
-    "probe": r"(tetrode|tet|tt|shank|probe|electrode|channel|chan)s?",
+    "probe": (
+        r"(spike )?(tetrode|tet|tt|shank|probe|electrode( group)?|channel|chan|ch|well|(brain )?(area|region))s?"
+        r"( ?(id|index|idx|number|num|no|name|label|raw))?"
+    ),
     "quality": r"(.* )?(quality|(ks2?)?label|group|curation)",
     "area": r"(.* )?(brain ?)?(area|region|structure|location|acronym)s?( ?(name|label|acronym)s?)?( ccf.*)?",
     "verdict": r"(.* )?(quality|curation)",
     "automatic": r"(.* )?(ks|kilosort|decoder|auto|predicted|bc|bombcell).*",
     "angle": (
-        r"(?!.*(vel|speed|accel|rate))(.* )?"
-        r"(heading|hd|(head ?)?dir(ection)?|angle|orientation|azimuth|yaw|theta|phase|bearing"
-        r"|deg(rees)?|rad(ians)?)( .*)?"
+        r"(?!.*(vel|speed|accel|rate|power))(.* )?"
+        r"(heading|hd|(head ?)?dir(ection)?|angle|orientation|azimuth|yaw|phase|bearing|deg(ree)?|rad(ian)?)s?( ?\d+)?"
     ),
     "length": r"(.* )?((trial|seq|sequence)?(lengths?|lens?)|(n|num) ?(bins|frames|steps|samples))",
     "clock": r"(.* )?(times?|time ?stamps?|ts|unix|utc|epoch|frames?)( .*)?",
@@ -62,9 +78,10 @@ _ROLES = {
 }
 
 
+@lru_cache(2**16)
 def _words(name: str) -> str:
-    """'SpikeTime (µs)' becomes 'spike time us'."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
+    """'SpikeTime (µs)' becomes 'spike time us'. The mark of a repeated name is dropped."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|\(\d+ of \d+\)", " ", name).casefold().replace("\u03bc", "u")  # mu
     return " ".join(re.findall(r"[^\W_]+", spaced))
 
 
@@ -82,6 +99,24 @@ def without(names: Iterable[str], *groups: Iterable[str | None]) -> list[str]:
     """The names that are in none of the `groups`, in their order."""
     unwanted = set(chain(*groups))
     return [name for name in names if name not in unwanted]
+
+
+def stem_of(name: str) -> str:
+    """What comes before any number or bracket, as "Mean" does in Mean12 and in Mean(soma)."""
+    return re.split(r"-?\d|\(", name)[0]
+
+
+def spelled_alike(labels: Collection[object]) -> list:
+    """Words that differ only in letter case, spaces or the encoding of an accent get their commonest spelling.
+
+    The case of a single letter is kept, as it may well tell two conditions apart.
+    """
+    usual, spellings = {}, {}
+    for label, _ in Counter(label for label in labels if isinstance(label, str)).most_common():
+        word = " ".join(normalize("NFC", label).split())
+        key = re.sub(r"(?<!\d) | (?!\d)", "", word.casefold() if sum(map(str.isalpha, word)) > 1 else word)
+        spellings[label] = usual.setdefault(key, word)
+    return [spellings[label] if isinstance(label, str) else label for label in labels]
 
 
 def ticks_per_second(name: str, sample_rate: float | None = None) -> float | None:

@@ -65,7 +65,7 @@ class ReadOptions:
     window: tuple[float, float] | None = None
     time_column: str | None = None
     trial_column: str | None = None
-    unit_column: str | None = None
+    unit_column: str | list[str] | None = None
     time_unit: str | None = None
     sample_rate: float | None = None
     header: bool | None = None
@@ -89,8 +89,7 @@ class Options(ReadOptions):
     behavior_tables: Sequence[dict[str, np.ndarray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
     frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
-    grades: dict[str, str] = field(default_factory=dict)  # the quality of a table's columns, where it states that
-    file: str = ""  # how warnings begin, for one file of a folder
+    file: str = ""  # for one file of a folder, how warnings begin
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
     def __post_init__(self) -> None:
@@ -193,7 +192,7 @@ def _checked(name: str, value: Any) -> object:
         if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
             raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {value!r}.")
         return tuple(map(float, edges))
-    return _as_patterns(value) if name in ("channels", "angles", "quality", "areas") else value
+    return _as_patterns(value) if name in ("channels", "angles", "quality", "areas", "unit_column") else value
 
 
 def the_only(candidates: list[str], what: str, option: str, others: Iterable[str] = ()) -> str:

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from math import ceil, nan
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
-from torch_hsde.data.samples import Values
+from torch_hsde.data.samples import Samples, Spikes, Values, join
 
 Nested = np.ndarray | list  # an array, or arrays in lists of any depth
 Trials = Sequence[Tensor | Values]
@@ -92,6 +93,46 @@ def orient(data: Nested, options: Options, usual: str | None, name: str) -> list
     return [_transpose(trial[None], roles, name, options)[0] for trial in trials]
 
 
+def is_one_channel(samples: Samples, file: str, options: Options) -> bool:
+    """Whether a `file` of a folder is a channel: by `axes`, or as it holds one unit's bare spike times."""
+    if options.axes:
+        is_meant = axis_roles(options.axes)[0] == CHANNEL
+    else:
+        is_meant = len(samples.spikes) == 1 and not (samples.spikes[0].observed or file.lower().startswith("trial"))
+    return is_meant and len(samples.channel_names) == 1
+
+
+def join_files(sources: list[Samples], files: list[str], options: Options) -> Samples:
+    """The `files` as trials that are labelled by them, or as channels that are named after them."""
+    pairs = list(zip(sources, files, strict=True))
+    if not all(is_one_channel(*pair, options) for pair in pairs):
+        for samples, file in pairs:
+            samples.labels = {"file": [file] * len(samples.trials or samples.spikes)} | samples.labels
+        return join(sources, files)
+
+    def design(samples: Samples) -> str:
+        conditions = [values for values in samples.labels.values() if len(set(values)) > 1]
+        return str([list(map(len, samples.trials)), len(samples.spikes), conditions, samples.times[:1]])
+
+    first = sources[0]
+    for samples, file in pairs:
+        if design(samples) != design(first):
+            raise ValueError(
+                f"{file} and {files[0]} differ in their trials, times or labels, so they are not channels that were "
+                "recorded together; keep only the files of one session in the folder, or give other `axes`."
+            )
+    first.channel_names = [Path(file).stem for file in files]
+    first.trials = list(map(np.hstack, zip(*(samples.trials for samples in sources), strict=True)))
+    first.spikes = [
+        Spikes.of({file: next(iter(unit.chunks()))[0] for file, unit in zip(files, units, strict=True)}, None)
+        for units in zip(*(samples.spikes for samples in sources), strict=True)
+    ]
+    # What a file states of all its trials describes its channel.
+    constants = [name for name, values in first.labels.items() if len(set(values)) == 1]
+    first.channel_table = {name: [samples.labels.pop(name, [""])[0] for samples in sources] for name in constants}
+    return first
+
+
 def usual_order(data: Nested) -> str | None:
     """Python files put time first, which is trusted if it gives more bins than channels or the values agree."""
     trials = list(data) if isinstance(data, list) or data.ndim == 3 else [data]
@@ -125,6 +166,8 @@ def _numbers(data: ArrayLike, name: str) -> np.ndarray:
 
 
 def _transpose(array: np.ndarray, roles: list[int], name: str, options: Options) -> list[Values]:
+    if options.file and len(roles) > array.ndim and roles[0] != TIME:
+        roles = roles[1:]  # the first is the axis of a folder's files
     if len(roles) != array.ndim or TIME not in roles or roles.count(TRIAL) > 1:
         raise ValueError(f"`axes` {options.axes!r} does not fit: {name} has shape {array.shape}; name each axis once.")
     absent = tuple({TRIAL, CHANNEL}.difference(roles))

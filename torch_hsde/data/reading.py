@@ -10,28 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from torch_hsde.data.audit import audit
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
-from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format
+from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format, suffix_of
 from torch_hsde.data.names import listed, natural_key
 from torch_hsde.data.options import Options, ReadOptions
-from torch_hsde.data.orientation import is_vector
+from torch_hsde.data.orientation import is_one_channel, join_files
+from torch_hsde.data.readers.array_files import read_hdf5, read_npy, read_npz
 from torch_hsde.data.readers.arrays import read_arrays, read_dict
-from torch_hsde.data.readers.hdf5 import read_hdf5
 from torch_hsde.data.readers.matlab import read_eeglab, read_matlab
 from torch_hsde.data.readers.mne import MNE_SUFFIXES, read_mne, read_mne_file
-from torch_hsde.data.readers.numpy_files import read_npy, read_npz
 from torch_hsde.data.readers.nwb import read_nwb
 from torch_hsde.data.readers.objects import read_neo, read_pynapple, read_xarray
 from torch_hsde.data.readers.side_tables import add_side_tables
 from torch_hsde.data.readers.sorters import is_alf_folder, is_phy_folder, read_alf, read_phy
-from torch_hsde.data.readers.spike_times import find_spike_times, read_files_of_spike_times
 from torch_hsde.data.readers.suite2p import TRACES, read_suite2p, suite2p_planes
-from torch_hsde.data.readers.table import read_data_frames, read_table_file, read_table_files
+from torch_hsde.data.readers.table import read_data_frames, read_table_files
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock, join
-from torch_hsde.data.tables.files import TABLE_SUFFIXES, TEXT
+from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock
+from torch_hsde.data.table_files import TABLE_SUFFIXES, TEXT
 from torch_hsde.data.trials import is_data_frame
 
 _FILES: dict[str, Callable[..., Samples]] = {
@@ -41,7 +38,7 @@ _FILES: dict[str, Callable[..., Samples]] = {
     ".mat": read_matlab,
     ".npy": read_npy,
     ".npz": read_npz,
-    **dict.fromkeys(TABLE_SUFFIXES, read_table_file),
+    **dict.fromkeys(TABLE_SUFFIXES, lambda path, options: read_table_files([path], options)),
     ".set": read_eeglab,
     **dict.fromkeys(MNE_SUFFIXES, read_mne_file),
 }
@@ -84,7 +81,8 @@ def read(source: object, **keywords: Any) -> Recording:
             By default they are found from the zeros that pad them.
         variable: The array or NWB series that holds the recording, where a file has several. A pattern
             that matches several arrays reads each as a trial.
-        axes: The order of an array's axes, such as "channels,time" or "trials,channels,time".
+        axes: The order of an array's axes or of a table's rows and columns, such as "channels,time". In a folder,
+            that of its files may come first, as in "channels,trials,time".
         split: The trials of a Neural Latents Benchmark or lfads-torch file: "train" (the default),
             "eval" or "test".
         trials: When the trials were: a table file, or the name of a table in the source; in Python also a
@@ -93,7 +91,8 @@ def read(source: object, **keywords: Any) -> Recording:
         window: The start and stop, in seconds, of what to keep of each trial.
         time_column: The table's column of times, where its name does not give it away.
         trial_column: The table's column that says which trial a row is from.
-        unit_column: The column that says which unit fired, in a table with one row a spike.
+        unit_column: The column that says which unit fired, in a table with one row a spike; or several, such as
+            a tetrode's and its cluster's.
         time_unit: The unit of a time column or of spike times: "s", "ms" or "us".
         sample_rate: Samples a second, where times are sample numbers, as in a Kilosort/Phy folder.
         header: Whether a text table has a row of column names. By default this is detected.
@@ -124,7 +123,6 @@ def read(source: object, **keywords: Any) -> Recording:
         samples = _read_path(source, options) if isinstance(source, str | PathLike) else _read_memory(source, options)
         cut(samples, options)
     recording = to_recording(samples, options)
-    audit(recording, samples, options)
     if isinstance(source, str | PathLike) and (samples.is_one_clock or len(recording) == 1):
         recording = replace(
             recording, trials=recording.stored, clock=clock_of(Path(source), given.variable, given.split)
@@ -175,7 +173,7 @@ def _read_path(source: str | PathLike, options: Options) -> Samples:
     if path.stem in TRACES and (folder / "iscell.npy").is_file() and not options.axes:
         options.variable = path.stem
         return read_suite2p(folder, options)
-    suffix = ".fif" if path.name.endswith(".fif.gz") else path.suffix.lower()
+    suffix = suffix_of(path)
     if suffix not in _FILES:
         refuse_other_format(path)
         raise ValueError(f"{path.name} is in no format that can be read; save it as one of {listed(_FILES, 30)}.")
@@ -200,49 +198,44 @@ def _read_folder(folder: Path, options: Options) -> Samples:
 def _read_files(folder: Path, options: Options) -> Samples:
     """Reads a folder with a file for each trial, in natural order, and labels each trial with its file."""
     paths = [path for path in folder.iterdir() if path.is_file() and not path.name.lower().startswith(_NO_DATA)]
-    present = {path.suffix.lower() for path in paths}
+    present = set(map(suffix_of, paths))
     suffixes = present.intersection(_MAIN_KINDS) or present.intersection(_FILES)
     if not suffixes:
         raise ValueError(f"{folder} is empty of data: no file in it ends with {listed(_FILES)}.")
     if len(suffixes) > 1:
         raise ValueError(f"{folder} mixes {listed(sorted(suffixes))} files; name one file, or keep one kind in it.")
     (suffix,) = suffixes
-    files = sorted((path.name for path in paths if path.suffix.lower() == suffix), key=natural_key)
+    files = sorted((path.name for path in paths if suffix_of(path) == suffix), key=natural_key)
     paths = [folder / file for file in files]
 
     if suffix in TABLE_SUFFIXES:
         return read_table_files(paths, options)
-    if suffix == ".npy":
-        arrays = list(map(load_npy, paths))
-        if all(map(is_vector, arrays)) and find_spike_times(arrays, options) is arrays:
-            return read_files_of_spike_times(arrays, files, options)
-        samples = read_arrays(arrays, options, "The folder")
-        if len(samples.trials) == len(files):
-            samples.labels["file"] = files
-        return samples
-    if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
-        raise ask_for_one_clock(len(paths))
+    if suffix == ".npy" and options.dt and not options.axes:  # together, their shapes may tell which axis is time
+        samples = read_arrays(list(map(load_npy, paths)), options, "The folder")
+        return replace(samples, labels={"file": files}) if len(samples.trials) == len(files) else samples
 
     sources = []
     for path in paths:
         for_file = replace(options, file=f"{path.name}: ")
         with options.open_files:
-            samples = _FILES[suffix](path, for_file)
-            cut_if_timed(samples, for_file)
+            sources.append(samples := _FILES[suffix](path, for_file))
+            if suffix == ".npy" or is_one_channel(samples, path.name, options):
+                continue
+            if len(paths) > 1 and (isinstance(options.trials, dict) or options.behavior_tables):
+                raise ask_for_one_clock(len(paths))
+            cut_if_timed(samples, for_file)  # while its file is open
         pick_channels(samples, options)
-        samples.labels = {"file": [path.name] * len(samples.trials)} | samples.labels
         samples.is_counted = samples.is_trimmed = False  # the files are judged together
         samples.is_one_clock &= len(paths) == 1
-        sources.append(samples)
     _fill_in_rejected(sources)
-    return join(sources, files)
+    return join_files(sources, files, options)
 
 
 def _fill_in_rejected(sources: list[Samples]) -> None:
     """A cell that only some of the files reject is missing in those."""
     cells, kept = sources[0].source_channels, [set(samples.channel_names) for samples in sources]
     wanted = set.union(*kept)
-    if wanted == set.intersection(*kept) or any(samples.source_channels != cells for samples in sources):
+    if not cells or wanted == set.intersection(*kept) or any(samples.source_channels != cells for samples in sources):
         return
     names = [name for name in cells if name in wanted]
     for samples in sources:

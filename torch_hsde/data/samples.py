@@ -13,16 +13,17 @@ import torch
 from numpy.typing import ArrayLike
 
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
+from torch_hsde.data.columns import Columns
 from torch_hsde.data.kinds import are_numbers, are_real, never_falls
 from torch_hsde.data.names import numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
-from torch_hsde.data.tables.columns import Columns
 
 Values = np.ndarray  # (time, columns), or (time,) for one column
 Chunk = tuple[Times, Indices]  # rising (spikes,) times, and each spike's unit as a position among the names
 Observed = Sequence[Intervals | None]  # for each unit, when it was recorded, if the source states that
 Span = tuple[float, float]
+Labels = dict[str, list]  # one value a trial
 
 _ALL = slice(None)
 
@@ -167,7 +168,7 @@ class Samples:
     frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
     channel_table: dict[str, Any] = field(default_factory=dict)  # columns that may hold that label, and the area
-    labels: dict[str, list] = field(default_factory=dict)  # one value a segment, and after cutting one a trial
+    labels: Labels = field(default_factory=dict)  # one value a segment, and after cutting one a trial
     tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
     behavior: list[Values] = field(default_factory=list)  # for each of the `trials`, (time, k) values
     behavior_names: list[str] = field(default_factory=list)
@@ -179,7 +180,7 @@ class Samples:
     starts: Sequence[float] = ()  # see `Recording`
     edges: list[Times] = field(default_factory=list)  # each trial's (time,) left edges of its bins
     is_one_clock: bool = False  # whether all trials were cut from one segment
-    behavior_units: dict[str, str] = field(default_factory=dict)
+    circles: dict[str, Span | None] = field(default_factory=dict)  # by behaviour, the ends of an angle's
     is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     padded_length: int = 0  # of a trial before its padding was cut off
@@ -282,7 +283,7 @@ def span_of(times: Times | Intervals) -> Span:
     return times.min(initial=inf), times.max(initial=-inf)
 
 
-def as_labels(columns: Columns) -> dict[str, list]:
+def as_labels(columns: Columns) -> Labels:
     """Python's own values, with dates and durations as text."""
     return {
         name: (values.astype(str) if values.dtype.kind in "mM" else values).tolist() for name, values in columns.items()

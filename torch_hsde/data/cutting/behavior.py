@@ -4,9 +4,10 @@ from math import inf, nan
 
 import numpy as np
 
-from torch_hsde.data.angles import angle_range, average, is_angle, marks_missing, unit_of, warn_if_it_wraps
-from torch_hsde.data.audit import audit_behavior_clock
+from torch_hsde._utils.warning import warn
+from torch_hsde.data.angles import average, circle_of, is_angle, marks_missing, warn_if_it_wraps
 from torch_hsde.data.clock import Indices, Times, slack
+from torch_hsde.data.columns import seconds
 from torch_hsde.data.names import has_role, listed, matches_any
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import (
@@ -17,7 +18,6 @@ from torch_hsde.data.samples import (
     ask_for_one_clock,
     pool,
 )
-from torch_hsde.data.tables.columns import seconds
 
 
 def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> None:
@@ -42,10 +42,10 @@ def _append(segments: list[Series], time_column: str, samples: Samples, clocks: 
     if repeated := set(names) & set(samples.behavior_names):
         raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
     options.check_size(clocks.lengths.sum(), len(samples.behavior_names + names), 8, "pick less `behavior`")
-    are_marked = [
-        _settle_unit(name, first.unit, [first.values(columns=[column])[:, 0]], samples, options)
-        for column, name in enumerate(names)
-    ]
+    are_marked = []
+    for column, name in enumerate(names):
+        values = [series.values(columns=[column])[:, 0] for series in segments]
+        are_marked.append(_settle_angle(name, first.unit, values, samples, options))
     for series in segments:
         if series.timestamps is not None:
             series.step = np.median(np.diff(series.timestamps)) if series.length > 1 else 0.0
@@ -60,7 +60,23 @@ def _append(segments: list[Series], time_column: str, samples: Samples, clocks: 
             "any trial; its times must be on the recording's clock, in seconds or named like time_ms."
         )
     if samples.is_one_clock:
-        audit_behavior_clock(first, time_column, clocks, options)
+        _audit_clock(first, time_column, clocks, options)
+
+
+def _audit_clock(series: Series, time_column: str, clocks: Clocks, options: Options) -> None:
+    """A source's own behaviour often covers only a part of it, unlike a table with a `time_column` for these trials."""
+    (first, last), length = series.span, np.ptp(clocks.span)
+    bounds = clocks.bounds[~clocks.outside].clip(*clocks.span)
+    in_frames, is_slow = has_role(time_column, "frame"), last - first >= series.length - 1
+    is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else np.inf)
+    is_short = time_column and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()
+    if is_long or is_short:
+        advice = "Check `frame_rate`" if in_frames else "Check its clock, which is in seconds unless named like time_ms"
+        ending = "." if is_long else "; if that is right, it is missing in many bins, which `trials` can leave out."
+        warn(
+            f"{options.file}The behaviour {series.name} runs from {first:.6g} to {last:.6g} s, but the data from "
+            f"{clocks.span[0]:.6g} to {clocks.span[1]:.6g} s. {advice}{ending}"
+        )
 
 
 def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Samples) -> Values:
@@ -79,7 +95,7 @@ def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Sam
 
     block = series.values(piece)
     columns = zip(np.where((block == -1) & are_marked, nan, block).T, series.columns, strict=True)
-    return np.column_stack([average(values, name, samples.behavior_units[name], on_bins) for values, name in columns])
+    return np.column_stack([average(values, samples.circles[name], on_bins) for values, name in columns])
 
 
 def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[dict[str, list[Values]], list[str]]:
@@ -97,9 +113,9 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
 
     for column, name in enumerate(samples.behavior_names):
         trials = [values[:, column].astype(float) for values in samples.behavior]
-        if _settle_unit(name, samples.behavior_units.get(name, ""), trials, samples, options):
+        if not samples.circles.get(name) and _settle_angle(name, "", trials, samples, options):
             trials = [np.where(values == -1, nan, values) for values in trials]
-        values, unit = np.concatenate(trials), samples.behavior_units[name]
+        values, ends = np.concatenate(trials), samples.circles[name]
         if _is_clock(name, values) and not matches_any(options.behavior_patterns, name):
             timestamps.append(name)
             continue
@@ -107,22 +123,22 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
             raise ValueError(
                 f"The behaviour {name} has an infinite value; write NaN for a missing value, or pick other `behavior`."
             )
-        if unit == "angle" or angle_range(values, name, unit):
+        if ends or matches_any(options.angles, name):
             angles.append(name)
         elif options.angles != []:
             warn_if_it_wraps(values, name)
-        columns[name] = [average(values, name, unit, means) for values in trials] if factor > 1 else trials
+        columns[name] = [average(values, ends, means) for values in trials] if factor > 1 else trials
     if timestamps:
         samples.note(f"left out the timestamps {listed(timestamps, 3)}")
     return columns, angles
 
 
-def _settle_unit(name: str, stated: str, trials: list[Values], samples: Samples, options: Options) -> bool:
-    """Records the unit of a behaviour's (time,) `trials`, and returns whether -1 marks a missing angle in them."""
-    unit = samples.behavior_units[name] = unit_of(name, stated, trials, options)
-    if unit == "angle" and not (has_role(name, "angle") or matches_any(options.angles, name)):
+def _settle_angle(name: str, unit: str, trials: list[Values], samples: Samples, options: Options) -> bool:
+    """Records any circle of a behaviour's (time,) `trials`, and returns whether -1 marks a missing angle in them."""
+    ends = samples.circles[name] = circle_of(name, unit, trials, options)
+    if ends and not (is_angle(name, unit) or matches_any(options.angles, name)):
         samples.note(f"{name} taken as an angle")
-    is_marked = is_angle(name, unit) and marks_missing(np.concatenate(trials))
+    is_marked = bool(ends) and marks_missing(np.concatenate(trials))
     if is_marked:
         samples.note(f"-1 taken as missing in {name}")
     return is_marked

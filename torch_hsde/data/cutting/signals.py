@@ -9,7 +9,7 @@ import numpy as np
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.angles import average, unit_of
+from torch_hsde.data.angles import average, circle_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
@@ -192,4 +192,4 @@ def _fill(binned: Values, rows: Indices, values: Values, behavior: list[str], op
         binned[rows, column] = (np.bincount(rows, signal) if adds_up else means(signal))[rows]
     for column, name in enumerate(behavior, -len(behavior)):
         signal = values[:, column]
-        binned[:, column] = average(signal, name, unit_of(name, "", [signal], options), means)
+        binned[:, column] = average(signal, circle_of(name, "", [signal], options), means)

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.audit import warn_if_crowded, warn_if_outside
+from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.clock import lengths_of, touched
+from torch_hsde.data.columns import plain, quality_labels, words_in
 from torch_hsde.data.compact import blocks, count_observed
 from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
 from torch_hsde.data.cutting.signals import NO_STEP, cut_series
 from torch_hsde.data.cutting.spikes import count_spikes
-from torch_hsde.data.cutting.windows import trials_with_a_bin, trim_padding
+from torch_hsde.data.cutting.windows import trials_with_a_bin, trim_padding, warn_if_crowded, warn_if_outside
 from torch_hsde.data.kinds import (
     are_whole_counts,
     infer_head,
@@ -23,11 +24,12 @@ from torch_hsde.data.kinds import (
     rises_like_spikes,
     spike_size,
 )
-from torch_hsde.data.names import counted, duration, listed, with_role
+from torch_hsde.data.names import counted, duration, listed, spelled_alike, with_role
 from torch_hsde.data.options import Options, the_only
+from torch_hsde.data.orientation import has_trials_for_channels
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, Series
-from torch_hsde.data.tables.columns import plain, quality_labels, words_in
+from torch_hsde.data.silence import describe_silence
 from torch_hsde.data.trials import as_trials
 
 # What a head needs, and the test that marks the values which it cannot take.
@@ -124,6 +126,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
 
     columns, angles = finish_behavior(samples, factor, options)
     behavior = [torch.from_numpy(np.column_stack(trial)) for trial in zip(*columns.values(), strict=True)]
+    labels = {name: _conditions(values, name, samples, options) for name, values in samples.labels.items()}
     recording = Recording(
         trials,
         float(width),
@@ -131,7 +134,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         head,
         behavior=behavior or None,
         behavior_names=list(columns),
-        labels=samples.labels,
+        labels=labels,
         notes=tuple(dict.fromkeys(samples.notes)),
         starts=tuple(map(float, samples.starts)),
         onsets=tuple(float(edges[0]) for edges in samples.edges),
@@ -140,7 +143,24 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         padded_length=samples.padded_length // factor,
         areas=_areas(samples, options),
     )
-    return recording[kept]
+    recording = recording[kept]
+    silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
+    is_bare_array = not options.axes and options.trials is None and are_unnamed(recording.channel_names)
+    # Where the axes look swapped, the array's reader has named that cause already.
+    if silence and not (is_bare_array and has_trials_for_channels(recording.stored)):
+        warn(silence)
+    return recording
+
+
+def _conditions(values: list, name: str, samples: Samples, options: Options) -> list:
+    """The `values` of a label, with one spelling for each word."""
+    alike = values if options.as_is else spelled_alike(values)
+    words = {word for word in alike if isinstance(word, str)}
+    if len(set(alike)) < len(set(values)):
+        samples.note(f"joined the spellings of {name}")
+    if twins := sorted(word for word in words if word.swapcase() in words and word.swapcase() != word):
+        warn(f"The label {name!r} has {listed(twins, 4)} as different conditions. If they are one, spell them alike.")
+    return alike
 
 
 def _areas(samples: Samples, options: Options) -> list[str] | None:

@@ -5,13 +5,13 @@ from math import inf, nan
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, position
+from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position
+from torch_hsde.data.columns import Columns, seconds, select
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, duration, has_role, like, listed, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.samples import Clocks, Samples, Values, as_labels, span_of
 from torch_hsde.data.silence import find_padding
-from torch_hsde.data.tables.columns import Columns, seconds, select
 
 LONG_PAUSE = 60.0  # seconds without data, after which a new trial begins
 
@@ -182,6 +182,45 @@ def _event_column(table: Columns, start: str, options: Options) -> str:
     times = [name for name, values in table.items() if values.dtype.kind in "iufmM"]
     starts = [start] if start else with_role(table, "time")
     return the_only(options.matching("align", times) or starts or times, "The event for `window`", "align", table)
+
+
+def warn_if_outside(clocks: Clocks, options: Options) -> None:
+    """Holds the trials against the data's clock."""
+    if len(outside := np.flatnonzero(clocks.outside)):
+        warn(
+            f"{options.file}The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside "
+            f"that or in a long pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). "
+            "If the recording did not stop, check the clock: times may be in milliseconds or frames, or those of the "
+            "spikes start anew in each trial."
+        )
+
+
+def warn_if_crowded(clocks: Clocks, is_one_clock: bool, options: Options) -> None:
+    """Trials that share a time, or a sliver of the data. This needs no names of columns."""
+    lead = options.window[0] if options.window else 0
+    events = (clocks.bounds[:, 0] - lead).round(6) + 0.0  # which turns -0 into 0
+    count, name = len(events), options.align or "The trials' time"
+    if count < 4:
+        return
+    # A few trials may crowd by chance. A train of stimuli may overlap too, but is in order.
+    are_disordered = is_one_clock and count >= 8 and min(np.diff(events)) <= 0
+    are_early = max(abs(events)) < np.ptp(clocks.span) * min(3 / count, 0.2)
+    if are_disordered and are_early and len(merge(clocks.bounds, -1e-6)) <= count / 2:
+        warn(
+            f"{options.file}{name} lies between {events.min():.6g} and {events.max():.6g} s throughout, so the trials "
+            f"overlap in a sliver of the data, which run to {clocks.span[1]:.6g} s. If it counts from each trial's "
+            "start, add those starts to it, or give them in seconds as a column named start."
+        )
+        return
+    times, uses = np.unique(events, return_counts=True)
+    time, shared = times[uses.argmax()], max(uses)
+    is_odd = shared >= 2 if time == times[0] <= 0 else is_one_clock and shared >= max(3, count / 20)
+    if is_odd and sum(uses == 1) > max(1, (count - shared) / 2):
+        warn(
+            f"{options.file}{name} is {time:.10g} s in {shared:,} trials ({listed(np.flatnonzero(events == time), 4)}),"
+            " and differs in the others. If that stands for an event that never came, write NaN, and those trials are "
+            "dropped."
+        )
 
 
 def trim_padding(samples: Samples, options: Options) -> None:

@@ -2,36 +2,29 @@
 
 Among variables, finds the recording with its clock, its behaviour and its labels."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from math import inf
-from typing import Any, NamedTuple
+from itertools import product
+from math import inf, nan
+from typing import Any
 
 import numpy as np
 
 from torch_hsde._utils.warning import warn
+from torch_hsde.data.columns import as_text, clock_in_seconds, count_values, select
 from torch_hsde.data.kinds import are_real, rises_like_spikes
 from torch_hsde.data.names import has_role, listed, matches, natural_key, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits
 from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles, is_vector, orient, usual_order
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times
 from torch_hsde.data.readers.table import read_table
-from torch_hsde.data.samples import Samples, column_names, of_arrays, to_numpy
-from torch_hsde.data.tables.columns import as_text, clock_in_seconds, select
+from torch_hsde.data.samples import Labels, Samples, column_names, of_arrays, to_numpy
 
 Variables = dict[str, Any]  # arrays, nested lists of them, text, or what stands for an array on disk
 Loader = Callable[[Any], Any]  # fetches one of those
 
 _MOST_BEHAVIORS = 32  # in one variable that nobody asked for; a wider one is rather a movie
-
-
-class Layout(NamedTuple):
-    """A variable, with what its kind of file says about its axes."""
-
-    data: Nested
-    axes: str | None = None  # how its lists nest, unless the options say so
-    usual: str | None = None  # as in `orient`
-    notes: Iterable[str] = ()
 
 
 def read_arrays(data: object, options: Options, file: str = "") -> Samples:
@@ -64,7 +57,7 @@ def read_variables(
     variables: Variables,
     options: Options,
     load: Loader = lambda value: value,
-    arrange: Callable[..., Layout] | None = None,
+    arrange: Callable[..., tuple[Nested, str | None]] | None = None,
 ) -> Samples:
     """Reads the variable that the options name, or the only one that could be a recording.
 
@@ -72,7 +65,8 @@ def read_variables(
         variables: The file's contents.
         options: Their `variable` may match several, which are then the trials, the channels or the units.
         load: Fetches a variable from disk.
-        arrange: From a variable's name, its data and the options to its layout. By default that is Python's.
+        arrange: From a variable's name, its data and the options to its layout, and the `usual` order of `orient`.
+            It may set `axes`. By default the layout is Python's.
     """
     step = 0.0 if options.dt else _stated_step(variables.get("dt", ()), load)
     behavior = options.matching("behavior", sorted(variables, key=natural_key))
@@ -83,15 +77,14 @@ def read_variables(
     names = _choose(signals, options, load)
     arrays = [load(signals.pop(name)) for name in names]
     data = arrays if len(names) > 1 else arrays[0]
-    data, axes, usual, notes = arrange(names[0], data, options) if arrange else Layout(data)
-    options.axes, options.variable = options.axes or axes, None
-    notes = [f"from {listed(names, 3)}", *notes]
+    data, usual = arrange(names[0], data, options) if arrange else (data, None)
+    options.variable, notes = None, [f"from {listed(names, 3)}"]
     units = names if len(names) > 1 else []
     if (isinstance(data, list) or not step) and (samples := _read_if_spike_times(data, options, units)):
         # Beside a struct array of units, the other fields describe those.
         of_trials = {name: value for name, value in signals.items() if not has_role(getattr(value, "name", ""), "unit")}
-        samples.labels, samples.notes = _labels(of_trials, len(samples.spikes), load), notes
-        samples.channel_table = _labels(signals, len(samples.channel_names), load)
+        samples.labels, samples.notes = plain_vectors(of_trials, len(samples.spikes), load), notes
+        samples.channel_table = plain_vectors(signals, len(samples.channel_names), load)
         return samples
 
     are_channels = options.axes and axis_roles(options.axes)[0] == CHANNEL
@@ -99,12 +92,11 @@ def read_variables(
     samples = of_arrays(trials, units if are_channels else ())
     if units and not options.axes and trials[0].shape[1] == 1 and _is_named(names[0], "neural"):
         warn(f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.")
-    samples.step, samples.labels, samples.notes = step, _labels(signals, len(trials), load), notes
-    table: Variables = _labels(signals, len(samples.channel_names), load)
+    samples.step, samples.labels, samples.notes = step, plain_vectors(signals, len(trials), load), notes
+    samples.channel_table = plain_vectors(signals, len(samples.channel_names), load)
     # With as many trials as channels, only its name shows that a variable is of the channels.
-    samples.channel_table = select(
-        table, without(table, without(samples.labels, with_role(table, "area"), options.areas or ()))
-    )
+    for name in without(samples.labels, with_role(samples.labels, "area"), options.areas or ()):
+        samples.channel_table.pop(name, None)
     if step:
         notes.append("step from the file's dt, taken as seconds")
     for name in behavior:
@@ -137,38 +129,36 @@ def _read_spike_rows(variables: Variables, options: Options, load: Loader, step:
     has_matrix, group = any(_rank(value) > 1 for value in variables.values()), options.variable
     if step and has_matrix and not (options.unit_column or group):
         return None
+    times = _vectors(variables, options.time_column, "spikes")
+    ids = _vectors(variables, (options.unit_column or [None])[-1], "cluster") or _vectors(variables, None, "probe")
+    ids = [name for name in ids if "template" not in name.lower()] or ids  # which are clusters only before curation
     pairs = [
         (time, unit)
-        for time in _vectors(variables, options.time_column, "spikes")
+        for time, unit in product(times, ids)
         if not group or matches(group, time) or time.startswith((f"{group}.", f"{group}/"))
-        for unit in _vectors(variables, options.unit_column, "cluster")
         if variables[time].size == variables[unit].size and time != unit
     ]
-    # Templates stand in for clusters only before curation.
-    pairs = [pair for pair in pairs if "template" not in pair[1].lower()] or pairs
-    if len(pairs) > 1:
-        raise ValueError(f"The spikes could be any of: {listed(pairs)}; pick with `time_column` and `unit_column`.")
+    if len(pairs) > 1 or (options.unit_column and not pairs):
+        raise ValueError(
+            f"`time_column` and `unit_column` must name vectors of one length, of: {listed(pairs or variables)}."
+        )
     if not pairs:
-        if options.unit_column:
-            raise ValueError(
-                f"`unit_column` and `time_column` must name vectors of one length, of: {listed(variables)}."
-            )
         return None
     ((time, unit),) = pairs
-    times, units = (np.ravel(load(variables[name])) for name in (time, unit))
+    names = [time, unit, *_vectors(variables, options.trial_column, "trial")]
+    names += [name for given in (None, *(options.unit_column or ())) for name in _vectors(variables, given, "probe")]
+    names = [name for name in names if variables[name].size == variables[time].size]
+    columns = {_last(name): np.ravel(load(variables[name])) for name in names}
     if not options.unit_column:
-        are_ids = len(np.unique(units)) < len(units) and not (units % 1).any()
+        units = columns["unit"] = columns.pop(_last(unit))
         # Beside a matrix, they may as well be its clock and a state for each of its samples.
-        if not are_ids or (has_matrix and not rises_like_spikes(np.sort(times))):
+        is_clock = has_matrix and not rises_like_spikes(np.sort(columns[_last(time)]))
+        if is_clock or count_values(units) == len(units) or any(units % 1):
             return None
-    columns = {time: times, unit: units}
-    for name in _vectors(variables, options.trial_column, "trial"):
-        if variables[name].size == len(times):
-            columns[name if options.trial_column else "trial"] = np.ravel(load(variables[name]))
-            break
-    options.time_column, options.unit_column, options.variable = time, unit, None
+    options.time_column, options.trial_column = _last(time), options.trial_column and _last(options.trial_column)
+    options.unit_column, options.variable = options.unit_column and list(map(_last, options.unit_column)), None
     samples = read_table(columns, options)
-    samples.notes.insert(0, f"from {listed(columns)}")
+    samples.notes.insert(0, f"from {time}, {unit}")
     return samples
 
 
@@ -243,15 +233,15 @@ def _add_evident_behavior(samples: Samples, variables: Variables, load: Loader, 
                     add_behavior(samples, name, data, options)
 
 
-def _labels(variables: Variables, count: int, load: Loader) -> dict[str, list]:
-    """The variables that hold `count` plain values, if that is several."""
+def plain_vectors(variables: Variables, count: int, load: Loader, fewest: int = 2) -> Labels:
+    """The variables that hold `count` plain values. An empty cell of MATLAB's is missing."""
     labels = {}
     for name, variable in variables.items():
         shape = getattr(variable, "shape", None)
-        if isinstance(variable, list) and all(not isinstance(cell, list) and np.size(cell) == 1 for cell in variable):
+        if isinstance(variable, list) and all(not isinstance(cell, list) and np.size(cell) <= 1 for cell in variable):
             shape = (len(variable),)
-        if count > 1 and shape == (count,):
-            values = (np.asarray(value).item() for value in load(variable))
+        if count >= fewest and shape == (count,):
+            values = (np.asarray(value).item() if np.size(value) else nan for value in load(variable))
             labels[name.rpartition(".")[2]] = list(map(as_text, values))
     return labels
 
@@ -268,7 +258,11 @@ def _vectors(variables: Variables, given: str | None, role: str) -> list[str]:
 
 def _is_named(name: str, *roles: str) -> bool:
     """Whether the last part of a name, after any structs and groups, has one of the `roles`."""
-    return has_role(name.replace("/", ".").rpartition(".")[2], *roles)
+    return has_role(_last(name), *roles)
+
+
+def _last(name: str) -> str:
+    return re.split("[./]", name)[-1]
 
 
 def _rank(value: Nested) -> int:

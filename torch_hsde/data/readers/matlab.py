@@ -15,17 +15,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde._utils.warning import warn
+from torch_hsde.data.columns import columns_from
 from torch_hsde.data.files import load_npy, opening
 from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import counted, has_role, listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
-from torch_hsde.data.readers.arrays import Layout, Loader, Variables, read_variables
+from torch_hsde.data.readers.arrays import Loader, Variables, read_variables
 from torch_hsde.data.readers.mne import read_mne_file
 from torch_hsde.data.readers.spike_times import leaves
 from torch_hsde.data.readers.suite2p import read_planes
 from torch_hsde.data.samples import Samples, as_labels, as_list, of_arrays, to_numpy
-from torch_hsde.data.tables.columns import columns_from
 
 if TYPE_CHECKING:
     from h5py import Group, HLObject
@@ -122,15 +122,18 @@ def _read_fieldtrip(variables: Variables, load: Loader, options: Options) -> Sam
     return samples
 
 
-def _arrange(name: str, data: Nested, options: Options) -> Layout:
-    """What the nesting of cells and structs says about trials and units."""
-    if name in _KNOWN_FIELDS:
-        if isinstance(data, Cells):  # loading has squeezed any trial with one bin, or trials with one neuron
-            vector_shape = (-1, 1) if any(getattr(trial, "ndim", 0) == 2 for trial in data) else (1, -1)
-            data = [np.reshape(trial, vector_shape) if is_vector(trial) else trial for trial in data]
-        return Layout(data, usual=CHANNELS_FIRST)
-    if not isinstance(data, Cells):
-        return Layout(data)
+def _arrange(name: str, data: Nested, options: Options) -> tuple[Nested, str | None]:
+    """The data, and the order in a trial where that is known."""
+    if name not in _KNOWN_FIELDS:
+        return _unnest(name, data, options) if isinstance(data, Cells) else data, None
+    if isinstance(data, Cells):  # loading has squeezed any trial with one bin, or trials with one neuron
+        vector_shape = (-1, 1) if 2 in map(np.ndim, data) else (1, -1)
+        data = [np.reshape(trial, vector_shape) if is_vector(trial) else trial for trial in data]
+    return data, CHANNELS_FIRST
+
+
+def _unnest(name: str, data: Cells, options: Options) -> list:
+    """Nested lists, with `axes` set to what the cells and structs say about trials and units."""
     are_vectors = all(map(is_vector, data))
     if len(data.grid) > 1 and (are_vectors or not data.of_structs):
         if not (options.axes and are_vectors) or len(data.grid) > 2:
@@ -138,35 +141,34 @@ def _arrange(name: str, data: Nested, options: Options) -> Layout:
                 f"{name} is a {data.grid} {'struct' if data.of_structs else 'cell'} array, whose rows could be "
                 "trials or units; if each holds a vector, give `axes` as 'trials,channels' or 'channels,trials'."
             )
-        return Layout([data[row :: data.grid[0]] for row in range(data.grid[0])])
+        return [data[row :: data.grid[0]] for row in range(data.grid[0])]
     inner = [cell for cell in data if isinstance(cell, Cells)]
     filled = list(filter(np.size, leaves(data)))
-    if inner and all(np.ndim(leaf) == 2 for leaf in filled):
-        return Layout(filled, notes=["each matrix in the nested cells taken as a trial"])
-    if options.dt or options.axes or not all(map(is_vector, filled if inner else ())):
-        return Layout(data)
+    if inner and set(map(np.ndim, filled)) == {2}:  # trials in blocks
+        return filled
+    if options.dt or options.axes or (inner and not all(map(is_vector, filled))):
+        return data
 
     # These are spike times. The names of the cells tell trials from units, or else whether they form a rectangle.
     outer_is = partial(has_role, data.name)
     if not inner:
-        return Layout(data, "trials" if data.of_structs and outer_is("trial") else None)
-    if _depth(data) > 2:
+        options.axes = "trials" if data.of_structs and outer_is("trial") else None
+    elif _depth(data) > 2:
         raise ValueError(
             f"{name} may nest days or epochs as well as tetrodes; if all are units, give `axes` as 'channels'."
         )
-    if outer_is("unit") or has_role(inner[0].name, "trial"):
-        return Layout(data, "channels,trials")
-    are_tetrodes = outer_is("probe")
-    if not (are_tetrodes or outer_is("trial") or has_role(inner[0].name, "unit")):
-        if list(map(len, inner)) == [len(inner[0])] * len(data):
-            warn(
-                f"{name} was taken as {counted(len(data), 'trial')} of {counted(len(inner[0]), 'unit')}; give `axes` "
-                "as 'trials,channels' to confirm that, 'channels,trials' for the reverse, or 'channels' if all are "
-                "units."
-            )
-        else:
-            are_tetrodes = data.of_structs
-    return Layout(filled, notes=["each cell with spikes taken as a unit"]) if are_tetrodes else Layout(data)
+    elif outer_is("unit") or has_role(inner[0].name, "trial"):
+        options.axes = "channels,trials"
+    elif outer_is("probe"):
+        return filled
+    elif not (outer_is("trial") or has_role(inner[0].name, "unit")):
+        if list(map(len, inner)) != [len(inner[0])] * len(data):
+            return filled if data.of_structs else data
+        warn(
+            f"{name} was taken as {counted(len(data), 'trial')} of {counted(len(inner[0]), 'unit')}; give `axes` as "
+            "'trials,channels' to confirm that, 'channels,trials' for the reverse, or 'channels' if all are units."
+        )
+    return data
 
 
 def _depth(data: object) -> int:

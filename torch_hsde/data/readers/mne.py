@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_hsde.data.clock import Intervals
+from torch_hsde.data.columns import Columns, frame_columns
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.names import listed, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, Series, Values, as_labels, as_list, join, of_series
-from torch_hsde.data.tables.columns import Columns, frame_columns
 
 if TYPE_CHECKING:
     from mne import Epochs, Evoked

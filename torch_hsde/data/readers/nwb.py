@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torch_hsde.data.columns import Columns, as_text, is_missing
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import counted, listed, match, matches, numbered, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.suite2p import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
-from torch_hsde.data.tables.columns import Columns, as_text, is_missing
 
 if TYPE_CHECKING:
     from hdmf.common import DynamicTable, DynamicTableRegion

@@ -10,6 +10,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
+from torch_hsde.data.columns import (
+    Columns,
+    clock_in_seconds,
+    frame_columns,
+    plain,
+)
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
@@ -27,12 +33,6 @@ from torch_hsde.data.samples import (
     join,
     of_arrays,
     of_series,
-)
-from torch_hsde.data.tables.columns import (
-    Columns,
-    clock_in_seconds,
-    frame_columns,
-    plain,
 )
 
 if TYPE_CHECKING:

@@ -3,9 +3,9 @@
 import io
 import json
 import re
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from os import PathLike
 from pathlib import Path
@@ -16,11 +16,7 @@ import numpy as np
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.channels import are_unnamed
-from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text
-from torch_hsde.data.names import column_name, like, listed, numbered, ticks_per_second, with_role, without
-from torch_hsde.data.options import Options
-from torch_hsde.data.readers.matlab import open_variables, unpack
-from torch_hsde.data.tables.columns import (
+from torch_hsde.data.columns import (
     SLEAP_COLUMNS,
     Column,
     Columns,
@@ -32,7 +28,12 @@ from torch_hsde.data.tables.columns import (
     numeric_names,
     select,
 )
-from torch_hsde.data.tables.files import NUMBERS_AS_NAMES, TABLE_SUFFIXES, TEXT, load_columns
+from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text, suffix_of
+from torch_hsde.data.names import column_name, like, listed, numbered, ticks_per_second, with_role, without
+from torch_hsde.data.options import Options
+from torch_hsde.data.readers.arrays import Loader, Variables, plain_vectors
+from torch_hsde.data.readers.matlab import open_variables, unpack
+from torch_hsde.data.table_files import NUMBERS_AS_NAMES, TABLE_SUFFIXES, TEXT, load_columns
 
 if TYPE_CHECKING:
     from neo import Event
@@ -49,7 +50,7 @@ _TRACKING_HEADER = r'"?scorer.*\n(.*\n){1,4}"?coords|(?=.*\bframe_idx\b).*\binst
 def is_table_path(value: object) -> bool:
     """Whether a value of `trials` or `behavior` is a file, as opposed to a name in the source."""
     suffixes = (*TABLE_SUFFIXES, ".npy", ".npz", ".mat", *_HDF5)
-    return isinstance(value, PathLike) or (isinstance(value, str) and value.lower().endswith(suffixes))
+    return isinstance(value, PathLike) or (isinstance(value, str) and suffix_of(value) in suffixes)
 
 
 def add_side_tables(options: Options) -> None:
@@ -173,29 +174,22 @@ def _load_file(path: Path, options: Options, of_trials: bool) -> object:
     if suffix == ".npy":
         return load_npy(path)
     if suffix == ".npz":
-        return _columns_among(load_npz(path))
+        return _columns_among(load_npz(path), np.asarray)
     if suffix == ".mat":
-        variables = open_variables(path, options).items()
-        return _columns_among({name: unpack(value, path, options) for name, value in variables if value is not None})
+        return _columns_among(open_variables(path, options), partial(unpack, path=path, options=options))
     columns, notes, _ = load_columns(path, options, of_trials)
     if of_trials and NUMBERS_AS_NAMES in notes:
         warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.")
     return columns
 
 
-def _columns_among(variables: Mapping[str, object]) -> object:
+def _columns_among(variables: Variables, load: Loader) -> object:
     """A file's vectors of the commonest length, or else its only array."""
-    vectors = {}
-    for name, value in variables.items():
-        if isinstance(value, list) and all(isinstance(cell, list) or np.size(cell) <= 1 for cell in value):
-            value = np.array([np.ravel(cell)[0] if np.size(cell) == 1 else np.nan for cell in value])
-        if isinstance(value, np.ndarray) and value.ndim == 1:
-            vectors[name.rpartition(".")[2]] = value
-    readable = [value for value in variables.values() if value is not None]
+    readable = [load(value) for value in variables.values() if value is not None]
+    vectors = [value for value in readable if isinstance(value, list) or np.ndim(value) == 1]
     if len(readable) == 1 and not vectors:
         return readable[0]
-    length = max(multimode(map(len, vectors.values())), default=0)
-    return {name: values for name, values in vectors.items() if len(values) == length}
+    return plain_vectors(variables, max(multimode(map(len, vectors)), default=0), load, fewest=1)
 
 
 def _column(values: Any, name: str) -> Column:
@@ -228,7 +222,7 @@ def _tracking(source: Any, options: Options) -> Columns | None:
         path = existing(source)
         if path.suffix.lower() in _HDF5:
             return _from_sleap_file(path)
-        source = _open_tracking(path, options) if path.suffix.lower() in TEXT else None
+        source = _open_tracking(path, options) if suffix_of(path) in TEXT else None
     if library_of(source) != "pandas" or source.ndim != 2:
         return None
     if source.columns.names[-1] == "coords":
@@ -274,12 +268,14 @@ def _from_deeplabcut(frame: "DataFrame", options: Options) -> Columns:
 
 def _from_sleap_rows(frame: "DataFrame", options: Options) -> Columns:
     """One row for each frame and animal."""
+    points = frame.filter(regex=r"\.[xy]$").columns
     frame = frame.assign(track=frame.track.astype(object).fillna("") if "track" in frame else "")
+    frame = frame.dropna(how="all", subset=points)  # a frame without an animal
     if frame.duplicated(["track", "frame_idx"]).any():
         raise ValueError(
             "`behavior`: SLEAP found several animals in a frame, but no identities; run its tracker first."
         )
-    wide = frame.pivot(index="frame_idx", columns="track", values=frame.filter(regex=r"\.[xy]$").columns)
+    wide = frame.pivot(index="frame_idx", columns="track", values=points)
     table = {"frame": wide.index.values} | _times(frame.drop_duplicates("frame_idx").sort_values("frame_idx"), options)
     are_several = frame.track.nunique() > 1
     for (point, animal), values in wide.items():
@@ -306,9 +302,10 @@ def _from_sleap_file(path: Path) -> Columns:
                 [name.decode() for name in file.get(f"{kind}_names", [])] or numbered(kind, count)
                 for kind, count in (("track", len(points)), ("node", points.shape[1]))
             )
-            names = map(column_name, product(animals if len(animals) > 1 else [""], nodes, "xy"))
-            frames = points.shape[3]
-            return {"frame": np.arange(frames)} | dict(zip(names, points.reshape(-1, frames), strict=True))
+            are_several, frames = np.isfinite(points).any((1, 2, 3)).sum() > 1, points.shape[3]
+            series = zip(product(animals, nodes, "xy"), points.reshape(-1, frames), strict=True)
+            seen = {column_name(key[not are_several :]): values for key, values in series if np.isfinite(values).any()}
+            return {"frame": np.arange(frames)} | seen
     raise ValueError(
         f"`behavior`: of HDF5 files only SLEAP's analysis files are read, and {path.name} holds {listed(keys, 4)}. "
         "From a SLEAP project, export an analysis file. For DeepLabCut, give its CSV, or pandas.read_hdf(path)."

@@ -15,13 +15,13 @@ from pathlib import Path
 import numpy as np
 
 from torch_hsde._utils.parallel import slices
+from torch_hsde.data.columns import Columns
 from torch_hsde.data.files import load_npy, read_text
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, with_role
 from torch_hsde.data.options import TIME_UNITS, Options
 from torch_hsde.data.samples import Chunk, Samples, Spikes, as_seconds, in_order
-from torch_hsde.data.tables.columns import Columns
-from torch_hsde.data.tables.files import load_columns
+from torch_hsde.data.table_files import load_columns
 
 Labels = dict[int, str]  # by cluster
 

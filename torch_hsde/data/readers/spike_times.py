@@ -5,18 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from torch_hsde._utils.parallel import slices
-from torch_hsde.data.clock import Indices, Times
+from torch_hsde.data.clock import Times
+from torch_hsde.data.columns import Columns, codes_of, is_missing, unit_names
 from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, times_and_units
 from torch_hsde.data.names import has_role, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
-from torch_hsde.data.orientation import CHANNEL, TIME, Nested, axis_roles, is_vector
-from torch_hsde.data.samples import Samples, Spikes, as_seconds
-from torch_hsde.data.tables.columns import (
-    Columns,
-    distinct,
-    is_missing,
-    plain,
-)
+from torch_hsde.data.orientation import CHANNEL, TIME, TRIAL, Nested, axis_roles, is_vector
+from torch_hsde.data.samples import Labels, Samples, Spikes, as_seconds
 
 SpikeTimes = list | tuple  # trains in nested lists, or the pair of (spikes,) times and units
 
@@ -29,7 +24,7 @@ def find_spike_times(data: Nested, options: Options, time_axis: int | None = Non
     if options.dt and options.axes and TIME in axis_roles(options.axes):
         return None
     if is_vector(data):
-        data = np.asarray(data)
+        data = [data] if options.file and not options.dt else np.asarray(data)  # one file may have too few to tell
     spike_times = _in_lists(data, options) if isinstance(data, list) else _in_array(data, time_axis)
     if not (spike_times and options.dt):
         return spike_times
@@ -79,13 +74,11 @@ def _as_pair(vectors: Nested) -> tuple | None:
     return order and tuple(vectors[index] for index in order)
 
 
-def read_spike_times(
-    spike_times: SpikeTimes, options: Options, names: Sequence[str] = (), labels: dict[str, list] | None = None
-) -> Samples:
+def read_spike_times(spike_times: SpikeTimes, options: Options, names: Sequence[str] = ()) -> Samples:
     """Reads what `find_spike_times` gave. `names` serve if there is one for each unit."""
     ticks = options.ticks_per_second
     if isinstance(spike_times, tuple):
-        return read_spike_rows(spike_times[0], spike_times[1], options, ticks)
+        return read_spike_rows(spike_times[0], {"unit": spike_times[1]}, options, ticks, [slice(None)], {}, {})
     trials = _trains_by_trial(spike_times, options)
     names = unique_or(names, numbered("unit", len(trials[0])))
     segments = [Spikes.of(dict(zip(names, trial, strict=True)), ticks) for trial in trials]
@@ -94,20 +87,13 @@ def read_spike_times(
         raise ValueError("The lists are not in rising order. If they are samples give `dt`; if spike times, sort them.")
     if not ticks:
         _require_seconds(np.concatenate(trains))
-    return Samples([], names, spikes=segments, labels=labels or {})
-
-
-def read_files_of_spike_times(trains: list[Times], files: list[str], options: Options) -> Samples:
-    """Reads one vector a file. The files are units, unless they are named as trials."""
-    if all(file.lower().startswith("trial") for file in files):
-        return read_spike_times([[train] for train in trains], options, labels={"file": files})
-    return read_spike_times(trains, options, [file.rpartition(".")[0] for file in files])
+    return Samples([], names, spikes=segments)
 
 
 def _trains_by_trial(nest: list, options: Options) -> list[list]:
     """For each trial, each unit's spike times. The outer list is of trials, unless `axes` says otherwise."""
     roles = [role for role in axis_roles(options.axes or "trials,channels") if role != TIME]
-    if CHANNEL not in roles:
+    if CHANNEL not in roles or (options.file and roles == [CHANNEL, TRIAL] and all(map(is_vector, nest))):
         return [[train] for train in leaves(nest)]
     if roles == [CHANNEL] or all(map(is_vector, nest)):
         return [leaves(nest)]
@@ -123,41 +109,31 @@ def _trains_by_trial(nest: list, options: Options) -> list[list]:
 
 
 def read_spike_rows(
-    times: Times,
-    units: np.ndarray,
-    options: Options,
-    ticks: float | None,
-    rows: Sequence[Indices | slice] = (slice(None),),
-    labels: dict[str, list] | None = None,
-    others: Columns | None = None,
+    times: Times, ids: Columns, options: Options, ticks: float | None, rows: list, labels: Labels, others: Columns
 ) -> Samples:
-    """Reads (spikes,) times and units; `others` may describe the units. `rows` holds each trial's spikes."""
-    ids, positions = distinct(units)
-    stated = [name if isinstance(name, str) else f"unit_{name}" for name in map(plain, ids)]
-    order = sorted(range(len(ids)), key=lambda index: natural_key(stated[index]))
-    positions = np.argsort(order)[positions]
+    """Reads (spikes,) times, and the `ids` that name their units. `others` may describe those.
+
+    `rows` holds each trial's spikes.
+    """
+    _, firsts, units = np.unique(codes_of(*ids.values()), return_index=True, return_inverse=True)
+    stated = unit_names({name: values[firsts] for name, values in ids.items()})
+    order = sorted(range(len(stated)), key=lambda unit: natural_key(stated[unit]))
+    firsts, units = firsts[order], np.argsort(order)[units]
     seconds = as_seconds(times, "the data", ticks)
     if not ticks:
         _require_seconds(times)
     elif not options.ticks_per_second:  # the column's name gave the unit
         options.time_unit = "s"
 
-    first_rows, of_units = np.zeros(len(ids), int), {}
-    first_rows[positions[::-1]] = np.arange(len(positions))[::-1]
-    for name, column in (others or {}).items():
-        values = column[first_rows]
+    spikes = [Spikes.of_rows(seconds[trial], units[trial]) for trial in rows]
+    samples = Samples([], sorted(stated, key=natural_key), spikes=spikes, labels=labels)
+    for name, column in (ids | others).items():
+        values = column[firsts]
         # What varies within a unit, or not at all, rather describes the trials.
-        if (options.quality or has_role(name, "area") or len(set(values)) > 1) and (
-            (column == values[positions]) | is_missing(column)
-        ).all():
-            of_units[name] = values
-    return Samples(
-        [],
-        [stated[index] for index in order],
-        spikes=[Spikes.of_rows(seconds[trial], positions[trial]) for trial in rows],
-        channel_table=of_units,
-        labels=labels or {},
-    )
+        is_telling = options.quality or has_role(name, "area") or len(set(values)) > 1
+        if is_telling and ((column == values[units]) | is_missing(column)).all():
+            samples.channel_table[name] = values
+    return samples
 
 
 def _require_seconds(times: Times) -> None:

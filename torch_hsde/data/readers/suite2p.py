@@ -17,16 +17,41 @@ _NAMES = {name.lower(): name for name in TRACES} | {"deconvolved": "spks", "fluo
 
 
 def suite2p_planes(folder: Path) -> list[Path]:
-    """The folders that hold the traces; none if this is not suite2p's."""
-    for pattern in ("iscell.npy", "combined/iscell.npy", "plane*/iscell.npy"):
+    """The folders of the planes, or this one if it is a plane; none if this is not suite2p's."""
+    for pattern in ("iscell.npy", "plane*/iscell.npy", "combined/iscell.npy"):
         if planes := [path.parent for path in folder.glob(pattern)]:
             break
     return sorted(planes, key=lambda plane: natural_key(plane.name))
 
 
 def read_suite2p(folder: Path, options: Options) -> Samples:
-    planes = {plane.name: {path.stem: path for path in plane.glob("*.npy")} for plane in suite2p_planes(folder)}
-    return read_planes(planes, load_npy, options)
+    """The GUI saves its curation only in the folder that it shows: a plane's, or `combined`, which may lack traces."""
+    folder = folder.parent if folder.name == "combined" else folder
+    planes = {plane.name: _arrays_in(plane) for plane in suite2p_planes(folder)}
+    combined = _arrays_in(folder / "combined")
+    if "iscell" not in combined:
+        return read_planes(planes, load_npy, options)
+    together = load_npy(combined["iscell"])
+    apart = np.vstack([load_npy(arrays["iscell"]) for arrays in planes.values()])
+    has_traces = any(trace in combined for trace in TRACES)
+    samples = read_planes({"combined": combined} if has_traces else planes, load_npy, options)
+    if together.shape != apart.shape:
+        if not has_traces:
+            raise ValueError("combined/iscell.npy does not fit the planes' regions; save it anew, or delete it.")
+    elif count := sum(together[:, 0] != apart[:, 0]):
+        # Where they disagree, a curator has overruled the classifier's probability in one of them.
+        overruled = np.maximum(together[:, -1], apart[:, -1]) < 0.5
+        samples.quality = _grades(np.where(together[:, 0] == apart[:, 0], apart[:, 0], overruled))
+        samples.note(f"followed the curation of {counted(count, 'region')}, in combined or in the planes")
+    return samples
+
+
+def _arrays_in(folder: Path) -> Variables:
+    return {path.stem: path for path in folder.glob("*.npy")}
+
+
+def _grades(are_cells: np.ndarray) -> list[str]:
+    return ["good" if is_cell else "rejected" for is_cell in are_cells]
 
 
 def read_planes(planes: dict[str, Variables], load: Loader, options: Options, step: float = 0.0) -> Samples:
@@ -58,7 +83,7 @@ def read_planes(planes: dict[str, Variables], load: Loader, options: Options, st
         lengths.append(unpadded(np.atleast_2d(load(arrays["F"]))) if is_joined else values.shape[1])
         blocks.append(values.T)
         names += numbered(f"{plane}_roi" if len(planes) > 1 else "roi", len(values))
-        quality += ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0]]
+        quality += _grades(verdicts[:, 0])
     if not (step := options.dt or step):
         raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
     notes = [f"from {trace} less {_NEUROPIL_SHARE} {neuropil}" if neuropil else f"from {trace}"]

@@ -3,33 +3,25 @@
 Names decide where they can, and values otherwise. `rows` holds each trial's row numbers.
 """
 
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.clock import steps_within, times_if_gaps
-from torch_hsde.data.kinds import are_counts, are_numbers, never_falls, rises_like_spikes
-from torch_hsde.data.names import has_role, listed, numbered, ticks_per_second, with_role, without
-from torch_hsde.data.options import TIME_UNITS, Options, the_only
-from torch_hsde.data.orientation import orient, usual_order, warn_if_transposed
-from torch_hsde.data.readers.spike_times import (
-    find_spike_times,
-    read_files_of_spike_times,
-    read_spike_rows,
-    read_spike_times,
-)
-from torch_hsde.data.samples import Samples
-from torch_hsde.data.tables.columns import (
+from torch_hsde._utils.warning import warn
+from torch_hsde.data.clock import Indices, steps_within, times_if_gaps
+from torch_hsde.data.columns import (
     Column,
     Columns,
     blank_rows,
     clock_in_seconds,
     clock_readings,
-    columns_from,
-    distinct,
+    codes_of,
+    count_values,
     empty_names,
     frame_columns,
     is_missing,
@@ -38,41 +30,60 @@ from torch_hsde.data.tables.columns import (
     plain,
     refuse_tracking,
     select,
+    unit_names,
 )
-from torch_hsde.data.tables.files import WORKBOOKS, is_number, load_columns
+from torch_hsde.data.files import suffix_of
+from torch_hsde.data.kinds import are_counts, are_numbers, are_real, rises_like_spikes, unpadded_train
+from torch_hsde.data.names import (
+    has_role,
+    listed,
+    numbered,
+    spelled_alike,
+    stem_of,
+    ticks_per_second,
+    with_role,
+    without,
+)
+from torch_hsde.data.options import TIME_UNITS, Options, the_only
+from torch_hsde.data.orientation import (
+    CHANNEL,
+    TIME,
+    TRIAL,
+    axis_roles,
+    join_files,
+    orient,
+    usual_order,
+    warn_if_transposed,
+)
+from torch_hsde.data.readers.spike_times import find_spike_times, read_spike_rows, read_spike_times
+from torch_hsde.data.samples import Labels, Samples, of_arrays
+from torch_hsde.data.table_files import TEXT, WORKBOOKS, as_floats, load_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-Rows = list[np.ndarray]
-Labels = dict[str, list]  # one value a trial
+Rows = list[Indices]
 _COLUMN_OPTIONS = ("time_column", "trial_column", *TIME_UNITS)
 
 
-def read_table_file(path: Path, options: Options) -> Samples:
-    return read_table_files([path], options)
-
-
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
-    """Reads files with the same columns as one table, so that each column has one role in all of them."""
     tables, notes, grades = zip(*(load_columns(path, options) for path in paths), strict=True)
     if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in grades if cells}) > 1:
         raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
-    # The options that opened the files are spent.
-    options.header = options.decimal = options.encoding = None
-    if paths[0].suffix.lower() in WORKBOOKS:
-        options.variable = None
-    options.grades = grades[0]
+    # The options that opened the files are spent, and any others are refused.
+    if suffix_of(paths[0]) in TEXT:
+        options.header = options.decimal = options.encoding = None
+    elif suffix_of(paths[0]) in WORKBOOKS:
+        options.header = options.decimal = options.variable = None
     samples = _read_tables([path.name for path in paths], tables, options)
     samples.notes += chain(*notes)
+    if grades[0]:
+        samples.quality = list(map(grades[0].__getitem__, samples.channel_names))
     return samples
 
 
 def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples:
     """Reads one DataFrame, or several as one trial each."""
-    for index, frame in enumerate(frames):
-        if frame.empty:
-            raise ValueError(f"DataFrame {index} is empty.")
     names = numbered("DataFrame", len(frames))
     samples = _read_tables(names, [frame_columns(frame, options) for frame in frames], options)
     if len(frames) > 1:
@@ -81,74 +92,112 @@ def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples
 
 
 def _read_tables(files: list[str], tables: Sequence[Columns], options: Options) -> Samples:
-    tables = _orient(tables, options, files[0])
-    # Time now runs down the rows, which is all that is left to say of the axes.
-    options.axes = options.axes and "time,channels"
-    first = tables[0]
+    """Tables of samples or of spikes are read as one, so that each column has one role in all of them."""
+    first, pairs = tables[0], list(zip(files, tables, strict=True))
+    for file, table in pairs:
+        if not any(map(len, table.values())):
+            raise ValueError(f"{file} is empty.")
     if not options.channels:
         refuse_tracking(first)
-    for file, table in zip(files, tables, strict=True):
-        if different := sorted(set(table) ^ set(first)):
-            raise ValueError(f"{file} and {files[0]} differ in their columns: {listed(different)}.")
-    if samples := _read_spike_columns(files, tables, options):
+    if len(tables) > 1:
+        if options.axes or any(_read_spike_columns(table, options) for table in tables):
+            sources = [_read_tables([file], [table], replace(options, file=file)) for file, table in pairs]
+            return join_files(sources, files, options)
+    elif samples := _read_spike_columns(first, options) or _read_by_axes(first, options):
         return samples
+    for file, table in pairs:
+        if different := sorted(set(table) ^ set(first)):
+            raise ValueError(
+                f"{file} and {files[0]} differ in their columns: {listed(different)}. If those are bins, give `axes`."
+            )
+    if not options.axes:
+        _require_time_in_rows(tables, options, files[0])
+    options.axes = None
     columns = {name: np.concatenate([table[name] for table in tables]) for name in first}
     file_of_row = np.repeat(files, [len(table[min(first)]) for table in tables]) if len(files) > 1 else None
-    options.axes = None
     return read_table(columns, options, file_of_row)
 
 
 def read_table(columns: Columns, options: Options, files: Column | None = None) -> Samples:
     """Reads (rows,) columns. `files` says which file each row is from; a trial never spans two."""
     time, trial = _find(columns, "time", options), _find(columns, "trial", options)
-    unit = _find(columns, "unit", options) if time or options.unit_column else None
-    if unit and not options.unit_column and len(columns) > 2 + bool(trial) and _count_values(columns[unit]) <= 1:
-        unit = None  # a table of samples that names its unit of measurement, or its one cell
-
     is_blank = blank_rows(columns)
     if is_blank.all():
         raise ValueError("The table is empty: every cell is missing.")
     # Where only its place gives a row's time, a blank one is a missing bin.
     kept = ~is_blank | (not (time or trial or with_role(columns, "counter")))
-    columns = {name: values[kept] for name, values in columns.items()}
+    columns = _in_rows(columns, kept)
     keys = {} if files is None else {"file": files[kept]}
-    if time and not (trial or unit or keys) and _repeats(columns[time]):
+    if options.unit_column and not time:
+        raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
+    units = _unit_columns(columns, time, trial, options) if time else []
+    if time and not (trial or units or keys) and _repeats(columns[time]):
         trial = next(iter(with_role(columns, "repetition")), None)
-    for name in filter(None, (time, trial, unit)):
+    for name in filter(None, (time, trial, *units)):
         if (missing := is_missing(columns[name])).any():
             raise ValueError(f"Column {name!r} is empty in data row {missing.argmax() + 1}; fill it in.")
 
     if trial:
         keys[trial] = columns.pop(trial)
     rows = _group_rows(keys, kept.sum())
-    others = select(columns, without(columns, [time, unit]))
-    if not unit and not (time and _is_one_unit(columns[time], others, rows, options)):
+    others = select(columns, without(columns, [time], units))
+    if not (time and (units or _is_one_unit(columns[time], others, rows, options))):
         options.accept("a table of samples", "behavior", *_COLUMN_OPTIONS)
         return _read_samples(columns, time, rows, _labels(keys, rows), options)
 
     options.accept("a table of spike times", "unit_column", *_COLUMN_OPTIONS)
-    if time is None:
-        raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
     times, ticks = clock_readings(columns[time], time, options)
-    units = columns[unit] if unit else np.zeros(len(times), int)
-    instants, cells = _count_values(times), _count_values(units)
-    is_full = cells > 1 and instants > 2 and _count_values(_pairs(times, units)) == instants * cells
+    ids = select(columns, units) or {"unit": np.zeros(len(times), int)}
+    cells, instants = codes_of(*ids.values()), count_values(times)
+    is_full = cells.any() and 2 < instants == count_values(codes_of(times, cells)) / count_values(cells)
     are_inscopix_events = list(columns) == ["Time (s)", "Cell Name", "Value"]
     if is_full or (with_role(columns, "value") and not are_inscopix_events):
         raise ValueError(
-            f"The table seems to hold a value for each {unit!r} and time, not one row a spike; "
+            f"The table seems to hold a value for each {listed(ids)} and time, not one row a spike; "
             "pivot it to one column a channel."
         )
-    labels = _labels(keys, rows) | _labels(others, rows) if keys else {}
-    return read_spike_rows(times, units, options, ticks, rows, labels, others)
+    return read_spike_rows(times, ids, options, ticks, rows, _labels(keys | others, rows) if keys else {}, others)
+
+
+def _by_name(columns: Columns, options: Options, *roles: str) -> list[str]:
+    """The columns with those `roles`, but for any that the options name as signals."""
+    return without(with_role(columns, *roles), options.channels or [], options.behavior or [])
 
 
 def _find(columns: Columns, role: str, options: Options) -> str | None:
-    """The column of the "time", the "trial" or the "unit", by its option or else by its name."""
+    """The column of the "time" or the "trial", by its option or else by its name."""
     option = f"{role}_column"
-    by_name = without(with_role(columns, role), options.channels or [], options.behavior or [])
-    names = options.matching(option, columns) or by_name
+    names = options.matching(option, columns) or _by_name(columns, options, role)
     return the_only(names, f"The column of the {role}", option) if names else None
+
+
+def _unit_columns(columns: Columns, time: str, trial: str | None, options: Options) -> list[str]:
+    """Those that together say which unit fired, as a tetrode and its cluster do; none in a table of samples."""
+    given, names = options.matching("unit_column", columns), _by_name(columns, options, "unit", "probe")
+    counts = {name: count_values(columns[name]) for name in names}
+    units = given or sorted(names, key=lambda name: (not has_role(name, "probe"), counts[name]))[-1:]
+    if not given:
+        if len(columns) > 2 + bool(trial) and max(counts.values(), default=0) <= 1:
+            return []  # samples may name their unit of measurement, or their one cell
+        # An electrode or an area may describe samples too.
+        if not with_role(units, "unit") and (options.dt or not rises_like_spikes(np.unique(columns[time]))):
+            return []
+    for name in without(names, units):
+        codes, groups = codes_of(*select(columns, units).values()), codes_of(columns[name])
+        most_groups = np.bincount(codes[np.unique(codes_of(codes, groups), return_index=True)[1]]).max()
+        # Neurons fire by turns, whereas a flag such as `probe` lasts for a trial, and a spike's `area` is ever new.
+        in_time = groups[np.lexsort([columns[time], columns[trial or time]])]
+        are_mixed = 4 * np.count_nonzero(np.diff(in_time)) > len(groups) - np.bincount(groups).max()
+        if most_groups > 1 and are_mixed and not (are_real(columns[name]) and has_role(name, "area")):
+            doubt = f"One {listed(units)} has several values of {name!r}. If those are different neurons, give"
+            doubt += f" `unit_column` as {[name, *units]}"
+            if given:
+                warn(f"{doubt}.")
+            elif 2 * most_groups > counts[name]:  # the numbers start anew
+                units.insert(0, name)
+            else:
+                raise ValueError(f"{doubt}, and otherwise as {units}.")
+    return units
 
 
 def _is_one_unit(times: Column, others: Columns, rows: Rows, options: Options) -> bool:
@@ -157,57 +206,120 @@ def _is_one_unit(times: Column, others: Columns, rows: Rows, options: Options) -
     return is_alone and not options.dt and rises_like_spikes(np.sort(times[max(rows, key=len)]))
 
 
-# Layouts that no name gives away
+# Which columns belong together
 
 
-def _orient(tables: Sequence[Columns], options: Options, file: str) -> Sequence[Columns]:
-    """A block of numbers whose columns have no names, or only numbers, may have time along its rows."""
-
-    def block_names(table: Columns) -> list[str]:
-        return without(numeric_names(table), with_role(table, "counter", "unit"))
-
-    columns = {name: table[name] for table in tables for name in table}
-    names, unnamed = block_names(columns), numbered("column", len(columns))
-    if names != unnamed and not (names and all(map(is_number, names))):
-        if options.axes and list(columns) != unnamed:
-            raise ValueError("`axes` does not apply to a table with a header, whose rows are time; leave it out.")
-        return tables
-    blocks = [_stack(table, block_names(table)) for table in tables]
-    if find_spike_times(blocks[0], options):
-        if find_spike_times(blocks[0], options, time_axis=0):
-            return tables
-        blocks = [block.T for block in blocks]
-    elif names == unnamed or options.axes:
-        blocks = orient(blocks, options, usual_order(blocks), file)
-    else:
-        warn_if_transposed(blocks)
-        return tables
-    return list(map(columns_from, blocks))
+def _block(columns: Columns) -> list[str]:
+    """The numeric columns that hold the values, as opposed to those that describe the rows."""
+    names = without(numeric_names(columns), with_role(columns, "time", "counter", "trial", "unit"))
+    stems = Counter(map(stem_of, names))
+    return [name for name in names if 2 * stems[stem_of(name)] > len(names)] or names
 
 
-def _read_spike_columns(files: list[str], tables: Sequence[Columns], options: Options) -> Samples | None:
+def _neurons_among(names: list[str]) -> list[str]:
+    """Without markers and summaries; and where nearly all of the `names` follow one pattern, without the rest."""
+    names = without(names, with_role(names, "aside")) or names
+    if neurons := with_role(names, "neural"):
+        return neurons
+    stems = Counter(map(stem_of, names))
+    alike = [name for name in names if stems[stem_of(name)] > 1 or has_role(name, "electrode")]
+    if len(alike) >= 0.8 * len(names):
+        return alike
+    if len(alike) > max(2, len(names) / 2):
+        raise ValueError(
+            f"Most columns are named like {alike[0]!r}, but these are not: {listed(without(names, alike))}; "
+            "give `channels`, which may be '*' for all."
+        )
+    return names
+
+
+# Layouts in which a row is no sample and no spike
+
+
+def _read_spike_columns(columns: Columns, options: Options) -> Samples | None:
     """Spike times in a column for each unit, or in a column beside one of units; None if the values are not such."""
-    names = named(tables[0])
+    names = named(columns)
     # Beside one time column, whole numbers could as well be samples at uneven times.
     has_clock = len(names) > 1 and len(with_role(names, "time")) == 1 and not with_role(names, "cluster")
     has_roles = has_clock or options.time_column or options.unit_column or with_role(names, "trial", "unit", "counter")
-    if has_roles or not names or without(names, numeric_names(tables[0])):
+    if has_roles or not names or without(names, numeric_names(columns)):
         return None
-    trials: list = [find_spike_times(_stack(table, names), options, time_axis=0) for table in tables]
-    are_units = all(isinstance(trial, list) for trial in trials)
-    if not (are_units or (len(trials) == 1 and trials[0])):
+    signals = without(names, with_role(names, "aside")) or names
+    values = _stack(columns, signals)
+    trains = find_spike_times(values, options, 0)
+    # One file of a folder may have too few spikes to tell.
+    if isinstance(trains, list) or (not trains and options.file and not (options.dt or options.axes)):
+        signals = options.matching("channels", names) if options.channels and len(names) > 1 else _neurons_among(names)
+        trains = [unpadded_train(columns[name]) for name in signals]
+    elif not trains and has_role(names[0], "placeholder"):
+        trains = find_spike_times(values, options, 1)
+    if not trains:
         return None
     options.accept("a table of spike times", "axes", *TIME_UNITS)
     rates = set(filter(None, map(ticks_per_second, names)))
     if len(rates) == 1 and not options.ticks_per_second:
         options.sample_rate = rates.pop()
-    if len(files) == 1:
-        samples = read_spike_times(trials[0], options, names)
-        samples.notes.insert(0, "each column taken as a unit" if are_units else "each row taken as a spike")
-        return samples
-    if len(names) == 1:
-        return read_files_of_spike_times(list(chain(*trials)), files, options)
-    return read_spike_times(trials, options, names, {"file": files})
+    samples = read_spike_times(trains, options, signals)
+    if markers := without(names, signals):
+        samples.tables = {name: {"start": unpadded_train(columns[name])} for name in markers}
+        samples.note(f"no units: {listed(markers, 4)}")
+    return samples
+
+
+def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
+    """Reads a table whose rows, by `axes`, are channels or trials; None if they are time and its columns channels."""
+    names, time = _block(columns), _find(columns, "time", options)
+    roles = axis_roles(options.axes or "time")
+    if options.file and roles[1:] == [TIME] and (time or len(names) == 1):
+        return None  # the first axis is that of the files
+    roles = roles[-2:]
+    if roles in ([TIME], [TIME, CHANNEL]):
+        return None
+    if not names or TIME not in roles or (time and roles[1] == TIME):
+        raise ValueError(f"`axes` does not apply as {options.axes!r} to a table with the columns {listed(columns, 6)}.")
+    options.accept("a table with `axes`", "axes", "unit_column", *_COLUMN_OPTIONS)
+    if roles[0] == TIME:
+        values, others, times = _stack(columns, names).T, {}, columns[time] if time else None
+    else:
+        columns, header = _in_rows(columns, ~blank_rows(columns)), as_floats(names)
+        values, others = _stack(columns, names), select(columns, without(columns, names))
+        times = header if options.ticks_per_second or any(header % 1 > 0) else None
+
+    trial = _find(others, "trial", options)
+    keys = {trial: others[trial]} if trial else {"": np.arange(len(values)) * (TRIAL in roles)}
+    rows = _group_rows(keys, len(values))
+    # A channel is named by the columns of units, or else by the first that tells the rows apart.
+    ids = options.matching("unit_column", others) or with_role(others, "unit", "probe")
+    ids = ids or [name for name in others if len(rows[0]) > 1 and not _repeats(others[name][rows[0]])][:1]
+    stated = np.array(unit_names(select(others, ids)) or [""] * len(values))
+    if len({tuple(stated[trial]) for trial in rows}) > 1:
+        raise ValueError("The trials differ in their channels; give each the same rows, and name their `trial_column`.")
+    samples = of_arrays([values[trial].T for trial in rows], stated[rows[0]])
+    samples.labels, samples.channel_table = _labels(others, rows), _in_rows(others, rows[0])
+    if times is not None:
+        samples.times = [clock_in_seconds(times, time or "the header", options)] * len(rows)
+    return samples
+
+
+def _require_time_in_rows(tables: Sequence[Columns], options: Options, file: str) -> None:
+    """Without a time column, the header or the values may show that time runs along each row."""
+    first, names = tables[0], _block(tables[0])
+    if len(names) < 2 or _find(first, "time", options) or options.channels:
+        return
+    header = as_floats(names)
+    are_numbered = np.isfinite(header).all()
+    has_named_rows = len(numeric_names(first)) < len(first) and len(names) > len(first[names[0]])
+    if has_role(names[1], "moment") or any(header % 1 > 0) or (are_numbered and has_named_rows):
+        raise ValueError(
+            f"The columns of {file} ({listed(names, 4)}) seem to be times or trials, and no channels. Give `axes` for "
+            "its rows and columns, as in 'channels,time', 'trials,time' or 'time,channels', after that of any files."
+        )
+    if has_role(names[1], "placeholder") and len(without(numeric_names(first), names)) < 2:
+        blocks = [_stack(table, names) for table in tables]
+        if are_numbered:
+            warn_if_transposed(blocks)
+        else:
+            orient(blocks, options, usual_order(blocks), file)
 
 
 # One row a sample, and one column a channel
@@ -246,30 +358,23 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
         samples.add_behavior(behavior, [trial[:, count : count + len(behavior)] for trial in trials])
     if frames:
         samples.frames = trials[0][:, -1]
-    if options.grades:
-        samples.quality = [options.grades[name] for name in channels]
     return samples
 
 
 def _counts_rows(values: Column, rows: Rows) -> bool:
     """Whether a column holds whole numbers that rise within each trial."""
-    are_whole = are_numbers(values) and are_counts(values) and np.isfinite(values).all()
-    return are_whole and all(_steps(values, rows) > 0)
+    return are_numbers(values) and not (values % 1).any() and all(_steps(values, rows) > 0)
 
 
 def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[str], list[str], Labels, list[str]]:
     """Sorts the columns into channels, behaviour, labels, and those that are of no use."""
-    numeric = numeric_names(columns)
+    numeric, empty = numeric_names(columns), empty_names(columns)
     behavior = options.matching("behavior", numeric)
     reserved = behavior + with_role(numeric, "time", "counter", "trial")
     signals = without(numeric, reserved)
-    empty = empty_names(columns)
-    if options.grades:  # the source lists its cells
-        channels = [name for name in signals if name in options.grades]
-    elif options.channels:  # a pattern picks only among the signals, and a full name any column
-        barred = without(reserved, options.channels)
-        picked = set(options.matching("channels", without(numeric, barred)))
-        channels = [name for name in numeric if name in picked]
+    if options.channels:  # a pattern picks only among the signals, and a full name any column
+        picked = options.matching("channels", without(numeric, without(reserved, options.channels)))
+        channels = without(numeric, without(numeric, picked))  # in the file's order, which `areas` may follow
     else:
         # An empty column is a dead channel, unless its name gives it another role.
         tags = _labels(select(columns, with_role(signals, "label")), rows)
@@ -287,26 +392,22 @@ def _assign_roles(columns: Columns, rows: Rows, options: Options) -> tuple[list[
     return channels, behavior, labels, without(rest, behavior)
 
 
-def _guess_channels(columns: Columns, names: list[str], rows: Rows, options: Options) -> list[str]:
-    """Those of the `names` that are like channels' names, or else all of them, provided that none stands out."""
-    if not names:
+def _guess_channels(columns: Columns, candidates: list[str], rows: Rows, options: Options) -> list[str]:
+    """Those that are named like channels, or else all that may be neurons, provided that none stands out."""
+    if not candidates:
         raise ValueError("The table is empty of numeric columns that could be channels.")
-    _refuse_cell_numbers(columns, names, rows[0])
-    if channels := with_role(names, "neural"):
-        return channels
-    for name in names:
-        steps = _steps(columns[name], rows)
-        if len(steps) > 4 and steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.05) > 0.9:
-            raise ValueError(
-                f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`."
-            )
+    if with_role(candidates, "neural"):
+        return _neurons_among(candidates)
+    for name in candidates:
+        _refuse_key(name, columns, rows)
+    names = _neurons_among(candidates)
     if options.behavior is None:
-        suspects = with_role(names, "behavior")
+        suspects = with_role(names, "behavior", "measure")
         if 0 < len(suspects) < len(names):
             raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
         continuous = [name for name in names if not are_counts(columns[name])]
         if continuous and not options.head:
-            counts = [name for name in without(names, continuous) if _count_values(columns[name]) > 1]
+            counts = [name for name in without(names, continuous) if count_values(columns[name]) > 1]
             if counts:
                 raise ValueError(
                     f"Some columns hold counts ({listed(counts, 4)}) and some do not ({listed(continuous, 4)}); "
@@ -316,31 +417,24 @@ def _guess_channels(columns: Columns, names: list[str], rows: Rows, options: Opt
     return names
 
 
-def _refuse_cell_numbers(columns: Columns, names: list[str], first_trial: np.ndarray) -> None:
-    """A column of whole numbers says which cell a row is from if its name, its order or the table's frames show it."""
-    ids, units = with_role(names, "cell id"), with_role(names, "unit")
-    has_channels = without(with_role(names, "neural"), ids)
-    counters = with_role(columns, "frame") or with_role(columns, "counter")
-    frames_repeat = counters and not has_channels and _repeats(columns[counters[0]][first_trial])
-    for name in names if frames_repeat else units + ids:
-        values = columns[name]
-        _, uses = np.unique(values, return_counts=True)
-        if len(uses) < 2 or not are_counts(values):
-            continue
-        if frames_repeat:  # each cell is in a frame once, and in many frames
-            frames = columns[counters[0]]
-            is_once = not _repeats(_pairs(frames, values)[first_trial])
-            is_key = name in units or (is_once and 4 * np.median(uses) > _count_values(frames))
-        else:
-            is_key = name in units and len(names) > 1 and (not np.ptp(uses) or never_falls(values))
-        if is_key or (name in ids and not has_channels):
-            if has_role(name, "repetition"):
-                raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
-            raise ValueError(
-                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
-                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
-                "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
-            )
+def _refuse_key(name: str, columns: Columns, rows: Rows) -> None:
+    """A column may say when a row is, or whose it is: by its name, or as it tells apart the rows of a frame."""
+    values, steps = columns[name], _steps(columns[name], rows)
+    is_key = has_role(name, "unit", "cell id") and len(columns) > 1
+    if not is_key and len(steps) > 4 and steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.05) > 0.9:
+        raise ValueError(f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`.")
+    for counter in (with_role(columns, "frame") or with_role(columns, "counter"))[:1]:
+        frames, ids = columns[counter][rows[0]], values[rows[0]]
+        if _repeats(frames):  # each cell is in a frame once, and in many frames
+            is_key |= not _repeats(codes_of(frames, ids)) and 4 * len(ids) > count_values(ids) * count_values(frames)
+    if is_key and are_counts(values) and steps.any():
+        if has_role(name, "repetition"):
+            raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
+        raise ValueError(
+            f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
+            "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
+            "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
+        )
 
 
 # Groups of rows
@@ -348,16 +442,9 @@ def _refuse_cell_numbers(columns: Columns, names: list[str], first_trial: np.nda
 
 def _group_rows(keys: Columns, count: int) -> Rows:
     """Splits `count` rows by their values in the `keys`, with the trials in order of first appearance."""
-    codes = np.zeros(count, int)
-    for values in keys.values():
-        codes = _pairs(codes, values)
+    codes = codes_of(*keys.values()) if keys else np.zeros(count)
     order = codes.argsort(kind="stable")
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=np.min)
-
-
-def _pairs(first: Column, second: Column) -> Column:
-    """Numbers that are equal where the rows agree in both columns."""
-    return distinct(first)[1] * len(first) + distinct(second)[1]
 
 
 def _steps(values: Column, rows: Rows) -> np.ndarray:
@@ -366,22 +453,38 @@ def _steps(values: Column, rows: Rows) -> np.ndarray:
 
 
 def _labels(columns: Columns, rows: Rows) -> Labels:
-    """Each trial's value, for the columns that hold one a trial."""
+    """Each trial's value, for the columns that hold one a trial, perhaps only in its first row.
+
+    Text, and numbers that are named like a label, may have a few odd cells.
+    """
     labels = {}
-    for name, values in columns.items():
-        missing = is_missing(values)
-        are_constant = ((values[trial] == values[trial[0]]).all() or missing[trial].all() for trial in rows)
-        if all(are_constant) and not missing.all():
-            labels[name] = [plain(values[trial[0]]) for trial in rows]
+    for name in without(columns, empty_names(columns)):
+        values, is_present = columns[name], ~is_missing(columns[name])
+        if values.dtype == object:
+            values = np.array(spelled_alike(values), object)
+        is_tag = len(rows) > 1 and (not are_real(values) or has_role(name, "label"))
+        usual, odd = [], []
+        for trial in rows:
+            cells = values[trial][is_present[trial]]
+            value = cells[int(len(cells) > 2 and cells[1] == cells[2])] if len(cells) else values[trial[0]]
+            usual.append(plain(value))
+            odd += list(cells[cells != value][: len(rows)])
+            is_late = is_present[trial].argmax() > 0 and not is_tag
+            if is_late or len(odd) > is_tag * max(1, len(rows) // 10):
+                break
+        else:
+            labels[name] = usual
+            if odd:
+                warn(f"Column {name!r} has one value a trial but for {listed(odd, 4)}, which is taken for a slip.")
     return labels
 
 
-def _count_values(values: Column) -> int:
-    return len(distinct(values[~is_missing(values)])[0])
-
-
 def _repeats(values: Column) -> bool:
-    return len(distinct(values)[0]) < len(values)
+    return count_values(values) < len(values)
+
+
+def _in_rows(columns: Columns, rows: Indices) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
 
 
 def _stack(columns: Columns, names: list[str]) -> np.ndarray:

@@ -7,10 +7,10 @@ column is read as numbers, in whichever way they are spelled, or else as words.
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from itertools import compress, islice, takewhile, zip_longest
+from itertools import compress, filterfalse, islice, takewhile, zip_longest
 from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
@@ -18,28 +18,30 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.files import opening, read_text, require
-from torch_hsde.data.kinds import padded_trains
-from torch_hsde.data.names import counted, listed, numbered
+from torch_hsde.data.columns import Column, Columns, frame_columns, refuse_tracking, told_apart
+from torch_hsde.data.files import opening, read_text, require, suffix_of
+from torch_hsde.data.kinds import never_falls
+from torch_hsde.data.names import counted, has_role, listed, matches_any, numbered
 from torch_hsde.data.options import Options
-from torch_hsde.data.tables.columns import Column, Columns, frame_columns, refuse_tracking
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
 TABLE_SUFFIXES = TEXT + WORKBOOKS + PARQUET
 NUMBERS_AS_NAMES = "the first row was taken as names (see `header`)"
 
 _DELIMITERS = "\t;|, "  # the comma comes late, as it may be the decimal mark; " " stands for any run of blanks
+_MOST_TRAINS, _FEWEST_SPIKES = 10_000, 8  # in a file with a line for each unit, and in its longest
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
-_SAMPLE_ROWS = 200  # that show the layout
+_SAMPLE_ROWS, _FOOTER_ROWS = 200, 50  # that show the layout, and that may follow the data
 
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019'", "--     ")  # minus signs, and marks of thousands
 _BOOLEANS = {"true": "1", "false": "0"}
 _MISSING = r"|-|na|#?n/a|<na>|nan|null|none"
 _NUMBER = r"[-+]?(\d[\d., ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?"
+_PLAIN_NUMBER = r"[-+]?(\d+[.,]?|\d*[.,]\d+)([eE][-+]?\d+)?"
 _QUANTITY = r"[-+]?\d*[.,]\d+(e[-+]?\d+)? ?([%a-z\xb5]{0,3})"  # a number with the wrong decimal mark, or with a unit
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcmu\xb5np]?(s|m|V|A|N|Hz)(/s)?|a\.u\.|%|deg|spikes|counts")
 _CLOCK = r"(\d+:\d\d|\d{4}-\d\d-\d\d).*"
-_COMMENT = re.compile(r"#(?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0! is none
+_COMMENT = re.compile(r"[#%](?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0! is none
 
 
 class Table(NamedTuple):
@@ -60,7 +62,7 @@ class _Row(list[str]):
 
 def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table:
     """Reads a file that ends with one of `TABLE_SUFFIXES`. A table `of_trials` may mix words and numbers."""
-    suffix = path.suffix.lower()
+    suffix = suffix_of(path)
     if suffix in PARQUET:
         require("pyarrow", "tables", path.name)
         import pandas as pd
@@ -80,24 +82,24 @@ def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table
     if trains := _trains_in_rows(rows):
         return Table(trains, [], {})
     header, body = _split_header(rows, options.header)
+    notes = _take_footer(body)
     while body and not any(body[-1]):
         body.pop()
     if not body:
         raise ValueError(f"{path.name} is empty: it has no rows of numbers.")
-    names = _column_names(header, body, path)
+    names = told_apart(_column_names(header, body, path), path.name, options)
     # Between blanks, a name of two words would pass for a column that the rows omit.
-    notes = _check_lengths(body, len(names), path, may_omit=delimiter != " ")
+    notes += _check_lengths(body, len(names), path, may_omit=delimiter != " ")
     if header and options.header is None and all(map(_is_value, header)):
         notes.append(NUMBERS_AS_NAMES)
 
     decimal = options.decimal or _find_decimal(body, delimiter, path)
     columns = {}
     for index, (name, *cells) in enumerate(zip_longest(names, *body, fillvalue="")):
-        if name in columns:
-            raise ValueError(f"{path.name} has two columns named {name!r}; rename one.")
         if name or any(cells):
             name = name or f"Unnamed: {index}"
-            columns[name] = _parse_column(cells, decimal, body, f"column {name!r} of {path.name}", of_trials)
+            is_key = has_role(name, "label", "trial", "unit", "probe") or matches_any(options.unit_column, name)
+            columns[name] = _parse_column(cells, decimal, body, name, path, of_trials or is_key)
     return Table(columns, notes, grades)
 
 
@@ -170,18 +172,38 @@ def _take_status(rows: list[_Row]) -> dict[str, str]:
     return {name: word.lower().replace("accepted", "good") for name, word in zip(rows[0][1:], verdicts, strict=False)}
 
 
+def _take_footer(body: list[_Row]) -> list[str]:
+    """Removes notes or a second table below the data, which begin with a title of their own, and says so."""
+    last = body[-_FOOTER_ROWS:]
+    kinds = [tuple(map(is_number, row[:_SAMPLE_ROWS])) for row in last]
+    for place, (title, *others) in enumerate(last):
+        is_title = not (any(others) or _is_like(title, _NUMBER, _MISSING, _CLOCK)) and len(body[0]) > 1
+        if place and is_title and set(filter(any, kinds[:place])).isdisjoint(kinds[place:]):
+            del body[place - len(last) :]
+            return [f"left out {title!r} and what follows"]
+    return []
+
+
 def _trains_in_rows(rows: list[_Row]) -> Columns:
-    """One line a unit, each as long as its spikes are many, as columns padded with NaN."""
-    if len(rows) <= 10_000 and len(set(map(len, rows))) > 1:
-        with suppress(ValueError):  # of a word
-            trains = [np.fromiter(filter(None, row), float) for row in rows]
-            longest = max(map(len, trains))
-            if longest >= 8 and padded_trains(trains):
-                return {
-                    f"unit_{unit}": np.append(train, [np.nan] * (longest - len(train)))
-                    for unit, train in enumerate(trains)
-                }
-    return {}
+    """Lines of rising times that differ in length, perhaps after their units' names, as columns padded with NaN."""
+    names, trains = [], []
+    for row in filterfalse(_is_comment, rows):
+        times = as_floats(filter(None, row))
+        if len(times) >= _FEWEST_SPIKES or np.isfinite(times).any():  # which a title is not
+            has_name = not is_number(row[0])
+            names += row[:has_name]
+            trains.append(times[has_name:])
+            if len(rows) > _MOST_TRAINS or not never_falls(trains[-1]):
+                return {}
+    lengths = set(map(len, trains))
+    if len(lengths) < 2 or max(lengths) < _FEWEST_SPIKES or 0 < len(set(names)) < len(trains):
+        return {}
+    return dict(zip(names or numbered("unit", len(trains)), np.array([*zip_longest(*trains)], float).T, strict=True))
+
+
+def as_floats(cells: Iterable[str]) -> Column:
+    """Of numbers with either decimal mark and no marks of thousands; NaN for other cells."""
+    return np.array([cell.replace(",", ".") if re.fullmatch(_PLAIN_NUMBER, cell) else "nan" for cell in cells], float)
 
 
 def _is_comment(row: _Row) -> bool:
@@ -224,16 +246,21 @@ def _header_score(row: _Row) -> tuple[bool, int, int]:
 
 
 def _are_ids(row: _Row, *below: _Row) -> bool:
-    """Whether a row of numbers is evidently names: pandas' 0, 1, 2, ..., or the ids of units."""
-    has_index = not row[0]
-    ids = [int(cell) for cell in row if cell.isdecimal()]
-    if not below or len(set(ids)) < len(row) - has_index:
+    """Whether a row of numbers is evidently names: times, pandas' 0, 1, 2, ..., or the ids of units."""
+    start = np.argmax(list(map(is_number, row)))  # after any columns that name the rows
+    ids = as_floats(row[start:])
+    steps = np.diff(ids)
+    if not (below and len(ids)) or len(set(ids)) < len(ids):
         return False
-    numbers = [cell for other in below for cell in other[has_index:] if is_number(cell)]
+    if len(ids) > 8 and 0 < steps.max() < 1.6 * steps.min() and not all(np.diff(as_floats(below[0][start:])) > 0):
+        return True
+    if any(ids % 1):
+        return False
+    numbers = [cell for other in below for cell in other[start:] if is_number(cell)]
     counts = [int(cell) for cell in numbers if cell.isdecimal()]
-    if ids[0] <= 1 and all(np.diff(ids) == 1):
-        return len(ids) > 3 or has_index or not counts
-    return len(ids) > 3 and len(counts) == len(numbers) and max(ids) > 4 * max(counts, default=0) + 10
+    if ids[0] in (0, 1) and all(steps == 1):
+        return len(ids) > 3 or not (row[0] and counts)
+    return len(ids) > 3 and len(counts) == len(numbers) and ids.max() > 4 * max([0, *counts]) + 10
 
 
 def _column_names(header: _Row | None, body: list[_Row], path: Path) -> list[str]:
@@ -326,21 +353,29 @@ def _find_decimal(body: list[_Row], delimiter: str, path: Path) -> str:
     return "."
 
 
-def _parse_column(cells: Sequence[str], decimal: str, body: list[_Row], where: str, may_mix: bool) -> Column:
-    """Numbers, or words. A few words among numbers are typos, unless the column `may_mix` them."""
+def _parse_column(cells: list[str], decimal: str, body: list[_Row], name: str, path: Path, is_label: bool) -> Column:
+    """Numbers, or words. A few words among numbers are typos, unless the column `is_label`."""
+    numbers, words, text = None, [], "\0".join(cells)
     # Most columns need no cleaning. Python would read the label 1_2 as 12.
-    text = "\0".join(cells)
     if "_" not in text and (decimal == "." or "." not in text):
         with suppress(ValueError):
-            return np.array([cell or "nan" for cell in text.replace(decimal, ".").split("\0")], float)
-    values = {cell: _parse_number(cell, decimal) for cell in set(cells)}
-    numbers = np.array(list(map(values.get, cells)), float)
-    words = [cell for cell in cells if values[cell] is None]
-    if not words:
-        return numbers
-    if not may_mix and (len(words) <= np.sum(numbers == numbers) or _is_like(words[0], _QUANTITY)):
+            plain = decimal == "." and all(cells)
+            numbers = np.array(cells if plain else [cell.replace(decimal, ".") or "nan" for cell in cells], float)
+    if numbers is None:
+        values = {cell: _parse_number(cell, decimal) for cell in set(cells)}
+        numbers, words = np.array(list(map(values.get, cells)), float), [cell for cell in cells if values[cell] is None]
+    if words and not is_label and (len(words) <= np.sum(numbers == numbers) or _is_like(words[0], _QUANTITY)):
         raise ValueError(
-            f"Line {body[cells.index(words[0])].line}, {where}: {words[0]!r} is not a number with the decimal mark "
-            f"{decimal!r}; mend it, leave it empty if it is missing, or set `decimal`."
+            f"Line {body[cells.index(words[0])].line}, column {name!r} of {path.name}: {words[0]!r} is not a number "
+            f"with the decimal mark {decimal!r}; mend it, leave it empty if it is missing, or set `decimal`."
         )
-    return np.array([" ".join(cell.split()) for cell in cells], object)
+    may_be_label = is_label or np.count_nonzero(np.diff(numbers) > 0) < len(cells) / 4  # which lasts for a trial
+    if words or (may_be_label and not has_role(name, "neural", "time", "start", "stop") and _are_codes(cells, numbers)):
+        return np.array([" ".join(cell.split()) for cell in cells], object)
+    return numbers
+
+
+def _are_codes(cells: list[str], numbers: Column) -> bool:
+    """Whether different cells would become one of the `numbers`, as 1.1 and 1.10 or 1 and 01 would; not 1 and 1.0."""
+    spellings = {re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)) for cell in set(cells) if is_number(cell)}
+    return len(spellings) > len(np.unique(numbers[numbers == numbers]))

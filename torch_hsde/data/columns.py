@@ -1,15 +1,15 @@
 """A table as (rows,) arrays by name: how a DataFrame becomes one, and what its columns say of times and of units."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torch_hsde._utils.warning import warn
 from torch_hsde.data.kinds import are_numbers, are_real
-from torch_hsde.data.names import column_name, has_role, ticks_per_second, with_role, without
+from torch_hsde.data.names import column_name, has_role, matches_any, ticks_per_second, with_role, without
 from torch_hsde.data.options import REJECTED, Options
 
 if TYPE_CHECKING:
@@ -60,9 +60,39 @@ def empty_names(columns: Columns) -> list[str]:
     return [name for name, values in columns.items() if is_missing(values).all()]
 
 
-def distinct(values: Column) -> tuple[Column, Column]:
-    """A column's sorted distinct values, and each row's position among them."""
-    return np.unique(values.astype(str) if values.dtype == object else values, return_inverse=True)
+def codes_of(*columns: Column) -> Column:
+    """(rows,) numbers from 0, which are equal where the rows agree in all `columns`, and rise as the first does."""
+    if len(columns) > 1:
+        return codes_of(codes_of(columns[0]) * len(columns[0]) + codes_of(*columns[1:]))
+    return np.unique(columns[0].astype(str) if columns[0].dtype == object else columns[0], return_inverse=True)[1]
+
+
+def count_values(values: Column) -> int:
+    return codes_of(values[~is_missing(values)]).max(initial=-1) + 1
+
+
+def unit_names(ids: Columns) -> list[str]:
+    """Each row's, such as unit_7 or tetrode_2_cluster_1. An id that is text stands for itself."""
+    stems = ["unit"] if len(ids) == 1 else ids
+    words = (
+        [value if isinstance(value, str) else f"{stem}_{value}" for value in map(plain, values)]
+        for stem, values in zip(stems, ids.values(), strict=True)
+    )
+    return list(map("_".join, zip(*words, strict=True)))
+
+
+def told_apart(names: list[str], where: str, options: Options) -> list[str]:
+    """A table's `names`, with those that repeat marked as in "Other (1 of 2)", unless they name channels or bounds."""
+    uses, seen, marked = Counter(names), Counter[str](), []
+    for name in names:
+        if name and uses[name] > 1:
+            is_channel = matches_any(options.channels, name) if options.channels else has_role(name, "neural")
+            if is_channel or has_role(name, "start", "stop", "duration"):
+                raise ValueError(f"{where} has two columns named {name!r}; rename one.")
+            seen[name] += 1
+            name = f"{name} ({seen[name]} of {uses[name]})"
+        marked.append(name)
+    return marked
 
 
 def plain(value: Any) -> Any:
@@ -89,32 +119,12 @@ def refuse_tracking(names: Iterable[str]) -> None:
 
 def frame_columns(frame: "DataFrame", options: Options) -> Columns:
     """Each column by name. A named index is a column too, and so is one of times."""
-    if frame.index.name is None and _is_indexed_by_time(frame, options):
+    has_clock = options.time_column or with_role(map(str, frame), "time")
+    if frame.index.name is None and frame.index.dtype.kind in ("mM" if has_clock else "fmM"):
         frame = frame.rename_axis("time")
-    columns = {}
-    for label, series in frame.reset_index(without(frame.index.names, frame, [None])).items():
-        name = column_name(label)
-        if name in columns:
-            raise ValueError(f"The DataFrame has two columns named {name!r}; rename one.")
-        columns[name] = _series_values(series.infer_objects(), name)
-    return columns
-
-
-def _is_indexed_by_time(frame: "DataFrame", options: Options) -> bool:
-    index = frame.index
-    if index.dtype.kind != "f":
-        return index.dtype.kind in "mM"
-    if options.time_column or with_role(map(str, frame), "time"):
-        return False
-    if options.dt and len(index) > 1 and not options.ticks_per_second:
-        step = np.median(np.diff(index))
-        if step > options.dt * (100 if any(index % 1) else 2):
-            warn(
-                f"The DataFrame's index steps by {step:g}, so it is not in seconds and was ignored; "
-                "give `time_unit` if it is time."
-            )
-            return False
-    return True
+    frame = frame.reset_index(without(frame.index.names, frame, [None])).infer_objects()
+    names = told_apart(list(map(column_name, frame)), "The DataFrame", options)
+    return {name: _series_values(series, name) for name, (_, series) in zip(names, frame.items(), strict=True)}
 
 
 def _series_values(series: "Series", name: str) -> Column:
@@ -136,7 +146,8 @@ def clock_readings(values: Column, name: str, options: Options) -> tuple[Column,
     if are_numbers(values):
         if np.isinf(values).any():
             raise ValueError(f"Column {name!r} has an infinite time; delete that row.")
-        return values, options.ticks_per_second or ticks_per_second(name)
+        is_unix = 1e12 < values.min() < 2e12  # milliseconds since 1970, as Java and JavaScript count
+        return values, options.ticks_per_second or ticks_per_second(name) or (1e3 if is_unix else None)
     values = _parse_times(values, name)
     if values.dtype.kind == "M":
         options.first_date = values.min()
@@ -197,7 +208,7 @@ def _parse_times(values: Column, name: str) -> Column:
             f"Column {name!r} holds {culprit!r}, which is not a number, hh:mm:ss or an ISO 8601 date; "
             "rewrite it, or pick another `time_column` or `align`."
         )
-    return times.values
+    return times.to_numpy(f"{times.dtype.kind}8[ns]")
 
 
 # The quality of units

@@ -1,4 +1,7 @@
-"""HDF5 files: the tensors of the Neural Latents Benchmark and of lfads-torch, CaImAn's traces, or any dataset."""
+"""NumPy's and HDF5 files: any array, and the layouts of scipy.sparse, pynapple, CaImAn and the benchmarks.
+
+Nothing is unpickled.
+"""
 
 import re
 from math import nan
@@ -7,18 +10,45 @@ from pathlib import Path
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.files import opening
+from torch_hsde.data.columns import columns_from, refuse_tracking
+from torch_hsde.data.files import load_npy, load_npz, opening, pickle_error
 from torch_hsde.data.kinds import are_numbers
-from torch_hsde.data.names import has_role, like, listed, numbered
+from torch_hsde.data.names import has_role, like, listed, numbered, without
 from torch_hsde.data.options import Options, the_only
-from torch_hsde.data.orientation import CHANNELS_FIRST
-from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_variables
+from torch_hsde.data.orientation import CHANNELS_FIRST, is_vector
+from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_arrays, read_variables
+from torch_hsde.data.readers.objects import read_saved_pynapple
+from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples, as_labels
-from torch_hsde.data.tables.columns import columns_from, refuse_tracking
 
 _TENSOR = re.compile(r"(?:(.*)/)?(train|eval|valid|test)_(?:spikes_held(?:in|out)|(?:recon|encod)_data)")
 _CAIMAN_TRACES = re.compile(r"estimates/(C|S|R|YrA|F_dff)")
 _SAME_SPLIT = {"eval": "valid", "valid": "eval"}
+
+
+def read_npy(path: Path, options: Options) -> Samples:
+    array = load_npy(path)
+    columns = {name: array[name] for name in array.dtype.names or ()}
+    if columns and all(map(is_vector, columns.values())):
+        return read_table(columns, options)
+    return read_arrays(array, options, path.name)
+
+
+def read_npz(path: Path, options: Options) -> Samples:
+    variables = load_npz(path)
+    arrays = {name: value for name, value in variables.items() if value is not None}
+    if {"format", "shape", "data"} <= set(arrays) and not options.variable:
+        import scipy.sparse
+
+        with opening(path, "a sparse matrix"):
+            matrix = scipy.sparse.load_npz(path)
+        return read_arrays(matrix, options, path.name)
+    if {"type", "t", "start", "end"} <= set(arrays) and not options.variable:
+        return read_saved_pynapple(arrays, options)
+    # A pickled variable may be the recording, so another is never picked in its place.
+    for name in like(options.variable or "*", without(variables, arrays)):
+        raise pickle_error(f"{name} in {path.name}", ", or pick another `variable`")
+    return read_variables(arrays, options)
 
 
 def read_hdf5(path: Path, options: Options) -> Samples:
