@@ -178,12 +178,14 @@ def test_summaries_beside_regions(stem, others):
     assert recording.behavior_names == others
 
 
-@pytest.mark.parametrize("names", ["F3 F4 F7 F8 Fz", "M1_1 M1_2 M1_3 PMd_1 PMd_2", "LCau LPut LThal LFpol LAng"])
+@pytest.mark.parametrize("names", ["F3 F4 F7 F8 Fz", "M1_1 M1_2 M1_3 BG_1 BG_2", "LCau LPut LThal LFpol LAng"])
 def test_channels_of_several_patterns_all_stay(names):
     assert_trials(read(pd.DataFrame(TRACES, columns=names.split()), dt=0.1), [TRACES])
 
 
-@pytest.mark.parametrize("names", ["C001 C002 C003 laser piezo", "Mean1 StdDev1 Mean2 StdDev2 Mean3"])
+@pytest.mark.parametrize(
+    "names", ["C001 C002 C003 laser piezo", "Mean1 StdDev1 Mean2 StdDev2 Mean3", "Area Mean Min Max Mode"]
+)
 def test_an_open_choice_of_channels_is_refused(names, refused):
     refused("`channels`", pd.DataFrame(TRACES, columns=names.split()), dt=0.1)
 

@@ -33,6 +33,7 @@ SPELLINGS = {
     "blank rows": CLEAN.replace("\n", "\n\n,,,,,\n"),
     "trailing delimiter": CLEAN.replace("\n", ",\n"),
     "letter case": CLEAN.replace("time", "Time (S)").replace("trial", "TrialID"),
+    "dashes for units": CLEAN.replace("\n", "\n-,-,,-,-,-\n", 1),
     "not available": CLEAN.replace(",\n", ",#N/A\n"),
 }
 
@@ -180,6 +181,7 @@ def test_names_that_only_look_like_a_role():
         (CLEAN.replace("0.25", "oops"), {}, "Line 3, column 'hand_x'.*'oops'"),
         ("a,b\n#DIV/0!,1\n2,3\n4,5\n", {"dt": 1}, "Line 2, column 'a'.*#DIV/0!"),
         ("a,b\nmV,uV\n" + "0.5,1.5\n" * 4, {"dt": 1}, "Line 2, column 'a'.*'mV'"),
+        ("ch1,x\n1,(0.5)\n2,(1.5)\n3,2.5\n", {"dt": 1}, "Line 2, column 'x'.*0.5"),
         (CLEAN.replace("3.5", "inf"), {}, "hand_x has an infinite value"),
         (CLEAN.replace("unit_2", "unit_1"), {}, "two columns named 'unit_1'"),
         (CLEAN.replace("2,0.02", "2,"), {}, "'time' is empty in data row 4"),

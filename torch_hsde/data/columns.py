@@ -68,7 +68,8 @@ def codes_of(*columns: Column) -> Column:
 
 
 def count_values(values: Column) -> int:
-    return codes_of(values[~is_missing(values)]).max(initial=-1) + 1
+    present = values[~is_missing(values)]
+    return len(set(present) if values.dtype == object else np.unique(present))
 
 
 def unit_names(ids: Columns) -> list[str]:
@@ -101,7 +102,7 @@ def plain(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def as_text(value: object) -> object:
+def as_text(value: Any) -> Any:
     """Bytes as text, and anything else as it is."""
     return value.decode(errors="replace") if isinstance(value, bytes) else value
 
@@ -214,6 +215,10 @@ def _parse_times(values: Column, name: str) -> Column:
 # The quality of units
 
 
+def grades(are_cells: Iterable[object]) -> list[str]:
+    return ["good" if is_cell else "rejected" for is_cell in are_cells]
+
+
 def quality_labels(columns: Mapping[str, Iterable[object]]) -> list[str] | None:
     """Each unit's grade, such as "good", from the columns that hold one; after a "|" comes any other label.
 
@@ -225,10 +230,10 @@ def quality_labels(columns: Mapping[str, Iterable[object]]) -> list[str] | None:
         held = {word.strip().casefold() for word in words}
         marks = held - _UNGRADED
         is_named = has_role(name, "quality") and any(words)
-        grades = marks & _GRADES and (is_named or marks <= _GRADES | REJECTED)
+        has_grades = marks & _GRADES and (is_named or marks <= _GRADES | REJECTED)
         # "noise" may as well be a stimulus or a treatment, unless it is the one mark on otherwise unmarked units.
         rejects = marks & REJECTED and (has_role(name, "verdict") or (marks <= REJECTED and held != marks))
-        if grades or (is_named and rejects):
+        if has_grades or (is_named and rejects):
             graded.append(words)
         elif is_named:
             others.append(words)
@@ -244,14 +249,7 @@ def _precedence(name: str) -> tuple[bool, ...]:
     return has_role(name, "automatic"), not has_role(name, "quality"), "quality" not in name.lower()
 
 
-def words_in(column: Iterable[object]) -> list[str]:
+def words_in(column: Iterable) -> list[str]:
     """A column's text, with "" where it is missing. One that holds anything else has no words."""
-    words = []
-    for value in map(as_text, column):
-        if isinstance(value, str):
-            words.append(value)
-        elif value is None or (isinstance(value, float) and value != value):
-            words.append("")
-        else:
-            return []
-    return words
+    words = ["" if str(value) in ("None", "nan") else as_text(value) for value in column]
+    return words if all(isinstance(word, str) for word in words) else []

@@ -24,7 +24,7 @@ _ROLES = {
         rf"(t|(\w+ )?(time ?stamps?|times?)|date ?time|date|elapsed)( in)?( ({_ANY_UNIT}|samples))?"
         r"|secs?|seconds|ms|msecs?|milliseconds|minutes"
     ),
-    "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|sample|step|point)( (id|index|number|no))?",
+    "counter": r"|unnamed \d+|index|idx|row|(time ?)?(bin|frame|slice|sample|step|point)( (id|index|number|no))?",
     "trial": r"trials?( ?(id|index|idx|number|num|no|nr))?",
     "unit": r"(spike )?(unit|neuron|cluster|cell|channel)s?( ?(id|index|idx|number|num|no|name|label))?",
     "cell id": r"(unit|neuron|cluster|cell|roi|component)s?( [a-z]+ | )?(ids?|index|idx|number|num|no|nr)",
@@ -34,10 +34,11 @@ _ROLES = {
     ),
     "electrode": r"(fp|af|f[ct]?|cp?|tp?|po?|o|i|a|m)(z|\d\d?)",  # of the 10-20 system
     "aside": (  # markers of events, and what an imaging program adds to its regions
-        r"(\w+ )?(background|bg|bkg|neuropil|events?|evt|markers?|trig|triggers?|ttl|kbd|keyboard|strobed?)( ?\d+)?"
-        r"|(\w+ )?(average|avg|mean|sum|total|err|error|sem|sd|std|stdev)|(.* )?(start|stop|end)( .*)?|all ?file.*"
+        r"([a-z]+ )?(background|bkg|neuropil|event|evt|markers?|trig|triggers?|ttl|kbd|keyboard|strobed?)( ?\d+)?|bg"
+        r"|((neuron|unit|cell|roi|pop|population|grand)s? )?(average|avg|mean|sum|total|err|error|sem|sd|std|stdev)"
+        r"|(.* )?(start|stop|end)( .*)?|all ?file.*"
     ),
-    "measure": r"(area|min|max|mode|median|std dev|(raw )?int den|perim|[xy]m?) ?\d.*",  # ImageJ's, beside Mean1
+    "measure": r"(area|min|max|mode|median|std dev|(raw )?int den|perim|[xy]m?)([ \d].*)?",  # ImageJ's, beside Mean1
     "placeholder": r"((column|col|var|v|x|t) ?)?\d+",
     "moment": r"(time( ?(bin|point))?|frame|bin|sample|trial) ?\d.*",
     "label": (
@@ -111,11 +112,11 @@ def spelled_alike(labels: Collection[object]) -> list:
 
     The case of a single letter is kept, as it may well tell two conditions apart.
     """
-    usual, spellings = {}, {}
+    usual, spellings = dict[str, str](), {}
     for label, _ in Counter(label for label in labels if isinstance(label, str)).most_common():
         word = " ".join(normalize("NFC", label).split())
         key = re.sub(r"(?<!\d) | (?!\d)", "", word.casefold() if sum(map(str.isalpha, word)) > 1 else word)
-        spellings[label] = usual.setdefault(key, word)
+        spellings[label] = usual.setdefault(normalize("NFKC", key), word)
     return [spellings[label] if isinstance(label, str) else label for label in labels]
 
 

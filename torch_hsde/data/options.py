@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -144,29 +145,24 @@ class Options(ReadOptions):
         A label is a grade such as "good", and perhaps other words after a "|", which reject nothing. A channel that
         `channels` names in full is never rejected. `kind` is what the note calls a rejected one.
         """
-        kept = list(range(len(names)))
-        words = [[word.strip() for word in label.casefold().split("|")] for label in labels or ()]
+        words = [list(map(str.strip, label.casefold().split("|"))) for label in labels or [""] * len(names)]
         if self.quality:
+            kept = [index for index, said in enumerate(words) if set(said) & set(map(str.casefold, self.quality))]
             if not labels:
                 raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
-            kept = [index for index in kept if any(grade.casefold() in words[index] for grade in self.quality)]
             if not kept:
-                stated = sorted(set("|".join(labels).split("|")) - {""})
+                stated = sorted(set(chain(*words)) - {""})
                 raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {listed(stated)}.")
-        elif labels:
-            kept = [index for index in kept if words[index][0] not in REJECTED or names[index] in (self.channels or ())]
+        else:
+            named = self.channels or ()
+            kept = [index for index, name in enumerate(names) if words[index][0] not in REJECTED or name in named]
             if not kept:
                 raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
-        notes = []
-        if count := len(names) - len(kept):
-            notes.append(
-                f"dropped {counted(count, 'unit')} of other quality"
-                if self.quality
-                else f"dropped {counted(count, kind)}"
-            )
+        count = len(names) - len(kept)
+        note = f"{counted(count, 'unit')} of other quality" if self.quality else counted(count, kind)
         if self.channels:
             kept = [kept[place] for place in match(self.channels, [names[index] for index in kept], "channels")]
-        return kept, notes
+        return kept, [f"dropped {note}"] if count else []
 
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""

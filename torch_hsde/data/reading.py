@@ -13,7 +13,7 @@ import numpy as np
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
 from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format, suffix_of
-from torch_hsde.data.names import listed, natural_key
+from torch_hsde.data.names import listed, natural_key, without
 from torch_hsde.data.options import Options, ReadOptions
 from torch_hsde.data.orientation import is_one_channel, join_files
 from torch_hsde.data.readers.array_files import read_hdf5, read_npy, read_npz
@@ -233,14 +233,12 @@ def _read_files(folder: Path, options: Options) -> Samples:
 
 def _fill_in_rejected(sources: list[Samples]) -> None:
     """A cell that only some of the files reject is missing in those."""
-    cells, kept = sources[0].source_channels, [set(samples.channel_names) for samples in sources]
-    wanted = set.union(*kept)
-    if not cells or wanted == set.intersection(*kept) or any(samples.source_channels != cells for samples in sources):
+    cells, kept = sources[0].source_channels, [samples.channel_names for samples in sources]
+    if not cells or len(set(map(frozenset, kept))) == 1 or any(samples.source_channels != cells for samples in sources):
         return
-    names = [name for name in cells if name in wanted]
-    for samples in sources:
-        places = {name: index for index, name in enumerate(samples.channel_names)}
-        columns = [places.get(name, -1) for name in names]
+    names = without(cells, without(cells, *kept))
+    for samples, present in zip(sources, kept, strict=True):
+        columns = [present.index(name) if name in present else -1 for name in names]
         samples.trials = [np.c_[trial, np.full(len(trial), nan, "f4")][:, columns] for trial in samples.trials]
         samples.channel_names = names
         samples.note("cells that only some files reject are missing in those")

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
-from itertools import compress, filterfalse, islice, takewhile, zip_longest
+from itertools import chain, compress, filterfalse, islice, takewhile, zip_longest
 from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.columns import Column, Columns, frame_columns, refuse_tracking, told_apart
+from torch_hsde.data.columns import Column, Columns, count_values, frame_columns, refuse_tracking, told_apart
 from torch_hsde.data.files import opening, read_text, require, suffix_of
 from torch_hsde.data.kinds import never_falls
 from torch_hsde.data.names import counted, has_role, listed, matches_any, numbered
@@ -38,7 +38,8 @@ _BOOLEANS = {"true": "1", "false": "0"}
 _MISSING = r"|-|na|#?n/a|<na>|nan|null|none"
 _NUMBER = r"[-+]?(\d[\d., ]*|[.,]\d+)(e[-+]?\d+)?|[-+]?inf(inity)?"
 _PLAIN_NUMBER = r"[-+]?(\d+[.,]?|\d*[.,]\d+)([eE][-+]?\d+)?"
-_QUANTITY = r"[-+]?\d*[.,]\d+(e[-+]?\d+)? ?([%a-z\xb5]{0,3})"  # a number with the wrong decimal mark, or with a unit
+# A number with the wrong decimal mark, with a unit, or with an accountant's minus.
+_QUANTITY = r"[-+(]?(\d+,)?\d*[.,]\d+(e[-+]?\d+)? ?([-)%a-z\xb5]{0,3})"
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcmu\xb5np]?(s|m|V|A|N|Hz)(/s)?|a\.u\.|%|deg|spikes|counts")
 _CLOCK = r"(\d+:\d\d|\d{4}-\d\d-\d\d).*"
 _COMMENT = re.compile(r"[#%](?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0! is none
@@ -83,6 +84,8 @@ def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table
         return Table(trains, [], {})
     header, body = _split_header(rows, options.header)
     notes = _take_footer(body)
+    if header and body and set(body[0]) - {""} == {"-"}:  # a rule, or a row of units that says "none"
+        notes.append(f"left out the dashes in line {body.pop(0).line}")
     while body and not any(body[-1]):
         body.pop()
     if not body:
@@ -93,9 +96,12 @@ def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table
     if header and options.header is None and all(map(_is_value, header)):
         notes.append(NUMBERS_AS_NAMES)
 
-    decimal = options.decimal or _find_decimal(body, delimiter, path)
-    columns = {}
-    for index, (name, *cells) in enumerate(zip_longest(names, *body, fillvalue="")):
+    width, columns = len(names), {}
+    flat = list(chain.from_iterable(row if len(row) == width else (row + [""] * width)[:width] for row in body))
+    has_commas = delimiter == ";" or "," in "".join(flat)
+    decimal = options.decimal or (_find_decimal(body, path) if has_commas else ".")
+    for index, name in enumerate(names):
+        cells = flat[index::width]
         if name or any(cells):
             name = name or f"Unnamed: {index}"
             is_key = has_role(name, "label", "trial", "unit", "probe") or matches_any(options.unit_column, name)
@@ -335,10 +341,8 @@ def _parse_number(cell: str, decimal: str) -> float | None:
     return float(re.sub(rf"[^-+\w{decimal}]", "", _clean(cell)).replace(",", "."))
 
 
-def _find_decimal(body: list[_Row], delimiter: str, path: Path) -> str:
+def _find_decimal(body: list[_Row], path: Path) -> str:
     """The decimal mark, from the first number that can be read only one way."""
-    if delimiter != ";" and not any("," in "".join(row) for row in body):
-        return "."
     doubts = []
     for column in zip_longest(*body, fillvalue=""):
         for row, cell in zip(body, column, strict=True):
@@ -359,8 +363,9 @@ def _parse_column(cells: list[str], decimal: str, body: list[_Row], name: str, p
     # Most columns need no cleaning. Python would read the label 1_2 as 12.
     if "_" not in text and (decimal == "." or "." not in text):
         with suppress(ValueError):
-            plain = decimal == "." and all(cells)
-            numbers = np.array(cells if plain else [cell.replace(decimal, ".") or "nan" for cell in cells], float)
+            is_plain = decimal == "." and all(cells)
+            plain = cells if is_plain else [cell.replace(decimal, ".") or "nan" for cell in cells]
+            numbers = np.fromiter(map(float, plain), float)
     if numbers is None:
         values = {cell: _parse_number(cell, decimal) for cell in set(cells)}
         numbers, words = np.array(list(map(values.get, cells)), float), [cell for cell in cells if values[cell] is None]
@@ -377,5 +382,6 @@ def _parse_column(cells: list[str], decimal: str, body: list[_Row], name: str, p
 
 def _are_codes(cells: list[str], numbers: Column) -> bool:
     """Whether different cells would become one of the `numbers`, as 1.1 and 1.10 or 1 and 01 would; not 1 and 1.0."""
-    spellings = {re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)) for cell in set(cells) if is_number(cell)}
-    return len(spellings) > len(np.unique(numbers[numbers == numbers]))
+    spellings, count = set(cells), count_values(numbers)
+    same = (re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)) for cell in filter(is_number, spellings))
+    return len(spellings) > count < len(set(same))

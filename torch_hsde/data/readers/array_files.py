@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.columns import columns_from, refuse_tracking
+from torch_hsde.data.columns import columns_from, grades, refuse_tracking
 from torch_hsde.data.files import load_npy, load_npz, opening, pickle_error
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import has_role, like, listed, numbered, without
@@ -97,7 +97,7 @@ def _read_caiman(datasets: Variables, options: Options, load: Loader) -> Samples
     elif max([0, *good, *bad]) >= count:
         warn(f"CaImAn's idx_components does not fit the {count:,} traces, so all are read; pick by `channels`.")
     elif good or len(bad) == count:
-        samples.quality = ["good" if component in good else "rejected" for component in range(count)]
+        samples.quality = grades(np.isin(range(count), good))
     return samples
 
 

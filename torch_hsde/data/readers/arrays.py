@@ -130,7 +130,7 @@ def _read_spike_rows(variables: Variables, options: Options, load: Loader, step:
     if step and has_matrix and not (options.unit_column or group):
         return None
     times = _vectors(variables, options.time_column, "spikes")
-    ids = _vectors(variables, (options.unit_column or [None])[-1], "cluster") or _vectors(variables, None, "probe")
+    ids = _vectors(variables, (options.unit_column or [""])[-1], "cluster") or _vectors(variables, None, "probe")
     ids = [name for name in ids if "template" not in name.lower()] or ids  # which are clusters only before curation
     pairs = [
         (time, unit)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.columns import Columns, as_text, is_missing
+from torch_hsde.data.columns import Columns, as_text, grades, is_missing
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import counted, listed, match, matches, numbered, with_role, without
@@ -117,12 +117,10 @@ def _read_units(tables: list["DynamicTable"], options: Options) -> Samples:
         intervals = np.reshape(table["obs_intervals"][row] if has_column else [], (-1, 2))
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         observed.append(intervals if len(intervals) or (has_column and not len(times)) else None)
-    samples = Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)])
-    described = list(map(_unit_columns, tables))
-    for name in described[0]:
-        if all(name in columns for columns in described):
-            samples.channel_table[name] = [value for columns in described for value in columns[name]]
-    return samples
+    spikes, described = Spikes.of(trains, options.ticks_per_second, observed), list(map(_unit_columns, tables))
+    shared = [name for name in described[0] if all(name in columns for columns in described)]
+    table = {name: [value for columns in described for value in columns[name]] for name in shared}
+    return Samples([], list(trains), spikes=[spikes], channel_table=table)
 
 
 def _unit_columns(units: "DynamicTable") -> Columns:
@@ -175,7 +173,7 @@ def _verdicts(regions: "DynamicTableRegion") -> list[str] | None:
         return None
     # A verdict comes before a probability, and one that rejects something before one that nobody touched.
     best = min(columns, key=lambda column: (any(column % 1), all(column)))
-    return ["good" if best[row] >= 0.5 else "rejected" for row in regions.data[:]]
+    return grades(best[regions.data[:]] >= 0.5)
 
 
 def _add_behavior(samples: Samples, signals: dict, sources: list[str], options: Options) -> None:

@@ -115,7 +115,9 @@ def read_spike_rows(
 
     `rows` holds each trial's spikes.
     """
-    _, firsts, units = np.unique(codes_of(*ids.values()), return_index=True, return_inverse=True)
+    units = codes_of(*ids.values())
+    firsts = np.zeros(units.max() + 1, int)
+    firsts[units[::-1]] = np.arange(len(units))[::-1]
     stated = unit_names({name: values[firsts] for name, values in ids.items()})
     order = sorted(range(len(stated)), key=lambda unit: natural_key(stated[unit]))
     firsts, units = firsts[order], np.argsort(order)[units]

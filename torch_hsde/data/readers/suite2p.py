@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torch_hsde.data.columns import grades
 from torch_hsde.data.files import load_npy
 from torch_hsde.data.names import counted, listed, natural_key, numbered
 from torch_hsde.data.options import Options
@@ -29,29 +30,23 @@ def read_suite2p(folder: Path, options: Options) -> Samples:
     folder = folder.parent if folder.name == "combined" else folder
     planes = {plane.name: _arrays_in(plane) for plane in suite2p_planes(folder)}
     combined = _arrays_in(folder / "combined")
-    if "iscell" not in combined:
-        return read_planes(planes, load_npy, options)
-    together = load_npy(combined["iscell"])
-    apart = np.vstack([load_npy(arrays["iscell"]) for arrays in planes.values()])
-    has_traces = any(trace in combined for trace in TRACES)
+    has_traces = {"iscell"} < combined.keys() & {"iscell", *TRACES}
     samples = read_planes({"combined": combined} if has_traces else planes, load_npy, options)
-    if together.shape != apart.shape:
-        if not has_traces:
+    if "iscell" in combined:
+        # Each has a row for each region, with its verdict and the classifier's probability.
+        together = load_npy(combined["iscell"])
+        apart = np.vstack([load_npy(arrays["iscell"]) for arrays in planes.values()])
+        if together.shape == apart.shape:
+            # Where they disagree, a curator has overruled the classifier in one of them.
+            first, second = together[:, 0], apart[:, 0]
+            samples.quality = grades(np.where(first == second, first, np.maximum(together, apart)[:, -1] < 0.5))
+        elif not has_traces:
             raise ValueError("combined/iscell.npy does not fit the planes' regions; save it anew, or delete it.")
-    elif count := sum(together[:, 0] != apart[:, 0]):
-        # Where they disagree, a curator has overruled the classifier's probability in one of them.
-        overruled = np.maximum(together[:, -1], apart[:, -1]) < 0.5
-        samples.quality = _grades(np.where(together[:, 0] == apart[:, 0], apart[:, 0], overruled))
-        samples.note(f"followed the curation of {counted(count, 'region')}, in combined or in the planes")
     return samples
 
 
 def _arrays_in(folder: Path) -> Variables:
     return {path.stem: path for path in folder.glob("*.npy")}
-
-
-def _grades(are_cells: np.ndarray) -> list[str]:
-    return ["good" if is_cell else "rejected" for is_cell in are_cells]
 
 
 def read_planes(planes: dict[str, Variables], load: Loader, options: Options, step: float = 0.0) -> Samples:
@@ -83,7 +78,7 @@ def read_planes(planes: dict[str, Variables], load: Loader, options: Options, st
         lengths.append(unpadded(np.atleast_2d(load(arrays["F"]))) if is_joined else values.shape[1])
         blocks.append(values.T)
         names += numbered(f"{plane}_roi" if len(planes) > 1 else "roi", len(values))
-        quality += _grades(verdicts[:, 0])
+        quality += grades(verdicts[:, 0])
     if not (step := options.dt or step):
         raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
     notes = [f"from {trace} less {_NEUROPIL_SHARE} {neuropil}" if neuropil else f"from {trace}"]

@@ -148,8 +148,9 @@ def read_table(columns: Columns, options: Options, files: Column | None = None) 
     options.accept("a table of spike times", "unit_column", *_COLUMN_OPTIONS)
     times, ticks = clock_readings(columns[time], time, options)
     ids = select(columns, units) or {"unit": np.zeros(len(times), int)}
-    cells, instants = codes_of(*ids.values()), count_values(times)
-    is_full = cells.any() and 2 < instants == count_values(codes_of(times, cells)) / count_values(cells)
+    instants, cells = count_values(times), count_values(codes_of(*ids.values()))
+    could_be_full = cells > 1 and 2 < instants <= len(times) / cells
+    is_full = could_be_full and count_values(codes_of(times, *ids.values())) == instants * cells
     are_inscopix_events = list(columns) == ["Time (s)", "Cell Name", "Value"]
     if is_full or (with_role(columns, "value") and not are_inscopix_events):
         raise ValueError(
@@ -186,7 +187,7 @@ def _unit_columns(columns: Columns, time: str, trial: str | None, options: Optio
         codes, groups = codes_of(*select(columns, units).values()), codes_of(columns[name])
         most_groups = np.bincount(codes[np.unique(codes_of(codes, groups), return_index=True)[1]]).max()
         # Neurons fire by turns, whereas a flag such as `probe` lasts for a trial, and a spike's `area` is ever new.
-        in_time = groups[np.lexsort([columns[time], columns[trial or time]])]
+        in_time = groups[codes_of(columns[trial or time], columns[time]).argsort()]
         are_mixed = 4 * np.count_nonzero(np.diff(in_time)) > len(groups) - np.bincount(groups).max()
         if most_groups > 1 and are_mixed and not (are_real(columns[name]) and has_role(name, "area")):
             doubt = f"One {listed(units)} has several values of {name!r}. If those are different neurons, give"
@@ -202,8 +203,8 @@ def _unit_columns(columns: Columns, time: str, trial: str | None, options: Optio
 
 def _is_one_unit(times: Column, others: Columns, rows: Rows, options: Options) -> bool:
     """Whether irregular times have nothing beside them that could be their samples."""
-    is_alone = not others or (len(rows) > 1 and len(_labels(others, rows)) == len(others))
-    return is_alone and not options.dt and rises_like_spikes(np.sort(times[max(rows, key=len)]))
+    are_irregular = not options.dt and rises_like_spikes(np.sort(times[max(rows, key=len)]))
+    return are_irregular and (not others or (len(rows) > 1 and len(_labels(others, rows)) == len(others)))
 
 
 # Which columns belong together
@@ -288,9 +289,10 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
     trial = _find(others, "trial", options)
     keys = {trial: others[trial]} if trial else {"": np.arange(len(values)) * (TRIAL in roles)}
     rows = _group_rows(keys, len(values))
-    # A channel is named by the columns of units, or else by the first that tells the rows apart.
-    ids = options.matching("unit_column", others) or with_role(others, "unit", "probe")
-    ids = ids or [name for name in others if len(rows[0]) > 1 and not _repeats(others[name][rows[0]])][:1]
+    # A channel is named by a column that tells a trial's rows apart, or else by its tetrode and cluster.
+    unique = [name for name in others if len(rows[0]) > 1 and not _repeats(others[name][rows[0]])]
+    ids = with_role(unique, "unit")[:1] or (with_role(others, "unit") and with_role(others, "unit", "probe"))
+    ids = options.matching("unit_column", others) or ids or unique[:1]
     stated = np.array(unit_names(select(others, ids)) or [""] * len(values))
     if len({tuple(stated[trial]) for trial in rows}) > 1:
         raise ValueError("The trials differ in their channels; give each the same rows, and name their `trial_column`.")
@@ -403,7 +405,7 @@ def _guess_channels(columns: Columns, candidates: list[str], rows: Rows, options
     names = _neurons_among(candidates)
     if options.behavior is None:
         suspects = with_role(names, "behavior", "measure")
-        if 0 < len(suspects) < len(names):
+        if 0 < len(suspects) < len(candidates):
             raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
         continuous = [name for name in names if not are_counts(columns[name])]
         if continuous and not options.head:
