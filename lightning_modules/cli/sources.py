@@ -17,6 +17,7 @@ from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_choice, check_seed
 from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.channels import count_up, find_columns, take_columns
+from torch_hsde.data.files import suffix_of
 from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
 from torch_hsde.data.kinds import require_same_units
@@ -76,7 +77,7 @@ def reading_of(section: Section, path: str | None, num_days: int, head: str | No
 
 def _stem(path: str) -> str:
     path = absolute(path)
-    return path if Path(path).is_dir() else str(Path(path).with_suffix(""))
+    return path if Path(path).is_dir() else path[: path.lower().rindex(suffix_of(path))]
 
 
 def open_source(options: Section, inputs: Sequence[str] = (), guide: Iterable[str] = ()) -> Source:

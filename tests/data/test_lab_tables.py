@@ -262,6 +262,11 @@ def test_labels_are_text_where_numbers_would_merge_them(csv_file):
     assert_trials(read(saved(spikes), bin_size=0.1), [WHOLE])
 
 
+def test_times_that_are_typed_in_two_ways_are_still_times(csv_file):
+    path = csv_file("cue,side\n1.5,left\n1.50,right\n,left\n")
+    assert read(TRAINS, bin_size=0.1, trials=path, align="cue", window=(0, 1)).onsets == (1.5, 1.5)
+
+
 def test_one_word_in_several_spellings(csv_file):
     cells = ["Left", "left", "left\N{NO-BREAK SPACE}", "côté", unicodedata.normalize("NFD", "côté")]
     assert labels_of(cells, csv_file) == ["left"] * 3 + ["côté"] * 2

@@ -4,8 +4,10 @@
 """
 
 from collections.abc import Callable, Sequence
+from math import pi
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import steps_within
@@ -13,7 +15,7 @@ from torch_hsde.data.names import has_role, matches_any
 from torch_hsde.data.options import Options
 
 Ends = tuple[float, float]  # of a circle, such as (0, 360)
-_PERIODS = (1.0, np.pi, 24.0, 100.0, 180.0)  # beside the whole turns
+_PERIODS = (1.0, pi, 24.0, 100.0, 180.0)  # beside the whole turns
 _DEGREES = ("deg", "\N{DEGREE SIGN}")
 
 
@@ -22,13 +24,13 @@ def is_angle(name: str, unit: str) -> bool:
     return "/" not in unit and (unit.lower().startswith((*_DEGREES, "rad", "angle")) or has_role(name, "angle"))
 
 
-def angle_range(values: np.ndarray, name: str, unit: str = "") -> Ends | None:
+def angle_range(values: NDArray, name: str, unit: str = "") -> Ends | None:
     """The ends of the circle, if the values are angles that wrap around."""
     values, unit = values[np.isfinite(values)], unit.lower()
     if len(values) < 2 or not is_angle(name, unit):
         return None
     could_be_radians = not unit.startswith(_DEGREES) and abs(values).max() < 6.3 and (values % 1).any()
-    turn = 2 * np.pi if could_be_radians or unit.startswith("rad") else 360.0
+    turn = 2 * pi if could_be_radians or unit.startswith("rad") else 360.0
     steps, extent = abs(np.diff(values)), np.ptp(values)
     # Values that move in small steps, and leap across their whole extent, show a period of their own.
     period = extent + np.median(steps)
@@ -39,7 +41,7 @@ def angle_range(values: np.ndarray, name: str, unit: str = "") -> Ends | None:
     return (lowest, lowest + turn) if wraps else None
 
 
-def whole_turn(values: np.ndarray) -> float | None:
+def whole_turn(values: NDArray) -> float | None:
     """2 pi or 360, if values of any name fill that range and jump from its one end to the other."""
     ends = angle_range(values, "angle")
     if not ends:
@@ -50,7 +52,7 @@ def whole_turn(values: np.ndarray) -> float | None:
     return turn if np.ptp(values) > 0.95 * turn and jump > 0.9 * turn and np.median(steps) < turn / 8 else None
 
 
-def evident_range(trials: Sequence[np.ndarray]) -> Ends | None:
+def evident_range(trials: Sequence[NDArray]) -> Ends | None:
     """The ends of the circle, if (time,) `trials` fill a `whole_turn`, and leap only from its one end to the other.
 
     A position that starts anew in each trial leaps between trials, and one whose tracking is lost leaps from anywhere.
@@ -63,7 +65,7 @@ def evident_range(trials: Sequence[np.ndarray]) -> Ends | None:
     return angle_range(values, "angle") if np.sum(steps > 0.8) >= max(2, 0.8 * np.sum(steps > 0.4)) else None
 
 
-def circle_of(name: str, unit: str, trials: Sequence[np.ndarray], options: Options) -> Ends | None:
+def circle_of(name: str, unit: str, trials: Sequence[NDArray], options: Options) -> Ends | None:
     """The ends of the circle if a behaviour's (time,) `trials` wrap around, and are angles by any sign."""
     if marks_missing(np.concatenate(trials)):
         trials = [values[values != -1] for values in trials]
@@ -74,13 +76,13 @@ def circle_of(name: str, unit: str, trials: Sequence[np.ndarray], options: Optio
     return evident_range(trials)
 
 
-def marks_missing(values: np.ndarray) -> bool:
+def marks_missing(values: NDArray) -> bool:
     """Whether -1 stands for a missing one among angles, which otherwise wrap around between 0 and a turn."""
     others = values[values != -1]
     return -1 in values and not (others < 0).any() and bool(whole_turn(others))
 
 
-def average(values: np.ndarray, ends: Ends | None, linear: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def average(values: NDArray, ends: Ends | None, linear: Callable[[NDArray], NDArray]) -> NDArray:
     """Applies a `linear` average to the values, along the circle if they have its `ends`."""
     if not ends:
         return linear(values)
@@ -91,18 +93,18 @@ def average(values: np.ndarray, ends: Ends | None, linear: Callable[[np.ndarray]
     return (linear(unwrapped) - lowest) % turn + lowest
 
 
-def r_squared(truth: np.ndarray, predicted: np.ndarray, ends: Ends | None) -> float:
+def r_squared(truth: NDArray, predicted: NDArray, ends: Ends | None) -> float:
     """Over the bins (N,) where both are known. For angles from `ends`, the squared error is `1 - cos(error)`."""
     errors = predicted - truth
     known = np.isfinite(errors)
     truth, errors = truth[known], errors[known]
     if ends is None:
         return float(1 - (errors**2).mean() / truth.var())
-    radians = 2 * np.pi / (ends[1] - ends[0])
+    radians = 2 * pi / (ends[1] - ends[0])
     return float(1 - (1 - np.cos(radians * errors).mean()) / (1 - abs(np.exp(1j * radians * truth).mean())))
 
 
-def warn_if_it_wraps(values: np.ndarray, name: object) -> None:
+def warn_if_it_wraps(values: NDArray, name: object) -> None:
     """Of values that were not taken for an angle."""
     if whole_turn(values):
         warn(

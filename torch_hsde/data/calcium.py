@@ -6,16 +6,17 @@ violators. Before that, the traces themselves tell which cells are active, the d
 """
 
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from math import ceil, exp, hypot, log, sqrt
 
 import numpy as np
 import scipy  # its submodules load on first use
+from numpy.typing import NDArray
 
 from torch_hsde.data.names import counted, duration
 
-Trace = np.ndarray  # (time,) one cell's float64 values, `step` seconds apart; a NaN is a gap, and ends a stretch
+Trace = NDArray  # (time,) one cell's float64 values, `step` seconds apart; a NaN is a gap, and ends a stretch
 
 _BLOCK, _BASELINE_BLOCKS = 10.0, 7  # seconds in a block, and the blocks under one value of the baseline
 _BASELINE_QUANTILE, _SMOOTHING = 0.15, 0.25  # of the trace, once it is smoothed over that many seconds
@@ -34,7 +35,7 @@ _MOST_VALUES = 2**22  # that estimate the decay
 _FEWEST_SAMPLES = 10
 
 
-def deconvolve(trials: Sequence[np.ndarray], step: float, decay: float | None) -> tuple[list[np.ndarray], str]:
+def deconvolve(trials: Sequence[NDArray], step: float, decay: float | None) -> tuple[list[NDArray], str]:
     """The events of (time, channels) `trials` of fluorescence, in the same shapes, and a note on what was estimated."""
     if any(np.isinf(trial).any() for trial in trials):
         raise ValueError("The fluorescence holds infinities; write NaN for a missing value.")
@@ -49,7 +50,7 @@ def deconvolve(trials: Sequence[np.ndarray], step: float, decay: float | None) -
     active = _find_active(map(trace_of, channels), step)
     source = "as given" if decay else "estimated"
     if active and not decay:
-        sample = active[:: math.ceil(len(active) * ends[-1] / _MOST_VALUES)]
+        sample = active[:: ceil(len(active) * ends[-1] / _MOST_VALUES)]
         decay = _estimate_decay(map(trace_of, sample), step)
     events = np.empty((ends[-1], len(channels)), np.float32, order="F")
     for channel in channels:
@@ -69,9 +70,9 @@ def _events(trace: Trace, step: float, decay: float) -> Trace:
     deconvolved by themselves, and compared with the events that the whole stretch gave there. An excess is then
     scaled away, and what the samples cannot show is filled in with the cell's usual activity near such edges.
     """
-    factor = max(math.exp(-step / decay), 1e-6)
+    factor = max(exp(-step / decay), 1e-6)
     noise = _noise(trace, factor)
-    penalty = noise / math.sqrt(1 - factor**2)  # one standard deviation of the noise's match to a transient
+    penalty = noise / sqrt(1 - factor**2)  # one standard deviation of the noise's match to a transient
     trace = _above_baseline(trace, step, factor, noise)
     events = oasis(trace, factor, penalty)
 
@@ -102,7 +103,7 @@ def oasis(trace: Trace, factor: float, penalty: float) -> Trace:
     events, and one that fell with the noise of the evidence, as `share^(1/2)`, would turn noise into events.
     """
     # What a run of 0, 1, 2, ... samples holds, to the power of 1/4.
-    held = (1 - factor ** (2 * np.arange(min(len(trace), -4 / math.log(factor)) + 1))) ** 0.25
+    held = (1 - factor ** (2 * np.arange(min(len(trace), -4 / log(factor)) + 1))) ** 0.25
     before, after = _places(trace)
     left, right, whole = (held.take(count, mode="clip") for count in (before, after + 1, before + after + 1))
     costs = penalty * left * right / whole.clip(held[1])
@@ -110,7 +111,7 @@ def oasis(trace: Trace, factor: float, penalty: float) -> Trace:
     return _compiled()(trace - costs + factor * np.append(costs[1:], 0), factor) + 0 * trace
 
 
-def _places(trace: Trace) -> tuple[np.ndarray, np.ndarray]:
+def _places(trace: Trace) -> tuple[NDArray, NDArray]:
     """How many samples of its stretch come before each sample, and how many after it; each (time,), -1 in a gap."""
     time = np.arange(len(trace))
     before, after = (time - np.maximum.accumulate(np.isnan(trace[::way]) * (time + 1)) for way in (1, -1))
@@ -187,7 +188,7 @@ def _is_active(trace: Trace, step: float) -> bool:
         width = _samples(seconds, step, least=2)
         coarse = _differences(trace, width)
         if len(coarse) >= _FEWEST_SAMPLES:
-            is_slow = width * coarse.var() > fine.var() * (1 + _CLEAR_SKEW * math.sqrt(3 * width / len(coarse)))
+            is_slow = width * coarse.var() > fine.var() * (1 + _CLEAR_SKEW * sqrt(3 * width / len(coarse)))
             if is_slow and coarse.std() > _SMOOTHEST * np.nanstd(trace):
                 return True
     changes = _rises(trace, step)
@@ -200,26 +201,26 @@ def _is_active(trace: Trace, step: float) -> bool:
     return _has_a_peak(levels) and levels.max() > np.nanstd(trace) / 2
 
 
-def _rises(trace: Trace, step: float) -> list[tuple[np.ndarray, float]]:
+def _rises(trace: Trace, step: float) -> list[tuple[NDArray, float]]:
     """The (n,) changes over one sample and over the smoothing, if any, each with the skew that chance could give.
 
     Noise and drift look the same backwards, so their changes have no skew.
     """
     changes = {width: _differences(trace, width, order=1) for width in (1, _samples(_SMOOTHING, step))}
     return [
-        (rises, _CLEAR_SKEW * math.sqrt(6 * width / len(rises)))
+        (rises, _CLEAR_SKEW * sqrt(6 * width / len(rises)))
         for width, rises in changes.items()
         if len(rises) >= _FEWEST_SAMPLES and rises.std() > 1e-9 * np.nanmax(abs(trace))
     ]
 
 
-def _levels(trace: Trace, step: float) -> np.ndarray:
+def _levels(trace: Trace, step: float) -> NDArray:
     """The smoothed values (n,) of `trace` above its drift; 0 if it is too short."""
     levels = _finite(_means(_above_drift(trace, step), _samples(_SMOOTHING, step)))
     return levels if len(levels) >= _FEWEST_SAMPLES else np.zeros(1)
 
 
-def _has_a_peak(values: np.ndarray) -> bool:
+def _has_a_peak(values: NDArray) -> bool:
     values = values - np.median(values)
     return values.max() > max(_CLEAR_JUMP * _spread(values), -1.5 * values.min())
 
@@ -252,7 +253,7 @@ def _balance(traces: list[Trace], step: float, near: int, width: int) -> float |
     margin = 2 * near + width + 1
     if len(traces[0]) <= 2 * margin:
         return None
-    factor = math.exp(-step / 0.7)
+    factor = exp(-step / 0.7)
     for _ in range(3):
         sums = np.zeros(2)
         for trace in traces:
@@ -268,7 +269,7 @@ def _balance(traces: list[Trace], step: float, near: int, width: int) -> float |
         if not 0 < now < earlier:
             return None
         factor = now / earlier
-    decay = -step / math.log(factor)
+    decay = -step / log(factor)
     return decay if _FASTEST_DECAY < decay < _SLOWEST_DECAY else None
 
 
@@ -281,9 +282,9 @@ def _noise(trace: Trace, factor: float) -> float:
     seen = _finite(jumps)
     jumps = jumps.clip(max=np.median(seen) + _LARGE_JUMP * _spread(seen))  # large events would swamp the difference
     near, far = _finite(np.diff(jumps)), _finite(jumps[2:] - jumps[:-2])
-    sparse = _spread(near) / math.hypot(1, 1 + factor, factor)
+    sparse = _spread(near) / hypot(1, 1 + factor, factor)
     busy = (near.var() - far.var()) / (2 * factor) if len(far) else 0.0
-    return min(sparse, math.sqrt(max(busy, sparse**2 / 4)))
+    return min(sparse, sqrt(max(busy, sparse**2 / 4)))
 
 
 def _above_baseline(trace: Trace, step: float, factor: float, noise: float) -> Trace:
@@ -298,7 +299,7 @@ def _above_baseline(trace: Trace, step: float, factor: float, noise: float) -> T
     if len(events) < _FEWEST_SAMPLES:
         return trace
     low, middle = np.quantile(events, [scipy.special.ndtr(-1), 0.5])
-    of_noise = noise * math.sqrt(1 + factor**2 + (width - 1) * (1 - factor) ** 2) / width
+    of_noise = noise * sqrt(1 + factor**2 + (width - 1) * (1 - factor) ** 2) / width
     excess = middle - low - _BUSY * of_noise
     return trace + max(0.0, _SILENCE * excess - max(0.0, middle)) / (1 - factor)
 
@@ -320,7 +321,7 @@ def _above_drift(trace: Trace, step: float) -> Trace:
     return trace - np.interp(np.arange(len(trace)), blocks.mean(1) + width / 2, drift)
 
 
-def _offsets(trials: Sequence[np.ndarray], step: float) -> np.ndarray:
+def _offsets(trials: Sequence[NDArray], step: float) -> NDArray:
     """(trials, channels) the baselines of trials that have their own, as in dF/F by trial; otherwise 0.
 
     That shows as a floor which differs from the usual one by far more than the floors of a trial's two halves do.
@@ -333,7 +334,7 @@ def _offsets(trials: Sequence[np.ndarray], step: float) -> np.ndarray:
                 smoothed = scipy.ndimage.uniform_filter1d(filled, _samples(_SMOOTHING, step), 0, mode="mirror")
                 floors[:, index] = [np.quantile(half, _BASELINE_QUANTILE, 0) for half in np.array_split(smoothed, 2)]
         first, second = floors
-        spread = np.nanmedian(abs(first - second), 0) / (0.6745 * math.sqrt(2))
+        spread = np.nanmedian(abs(first - second), 0) / (0.6745 * sqrt(2))
         offsets = floors.min(0) - np.nanmedian(floors.min(0), 0)
     return np.where(abs(offsets) > _OFFSET * spread, offsets, 0.0)
 
@@ -345,14 +346,14 @@ def _samples(seconds: float, step: float, least: int = 1) -> int:
     return max(least, round(seconds / step))
 
 
-def _means(values: np.ndarray, width: int) -> np.ndarray:
+def _means(values: NDArray, width: int) -> NDArray:
     """(..., time) over the `width` values from each one on; NaN where those reach a gap or the end."""
     origin = -(width // 2)
     has_gap = scipy.ndimage.maximum_filter1d(np.isnan(values), width, mode="constant", cval=1, origin=origin)
     return np.where(has_gap, np.nan, scipy.ndimage.uniform_filter1d(np.nan_to_num(values), width, origin=origin))
 
 
-def _differences(trace: Trace, width: int, order: int = 2) -> np.ndarray:
+def _differences(trace: Trace, width: int, order: int = 2) -> NDArray:
     """(n,) between the means of consecutive runs of `width` samples, wherever those are whole."""
     values = _means(trace, width)
     for _ in range(order):
@@ -365,15 +366,15 @@ def _jumps(trace: Trace, factor: float) -> Trace:
     return trace[1:] - factor * trace[:-1]
 
 
-def _finite(values: np.ndarray) -> np.ndarray:
+def _finite(values: NDArray) -> NDArray:
     return values[np.isfinite(values)]
 
 
-def _spread(values: np.ndarray) -> float:
+def _spread(values: NDArray) -> float:
     """A standard deviation that outliers do not move."""
     return np.median(abs(values - np.median(values))) / 0.6745 if len(values) else 0.0
 
 
-def _skew(values: np.ndarray) -> float:
+def _skew(values: NDArray) -> float:
     values = (values - values.mean()) / (values.std() + 1e-300)
     return np.mean(values * values * values)

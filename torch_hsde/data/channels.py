@@ -1,7 +1,7 @@
 """Matches a recording's channels to a model's, by their names."""
 
-import math
 from collections.abc import Sequence
+from math import nan
 
 from torch import Tensor
 from torch.nn.functional import pad
@@ -82,7 +82,7 @@ def in_order_of(first: Sequence[str], names: Sequence[str], trials: list[Tensor]
 
 def take_columns(trials: Sequence[Tensor], columns: list[int]) -> list[Tensor]:
     """Those of each trial (time, channels), with NaN for -1."""
-    return [pad(trial, (0, 1), value=math.nan)[:, columns] for trial in trials]
+    return [pad(trial, (0, 1), value=nan)[:, columns] for trial in trials]
 
 
 def model_names(trained: list[str] | None, given: Sequence[str] | None, count: int) -> list[str]:

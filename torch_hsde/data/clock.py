@@ -1,21 +1,22 @@
 """Arithmetic on times that rounding error cannot upset: the bin of a time, the bins of an interval, and even grids."""
 
 from collections.abc import Iterable, Sequence, Sized
-from math import inf
+from math import inf, pi
 from sys import float_info
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.names import counted, duration
 
-Times = np.ndarray  # (n,) seconds
+Times = NDArray  # (n,) seconds
 Seconds = float | Times
-Intervals = np.ndarray  # (n, 2) starts and stops
-Indices = np.ndarray  # (n,) whole numbers: of samples, bins, units or trials
-Mask = np.ndarray  # (n,) booleans
+Intervals = NDArray  # (n, 2) starts and stops
+Indices = NDArray  # (n,) whole numbers: of samples, bins, units or trials
+Mask = NDArray  # (n,) booleans
 
 _JITTER = 0.3  # steps by which a sample may be early or late: clocks jitter, and files round
 _LONG_PAUSE = 10  # steps, after which sampling may resume at any phase
@@ -28,7 +29,7 @@ def slack(times: Seconds, start: Seconds = 0.0) -> Times:
     return 1e-9 + 4 * float_info.epsilon * np.maximum(np.abs(times), np.abs(start))
 
 
-def position(times: Seconds, start: Seconds, width: float) -> np.ndarray:
+def position(times: Seconds, start: Seconds, width: float) -> NDArray:
     """Times in bins after `start`, nudged upward for use with floor: in floating point 0.06 / 0.02 falls short of 3."""
     return (times - start + slack(times, start)) / width
 
@@ -144,7 +145,7 @@ def _unpacked(trials: Sequence[Times], waits: Times, dt: float) -> Grid | None:
     return Grid(dt, places, moved, dt / 2, ["samples stamped by packet taken as even"])
 
 
-def times_if_gaps(numbers: Iterable[np.ndarray], name: str, dt: float | None) -> list[Times]:
+def times_if_gaps(numbers: Iterable[NDArray], name: str, dt: float | None) -> list[Times]:
     """From each trial's (samples,) frame or row `numbers`, their times if some were skipped; otherwise none."""
     places = place_on_grid([trial.astype(float) for trial in numbers], name).places
     return [dt * bins for bins in places] if dt and any(steps_within(places) > 1) else []
@@ -154,12 +155,12 @@ def lengths_of(trials: Iterable[Sized]) -> Indices:
     return np.array(list(map(len, trials)))
 
 
-def steps_within(trials: Iterable[np.ndarray]) -> np.ndarray:
+def steps_within(trials: Iterable[NDArray]) -> NDArray:
     """The (n,) differences between neighbours, in all of the (samples,) `trials`."""
     return np.concatenate(list(map(np.diff, trials)))
 
 
-def _are_pauses(waits: Times, steps: np.ndarray, step: float, jitter: float) -> Mask:
+def _are_pauses(waits: Times, steps: NDArray, step: float, jitter: float) -> Mask:
     """Marks the waits that are long, or that dropped samples and jitter do not explain."""
     return (steps >= _LONG_PAUSE) | ((steps > 1) & (abs(waits - steps * step) > 1.5 * jitter + 1e-9))
 
@@ -180,7 +181,7 @@ def _nearest_bins(trials: Sequence[Times], name: str, dt: float) -> Grid:
     places, moved = [], []
     for times in trials:
         # The grid passes through the first sample, unless that one is so early or late that others would collide.
-        phase = np.angle(np.exp(2j * np.pi * (times - times[0]) / dt).mean()) / (2 * np.pi)
+        phase = np.angle(np.exp(2j * pi * (times - times[0]) / dt).mean()) / (2 * pi)
         origins = times[0], times[0] + phase * dt
         first, centred = (bin_index(times, origin - dt / 2, dt) for origin in origins)
         is_centred = not np.diff(first).all() and bool(np.diff(centred).all())

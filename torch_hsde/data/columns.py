@@ -3,10 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.data.kinds import are_numbers, are_real
 from torch_hsde.data.names import column_name, has_role, matches_any, ticks_per_second, with_role, without
@@ -15,7 +17,7 @@ from torch_hsde.data.options import REJECTED, Options
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-Column = np.ndarray  # (rows,) numbers, times, or text as objects
+Column = NDArray  # (rows,) numbers, times, or text as objects
 Columns = dict[str, Column]
 
 _GRADES, _UNGRADED = {"good", "mua", "sua", "accepted"}, {"", "nan", "unsorted"}
@@ -38,7 +40,7 @@ def blank_rows(columns: Columns) -> Column:
     return np.all(list(map(is_missing, columns.values())), 0)
 
 
-def columns_from(block: np.ndarray, stem: str = "column") -> Columns:
+def columns_from(block: NDArray, stem: str = "column") -> Columns:
     """Numbers those of a (rows, columns) `block`."""
     return {f"{stem}_{index}": values for index, values in enumerate(block.T)}
 
@@ -170,6 +172,9 @@ def clock_in_seconds(values: Column, name: str, options: Options, may_be_slow: b
 
 def seconds(values: Column, name: str, options: Options) -> Column:
     """A column of trial or behaviour times in seconds on the source's clock; NaN where it is empty."""
+    if values.dtype == object:
+        with suppress(ValueError):  # numbers may have been kept as text
+            values = np.char.replace(np.where(values == "", "nan", values).astype(str), ",", ".").astype(float)
     if not are_numbers(values):
         values = _parse_times(values, name)
         if values.dtype.kind == "M":

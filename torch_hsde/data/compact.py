@@ -4,13 +4,14 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 COMPACT_VALUES = 2**24  # from which on that is worth it
 _LARGEST_EXACT, _BLOCK_VALUES = 2048, 2**22
 
 
-def as_floats(counts: np.ndarray) -> np.ndarray:
+def as_floats(counts: NDArray) -> NDArray:
     """uint16 `counts` (time, channels) as float16 in the same memory, or as float32 if they are too large for that."""
     if counts.max() > _LARGEST_EXACT:
         return counts.astype(np.float32)

@@ -11,14 +11,15 @@ from contextlib import contextmanager
 from fnmatch import fnmatch
 from functools import partial
 from io import BytesIO
+from math import inf
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
 
-import numpy as np
 from charset_normalizer import from_bytes
 from numpy.lib.format import open_memmap, read_array
 from numpy.lib.npyio import NpzFile
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 
@@ -129,7 +130,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             content = decompress(content)
     is_wide = 10 * content.count(0) > len(content)
     # Numbers and separators look like noise to the library, so that must neither rule UTF-8 out nor put it second.
-    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=np.inf)
+    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=inf)
     guess = min(guesses, key=lambda match: match.encoding == "cp1252", default=None)
     if guess and (guess.bom or not encoding):
         encoding = guess.encoding
@@ -163,13 +164,13 @@ def _unzip(content: bytes) -> bytes:
 _DECOMPRESSORS = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress, ".zip": _unzip}
 
 
-def load_npz(path: Path) -> dict[str, np.ndarray | None]:
+def load_npz(path: Path) -> dict[str, NDArray | None]:
     """The file's arrays, with None for a pickled one."""
     with path.open("rb") as file, opening(path, "a .npz file"), NpzFile(file) as archive:
         return {name: _unless_pickled(partial(archive.get, name)) for name in archive}
 
 
-def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
+def load_npy(path: Path, mapped: bool = False) -> NDArray:
     """The file's array; if it is `mapped`, it stays on disk."""
     with path.open("rb") as file, opening(path, "a .npy file"):
         is_bare_pickle = file.peek().startswith(b"\x80")
@@ -180,7 +181,7 @@ def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
     return array
 
 
-def _unless_pickled(load: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+def _unless_pickled(load: Callable[[], NDArray | None]) -> NDArray | None:
     try:
         return load()
     except ValueError as error:

@@ -3,13 +3,14 @@
 Glitches of the tracking are left out. Rare behaviour stays, since the channels confirm what the animal really did.
 """
 
-import math
 from collections.abc import Mapping, Sequence
+from math import isclose, log
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hsde._utils.warning import warn
@@ -47,7 +48,7 @@ def without_glitches(behavior: Tensor, names: list[str], trials: list[Tensor]) -
     return behavior.masked_fill(is_glitch, torch.nan)
 
 
-def _confirmed(is_wild: np.ndarray, z: Tensor) -> np.ndarray:
+def _confirmed(is_wild: NDArray, z: Tensor) -> NDArray:
     """(N,) bool, the runs of wild bins (N,) in which the channels `z` (N, M) do what they do in no ordinary bins.
 
     A window's score is what it adds to the squared length of the other episodes' summed activity, so episodes that are
@@ -63,7 +64,7 @@ def _confirmed(is_wild: np.ndarray, z: Tensor) -> np.ndarray:
         return is_real
     center, scale = channel_moments(expanded(z[ordinary]))
 
-    def sums(firsts: np.ndarray) -> np.ndarray:
+    def sums(firsts: NDArray) -> NDArray:
         """(n, `_WINDOW`, M) the standardised activity, summed over windows of each length."""
         windows = z[(firsts[:, None] + np.arange(_WINDOW)).clip(max=len(z) - 1)]
         return ((windows - center) / scale).nan_to_num(0, 0, 0).cumsum(1).cpu().numpy()
@@ -124,7 +125,7 @@ def find_guide(source: Source, guide: object, input_names: Sequence[str] = ()) -
     for column, (name, ends) in zip(rows.T.cpu().numpy(), ranges.items(), strict=True):
         if ends is None and not isinstance(guide, Mapping):
             warn_if_it_wraps(column, name)
-        elif ends and (turn := whole_turn(column)) and not math.isclose(turn, ends[1] - ends[0], rel_tol=0.01):
+        elif ends and (turn := whole_turn(column)) and not isclose(turn, ends[1] - ends[0], rel_tol=0.01):
             raise ValueError(
                 f"The angle {name!r} should have a whole turn of {ends[1] - ends[0]:.3g}, but wraps around after "
                 f"{turn:.3g}; convert it between degrees and radians."
@@ -145,7 +146,7 @@ def fitted_ranges(fitted: Guide, given: object) -> Ranges:
 def warn_if_rescaled(fitted: Guide, trials: list[Tensor]) -> None:
     """If a new day's behaviour, `trials` (time, k), lies far from that which the model knows."""
     mean, deviation = channel_moments(fitted.standardize(encode(fitted.ranges, torch.cat(trials).to(fitted.center))))
-    if ((mean.abs() > _RESCALED) | (deviation.log().abs() > math.log(_RESCALED))).any():
+    if ((mean.abs() > _RESCALED) | (deviation.log().abs() > log(_RESCALED))).any():
         warn("The guide's range is far from that of the model's own; give it in the same units and coordinates.")
 
 

@@ -4,13 +4,14 @@ A model remembers one name for each input: that of a series, that of an event co
 An event is an impulse in the bin in which it falls, and a label's value is one at the trial's alignment event.
 """
 
-import math
 from collections.abc import Sequence
+from math import isnan, nan
 from numbers import Real
 from typing import Any, TypeGuard
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hsde._utils.warning import warn
@@ -32,7 +33,7 @@ def trials_of(source: Source) -> list[Tensor]:
 def label_text(value: object) -> str:
     """A label's value as text that is the same for 1 and 1.0; empty for a missing one."""
     if isinstance(value, Real) and not isinstance(value, bool):
-        if math.isnan(value):
+        if isnan(value):
             return ""
         return str(value).removesuffix(".0") if value % 1 == 0 else f"{value:.7g}"
     return "" if value is None else str(value)
@@ -41,9 +42,9 @@ def label_text(value: object) -> str:
 def _as_time(value: Any) -> float:
     """NaN unless it is a number. One word such as "missed" makes text of a whole column."""
     try:
-        return math.nan if isinstance(value, bool | np.bool_) else float(value)
+        return nan if isinstance(value, bool | np.bool_) else float(value)
     except (TypeError, ValueError):
-        return math.nan
+        return nan
 
 
 def _filled(recording: Recording, name: str) -> int:
@@ -51,14 +52,14 @@ def _filled(recording: Recording, name: str) -> int:
     return sum(map(bool, map(label_text, recording.labels[name])))
 
 
-def _event_bins(recording: Recording, name: str) -> np.ndarray:
+def _event_bins(recording: Recording, name: str) -> NDArray:
     """(trials,) the bin of each trial's event, which may lie outside it; NaN where there is none."""
     times = np.array(list(map(_as_time, recording.labels[name]))) / (ticks_per_second(name) or 1.0)
     first = np.array(recording.onsets or [trial_times[0] for trial_times in recording.times])
     return np.floor((times + slack(times) - first) / recording.dt + 1e-6)
 
 
-def _lies_inside(recording: Recording, bins: np.ndarray) -> np.ndarray:
+def _lies_inside(recording: Recording, bins: NDArray) -> NDArray:
     return (bins >= 0) & (bins < lengths_of(recording.stored))
 
 

@@ -3,12 +3,13 @@
 It also notices data that do not suit their step, their head or a fitted model, though they have the right shape.
 """
 
-import math
 from collections.abc import Sequence
 from itertools import takewhile
+from math import ceil, isclose, nan, sqrt
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -55,16 +56,16 @@ def infer_head(trials: Sequence[Tensor], dt: float | None = None) -> str:
     return "events" if values.numel() >= _LEAST_VALUES and event_share.median() <= _MOST_EVENTS else "gaussian"
 
 
-def are_numbers(values: np.ndarray) -> bool:
+def are_numbers(values: NDArray) -> bool:
     return values.dtype.kind in "iuf"
 
 
-def are_real(values: np.ndarray) -> bool:
+def are_real(values: NDArray) -> bool:
     """Numbers or booleans."""
     return values.dtype.kind in "biuf"
 
 
-def are_counts(values: np.ndarray) -> bool:
+def are_counts(values: NDArray) -> bool:
     return not ((values < 0) | (np.floor(values) < values)).any()
 
 
@@ -88,7 +89,7 @@ def _rounding_error(values: Tensor) -> Tensor:
 
 def _sample_of_bins(trials: Trials) -> Tensor:
     """(n, channels) evenly spread bins of the `trials`, in float64."""
-    stride = math.ceil(sum(map(torch.numel, trials)) / _MOST_VALUES) or 1
+    stride = ceil(sum(map(torch.numel, trials)) / _MOST_VALUES) or 1
     # Each trial starts at another bin, or trials shorter than the stride would give only their first.
     return torch.cat([trial[index % stride :: stride] for index, trial in enumerate(trials)]).detach().cpu().double()
 
@@ -103,7 +104,7 @@ def spike_size(trials: Trials, dt: float | None) -> float | None:
     if len(positive) < _LEAST_VALUES or (values < 0).any():
         return None
     size = _common_factor(positive, dt)
-    if not size or math.isclose(size, 1, rel_tol=_ROUNDED):
+    if not size or isclose(size, 1, rel_tol=_ROUNDED):
         return None
     is_constant = not has_zeros and positive.max() - positive.min() <= size / 2
     # A quantised signal has a common factor too, so unless it is whole, more must speak for spikes.
@@ -113,7 +114,7 @@ def spike_size(trials: Trials, dt: float | None) -> float | None:
 
 def is_per_second(size: float | None, dt: float | None) -> bool:
     """Whether spikes of that `size` in bins of `dt` seconds make rates in Hz."""
-    return bool(size and dt and math.isclose(size * dt, 1, rel_tol=_ROUNDED))
+    return bool(size and dt and isclose(size * dt, 1, rel_tol=_ROUNDED))
 
 
 def _common_factor(positive: Tensor, dt: float | None) -> float | None:
@@ -173,10 +174,8 @@ def warn_if_fluorescence(trials: Trials, dt: float) -> None:
 def _look_like_fluorescence(trials: Trials, dt: float) -> bool:
     """Judged on a sample of the channels, each with a NaN between its trials."""
     steps, channels = trials[0].shape
-    every, count = math.ceil(channels / _JUDGED_CHANNELS), math.ceil(_JUDGED_STEPS / steps)
-    excerpts = [
-        pad(trial[:_JUDGED_STEPS, ::every].T.cpu().double(), (0, 1), value=math.nan) for trial in trials[:count]
-    ]
+    every, count = ceil(channels / _JUDGED_CHANNELS), ceil(_JUDGED_STEPS / steps)
+    excerpts = [pad(trial[:_JUDGED_STEPS, ::every].T.cpu().double(), (0, 1), value=nan) for trial in trials[:count]]
     traces = torch.hstack(excerpts).numpy(force=True)
     # Bursts pass by chance, but as often backwards as forwards.
     forward, backward = (sum(is_like_fluorescence(trace[::way], dt) for trace in traces) for way in (1, -1))
@@ -192,7 +191,7 @@ def require_same_units(trials: Trials, head: Head) -> None:
         values, fitted = _sample_of_bins(spikes), float(spike_sizes(group)[0])
         size = spike_size(spikes, head.dt) or (1 if fitted < 1 and are_whole_counts([values]) else fitted)
         # A model that took scaled counts for spikes in training expects them again.
-        if size > 1.5 * fitted and values.nanmean() > math.sqrt(size / fitted) * float(group.center.mean()):
+        if size > 1.5 * fitted and values.nanmean() > sqrt(size / fitted) * float(group.center.mean()):
             finding = f"multiples of {size:.4g}"
         elif fitted != 1 and _share_of_multiples(values[values > 0], fitted, _ROUGHLY) < _MOST:
             finding = "no multiples of that"
@@ -207,7 +206,7 @@ def require_same_units(trials: Trials, head: Head) -> None:
 # Spike times, as opposed to samples
 
 
-def rises_like_spikes(values: np.ndarray, spread: float = 1.5) -> bool:
+def rises_like_spikes(values: NDArray, spread: float = 1.5) -> bool:
     """Whether (n,) values only rise, at steps whose quartiles differ by a factor that no clock or ramp shows."""
     if len(values) < 4 or not never_falls(values):
         return False
@@ -217,12 +216,12 @@ def rises_like_spikes(values: np.ndarray, spread: float = 1.5) -> bool:
     return longer > spread * shorter > 0 and len(np.unique(steps.round(9))) > 2
 
 
-def unpadded_train(line: np.ndarray) -> np.ndarray:
+def unpadded_train(line: NDArray) -> NDArray:
     """(n,) numbers without the NaN or zeros that end them."""
     return line[: np.flatnonzero(abs(line) > 0).max(initial=-1) + 1]
 
 
-def padded_trains(lines: np.ndarray) -> list[np.ndarray] | None:
+def padded_trains(lines: NDArray) -> list[NDArray] | None:
     """The (units, n) `lines` without their padding, if each is one unit's spike times."""
     trains = list(takewhile(never_falls, map(unpadded_train, lines)))
     is_ragged = len(set(map(len, trains))) > 1  # as no clocks are, so that regular firing counts too
@@ -230,7 +229,7 @@ def padded_trains(lines: np.ndarray) -> list[np.ndarray] | None:
     return trains if len(trains) == len(lines) and 2 * sum(verdicts) > len(verdicts) else None
 
 
-def times_and_units(first: np.ndarray, second: np.ndarray) -> tuple[int, int] | None:
+def times_and_units(first: NDArray, second: NDArray) -> tuple[int, int] | None:
     """The positions of the times and the units, if two (n,) vectors hold one spike a row."""
     if len(first) != len(second) or not (are_numbers(first) and are_numbers(second)):
         return None
@@ -244,6 +243,6 @@ def times_and_units(first: np.ndarray, second: np.ndarray) -> tuple[int, int] | 
     return None
 
 
-def never_falls(values: np.ndarray) -> bool:
+def never_falls(values: NDArray) -> bool:
     """Whether (n,) values are numbers in rising order."""
     return are_numbers(values) and bool((values[1:] >= values[:-1]).all())

@@ -64,6 +64,7 @@ _ROLES = {
         r"(spike )?(tetrode|tet|tt|shank|probe|electrode( group)?|channel|chan|ch|well|(brain )?(area|region))s?"
         r"( ?(id|index|idx|number|num|no|name|label|raw))?"
     ),
+    "place": r".*(probe|well|area|region).*",  # of a probe, or of the task
     "quality": r"(.* )?(quality|(ks2?)?label|group|curation)",
     "area": r"(.* )?(brain ?)?(area|region|structure|location|acronym)s?( ?(name|label|acronym)s?)?( ccf.*)?",
     "verdict": r"(.* )?(quality|curation)",

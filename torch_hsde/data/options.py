@@ -1,15 +1,16 @@
 """The options of `read`: their checks, which sources they apply to, and the names and channels that they pick."""
 
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from itertools import chain
+from math import isfinite
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_positive, is_number
@@ -84,12 +85,12 @@ class Options(ReadOptions):
     The source's reader adds what the source states, such as its sample rate, and clears what is spent.
     """
 
-    trials: dict[str, np.ndarray] | str | None = None  # columns by name, or the name of a table in the source
+    trials: dict[str, NDArray] | str | None = None  # columns by name, or the name of a table in the source
     behavior: list[str] | None = None  # the patterns that are meant for the source
     behavior_patterns: Sequence[str] = ()  # all that were given, for the source or a table
-    behavior_tables: Sequence[dict[str, np.ndarray]] = ()  # each with time as its first column
+    behavior_tables: Sequence[dict[str, NDArray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
-    frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
+    frames: NDArray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
     file: str = ""  # for one file of a folder, how warnings begin
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
@@ -204,7 +205,7 @@ def by_digits(number: float | np.number) -> float:
 
 
 def _is_finite(value: object) -> bool:
-    return is_number(value, Real) and math.isfinite(value)
+    return is_number(value, Real) and isfinite(value)
 
 
 def _as_patterns(patterns: str | Iterable[object]) -> list[str]:

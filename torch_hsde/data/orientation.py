@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torch_hsde._utils.warning import warn
@@ -21,7 +21,7 @@ from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, Spikes, Values, join
 
-Nested = np.ndarray | list  # an array, or arrays in lists of any depth
+Nested = NDArray | list  # an array, or arrays in lists of any depth
 Trials = Sequence[Tensor | Values]
 
 TRIAL, TIME, CHANNEL = range(3)
@@ -153,7 +153,7 @@ def _is_one_array(data: Nested) -> bool:
     return all(isinstance(row, list) and is_vector(row) and len(row) == len(data[0]) for row in data)
 
 
-def _numbers(data: ArrayLike, name: str) -> np.ndarray:
+def _numbers(data: ArrayLike, name: str) -> NDArray:
     try:
         array = np.asarray(data)
     except ValueError:
@@ -165,7 +165,7 @@ def _numbers(data: ArrayLike, name: str) -> np.ndarray:
     return array
 
 
-def _transpose(array: np.ndarray, roles: list[int], name: str, options: Options) -> list[Values]:
+def _transpose(array: NDArray, roles: list[int], name: str, options: Options) -> list[Values]:
     if options.file and len(roles) > array.ndim and roles[0] != TIME:
         roles = roles[1:]  # the first is the axis of a folder's files
     if len(roles) != array.ndim or TIME not in roles or roles.count(TRIAL) > 1:
@@ -247,7 +247,7 @@ def has_trials_for_channels(trials: Trials) -> bool:
     return len(rows) >= _FEWEST_BINS and all(map(_rows_differ, np.stack(rows, 1)))
 
 
-def _rows_differ(levels: np.ndarray) -> bool:
+def _rows_differ(levels: NDArray) -> bool:
     low, middle, high = np.quantile(levels.mean(1), [0.25, 0.5, 0.75])
     noise = np.median(levels.std(1)) / levels.shape[1] ** 0.5  # of a row's mean
     spread = levels.mean(0).std()
@@ -275,7 +275,7 @@ def _is_time(time: _Axis, channels: _Axis) -> bool:
     return time.correlation > max(channels.correlation, 0) + 0.1 + 3 / time.size**0.5
 
 
-def _ranks(trials: Trials) -> np.ndarray:
+def _ranks(trials: Trials) -> NDArray:
     """(trials, rows, columns) ranks of an excerpt, which no artefact or unit of measurement can dominate."""
     rows, columns = (min(size, _LONGEST_AXIS) for size in trials[0].shape)
     if rows * columns > _MOST_VALUES:
@@ -286,7 +286,7 @@ def _ranks(trials: Trials) -> np.ndarray:
     return np.where(values == values, (counts.cumsum() - counts / 2)[positions.reshape(values.shape)], nan)
 
 
-def _describe(values: np.ndarray) -> _Axis:
+def _describe(values: NDArray) -> _Axis:
     """Describes the middle axis of (trials, positions, lines)."""
     steps = np.diff(values, axis=1)
     centred = values - np.nanmean(values, (0, 1))

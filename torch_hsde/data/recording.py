@@ -1,13 +1,13 @@
 """What `read` returns."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
+from math import isclose
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from torch_hsde.data.channels import in_order_of
@@ -67,7 +67,7 @@ class Recording:
         return vars(self)["trials"]
 
     @cached_property
-    def times(self) -> list[np.ndarray]:
+    def times(self) -> list[NDArray]:
         """One (time,) array a trial: each bin's left edge in seconds, from `align` if that was given."""
         return [
             (self.starts[index] if self.starts else 0.0) + self.dt * np.arange(len(trial))
@@ -90,7 +90,7 @@ class Recording:
             onsets=self.onsets and tuple(self.onsets[row] for row in rows),
         )
 
-    def _rows(self, index: slice | ArrayLike) -> np.ndarray:
+    def _rows(self, index: slice | ArrayLike) -> NDArray:
         rows = np.arange(len(self))
         if isinstance(index, slice):
             return rows[index]
@@ -184,7 +184,7 @@ def joined(recordings: list[Recording]) -> Recording:
 
 
 def require_same_step(data_dt: float | None, model_dt: float) -> None:
-    if data_dt is not None and not math.isclose(data_dt, model_dt, rel_tol=1e-4):
+    if data_dt is not None and not isclose(data_dt, model_dt, rel_tol=1e-4):
         raise ValueError(
             f"The data have bins of {data_dt:g} s, but the model has bins of {model_dt:g} s; read them with "
             f"`bin_size` {model_dt:g}, or fit a model with dt={data_dt:g}."

@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
 from torch_hsde.data.columns import Columns
@@ -19,7 +19,7 @@ from torch_hsde.data.names import numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
 
-Values = np.ndarray  # (time, columns), or (time,) for one column
+Values = NDArray  # (time, columns), or (time,) for one column
 Chunk = tuple[Times, Indices]  # rising (spikes,) times, and each spike's unit as a position among the names
 Observed = Sequence[Intervals | None]  # for each unit, when it was recorded, if the source states that
 Span = tuple[float, float]
@@ -149,7 +149,7 @@ class Clocks:
 
     bounds: Intervals  # (trials, 2) starts and stops
     segments: Indices  # (trials,) the one that each is cut from
-    lengths: np.ndarray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
+    lengths: NDArray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
     span: Span  # of the data, or of their first segment
     outside: Mask  # (trials,) whether each reaches well outside the data
 
@@ -165,7 +165,7 @@ class Samples:
     spikes: Sequence[Spikes] = ()  # one a segment
     times: Sequence[Times] = ()  # for each of the `trials`, the (time,) times of its samples, if stated
     clock: str = "time"  # the name of those
-    frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
+    frames: NDArray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
     channel_table: dict[str, Any] = field(default_factory=dict)  # columns that may hold that label, and the area
     labels: Labels = field(default_factory=dict)  # one value a segment, and after cutting one a trial
@@ -198,7 +198,7 @@ class Samples:
         self.labels = {name: [values[row] for row in rows] for name, values in self.labels.items()}
 
 
-def to_numpy(data: Any, options: Options) -> np.ndarray | list:
+def to_numpy(data: Any, options: Options) -> NDArray | list:
     """An array, or nested lists of arrays. Plain lists of numbers stay lists until their meaning is known."""
     if isinstance(data, torch.Tensor):
         return (data.float() if data.dtype == torch.bfloat16 else data).to_dense().numpy(force=True)

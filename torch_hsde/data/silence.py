@@ -4,11 +4,12 @@ Both are judged by each bin's *level*: a size of its values, which is 0 only if 
 A bin is *empty* if its level is 0.
 """
 
-import math
 from collections.abc import Sequence
 from itertools import starmap
+from math import log
 
 import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hsde._utils.parallel import slices
@@ -28,7 +29,7 @@ _MOST_VALUES = 2**18  # in one piece of work
 _FEWEST_TRIALS = 3  # fewer cannot show what is usual
 
 
-def find_padding(trials: Sequence[Tensor | np.ndarray]) -> list[slice] | None:
+def find_padding(trials: Sequence[Tensor | NDArray]) -> list[slice] | None:
     """The bins of each of the (time, channels) `trials` that were recorded, if the rest is surely padding.
 
     Padding fills trials of different lengths up to one. So zeros that are equally long in all trials are none, and
@@ -69,7 +70,7 @@ def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: 
     )
 
 
-def longest_usual(silences: np.ndarray, shortest_pause: float = 0.0) -> float:
+def longest_usual(silences: NDArray, shortest_pause: float = 0.0) -> float:
     """The longest of the (n,) `silences`, in seconds, but for pauses: those that are unlike all shorter ones."""
     usual = SHORT_SILENCE
     for silence in np.sort(silences[silences > usual]):
@@ -93,7 +94,7 @@ class _Tails:
         few: The number of trials that makes a habit.
     """
 
-    def __init__(self, levels: np.ndarray) -> None:
+    def __init__(self, levels: NDArray) -> None:
         count, steps = levels.shape
         runs, owners = _runs(levels.ravel(), np.full(count, steps))
         is_tail = np.diff(owners, append=-1) != 0
@@ -101,19 +102,19 @@ class _Tails:
         self.to_last_value = np.arange(steps)[::-1] - self.lengths[:, None]
         bins = levels.size - self.lengths.sum()
         empty_share = max(self.gaps.sum() / bins, 1 / (bins + 1))
-        self.by_chance = max(math.log(_CHANCE, empty_share) - 1, 0)
+        self.by_chance = max(log(_CHANCE, empty_share) - 1, 0)
         self.longest_usual = max(np.quantile(self.gaps, 0.999), self.by_chance)
         goes_on = self.to_last_value > 0
         self.share = np.sum(levels != 0, 0, where=goes_on) / (goes_on.sum(0) + 1)
         self.few = max(_FEWEST_TRIALS, 0.05 * count)
 
-    def are_unlikely(self, chance: float) -> np.ndarray:
+    def are_unlikely(self, chance: float) -> NDArray:
         """(n,) whether each is unusual, and rarer than `chance` if bins have values with their `share`."""
         chances = np.r_[1, (1 - self.share[::-1]).cumprod()]
         return (self.lengths > self.longest_usual) & (chances[self.lengths] < chance)
 
 
-def _padding(levels: np.ndarray, is_front: bool) -> np.ndarray:
+def _padding(levels: NDArray, is_front: bool) -> NDArray:
     """(n,) how many of the last bins of (n, time) `levels` are surely padding."""
     tails = _Tails(levels)
     lengths, gaps, to_last_value = tails.lengths, tails.gaps, tails.to_last_value
@@ -141,7 +142,7 @@ def _padding(levels: np.ndarray, is_front: bool) -> np.ndarray:
     return (lengths - round(gaps.mean())).clip(0) * (is_padded | is_habit)
 
 
-def _end_in_zeros(levels: np.ndarray) -> bool:
+def _end_in_zeros(levels: NDArray) -> bool:
     """Whether (trials, time) `levels` are often 0 for longer at the end than the activity before allows."""
     levels = levels[levels.any(1)]
     if len(levels) < _FEWEST_TRIALS:
@@ -152,7 +153,7 @@ def _end_in_zeros(levels: np.ndarray) -> bool:
     return tails.are_unlikely(_CHANCE_IF_MANY).sum() >= tails.few
 
 
-def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.ndarray, dt: float) -> np.ndarray:
+def _unlikely_silences(trials: Sequence[Tensor], levels: NDArray, sizes: NDArray, dt: float) -> NDArray:
     """(trials,) the bins of each one's longest silence that the activity elsewhere rules out, or 0."""
     starts, is_filled = sizes.cumsum() - sizes, levels > 0
     filled, observed = np.add.reduceat([is_filled, levels >= 0], starts, 1)
@@ -181,13 +182,13 @@ def _unlikely_silences(trials: Sequence[Tensor], levels: np.ndarray, sizes: np.n
     return np.where(is_due if are_unlike else missed > _MISSED, observed, longest)
 
 
-def _runs(levels: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _runs(levels: NDArray, sizes: NDArray) -> tuple[NDArray, NDArray]:
     """The (n,) numbers of empty bins before each other bin and at the end of each trial, and their (n,) trials."""
     marks = np.flatnonzero(np.insert(levels, sizes.cumsum(), 1))
     return np.diff(marks, prepend=-1) - 1, (sizes + 1).cumsum().searchsorted(marks, "right")
 
 
-def _levels(trials: Sequence[Tensor | np.ndarray]) -> np.ndarray:
+def _levels(trials: Sequence[Tensor | NDArray]) -> NDArray:
     """(bins,) of all trials, one after another."""
     levels = []
     for trial in trials:

@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle, islice
+from math import pi
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator, default_rng
+from numpy.typing import NDArray
 from scipy.integrate import solve_ivp
 from scipy.interpolate import make_interp_spline
 from torch import Tensor, tensor
@@ -59,15 +61,13 @@ class SimulatedDay(NamedTuple):
     latents: Tensor
 
 
-def _observed(
-    latents: np.ndarray, dt: float, weight: np.ndarray, variance: np.ndarray, generator: Generator
-) -> Simulated:
+def _observed(latents: NDArray, dt: float, weight: NDArray, variance: NDArray, generator: Generator) -> Simulated:
     """(trials, time, D) `latents`, seen through the `weight` (channels, D) and noise of `variance` (channels,)."""
     observations = generator.normal(latents @ weight.T, np.sqrt(variance))
     return Simulated(tensor(observations), tensor(latents), dt, tensor(weight), tensor(variance))
 
 
-def _spiking(latents: np.ndarray, num_channels: int, hertz: float, generator: Generator) -> Simulated:
+def _spiking(latents: NDArray, num_channels: int, hertz: float, generator: Generator) -> Simulated:
     """The counts of neurons whose log rates follow (trials, time, 3) `latents`, about a typical rate in `hertz`."""
     weight = generator.normal(0, 0.35, (num_channels, 3))
     bias = generator.normal(np.log(hertz), 0.4, num_channels)
@@ -75,7 +75,7 @@ def _spiking(latents: np.ndarray, num_channels: int, hertz: float, generator: Ge
     return Simulated(tensor(counts).float(), tensor(latents).float(), _DT, tensor(weight).float(), None)
 
 
-def _standardized(latents: np.ndarray) -> np.ndarray:
+def _standardized(latents: NDArray) -> NDArray:
     return (latents - latents.mean((0, 1))) / (latents.std((0, 1)) + 1e-12)
 
 
@@ -87,7 +87,7 @@ def chirp(seed: int = 0, num_steps: int = 500) -> Simulated:
         torch.Size([1, 500, 1])
     """
     time = 0.5 * np.arange(1, num_steps + 1)
-    signal = 7 * np.exp(-np.cos(2 * np.pi * (0.001 * time + 0.001 * time**2 / 16)))[None, ::-1, None]
+    signal = 7 * np.exp(-np.cos(2 * pi * (0.001 * time + 0.001 * time**2 / 16)))[None, ::-1, None]
     return _observed(signal - signal.mean(), 0.5, np.eye(1), np.array([0.1]), default_rng(seed))
 
 
@@ -99,7 +99,7 @@ def lorenz(seed: int = 0, num_steps: int = 500, start: float = 20.0, spacing: fl
         torch.Size([1, 100, 3])
     """
 
-    def flow(_: float, state: np.ndarray) -> list[float]:
+    def flow(_: float, state: NDArray) -> list[float]:
         x, y, z = state
         return [10 * (y - x), x * (28 - z) - y, x * y - 8 / 3 * z]
 
@@ -118,9 +118,9 @@ def spikes(seed: int = 0, num_trials: int = 40, num_steps: int = 100, num_channe
         torch.Size([5, 100, 50])
     """
     generator, time = default_rng(seed), _DT * np.arange(num_steps)
-    draws = generator.uniform([0, 0.8, 0.2], [2 * np.pi, 1.2, 0.8], (num_trials, 3))
+    draws = generator.uniform([0, 0.8, 0.2], [2 * pi, 1.2, 0.8], (num_trials, 3))
     phase, frequency, onset = np.hsplit(draws, 3)
-    angle = phase + 2 * np.pi * frequency * time
+    angle = phase + 2 * pi * frequency * time
     bump = np.exp(-0.5 * ((time - onset * _DT * num_steps) / 0.15) ** 2)
     return _spiking(_standardized(np.dstack([np.cos(angle), np.sin(angle), bump])), num_channels, 12, generator)
 
@@ -190,9 +190,9 @@ def reaching_day(
 
 def _reaches(seed: int, num_steps: int, num_channels: int, targets: list[int]) -> tuple[Recording, Simulated]:
     generator, phase = default_rng(seed), np.linspace(0, 1, num_steps)
-    curl = 2 * np.sin(0.8 * np.pi * phase) * np.exp(1j * (np.radians(targets)[:, None] + 1.5 * phase))
-    latents = np.dstack(np.broadcast_arrays(curl.real, curl.imag, -1.4 * np.cos(2 * np.pi * phase)))
-    waves = np.cos(np.pi * np.arange(4) * phase[:, None])
+    curl = 2 * np.sin(0.8 * pi * phase) * np.exp(1j * (np.radians(targets)[:, None] + 1.5 * phase))
+    latents = np.dstack(np.broadcast_arrays(curl.real, curl.imag, -1.4 * np.cos(2 * pi * phase)))
+    waves = np.cos(pi * np.arange(4) * phase[:, None])
     latents += 0.2 * waves @ generator.normal(size=(len(targets), 4, 3))
     truth = _spiking(latents, num_channels, 15, generator)
     names = numbered("unit", num_channels)

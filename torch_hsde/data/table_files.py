@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import chain, compress, filterfalse, islice, takewhile, zip_longest
+from math import nan
 from pathlib import Path
 from statistics import mode
 from typing import NamedTuple
@@ -334,7 +335,7 @@ def _clean(cell: str) -> str:
 def _parse_number(cell: str, decimal: str) -> float | None:
     """NaN for a missing value, and None for what is no number with that `decimal` mark."""
     if _is_like(cell, _MISSING):
-        return np.nan
+        return nan
     whole = rf"[1-9]\d{{0,2}}((?![{decimal}])[., ]\d{{3}})+|\d*"
     if not is_number(cell) or not _is_like(cell, rf"[-+]?({whole})([{decimal}]\d*)?(e.*|inf.*)?"):
         return None

@@ -68,7 +68,7 @@ def _audit_clock(series: Series, time_column: str, clocks: Clocks, options: Opti
     (first, last), length = series.span, np.ptp(clocks.span)
     bounds = clocks.bounds[~clocks.outside].clip(*clocks.span)
     in_frames, is_slow = has_role(time_column, "frame"), last - first >= series.length - 1
-    is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else np.inf)
+    is_long = last - first > length * (1.5 if in_frames else 10 if is_slow else inf)
     is_short = time_column and np.diff(bounds.clip(first, last)).sum() < 0.7 * np.diff(bounds).sum()
     if is_long or is_short:
         advice = "Check `frame_rate`" if in_frames else "Check its clock, which is in seconds unless named like time_ms"

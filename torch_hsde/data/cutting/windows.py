@@ -3,6 +3,7 @@
 from math import inf, nan
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position
@@ -61,9 +62,7 @@ def _in_bins(bounds: Intervals, segments: Indices, samples: Samples) -> Clocks:
     return Clocks(bounds[kept], segments[kept], lengths[kept], span_of(bounds[kept]), np.zeros_like(kept, bool))
 
 
-def trials_with_a_bin(
-    samples: Samples, durations: Times, lengths: np.ndarray, are_partial: Mask, width: float
-) -> Indices:
+def trials_with_a_bin(samples: Samples, durations: Times, lengths: NDArray, are_partial: Mask, width: float) -> Indices:
     """The trials that fill a bin of that `width`. All that is dropped is noted.
 
     `durations` in seconds, `lengths` in whole bins and `are_partial`, for a last bin, are (trials,).
@@ -263,13 +262,13 @@ def _label_of_lengths(samples: Samples, options: Options) -> str:
     return the_only(names, repr(given), "lengths")
 
 
-def _are_lengths(lengths: np.ndarray, trials: list[Values]) -> bool:
+def _are_lengths(lengths: NDArray, trials: list[Values]) -> bool:
     if not are_numbers(lengths) or lengths.shape != (len(trials),):
         return False
     return any(lengths) and all(lengths.clip(0, lengths_of(trials)) // 1 == lengths)
 
 
-def _padded_end(lengths: np.ndarray, trials: list[Values]) -> int:
+def _padded_end(lengths: NDArray, trials: list[Values]) -> int:
     """1 if only padding follows the (trials,) `lengths`, -1 if it leads, and 0 for durations in another unit."""
     if _are_lengths(lengths, trials):
         for way in (1, -1):

@@ -8,6 +8,7 @@ from math import nan
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import columns_from, grades, refuse_tracking
@@ -54,7 +55,7 @@ def read_npz(path: Path, options: Options) -> Samples:
 def read_hdf5(path: Path, options: Options) -> Samples:
     import h5py
 
-    def load(dataset: h5py.Dataset) -> np.ndarray:
+    def load(dataset: h5py.Dataset) -> NDArray:
         channels = dataset.shape[-1] if dataset.ndim > 1 else 1
         options.check_size(dataset.size / max(channels, 1), channels, dataset.dtype.itemsize, "save a part of it")
         with opening(path, "an HDF5 file"):

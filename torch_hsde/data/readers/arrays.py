@@ -10,6 +10,7 @@ from math import inf, nan
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import as_text, clock_in_seconds, count_values, select
@@ -119,7 +120,7 @@ def _read_if_spike_times(data: Nested, options: Options, units: Sequence[str] = 
     return read_spike_times(spike_times, options, units)
 
 
-def _stated_step(variable: np.ndarray, load: Loader) -> float:
+def _stated_step(variable: NDArray, load: Loader) -> float:
     step = np.ravel(load(variable))[0] if np.size(variable) == 1 else None
     return by_digits(step) if isinstance(step, np.integer | np.floating) and 0 < step < inf else 0.0
 

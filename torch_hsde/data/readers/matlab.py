@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import columns_from
@@ -263,7 +264,7 @@ def _contain(cells: list, name: str, shape: Iterable[int]) -> object:
     return cells[0] if len(cells) == 1 else Cells(cells, name, shape)
 
 
-def _squeeze(values: np.ndarray) -> np.ndarray:
+def _squeeze(values: NDArray) -> NDArray:
     return values.ravel() if values.size < 2 else values.squeeze()
 
 

@@ -8,6 +8,7 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
 from torch_hsde.data.columns import (
@@ -197,7 +198,7 @@ def _read_units(trains: dict, supports: list[Columns], options: Options) -> Samp
     return Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)], tables=tables)
 
 
-def _read_tsd(times: Times, values: Values, columns: np.ndarray | None, support: Columns, options: Options) -> Samples:
+def _read_tsd(times: Times, values: Values, columns: NDArray | None, support: Columns, options: Options) -> Samples:
     """Each epoch of the `support` is a segment, unless the options cut trials anew."""
     options.accept("pynapple's samples")
     keys = range(prod(values.shape[1:])) if columns is None else columns.tolist()

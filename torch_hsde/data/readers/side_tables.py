@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from math import nan
 from os import PathLike
 from pathlib import Path
 from statistics import multimode
@@ -257,7 +258,7 @@ def _from_deeplabcut(frame: "DataFrame", options: Options) -> Columns:
     for label, values in frame.items():
         if not re.fullmatch(_NO_COORDINATE, str(label[-1])):
             likelihood = frame.get((*label[:-1], "likelihood"), 1.0)
-            table[column_name(label[has_scorer:])] = np.where(likelihood < _LEAST_LIKELIHOOD, np.nan, values)
+            table[column_name(label[has_scorer:])] = np.where(likelihood < _LEAST_LIKELIHOOD, nan, values)
     if unsure := empty_names(table):
         warn(
             f"DeepLabCut's likelihood is under {_LEAST_LIKELIHOOD} throughout for {listed(unsure, 4)}, which are left "

@@ -13,6 +13,7 @@ from math import inf
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.columns import Columns
@@ -181,7 +182,7 @@ def _read_sorting(
     return samples
 
 
-def _vector(path: Path) -> np.ndarray:
+def _vector(path: Path) -> NDArray:
     values = load_npy(path, mapped=True)
     if not values.size:
         raise ValueError(f"{path.name} is empty: the sorting has no spikes.")
@@ -190,7 +191,7 @@ def _vector(path: Path) -> np.ndarray:
     return values.ravel()
 
 
-def _pieces(path: Path, are_whole: bool) -> Iterator[np.ndarray]:
+def _pieces(path: Path, are_whole: bool) -> Iterator[NDArray]:
     for rows in slices(len(_vector(path)), _CHUNK):
         piece = np.asarray(_vector(path)[rows])  # mapped anew, so that what was read is let go
         if are_whole and piece.dtype.kind == "f" and (piece % 1).any():

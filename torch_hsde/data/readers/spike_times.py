@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import Times
@@ -52,7 +53,7 @@ def _in_lists(data: list, options: Options) -> SpikeTimes | None:
     return data if all_rise or not options.dt else None
 
 
-def _in_array(array: np.ndarray, time_axis: int | None = None) -> SpikeTimes | None:
+def _in_array(array: NDArray, time_axis: int | None = None) -> SpikeTimes | None:
     if not are_numbers(array) or array.ndim not in (1, 2, 3) or not array.size:
         return None
     if array.ndim == 2 and (pair := _as_pair(array if len(array) == 2 and time_axis is None else array.T)):

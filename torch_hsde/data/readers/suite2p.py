@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.data.columns import grades
 from torch_hsde.data.files import load_npy
@@ -88,7 +89,7 @@ def read_planes(planes: dict[str, Variables], load: Loader, options: Options, st
     return Samples([np.hstack(blocks)] if len(blocks) > 1 else blocks, names, step, notes=notes, quality=quality)
 
 
-def unpadded(fluorescence: np.ndarray) -> int:
+def unpadded(fluorescence: NDArray) -> int:
     """The frames of (regions, frames) that all planes have. suite2p fills the shorter planes up with zeros."""
     frames = fluorescence.shape[1]
     is_lit = fluorescence[:, : frames // 2].all(1)

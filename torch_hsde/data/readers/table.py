@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import Indices, steps_within, times_if_gaps
@@ -189,7 +190,8 @@ def _unit_columns(columns: Columns, time: str, trial: str | None, options: Optio
         # Neurons fire by turns, whereas a flag such as `probe` lasts for a trial, and a spike's `area` is ever new.
         in_time = groups[codes_of(columns[trial or time], columns[time]).argsort()]
         are_mixed = 4 * np.count_nonzero(np.diff(in_time)) > len(groups) - np.bincount(groups).max()
-        if most_groups > 1 and are_mixed and not (are_real(columns[name]) and has_role(name, "area")):
+        is_flag = not are_mixed and (trial or has_role(name, "place"))
+        if most_groups > 1 and not is_flag and not (are_real(columns[name]) and has_role(name, "area")):
             doubt = f"One {listed(units)} has several values of {name!r}. If those are different neurons, give"
             doubt += f" `unit_column` as {[name, *units]}"
             if given:
@@ -449,7 +451,7 @@ def _group_rows(keys: Columns, count: int) -> Rows:
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=np.min)
 
 
-def _steps(values: Column, rows: Rows) -> np.ndarray:
+def _steps(values: Column, rows: Rows) -> NDArray:
     """The (n,) changes from row to row within the trials."""
     return steps_within(values[trial].astype(float) for trial in rows)
 
@@ -489,5 +491,5 @@ def _in_rows(columns: Columns, rows: Indices) -> Columns:
     return {name: values[rows] for name, values in columns.items()}
 
 
-def _stack(columns: Columns, names: list[str]) -> np.ndarray:
+def _stack(columns: Columns, names: list[str]) -> NDArray:
     return np.column_stack([columns[name] for name in names])
