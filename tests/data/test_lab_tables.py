@@ -97,6 +97,17 @@ def test_cells_in_rows(header, cells, refused):
     assert recording.channel_names[1] in ("cell_1", "unit_8")
 
 
+@pytest.mark.parametrize("pattern", ["s{}", "{}0", "X0.{}", "{} ms"])
+def test_values_show_cells_in_rows_under_any_header(pattern, refused):
+    refused("`axes`", pd.DataFrame(TRACES.T, columns=map(pattern.format, range(40))), dt=0.1)
+
+
+def test_a_row_of_background_is_no_cell_and_a_long_table_no_channel(refused):
+    table = pd.DataFrame(TRACES.T, pd.Index([*"abcd", "Background"], name="name"))
+    assert_trials(read(table, dt=0.1, axes="channels,time"), [TRACES[:, :4]])
+    refused("pivot", saved({"Mean": TRACES.ravel(), "Slice": np.arange(200) // 5}), dt=0.1)
+
+
 def test_the_other_columns_of_such_a_table_describe_its_cells_and_its_header_is_the_clock():
     table = pd.DataFrame(TRACES.T, columns=(np.arange(40) / 10 - 1).round(1))
     table.insert(0, "cell", list("abcde"))
@@ -265,6 +276,21 @@ def test_labels_are_text_where_numbers_would_merge_them(csv_file):
 def test_times_that_are_typed_in_two_ways_are_still_times(csv_file):
     path = csv_file("cue,side\n1.5,left\n1.50,right\n,left\n")
     assert read(TRAINS, bin_size=0.1, trials=path, align="cue", window=(0, 1)).onsets == (1.5, 1.5)
+
+
+def test_a_label_may_hold_lists():
+    table = pd.DataFrame({"start": [1, 3], "stop": [2, 4], "tags": [["a"], ["a", "b"]]})
+    assert read(TRAINS, bin_size=0.1, trials=table).labels == {"tags": [["a"], ["a", "b"]]}
+
+
+def test_the_sheet_of_trials_is_named_so(refused):
+    pytest.importorskip("openpyxl")
+    for second in ("Trials", "practice"):
+        with pd.ExcelWriter(f"{second}.xlsx") as book:
+            for start, name in enumerate(("rig", second)):
+                pd.DataFrame({"start": [start], "stop": [2]}).to_excel(book, sheet_name=name, index=False)
+    assert read(TRAINS, bin_size=0.1, trials="Trials.xlsx").onsets == (1,)
+    refused("call one of them trials", TRAINS, bin_size=0.1, trials="practice.xlsx")
 
 
 def test_one_word_in_several_spellings(csv_file):

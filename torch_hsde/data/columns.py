@@ -71,7 +71,7 @@ def codes_of(*columns: Column) -> Column:
 
 def count_values(values: Column) -> int:
     present = values[~is_missing(values)]
-    return len(set(present) if values.dtype == object else np.unique(present))
+    return len(set(map(str, present)) if values.dtype == object else np.unique(present))
 
 
 def unit_names(ids: Columns) -> list[str]:

@@ -39,8 +39,8 @@ _ROLES = {
         r"|(.* )?(start|stop|end)( .*)?|all ?file.*"
     ),
     "measure": r"(area|min|max|mode|median|std dev|(raw )?int den|perim|[xy]m?)([ \d].*)?",  # ImageJ's, beside Mean1
-    "placeholder": r"((column|col|var|v|x|t) ?)?\d+",
-    "moment": r"(time( ?(bin|point))?|frame|bin|sample|trial) ?\d.*",
+    "placeholder": r"(column|col|var|v|x|t) ?\d+",
+    "moment": r"(time( ?(bin|point))?|frame|bin|sample|trial) ?\d.*|[\d ]+ ?(ms|s|sec)",
     "label": (
         r"(condition|cond|label|stimulus|stim|target|choice|outcome|session|subject|block)( \w+)?"
         r"|trial type|markers?|events?|triggers?|notes?|comments?|annotations?"

@@ -22,7 +22,7 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import Column, Columns, count_values, frame_columns, refuse_tracking, told_apart
 from torch_hsde.data.files import opening, read_text, require, suffix_of
 from torch_hsde.data.kinds import never_falls
-from torch_hsde.data.names import counted, has_role, listed, matches_any, numbered
+from torch_hsde.data.names import counted, has_role, like, listed, matches_any, numbered
 from torch_hsde.data.options import Options
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
@@ -121,12 +121,10 @@ def _sheet_rows(path: Path, options: Options, of_trials: bool) -> list[_Row]:
         sheets = pd.read_excel(path, None, header=None, dtype=str, na_filter=False, engine="openpyxl")
     cells = {name: sheet.fillna("").values for name, sheet in sheets.items()}
     names = [name for name in cells if any(map(is_number, cells[name].flat))]  # no cover pages
-    names = options.matching("variable", names) or names
+    names = (like("*trial*", names) if of_trials else options.matching("variable", names)) or names
     if len(names) > 1:
-        if not of_trials:
-            raise ValueError(f"{path.name} has several sheets: {listed(names)}; pick with `variable`.")
-        names.sort(key=lambda name: "trial" not in name.lower())
-        warn(f"{path.name} has several sheets; the trials are taken from {names[0]!r}.")
+        remedy = "call one of them trials" if of_trials else "pick with `variable`"
+        raise ValueError(f"{path.name} has several sheets: {listed(names)}; {remedy}.")
     return [_Row(*row) for row in enumerate(cells[names[0]], 1)] if names else []
 
 

@@ -156,8 +156,8 @@ def _conditions(values: list, name: str, samples: Samples, options: Options) -> 
     """The `values` of a label, with one spelling for each word."""
     alike = values if options.as_is else spelled_alike(values)
     words = {word for word in alike if isinstance(word, str)}
-    if len(set(alike)) < len(set(values)):
-        samples.note(f"joined the spellings of {name}")
+    if alike != values:
+        samples.note(f"one spelling for each word of {name}")
     if twins := sorted(word for word in words if word.swapcase() in words and word.swapcase() != word):
         warn(f"The label {name!r} has {listed(twins, 4)} as different conditions. If they are one, spell them alike.")
     return alike

@@ -25,6 +25,7 @@ from torch_hsde.data.columns import (
     count_values,
     empty_names,
     frame_columns,
+    grades,
     is_missing,
     named,
     numeric_names,
@@ -53,6 +54,7 @@ from torch_hsde.data.orientation import (
     axis_roles,
     join_files,
     orient,
+    time_axis,
     usual_order,
     warn_if_transposed,
 )
@@ -68,8 +70,8 @@ _COLUMN_OPTIONS = ("time_column", "trial_column", *TIME_UNITS)
 
 
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
-    tables, notes, grades = zip(*(load_columns(path, options) for path in paths), strict=True)
-    if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in grades if cells}) > 1:
+    tables, notes, verdicts = zip(*(load_columns(path, options) for path in paths), strict=True)
+    if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in verdicts if cells}) > 1:
         raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
     # The options that opened the files are spent, and any others are refused.
     if suffix_of(paths[0]) in TEXT:
@@ -78,8 +80,8 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
         options.header = options.decimal = options.variable = None
     samples = _read_tables([path.name for path in paths], tables, options)
     samples.notes += chain(*notes)
-    if grades[0]:
-        samples.quality = list(map(grades[0].__getitem__, samples.channel_names))
+    if verdicts[0]:
+        samples.quality = list(map(verdicts[0].__getitem__, samples.channel_names))
     return samples
 
 
@@ -182,7 +184,8 @@ def _unit_columns(columns: Columns, time: str, trial: str | None, options: Optio
         if len(columns) > 2 + bool(trial) and max(counts.values(), default=0) <= 1:
             return []  # samples may name their unit of measurement, or their one cell
         # An electrode or an area may describe samples too.
-        if not with_role(units, "unit") and (options.dt or not rises_like_spikes(np.unique(columns[time]))):
+        may_be_samples = options.dt and numeric_names(select(columns, units))
+        if not with_role(units, "unit") and (may_be_samples or not rises_like_spikes(np.unique(columns[time]))):
             return []
     for name in without(names, units):
         codes, groups = codes_of(*select(columns, units).values()), codes_of(columns[name])
@@ -254,7 +257,7 @@ def _read_spike_columns(columns: Columns, options: Options) -> Samples | None:
     if isinstance(trains, list) or (not trains and options.file and not (options.dt or options.axes)):
         signals = options.matching("channels", names) if options.channels and len(names) > 1 else _neurons_among(names)
         trains = [unpadded_train(columns[name]) for name in signals]
-    elif not trains and has_role(names[0], "placeholder"):
+    elif not trains and (has_role(names[0], "placeholder") or names[0] == "0"):
         trains = find_spike_times(values, options, 1)
     if not trains:
         return None
@@ -300,6 +303,8 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
         raise ValueError("The trials differ in their channels; give each the same rows, and name their `trial_column`.")
     samples = of_arrays([values[trial].T for trial in rows], stated[rows[0]])
     samples.labels, samples.channel_table = _labels(others, rows), _in_rows(others, rows[0])
+    if asides := with_role(samples.channel_names, "aside"):
+        samples.quality = grades(name not in asides for name in samples.channel_names)
     if times is not None:
         samples.times = [clock_in_seconds(times, time or "the header", options)] * len(rows)
     return samples
@@ -308,22 +313,21 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
 def _require_time_in_rows(tables: Sequence[Columns], options: Options, file: str) -> None:
     """Without a time column, the header or the values may show that time runs along each row."""
     first, names = tables[0], _block(tables[0])
-    if len(names) < 2 or _find(first, "time", options) or options.channels:
+    if len(names) < 2 or _find(first, "time", options) or options.channels or has_role(names[1], "neural"):
         return
-    header = as_floats(names)
-    are_numbered = np.isfinite(header).all()
-    has_named_rows = len(numeric_names(first)) < len(first) and len(names) > len(first[names[0]])
-    if has_role(names[1], "moment") or any(header % 1 > 0) or (are_numbered and has_named_rows):
+    blocks = [_stack(table, names) for table in tables]
+    is_from_pandas, is_wide = names[:2] == ["0", "1"], len(names) > len(blocks[0]) > 1
+    has_named_rows = any(not (are_real(values) or _repeats(values)) for values in first.values())
+    look_turned = is_wide and (has_named_rows or (not is_from_pandas and time_axis(blocks) == 1))
+    if look_turned or has_role(names[1], "moment") or any(as_floats(names) % 1 > 0):
         raise ValueError(
             f"The columns of {file} ({listed(names, 4)}) seem to be times or trials, and no channels. Give `axes` for "
             "its rows and columns, as in 'channels,time', 'trials,time' or 'time,channels', after that of any files."
         )
-    if has_role(names[1], "placeholder") and len(without(numeric_names(first), names)) < 2:
-        blocks = [_stack(table, names) for table in tables]
-        if are_numbered:
-            warn_if_transposed(blocks)
-        else:
-            orient(blocks, options, usual_order(blocks), file)
+    if is_from_pandas:
+        warn_if_transposed(blocks)
+    elif has_role(names[1], "placeholder"):
+        orient(blocks, options, usual_order(blocks), file)
 
 
 # One row a sample, and one column a channel
@@ -404,6 +408,9 @@ def _guess_channels(columns: Columns, candidates: list[str], rows: Rows, options
         return _neurons_among(candidates)
     for name in candidates:
         _refuse_key(name, columns, rows)
+    for name in with_role(numeric_names(columns), "counter"):
+        if 0.4 < np.mean(np.diff(columns[name]) == 0) < 1:
+            raise ValueError(f"Several rows share their {name!r}; pivot the table to one column a channel.")
     names = _neurons_among(candidates)
     if options.behavior is None:
         suspects = with_role(names, "behavior", "measure")
@@ -465,7 +472,7 @@ def _labels(columns: Columns, rows: Rows) -> Labels:
     for name in without(columns, empty_names(columns)):
         values, is_present = columns[name], ~is_missing(columns[name])
         if values.dtype == object:
-            values = np.array(spelled_alike(values), object)
+            values = np.fromiter(spelled_alike(values), object)
         is_tag = len(rows) > 1 and (not are_real(values) or has_role(name, "label"))
         usual, odd = [], []
         for trial in rows:
