@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import Column, Columns, count_values, frame_columns, refuse_tracking, told_apart
 from torch_hsde.data.files import opening, read_text, require, suffix_of
 from torch_hsde.data.kinds import never_falls
