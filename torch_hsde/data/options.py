@@ -1,14 +1,16 @@
 """The options of `read`: their checks, which sources they apply to, and the names and channels that they pick."""
 
-import math
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from itertools import chain
+from math import isfinite
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_positive, is_number
@@ -52,6 +54,7 @@ class ReadOptions:
     channels: list[str] | None = None
     min_spikes: int = 0
     quality: str | list[str] | None = None
+    areas: str | list[str] | None = None
     behavior: Any = None
     angles: list[str] | None = None
     frame_rate: float | None = None
@@ -64,7 +67,7 @@ class ReadOptions:
     window: tuple[float, float] | None = None
     time_column: str | None = None
     trial_column: str | None = None
-    unit_column: str | None = None
+    unit_column: str | list[str] | None = None
     time_unit: str | None = None
     sample_rate: float | None = None
     header: bool | None = None
@@ -82,14 +85,13 @@ class Options(ReadOptions):
     The source's reader adds what the source states, such as its sample rate, and clears what is spent.
     """
 
-    trials: dict[str, np.ndarray] | str | None = None  # columns by name, or the name of a table in the source
+    trials: dict[str, NDArray] | str | None = None  # columns by name, or the name of a table in the source
     behavior: list[str] | None = None  # the patterns that are meant for the source
     behavior_patterns: Sequence[str] = ()  # all that were given, for the source or a table
-    behavior_tables: Sequence[dict[str, np.ndarray]] = ()  # each with time as its first column
+    behavior_tables: Sequence[dict[str, NDArray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
-    frames: np.ndarray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
-    grades: dict[str, str] = field(default_factory=dict)  # the quality of a table's columns, where it states that
-    file: str = ""  # how warnings begin, for one file of a folder
+    frames: NDArray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
+    file: str = ""  # for one file of a folder, how warnings begin
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
     def __post_init__(self) -> None:
@@ -144,29 +146,24 @@ class Options(ReadOptions):
         A label is a grade such as "good", and perhaps other words after a "|", which reject nothing. A channel that
         `channels` names in full is never rejected. `kind` is what the note calls a rejected one.
         """
-        kept = list(range(len(names)))
-        words = [[word.strip() for word in label.casefold().split("|")] for label in labels or ()]
+        words = [list(map(str.strip, label.casefold().split("|"))) for label in labels or [""] * len(names)]
         if self.quality:
+            kept = [index for index, said in enumerate(words) if set(said) & set(map(str.casefold, self.quality))]
             if not labels:
                 raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
-            kept = [index for index in kept if any(grade.casefold() in words[index] for grade in self.quality)]
             if not kept:
-                stated = sorted(set("|".join(labels).split("|")) - {""})
+                stated = sorted(set(chain(*words)) - {""})
                 raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {listed(stated)}.")
-        elif labels:
-            kept = [index for index in kept if words[index][0] not in REJECTED or names[index] in (self.channels or ())]
+        else:
+            named = self.channels or ()
+            kept = [index for index, name in enumerate(names) if words[index][0] not in REJECTED or name in named]
             if not kept:
                 raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
-        notes = []
-        if count := len(names) - len(kept):
-            notes.append(
-                f"dropped {counted(count, 'unit')} of other quality"
-                if self.quality
-                else f"dropped {counted(count, kind)}"
-            )
+        count = len(names) - len(kept)
+        note = f"{counted(count, 'unit')} of other quality" if self.quality else counted(count, kind)
         if self.channels:
             kept = [kept[place] for place in match(self.channels, [names[index] for index in kept], "channels")]
-        return kept, notes
+        return kept, [f"dropped {note}"] if count else []
 
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""
@@ -192,7 +189,7 @@ def _checked(name: str, value: Any) -> object:
         if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
             raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {value!r}.")
         return tuple(map(float, edges))
-    return _as_patterns(value) if name in ("channels", "angles", "quality") else value
+    return _as_patterns(value) if name in ("channels", "angles", "quality", "areas", "unit_column") else value
 
 
 def the_only(candidates: list[str], what: str, option: str, others: Iterable[str] = ()) -> str:
@@ -208,7 +205,7 @@ def by_digits(number: float | np.number) -> float:
 
 
 def _is_finite(value: object) -> bool:
-    return is_number(value, Real) and math.isfinite(value)
+    return is_number(value, Real) and isfinite(value)
 
 
 def _as_patterns(patterns: str | Iterable[object]) -> list[str]:
