@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import analysis, infer, plots
+from torch_hsde import HSDE, PoissonHead, analysis, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -72,6 +72,13 @@ def behavior() -> None:
     figure.savefig(HERE / "behavior.png")
 
 
+def gains() -> None:
+    """The gains come first in a fit, so its start has them."""
+    recording = read(DATA / "visual_day1.npz", variable="counts", axes="trials,time,channels", dt=0.01, bin_size=0.02)
+    model = HSDE(PoissonHead(len(recording.channel_names), 8), 0.02, gains="slow").initialize(recording)
+    plots.gains(model).savefig(HERE / "gains.png", dpi=80)
+
+
 def areas() -> None:
     results = {name: infer(fit(area), area) for name, area in read(DATA / "v1v2.npz").by_area().items()}
     plots.communication(analysis.communication(results, by=[])).savefig(HERE / "areas.png", dpi=80)
@@ -79,5 +86,5 @@ def areas() -> None:
 
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior, areas):
+    for draw in (calcium, odour, behavior, gains, areas):
         draw()

@@ -18,7 +18,19 @@ from lightning_modules.cli.sources import READ_OPTIONS
 from torch_hsde.data.files import read_text
 from torch_hsde.saving.migrations import migrate_config
 
-_CHOICES = {"head", "manifold", "dynamics", "noise", "simulate", "kind", "family", "backend", "sigma_x", "sigma_y"}
+_CHOICES = {
+    "head",
+    "manifold",
+    "dynamics",
+    "gains",
+    "noise",
+    "simulate",
+    "kind",
+    "family",
+    "backend",
+    "sigma_x",
+    "sigma_y",
+}
 _FOREIGN = {"trainer.callbacks", "trainer.logger", "trainer.plugins", "trainer.strategy", "trainer.profiler"}
 # Of `hsde select` and `hsde areas`; the other commands pass them by in a config.
 _OF_ONE_COMMAND = "latent_dims", "folds", "heads", "manifolds", "dynamics", "by", "max_delay"

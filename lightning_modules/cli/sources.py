@@ -17,6 +17,7 @@ from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_choice, check_seed
 from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.channels import count_up, find_columns, take_columns
+from torch_hsde.data.files import suffix_of
 from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
 from torch_hsde.data.kinds import require_same_units
@@ -30,7 +31,8 @@ READ_OPTIONS = {
     for name, parameter in inspect.signature(read).parameters.items()
     if name not in ("source", "verbose")
 }
-NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas"}  # lists, or on a command line one name or "a,b"
+# Lists, which on a command line may be one name or "a,b".
+NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas", "unit_column"}
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
 _OF_ONE_DAY = ("channels", "min_spikes", "head", "areas")  # a new day has other channels
 
@@ -75,7 +77,7 @@ def reading_of(section: Section, path: str | None, num_days: int, head: str | No
 
 def _stem(path: str) -> str:
     path = absolute(path)
-    return path if Path(path).is_dir() else str(Path(path).with_suffix(""))
+    return path if Path(path).is_dir() else path[: path.lower().rindex(suffix_of(path))]
 
 
 def open_source(options: Section, inputs: Sequence[str] = (), guide: Iterable[str] = ()) -> Source:

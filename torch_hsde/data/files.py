@@ -1,22 +1,29 @@
 """Opens files: text in its encoding, NumPy's arrays without unpickling, and one clear line for whatever fails."""
 
+import bz2
+import gzip
 import importlib
+import lzma
 import re
+import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from fnmatch import fnmatch
 from functools import partial
+from io import BytesIO
+from math import inf
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
 
-import numpy as np
 from charset_normalizer import from_bytes
 from numpy.lib.format import open_memmap, read_array
 from numpy.lib.npyio import NpzFile
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 
+_COMPRESSED = r"(?<=\.(csv|tsv|txt|fif))\.(gz|bz2|xz|zip)$"
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
 # Among all encodings, the few accents of a table would be taken for Arabic. The wide ones are full of zero bytes.
 _NARROW_ENCODINGS, _WIDE_ENCODINGS = ["utf_8", "cp1252"], ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
@@ -70,6 +77,11 @@ def existing(source: str | PathLike[str]) -> Path:
     return path
 
 
+def suffix_of(path: str | PathLike[str]) -> str:
+    """In lower case, and for compressed text or MNE's .fif.gz that of what it holds."""
+    return Path(re.sub(_COMPRESSED, "", str(path).lower())).suffix
+
+
 def require(module: str, extra: str, user: str) -> ModuleType:
     """Imports a module that an extra installs."""
     try:
@@ -113,9 +125,12 @@ def refuse_other_format(path: Path) -> None:
 def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text, with every line ending as a newline. Only a byte-order mark overrules a given `encoding`."""
     content = path.read_bytes()
+    if decompress := _DECOMPRESSORS.get(path.suffix.lower()):
+        with opening(path, "one compressed table"):
+            content = decompress(content)
     is_wide = 10 * content.count(0) > len(content)
     # Numbers and separators look like noise to the library, so that must neither rule UTF-8 out nor put it second.
-    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=np.inf)
+    guesses = from_bytes(content, cp_isolation=_WIDE_ENCODINGS if is_wide else _NARROW_ENCODINGS, threshold=inf)
     guess = min(guesses, key=lambda match: match.encoding == "cp1252", default=None)
     if guess and (guess.bom or not encoding):
         encoding = guess.encoding
@@ -141,13 +156,21 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     return re.sub(r"\r(\r?\n)?", "\n", text.strip("\ufeff\x1a"))  # DOS programs end a file with Ctrl-Z
 
 
-def load_npz(path: Path) -> dict[str, np.ndarray | None]:
+def _unzip(content: bytes) -> bytes:
+    (member,) = filter(zipfile.Path.is_file, zipfile.Path(BytesIO(content)).iterdir())
+    return member.read_bytes()
+
+
+_DECOMPRESSORS = {".gz": gzip.decompress, ".bz2": bz2.decompress, ".xz": lzma.decompress, ".zip": _unzip}
+
+
+def load_npz(path: Path) -> dict[str, NDArray | None]:
     """The file's arrays, with None for a pickled one."""
     with path.open("rb") as file, opening(path, "a .npz file"), NpzFile(file) as archive:
         return {name: _unless_pickled(partial(archive.get, name)) for name in archive}
 
 
-def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
+def load_npy(path: Path, mapped: bool = False) -> NDArray:
     """The file's array; if it is `mapped`, it stays on disk."""
     with path.open("rb") as file, opening(path, "a .npy file"):
         is_bare_pickle = file.peek().startswith(b"\x80")
@@ -158,7 +181,7 @@ def load_npy(path: Path, mapped: bool = False) -> np.ndarray:
     return array
 
 
-def _unless_pickled(load: Callable[[], np.ndarray | None]) -> np.ndarray | None:
+def _unless_pickled(load: Callable[[], NDArray | None]) -> NDArray | None:
     try:
         return load()
     except ValueError as error:

@@ -10,19 +10,20 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
+from torch_hsde.data.columns import Columns
 from torch_hsde.data.kinds import are_numbers, are_real, never_falls
 from torch_hsde.data.names import numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
-from torch_hsde.data.tables.columns import Columns
 
-Values = np.ndarray  # (time, columns), or (time,) for one column
+Values = NDArray  # (time, columns), or (time,) for one column
 Chunk = tuple[Times, Indices]  # rising (spikes,) times, and each spike's unit as a position among the names
 Observed = Sequence[Intervals | None]  # for each unit, when it was recorded, if the source states that
 Span = tuple[float, float]
+Labels = dict[str, list]  # one value a trial
 
 _ALL = slice(None)
 
@@ -148,7 +149,7 @@ class Clocks:
 
     bounds: Intervals  # (trials, 2) starts and stops
     segments: Indices  # (trials,) the one that each is cut from
-    lengths: np.ndarray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
+    lengths: NDArray  # (trials,) in whole bins, as floats, since a wrong clock may give more than an integer holds
     span: Span  # of the data, or of their first segment
     outside: Mask  # (trials,) whether each reaches well outside the data
 
@@ -164,10 +165,10 @@ class Samples:
     spikes: Sequence[Spikes] = ()  # one a segment
     times: Sequence[Times] = ()  # for each of the `trials`, the (time,) times of its samples, if stated
     clock: str = "time"  # the name of those
-    frames: np.ndarray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
+    frames: NDArray | None = None  # (time,) the source's own frame numbers in its first trial; NaN where it has none
     quality: list[str] | None = None  # each channel's label, such as "good" or "rejected"
     channel_table: dict[str, Any] = field(default_factory=dict)  # columns that may hold that label, and the area
-    labels: dict[str, list] = field(default_factory=dict)  # one value a segment, and after cutting one a trial
+    labels: Labels = field(default_factory=dict)  # one value a segment, and after cutting one a trial
     tables: dict[str, Columns] = field(default_factory=dict)  # by name; the one called "trials" is the default
     behavior: list[Values] = field(default_factory=list)  # for each of the `trials`, (time, k) values
     behavior_names: list[str] = field(default_factory=list)
@@ -179,7 +180,7 @@ class Samples:
     starts: Sequence[float] = ()  # see `Recording`
     edges: list[Times] = field(default_factory=list)  # each trial's (time,) left edges of its bins
     is_one_clock: bool = False  # whether all trials were cut from one segment
-    behavior_units: dict[str, str] = field(default_factory=dict)
+    circles: dict[str, Span | None] = field(default_factory=dict)  # by behaviour, the ends of an angle's
     is_counted: bool = False  # whether the trials are spike counts in their final bins, perhaps in float16
     is_trimmed: bool = False  # whether the trials are known to hold no padding
     padded_length: int = 0  # of a trial before its padding was cut off
@@ -197,7 +198,7 @@ class Samples:
         self.labels = {name: [values[row] for row in rows] for name, values in self.labels.items()}
 
 
-def to_numpy(data: Any, options: Options) -> np.ndarray | list:
+def to_numpy(data: Any, options: Options) -> NDArray | list:
     """An array, or nested lists of arrays. Plain lists of numbers stay lists until their meaning is known."""
     if isinstance(data, torch.Tensor):
         return (data.float() if data.dtype == torch.bfloat16 else data).to_dense().numpy(force=True)
@@ -282,7 +283,7 @@ def span_of(times: Times | Intervals) -> Span:
     return times.min(initial=inf), times.max(initial=-inf)
 
 
-def as_labels(columns: Columns) -> dict[str, list]:
+def as_labels(columns: Columns) -> Labels:
     """Python's own values, with dates and durations as text."""
     return {
         name: (values.astype(str) if values.dtype.kind in "mM" else values).tolist() for name, values in columns.items()

@@ -8,8 +8,15 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
+from torch_hsde.data.columns import (
+    Columns,
+    clock_in_seconds,
+    frame_columns,
+    plain,
+)
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
@@ -27,12 +34,6 @@ from torch_hsde.data.samples import (
     join,
     of_arrays,
     of_series,
-)
-from torch_hsde.data.tables.columns import (
-    Columns,
-    clock_in_seconds,
-    frame_columns,
-    plain,
 )
 
 if TYPE_CHECKING:
@@ -197,7 +198,7 @@ def _read_units(trains: dict, supports: list[Columns], options: Options) -> Samp
     return Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)], tables=tables)
 
 
-def _read_tsd(times: Times, values: Values, columns: np.ndarray | None, support: Columns, options: Options) -> Samples:
+def _read_tsd(times: Times, values: Values, columns: NDArray | None, support: Columns, options: Options) -> Samples:
     """Each epoch of the `support` is a segment, unless the options cut trials anew."""
     options.accept("pynapple's samples")
     keys = range(prod(values.shape[1:])) if columns is None else columns.tolist()

@@ -13,15 +13,16 @@ from math import inf
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde._utils.parallel import slices
+from torch_hsde.data.columns import Columns
 from torch_hsde.data.files import load_npy, read_text
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, with_role
 from torch_hsde.data.options import TIME_UNITS, Options
 from torch_hsde.data.samples import Chunk, Samples, Spikes, as_seconds, in_order
-from torch_hsde.data.tables.columns import Columns
-from torch_hsde.data.tables.files import load_columns
+from torch_hsde.data.table_files import load_columns
 
 Labels = dict[int, str]  # by cluster
 
@@ -181,7 +182,7 @@ def _read_sorting(
     return samples
 
 
-def _vector(path: Path) -> np.ndarray:
+def _vector(path: Path) -> NDArray:
     values = load_npy(path, mapped=True)
     if not values.size:
         raise ValueError(f"{path.name} is empty: the sorting has no spikes.")
@@ -190,7 +191,7 @@ def _vector(path: Path) -> np.ndarray:
     return values.ravel()
 
 
-def _pieces(path: Path, are_whole: bool) -> Iterator[np.ndarray]:
+def _pieces(path: Path, are_whole: bool) -> Iterator[NDArray]:
     for rows in slices(len(_vector(path)), _CHUNK):
         piece = np.asarray(_vector(path)[rows])  # mapped anew, so that what was read is let go
         if are_whole and piece.dtype.kind == "f" and (piece % 1).any():
