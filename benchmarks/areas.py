@@ -40,7 +40,9 @@ def simulated() -> None:
     """Unrelated areas are the first of one simulation and the second of the one before."""
     results = [
         [
-            infer(protocols.fit(counts, 0.02, 5, max_epochs=10), counts)[["latents", "latent_std", "rates", "observed"]]
+            infer(protocols.fit(counts, 0.02, 5, gains="fixed", max_epochs=10), counts)[
+                ["latents", "latent_std", "rates", "observed"]
+            ]
             for counts in simulate(seed)
         ]
         for seed in range(SIMULATIONS)
