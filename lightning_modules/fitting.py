@@ -158,7 +158,8 @@ def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HS
     checkpoint = os.path.expanduser(options.ckpt_path) if options.ckpt_path else None
     with _quiet_trainer(options) as trainer:
         data = TrialDataModule(days, options.batch_size, options.val_fraction, seed=options.seed)
-        module = new_module(options.resuming(checkpoint, days.aligns), days, options.seed, bool(checkpoint), is_brief)
+        starts = not checkpoint and trainer.strategy.root_device.type == "cpu"
+        module = new_module(options.resuming(checkpoint, days.aligns), days, options.seed, starts, is_brief)
         train(trainer, module, data, checkpoint)
         if days.aligns and module.epochs_to_count >= EPOCHS_TO_JUDGE:
             days.team.for_own_days(partial(judge_alignment, module, days))
@@ -174,18 +175,16 @@ def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HS
     return models
 
 
-def new_module(
-    options: ModelOptions, days: Days, seed: int | None, resumes: bool, is_brief: bool = False
-) -> HSDEModule:
-    """A single day's model is built and started here, so that bad data are refused before anything is written.
+def new_module(options: ModelOptions, days: Days, seed: int | None, starts: bool, is_brief: bool = False) -> HSDEModule:
+    """A single day's model is built here. If it `starts` too, bad data are refused before anything is written.
 
-    Those of several days must wait for the Trainer, which starts the processes that open them.
+    The others wait for the Trainer, which puts a model on its GPU, and starts the processes that open several days.
     """
     module = HSDEModule(options, seed)
     module.is_brief = is_brief
     if days.opened:
         module.build_models(days)
-        if not resumes:
+        if starts:
             module.start(TrainingSet(module.models, {0: days.opened[0].train}, days.conditions, is_brief=is_brief))
     return module
 

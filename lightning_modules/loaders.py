@@ -22,6 +22,7 @@ from torch_hsde.data.trials import channel_names_of
 from torch_hsde.learning.training_set import Team
 
 _MOST_VALUES, _VALUES_A_BATCH = 2**26, 2**24  # beyond the first, the default is no longer one batch
+_MOST_ON_DEVICE = 2**28  # values; of more, each batch is sent to a GPU when its turn comes
 _MOST_SURVEYED = 2**25  # the values that are kept of a user's loader, whose trials may not all fit in memory
 _FORMS = (
     "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
@@ -64,6 +65,9 @@ class TrialLoader:
             self.count = math.ceil(most_trials / batch_size)
         else:
             self.count = min(most_trials, math.ceil(values / _VALUES_A_BATCH)) if values > _MOST_VALUES else 1
+        self.served, device = days, torch.device(team.device)
+        if device.type != "cpu" and values <= _MOST_ON_DEVICE:
+            self.served = {day: data.to(device) for day, data in days.items()}
 
     def __len__(self) -> int:
         return self.count
@@ -71,7 +75,7 @@ class TrialLoader:
     def __iter__(self) -> Iterator[ByDay]:
         for index in range(self.count):
             epoch, position = divmod(self.step() if self.step else index, self.count)
-            yield ByDay({day: self._share(data, epoch, position) for day, data in self.days.items()})
+            yield ByDay({day: self._share(data, epoch, position) for day, data in self.served.items()})
 
     def _share(self, data: TrialBatch, epoch: int, position: int) -> TrialBatch:
         order = np.arange(len(data.trials))

@@ -451,8 +451,8 @@ class HSDEModule(LightningModule):
         if self.em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
             random_states = self.team.gather(torch.get_rng_state())
             for position, day in enumerate(days):
-                state = move_data_to_device(self.em.state_dict(position), "cpu")
-                days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": dict(self._best[day].states)}
+                state, best = move_data_to_device((self.em.state_dict(position), self._best[day].states), "cpu")
+                days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": best}
         days = {day: saved for share in self.team.across_days.gather_on_first(days) for day, saved in share.items()}
         checkpoint |= self.further_entries | {KEY: days[min(days)]["model"]}
         checkpoint[TRAINING_KEY] = {

@@ -2,11 +2,11 @@
 
 from collections import Counter
 
+import torch
 from torch import Tensor
 
 from torch_hsde import HSDE, Posterior
 from torch_hsde.analysis.cosmoothing import Score
-from torch_hsde.data.compact import count_observed
 from torch_hsde.heads import groups
 from torch_hsde.learning.em import Iteration
 from torch_hsde.learning.training_set import Team
@@ -57,7 +57,8 @@ class EpochSummary:
         batch = Counter[str]()
         for day, e_steps in zip(team.own_days, iteration.days, strict=True):
             for posterior, (z, *_), *_ in e_steps:
-                evidence, observed = float(posterior.log_evidence.sum()), count_observed(z)
+                sums = [posterior.log_evidence.sum(), z.numel() - z.isnan().count_nonzero()]
+                evidence, observed = torch.stack(sums).tolist()
                 for suffix in ("", day):
                     batch.update({f"log_evidence{suffix}": evidence, f"observed{suffix}": observed})
                 if in_full:

@@ -215,7 +215,9 @@ class Command:
         if self.saved_model and not self.aligns:
             module = self._saved_module()
         else:
-            module = new_module(self.choices, days, None, self.resumes)
+            module = new_module(
+                self.choices, days, None, not self.resumes and call.options.trainer.accelerator == "cpu"
+            )
         trials = self.sources[0].recording.stored if is_single else []
         module.further_entries[COMMAND_KEY] = self._kept_with_checkpoints()
         run = runs.Run(call, self.data.validates, trials)

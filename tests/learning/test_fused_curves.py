@@ -57,5 +57,5 @@ def test_a_gram_matrix_that_rounding_left_indefinite_is_still_solved(backend):
 def test_pools_keep_to_their_trials_in_any_block():
     steps, values = torch.cat([torch.arange(7), torch.arange(1), torch.arange(6)]), torch.arange(14.0)[:, None]
     for length in (1, 5, 100):
-        sums = [Pools(steps[rows], 3).sum(values[rows]) for rows in blocks(steps, 3, length)]
+        sums = [Pools(steps[rows], 3, steps.device).sum(values[rows]) for rows in blocks(steps, 3, length)]
         assert torch.cat(sums)[:, 0].tolist() == [0 + 1 + 2, 3 + 4 + 5, 6, 7, 8 + 9 + 10, 11 + 12 + 13]

@@ -1,8 +1,10 @@
-"""One pool of threads for the fused kernels and for the tensor code around them.
+"""One pool of threads for the fused kernels and for the tensor code around them, and what a GPU needs in its place.
 
 Work is cut into pieces that do not depend on the thread count, and each piece runs on one thread. Results are
 therefore equal to the bit whatever `torch.get_num_threads()` is, and torch's own pool stays asleep. For gradients,
 see `map_rows`.
+
+A GPU works through a queue. Whenever the host reads a value from it, the host waits and the queue runs empty.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -17,7 +19,8 @@ from typing import TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -101,6 +104,39 @@ def concatenate(tensors: Sequence[Tensor]) -> Tensor:
     places = whole.split(lengths)
     parallel_map(lambda index: places[index].copy_(tensors[index].detach()), range(len(places)), whole.is_cpu)
     return whole
+
+
+def sum_by(index: Tensor, values: Tensor, count: int) -> Tensor:
+    """(..., count, *rest) the sums of those `values` (..., n, *rest) that have each `index` (..., n).
+
+    On a GPU, `index_add_` and `scatter_add_` add in an order that varies, whereas `index_put_` sorts first.
+    """
+    groups, values = index.shape[:-1], values.flatten(0, index.dim() - 1)
+    index = (index + count * torch.arange(prod(groups), device=index.device).view(*groups, 1)).flatten()
+    sums = values.new_zeros(prod(groups) * count, *values.shape[1:])
+    sums = sums.index_add_(0, index, values) if sums.is_cpu else sums.index_put_((index,), values, accumulate=True)
+    return sums.unflatten(0, (*groups, count))
+
+
+def send(tensor: Tensor, to: Tensor | torch.device | torch.dtype) -> Tensor:
+    """`tensor.to(to)`, which joins a GPU's queue without a wait."""
+    return tensor.to(to, non_blocking=tensor.is_cpu)
+
+
+@contextmanager
+def on_host(module: nn.Module, values: Item) -> Iterator[Item]:
+    """Holds the `module` on the CPU, and yields `values` with their tensors there. All of that costs one wait."""
+    device = next(module.buffers()).device
+    if device.type == "cpu":
+        yield values
+        return
+    module.to("cpu", non_blocking=True)
+    values = tree_map_only(Tensor, lambda tensor: tensor.to("cpu", non_blocking=True), values)
+    torch.get_device_module(device).synchronize(device)
+    try:
+        yield values
+    finally:
+        module.to(device, non_blocking=True)
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -86,10 +86,15 @@ def set_if_learned(parameter: Tensor, value: Tensor | float) -> None:
         parameter.detach().copy_(torch.as_tensor(value, dtype=torch.float64))
 
 
+def invert(matrix: Tensor) -> Tensor:
+    """`matrix.inverse()`, without a wait for a GPU's error code."""
+    return torch.linalg.inv_ex(matrix, check_errors=matrix.is_cpu).inverse
+
+
 def invert_free(precision: Tensor, free: Tensor) -> Tensor:
     """The inverse of `precision` (..., n, n) among the entries where `free` (n,) holds; zero in the rest."""
     both = free[:, None] & free
-    return precision.where(both, (~free).diag()).inverse() * both
+    return invert(precision.where(both, (~free).diag())) * both
 
 
 def cholesky_direction(root: Tensor, gradient: Tensor, count: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_hsde._utils.parallel import send
 from torch_hsde.data.chronology import Timing, confirmed
 from torch_hsde.data.compact import count_observed, expanded
 from torch_hsde.heads.guide import Guide, encode
@@ -174,7 +175,7 @@ class TrialBatch(NamedTuple):
 
     def to(self, device: torch.device, **_: object) -> "TrialBatch":
         """On that device, and no longer compact. Lightning moves a batch with this."""
-        return self._mapped([*_SERIES, "cells"], lambda tensors: [expanded(tensor).to(device) for tensor in tensors])
+        return self._mapped([*_SERIES, "cells"], lambda tensors: [send(expanded(tensor), device) for tensor in tensors])
 
 
 def _advanced(cells: Tensor, bins: slice) -> Tensor:

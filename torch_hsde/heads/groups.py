@@ -207,7 +207,8 @@ def counted_once(head: Head, z: Array) -> Array:
     is_copy = witness != channels
     # In this order each witness's channels follow each other, the cleanest first.
     order = (2 * witness + is_copy).argsort(stable=True)
-    order = order[witness.bincount()[witness[order]] > 1]
+    if z.is_cpu:  # leaving out the lone channels would make a GPU wait
+        order = order[witness.bincount()[witness[order]] > 1]
     is_seen = (~z[:, order].isnan()).int()
     seen_before = is_seen.cumsum(1) - is_seen
     is_repeated = seen_before > seen_before[:, torch.searchsorted(witness[order], witness[order])]

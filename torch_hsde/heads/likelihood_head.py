@@ -16,7 +16,16 @@ from torch.nn.functional import linear, pad
 from torch.nn.init import eye_
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde._utils.parameters import Preconditioner, as_values, check_choice, invert_free, register, set_if_learned
+from torch_hsde._utils.parallel import send
+from torch_hsde._utils.parameters import (
+    Preconditioner,
+    as_values,
+    check_choice,
+    invert,
+    invert_free,
+    register,
+    set_if_learned,
+)
 from torch_hsde.heads.arrays import join_flat, outer, split_like, with_one
 from torch_hsde.heads.base import Given, Head
 from torch_hsde.heads.likelihoods.base import Formulas, Likelihood, predictor_unit
@@ -286,11 +295,11 @@ class LikelihoodHead(Head):
         That channel keeps its size, so it also stops the weights and the latents from trading scale for ever.
         """
         loadings, count = self.loadings(), self.num_channels
-        center = loadings.sum(0) / loadings.new_tensor([count + 1] * self.latent_dim + [count])
+        center = loadings.sum(0) / send(torch.tensor([count + 1] * self.latent_dim + [count]), loadings)
         offsets = loadings - center
         scatter = offsets.T @ offsets + self.row_covariance.double().sum(0)
         of_weights = scatter[:-1, :-1] + outer(center[:-1]) + self.imagined_spread
-        precision = (count + 1) * torch.block_diag(of_weights, scatter[-1, -1] + 1).inverse()
+        precision = (count + 1) * invert(torch.block_diag(of_weights, scatter[-1, -1] + 1))
         self.prior_mean.copy_(center)
         # With `W` given, the latents' origin is the user's, and the biases need not resemble each other at all.
         self.prior_precision.copy_(precision if self.weight.requires_grad else 1e-6 * torch.eye(len(center)))
@@ -310,7 +319,7 @@ class LikelihoodHead(Head):
         if free.any():
             self._learn_prior()
             self.row_curvature.copy_(information)
-        covariance = invert_free(information + self.prior_precision, free.to(curvature.device))
+        covariance = invert_free(information + self.prior_precision, send(free, curvature.device))
         if self.weight.requires_grad:
             self.row_covariance.copy_(covariance)
         unit = self.predictor_units()[1].double()

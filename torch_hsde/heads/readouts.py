@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import Buffer
 
+from torch_hsde._utils.parallel import send
 from torch_hsde.heads.arrays import Array, clip, flatten, identity_matrix, invert_shifted, library, outer, with_one
 
 FIRST_LENGTH_SCALE = 0.6
@@ -101,12 +102,12 @@ class RadialBasis(NamedTuple):
     centers: Array
 
     def to(self, like: Tensor | torch.dtype) -> "RadialBasis":
-        return RadialBasis(self.metric.to(like), self.centers.to(like))
+        return RadialBasis(send(self.metric, like), send(self.centers, like))
 
     def through(self, change: Tensor) -> "RadialBasis":
         """The same functions, of latents that the `affine_matrix` `change` takes to `y`."""
         mapped = self.metric.to(change) @ change[:-1]
-        return RadialBasis(mapped[:, :-1], self.centers - mapped[:, -1])
+        return RadialBasis(mapped[:, :-1], self.centers.to(change) - mapped[:, -1])
 
     def widened(self, factor: float) -> "RadialBasis":
         return RadialBasis(self.metric / factor, self.centers / factor)

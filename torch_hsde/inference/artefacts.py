@@ -9,6 +9,9 @@ An artefact is one of these:
 A channel's range includes the rare responses that training has confirmed as signal; see `learning.screening`.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -31,12 +34,24 @@ _BINS = "single bins that are wildly improbable, such as a blank or saturated fr
 
 def without_artefacts(process: LatentProcess, head: Head, batch: Batch, causal: bool = False) -> Batch:
     """`batch` with NaN in its artefacts. If `causal`, no bin is judged by a later one, as in a stream."""
+    return screening(process, head, batch, causal)()
+
+
+def screening(process: LatentProcess, head: Head, batch: Batch, causal: bool = False) -> Callable[[], Batch]:
+    """Takes the steps of `without_artefacts` that EM does not change, and gives a function that takes the rest."""
     z = batch.rows
     if not causal and (is_lone := lone_frames(head, batch)).any():
         z = z.masked_fill(is_lone[:, None] & _leap_sizes(head).isfinite(), torch.nan)
     screened = head.screen(z)
     is_suspect = brief_excursions(head, batch._replace(rows=screened), causal)
-    screened = _without_improbable(process, head, screened, is_suspect)
+    return partial(_judge, process, head, batch, z, screened, is_suspect if is_suspect.any() else None)
+
+
+def _judge(
+    process: LatentProcess, head: Head, batch: Batch, z: Tensor, screened: Tensor, is_suspect: Tensor | None
+) -> Batch:
+    if is_suspect is not None:
+        screened = _without_improbable(process, head, screened, is_suspect)
     if screened is not batch.rows:
         _warn(head, z)
     return batch._replace(rows=screened)

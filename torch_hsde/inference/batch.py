@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, map_rows
+from torch_hsde._utils.parallel import allocate, map_rows, send
 from torch_hsde._utils.warning import warn
 from torch_hsde.heads.arrays import indices
 from torch_hsde.heads.base import Head, channel_range, working_dtype
@@ -34,6 +34,7 @@ class Batch(NamedTuple):
         drive: (N, D) what inputs add to `y`, in the process's own coordinates; None without inputs.
         recorded: (N, M) the data as they were given, if the `rows` have been `steadied`.
         knot_weights: (N, K) from which their gains then follow; see `Gains`.
+        known_lengths: the `lengths` on the host, if they came from there.
     """
 
     rows: Tensor
@@ -42,6 +43,7 @@ class Batch(NamedTuple):
     drive: Tensor | None = None
     recorded: Tensor | None = None
     knot_weights: Tensor | None = None
+    known_lengths: list[int] | None = None
 
     @staticmethod
     def of_rows(rows: Tensor, lengths: Tensor, steps: int) -> "Batch":
@@ -49,11 +51,22 @@ class Batch(NamedTuple):
 
     def select(self, trials: Tensor) -> "Batch":
         """The trials where `trials` (B,) holds."""
-        if trials.all():
+        return self.subset(*self.indices_of(trials))
+
+    def indices_of(self, trials: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the trials where `trials` (B,) holds, and of their rows. Each use of a mask would wait for a GPU."""
+        return trials.nonzero()[:, 0], self.per_row(trials).nonzero()[:, 0]
+
+    def subset(self, trials: Tensor, rows: Tensor) -> "Batch":
+        """Takes the result of `indices_of`."""
+        if len(trials) == len(self.lengths):
             return self
-        rows = self.per_row(trials)
         drive = None if self.drive is None else self.drive[rows]
-        return Batch(self.rows.index_select(0, rows.nonzero()[:, 0]), self.lengths[trials], self.inside[trials], drive)
+        return Batch(self.rows.index_select(0, rows), self.lengths[trials], self.inside[trials], drive)
+
+    def sizes(self) -> list[int]:
+        """The `lengths`, by which to split rows into trials."""
+        return self.known_lengths or self.lengths.tolist()
 
     @property
     def given(self) -> Tensor:
@@ -62,13 +75,15 @@ class Batch(NamedTuple):
 
     def observed(self) -> Tensor:
         """(N,) bool, whether a row holds any data."""
+        if not self.rows.is_cpu:
+            return ~self.rows.isnan().all(1)
         observed = ~self.rows[:, 0].isnan()
         doubtful = (~observed).nonzero()[:, 0]
         return observed.index_put_((doubtful,), ~self.rows[doubtful].isnan().all(1))
 
     def _places(self) -> Tensor:
         """(N,) where the rows lie among all B T steps. Indexing by these is several times quicker than by a mask."""
-        return self.inside.flatten().nonzero()[:, 0]
+        return self.inside.flatten().nonzero_static(size=len(self.rows))[:, 0]
 
     def pack(self, padded: Tensor) -> Tensor:
         """(N, ...) from (B, T, ...)."""
@@ -162,13 +177,14 @@ def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fract
     if z.is_complex():
         raise ValueError("The observations are complex; give their real and imaginary parts as channels.")
     device, (count, steps, _) = head.center.device, z.shape
-    given = torch.full((count,), steps) if lengths is None else _as_lengths(lengths)
+    given = torch.full((count,), steps) if lengths is None else _as_lengths(lengths).cpu()
     if given.shape != (count,) or (given != given.long()).any() or given.min() < 1 or given.max() > steps:
         raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials.")
     # Float64 data stay so: the head removes their offsets before anything is rounded.
     z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
-    batch = Batch.of_rows(z.flatten(0, 1), given.to(device, torch.int64), steps)
-    rows = batch.rows if batch.inside.all() else batch.rows.index_select(0, batch._places())
+    sizes = given.long().tolist()
+    batch = Batch.of_rows(z.flatten(0, 1)[: sum(sizes)], send(given.long(), device), steps)  # rows of the right number
+    rows = batch.pack(z)
     if not rows.sum().isfinite() and channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
@@ -180,7 +196,7 @@ def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fract
                 f"{type(group).__name__} needs whole counts, but {where} are fractional; give counts rather than "
                 "rates. For deconvolved calcium use head='events', and for other signals the Gaussian head."
             )
-    return batch._replace(rows=rows)
+    return batch._replace(rows=rows, known_lengths=sizes)
 
 
 def standardized_inputs(process: LatentProcess, inputs: ArrayLike | None, inside: Tensor) -> Tensor | None:

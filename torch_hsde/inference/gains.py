@@ -72,9 +72,12 @@ class Gains(ResizableBuffers):
         is_named = (clarity > _CLEAR) & (~self.is_scaled | (highest > ratio * lowest))
         return (clarity * is_named).argsort(descending=True, stable=True)[: int(is_named.sum())].tolist()
 
-    def locate(self, trials: Sequence[Tensor], starts: Starts) -> list[Start]:
-        """Where the `trials` (time, M) begin on the clock of training, as far as their `starts` or values tell."""
+    def locate(self, batch: Batch, starts: Starts) -> Sequence[Start]:
+        """Where the trials begin on the clock of training, as far as their `starts` or values tell."""
         clock, pairs = int(self.clock), zip(self.trial_ids.tolist(), self.first_bins.tolist(), strict=True)
+        if starts and all(start[0] == clock for start in starts):
+            return starts
+        trials = batch.rows.cpu().split(batch.sizes())
         known = {number: (clock, first_bin) for number, first_bin in pairs if number != NO_ID}
         return [
             start if start[0] == clock else known.get(trial_id(trial[:, : len(self.level)]), (0, 0))
@@ -82,10 +85,10 @@ class Gains(ResizableBuffers):
         ]
 
     @torch.no_grad()
-    def knot_weights(self, z: Tensor, start: Start, causal: bool) -> Tensor:
-        """(time, K) the share of each knot in each bin of a trial `z` (time, M) with that `start`."""
-        if start[0] == self.clock:
-            bins = start[1] + torch.arange(len(z), device=z.device)
+    def knot_weights(self, z: Tensor, first_bin: int | None, causal: bool, decay: float) -> Tensor:
+        """(time, K) the share of each knot in each bin of a trial `z` (time, M), from any `first_bin` on the clock."""
+        if first_bin is not None:
+            bins = first_bin + torch.arange(len(z), device=z.device)
             later = torch.searchsorted(self.knots, bins).clamp(1, len(self.knots) - 1)
             earlier_bin, later_bin = self.knots[later - 1], self.knots[later]
             share = ((bins - earlier_bin) / (later_bin - earlier_bin).clamp(min=1)).clamp(0, 1)[:, None]
@@ -93,9 +96,9 @@ class Gains(ResizableBuffers):
         evidence = self.evidence(z)
         if causal:
             for step in range(1, len(z)):
-                evidence[step] += self.decay * evidence[step - 1]
+                evidence[step] += decay * evidence[step - 1]
             return evidence.softmax(1)
-        pieces = evidence.tensor_split(math.ceil(len(z) * (1 - self.decay)))
+        pieces = evidence.tensor_split(math.ceil(len(z) * (1 - decay)))
         return torch.cat([piece.sum(0).softmax(0).expand_as(piece) for piece in pieces])
 
     @property
@@ -147,10 +150,14 @@ def steadied(gains: Gains | None, batch: Batch, starts: Starts = None, causal: b
     """`batch` without the slow changes of its channels. If `causal`, only `starts` can tell the time of a trial."""
     if not (gains := changing(gains)):
         return batch
-    trials = batch.rows.split(batch.lengths.tolist())
-    starts = (starts or [(0, 0)] * len(trials)) if causal else gains.locate(trials, starts)
-    pairs = zip(trials, starts, strict=True)
-    weights = torch.cat([gains.knot_weights(trial, start, causal).to(gains.gain) for trial, start in pairs])
+    trials = batch.rows.split(batch.sizes())
+    starts = (starts or [(0, 0)] * len(trials)) if causal else gains.locate(batch, starts)
+    training_clock, decay = int(gains.clock), gains.decay  # once, since a GPU is waited for
+    by_trial = (
+        gains.knot_weights(trial, first_bin if clock == training_clock else None, causal, decay).to(gains.gain)
+        for trial, (clock, first_bin) in zip(trials, starts, strict=True)
+    )
+    weights = torch.cat(list(by_trial))
     return batch._replace(rows=gains.remove(batch.rows, weights), recorded=batch.rows, knot_weights=weights)
 
 

@@ -55,7 +55,7 @@ class Belief(NamedTuple):
         return Belief(batch.pack(moments.mean[..., :dim]), batch.pack(moments.covariance[:, :, 0]))
 
     def with_rows(self, rows: Tensor, other: "Belief") -> "Belief":
-        """This, with `other` in the rows where `rows` (N,) holds; `other` has only those."""
+        """This, with `other` in those `rows`, a mask or indices; `other` has only those."""
         return Belief(self.mean.index_put((rows,), other.mean), self.covariance.index_put((rows,), other.covariance))
 
     def to(self, dtype: torch.dtype) -> "Belief":
@@ -268,14 +268,14 @@ class Observer(NamedTuple):
             The belief, and the number of bins in stretches that are still far from converging.
         """
         for done in range(passes or _MOST_PASSES):
-            rows, unsettled = batch.per_row(active), batch.select(active)
-            current = Belief._make(moment[rows] for moment in belief)
+            trials, rows = batch.indices_of(active)
+            unsettled, current = batch.subset(trials, rows), Belief._make(moment[rows] for moment in belief)
             pseudo_obs = self.pseudo_obs(unsettled, current, dynamics.feedback.dtype)
-            goal = Belief.of(unsettled, smooth_along(backend, dynamics, unsettled, pseudo_obs, paths[active]))
+            goal = Belief.of(unsettled, smooth_along(backend, dynamics, unsettled, pseudo_obs, paths[trials]))
             current, distance = self.approach(unsettled.rows, current, goal, self.rate(done))
             belief = belief.with_rows(rows, current)
             is_moving = unsettled.sum_by_trial(distance.square()) > _TOLERANCE**2 * unsettled.lengths
-            active = active.index_put((active,), is_moving)
+            active = active.index_put((trials,), is_moving)
             if not active.any():
                 return belief, 0
         return belief, count_rough(unsettled, current, goal, distance)
@@ -320,7 +320,7 @@ def count_rough(batch: Batch, belief: Belief, goal: Belief, distance: Tensor) ->
 def typical_wait(dynamics: Dynamics) -> int:
     """The mean wait in whole steps."""
     probability = dynamics.wait_log_prob.detach().exp().mean(0)
-    return round(float(probability @ torch.arange(1, len(probability) + 1).to(probability)))
+    return round(float(probability @ (1 + indices(len(probability), probability)).to(probability)))
 
 
 def even_paths(batch: Batch, dynamics: Dynamics) -> Tensor:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map
 
+from torch_hsde._utils.parallel import send, sum_by
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.heads.base import Head, channel_moments
@@ -28,7 +29,7 @@ from torch_hsde.inference.variational import Belief
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.maximization import Total
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.learning.rounds import RoundLearner, State, on_device
+from torch_hsde.learning.rounds import RoundLearner, State
 from torch_hsde.process.latent import Frame
 
 _INERTIA = 0.1  # or latents that no condition moves would spin with the noise
@@ -87,14 +88,13 @@ def sum_by_condition(
     A grid of states follows the columns of the `guide` (N, K) instead.
     """
     (mean, covariance), observed, steps, sums = marginals, batch.observed(), batch.steps(), []
-    for grid, firsts in zip(grids, map(batch.per_row, first_cells.to(steps).T), strict=True):
+    for grid, firsts in zip(grids, map(batch.per_row, send(first_cells, steps).T), strict=True):
         cells = (firsts + steps).masked_fill(firsts < 0, -1)
         if grid.states:
             cells = nearest_states(grid, guide, batch.lengths)
         is_used = observed & (cells >= 0)
-        latents = mean[is_used].double()
-        table = latents.new_zeros(grid.size, 1 + mean.shape[1])
-        table.index_add_(0, cells[is_used], with_intercept(latents))
+        latents = mean.double().where(is_used[:, None], 0.0)
+        table = sum_by(cells.where(is_used, -1) + 1, with_intercept(latents), 1 + grid.size)[1:]
         sums.append(ConditionSums(table, latents.T @ latents + torch.tensordot(is_used.to(covariance), covariance, 1)))
     return sums
 
@@ -242,7 +242,7 @@ class AlignmentLearner(RoundLearner[list[list[ConditionSums]]]):
 
     def empty(self) -> list[ConditionSums]:
         """One day's sums of no trials."""
-        basis = self.models[0].process.basis.double()
+        basis = self.models[0].process.basis.double().cpu()
         return [ConditionSums(basis.new_zeros(grid.size, 1 + len(basis)), 0 * basis) for grid in self.conditions.grids]
 
     def end_round(self, sums: list[list[ConditionSums]]) -> None:
@@ -253,7 +253,7 @@ class AlignmentLearner(RoundLearner[list[list[ConditionSums]]]):
         self.averages = [on_grid.to("cpu", torch.float32) for on_grid in averages if on_grid.counts.any()]
         if not aligns:
             return
-        given = given and given.to(averages[0].means.device, torch.float64)
+        given = given and given.to("cpu", torch.float64)
         shared, self.others, self.agreement = given or averages[0], [], []
         for model, (day_sums, *_) in zip(self.models, sums, strict=True):
             day, frame = day_sums.averages(grids[0]), model.process.frame
@@ -267,7 +267,7 @@ class AlignmentLearner(RoundLearner[list[list[ConditionSums]]]):
         return {"steps": self.steps, "sums": self.sums and list(map(list, self.sums[day]))}
 
     def load_state_dict(self, state: State, day: int) -> None:
-        saved = on_device(state, self.models[day].initialized.device)["sums"] or []
+        saved = state["sums"] or []
         # A fit may go on with other trials or labels. Their round then starts anew.
         if [len(table) for table, _ in saved] == [grid.size for grid in self.conditions.grids]:
             self.steps, self.sums = state["steps"], self.sums or [self.empty() for _ in self.models]

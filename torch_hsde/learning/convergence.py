@@ -60,7 +60,7 @@ class BestIterate:
         self.states = dict(states or {})
 
     def begin_epoch(self, model: ModelParts) -> None:
-        self.states["current"] = {name: value.to("cpu", copy=True) for name, value in model.state_dict().items()}
+        self.states["current"] = {name: value.clone() for name, value in model.state_dict().items()}
 
     def end_epoch(self, history: Sequence[float]) -> None:
         if (current := self.states.pop("current", None)) and history[-1] >= max(history):

@@ -5,21 +5,21 @@ keep running averages of the statistics (online EM; Cappe and Moulines 2009). Da
 """
 
 import math
-import time
 from collections.abc import Callable, Iterator, Sequence
+from time import perf_counter
 from typing import Any, NamedTuple, cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_hsde._utils.parallel import concatenate, own_threads, parallel_map, slices
+from torch_hsde._utils.parallel import concatenate, on_host, own_threads, parallel_map, slices
 from torch_hsde.data.batches import TrialBatch, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
 from torch_hsde.heads.groups import groups_of, learned_curves
 from torch_hsde.heads.guide import guide_of, guided, num_recorded
-from torch_hsde.inference.artefacts import without_artefacts
+from torch_hsde.inference.artefacts import screening
 from torch_hsde.inference.batch import Batch, driven, make_batch, standardized_inputs
 from torch_hsde.inference.engine import (
     Estimate,
@@ -30,7 +30,7 @@ from torch_hsde.inference.engine import (
     require_sound,
     without_autocast,
 )
-from torch_hsde.inference.gains import Starts, steadied
+from torch_hsde.inference.gains import steadied
 from torch_hsde.learning.alignment import AlignmentLearner, Conditions, ConditionSums, sum_by_condition
 from torch_hsde.learning.convergence import has_converged
 from torch_hsde.learning.coordinates import fix_coordinates, record_explained_variance
@@ -41,7 +41,6 @@ from torch_hsde.learning.maximization import Statistics, Total, add_up, in_total
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
-from torch_hsde.learning.rounds import on_device
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
@@ -115,6 +114,7 @@ class DayLearner:
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
         self.first_passes: int | None = None
         self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
+        self._kept: tuple | None = None
 
     def resize(self, total_steps: int) -> None:
         """Between rounds, takes this day's training trials to be a sample of that many steps."""
@@ -137,6 +137,18 @@ class DayLearner:
         rows = blank.view(0, model.num_channels), blank.view(0, dim), blank.view(0, dim, dim)
         return Expectations(cast(Posterior, None), rows, Statistics.empty(model.process))
 
+    def prepared(self, group: TrialBatch) -> Batch:
+        """Its trials, checked, steadied and without artefacts. On a GPU that is mostly waiting, so the last is kept."""
+        model, series = self.model, [*group.trials, *(group.guide or ())]
+        key = [(id(tensor), tensor.is_inference() or tensor._version) for tensor in series], group.starts()
+        if self._kept and self._kept[0] == key:
+            return self._kept[1]()
+        batch = make_batch(model.head, *pad_trials(group.joined(guide_of(model.head)).trials))
+        judge = screening(model.process, model.head, steadied(model.gains, batch, group.starts()))
+        if series[0].is_cuda:
+            self._kept = key, judge, series  # while those are held, no other tensors get their ids
+        return judge()
+
     def expect(self, batch: Batch, seed: int, all_steps: int) -> tuple[Expectations, Estimate]:
         """The E-step, as far as the head and the process need it. The training set has `all_steps` over all days."""
         model = self.model
@@ -145,7 +157,7 @@ class DayLearner:
         training = Training(all_steps, known, self.first_passes)
         estimate = require_sound(model.engine(model.process, model.head, batch, seed, training))
         if estimate.belief is not None:
-            self.beliefs.remember(keys, estimate.belief, batch.lengths)
+            self.beliefs.remember(keys, estimate.belief, batch.sizes())
         posterior = make_posterior(model.process, estimate, batch)
         rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
         marginals = estimate.marginals_in(batch)
@@ -156,8 +168,7 @@ class DayLearner:
 
     def maximize(self, expectations: Expectations, iteration: int, total: Total) -> None:
         """Moves the head. `total` adds up over the processes that share this day's trials."""
-        steps = float(total(expectations.statistics.latents[0, :1]))
-        if not steps:
+        if not (steps := _count_steps(expectations, total)):
             return
         fraction = min(1.0, steps / self.total_steps)
         damping = min(batch_damping(fraction, iteration), fraction**0.5)
@@ -166,9 +177,17 @@ class DayLearner:
             maximize_head(head, (z[:, channels], *belief), 1 / fraction, damping, total, backend=backend)
         if guide := guide_of(self.model.head):
             guide.temper()
-        curve_sums = expectations.curves or [curve.empty() for curve in self.curves]
-        for curve, sums in zip(self.curves, curve_sums, strict=True):
-            curve.add(CurveStatistics._make(map(total, sums)), steps)
+
+    def maximize_curves(self, expectations: Expectations, total: Total) -> None:
+        """Follows `maximize`."""
+        if self.curves and (steps := _count_steps(expectations, total)):
+            curve_sums = expectations.curves or [curve.empty() for curve in self.curves]
+            for curve, sums in zip(self.curves, curve_sums, strict=True):
+                curve.add(CurveStatistics._make(map(total, sums)), steps)
+
+
+def _count_steps(expectations: Expectations, total: Total) -> float:
+    return float(total(torch.tensor([len(expectations.rows[0])])))
 
 
 class ExpectationMaximization:
@@ -209,11 +228,14 @@ class ExpectationMaximization:
 
     def step(self, batches: Sequence[TrialBatch], seed: int) -> Iteration:
         """One E-step and one M-step, on a batch of each of this process's days. A batch may be empty."""
-        start, frame = self._clock(), Frame(self.process.basis.clone(), self.process.origin.clone())
-        days = [list(self.expect_trials(batch, seed, day)) for day, batch in enumerate(batches)]
-        middle = self._clock()
+        start, frame = perf_counter(), Frame(self.process.basis.clone(), self.process.origin.clone())
+        with self.process.waits.unchanging():
+            days = [list(self.expect_trials(batch, seed, day)) for day, batch in enumerate(batches)]
+        if frame.basis.is_cuda:
+            torch.cuda.synchronize(frame.basis.device)
+        middle = perf_counter()
         log_evidence = self.maximize(*map(merge, days))
-        return Iteration(days, frame, log_evidence, {"e_step": middle - start, "m_step": self._clock() - middle})
+        return Iteration(days, frame, log_evidence, {"e_step": middle - start, "m_step": perf_counter() - middle})
 
     def run(
         self,
@@ -228,7 +250,7 @@ class ExpectationMaximization:
         `seed_of` gives each step's seed from the number of steps before it. The last step is returned.
         """
         observed = sum(self.team.gather(sum(batch.num_observed for batch in batches)))
-        history = []
+        history, batches = [], [batch.to(self.process.basis.device) for batch in batches]
         for count in range(1, most + 1):
             iteration = self.step(batches, seed_of(self.iteration))
             history.append(iteration.log_evidence)
@@ -236,39 +258,26 @@ class ExpectationMaximization:
                 break
         return iteration
 
-    def _clock(self) -> float:
-        if self.process.basis.is_cuda:
-            torch.cuda.synchronize(self.process.basis.device)
-        return time.perf_counter()
+    @torch.no_grad()
+    def expect(self, z: Tensor, lengths: Tensor | None, seed: int, inputs: Tensor | None = None) -> Expectations:
+        """The E-step on `z` (batch, time, channels) of the first day, with any `inputs` (batch, time, k)."""
+        trials = z if lengths is None else [trial[:length] for trial, length in zip(z, lengths, strict=True)]
+        return self._expect_group(TrialBatch(list(trials), inputs=None if inputs is None else list(inputs)), seed, 0)
 
     @torch.no_grad()
-    def expect(
-        self,
-        z: Tensor,
-        lengths: Tensor | None,
-        seed: int,
-        inputs: Tensor | None = None,
-        cells: Tensor | None = None,
-        day: int = 0,
-        starts: Starts = None,
-    ) -> Expectations:
-        """The E-step on `z` (batch, time, channels) of one of the days, with any `inputs` (batch, time, k).
-
-        A trial's random numbers follow from `seed` and its data. `cells` (batch, grids) are the trials' `first_cells`,
-        and `starts` say when they were recorded.
-        """
-        model = self.models[day]
+    def _expect_group(self, group: TrialBatch, seed: int, day: int) -> Expectations:
+        """A trial's random numbers follow from `seed` and its data."""
+        model, learner = self.models[day], self.days[day]
         with without_autocast(model.initialized.device), own_threads():
-            batch = steadied(model.gains, make_batch(model.head, z, lengths), starts)
-            batch = without_artefacts(model.process, model.head, batch)
-            standardized = standardized_inputs(model.process, inputs, batch.inside)
+            batch = learner.prepared(group)
+            standardized = standardized_inputs(model.process, pad_inputs(group.inputs), batch.inside)
             batch = driven(model.process, batch, standardized)
-            expectations, estimate = self.days[day].expect(batch, seed, self.total_steps)
+            expectations, estimate = learner.expect(batch, seed, self.total_steps)
             response = conditions = None
             if self.response and standardized is not None:
                 response = self.response.expect(model, batch, standardized, estimate)
-            if self.alignment and cells is not None:
-                marginals = estimate.marginals_in(batch)
+            if self.alignment and group.cells:
+                marginals, cells = estimate.marginals_in(batch), torch.stack(group.cells)
                 guide = batch.rows[:, num_recorded(model.head) :]
                 conditions = sum_by_condition(self.alignment.conditions.grids, cells, batch, marginals, guide)
             return expectations._replace(response=response, conditions=conditions)
@@ -277,12 +286,9 @@ class ExpectationMaximization:
         self, batch: TrialBatch, seed: int, day: int, most_steps: float = math.inf
     ) -> Iterator[Expectations]:
         """The E-step of each group of the batch's trials that are of similar length."""
-        batch = batch.joined(guide_of(self.models[day].head))
 
         def expect(indices: list[int]) -> Expectations:
-            group = batch.pick(indices)
-            cells = torch.stack(group.cells) if group.cells else None
-            return self.expect(*pad_trials(group.trials), seed, pad_inputs(group.inputs), cells, day, group.starts())
+            return self._expect_group(batch.pick(indices), seed, day)
 
         groups = group_by_length(batch.trials, most_steps)
         if not self.shares_e_steps or self.days[day].curves or self.response:  # whose sums are large, and stages long
@@ -297,27 +303,36 @@ class ExpectationMaximization:
             The batch's log evidence, over all days and processes.
         """
         days = [e_step or learner.empty() for learner, e_step in zip(self.days, e_steps, strict=True)]
-        total, within_day = self.team.total, self.team.within_day.total
+        self.iteration += 1
         with without_autocast(self.process.basis.device), own_threads():
-            sums = in_total(total, add_up([day.statistics for day in days]))
-            steps = float(sums.latents[0, 0])
-            fraction = min(1.0, steps / self.total_steps)
-            statistics = Statistics._make(field / fraction for field in sums)
-            self.iteration += 1
-            damping = batch_damping(fraction, self.iteration)
-            self.running = running = statistics if self.running is None else self.running.blend(statistics, damping)
             for learner, day in zip(self.days, days, strict=True):
-                learner.maximize(day, self.iteration, within_day)
-            if self.learns_process:
-                maximize_process(self.process, running)
-            if self.response:
-                responses = add_up([day.response or self.response.empty() for day in days])
-                self.response.add(in_total(total, responses), steps)
-            if self.alignment:
-                by_day = [day.conditions or self.alignment.empty() for day in days]
-                self.alignment.add([[in_total(within_day, grid) for grid in grids] for grids in by_day], steps)
-            self._extrapolate(statistics, fraction)
-            self._tidy(running)
+                learner.maximize(day, self.iteration, self.team.within_day.total)
+            # The rest needs only sums, and its many small steps and decisions would keep a GPU waiting.
+            with on_host(nn.ModuleList(cast(list, self.models)), [day[2:] for day in days]) as sums:
+                return self._maximize_from_sums(
+                    [Expectations(*day[:2], *rest) for day, rest in zip(days, sums, strict=True)]
+                )
+
+    def _maximize_from_sums(self, days: list[Expectations]) -> float:
+        total, within_day = self.team.total, self.team.within_day.total
+        sums = in_total(total, add_up([day.statistics for day in days]))
+        steps = float(sums.latents[0, 0])
+        fraction = min(1.0, steps / self.total_steps)
+        statistics = Statistics._make(field / fraction for field in sums)
+        damping = batch_damping(fraction, self.iteration)
+        self.running = running = statistics if self.running is None else self.running.blend(statistics, damping)
+        for learner, day in zip(self.days, days, strict=True):
+            learner.maximize_curves(day, within_day)
+        if self.learns_process:
+            maximize_process(self.process, running)
+        if self.response:
+            responses = add_up([day.response or self.response.empty() for day in days])
+            self.response.add(in_total(total, responses), steps)
+        if self.alignment:
+            by_day = [day.conditions or self.alignment.empty() for day in days]
+            self.alignment.add([[in_total(within_day, grid) for grid in grids] for grids in by_day], steps)
+        self._extrapolate(statistics, fraction)
+        self._tidy(running)
         return float(sums.log_evidence)
 
     def _extrapolate(self, statistics: Statistics, fraction: float) -> None:
@@ -356,7 +371,7 @@ class ExpectationMaximization:
         device, running = self.process.basis.device, state["running"]
         self.iteration = state["iteration"]
         self.momentum.load_state_dict(state["momentum"], day)
-        self.running = running and Statistics(**on_device(running, device))
+        self.running = running and Statistics(**running)
         self.days[day].beliefs.load_state_dict(state["beliefs"], device)
         for curve, saved in zip(self.days[day].curves, state["curves"], strict=False):
             curve.load_state_dict(saved)

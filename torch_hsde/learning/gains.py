@@ -63,14 +63,14 @@ def learn_gains(model: ModelParts, data: TrialBatch) -> None:
 
 def _kinds(head: Head, count: int) -> tuple[Tensor, Tensor]:
     """Which of the first `count` channels may be scaled, and which shifted, by the range of their means; both (M,)."""
-    is_scaled, is_shifted = torch.zeros(2, head.num_channels, dtype=torch.bool)
+    is_scaled, is_shifted = torch.zeros(2, head.num_channels, dtype=torch.bool, device=head.center.device)
     for channels, group in with_loadings(head):
         with suppress(ValueError):  # a likelihood of one's own may refuse a count that is not whole
             group.likelihood.log_prob(group.center + group.scale / math.pi, 0 * group.center)
             lowest, highest = (group.likelihood.mean(group.center * 0 + end) for end in (-math.inf, math.inf))
             is_scaled[channels] = (lowest.abs() < 1e-6 * group.scale) & (highest > 1e3 * group.center)
             is_shifted[channels] = lowest.isinf() & highest.isinf()
-    return is_scaled[:count], is_shifted[:count]
+    return is_scaled[:count].cpu(), is_shifted[:count].cpu()
 
 
 @torch.no_grad()

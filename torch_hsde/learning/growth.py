@@ -46,7 +46,7 @@ def grow(em: ExpectationMaximization, days: list[TrialBatch], seed_of: Callable[
         ]
         shares = [sample.pick(range(sharers.rank, len(sample.trials), sharers.size)) for sample in samples]
         em.resize([sample.num_steps for sample in samples])
-        em.run([share.to(em.process.basis.device) for share in shares], seed_of, least, most, FIRST_SAMPLE)
+        em.run(shares, seed_of, least, most, FIRST_SAMPLE)
     em.resize(whole)
     return True
 

@@ -148,14 +148,15 @@ def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -
         means = torch.cat([mean[~z.isnan().all(1)] for z, mean, _ in (group.rows for group in groups)])
         latents[day] = torch.linalg.solve(last.frame.basis, (means - last.frame.origin).T).T
     assert em.running
-    return latents, em.running.latents
+    return latents, em.running.latents.to(em.process.basis.device)
 
 
 def _spread_curve(head: LikelihoodHead, frame: Frame, latents: Tensor, moments: Tensor) -> None:
     """Makes the curve of `head` flat, with its basis over the `latents` (N, D)."""
     curve = head.curve
     assert curve
-    sample = scatter_sample(latents, torch.arange(len(latents), device=latents.device), len(latents))
+    names = torch.arange(len(latents), device=latents.device)
+    sample = scatter_sample(latents, names, names >= 0, len(latents))
     curve.weight.zero_()
     curve.amplitude.zero_()
     curve.length_scale.fill_(FIRST_LENGTH_SCALE)

@@ -77,14 +77,16 @@ class Statistics(NamedTuple):
         noise[:, 1] *= torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
         mean, covariance = marginals
         # Far from any data the latents can grow without bound, and must not set the reported scale.
-        if observed.any() and not observed.all():
-            mean, covariance = mean[observed], covariance[observed]
+        is_used = observed | ~observed.any()
+        if not (is_used.is_cpu and is_used.all()):
+            mean, covariance = mean.where(is_used[:, None], 0.0), covariance.where(is_used[:, None, None], 0.0)
         latents = summed_moments(mean) + pad(covariance.sum(0).double(), (1, 0, 1, 0))
+        latents[0, 0] = is_used.sum()
         return Statistics(
             moments.initial_moments.sum(0, keepdim=True),
             moments.event_moments.sum(0),
             noise,
-            latents / len(mean) * len(observed),
+            latents / latents[0, 0] * len(observed),
             estimate.log_evidence.sum(0, keepdim=True),
             *count_waits(dynamics, segment_waits(estimate.paths)),
         )
@@ -245,7 +247,7 @@ def ascend(
         for _ in range(_MOST_HALVINGS):
             move_to(position + step)
             trial = evaluate(parameters if steps_left else [])  # the last step needs no gradient
-            improved = trial.isfinite().all() and trial[0] >= current[0] + 0.1 * promise
+            improved = bool(trial.isfinite().all() & (trial[0] >= current[0] + 0.1 * promise))
             if improved or promise < tolerance:
                 break
             step, promise = step / 2, promise / 2

@@ -21,7 +21,7 @@ from torch_hsde.inference.engine import Estimate, observe
 from torch_hsde.inference.kalman import apply
 from torch_hsde.inference.types import PseudoObservations, Segments
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.learning.rounds import RoundLearner, State, on_device
+from torch_hsde.learning.rounds import RoundLearner, State
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.response import Response
 from torch_hsde.schedules import RESPONSE_DAMPING, measures_responses
@@ -110,7 +110,6 @@ class ResponseLearner(RoundLearner[ResponseStatistics]):
         return {"round": self.round, "steps": self.steps, "sums": sums, "information": self.information}
 
     def load_state_dict(self, state: State) -> None:
-        state = on_device(state, self.response.weight.device)
         self.round, self.steps, self.information = state["round"], state["steps"], state["information"]
         self.sums = state["sums"] and ResponseStatistics(*state["sums"])
 

@@ -3,19 +3,14 @@
 from typing import Any, Generic, TypeVar
 
 import torch
-from torch import Tensor
-from torch.utils._pytree import tree_map, tree_map_only
+from torch.utils._pytree import tree_map
 
 Sums = TypeVar("Sums")  # tensors, in named tuples and lists
 State = dict[str, Any]  # saved tensors and plain data
 
 
-def on_device(state: State, device: torch.device) -> State:
-    return tree_map_only(Tensor, lambda tensor: tensor.to(device), state)
-
-
 class RoundLearner(Generic[Sums]):
-    """A subclass says in `end_round` what follows from the sums.
+    """A subclass says in `end_round` what follows from the sums, which are on the CPU.
 
     Attributes:
         total_steps: of the training set, and so of a round.

@@ -20,7 +20,7 @@ import scipy  # its submodules load on first use
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.parallel import map_rows
+from torch_hsde._utils.parallel import map_rows, sum_by
 from torch_hsde.data.kinds import spike_size, warn_if_step_is_odd
 from torch_hsde.heads.base import Head, channel_range
 from torch_hsde.heads.groups import counts_spikes, groups_of, set_spike_size, signal_range, spike_sizes, with_loadings
@@ -103,7 +103,7 @@ def _locked_peaks(head: Head, batch: Batch) -> Tensor:
     """(N, M) bool, the entries at those times of a trial at which their channel's mean over trials is far out."""
     steps = batch.steps()
     trials = steps.bincount()[:, None]
-    totals = batch.rows.new_zeros(len(trials), head.num_channels).index_add_(0, steps, batch.rows.nan_to_num())
+    totals = sum_by(steps, batch.rows.nan_to_num(), len(trials))
     return ((head.standardize(totals / trials) > _PEAK) & (trials >= _OFTEN) & head.limit.isfinite())[steps]
 
 
@@ -216,10 +216,7 @@ def _changes(batch: Batch) -> tuple[Tensor, Tensor]:
         bound = _CLIP * (changes.square().sum(0) / is_seen.sum(0).clamp(min=1)).sqrt()
         changes.clamp_(-bound, bound)
     # What recurs at the same time of a trial is signal, however brief it is.
-    totals, counts = (
-        changes.new_zeros(z[: batch.inside.shape[1]].shape).index_add_(0, steps, terms)
-        for terms in (changes, is_seen.float())
-    )
+    totals, counts = (sum_by(steps, terms, min(len(z), batch.inside.shape[1])) for terms in (changes, is_seen.float()))
     changes -= torch.where(counts >= _FEWEST_TRIALS, totals / counts, 0.0)[steps] * is_seen
     return changes.div_(changes.square().sum(0).sqrt().clamp(min=1e-30)), roughness
 

@@ -128,7 +128,7 @@ class LatentProcess(nn.Module):
     @property
     def mean_wait(self) -> float:
         """In steps."""
-        return float(self.waits.mean.detach().mean()) / self.dt
+        return float((self.waits.logs_on_host()[1].exp() * self.dt).mean()) / self.dt
 
     @property
     def anchored(self) -> bool:

@@ -4,6 +4,8 @@
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn import Buffer
 from torch.nn.functional import pad
 
+from torch_hsde._utils.parallel import send, sum_by
 from torch_hsde._utils.parameters import Preconditioner, check_count, check_positive, register, set_if_learned
 from torch_hsde._utils.warning import warn
 from torch_hsde.process.dynamics import Dynamics, repulsion_factor
@@ -97,6 +100,7 @@ class GammaWaits(nn.Module):
 
     log_shape: Tensor
     log_mean: Tensor
+    _known_logs: Tensor | None = None
 
     def __init__(self, settings: Waits, dt: float) -> None:
         super().__init__()
@@ -131,9 +135,23 @@ class GammaWaits(nn.Module):
         set_if_learned(self.log_mean, math.log(steps))
         self.center[1] = math.log(steps)
 
+    def logs_on_host(self) -> Tensor:
+        """(2, E) `log_shape` and `log_mean`."""
+        known = self._known_logs
+        return torch.stack([self.log_shape, self.log_mean]).detach().cpu() if known is None else known
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        """While no parameter changes, they need be fetched from a GPU only once."""
+        self._known_logs = self.logs_on_host()
+        try:
+            yield
+        finally:
+            self._known_logs = None
+
     def support(self) -> int:
         """The longest wait that has any probability worth keeping."""
-        shape, mean = np.exp([self.log_shape.tolist(), self.log_mean.tolist()])
+        shape, mean = np.exp(self.logs_on_host().tolist())
         quantile = scipy.special.gammainccinv(shape, _TAIL_MASS) * mean / shape
         longest = float(quantile.max()) + self.shortest + self.window
         if math.isnan(longest):
@@ -147,9 +165,9 @@ class GammaWaits(nn.Module):
         # Quadrature, because torch's incomplete Gamma function has no gradient by the shape.
         shape = self.log_shape.double().exp()[:, None, None]
         waits = torch.arange(1, support + 1, device=shape.device)
-        nodes = waits[:, None] + shape.new_tensor(_NODES / 2)
+        nodes = waits[:, None] + send(torch.from_numpy(_NODES / 2), shape)
         density = (shape - 1) * nodes.log() - shape / self.log_mean.double().exp()[:, None, None] * nodes
-        mass = (density + shape.new_tensor(np.log(_NODE_WEIGHTS))).logsumexp(-1)
+        mass = (density + send(torch.from_numpy(np.log(_NODE_WEIGHTS)), shape)).logsumexp(-1)
         return mass.masked_fill(waits < self.shortest, -math.inf).log_softmax(-1)
 
     def warn_if_coarse(self) -> None:
@@ -211,8 +229,8 @@ def segment_waits(paths: Tensor) -> Tensor:
 
 def _cells(dynamics: Dynamics, waits: Tensor) -> tuple[Tensor, Tensor]:
     """The row and the column (n,) in `wait_log_prob` of each real segment in `waits` (..., S)."""
-    segment = (waits > 0).nonzero()[:, -1]
-    return segment.clamp(max=len(dynamics.wait_log_prob) - 1), waits[waits > 0] - 1
+    real = waits.nonzero(as_tuple=True)
+    return real[-1].clamp(max=len(dynamics.wait_log_prob) - 1), waits[real] - 1
 
 
 def _repulsion(dynamics: Dynamics, waits: Tensor, row: Tensor) -> tuple[Tensor, Tensor]:
@@ -240,5 +258,5 @@ def count_waits(dynamics: Dynamics, waits: Tensor) -> WaitCounts:
     counts.index_put_((row, column), counts.new_ones(()), accumulate=True)
     if dynamics.window:
         factor, normalizer = _repulsion(dynamics, waits, row)
-        relief.index_add_(0, row, (1 - factor) / normalizer)
+        relief = sum_by(row, (1 - factor) / normalizer, len(relief))
     return WaitCounts(counts / waits.shape[1], relief / waits.shape[1])

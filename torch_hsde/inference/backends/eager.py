@@ -9,6 +9,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
+from torch_hsde._utils.parallel import sum_by
 from torch_hsde.heads.arrays import indices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.kalman import Gaussian, cholesky
@@ -105,7 +106,7 @@ def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor
         if offset < lag:
             columns.append((weights * ((genealogy.waits.index_select(2, step) > 0) & inside)).sum(-1))
         parents = (genealogy.ancestors.index_select(2, step) * inside).long()
-        weights = torch.where(inside, torch.zeros_like(weights).scatter_add_(-1, parents, weights), weights)
+        weights = torch.where(inside, sum_by(parents, weights, particles), weights)
     return torch.stack(columns[::-1], -1).view(batch, islands, -1)[..., :steps]
 
 
@@ -158,8 +159,7 @@ def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, length
         mixtures.append(kalman.mix_paths(smoothed))
         if statistics:
             moments = kalman.second_moments(*smoothed) * due[..., None, None] / count
-            row = clock.segment.clamp(max=events.shape[1] - 1)[..., None, None].expand_as(moments)
-            events = events.scatter_add(1, row, moments)
+            events = events + sum_by(clock.segment.clamp(max=events.shape[1] - 1), moments, events.shape[1])
         if step:
             message = kalman.undo_renew(dynamics, kalman.undo_update(message, innovation), due)
             message = message.where(inside, blank)

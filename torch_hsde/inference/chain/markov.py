@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn.functional import hardshrink
+from torch.nn.functional import hardshrink, one_hot
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde.heads.arrays import indices
@@ -26,6 +26,7 @@ _FAINTEST = -40.0  # a log likelihood ratio; anything less would be slow in floa
 _NEGLIGIBLE = 1e-18  # beside rewards of about 1; smaller numbers would make products slow in float32
 _CHUNK = 2**19  # entries of evidence at a time, which stay in the cache
 _MOST_ENTRIES = 2**24  # states times bins in memory at once
+_ON_DEVICE = 2**25, 2**27  # both of those, for a GPU
 
 Carried = TypeVar("Carried")
 OverBins = Callable[[slice], Tensor]  # gives (n, B, S) for a slice of n bins
@@ -42,6 +43,7 @@ class Transitions(NamedTuple):
         jump: (K, K) the probability that a jump from one cluster lands on a given state of another.
         advance: (3, S) that of then going 0, 1 or 2 states on.
         backend: the name of the engine's, which says whether CPU kernels may run.
+        members: (S, K) `cluster` as ones and zeros, on a GPU.
     """
 
     initial: Tensor
@@ -51,6 +53,7 @@ class Transitions(NamedTuple):
     jump: Tensor
     advance: Tensor
     backend: str
+    members: Tensor | None
 
     @staticmethod
     def of(catalogue: Catalogue, wait: float, dtype: torch.dtype, backend: str) -> "Transitions":
@@ -73,10 +76,14 @@ class Transitions(NamedTuple):
         has_room = torch.stack([left > 1, left > 2])
         steps = has_room * leave.new_tensor([[1 / stride - 2 * twice], [twice]])
         advance = torch.cat([1 - steps.sum(0, keepdim=True), steps])
-        return Transitions(initial / initial.sum(), leave, 1 - leave, catalogue.cluster, jump, advance, backend)
+        cluster = catalogue.cluster
+        members = None if cluster.is_cpu else one_hot(cluster, len(jump)).to(dtype)
+        return Transitions(initial / initial.sum(), leave, 1 - leave, cluster, jump, advance, backend, members)
 
     def _jumped(self, values: Tensor, jump: Tensor) -> Tensor:
         index = self.cluster.expand_as(values)
+        if self.members is not None:  # there, `scatter_add_` adds in an order that varies
+            return (values @ self.members @ jump).gather(1, index)
         return (values.new_zeros(len(values), len(jump)).scatter_add_(1, index, values) @ jump).gather(1, index)
 
     def forward(self, probability: Tensor) -> Tensor:
@@ -148,16 +155,17 @@ def draw(probability: Tensor, uniform: Tensor) -> Tensor:
 
 
 def _last_to_first(
-    advance: Callable[[slice, Carried], tuple], carried: Carried, steps: int, entries: int
+    advance: Callable[[slice, Carried], tuple], carried: Carried, steps: int, law: Tensor
 ) -> Iterator[tuple]:
     """Runs a forward pass over chunks of `steps` bins, and yields each chunk's slice and records, the last one first.
 
     `advance` takes a chunk and what was `carried` into it, and gives what is carried on and then its records. Those
-    have about that many `entries` a bin, so a long trial is taken in blocks. Only what enters each block is kept, and
+    are about one `law` (B, S) a bin, so a long trial is taken in blocks. Only what enters each block is kept, and
     the block is run again when its turn comes. Memory then does not grow with the states times the bins.
     """
-    chunks = slices(steps, _CHUNK // entries)
-    blocks = [chunks[run] for run in slices(len(chunks), _MOST_ENTRIES // max(_CHUNK, entries))]
+    chunk_entries, most_entries = (_CHUNK, _MOST_ENTRIES) if law.is_cpu else _ON_DEVICE
+    chunks = slices(steps, chunk_entries // law.numel())
+    blocks = [chunks[run] for run in slices(len(chunks), most_entries // max(chunk_entries, law.numel()))]
     entering = [carried]
     for block in blocks[:-1]:
         for bins in block:
@@ -184,7 +192,7 @@ def forward_backward(
     initial = transitions.initial.expand(shape[1], -1)
     message = initial.new_ones(initial.shape)
     for bins, laws, likelihoods, _, log_probability in _last_to_first(
-        lambda bins, predicted: transitions.filter(predicted, log_likelihood(bins)), initial, shape[0], initial.numel()
+        lambda bins, predicted: transitions.filter(predicted, log_likelihood(bins)), initial, shape[0], initial
     ):
         message = transitions.smooth(laws, likelihoods, message, None if uniforms is None else uniforms[bins])
         yield bins, laws, log_probability
@@ -224,9 +232,7 @@ def adjoint_sweeps(
 
     initial = transitions.initial.expand(shape[1], -1)
     message, to_come = initial.new_ones(initial.shape), torch.zeros_like(initial)
-    for bins, filtered, update, later, earlier in _last_to_first(
-        forward_sweep, (initial, to_come), shape[0], initial.numel()
-    ):
+    for bins, filtered, update, later, earlier in _last_to_first(forward_sweep, (initial, to_come), shape[0], initial):
         posterior = filtered
         if not causal:
             posterior = filtered.clone()

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torch_hsde._utils.parallel import send
 from torch_hsde.heads.arrays import outer
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.states import SPELL, Chain, Summary
@@ -62,14 +63,14 @@ class OnlineChain:
         for match in recognizer.take_in(given):
             self.trial_began[match.trial, chain.trial_ids == match.id] = match.shift
         place = recognizer.steps[:, None] - self.trial_began
-        self.barred = ((place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL)).to(z.device)
+        self.barred = send((place > chain.first_bins - SPELL) & (place < chain.last_bins + SPELL), z.device)
 
         logs = chain.log_likelihood(z, drive, self.barred)
         self.predicted, filtered, *_, log_probability = chain.transitions.filter(self.predicted, logs[None])
         self.filtered, shortfall = filtered[0], chain.shortfall(z, sde_mean, log_probability[0])
         # The first bins are averaged among themselves, so that an unfamiliar start shows at once.
         rate = -math.expm1(-1 / (2 * MEMORY * chain.wait))
-        share = (1 / recognizer.steps.to(shortfall)).clamp(min=rate)
+        share = (1 / send(recognizer.steps, shortfall)).clamp(min=rate)
         self.shortfall = self.shortfall.lerp(shortfall, share)
         self.weight = chain.weight * familiarity(self.shortfall, chain.tolerance)
 
@@ -92,7 +93,7 @@ def filter_batch(chain: Chain, batch: Batch, sde_mean: Tensor) -> list[Tensor]:
     """
     online, mean = OnlineChain(chain, len(batch.lengths)), batch.unpack(sde_mean)
     drive, records = None if batch.drive is None else batch.unpack(batch.drive), []
-    given = batch.unpack(batch.given, math.nan)
+    given = batch.unpack(batch.given, math.nan).cpu()
     for step, z in enumerate(batch.unpack(batch.rows, math.nan).unbind(1)):
         online.take_in(z, given[:, step], None if drive is None else drive[:, step], mean[:, step])
         records.append([online.filtered @ chain.values, online.weight, online.barred])

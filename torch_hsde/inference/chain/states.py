@@ -10,7 +10,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import embedding
 from torch.utils._pytree import tree_map_only
 
-from torch_hsde._utils.parallel import map_rows, parallel_map
+from torch_hsde._utils.parallel import map_rows, parallel_map, send
 from torch_hsde.heads.arrays import indices, outer
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.heads.base import Head, working_dtype
@@ -86,7 +86,9 @@ class _ExponentialFamily(Evidence):
         if z.is_cpu and not torch.is_grad_enabled() and statistic.count_nonzero() < _SPARSE * statistic.numel():
             statistic = statistic.to_sparse()
         logs = torch.addmm(self.total_partition, statistic, self.natural, beta=-1)
-        if (has_gaps := missing.any(0)).any():
+        if not z.is_cpu:  # asking for the gaps would be a wait
+            logs.addmm_(missing.to(logs), self.partition)
+        elif (has_gaps := missing.any(0)).any():
             logs.addmm_(missing[:, has_gaps].to(logs), self.partition[has_gaps])
         return logs
 
@@ -194,7 +196,7 @@ class Chain:
         logs = self.evidence.at_states(counted_once(self.head, z)).mul_(TEMPERING)
         if drive is not None:
             logs += self.input_evidence(drive)
-        if barred is not None and barred.any():
+        if barred is not None and (not barred.is_cpu or barred.any()):
             logs.sub_(barred.to(logs).index_select(1, self.owners), alpha=_BARRED)
         return logs
 
@@ -204,6 +206,8 @@ class Chain:
         numbers = rows.flatten().clamp(min=0)
         bins = tree_map_only(Tensor, partial(embedding, numbers, sparse=True), (batch.rows, batch.drive, barred))
         logs = self.log_likelihood(*bins).unflatten(0, rows.shape)
+        if not logs.is_cpu:
+            return logs.masked_fill_(rows[..., None] < 0, 0.0)
         logs[torch.where(rows < 0)] = 0  # a mask would cost a pass over all entries
         return logs
 
@@ -221,8 +225,8 @@ class Chain:
         A trial that recalled itself would get bands that are too narrow, and its hidden channels would leak into their
         prediction. None means that there is none.
         """
-        lengths = batch.lengths.tolist()
-        matches = set(self.recognizer.find(batch.given.split(lengths)))
+        lengths = batch.sizes()
+        matches = set(self.recognizer.find(batch.given.cpu().split(lengths)))
         if not matches:
             return None
         spells = torch.arange(max(lengths) // SPELL + 1)[:, None]
@@ -231,8 +235,8 @@ class Chain:
             first, last = self.first_bins + match.shift, self.last_bins + match.shift
             is_shared = (self.trial_ids == match.id) & (first < lengths[match.trial]) & (last >= 0)
             barred[match.trial] |= is_shared & (spells >= first // SPELL - 1) & (spells <= last // SPELL + 1)
-        trials, steps = batch.inside.nonzero().T
-        return barred.to(trials.device)[trials, steps // SPELL]
+        trials = batch.per_row(indices(len(lengths), batch.rows))
+        return send(barred, trials.device)[trials, batch.steps() // SPELL]
 
     def groups(self, batch: Batch) -> list[tuple[Tensor, Tensor]]:
         """Trials of similar lengths, as many at a time as one step of the chain handles well.

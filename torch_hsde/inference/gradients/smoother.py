@@ -17,7 +17,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 
 from torch_hsde._utils.memory import require_memory
-from torch_hsde._utils.parallel import slices
+from torch_hsde._utils.parallel import slices, sum_by
 from torch_hsde.heads.arrays import identity_matrix, indices
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.gradients.fixed_point import Gradients, Pairs, Recomputed
@@ -242,7 +242,7 @@ def _tilt(run: Run, segments: Segments, gradient: Tensor) -> Tensor:
     on_y, on_x, on_mark = gradient.chunk(3, -1)
     response, inside = None, run.inside()
     if on_x.any() or on_mark.any():
-        on_mark = torch.zeros_like(on_mark).scatter_add_(1, segments.start[..., None].expand_as(on_mark), on_mark)
+        on_mark = sum_by(segments.start, on_mark, on_mark.shape[1])
         through_y, through_x = (on_mark @ dynamics.feedback).chunk(2, -1)
         on_x = on_x + through_x
         on_y = pad(on_y + through_y - on_x, (0, 0, 0, 1)) + pad(on_x, (0, 0, 1, 0))

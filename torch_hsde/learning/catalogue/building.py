@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from torch_hsde._utils.parallel import sum_by
 from torch_hsde.data.batches import TrialBatch, even_slices, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
@@ -186,6 +187,7 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
                 learned.append(expectations)
     if everything := merge(learned):
         learner.maximize(everything, 1, alone)
+        learner.maximize_curves(everything, alone)
     order = pieces.per_row(withheld).argsort(stable=True).argsort()  # puts the withheld rows back among the others
     return [torch.cat(series)[order] for series in zip(*moments, strict=True)]
 
@@ -272,7 +274,7 @@ def fit_gains(head: Head, catalogue: Catalogue, z: Tensor, states: Tensor) -> Te
     rates, z = state_rates(head, *trajectories[:2]) / sizes, z / sizes  # channels without spikes get the gain 1
     cells = (trajectories.owners() % _GAIN_FOLDS * count + catalogue.cluster)[states]
     terms = torch.stack([z.to(rates), rates[states] * ~z.isnan()]).nan_to_num_()
-    sums = rates.new_zeros(2, _GAIN_FOLDS * count, len(sizes)).index_add_(1, cells, terms)
+    sums = sum_by(cells.expand(2, -1), terms, _GAIN_FOLDS * count)
     sums = sums.unflatten(1, (_GAIN_FOLDS, count))  # of the spikes, and of the expected spikes
     pooled = (_BORROWING / (1 + catalogue.nearness.to(rates)) ** 2).clamp(max=1) @ sums
     totals = pooled.sum(1)

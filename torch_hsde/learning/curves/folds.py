@@ -12,14 +12,15 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.parallel import parallel_map
+from torch_hsde._utils.parallel import parallel_map, send
+from torch_hsde.heads.arrays import indices
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import backend_of, observe
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.variational import Belief, converge_pseudo_obs
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.learning.rounds import State, on_device
+from torch_hsde.learning.rounds import State
 
 NUM_FOLDS = 4
 # The mark of a guide's columns. Only the first fold sees them: curves must suit latents that the channels alone give,
@@ -31,7 +32,11 @@ _LOCK = threading.Lock()  # threads share an E-step; a lock in the cache could n
 
 def content_keys(batch: Batch) -> list[str]:
     """A name for each trial that follows from its values, so that any loader will do."""
-    trials = batch.rows.cpu().contiguous().split(batch.lengths.tolist())
+    rows = batch.rows.contiguous()
+    if not rows.is_cpu:  # only one number for each bin comes to the host
+        bits = rows.view(torch.int32)
+        rows = (bits * scramble(1 + indices(bits.shape[1], bits))).sum(1).cpu()
+    trials = rows.split(batch.sizes())
     return parallel_map(lambda trial: hashlib.sha256(trial.numpy().data).hexdigest()[:32], trials)
 
 
@@ -53,8 +58,8 @@ class BeliefCache(dict[str, list[Tensor]]):
             return None
         return Belief._make(torch.cat(moments).to(device, dtype) for moments in zip(*known, strict=True))
 
-    def remember(self, keys: list[str], belief: Belief, lengths: Tensor) -> None:
-        by_trial = (map(Tensor.clone, moments.split(lengths.tolist())) for moments in belief)
+    def remember(self, keys: list[str], belief: Belief, lengths: list[int]) -> None:
+        by_trial = (torch.split_with_sizes_copy(moments, lengths) for moments in belief)
         fresh = list(zip(keys, *by_trial, strict=True))
         with _LOCK:
             for key, *moments in fresh:
@@ -69,7 +74,7 @@ class BeliefCache(dict[str, list[Tensor]]):
 
     def load_state_dict(self, state: State, device: torch.device) -> None:
         self.clear()
-        self.update(on_device(state, device))
+        self.update({key: [moment.to(device) for moment in moments] for key, moments in state.items()})
 
 
 def hides_whole_channels(witness: Tensor, dim: int) -> bool:
@@ -85,7 +90,8 @@ def assign_folds(batch: Batch, seeds: Tensor, dim: int, witness: Tensor) -> Tens
     """
     distinct, place = witness.unique(return_inverse=True)
     ranks = scramble(scramble(seeds)[:, None] + torch.arange(len(distinct), device=seeds.device)).argsort()
-    folds = (ranks % NUM_FOLDS).to(torch.int8)[:, place].repeat_interleave(batch.lengths, 0)
+    folds = (ranks % NUM_FOLDS).to(torch.int8)[:, send(place, seeds)]
+    folds = folds.repeat_interleave(batch.lengths, 0, output_size=len(batch.rows))
     if hides_whole_channels(witness, dim):
         return folds
     return (folds + (batch.steps() // 2 % NUM_FOLDS).to(folds)[:, None]) % NUM_FOLDS
@@ -119,6 +125,6 @@ def hidden_posteriors(
             converged = converge_pseudo_obs(model.process, observer, seen, choose_backend, belief)
             goal = Belief.of(seen, converged.smooth(seen, paths)).to(observer.dtype)
             belief, _ = observer.approach(seen.rows, belief, goal, rate)
-        cache.remember(names, belief, batch.lengths)
+        cache.remember(names, belief, batch.sizes())
         posteriors.append(goal)
     return [torch.stack(moments, 1) for moments in zip(*posteriors, strict=True)]

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, join_rows, parallel_map
+from torch_hsde._utils.parallel import allocate, join_rows, parallel_map, send
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
@@ -37,7 +37,7 @@ from torch_hsde.learning.curves.folds import (
 )
 from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.learning.rounds import RoundLearner, State, on_device
+from torch_hsde.learning.rounds import RoundLearner, State
 from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend
 
 _WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
@@ -100,11 +100,11 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         channels, dim = self.head.weight.shape
         size = dim + 1 + len(self.rbfs.centers)
         shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
-        return CurveStatistics._make(allocate(self.rbfs.metric, *shape).zero_() for shape in shapes)
+        return CurveStatistics._make(allocate(self._frame, *shape).zero_() for shape in shapes)
 
     def expect(self, batch: Batch, folds: Tensor, hidden: Sequence[Tensor], may_pool: bool) -> CurveStatistics:
         """The sums of a batch without its `sample`, from its `folds` (N, M) and their `hidden_posteriors`."""
-        sums, steps, wait = self.empty(), batch.steps(), self.model.process.mean_wait
+        sums, steps, wait = self.empty(), batch.steps().cpu(), self.model.process.mean_wait
         if not self.widenings:
             return sums
         # Neighbours have nearly the same features, so the first, rough rounds lose nothing by regressing them as one.
@@ -115,10 +115,10 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         z, folds = batch.rows[:, self.channels], folds[:, self.channels]
         score, backend = self._scorer(hidden[0].dtype), backend_of(self.model.engine)
         for rows in blocks(steps, stretch, _BLOCK * pool):
-            beliefs, pools = [moments[rows] for moments in hidden], Pools(steps[rows], pool)
+            beliefs, pools = [moments[rows] for moments in hidden], Pools(steps[rows], pool, z.device)
             predictor, slope, weight = score(z[rows], folds[rows], *beliefs)
             weight = pools.sum(weight)
-            sums.scatter[0] += Pools(steps[rows], stretch).sum(slope).double().square().sum(0)
+            sums.scatter[0] += Pools(steps[rows], stretch, z.device).sum(slope).double().square().sum(0)
             sums.scatter[1] += weight.double().sum(0)
             present = weight * pools.gather(predictor).mean(1)
             targets = torch.stack([present, present + pools.sum(slope)], -1)
@@ -201,7 +201,6 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         }
 
     def load_state_dict(self, state: State) -> None:
-        state = on_device(state, self.curve.weight.device)
         self.round, self.steps, self.widenings = state["round"], state["steps"], state["widenings"]
         self.rbfs, self.sums = RadialBasis(*state["bumps"]), state["sums"] and CurveStatistics(*state["sums"])
 
@@ -211,9 +210,9 @@ def expect_curves(
 ) -> list[CurveStatistics]:
     """The sums of each of a model's curves. The batch's full posterior is `estimate`; `keys` name it in `cache`."""
     model, full, observed = learners[0].model, estimate.marginals_in(batch), batch.observed()
-    seeds, witness = batch.seeds(model.head, 0), witnesses(model.head)[: num_recorded(model.head)]
+    seeds, witness = batch.seeds(model.head, 0), witnesses(model.head)[: num_recorded(model.head)].cpu()
     names = batch.per_row(seeds) + batch.steps()
-    sample = scatter_sample(full.mean[observed], names[observed], learners[0].total_steps)
+    sample = scatter_sample(full.mean, names, observed, learners[0].total_steps)
     folds = assign_folds(batch, seeds, model.latent_dim, witness)
     folds, hidden = pad(folds, (0, model.num_channels - len(witness)), value=GUIDE), []
     if any(learner.widenings for learner in learners):
@@ -225,18 +224,18 @@ def expect_curves(
 class Pools:
     """n runs of P = `size` neighbouring bins, from the `steps` (N,) of rows, of which the first is a multiple of P.
 
-    A trial's last run may be shorter; it then repeats its last row.
+    The `steps` are on the CPU. A trial's last run may be shorter; it then repeats its last row.
 
     Attributes:
         rows: (n, P).
         is_real: (n, P) bool, False for a repeat.
     """
 
-    def __init__(self, steps: Tensor, size: int) -> None:
+    def __init__(self, steps: Tensor, size: int, device: torch.device) -> None:
         starts = (steps % size == 0).nonzero()
         last = pad(starts[1:], (0, 0, 0, 1), value=len(steps)) - 1
-        rows = starts + torch.arange(size, device=steps.device)
-        self.rows, self.is_real = rows.minimum(last), rows <= last
+        rows = starts + torch.arange(size)
+        self.rows, self.is_real = send(rows.minimum(last), device), send(rows <= last, device)
 
     def gather(self, values: Tensor) -> Tensor:
         """(n, P, ...) from (N, ...)."""
@@ -281,7 +280,7 @@ def add_equations(
         targets: (n, M, 2).
         backend: the name of the engine's.
     """
-    kernels, rbfs, whitening = _kernels(weight, backend), rbfs.to(weight), rbfs.whitening().to(weight)
+    kernels, rbfs, whitening = _kernels(weight, backend), rbfs.to(weight), send(rbfs.whitening(), weight)
     size, (count, pool) = sums.shape[2], beliefs[0].shape[:2]
     width = kernels.padded_width(size) if kernels else size
     expected = kernels.expected_rbfs(rbfs) if kernels else rbfs.expected

@@ -6,8 +6,8 @@ The RBFs stand at the k-means centres of a random sample of the latents (Moody a
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.parallel import sum_rows
-from torch_hsde.heads.arrays import with_one
+from torch_hsde._utils.parallel import sum_by, sum_rows
+from torch_hsde.heads.arrays import indices, with_one
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.heads.readouts import Curve, RadialBasis
 from torch_hsde.inference.resampling import scramble
@@ -31,20 +31,20 @@ def kmeans(points: Tensor, count: int) -> Tensor:
 
     The points must be in random order, since the first ones are the start. A centre that loses its points stays put.
     """
-    centers = points[torch.arange(count) % len(points)]
+    centers = points[indices(count, points) % len(points)]
     for _ in range(_LLOYD_STEPS):
-        nearest = nearest_center(points, centers)[:, None].expand_as(points)
-        centers.scatter_reduce_(0, nearest, points, "mean", include_self=False)
+        sums, sizes = sum_by(nearest_center(points, centers), with_one(points), count).tensor_split([-1], 1)
+        centers = torch.where(sizes > 0, sums / sizes, centers)
     return centers
 
 
-def scatter_sample(latents: Tensor, names: Tensor, total_steps: int) -> Tensor:
-    """A random sample of `latents` (N, D), as a table (SLOTS, D + 1) that adds up over batches and processes.
+def scatter_sample(latents: Tensor, names: Tensor, is_used: Tensor, total_steps: int) -> Tensor:
+    """A random sample of `latents` (N, D) where `is_used` (N,), as a table (SLOTS, D + 1) that adds up over batches.
 
     Each latent's slot follows from its whole number in `names` (N,). The last column counts a slot's latents.
     """
-    slots, counted = scramble(names) % max(SLOTS, 2 * total_steps), with_one(latents.double())
-    return counted.new_zeros(SLOTS + 1, counted.shape[1]).index_add_(0, slots.clamp(max=SLOTS), counted)[:-1]
+    slots = (scramble(names) % max(SLOTS, 2 * total_steps)).clamp(max=SLOTS).where(is_used, SLOTS)
+    return sum_by(slots, with_one(latents.double()), SLOTS + 1)[:-1]
 
 
 def gather_sample(table: Tensor) -> Tensor:
