@@ -237,7 +237,8 @@ def _trainer_options(options: FitOptions) -> dict[str, Any]:
     callbacks: list[Callback] = [StopWhenConverged()] if options.stop_when_converged else []
     callbacks += [EpochProgressBar()] if options.progress else []
     callbacks += as_list(options.trainer.get("callbacks"))
-    is_watched = bool(options.trainer or options.progress)  # or nobody reads an epoch's scalars
+    # Otherwise nobody reads an epoch's scalars.
+    is_watched = bool(options.progress or options.trainer.keys() - {"accelerator", "devices"})
     defaults = {
         "max_epochs": check_count("max_epochs", options.max_epochs),
         "logger": False,

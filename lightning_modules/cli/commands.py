@@ -215,9 +215,8 @@ class Command:
         if self.saved_model and not self.aligns:
             module = self._saved_module()
         else:
-            module = new_module(
-                self.choices, days, None, not self.resumes and call.options.trainer.accelerator == "cpu"
-            )
+            starts = not self.resumes and call.options.trainer.accelerator == "cpu"
+            module = new_module(self.choices, days, None, starts)
         trials = self.sources[0].recording.stored if is_single else []
         module.further_entries[COMMAND_KEY] = self._kept_with_checkpoints()
         run = runs.Run(call, self.data.validates, trials)

@@ -182,9 +182,8 @@ def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fract
         raise ValueError(f"lengths must hold one whole number from 1 to {steps} for each of the {count} trials.")
     # Float64 data stay so: the head removes their offsets before anything is rounded.
     z = z.to(device, torch.promote_types(working_dtype(z), working_dtype(head.center)))
-    sizes = given.long().tolist()
-    batch = Batch.of_rows(z.flatten(0, 1)[: sum(sizes)], send(given.long(), device), steps)  # rows of the right number
-    rows = batch.pack(z)
+    batch = Batch.of_rows(z.flatten(0, 1), send(given.long(), device), steps)
+    rows = batch.rows if given.min() == steps else batch.rows.index_select(0, batch.inside.flatten().nonzero()[:, 0])
     if not rows.sum().isfinite() and channel_range(rows).isinf().any():
         raise ValueError("The observations hold infinities; replace them with NaN to treat them as missing.")
     head.check(rows)
@@ -196,7 +195,7 @@ def make_batch(head: Head, z: ArrayLike, lengths: ArrayLike | None = None, fract
                 f"{type(group).__name__} needs whole counts, but {where} are fractional; give counts rather than "
                 "rates. For deconvolved calcium use head='events', and for other signals the Gaussian head."
             )
-    return batch._replace(rows=rows, known_lengths=sizes)
+    return batch._replace(rows=rows, known_lengths=given.long().tolist())
 
 
 def standardized_inputs(process: LatentProcess, inputs: ArrayLike | None, inside: Tensor) -> Tensor | None:
