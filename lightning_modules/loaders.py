@@ -3,13 +3,13 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SubsetRandomSampler
 
 from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
@@ -172,13 +172,18 @@ def _require_only_padding(z: Tensor, trials: list[Tensor]) -> None:
         )
 
 
+def _share(sampler: DistributedSampler) -> int:
+    """The number of this process's items that are no repeats."""
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
 def _without_repeats(batch: TrialBatch, loader: object, batch_index: int) -> TrialBatch:
     """Drops the trial that a `DistributedSampler` repeats at the end of a share to make all shares equal."""
     batch_sampler = getattr(loader, "batch_sampler", None)
     sampler = getattr(loader if batch_sampler is None else batch_sampler, "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return batch
-    share = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    share = _share(sampler)
     if batch_sampler is None:  # the data set's items are whole batches
         keep = len(batch.trials) * (batch_index < share)
     elif size := getattr(batch_sampler, "batch_size", None):
@@ -217,10 +222,10 @@ def survey(loader: Iterable, num_batches: float, models: Mapping[int, HSDE], tea
             "wrap trials in a TrialDataModule."
         )
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
-        loaded = islice(_second_pass(loader), int(num_batches) if num_batches < 2**62 else None)
-        batches = (by_day(batch, models, loader, index)[0] for index, batch in enumerate(loaded))
+        loader, limit = _second_pass(loader, int(num_batches) if num_batches < 2**62 else None)
+        batches = (by_day(batch, models, loader, index)[0] for index, batch in enumerate(islice(loader, limit)))
         kept, steps, observed = zip(*team.gather(_even_sample(batches, _MOST_SURVEYED / team.size)), strict=True)
-    trials, inputs = zip(*chain(*kept), strict=True)
+    trials, inputs = zip(*filter(None, chain(*zip_longest(*kept))), strict=True)  # as they were dealt to the processes
     data = TrialBatch(list(trials), inputs=list(inputs) if models[0].input_names else None).on_a_clock()
     return {0: Survey(data, sum(steps), sum(observed))}
 
@@ -244,9 +249,20 @@ def _even_sample(batches: Iterable[TrialBatch], most_values: float) -> tuple[lis
     return kept, steps, observed
 
 
-def _second_pass(loader: Iterable) -> Iterable:
-    """Persistent workers have one iterator, which the Trainer already holds."""
-    if isinstance(loader, DataLoader) and loader.persistent_workers:
+def _second_pass(loader: Iterable, num_batches: int | None) -> tuple[Iterable, int | None]:
+    """A loader of the trials in so many batches, and the number of its own batches to take.
+
+    Shuffled trials come in the data set's order, which the gains take for the order of time.
+    """
+    if not isinstance(loader, DataLoader):
+        return loader, num_batches
+    sampler = loader.sampler
+    if loader.batch_sampler and isinstance(sampler, RandomSampler | SubsetRandomSampler | DistributedSampler):
+        drawn = chain(*islice(loader.batch_sampler, num_batches))
+        indices = sorted(islice(drawn, _share(sampler) if isinstance(sampler, DistributedSampler) else None))
+        options = {name: getattr(loader, name) for name in ("num_workers", "collate_fn", "worker_init_fn")}
+        return DataLoader(loader.dataset, sampler=indices, **options), None
+    if loader.persistent_workers:  # they have one iterator, which the Trainer already holds
         loader = copy.copy(loader)
         loader.num_workers = loader.timeout = 0
-    return loader
+    return loader, num_batches

@@ -8,8 +8,11 @@ import pytest
 import scipy
 import torch
 import xarray as xr
+from lightning import Trainer
 from scipy.ndimage import gaussian_filter1d
+from torch.utils.data import DataLoader
 
+from lightning_modules import HSDEModule
 from lightning_modules.cli import main
 from tests.quick import OPTIONS, adapt, fit, fit_sessions
 from torch_hsde import (
@@ -35,6 +38,7 @@ from torch_hsde.learning.slow_changes import _OWN_NOISE, _Spectra, wave_basis
 
 DT, TRIALS, BINS, UNITS = 0.02, 64, 30, 30
 RAMP = np.linspace(1.7, 0.3, TRIALS)[:, None, None]
+ON_A_CLOCK = {"onsets": tuple(np.arange(float(TRIALS))), "clock": 3}
 
 
 def wander(rng, width, *shape):
@@ -182,8 +186,8 @@ def test_an_uncut_recording_has_gains_but_one_that_is_short_or_has_slow_latents_
 def test_conditions_in_blocks_are_no_gains_with_a_label_or_without(shift):
     late = np.arange(TRIALS) >= TRIALS // 2
     rng, _, rates = population(2, shift * late[:, None])
-    counts, clock = rng.poisson(rates), {"onsets": tuple(np.arange(float(TRIALS))), "clock": 3}
-    for more in ({}, {"labels": {"odour": late.tolist()}}, {"labels": {"odour": late.tolist()}, **clock}):
+    counts = rng.poisson(rates)
+    for more in ({}, {"labels": {"odour": late.tolist()}}, {"labels": {"odour": late.tolist()}, **ON_A_CLOCK}):
         assert not gains_of(session(counts, **more)).gain.numel()
 
 
@@ -192,11 +196,11 @@ def test_a_step_of_the_whole_population_is_a_condition_and_is_named_unless_a_lab
     late = np.arange(TRIALS) >= 40
     rates[late] *= np.exp(0.6 * rng.normal(size=UNITS))
     rates[..., 0] *= 2 * RAMP[..., 0]
-    counts, clock = rng.poisson(rates), {"onsets": tuple(np.arange(float(TRIALS))), "clock": 3}
+    counts = rng.poisson(rates)
     with pytest.warns(UserWarning, match="change at once, 62% of the way"):
         assert gains_of(counts).changed_channels() == [0]
     with warnings.catch_warnings(action="error"):
-        assert gains_of(session(counts, labels={"room": late.tolist()}, **clock)).changed_channels() == [0]
+        assert gains_of(session(counts, labels={"room": late.tolist()}, **ON_A_CLOCK)).changed_channels() == [0]
 
 
 def day(seed):
@@ -308,3 +312,81 @@ def test_the_command_the_report_and_the_figure_name_the_units_that_changed(tmp_p
     assert ax.get_title() == "channel_7" and ax.lines[-1].get_ydata()[-1] == pytest.approx(gain[-1][-1, 7])
     with pytest.raises(ValueError, match="gains are fixed"):
         plots.gains(HSDE(PoissonHead(3, 1), DT))
+
+
+@pytest.mark.parametrize("has_clock", [True, False])
+def test_many_blocks_of_smoothly_tuned_conditions_are_no_gains(has_clock):
+    rng, direction = np.random.default_rng(0), np.arange(TRIALS) // 4
+    tuning = np.exp(2 * np.cos(direction[:, None, None] * np.pi / 8 - rng.uniform(0, 2 * np.pi, UNITS)) - 2)
+    counts = rng.poisson(0.05 + 0.8 * tuning, (TRIALS, BINS, UNITS))
+    assert not gains_of(
+        session(counts, labels={"angle": direction.tolist()}, **ON_A_CLOCK if has_clock else {})
+    ).gain.numel()
+    assert gains_of(counts).gain.numel()
+
+
+@pytest.mark.parametrize("labels", [{}, {"block": (np.arange(TRIALS) // 8).tolist()}])
+def test_units_that_are_lost_together_are_no_condition(labels):
+    rng, _, rates = population(4)
+    rates[TRIALS // 2 :, :, :12] = 0
+    with warnings.catch_warnings(action="error"):
+        gains = gains_of(session(rng.poisson(rates), labels=labels, **ON_A_CLOCK))
+    assert sorted(gains.changed_channels()) == list(range(12))
+
+
+def test_blocks_without_a_clock_keep_their_order_where_a_unit_is_lost_in_one_of_them():
+    late = np.arange(TRIALS) >= TRIALS // 2
+    rng, _, rates = population(2, 2.0 * late[:, None])
+    rates[48:, :, :4] = 0
+    gain = gains_of(session(rng.poisson(rates), labels={"odour": late.tolist()})).gain
+    assert gain[50:, :4].median() < 0.1 and gain[:46, :4].min() > 0.5
+
+
+def test_the_course_of_a_trial_is_no_gain_if_trials_lengthen_or_are_few_and_long():
+    rng = np.random.default_rng(0)
+    response = np.exp(-(((np.arange(90) - 12) / 5) ** 2) / 2)[:, None] * rng.uniform(0, 1.5, UNITS)
+    lengths = np.linspace(30, 85, TRIALS).astype(int) + rng.integers(5, size=TRIALS)
+    assert not gains_of([rng.poisson(0.15 + response[:length]) for length in lengths]).gain.numel()
+    time = np.linspace(0, 1, 1500)
+    rates = 0.3 * np.exp(np.c_[np.sin(np.pi * time), time] @ rng.normal(size=(2, UNITS)))
+    assert not gains_of(rng.poisson(rates, (4, *rates.shape))).gain.numel()
+
+
+def test_a_unit_that_is_missing_for_half_the_session_has_its_gain_in_the_other_half():
+    rng, _, rates = population(5)
+    rates[..., 0] *= 4 * RAMP[..., 0] ** 3
+    counts = rng.poisson(rates).astype(float)
+    counts[TRIALS // 2 :, :, 0] = np.nan
+    gain = gains_of(counts).gain[:, 0]
+    assert gain[2] / gain[28] == pytest.approx((RAMP[2] / RAMP[28]).item() ** 3, rel=0.3)
+
+
+@pytest.mark.parametrize("scale", [1.0, 1e-13])
+def test_an_artefact_or_a_flat_line_does_not_move_a_new_trial_to_another_time(scale):
+    rng, latents, _ = population(8)
+    values = latents @ rng.normal(size=(2, 12)) + 100 + 5 * wander(rng, 12, 1, TRIALS, 12)[0][:, None]
+    values = scale * (values + 0.5 * rng.normal(size=values.shape))
+    values[44:, :, 5] = 0
+    gains = gains_of(values[::2], GaussianHead(12, 2))
+    assert len(gains.changed_channels()) >= 10
+    values[:, 20, 3] += 5000 * scale
+    knots = [int(gains.evidence(trial).sum(0).argmax()) for trial in torch.tensor(values[1::2])]
+    assert abs(np.array(knots) - np.arange(TRIALS // 2)).mean() < 1.5 and min(knots[22:]) >= 22
+
+
+def test_a_loader_that_shuffles_gives_the_gains_of_the_data_sets_order():
+    rng, _, rates = population(1)
+    rates[..., :2] *= 1.5 * RAMP
+    counts = torch.tensor(rng.poisson(rates)).float()
+    model, loader = HSDE(PoissonHead(UNITS, 2), DT, gains="slow"), DataLoader(counts, batch_size=40, shuffle=True)
+    Trainer(max_epochs=1, accelerator="cpu", barebones=True).fit(HSDEModule(model), loader)
+    assert sorted(model.gains.changed_channels()) == [0, 1]
+    torch.testing.assert_close(model.gains.gain, gains_of(counts).gain)
+
+
+def test_a_gain_alone_earns_a_channel_no_score():
+    rng, _, rates = population(6)
+    rates[..., :4] = 0.6 * RAMP**2
+    counts = rng.poisson(rates)
+    scores = infer(fit(counts[::2], DT, 2, max_epochs=5), counts[1::2]).channel_score.values
+    assert scores[:4].max() < 0.03 < np.median(scores[4:])

@@ -5,6 +5,7 @@ Other signals are scored by R2, on standardised channels and against their train
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from math import log, nan
 
 import torch
@@ -15,6 +16,7 @@ from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes, witnesses
+from torch_hsde.inference.gains import changing
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.model import HSDE
 
@@ -133,8 +135,13 @@ def hide(data: TrialBatch, fold: Tensor) -> TrialBatch:
 
 
 @torch.no_grad()
-def co_smooth(model: HSDE, data: TrialBatch, seed: int, folds: list[Tensor] | None = None) -> Score:
-    """Predicts each of the `folds` of the `data` from the rest; by default those of `folds_for`."""
+def co_smooth(
+    model: HSDE, data: TrialBatch, seed: int, folds: list[Tensor] | None = None, of_gains: Score | None = None
+) -> Score:
+    """Predicts each of the `folds` of the `data` from the rest; by default those of `folds_for`.
+
+    Any score `of_gains` is given what the model's gains alone predict.
+    """
     score = Score(model.head)
     folds = folds or folds_for(model.head)
     # Few data are quicker with all their folds in one call of the model.
@@ -144,17 +151,19 @@ def co_smooth(model: HSDE, data: TrialBatch, seed: int, folds: list[Tensor] | No
         targets = [target for batch in hidden for target in batch.targets or ()]
         copies = data.pick([*range(len(data.trials))] * len(together))._replace(trials=trials)
         for indices, posterior in posteriors_in_groups(model, copies, seed):
-            expected = torch.cat(unpad_sequence(model.predict(posterior), posterior.lengths.cpu(), batch_first=True))
+            rows = partial(unpad_sequence, lengths=posterior.lengths.cpu(), batch_first=True)
+            expected = torch.cat(rows(model.predict(posterior)))
             z = torch.cat([targets[index] for index in indices]).to(expected.device).double()
             model.head.check(z)
-            score.add(expected, model.head.screen(z))
+            score.add(expected, z := model.head.screen(z))
+            if of_gains and (gains := changing(model.gains)):
+                of_gains.add(gains.apply_to(model.head.center, torch.cat(rows(vars(posterior)["knot_weights"]))), z)
     return score
 
 
 def co_smooth_each_channel(model: HSDE, data: TrialBatch, seed: int) -> tuple[Score, Tensor]:
-    """The score, and each channel's (M,). No channel's own past may help in the latter, however few they are."""
-    score = co_smooth(model, data, seed)
-    if not hides_bins(model.head):
-        return score, score.by_channel()
-    folds = folds_for(model.head, whole_channels=True)
-    return score, (co_smooth(model, data, seed, folds) if len(folds) > 1 else Score(model.head)).by_channel()
+    """The score, and each channel's (M,). Neither its own past nor its gain may help in the latter."""
+    folds, of_gains = folds_for(model.head, whole_channels=True), Score(model.head)
+    whole = co_smooth(model, data, seed, folds, of_gains) if len(folds) > 1 else Score(model.head)
+    score = co_smooth(model, data, seed) if hides_bins(model.head) else whole
+    return score, whole.by_channel() - of_gains.by_channel().nan_to_num().clamp(min=0)

@@ -13,6 +13,7 @@ from torch_hsde.data.inputs import label_text
 from torch_hsde.data.recording import Recording
 
 _JUMP = 3.0  # of the squared change between conditions, over that within them
+_ROUGHER = 6.0  # over the root of the trials' number: about four standard errors of a log ratio of squared changes
 _REPEATS = 3  # of a value, for a label to name conditions
 _COUNTS_TIME = re.compile(
     r"(run|block|session|day|date|file|recording|segment|epoch)[\W_]*(id|idx|index|n[a-z]*)?", re.I
@@ -28,7 +29,7 @@ class Timing(NamedTuple):
         clock: see `Recording`.
         onset: in seconds on that clock.
         first_bin: likewise in bins. Unlike the onset, it follows a trial into its pieces.
-        conditions: the name and the value of each of its labels whose values repeat.
+        conditions: the name and the value of each of its labels whose values repeat and do not count time.
     """
 
     rank: int
@@ -66,6 +67,7 @@ def timing_of(recording: Recording) -> list[Timing]:
     timing = chronology(len(recording), recording.labels, onsets)
     texts = {name: list(map(label_text, values)) for name, values in recording.labels.items()}
     repeating = [name for name, values in texts.items() if _REPEATS * len(set(values)) <= len(values)]
+    repeating = [name for name in repeating if not _COUNTS_TIME.fullmatch(name)]
     return [
         trial._replace(
             clock=recording.clock,
@@ -96,7 +98,20 @@ def confirmed(timing: list[Timing], profiles: Callable[[], np.ndarray]) -> list[
         and len(within)
         and between.mean() > max(noise + _JUMP * (within.mean() - noise), np.quantile(within, 0.95))
     )
-    return timing if is_sorted else [trial._replace(rank=rank) for rank, trial in enumerate(timing)]
+    if is_sorted and not _is_rougher(values, blocks, np.argsort([trial.rank for trial in timing])):
+        return timing
+    return [trial._replace(rank=rank) for rank, trial in enumerate(timing)]
+
+
+def _is_rougher(values: np.ndarray, blocks: np.ndarray, order: np.ndarray) -> bool:
+    """Whether some column of `values` (trials, features), less its `blocks`' means, is far rougher in that `order`.
+
+    The blocks were then recorded one after another, as when a unit is lost within one of them alone.
+    """
+    numbers = np.unique(blocks, return_inverse=True)[1]
+    centred = values - np.stack([values[numbers == block].mean(0) for block in range(numbers.max() + 1)])[numbers]
+    in_order, in_file = (np.square(np.diff(series, axis=0)).sum(0) for series in (centred[order], centred))
+    return bool((in_order > in_file * np.exp(_ROUGHER / np.sqrt(len(values)))).any())
 
 
 def _sorted_runs(values: Sequence[object]) -> list[int]:

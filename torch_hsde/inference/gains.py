@@ -37,7 +37,8 @@ class Gains(ResizableBuffers):
         variance: (K, M) of the gain's error, or else of the offset's.
         is_scaled: (M,) bool, the channels that have a gain, and not an offset.
         level: (M,) the mean of the steadied data.
-        precision: (M,) of one bin, as evidence about the gain or the offset.
+        flat_line: (M,) the value of any flat line, less that level.
+        unit: (M,) of the data, in which they bear on a gain as Poisson counts do, or on an offset as unit Gaussians.
         knots: (K,) their bins on the `clock`.
         clock: that of the training trials; `num_steps` counts their bins.
         trial_ids: (R,) theirs, and `first_bins` (R,) where they begin.
@@ -48,7 +49,8 @@ class Gains(ResizableBuffers):
     variance: Tensor
     is_scaled: Tensor
     level: Tensor
-    precision: Tensor
+    flat_line: Tensor
+    unit: Tensor
     knots: Tensor
     clock: Tensor
     num_steps: Tensor
@@ -57,7 +59,7 @@ class Gains(ResizableBuffers):
 
     def __init__(self) -> None:
         super().__init__()
-        for name in ("gain", "offset", "variance", "level", "precision"):
+        for name in ("gain", "offset", "variance", "level", "flat_line", "unit"):
             self.register_buffer(name, torch.zeros(0))
         self.register_buffer("is_scaled", torch.zeros(0, dtype=torch.bool))
         for name in ("knots", "clock", "num_steps", "trial_ids", "first_bins"):
@@ -67,9 +69,9 @@ class Gains(ResizableBuffers):
         """Those whose change is large beside its error, and spans that `ratio` if it is a gain; the clearest first."""
         if not len(self.knots):
             return []
-        lowest, highest = (self.gain + self.offset).aminmax(dim=0)
+        lowest, highest = (self.gain - 1 + self.offset).aminmax(dim=0)
         clarity = ((highest - lowest) / self.variance.mean(0).sqrt()).nan_to_num()
-        is_named = (clarity > _CLEAR) & (~self.is_scaled | (highest > ratio * lowest))
+        is_named = (clarity > _CLEAR) & (~self.is_scaled | (1 + highest > ratio * (1 + lowest)))
         return (clarity * is_named).argsort(descending=True, stable=True)[: int(is_named.sum())].tolist()
 
     def locate(self, batch: Batch, starts: Starts) -> Sequence[Start]:
@@ -108,11 +110,16 @@ class Gains(ResizableBuffers):
 
     def evidence(self, z: Tensor) -> Tensor:
         """(N, K) the quasi-likelihood of each knot, in logs, in bins `z` (N, M): Poisson's for a gain, else Gauss's."""
-        z = z[:, : len(self.level)]
-        values = (z - self.level * ~self.is_scaled).nan_to_num().to(self.gain)
-        natural = self.gain.where(self.is_scaled, 1.0).log() + self.offset
-        partition = torch.where(self.is_scaled, self.level * (self.gain - 1), self.offset.square() / 2)
-        return (values * self.precision) @ natural.T - (~z.isnan() * self.precision) @ partition.T
+        is_scaled = self.is_scaled
+        values = (z[:, : len(self.level)] - self.level * ~is_scaled).to(self.gain) / self.unit
+        means = (
+            torch.where(is_scaled, self.level * self.gain, self.offset + (1 - self.gain) * self.flat_line) / self.unit
+        )
+        lowest, highest = means.aminmax(dim=0)
+        reach = _CLEAR * (1 + highest * is_scaled).sqrt()
+        is_used = (values > lowest - reach) & (values < highest + reach)  # which no artefact is, and no NaN
+        natural, partition = self.gain.log().where(is_scaled, means), means.where(is_scaled, means.square() / 2)
+        return values.where(is_used, 0.0) @ natural.T - is_used.to(means) @ (partition - partition[0]).T
 
     def at(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The gain and the offset (..., M) under `knot_weights` (..., K). A steady channel's are exactly 1 and 0."""

@@ -4,17 +4,18 @@ It needs no latents, and so comes first in a fit: a latent that has once taken u
 """
 
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
 
 import numpy as np
 import scipy  # its submodules load on first use
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.batches import TrialBatch, places_of_pieces
+from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, with_loadings
 from torch_hsde.inference.batch import batch_of
@@ -26,6 +27,7 @@ from torch_hsde.learning.slow_changes import MARGIN, separate
 _FEWEST_TRIALS = 16
 _SESSION_SECONDS, _SESSION_BINS = 60, 1000  # a shorter recording is like a trial, in which change is the signal
 _MOST_STRETCHES, _SHORTEST_PIECE = 120, 25
+_COSINES = 4  # for the time course that long trials have in common
 
 _OUTLIER = 4.0  # standard deviations
 _SILENT, _FLAT_LINE, _FAINTEST = 0.1, 1e-3, 0.01  # shares of the usual rate, of the usual noise, and of the usual rate
@@ -65,9 +67,10 @@ def _kinds(head: Head, count: int) -> tuple[Tensor, Tensor]:
     """Which of the first `count` channels may be scaled, and which shifted, by the range of their means; both (M,)."""
     is_scaled, is_shifted = torch.zeros(2, head.num_channels, dtype=torch.bool, device=head.center.device)
     for channels, group in with_loadings(head):
+        zeros, fraction = torch.zeros_like(group.center), group.center + group.scale / math.pi
         with suppress(ValueError):  # a likelihood of one's own may refuse a count that is not whole
-            group.likelihood.log_prob(group.center + group.scale / math.pi, 0 * group.center)
-            lowest, highest = (group.likelihood.mean(group.center * 0 + end) for end in (-math.inf, math.inf))
+            group.likelihood.log_prob(fraction, zeros)
+            lowest, highest = group.likelihood.mean(zeros - math.inf), group.likelihood.mean(zeros + math.inf)
             is_scaled[channels] = (lowest.abs() < 1e-6 * group.scale) & (highest > 1e3 * group.center)
             is_shifted[channels] = lowest.isinf() & highest.isinf()
     return is_scaled[:count].cpu(), is_shifted[:count].cpu()
@@ -80,9 +83,9 @@ def find_changes(model: ModelParts, data: TrialBatch) -> tuple[Gains, list[float
     Returns:
         The changes, on the CPU; and where many channels step at once, as shares of the session.
     """
-    stretches, head, count = _stretches(data.on_a_clock(), model.dt), model.head, data.num_channels
-    changes = Gains().double()
-    if len(stretches) < _FEWEST_TRIALS:
+    stretches, covariates = _stretches(data.on_a_clock(), model.dt)
+    changes, head, count = Gains().double(), model.head, data.num_channels
+    if not stretches:
         return changes, []
 
     def measure(stretch: TrialBatch) -> Tensor:
@@ -96,6 +99,7 @@ def find_changes(model: ModelParts, data: TrialBatch) -> tuple[Gains, list[float
     is_scaled = _kinds(head, count)[0] | (spike_sizes(head)[:count] > 0).cpu()
     is_flat = ~is_scaled & (noise < _FLAT_LINE * noise.nanquantile(0.9, 0))
     is_flat &= is_flat.unfold(0, MARGIN, 1).all(2).any(0)
+    flat_line = means.where(is_flat, math.nan).nanmedian(0).values
     means, noise = means.masked_fill(is_flat, math.nan), noise.masked_fill(is_flat, math.nan)
 
     # In these units, the noise from bin to bin alone would give a stretch's mean a variance of 1.
@@ -105,9 +109,9 @@ def find_changes(model: ModelParts, data: TrialBatch) -> tuple[Gains, list[float
     unit = torch.where(is_scaled, size / (4 * bins), (size / bins).sqrt())
     values = torch.where(is_scaled, (means / unit + _ANSCOMBE).sqrt(), (means - level) / unit)
     seen_share = values.isfinite().double().mean(0)
-    values = _without_outliers(values.where(values.isfinite(), values.nanmean(0).nan_to_num()))
+    values = _without_outliers(_filled(values))
     is_vanishing = _vanishing(means.nan_to_num()) & is_scaled
-    slow, error, broad_steps = separate(values, _covariates(stretches), seen_share, is_vanishing)
+    slow, error, broad_steps = separate(values, covariates, seen_share, is_vanishing)
 
     root, has_changed = values.mean(0) + slow, slow.any(0)
     rates = (root.square() + error - _ANSCOMBE).clamp(min=0)
@@ -115,27 +119,51 @@ def find_changes(model: ModelParts, data: TrialBatch) -> tuple[Gains, list[float
     usual = (rates * is_present).sum(0) / is_present.sum(0)
     has_gain, has_offset = has_changed & is_scaled & (usual > 0), has_changed & ~is_scaled
     gain = torch.where(has_gain, (rates / usual).clamp(min=_FAINTEST), 1.0 * ~is_flat)
+    dispersion = size * (values - slow).var(0).clamp(min=1)
     changes.fill(
         gain=gain,
         offset=torch.where(has_offset, slow * unit, 0.0),
         variance=torch.where(has_gain, error * (2 * root / usual) ** 2, torch.where(has_offset, error * unit**2, 0.0)),
         is_scaled=is_scaled,
         level=level / gain.mean(0).where(is_scaled, 1.0),
-        precision=1 / (size * (values - slow).var(0).clamp(min=1)),
+        flat_line=(flat_line - level).nan_to_num(),
+        unit=dispersion.where(is_scaled, dispersion.sqrt()),
         knots=sorted(map(_middle, stretches)),
     )
     return changes, [step / len(stretches) for step in broad_steps]
 
 
-def _stretches(data: TrialBatch, dt: float) -> list[TrialBatch]:
-    """Runs of trials in their order of time, or of pieces if the trials are few and long."""
+def _stretches(data: TrialBatch, dt: float) -> tuple[list[TrialBatch], list[Tensor]]:
+    """K runs of trials in their order of time, or of pieces if those are few and long; and their mean covariates."""
     longest = data.num_steps
     if len(data.trials) < _FEWEST_TRIALS and data.num_steps >= max(_SESSION_BINS, _SESSION_SECONDS / dt):
         longest = max(_SHORTEST_PIECE, math.ceil(data.num_steps / (_MOST_STRETCHES - len(data.trials))))
-    pieces = data.excerpts(places_of_pieces(data.trials, longest))
+    places = places_of_pieces(data.trials, longest)
+    if len(places) < _FEWEST_TRIALS:
+        return [], []
+    pieces = data.excerpts(places)
     order = np.argsort([first_bin for _, first_bin in pieces.starts()], kind="stable")
-    count = len(order) // max(1, math.ceil(len(order) / _MOST_STRETCHES))
-    return list(map(pieces.pick, np.array_split(order, max(1, count))))
+    runs = np.array_split(order, len(order) // math.ceil(len(order) / _MOST_STRETCHES))
+    covariates = []
+    for table in _covariates(data, places):
+        means = torch.stack([table[run].nanmean(0) for run in runs])
+        deviations = (means - means.nanmean(0)).nan_to_num()
+        covariates.append(deviations[:, deviations.norm(dim=0) > 1e-9 * means.nan_to_num().norm(dim=0)])
+    return list(map(pieces.pick, runs)), covariates
+
+
+def _covariates(data: TrialBatch, places: list[Place]) -> Iterator[Tensor]:
+    """Tables (places, P) of what may set a piece's activity: a label, an input, the guide, and the trial's course."""
+    pieces = data.excerpts(places)
+    for label in zip(*(piece.conditions for piece in pieces.timing or ()), strict=True):
+        yield one_hot(torch.from_numpy(np.unique(label, return_inverse=True)[1])).double()
+    for series in filter(None, (pieces.inputs, pieces.guide)):
+        yield from torch.stack([piece.double().nanmean(0) for piece in series]).cpu().split(1, 1)
+    if len(data.trials) > 1:
+        lengths = torch.tensor([[len(data.trials[index])] for index, _ in places]).double()
+        middles = torch.tensor([[bins.start + bins.stop] for _, bins in places]) / 2
+        yield lengths
+        yield (math.pi * middles / lengths * torch.arange(1, _COSINES + 1)).cos()
 
 
 def _middle(stretch: TrialBatch) -> int:
@@ -150,21 +178,16 @@ def _without_outliers(values: Tensor) -> Tensor:
     return values.clamp(middle - reach, middle + reach)
 
 
+def _filled(values: Tensor) -> Tensor:
+    """`values` (K, M), with a mean of the nearest stretches in place of each NaN."""
+    stretch = torch.arange(len(values)).double()
+    nearness = 1 / (1 + (stretch - stretch[:, None]).square())
+    local = nearness @ values.nan_to_num() / (nearness @ values.isfinite().double())
+    return values.where(values.isfinite(), local.nan_to_num())
+
+
 def _vanishing(means: Tensor) -> Tensor:
-    """(K - 2 margin + 1, M) bool, whether a unit with those `means` (K, M) is silent on one side of each step."""
+    """(M,) bool, whether a unit with those `means` (K, M) is silent on one side of some step."""
     sums = means.unfold(0, MARGIN, 1).sum(2)
     before, after = sums[:-MARGIN], sums[MARGIN:]
-    return before.minimum(after) <= _SILENT * before.maximum(after)
-
-
-def _covariates(stretches: list[TrialBatch]) -> Tensor:
-    """(K, P) each stretch's share of trials with each value of a label, and its mean inputs and guide."""
-    conditions = [[trial.conditions for trial in stretch.timing or ()] for stretch in stretches]
-    names = list(dict.fromkeys(chain(*chain(*conditions))))
-    rows = []
-    for stretch, of_trials in zip(stretches, conditions, strict=True):
-        shares = torch.tensor([sum(name in trial for trial in of_trials) / len(of_trials) for name in names])
-        series = filter(None, (stretch.inputs, stretch.guide))
-        rows.append(torch.cat([shares.double(), *(torch.cat(trials).cpu().double().nanmean(0) for trials in series)]))
-    table = torch.stack(rows)
-    return (table - table.nanmean(0)).nan_to_num()
+    return (before.minimum(after) <= _SILENT * before.maximum(after)).any(0)

@@ -23,7 +23,7 @@ _MOST_BINS, _FEWEST_BINS = 8192, 100
 _BANDS, _FEWEST_IN_BAND = 256, 8  # into which the frequencies are pooled
 _ROUNDS = 10
 _CLEAR, _NOTABLE = 4.0, 1.25  # standard errors; a redundancy
-_LEAST = 0.1
+_LEAST = 0.4  # with less, the latents would follow an oscillating noise
 _SPARE_CHANNELS = 2  # beyond the latents, or no residual would show the noise
 
 
@@ -33,8 +33,10 @@ def is_weighed(head: Head) -> bool:
 
 
 def may_be_weighed(group: Head) -> bool:
-    """Whether its channels are recorded, continuous, and have a noise that is learned."""
-    return not ((spike_sizes(group) > 0).any() or isinstance(group, Guide) or getattr(group, "noise_is_given", False))
+    """Whether its channels are recorded, continuous and many enough, and have a noise that is learned."""
+    if isinstance(group, Guide) or getattr(group, "noise_is_given", False):
+        return False
+    return group.num_channels >= group.latent_dim + _SPARE_CHANNELS and not (spike_sizes(group) > 0).any()
 
 
 def weigh_channels(head: Head, z: Tensor, expected: Tensor, least: float = _LEAST) -> None:
@@ -73,9 +75,8 @@ def redundancy(z: Tensor, expected: Tensor, dim: int) -> Tensor:
     # `H` is that of the smoother at hand, or that of the Wiener filter under the new weights where that is less.
     factor, at_hand = torch.ones_like(variance), (_spectrum(signal @ axes) / of_latents).clamp(max=1)
     for _ in range(_ROUNDS):
-        passed = (1 - white * (factor @ axes.square()) / of_latents).clamp(min=0).square().minimum(at_hand).sum(
-            1
-        ) + 1e-12
+        wiener = (1 - white * (factor @ axes.square()) / of_latents).clamp(min=0)
+        passed = wiener.square().minimum(at_hand).sum(1) + 1e-12
         passed /= passed.sum()
         factor = (passed @ noise).clamp(min=1)
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 MARGIN = 4  # stretches on either side of a step
 
@@ -28,9 +29,11 @@ _FAST = 8  # the frequency above which the channels' shared axes are sought
 _NOISE_EDGE = 1.2  # times the largest singular value that independent channels would give
 
 _CLEAR = 5.0  # nats, beyond the log of the number of tests
-_PRIOR_ROUNDS, _REGRESSION_ROUNDS, _SPLITTING_ROUNDS, _MOST_COVARIATES = 20, 15, 3, 16
+_TOGETHER = 30.0  # nats; fainter changes take no latent, and their gains would mostly add error
+_PRIOR_ROUNDS, _SPLITTING_ROUNDS = 20, 3
 _MOST_STEPS, _MOST_SHARED_STEPS = 3, 12
-_SHOWN = 0.3  # the share of an effect that the data must determine, in a typical channel
+_EFFECT = 4.5  # median absolute deviations, which are three standard deviations
+_FEW_STEADY = 0.4  # of the channels; data that say nothing leave the prior's half
 _STEP_VARIANCE = 25.0  # a priori, as a multiple of the noise's
 _FEWEST_VOTES, _BROAD_SHARE = 4, 0.2  # of the channels, for a step to be the population's
 
@@ -103,8 +106,7 @@ class _Spectra:
 
     def step_scores(self, waves: Tensor) -> Tensor:
         """(places, M) the squared z-score of a step at each place."""
-        precision = self.precision(waves)
-        return (self.steps @ (precision * waves)).square() / (self.steps.square() @ precision)
+        return _scores(self.steps, waves, self.precision(waves))
 
     def try_steps(self, waves: Tensor, places: Tensor) -> tuple[Tensor, Tensor]:
         """The log Bayes factor (M,) for a step at each one of the `places`, and that step's waves (F, M)."""
@@ -115,27 +117,16 @@ class _Spectra:
         return with_step.logsumexp(0) - self.fit(waves)[0].logsumexp(0), size * step
 
     def unexplained(self, waves: Tensor, design: Tensor) -> Tensor:
-        """`waves` (F, M) less their regression on the slowest columns of the `design` (F, P), under every spectrum.
+        """`waves` (F, M) less their regression on a `design` (F, P) under every spectrum, whose priors it learns.
 
-        The channels share a prior on each column's effect (MacKay 1992). So a cue without any takes no slow change.
+        The effects are not shrunk, since the slow change would take what is left of them.
         """
-        design = torch.nn.functional.normalize(design[:, design.norm(dim=0) > 1e-9], dim=0)
-        design = design[:, design[:_FAST].norm(dim=0).argsort(descending=True, stable=True)[:_MOST_COVARIATES]]
-        if not design.numel():
-            return waves
-        weighted, prior = self.inverse[:, None] * design.T, waves.new_full(design.shape[1:], 1 / len(waves))
-        information, cross = weighted @ design, weighted @ waves
-        self.learn_priors(waves)  # or an effect would win for its better prior alone
-        for _ in range(_REGRESSION_ROUNDS):
-            covariance = (information + prior.diag()).inverse()
-            effects = covariance @ cross  # (H, P, M)
-            log_probability, white = self.fit(waves, (effects * cross).sum(1), -covariance.logdet()[:, None])
-            posterior = log_probability.softmax(0)
-            determined = posterior.sum(1) @ (1 - prior * covariance.diagonal(0, 1, 2))
-            prior = (determined / torch.einsum("hpm,hm->p", effects.square(), posterior / white)).clamp(1e-9, 1e6)
-        # An effect that the data show is not shrunk, since the slow change would take what is left of it.
-        prior = prior.masked_fill(determined > _SHOWN * waves.shape[1], 1e-6)
-        effects = torch.linalg.solve(information + prior.diag(), cross)
+        weighted = self.inverse[:, None] * design.T
+        information, cross = weighted @ design + 1e-6 * torch.eye(design.shape[1]), weighted @ waves
+        effects = torch.linalg.solve(information, cross)  # (H, P, M)
+        regression = (effects * cross).sum(1), information.logdet()[:, None]
+        self.learn_priors(waves, *regression)
+        posterior = self.fit(waves, *regression)[0].softmax(0)
         return waves - design @ (effects * posterior[:, None]).sum(0)
 
     def clear_steps(self, waves: Tensor) -> Tensor:
@@ -149,10 +140,10 @@ class _Spectra:
             stepwise += step * has_step
         return stepwise
 
-    def learn_priors(self, waves: Tensor) -> None:
-        """By EM over the channels of `waves` (F, M), and one more that has the first priors."""
-        first = self.priors
-        likelihood = self.fit(waves)[0].softmax(0).unflatten(0, (len(first[0]), -1)) / torch.outer(*first)[..., None]
+    def learn_priors(self, waves: Tensor, *regression: Tensor) -> None:
+        """By EM over the channels of `waves` (F, M), and one more that has the first priors. See `fit` for the rest."""
+        first, posterior = self.priors, self.fit(waves, *regression)[0].softmax(0)
+        likelihood = posterior.unflatten(0, (len(first[0]), -1)) / torch.outer(*first)[..., None]
         for _ in range(_PRIOR_ROUNDS):
             prior = torch.outer(*self.priors)
             counts = prior * (likelihood @ (1 / torch.tensordot(prior, likelihood, 2)))
@@ -169,47 +160,84 @@ class _Spectra:
         return share * waves, self.basis.T.square() @ variance, odds + self.priors[0][0].logit()
 
 
-def separate(values: Tensor, covariates: Tensor, seen_share: Tensor, is_vanishing: Tensor) -> Separation:
+def separate(values: Tensor, covariates: list[Tensor], seen_share: Tensor, is_vanishing: Tensor) -> Separation:
     """Of float64 `values` (K, M), whose noise has a variance of at least 1.
 
     Args:
         values: without NaN.
-        covariates: (K, P) whose effects are no slow change.
+        covariates: each (K, P), such as the values of a label. Their effects are no slow change.
         seen_share: (M,) see `_Spectra`.
-        is_vanishing: (places, M) bool. A unit that falls silent at a step has no say in whether it is the population's.
+        is_vanishing: (M,) bool. A unit that falls silent has no say in whether a step is the population's.
     """
-    count, channels = values.shape
-    basis = wave_basis(count)
+    basis = wave_basis(len(values))
     of_channels, of_axes = _Spectra(basis, _OWN_NOISE, seen_share), _Spectra(basis, _SHARED_NOISE)
-    waves, design, broad_steps = basis @ values, basis @ covariates, []
+    waves, broad_steps = basis @ values, []
     if of_channels.fit(waves)[0].log_softmax(0)[0].min() > -_CLEAR:  # every channel is white noise
         return Separation(0 * values, 0 * values, [])
 
+    # A step that the population takes is a condition without a label, and so joins the covariates.
+    design = _design(of_channels, waves, covariates)
     for _ in range(_MOST_SHARED_STEPS):
-        shared, axes, private, stepwise = _split(
-            of_channels, _Spectra(basis, _PLAIN_NOISE, seen_share).unexplained(waves, design)
-        )
+        residuals = _Spectra(basis, _PLAIN_NOISE, seen_share).unexplained(waves, design) if design.numel() else waves
+        shared, axes, private, stepwise = _split(of_channels, residuals)
         if (place := _step_of_axes(of_axes, shared)) is None:
-            if (place := _broad_step(of_channels, private, is_vanishing)) is None:
+            if (place := _broad_step(of_channels, private, ~is_vanishing)) is None:
                 break
             broad_steps.append(MARGIN + place)
         design = torch.column_stack([design, of_channels.steps[place]])
+
     of_channels.learn_priors(private - stepwise)
     slow, error, factor = of_channels.filter(private - stepwise)
     # Over a wider band, a slow part would serve only to mend the shape of the latents' spectrum.
     shared_slow, shared_error, shared_factor = _Spectra(basis[: 2 * _FAST], _SHARED_NOISE).filter(shared[: 2 * _FAST])
 
-    # Channels whose change is too faint to be sure of may still, together, take a latent.
+    has_changed = stepwise.any(0) | (factor > _CLEAR + math.log(len(factor)))
+    has_axis_changed = shared_factor > _CLEAR + math.log(1 + len(axes))
+    # Where many channels change, even those that do so too faintly to be sure of would together take a latent.
     steady_share = of_channels.priors[0][0]
     together = torch.logaddexp(steady_share.log(), (1 - steady_share).log() + factor).sum()
-    is_clear = stepwise.any(0) | (factor > _CLEAR + math.log(channels))
-    is_shared_clear = shared_factor > _CLEAR + math.log(1 + len(axes))
-    least = steady_share.logit() if is_clear.any() or is_shared_clear.any() or together > 2 * _CLEAR else math.inf
-    has_changed, has_axis_changed = is_clear | (factor > least), is_shared_clear | (shared_factor > max(least, 1))
+    if together > _TOGETHER:
+        has_changed |= factor > steady_share.logit()
+        has_axis_changed |= shared_factor > 1
+
     slow = (slow + stepwise) * has_changed
     slow[: len(shared_slow)] += (shared_slow * has_axis_changed) @ axes
     error = error * has_changed + (shared_error * has_axis_changed) @ axes.square()
     return Separation(basis.T @ slow, error, sorted(broad_steps))
+
+
+def _design(spectra: _Spectra, waves: Tensor, covariates: list[Tensor]) -> Tensor:
+    """The waves (F, P) of those `covariates` whose effects on `waves` (F, M) could pass for a slow change.
+
+    One is left out only if most channels change in spite of it, and it explains no more than when it is shifted in
+    time. So conditions in blocks keep their effects, and a cue without any is given none.
+    """
+    basis, slowest = spectra.basis, min(2 * _FAST, len(waves) // 4)
+
+    def columns(tables: list[Tensor]) -> Tensor:
+        return normalize(basis @ torch.column_stack([basis.T[:, :0], *tables]), dim=0)
+
+    def is_slow(table: Tensor) -> bool:
+        return bool(columns([table])[:slowest].square().mean() > 2 / len(waves))
+
+    def has_effect(table: Tensor) -> bool:
+        precision = spectra.precision(waves)
+        shifted = (columns([table.roll(shift, 0)]).T for shift in range(len(table)))
+        scores = torch.stack([_scores(regressors, waves, precision).sum() for regressors in shifted]).log()
+        excess = scores - scores.median()
+        return bool(excess[0] > _EFFECT * excess.abs().median())
+
+    if slow_ones := list(filter(is_slow, covariates)):
+        regression = _Spectra(basis, _PLAIN_NOISE, spectra.seen_share)
+        regression.unexplained(waves, columns(slow_ones))
+        if regression.priors[0][0] < _FEW_STEADY:
+            return columns(list(filter(has_effect, slow_ones)))
+    return columns(slow_ones)
+
+
+def _scores(regressors: Tensor, waves: Tensor, precision: Tensor) -> Tensor:
+    """(P, M) the squared z-scores of `regressors` (P, F), each alone, in `waves` of that `precision`, both (F, M)."""
+    return (regressors @ (precision * waves)).square() / (regressors.square() @ precision)
 
 
 def _split(spectra: _Spectra, waves: Tensor) -> tuple[Tensor, ...]:
@@ -236,7 +264,7 @@ def _shared_axes(waves: Tensor) -> Tensor:
     noise = fast[len(fast) // 2 :].square().mean(0).sqrt().clamp(min=1)
     _, sizes, axes = torch.linalg.svd(fast / noise, full_matrices=False)
     count = int((sizes > _NOISE_EDGE * sum(map(math.sqrt, fast.shape))).sum())
-    return torch.nn.functional.normalize(axes[: min(count, min(fast.shape) // 2)] * noise)
+    return normalize(axes[: min(count, min(fast.shape) // 2)] * noise)
 
 
 def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor | float) -> Tensor:
@@ -252,9 +280,8 @@ def _step_of_axes(spectra: _Spectra, shared: Tensor) -> int | None:
     return int(place) if factor > _CLEAR + math.log(len(spectra.steps)) else None
 
 
-def _broad_step(spectra: _Spectra, private: Tensor, is_vanishing: Tensor) -> int | None:
-    """The place of any step that many of the `private` waves (F, M) take at once."""
-    place = (spectra.step_scores(private).clamp(max=2 * _CLEAR) * ~is_vanishing).sum(1).argmax()
-    may_vote = ~is_vanishing[place]
+def _broad_step(spectra: _Spectra, private: Tensor, may_vote: Tensor) -> int | None:
+    """The place of any step that many of the `private` waves (F, M) take at once, of those that `may_vote` (M,)."""
+    place = (spectra.step_scores(private).clamp(max=2 * _CLEAR) * may_vote).sum(1).argmax()
     votes = (spectra.try_steps(private, place[None])[0] > 1) & may_vote
     return int(place) if votes.sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * int(may_vote.sum())) else None
