@@ -41,6 +41,12 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_ignore_collect(collection_path, config):
+    """`pytest -m cuda` imports no other file, so a GPU's machine needs none of the other tests' packages."""
+    if config.getoption("markexpr") == "cuda" and collection_path.suffix == ".py":
+        return "mark.cuda" not in collection_path.read_text(encoding="utf-8") or None
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would search the libraries' objects again
     atexit.register(gc.unfreeze)

@@ -9,11 +9,17 @@ from unittest.mock import patch
 
 import torch
 from lightning.pytorch.accelerators import Accelerator
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_hsde import fit
+from torch_hsde.data import Recording
+from torch_hsde.data.names import numbered
 from torch_hsde.inference.backends import selection
+from torch_hsde.inference.batch import make_batch
+from torch_hsde.inference.chain.states import Chain
 
 CUDA = torch.device("cuda", 0)
 # On CUDA these read a value, the size of their result or an error code back from the device.
@@ -36,7 +42,7 @@ def tensors_in(values):
 
 
 def is_marked(tensor):
-    return hasattr(tensor.untyped_storage(), "on_gpu")
+    return not tensor.is_sparse and hasattr(tensor.untyped_storage(), "on_gpu")
 
 
 def mark(values):
@@ -97,15 +103,16 @@ class CountingCuda(ImitatedCuda):
     Attributes:
         operations: those on the device, without views.
         waits: by the line of the library that asked for them.
-        unordered: likewise, the sums of floats whose order would vary.
+        unordered: likewise, the sums of floats whose order would vary. `reset` keeps these.
     """
 
     def __init__(self):
         super().__init__()
+        self.unordered = Counter()
         self.reset()
 
     def reset(self):
-        self.operations, self.waits, self.unordered = 0, Counter(), Counter()
+        self.operations, self.waits = 0, Counter()
 
     def wait(self, *_):
         self.waits[_library_line()] += 1
@@ -209,3 +216,40 @@ class _Imitated(Accelerator):
 def trainer_options():
     """Those of a fit on `CUDA`, whether it is real or imitated."""
     return {"strategy": SingleDeviceStrategy(CUDA, _Imitated()), "accelerator": "auto"}
+
+
+def recording(trials, steps, channels, seed=0):
+    """Ragged trials of four conditions, from place fields on a ring, in which one unit vanishes and one triples."""
+    generator = torch.Generator().manual_seed(seed)
+    condition = torch.arange(trials) % 4
+    angle = (condition[:, None] * 1.6 + torch.arange(steps) * 0.08)[..., None]
+    angle = angle + 0.3 * torch.randn(trials, 1, 1, generator=generator)
+    rates = 0.05 + 1.5 * (4 * ((angle - torch.linspace(0, 6.28, channels)).cos() - 1)).exp()
+    rates[:, :, :2] += 1
+    rates[trials // 2 :, :, :2] *= torch.tensor([0.0, 3.0])
+    counts = [trial[: steps - index % 5] for index, trial in enumerate(torch.poisson(rates, generator))]
+    return Recording(counts, 0.02, numbered("unit", channels), "poisson", labels={"condition": condition.tolist()})
+
+
+def count_fit(device, data, **options):
+    """The model, and the operations and waits that `device` counts in each EM iteration, with all that surrounds it."""
+    counts = []
+
+    def note(*_):
+        counts.append((device.operations, device.waits.total()))
+        device.reset()
+
+    watch = LambdaCallback(
+        on_train_epoch_start=lambda trainer, _: trainer.global_step or note(), on_train_batch_end=note
+    )
+    model = fit(data, callbacks=watch, **{"barebones": True, "held_out_score": False} | trainer_options() | options)
+    return model, counts[1:]
+
+
+def count_chain(device, model, z):
+    """The operations and waits of the chain's posterior, for trials `z` (batch, time, channels)."""
+    chain = Chain(model.catalogue, model.signature, model.head, model.process, "auto")
+    batch = make_batch(model.head, z)
+    device.reset()
+    chain.smooth(batch)
+    return device.operations, device.waits.total()

@@ -4,17 +4,18 @@ import copy
 import warnings
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import product
 
 import pytest
 import torch
-from lightning.pytorch.accelerators import Accelerator
 from lightning.pytorch.callbacks import LambdaCallback
-from lightning.pytorch.strategies import SingleDeviceStrategy
-from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+import torch_hsde
+from tests import imitation
 from tests.heads.likelihoods import Bernoulli
+from tests.imitation import CUDA, ImitatedCuda, count_chain, count_fit, counting, trainer_options
 from tests.inference.test_gradients import assert_near, smoother_gradients, with_paths
 from tests.problems import random_problem
 from tests.quick import adapt, fit, fit_sessions
@@ -33,11 +34,13 @@ from torch_hsde import (
     load,
     schedules,
 )
+from torch_hsde._utils.parallel import sum_by
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import reaching_day
 from torch_hsde.inference.backends import eager, selection
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.bootstrap import BootstrapFilter
+from torch_hsde.inference.chain import markov
 from torch_hsde.inference.gradients.smoother import Differentiable, Run, _by_smoothing
 from torch_hsde.learning.catalogue.building import fill_catalogue, harvest
 from torch_hsde.learning.em import DayLearner, ExpectationMaximization
@@ -46,66 +49,7 @@ from torch_hsde.process.catalogue import Catalogue
 
 pytestmark = pytest.mark.filterwarnings("ignore:The bootstrap filter")
 
-CUDA = torch.device("cuda", 0)
 LENGTHS = [12, 7]
-
-
-def tensors_in(values):
-    """Those among `values` and in their lists and tuples. `tree_leaves` would take most of an imitated fit's time."""
-    tensors = []
-    for value in values:
-        if isinstance(value, torch.Tensor):
-            tensors.append(value)
-        elif isinstance(value, (list, tuple)):
-            tensors += tensors_in(value)
-    return tensors
-
-
-class ImitatedCuda(TorchFunctionMode):
-    """Computes on the CPU, but marks the storages that would be on the GPU, and refuses to mix the two kinds.
-
-    Unlike fake tensors these have values, so whole fits run. Backward passes go unchecked.
-    """
-
-    def __torch_function__(self, function, types, args=(), kwargs=None):
-        name, kwargs = function.__name__, dict(kwargs or {})
-        tensors = tensors_in((*args, *kwargs.values()))
-        marked = [hasattr(part.untyped_storage(), "on_gpu") for part in tensors]
-        if name == "__get__" and marked[0]:
-            answers = {"device": CUDA, "is_cuda": True, "is_cpu": False}
-            if function.__self__.__name__ in answers:
-                return answers[function.__self__.__name__]
-        if name == "numpy" and marked[0] and not kwargs.get("force"):
-            raise TypeError("can't convert a cuda:0 tensor to numpy")
-        if name in ("_parse_to", "device", "backward", "__deepcopy__"):
-            result = function(*args, **kwargs)
-            if name == "_parse_to" and any(marked):  # as in `module.to(cuda_tensor)`
-                return (CUDA, *result[1:])
-            if name == "__deepcopy__" and marked[0]:
-                result.untyped_storage().on_gpu = True
-            return result
-        named = [part for part in args[1:] if name == "to" and isinstance(part, str | torch.device)]
-        place = {"cpu": "cpu", "cuda": "cuda"}.get(name, named[0] if named else kwargs.get("device"))
-        if place is not None:
-            to_gpu = torch.device(place).type == "cuda"
-            args = ["cpu" if named and argument is named[0] else argument for argument in args]
-            kwargs |= {"device": "cpu"} if "device" in kwargs else {}
-            function = torch.Tensor.cpu if name == "cuda" else function
-        elif name in ("to", "type_as"):
-            to_gpu = marked[-1]
-        elif name in ("copy_", "__getitem__", "expand_as", "view_as") and (marked[0] or name != "__getitem__"):
-            to_gpu = marked[0]
-        else:
-            to_gpu = any(marked)
-            strays = [part for part, there in zip(tensors, marked, strict=True) if part.dim() and not there]
-            if to_gpu and strays and name not in ("__set__", "_has_compatible_shallow_copy_type", "grad"):
-                raise RuntimeError(f"{name} expected all tensors to be on the same device")
-        result = function(*args, **kwargs)
-        if name in ("to", "cpu", "cuda", "type_as", "as_tensor") and marked and marked[0] != to_gpu:
-            result = result.clone()
-        for tensor in tensors_in([result]) if to_gpu else ():
-            tensor.untyped_storage().on_gpu = True
-        return result
 
 
 @pytest.fixture(params=[pytest.param("real", marks=pytest.mark.cuda), "imitated"])
@@ -251,15 +195,6 @@ def test_nonlinear_dynamics_are_learned_and_used_as_on_the_cpu(device, kind, mon
     on_both(device, compute, kind)
 
 
-class OnTheDevice(Accelerator):
-    """Lightning's own asks the driver."""
-
-    setup_device = teardown = lambda *_: None
-    parse_devices = get_parallel_devices = staticmethod(lambda devices: devices)
-    auto_device_count = is_available = staticmethod(lambda: True)
-    name = staticmethod(lambda: "device")
-
-
 @pytest.fixture
 def on_the_gpu(device, monkeypatch):
     """A context, and the options of a fit on the GPU with the triton backend. Its imitation refuses CPU tensors too."""
@@ -271,12 +206,7 @@ def on_the_gpu(device, monkeypatch):
     engine = RaoBlackwellFilter(8, 1, 1, "triton")
 
     def options():
-        return {
-            "engine": engine,
-            "max_epochs": 2,
-            "strategy": SingleDeviceStrategy(CUDA, OnTheDevice()),
-            "accelerator": "auto",
-        }
+        return {"engine": engine, "max_epochs": 2} | trainer_options()
 
     return device[0], options
 
@@ -310,6 +240,94 @@ def test_whole_fits_run_on_the_gpu_and_come_back_able_to_infer(on_the_gpu, kind,
             models.append(adapt(models[0], days[1], callbacks=watch, **options()))
         assert seen and all(seen)
         assert all(infer(model, days[0]).latents.notnull().all() for model in models)
+
+
+def with_lasting_noise(data):
+    """Continuous channels, with noise that lasts for eight bins, and with an offset that grows in one."""
+    generator, trials = torch.Generator().manual_seed(0), []
+    for index, trial in enumerate(data.trials):
+        noise = torch.randn(len(trial) + 7, trial.shape[1], generator=generator).unfold(0, 8, 1).mean(2)
+        trials.append(trial + 6 * noise + 0.5 * index * (torch.arange(trial.shape[1]) == 2))
+    return replace(data, trials=trials)
+
+
+@pytest.mark.filterwarnings("ignore:.*LeafSpec", "ignore:GPU available", "error:The fit is whole")
+@pytest.mark.parametrize("head", ["poisson", "gaussian"])
+def test_slow_gains_and_lasting_noise_equal_the_cpus(on_the_gpu, head):
+    (context, options), data = on_the_gpu, imitation.recording(20, 16, 10)
+    data = with_lasting_noise(data) if head == "gaussian" else data
+    settings = {"latent_dim": 2, "head": head, "max_epochs": 2}
+    expected = fit(data, engine=RaoBlackwellFilter(8, 1, 1), **settings)
+    assert expected.gains.changed_channels() and (head == "poisson" or expected.head.redundancy.max() > 1.25)
+    z = torch.stack([trial[:12] for trial in data.trials[-2:]])  # new trials, whose time only their values tell
+
+    def rates(model):
+        encoder = LatentEncoder(model, "rates", causal=True, num_particles=4).eval()
+        return model.predict(model(z, generator=seeded())), encoder(z[:, :3])
+
+    with context, torch.no_grad():
+        model = fit(data, **settings | options())
+        assert_close(model.gains.state_dict(), expected.gains.state_dict(), rtol=1e-3, atol=1e-3)
+        assert_close(model.head.redundancy, expected.head.redundancy, rtol=0.2, atol=0)
+        actual = from_gpu(rates(copy.deepcopy(expected).double().to(CUDA)))
+    assert_close(actual, to("cpu", rates(expected.double())), rtol=1e-4, atol=1e-5)
+
+
+@pytest.fixture
+def counted():
+    pytest.importorskip("triton")
+    with counting() as device:
+        yield device
+
+
+@pytest.mark.filterwarnings("ignore:.*LeafSpec")
+def test_a_default_fit_seldom_waits_and_adds_in_a_fixed_order(counted, monkeypatch):
+    monkeypatch.setattr(schedules, "SHORT_BUDGET", schedules.SHORT_BUDGET._replace(flat_iterations=1))
+    monkeypatch.setattr(Catalogue, "drop_if_unused", lambda *_: None)
+    data = imitation.recording(20, 20, 16)
+    model, counts = count_fit(counted, data, latent_dim=2, max_epochs=4)
+    assert model.head.curve.is_active and model.gains.changed_channels()
+    assert counts[-1][1] <= 25
+
+    monkeypatch.setattr(markov, "_ON_DEVICE", (2**10, 2**12))  # a bin a chunk
+    model.head._set_optional("witness", torch.arange(16).clamp(min=1))
+    model, z = model.to(CUDA), torch.stack([data.trials[0], data.trials[5]]).to(CUDA)
+    short, long = (count_chain(counted, model, trials) for trials in (z, z.repeat(1, 3, 1)))
+    assert long[0] > 2 * short[0] and long[1] == short[1]
+    assert not counted.unordered
+
+
+def test_em_sees_trials_that_were_changed_in_place_on_the_gpu(device):
+    model, z = make_model("gaussian", "default", device[1])
+    with device[0]:
+        learner, trials = DayLearner(model.to(CUDA), 24), TrialBatch(list(z.nan_to_num().to(CUDA)))
+        before = learner.prepared(trials).rows
+        assert learner.prepared(trials).rows is before
+        trials.trials[0].add_(1)
+        assert_close(learner.prepared(trials).rows[:12], before[:12] + 1)
+
+
+def test_sums_by_index_equal_a_loop(device):
+    index, values = torch.tensor([[2, 0, 2], [1, 1, 1]]), torch.arange(12.0).view(2, 3, 2)
+    expected = torch.zeros(2, 4, 2)
+    for group, entry in product(range(2), range(3)):
+        expected[group, index[group, entry]] += values[group, entry]
+    assert_close(sum_by(index, values, 4), expected)
+    with device[0]:
+        assert_close(from_gpu(sum_by(index.to(CUDA), values.to(CUDA), 4)), expected)
+
+
+def test_the_imitation_counts_what_would_wait_or_vary(counted):
+    there = torch.ones(2, 2, device=CUDA).triu()
+    index = there[0].long()
+    waiting = [there.cpu, there.tolist, there.nonzero, there.inverse, lambda: bool(there.any())]
+    waiting += [lambda: there[there > 0], lambda: there[[0]], lambda: torch.ones(1).to(there)]
+    for count, call in enumerate(waiting, 1):
+        call()
+        assert counted.waits.total() == count
+    counted.reset()
+    there.index_add(0, index, there[index] + torch.ones(2).to(there, non_blocking=True))
+    assert not counted.waits and counted.operations == 3 and counted.unordered.total() == 1
 
 
 def test_inputs_are_convolved_without_tf32(device, monkeypatch):
@@ -394,6 +412,13 @@ def test_the_fused_backward_pass_keeps_to_the_device(device):
     with device[0]:
         actual = from_gpu(compute(*to(CUDA, problem)))
     assert_near(actual, compute(*problem), 1e-5)
+
+
+@pytest.mark.cuda
+def test_the_same_seed_gives_the_same_default_model():
+    data = imitation.recording(48, 40, 30)
+    first, second = (torch_hsde.fit(data, latent_dim=3, accelerator="cuda").state_dict() for _ in range(2))
+    assert_close(first, second, rtol=0, atol=0, equal_nan=True)
 
 
 @pytest.mark.cuda
