@@ -10,7 +10,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import HSDE, PoissonHead, infer, plots
+from torch_hsde import HSDE, PoissonHead, analysis, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -79,7 +79,12 @@ def gains() -> None:
     plots.gains(model).savefig(HERE / "gains.png", dpi=80)
 
 
+def areas() -> None:
+    results = {name: infer(fit(area), area) for name, area in read(DATA / "v1v2.npz").by_area().items()}
+    plots.communication(analysis.communication(results, by=[])).savefig(HERE / "areas.png", dpi=80)
+
+
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior, gains):
+    for draw in (calcium, odour, behavior, gains, areas):
         draw()
