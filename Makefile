@@ -1,5 +1,6 @@
 PYTHON ?= python3
-# On a machine without a GPU, TORCH can name a smaller build, such as TORCH=torch==2.13.0.
+# On Linux, PyPI's torch is a CUDA build of several GB. Without a GPU, first install PyTorch's CPU build:
+#   python3 -m venv .venv && .venv/bin/pip install torch --index-url https://download.pytorch.org/whl/cpu
 TORCH ?= torch
 BIN := .venv/bin
 PIP := $(BIN)/pip

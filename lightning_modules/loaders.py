@@ -99,11 +99,14 @@ def by_day(batch: object, models: Mapping[int, HSDE], loader: object, batch_inde
     if not isinstance(batch, ByDay):
         trials = for_model(as_batch(batch, bool(models[0].input_names)), models[0])
         return ByDay({0: _without_repeats(trials, loader, batch_index)})
-    return ByDay({day: for_model(trials, models[day]) for day, trials in batch.items()})
+    return ByDay({day: for_model(trials, models[day], checks_inputs=False) for day, trials in batch.items()})
 
 
-def for_model(batch: TrialBatch, model: HSDE) -> TrialBatch:
-    """With the channels of `model` in its order, if they have names. It refuses a `batch` that does not suit."""
+def for_model(batch: TrialBatch, model: HSDE, checks_inputs: bool = True) -> TrialBatch:
+    """With the channels of `model` in its order, if they have names. It refuses a `batch` that does not suit.
+
+    A `TrialLoader`'s inputs were checked when they were read, and on a GPU each trial's would cost a wait.
+    """
     require_same_step(batch.dt, model.dt)
     if columns := find_columns(batch.channel_names, model.channel_names, strict=False):
         trials, targets = take_columns(batch.trials, columns), batch.targets and take_columns(batch.targets, columns)
@@ -120,7 +123,7 @@ def for_model(batch: TrialBatch, model: HSDE) -> TrialBatch:
             "This model needs its inputs, and the batch has none; give TrialDataModule `inputs`, or let your loader "
             "yield {'z': z, 'lengths': lengths, 'inputs': inputs} with inputs of shape (batch, time, k)."
         )
-    return batch._replace(inputs=inputs_for(model.input_names, batch.trials, batch.inputs))
+    return batch._replace(inputs=inputs_for(model.input_names, batch.trials, batch.inputs)) if checks_inputs else batch
 
 
 def as_batch(batch: Any, has_inputs: bool = False) -> TrialBatch:

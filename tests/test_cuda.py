@@ -270,6 +270,7 @@ def test_slow_gains_and_lasting_noise_equal_the_cpus(on_the_gpu, head):
         assert_close(model.gains.state_dict(), expected.gains.state_dict(), rtol=1e-3, atol=1e-3)
         assert_close(model.head.redundancy, expected.head.redundancy, rtol=0.2, atol=0)
         actual = from_gpu(rates(copy.deepcopy(expected).double().to(CUDA)))
+        assert infer(model.to(CUDA), data).rates.notnull().any()
     assert_close(actual, to("cpu", rates(expected.double())), rtol=1e-4, atol=1e-5)
 
 

@@ -72,12 +72,9 @@ class Gains(ResizableBuffers):
         is_named = (clarity > _CLEAR) & (~self.is_scaled | (highest > ratio * lowest))
         return (clarity * is_named).argsort(descending=True, stable=True)[: int(is_named.sum())].tolist()
 
-    def locate(self, batch: Batch, starts: Starts) -> Sequence[Start]:
-        """Where the trials begin on the clock of training, as far as their `starts` or values tell."""
+    def locate(self, trials: Sequence[Tensor], starts: Starts) -> list[Start]:
+        """Where the `trials` (time, M) begin on the clock of training, as far as their `starts` or values tell."""
         clock, pairs = int(self.clock), zip(self.trial_ids.tolist(), self.first_bins.tolist(), strict=True)
-        if starts and all(start[0] == clock for start in starts):
-            return starts
-        trials = batch.rows.cpu().split(batch.sizes())
         known = {number: (clock, first_bin) for number, first_bin in pairs if number != NO_ID}
         return [
             start if start[0] == clock else known.get(trial_id(trial[:, : len(self.level)]), (0, 0))
@@ -150,12 +147,13 @@ def steadied(gains: Gains | None, batch: Batch, starts: Starts = None, causal: b
     """`batch` without the slow changes of its channels. If `causal`, only `starts` can tell the time of a trial."""
     if not (gains := changing(gains)):
         return batch
-    trials = batch.rows.split(batch.sizes())
-    starts = (starts or [(0, 0)] * len(trials)) if causal else gains.locate(batch, starts)
-    training_clock, decay = int(gains.clock), gains.decay  # once, since a GPU is waited for
+    sizes, training_clock, decay = batch.sizes(), int(gains.clock), gains.decay  # once, since a GPU is waited for
+    starts = starts or [(0, 0)] * len(sizes)
+    if not causal and any(clock != training_clock for clock, _ in starts):
+        starts = gains.locate(batch.rows.cpu().split(sizes), starts)
     by_trial = (
         gains.knot_weights(trial, first_bin if clock == training_clock else None, causal, decay).to(gains.gain)
-        for trial, (clock, first_bin) in zip(trials, starts, strict=True)
+        for trial, (clock, first_bin) in zip(batch.rows.split(sizes), starts, strict=True)
     )
     weights = torch.cat(list(by_trial))
     return batch._replace(rows=gains.remove(batch.rows, weights), recorded=batch.rows, knot_weights=weights)

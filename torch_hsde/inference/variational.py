@@ -339,13 +339,13 @@ def converge_pseudo_obs(
     dtype: torch.dtype | None = None,
     passes: int | None = None,
 ) -> Converged:
-    """Takes them at `belief`, or else where CVI converges; in float64 if `dtype`, or the observer's, will not do."""
-    dtype = dtype or observer.dtype
+    """Takes them at `belief`, or else where CVI converges; without a `dtype`, in the observer's or else float64."""
+    may_widen, dtype = dtype is None, dtype or observer.dtype
     dynamics = process.dynamics(dtype)
     backend = choose_backend(dynamics)
     at = belief or observer.converge(batch, dynamics, backend, process.envelope, passes)
     pseudo_obs = observer.pseudo_obs(batch, at, dtype)
-    if dtype != torch.float64 and _needs_float64(dynamics, pseudo_obs):
+    if may_widen and dtype != torch.float64 and _needs_float64(dynamics, pseudo_obs):
         return converge_pseudo_obs(process, observer, batch, choose_backend, belief, torch.float64, passes)
     return Converged(dynamics, backend, at, pseudo_obs)
 

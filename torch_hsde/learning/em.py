@@ -309,7 +309,7 @@ class ExpectationMaximization:
                 learner.maximize(day, self.iteration, self.team.within_day.total)
             # The rest needs only sums, and its many small steps and decisions would keep a GPU waiting.
             with on_host(nn.ModuleList(cast(list, self.models)), [day[2:] for day in days]) as sums:
-                days = [Expectations(*day[:2], *rest) for day, rest in zip(days, sums, strict=True)]
+                days = [Expectations._make(day[:2] + rest) for day, rest in zip(days, sums, strict=True)]
                 return self._maximize_from_sums(days)
 
     def _maximize_from_sums(self, days: list[Expectations]) -> float:

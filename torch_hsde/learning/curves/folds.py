@@ -16,7 +16,7 @@ from torch_hsde._utils.parallel import parallel_map, send
 from torch_hsde.heads.arrays import indices
 from torch_hsde.inference.backends.selection import select_backend
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.engine import backend_of, observe
+from torch_hsde.inference.engine import Estimate, backend_of, observe
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.variational import Belief, converge_pseudo_obs
 from torch_hsde.learning.model_parts import ModelParts
@@ -59,7 +59,7 @@ class BeliefCache(dict[str, list[Tensor]]):
         return Belief._make(torch.cat(moments).to(device, dtype) for moments in zip(*known, strict=True))
 
     def remember(self, keys: list[str], belief: Belief, lengths: list[int]) -> None:
-        by_trial = (torch.split_with_sizes_copy(moments, lengths) for moments in belief)
+        by_trial = (torch.ops.aten.split_with_sizes_copy(moments, lengths) for moments in belief)
         fresh = list(zip(keys, *by_trial, strict=True))
         with _LOCK:
             for key, *moments in fresh:
@@ -101,19 +101,20 @@ def hidden_posteriors(
     model: ModelParts,
     batch: Batch,
     folds: Tensor,
-    paths: Tensor,
-    start: Belief,
+    estimate: Estimate,
     cache: BeliefCache,
     keys: list[str],
     passes: int,
 ) -> list[Tensor]:
-    """The mean (N, folds, D) and covariance (N, folds, D, D) of `y` without each fold, along `paths` (B, 1, T).
+    """The mean (N, folds, D) and covariance (N, folds, D, D) of `y` without each fold, along one path of `estimate`.
 
     Each fold keeps a belief of its own from one iteration to the next. Pseudo-observations taken at the full posterior,
-    which is the `start` of a new trial, would give the hidden channels away; so that takes several `passes`.
+    which is where a new trial starts, would give the hidden channels away; so that takes several `passes`.
     """
     observer, posteriors = observe(model.process, model.head, backend_of(model.engine)).fixed(), []
     choose_backend = partial(select_backend, observer.backend)
+    start, paths = estimate.marginals_in(batch), estimate.paths[:, :1].contiguous()
+    dtype = estimate.pseudo_obs.target.dtype if estimate.pseudo_obs else None  # which holds fewer channels too
     for fold in range(NUM_FOLDS):
         is_hidden = (folds == fold) | (folds == GUIDE) & (fold > 0)
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
@@ -122,7 +123,7 @@ def hidden_posteriors(
         belief = known or start.to(observer.dtype)
         rate = observer.rate(0) if known else 1.0
         for _ in range(1 if known else passes):
-            converged = converge_pseudo_obs(model.process, observer, seen, choose_backend, belief)
+            converged = converge_pseudo_obs(model.process, observer, seen, choose_backend, belief, dtype)
             goal = Belief.of(seen, converged.smooth(seen, paths)).to(observer.dtype)
             belief, _ = observer.approach(seen.rows, belief, goal, rate)
         cache.remember(names, belief, batch.sizes())

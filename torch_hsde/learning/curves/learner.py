@@ -216,7 +216,7 @@ def expect_curves(
     folds = assign_folds(batch, seeds, model.latent_dim, witness)
     folds, hidden = pad(folds, (0, model.num_channels - len(witness)), value=GUIDE), []
     if any(learner.widenings for learner in learners):
-        hidden = hidden_posteriors(model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes)
+        hidden = hidden_posteriors(model, batch, folds, estimate, cache, keys, passes)
     may_pool = hides_whole_channels(witness, model.latent_dim)
     return [learner.expect(batch, folds, hidden, may_pool)._replace(sample=sample) for learner in learners]
 
