@@ -20,7 +20,7 @@ from torch_hsde.data.trials import pad_trials
 from torch_hsde.heads.groups import groups_of, learned_curves
 from torch_hsde.heads.guide import guide_of, guided, num_recorded
 from torch_hsde.inference.artefacts import screening
-from torch_hsde.inference.batch import Batch, driven, make_batch, standardized_inputs
+from torch_hsde.inference.batch import Batch, as_tensor, driven, make_batch, standardized_inputs
 from torch_hsde.inference.engine import (
     Estimate,
     Training,
@@ -261,6 +261,7 @@ class ExpectationMaximization:
     @torch.no_grad()
     def expect(self, z: Tensor, lengths: Tensor | None, seed: int, inputs: Tensor | None = None) -> Expectations:
         """The E-step on `z` (batch, time, channels) of the first day, with any `inputs` (batch, time, k)."""
+        z = as_tensor(z)
         trials = z if lengths is None else [trial[:length] for trial, length in zip(z, lengths, strict=True)]
         return self._expect_group(TrialBatch(list(trials), inputs=None if inputs is None else list(inputs)), seed, 0)
 
