@@ -20,7 +20,7 @@ from torch_hsde.data.trials import pad_trials
 from torch_hsde.heads.groups import groups_of, learned_curves
 from torch_hsde.heads.guide import guide_of, guided, num_recorded
 from torch_hsde.inference.artefacts import screening
-from torch_hsde.inference.batch import Batch, driven, make_batch, standardized_inputs
+from torch_hsde.inference.batch import Batch, as_tensor, driven, make_batch, standardized_inputs
 from torch_hsde.inference.engine import (
     Estimate,
     Training,
@@ -261,6 +261,7 @@ class ExpectationMaximization:
     @torch.no_grad()
     def expect(self, z: Tensor, lengths: Tensor | None, seed: int, inputs: Tensor | None = None) -> Expectations:
         """The E-step on `z` (batch, time, channels) of the first day, with any `inputs` (batch, time, k)."""
+        z = as_tensor(z)
         trials = z if lengths is None else [trial[:length] for trial, length in zip(z, lengths, strict=True)]
         return self._expect_group(TrialBatch(list(trials), inputs=None if inputs is None else list(inputs)), seed, 0)
 
@@ -309,7 +310,7 @@ class ExpectationMaximization:
                 learner.maximize(day, self.iteration, self.team.within_day.total)
             # The rest needs only sums, and its many small steps and decisions would keep a GPU waiting.
             with on_host(nn.ModuleList(cast(list, self.models)), [day[2:] for day in days]) as sums:
-                days = [Expectations(*day[:2], *rest) for day, rest in zip(days, sums, strict=True)]
+                days = [Expectations._make(day[:2] + rest) for day, rest in zip(days, sums, strict=True)]
                 return self._maximize_from_sums(days)
 
     def _maximize_from_sums(self, days: list[Expectations]) -> float:
