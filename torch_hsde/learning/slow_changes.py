@@ -191,14 +191,16 @@ def separate(values: Tensor, covariates: list[Tensor], seen_share: Tensor, is_va
     # Over a wider band, a slow part would serve only to mend the shape of the latents' spectrum.
     shared_slow, shared_error, shared_factor = _Spectra(basis[: 2 * _FAST], _SHARED_NOISE).filter(shared[: 2 * _FAST])
 
-    has_changed = stepwise.any(0) | (factor > _CLEAR + math.log(len(factor)))
+    # A change that is smaller than the channel's other variation may be a latent's that the axes have missed.
+    is_small = slow.norm(dim=0) < (residuals - slow).norm(dim=0)
+    has_changed = stepwise.any(0) | (factor > _CLEAR * (1 + is_small) + math.log(len(factor)))
     has_axis_changed = shared_factor > _CLEAR + math.log(1 + len(axes))
     # Where many channels change, even those that do so too faintly to be sure of would together take a latent.
     steady_share = of_channels.priors[0][0]
     together = torch.logaddexp(steady_share.log(), (1 - steady_share).log() + factor).sum()
     if together > _TOGETHER:
         has_changed |= factor > steady_share.logit()
-        has_axis_changed |= shared_factor > 1
+        has_axis_changed |= shared_factor > steady_share.logit().clamp(min=1)
 
     slow = (slow + stepwise) * has_changed
     slow[: len(shared_slow)] += (shared_slow * has_axis_changed) @ axes
@@ -276,12 +278,17 @@ def _regress(design: Tensor, targets: Tensor, precision: Tensor, prior: Tensor |
 def _step_of_axes(spectra: _Spectra, shared: Tensor) -> int | None:
     """The place of the clearest step in the `shared` waves (F, D), if it is beyond doubt."""
     place = spectra.step_scores(shared).sum(1).argmax()
-    factor = (spectra.try_steps(shared, place[None])[0].exp() / 2 + 1 / 2).log().sum()  # an axis may take no part
-    return int(place) if factor > _CLEAR + math.log(len(spectra.steps)) else None
+    return int(place) if _is_sure_step(spectra, spectra.try_steps(shared, place[None])[0]) else None
 
 
 def _broad_step(spectra: _Spectra, private: Tensor, may_vote: Tensor) -> int | None:
     """The place of any step that many of the `private` waves (F, M) take at once, of those that `may_vote` (M,)."""
     place = (spectra.step_scores(private).clamp(max=2 * _CLEAR) * may_vote).sum(1).argmax()
-    votes = (spectra.try_steps(private, place[None])[0] > 1) & may_vote
-    return int(place) if votes.sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * int(may_vote.sum())) else None
+    factors = spectra.try_steps(private, place[None])[0][may_vote]
+    is_broad = (factors > 1).sum() >= max(_FEWEST_VOTES, _BROAD_SHARE * len(factors))
+    return int(place) if is_broad and _is_sure_step(spectra, factors) else None
+
+
+def _is_sure_step(spectra: _Spectra, factors: Tensor) -> bool:
+    """Whether log Bayes `factors` (n,) put a step beyond doubt, if each series is as likely as not to take part."""
+    return bool((factors.exp() / 2 + 1 / 2).log().sum() > _CLEAR + math.log(len(spectra.steps)))
