@@ -128,8 +128,8 @@ def test_layouts_that_cannot_be_meant(refused):
         {"unit_id": np.repeat([3, 8, 11], 60), "frame": np.tile(np.arange(60), 3), "C": VALUES.T.ravel()}
     )
     wide = pd.DataFrame(VALUES.T).rename(columns=str).assign(cell_id=[3, 8, 11])
-    for table in (long, wide):
-        refused("numbers cells.*`axes`.*pivot", table, dt=0.05)
+    refused("pivot", long, dt=0.05)
+    refused("numbers cells.*`axes`", wide, dt=0.05)
     assert_trials(read(wide, dt=0.05, axes="channels,time"), [VALUES])
 
 

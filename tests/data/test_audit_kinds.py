@@ -76,15 +76,14 @@ def test_trials_in_frames_follow_the_sources_own_numbers(rows):
 @pytest.mark.parametrize("name", ["neuron_num", "unit_id", "roi", "anything"])
 def test_a_column_of_cell_numbers_is_no_channel(name, refused):
     long = pd.DataFrame({"frame": np.arange(60).repeat(3), name: np.tile([3, 8, 11], 60), "C": VALUES.ravel()})
-    refused("numbers cells", long.drop(index=5), dt=0.05, head="gaussian")
+    refused("share their 'frame'.*pivot", long.drop(index=5), dt=0.05, head="gaussian")
 
 
-def test_whole_numbers_beside_frames_that_start_anew_stay_channels():
-    table = pd.DataFrame({"frame": np.tile(np.arange(36), 24), "a": WHOLE[..., 9].ravel(), "b": WHOLE[..., 15].ravel()})
-    assert read(table, dt=0.05).channel_names == ["a", "b"]
-    raw = pd.DataFrame({"frame": np.tile(np.arange(30), 2), "left": RNG.permutation(60), "right": RNG.permutation(60)})
-    assert read(raw, dt=0.05).channel_names == ["left", "right"]
-    assert len(read(raw.set_axis(["frame", "roi_mid", "roi_grid"], axis=1), dt=0.05).channel_names) == 2
+def test_frames_that_start_anew_may_be_cells_or_trials(refused):
+    table = pd.DataFrame({" ": np.arange(180), "Mean": VALUES.T.ravel(), "Slice": np.tile(np.arange(60), 3)})
+    refused("pivot.*`trial_column`.*`channels`", table, dt=0.05)
+    for source, options in ((table, {"channels": "Mean"}), (table.rename(columns={"Mean": "roi_1"}), {})):
+        assert_trials(read(source, dt=0.05, **options), [VALUES.T.reshape(-1, 1)])
 
 
 @pytest.mark.parametrize(
@@ -322,5 +321,5 @@ def test_a_few_early_trials_may_overlap():
 
 def test_a_column_of_sweeps_is_pointed_out_as_the_trials(refused):
     table = pd.DataFrame(VALUES).add_prefix("C00").assign(bin=np.arange(60) % 20, sweep=np.arange(60) // 20)
-    refused("'sweep' seems to number trials; give it as `trial_column`", table, dt=0.1)
+    refused("share their 'bin'.*`trial_column`", table, dt=0.1)
     assert_trials(read(table, dt=0.1, trial_column="sweep"), np.split(VALUES, 3))

@@ -102,7 +102,7 @@ def test_trials_beyond_the_recording_are_missing_not_silent():
         ({"trials": [1.0, 2.0]}, "give a `window`"),
         ({"trials": []}, "`trials` is empty"),
         ({"trials": [[1, 2], [4, 3]]}, "Row 2 of `trials` stops before"),
-        ({"trials": np.ones((2, 5))}, "5 columns"),
+        ({"trials": np.ones((2, 5))}, "no start and stop"),
         ({"trials": 3}, "`trials` must be"),
         ({"trials": "gratings"}, "no tables of its own"),
         ({"trials": [[1000, 2000]]}, "miss all spikes.*start_ms"),

@@ -75,7 +75,7 @@ def test_electrodes_with_settings_beside_them_and_a_table_of_wells_below(csv_fil
         csv_file("\n".join(["Investigator,,Time (s),Electrode,Amplitude (mV)", *rows, *wells])), bin_size=0.1
     )
     assert_trials(recording, [WHOLE])
-    assert recording.channel_names == ["A1_10", "A1_11", "A1_12"] and "'Well Information'" in recording.summary()
+    assert recording.channel_names == ["A1_10", "A1_11", "A1_12"] and "Well Information" in recording.summary()
 
 
 def test_a_title_among_the_data_is_no_footer(csv_file, refused):

@@ -21,7 +21,7 @@ def test_noise_is_dropped_and_params_is_not_run(folder):
         recording = read(path, bin_size=0.02)
         assert recording.channel_names == ["unit_3", "unit_12"]
         assert recording.trials[0].T.tolist() == [[0, 0, 0, 1], [1, 1, 0, 0]]
-        assert "dropped 1 noise unit" in recording.summary()
+        assert "dropped 1 rejected channel (unit_5)" in recording.summary()
 
 
 def test_templates_stand_in_before_curation(folder):

@@ -57,7 +57,7 @@ def test_axes_name_any_order(order, axes):
     [
         ({"dt": None}, "give `dt`"),
         *(({"dt": dt}, "`dt` must be a positive") for dt in (0, -0.1, np.nan, np.inf, "0.1")),
-        ({"bin_size": 0.025}, "not a multiple .* 0.02, 0.03"),
+        ({"bin_size": 0.025}, "not a multiple .* 0.02"),
         ({"bin_size": 0.004}, "not a multiple"),
         ({"bin_size": 20}, "longer than the longest trial"),
         ({"head": "binomial"}, "`head` must be one of"),

@@ -61,7 +61,7 @@ def test_trials_on_a_session_clock_are_not_padded_with_silence(refused):
     table = pd.DataFrame({"trial": [0, 0, 1, 1], "who": list("abab"), "when": [0.51, 0.72, 9.01, 9.15]})
     options = {"bin_size": 0.1, "unit_column": "who", "time_column": "when"}
     assert [trial.T.tolist() for trial in read(table, **options).trials] == [[[1, 0, 0], [0, 0, 1]], [[1, 0], [0, 1]]]
-    refused("misses all spikes of trial 1", table, window=(0, 1), **options)
+    refused("miss all spikes: trial 1", table, window=(0, 1), **options)
 
 
 @pytest.mark.parametrize(

@@ -191,7 +191,7 @@ def test_names_that_only_look_like_a_role():
         (CLEAN, {"axes": "channels,time"}, "`axes` does not apply"),
         ("trial,a\n1,0.5\n2,0.1\n1,0.2\n", {"dt": 1}, "not together"),
         ("time,a\n0,1\n0.1,1\n0.25,1\n0.35,1\n0.45,2\n", {}, "not evenly spaced"),
-        ("time,a\n0,1\n0.001,1\n0.002,1\n1.7e9,1\n", {}, "limit of 2 GB.*jump in column 'time'"),
+        ("time,a\n0,1\n0.001,1\n0.002,1\n1.7e9,1\n", {}, "limit of 2 GB.*jump in the times"),
         ("time,a\n0,1\n20,0\n40,2\n", {}, "steps by 20.*`time_unit`"),
         ("time,a\n01/02/2024,1\n02/02/2024,1\n", {}, "'01/02/2024'.*ISO 8601"),
         ("a,b,licks\n0,1,1\n2,0,0\n", {"dt": 1}, "may be behaviour: licks"),

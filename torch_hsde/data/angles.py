@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Callable, Sequence
-from math import pi
+from math import nan, pi
 
 import numpy as np
 from numpy.typing import NDArray
@@ -66,31 +66,31 @@ def evident_range(trials: Sequence[NDArray]) -> Ends | None:
 
 
 def circle_of(name: str, unit: str, trials: Sequence[NDArray], options: Options) -> Ends | None:
-    """The ends of the circle if a behaviour's (time,) `trials` wrap around, and are angles by any sign."""
-    if marks_missing(np.concatenate(trials)):
-        trials = [values[values != -1] for values in trials]
+    """The ends of the circle if a behaviour's (time,) `trials` wrap around, and are angles by any sign.
+
+    Among angles that otherwise wrap around between 0 and a turn, -1 stands for a missing one.
+    """
+    values = np.concatenate(trials)
+    others = values[values != -1]
+    if -1 in values and not (others < 0).any() and whole_turn(others):
+        values, trials = others, [trial[trial != -1] for trial in trials]
     if matches_any(options.angles, name) and not is_angle("", unit):
         unit = "angle"
     if is_angle(name, unit) or "/" in unit or options.as_is or options.angles == []:
-        return angle_range(np.concatenate(trials), name, unit)
+        return angle_range(values, name, unit)
     return evident_range(trials)
-
-
-def marks_missing(values: NDArray) -> bool:
-    """Whether -1 stands for a missing one among angles, which otherwise wrap around between 0 and a turn."""
-    others = values[values != -1]
-    return -1 in values and not (others < 0).any() and bool(whole_turn(others))
 
 
 def average(values: NDArray, ends: Ends | None, linear: Callable[[NDArray], NDArray]) -> NDArray:
     """Applies a `linear` average to the values, along the circle if they have its `ends`."""
     if not ends:
         return linear(values)
+    lowest, turn = ends[0], ends[1] - ends[0]
+    values = np.where((values == -1) & (lowest == 0), nan, values)
     present = np.isfinite(values)
-    lowest, turn = ends[0] - 1e-9, ends[1] - ends[0]  # rounding must not carry the lowest angle to the top
-    unwrapped = values.copy()
-    unwrapped[present] = np.unwrap(values[present], period=turn)
-    return (linear(unwrapped) - lowest) % turn + lowest
+    values[present] = np.unwrap(values[present], period=turn)
+    means = linear(values)
+    return means - (means - lowest + 1e-9) // turn * turn  # rounding must not carry the lowest angle to the top
 
 
 def r_squared(truth: NDArray, predicted: NDArray, ends: Ends | None) -> float:

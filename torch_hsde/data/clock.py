@@ -78,10 +78,10 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     if not len(waits):
         return Grid(None, [np.arange(len(times)) for times in trials], trials)
     brief = waits[waits < _LONGEST_PACKET]
-    if dt and np.mean(waits < dt / 2) > _BUNCHED and (grid := _unpacked(trials, waits, dt)):
+    repeats = (waits <= 0).mean() > (0.05 if dt else 0)
+    if dt and (repeats or np.mean(waits < dt / 2) > _BUNCHED) and (grid := _unpacked(trials, waits, dt)):
         return grid
-    are_bunched = not dt and len(brief) > 20 and np.mean(brief < 0.15 * brief.mean()) > _BUNCHED
-    if are_bunched or (waits <= 0).mean() > (0.05 if dt else 0):
+    if repeats or (not dt and len(brief) > 20 and np.mean(brief < 0.15 * brief.mean()) > _BUNCHED):
         raise ValueError(
             f"{name} repeats, or nearly, at {earlier[waits.argmin()]:.10g}. If even samples were stamped as their "
             f"packets came, give their true `dt`, which is about {waits.mean():.3g} (or `time_unit`); if the rows hold "
@@ -114,13 +114,10 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     jitter += abs(step - typical)
     places = [_count_steps(times, step, jitter) for times in trials]
     drift = max(abs(times - times[0] - step * numbers).max() for times, numbers in zip(trials, places, strict=True))
-    if dt is None:
-        notes = [f"the clock strays up to {duration(drift)} from even"] if drift > step else []
-        return Grid(step, places, trials, jitter, notes)
     # A `dt` that only rounds the clock's own step leaves the grid alone, as does one that contradicts it.
-    mismatch = abs(step - dt) / max(step, dt)
+    mismatch = abs(step - dt) / max(step, dt) if dt else 0
     follows_dt = 1e-3 < mismatch <= 0.02 if drift < 0.1 * step else len(waits) < 20 or mismatch <= 0.25
-    return _nearest_bins(trials, name, dt) if follows_dt else Grid(step, places, trials, jitter)
+    return _nearest_bins(trials, name, dt) if dt and follows_dt else Grid(step, places, trials, jitter)
 
 
 def _unpacked(trials: Sequence[Times], waits: Times, dt: float) -> Grid | None:
@@ -149,6 +146,19 @@ def times_if_gaps(numbers: Iterable[NDArray], name: str, dt: float | None) -> li
     """From each trial's (samples,) frame or row `numbers`, their times if some were skipped; otherwise none."""
     places = place_on_grid([trial.astype(float) for trial in numbers], name).places
     return [dt * bins for bins in places] if dt and any(steps_within(places) > 1) else []
+
+
+def in_order_of_time(rows: Indices, clock: Times) -> Indices:
+    """A trial's `rows`, sorted by their times on the `clock`, unless those are uneven stamps that only jitter.
+
+    Such samples came in their true order. A stamp can only be late, so the `clock` is then set back where it falls.
+    """
+    times = clock[rows]
+    earliest, waits = np.minimum.accumulate(times[::-1])[::-1], np.diff(np.sort(times))
+    is_jitter = 0 < (times - earliest).max() < min(_LONGEST_PACKET, waits.sum() / 4)
+    if is_jitter and 2 * waits.min() < waits[waits < _LONGEST_PACKET].mean():
+        clock[rows] = earliest
+    return rows[clock[rows].argsort(kind="stable")]
 
 
 def lengths_of(trials: Iterable[Sized]) -> Indices:

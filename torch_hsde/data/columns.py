@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Column = NDArray  # (rows,) numbers, times, or text as objects
 Columns = dict[str, Column]
 
+FOOTER_ROWS = 50  # that may follow the data
 _GRADES, _UNGRADED = {"good", "mua", "sua", "accepted"}, {"", "nan", "unsorted"}
 SLEAP_COLUMNS = {"frame_idx", "instance.score"}
 _TRACKING = (
@@ -40,12 +41,25 @@ def blank_rows(columns: Columns) -> Column:
     return np.all(list(map(is_missing, columns.values())), 0)
 
 
+def rows_above_totals(rows: Iterable[Iterable[object]]) -> int:
+    """The number of a table's last `rows` that come before any that sum it up, such as Total, or Mean and SD.
+
+    Each of those has a word that no other row has, whereas a condition called "mean" recurs.
+    """
+    words = [with_role(map(str, cells), "total")[:1] for cells in rows]
+    count = len(words)
+    while count and words[count - 1] and words.count(words[count - 1]) == 1:
+        count -= 1
+    return count if with_role(chain(*words[count:]), "aside") else len(words)
+
+
 def columns_from(block: NDArray, stem: str = "column") -> Columns:
-    """Numbers those of a (rows, columns) `block`."""
-    return {f"{stem}_{index}": values for index, values in enumerate(block.T)}
+    """Numbers those of a (rows, columns) `block`. A (rows,) vector is one."""
+    return {f"{stem}_{index}": values for index, values in enumerate([block] if block.ndim < 2 else block.T)}
 
 
-def select(columns: Columns, names: Iterable[str]) -> Columns:
+def select(columns: Columns | NDArray, names: Iterable[str]) -> Columns:
+    """Of a table, or of a structured array."""
     return {name: columns[name] for name in names}
 
 
@@ -147,8 +161,6 @@ def _series_values(series: "Series", name: str) -> Column:
 def clock_readings(values: Column, name: str, options: Options) -> tuple[Column, float | None]:
     """The source's time column as numbers, and how many make a second if that is known. Dates set `first_date`."""
     if are_numbers(values):
-        if np.isinf(values).any():
-            raise ValueError(f"Column {name!r} has an infinite time; delete that row.")
         is_unix = 1e12 < values.min() < 2e12  # milliseconds since 1970, as Java and JavaScript count
         return values, options.ticks_per_second or ticks_per_second(name) or (1e3 if is_unix else None)
     values = _parse_times(values, name)

@@ -4,16 +4,13 @@ import copy
 from functools import cached_property
 from typing import Self
 
-from torch import Tensor
-
-from torch_hsde._utils.warning import warn
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.inputs import Source
 from torch_hsde.data.kinds import infer_head
-from torch_hsde.data.orientation import has_trials_for_channels, warn_if_transposed
+from torch_hsde.data.orientation import warn_if_transposed
 from torch_hsde.data.recording import Recording
-from torch_hsde.data.silence import describe_silence, find_padding
+from torch_hsde.data.silence import find_padding, warn_of_silence
 from torch_hsde.data.trials import blank_padding, channel_names_of, stored_trials, was_read
 
 
@@ -44,15 +41,9 @@ class Day:
         if is_training:
             self.all = self.all.on_a_clock()
         if is_training and not was_read(data):
-            self._warn_of_doubts(self.all.trials)
-
-    def _warn_of_doubts(self, trials: list[Tensor]) -> None:
-        """If they look transposed, or hold an unlikely silence."""
-        if not self.recording:
-            warn_if_transposed(trials)
-        doubt = describe_silence(trials, self.recording.dt if self.recording else None, not self._recorded)
-        if doubt and (self.recording or not has_trials_for_channels(trials)):
-            warn(doubt)
+            if not self.recording:
+                warn_if_transposed(self.all.trials)
+            warn_of_silence(self.all.trials, self.all.dt, may_be_padded=not self._recorded)
 
     @property
     def source(self) -> Source:

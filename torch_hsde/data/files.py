@@ -59,7 +59,7 @@ _OTHER_FORMATS = (
 _TO_EXPORT = {
     ".isxd": "an Inscopix file; export its cell traces as CSV",
     ".slp": "a SLEAP project; export an analysis file, and give it as the `behavior` of a recording",
-    ".xls": "an old Excel workbook; save it as .xlsx or .csv",
+    ".xls": "an old Excel workbook, or text that ImageJ calls so; save it as .xlsx or .csv",
     ".ods": "an OpenDocument sheet; save it as .xlsx or .csv",
     ".nc": "a NetCDF file; pass xarray.load_dataset(path) to `read`",
     ".fdt": "the data of an EEGLAB file; name the .set beside it",

@@ -17,7 +17,7 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.data.angles import angle_range, evident_range, warn_if_it_wraps, whole_turn
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import Source, are_names, from_arrays, trials_of
-from torch_hsde.data.names import counted, listed, match, matches
+from torch_hsde.data.names import counted, like, listed, matches, no_match, without
 from torch_hsde.data.recording import Recording
 from torch_hsde.heads.base import channel_moments, channel_quantiles, channel_range, warn_of_artefacts
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
@@ -153,23 +153,22 @@ def warn_if_rescaled(fitted: Guide, trials: list[Tensor]) -> None:
 def _from_recording(data: Source, guide: object) -> Behavior:
     if not isinstance(data, Recording):
         raise ValueError("A guide can be named only for a Recording; give one (time, k) array for each trial instead.")
-    given, known = as_ranges(guide), data.behavior_names
-    for name in (name for name in given if not is_behavior(data, name)):
-        if name in data.channel_names:
-            raise ValueError(f"`guide`: {name!r} was read as a channel; read the data with `behavior` {name!r}.")
-        if name in data.labels:
-            raise ValueError(f"`guide`: {name!r} is a label of whole trials; give it as one of the `inputs` instead.")
+    known, ranges = data.behavior_names, Ranges()
+    for pattern, ends in as_ranges(guide).items():
+        if names := like(pattern, known) or like(f"{pattern}_*", known):
+            ranges |= dict.fromkeys(without(names, ranges), ends)
+        elif pattern in data.channel_names:
+            raise ValueError(f"`guide`: {pattern!r} was read as a channel; read the data with `behavior` {pattern!r}.")
+        elif pattern in data.labels:
+            raise ValueError(
+                f"`guide`: {pattern!r} is a label of whole trials; give it as one of the `inputs` instead."
+            )
+        elif known:
+            raise no_match(pattern, known, "guide")
     if not data.behavior:
-        raise ValueError(f"The recording has no behaviour; read it with `behavior` {listed(given)} to guide a fit.")
-    rows, columns, ranges = torch.cat(data.behavior), [], Ranges()
-    for pattern, ends in given.items():
-        is_variable = is_behavior(data, pattern) and not any(matches(pattern, name) for name in known)
-        for column in match([f"{pattern}_*" if is_variable else pattern], known, "guide"):
-            name = known[column]
-            if name in ranges:
-                continue
-            columns.append(column)
-            ranges[name] = ends
-            if not isinstance(guide, Mapping):
-                ranges[name] = angle_range(rows[:, column].numpy(), name, "angle" if name in data.angles else "")
+        raise ValueError("The recording has no behaviour; read it with `behavior` to guide a fit.")
+    columns = list(map(known.index, ranges))
+    if not isinstance(guide, Mapping):
+        for name, values in zip(ranges, torch.cat(data.behavior).numpy().T[columns], strict=True):
+            ranges[name] = angle_range(values, name, "angle" if name in data.angles else "")
     return Behavior(ranges, [trial[:, columns].detach().double() for trial in data.behavior])

@@ -16,7 +16,16 @@ from torch import Tensor
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import lengths_of, slack
-from torch_hsde.data.names import counted, has_role, listed, match, matches, natural_key, numbered, ticks_per_second
+from torch_hsde.data.names import (
+    counted,
+    has_role,
+    like,
+    listed,
+    natural_key,
+    no_match,
+    numbered,
+    ticks_per_second,
+)
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import as_list
 from torch_hsde.data.trials import as_trials, pad_trials
@@ -193,18 +202,16 @@ def from_arrays(inputs: Any, source: Source, option: str = "inputs") -> list[Ten
     return [given.detach() for given in values]
 
 
-def _parse(recording: Recording, pattern: str) -> tuple[str, str, list[str]]:
-    """The kind of input that `pattern` insists on, if any; the bare pattern; and the names that it may pick."""
-    known = [*recording.behavior_names, *recording.labels]
+def _parse(recording: Recording, pattern: str) -> tuple[str, list[str]]:
+    """The kind of input that `pattern` insists on, if any, and the series and columns that it picks."""
     kind, _, rest = pattern.partition(":")
-    if any(matches(pattern, name) for name in known):
-        return "", pattern, known
+    if names := like(pattern, [*recording.behavior_names, *recording.labels]):
+        return "", names
     if kind in _KINDS:
-        return kind, rest, list(recording.labels)
+        return kind, like(rest, recording.labels)
     if _label_of(recording, pattern):
-        return "value", pattern, [pattern]
-    columns = f"{pattern}_*"  # of a variable that has several
-    return "", columns if any(matches(columns, name) for name in recording.behavior_names) else pattern, known
+        return "value", [pattern]
+    return "", like(f"{pattern}_*", recording.behavior_names)  # a variable that has several columns
 
 
 def _label_of(recording: Recording, name: str) -> str | None:
@@ -214,13 +221,9 @@ def _label_of(recording: Recording, name: str) -> str | None:
 
 def _require_same_sources(recording: Recording, names: Sequence[str], given: str | Sequence[str]) -> None:
     """Refuses `given` patterns that pick other series and columns than those behind a model's `names`."""
-    picked = []
-    for text in as_list(given):
-        _, pattern, known = _parse(recording, text)
-        picked += [known[index] for index in match([pattern], known, "inputs")]
-    if {_label_of(recording, name) or name for name in picked} != {
-        _label_of(recording, name) or name for name in names
-    }:
+    picked = [name for pattern in as_list(given) for name in _parse(recording, pattern)[1] or [pattern]]
+    asked, fitted = ({_label_of(recording, name) or name for name in group} for group in (picked, names))
+    if asked != fitted:
         raise ValueError(
             f"`inputs` names {listed(picked, 6)}, but the model's are {listed(names, 6)}. Leave `inputs` out, and it "
             "finds its own by name, or pass arrays to put other values in their place."
@@ -229,17 +232,18 @@ def _require_same_sources(recording: Recording, names: Sequence[str], given: str
 
 def is_in(recording: Recording, pattern: str) -> bool:
     """Whether `pattern` names an input that `recording` holds."""
-    _, pattern, known = _parse(recording, pattern)
-    return any(matches(pattern, name) for name in known)
+    return bool(_parse(recording, pattern)[1])
 
 
 def _expand(recording: Recording, pattern: str) -> list[str]:
     """The inputs that one name or pattern stands for."""
-    if pattern in recording.channel_names and not is_in(recording, pattern):
-        raise ValueError(f"`inputs`: {pattern!r} was read as a channel; read the data with `behavior` {pattern!r}.")
-    kind, pattern, known = _parse(recording, pattern)
+    kind, picked = _parse(recording, pattern)
+    if not picked:
+        if pattern in recording.channel_names:
+            raise ValueError(f"`inputs`: {pattern!r} was read as a channel; read the data with `behavior` {pattern!r}.")
+        raise no_match(pattern, [*recording.behavior_names, *recording.labels], "inputs")
     names = []
-    for name in (known[index] for index in match([pattern], known, "inputs")):
+    for name in picked:
         if kind in ("event", "value") or (not kind and (name in recording.behavior_names or is_event(recording, name))):
             names.append(name)
             continue

@@ -229,20 +229,6 @@ def padded_trains(lines: NDArray) -> list[NDArray] | None:
     return trains if len(trains) == len(lines) and 2 * sum(verdicts) > len(verdicts) else None
 
 
-def times_and_units(first: NDArray, second: NDArray) -> tuple[int, int] | None:
-    """The positions of the times and the units, if two (n,) vectors hold one spike a row."""
-    if len(first) != len(second) or not (are_numbers(first) and are_numbers(second)):
-        return None
-    for order, times, units in (((0, 1), first, second), ((1, 0), second, first)):
-        ids = np.unique(units)
-        if 2 * len(ids) <= len(units) and np.isfinite(ids).all() and not any(ids % 1):
-            by_unit = units.argsort(kind="stable")
-            falls = times[by_unit][1:] < times[by_unit][:-1]
-            if np.diff(units[by_unit])[falls].all() and rises_like_spikes(np.sort(times)):
-                return order
-    return None
-
-
 def never_falls(values: NDArray) -> bool:
     """Whether (n,) values are numbers in rising order."""
     return are_numbers(values) and bool((values[1:] >= values[:-1]).all())

@@ -19,6 +19,8 @@ _TICKS_PER_SECOND = {
 _ANY_UNIT = "|".join(_TICKS_PER_SECOND.values())
 _AS_TIME = rf"( ?times?)?( in)?( ({_ANY_UNIT}|samples?|frames?))?"
 
+_SUMMARY = r"((neuron|unit|cell|roi|pop|population|grand)s? )?(average|avg|mean|median|sum|totals?|sem|sd|std|stdev)"
+
 _ROLES = {
     "time": (
         rf"(t|(\w+ )?(time ?stamps?|times?)|date ?time|date|elapsed)( in)?( ({_ANY_UNIT}|samples))?"
@@ -34,10 +36,10 @@ _ROLES = {
     ),
     "electrode": r"(fp|af|f[ct]?|cp?|tp?|po?|o|i|a|m)(z|\d\d?)",  # of the 10-20 system
     "aside": (  # markers of events, and what an imaging program adds to its regions
-        r"([a-z]+ )?(background|bkg|neuropil|event|evt|markers?|trig|triggers?|ttl|kbd|keyboard|strobed?)( ?\d+)?|bg"
-        r"|((neuron|unit|cell|roi|pop|population|grand)s? )?(average|avg|mean|sum|total|err|error|sem|sd|std|stdev)"
-        r"|(.* )?(start|stop|end)( .*)?|all ?file.*"
+        r"((.* )?(background|bkg|neuropil)|([a-z]+ )?(event|evt|markers?|trig|triggers?|ttl|kbd|keyboard|strobed?))"
+        rf"( ?\d+)?|bg|{_SUMMARY}|err|error|(.* )?(start|stop|end)( .*)?|all ?file.*"
     ),
+    "total": rf"{_SUMMARY}|min|max|count|n",  # the last four are one only beside the others
     "measure": r"(area|min|max|mode|median|std dev|(raw )?int den|perim|[xy]m?)([ \d].*)?",  # ImageJ's, beside Mean1
     "placeholder": r"(column|col|var|v|x|t) ?\d+",
     "moment": r"(time( ?(bin|point))?|frame|bin|sample|trial) ?\d.*|[\d ]+ ?(ms|s|sec)",
@@ -129,17 +131,23 @@ def ticks_per_second(name: str, sample_rate: float | None = None) -> float | Non
     return next((ticks for ticks, unit in _TICKS_PER_SECOND.items() if re.fullmatch(unit, last_word)), None)
 
 
-def match(patterns: Sequence[str], names: Sequence[str], option: str) -> list[int]:
-    """Positions of the names that glob patterns pick, in the patterns' order, whatever the letter case."""
-    # A name such as "ch[1]" means itself before it means a pattern.
-    exact = {name: [index] for index, name in enumerate(names)}
+def picked_by(patterns: Iterable[str], names: Collection[str], option: str) -> list[str]:
+    """The names that an `option`'s glob patterns pick, in the patterns' order, whatever the letter case."""
     picked = []
     for pattern in patterns:
-        positions = exact.get(pattern) or [index for index, name in enumerate(names) if matches(pattern, name)]
-        if not positions:
-            raise ValueError(f"`{option}`: {pattern!r} matches nothing; the names are: {listed(names)}.")
-        picked += positions
+        if not (matching := like(pattern, names)):
+            raise no_match(pattern, names, option)
+        picked += matching
     return list(dict.fromkeys(picked))
+
+
+def match(patterns: Sequence[str], names: Sequence[str], option: str) -> list[int]:
+    """The positions of those."""
+    return list(map(names.index, picked_by(patterns, names, option)))
+
+
+def no_match(pattern: str, names: Iterable[str], option: str) -> ValueError:
+    return ValueError(f"`{option}`: {pattern!r} matches nothing; the names are: {listed(names)}.")
 
 
 def matches(pattern: str, name: str) -> bool:
@@ -150,9 +158,9 @@ def matches_any(patterns: Iterable[str] | None, name: str) -> bool:
     return any(matches(pattern, name) for pattern in patterns or ())
 
 
-def like(pattern: str, names: Iterable[str]) -> list[str]:
-    """Those of the names that a glob pattern picks, if any."""
-    return [name for name in names if matches(pattern, name)]
+def like(pattern: str, names: Collection[str]) -> list[str]:
+    """Those of the names that a glob pattern picks, if any. One such as "ch[1]" means itself before all else."""
+    return [pattern] if pattern in names else [name for name in names if matches(pattern, name)]
 
 
 def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:

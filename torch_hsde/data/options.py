@@ -1,5 +1,6 @@
 """The options of `read`: their checks, which sources they apply to, and the names and channels that they pick."""
 
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_positive, is_number
-from torch_hsde.data.names import counted, listed, match
+from torch_hsde.data.names import counted, listed, picked_by, without
 
 REJECTED = {"noise", "rejected"}
 TIME_UNITS = ("time_unit", "sample_rate")
@@ -91,6 +92,7 @@ class Options(ReadOptions):
     behavior_tables: Sequence[dict[str, NDArray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
     frames: NDArray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
+    notes: list[str] = field(default_factory=list)  # for the printed line, on what was left out of any file
     file: str = ""  # for one file of a folder, how warnings begin
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
@@ -135,35 +137,30 @@ class Options(ReadOptions):
 
     def matching(self, option: str, names: Iterable[str]) -> list[str]:
         """The `names` that the patterns of an `option` pick, in the patterns' order; none if it was not given."""
-        names = list(names)
-        return [names[index] for index in match(_as_patterns(getattr(self, option) or ()), names, option)]
+        return picked_by(_as_patterns(getattr(self, option) or ()), dict.fromkeys(names), option)
 
-    def pick(
-        self, names: list[str], labels: list[str] | None, kind: str = "rejected cell"
-    ) -> tuple[list[int], list[str]]:
-        """Which channels to read, in their order, and a note on those that are dropped for their labels.
+    def pick(self, names: list[str], labels: list[str] | None) -> list[int]:
+        """Which channels to read, in their order. Those that are dropped for their `labels` are noted.
 
         A label is a grade such as "good", and perhaps other words after a "|", which reject nothing. A channel that
-        `channels` names in full is never rejected. `kind` is what the note calls a rejected one.
+        `channels` names in full is never rejected.
         """
-        words = [list(map(str.strip, label.casefold().split("|"))) for label in labels or [""] * len(names)]
-        if self.quality:
-            kept = [index for index, said in enumerate(words) if set(said) & set(map(str.casefold, self.quality))]
-            if not labels:
-                raise ValueError("`quality` needs a label for each unit, and the source has none; pick by `channels`.")
-            if not kept:
-                stated = sorted(set(chain(*words)) - {""})
-                raise ValueError(f"No unit has the `quality` {listed(self.quality)}; the labels are: {listed(stated)}.")
-        else:
-            named = self.channels or ()
-            kept = [index for index, name in enumerate(names) if words[index][0] not in REJECTED or name in named]
-            if not kept:
-                raise ValueError("The data are empty: the source marks every channel as noise or as no cell.")
-        count = len(names) - len(kept)
-        note = f"{counted(count, 'unit')} of other quality" if self.quality else counted(count, kind)
-        if self.channels:
-            kept = [kept[place] for place in match(self.channels, [names[index] for index in kept], "channels")]
-        return kept, [f"dropped {note}"] if count else []
+        words = [re.split(r"\s*\|\s*", label.strip().casefold()) for label in labels or [""] * len(names)]
+        wanted, named = set(map(str.casefold, self.quality or ())), self.channels or ()
+        kept = {
+            name: index
+            for index, (name, said) in enumerate(zip(names, words, strict=True))
+            if (wanted.intersection(said) if wanted else said[0] not in REJECTED or name in named)
+        }
+        if not kept:
+            stated = listed(sorted(set(chain(*words)) - {""}))
+            raise ValueError(
+                f"The data are empty: no channel has the right `quality`, and the source's labels are: {stated}. "
+                "Give one of those, or name the `channels`."
+            )
+        if dropped := without(names, kept):
+            self.notes.append(f"dropped {counted(len(dropped), 'rejected channel')} ({listed(dropped, 3)})")
+        return [kept[name] for name in self.matching("channels", kept) or kept]
 
     def check_size(self, bins: float, channels: int, bytes_each: int, remedy: str) -> None:
         """Stops before an array over the size limit is allocated."""

@@ -20,6 +20,7 @@ from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import listed
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, Spikes, Values, join
+from torch_hsde.data.trials import is_list_of_trials
 
 Nested = NDArray | list  # an array, or arrays in lists of any depth
 Trials = Sequence[Tensor | Values]
@@ -70,7 +71,7 @@ def orient(data: Nested, options: Options, usual: str | None, name: str) -> list
         usual: The order in a trial that this source is known to have. Without one, the shape must be telling.
         name: What to call the data in an error.
     """
-    if _is_one_array(data):
+    if not is_list_of_trials(data):
         array = _numbers(data, name)
         if options.axes:
             return _transpose(array, axis_roles(options.axes), name, options)
@@ -144,13 +145,6 @@ def usual_order(data: Nested) -> str | None:
 
 def is_vector(data: object) -> bool:
     return data.ndim == 1 if isinstance(data, np.ndarray) else isinstance(data, list) and all(map(np.isscalar, data))
-
-
-def _is_one_array(data: Nested) -> bool:
-    """Whether it is an array, or plain lists that spell one of shape (time,) or (time, channels)."""
-    if not isinstance(data, list) or is_vector(data):
-        return True
-    return all(isinstance(row, list) and is_vector(row) and len(row) == len(data[0]) for row in data)
 
 
 def _numbers(data: ArrayLike, name: str) -> NDArray:
@@ -277,9 +271,8 @@ def _is_time(time: _Axis, channels: _Axis) -> bool:
 
 def _ranks(trials: Trials) -> NDArray:
     """(trials, rows, columns) ranks of an excerpt, which no artefact or unit of measurement can dominate."""
-    rows, columns = (min(size, _LONGEST_AXIS) for size in trials[0].shape)
-    if rows * columns > _MOST_VALUES:
-        rows, columns = min(rows, _MOST_VALUES // min(columns, 500)), min(columns, _MOST_VALUES // min(rows, 500))
+    shape = np.minimum(trials[0].shape, _LONGEST_AXIS)
+    rows, columns = np.minimum(shape, _MOST_VALUES // shape[::-1].clip(max=500))
     stride = ceil(len(trials) * rows * columns / _MOST_VALUES)
     values = np.stack([_as_array(trial[:rows, :columns]) for trial in trials[::stride]])
     _, positions, counts = np.unique(values, return_inverse=True, return_counts=True)

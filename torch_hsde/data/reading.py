@@ -1,5 +1,6 @@
 """`read`: picks the reader for a file, a folder or data in memory, and sends its result down the one path."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from inspect import Signature, signature
@@ -166,13 +167,11 @@ def _read_path(source: str | PathLike, options: Options) -> Samples:
         return _read_folder(path, options)
     # One of the files that a sorter or suite2p writes stands for its folder.
     folder = path.parent
-    if path.name in ("params.py", "spike_times.npy") and is_phy_folder(folder):
-        return read_phy(folder, options)
-    if "spikes.times." in path.name and is_alf_folder(folder):
-        return read_alf(folder, options)
     if path.stem in TRACES and (folder / "iscell.npy").is_file() and not options.axes:
         options.variable = path.stem
         return read_suite2p(folder, options)
+    if re.match(r"params\.py|.*spike(_|s\.)times\.(.*\.)?npy", path.name) and any(test(folder) for test in _FOLDERS):
+        return _read_folder(folder, options)
     suffix = suffix_of(path)
     if suffix not in _FILES:
         refuse_other_format(path)

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
 from torch_hsde.data.columns import Columns
 from torch_hsde.data.kinds import are_numbers, are_real, never_falls
-from torch_hsde.data.names import numbered, unique_or
+from torch_hsde.data.names import counted, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
 
@@ -72,7 +72,7 @@ class Series:
             return int(np.clip(-np.floor(position(self.start, time, self.step)), 0, self.length))
         return int(self.timestamps.searchsorted(time - slack(time)))
 
-    def without_bad_times(self) -> Self:
+    def without_bad_times(self, options: Options) -> Self:
         """Leaves out the samples whose timestamp is missing, or out of line with both its neighbours."""
         if (times := self.timestamps) is None:
             return self
@@ -80,17 +80,22 @@ class Series:
         neighbours = np.r_[-inf, times[kept], inf]
         before, after = neighbours[:-2], neighbours[2:]
         kept = kept[(before > after) | (times[kept].clip(before, after) == times[kept])]
-        if len(times) != self.length or not len(kept) or (np.diff(times[kept]) < 0).any():
+        if len(times) != self.length or not len(kept) or not never_falls(times[kept]):
             raise ValueError(
                 f"The timestamps of {self.name} do not rise, or are not one for each row of its data; "
                 "pick another `variable` or other `behavior`."
             )
+        if len(kept) == self.length:
+            return self
+        options.notes.append(
+            f"left out {counted(self.length - len(kept), 'sample')} of {self.name} with a bad timestamp"
+        )
 
         def read(rows: slice, columns: list[int]) -> Values:
             wanted = kept[rows]
             return self.read(slice(wanted[0], wanted[-1] + 1), columns)[wanted - wanted[0]]
 
-        return self if len(kept) == self.length else replace(self, length=len(kept), read=read, timestamps=times[kept])
+        return replace(self, length=len(kept), read=read, timestamps=times[kept])
 
 
 @dataclass

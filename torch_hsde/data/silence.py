@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hsde._utils.parallel import slices
+from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import lengths_of
 from torch_hsde.data.names import counted, listed
 
@@ -49,25 +50,25 @@ def find_padding(trials: Sequence[Tensor | NDArray]) -> list[slice] | None:
     return list(starmap(slice, bounds.tolist()))
 
 
-def describe_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool) -> str | None:
-    """A warning if `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
+def warn_of_silence(trials: Sequence[Tensor], dt: float | None, may_be_padded: bool) -> None:
+    """If `trials` (time, channels) may be padded, or hold a silence that their activity rules out."""
     levels, sizes = _levels(trials), lengths_of(trials)
     if levels.all() or not (levels > 0).any():
-        return None
+        return
     if may_be_padded and not np.ptp(sizes) and _end_in_zeros(levels.reshape(len(trials), -1)):
-        return (
+        warn(
             "The trials end in zeros in all channels, which are fitted as silence. If they are padding, give `read` "
             "the `lengths`, or set those bins to NaN."
         )
+        return
     silences = _unlikely_silences(trials, levels, sizes, dt or _USUAL_STEP)
-    silent = np.flatnonzero(silences)
-    if not len(silent):
-        return None
-    return (
-        f"All channels are 0 for up to {silences.max():,} bins on end in {counted(len(silent), 'trial')} "
-        f"({listed(silent, 4)}), which would be fitted as silence. If nothing was recorded then, give `trials` or "
-        "`lengths` that leave it out, or set it to NaN; if trials are empty, check their clock, or an array's `axes`."
-    )
+    if len(silent := np.flatnonzero(silences)):
+        warn(
+            f"All channels are 0 for up to {silences.max():,} bins on end in {counted(len(silent), 'trial')} "
+            f"({listed(silent, 4)}), which would be fitted as silence. If nothing was recorded then, give `trials` or "
+            "`lengths` that leave it out, or set it to NaN; if trials are empty, check their clock, or an array's "
+            "`axes`."
+        )
 
 
 def longest_usual(silences: NDArray, shortest_pause: float = 0.0) -> float:

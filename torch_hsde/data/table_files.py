@@ -7,7 +7,7 @@ column is read as numbers, in whichever way they are spelled, or else as words.
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from itertools import chain, compress, filterfalse, islice, takewhile, zip_longest
@@ -18,7 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_hsde.data.columns import Column, Columns, count_values, frame_columns, refuse_tracking, told_apart
+from torch_hsde._utils.warning import warn
+from torch_hsde.data.columns import (
+    FOOTER_ROWS,
+    Column,
+    Columns,
+    count_values,
+    frame_columns,
+    refuse_tracking,
+    rows_above_totals,
+    told_apart,
+)
 from torch_hsde.data.files import opening, read_text, require, suffix_of
 from torch_hsde.data.kinds import never_falls
 from torch_hsde.data.names import counted, has_role, like, listed, matches_any, numbered
@@ -26,12 +36,12 @@ from torch_hsde.data.options import Options
 
 TEXT, WORKBOOKS, PARQUET = (".csv", ".tsv", ".txt"), (".xlsx", ".xlsm"), (".parquet", ".pqt")
 TABLE_SUFFIXES = TEXT + WORKBOOKS + PARQUET
-NUMBERS_AS_NAMES = "the first row was taken as names (see `header`)"
+
 
 _DELIMITERS = "\t;|, "  # the comma comes late, as it may be the decimal mark; " " stands for any run of blanks
 _MOST_TRAINS, _FEWEST_SPIKES = 10_000, 8  # in a file with a line for each unit, and in its longest
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
-_SAMPLE_ROWS, _FOOTER_ROWS = 200, 50  # that show the layout, and that may follow the data
+_SAMPLE_ROWS = 200  # that show the layout
 
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019'", "--     ")  # minus signs, and marks of thousands
 _BOOLEANS = {"true": "1", "false": "0"}
@@ -47,8 +57,8 @@ _COMMENT = re.compile(r"[#%](?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0!
 
 class Table(NamedTuple):
     columns: Columns  # of a text, float64 or words
-    notes: list[str]  # on what was decided
     grades: dict[str, str]  # the quality of the columns that have one
+    cells: dict[str, list[str]]  # of the columns that may be labels, as they are written
 
 
 class _Row(list[str]):
@@ -61,8 +71,23 @@ class _Row(list[str]):
         self.extend(map(str.strip, cells))
 
 
-def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table:
-    """Reads a file that ends with one of `TABLE_SUFFIXES`. A table `of_trials` may mix words and numbers."""
+def load_tables(paths: Sequence[Path], options: Options, of_trials: bool = False) -> list[Table]:
+    """Reads files that end with one of `TABLE_SUFFIXES`. A table `of_trials` may mix words and numbers.
+
+    A label stays text in all the files if numbers would merge its values, as 1.1 and 1.10 or 1 and 01; not 1 and 1.0.
+    """
+    tables = [_load(path, options, of_trials) for path in paths]
+    for name in set.intersection(*(set(table.cells) for table in tables)):
+        spellings = filter(is_number, set(chain(*(table.cells[name] for table in tables))))
+        codes = {re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)).replace(",", ".") for cell in spellings}
+        numbers = as_floats(codes)
+        if count_values(numbers) < np.isfinite(numbers).sum():
+            for table in tables:
+                table.columns[name] = np.array(table.cells[name], object)
+    return tables
+
+
+def _load(path: Path, options: Options, of_trials: bool) -> Table:
     suffix = suffix_of(path)
     if suffix in PARQUET:
         require("pyarrow", "tables", path.name)
@@ -70,43 +95,50 @@ def load_columns(path: Path, options: Options, of_trials: bool = False) -> Table
 
         with opening(path, "a Parquet file"):
             frame = pd.read_parquet(path)
-        return Table(frame_columns(frame, options), [], {})
+        return Table(frame_columns(frame, options), {}, {})
     if suffix in WORKBOOKS:
         delimiter, rows = "\t", _sheet_rows(path, options, of_trials)
     else:
         text = read_text(path, options.encoding)
         delimiter = _find_delimiter(text, path, options)
         rows = list(_text_rows(text, delimiter, path))
+    if trains := _trains_in_rows(rows):
+        return Table(trains, {}, {})
+    if delimiter != _ONE_COLUMN:  # there, a blank line is how a missing value is written
+        rows = [row for row in rows if row != [""]]
 
     refuse_tracking(row[0] for row in rows[:4])
     grades = _take_status(rows)
-    if trains := _trains_in_rows(rows):
-        return Table(trains, [], {})
     header, body = _split_header(rows, options.header)
-    notes = _take_footer(body)
+    _take_footer(body, options)
     if header and body and set(body[0]) - {""} == {"-"}:  # a rule, or a row of units that says "none"
-        notes.append(f"left out the dashes in line {body.pop(0).line}")
+        options.notes.append(f"left out the dashes in line {body.pop(0).line}")
     while body and not any(body[-1]):
         body.pop()
     if not body:
         raise ValueError(f"{path.name} is empty: it has no rows of numbers.")
     names = told_apart(_column_names(header, body, path), path.name, options)
     # Between blanks, a name of two words would pass for a column that the rows omit.
-    notes += _check_lengths(body, len(names), path, may_omit=delimiter != " ")
+    _check_lengths(body, len(names), path, may_omit=delimiter != " ")
     if header and options.header is None and all(map(_is_value, header)):
-        notes.append(NUMBERS_AS_NAMES)
+        options.notes.append("the first row was taken as names (see `header`)")
+        if of_trials:
+            warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.")
 
-    width, columns = len(names), {}
+    width, columns, labels = len(names), {}, {}
     flat = list(chain.from_iterable(row if len(row) == width else (row + [""] * width)[:width] for row in body))
-    has_commas = delimiter == ";" or "," in "".join(flat)
-    decimal = options.decimal or (_find_decimal(body, path) if has_commas else ".")
+    decimal = options.decimal or (_find_decimal(body, path) if delimiter == ";" or "," in "".join(flat) else ".")
     for index, name in enumerate(names):
         cells = flat[index::width]
         if name or any(cells):
             name = name or f"Unnamed: {index}"
-            is_key = has_role(name, "label", "trial", "unit", "probe") or matches_any(options.unit_column, name)
-            columns[name] = _parse_column(cells, decimal, body, name, path, of_trials or is_key)
-    return Table(columns, notes, grades)
+            is_label = of_trials or has_role(name, "label", "trial", "unit", "probe")
+            is_label |= matches_any(options.unit_column, name)
+            values = columns[name] = _parse_column(cells, decimal, body, name, path, is_label)
+            lasts = 4 * np.sum(values[1:] > values[:-1]) < len(cells)  # as a label does, for a trial
+            if (is_label or lasts) and not has_role(name, "neural", "time", "start", "stop"):
+                labels[name] = cells
+    return Table(columns, grades, labels)
 
 
 # Rows of cells
@@ -135,10 +167,7 @@ def _text_rows(text: str, delimiter: str, path: Path) -> Iterator[_Row]:
     )
     try:
         for cells in reader:
-            row = _Row(reader.line_num, cells or [""])
-            # In a single column, a blank line is how a missing value is written.
-            if row != [""] or delimiter == _ONE_COLUMN:
-                yield row
+            yield _Row(reader.line_num, cells or [""])
     except csv.Error as error:
         raise ValueError(f"{path.name}, line {reader.line_num}: {error}; is a quote left open?") from None
 
@@ -150,7 +179,7 @@ def _find_delimiter(text: str, path: Path, options: Options) -> str:
         if delimiter not in text or (delimiter == options.decimal and '"' not in text):
             continue
         with suppress(ValueError):
-            rows = list(islice(_text_rows(text, delimiter, path), _SAMPLE_ROWS))
+            rows = list(islice(filter(any, _text_rows(text, delimiter, path)), _SAMPLE_ROWS))
             if _in_most([len(row) > 1 and any(map(_is_value, row)) for row in rows[len(rows) // 2 :]]):
                 return delimiter
             # Few rows are cut where the table is tiny or one column outlasts the others, and dates are no numbers.
@@ -176,33 +205,49 @@ def _take_status(rows: list[_Row]) -> dict[str, str]:
     return {name: word.lower().replace("accepted", "good") for name, word in zip(rows[0][1:], verdicts, strict=False)}
 
 
-def _take_footer(body: list[_Row]) -> list[str]:
-    """Removes notes or a second table below the data, which begin with a title of their own, and says so."""
-    last = body[-_FOOTER_ROWS:]
-    kinds = [tuple(map(is_number, row[:_SAMPLE_ROWS])) for row in last]
-    for place, (title, *others) in enumerate(last):
-        is_title = not (any(others) or _is_like(title, _NUMBER, _MISSING, _CLOCK)) and len(body[0]) > 1
-        if place and is_title and set(filter(any, kinds[:place])).isdisjoint(kinds[place:]):
-            del body[place - len(last) :]
-            return [f"left out {title!r} and what follows"]
-    return []
+def _take_footer(body: list[_Row], options: Options) -> None:
+    """Removes what follows the data, and says so: totals, or notes or a second table under a title of their own."""
+    last = list(filter(any, body[-FOOTER_ROWS:]))
+    kinds, totals = [tuple(map(is_number, row[:_SAMPLE_ROWS])) for row in last], rows_above_totals(last)
+    for place, row in enumerate(last[1:], 1):
+        is_title = not (any(row[1:]) or _is_like(row[0], _NUMBER, _MISSING, _CLOCK)) and len(body[0]) > 1
+        if place == totals or (is_title and set(filter(any, kinds[:place])).isdisjoint(kinds[place:])):
+            options.notes.append(f"left out line {row.line} ({listed(filter(None, row), 3)}) and what follows")
+            while body[-1].line >= row.line:
+                body.pop()
+            return
 
 
 def _trains_in_rows(rows: list[_Row]) -> Columns:
-    """Lines of rising times that differ in length, perhaps after their units' names, as columns padded with NaN."""
-    names, trains = [], []
+    """Lines of rising times that differ in length, perhaps after their units' names, as columns padded with NaN.
+
+    Without names, a line's place tells its unit. So a blank one is a silent unit, unless one follows every line.
+    """
+    lines: list[tuple[str, Column]] = []
     for row in filterfalse(_is_comment, rows):
         times = as_floats(filter(None, row))
-        if len(times) >= _FEWEST_SPIKES or np.isfinite(times).any():  # which a title is not
-            has_name = not is_number(row[0])
-            names += row[:has_name]
-            trains.append(times[has_name:])
-            if len(rows) > _MOST_TRAINS or not never_falls(trains[-1]):
+        if lines or len(times) >= _FEWEST_SPIKES or np.isfinite(times).any() or not any(rows[0]):  # no title
+            lines.append((row[0], times))
+            if len(rows) > _MOST_TRAINS or not never_falls(times[1:]):
                 return {}
-    lengths = set(map(len, trains))
-    if len(lengths) < 2 or max(lengths) < _FEWEST_SPIKES or 0 < len(set(names)) < len(trains):
+    while lines and not len(lines[-1][1]):
+        lines.pop()
+    if len(lines) > 3 and not any(first for first, _ in lines[1::2]):
+        del lines[1::2]
+    trains = {f"unit_{index}": times for index, (_, times) in enumerate(lines)}
+    lengths = set(map(len, trains.values()))
+    if len(lengths) < 2 or max(lengths) < _FEWEST_SPIKES:
         return {}
-    return dict(zip(names or numbered("unit", len(trains)), np.array([*zip_longest(*trains)], float).T, strict=True))
+    # A name is a word, or a whole number before times that are not whole.
+    names = [first for first, _ in lines if first]
+    are_fractions = any(np.concatenate(list(trains.values())) % 1 > 0)
+    if len(set(names)) == len(names) and not any(
+        is_number(name) and not (are_fractions and name.isdecimal()) for name in names
+    ):
+        trains = {first: times[1:] for first, times in lines if first}
+    if not all(map(never_falls, trains.values())):
+        return {}
+    return dict(zip(trains, np.array([*zip_longest(*trains.values())], float).T, strict=True))
 
 
 def as_floats(cells: Iterable[str]) -> Column:
@@ -288,8 +333,8 @@ def _column_names(header: _Row | None, body: list[_Row], path: Path) -> list[str
     return names
 
 
-def _check_lengths(body: list[_Row], width: int, path: Path, may_omit: bool) -> list[str]:
-    """Requires `width` cells in each row. Where rows `may_omit` empty cells at their end, returns a note on that."""
+def _check_lengths(body: list[_Row], width: int, path: Path, may_omit: bool) -> None:
+    """Requires `width` cells in each row, unless rows `may_omit` empty cells at their end."""
     filled = list(filter(any, body))
     lengths = list(map(len, filled))
     # Either the last columns are mostly empty, or the columns end one after another. A last row alone is cut off.
@@ -303,8 +348,6 @@ def _check_lengths(body: list[_Row], width: int, path: Path, may_omit: bool) -> 
         if any(row[width:]) or len(row) < min(shortest, width):
             cause = "the file looks truncated" if row is body[-1] and len(row) < width else "mend or delete that line"
             raise ValueError(f"{path.name}, line {row.line}, has {counted(len(row), 'cell')}, not {width}; {cause}.")
-    short = sum(length < width for length in lengths)
-    return [f"the last cells of {counted(short, 'short row')} taken as empty"] if short else []
 
 
 # The spelling of numbers
@@ -372,14 +415,4 @@ def _parse_column(cells: list[str], decimal: str, body: list[_Row], name: str, p
             f"Line {body[cells.index(words[0])].line}, column {name!r} of {path.name}: {words[0]!r} is not a number "
             f"with the decimal mark {decimal!r}; mend it, leave it empty if it is missing, or set `decimal`."
         )
-    may_be_label = is_label or np.count_nonzero(np.diff(numbers) > 0) < len(cells) / 4  # which lasts for a trial
-    if words or (may_be_label and not has_role(name, "neural", "time", "start", "stop") and _are_codes(cells, numbers)):
-        return np.array([" ".join(cell.split()) for cell in cells], object)
-    return numbers
-
-
-def _are_codes(cells: list[str], numbers: Column) -> bool:
-    """Whether different cells would become one of the `numbers`, as 1.1 and 1.10 or 1 and 01 would; not 1 and 1.0."""
-    spellings, count = set(cells), count_values(numbers)
-    same = (re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)) for cell in filter(is_number, spellings))
-    return len(spellings) > count < len(set(same))
+    return np.array([" ".join(cell.split()) for cell in cells], object) if words else numbers

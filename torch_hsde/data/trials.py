@@ -46,7 +46,7 @@ def as_trials(data: Any) -> list[Tensor]:
         data = data.trials
     elif are_recordings(data):
         data = joined(list(data)).trials
-    if _is_list_of_trials(data):
+    if is_list_of_trials(data):
         trials = list(map(_as_tensor, data))
         if first := channel_names_of(data):
             pairs = zip(map(channel_names_of, data), trials, strict=True)
@@ -135,13 +135,13 @@ def is_data_frame(data: object) -> bool:
     return any(cls.__name__ == "DataFrame" and "pandas" in cls.__module__ for cls in type(data).__mro__)
 
 
-def _is_list_of_trials(data: object) -> bool:
+def is_list_of_trials(data: object) -> bool:
     if isinstance(data, np.ndarray):
         return data.dtype == object and data.ndim == 1 and not all(map(np.isscalar, data))
     if not isinstance(data, list | tuple) or all(isinstance(item, Number | np.generic) for item in data):
         return False
     # Plain rows of numbers, all of one length, spell a single (time, channels) array.
-    are_rows = all(isinstance(row, list | tuple) and not _is_list_of_trials(row) for row in data)
+    are_rows = all(isinstance(row, list | tuple) and not is_list_of_trials(row) for row in data)
     return not (are_rows and len(set(map(len, data))) == 1)
 
 

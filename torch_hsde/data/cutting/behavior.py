@@ -5,7 +5,7 @@ from math import inf, nan
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.angles import average, circle_of, is_angle, marks_missing, warn_if_it_wraps
+from torch_hsde.data.angles import Ends, average, circle_of, is_angle, warn_if_it_wraps
 from torch_hsde.data.clock import Indices, Times, slack
 from torch_hsde.data.columns import seconds
 from torch_hsde.data.names import has_role, listed, matches_any
@@ -33,7 +33,7 @@ def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> No
         order = times.argsort(kind="stable")
         values = np.column_stack([table[name][order] for name in names])
         series = Series.of(listed(names, 3), names, values, timestamps=times[order])
-        _append([series.without_bad_times()], time, samples, clocks, options)
+        _append([series.without_bad_times(options)], time, samples, clocks, options)
 
 
 def _append(segments: list[Series], time_column: str, samples: Samples, clocks: Clocks, options: Options) -> None:
@@ -42,15 +42,15 @@ def _append(segments: list[Series], time_column: str, samples: Samples, clocks: 
     if repeated := set(names) & set(samples.behavior_names):
         raise ValueError(f"`behavior` holds {listed(sorted(repeated))} twice; rename or leave out one.")
     options.check_size(clocks.lengths.sum(), len(samples.behavior_names + names), 8, "pick less `behavior`")
-    are_marked = []
     for column, name in enumerate(names):
-        values = [series.values(columns=[column])[:, 0] for series in segments]
-        are_marked.append(_settle_angle(name, first.unit, values, samples, options))
+        _settle_angle(
+            name, first.unit, [series.values(columns=[column])[:, 0] for series in segments], samples, options
+        )
     for series in segments:
         if series.timestamps is not None:
             series.step = np.median(np.diff(series.timestamps)) if series.length > 1 else 0.0
     trials = [
-        _resample(segments[segment], edges, are_marked, samples)
+        _resample(segments[segment], edges, samples)
         for segment, edges in zip(clocks.segments % len(segments), samples.edges, strict=True)
     ]
     samples.add_behavior(names, trials)
@@ -79,7 +79,7 @@ def _audit_clock(series: Series, time_column: str, clocks: Clocks, options: Opti
         )
 
 
-def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Samples) -> Values:
+def _resample(series: Series, edges: Times, samples: Samples) -> Values:
     """(time, k) values: the mean of a bin's samples, or else interpolated at its centre; NaN in a gap."""
     width = samples.step
     piece = slice(max(series.first_from(edges[0]) - 1, 0), series.first_from(edges[-1] + width) + 1)
@@ -93,8 +93,7 @@ def _resample(series: Series, edges: Times, are_marked: list[bool], samples: Sam
         means = mean_in_bins(values, bins, len(edges))
         return np.where(np.isnan(means) & is_bridged, np.interp(centres, times, values), means)
 
-    block = series.values(piece)
-    columns = zip(np.where((block == -1) & are_marked, nan, block).T, series.columns, strict=True)
+    columns = zip(series.values(piece).T, series.columns, strict=True)
     return np.column_stack([average(values, samples.circles[name], on_bins) for values, name in columns])
 
 
@@ -103,7 +102,7 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
 
     A clock that nobody asked for is left out.
     """
-    columns, angles, timestamps = {}, [], []
+    columns, angles = {}, []
     if samples.behavior_names:  # another session may have no behaviour at all
         options.matching("angles", samples.behavior_names)
 
@@ -113,35 +112,31 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
 
     for column, name in enumerate(samples.behavior_names):
         trials = [values[:, column].astype(float) for values in samples.behavior]
-        if not samples.circles.get(name) and _settle_angle(name, "", trials, samples, options):
-            trials = [np.where(values == -1, nan, values) for values in trials]
-        values, ends = np.concatenate(trials), samples.circles[name]
+        values = np.concatenate(trials)
         if _is_clock(name, values) and not matches_any(options.behavior_patterns, name):
-            timestamps.append(name)
+            samples.note(f"left out the timestamps {name}")
             continue
         if np.isinf(values).any():
             raise ValueError(
                 f"The behaviour {name} has an infinite value; write NaN for a missing value, or pick other `behavior`."
             )
+        ends = samples.circles.get(name) or _settle_angle(name, "", trials, samples, options)
         if ends or matches_any(options.angles, name):
             angles.append(name)
         elif options.angles != []:
             warn_if_it_wraps(values, name)
-        columns[name] = [average(values, ends, means) for values in trials] if factor > 1 else trials
-    if timestamps:
-        samples.note(f"left out the timestamps {listed(timestamps, 3)}")
+        columns[name] = [average(values, ends, means) for values in trials]
     return columns, angles
 
 
-def _settle_angle(name: str, unit: str, trials: list[Values], samples: Samples, options: Options) -> bool:
-    """Records any circle of a behaviour's (time,) `trials`, and returns whether -1 marks a missing angle in them."""
+def _settle_angle(name: str, unit: str, trials: list[Values], samples: Samples, options: Options) -> Ends | None:
+    """Records and returns any circle of a behaviour's (time,) `trials`."""
     ends = samples.circles[name] = circle_of(name, unit, trials, options)
     if ends and not (is_angle(name, unit) or matches_any(options.angles, name)):
         samples.note(f"{name} taken as an angle")
-    is_marked = bool(ends) and marks_missing(np.concatenate(trials))
-    if is_marked:
+    if ends and not ends[0] and -1 in np.concatenate(trials):
         samples.note(f"-1 taken as missing in {name}")
-    return is_marked
+    return ends
 
 
 def _is_clock(name: str, values: Values) -> bool:

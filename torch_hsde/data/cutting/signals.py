@@ -2,20 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from math import nan
 
 import numpy as np
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.angles import average, circle_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
 from torch_hsde.data.kinds import are_counts, rises_like_spikes
-from torch_hsde.data.names import counted, has_role, listed, with_role
+from torch_hsde.data.names import has_role, listed, with_role
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Clocks, Samples, Series, Values, pool
 
@@ -26,43 +24,37 @@ _LONG_PAUSE_STEPS = 100
 
 
 def cut_series(samples: Samples, channels: list[int], options: Options) -> Clocks:
-    """Fills the `trials`, `behavior` and `edges` of `samples` from those `channels` of their series."""
+    """Fills the `trials` and `edges` of `samples` from those `channels` of their series."""
     if options.trials is not None:
         samples.series = [pool(samples.series)]
     first = samples.series[0]
     options = _with_own_frames(first, samples, options)
-    has_timestamps = first.timestamps is not None
-    segments = _on_grid(samples, channels, options) if has_timestamps else samples.series
+    segments = samples.series if first.timestamps is None else _on_grid(samples, options)
     samples.step = segments[0].step
-    behavior = list(range(len(first.columns) - len(samples.behavior_names), len(first.columns)))
+    if names := samples.behavior_names:  # the last columns, which go the way of any other behaviour
+        last, samples.behavior_names = list(range(-len(names), 0)), []
+        behavior = [Series.of("", names, series.values(columns=last), timestamps=series.times()) for series in segments]
+        samples.timed_behavior.insert(0, behavior)
     if options.deconvolve:
-        segments = _deconvolved(segments, channels, behavior, samples, options)
+        segments = _deconvolved(segments, channels, options)
 
     clocks = asked_trials(samples, options) or trials_within(list(map(_runs, segments)), samples)
-    remedy = f"look for a jump in column {first.name!r}, give" if has_timestamps else "give"
-    columns, num_bins = channels + behavior, clocks.lengths.sum()
-    options.check_size(num_bins, len(columns), 8, f"{remedy} `trials`, a shorter `window` or fewer `channels`")
-    num_filled = 0
+    remedy = "look for a jump in the times, give `trials`, a shorter `window` or fewer `channels`"
+    options.check_size(clocks.lengths.sum(), len(channels), 8, remedy)
     for trial, segment in enumerate(clocks.segments):
         piece, rows, edges = _locate(segments[segment], clocks.bounds[trial, 0], int(clocks.lengths[trial]))
-        binned = np.full((len(edges), len(columns)), nan)
+        binned = np.full((len(edges), len(channels)), nan)
         if len(rows):
-            _fill(binned, rows, segments[segment].values(piece, columns), samples.behavior_names, options)
-            num_filled += 1 + (np.diff(rows) > 0).sum()
-        else:
-            clocks.outside[trial] = True
-        samples.trials.append(binned[:, : len(channels)])
+            _fill(binned, rows, segments[segment].values(piece, channels), options)
+        clocks.outside[trial] = not len(rows)
+        samples.trials.append(binned)
         samples.edges.append(edges)
-        if behavior:
-            samples.behavior.append(binned[:, len(channels) :])
-    clocks.span = segments[0].span
-    if not num_filled:
+    start, stop = clocks.span = segments[0].span
+    if clocks.outside.all():
         raise ValueError(
-            f"The data are empty: no trial holds a sample, and the samples run from {clocks.span[0]:.10g} to "
-            f"{clocks.span[1]:.10g} s; `trials` and `window` are in seconds, on that clock."
+            f"The data are empty: no trial holds a sample, and the samples run from {start:.10g} to {stop:.10g} s; "
+            "`trials` and `window` are in seconds, on that clock."
         )
-    if has_timestamps and num_bins > num_filled and not options.need_a_clock:
-        samples.note(f"gaps in {first.name} became {counted(int(num_bins - num_filled), 'missing bin')}")
     return clocks
 
 
@@ -90,33 +82,27 @@ def _with_own_frames(series: Series, samples: Samples, options: Options) -> Opti
     return options
 
 
-def _on_grid(samples: Samples, channels: list[int], options: Options) -> Sequence[Series]:
+def _on_grid(samples: Samples, options: Options) -> Sequence[Series]:
     """The series, which have timestamps, with a step and with a place for each sample."""
-    segments = [series.without_bad_times() for series in samples.series]
-    if count := sum(series.length for series in samples.series) - sum(series.length for series in segments):
-        samples.note(f"left out {counted(count, 'sample')} with a bad timestamp")
-    first, judged = segments[0], slice(200)
+    segments = [series.without_bad_times(options) for series in samples.series]
+    first = segments[0]
     grid = place_on_grid([series.times() for series in segments], f"The clock {first.name!r}", options.dt)
     if not (step := grid.step or options.dt):
         raise ValueError(NO_STEP)
     samples.notes += grid.notes
-    if first.length >= 20 and len(channels) <= 3 and rises_like_spikes(first.times(judged), spread=3):
-        for column in channels:
-            if are_counts(first.values(judged, [column])):
-                warn(
-                    f"{first.columns[column]} holds whole numbers at times as irregular as spike times. If each row "
-                    "is one spike and those are its units, give `unit_column` and `bin_size`, and no `dt`."
-                )
+    if first.length >= 20 and len(first.columns) <= 3 and rises_like_spikes(first.times(slice(200)), spread=3):
+        warn(
+            f"The times of {listed(first.columns)} are as irregular as spike times. If each row is one spike, give "
+            "`unit_column` and `bin_size`, and no `dt`."
+        )
     return [
         replace(series, timestamps=times, step=step, places=places, jitter=grid.jitter)
         for series, times, places in zip(segments, grid.times, grid.places, strict=True)
     ]
 
 
-def _deconvolved(
-    segments: Sequence[Series], channels: list[int], behavior: list[int], samples: Samples, options: Options
-) -> list[Series]:
-    """Series that give events in those `channels`, followed by the columns of `behavior` as they are."""
+def _deconvolved(segments: Sequence[Series], channels: list[int], options: Options) -> list[Series]:
+    """Series that give the events of those `channels`."""
     num_samples = sum(series.length for series in segments)
     options.check_size(num_samples, len(channels), 8, "deconvolve fewer `channels` at a time")
     traces, places = [], []
@@ -130,13 +116,10 @@ def _deconvolved(
         traces.append(trace)
         places.append(rows)
     events, note = deconvolve(traces, series.step, options.decay)
-    samples.note(note)
+    options.notes.append(note)
 
     def with_events(series: Series, events: Values, rows: Indices) -> Series:
-        def read(piece: slice, _: list[int]) -> Values:
-            return np.c_[events[rows[piece]], series.values(piece, behavior)] if behavior else events[rows[piece]]
-
-        return replace(series, read=read)
+        return replace(series, read=lambda piece, _: events[rows[piece]])
 
     return list(map(with_events, segments, events, places))
 
@@ -177,19 +160,14 @@ def _locate(series: Series, start: float, length: int) -> tuple[slice, Indices, 
     return piece, rows, origins + steps * step
 
 
-def _fill(binned: Values, rows: Indices, values: Values, behavior: list[str], options: Options) -> None:
-    """Puts (samples, columns) `values`, whose last columns are that `behavior`, into their `rows` of `binned`.
+def _fill(binned: Values, rows: Indices, values: Values, options: Options) -> None:
+    """Puts (samples, channels) `values` into their `rows` of `binned`.
 
     Where several share a row, counts and events add up, and all else is averaged.
     """
     if np.diff(rows).all():
         binned[rows] = values
         return
-    means = partial(mean_in_bins, bins=rows, length=len(binned))
-    channels = values[:, : -len(behavior) or None]
-    adds_up = options.head == "events" or (options.head != "gaussian" and are_counts(channels))
-    for column, signal in enumerate(channels.T):
-        binned[rows, column] = (np.bincount(rows, signal) if adds_up else means(signal))[rows]
-    for column, name in enumerate(behavior, -len(behavior)):
-        signal = values[:, column]
-        binned[:, column] = average(signal, circle_of(name, "", [signal], options), means)
+    adds_up = options.head == "events" or (options.head != "gaussian" and are_counts(values))
+    for column, signal in enumerate(values.T):
+        binned[rows, column] = (np.bincount(rows, signal) if adds_up else mean_in_bins(signal, rows, len(binned)))[rows]

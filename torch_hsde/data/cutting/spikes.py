@@ -169,30 +169,22 @@ def _whole_segments(samples: Samples) -> list[list[Span]]:
 
 def _hold_to_spikes(clocks: Clocks, samples: Samples, options: Options) -> None:
     """Refuses trials on another clock; marks as unobserved what lies well beyond all spikes, and trials in a pause."""
-    spans = np.array([spikes.span for spikes in samples.spikes])[clocks.segments]
-    (firsts, lasts), (starts, stops) = spans.T, clocks.bounds.T
+    spikes, (starts, stops) = samples.spikes[0], clocks.bounds.T
+    has_table = options.trials is not None or "trials" in samples.tables
+    are_many = has_table and spikes.count >= _ENOUGH_SPIKES  # which count for more than any bounds that are stated
+    spans = [span_of(spikes.stretches)] if are_many else [segment.span for segment in samples.spikes]
+    firsts, lasts = np.array(spans)[clocks.segments].T
     misses = (stops <= firsts) | (starts > lasts)
-    first, last = clocks.span = firsts[0], lasts[0]
-    if options.trials is None and "trials" not in samples.tables:
-        if misses.all() or (misses.any() and _share_a_clock(samples.spikes)):
-            raise ValueError(
-                f"`window` {options.window} misses all spikes of trial {misses.argmax()}; it is in seconds, "
-                "on the clock of the spike times, and the same for every trial unless `align` is given."
-            )
-        return
-
-    (spikes,) = samples.spikes
-    are_many = spikes.count >= _ENOUGH_SPIKES
-    if are_many and not misses.all():  # enough spikes count for more than any bounds that are stated
-        first, last = span_of(spikes.stretches)
-    if misses.all() or starts.min() > last or stops.max() <= first:
+    if misses.all() or (misses.any() and _share_a_clock(samples.spikes)):
+        trial = misses.argmax()
         raise ValueError(
-            f"`trials` run from {starts.min():.10g} to {stops.max():.10g} s and miss all spikes, from {first:.10g} "
-            f"to {last:.10g} s; they must be on that clock, in seconds or in columns named like start_ms. "
-            "If it is the spikes that are in milliseconds, give `time_unit`."
+            f"Trials miss all spikes: trial {trial} runs from {starts[trial]:.10g} to {stops[trial]:.10g} s, and the "
+            f"spikes from {firsts[trial]:.10g} to {lasts[trial]:.10g} s. `trials` and `window` must be on that clock, "
+            "in seconds or in columns named like start_ms. If the spikes are in milliseconds, give `time_unit`."
         )
+    first, last = clocks.span = spikes.span
     if not are_many or any(intervals is not None for intervals in spikes.observed):
-        clocks.outside = misses & bool(spikes.stated_span)
+        clocks.outside = ((stops <= first) | (starts > last)) & bool(has_table and spikes.stated_span)
         return
     runs, silence = _between_pauses(spikes.stretches, spikes.count)
     if len(runs) > max(2, len(starts) / 2):  # pauses between most trials are those of units that only respond

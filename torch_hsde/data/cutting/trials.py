@@ -7,14 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.clock import lengths_of, touched
 from torch_hsde.data.columns import plain, quality_labels, words_in
 from torch_hsde.data.compact import blocks, count_observed
 from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
 from torch_hsde.data.cutting.signals import NO_STEP, cut_series
 from torch_hsde.data.cutting.spikes import count_spikes
-from torch_hsde.data.cutting.windows import trials_with_a_bin, trim_padding, warn_if_crowded, warn_if_outside
+from torch_hsde.data.cutting.windows import trials_with_a_bin, trim_padding, warn_if_crowded
 from torch_hsde.data.kinds import (
     are_whole_counts,
     infer_head,
@@ -26,10 +25,9 @@ from torch_hsde.data.kinds import (
 )
 from torch_hsde.data.names import counted, duration, listed, spelled_alike, with_role
 from torch_hsde.data.options import Options, the_only
-from torch_hsde.data.orientation import has_trials_for_channels
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, Series
-from torch_hsde.data.silence import describe_silence
+from torch_hsde.data.silence import warn_of_silence
 from torch_hsde.data.trials import as_trials
 
 # What a head needs, and the test that marks the values which it cannot take.
@@ -62,7 +60,13 @@ def _cut_on_clock(samples: Samples, options: Options) -> None:
         _make_series(samples, options)
     channels = pick_channels(samples, options)
     clocks = (count_spikes if samples.spikes else cut_series)(samples, channels, options)
-    warn_if_outside(clocks, options)
+    if len(outside := np.flatnonzero(clocks.outside)):
+        warn(
+            f"{options.file}The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside "
+            f"that or in a long pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). "
+            "If the recording did not stop, check the clock: times may be in milliseconds or frames, or those of the "
+            "spikes start anew in each trial."
+        )
     if samples.is_one_clock or options.align:
         warn_if_crowded(clocks, samples.is_one_clock, options)
     samples.starts = [options.window[0] if options.window else start for start, _ in clocks.bounds]
@@ -95,9 +99,7 @@ def pick_channels(samples: Samples, options: Options) -> list[int]:
     everything = list(range(len(names)))
     if samples.source_channels:
         return everything
-    quality = samples.quality or quality_labels(samples.channel_table)
-    picked, notes = options.pick(names, quality, "noise unit" if samples.spikes else "rejected cell")
-    samples.notes += notes
+    picked = options.pick(names, samples.quality or quality_labels(samples.channel_table))
     samples.source_channels, samples.channel_names = names, [names[index] for index in picked]
     if picked != everything:
         samples.trials = [trial[:, picked] for trial in samples.trials]
@@ -135,7 +137,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         behavior=behavior or None,
         behavior_names=list(columns),
         labels=labels,
-        notes=tuple(dict.fromkeys(samples.notes)),
+        notes=tuple(dict.fromkeys(samples.notes + options.notes)),
         starts=tuple(map(float, samples.starts)),
         onsets=tuple(float(edges[0]) for edges in samples.edges),
         align=options.align,
@@ -144,11 +146,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         areas=_areas(samples, options),
     )
     recording = recording[kept]
-    silence = describe_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
-    is_bare_array = not options.axes and options.trials is None and are_unnamed(recording.channel_names)
-    # Where the axes look swapped, the array's reader has named that cause already.
-    if silence and not (is_bare_array and has_trials_for_channels(recording.stored)):
-        warn(silence)
+    warn_of_silence(recording.stored, recording.dt, may_be_padded=not samples.is_trimmed)
     return recording
 
 
@@ -180,7 +178,7 @@ def _areas(samples: Samples, options: Options) -> list[str] | None:
         )
     stated = dict(zip(kept if len(given) == len(kept) != len(everything) else everything, given, strict=False))
     areas = [str(plain(stated.get(name, ""))).strip() for name in kept]
-    areas = ["" if area.lower() in _NO_AREA else area for area in areas]
+    areas = ["" if area.lower() in _NO_AREA else area for area in spelled_alike(areas)]
     return areas if any(areas) else None
 
 
@@ -250,10 +248,9 @@ def _keep_active(trials: list[Tensor], samples: Samples, min_spikes: int, size: 
 def _steps_per_bin(step: float, width: float) -> int:
     ratio = width / step
     if not isclose(ratio, round(ratio), rel_tol=1e-5):
-        nearest = sorted({max(1, int(ratio)), int(ratio) + 1})
         raise ValueError(
             f"`bin_size` {width:g} s is not a multiple of the data's step of {step:.6g} s; "
-            f"the nearest that are: {listed(f'{factor * step:.6g}' for factor in nearest)}."
+            f"the nearest that is: {max(1, round(ratio)) * step:.6g}."
         )
     return round(ratio)
 

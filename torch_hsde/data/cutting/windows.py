@@ -1,5 +1,6 @@
 """Where each trial begins and ends: from `trials`, `align` and `window`, and from the `lengths` of padded ones."""
 
+from contextlib import suppress
 from math import inf, nan
 
 import numpy as np
@@ -82,16 +83,12 @@ def trials_with_a_bin(samples: Samples, durations: Times, lengths: NDArray, are_
 
 def _read_bounds(table: Columns, samples: Samples, options: Options) -> Intervals:
     """Each row's (start, stop), or NaN if it lacks a time. The table's columns become the labels."""
-    start, stop, length = (_column(table, role) for role in ("start", "stop", "duration"))
-    if options.frame_rate is None:  # frames that are not needed need no rate
-        start = "" if options.align and has_role(start, "frame") else start
-        stop = "" if (length or options.window) and has_role(stop, "frame") else stop
-    end = stop or length
+    start, stop = _column(table, "start"), _column(table, "stop")
+    end = stop or _column(table, "duration")
 
     def stated_bounds() -> Intervals:
         starts = seconds(table[start], start, options)
-        has_stops = end and not (options.window and table[end].dtype.kind in "OU")
-        ends = seconds(table[end], end, options) if has_stops else nan * starts
+        ends = seconds(table[end], end, options) if end else nan * starts
         return np.c_[starts, ends if stop else starts + ends]
 
     labels = dict(table)
@@ -99,8 +96,9 @@ def _read_bounds(table: Columns, samples: Samples, options: Options) -> Interval
         needed = _event_column(table, start, options)
         events = seconds(table[needed], needed, options)
         has_own_start = samples.is_one_clock and start not in ("", needed)
-        if has_own_start and _hold_to_trials(events, needed, *stated_bounds().T):
-            labels[needed] = events * (ticks_per_second(needed) or 1.0)
+        with suppress(ValueError):  # of bounds that cannot be read, which the window does not need
+            if has_own_start and _hold_to_trials(events, needed, *stated_bounds().T):
+                labels[needed] = events * (ticks_per_second(needed) or 1.0)
         bounds = events[:, None] + options.window
     elif options.align:
         raise ValueError("`align` needs a `window` around it, in seconds, such as (-0.25, 0.45).")
@@ -181,17 +179,6 @@ def _event_column(table: Columns, start: str, options: Options) -> str:
     times = [name for name, values in table.items() if values.dtype.kind in "iufmM"]
     starts = [start] if start else with_role(table, "time")
     return the_only(options.matching("align", times) or starts or times, "The event for `window`", "align", table)
-
-
-def warn_if_outside(clocks: Clocks, options: Options) -> None:
-    """Holds the trials against the data's clock."""
-    if len(outside := np.flatnonzero(clocks.outside)):
-        warn(
-            f"{options.file}The data run from {clocks.span[0]:.10g} to {clocks.span[1]:.10g} s, so bins well outside "
-            f"that or in a long pause are taken as missing in {counted(len(outside), 'trial')} ({listed(outside, 4)}). "
-            "If the recording did not stop, check the clock: times may be in milliseconds or frames, or those of the "
-            "spikes start anew in each trial."
-        )
 
 
 def warn_if_crowded(clocks: Clocks, is_one_clock: bool, options: Options) -> None:

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.columns import columns_from, grades, refuse_tracking
+from torch_hsde.data.columns import columns_from, grades, refuse_tracking, select
 from torch_hsde.data.files import load_npy, load_npz, opening, pickle_error
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import has_role, like, listed, numbered, without
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST, is_vector
-from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, read_arrays, read_variables
+from torch_hsde.data.readers.arrays import Loader, Variables, add_behavior, plain_vectors, read_arrays, read_variables
 from torch_hsde.data.readers.objects import read_saved_pynapple
 from torch_hsde.data.readers.table import read_table
 from torch_hsde.data.samples import Samples, as_labels
@@ -29,7 +29,7 @@ _SAME_SPLIT = {"eval": "valid", "valid": "eval"}
 
 def read_npy(path: Path, options: Options) -> Samples:
     array = load_npy(path)
-    columns = {name: array[name] for name in array.dtype.names or ()}
+    columns = select(array, array.dtype.names or ())
     if columns and all(map(is_vector, columns.values())):
         return read_table(columns, options)
     return read_arrays(array, options, path.name)
@@ -69,7 +69,7 @@ def read_hdf5(path: Path, options: Options) -> Samples:
     variable = options.variable
     if not variable:
         refuse_tracking(names)
-    elif like(variable, filter(_CAIMAN_TRACES.fullmatch, datasets)):
+    elif any(map(_CAIMAN_TRACES.fullmatch, like(variable, datasets))):
         return _read_caiman(datasets, options, load)
     tensors = [tensor.groups("") for tensor in map(_TENSOR.fullmatch, datasets) if tensor]
     groups = sorted({group for group, _ in tensors if variable in (None, group)})
@@ -134,10 +134,9 @@ def _read_split(group: Variables, splits: list[str], options: Options, load: Loa
         tensors.append(np.full((*shape[:2], len(names) - shape[2]), nan, "f4"))
     samples = Samples(list(np.dstack(tensors)), names, notes=[f"{split} split"])
 
-    for name, dataset in datasets.items():
-        is_asked = str(options.lengths) in (name, prefix + name)
-        if dataset.shape == shape[:1] and (is_asked or has_role(name, "length")):
-            samples.labels[prefix + name] = load(dataset).tolist()
+    for name, values in plain_vectors(datasets, shape[0], load, fewest=1).items():
+        if has_role(name, "length") or str(options.lengths).endswith(name):
+            samples.labels[prefix + name] = values
     by_default = options.behavior is None and "behavior" in datasets
     for name in ["behavior"] if by_default else options.matching("behavior", datasets):
         values = load(datasets[name])

@@ -77,14 +77,14 @@ def read_variables(
 
     names = _choose(signals, options, load)
     arrays = [load(signals.pop(name)) for name in names]
-    data = arrays if len(names) > 1 else arrays[0]
+    data, units = (arrays, names) if len(names) > 1 else (arrays[0], [])
     data, usual = arrange(names[0], data, options) if arrange else (data, None)
-    options.variable, notes = None, [f"from {listed(names, 3)}"]
-    units = names if len(names) > 1 else []
+    options.variable = None
+    options.notes.append(f"from {listed(names, 3)}")
     if (isinstance(data, list) or not step) and (samples := _read_if_spike_times(data, options, units)):
         # Beside a struct array of units, the other fields describe those.
         of_trials = {name: value for name, value in signals.items() if not has_role(getattr(value, "name", ""), "unit")}
-        samples.labels, samples.notes = plain_vectors(of_trials, len(samples.spikes), load), notes
+        samples.labels = plain_vectors(of_trials, len(samples.spikes), load)
         samples.channel_table = plain_vectors(signals, len(samples.channel_names), load)
         return samples
 
@@ -93,13 +93,13 @@ def read_variables(
     samples = of_arrays(trials, units if are_channels else ())
     if units and not options.axes and trials[0].shape[1] == 1 and _is_named(names[0], "neural"):
         warn(f"{listed(names, 3)} were taken as trials; if they are channels, give `axes` as 'channels,time'.")
-    samples.step, samples.labels, samples.notes = step, plain_vectors(signals, len(trials), load), notes
+    samples.step, samples.labels = step, plain_vectors(signals, len(trials), load)
     samples.channel_table = plain_vectors(signals, len(samples.channel_names), load)
     # With as many trials as channels, only its name shows that a variable is of the channels.
     for name in without(samples.labels, with_role(samples.labels, "area"), options.areas or ()):
         samples.channel_table.pop(name, None)
     if step:
-        notes.append("step from the file's dt, taken as seconds")
+        samples.note("step from the file's dt, taken as seconds")
     for name in behavior:
         add_behavior(samples, name, load(variables[name]), options)
     if options.behavior is None and not options.behavior_tables:
@@ -109,7 +109,7 @@ def read_variables(
     if clock:
         times = clock_in_seconds(np.ravel(load(signals[clock])), clock, options)
         samples.times, samples.clock = [times] * len(trials), clock
-        notes.append(f"times from {clock}")
+        samples.note(f"times from {clock}")
     return samples
 
 
@@ -234,7 +234,7 @@ def _add_evident_behavior(samples: Samples, variables: Variables, load: Loader, 
                     add_behavior(samples, name, data, options)
 
 
-def plain_vectors(variables: Variables, count: int, load: Loader, fewest: int = 2) -> Labels:
+def plain_vectors(variables: Variables, count: int, load: Loader = lambda value: value, fewest: int = 2) -> Labels:
     """The variables that hold `count` plain values. An empty cell of MATLAB's is missing."""
     labels = {}
     for name, variable in variables.items():

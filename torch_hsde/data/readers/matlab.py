@@ -19,8 +19,8 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.data.columns import columns_from
 from torch_hsde.data.files import load_npy, opening
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, has_role, listed
-from torch_hsde.data.options import Options
+from torch_hsde.data.names import counted, has_role
+from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
 from torch_hsde.data.readers.arrays import Loader, Variables, read_variables
 from torch_hsde.data.readers.mne import read_mne_file
@@ -87,37 +87,33 @@ def read_eeglab(path: Path, options: Options) -> Samples:
 def _read_fall(variables: Variables, path: Path, load: Loader, options: Options) -> Samples:
     """suite2p's GUI rewrites iscell.npy after every click, and Fall.mat only on request."""
     if path.name == "Fall.mat" and (beside := path.with_name("iscell.npy")).is_file():
-        saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
-        if saved.shape == curated.shape and any(saved[:, 0] != curated[:, 0]):
+        curated = load_npy(beside)
+        if curated.size == variables["iscell"].size:
             variables["iscell"] = curated
-            warn("Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.")
     rate = variables.get("ops.fs")
     return read_planes({"": variables}, load, options, 1 / float(rate[0]) if rate else 0.0)
 
 
 def _read_fieldtrip(variables: Variables, load: Loader, options: Options) -> Samples | None:
     """FieldTrip's raw data, if the file has any and the options leave room for them."""
-    prefixes = [name.removesuffix("trial") for name in variables if f".{name}".endswith(".trial")]
-    prefixes = [
-        prefix
-        for prefix in prefixes
+    structs = [
+        f"{prefix}trial"
+        for prefix in re.findall(r"(?m)^(?!.*\.cfg\.)(.*\.|)trial$", "\n".join(variables))
         if {f"{prefix}time", f"{prefix}label"} <= variables.keys() and f"{prefix}timestamp" not in variables
-        if ".cfg." not in prefix and options.variable in (None, prefix[:-1], f"{prefix}trial")
+        if options.variable in (None, prefix[:-1], f"{prefix}trial")
     ]
-    if not prefixes:
+    if not structs:
         return None
-    if len(prefixes) > 1:
-        structs = listed(prefix[:-1] for prefix in prefixes)
-        raise ValueError(f"The file holds several FieldTrip structs: {structs}; pick with `variable`.")
+    prefix = the_only(structs, "FieldTrip's data", "variable").removesuffix("trial")
     options.accept("FieldTrip's data", "variable")
-    trials, times, names = (as_list(load(variables[prefixes[0] + name])) for name in ("trial", "time", "label"))
+    trials, times, names = (as_list(load(variables[prefix + name])) for name in ("trial", "time", "label"))
     if list(map(np.size, trials)) != [len(names) * np.size(time) for time in times]:
         raise ValueError(
             "FieldTrip's trial, time and label do not fit together; save raw data, as ft_preprocessing gives."
         )
     samples = of_arrays([trial.reshape(len(names), -1).T for trial in trials], names)
     samples.times = [time.astype(float) for time in times]
-    info = variables.get(f"{prefixes[0]}trialinfo")
+    info = variables.get(f"{prefix}trialinfo")
     if isinstance(info, np.ndarray | Stored) and info.size and info.size % len(trials) == 0:
         samples.labels = as_labels(columns_from(load(info).reshape(len(trials), -1), "trialinfo"))
     return samples

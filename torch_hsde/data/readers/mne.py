@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_hsde.data.clock import Intervals
-from torch_hsde.data.columns import Columns, frame_columns
+from torch_hsde.data.columns import Columns, frame_columns, grades
 from torch_hsde.data.files import opening, require
-from torch_hsde.data.names import listed, without
+from torch_hsde.data.names import without
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import Samples, Series, Values, as_labels, as_list, join, of_series
 
@@ -61,20 +61,12 @@ def read_mne(source: object, options: Options, scale: float = 1.0) -> Samples:
         raise ValueError("MNE's objects differ in their channels; read them one by one.")
 
     behavior = options.matching("behavior", names)
-    unwanted = {"stim"} if set(kinds) <= _NOT_NEURAL else _NOT_NEURAL
-    bad = {name for data in objects for name in data.info["bads"]}
-    marked = [name for name, kind in zip(names, kinds, strict=True) if name in bad or kind in unwanted]
-    left_out = without(marked, behavior, options.channels or ())  # one that `channels` names in full is read
-    channels = without(names, behavior, left_out)
-    if not channels:
-        raise ValueError(
-            f"Every channel is marked bad or holds no signal: {listed(left_out)}; name some in `channels`."
-        )
-
+    channels = without(names, behavior)
     samples = join([_read_object(data, channels + behavior, scale, options) for data in objects])
     samples.channel_names, samples.behavior_names = channels, behavior
-    if left_out:
-        samples.note(f"left out {listed(left_out, 4)}, as bad or not neural")
+    unwanted = {"stim"} if set(kinds) <= _NOT_NEURAL else _NOT_NEURAL
+    bad = {name for data in objects for name in data.info["bads"]}
+    samples.quality = grades(name not in bad and kinds[names.index(name)] not in unwanted for name in channels)
     if options.window:  # from the nearest sample, as in mne.Epochs
         (start, stop), step = options.window, samples.step
         shift = round(start / step) * step - start

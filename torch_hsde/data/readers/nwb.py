@@ -10,7 +10,7 @@ import numpy as np
 from torch_hsde.data.columns import Columns, as_text, grades, is_missing
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, listed, match, matches, numbered, with_role, without
+from torch_hsde.data.names import counted, listed, matches, numbered, picked_by, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.suite2p import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
@@ -83,8 +83,7 @@ def _is_signal(signal: "TimeSeries") -> bool:
 def _find(pattern: str, entries: dict, option: str) -> list[str]:
     """The paths that a pattern matches, whole if it has a slash and otherwise by their last part."""
     keys = {path: path if "/" in pattern else entry.name for path, entry in entries.items()}
-    names = sorted(set(keys.values()))
-    picked = [names[index] for index in match([pattern.lstrip("/")], names, option)]
+    picked = picked_by([pattern.lstrip("/")], sorted(set(keys.values())), option)
     return [path for path in entries if keys[path] in picked]
 
 
@@ -190,16 +189,11 @@ def _add_behavior(samples: Samples, signals: dict, sources: list[str], options: 
         while levels and any(other != path and other.endswith(f"/{name}") for other in paths):
             name = f"{levels.pop()}/{name}"
         try:
-            whole = _as_series(signals[path], name)
-            series = whole.without_bad_times()
+            samples.timed_behavior.append([_as_series(signals[path], name).without_bad_times(options)])
         except ValueError:
             if options.behavior:
                 raise
             samples.note(f"left out {name}, whose clock is broken")
-            continue
-        samples.timed_behavior.append([series])
-        if count := whole.length - series.length:
-            samples.note(f"left out {counted(count, 'sample')} of {name} with a bad timestamp")
 
 
 def _as_series(signal: "TimeSeries", name: str) -> Series:

@@ -5,7 +5,6 @@ import json
 import re
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from math import nan
 from os import PathLike
@@ -32,9 +31,9 @@ from torch_hsde.data.columns import (
 from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text, suffix_of
 from torch_hsde.data.names import column_name, like, listed, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.arrays import Loader, Variables, plain_vectors
+from torch_hsde.data.readers.arrays import plain_vectors
 from torch_hsde.data.readers.matlab import open_variables, unpack
-from torch_hsde.data.table_files import NUMBERS_AS_NAMES, TABLE_SUFFIXES, TEXT, load_columns
+from torch_hsde.data.table_files import TABLE_SUFFIXES, TEXT, load_tables
 
 if TYPE_CHECKING:
     from neo import Event
@@ -87,12 +86,9 @@ def _is_table(source: Any) -> bool:
 
 def _trial_table(source: object, options: Options) -> Columns:
     table = _columns_of(source, options, of_trials=True)
-    names = named(table)
-    table = select(table, names)
-    if are_unnamed(names) and len(names) <= 2:
+    table = select(table, named(table))
+    if are_unnamed(list(table)) and len(table) <= 2:
         table = dict(zip(("start", "stop"), table.values(), strict=False))
-    elif names == numbered("column", len(names)) and not is_table_path(source):
-        raise ValueError(f"`trials` has {len(table)} columns; give one event time, or one (start, stop), a row.")
     is_blank = blank_rows(table)
     if is_blank.all():
         raise ValueError("`trials` is empty; it needs one row a trial.")
@@ -111,21 +107,16 @@ def _whole(values: Column) -> Column:
 
 def _behavior_table(source: object, options: Options) -> Columns:
     """Time, then the numeric columns."""
-    tracking = _tracking(source, options)
-    table = tracking or _columns_of(source, options, of_trials=False)
+    table = _tracking(source, options) or _columns_of(source, options, of_trials=False)
     times = with_role(table, "time") or with_role(table, "frame")
-    if tracking and times == ["frame"] and not options.frame_rate:
-        raise ValueError(
-            "`behavior`: tracking from DeepLabCut or SLEAP, in CSV or HDF5, counts frames; give `frame_rate`. If the "
-            "video did not start with the recording, add a time column to its table instead."
-        )
     # Of a camera's and a computer's, the recording's clock is the one that is plainly called time.
     times = [name for name in times if name.lower() in ("t", "time")] or times
-    if len(times) != 1:
-        raise ValueError(f"`behavior`: the table needs one column named like time or time_ms, among: {listed(table)}.")
     names = without(numeric_names(table), empty_names(table), with_role(table, "time", "counter", "frame", "trial"))
-    if not names:
-        raise ValueError(f"`behavior`: the table has no numeric column beside {times[0]!r}.")
+    if len(times) != 1 or not names:
+        raise ValueError(
+            f"`behavior`: the table needs one column named like time or time_ms, and numbers beside it; "
+            f"it has: {listed(table)}."
+        )
     return select(table, times + names)
 
 
@@ -134,7 +125,10 @@ def _behavior_table(source: object, options: Options) -> Columns:
 
 def _columns_of(source: Any, options: Options, of_trials: bool) -> Columns:
     if is_table_path(source):
-        source = _load_file(existing(source), options, of_trials)
+        path = existing(source)
+        if suffix_of(path) in TABLE_SUFFIXES:
+            return load_tables([path], options, of_trials)[0].columns
+        source = _load_arrays(path, options)
     match library_of(source):
         case "pynapple" if hasattr(source, "as_dataframe"):
             source = source.as_dataframe()
@@ -149,48 +143,36 @@ def _columns_of(source: Any, options: Options, of_trials: bool) -> Columns:
     if hasattr(source, "iloc"):
         name = "event" if of_trials else "behavior"
         return frame_columns(source if source.ndim == 2 else source.to_frame(source.name or name), options)
-    if isinstance(source, np.ndarray) and source.dtype.names:
-        source = {name: source[name] for name in source.dtype.names}
-    if isinstance(source, dict):
-        table = {str(name): _column(values, str(name)) for name, values in source.items()}
-        shapes = {values.shape for values in table.values()}
-        if list(map(len, shapes)) != [1]:
-            raise ValueError(f"A table needs columns of one length, but has: {listed(table)}.")
-        return table
     with suppress(ValueError):  # of ragged lists
-        array = np.asarray(source)
-        if array.ndim in (1, 2) and array.dtype.kind in "iufmM":
-            return columns_from(np.c_[array])
+        if isinstance(source, dict):
+            table = {str(name): _column(values, str(name)) for name, values in source.items()}
+        else:
+            array = np.asarray(source)
+            table = select(array, array.dtype.names) if array.dtype.names else columns_from(array)
+        if [len(shape) for shape in set(map(np.shape, table.values()))] == [1]:
+            return table
     raise ValueError(
-        "`trials` must be a table file, a DataFrame, an IntervalSet, a list of event times, "
-        "a list of (start, stop), or the name of a table in the source."
+        "A table needs columns of one length. `trials` must be a table file, a DataFrame, a dict, an IntervalSet, a "
+        "list of event times, a list of (start, stop), or the name of a table in the source."
     )
 
 
-def _load_file(path: Path, options: Options, of_trials: bool) -> object:
-    """A file's columns, or its only array."""
-    suffix = path.suffix.lower()
-    if suffix in _HDF5:
-        raise ValueError(f"`trials` is not read from HDF5 files; save those of {path.name} as CSV, or pass a dict.")
-    if suffix == ".npy":
-        return load_npy(path)
-    if suffix == ".npz":
-        return _columns_among(load_npz(path), np.asarray)
-    if suffix == ".mat":
-        return _columns_among(open_variables(path, options), partial(unpack, path=path, options=options))
-    columns, notes, _ = load_columns(path, options, of_trials)
-    if of_trials and NUMBERS_AS_NAMES in notes:
-        warn(f"The first row of {path.name} was taken as names; if it is a trial, add a header.")
-    return columns
-
-
-def _columns_among(variables: Variables, load: Loader) -> object:
+def _load_arrays(path: Path, options: Options) -> object:
     """A file's vectors of the commonest length, or else its only array."""
-    readable = [load(value) for value in variables.values() if value is not None]
-    vectors = [value for value in readable if isinstance(value, list) or np.ndim(value) == 1]
-    if len(readable) == 1 and not vectors:
-        return readable[0]
-    return plain_vectors(variables, max(multimode(map(len, vectors)), default=0), load, fewest=1)
+    match suffix_of(path):
+        case ".npy":
+            return load_npy(path)
+        case ".npz":
+            arrays = load_npz(path)
+        case ".mat":
+            arrays = open_variables(path, options)
+        case _:
+            raise ValueError(f"Tables are not read from files like {path.name}; save it as CSV, or pass a dict.")
+    arrays = {name: unpack(value, path, options) for name, value in arrays.items() if value is not None}
+    lengths = [len(value) for value in arrays.values() if isinstance(value, list) or np.ndim(value) == 1]
+    if len(arrays) == 1 and not lengths:
+        return arrays.popitem()[1]
+    return plain_vectors(arrays, max(multimode(lengths), default=0), fewest=1)
 
 
 def _column(values: Any, name: str) -> Column:

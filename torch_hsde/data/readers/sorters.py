@@ -22,7 +22,7 @@ from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, with_role
 from torch_hsde.data.options import TIME_UNITS, Options
 from torch_hsde.data.samples import Chunk, Samples, Spikes, as_seconds, in_order
-from torch_hsde.data.table_files import load_columns
+from torch_hsde.data.table_files import load_tables
 
 Labels = dict[int, str]  # by cluster
 
@@ -43,14 +43,7 @@ def read_phy(folder: Path, options: Options) -> Samples:
     if not clusters:
         raise FileNotFoundError(f"{folder} has spike_times.npy but no spike_clusters.npy to go with it.")
     options.sample_rate = options.sample_rate or _sample_rate(folder)
-    table = _phy_table(folder)
-    curated = table["group"]
-    samples = _read_sorting(folder / "spike_times.npy", clusters[0], table, options, are_samples=True)
-    if options.quality:
-        picked, _ = options.pick(samples.channel_names, samples.quality)
-        if names := {samples.channel_names[index] for index in picked} - {f"unit_{cluster}" for cluster in curated}:
-            samples.note(f"{counted(len(names), 'unit')} labelled by Kilosort alone")
-    return samples
+    return _read_sorting(folder / "spike_times.npy", clusters[0], _phy_table(folder), options, are_samples=True)
 
 
 def _sample_rate(folder: Path) -> float:
@@ -120,7 +113,7 @@ def _alf_trials(files: dict[str, Path], options: Options) -> Columns:
     columns: Columns = {}
     for name in sorted(files, key=lambda name: (files[name].parent, name != "table")):  # the later ones win
         if name == "table":
-            columns |= load_columns(files[name], options)[0]
+            columns |= load_tables([files[name]], options)[0].columns
             continue
         values = load_npy(files[name])
         if values.shape[1:] == (2,):
@@ -135,7 +128,7 @@ def _alf_table(folder: Path, options: Options) -> dict[str, Labels]:
     """What is known of the clusters: their "quality", and any attribute that could hold their areas."""
     clusters, table = _attributes(folder, "clusters"), _phy_table(folder)
     has_metrics = "metrics" in clusters and (options.quality or find_spec("pyarrow"))
-    metrics = load_columns(clusters["metrics"], options)[0] if has_metrics else {}
+    metrics = load_tables([clusters["metrics"]], options)[0].columns if has_metrics else {}
     for name, values in metrics.items():
         table[name] = dict(zip(metrics.get("cluster_id", range(len(values))), values, strict=True))
     if path := clusters.get("_phy_annotation"):

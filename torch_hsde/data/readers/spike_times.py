@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import Times
 from torch_hsde.data.columns import Columns, codes_of, is_missing, unit_names
-from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, times_and_units
+from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, rises_like_spikes
 from torch_hsde.data.names import has_role, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.orientation import CHANNEL, TIME, TRIAL, Nested, axis_roles, is_vector
@@ -70,9 +70,17 @@ def _in_array(array: NDArray, time_axis: int | None = None) -> SpikeTimes | None
 
 
 def _as_pair(vectors: Nested) -> tuple | None:
-    """(times, units), if there are two `vectors` that hold those in either order."""
-    order = times_and_units(*vectors) if len(vectors) == 2 else None
-    return order and tuple(vectors[index] for index in order)
+    """(times, units), if there are two `vectors` that hold those in either order, with one value a spike."""
+    if len(vectors) != 2 or len(vectors[0]) != len(vectors[1]) or not all(map(are_numbers, vectors)):
+        return None
+    for times, units in vectors, vectors[::-1]:
+        ids = np.unique(units)
+        if 2 * len(ids) <= len(units) and np.isfinite(ids).all() and not any(ids % 1):
+            by_unit = units.argsort(kind="stable")
+            falls = times[by_unit][1:] < times[by_unit][:-1]
+            if np.diff(units[by_unit])[falls].all() and rises_like_spikes(np.sort(times)):
+                return times, units
+    return None
 
 
 def read_spike_times(spike_times: SpikeTimes, options: Options, names: Sequence[str] = ()) -> Samples:

@@ -6,7 +6,6 @@ Names decide where they can, and values otherwise. `rows` holds each trial's row
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -14,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.clock import Indices, steps_within, times_if_gaps
+from torch_hsde.data.clock import Indices, in_order_of_time, steps_within, times_if_gaps
 from torch_hsde.data.columns import (
+    FOOTER_ROWS,
     Column,
     Columns,
     blank_rows,
@@ -31,6 +31,7 @@ from torch_hsde.data.columns import (
     numeric_names,
     plain,
     refuse_tracking,
+    rows_above_totals,
     select,
     unit_names,
 )
@@ -60,7 +61,7 @@ from torch_hsde.data.orientation import (
 )
 from torch_hsde.data.readers.spike_times import find_spike_times, read_spike_rows, read_spike_times
 from torch_hsde.data.samples import Labels, Samples, of_arrays
-from torch_hsde.data.table_files import TEXT, WORKBOOKS, as_floats, load_columns
+from torch_hsde.data.table_files import TEXT, WORKBOOKS, as_floats, load_tables
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -70,8 +71,8 @@ _COLUMN_OPTIONS = ("time_column", "trial_column", *TIME_UNITS)
 
 
 def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
-    tables, notes, verdicts = zip(*(load_columns(path, options) for path in paths), strict=True)
-    if len({tuple(options.pick(list(cells), list(cells.values()))[0]) for cells in verdicts if cells}) > 1:
+    tables, verdicts, _ = zip(*load_tables(paths, options), strict=True)
+    if len({tuple(options.pick(list(cells), list(cells.values()))) for cells in verdicts if cells}) > 1:
         raise ValueError("The files differ in the cells that they reject; name those to read in `channels`.")
     # The options that opened the files are spent, and any others are refused.
     if suffix_of(paths[0]) in TEXT:
@@ -79,7 +80,6 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
     elif suffix_of(paths[0]) in WORKBOOKS:
         options.header = options.decimal = options.variable = None
     samples = _read_tables([path.name for path in paths], tables, options)
-    samples.notes += chain(*notes)
     if verdicts[0]:
         samples.quality = list(map(verdicts[0].__getitem__, samples.channel_names))
     return samples
@@ -87,8 +87,13 @@ def read_table_files(paths: Sequence[Path], options: Options) -> Samples:
 
 def read_data_frames(frames: Sequence["DataFrame"], options: Options) -> Samples:
     """Reads one DataFrame, or several as one trial each."""
-    names = numbered("DataFrame", len(frames))
-    samples = _read_tables(names, [frame_columns(frame, options) for frame in frames], options)
+    for frame in frames:
+        last = frame.tail(FOOTER_ROWS)
+        if 0 < (count := rows_above_totals(last.itertuples())) < len(last):
+            raise ValueError(f"The DataFrame's rows from {last.index[count]!r} on sum up the others; drop them.")
+    samples = _read_tables(
+        numbered("DataFrame", len(frames)), [frame_columns(frame, options) for frame in frames], options
+    )
     if len(frames) > 1:
         samples.labels.pop("file", None)
     return samples
@@ -136,6 +141,8 @@ def read_table(columns: Columns, options: Options, files: Column | None = None) 
     units = _unit_columns(columns, time, trial, options) if time else []
     if time and not (trial or units or keys) and _repeats(columns[time]):
         trial = next(iter(with_role(columns, "repetition")), None)
+    if trial:
+        columns[trial] = _filled_down(columns[trial])
     for name in filter(None, (time, trial, *units)):
         if (missing := is_missing(columns[name])).any():
             raise ValueError(f"Column {name!r} is empty in data row {missing.argmax() + 1}; fill it in.")
@@ -292,7 +299,7 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
         times = header if options.ticks_per_second or any(header % 1 > 0) else None
 
     trial = _find(others, "trial", options)
-    keys = {trial: others[trial]} if trial else {"": np.arange(len(values)) * (TRIAL in roles)}
+    keys = {trial: _filled_down(others[trial])} if trial else {"": np.arange(len(values)) * (TRIAL in roles)}
     rows = _group_rows(keys, len(values))
     # A channel is named by a column that tells a trial's rows apart, or else by its tetrode and cluster.
     unique = [name for name in others if len(rows[0]) > 1 and not _repeats(others[name][rows[0]])]
@@ -335,6 +342,13 @@ def _require_time_in_rows(tables: Sequence[Columns], options: Options, file: str
 
 def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels, options: Options) -> Samples:
     """Orders each trial's rows by the `time` column, or else times them by a column that counts them."""
+    if not (time or options.channels or with_role(columns, "neural")):
+        for name in with_role(columns, "counter"):
+            if 1 < count_values(columns[name][rows[0]]) < len(rows[0]):
+                raise ValueError(
+                    f"Several rows share their {name!r}. If each is one cell in one frame, pivot the table to one "
+                    "column a cell; if they are of several trials, give `trial_column`; or else give `channels`."
+                )
     channels, behavior, constants, ignored = _assign_roles(select(columns, without(columns, [time])), rows, options)
     counters = [name for name in with_role(ignored, "counter", "frame") if _counts_rows(columns[name], rows)]
     frames, count = with_role(counters, "frame")[:1], len(channels)
@@ -343,7 +357,7 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
     if time:
         is_signal = options.head == "gaussian" or not are_counts(values[:, :count])
         clock = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
-        rows = [trial[clock[trial].argsort(kind="stable")] for trial in rows]
+        rows = [in_order_of_time(trial, clock) for trial in rows]
         samples.times, samples.clock = [clock[trial] for trial in rows], time
         samples.note(f"step from {time}")
     elif options.ticks_per_second:
@@ -357,6 +371,11 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
             "The rows of a trial are not together, and no time column orders them; "
             "give `time_column`, or a `trial_column` that does not reuse its numbers."
         )
+    above, last = values[:-1, :count], values[-1, :count]
+    if not time and len(above) > 10 and (above != last).any():
+        for total in above.sum(0), above.mean(0):
+            if np.allclose(last, total, 1e-7, 0):
+                raise ValueError("The table's last row is the sum or the mean of the others; delete it.")
     if ignored:
         samples.note(f"ignored: {listed(ignored, 4)}")
 
@@ -407,45 +426,31 @@ def _guess_channels(columns: Columns, candidates: list[str], rows: Rows, options
     if with_role(candidates, "neural"):
         return _neurons_among(candidates)
     for name in candidates:
-        _refuse_key(name, columns, rows)
-    for name in with_role(numeric_names(columns), "counter"):
-        if 0.4 < np.mean(np.diff(columns[name]) == 0) < 1:
-            raise ValueError(f"Several rows share their {name!r}; pivot the table to one column a channel.")
+        steps = _steps(columns[name], rows)
+        if has_role(name, "unit", "cell id") and len(columns) > 1 and are_counts(columns[name]) and steps.any():
+            raise ValueError(
+                f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
+                "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
+                "spike, give `time_column` and `unit_column`."
+            )
+        if len(steps) > 4 and steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.05) > 0.9:
+            raise ValueError(
+                f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`."
+            )
     names = _neurons_among(candidates)
     if options.behavior is None:
         suspects = with_role(names, "behavior", "measure")
         if 0 < len(suspects) < len(candidates):
             raise ValueError(f"These columns may be behaviour: {listed(suspects)}; give `behavior` or `channels`.")
         continuous = [name for name in names if not are_counts(columns[name])]
-        if continuous and not options.head:
-            counts = [name for name in without(names, continuous) if count_values(columns[name]) > 1]
-            if counts:
-                raise ValueError(
-                    f"Some columns hold counts ({listed(counts, 4)}) and some do not ({listed(continuous, 4)}); "
-                    "give `channels` or `behavior`, or set `head` to 'gaussian' to take them all. "
-                    "If each row is one spike, give `time_column` and `unit_column`."
-                )
+        counts = (name for name in without(names, continuous) if count_values(columns[name]) > 1)
+        if continuous and not options.head and (name := next(counts, "")):
+            raise ValueError(
+                f"Some columns hold counts ({name}) and some do not ({listed(continuous, 4)}); "
+                "give `channels` or `behavior`, or set `head` to 'gaussian' to take them all. "
+                "If each row is one spike, give `time_column` and `unit_column`."
+            )
     return names
-
-
-def _refuse_key(name: str, columns: Columns, rows: Rows) -> None:
-    """A column may say when a row is, or whose it is: by its name, or as it tells apart the rows of a frame."""
-    values, steps = columns[name], _steps(columns[name], rows)
-    is_key = has_role(name, "unit", "cell id") and len(columns) > 1
-    if not is_key and len(steps) > 4 and steps.min() > 0 and np.mean(abs(steps / np.median(steps) - 1) < 0.05) > 0.9:
-        raise ValueError(f"Column {name!r} rises evenly, like time; give it as `time_column`, or list the `channels`.")
-    for counter in (with_role(columns, "frame") or with_role(columns, "counter"))[:1]:
-        frames, ids = columns[counter][rows[0]], values[rows[0]]
-        if _repeats(frames):  # each cell is in a frame once, and in many frames
-            is_key |= not _repeats(codes_of(frames, ids)) and 4 * len(ids) > count_values(ids) * count_values(frames)
-    if is_key and are_counts(values) and steps.any():
-        if has_role(name, "repetition"):
-            raise ValueError(f"Column {name!r} seems to number trials; give it as `trial_column`.")
-        raise ValueError(
-            f"Column {name!r} numbers cells, and is no channel. If each row is a cell, give `axes` as "
-            "'channels,time'; if it is one cell in one frame, pivot the table to one column a cell; if it is a "
-            "spike, give `time_column` and `unit_column`. If it numbers trials, give `trial_column`."
-        )
 
 
 # Groups of rows
@@ -456,6 +461,14 @@ def _group_rows(keys: Columns, count: int) -> Rows:
     codes = codes_of(*keys.values()) if keys else np.zeros(count)
     order = codes.argsort(kind="stable")
     return sorted(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1), key=np.min)
+
+
+def _filled_down(trials: Column) -> Column:
+    """With each one's name in all its rows, if it is written only in the first."""
+    is_first = ~is_missing(trials)
+    if not is_first[0] or (is_first[1:] & (trials[1:] == trials[:-1])).any():
+        return trials
+    return trials[is_first][is_first.cumsum() - 1]
 
 
 def _steps(values: Column, rows: Rows) -> NDArray:
