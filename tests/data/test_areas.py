@@ -112,3 +112,9 @@ def test_results_have_them_in_the_models_order(tmp_path):
     assert xr.load_dataset(tmp_path / "results.nc").rates.area.values.tolist() == ["CA1", "VISp", "VISp"]
     pytest.importorskip("pynapple")
     assert list(to_pynapple(results, "rates").metadata["area"]) == ["CA1", "VISp", "VISp"]
+
+
+def test_areas_as_people_hold_them(refused):
+    values = np.random.default_rng(0).poisson(1, (50, 3))
+    assert read(values, dt=0.1, areas=np.array([b"CA1", b"ca1", b"PFC"])).areas == ["CA1", "CA1", "PFC"]
+    refused("no dict", values, dt=0.1, areas={"V1": [0], "V2": [1], "V4": [2]})

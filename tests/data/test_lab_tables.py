@@ -398,3 +398,88 @@ def test_sleap_without_an_animal_in_some_rows_or_tracks():
         recording = read(TRAINS, bin_size=0.1, window=(0, 4), behavior=tracking, frame_rate=10)
         assert recording.behavior_names == ["nose_x", "nose_y"]
         assert_array_equal(recording.behavior[0], points)
+
+
+# What people add to a table
+
+COUNTS = pd.DataFrame(RASTERS[:, :2].reshape(3, -1).T).add_prefix("unit_")
+
+
+@pytest.mark.parametrize(
+    "footer",
+    [
+        "Total,9,9,9\n",
+        "Mean rate (Hz),9.5,9,9\n",
+        "\nSUM:,9,9,9\n,,,\n",
+        "Mean,1.1,1.1,1.1\n,,,\nSD,0.9,0.9,0.9\nMin,0,0,0\nMax,4,4,4\n",
+    ],
+)
+@pytest.mark.parametrize("first", [[f"b{row}" for row in range(40)], pd.RangeIndex(40, name="bin")])
+def test_totals_below_a_table_are_no_samples(footer, first, csv_file):
+    recording = read(csv_file(COUNTS.set_axis(first).to_csv() + footer), dt=0.1)
+    assert_trials(recording, [COUNTS])
+    assert "left out line 4" in recording.summary()
+
+
+def test_totals_are_no_trial_but_a_condition_may_be_called_mean(csv_file):
+    rows = "trial,start,stop,stim\n1,0,1,{}\n2,2,3,low\n3,4,5,{}\n"
+    for first, last, footer in (("a", "b", "Mean,2,3,\n"), ("mean", "mean", ""), ("a", "max", "")):
+        recording = read(TRAINS, bin_size=0.1, trials=csv_file(rows.format(first, last) + footer))
+        assert recording.labels == {"trial": [1, 2, 3], "stim": [first, "low", last]}
+
+
+@pytest.mark.parametrize("statistic", ["sum", "mean"])
+def test_totals_in_a_data_frame_or_without_a_word_are_refused(statistic, refused):
+    table = pd.concat([COUNTS, COUNTS.agg([statistic])])
+    refused("sum up the others", table.round(1), dt=0.1)
+    refused("last row is the sum or the mean", saved(table), dt=0.1)
+
+
+@pytest.mark.parametrize("silent", [0, 1, 2])
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_a_blank_line_of_spike_times_is_a_silent_unit(silent, delimiter, csv_file):
+    lines = [delimiter.join(map(str, train)) for train in TRAINS]
+    path = csv_file("\n".join([*lines[:silent], "", *lines[silent:]]) + "\n\n")
+    assert_trials(read(path, bin_size=0.1), [np.insert(WHOLE, silent, 0, axis=1)])
+    for text in ("\n\n".join(lines), "\n".join(f"tetrode\n{line}" for line in lines)):
+        assert_trials(read(csv_file(text), bin_size=0.1), [WHOLE])
+
+
+def test_the_number_that_begins_a_line_of_spike_times_is_no_spike(csv_file):
+    lines = [",".join(map(str, [unit + 1, *(train + 6)])) for unit, train in enumerate(TRAINS)]
+    recording = read(csv_file("\n".join(lines)), bin_size=0.1)
+    assert_trials(recording, [WHOLE])
+    assert recording.channel_names == ["1", "2", "3"]
+
+
+@pytest.mark.parametrize(
+    ("cells", "labels"),
+    [(["1.1", "1.10"], ["1.1", "1.10"]), (["01", "1", "catch"], ["01", "1", "catch"]), (["1", "1.0", "2"], [1, 1, 2])],
+)
+def test_a_label_has_one_type_in_all_the_files_of_a_folder(cells, labels, tmp_path):
+    for index, cell in enumerate(cells):
+        saved(COUNTS.assign(odour=cell), f"trial_{index}.csv")
+    assert read(tmp_path, dt=0.1).labels["odour"] == labels
+
+
+@pytest.mark.parametrize("stamps", [STAMPS["bursts"], STAMPS["long packets"], SAMPLES * 0.004])
+def test_stamps_that_jitter_backwards_reorder_no_samples(stamps):
+    late = stamps + np.random.default_rng(1).uniform(0, 0.009, len(stamps))
+    table = pd.DataFrame({"timestamp": late, "ch1": SAMPLES + 0.5, "speed": SAMPLES % 7})
+    recording = read(table, dt=0.004)
+    assert_trials(recording, [SAMPLES[:, None] + 0.5])
+    assert_array_equal(recording.behavior[0][:, 0], SAMPLES % 7)
+
+
+def test_rows_with_exact_times_are_put_in_order():
+    table = pd.DataFrame({"time": SAMPLES * 0.004, "ch1": SAMPLES + 0.5})
+    assert_trials(read(table.iloc[SAMPLES ^ 1], dt=0.004), [SAMPLES[:, None] + 0.5])
+
+
+@pytest.mark.parametrize("names", [[1, 2, 3, 4], list("abcd")])
+def test_a_trial_that_is_named_only_in_its_first_row(names, refused):
+    trial = pd.Series(np.repeat(names, 10))
+    recording = read(saved(COUNTS.assign(trial=trial[::10])), dt=0.1)
+    assert_trials(recording, COUNTS.values.reshape(4, 10, 3))
+    assert recording.labels == {"trial": names}
+    refused("'trial' is empty in data row 10", saved(COUNTS.assign(trial=trial.drop(9))), dt=0.1)

@@ -73,7 +73,7 @@ def test_a_layout_that_is_not_recognised_gets_the_hint_that_reads_it(refused):
 
 def test_the_hint_to_give_dt_for_uneven_times_does_not_make_samples_of_units():
     table = pd.DataFrame({"time": SECONDS, "electrode": UNITS})
-    with pytest.warns(UserWarning, match="electrode are as irregular as spike times.*`unit_column`"):
+    with pytest.warns(UserWarning, match="electrode holds whole numbers.*`unit_column`"):
         read(table, dt=0.001)
     assert_trials(read(table, bin_size=0.1, unit_column="electrode"), [WHOLE])
 

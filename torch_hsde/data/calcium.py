@@ -8,7 +8,7 @@ violators. Before that, the traces themselves tell which cells are active, the d
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from math import ceil, exp, hypot, log, nan, sqrt
+from math import ceil, exp, hypot, log, sqrt
 
 import numpy as np
 import scipy  # its submodules load on first use
@@ -348,7 +348,9 @@ def _samples(seconds: float, step: float, least: int = 1) -> int:
 
 def _means(values: NDArray, width: int) -> NDArray:
     """(..., time) over the `width` values from each one on; NaN where those reach a gap or the end."""
-    return scipy.ndimage.correlate1d(values, np.ones(width) / width, mode="constant", cval=nan, origin=-(width // 2))
+    origin = -(width // 2)
+    has_gap = scipy.ndimage.maximum_filter1d(np.isnan(values), width, mode="constant", cval=1, origin=origin)
+    return np.where(has_gap, np.nan, scipy.ndimage.uniform_filter1d(np.nan_to_num(values), width, origin=origin))
 
 
 def _differences(trace: Trace, width: int, order: int = 2) -> NDArray:

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from itertools import chain, zip_longest
 from typing import TYPE_CHECKING, Any
@@ -41,12 +41,13 @@ def blank_rows(columns: Columns) -> Column:
     return np.all(list(map(is_missing, columns.values())), 0)
 
 
-def rows_above_totals(rows: Iterable[Iterable[object]]) -> int:
+def rows_above_totals(rows: Iterable[Sequence[object]]) -> int:
     """The number of a table's last `rows` that come before any that sum it up, such as Total, or Mean and SD.
 
-    Each of those has a word that no other row has, whereas a condition called "mean" recurs.
+    Each of those has a word that no other row has, whereas a condition called "mean" recurs. In the first cell, other
+    words may follow it.
     """
-    words = [with_role(map(str, cells), "total")[:1] for cells in rows]
+    words = [with_role([*map(str, cells), str(cells[0]).partition(" ")[0]], "total")[:1] for cells in rows]
     count = len(words)
     while count and words[count - 1] and words.count(words[count - 1]) == 1:
         count -= 1
@@ -161,6 +162,8 @@ def _series_values(series: "Series", name: str) -> Column:
 def clock_readings(values: Column, name: str, options: Options) -> tuple[Column, float | None]:
     """The source's time column as numbers, and how many make a second if that is known. Dates set `first_date`."""
     if are_numbers(values):
+        if np.isinf(values).any():
+            raise ValueError(f"Column {name!r} has an infinite time; delete that row.")
         is_unix = 1e12 < values.min() < 2e12  # milliseconds since 1970, as Java and JavaScript count
         return values, options.ticks_per_second or ticks_per_second(name) or (1e3 if is_unix else None)
     values = _parse_times(values, name)

@@ -92,7 +92,7 @@ class Options(ReadOptions):
     behavior_tables: Sequence[dict[str, NDArray]] = ()  # each with time as its first column
     first_date: np.datetime64 | None = None  # time 0, where the source's clock is dates
     frames: NDArray | None = None  # (2, n) the source's own frame numbers and their times, for `trials`
-    notes: list[str] = field(default_factory=list)  # for the printed line, on what was left out of any file
+    notes: list[str] = field(default_factory=list)  # for the printed line, shared by all the source's files
     file: str = ""  # for one file of a folder, how warnings begin
     open_files: ExitStack = field(default_factory=ExitStack)  # which stay open until their series have been cut
 
@@ -186,6 +186,8 @@ def _checked(name: str, value: Any) -> object:
         if len(edges) != 2 or not all(map(_is_finite, edges)) or edges[0] >= edges[1]:
             raise ValueError(f"`window` must be (start, stop) in seconds, rising, not {value!r}.")
         return tuple(map(float, edges))
+    if name == "areas" and isinstance(value, dict):
+        raise ValueError("`areas` takes a list with one name a channel, or the name of a column, and no dict.")
     return _as_patterns(value) if name in ("channels", "angles", "quality", "areas", "unit_column") else value
 
 
@@ -206,4 +208,5 @@ def _is_finite(value: object) -> bool:
 
 
 def _as_patterns(patterns: str | Iterable[object]) -> list[str]:
-    return [patterns] if isinstance(patterns, str) else list(map(str, patterns))
+    names = [patterns] if isinstance(patterns, str) else patterns
+    return [name.decode() if isinstance(name, bytes) else str(name) for name in names]

@@ -42,6 +42,7 @@ _DELIMITERS = "\t;|, "  # the comma comes late, as it may be the decimal mark; "
 _MOST_TRAINS, _FEWEST_SPIKES = 10_000, 8  # in a file with a line for each unit, and in its longest
 _ONE_COLUMN = "\x1f"  # a delimiter that text does not hold
 _SAMPLE_ROWS = 200  # that show the layout
+_MOST_CODES = 200  # of a label that is not named like one
 
 _PLAIN_SIGNS = str.maketrans("\u2212\u2013\xa0\u202f\u2009\u2019'", "--     ")  # minus signs, and marks of thousands
 _BOOLEANS = {"true": "1", "false": "0"}
@@ -51,6 +52,7 @@ _PLAIN_NUMBER = r"[-+]?(\d+[.,]?|\d*[.,]\d+)([eE][-+]?\d+)?"
 # A number with the wrong decimal mark, with a unit, or with an accountant's minus.
 _QUANTITY = r"[-+(]?(\d+,)?\d*[.,]\d+(e[-+]?\d+)? ?([-)%a-z\xb5]{0,3})"
 _UNIT = re.compile(r"[(\[].*[)\]]|[kcmu\xb5np]?(s|m|V|A|N|Hz)(/s)?|a\.u\.|%|deg|spikes|counts")
+_NO_CODE = r"^\+|^-(?=0[.,]?0*$)|[.,]0*$"  # what tells no two labels apart: +1 and 1.0 are 1, and -0 is 0
 _CLOCK = r"(\d+:\d\d|\d{4}-\d\d-\d\d).*"
 _COMMENT = re.compile(r"[#%](?!([A-Z/0]+[!?]|N/A)$)")  # a spreadsheet's #DIV/0! is none
 
@@ -78,10 +80,10 @@ def load_tables(paths: Sequence[Path], options: Options, of_trials: bool = False
     """
     tables = [_load(path, options, of_trials) for path in paths]
     for name in set.intersection(*(set(table.cells) for table in tables)):
-        spellings = filter(is_number, set(chain(*(table.cells[name] for table in tables))))
-        codes = {re.sub(r"^\+|^-(?=0[.,]?0*$)|[.,]0*$", "", _clean(cell)).replace(",", ".") for cell in spellings}
-        numbers = as_floats(codes)
-        if count_values(numbers) < np.isfinite(numbers).sum():
+        spellings = set(chain(*(table.cells[name] for table in tables)))
+        count = count_values(np.concatenate([table.columns[name] for table in tables]))
+        codes = (re.sub(_NO_CODE, "", _clean(cell)) for cell in spellings if not _is_like(cell, _MISSING))
+        if len(spellings) > count and len({code.replace(",", ".") for code in codes}) > count:
             for table in tables:
                 table.columns[name] = np.array(table.cells[name], object)
     return tables
@@ -135,7 +137,8 @@ def _load(path: Path, options: Options, of_trials: bool) -> Table:
             is_label = of_trials or has_role(name, "label", "trial", "unit", "probe")
             is_label |= matches_any(options.unit_column, name)
             values = columns[name] = _parse_column(cells, decimal, body, name, path, is_label)
-            lasts = 4 * np.sum(values[1:] > values[:-1]) < len(cells)  # as a label does, for a trial
+            # A label lasts for a trial, and has fewer values than a sparse signal.
+            lasts = 4 * np.sum(values[1:] > values[:-1]) < len(cells) and count_values(values) < _MOST_CODES
             if (is_label or lasts) and not has_role(name, "neural", "time", "start", "stop"):
                 labels[name] = cells
     return Table(columns, grades, labels)
@@ -226,7 +229,8 @@ def _trains_in_rows(rows: list[_Row]) -> Columns:
     lines: list[tuple[str, Column]] = []
     for row in filterfalse(_is_comment, rows):
         times = as_floats(filter(None, row))
-        if lines or len(times) >= _FEWEST_SPIKES or np.isfinite(times).any() or not any(rows[0]):  # no title
+        is_silent = not any(row) and (lines or not any(rows[0]))
+        if is_silent or len(times) >= _FEWEST_SPIKES or np.isfinite(times).any():  # which a title is not
             lines.append((row[0], times))
             if len(rows) > _MOST_TRAINS or not never_falls(times[1:]):
                 return {}

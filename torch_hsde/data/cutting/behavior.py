@@ -125,7 +125,7 @@ def finish_behavior(samples: Samples, factor: int, options: Options) -> tuple[di
             angles.append(name)
         elif options.angles != []:
             warn_if_it_wraps(values, name)
-        columns[name] = [average(values, ends, means) for values in trials]
+        columns[name] = [average(values, ends, means) for values in trials] if ends or factor > 1 else trials
     return columns, angles
 
 

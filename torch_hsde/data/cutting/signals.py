@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from math import nan
 
 import numpy as np
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde._utils.warning import warn
+from torch_hsde.data.angles import average, circle_of
 from torch_hsde.data.calcium import deconvolve
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, merge, place_on_grid
 from torch_hsde.data.cutting.behavior import mean_in_bins
@@ -24,30 +26,29 @@ _LONG_PAUSE_STEPS = 100
 
 
 def cut_series(samples: Samples, channels: list[int], options: Options) -> Clocks:
-    """Fills the `trials` and `edges` of `samples` from those `channels` of their series."""
+    """Fills the `trials`, `behavior` and `edges` of `samples` from those `channels` of their series."""
     if options.trials is not None:
         samples.series = [pool(samples.series)]
     first = samples.series[0]
     options = _with_own_frames(first, samples, options)
-    segments = samples.series if first.timestamps is None else _on_grid(samples, options)
+    segments = samples.series if first.timestamps is None else _on_grid(samples, channels, options)
     samples.step = segments[0].step
-    if names := samples.behavior_names:  # the last columns, which go the way of any other behaviour
-        last, samples.behavior_names = list(range(-len(names), 0)), []
-        behavior = [Series.of("", names, series.values(columns=last), timestamps=series.times()) for series in segments]
-        samples.timed_behavior.insert(0, behavior)
-    if options.deconvolve:
-        segments = _deconvolved(segments, channels, options)
+    signals = _deconvolved(segments, channels, options) if options.deconvolve else segments
+    behavior = list(range(-len(samples.behavior_names), 0))  # the last columns
 
     clocks = asked_trials(samples, options) or trials_within(list(map(_runs, segments)), samples)
     remedy = "look for a jump in the times, give `trials`, a shorter `window` or fewer `channels`"
-    options.check_size(clocks.lengths.sum(), len(channels), 8, remedy)
+    options.check_size(clocks.lengths.sum(), len(channels + behavior), 8, remedy)
     for trial, segment in enumerate(clocks.segments):
         piece, rows, edges = _locate(segments[segment], clocks.bounds[trial, 0], int(clocks.lengths[trial]))
-        binned = np.full((len(edges), len(channels)), nan)
+        binned, behaving = (np.full((len(edges), len(columns)), nan) for columns in (channels, behavior))
         if len(rows):
-            _fill(binned, rows, segments[segment].values(piece, channels), options)
+            _fill(binned, rows, signals[segment].values(piece, channels), [], options)
+            if behavior:
+                _fill(behaving, rows, segments[segment].values(piece, behavior), samples.behavior_names, options)
         clocks.outside[trial] = not len(rows)
         samples.trials.append(binned)
+        samples.behavior.append(behaving)
         samples.edges.append(edges)
     start, stop = clocks.span = segments[0].span
     if clocks.outside.all():
@@ -82,19 +83,21 @@ def _with_own_frames(series: Series, samples: Samples, options: Options) -> Opti
     return options
 
 
-def _on_grid(samples: Samples, options: Options) -> Sequence[Series]:
+def _on_grid(samples: Samples, channels: list[int], options: Options) -> Sequence[Series]:
     """The series, which have timestamps, with a step and with a place for each sample."""
     segments = [series.without_bad_times(options) for series in samples.series]
-    first = segments[0]
+    first, judged = segments[0], slice(200)
     grid = place_on_grid([series.times() for series in segments], f"The clock {first.name!r}", options.dt)
     if not (step := grid.step or options.dt):
         raise ValueError(NO_STEP)
     samples.notes += grid.notes
-    if first.length >= 20 and len(first.columns) <= 3 and rises_like_spikes(first.times(slice(200)), spread=3):
-        warn(
-            f"The times of {listed(first.columns)} are as irregular as spike times. If each row is one spike, give "
-            "`unit_column` and `bin_size`, and no `dt`."
-        )
+    if first.length >= 20 and len(channels) <= 3 and rises_like_spikes(first.times(judged), spread=3):
+        for column in channels:
+            if are_counts(first.values(judged, [column])):
+                warn(
+                    f"{first.columns[column]} holds whole numbers at times as irregular as spike times. If each row "
+                    "is one spike and those are its units, give `unit_column` and `bin_size`, and no `dt`."
+                )
     return [
         replace(series, timestamps=times, step=step, places=places, jitter=grid.jitter)
         for series, times, places in zip(segments, grid.times, grid.places, strict=True)
@@ -160,14 +163,18 @@ def _locate(series: Series, start: float, length: int) -> tuple[slice, Indices, 
     return piece, rows, origins + steps * step
 
 
-def _fill(binned: Values, rows: Indices, values: Values, options: Options) -> None:
-    """Puts (samples, channels) `values` into their `rows` of `binned`.
+def _fill(binned: Values, rows: Indices, values: Values, behavior: list[str], options: Options) -> None:
+    """Puts (samples, columns) `values`, of channels or of that `behavior`, into their `rows` of `binned`.
 
     Where several share a row, counts and events add up, and all else is averaged.
     """
     if np.diff(rows).all():
         binned[rows] = values
         return
+    means = partial(mean_in_bins, bins=rows, length=len(binned))
     adds_up = options.head == "events" or (options.head != "gaussian" and are_counts(values))
     for column, signal in enumerate(values.T):
-        binned[rows, column] = (np.bincount(rows, signal) if adds_up else mean_in_bins(signal, rows, len(binned)))[rows]
+        if behavior:
+            binned[:, column] = average(signal, circle_of(behavior[column], "", [signal], options), means)
+        else:
+            binned[rows, column] = (np.bincount(rows, signal) if adds_up else means(signal))[rows]

@@ -137,7 +137,7 @@ def to_recording(samples: Samples, options: Options) -> Recording:
         behavior=behavior or None,
         behavior_names=list(columns),
         labels=labels,
-        notes=tuple(dict.fromkeys(samples.notes + options.notes)),
+        notes=tuple(dict.fromkeys(options.notes + samples.notes)),
         starts=tuple(map(float, samples.starts)),
         onsets=tuple(float(edges[0]) for edges in samples.edges),
         align=options.align,

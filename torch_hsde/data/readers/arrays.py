@@ -158,9 +158,8 @@ def _read_spike_rows(variables: Variables, options: Options, load: Loader, step:
             return None
     options.time_column, options.trial_column = _last(time), options.trial_column and _last(options.trial_column)
     options.unit_column, options.variable = options.unit_column and list(map(_last, options.unit_column)), None
-    samples = read_table(columns, options)
-    samples.notes.insert(0, f"from {time}, {unit}")
-    return samples
+    options.notes.append(f"from {time}, {unit}")
+    return read_table(columns, options)
 
 
 def _choose(variables: Variables, options: Options, load: Loader) -> list[str]:

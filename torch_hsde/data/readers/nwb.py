@@ -61,7 +61,7 @@ def read_nwb(path: Path, options: Options) -> Samples:
     else:
         options.accept("an NWB series", "variable", "behavior")
         samples = _read_signal(signals[sources[0]])
-    samples.notes.insert(0, f"from {listed(sources, 3)}")
+    options.notes.append(f"from {listed(sources, 3)}")
     _add_behavior(samples, signals, sources, options)
 
     wanted = "" if isinstance(options.trials, dict) else options.trials or "trials"
