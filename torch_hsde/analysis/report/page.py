@@ -1,4 +1,4 @@
-"""The report's sections, with their words; and one more page that compares the days of a fit."""
+"""The report's sections, with their words; and the pages that compare the days of a fit, and brain areas."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -19,6 +19,7 @@ from torch_hsde.analysis.curves import (
     Curve,
     Panel,
     against_time,
+    communication_panels,
     gain_panels,
     position_of,
     psth_panels,
@@ -51,7 +52,10 @@ from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
     from xarray import Dataset
+
+    from torch_hsde.analysis.areas import Communication
 
 _MOST_GROUPS, _DRAWN_INPUTS, _DRAWN_GAINS = 24, 10, 9
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
@@ -412,3 +416,38 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
         Section("The latents of each day", [text], chart),
     ]
     _write_page(path, title, sections)
+
+
+def write_communication(path: Path, title: str, table: "Communication", opening: dict[str, list[str]]) -> None:
+    """`table` is that of `analysis.communication`. For `opening`, see `write_report`."""
+    method = (
+        "Each area was fitted alone. Trials are compared with their neighbours of the same condition (labels: "
+        f"{listed(table.conditions)}), and the pieces of an uncut session with theirs. So neither a common stimulus "
+        "nor a slow change counts, but a condition without a label does."
+    )
+    text = (
+        "The delay is the seconds by which the second area follows the first, and delay_std its standard error. It is "
+        "missing where the correlation has no peak. An area leads only if the delay is over three standard errors "
+        "from 0. A delay is no proof of a cause: a third area may drive both. Up to six of the strongest dimensions "
+        "are drawn: their correlation at each lag, with the delay's 95% interval, and their two time courses."
+    )
+    dimensions = Section("Shared dimensions", [method, "No dimension holds against the null."], is_text=True)
+    if len(table):
+        chart = grid(communication_panels(table), 2, "time (s), trials end to end", "area", aligned=True)
+        for number in range(2, len(chart["layout"]["annotations"]) + 2, 2):
+            chart["layout"][f"xaxis{number}"]["title"] = {"text": "lag (s)"}
+        dimensions = Section(dimensions.title, [method, text], chart, _cells(table))
+    text = (
+        "The share of each area's latent variance that lies in shared dimensions, each counted by its correlation; "
+        "and the R2 with which its latents predict the channels of each other area, on held-out data. Most of a "
+        "neuron's variance is spiking noise, so R2 is small."
+    )
+    areas = table.shares.join(table.prediction.add_prefix("predicts ")).rename_axis("area")
+    others = (Section(name, lines, is_text=True) for name, lines in opening.items())
+    _write_page(path, title, [dimensions, Section("The areas", [text], table=_cells(areas)), *others])
+
+
+def _cells(frame: "DataFrame") -> list[Sequence]:
+    """Its header and rows, with the index."""
+    rounded = frame.round(4).reset_index().astype(object)
+    return [list(rounded), *rounded.where(rounded.notna(), "").values]
