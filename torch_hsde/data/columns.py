@@ -202,7 +202,10 @@ def seconds(values: Column, name: str, options: Options) -> Column:
     if not has_role(name, "frame"):
         return values.astype(float) / (ticks_per_second(name, options.sample_rate) or 1)
     if options.frame_rate is None:
-        raise ValueError(f"Column {name!r} counts frames; give `frame_rate`, or times in seconds under another name.")
+        raise ValueError(
+            f"Column {name!r} counts frames, as tracking does in CSV or HDF5; give `frame_rate`. If frame 0 is not the "
+            "recording's time 0, add a time column in seconds instead."
+        )
     if options.frames is None or has_role(name, "duration"):
         return values / options.frame_rate
     numbers, times = options.frames

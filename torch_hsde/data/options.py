@@ -155,7 +155,7 @@ class Options(ReadOptions):
         if not kept:
             stated = listed(sorted(set(chain(*words)) - {""}))
             raise ValueError(
-                f"The data are empty: no channel has the right `quality`, and the source's labels are: {stated}. "
+                f"The data are empty: no channel has the right `quality`, and the labels are: {stated}. "
                 "Give one of those, or name the `channels`."
             )
         if dropped := without(names, kept):

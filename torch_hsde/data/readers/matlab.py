@@ -87,9 +87,10 @@ def read_eeglab(path: Path, options: Options) -> Samples:
 def _read_fall(variables: Variables, path: Path, load: Loader, options: Options) -> Samples:
     """suite2p's GUI rewrites iscell.npy after every click, and Fall.mat only on request."""
     if path.name == "Fall.mat" and (beside := path.with_name("iscell.npy")).is_file():
-        curated = load_npy(beside)
-        if curated.size == variables["iscell"].size:
+        saved, curated = np.atleast_2d(load(variables["iscell"])), load_npy(beside)
+        if saved.shape == curated.shape and any(saved[:, 0] != curated[:, 0]):
             variables["iscell"] = curated
+            warn("Fall.mat and the iscell.npy beside it disagree; the latter is used. Save Fall.mat anew.")
     rate = variables.get("ops.fs")
     return read_planes({"": variables}, load, options, 1 / float(rate[0]) if rate else 0.0)
 
