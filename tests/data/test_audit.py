@@ -90,7 +90,7 @@ def test_trials_beyond_samples_and_trials_in_frames(refused):
     warned("milliseconds or frames", VALUES, dt=0.5, trials=[4, 40], window=(0, 1))
     frames = {"trials": {"onset_frame": [4, 40]}, "window": (0, 1)}
     assert_trials(read(VALUES, dt=0.5, **frames), [VALUES[4:6], VALUES[40:42]])
-    refused("counts frames; give `frame_rate`", TRAINS, bin_size=0.1, **frames)
+    refused("counts frames.*give `frame_rate`", TRAINS, bin_size=0.1, **frames)
     assert_trials(read(TRAINS, bin_size=0.1, frame_rate=10, **frames), [counts(400, 1400), counts(4000, 5000)])
 
 

@@ -20,12 +20,18 @@ from torch_hsde.data.orientation import is_one_channel, join_files
 from torch_hsde.data.readers.array_files import read_hdf5, read_npy, read_npz
 from torch_hsde.data.readers.arrays import read_arrays, read_dict
 from torch_hsde.data.readers.matlab import read_eeglab, read_matlab
-from torch_hsde.data.readers.mne import MNE_SUFFIXES, read_mne, read_mne_file
 from torch_hsde.data.readers.nwb import read_nwb
-from torch_hsde.data.readers.objects import read_neo, read_pynapple, read_xarray
+from torch_hsde.data.readers.objects import MNE_SUFFIXES, read_mne, read_mne_file, read_neo, read_pynapple, read_xarray
 from torch_hsde.data.readers.side_tables import add_side_tables
-from torch_hsde.data.readers.sorters import is_alf_folder, is_phy_folder, read_alf, read_phy
-from torch_hsde.data.readers.suite2p import TRACES, read_suite2p, suite2p_planes
+from torch_hsde.data.readers.sorters import (
+    TRACES,
+    is_alf_folder,
+    is_phy_folder,
+    read_alf,
+    read_phy,
+    read_suite2p,
+    suite2p_planes,
+)
 from torch_hsde.data.readers.table import read_data_frames, read_table_files
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock

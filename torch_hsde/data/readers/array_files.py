@@ -134,9 +134,9 @@ def _read_split(group: Variables, splits: list[str], options: Options, load: Loa
         tensors.append(np.full((*shape[:2], len(names) - shape[2]), nan, "f4"))
     samples = Samples(list(np.dstack(tensors)), names, notes=[f"{split} split"])
 
-    for name, values in plain_vectors(datasets, shape[0], load, fewest=1).items():
+    for name, lengths in plain_vectors(datasets, shape[0], load, fewest=1).items():
         if has_role(name, "length") or str(options.lengths).endswith(name):
-            samples.labels[prefix + name] = values
+            samples.labels[prefix + name] = lengths
     by_default = options.behavior is None and "behavior" in datasets
     for name in ["behavior"] if by_default else options.matching("behavior", datasets):
         values = load(datasets[name])

@@ -23,9 +23,9 @@ from torch_hsde.data.names import counted, has_role
 from torch_hsde.data.options import Options, the_only
 from torch_hsde.data.orientation import CHANNELS_FIRST, Nested, is_vector
 from torch_hsde.data.readers.arrays import Loader, Variables, read_variables
-from torch_hsde.data.readers.mne import read_mne_file
+from torch_hsde.data.readers.objects import read_mne_file
+from torch_hsde.data.readers.sorters import read_planes
 from torch_hsde.data.readers.spike_times import leaves
-from torch_hsde.data.readers.suite2p import read_planes
 from torch_hsde.data.samples import Samples, as_labels, as_list, of_arrays, to_numpy
 
 if TYPE_CHECKING:

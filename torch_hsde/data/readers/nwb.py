@@ -12,7 +12,7 @@ from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
 from torch_hsde.data.names import counted, listed, matches, numbered, picked_by, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
-from torch_hsde.data.readers.suite2p import unpadded
+from torch_hsde.data.readers.sorters import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
 
 if TYPE_CHECKING:

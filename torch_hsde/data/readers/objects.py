@@ -1,10 +1,11 @@
-"""The objects of neo, pynapple and xarray, which state their own times, units and names."""
+"""The objects of neo, pynapple, xarray and MNE, which state their own times, units and names; and MNE's files."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import chain
 from math import prod
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,16 +13,18 @@ from numpy.typing import NDArray
 
 from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
 from torch_hsde.data.columns import (
+    Column,
     Columns,
     clock_in_seconds,
     frame_columns,
+    grades,
     plain,
 )
+from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
 from torch_hsde.data.readers.arrays import read_arrays
-from torch_hsde.data.readers.side_tables import event_columns
 from torch_hsde.data.samples import (
     Samples,
     Series,
@@ -37,9 +40,35 @@ from torch_hsde.data.samples import (
 )
 
 if TYPE_CHECKING:
-    from neo import AnalogSignal, Segment, SpikeTrain
+    from mne import Epochs, Evoked
+    from mne.io import Raw
+    from neo import AnalogSignal, Event, Segment, SpikeTrain
     from quantities import Quantity
     from xarray import DataArray, Dataset
+
+MNE_SUFFIXES = (".fif", ".edf", ".bdf", ".gdf", ".vhdr", ".cnt", ".snirf")
+
+_NOT_NEURAL = {
+    "stim",
+    "eog",
+    "ecg",
+    "emg",
+    "misc",
+    "resp",
+    "bio",
+    "chpi",
+    "ref_meg",
+    "syst",
+    "ias",
+    "exci",
+    "gsr",
+    "temperature",
+    "eyegaze",
+    "pupil",
+}
+
+
+# neo
 
 
 def read_neo(source: Any, options: Options) -> Samples:
@@ -148,6 +177,23 @@ def _seconds(quantity: "Quantity") -> float:
     return float(f"{by_digits(quantity.magnitude[()]) * float(quantity.units.rescale('s')):.15g}")
 
 
+def event_columns(events: "Event") -> Columns:
+    """A neo Event or Epoch as a table of trials."""
+    columns = {"start": in_seconds(events.times)}
+    if hasattr(events, "durations"):
+        columns["stop"] = columns["start"] + in_seconds(events.durations)
+    if len(events.labels):
+        columns["label"] = events.labels
+    return columns | dict(events.array_annotations)
+
+
+def in_seconds(times: "Quantity") -> Column:
+    return times.rescale("s").magnitude
+
+
+# pynapple
+
+
 def read_pynapple(source: object, options: Options) -> Samples:
     """Reads one object; a list or dict of Ts, one a unit; or a list of the others, one a trial."""
     objects = source if isinstance(source, dict) else dict(enumerate(as_list(source)))
@@ -233,6 +279,9 @@ def _as_trials(support: Columns) -> dict[str, Columns]:
     return {"trials": support} if len(support["start"]) > 1 or len(support) > 2 else {}
 
 
+# xarray
+
+
 def read_xarray(source: object, options: Options) -> Samples:
     """Reads a DataArray or a Dataset by the names of its dimensions, or a list of them as trials."""
     return join([_read_data_array(data, options) for data in as_list(source)])
@@ -301,3 +350,78 @@ def _choose_variables(dataset: "Dataset", options: Options) -> tuple["DataArray"
     if highest == 1:
         return dataset[picked].to_array("channel"), behavior
     return dataset[the_only(picked, "The recording", "variable", names)], behavior
+
+
+# MNE
+
+
+def read_mne_file(path: Path, options: Options, has_epochs: bool = False, scale: float = 1.0) -> Samples:
+    """Reads any of MNE's formats, or an EEGLAB file, which `has_epochs` or not."""
+    mne = require("mne", "eeg", path.name)
+    with opening(path, "an EEG or MEG file"), mne.use_log_level("error"):
+        reader = mne.read_epochs_eeglab if has_epochs else mne.io.read_raw
+        if ".fif" in path.suffixes:
+            reader = {"evoked": mne.read_evokeds, "epochs": mne.read_epochs}.get(mne.what(path), reader)
+        source = reader(path)
+    return read_mne(source, options, scale)
+
+
+def read_mne(source: object, options: Options, scale: float = 1.0) -> Samples:
+    """Reads one object, or a list of them as trials. Values are MNE's, times `scale`."""
+    options.accept("MNE's data", "behavior")
+    first, *others = objects = as_list(source)
+    if not hasattr(first, "get_channel_types") or not hasattr(first, "times") or hasattr(first, "freqs"):
+        raise ValueError(f"MNE's {type(first).__name__} is not read; pass a Raw, Epochs or Evoked.")
+    names, kinds = first.ch_names, first.get_channel_types()
+    if any(other.ch_names != names for other in others):
+        raise ValueError("MNE's objects differ in their channels; read them one by one.")
+
+    behavior = options.matching("behavior", names)
+    channels = without(names, behavior)
+    samples = join([_read_mne_object(data, channels + behavior, scale, options) for data in objects])
+    samples.channel_names, samples.behavior_names = channels, behavior
+    unwanted = {"stim"} if set(kinds) <= _NOT_NEURAL else _NOT_NEURAL
+    bad = {name for data in objects for name in data.info["bads"]}
+    samples.quality = grades(name not in bad and kinds[names.index(name)] not in unwanted for name in channels)
+    if options.window:  # from the nearest sample, as in mne.Epochs
+        (start, stop), step = options.window, samples.step
+        shift = round(start / step) * step - start
+        options.window = start + shift, stop + shift
+    return samples
+
+
+def _read_mne_object(data: "Raw | Epochs | Evoked", names: list[str], scale: float, options: Options) -> Samples:
+    """The channels with those `names`. An Evoked is one epoch."""
+    picks, rate = np.array(list(map(data.ch_names.index, names))), data.info["sfreq"]
+    if hasattr(data, "first_time"):
+
+        def read(rows: slice, columns: list[int]) -> Values:
+            return scale * data.get_data(picks[columns], rows.start, rows.stop, verbose="error").T
+
+        tables, bad_spans = _annotations(data, rate)
+        raw = Series("Raw", names, data.n_times, read, step=1 / rate, invalid=bad_spans)
+        return replace(of_series([raw]), tables=tables)
+    if hasattr(data, "events"):
+        trials = data.get_data(picks, verbose="error")  # first, since loading may reject epochs
+        conditions = {code: name for name, code in data.event_id.items()}
+        labels = {"condition": [conditions[code] for code in data.events[:, 2]]}
+        if data.metadata is not None:
+            labels |= as_labels(frame_columns(data.metadata, options))
+    else:
+        trials, labels = [data.get_data(picks)], {"condition": [data.comment]}
+    if not len(trials):
+        raise ValueError("The data are empty: every epoch was dropped.")
+    series = [Series.of("Epochs", names, scale * trial.T, start=data.times[0], step=1 / rate) for trial in trials]
+    return replace(of_series(series), labels=labels)
+
+
+def _annotations(raw: "Raw", rate: float) -> tuple[dict[str, Columns], Intervals]:
+    """A table of trials for each description and one for all; and the spans that are marked as bad."""
+    # MNE keeps onsets in microseconds, and takes the nearest sample.
+    starts = np.round((raw.annotations.onset - raw.first_time) * rate) / rate
+    stops = starts + np.round(raw.annotations.duration * rate) / rate
+    texts = np.array(list(raw.annotations.description), str)
+    events = {"start": starts, "stop": stops, "description": texts}
+    tables = {text: {name: events[name][texts == text] for name in events} for text in np.unique(texts)}
+    is_bad = [text.lower().startswith("bad") for text in texts]
+    return tables | {"annotations": events}, np.c_[starts, stops][is_bad]

@@ -31,14 +31,13 @@ from torch_hsde.data.columns import (
 from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text, suffix_of
 from torch_hsde.data.names import column_name, like, listed, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
-from torch_hsde.data.readers.arrays import plain_vectors
+from torch_hsde.data.readers.arrays import Variables, plain_vectors
 from torch_hsde.data.readers.matlab import open_variables, unpack
+from torch_hsde.data.readers.objects import event_columns, in_seconds
 from torch_hsde.data.table_files import TABLE_SUFFIXES, TEXT, load_tables
 
 if TYPE_CHECKING:
-    from neo import Event
     from pandas import DataFrame
-    from quantities import Quantity
 
 _HDF5 = (".h5", ".hdf5", ".slp")
 _LEAST_LIKELIHOOD = 0.6  # DeepLabCut's own `pcutoff`
@@ -137,9 +136,9 @@ def _columns_of(source: Any, options: Options, of_trials: bool) -> Columns:
         case "neo" if of_trials:
             return event_columns(source)
         case "neo":
-            return {"time": _in_seconds(source.times)} | columns_from(source.magnitude, source.name or "behavior")
+            return {"time": in_seconds(source.times)} | columns_from(source.magnitude, source.name or "behavior")
         case "quantities":
-            source = _in_seconds(source)
+            source = in_seconds(source)
     if hasattr(source, "iloc"):
         name = "event" if of_trials else "behavior"
         return frame_columns(source if source.ndim == 2 else source.to_frame(source.name or name), options)
@@ -163,12 +162,12 @@ def _load_arrays(path: Path, options: Options) -> object:
         case ".npy":
             return load_npy(path)
         case ".npz":
-            arrays = load_npz(path)
+            variables: Variables = load_npz(path)
         case ".mat":
-            arrays = open_variables(path, options)
+            variables = open_variables(path, options)
         case _:
             raise ValueError(f"Tables are not read from files like {path.name}; save it as CSV, or pass a dict.")
-    arrays = {name: unpack(value, path, options) for name, value in arrays.items() if value is not None}
+    arrays = {name: unpack(value, path, options) for name, value in variables.items() if value is not None}
     lengths = [len(value) for value in arrays.values() if isinstance(value, list) or np.ndim(value) == 1]
     if len(arrays) == 1 and not lengths:
         return arrays.popitem()[1]
@@ -178,22 +177,8 @@ def _load_arrays(path: Path, options: Options) -> object:
 def _column(values: Any, name: str) -> Column:
     """Times with a physical unit come in the one that their `name` gives, or in seconds."""
     if library_of(values) in ("quantities", "neo") and values.units.simplified.dimensionality.string == "s":
-        return values.magnitude * _in_seconds(values.units) * (ticks_per_second(name) or 1)
+        return values.magnitude * in_seconds(values.units) * (ticks_per_second(name) or 1)
     return np.asarray(values)
-
-
-def event_columns(events: "Event") -> Columns:
-    """A neo Event or Epoch as a table of trials."""
-    columns = {"start": _in_seconds(events.times)}
-    if hasattr(events, "durations"):
-        columns["stop"] = columns["start"] + _in_seconds(events.durations)
-    if len(events.labels):
-        columns["label"] = events.labels
-    return columns | dict(events.array_annotations)
-
-
-def _in_seconds(times: "Quantity") -> Column:
-    return times.rescale("s").magnitude
 
 
 # Pose tracking, as a table with a column of frame numbers, and any of times
