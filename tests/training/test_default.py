@@ -172,7 +172,8 @@ def test_constant_neurons_get_no_band_for_a_curve_that_they_lack():
     constant = torch.poisson(torch.full((*counts.shape[:2], 10), 0.2), seeded())
     z = torch.cat([counts, constant], 2)
     results = infer(quick.fit(z, 0.05, 2, manifold="curved"), z).isel(channel=slice(12, None))
-    assert 0.9 < (abs(results.rates - 0.2) < 1.96 * results.rate_std).mean() < 0.998
+    error, band = results.rates.values - 0.2, results.rate_std.values
+    assert (abs(error) < 1.96 * band).mean() > 0.9 and np.linalg.norm(band) < 1.3 * np.linalg.norm(error)
 
 
 def test_a_short_recording_with_shared_slow_noise_is_not_learned_by_heart():

@@ -172,8 +172,10 @@ def separate(values: Tensor, covariates: list[Tensor], seen_share: Tensor, is_va
     basis = wave_basis(len(values))
     of_channels, of_axes = _Spectra(basis, _OWN_NOISE, seen_share), _Spectra(basis, _SHARED_NOISE)
     waves, broad_steps = basis @ values, []
-    if of_channels.fit(waves)[0].log_softmax(0)[0].min() > -_CLEAR:  # every channel is white noise
-        return Separation(0 * values, 0 * values, [])
+    axes = _shared_axes(waves)
+    unshared = waves - waves @ axes.pinverse() @ axes
+    if all(of_channels.fit(series)[0].log_softmax(0)[0].min() > -_CLEAR for series in (waves, unshared)):
+        return Separation(0 * values, 0 * values, [])  # every channel is white noise, with the latents and without
 
     # A step that the population takes is a condition without a label, and so joins the covariates.
     design = _design(of_channels, waves, covariates)
