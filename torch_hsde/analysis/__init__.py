@@ -7,7 +7,9 @@ from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
 from torch_hsde.analysis.export import save_netcdf, save_nwb, to_pynapple
+from torch_hsde.analysis.flow_field import flow
 from torch_hsde.analysis.impulses import responses
+from torch_hsde.analysis.jump_times import jumps
 from torch_hsde.analysis.results import infer
 
-__all__ = ["decode", "embed", "infer", "responses", "save_netcdf", "save_nwb", "timescales", "to_pynapple"]
+__all__ = ["decode", "embed", "flow", "infer", "jumps", "responses", "save_netcdf", "save_nwb", "timescales", "to_pynapple"]

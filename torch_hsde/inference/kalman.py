@@ -123,7 +123,7 @@ def combine(state: Gaussian, message: Gaussian) -> Gaussian:
 def undo_update(message: Gaussian, innovation: Innovation) -> Gaussian:
     """Carries the Durbin-Koopman message back across `update`."""
     whitener, gain, residual, _ = innovation
-    rest = 2 * whitener.shape[-1]
+    rest = gain.shape[-2] - gain.shape[-1]
     vector = message.vector + pad(apply(whitener, residual - apply(gain.mT, message.vector)), (0, rest))
     pulled = message.matrix @ gain
     side = pad(pulled @ whitener.mT, (0, rest))

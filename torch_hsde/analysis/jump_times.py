@@ -1,0 +1,126 @@
+"""When the latents jumped: `y' = a y + x + small noise + a rare step of N(0, I)`, and `x' = b x + noise`.
+
+`y` is white, so a jump is about as large as the latents' whole spread. The velocity `x` lets them be smooth between
+jumps; beside a random walk, every quick stretch would pass for one. Inference keeps a Kalman filter for each number of
+bins since the last jump (interacting multiple models; Blom and Bar-Shalom 1988).
+"""
+
+from math import log, nan
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde.analysis.evidence import LEVEL, Bins, evidence_of, p_value_of
+from torch_hsde.data.batches import even_slices
+from torch_hsde.heads.arrays import identity_matrix, outer
+from torch_hsde.inference.kalman import Gaussian, update
+from torch_hsde.model import HSDE
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+_FILTERS = 6  # one for each of the five bins after a jump, and one for any longer time
+_PIECE, _MOST_BINS, _ITERATIONS = 50, 7500, 12  # for learning
+_WINDOW, _MARGIN = 200, 25  # for inference
+_FIRST_RATE = 0.01
+
+
+def jump_filter(pieces: Bins, parameters: list[Tensor], filters: int = _FILTERS) -> tuple[Tensor, Tensor]:
+    """The log likelihood (pieces,) and each bin's probability of a jump (time, pieces). One filter allows none.
+
+    The `parameters` are the matrix logarithms (2, d, d) of the noise on `y` and on `x`, and the logits of `a` and `b`
+    (2, d) and of a jump's probability. Filter 1 has just had a jump; its state then passes through 2, 3, ... to 0.
+    """
+    logs, decays, rate = parameters
+    (_, count, dim), slots = pieces.target.shape, identity_matrix(filters, logs)
+    is_jump, on_y = (torch.arange(filters) == 1).double(), pad(identity_matrix(dim, logs), (0, dim, 0, dim))
+    transitions = slots[[0, *range(2, filters), 0][:filters]].lerp(is_jump, rate.sigmoid() * is_jump.sum())
+    matrix = decays.sigmoid().flatten().diag() + on_y.roll(dim, 1)
+    small = ((logs + logs.mT) / 2).matrix_exp()
+    noise = torch.block_diag(*small) + is_jump[:, None, None] * on_y
+
+    first = on_y + torch.block_diag(0 * small[1], small[1] / (1 - decays[1].sigmoid().mean() ** 2))
+    state = Gaussian(logs.new_zeros(count, filters, 2 * dim), first.expand(count, filters, -1, -1))
+    prior, total, origins = slots[0] + 1e-100, logs.new_zeros(count), []
+    for factor, target in zip(pieces.factor, pieces.target, strict=True):
+        state, innovation = update(state, factor[:, None], target[:, None])
+        joint = prior.log() + innovation.log_likelihood
+        total, weights = total + joint.logsumexp(1), joint.softmax(1)
+        pairs = (weights[:, None] + 1e-100) * transitions.T
+        prior = pairs.sum(2)
+        origins.append(pairs / prior[..., None])
+        moments = (state.matrix + outer(state.vector)).flatten(2)
+        mean, moments = origins[-1] @ state.vector, (origins[-1] @ moments).view_as(state.matrix)
+        state = Gaussian(mean @ matrix.T, matrix @ (moments - outer(mean)) @ matrix.T + noise)
+    posteriors = [prior[:, None]]
+    for origin in reversed(origins):
+        posteriors.append(posteriors[-1] @ origin)
+    return total, torch.stack(posteriors[:0:-1])[:, :, 0] @ is_jump
+
+
+def _learn(pieces: Bins, start: list[Tensor], filters: int) -> list[Tensor]:
+    """The parameters of `jump_filter` that make the `pieces` most likely."""
+    parameters = [values.clone().requires_grad_() for values in start]
+    optimizer = torch.optim.LBFGS(parameters, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
+
+    def loss() -> Tensor:
+        optimizer.zero_grad()
+        # A weak prior keeps a noise that the data do not bound within what floating point can hold.
+        penalty = sum((values - first).square().sum() for values, first in zip(parameters, start, strict=True)) / 50
+        value = (penalty - jump_filter(pieces, parameters, filters)[0].sum()) / pieces.is_used.sum() * 50
+        value.backward()
+        if __import__("os").environ.get("DBG"): print(filters, float(value*pieces.is_used.sum()/50))
+        return value
+
+    optimizer.step(loss)
+    return [values.detach() for values in parameters]
+
+
+@torch.inference_mode(False)
+def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArray":
+    """The probability that the latents jumped into each bin, in single trials.
+
+    A model with jumps and one without are fitted to a sample of the trials, and compared on others. Unless the jumps
+    clearly help there, every probability is 0. An uncertain time spreads one jump over several bins, so add those up.
+
+    Args:
+        model: a fitted model, of which it uses the tuning but not the dynamics.
+        recording: as for `infer`.
+        inputs: likewise. A jump that an input causes counts too.
+
+    Returns:
+        (trial, time) as in `infer`'s results, and NaN outside the trials. Its attribute `p_value` is that of the test.
+
+    Example:
+        >>> analysis.jumps(model, recording).sum("time").shape
+        (8,)
+    """
+    import xarray
+
+    evidence = evidence_of(model, recording, inputs)
+    bounds, units, is_held = evidence.pieces(_PIECE, _MOST_BINS)
+    pieces = evidence.bins.in_pieces(bounds)
+    train, held = pieces.select(~is_held), pieces.select(is_held)
+    speeds = pieces.mean.diff(dim=0)[pieces.is_used[1:] > 0].square().mean(0) + 1e-8
+    logs = torch.stack([speeds / 5, speeds / 10]).log().diag_embed()
+    start = [logs, torch.stack([0 * speeds + 4, 0 * speeds + 2]), logs.new_tensor(log(_FIRST_RATE))]
+    with_jumps = _learn(train, start, _FILTERS)
+    without = _learn(train, with_jumps, 1)  # from there, so that it has no less time to converge
+    p_value = p_value_of(jump_filter(held, with_jumps)[0] - jump_filter(held, without, 1)[0], units[is_held])
+    if __import__("os").environ.get("DBG"): print(with_jumps)
+
+    probability = np.full((evidence.trial.max() + 1, len(evidence.time)), nan)
+    probability[evidence.trial, evidence.step] = 0
+    if p_value < LEVEL:
+        trials = np.split(np.arange(len(evidence.trial)), np.diff(evidence.trial).nonzero()[0] + 1)
+        cores = [(rows, core) for rows in trials for core in even_slices(len(rows), _WINDOW)]
+        windows = np.array([rows[max(0, core.start - _MARGIN) : core.stop + _MARGIN][[0, -1]] for rows, core in cores])
+        by_window = jump_filter(evidence.bins.in_pieces(torch.from_numpy(windows)), with_jumps)[1].T.numpy()
+        for (rows, core), (first, _), values in zip(cores, windows, by_window, strict=True):
+            probability[evidence.trial[first], evidence.step[rows[core]]] = values[rows[core] - first]
+    coordinates = {"trial": np.arange(len(probability)), "time": evidence.time}
+    attributes = {"long_name": "probability of a jump into the bin", "p_value": p_value}
+    return xarray.DataArray(probability, coordinates, name="jumps", attrs=attributes)
