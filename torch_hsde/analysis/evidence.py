@@ -27,7 +27,7 @@ from torch_hsde.model import HSDE
 
 LEVEL = 0.01  # of the held-out tests
 _FEWEST_BINS = 60
-_RELIABLE = 0.4  # the share of a direction's variance that the data must determine, beside the best direction's
+_FAINT = 0.05  # a direction with less of the best one's information is left out, unless one bin resolves it
 _LONGEST_GAP = 10  # bins without data, within a piece
 _FEWEST_PIECES, _FEWEST_TRIALS = 24, 12
 
@@ -129,19 +129,15 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: object = None)
     if is_used.sum() < _FEWEST_BINS:
         raise ValueError(f"Only {int(is_used.sum())} of the chosen bins hold data; give at least {_FEWEST_BINS}.")
 
-    # Of each direction's variance, the share between the posterior means is what the data determine.
     center = mean[is_used].mean(0)
-    deviations = mean - center
-    between = deviations[is_used].T.cov(correction=0)
-    root = cholesky(between + covariance[is_used].mean(0))
-    inverse = root.inverse()
-    reliability, turn = eigh(inverse @ torch.atleast_2d(between) @ inverse.T)
-    turn = turn[:, reliability >= _RELIABLE * reliability[-1]]
-    if __import__("os").environ.get("DBG"): print("rel", reliability.numpy().round(2))
-    axes, whitening = root @ turn, turn.T @ inverse
+    root = cholesky(mean[is_used].T.cov(correction=0) + covariance[is_used].mean(0))
+    information, turn = eigh(root.T @ (factor @ factor.mT)[is_used].mean(0) @ root)
+    if __import__("os").environ.get("DBG"): print("rel", information.numpy().round(3))
+    turn = turn[:, information >= min(1, _FAINT * information[-1])]
+    axes, whitening = root @ turn, turn.T @ root.inverse()
 
     # The other directions stay at their posterior means.
-    white, slopes = deviations @ whitening.T, axes.T @ factor
+    white, slopes = (mean - center) @ whitening.T, axes.T @ factor
     gradient = apply(slopes, target - apply(factor.mT, mean))
     factor = cholesky(slopes @ slopes.mT + 1e-9 * torch.eye(len(whitening)))
     target = solve_lower(factor, gradient) + apply(factor.mT, white)

@@ -32,12 +32,13 @@ if TYPE_CHECKING:
 MOST_LATENTS = 8
 _MOST_BINS = 50_000
 # Lengths are in standard deviations of two latents, and grow with the root of their number.
-_SCALES = ((2.2, 1 / 3, 0.2), (0.7, 1.0, 1e-4))  # each one's length, its share of the centres, its first variance
-_CENTERS_A_LATENT, _MOST_WEIGHTS = 30, 360
+_SCALES = ((2.2, 1 / 3, 0.2), (0.5, 1.0, 1e-4))  # each one's length, its share of the centres, its first variance
+_CENTERS_A_LATENT, _MOST_WEIGHTS, _BLURS = 30, 360, 3
 _LINEAR_ROUNDS, _CURVED_ROUNDS, _LAST_ROUNDS, _DAMPING = 5, 10, 5, 0.8
+_OVERSHOOT = 30  # nats that a round may lose, before the steps are halved
 _NEAR, _FEWEST_VISITS = 0.5, 3  # pieces must come that near to a fixed point
-_CLEAR = 3.0  # standard deviations of a rate; a search for zeros favours steep ones, so two would not do
-_SLOW, _SURELY_SLOW = 0.1, 0.4  # shares of the fastest rate
+_CLEAR = 3, 2  # standard deviations of a real and of a complex eigenvalue; a search for zeros favours steep ones
+_SLOW, _SURELY_SLOW = 0.1, 0.35  # shares of the fastest rate
 _SEEDS, _SEARCH_STEPS, _DRAWS, _GRID = 300, 30, 100, 40
 
 
@@ -111,11 +112,8 @@ class Field(NamedTuple):
         doubt = torch.einsum("nk,ikjl,nl->nij", values, blocks, values)
         return values @ self.weights.T, self.weights @ slopes.mT, doubt
 
-    def infer(self, pieces: Bins) -> tuple[Bins, Smoothed, Tensor, Tensor, Tensor]:
-        """Linearises about the posterior in the `pieces`, and gives them the one that follows.
-
-        It also returns the smoother's result and its matrices, and the features and their slopes at the new means.
-        """
+    def infer(self, pieces: Bins) -> "Inferred":
+        """Linearises about the posterior in the `pieces`, and smooths."""
         inputs = torch.cat([pieces.inputs, pieces.inputs.roll(-1, 0)], 2)
         rows = (series.flatten(0, 1) for series in (pieces.mean, pieces.covariance, inputs))
         values, slopes = (series.unflatten(0, inputs.shape[:2]) for series in self.features(*rows))
@@ -123,15 +121,39 @@ class Field(NamedTuple):
         matrices = jacobians + identity_matrix(len(self.noise), jacobians)
         offsets = values @ self.weights.T - apply(jacobians, pieces.mean)
         smoothed = smooth(self.start, matrices, offsets, self.noise, pieces)
+
+        def linearized(shift: Tensor) -> Tensor:
+            return values + (shift[:, :, None] @ slopes)[:, :, 0]
+
+        shift = apply(torch.linalg.cholesky_ex(pieces.covariance).L, _normal(*offsets.shape))
+        exact = torch.cat([values[..., :0], *(basis.at(pieces.mean + shift) for basis in self.bases)], 2)
+        width = values.shape[2] - exact.shape[2]
+        rest = pad(exact - linearized(shift)[..., width:], (width, 0)) * pieces.is_used[..., None]
+        misses = rest @ self.weights.T
+        bound = smoothed.innovation.log_likelihood - (misses @ self.noise.inverse() * misses).sum(2) / 2
         mean, covariance = smoothed.state
-        values += ((mean - pieces.mean)[:, :, None] @ slopes)[:, :, 0]
-        return pieces._replace(mean=mean, covariance=covariance), smoothed, matrices, values, slopes
+        following = pieces._replace(mean=pieces.mean.lerp(mean, 0.7), covariance=pieces.covariance.lerp(covariance, 0.7))
+        return Inferred(following, bound.sum(0), smoothed, matrices, linearized(mean - pieces.mean), slopes, rest)
 
     def log_likelihood(self, pieces: Bins) -> Tensor:
-        """(pieces,) by Laplace's approximation."""
-        for _ in range(4):
-            pieces, smoothed, *_ = self.infer(pieces)
-        return smoothed.innovation.log_likelihood.sum(0)
+        """(pieces,) its lower bound."""
+        for _ in range(5):
+            pieces, bound, *_ = self.infer(pieces)
+        return bound
+
+
+class Inferred(NamedTuple):
+    pieces: Bins
+    bound: Tensor
+    smoothed: Smoothed
+    matrices: Tensor
+    values: Tensor
+    slopes: Tensor
+    rest: Tensor
+
+
+def _normal(*shape: int) -> Tensor:
+    return torch.randn(shape, generator=torch.Generator().manual_seed(0)).double()
 
 
 def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
@@ -141,9 +163,13 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
     grams = [basis.gram() + 1e-4 * torch.eye(len(basis.centers)) for basis in field.bases]
     blocks = [identity_matrix(size - sum(map(len, grams)), identity), *grams]
     linear, *grams = (torch.block_diag(*(block * (block is chosen) for block in blocks)) for chosen in blocks)
+    share, latest = _DAMPING, -torch.inf
     for _ in range(rounds):
-        pieces, (state, message, filtered, innovation), matrices, values, slopes = field.infer(pieces)
-        prior = identity.kron(linear)
+        pieces, bound, (state, message, filtered, innovation), matrices, values, slopes, rest = field.infer(pieces)
+        earlier, latest = latest, float(bound.sum())
+        share /= 2 if latest < earlier - _OVERSHOOT else 1
+        roughness = rest.flatten(0, 1).T @ rest.flatten(0, 1)
+        prior = identity.kron(linear) + field.noise.inverse().contiguous().kron(roughness)
         for amplitude, gram in zip(field.amplitudes, grams, strict=True):
             prior += amplitude.inverse().contiguous().kron(gram)
         gradient = torch.einsum("tpi,tpk->ik", message.vector, values)
@@ -169,38 +195,43 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
         # The less of the noise the data resolve, the shorter a plain step falls.
         kicks, expected = message.vector.flatten(0, 1) @ field.noise, field.noise @ curvature @ field.noise
         resolved = eigvals(field.noise @ curvature).real.max() / len(open_slopes)
-        noise = _rescaled(field.noise, kicks.T @ kicks, expected, 2 - resolved.clamp(max=1))
+        noise = _rescaled(field.noise, kicks.T @ kicks + field.weights @ roughness @ field.weights.T, expected, share / _DAMPING * max(1, 2 - float(resolved)))
         first = state.vector[0]
         start = Gaussian(first.mean(0), first.T.cov(correction=0) + state.matrix[0].mean(0) + identity / len(first))
-        field = Field(field.weights.lerp(goal, _DAMPING), noise, start, field.bases, amplitudes, covariance)
+        if __import__("os").environ.get("DBG"): print(round(latest,1), round(float((goal-field.weights).flatten()@information@(goal-field.weights).flatten()),1), eigh(noise)[0].sqrt().numpy().round(4), [eigh(a)[0].sqrt().numpy().round(3) for a in amplitudes])
+        field = Field(field.weights.lerp(goal, share), noise, start, field.bases, amplitudes, covariance)
     return field, pieces
 
 
-def _rescaled(covariance: Tensor, observed: Tensor, expected: Tensor, power: Tensor | float) -> Tensor:
+def _rescaled(covariance: Tensor, observed: Tensor, expected: Tensor, power: float) -> Tensor:
     """MacKay's (1992) update of a variance, `covariance * (observed / expected)^power`, for matrices (d, d).
 
     It has the fixed point of EM, which would take hundreds of rounds.
     """
-    identity = identity_matrix(len(covariance), covariance)
-    ridge = (1e-6 * expected.trace().abs() + 1e-30) * identity
-    root = cholesky(expected + ridge)
-    ratios, axes = eigh(solve(root, solve(root, observed + ridge).T))
-    change = root @ (axes * (ratios.abs() ** power).clamp(0.2, 5).sqrt()) @ axes.T @ root.inverse()
-    return change @ covariance @ change.T + 1e-8 * identity
+    root = cholesky(covariance)
+    sizes, axes = eigh(solve(root, solve(root, expected).T))
+    root, sizes = root @ axes, sizes.abs() + 1e-9
+    ratios, axes = eigh(2 * solve(root, solve(root, observed).T) / (sizes + sizes[:, None]))
+    root = root @ axes
+    return root * (ratios.relu() ** power).clamp(0.2, 5) @ root.T + 1e-8 * identity_matrix(len(root), root)
 
 
-def _with_bases(linear: Field, points: Tensor) -> Field:
-    """Each centre is the one of the `points` (N, d) that is farthest from the others, so that transients get some."""
+def _with_bases(linear: Field, points: Tensor, blur: Tensor) -> Field:
+    """Each centre is the one of the `points` (N, d) that is farthest from the others, so that transients get some.
+
+    No field can be resolved within their posterior covariance, `blur` (d, d), so the RBFs are wider than that.
+    """
     dim, distance, centers = points.shape[1], points.norm(dim=1), []
     for _ in range(min(_CENTERS_A_LATENT * dim, _MOST_WEIGHTS // dim)):
         centers.append(points[distance.argmax()])
         distance = distance.minimum((points - centers[-1]).norm(dim=1))
     identity, field = identity_matrix(dim, points), linear
     for length, share, variance in _SCALES:
-        basis = RadialBasis(identity, torch.stack(centers[: round(share * len(centers))]))
+        metric = cholesky(length**2 * dim / 2 * identity + _BLURS**2 * blur).inverse()
+        basis = RadialBasis(metric, torch.stack(centers[: round(share * len(centers))]) @ metric.T)
         field = field._replace(
             weights=pad(field.weights, (0, len(basis.centers))),
-            bases=[*field.bases, basis.widened(length * (dim / 2) ** 0.5)],
+            bases=[*field.bases, basis],
             amplitudes=[*field.amplitudes, variance * identity],
         )
     return field
@@ -289,7 +320,9 @@ class Flow:
 
         field, paths = self._field, self._white(self.paths)
         identity, radius = identity_matrix(len(field.noise), paths), _NEAR * (len(field.noise) / 2) ** 0.5
-        points = self._white(self._sample(_SEEDS)) if self.is_nonlinear else 0 * identity[:1]
+        points = 0 * identity[:1]
+        for basis in field.bases:
+            points = torch.cat([self._white(self._sample(_SEEDS)), solve(basis.metric, basis.centers.T).T])
         for _ in range(_SEARCH_STEPS):  # Levenberg and Marquardt's, which hardly move along a slow direction
             step, jacobian, doubt = field.at(points)
             system = jacobian.mT @ jacobian
@@ -297,8 +330,9 @@ class Flow:
             points = points - solve(system, apply(jacobian.mT, step)).renorm(2, 0, radius)
         misses = (step * solve(doubt, step)).mean(1)
 
-        normal = torch.randn(_DRAWS, len(field.covariance), generator=torch.Generator().manual_seed(0)).double()
+        normal = _normal(_DRAWS, len(field.covariance))
         weights = field.weights + (normal @ cholesky(field.covariance).T).unflatten(1, field.weights.shape)
+        if __import__('os').environ.get('DBG'): print(misses.sort()[0][::30])
         rows, taken = [], [points[0] + torch.inf]
         for point in points[misses.argsort()][: (misses < 2).sum()]:
             visits = ((paths - point).norm(dim=2) < radius).any(1).sum()
@@ -307,6 +341,7 @@ class Flow:
             taken.append(point)
             jacobians = torch.cat([field.weights[None], weights]) @ field.features(point[None])[1][0].T
             eigenvalues = np.sort(eigvals(identity + jacobians).log().numpy() / self._dt)[:, ::-1]
+            if __import__('os').environ.get('DBG'): print(point, visits, eigenvalues[0], eigenvalues.real.std(0))
             if kind := _kind(eigenvalues[0], eigenvalues.real.std(0)):
                 rows.append([*(self._center + self._axes @ point).tolist(), kind, eigenvalues[0].round(3)])
         columns = [f"latent_{dim}" for dim in range(len(self._center))]
@@ -340,13 +375,13 @@ class Flow:
 def _kind(eigenvalues: NDArray, spread: NDArray) -> str | None:
     """None if it is in doubt. `spread` (d,) is the standard deviation of the real parts of the `eigenvalues` (d,)."""
     rates = eigenvalues.real
-    is_clear = abs(rates) > _CLEAR * spread + _SLOW * abs(rates).max()
+    is_clear = abs(rates) > np.where(eigenvalues.imag == 0, *_CLEAR) * spread + _SLOW * abs(rates).max()
     repels, attracts = (rates[is_clear] > 0).any(), (rates[is_clear] < 0).any()
     if repels and attracts:
         return "saddle"
     if not (is_clear | (abs(rates) + 2 * spread < _SURELY_SLOW * abs(eigenvalues).max())).all():
         return None
-    return "unstable" if repels else "stable" if is_clear.all() else "marginal"
+    return "marginal" if not is_clear.all() else "unstable" if repels else "stable"
 
 
 @torch.no_grad()
@@ -386,8 +421,9 @@ def flow(model: HSDE, recording: object, *, where: object = None, inputs: object
     weights = pad(0 * identity, (0, 1 + 2 * pieces.inputs.shape[2]))
     still = Field(weights, noise, Gaussian(0 * identity[0], identity), [], [], identity)
     linear, train = learn(still, pieces.select(~is_held), _LINEAR_ROUNDS)
-    curved, _ = learn(_with_bases(linear, pieces.mean[is_used]), train, _CURVED_ROUNDS)
+    curved, _ = learn(_with_bases(linear, pieces.mean[is_used], pieces.covariance[is_used].mean(0)), train, _CURVED_ROUNDS)
     held = pieces.select(is_held)
     p_value = p_value_of(curved.log_likelihood(held) - linear.log_likelihood(held), units[is_held])
+    if __import__("os").environ.get("DBG"): print((curved.log_likelihood(held) - linear.log_likelihood(held)).sort()[0].numpy().round(1))
     field, _ = learn(curved if p_value < LEVEL else linear, pieces, _LAST_ROUNDS)
     return Flow(p_value, paths.transpose(0, 1).numpy(), model.dt, field, *evidence[1:4])
