@@ -32,6 +32,10 @@ _LONGEST_GAP = 10  # bins without data, within a piece
 _FEWEST_PIECES, _FEWEST_TRIALS = 24, 12
 
 
+def eye(size: int) -> Tensor:
+    return torch.eye(size, dtype=torch.float64)
+
+
 class Bins(NamedTuple):
     """Float64 on the CPU, with the leading dimensions (N,), or (time, pieces) once they are `in_pieces`.
 
@@ -41,7 +45,7 @@ class Bins(NamedTuple):
         mean: (..., d) of a posterior of `y`.
         covariance: (..., d, d).
         inputs: (..., k) the standardised inputs and the model's response to them; k is 0 without any.
-        is_used: (...) 1 where the bin holds data and is among those that were asked for, and otherwise 0.
+        is_used: (...) bool, whether the bin holds data and is among those that were asked for.
     """
 
     factor: Tensor
@@ -55,7 +59,7 @@ class Bins(NamedTuple):
         """The rows from each first to each last of the `bounds` (pieces, 2), padded with zeros."""
         rows = bounds[:, 0] + torch.arange(int(bounds.diff().max()) + 1)[:, None]
         rows[rows > bounds[:, 1]] = -1
-        return Bins._make(torch.cat([series, 0 * series[:1]])[rows] for series in self)
+        return Bins._make(torch.cat([series, torch.zeros_like(series[:1])])[rows] for series in self)
 
     def select(self, pieces: Tensor) -> "Bins":
         """Those of its pieces where `pieces` (pieces,) holds."""
@@ -85,12 +89,12 @@ class Evidence(NamedTuple):
     time: NDArray
     stretch: NDArray
 
-    def pieces(self, longest: int, most_bins: int) -> tuple[Tensor, Tensor, Tensor]:
+    def pieces(self, longest: int, most_bins: int) -> tuple[Bins, Tensor, Tensor]:
         """Cuts the used bins into pieces, and samples about `most_bins` of those.
 
         Returns:
-            Their first and last rows (pieces, 2). Each one's unit (pieces,) for a test, which is its trial, or itself
-            if trials are few. And (pieces,) bool, whether it is in the third of the units that is held out.
+            The pieces. Each one's unit (pieces,) for a test, which is its trial, or itself if trials are few.
+            And (pieces,) bool, whether it is in the third of the units that is held out.
         """
         used = self.bins.is_used.numpy().nonzero()[0]
         is_break = (np.diff(self.stretch[used]) > 0) | (np.diff(used) > _LONGEST_GAP)
@@ -101,7 +105,7 @@ class Evidence(NamedTuple):
         trials, units = torch.from_numpy(self.trial)[bounds[:, 0]].unique(return_inverse=True)
         if len(trials) < _FEWEST_TRIALS:
             units = torch.arange(len(bounds))
-        return bounds, units, one_in(3, len(bounds))[units]
+        return self.bins.in_pieces(bounds), units, one_in(3, len(bounds))[units]
 
 
 @torch.no_grad()
@@ -132,16 +136,15 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: object = None)
     center = mean[is_used].mean(0)
     root = cholesky(mean[is_used].T.cov(correction=0) + covariance[is_used].mean(0))
     information, turn = eigh(root.T @ (factor @ factor.mT)[is_used].mean(0) @ root)
-    if __import__("os").environ.get("DBG"): print("rel", information.numpy().round(3))
     turn = turn[:, information >= min(1, _FAINT * information[-1])]
     axes, whitening = root @ turn, turn.T @ root.inverse()
 
     # The other directions stay at their posterior means.
     white, slopes = (mean - center) @ whitening.T, axes.T @ factor
     gradient = apply(slopes, target - apply(factor.mT, mean))
-    factor = cholesky(slopes @ slopes.mT + 1e-9 * torch.eye(len(whitening)))
+    factor = cholesky(slopes @ slopes.mT + 1e-9 * eye(len(whitening)))
     target = solve_lower(factor, gradient) + apply(factor.mT, white)
-    bins = Bins(factor, target, white, whitening @ covariance @ whitening.T, drivers, is_used.double())
+    bins = Bins(factor, target, white, whitening @ covariance @ whitening.T, drivers, is_used)
     basis, origin = (tensor.cpu().double() for tensor in model.process.frame)
     stretch = (~is_chosen | (step == first_bins[trial])).cumsum()
     return Evidence(bins, origin + basis @ center, basis @ axes, whitening @ basis.inverse(), trial, step, time, stretch)

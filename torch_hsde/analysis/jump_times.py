@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde.analysis.evidence import LEVEL, Bins, evidence_of, p_value_of
+from torch_hsde.analysis.evidence import LEVEL, Bins, evidence_of, eye, p_value_of
 from torch_hsde.data.batches import even_slices
-from torch_hsde.heads.arrays import identity_matrix, outer
+from torch_hsde.heads.arrays import outer
 from torch_hsde.inference.kalman import Gaussian, update
 from torch_hsde.model import HSDE
 
@@ -35,8 +35,8 @@ def jump_filter(pieces: Bins, parameters: list[Tensor], filters: int = _FILTERS)
     (2, d) and of a jump's probability. Filter 1 has just had a jump; its state then passes through 2, 3, ... to 0.
     """
     logs, decays, rate = parameters
-    (_, count, dim), slots = pieces.target.shape, identity_matrix(filters, logs)
-    is_jump, on_y = (torch.arange(filters) == 1).double(), pad(identity_matrix(dim, logs), (0, dim, 0, dim))
+    (_, count, dim), slots = pieces.target.shape, eye(filters)
+    is_jump, on_y = (torch.arange(filters) == 1).double(), pad(eye(dim), (0, dim, 0, dim))
     transitions = slots[[0, *range(2, filters), 0][:filters]].lerp(is_jump, rate.sigmoid() * is_jump.sum())
     matrix = decays.sigmoid().flatten().diag() + on_y.roll(dim, 1)
     small = ((logs + logs.mT) / 2).matrix_exp()
@@ -101,10 +101,9 @@ def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArra
     import xarray
 
     evidence = evidence_of(model, recording, inputs)
-    bounds, units, is_held = evidence.pieces(_PIECE, _MOST_BINS)
-    pieces = evidence.bins.in_pieces(bounds)
+    pieces, units, is_held = evidence.pieces(_PIECE, _MOST_BINS)
     train, held = pieces.select(~is_held), pieces.select(is_held)
-    speeds = pieces.mean.diff(dim=0)[pieces.is_used[1:] > 0].square().mean(0) + 1e-8
+    speeds = pieces.mean.diff(dim=0)[pieces.is_used[1:]].square().mean(0) + 1e-8
     logs = torch.stack([speeds / 5, speeds / 10]).log().diag_embed()
     start = [logs, torch.stack([0 * speeds + 4, 0 * speeds + 2]), logs.new_tensor(log(_FIRST_RATE))]
     with_jumps = _learn(train, start, _FILTERS)
