@@ -94,7 +94,8 @@ def _fit_briefly(days: TrainingSet, first_fit: HSDEModule) -> None:
     """Fits the new models of `days` outside the Trainer, for fewer epochs than the `first_fit` had."""
     data, epochs = days.data, second_fit_epochs(first_fit.epochs_to_count or FLAT.least)
     with quietly(days.first_model):
-        initialize(days)
+        if not days.first_model.initialized:
+            initialize(days)
         for day, model in days.models.items():
             begin(model, data[day])
         learners = [DayLearner(model, data[day].num_steps) for day, model in days.models.items()]

@@ -19,15 +19,18 @@ from lightning_modules.cluster import TRAINER_DEFAULTS, as_list, membership, qui
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
-from lightning_modules.options import FitOptions, ModelOptions, takes_options
+from lightning_modules.options import OF_HEADS, FitOptions, ModelOptions, takes_options
 from torch_hsde import HSDE, Head, Likelihood
 from torch_hsde._utils.memory import explain_exhaustion
-from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS
+from torch_hsde.analysis.results import as_recording
 from torch_hsde.analysis.sampling import never_fatal
+from torch_hsde.data import read
 from torch_hsde.inference.rao_blackwell import for_device
+from torch_hsde.learning.finishing import forget_last_step
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.schedules import EPOCHS_TO_JUDGE
 
@@ -125,9 +128,18 @@ def fit_sessions(
 
 @takes_options(without=("latent_dim", "dynamics", "input_span", "waits", "marks", "sigma_x", "sigma_y"))
 def adapt(
-    model: HSDE, recording: Any, align_on: str | None = None, head: _HeadOption = None, seed: int = 0, **others: Any
+    model: HSDE,
+    recording: Any,
+    align_on: str | None = None,
+    head: _HeadOption = None,
+    seed: int = 0,
+    *,
+    learn: str = "head",
+    **others: Any,
 ) -> HSDE:
-    """Fits only a head for a new day, in the latent space of `model`. Arguments not listed here are those of `fit`.
+    """Fits only a head for a new day, or only the dynamics for another state, in the latent space of `model`.
+
+    Arguments not listed here are those of `fit`.
 
     Args:
         model: from `fit_sessions`, from `adapt`, or from `fit` on a `Recording` with labels. It is left as it is.
@@ -135,13 +147,15 @@ def adapt(
         align_on: see `fit_sessions`. The model must keep its averages by this label.
         head: as for `fit`. By default the head is of the model's kind if that suits the data; `manifold`, `noise` and
             `engine` are the model's too.
+        learn: "head" for other channels under the same dynamics. "dynamics" for the same channels in another state,
+            such as sleep: any fitted model keeps its tuning, and `align_on`, `head` and `guide` do not apply.
         inputs: one (time, k) array for each trial, for a model with inputs that it cannot find by name.
         guide: likewise. A guided model needs the new day's behaviour.
         trainer_options: for the `Trainer`.
 
     Returns:
         The new day's model, on the CPU, with a copy of the process and of the averages. With nonlinear dynamics, it
-        has the model's trajectories beside its own.
+        has the model's trajectories beside its own. Another state's model has only its own.
 
     Example:
         >>> adapt(model, another_day, align_on="condition").num_channels
@@ -149,8 +163,25 @@ def adapt(
     """
     if not isinstance(model, HSDE):
         raise TypeError(f"adapt takes one model and then the new day, but got a {type(model).__name__} first.")
+    check_choice("learn", learn, "head", "dynamics")
+    if learn == "dynamics":
+        if align_on or head or others.keys() & {"guide", *OF_HEADS}:
+            raise ValueError("learn='dynamics' keeps the model's head, so leave out its options, align_on and guide.")
+        return _with_new_dynamics(model, recording, FitOptions.of(seed=seed, **others))
     options = FitOptions.of(head=[head], seed=seed, **others)
     return fit_days(Days([recording], model.dt, [options.inputs], [options.guide], True, align_on, model), options)[0]
+
+
+def _with_new_dynamics(model: HSDE, recording: Any, options: FitOptions) -> HSDE:
+    """EM goes on from the model's process, under its frozen head, which also pins the latents' coordinates."""
+    start = copy.deepcopy(model).cpu()
+    forget_last_step(start)
+    guide, start.guide, options.head = start.guide, None, start.head.requires_grad_(False)
+    if isinstance(recording, str | os.PathLike):
+        recording = read(recording, bin_size=model.dt, verbose=False)
+    (adapted,) = fit_days(Days([as_recording(recording, model)], model.dt, [options.inputs], fitted=start), options)
+    adapted.head, adapted.guide = copy.deepcopy(model.head).cpu(), guide
+    return adapted
 
 
 def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HSDE]:

@@ -225,7 +225,7 @@ def build_models(options: ModelOptions, days: Days) -> dict[int, HSDE]:
     if days.fitted:
         first = copy.deepcopy(days.fitted).cpu()
         first.engine, first.validation_score, first.held_out = options.engine or first.engine, None, None
-        first.initialized.fill_(False)
+        first.initialized.fill_(not days.aligns)  # new channels need a first guess
     else:
         first = options.make_model(next(iter(heads.values())), days)
     models = {}

@@ -1,6 +1,7 @@
 """Tells the trials that a model was fitted to from new ones, and scores it only where that is a fair test."""
 
 import copy
+from contextlib import suppress
 from math import nan
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,17 +10,20 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.cosmoothing import UNITS, co_smooth_each_channel, unit_of
+from torch_hsde.analysis.posteriors import without_expectations
 from torch_hsde.analysis.queries import BAND
-from torch_hsde.analysis.sampling import light_engine, never_fatal
+from torch_hsde.analysis.sampling import infer_sample, light_engine, never_fatal
 from torch_hsde.data import Recording
 from torch_hsde.data.angles import r_squared
-from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import blocks
 from torch_hsde.data.names import counted
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
+from torch_hsde.learning.catalogue.building import log_score
 from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.model import HSDE
@@ -30,6 +34,8 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
 _QUICK_STEPS, _THOROUGH_STEPS = (2000, 5000), 8000  # a quick score takes a quarter of the data, within those bounds
+_PACED_PIECE, _PACED_STEPS = 50, 4000
+_CLEAR, _LARGE = 3.0, 0.05  # standard errors; a share of what the model gains over the channels' means
 
 
 class GivenScores(NamedTuple):
@@ -95,6 +101,7 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
         return GivenScores(is_training, unknown, None, units, f"no data, since these trials {reason}")
 
     data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
+    warn_if_faster(model, data)
     where = counted(len(new_trials), "trial")
     if model.signature.is_empty:
         where += ", held out unless the model learned from them (it does not say)"
@@ -113,6 +120,28 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
             unit = UNITS[name] if len(groups_of(model.head)) == 1 else units
             return GivenScores(is_training, channel_scores, value, unit, where)
     return GivenScores(is_training, unknown, None, units, "no data, since these trials cannot be scored")
+
+
+def warn_if_faster(model: HSDE, data: TrialBatch) -> None:
+    """Asks whether a quick random walk predicts hidden channels clearly better than the model's own dynamics.
+
+    The latents' speed would not tell, since the posterior of data that are far too fast stands still.
+    """
+    places, scores = places_of_pieces(data.trials, _PACED_PIECE), []
+    with suppress(Exception), quietly(model):  # scoring meets the same fault, and reports it
+        for view in model, without_expectations(model):
+            sample = infer_sample(view, data, places, _PACED_STEPS)
+            hidden = sample.z.masked_fill(~sample.hidden, nan)
+            score = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
+            scores.append(torch.stack([piece.sum() for piece in score.split(sample.lengths)]))
+    if len(scores) == 2:
+        gains = scores[1] - scores[0]
+        if __import__("os").environ.get("DBG"): print([float(s.sum()) for s in scores], float(gains.sum()/gains.norm()))
+        if gains.sum() > max(_CLEAR * gains.norm(), _LARGE * scores[0].sum(), -scores[0].sum()):
+            warn(
+                "These data move much faster than the model allows, so its latents lag behind and its bands are too "
+                "narrow. For the same cells in another state, use adapt(model, recording, learn='dynamics')."
+            )
 
 
 def score_guide(results: "Dataset") -> dict[str, tuple[float, float]]:

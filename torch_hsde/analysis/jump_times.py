@@ -5,6 +5,7 @@ jumps; beside a random walk, every quick stretch would pass for one. Inference k
 bins since the last jump (interacting multiple models; Blom and Bar-Shalom 1988).
 """
 
+from itertools import chain
 from math import log, nan
 from typing import TYPE_CHECKING
 
@@ -22,9 +23,10 @@ from torch_hsde.model import HSDE
 if TYPE_CHECKING:
     from xarray import DataArray
 
-_FILTERS = 6  # one for each of the five bins after a jump, and one for any longer time
+# One filter is for each bin after a jump, and one for any longer time. Small jumps take many bins to show.
+_FILTERS, _LEARNING_FILTERS = 24, 5
 _PIECE, _MOST_BINS, _ITERATIONS = 50, 7500, 12  # for learning
-_WINDOW, _MARGIN = 200, 25  # for inference
+_WINDOW, _MARGIN, _WINDOWS_AT_ONCE = 200, 25, 64  # for inference
 _FIRST_RATE = 0.01
 
 
@@ -72,7 +74,6 @@ def _learn(pieces: Bins, start: list[Tensor], filters: int) -> list[Tensor]:
         penalty = sum((values - first).square().sum() for values, first in zip(parameters, start, strict=True)) / 50
         value = (penalty - jump_filter(pieces, parameters, filters)[0].sum()) / pieces.is_used.sum() * 50
         value.backward()
-        if __import__("os").environ.get("DBG"): print(filters, float(value*pieces.is_used.sum()/50))
         return value
 
     optimizer.step(loss)
@@ -106,10 +107,9 @@ def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArra
     speeds = pieces.mean.diff(dim=0)[pieces.is_used[1:]].square().mean(0) + 1e-8
     logs = torch.stack([speeds / 5, speeds / 10]).log().diag_embed()
     start = [logs, torch.stack([0 * speeds + 4, 0 * speeds + 2]), logs.new_tensor(log(_FIRST_RATE))]
-    with_jumps = _learn(train, start, _FILTERS)
+    with_jumps = _learn(train, start, _LEARNING_FILTERS)
     without = _learn(train, with_jumps, 1)  # from there, so that it has no less time to converge
     p_value = p_value_of(jump_filter(held, with_jumps)[0] - jump_filter(held, without, 1)[0], units[is_held])
-    if __import__("os").environ.get("DBG"): print(with_jumps)
 
     probability = np.full((evidence.trial.max() + 1, len(evidence.time)), nan)
     probability[evidence.trial, evidence.step] = 0
@@ -117,7 +117,8 @@ def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArra
         trials = np.split(np.arange(len(evidence.trial)), np.diff(evidence.trial).nonzero()[0] + 1)
         cores = [(rows, core) for rows in trials for core in even_slices(len(rows), _WINDOW)]
         windows = np.array([rows[max(0, core.start - _MARGIN) : core.stop + _MARGIN][[0, -1]] for rows, core in cores])
-        by_window = jump_filter(evidence.bins.in_pieces(torch.from_numpy(windows)), with_jumps)[1].T.numpy()
+        groups = map(evidence.bins.in_pieces, torch.from_numpy(windows).split(_WINDOWS_AT_ONCE))
+        by_window = chain(*(jump_filter(group, with_jumps)[1].T.numpy() for group in groups))
         for (rows, core), (first, _), values in zip(cores, windows, by_window, strict=True):
             probability[evidence.trial[first], evidence.step[rows[core]]] = values[rows[core] - first]
     coordinates = {"trial": np.arange(len(probability)), "time": evidence.time}

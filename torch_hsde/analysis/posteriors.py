@@ -72,7 +72,7 @@ def infer_trials(
     causal: bool = False,
 ) -> Iterator[tuple[tuple[int, int], Stretch]]:
     """Each stretch of results, after the index of its trial and its first bin. Most trials are one stretch."""
-    view = _without_expectations(model) if causal else model
+    view = without_expectations(model) if causal else model
     # A causal filter draws what a stream with that seed does; the smoother, what the model does from a generator.
     filter_seed = seed if causal else draw_seed(torch.Generator().manual_seed(seed))
 
@@ -196,7 +196,7 @@ def _cross_fade(earlier: Tensor, later: Tensor, ranges: Ranges) -> Tensor:
     return faded
 
 
-def _without_expectations(model: HSDE) -> HSDE:
+def without_expectations(model: HSDE) -> HSDE:
     """A view of `model` for causal inference, which shares its values.
 
     Filtering alone is not enough. Dynamics that were fitted to aligned trials have learned when the response comes, and
