@@ -38,10 +38,18 @@ from torch_hsde.learning.curves.folds import (
 from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State, on_device
-from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend
+from torch_hsde.schedules import (
+    CURVE_DAMPING,
+    FEW_LATENTS,
+    POOLED_ROUNDS,
+    SEARCHING_ROUNDS,
+    curve_decay,
+    evidence_to_bend,
+)
 
 _WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
+_BENT_SHARE, _CHANNELS_A_LATENT = 0.25, 10  # of a first curve's evidence, which must lie off the flat manifold
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
 _POOL, _POOLS_A_FEATURE = 0.7, 10  # a pool spans at most that many mean waits
@@ -152,6 +160,8 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         evidence = max(evidences)
         best = evidences.index(evidence)
         if not curve.is_active and evidence < _LEAST_EVIDENCE + evidence_to_bend(self.total_steps, *head.weight.shape):
+            return
+        if not curve.is_active and regressions[best].only_warps(head.loadings()[:, :-1], evidence):
             return
         amplitude = amplitudes[best] * (evidence >= _LEAST_EVIDENCE)
         present, goal = regressions[best].loadings(amplitude)
@@ -373,6 +383,21 @@ class Regression(NamedTuple):
         priors = torch.cat([(-0.5 * ((logs - logs[:, None]) / spread) ** 2).log_softmax(1) for spread in _SPREADS])
         total, best = (evidence[:, None] + priors).logsumexp(-1).sum(0).max(0)
         return float(total), ((evidence + priors[best]).softmax(1) @ logs).exp()
+
+    def only_warps(self, weights: Tensor, evidence: float) -> bool:
+        """Whether curves with that `evidence` lie almost wholly in the span of the flat `weights` (M, D).
+
+        Those leave the manifold flat, and only bend its coordinates until nonlinear dynamics look linear. With many
+        latents for the channels, a real curve begins in that span too.
+        """
+        channels, dim = weights.shape
+        if dim > min(FEW_LATENTS, channels / _CHANNELS_A_LATENT):
+            return False
+        scale = self.eigenvalues.sum(1, keepdim=True).sqrt() + 1e-30
+        span, pull = weights * scale, self.pull[..., 1] / scale
+        values, projections = _spectrum(self.information, (pull - span @ span.pinverse() @ pull) * scale)
+        beyond, _ = self._replace(eigenvalues=values.relu(), projections=projections).best_amplitudes()
+        return beyond + 2 * _LEAST_EVIDENCE < _BENT_SHARE * evidence
 
     def loadings(self, amplitude: Tensor) -> list[Tensor]:
         """Loadings (M, F) that give the present predictors, nearly unshrunk, and those after a full step."""
