@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import join_rows
 from torch_hsde._utils.warning import warn
+from torch_hsde.analysis.curves import FAINT, RED, Curve, Style
 from torch_hsde.analysis.evidence import LEVEL, Bins, Evidence, evidence_of, eye, p_value_of
 from torch_hsde.analysis.queries import evenly_spread
 from torch_hsde.heads.arrays import with_one
@@ -37,7 +38,9 @@ _OVERSHOOT = 30  # nats that a round may lose, before the steps are halved
 _NEAR, _FEWEST_VISITS = 0.5, 3  # so many pieces must come that near to a fixed point
 _CLEAR = 3, 2  # standard deviations, for a real and for a complex eigenvalue; a search for zeros favours steep ones
 _SLOW, _SURELY_SLOW = 0.1, 0.45  # shares of the fastest rate
-_SEEDS, _SEARCH_STEPS, _DRAWS, _GRID = 1000, 30, 100, 40
+_SEEDS, _SEARCH_STEPS, _DRAWS, _GRID, _DRAWN_PATHS = 1000, 30, 100, 30, 40
+_DOT, _CIRCLE = Style(0, "o", 9, zorder=5), Style(0, "o", 9, zorder=5, fillstyle="none")
+_MARKERS = {"stable": ("#0050c8", _DOT), "marginal": ("#009e73", _DOT), "saddle": ("#9400d3", _CIRCLE), "unstable": (RED, _CIRCLE)}
 
 
 def smooth(
@@ -315,6 +318,15 @@ class Flow:
         power = (velocity**2).sum(2)
         known = np.tanh(visits) * (1 - variance / power.clip(np.average(power, weights=visits))).clip(0)
         return nodes.transpose(2, 0, 1), velocity.transpose(2, 0, 1), known
+
+    def curves(self, axes: NDArray) -> list[Curve]:
+        """Some faint paths, and the fixed points, projected by `axes` (k, D)."""
+        shown = self.paths[evenly_spread(len(self.paths), _DRAWN_PATHS)]
+        curves = [Curve("", "#d55e00", FAINT, axes @ path.T) for path in shown]
+        for kind, points in self.fixed_points.groupby("kind"):
+            color, style = _MARKERS[kind]
+            curves.append(Curve(kind, color, style, axes @ points.iloc[:, :-2].to_numpy().T))
+        return curves
 
     def __repr__(self) -> str:
         kinds = ", ".join(f"{count} {kind}" for kind, count in self.fixed_points.kind.value_counts().items())

@@ -7,7 +7,7 @@ The results of `infer` can stand in for the first argument, and then supply `dt`
 are a colour map's name, a list, or a mapping from the labels.
 """
 
-from torch_hsde.plots.state_space import condition_trajectories, manifold, trajectories
+from torch_hsde.plots.state_space import condition_trajectories, flow, manifold, trajectories
 from torch_hsde.plots.summaries import latent_dim_scores, psth, responses
 from torch_hsde.plots.time_series import (
     comparison,
@@ -27,6 +27,7 @@ __all__ = [
     "drift",
     "event_probability",
     "firing_rate",
+    "flow",
     "inducing_points",
     "latent_dim_scores",
     "latents",

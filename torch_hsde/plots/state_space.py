@@ -1,4 +1,4 @@
-"""The latents in their own space, without a time axis: paths of trials and of conditions, and the manifold."""
+"""The latents in their own space, without a time axis: paths of trials and of conditions, the manifold and the flow."""
 
 from collections.abc import Sequence
 from math import ceil
@@ -7,15 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import torch
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d import Axes3D
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
-from torch_hsde.analysis.curves import START, Curve, Style, against_time, condition_curves, marked_points
+from torch_hsde.analysis.curves import LINE, START, Curve, Style, against_time, condition_curves, marked_points, with_band
+from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
+    BAND,
     COUNT_UNITS,
     DATA_UNITS,
     choose_label,
@@ -233,6 +235,41 @@ def manifold(
         unit = "spikes/s" if holds_counts(results) else "expected value"
         shade(next_panel(str(selected.channel.values)), rates, rates.argsort(), unit, cmap="magma_r")
     return legend(first, entries, beside=True)
+
+
+def flow(flow: Flow, dims: ArrayLike | None = None, ax: Axes | None = None) -> Figure:
+    """Streamlines that fade where the field is unknown, with its fixed points and some of the latents' paths.
+
+    Args:
+        flow: from `analysis.flow`. That of a single latent is drawn as its velocity, with a 95% band.
+        dims: the plane: two latent dimensions from 0, by default the first, or two axes (2, D) to project on. Off the
+            plane, the field is taken where the latents mostly were.
+        ax: where to draw.
+
+    Example:
+        >>> figure = plots.flow(analysis.flow(model, recording))
+    """
+    if not isinstance(flow, Flow):
+        raise TypeError(f"Expected the result of analysis.flow(model, recording), not a {type(flow).__name__}.")
+    ax, size = ax or new_figure(5.5, 6).add_subplot(), len(flow.noise)
+    if size == 1:
+        places = np.linspace(np.nanmin(flow.paths), np.nanmax(flow.paths), 200)[:, None]
+        line = with_band("", "black", *np.c_[places, flow.velocity(places), BAND * flow.std(places)].T, LINE)
+        ax.axhline(0, color="0.7")
+        _label_space(ax, ["latent 0", "velocity (per second)"])
+        return legend(ax, draw(ax, line + flow.curves(np.eye(2, 1))))
+    if np.ndim(dims) == 2:
+        axes, names = np.array(dims, float), ["axis 0", "axis 1"]
+    else:
+        chosen = _chosen(None if dims is None else as_list(dims), size, 2)
+        axes, names = np.eye(size)[chosen], [f"latent {dim}" for dim in chosen]
+    if axes.shape != (2, size) or np.linalg.matrix_rank(axes) < 2:
+        raise ValueError(f"dims must span a plane: two different latents, or two axes of the shape (2, {size}).")
+    _label_space(ax, names)
+    nodes, velocity, known = flow.in_plane(axes)
+    fading = LinearSegmentedColormap.from_list("", ["#0000", "#000c"])
+    ax.streamplot(*nodes, *velocity, density=1.3, linewidth=0.9, color=known, cmap=fading, norm=Normalize(0, 1))
+    return legend(ax, draw(ax, flow.curves(axes)))
 
 
 def _coloring(results: "Dataset", by: str | None, color: Any, argument: str) -> Any:

@@ -27,6 +27,7 @@ from torch_hsde.analysis.curves import (
     raster,
     tuning,
 )
+from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     Group,
     behavior_of,
@@ -211,6 +212,17 @@ def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_
         single,
     ]
     return grid(panels if len(order) > 1 else panels[:1], 1, time_label(results), by, is_aligned(results), 300)
+
+
+def flow(field: Flow) -> Chart:
+    """In the plane of the first two latents, as arrows that fade where it is unknown."""
+    axes = np.eye(2, len(field.noise))
+    nodes, (across, up), known = (values.reshape(*values.shape[:-2], -1) for values in field.in_plane(axes))
+    marker = {"symbol": "arrow", "size": 9, "color": "black", "angle": _rounded(np.degrees(np.arctan2(across, up)))}
+    arrows = {"mode": "markers", "marker": marker | {"opacity": _rounded(known)}, "showlegend": False}
+    chart = grid([Panel("", "latent 1", [_coordinates(nodes) | arrows, *field.curves(axes)])], 1, "latent 0", height=600)
+    chart["layout"]["yaxis2"]["scaleanchor"] = "x2"
+    return chart
 
 
 def decoded(results: "Dataset", predictions: "DataArray") -> Chart:

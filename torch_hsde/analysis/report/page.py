@@ -26,6 +26,8 @@ from torch_hsde.analysis.curves import (
 from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
+from torch_hsde.analysis.evidence import evidence_of
+from torch_hsde.analysis.flow_field import flow_of
 from torch_hsde.analysis.held_out import score_guide
 from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.queries import (
@@ -55,6 +57,7 @@ if TYPE_CHECKING:
 _MOST_GROUPS, _DRAWN_INPUTS = 24, 10
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
+_FLOW_BINS, _FEWEST_FLOW_BINS, _FLOW_DIRECTIONS = 20_000, 2000, 4
 _MOST_DAYS, _GROUPS_OF_DAYS, _SESSION_BINS = 12, 12, 500
 
 
@@ -106,7 +109,7 @@ def write_report(
         _guide(results),
         _decoding(results),
         _channel_scores(results),
-        _dynamics(model, results),
+        _flow(model, results) or _dynamics(model, results),
         _convergence(history),
     ]
     _write_page(path, title, sections)
@@ -320,6 +323,29 @@ def _channel_scores(results: "Dataset") -> Section | None:
     )
     rows = [[name, f"{score:.3f}"] for name, score in ranked.items()]
     return Section("Each channel", [text], table=[["Channel, from the best to the worst", "Score"], *rows])
+
+
+def _flow(model: HSDE, results: "Dataset") -> Section | None:
+    """None without a finding. It is sought only in a few directions, where that is quick and a plane shows it."""
+    trials = evenly_spread(len(results.trial), max(1, _FLOW_BINS // len(results.time)))
+    results = results.isel(trial=trials, time=slice(_FLOW_BINS))
+    if np.isfinite(results.observed.values).any(2).sum() < _FEWEST_FLOW_BINS:
+        return None
+    inputs = list(results.inputs.fillna(0).values) if "inputs" in results else None
+    evidence = evidence_of(model, results.observed.values, inputs)
+    if len(evidence.whitening) > _FLOW_DIRECTIONS or not (field := flow_of(evidence, model.dt)).is_nonlinear:
+        return None
+    text = (
+        f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g}; analysis.flow "
+        "on a sample). Its arrows fade where it is unknown. It describes what the latents did, including what unrecorded "
+        "inputs made them do. Along a ring or a line attractor, fixed points are marginal."
+    )
+    rows = [
+        [kind, listed(np.round(place, 2), 8), listed(np.real_if_close(values.round(1)), 8)]
+        for *place, kind, values in field.fixed_points.values
+    ]
+    table = rows and [["Fixed point", "Latents", "Eigenvalues (per second)"], *rows]
+    return Section("Dynamics", [text], charts.flow(field) if model.latent_dim > 1 else None, table, is_text=True)
 
 
 def _dynamics(model: HSDE, results: "Dataset") -> Section:
