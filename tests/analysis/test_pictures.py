@@ -20,7 +20,7 @@ from torch_hsde.analysis.queries import are_informative, group_trials, likely_po
 from torch_hsde.analysis.report import write_report
 
 RNG = np.random.default_rng(0)
-FROM_RESULTS = sorted(set(plots.__all__) - {"responses", "latent_dim_scores"})
+FROM_RESULTS = sorted(set(plots.__all__) - {"flow", "responses", "latent_dim_scores"})
 
 
 def session(results, places):

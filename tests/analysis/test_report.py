@@ -56,7 +56,8 @@ def test_users_names_stay_text(report, results):
     assert HOSTILE in html.unescape(page) and html.unescape(charts[0]["data"][0]["name"]) == HOSTILE
 
 
-def test_thousands_of_trials_or_one_long_one_make_a_small_page(report, results):
+def test_thousands_of_trials_or_one_long_one_make_a_small_page(report, results, monkeypatch):
+    monkeypatch.setattr("torch_hsde.analysis.report.page._flow", lambda *_: None)  # its chart has a fixed size
     many = results.isel(trial=np.arange(3000) % 12).assign_coords(trial=np.arange(3000))
     page, _ = report(many.assign_coords(condition=("trial", np.arange(3000) % 500)))
     assert len(page) < 500_000 and "Of its 500 values, the 24" in page

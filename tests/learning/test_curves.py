@@ -136,3 +136,13 @@ def test_the_regression_and_its_evidence_are_those_of_dense_algebra():
     assert_close(regression.log_evidence(amplitude)[0, 0], gain)
     pull = features.T @ marginal(amplitude[0]).precision_matrix @ (targets[:, 1] - features @ mean)
     assert_close(regression.loadings(amplitude)[1][0], mean + prior(amplitude[0]) @ pull)
+
+
+@pytest.mark.parametrize(("in_plane", "dim", "expected"), [(True, 2, True), (False, 2, False), (True, 8, False)])
+def test_a_curve_within_the_flat_manifold_of_a_few_latents_only_warps_it(in_plane, dim, expected):
+    random = torch.Generator().manual_seed(0)
+    weights, others, noise = (torch.randn(80, size, generator=random).double() for size in (dim, dim, 12))
+    curves = (weights if in_plane else others) @ torch.randn(dim, 12, generator=random).double() / 4
+    pull, information = 100 * curves + 10 * noise, 100 * torch.eye(12).double().expand(80, -1, -1)
+    regression = Regression(None, None, information, pull[..., None].expand(-1, -1, 2), 100 + 0 * pull, pull)
+    assert regression.only_warps(weights, regression.best_amplitudes()[0]) == expected

@@ -12,4 +12,15 @@ from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.jump_times import jumps
 from torch_hsde.analysis.results import infer
 
-__all__ = ["decode", "embed", "flow", "infer", "jumps", "responses", "save_netcdf", "save_nwb", "timescales", "to_pynapple"]
+__all__ = [
+    "decode",
+    "embed",
+    "flow",
+    "infer",
+    "jumps",
+    "responses",
+    "save_netcdf",
+    "save_nwb",
+    "timescales",
+    "to_pynapple",
+]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from torch.linalg import cholesky, eigh
 
@@ -19,7 +19,7 @@ from torch_hsde.data import Recording, pad_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, even_slices, group_by_length
 from torch_hsde.data.inputs import inputs_for, pad_inputs
 from torch_hsde.inference.batch import driven, standardized_inputs
-from torch_hsde.inference.engine import Training, require_sound
+from torch_hsde.inference.engine import Training, require_sound, without_autocast
 from torch_hsde.inference.kalman import apply, solve_lower
 from torch_hsde.learning.catalogue.building import one_in
 from torch_hsde.learning.catalogue.pieces import subsample
@@ -109,7 +109,7 @@ class Evidence(NamedTuple):
 
 
 @torch.no_grad()
-def evidence_of(model: HSDE, data: object, inputs: object, where: object = None) -> Evidence:
+def evidence_of(model: HSDE, data: object, inputs: object, where: ArrayLike | None = None) -> Evidence:
     """The arguments are those of `flow`."""
     if not isinstance(model, HSDE):
         raise TypeError(f"Give a model and then the data, not a {type(model).__name__} first.")
@@ -119,8 +119,7 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: object = None)
     time, first_bins, _ = time_axis(recording)
     is_chosen = _as_mask(where, len(trials), time)
 
-    groups = group_by_length(trials, INFERENCE_STEPS)
-    whole = TrialBatch(trials, inputs=inputs)
+    groups, whole = group_by_length(trials, INFERENCE_STEPS), TrialBatch(trials, inputs=inputs)
     by_group = (_infer(model, whole.pick(group)) for group in groups)
     factor, target, mean, covariance, drivers, has_data = (
         torch.cat(series).cpu().double() for series in zip(*by_group, strict=True)
@@ -130,9 +129,11 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: object = None)
     step = np.concatenate([first_bins[index] + np.arange(len(trials[index])) for index in order])
     is_chosen = is_chosen[trial, step]
     is_used = has_data.bool() & torch.from_numpy(is_chosen)
-    if is_used.sum() < _FEWEST_BINS:
-        raise ValueError(f"Only {int(is_used.sum())} of the chosen bins hold data; give at least {_FEWEST_BINS}.")
+    is_first = (step == first_bins[trial]) | ~np.roll(is_chosen, 1)
+    if (count := int(is_used[~is_first].sum())) < _FEWEST_BINS:
+        raise ValueError(f"Only {count} of the chosen bins hold data and follow another; give at least {_FEWEST_BINS}.")
 
+    # In white coordinates, a direction's information in one bin is its ratio of signal to noise.
     center = mean[is_used].mean(0)
     root = cholesky(mean[is_used].T.cov(correction=0) + covariance[is_used].mean(0))
     information, turn = eigh(root.T @ (factor @ factor.mT)[is_used].mean(0) @ root)
@@ -146,37 +147,38 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: object = None)
     target = solve_lower(factor, gradient) + apply(factor.mT, white)
     bins = Bins(factor, target, white, whitening @ covariance @ whitening.T, drivers, is_used)
     basis, origin = (tensor.cpu().double() for tensor in model.process.frame)
-    stretch = (~is_chosen | (step == first_bins[trial])).cumsum()
-    return Evidence(bins, origin + basis @ center, basis @ axes, whitening @ basis.inverse(), trial, step, time, stretch)
+    coordinates = origin + basis @ center, basis @ axes, whitening @ basis.inverse()
+    return Evidence(bins, *coordinates, trial, step, time, is_first.cumsum())
 
 
 def _infer(model: HSDE, data: TrialBatch) -> list[Tensor]:
     """The fields of `Bins` for trials of similar length, in the process's own coordinates."""
-    with own_threads():
+    with without_autocast(model.initialized.device), own_threads():
         batch = model._batch(*pad_trials(data.trials))
         inputs = standardized_inputs(model.process, pad_inputs(data.inputs), batch.inside)
         batch = driven(model.process, batch, inputs)
         # As in training, the engine then returns its pseudo-observations.
         estimate = require_sound(light_engine(model)(model.process, model.head, batch, 0, Training(len(batch.rows))))
-    drivers = batch.rows[:, :0] if batch.drive is None else torch.cat([batch.pack(inputs), batch.drive], 1)
+    assert estimate.pseudo_obs
+    drivers = (
+        batch.rows[:, :0] if inputs is None or batch.drive is None else torch.cat([batch.pack(inputs), batch.drive], 1)
+    )
     return [*map(batch.pack, estimate.pseudo_obs), *estimate.marginals_in(batch), drivers, batch.observed()]
 
 
-def _as_mask(where: object, count: int, time: NDArray) -> NDArray:
+def _as_mask(where: ArrayLike | None, count: int, time: NDArray) -> NDArray:
     """(trial, time) bool."""
     import xarray
 
     everything = xarray.DataArray(np.ones((count, len(time)), bool), dims=("trial", "time"))
     try:
-        mask = (everything & (True if where is None else where)).transpose("trial", "time").values
+        mask = everything & (True if where is None else where)
+        return mask.transpose("trial", "time").values.astype(bool, casting="no")
     except (TypeError, ValueError):
-        mask = None
-    if mask is None or mask.dtype != bool:
         raise ValueError(
             f"where must be True or False for each (trial, time), here {everything.shape}. Make it from the results of "
             "infer on the same recording, as in (results.time > 0) & (results.condition == 'left')."
-        )
-    return mask
+        ) from None
 
 
 def p_value_of(gains: Tensor, units: Tensor) -> float:

@@ -40,7 +40,12 @@ _CLEAR = 3, 2  # standard deviations, for a real and for a complex eigenvalue; a
 _SLOW, _SURELY_SLOW = 0.1, 0.45  # shares of the fastest rate
 _SEEDS, _SEARCH_STEPS, _DRAWS, _GRID, _DRAWN_PATHS = 1000, 30, 100, 30, 40
 _DOT, _CIRCLE = Style(0, "o", 9, zorder=5), Style(0, "o", 9, zorder=5, fillstyle="none")
-_MARKERS = {"stable": ("#0050c8", _DOT), "marginal": ("#009e73", _DOT), "saddle": ("#9400d3", _CIRCLE), "unstable": (RED, _CIRCLE)}
+_MARKERS = {
+    "stable": ("#0050c8", _DOT),
+    "marginal": ("#009e73", _DOT),
+    "saddle": ("#9400d3", _CIRCLE),
+    "unstable": (RED, _CIRCLE),
+}
 
 
 def smooth(
@@ -116,7 +121,9 @@ class Field(NamedTuple):
         """Linearises about the posterior in the `pieces`, and smooths.
 
         Returns:
-            The pieces with their new posterior, a lower bound (pieces,) on their log likelihood, and what `learn` needs.
+            The pieces with their new posterior, and a lower bound (pieces,) on their log likelihood. Then, for `learn`:
+            its gradient (d, K), the features that the linearisation missed (time, pieces, K), the smoother's messages,
+            innovations and matrices, and the features at the new means.
         """
         _, _, mean, covariance, inputs, is_used = pieces
         dim, inputs = len(self.noise), torch.cat([inputs, inputs.roll(-1, 0)], 2)
@@ -127,7 +134,7 @@ class Field(NamedTuple):
         matrices, offsets = jacobians + eye(dim), values @ self.weights.T - apply(jacobians, mean)
         state, message, filtered, innovation = smooth(self.start, matrices, offsets, self.noise, pieces)
 
-        # What the linearisation misses, at one draw from the posterior, counts as noise. Rough fields would gain by it.
+        # What the linearisation misses at a draw from the posterior counts as noise, or rough fields would gain by it.
         shift = apply(cholesky(covariance), _normal(*mean.shape))
         missed, first = values + einsum("tpi,tpik->tpk", shift, slopes), values.shape[2]
         for basis in self.bases[::-1]:
@@ -158,8 +165,11 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
     linear, *grams = (torch.block_diag(*(block * (block is chosen) for block in blocks)) for chosen in blocks)
     for _ in range(rounds):
         following, bound, (gradient, missed, message, innovation, matrices, values) = field.infer(pieces)
-        if bound.sum() < best - _OVERSHOOT:  # go back, and take half that step
-            share, field = share / 2, earlier._replace(weights=earlier.weights.lerp(field.weights, 0.5))
+        if not bound.sum() > best - _OVERSHOOT:  # go back, and take half that step
+            share, field = (
+                share / 2,
+                field._replace(weights=earlier.weights.lerp(field.weights, 0.5), noise=earlier.noise),
+            )
             continue
         earlier, pieces, best, noise = field, following, float(bound.sum()), field.noise
         # The bound overstates what roughness costs, and in full would flatten the field.
@@ -188,8 +198,7 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
         first = pieces.mean[0]
         start = Gaussian(first.mean(0), first.T.cov() + pieces.covariance[0].mean(0) + eye(dim) / len(first))
         field = Field(field.weights.lerp(goal, share), noise, start, field.bases, amplitudes, covariance)
-        if __import__("os").environ.get("DBG"): print(round(best,1), share, eigh(noise)[0].sqrt().numpy().round(4), [eigh(a)[0].sqrt().numpy().round(3) for a in amplitudes])
-    return field._replace(covariance=covariance), pieces
+    return field, pieces
 
 
 def _rescaled(covariance: Tensor, observed: Tensor, expected: Tensor, power: float) -> Tensor:
@@ -254,7 +263,7 @@ class Flow:
         return [values.numpy().reshape(np.shape(points)) / self._dt for values in series]
 
     def _white(self, points: ArrayLike) -> Tensor:
-        array = np.array(points, float)
+        array = np.asarray(points, float).copy()
         if array.shape[-1:] != self._center.shape:
             raise ValueError(f"points must have the {len(self._center)} latents in their last axis, not {array.shape}.")
         return (torch.from_numpy(array) - self._center) @ self._whitening.T
@@ -275,14 +284,19 @@ class Flow:
         import pandas
 
         field, paths, dim = self._field, self._white(self.paths), len(self._whitening)
-        points, radius = self._white(self._visited if self.is_nonlinear else self._center[None]), _NEAR * (dim / 2) ** 0.5
+        points, radius = (
+            self._white(self._visited if self.is_nonlinear else self._center[None]),
+            _NEAR * (dim / 2) ** 0.5,
+        )
         for _ in range(_SEARCH_STEPS):  # Levenberg and Marquardt's, which hardly move along a slow direction
             step, jacobian, doubt, slopes = field.at(points)
             system = jacobian.mT @ jacobian
             system += _SLOW**2 * system.norm(dim=(1, 2), keepdim=True) * eye(dim)
             points = points - solve(system, apply(jacobian.mT, step)).renorm(2, 0, radius)
         misses = (step * solve(doubt, step)).mean(1)
-        draws = field.weights + (_normal(_DRAWS, field.weights.numel()) @ cholesky(field.covariance).T).view(_DRAWS, dim, -1)
+        draws = field.weights + (_normal(_DRAWS, field.weights.numel()) @ cholesky(field.covariance).T).view(
+            _DRAWS, dim, -1
+        )
 
         rows = []
         while misses.min() < 2:  # the velocity is 0 within its error
@@ -349,7 +363,7 @@ def _kind(eigenvalues: NDArray, spread: NDArray) -> str | None:
     return "marginal" if not repels and (is_clear | is_slow).all() else None
 
 
-def flow(model: HSDE, recording: object, *, where: object = None, inputs: object = None) -> Flow:
+def flow(model: HSDE, recording: object, *, where: ArrayLike | None = None, inputs: object = None) -> Flow:
     """The velocity field of the latents, with its uncertainty, its noise and its fixed points.
 
     A linear and a nonlinear field are fitted to two thirds of the trials, and compared on the rest. The nonlinear one
@@ -379,12 +393,15 @@ def flow(model: HSDE, recording: object, *, where: object = None, inputs: object
 
 
 def flow_of(evidence: Evidence, dt: float) -> Flow:
+    """Fits both fields, tests them, and fits the better one to all pieces."""
     bins, center, axes, whitening, *_ = evidence
     pieces, units, is_held = evidence.pieces(piece_steps(dt), _MOST_BINS)
     dim, points, held = len(whitening), bins.mean[bins.is_used], pieces.select(is_held)
     identity, steps = eye(dim), pieces.mean.diff(dim=0)[pieces.is_used[1:]]
     noise = 3 * _scatter(steps) / len(steps) + 1e-5 * identity  # the posterior's paths are smoother than the truth
-    still = Field(pad(0 * identity, (0, 1 + 2 * bins.inputs.shape[1])), noise, Gaussian(0 * points[0], identity), [], [], noise)
+    still = Field(
+        pad(0 * identity, (0, 1 + 2 * bins.inputs.shape[1])), noise, Gaussian(0 * points[0], identity), [], [], noise
+    )
     linear, train = learn(still, pieces.select(~is_held), _LINEAR_ROUNDS)
 
     # The narrow RBFs lie along the two directions of least noise, in which attractors can hold the latents.

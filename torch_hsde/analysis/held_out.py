@@ -101,7 +101,11 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
         return GivenScores(is_training, unknown, None, units, f"no data, since these trials {reason}")
 
     data = TrialBatch(recording.stored, inputs=inputs).pick(new_trials)
-    warn_if_faster(model, data)
+    if _moves_faster(model, data):
+        warn(
+            "These data move much faster than the model allows, so its latents lag behind and its bands are too "
+            "narrow. For the same cells in another state, use adapt(model, recording, learn='dynamics')."
+        )
     where = counted(len(new_trials), "trial")
     if model.signature.is_empty:
         where += ", held out unless the model learned from them (it does not say)"
@@ -122,8 +126,8 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
     return GivenScores(is_training, unknown, None, units, "no data, since these trials cannot be scored")
 
 
-def warn_if_faster(model: HSDE, data: TrialBatch) -> None:
-    """Asks whether a quick random walk predicts hidden channels clearly better than the model's own dynamics.
+def _moves_faster(model: HSDE, data: TrialBatch) -> bool:
+    """Whether a quick random walk predicts hidden channels clearly better than the model's own dynamics.
 
     The latents' speed would not tell, since the posterior of data that are far too fast stands still.
     """
@@ -134,14 +138,9 @@ def warn_if_faster(model: HSDE, data: TrialBatch) -> None:
             hidden = sample.z.masked_fill(~sample.hidden, nan)
             score = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
             scores.append(torch.stack([piece.sum() for piece in score.split(sample.lengths)]))
-    if len(scores) == 2:
-        gains = scores[1] - scores[0]
-        if __import__("os").environ.get("DBG"): print([float(s.sum()) for s in scores], float(gains.sum()/gains.norm()))
-        if gains.sum() > max(_CLEAR * gains.norm(), _LARGE * scores[0].sum(), -scores[0].sum()):
-            warn(
-                "These data move much faster than the model allows, so its latents lag behind and its bands are too "
-                "narrow. For the same cells in another state, use adapt(model, recording, learn='dynamics')."
-            )
+        by_model, gains = scores[0].sum(), scores[1] - scores[0]
+        return bool(gains.sum() > max(_CLEAR * gains.norm(), _LARGE * by_model, -by_model))
+    return False
 
 
 def score_guide(results: "Dataset") -> dict[str, tuple[float, float]]:

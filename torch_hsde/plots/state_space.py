@@ -14,7 +14,16 @@ from mpl_toolkits.mplot3d import Axes3D
 from numpy.typing import ArrayLike, NDArray
 
 from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
-from torch_hsde.analysis.curves import LINE, START, Curve, Style, against_time, condition_curves, marked_points, with_band
+from torch_hsde.analysis.curves import (
+    LINE,
+    START,
+    Curve,
+    Style,
+    against_time,
+    condition_curves,
+    marked_points,
+    with_band,
+)
 from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     BAND,
@@ -252,13 +261,14 @@ def flow(flow: Flow, dims: ArrayLike | None = None, ax: Axes | None = None) -> F
     if not isinstance(flow, Flow):
         raise TypeError(f"Expected the result of analysis.flow(model, recording), not a {type(flow).__name__}.")
     ax, size = ax or new_figure(5.5, 6).add_subplot(), len(flow.noise)
+    ax.set_title("" if flow.is_nonlinear else "Linear: no finding", loc="left")
     if size == 1:
         places = np.linspace(np.nanmin(flow.paths), np.nanmax(flow.paths), 200)[:, None]
-        line = with_band("", "black", *np.c_[places, flow.velocity(places), BAND * flow.std(places)].T, LINE)
+        line = with_band("", "black", places[:, 0], flow.velocity(places)[:, 0], BAND * flow.std(places)[:, 0], LINE)
         ax.axhline(0, color="0.7")
         _label_space(ax, ["latent 0", "velocity (per second)"])
         return legend(ax, draw(ax, line + flow.curves(np.eye(2, 1))))
-    if np.ndim(dims) == 2:
+    if dims is not None and np.ndim(dims) == 2:
         axes, names = np.array(dims, float), ["axis 0", "axis 1"]
     else:
         chosen = _chosen(None if dims is None else as_list(dims), size, 2)
@@ -266,9 +276,9 @@ def flow(flow: Flow, dims: ArrayLike | None = None, ax: Axes | None = None) -> F
     if axes.shape != (2, size) or np.linalg.matrix_rank(axes) < 2:
         raise ValueError(f"dims must span a plane: two different latents, or two axes of the shape (2, {size}).")
     _label_space(ax, names)
-    nodes, velocity, known = flow.in_plane(axes)
+    (x, y), (u, v), known = flow.in_plane(axes)
     fading = LinearSegmentedColormap.from_list("", ["#0000", "#000c"])
-    ax.streamplot(*nodes, *velocity, density=1.3, linewidth=0.9, color=known, cmap=fading, norm=Normalize(0, 1))
+    ax.streamplot(x, y, u, v, density=1.3, linewidth=0.9, color=known, cmap=fading, norm=Normalize(0, 1))
     return legend(ax, draw(ax, flow.curves(axes)))
 
 

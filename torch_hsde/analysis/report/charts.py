@@ -220,7 +220,9 @@ def flow(field: Flow) -> Chart:
     nodes, (across, up), known = (values.reshape(*values.shape[:-2], -1) for values in field.in_plane(axes))
     marker = {"symbol": "arrow", "size": 9, "color": "black", "angle": _rounded(np.degrees(np.arctan2(across, up)))}
     arrows = {"mode": "markers", "marker": marker | {"opacity": _rounded(known)}, "showlegend": False}
-    chart = grid([Panel("", "latent 1", [_coordinates(nodes) | arrows, *field.curves(axes)])], 1, "latent 0", height=600)
+    chart = grid(
+        [Panel("", "latent 1", [_coordinates(nodes) | arrows, *field.curves(axes)])], 1, "latent 0", height=600
+    )
     chart["layout"]["yaxis2"]["scaleanchor"] = "x2"
     return chart
 

@@ -47,7 +47,9 @@ from torch_hsde.analysis.queries import (
 )
 from torch_hsde.analysis.report import charts
 from torch_hsde.analysis.report.charts import RASTER_ROWS, Chart, grid
+from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.model import HSDE
 from torch_hsde.saving.atomic import open_atomically
 
@@ -57,7 +59,7 @@ if TYPE_CHECKING:
 _MOST_GROUPS, _DRAWN_INPUTS = 24, 10
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
-_FLOW_BINS, _FEWEST_FLOW_BINS, _FLOW_DIRECTIONS = 20_000, 2000, 4
+_FLOW_BINS, _FEWEST_FLOW_BINS, _FLOW_DIRECTIONS = 30_000, 2000, 4
 _MOST_DAYS, _GROUPS_OF_DAYS, _SESSION_BINS = 12, 12, 500
 
 
@@ -332,13 +334,16 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
     if np.isfinite(results.observed.values).any(2).sum() < _FEWEST_FLOW_BINS:
         return None
     inputs = list(results.inputs.fillna(0).values) if "inputs" in results else None
-    evidence = evidence_of(model, results.observed.values, inputs)
-    if len(evidence.whitening) > _FLOW_DIRECTIONS or not (field := flow_of(evidence, model.dt)).is_nonlinear:
+    field = None
+    with never_fatal(), quietly(model):
+        evidence = evidence_of(model, results.observed.values, inputs)
+        field = flow_of(evidence, model.dt) if len(evidence.whitening) <= _FLOW_DIRECTIONS else None
+    if not (field and field.is_nonlinear):
         return None
     text = (
-        f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g}; analysis.flow "
-        "on a sample). Its arrows fade where it is unknown. It describes what the latents did, including what unrecorded "
-        "inputs made them do. Along a ring or a line attractor, fixed points are marginal."
+        f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g}; see "
+        "analysis.flow). Its arrows fade where it is unknown. It describes what the latents did, including what "
+        "unrecorded inputs made them do. Along a ring or a line attractor, fixed points are marginal."
     )
     rows = [
         [kind, listed(np.round(place, 2), 8), listed(np.real_if_close(values.round(1)), 8)]
