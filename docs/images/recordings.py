@@ -1,16 +1,17 @@
 """Draws the how-tos' pictures from the recordings of docs/benchmarks.md, in the folder that HSDE_DATA names.
 
-python docs/images/recordings.py
+python docs/images/recordings.py [name ...]
 """
 
 import os
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import infer
+from torch_hsde import adapt, analysis, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -72,7 +73,48 @@ def behavior() -> None:
     figure.savefig(HERE / "behavior.png")
 
 
+def attractors() -> None:
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8))
+    awake = [np.load(DATA / "ring_sleep.npz")["counts"]]
+    print(flow := analysis.flow(fit(awake, 0.02, 2, manifold="flat", dynamics="linear"), awake), flow.fixed_points)
+    plots.flow(flow, ax=left)
+
+    data = np.load(DATA / "pmd_decision.npz")  # from 0.12 s after the stimulus to the reaction
+    trials = [trial[32 : 20 + int(100 * rt)] for trial, rt in zip(data["counts"], data["rt"], strict=True)]
+    model = fit(trials, 0.01, 2, manifold="flat", dynamics="linear")
+    print(flow := analysis.flow(model, trials), flow.fixed_points)
+    plots.flow(flow, ax=right)
+    ends = np.array([path[np.isfinite(path[:, 0])][-1] for path in infer(model, trials).latents.values])
+    for choice in ("Left", "Right"):
+        right.annotate(choice, ends[data["choice"] == choice].mean(0), ha="center", bbox={"fc": "w", "alpha": 0.8})
+    left.set_title("Head-direction cells", loc="left", pad=20)
+    right.set_title("PMd in a decision", loc="left", pad=20)
+    figure.savefig(HERE / "attractors.png", dpi=90)
+
+
+def sleep() -> None:
+    data = np.load(DATA / "ring_sleep.npz")
+    guide = read(data["counts"][:30_000], dt=0.02, behavior={"angle": data["angle"][:30_000]}, angles="angle")
+    awake, asleep = fit(guide, latent_dim=2, guide="angle"), data["counts_sws"][:15_000]
+    figure, axes = plt.subplots(2, figsize=(9, 4.5), sharex=True)
+    shown, models = (
+        slice(3000, 3400),
+        {"The waking model": awake, "After adapt": adapt(awake, [asleep], learn="dynamics")},
+    )
+    for ax, (name, model) in zip(axes, models.items(), strict=True):
+        results = infer(model, [asleep]).isel(trial=0, time=shown)
+        bins, cells = asleep[shown].nonzero()
+        ax.scatter(
+            results.time[bins], np.degrees(data["preferred"][cells]), 18 * asleep[shown][bins, cells], "0.4", "|"
+        )
+        ax.plot(results.time, np.degrees(results.predicted_behavior[:, 0]) % 360, ".", color="C3", ms=3)
+        ax.set(title=name, ylabel="Direction (degrees)", yticks=[0, 180, 360], xlim=results.time[[0, -1]])
+    axes[1].set(xlabel="Time in slow-wave sleep (s)")
+    figure.savefig(HERE / "sleep.png", dpi=90)
+
+
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior):
-        draw()
+    for draw in (calcium, odour, behavior, attractors, sleep):
+        if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            draw()

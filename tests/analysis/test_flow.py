@@ -115,14 +115,17 @@ def test_the_jumps_probabilities_agree_with_enumeration():
     target = target + 3 * seen @ np.repeat(np.arange(steps) > 3, 2)
     pieces = pieces._replace(factor=3 * pieces.factor, target=torch.tensor(target).view(steps, 1, 2))
     seen = 3 * seen @ np.kron(np.eye(steps), np.eye(2, 4))
-    logs, logits = np.array([[[-4, 0.5], [0.5, -5]], [[-6, 0], [0, -5]]]), np.array([[3.0, 2.0], [1.0, 1.0]])
-    total, probability = jump_filter(pieces, [*map(torch.tensor, (logs, logits, np.log(rate / (1 - rate))))])
+    logs, logits = (
+        np.array([[[-4, 0.5], [0.5, -5]], [[-6, 0], [0, -5]], [[-3, 0], [0, -4]]]),
+        np.array([[-3.0, -2.0], [1.0, 1.0]]),
+    )
+    total, probability = jump_filter(pieces, [*map(torch.tensor, (logs, logits, np.log(rate / (1 - rate))))], 1)
 
-    matrix, small = np.diag(expit(logits.ravel())) + np.eye(4, k=2), block_diag(*map(expm, logs))
-    start = block_diag(np.eye(2), small[2:, 2:] / (1 - expit(1) ** 2))
+    matrix, small = np.diag(1 - 0.3 * expit(logits.ravel())) + np.eye(4, k=2), block_diag(*map(expm, logs[:2]))
+    start = block_diag(np.eye(2), small[2:, 2:] / (1 - (1 - 0.3 * expit(1)) ** 2))
     patterns, weights = np.array([*itertools.product([0, 1], repeat=steps - 1)]), []
     for pattern in patterns:
-        noises = [small + np.diag([jump, jump, 0, 0]) for jump in pattern]
+        noises = [small + jump * block_diag(np.eye(2), expm(logs[2])) for jump in pattern]
         prior = dense_prior(np.zeros(4), start, [matrix] * len(noises), np.zeros((len(noises), 4)), noises)
         weights.append(dense_log_likelihood(*prior, seen, target) + np.log(np.where(pattern, rate, 1 - rate)).sum())
     expected = np.exp(weights - logsumexp(weights)) @ patterns

@@ -185,5 +185,5 @@ def p_value_of(gains: Tensor, units: Tensor) -> float:
     """That the held-out pieces' `gains` (n,) in log likelihood have a mean of 0 or less, by a t test over `units`."""
     from scipy.stats import ttest_1samp  # slow to load
 
-    sums = units.bincount(gains)[units.unique()]
+    sums = units.bincount(gains)[units.unique()].asinh()  # so that one trial that is fitted badly cannot decide
     return float(np.nan_to_num(ttest_1samp(sums, 0, alternative="greater").pvalue, nan=1))

@@ -1,8 +1,8 @@
-"""When the latents jumped: `y' = a y + x + small noise + a rare step of N(0, I)`, and `x' = b x + noise`.
+"""When the latents jumped: `y' = a y + x + noise` and `x' = b x + noise`, but for rare events.
 
-`y` is white, so a jump is about as large as the latents' whole spread. The velocity `x` lets them be smooth between
-jumps; beside a random walk, every quick stretch would pass for one. Inference keeps a Kalman filter for each number of
-bins since the last jump (interacting multiple models; Blom and Bar-Shalom 1988).
+At an event the velocity `x` turns, as at an inducing point, and the white latents `y` jump by N(0, I). In the
+alternative they only turn; beside a plain random walk, every quick stretch would pass for a jump. Inference keeps a
+Kalman filter for each number of bins since the last event (interacting multiple models; Blom and Bar-Shalom 1988).
 """
 
 from itertools import chain
@@ -25,26 +25,28 @@ if TYPE_CHECKING:
 
 # One filter is for each bin after a jump, and one for any longer time. Small jumps take many bins to show.
 _FILTERS, _LEARNING_FILTERS = 24, 5
-_PIECE, _MOST_BINS, _ITERATIONS = 50, 7500, 12  # for learning
+_PIECE, _MOST_BINS, _ITERATIONS = 50, 7500, 15  # for learning
 _WINDOW, _MARGIN, _WINDOWS_AT_ONCE = 200, 25, 64  # for inference
 _FIRST_RATE = 0.01
+_FASTEST_DECAY = 0.3  # in a bin; with a velocity that died at once, a turn would be a jump
 
 
-def jump_filter(pieces: Bins, parameters: list[Tensor], filters: int = _FILTERS) -> tuple[Tensor, Tensor]:
-    """The log likelihood (pieces,) and each bin's probability of a jump (time, pieces). One filter allows none.
+def jump_filter(pieces: Bins, parameters: list[Tensor], size: float, filters: int = _FILTERS) -> tuple[Tensor, Tensor]:
+    """The log likelihood (pieces,) and each bin's probability of an event (time, pieces), for jumps of that `size`.
 
-    The `parameters` are the matrix logarithms (2, d, d) of the noise on `y` and on `x`, and the logits of `a` and `b`
-    (2, d) and of a jump's probability. Filter 1 has just had a jump; its state then passes through 2, 3, ... to 0.
+    The `parameters` are the matrix logarithms (3, d, d) of the covariances of the noises and of a turn, and the logits
+    of the decays of `y` and `x` (2, d) and of an event's probability. Filter 1 has just had one; its state then passes through 2, 3, ... to 0.
     """
-    logs, decays, rate = parameters
+    logs, logits, rate = parameters
+    decays = 1 - _FASTEST_DECAY * logits.sigmoid()
     (_, count, dim), slots = pieces.target.shape, eye(filters)
-    is_jump, on_y = (torch.arange(filters) == 1).double(), pad(eye(dim), (0, dim, 0, dim))
-    transitions = slots[[0, *range(2, filters), 0][:filters]].lerp(is_jump, rate.sigmoid() * is_jump.sum())
-    matrix = decays.sigmoid().flatten().diag() + on_y.roll(dim, 1)
+    is_jump = slots[1]
+    transitions = slots[[0, *range(2, filters), 0]].lerp(is_jump, rate.sigmoid())
+    matrix = decays.flatten().diag() + pad(eye(dim), (dim, 0, 0, dim))
     small = ((logs + logs.mT) / 2).matrix_exp()
-    noise = torch.block_diag(*small) + is_jump[:, None, None] * on_y
+    noise = torch.block_diag(*small[:2]) + is_jump[:, None, None] * torch.block_diag(size * eye(dim), small[2])
 
-    first = on_y + torch.block_diag(0 * small[1], small[1] / (1 - decays[1].sigmoid().mean() ** 2))
+    first = torch.block_diag(eye(dim), small[1] / (1 - decays[1].mean() ** 2))
     state = Gaussian(logs.new_zeros(count, filters, 2 * dim), first.expand(count, filters, -1, -1))
     prior, total, origins = slots[0] + 1e-100, logs.new_zeros(count), []
     for factor, target in zip(pieces.factor, pieces.target, strict=True):
@@ -63,20 +65,15 @@ def jump_filter(pieces: Bins, parameters: list[Tensor], filters: int = _FILTERS)
     return total, torch.stack(posteriors[:0:-1])[:, :, 0] @ is_jump
 
 
-def _learn(pieces: Bins, start: list[Tensor], filters: int) -> list[Tensor]:
+def _learn(pieces: Bins, start: list[Tensor], size: float) -> list[Tensor]:
     """The parameters of `jump_filter` that make the `pieces` most likely."""
     parameters = [values.clone().requires_grad_() for values in start]
-    optimizer = torch.optim.LBFGS(parameters, max_iter=_ITERATIONS, line_search_fn="strong_wolfe")
-
-    def loss() -> Tensor:
+    # Its steps are bounded, whereas a line search would try noises that overflow.
+    optimizer = torch.optim.Rprop(parameters, 0.4, (0.4, 1.3), (0.01, 1), maximize=True)
+    for _ in range(_ITERATIONS):
         optimizer.zero_grad()
-        # A weak prior keeps a noise that the data do not bound within what floating point can hold.
-        penalty = sum((values - first).square().sum() for values, first in zip(parameters, start, strict=True)) / 50
-        value = (penalty - jump_filter(pieces, parameters, filters)[0].sum()) / pieces.is_used.sum() * 50
-        value.backward()
-        return value
-
-    optimizer.step(loss)
+        jump_filter(pieces, parameters, size, _LEARNING_FILTERS)[0].sum().backward()
+        optimizer.step()
     return [values.detach() for values in parameters]
 
 
@@ -105,11 +102,11 @@ def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArra
     pieces, units, is_held = evidence.pieces(_PIECE, _MOST_BINS)
     train, held = pieces.select(~is_held), pieces.select(is_held)
     speeds = pieces.mean.diff(dim=0)[pieces.is_used[1:]].square().mean(0) + 1e-8
-    logs = torch.stack([speeds / 5, speeds / 10]).log().diag_embed()
-    start = [logs, torch.stack([0 * speeds + 4, 0 * speeds + 2]), logs.new_tensor(log(_FIRST_RATE))]
-    with_jumps = _learn(train, start, _LEARNING_FILTERS)
-    without = _learn(train, with_jumps, 1)  # from there, so that it has no less time to converge
-    p_value = p_value_of(jump_filter(held, with_jumps)[0] - jump_filter(held, without, 1)[0], units[is_held])
+    logs = torch.stack([speeds, speeds / 10, speeds]).log().diag_embed()
+    start = [logs, torch.stack([0 * speeds - 3, 0 * speeds]), logs.new_tensor(log(_FIRST_RATE))]
+    with_jumps = _learn(train, start, 1)
+    without = _learn(train, with_jumps, 0)  # from there, so that it has no less time to converge
+    p_value = p_value_of(jump_filter(held, with_jumps, 1)[0] - jump_filter(held, without, 0)[0], units[is_held])
 
     probability = np.full((evidence.trial.max() + 1, len(evidence.time)), nan)
     probability[evidence.trial, evidence.step] = 0
@@ -118,7 +115,7 @@ def jumps(model: HSDE, recording: object, *, inputs: object = None) -> "DataArra
         cores = [(rows, core) for rows in trials for core in even_slices(len(rows), _WINDOW)]
         windows = np.array([rows[max(0, core.start - _MARGIN) : core.stop + _MARGIN][[0, -1]] for rows, core in cores])
         groups = map(evidence.bins.in_pieces, torch.from_numpy(windows).split(_WINDOWS_AT_ONCE))
-        by_window = chain(*(jump_filter(group, with_jumps)[1].T.numpy() for group in groups))
+        by_window = chain(*(jump_filter(group, with_jumps, 1)[1].T.numpy() for group in groups))
         for (rows, core), (first, _), values in zip(cores, windows, by_window, strict=True):
             probability[evidence.trial[first], evidence.step[rows[core]]] = values[rows[core] - first]
     coordinates = {"trial": np.arange(len(probability)), "time": evidence.time}
