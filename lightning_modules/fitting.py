@@ -180,7 +180,9 @@ def _with_new_dynamics(model: HSDE, recording: Any, options: FitOptions) -> HSDE
     if isinstance(recording, str | os.PathLike):
         recording = read(recording, bin_size=model.dt, verbose=False)
     (adapted,) = fit_days(Days([as_recording(recording, model)], model.dt, [options.inputs], fitted=start), options)
-    adapted.head, adapted.guide = copy.deepcopy(model.head).cpu(), guide
+    for parameter, original in zip(adapted.head.parameters(), model.head.parameters(), strict=True):
+        parameter.requires_grad_(original.requires_grad)
+    adapted.guide = guide
     return adapted
 
 

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from lightning_modules import fit
-from torch_hsde import adapt, analysis, infer, plots
+from torch_hsde import HSDE, PoissonHead, adapt, analysis, infer, plots
 from torch_hsde.data import read
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
@@ -73,15 +73,27 @@ def behavior() -> None:
     figure.savefig(HERE / "behavior.png")
 
 
+def gains() -> None:
+    """The gains come first in a fit, so its start has them."""
+    recording = read(DATA / "visual_day1.npz", variable="counts", axes="trials,time,channels", dt=0.01, bin_size=0.02)
+    model = HSDE(PoissonHead(len(recording.channel_names), 8), 0.02, gains="slow").initialize(recording)
+    plots.gains(model).savefig(HERE / "gains.png", dpi=80)
+
+
+def areas() -> None:
+    results = {name: infer(fit(area), area) for name, area in read(DATA / "v1v2.npz").by_area().items()}
+    plots.communication(analysis.communication(results, by=[])).savefig(HERE / "areas.png", dpi=80)
+
+
 def attractors() -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4.8))
     awake = [np.load(DATA / "ring_sleep.npz")["counts"]]
-    print(flow := analysis.flow(fit(awake, 0.02, 2, manifold="flat", dynamics="linear"), awake), flow.fixed_points)
+    print(flow := analysis.flow(fit(awake, 0.02, 2, held_out_score=False), awake), flow.fixed_points)
     plots.flow(flow, ax=left)
 
     data = np.load(DATA / "pmd_decision.npz")  # from 0.12 s after the stimulus to the reaction
     trials = [trial[32 : 20 + int(100 * rt)] for trial, rt in zip(data["counts"], data["rt"], strict=True)]
-    model = fit(trials, 0.01, 2, manifold="flat", dynamics="linear")
+    model = fit(trials, 0.01, 2, manifold="flat", dynamics="linear", held_out_score=False)
     print(flow := analysis.flow(model, trials), flow.fixed_points)
     plots.flow(flow, ax=right)
     ends = np.array([path[np.isfinite(path[:, 0])][-1] for path in infer(model, trials).latents.values])
@@ -94,19 +106,16 @@ def attractors() -> None:
 
 def sleep() -> None:
     data = np.load(DATA / "ring_sleep.npz")
-    guide = read(data["counts"][:30_000], dt=0.02, behavior={"angle": data["angle"][:30_000]}, angles="angle")
-    awake, asleep = fit(guide, latent_dim=2, guide="angle"), data["counts_sws"][:15_000]
+    counts, angle, asleep = data["counts"][:30_000], data["angle"][:30_000], data["counts_sws"][:10_000]
+    recording = read(counts, dt=0.02, behavior={"time": 0.02 * np.arange(len(angle)) + 0.01, "angle": angle})
+    awake = fit(recording, latent_dim=2, guide="angle", held_out_score=False)
+    adapted = adapt(awake, [asleep], learn="dynamics", held_out_score=False)
     figure, axes = plt.subplots(2, figsize=(9, 4.5), sharex=True)
-    shown, models = (
-        slice(3000, 3400),
-        {"The waking model": awake, "After adapt": adapt(awake, [asleep], learn="dynamics")},
-    )
-    for ax, (name, model) in zip(axes, models.items(), strict=True):
+    shown = slice(3000, 3400)
+    bins, cells = asleep[shown].nonzero()
+    for ax, name, model in zip(axes, ("The waking model", "After adapt"), (awake, adapted), strict=True):
         results = infer(model, [asleep]).isel(trial=0, time=shown)
-        bins, cells = asleep[shown].nonzero()
-        ax.scatter(
-            results.time[bins], np.degrees(data["preferred"][cells]), 18 * asleep[shown][bins, cells], "0.4", "|"
-        )
+        ax.scatter(results.time[bins], np.degrees(data["preferred"][cells]), 30, "0.5", "|")
         ax.plot(results.time, np.degrees(results.predicted_behavior[:, 0]) % 360, ".", color="C3", ms=3)
         ax.set(title=name, ylabel="Direction (degrees)", yticks=[0, 180, 360], xlim=results.time[[0, -1]])
     axes[1].set(xlabel="Time in slow-wave sleep (s)")
@@ -115,6 +124,6 @@ def sleep() -> None:
 
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior, attractors, sleep):
+    for draw in (calcium, odour, behavior, gains, areas, attractors, sleep):
         if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
             draw()

@@ -13,7 +13,7 @@ from lightning_modules.cli.options import build_parser
 from lightning_modules.cli.parser import with_paths_named
 from lightning_modules.cli.slurm import Listener, in_job, release_the_signal
 from lightning_modules.cluster import has_own_environment, membership
-from lightning_modules.options import DEFAULT_DYNAMICS, DEFAULT_MANIFOLD
+from lightning_modules.options import DEFAULT_DYNAMICS, DEFAULT_GAINS, DEFAULT_MANIFOLD
 from torch_hsde.data.names import listed
 from torch_hsde.saving.package import COMMAND_KEY, KEY, read_file
 
@@ -50,6 +50,7 @@ class Invocation:
             model = config.model
             model.manifold = model.manifold or ("flat" if model.known_head else DEFAULT_MANIFOLD)
             model.dynamics = model.dynamics or ("linear" if model.known_head else DEFAULT_DYNAMICS)
+            model.gains = model.gains or ("fixed" if model.known_head else DEFAULT_GAINS)
         self._check_paths(config)
 
         # A drawn seed, or the path of a copy of the data, differs at each start of a job.
@@ -72,10 +73,12 @@ class Invocation:
             self.say(f"As in training: {'; '.join(f'{option} {_brief(config.data[option])}' for option in inherited)}.")
 
     def _read_saved(self, given: Namespace) -> dict[str, Any]:
-        if given.ckpt_path is None and self.name not in ("fit", "select"):
+        if given.ckpt_path is None and self.name not in ("fit", "select", "areas"):
             raise ValueError(f"hsde {self.name} needs --ckpt_path, a checkpoint or a saved model.")
-        if given.ckpt_path is not None and self.name == "select":
-            raise ValueError("hsde select fits new models; leave --ckpt_path out, and give a run's --config instead.")
+        if given.ckpt_path is not None and self.name in ("select", "areas"):
+            raise ValueError(
+                f"hsde {self.name} fits new models; leave --ckpt_path out, and give a run's --config instead."
+            )
         return {} if given.ckpt_path is None else read_file(given.ckpt_path)
 
     def _defaults_from_saved(self, given: dict[str, Any]) -> dict[str, Any]:

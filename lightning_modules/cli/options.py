@@ -38,6 +38,10 @@ def build_parser(command: str) -> Parser:
             parser.add_argument(
                 f"--{option}", type=list[str] | str | None, help=f"Those to compare, of {','.join(values)}."
             )
+    if command == "areas":
+        by = "The labels whose combinations are the conditions. By default all whose values repeat; with [], none."
+        parser.add_argument("--by", type=list[str] | str | None, help=by)
+        parser.add_argument("--max_delay", type=float | None, help="The longest delay to look for, in seconds.")
     parser.add_function_arguments(_general, as_group=False)
     _add_data_arguments(parser)
     parser.add_class_arguments(ModelSection, "model")
@@ -122,7 +126,7 @@ class ModelSection(ModelOptions):
     def of(model: HSDE) -> "ModelSection":
         """Those that give the latent process and the engine of `model`."""
         settings = {name: value for name, value in model.settings().items() if name not in ("dt", "inputs", "guide")}
-        settings["dynamics"] = model.dynamics
+        settings = {"dynamics": "linear", "gains": "fixed"} | settings
         settings |= {"waits": model.process.waits.settings, "marks": model.process.marks.settings}
         return ModelSection(model.latent_dim, engine=model.engine, **settings)
 

@@ -3,6 +3,10 @@
 xarray, pandas and plotly load slowly, so the functions that need them import them.
 """
 
+from typing import TYPE_CHECKING
+
+import lazy_loader
+
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
@@ -12,7 +16,12 @@ from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.jump_times import jumps
 from torch_hsde.analysis.results import infer
 
+if TYPE_CHECKING:
+    from torch_hsde.analysis.areas import communication
+
+__getattr__ = lazy_loader.attach(__name__, [], {"areas": ["communication"]})[0]  # its table is a DataFrame
 __all__ = [
+    "communication",
     "decode",
     "embed",
     "flow",

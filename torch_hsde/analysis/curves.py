@@ -20,14 +20,18 @@ from torch_hsde.analysis.queries import (
     latent_names,
     likely_points,
     liveliest,
+    named_channels,
     per_second,
     thinned,
     trial_mean,
     z_scores,
 )
+from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
+
+    from torch_hsde.analysis.areas import Communication
 
 
 Points = Sequence[NDArray] | NDArray  # one array for each coordinate
@@ -162,6 +166,21 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
     return panels
 
 
+def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
+    """The gain or the offset of those `channels` over the training session, with its 95% band."""
+    assert model.gains
+    gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
+    time = (gains.knots - gains.knots[:1]).numpy(force=True) * model.dt
+    panels = []
+    for channel in channels:
+        is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
+        values = (gains.gain if is_gain else gains.offset)[:, channel].numpy(force=True)
+        error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
+        curves = with_band("", RED, time, values, BAND * error, LINE)
+        panels.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
+    return panels
+
+
 _CLEAREST = 3
 
 
@@ -258,3 +277,31 @@ def tuning(results: "Dataset", names: list[str]) -> tuple[NDArray, NDArray, NDAr
     strength = ((between - data.count()) / visits.sum()).fillna(-1)
     centers = (edges[:, 1:] + edges[:, :-1]) / 2
     return centers, data.values.reshape(*shape, -1), model.values.reshape(*shape, -1), strength.values
+
+
+_MOST_DIMENSIONS, _COURSE_BINS = 6, 200
+
+
+def communication_panels(table: "Communication", colors: Colors = None) -> list[Panel]:
+    """For each of the strongest shared dimensions, its correlogram and then its time courses in the first trials."""
+    shades = dict(zip(table.shares.index, colors_of(list(map(str, table.shares.index)), colors), strict=True))
+    panels, lags = [], table.correlograms.lag.values
+    for row in table.sort_values("correlation", ascending=False)[:_MOST_DIMENSIONS].itertuples():
+        correlogram, reach = table.correlograms.values[row.Index], BAND * row.delay_std
+        curves = [Curve("", "black", DOTTED_LINE, (lags, correlogram))]
+        verdict = "no peak"
+        if np.isfinite(row.delay):
+            band = row.delay + np.array([-reach, reach]), np.full(2, correlogram.min()), np.full(2, correlogram.max())
+            curves.append(Curve("", shades.get(row.leader, GREY), AREA, band))
+            direction = f"{row.leader} leads" if row.leader in shades else "no direction"
+            verdict = f"{1000 * row.delay:.0f} ± {1000 * reach:.0f} ms, {direction}"
+        panels.append(Panel(f"{row.second} after {row.first}: {verdict}", "correlation", curves))
+
+        courses = np.pad(table.time_courses.values[row.Index], [(0, 0), (0, 0), (0, 1)], constant_values=nan)
+        is_inside = np.isfinite(courses).all(0)
+        shown = courses[:, is_inside | np.roll(is_inside, 1, 1)][:, :_COURSE_BINS]  # a NaN lifts the pen after a trial
+        time = (lags[1] - lags[0]) * np.arange(shown.shape[1])
+        sides = zip((row.first, row.second), shown, strict=True)
+        curves = [Curve(str(name), shades[name], THIN, (time, course)) for name, course in sides]
+        panels.append(Panel(f"Dimension {row.Index}, held-out r = {row.correlation:.2f}", "z-score", curves))
+    return panels

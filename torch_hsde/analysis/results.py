@@ -1,7 +1,6 @@
 """`infer`: a recording's latents and rates, with their times, names and labels."""
 
 from collections.abc import Callable, Container, Iterable
-from dataclasses import replace
 from math import nan
 from typing import TYPE_CHECKING, Any
 
@@ -15,13 +14,16 @@ from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
+from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.kinds import require_same_units
 from torch_hsde.data.names import numbered
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
+from torch_hsde.inference.gains import changing
 from torch_hsde.model import HSDE
 from torch_hsde.streaming import CPU
 
@@ -35,6 +37,8 @@ _SERIES = {
     "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
     "rates": (("channel",), "expected observation; it borrows from all channels and from both sides in time", None),
     "rate_std": (("channel",), "posterior standard deviation of the expected observation", None),
+    "gain": (("channel",), "slow gain over the session, which the rates include", "1"),
+    "offset": (("channel",), "slow offset over the session, which the rates include", None),
     "event_probability": ((), "probability of an inducing point in the bin", "1"),
     "chain_weight": ((), "share of the training trajectories in the posterior, beside the SDE", "1"),
     "observed": (("channel",), "observation", None),
@@ -49,6 +53,7 @@ _SERIES = {
     "driven_latents": (("latent",), "what the inputs add to the latents", "latent units"),
     "undriven_latents": (("latent",), "the latents without what the inputs add", "latent units"),
 }
+SLOW_SERIES = "gain", "offset"  # which are constant for most channels
 _TAKEN_NAMES = {
     *_SERIES,
     *IN_RESULTS.values(),
@@ -81,8 +86,9 @@ def infer(
             due. Otherwise it seems to begin before its cause, so latencies need this.
 
     Returns:
-        `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `event_probability`, `observed`, `log_evidence`,
-        `channel_score` and any `behavior`. For spikes, `rates` are counts per bin, as `observed` is. All channels'
+        `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `gain`, `event_probability`, `observed`, `log_evidence`,
+        `channel_score`, any `behavior`, and for continuous channels `offset`. The rates include the gain or offset.
+        For spikes, `rates` are counts per bin, as `observed` is. All channels'
         rates come from the same latents, so test single neurons on `observed`. Labels are coordinates of `trial`.
         `channel_score` is held out: it is of the trials that the fit never saw, or else from the fit's own test.
         A model with inputs adds `inputs`, `driven_latents`, `undriven_latents`, and `latent_response` and
@@ -104,12 +110,14 @@ def infer(
     values = inputs_for(model.input_names, matched if isinstance(recording, Recording) else matched.stored, inputs)
     given = matched.stored, matched.behavior, values
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
-    bytes_a_bin += model.explained_variance.itemsize * (2 * model.num_channels + 3 * model.latent_dim + 1)
+    of_channels = (4 if changing(model.gains) else 2) * model.num_channels
+    bytes_a_bin += model.explained_variance.itemsize * (of_channels + 3 * model.latent_dim + 1)
     remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
     require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
         scores = score_given(model, matched, values)
-        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal)
+        starts = TrialBatch(matched.stored, timing=timing_of(matched)).starts()
+        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal, starts)
         results = as_dataset(model, matched, stretches, scores)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
@@ -136,7 +144,7 @@ def as_recording(data: object, model: HSDE) -> Recording:
     require_same_step(data.dt if isinstance(data, Recording) else None, model.dt)
     require_same_units(trials, model.head)
     if isinstance(data, Recording):
-        return replace(data, trials=trials, channel_names=names or [])
+        return data.with_channels(names or [], trials)
     names = names if names and not are_unnamed(names) else numbered("channel", channels)
     return Recording(trials, model.dt, names, infer_head(trials))
 
@@ -172,11 +180,13 @@ def as_dataset(
             if name not in arrays:
                 dims, shape = ("trial", "time", *columns), (len(recording), len(time), *values.shape[1:])
                 attributes = {"long_name": meaning, "units": units or data_units}
+                whole = (*shape[:2], model.num_channels) if name in SLOW_SERIES else shape
                 if on_disk:
-                    arrays[name] = on_disk(name, dims, shape, values.dtype, attributes)
+                    arrays[name] = on_disk(name, dims, whole, values.dtype, attributes)
                 else:
                     arrays[name] = np.full(shape, nan, values.dtype)
-                    variables[name] = dims, arrays[name], attributes
+                    view = arrays[name] if shape == whole else np.broadcast_to(arrays[name], whole)
+                    variables[name] = dims, view, attributes, {"zlib": True, "complevel": 1} if shape != whole else {}
             arrays[name][trial, start : start + steps] = values
 
     meaning_of_scores = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
@@ -189,6 +199,8 @@ def as_dataset(
         "channel": recording.channel_names,
         "clock_offset": ("trial", clock_offsets, {"long_name": "the source's clock at time 0", "units": "s"}),
     }
+    if recording.areas:
+        coordinates["area"] = "channel", recording.areas
     if recording.behavior:
         names = recording.behavior_names or numbered("behavior", recording.behavior[0].shape[1])
         coordinates["behavior_name"] = names
@@ -224,7 +236,8 @@ def time_axis(recording: Recording) -> tuple[NDArray, NDArray, NDArray]:
 
 def label_coordinate(recording: Recording, label: str) -> str:
     """A label's name in the results. One such as "time" is taken, and becomes "label_time"."""
-    return free_name(label, _TAKEN_NAMES | recording.labels.keys() - {label})
+    taken = _TAKEN_NAMES | {"area"} if recording.areas else _TAKEN_NAMES
+    return free_name(label, taken | recording.labels.keys() - {label})
 
 
 def free_name(name: str, taken: Container) -> str:

@@ -1,23 +1,26 @@
 """Arithmetic on times that rounding error cannot upset: the bin of a time, the bins of an interval, and even grids."""
 
 from collections.abc import Iterable, Sequence, Sized
-from math import inf
+from math import inf, pi
 from sys import float_info
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use
+from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.names import counted, duration
 
-Times = np.ndarray  # (n,) seconds
+Times = NDArray  # (n,) seconds
 Seconds = float | Times
-Intervals = np.ndarray  # (n, 2) starts and stops
-Indices = np.ndarray  # (n,) whole numbers: of samples, bins, units or trials
-Mask = np.ndarray  # (n,) booleans
+Intervals = NDArray  # (n, 2) starts and stops
+Indices = NDArray  # (n,) whole numbers: of samples, bins, units or trials
+Mask = NDArray  # (n,) booleans
 
 _JITTER = 0.3  # steps by which a sample may be early or late: clocks jitter, and files round
 _LONG_PAUSE = 10  # steps, after which sampling may resume at any phase
+_BUNCHED, _LONGEST_PACKET = 0.45, 1.0  # the share of samples that follow another at once; seconds
 _IF_SPIKES = "if each row is one spike, give `unit_column` and `bin_size`"
 
 
@@ -26,7 +29,7 @@ def slack(times: Seconds, start: Seconds = 0.0) -> Times:
     return 1e-9 + 4 * float_info.epsilon * np.maximum(np.abs(times), np.abs(start))
 
 
-def position(times: Seconds, start: Seconds, width: float) -> np.ndarray:
+def position(times: Seconds, start: Seconds, width: float) -> NDArray:
     """Times in bins after `start`, nudged upward for use with floor: in floating point 0.06 / 0.02 falls short of 3."""
     return (times - start + slack(times, start)) / width
 
@@ -74,9 +77,14 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     earlier = np.concatenate([times[:-1] for times in trials])
     if not len(waits):
         return Grid(None, [np.arange(len(times)) for times in trials], trials)
-    if (waits <= 0).mean() > (0.05 if dt else 0):
+    brief = waits[waits < _LONGEST_PACKET]
+    if dt and np.mean(waits < dt / 2) > _BUNCHED and (grid := _unpacked(trials, waits, dt)):
+        return grid
+    are_bunched = not dt and len(brief) > 20 and np.mean(brief < 0.15 * brief.mean()) > _BUNCHED
+    if are_bunched or (waits <= 0).mean() > (0.05 if dt else 0):
         raise ValueError(
-            f"{name} repeats or runs backward at {earlier[np.argmax(waits <= 0)]:.10g}; if the rows hold "
+            f"{name} repeats, or nearly, at {earlier[waits.argmin()]:.10g}. If even samples were stamped as their "
+            f"packets came, give their true `dt`, which is about {waits.mean():.3g} (or `time_unit`); if the rows hold "
             f"several trials give `trial_column`, and {_IF_SPIKES}."
         )
     shortest = np.quantile(waits[waits > 0], 0.1, method="lower")
@@ -115,7 +123,29 @@ def place_on_grid(trials: Sequence[Times], name: str, dt: float | None = None) -
     return _nearest_bins(trials, name, dt) if follows_dt else Grid(step, places, trials, jitter)
 
 
-def times_if_gaps(numbers: Iterable[np.ndarray], name: str, dt: float | None) -> list[Times]:
+def _unpacked(trials: Sequence[Times], waits: Times, dt: float) -> Grid | None:
+    """Samples `dt` apart that were stamped as their packets arrived; None if they came at another rate.
+
+    A stamp can only be late, so the least lag of the next seconds is the clock's. Where it leaps, packets were lost.
+    """
+    period = np.median(waits[waits > dt]) if waits.max() > dt else dt
+    width, places, moved, drifts = round(max(2, 3 * period) / dt) + 1, [], [], []
+    for times in trials:
+        rows = np.arange(len(times))
+        lags = scipy.ndimage.minimum_filter1d(times - dt * rows, width, mode="nearest", origin=-(width // 2))
+        leaps = np.diff(lags, prepend=lags[0])
+        is_lost = leaps > max(0.75 * period, 1.5 * dt)
+        places.append(rows + np.round(leaps * is_lost / dt).astype(int).cumsum())
+        moved.append(np.maximum.accumulate(lags + dt * rows))
+        # Where samples come too fast, the lag falls even within the first seconds, which the filter hides.
+        drifts.append(abs(leaps[~is_lost].sum()) + max(0, times[0] - lags[0] - 3 * period))
+    gaps = np.sum(steps_within(places) > 1)
+    if sum(drifts) > 0.03 * dt * len(waits) or gaps > 0.2 * np.sum(waits > dt):
+        return None
+    return Grid(dt, places, moved, dt / 2, ["samples stamped by packet taken as even"])
+
+
+def times_if_gaps(numbers: Iterable[NDArray], name: str, dt: float | None) -> list[Times]:
     """From each trial's (samples,) frame or row `numbers`, their times if some were skipped; otherwise none."""
     places = place_on_grid([trial.astype(float) for trial in numbers], name).places
     return [dt * bins for bins in places] if dt and any(steps_within(places) > 1) else []
@@ -125,12 +155,12 @@ def lengths_of(trials: Iterable[Sized]) -> Indices:
     return np.array(list(map(len, trials)))
 
 
-def steps_within(trials: Iterable[np.ndarray]) -> np.ndarray:
+def steps_within(trials: Iterable[NDArray]) -> NDArray:
     """The (n,) differences between neighbours, in all of the (samples,) `trials`."""
     return np.concatenate(list(map(np.diff, trials)))
 
 
-def _are_pauses(waits: Times, steps: np.ndarray, step: float, jitter: float) -> Mask:
+def _are_pauses(waits: Times, steps: NDArray, step: float, jitter: float) -> Mask:
     """Marks the waits that are long, or that dropped samples and jitter do not explain."""
     return (steps >= _LONG_PAUSE) | ((steps > 1) & (abs(waits - steps * step) > 1.5 * jitter + 1e-9))
 
@@ -151,7 +181,7 @@ def _nearest_bins(trials: Sequence[Times], name: str, dt: float) -> Grid:
     places, moved = [], []
     for times in trials:
         # The grid passes through the first sample, unless that one is so early or late that others would collide.
-        phase = np.angle(np.exp(2j * np.pi * (times - times[0]) / dt).mean()) / (2 * np.pi)
+        phase = np.angle(np.exp(2j * pi * (times - times[0]) / dt).mean()) / (2 * pi)
         origins = times[0], times[0] + phase * dt
         first, centred = (bin_index(times, origin - dt / 2, dt) for origin in origins)
         is_centred = not np.diff(first).all() and bool(np.diff(centred).all())

@@ -8,7 +8,7 @@ are a colour map's name, a list, or a mapping from the labels.
 """
 
 from torch_hsde.plots.state_space import condition_trajectories, flow, manifold, trajectories
-from torch_hsde.plots.summaries import latent_dim_scores, psth, responses
+from torch_hsde.plots.summaries import communication, gains, latent_dim_scores, psth, responses
 from torch_hsde.plots.time_series import (
     comparison,
     drift,
@@ -22,12 +22,14 @@ from torch_hsde.plots.time_series import (
 )
 
 __all__ = [
+    "communication",
     "comparison",
     "condition_trajectories",
     "drift",
     "event_probability",
     "firing_rate",
     "flow",
+    "gains",
     "inducing_points",
     "latent_dim_scores",
     "latents",

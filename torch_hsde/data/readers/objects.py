@@ -8,8 +8,15 @@ from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torch_hsde.data.clock import Intervals, Times, slack, times_if_gaps
+from torch_hsde.data.columns import (
+    Columns,
+    clock_in_seconds,
+    frame_columns,
+    plain,
+)
 from torch_hsde.data.kinds import are_numbers
 from torch_hsde.data.names import counted, has_role, listed, numbered, ticks_per_second, unique_or, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits, the_only
@@ -27,13 +34,6 @@ from torch_hsde.data.samples import (
     join,
     of_arrays,
     of_series,
-)
-from torch_hsde.data.tables.columns import (
-    Columns,
-    clock_in_seconds,
-    frame_columns,
-    plain,
-    quality_labels,
 )
 
 if TYPE_CHECKING:
@@ -119,7 +119,7 @@ def _read_trains(trials: list[list["SpikeTrain"]], options: Options, keys: Seque
         segments.append(Spikes.of(times, None, list(observed.values()) if has_bounds else ()))
     annotations = [getattr(train, "annotations", {}) for train in units.values()]
     samples = Samples([], list(units), spikes=segments)
-    samples.quality = quality_labels({key: [unit.get(key, "") for unit in annotations] for key in annotations[0]})
+    samples.channel_table = {key: [unit.get(key, "") for unit in annotations] for key in annotations[0]}
     options.time_unit = options.time_unit and "s"  # the trains state their units
     return samples
 
@@ -161,9 +161,10 @@ def read_pynapple(source: object, options: Options) -> Samples:
     for data, support in zip(objects.values(), supports, strict=True):
         if hasattr(data, "to_tsd"):
             samples = _read_units({key: data[key].t for key in data}, [support], options)
-            samples.quality = quality_labels(frame_columns(data.metadata, options))
         else:
             samples = _read_tsd(data.t, np.asarray(data.values), getattr(data, "columns", None), support, options)
+        if hasattr(data, "metadata"):
+            samples.channel_table = frame_columns(data.metadata, options)
         sources.append(samples)
     return join(sources)
 
@@ -197,7 +198,7 @@ def _read_units(trains: dict, supports: list[Columns], options: Options) -> Samp
     return Samples([], list(trains), spikes=[Spikes.of(trains, options.ticks_per_second, observed)], tables=tables)
 
 
-def _read_tsd(times: Times, values: Values, columns: np.ndarray | None, support: Columns, options: Options) -> Samples:
+def _read_tsd(times: Times, values: Values, columns: NDArray | None, support: Columns, options: Options) -> Samples:
     """Each epoch of the `support` is a segment, unless the options cut trials anew."""
     options.accept("pynapple's samples")
     keys = range(prod(values.shape[1:])) if columns is None else columns.tolist()
@@ -268,6 +269,8 @@ def _read_data_array(source: Any, options: Options) -> Samples:
         values = coordinate.values
         if coordinate.dims == (trial,):
             samples.labels[str(label)] = values.tolist()
+        elif list(coordinate.dims) == others != []:
+            samples.channel_table[str(label)] = values
         elif coordinate.dims == (time,) and has_role(str(label), "frame") and are_numbers(values):
             samples.frames = values if all(values[1:] > values[:-1]) else None
 

@@ -3,7 +3,9 @@
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
+from torch_hsde.data.columns import grades
 from torch_hsde.data.files import load_npy
 from torch_hsde.data.names import counted, listed, natural_key, numbered
 from torch_hsde.data.options import Options
@@ -17,16 +19,35 @@ _NAMES = {name.lower(): name for name in TRACES} | {"deconvolved": "spks", "fluo
 
 
 def suite2p_planes(folder: Path) -> list[Path]:
-    """The folders that hold the traces; none if this is not suite2p's."""
-    for pattern in ("iscell.npy", "combined/iscell.npy", "plane*/iscell.npy"):
+    """The folders of the planes, or this one if it is a plane; none if this is not suite2p's."""
+    for pattern in ("iscell.npy", "plane*/iscell.npy", "combined/iscell.npy"):
         if planes := [path.parent for path in folder.glob(pattern)]:
             break
     return sorted(planes, key=lambda plane: natural_key(plane.name))
 
 
 def read_suite2p(folder: Path, options: Options) -> Samples:
-    planes = {plane.name: {path.stem: path for path in plane.glob("*.npy")} for plane in suite2p_planes(folder)}
-    return read_planes(planes, load_npy, options)
+    """The GUI saves its curation only in the folder that it shows: a plane's, or `combined`, which may lack traces."""
+    folder = folder.parent if folder.name == "combined" else folder
+    planes = {plane.name: _arrays_in(plane) for plane in suite2p_planes(folder)}
+    combined = _arrays_in(folder / "combined")
+    has_traces = {"iscell"} < combined.keys() & {"iscell", *TRACES}
+    samples = read_planes({"combined": combined} if has_traces else planes, load_npy, options)
+    if "iscell" in combined:
+        # Each has a row for each region, with its verdict and the classifier's probability.
+        together = load_npy(combined["iscell"])
+        apart = np.vstack([load_npy(arrays["iscell"]) for arrays in planes.values()])
+        if together.shape == apart.shape:
+            # Where they disagree, a curator has overruled the classifier in one of them.
+            first, second = together[:, 0], apart[:, 0]
+            samples.quality = grades(np.where(first == second, first, np.maximum(together, apart)[:, -1] < 0.5))
+        elif not has_traces:
+            raise ValueError("combined/iscell.npy does not fit the planes' regions; save it anew, or delete it.")
+    return samples
+
+
+def _arrays_in(folder: Path) -> Variables:
+    return {path.stem: path for path in folder.glob("*.npy")}
 
 
 def read_planes(planes: dict[str, Variables], load: Loader, options: Options, step: float = 0.0) -> Samples:
@@ -58,7 +79,7 @@ def read_planes(planes: dict[str, Variables], load: Loader, options: Options, st
         lengths.append(unpadded(np.atleast_2d(load(arrays["F"]))) if is_joined else values.shape[1])
         blocks.append(values.T)
         names += numbered(f"{plane}_roi" if len(planes) > 1 else "roi", len(values))
-        quality += ["good" if is_cell else "rejected" for is_cell in verdicts[:, 0]]
+        quality += grades(verdicts[:, 0])
     if not (step := options.dt or step):
         raise ValueError("Give `dt`, the seconds between a plane's frames: 1 / fs in suite2p's settings.")
     notes = [f"from {trace} less {_NEUROPIL_SHARE} {neuropil}" if neuropil else f"from {trace}"]
@@ -68,7 +89,7 @@ def read_planes(planes: dict[str, Variables], load: Loader, options: Options, st
     return Samples([np.hstack(blocks)] if len(blocks) > 1 else blocks, names, step, notes=notes, quality=quality)
 
 
-def unpadded(fluorescence: np.ndarray) -> int:
+def unpadded(fluorescence: NDArray) -> int:
     """The frames of (regions, frames) that all planes have. suite2p fills the shorter planes up with zeros."""
     frames = fluorescence.shape[1]
     is_lit = fluorescence[:, : frames // 2].all(1)
