@@ -30,7 +30,7 @@ LEVEL = 0.01  # of the held-out tests
 _FEWEST_BINS = 60
 _FAINT = 0.05  # a direction with less of the best one's information is left out, unless one bin resolves it
 _LONGEST_GAP = 10  # bins without data, within a piece
-_FEWEST_PIECES, _FEWEST_TRIALS = 24, 12
+_FEWEST_UNITS = 24  # trials, or else pieces
 
 
 def eye(size: int) -> Tensor:
@@ -100,11 +100,11 @@ class Evidence(NamedTuple):
         used = self.bins.is_used.numpy().nonzero()[0]
         is_break = (np.diff(self.stretch[used]) > 0) | (np.diff(used) > _LONGEST_GAP)
         runs = np.split(used, is_break.nonzero()[0] + 1)
-        longest = min(longest, len(used) // _FEWEST_PIECES + 4, 2 * len(used) // len(runs))
+        longest = min(longest, len(used) // _FEWEST_UNITS + 4, 2 * len(used) // len(runs))
         bounds = torch.tensor(np.array([run[bins][[0, -1]] for run in runs for bins in even_slices(len(run), longest)]))
         bounds = bounds[subsample(bounds.diff()[:, 0], most_bins)]
         trials, units = torch.from_numpy(self.trial)[bounds[:, 0]].unique(return_inverse=True)
-        if len(trials) < _FEWEST_TRIALS:
+        if len(trials) < _FEWEST_UNITS:
             units = torch.arange(len(bounds))
         return self.bins.in_pieces(bounds), units, one_in(3, len(bounds))[units]
 

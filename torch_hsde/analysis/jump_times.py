@@ -35,7 +35,8 @@ def jump_filter(pieces: Bins, parameters: list[Tensor], size: float, filters: in
     """The log likelihood (pieces,) and each bin's probability of an event (time, pieces), for jumps of that `size`.
 
     The `parameters` are the matrix logarithms (3, d, d) of the covariances of the noises and of a turn, and the logits
-    of the decays of `y` and `x` (2, d) and of an event's probability. Filter 1 has just had one; its state then passes through 2, 3, ... to 0.
+    of the decays of `y` and `x` (2, d) and of an event's probability. Filter 1 has just had one; its state
+    then passes through 2, 3, ... to 0.
     """
     logs, logits, rate = parameters
     decays = 1 - _FASTEST_DECAY * logits.sigmoid()
