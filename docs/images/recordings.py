@@ -115,7 +115,7 @@ def sleep() -> None:
     bins, cells = asleep[shown].nonzero()
     for ax, name, model in zip(axes, ("The waking model", "After adapt"), (awake, adapted), strict=True):
         results = infer(model, [asleep]).isel(trial=0, time=shown)
-        ax.scatter(results.time[bins], np.degrees(data["preferred"][cells]), 30, "0.5", "|")
+        ax.scatter(results.time[bins], np.degrees(data["preferred"][cells]), s=30, c="0.5", marker="|")
         ax.plot(results.time, np.degrees(results.predicted_behavior[:, 0]) % 360, ".", color="C3", ms=3)
         ax.set(title=name, ylabel="Direction (degrees)", yticks=[0, 180, 360], xlim=results.time[[0, -1]])
     axes[1].set(xlabel="Time in slow-wave sleep (s)")
