@@ -139,7 +139,8 @@ def _moves_faster(model: HSDE, data: TrialBatch) -> bool:
             score = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
             scores.append(torch.stack([piece.sum() for piece in score.split(sample.lengths)]))
         by_model, gains = scores[0].sum(), scores[1] - scores[0]
-        return bool(gains.sum() > max(_CLEAR * gains.norm(), _LARGE * by_model, -by_model))
+        tempered = gains.asinh()  # so that a few pieces cannot decide
+        return bool(tempered.sum() > _CLEAR * tempered.norm() and gains.sum() > max(_LARGE * by_model, -by_model))
     return False
 
 
