@@ -312,7 +312,7 @@ class Command:
         labels = sources.names_in(given.by or [])
         if absent := [label for label in labels if label not in whole.labels]:
             raise ValueError(f"--by has {listed(absent)}, but the recording's labels are: {listed(whole.labels)}.")
-        require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay)
+        require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay, len(areas))
         options = replace(selecting.fit_options(call, self.choices), held_out_score=given.held_out_score)
         root, results, doubts = runs.new_folder(call), {}, call.warned[:]
         read = [f"{whole.summary()}."]

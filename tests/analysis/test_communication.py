@@ -14,7 +14,7 @@ from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
 
 from torch_hsde import plots
-from torch_hsde.analysis import areas, canonical, communication
+from torch_hsde.analysis import areas, communication
 from torch_hsde.analysis.report.page import write_communication
 
 DT, FINE = 0.02, 4  # signals have four steps a bin, so that a delay can lie between bins
@@ -67,7 +67,7 @@ def test_lagged_moments_are_of_equally_many_overlapping_bins():
     x, y = np.random.default_rng(0).normal(size=(2, 3, 12, 2))
     x[0, 8:] = y[0, 8:] = np.nan
     ends = {0: [0, 1], 1: [0.5, 1], 2: [1, 1]}
-    for lag, moments in enumerate(canonical.lagged_moments(x, y, 2), -2):
+    for lag, moments in enumerate(areas._lagged_moments(x, y, 2), -2):
         expected = 0
         for first, second in zip(x, y, strict=True):
             rows = pd.DataFrame(np.c_[first, pd.DataFrame(second).shift(-lag)]).dropna()
@@ -77,10 +77,10 @@ def test_lagged_moments_are_of_equally_many_overlapping_bins():
 
 
 def test_the_strongest_pair_has_the_least_principal_angle(monkeypatch):
-    monkeypatch.setattr(canonical, "_RIDGE", 1e-9)
+    monkeypatch.setattr(areas, "_RIDGE", 1e-9)
     x, y = (area.latents.values for area in named(*signals(1, (2,), 30)).values())
-    moments = np.array([canonical.lagged_moments(a[None], b[None], 4) for a, b in zip(x, y, strict=True)])
-    (dimension,) = canonical.shared_dimensions(moments, 3, 0.01, np.random.default_rng(0))
+    moments = np.array([areas._lagged_moments(a[None], b[None], 4) for a, b in zip(x, y, strict=True)])
+    (dimension,) = areas._shared_dimensions(moments, 3, 0.01, np.random.default_rng(0))
     spans = [np.vstack(values - values.mean(1, keepdims=True)) for values in (x[:, 1:-3], y[:, 3:-1])]
     assert dimension.correlogram[4 + 2] == pytest.approx(np.cos(subspace_angles(*spans).min()), abs=1e-5)
 
@@ -91,7 +91,7 @@ def test_the_null_is_that_of_all_signs():
     statistics = (np.linalg.svd(every, compute_uv=False) ** 4).sum(2).max(1)
     exact = np.mean(statistics >= statistics[-1] * (1 - 1e-9))
     assert 0.05 < exact < 0.95
-    assert canonical._flip_signs(products, 20_000, np.random.default_rng(1)) == pytest.approx(exact, abs=0.01)
+    assert areas._flip_signs(products, 0.0005, np.random.default_rng(1)) == pytest.approx(exact, abs=0.01)
 
 
 def test_the_prediction_is_a_ridge_regression_on_lags(monkeypatch):
@@ -147,9 +147,9 @@ def test_a_slow_signals_delay_is_not_drawn_to_zero():
 
 def test_groups_that_are_alike_count_for_less():
     products = np.random.default_rng(0).normal(size=(10, 1, 6, 6)).repeat(4, 0)
-    assert canonical._flip_signs(products, 1000, np.random.default_rng(1)) > 0.05
+    assert areas._flip_signs(products, 0.01, np.random.default_rng(1)) > 0.05
     shuffled = np.random.default_rng(2).permutation(products)
-    assert canonical._flip_signs(shuffled, 1000, np.random.default_rng(1)) < 0.01
+    assert areas._flip_signs(shuffled, 0.01, np.random.default_rng(1)) < 0.01
 
 
 def test_a_delay_beyond_the_window_is_no_delay():
@@ -200,6 +200,44 @@ def test_conditions_count_unless_all_their_labels_are_used():
         communication(results)
 
 
+@pytest.mark.parametrize("is_sorted", [False, True])
+def test_a_response_that_fades_between_the_repeats_of_a_condition_is_no_communication(is_sorted):
+    image = np.random.default_rng(0).permutation(100) % 25
+    if is_sorted:  # a file by condition, without a clock
+        image, fading = np.sort(image), np.arange(100) % 4 / 3
+    else:
+        fading = np.linspace(1, 0, 100)
+    common = np.outer(fading * (1 + image % 3), 4 * np.hanning(40))[..., None] * [1, 0]
+    assert communication(named(*(area + common for area in signals(0, (), 100)), image=image)).empty
+    related = named(*(area + common.repeat([1, 2], 2) for area in signals(0, (1.5,), 100)), image=image)
+    assert_allclose(communication(related)["delay"], [0.03], atol=0.004)
+
+
+@pytest.mark.parametrize("cause", ["contrast", "speed", None])
+def test_a_label_or_a_behaviour_that_explains_a_dimension_is_named(cause, recwarn):
+    random = np.random.default_rng(0)
+    contrast, speed = random.random(80), smooth(random, 80, 40, 1)[:, ::FINE]
+    common = {"contrast": np.outer(contrast, 12 * np.hanning(40))[..., None], "speed": 2 * speed}
+    activity = [area + common[cause] * [1, 0] for area in signals(0)] if cause else signals(0, (1,))
+    behavior = xr.DataArray(speed, {"behavior_name": ["speed"]}, ("trial", "time", "behavior_name"))
+    results = {name: area.assign(behavior=behavior) for name, area in named(*activity, contrast=contrast).items()}
+    assert len(communication(ragged(results))) == 1
+    said = [str(warning.message).partition(",")[0] for warning in recwarn]
+    assert said == ([f"Both areas follow '{cause}' in dimension 0"] if cause else [])
+
+
+def test_the_time_courses_of_a_session_lack_its_slow_change():
+    first, second = signals(0, (1,), 1, 3200)
+    slow = np.linspace(-5, 5, 3200)[:, None]
+    (course,) = communication(named(first + slow, second + slow)).time_courses.values[:, 0, 0]
+    assert abs(np.corrcoef(course, first[0, :, 0])[0, 1]) > 0.9
+
+
+def test_coarser_bins_keep_the_delay_in_seconds():
+    results = {name: area.isel(time=slice(0, None, 2)) for name, area in named(*signals(0, (2,))).items()}
+    assert_allclose(communication(results)["delay"], [0.04], atol=0.006)
+
+
 def test_inputs_and_gaps_in_both_areas_are_left_out():
     results, pulses = named(*signals(4)), smooth(np.random.default_rng(5), 80, 40, 1)[:, ::FINE]
     driven = {name: area.assign(latents=area.latents + pulses) for name, area in results.items()}
@@ -223,6 +261,14 @@ def test_a_signal_that_three_areas_share_counts_once():
     assert_allclose(table.shares["shared"], [0.32, 0.32, 0.48], atol=0.06)
 
 
+def test_silent_areas_share_nothing():
+    results = named(*signals(6, (1,)))
+    silent = results["A"].assign({name: 0 * results["A"][name] for name in ("latents", "rates", "observed")})
+    table = communication(results | {"C": silent, "D": silent})
+    assert table[["first", "second"]].values.tolist() == [["A", "B"]]
+    assert table.prediction["C"].isna().all() and abs(table.prediction.loc["C", "A"]) < 1e-9
+
+
 def test_bad_input_is_refused():
     results = named(*signals(0))
     first, second = results.values()
@@ -230,6 +276,8 @@ def test_bad_input_is_refused():
         ("two or more areas", first, {}),
         ("two or more areas", {"A": first}, {}),
         ("B has other trials", {"A": first, "B": second.isel(trial=slice(70))}, {}),
+        ("latents of one fit", {"A": first.isel(channel=[0]), "B": first.isel(channel=[1])}, {}),
+        ("no bin in which", {"A": first, "B": second.assign(observed=second.observed * np.nan)}, {}),
         ("without causal", {"A": first, "B": second.assign_attrs(causal=1)}, {}),
         ("from 0.02 to 0.26 seconds", results, {"max_delay": 200}),
         ("no label 'side'", results, {"by": "side"}),
@@ -238,6 +286,12 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             communication(given, **options)
+
+
+def test_more_areas_need_more_trials_before_any_fit():
+    areas.require_enough([40] * 18, DT, None, 2)
+    with pytest.raises(ValueError, match="11 pairs"):
+        areas.require_enough([40] * 18, DT, None, 3)
 
 
 def test_rows_keep_their_own_curves(table):
