@@ -51,7 +51,7 @@ def users_files(tmp_path_factory):
     )
     pd.DataFrame({"time": time, "x": np.sin(time), "y": np.cos(time)}).to_csv(folder / "tracking.csv", index=False)
     np.save(folder / "counts.npy", counts)
-    np.savez(folder / "v1v2.npz", counts=counts.reshape(24, 25, 24), dt=0.02, area=["V1"] * 16 + ["V2"] * 8)
+    np.savez(folder / "v1v2.npz", counts=counts.reshape(24, 25, 16), dt=0.02, area=["V1"] * 8 + ["V2"] * 8)
     write_suite2p(folder / "suite2p", glow(generator.poisson(0.03, (600, 8)), 1 / 30), np.ones((600, 8)))
     savemat(
         folder / "dat.mat",

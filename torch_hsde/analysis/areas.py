@@ -187,7 +187,8 @@ _FEWEST_FOR_MEAN, _TRIALS_A_MEAN = 4, 10
 
 def _repeating(trials: DataFrame) -> list[str]:
     """Those of the trials' labels that can serve as conditions together."""
-    labels, counts = [], trials.nunique(dropna=False)
+    labels: list[str] = []
+    counts = trials.nunique(dropna=False)
     for label in sorted(trials, key=lambda label: (label.lower() != "condition", counts[label])):
         if counts[label] == 1 or trials.duplicated([label], keep=False).mean() < _REPEATED_ALONE:
             continue
@@ -219,7 +220,7 @@ class Neighbours:
         trials, bins = has_data.shape
         self.max_lag = _max_lag(max_delay, dt, has_data.sum(1))
         self.length = ceil(bins / max(1, bins // (_LAGS_A_PIECE * self.max_lag)))
-        ranks = np.array([trial.rank for trial in chronology(trials, conditions.to_dict("list"), onsets)])
+        ranks = np.array([trial.rank for trial in chronology(trials, conditions.to_dict("list"), list(onsets))])
         alike = conditions.iloc[ranks.argsort()].groupby(list(conditions) or np.zeros(trials), dropna=False)
         self.runs = [run.index.to_numpy() for _, run in alike]
 
