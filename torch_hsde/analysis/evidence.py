@@ -26,7 +26,7 @@ from torch_hsde.learning.catalogue.building import one_in
 from torch_hsde.learning.catalogue.pieces import subsample
 from torch_hsde.model import HSDE
 
-LEVEL = 0.01  # of the held-out tests
+LEVEL, _TRIVIAL = 0.01, 3  # of the held-out tests; and the nats in all that a longer fit alone may gain
 _FEWEST_BINS = 60
 _FAINT = 0.05  # a direction with less of the best one's information is left out, unless one bin resolves it
 _LONGEST_GAP = 10  # bins without data, within a piece
@@ -184,8 +184,9 @@ def _as_mask(where: ArrayLike | None, count: int, time: NDArray) -> NDArray:
 
 
 def p_value_of(gains: Tensor, units: Tensor) -> float:
-    """That the held-out pieces' `gains` (n,) in log likelihood have a mean of 0 or less, by a t test over `units`."""
+    """That the held-out pieces' `gains` (n,) in log likelihood are trivial or less, by a t test over `units`."""
     from scipy.stats import ttest_1samp  # slow to load
 
-    sums = units.bincount(gains)[units.unique()].asinh()  # so that one trial that is fitted badly cannot decide
-    return float(np.nan_to_num(ttest_1samp(sums, 0, alternative="greater").pvalue, nan=1))
+    sums = units.bincount(gains)[units.unique()]
+    tempered = (sums - _TRIVIAL / len(sums)).asinh()  # so that one trial that is fitted badly cannot decide
+    return float(np.nan_to_num(ttest_1samp(tempered, 0, alternative="greater").pvalue, nan=1))

@@ -410,6 +410,7 @@ def flow_of(evidence: Evidence, dt: float) -> Flow:
     weights = pad(linear.weights, (0, len(wide.centers) + len(narrow.centers)))
     curved = linear._replace(weights=weights, bases=[wide, narrow], amplitudes=[0.2 * identity, 1e-4 * identity])
     curved, _ = learn(curved, train, _CURVED_ROUNDS)
+    linear, _ = learn(linear, train, _LINEAR_ROUNDS)  # or it would lose for want of rounds
 
     p_value = p_value_of(curved.log_likelihood(held) - linear.log_likelihood(held), units[is_held])
     field, pieces = learn(curved if p_value < LEVEL else linear, pieces, _LAST_ROUNDS)
