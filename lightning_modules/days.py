@@ -20,6 +20,7 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.data.compact import blocks
 from torch_hsde.data.conditions import first_cells, grid_of, grids_worth_keeping
 from torch_hsde.data.day import Day
 from torch_hsde.data.guides import find_guide, fitted_ranges, is_named, warn_if_rescaled
@@ -235,7 +236,7 @@ class Days:
 
 def _size(train: TrialBatch) -> list[float]:
     """The sum of the values tells days of one shape apart."""
-    total = sum(float(trial.nansum(dtype=torch.float64)) for trial in train.trials)
+    total = sum(float(block.nansum(dtype=torch.float64)) for block in blocks(train.trials))  # each is copied
     return [len(train.trials), train.num_steps, train.num_channels, train.num_observed, float(f"{total:.9g}")]
 
 
