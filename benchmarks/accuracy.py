@@ -2,6 +2,13 @@
 
 python benchmarks/accuracy.py [reach maze taps place clicks track w_maze pinball visual forecast sizes decoding trial
     fmri] [--methods curved nonlinear] [--seeds 3]
+
+The splits are in `protocols.py`. Smoothing is a Poisson regression on the log of smoothed held-in spikes, with a width
+and a penalty that training trials choose. GPFA is elephant's with its defaults, fitted to all neurons. The HMM is in
+`hmm.py`. LFADS is not run here: its figures are from lfads-torch under the same splits, with 20 to 40 factors.
+
+The single trial has the 79 units with more than five spikes, at 10 ms. Each of five folds hides the entries where
+`(bin // 2 + unit) % 5` is its number, and scores them against each unit's visible mean rate.
 """
 
 import argparse

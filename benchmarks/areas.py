@@ -1,4 +1,11 @@
-"""What two areas share, in simulations and in V1 and V2: python benchmarks/areas.py [simulated | recorded]"""
+"""What two areas share, in simulations and in V1 and V2.
+
+python benchmarks/areas.py [simulated | recorded]
+
+Each simulated area gets a flat, linear fit of five latents and at most ten epochs. Its gains are fixed, so that the
+slow change stays in the latents. V1 and V2 each get the default fit on mDLAG's 300 training trials. The ridge
+regression of `prediction` then predicts each area's test counts from the other, and the errors of both are pooled.
+"""
 
 import sys
 import time

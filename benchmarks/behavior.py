@@ -3,6 +3,10 @@
 python benchmarks/behavior.py [track w_maze pinball] [--models flat curved nonlinear] [--latents 8] [--seeds 3]
 
 Without options it measures the default model.
+
+R2 is over all test bins, from all neurons, and is averaged over the behaviour's columns and the seeds. The guide's
+defaults were chosen on five consecutive folds of the training pieces. Those are harder than the test on the W-maze,
+where whole pieces at rest can be put at the wrong well. Pinball's test pieces come from a file of their own.
 """
 
 import argparse

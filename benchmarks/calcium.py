@@ -1,6 +1,14 @@
 """Calcium imaging: real spikes made to glow, cells with true spikes, real events, an odour, and speed.
 
 python benchmarks/calcium.py [glowing truth events odour speed] [--seeds 3]
+
+glowing: The cells with more than 20 spikes are made into dF/F by `glow`, and the decay is not given. Three quarters of
+    the pieces are fitted, and on the rest every fourth cell is predicted from the others. A prediction is divided by
+    its channel's training mean, floored at 0.05, and scaled to the cell's mean count. The Gaussian head gets the dF/F.
+truth: True spikes and transients are both smoothed over 100 ms, in the cells with more than ten spikes.
+events: The cells with five transients or more are fitted. Ridge regression on the rates decodes the position in every
+    fourth trial, which no fit saw.
+odour: A logistic regression decodes it, from 8 latents' rates. Chance is 50%.
 """
 
 import argparse

@@ -1,6 +1,10 @@
 """Several days: a new day cut from the reaches, the cost of 2 to 20 simulated days, and the three visual days.
 
 python benchmarks/days.py [reaches] [scaling] [visual] [--seeds 3] [--models flat curved nonlinear]
+
+reaches: Of the first 50 bins, day A has the even trials and neurons, and day B the odd ones.
+scaling: Each day has 100 trials of 50 bins and 100 units, and there are three latents.
+visual: There are 8 latents and bins of 20 ms. Every fourth trial is tested, and no fit sees it.
 """
 
 import argparse

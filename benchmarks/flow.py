@@ -1,6 +1,12 @@
 """Flow fields and jumps: false findings, known fields and their time, measured events, and sleep.
 
 python benchmarks/flow.py [nulls] [fields] [events] [sleep]
+
+nulls: Each has 3,600 bins. Ten each are of smooth latents in spikes, in an uncut session and in continuous signals,
+    and ten are of linear dynamics.
+fields: The fit is the default one, without its second fit. R2 is that of the velocity along the true paths.
+events: The fit has four latents. The events are leaving the odour port, entering the water port, water, and leaving it.
+sleep: The first fit is to ten waking minutes.
 """
 
 import sys

@@ -1,6 +1,9 @@
 """The click recording: predicted from the clicks alone, and co-smoothed with and without them.
 
 python benchmarks/inputs.py [--seeds 3] [--manifolds flat curved]
+
+The first 400 trials are split as in `protocols.py`, and an input acts for 1 s. The GLM that the manual compares with
+is not run here. It is a Poisson regression for each neuron, on bumps of the clicks' lags and of the trial's time.
 """
 
 import argparse

@@ -1,6 +1,9 @@
 """The encoder as a layer, beside a bidirectional GRU, on the maze and on one thread.
 
 python benchmarks/layer.py [speed] [gradients] [decoding] [--repeats 7] [--seeds 3]
+
+A step is a forward and a backward pass over 32 trials of 35 bins and 142 channels. The networks of the notebook learn
+the hand's velocity from 60 trials, and are scored on 15.
 """
 
 import argparse

@@ -4,6 +4,9 @@
 
 Beside each M-step of a head, and each least-squares solution for the initial state and the marks, a copy takes the
 same step by autograd. Times are CPU time on one thread.
+
+The data are the demo's 96 trials of 80 channels, with 8 latents and no second fit. A shortcut stays only where it
+saves over 5% of some fit.
 """
 
 import copy

@@ -1,6 +1,14 @@
 """The paper's experiments and claims, measured.
 
 python benchmarks/paper.py [SECTION ...] [--quick] [--threads 1]
+
+engines: Against enumeration of all patterns of inducing points, under six priors that include the repulsive one.
+poisson: 8 trials of 20 bins, 6 units and one latent, with 0.05 to 1.2 spikes in a bin. The figures are the largest root
+    mean square differences from a bootstrap filter of 200,000 particles, and include both filters' Monte Carlo error.
+accuracy: The defaults and the Gaussian process are averaged over five draws of the noise. The chirp has one channel.
+    Lorenz has ten, sampled every 0.02 from time 20, or for the burst every 0.01 from time 0.
+calibration: 50 trials of 2,000 steps, which the model simulates with little noise.
+points: With no noise and too few points, a fit is erratic, and may warn that it diverged.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""The library on a GPU. Without one, the tests that take `device` run on an imitation."""
+"""The library on a GPU. Without one, the tests that take `device` run on an imitation.
+
+The imitation labels CPU tensors as CUDA ones. It shows that no code mixes the two, that an iteration of a default fit
+seldom waits for the device, and that no sum's order varies. The tests marked `cuda` need a real GPU.
+"""
 
 import copy
 import warnings

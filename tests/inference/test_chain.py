@@ -50,7 +50,7 @@ def with_catalogue(head=None, lengths=(3, 2), weight=0.6, stride=1, backend="aut
 
 
 def dense_chain(model):
-    """The first state's law and the transition matrix, entry by entry as docs/model.md describes them."""
+    """The first state's law and the transition matrix, entry by entry from the constants in chain/markov.py."""
     catalogue = model.catalogue
     count, stride, cluster = catalogue.num_states, int(catalogue.stride), catalogue.cluster.tolist()
     ends = catalogue.lengths.cumsum(0).tolist()
