@@ -186,6 +186,7 @@ def _orient_by_shape(trials: list[Values], usual: str | None, name: str) -> list
         usual = order
     if usual == CHANNELS_FIRST:
         return [trial.T for trial in trials]
+    # A matrix that is ten times as tall as it is wide has time in its rows.
     if not usual and shapes[0][0] < 10 * shapes[0][1]:
         raise ValueError(
             f"{name} has trials of shape {shapes[0]}, and either axis could be time; "
