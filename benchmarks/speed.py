@@ -2,6 +2,17 @@
 
 python benchmarks/speed.py [gpfa release bootstrap backends flops threads scaling heads likelihoods]
     [--device cuda]
+
+bootstrap: `RaoBlackwellFilter` gets the fewest particles whose spread over 200 runs is at most that of 30 runs of
+    `particles` with 100,000, whose filter gives the evidence alone. All use one fitted model of the chirp.
+backends: One trial of 500 steps, with 256 particles and 3 latents.
+flops: The filter has 256 particles, the smoother 8 paths, and the head 100 channels.
+threads: 64 trials of 200 steps, 100 channels and 8 latents. A training iteration is a chain of short stages, which lose
+    much of a second thread to waking it and to Python's interpreter lock.
+scaling: From 32 trials of 500 steps, 50 channels, 128 particles and 4 latents; for a curved head, from 8 such trials of
+    64 channels. Memory is the growth of a fresh process's peak.
+
+The peers, elephant 1.2.1 and `particles` 0.4, are installed into environments of their own on first use.
 """
 
 import argparse
