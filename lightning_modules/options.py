@@ -231,7 +231,7 @@ def build_models(options: ModelOptions, days: Days) -> dict[int, HSDE]:
     if days.fitted:
         first = copy.deepcopy(days.fitted).cpu()
         first.engine, first.validation_score, first.held_out = options.engine or first.engine, None, None
-        first.initialized.fill_(False)
+        first.initialized.fill_(not days.aligns)  # new channels need a first guess
         check_choice("gains", options.gains or "slow", "fixed", "slow")
         first.gains = Gains() if options.gains == "slow" or (first.gains and not options.gains) else None
     else:
