@@ -1,22 +1,30 @@
-"""Cross-validated decoding of behaviour, tested against shifts in time, and refused where the model was told it."""
+"""Cross-validated decoding of behaviour and of labels, with chance levels, and refused where the model was told them."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
-from math import ceil, nan
+from math import ceil, inf, nan
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from numpy.random import default_rng
 from numpy.typing import NDArray
-from torch import Tensor
+from torch import Tensor, tensordot
 from torch.linalg import eigh
-from torch.nn.functional import pad
+from torch.nn.functional import one_hot, pad
 
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
 from torch_hsde.analysis.colors import Circle, is_declared_angle
-from torch_hsde.analysis.queries import check_results, evenly_spread, holds_counts, inside_trials, label_names
+from torch_hsde.analysis.queries import (
+    COUNT_UNITS,
+    MISSING,
+    check_results,
+    evenly_spread,
+    group_trials,
+    inside_trials,
+    label_names,
+)
 from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_if_it_wraps
 from torch_hsde.data.chronology import chronology, confirmed
 from torch_hsde.data.names import counted, listed, match
@@ -66,32 +74,48 @@ def decode(
     folds: int = 5,
     seed: int = 0,
     decoder: str = "ridge",
-) -> Decoding:
-    """Predicts each fold's behaviour with a decoder that is fitted to the other folds.
+) -> "Decoding | Dataset":
+    """Predicts each fold's behaviour, or its trials' label, with a decoder that is fitted to the other folds.
 
     An angle is decoded as its cosine and sine. It is one if its values, its name or its `units` show that.
     A behaviour that the model was told is refused: one that follows its inputs, or its guide in its training trials.
 
+    A label, such as a choice, is decoded in each time bin by linear discriminant analysis, which weighs the classes
+    equally. Its chance level comes from shuffles that keep its blocks whole and its slow changes in place.
+
     Args:
         results: from `infer`.
-        behavior: names or glob patterns in `results.behavior`, by default all; or a DataArray of your own, with
-            the dimensions trial and time and at most one more.
+        behavior: names or glob patterns in `results.behavior`, by default all; a DataArray of your own, with
+            the dimensions trial and time and at most one more; or the name of one label, which takes no `lag` or
+            `decoder`.
         source: "rates", "latents", "drift" or "observed".
         lag: the seconds by which the behaviour follows the neural data, a whole number of bins.
-        folds: consecutive blocks of trials, so that drift does not leak; with fewer trials than folds, of bins. Trials
-            without a clock, sorted by a label at whose steps the behaviour jumps, are divided within its values.
-        seed: of the circular shifts in time, from which come `chance` and `p_value`. A linear trend is not shifted.
+        folds: consecutive blocks of trials, so that slow changes do not leak; with fewer trials than folds, of bins.
+            Trials without a clock, sorted by a label at whose steps the data jump, are divided within its values.
+        seed: of the shifts in time or the shuffles, from which come `chance` and `p_value`.
         decoder: "ridge" regression, with a cross-validated penalty; or "neighbors", the mean behaviour of the most
             similar bins, which suits place fields and other tuning that is not linear.
 
+    Returns:
+        For behaviour, a `Decoding`. For a label, a Dataset. Its `accuracy` (time,) is the mean over the classes of the
+        share of their trials that are guessed right. `chance` is the accuracy that 5% of the shuffles exceed at any
+        time, so it and `p_value` (time,) allow for testing every bin. `predictions` (trial, time) are positions in
+        `classes`.
+
     Example:
         >>> decoded = analysis.decode(results, "speed", folds=4)
+        >>> analysis.decode(results, "condition").accuracy.dims
+        ('time',)
     """
     check_results(results)
     check_choice("source", source, "rates", "latents", "drift", "observed")
     check_choice("decoder", decoder, "ridge", "neighbors")
     if check_count("folds", folds) < _LEAST_FOLDS:
         raise ValueError(f"folds must be at least {_LEAST_FOLDS}, since the penalty is cross-validated too.")
+    if isinstance(behavior, str) and behavior in {*label_names(results)} - {*results.indexes.get("behavior_name", ())}:
+        if lag or decoder != "ridge":
+            raise ValueError("A label is decoded in every bin by a linear discriminant; leave `lag` and `decoder` out.")
+        return _decode_label(results, behavior, source, folds, seed)
     steps = lag / results.dt
     if not abs(steps - np.round(steps)) <= 1e-3:
         raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {results.dt:g} s.")
@@ -110,7 +134,7 @@ def decode(
     make_decoder = _ridge_decoder
     if decoder == "neighbors":
         make_decoder = _neighbors_decoder
-        rows = _components(rows, source in ("rates", "observed"), holds_counts(results, source))
+        rows = _components(rows, results[source])
     # One shift at random in each hundredth of the session, after none at all.
     jitter = default_rng(check_seed(seed)).random(_SHIFTS)
     shifts = np.r_[0, np.arange(_SHIFTS) + 0.5 + jitter] / (_SHIFTS + 1)
@@ -150,7 +174,10 @@ def _targets(results: "Dataset", behavior: "str | Sequence[str] | DataArray | No
             behavior = behavior.expand_dims("behavior_name")
         return xarray.align(results.latents, behavior, join="left")[1].transpose("trial", "time", ...)
     if "behavior" not in results:
-        raise ValueError("The recording has no behaviour; read it with `behavior`, or give decode a DataArray.")
+        raise ValueError(
+            "The recording has no behaviour; read it with `behavior`, or give decode a DataArray or the name of one "
+            f"label. The labels are: {listed(label_names(results))}."
+        )
     patterns = ["*"] if behavior is None else [behavior] if isinstance(behavior, str) else list(behavior)
     if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
         raise TypeError("behavior must be names, or a DataArray such as xarray.DataArray(x, dims=('trial', 'time')).")
@@ -196,7 +223,7 @@ def _circle(results: "Dataset", name: object, target: "DataArray", values: NDArr
 def _decode_shifted(predict: Decoder, values: Tensor, ends: Circle, shifts: NDArray) -> tuple[NDArray, list]:
     """The predictions (N,) of `values` (N,), and the R2 under each of the circular `shifts` of the known ones.
 
-    Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one where the neurons drift.
+    Their linear trend stays in place. Shifted, it would get a jump, and lose to the true one where the gains change.
     """
     known = values.isfinite()
     columns = encode({"": ends}, values[known, None])
@@ -269,15 +296,110 @@ def _neighbors_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
     return lambda targets: torch.tensor(np.vstack([graph @ targets.numpy()[examples] for graph, examples in graphs]))
 
 
-def _components(rows: Tensor, are_channels: bool, are_counts: bool) -> Tensor:
-    """(N, at most `_COMPONENTS`) from `rows` (N, F). The roots of counts have the same noise at every rate."""
-    if are_counts:
+def _components(rows: Tensor, series: "DataArray") -> Tensor:
+    """(N, at most `_COMPONENTS`) from `rows` (N, F) of `series`. Roots of counts have the same noise at every rate."""
+    if series.attrs.get("units") == COUNT_UNITS:
         rows = rows.relu().sqrt()
+    elif "channel" in series.dims:
+        rows = rows / rows.std(0).clamp(min=1e-30)
     rows = rows - rows.mean(0)
-    if are_channels and not are_counts:
-        rows /= rows.std(0).clamp(min=1e-30)
     sample = rows[evenly_spread(len(rows), _MOST_EXAMPLES)].double()
     return rows @ eigh(sample.T @ sample).eigenvectors[:, -_COMPONENTS:].to(rows)
+
+
+# A label of each trial.
+
+_LEAST_TRIALS, _RUNS_A_CLASS = 4, 3  # of a class; and among the runs that change places
+_FIFTH_BEST = -5  # of the 99 shuffles; an accuracy above it has a p of 0.05 or less
+
+
+def _decode_label(results: "Dataset", label: str, source: str, folds: int, seed: int) -> "Dataset":
+    """Trials without a value are left out, and so are classes with very few."""
+    groups = [
+        group for group in group_trials(results, label) if group.name != MISSING and len(group.trials) >= _LEAST_TRIALS
+    ]
+    if len(groups) < 2:
+        raise ValueError(
+            f"The label {label!r} needs two or more values that each mark {_LEAST_TRIALS} trials or more. Divide a "
+            "number into classes first, as in results.assign_coords(is_slow=results.rt > results.rt.median())."
+        )
+    classes = np.full(len(results.trial), -1)
+    for number, group in enumerate(groups):
+        classes[group.trials] = number
+    series = results[source].transpose("trial", "time", ...)
+    usable = np.isfinite(series.values).any(2) & (classes >= 0)[:, None]
+    order, fold = _folds_in_time(results, series, usable.any(1, keepdims=True), folds)
+    order = order[classes[order] >= 0]
+    members = one_hot(torch.tensor(_shuffled(classes[order], seed))).double()
+
+    def classified(series: "DataArray") -> tuple[NDArray, NDArray, NDArray]:
+        """The guesses (trial, time), their accuracy (time,), and the rising best accuracies (shuffles,) of chance."""
+        filled = torch.tensor(series.fillna(series.mean(("trial", "time"))).fillna(0).values)
+        features = _components(filled.flatten(0, 1), series).double().unflatten(0, usable.shape)
+        guesses, accuracy = np.full(usable.shape, nan), np.full((usable.shape[1], 1 + 2 * _SHIFTS), nan)
+        for step, is_present in enumerate(usable[order].T):
+            trials = order[is_present]
+            if 2 * len(trials) >= len(order) and len({*classes[trials]}) == len(groups):
+                guesses[trials, step], accuracy[step] = _discriminate(
+                    features[trials, step], members[is_present], fold[trials, 0]
+                )
+        best = np.fmax.reduce(accuracy[:, 1:]).reshape(2, -1)
+        return guesses, accuracy[:, 0], np.sort(best).max(0)  # the stricter of the two kinds of shuffle
+
+    is_told = "is_training" in results and results.is_training.any()
+    if source != "observed" and "inputs" in results:
+        _, accuracy, by_chance = classified(results.inputs.cumsum("time"))  # the response to a brief cue may last
+        is_told |= (accuracy > by_chance[_FIFTH_BEST]).any()
+    if source != "observed" and is_told:
+        raise ValueError(
+            f"The model's inputs, or its guide in its training trials, can give {label} away, whatever the neurons do. "
+            "Decode from source='observed', from a model without them, or, with a guide, "
+            "results.sel(trial=~results.is_training)."
+        )
+    guesses, accuracy, by_chance = classified(series)
+    p_value = (1 + (by_chance >= accuracy[:, None]).sum(1)) / (1 + _SHIFTS) + 0 * accuracy
+    return results[["trial", "time"]].assign(
+        accuracy=("time", accuracy),
+        chance=by_chance[_FIFTH_BEST],
+        p_value=("time", p_value),
+        predictions=(("trial", "time"), guesses),
+        classes=[group.name for group in groups],
+    )
+
+
+def _shuffled(classes: NDArray, seed: int) -> NDArray:
+    """(n, 1 + 2 shuffles): the `classes` (n,) of trials in their order of time, and two kinds of shuffle.
+
+    Shuffling single trials would find "nonsense correlations" between a label that comes in blocks and anything that
+    changes slowly. So whole runs of one class change places, and only with runs nearby, which keeps a slow change in
+    how often each class occurs. That blurs blocks that only favour a class, so the second kind also shifts the first
+    through the session. A shift alone would leave a label that goes round in a fixed order as it is.
+    """
+    runs, random = np.cumsum(np.diff(classes, prepend=0) != 0), default_rng(check_seed(seed))
+    places = runs[:, None] // (_RUNS_A_CLASS * (classes.max() + 1)) + random.random((len(runs) + 1, _SHIFTS))[runs]
+    nearby = classes[places.argsort(0)]
+    return np.c_[classes, nearby, *(np.roll(shuffle, random.integers(len(runs))) for shuffle in nearby.T)]
+
+
+def _discriminate(features: Tensor, members: Tensor, fold: NDArray) -> tuple[Tensor, Tensor]:
+    """Gives each held-out trial the class of the nearest mean, once the other folds' `features` (n, F) are whitened.
+
+    `members` (n, S, K) is 1 for the class of each trial, in each of S labellings.
+
+    Returns:
+        The guesses (n,) for the first labelling, and the balanced accuracy (S,) for each.
+    """
+    guesses = members.argmax(2)
+    for is_known in fold != np.unique(fold)[:, None]:
+        centered = features - features[is_known].mean(0)
+        known = centered[is_known]
+        means = tensordot(known.T, members[is_known], 1) / members[is_known].sum(0)
+        prior = known.square().sum(1).mean() + 1e-20  # worth F trials, so that a few trials' covariance has an inverse
+        weights = tensordot((known.T @ known + prior * torch.eye(len(means))).inverse(), means, 1)
+        nearness = tensordot(centered[~is_known], weights, 1) - (means * weights).sum(0) / 2
+        guesses[~is_known] = nearness.nan_to_num(-inf).argmax(2)  # NaN for a class that the other folds lack
+    hits = members * members.gather(2, guesses[..., None])
+    return guesses[:, 0], (hits.sum(0) / members.sum(0)).nanmean(1)
 
 
 _LAGS = 0, 2, 4, 8, 16  # bins, of what the model was told, that a target is compared with

@@ -108,7 +108,7 @@ def liveliest(expected: NDArray, observed: NDArray) -> list[int]:
 # Conditions.
 
 _MOST_CONDITIONS = 12  # in a label that is chosen unasked
-_MISSING = "(missing)"
+MISSING = "(missing)"
 
 
 class Group(NamedTuple):
@@ -153,7 +153,7 @@ def grouped(labels: Iterable, by: str | None, colors: Colors, most: int | None =
         members.setdefault(_as_text(label), []).append(trial)
 
     def place(name: str) -> tuple:
-        return name == _MISSING, np.nan_to_num(as_number(name), nan=inf), natural_key(name), name
+        return name == MISSING, np.nan_to_num(as_number(name), nan=inf), natural_key(name), name
 
     largest = sorted(members, key=lambda name: -len(members[name]))[:most]
     names = sorted(largest, key=place)
@@ -163,7 +163,7 @@ def grouped(labels: Iterable, by: str | None, colors: Colors, most: int | None =
 
 def _as_text(label: object) -> str:
     """As the names of inputs spell it."""
-    text = label_text(label.item() if hasattr(label, "item") else label) or _MISSING
+    text = label_text(label.item() if hasattr(label, "item") else label) or MISSING
     return "0" if text == "-0" else text
 
 
