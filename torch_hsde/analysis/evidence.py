@@ -17,6 +17,7 @@ from torch_hsde.analysis.results import as_recording, time_axis
 from torch_hsde.analysis.sampling import light_engine
 from torch_hsde.data import Recording, pad_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, even_slices, group_by_length
+from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.inputs import inputs_for, pad_inputs
 from torch_hsde.inference.batch import driven, standardized_inputs
 from torch_hsde.inference.engine import Training, require_sound, without_autocast
@@ -29,7 +30,7 @@ LEVEL = 0.01  # of the held-out tests
 _FEWEST_BINS = 60
 _FAINT = 0.05  # a direction with less of the best one's information is left out, unless one bin resolves it
 _LONGEST_GAP = 10  # bins without data, within a piece
-_FEWEST_PIECES, _FEWEST_TRIALS = 24, 12
+_FEWEST_UNITS = 24  # trials, or else pieces
 
 
 def eye(size: int) -> Tensor:
@@ -99,11 +100,11 @@ class Evidence(NamedTuple):
         used = self.bins.is_used.numpy().nonzero()[0]
         is_break = (np.diff(self.stretch[used]) > 0) | (np.diff(used) > _LONGEST_GAP)
         runs = np.split(used, is_break.nonzero()[0] + 1)
-        longest = min(longest, len(used) // _FEWEST_PIECES + 4, 2 * len(used) // len(runs))
+        longest = min(longest, len(used) // _FEWEST_UNITS + 4, 2 * len(used) // len(runs))
         bounds = torch.tensor(np.array([run[bins][[0, -1]] for run in runs for bins in even_slices(len(run), longest)]))
         bounds = bounds[subsample(bounds.diff()[:, 0], most_bins)]
         trials, units = torch.from_numpy(self.trial)[bounds[:, 0]].unique(return_inverse=True)
-        if len(trials) < _FEWEST_TRIALS:
+        if len(trials) < _FEWEST_UNITS:
             units = torch.arange(len(bounds))
         return self.bins.in_pieces(bounds), units, one_in(3, len(bounds))[units]
 
@@ -119,7 +120,8 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: ArrayLike | No
     time, first_bins, _ = time_axis(recording)
     is_chosen = _as_mask(where, len(trials), time)
 
-    groups, whole = group_by_length(trials, INFERENCE_STEPS), TrialBatch(trials, inputs=inputs)
+    groups = group_by_length(trials, INFERENCE_STEPS)
+    whole = TrialBatch(trials, inputs=inputs, timing=timing_of(recording))
     by_group = (_infer(model, whole.pick(group)) for group in groups)
     factor, target, mean, covariance, drivers, has_data = (
         torch.cat(series).cpu().double() for series in zip(*by_group, strict=True)
@@ -154,7 +156,7 @@ def evidence_of(model: HSDE, data: object, inputs: object, where: ArrayLike | No
 def _infer(model: HSDE, data: TrialBatch) -> list[Tensor]:
     """The fields of `Bins` for trials of similar length, in the process's own coordinates."""
     with without_autocast(model.initialized.device), own_threads():
-        batch = model._batch(*pad_trials(data.trials))
+        batch = model._batch(*pad_trials(data.trials), starts=data.starts())
         inputs = standardized_inputs(model.process, pad_inputs(data.inputs), batch.inside)
         batch = driven(model.process, batch, inputs)
         # As in training, the engine then returns its pseudo-observations.
