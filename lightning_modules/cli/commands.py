@@ -35,7 +35,6 @@ from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde.analysis import infer, save_netcdf
 from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.held_out import score_given, training_trials
-from torch_hsde.analysis.report.page import Day, write_communication, write_comparison
 from torch_hsde.analysis.results import label_coordinate
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of
@@ -268,6 +267,8 @@ class Command:
         """Writes the report on all days, from each one's results and `lines`."""
         import xarray
 
+        from torch_hsde.plots.report import Day, write_comparison
+
         paths = [root / day_name(number) / "results.nc" for number in range(len(lines))]
         if not all(map(Path.exists, paths)):  # the nodes share no disk
             return
@@ -302,8 +303,9 @@ class Command:
             shutil.rmtree(cache, ignore_errors=True)
 
     def areas(self) -> None:
-        from torch_hsde import plots  # these two load matplotlib and pandas
+        from torch_hsde import plots  # these load matplotlib and pandas
         from torch_hsde.analysis.areas import communication, require_enough
+        from torch_hsde.plots.report import write_communication
 
         call, given, whole = self.call, self.call.options, self.sources[0].recording
         areas = whole.by_area()
@@ -336,8 +338,8 @@ class Command:
             table.replace(r"^[=+@-]", r"'\g<0>", regex=True).to_csv(file)  # or a spreadsheet would run such a name
         with open_atomically(root / "communication.png") as file:
             plots.communication(table).savefig(file, format="png", dpi=110)
-        opening = {"Warnings": doubts + call.warned or ["None."], "What was read": read}
-        write_communication(root / "report.html", f"torch-hsde: {root.name}", table, opening)
+        lines = {"read": read[:1], "warnings": doubts + call.warned, "details": read[1:]}
+        write_communication(root / "report.html", f"torch-hsde: {root.name}", table, lines)
         call.say(f"\nShared dimensions, within conditions (labels: {listed(table.conditions)}); delays are in seconds:")
         call.say(table.round(4).to_string(na_rep="-") if len(table) else "None holds against the null.")
         call.say(f"Report: {root / 'report.html'}")

@@ -27,8 +27,7 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.export import save_netcdf, with_allowed_names
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import EVENTS, infer_trials
-from torch_hsde.analysis.queries import evenly_spread
-from torch_hsde.analysis.report import write_report
+from torch_hsde.analysis.queries import are_informative, evenly_spread
 from torch_hsde.analysis.results import SLOW_SERIES, as_dataset, label_coordinate, padded_bins, plain_label, time_axis
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import holds_data, places_of_pieces
@@ -89,6 +88,8 @@ def write_results(
 
     `scores` are lines on how well its model fits.
     """
+    from torch_hsde.plots.report import write_report  # matplotlib is slow to load, and bad input is refused at once
+
     model, inputs, (recording, truth, file_name) = module.models[day], days.opened[day].all.inputs, source
     given_scores = given_scores or score_given(model, recording, inputs)
     paths = {kind: folder / name for kind, name in _FILES.items()}
@@ -119,16 +120,12 @@ def write_results(
             read.append(f"This page draws on {shown}; results.nc has them all.")
 
     doubts = [line for line in call.warned if concerns(line, day)]
-    opening = {
-        "How well it fits": [*scores, *details, verdict.describe(model)],
-        "Warnings": doubts or ["None."],
-        "What was read": read,
-    }
+    lines = {"read": read, "scores": scores, "warnings": doubts, "details": [verdict.describe(model), *details]}
     is_event = truth.is_event.numpy() if isinstance(truth, SimulatedTask) else None
     label, report = call.options.condition or days.align_on, folder / "report.html"
     by = label and label_coordinate(recording, label)
     history = [evidence / max(1, module.num_observed) for evidence in module.history]
-    write_report(report, f"torch-hsde: {folder.name}", model, results, opening, by, is_event, history)
+    write_report(report, f"torch-hsde: {folder.name}", model, results, lines, by, is_event, history)
     for kind, file in paths.items():
         if file.exists():  # `predict` saves no model
             print(f"{kind + ':':<10}{file}")
@@ -231,7 +228,7 @@ def _cells(values: Iterable) -> NDArray:
 
 def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE, source: Source) -> None:
     """Draws the first trial that has any data, or a stretch of a long one that can be read."""
-    from torch_hsde import plots  # matplotlib is slow to load, and bad input should be refused at once
+    from torch_hsde import plots
 
     recording, truth, _ = source
     index = next((index for index, trial in enumerate(recording.stored) if holds_data(trial)), 0)
@@ -241,6 +238,7 @@ def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE
     shown = results.isel(trial=[index], time=first + np.r_[bins]).assign_coords(time=recording.times[index][bins])
     shown["drift_std"] = ("trial", "time", "latent"), np.concatenate(drift_stds[index])[None, bins]
     shown.attrs["has_given_loadings"] = has_given_loadings(model.head)  # so that the truth is not aligned
+    shown.attrs["locates_points"] = are_informative(results.event_probability.values)  # as the report judges it
     true_events = truth.is_event[index, bins].nonzero()[:, 0] * model.dt if isinstance(truth, SimulatedTask) else None
     figure = plots.overview(shown, truth=truth and truth.latents[index, bins], true_events=true_events)
     with open_atomically(path) as file:

@@ -11,12 +11,12 @@ import torch
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import detrend
+from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis import decode, timescales
 from torch_hsde.analysis.checks import check_claims, shared_signal
-from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import chronology, timing_of

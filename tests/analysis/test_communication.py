@@ -12,10 +12,10 @@ from scipy.linalg import subspace_angles
 from scipy.ndimage import gaussian_filter1d
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
+from torch_hsde.analysis.report.page import write_communication
 
 from torch_hsde import plots
 from torch_hsde.analysis import areas, canonical, communication
-from torch_hsde.analysis.report.page import write_communication
 
 DT, FINE = 0.02, 4  # signals have four steps a bin, so that a delay can lie between bins
 

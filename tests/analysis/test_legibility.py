@@ -8,12 +8,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from torch_hsde.analysis.report import charts, write_report
 
 from torch_hsde import plots
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import position_of
 from torch_hsde.analysis.queries import is_session
-from torch_hsde.analysis.report import charts, write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 

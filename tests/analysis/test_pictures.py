@@ -12,12 +12,12 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from torch_hsde.analysis.report import write_report
 
 from torch_hsde import analysis, plots
 from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import position_of, psth_panels, tuning
 from torch_hsde.analysis.queries import are_informative, group_trials, likely_points
-from torch_hsde.analysis.report import write_report
 
 RNG = np.random.default_rng(0)
 FROM_RESULTS = sorted(set(plots.__all__) - {"communication", "flow", "responses", "latent_dim_scores"})

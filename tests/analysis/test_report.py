@@ -7,9 +7,9 @@ import plotly.graph_objects as go
 import pytest
 from numpy.testing import assert_allclose
 from plotly.offline import get_plotlyjs
+from torch_hsde.analysis.report import write_report
 
 from torch_hsde.analysis import decode, timescales
-from torch_hsde.analysis.report import write_report
 
 HOSTILE = '</script><img src=x onerror=alert(1)><a href="x">{{ 1 }}'
 

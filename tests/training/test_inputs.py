@@ -10,13 +10,13 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from scipy.signal import lfilter
 from sklearn.base import clone
 from torch.utils.data import DataLoader, TensorDataset
+from torch_hsde.analysis.report import write_report
 
 from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
 from tests.quick import fit, select_latent_dim
 from tests.training.common import DT, assert_same_model, new_trainer
 from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plots
 from torch_hsde.analysis import responses, save_netcdf
-from torch_hsde.analysis.report import write_report
 from torch_hsde.data import Recording, read
 from torch_hsde.data.inputs import input_names, inputs_for
 

@@ -54,6 +54,7 @@ DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 7, 1
 SMALL_RING = RING._replace(markersize=5)
 FAINT, MEANS, AREA = Style(0.6, alpha=0.2), Style(0, ".", 4, 0.6), Style(0, alpha=0.2)
 UNLISTED = FAINT, MEANS, AREA, START  # in a legend, since they go with a line of the same name
+_MEAN_POINTS, _ALL_MEAN_POINTS = 600, 1200  # of one mean over trials, and of all those in a small panel
 GREY, RED = "#888888", "#d62728"
 
 
@@ -81,6 +82,26 @@ def with_band(name: str, color: str, x: NDArray, y: NDArray, reach: NDArray, sty
 def against_time(time: NDArray, paths: NDArray) -> NDArray:
     """(..., time, k) with the `time` as a first column, which is NaN where they are."""
     return np.concatenate([0 * paths[..., :1] + time[:, None], paths], -1)
+
+
+def mean_curves(
+    time: NDArray, values: NDArray, groups: list[Group], most: int = _MEAN_POINTS, style: Style = LINE
+) -> list[Curve]:
+    """Each group's mean of `values` (trial, time) with its standard error over trials, on at `most` so many points."""
+    curves = []
+    for name, trials, color, _ in groups:
+        blocks = thinned(values[trials].T, most).T  # first within each trial, whose bins are dependent
+        mean, count = trial_mean(blocks), np.isfinite(blocks).sum(0)
+        error = np.sqrt(trial_mean((blocks - mean) ** 2) / np.where(count > 1, count - 1, nan))
+        curves += with_band(name, color, thinned(time, most), mean, error, style)
+    return curves
+
+
+def latent_panels(results: "Dataset", groups: list[Group]) -> list[Panel]:
+    """The `mean_curves` of each latent."""
+    series = zip(latent_names(results), np.moveaxis(results.latents.values, 2, 0), strict=True)
+    most = _ALL_MEAN_POINTS // max(8, len(groups))
+    return [Panel(name, "", mean_curves(results.time.values, values, groups, most)) for name, values in series]
 
 
 def condition_curves(results: "Dataset", groups: list[Group], paths: NDArray, most_trials: int) -> list[Curve]:
@@ -130,7 +151,7 @@ def latent_curves(
 
 
 _PSTH_CHANNELS = 6
-_COUNT_POINTS, _MODEL_POINTS = 30, 600  # single bins of counts say little about a rate
+_COUNT_POINTS = 30  # single bins of counts say little about a rate
 
 
 def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | None = None) -> list[Panel]:
@@ -142,11 +163,8 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
         means = np.concatenate([trial_mean(results.rates.values[group.trials]) for group in groups])
         sample = results.observed.values[evenly_spread(len(results.trial), SAMPLED_TRIALS)]
         channels = liveliest(means, np.concatenate(sample))[:_PSTH_CHANNELS]
-    unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MODEL_POINTS)
+    unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MEAN_POINTS)
     centers = results.time.values + results.dt / 2
-
-    def mean_of(trials: NDArray, most: int) -> NDArray:
-        return thinned(against_time(centers, trial_mean(trials)[:, None]), most).T
 
     panels = []
     for channel in channels:
@@ -154,14 +172,10 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
         observed, rates = (per_second(selected, name).values for name in ("observed", "rates"))
         if np.isfinite(observed).any():
             rates = rates + 0 * observed  # so that both are averaged over the same trials
-        curves = []
+        curves = mean_curves(centers, observed, groups, data_points, MEANS)
         for name, trials, color, dashes in groups:
-            time, mean = mean_of(observed[trials], data_points)
-            blocks = thinned(observed[trials].T, data_points).T  # first within each trial, whose bins are dependent
-            count = np.isfinite(blocks).sum(0)
-            error = np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, nan))
-            curves += with_band(name, color, time, mean, error, MEANS)
-            curves.append(Curve(name, color, LINE._replace(linestyle=dashes), mean_of(rates[trials], _MODEL_POINTS)))
+            model = thinned(np.c_[centers, trial_mean(rates[trials])], _MEAN_POINTS).T
+            curves.append(Curve(name, color, LINE._replace(linestyle=dashes), model))
         panels.append(Panel(str(selected.channel.values), unit, curves))
     return panels
 

@@ -126,18 +126,19 @@ def label_names(results: "Dataset") -> list[str]:
 
 
 def choose_label(results: "Dataset", by: str | None) -> str | None:
-    """`by`; or else the label called "condition", or the first whose few values each mark several trials."""
+    """`by`; or else the first of the `condition_labels`."""
     check_results(results)
-    names = label_names(results)
-    if by is not None:
-        if by not in names:
-            raise ValueError(f"There is no label {by!r}; the labels are: {listed(names)}.")
-        return by
-    counts = {name: len(np.unique(results[name])) for name in names}
+    if by not in (None, *label_names(results)):
+        raise ValueError(f"There is no label {by!r}; the labels are: {listed(label_names(results))}.")
+    return by or next(iter(condition_labels(results)), None)
+
+
+def condition_labels(results: "Dataset") -> list[str]:
+    """Any label called "condition", and then those whose few values each mark several trials."""
+    counts = {name: len(np.unique(results[name])) for name in label_names(results)}
     most = min(_MOST_CONDITIONS, len(results.trial) / 2)
-    named = [name for name in names if name.lower() == "condition"]
-    repeated = [name for name in names if counts[name] <= most]
-    return next((name for name in named + repeated if counts[name] > 1), None)
+    named = [name for name in counts if name.lower() == "condition"]
+    return [name for name in named + [name for name in counts if counts[name] <= most] if counts[name] > 1]
 
 
 def group_trials(results: "Dataset", by: str | None, colors: Colors = None, most: int | None = None) -> list[Group]:
@@ -191,6 +192,15 @@ def is_session(results: "Dataset", by: str | None) -> bool:
     return is_few or not _share_a_course(results.observed.values)
 
 
+def session_time(results: "Dataset") -> "DataArray":
+    """(trial, time) on the source's clock. Pieces that have none are laid end to end."""
+    offsets = results.clock_offset
+    if len(np.unique(offsets)) < len(offsets):
+        durations = (results.time + results.dt).where(results.latents.notnull().any("latent")).max("time")
+        offsets = durations.cumsum() - durations
+    return offsets + results.time
+
+
 def _share_a_course(observed: NDArray) -> bool:
     """Whether the trials of (trial, time, channel) are more alike in time than they would be with random signs.
 
@@ -218,11 +228,12 @@ def likely_points(probability: NDArray) -> NDArray:
     return np.flatnonzero((around.argmax(1) == NEAR) & (mass > max(_LIKELY, 2 * mass.mean())))
 
 
-def are_informative(probability: NDArray, wait: float) -> bool:
-    """Whether (trial, time) probabilities differ from the prior's, whose mean `wait` is in bins.
+def are_informative(probability: NDArray) -> bool:
+    """Whether (trial, time) probabilities differ from the prior's.
 
     The prior's are flat once a few waits have passed. From then on, a fifth of the expected points must be likely ones.
     """
+    wait = 1 / (np.nanmean(probability) + 1e-9)
     later = probability[:, min(round(3 * wait), probability.shape[1] // 2) :]
     trials = (trial[np.isfinite(trial)] for trial in later)
     return sum(len(likely_points(trial)) for trial in trials if len(trial)) > _CLEAR_SHARE * np.nansum(later)

@@ -22,6 +22,7 @@ from torch_hsde.analysis.curves import (
     against_time,
     condition_curves,
     marked_points,
+    mean_curves,
     with_band,
 )
 from torch_hsde.analysis.flow_field import Flow
@@ -34,10 +35,12 @@ from torch_hsde.analysis.queries import (
     grouped,
     holds_counts,
     inside_trials,
+    is_session,
     label_names,
     latent_names,
     named_channels,
     per_second,
+    session_time,
     time_label,
 )
 from torch_hsde.data.channels import model_names
@@ -78,7 +81,8 @@ def condition_trajectories(
     Args:
         results: from `infer`.
         by: the label to group by. By default "condition", or else the first label with a few repeated values.
-        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time, with the
+            standard error over trials.
         ax: where to draw; three dimensions need `projection="3d"`.
         colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
 
@@ -88,7 +92,10 @@ def condition_trajectories(
     by = choose_label(results, by)
     ax, dims = _space(results, ax, dims)
     paths = _coordinates(results.time.values, results.latents.values, dims)
-    curves = condition_curves(results, group_trials(results, by, colors), paths, _MOST_FAINT_TRIALS)
+    groups = group_trials(results, by, colors)
+    curves = condition_curves(results, groups, paths, _MOST_FAINT_TRIALS)
+    if len(dims) == 1:
+        curves += mean_curves(results.time.values, paths[..., 1], groups)[::2]  # only the bands
     return legend(ax, draw(ax, curves), beside=True, title=by)
 
 
@@ -103,7 +110,7 @@ def trajectories(
     by: str | None = None,
     colors: Colors = None,
 ) -> Figure:
-    """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
+    """Every trial's mean latents, with a dot at its start. A single trial also shows its inducing points.
 
     Args:
         posterior: the results of `infer`, or a `Posterior`.
@@ -170,7 +177,8 @@ def manifold(
         model: the results of `infer`; or a model.
         posterior: that model's.
         color: the name of a behaviour or a label of the results; a behaviour, as (batch, time) or one (time,) series
-            for each trial; or one label for each trial. By default the time in the trial.
+            for each trial; or one label for each trial. By default the time in the trial, or in a session that is
+            uncut or only cut into pieces.
         channels: indices or names.
         channel_names: of all the channels; by default the model's.
         dims: two or three latent dimensions, from 0; by default the first two.
@@ -224,6 +232,8 @@ def manifold(
         bar.set_label(unit, parse_math=False)
 
     color = _coloring(results, by, color, "color")
+    if color is None and "observed" in results and is_session(results, choose_label(results, None)):
+        color = session_time(results).rename("time in the session (s)")
     label = label or _name_of(color)
     first, entries = next_panel(label or ("time in the trial" if color is None else "")), {}
     if color is not None and len(color) == len(inside) and all(np.ndim(value) == 0 for value in color):

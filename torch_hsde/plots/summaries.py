@@ -135,7 +135,9 @@ def gains(model: HSDE, *, ax: Panels = None) -> Figure:
         raise TypeError(f"gains takes the fitted model, not a {type(model).__name__}; results have theirs in `gain`.")
     if model.gains is None:
         raise ValueError("This model's gains are fixed; fit one with gains='slow'.")
-    shown = gain_panels(model, model.gains.changed_channels()[: _MOST_GAINS if ax is None else np.size(ax)])
+    shown = gain_panels(
+        model, model.gains.changed_channels()[: _MOST_GAINS if ax is None else np.array(ax, object).size]
+    )
     shown = shown or [Panel("No channel changed clearly", "gain", [])]
     return _draw_panels(shown, list(panels(ax, len(shown))), "session (s)", None, 0.0)
 

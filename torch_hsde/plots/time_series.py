@@ -73,6 +73,7 @@ _MOST_OVERLAID = 3  # channels or latents
 _MOST_COLUMNS = 600  # of an image, so that a single spike is still a pixel wide
 _DEFAULT_CHANNELS, _COUNT_WINDOWS = 4, 50
 _MOST_STEMS, _MOST_BARS = 400, 1000
+_ROW = 1.45  # from one stacked channel to the next, each of which spans 1
 _DATA_COLOR = "0.6"
 _TRUTH = Style(0.7, linestyle="--", zorder=3)
 
@@ -90,9 +91,9 @@ def overview(
     ax: Panels = None,
     colors: Colors = None,
 ) -> Figure:
-    """The data, Y, X, where inducing points lie, and the prediction.
+    """The data, the latents, their velocity (the drift), where inducing points lie, and the prediction.
 
-    The points are marked on Y and X only if they are few, and the data locate them.
+    The points are drawn only if the data locate them, or the true ones are given.
 
     Args:
         model: the results of `infer`; or a model, with the next two.
@@ -124,26 +125,37 @@ def overview(
         with torch.no_grad():
             expected = model.predict(posterior)
         results, align = as_results(posterior, model.dt, start), not has_given_loadings(model.head)
-        if not are_informative(trial_of(results, 0).event_probability.values[None], model.process.mean_wait):
-            results["point_bin"] *= 0  # a draw from little more than the prior would pass for a finding
+        is_located = are_informative(trial_of(results, 0).event_probability.values[None])
     elif are_results(model):
         if z is not None:
             raise TypeError("The results of infer hold their data; give the other arguments by name, as in trial=2.")
         trial_of(model, trial)  # to refuse a wrong one by its own number
         z = results = model.isel(trial=[trial])
         expected, align = None, not model.attrs.get("has_given_loadings")
+        is_located = model.attrs.get("locates_points", are_informative(model.event_probability.values))
     else:
         raise TypeError("Give the results of infer alone, or a model with z and its posterior.")
 
+    shows_points = is_located or true_events is not None
+    if not shows_points:  # what is little more than the prior would pass for a finding
+        results = results.drop_vars("point_bin", errors="ignore").assign(
+            event_probability=0 * results.event_probability
+        )
     of_latents = 0.8 * stack_height(len(results.latent))
-    heights = [1.8, of_latents, of_latents, 1.3, 2.4]
+    heights = [1.8, of_latents, of_latents, 1.3 if shows_points else 0.1, 3]
     if ax is None:
         ax = new_figure(sum(heights) + 0.5).subplots(len(heights), sharex=True, height_ratios=heights)
     axes = list(panels(ax, len(heights)))
     observations(z, results.dt, ax=axes[0], start=start)
     latents(results, ax=axes[1], truth=truth, align=align, colors=colors)
     drift(results, ax=axes[2], colors=colors)
-    event_probability(results, ax=axes[3], trial=0, truth=true_events)
+    if shows_points:
+        event_probability(results, ax=axes[3], trial=0, truth=true_events)
+    else:
+        axes[3].set_axis_off()
+        axes[3].annotate(
+            "The data say little about when the inducing points occur.", (0, 0), xycoords="axes fraction", color="0.4"
+        )
     figure = prediction(z, expected, results.dt, ax=axes[4], channel_names=channel_names, start=start)
     for panel in axes:
         panel.label_outer()
@@ -160,7 +172,7 @@ def observations(
     start: float = 0.0,
     colors: Colors = None,
 ) -> Figure:
-    """The data: lines for up to three channels, a raster for more counts or events, and otherwise a heat map.
+    """The data: lines for up to three channels, a raster for more counts or calcium transients, and otherwise a heat map.
 
     `colors` are those of the lines, or the image's colour map.
 
@@ -207,7 +219,7 @@ def prediction(
 ) -> Figure:
     """Data against `model.predict`. Several channels are stacked, each on its own scale.
 
-    Counts and events are averaged over about 50 windows, since single bins say little about a rate.
+    Counts and calcium transients are averaged over about 50 windows, since single bins say little about a rate.
 
     Args:
         z: the observations.
@@ -235,14 +247,15 @@ def prediction(
     data, predicted = thinned(observed[:, chosen], windows), predicted[:, chosen]
     ax = time_axes(ax, names[0] if len(names) == 1 else "", time[0], len(names))
     if len(names) > 1:
-        rows, both = -1.15 * np.arange(len(names)), np.r_[data, predicted]
+        rows, both = -_ROW * np.arange(len(names)), np.r_[data, predicted]
         low, high = np.fmin.reduce(both), np.fmax.reduce(both)
         span = np.where(high > low, high - low, 1)
-        data, predicted = ((values - low) / span + rows - 0.25 for values in (data, predicted))  # no peak enters a row
+        data, predicted = ((values - low) / span + rows - 0.5 for values in (data, predicted))
         label_rows(ax, rows, names)
         second, unit = (dt, " Hz") if is_counts(observed) else (1, "")
         for row, stretch in zip(rows, second / span, strict=True):
-            scale_bar(ax, row + 0.25, stretch, 0.9, unit)
+            ax.axhspan(row - 0.6, row + 0.6, color="0.95", linewidth=0, zorder=0)  # whose row a dot lies in
+            scale_bar(ax, row, stretch, 0.9, unit)
     data_name = "data" if len(observed) <= windows else f"data, mean of {ceil(len(observed) / windows)} bins"
     curves = [Curve(data_name, _DATA_COLOR, DOTS, (thinned(time, windows), means)) for means in data.T]
     for column, shade in enumerate(colors_of(names, colors, RED)):
@@ -264,7 +277,7 @@ def firing_rate(
 ) -> Figure:
     """One neuron's rate above its spikes. `expected` is in counts per bin; by default the liveliest one.
 
-    Data other than counts keep their own units, and calcium has its events marked.
+    Data other than counts keep their own units, and calcium has its transients marked.
 
     Example:
         >>> figure = plots.firing_rate(spikes, model.predict(posterior), dt=0.02, channel=3)
@@ -273,14 +286,14 @@ def firing_rate(
     channel = liveliest(predicted, observed)[0] if channel is None else channel_index(channel, names)
     data, rate, name = observed[:, channel], predicted[:, channel], names[channel]
     if is_counts(data if np.nansum(data) else observed):  # a silent cell of calcium would pass for counts
-        rate, unit, quantity, events = rate / dt, "spikes per s", "rate", "spikes"
+        rate, unit, quantity, activity = rate / dt, "spikes per s", "rate", "spikes"
     else:
-        unit, quantity, events = "value", "expected value", "events"
+        unit, quantity, activity = "value", "expected value", "transients"
     ax = time_axes(ax, unit, time[0])
     entries = draw(ax, [Curve(f"{quantity} of {name}", colors_of([name], colors, RED)[0], LINE, (time, rate))])
     if is_sparse(data):
         ticks = time[data > 0]
-        (entries[f"bins with {events}"],) = ax.plot(ticks, 0 * ticks, "k|", markersize=9, rasterized=True)
+        (entries[f"bins with {activity}"],) = ax.plot(ticks, 0 * ticks, "k|", markersize=9, rasterized=True)
     return legend(ax, entries)
 
 
@@ -345,7 +358,7 @@ def latents(
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
     truth = _matched_truth(truth, trial, bins.latents, align)
-    return _bands("Y", bins, bins.latents, bins.latent_std, ax, truth, colors)
+    return _bands("latents", bins, bins.latents, bins.latent_std, ax, truth, colors)
 
 
 def drift(
@@ -358,7 +371,7 @@ def drift(
     start: float = 0.0,
     colors: Colors = None,
 ) -> Figure:
-    """X, drawn as `latents` draws Y. `truth` is the true drift, (time, D) or (batch, time, D).
+    """The drift, which is the latents' velocity, drawn as `latents` draws them. `truth` is the true drift, (time, D) or (batch, time, D).
 
     The results of `infer` hold no band for it.
 
@@ -367,7 +380,9 @@ def drift(
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
     truth = _matched_truth(truth, trial, bins.drift, False)
-    return _bands("X (per s)", bins, bins.drift, bins.get("drift_std", 0 * bins.drift), ax, truth, colors)
+    return _bands(
+        "latents' velocity (per s)", bins, bins.drift, bins.get("drift_std", 0 * bins.drift), ax, truth, colors
+    )
 
 
 def _matched_truth(truth: Arrays, trial: int, mean: "DataArray", align: bool) -> NDArray | None:
@@ -420,7 +435,7 @@ def inducing_points(
     time, (kind, steps, marks) = bins.time.values, points_of(bins)
     inside = steps > 0
     first_times, first_marks = time[steps[0, inside[0]]], marks[0, inside[0]]
-    ax, curves = time_axes(ax, "mark (per s)", time[0]), []
+    ax, curves = time_axes(ax, "velocity at the point (per s)", time[0]), []
     ax.axhline(0, color="0.8", linewidth=0.8)
     has_stems = len(first_times) <= _MOST_STEMS
     for dim, shade in enumerate(colors_of(bins.latent.values.tolist(), colors, "tab10")):
@@ -460,7 +475,10 @@ def event_probability(
     )
     time, heights = probability.time.values, thinned(probability.fillna(0).values, _MOST_BARS)
     edges = np.r_[time[:: ceil(len(time) / _MOST_BARS)], time[-1] + results.dt] - results.dt / 2
-    ax, (shade,) = time_axes(ax, "P(inducing point)", time[0]), colors_of(["probability"], colors, "0.35")
+    ax, (shade,) = (
+        time_axes(ax, "probability of an\ninducing point", time[0]),
+        colors_of(["probability"], colors, "0.35"),
+    )
     ax.stairs(heights, edges, fill=True, color=shade)
     if truth is None:
         return ax.figure.figure

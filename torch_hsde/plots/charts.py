@@ -1,14 +1,17 @@
 """The report's charts, as plotly's plain dictionaries. Each has a bounded size, however large the recording."""
 
 import html
+import io
+from base64 import b64encode
 from math import ceil, floor, log10, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.figure import Figure
 from numpy.ma import masked_invalid
 from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import CYCLIC, ORDERED, Circle, circle_of, colors_of
+from torch_hsde.analysis.colors import circle_of
 from torch_hsde.analysis.curves import (
     AREA,
     DOTS,
@@ -24,10 +27,10 @@ from torch_hsde.analysis.curves import (
     condition_curves,
     is_sparse,
     latent_curves,
+    mean_curves,
     raster,
     tuning,
 )
-from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     Group,
     behavior_of,
@@ -38,7 +41,6 @@ from torch_hsde.analysis.queries import (
     latent_names,
     thinned,
     time_label,
-    trial_mean,
 )
 
 if TYPE_CHECKING:
@@ -47,16 +49,22 @@ if TYPE_CHECKING:
 Chart = dict  # a figure, a trace or a layout
 
 _MOST_POINTS, _FAINT_POINTS = 1500, 200  # of one line
-_LATENTS = 12
+LATENTS = 12
 _WHITE_TO_BLACK = [[0, "white"], [1, "black"]]
 
 
 def grid(
-    panels: list[Panel], columns: int, x_name: str, by: str | None = None, aligned: bool = False, height: int = 260
+    panels: list[Panel],
+    columns: int,
+    x_name: str,
+    by: str | None = None,
+    aligned: bool = False,
+    height: int = 260,
+    shares_axes: bool = False,
 ) -> Chart:
     """Rows of `panels`, with a legend of the label `by`. If they are `aligned`, a line marks time 0.
 
-    Their axes are numbered from 2, which leaves the first to a chart above them.
+    Their axes are numbered from 2, since plotly's first have no number.
     """
     columns = min(columns, len(panels))
     rows = ceil(len(panels) / columns)
@@ -66,34 +74,35 @@ def grid(
         x, y = f"x{number}", f"y{number}"
         cells.append(x + y)
         traces += [_as_trace(curve) | {"xaxis": x, "yaxis": y} for curve in curves]
-        layout[f"xaxis{number}"] = _titled(x_name) | {"automargin": True, "zeroline": aligned, "zerolinecolor": "black"}
-        layout[f"yaxis{number}"] = _titled(unit) | {"zeroline": False}
+        for axis, name, has_line in ("x", x_name, aligned), ("y", unit, False):
+            shared = {"matches": f"{axis}2"} if shares_axes and number > 2 else {}
+            layout[f"{axis}axis{number}"] = _titled(name) | shared | {"automargin": True, "zeroline": has_line}
         place = {"xref": f"{x} domain", "yref": f"{y} domain", "x": 0.5, "y": 1, "yanchor": "bottom"}
         titles.append({"text": _literal(title), "showarrow": False, **place})
     subplots = np.reshape(cells + [""] * (rows * columns - len(cells)), (rows, columns)).tolist()
     layout |= {
         "grid": {"rows": rows, "columns": columns, "subplots": subplots, "xgap": 0.25, "ygap": 0.36},
         "annotations": titles,
-        "height": 85 + height * rows,
-        "legend": _titled(by or "") | {"tracegroupgap": 0},
-        "margin": {"l": 60, "r": 20, "t": 55, "b": 50},
+        "height": 80 + height * rows,
     }
-    return {"data": traces, "layout": layout}
+    return _chart(traces, layout, by)
 
 
-def as_html(chart: Chart, name: str) -> str:
-    """An element of that `name`. Its legend lists each name once, and a click there hides all that bear it."""
-    from plotly.io import to_html
-
-    listed = set()
-    for trace in chart["data"]:
+def _chart(traces: list[Chart], layout: Chart, by: str | None) -> Chart:
+    """Its legend, of the label `by`, lists each name once, and a click there hides all that bear it."""
+    listed = {""}
+    for trace in traces:
         if trace.get("showlegend"):
             trace["showlegend"] = trace["name"] not in listed
             listed.add(trace["name"])
-    config, height = {"displaylogo": False, "showSendToCloud": False}, f"{chart['layout']['height']}px"
-    return to_html(
-        chart, config, include_plotlyjs=False, full_html=False, validate=False, div_id=name, default_height=height
-    )
+    frame = {"legend": _titled(by or "") | {"tracegroupgap": 0}, "margin": {"l": 60, "r": 20, "t": 30, "b": 50}}
+    return {"data": traces, "layout": frame | layout}
+
+
+def as_svg(figure: Figure) -> str:
+    """In base 64."""
+    figure.savefig(image := io.BytesIO(), format="svg", dpi=130)
+    return b64encode(image.getvalue()).decode()
 
 
 def _as_trace(curve: Curve | Chart) -> Chart:
@@ -111,9 +120,13 @@ def _as_trace(curve: Curve | Chart) -> Chart:
         "type": "scatter3d" if is_3d else "scatter",
         "name": _literal(name),
         "legendgroup": _literal(name),
-        "showlegend": style not in UNLISTED and bool(name),
+        "showlegend": style not in UNLISTED,
         "mode": "lines" if not style.marker else "lines+markers" if style.linewidth else "markers",
-        "line": {"color": color, "width": style.linewidth * (3 if is_3d else 1.4)},
+        "line": {
+            "color": color,
+            "width": style.linewidth * (3 if is_3d else 1.4),
+            "dash": "solid" if style.linestyle == "-" else "dash",
+        },
         "marker": {
             "color": color,
             "size": style.markersize,
@@ -149,49 +162,26 @@ def _titled(title: str) -> Chart:
 
 # Of trials.
 
-_FAINT_TRIALS, _MEAN_POINTS = 60, 1600  # and of all the means in a panel
-_SPACE_HEIGHT, _MARGINS = 600, 105
+_FAINT_TRIALS = 60
 _PATH_BINS, _IMAGE_ROWS, _IMAGE_COLUMNS = 200, 80, 300
 _DECODED_TRIALS, _DECODED_BINS = 6, 1000
 
 
 def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Chart:
-    """The first three latents in their space, or fewer against time, above each one's means against time."""
-    time, paths, names = results.time.values, results.latents.values, latent_names(results)
-    panels = [Panel(name, "", []) for name in names[:_LATENTS]]
-    for name, trials, color, _ in groups:
-        means = thinned(against_time(time, trial_mean(paths[trials])), _MEAN_POINTS // max(8, len(groups))).T
-        for column, panel in enumerate(panels, 1):
-            panel.curves.append(Curve(name, color, LINE, means[[0, column]]))
-    chart = grid(panels, 4, time_label(results), by, is_aligned(results), 210)
-
-    if len(names) < 3:
-        paths, names = against_time(time, paths), [time_label(results), *names]
-    chart["data"][:0] = map(_as_trace, condition_curves(results, groups, paths[..., :3], _FAINT_TRIALS))
-    axes = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=False))
-    layout = chart["layout"]
-    layout["height"] += _SPACE_HEIGHT
-    inner = layout["height"] - _MARGINS
-    upper = [1 - (_SPACE_HEIGHT - 60) / inner, 1]
-    layout["grid"]["domain"] = {"y": [0, 1 - _SPACE_HEIGHT / inner]}
-    if "zaxis" in axes:
-        camera = {"eye": {"x": 1.45, "y": 1.45, "z": 0.9}}
-        layout["scene"] = axes | {"aspectmode": "cube", "camera": camera, "domain": {"x": [0, 1], "y": upper}}
-    else:
-        layout["xaxis"] = axes["xaxis"] | {"domain": [0, 1], "anchor": "y"}
-        layout["yaxis"] = axes["yaxis"] | {"domain": upper, "anchor": "x"}
-    return chart
+    """The first three latents in their space, or two against time."""
+    paths = against_time(results.time.values, results.latents.values[..., :3])[..., -3:]
+    names = [time_label(results), *latent_names(results)[:3]][-3:]
+    scene = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=True))
+    scene |= {"aspectmode": "cube", "camera": {"eye": {"x": 1.35, "y": 1.35, "z": 0.7}, "center": {"z": -0.2}}}
+    layout = {"scene": scene, "height": 520, "width": 800, "margin": dict.fromkeys("lrtb", 0)}
+    return _chart(list(map(_as_trace, condition_curves(results, groups, paths, _FAINT_TRIALS))), layout, by)
 
 
-def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: NDArray | None) -> Chart:
+def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: NDArray | None) -> list[Chart]:
     """A path with its points; their rate in each group; their probability in single trials, and any true ones."""
     time, probability = results.time.values, results.event_probability.values
     first = results.isel(trial=0, time=np.flatnonzero(inside_trials(results)[0])[:_PATH_BINS], latent=slice(3))
-    paths, marks = latent_curves(first, first.latents, first.latent_std, ("#222", "#777", "#aaa"))
-    rates = [
-        Curve(name, color, LINE, (time, trial_mean(probability[trials]) / results.dt))
-        for name, trials, color, _ in groups
-    ]
+    paths, marks = latent_curves(first, first.latents, first.latent_std)
     order = np.concatenate([group.trials for group in groups])
     shown = order[evenly_spread(len(order), _IMAGE_ROWS)]
     image = {
@@ -200,31 +190,28 @@ def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_
         "z": _rounded(thinned(probability[shown].T, _IMAGE_COLUMNS).T),
         "zmin": 0,
         "colorscale": _WHITE_TO_BLACK,
-        "colorbar": _titled("probability") | {"len": 0.4, "y": 0.2, "thickness": 12},
+        "colorbar": _titled("probability") | {"len": 0.8, "y": 0.4, "thickness": 12},
     }
     single = Panel("Single trials, by condition from the bottom up", "row", [image])
     if is_event is not None:
         rows, bins = is_event[shown].nonzero()
         single.curves.append(Curve("true points", RED, DOTS, (time[bins], rows)))
     panels = [
-        Panel("The first trial", "latent", paths + marks),
-        Panel("Mean over trials", "points per second", rates),
-        single,
+        (Panel("The first trial", "latent", paths + marks), None),
+        (
+            Panel(
+                "Mean and standard error over trials",
+                "points per second",
+                mean_curves(time, probability / results.dt, groups),
+            ),
+            by,
+        ),
+        (single, None),
     ]
-    return grid(panels if len(order) > 1 else panels[:1], 1, time_label(results), by, is_aligned(results), 300)
-
-
-def flow(field: Flow) -> Chart:
-    """In the plane of the first two latents, as arrows that fade where it is unknown."""
-    axes = np.eye(2, len(field.noise))
-    nodes, (across, up), known = (values.reshape(*values.shape[:-2], -1) for values in field.in_plane(axes))
-    marker = {"symbol": "arrow", "size": 9, "color": "black", "angle": _rounded(np.degrees(np.arctan2(across, up)))}
-    arrows = {"mode": "markers", "marker": marker | {"opacity": _rounded(known)}, "showlegend": False}
-    chart = grid(
-        [Panel("", "latent 1", [_coordinates(nodes) | arrows, *field.curves(axes)])], 1, "latent 0", height=600
-    )
-    chart["layout"]["yaxis2"]["scaleanchor"] = "x2"
-    return chart
+    return [
+        grid([panel], 1, time_label(results), label, is_aligned(results), 200)
+        for panel, label in panels[: 3 if len(order) > 1 else 1]
+    ]
 
 
 def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
@@ -272,41 +259,15 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
     image |= (
         {"zmin": 0, "zmax": 9, "colorscale": _WHITE_TO_BLACK} if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
     )
-    shown = stretch.isel(latent=slice(_LATENTS)).assign_coords(time=time)
+    shown = stretch.isel(latent=slice(LATENTS)).assign_coords(time=time)
     curves, _ = latent_curves(shown, shown.latents - 5 * shown.latent, shown.latent_std)
     chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
     layout, span = chart["layout"], time[[0, -1]].tolist()
     layout["xaxis2"]["range"] = span
     layout["xaxis3"] |= {"matches": "x2", "range": span}
-    layout["yaxis2"] |= {"type": "category", "automargin": True, "showgrid": False, "tickfont": {"size": 10}}
-    layout["yaxis3"]["showticklabels"] = False
-    return chart
-
-
-def manifold(points: NDArray, colorings: dict[str, tuple[NDArray, Circle]]) -> Chart:
-    """The `points` (n, 2), once for each of the `colorings`: its values (n,), and the ends of its circle if any."""
-    panels = []
-    for column, (name, (values, ends)) in enumerate(colorings.items()):
-        known = np.isfinite(values)
-        low, high = ends or (np.quantile(values[known], [0.01, 0.99]) if known.any() else (0, 1))
-        right_edge = (column + 0.75) / (len(colorings) - 0.25)
-        marker = {
-            "color": _rounded(values[known]),
-            "size": 4,
-            "cmin": low,
-            "cmax": high,
-            "colorscale": _color_scale(CYCLIC if ends else ORDERED),
-            "showscale": True,
-            "colorbar": {"x": right_edge, "xanchor": "left", "xpad": 2, "thickness": 8, "len": 0.8},
-        }
-        trace = _coordinates(points[known].T) | {"mode": "markers", "marker": marker, "showlegend": False}
-        panels.append(Panel(name, "axis 1", [trace]))
-    chart = grid(panels, len(panels), "axis 0", height=460 - 45 * len(panels))
-    limits = np.quantile(points, [0.01, 0.99], 0)  # a few stray bins would shrink the rest
-    x_range, y_range = (limits + 0.2 * (limits - limits[::-1])).T.tolist()
-    for number, _ in enumerate(panels, 2):
-        chart["layout"][f"xaxis{number}"] |= {"range": x_range, "constrain": "domain"}
-        chart["layout"][f"yaxis{number}"] |= {"range": y_range, "constrain": "domain", "scaleanchor": f"x{number}"}
+    layout["yaxis2"] |= {"type": "category", "showgrid": False, "tickfont": {"size": 10}}
+    layout["yaxis3"] |= {"tickvals": _rounded(-5 * shown.latent.values), "ticktext": latent_names(shown)}
+    layout["showlegend"] = False
     return chart
 
 
@@ -323,12 +284,7 @@ def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
             ]
             panels.append(Panel(name, unit, curves))
         else:
-            image = {"type": "heatmap", "colorscale": _color_scale(ORDERED), "showscale": False}
+            image = {"type": "heatmap", "colorscale": "Viridis", "showscale": False}
             title = f"{name}, up to {np.fmax.reduce(means, None):.3g}{' Hz' if unit == 'Hz' else ''}"
             panels.append(Panel(title, names[1], [image | _coordinates([*centers, means.T])]))
     return grid(panels, 3, names[0])
-
-
-def _color_scale(name: str) -> list:
-    """matplotlib's colour map, for plotly."""
-    return [[step / 31, shade] for step, shade in enumerate(colors_of(range(32), name))]
