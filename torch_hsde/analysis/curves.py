@@ -20,13 +20,11 @@ from torch_hsde.analysis.queries import (
     latent_names,
     likely_points,
     liveliest,
-    named_channels,
     per_second,
     thinned,
     trial_mean,
     z_scores,
 )
-from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -180,29 +178,12 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
     return panels
 
 
-def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
-    """The gain or the offset of those `channels` over the training session, with its 95% band."""
-    assert model.gains
-    gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
-    time = (gains.knots - gains.knots[:1]).numpy(force=True) * model.dt
-    panels = []
-    for channel in channels:
-        is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
-        values = (gains.gain if is_gain else gains.offset)[:, channel].numpy(force=True)
-        error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
-        curves = with_band("", RED, time, values, BAND * error, LINE)
-        panels.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
-    return panels
+_CLEAREST, _MOST_INPUTS = 3, 12
 
 
-_CLEAREST = 3
-
-
-def response_panels(
-    responses: "Dataset", most_inputs: int, channels: list[int] | None = None, colors: Colors = None
-) -> list[Panel]:
+def response_panels(responses: "Dataset", channels: list[int] | None = None, colors: Colors = None) -> list[Panel]:
     """The clearest inputs' `analysis.responses` with their bands: in the clearest latents, then in the `channels`."""
-    responses = responses.isel(input=_clearest(responses, "input", most_inputs))
+    responses = responses.isel(input=_clearest(responses, "input", _MOST_INPUTS))
     inputs, lags = responses.input.values.tolist(), responses.lag.values
     shades, style = colors_of(inputs, colors), DOTTED_LINE if len(lags) < 8 else LINE
     panels = []

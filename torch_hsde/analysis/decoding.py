@@ -1,4 +1,4 @@
-"""Cross-validated decoding of behaviour and of labels, with chance levels, and refused where the model was told them."""
+"""Cross-validated decoding of behaviour and labels, with chance levels, and refused where the model was told them."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations

@@ -1,4 +1,7 @@
-"""The report's charts, as plotly's plain dictionaries. Each has a bounded size, however large the recording."""
+"""The report's charts, as plotly's plain dictionaries. Each has a bounded size, however large the recording.
+
+What they all look like is in report.html.
+"""
 
 import html
 import io
@@ -36,7 +39,6 @@ from torch_hsde.analysis.queries import (
     behavior_of,
     evenly_spread,
     holds_counts,
-    inside_trials,
     is_aligned,
     latent_names,
     thinned,
@@ -54,38 +56,26 @@ _WHITE_TO_BLACK = [[0, "white"], [1, "black"]]
 
 
 def grid(
-    panels: list[Panel],
-    columns: int,
-    x_name: str,
-    by: str | None = None,
-    aligned: bool = False,
-    height: int = 260,
-    shares_axes: bool = False,
+    panels: list[Panel], columns: int, x_name: str, by: str | None = None, aligned: bool = False, height: int = 260
 ) -> Chart:
-    """Rows of `panels`, with a legend of the label `by`. If they are `aligned`, a line marks time 0.
+    """Rows of `panels`, with a legend of the label `by`. If they are `aligned`, a line marks time 0."""
+    rows, traces, titles = ceil(len(panels) / columns), [], []
+    layout: Chart = {"grid": {"rows": rows, "columns": min(columns, len(panels)), "pattern": "independent"}}
+    for number, (title, unit, curves) in enumerate(panels, 1):
+        suffix = number if number > 1 else ""  # plotly's axes are x, x2, x3, ...
+        traces += [_as_trace(curve) | {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"} for curve in curves]
+        layout[f"xaxis{suffix}"] = _titled(x_name) | {"zeroline": aligned}
+        layout[f"yaxis{suffix}"] = _titled(unit)
+        titles.append({"text": _literal(title), "xref": f"x{suffix} domain", "yref": f"y{suffix} domain"})
+    return _chart(traces, layout | {"annotations": titles, "height": 80 + height * rows}, by)
 
-    Their axes are numbered from 2, since plotly's first have no number.
-    """
-    columns = min(columns, len(panels))
-    rows = ceil(len(panels) / columns)
-    traces, titles, cells = [], [], []
-    layout: Chart = {}
-    for number, (title, unit, curves) in enumerate(panels, 2):
-        x, y = f"x{number}", f"y{number}"
-        cells.append(x + y)
-        traces += [_as_trace(curve) | {"xaxis": x, "yaxis": y} for curve in curves]
-        for axis, name, has_line in ("x", x_name, aligned), ("y", unit, False):
-            shared = {"matches": f"{axis}2"} if shares_axes and number > 2 else {}
-            layout[f"{axis}axis{number}"] = _titled(name) | shared | {"automargin": True, "zeroline": has_line}
-        place = {"xref": f"{x} domain", "yref": f"{y} domain", "x": 0.5, "y": 1, "yanchor": "bottom"}
-        titles.append({"text": _literal(title), "showarrow": False, **place})
-    subplots = np.reshape(cells + [""] * (rows * columns - len(cells)), (rows, columns)).tolist()
-    layout |= {
-        "grid": {"rows": rows, "columns": columns, "subplots": subplots, "xgap": 0.25, "ygap": 0.36},
-        "annotations": titles,
-        "height": 80 + height * rows,
-    }
-    return _chart(traces, layout, by)
+
+def linked(chart: Chart, axes: str = "xy") -> Chart:
+    """The panels of a `grid` then have the same range on those `axes`, and zoom together."""
+    for name, axis in chart["layout"].items():
+        if name[0] in axes and name[-1].isdigit():
+            axis["matches"] = name[0]
+    return chart
 
 
 def _chart(traces: list[Chart], layout: Chart, by: str | None) -> Chart:
@@ -95,8 +85,7 @@ def _chart(traces: list[Chart], layout: Chart, by: str | None) -> Chart:
         if trace.get("showlegend"):
             trace["showlegend"] = trace["name"] not in listed
             listed.add(trace["name"])
-    frame = {"legend": _titled(by or "") | {"tracegroupgap": 0}, "margin": {"l": 60, "r": 20, "t": 30, "b": 50}}
-    return {"data": traces, "layout": frame | layout}
+    return {"data": traces, "layout": layout | {"legend": _titled(by or "")}}
 
 
 def as_svg(figure: Figure) -> str:
@@ -143,6 +132,11 @@ def _coordinates(columns: Points) -> Chart:
     return dict(zip("xyz", map(_rounded, columns), strict=False))
 
 
+def _heat_map(x: NDArray, y: NDArray, values: NDArray) -> Chart:
+    """Of `values` (x, y)."""
+    return _coordinates([x, y, values.T]) | {"type": "heatmap", "colorscale": "Viridis"}
+
+
 def _rounded(values: NDArray) -> list:
     """To a ten-thousandth of their range, to keep the file small."""
     finite = values[np.isfinite(values)]
@@ -163,7 +157,7 @@ def _titled(title: str) -> Chart:
 # Of trials.
 
 _FAINT_TRIALS = 60
-_PATH_BINS, _IMAGE_ROWS, _IMAGE_COLUMNS = 200, 80, 300
+_IMAGE_ROWS, _IMAGE_COLUMNS = 80, 300
 _DECODED_TRIALS, _DECODED_BINS = 6, 1000
 
 
@@ -172,45 +166,29 @@ def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Cha
     paths = against_time(results.time.values, results.latents.values[..., :3])[..., -3:]
     names = [time_label(results), *latent_names(results)[:3]][-3:]
     scene = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=True))
-    scene |= {"aspectmode": "cube", "camera": {"eye": {"x": 1.35, "y": 1.35, "z": 0.7}, "center": {"z": -0.2}}}
-    layout = {"scene": scene, "height": 520, "width": 800, "margin": dict.fromkeys("lrtb", 0)}
+    layout = {"scene": scene, "height": 560, "width": 800}
     return _chart(list(map(_as_trace, condition_curves(results, groups, paths, _FAINT_TRIALS))), layout, by)
 
 
 def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: NDArray | None) -> list[Chart]:
-    """A path with its points; their rate in each group; their probability in single trials, and any true ones."""
+    """Their rate in each group; and their probability in single trials, with any true ones."""
     time, probability = results.time.values, results.event_probability.values
-    first = results.isel(trial=0, time=np.flatnonzero(inside_trials(results)[0])[:_PATH_BINS], latent=slice(3))
-    paths, marks = latent_curves(first, first.latents, first.latent_std)
     order = np.concatenate([group.trials for group in groups])
     shown = order[evenly_spread(len(order), _IMAGE_ROWS)]
-    image = {
-        "type": "heatmap",
-        "x": _rounded(thinned(time, _IMAGE_COLUMNS)),
-        "z": _rounded(thinned(probability[shown].T, _IMAGE_COLUMNS).T),
-        "zmin": 0,
-        "colorscale": _WHITE_TO_BLACK,
-        "colorbar": _titled("probability") | {"len": 0.8, "y": 0.4, "thickness": 12},
-    }
-    single = Panel("Single trials, by condition from the bottom up", "row", [image])
+    image = _heat_map(
+        thinned(time, _IMAGE_COLUMNS), np.arange(len(shown)), thinned(probability[shown].T, _IMAGE_COLUMNS)
+    )
+    image |= {"zmin": 0, "colorscale": _WHITE_TO_BLACK, "showscale": True}
+    single = Panel("Their probability in single trials, by condition from the bottom up", "row", [image])
     if is_event is not None:
         rows, bins = is_event[shown].nonzero()
         single.curves.append(Curve("true points", RED, DOTS, (time[bins], rows)))
-    panels = [
-        (Panel("The first trial", "latent", paths + marks), None),
-        (
-            Panel(
-                "Mean and standard error over trials",
-                "points per second",
-                mean_curves(time, probability / results.dt, groups),
-            ),
-            by,
-        ),
-        (single, None),
-    ]
+    rates = Panel(
+        "Their mean rate, with its standard error", "per second", mean_curves(time, probability / results.dt, groups)
+    )
     return [
-        grid([panel], 1, time_label(results), label, is_aligned(results), 200)
-        for panel, label in panels[: 3 if len(order) > 1 else 1]
+        grid([panel], 1, time_label(results), label, is_aligned(results))
+        for panel, label in ((rates, by), (single, None))
     ]
 
 
@@ -253,7 +231,6 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
         "dx": stretch.dt,
         "y": [_literal(str(name)) for name in stretch.channel.values[order]],
         "z": shades.tolist(),
-        "showscale": False,
         "hoverinfo": "x+y",
     }
     image |= (
@@ -262,13 +239,12 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
     shown = stretch.isel(latent=slice(LATENTS)).assign_coords(time=time)
     curves, _ = latent_curves(shown, shown.latents - 5 * shown.latent, shown.latent_std)
     chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
-    layout, span = chart["layout"], time[[0, -1]].tolist()
-    layout["xaxis2"]["range"] = span
-    layout["xaxis3"] |= {"matches": "x2", "range": span}
-    layout["yaxis2"] |= {"type": "category", "showgrid": False, "tickfont": {"size": 10}}
-    layout["yaxis3"] |= {"tickvals": _rounded(-5 * shown.latent.values), "ticktext": latent_names(shown)}
+    layout = chart["layout"]
+    layout["xaxis"]["range"] = time[[0, -1]]
+    layout["yaxis"] |= {"type": "category", "showgrid": False, "tickfont": {"size": 10}}
+    layout["yaxis2"] |= {"tickvals": -5 * shown.latent.values, "ticktext": latent_names(shown)}
     layout["showlegend"] = False
-    return chart
+    return linked(chart, "x")
 
 
 def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
@@ -284,7 +260,6 @@ def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
             ]
             panels.append(Panel(name, unit, curves))
         else:
-            image = {"type": "heatmap", "colorscale": "Viridis", "showscale": False}
             title = f"{name}, up to {np.fmax.reduce(means, None):.3g}{' Hz' if unit == 'Hz' else ''}"
-            panels.append(Panel(title, names[1], [image | _coordinates([*centers, means.T])]))
+            panels.append(Panel(title, names[1], [_heat_map(centers[0], centers[1], means)]))
     return grid(panels, 3, names[0])

@@ -26,11 +26,9 @@ from torch_hsde.analysis.curves import (
     Curve,
     Panel,
     condition_curves,
-    gain_panels,
     latent_panels,
     position_of,
     psth_panels,
-    response_panels,
 )
 from torch_hsde.analysis.decoding import decode, leaks
 from torch_hsde.analysis.dynamics import timescales
@@ -38,7 +36,6 @@ from torch_hsde.analysis.embedding import embed
 from torch_hsde.analysis.evidence import evidence_of
 from torch_hsde.analysis.flow_field import flow_of
 from torch_hsde.analysis.held_out import score_guide
-from torch_hsde.analysis.impulses import responses
 from torch_hsde.analysis.queries import (
     are_informative,
     behavior_of,
@@ -63,12 +60,11 @@ from torch_hsde.plots.charts import Chart, grid
 from torch_hsde.saving.atomic import open_atomically
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
     from xarray import Dataset
 
     from torch_hsde.analysis.areas import Communication
 
-_MOST_GROUPS, _DRAWN_INPUTS, _DRAWN_GAINS = 24, 10, 9
+_MOST_GROUPS, _PATH_BINS = 24, 200
 _STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
 _DECODED_TRIALS, _DECODED_WINDOWS, _DECODED_LABELS = 600, 30, 3
@@ -156,24 +152,27 @@ def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section | None
     finding = f"The mean latents for each value of “{by}”." if by else "The mean latents of all trials."
     if by and (count := len(np.unique(results[by]))) > _MOST_GROUPS:
         finding += f" Of its {count:,} values, the {_MOST_GROUPS} with the most trials are drawn."
-    methods = (
-        "Bold lines are means, which end where half their trials have. Faint lines are single trials, and a dot marks "
-        "the start. Drag to turn the view, and click a name in a legend to hide it.\n"
-        "Against time, the bands are one standard error over trials on either side of the mean."
-    )
     in_time = grid(latent_panels(results.isel(latent=slice(charts.LATENTS)), groups), 4, *axis, 210)
     in_space = [charts.trajectories(results, groups, by)] if len(results.latent) > 1 else []
-    yield Section("Trajectories", finding, [*in_space, in_time], methods)
+    yield Section(
+        "Trajectories",
+        finding,
+        [*in_space, in_time],
+        "Bold lines are means, which end where half their trials have. Faint lines are single trials, and a dot marks "
+        "the start. Drag to turn the view, and click a name in a legend to hide it.\n"
+        "Against time, the bands are one standard error over trials on either side of the mean.",
+    )
     yield _labels(results, by)
-    methods = (
+    title = "PSTHs" if holds_counts(results) else "Channels"
+    yield Section(
+        title,
+        "The channels that the model finds most modulated. Dots are the data, and lines the model.",
+        [grid(psth_panels(results, groups), 3, *axis)],
         "Both are averaged over trials, and the bands are the data's standard error. The model saw these data, so the "
         "held-out score is the stricter test.\n"
         "The lines borrow from all channels, so a test of a single neuron needs the data (observed), not the rates. "
-        "They also rise before their cause, so latencies need infer(..., causal=True), the dots, or inputs."
+        "They also rise before their cause, so latencies need infer(..., causal=True), the dots, or inputs.",
     )
-    finding = "The channels that the model finds most modulated. Dots are the data, and lines the model."
-    title = "PSTHs" if holds_counts(results) else "Channels"
-    yield Section(title, finding, [grid(psth_panels(results, groups), 3, *axis)], methods)
 
 
 def _labels(results: "Dataset", by: str | None) -> Section | None:
@@ -195,19 +194,21 @@ def _labels(results: "Dataset", by: str | None) -> Section | None:
                 rows.append([name, text, f"{accuracy[best]:.0%}", f"{chance:.0%}", f"{decoding.p_value[best]:.2f}"])
     if not rows:
         return None
-    methods = (
+    shown = [Panel(name, "balanced accuracy", lines) for name, lines in curves.items() if lines]
+    chart = grid(shown, 3, time_label(results), None, is_aligned(results))
+    return Section(
+        "Decoded labels",
+        "How well single trials tell each label. Only what lies above the dashed line of its colour is better than "
+        "chance. The rates draw on later bins too, so take a latency from the data.",
+        [chart],
         "In each window of time, a linear discriminant guesses the label of each consecutive fifth of the trials, and "
         f"is fitted to the rest (analysis.decode). It uses up to {_DECODED_TRIALS} trials. Balanced accuracy is the "
         "mean over the classes of the share that is guessed right, so a common class gains nothing.\n"
         "Chance is what 5% of the label's shuffles exceed in any window. They keep its blocks and its slow changes, so "
         "a label in a few long blocks cannot pass: it may only tell the time in the session.\n"
-        "The rates use the whole trial, so they know a label before the neurons do. Take its latency from the data. "
-        "The rates are left out if the model's inputs or its guide could give the label away."
+        "The rates are left out if the model's inputs or its guide could give the label away.",
+        [["Label", "Decoded from", "Best accuracy", "Chance", "p"], *rows],
     )
-    shown = [Panel(name, "balanced accuracy", lines) for name, lines in curves.items() if lines]
-    chart = grid(shown, 3, time_label(results), "from the", is_aligned(results))
-    finding = "How well single trials tell each label. Only what lies above its dashed line is better than chance."
-    return Section("Decoded labels", finding, [chart], methods, [["Label", "From the", "Best", "Chance", "p"], *rows])
 
 
 def _stretch(results: "Dataset") -> Section:
@@ -218,13 +219,14 @@ def _stretch(results: "Dataset") -> Section:
     first = bins[max(0, len(bins) - _STRETCH) // 2]
     stretch = results.isel(trial=trial, time=slice(first, min(first + _STRETCH, bins[-1] + 1)))
     where = f"trial {stretch.trial.values}" if len(has_data) > 1 else "the recording"
-    methods = (
+    return Section(
+        "A stretch of the recording",
+        f"{_about(len(stretch.time) * results.dt)} of {where}. Drag to zoom, and double-click to go back.",
+        [charts.raster_and_latents(stretch)],
         f"Up to {charts.RASTER_ROWS} channels are drawn, in the order of their tuning to the first two latents. Unless "
         "they are counts, each has its own scale. The latents have 95% bands, and lie 5 standard deviations apart.\n"
-        "Trials that are too few, or too unlike in their course, are not averaged."
+        "Trials that are too few, or too unlike in their course, are not averaged.",
     )
-    finding = f"{_about(len(stretch.time) * results.dt)} of {where}. Drag to zoom, and double-click to go back."
-    return Section("A stretch of the recording", finding, [charts.raster_and_latents(stretch)], methods)
 
 
 def _about(seconds: float) -> str:
@@ -246,31 +248,39 @@ def _by_behavior(results: "Dataset", names: list[str]) -> Iterator[Section | Non
     yield _manifold(results, names)
     picked = "These are the channels that vary most with it. They were picked for that, so this is no test of tuning."
     if place and np.isfinite(behavior_of(results, place)).all(2).any():
-        finding = "The mean of the data in each place. White places were seldom visited."
-        yield Section("Place fields", finding, [charts.tuned_channels(results, place)], picked)
+        yield Section(
+            "Place fields",
+            "The mean of the data in each place. White places were seldom visited.",
+            [charts.tuned_channels(results, place)],
+            picked,
+        )
     for name in [name for name in names if name not in place][:2]:
-        finding = "Dots are the mean of the data, and lines that of the model's rates, which borrow from all channels."
-        yield Section(f"Tuning to {name}", finding, [charts.tuned_channels(results, [name])], picked)
+        yield Section(
+            f"Tuning to {name}",
+            "Dots are the mean of the data, and lines that of the model's rates, which borrow from all channels.",
+            [charts.tuned_channels(results, [name])],
+            picked,
+        )
 
 
 def _manifold(results: "Dataset", names: list[str]) -> Section | None:
     """Coloured by each of the behaviours of those `names`, or else by time."""
     sample = results.isel(time=evenly_spread(len(results.time), _EMBEDDED // min(len(results.trial), 100)))
     try:
-        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        with warnings.catch_warnings(action="ignore"):  # of separate clusters, which the methods mention
             embedding = embed(sample)
     except ValueError:  # too few bins, or rates that never change
         return None
     for name, ax in zip(names or [None], panels(None, len(names) or 1, (4.2, 3.2)), strict=True):
         figure = plots.manifold(sample, color=name, embedding=embedding, ax=ax)
-    methods = (
+    return Section(
+        "The manifold",
+        "Each dot is one time bin, and dots that lie close together have similar activity.",
+        [figure],
         "Isomap of the rates (analysis.embed), on a sample of the bins. It keeps the distances along the manifold, so "
-        "a ring shows as a ring, which it may not in the latents.\n"
-        "The colours had no part in it, unless they went into the model as inputs or as its guide."
+        "a ring shows as a ring, which it may not in the latents. Distances between separate clusters mean little.\n"
+        "The colours had no part in it, unless they went into the model as inputs or as its guide.",
     )
-    doubts = [str(warning.message) for warning in caught if warning.category is UserWarning]
-    finding = " ".join(["Each dot is one time bin, and near dots have similar activity.", *doubts])
-    return Section("The manifold", finding, [figure], methods)
 
 
 def _inducing_points(
@@ -278,16 +288,18 @@ def _inducing_points(
 ) -> Section | None:
     if is_event is None and not are_informative(results.event_probability.values):
         return None
-    if is_uncut:
-        results, by = results.isel(trial=[0]), None
-    wait = _about(model.process.mean_wait * model.dt)
-    finding = f"At an inducing point, the latents' velocity takes a new course. The model expects one every {wait}."
-    methods = (
-        "In a mean over trials, a peak marks a time at which they tend to turn. A ripple at the start comes from "
-        "counting the first wait from there."
+    first = results.isel(trial=[0], time=np.flatnonzero(inside_trials(results)[0])[:_PATH_BINS], latent=slice(3))
+    of_trials = (
+        [] if is_uncut else charts.inducing_points(results, group_trials(results, by, most=_MOST_GROUPS), by, is_event)
     )
-    figures = charts.inducing_points(results, group_trials(results, by, most=_MOST_GROUPS), by, is_event)
-    return Section("Inducing points", finding, figures, methods)
+    wait = _about(model.process.mean_wait * model.dt)
+    return Section(
+        "Inducing points",
+        f"At an inducing point, the latents' velocity takes a new course. The model expects one every {wait}.",
+        [plots.latents(first), *of_trials],
+        "The latents are those at the start of the first trial. In a mean over trials, a peak marks a time at which "
+        "they tend to turn. A ripple at the start comes from counting the first wait from there.",
+    )
 
 
 def _inputs(results: "Dataset") -> Section | None:
@@ -295,26 +307,30 @@ def _inputs(results: "Dataset") -> Section | None:
         return None
     driven, total = (results[name].var(("trial", "time")).values for name in ("driven_latents", "latents"))
     rows = [[dim, f"{share:.0%}"] for dim, share in enumerate(driven / total.clip(1e-30))]
-    methods = (
-        f"These are the latents and the channels that respond most clearly, to the {_DRAWN_INPUTS} clearest inputs at "
-        "most. The table gives the variance of what the inputs add to each latent, over that of the latent."
+    return Section(
+        "Responses to inputs",
+        "What an input of 1 for one bin adds, with 95% bands.",
+        [plots.responses(results)],
+        "These are the latents, the channels and the inputs whose responses are clearest. The table gives the variance "
+        "of what the inputs add to each latent, over that of the latent.",
+        [["Latent", "Driven by the inputs"], *rows],
     )
-    chart = grid(response_panels(responses(results), _DRAWN_INPUTS), 3, "lag (s)", "input")
-    finding = "What an input of 1 for one bin adds, with 95% bands."
-    return Section("Responses to inputs", finding, [chart], methods, [["Latent", "Driven by the inputs"], *rows])
 
 
 def _guide(results: "Dataset") -> Section | None:
     if not (scores := score_guide(results)):
         return None
     unseen = results.isel(trial=~results.is_training)
-    finding = (
-        "The behaviour that guided the fit, as the model predicts it from the channels alone, on the "
-        f"{counted(len(unseen.trial), 'trial')} that the fit never saw."
-    )
     rows = [[name, f"{r2:.3f}", f"{coverage:.0%}"] for name, (r2, coverage) in scores.items()]
     chart = charts.decoded(unseen, unseen.predicted_behavior.sel(guide_name=list(scores)[:_DRAWN_BEHAVIOURS]))
-    return Section("Predicted behaviour", finding, [chart], "", [["Behaviour", "R2", "Within the 95% band"], *rows])
+    return Section(
+        "Predicted behaviour",
+        "The behaviour that guided the fit, as the model predicts it from the channels alone, on the "
+        f"{counted(len(unseen.trial), 'trial')} that the fit never saw.",
+        [chart],
+        "",
+        [["Behaviour", "R2", "Within the 95% band"], *rows],
+    )
 
 
 def _decoding(results: "Dataset") -> Section | None:
@@ -327,35 +343,35 @@ def _decoding(results: "Dataset") -> Section | None:
         decoding = decode(results, names)
     except (TypeError, ValueError):  # there are none, or they are known in too few folds
         return None
-    methods = (
+    columns = zip(names, decoding.r2, decoding.chance, decoding.p_value, strict=True)
+    rows = [[name, f"{r2:.3f}", f"{chance:.3f}", f"{p_value:.2f}"] for name, r2, chance, p_value in columns]
+    best = np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])
+    chart = charts.decoded(results, decoding.predictions[..., best])
+    return Section(
+        "Decoded behaviour",
+        "The behaviour as the model's rates predict it, by a decoder that never saw it.",
+        [chart],
         "Ridge regression, with no lag (analysis.decode). Each consecutive fifth of the data is predicted by a decoder "
         "fitted to the rest. With fewer than five trials the fifths are stretches of time, and a movement that is made "
         f"only once scores poorly. It uses {counted(len(results.trial), 'trial')}.\n"
         "An R2 of 1 is perfect, and 0 or less is no better than the mean. Chance is the R2 that 5% of the behaviour's "
         "shifts in time exceed, and p is from 99 such shifts, which leave its linear trend in place.\n"
         f"Left out are constant behaviours, those past the first {_DECODED_BEHAVIOURS}, and those that went into the "
-        f"model as inputs or its guide, or are like them: {listed(told)}."
+        f"model as inputs or its guide, or are like them: {listed(told)}.",
+        [["Behaviour", "R2", "Chance", "p"], *rows],
     )
-    columns = zip(names, decoding.r2, decoding.chance, decoding.p_value, strict=True)
-    rows = [[name, f"{r2:.3f}", f"{chance:.3f}", f"{p_value:.2f}"] for name, r2, chance, p_value in columns]
-    best = np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])
-    chart = charts.decoded(results, decoding.predictions[..., best])
-    finding = "The behaviour as the model's rates predict it, by a decoder that never saw it."
-    return Section("Decoded behaviour", finding, [chart], methods, [["Behaviour", "R2", "Chance", "p"], *rows])
 
 
 def _gains(model: HSDE, results: "Dataset") -> Section | None:
     if not (changed := model.gains and model.gains.changed_channels()):
         return None
-    finding = (
-        f"These channels changed slowly over the training session: {listed(results.channel.values[changed], 100)}."
-    )
-    methods = (
+    return Section(
+        "Channels that change",
+        f"These channels changed slowly over the training session: {listed(results.channel.values[changed], 100)}.",
+        [plots.gains(model)],
         "The clearest are drawn, with 95% bands. The rates include that change, and the latents do not. A gain near 0 "
-        "marks a unit that is lost or silent. A change that many channels share may be arousal or learning."
+        "marks a unit that is lost or silent. A change that many channels share may be arousal or learning.",
     )
-    chart = grid(gain_panels(model, changed[:_DRAWN_GAINS]), 3, "session (s)")
-    return Section("Channels that change", finding, [chart], methods)
 
 
 def _channel_scores(results: "Dataset") -> Section | None:
@@ -363,13 +379,15 @@ def _channel_scores(results: "Dataset") -> Section | None:
     if scores is None or not scores.count():
         return None
     ranked = scores.to_series().dropna().sort_values(ascending=False)
-    finding = f"The held-out score is above 0 for {sum(ranked > 0):,} of {counted(len(ranked), 'channel')}."
-    methods = (
-        f"It is the score of {scores.long_name}, in {scores.units}. The rates of a channel at or below 0 only echo the "
-        "population. A channel with few spikes can lie a little above 0 by chance."
-    )
     rows = [[name, f"{score:.3f}"] for name, score in ranked.items()]
-    return Section("Each channel", finding, [], methods, [["Channel, from the best to the worst", "Score"], *rows])
+    return Section(
+        "Each channel",
+        f"The held-out score is above 0 for {sum(ranked > 0):,} of {counted(len(ranked), 'channel')}.",
+        [],
+        f"It is the score of {scores.long_name}, in {scores.units}. The rates of a channel at or below 0 only echo the "
+        "population. A channel with few spikes can lie a little above 0 by chance.",
+        [["Channel, from the best to the worst", "Score"], *rows],
+    )
 
 
 def _flow(model: HSDE, results: "Dataset") -> Section | None:
@@ -385,17 +403,19 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
         field = flow_of(evidence, model.dt) if len(evidence.whitening) <= _FLOW_DIRECTIONS else None
     if not (field and field.is_nonlinear):
         return None
-    finding = f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g})."
-    methods = (
-        "The streamlines of analysis.flow fade where the field is unknown. It describes what the latents did, "
-        "including what unrecorded inputs made them do. Along a ring or a line attractor, fixed points are marginal."
-    )
     rows = [
         [kind, listed(np.round(place, 2), 8), listed(np.real_if_close(values.round(1)), 8)]
         for *place, kind, values in field.fixed_points.values
     ]
     table = rows and [["Fixed point", "Latents", "Eigenvalues (per second)"], *rows]
-    return Section("Dynamics", finding, [plots.flow(field)], methods, table)
+    return Section(
+        "Dynamics",
+        f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g}).",
+        [plots.flow(field)],
+        "The streamlines of analysis.flow fade where the field is unknown. It describes what the latents did, "
+        "including what unrecorded inputs made them do. Along a ring or a line attractor, fixed points are marginal.",
+        table,
+    )
 
 
 def _dynamics(model: HSDE, results: "Dataset") -> Section | None:
@@ -405,24 +425,33 @@ def _dynamics(model: HSDE, results: "Dataset") -> Section | None:
             [f"{tau:.3g}" if 0 < tau < inf else "does not decay", f"{hertz:.3g}" if rotates else "none shown", latent]
             for _, tau, hertz, latent, rotates in timescales(model, results).itertuples()
         ]
-    finding = "Left alone, the SDE's latents are expected to move as a sum of these modes."
-    methods = (
-        "Each mode shrinks to 37% in its time constant. One longer than a trial says only that the decay is slow.\n"
-        "A rotation is given only where the observations themselves turn that way. A sequence of responses, or a "
-        "stimulus, looks the same, so it is no evidence of an oscillator."
-    )
     table = [["Time constant (s)", "Rotation (Hz)", "Mostly in latent"], *rows]
-    return Section("Dynamics", finding, [], methods, table) if rows else None
+    return (
+        Section(
+            "Dynamics",
+            "Left alone, the SDE's latents are expected to move as a sum of these modes.",
+            [],
+            "Each mode shrinks to 37% in its time constant. One longer than a trial says only that the decay is slow.\n"
+            "A rotation is given only where the observations themselves turn that way. A sequence of responses, or a "
+            "stimulus, looks the same, so it is no evidence of an oscillator.",
+            table,
+        )
+        if rows
+        else None
+    )
 
 
 def _convergence(history: Sequence[float]) -> Section | None:
     if len(history) < 2:
         return None
-    finding = "The log evidence of the training data should level off, but for Monte Carlo noise."
-    methods = "A long recording or a curved head has done most of its climb before the first epoch."
     curve = Curve("", RED, DOTTED_LINE, np.transpose([*enumerate(history, 1)]))
     chart = grid([Panel("", "nats for each value", [curve])], 1, "epoch", height=160)
-    return Section("Convergence", finding, [chart], methods)
+    return Section(
+        "Convergence",
+        "The log evidence of the training data should level off, but for Monte Carlo noise.",
+        [chart],
+        "A long recording or a curved head has done most of its climb before the first epoch.",
+    )
 
 
 class Day(NamedTuple):
@@ -451,15 +480,16 @@ def write_comparison(path: Path, title: str, days: list[Day], by: str | None, wa
         if not (is_uncut and in_plane):
             in_time += [Panel(name, latent, curves) for latent, _, curves in latent_panels(first, colored)]
     layouts = (in_plane, 3, "latent 0"), (in_time, len(first.latent), time_label(first))
-    figures = [grid(*layout, by, shares_axes=True) for layout in layouts if layout[0]]
-    methods = f"The bands are one standard error over trials. Of a session, its first {_SESSION_BINS} bins are drawn."
-    finding = (
-        "Each condition's mean, on the same axes. The fit pulls the days together, so even noise would look alike here. Go by the "
-        "correlations above, beside their controls."
-    )
+    figures = [charts.linked(grid(*layout, by)) for layout in layouts if layout[0]]
     sections = [
         Section("The days", "", table=[["Day", "Trials", "How well it fits and agrees"], *rows]),
-        Section("The latents of each day", finding, figures, methods),
+        Section(
+            "The latents of each day",
+            "Each condition's mean, on the same axes. The fit pulls the days together, so even noise would look alike "
+            "here. Go by the correlations above, beside their controls.",
+            figures,
+            f"The bands are one standard error over trials. Of a session, its first {_SESSION_BINS} bins are drawn.",
+        ),
     ]
     _write_page(path, title=title, sections=sections, warnings=warned, days=days)
 
@@ -473,23 +503,16 @@ def write_communication(path: Path, title: str, table: "Communication", lines: d
         "The delay is the seconds by which the second area follows the first, and delay_std its standard error. It is "
         "missing where the correlation has no peak. An area leads only if the delay is over three standard errors "
         "from 0. A delay is no proof of a cause: a third area may drive both.\n"
-        "Up to six of the strongest dimensions are drawn: their correlation at each lag, with the delay's 95% "
-        "interval, and their two time courses."
+        "At the top is the R2 with which each area's latents predict the channels of each other area, on held-out "
+        "data. Most of a neuron's variance is spiking noise, so it is small. Beside it is the share of each area's "
+        "latent variance that lies in shared dimensions, each counted by its correlation.\n"
+        "Up to six of the strongest dimensions follow: their correlation at each lag, with the delay's 95% interval, "
+        "and their two time courses."
     )
-    count = len(table)
-    finding = f"The areas share {counted(count, 'dimension')}." if count else "No dimension holds against the null."
-    dimensions = Section("Shared dimensions", "", [plots.communication(table)], methods, _cells(table) if count else ())
-    methods = (
-        "The share of each area's latent variance that lies in shared dimensions, each counted by its correlation; "
-        "and the R2 with which its latents predict the channels of each other area, on held-out data. Most of a "
-        "neuron's variance is spiking noise, so R2 is small."
+    finding = (
+        f"The areas share {counted(len(table), 'dimension')}." if len(table) else "No dimension holds against the null."
     )
-    areas = table.shares.join(table.prediction.add_prefix("predicts ")).rename_axis("area")
-    sections = dimensions, Section("The areas", "", [], methods, _cells(areas))
+    rounded = table.round(4).reset_index().astype(object)
+    rows = [list(rounded), *rounded.where(rounded.notna(), "").values] if len(table) else []
+    sections = [Section("What the areas share", "", [plots.communication(table)], methods, rows)]
     _write_page(path, title=title, sections=sections, scores=[finding], **lines)
-
-
-def _cells(frame: "DataFrame") -> list[Sequence]:
-    """Its header and rows, with the index."""
-    rounded = frame.round(4).reset_index().astype(object)
-    return [list(rounded), *rounded.where(rounded.notna(), "").values]

@@ -13,15 +13,17 @@ from torch_hsde.analysis import impulses
 from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.curves import (
     DOTS,
+    LINE,
+    RED,
     THIN,
     Curve,
     Panel,
     communication_panels,
-    gain_panels,
     psth_panels,
     response_panels,
+    with_band,
 )
-from torch_hsde.analysis.queries import Group, choose_label, group_trials, is_session, time_label
+from torch_hsde.analysis.queries import BAND, Group, choose_label, group_trials, is_session, named_channels, time_label
 from torch_hsde.data.names import match
 from torch_hsde.model import HSDE
 from torch_hsde.plots.arguments import as_list, channel_index
@@ -34,7 +36,7 @@ if TYPE_CHECKING:
     from torch_hsde.analysis.areas import Communication
 
 _DASHES = "-", "--", ":", "-."
-_MOST_CHANNELS, _MOST_INPUTS, _MOST_GAINS = 60, 12, 9
+_MOST_CHANNELS, _MOST_GAINS = 60, 9
 
 
 def psth(
@@ -113,7 +115,7 @@ def responses(
             "Expected the Dataset that infer or analysis.responses returns, with all its dimensions; pick a single "
             "input with a list, as in found.isel(input=[0])."
         )
-    shown = response_panels(fitted, _MOST_INPUTS, _positions(fitted, channels), colors)
+    shown = response_panels(fitted, _positions(fitted, channels), colors)
     axes = list(panels(ax, len(shown)))
     for panel in axes:
         panel.axhline(0, color="k", linewidth=0.5)
@@ -135,9 +137,15 @@ def gains(model: HSDE, *, ax: Panels = None) -> Figure:
         raise TypeError(f"gains takes the fitted model, not a {type(model).__name__}; results have theirs in `gain`.")
     if model.gains is None:
         raise ValueError("This model's gains are fixed; fit one with gains='slow'.")
-    shown = gain_panels(
-        model, model.gains.changed_channels()[: _MOST_GAINS if ax is None else np.array(ax, object).size]
-    )
+    gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
+    time = (gains.knots - gains.knots[:1]).numpy(force=True) * model.dt
+    shown = []
+    for channel in gains.changed_channels()[: _MOST_GAINS if ax is None else np.array(ax, object).size]:
+        is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
+        values = (gains.gain if is_gain else gains.offset)[:, channel].numpy(force=True)
+        error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
+        curves = with_band("", RED, time, values, BAND * error, LINE)
+        shown.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
     shown = shown or [Panel("No channel changed clearly", "gain", [])]
     return _draw_panels(shown, list(panels(ax, len(shown))), "session (s)", None, 0.0)
 

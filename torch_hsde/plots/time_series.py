@@ -172,7 +172,7 @@ def observations(
     start: float = 0.0,
     colors: Colors = None,
 ) -> Figure:
-    """The data: lines for up to three channels, a raster for more counts or calcium transients, and otherwise a heat map.
+    """The data: lines for up to three channels, a raster of spikes or calcium transients, or else a heat map.
 
     `colors` are those of the lines, or the image's colour map.
 
@@ -371,9 +371,9 @@ def drift(
     start: float = 0.0,
     colors: Colors = None,
 ) -> Figure:
-    """The drift, which is the latents' velocity, drawn as `latents` draws them. `truth` is the true drift, (time, D) or (batch, time, D).
+    """The drift, which is the latents' velocity, drawn as `latents` draws them.
 
-    The results of `infer` hold no band for it.
+    `truth` is the true drift, (time, D) or (batch, time, D). The results of `infer` hold no band for it.
 
     Example:
         >>> figure = plots.drift(posterior, dt=0.02, trial=1)
