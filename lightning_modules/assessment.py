@@ -15,7 +15,7 @@ from lightning_modules.module import HSDEModule
 from lightning_modules.splitting import held_out_trials, split
 from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
-from torch_hsde.analysis.agreement import measure_agreement
+from torch_hsde.analysis.checks import measure_agreement
 from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel
 from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.batches import TrialBatch

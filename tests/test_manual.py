@@ -75,8 +75,8 @@ def at_small_size(users_files, tmp_path, monkeypatch):
     monkeypatch.setattr(Trainer, "fit", one_epoch)
     for name in ("SHORT_BUDGET", "LONG_BUDGET"):  # of the flat fit that comes before a curve
         monkeypatch.setattr(schedules, name, getattr(schedules, name)._replace(flat_iterations=1))
-    for name in ("_draw_overview", "write_report"):
-        monkeypatch.setattr(f"lightning_modules.cli.outputs.{name}", lambda *_: None)
+    for name in ("lightning_modules.cli.outputs._draw_overview", "torch_hsde.plots.report.write_report"):
+        monkeypatch.setattr(name, lambda *_: None)
     monkeypatch.setattr("lightning_modules.TensorBoardReport._draw", lambda *_: None)
     if not torch.cuda.is_available():
         monkeypatch.setattr(torch.nn.Module, "cuda", lambda module: module)

@@ -42,7 +42,7 @@ def reconstruct(
     if not (times.isfinite() & (times >= 0)).all():
         raise ValueError("times must be finite and at least 0: they are seconds from the trial's first bin.")
     times = times[..., None, :].expand(batch, count, -1)
-    remedy = f"give fewer times ({times.shape[-1]:,}), or the events of fewer trials ({batch:,})"
+    remedy = f"give fewer times ({times.shape[-1]:,}), or the inducing points of fewer trials ({batch:,})"
     require_memory(times.numel() * (24 + 48 * process.dim), marks.device, remedy)
 
     # Of each segment (B, K, 1 + S, ...): its start, X there, the slope of X, and the integral of X up to its start.

@@ -1,5 +1,8 @@
 """One small fit that the tests of what follows a fit share."""
 
+import json
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +10,15 @@ import torch
 from tests.quick import fit
 from torch_hsde import RaoBlackwellFilter, infer
 from torch_hsde.data import Recording, simulators
+
+
+def charts_in(page):
+    """Those of a report that plotly draws."""
+    decoder, charts = json.JSONDecoder(), []
+    for call in re.finditer(r'<script>draw\("[\w-]+", ', page):
+        data, end = decoder.raw_decode(page, call.end())
+        charts.append({"data": data, "layout": decoder.raw_decode(page, page.index("{", end))[0]})
+    return charts
 
 
 @pytest.fixture(scope="session")

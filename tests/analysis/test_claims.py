@@ -11,7 +11,6 @@ import torch
 import xarray as xr
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import detrend
-from torch_hsde.analysis.report.page import _channel_scores, _decoding, _dynamics
 
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
@@ -23,6 +22,7 @@ from torch_hsde.data.chronology import chronology, timing_of
 from torch_hsde.heads.bands import rate_std
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief, count_rough
+from torch_hsde.plots.report import _channel_scores, _decoding, _dynamics
 
 DT, TRIALS, BINS = 0.02, 48, 40
 SHORT = {"max_epochs": 8}
@@ -233,7 +233,7 @@ def test_an_input_is_not_decoded_from_itself(healthy, rng):
             decode(results, target)
     assert not heard(decode, results, "pupil")[1] + heard(decode, results, "speed", source="observed")[1]
     section = _decoding(results)
-    assert [row[0] for row in section.table[1:]] == ["pupil"] and section.paragraphs[-1].endswith("guide: speed.")
+    assert [row[0] for row in section.table[1:]] == ["pupil"] and section.methods.endswith("like them: speed.")
 
 
 def test_what_follows_the_guide_is_refused_on_its_training_trials(healthy, rng):
@@ -277,7 +277,7 @@ def test_each_channels_score_tells_tuned_neurons_from_those_that_only_borrow(hea
     for scores in (results.channel_score, validated):
         assert "held out" in scores.long_name and scores.units == "bits per spike"
         assert (scores[:24] > 0.03).mean() > 0.9 and scores[24:].max() < 0.03 and scores[24:].mean() < 0
-    assert "above 0 for" in _channel_scores(results).paragraphs[0]
+    assert "above 0 for" in _channel_scores(results).finding
 
 
 def test_a_causal_response_does_not_begin_before_its_cause(rng):

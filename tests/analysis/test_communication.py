@@ -12,10 +12,10 @@ from scipy.linalg import subspace_angles
 from scipy.ndimage import gaussian_filter1d
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import StandardScaler
-from torch_hsde.analysis.report.page import write_communication
 
 from torch_hsde import plots
 from torch_hsde.analysis import areas, canonical, communication
+from torch_hsde.plots.report import write_communication
 
 DT, FINE = 0.02, 4  # signals have four steps a bin, so that a delay can lie between bins
 
@@ -255,4 +255,4 @@ def test_no_dimension_still_gives_a_figure_and_a_page(tmp_path):
     plots.communication(table).savefig(tmp_path / "figure.png", dpi=30)
     write_communication(tmp_path / "page.html", "areas", table, {})
     page = (tmp_path / "page.html").read_text("utf-8").rpartition("<body>")[2]
-    assert "No dimension holds" in page and "predicts &lt;b&gt;" in page
+    assert "No dimension holds" in page and "<b>" not in page and "image/svg+xml" in page

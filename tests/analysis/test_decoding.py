@@ -4,7 +4,8 @@ import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.stats import circvar
 from sklearn.linear_model import Ridge
-from sklearn.metrics import r2_score
+from sklearn.metrics import balanced_accuracy_score, r2_score
+from sklearn.neighbors import NearestCentroid
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -114,3 +115,89 @@ def test_the_result_is_a_tuple_of_four_that_carries_its_test(results):
     assert score == pytest.approx(r2.mean()) and predictions.ndim == 3 and fold.ndim == 2
     assert decoding.chance.dims == decoding.p_value.dims == r2.dims
     assert "p_value" in repr(decoding)
+
+
+def labelled(label, activity, has_clock=True):
+    """Results whose latents and rates are `activity` (trial, time, k)."""
+    count, steps, _ = activity.shape
+    series = {"latents": (("trial", "time", "latent"), activity), "rates": (("trial", "time", "channel"), activity)}
+    labels = {"choice": ("trial", label), "clock_offset": ("trial", np.arange(count) * has_clock)}
+    return xr.Dataset(series, {"trial": np.arange(count), "time": 0.1 * np.arange(steps), **labels}, {"dt": 0.1})
+
+
+def test_a_rare_choice_is_decoded_from_when_it_shows_as_by_dense_algebra():
+    rng = np.random.default_rng(0)
+    is_rare, activity = rng.random(150) < 0.15, rng.normal(size=(150, 6, 3)) @ [[1, 1, 0], [0, 1, 0], [0, 0, 3]]
+    activity[is_rare, 3:, 0] += 2.5
+    decoding = decode(labelled(np.where(is_rare, "left", "right"), activity), "choice", "latents")
+    assert decoding.classes.values.tolist() == ["left", "right"] and 0.5 < decoding.chance < 0.8
+    assert (decoding.accuracy > decoding.chance).values.tolist() == [False] * 3 + [True] * 3
+    assert ((decoding.accuracy > decoding.chance) == (decoding.p_value <= 0.05)).all()
+
+    guesses, last = np.empty(150), activity[:, -1]
+    for is_held_out in np.arange(150) // 30 == np.arange(5)[:, None]:
+        covariance = np.cov(last[~is_held_out].T, bias=True)
+        white = last @ np.linalg.cholesky(np.linalg.inv(120 * covariance + covariance.trace() * np.eye(3)))
+        guesses[is_held_out] = (
+            NearestCentroid().fit(white[~is_held_out], ~is_rare[~is_held_out]).predict(white[is_held_out])
+        )
+    assert_allclose(decoding.predictions[:, -1], guesses)
+    assert float(decoding.accuracy[-1]) == pytest.approx(balanced_accuracy_score(~is_rare, guesses))
+
+
+TRIALS = np.arange(60)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        lambda rng: rng.permutation(TRIALS) < 8,
+        lambda rng: TRIALS // 30,
+        lambda rng: TRIALS // 15 % 2,
+        lambda rng: rng.random(60) < TRIALS / 60,
+    ],
+    ids=["unbalanced", "two blocks", "four blocks", "learning"],
+)
+def test_a_label_without_an_effect_is_at_chance_while_the_activity_changes_slowly(draw):
+    rng, is_significant = np.random.default_rng(0), []
+    for session in range(20):
+        activity = rng.normal(size=(60, 3, 4)) + rng.normal(size=(60, 1, 4)).cumsum(0)
+        decoding = decode(labelled(draw(rng), activity, has_clock=session % 2), "choice")
+        is_significant.append(decoding.p_value.min() <= 0.05)
+    assert sum(is_significant) <= 3  # with single trials shuffled, most sessions with blocks would pass
+
+
+@pytest.mark.parametrize(
+    ("label", "has_clock"),
+    [(TRIALS % 4, True), (TRIALS // 4 % 2, True), (TRIALS // 15, False)],
+    ids=["in turns", "short blocks", "a sorted file"],
+)
+def test_a_true_effect_is_found_in_any_usual_order_of_trials(label, has_clock):
+    activity = np.random.default_rng(0).normal(size=(60, 3, 4)) + 4 * np.eye(4)[label, None]
+    decoding = decode(labelled(label, activity, has_clock), "choice")
+    assert decoding.accuracy.min() > 0.9 and decoding.p_value.max() <= 0.05
+
+
+def test_missing_labels_and_rare_values_are_left_out_and_decoding_ends_with_a_class():
+    label = np.r_[np.nan, 7, np.arange(38) % 2]
+    activity = np.random.default_rng(0).normal(size=(40, 4, 2))
+    activity[label == 1, 2:] = np.nan
+    decoding = decode(labelled(label, activity).assign_coords(accuracy=("trial", np.ones(40))), "choice")
+    assert decoding.classes.values.tolist() == ["0", "1"] and decoding.predictions[:2].isnull().all()
+    assert decoding.accuracy.isnull().values.tolist() == decoding.p_value.isnull().values.tolist() == [0, 0, 1, 1]
+
+
+def test_a_label_that_the_model_was_told_or_that_has_no_classes_is_refused():
+    rng = np.random.default_rng(0)
+    results = labelled(rng.permutation(60) % 2, rng.normal(size=(60, 20, 2)))
+    results["observed"] = results.rates
+    cue = (results.choice * (results.time == 0)).expand_dims(input=["tone"], axis=2).astype(float)
+    for told in results.assign(inputs=cue), results.assign(is_training=results.trial < 9):
+        with pytest.raises(ValueError, match="can give choice away"):
+            decode(told, "choice")
+        assert decode(told, "choice", "observed").p_value.min() > 0.05
+    assert decode(results.assign(inputs=0 * cue + 1), "choice").equals(decode(results, "choice"))
+    with pytest.raises(ValueError, match="Divide a number into classes"):
+        decode(results.assign_coords(rt=("trial", rng.random(60))), "rt")
+    with pytest.raises(ValueError, match="leave `lag`"):
+        decode(results, "choice", lag=0.1)

@@ -4,7 +4,6 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import plotly.graph_objects as go
 import pytest
 import torch
 from numpy.testing import assert_allclose
@@ -12,7 +11,6 @@ from scipy.linalg import block_diag, expm
 from scipy.ndimage import gaussian_filter1d
 from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_normal
-from torch_hsde.analysis.report import page
 
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter, analysis, infer, plots
 from torch_hsde.analysis.evidence import Bins
@@ -20,6 +18,7 @@ from torch_hsde.analysis.flow_field import smooth
 from torch_hsde.analysis.jump_times import jump_filter
 from torch_hsde.data import read
 from torch_hsde.inference.kalman import Gaussian
+from torch_hsde.plots import report
 
 DT = 0.02
 
@@ -174,7 +173,7 @@ def test_a_ring_in_an_uncut_session_is_marginal_and_its_unvisited_centre_is_not_
 def test_a_line_attractor_is_marginal_and_the_report_keeps_its_modes():
     model, z = observe(simulate(lambda x, y: (0 * x, -6 * y)))
     flow = analysis.flow(model, z)
-    assert page._flow(model, infer(model, z)) is None and "no finding" in plots.flow(flow).axes[0].get_title("left")
+    assert report._flow(model, infer(model, z)) is None and "no finding" in plots.flow(flow).axes[0].get_title("left")
     assert not flow.is_nonlinear and flow.fixed_points.kind.tolist() == ["marginal"]
 
 
@@ -229,9 +228,9 @@ def test_the_figure_fades_where_the_latents_never_went(wells):
 
 
 def test_the_report_shows_a_finding(wells):
-    section = page._flow(wells[0], infer(*wells[:2]))
+    section = report._flow(wells[0], infer(*wells[:2]))
     assert [row[0] for row in section.table[1:]] == ["saddle", "stable", "stable"]
-    assert go.Figure(section.chart).data[0].marker.symbol == "arrow"
+    assert len(section.figures[0].axes[0].patches) > 10  # the streamlines' arrows
 
 
 def test_bad_arguments_are_named(wells):

@@ -8,12 +8,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from torch_hsde.analysis.report import charts, write_report
 
 from torch_hsde import plots
-from torch_hsde.analysis.colors import colors_of
 from torch_hsde.analysis.curves import position_of
-from torch_hsde.analysis.queries import is_session
+from torch_hsde.analysis.queries import colors_of, is_session
+from torch_hsde.plots import charts
+from torch_hsde.plots.report import write_report
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -84,6 +84,24 @@ def test_the_overview_marks_points_only_where_they_are_located_and_few(model, re
     assert not marked(1200, lambda step: 0.9 * (step % 10 == 5))
 
 
+def test_the_overview_shows_no_peak_of_one_trial_where_the_trials_locate_no_points(results):
+    peak = 0.9 * (results.trial == 0) * (results.time == results.time[30])
+    flat = results.assign(event_probability=0 * results.event_probability + 0.1 + peak)
+    _, latents, velocity, points, _ = plots.overview(flat).axes
+    assert not points.has_data() and "say little" in points.texts[0].get_text()
+    assert not any(line.get_marker() == "o" for line in latents.lines)
+    assert latents.get_ylabel() == "latents" and "velocity" in velocity.get_ylabel()
+    assert plots.overview(flat, true_events=[0.1]).axes[3].has_data()
+
+
+def test_each_stacked_channel_stays_in_the_lane_that_bears_its_name(results):
+    (ax,) = plots.prediction(results, channels=[0, 5, 9]).axes
+    dots = [line.get_ydata() for line in ax.lines if line.get_marker() == "."]
+    for lane, name_at, heights in zip(ax.patches, ax.get_yticks(), dots, strict=True):
+        assert lane.get_y() < heights.min() < name_at < heights.max() < lane.get_y() + lane.get_height()
+    assert np.diff(ax.get_yticks()).max() < -ax.patches[0].get_height()
+
+
 def test_marks_have_a_legend_or_a_note_that_there_are_none(results):
     flat = results.assign(event_probability=0 * results.event_probability)
     assert "no likely inducing points" in plots.inducing_points(flat).axes[0].texts[0].get_text()
@@ -102,7 +120,7 @@ def test_panels_name_the_channels_and_call_only_counts_spikes(results):
     (ax,) = plots.observations(results.isel(channel=slice(10, 15))).axes
     assert ax.get_yticklabels()[0].get_text() == "unit_100"
     figure = plots.firing_rate(np.array([0, 0.3, 0, 0]), np.full(4, 0.1), 0.02)
-    assert "spike" not in figure.axes[0].get_ylabel() and "bins with events" in key_of(figure)
+    assert "spike" not in figure.axes[0].get_ylabel() and "bins with transients" in key_of(figure)
     assert_allclose(figure.axes[0].lines[0].get_ydata(), 0.1)
 
 
@@ -131,6 +149,14 @@ def test_trials_without_a_task_are_averaged_only_if_they_share_a_course(model, r
         assert ("<h2>PSTHs" in page) == bool(locked) and "<h2>The manifold" in page and "<h2>Place fields" in page
     with pytest.warns(UserWarning, match="align="):
         plots.psth(pieces(results, 0))
+
+
+def test_pieces_of_a_session_are_coloured_by_the_time_in_the_session(results):
+    cut = pieces(results, 0)
+    (dots,) = plots.manifold(cut.assign_coords(clock_offset=0 * cut.clock_offset)).axes[0].collections
+    assert_allclose(dots.get_array(), 0.02 * np.arange(cut.latents[..., 0].count()), atol=1e-9)
+    (dots,) = plots.manifold(cut).axes[0].collections
+    assert_allclose(dots.get_array()[[0, 40]], cut.clock_offset[:2])
 
 
 def test_the_rasters_rows_bear_their_channels_names(results):

@@ -1,6 +1,5 @@
 """The embedding, figures from results alone, the report of a session, and what they claim."""
 
-import json
 import re
 
 import numpy as np
@@ -12,12 +11,12 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
-from torch_hsde.analysis.report import write_report
 
+from tests.analysis.conftest import charts_in
 from torch_hsde import analysis, plots
-from torch_hsde.analysis.colors import colors_of
-from torch_hsde.analysis.curves import position_of, psth_panels, tuning
-from torch_hsde.analysis.queries import are_informative, group_trials, likely_points
+from torch_hsde.analysis.curves import latent_panels, mean_curves, position_of, psth_panels, tuning
+from torch_hsde.analysis.queries import Group, are_informative, colors_of, group_trials, likely_points
+from torch_hsde.plots.report import write_report
 
 RNG = np.random.default_rng(0)
 FROM_RESULTS = sorted(set(plots.__all__) - {"communication", "flow", "responses", "latent_dim_scores"})
@@ -60,7 +59,7 @@ def test_every_plot_takes_results_from_a_file_and_axes(results, name, tmp_path):
     loaded, figure = xarray.load_dataset(tmp_path / "results.nc"), Figure()
     ax = figure.subplots({"overview": 5, "psth": 6}.get(name, 1))
     assert getattr(plots, name)(loaded, *[{"model": loaded}] * (name == "comparison"), ax=ax) is figure
-    assert all(own.has_data() for own in np.ravel(ax))
+    assert all(panel.has_data() or panel.texts for panel in np.ravel(ax))
 
 
 def test_latents_are_drawn_at_their_own_times_under_their_own_numbers(results):
@@ -94,6 +93,23 @@ def test_a_psth_has_the_standard_error_and_takes_two_labels(results):
     assert len({style for style in styles if style[1] != "None"}) == len(ax.collections) == 6
 
 
+def test_the_bands_of_condition_means_are_standard_errors_over_the_trials_that_reach_a_bin(results):
+    groups = group_trials(results, "condition")
+    band, line = latent_panels(results, groups)[1].curves[2:4]
+    right = results.latents.values[1::3, :, 1]  # of 36, 40, 28 and 32 bins
+    assert_allclose(line.points[1][:36], np.nanmean(right, 0)[:36], atol=1e-6)
+    assert_allclose((band.points[2] - line.points[1])[:36], stats.sem(right, nan_policy="omit")[:36], rtol=1e-4)
+    assert np.isnan(band.points[2][36:]).all()
+    assert len(plots.condition_trajectories(results, dims=[1]).axes[0].collections) == 3
+
+
+def test_the_bands_keep_their_coverage_where_smooth_trials_of_no_effect_are_averaged_down():
+    walks = np.random.default_rng(0).normal(size=(400 * 30, 50)).cumsum(1)
+    groups = [Group("", trials, "") for trials in np.arange(len(walks)).reshape(400, 30)]
+    low, high = np.transpose([band.points[1:] for band in mean_curves(np.arange(50), walks, groups, 5)[::2]], (1, 0, 2))
+    assert np.mean((low < 0) & (high > 0)) == pytest.approx(2 * stats.t.cdf(1, 29) - 1, abs=0.05)
+
+
 @pytest.mark.filterwarnings("ignore:.*non-interactive")
 def test_a_figure_can_be_shown(results):
     pyplot.switch_backend("agg")
@@ -105,9 +121,9 @@ def test_a_figure_can_be_shown(results):
 def test_points_are_shown_only_where_the_data_locate_them():
     sharp = (np.arange(200) % 20 == 7) * 0.9 + 0.005
     assert likely_points(sharp).tolist() == list(range(7, 200, 20))
-    assert are_informative(sharp[None], 20)
+    assert are_informative(sharp[None])
     for wait in (3, 20):  # the prior, with the noise of 32 particles
-        assert not are_informative(RNG.binomial(32, 1 / wait, (5, 200)) / 32, wait)
+        assert not are_informative(RNG.binomial(32, 1 / wait, (5, 200)) / 32)
 
 
 def test_tuning_is_the_mean_in_each_cell_and_is_weak_for_another_behaviour(results):
@@ -125,11 +141,11 @@ def test_a_sessions_report_has_its_own_sections_and_no_empty_one(model, results,
     write_report(tmp_path / "a.html", "A", model, session(results, RNG.uniform(-1, 1, (1200, 2))), {}, history=[1, 2])
     page = (tmp_path / "a.html").read_text(encoding="utf-8").partition("<body>")[2]
     titles = re.findall("<h2>(.*)</h2>", page)
-    assert titles[:3] == ["A stretch of the recording", "The manifold", "Place fields"]
+    assert (
+        titles[:3] == ["The manifold", "A stretch of the recording", "Decoded behaviour"] and "Place fields" in titles
+    )
     assert titles[-1] == "Convergence" and not {"PSTHs", "Trajectories", "Inducing points"} & {*titles}
-    for call in re.finditer(r'Plotly\.newPlot\(\s*"[\w-]+",\s*', page):
-        data, end = json.JSONDecoder().raw_decode(page, call.end())
-        assert go.Figure(data, json.JSONDecoder().raw_decode(page, page.index("{", end))[0]).data
+    assert all(go.Figure(chart).data for chart in charts_in(page))
 
 
 def test_pynapple_gets_all_trials_at_their_bins_centres(results):

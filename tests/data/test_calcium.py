@@ -267,7 +267,7 @@ def test_bad_options_name_their_fix(pattern, options, refused):
 def test_what_is_not_fluorescence_is_refused(refused):
     refused("these are spike times", TRAINS, bin_size=0.1, deconvolve=True)
     refused("infinities", np.where(DFF > 2, np.inf, DFF), dt=DT, deconvolve=True)
-    refused("Give `decay`.*events already", DFF[::-1], dt=DT, deconvolve=True)
+    refused("Give `decay`.*are deconvolved", DFF[::-1], dt=DT, deconvolve=True)
 
 
 def test_events_follow_recorded_spikes(public_data):

@@ -272,7 +272,7 @@ def test_every_head_whose_mean_can_be_scaled_has_gains(kind):
 def test_a_bounded_likelihood_keeps_its_gains_and_the_fit_says_so():
     rng, _, rates = population(9)
     rates[..., :2] *= RAMP**2
-    with pytest.warns(UserWarning, match="drifts, vanishes or appears"):
+    with pytest.warns(UserWarning, match="changes slowly, vanishes or appears"):
         model = fit(rng.poisson(rates) > 0, DT, 2, Bernoulli(), max_epochs=8)
     assert not model.gains.gain.numel()
 

@@ -31,7 +31,7 @@ def test_it_writes_the_delay_and_all_that_gave_it(capsys):
     assert (row.first, row.second, row.leader) == ("V1", "'=CA1/3", "V1")
     assert row.delay == pytest.approx(0.04, abs=0.01)
     assert "labels: side" in capsys.readouterr().out
-    assert "=CA1/3 after V1" in (run / "report.html").read_text("utf-8").replace("\\u002f", "/")
+    assert "<td>V1</td><td>=CA1/3</td>" in (run / "report.html").read_text("utf-8")
     assert (run / "communication.png").exists()
     assert load(run / "area_2/model.pt").num_channels == 12
     results = {number: xr.load_dataset(run / f"area_{number}/results.nc") for number in (1, 2)}

@@ -15,7 +15,7 @@ FIT = "fit --data.path mon.npz tue.npz --data.variable counts --data.axes trials
 @pytest.fixture(autouse=True)
 def files(isolated, monkeypatch):
     monkeypatch.setattr("lightning_modules.cli.outputs._draw_overview", lambda *_: None)  # slower than the fits
-    monkeypatch.setattr("lightning_modules.cli.outputs.write_report", lambda *_: None)
+    monkeypatch.setattr("torch_hsde.plots.report.write_report", lambda *_: None)
     for name, day in zip(("mon", "fri", "tue"), small_days(), strict=True):
         np.savez(f"{name}.npz", counts=np.stack(day.trials).astype(int), side=day.labels["condition"], dt=0.02)
 

@@ -73,7 +73,7 @@ def test_neither_the_fit_nor_its_score_depends_on_a_cells_scale(options):
     one, other = (fit(z, DT, 2, "events", max_epochs=2, **options) for z in (Z[:12], Z[:12] * scales))
     assert_close(rates(other, Z[12:] * scales) / scales, rates(one, Z[12:]), rtol=1e-3, atol=0)
     bits, unit = score(one, Z[12:])
-    assert bits > 0.02 and unit == "bits per event"
+    assert bits > 0.02 and unit == "bits per transient"
     assert score(other, Z[12:] * scales)[0] == pytest.approx(bits, rel=1e-3)
 
 
@@ -117,14 +117,14 @@ def test_inputs_drive_it(capsys):
     labelled = replace(RECORDING, labels={"side": list(map(str, RECORDING.labels["condition"]))})
     model = fit(labelled, latent_dim=3, inputs=["side"], input_span=0.6, max_epochs=3, val_fraction=0.2)
     assert recovery(infer(model, labelled).driven_latents.values[..., :3], TRUTH[..., :2]) > 0.5
-    assert "(bits per event)" in capsys.readouterr().out
+    assert "(bits per transient)" in capsys.readouterr().out
 
 
 def test_days_of_events_and_of_spikes_share_their_latents(capsys):
     spikes = reaching_day(1, 16, 30, 20).recording
     days = fit_sessions([RECORDING, spikes], latent_dim=3, align_on="condition", max_epochs=2, val_fraction=0.2)
     first, second = capsys.readouterr().out.splitlines()
-    assert "bits per event" in first and "bits per spike" in second
+    assert "bits per transient" in first and "bits per spike" in second
     later = imaged(2, channels=20)[0]
     for day, kind in ((later, EventsHead), (replace(later, head="gaussian"), EventsHead), (spikes, PoissonHead)):
         adapted = adapt(days[0], day, "condition", max_epochs=1)
@@ -143,7 +143,7 @@ def test_groups_estimators_and_sweeps_score_it_by_events(capsys):
     estimator = HSDEEstimator(dt=DT, latent_dim=2, head="events", max_epochs=1).fit(Z.numpy())
     assert estimator.score(Z.numpy()) == score(estimator.model_)[0] > 0
     scores = select_latent_dim(RECORDING, [2], folds=2, max_epochs=1)
-    assert scores.attrs["unit"] == "bits per event" and scores.score.min() > 0
+    assert scores.attrs["unit"] == "bits per transient" and scores.score.min() > 0
 
 
 def test_figures_show_events_as_a_raster_and_name_no_spikes(model):
@@ -163,7 +163,7 @@ def test_the_command_goes_from_suite2p_to_a_report_and_deconvolves_later_data_to
     output = hsde(f"fit --data.path suite2p --data.dt 0.05 --data.deconvolve true --model.latent_dim 2 {QUICK}")
     report = Path("runs/fit_001/report.html").read_text(encoding="utf-8")
     assert "(estimated)" in output and "events head" in output
-    assert all("bits per event" in text and "per spike" not in text for text in (output, report))
+    assert all("bits per transient" in text and "per spike" not in text for text in (output, report))
     np.savetxt("later.csv", traces, delimiter=",", header=",".join(f"roi_{n}" for n in range(8)), comments="")
     assert "(estimated)" in hsde("predict --ckpt_path runs/fit_001/model.pt --data.path later.csv --data.dt 0.05")
 

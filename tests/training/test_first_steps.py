@@ -77,7 +77,7 @@ def test_several_days_get_one_page():
     links = re.findall(r'<a href="(day.*?)">Day', Path("runs/fit_001/report.html").read_text(encoding="utf-8"))
     assert len(links) == 2 and all(Path("runs/fit_001", link).exists() for link in links)
     pages = [Path("runs/fit_001", link).read_text(encoding="utf-8") for link in ("report.html", *links)]
-    assert ["<p>Day 2: " in page for page in pages] == [True, False, True]  # of trials that all end in zeros
+    assert [">Day 2: " in page for page in pages] == [True, False, True]  # of trials that all end in zeros
 
 
 def test_the_estimator_maps_bins_to_bins_where_a_pipeline_needs_that():

@@ -10,7 +10,6 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from scipy.signal import lfilter
 from sklearn.base import clone
 from torch.utils.data import DataLoader, TensorDataset
-from torch_hsde.analysis.report import write_report
 
 from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
 from tests.quick import fit, select_latent_dim
@@ -19,6 +18,7 @@ from torch_hsde import HSDE, GaussianHead, RaoBlackwellFilter, infer, load, plot
 from torch_hsde.analysis import responses, save_netcdf
 from torch_hsde.data import Recording, read
 from torch_hsde.data.inputs import input_names, inputs_for
+from torch_hsde.plots.report import write_report
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*LeafSpec", "ignore:Be aware", "ignore:Using ModelCheckpoint", "ignore:The number of training"
@@ -178,7 +178,7 @@ def test_a_saved_model_finds_its_inputs_in_another_recording(recording, tmp_path
 def test_the_report_does_not_decode_what_the_model_was_told(recording, tmp_path):
     model = fit(recording, latent_dim=1, inputs="hum", max_epochs=1)
     write_report(tmp_path / "report.html", "A fit", model, infer(model, recording), {})
-    assert "went into the model as inputs" in (tmp_path / "report.html").read_text()
+    assert "<h2>Decoded behaviour" not in (tmp_path / "report.html").read_text()
 
 
 def test_cross_validation_keeps_each_trials_inputs(recording):

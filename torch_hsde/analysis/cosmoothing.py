@@ -18,7 +18,7 @@ from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_s
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.model import HSDE
 
-UNITS = {"bits_per_spike": "bits per spike", "bits_per_event": "bits per event", "r2": "R2"}
+UNITS = {"bits_per_spike": "bits per spike", "bits_per_event": "bits per transient", "r2": "R2"}
 _LEAST_RATE = 1e-9  # in place of a predicted 0, as in that benchmark
 
 

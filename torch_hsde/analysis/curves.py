@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.queries import (
     BAND,
     SAMPLED_TRIALS,
+    Colors,
     Group,
     behavior_of,
+    colors_of,
     evenly_spread,
     holds_counts,
     is_aligned,
@@ -48,8 +49,8 @@ class Style(NamedTuple):
 
 
 THIN, LINE, DOTTED_LINE, BOLD = Style(1.1), Style(1.5), Style(1.5, ".", 6), Style(2.2, zorder=3)
-DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 7, 1, 5, "none")
-SMALL_RING = RING._replace(markersize=5)
+DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 6, 1, 5, "none")
+DASHED = Style(0.7, linestyle="--", zorder=3)
 FAINT, MEANS, AREA = Style(0.6, alpha=0.2), Style(0, ".", 4, 0.6), Style(0, alpha=0.2)
 UNLISTED = FAINT, MEANS, AREA, START  # in a legend, since they go with a line of the same name
 _MEAN_POINTS, _ALL_MEAN_POINTS = 600, 1200  # of one mean over trials, and of all those in a small panel
@@ -104,16 +105,16 @@ def latent_panels(results: "Dataset", groups: list[Group]) -> list[Panel]:
 
 def condition_curves(results: "Dataset", groups: list[Group], paths: NDArray, most_trials: int) -> list[Curve]:
     """Each group's mean of `paths` (trial, time, 2 or 3) over faint trials, with its start and any time 0 marked."""
-    curves, events = [], []
+    curves, at_zero = [], []
     for name, trials, color, _ in groups:
         shown = trials[evenly_spread(len(trials), ceil(most_trials / len(groups)))]
         curves += [Curve(name, color, FAINT, path.T) for path in paths[shown]]
         mean = trial_mean(paths[trials])
         start = mean[np.isfinite(mean).all(1)][:1]
         curves += [Curve(name, color, BOLD, mean.T), Curve(name, color, START, start.T)]
-        events.append(mean[abs(results.time.values).argmin()])
+        at_zero.append(mean[abs(results.time.values).argmin()])
     if is_aligned(results):
-        curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, np.transpose(events)))
+        curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, np.transpose(at_zero)))
     return curves
 
 
@@ -133,7 +134,7 @@ def marked_points(trial: "Dataset", path: NDArray) -> list[Curve]:
     """The first draw's points on its `path` (time, 2 or 3), unless they are none or too many."""
     name, (bins, *_), _ = points_of(trial)
     bins = bins[bins > 0]
-    return [Curve(name, "black", SMALL_RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
+    return [Curve(name, "black", RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
 
 
 def latent_curves(

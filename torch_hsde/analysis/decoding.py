@@ -15,14 +15,15 @@ from torch.nn.functional import one_hot, pad
 
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
-from torch_hsde.analysis.colors import Circle, is_declared_angle
 from torch_hsde.analysis.queries import (
     COUNT_UNITS,
     MISSING,
+    Circle,
     check_results,
     evenly_spread,
     group_trials,
     inside_trials,
+    is_declared_angle,
     label_names,
 )
 from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_if_it_wraps
@@ -115,7 +116,7 @@ def decode(
     if isinstance(behavior, str) and behavior in {*label_names(results)} - {*results.indexes.get("behavior_name", ())}:
         if lag or decoder != "ridge":
             raise ValueError("A label is decoded in every bin by a linear discriminant; leave `lag` and `decoder` out.")
-        return _decode_label(results, behavior, source, folds, seed)
+        return decode_label(results, behavior, source, folds, seed)
     steps = lag / results.dt
     if not abs(steps - np.round(steps)) <= 1e-3:
         raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {results.dt:g} s.")
@@ -156,8 +157,9 @@ def decode(
     true, shifted = np.hsplit(np.array(scores), [1])
     blank = predictions.count(("trial", "time")).drop_attrs()
     fold_of_bins = results.event_probability.copy(data=np.where(usable, fold, nan)).drop_attrs(deep=False)
-    r2_of_behaviors = blank.copy(data=true[:, 0]).rename("r2")
-    decoding = Decoding(float(true.mean()), r2_of_behaviors, predictions, fold_of_bins.rename("fold"))
+    decoding = Decoding(
+        float(true.mean()), blank.copy(data=true[:, 0]).rename("r2"), predictions, fold_of_bins.rename("fold")
+    )
     decoding.chance = blank.copy(data=np.quantile(shifted, 0.95, 1)).rename("chance")
     decoding.p_value = blank.copy(data=(1 + (shifted >= true).sum(1)) / len(shifts)).rename("p_value")
     return decoding
@@ -313,8 +315,8 @@ _LEAST_TRIALS, _RUNS_A_CLASS = 4, 3  # of a class; and among the runs that chang
 _FIFTH_BEST = -5  # of the 99 shuffles; an accuracy above it has a p of 0.05 or less
 
 
-def _decode_label(results: "Dataset", label: str, source: str, folds: int, seed: int) -> "Dataset":
-    """Trials without a value are left out, and so are classes with very few."""
+def decode_label(results: "Dataset", label: str, source: str, folds: int = 5, seed: int = 0) -> "Dataset":
+    """See `decode`. Trials without a value are left out, and so are classes with very few."""
     groups = [
         group for group in group_trials(results, label) if group.name != MISSING and len(group.trials) >= _LEAST_TRIALS
     ]
@@ -346,7 +348,7 @@ def _decode_label(results: "Dataset", label: str, source: str, folds: int, seed:
         best = np.fmax.reduce(accuracy[:, 1:]).reshape(2, -1)
         return guesses, accuracy[:, 0], np.sort(best).max(0)  # the stricter of the two kinds of shuffle
 
-    is_told = "is_training" in results and results.is_training.any()
+    is_told = np.any(results.get("is_training"))
     if source != "observed" and "inputs" in results:
         _, accuracy, by_chance = classified(results.inputs.cumsum("time"))  # the response to a brief cue may last
         is_told |= (accuracy > by_chance[_FIFTH_BEST]).any()
@@ -358,12 +360,16 @@ def _decode_label(results: "Dataset", label: str, source: str, folds: int, seed:
         )
     guesses, accuracy, by_chance = classified(series)
     p_value = (1 + (by_chance >= accuracy[:, None]).sum(1)) / (1 + _SHIFTS) + 0 * accuracy
-    return results[["trial", "time"]].assign(
-        accuracy=("time", accuracy),
-        chance=by_chance[_FIFTH_BEST],
-        p_value=("time", p_value),
-        predictions=(("trial", "time"), guesses),
-        classes=[group.name for group in groups],
+    return (
+        results[["trial", "time"]]
+        .reset_coords(drop=True)
+        .assign(
+            accuracy=("time", accuracy),
+            chance=by_chance[_FIFTH_BEST],
+            p_value=("time", p_value),
+            predictions=(("trial", "time"), guesses),
+            classes=[group.name for group in groups],
+        )
     )
 
 
@@ -419,7 +425,7 @@ def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, l
             "whatever the neurons do. Decode from a model that was fitted without those inputs, or from "
             "source='observed'."
         ] = columns
-    if "guide_name" not in results or not results.is_training.any():
+    if not np.any(results.get("is_training")):
         return reasons
 
     guides, columns = results.guide_name.values, list(range(len(names)))

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.dynamics import IN_RESULTS, responses
 from torch_hsde.analysis.held_out import GivenScores, score_given
-from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _SERIES = {
     "latents": (("latent",), "posterior mean of the latents", "latent units"),
     "latent_std": (("latent",), "posterior standard deviation of the latents", "latent units"),
-    "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
+    "drift": (("latent",), "posterior mean of the latents' velocity", "latent units per second"),
     "rates": (("channel",), "expected observation; it borrows from all channels and from both sides in time", None),
     "rate_std": (("channel",), "posterior standard deviation of the expected observation", None),
     "gain": (("channel",), "slow gain over the session, which the rates include", "1"),

@@ -243,7 +243,7 @@ def _estimate_decay(traces: Iterable[Trace], step: float) -> float:
     if not decay:
         raise ValueError(
             "The traces do not show how fast the calcium decays. Give `decay` in seconds: about 0.5 for GCaMP6f, "
-            "and 1.5 for GCaMP6s. If they are events already, leave `deconvolve` out and set `head` to 'events'."
+            "and 1.5 for GCaMP6s. If they are deconvolved, leave `deconvolve` out and set `head` to 'events'."
         )
     return decay
 

@@ -106,7 +106,7 @@ class Options(ReadOptions):
             if self.decay and self.decay > _LONGEST_DECAY:
                 raise ValueError(f"`decay` is in seconds: for {self.decay:g} ms, give {self.decay / 1000:g}.")
             if self.head == "poisson":
-                raise ValueError("`deconvolve` gives events, which are not counts; leave `head` out.")
+                raise ValueError("`deconvolve` gives calcium transients, which are not counts; leave `head` out.")
             self.head = self.head or "events"
         elif self.decay:
             raise ValueError("`decay` serves the deconvolution; set `deconvolve` too, or leave it out.")

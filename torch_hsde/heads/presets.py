@@ -248,7 +248,7 @@ class EventsHead(_CountHead):
     """For non-negative values in any units, such as deconvolved calcium. The arguments are as for `PoissonHead`.
 
     Attributes:
-        size: (M,) what one event adds to each cell: its noise's variance over its mean in the training data,
+        size: (M,) what one transient adds to each cell: its noise's variance over its mean in the training data,
             or the other cells' median if it had no event there.
 
     Example:
@@ -257,7 +257,7 @@ class EventsHead(_CountHead):
         torch.Size([12])
     """
 
-    size = _of_likelihood("size", "(M,) what one event adds to each cell.")
+    size = _of_likelihood("size", "(M,) what one transient adds to each cell.")
 
     def __init__(
         self,
@@ -286,7 +286,7 @@ class EventsHead(_CountHead):
         stays_high = channel_range(z)[0] > self.center + self.scale
         if len(z) >= _LEAST_BINS and (was_sparse & stays_high).float().mean() > 0.5:
             raise ValueError(
-                "Most channels never come near 0, unlike the events that the model was fitted to. If they are "
+                "Most channels never come near 0, unlike the transients that the model was fitted to. If they are "
                 "fluorescence, read them with deconvolve=True; otherwise give them in the units of the training data."
             )
 

@@ -11,10 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
-from numpy.ma import masked_invalid
 from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import circle_of
 from torch_hsde.analysis.curves import (
     AREA,
     DOTS,
@@ -30,16 +28,16 @@ from torch_hsde.analysis.curves import (
     condition_curves,
     is_sparse,
     latent_curves,
-    mean_curves,
     raster,
     tuning,
 )
 from torch_hsde.analysis.queries import (
     Group,
     behavior_of,
+    circle_of,
     evenly_spread,
+    group_trials,
     holds_counts,
-    is_aligned,
     latent_names,
     thinned,
     time_label,
@@ -52,28 +50,25 @@ Chart = dict  # a figure, a trace or a layout
 
 _MOST_POINTS, _FAINT_POINTS = 1500, 200  # of one line
 LATENTS = 12
-_WHITE_TO_BLACK = [[0, "white"], [1, "black"]]
+_WHITE_TO_BLACK = {"colorscale": [[0, "white"], [1, "black"]], "zmin": 0}
 
 
-def grid(
-    panels: list[Panel], columns: int, x_name: str, by: str | None = None, aligned: bool = False, height: int = 260
-) -> Chart:
-    """Rows of `panels`, with a legend of the label `by`. If they are `aligned`, a line marks time 0."""
+def grid(panels: list[Panel], columns: int, x_name: str, by: str | None = None, height: int = 240) -> Chart:
+    """Rows of `panels`, with a legend of the label `by`."""
     rows, traces, titles = ceil(len(panels) / columns), [], []
     layout: Chart = {"grid": {"rows": rows, "columns": min(columns, len(panels)), "pattern": "independent"}}
     for number, (title, unit, curves) in enumerate(panels, 1):
         suffix = number if number > 1 else ""  # plotly's axes are x, x2, x3, ...
         traces += [_as_trace(curve) | {"xaxis": f"x{suffix}", "yaxis": f"y{suffix}"} for curve in curves]
-        layout[f"xaxis{suffix}"] = _titled(x_name) | {"zeroline": aligned}
-        layout[f"yaxis{suffix}"] = _titled(unit)
+        layout |= {f"xaxis{suffix}": _titled(x_name), f"yaxis{suffix}": _titled(unit)}
         titles.append({"text": _literal(title), "xref": f"x{suffix} domain", "yref": f"y{suffix} domain"})
     return _chart(traces, layout | {"annotations": titles, "height": 80 + height * rows}, by)
 
 
-def linked(chart: Chart, axes: str = "xy") -> Chart:
-    """The panels of a `grid` then have the same range on those `axes`, and zoom together."""
+def linked(chart: Chart) -> Chart:
+    """The panels of a `grid` then have the same ranges, and zoom together."""
     for name, axis in chart["layout"].items():
-        if name[0] in axes and name[-1].isdigit():
+        if name[-1].isdigit():
             axis["matches"] = name[0]
     return chart
 
@@ -141,8 +136,8 @@ def _rounded(values: NDArray) -> list:
     """To a ten-thousandth of their range, to keep the file small."""
     finite = values[np.isfinite(values)]
     span = np.ptp(finite) if finite.size else 0
-    digits = 4 - floor(log10(span)) if span else 6
-    return masked_invalid(values.astype(float).round(digits)).tolist()
+    digits = 4 - floor(log10(span or 0.01))
+    return values.astype(float).round(digits).tolist()  # plotly writes NaN as null
 
 
 def _literal(name: str) -> str:
@@ -166,30 +161,24 @@ def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Cha
     paths = against_time(results.time.values, results.latents.values[..., :3])[..., -3:]
     names = [time_label(results), *latent_names(results)[:3]][-3:]
     scene = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=True))
-    layout = {"scene": scene, "height": 560, "width": 800}
-    return _chart(list(map(_as_trace, condition_curves(results, groups, paths, _FAINT_TRIALS))), layout, by)
+    curves = condition_curves(results, groups, paths, _FAINT_TRIALS)
+    return _chart([*map(_as_trace, curves)], {"scene": scene, "height": 560, "width": 800}, by)
 
 
-def inducing_points(results: "Dataset", groups: list[Group], by: str | None, is_event: NDArray | None) -> list[Chart]:
-    """Their rate in each group; and their probability in single trials, with any true ones."""
+def inducing_points(results: "Dataset", by: str | None, is_event: NDArray | None) -> Chart:
+    """Their probability in single trials, with any true ones."""
     time, probability = results.time.values, results.event_probability.values
-    order = np.concatenate([group.trials for group in groups])
+    order = np.concatenate([group.trials for group in group_trials(results, by)])
     shown = order[evenly_spread(len(order), _IMAGE_ROWS)]
     image = _heat_map(
         thinned(time, _IMAGE_COLUMNS), np.arange(len(shown)), thinned(probability[shown].T, _IMAGE_COLUMNS)
     )
-    image |= {"zmin": 0, "colorscale": _WHITE_TO_BLACK, "showscale": True}
+    image |= _WHITE_TO_BLACK | {"showscale": True}
     single = Panel("Their probability in single trials, by condition from the bottom up", "row", [image])
     if is_event is not None:
         rows, bins = is_event[shown].nonzero()
         single.curves.append(Curve("true points", RED, DOTS, (time[bins], rows)))
-    rates = Panel(
-        "Their mean rate, with its standard error", "per second", mean_curves(time, probability / results.dt, groups)
-    )
-    return [
-        grid([panel], 1, time_label(results), label, is_aligned(results))
-        for panel, label in ((rates, by), (single, None))
-    ]
+    return grid([single], 1, time_label(results))
 
 
 def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
@@ -207,7 +196,7 @@ def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
                 bins = evenly_spread(len(values), _MOST_POINTS)
                 values[bins[1:][abs(np.diff(values[bins])) > np.ptp(ends) / 2]] = nan
             curves.append(Curve(label, color, LINE, (results.dt * bins, values[bins])))
-        panels.append(Panel(name, "value", curves))
+        panels.append(Panel(name, "", curves))
     return grid(panels, 2, "time (s), trials end to end" if len(shown) > 1 else "time (s)")
 
 
@@ -233,24 +222,22 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
         "z": shades.tolist(),
         "hoverinfo": "x+y",
     }
-    image |= (
-        {"zmin": 0, "zmax": 9, "colorscale": _WHITE_TO_BLACK} if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
-    )
+    image |= _WHITE_TO_BLACK if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
     shown = stretch.isel(latent=slice(LATENTS)).assign_coords(time=time)
     curves, _ = latent_curves(shown, shown.latents - 5 * shown.latent, shown.latent_std)
     chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
     layout = chart["layout"]
     layout["xaxis"]["range"] = time[[0, -1]]
-    layout["yaxis"] |= {"type": "category", "showgrid": False, "tickfont": {"size": 10}}
+    layout["yaxis"]["type"] = "category"
     layout["yaxis2"] |= {"tickvals": -5 * shown.latent.values, "ticktext": latent_names(shown)}
-    layout["showlegend"] = False
-    return linked(chart, "x")
+    layout["xaxis2"]["matches"], layout["showlegend"] = "x", False
+    return chart
 
 
 def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
     """The tuning curves, or for two `names` the place fields, of the channels that vary most with those behaviours."""
     centers, data, model, strength = tuning(results, names)
-    unit, panels = "Hz" if holds_counts(results) else "value", []
+    unit, panels = "Hz" * holds_counts(results), []
     for channel in np.argsort(-strength, kind="stable")[:_TUNED_CHANNELS]:
         name, means = str(results.channel.values[channel]), data[..., channel]
         if len(names) == 1:
@@ -260,6 +247,6 @@ def tuned_channels(results: "Dataset", names: list[str]) -> Chart:
             ]
             panels.append(Panel(name, unit, curves))
         else:
-            title = f"{name}, up to {np.fmax.reduce(means, None):.3g}{' Hz' if unit == 'Hz' else ''}"
+            title = f"{name}, up to {np.fmax.reduce(means, None):.3g} {unit}"
             panels.append(Panel(title, names[1], [_heat_map(centers[0], centers[1], means)]))
     return grid(panels, 3, names[0])

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib.resources import files
-from itertools import chain
+from itertools import chain, zip_longest
 from math import ceil, inf
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -17,12 +17,11 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from torch_hsde import plots
-from torch_hsde.analysis.colors import circle_of, colors_of
 from torch_hsde.analysis.curves import (
+    DASHED,
     DOTTED_LINE,
     GREY,
     RED,
-    THIN,
     Curve,
     Panel,
     condition_curves,
@@ -30,7 +29,7 @@ from torch_hsde.analysis.curves import (
     position_of,
     psth_panels,
 )
-from torch_hsde.analysis.decoding import decode, leaks
+from torch_hsde.analysis.decoding import decode, decode_label, leaks
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
 from torch_hsde.analysis.evidence import evidence_of
@@ -40,18 +39,19 @@ from torch_hsde.analysis.queries import (
     are_informative,
     behavior_of,
     choose_label,
+    circle_of,
+    colors_of,
     condition_labels,
     evenly_spread,
     group_trials,
     has_task,
     holds_counts,
     inside_trials,
-    is_aligned,
     is_session,
     time_label,
 )
 from torch_hsde.analysis.sampling import never_fatal
-from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.data.names import counted, listed
 from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.model import HSDE
 from torch_hsde.plots import charts
@@ -64,8 +64,8 @@ if TYPE_CHECKING:
 
     from torch_hsde.analysis.areas import Communication
 
-_MOST_GROUPS, _PATH_BINS = 24, 200
-_STRETCH, _EMBEDDED, _COLORINGS = 1200, 3000, 3  # bins, bins and behaviours
+_MOST_GROUPS, _COLORINGS = 24, 3
+_PATH_BINS, _STRETCH, _EMBEDDED = 200, 1200, 3000  # bins
 _DECODED_BINS, _DECODED_BEHAVIOURS, _DRAWN_BEHAVIOURS = 50_000, 24, 6
 _DECODED_TRIALS, _DECODED_WINDOWS, _DECODED_LABELS = 600, 30, 3
 _FLOW_BINS, _FEWEST_FLOW_BINS, _FLOW_DIRECTIONS = 30_000, 2000, 4
@@ -73,7 +73,7 @@ _MOST_DAYS, _GROUPS_OF_DAYS, _SESSION_BINS = 12, 12, 500
 
 
 class Section(NamedTuple):
-    """All its text is escaped.
+    """All its text is escaped. One with neither a figure nor a row in its table is left out.
 
     Attributes:
         title: its heading.
@@ -116,17 +116,14 @@ def write_report(
     is_uncut = is_session(results, by)
     behaviors = _varying(results) if is_uncut or not has_task(results, by) else []
     manifold, *tuning = _by_behavior(results, behaviors) if is_uncut or behaviors else [None]
-    if is_uncut:  # behaviour says most about a session, and without it the raster does
-        main = [manifold, _stretch(results)][:: 1 if behaviors else -1]
-    else:
-        main = [*_by_condition(results, by), manifold]
+    course = [_stretch(results)] if is_uncut else _by_condition(results, by)
     sections = [
-        *main,
+        *([manifold, *course] if is_uncut and behaviors else [*course, manifold]),  # the most telling figure first
         _guide(results),
         _decoding(results),
         *tuning,
         _inputs(results),
-        _inducing_points(model, results, by, is_event, is_uncut),
+        _inducing_points(results, by, is_event, is_uncut),
         _flow(model, results) or _dynamics(model, results),
         _gains(model, results),
         _channel_scores(results),
@@ -147,12 +144,12 @@ def _write_page(path: Path, **contents: object) -> None:
         file.write(page.encode("utf-8", "replace"))
 
 
-def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section | None]:
-    groups, axis = group_trials(results, by, most=_MOST_GROUPS), (time_label(results), by, is_aligned(results))
+def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section]:
+    groups = group_trials(results, by, most=_MOST_GROUPS)
     finding = f"The mean latents for each value of “{by}”." if by else "The mean latents of all trials."
     if by and (count := len(np.unique(results[by]))) > _MOST_GROUPS:
         finding += f" Of its {count:,} values, the {_MOST_GROUPS} with the most trials are drawn."
-    in_time = grid(latent_panels(results.isel(latent=slice(charts.LATENTS)), groups), 4, *axis, 210)
+    in_time = grid(latent_panels(results.isel(latent=slice(charts.LATENTS)), groups), 4, time_label(results), by)
     in_space = [charts.trajectories(results, groups, by)] if len(results.latent) > 1 else []
     yield Section(
         "Trajectories",
@@ -163,11 +160,10 @@ def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section | None
         "Against time, the bands are one standard error over trials on either side of the mean.",
     )
     yield _labels(results, by)
-    title = "PSTHs" if holds_counts(results) else "Channels"
     yield Section(
-        title,
+        "PSTHs" if holds_counts(results) else "Channels",
         "The channels that the model finds most modulated. Dots are the data, and lines the model.",
-        [grid(psth_panels(results, groups), 3, *axis)],
+        [grid(psth_panels(results, groups), 3, time_label(results), by)],
         "Both are averaged over trials, and the bands are the data's standard error. The model saw these data, so the "
         "held-out score is the stricter test.\n"
         "The lines borrow from all channels, so a test of a single neuron needs the data (observed), not the rates. "
@@ -175,32 +171,29 @@ def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section | None
     )
 
 
-def _labels(results: "Dataset", by: str | None) -> Section | None:
+def _labels(results: "Dataset", by: str | None) -> Section:
     """Decodes the label `by`, and the next ones that name conditions."""
-    names = [*dict.fromkeys([by, *condition_labels(results)])][:_DECODED_LABELS] if by else []
     results = results.isel(trial=evenly_spread(len(results.trial), _DECODED_TRIALS))
     windows = results.coarsen(time=ceil(len(results.time) / _DECODED_WINDOWS), boundary="trim").mean()
-    curves, rows = {name: [] for name in names}, []
-    for name in names:
-        for source, text, color in ("rates", "model's rates", RED), ("observed", "data", GREY):
+    time, curves, rows = windows.time.values + results.dt / 2, dict[str, list](), []
+    for name in [*dict.fromkeys(filter(None, [by, *condition_labels(results)]))][:_DECODED_LABELS]:
+        for source, color in ("rates", RED), ("observed", GREY):
             with suppress(ValueError):  # too few trials, or the model was told the label
-                decoding = decode(windows, name, source)
-                time, best = decoding.time.values + results.dt / 2, np.nanargmax(decoding.accuracy)
-                accuracy, chance = decoding.accuracy.values, decoding.chance.values
-                curves[name] += [
-                    Curve(text, color, DOTTED_LINE, (time, accuracy)),
-                    Curve("chance", color, THIN._replace(linestyle="--"), (time, 0 * time + chance)),
-                ]
-                rows.append([name, text, f"{accuracy[best]:.0%}", f"{chance:.0%}", f"{decoding.p_value[best]:.2f}"])
-    if not rows:
-        return None
-    shown = [Panel(name, "balanced accuracy", lines) for name, lines in curves.items() if lines]
-    chart = grid(shown, 3, time_label(results), None, is_aligned(results))
+                decoding = decode_label(windows, name, source)
+                accuracy, chance = decoding.accuracy, float(decoding.chance)
+                curves.setdefault(name, []).extend(
+                    [
+                        Curve(source, color, DOTTED_LINE, (time, accuracy)),
+                        Curve("chance", color, DASHED, (time, 0 * time + chance)),
+                    ]
+                )
+                rows.append([name, source, f"{accuracy.max():.0%}", f"{chance:.0%}", f"{decoding.p_value.min():.2f}"])
+    shown = [Panel(name, "balanced accuracy", lines) for name, lines in curves.items()]
     return Section(
         "Decoded labels",
-        "How well single trials tell each label. Only what lies above the dashed line of its colour is better than "
-        "chance. The rates draw on later bins too, so take a latency from the data.",
-        [chart],
+        "How well single trials tell each label, by the model's rates and by the observed data. Only what lies above "
+        "the dashed line of its colour beats chance. The rates draw on later bins, so take a latency from the data.",
+        [grid(shown, 3, time_label(results))] if shown else [],
         "In each window of time, a linear discriminant guesses the label of each consecutive fifth of the trials, and "
         f"is fitted to the rest (analysis.decode). It uses up to {_DECODED_TRIALS} trials. Balanced accuracy is the "
         "mean over the classes of the share that is guessed right, so a common class gains nothing.\n"
@@ -218,19 +211,14 @@ def _stretch(results: "Dataset") -> Section:
     bins = np.flatnonzero((has_data if has_data.any() else inside_trials(results))[trial])
     first = bins[max(0, len(bins) - _STRETCH) // 2]
     stretch = results.isel(trial=trial, time=slice(first, min(first + _STRETCH, bins[-1] + 1)))
-    where = f"trial {stretch.trial.values}" if len(has_data) > 1 else "the recording"
     return Section(
         "A stretch of the recording",
-        f"{_about(len(stretch.time) * results.dt)} of {where}. Drag to zoom, and double-click to go back.",
+        "From the middle of the recording, or of its longest trial. Drag to zoom, and double-click to go back.",
         [charts.raster_and_latents(stretch)],
         f"Up to {charts.RASTER_ROWS} channels are drawn, in the order of their tuning to the first two latents. Unless "
         "they are counts, each has its own scale. The latents have 95% bands, and lie 5 standard deviations apart.\n"
         "Trials that are too few, or too unlike in their course, are not averaged.",
     )
-
-
-def _about(seconds: float) -> str:
-    return duration(float(f"{seconds:.3g}"))
 
 
 def _varying(results: "Dataset") -> list[str]:
@@ -271,7 +259,7 @@ def _manifold(results: "Dataset", names: list[str]) -> Section | None:
             embedding = embed(sample)
     except ValueError:  # too few bins, or rates that never change
         return None
-    for name, ax in zip(names or [None], panels(None, len(names) or 1, (4.2, 3.2)), strict=True):
+    for ax, name in zip_longest(panels(None, len(names) or 1, (4.2, 3.2)), names):
         figure = plots.manifold(sample, color=name, embedding=embedding, ax=ax)
     return Section(
         "The manifold",
@@ -283,22 +271,20 @@ def _manifold(results: "Dataset", names: list[str]) -> Section | None:
     )
 
 
-def _inducing_points(
-    model: HSDE, results: "Dataset", by: str | None, is_event: NDArray | None, is_uncut: bool
-) -> Section | None:
+def _inducing_points(results: "Dataset", by: str | None, is_event: NDArray | None, is_uncut: bool) -> Section | None:
     if is_event is None and not are_informative(results.event_probability.values):
         return None
     first = results.isel(trial=[0], time=np.flatnonzero(inside_trials(results)[0])[:_PATH_BINS], latent=slice(3))
-    of_trials = (
-        [] if is_uncut else charts.inducing_points(results, group_trials(results, by, most=_MOST_GROUPS), by, is_event)
-    )
-    wait = _about(model.process.mean_wait * model.dt)
+    figures: list = [plots.latents(first)]
+    if not is_uncut:
+        figures += plots.event_probability(results), charts.inducing_points(results, by, is_event)
     return Section(
         "Inducing points",
-        f"At an inducing point, the latents' velocity takes a new course. The model expects one every {wait}.",
-        [plots.latents(first), *of_trials],
-        "The latents are those at the start of the first trial. In a mean over trials, a peak marks a time at which "
-        "they tend to turn. A ripple at the start comes from counting the first wait from there.",
+        "At an inducing point, the latents' velocity takes a new course. There are "
+        f"{results.event_probability.mean() / results.dt:.2g} of them a second.",
+        figures,
+        "The latents are those at the start of the first trial. In the probability's mean over trials, a peak marks "
+        "a time at which they tend to turn. A ripple at the start comes from counting the first wait from there.",
     )
 
 
@@ -322,12 +308,11 @@ def _guide(results: "Dataset") -> Section | None:
         return None
     unseen = results.isel(trial=~results.is_training)
     rows = [[name, f"{r2:.3f}", f"{coverage:.0%}"] for name, (r2, coverage) in scores.items()]
-    chart = charts.decoded(unseen, unseen.predicted_behavior.sel(guide_name=list(scores)[:_DRAWN_BEHAVIOURS]))
     return Section(
         "Predicted behaviour",
         "The behaviour that guided the fit, as the model predicts it from the channels alone, on the "
         f"{counted(len(unseen.trial), 'trial')} that the fit never saw.",
-        [chart],
+        [charts.decoded(unseen, unseen.predicted_behavior.sel(guide_name=list(scores)[:_DRAWN_BEHAVIOURS]))],
         "",
         [["Behaviour", "R2", "Within the 95% band"], *rows],
     )
@@ -346,11 +331,10 @@ def _decoding(results: "Dataset") -> Section | None:
     columns = zip(names, decoding.r2, decoding.chance, decoding.p_value, strict=True)
     rows = [[name, f"{r2:.3f}", f"{chance:.3f}", f"{p_value:.2f}"] for name, r2, chance, p_value in columns]
     best = np.sort(np.argsort(-decoding.r2.values)[:_DRAWN_BEHAVIOURS])
-    chart = charts.decoded(results, decoding.predictions[..., best])
     return Section(
         "Decoded behaviour",
         "The behaviour as the model's rates predict it, by a decoder that never saw it.",
-        [chart],
+        [charts.decoded(results, decoding.predictions[..., best])],
         "Ridge regression, with no lag (analysis.decode). Each consecutive fifth of the data is predicted by a decoder "
         "fitted to the rest. With fewer than five trials the fifths are stretches of time, and a movement that is made "
         f"only once scores poorly. It uses {counted(len(results.trial), 'trial')}.\n"
@@ -374,10 +358,8 @@ def _gains(model: HSDE, results: "Dataset") -> Section | None:
     )
 
 
-def _channel_scores(results: "Dataset") -> Section | None:
-    scores = results.get("channel_score")
-    if scores is None or not scores.count():
-        return None
+def _channel_scores(results: "Dataset") -> Section:
+    scores = results.channel_score
     ranked = scores.to_series().dropna().sort_values(ascending=False)
     rows = [[name, f"{score:.3f}"] for name, score in ranked.items()]
     return Section(
@@ -400,44 +382,39 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
     field = None
     with never_fatal(), quietly(model):
         evidence = evidence_of(model, results.observed.values, inputs)
-        field = flow_of(evidence, model.dt) if len(evidence.whitening) <= _FLOW_DIRECTIONS else None
+        if len(evidence.whitening) <= _FLOW_DIRECTIONS:
+            field = flow_of(evidence, model.dt)
     if not (field and field.is_nonlinear):
         return None
     rows = [
         [kind, listed(np.round(place, 2), 8), listed(np.real_if_close(values.round(1)), 8)]
         for *place, kind, values in field.fixed_points.values
     ]
-    table = rows and [["Fixed point", "Latents", "Eigenvalues (per second)"], *rows]
     return Section(
         "Dynamics",
         f"A nonlinear flow field predicts held-out data better than a linear one (p = {field.p_value:.1g}).",
         [plots.flow(field)],
         "The streamlines of analysis.flow fade where the field is unknown. It describes what the latents did, "
         "including what unrecorded inputs made them do. Along a ring or a line attractor, fixed points are marginal.",
-        table,
+        [["Fixed point", "Latents", "Eigenvalues (per second)"], *rows],
     )
 
 
-def _dynamics(model: HSDE, results: "Dataset") -> Section | None:
+def _dynamics(model: HSDE, results: "Dataset") -> Section:
     rows = []
     with suppress(ValueError):  # of a model whose marks have no feedback
         rows = [
             [f"{tau:.3g}" if 0 < tau < inf else "does not decay", f"{hertz:.3g}" if rotates else "none shown", latent]
             for _, tau, hertz, latent, rotates in timescales(model, results).itertuples()
         ]
-    table = [["Time constant (s)", "Rotation (Hz)", "Mostly in latent"], *rows]
-    return (
-        Section(
-            "Dynamics",
-            "Left alone, the SDE's latents are expected to move as a sum of these modes.",
-            [],
-            "Each mode shrinks to 37% in its time constant. One longer than a trial says only that the decay is slow.\n"
-            "A rotation is given only where the observations themselves turn that way. A sequence of responses, or a "
-            "stimulus, looks the same, so it is no evidence of an oscillator.",
-            table,
-        )
-        if rows
-        else None
+    return Section(
+        "Dynamics",
+        "Left alone, the SDE's latents are expected to move as a sum of these modes.",
+        [],
+        "Each mode shrinks to 37% in its time constant. One longer than a trial says only that the decay is slow.\n"
+        "A rotation is given only where the observations themselves turn that way. A sequence of responses, or a "
+        "stimulus, looks the same, so it is no evidence of an oscillator.",
+        [["Time constant (s)", "Rotation (Hz)", "Mostly in latent"], *rows],
     )
 
 
@@ -445,11 +422,10 @@ def _convergence(history: Sequence[float]) -> Section | None:
     if len(history) < 2:
         return None
     curve = Curve("", RED, DOTTED_LINE, np.transpose([*enumerate(history, 1)]))
-    chart = grid([Panel("", "nats for each value", [curve])], 1, "epoch", height=160)
     return Section(
         "Convergence",
         "The log evidence of the training data should level off, but for Monte Carlo noise.",
-        [chart],
+        [grid([Panel("", "nats for each value", [curve])], 1, "epoch", height=160)],
         "A long recording or a curved head has done most of its climb before the first epoch.",
     )
 
@@ -465,20 +441,17 @@ class Day(NamedTuple):
 
 def write_comparison(path: Path, title: str, days: list[Day], by: str | None, warned: list[str]) -> None:
     """`by` is the label that tied the `days`, and `warned` the warnings about any of them."""
-    rows = [
-        [name, len(results.trial), " ".join(dict.fromkeys(lines[:1] + lines[-1:]))] for name, _, lines, results in days
-    ]
+    rows = [[name, len(results.trial), " ".join(lines)] for name, _, lines, results in days]
     groups = [group_trials(day.results, by, most=_GROUPS_OF_DAYS) for day in days[:_MOST_DAYS]]
     names = [*dict.fromkeys(group.name for group in chain(*groups))]
     shades, in_plane, in_time = dict(zip(names, colors_of(names, name=by), strict=True)), [], []
     for (name, _, _, results), conditions in zip(days, groups, strict=False):
-        is_uncut = is_session(results, choose_label(results, by))
-        first = results.isel(time=slice(_SESSION_BINS if is_uncut else None), latent=slice(3))
+        bins = _SESSION_BINS if is_session(results, choose_label(results, by)) else None
+        first = results.isel(time=slice(bins), latent=slice(3))
         colored = [group._replace(color=shades[group.name]) for group in conditions]
         if len(first.latent) > 1:
             in_plane.append(Panel(name, "latent 1", condition_curves(first, colored, first.latents.values[..., :2], 0)))
-        if not (is_uncut and in_plane):
-            in_time += [Panel(name, latent, curves) for latent, _, curves in latent_panels(first, colored)]
+        in_time += [Panel(name, latent, curves) for latent, _, curves in latent_panels(first, colored)]
     layouts = (in_plane, 3, "latent 0"), (in_time, len(first.latent), time_label(first))
     figures = [charts.linked(grid(*layout, by)) for layout in layouts if layout[0]]
     sections = [
@@ -513,6 +486,6 @@ def write_communication(path: Path, title: str, table: "Communication", lines: d
         f"The areas share {counted(len(table), 'dimension')}." if len(table) else "No dimension holds against the null."
     )
     rounded = table.round(4).reset_index().astype(object)
-    rows = [list(rounded), *rounded.where(rounded.notna(), "").values] if len(table) else []
+    rows = [list(rounded), *rounded.where(rounded.notna(), "").values]
     sections = [Section("What the areas share", "", [plots.communication(table)], methods, rows)]
     _write_page(path, title=title, sections=sections, scores=[finding], **lines)

@@ -13,7 +13,6 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d import Axes3D
 from numpy.typing import ArrayLike, NDArray
 
-from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
 from torch_hsde.analysis.curves import (
     LINE,
     START,
@@ -29,8 +28,12 @@ from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     BAND,
     COUNT_UNITS,
+    CYCLIC,
     DATA_UNITS,
+    ORDERED,
+    Colors,
     choose_label,
+    circle_of,
     group_trials,
     grouped,
     holds_counts,
@@ -46,20 +49,25 @@ from torch_hsde.analysis.queries import (
 from torch_hsde.data.channels import model_names
 from torch_hsde.data.names import listed
 from torch_hsde.model import HSDE
-from torch_hsde.plots.arguments import (
+from torch_hsde.plots.canvas import (
     Arrays,
     Inferred,
+    Panels,
     are_results,
     as_array,
     as_list,
     as_results,
     channel_index,
     check_index,
+    color_map,
+    draw,
+    legend,
     matched,
+    new_figure,
     one_trial,
+    panels,
     trial_of,
 )
-from torch_hsde.plots.canvas import Panels, color_map, draw, legend, new_figure, panels
 from torch_hsde.posterior import Posterior
 
 if TYPE_CHECKING:

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.analysis import impulses
-from torch_hsde.analysis.colors import Colors, colors_of
+from torch_hsde.analysis import dynamics
 from torch_hsde.analysis.curves import (
     DOTS,
     LINE,
@@ -23,11 +22,30 @@ from torch_hsde.analysis.curves import (
     response_panels,
     with_band,
 )
-from torch_hsde.analysis.queries import BAND, Group, choose_label, group_trials, is_session, named_channels, time_label
+from torch_hsde.analysis.queries import (
+    BAND,
+    Colors,
+    Group,
+    choose_label,
+    colors_of,
+    group_trials,
+    is_session,
+    named_channels,
+    time_label,
+)
 from torch_hsde.data.names import match
 from torch_hsde.model import HSDE
-from torch_hsde.plots.arguments import as_list, channel_index
-from torch_hsde.plots.canvas import Panels, draw, label_rows, legend, new_figure, panels, time_axes
+from torch_hsde.plots.canvas import (
+    Panels,
+    as_list,
+    channel_index,
+    draw,
+    label_rows,
+    legend,
+    new_figure,
+    panels,
+    time_axes,
+)
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -109,7 +127,7 @@ def responses(
         >>> driven = fit(recording, latent_dim=2, inputs="condition", input_span=0.3)
         >>> figure = plots.responses(infer(driven, recording))
     """
-    fitted = impulses.responses(found) if hasattr(found, "data_vars") and "lag" not in found.dims else found
+    fitted = dynamics.responses(found) if hasattr(found, "data_vars") and "lag" not in found.dims else found
     if not {"input", "lag", "latent", "channel"} <= set(getattr(fitted, "dims", ())):
         raise TypeError(
             "Expected the Dataset that infer or analysis.responses returns, with all its dimensions; pick a single "

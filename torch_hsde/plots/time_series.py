@@ -16,8 +16,8 @@ from matplotlib.ticker import MaxNLocator
 from numpy.linalg import lstsq
 from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.curves import (
+    DASHED,
     DOTS,
     LINE,
     RED,
@@ -30,15 +30,26 @@ from torch_hsde.analysis.curves import (
     points_of,
     raster,
 )
-from torch_hsde.analysis.queries import BAND, are_informative, latent_names, liveliest, named_channels, thinned
+from torch_hsde.analysis.queries import (
+    BAND,
+    Colors,
+    are_informative,
+    colors_of,
+    latent_names,
+    liveliest,
+    named_channels,
+    thinned,
+)
 from torch_hsde.data import Recording
 from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.heads.groups import has_given_loadings
 from torch_hsde.model import HSDE
-from torch_hsde.plots.arguments import (
+from torch_hsde.plots.canvas import (
+    MOST_POINTS,
     Arrays,
     Inferred,
     Lengths,
+    Panels,
     are_results,
     as_array,
     as_channels,
@@ -46,23 +57,19 @@ from torch_hsde.plots.arguments import (
     as_results,
     channel_index,
     check_index,
-    matched,
-    one_trial,
-    prediction_of,
-    trial_of,
-)
-from torch_hsde.plots.canvas import (
-    MOST_POINTS,
-    Panels,
     color_map,
     draw,
     label_rows,
     legend,
+    matched,
     new_figure,
+    one_trial,
     panels,
+    prediction_of,
     scale_bar,
     stack_height,
     time_axes,
+    trial_of,
 )
 from torch_hsde.posterior import Posterior, map_trials
 
@@ -75,7 +82,6 @@ _DEFAULT_CHANNELS, _COUNT_WINDOWS = 4, 50
 _MOST_STEMS, _MOST_BARS = 400, 1000
 _ROW = 1.45  # from one stacked channel to the next, each of which spans 1
 _DATA_COLOR = "0.6"
-_TRUTH = Style(0.7, linestyle="--", zorder=3)
 
 
 def overview(
@@ -125,18 +131,18 @@ def overview(
         with torch.no_grad():
             expected = model.predict(posterior)
         results, align = as_results(posterior, model.dt, start), not has_given_loadings(model.head)
-        is_located = are_informative(trial_of(results, 0).event_probability.values[None])
+        shows_points = are_informative(results.event_probability.values)
     elif are_results(model):
         if z is not None:
             raise TypeError("The results of infer hold their data; give the other arguments by name, as in trial=2.")
         trial_of(model, trial)  # to refuse a wrong one by its own number
         z = results = model.isel(trial=[trial])
         expected, align = None, not model.attrs.get("has_given_loadings")
-        is_located = model.attrs.get("locates_points", are_informative(model.event_probability.values))
+        shows_points = model.attrs.get("locates_points", are_informative(model.event_probability.values))
     else:
         raise TypeError("Give the results of infer alone, or a model with z and its posterior.")
 
-    shows_points = is_located or true_events is not None
+    shows_points |= true_events is not None
     if not shows_points:  # what is little more than the prior would pass for a finding
         results = results.drop_vars("point_bin", errors="ignore").assign(
             event_probability=0 * results.event_probability
@@ -254,7 +260,7 @@ def prediction(
         label_rows(ax, rows, names)
         second, unit = (dt, " Hz") if is_counts(observed) else (1, "")
         for row, stretch in zip(rows, second / span, strict=True):
-            ax.axhspan(row - 0.6, row + 0.6, color="0.95", linewidth=0, zorder=0)  # whose row a dot lies in
+            ax.axhspan(row - 0.6, row + 0.6, color="0.95")  # whose row a dot lies in
             scale_bar(ax, row, stretch, 0.9, unit)
     data_name = "data" if len(observed) <= windows else f"data, mean of {ceil(len(observed) / windows)} bins"
     curves = [Curve(data_name, _DATA_COLOR, DOTS, (thinned(time, windows), means)) for means in data.T]
@@ -416,7 +422,7 @@ def _bands(
         scale_bar(ax, rows[-1], 1, spacing)
     curves, marks = latent_curves(bins, mean + offsets, std, colors)
     if truth is not None:
-        marks[:0] = [Curve("truth", "k", _TRUTH, (time, path)) for path in (truth + offsets).T]
+        marks[:0] = [Curve("truth", "k", DASHED, (time, path)) for path in (truth + offsets).T]
     entries = draw(ax, curves)
     return legend(ax, ({} if is_stacked else entries) | draw(ax, marks))
 
