@@ -16,7 +16,7 @@ def legend_texts(figure):
 
 def test_a_psth_is_in_hertz_and_averages_only_the_trials_that_reach_a_bin(recording, results):
     (ax,) = plots.psth(results, channels="unit_20").axes
-    event, data, model, *_ = ax.lines
+    event, data, _, _, model, *_ = ax.lines
     trials = [recording.trials[index][:, 2].numpy() for index in (0, 3, 6, 9)]  # of 40, 28, 32 and 36 bins
     mean = [np.mean([trial[step] for trial in trials if step < len(trial)]) / 0.02 for step in range(36)]
     assert_allclose(data.get_ydata()[:18], np.reshape(mean, (18, 2)).mean(1), rtol=1e-6)

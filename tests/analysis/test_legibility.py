@@ -79,9 +79,9 @@ def test_the_overview_marks_points_only_where_they_are_located_and_few(model, re
             posterior = model(z[None])._replace(event_probability=probability(torch.arange(steps))[None])
         return any(line.get_marker() == "o" for line in plots.overview(model, z, posterior).axes[1].lines)
 
-    assert marked(80, lambda step: 0.9 * (step % 10 == 5))
+    assert marked(80, lambda step: 0.9 * (step % 16 == 5))
     assert not marked(80, lambda step: 0.1 + 0 * step)
-    assert not marked(1200, lambda step: 0.9 * (step % 10 == 5))
+    assert not marked(1200, lambda step: 0.9 * (step % 16 == 5))
 
 
 def test_the_overview_shows_no_peak_of_one_trial_where_the_trials_locate_no_points(results):

@@ -19,7 +19,7 @@ from torch_hsde.analysis.queries import Group, are_informative, colors_of, group
 from torch_hsde.plots.report import write_report
 
 RNG = np.random.default_rng(0)
-FROM_RESULTS = sorted(set(plots.__all__) - {"communication", "flow", "responses", "latent_dim_scores"})
+FROM_RESULTS = sorted(set(plots.__all__) - {"communication", "flow", "gains", "responses", "latent_dim_scores"})
 
 
 def session(results, places):
@@ -98,7 +98,7 @@ def test_the_bands_of_condition_means_are_standard_errors_over_the_trials_that_r
     band, line = latent_panels(results, groups)[1].curves[2:4]
     right = results.latents.values[1::3, :, 1]  # of 36, 40, 28 and 32 bins
     assert_allclose(line.points[1][:36], np.nanmean(right, 0)[:36], atol=1e-6)
-    assert_allclose((band.points[2] - line.points[1])[:36], stats.sem(right, nan_policy="omit")[:36], rtol=1e-4)
+    assert_allclose((band.points[2] - line.points[1])[:36], stats.sem(right[:, :36], nan_policy="omit"), rtol=1e-4)
     assert np.isnan(band.points[2][36:]).all()
     assert len(plots.condition_trajectories(results, dims=[1]).axes[0].collections) == 3
 

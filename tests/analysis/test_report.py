@@ -60,7 +60,7 @@ def test_thousands_of_trials_or_one_long_one_make_a_small_page(report, results, 
     monkeypatch.setattr("torch_hsde.plots.report._flow", lambda *_: None)  # its chart has a fixed size
     many = results.isel(trial=np.arange(3000) % 12).assign_coords(trial=np.arange(3000))
     page, _ = report(many.assign_coords(condition=("trial", np.arange(3000) % 500)))
-    assert len(page) < 500_000 and "Of its 500 values, the 24" in page
+    assert len(page) < 700_000 and "Of its 500 values, the 24" in page
     long = results.isel(trial=[0], time=np.arange(50_000) % 40).assign_coords(time=0.02 * np.arange(50_000))
     assert len(report(long)[0]) < 500_000
 

@@ -330,8 +330,10 @@ def decode_label(results: "Dataset", label: str, source: str, folds: int = 5, se
         classes[group.trials] = number
     series = results[source].transpose("trial", "time", ...)
     usable = np.isfinite(series.values).any(2) & (classes >= 0)[:, None]
+    if not usable.any():
+        raise ValueError(f"The trials that have the label {label!r} have no data in `{source}`.")
     order, fold = _folds_in_time(results, series, usable.any(1, keepdims=True), folds)
-    order = order[classes[order] >= 0]
+    order = order[usable[order].any(1)]
     members = one_hot(torch.tensor(_shuffled(classes[order], seed))).double()
 
     def classified(series: "DataArray") -> tuple[NDArray, NDArray, NDArray]:
