@@ -10,6 +10,7 @@ from math import ceil, floor, log10, nan
 from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
@@ -83,8 +84,9 @@ def _chart(traces: list[Chart], layout: Chart, by: str | None) -> Chart:
     return {"data": traces, "layout": layout | {"legend": _titled(by or "")}}
 
 
+@rc_context({"svg.fonttype": "none"})
 def as_svg(figure: Figure) -> str:
-    """In base 64."""
+    """In base 64. Its text stays text, which can be edited, and which the browser shows in any script."""
     figure.savefig(image := io.BytesIO(), format="svg", dpi=130)
     return b64encode(image.getvalue()).decode()
 

@@ -261,6 +261,7 @@ def _manifold(results: "Dataset", names: list[str]) -> Section | None:
         return None
     for ax, name in zip_longest(panels(None, len(names) or 1, (4.2, 3.2)), names):
         figure = plots.manifold(sample, color=name, embedding=embedding, ax=ax)
+        ax.axis("equal")
     return Section(
         "The manifold",
         "Each dot is one time bin, and dots that lie close together have similar activity.",
