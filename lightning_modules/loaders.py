@@ -3,13 +3,13 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from itertools import chain, islice
+from itertools import chain, islice, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler, RandomSampler, SubsetRandomSampler
 
 from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
@@ -22,6 +22,7 @@ from torch_hsde.data.trials import channel_names_of
 from torch_hsde.learning.training_set import Team
 
 _MOST_VALUES, _VALUES_A_BATCH = 2**26, 2**24  # beyond the first, the default is no longer one batch
+_MOST_ON_DEVICE = 2**28  # values; of more, each batch is sent to a GPU when its turn comes
 _MOST_SURVEYED = 2**25  # the values that are kept of a user's loader, whose trials may not all fit in memory
 _FORMS = (
     "a batch must be z of shape (batch, time, channels), (z, lengths), {'z': z, 'lengths': lengths}, "
@@ -64,6 +65,9 @@ class TrialLoader:
             self.count = math.ceil(most_trials / batch_size)
         else:
             self.count = min(most_trials, math.ceil(values / _VALUES_A_BATCH)) if values > _MOST_VALUES else 1
+        self.served, device = days, torch.device(team.device)
+        if device.type != "cpu" and values <= _MOST_ON_DEVICE:
+            self.served = {day: data.to(device) for day, data in days.items()}
 
     def __len__(self) -> int:
         return self.count
@@ -71,7 +75,7 @@ class TrialLoader:
     def __iter__(self) -> Iterator[ByDay]:
         for index in range(self.count):
             epoch, position = divmod(self.step() if self.step else index, self.count)
-            yield ByDay({day: self._share(data, epoch, position) for day, data in self.days.items()})
+            yield ByDay({day: self._share(data, epoch, position) for day, data in self.served.items()})
 
     def _share(self, data: TrialBatch, epoch: int, position: int) -> TrialBatch:
         order = np.arange(len(data.trials))
@@ -95,11 +99,14 @@ def by_day(batch: object, models: Mapping[int, HSDE], loader: object, batch_inde
     if not isinstance(batch, ByDay):
         trials = for_model(as_batch(batch, bool(models[0].input_names)), models[0])
         return ByDay({0: _without_repeats(trials, loader, batch_index)})
-    return ByDay({day: for_model(trials, models[day]) for day, trials in batch.items()})
+    return ByDay({day: for_model(trials, models[day], checks_inputs=False) for day, trials in batch.items()})
 
 
-def for_model(batch: TrialBatch, model: HSDE) -> TrialBatch:
-    """With the channels of `model` in its order, if they have names. It refuses a `batch` that does not suit."""
+def for_model(batch: TrialBatch, model: HSDE, checks_inputs: bool = True) -> TrialBatch:
+    """With the channels of `model` in its order, if they have names. It refuses a `batch` that does not suit.
+
+    A `TrialLoader`'s inputs were checked when they were read, and on a GPU each trial's would cost a wait.
+    """
     require_same_step(batch.dt, model.dt)
     if columns := find_columns(batch.channel_names, model.channel_names, strict=False):
         trials, targets = take_columns(batch.trials, columns), batch.targets and take_columns(batch.targets, columns)
@@ -116,7 +123,7 @@ def for_model(batch: TrialBatch, model: HSDE) -> TrialBatch:
             "This model needs its inputs, and the batch has none; give TrialDataModule `inputs`, or let your loader "
             "yield {'z': z, 'lengths': lengths, 'inputs': inputs} with inputs of shape (batch, time, k)."
         )
-    return batch._replace(inputs=inputs_for(model.input_names, batch.trials, batch.inputs))
+    return batch._replace(inputs=inputs_for(model.input_names, batch.trials, batch.inputs)) if checks_inputs else batch
 
 
 def as_batch(batch: Any, has_inputs: bool = False) -> TrialBatch:
@@ -168,13 +175,18 @@ def _require_only_padding(z: Tensor, trials: list[Tensor]) -> None:
         )
 
 
+def _share(sampler: DistributedSampler) -> int:
+    """The number of this process's items that are no repeats."""
+    return len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+
+
 def _without_repeats(batch: TrialBatch, loader: object, batch_index: int) -> TrialBatch:
     """Drops the trial that a `DistributedSampler` repeats at the end of a share to make all shares equal."""
     batch_sampler = getattr(loader, "batch_sampler", None)
     sampler = getattr(loader if batch_sampler is None else batch_sampler, "sampler", None)
     if not isinstance(sampler, DistributedSampler):
         return batch
-    share = len(range(sampler.rank, len(sampler.dataset), sampler.num_replicas))  # type: ignore[arg-type]
+    share = _share(sampler)
     if batch_sampler is None:  # the data set's items are whole batches
         keep = len(batch.trials) * (batch_index < share)
     elif size := getattr(batch_sampler, "batch_size", None):
@@ -213,10 +225,10 @@ def survey(loader: Iterable, num_batches: float, models: Mapping[int, HSDE], tea
             "wrap trials in a TrialDataModule."
         )
     with torch.random.fork_rng(devices=[]):  # shuffling here must not change the order of training
-        loaded = islice(_second_pass(loader), int(num_batches) if num_batches < 2**62 else None)
-        batches = (by_day(batch, models, loader, index)[0] for index, batch in enumerate(loaded))
+        loader, limit = _second_pass(loader, int(num_batches) if num_batches < 2**62 else None)
+        batches = (by_day(batch, models, loader, index)[0] for index, batch in enumerate(islice(loader, limit)))
         kept, steps, observed = zip(*team.gather(_even_sample(batches, _MOST_SURVEYED / team.size)), strict=True)
-    trials, inputs = zip(*chain(*kept), strict=True)
+    trials, inputs = zip(*filter(None, chain(*zip_longest(*kept))), strict=True)  # as they were dealt to the processes
     data = TrialBatch(list(trials), inputs=list(inputs) if models[0].input_names else None).on_a_clock()
     return {0: Survey(data, sum(steps), sum(observed))}
 
@@ -240,9 +252,20 @@ def _even_sample(batches: Iterable[TrialBatch], most_values: float) -> tuple[lis
     return kept, steps, observed
 
 
-def _second_pass(loader: Iterable) -> Iterable:
-    """Persistent workers have one iterator, which the Trainer already holds."""
-    if isinstance(loader, DataLoader) and loader.persistent_workers:
+def _second_pass(loader: Iterable, num_batches: int | None) -> tuple[Iterable, int | None]:
+    """A loader of the trials in so many batches, and the number of its own batches to take.
+
+    Shuffled trials come in the data set's order, which the gains take for the order of time.
+    """
+    if not isinstance(loader, DataLoader):
+        return loader, num_batches
+    sampler = loader.sampler
+    if loader.batch_sampler and isinstance(sampler, RandomSampler | SubsetRandomSampler | DistributedSampler):
+        drawn = chain(*islice(loader.batch_sampler, num_batches))
+        indices = sorted(islice(drawn, _share(sampler) if isinstance(sampler, DistributedSampler) else None))
+        options = {name: getattr(loader, name) for name in ("num_workers", "collate_fn", "worker_init_fn")}
+        return DataLoader(loader.dataset, sampler=indices, **options), None
+    if loader.persistent_workers:  # they have one iterator, which the Trainer already holds
         loader = copy.copy(loader)
         loader.num_workers = loader.timeout = 0
-    return loader
+    return loader, num_batches

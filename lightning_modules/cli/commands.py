@@ -216,7 +216,8 @@ class Command:
         if self.saved_model and not self.aligns:
             module = self._saved_module()
         else:
-            module = new_module(self.choices, days, None, self.resumes)
+            starts = not self.resumes and call.options.trainer.accelerator == "cpu"
+            module = new_module(self.choices, days, None, starts)
         trials = self.sources[0].recording.stored if is_single else []
         module.further_entries[COMMAND_KEY] = self._kept_with_checkpoints()
         run = runs.Run(call, self.data.validates, trials)
@@ -314,7 +315,7 @@ class Command:
         labels = sources.names_in(given.by or [])
         if absent := [label for label in labels if label not in whole.labels]:
             raise ValueError(f"--by has {listed(absent)}, but the recording's labels are: {listed(whole.labels)}.")
-        require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay)
+        require_enough(list(map(len, whole.stored)), whole.dt, given.max_delay, len(areas))
         options = replace(selecting.fit_options(call, self.choices), held_out_score=given.held_out_score)
         root, results, doubts = runs.new_folder(call), {}, call.warned[:]
         read = [f"{whole.summary()}."]

@@ -2,9 +2,9 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 Column = NDArray  # (rows,) numbers, times, or text as objects
 Columns = dict[str, Column]
 
+FOOTER_ROWS = 50  # that may follow the data
 _GRADES, _UNGRADED = {"good", "mua", "sua", "accepted"}, {"", "nan", "unsorted"}
 SLEAP_COLUMNS = {"frame_idx", "instance.score"}
 _TRACKING = (
@@ -40,12 +41,26 @@ def blank_rows(columns: Columns) -> Column:
     return np.all(list(map(is_missing, columns.values())), 0)
 
 
+def rows_above_totals(rows: Iterable[Sequence[object]]) -> int:
+    """The number of a table's last `rows` that come before any that sum it up, such as Total, or Mean and SD.
+
+    Each of those has a word that no other row has, whereas a condition called "mean" recurs. In the first cell, other
+    words may follow it.
+    """
+    words = [with_role([*map(str, cells), str(cells[0]).partition(" ")[0]], "total")[:1] for cells in rows]
+    count = len(words)
+    while count and words[count - 1] and words.count(words[count - 1]) == 1:
+        count -= 1
+    return count if with_role(chain(*words[count:]), "aside") else len(words)
+
+
 def columns_from(block: NDArray, stem: str = "column") -> Columns:
-    """Numbers those of a (rows, columns) `block`."""
-    return {f"{stem}_{index}": values for index, values in enumerate(block.T)}
+    """Numbers those of a (rows, columns) `block`. A (rows,) vector is one."""
+    return {f"{stem}_{index}": values for index, values in enumerate([block] if block.ndim < 2 else block.T)}
 
 
-def select(columns: Columns, names: Iterable[str]) -> Columns:
+def select(columns: Columns | NDArray, names: Iterable[str]) -> Columns:
+    """Of a table, or of a structured array."""
     return {name: columns[name] for name in names}
 
 
@@ -187,7 +202,10 @@ def seconds(values: Column, name: str, options: Options) -> Column:
     if not has_role(name, "frame"):
         return values.astype(float) / (ticks_per_second(name, options.sample_rate) or 1)
     if options.frame_rate is None:
-        raise ValueError(f"Column {name!r} counts frames; give `frame_rate`, or times in seconds under another name.")
+        raise ValueError(
+            f"Column {name!r} counts frames, as tracking does in CSV or HDF5; give `frame_rate`. If frame 0 is not the "
+            "recording's time 0, add a time column in seconds instead."
+        )
     if options.frames is None or has_role(name, "duration"):
         return values / options.frame_rate
     numbers, times = options.frames

@@ -1,5 +1,6 @@
 """`read`: picks the reader for a file, a folder or data in memory, and sends its result down the one path."""
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from inspect import Signature, signature
@@ -19,12 +20,18 @@ from torch_hsde.data.orientation import is_one_channel, join_files
 from torch_hsde.data.readers.array_files import read_hdf5, read_npy, read_npz
 from torch_hsde.data.readers.arrays import read_arrays, read_dict
 from torch_hsde.data.readers.matlab import read_eeglab, read_matlab
-from torch_hsde.data.readers.mne import MNE_SUFFIXES, read_mne, read_mne_file
 from torch_hsde.data.readers.nwb import read_nwb
-from torch_hsde.data.readers.objects import read_neo, read_pynapple, read_xarray
+from torch_hsde.data.readers.objects import MNE_SUFFIXES, read_mne, read_mne_file, read_neo, read_pynapple, read_xarray
 from torch_hsde.data.readers.side_tables import add_side_tables
-from torch_hsde.data.readers.sorters import is_alf_folder, is_phy_folder, read_alf, read_phy
-from torch_hsde.data.readers.suite2p import TRACES, read_suite2p, suite2p_planes
+from torch_hsde.data.readers.sorters import (
+    TRACES,
+    is_alf_folder,
+    is_phy_folder,
+    read_alf,
+    read_phy,
+    read_suite2p,
+    suite2p_planes,
+)
 from torch_hsde.data.readers.table import read_data_frames, read_table_files
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock
@@ -166,13 +173,11 @@ def _read_path(source: str | PathLike, options: Options) -> Samples:
         return _read_folder(path, options)
     # One of the files that a sorter or suite2p writes stands for its folder.
     folder = path.parent
-    if path.name in ("params.py", "spike_times.npy") and is_phy_folder(folder):
-        return read_phy(folder, options)
-    if "spikes.times." in path.name and is_alf_folder(folder):
-        return read_alf(folder, options)
     if path.stem in TRACES and (folder / "iscell.npy").is_file() and not options.axes:
         options.variable = path.stem
         return read_suite2p(folder, options)
+    if re.match(r"params\.py|.*spike(_|s\.)times\.(.*\.)?npy", path.name) and any(test(folder) for test in _FOLDERS):
+        return _read_folder(folder, options)
     suffix = suffix_of(path)
     if suffix not in _FILES:
         refuse_other_format(path)
