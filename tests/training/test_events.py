@@ -136,8 +136,8 @@ def test_groups_estimators_and_sweeps_score_it_by_events(capsys):
     both = torch.cat([Z, torch.stack(reaching_day(0, 16, 30, 8).recording.trials)], -1)
     fit(both, DT, head=GroupedHead([EventsHead(24, 2), PoissonHead(8, 2)]), max_epochs=1, val_fraction=0.2)
     assert [part.split(")")[0] for part in capsys.readouterr().out.split("(bits per ")[1:]] == [
-        "event",
-        "event",
+        "transient",
+        "transient",
         "spike",
     ]
     estimator = HSDEEstimator(dt=DT, latent_dim=2, head="events", max_epochs=1).fit(Z.numpy())
