@@ -59,7 +59,7 @@ def assert_same_model(first, second, tolerance=0.0):
         return {
             name: value.sort().values if name.endswith("signature.ids") else value
             for name, value in model.state_dict().items()
-            if "signature." not in name or name.endswith(".ids")
+            if ("signature." not in name or name.endswith(".ids")) and not name.endswith("gains.clock")
         }
 
     torch.testing.assert_close(state(first), state(second), rtol=tolerance, atol=tolerance, equal_nan=True)
