@@ -41,7 +41,7 @@ _IRRELEVANT = (
     r"The number of training batches",
     r"Checkpoint directory .* exists and is not empty",
     r"Using ModelCheckpoint with manual optimization",
-    r"`trainer.ckpt_path =` was called",
+    r"`trainer.ckpt_path =.*` was called",
     r"The dirpath has changed",
     r"Be aware that when using `ckpt_path`",
 )
