@@ -260,7 +260,7 @@ def _second_pass(loader: Iterable, num_batches: int | None) -> tuple[Iterable, i
     if not isinstance(loader, DataLoader):
         return loader, num_batches
     sampler = loader.sampler
-    if loader.batch_sampler and isinstance(sampler, RandomSampler | SubsetRandomSampler | DistributedSampler):
+    if isinstance(sampler, RandomSampler | SubsetRandomSampler | DistributedSampler) and loader.batch_sampler:
         drawn = chain(*islice(loader.batch_sampler, num_batches))
         indices = sorted(islice(drawn, _share(sampler) if isinstance(sampler, DistributedSampler) else None))
         options = {name: getattr(loader, name) for name in ("num_workers", "collate_fn", "worker_init_fn")}

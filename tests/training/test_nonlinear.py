@@ -207,7 +207,7 @@ def test_a_posterior_that_lost_its_rates_says_so(model):
 def test_a_saved_model_holds_its_trajectories(model):
     model.save("model.pt")
     assert_close(rates(load("model.pt"), TRAIN[:2]), rates(model, TRAIN[:2]), atol=0, rtol=0)
-    empty = HSDE(PoissonHead(12, 2, manifold="curved"), DT, dynamics="nonlinear")
+    empty = HSDE(PoissonHead(12, 2, manifold="curved"), DT, dynamics="nonlinear", gains="slow")
     empty.load_state_dict(model.state_dict())
     assert_same_model(empty, model)
 

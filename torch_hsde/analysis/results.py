@@ -187,7 +187,8 @@ def as_dataset(
                     arrays[name] = np.full(shape, nan, values.dtype)
                     view = arrays[name] if shape == whole else np.broadcast_to(arrays[name], whole)
                     variables[name] = dims, view, attributes, {"zlib": True, "complevel": 1} if shape != whole else {}
-            arrays[name][trial, start : start + steps] = values
+            # HDF5 would broadcast by compressing each chunk anew for every channel.
+            arrays[name][trial, start : start + steps] = np.broadcast_to(values, (steps, *arrays[name].shape[2:]))
 
     meaning_of_scores = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
     variables["log_evidence"] = "trial", evidence, {"units": "nats"}
