@@ -159,8 +159,7 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, i
         for stretch in stretches:
             yield stretch
             raw.raise_any_failure()  # of a write, or Ctrl-C
-            if sys.platform == "linux":  # glibc keeps the holes that windows leave between the extras, gigabytes in all
-                CDLL(None).malloc_trim(0)
+            _give_memory_back()
 
     with write_atomically(path) as unfinished, shielded(unfinished) as raw:
         with h5netcdf.File(raw, "w") as file:
@@ -169,6 +168,12 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, i
         with_allowed_names(results).to_netcdf(raw, "a", engine="h5netcdf")
     with xarray.open_dataset(path, engine="h5netcdf", cache=False) as saved:
         yield results.assign({name: saved.variables[name] for name in names})
+
+
+def _give_memory_back() -> None:
+    """glibc keeps the holes that the windows of a long recording leave, gigabytes in all."""
+    if sys.platform == "linux":
+        CDLL(None).malloc_trim(0)
 
 
 def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, recording: Recording) -> None:
@@ -200,6 +205,7 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
             if sum(trial.nbytes for trial in trials) > (room if name in results else _LARGEST_VARIABLE):
                 too_large.append(name)
             else:  # further calls append
+                _give_memory_back()
                 savemat(file, {name: _cells(map(np.asarray, trials))}, oned_as="column")
     if too_large:
         warn(
