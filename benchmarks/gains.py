@@ -40,7 +40,8 @@ def recordings() -> None:
 def steady() -> None:
     counts = simulators.spikes().observations
     for name, data in (("spikes", counts), ("signals", counts + np.random.default_rng(0).normal(size=counts.shape))):
-        slow, fixed = (timed(fit, data, dt=0.02, gains=gains, **DEFAULT)[1] for gains in ("slow", "fixed"))
+        seconds = [timed(fit, data, dt=0.02, gains=gains, **DEFAULT)[1] for gains in ("slow", "fixed") * 3]
+        slow, fixed = min(seconds[::2]), min(seconds[1::2])
         print(f"Steady {name}: {slow / fixed:.2f} times the time of fixed gains ({fixed:.1f} s)", flush=True)
 
 

@@ -140,6 +140,12 @@ def test_the_encoders_forecasts_and_a_saved_model_have_the_gains(drifting, tmp_p
         model.predict(type(posterior := model(z))(*posterior))
 
 
+def test_a_stream_begins_with_the_late_gains_whatever_its_first_bin(drifting):
+    model, data, *_ = drifting
+    first_rates = StreamingEncoder(model, output="rates")(torch.stack(data.trials)[[2, -2], 0])
+    assert first_rates[:, :3].mean() < 0.3 * data.trials[2][:, :3].mean()
+
+
 def test_a_restarted_stream_forgets_its_gains(drifting):
     model, data, *_ = drifting
     stream, (early, late) = StreamingEncoder(model, output="rates"), torch.stack(data.trials)[[2, -2], None]

@@ -22,6 +22,7 @@ from torch_hsde.inference.signature import NO_ID, trial_id
 LEAST_GAIN = 0.25  # below it a unit counts as missing: its few spikes, scaled up, would be mostly noise
 _SURELY_RECORDED = 0.9  # a flat line would mislead far more than a lost channel does
 _CLEAR = 5.0  # standard errors
+_LATER = 4.0  # nats, by which a stream's last knot is likelier than its first a priori
 _MEMORY = 4  # the spaces between knots over which a long new recording is taken to have one gain
 
 Start = tuple[int, int]  # where a trial begins: the number of a clock, or 0 for none, and the bin on it
@@ -96,9 +97,18 @@ class Gains(ResizableBuffers):
         if causal:
             for step in range(1, len(z)):
                 evidence[step] += decay * evidence[step - 1]
-            return evidence.softmax(1)
+            return self.causal_weights(evidence, torch.arange(1, len(z) + 1, device=z.device))
         pieces = evidence.tensor_split(math.ceil(len(z) * (1 - decay)))
         return torch.cat([piece.sum(0).softmax(0).expand_as(piece) for piece in pieces])
+
+    def causal_weights(self, evidence: Tensor, steps: Tensor) -> Tensor:
+        """(N, K) from the summed `evidence` (N, K) of streams that have lasted so many `steps` (N,).
+
+        Over less than the space between knots, totals mostly show the latents, and so count for less.
+        A stream usually follows training, so later knots are likelier at first.
+        """
+        trust = (steps * len(self.knots) / self.num_steps).clamp(max=1)
+        return (trust[:, None] * evidence + torch.linspace(0, _LATER, len(self.knots)).to(evidence)).softmax(1)
 
     @property
     def decay(self) -> float:
@@ -171,15 +181,18 @@ class StreamGains:
 
     def __init__(self, gains: Gains, count: int) -> None:
         self.gains, self.evidence = gains, gains.gain.new_zeros(count, len(gains.knots))
+        self.steps = self.evidence.new_zeros(count)
 
     def restart(self, stream: int) -> None:
+        self.steps = self.steps.index_fill(0, torch.tensor(stream), 0.0)
         self.evidence = self.evidence.index_fill(0, torch.tensor(stream), 0.0)
 
     def take_in(self, z: Tensor) -> Tensor:
         """The steadied bin `z` (count, M)."""
         self.evidence = self.gains.evidence(z) + self.gains.decay * self.evidence
-        return self.gains.remove(z, self.evidence.softmax(1))
+        self.steps = self.steps + 1
+        return self.gains.remove(z, self.gains.causal_weights(self.evidence, self.steps))
 
     def apply_to(self, rates: Tensor) -> Tensor:
         """The expected observations (count, M) in the latest bin, from the head's `rates`."""
-        return self.gains.apply_to(rates, self.evidence.softmax(1))
+        return self.gains.apply_to(rates, self.gains.causal_weights(self.evidence, self.steps))
