@@ -16,10 +16,11 @@ napoleon_use_ivar, strip_signature_backslash = True, True  # the latter keeps th
 
 
 def add_navigation(app, name: str, source: list[str]) -> None:
-    """Each of the README's tables of pages becomes a part of the sidebar."""
+    """The pages that these sections of the README link to become the two parts of the sidebar."""
     if name == root_doc:
-        for caption, rows in re.findall(r"^\| ([^|]+) \| Covers \|\n((?:\|.*\n)+)", source[0], re.MULTILINE):
-            pages = "\n".join(re.findall(r"^\| \[[^]]*\]\(([^)]+)\.\w+\)", rows, re.MULTILINE))
+        for heading, caption in ("Your question", "Questions"), ("Reference", "Reference"):
+            section = source[0].partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+            pages = "\n".join(re.findall(r"\]\(([^)]+)\.\w+\)", section))
             source[0] += f"\n```{{toctree}}\n:hidden:\n:caption: {caption}\n{pages}\n```\n"
 
 

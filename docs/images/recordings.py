@@ -1,57 +1,166 @@
-"""Draws the how-tos' pictures from the recordings of docs/benchmarks.md, in the folder that HSDE_DATA names.
+"""Draws the pictures of the README and the how-tos: python docs/images/recordings.py [name ...]
 
-python docs/images/recordings.py [name ...]
+Most are of the recordings of docs/benchmarks.md, in the folder that HSDE_DATA names.
 """
 
+import functools
+import io
 import os
+import re
 import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
 
-from lightning_modules import fit
-from torch_hsde import HSDE, PoissonHead, adapt, analysis, infer, plots
-from torch_hsde.data import read
+from torch_hsde import HSDE, PoissonHead, adapt, analysis, fit, fit_sessions, infer, plots
+from torch_hsde.data import read, simulators
 
 HERE, DATA = Path(__file__).parent, Path(os.environ["HSDE_DATA"])
+
+
+def save(figure: Figure, name: str, dpi: int = 90) -> None:
+    """With few colours, which makes the file a third as large."""
+    figure.savefig(file := io.BytesIO(), dpi=dpi)
+    Image.open(file).convert("RGB").quantize(192, Image.Quantize.FASTOCTREE).save(HERE / f"{name}.png", optimize=True)
+
+
+@functools.cache
+def maze_results():
+    """The file has no labels, so a trial's direction is that in which the hand has moved, to the nearest 45 degrees."""
+    recording = read(DATA / "mc_maze_small.h5", dt=0.005, bin_size=0.02)
+    results = infer(fit(recording, held_out_score=False), recording)
+    right, up = results.behavior.sum("time").values.T
+    direction = np.round(np.degrees(np.arctan2(up, right)) / 45).astype(int) % 8 * 45
+    return results.assign_coords(direction=("trial", direction), time=results.time - 0.25)
+
+
+def reach_recording():
+    return read(DATA / "reach_datahigh.mat", dt=0.001, bin_size=0.02)
+
+
+@functools.cache
+def reach_results():
+    recording = reach_recording()
+    return infer(fit(recording, held_out_score=False), recording).sel(time=slice(0, 1))
+
+
+def introduction() -> None:
+    results = maze_results()
+    figure, (spikes, paths, rates) = plt.subplots(1, 3, figsize=(11, 3.3))
+    plots.observations(results, trial=1, ax=spikes)
+    spikes.set(title="In: spikes (one of 75 reaches)", ylabel="neuron", xlabel="time from movement onset (s)")
+    plots.trajectories(results, by="direction", dims=[0, 1], ax=paths)
+    paths.set_title("Out: a path for every reach")
+    hertz = results.rates / results.dt
+    neuron = int(hertz.std("trial").mean("time").values.argmax())
+    for direction, rate in zip(results.direction.values, hertz[:, :, neuron], strict=True):
+        rates.plot(results.time, rate, color=plt.cm.hsv(direction / 360), linewidth=0.8)
+    rates.set(title="Out: one neuron in every reach", xlabel="time from movement onset (s)", ylabel="rate (Hz)")
+    save(figure, "introduction", dpi=100)
+
+
+def kilosort() -> None:
+    save(plots.psth(reach_results(), by="condition"), "kilosort", dpi=80)
+
+
+def gpfa() -> None:
+    figure, ax = plt.subplots(figsize=(6.5, 4))
+    plots.trajectories(reach_results(), by="condition", dims=[0, 1], ax=ax)
+    save(figure, "gpfa", dpi=80)
+
+
+def decoding() -> None:
+    results = maze_results()
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2))
+    velocity = analysis.decode(results)
+    for trial in range(4):
+        left.plot(results.time, results.behavior[trial, :, 0], "k", lw=0.8, label=None if trial else "measured")
+        left.plot(results.time, velocity.predictions[trial, :, 0], "C0", label=None if trial else "decoded")
+    left.set(title=f"The hand in four reaches (R² of all: {velocity.score:.2f})", ylabel="horizontal velocity")
+    for source in ("rates", "observed"):
+        direction = analysis.decode(results, "direction", source=source)
+        (line,) = right.plot(direction.time, direction.accuracy, label=source)
+        right.axhline(float(direction.chance), color=line.get_color(), linestyle=":")
+    right.set(title="The reach's direction (dotted: chance)", ylabel="accuracy", ylim=(0, 1))
+    for ax in (left, right):
+        ax.set_xlabel("time from movement onset (s)")
+        ax.legend(frameon=False, loc="upper left")
+    save(figure, "decoding")
+
+
+def cluster() -> None:
+    """What the tasks of a job array over the number of latents would print."""
+    dims, recording = [2, 4, 6, 8], reach_recording()
+    scores = [fit(recording, latent_dim=dim, val_fraction=0.1).validation_score for dim in dims]
+    figure, ax = plt.subplots(figsize=(5, 2.8))
+    ax.plot(dims, scores, "o-")
+    ax.set(xlabel="latent_dim, one task each", ylabel="held-out bits per spike", xticks=dims)
+    save(figure, "cluster")
+
+
+def days() -> None:
+    """Simulated."""
+    recordings = [simulators.reaching_day(seed).recording for seed in range(3)]
+    models = fit_sessions(recordings, latent_dim=3, align_on="condition", held_out_score=False)
+    figure, axes = plt.subplots(1, 3, figsize=(10, 3.1), sharex=True, sharey=True)
+    for day, (model, recording, ax) in enumerate(zip(models, recordings, axes, strict=True), start=1):
+        plots.condition_trajectories(infer(model, recording), dims=[0, 1], ax=ax)
+        ax.set_title(f"Day {day}")
+        if ax is not axes[-1]:
+            ax.get_legend().remove()
+    save(figure, "days")
+
+
+def likelihoods() -> None:
+    """Simulated, by the first example of that page."""
+    example = re.findall(r"```python\n(.*?)model\.save", (HERE.parent / "howto/likelihoods.md").read_text(), re.DOTALL)
+    exec(example[0], variables := {})
+    simulated, power = variables["simulated"], variables["power"]
+    truth, results = 4 * (simulated.latents @ simulated.weight.T).exp(), infer(variables["model"], power)
+    figure, axes = plt.subplots(1, 3, figsize=(9, 2.6))
+    for channel, ax in enumerate(axes):
+        ax.plot(results.time, power[0, :, channel], ".", color="0.6", label="data")
+        ax.plot(results.time, truth[0, :, channel], "k--", label="true mean")
+        ax.plot(results.time, results.rates[0, :, channel], label="model")
+        ax.set(xlabel="time (s)", title=f"Channel {channel}")
+    axes[0].set_ylabel("power")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    save(figure, "likelihoods")
+
+
+def long() -> None:
+    """The session is joined again and fitted whole. Half a minute of it is shown."""
+    counts = np.concatenate(np.load(DATA / "long_reach.npz")["counts"])
+    model = fit([counts], 0.1, held_out_score=False)
+    results = infer(model, [counts[15_000:15_500]]).isel(time=slice(100, 400), latent=slice(3))
+    results = results.assign_coords(time=results.time + 1500)
+    figure, (top, bottom) = plt.subplots(2, figsize=(9, 4.2), sharex=True)
+    plots.observations(results, ax=top)
+    plots.latents(results, ax=bottom)
+    top.set_xlabel("")
+    save(figure, "long")
 
 
 def calcium() -> None:
     traces, shown = np.load(DATA / "calcium_v1.npz")["dff"].astype(float), slice(1800, 3600)
     recording = read(traces, dt=1 / 30, deconvolve=True)
-    model = fit(recording, latent_dim=4, manifold="curved", dynamics="nonlinear")
+    model = fit(recording, latent_dim=4, held_out_score=False)
     results = infer(model, recording).isel(trial=0, time=shown)
     figure, (top, middle, bottom) = plt.subplots(3, figsize=(9, 7), sharex=True, height_ratios=[3, 2, 2])
     for row, cell in enumerate(np.argsort(-traces[shown].std(0))[[1, 4, 10, 25]]):
         height = np.ptp(traces[shown, cell])
         top.plot(results.time, traces[shown, cell] / height - 1.6 * row, "0.5", lw=0.6)
         top.plot(results.time, results.observed[:, cell] / height - 1.6 * row - 0.5, "C3", lw=0.8)
-    top.set(yticks=[], ylabel="Four cells", title="dF/F (grey) and events (red)")
+    top.set(yticks=[], ylabel="Four cells", title="dF/F (grey) and transients (red)")
     times, cells = (results.observed.values > results.observed.values.std(0) * 3).nonzero()
     middle.scatter(results.time[times], cells, s=3, c="k", marker="|", lw=0.6)
-    middle.set(ylabel="Cell", title="Large events of all cells")
+    middle.set(ylabel="Cell", title="Large transients of all cells")
     bottom.plot(results.time, results.latents, lw=0.9)
     bottom.set(xlabel="Time (s)", ylabel="Latents", xlim=results.time[[0, -1]])
-    figure.savefig(HERE / "calcium.png")
-
-
-def odour() -> None:
-    data = np.load(DATA / "calcium_odor.npz")
-    recording = read(data["dff"], dt=0.268, axes="trials,time,channels", deconvolve=True)
-    results, odours = infer(fit(recording, latent_dim=8, dynamics="linear"), recording), data["rewarded"] > 0
-    during = results.observed.sel(time=slice(8, 12)).mean("time")
-    cells = np.argsort(-abs(during[odours].mean("trial") - during[~odours].mean("trial")).values)[:3]
-    figure, axes = plt.subplots(1, 3, figsize=(9, 2.8))
-    for cell, ax in zip(cells, axes, strict=True):
-        ax.axvspan(8, 10, color="0.92")
-        for trials, name, color in ((odours, "rewarded", "C1"), (~odours, "unrewarded", "C0")):
-            ax.plot(results.time, results.observed[trials, :, cell].mean("trial"), ".", color=color, ms=3)
-            ax.plot(results.time, results.rates[trials, :, cell].mean("trial"), color=color, label=name)
-        ax.set(xlabel="Time (s)", title=f"Cell {cell}")
-    axes[0].set(ylabel="Events (dots), rate (line)")
-    axes[0].legend(frameon=False, fontsize=8)
-    figure.savefig(HERE / "odour.png")
+    save(figure, "calcium")
 
 
 def behavior() -> None:
@@ -59,7 +168,7 @@ def behavior() -> None:
     data = np.load(DATA / "w_maze.npz")
     counts, place = (np.concatenate(data[name]).astype(float) for name in ("counts", "behavior"))
     border = 4 * len(counts) // 5
-    model = fit([counts[:border]], 0.1, 4, guide=[place[:border]], manifold="curved", dynamics="nonlinear")
+    model = fit([counts[:border]], 0.1, 4, guide=[place[:border]], held_out_score=False)
     results = infer(model, [counts[border:]]).isel(trial=0)
     figure, axes = plt.subplots(2, figsize=(9, 4), sharex=True)
     for column, (name, ax) in enumerate(zip("xy", axes, strict=True)):
@@ -70,19 +179,19 @@ def behavior() -> None:
         ax.set(ylabel=f"{name} (pixels)", xlim=results.time[[0, -1]], ylim=(100, 560))
     axes[0].legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
     axes[1].set(xlabel="Time since the end of the training data (s)")
-    figure.savefig(HERE / "behavior.png")
+    save(figure, "behavior")
 
 
 def gains() -> None:
     """The gains come first in a fit, so its start has them."""
     recording = read(DATA / "visual_day1.npz", variable="counts", axes="trials,time,channels", dt=0.01, bin_size=0.02)
     model = HSDE(PoissonHead(len(recording.channel_names), 8), 0.02, gains="slow").initialize(recording)
-    plots.gains(model).savefig(HERE / "gains.png", dpi=80)
+    save(plots.gains(model), "gains", dpi=80)
 
 
 def areas() -> None:
     results = {name: infer(fit(area), area) for name, area in read(DATA / "v1v2.npz").by_area().items()}
-    plots.communication(analysis.communication(results, by=[])).savefig(HERE / "areas.png", dpi=80)
+    save(plots.communication(analysis.communication(results, by=[])), "areas", dpi=80)
 
 
 def attractors() -> None:
@@ -101,7 +210,7 @@ def attractors() -> None:
         right.annotate(choice, ends[data["choice"] == choice].mean(0), ha="center", bbox={"fc": "w", "alpha": 0.8})
     left.set_title("Head-direction cells", loc="left", pad=20)
     right.set_title("PMd in a decision", loc="left", pad=20)
-    figure.savefig(HERE / "attractors.png", dpi=90)
+    save(figure, "attractors")
 
 
 def sleep() -> None:
@@ -119,11 +228,12 @@ def sleep() -> None:
         ax.plot(results.time, np.degrees(results.predicted_behavior[:, 0]) % 360, ".", color="C3", ms=3)
         ax.set(title=name, ylabel="Direction (degrees)", yticks=[0, 180, 360], xlim=results.time[[0, -1]])
     axes[1].set(xlabel="Time in slow-wave sleep (s)")
-    figure.savefig(HERE / "sleep.png", dpi=90)
+    save(figure, "sleep")
 
 
 if __name__ == "__main__":
     plt.rcParams.update({"figure.constrained_layout.use": True, "axes.spines.top": False, "axes.spines.right": False})
-    for draw in (calcium, odour, behavior, gains, areas, attractors, sleep):
+    of_reaches = introduction, kilosort, gpfa, decoding, cluster, long
+    for draw in (*of_reaches, days, likelihoods, calcium, behavior, gains, areas, attractors, sleep):
         if draw.__name__ in sys.argv[1:] or not sys.argv[1:]:
             draw()
