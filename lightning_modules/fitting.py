@@ -144,7 +144,8 @@ def adapt(
     Args:
         model: from `fit_sessions`, from `adapt`, or from `fit` on a `Recording` with labels. It is left as it is.
         recording: the new day, in any form that `fit_sessions` takes.
-        align_on: see `fit_sessions`. The model must keep its averages by this label.
+        align_on: see `fit_sessions`. The model must keep its averages by this label. `fit` keeps those of the labels
+            whose values repeat, as far as they are small, and `fit_sessions` those of its `align_on`.
         head: as for `fit`. By default the head is of the model's kind if that suits the data; `manifold`, `noise` and
             `engine` are the model's too.
         learn: "head" for other channels under the same dynamics. "dynamics" for the same channels in another state,
@@ -155,7 +156,8 @@ def adapt(
 
     Returns:
         The new day's model, on the CPU, with a copy of the process and of the averages. With nonlinear dynamics, it
-        has the model's trajectories beside its own. Another state's model has only its own.
+        has the model's trajectories beside its own, which replace any that the model had of the same day. Another
+        state's model has only its own.
 
     Example:
         >>> adapt(model, another_day, align_on="condition").num_channels

@@ -49,6 +49,16 @@ class LatentEncoder(_Encoder):
     counts accepts fractional input here, so that a network can stand in front. `requires_grad_(False)` freezes
     the model.
 
+    In eval mode a trial has the same output in any batch, except that copies of it in one batch get different random
+    numbers. It computes in at least float32, and returns the model's dtype. A missing value has a gradient of zero.
+
+    In float32, the gradient under a head that is not flat and Gaussian is that of the fixed point of its iterated
+    approximation. In float64 it goes through every iteration, which takes several times the time and memory. Plain
+    torch, which is about ten times slower, gives the gradients of a sample, of `drift_covariance`, of a flat Gaussian
+    head's `covariance`, and of models whose noise is too small for float32 or whose marks are very unstable.
+
+    With nonlinear dynamics, a sample is a path of the SDE or of the chain. The latter has the gradient of its mean.
+
     Args:
         model: fitted or not. It is shared, not copied.
         output: "mean" for the posterior mean of Y, "sample" for one draw of the whole trajectory, "drift" for the
@@ -246,7 +256,7 @@ class StreamingEncoder(_Encoder):
     def log_likelihood(self) -> Tensor:
         """The log probability in nats, () or (batch,), that the SDE gave the latest bin before it came.
 
-        Missing channels add nothing. A lasting fall shows that the recording has drifted from the model.
+        Missing channels add nothing. For counts it is a lower bound. A lasting fall shows a changed recording.
         """
         return self._latest("log_likelihood")
 

@@ -50,14 +50,15 @@ def reach_results():
 def introduction() -> None:
     results = maze_results()
     figure, (spikes, paths, rates) = plt.subplots(1, 3, figsize=(11, 3.3))
-    plots.observations(results, trial=1, ax=spikes)
+    plots.observations(results.observed.values, float(results.dt), trial=1, ax=spikes, start=-0.25)
     spikes.set(title="In: spikes (one of 75 reaches)", ylabel="neuron", xlabel="time from movement onset (s)")
-    plots.trajectories(results, by="direction", dims=[0, 1], ax=paths)
+    colors = {direction: f"C{index}" for index, direction in enumerate(np.unique(results.direction))}
+    plots.trajectories(results, by="direction", dims=[0, 1], ax=paths, colors=colors)
     paths.set_title("Out: a path for every reach")
     hertz = results.rates / results.dt
     neuron = int(hertz.std("trial").mean("time").values.argmax())
     for direction, rate in zip(results.direction.values, hertz[:, :, neuron], strict=True):
-        rates.plot(results.time, rate, color=plt.cm.hsv(direction / 360), linewidth=0.8)
+        rates.plot(results.time, rate, color=colors[direction], linewidth=0.8)
     rates.set(title="Out: one neuron in every reach", xlabel="time from movement onset (s)", ylabel="rate (Hz)")
     save(figure, "introduction", dpi=100)
 
@@ -67,27 +68,32 @@ def kilosort() -> None:
 
 
 def gpfa() -> None:
-    figure, ax = plt.subplots(figsize=(6.5, 4))
-    plots.trajectories(reach_results(), by="condition", dims=[0, 1], ax=ax)
-    save(figure, "gpfa", dpi=80)
+    figure, axes = plt.subplots(1, 3, figsize=(10, 2.8))
+    for latent, ax in enumerate(axes):
+        plots.condition_trajectories(reach_results(), dims=[latent], ax=ax)
+        if ax is not axes[-1]:
+            ax.get_legend().remove()
+    save(figure, "gpfa")
 
 
 def decoding() -> None:
     results = maze_results()
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2))
     velocity = analysis.decode(results)
-    for trial in range(4):
-        left.plot(results.time, results.behavior[trial, :, 0], "k", lw=0.8, label=None if trial else "measured")
-        left.plot(results.time, velocity.predictions[trial, :, 0], "C0", label=None if trial else "decoded")
-    left.set(title=f"The hand in four reaches (R² of all: {velocity.score:.2f})", ylabel="horizontal velocity")
+    for name, color, series in ("measured", "k", results.behavior), ("decoded", "C0", velocity.predictions):
+        joined = series.values[:8, :, 0].ravel()
+        left.plot(float(results.dt) * np.arange(len(joined)), joined, color, label=name)
+    left.set(title="The hand's horizontal velocity", xlabel="eight reaches, end to end (s)")
+    windows = results.coarsen(time=5, boundary="trim").mean()
     for source in ("rates", "observed"):
-        direction = analysis.decode(results, "direction", source=source)
-        (line,) = right.plot(direction.time, direction.accuracy, label=source)
+        direction = analysis.decode(windows, "direction", source=source)
+        (line,) = right.plot(direction.time, direction.accuracy, "o-", label=source)
         right.axhline(float(direction.chance), color=line.get_color(), linestyle=":")
     right.set(title="The reach's direction (dotted: chance)", ylabel="accuracy", ylim=(0, 1))
+    right.set_xlabel("time from movement onset (s)")
     for ax in (left, right):
-        ax.set_xlabel("time from movement onset (s)")
-        ax.legend(frameon=False, loc="upper left")
+        ax.margins(y=0.2)
+        ax.legend(frameon=False, loc="upper left", ncols=2)
     save(figure, "decoding")
 
 

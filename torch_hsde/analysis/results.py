@@ -83,7 +83,7 @@ def infer(
         batch_size: the most trials to infer at once. By default as many as make 50,000 bins.
         progress: whether work that lasts more than a few seconds shows a progress bar.
         causal: infers each bin from those up to it, and without the learned dynamics, which know when a response is
-            due. Otherwise it seems to begin before its cause, so latencies need this.
+            due. Otherwise it seems to begin before its cause, so latencies need this. It runs bin by bin.
 
     Returns:
         `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `gain`, `event_probability`, `observed`, `log_evidence`,

@@ -63,7 +63,8 @@ class Head(ObservationModule):
     """The law of the observations given the latent `y`. A subclass needs only `log_prob` and `mean`.
 
     The other methods work on N rows, one for each time step: observations `z` (N, M) with NaN where missing,
-    and a Gaussian belief about `y` with `mean` (N, D) and `covariance` (N, D, D).
+    and a Gaussian belief about `y` with `mean` (N, D) and `covariance` (N, D, D). By default they use autograd and
+    cubature, so `log_prob` must be deterministic. Files hold no code, so `load` needs a new instance as its `head`.
 
     Attributes:
         dt: the step in seconds, set by the model.

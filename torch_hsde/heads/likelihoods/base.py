@@ -172,6 +172,8 @@ class Likelihood(ObservationModule):
 
     The predictor is `W y + b`, or with a curved manifold any smooth function of the latents, and may take any real
     value. The module's parameters are learned too; keep them on a scale of about 1, such as that of a logarithm.
+    Where `log_prob` is not concave, as in a Student's t, outliers add no precision. With nonlinear dynamics it is
+    called for every state in every bin.
 
     Attributes:
         dt: the step in seconds, set by the model.
