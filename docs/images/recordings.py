@@ -174,7 +174,7 @@ def behavior() -> None:
     data = np.load(DATA / "w_maze.npz")
     counts, place = (np.concatenate(data[name]).astype(float) for name in ("counts", "behavior"))
     border = 4 * len(counts) // 5
-    model = fit([counts[:border]], 0.1, 4, guide=[place[:border]], held_out_score=False)
+    model = fit([counts[:border]], 0.1, guide=[place[:border]], held_out_score=False)
     results = infer(model, [counts[border:]]).isel(trial=0)
     figure, axes = plt.subplots(2, figsize=(9, 4), sharex=True)
     for column, (name, ax) in enumerate(zip("xy", axes, strict=True)):
