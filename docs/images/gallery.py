@@ -14,4 +14,6 @@ for code, image in re.findall(
     exec(code, variables)
     if image:
         variables["figure"].savefig(file := io.BytesIO(), dpi=80)
-        Image.open(file).convert("RGB").quantize(192, Image.Quantize.FASTOCTREE).save(FOLDER / image, optimize=True)
+        small = Image.open(file).convert("RGB").quantize(192, Image.Quantize.FASTOCTREE)
+        small.putpalette([255 if value > 245 else value for value in small.getpalette()])  # keeps the paper white
+        small.save(FOLDER / image, optimize=True)
