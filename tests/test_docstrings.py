@@ -1,4 +1,4 @@
-"""Every public name has an example in its docstring, and each runs with the names that docs/api.md lists."""
+"""Every public name has an example in its docstring, and each runs with the names that docs/reference.rst lists."""
 
 import doctest
 import inspect
