@@ -14,9 +14,8 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_normal
 
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter, analysis, infer, plots
-from torch_hsde.analysis.evidence import Bins
+from torch_hsde.analysis.evidence import Bins, jump_filter
 from torch_hsde.analysis.flow_field import smooth
-from torch_hsde.analysis.jump_times import jump_filter
 from torch_hsde.analysis.report import page
 from torch_hsde.data import read
 from torch_hsde.inference.kalman import Gaussian

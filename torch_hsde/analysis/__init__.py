@@ -10,10 +10,10 @@ import lazy_loader
 from torch_hsde.analysis.decoding import decode
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
+from torch_hsde.analysis.evidence import jumps
 from torch_hsde.analysis.export import save_netcdf, save_nwb, to_pynapple
 from torch_hsde.analysis.flow_field import flow
 from torch_hsde.analysis.impulses import responses
-from torch_hsde.analysis.jump_times import jumps
 from torch_hsde.analysis.results import infer
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ step on the likelihood, in which `y` is integrated out.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from math import inf, nan
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -34,9 +35,11 @@ if TYPE_CHECKING:
 _MOST_LATENTS, _MOST_BINS = 8, 50_000
 _WIDE, _NARROW = 2.2, 0.7  # the RBFs' length scales, in standard deviations of the latents
 _LINEAR_ROUNDS, _CURVED_ROUNDS, _LAST_ROUNDS = 5, 10, 5
+_UNDECIDED = 0.001, 0.2  # after such a p value, another third is held out too
 _OVERSHOOT = 30  # nats that a round may lose, before the steps are halved
 _NEAR, _FEWEST_VISITS = 0.5, 3  # so many pieces must come that near to a fixed point
 _CLEAR = 3, 2  # standard deviations, for a real and for a complex eigenvalue; a search for zeros favours steep ones
+_SHALLOW = 3  # standard deviations of the latents about a point, which noise covers with ease
 _SLOW, _SURELY_SLOW = 0.1, 0.45  # shares of the fastest rate
 _SEEDS, _SEARCH_STEPS, _DRAWS, _GRID, _DRAWN_PATHS = 1000, 30, 100, 30, 40
 _DOT, _CIRCLE = Style(0, "o", 9, zorder=5), Style(0, "o", 9, zorder=5, fillstyle="none")
@@ -284,34 +287,42 @@ class Flow:
         import pandas
 
         field, paths, dim = self._field, self._white(self.paths), len(self._whitening)
-        points, radius = (
-            self._white(self._visited if self.is_nonlinear else self._center[None]),
-            _NEAR * (dim / 2) ** 0.5,
-        )
+        points = self._white(self._visited if self.is_nonlinear else self._center[None])
+        radius = _NEAR * (dim / 2) ** 0.5
+        slowest = len(paths) / int(paths[..., 0].isfinite().sum())  # the rate that shows within a piece
         for _ in range(_SEARCH_STEPS):  # Levenberg and Marquardt's, which hardly move along a slow direction
             step, jacobian, doubt, slopes = field.at(points)
             system = jacobian.mT @ jacobian
-            system += _SLOW**2 * system.norm(dim=(1, 2), keepdim=True) * eye(dim)
+            system += (_SLOW**2 * system.norm(dim=(1, 2), keepdim=True)).clamp(slowest**2) * eye(dim)
             points = points - solve(system, apply(jacobian.mT, step)).renorm(2, 0, radius)
         misses = (step * solve(doubt, step)).mean(1)
-        draws = field.weights + (_normal(_DRAWS, field.weights.numel()) @ cholesky(field.covariance).T).view(
-            _DRAWS, dim, -1
-        )
+        errors = _normal(_DRAWS, field.weights.numel()) @ cholesky(field.covariance).T
+        draws = field.weights + errors.view(_DRAWS, dim, -1)
 
-        rows = []
+        kinds, spectra = {}, {}
         while misses.min() < 2:  # the velocity is 0 within its error
-            best = misses.argmin()
-            point = points[best]
-            misses[(points - point).norm(dim=1) < radius] = inf
-            eigenvalues, drawn = (
-                np.sort(eigvals(eye(dim) + weights @ slopes[best].T).log().numpy()) / self._dt
+            best = int(misses.argmin())
+            misses[(points - points[best]).norm(dim=1) < radius] = inf
+            spectra[best], drawn = (
+                np.sort(eigvals(eye(dim) + weights @ slopes[best].T).log().numpy())
                 for weights in (field.weights, draws)
             )
-            visits = ((paths - point).norm(dim=2) < radius).any(1).sum()
-            if visits >= _FEWEST_VISITS and (kind := _kind(eigenvalues, drawn.real.std(0))):
-                rows.append([*(self._center + self._axes @ point).tolist(), kind, eigenvalues[::-1].round(3)])
+            if ((paths - points[best]).norm(dim=2) < radius).any(1).sum() >= _FEWEST_VISITS:
+                kinds[best] = _kind(spectra[best], drawn.real.std(0), slowest)
+        clear = [point for point, kind in kinds.items() if kind]
+
+        # Noise spreads the latents about a point with the covariance Q / (2 rate). If that reaches a marginal point,
+        # this one is only a ripple on the same ring or line.
+        scaled = (points @ cholesky(field.noise.inverse())).numpy()
+        for _, point, other in product(kinds, repeat=3):  # repeated, so that it passes along a row of them
+            if kinds[point] != "unstable" and kinds[other] == "marginal":
+                depth = 2 * abs(spectra[point][-1].real) * ((scaled[point] - scaled[other]) ** 2).sum()
+                kinds[point] = "marginal" if depth < _SHALLOW**2 else kinds[point]
+
         columns = [f"latent_{number}" for number in range(len(self._center))]
-        table = pandas.DataFrame(rows, columns=[*columns, "kind", "eigenvalues"]).astype(dict.fromkeys(columns, float))
+        table = pandas.DataFrame((self._center + points[clear] @ self._axes.T).numpy(), columns=columns)
+        eigenvalues = [(spectra[point][::-1] / self._dt).round(3) for point in clear]
+        table = table.assign(kind=[kinds[point] for point in clear], eigenvalues=eigenvalues)
         return table.sort_values(["kind", *columns], ignore_index=True)
 
     def in_plane(self, axes: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -350,16 +361,21 @@ class Flow:
         )
 
 
-def _kind(eigenvalues: NDArray, spread: NDArray) -> str | None:
-    """None if it is in doubt. `spread` (d,) is the standard deviation of the real parts of the `eigenvalues` (d,)."""
+def _kind(eigenvalues: NDArray, spread: NDArray, slowest: float) -> str | None:
+    """None if it is in doubt. `spread` (d,) is the standard deviation of the real parts of the `eigenvalues` (d,).
+
+    A rate is slow beside the fastest one, or beside the `slowest` that shows within a piece.
+    """
     rates = eigenvalues.real
-    is_clear = abs(rates) > np.where(eigenvalues.imag == 0, *_CLEAR) * spread + _SLOW * abs(rates).max()
+    is_clear = abs(rates) > np.where(eigenvalues.imag == 0, *_CLEAR) * spread + _SLOW * abs(rates).max(
+        initial=2 * slowest
+    )
     repels, attracts = (rates[is_clear] > 0).any(), (rates[is_clear] < 0).any()
     if repels and attracts:
         return "saddle"
     if is_clear.all():
         return "unstable" if repels else "stable"
-    is_slow = abs(rates) + spread < _SURELY_SLOW * abs(eigenvalues).max()
+    is_slow = abs(rates) + spread < _SURELY_SLOW * abs(eigenvalues).max(initial=2 * slowest)
     return "marginal" if not repels and (is_clear | is_slow).all() else None
 
 
@@ -367,7 +383,8 @@ def flow(model: HSDE, recording: object, *, where: ArrayLike | None = None, inpu
     """The velocity field of the latents, with its uncertainty, its noise and its fixed points.
 
     A linear and a nonlinear field are fitted to two thirds of the trials, and compared on the rest. The nonlinear one
-    is kept only if it is clearly better. Directions of the latents that the data hardly determine are left out.
+    is kept only if it is clearly better, beyond any response that all trials share. Directions of the latents that the
+    data hardly determine are left out.
 
     Args:
         model: a fitted model, of which the field takes the tuning but not the dynamics.
@@ -383,7 +400,7 @@ def flow(model: HSDE, recording: object, *, where: ArrayLike | None = None, inpu
         >>> field.velocity(results.latents).shape
         (8, 30, 2)
     """
-    evidence = evidence_of(model, recording, inputs, where)
+    evidence = evidence_of(model, recording, inputs, where, _MOST_BINS)
     if model.latent_dim > _MOST_LATENTS:
         warn(
             f"A flow suits up to {_MOST_LATENTS} latents, and this model has {model.latent_dim}. The time grows with "
@@ -393,26 +410,40 @@ def flow(model: HSDE, recording: object, *, where: ArrayLike | None = None, inpu
 
 
 def flow_of(evidence: Evidence, dt: float) -> Flow:
-    """Fits both fields, tests them, and fits the better one to all pieces."""
-    bins, center, axes, whitening, *_ = evidence
-    pieces, units, is_held = evidence.pieces(piece_steps(dt), _MOST_BINS)
-    dim, points, held = len(whitening), bins.mean[bins.is_used], pieces.select(is_held)
-    identity, steps = eye(dim), pieces.mean.diff(dim=0)[pieces.is_used[1:]]
+    """Fits both fields, tests them, and fits the better one to all pieces.
+
+    In the test both may follow the trials' mean, or any response that is locked to a stimulus would count as nonlinear.
+    """
+    _, center, axes, whitening, *_ = evidence
+    pieces, units, folds = evidence.with_mean_response().pieces(piece_steps(dt), _MOST_BINS)
+    gains = torch.zeros(len(units)).double()
+    for fold in folds.unique():
+        linear, curved = _rivals(pieces.select(folds != fold))
+        held = pieces.select(folds == fold)
+        gains[folds == fold] = curved.log_likelihood(held) - linear.log_likelihood(held)
+        p_value = p_value_of(gains[folds <= fold], units[folds <= fold])
+        if not _UNDECIDED[0] < p_value < _UNDECIDED[1]:
+            break
+    pieces.inputs[..., -len(whitening) :] = 0  # the field itself describes all that the latents did
+    field, pieces = learn(curved if p_value < LEVEL else linear, pieces, _LAST_ROUNDS)
+    paths = (center + pieces.mean @ axes.T).where(pieces.is_used[..., None], nan).transpose(0, 1).numpy()
+    noise = (axes @ field.noise @ axes.T).numpy() / dt
+    return Flow(p_value < LEVEL, p_value, noise, paths, dt, field, center, axes, whitening)
+
+
+def _rivals(pieces: Bins) -> tuple[Field, Field]:
+    """The linear and the nonlinear field of the `pieces`."""
+    points, steps = pieces.mean[pieces.is_used], pieces.mean.diff(dim=0)[pieces.is_used[1:]]
+    identity = eye(dim := points.shape[1])
     noise = 3 * _scatter(steps) / len(steps) + 1e-5 * identity  # the posterior's paths are smoother than the truth
-    still = Field(
-        pad(0 * identity, (0, 1 + 2 * bins.inputs.shape[1])), noise, Gaussian(0 * points[0], identity), [], [], noise
-    )
-    linear, train = learn(still, pieces.select(~is_held), _LINEAR_ROUNDS)
+    weights = points.new_zeros(dim, dim + 1 + 2 * pieces.inputs.shape[2])
+    still = Field(weights, noise, Gaussian(0 * points[0], identity), [], [], noise)
+    linear, pieces = learn(still, pieces, _LINEAR_ROUNDS)
 
     # The narrow RBFs lie along the two directions of least noise, in which attractors can hold the latents.
     wide = _basis(points, identity / _WIDE / (dim / 2) ** 0.5, min(10 * dim, 30))
     narrow = _basis(points, eigh(linear.noise).eigenvectors.T[:2] / _NARROW, min(25 * dim, 50))
     weights = pad(linear.weights, (0, len(wide.centers) + len(narrow.centers)))
     curved = linear._replace(weights=weights, bases=[wide, narrow], amplitudes=[0.2 * identity, 1e-4 * identity])
-    curved, _ = learn(curved, train, _CURVED_ROUNDS)
-    linear, _ = learn(linear, train, _LINEAR_ROUNDS)  # or it would lose for want of rounds
-
-    p_value = p_value_of(curved.log_likelihood(held) - linear.log_likelihood(held), units[is_held])
-    field, pieces = learn(curved if p_value < LEVEL else linear, pieces, _LAST_ROUNDS)
-    paths = (center + pieces.mean @ axes.T).where(pieces.is_used[..., None], nan).transpose(0, 1).numpy()
-    return Flow(p_value < LEVEL, p_value, (axes @ field.noise @ axes.T).numpy() / dt, paths, dt, field, *evidence[1:4])
+    # The linear field goes on too, or it would lose for want of rounds.
+    return learn(linear, pieces, _LINEAR_ROUNDS)[0], learn(curved, pieces, _CURVED_ROUNDS)[0]

@@ -21,7 +21,7 @@ from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
 
 
-def subsample(sizes: Tensor, most: int) -> Tensor:
+def subsample(sizes: Tensor, most: float) -> Tensor:
     """(P,) bool, some of the items of those `sizes` (P,), with about `most` in all.
 
     They are spread through the recording at random. Even spacing could fall in step with a cycle of conditions.
