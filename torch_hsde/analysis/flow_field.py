@@ -36,7 +36,7 @@ _MOST_LATENTS, _MOST_BINS = 8, 50_000
 _WIDE, _NARROW = 2.2, 0.7  # the RBFs' length scales, in standard deviations of the latents
 _LINEAR_ROUNDS, _CURVED_ROUNDS, _LAST_ROUNDS = 5, 10, 5
 _UNDECIDED = 0.001, 0.2  # after such a p value, another third is held out too
-_OVERSHOOT = 30  # nats that a round may lose, before the steps are halved
+_OVERSHOOT = 0.01  # nats a bin that a round may lose, as the linearisation settles, before the steps are halved
 _NEAR, _FEWEST_VISITS = 0.5, 3  # so many pieces must come that near to a fixed point
 _CLEAR = 3, 2  # standard deviations, for a real and for a complex eigenvalue; a search for zeros favours steep ones
 _SHALLOW = 3  # standard deviations of the latents about a point, which noise covers with ease
@@ -168,11 +168,10 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
     linear, *grams = (torch.block_diag(*(block * (block is chosen) for block in blocks)) for chosen in blocks)
     for _ in range(rounds):
         following, bound, (gradient, missed, message, innovation, matrices, values) = field.infer(pieces)
-        if not bound.sum() > best - _OVERSHOOT:  # go back, and take half that step
-            share, field = (
-                share / 2,
-                field._replace(weights=earlier.weights.lerp(field.weights, 0.5), noise=earlier.noise),
-            )
+        best -= _OVERSHOOT * int(pieces.is_used.sum())
+        if not bound.sum() > best:  # go back, and take half that step
+            field = field._replace(weights=earlier.weights.lerp(field.weights, 0.5), noise=earlier.noise)
+            share /= 2
             continue
         earlier, pieces, best, noise = field, following, float(bound.sum()), field.noise
         # The bound overstates what roughness costs, and in full would flatten the field.
@@ -303,10 +302,8 @@ class Flow:
         while misses.min() < 2:  # the velocity is 0 within its error
             best = int(misses.argmin())
             misses[(points - points[best]).norm(dim=1) < radius] = inf
-            spectra[best], drawn = (
-                np.sort(eigvals(eye(dim) + weights @ slopes[best].T).log().numpy())
-                for weights in (field.weights, draws)
-            )
+            drawn = np.sort(eigvals(eye(dim) + draws @ slopes[best].T).log().numpy())
+            spectra[best] = np.sort(eigvals(eye(dim) + jacobian[best]).log().numpy())
             if ((paths - points[best]).norm(dim=2) < radius).any(1).sum() >= _FEWEST_VISITS:
                 kinds[best] = _kind(spectra[best], drawn.real.std(0), slowest)
         clear = [point for point, kind in kinds.items() if kind]
@@ -367,9 +364,8 @@ def _kind(eigenvalues: NDArray, spread: NDArray, slowest: float) -> str | None:
     A rate is slow beside the fastest one, or beside the `slowest` that shows within a piece.
     """
     rates = eigenvalues.real
-    is_clear = abs(rates) > np.where(eigenvalues.imag == 0, *_CLEAR) * spread + _SLOW * abs(rates).max(
-        initial=2 * slowest
-    )
+    least = _SLOW * abs(rates).max(initial=2 * slowest)
+    is_clear = abs(rates) > least + np.where(eigenvalues.imag == 0, *_CLEAR) * spread
     repels, attracts = (rates[is_clear] > 0).any(), (rates[is_clear] < 0).any()
     if repels and attracts:
         return "saddle"
