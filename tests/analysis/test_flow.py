@@ -14,7 +14,8 @@ from scipy.special import expit, logsumexp
 from scipy.stats import multivariate_normal
 
 from torch_hsde import HSDE, GaussianHead, PoissonHead, RaoBlackwellFilter, analysis, infer, plots
-from torch_hsde.analysis.evidence import Bins, jump_filter
+from torch_hsde.analysis import flow_field
+from torch_hsde.analysis.evidence import Bins, evidence_of, jump_filter
 from torch_hsde.analysis.flow_field import smooth
 from torch_hsde.analysis.report import page
 from torch_hsde.data import read
@@ -177,6 +178,61 @@ def test_a_line_attractor_is_marginal_and_the_report_keeps_its_modes():
     assert not flow.is_nonlinear and flow.fixed_points.kind.tolist() == ["marginal"]
 
 
+def test_a_lone_integrator_is_marginal():
+    assert analysis.flow(*observe(simulate(lambda x: [0 * x], dim=1))).fixed_points.kind.tolist() == ["marginal"]
+
+
+def test_shallow_wells_along_a_ring_are_marginal_unless_the_noise_is_too_weak_to_leave_them():
+    def ring(x, y):
+        pull, turn = 8 * (1 - x * x - y * y), -4 * y * np.exp(3 * (x - 1))  # toward (1, 0), from near it
+        return pull * x - turn * y, pull * y + turn * x
+
+    flow = analysis.flow(*observe(simulate(ring, 150, noise=0.7)))
+    assert set(flow.fixed_points.kind) - {"unstable"} == {"marginal"}
+    quiet = replace(flow, _field=flow._field._replace(noise=flow._field.noise / 25))
+    assert_allclose(places(quiet, "stable"), [[1, 0]], atol=0.2)
+
+
+def test_a_response_that_is_locked_to_the_trial_is_no_finding():
+    response = 2.5 * np.exp(-(((np.arange(40)[:, None] - [12, 22]) / 4) ** 2) / 2)
+    assert not analysis.flow(*observe(response + simulate(lambda x, y: (-4 * x, -4 * y)))).is_nonlinear
+
+
+def test_an_undecided_test_holds_out_another_third(monkeypatch):
+    sizes = []
+    monkeypatch.setattr(flow_field, "p_value_of", lambda gains, _: sizes.append(len(gains)) or 0.05 ** len(sizes) ** 2)
+    assert analysis.flow(*observe(simulate(lambda x: [-x], 30, 10, dim=1))).p_value == 0.05**4
+    assert sizes == [10, 20]
+
+
+def test_a_falling_bound_does_not_stall_the_fit(monkeypatch):
+    """The first one is too high while the linearisation has not settled."""
+    pieces, *_ = evidence_of(*observe(simulate(lambda x: [-5 * x], dim=1)), None).pieces(40, 5000)
+    (linear, _), excess, infer_once = flow_field._rivals(pieces), [0.6], flow_field.Field.infer
+
+    def inflated(field, pieces):
+        following, bound, rest = infer_once(field, pieces)
+        return following, bound + (excess.pop() if excess else 0), rest
+
+    monkeypatch.setattr(flow_field.Field, "infer", inflated)
+    again, _ = flow_field.learn(linear._replace(weights=0.9 * linear.weights), pieces, 8)
+    assert_allclose(again.weights[0, 0], linear.weights[0, 0], rtol=0.015)
+
+
+def test_only_a_sample_of_a_long_session_is_inferred():
+    model, z = observe(smooth_latents(1, 6000))
+    evidence = evidence_of(model, z, None, np.arange(6000) >= 1000, most_bins=2000)
+    assert len(evidence.step) == 2000 and evidence.step.min() >= 1000
+    assert abs((evidence.center + evidence.bins.mean @ evidence.axes.T).numpy() - z[0, evidence.step]).max() < 0.6
+
+
+def test_a_plain_mask_goes_by_its_length_and_is_refused_if_that_suits_both_trials_and_time():
+    model, z = observe(smooth_latents(20, 30))
+    assert set(evidence_of(model, z, None, np.arange(20) < 5).trial) == set(range(5))
+    with pytest.raises(ValueError, match="where must be"):
+        analysis.flow(model, z[:, :20], where=np.arange(20) < 5)
+
+
 def test_a_condition_and_a_stretch_have_their_own_field():
     latents = np.concatenate([simulate(lambda x, goal=goal: [6 * (goal - x)], 30, dim=1) for goal in (-1, 1)])
     latents[:, 30:] = 3
@@ -241,6 +297,7 @@ def test_bad_arguments_are_named(wells):
         (lambda: analysis.flow(model, trials, where=np.zeros((90, 40), bool)), "Only 0 of"),
         (lambda: analysis.jumps(model, trials[:1]), "at least 60"),
         (lambda: analysis.jumps(trials, model), "a model and then"),
+        (lambda: analysis.flow(model, infer(model, trials[:1])), "not its results"),
         (lambda: flow.velocity([1, 2, 3]), "2 latents"),
         (lambda: plots.flow(flow, [1, 1]), "span a plane"),
         (lambda: plots.flow(model), "analysis.flow"),

@@ -140,8 +140,8 @@ def evidence_of(
     model: HSDE, data: object, inputs: object, where: ArrayLike | None = None, most_bins: float = inf
 ) -> Evidence:
     """Of a sample of about `most_bins` chosen bins. The other arguments are those of `flow`."""
-    if not isinstance(model, HSDE):
-        raise TypeError(f"Give a model and then the data, not a {type(model).__name__} first.")
+    if not isinstance(model, HSDE) or hasattr(data, "data_vars"):
+        raise TypeError("Give a model and then the recording, as to infer, and not its results.")
     recording = as_recording(data, model)
     trials = recording.stored
     inputs = inputs_for(model.input_names, recording if isinstance(data, Recording) else trials, inputs)
