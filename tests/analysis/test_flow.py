@@ -182,15 +182,15 @@ def test_a_lone_integrator_is_marginal():
     assert analysis.flow(*observe(simulate(lambda x: [0 * x], dim=1))).fixed_points.kind.tolist() == ["marginal"]
 
 
-def test_shallow_wells_along_a_ring_are_marginal_unless_the_noise_is_too_weak_to_leave_them():
+def test_a_well_on_a_ring_is_marginal_once_the_noise_leaves_it_easily():
     def ring(x, y):
         pull, turn = 8 * (1 - x * x - y * y), -4 * y * np.exp(3 * (x - 1))  # toward (1, 0), from near it
         return pull * x - turn * y, pull * y + turn * x
 
     flow = analysis.flow(*observe(simulate(ring, 150, noise=0.7)))
-    assert set(flow.fixed_points.kind) - {"unstable"} == {"marginal"}
-    quiet = replace(flow, _field=flow._field._replace(noise=flow._field.noise / 25))
-    assert_allclose(places(quiet, "stable"), [[1, 0]], atol=0.2)
+    assert_allclose(places(flow, "stable"), [[1, 0]], atol=0.2)
+    noisy = replace(flow, _field=flow._field._replace(noise=9 * flow._field.noise))
+    assert not len(places(noisy, "stable")) and len(places(noisy, "marginal")) > len(places(flow, "marginal"))
 
 
 def test_a_response_that_is_locked_to_the_trial_is_no_finding():
