@@ -207,12 +207,12 @@ def _as_mask(where: ArrayLike | None, count: int, time: NDArray) -> NDArray:
     import xarray
 
     everything = xarray.DataArray(np.ones((count, len(time)), bool), dims=("trial", "time"))
+    where = True if where is None else where
     try:
         if not isinstance(where, xarray.DataArray) and np.ndim(where) == 1:  # its length must tell its dimension
             (name,) = (name for name, size in everything.sizes.items() if size == np.size(where))
             where = xarray.DataArray(np.asarray(where), dims=[name])
-        mask = everything & (True if where is None else where)
-        return mask.transpose("trial", "time").values.astype(bool, casting="no")
+        return (everything & where).transpose("trial", "time").values.astype(bool, casting="no")
     except (TypeError, ValueError):
         raise ValueError(
             f"where must be True or False for each (trial, time), here {everything.shape}. Make it from the results of "
