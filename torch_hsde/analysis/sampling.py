@@ -41,12 +41,12 @@ class Sample(NamedTuple):
 
 
 @contextmanager
-def never_fatal() -> Iterator[None]:
+def never_fatal(failure: str = "hiding values to check it failed, so missing values may fail too") -> Iterator[None]:
     """A diagnostic must never lose a fit, whatever a head of one's own raises."""
     try:
         yield
     except Exception as error:
-        warn(f"The fit is whole, but hiding values to check it failed, so missing values may fail too: {error}")
+        warn(f"The fit is whole, but {failure}: {error}")
 
 
 def light_engine(model: HSDE) -> RaoBlackwellFilter:

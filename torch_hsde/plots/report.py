@@ -381,7 +381,7 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
         return None
     inputs = list(results.inputs.fillna(0).values) if "inputs" in results else None
     field = None
-    with never_fatal(), quietly(model):
+    with never_fatal("the search for its flow field failed"), quietly(model):
         evidence = evidence_of(model, results.observed.values, inputs)
         if len(evidence.whitening) <= _FLOW_DIRECTIONS:
             field = flow_of(evidence, model.dt)
