@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.dynamics import IN_RESULTS, responses
 from torch_hsde.analysis.held_out import GivenScores, score_given
-from torch_hsde.analysis.impulses import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _SERIES = {
     "latents": (("latent",), "posterior mean of the latents", "latent units"),
     "latent_std": (("latent",), "posterior standard deviation of the latents", "latent units"),
-    "drift": (("latent",), "posterior mean of the latents' drift", "latent units per second"),
+    "drift": (("latent",), "posterior mean of the latents' velocity", "latent units per second"),
     "rates": (("channel",), "expected observation; it borrows from all channels and from both sides in time", None),
     "rate_std": (("channel",), "posterior standard deviation of the expected observation", None),
     "gain": (("channel",), "slow gain over the session, which the rates include", "1"),
@@ -83,7 +83,7 @@ def infer(
         batch_size: the most trials to infer at once. By default as many as make 50,000 bins.
         progress: whether work that lasts more than a few seconds shows a progress bar.
         causal: infers each bin from those up to it, and without the learned dynamics, which know when a response is
-            due. Otherwise it seems to begin before its cause, so latencies need this.
+            due. Otherwise it seems to begin before its cause, so latencies need this. It runs bin by bin.
 
     Returns:
         `latents`, `latent_std`, `drift`, `rates`, `rate_std`, `gain`, `event_probability`, `observed`, `log_evidence`,
@@ -187,7 +187,8 @@ def as_dataset(
                     arrays[name] = np.full(shape, nan, values.dtype)
                     view = arrays[name] if shape == whole else np.broadcast_to(arrays[name], whole)
                     variables[name] = dims, view, attributes, {"zlib": True, "complevel": 1} if shape != whole else {}
-            arrays[name][trial, start : start + steps] = values
+            # HDF5 would broadcast by compressing each chunk anew for every channel.
+            arrays[name][trial, start : start + steps] = np.broadcast_to(values, (steps, *arrays[name].shape[2:]))
 
     meaning_of_scores = {"long_name": f"each channel as the others predict it, on {scores.where}", "units": scores.unit}
     variables["log_evidence"] = "trial", evidence, {"units": "nats"}
