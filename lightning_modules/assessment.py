@@ -59,7 +59,7 @@ def assess(module: HSDEModule, data: TrialDataModule) -> dict[int, Assessment | 
             for number, (train, _) in splits.items()
         }
         try:
-            _fit_briefly(TrainingSet(scored, samples, days.conditions, days.team, is_brief=True), module)
+            _fit_briefly(TrainingSet(scored, samples, days.conditions, days.team), module)
         except FAILURES as error:
             return dict.fromkeys(splits, str(error))
 

@@ -153,13 +153,13 @@ def adapt(
     return fit_days(Days([recording], model.dt, [options.inputs], [options.guide], True, align_on, model), options)[0]
 
 
-def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HSDE]:
-    """Every day's model, on the CPU, each with a latent process of its own. For `is_brief`, see `curve_budget`."""
+def fit_days(days: Days, options: FitOptions) -> list[HSDE]:
+    """Every day's model, on the CPU, each with a latent process of its own."""
     checkpoint = os.path.expanduser(options.ckpt_path) if options.ckpt_path else None
     with _quiet_trainer(options) as trainer:
         data = TrialDataModule(days, options.batch_size, options.val_fraction, seed=options.seed)
         starts = not checkpoint and trainer.strategy.root_device.type == "cpu"
-        module = new_module(options.resuming(checkpoint, days.aligns), days, options.seed, starts, is_brief)
+        module = new_module(options.resuming(checkpoint, days.aligns), days, options.seed, starts)
         train(trainer, module, data, checkpoint)
         if days.aligns and module.epochs_to_count >= EPOCHS_TO_JUDGE:
             days.team.for_own_days(partial(judge_alignment, module, days))
@@ -175,17 +175,16 @@ def fit_days(days: Days, options: FitOptions, is_brief: bool = False) -> list[HS
     return models
 
 
-def new_module(options: ModelOptions, days: Days, seed: int | None, starts: bool, is_brief: bool = False) -> HSDEModule:
+def new_module(options: ModelOptions, days: Days, seed: int | None, starts: bool) -> HSDEModule:
     """A single day's model is built here. If it `starts` too, bad data are refused before anything is written.
 
     The others wait for the Trainer, which puts a model on its GPU, and starts the processes that open several days.
     """
     module = HSDEModule(options, seed)
-    module.is_brief = is_brief
     if days.opened:
         module.build_models(days)
         if starts:
-            module.start(TrainingSet(module.models, {0: days.opened[0].train}, days.conditions, is_brief=is_brief))
+            module.start(TrainingSet(module.models, {0: days.opened[0].train}, days.conditions))
     return module
 
 

@@ -115,7 +115,7 @@ class HSDEModule(LightningModule):
         self.history: list[float] = []
         self.num_observed = 0
         self.chain_scalars: dict[str, float] = {}
-        self.team, self.is_brief, self.has_settled = ALONE, False, False
+        self.team, self.has_settled = ALONE, False
         self.em: ExpectationMaximization | None = None
         self.blank_models: dict[int, HSDE] = {}  # as they were built, for a second fit
         self.inherited: dict[str, Any] = {}  # the trajectories of a model that is adapted
@@ -199,7 +199,7 @@ class HSDEModule(LightningModule):
                 self._take_names(loader.whole[0].channel_names)
             self._surveys = survey(loader, self.trainer.num_training_batches, self.models, self.team)
         data = {day: surveyed.data for day, surveyed in self._surveys.items()}
-        return TrainingSet(self.models, data, self._days.conditions if self._days else None, self.team, self.is_brief)
+        return TrainingSet(self.models, data, self._days.conditions if self._days else None, self.team)
 
     # Training
 
@@ -318,7 +318,7 @@ class HSDEModule(LightningModule):
         """The same in every process. One active curve keeps the evidence creeping, so it sets the rule."""
         if self._grown_steps:
             return patience_after_growth(self._grown_steps)
-        of_days = self.team.for_all_days(lambda day: patience_for(self.models[day].head, self.is_brief))
+        of_days = self.team.for_all_days(lambda day: patience_for(self.models[day].head))
         return max(of_days, key=lambda patience: patience.enough)
 
     @property

@@ -85,7 +85,7 @@ def cross_validate(
             model = load(path)
         else:
             of_this_fit = replace(options, latent_dim=dim, held_out_score=False)
-            (model,) = fit_days(days.restricted_to(train), of_this_fit, is_brief=True)
+            (model,) = fit_days(days.restricted_to(train), of_this_fit)
             if path:
                 model.save(path)
         return co_smooth(model, held, split_seed).overall()

@@ -24,39 +24,24 @@ class Patience(NamedTuple):
 
 
 FLAT = Patience(20, 5, 5e-5)  # the marks' feedback still improves forecasts when the evidence hardly moves
+CURVED = Patience(6, 2, 5e-4, 0.1)  # a curve predicts its best long before the evidence stops creeping
 CURVE_STILL_FLAT = Patience(10, 5, 5e-5)  # it starts from a flat fit, and has had three searches for a curve by then
 STILL_EPOCHS, STILL_SHARE = 6, 0.02  # large data sets have no noise to wait out, and stand still within that share
 MOST_MOMENTUM = 0.7  # more overshoots on the E-step's Monte Carlo noise
 
 # A round is one pass over the data.
 SEARCHING_ROUNDS = (0, 3, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
-POOLED_ROUNDS = 4  # while a curve is rough, neighbouring bins may be regressed as one
-CURVE_DAMPING = 0.5  # all channels move at once, and each moves the others' latents, so whole steps overshoot
 RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, to explain the same residuals
 
 
-class CurveBudget(NamedTuple):
-    """The `flat_iterations` before a curve, which can refine the latents but not find them, and its `patience`."""
-
-    flat_iterations: int
-    patience: Patience
+FEW_LATENTS, _SHORT_STEPS = 4, 1000
+FLAT_ITERATIONS = 10, 30  # the least and the most
+HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 
-# A curve predicts as well as it ever will long before the evidence stops creeping. With few latents it gets there
-# sooner and then overfits: the long budget costs the W-maze 0.03 bits per spike, and the short one the clicks 0.002.
-FEW_LATENTS = 4
-SHORT_BUDGET, LONG_BUDGET = CurveBudget(12, Patience(6, 2, 5e-4, 0.07)), CurveBudget(30, Patience(8, 3, 5e-4))
-_SHORT_STEPS = 1000
-
-
-def curve_budget(latent_dim: int, is_brief: bool) -> CurveBudget:
-    """A second fit `is_brief`. So is a sweep over dimensions, whose scores would otherwise jump at `FEW_LATENTS`."""
-    return SHORT_BUDGET if latent_dim <= FEW_LATENTS or is_brief else LONG_BUDGET
-
-
-def flat_iterations(latent_dim: int, steps: int, is_brief: bool) -> int:
-    """Those before a curve, on that many `steps`. A long start would overfit a short recording."""
-    return curve_budget(latent_dim, is_brief or steps < _SHORT_STEPS).flat_iterations
+def flat_iterations(steps: int) -> int:
+    """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`."""
+    return min(max(steps // 600, FLAT_ITERATIONS[0]), FLAT_ITERATIONS[1])
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
@@ -67,9 +52,13 @@ def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
     return 3 * channels * max(0.0, 1 - steps / (2 * _SHORT_STEPS)) if latent_dim > FEW_LATENTS else 0.0
 
 
-def curve_decay(round_number: int) -> float:
-    """A curve's steps shrink after eight rounds, so that it converges in spite of the noise of its folds."""
-    return min(1.0, 8 / (round_number + 1))
+def curve_step(round_number: int) -> float:
+    """The share of a Fisher-scoring step that a curve takes.
+
+    All channels move at once, and each moves the others' latents, so whole steps overshoot. Later steps shrink, so that
+    the curve converges in spite of the noise of its folds.
+    """
+    return min(0.75, 4 / (round_number + 1))
 
 
 def measures_responses(round_number: int) -> bool:
@@ -140,8 +129,3 @@ def patience_after_growth(total_steps: int) -> Patience:
 def first_passes(is_curved: bool) -> int:
     """Those of CVI on a piece that joins the sample. The E-step takes as many again where it is left far off."""
     return 3 if is_curved else 2
-
-
-def hidden_passes(has_grown: bool) -> int:
-    """Likewise for a new trial's posterior without a fold of the channels. A grown fit's curve is nearly in place."""
-    return 2 if has_grown else 3

@@ -1,5 +1,6 @@
-"""Ridge regression from `moments`: the float64 sums of products (1 + D + k, 1 + D + k) of rows [1, inputs, targets].
+"""Principal components, and ridge regression.
 
+That takes `moments`: the float64 sums of products (1 + D + k, 1 + D + k) of rows [1, inputs, targets].
 Moments add up over trials, so leaving some out costs a subtraction.
 """
 
@@ -11,6 +12,32 @@ from torch import Tensor
 # Below this fraction of the mean square, a variance computed from float64 sums is rounding error.
 _NO_VARIANCE = 1e-14
 _NO_RANK = 1e-12  # of the largest eigenvalue
+_SPARE_AXES, _POWER_STEPS = 24, 5
+
+
+def principal_axes(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """Its eigenvalues (M,), the largest first, and axes (M, M) with signs that do not depend on the library."""
+    values, axes = torch.linalg.eigh(gram)
+    return values.flip(0), axes.where(axes.pow(3).sum(0) >= 0, -axes).flip(1)
+
+
+def leading_axes(series: Tensor, count: int) -> Tensor:
+    """The leading principal axes (M, count) of `series` (N, M).
+
+    For many channels, subspace iteration (Halko, Martinsson and Tropp 2011) takes time in proportion to M.
+    """
+    channels, searched = series.shape[1], count + _SPARE_AXES
+    if channels <= 2 * _POWER_STEPS * searched:
+        return principal_axes(series.T @ series)[1][:, :count]
+    axes = torch.randn(channels, searched, generator=torch.Generator().manual_seed(0)).to(series)
+    for _ in range(_POWER_STEPS):
+        axes = torch.linalg.qr(series.T @ (series @ axes)).Q
+    return axes @ leading_axes(series @ axes, count)
+
+
+def components(series: Tensor, count: int) -> Tensor:
+    """(N, count) the `series` (N, M) along their `leading_axes`."""
+    return series @ leading_axes(series, count)
 
 
 def scatter(moments: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.fft import fft
-from torch.linalg import eigh
 
+from torch_hsde._utils.ridge import leading_axes
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.sampling import Sample, infer_sample, never_fatal
 from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
 from torch_hsde.data.names import counted, listed, numbered
+from torch_hsde.heads.arrays import outer
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.heads.presets import is_preset
 from torch_hsde.learning.catalogue.building import log_score
@@ -106,19 +107,17 @@ def shared_signal(z: Tensor, dim: int) -> float:
     `sum_t z(t)' W z(t)`. Over circular shifts of the channels against each other, that has the mean 0 and the variance
     `2 sum_ij W_ij^2 sum_f P_i(f) P_j(f)`, where `P` are their periodograms. So each may be as slow as it likes.
     """
-    gram, total = z.T @ z, z.sum(0)
-    statistic = variance = 0.0
-    for fold in z.tensor_split(_FOLDS):
-        others = len(z) - len(fold)
-        mean = (total - fold.sum(0)) / others
-        values, axes = eigh((gram - fold.T @ fold) / others - mean.outer(mean))
-        leading, excess = axes[:, -dim:], (values[-dim:] - values.mean()).relu()
-        weights = (leading * excess @ leading.T).fill_diagonal_(0)
-        centered = fold - mean
+    z, statistic, variance = z.double(), 0.0, 0.0
+    for fold in torch.arange(len(z)).tensor_split(_FOLDS):
+        others = torch.cat([z[: fold[0]], z[fold[-1] + 1 :]])
+        centered, others = z[fold] - others.mean(0), others - others.mean(0)
+        axes = leading_axes(others, dim)
+        root = axes * ((others @ axes).square().mean(0) - others.square().mean()).relu().sqrt()
+        diagonal = root.square().sum(1)  # `W` is `root root'` less this, and is never formed
         power = fft(centered, dim=0, norm="ortho").abs() ** 2
-        statistic += float((centered @ weights * centered).sum())
-        variance += 2 * float((power @ weights**2 * power).sum())
-    return statistic / variance**0.5 if variance else 0.0
+        statistic += float((centered @ root).square().sum() - (centered.square() @ diagonal).sum())
+        variance += 2 * float((power @ outer(root).flatten(1)).square().sum() - (power * diagonal).square().sum())
+    return statistic / variance**0.5 if variance > 0 and z.shape[1] > 1 else 0.0
 
 
 def _beats_means(model: HSDE, sample: Sample) -> bool:

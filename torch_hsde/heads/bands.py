@@ -75,13 +75,12 @@ def _curve_uncertainty(head: LikelihoodHead, curve: Curve, dtype: torch.dtype) -
     """
     rbfs = curve.rbfs(torch.float64)
     whitening = rbfs.whitening()
-    features = rbfs.gram() @ whitening
-    spectrum, axes = torch.linalg.eigh(features.T @ features / len(features))
+    spectrum = (rbfs.gram() @ whitening).square().mean(0)
     prior, information = curve.amplitude.double().square(), head.row_curvature[:, -1, -1]
-    unresolved = 1 / (1 + prior * information * spectrum[:, None].clamp(min=0))
+    unresolved = 1 / (1 + prior * information * spectrum[:, None])
     sampling, unseen = prior * unresolved * (1 - unresolved), prior * unresolved**2
     centers = torch.linalg.solve(rbfs.metric, rbfs.centers.T).T.to(dtype)
     tuning, flat_error, _ = head.readout(dtype).read(centers, torch.diag_embed(0 * centers))
     by_chance = _CLEAR * (flat_error.mean(0) + spectrum @ sampling)
     is_tuned = (1 - by_chance / tuning.var(0)).nan_to_num().clamp(min=0)
-    return (whitening @ axes).to(dtype), (sampling + is_tuned * unseen).to(dtype)
+    return whitening.to(dtype), (sampling + is_tuned * unseen).to(dtype)

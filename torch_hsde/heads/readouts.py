@@ -16,7 +16,8 @@ from torch import Tensor, nn
 from torch.nn import Buffer
 
 from torch_hsde._utils.parallel import send
-from torch_hsde.heads.arrays import Array, clip, flatten, identity_matrix, invert_shifted, library, outer, with_one
+from torch_hsde._utils.ridge import principal_axes
+from torch_hsde.heads.arrays import Array, clip, flatten, invert_shifted, library, outer, with_one
 
 FIRST_LENGTH_SCALE = 0.6
 FAINTEST = -25.0  # the log of an RBF; anything less would be slow in float32, and add nothing
@@ -112,17 +113,17 @@ class RadialBasis(NamedTuple):
     def widened(self, factor: float) -> "RadialBasis":
         return RadialBasis(self.metric / factor, self.centers / factor)
 
-    def gram(self) -> Tensor:
-        """(K, K) float64, each function at each centre."""
-        centers = self.centers.double()
-        return (-0.5 * torch.cdist(centers, centers).square()).exp()
-
     def whitening(self) -> Tensor:
-        """(K, K) float64. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process."""
-        gram = self.gram()
-        identity = identity_matrix(len(gram), gram)
-        root = torch.linalg.cholesky(gram + _JITTER * identity)
-        return torch.linalg.solve_triangular(root.T, identity, upper=True)
+        """(K, K) float64. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process.
+
+        Its columns are that process's principal components over the centres, the largest and smoothest first.
+        """
+        variances, axes = principal_axes(self.to(torch.float64).gram())
+        return axes * (variances + _JITTER).rsqrt()
+
+    def gram(self) -> Tensor:
+        """(K, K) each function at each centre."""
+        return (-0.5 * torch.cdist(self.centers, self.centers).square()).exp()
 
     def at(self, y: Array) -> Array:
         """(..., K) at `y` (..., D)."""

@@ -9,18 +9,16 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import with_loadings
 from torch_hsde.learning.model_parts import ModelParts
-from torch_hsde.schedules import CURVE_STILL_FLAT, FLAT, STILL_EPOCHS, STILL_SHARE, Patience, curve_budget
+from torch_hsde.schedules import CURVE_STILL_FLAT, CURVED, FLAT, STILL_EPOCHS, STILL_SHARE, Patience
 
 _ALARMING_LOSS = 0.05  # nats for each observed value
 
 
-def patience_for(head: Head, is_brief: bool = False) -> Patience:
-    """For `is_brief`, see `curve_budget`."""
+def patience_for(head: Head) -> Patience:
     curves = [group.curve for _, group in with_loadings(head) if group.curve]
     if not curves:
         return FLAT
-    is_bent = any(curve.is_active for curve in curves)
-    return curve_budget(head.latent_dim, is_brief).patience if is_bent else CURVE_STILL_FLAT
+    return CURVED if any(curve.is_active for curve in curves) else CURVE_STILL_FLAT
 
 
 def has_converged(log_evidence: Sequence[float], num_observed: int, patience: Patience = FLAT) -> bool:

@@ -1,7 +1,6 @@
 """Whitens the reported latents and orders them by explained variance, as GPFA's orthonormalisation does.
 
 The likelihood is the same under `y -> A y + c` with `W -> W A^-1`, so that fixes what it leaves free (Yu et al. 2009).
-The principal components of any series are here too.
 """
 
 from collections.abc import Sequence
@@ -9,33 +8,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_hsde._utils.parallel import parallel_map, slices
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import all_have_loadings, groups_of, has_given_loadings, with_loadings
 from torch_hsde.heads.likelihood_head import LikelihoodHead
 from torch_hsde.learning.maximization import Total, alone
 from torch_hsde.learning.model_parts import ModelParts
 
-_CHANNELS_AT_ONCE = 128
 _STEP = 1e-3  # standard deviations, over which a slope is measured
 _SAMPLED, _SLOPED = 2048, 256  # latents, at which a curve's rates and its slopes are taken
-
-
-def leading_axes(series: Tensor, count: int) -> Tensor:
-    """The leading principal axes (M, count) of `series` (N, M), with signs that do not depend on the library."""
-    gram = series.new_zeros(series.shape[1], series.shape[1])
-
-    def fill(rows: slice) -> None:  # the lower triangle, which is all that `eigh` reads
-        gram[rows, : rows.stop] = series[:, rows].T @ series[:, : rows.stop]
-
-    parallel_map(fill, slices(len(gram), _CHANNELS_AT_ONCE)[::-1], gram.is_cpu)
-    axes = torch.linalg.eigh(gram).eigenvectors[:, -count:].flip(1)
-    return axes.where(axes.pow(3).sum(0) >= 0, -axes)
-
-
-def components(series: Tensor, count: int) -> Tensor:
-    """(N, count) the `series` (N, M) along their `leading_axes`."""
-    return series @ leading_axes(series, count)
 
 
 def latent_moments(moments: Tensor) -> tuple[Tensor, Tensor]:

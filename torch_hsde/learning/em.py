@@ -44,7 +44,7 @@ from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
-from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes, hidden_passes
+from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes
 
 _SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
@@ -161,8 +161,7 @@ class DayLearner:
         posterior = make_posterior(model.process, estimate, batch)
         rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
         marginals = estimate.marginals_in(batch)
-        passes = hidden_passes(has_grown=self.first_passes is not None)
-        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys, passes) if self.curves else None
+        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys) if self.curves else None
         statistics = Statistics.of(model.process, estimate, marginals, batch.observed())
         return Expectations(posterior, rows, statistics, curves), estimate
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import allocate, own_threads, slices, sum_rows
+from torch_hsde._utils.ridge import components, leading_axes
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.heads.base import Head, working_dtype
 from torch_hsde.heads.groups import counted_once, groups_of, has_given_loadings, spike_sizes, with_loadings
@@ -20,7 +21,7 @@ from torch_hsde.inference.batch import Batch, batch_of
 from torch_hsde.inference.engine import backend_of, without_autocast
 from torch_hsde.inference.gains import changing, steadied
 from torch_hsde.inference.kalman import summed_moments
-from torch_hsde.learning.coordinates import components, fix_coordinates, leading_axes
+from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.gains import learn_gains
 from torch_hsde.learning.growth import covering, first_sample, presence
 from torch_hsde.learning.lasting_noise import may_be_weighed, weigh_channels

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool1d
 
+from torch_hsde._utils.ridge import leading_axes
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import groups_of, spike_sizes
 from torch_hsde.heads.guide import Guide
 from torch_hsde.heads.likelihood_head import LikelihoodHead
-from torch_hsde.learning.coordinates import leading_axes
 
 _MOST_BINS, _FEWEST_BINS = 8192, 100
 _BANDS, _FEWEST_IN_BAND = 256, 8  # into which the frequencies are pooled

@@ -142,14 +142,12 @@ class TrainingSet:
         data: their training trials.
         conditions: by which the latents are averaged, if they are.
         team: the processes of the fit.
-        is_brief: whether a curve gets the short budget whatever its dimension; see `curve_budget`.
     """
 
     models: Mapping[int, ModelParts]
     data: dict[int, TrialBatch]
     conditions: Conditions | None = None
     team: Team = ALONE
-    is_brief: bool = False
 
     @property
     def first_model(self) -> ModelParts:

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import Buffer
 
 from torch_hsde._utils.parameters import as_values, check_choice, check_count, register, set_if_learned
+from torch_hsde._utils.ridge import components
 from torch_hsde.heads.arrays import Array, clip, library, sigmoid, softplus, split_missing, unless_zero
 from torch_hsde.heads.base import Given, Head, channel_counts, channel_moments, channel_quantiles, channel_range
 from torch_hsde.heads.likelihoods.base import (
@@ -268,16 +269,15 @@ class Poisson(Likelihood):
         z = z.minimum(z.nan_to_num().topk(min(len(z), _OUTLIERS + 1), dim=0).values[-1]).div_(self.spike_size())
         (mean, deviation), changes = channel_moments(z), z.diff(dim=0)
         pairs = channel_counts(changes)
-        products = (changes.nan_to_num_().T @ changes).double()
+        noise = changes.nan_to_num_().square().sum(0) / (2 * pairs)
 
         # All channels share the mean excess of the directions that the latents cannot explain.
         usable = (mean > 0) & (pairs > 0)
-        scale = (2 * mean * pairs)[usable].rsqrt()
-        variances = torch.linalg.eigvalsh(products[usable][:, usable] * scale.outer(scale))
-        shared = variances[: max(1, len(variances) - latent_dim)].mean()
+        scaled = changes[:, usable].div_((2 * mean * pairs)[usable].sqrt())
+        explained = components(scaled, min(latent_dim, scaled.shape[1] - 1))
+        shared = (scaled.square_().sum() - explained.square().sum()) / (scaled.shape[1] - explained.shape[1])
 
         # A channel has its own where that is gross, and most of its variance.
-        noise = products.diagonal() / (2 * pairs)
         is_gross = (noise > _GROSS_OVERDISPERSION * mean) & (noise > 0.7 * deviation.square())
         factor = (noise / mean).where(is_gross, 1.0).clamp(min=shared if shared > _MOST_OVERDISPERSION else 1.0)
         if (factor > 1).any():

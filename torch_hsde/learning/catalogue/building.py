@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.parallel import sum_by
+from torch_hsde._utils.ridge import components
 from torch_hsde.data.batches import TrialBatch, even_slices, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
@@ -36,11 +37,11 @@ from torch_hsde.learning.catalogue.pieces import (
     infer_pieces,
     pieces_at,
     quietly,
+    rescale_explained_variance,
     sample_of,
     subsample,
     thinned,
 )
-from torch_hsde.learning.coordinates import components
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.em import DayLearner, merge
@@ -54,7 +55,7 @@ MOST_STATES = 12_000  # inference takes time in proportion
 _LONGEST_STRIDE = 4  # bins from one state to the next
 _WAITS_A_PIECE, _FEWEST_PIECES, _SHORTEST_PIECE = 50, 14, 4
 _WITHHELD_EVERY, _MOST_WITHHELD = 7, 2500  # pieces, and bins
-_PARTICLES, _PATHS = 32, 2  # a trajectory needs no sharp event times
+_PARTICLES, _PATHS, _PASSES = 32, 2, 5  # a trajectory needs no sharp event times, nor the last digits of CVI
 # States at the same true latent differ by their errors, so the spread between them holds most of their covariance.
 _COVARIANCE_SHARE = 0.1
 
@@ -143,6 +144,7 @@ def harvest(model: ModelParts, data: TrialBatch, stride: int, seed: int) -> Harv
         is_state = pieces.steps() % stride == 0
         moments = [series[is_state] for series in _blindfold(blind, pieces, withheld, seed)]
         z, behavior = pieces.rows.tensor_split([model.num_channels], 1)
+        rescale_explained_variance(model, z[is_state], expected_observations(model.head, *moments[:2]))
 
         latents = moments[0]
         drive = latents[:, :0] if pieces.drive is None else model.process.frame.vectors(pieces.drive[is_state])
@@ -176,6 +178,7 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
     steps = int(pieces.lengths[~withheld].sum())
     learner, onlooker = DayLearner(model, steps), DayLearner(model, steps)
     onlooker.curves = []
+    learner.first_passes = onlooker.first_passes = _PASSES
     for curve in learner.curves:
         curve.refit_at_once()
     learned, moments = [], []
@@ -298,7 +301,7 @@ def choose_weights(catalogue: Catalogue, model: ModelParts, chain: Chain, withhe
     def predict(batch: Batch, is_hidden: Tensor) -> tuple[Tensor, ...]:
         """The hidden values, with NaN elsewhere; the SDE's and the chain's rates; and the chain's local shortfall."""
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
-        mean, covariance, _ = infer_pieces(model, seen, seed)
+        mean, covariance, _ = infer_pieces(model, seen, seed, passes=2 * _PASSES)
         values, log_probability = chain.smooth(seen)
         rates = expected_observations(head, mean, covariance), chain.summary(values).rates
         return batch.rows.where(is_hidden, math.nan), *rates, local_shortfall(chain, seen, mean, log_probability)

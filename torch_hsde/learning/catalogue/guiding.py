@@ -34,7 +34,7 @@ _BAND, _COVERAGE = 1.96, 0.95
 
 _REACH_SECONDS, _LEAST_REACH, _MOST_REACH = 0.32, 16, 64  # how far the filter looks each way; the last two are bins
 _WINDOWS_EACH_WAY = 5
-_MOST_AXES, _POOLED_BINS, _POWER_STEPS = 64, 4, 3
+_MOST_AXES, _POOLED_BINS = 64, 4
 _PENALTIES = [10 ** (exponent / 2) for exponent in range(-2, 13)]
 _LEAST_R2 = 0.05  # below this it only predicts the mean
 
@@ -235,15 +235,8 @@ def _windows(reach: int) -> Tensor:
 
 
 def _leading_axes(scaled: Tensor) -> Tensor:
-    """(M, P) the channels of `scaled` (N, M) themselves or, if they are many, about their leading principal axes.
-
-    Subspace iteration (Halko, Martinsson and Tropp 2011) takes time in proportion to M. Pooling bins favours signal.
-    """
-    count = scaled.shape[1]
-    if count <= _MOST_AXES:
-        return torch.eye(count).to(scaled).double()
-    pooled = scaled.unfold(0, min(_POOLED_BINS, len(scaled)), _POOLED_BINS).mean(2).double()
-    axes = torch.randn(count, _MOST_AXES, generator=torch.Generator().manual_seed(0)).to(pooled)
-    for _ in range(_POWER_STEPS):
-        axes = torch.linalg.qr(pooled.T @ (pooled @ axes)).Q
-    return axes
+    """(M, P) the channels of `scaled` (N, M) or, if they are many, their leading axes. Pooling bins favours signal."""
+    if scaled.shape[1] <= _MOST_AXES:
+        return torch.eye(scaled.shape[1]).to(scaled).double()
+    pooled = scaled.unfold(0, min(_POOLED_BINS, len(scaled)), _POOLED_BINS).mean(2)
+    return ridge.leading_axes(pooled.double(), _MOST_AXES)

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torch_hsde._utils.parallel import own_threads
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, cut_into_runs
+from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.inference.artefacts import without_artefacts
 from torch_hsde.inference.batch import Batch, batch_of, make_batch, standardized_inputs
-from torch_hsde.inference.engine import Engine, make_posterior, require_sound, without_autocast
+from torch_hsde.inference.engine import Engine, Training, make_posterior, require_sound, without_autocast
 from torch_hsde.inference.gains import steadied
 from torch_hsde.inference.resampling import scramble
 from torch_hsde.learning.model_parts import ModelParts
@@ -69,17 +70,36 @@ def in_batches(pieces: Batch) -> Iterator[Batch]:
         yield batch_of(pieces.rows[rows], lengths[run], drive)
 
 
-def infer_pieces(model: ModelParts, pieces: Batch, seed: int, engine: Engine | None = None) -> list[Tensor]:
+def infer_pieces(
+    model: ModelParts, pieces: Batch, seed: int, engine: Engine | None = None, passes: int | None = None
+) -> list[Tensor]:
     """The SDE's posterior in the N bins of the `pieces`, by that `engine` or else the model's.
+
+    With a limit on the `passes` of CVI, it may be rough.
 
     Returns:
         The mean (N, D), the covariance (N, D, D) and the drift's mean (N, D), in users' coordinates.
     """
-    moments = []
+    moments, training = [], Training(len(pieces.rows), None, passes) if passes else None
     for batch in in_batches(pieces):
-        estimate = require_sound((engine or model.engine)(model.process, model.head, batch, seed))
+        estimate = require_sound((engine or model.engine)(model.process, model.head, batch, seed, training))
         moments.append(map(batch.pack, make_posterior(model.process, estimate, batch)[:3]))
     return list(map(torch.cat, zip(*moments, strict=True)))
+
+
+def rescale_explained_variance(model: ModelParts, z: Tensor, expected: Tensor) -> None:
+    """Keeps the proportions between a curved model's shares, and sets their sum from training bins `z` (N, M).
+
+    During EM the shares come from the rates at the latents' means. A mean can lie off the manifold, where a curve
+    overshoots. But if `z` is a rate `r` plus noise, its covariance with the `expected` (N, M) `E[r | z]` is the variance
+    of `r`.
+    """
+    head = model.head
+    if has_learned_curve(head):
+        z, rates = (head.standardize(rows).double() for rows in (z, expected))
+        deviations = z - z.nanmean(0)
+        share = (deviations * rates).nanmean(0).nansum() / deviations.square().nanmean(0).nansum()
+        model.explained_variance.mul_(share.clamp(0, 1) / model.explained_variance.sum().clamp(min=1e-30))
 
 
 @contextmanager

@@ -21,6 +21,7 @@ from torch_hsde.inference.resampling import scramble
 from torch_hsde.inference.variational import Belief, converge_pseudo_obs
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State
+from torch_hsde.schedules import HIDDEN_PASSES, LONG_STEPS
 
 NUM_FOLDS = 4
 # The mark of a guide's columns. Only the first fold sees them: curves must suit latents that the channels alone give,
@@ -105,26 +106,30 @@ def hidden_posteriors(
     start: Belief,
     cache: BeliefCache,
     keys: list[str],
-    passes: int,
 ) -> list[Tensor]:
     """The mean (N, folds, D) and covariance (N, folds, D, D) of `y` without each fold, along `paths` (B, 1, T).
 
     Each fold keeps a belief of its own from one iteration to the next. Pseudo-observations taken at the full posterior,
-    which is the `start` of a new trial, would give the hidden channels away; so that takes several `passes`.
+    which is the `start` of a new trial, would give the hidden channels away; so that takes several passes.
     """
-    observer, posteriors = observe(model.process, model.head, backend_of(model.engine)).fixed(), []
+    observer = observe(model.process, model.head, backend_of(model.engine)).fixed()
     choose_backend = partial(select_backend, observer.backend)
-    for fold in range(NUM_FOLDS):
+    names = [[f"{key}/{fold}" for key in keys] for fold in range(NUM_FOLDS)]
+
+    def without(fold: int) -> tuple[Belief, Belief]:
+        """The posterior, and the belief for the next iteration."""
         is_hidden = (folds == fold) | (folds == GUIDE) & (fold > 0)
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
-        names = [f"{key}/{fold}" for key in keys]
-        known = cache.recall(names, folds.device, observer.dtype)
+        known = cache.recall(names[fold], folds.device, observer.dtype)
         belief = known or start.to(observer.dtype)
-        rate = observer.rate(0) if known else 1.0
-        for _ in range(1 if known else passes):
+        for _ in range(1 if known else HIDDEN_PASSES):
             converged = converge_pseudo_obs(model.process, observer, seen, choose_backend, belief)
             goal = Belief.of(seen, converged.smooth(seen, paths)).to(observer.dtype)
-            belief, _ = observer.approach(seen.rows, belief, goal, rate)
-        cache.remember(names, belief, batch.sizes())
-        posteriors.append(goal)
-    return [torch.stack(moments, 1) for moments in zip(*posteriors, strict=True)]
+            belief, _ = observer.approach(seen.rows, belief, goal, observer.rate(0) if known else 1.0)
+        return goal, belief
+
+    # The stages of a small batch are too short to share out, so each thread takes a whole fold.
+    results = parallel_map(without, range(NUM_FOLDS), folds.is_cpu and len(folds) < LONG_STEPS)
+    for of_fold, (_, belief) in zip(names, results, strict=True):
+        cache.remember(of_fold, belief, batch.sizes())
+    return [torch.stack(moments, 1) for moments in zip(*(goal for goal, _ in results), strict=True)]

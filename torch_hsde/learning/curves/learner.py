@@ -1,8 +1,8 @@
 """The M-step of Gaussian-process tuning curves: Fisher scoring, `v += damping * (F + prior)^-1 gradient`.
 
 Each step is a Bayesian linear regression, whose prior's amplitude is chosen by the evidence (empirical Bayes; MacKay
-1992). A channel has F = D + 1 + K loadings: those of `y`, of 1, and of the whitened radial basis functions (RBFs).
-The learner gathers the normal equations over a round, and then moves once.
+1992). A channel has F loadings: those of `y`, of 1, and of the leading principal components of the radial basis
+functions (RBFs). The learner gathers the normal equations over a round, and then moves once.
 """
 
 import importlib
@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_hsde._utils.parallel import allocate, join_rows, parallel_map, send
+from torch_hsde._utils.parallel import allocate, join_rows, map_rows, send
 from torch_hsde.heads.arrays import with_one
 from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
@@ -38,13 +38,14 @@ from torch_hsde.learning.curves.folds import (
 from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State
-from torch_hsde.schedules import CURVE_DAMPING, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_decay, evidence_to_bend
+from torch_hsde.schedules import SEARCHING_ROUNDS, curve_step, evidence_to_bend
 
 _WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
 _POOL, _POOLS_A_FEATURE = 0.7, 10  # a pool spans at most that many mean waits
+_PANEL = 24  # the CPU kernel takes only multiples of that many features
 _BLOCK = 2048  # pools at a time
 _PINNED = 1e12  # the prior precision of a value that is given
 _LOG_AMPLITUDES = (math.log(0.01), math.log(20.0), 39)  # a grid
@@ -71,12 +72,11 @@ class CurveLearner(RoundLearner[CurveStatistics]):
     """Fits the curve of `head`, the group of `model` with those `channels`, and its loadings while it is active.
 
     Attributes:
-        damping: the share of a Fisher-scoring step that the first rounds take.
         rbfs: this round's, of the process's own coordinates.
         widenings: the factors by which this round's candidates are wider than those; none while the head stays flat.
     """
 
-    damping = CURVE_DAMPING
+    takes_whole_steps = False
 
     def __init__(self, model: ModelParts, channels: slice, head: LikelihoodHead, total_steps: int) -> None:
         assert head.curve
@@ -86,19 +86,28 @@ class CurveLearner(RoundLearner[CurveStatistics]):
 
     def refit_at_once(self) -> None:
         """Makes this round one whole step, with the RBFs as they are, so that the loadings follow its data alone."""
-        self.damping, self.widenings = 1.0, [1.0] if self.curve.is_active else []
+        self.takes_whole_steps, self.widenings = True, [1.0] if self.curve.is_active else []
 
     def search_if_flat(self) -> None:
         """Between rounds, for more data than it has seen: they may show a curve that fewer did not."""
         self.widenings = self.widenings or _WIDENINGS
 
     @property
+    def num_features(self) -> int:
+        """F, with about half as many components as there are RBFs. The rest have next to no prior variance."""
+        return _PANEL * round((self.model.latent_dim + len(self.rbfs.centers) / 2) / _PANEL)
+
+    def _candidate(self, widening: float) -> tuple[RadialBasis, Tensor]:
+        """The RBFs, and their leading components (K, F - D - 1)."""
+        rbfs = self.rbfs.widened(widening)
+        return rbfs, rbfs.whitening()[:, : self.num_features - self.model.latent_dim - 1]
+
+    @property
     def _frame(self) -> Tensor:
         return affine_matrix(*self.model.process.frame)
 
     def empty(self) -> CurveStatistics:
-        channels, dim = self.head.weight.shape
-        size = dim + 1 + len(self.rbfs.centers)
+        (channels, dim), size = self.head.weight.shape, self.num_features
         shapes = (len(self.widenings), channels, size + 2, size), (2, channels), (SLOTS, dim + 1)
         return CurveStatistics._make(allocate(self._frame, *shape).zero_() for shape in shapes)
 
@@ -107,10 +116,9 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         sums, steps, wait = self.empty(), batch.steps().cpu(), self.model.process.mean_wait
         if not self.widenings:
             return sums
-        # Neighbours have nearly the same features, so the first, rough rounds lose nothing by regressing them as one.
-        pool = 1
-        if may_pool and self.round < POOLED_ROUNDS:
-            pool = max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * sums.equations.shape[-1]))))
+        # Neighbours have nearly the same features, so little is lost by regressing them as one.
+        pool = max(1, may_pool * int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * self.num_features))))
+        candidates = list(map(self._candidate, self.widenings))
         stretch = pool * max(1, round(max(2, _STRETCH * wait) / pool))
         z, folds = batch.rows[:, self.channels], folds[:, self.channels]
         score, backend = self._scorer(hidden[0].dtype), backend_of(self.model.engine)
@@ -123,8 +131,8 @@ class CurveLearner(RoundLearner[CurveStatistics]):
             present = weight * pools.gather(predictor).mean(1)
             targets = torch.stack([present, present + pools.sum(slope)], -1)
             beliefs, pooled_folds = list(map(pools.gather, beliefs)), folds[rows][pools.rows[:, 0]]
-            for equations, factor in zip(sums.equations, self.widenings, strict=True):
-                add_equations(equations, self.rbfs.widened(factor), beliefs, pooled_folds, weight, targets, backend)
+            for equations, candidate in zip(sums.equations, candidates, strict=True):
+                add_equations(equations, *candidate, beliefs, pooled_folds, weight, targets, backend)
         return sums
 
     def _scorer(self, dtype: torch.dtype) -> Callable[..., list[Tensor]]:
@@ -155,14 +163,15 @@ class CurveLearner(RoundLearner[CurveStatistics]):
             return
         amplitude = amplitudes[best] * (evidence >= _LEAST_EVIDENCE)
         present, goal = regressions[best].loadings(amplitude)
-        rbfs = self.rbfs.widened(self.widenings[best]).through(self._frame.inverse())
+        rbfs, whitening = self._candidate(self.widenings[best])
+        rbfs = rbfs.through(self._frame.inverse())
 
         # No channel's predictor may move too far at any of the centres.
-        whitening, centers = rbfs.whitening(), rbfs.centers @ rbfs.metric.inverse().T
+        centers = rbfs.centers @ rbfs.metric.inverse().T
         features = torch.cat([with_one(centers), rbfs.at(centers) @ whitening], 1)
         longest = ((goal - present) @ features.T).abs().amax(1, keepdim=True)
-        share = (_LONGEST_STEP / longest).clamp(max=self.damping * curve_decay(self.round))
-        flat, curved = present.lerp(goal, share).tensor_split([-len(centers)], 1)
+        share = (_LONGEST_STEP / longest).clamp(max=1 if self.takes_whole_steps else curve_step(self.round))
+        flat, curved = present.lerp(goal, share).tensor_split([-whitening.shape[1]], 1)
         head.set_loadings(flat)
         curve.weight.copy_(curved @ whitening.T)
         curve.set_rbfs(rbfs)
@@ -206,7 +215,7 @@ class CurveLearner(RoundLearner[CurveStatistics]):
 
 
 def expect_curves(
-    learners: list[CurveLearner], batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str], passes: int
+    learners: list[CurveLearner], batch: Batch, estimate: Estimate, cache: BeliefCache, keys: list[str]
 ) -> list[CurveStatistics]:
     """The sums of each of a model's curves. The batch's full posterior is `estimate`; `keys` name it in `cache`."""
     model, full, observed = learners[0].model, estimate.marginals_in(batch), batch.observed()
@@ -216,7 +225,7 @@ def expect_curves(
     folds = assign_folds(batch, seeds, model.latent_dim, witness)
     folds, hidden = pad(folds, (0, model.num_channels - len(witness)), value=GUIDE), []
     if any(learner.widenings for learner in learners):
-        hidden = hidden_posteriors(model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys, passes)
+        hidden = hidden_posteriors(model, batch, folds, estimate.paths[:, :1].contiguous(), full, cache, keys)
     may_pool = hides_whole_channels(witness, model.latent_dim)
     return [learner.expect(batch, folds, hidden, may_pool)._replace(sample=sample) for learner in learners]
 
@@ -262,6 +271,7 @@ def _kernels(like: Tensor, backend: str) -> ModuleType | None:
 def add_equations(
     sums: Tensor,
     rbfs: RadialBasis,
+    whitening: Tensor,
     beliefs: Sequence[Tensor],
     folds: Tensor,
     weight: Tensor,
@@ -274,33 +284,34 @@ def add_equations(
         sums: (M, F + 2, F) float64: each channel's weighted Gram matrix of the features, of which only the lower
             triangle counts, and then its two `targets`' sums.
         rbfs: of the beliefs' coordinates.
+        whitening: (K, F - D - 1) from those to the curve's features.
         beliefs: the mean (n, P, folds, D) and the covariance (n, P, folds, D, D) without each fold.
         folds: (n, M) which of them gives each entry its features.
         weight: (n, M).
         targets: (n, M, 2).
         backend: the name of the engine's.
     """
-    kernels, rbfs, whitening = _kernels(weight, backend), rbfs.to(weight), send(rbfs.whitening(), weight)
+    kernels, rbfs, whitening = _kernels(weight, backend), rbfs.to(weight), send(whitening, weight)
     size, (count, pool) = sums.shape[2], beliefs[0].shape[:2]
-    width = kernels.padded_width(size) if kernels else size
     expected = kernels.expected_rbfs(rbfs) if kernels else rbfs.expected
 
     def features(mean: Tensor, covariance: Tensor) -> list[Tensor]:
         heights = expected(mean.flatten(0, 1), covariance.flatten(0, 1)).unflatten(0, (-1, pool)).mean(1)
-        return [torch.cat([with_one(mean.mean(1)), heights @ whitening, mean.new_zeros(len(mean), width - size)], 1)]
+        return [torch.cat([with_one(mean.mean(1)), heights @ whitening], 1)]
 
     by_fold = (torch.cat(moments.unbind(2)).to(weight) for moments in beliefs)
     (table,) = join_rows(features, *by_fold, row_size=(pool + 1) * size)
 
-    def add_channel(channel: int) -> None:
-        fold, weights, target = (entries[:, channel].contiguous() for entries in (folds, weight, targets))
+    def add_channels(sums: Tensor, *entries: Tensor) -> None:
         if kernels:
-            sums[channel] += kernels.channel_sums(table.view(-1, count, width), size, fold, weights, target)
-        else:
-            design = table.index_select(0, fold.long() * count + torch.arange(count, device=fold.device))
-            sums[channel] += torch.cat([design * weights[:, None], target], 1).T @ design
+            kernels.add_products(sums, table, *entries)
+            return
+        for of_channel, rows, weights, target in zip(sums, *entries, strict=True):
+            design = table.index_select(0, rows)
+            of_channel += torch.cat([design * weights[:, None], target], 1).T @ design
 
-    parallel_map(add_channel, range(len(sums)), table.is_cpu)
+    rows = folds.T.long() * count + torch.arange(count, device=folds.device)
+    map_rows(add_channels, sums, rows, weight.T, targets.transpose(0, 1), row_size=count * size // 4)
 
 
 def _spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

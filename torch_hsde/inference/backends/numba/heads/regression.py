@@ -11,7 +11,7 @@ from torch_hsde.inference.backends.numba.algebra import subtract_product
 from torch_hsde.inference.backends.numba.compiling import kernel, scalar_kernel
 from torch_hsde.inference.backends.numba.heads.entries import arrays
 from torch_hsde.inference.backends.numba.heads.readouts import RadialTables
-from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed
+from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed, zero_like
 
 _PANEL = 3 * LANES  # the features that `subtract_product` takes at once
 _GATHERED = 64  # rows at a time
@@ -24,50 +24,56 @@ def expected_rbfs(rbfs: RadialBasis) -> Callable[[Tensor, Tensor], Tensor]:
     return lambda mean, covariance: tables.expected(mean, covariance)[0]
 
 
-def padded_width(features: int) -> int:
-    """W, the width of a table of features for `channel_sums`."""
-    return features + -features % _PANEL
-
-
-def channel_sums(features: Tensor, size: int, folds: Tensor, weight: Tensor, targets: Tensor) -> Tensor:
-    """(F + 2, F) one channel's sums of `add_equations`, with a Gram matrix that is right only in its lower triangle.
+def add_products(sums: Tensor, features: Tensor, rows: Tensor, weight: Tensor, targets: Tensor) -> None:
+    """Adds to m channels' `sums` (m, F + 2, F) of `add_equations`, whose Gram matrices count in their lower triangles.
 
     Args:
-        features: (folds, n, W), contiguous like the other tensors.
-        size: F, the number of them before the padding.
-        folds: (n,).
-        weight: (n,).
-        targets: (n, 2).
+        sums: contiguous.
+        features: (N, F), contiguous, in whole panels.
+        rows: (m, n) each channel's among those.
+        weight: (m, n).
+        targets: (m, n, 2).
     """
-    width = features.shape[2]
-    sums, gathered = features.new_zeros(size + 2, width), features.new_empty(2, _GATHERED, width + LANES)
-    _add_products(*arrays(features, folds, weight, targets, gathered, sums))
-    return sums[:, :size]
+    size = features.shape[1]
+    workspace = features.new_empty(2, _GATHERED, size + LANES), features.new_empty(size + 2, size)
+    _add_products(*arrays(sums, features, *map(Tensor.contiguous, (rows, weight, targets)), *workspace))
 
 
 @kernel
 def _add_products(
-    features: ndarray, folds: ndarray, weight: ndarray, targets: ndarray, gathered: ndarray, sums: ndarray
+    totals: ndarray,
+    features: ndarray,
+    rows: ndarray,
+    weight: ndarray,
+    targets: ndarray,
+    gathered: ndarray,
+    sums: ndarray,
 ) -> None:
-    """Adds to `sums` (F + 2, W). `gathered` (2, _GATHERED, W + 8) is a workspace; for the rest see `channel_sums`."""
-    count, tiles = len(folds), features.shape[2] // LANES
-    size = len(sums) - 2
+    """`add_products`, with the workspaces `gathered` (2, _GATHERED, F + 8) and `sums` (F + 2, F)."""
+    count, size, tiles = rows.shape[1], totals.shape[2], features.shape[1] // LANES
     table, out = lane_view(features, 0, tiles), transposed(lane_view(sums, 0, tiles))
     plain, scaled = lane_view(gathered, 0, tiles + 1), lane_view(gathered, _GATHERED * (tiles + 1), tiles + 1)
     factors = transposed(shared_view(gathered, _GATHERED * (tiles + 1) * LANES, (tiles + 1) * LANES))
-    for first in range(0, count, _GATHERED):
-        depth = min(_GATHERED, count - first)
-        for k in range(depth):
-            row = first + k
-            source, factor = folds[row] * count + row, -weight[row]
+    for channel in range(len(totals)):
+        for i in range(size + 2):
             for tile in range(tiles):
-                plain[k, tile] = table[source, tile]
-                scaled[k, tile] = plain[k, tile] * factor
-            gathered[1, k, size], gathered[1, k, size + 1] = -targets[row, 0], -targets[row, 1]
-        for tile in range(0, tiles, _PANEL // LANES):
-            start = tile * LANES
-            left, right = block(transposed(plain), tile, 0), block(factors, start, 0)
-            subtract_product(block(out, tile, start), left, right, _PANEL // LANES, size + 2 - start, depth, False)
+                out[tile, i] = zero_like(table)
+        for first in range(0, count, _GATHERED):
+            depth = min(_GATHERED, count - first)
+            for k in range(depth):
+                source, factor = rows[channel, first + k], -weight[channel, first + k]
+                for tile in range(tiles):
+                    plain[k, tile] = table[source, tile]
+                    scaled[k, tile] = plain[k, tile] * factor
+                for side in range(2):
+                    gathered[1, k, size + side] = -targets[channel, first + k, side]
+            for tile in range(0, tiles, _PANEL // LANES):
+                start = tile * LANES
+                left, right = block(transposed(plain), tile, 0), block(factors, start, 0)
+                subtract_product(block(out, tile, start), left, right, _PANEL // LANES, size + 2 - start, depth, False)
+        for i in range(size + 2):
+            for j in range(size):
+                totals[channel, i, j] += sums[i, j]
 
 
 def spectrum(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
