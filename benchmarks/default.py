@@ -1,13 +1,19 @@
-"""What a user gets who gives only `dt`: scores on the public recordings, the fall-back, and the bands.
+"""What a user gets who gives only `dt`: scores on the public recordings, the fall-back, the bands, and the speed.
 
-python benchmarks/default.py [recordings fallback bands] [--seeds 3] [--only place w_maze]
+python benchmarks/default.py [recordings fallback bands release gpfa channels threads] [--seeds 3]
+    [--only place w_maze] [--release FOLDER]
 """
 
 import argparse
+import os
+import tempfile
 from functools import partial
+from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 import protocols
+import releases
 import torch
 from accuracy import spread
 from protocols import DEFAULT, fit
@@ -15,12 +21,14 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from torch_hsde import infer
+from torch_hsde import HSDE, infer
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.data import as_trials
 from torch_hsde.data.batches import TrialBatch
 
 RECORDINGS = "reach", "maze", "taps", "place", "w_maze", "track", "pinball", "clicks"
+TIMED, RELEASE = ("reach", "maze", "place"), "97befc7"
+SPELLED_OUT = {"latent_dim": 8, "manifold": "curved", "dynamics": "nonlinear"}
 
 
 def recordings(seeds: range, names: list[str] | None) -> None:
@@ -135,13 +143,71 @@ def bands(seeds: range, names: list[str] | None) -> None:
         print(f"| {name} | {' | '.join(map(spread, zip(*runs, strict=True)))} |", flush=True)
 
 
+def timed_and_scored(code: Path, split: protocols.Split, **options) -> tuple[float, float]:
+    """The CPU seconds of a fit by the `code` in that folder, and its score."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/model.pt"
+        seconds = releases.time_fit(code, split.train, 1, dt=split.dt, save=path, **SPELLED_OUT | options)["seconds"]
+        return seconds, protocols.co_smooth(partial(protocols.predict, HSDE.load(path)), split)
+
+
+def release(seeds: range, names: list[str] | None) -> None:
+    """The two take turns, each in a process of its own. The release's `fit` makes no second fit for a score."""
+    print("| Recording | Seconds | Over the release's | With the second fit | Score | The release's |")
+    print("|---" * 6 + "|")
+    with releases.release(RELEASE) as code:
+        for name in names or TIMED:
+            split = getattr(protocols, name)()
+            runs = [[timed_and_scored(side, split, seed=seed) for side in (releases.ROOT, code)] for seed in seeds]
+            (ours, theirs), scores = np.transpose(runs)
+            _, scored = protocols.timed(fit, split.train, split.dt, held_out_score=True, **DEFAULT)
+            cells = f"{ours.mean():.1f}", spread(ours / theirs), f"{scored / theirs.mean():.2f}", *map(spread, scores)
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+def gpfa(seeds: range, names: list[str] | None) -> None:
+    print("| Recording | Seconds | Those of GPFA, D = 8 | Over GPFA's |\n|---|---|---|---|")
+    for name in names or TIMED[:2]:
+        split = getattr(protocols, name)()
+        ours, theirs = protocols.fit_hsde(split, None, 0, **DEFAULT)[1], protocols.score_gpfa(split, 8, 0)[1]
+        print(f"| {name} | {ours:.1f} | {theirs:.1f} | {ours / theirs:.2f} |", flush=True)
+
+
+def channels(seeds: range, names: list[str] | None) -> None:
+    """Place cells in an open field, in 20 trials of 100 bins. Every fit has the same number of epochs."""
+    print("| Channels | Seconds to start | Seconds to fit | Peak memory, GB |\n|---|---|---|---|")
+    for count in map(int, names or (400, 4000, 10_000)):
+        random = np.random.default_rng(0)
+        distances = np.linalg.norm(smooth(random, 20, 100, 2)[:, :, None] - random.normal(size=(count, 2)), axis=3)
+        trials = list(random.poisson(0.02 + 0.5 * np.exp(-2 * distances**2)).astype(np.float32))
+        run = releases.time_fit(releases.ROOT, trials, 1, dt=0.05, max_epochs=5, **SPELLED_OUT)
+        print(f"| {count:,} | {run['start']:.1f} | {run['seconds']:.1f} | {run['peak'] / 1e9:.1f} |", flush=True)
+
+
+def threads(seeds: range, names: list[str] | None) -> None:
+    """The quickest wall time of each, in turns. It needs two idle cores."""
+    print("| Recording | Seconds on one thread | On two | Times as fast |\n|---|---|---|---|")
+    for name in names or TIMED[:1]:
+        split, times = getattr(protocols, name)(), {2: [], 1: []}
+        for count in [*times] * len(seeds):
+            torch.set_num_threads(count)
+            times[count].append(timeit(partial(fit, split.train, split.dt, **DEFAULT), number=1))
+        two, one = map(min, times.values())
+        print(f"| {name} | {one:.1f} | {two:.1f} | {one / two:.2f} |", flush=True)
+
+
 def main() -> None:
-    sections = {section.__name__: section for section in (recordings, fallback, bands)}
+    sections = {
+        section.__name__: section for section in (recordings, fallback, bands, release, gpfa, channels, threads)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(sections)}; by default all")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--only", nargs="+", help="some rows of one section")
+    parser.add_argument("--release", type=Path, help=f"a checkout of {RELEASE}; by default git makes one")
     arguments = parser.parse_args()
+    if arguments.release:
+        os.environ["HSDE_RELEASE"] = str(arguments.release.resolve())
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}")
     torch.set_num_threads(1)

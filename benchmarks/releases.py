@@ -38,7 +38,10 @@ def release(commit: str = RELEASE) -> Iterator[Path]:
 
 
 def time_fit(code: Path, trials: list, threads: int, **options) -> dict[str, float]:
-    """The `seconds`, `epochs` and `peak` bytes of `fit(trials, **options)`. With one thread, those are CPU seconds."""
+    """The `seconds`, `epochs` and `peak` bytes of `fit(trials, **options)`, and the seconds of its `start`.
+
+    With one thread, those are CPU seconds.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         np.savez(Path(scratch, "trials.npz"), *trials)
         command = [sys.executable, __file__, Path(scratch, "trials.npz"), str(threads), json.dumps(options)]
@@ -55,6 +58,9 @@ def main(path: str, threads: str, options: str) -> None:
     from lightning_modules import fit
 
     class Epochs(Callback):
+        def on_train_start(self, trainer, module) -> None:
+            self.begun = clock()
+
         def on_train_end(self, trainer, module) -> None:
             self.count = trainer.current_epoch
 
@@ -71,7 +77,8 @@ def main(path: str, threads: str, options: str) -> None:
     clock = time.process_time if threads == "1" and "devices" not in given else time.perf_counter
     start = clock()
     model = fit(trials, callbacks=[epochs], barebones=True, **given)
-    print(json.dumps({"seconds": clock() - start, "epochs": epochs.count, "peak": peak_bytes()}), flush=True)
+    times = {"seconds": clock() - start, "start": epochs.begun - start}
+    print(json.dumps(times | {"epochs": epochs.count, "peak": peak_bytes()}), flush=True)
     if kept:
         model.save(kept)
 

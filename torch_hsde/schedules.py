@@ -24,7 +24,7 @@ class Patience(NamedTuple):
 
 
 FLAT = Patience(20, 5, 5e-5)  # the marks' feedback still improves forecasts when the evidence hardly moves
-CURVED = Patience(6, 2, 5e-4, 0.1)  # a curve predicts its best long before the evidence stops creeping
+CURVED = Patience(5, 2, 5e-4, 0.1)  # a curve predicts its best long before the evidence stops creeping
 CURVE_STILL_FLAT = Patience(10, 5, 5e-5)  # it starts from a flat fit, and has had three searches for a curve by then
 STILL_EPOCHS, STILL_SHARE = 6, 0.02  # large data sets have no noise to wait out, and stand still within that share
 MOST_MOMENTUM = 0.7  # more overshoots on the E-step's Monte Carlo noise
@@ -35,13 +35,14 @@ RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, 
 
 
 FEW_LATENTS, _SHORT_STEPS = 4, 1000
-FLAT_ITERATIONS = 10, 30  # the least and the most
+MOST_FLAT_ITERATIONS = 30
+ROUGH_PASSES = 5  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 
 def flat_iterations(steps: int) -> int:
     """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`."""
-    return min(max(steps // 600, FLAT_ITERATIONS[0]), FLAT_ITERATIONS[1])
+    return min(MOST_FLAT_ITERATIONS, 12 if steps < _SHORT_STEPS else max(18, steps // 600))
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:

@@ -16,6 +16,7 @@ from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, sample_of
 from torch_hsde.learning.curves.folds import assign_folds
 from torch_hsde.model import HSDE
+from torch_hsde.schedules import ROUGH_PASSES
 
 _PARTICLES = 16
 
@@ -59,6 +60,6 @@ def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: floa
     pieces = pieces_at(model, data, places)
     hidden = (assign_folds(pieces, pieces.seeds(head, 0), model.latent_dim, witnesses(head)) == 0) & hides
     seen = pieces._replace(rows=pieces.rows.masked_fill(hidden, nan))
-    mean, covariance, _ = infer_pieces(model, seen, 0, light_engine(model))
+    mean, covariance, _ = infer_pieces(model, seen, 0, light_engine(model), ROUGH_PASSES)
     expected = expected_observations(head, mean, covariance)
     return Sample(places, pieces.lengths.tolist(), pieces.rows, hidden, mean, expected)

@@ -142,6 +142,8 @@ def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[st
             {"curves": [state["curve"]] if state.get("curve") else [], "response": None, "alignment": None} | state
             for state in day["em"]
         ]
+        for state in day["em"]:  # a round's sums were of other features, so it begins again
+            state["curves"] = [curve | {"sums": None, "steps": 0.0} for curve in state["curves"]]
     inherited = training.get("inherited", {})
     defaults: dict[str, object] = {
         "identity": {"kind of fit": "fit"},

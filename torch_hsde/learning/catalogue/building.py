@@ -50,12 +50,13 @@ from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.process.catalogue import Catalogue, Trajectories, lower_triangle
+from torch_hsde.schedules import ROUGH_PASSES
 
 MOST_STATES = 12_000  # inference takes time in proportion
 _LONGEST_STRIDE = 4  # bins from one state to the next
 _WAITS_A_PIECE, _FEWEST_PIECES, _SHORTEST_PIECE = 50, 14, 4
 _WITHHELD_EVERY, _MOST_WITHHELD = 7, 2500  # pieces, and bins
-_PARTICLES, _PATHS, _PASSES = 32, 2, 5  # a trajectory needs no sharp event times, nor the last digits of CVI
+_PARTICLES, _PATHS = 32, 2  # a trajectory needs no sharp event times
 # States at the same true latent differ by their errors, so the spread between them holds most of their covariance.
 _COVARIANCE_SHARE = 0.1
 
@@ -178,7 +179,7 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
     steps = int(pieces.lengths[~withheld].sum())
     learner, onlooker = DayLearner(model, steps), DayLearner(model, steps)
     onlooker.curves = []
-    learner.first_passes = onlooker.first_passes = _PASSES
+    learner.first_passes = onlooker.first_passes = ROUGH_PASSES
     for curve in learner.curves:
         curve.refit_at_once()
     learned, moments = [], []
@@ -301,7 +302,7 @@ def choose_weights(catalogue: Catalogue, model: ModelParts, chain: Chain, withhe
     def predict(batch: Batch, is_hidden: Tensor) -> tuple[Tensor, ...]:
         """The hidden values, with NaN elsewhere; the SDE's and the chain's rates; and the chain's local shortfall."""
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
-        mean, covariance, _ = infer_pieces(model, seen, seed, passes=2 * _PASSES)
+        mean, covariance, _ = infer_pieces(model, seen, seed, passes=2 * ROUGH_PASSES)
         values, log_probability = chain.smooth(seen)
         rates = expected_observations(head, mean, covariance), chain.summary(values).rates
         return batch.rows.where(is_hidden, math.nan), *rates, local_shortfall(chain, seen, mean, log_probability)

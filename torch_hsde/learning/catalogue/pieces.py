@@ -91,8 +91,8 @@ def rescale_explained_variance(model: ModelParts, z: Tensor, expected: Tensor) -
     """Keeps the proportions between a curved model's shares, and sets their sum from training bins `z` (N, M).
 
     During EM the shares come from the rates at the latents' means. A mean can lie off the manifold, where a curve
-    overshoots. But if `z` is a rate `r` plus noise, its covariance with the `expected` (N, M) `E[r | z]` is the variance
-    of `r`.
+    overshoots. But if `z` is a rate `r` plus noise, its covariance with `E[r | z]`, the `expected` (N, M), is the
+    variance of `r`.
     """
     head = model.head
     if has_learned_curve(head):

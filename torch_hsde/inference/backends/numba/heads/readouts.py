@@ -22,6 +22,8 @@ from torch_hsde.inference.backends.numba.heads.entries import arrays, evaluate
 from torch_hsde.inference.backends.numba.lanes import LANES, lane_view, shared_view, transposed, zero_like
 from torch_hsde.process.catalogue import lower_triangle
 
+_LONGEST_ROW = 2**13  # or, with many channels, a block would have too few rows to repay reading the tables
+
 
 @cache
 def _repeats(size: int) -> Tensor:
@@ -106,7 +108,7 @@ class CurvedTables(FlatTables):
         super().__init__(curved.flat, dtype)
         self.rbfs, self.weight = RadialTables(curved.rbfs, dtype), self.table(curved.weight)
         self.weighted_centers = (self.rbfs.centers.to(dtype)[..., None] * self.weight[:, None]).flatten(1)
-        self.row_size = (self.weighted_centers.shape[1] * 2 + len(self.weight) + self.row_size) // 2
+        self.row_size = min(_LONGEST_ROW, self.weighted_centers.shape[1] + (len(self.weight) + self.row_size) // 2)
 
     def read(self, mean: Tensor, covariance: Tensor, variance: bool = True) -> Reading:
         moments, (heights, turn) = _moments(mean, covariance), self.rbfs.expected(mean, covariance)
