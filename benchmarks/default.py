@@ -21,7 +21,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from torch_hsde import HSDE, infer
+from torch_hsde import infer, load
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.data import as_trials
 from torch_hsde.data.batches import TrialBatch
@@ -148,7 +148,7 @@ def timed_and_scored(code: Path, split: protocols.Split, **options) -> tuple[flo
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/model.pt"
         seconds = releases.time_fit(code, split.train, 1, dt=split.dt, save=path, **SPELLED_OUT | options)["seconds"]
-        return seconds, protocols.co_smooth(partial(protocols.predict, HSDE.load(path)), split)
+        return seconds, protocols.co_smooth(partial(protocols.predict, load(path)), split)
 
 
 def release(seeds: range, names: list[str] | None) -> None:
