@@ -49,8 +49,7 @@ def test_the_example_runs(public, names, tmp_path, monkeypatch):
         return whole_fit(trainer, *arguments, **options)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
-    for name in ("SHORT_BUDGET", "LONG_BUDGET"):  # of the flat fit that comes before a curve
-        monkeypatch.setattr(schedules, name, getattr(schedules, name)._replace(flat_iterations=1))
+    monkeypatch.setattr("torch_hsde.learning.initialization.FLAT_ITERATIONS", 1)
     if "session.nwb" in text:
         pytest.importorskip("pynwb")
         write_nwb(

@@ -73,8 +73,7 @@ def at_small_size(users_files, tmp_path, monkeypatch):
         return whole_fit(trainer, *args, **kwargs)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
-    for name in ("SHORT_BUDGET", "LONG_BUDGET"):  # of the flat fit that comes before a curve
-        monkeypatch.setattr(schedules, name, getattr(schedules, name)._replace(flat_iterations=1))
+    monkeypatch.setattr("torch_hsde.learning.initialization.FLAT_ITERATIONS", 1)
     for name in ("_draw_overview", "write_report"):
         monkeypatch.setattr(f"lightning_modules.cli.outputs.{name}", lambda *_: None)
     monkeypatch.setattr("lightning_modules.TensorBoardReport._draw", lambda *_: None)

@@ -30,19 +30,20 @@ STILL_EPOCHS, STILL_SHARE = 6, 0.02  # large data sets have no noise to wait out
 MOST_MOMENTUM = 0.7  # more overshoots on the E-step's Monte Carlo noise
 
 # A round is one pass over the data.
-SEARCHING_ROUNDS = (0, 3, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
+SEARCHING_ROUNDS = (0, 2, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
+POOLED_ROUNDS = 3  # while a curve is rough, neighbouring bins may be regressed as one
 RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, to explain the same residuals
 
 
 FEW_LATENTS, _SHORT_STEPS = 4, 1000
-MOST_FLAT_ITERATIONS = 30
+FLAT_ITERATIONS = 11  # before a curve, which can refine the latents but not find them
 ROUGH_PASSES = 5  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 
-def flat_iterations(steps: int) -> int:
-    """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`."""
-    return min(MOST_FLAT_ITERATIONS, 12 if steps < _SHORT_STEPS else max(18, steps // 600))
+def needs_longer_start(explained_variance: float, steps: int) -> bool:
+    """EM is slow where the latents explain little. But a long start would overfit a recording of few `steps`."""
+    return explained_variance < 0.1 and steps >= _SHORT_STEPS
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:
@@ -116,7 +117,7 @@ def growing_samples(first_steps: int, total_steps: int, is_curved: bool) -> Iter
 
     A curve has had its flat fit by then.
     """
-    yield (1, 4, 4) if is_curved else (1, FIRST_SAMPLE.least, 60)  # a curve's fourth round is a costly search
+    yield (1, 4, 4) if is_curved else (1, FIRST_SAMPLE.least, 60)  # with two of a curve's costly searches
     factor = ratio = 4 if is_curved else 3
     while factor * first_steps < min(total_steps, KEPT_STEPS) / 2:
         yield factor, 2, 2

@@ -91,7 +91,7 @@ def test_the_true_dimension_is_chosen():
 def test_the_choice_is_the_smallest_within_one_standard_error_of_the_best(monkeypatch):
     folds = iter([0.1, 0.1, 0.35, 0.37, 0.41, 0.43, 0.4, 0.6, 0.45, 0.45])
     monkeypatch.setattr("lightning_modules.selection.co_smooth", lambda *_: Mock(overall=lambda: (next(folds), "r2")))
-    monkeypatch.setattr("lightning_modules.selection.fit_days", lambda *_, is_brief: [None])
+    monkeypatch.setattr("lightning_modules.selection.fit_days", lambda *_: [None])
     scores = select_latent_dim(ragged_spikes(), [1, 2, 3, 4, 5], DT, folds=2)
     assert scores.loc[4, ["score", "std_error"]].tolist() == pytest.approx([0.5, 0.1])
     assert scores.index[scores["chosen"]].tolist() == [3]

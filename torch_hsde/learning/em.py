@@ -44,7 +44,7 @@ from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
-from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes
+from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, ROUGH_PASSES, Patience, batch_damping, first_passes
 
 _SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
@@ -112,7 +112,7 @@ class DayLearner:
         model = guided(model)
         self.model, self.total_steps = model, total_steps
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
-        self.first_passes: int | None = None
+        self.first_passes = ROUGH_PASSES if self.curves else None
         self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
         self._kept: tuple | None = None
 

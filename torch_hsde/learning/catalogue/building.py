@@ -179,7 +179,6 @@ def _blindfold(model: ModelParts, pieces: Batch, withheld: Tensor, seed: int) ->
     steps = int(pieces.lengths[~withheld].sum())
     learner, onlooker = DayLearner(model, steps), DayLearner(model, steps)
     onlooker.curves = []
-    learner.first_passes = onlooker.first_passes = ROUGH_PASSES
     for curve in learner.curves:
         curve.refit_at_once()
     learned, moments = [], []

@@ -38,7 +38,7 @@ from torch_hsde.learning.curves.folds import (
 from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State
-from torch_hsde.schedules import SEARCHING_ROUNDS, curve_step, evidence_to_bend
+from torch_hsde.schedules import POOLED_ROUNDS, SEARCHING_ROUNDS, curve_step, evidence_to_bend
 
 _WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
@@ -116,8 +116,10 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         sums, steps, wait = self.empty(), batch.steps().cpu(), self.model.process.mean_wait
         if not self.widenings:
             return sums
-        # Neighbours have nearly the same features, so little is lost by regressing them as one.
-        pool = max(1, may_pool * int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * self.num_features))))
+        # Neighbours have nearly the same features, so the first, rough rounds lose nothing by regressing them as one.
+        pool = 1
+        if may_pool and self.round < POOLED_ROUNDS:
+            pool = max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * self.num_features))))
         candidates = list(map(self._candidate, self.widenings))
         stretch = pool * max(1, round(max(2, _STRETCH * wait) / pool))
         z, folds = batch.rows[:, self.channels], folds[:, self.channels]
