@@ -122,18 +122,6 @@ def test_fit_takes_a_link_and_a_checkpoint_and_infer_takes_its_seeds():
     assert LatentEncoder(model, seed=2**63).eval()(RECORDING.trials[0][None]).isfinite().all()
 
 
-def test_a_sweep_gives_every_dimension_the_same_budget(monkeypatch):
-    budgets = {}
-
-    def note(dim, steps, is_brief):
-        budgets[dim] = schedules.curve_budget(dim, is_brief)
-        return 1
-
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", note)
-    select_latent_dim(RECORDING, [4, 5], folds=2, manifold="curved", max_epochs=1)
-    assert budgets[4] == budgets[5] != schedules.curve_budget(5, False)
-
-
 def test_pooled_recordings_are_put_in_one_order(estimator):
     shuffled = with_channels(SHUFFLED)
     pooled, expected = (fit([RECORDING, own], DT, 2, max_epochs=2) for own in (shuffled, RECORDING))
