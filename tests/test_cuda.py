@@ -32,7 +32,6 @@ from torch_hsde import (
     Waits,
     infer,
     load,
-    schedules,
 )
 from torch_hsde._utils.parallel import sum_by
 from torch_hsde.data.batches import TrialBatch

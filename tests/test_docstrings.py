@@ -12,7 +12,7 @@ from lightning import Trainer
 import lightning_modules
 import torch_hsde
 from tests.data.common import write_nwb
-from torch_hsde import HSDE, analysis, data, metrics, plots, schedules
+from torch_hsde import HSDE, analysis, data, metrics, plots
 from torch_hsde.data import simulators
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -17,7 +17,7 @@ from scipy.io import savemat
 
 from lightning_modules.cli import main
 from tests.data.common import glow, write_nwb, write_phy, write_suite2p
-from torch_hsde import RaoBlackwellFilter, plots, schedules
+from torch_hsde import RaoBlackwellFilter, plots
 from torch_hsde.data import simulators
 from torch_hsde.heads.readouts import Curve
 

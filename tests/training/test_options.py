@@ -18,9 +18,9 @@ from lightning_modules.options import ModelOptions
 from tests.heads.examples import seeded
 from tests.heads.manifolds import ring
 from tests.learning.test_curves import ring_agreement
-from tests.quick import fit, fit_sessions, select_latent_dim
+from tests.quick import fit, fit_sessions
 from tests.training.common import CHANNELS, DT, assert_same_model, new_trainer, ragged_spikes
-from torch_hsde import HSDE, GroupedHead, LatentEncoder, PoissonHead, infer, load, plots, schedules
+from torch_hsde import HSDE, GroupedHead, LatentEncoder, PoissonHead, infer, load, plots
 from torch_hsde.data import Recording
 from torch_hsde.data.names import numbered
 from torch_hsde.saving.package import pack, restore

@@ -19,7 +19,6 @@ from torch_hsde import (
     StreamingEncoder,
     infer,
     load,
-    schedules,
 )
 from torch_hsde.data.simulators import reaching_day
 
