@@ -31,13 +31,13 @@ MOST_MOMENTUM = 0.7  # more overshoots on the E-step's Monte Carlo noise
 
 # A round is one pass over the data.
 SEARCHING_ROUNDS = (0, 2, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
-POOLED_ROUNDS = 3  # while a curve is rough, neighbouring bins may be regressed as one
+ROUGH_ROUNDS = 3  # in which a curve has fewer components, and neighbouring bins may be regressed as one
 RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, to explain the same residuals
 
 
 FEW_LATENTS, _SHORT_STEPS = 4, 1000
 FLAT_ITERATIONS = 11  # before a curve, which can refine the latents but not find them
-ROUGH_PASSES = 5  # of CVI, where the last digits do not matter
+ROUGH_PASSES = 8  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 

@@ -301,7 +301,7 @@ def choose_weights(catalogue: Catalogue, model: ModelParts, chain: Chain, withhe
     def predict(batch: Batch, is_hidden: Tensor) -> tuple[Tensor, ...]:
         """The hidden values, with NaN elsewhere; the SDE's and the chain's rates; and the chain's local shortfall."""
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
-        mean, covariance, _ = infer_pieces(model, seen, seed, passes=2 * ROUGH_PASSES)
+        mean, covariance, _ = infer_pieces(model, seen, seed, passes=ROUGH_PASSES)
         values, log_probability = chain.smooth(seen)
         rates = expected_observations(head, mean, covariance), chain.summary(values).rates
         return batch.rows.where(is_hidden, math.nan), *rates, local_shortfall(chain, seen, mean, log_probability)

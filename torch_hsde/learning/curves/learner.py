@@ -38,7 +38,7 @@ from torch_hsde.learning.curves.folds import (
 from torch_hsde.learning.curves.placement import SLOTS, place_curve, scatter_sample
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import RoundLearner, State
-from torch_hsde.schedules import FEW_LATENTS, POOLED_ROUNDS, SEARCHING_ROUNDS, curve_step, evidence_to_bend
+from torch_hsde.schedules import FEW_LATENTS, ROUGH_ROUNDS, SEARCHING_ROUNDS, curve_step, evidence_to_bend
 
 _WIDENINGS = [1 / 1.4, 1.0, 1.4]  # of the RBFs, which a search tries
 _LEAST_EVIDENCE = 5.0  # nats; for less, the head stays flat
@@ -46,6 +46,7 @@ _BENT_SHARE, _CHANNELS_A_LATENT = 0.25, 10  # of a first curve's evidence, which
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
 _POOL, _POOLS_A_FEATURE = 0.7, 10  # a pool spans at most that many mean waits
+_FINE_COMPONENTS = 110  # nearly all that the fewest RBFs have
 _PANEL = 24  # the CPU kernel takes only multiples of that many features
 _BLOCK = 2048  # pools at a time
 _PINNED = 1e12  # the prior precision of a value that is given
@@ -95,8 +96,10 @@ class CurveLearner(RoundLearner[CurveStatistics]):
 
     @property
     def num_features(self) -> int:
-        """F, with about half as many components as there are RBFs. The rest have next to no prior variance."""
-        return _PANEL * round((self.model.latent_dim + len(self.rbfs.centers) / 2) / _PANEL)
+        """F. A rough round or a search has about half as many components as RBFs, at a third of the cost."""
+        is_rough = self.round < ROUGH_ROUNDS or len(self.widenings) > 1
+        components = max(len(self.rbfs.centers) / 2, 0 if is_rough else _FINE_COMPONENTS)
+        return _PANEL * round((self.model.latent_dim + components) / _PANEL)
 
     def _candidate(self, widening: float) -> tuple[RadialBasis, Tensor]:
         """The RBFs, and their leading components (K, F - D - 1)."""
@@ -119,7 +122,7 @@ class CurveLearner(RoundLearner[CurveStatistics]):
             return sums
         # Neighbours have nearly the same features, so the first, rough rounds lose nothing by regressing them as one.
         pool = 1
-        if may_pool and self.round < POOLED_ROUNDS:
+        if may_pool and self.round < ROUGH_ROUNDS:
             pool = max(1, int(min(_POOL * wait, self.total_steps / (_POOLS_A_FEATURE * self.num_features))))
         candidates = list(map(self._candidate, self.widenings))
         stretch = pool * max(1, round(max(2, _STRETCH * wait) / pool))
