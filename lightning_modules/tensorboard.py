@@ -53,7 +53,7 @@ class TensorBoardReport(Callback):
     """`HSDEModule` adds this by itself when there is a TensorBoard logger; give your own to change it.
 
     Args:
-        every_n_epochs: how often the figures are drawn, from the first epoch on. They are also drawn last.
+        every_n_epochs: how often the figures are drawn. They are also drawn last.
 
     Example:
         >>> trainer = Trainer(accelerator="cpu", callbacks=[TensorBoardReport(every_n_epochs=5)])
@@ -92,7 +92,7 @@ class TensorBoardReport(Callback):
                 edges = (np.arange(0, longest + width, width) + 0.5) * dt
                 logger.experiment.add_histogram("waits/seconds", waits, step, bins=edges)
                 logger.experiment.add_histogram("marks/values", marks, step, bins=_BINS)
-        if trainer.current_epoch % self.every_n_epochs == 0:
+        if (trainer.current_epoch + 1) % self.every_n_epochs == 0:
             self._draw(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: Any) -> None:

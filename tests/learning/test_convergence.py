@@ -23,13 +23,12 @@ def test_only_a_standstill_without_noise_ends_a_fit_early():
     assert first_stop(0.1 * np.arange(40), NUM_OBSERVED) == 20  # a rise that is slow, but steady
 
 
-def test_a_curve_of_few_latents_stops_once_it_has_most_of_its_gain():
-    evidence, stops = -5000 * 0.45 ** np.arange(40), []
-    for dim in (4, 8):
-        head = PoissonHead(10, dim, manifold="curved")
-        head.curve.amplitude.fill_(1)
-        stops.append(first_stop(evidence, NUM_OBSERVED, patience=patience_for(head)))
-    assert stops[0] == 6 and stops[1] > 8
+def test_a_curve_stops_once_it_has_most_of_its_gain():
+    head = PoissonHead(10, 8, manifold="curved")
+    head.curve.amplitude.fill_(1)
+    quick, slow = (-5000 * ratio ** np.arange(40) for ratio in (0.3, 0.9))
+    assert first_stop(quick, NUM_OBSERVED, patience=patience_for(head)) == 5
+    assert first_stop(slow, NUM_OBSERVED, patience=patience_for(head)) > 7
 
 
 def test_only_a_large_fall_from_the_best_evidence_is_a_divergence():

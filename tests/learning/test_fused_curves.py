@@ -11,9 +11,9 @@ from torch_hsde.inference.variational import Belief
 from torch_hsde.learning.curves.learner import Pools, Regression, add_equations, blocks
 
 
-@pytest.mark.parametrize(("dtype", "rbfs"), [(torch.float32, 128), (torch.float32, 20), (torch.float64, 43)])
+@pytest.mark.parametrize(("dtype", "size"), [(torch.float32, 120), (torch.float32, 24), (torch.float64, 48)])
 @torch.no_grad()
-def test_the_normal_equations_are_the_tensor_codes(dtype, rbfs):
+def test_the_normal_equations_are_the_tensor_codes(dtype, size):
     observer, z, belief = problem("poisson", "curved", dtype, rows=150, channels=5)
     z, belief = z[:75], Belief._make(part.unflatten(0, (75, 2)) for part in belief)
     every = observer.head.curve.rbfs(torch.float64)
@@ -22,8 +22,9 @@ def test_the_normal_equations_are_the_tensor_codes(dtype, rbfs):
         for moments, sign in zip(belief, (1, -1), strict=True)
     ]
     folds, weight = torch.randint(4, z.shape, dtype=torch.int8), torch.rand_like(z)
-    arguments = every._replace(centers=every.centers[:rbfs]), posteriors, folds, weight, torch.randn(75, 5, 2).to(z)
-    sums = torch.zeros(2, 5, rbfs + 6, rbfs + 4).double()
+    whitening = torch.eye(len(every.centers)).double()[:, : size - 4]
+    arguments = every, whitening, posteriors, folds, weight, torch.randn(75, 5, 2).to(z)
+    sums = torch.ones(2, 5, size + 2, size).double()
     for own, backend in zip(sums, ("auto", "torch"), strict=True):
         add_equations(own, *arguments, backend)
     assert_equal_to_rounding(*sums.tril(), dtype)  # the rest of a Gram matrix does not count

@@ -32,7 +32,7 @@ def test_the_event_file_holds_scalars_histograms_figures_and_hyperparameters():
     names = [rf"$\unit{{{index}$" for index in range(12)]  # not TeX, though it looks like it
     data = TrialDataModule(Recording(ragged_spikes(10), DT, names, "poisson"), batch_size=5)
     logger, module = TensorBoardLogger("logs"), new_module()
-    trainer = new_trainer(max_epochs=3, logger=logger, callbacks=TensorBoardReport(every_n_epochs=5))
+    trainer = new_trainer(max_epochs=3, logger=logger, callbacks=TensorBoardReport(every_n_epochs=2))
     trainer.fit(module, data)
 
     events = read_events(logger)
@@ -45,7 +45,7 @@ def test_the_event_file_holds_scalars_histograms_figures_and_hyperparameters():
     waits = events.Histograms("waits/seconds")[-1].histogram_value
     assert waits.sum / waits.num == pytest.approx(events.Scalars("waits/mean")[-1].value)
     for tag in FIGURES:
-        assert [event.step for event in events.Images(tag)] == [1, 5]
+        assert [event.step for event in events.Images(tag)] == [3, 5]
 
     first = sorted(events.Tags()["scalars"])[:3]
     for shown, tag in zip(first, ("val/score", "train/log_evidence", "inducing_points/per_second"), strict=True):
