@@ -32,7 +32,9 @@ def bent_model(kind, dim=2, amplitude=0.4, **options):
         curve, scale = model.head.curve, 20 if kind == "poisson" else 1
         model.head.weight *= scale
         curve.set_rbfs(curve.rbfs(torch.float64).widened(1.5))
-        curve.weight.copy_(scale * amplitude * torch.randn_like(curve.weight) @ curve.rbfs(torch.float64).whitening().T)
+        gram = curve.rbfs(torch.float64).gram()
+        root = torch.linalg.cholesky(gram + 1e-3 * torch.eye(len(gram)))
+        curve.weight.copy_(scale * amplitude * torch.randn_like(curve.weight) @ root.inverse())
     return model
 
 
