@@ -8,25 +8,24 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from torch_hsde.analysis.colors import Colors, colors_of
 from torch_hsde.analysis.queries import (
     BAND,
     SAMPLED_TRIALS,
+    Colors,
     Group,
     behavior_of,
+    colors_of,
     evenly_spread,
     holds_counts,
     is_aligned,
     latent_names,
     likely_points,
     liveliest,
-    named_channels,
     per_second,
     thinned,
     trial_mean,
     z_scores,
 )
-from torch_hsde.model import HSDE
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -50,10 +49,11 @@ class Style(NamedTuple):
 
 
 THIN, LINE, DOTTED_LINE, BOLD = Style(1.1), Style(1.5), Style(1.5, ".", 6), Style(2.2, zorder=3)
-DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 7, 1, 5, "none")
-SMALL_RING = RING._replace(markersize=5)
+DOTS, START, RING = Style(0, ".", 4), Style(0, "o", 5, 1, 4), Style(0, "o", 6, 1, 5, "none")
+DASHED = Style(0.7, linestyle="--", zorder=3)
 FAINT, MEANS, AREA = Style(0.6, alpha=0.2), Style(0, ".", 4, 0.6), Style(0, alpha=0.2)
 UNLISTED = FAINT, MEANS, AREA, START  # in a legend, since they go with a line of the same name
+_MEAN_POINTS, _ALL_MEAN_POINTS = 600, 1200  # of one mean over trials, and of all those in a small panel
 GREY, RED = "#888888", "#d62728"
 
 
@@ -83,18 +83,38 @@ def against_time(time: NDArray, paths: NDArray) -> NDArray:
     return np.concatenate([0 * paths[..., :1] + time[:, None], paths], -1)
 
 
+def mean_curves(
+    time: NDArray, values: NDArray, groups: list[Group], most: int = _MEAN_POINTS, style: Style = LINE
+) -> list[Curve]:
+    """Each group's mean of `values` (trial, time) with its standard error over trials, on at `most` so many points."""
+    curves = []
+    for name, trials, color, _ in groups:
+        blocks = thinned(values[trials].T, most).T  # first within each trial, whose bins are dependent
+        mean, count = trial_mean(blocks), np.isfinite(blocks).sum(0)
+        error = np.sqrt(trial_mean((blocks - mean) ** 2) / np.where(count > 1, count - 1, nan))
+        curves += with_band(name, color, thinned(time, most), mean, error, style)
+    return curves
+
+
+def latent_panels(results: "Dataset", groups: list[Group]) -> list[Panel]:
+    """The `mean_curves` of each latent."""
+    series = zip(latent_names(results), np.moveaxis(results.latents.values, 2, 0), strict=True)
+    most = _ALL_MEAN_POINTS // max(8, len(groups))
+    return [Panel(name, "", mean_curves(results.time.values, values, groups, most)) for name, values in series]
+
+
 def condition_curves(results: "Dataset", groups: list[Group], paths: NDArray, most_trials: int) -> list[Curve]:
     """Each group's mean of `paths` (trial, time, 2 or 3) over faint trials, with its start and any time 0 marked."""
-    curves, events = [], []
+    curves, at_zero = [], []
     for name, trials, color, _ in groups:
         shown = trials[evenly_spread(len(trials), ceil(most_trials / len(groups)))]
         curves += [Curve(name, color, FAINT, path.T) for path in paths[shown]]
         mean = trial_mean(paths[trials])
         start = mean[np.isfinite(mean).all(1)][:1]
         curves += [Curve(name, color, BOLD, mean.T), Curve(name, color, START, start.T)]
-        events.append(mean[abs(results.time.values).argmin()])
+        at_zero.append(mean[abs(results.time.values).argmin()])
     if is_aligned(results):
-        curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, np.transpose(events)))
+        curves.append(Curve(f"{results.attrs.get('align', 'event')} (time 0)", "black", RING, np.transpose(at_zero)))
     return curves
 
 
@@ -114,7 +134,7 @@ def marked_points(trial: "Dataset", path: NDArray) -> list[Curve]:
     """The first draw's points on its `path` (time, 2 or 3), unless they are none or too many."""
     name, (bins, *_), _ = points_of(trial)
     bins = bins[bins > 0]
-    return [Curve(name, "black", SMALL_RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
+    return [Curve(name, "black", RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
 
 
 def latent_curves(
@@ -130,7 +150,7 @@ def latent_curves(
 
 
 _PSTH_CHANNELS = 6
-_COUNT_POINTS, _MODEL_POINTS = 30, 600  # single bins of counts say little about a rate
+_COUNT_POINTS = 30  # single bins of counts say little about a rate
 
 
 def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | None = None) -> list[Panel]:
@@ -142,11 +162,8 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
         means = np.concatenate([trial_mean(results.rates.values[group.trials]) for group in groups])
         sample = results.observed.values[evenly_spread(len(results.trial), SAMPLED_TRIALS)]
         channels = liveliest(means, np.concatenate(sample))[:_PSTH_CHANNELS]
-    unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MODEL_POINTS)
+    unit, data_points = ("rate (Hz)", _COUNT_POINTS) if holds_counts(results) else ("value", _MEAN_POINTS)
     centers = results.time.values + results.dt / 2
-
-    def mean_of(trials: NDArray, most: int) -> NDArray:
-        return thinned(against_time(centers, trial_mean(trials)[:, None]), most).T
 
     panels = []
     for channel in channels:
@@ -154,41 +171,20 @@ def psth_panels(results: "Dataset", groups: list[Group], channels: list[int] | N
         observed, rates = (per_second(selected, name).values for name in ("observed", "rates"))
         if np.isfinite(observed).any():
             rates = rates + 0 * observed  # so that both are averaged over the same trials
-        curves = []
+        curves = mean_curves(centers, observed, groups, data_points, MEANS)
         for name, trials, color, dashes in groups:
-            time, mean = mean_of(observed[trials], data_points)
-            blocks = thinned(observed[trials].T, data_points).T  # first within each trial, whose bins are dependent
-            count = np.isfinite(blocks).sum(0)
-            error = np.sqrt(trial_mean((blocks - trial_mean(blocks)) ** 2) / np.where(count > 1, count - 1, nan))
-            curves += with_band(name, color, time, mean, error, MEANS)
-            curves.append(Curve(name, color, LINE._replace(linestyle=dashes), mean_of(rates[trials], _MODEL_POINTS)))
+            model = thinned(np.c_[centers, trial_mean(rates[trials])], _MEAN_POINTS).T
+            curves.append(Curve(name, color, LINE._replace(linestyle=dashes), model))
         panels.append(Panel(str(selected.channel.values), unit, curves))
     return panels
 
 
-def gain_panels(model: HSDE, channels: list[int]) -> list[Panel]:
-    """The gain or the offset of those `channels` over the training session, with its 95% band."""
-    assert model.gains
-    gains, names = model.gains, named_channels(model.channel_names, model.num_channels)
-    time = (gains.knots - gains.knots[:1]).numpy(force=True) * model.dt
-    panels = []
-    for channel in channels:
-        is_gain = gains.is_scaled[channel] or (gains.gain[:, channel] != 1).any()
-        values = (gains.gain if is_gain else gains.offset)[:, channel].numpy(force=True)
-        error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
-        curves = with_band("", RED, time, values, BAND * error, LINE)
-        panels.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
-    return panels
+_CLEAREST, _MOST_INPUTS = 3, 12
 
 
-_CLEAREST = 3
-
-
-def response_panels(
-    responses: "Dataset", most_inputs: int, channels: list[int] | None = None, colors: Colors = None
-) -> list[Panel]:
+def response_panels(responses: "Dataset", channels: list[int] | None = None, colors: Colors = None) -> list[Panel]:
     """The clearest inputs' `analysis.responses` with their bands: in the clearest latents, then in the `channels`."""
-    responses = responses.isel(input=_clearest(responses, "input", most_inputs))
+    responses = responses.isel(input=_clearest(responses, "input", _MOST_INPUTS))
     inputs, lags = responses.input.values.tolist(), responses.lag.values
     shades, style = colors_of(inputs, colors), DOTTED_LINE if len(lags) < 8 else LINE
     panels = []

@@ -13,7 +13,6 @@ from matplotlib.lines import Line2D
 from mpl_toolkits.mplot3d import Axes3D
 from numpy.typing import ArrayLike, NDArray
 
-from torch_hsde.analysis.colors import CYCLIC, ORDERED, Colors, circle_of
 from torch_hsde.analysis.curves import (
     LINE,
     START,
@@ -22,41 +21,53 @@ from torch_hsde.analysis.curves import (
     against_time,
     condition_curves,
     marked_points,
+    mean_curves,
     with_band,
 )
 from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     BAND,
     COUNT_UNITS,
+    CYCLIC,
     DATA_UNITS,
+    ORDERED,
+    Colors,
     choose_label,
+    circle_of,
     group_trials,
     grouped,
     holds_counts,
     inside_trials,
+    is_session,
     label_names,
     latent_names,
     named_channels,
     per_second,
+    session_time,
     time_label,
 )
 from torch_hsde.data.channels import model_names
 from torch_hsde.data.names import listed
 from torch_hsde.model import HSDE
-from torch_hsde.plots.arguments import (
+from torch_hsde.plots.canvas import (
     Arrays,
     Inferred,
+    Panels,
     are_results,
     as_array,
     as_list,
     as_results,
     channel_index,
     check_index,
+    color_map,
+    draw,
+    legend,
     matched,
+    new_figure,
     one_trial,
+    panels,
     trial_of,
 )
-from torch_hsde.plots.canvas import Panels, color_map, draw, legend, new_figure, panels
 from torch_hsde.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -78,7 +89,8 @@ def condition_trajectories(
     Args:
         results: from `infer`.
         by: the label to group by. By default "condition", or else the first label with a few repeated values.
-        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time.
+        dims: up to three latent dimensions, from 0; by default the first ones. One is drawn against time, with the
+            standard error over trials.
         ax: where to draw; three dimensions need `projection="3d"`.
         colors: of the conditions. By default numbers get ordered colours, and directions cyclic ones.
 
@@ -88,7 +100,10 @@ def condition_trajectories(
     by = choose_label(results, by)
     ax, dims = _space(results, ax, dims)
     paths = _coordinates(results.time.values, results.latents.values, dims)
-    curves = condition_curves(results, group_trials(results, by, colors), paths, _MOST_FAINT_TRIALS)
+    groups = group_trials(results, by, colors)
+    curves = condition_curves(results, groups, paths, _MOST_FAINT_TRIALS)
+    if len(dims) == 1:
+        curves += mean_curves(results.time.values, paths[..., 1], groups)[::2]  # only the bands
     return legend(ax, draw(ax, curves), beside=True, title=by)
 
 
@@ -103,7 +118,7 @@ def trajectories(
     by: str | None = None,
     colors: Colors = None,
 ) -> Figure:
-    """Every trial's mean of Y, with a dot at its start. A single trial also shows its inducing points.
+    """Every trial's mean latents, with a dot at its start. A single trial also shows its inducing points.
 
     Args:
         posterior: the results of `infer`, or a `Posterior`.
@@ -170,7 +185,8 @@ def manifold(
         model: the results of `infer`; or a model.
         posterior: that model's.
         color: the name of a behaviour or a label of the results; a behaviour, as (batch, time) or one (time,) series
-            for each trial; or one label for each trial. By default the time in the trial.
+            for each trial; or one label for each trial. By default the time in the trial, or in a session that is
+            uncut or only cut into pieces.
         channels: indices or names.
         channel_names: of all the channels; by default the model's.
         dims: two or three latent dimensions, from 0; by default the first two.
@@ -224,6 +240,8 @@ def manifold(
         bar.set_label(unit, parse_math=False)
 
     color = _coloring(results, by, color, "color")
+    if color is None and "observed" in results and is_session(results, choose_label(results, None)):
+        color = session_time(results).rename("time in the session (s)")
     label = label or _name_of(color)
     first, entries = next_panel(label or ("time in the trial" if color is None else "")), {}
     if color is not None and len(color) == len(inside) and all(np.ndim(value) == 0 for value in color):
