@@ -36,14 +36,13 @@ RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, 
 
 
 FEW_LATENTS, _SHORT_STEPS = 4, 1000
-FLAT_ITERATIONS = 11  # before a curve, which can refine the latents but not find them
-ROUGH_PASSES = 8  # of CVI, where the last digits do not matter
+ROUGH_PASSES = 12  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 
-def needs_longer_start(explained_variance: float, steps: int) -> bool:
-    """EM is slow where the latents explain little. But a long start would overfit a recording of few `steps`."""
-    return explained_variance < 0.1 and steps >= _SHORT_STEPS
+def flat_iterations(steps: int) -> int:
+    """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`."""
+    return 12 if steps < _SHORT_STEPS else min(30, max(20, steps // 400))
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:

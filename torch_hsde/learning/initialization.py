@@ -31,7 +31,7 @@ from torch_hsde.learning.maximization import add_up
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.process.latent import Frame
-from torch_hsde.schedules import FLAT_ITERATIONS, KEPT_STEPS, LONG_STEPS, needs_longer_start
+from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, flat_iterations
 
 _CALIBRATED_STEPS = 40_000
 
@@ -140,9 +140,7 @@ def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -
         for model, excerpt, is_unfolded in pilots.values()
     ]
     em = ExpectationMaximization(learners, days.alignment, days.team.across_days)
-    last = em.run(batches, lambda iteration: iteration, 1, FLAT_ITERATIONS)
-    if days.sum(lambda day: needs_longer_start(float(pilots[day].model.explained_variance.sum()), em.total_steps)):
-        last = em.run(batches, lambda iteration: iteration, 1, FLAT_ITERATIONS)
+    last = em.run(batches, lambda iteration: iteration, 1, flat_iterations(em.total_steps))
     latents = {}
     for day, groups in zip(pilots, last.days, strict=True):
         means = torch.cat([mean[~z.isnan().all(1)] for z, mean, _ in (group.rows for group in groups)])
