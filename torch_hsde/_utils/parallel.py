@@ -97,15 +97,6 @@ def allocate(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(0).set_(storage).resize_(shape)
 
 
-def concatenate(tensors: Sequence[Tensor]) -> Tensor:
-    """`torch.cat` without gradients, by all threads."""
-    lengths = list(map(len, tensors))
-    whole = allocate(tensors[0], sum(lengths), *tensors[0].shape[1:])
-    places = whole.split(lengths)
-    parallel_map(lambda index: places[index].copy_(tensors[index].detach()), range(len(places)), whole.is_cpu)
-    return whole
-
-
 def sum_by(index: Tensor, values: Tensor, count: int) -> Tensor:
     """(..., count, *rest) the sums of those `values` (..., n, *rest) that have each `index` (..., n).
 

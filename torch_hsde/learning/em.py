@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_hsde._utils.parallel import concatenate, on_host, own_threads, parallel_map, slices
+from torch_hsde._utils.parallel import on_host, own_threads, parallel_map, slices
 from torch_hsde.data.batches import TrialBatch, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
@@ -89,7 +89,7 @@ def merge(groups: list[Expectations]) -> Expectations | None:
     """What the M-step needs of all the `groups` together. The posterior is the first group's."""
     if len(groups) <= 1:
         return next(iter(groups), None)
-    z, mean, covariance = map(concatenate, zip(*(group.rows for group in groups), strict=True))
+    z, mean, covariance = map(torch.cat, zip(*(group.rows for group in groups), strict=True))
     sums = tree_map(lambda *terms: None if terms[0] is None else sum(terms), *(group[2:] for group in groups))
     return Expectations(groups[0].posterior, (z, mean, covariance), *sums)
 
