@@ -18,9 +18,9 @@ from lightning_modules.options import ModelOptions
 from tests.heads.examples import seeded
 from tests.heads.manifolds import ring
 from tests.learning.test_curves import ring_agreement
-from tests.quick import fit, fit_sessions, select_latent_dim
+from tests.quick import fit, fit_sessions
 from tests.training.common import CHANNELS, DT, assert_same_model, new_trainer, ragged_spikes
-from torch_hsde import HSDE, GroupedHead, LatentEncoder, PoissonHead, infer, load, plots, schedules
+from torch_hsde import HSDE, GroupedHead, LatentEncoder, PoissonHead, infer, load, plots
 from torch_hsde.data import Recording
 from torch_hsde.data.names import numbered
 from torch_hsde.saving.package import pack, restore
@@ -120,18 +120,6 @@ def test_fit_takes_a_link_and_a_checkpoint_and_infer_takes_its_seeds():
         fit(RECORDING, ckpt_path="epoch=0.ckpt", sigma_x=1.0, **options)
     assert not infer(model, RECORDING, seed=2**63 + 1).latents.equals(infer(model, RECORDING, seed=0).latents)
     assert LatentEncoder(model, seed=2**63).eval()(RECORDING.trials[0][None]).isfinite().all()
-
-
-def test_a_sweep_gives_every_dimension_the_same_budget(monkeypatch):
-    budgets = {}
-
-    def note(dim, steps, is_brief):
-        budgets[dim] = schedules.curve_budget(dim, is_brief)
-        return 1
-
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", note)
-    select_latent_dim(RECORDING, [4, 5], folds=2, manifold="curved", max_epochs=1)
-    assert budgets[4] == budgets[5] != schedules.curve_budget(5, False)
 
 
 def test_pooled_recordings_are_put_in_one_order(estimator):

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map
 
-from torch_hsde._utils.parallel import concatenate, on_host, own_threads, parallel_map, slices
+from torch_hsde._utils.parallel import on_host, own_threads, parallel_map, slices
 from torch_hsde.data.batches import TrialBatch, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.data.trials import pad_trials
@@ -44,7 +44,7 @@ from torch_hsde.learning.responses import ResponseLearner, ResponseStatistics
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.posterior import Posterior
 from torch_hsde.process.latent import Frame
-from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, Patience, batch_damping, first_passes, hidden_passes
+from torch_hsde.schedules import FLAT, KEPT_STEPS, LONG_STEPS, ROUGH_PASSES, Patience, batch_damping, first_passes
 
 _SHARE_STEPS, _LANES = 8000, 8  # of a thread's part of an E-step; the trials that the CPU smooths at once
 
@@ -89,7 +89,7 @@ def merge(groups: list[Expectations]) -> Expectations | None:
     """What the M-step needs of all the `groups` together. The posterior is the first group's."""
     if len(groups) <= 1:
         return next(iter(groups), None)
-    z, mean, covariance = map(concatenate, zip(*(group.rows for group in groups), strict=True))
+    z, mean, covariance = map(torch.cat, zip(*(group.rows for group in groups), strict=True))
     sums = tree_map(lambda *terms: None if terms[0] is None else sum(terms), *(group[2:] for group in groups))
     return Expectations(groups[0].posterior, (z, mean, covariance), *sums)
 
@@ -112,7 +112,7 @@ class DayLearner:
         model = guided(model)
         self.model, self.total_steps = model, total_steps
         self.curves = [CurveLearner(model, *group, total_steps) for group in learned_curves(model.head)]
-        self.first_passes: int | None = None
+        self.first_passes = ROUGH_PASSES if self.curves else None
         self.beliefs = BeliefCache(2 * min(total_steps, KEPT_STEPS) * (1 + NUM_FOLDS if self.curves else 1))
         self._kept: tuple | None = None
 
@@ -161,8 +161,7 @@ class DayLearner:
         posterior = make_posterior(model.process, estimate, batch)
         rows = batch.rows, batch.pack(posterior.mean), batch.pack(posterior.covariance)
         marginals = estimate.marginals_in(batch)
-        passes = hidden_passes(has_grown=self.first_passes is not None)
-        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys, passes) if self.curves else None
+        curves = expect_curves(self.curves, batch, estimate, self.beliefs, keys) if self.curves else None
         statistics = Statistics.of(model.process, estimate, marginals, batch.observed())
         return Expectations(posterior, rows, statistics, curves), estimate
 

@@ -17,6 +17,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.parallel import sum_by
+from torch_hsde._utils.ridge import components
 from torch_hsde.data.batches import TrialBatch, even_slices, places_of_pieces
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
@@ -36,11 +37,11 @@ from torch_hsde.learning.catalogue.pieces import (
     infer_pieces,
     pieces_at,
     quietly,
+    rescale_explained_variance,
     sample_of,
     subsample,
     thinned,
 )
-from torch_hsde.learning.coordinates import components
 from torch_hsde.learning.curves.folds import NUM_FOLDS, assign_folds
 from torch_hsde.learning.curves.placement import kmeans, nearest_center
 from torch_hsde.learning.em import DayLearner, merge
@@ -49,6 +50,7 @@ from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.rounds import State
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.process.catalogue import Catalogue, Trajectories, lower_triangle
+from torch_hsde.schedules import ROUGH_PASSES
 
 MOST_STATES = 12_000  # inference takes time in proportion
 _LONGEST_STRIDE = 4  # bins from one state to the next
@@ -143,6 +145,7 @@ def harvest(model: ModelParts, data: TrialBatch, stride: int, seed: int) -> Harv
         is_state = pieces.steps() % stride == 0
         moments = [series[is_state] for series in _blindfold(blind, pieces, withheld, seed)]
         z, behavior = pieces.rows.tensor_split([model.num_channels], 1)
+        rescale_explained_variance(model, z[is_state], expected_observations(model.head, *moments[:2]))
 
         latents = moments[0]
         drive = latents[:, :0] if pieces.drive is None else model.process.frame.vectors(pieces.drive[is_state])
@@ -298,7 +301,7 @@ def choose_weights(catalogue: Catalogue, model: ModelParts, chain: Chain, withhe
     def predict(batch: Batch, is_hidden: Tensor) -> tuple[Tensor, ...]:
         """The hidden values, with NaN elsewhere; the SDE's and the chain's rates; and the chain's local shortfall."""
         seen = batch._replace(rows=batch.rows.masked_fill(is_hidden, math.nan))
-        mean, covariance, _ = infer_pieces(model, seen, seed)
+        mean, covariance, _ = infer_pieces(model, seen, seed, passes=ROUGH_PASSES)
         values, log_probability = chain.smooth(seen)
         rates = expected_observations(head, mean, covariance), chain.summary(values).rates
         return batch.rows.where(is_hidden, math.nan), *rates, local_shortfall(chain, seen, mean, log_probability)
