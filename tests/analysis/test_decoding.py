@@ -197,7 +197,14 @@ def test_a_label_that_the_model_was_told_or_that_has_no_classes_is_refused():
             decode(told, "choice")
         assert decode(told, "choice", "observed").p_value.min() > 0.05
     assert decode(results.assign(inputs=0 * cue + 1), "choice").equals(decode(results, "choice"))
-    with pytest.raises(ValueError, match="Divide a number into classes"):
-        decode(results.assign_coords(rt=("trial", rng.random(60))), "rt")
+    for times in rng.random(60), np.r_[[0.3] * 4, [0.4] * 5, rng.random(51)]:  # rounded times repeat by chance
+        with pytest.raises(ValueError, match="Divide a number into classes"):
+            decode(results.assign_coords(rt=("trial", times)), "rt")
     with pytest.raises(ValueError, match="leave `lag`"):
         decode(results, "choice", lag=0.1)
+
+
+def test_a_label_that_is_misspelt_or_not_given_by_its_name_gets_the_list_of_labels(results):
+    for mistake in "conditon", ["condition"], results.condition:
+        with pytest.raises(ValueError, match="give its name alone; the labels are: condition"):
+            decode(results, mistake)

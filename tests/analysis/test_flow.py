@@ -286,6 +286,8 @@ def test_the_report_shows_a_finding(wells):
     section = report._flow(wells[0], infer(*wells[:2]))
     assert [row[0] for row in section.table[1:]] == ["saddle", "stable", "stable"]
     assert len(section.figures[0].axes[0].patches) > 10  # the streamlines' arrows
+    assert "j" not in str(section.table)
+    assert list(map(report._eigenvalue, [-0.013 + 0j, -6 + 5.12j])) == ["-0.013", "-6 ± 5.1i"]
 
 
 def test_bad_arguments_are_named(wells):

@@ -37,7 +37,7 @@ def test_spikes_before_the_first_sample_are_reported(tmp_path):
 
 
 def test_curation_comes_before_kilosorts_labels(tmp_path, refused):
-    refused("`quality`.*labels are: none", write_phy(tmp_path), bin_size=0.1, quality="good")
+    refused("labels are: none. Leave `quality` out", write_phy(tmp_path), bin_size=0.1, quality="good")
     (tmp_path / "cluster_info.tsv").write_text("id\tKSLabel\tgroup\n0\tgood\tnoise\n1\tgood\t\n2\tmua\tgood\n")
     assert read(tmp_path, bin_size=0.1).channel_names == ["unit_1", "unit_2"]
     (tmp_path / "cluster_group.tsv").write_text("cluster_id\tgroup\n2\tmua\n")

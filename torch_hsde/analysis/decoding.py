@@ -169,21 +169,24 @@ def _targets(results: "Dataset", behavior: "str | Sequence[str] | DataArray | No
     """(trial, time, k)."""
     import xarray
 
+    or_label = f"To decode a label, give its name alone; the labels are: {listed(label_names(results))}."
     if isinstance(behavior, xarray.DataArray):
         if not {"trial", "time"} <= set(behavior.dims) or behavior.ndim > 3:
-            raise ValueError(f"behavior has the dimensions {behavior.dims}; it needs trial, time and at most one more.")
+            raise ValueError(
+                f"behavior has the dimensions {behavior.dims}; it needs trial, time and at most one more. {or_label}"
+            )
         if behavior.ndim == 2:
             behavior = behavior.expand_dims("behavior_name")
         return xarray.align(results.latents, behavior, join="left")[1].transpose("trial", "time", ...)
     if "behavior" not in results:
-        raise ValueError(
-            "The recording has no behaviour; read it with `behavior`, or give decode a DataArray or the name of one "
-            f"label. The labels are: {listed(label_names(results))}."
-        )
+        raise ValueError(f"The recording has no behaviour; read it with `behavior`, or give a DataArray. {or_label}")
     patterns = ["*"] if behavior is None else [behavior] if isinstance(behavior, str) else list(behavior)
     if not patterns or not all(isinstance(pattern, str) for pattern in patterns):
         raise TypeError("behavior must be names, or a DataArray such as xarray.DataArray(x, dims=('trial', 'time')).")
-    return results.behavior.isel(behavior_name=match(patterns, results.behavior_name.values.tolist(), "behavior"))
+    try:
+        return results.behavior.isel(behavior_name=match(patterns, results.behavior_name.values.tolist(), "behavior"))
+    except ValueError as error:
+        raise ValueError(f"{error} {or_label}") from None
 
 
 def _names(series: "DataArray") -> list:
@@ -312,18 +315,20 @@ def _components(rows: Tensor, series: "DataArray") -> Tensor:
 # A label of each trial.
 
 _LEAST_TRIALS, _RUNS_A_CLASS = 4, 3  # of a class; and among the runs that change places
+_LEAST_KEPT = 0.8  # of the trials that have a value
 _FIFTH_BEST = -5  # of the 99 shuffles; an accuracy above it has a p of 0.05 or less
 
 
 def decode_label(results: "Dataset", label: str, source: str, folds: int = 5, seed: int = 0) -> "Dataset":
     """See `decode`. Trials without a value are left out, and so are classes with very few."""
-    groups = [
-        group for group in group_trials(results, label) if group.name != MISSING and len(group.trials) >= _LEAST_TRIALS
-    ]
-    if len(groups) < 2:
+    known = [group for group in group_trials(results, label) if group.name != MISSING]
+    groups = [group for group in known if len(group.trials) >= _LEAST_TRIALS]
+    kept, total = (sum(len(group.trials) for group in some) for some in (groups, known))
+    if len(groups) < 2 or kept < _LEAST_KEPT * total:  # as where a few reaction times are equal by chance
         raise ValueError(
-            f"The label {label!r} needs two or more values that each mark {_LEAST_TRIALS} trials or more. Divide a "
-            "number into classes first, as in results.assign_coords(is_slow=results.rt > results.rt.median())."
+            f"The label {label!r} needs two or more values that each mark {_LEAST_TRIALS} trials or more, and few "
+            "trials with rarer ones. Divide a number into classes first, as in "
+            "results.assign_coords(is_slow=results.rt > results.rt.median())."
         )
     classes = np.full(len(results.trial), -1)
     for number, group in enumerate(groups):

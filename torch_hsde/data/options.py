@@ -156,7 +156,7 @@ class Options(ReadOptions):
             stated = listed(sorted(set(chain(*words)) - {""}))
             raise ValueError(
                 f"The data are empty: no channel has the right `quality`, and the labels are: {stated}. "
-                "Give one of those, or name the `channels`."
+                + ("Give one of those, or name the `channels`." if stated != "none" else "Leave `quality` out.")
             )
         if dropped := without(names, kept):
             self.notes.append(f"dropped {counted(len(dropped), 'rejected channel')} ({listed(dropped, 3)})")

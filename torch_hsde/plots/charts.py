@@ -164,7 +164,8 @@ def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Cha
     names = [time_label(results), *latent_names(results)[:3]][-3:]
     scene = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=True))
     curves = condition_curves(results, groups, paths, _FAINT_TRIALS)
-    return _chart([*map(_as_trace, curves)], {"scene": scene, "height": 560, "width": 800}, by)
+    layout = {"scene": scene, "height": 560, "width": 800, "margin": {"t": 0, "b": 0}}
+    return _chart([*map(_as_trace, curves)], layout, by)
 
 
 def inducing_points(results: "Dataset", by: str | None, is_event: NDArray | None) -> Chart:

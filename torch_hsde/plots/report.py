@@ -197,8 +197,8 @@ def _labels(results: "Dataset", by: str | None) -> Section:
         "In each window of time, a linear discriminant guesses the label of each consecutive fifth of the trials, and "
         f"is fitted to the rest (analysis.decode). It uses up to {_DECODED_TRIALS} trials. Balanced accuracy is the "
         "mean over the classes of the share that is guessed right, so a common class gains nothing.\n"
-        "Chance is what 5% of the label's shuffles exceed in any window. They keep its blocks and its slow changes, so "
-        "a label in a few long blocks cannot pass: it may only tell the time in the session.\n"
+        "Chance is what 5% of the label's shuffles exceed in any window, so it lies above a mere guess. The shuffles "
+        "keep blocks and slow changes, so a label in a few long blocks cannot pass: it may only tell the time.\n"
         "The rates are left out if the model's inputs or its guide could give the label away.",
         [["Label", "Decoded from", "Best accuracy", "Chance", "p"], *rows],
     )
@@ -388,7 +388,7 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
     if not (field and field.is_nonlinear):
         return None
     rows = [
-        [kind, listed(np.round(place, 2), 8), listed(np.real_if_close(values.round(1)), 8)]
+        [kind, listed(np.round(place, 2), 8), listed(map(_eigenvalue, values[values.imag >= 0]))]
         for *place, kind, values in field.fixed_points.values
     ]
     return Section(
@@ -399,6 +399,11 @@ def _flow(model: HSDE, results: "Dataset") -> Section | None:
         "including what unrecorded inputs made them do. Along a ring or a line attractor, fixed points are marginal.",
         [["Fixed point", "Latents", "Eigenvalues (per second)"], *rows],
     )
+
+
+def _eigenvalue(value: complex) -> str:
+    """With its conjugate, if it has one."""
+    return f"{value.real:.2g}" + f" ± {value.imag:.2g}i" * bool(value.imag)
 
 
 def _dynamics(model: HSDE, results: "Dataset") -> Section:

@@ -260,7 +260,7 @@ def prediction(
         label_rows(ax, rows, names)
         second, unit = (dt, " Hz") if is_counts(observed) else (1, "")
         for row, stretch in zip(rows, second / span, strict=True):
-            ax.axhspan(row - 0.6, row + 0.6, color="0.95")  # whose row a dot lies in
+            ax.axhspan(row - 0.6, row + 0.6, color="0.92")  # whose row a dot lies in
             scale_bar(ax, row, stretch, 0.9, unit)
     data_name = "data" if len(observed) <= windows else f"data, mean of {ceil(len(observed) / windows)} bins"
     curves = [Curve(data_name, _DATA_COLOR, DOTS, (thinned(time, windows), means)) for means in data.T]
