@@ -164,7 +164,7 @@ def trajectories(results: "Dataset", groups: list[Group], by: str | None) -> Cha
     names = [time_label(results), *latent_names(results)[:3]][-3:]
     scene = dict(zip(("xaxis", "yaxis", "zaxis"), map(_titled, names), strict=True))
     curves = condition_curves(results, groups, paths, _FAINT_TRIALS)
-    layout = {"scene": scene, "height": 560, "width": 800, "margin": {"t": 0, "b": 0}}
+    layout = {"scene": scene, "height": 560, "width": 900, "margin": {"l": 0, "t": 0, "b": 0}}
     return _chart([*map(_as_trace, curves)], layout, by)
 
 
