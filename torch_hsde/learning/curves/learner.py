@@ -172,7 +172,7 @@ class CurveLearner(RoundLearner[CurveStatistics]):
         amplitude = amplitudes[best] * (evidence >= _LEAST_EVIDENCE)
         present, goal = regressions[best].loadings(amplitude)
         rbfs, whitening = self._candidate(self.widenings[best])
-        rbfs = rbfs.through(self._frame.inverse())
+        rbfs, whitening = rbfs.through(self._frame.inverse()), whitening.to(self._frame)
 
         # No channel's predictor may move too far at any of the centres.
         centers = rbfs.centers @ rbfs.metric.inverse().T
