@@ -114,11 +114,11 @@ class RadialBasis(NamedTuple):
         return RadialBasis(self.metric / factor, self.centers / factor)
 
     def whitening(self) -> Tensor:
-        """(K, K) float64. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process.
+        """(K, K) of float64 RBFs. With independent unit weights, `rbfs @ whitening` is a unit Gaussian process.
 
         Its columns are that process's principal components over the centres, the largest and smoothest first.
         """
-        variances, axes = principal_axes(self.to(torch.float64).gram())
+        variances, axes = principal_axes(self.gram())
         return axes * (variances + _JITTER).rsqrt()
 
     def gram(self) -> Tensor:

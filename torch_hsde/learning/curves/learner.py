@@ -46,7 +46,6 @@ _BENT_SHARE, _CHANNELS_A_LATENT = 0.25, 10  # of a first curve's evidence, which
 _LONGEST_STEP = 3.0  # in a standardised predictor
 _STRETCH = 2  # mean waits, over which residuals may agree
 _POOL, _POOLS_A_FEATURE = 0.7, 10  # a pool spans at most that many mean waits
-_ROUGH_SHARE, _FINE_SHARE = 0.5, 0.85  # the principal components, for each RBF
 _PANEL = 24  # the CPU kernel takes only multiples of that many features
 _BLOCK = 2048  # pools at a time
 _PINNED = 1e12  # the prior precision of a value that is given
@@ -98,7 +97,7 @@ class CurveLearner(RoundLearner[CurveStatistics]):
     def num_features(self) -> int:
         """F. A rough round or a search has fewer, at a third of the cost."""
         is_rough = self.round < ROUGH_ROUNDS or len(self.widenings) > 1
-        components = len(self.rbfs.centers) * (_ROUGH_SHARE if is_rough else _FINE_SHARE)
+        components = len(self.rbfs.centers) * (0.5 if is_rough else 0.85)
         return _PANEL * round((self.model.latent_dim + components) / _PANEL)
 
     def _candidate(self, widening: float) -> tuple[RadialBasis, Tensor]:
