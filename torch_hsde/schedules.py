@@ -24,13 +24,13 @@ class Patience(NamedTuple):
 
 
 FLAT = Patience(20, 5, 5e-5)  # the marks' feedback still improves forecasts when the evidence hardly moves
-CURVED = Patience(5, 2, 5e-4, 0.1)  # a curve predicts its best long before the evidence stops creeping
+CURVED = Patience(7, 2, 5e-4, 0.1)  # a curve predicts its best long before the evidence stops creeping
 CURVE_STILL_FLAT = Patience(10, 5, 5e-5)  # it starts from a flat fit, and has had three searches for a curve by then
 STILL_EPOCHS, STILL_SHARE = 6, 0.02  # large data sets have no noise to wait out, and stand still within that share
 MOST_MOMENTUM = 0.7  # more overshoots on the E-step's Monte Carlo noise
 
 # A round is one pass over the data.
-SEARCHING_ROUNDS = (0, 2, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
+SEARCHING_ROUNDS = (0, 3, 9, 27)  # a curve's basis moves and tries other length scales, at three times a round's cost
 ROUGH_ROUNDS = 3  # in which a curve has fewer components, and neighbouring bins may be regressed as one
 RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, to explain the same residuals
 

@@ -18,6 +18,7 @@ from torch_hsde.heads.guide import Decoded, Decoder, Guide
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.chain.states import Chain
 from torch_hsde.inference.decoding import completed, decode_batch
+from torch_hsde.inference.gains import changing
 from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.catalogue.pieces import infer_pieces, subsample, thinned
 from torch_hsde.learning.model_parts import ModelParts
@@ -65,7 +66,9 @@ def calibrate_guide(
         guide.chain_weight.copy_(weights[errors.argmin(0)])
     widening = _widening(guide, fresh_truth, by_sde, by_chain)
     flattered = _widening(guide, truth.masked_fill(is_fresh, torch.nan), by_sde, None)
-    guide.widening.copy_(widening.where(~widening.isnan(), flattered).nan_to_num(1.0))
+    # Withheld pieces know their gains, and new data do not. So where gains change, those pieces may not narrow a band.
+    least = 1.0 if changing(model.gains) else 0.0
+    guide.widening.copy_(widening.where(~widening.isnan(), flattered).nan_to_num(1.0).clamp(min=least))
     if not withheld.any():
         return
 
@@ -91,7 +94,7 @@ def calibrate_guide(
         if weight.any():
             decoder.fill(weight=weight, widening=guide.widening)
             factor = _widening(guide, fresh_truth, by_sde, by_chain, Decoded(decoder, columns, presence))
-            decoder.widening *= factor.nan_to_num(1.0)
+            decoder.widening.mul_(factor.nan_to_num(1.0)).clamp_(min=least)
             guide.decoder_for(causal).fill(**decoder.state_dict())
 
 
