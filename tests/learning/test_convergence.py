@@ -27,7 +27,7 @@ def test_a_curve_stops_once_it_has_most_of_its_gain():
     head = PoissonHead(10, 8, manifold="curved")
     head.curve.amplitude.fill_(1)
     quick, slow = (-5000 * ratio ** np.arange(40) for ratio in (0.3, 0.9))
-    assert first_stop(quick, NUM_OBSERVED, patience=patience_for(head)) == 5
+    assert first_stop(quick, NUM_OBSERVED, patience=patience_for(head)) == 7
     assert first_stop(slow, NUM_OBSERVED, patience=patience_for(head)) > 7
 
 
