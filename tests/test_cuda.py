@@ -140,7 +140,7 @@ def test_em_equals_the_cpus(device, kind, engine):
 
 @pytest.mark.filterwarnings("ignore:Using the slower torch backend")
 def test_a_curved_negative_binomial_head_infers_and_learns_as_on_the_cpu(device, monkeypatch):
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", -1e9)  # so few bins prove no curve
     monkeypatch.setattr("torch_hsde.learning.curves.learner.SEARCHING_ROUNDS", (0, 1))
 
@@ -205,7 +205,7 @@ def on_the_gpu(device, monkeypatch):
         obstacle = "it needs CUDA tensors"
         monkeypatch.setattr(selection, "_triton_obstacle", lambda own, _: None if own.feedback.is_cuda else obstacle)
         monkeypatch.setattr(selection, "_TRITON", eager.__name__)
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     engine = RaoBlackwellFilter(8, 1, 1, "triton")
 
     def options():
@@ -286,7 +286,7 @@ def counted():
 
 @pytest.mark.filterwarnings("ignore:.*LeafSpec")
 def test_a_default_fit_seldom_waits_and_adds_in_a_fixed_order(counted, monkeypatch):
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     monkeypatch.setattr(Catalogue, "drop_if_unused", lambda *_: None)
     data = imitation.recording(20, 20, 16)
     model, counts = count_fit(counted, data, latent_dim=2, max_epochs=4)

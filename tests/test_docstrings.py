@@ -49,7 +49,7 @@ def test_the_example_runs(public, names, tmp_path, monkeypatch):
         return whole_fit(trainer, *arguments, **options)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     if "session.nwb" in text:
         pytest.importorskip("pynwb")
         write_nwb(

@@ -73,7 +73,7 @@ def at_small_size(users_files, tmp_path, monkeypatch):
         return whole_fit(trainer, *args, **kwargs)
 
     monkeypatch.setattr(Trainer, "fit", one_epoch)
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     for name in ("lightning_modules.cli.outputs._draw_overview", "torch_hsde.plots.report.write_report"):
         monkeypatch.setattr(name, lambda *_: None)
     monkeypatch.setattr("lightning_modules.TensorBoardReport._draw", lambda *_: None)

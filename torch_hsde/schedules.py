@@ -40,9 +40,12 @@ ROUGH_PASSES = 12  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 
 
-def flat_iterations(steps: int) -> int:
-    """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`."""
-    return 12 if steps < _SHORT_STEPS else min(30, max(20, steps // 400))
+def flat_iterations(steps: int, first_wait: float) -> int:
+    """Those before a curve, which can refine the latents but not find them. Many would overfit few `steps`.
+
+    Sparse spikes start with a long mean wait, in bins, and EM is slow to shorten it.
+    """
+    return 12 if steps < _SHORT_STEPS else min(30, max(12, steps // 400, min(20, round(2 * first_wait))))
 
 
 def evidence_to_bend(steps: int, channels: int, latent_dim: int) -> float:

@@ -140,7 +140,7 @@ def test_days_may_differ_in_their_heads_and_need_no_labels():
     "options", [{"inputs": "condition"}, {"manifold": "curved", "head": "negative_binomial", "batch_size": 2}]
 )
 def test_a_resumed_fit_ends_with_the_same_bits(options, monkeypatch):
-    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda _: 1)
+    monkeypatch.setattr("torch_hsde.learning.initialization.flat_iterations", lambda *_: 1)
     monkeypatch.setattr("torch_hsde.learning.curves.learner._LEAST_EVIDENCE", -1e9)  # so few bins prove no curve
     days, options = (
         small_days(),

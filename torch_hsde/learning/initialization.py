@@ -140,7 +140,7 @@ def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -
         for model, excerpt, is_unfolded in pilots.values()
     ]
     em = ExpectationMaximization(learners, days.alignment, days.team.across_days)
-    last = em.run(batches, lambda iteration: iteration, 1, flat_iterations(em.total_steps))
+    last = em.run(batches, lambda iteration: iteration, 1, flat_iterations(em.total_steps, em.process.mean_wait))
     latents = {}
     for day, groups in zip(pilots, last.days, strict=True):
         means = torch.cat([mean[~z.isnan().all(1)] for z, mean, _ in (group.rows for group in groups)])
