@@ -17,7 +17,7 @@ from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import measure_agreement
 from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel
-from torch_hsde.analysis.sampling import never_fatal
+from torch_hsde.analysis.posteriors import never_fatal
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.catalogue.pieces import quietly

@@ -26,8 +26,8 @@ from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
 from torch_hsde.analysis.cosmoothing import UNITS
+from torch_hsde.analysis.posteriors import never_fatal
 from torch_hsde.analysis.results import as_recording
-from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data import read
 from torch_hsde.inference.rao_blackwell import for_device
 from torch_hsde.learning.finishing import forget_last_step

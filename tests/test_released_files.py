@@ -12,7 +12,7 @@ from lightning_modules import adapt, fit_sessions
 from tests.heads.manifolds import track
 from tests.training.common import hsde
 from torch_hsde import Events, analysis, infer, load, plots
-from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.analysis.cosmoothing import training_trials
 from torch_hsde.data import Recording, read
 from torch_hsde.data.names import numbered
 from torch_hsde.saving.migrations import has_version_2_hash

@@ -34,7 +34,7 @@ from torch_hsde import HSDE
 from torch_hsde._utils.memory import explain_exhaustion
 from torch_hsde.analysis import infer, save_netcdf
 from torch_hsde.analysis.checks import check_claims
-from torch_hsde.analysis.held_out import score_given, training_trials
+from torch_hsde.analysis.cosmoothing import score_given, training_trials
 from torch_hsde.analysis.results import label_coordinate
 from torch_hsde.data import Recording
 from torch_hsde.data.conditions import grid_of

@@ -24,8 +24,8 @@ from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde._utils.memory import available_bytes, require_memory
 from torch_hsde._utils.warning import warn
+from torch_hsde.analysis.cosmoothing import GivenScores, score_given
 from torch_hsde.analysis.export import save_netcdf, with_allowed_names
-from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import EVENTS, infer_trials
 from torch_hsde.analysis.queries import are_informative, evenly_spread
 from torch_hsde.analysis.results import SLOW_SERIES, as_dataset, label_coordinate, padded_bins, plain_label, time_axis

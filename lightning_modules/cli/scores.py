@@ -9,8 +9,7 @@ from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
-from torch_hsde.analysis.cosmoothing import UNITS, hides_bins
-from torch_hsde.analysis.held_out import GivenScores
+from torch_hsde.analysis.cosmoothing import UNITS, GivenScores, hides_bins
 from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import maximum_filter1d
 
 from torch_hsde import HSDE
-from torch_hsde.analysis.held_out import score_guide
+from torch_hsde.analysis.decoding import score_guide
 from torch_hsde.analysis.queries import NEAR
 from torch_hsde.data.names import counted, listed
 from torch_hsde.data.simulators import Simulated, SimulatedTask

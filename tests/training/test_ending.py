@@ -10,7 +10,7 @@ from tests.heads.manifolds import track
 from tests.quick import fit, fit_sessions
 from tests.training.common import assert_same_model, new_trainer, small_days
 from torch_hsde import HSDE, PoissonHead, load
-from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.analysis.cosmoothing import training_trials
 from torch_hsde.data import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")

@@ -21,7 +21,7 @@ from tests.quick import adapt, fit, fit_sessions, select_latent_dim
 from tests.training.common import QUICK, assert_same_model, hsde, new_trainer, refusal
 from torch_hsde import HSDE, LatentEncoder, PoissonHead, StreamingEncoder, infer, load
 from torch_hsde.analysis import decode
-from torch_hsde.analysis.held_out import score_guide
+from torch_hsde.analysis.decoding import score_guide
 from torch_hsde.data import Recording
 from torch_hsde.data.guides import find_guide
 from torch_hsde.data.names import numbered

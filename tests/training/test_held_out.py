@@ -15,7 +15,7 @@ from lightning_modules.splitting import held_out_trials, split
 from tests.quick import OPTIONS, fit, fit_sessions
 from tests.training.common import DT, assert_same_model, hsde
 from torch_hsde import HSDE, GaussianHead, infer, load
-from torch_hsde.analysis.held_out import training_trials
+from torch_hsde.analysis.cosmoothing import training_trials
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.simulators import spikes

@@ -18,7 +18,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.ridge import leading_axes
 from torch_hsde._utils.warning import warn
-from torch_hsde.analysis.sampling import Sample, infer_sample, never_fatal
+from torch_hsde.analysis.posteriors import Sample, infer_sample, never_fatal
 from torch_hsde.averages import ConditionAverages
 from torch_hsde.data.batches import Place, TrialBatch, places_of_pieces
 from torch_hsde.data.names import counted, listed, numbered

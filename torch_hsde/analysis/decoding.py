@@ -16,6 +16,7 @@ from torch.nn.functional import one_hot, pad
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
 from torch_hsde.analysis.queries import (
+    BAND,
     COUNT_UNITS,
     MISSING,
     Circle,
@@ -413,6 +414,28 @@ def _discriminate(features: Tensor, members: Tensor, fold: NDArray) -> tuple[Ten
         guesses[~is_known] = nearness.nan_to_num(-inf).argmax(2)  # NaN for a class that the other folds lack
     hits = members * members.gather(2, guesses[..., None])
     return guesses[:, 0], (hits.sum(0) / members.sum(0)).nanmean(1)
+
+
+def score_guide(results: "Dataset") -> dict[str, tuple[float, float]]:
+    """For each guide that was measured, the R2 of its prediction and the share of its values in the 95% bands.
+
+    They are of the trials that the fit never saw, so without any there are none.
+    """
+    if "guide_name" not in results or "behavior" not in results:
+        return {}
+    scores = {}
+    unseen = results[["behavior", "predicted_behavior", "predicted_behavior_std"]].isel(trial=~results.is_training)
+    for name, turn in results.guide_turn.to_series().items():
+        if name not in results.behavior_name:
+            continue
+        guide = unseen.sel(guide_name=name, behavior_name=name)
+        truth, predicted = guide.behavior.values, guide.predicted_behavior.values
+        known = np.isfinite(truth)
+        if len(np.unique(truth[known])) > 1:
+            miss = (predicted - truth + turn / 2) % turn - turn / 2 if turn > 0 else predicted - truth
+            is_covered = abs(miss) <= BAND * guide.predicted_behavior_std.values
+            scores[name] = r_squared(truth, predicted, (0, turn) if turn > 0 else None), is_covered[known].mean()
+    return scores
 
 
 _LAGS = 0, 2, 4, 8, 16  # bins, of what the model was told, that a target is compared with

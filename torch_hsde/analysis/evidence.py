@@ -20,8 +20,8 @@ from torch import Tensor
 from torch.linalg import cholesky, eigh
 from torch.nn.functional import pad
 
+from torch_hsde.analysis.posteriors import light_engine
 from torch_hsde.analysis.results import as_recording, time_axis
-from torch_hsde.analysis.sampling import light_engine
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, cut_into_runs, even_slices
 from torch_hsde.data.chronology import timing_of

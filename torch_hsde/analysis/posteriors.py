@@ -1,30 +1,42 @@
-"""Runs a model on ragged trials in bounded memory: in groups of similar length, and a very long trial in windows."""
+"""Runs a model on ragged trials in bounded memory: in groups of similar length, and a very long trial in windows.
+
+The checks of a fit run it roughly, on a sample of pieces.
+"""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from functools import partial
 from itertools import repeat
+from math import nan
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from torch_hsde._utils.parallel import own_threads, slices
+from torch_hsde._utils.warning import warn
 from torch_hsde.data import pad_trials
-from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, even_slices, group_by_length
+from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, even_slices, group_by_length
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
-from torch_hsde.heads.groups import spike_sizes
+from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.inference.batch import Batch, with_inputs
-from torch_hsde.inference.engine import make_posterior, without_autocast
+from torch_hsde.inference.chain.states import expected_observations
+from torch_hsde.inference.engine import backend_of, make_posterior, without_autocast
 from torch_hsde.inference.gains import Starts, changing
+from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.resampling import draw_seed
+from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, sample_of
+from torch_hsde.learning.curves.folds import assign_folds
 from torch_hsde.model import HSDE
 from torch_hsde.posterior import MixedPosterior, Posterior
 from torch_hsde.process.dynamics import Dynamics
 from torch_hsde.process.latent import LatentProcess
+from torch_hsde.schedules import ROUGH_PASSES
 from torch_hsde.streaming import DEFAULT_PARTICLES, filtered_posterior
 
 Trials = Sequence[Tensor]
@@ -238,3 +250,52 @@ def _random_walk(process: LatentProcess, dtype: torch.dtype) -> Dynamics:
         feedback=0 * learned.feedback,
         latent_variance=learned.latent_variance + _WANDERING * variance / process.mean_wait,
     )
+
+
+# Quick inference on pieces of the data, with some channels hidden, for the checks.
+
+_LIGHT_PARTICLES = 16
+
+
+class Sample(NamedTuple):
+    """The N bins of some pieces, one piece after another.
+
+    Attributes:
+        places: of the pieces, in the data.
+        lengths: their numbers of bins.
+        z: (N, M) their observations.
+        hidden: (N, M) bool, those that inference did not see.
+        latents: (N, D) the posterior mean.
+        expected: (N, M) the expected observations.
+    """
+
+    places: list[Place]
+    lengths: list[int]
+    z: Tensor
+    hidden: Tensor
+    latents: Tensor
+    expected: Tensor
+
+
+@contextmanager
+def never_fatal(failure: str = "hiding values to check it failed, so missing values may fail too") -> Iterator[None]:
+    """A diagnostic must never lose a fit, whatever a head of one's own raises."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"The fit is whole, but {failure}: {error}")
+
+
+def light_engine(model: HSDE) -> RaoBlackwellFilter:
+    return RaoBlackwellFilter(_LIGHT_PARTICLES, 1, 1, backend_of(model.engine))
+
+
+def infer_sample(model: HSDE, data: TrialBatch, places: list[Place], steps: float, hides: bool = True) -> Sample:
+    """Infers about `steps` bins of the pieces at `places` by the SDE. If it `hides`, a quarter of each is hidden."""
+    places, head = sample_of(places, round(steps)), model.head
+    pieces = pieces_at(model, data, places)
+    hidden = (assign_folds(pieces, pieces.seeds(head, 0), model.latent_dim, witnesses(head)) == 0) & hides
+    seen = pieces._replace(rows=pieces.rows.masked_fill(hidden, nan))
+    mean, covariance, _ = infer_pieces(model, seen, 0, light_engine(model), ROUGH_PASSES)
+    expected = expected_observations(head, mean, covariance)
+    return Sample(places, pieces.lengths.tolist(), pieces.rows, hidden, mean, expected)

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.cosmoothing import GivenScores, score_given
 from torch_hsde.analysis.dynamics import IN_RESULTS, responses
-from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head

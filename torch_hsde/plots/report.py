@@ -29,12 +29,12 @@ from torch_hsde.analysis.curves import (
     position_of,
     psth_panels,
 )
-from torch_hsde.analysis.decoding import decode, decode_label, leaks
+from torch_hsde.analysis.decoding import decode, decode_label, leaks, score_guide
 from torch_hsde.analysis.dynamics import timescales
 from torch_hsde.analysis.embedding import embed
 from torch_hsde.analysis.evidence import evidence_of
 from torch_hsde.analysis.flow_field import flow_of
-from torch_hsde.analysis.held_out import score_guide
+from torch_hsde.analysis.posteriors import never_fatal
 from torch_hsde.analysis.queries import (
     are_informative,
     behavior_of,
@@ -50,7 +50,6 @@ from torch_hsde.analysis.queries import (
     is_session,
     time_label,
 )
-from torch_hsde.analysis.sampling import never_fatal
 from torch_hsde.data.names import counted, listed
 from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.model import HSDE
