@@ -441,7 +441,7 @@ class HSDEModule(LightningModule):
     def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
         data = self._new_trials(batch, None, batch_idx, 0)[0]
-        return seeded_posterior(self.model, data.trials, self.seed, data.inputs, data.starts())
+        return seeded_posterior(self.model, data, self.seed)
 
     # Checkpoints; `checkpoints.py` describes their layout
 

@@ -129,7 +129,7 @@ def _figures(model: HSDE, data: TrialBatch, seed: int) -> dict[str, "Figure"]:
 
     places = [(trial, slice(0, _MOST_STEPS)) for trial in range(min(len(data.trials), _MOST_TRIALS))]
     shown = data.excerpts(places).to(torch.device("cpu"))
-    z, posterior = shown.trials[0], seeded_posterior(model, shown.trials, seed, shown.inputs)
+    z, posterior = shown.trials[0], seeded_posterior(model, shown, seed)
     expected = model.predict(posterior)[0, : len(z)]
     return {
         "latents": plots.latents(posterior, model.dt),

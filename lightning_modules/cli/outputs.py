@@ -96,8 +96,8 @@ def write_results(
     extras: Extras = {name: [[] for _ in recording.stored] for name in ("latent_covariance", "drift_std", *EVENTS)}
 
     def stretches() -> Iterator:
-        options = module.seed, call.options["data.batch_size"], call.progress, inputs
-        for place, stretch in infer_trials(model, recording.stored, *options, starts=days.opened[day].all.starts()):
+        options = module.seed, call.options["data.batch_size"], call.progress
+        for place, stretch in infer_trials(model, days.opened[day].all._replace(trials=recording.stored), *options):
             for name, trials in extras.items():
                 trials[place[0]].append(stretch[name].numpy())
             yield place, stretch

@@ -61,7 +61,7 @@ def _remedies(model: HSDE) -> str:
 def _guide_score(model: HSDE, held: TrialBatch, seed: int) -> list[str]:
     if model.guide is None or not held.guide:
         return []
-    results = dict(infer_trials(model, held.trials, seed, None, False, held.inputs, starts=held.starts()))
+    results = dict(infer_trials(model, held, seed, None, False))
     predictions = torch.cat([results[index]["predicted_behavior"] for index in sorted(results)]).double().numpy()
     columns = zip(model.guide.ranges.items(), torch.cat(held.guide).double().numpy().T, predictions.T, strict=True)
     scores = [

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from torch_hsde import plots
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.analysis.queries import choose_label, group_trials
+from torch_hsde.data.batches import TrialBatch
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -60,7 +61,7 @@ def test_the_default_label_has_a_few_repeated_values(results):
 def test_the_overview_has_real_times_names_scales_and_true_points(model, recording):
     z, names = recording.trials[0], recording.channel_names
     figure = plots.overview(
-        model, z, seeded_posterior(model, [z], 0), start=-0.2, channel_names=names, true_events=[0.3]
+        model, z, seeded_posterior(model, TrialBatch([z]), 0), start=-0.2, channel_names=names, true_events=[0.3]
     )
     *_, points, prediction = figure.axes
     assert prediction.get_xlim() == pytest.approx((-0.2, 0.6), abs=0.021)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.fft import fft
 from torch.linalg import eigh
-from torch.nn.functional import pad
 
+from torch_hsde._utils.parallel import sum_by
 from torch_hsde._utils.ridge import leading_axes
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.posteriors import Sample, infer_sample, never_fatal
@@ -26,8 +26,8 @@ from torch_hsde.heads.arrays import outer
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.heads.guide import encode
 from torch_hsde.heads.presets import is_preset
+from torch_hsde.inference.kalman import with_intercept
 from torch_hsde.learning.alignment import nearest_states
-from torch_hsde.learning.catalogue.building import log_score
 from torch_hsde.learning.catalogue.pieces import pieces_at, quietly, sample_of
 from torch_hsde.learning.gains import find_changes, has_seen
 from torch_hsde.learning.lasting_noise import may_be_weighed
@@ -128,10 +128,9 @@ def shared_signal(z: Tensor, dim: int) -> float:
 
 def _beats_means(model: HSDE, sample: Sample) -> bool:
     """A fit that has failed does not, even in its training data."""
-    hidden = sample.z.masked_fill(~sample.hidden, nan)
-    gain = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
+    gain = sample.gain(model.head)
     errors = 1 if len(gain) >= _FEW_BINS else -3  # a few trials can only show that it does worse
-    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * hidden.isfinite().sum()))
+    return bool(gain.sum() > min(errors * gain.norm(), _LARGE_GAIN * sample.z[sample.hidden].isfinite().sum()))
 
 
 def _slow_noise(model: HSDE, sample: Sample) -> Iterator[str]:
@@ -234,10 +233,10 @@ def _correlations(sample: Sample, draws: list[Tensor], others: ConditionAverages
     shape, latents = (len(others.grid.conditions), len(others.grid.bins), -1), sample.latents.double().cpu()
     moves = others.means - others.counts @ others.means / others.counts.sum()
     theirs = moves @ _whitening(others.spread + moves.T * others.counts @ moves / others.counts.sum())
-    extended = pad(latents @ _whitening(torch.atleast_2d(latents.T.cov())), (1, 0), value=1.0)
+    extended = with_intercept(latents @ _whitening(torch.atleast_2d(latents.T.cov())))
     statistics = []
     for cells in draws:
-        table = extended.new_zeros(others.grid.size + 1, extended.shape[1]).index_add_(0, cells + 1, extended)[1:]
+        table = sum_by(cells + 1, extended, others.grid.size + 1)[1:]
         weight = (table[:, 0] * (others.counts > 0)).view(shape)
         both = torch.cat([table[:, 1:] / table[:, :1].clamp(min=1), theirs], 1).view(shape)
         common = (weight * both).sum(0) / weight.sum(0).clamp(min=1)

@@ -5,10 +5,11 @@ Other signals are scored by R2, on standardised channels and against their train
 Only trials that the model was not fitted to are a fair test.
 """
 
-import copy
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from functools import partial
+from itertools import product
 from math import log, nan
 from typing import NamedTuple
 
@@ -35,7 +36,6 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes, witnesses
 from torch_hsde.inference.gains import changing
 from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
-from torch_hsde.learning.catalogue.building import log_score
 from torch_hsde.learning.catalogue.pieces import quietly
 from torch_hsde.learning.curves.folds import NUM_FOLDS
 from torch_hsde.learning.growth import sample_of_pieces
@@ -147,14 +147,14 @@ def folds_for(head: Head, channels: Sequence[int] | None = None, whole_channels:
     return [turns == fold for fold in turns.unique()]
 
 
-def hide(data: TrialBatch, fold: Tensor) -> TrialBatch:
-    """Moves the entries of a `fold` (period, M), which repeats in time, from the `trials` to the `targets`."""
+def hide(data: TrialBatch, *folds: Tensor) -> TrialBatch:
+    """A copy of the `data` for each fold (period, M), which repeats in time. Its entries move to the `targets`."""
     trials, targets = [], []
-    for trial in data.trials:
+    for fold, trial in product(folds, data.trials):
         mask = fold[torch.arange(len(trial)) % len(fold)].to(trial.device)
         trials.append(trial.masked_fill(mask, nan))
         targets.append(trial.masked_fill(~mask, nan))
-    return data._replace(trials=trials, targets=targets)
+    return data.pick([*range(len(data.trials))] * len(folds))._replace(trials=trials, targets=targets)
 
 
 @torch.no_grad()
@@ -169,14 +169,11 @@ def co_smooth(
     folds = folds or folds_for(model.head)
     # Few data are quicker with all their folds in one call of the model.
     for together in [folds] if len(folds) * data.num_steps <= INFERENCE_STEPS // 4 else zip(folds):
-        hidden = [hide(data, fold) for fold in together]
-        trials = [trial for batch in hidden for trial in batch.trials]
-        targets = [target for batch in hidden for target in batch.targets or ()]
-        copies = data.pick([*range(len(data.trials))] * len(together))._replace(trials=trials)
+        copies = hide(data, *together)
         for indices, posterior in posteriors_in_groups(model, copies, seed):
             rows = partial(unpad_sequence, lengths=posterior.lengths.cpu(), batch_first=True)
             expected = torch.cat(rows(model.predict(posterior)))
-            z = torch.cat([targets[index] for index in indices]).to(expected.device).double()
+            z = torch.cat(copies.pick(indices).targets or []).to(expected.device).double()
             model.head.check(z)
             score.add(expected, z := model.head.screen(z))
             if of_gains and (gains := changing(model.gains)):
@@ -275,7 +272,7 @@ def score_given(model: HSDE, recording: Recording, inputs: list[Tensor] | None, 
     steps = _THOROUGH_STEPS
     if not thorough:
         steps = int(np.clip(data.num_steps // 4, *_QUICK_STEPS))
-        model = copy.copy(model)
+        model = copy(model)
         model._modules = model._modules | {"engine": light_engine(model)}
     with never_fatal(), quietly(model):
         sample = sample_of_pieces(data, model.dt, steps, model.process.input_steps) if data.num_steps > steps else data
@@ -296,9 +293,7 @@ def _moves_faster(model: HSDE, data: TrialBatch) -> bool:
     with suppress(Exception), quietly(model):  # scoring meets the same fault, and reports it
         for view in model, without_expectations(model):
             sample = infer_sample(view, data, places, _PACED_STEPS)
-            hidden = sample.z.masked_fill(~sample.hidden, nan)
-            score = log_score(model.head, hidden, sample.expected) - log_score(model.head, hidden, model.head.center)
-            scores.append(torch.stack([piece.sum() for piece in score.split(sample.lengths)]))
+            scores.append(torch.stack([piece.sum() for piece in sample.gain(model.head).split(sample.lengths)]))
         by_model, gains = scores[0].sum(), scores[1] - scores[0]
         tempered = gains.asinh()  # so that a few pieces cannot decide
         return bool(tempered.sum() > _CLEAR * tempered.norm() and gains.sum() > max(_LARGE * by_model, -by_model))

@@ -20,12 +20,11 @@ from torch import Tensor
 from torch.linalg import cholesky, eigh
 from torch.nn.functional import pad
 
+from torch_hsde._utils.parallel import sum_by
 from torch_hsde.analysis.posteriors import light_engine
-from torch_hsde.analysis.results import as_recording, time_axis
-from torch_hsde.data import Recording
+from torch_hsde.analysis.results import time_axis, with_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, cut_into_runs, even_slices
-from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.inputs import inputs_for, pad_inputs
+from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.inference.batch import standardized_inputs
 from torch_hsde.inference.engine import Training, require_sound
@@ -112,7 +111,7 @@ class Evidence(NamedTuple):
         """With d more inputs: the other trials' mean latents at the same time, or 0 in an uncut session."""
         bins, step = self.bins, torch.from_numpy(self.step)
         rows = with_one(bins.mean) * bins.is_used[:, None]
-        others = rows.new_zeros(len(self.time), rows.shape[1]).index_add(0, step, rows)[step] - rows
+        others = sum_by(step, rows, len(self.time))[step] - rows
         response = others[:, :-1] / (others[:, -1:] + 1)
         return self._replace(bins=bins._replace(inputs=torch.cat([bins.inputs, response], 1)))
 
@@ -142,18 +141,15 @@ def evidence_of(
     """Of a sample of about `most_bins` chosen bins. The other arguments are those of `flow`."""
     if not isinstance(model, HSDE) or hasattr(data, "data_vars"):
         raise TypeError("Give a model and then the recording, as to infer, and not its results.")
-    recording = as_recording(data, model)
-    trials = recording.stored
-    inputs = inputs_for(model.input_names, recording if isinstance(data, Recording) else trials, inputs)
+    recording, whole = with_trials(data, model, inputs)
     time, first_bins, _ = time_axis(recording)
-    is_chosen = _as_mask(where, len(trials), time)
+    is_chosen = _as_mask(where, len(recording), time)
 
-    places = [(index, bins) for index, z in enumerate(trials) for bins in even_slices(len(z), _LONGEST_EXCERPT)]
+    places = [(index, bins) for index, z in enumerate(whole.trials) for bins in even_slices(len(z), _LONGEST_EXCERPT)]
     sizes = torch.tensor([is_chosen[index, first_bins[index] :][bins].sum() for index, bins in places])
     _require_bins(int(sizes.sum()))
     places = list(compress(places, subsample(sizes, most_bins) & (sizes > 0)))
     lengths = [bins.stop - bins.start for _, bins in places]
-    whole = TrialBatch(trials, inputs=inputs, timing=timing_of(recording))
     by_run = (_infer(model, whole, places[run]) for run in cut_into_runs(lengths, INFERENCE_STEPS))
     factor, target, mean, covariance, drivers, has_data = (
         torch.cat(series).cpu().double() for series in zip(*by_run, strict=True)

@@ -4,7 +4,7 @@ The checks of a fit run it roughly, on a sample of pieces.
 """
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from functools import partial
@@ -20,16 +20,19 @@ from torch_hsde._utils.parallel import own_threads, slices
 from torch_hsde._utils.warning import warn
 from torch_hsde.data import pad_trials
 from torch_hsde.data.batches import INFERENCE_STEPS, Place, TrialBatch, even_slices, group_by_length
+from torch_hsde.data.chronology import Timing
 from torch_hsde.data.inputs import pad_inputs
 from torch_hsde.heads.bands import rate_std
+from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes, witnesses
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.inference.batch import Batch, with_inputs
 from torch_hsde.inference.chain.states import expected_observations
 from torch_hsde.inference.engine import backend_of, make_posterior, without_autocast
-from torch_hsde.inference.gains import Starts, changing
+from torch_hsde.inference.gains import changing
 from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.resampling import draw_seed
+from torch_hsde.learning.catalogue.building import log_score
 from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, sample_of
 from torch_hsde.learning.curves.folds import assign_folds
 from torch_hsde.model import HSDE
@@ -39,7 +42,6 @@ from torch_hsde.process.latent import LatentProcess
 from torch_hsde.schedules import ROUGH_PASSES
 from torch_hsde.streaming import DEFAULT_PARTICLES, filtered_posterior
 
-Trials = Sequence[Tensor]
 Stretch = dict[str, Tensor]  # the results of a trial, or of consecutive bins of it: by name, on the CPU
 EVENTS = "event_draw", "event_time", "event_mark"  # which have a row for each sampled inducing point, not each bin
 
@@ -51,11 +53,10 @@ _INERTIA = 0.1  # of the marks' covariance, likewise; with more, a step's steepe
 
 
 @torch.no_grad()
-def seeded_posterior(
-    model: HSDE, trials: Trials, seed: int, inputs: Trials | None = None, starts: Starts = None
-) -> Posterior:
-    """The posterior of `trials`. A trial's random numbers follow from `seed` and its data, in any batch."""
-    return model(*pad_trials(trials), torch.Generator().manual_seed(seed), inputs=pad_inputs(inputs), starts=starts)
+def seeded_posterior(model: HSDE, data: TrialBatch, seed: int) -> Posterior:
+    """The posterior of the `data`. A trial's random numbers follow from `seed` and its data, in any batch."""
+    generator = torch.Generator().manual_seed(seed)
+    return model(*pad_trials(data.trials), generator, inputs=pad_inputs(data.inputs), starts=data.starts())
 
 
 def posteriors_in_groups(
@@ -63,31 +64,19 @@ def posteriors_in_groups(
 ) -> Iterator[tuple[list[int], Posterior]]:
     """The indices of each group of trials, and its posterior."""
     for indices in _groups(data.trials, batch_size):
-        group = data.pick(indices)
-        yield indices, seeded_posterior(model, group.trials, seed, group.inputs, group.starts())
+        yield indices, seeded_posterior(model, data.pick(indices), seed)
 
 
-def _groups(trials: Trials, batch_size: int | None) -> Iterator[list[int]]:
+def _groups(trials: list[Tensor], batch_size: int | None) -> Iterator[list[int]]:
     """A trial of more than `INFERENCE_STEPS` is alone in its group."""
     for group in group_by_length(trials, INFERENCE_STEPS):
         for rows in slices(len(group), batch_size or len(group)):
             yield group[rows]
 
 
-def _pick(trials: Trials | None, indices: list[int], bins: slice = slice(None)) -> Trials:
-    return [trials[index][bins] for index in indices] if trials else []
-
-
 @torch.no_grad()
 def infer_trials(
-    model: HSDE,
-    trials: Trials,
-    seed: int,
-    batch_size: int | None,
-    progress: bool,
-    inputs: Trials | None = None,
-    causal: bool = False,
-    starts: Starts = None,
+    model: HSDE, data: TrialBatch, seed: int, batch_size: int | None, progress: bool, causal: bool = False
 ) -> Iterator[tuple[tuple[int, int], Stretch]]:
     """Each stretch of results, after the index of its trial and its first bin. Most trials are one stretch."""
     view = without_expectations(model) if causal else model
@@ -95,13 +84,14 @@ def infer_trials(
     filter_seed = seed if causal else draw_seed(torch.Generator().manual_seed(seed))
 
     if gains := changing(model.gains):  # while the trials are whole, and so can be known
-        starts = gains.locate(trials, starts)
+        starts = gains.locate(data.trials, data.starts())
+        data = data._replace(timing=[Timing(0, 0, clock, first_bin=first_bin) for clock, first_bin in starts])
 
-    def infer(indices: list[int], bins: slice = slice(None)) -> Iterator[Stretch]:
-        padded_inputs = pad_inputs(_pick(inputs, indices, bins))
-        their_starts = starts and [(starts[index][0], starts[index][1] + (bins.start or 0)) for index in indices]
+    def infer(indices: list[int], bins: slice = slice(0, None)) -> Iterator[Stretch]:
+        group = data.excerpts([(index, bins) for index in indices])
+        padded_inputs = pad_inputs(group.inputs)
         with without_autocast(model.initialized.device), own_threads():
-            batch = view._batch(*pad_trials(_pick(trials, indices, bins)), causal=causal, starts=their_starts)
+            batch = view._batch(*pad_trials(group.trials), causal=causal, starts=group.starts())
             batch = with_inputs(view.process, batch, padded_inputs)
             posterior = make_posterior(view.process, view._infer(batch, filter_seed), batch)
             if causal:
@@ -111,7 +101,7 @@ def infer_trials(
 
     with tqdm(
         desc="Inferring",
-        total=sum(map(len, trials)),
+        total=data.num_steps,
         unit="bin",
         unit_scale=True,
         leave=False,
@@ -119,8 +109,8 @@ def infer_trials(
         mininterval=0.1 if sys.stderr.isatty() else 10,  # a log file keeps every update
         disable=not progress,
     ) as bar:
-        for indices in _groups(trials, batch_size):
-            length = len(trials[indices[0]])
+        for indices in _groups(data.trials, batch_size):
+            length = len(data.trials[indices[0]])
             if length <= _LONGEST:
                 places: Iterable = zip(indices, repeat(0), infer(indices))
             else:
@@ -275,6 +265,11 @@ class Sample(NamedTuple):
     hidden: Tensor
     latents: Tensor
     expected: Tensor
+
+    def gain(self, head: Head) -> Tensor:
+        """(N,) by how much the `log_score` of the hidden values exceeds that of each channel's mean."""
+        hidden = self.z.masked_fill(~self.hidden, nan)
+        return log_score(head, hidden, self.expected) - log_score(head, hidden, head.center)
 
 
 @contextmanager

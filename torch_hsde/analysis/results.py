@@ -106,18 +106,16 @@ def infer(
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")
     seed, batch_size = check_seed(seed), None if batch_size is None else check_count("batch_size", batch_size)
-    matched = as_recording(recording, model)
-    values = inputs_for(model.input_names, matched if isinstance(recording, Recording) else matched.stored, inputs)
-    given = matched.stored, matched.behavior, values
+    matched, data = with_trials(recording, model, inputs)
+    given = data.trials, matched.behavior, data.inputs
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
     of_channels = (4 if changing(model.gains) else 2) * model.num_channels
     bytes_a_bin += model.explained_variance.itemsize * (of_channels + 3 * model.latent_dim + 1)
     remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
     require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
-        scores = score_given(model, matched, values)
-        starts = TrialBatch(matched.stored, timing=timing_of(matched)).starts()
-        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal, starts)
+        scores = score_given(model, matched, data.inputs)
+        stretches = infer_trials(model, data, seed, batch_size, progress, causal)
         results = as_dataset(model, matched, stretches, scores)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
@@ -147,6 +145,13 @@ def as_recording(data: object, model: HSDE) -> Recording:
         return data.with_channels(names or [], trials)
     names = names if names and not are_unnamed(names) else numbered("channel", channels)
     return Recording(trials, model.dt, names, infer_head(trials))
+
+
+def with_trials(data: object, model: HSDE, inputs: object) -> tuple[Recording, TrialBatch]:
+    """`as_recording`, and its trials with their timing and the model's inputs. See `infer` for the arguments."""
+    recording = as_recording(data, model)
+    values = inputs_for(model.input_names, recording if isinstance(data, Recording) else recording.stored, inputs)
+    return recording, TrialBatch(recording.stored, inputs=values, timing=timing_of(recording))
 
 
 def as_dataset(
