@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, einsum
 from torch.linalg import eigh, eigvals, solve
 from torch.nn.functional import pad
+from torch.utils.data import default_collate
 
 from torch_hsde._utils.parallel import join_rows
 from torch_hsde._utils.warning import warn
@@ -66,15 +67,14 @@ def smooth(
     forward, backward = [], []
     for matrix, offset, factor, target in zip(matrices, offsets, pieces.factor, pieces.target, strict=True):
         state, innovation = update(state, factor, target)
-        forward.append((*state, *innovation))
+        forward.append((matrix, state, innovation))
         state = Gaussian(apply(matrix, state.vector) + offset, matrix @ state.matrix @ matrix.mT + noise)
     message = Gaussian(*map(torch.zeros_like, state))
-    for matrix, filtered in zip(matrices.flip(0), forward[::-1], strict=True):
+    for matrix, filtered, innovation in reversed(forward):
         earlier = Gaussian(apply(matrix.mT, message.vector), matrix.mT @ message.matrix @ matrix)
-        backward.append((*combine(Gaussian(*filtered[:2]), earlier), *message, *filtered[1:]))
-        message = undo_update(earlier, Innovation(*filtered[2:]))
-    series = list(map(torch.stack, zip(*backward[::-1], strict=True)))
-    return Gaussian(*series[:2]), Gaussian(*series[2:4]), series[4], Innovation(*series[5:])
+        backward.append((combine(filtered, earlier), message, filtered.matrix, innovation))
+        message = undo_update(earlier, innovation)
+    return default_collate(backward[::-1])  # stacks each field over time
 
 
 def _normal(*shape: int) -> Tensor:
@@ -107,9 +107,14 @@ class Field(NamedTuple):
     amplitudes: list[Tensor]
     covariance: Tensor
 
+    @property
+    def num_linear(self) -> int:
+        """Of the features, those before the RBFs."""
+        return self.weights.shape[1] - sum(len(basis.centers) for basis in self.bases)
+
     def features(self, mean: Tensor, covariance: Tensor) -> list[Tensor]:
         """Their means (N, K) and mean slopes (N, d, K) under beliefs (N, d) and (N, d, d), with inputs of 0."""
-        (count, dim), size = mean.shape, self.weights.shape[1] - sum(len(basis.centers) for basis in self.bases)
+        (count, dim), size = mean.shape, self.num_linear
         linear = pad(with_one(mean), (0, size - dim - 1)), eye(size)[:dim].expand(count, -1, -1)
         curved = (basis.expected_with_slopes(mean, covariance) for basis in self.bases)
         return [torch.cat(blocks, -1) for blocks in zip(linear, *curved, strict=True)]
@@ -139,11 +144,9 @@ class Field(NamedTuple):
 
         # What the linearisation misses at a draw from the posterior counts as noise, or rough fields would gain by it.
         shift = apply(cholesky(covariance), _normal(*mean.shape))
-        missed, first = values + einsum("tpi,tpik->tpk", shift, slopes), values.shape[2]
-        for basis in self.bases[::-1]:
-            first -= len(basis.centers)
-            missed[..., first : first + len(basis.centers)] -= basis.at(mean + shift)
-        missed[..., :first] = missed[~is_used] = 0
+        missed = values + einsum("tpi,tpik->tpk", shift, slopes)
+        missed -= torch.cat([missed[..., : self.num_linear], *(basis.at(mean + shift) for basis in self.bases)], 2)
+        missed[~is_used] = 0
         errors = missed @ self.weights.T
         bound = innovation.log_likelihood - (errors @ self.noise.inverse() * errors).sum(2) / 2
 
@@ -164,7 +167,7 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
     """Raises the likelihood of the `pieces`, and returns them too, with their new posterior."""
     (dim, size), share, best, earlier = field.weights.shape, 0.8, -inf, field
     grams = [basis.gram() + 1e-4 * eye(len(basis.centers)) for basis in field.bases]
-    blocks = [eye(size - sum(map(len, grams))), *grams]
+    blocks = [eye(field.num_linear), *grams]
     linear, *grams = (torch.block_diag(*(block * (block is chosen) for block in blocks)) for chosen in blocks)
     for _ in range(rounds):
         following, bound, (gradient, missed, message, innovation, matrices, values) = field.infer(pieces)
