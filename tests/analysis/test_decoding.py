@@ -208,3 +208,9 @@ def test_a_label_that_is_misspelt_or_not_given_by_its_name_gets_the_list_of_labe
     for mistake in "conditon", ["condition"], results.condition:
         with pytest.raises(ValueError, match="give its name alone; the labels are: condition"):
             decode(results, mistake)
+
+
+def test_the_order_of_the_dimensions_does_not_matter(results):
+    square = results.isel(time=slice(24, 36))  # ragged, and with as many bins as trials, so that a mix-up would run
+    for some in results, square:
+        xr.testing.assert_equal(decode(some.transpose(), "x").predictions, decode(some, "x").predictions)

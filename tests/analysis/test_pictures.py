@@ -156,6 +156,7 @@ def test_pynapple_gets_all_trials_at_their_bins_centres(results):
     assert frame.time_support.metadata["condition"].tolist() == own.condition.values[::-1].tolist()
     assert_allclose(frame.restrict(frame.time_support[0]).t, last.time + own.dt / 2, atol=1e-9)
     assert_allclose(frame.values[: len(last)], last / own.dt)
+    assert_allclose(analysis.to_pynapple(own.transpose(), "rates").values, frame.values)
     with pytest.raises(ValueError, match="overlap"):
         analysis.to_pynapple(results.assign_coords(clock_offset=("trial", 0.1 * np.arange(12))))
 

@@ -9,6 +9,7 @@ uncorrelated with the earlier ones within its own area. All of it is computed fr
 groups of differences, so that a null or a subsample is a weighted sum of those.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import combinations, permutations
 from math import ceil, comb, log2, nan
@@ -94,7 +95,7 @@ def communication(
     differences = {name: list(neighbours.differences(area)) for name, area in latents.items()}
 
     rows, courses, correlograms = [], [], []
-    directions: dict[str, list] = {name: [] for name in results}
+    directions = defaultdict(list)
     pairs = list(combinations(results, 2))
     for first, second in pairs:
         groups = zip(differences[first], differences[second], strict=True)
@@ -351,7 +352,7 @@ def _shared_dimensions(moments: NDArray, x_dim: int, level: float, random: Gener
     the standard error of the latter, and the other half is its held-out data.
     """
     groups, lags, size, _ = moments.shape
-    sides = np.eye(2)[np.where(np.arange(size) < x_dim, 0, 1)]  # (n, 2), which area each column is of
+    sides = np.eye(2).repeat([x_dim, size - x_dim], 0)  # (n, 2), which area each column is of
     within = sides @ sides.T
     spreads = np.sqrt(np.einsum("glii->li", moments) @ (within / within.sum(0)))
     if not spreads.all():  # a silent area

@@ -6,7 +6,7 @@ from math import ceil, nan, prod
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from torch_hsde.analysis.queries import (
     BAND,
@@ -28,7 +28,7 @@ from torch_hsde.analysis.queries import (
 )
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import Dataset
 
     from torch_hsde.analysis.areas import Communication
 
@@ -137,11 +137,9 @@ def marked_points(trial: "Dataset", path: NDArray) -> list[Curve]:
     return [Curve(name, "black", RING, path[bins].T)] if 0 < len(bins) <= _MOST_MARKERS else []
 
 
-def latent_curves(
-    trial: "Dataset", mean: "DataArray", std: "DataArray", colors: Colors = None
-) -> tuple[list[Curve], list[Curve]]:
-    """Each column of a `mean` (time, latent) with its 95% band; and on those, the `trial`'s `marked_points`."""
-    time, paths, reach = trial.time.values, mean.values.T, BAND * std.values.T
+def latent_curves(trial: "Dataset", offsets: ArrayLike, colors: Colors = None) -> tuple[list[Curve], list[Curve]]:
+    """Each latent with its 95% band, raised by its `offsets`; and on those, the `trial`'s `marked_points`."""
+    time, paths, reach = trial.time.values, (trial.latents.values + offsets).T, BAND * trial.latent_std.values.T
     curves, marks = [], []
     for dim, color in enumerate(colors_of(trial.latent.values.tolist(), colors, "tab10")):
         curves += with_band(latent_names(trial)[dim], color, time, paths[dim], reach[dim], THIN)
@@ -278,9 +276,8 @@ def tuning(results: "Dataset", names: list[str]) -> tuple[NDArray, NDArray, NDAr
 _MOST_DIMENSIONS, _COURSE_BINS = 6, 200
 
 
-def communication_panels(table: "Communication", colors: Colors = None) -> list[Panel]:
+def communication_panels(table: "Communication", shades: dict[str, str]) -> list[Panel]:
     """For each of the strongest shared dimensions, its correlogram and then its time courses in the first trials."""
-    shades = dict(zip(table.shares.index, colors_of(list(map(str, table.shares.index)), colors), strict=True))
     panels, lags = [], table.correlograms.lag.values
     for row in table.sort_values("correlation", ascending=False)[:_MOST_DIMENSIONS].itertuples():
         correlogram, reach = table.correlograms.values[row.Index], BAND * row.delay_std

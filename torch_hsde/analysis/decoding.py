@@ -11,7 +11,7 @@ from numpy.random import default_rng
 from numpy.typing import NDArray
 from torch import Tensor, tensordot
 from torch.linalg import eigh
-from torch.nn.functional import one_hot, pad
+from torch.nn.functional import one_hot
 
 from torch_hsde._utils.parameters import check_choice, check_count, check_seed
 from torch_hsde._utils.ridge import Solver
@@ -21,6 +21,7 @@ from torch_hsde.analysis.queries import (
     MISSING,
     Circle,
     check_results,
+    column_names,
     evenly_spread,
     group_trials,
     inside_trials,
@@ -31,6 +32,7 @@ from torch_hsde.data.angles import angle_range, evident_range, r_squared, warn_i
 from torch_hsde.data.chronology import chronology, confirmed
 from torch_hsde.data.names import counted, listed, match
 from torch_hsde.heads.guide import angle_of, encode
+from torch_hsde.inference.kalman import with_intercept
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -109,7 +111,7 @@ def decode(
         >>> analysis.decode(results, "condition").accuracy.dims
         ('time',)
     """
-    check_results(results)
+    results = check_results(results)
     check_choice("source", source, "rates", "latents", "drift", "observed")
     check_choice("decoder", decoder, "ridge", "neighbors")
     if check_count("folds", folds) < _LEAST_FOLDS:
@@ -122,7 +124,7 @@ def decode(
     if not abs(steps - np.round(steps)) <= 1e-3:
         raise ValueError(f"lag is {lag:g} s; give a multiple of the bins' {results.dt:g} s.")
     targets, lag_bins = _targets(results, behavior), round(steps)
-    inputs = results[source].transpose("trial", "time", ...).shift(time=lag_bins).values
+    inputs = results[source].shift(time=lag_bins).values
     usable = np.isfinite(inputs).all(-1) & inside_trials(results)
     if not usable.any():
         raise ValueError(f"No bin has all of `{source}` at a lag of {lag:g} s; shorten the lag, or decode the rates.")
@@ -142,7 +144,7 @@ def decode(
     shifts = np.r_[0, np.arange(_SHIFTS) + 0.5 + jitter] / (_SHIFTS + 1)
 
     predictions, scores = targets.copy(data=np.full(targets.shape, nan)).rename("predictions"), []
-    for column, name in enumerate(_names(targets)):
+    for column, name in enumerate(column_names(targets)):
         values = truth[:, column]
         known = values.isfinite()
         if (count := len(row_folds[known].unique())) < _LEAST_FOLDS:
@@ -188,11 +190,6 @@ def _targets(results: "Dataset", behavior: "str | Sequence[str] | DataArray | No
         return results.behavior.isel(behavior_name=match(patterns, results.behavior_name.values.tolist(), "behavior"))
     except ValueError as error:
         raise ValueError(f"{error} {or_label}") from None
-
-
-def _names(series: "DataArray") -> list:
-    """Of the columns of (trial, time, k)."""
-    return series[series.dims[2]].values.tolist()
 
 
 def _folds_in_time(results: "Dataset", targets: "DataArray", usable: NDArray, folds: int) -> tuple[NDArray, NDArray]:
@@ -258,7 +255,7 @@ def _ridge_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
     """Each fold's penalty is the one that does best among the other folds."""
     folds = [fold == number for number in fold.unique()]
     center = inputs.mean(0).double()  # sums of products lose a small variation beside a large offset
-    designs = [pad(inputs[rows] - center, (1, 0), value=1) for rows in folds]
+    designs = [with_intercept(inputs[rows] - center) for rows in folds]
 
     grams = torch.stack([design.T * known[folds[index]] @ design for index, design in enumerate(designs)])
     indices, solvers = range(len(folds)), dict[tuple, tuple]()
@@ -334,7 +331,7 @@ def decode_label(results: "Dataset", label: str, source: str, folds: int = 5, se
     classes = np.full(len(results.trial), -1)
     for number, group in enumerate(groups):
         classes[group.trials] = number
-    series = results[source].transpose("trial", "time", ...)
+    series = results[source]
     usable = np.isfinite(series.values).any(2) & (classes >= 0)[:, None]
     if not usable.any():
         raise ValueError(f"The trials that have the label {label!r} have no data in `{source}`.")
@@ -448,7 +445,7 @@ def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, l
 
     A target that `is_computed` by the user may be any function of a guide.
     """
-    names, reasons = np.array([name if isinstance(name, str) else "the target" for name in _names(targets)]), {}
+    names, reasons = np.array([name if isinstance(name, str) else "the target" for name in column_names(targets)]), {}
     if "inputs" in results and (columns := _following(results.inputs, targets, lag)):
         reasons[
             f"The model's inputs predict {listed(dict.fromkeys(names[columns]))}, so its latents and rates do too, "
@@ -475,7 +472,6 @@ def leaks(results: "Dataset", targets: "DataArray", is_computed: bool = False, l
 
 def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
     """The columns that are `given` by name, or that their recent values predict in a cross-validated regression."""
-    given = given.transpose("trial", "time", ...)
     rows = evenly_spread(given[..., 0].size, _MOST_COMPARED)
 
     def sampled(series: "DataArray") -> Tensor:
@@ -488,7 +484,7 @@ def _following(given: "DataArray", targets: "DataArray", lag: int) -> list[int]:
     return [
         column
         for column, target in enumerate(sampled(targets).T)
-        if _names(targets)[column] in _names(given) or _predicts(now, target) or _predicts(features, target)
+        if column_names(targets)[column] in column_names(given) or _predicts(now, target) or _predicts(features, target)
     ]
 
 

@@ -12,16 +12,16 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_hsde.analysis.queries import (
-    COUNT_UNITS,
-    DATA_UNITS,
     check_results,
-    evenly_spread,
     inside_trials,
     named_channels,
+    spread_along,
+    units_of,
     z_scores,
 )
 from torch_hsde.data.batches import even_slices
 from torch_hsde.data.channels import model_names
+from torch_hsde.heads.arrays import outer
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.model import HSDE
 
@@ -76,7 +76,7 @@ def timescales(model: HSDE, results: "Dataset | None" = None) -> "DataFrame":
         "latent": most_moved[kept],
     }
     if results is not None:
-        check_results(results)
+        results = check_results(results)
         if (len(results.latent), len(results.channel)) != (dim, model.num_channels):
             raise ValueError("The results must have all of this model's latents and channels; use infer(model, ...).")
         modes["rotates"] = _supported_rotations(results, loadings, exponents)
@@ -151,8 +151,7 @@ def _turning(places: list[NDArray], exponent: complex) -> NDArray:
 def _unsmoothed_latents(results: "Dataset") -> list[NDArray]:
     """(time, D) for each trial or stretch: the least-squares estimate of the latents from each bin's channels alone."""
     count, steps = len(results.trial), len(results.time)
-    results = results.isel(trial=evenly_spread(count, max(_STRETCHES, _MOST_STEPS // steps)), time=slice(_MOST_STEPS))
-    results = results.transpose("trial", "time", ...)
+    results = spread_along("trial", results, max(_STRETCHES, _MOST_STEPS // steps)).isel(time=slice(_MOST_STEPS))
     inside = inside_trials(results)
     latents, z = results.latents.values[inside].astype(float), np.nan_to_num(z_scores(results.observed.values[inside]))
     slopes = pinv(latents - latents.mean(0)).astype(z.dtype) @ z
@@ -203,7 +202,7 @@ def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = Non
     frame, scale = model.process.frame, response.scale.double()[:, None, None]
     mean, covariance = frame.vectors(response.kernel(torch.float64)), frame.covariances(response.covariance.double())
     slopes, uncertainty = _slopes(model)
-    second_moments = covariance + mean[..., None] * mean[..., None, :]
+    second_moments = covariance + outer(mean)
     variance = torch.einsum("klij,mi,mj->klm", covariance, slopes, slopes) + second_moments.flatten(2) @ uncertainty.T
 
     def deviation(variance: Tensor) -> Tensor:
@@ -215,7 +214,7 @@ def responses(model: "HSDE | Dataset", channel_names: Sequence[str] | None = Non
         "rates": ("channel", mean @ slopes.T, "response of the expected observation"),
         "rate_std": ("channel", deviation(variance), "its standard deviation"),
     }
-    units = {"latent": "latent units", "channel": COUNT_UNITS if model.head.takes_counts else DATA_UNITS}
+    units = {"latent": "latent units", "channel": units_of(model.head)}
     variables = {
         name: (("input", "lag", dim), (values / scale).numpy(force=True), {"long_name": meaning, "units": units[dim]})
         for name, (dim, values, meaning) in series.items()

@@ -40,9 +40,8 @@ def embed(results: "Dataset", dims: int = 2, *, neighbors: int = 15) -> "DataArr
     from sklearn.manifold import Isomap
     from sklearn.pipeline import make_pipeline
 
-    check_results(results)
+    rates = check_results(results).rates
     dims, neighbors = check_count("dims", dims), check_count("neighbors", neighbors)
-    rates = results.rates.transpose("trial", "time", "channel")
     rows = rates.values.reshape(-1, rates.shape[2])
     inside = np.flatnonzero(np.isfinite(rows[:, 0]))
     if len(inside) <= max(dims, neighbors) or dims > rows.shape[1]:

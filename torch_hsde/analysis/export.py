@@ -66,7 +66,7 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
     """
     from scipy import ndimage
 
-    check_results(results)
+    results = check_results(results)
     nap, dt = require("pynapple", "pynapple", "to_pynapple"), results.dt
     names = [key for key, series in results.items() if series.dims[:2] == ("trial", "time")]
     if name not in names:
@@ -90,8 +90,9 @@ def to_pynapple(results: "Dataset", name: str = "latents") -> "Tsd | TsdFrame":
     samples = {"t": times + dt / 2, "d": series.values[trials, bins], "time_support": support}
     if series.ndim == 2:
         return nap.Tsd(**samples)
-    areas = {"area": series.area.values} if "area" in series[series.dims[2]].coords else None
-    return nap.TsdFrame(**samples, columns=series[series.dims[2]].values, metadata=areas)
+    columns = series[series.dims[2]]
+    areas = {"area": columns.area.values} if "area" in columns.coords else None
+    return nap.TsdFrame(**samples, columns=columns.values, metadata=areas)
 
 
 def _in_order_of_time(results: "Dataset") -> tuple[NDArray, ...]:
@@ -117,7 +118,7 @@ def save_nwb(results: "Dataset", source: FilePath, path: FilePath, module: str =
         >>> session = read("session.nwb", bin_size=0.02, verbose=False)
         >>> analysis.save_nwb(infer(fit(session, latent_dim=2), session), "session.nwb", "with_latents.nwb")
     """
-    check_results(results)
+    results = check_results(results)
     pynwb = require("pynwb", "nwb", "save_nwb")
     import h5py
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from torch_hsde.data.angles import angle_range, whole_turn
 from torch_hsde.data.inputs import label_text
 from torch_hsde.data.names import has_role, listed, natural_key
+from torch_hsde.heads.base import Head
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset
@@ -114,21 +115,27 @@ def circle_of(values: NDArray, name: str, results: "Dataset") -> Circle:
     return angle_range(values, name, "angle" if is_declared_angle(results, name) or whole_turn(values) else "")
 
 
-COUNT_UNITS, DATA_UNITS = "spikes per bin", "as the data"
+COUNT_UNITS = "spikes per bin"
 BAND = 1.96  # standard deviations on either side, for 95%
 
 
-def check_results(results: object) -> None:
+def check_results(results: "Dataset") -> "Dataset":
+    """The `results`, with each series as (trial, time, ...). xarray's arithmetic may have changed that order."""
     if not {"trial", "time"} <= set(getattr(results, "dims", ())) or "latents" not in getattr(results, "data_vars", ()):
         raise TypeError(
             "Expected the Dataset that infer(model, recording) returns, with its trial and time dimensions; "
             "pick a single trial with a list, as in results.isel(trial=[0])."
         )
+    return results.transpose("trial", "time", ...)
 
 
 def inside_trials(results: "Dataset") -> NDArray:
     """(trial, time) bool, the bins that are not padding."""
     return results.latents.notnull().any("latent").values
+
+
+def units_of(head: Head) -> str:
+    return COUNT_UNITS if head.takes_counts else "as the data"
 
 
 def holds_counts(results: "Dataset", name: str = "rates") -> bool:
@@ -143,6 +150,11 @@ def per_second(results: "Dataset", name: str) -> "DataArray":
 def behavior_of(results: "Dataset", names: str | list[str]) -> NDArray:
     """(trial, time) for one name, and (trial, time, k) for a list."""
     return results.behavior.sel(behavior_name=names).values
+
+
+def column_names(series: "DataArray") -> list:
+    """Of (trial, time, k)."""
+    return series[series.dims[2]].values.tolist()
 
 
 def latent_names(results: "Dataset") -> list[str]:
@@ -168,6 +180,11 @@ def time_label(results: "Dataset") -> str:
 def evenly_spread(count: int, most: int) -> NDArray:
     """At most `most` of the positions below `count`."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def spread_along(dim: str, results: "Dataset", most: int) -> "Dataset":
+    """At `most` so many of their trials or times, `evenly_spread`."""
+    return results.isel({dim: evenly_spread(len(results[dim]), most)})
 
 
 def thinned(values: NDArray, most: int) -> NDArray:

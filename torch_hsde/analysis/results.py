@@ -12,7 +12,7 @@ from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde.analysis.cosmoothing import GivenScores, score_given
 from torch_hsde.analysis.dynamics import IN_RESULTS, responses
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
-from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
+from torch_hsde.analysis.queries import units_of
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
@@ -169,7 +169,6 @@ def as_dataset(
     import xarray
 
     time, first_bins, clock_offsets = time_axis(recording)
-    data_units = COUNT_UNITS if model.head.takes_counts else DATA_UNITS
     variables: dict[str, Any] = {}
     arrays, evidence = {}, np.zeros(len(recording))
     for (trial, first), stretch in stretches:
@@ -184,7 +183,7 @@ def as_dataset(
             values = stretch[name].numpy(force=True)
             if name not in arrays:
                 dims, shape = ("trial", "time", *columns), (len(recording), len(time), *values.shape[1:])
-                attributes = {"long_name": meaning, "units": units or data_units}
+                attributes = {"long_name": meaning, "units": units or units_of(model.head)}
                 whole = (*shape[:2], model.num_channels) if name in SLOW_SERIES else shape
                 if on_disk:
                     arrays[name] = on_disk(name, dims, whole, values.dtype, attributes)

@@ -5,7 +5,7 @@ A `Posterior` is turned into results like those of `infer`, so that each figure 
 
 import io
 import numbers
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import ceil, floor, log10
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
@@ -38,7 +38,7 @@ Lengths = Sequence[int] | Tensor | None
 
 def are_results(source: object) -> TypeGuard["Dataset"]:
     if is_labelled := hasattr(source, "data_vars"):
-        check_results(source)
+        check_results(source)  # type: ignore[arg-type]
     return is_labelled
 
 
@@ -198,18 +198,16 @@ def time_axes(ax: Axes | None, label: str, start: float, rows: int = 1) -> Axes:
     return ax
 
 
-def panels(
-    ax: Panels, count: int, size: tuple[float, float] = (2.9, 2.2), projection: str | None = None
-) -> Iterator[Axes]:
+def panels(ax: Panels, count: int, size: tuple[float, float] = (2.9, 2.2), projection: str | None = None) -> list[Axes]:
     """The user's axes, one for each of `count` panels; or a new figure's, three in a row, each of that `size`."""
     if ax is None:
         rows, columns = ceil(count / 3), min(3, count)
         figure = new_figure(0.8 + size[1] * rows, 0.5 + size[0] * columns)
-        return (figure.add_subplot(rows, columns, index + 1, projection=projection) for index in range(count))
+        return [figure.add_subplot(rows, columns, index + 1, projection=projection) for index in range(count)]
     axes = np.array(ax, object).ravel()
     if len(axes) != count:
         raise ValueError(f"ax must hold one Axes for each panel, {count} here, but it holds {len(axes)}.")
-    return iter(axes)
+    return list(axes)
 
 
 def draw(ax: Axes, curves: Iterable[Curve]) -> dict[str, Line2D]:

@@ -36,6 +36,7 @@ from torch_hsde.analysis.queries import (
     Group,
     behavior_of,
     circle_of,
+    column_names,
     evenly_spread,
     group_trials,
     holds_counts,
@@ -188,7 +189,7 @@ def decoded(results: "Dataset", predictions: "DataArray") -> Chart:
     """A few trials end to end, or the start of a long one. `predictions` are (trial, time, behaviour)."""
     shown, panels = evenly_spread(len(results.trial), _DECODED_TRIALS), []
     inside = np.isfinite(predictions.values).any(2)
-    for column, name in enumerate(predictions[predictions.dims[2]].values):
+    for column, name in enumerate(column_names(predictions)):
         measured, curves = behavior_of(results, name), []
         ends = circle_of(measured, name, results)
         for label, color, series in ("measured", GREY, measured), ("decoded", RED, predictions.values[..., column]):
@@ -227,12 +228,13 @@ def raster_and_latents(stretch: "Dataset") -> Chart:
     }
     image |= _WHITE_TO_BLACK if is_sparse(z) else {"colorscale": "RdBu", "zmid": 0}
     shown = stretch.isel(latent=slice(LATENTS)).assign_coords(time=time)
-    curves, _ = latent_curves(shown, shown.latents - 5 * shown.latent, shown.latent_std)
+    offsets = -5 * shown.latent.values
+    curves, _ = latent_curves(shown, offsets)
     chart = grid([Panel("The channels", "", [image]), Panel("The latents", "", curves)], 1, "time (s)", height=340)
     layout = chart["layout"]
     layout["xaxis"]["range"] = time[[0, -1]]
     layout["yaxis"]["type"] = "category"
-    layout["yaxis2"] |= {"tickvals": -5 * shown.latent.values, "ticktext": latent_names(shown)}
+    layout["yaxis2"] |= {"tickvals": offsets, "ticktext": latent_names(shown)}
     layout["xaxis2"]["matches"], layout["showlegend"] = "x", False
     return chart
 

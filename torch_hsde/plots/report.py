@@ -4,6 +4,7 @@ A page opens with its result. Each section shows a finding, with the methods fol
 """
 
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from importlib.resources import files
@@ -42,12 +43,12 @@ from torch_hsde.analysis.queries import (
     circle_of,
     colors_of,
     condition_labels,
-    evenly_spread,
     group_trials,
     has_task,
     holds_counts,
     inside_trials,
     is_session,
+    spread_along,
     time_label,
 )
 from torch_hsde.data.names import counted, listed
@@ -172,20 +173,18 @@ def _by_condition(results: "Dataset", by: str | None) -> Iterator[Section]:
 
 def _labels(results: "Dataset", by: str | None) -> Section:
     """Decodes the label `by`, and the next ones that name conditions."""
-    results = results.isel(trial=evenly_spread(len(results.trial), _DECODED_TRIALS))
+    results = spread_along("trial", results, _DECODED_TRIALS)
     windows = results.coarsen(time=ceil(len(results.time) / _DECODED_WINDOWS), boundary="trim").mean()
-    time, curves, rows = windows.time.values + results.dt / 2, dict[str, list](), []
+    time, curves, rows = windows.time.values + results.dt / 2, defaultdict[str, list](list), []
     for name in [*dict.fromkeys(filter(None, [by, *condition_labels(results)]))][:_DECODED_LABELS]:
         for source, color in ("rates", RED), ("observed", GREY):
             with suppress(ValueError):  # too few trials, or the model was told the label
                 decoding = decode_label(windows, name, source)
                 accuracy, chance = decoding.accuracy, float(decoding.chance)
-                curves.setdefault(name, []).extend(
-                    [
-                        Curve(source, color, DOTTED_LINE, (time, accuracy)),
-                        Curve("chance", color, DASHED, (time, 0 * time + chance)),
-                    ]
-                )
+                curves[name] += [
+                    Curve(source, color, DOTTED_LINE, (time, accuracy)),
+                    Curve("chance", color, DASHED, (time, 0 * time + chance)),
+                ]
                 rows.append([name, source, f"{accuracy.max():.0%}", f"{chance:.0%}", f"{decoding.p_value.min():.2f}"])
     shown = [Panel(name, "balanced accuracy", lines) for name, lines in curves.items()]
     return Section(
@@ -252,7 +251,7 @@ def _by_behavior(results: "Dataset", names: list[str]) -> Iterator[Section | Non
 
 def _manifold(results: "Dataset", names: list[str]) -> Section | None:
     """Coloured by each of the behaviours of those `names`, or else by time."""
-    sample = results.isel(time=evenly_spread(len(results.time), _EMBEDDED // min(len(results.trial), 100)))
+    sample = spread_along("time", results, _EMBEDDED // min(len(results.trial), 100))
     try:
         with warnings.catch_warnings(action="ignore"):  # of separate clusters, which the methods mention
             embedding = embed(sample)
@@ -322,7 +321,7 @@ def _decoding(results: "Dataset") -> Section | None:
     if "behavior" not in results:
         return None
     told = results.behavior_name.values[sorted({*chain(*leaks(results, results.behavior).values())})]
-    results = results.isel(trial=evenly_spread(len(results.trial), max(5, _DECODED_BINS // len(results.time))))
+    results = spread_along("trial", results, max(5, _DECODED_BINS // len(results.time)))
     names = [name for name in _varying(results) if name not in told][:_DECODED_BEHAVIOURS]
     try:
         decoding = decode(results, names)
@@ -374,8 +373,7 @@ def _channel_scores(results: "Dataset") -> Section:
 
 def _flow(model: HSDE, results: "Dataset") -> Section | None:
     """None without a finding. It is sought only in a few directions, where that is quick and a plane shows it."""
-    trials = evenly_spread(len(results.trial), max(1, _FLOW_BINS // len(results.time)))
-    results = results.isel(trial=trials, time=slice(_FLOW_BINS))
+    results = spread_along("trial", results, max(1, _FLOW_BINS // len(results.time))).isel(time=slice(_FLOW_BINS))
     if np.isfinite(results.observed.values).any(2).sum() < _FEWEST_FLOW_BINS:
         return None
     inputs = list(results.inputs.fillna(0).values) if "inputs" in results else None

@@ -27,13 +27,12 @@ from torch_hsde.analysis.curves import (
 from torch_hsde.analysis.flow_field import Flow
 from torch_hsde.analysis.queries import (
     BAND,
-    COUNT_UNITS,
     CYCLIC,
-    DATA_UNITS,
     ORDERED,
     Colors,
     choose_label,
     circle_of,
+    column_names,
     group_trials,
     grouped,
     holds_counts,
@@ -45,6 +44,7 @@ from torch_hsde.analysis.queries import (
     per_second,
     session_time,
     time_label,
+    units_of,
 )
 from torch_hsde.data.channels import model_names
 from torch_hsde.data.names import listed
@@ -211,13 +211,13 @@ def manifold(
         results = as_results(posterior, model.dt)
         if channels:
             names = model_names(model.channel_names, channel_names, model.num_channels)
-            units = {"units": COUNT_UNITS if model.head.takes_counts else DATA_UNITS}
+            units = {"units": units_of(model.head)}
             results["rates"] = ("trial", "time", "channel"), model.predict(posterior).numpy(force=True), units
             results["channel"] = named_channels(names, model.num_channels)
     if embedding is not None and getattr(embedding, "dims", ())[:2] != ("trial", "time"):
         raise ValueError("embedding must be analysis.embed of these same results.")
     space = results.latents if embedding is None else matched(embedding, results, "embedding")
-    axis_names = [f"{space.dims[2]} {number}" for number in space[space.dims[2]].values]
+    axis_names = [f"{space.dims[2]} {number}" for number in column_names(space)]
     dims = _chosen(dims, len(axis_names), 2)
     if len(dims) not in (2, 3):
         raise ValueError("A manifold is drawn in two or three latent dimensions; for one, use plots.latents.")
@@ -226,13 +226,9 @@ def manifold(
     every = ceil(inside.sum() / _MOST_DOTS)
     trials, bins = np.argwhere(inside)[::every].T
     points, is_3d = space.values[trials, bins][:, dims], len(dims) == 3
-    axes = panels(ax, 1 + len(channels), (4.2, 3.2), "3d" if is_3d else None)
-
-    def next_panel(title: str) -> Axes:
-        panel = next(axes)
-        panel.set_title(title, parse_math=False)
+    first, *others = panels(ax, 1 + len(channels), (4.2, 3.2), "3d" if is_3d else None)
+    for panel in first, *others:
         _label_space(panel, [axis_names[dim] for dim in dims])
-        return panel
 
     def shade(panel: Axes3D, values: NDArray, order: NDArray, unit: str, **palette: object) -> None:
         dots = panel.scatter(*points[order].T, c=values[order], s=5, linewidths=0, rasterized=True, **palette)
@@ -243,7 +239,8 @@ def manifold(
     if color is None and "observed" in results and is_session(results, choose_label(results, None)):
         color = session_time(results).rename("time in the session (s)")
     label = label or _name_of(color)
-    first, entries = next_panel(label or ("time in the trial" if color is None else "")), {}
+    first.set_title(label or ("time in the trial" if color is None else ""), parse_math=False)
+    entries = {}
     if color is not None and len(color) == len(inside) and all(np.ndim(value) == 0 for value in color):
         for name, members, hue, _ in grouped(color, label, colors):
             first.plot(*points[np.isin(trials, members)].T, ".", color=hue, markersize=3)
@@ -256,11 +253,12 @@ def manifold(
             values, ends, unit = values[::every], circle_of(values, label or "", results), ""
         palette = color_map(cmap or colors, CYCLIC if ends else ORDERED)
         shade(first, values, np.isfinite(values), unit, cmap=palette, norm=Normalize(*ends or ()))
-    for channel in channels:
+    for channel, panel in zip(channels, others, strict=True):
         selected = results.isel(channel=channel_index(channel, list(map(str, results.channel.values))))
         rates = per_second(selected, "rates").values[trials, bins]
         unit = "spikes/s" if holds_counts(results) else "expected value"
-        shade(next_panel(str(selected.channel.values)), rates, rates.argsort(), unit, cmap="magma_r")
+        panel.set_title(str(selected.channel.values), parse_math=False)
+        shade(panel, rates, rates.argsort(), unit, cmap="magma_r")
     return legend(first, entries, beside=True)
 
 

@@ -95,7 +95,7 @@ def psth(
     shown = psth_panels(results, groups, _positions(results, channels))
     nowhere = np.empty((2, 0))  # these two are only for the legend
     shown[-1].curves.extend([Curve("(data)", "k", DOTS, nowhere), Curve("(model)", "k", THIN, nowhere)])
-    return _draw_panels(shown, list(panels(ax, len(shown))), time_label(results), by, float(results.time[0]))
+    return _draw_panels(shown, ax, time_label(results), by, float(results.time[0]))
 
 
 def _divided(groups: list[Group], results: "Dataset", label: str | None) -> list[Group]:
@@ -134,10 +134,10 @@ def responses(
             "input with a list, as in found.isel(input=[0])."
         )
     shown = response_panels(fitted, _positions(fitted, channels), colors)
-    axes = list(panels(ax, len(shown)))
+    axes = panels(ax, len(shown))
     for panel in axes:
         panel.axhline(0, color="k", linewidth=0.5)
-    return _draw_panels(shown, axes, "lag (s)", "input", 0)
+    return _draw_panels(shown, axes, "lag (s)", "input")
 
 
 def gains(model: HSDE, *, ax: Panels = None) -> Figure:
@@ -164,8 +164,7 @@ def gains(model: HSDE, *, ax: Panels = None) -> Figure:
         error = (gains.variance[:, channel].sqrt() * (gains.is_scaled[channel] == is_gain)).numpy(force=True)
         curves = with_band("", RED, time, values, BAND * error, LINE)
         shown.append(Panel(names[channel], "gain" if is_gain else "offset", curves))
-    shown = shown or [Panel("No channel changed clearly", "gain", [])]
-    return _draw_panels(shown, list(panels(ax, len(shown))), "session (s)", None, 0.0)
+    return _draw_panels(shown or [Panel("No channel changed clearly", "gain", [])], ax, "session (s)", None)
 
 
 def _positions(results: "Dataset", channels: object) -> list[int] | None:
@@ -180,8 +179,9 @@ def _positions(results: "Dataset", channels: object) -> list[int] | None:
     return chosen
 
 
-def _draw_panels(shown: list[Panel], axes: list[Axes], x_name: str, by: str | None, start: float) -> Figure:
-    """With one legend for all, of the label `by`."""
+def _draw_panels(shown: list[Panel], given: Panels, x_name: str, by: str | None, start: float = 0) -> Figure:
+    """Into any `given` axes, with one legend for all, of the label `by`."""
+    axes = panels(given, len(shown))
     for ax, (title, unit, curves) in zip(axes, shown, strict=True):
         time_axes(ax, unit, start).set_title(title, fontsize="medium", parse_math=False)
         cell = ax.get_subplotspec()
@@ -204,12 +204,14 @@ def communication(table: "Communication", *, colors: Colors = None) -> Figure:
     """
     if not hasattr(table, "correlograms") or table.index.name != "dimension":
         raise TypeError("Expected the table that analysis.communication returns, or some of its rows with their index.")
-    shown, names = communication_panels(table, colors), list(map(str, table.shares.index))
+    names = list(map(str, table.shares.index))
+    shades = colors_of(names, colors)
+    shown = communication_panels(table, dict(zip(table.shares.index, shades, strict=True)))
     figure = new_figure(2 + 0.2 * len(names) + len(shown))
     heights = [1 + 0.2 * len(names)] + [1.4] * (len(shown) // 2)
     predictions, shares, *axes = figure.subplots(len(heights), 2, width_ratios=(2, 3), height_ratios=heights).flat
     shares.barh(range(len(names)), 1, color="0.9")
-    shares.barh(range(len(names)), table.shares.shared, color=colors_of(names, colors))
+    shares.barh(range(len(names)), table.shares.shared, color=shades)
     shares.set(xlim=(0, 1), xlabel="shared (colour) and private (grey) latent variance")
     predictions.imshow(
         table.prediction, "Greys", vmin=0, vmax=max(0.02, table.prediction.max(axis=None)), alpha=0.4, aspect="auto"

@@ -6,7 +6,7 @@ Observations and predictions are one trial (time, channels), or many, (batch, ti
 
 from collections.abc import Mapping, Sequence
 from math import ceil
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -151,7 +151,7 @@ def overview(
     heights = [1.8, of_latents, of_latents, 1.3 if shows_points else 0.1, 3]
     if ax is None:
         ax = new_figure(sum(heights) + 0.5).subplots(len(heights), sharex=True, height_ratios=heights)
-    axes = list(panels(ax, len(heights)))
+    axes = panels(ax, len(heights))
     observations(z, results.dt, ax=axes[0], start=start)
     latents(results, ax=axes[1], truth=truth, align=align, colors=colors)
     drift(results, ax=axes[2], colors=colors)
@@ -363,8 +363,7 @@ def latents(
         >>> figure = plots.latents(results, trial=1)
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
-    truth = _matched_truth(truth, trial, bins.latents, align)
-    return _bands("latents", bins, bins.latents, bins.latent_std, ax, truth, colors)
+    return _bands("latents", bins, ax, _matched_truth(truth, trial, bins.latents, align), colors)
 
 
 def drift(
@@ -385,10 +384,8 @@ def drift(
         >>> figure = plots.drift(posterior, dt=0.02, trial=1)
     """
     bins = trial_of(as_results(posterior, dt, start), trial)
-    truth = _matched_truth(truth, trial, bins.drift, False)
-    return _bands(
-        "latents' velocity (per s)", bins, bins.drift, bins.get("drift_std", 0 * bins.drift), ax, truth, colors
-    )
+    bins = bins.assign(latents=bins.drift, latent_std=bins.get("drift_std", 0 * bins.drift))
+    return _bands("latents' velocity (per s)", bins, ax, _matched_truth(truth, trial, bins.drift, False), colors)
 
 
 def _matched_truth(truth: Arrays, trial: int, mean: "DataArray", align: bool) -> NDArray | None:
@@ -408,19 +405,17 @@ def _matched_truth(truth: Arrays, trial: int, mean: "DataArray", align: bool) ->
     return design @ lstsq(design[known], mean.values[known], rcond=None)[0]
 
 
-def _bands(
-    label: str, bins: "Dataset", mean: "DataArray", std: "DataArray", ax: Axes | None, truth: Any, colors: Colors
-) -> Figure:
-    """Of a `mean`, its `std` and any `truth`, all (time, D), in the `bins` of one trial."""
-    time, count, offsets = bins.time.values, len(bins.latent), 0
+def _bands(label: str, bins: "Dataset", ax: Axes | None, truth: NDArray | None, colors: Colors) -> Figure:
+    """Of the latents and any `truth` (time, D), in the `bins` of one trial."""
+    time, mean, count, offsets = bins.time.values, bins.latents.values, len(bins.latent), 0
     ax = time_axes(ax, label, time[0], count)
     if is_stacked := count > _MOST_OVERLAID:
-        spacing = np.median(np.ptp(mean.values, 0) + 2 * BAND * std.values.mean(0)) or 1
+        spacing = np.median(np.ptp(mean, 0) + 2 * BAND * bins.latent_std.values.mean(0)) or 1
         rows = -spacing * np.arange(count)
-        offsets = rows - mean.values.mean(0)
+        offsets = rows - mean.mean(0)
         label_rows(ax, rows, bins.latent.values.tolist())
         scale_bar(ax, rows[-1], 1, spacing)
-    curves, marks = latent_curves(bins, mean + offsets, std, colors)
+    curves, marks = latent_curves(bins, offsets, colors)
     if truth is not None:
         marks[:0] = [Curve("truth", "k", DASHED, (time, path)) for path in (truth + offsets).T]
     entries = draw(ax, curves)
