@@ -57,7 +57,7 @@ def test_an_nwb_copy_gains_a_guides_prediction(tmp_path):
     source, copy = write_nwb(tmp_path / "session.nwb", TRAINS, [1.0]), tmp_path / "copy.nwb"
     model = HSDE(PoissonHead(3, 2), 0.1, guide=["x", "y"])
     results = infer(model, read(source, bin_size=0.1, verbose=False))
-    save_nwb(results, source, copy)
+    save_nwb(results.transpose(), source, copy)
     with pynwb.NWBHDF5IO(copy) as io:
         module = io.read().processing["hsde"]
         for name in ("predicted_behavior", "predicted_behavior_std"):
