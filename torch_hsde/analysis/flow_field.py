@@ -107,14 +107,9 @@ class Field(NamedTuple):
     amplitudes: list[Tensor]
     covariance: Tensor
 
-    @property
-    def num_linear(self) -> int:
-        """Of the features, those before the RBFs."""
-        return self.weights.shape[1] - sum(len(basis.centers) for basis in self.bases)
-
     def features(self, mean: Tensor, covariance: Tensor) -> list[Tensor]:
         """Their means (N, K) and mean slopes (N, d, K) under beliefs (N, d) and (N, d, d), with inputs of 0."""
-        (count, dim), size = mean.shape, self.num_linear
+        (count, dim), size = mean.shape, self.weights.shape[1] - sum(len(basis.centers) for basis in self.bases)
         linear = pad(with_one(mean), (0, size - dim - 1)), eye(size)[:dim].expand(count, -1, -1)
         curved = (basis.expected_with_slopes(mean, covariance) for basis in self.bases)
         return [torch.cat(blocks, -1) for blocks in zip(linear, *curved, strict=True)]
@@ -144,9 +139,11 @@ class Field(NamedTuple):
 
         # What the linearisation misses at a draw from the posterior counts as noise, or rough fields would gain by it.
         shift = apply(cholesky(covariance), _normal(*mean.shape))
-        missed = values + einsum("tpi,tpik->tpk", shift, slopes)
-        missed -= torch.cat([missed[..., : self.num_linear], *(basis.at(mean + shift) for basis in self.bases)], 2)
-        missed[~is_used] = 0
+        missed, first = values + einsum("tpi,tpik->tpk", shift, slopes), values.shape[2]
+        for basis in self.bases[::-1]:
+            first -= len(basis.centers)
+            missed[..., first : first + len(basis.centers)] -= basis.at(mean + shift)
+        missed[..., :first] = missed[~is_used] = 0
         errors = missed @ self.weights.T
         bound = innovation.log_likelihood - (errors @ self.noise.inverse() * errors).sum(2) / 2
 
@@ -167,7 +164,7 @@ def learn(field: Field, pieces: Bins, rounds: int) -> tuple[Field, Bins]:
     """Raises the likelihood of the `pieces`, and returns them too, with their new posterior."""
     (dim, size), share, best, earlier = field.weights.shape, 0.8, -inf, field
     grams = [basis.gram() + 1e-4 * eye(len(basis.centers)) for basis in field.bases]
-    blocks = [eye(field.num_linear), *grams]
+    blocks = [eye(size - sum(map(len, grams))), *grams]
     linear, *grams = (torch.block_diag(*(block * (block is chosen) for block in blocks)) for chosen in blocks)
     for _ in range(rounds):
         following, bound, (gradient, missed, message, innovation, matrices, values) = field.infer(pieces)
