@@ -9,8 +9,7 @@ from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import warn_if_unpredictive
-from torch_hsde.analysis.cosmoothing import UNITS, hides_bins
-from torch_hsde.analysis.held_out import GivenScores
+from torch_hsde.analysis.cosmoothing import UNITS, GivenScores, hides_bins
 from torch_hsde.analysis.posteriors import infer_trials
 from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch
@@ -62,7 +61,7 @@ def _remedies(model: HSDE) -> str:
 def _guide_score(model: HSDE, held: TrialBatch, seed: int) -> list[str]:
     if model.guide is None or not held.guide:
         return []
-    results = dict(infer_trials(model, held.trials, seed, None, False, held.inputs, starts=held.starts()))
+    results = dict(infer_trials(model, held, seed, None, False))
     predictions = torch.cat([results[index]["predicted_behavior"] for index in sorted(results)]).double().numpy()
     columns = zip(model.guide.ranges.items(), torch.cat(held.guide).double().numpy().T, predictions.T, strict=True)
     scores = [

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor, einsum
 from torch.linalg import eigh, eigvals, solve
 from torch.nn.functional import pad
+from torch.utils.data import default_collate
 
 from torch_hsde._utils.parallel import join_rows
 from torch_hsde._utils.warning import warn
@@ -66,15 +67,14 @@ def smooth(
     forward, backward = [], []
     for matrix, offset, factor, target in zip(matrices, offsets, pieces.factor, pieces.target, strict=True):
         state, innovation = update(state, factor, target)
-        forward.append((*state, *innovation))
+        forward.append((matrix, state, innovation))
         state = Gaussian(apply(matrix, state.vector) + offset, matrix @ state.matrix @ matrix.mT + noise)
     message = Gaussian(*map(torch.zeros_like, state))
-    for matrix, filtered in zip(matrices.flip(0), forward[::-1], strict=True):
+    for matrix, filtered, innovation in reversed(forward):
         earlier = Gaussian(apply(matrix.mT, message.vector), matrix.mT @ message.matrix @ matrix)
-        backward.append((*combine(Gaussian(*filtered[:2]), earlier), *message, *filtered[1:]))
-        message = undo_update(earlier, Innovation(*filtered[2:]))
-    series = list(map(torch.stack, zip(*backward[::-1], strict=True)))
-    return Gaussian(*series[:2]), Gaussian(*series[2:4]), series[4], Innovation(*series[5:])
+        backward.append((combine(filtered, earlier), message, filtered.matrix, innovation))
+        message = undo_update(earlier, innovation)
+    return default_collate(backward[::-1])  # stacks each field over time
 
 
 def _normal(*shape: int) -> Tensor:

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import explain_exhaustion, require_memory
 from torch_hsde._utils.parameters import check_count, check_seed
+from torch_hsde.analysis.cosmoothing import GivenScores, score_given
 from torch_hsde.analysis.dynamics import IN_RESULTS, responses
-from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import Stretch, infer_trials
-from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
+from torch_hsde.analysis.queries import units_of
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
@@ -106,18 +106,16 @@ def infer(
     if not isinstance(causal, bool):
         raise TypeError(f"causal must be True or False, not {causal!r}.")
     seed, batch_size = check_seed(seed), None if batch_size is None else check_count("batch_size", batch_size)
-    matched = as_recording(recording, model)
-    values = inputs_for(model.input_names, matched if isinstance(recording, Recording) else matched.stored, inputs)
-    given = matched.stored, matched.behavior, values
+    matched, data = with_trials(recording, model, inputs)
+    given = data.trials, matched.behavior, data.inputs
     bytes_a_bin = sum(expanded(trials[0][0]).nbytes for trials in given if trials)
     of_channels = (4 if changing(model.gains) else 2) * model.num_channels
     bytes_a_bin += model.explained_variance.itemsize * (of_channels + 3 * model.latent_dim + 1)
     remedy = "results are padded to the longest trial, so infer fewer trials at a time, or trials of similar length"
     require_memory(padded_bins(matched) * bytes_a_bin, CPU, remedy)
     with explain_exhaustion():
-        scores = score_given(model, matched, values)
-        starts = TrialBatch(matched.stored, timing=timing_of(matched)).starts()
-        stretches = infer_trials(model, matched.stored, seed, batch_size, progress, values, causal, starts)
+        scores = score_given(model, matched, data.inputs)
+        stretches = infer_trials(model, data, seed, batch_size, progress, causal)
         results = as_dataset(model, matched, stretches, scores)
     if causal:
         results.rates.attrs["long_name"] = "expected observation; it borrows from all channels, and from earlier bins"
@@ -149,6 +147,13 @@ def as_recording(data: object, model: HSDE) -> Recording:
     return Recording(trials, model.dt, names, infer_head(trials))
 
 
+def with_trials(data: object, model: HSDE, inputs: object) -> tuple[Recording, TrialBatch]:
+    """`as_recording`, and its trials with their timing and the model's inputs. See `infer` for the arguments."""
+    recording = as_recording(data, model)
+    values = inputs_for(model.input_names, recording if isinstance(data, Recording) else recording.stored, inputs)
+    return recording, TrialBatch(recording.stored, inputs=values, timing=timing_of(recording))
+
+
 def as_dataset(
     model: HSDE,
     recording: Recording,
@@ -164,7 +169,6 @@ def as_dataset(
     import xarray
 
     time, first_bins, clock_offsets = time_axis(recording)
-    data_units = COUNT_UNITS if model.head.takes_counts else DATA_UNITS
     variables: dict[str, Any] = {}
     arrays, evidence = {}, np.zeros(len(recording))
     for (trial, first), stretch in stretches:
@@ -179,7 +183,7 @@ def as_dataset(
             values = stretch[name].numpy(force=True)
             if name not in arrays:
                 dims, shape = ("trial", "time", *columns), (len(recording), len(time), *values.shape[1:])
-                attributes = {"long_name": meaning, "units": units or data_units}
+                attributes = {"long_name": meaning, "units": units or units_of(model.head)}
                 whole = (*shape[:2], model.num_channels) if name in SLOW_SERIES else shape
                 if on_disk:
                     arrays[name] = on_disk(name, dims, whole, values.dtype, attributes)
