@@ -14,10 +14,9 @@ from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_count, check_seed
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, cut_into_runs
-from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.day import Day
 from torch_hsde.data.inputs import are_names, inputs_for
-from torch_hsde.data.names import listed, numbered
+from torch_hsde.data.names import are_unnamed, listed, numbered
 from torch_hsde.learning.training_set import ALONE, Team
 from torch_hsde.schedules import piece_steps
 

@@ -20,13 +20,11 @@ from torch_hsde._utils.warning import warn
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.compact import blocks
-from torch_hsde.data.conditions import first_cells, grid_of, grids_worth_keeping
-from torch_hsde.data.day import Day
+from torch_hsde.data.day import Day, first_cells, grid_of, grids_worth_keeping
 from torch_hsde.data.guides import find_guide, fitted_ranges, is_named, warn_if_rescaled
 from torch_hsde.data.inputs import input_names, inputs_for
 from torch_hsde.data.names import counted, listed
-from torch_hsde.data.recording import require_same_step
+from torch_hsde.data.recording import blocks, require_same_step
 from torch_hsde.data.trials import are_recordings
 from torch_hsde.heads.guide import Ranges
 from torch_hsde.learning.alignment import Conditions, guide_grid

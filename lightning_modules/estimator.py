@@ -20,11 +20,10 @@ from torch_hsde.analysis.posteriors import posteriors_in_groups
 from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.chronology import timing_of
 from torch_hsde.data.files import library_of
 from torch_hsde.data.inputs import inputs_for
-from torch_hsde.data.names import listed, numbered
+from torch_hsde.data.names import are_unnamed, listed, numbered
 from torch_hsde.data.recording import joined
 from torch_hsde.data.trials import channel_names_of, is_data_frame
 from torch_hsde.schedules import MAX_EPOCHS

@@ -15,8 +15,8 @@ from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
 from torch_hsde.data import as_trials
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.channels import find_columns, take_columns
 from torch_hsde.data.inputs import inputs_for
+from torch_hsde.data.names import find_columns, take_columns
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.data.trials import channel_names_of
 from torch_hsde.learning.training_set import Team

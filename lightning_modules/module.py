@@ -38,8 +38,8 @@ from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.cosmoothing import Score, co_smooth, folds_for
 from torch_hsde.analysis.posteriors import seeded_posterior
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.channels import are_unnamed, find_columns
 from torch_hsde.data.kinds import require_same_units
+from torch_hsde.data.names import are_unnamed, find_columns
 from torch_hsde.heads.groups import has_learned_curve
 from torch_hsde.inference.signature import trial_ids
 from torch_hsde.learning.catalogue.building import inherit

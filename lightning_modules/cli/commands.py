@@ -37,7 +37,7 @@ from torch_hsde.analysis.checks import check_claims
 from torch_hsde.analysis.held_out import score_given, training_trials
 from torch_hsde.analysis.results import label_coordinate
 from torch_hsde.data import Recording
-from torch_hsde.data.conditions import grid_of
+from torch_hsde.data.day import grid_of
 from torch_hsde.data.inputs import describe_inputs
 from torch_hsde.data.names import counted, listed
 from torch_hsde.heads.groups import head_options

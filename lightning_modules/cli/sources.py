@@ -16,12 +16,11 @@ from torch.nn.functional import pad
 from torch_hsde import HSDE
 from torch_hsde._utils.parameters import check_choice, check_seed
 from torch_hsde.data import Recording, read, simulators
-from torch_hsde.data.channels import count_up, find_columns, take_columns
 from torch_hsde.data.files import suffix_of
 from torch_hsde.data.guides import is_behavior
 from torch_hsde.data.inputs import is_in
 from torch_hsde.data.kinds import require_same_units
-from torch_hsde.data.names import counted, listed, numbered
+from torch_hsde.data.names import count_up, counted, find_columns, listed, numbered, take_columns
 from torch_hsde.data.readers.side_tables import is_table_path
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.saving.migrations import migrate_data_options

@@ -10,7 +10,7 @@ from scipy.linalg import orthogonal_procrustes, sqrtm
 from torch_hsde import PoissonHead
 from torch_hsde.averages import ConditionAverages, Grid
 from torch_hsde.data import Recording
-from torch_hsde.data.conditions import first_cells, grid_of, grids_worth_keeping
+from torch_hsde.data.day import first_cells, grid_of, grids_worth_keeping
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.variational import Belief
 from torch_hsde.learning.alignment import agreement, move_head, procrustes, stitch, sum_by_condition

@@ -32,12 +32,12 @@ from torch_hsde import HSDE, GaussianHead, infer, load
 from torch_hsde.analysis.posteriors import in_windows
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.compact import ExpandedWhenAsked
 from torch_hsde.data.names import numbered
 from torch_hsde.data.simulators import spikes
 
 SESSION = long_session()
 TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSION[0, :3000].T]
+NEVER_EXPANDED = Recording.trials.getter(lambda _: pytest.fail("The counts were expanded."))
 
 
 @pytest.fixture
@@ -102,7 +102,7 @@ def test_long_days_stay_compact_in_pieces_begin_on_a_sample_and_resume_exactly(m
         Recording([z.half()], DT, numbered("unit", 6), "poisson", [wave], ["x", "y"], padded_length=0)
         for z in (3 * SESSION[0] + torch.poisson(torch.ones_like(SESSION[0]))).split(6, 1)
     ]
-    monkeypatch.setattr(ExpandedWhenAsked, "__get__", lambda *_: pytest.fail("The counts were expanded."))
+    monkeypatch.setattr(Recording, "trials", NEVER_EXPANDED)
     seen, options = [], {"latent_dim": 2, "guide": ["x", "y"], "max_epochs": 2}
 
     def watch(trainer, module, batch, _):
@@ -159,7 +159,7 @@ def test_an_angle_fades_from_window_to_window_along_the_shorter_arc(monkeypatch)
 
 def test_the_command_never_expands_a_large_recording_and_writes_what_infer_gives(all_are_large, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(ExpandedWhenAsked, "__get__", lambda *_: pytest.fail("The counts were expanded."))
+        patch.setattr(Recording, "trials", NEVER_EXPANDED)
         hsde(f"fit --data.path spikes.csv --data.bin_size {DT} --model.latent_dim 2 {QUICK}")
     (folder,) = Path("runs").iterdir()
     expected = infer(load(folder / "model.pt"), read("spikes.csv", bin_size=DT, verbose=False))

@@ -21,7 +21,7 @@ from torch_hsde.analysis.queries import (
     z_scores,
 )
 from torch_hsde.data.batches import even_slices
-from torch_hsde.data.channels import model_names
+from torch_hsde.data.names import model_names
 from torch_hsde.heads.groups import groups_of, with_loadings
 from torch_hsde.model import HSDE
 

@@ -19,8 +19,8 @@ from torch_hsde.data import Recording
 from torch_hsde.data.angles import r_squared
 from torch_hsde.data.batches import TrialBatch, places_of_pieces
 from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.compact import blocks
 from torch_hsde.data.names import counted
+from torch_hsde.data.recording import blocks
 from torch_hsde.heads.groups import groups_of
 from torch_hsde.inference.signature import NO_ID, Recognizer, trial_ids
 from torch_hsde.learning.catalogue.building import log_score

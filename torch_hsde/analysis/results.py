@@ -15,13 +15,11 @@ from torch_hsde.analysis.posteriors import Stretch, infer_trials
 from torch_hsde.analysis.queries import COUNT_UNITS, DATA_UNITS
 from torch_hsde.data import Recording, infer_head
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.channels import are_unnamed, find_columns, take_columns
 from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.kinds import require_same_units
-from torch_hsde.data.names import numbered
-from torch_hsde.data.recording import require_same_step
+from torch_hsde.data.names import are_unnamed, find_columns, numbered, take_columns
+from torch_hsde.data.recording import expanded, require_same_step
 from torch_hsde.data.trials import blank_padding, channel_names_of, recorded_bins, stored_trials
 from torch_hsde.inference.gains import changing
 from torch_hsde.model import HSDE

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.parallel import send
 from torch_hsde.data.chronology import Timing, confirmed
-from torch_hsde.data.compact import count_observed, expanded
+from torch_hsde.data.recording import count_observed, expanded
 from torch_hsde.heads.guide import Guide, encode
 
 INFERENCE_STEPS = 50_000  # in one call of the engine, which then needs a few hundred MB

@@ -15,10 +15,9 @@ from torch import Tensor
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.angles import angle_range, evident_range, warn_if_it_wraps, whole_turn
-from torch_hsde.data.compact import expanded
 from torch_hsde.data.inputs import Source, are_names, from_arrays, trials_of
 from torch_hsde.data.names import counted, like, listed, matches, no_match, without
-from torch_hsde.data.recording import Recording
+from torch_hsde.data.recording import Recording, expanded
 from torch_hsde.heads.base import channel_moments, channel_quantiles, channel_range, warn_of_artefacts
 from torch_hsde.heads.guide import Guide, Ranges, as_ranges, encode
 

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.calcium import is_like_fluorescence
-from torch_hsde.data.compact import blocks
+from torch_hsde.data.recording import blocks
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counts_spikes, groups_of, spike_sizes
 

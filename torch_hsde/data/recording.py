@@ -1,5 +1,9 @@
-"""What `read` returns."""
+"""What `read` returns, and how it holds its trials.
 
+Large recordings of spikes are *compact*: float16, which is exact up to 2,048 and has NaN, until a batch needs them.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -7,12 +11,14 @@ from math import isclose
 from typing import Any, Self
 
 import numpy as np
+import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from torch_hsde.data.channels import in_order_of
-from torch_hsde.data.compact import ExpandedWhenAsked, count_observed
-from torch_hsde.data.names import counted, duration, listed
+from torch_hsde.data.names import counted, duration, in_order_of, listed
+
+COMPACT_VALUES = 2**24  # from which on that is worth it
+_LARGEST_EXACT, _BLOCK_VALUES = 2048, 2**22
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -155,7 +161,18 @@ class Recording:
         return f"Recording({self.summary()})"
 
 
-Recording.trials = ExpandedWhenAsked("trials")  # type: ignore[assignment]
+def _expanded_for_good(recording: Recording) -> list[Tensor]:
+    if any(map(is_compact, recording.stored[:1])):
+        _store(recording, list(map(expanded, recording.stored)))
+    return recording.stored
+
+
+def _store(recording: Recording, trials: list[Tensor]) -> None:
+    vars(recording)["trials"] = trials
+
+
+# Set only now, since the dataclass would take it for the field's default.
+Recording.trials = property(_expanded_for_good, _store)  # type: ignore[assignment]
 
 
 def joined(recordings: list[Recording]) -> Recording:
@@ -189,3 +206,34 @@ def require_same_step(data_dt: float | None, model_dt: float) -> None:
             f"The data have bins of {data_dt:g} s, but the model has bins of {model_dt:g} s; read them with "
             f"`bin_size` {model_dt:g}, or fit a model with dt={data_dt:g}."
         )
+
+
+# Compact counts
+
+
+def as_floats(counts: NDArray) -> NDArray:
+    """uint16 `counts` (time, channels) as float16 in the same memory, or as float32 if they are too large for that."""
+    if counts.max() > _LARGEST_EXACT:
+        return counts.astype(np.float32)
+    for block in blocks([torch.from_numpy(counts.view(np.int16))]):
+        block.view(torch.float16).copy_(block.half())
+    return counts.view(np.float16)
+
+
+def is_compact(trial: object) -> bool:
+    return isinstance(trial, Tensor) and trial.dtype == torch.float16
+
+
+def expanded(trial: Tensor) -> Tensor:
+    """Compact counts as float32."""
+    return trial.float() if is_compact(trial) else trial
+
+
+def blocks(trials: Iterable[Tensor]) -> Iterator[Tensor]:
+    """Views of consecutive bins of `trials` (time, channels), small enough to be copied."""
+    for trial in trials:
+        yield from [trial] if trial.numel() <= _BLOCK_VALUES else trial.split(max(1, _BLOCK_VALUES // trial.shape[1]))
+
+
+def count_observed(trial: Tensor) -> int:
+    return trial.numel() - sum(int(block.isnan().sum()) for block in blocks([trial]) if block.sum().isnan())

@@ -12,10 +12,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
-from torch_hsde.data.channels import in_order_of
-from torch_hsde.data.compact import is_compact
-from torch_hsde.data.names import column_name, has_role, listed
-from torch_hsde.data.recording import Recording, joined
+from torch_hsde.data.names import column_name, has_role, in_order_of, listed
+from torch_hsde.data.recording import Recording, is_compact, joined
 from torch_hsde.data.silence import find_padding
 
 if TYPE_CHECKING:

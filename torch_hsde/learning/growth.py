@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_hsde._utils.parallel import parallel_map
 from torch_hsde.data.batches import TrialBatch
-from torch_hsde.data.compact import expanded
+from torch_hsde.data.recording import expanded
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import spike_sizes
 from torch_hsde.learning.catalogue.pieces import subsample

@@ -46,8 +46,7 @@ from torch_hsde.analysis.queries import (
     session_time,
     time_label,
 )
-from torch_hsde.data.channels import model_names
-from torch_hsde.data.names import listed
+from torch_hsde.data.names import listed, model_names
 from torch_hsde.model import HSDE
 from torch_hsde.plots.canvas import (
     Arrays,

@@ -41,7 +41,7 @@ from torch_hsde.analysis.queries import (
     thinned,
 )
 from torch_hsde.data import Recording
-from torch_hsde.data.channels import find_columns, take_columns
+from torch_hsde.data.names import find_columns, take_columns
 from torch_hsde.heads.groups import has_given_loadings
 from torch_hsde.model import HSDE
 from torch_hsde.plots.canvas import (

@@ -10,10 +10,10 @@ import numpy as np
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import Indices, Intervals, Times, bin_index, covered, lengths_of, merge, position, touched
 from torch_hsde.data.columns import numeric_names
-from torch_hsde.data.compact import COMPACT_VALUES, as_floats
 from torch_hsde.data.cutting.windows import LONG_PAUSE, asked_trials, trials_within
 from torch_hsde.data.names import with_role
 from torch_hsde.data.options import Options
+from torch_hsde.data.recording import COMPACT_VALUES, as_floats
 from torch_hsde.data.samples import Clocks, Samples, Span, Spikes, Values, ask_for_one_clock, span_of
 from torch_hsde.data.silence import SHORT_SILENCE, longest_usual
 

@@ -9,7 +9,6 @@ from torch import Tensor
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.clock import lengths_of, touched
 from torch_hsde.data.columns import plain, quality_labels, words_in
-from torch_hsde.data.compact import blocks, count_observed
 from torch_hsde.data.cutting.behavior import add_timed_behavior, finish_behavior
 from torch_hsde.data.cutting.signals import NO_STEP, cut_series
 from torch_hsde.data.cutting.spikes import count_spikes
@@ -25,7 +24,7 @@ from torch_hsde.data.kinds import (
 )
 from torch_hsde.data.names import counted, duration, listed, spelled_alike, with_role
 from torch_hsde.data.options import Options, the_only
-from torch_hsde.data.recording import Recording
+from torch_hsde.data.recording import Recording, blocks, count_observed
 from torch_hsde.data.samples import Samples, Series
 from torch_hsde.data.silence import warn_of_silence
 from torch_hsde.data.trials import as_trials

@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.channels import are_unnamed
 from torch_hsde.data.columns import (
     SLEAP_COLUMNS,
     Column,
@@ -29,7 +28,7 @@ from torch_hsde.data.columns import (
     select,
 )
 from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text, suffix_of
-from torch_hsde.data.names import column_name, like, listed, numbered, ticks_per_second, with_role, without
+from torch_hsde.data.names import are_unnamed, column_name, like, listed, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import Variables, plain_vectors
 from torch_hsde.data.readers.matlab import open_variables, unpack
