@@ -64,6 +64,15 @@ def select(columns: Columns | NDArray, names: Iterable[str]) -> Columns:
     return {name: columns[name] for name in names}
 
 
+def in_rows(columns: Columns, rows: NDArray | slice) -> Columns:
+    return {name: values[rows] for name, values in columns.items()}
+
+
+def stack(columns: Columns, names: list[str]) -> NDArray:
+    """(rows, names) values."""
+    return np.column_stack([columns[name] for name in names])
+
+
 def named(columns: Columns) -> list[str]:
     """The names, but for those that stand in for an empty one, as above a saved index."""
     return [name for name in columns if not name.startswith("Unnamed: ")]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import chain
@@ -110,6 +110,12 @@ def without(names: Iterable[str], *groups: Iterable[str | None]) -> list[str]:
     """The names that are in none of the `groups`, in their order."""
     unwanted = set(chain(*groups))
     return [name for name in names if name not in unwanted]
+
+
+def joined_by_name(tables: Sequence[Mapping[str, Iterable]]) -> dict[str, list]:
+    """The values of one table after another's, under the names that they all have."""
+    shared = [name for name in tables[0] if all(name in table for table in tables)]
+    return {name: [value for table in tables for value in table[name]] for name in shared}
 
 
 def stem_of(name: str) -> str:

@@ -15,7 +15,7 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from torch_hsde.data.names import counted, duration, in_order_of, listed
+from torch_hsde.data.names import counted, duration, in_order_of, joined_by_name, listed
 
 COMPACT_VALUES = 2**24  # from which on that is worth it
 _LARGEST_EXACT, _BLOCK_VALUES = 2048, 2**22
@@ -185,7 +185,6 @@ def joined(recordings: list[Recording]) -> Recording:
 
     first = recordings[0]
     behavior = chained("behavior") if all(other.behavior_names == first.behavior_names for other in recordings) else []
-    shared = [name for name in first.labels if all(name in other.labels for other in recordings)]
     trials = [in_order_of(first.channel_names, other.channel_names, other.trials) for other in recordings]
     return replace(
         first,
@@ -193,7 +192,7 @@ def joined(recordings: list[Recording]) -> Recording:
         behavior=behavior or None,
         behavior_names=first.behavior_names if behavior else [],
         angles=first.angles if behavior else (),
-        labels={name: [value for other in recordings for value in other.labels[name]] for name in shared},
+        labels=joined_by_name([other.labels for other in recordings]),
         starts=tuple(chained("starts")),
         onsets=tuple(chained("onsets")),
         clock=first.clock if all(other.clock == first.clock for other in recordings) else 0,

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from torch_hsde.data.clock import Indices, Intervals, Mask, Times, lengths_of, merge, position, slack
 from torch_hsde.data.columns import Columns
 from torch_hsde.data.kinds import are_numbers, are_real, never_falls
-from torch_hsde.data.names import counted, numbered, unique_or
+from torch_hsde.data.names import counted, joined_by_name, numbered, unique_or
 from torch_hsde.data.options import Options
 from torch_hsde.data.silence import SHORT_SILENCE
 
@@ -233,16 +233,15 @@ def of_series(segments: list[Series]) -> Samples:
 def join(sources: list[Samples], files: Sequence[str] = ()) -> Samples:
     """The first of the `sources`, with the segments of the others appended, and the labels that all have."""
     first, names = sources[0], files or numbered("item", len(sources))
-    for index, other in enumerate(sources[1:], 1):
+    for name, other in zip(names[1:], sources[1:], strict=True):
         for attribute in ("channel_names", "behavior_names", "step"):
             if getattr(other, attribute) != getattr(first, attribute):
                 raise ValueError(
-                    f"{names[index]} and {names[0]} differ in their {attribute.removesuffix('_names')}s, "
+                    f"{name} and {names[0]} differ in their {attribute.removesuffix('_names')}s, "
                     "so they are not trials of one recording; read them one by one."
                 )
-        shared = [label for label in first.labels if label in other.labels]
-        first.labels = {label: first.labels[label] + other.labels[label] for label in shared}
         first.tables = {}  # they describe one segment
+    first.labels = joined_by_name([source.labels for source in sources])
     for attribute in ("trials", "series", "spikes", "times", "behavior", "starts", "edges"):
         setattr(first, attribute, [value for source in sources for value in getattr(source, attribute)])
     return first

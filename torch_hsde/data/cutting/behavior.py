@@ -7,7 +7,7 @@ import numpy as np
 from torch_hsde._utils.warning import warn
 from torch_hsde.data.angles import Ends, average, circle_of, is_angle, warn_if_it_wraps
 from torch_hsde.data.clock import Indices, Times, slack
-from torch_hsde.data.columns import seconds
+from torch_hsde.data.columns import seconds, stack
 from torch_hsde.data.names import has_role, listed, matches_any
 from torch_hsde.data.options import Options
 from torch_hsde.data.samples import (
@@ -31,8 +31,7 @@ def add_timed_behavior(samples: Samples, clocks: Clocks, options: Options) -> No
         time, *names = table
         times = seconds(table[time], time, options)
         order = times.argsort(kind="stable")
-        values = np.column_stack([table[name][order] for name in names])
-        series = Series.of(listed(names, 3), names, values, timestamps=times[order])
+        series = Series.of(listed(names, 3), names, stack(table, names)[order], timestamps=times[order])
         _append([series.without_bad_times(options)], time, samples, clocks, options)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from torch_hsde.data.columns import Columns, as_text, grades, is_missing
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, listed, matches, numbered, picked_by, with_role, without
+from torch_hsde.data.names import counted, joined_by_name, listed, matches, numbered, picked_by, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.sorters import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series
@@ -116,9 +116,10 @@ def _read_units(tables: list["DynamicTable"], options: Options) -> Samples:
         intervals = np.reshape(table["obs_intervals"][row] if has_column else [], (-1, 2))
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         observed.append(intervals if len(intervals) or (has_column and not len(times)) else None)
-    spikes, described = Spikes.of(trains, options.ticks_per_second, observed), list(map(_unit_columns, tables))
-    shared = [name for name in described[0] if all(name in columns for columns in described)]
-    table = {name: [value for columns in described for value in columns[name]] for name in shared}
+    spikes, table = (
+        Spikes.of(trains, options.ticks_per_second, observed),
+        joined_by_name(list(map(_unit_columns, tables))),
+    )
     return Samples([], list(trains), spikes=[spikes], channel_table=table)
 
 

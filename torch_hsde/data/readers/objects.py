@@ -18,6 +18,7 @@ from torch_hsde.data.columns import (
     clock_in_seconds,
     frame_columns,
     grades,
+    in_rows,
     plain,
 )
 from torch_hsde.data.files import opening, require
@@ -261,7 +262,7 @@ def _read_tsd(times: Times, values: Values, columns: NDArray | None, support: Co
     pieces = map(slice, firsts[filled], lasts[filled])
     samples = of_series([Series.of("time", names, values[piece], timestamps=times[piece]) for piece in pieces])
     if tables:
-        samples.labels = as_labels({name: support[name][filled] for name in support})
+        samples.labels = as_labels(in_rows(support, filled))
     return samples
 
 
@@ -422,6 +423,6 @@ def _annotations(raw: "Raw", rate: float) -> tuple[dict[str, Columns], Intervals
     stops = starts + np.round(raw.annotations.duration * rate) / rate
     texts = np.array(list(raw.annotations.description), str)
     events = {"start": starts, "stop": stops, "description": texts}
-    tables = {text: {name: events[name][texts == text] for name in events} for text in np.unique(texts)}
+    tables = {text: in_rows(events, texts == text) for text in np.unique(texts)}
     is_bad = [text.lower().startswith("bad") for text in texts]
     return tables | {"annotations": events}, np.c_[starts, stops][is_bad]

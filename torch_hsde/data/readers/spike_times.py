@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde.data.clock import Times
-from torch_hsde.data.columns import Columns, codes_of, is_missing, unit_names
+from torch_hsde.data.columns import Columns, codes_of, in_rows, is_missing, unit_names
 from torch_hsde.data.kinds import are_numbers, never_falls, padded_trains, rises_like_spikes
 from torch_hsde.data.names import has_role, natural_key, numbered, unique_or
 from torch_hsde.data.options import Options
@@ -127,7 +127,7 @@ def read_spike_rows(
     units = codes_of(*ids.values())
     firsts = np.zeros(units.max() + 1, int)
     firsts[units[::-1]] = np.arange(len(units))[::-1]
-    stated = unit_names({name: values[firsts] for name, values in ids.items()})
+    stated = unit_names(in_rows(ids, firsts))
     order = sorted(range(len(stated)), key=lambda unit: natural_key(stated[unit]))
     firsts, units = firsts[order], np.argsort(order)[units]
     seconds = as_seconds(times, "the data", ticks)

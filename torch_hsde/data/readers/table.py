@@ -26,6 +26,7 @@ from torch_hsde.data.columns import (
     empty_names,
     frame_columns,
     grades,
+    in_rows,
     is_missing,
     named,
     numeric_names,
@@ -33,6 +34,7 @@ from torch_hsde.data.columns import (
     refuse_tracking,
     rows_above_totals,
     select,
+    stack,
     unit_names,
 )
 from torch_hsde.data.files import suffix_of
@@ -134,7 +136,7 @@ def read_table(columns: Columns, options: Options, files: Column | None = None) 
         raise ValueError("The table is empty: every cell is missing.")
     # Where only its place gives a row's time, a blank one is a missing bin.
     kept = ~is_blank | (not (time or trial or with_role(columns, "counter")))
-    columns = _in_rows(columns, kept)
+    columns = in_rows(columns, kept)
     keys = {} if files is None else {"file": files[kept]}
     if options.unit_column and not time:
         raise ValueError(f"No column of spike times was found among {listed(columns)}; give `time_column`.")
@@ -258,7 +260,7 @@ def _read_spike_columns(columns: Columns, options: Options) -> Samples | None:
     if has_roles or not names or without(names, numeric_names(columns)):
         return None
     signals = without(names, with_role(names, "aside")) or names
-    values = _stack(columns, signals)
+    values = stack(columns, signals)
     trains = find_spike_times(values, options, 0)
     # One file of a folder may have too few spikes to tell.
     if isinstance(trains, list) or (not trains and options.file and not (options.dt or options.axes)):
@@ -292,10 +294,10 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
         raise ValueError(f"`axes` does not apply as {options.axes!r} to a table with the columns {listed(columns, 6)}.")
     options.accept("a table with `axes`", "axes", "unit_column", *_COLUMN_OPTIONS)
     if roles[0] == TIME:
-        values, others, times = _stack(columns, names).T, {}, columns[time] if time else None
+        values, others, times = stack(columns, names).T, {}, columns[time] if time else None
     else:
-        columns, header = _in_rows(columns, ~blank_rows(columns)), as_floats(names)
-        values, others = _stack(columns, names), select(columns, without(columns, names))
+        columns, header = in_rows(columns, ~blank_rows(columns)), as_floats(names)
+        values, others = stack(columns, names), select(columns, without(columns, names))
         times = header if options.ticks_per_second or any(header % 1 > 0) else None
 
     trial = _find(others, "trial", options)
@@ -309,7 +311,7 @@ def _read_by_axes(columns: Columns, options: Options) -> Samples | None:
     if len({tuple(stated[trial]) for trial in rows}) > 1:
         raise ValueError("The trials differ in their channels; give each the same rows, and name their `trial_column`.")
     samples = of_arrays([values[trial].T for trial in rows], stated[rows[0]])
-    samples.labels, samples.channel_table = _labels(others, rows), _in_rows(others, rows[0])
+    samples.labels, samples.channel_table = _labels(others, rows), in_rows(others, rows[0])
     if asides := with_role(samples.channel_names, "aside"):
         samples.quality = grades(name not in asides for name in samples.channel_names)
     if times is not None:
@@ -322,7 +324,7 @@ def _require_time_in_rows(tables: Sequence[Columns], options: Options, file: str
     first, names = tables[0], _block(tables[0])
     if len(names) < 2 or _find(first, "time", options) or options.channels or has_role(names[1], "neural"):
         return
-    blocks = [_stack(table, names) for table in tables]
+    blocks = [stack(table, names) for table in tables]
     is_from_pandas, is_wide = names[:2] == ["0", "1"], len(names) > len(blocks[0]) > 1
     has_named_rows = any(not (are_real(values) or _repeats(values)) for values in first.values())
     look_turned = is_wide and (has_named_rows or (not is_from_pandas and time_axis(blocks) == 1))
@@ -351,11 +353,10 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
                 )
     channels, behavior, constants, ignored = _assign_roles(select(columns, without(columns, [time])), rows, options)
     counters = [name for name in with_role(ignored, "counter", "frame") if _counts_rows(columns[name], rows)]
-    frames, count = with_role(counters, "frame")[:1], len(channels)
-    values = _stack(columns, channels + behavior + frames).astype(float, copy=False)
+    frames, values = with_role(counters, "frame"), stack(columns, channels).astype(float, copy=False)
     samples = Samples([], channels, labels=labels | constants)
     if time:
-        is_signal = options.head == "gaussian" or not are_counts(values[:, :count])
+        is_signal = options.head == "gaussian" or not are_counts(values)
         clock = clock_in_seconds(columns[time], time, options, may_be_slow=is_signal)
         rows = [in_order_of_time(trial, clock) for trial in rows]
         samples.times, samples.clock = [clock[trial] for trial in rows], time
@@ -371,7 +372,7 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
             "The rows of a trial are not together, and no time column orders them; "
             "give `time_column`, or a `trial_column` that does not reuse its numbers."
         )
-    above, last = values[:-1, :count], values[-1, :count]
+    above, last = values[:-1], values[-1]
     if not time and len(above) > 10 and (above != last).any():
         for total in above.sum(0), above.mean(0):
             if np.allclose(last, total, 1e-7, 0):
@@ -379,12 +380,12 @@ def _read_samples(columns: Columns, time: str | None, rows: Rows, labels: Labels
     if ignored:
         samples.note(f"ignored: {listed(ignored, 4)}")
 
-    trials = [values[trial] for trial in rows]
-    samples.trials = [trial[:, :count] for trial in trials]
+    samples.trials = [values[trial] for trial in rows]
     if behavior:
-        samples.add_behavior(behavior, [trial[:, count : count + len(behavior)] for trial in trials])
+        values = stack(columns, behavior).astype(float)
+        samples.add_behavior(behavior, [values[trial] for trial in rows])
     if frames:
-        samples.frames = trials[0][:, -1]
+        samples.frames = columns[frames[0]][rows[0]]
     return samples
 
 
@@ -505,11 +506,3 @@ def _labels(columns: Columns, rows: Rows) -> Labels:
 
 def _repeats(values: Column) -> bool:
     return count_values(values) < len(values)
-
-
-def _in_rows(columns: Columns, rows: Indices) -> Columns:
-    return {name: values[rows] for name, values in columns.items()}
-
-
-def _stack(columns: Columns, names: list[str]) -> NDArray:
-    return np.column_stack([columns[name] for name in names])
