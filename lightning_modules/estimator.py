@@ -21,11 +21,11 @@ from torch_hsde.analysis.results import as_recording
 from torch_hsde.data import Recording, read
 from torch_hsde.data.batches import TrialBatch
 from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.files import library_of
+from torch_hsde.data.files import is_data_frame, library_of
 from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import are_unnamed, listed, numbered
 from torch_hsde.data.recording import joined
-from torch_hsde.data.trials import channel_names_of, is_data_frame
+from torch_hsde.data.trials import channel_names_of
 from torch_hsde.schedules import MAX_EPOCHS
 
 _OF_THE_RUN = ("val_fraction", "stop_when_converged", "held_out_score", "progress", "ckpt_path")

@@ -63,11 +63,10 @@ def chronology(count: int, labels: Mapping[str, Sequence[object]], onsets: Seque
 
 
 def timing_of(recording: Recording) -> list[Timing]:
-    onsets = recording.onsets or recording.starts
-    timing = chronology(len(recording), recording.labels, onsets)
-    texts = {name: list(map(label_text, values)) for name, values in recording.labels.items()}
+    labels, onsets = recording.labels, recording.onsets or recording.starts
+    timing = chronology(len(recording), labels, onsets)
+    texts = {name: list(map(label_text, values)) for name, values in labels.items() if not _COUNTS_TIME.fullmatch(name)}
     repeating = [name for name, values in texts.items() if _REPEATS * len(set(values)) <= len(values)]
-    repeating = [name for name in repeating if not _COUNTS_TIME.fullmatch(name)]
     return [
         trial._replace(
             clock=recording.clock,

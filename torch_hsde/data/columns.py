@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_hsde.data.kinds import are_numbers, are_real
-from torch_hsde.data.names import column_name, has_role, matches_any, ticks_per_second, with_role, without
+from torch_hsde.data.names import as_text, column_name, has_role, matches_any, ticks_per_second, with_role, without
 from torch_hsde.data.options import REJECTED, Options
 
 if TYPE_CHECKING:
@@ -126,11 +126,6 @@ def plain(value: Any) -> Any:
     """A cell as Python's own type. A whole number becomes an int, as labels should be."""
     value = value.item() if isinstance(value, np.generic) else value
     return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
-def as_text(value: Any) -> Any:
-    """Bytes as text, and anything else as it is."""
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
 
 
 def refuse_tracking(names: Iterable[str]) -> None:

@@ -15,6 +15,7 @@ from math import inf
 from os import PathLike
 from pathlib import Path
 from types import ModuleType
+from typing import TYPE_CHECKING, TypeGuard
 
 from charset_normalizer import from_bytes
 from numpy.lib.format import open_memmap, read_array
@@ -22,6 +23,9 @@ from numpy.lib.npyio import NpzFile
 from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _COMPRESSED = r"(?<=\.(csv|tsv|txt|fif))\.(gz|bz2|xz|zip)$"
 _LIBRARIES = ("neo", "quantities", "pynapple", "mne", "xarray", "pandas")
@@ -94,6 +98,10 @@ def library_of(data: object) -> str | None:
     """The library that an object is from, asked without importing any."""
     packages = (cls.__module__.partition(".")[0] for cls in type(data).__mro__)
     return next((package for package in packages if package in _LIBRARIES), None)
+
+
+def is_data_frame(data: object) -> TypeGuard["DataFrame"]:
+    return library_of(data) == "pandas" and hasattr(data, "columns")
 
 
 @contextmanager

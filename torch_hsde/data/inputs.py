@@ -78,7 +78,7 @@ def is_event(recording: Recording, name: str) -> bool:
     if not inside.any():
         return False
     distinct = len({value for value, ok in zip(recording.labels[name], inside, strict=True) if ok})
-    if has_role(name, "time") or has_role(name, "start") or ticks_per_second(name) or name == recording.align:
+    if has_role(name, "time", "start") or ticks_per_second(name) or name == recording.align:
         return True
     return bool(2 * inside.sum() >= _filled(recording, name) and 2 * distinct > inside.sum())
 

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import chain
 from math import nan
+from typing import Any
 from unicodedata import normalize
 
 from torch import Tensor
@@ -182,6 +183,11 @@ def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:
     return stated if len(set(stated)) == len(stated) == len(fallback) else fallback
 
 
+def as_text(value: Any) -> Any:
+    """Bytes as text, and anything else as it is."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
 def column_name(label: object) -> str:
     """A DataFrame's label of a column as text; the levels of a MultiIndex are joined."""
     return "_".join(str(level) for level in label if level != "") if isinstance(label, tuple) else str(label)
@@ -235,12 +241,11 @@ def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, str
     if names is None or not trained or list(names) == list(trained):
         return None
     places = {name: index for index, name in enumerate(names)}
-    have_repeats = len(places) < len(names) or len(set(trained)) < len(trained)
-    are_foreign = places.keys() != set(trained) if are_unnamed(names) else places.keys().isdisjoint(trained)
-    if have_repeats or (are_foreign and (are_unnamed(names) or are_unnamed(trained))):
-        return None
-    absent, unknown = [name for name in trained if name not in places], places.keys() - trained
+    absent, unknown = without(trained, names), places.keys() - trained
     share_none, are_as_many = len(absent) == len(trained), len(names) == len(trained)
+    have_repeats = len(places) < len(names) or len(set(trained)) < len(trained)
+    if have_repeats or (are_unnamed(names) and (absent or unknown)) or (are_unnamed(trained) and share_none):
+        return None
     if share_none and strict:
         raise ValueError(
             f"{_differ(names, trained)}. For other neurons, use adapt. If they are the same ones in the same "

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_positive, is_number
-from torch_hsde.data.names import counted, listed, picked_by, without
+from torch_hsde.data.names import as_text, counted, listed, picked_by, without
 
 REJECTED = {"noise", "rejected"}
 TIME_UNITS = ("time_unit", "sample_rate")
@@ -209,4 +209,4 @@ def _is_finite(value: object) -> bool:
 
 def _as_patterns(patterns: str | Iterable[object]) -> list[str]:
     names = [patterns] if isinstance(patterns, str) else patterns
-    return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+    return [str(as_text(name)) for name in names]

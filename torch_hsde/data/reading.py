@@ -13,7 +13,7 @@ import numpy as np
 
 from torch_hsde.data.chronology import clock_of
 from torch_hsde.data.cutting.trials import cut, cut_if_timed, pick_channels, to_recording
-from torch_hsde.data.files import existing, library_of, load_npy, refuse_other_format, suffix_of
+from torch_hsde.data.files import existing, is_data_frame, library_of, load_npy, refuse_other_format, suffix_of
 from torch_hsde.data.names import listed, natural_key, without
 from torch_hsde.data.options import Options, ReadOptions
 from torch_hsde.data.orientation import is_one_channel, join_files
@@ -36,7 +36,6 @@ from torch_hsde.data.readers.table import read_data_frames, read_table_files
 from torch_hsde.data.recording import Recording
 from torch_hsde.data.samples import Samples, as_list, ask_for_one_clock
 from torch_hsde.data.table_files import TABLE_SUFFIXES, TEXT
-from torch_hsde.data.trials import is_data_frame
 
 _FILES: dict[str, Callable[..., Samples]] = {
     ".nwb": read_nwb,

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
+from torch_hsde.data.files import is_data_frame
 from torch_hsde.data.names import column_name, has_role, in_order_of, listed
 from torch_hsde.data.recording import Recording, is_compact, joined
 from torch_hsde.data.silence import find_padding
@@ -126,11 +127,6 @@ def pad_trials(trials: Iterable[ArrayLike]) -> tuple[Tensor, Tensor]:
         raise ValueError("The data are empty; at least one trial is needed.")
     padded = torch.nn.utils.rnn.pad_sequence(_in_one_dtype(tensors), batch_first=True, padding_value=torch.nan)
     return padded, torch.tensor(list(map(len, tensors)), device=padded.device)
-
-
-def is_data_frame(data: object) -> bool:
-    # Asked without importing pandas, which is slow to load.
-    return any(cls.__name__ == "DataFrame" and "pandas" in cls.__module__ for cls in type(data).__mro__)
 
 
 def is_list_of_trials(data: object) -> bool:

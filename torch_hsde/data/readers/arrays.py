@@ -13,9 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from torch_hsde._utils.warning import warn
-from torch_hsde.data.columns import as_text, clock_in_seconds, count_values, select
+from torch_hsde.data.columns import clock_in_seconds, count_values, select
 from torch_hsde.data.kinds import are_real, rises_like_spikes
-from torch_hsde.data.names import has_role, listed, matches, natural_key, with_role, without
+from torch_hsde.data.names import as_text, has_role, listed, matches, natural_key, with_role, without
 from torch_hsde.data.options import TIME_UNITS, Options, by_digits
 from torch_hsde.data.orientation import CHANNEL, TIME_FIRST, Nested, axis_roles, is_vector, orient, usual_order
 from torch_hsde.data.readers.spike_times import find_spike_times, leaves, read_spike_times

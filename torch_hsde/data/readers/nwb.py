@@ -7,10 +7,20 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torch_hsde.data.columns import Columns, as_text, grades, is_missing
+from torch_hsde.data.columns import Columns, grades, is_missing
 from torch_hsde.data.files import opening, require
 from torch_hsde.data.kinds import are_real
-from torch_hsde.data.names import counted, joined_by_name, listed, matches, numbered, picked_by, with_role, without
+from torch_hsde.data.names import (
+    as_text,
+    counted,
+    joined_by_name,
+    listed,
+    matches,
+    numbered,
+    picked_by,
+    with_role,
+    without,
+)
 from torch_hsde.data.options import TIME_UNITS, Options, the_only
 from torch_hsde.data.readers.sorters import unpadded
 from torch_hsde.data.samples import Samples, Series, Spikes, Values, of_series

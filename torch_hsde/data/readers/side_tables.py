@@ -27,7 +27,7 @@ from torch_hsde.data.columns import (
     numeric_names,
     select,
 )
-from torch_hsde.data.files import existing, library_of, load_npy, load_npz, opening, read_text, suffix_of
+from torch_hsde.data.files import existing, is_data_frame, library_of, load_npy, load_npz, opening, read_text, suffix_of
 from torch_hsde.data.names import are_unnamed, column_name, like, listed, numbered, ticks_per_second, with_role, without
 from torch_hsde.data.options import Options
 from torch_hsde.data.readers.arrays import Variables, plain_vectors
@@ -190,7 +190,7 @@ def _tracking(source: Any, options: Options) -> Columns | None:
         if path.suffix.lower() in _HDF5:
             return _from_sleap_file(path)
         source = _open_tracking(path, options) if suffix_of(path) in TEXT else None
-    if library_of(source) != "pandas" or source.ndim != 2:
+    if not is_data_frame(source):
         return None
     if source.columns.names[-1] == "coords":
         return _from_deeplabcut(source, options)
