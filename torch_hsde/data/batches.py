@@ -3,7 +3,6 @@
 import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
-from itertools import accumulate
 from operator import getitem
 from typing import Any, NamedTuple
 
@@ -124,12 +123,12 @@ class TrialBatch(NamedTuple):
         if self.timing and self.timing[0].clock:
             return self
         in_file = [Timing(rank, 0) for rank in range(len(self.trials))]
-        timing = confirmed(self.timing or in_file, lambda: self.profiles().numpy())
-        order = sorted(range(len(timing)), key=timing.__getitem__)
-        first_bins = dict(zip(order, accumulate((len(self.trials[index]) for index in order), initial=0), strict=False))
+        timing = list(confirmed(self.timing or in_file, lambda: self.profiles().numpy()))
         sample = self.trials[0][:_HASHED_BINS].double().nan_to_num().numpy(force=True)
-        clock = -1 - zlib.crc32(sample.tobytes(), self.num_steps % 2**32)
-        timing = [trial._replace(clock=clock, first_bin=first_bins[index]) for index, trial in enumerate(timing)]
+        clock, first_bin = -1 - zlib.crc32(sample.tobytes(), self.num_steps % 2**32), 0
+        for index in sorted(range(len(timing)), key=timing.__getitem__):
+            timing[index] = timing[index]._replace(clock=clock, first_bin=first_bin)
+            first_bin += len(self.trials[index])
         return self._replace(timing=timing)
 
     def starts(self) -> list[tuple[int, int]]:
@@ -163,12 +162,11 @@ class TrialBatch(NamedTuple):
         steps = max(steps, _LEADS_A_PIECE * lead)
         if max(map(len, self.trials)) < _FEWEST_PIECES * steps:
             return self
-        cuts = [
-            (index, bins)
-            for index, trial in enumerate(self.trials)
-            for bins in even_slices(len(trial), steps if len(trial) >= _FEWEST_PIECES * steps else len(trial))
-            if holds_data(trial[bins])
-        ] or [(0, slice(0, steps))]
+
+        def cut(length: int, longest: int) -> list[slice]:
+            return even_slices(length, longest if length >= _FEWEST_PIECES * longest else length)
+
+        cuts = places_of_pieces(self.trials, steps, cut) or [(0, slice(0, steps))]
         leads = [min(lead, bins.start) for _, bins in cuts]
         pieces = self.excerpts([(index, slice(max(0, bins.start - lead), bins.stop)) for index, bins in cuts])
         return pieces._mapped(["trials", "guide"], lambda series: list(map(_emptied, series, leads)))

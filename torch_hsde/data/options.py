@@ -15,16 +15,15 @@ from numpy.typing import NDArray
 
 from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_positive, is_number
-from torch_hsde.data.names import as_text, counted, listed, picked_by, without
+from torch_hsde.data.names import as_text, counted, listed, picked_by, ticks_per_second, without
 
 REJECTED = {"noise", "rejected"}
 TIME_UNITS = ("time_unit", "sample_rate")
 
-_TICKS_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6}
 _CHOICES = {
     "head": ("poisson", "gaussian", "events"),
     "split": ("train", "eval", "valid", "test"),
-    "time_unit": _TICKS_PER_SECOND,
+    "time_unit": ("s", "ms", "us"),
     "decimal": (".", ","),
 }
 _FOR_SIDE_TABLES = ("decimal", "encoding", "frame_rate")
@@ -119,7 +118,7 @@ class Options(ReadOptions):
 
     @property
     def ticks_per_second(self) -> float | None:
-        return _TICKS_PER_SECOND[self.time_unit] if self.time_unit else self.sample_rate
+        return ticks_per_second(self.time_unit) if self.time_unit else self.sample_rate
 
     @property
     def need_a_clock(self) -> bool:

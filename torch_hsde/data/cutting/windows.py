@@ -272,6 +272,6 @@ def _keep_bins(samples: Samples, recorded: list[slice], may_cut: bool) -> None:
         for index, bins in enumerate(recorded):
             values = trials[index][: max(bins.stop, 1) if may_cut else None]
             if bins != slice(0, len(values)):
-                steps = np.arange(len(values))[:, None]
-                values = np.where((bins.start <= steps) & (steps < bins.stop), values, nan)
+                values = nan * values
+                values[bins] = trials[index][bins]
             trials[index] = values

@@ -164,7 +164,7 @@ def _in_one_unit(signals: list["AnalogSignal"], name: str) -> list[Series]:
         if hasattr(signal, "sampling_period"):
             series.start, series.step = _seconds(signal.t_start), _seconds(signal.sampling_period)
         else:
-            series.timestamps = signal.times.magnitude.astype(float) * _seconds(signal.times.units)
+            series.timestamps = in_seconds(signal.times.astype(float))
         segments.append(series)
     return segments
 
