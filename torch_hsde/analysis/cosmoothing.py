@@ -30,8 +30,8 @@ from torch_hsde.analysis.posteriors import (
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import INFERENCE_STEPS, TrialBatch, places_of_pieces
 from torch_hsde.data.chronology import timing_of
-from torch_hsde.data.compact import blocks
 from torch_hsde.data.names import counted
+from torch_hsde.data.recording import blocks
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import as_counts, counts_spikes, groups_of, spike_sizes, witnesses
 from torch_hsde.inference.gains import changing

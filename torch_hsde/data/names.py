@@ -1,12 +1,19 @@
-"""Names: the role and the unit that one gives away, picking things by them, and wording them for messages."""
+"""Names: the role and the unit that one gives away, picking and matching channels by them, and wording messages."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from itertools import chain
+from math import nan
+from typing import Any
 from unicodedata import normalize
+
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torch_hsde._utils.warning import warn
 
 _TICKS_PER_SECOND = {
     1.0: r"s|secs?|seconds?",
@@ -19,6 +26,7 @@ _TICKS_PER_SECOND = {
 _ANY_UNIT = "|".join(_TICKS_PER_SECOND.values())
 _AS_TIME = rf"( ?times?)?( in)?( ({_ANY_UNIT}|samples?|frames?))?"
 
+_BY_POSITION = "and are taken to be the same ones in the same order."
 _SUMMARY = r"((neuron|unit|cell|roi|pop|population|grand)s? )?(average|avg|mean|median|sum|totals?|sem|sd|std|stdev)"
 
 _ROLES = {
@@ -105,6 +113,12 @@ def without(names: Iterable[str], *groups: Iterable[str | None]) -> list[str]:
     return [name for name in names if name not in unwanted]
 
 
+def joined_by_name(tables: Sequence[Mapping[str, Iterable]]) -> dict[str, list]:
+    """The values of one table after another's, under the names that they all have."""
+    shared = [name for name in tables[0] if all(name in table for table in tables)]
+    return {name: [value for table in tables for value in table[name]] for name in shared}
+
+
 def stem_of(name: str) -> str:
     """What comes before any number or bracket, as "Mean" does in Mean12 and in Mean(soma)."""
     return re.split(r"-?\d|\(", name)[0]
@@ -169,6 +183,11 @@ def unique_or(names: Iterable[object], fallback: list[str]) -> list[str]:
     return stated if len(set(stated)) == len(stated) == len(fallback) else fallback
 
 
+def as_text(value: Any) -> Any:
+    """Bytes as text, and anything else as it is."""
+    return value.decode(errors="replace") if isinstance(value, bytes) else value
+
+
 def column_name(label: object) -> str:
     """A DataFrame's label of a column as text; the levels of a MultiIndex are joined."""
     return "_".join(str(level) for level in label if level != "") if isinstance(label, tuple) else str(label)
@@ -197,3 +216,85 @@ def counted(count: int, noun: str) -> str:
 
 def duration(seconds: float) -> str:
     return f"{1000 * seconds:.6g} ms" if seconds < 1 else f"{seconds:.6g} s"
+
+
+# Matching a recording's channels to a model's
+
+
+def count_up(names: Sequence[str]) -> bool:
+    """Whether they are such as unit_0, unit_1 and so on, which another session's neurons may be called too."""
+    return list(names) == numbered(names[0].removesuffix("_0"), len(names))
+
+
+def are_unnamed(names: Sequence[str] | None) -> bool:
+    """True too for the numbers that a reader or pandas makes up, which say nothing of which channel is which."""
+    if not names or list(names) == list(map(str, range(len(names)))):
+        return True
+    return any(list(names) == numbered(stem, len(names)) for stem in ("channel", "column"))
+
+
+def find_columns(names: Sequence[str] | None, trained: Sequence[str] | None, strict: bool = True) -> list[int] | None:
+    """For each of a model's `trained` names, its place among `names`, or -1; None where channels go by position.
+
+    Names that are all different from the model's are refused if `strict`, and otherwise go by position.
+    """
+    if names is None or not trained or list(names) == list(trained):
+        return None
+    places = {name: index for index, name in enumerate(names)}
+    absent, unknown = without(trained, names), places.keys() - trained
+    share_none, are_as_many = len(absent) == len(trained), len(names) == len(trained)
+    have_repeats = len(places) < len(names) or len(set(trained)) < len(trained)
+    if have_repeats or (are_unnamed(names) and (absent or unknown)) or (are_unnamed(trained) and share_none):
+        return None
+    if share_none and strict:
+        raise ValueError(
+            f"{_differ(names, trained)}. For other neurons, use adapt. If they are the same ones in the same "
+            "order, give arrays, such as recording.trials, which have no names."
+        )
+    if share_none or (absent and are_as_many and are_unnamed(trained)):
+        if are_as_many:
+            warn(f"{_differ(names, trained)}, {_BY_POSITION}")
+        return None
+    if absent:
+        warn(
+            f"The data lack {len(absent)} of the model's {counted(len(trained), 'channel')} ({listed(absent, 4)}), "
+            "which are taken as missing. Check that equal names mean the same neurons."
+        )
+    if unknown and (strict or count_up(names)):
+        warn(
+            f"The model has not seen {counted(len(unknown), 'channel')} of the data ({listed(sorted(unknown), 4)}), "
+            "which are left out. To use them, fit again or use adapt."
+        )
+    return [places.get(name, -1) for name in trained]
+
+
+def _differ(names: Sequence[str], others: Sequence[str], whose: str = "the model's") -> str:
+    return f"The channels ({listed(names, 4)}) are named otherwise than {whose} ({listed(others, 4)})"
+
+
+def in_order_of(first: Sequence[str], names: Sequence[str], trials: list[Tensor]) -> list[Tensor]:
+    """`trials` with channels of those `names`, to be pooled with a recording whose channels are named `first`."""
+    if list(names) == list(first) or len(names) != len(first):
+        return trials
+    if sorted(names) == sorted(set(first)):
+        return take_columns(trials, list(map(list(names).index, first)))
+    if not (are_unnamed(names) or are_unnamed(first)):
+        differ = _differ(names, first, "the first recording's")
+        if not set(names).isdisjoint(first):
+            raise ValueError(
+                f"{differ}, though they share some names; give all the same channels, with NaN for absent ones."
+            )
+        warn(f"{differ}, {_BY_POSITION} For other neurons, use fit_sessions.")
+    return trials
+
+
+def take_columns(trials: Sequence[Tensor], columns: list[int]) -> list[Tensor]:
+    """Those of each trial (time, channels), with NaN for -1."""
+    return [pad(trial, (0, 1), value=nan)[:, columns] for trial in trials]
+
+
+def model_names(trained: list[str] | None, given: Sequence[str] | None, count: int) -> list[str]:
+    """Names for a model's `count` channels, in its order: its `trained` ones, unless those `given` are others."""
+    if trained and (given is None or find_columns(given, trained, strict=False)):
+        return trained
+    return numbered("channel", count) if given is None else list(given)
