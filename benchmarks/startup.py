@@ -25,9 +25,9 @@ QUICK_REPEATS = 3  # of the short commands, for each fit
 STAGES = {
     "Imports": ["importlib._bootstrap"],
     "Loading the compiled kernels": ["_compile_for_args"],
-    "TensorBoard": ["tensorboard"],
+    "TensorBoard": ["tensorboard", "monitoring.py"],
+    "Plain smoothing's score": ["score_smoothing"],
     "The held-out score, with its second fit": ["assessment.py"],
-    "Plain smoothing's score": ["baseline.py"],
     "The fit": ["fitting.py"],
     "Inferring all trials": ["posteriors.py"],
     "The figure and the report": ["overview", "report"],

@@ -6,5 +6,5 @@ from .fitting import adapt as adapt
 from .fitting import fit as fit
 from .fitting import fit_sessions as fit_sessions
 from .module import HSDEModule as HSDEModule
+from .monitoring import TensorBoardReport as TensorBoardReport
 from .selection import select_latent_dim as select_latent_dim
-from .tensorboard import TensorBoardReport as TensorBoardReport

@@ -28,10 +28,16 @@ from lightning_modules.cluster import require_float64, team_of
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.loaders import Survey, TrialLoader, by_day, for_model, survey
+from lightning_modules.monitoring import (
+    EpochSummary,
+    TensorBoardReport,
+    chain_scalars,
+    head_scalars,
+    hyperparameters,
+    score_scalars,
+)
 from lightning_modules.options import ModelOptions, build_models
-from lightning_modules.scalars import EpochSummary, chain_scalars, head_scalars, score_scalars
 from lightning_modules.splitting import check_held_out_channels, held_out_trials
-from lightning_modules.tensorboard import TensorBoardReport, hyperparameters
 from torch_hsde import HSDE, Posterior
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde.analysis.checks import check_claims

@@ -17,7 +17,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from lightning_modules.assessment import assess, judge_alignment
 from lightning_modules.checkpoints import training_state
-from lightning_modules.cli import runs, scores, selecting, sources, verdict
+from lightning_modules.cli import runs, selecting, sources, verdict
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.options import ModelSection
 from lightning_modules.cli.outputs import require_room, write_results
@@ -246,7 +246,7 @@ class Command:
         if outcomes:
             self._save(module.models, folders)
         lines = days.team.for_own_days(
-            lambda number: scores.describe(module, outcomes.get(number)) + judge_alignment(module, days, number)
+            lambda number: verdict.score_of_fit(module, outcomes.get(number)) + judge_alignment(module, days, number)
         )
         run.say_where_to_look()
         for number, folder in folders.items():
@@ -292,7 +292,9 @@ class Command:
         check_claims(model, trials, is_new=not given.is_training.any())
         folder = runs.new_folder(self.call)
         with runs.awaiting_results(folder, folder):
-            write_results(self.call, folder, module, self.days, 0, source, [scores.of_given(model, given)], given)
+            write_results(
+                self.call, folder, module, self.days, 0, source, [verdict.score_of_given(model, given)], given
+            )
 
     def select(self) -> None:
         call = self.call
@@ -362,7 +364,7 @@ class Command:
         is_training = training_trials(module.model, recording)
         if is_training.all():
             given = score_given(module.model, recording, self.days.opened[0].all.inputs)
-            self.call.say(scores.of_given(module.model, given))
+            self.call.say(verdict.score_of_given(module.model, given))
             return
         if is_training.any():
             self.call.say(f"Left out {counted(is_training.sum(), 'trial')} that the model was fitted to.")

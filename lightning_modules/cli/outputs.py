@@ -120,7 +120,7 @@ def write_results(
             read.append(f"This page draws on {shown}; results.nc has them all.")
 
     doubts = [line for line in call.warned if concerns(line, day)]
-    lines = {"read": read, "scores": scores, "warnings": doubts, "details": [verdict.describe(model), *details]}
+    lines = {"read": read, "scores": scores, "warnings": doubts, "details": [verdict.describe_model(model), *details]}
     is_event = truth.is_event.numpy() if isinstance(truth, SimulatedTask) else None
     label, report = call.options.condition or days.align_on, folder / "report.html"
     by = label and label_coordinate(recording, label)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.io import loadmat
 
 from lightning_modules import HSDEEstimator, assessment
-from lightning_modules.baseline import score_smoothing
+from lightning_modules.assessment import score_smoothing
 from lightning_modules.splitting import held_out_trials, split
 from tests.quick import OPTIONS, fit, fit_sessions
 from tests.training.common import DT, assert_same_model, hsde
