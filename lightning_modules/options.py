@@ -23,10 +23,12 @@ from torch_hsde.heads.presets import HEADS
 from torch_hsde.inference.engine import Engine
 from torch_hsde.inference.gains import Gains
 from torch_hsde.process.response import usual_span
+from torch_hsde.saving.migrations import PLAIN_MODEL
 from torch_hsde.saving.package import KEY, read_file
 from torch_hsde.schedules import MAX_EPOCHS
 
-DEFAULT_LATENT_DIM, DEFAULT_MANIFOLD, DEFAULT_DYNAMICS, DEFAULT_GAINS = 8, "curved", "nonlinear", "slow"
+DEFAULT_LATENT_DIM = 8
+DEFAULT_MODEL = {"manifold": "curved", "dynamics": "nonlinear", "gains": "slow"}
 OF_HEADS = ("head", "manifold", "noise", "link")
 _OF_PROCESS = ("dynamics", "gains", "engine", "waits", "marks", "sigma_x", "sigma_y")
 _OF_TRAINER = inspect.signature(Trainer).parameters
@@ -91,8 +93,7 @@ class ModelOptions:
         if not (checkpoint and os.path.isfile(checkpoint)):
             return self
         package = read_file(checkpoint)[KEY]
-        head, settings = package["head"], package["settings"]
-        saved = {"dynamics": settings.get("dynamics", "linear"), "gains": settings.get("gains", "fixed")}
+        head, saved = package["head"], {name: package["settings"][name] for name in ("dynamics", "gains")}
         if head["kind"] in (*HEADS, "likelihood") and not isinstance(self.head, Head):
             saved["manifold"] = head["settings"].get("manifold", "flat")
         if head["kind"] in HEADS and not has_days:
@@ -123,7 +124,7 @@ class ModelOptions:
             heads = "the Gaussian head" if name == "noise" else "the Poisson head and the negative-binomial one"
             raise ValueError(f"{name} applies to {heads} only; leave it out, or choose such a head.")
         latent_dim = min(DEFAULT_LATENT_DIM, channels) if self.latent_dim is None else self.latent_dim
-        return build(channels, latent_dim, **{"manifold": DEFAULT_MANIFOLD} | given)
+        return build(channels, latent_dim, **{"manifold": DEFAULT_MODEL["manifold"]} | given)
 
     def _given(self, names: Collection[str]) -> dict[str, Any]:
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
@@ -162,9 +163,8 @@ class ModelOptions:
             spans = days.team.for_all_days(lambda number: label_span(days.opened[number].source, days.input_names))
             span = max(usual_span(days.step), *spans)
         # Whoever knows the loadings wants the latents themselves, which replay can blur even where it predicts better.
-        given = self._given(_OF_PROCESS)
-        given.setdefault("dynamics", "linear" if has_given_loadings(head) else DEFAULT_DYNAMICS)
-        given.setdefault("gains", "fixed" if has_given_loadings(head) else DEFAULT_GAINS)
+        defaults = PLAIN_MODEL if has_given_loadings(head) else DEFAULT_MODEL
+        given = {name: defaults[name] for name in ("dynamics", "gains")} | self._given(_OF_PROCESS)
         model = HSDE(
             head, days.step, inputs=days.input_names or None, input_span=span, guide=days.guide_ranges, **given
         )

@@ -240,15 +240,11 @@ class HSDE(nn.Module):
         """The constructor's arguments other than the head and the engine, as plain data."""
         process = self.process
         settings = {"dt": self.dt, "waits": asdict(process.waits.settings), "marks": asdict(process.marks.settings)}
-        settings |= self._sigmas
+        settings |= self._sigmas | {"dynamics": self.dynamics, "gains": "slow" if self.gains else "fixed"}
         if process.response:
             settings.update(inputs=self.input_names, input_span=process.response.span)
-        if self.catalogue:
-            settings["dynamics"] = self.dynamics
         if self.guide:
             settings["guide"] = dict(self.guide.ranges)
-        if self.gains:
-            settings["gains"] = "slow"
         return settings
 
     @runs_the_filter

@@ -13,8 +13,9 @@ from lightning_modules.cli.options import build_parser
 from lightning_modules.cli.parser import with_paths_named
 from lightning_modules.cli.slurm import Listener, in_job, release_the_signal
 from lightning_modules.cluster import has_own_environment, membership
-from lightning_modules.options import DEFAULT_DYNAMICS, DEFAULT_GAINS, DEFAULT_MANIFOLD
+from lightning_modules.options import DEFAULT_MODEL
 from torch_hsde.data.names import listed
+from torch_hsde.saving.migrations import PLAIN_MODEL
 from torch_hsde.saving.package import COMMAND_KEY, KEY, read_file
 
 _RESUMED = ("stop_when_converged", "trainer.max_epochs", "trainer.min_epochs", "trainer.max_steps", "seed_everything")
@@ -47,10 +48,8 @@ class Invocation:
             parser.set_defaults(self._defaults_from_saved(given.data.as_dict()))
             config = parser.parse_args(words)
         else:  # spelt out, so that the run's config.yaml gives this model whatever the defaults become
-            model = config.model
-            model.manifold = model.manifold or ("flat" if model.known_head else DEFAULT_MANIFOLD)
-            model.dynamics = model.dynamics or ("linear" if model.known_head else DEFAULT_DYNAMICS)
-            model.gains = model.gains or ("fixed" if model.known_head else DEFAULT_GAINS)
+            for option, value in (PLAIN_MODEL if config.model.known_head else DEFAULT_MODEL).items():
+                config.model[option] = config.model[option] or value
         self._check_paths(config)
 
         # A drawn seed, or the path of a copy of the data, differs at each start of a job.

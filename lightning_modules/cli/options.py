@@ -126,7 +126,6 @@ class ModelSection(ModelOptions):
     def of(model: HSDE) -> "ModelSection":
         """Those that give the latent process and the engine of `model`."""
         settings = {name: value for name, value in model.settings().items() if name not in ("dt", "inputs", "guide")}
-        settings = {"dynamics": "linear", "gains": "fixed"} | settings
         settings |= {"waits": model.process.waits.settings, "marks": model.process.marks.settings}
         return ModelSection(model.latent_dim, engine=model.engine, **settings)
 

@@ -25,6 +25,9 @@ from torch_hsde.process.catalogue import Catalogue
 
 FORMAT_VERSION = 3
 
+# The SDE alone, which was the default before version 3.
+PLAIN_MODEL = {"manifold": "flat", "dynamics": "linear", "gains": "fixed"}
+
 Package = dict[str, Any]  # a model as tensors and plain data; see `package.pack`
 
 # Of version 2: the fields of trajectories that held parities, and the hash of stretches of bins that a guide kept.
@@ -40,6 +43,7 @@ def migrate_package(package: Package, command: dict | None = None) -> Package:
             f"The file has format version {version}, and this torch-hsde reads up to {FORMAT_VERSION}; "
             "upgrade torch-hsde."
         )
+    package = package | {"settings": {"dynamics": "linear", "gains": "fixed"} | package["settings"]}
     if version < 3:  # files of version 2 may lack the names too
         names = (command or {}).get("channel_names")
         defaults = {"channel_names": names, "score": None, "trial_ids": torch.zeros(0).long()}
@@ -144,15 +148,9 @@ def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[st
         ]
         for state in day["em"]:  # a round's sums were of other features, so it begins again
             state["curves"] = [curve | {"sums": None, "steps": 0.0} for curve in state["curves"]]
-    inherited = training.get("inherited", {})
-    defaults: dict[str, object] = {
-        "identity": {"kind of fit": "fit"},
-        "held_out_channels": None,
-        "history": [],
-        "grown_steps": 0,
-    }
-    if inherited:
+    if inherited := training.get("inherited", {}):
         inherited = inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])}
+    defaults = {"identity": {"kind of fit": "fit"}, "held_out_channels": None, "history": [], "grown_steps": 0}
     random_states = [process["random_state"] for process in processes]
     return defaults | training | {"days": days, "random_states": random_states, "inherited": inherited}
 
@@ -168,9 +166,8 @@ def migrate_config(config: MutableMapping[str, Any]) -> None:
     if config.get("data.path") or config.get("data.paths"):
         config["data.as_is"] = True
     if not config.get("ckpt_path"):  # whose model holds
-        config["model.manifold"] = config.get("model.manifold") or "flat"
-        config["model.dynamics"] = config.get("model.dynamics") or "linear"
-        config["model.gains"] = config.get("model.gains") or "fixed"
+        for name, value in PLAIN_MODEL.items():
+            config[f"model.{name}"] = config.get(f"model.{name}") or value
 
 
 def migrate_data_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -188,8 +188,7 @@ def _structure(package: Package) -> dict[str, object]:
                 f"manifold{where}": of_group.get("manifold", "flat"),
                 f"noise{where}": of_group.get("noise"),
             }
-    options |= {name: settings.get(name) for name in ("dt", "inputs", "input_span", "guide")}
-    return options | {"dynamics": settings.get("dynamics", "linear"), "gains": settings.get("gains", "fixed")}
+    return options | {name: settings.get(name) for name in ("dt", "inputs", "input_span", "guide", "dynamics", "gains")}
 
 
 def require_same(saved: dict, present: dict, source: str) -> None:
