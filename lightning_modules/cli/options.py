@@ -10,7 +10,7 @@ from lightning_modules.cli import COMMANDS
 from lightning_modules.cli.parser import Parser
 from lightning_modules.cli.sources import NAME_OPTIONS, Truth, names_in
 from lightning_modules.cluster import TRAINER_DEFAULTS
-from lightning_modules.options import ModelOptions
+from lightning_modules.options import OF_HEADS, ModelOptions
 from lightning_modules.selection import DEFAULT_DIMS, DEFAULT_FOLDS
 from torch_hsde import HSDE, GaussianHead, Head, Marks, PoissonHead, Waits
 from torch_hsde.data import read
@@ -128,6 +128,9 @@ class ModelSection(ModelOptions):
         settings = {name: value for name, value in model.settings().items() if name not in ("dt", "inputs", "guide")}
         settings |= {"waits": model.process.waits.settings, "marks": model.process.marks.settings}
         return ModelSection(model.latent_dim, engine=model.engine, **settings)
+
+    def of_heads(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in OF_HEADS}
 
     @property
     def input_patterns(self) -> list[str]:

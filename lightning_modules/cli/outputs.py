@@ -1,6 +1,5 @@
 """The files that `fit`, `adapt` and `predict` write of a model's results, all from the Dataset that `infer` gives."""
 
-import shutil
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,24 +10,21 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from scipy.io import savemat
 
 from lightning_modules.cli import verdict
 from lightning_modules.cli.invocation import Invocation
-from lightning_modules.cli.slurm import restarts
-from lightning_modules.cli.sources import Source
-from lightning_modules.days import Days
+from lightning_modules.cli.sources import Source, is_large
 from lightning_modules.module import HSDEModule
 from torch_hsde import HSDE
-from torch_hsde._utils.memory import available_bytes, require_memory
+from torch_hsde._utils.memory import available_bytes
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.export import save_netcdf, with_allowed_names
 from torch_hsde.analysis.held_out import GivenScores, score_given
 from torch_hsde.analysis.posteriors import EVENTS, infer_trials
 from torch_hsde.analysis.queries import are_informative, evenly_spread
-from torch_hsde.analysis.results import SLOW_SERIES, as_dataset, label_coordinate, padded_bins, plain_label, time_axis
+from torch_hsde.analysis.results import SLOW_SERIES, as_dataset, label_coordinate, plain_label, time_axis
 from torch_hsde.data import Recording
 from torch_hsde.data.batches import holds_data, places_of_pieces
 from torch_hsde.data.names import counted
@@ -37,50 +33,26 @@ from torch_hsde.heads.groups import has_given_loadings
 from torch_hsde.inference.gains import changing
 from torch_hsde.learning.training_set import concerns
 from torch_hsde.saving.atomic import open_atomically, shielded, write_atomically
+from torch_hsde.streaming import CPU
 
 if TYPE_CHECKING:
     import h5py
+    from matplotlib.figure import Figure
     from xarray import Dataset
 
 Extras = dict[str, list[list[NDArray]]]  # what the Dataset lacks: by name, each trial's consecutive stretches
 
-_MOST_VALUES = 2**25  # of a recording, with its padding, whose results are put together in memory
 _CHUNK_BINS = 1024  # of a series in results.nc; padding takes no room beyond the chunk in which a trial ends
-_WORKING_BYTES = 1e9  # for one mini-batch, or one window of inference
 _DRAWN_BINS, _REPORTED_VALUES = 300, 2**24
 _LARGEST_VARIABLE = 2**31 - 2**24  # bytes; MATLAB opens no more from a version 5 file
 _FILES = {"Model": "model.pt", "Latents": "results.mat", "Figure": "overview.png", "Labelled": "results.nc"}
-_CPU = torch.device("cpu")
-
-
-def _is_large(recording: Recording) -> bool:
-    return padded_bins(recording) * len(recording.channel_names) > _MOST_VALUES
-
-
-def require_room(recording: Recording, dim: int, folder: Path) -> None:
-    """Refuses a job whose results, of `dim` latents, would not fit in memory, or on the disk of `folder`."""
-    if not _is_large(recording):
-        return
-    bins, remedy = sum(map(len, recording.stored)), "use a larger `bin_size`, fewer `channels` or a `window`"
-    of_latents = 4 * bins * dim * (dim + 8)
-    require_memory(2 * of_latents + _WORKING_BYTES, _CPU, remedy)
-    needed = of_latents + 12 * bins * len(recording.channel_names)  # the data, the rates and their bands
-    place = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
-    # A requeued job passed this at its first start, and its own unfinished results may now take the room.
-    if needed > (free := shutil.disk_usage(place).free) and not restarts():
-        raise OSError(
-            f"The results need about {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free in {place}; give another "
-            f"--trainer.default_root_dir, or {remedy}."
-        )
 
 
 def write_results(
     call: Invocation,
     folder: Path,
     module: HSDEModule,
-    days: Days,
     day: int,
-    source: Source,
     scores: list[str],
     given_scores: GivenScores | None = None,
 ) -> None:
@@ -90,28 +62,29 @@ def write_results(
     """
     from torch_hsde.plots.report import write_report  # matplotlib is slow to load, and bad input is refused at once
 
-    model, inputs, (recording, truth, file_name) = module.models[day], days.opened[day].all.inputs, source
-    given_scores = given_scores or score_given(model, recording, inputs)
+    model, data, source = module.models[day], call.days.opened[day].all, call.sources[day]
+    recording, truth, file_name = source
+    given_scores = given_scores or score_given(model, recording, data.inputs)
     paths = {kind: folder / name for kind, name in _FILES.items()}
     extras: Extras = {name: [[] for _ in recording.stored] for name in ("latent_covariance", "drift_std", *EVENTS)}
 
     def stretches() -> Iterator:
-        options = module.seed, call.options["data.batch_size"], call.progress, inputs
-        for place, stretch in infer_trials(model, recording.stored, *options, starts=days.opened[day].all.starts()):
+        options = module.seed, call.data.batch_size, call.progress, data.inputs
+        for place, stretch in infer_trials(model, recording.stored, *options, starts=data.starts()):
             for name, trials in extras.items():
                 trials[place[0]].append(stretch[name].numpy())
             yield place, stretch
 
     lay_out = partial(as_dataset, model, recording, scores=given_scores)
     read = [f"{file_name}: {recording.summary()}."]
-    with _saved(paths["Labelled"], lay_out, stretches(), _is_large(recording)) as results:
+    with _saved(paths["Labelled"], lay_out, stretches(), is_large(recording)) as results:
         details = verdict.details(model, results, truth)
         print(*details, sep="\n", flush=True)
         drift_stds = extras.pop("drift_std")
         write_matlab(paths["Latents"], results, extras, model, recording)
         _draw_overview(paths["Figure"], results, drift_stds, model, source)
         scores = [*scores, *verdict.guidance(results)]
-        if _is_large(recording):
+        if is_large(recording):
             channels = model.num_channels
             bins = min(len(results.time), max(1000, _REPORTED_VALUES // channels))
             trials = evenly_spread(len(recording), max(1, _REPORTED_VALUES // (bins * channels)))
@@ -122,7 +95,7 @@ def write_results(
     doubts = [line for line in call.warned if concerns(line, day)]
     lines = {"read": read, "scores": scores, "warnings": doubts, "details": [verdict.describe_model(model), *details]}
     is_event = truth.is_event.numpy() if isinstance(truth, SimulatedTask) else None
-    label, report = call.options.condition or days.align_on, folder / "report.html"
+    label, report = call.options.condition or call.days.align_on, folder / "report.html"
     by = label and label_coordinate(recording, label)
     history = [evidence / max(1, module.num_observed) for evidence in module.history]
     write_report(report, f"torch-hsde: {folder.name}", model, results, lines, by, is_event, history)
@@ -133,7 +106,7 @@ def write_results(
 
 
 @contextmanager
-def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, is_large: bool) -> Iterator["Dataset"]:
+def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, on_disk: bool) -> Iterator["Dataset"]:
     """The results that `lay_out` makes of the `stretches`, once they are at `path`.
 
     The series of a large recording go straight into that file, and are read from it as they are indexed.
@@ -141,7 +114,7 @@ def _saved(path: Path, lay_out: Callable[..., "Dataset"], stretches: Iterator, i
     import h5netcdf
     import xarray
 
-    if not is_large:
+    if not on_disk:
         results = lay_out(stretches)
         save_netcdf(results, path)
         yield results
@@ -196,7 +169,7 @@ def write_matlab(path: Path, results: "Dataset", extras: Extras, model: HSDE, re
         contents["label_names"] = _cells(recording.labels)
         contents["labels"] = np.stack([_cells(map(plain_label, labels)) for labels in recording.labels.values()], 1)
 
-    room, too_large = min(_LARGEST_VARIABLE, available_bytes(_CPU) / 3), []  # SciPy makes copies
+    room, too_large = min(_LARGEST_VARIABLE, available_bytes(CPU) / 3), []  # SciPy makes copies
     if not changing(model.gains):
         results = results.drop_vars(SLOW_SERIES, errors="ignore")
     with open_atomically(path) as file:
@@ -246,6 +219,9 @@ def _draw_overview(path: Path, results: "Dataset", drift_stds: list, model: HSDE
     shown.attrs["has_given_loadings"] = has_given_loadings(model.head)  # so that the truth is not aligned
     shown.attrs["locates_points"] = are_informative(results.event_probability.values)  # as the report judges it
     true_events = truth.is_event[index, bins].nonzero()[:, 0] * model.dt if isinstance(truth, SimulatedTask) else None
-    figure = plots.overview(shown, truth=truth and truth.latents[index, bins], true_events=true_events)
+    save_figure(plots.overview(shown, truth=truth and truth.latents[index, bins], true_events=true_events), path)
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
     with open_atomically(path) as file:
         figure.savefig(file, format="png", dpi=110)

@@ -17,14 +17,16 @@ from typing import Any
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ModelCheckpoint, ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import Tensor
 
 from lightning_modules.callbacks import EpochProgressBar, StopWhenConverged
 from lightning_modules.cli.invocation import Invocation
 from lightning_modules.cli.slurm import Listener, in_job, restarts
 from lightning_modules.cluster import as_list
-from torch_hsde.data.names import counted, listed
+from lightning_modules.fitting import train
+from lightning_modules.module import HSDEModule
+from torch_hsde.data.names import listed
 from torch_hsde.saving.atomic import open_atomically, remove_unfinished
+from torch_hsde.saving.package import KEY, read_file, restore
 
 _DISK_IS_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 _LAST_CHECKPOINT = Path("checkpoints", "last.ckpt")
@@ -50,11 +52,13 @@ def quoted(path: str | Path) -> str:
     return shlex.quote(Path(path).as_posix())
 
 
-def trainer_config(call: Invocation, validates: bool) -> dict[str, Any]:
+def trainer_config(call: Invocation) -> dict[str, Any]:
     """The Trainer's options, with a progress bar unless it is turned off."""
     config = call.options.trainer.as_dict()
     callbacks: list[Callback] = as_list(config["callbacks"])
-    if not validates and any(str(getattr(callback, "monitor", None)).startswith("val/") for callback in callbacks):
+    if not call.data.validates and any(
+        str(getattr(callback, "monitor", "")).startswith("val/") for callback in callbacks
+    ):
         raise ValueError("A callback monitors the validation score, so `val_fraction` must be above 0.")
     if call.progress and not any(isinstance(callback, ProgressBar) for callback in callbacks):
         callbacks.append(EpochProgressBar())
@@ -64,39 +68,34 @@ def trainer_config(call: Invocation, validates: bool) -> dict[str, Any]:
 class Run:
     """Makes the folder of a fit and its Trainer. A requeued job gets back the folder that it had.
 
-    Args:
-        call: the command.
-        validates: whether there are validation data.
-        trials: the data, each (time, channels), as far as they must tell a job's fits apart.
-
     Attributes:
         folder: known to the first process alone, unless the job was `requeued`.
     """
 
-    def __init__(self, call: Invocation, validates: bool, trials: list[Tensor]) -> None:
-        self.call, self.stopper, config = call, StopWhenConverged(), trainer_config(call, validates)
-        if call.options.stop_when_converged:
-            config["callbacks"].append(self.stopper)
-        job = JobFit(call, trials) if in_job() else None
-        earlier = job and job.earlier_folder()
+    def __init__(self, call: Invocation) -> None:
+        self.call, config = call, trainer_config(call)
+        job = name_in_job(call) if in_job() else None
+        earlier = _earlier_folder(call, job) if job else None
         self.requeued = bool(earlier)
         self._is_new = call.member.rank == 0 and not earlier  # Lightning tells the others where the first writes
         self.folder = new_folder(call) if self._is_new else earlier or call.root
         try:
-            self._add_what_is_written(config, validates)
+            self._complete(config)
             self.trainer = call.member.trainer(**config)
         except Exception:
             self._discard()
             raise
         if job and self._is_new:
-            job.mark(self.folder)
+            (self.folder / f"{job}_{restarts()}").touch()
         if earlier and call.member.rank == 0:
             remove_unfinished(earlier)
 
-    def _add_what_is_written(self, config: dict[str, Any], validates: bool) -> None:
-        """Gives the Trainer's `config` the run's folder, and its checkpoints and log unless they are turned off."""
+    def _complete(self, config: dict[str, Any]) -> None:
+        """Gives the Trainer's `config` the run's folder, and its stopping, checkpoints and log unless they are off."""
         callbacks: list[Callback] = config["callbacks"]
         config["default_root_dir"] = self.folder
+        if self.call.options.stop_when_converged:
+            callbacks.append(StopWhenConverged())
         has_checkpoints = any(isinstance(callback, Checkpoint) for callback in callbacks)
         if in_job():
             callbacks.append(_Requeue(self.call.listener, self.folder / _LAST_CHECKPOINT, has_checkpoints))
@@ -105,7 +104,7 @@ class Run:
         if config["enable_checkpointing"] is not False and not has_checkpoints:
             checkpoint = partial(ModelCheckpoint, self.folder / "checkpoints", enable_version_counter=False)
             callbacks.append(checkpoint("last", save_on_train_epoch_end=True))
-            if validates and config["limit_val_batches"] != 0:
+            if self.call.data.validates and config["limit_val_batches"] != 0:
                 callbacks.append(checkpoint("best", monitor="val/score", mode="max"))
         if config["logger"] in (None, True):
             config["logger"] = TensorBoardLogger(self.call.root, "", self.folder.name, default_hp_metric=False)
@@ -115,17 +114,20 @@ class Run:
         if self._is_new:
             shutil.rmtree(self.folder, ignore_errors=True)
 
-    @contextmanager
-    def fitting(self, resumes: bool) -> Iterator[Path | None]:
-        """Surrounds the fit, and gives the checkpoint to go on from: a requeued job's, or if it `resumes` the given."""
-        call, last = self.call, self.folder / _LAST_CHECKPOINT
+    def train(self, module: HSDEModule) -> None:
+        """Goes on from where a requeued job had come, or else from any checkpoint that the call resumes."""
+        call, last, model = self.call, self.folder / _LAST_CHECKPOINT, self.folder / "model.pt"
+        if self.requeued and model.exists():
+            call.say(f"The fit in {self.folder} had ended before the job was requeued.")
+            restore(read_file(model)[KEY], module.model)
+            return
         call.say(f"Writing to {self.folder}")
-        checkpoint = Path(call.options.ckpt_path).expanduser() if resumes else None
+        checkpoint = Path(call.options.ckpt_path).expanduser() if call.resumes else None
         if self.requeued and last.exists():
             call.say(f"The job was requeued; resuming from {last}")
             checkpoint = last
         try:
-            yield checkpoint
+            train(self.trainer, module, call.data, checkpoint)
         except (ValueError, OSError) as error:
             if isinstance(error, OSError) and error.errno in _DISK_IS_FULL and not error.filename:
                 error.filename = f"TensorBoard's logs in {self.folder}"  # every other write names its file
@@ -136,10 +138,6 @@ class Run:
             if last.exists():
                 call.say(f"Interrupted. To go on: hsde {call.name} --ckpt_path {quoted(last)}")
             raise
-
-    def say_ending(self) -> None:
-        if epochs := self.trainer.current_epoch:  # spawned processes do not report theirs
-            self.call.say(f"{'Converged' if self.stopper.converged else 'Stopped'} after {counted(epochs, 'epoch')}.")
 
     def say_where_to_look(self) -> None:
         """It names TensorBoard in full where that is not on the path."""
@@ -166,38 +164,26 @@ def awaiting_results(run: Path, *days: Path) -> Iterator[None]:
         raise
 
 
-class JobFit:
-    """One fit of this SLURM job, which its folder names in a hidden file.
+def name_in_job(call: Invocation) -> str:
+    """That of a hidden file which marks this fit's folder. It is the same at every start of the SLURM job.
 
     A script may run many fits, in many tasks, so the job's number alone would mix them up.
-
-    Args:
-        call: the command.
-        trials: the data, each (time, channels).
-
-    Attributes:
-        scratch: a folder that every start of the job finds again.
     """
+    task = os.environ.get("SLURM_PROCID") if call.member.alone else None
+    digest = hashlib.sha256(f"{task} {call.lasting_config}".encode())
+    for trial in call.sources[0].recording.stored if call.is_single else ():
+        digest.update(trial.contiguous().numpy().data)
+    return f".job_{os.environ['SLURM_JOB_ID']}_{digest.hexdigest()[:16]}"
 
-    def __init__(self, call: Invocation, trials: list[Tensor]) -> None:
-        task = os.environ.get("SLURM_PROCID") if call.member.alone else None
-        digest = hashlib.sha256(f"{task} {call.lasting_config}".encode())
-        for trial in trials:
-            digest.update(trial.contiguous().numpy().data)
-        self.scratch = call.root / f".job_{os.environ['SLURM_JOB_ID']}_{digest.hexdigest()[:16]}"
-        self._start, self._rank = restarts(), call.member.rank
 
-    def mark(self, folder: Path) -> None:
-        (folder / f"{self.scratch.name}_{self._start}").touch()
-
-    def earlier_folder(self) -> Path | None:
-        """The folder that an earlier start of the job made for this fit. Equal fits each get their own."""
-        for marker in sorted(self.scratch.parent.glob(f"*_*/{self.scratch.name}_*")):
-            if int(marker.name.rpartition("_")[2]) < self._start:
-                with suppress(FileExistsError):
-                    (marker.parent / f".resumed_{self._start}_{self._rank}").touch(exist_ok=False)
-                    return marker.parent
-        return None
+def _earlier_folder(call: Invocation, name: str) -> Path | None:
+    """The one that an earlier start of the job made for the fit of that `name`. Equal fits each get their own."""
+    for marker in sorted(call.root.glob(f"*_*/{name}_*")):
+        if int(marker.name.rpartition("_")[2]) < restarts():
+            with suppress(FileExistsError):
+                (marker.parent / f".resumed_{restarts()}_{call.member.rank}").touch(exist_ok=False)
+                return marker.parent
+    return None
 
 
 class _Requeue(Callback):

@@ -6,6 +6,7 @@ In the name of a table, a leading `*` stands for the day's path without its suff
 import inspect
 import math
 import re
+import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +14,11 @@ from typing import Any, NamedTuple
 
 from torch.nn.functional import pad
 
+from lightning_modules.cli.slurm import restarts
 from torch_hsde import HSDE
+from torch_hsde._utils.memory import require_memory
 from torch_hsde._utils.parameters import check_choice, check_seed
+from torch_hsde.analysis.results import padded_bins
 from torch_hsde.data import Recording, read, simulators
 from torch_hsde.data.channels import count_up, find_columns, take_columns
 from torch_hsde.data.files import suffix_of
@@ -25,6 +29,7 @@ from torch_hsde.data.names import counted, listed, numbered
 from torch_hsde.data.readers.side_tables import is_table_path
 from torch_hsde.data.recording import require_same_step
 from torch_hsde.saving.migrations import migrate_data_options
+from torch_hsde.streaming import CPU
 
 READ_OPTIONS = {
     name: parameter.default
@@ -35,6 +40,8 @@ READ_OPTIONS = {
 NAME_OPTIONS = {"channels", "behavior", "quality", "angles", "areas", "unit_column"}
 _SIMULATORS = ("spikes", "reaches", "turns", "chirp", "lorenz")
 _OF_ONE_DAY = ("channels", "min_spikes", "head", "areas")  # a new day has other channels
+_MOST_VALUES = 2**25  # of a recording, with its padding, whose results are put together in memory
+_WORKING_BYTES = 1e9  # for one mini-batch, or one window of inference
 
 Truth = simulators.Simulated | simulators.SimulatedTask
 Section = dict[str, Any]  # the options under `data`, by name
@@ -120,6 +127,28 @@ def _open(options: Section) -> Source:
     head = "poisson" if truth.noise_variance is None else "gaussian"
     labels = {"condition": truth.conditions} if isinstance(truth, simulators.SimulatedTask) else {}
     return Source(Recording(list(truth.observations), truth.dt, names, head, labels=labels), truth)
+
+
+def is_large(recording: Recording) -> bool:
+    """Whether its results go straight to the disk."""
+    return padded_bins(recording) * len(recording.channel_names) > _MOST_VALUES
+
+
+def require_room(recording: Recording, dim: int, folder: Path) -> None:
+    """Refuses a job whose results, of `dim` latents, would not fit in memory, or on the disk of `folder`."""
+    if not is_large(recording):
+        return
+    bins, remedy = sum(map(len, recording.stored)), "use a larger `bin_size`, fewer `channels` or a `window`"
+    of_latents = 4 * bins * dim * (dim + 8)
+    require_memory(2 * of_latents + _WORKING_BYTES, CPU, remedy)
+    needed = of_latents + 12 * bins * len(recording.channel_names)  # the data, the rates and their bands
+    place = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    # A requeued job passed this at its first start, and its own unfinished results may now take the room.
+    if needed > (free := shutil.disk_usage(place).free) and not restarts():
+        raise OSError(
+            f"The results need about {needed / 1e9:.1f} GB, but {free / 1e9:.1f} GB are free in {place}; give another "
+            f"--trainer.default_root_dir, or {remedy}."
+        )
 
 
 def names_in(given: str | int | Sequence[object]) -> list[str]:

@@ -117,7 +117,7 @@ def test_results_too_large_for_matlab_are_still_saved_and_the_report_says_so(run
 
 
 def test_results_too_ragged_to_pad_in_memory_reach_both_files_whole(run, monkeypatch):
-    monkeypatch.setattr("lightning_modules.cli.outputs._MOST_VALUES", 10)
+    monkeypatch.setattr("lightning_modules.cli.sources._MOST_VALUES", 10)
     hsde(f"predict --ckpt_path {quoted(run / 'model.pt')}")
     folders = Path("runs/predict_001"), run
     xr.testing.assert_identical(*(xr.load_dataset(folder / "results.nc").reset_coords(drop=True) for folder in folders))

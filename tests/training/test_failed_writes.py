@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from lightning_modules.cli import main, outputs
+from lightning_modules.cli import main, outputs, sources
 from tests.training.common import QUICK
 from torch_hsde import load
 from torch_hsde.saving import atomic
@@ -68,7 +68,7 @@ def test_a_failed_write_names_its_file(capsys, command, name, model):
 
 
 def test_so_does_one_of_results_that_are_written_piece_by_piece(capsys, monkeypatch):
-    monkeypatch.setattr(outputs, "_MOST_VALUES", 10)
+    monkeypatch.setattr(sources, "_MOST_VALUES", 10)
     with no_room_for("results.nc"):
         line = last_words(f"{FIT} day1.npy", capsys, 2)
     assert "File too large: runs/fit_001/results.nc. The fit is kept in runs/fit_001/model.pt" in line

@@ -43,7 +43,7 @@ TRAINS = [DT * (np.repeat(np.arange(3000), unit.int()) + 0.5) for unit in SESSIO
 @pytest.fixture
 def all_are_large(monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
-    for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.outputs._MOST_VALUES"):
+    for name in ("torch_hsde.data.cutting.spikes.COMPACT_VALUES", "lightning_modules.cli.sources._MOST_VALUES"):
         monkeypatch.setattr(name, 1000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors._LONGEST", 1000)
     monkeypatch.setattr("torch_hsde.analysis.posteriors.INFERENCE_STEPS", 2000)
