@@ -21,8 +21,7 @@ class StopWhenConverged(Callback):
         >>> trainer = Trainer(accelerator="cpu", max_epochs=200, callbacks=[StopWhenConverged()])
     """
 
-    def __init__(self) -> None:
-        self.converged = False
+    converged = False
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert isinstance(pl_module, HSDEModule)
@@ -30,7 +29,7 @@ class StopWhenConverged(Callback):
         stalled = has_converged(pl_module.history, pl_module.num_observed, patience=pl_module.patience())
         self.converged = stalled and not has_diverged(pl_module.history, pl_module.num_observed)
         pl_module.has_settled = self.converged
-        trainer.should_stop = trainer.should_stop or stalled
+        trainer.should_stop |= stalled
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.global_step:  # a fit may have been killed after its last checkpoint
@@ -46,10 +45,8 @@ class EpochProgressBar(ProgressBar):
         >>> trainer = Trainer(accelerator="cpu", callbacks=[EpochProgressBar()])
     """
 
-    def __init__(self) -> None:
-        super().__init__()
-        self._enabled = True
-        self._bar: Any = None
+    _enabled = True
+    _bar: Any = None
 
     def enable(self) -> None:
         self._enabled = True

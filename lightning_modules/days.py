@@ -264,12 +264,8 @@ def _kept_averages(model: HSDE, label: str | None) -> ConditionAverages:
     kept = {averages.grid.label: averages for averages in model.averages}
     if label in kept:
         return kept[label]
-    if label is None and model.guide is not None:
-        raise ValueError(
-            "The model keeps no averages of its latents by the states of its guide, to align a new day with. Set "
-            f"`align_on` to one that it has ({listed(map(repr, kept))}), or fit again with fit_sessions([recording])."
-        )
-    wanted = "over all trials" if label is None else f"by {label!r}"
+    without_label = "by the states of its guide" if model.guide else "over all trials"
+    wanted = without_label if label is None else f"by {label!r}"
     choice = f"Set `align_on` to one that it has ({listed(map(repr, kept))}), or fit" if kept else "Fit"
     raise ValueError(
         f"The model keeps no averages of its latents {wanted}, to align a new day with. {choice} it again on its own "

@@ -1,19 +1,19 @@
 """The model as a scikit-learn estimator."""
 
 from collections.abc import Sequence
-from dataclasses import fields
 from importlib import import_module
+from inspect import signature
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn import get_config
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from lightning_modules.fitting import fit
-from lightning_modules.options import ModelOptions, takes_options
+from lightning_modules.options import takes_options
 from torch_hsde._utils.parameters import check_choice
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.analysis.posteriors import posteriors_in_groups
@@ -27,7 +27,6 @@ from torch_hsde.data.inputs import inputs_for
 from torch_hsde.data.names import listed, numbered
 from torch_hsde.data.recording import joined
 from torch_hsde.data.trials import channel_names_of, is_data_frame
-from torch_hsde.schedules import MAX_EPOCHS
 
 _OF_THE_RUN = ("val_fraction", "stop_when_converged", "held_out_score", "progress", "ckpt_path")
 
@@ -53,6 +52,8 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         (8, 30, 2)
     """
 
+    batch_size: int | None
+
     @takes_options(_OF_THE_RUN, of_trainer=False)
     def __init__(
         self,
@@ -60,14 +61,11 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         latent_dim: int | None = None,
         head: object = None,
         seed: int = 0,
-        *,
-        batch_size: int | None = None,
-        max_epochs: int = MAX_EPOCHS,
         **options: object,
     ) -> None:
-        defaults = {option.name: option.default for option in fields(ModelOptions)}
+        defaults = {name: parameter.default for name, parameter in signature(HSDEEstimator).parameters.items()}
         self.__dict__.update(defaults | options, latent_dim=latent_dim, head=head)
-        self.dt, self.seed, self.batch_size, self.max_epochs = dt, seed, batch_size, max_epochs
+        self.dt, self.seed = dt, seed
 
     def fit(self, X: Any, y: ArrayLike | None = None) -> Self:
         """Fits a new model to the trials `X`; only the length of `y` matters."""
@@ -97,14 +95,7 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
 
     def get_feature_names_out(self, input_features: Sequence[str] | None = None) -> np.ndarray:
         """The latents' names, from "latent_0" on. Any `input_features` must be those of the fit."""
-        check_is_fitted(self)
-        if input_features is not None:
-            if list(input_features) != list(getattr(self, "feature_names_in_", input_features)):
-                raise ValueError("input_features is not equal to feature_names_in_; leave it out.")
-            if len(input_features) != self.n_features_in_:
-                raise ValueError(
-                    f"input_features should have length equal to number of features ({self.n_features_in_})."
-                )
+        OneToOneFeatureMixin.get_feature_names_out(self, input_features)  # for scikit-learn's checks of both
         return np.array(numbered("latent", self.model_.latent_dim), object)
 
     def transform(self, X: object) -> Any:
@@ -113,11 +104,10 @@ class HSDEEstimator(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None)
         For one (time, channels) array, see above.
         """
         data, latents = self._batch(X), {}
-        trials = data.trials
         for indices, posterior in posteriors_in_groups(self.model_, data, self.seed, self.batch_size):
             for index, mean in zip(indices, posterior.mean.cpu().numpy(), strict=True):
-                latents[index] = mean[: len(trials[index])].copy()
-        ordered = [latents[index] for index in range(len(trials))]
+                latents[index] = mean[: len(data.trials[index])].copy()
+        ordered = [latents[index] for index in sorted(latents)]
         kind, usual = getattr(self, "_sklearn_output_config", {}).get("transform"), get_config()["transform_output"]
         wants_table = kind or usual != "default" or getattr(self, "_has_bins", False)
         if getattr(X, "ndim", None) == 2 and len(ordered) == 1 and wants_table:

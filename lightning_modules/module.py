@@ -15,6 +15,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_leaves
 
 from lightning_modules.checkpoints import (
     AtomicCheckpointIO,
@@ -29,7 +30,7 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.loaders import Survey, TrialLoader, by_day, for_model, survey
 from lightning_modules.monitoring import (
-    EpochSummary,
+    EpochSums,
     TensorBoardReport,
     chain_scalars,
     head_scalars,
@@ -67,7 +68,7 @@ from torch_hsde.saving.package import (
 )
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 
-_OF_MODELS = ("model.", "later_models.")  # how their keys in the `state_dict` begin
+_OF_MODELS = ("model.", "later_models.")  # how their keys in the `state_dict` begin; any others are a subclass's
 
 
 class _EMStep(torch.optim.Optimizer):
@@ -129,7 +130,7 @@ class HSDEModule(LightningModule):
         self._days: Days | None = None  # if a TrialDataModule serves them
         self._surveys: dict[int, Survey] = {}
         self._identity: dict[str, object] = {"kind of fit": "fit"}
-        self._epoch, self._best, self._scores = EpochSummary(), dict[int, BestIterate](), dict[int, Score]()
+        self._epoch, self._best, self._scores = EpochSums(), dict[int, BestIterate](), dict[int, Score]()
         self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
         self._went_back: bool | None = None
         self._resumed: dict[str, Any] = {}
@@ -138,6 +139,10 @@ class HSDEModule(LightningModule):
     def models(self) -> dict[int, HSDE]:
         """Those of this process, by the numbers of their days."""
         return dict(zip(self.team.own_days, [self.model, *self.later_models], strict=True))  # type: ignore[list-item]
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
 
     def forward(self, *args: Any, **kwargs: Any) -> Posterior:
         """See `HSDE.forward`."""
@@ -220,7 +225,7 @@ class HSDEModule(LightningModule):
         self._went_back, self.chain_scalars = None, {}
         if saved := self._resumed:  # before the callbacks start, and before a shuffling DataLoader draws its order
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
-            self._epoch, self._grown_steps = EpochSummary(saved["epoch"]), saved["grown_steps"]
+            self._epoch, self._grown_steps = EpochSums(saved["epoch"]), saved["grown_steps"]
             self._best = {day: BestIterate(saved["days"][day]["best"]) for day in self.models}
             torch.set_rng_state(saved["random_states"][self.global_rank % len(saved["random_states"])].cpu())
 
@@ -250,7 +255,7 @@ class HSDEModule(LightningModule):
         elif earlier and self.trainer.global_step:  # the same Trainer goes on
             states = list(map(earlier.state_dict, range(len(steps))))
         else:
-            states, self.history, self._epoch = [], [], EpochSummary()
+            states, self.history, self._epoch = [], [], EpochSums()
             self._best = {day: BestIterate() for day in self.models}
             self._grown_steps = self.em.total_steps if self._begins_on_a_sample(self.em) else 0
         if states and self._grown_steps:
@@ -278,7 +283,7 @@ class HSDEModule(LightningModule):
         trainer, em = self.trainer, self.em
         assert em is not None
         batches = by_day(batch, self.models, trainer.train_dataloader, batch_idx)
-        if not self._epoch.sums:
+        if not self._epoch:
             for day, model in self.models.items():
                 self._best[day].begin_epoch(model)
         step = partial(em.step, list(batches.values()), self._seed_of(em.iteration))
@@ -290,7 +295,7 @@ class HSDEModule(LightningModule):
         return {"posteriors": [group.posterior for groups in iteration.days for group in groups]}
 
     def _end_epoch(self, em: ExpectationMaximization) -> None:
-        epoch, self._epoch = self._epoch, EpochSummary()
+        epoch, self._epoch = self._epoch, EpochSums()
         self.history.append(epoch.evidence_per_value() * self.num_observed)
         for day, model in self.models.items():
             self._best[day].end_epoch(self.history)
@@ -302,8 +307,9 @@ class HSDEModule(LightningModule):
             return
         of_days = {day: head_scalars(model) for day, model in self.models.items()}
         for day, agreement in zip(of_days, em.alignment.agreement if em.alignment else (), strict=False):
-            of_days[day] |= {"log_evidence": epoch.evidence_per_value(day)}
-            of_days[day] |= {} if np.isnan(agreement) else {"agreement": agreement}
+            of_days[day]["log_evidence"] = epoch.evidence_per_value(day)
+            if not np.isnan(agreement):
+                of_days[day]["agreement"] = agreement
         self._log({"train/log_evidence": epoch.evidence_per_value()}, prog_bar=True)
         self._log(epoch.scalars(self.model) | self._named_by_day(self.team.of_all_days(of_days)))
 
@@ -393,20 +399,16 @@ class HSDEModule(LightningModule):
         warn_if_unfinished(model)
 
     def _begin_use(self) -> None:
-        if self.model.is_unfinished and self.trainer.state.fn != "fit" and not self.model.signature.is_empty:
+        if self.model.is_unfinished and not self._is_fitting and not self.model.signature.is_empty:
             self.finish_for_use(self._days.opened[0].train if self._days else self.training_set().data.get(0))
 
     on_validation_start = on_test_start = on_predict_start = _begin_use
 
     # Validating, testing and predicting
 
-    def _new_trials(self, batch: object, loaders: Any, batch_idx: int, dataloader_idx: int) -> dict[int, TrialBatch]:
-        if isinstance(loaders, dict):
-            loaders = list(loaders.values())
-        loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
+    def _new_trials(self, batch: object, loader: object, batch_idx: int) -> dict[int, TrialBatch]:
         batches = by_day(batch, self.models, loader, batch_idx)
-        is_fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        if not is_fitting and batches[0].trials and self.model.initialized:
+        if not self._is_fitting and batches[0].trials and self.model.initialized:
             require_same_units(batches[0].trials, self.model.head)
         return batches
 
@@ -416,7 +418,7 @@ class HSDEModule(LightningModule):
     def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Hides some channels of the batch, and adds up how well the others predict them."""
         loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
-        batches = self._new_trials(batch, loaders, batch_idx, dataloader_idx)
+        batches = self._new_trials(batch, tree_leaves(loaders)[dataloader_idx], batch_idx)
 
         def score(day: int) -> None:
             model = self.models[day]
@@ -446,7 +448,7 @@ class HSDEModule(LightningModule):
 
     def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
-        data = self._new_trials(batch, None, batch_idx, 0)[0]
+        data = self._new_trials(batch, None, batch_idx)[0]
         return seeded_posterior(self.model, data.trials, self.seed, data.inputs, data.starts())
 
     # Checkpoints; `checkpoints.py` describes their layout
@@ -468,7 +470,7 @@ class HSDEModule(LightningModule):
             "seed": self.seed,
             "held_out_channels": self.held_out_channels,
             "history": self.history[:],
-            "epoch": dict(self._epoch.sums),
+            "epoch": dict(self._epoch),
             "num_observed": self.num_observed,
             "grown_steps": self._grown_steps,
             "inherited": self.inherited,
@@ -476,16 +478,13 @@ class HSDEModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training = training_state(checkpoint)
-        resumes = self._trainer is not None and self.trainer.state.fn == "fit"
-        require_same_fit(training["identity"], self._identity, resumes)
+        require_same_fit(training["identity"], self._identity, self._is_fitting)
         # Lightning alone would round a float64 model to this one's dtype, and knows only the first process's days.
         self.team.for_own_days(lambda day: restore(training["days"][day]["model"], self.models[day]))
         state = self.state_dict()
-        state.update(
-            {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}  # a subclass's
-        )
+        state |= {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}
         checkpoint["state_dict"], self.seed, self.inherited = state, training["seed"], training["inherited"]
-        if not resumes:
+        if not self._is_fitting:
             if self.model.signature.is_empty:  # or the training data may yet finish it
                 warn_if_unfinished(self.model)
         elif training["random_states"]:  # EM's state is that of the parameters that it learned

@@ -35,6 +35,11 @@ _HEADLINES = {
     "train/log_evidence": "0_overview/2_log_evidence",
     "inducing_points/per_second": "0_overview/3_inducing_points_per_second",
 }
+_FINAL = {
+    "train/log_evidence": "final/train_log_evidence",
+    "val/score": "final/val_score",
+    "chain/weight": "final/chain_weight",
+}
 
 
 def _sampled_events(posterior: Posterior) -> tuple[Tensor, Tensor]:
@@ -57,13 +62,11 @@ def score_scalars(score: Score, stage: str) -> dict[str, float]:
 def chain_scalars(model: HSDE) -> dict[str, float]:
     """What a fit with a curve, nonlinear dynamics or a guide found at its end."""
     scalars = {"curve/explained_variance": float(model.explained_variance.sum())} if model.head.is_curved else {}
-    if (catalogue := model.catalogue) is not None:
+    if catalogue := model.catalogue:
         scalars |= {f"chain/{name}": float(catalogue.get_buffer(name)) for name in ("weight", "forecast_weight")}
         scalars["chain/states"] = float(catalogue.num_states)
-    if model.guide is not None:
-        scalars |= {
-            f"guide/{name}": float(model.guide.get_buffer(name).mean()) for name in ("chain_weight", "widening")
-        }
+    if guide := model.guide:
+        scalars |= {f"guide/{name}": float(guide.get_buffer(name).mean()) for name in ("chain_weight", "widening")}
     return scalars
 
 
@@ -71,15 +74,12 @@ def head_scalars(model: HSDE) -> dict[str, float]:
     return {"train/explained_variance": float(model.explained_variance.sum()), **groups.head_scalars(model.head)}
 
 
-class EpochSummary:
-    """Sums over the batches of an epoch and over the processes. Those of a single day end in its number."""
-
-    def __init__(self, sums: dict[str, float] | None = None) -> None:
-        self.sums = Counter(sums)
+class EpochSums(Counter):
+    """By name, over the batches of an epoch and over the processes. Those of a single day end in its number."""
 
     def add(self, iteration: Iteration, team: Team, in_full: bool) -> None:
         """Unless `in_full`, it adds only the evidence. Every process of the `team` must call it."""
-        batch = Counter[str]()
+        batch = EpochSums()
         for day, e_steps in zip(team.own_days, iteration.days, strict=True):
             for posterior, (z, *_), *_ in e_steps:
                 sums = [posterior.log_evidence.sum(), z.numel() - z.isnan().count_nonzero()]
@@ -89,38 +89,34 @@ class EpochSummary:
                 if in_full:
                     batch.update({name: float(term) for name, term in _terms(posterior).items()})
         for share in team.gather(batch):
-            self.sums.update(share)
-        self.sums.update(iteration.seconds)
+            self.update(share)
+        self.update(iteration.seconds)
 
     def evidence_per_value(self, day: int | str = "") -> float:
         """Of all the data, or of one `day`."""
-        return self.sums[f"log_evidence{day}"] / max(1.0, self.sums[f"observed{day}"])
+        return self[f"log_evidence{day}"] / max(1.0, self[f"observed{day}"])
 
     def scalars(self, model: HSDE) -> dict[str, float]:
         """Those of the latent process."""
-        sums, process = self.sums, model.process
-        wait, wait_std = self._mean_and_std("wait")
-        mark, mark_std = self._mean_and_std("mark")
-        scalars: dict[str, Tensor | float] = {
-            "train/effective_sample_size": sums["effective_size"] / sums["trials"],
-            "inducing_points/per_trial": sums["inside"] / sums["trials"],
-            "inducing_points/per_second": sums["inside"] / (sums["steps"] * model.dt),
-            "waits/mean": wait,
-            "waits/std": wait_std,
-            "waits/gamma_shape": process.waits.shape.detach().mean(),
-            "waits/gamma_rate": process.waits.rate.detach().mean(),
-            "marks/mean": mark,
-            "marks/std": mark_std,
-            "noise/sigma_x": process.sigma_x.detach().mean(),
-            "noise/sigma_y": process.sigma_y.detach().mean(),
-            "seconds/e_step": sums["e_step"],
-            "seconds/m_step": sums["m_step"],
+        process = model.process
+        parameters = {
+            "waits/gamma_shape": process.waits.shape,
+            "waits/gamma_rate": process.waits.rate,
+            "noise/sigma_x": process.sigma_x,
+            "noise/sigma_y": process.sigma_y,
         }
-        return {name: float(value) for name, value in scalars.items()}
-
-    def _mean_and_std(self, name: str) -> tuple[float, float]:
-        mean = self.sums[name] / self.sums["events"]
-        return mean, max(0.0, self.sums[f"{name}_square"] / self.sums["events"] - mean**2) ** 0.5
+        scalars = {name: values.mean().item() for name, values in parameters.items()}
+        for name in ("wait", "mark"):
+            mean = self[name] / self["events"]
+            variance = self[f"{name}_square"] / self["events"] - mean**2
+            scalars |= {f"{name}s/mean": mean, f"{name}s/std": max(0.0, variance) ** 0.5}
+        return scalars | {
+            "train/effective_sample_size": self["effective_size"] / self["trials"],
+            "inducing_points/per_trial": self["inside"] / self["trials"],
+            "inducing_points/per_second": self["inside"] / (self["steps"] * model.dt),
+            "seconds/e_step": self["e_step"],
+            "seconds/m_step": self["m_step"],
+        }
 
 
 def _terms(posterior: Posterior) -> dict[str, Tensor | float]:
@@ -172,8 +168,9 @@ class TensorBoardReport(Callback):
 
     @staticmethod
     def _loggers(trainer: Trainer) -> list[TensorBoardLogger]:
-        loggers = trainer.loggers if trainer.is_global_zero else []
-        return [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        return [
+            logger for logger in trainer.loggers if isinstance(logger, TensorBoardLogger) and trainer.is_global_zero
+        ]
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         self._events, self._drawn_at = [], -1
@@ -206,15 +203,10 @@ class TensorBoardReport(Callback):
         if pl_module.end_fit():  # the last epoch's figures and scores are of a discarded model
             metrics, self._drawn_at = {"train/log_evidence": max(pl_module.history) / pl_module.num_observed}, -1
         self._draw(trainer, pl_module)
-        final = {
-            f"final/{name.replace('/', '_')}": float(metrics[name])
-            for name in ("train/log_evidence", "val/score")
-            if name in metrics
-        }
-        if (weight := pl_module.chain_scalars.get("chain/weight")) is not None:
-            final["final/chain_weight"] = weight
+        metrics = metrics | pl_module.chain_scalars
         if any(value for name, value in pl_module.chain_scalars.items() if name.endswith("weight")):
-            final.pop("final/val_score", None)  # which is that of the SDE alone
+            metrics.pop("val/score", None)  # which is that of the SDE alone
+        final = {tag: float(metrics[name]) for name, tag in _FINAL.items() if name in metrics}
         for logger in self._loggers(trainer):
             logger.log_hyperparams(hyperparameters(pl_module), final, step=trainer.global_step - 1)
 

@@ -164,7 +164,7 @@ class ModelOptions:
             span = max(usual_span(days.step), *spans)
         # Whoever knows the loadings wants the latents themselves, which replay can blur even where it predicts better.
         defaults = PLAIN_MODEL if has_given_loadings(head) else DEFAULT_MODEL
-        given = {name: defaults[name] for name in ("dynamics", "gains")} | self._given(_OF_PROCESS)
+        given: dict = {name: defaults[name] for name in ("dynamics", "gains")} | self._given(_OF_PROCESS)
         model = HSDE(
             head, days.step, inputs=days.input_names or None, input_span=span, guide=days.guide_ranges, **given
         )

@@ -95,7 +95,7 @@ class Invocation:
         self._open(self.options.data.as_dict())
 
     def _follow_saved(self, given: sources.Section) -> dict[str, Any]:
-        """The defaults that --ckpt_path brings to the `data` section that the user has `given`, and to the rest."""
+        """Settles whether --ckpt_path is resumed, and returns its defaults for a user's `given` data section."""
         name, run, path = self.name, self.earlier_run, given["path"]
         kind = training_state(self.saved)["identity"]["kind of fit"]
         is_misused = name == "fit" if kind == "adapt" else kind == "fit_sessions" and (name != "fit" or path)
@@ -147,7 +147,7 @@ class Invocation:
 
         fitted, align_on = model if self.name == "adapt" else None, self.options.align_on if aligns else None
         if model and aligns and align_on is None:
-            align_on = _label_to_align_on(model, fitted and self.sources[0].recording)
+            align_on = _label_to_align_on(model, self.sources[0].recording if fitted else None)
         self.days = Days(days, None, inputs or None, self.guide, aligns, align_on, fitted)
         self.data = TrialDataModule(self.days, section["batch_size"], section["val_fraction"], seed=section["seed"])
         if self.is_single:

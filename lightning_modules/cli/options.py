@@ -24,6 +24,12 @@ COMPARED = {
     "manifolds": ("manifold", ("flat", "curved")),
     "heads": ("head", ("poisson", "negative_binomial", "events", "gaussian")),
 }
+# Of the options of `read` that in Python take more than a command line can spell.
+_SPELLABLE_TYPES = {
+    **dict.fromkeys(sorted(NAME_OPTIONS), list[str | int] | str | None),
+    "trials": list[float] | list[list[float]] | str | None,
+    "lengths": list[int] | str | None,
+}
 
 
 def build_parser(command: str) -> Parser:
@@ -46,8 +52,8 @@ def build_parser(command: str) -> Parser:
     _add_data_arguments(parser)
     parser.add_class_arguments(ModelSection, "model")
     parser.add_class_arguments(Trainer, "trainer", instantiate=False, fail_untyped=False, sub_configs=True)
-    parser.set_defaults({f"trainer.{name}": value for name, value in TRAINER_DEFAULTS.items()})
-    parser.set_defaults({"trainer.default_root_dir": "runs"})
+    defaults = TRAINER_DEFAULTS | {"default_root_dir": "runs"}
+    parser.set_defaults({f"trainer.{name}": value for name, value in defaults.items()})
     return parser
 
 
@@ -94,17 +100,13 @@ def _add_data_arguments(parser: Parser) -> None:
     """The `data` section: the options above, and whatever `read` takes."""
     parser.add_function_arguments(_data, "data")
     group: Any = parser.groups["data"]  # type: ignore[index]
-    group.add_function_arguments(
-        read, "data", skip={"source", "verbose", "trials", "lengths", *NAME_OPTIONS}, as_group=False
-    )
+    group.add_function_arguments(read, "data", skip={"source", "verbose", *_SPELLABLE_TYPES}, as_group=False)
     group.add_argument(
         "--data.paths", type=str, nargs="+", help="Several days, which hsde fit puts in one latent space."
     )
     helps = {entry.arg_name: entry.description for entry in docstring_parser.parse(read.__doc__).params}
-    for name in sorted(NAME_OPTIONS):
-        group.add_argument(f"--data.{name}", type=list[str | int] | str | None, help=helps.get(name))
-    group.add_argument("--data.trials", type=list[float] | list[list[float]] | str | None, help=helps["trials"])
-    group.add_argument("--data.lengths", type=list[int] | str | None, help=helps["lengths"])
+    for name, kind in _SPELLABLE_TYPES.items():
+        group.add_argument(f"--data.{name}", type=kind, help=helps.get(name))
 
 
 @dataclass

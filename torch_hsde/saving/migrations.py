@@ -150,7 +150,7 @@ def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[st
             state["curves"] = [curve | {"sums": None, "steps": 0.0} for curve in state["curves"]]
     if inherited := training.get("inherited", {}):
         inherited = inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])}
-    defaults = {"identity": {"kind of fit": "fit"}, "held_out_channels": None, "history": [], "grown_steps": 0}
+    defaults: dict = {"identity": {"kind of fit": "fit"}, "held_out_channels": None, "history": [], "grown_steps": 0}
     random_states = [process["random_state"] for process in processes]
     return defaults | training | {"days": days, "random_states": random_states, "inherited": inherited}
 
