@@ -4,7 +4,8 @@ Beside Lightning's entries, a checkpoint holds the first day's packed model unde
 
 | Entry | Content |
 |---|---|
-| `days` | For each day: its packed `model`, the `em` state of each process that shares it, and its `best` epoch |
+| `days` | For each day: its packed `model`, the `em` state of each process that shares it, its `best` epoch, and once
+           the fit has ended EM's `noise_weights` |
 | `random_states` | One for each process; none in a checkpoint of the weights alone, which cannot be resumed |
 | `identity` | What a resumed fit must agree with |
 | others | What the module knows of the fit so far, such as its `seed` and `history` |
@@ -18,7 +19,9 @@ from typing import Any
 from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import Tensor
 
+from torch_hsde import HSDE
 from torch_hsde._utils.warning import warn
 from torch_hsde.learning.training_set import Team
 from torch_hsde.saving.atomic import FileInUseError, save_atomically
@@ -65,6 +68,18 @@ def resumable_state(states: list[dict[str, Any]], team: Team) -> dict[str, Any]:
     return states[0] | {"beliefs": {trial: belief for state in states for trial, belief in state["beliefs"].items()}}
 
 
+def noise_weights(state: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Copies of those entries of a model's `state` that the fit's last step sets anew, and that EM needs to go on."""
+    return {name: value.clone() for name, value in state.items() if name.endswith(("redundancy", "row_covariance"))}
+
+
+def restore_noise_weights(model: HSDE, weights: dict[str, Tensor]) -> None:
+    state = model.state_dict()
+    for name in noise_weights(state):  # a group may have had no redundancy before
+        del state[name]
+    model.load_state_dict(state | weights)
+
+
 def finish_checkpoints(trainer: Trainer, is_current: bool, finished: Callable[[list], list]) -> None:
     """Rewrites the best and the last ones. Every process must call it.
 
@@ -89,7 +104,7 @@ def finish_checkpoints(trainer: Trainer, is_current: bool, finished: Callable[[l
             packages = finished(trainer.strategy.broadcast([day["model"] for day in training["days"]]))
             if packages and contents:
                 for day, package in zip(training["days"], packages, strict=True):
-                    day["model"] = package
+                    day |= {"model": package, "noise_weights": noise_weights(day["model"]["state"])}
                 contents["state_dict"].update({f"model.{name}": value for name, value in packages[0]["state"].items()})
                 files.save_checkpoint(contents | {KEY: packages[0], TRAINING_KEY: training}, path)
 

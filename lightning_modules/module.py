@@ -20,8 +20,10 @@ from torch.utils._pytree import tree_leaves
 from lightning_modules.checkpoints import (
     AtomicCheckpointIO,
     finish_checkpoints,
+    noise_weights,
     require_same_fit,
     require_same_noise,
+    restore_noise_weights,
     resumable_state,
     training_state,
 )
@@ -60,6 +62,7 @@ from torch_hsde.learning.training_set import ALONE, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
     TRAINING_KEY,
+    as_plain,
     pack,
     read_file,
     restore,
@@ -133,6 +136,7 @@ class HSDEModule(LightningModule):
         self._epoch, self._best, self._scores = EpochSums(), dict[int, BestIterate](), dict[int, Score]()
         self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
         self._went_back: bool | None = None
+        self._noise_weights: dict[int, dict] = {}  # each day's before the fit's last step, if it took one
         self._resumed: dict[str, Any] = {}
 
     @property
@@ -222,11 +226,14 @@ class HSDEModule(LightningModule):
             )
         if isinstance(self.trainer.strategy.model, DistributedDataParallel):
             self.trainer.strategy.model.broadcast_buffers = False  # EM keeps alike what the processes share
-        self._went_back, self.chain_scalars = None, {}
+        self._went_back, self._noise_weights, self.chain_scalars = None, {}, {}
         if saved := self._resumed:  # before the callbacks start, and before a shuffling DataLoader draws its order
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
             self._epoch, self._grown_steps = EpochSums(saved["epoch"]), saved["grown_steps"]
-            self._best = {day: BestIterate(saved["days"][day]["best"]) for day in self.models}
+            for day, model in self.models.items():
+                self._best[day] = BestIterate(saved["days"][day]["best"])
+                if weights := saved["days"][day].get("noise_weights"):
+                    restore_noise_weights(model, weights)
             torch.set_rng_state(saved["random_states"][self.global_rank % len(saved["random_states"])].cpu())
 
     def start(self, days: TrainingSet) -> None:
@@ -357,6 +364,7 @@ class HSDEModule(LightningModule):
         heads = {day: model.head for day, model in self.models.items()}
         needs_last_step = self.team.for_all_days(lambda day: has_learned_curve(heads[day]) or is_weighed(heads[day]))
         if any(needs_last_step) or self.model.is_unfinished:
+            self._noise_weights = {day: noise_weights(model.state_dict()) for day, model in self.models.items()}
             finish(self.training_set(), self.seed, self.inherited)
             self._copy_from_first()
             self.chain_scalars = self._named_by_day(self.team.for_all_days(lambda day: chain_scalars(self.models[day])))
@@ -366,7 +374,7 @@ class HSDEModule(LightningModule):
 
     def on_train_end(self) -> None:
         went_back = self.end_fit()
-        if self.chain_scalars:
+        if self._noise_weights:
             finish_checkpoints(self.trainer, not went_back, self._finished_copies)
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
@@ -459,8 +467,9 @@ class HSDEModule(LightningModule):
         if self.em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
             random_states = self.team.gather(torch.get_rng_state())
             for position, day in enumerate(days):
-                state, best = move_data_to_device((self.em.state_dict(position), self._best[day].states), "cpu")
-                days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": best}
+                state = move_data_to_device(self.em.state_dict(position), "cpu")
+                days[day]["em"] = self.team.within_day.gather_on_first(state)
+                days[day] |= as_plain({"best": self._best[day].states, "noise_weights": self._noise_weights.get(day)})
         days = {day: saved for share in self.team.across_days.gather_on_first(days) for day, saved in share.items()}
         checkpoint |= self.further_entries | {KEY: days[min(days)]["model"]}
         checkpoint[TRAINING_KEY] = {

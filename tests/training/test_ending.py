@@ -1,5 +1,7 @@
 """The last step of a fit: every model that is used has been through it, and keeps only what it needs."""
 
+from functools import partial
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -7,6 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_modules import HSDEModule, TrialDataModule
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track
+from tests.learning.test_lasting_noise import SHAPES, simulate
 from tests.quick import fit, fit_sessions
 from tests.training.common import assert_same_model, new_trainer, small_days
 from torch_hsde import HSDE, PoissonHead, load
@@ -91,3 +94,14 @@ def test_the_trainer_refuses_test_trials_in_other_units(trained, given):
     module = HSDEModule(fit(trained * COUNTS[:12], DT, 2, max_epochs=1))
     with pytest.raises(ValueError, match="same units"):
         new_trainer().test(module, TrialDataModule(COUNTS[:12], test_trials=given * COUNTS[12:]))
+
+
+@pytest.mark.parametrize(("dynamics", "monitor"), [("linear", None), ("nonlinear", None), ("nonlinear", "step")])
+def test_lasting_noise_is_weighed_in_an_ended_fits_checkpoint_which_still_resumes_exactly(dynamics, monitor):
+    values = simulate(SHAPES["slow"])[1][:3, :100, :8]
+    fit_for = partial(fit, values, 0.02, 2, dynamics=dynamics)
+    saver = ModelCheckpoint("saved", "{epoch}", monitor, mode="min")  # with a monitor, it keeps the first epoch
+    ended = fit_for(max_epochs=2, callbacks=saver)
+    assert ended.head.redundancy.mean() > 2
+    assert_same_model(load(saver.best_model_path), fit_for(max_epochs=1) if monitor else ended)
+    assert_same_model(fit_for(max_epochs=3, ckpt_path=saver.best_model_path), fit_for(max_epochs=3))
