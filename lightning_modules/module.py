@@ -15,12 +15,15 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from lightning.pytorch.utilities import move_data_to_device
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_leaves
 
 from lightning_modules.checkpoints import (
     AtomicCheckpointIO,
     finish_checkpoints,
+    noise_weights,
     require_same_fit,
     require_same_noise,
+    restore_noise_weights,
     resumable_state,
     training_state,
 )
@@ -28,10 +31,16 @@ from lightning_modules.cluster import require_float64, team_of
 from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.loaders import Survey, TrialLoader, by_day, for_model, survey
+from lightning_modules.monitoring import (
+    EpochSums,
+    TensorBoardReport,
+    chain_scalars,
+    head_scalars,
+    hyperparameters,
+    score_scalars,
+)
 from lightning_modules.options import ModelOptions, build_models
-from lightning_modules.scalars import EpochSummary, chain_scalars, head_scalars, score_scalars
 from lightning_modules.splitting import check_held_out_channels, held_out_trials
-from lightning_modules.tensorboard import TensorBoardReport, hyperparameters
 from torch_hsde import HSDE, Posterior
 from torch_hsde._utils.parameters import check_seed
 from torch_hsde.analysis.checks import check_claims
@@ -53,6 +62,7 @@ from torch_hsde.learning.training_set import ALONE, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
     TRAINING_KEY,
+    as_plain,
     pack,
     read_file,
     restore,
@@ -61,7 +71,7 @@ from torch_hsde.saving.package import (
 )
 from torch_hsde.schedules import EPOCHS_TO_JUDGE, FIRST_SAMPLE, Patience, patience_after_growth
 
-_OF_MODELS = ("model.", "later_models.")  # how their keys in the `state_dict` begin
+_OF_MODELS = ("model.", "later_models.")  # how their keys in the `state_dict` begin; any others are a subclass's
 
 
 class _EMStep(torch.optim.Optimizer):
@@ -123,15 +133,20 @@ class HSDEModule(LightningModule):
         self._days: Days | None = None  # if a TrialDataModule serves them
         self._surveys: dict[int, Survey] = {}
         self._identity: dict[str, object] = {"kind of fit": "fit"}
-        self._epoch, self._best, self._scores = EpochSummary(), dict[int, BestIterate](), dict[int, Score]()
+        self._epoch, self._best, self._scores = EpochSums(), dict[int, BestIterate](), dict[int, Score]()
         self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
         self._went_back: bool | None = None
+        self._noise_weights: dict[int, dict] = {}  # each day's before the fit's last step, if it took one
         self._resumed: dict[str, Any] = {}
 
     @property
     def models(self) -> dict[int, HSDE]:
         """Those of this process, by the numbers of their days."""
         return dict(zip(self.team.own_days, [self.model, *self.later_models], strict=True))  # type: ignore[list-item]
+
+    @property
+    def _is_fitting(self) -> bool:
+        return self._trainer is not None and self.trainer.state.fn == "fit"
 
     def forward(self, *args: Any, **kwargs: Any) -> Posterior:
         """See `HSDE.forward`."""
@@ -211,11 +226,14 @@ class HSDEModule(LightningModule):
             )
         if isinstance(self.trainer.strategy.model, DistributedDataParallel):
             self.trainer.strategy.model.broadcast_buffers = False  # EM keeps alike what the processes share
-        self._went_back, self.chain_scalars = None, {}
+        self._went_back, self._noise_weights, self.chain_scalars = None, {}, {}
         if saved := self._resumed:  # before the callbacks start, and before a shuffling DataLoader draws its order
             self.history, self.num_observed = list(saved["history"]), saved["num_observed"]
-            self._epoch, self._grown_steps = EpochSummary(saved["epoch"]), saved["grown_steps"]
-            self._best = {day: BestIterate(saved["days"][day]["best"]) for day in self.models}
+            self._epoch, self._grown_steps = EpochSums(saved["epoch"]), saved["grown_steps"]
+            for day, model in self.models.items():
+                self._best[day] = BestIterate(saved["days"][day]["best"])
+                if weights := saved["days"][day].get("noise_weights"):
+                    restore_noise_weights(model, weights)
             torch.set_rng_state(saved["random_states"][self.global_rank % len(saved["random_states"])].cpu())
 
     def start(self, days: TrainingSet) -> None:
@@ -244,7 +262,7 @@ class HSDEModule(LightningModule):
         elif earlier and self.trainer.global_step:  # the same Trainer goes on
             states = list(map(earlier.state_dict, range(len(steps))))
         else:
-            states, self.history, self._epoch = [], [], EpochSummary()
+            states, self.history, self._epoch = [], [], EpochSums()
             self._best = {day: BestIterate() for day in self.models}
             self._grown_steps = self.em.total_steps if self._begins_on_a_sample(self.em) else 0
         if states and self._grown_steps:
@@ -272,7 +290,7 @@ class HSDEModule(LightningModule):
         trainer, em = self.trainer, self.em
         assert em is not None
         batches = by_day(batch, self.models, trainer.train_dataloader, batch_idx)
-        if not self._epoch.sums:
+        if not self._epoch:
             for day, model in self.models.items():
                 self._best[day].begin_epoch(model)
         step = partial(em.step, list(batches.values()), self._seed_of(em.iteration))
@@ -284,7 +302,7 @@ class HSDEModule(LightningModule):
         return {"posteriors": [group.posterior for groups in iteration.days for group in groups]}
 
     def _end_epoch(self, em: ExpectationMaximization) -> None:
-        epoch, self._epoch = self._epoch, EpochSummary()
+        epoch, self._epoch = self._epoch, EpochSums()
         self.history.append(epoch.evidence_per_value() * self.num_observed)
         for day, model in self.models.items():
             self._best[day].end_epoch(self.history)
@@ -296,8 +314,9 @@ class HSDEModule(LightningModule):
             return
         of_days = {day: head_scalars(model) for day, model in self.models.items()}
         for day, agreement in zip(of_days, em.alignment.agreement if em.alignment else (), strict=False):
-            of_days[day] |= {"log_evidence": epoch.evidence_per_value(day)}
-            of_days[day] |= {} if np.isnan(agreement) else {"agreement": agreement}
+            of_days[day]["log_evidence"] = epoch.evidence_per_value(day)
+            if not np.isnan(agreement):
+                of_days[day]["agreement"] = agreement
         self._log({"train/log_evidence": epoch.evidence_per_value()}, prog_bar=True)
         self._log(epoch.scalars(self.model) | self._named_by_day(self.team.of_all_days(of_days)))
 
@@ -345,6 +364,7 @@ class HSDEModule(LightningModule):
         heads = {day: model.head for day, model in self.models.items()}
         needs_last_step = self.team.for_all_days(lambda day: has_learned_curve(heads[day]) or is_weighed(heads[day]))
         if any(needs_last_step) or self.model.is_unfinished:
+            self._noise_weights = {day: noise_weights(model.state_dict()) for day, model in self.models.items()}
             finish(self.training_set(), self.seed, self.inherited)
             self._copy_from_first()
             self.chain_scalars = self._named_by_day(self.team.for_all_days(lambda day: chain_scalars(self.models[day])))
@@ -354,7 +374,7 @@ class HSDEModule(LightningModule):
 
     def on_train_end(self) -> None:
         went_back = self.end_fit()
-        if self.chain_scalars:
+        if self._noise_weights:
             finish_checkpoints(self.trainer, not went_back, self._finished_copies)
         if self.trainer.is_global_zero:
             self.model.process.waits.warn_if_coarse()
@@ -387,20 +407,16 @@ class HSDEModule(LightningModule):
         warn_if_unfinished(model)
 
     def _begin_use(self) -> None:
-        if self.model.is_unfinished and self.trainer.state.fn != "fit" and not self.model.signature.is_empty:
+        if self.model.is_unfinished and not self._is_fitting and not self.model.signature.is_empty:
             self.finish_for_use(self._days.opened[0].train if self._days else self.training_set().data.get(0))
 
     on_validation_start = on_test_start = on_predict_start = _begin_use
 
     # Validating, testing and predicting
 
-    def _new_trials(self, batch: object, loaders: Any, batch_idx: int, dataloader_idx: int) -> dict[int, TrialBatch]:
-        if isinstance(loaders, dict):
-            loaders = list(loaders.values())
-        loader = loaders[dataloader_idx] if isinstance(loaders, list | tuple) else loaders
+    def _new_trials(self, batch: object, loader: object, batch_idx: int) -> dict[int, TrialBatch]:
         batches = by_day(batch, self.models, loader, batch_idx)
-        is_fitting = self._trainer is not None and self.trainer.state.fn == "fit"
-        if not is_fitting and batches[0].trials and self.model.initialized:
+        if not self._is_fitting and batches[0].trials and self.model.initialized:
             require_same_units(batches[0].trials, self.model.head)
         return batches
 
@@ -410,7 +426,7 @@ class HSDEModule(LightningModule):
     def validation_step(self, batch: object, batch_idx: int, dataloader_idx: int = 0) -> None:
         """Hides some channels of the batch, and adds up how well the others predict them."""
         loaders = self.trainer.test_dataloaders if self.trainer.testing else self.trainer.val_dataloaders
-        batches = self._new_trials(batch, loaders, batch_idx, dataloader_idx)
+        batches = self._new_trials(batch, tree_leaves(loaders)[dataloader_idx], batch_idx)
 
         def score(day: int) -> None:
             model = self.models[day]
@@ -440,7 +456,7 @@ class HSDEModule(LightningModule):
 
     def predict_step(self, batch: object, batch_idx: int = 0, dataloader_idx: int = 0) -> Posterior:
         """The batch's posterior; `model.predict` turns it into expected observations."""
-        data = self._new_trials(batch, None, batch_idx, 0)[0]
+        data = self._new_trials(batch, None, batch_idx)[0]
         return seeded_posterior(self.model, data, self.seed)
 
     # Checkpoints; `checkpoints.py` describes their layout
@@ -451,8 +467,9 @@ class HSDEModule(LightningModule):
         if self.em is not None and "optimizer_states" in checkpoint:  # not with save_weights_only
             random_states = self.team.gather(torch.get_rng_state())
             for position, day in enumerate(days):
-                state, best = move_data_to_device((self.em.state_dict(position), self._best[day].states), "cpu")
-                days[day] |= {"em": self.team.within_day.gather_on_first(state), "best": best}
+                state = move_data_to_device(self.em.state_dict(position), "cpu")
+                days[day]["em"] = self.team.within_day.gather_on_first(state)
+                days[day] |= as_plain({"best": self._best[day].states, "noise_weights": self._noise_weights.get(day)})
         days = {day: saved for share in self.team.across_days.gather_on_first(days) for day, saved in share.items()}
         checkpoint |= self.further_entries | {KEY: days[min(days)]["model"]}
         checkpoint[TRAINING_KEY] = {
@@ -462,7 +479,7 @@ class HSDEModule(LightningModule):
             "seed": self.seed,
             "held_out_channels": self.held_out_channels,
             "history": self.history[:],
-            "epoch": dict(self._epoch.sums),
+            "epoch": dict(self._epoch),
             "num_observed": self.num_observed,
             "grown_steps": self._grown_steps,
             "inherited": self.inherited,
@@ -470,16 +487,13 @@ class HSDEModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         training = training_state(checkpoint)
-        resumes = self._trainer is not None and self.trainer.state.fn == "fit"
-        require_same_fit(training["identity"], self._identity, resumes)
+        require_same_fit(training["identity"], self._identity, self._is_fitting)
         # Lightning alone would round a float64 model to this one's dtype, and knows only the first process's days.
         self.team.for_own_days(lambda day: restore(training["days"][day]["model"], self.models[day]))
         state = self.state_dict()
-        state.update(
-            {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}  # a subclass's
-        )
+        state |= {name: checkpoint["state_dict"][name] for name in state if not name.startswith(_OF_MODELS)}
         checkpoint["state_dict"], self.seed, self.inherited = state, training["seed"], training["inherited"]
-        if not resumes:
+        if not self._is_fitting:
             if self.model.signature.is_empty:  # or the training data may yet finish it
                 warn_if_unfinished(self.model)
         elif training["random_states"]:  # EM's state is that of the parameters that it learned
