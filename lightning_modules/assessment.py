@@ -15,7 +15,7 @@ from lightning_modules.data_module import TrialDataModule
 from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
 from lightning_modules.splitting import held_out_trials, split
-from torch_hsde import HSDE, Head
+from torch_hsde import HSDE, Head, RaoBlackwellFilter
 from torch_hsde._utils.ridge import Solver
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import measure_agreement
@@ -114,6 +114,9 @@ def _fit_briefly(days: TrainingSet, first_fit: HSDEModule) -> None:
         em = ExpectationMaximization(learners, days.alignment, days.team)
         em.run(list(data.values()), lambda epoch: first_fit.seed + epoch, epochs, epochs)
         finish(days, first_fit.seed, first_fit.inherited)
+    for model in days.models.values():
+        if isinstance(model.engine, RaoBlackwellFilter):  # more particles would hardly change the score
+            model.engine = RaoBlackwellFilter(32, num_paths=2, backend=model.engine.backend)
 
 
 def score_smoothing(head: Head, train: TrialBatch, held: TrialBatch) -> Score:
