@@ -1,5 +1,6 @@
 """The machinery around the CPU kernels: SIMD arithmetic, the disk cache and threads."""
 
+import ast
 import gc
 import multiprocessing
 import os
@@ -17,9 +18,9 @@ from numba.core import caching
 
 from torch_hsde import HSDE, GaussianHead
 from torch_hsde._utils.parallel import parallel_map
-from torch_hsde.inference.backends.numba import algebra, compiling
+from torch_hsde.inference.backends.numba import compiling
 from torch_hsde.inference.backends.numba.compiling import KernelCompiler, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, exp, lane_view, log
+from torch_hsde.inference.backends.numba.lanes import LANES, exp, lane_view, log, subtract_product
 from torch_hsde.inference.engine import _reported_covariances
 
 
@@ -43,7 +44,7 @@ def test_packed_logarithm_and_exponential_equal_numpys():
 @numba.njit
 def subtract(out, left, right):
     views = lane_view(out, 0, out.shape[1]), lane_view(left, 0, left.shape[1]), lane_view(right, 0, left.shape[1])
-    algebra.subtract_product(*views, len(out), out.shape[1], left.shape[1], np.bool_(False))
+    subtract_product(*views, len(out), out.shape[1], left.shape[1], np.bool_(False))
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 5), (3, 3), (4, 8), (8, 7)])
@@ -131,10 +132,25 @@ def test_turned_covariances_equal_dense_algebra_and_are_symmetric(count, dim):
     assert turned.equal(turned.mT)
 
 
-@pytest.mark.parametrize("changed", ["heads/likelihoods/base.py", "heads/readouts.py"])
+@pytest.mark.parametrize("changed", ["heads/likelihoods/base.py", "heads/readouts.py", "heads/arrays.py"])
 def test_the_cache_follows_the_constants_that_are_compiled_in(monkeypatch, changed):
     package, read = Path(compiling.__file__).parents[3], Path.read_bytes
     entry_point = package / "inference/backends/numba/heads/entries.py"
     before = compiling._source_digest.__wrapped__(entry_point)
     monkeypatch.setattr(Path, "read_bytes", lambda path: read(path) + b"#" * (path == package / changed))
     assert compiling._source_digest.__wrapped__(entry_point) != before
+
+
+def test_the_cache_follows_every_file_from_which_the_kernels_import_a_constant():
+    folder = Path(compiling.__file__).parent
+    package = folder.parents[2]
+    followed = {*folder.rglob("*.py"), *(path for pattern in compiling.COMPILED_IN for path in package.glob(pattern))}
+    imports = [node for file in folder.rglob("*.py") for node in ast.walk(ast.parse(file.read_text("utf-8")))]
+    modules = {
+        node.module
+        for node in imports
+        if isinstance(node, ast.ImportFrom) and any(alias.name.isupper() for alias in node.names)
+    }
+    files = {package.parent / f"{module.replace('.', '/')}.py" for module in modules if module.startswith("torch_hsde")}
+    assert package / "inference/resampling.py" in files
+    assert files <= followed

@@ -45,6 +45,11 @@ class Dynamics(NamedTuple):
     def latent_dim(self) -> int:
         return len(self.feedback)
 
+    @property
+    def noise_variance(self) -> Tensor:
+        """(2, D) the `latent_variance` and the `bridge_variance`."""
+        return torch.stack([self.latent_variance, self.bridge_variance])
+
     def wait_distribution(self) -> tuple[Tensor, Tensor]:
         """The waits' probabilities, and their running sums, which end at exactly 1. Both are like `wait_log_prob`."""
         probability = self.wait_log_prob.exp()
@@ -82,7 +87,7 @@ def draw_waits(dynamics: Dynamics, uniform: Tensor, segment: Tensor, history: Te
         segment: (...) the number of the segment that starts.
         history: (..., window) the latest waits, newest first, 0 where there is none yet.
     """
-    probability = dynamics.wait_log_prob.detach().exp()
+    probability, cumulative = dynamics.wait_distribution()
     rows, support = probability.shape
     if dynamics.window:
         weights = table_row(probability, segment) * repulsion_factor(history, support, dynamics.repulsion)
@@ -90,11 +95,9 @@ def draw_waits(dynamics: Dynamics, uniform: Tensor, segment: Tensor, history: Te
         below = (cumulative <= uniform[..., None] * cumulative[..., -1:]).sum(-1)
     else:
         # Lifting row i by i makes the whole table one sorted list.
-        cumulative = probability.cumsum(-1)
         lift = torch.arange(rows, device=uniform.device)[:, None]
         row = segment.clamp(max=rows - 1) if rows > 1 else 0
-        lifted = (cumulative / cumulative[:, -1:] + lift).flatten()
-        below = torch.searchsorted(lifted, uniform + row, right=True) - row * support
+        below = torch.searchsorted((cumulative + lift).flatten(), uniform + row, right=True) - row * support
     return below.clamp(max=support - 1) + 1
 
 

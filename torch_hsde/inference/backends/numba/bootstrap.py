@@ -91,8 +91,8 @@ def _move(parameters: Parameters, before: Floats, ancestors: Integers, noise: Fl
         wait, remaining = float(clocks[WAIT, particle]), float(clocks[REMAINING, particle])
         pull[particle], width[particle] = 1 / remaining, math.sqrt(remaining * (wait - remaining) / wait)
     for dim in range(size):
-        y_deviation = math.sqrt(2 * parameters.latent_variance[dim])
-        x_deviation = math.sqrt(2 * parameters.bridge_variance[dim])
+        y_deviation = math.sqrt(2 * parameters.noise_variance[0, dim])
+        x_deviation = math.sqrt(2 * parameters.noise_variance[1, dim])
         for particle in range(count):
             # Unsigned indices spare the check for negative ones.
             parent = np.uint32(ancestors[particle])

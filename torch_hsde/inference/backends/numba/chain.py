@@ -20,11 +20,9 @@ def _normalize(values: Floats, pooled: Floats) -> float:
         stretch = values[first : first + len(pooled)]
         for index in range(len(stretch)):
             pooled[index] += stretch[index]
-    for index in range(1, len(pooled)):
-        pooled[0] += pooled[index]
-        pooled[index] = 0
-    total, pooled[0] = pooled[0], 1 / pooled[0]
-    scale, pooled[0] = pooled[0], 0
+    total = pooled.sum()
+    pooled.fill(0)
+    scale = values.dtype.type(1 / total)
     for state in range(len(values)):
         values[state] *= scale
     return total

@@ -9,9 +9,7 @@ import functools
 import gc
 import hashlib
 import inspect
-import re
 import sys
-import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeAlias
@@ -21,7 +19,7 @@ import numpy as np
 from llvmlite import binding
 from llvmlite.ir import IRBuilder, Module, Value
 from numba import types
-from numba.core import codegen, compiler, event
+from numba.core import codegen, compiler
 from numba.core.base import BaseContext
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
@@ -36,6 +34,14 @@ Integers: TypeAlias = NDArray[np.integer]
 
 # Compiled code allocates nothing. Counting references to shared arrays would make threads contend.
 _OPTIONS = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+# The files of `torch_hsde` beyond this folder whose formulas, constants or named tuples become part of a kernel.
+COMPILED_IN = (
+    "heads/likelihoods/*.py",
+    "heads/arrays.py",
+    "heads/readouts.py",
+    "inference/resampling.py",
+    "inference/types.py",
+)
 
 
 class _RoutineLibrary(codegen.JITCodeLibrary):
@@ -63,12 +69,18 @@ class _KernelLibrary(codegen.JITCodeLibrary):
                 function.linkage = "internal"
 
 
+@functools.cache
+def _explain_the_pause() -> None:
+    print("torch-hsde: compiling the CPU kernels; later runs reuse them.", file=sys.stderr, flush=True)
+
+
 class KernelCompiler(compiler.Compiler):
     """For code that spells out its SIMD, whose short loops lose more than they gain by unrolling."""
 
     vectorize = False
 
     def compile_extra(self, function: Callable) -> CompileResult:
+        _explain_the_pause()  # numba comes here only when its cache has missed
         self.state.library = library = _KernelLibrary(self.state.targetctx.codegen(), function.__qualname__)
         library.vectorize = self.vectorize
         library.enable_object_caching()
@@ -118,23 +130,14 @@ def routine(function: Callable, inline: bool = False) -> Callable:
 inlined = functools.partial(routine, inline=True)  # a routine that always becomes part of its caller
 
 
-def sources_of(file: Path) -> list[Path]:
-    """The files that a kernel in `file` may have compiled in.
-
-    Those are this folder's, its own subfolder's, and all that they import from, since constants are compiled in too.
-    """
-    folder = Path(__file__).parent
-    sources = {file, *folder.glob("*.py"), *(file.parent.rglob("*.py") if folder in file.parent.parents else ())}
-    for path in list(sources):
-        for module, names in re.findall(r"^from torch_hsde\.([\w.]+) import (.*)", path.read_text("utf-8"), re.M):
-            place = folder.parents[2].joinpath(*module.split("."))
-            sources |= {place.with_suffix(".py"), *(place / f"{name}.py" for name in re.findall(r"\w+", names))}
-    return sorted(filter(Path.is_file, sources))
-
-
 @functools.cache
 def _source_digest(file: Path) -> str:
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources_of(file))).hexdigest()[:8]
+    """Of all that a kernel in `file` may have compiled in: this folder, its own, and the files in `COMPILED_IN`."""
+    folder = Path(__file__).parent
+    sources = {*folder.glob("*.py"), *file.parent.glob("*.py")}
+    for pattern in COMPILED_IN:
+        sources.update(folder.parents[2].glob(pattern))
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(sources)))).hexdigest()[:8]
 
 
 def kernel(function: Callable, compiler: type = KernelCompiler) -> Callable:
@@ -149,20 +152,3 @@ def kernel(function: Callable, compiler: type = KernelCompiler) -> Callable:
 
 # A kernel of plain loops, for LLVM to vectorise. That takes longer to compile.
 scalar_kernel = functools.partial(kernel, compiler=VectorizingCompiler)
-
-
-class _Notice(event.Listener):
-    """Explains the pause, once. Numba sends this event only when its cache has missed."""
-
-    unsaid = threading.Lock()
-
-    def on_start(self, started: event.Event) -> None:
-        ours = str(started.data["dispatcher"].py_func.__module__).startswith("torch_hsde.")
-        if ours and self.unsaid.acquire(blocking=False):
-            print("torch-hsde: compiling the CPU kernels; later runs reuse them.", file=sys.stderr, flush=True)
-
-    def on_end(self, ended: event.Event) -> None:
-        """Nothing to add."""
-
-
-event.register("numba:compile", _Notice())

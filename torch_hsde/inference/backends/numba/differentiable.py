@@ -16,9 +16,20 @@ from torch.nn.functional import pad
 from torch_hsde._utils.parallel import parallel_map, slices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import any_lane, dot, mirror, multiply
 from torch_hsde.inference.backends.numba.compiling import Floats, Integers, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, Lanes, View, block, lane_view, transposed
+from torch_hsde.inference.backends.numba.lanes import (
+    LANES,
+    Lanes,
+    View,
+    any_lane,
+    block,
+    dot,
+    lane_view,
+    mirror,
+    multiply,
+    tile_view,
+    transposed,
+)
 from torch_hsde.inference.backends.numba.steps import (
     DUE,
     LOG_LIKELIHOOD,
@@ -26,7 +37,6 @@ from torch_hsde.inference.backends.numba.steps import (
     Model,
     Parameters,
     as_array,
-    new_workspace,
 )
 from torch_hsde.inference.resampling import choose_ancestors, spread, take
 from torch_hsde.inference.types import PseudoObservations
@@ -51,15 +61,14 @@ class DifferentiableStream:
 
     def __init__(self, dynamics: Dynamics, batch: int, particles: int) -> None:
         self.dynamics, self.parameters, shape = dynamics, Parameters.of(dynamics), (batch, particles)
-        mean, covariance = kalman.initial_state(dynamics, ())
-        self.states = _tiled(torch.cat([covariance, mean[None]])[..., None].expand(batch, -1, -1, particles))
-        self.clock = Clock.start(shape, dynamics.window, mean.device)
-        self.log_weights = mean.new_zeros(shape).log_softmax(-1)
+        self.states = _tiled(steps.first_state(dynamics)[..., None].expand(batch, -1, -1, particles))
+        self.clock = Clock.start(shape, dynamics.window, self.states.device)
+        self.log_weights = self.states.new_zeros(shape).log_softmax(-1)
 
     @staticmethod
     def bytes_a_step(dim: int, particles: int) -> int:
         """What autograd keeps for one stream."""
-        return 8 * (particles + -particles % LANES) * (steps.state_cells(dim) + (2 * dim + 4) * 2 * dim + 16)
+        return 8 * (particles + -particles % LANES) * (13 * dim**2 + 11 * dim + 16)
 
     def step(self, pseudo_obs: PseudoObservations | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:
         """See `eager.Stream.step`."""
@@ -107,12 +116,10 @@ def _untiled(values: Tensor, particles: int) -> Tensor:
     return values.movedim(1, -2).clone(memory_format=torch.contiguous_format).flatten(-2)[..., :particles]
 
 
-def _by_streams(like: Tensor, run: Callable[[Floats, int, int], list[Floats] | None]) -> list:
-    """The results of `run(workspace, begin, end)` on ranges that cover the streams of `like` (B, D)."""
-    streams, dim = like.shape
-    cells = steps.scratch_cells(dim) + 2 * steps.state_cells(dim) + (8 * dim + 3) * dim
+def _by_streams(dynamics: Dynamics, streams: int, run: Callable[[Floats, int, int], list[Floats] | None]) -> list:
+    """The results of `run(scratch, begin, end)` on ranges that cover that many `streams`."""
     jobs = slices(streams, _STREAMS_A_JOB)
-    return parallel_map(lambda job: run(new_workspace(like, cells), job.start, job.stop), jobs)
+    return parallel_map(lambda job: run(steps.new_scratch(dynamics), job.start, job.stop), jobs)
 
 
 class _Step(torch.autograd.Function):
@@ -124,8 +131,9 @@ class _Step(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         kept, particles = 2 * target.shape[1], stream.log_weights.shape[1]
         after, log_likelihood = before.new_empty(before.shape), before.new_empty(*before.shape[:2], LANES)
-        ctx.move = stream.parameters, stream.plans, stream.advances
-        _by_streams(target, partial(_step, *ctx.move, *map(as_array, (before, factor, target, after, log_likelihood))))
+        ctx.dynamics, ctx.move = stream.dynamics, (stream.parameters, stream.plans, stream.advances)
+        arrays = map(as_array, (before, factor, target, after, log_likelihood))
+        _by_streams(ctx.dynamics, len(target), partial(_step, *ctx.move, *arrays))
         ctx.save_for_backward(before, after, factor, target, *law)
         ctx.set_materialize_grads(False)
         results = after[:, :, -1, :kept], after[:, :, :kept, :kept], log_likelihood
@@ -149,10 +157,11 @@ class _Step(torch.autograd.Function):
 
         def run(*job: object) -> list[Floats]:
             sums = [*(np.zeros(table.shape) for table in law[:3]), np.zeros((2, dim, LANES))]
-            _undo_step(*ctx.move, *arrays, Gradients(on_before.numpy(), on_pseudo.numpy(), *sums), *job)
+            out = Gradients(on_before.numpy(), on_pseudo.numpy(), *sums)
+            _undo_step(*ctx.move, *arrays, out, steps.new_states(ctx.dynamics, 2), *job)
             return sums
 
-        by_job = zip(*_by_streams(target, run), strict=True)
+        by_job = zip(*_by_streams(ctx.dynamics, streams, run), strict=True)
         *on_marks, on_variances = map(torch.from_numpy, map(sum, by_job))
         on_precision, on_shift = on_pseudo[:, :dim].sum(-1), on_pseudo[:, dim].sum(-1)
         on_factor = (on_precision + on_precision.mT) @ factor + on_shift[:, :, None] * target[:, None]
@@ -181,9 +190,10 @@ class Gradients(NamedTuple):
 
 
 @routine
-def _predict(model: Model, before: View, plan: View, advances: bool, state: View) -> None:
-    """`before` stacks all tiles of the stream."""
-    steps.inherit(model, state, before, plan[ANCESTOR, 0])
+def _predict(model: Model, before: Floats, rows: Integers, advances: bool, state: View) -> None:
+    """`before` has all tiles of the stream, and `rows` are those of this tile's plan."""
+    steps.inherit(model, state, before, rows[ANCESTOR])
+    plan = lane_view(rows, 0, 1)
     for lane in range(LANES):
         model.control[DUE, 0, lane] = plan[STARTS, 0, lane] >= 0
     if advances:
@@ -196,30 +206,27 @@ def _predict(model: Model, before: View, plan: View, advances: bool, state: View
 
 @kernel
 def _step(parameters: Parameters, plans: Integers, advances: bool, before: Floats, factor: Floats, target: Floats,
-          after: Floats, log_likelihood: Floats, workspace: Floats, begin: int, end: int) -> None:  # fmt: skip
+          after: Floats, log_likelihood: Floats, scratch: Floats, begin: int, end: int) -> None:  # fmt: skip
     """Moves and updates streams `begin` to `end`."""
-    model, tiles = steps.open_model(parameters, workspace), plans.shape[1]
-    dim, size = model.dim, steps.state_cells(model.dim)
-    innovation = lane_view(workspace, steps.scratch_cells(dim), dim)
+    model = steps.open_model(parameters, scratch)
     for stream in range(begin, end):
         steps.set_pseudo_obs(model, factor[stream], target[stream])
-        earlier = lane_view(before, stream * tiles * size, 3 * dim)
-        for tile in range(stream * tiles, (stream + 1) * tiles):
-            state = lane_view(after, tile * size, 3 * dim)
-            _predict(model, earlier, lane_view(plans, tile * PLAN_ROWS, 1), advances, state)
-            steps.update(model, state, innovation)
-            mirror(state, 3 * dim)
-            lane_view(log_likelihood, tile, 1)[0, 0] = model.control[LOG_LIKELIHOOD, 0]
+        for tile, plan in enumerate(plans[stream]):
+            state = tile_view(after[stream, tile])
+            _predict(model, before[stream], plan, advances, state)
+            steps.update(model, state, model.innovation)
+            mirror(state, model.last)
+            tile_view(log_likelihood)[stream, tile] = model.control[LOG_LIKELIHOOD, 0]
 
 
 @routine
-def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, work: View, on_pseudo: View) -> None:
+def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, on_pseudo: View) -> None:
     """Carries `message` back across the update that led to `state`; `model.pseudo` holds its precision and shift.
 
     In terms of the filtered state no solve is needed: the gain is its columns of `y` times the precision.
     """
     dim, last, pseudo = model.dim, model.last, model.pseudo
-    pulled, side, inner = work, block(work, last + 1, 0), block(work, 2 * last + 2, 0)
+    pulled, side, inner = model.tall, model.innovation, model.square
     turned, slope = block(inner, dim, 0), block(inner, 2 * dim, 0)
     multiply(pulled, message, state, last + 1, dim, last, False)
     multiply(inner, state, transposed(pulled), dim, dim, last, False)
@@ -250,12 +257,12 @@ def _undo_update(model: Model, state: View, message: View, on_weight: Lanes, wor
 
 
 @routine
-def _add_marks(model: Model, predicted: View, message: View, plan: View, out: Gradients) -> None:
+def _add_marks(model: Model, predicted: View, message: View, plan: Integers, out: Gradients) -> None:
     dim, kept, last = model.dim, 2 * model.dim, model.last
-    on_feedback = model.wide
+    on_feedback = transposed(model.tall)
     multiply(on_feedback, block(message, kept, 0), transposed(predicted), dim, kept, last, False)
     for lane in range(LANES):
-        row = min(plan[STARTS, 0, lane], model.mark_rows - 1)
+        row = min(plan[STARTS, lane], model.mark_rows - 1)
         for i in range(dim if row >= 0 else 0):
             on_mean = message[last, kept + i, lane]
             out.mark_mean[row, i] += on_mean
@@ -267,43 +274,39 @@ def _add_marks(model: Model, predicted: View, message: View, plan: View, out: Gr
 
 @kernel
 def _undo_step(parameters: Parameters, plans: Integers, advances: bool, before: Floats, precision: Floats,
-               shift: Floats, after: Floats, on_after: Floats, on_weight: Floats, out: Gradients, workspace: Floats,
-               begin: int, end: int) -> None:  # fmt: skip
+               shift: Floats, after: Floats, on_after: Floats, on_weight: Floats, out: Gradients, work: Floats,
+               scratch: Floats, begin: int, end: int) -> None:  # fmt: skip
     """Adds to `out`, given the gradients on `_step`'s results, and the pseudo-observations in their natural form."""
-    model, tiles = steps.open_model(parameters, workspace), plans.shape[1]
+    model = steps.open_model(parameters, scratch)
     dim, last = model.dim, model.last
-    size, first = steps.state_cells(dim), steps.scratch_cells(dim)
-    message, predicted = lane_view(workspace, first, last), lane_view(workspace, first + size, last)
-    work, on_variances = lane_view(workspace, first + 2 * size, dim), lane_view(out.variances, 0, dim)
+    message, predicted, on_variances = tile_view(work[0]), tile_view(work[1]), tile_view(out.variances)
     for stream in range(begin, end):
         steps.set_pseudo_obs(model, precision[stream], shift[stream])
-        earlier, on_pseudo = lane_view(before, stream * tiles * size, last), lane_view(out.pseudo_obs, 0, dim)
-        for tile in range(stream * tiles, (stream + 1) * tiles):
-            given, plan = lane_view(on_after, tile * size, last), lane_view(plans, tile * PLAN_ROWS, 1)
+        for tile, plan in enumerate(plans[stream]):
+            given = tile_view(on_after[stream, tile])
             for i in range(last):
                 message[last, i] = given[last, i]
                 for j in range(i + 1):
                     message[i, j] = message[j, i] = 0.5 * (given[i, j] + given[j, i])
-            state, weight = lane_view(after, tile * size, last), lane_view(on_weight, tile, 1)[0, 0]
-            _undo_update(model, state, message, weight, work, block(on_pseudo, stream * (dim + 1), 0))
-            _predict(model, earlier, plan, advances, predicted)
+            state, weight = tile_view(after[stream, tile]), tile_view(on_weight)[stream, tile]
+            _undo_update(model, state, message, weight, tile_view(out.pseudo_obs[stream]))
+            _predict(model, before[stream], plan, advances, predicted)
             if any_lane(model.control, DUE, 0):
                 _add_marks(model, predicted, message, plan, out)
-                steps.undo_renew(model, message, predicted)
+                steps.undo_renew(model, message)
             if advances:
                 for i in range(dim):
                     on_variances[0, i] += message[i, i]
                     on_variances[1, i] += model.control[SHAPE, 0] * message[dim + i, dim + i]
                 steps.undo_advance(model, message)
-            _hand_back(message, last, plan, lane_view(out.states, stream * tiles * size, last))
+            _hand_back(message, last, plan[ANCESTOR], out.states[stream])
 
 
 @routine
-def _hand_back(message: View, last: int, plan: View, on_before: View) -> None:
+def _hand_back(message: View, last: int, ancestors: Integers, on_before: Floats) -> None:
     """Adds each lane to its ancestor's, folded into the lower triangle."""
-    for lane in range(LANES):
-        ancestor = plan[ANCESTOR, 0, lane]
-        target, its_lane = block(on_before, ancestor // LANES * (last + 1), 0), ancestor % LANES
+    for lane, ancestor in enumerate(ancestors):
+        target, its_lane = tile_view(on_before[ancestor // LANES]), ancestor % LANES
         for i in range(last):
             target[last, i, its_lane] += message[last, i, lane]
             target[i, i, its_lane] += message[i, i, lane]

@@ -13,14 +13,13 @@ from torch import Tensor
 
 from torch_hsde.inference.backends.numba import steps
 from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
-from torch_hsde.inference.backends.numba.lanes import LANES, View, at_least, block, exp, lane_view
+from torch_hsde.inference.backends.numba.lanes import LANES, View, at_least, block, exp, lane_view, tile_view
 from torch_hsde.inference.backends.numba.steps import (
     DUE,
     LOG_LIKELIHOOD,
     Model,
     Parameters,
     as_array,
-    new_workspace,
     share_out,
 )
 from torch_hsde.inference.resampling import RESAMPLE_BELOW, STRIDES
@@ -35,40 +34,31 @@ class Island(NamedTuple):
     """The memory of one island. Resampling copies states and clocks from one of two sides to the other.
 
     Attributes:
-        workspace: scratch cells, an innovation, and both sides' tiles.
+        scratch: for `open_model`.
+        states: (2, tiles, 3D + 1, 3D, LANES).
         clocks: (2, 3 + window, P rounded up to whole tiles) int32.
         log_weights: (P,) float64, normalised; like `weights`, the start of memory that fills whole tiles.
         weights: (P,) their exponentials.
         side: (1,) int64, the side in use.
         parents: (P rounded up,) int32, scratch.
-        tiles: how many hold the particles of one side.
     """
 
-    workspace: Floats
+    scratch: Floats
+    states: Floats
     clocks: Integers
     log_weights: Floats
     weights: Floats
     side: Integers
     parents: Integers
-    tiles: int
 
     @staticmethod
     def of(dynamics: Dynamics, particles: int) -> "Island":
-        dim, tiles = dynamics.latent_dim, -(-particles // LANES)
-        cells = steps.scratch_cells(dim) + steps.innovation_cells(dim) + 2 * tiles * steps.state_cells(dim)
+        tiles = -(-particles // LANES)
         log_weights, weights = np.zeros((2, tiles * LANES))[:, :particles]
         clocks = np.zeros((2, HISTORY + dynamics.window, tiles * LANES), np.int32)
-        workspace = new_workspace(dynamics.feedback, cells)
+        scratch, states = steps.new_scratch(dynamics), steps.new_states(dynamics, 2, tiles)
         side, parents = np.zeros(1, np.int64), np.zeros(tiles * LANES, np.int32)
-        return Island(workspace, clocks, log_weights, weights, side, parents, tiles)
-
-
-@inlined
-def _state(dim: int, island: Island, side: int, tile: int) -> View:
-    """One `tile` of a `side`. The later ones are stacked below it."""
-    number = side * island.tiles + tile
-    first = steps.scratch_cells(dim) + steps.innovation_cells(dim) + number * steps.state_cells(dim)
-    return lane_view(island.workspace, first, 3 * dim)
+        return Island(scratch, states, clocks, log_weights, weights, side, parents)
 
 
 @routine
@@ -81,8 +71,8 @@ def level(log_weights: Floats, weights: Floats) -> None:
 
 @routine
 def _start(model: Model, island: Island) -> None:
-    for tile in range(island.tiles):
-        steps.start(model, _state(model.dim, island, 0, tile))
+    for state in island.states[0]:
+        steps.set_state(model, tile_view(state), model.first_state)
     island.side[0] = 0
     clocks = island.clocks[0]
     clocks.fill(0)
@@ -129,10 +119,8 @@ def _resample(model: Model, island: Island, uniform: float, ancestors: Integers)
     for particle in range(count):
         ancestors[particle] = island.parents[particle]
     inherit_clocks(clocks[side], island.parents, clocks[1 - side])
-    old = _state(model.dim, island, side, 0)
-    for tile in range(island.tiles):
-        parents = lane_view(island.parents, tile, 1)[0, 0]
-        steps.inherit(model, _state(model.dim, island, 1 - side, tile), old, parents)
+    for tile, state in enumerate(island.states[1 - side]):
+        steps.inherit(model, tile_view(state), island.states[side], island.parents[tile * LANES :])
     island.side[0] = 1 - side
     level(island.log_weights, weights)
 
@@ -168,12 +156,7 @@ def draw_wait(parameters: Parameters, clocks: Integers, particle: int, uniform: 
             history[age] = history[age - 1]
         history[0] = wait
         return wait
-    low, span = 0, cumulative.shape[1]
-    while span > 1:  # bisection without a branch to mispredict
-        half = span >> 1
-        low += half * (cumulative[row, low + half - 1] <= uniform)
-        span -= half
-    return low + 1
+    return np.searchsorted(cumulative[row, :-1], uniform, "right") + 1
 
 
 @routine
@@ -208,16 +191,15 @@ def _move(model: Model, state: View, clocks: View, drawn: View, live: int, first
 @inlined
 def _sweep(model: Model, island: Island, drawn: Integers, first: bool, move: bool, reweight: bool) -> None:
     """Moves and reweights tile by tile, so that each is read from memory once in a step."""
-    dim, count, side, log_weights = model.dim, len(island.weights), island.side[0], island.log_weights
-    rows, tiles = island.clocks.shape[1], island.tiles
-    innovation = lane_view(island.workspace, steps.scratch_cells(dim), dim)
-    clocks, waits = lane_view(island.clocks, side * rows * tiles, tiles), lane_view(drawn, 0, tiles)
+    count, side, log_weights = len(island.weights), island.side[0], island.log_weights
+    tiles = island.states.shape[1]
+    clocks, waits = lane_view(island.clocks[side], 0, tiles), lane_view(drawn, 0, tiles)
     for tile in range(tiles):
-        state, live = _state(dim, island, side, tile), min(LANES, count - tile * LANES)
+        state, live = tile_view(island.states[side, tile]), min(LANES, count - tile * LANES)
         if move:
             _move(model, state, block(clocks, 0, tile), block(waits, 0, tile), live, first)
         if reweight:
-            steps.update(model, state, innovation)
+            steps.update(model, state, model.innovation)
             for lane in range(live):
                 log_weights[tile * LANES + lane] += model.control[LOG_LIKELIHOOD, 0, lane]
 
@@ -247,7 +229,7 @@ def filter_islands(parameters: Parameters, island: Island, factor: Floats, targe
                    end: int) -> None:  # fmt: skip
     """Runs islands `begin` to `end`, counted across trials, and fills `record`, a `Genealogy` of arrays."""
     ancestors, waits, weights, log_evidence, effective_size = record
-    model = steps.open_model(parameters, island.workspace)
+    model = steps.open_model(parameters, island.scratch)
     islands = uniforms.shape[1]
     for job in range(begin, end):
         trial, index = divmod(job, islands)
@@ -281,12 +263,12 @@ def run_filter(
 
 
 @routine
-def _mix(dim: int, island: Island, mean: Floats, covariance: Floats) -> None:
+def _mix(island: Island, mean: Floats, covariance: Floats) -> None:
     """Turns zeros (D,) and (D, D) into the island's moments of `y`."""
     total = 0.0
     for particle, weight in enumerate(island.weights):
         total += weight
-        state = _state(dim, island, island.side[0], particle // LANES)
+        state = tile_view(island.states[island.side[0], particle // LANES])
         steps.add_to_mixture(state, particle % LANES, 0, weight / total, mean, covariance)
 
 
@@ -297,19 +279,19 @@ def stream_step(parameters: Parameters, island: Island, factor: Floats, target: 
 
     The zeros in `mean` (2, D) and `covariance` (2, D, D) become the moments of `y`: filtered, then predicted.
     """
-    model = steps.open_model(parameters, island.workspace)
-    dim, drawn = model.dim, island.parents[: len(island.weights)]  # a stream keeps no record of ancestors and waits
+    model = steps.open_model(parameters, island.scratch)
+    drawn = island.parents[: len(island.weights)]  # a stream keeps no record of ancestors and waits
     if first:
         _start(model, island)
     else:
         steps.set_pseudo_obs(model, factor, target)
         _sweep(model, island, drawn, False, False, True)
         normalize(island.log_weights, island.weights)
-        _mix(dim, island, mean[0], covariance[0])
+        _mix(island, mean[0], covariance[0])
         _resample(model, island, uniforms[0], drawn)
     _draw_waits(parameters, island.clocks[island.side[0]], uniforms[1], drawn)
     _sweep(model, island, drawn, first, True, False)
-    _mix(dim, island, mean[1], covariance[1])
+    _mix(island, mean[1], covariance[1])
 
 
 class Stream:
@@ -356,30 +338,27 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 
 @kernel
 def weigh_events(ancestors: Integers, waits: Integers, weights: Floats, lengths: Integers,
-                 probability: Floats, lag: int, lineage: Integers, begin: int, end: int) -> None:  # fmt: skip
-    """Fills `probability` (B, I, T) for islands `begin` to `end`, counted across trials; `lineage` (P,) is scratch."""
-    _, islands, _, count = waits.shape
+                 probability: Floats, lag: int, begin: int, end: int) -> None:  # fmt: skip
+    """Adds to `probability` (B, I, T) for islands `begin` to `end`, counted across trials.
+
+    Each weight follows its own lineage back.
+    """
     for job in range(begin, end):
-        trial, island = divmod(job, islands)
-        last_block = (lengths[trial] - 1) // lag
-        for stretch in range(last_block + 1):
-            source = min(stretch + 1, last_block)
-            for particle in range(count):
-                lineage[particle] = particle
-            for step in range(min((source + 1) * lag, lengths[trial]) - 1, stretch * lag - 1, -1):
-                total = 0.0
-                for particle in range(count):
-                    forebear = lineage[particle]
-                    total += weights[trial, island, source, particle] * (waits[trial, island, step, forebear] > 0)
-                    lineage[particle] = ancestors[trial, island, step, forebear]
-                if step < (stretch + 1) * lag:
-                    probability[trial, island, step] = total
+        trial, island = divmod(job, waits.shape[1])
+        length = lengths[trial]
+        for first in range(0, length, lag):
+            last = min(first + 2 * lag, length) - 1
+            for particle, weight in enumerate(weights[trial, island, last // lag]):
+                forebear = particle
+                for step in range(last, first - 1, -1):
+                    if step < first + lag:
+                        probability[trial, island, step] += weight * (waits[trial, island, step, forebear] > 0)
+                    forebear = ancestors[trial, island, step, forebear]
 
 
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
     """See `types.Backend.event_probability`."""
-    batch, islands, length, particles = genealogy.waits.shape
-    probability = zeros(genealogy.weights, batch, islands, length)
-    arrays = list(map(as_array, (*genealogy[:3], lengths, probability)))
-    share_out(lambda *jobs: weigh_events(*arrays, lag, np.empty(particles, np.int32), *jobs), batch * islands)
+    probability = zeros(genealogy.weights, *genealogy.waits.shape[:3])
+    arrays = map(as_array, (*genealogy[:3], lengths, probability))
+    share_out(partial(weigh_events, *arrays, lag), genealogy.log_evidence.numel())
     return probability

@@ -1,9 +1,11 @@
-"""SIMD types for numba: eight particles side by side, so that every operation is a packed instruction.
+"""Small matrices for numba, with eight particles side by side, so that every operation is a packed instruction.
 
 LLVM does not reliably vectorise short loops over particles, nor keep their sums in registers. These types say
 it outright. A `Lanes` value holds one number of each particle. A view is a matrix of them over raw memory:
 `view[i, j]` is a `Lanes`, and `view[i, j, lane]` one particle's number. A shared view shows an ordinary
 matrix to all lanes. Views check no bounds and own no memory, so kernels take their workspace as an argument.
+
+The types and their instructions come first, and then the algebra that is written in them.
 """
 
 import inspect
@@ -21,6 +23,7 @@ from numba.core.types import Type, UniTuple, intp
 from numba.core.typing import Signature
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from torch_hsde.inference.backends.numba.compiling import Floats, inlined, routine
 from torch_hsde.inference.backends.numba.vectors import INT32, LANES, Vector
 
 
@@ -222,18 +225,6 @@ _binary(Vector.clamp, at_least)
 sqrt, log, exp = map(_unary, (Vector.sqrt, Vector.log, Vector.exp))
 
 
-@_operation(lambda tiles, rows, particles, row, column: Lanes(tiles.dtype))
-def gather(call: _Call, tiles: Value, rows: Value, particles: Value, row: Value, column: Value) -> Value:
-    """Cell `[row, column]` of eight `particles`, given as integer lanes, from stacked `tiles` of `rows` rows each."""
-    builder, first, width = call.builder, call.address(tiles, row, column), rows.type(LANES)
-    tile_size, result = builder.mul(rows, call.layout(tiles)[1]), call.context.get_constant_undef(call.result)
-    for lane in map(INT32, range(LANES)):
-        number = builder.sext(builder.extract_element(particles, lane), width.type)
-        offset = builder.add(builder.mul(builder.udiv(number, width), tile_size), builder.urem(number, width))
-        result = builder.insert_element(result, builder.load(builder.gep(first, [offset])), lane)
-    return result
-
-
 @_operation(lambda view: Lanes(view.dtype))
 def zero_like(call: _Call, view: Value) -> Value:
     return call.context.get_constant_null(call.result)
@@ -243,3 +234,109 @@ def zero_like(call: _Call, view: Value) -> Value:
 def converted(call: _Call, value: Value, view: Value) -> Value:
     """Whole numbers as the floats that `view` holds."""
     return call.builder.sitofp(value, call.context.get_value_type(call.result))
+
+
+@inlined
+def tile_view(tile: Floats) -> View:
+    """Of a whole contiguous array (rows, columns, LANES)."""
+    return lane_view(tile, 0, tile.shape[1])
+
+
+@inlined
+def dot(left: View, row: int, right: View, other: int, start: int, stop: int) -> Lanes:
+    """The product of two rows, over columns `start` to `stop`."""
+    total = zero_like(left)
+    for k in range(start, stop):
+        total += left[row, k] * right[other, k]
+    return total
+
+
+@inlined
+def _put(out: View, i: int, j: int, repeated: int, subtract: bool, first: Lanes, second: Lanes, third: Lanes) -> None:
+    """Stores three cells of a row, or subtracts from those that are not among the `repeated` first."""
+    if not subtract:
+        out[i, j], out[i, j + 1], out[i, j + 2] = first, second, third
+        return
+    if repeated < 1:
+        out[i, j] -= first
+    if repeated < 2:
+        out[i, j + 1] -= second
+    out[i, j + 2] -= third
+
+
+@routine
+def _product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool,
+             subtract: bool) -> None:  # fmt: skip
+    """`left right'` in 3 x 3 blocks: nine sums in registers for six loads.
+
+    A block that would cross an edge is moved back inside. With `lower`, blocks above the diagonal are skipped.
+    """
+    if min(rows, columns) < 3:
+        for i in range(rows):
+            for j in range(i + 1 if lower else columns):
+                total = dot(left, i, right, j, 0, depth)
+                out[i, j] = out[i, j] - total if subtract else total
+        return
+    row = 0
+    while row < rows:
+        i, column = min(row, rows - 3), 0
+        while column < (row + 1 if lower else columns):
+            j = min(column, columns - 3)
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = zero_like(out)
+            for k in range(depth):
+                b0, b1, b2 = right[j, k], right[j + 1, k], right[j + 2, k]
+                a = left[i, k]
+                s00, s01, s02 = s00 + a * b0, s01 + a * b1, s02 + a * b2
+                a = left[i + 1, k]
+                s10, s11, s12 = s10 + a * b0, s11 + a * b1, s12 + a * b2
+                a = left[i + 2, k]
+                s20, s21, s22 = s20 + a * b0, s21 + a * b1, s22 + a * b2
+            if row - i < 1:
+                _put(out, i, j, column - j, subtract, s00, s01, s02)
+            if row - i < 2:
+                _put(out, i + 1, j, column - j, subtract, s10, s11, s12)
+            _put(out, i + 2, j, column - j, subtract, s20, s21, s22)
+            column += 3
+        row += 3
+
+
+@inlined
+def multiply(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
+    """`out = left right'` for `left` (rows, depth) and `right` (columns, depth)."""
+    _product(any_layout(out), any_layout(left), any_layout(right), rows, columns, depth, lower, False)
+
+
+@inlined
+def subtract_product(out: View, left: View, right: View, rows: int, columns: int, depth: int, lower: bool) -> None:
+    """`out -= left right'`."""
+    _product(any_layout(out), any_layout(left), any_layout(right), rows, columns, depth, lower, True)
+
+
+@routine
+def copy(out: View, source: View, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            out[i, j] = source[i, j]
+
+
+@routine
+def clear(out: View, rows: int, columns: int) -> None:
+    for i in range(rows):
+        for j in range(columns):
+            out[i, j] = zero_like(out)
+
+
+@routine
+def mirror(matrix: View, size: int) -> None:
+    """Copies the lower triangle to the upper."""
+    for i in range(size):
+        for j in range(i):
+            matrix[j, i] = matrix[i, j]
+
+
+@inlined
+def any_lane(view: View, row: int, column: int) -> bool:
+    is_set = False
+    for lane in range(LANES):
+        is_set |= view[row, column, lane] != 0
+    return is_set

@@ -19,10 +19,9 @@ from torch import Tensor
 from torch.linalg import diagonal
 
 from torch_hsde.inference.backends.numba import steps
-from torch_hsde.inference.backends.numba.algebra import any_lane, clear, copy
 from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, kernel, routine
 from torch_hsde.inference.backends.numba.filtering import REMAINING, SEGMENT, WAIT
-from torch_hsde.inference.backends.numba.lanes import LANES, View, block, lane_view
+from torch_hsde.inference.backends.numba.lanes import LANES, View, any_lane, block, clear, lane_view, tile_view
 from torch_hsde.inference.backends.numba.steps import (
     DUE,
     LOG_LIKELIHOOD,
@@ -30,7 +29,8 @@ from torch_hsde.inference.backends.numba.steps import (
     Model,
     Parameters,
     as_array,
-    new_workspace,
+    new_scratch,
+    new_states,
     share_out,
 )
 from torch_hsde.inference.kalman import Gaussian, combine
@@ -116,15 +116,9 @@ class _Smoother:
 
         def run(begin: int, end: int) -> None:
             chosen = order[begin * group : end * group]
-            longest = int(spans[chosen[0]])
-            scratch = (
-                new_workspace(out.mean, _workspace_cells(dim, longest)),
-                np.empty((longest, 3, LANES), np.int32),
-                np.empty((LANE_ROWS, LANES), np.int64),
-                np.empty(LANES),
-            )
+            memory = Memory.of(self.dynamics, int(spans[chosen[0]]))
             inputs = self.factor, self.target, self.paths
-            smooth_pieces(parameters, scratch, *inputs, pieces, chosen, self.statistics, results, edges)
+            smooth_pieces(parameters, memory, *inputs, pieces, chosen, self.statistics, results, edges)
 
         share_out(run, -(-len(order) // group))
         return edges
@@ -180,34 +174,40 @@ def _mismatch(earlier: Tensor, later: Tensor) -> Tensor:
 
 
 class Memory(NamedTuple):
-    """Views of the workspace; the last three stack one entry for each step of a chunk, or for each chunk."""
+    """That of one thread.
 
-    message: View
-    product: View
-    smoothed: View
-    innovations: View
-    states: View
-    checkpoints: View
+    Attributes:
+        scratch: for `open_model`.
+        backward: three tiles, for the message, the smoothed state and their product.
+        innovations: a tile for each step of a chunk, as has `states`.
+        checkpoints: the state before each chunk, and after the last.
+        clocks: (T, 3, LANES) int32, each lane's segment at every step.
+        lanes: (LANE_ROWS, LANES) int64, each lane's job.
+        log_likelihood: (LANES,) float64.
+    """
 
+    scratch: Floats
+    backward: Floats
+    innovations: Floats
+    states: Floats
+    checkpoints: Floats
+    clocks: Integers
+    lanes: Integers
+    log_likelihood: Floats
 
-def _workspace_cells(dim: int, total_steps: int) -> int:
-    chunk, chunks = min(CHUNK, total_steps), -(-total_steps // CHUNK)
-    fixed = steps.scratch_cells(dim) + chunk * steps.innovation_cells(dim)
-    return fixed + (3 + chunk + chunks) * steps.state_cells(dim)
-
-
-@inlined
-def _open_memory(workspace: Floats, dim: int, total_steps: int) -> Memory:
-    chunk, rows, innovations = min(CHUNK, total_steps), 3 * dim + 1, steps.scratch_cells(dim)
-    stacked = lane_view(workspace, innovations + chunk * steps.innovation_cells(dim), 3 * dim)
-    return Memory(
-        stacked,
-        block(stacked, rows, 0),
-        block(stacked, 2 * rows, 0),
-        lane_view(workspace, innovations, dim),
-        block(stacked, 3 * rows, 0),
-        block(stacked, (3 + chunk) * rows, 0),
-    )
+    @staticmethod
+    def of(dynamics: Dynamics, longest: int) -> "Memory":
+        chunk = min(CHUNK, longest)
+        return Memory(
+            new_scratch(dynamics),
+            new_states(dynamics, 3),
+            new_scratch(dynamics, chunk),
+            new_states(dynamics, chunk),
+            new_states(dynamics, longest // CHUNK + 2),
+            np.empty((longest, 3, LANES), np.int32),
+            np.empty((LANE_ROWS, LANES), np.int64),
+            np.empty(LANES),
+        )
 
 
 @routine
@@ -257,19 +257,17 @@ def _set_control(model: Model, clocks: View, step: int) -> None:
 
 
 @routine
-def _filter_chunk(model: Model, memory: Memory, factor: Floats, target: Floats, lanes: Integers,
-                  clocks: View, begin: int, end: int, log_likelihood: Floats) -> View:  # fmt: skip
-    """Filters steps `begin` to `end` from their checkpoint into `memory`, and returns the last state."""
-    dim, pseudo, rows = model.dim, model.pseudo, model.last + 1
-    previous = block(memory.checkpoints, begin // CHUNK * rows, 0)
+def _filter_chunk(model: Model, memory: Memory, factor: Floats, target: Floats, begin: int, end: int) -> None:
+    """Filters steps `begin` to `end` into `memory`, from their checkpoint to the next."""
+    dim, pseudo, lanes, clocks = model.dim, model.pseudo, memory.lanes, lane_view(memory.clocks, 0, 3)
+    previous = tile_view(memory.checkpoints[begin // CHUNK])
     for step in range(begin, end):
-        state = block(memory.states, (step - begin) * rows, 0)
-        copy(state, previous, rows, rows - 1)
+        state = tile_view(memory.states[step - begin])
+        steps.set_state(model, state, previous)
         _set_control(model, clocks, step)
         if step:
             steps.advance(model, state)
-        if any_lane(model.control, DUE, 0):
-            steps.renew(model, state, block(clocks, step, SEGMENT))
+        steps.renew(model, state, block(clocks, step, SEGMENT))
         clear(pseudo, dim + 1, dim)
         for lane in range(LANES):
             if step < lanes[STOP, lane]:
@@ -278,13 +276,12 @@ def _filter_chunk(model: Model, memory: Memory, factor: Floats, target: Floats, 
                     pseudo[dim, i, lane] = target[trial, at, i]
                     for j in range(i + 1):
                         pseudo[i, j, lane] = factor[trial, at, i, j]
-        innovation = block(memory.innovations, (step - begin) * (4 * dim + 1), 0)
-        steps.update(model, state, innovation)
+        steps.update(model, state, tile_view(memory.innovations[step - begin]))
         for lane in range(LANES):
             if _reports(lanes, lane, step):
-                log_likelihood[lane] += model.control[LOG_LIKELIHOOD, 0, lane]
+                memory.log_likelihood[lane] += model.control[LOG_LIKELIHOOD, 0, lane]
         previous = state
-    return previous
+    steps.set_state(model, tile_view(memory.checkpoints[begin // CHUNK + 1]), previous)
 
 
 @routine
@@ -345,16 +342,17 @@ def _record_noise(model: Model, message: View, lanes: Integers, step: int, share
     for lane in range(LANES):
         if not _reports(lanes, lane, step):
             continue
-        for i in range(2 * dim):
-            is_drift, index = (0, i) if i < dim else (1, i - dim)
-            bridge = model.bridge_variance[0, index, 0] * model.control[SHAPE, 0, lane]
-            variance = share * (bridge if is_drift else model.latent_variance[0, index, 0])
-            noise[lanes[SLOT, lane], is_drift, 0, index] += variance * message[i, i, lane]
-            noise[lanes[SLOT, lane], is_drift, 1, index] += variance * (message[last, i, lane] * message[last, i, lane])
+        for variable in range(2):  # `y`, then `x`
+            sums = noise[lanes[SLOT, lane], variable]
+            weight = share * model.control[SHAPE, 0, lane] if variable else share
+            for i in range(dim):
+                variance, entry = weight * model.noise_variance[variable, i, 0], variable * dim + i
+                sums[0, i] += variance * message[entry, entry, lane]
+                sums[1, i] += variance * message[last, entry, lane] ** 2
 
 
 @kernel
-def smooth_pieces(parameters: Parameters, scratch: tuple, factor: Floats, target: Floats, paths: Integers,
+def smooth_pieces(parameters: Parameters, memory: Memory, factor: Floats, target: Floats, paths: Integers,
                   pieces: Integers, slots: Integers, statistics: bool, out: Moments,
                   edges: Floats) -> None:  # fmt: skip
     """Smooths every path of the rows `slots` of `pieces` (n, 5).
@@ -362,40 +360,37 @@ def smooth_pieces(parameters: Parameters, scratch: tuple, factor: Floats, target
     `out` is a zeroed `Moments` of arrays. Those with a time axis have a row for each trial, and the rest one for each
     piece. So has `edges`, for `revise_seams`, unless it is empty.
     """
-    workspace, clock_memory, lanes, log_likelihood = scratch
-    model, count = steps.open_model(parameters, workspace), paths.shape[1]
-    dim, last, clocks = model.dim, model.last, lane_view(clock_memory, 0, 3)
-    memory = _open_memory(workspace, dim, len(clock_memory))
+    model, count = steps.open_model(parameters, memory.scratch), paths.shape[1]
+    last, lanes, clocks = model.last, memory.lanes, lane_view(memory.clocks, 0, 3)
+    message, smoothed = tile_view(memory.backward[0]), tile_view(memory.backward[1])
+    product = tile_view(memory.backward[2])
+    steps.set_state(model, tile_view(memory.checkpoints[0]), model.first_state)
     for first_job in range(0, len(slots) * count, LANES):
         longest = _fill_lanes(pieces, slots, count, first_job, lanes)
         _read_clocks(paths, lanes, longest, clocks)
 
-        log_likelihood.fill(0)
-        steps.start(model, memory.checkpoints)
+        memory.log_likelihood.fill(0)
         for begin in range(0, longest, CHUNK):
-            end = min(begin + CHUNK, longest)
-            state = _filter_chunk(model, memory, factor, target, lanes, clocks, begin, end, log_likelihood)
-            if end < longest:
-                copy(block(memory.checkpoints, end // CHUNK * (last + 1), 0), state, last + 1, last)
+            _filter_chunk(model, memory, factor, target, begin, min(begin + CHUNK, longest))
         for lane in range(LANES):
             if lanes[STOP, lane]:
-                out.log_likelihood[lanes[SLOT, lane], lanes[PATH, lane]] = log_likelihood[lane]
+                out.log_likelihood[lanes[SLOT, lane], lanes[PATH, lane]] = memory.log_likelihood[lane]
 
-        clear(memory.message, last + 1, last)
+        clear(message, last + 1, last)
         for step in range(longest - 1, -1, -1):
             place = step % CHUNK
             if place == CHUNK - 1 and step < longest - 1:
-                _filter_chunk(model, memory, factor, target, lanes, clocks, step - place, step + 1, log_likelihood)
+                _filter_chunk(model, memory, factor, target, step - place, step + 1)
             _set_control(model, clocks, step)
-            state, renewed = block(memory.states, place * (last + 1), 0), any_lane(model.control, DUE, 0)
-            size = last if statistics and renewed else 2 * dim
-            steps.combine(model, state, memory.message, memory.product, memory.smoothed, size)
-            _record(model, memory.smoothed, lanes, clocks, step, statistics, out)
-            _record_edges(state, memory.message, lanes, step, out, edges)
+            state, renewed = tile_view(memory.states[place]), any_lane(model.control, DUE, 0)
+            size = last if statistics and renewed else 2 * model.dim
+            steps.combine(model, state, message, product, smoothed, size)
+            _record(model, smoothed, lanes, clocks, step, statistics, out)
+            _record_edges(state, message, lanes, step, out, edges)
             if step:
-                steps.undo_update(model, memory.message, block(memory.innovations, place * (4 * dim + 1), 0))
+                steps.undo_update(model, message, tile_view(memory.innovations[place]))
                 if renewed:
-                    steps.undo_renew(model, memory.message, memory.product)
+                    steps.undo_renew(model, message)
                 if statistics:
-                    _record_noise(model, memory.message, lanes, step, 1 / count, out.noise_moments)
-                steps.undo_advance(model, memory.message)
+                    _record_noise(model, message, lanes, step, 1 / count, out.noise_moments)
+                steps.undo_advance(model, message)

@@ -2,17 +2,18 @@
 
 A state or a message is a view of (3D + 1, 3D): the matrix, then the vector as its last row. Of a state's
 matrix only the lower triangle is kept, except that `advance` also writes the upper one of `(y, x)`.
+An innovation is a view of (4D + 1, D): the whitener, the gain, and the residual as the last row.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torch_hsde._utils.parallel import allocate, own_threads, parallel_map
-from torch_hsde.inference.backends.numba.algebra import clear, copy, dot, mirror, multiply, subtract_product
-from torch_hsde.inference.backends.numba.compiling import Floats, inlined, routine
+from torch_hsde.inference.backends.numba.compiling import Floats, Integers, inlined, routine
 from torch_hsde.inference.backends.numba.lanes import (
     LANES,
     Lanes,
@@ -21,18 +22,23 @@ from torch_hsde.inference.backends.numba.lanes import (
     at_least,
     block,
     converted,
-    gather,
-    lane_view,
+    copy,
+    dot,
     log,
+    mirror,
+    multiply,
     shared_view,
     sqrt,
+    subtract_product,
+    tile_view,
     transposed,
     zero_like,
 )
+from torch_hsde.inference.kalman import initial_state
 from torch_hsde.process.dynamics import Dynamics
 
 # Cells of a tile's control view, a column of per-particle numbers.
-DUE, PULL, SHAPE, LOG_LIKELIHOOD, CONTROL_CELLS = range(5)
+DUE, PULL, SHAPE, LOG_LIKELIHOOD = range(4)
 _FULL, _LOWER = False, True
 _PIECES_A_THREAD = 4  # evens out ragged trials
 
@@ -42,9 +48,22 @@ def as_array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().contiguous().numpy()
 
 
-def new_workspace(like: Tensor, cells: int) -> Floats:
-    """Zeros of that tensor's dtype, aligned to a cache line."""
-    return allocate(like, cells * LANES).zero_().numpy()
+def new_states(dynamics: Dynamics, *shape: int) -> Floats:
+    """Tiles (*shape, 3D + 1, 3D, LANES) of zeros, for states or messages. They are aligned to a cache line."""
+    size = 3 * dynamics.latent_dim
+    return allocate(dynamics.feedback, *shape, size + 1, size, LANES).zero_().numpy()
+
+
+def new_scratch(dynamics: Dynamics, count: int = 7) -> Floats:
+    """Likewise (count, 4D + 1, D, LANES), for innovations; by default as many as `open_model` takes."""
+    dim = dynamics.latent_dim
+    return allocate(dynamics.feedback, count, 4 * dim + 1, dim, LANES).zero_().numpy()
+
+
+def first_state(dynamics: Dynamics) -> Tensor:
+    """(3D + 1, 3D) the state before its first mark."""
+    mean, covariance = initial_state(dynamics, ())
+    return torch.vstack([covariance, mean])
 
 
 def share_out(run: Callable[[int, int], None], jobs: int) -> None:
@@ -57,13 +76,11 @@ def share_out(run: Callable[[int, int], None], jobs: int) -> None:
 class Parameters(NamedTuple):
     """`Dynamics` as contiguous arrays, with probabilities and their running sums for the waits."""
 
-    initial_mean: Floats
-    initial_covariance: Floats
+    first_state: Floats
     mark_mean: Floats
     mark_covariance: Floats
     feedback: Floats
-    latent_variance: Floats
-    bridge_variance: Floats
+    noise_variance: Floats
     wait_probability: Floats
     wait_cumulative: Floats
     repulsion: float
@@ -71,7 +88,7 @@ class Parameters(NamedTuple):
     @staticmethod
     def of(dynamics: Dynamics) -> "Parameters":
         """Copies, which later changes to the model leave alone."""
-        tensors = *dynamics[:7], *dynamics.wait_distribution()
+        tensors = first_state(dynamics), *dynamics[2:5], dynamics.noise_variance, *dynamics.wait_distribution()
         return Parameters._make([*(as_array(tensor).copy() for tensor in tensors), float(dynamics.repulsion)])
 
 
@@ -81,84 +98,58 @@ class Model(NamedTuple):
     dim: int
     last: int  # 3D, the row of a state that holds its vector
     mark_rows: int
-    initial_mean: View
-    initial_covariance: View
+    first_state: View
     mark_mean: View
     mark_covariance: View
-    feedback: View
-    latent_variance: View
-    bridge_variance: View
+    noise_variance: View
+    feedback: View  # (2D, D), transposed
+    packed_feedback: View  # likewise, with eight of its columns in the lanes of one
     control: View
-    square: View
-    tall: View
-    wide: View
     pseudo: View  # (D + 1, D): the factor, then the target
-    packed_feedback: View
-
-
-@inlined
-def state_cells(dim: int) -> int:
-    return (3 * dim + 1) * 3 * dim
-
-
-@inlined
-def innovation_cells(dim: int) -> int:
-    """An innovation is a view of (4D + 1, D): the whitener, the gain, and the residual as the last row."""
-    return (4 * dim + 1) * dim
-
-
-@inlined
-def scratch_cells(dim: int) -> int:
-    return CONTROL_CELLS + 8 * dim * dim + 4 * (dim + 1) * dim
+    innovation: View
+    square: View  # this and the next are free for any step to use
+    tall: View
 
 
 @routine
-def open_model(parameters: Parameters, workspace: Floats) -> Model:
-    """Takes the first `scratch_cells` of `workspace`."""
+def open_model(parameters: Parameters, scratch: Floats) -> Model:
     dim = len(parameters.feedback)
-    area = dim * dim
-    feedback = lane_view(workspace, CONTROL_CELLS, 2 * dim)
-    packed = lane_view(workspace, CONTROL_CELLS + 2 * area, 2 * dim)
+    feedback, packed = tile_view(scratch[0]), tile_view(scratch[1])
     for i in range(dim):
         for k in range(2 * dim):
-            feedback[i, k] = packed[i // LANES, k, i % LANES] = parameters.feedback[i, k]
+            feedback[k, i] = packed[k, i // LANES, i % LANES] = parameters.feedback[i, k]
     return Model(
         dim,
         3 * dim,
         len(parameters.mark_mean),
-        shared_view(parameters.initial_mean, 0, 2 * dim),
-        shared_view(parameters.initial_covariance, 0, 2 * dim),
+        shared_view(parameters.first_state, 0, 3 * dim),
         shared_view(parameters.mark_mean, 0, dim),
         shared_view(parameters.mark_covariance, 0, dim),
+        shared_view(parameters.noise_variance, 0, dim),
         feedback,
-        shared_view(parameters.latent_variance, 0, dim),
-        shared_view(parameters.bridge_variance, 0, dim),
-        lane_view(workspace, 0, 1),
-        lane_view(workspace, CONTROL_CELLS + 4 * area, dim),
-        lane_view(workspace, CONTROL_CELLS + 5 * area, dim),
-        lane_view(workspace, CONTROL_CELLS + 8 * area, 3 * dim),
-        lane_view(workspace, CONTROL_CELLS + 8 * area + 3 * (dim + 1) * dim, dim),
         packed,
+        tile_view(scratch[2]),
+        tile_view(scratch[3]),
+        tile_view(scratch[4]),
+        tile_view(scratch[5]),
+        tile_view(scratch[6]),
     )
 
 
-@routine
-def start(model: Model, state: View) -> None:
-    dim = model.dim
-    clear(state, 3 * dim + 1, 3 * dim)
-    for i in range(2 * dim):
-        state[3 * dim, i] = model.initial_mean[0, i]
-        for j in range(2 * dim):
-            state[i, j] = model.initial_covariance[i, j]
+@inlined
+def set_state(model: Model, state: View, source: View) -> None:
+    copy(state, source, model.last + 1, model.last)
 
 
 @routine
-def inherit(model: Model, state: View, tiles: View, ancestors: Lanes) -> None:
-    """Gives each lane the state of its ancestor, which is a particle of the stacked `tiles`."""
+def inherit(model: Model, state: View, tiles: Floats, ancestors: Integers) -> None:
+    """Gives each lane the state of its ancestor, which is a particle of the `tiles`."""
     last = model.last
-    for i in range(last + 1):
-        for j in range(min(i + 1, last)):
-            state[i, j] = gather(tiles, last + 1, ancestors, i, j)
+    for lane in range(LANES):
+        source, its_lane = tile_view(tiles[ancestors[lane] // LANES]), ancestors[lane] % LANES
+        for i in range(last + 1):
+            for j in range(min(i + 1, last)):
+                state[i, j, lane] = source[i, j, its_lane]
 
 
 @routine
@@ -200,8 +191,8 @@ def advance(model: Model, state: View) -> None:
             state[xj, yi] = state[yi, xj] = stay * yx + pull * ym
             state[mi, yj], state[mj, yi] = my + mx, ym
             state[mi, xj], state[mj, xi] = stay * mx + pull * mm, xm
-        state[yi, yi] += model.latent_variance[0, yi]
-        state[xi, xi] += model.control[SHAPE, 0] * model.bridge_variance[0, yi]
+        state[yi, yi] += model.noise_variance[0, yi]
+        state[xi, xi] += model.control[SHAPE, 0] * model.noise_variance[1, yi]
 
 
 @routine
@@ -210,19 +201,19 @@ def _feed_back(model: Model, state: View, lane: int, begin: int, end: int, out: 
 
     Few particles of a tile renew at once, so here the lanes hold eight rows of the feedback instead.
     """
-    dim, packed, sums = model.dim, model.packed_feedback, model.wide
+    dim, packed, sums = model.dim, model.packed_feedback, model.tall
     for group in range((dim + LANES - 1) // LANES):
         for j0 in range(begin, end, 4):
             j1, j2, j3 = min(j0 + 1, end - 1), min(j0 + 2, end - 1), min(j0 + 3, end - 1)
             s0 = s1 = s2 = s3 = zero_like(state)
             for k in range(2 * dim):
-                column = packed[group, k]
+                column = packed[k, group]
                 s0, s1 = s0 + column * state[j0, k, lane], s1 + column * state[j1, k, lane]
                 s2, s3 = s2 + column * state[j2, k, lane], s3 + column * state[j3, k, lane]
-            sums[0, j0], sums[0, j1], sums[0, j2], sums[0, j3] = s0, s1, s2, s3
+            sums[j0, 0], sums[j1, 0], sums[j2, 0], sums[j3, 0] = s0, s1, s2, s3
         for i in range(min(LANES, dim - group * LANES)):
             for j in range(begin, end):
-                out[group * LANES + i, j - begin, lane] = sums[0, j, i]
+                out[group * LANES + i, j - begin, lane] = sums[j, 0, i]
 
 
 @routine
@@ -251,7 +242,6 @@ def update(model: Model, state: View, innovation: View) -> None:
     multiply(model.tall, columns, state, dim, dim, dim, _FULL)
     multiply(root, columns, model.tall, dim, dim, dim, _LOWER)
     control[LOG_LIKELIHOOD, 0] = zero_like(state)
-    determinant = zero_like(state) + 1.0
     for j in range(dim):  # column j of the Cholesky factor, and of the solves against it
         # The pivot is at least 1 but for rounding.
         pivot = sqrt(at_least(1.0 + root[j, j] - dot(root, j, root, j, 0, j), 1.0))
@@ -262,11 +252,7 @@ def update(model: Model, state: View, innovation: View) -> None:
             whitener[i, j] = (factor[i, j] - dot(whitener, i, root, j, 0, j)) * inverse
         error = target[0, j] - dot(state, last, columns, j, j, dim)
         residual[0, j] = error = (error - dot(residual, 0, root, j, 0, j)) * inverse
-        control[LOG_LIKELIHOOD, 0] -= 0.5 * error * error
-        determinant *= pivot
-        if j & 3 == 3 or j == dim - 1:  # four pivots cannot overflow
-            control[LOG_LIKELIHOOD, 0] -= log(determinant)
-            determinant = zero_like(state) + 1.0
+        control[LOG_LIKELIHOOD, 0] -= 0.5 * error * error + log(pivot)
     multiply(gain, state, transposed(whitener), last, dim, dim, _FULL)
     for i in range(last):
         state[last, i] += dot(gain, i, residual, 0, 0, dim)
@@ -304,13 +290,13 @@ def add_to_mixture(state: View, lane: int, first: int, share: float, mean: Float
 
 @routine
 def undo_update(model: Model, message: View, innovation: View) -> None:
-    dim, last, pulled, wide, inner = model.dim, model.last, model.tall, model.wide, model.square
+    dim, last, pulled, inner = model.dim, model.last, model.tall, model.square
     whitener, residual = innovation, block(innovation, 4 * dim, 0)
     gains = transposed(block(innovation, dim, 0))
     for j in range(dim):
-        wide[dim, j] = residual[0, j] - dot(message, last, gains, j, 0, last)
+        pulled[0, j] = residual[0, j] - dot(message, last, gains, j, 0, last)
     for i in range(dim):
-        message[last, i] += dot(whitener, i, wide, dim, 0, dim)
+        message[last, i] += dot(whitener, i, pulled, 0, 0, dim)
     # With H = N G and the whitener A, the columns of y lose H A', and the rows of y lose A (H' - (I + G'H) A').
     multiply(pulled, message, gains, last, dim, last, _FULL)
     multiply(inner, gains, transposed(pulled), dim, dim, last, _FULL)
@@ -323,23 +309,20 @@ def undo_update(model: Model, message: View, innovation: View) -> None:
 
 
 @routine
-def undo_renew(model: Model, message: View, product: View) -> None:
-    dim, due, folded = model.dim, model.control[DUE, 0], model.wide
-    kept, last, feedback = 2 * dim, 3 * dim, transposed(model.feedback)
-    # With U = N_ms + N_mm B / 2, the block of (y, x) gains B'U and its transpose.
-    multiply(transposed(folded), feedback, block(message, kept, kept), kept, dim, dim, _FULL)
-    for i in range(dim):
-        for j in range(kept):
-            folded[i, j] = message[kept + i, j] + 0.5 * folded[i, j]
-    multiply(product, feedback, transposed(folded), kept, kept, dim, _FULL)
-    for i in range(kept):
-        message[last, i] += due * dot(block(message, last, kept), 0, feedback, i, 0, dim)
-        for j in range(kept):
-            message[i, j] += due * (product[i, j] + product[j, i])
-    for i in range(kept, last):
-        message[last, i] *= 1.0 - due
-        for j in range(i + 1):
-            message[i, j] = message[j, i] = (1.0 - due) * message[i, j]
+def _undo_renew_of_rows(model: Model, view: View, rows: int) -> None:
+    dim, due, moved = model.dim, model.control[DUE, 0], model.tall
+    for i in range(rows):
+        for j in range(dim):
+            moved[i, j] = 0 - due * view[i, 2 * dim + j]
+            view[i, 2 * dim + j] += moved[i, j]
+    subtract_product(view, moved, model.feedback, rows, 2 * dim, dim, _FULL)
+
+
+@inlined
+def undo_renew(model: Model, message: View) -> None:
+    """In the lanes that are DUE, all that the message says of the mark moves to `(y, x)`."""
+    _undo_renew_of_rows(model, message, model.last + 1)
+    _undo_renew_of_rows(model, transposed(message), 2 * model.dim)
 
 
 @inlined

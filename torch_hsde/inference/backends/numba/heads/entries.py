@@ -15,8 +15,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from torch import Tensor
 
-# A kernel's cache follows the files that this folder imports from, and these are compiled in.
-from torch_hsde.heads.likelihoods import base, counts, gaussian  # noqa: F401
 from torch_hsde.inference.backends.numba.compiling import kernel
 from torch_hsde.inference.backends.numba.vectors import INT32, LANES, Vector, call_llvm
 

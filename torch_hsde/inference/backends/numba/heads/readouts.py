@@ -16,10 +16,9 @@ from torch.nn.functional import pad
 
 from torch_hsde.heads.arrays import outer, with_one
 from torch_hsde.heads.readouts import FAINTEST, Curved, Flat, RadialBasis
-from torch_hsde.inference.backends.numba.algebra import dot
 from torch_hsde.inference.backends.numba.compiling import kernel
 from torch_hsde.inference.backends.numba.heads.entries import arrays, evaluate
-from torch_hsde.inference.backends.numba.lanes import LANES, lane_view, shared_view, transposed, zero_like
+from torch_hsde.inference.backends.numba.lanes import LANES, dot, lane_view, shared_view, transposed, zero_like
 from torch_hsde.process.catalogue import lower_triangle
 
 _LONGEST_ROW = 2**13  # or, with many channels, a block would have too few rows to repay reading the tables

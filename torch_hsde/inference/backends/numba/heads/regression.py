@@ -7,11 +7,18 @@ from numpy import ndarray
 from torch import Tensor
 
 from torch_hsde.heads.readouts import RadialBasis
-from torch_hsde.inference.backends.numba.algebra import subtract_product
 from torch_hsde.inference.backends.numba.compiling import kernel, scalar_kernel
 from torch_hsde.inference.backends.numba.heads.entries import arrays
 from torch_hsde.inference.backends.numba.heads.readouts import RadialTables
-from torch_hsde.inference.backends.numba.lanes import LANES, block, lane_view, shared_view, transposed, zero_like
+from torch_hsde.inference.backends.numba.lanes import (
+    LANES,
+    block,
+    lane_view,
+    shared_view,
+    subtract_product,
+    transposed,
+    zero_like,
+)
 
 _PANEL = 3 * LANES  # the features that `subtract_product` takes at once
 _GATHERED = 64  # rows at a time
