@@ -12,9 +12,9 @@ from tests.heads.examples import DT, NetworkHead, run_em, seeded
 from torch_hsde import HSDE, EventsHead, GaussianHead, NegativeBinomialHead, PoissonHead, RaoBlackwellFilter
 from torch_hsde.heads.groups import set_spike_size
 from torch_hsde.heads.likelihood_head import affine_matrix
-from torch_hsde.inference import fusing
+from torch_hsde.inference.backends import selection
+from torch_hsde.inference.backends.selection import fuse
 from torch_hsde.inference.batch import Batch
-from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.variational import Belief, Observer
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.process.latent import Frame
@@ -214,8 +214,8 @@ def test_only_unchanged_heads_are_fused_and_never_under_autograd():
 
 @pytest.mark.parametrize("backend", ["torch", "auto"])
 def test_the_engines_backend_decides(backend, monkeypatch):
-    answers, ask = [], fusing.can_fuse
-    monkeypatch.setattr(fusing, "can_fuse", lambda *arguments: answers.append(ask(*arguments)) or answers[-1])
+    answers, ask = [], selection.can_fuse
+    monkeypatch.setattr(selection, "can_fuse", lambda *arguments: answers.append(ask(*arguments)) or answers[-1])
     model = HSDE(PoissonHead(6, 2), DT, RaoBlackwellFilter(8, backend=backend))
     run_em(model, torch.poisson(torch.ones(2, 8, 6), seeded()), 1)
     assert set(answers) == {backend == "auto"}

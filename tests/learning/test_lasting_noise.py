@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal, norm
 from tests.learning.test_gains import wander
 from tests.quick import fit
 from torch_hsde import GaussianHead, infer, load
-from torch_hsde.inference.fusing import fuse
+from torch_hsde.inference.backends.selection import fuse
 from torch_hsde.learning.lasting_noise import redundancy
 
 TRIALS, BINS, CHANNELS = 10, 200, 20

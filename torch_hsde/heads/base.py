@@ -289,9 +289,6 @@ def channel_range(z: Tensor) -> Tensor:
     """(2, M) the least and the greatest observed entry of `z` (N, M); NaN without any."""
 
     def extremes(piece: Tensor) -> Tensor:
-        least = piece.amin(0)
-        if not least.isnan().any():
-            return torch.stack([-least, piece.amax(0)])
         return torch.stack([signed.nan_to_num(-math.inf, math.inf, -math.inf).amax(0) for signed in (-piece, piece)])
 
     if not len(z):

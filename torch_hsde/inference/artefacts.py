@@ -10,7 +10,6 @@ A channel's range includes the rare responses that training has confirmed as sig
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -44,17 +43,15 @@ def screening(process: LatentProcess, head: Head, batch: Batch, causal: bool = F
         z = z.masked_fill(is_lone[:, None] & _leap_sizes(head).isfinite(), torch.nan)
     screened = head.screen(z)
     is_suspect = brief_excursions(head, batch._replace(rows=screened), causal)
-    return partial(_judge, process, head, batch, z, screened, is_suspect if is_suspect.any() else None)
+    has_suspects = bool(is_suspect.any())  # asked once, since a GPU is waited for
 
+    def judge() -> Batch:
+        clean = _without_improbable(process, head, screened, is_suspect) if has_suspects else screened
+        if clean is not batch.rows:
+            _warn(head, z)
+        return batch._replace(rows=clean)
 
-def _judge(
-    process: LatentProcess, head: Head, batch: Batch, z: Tensor, screened: Tensor, is_suspect: Tensor | None
-) -> Batch:
-    if is_suspect is not None:
-        screened = _without_improbable(process, head, screened, is_suspect)
-    if screened is not batch.rows:
-        _warn(head, z)
-    return batch._replace(rows=screened)
+    return judge
 
 
 class StreamScreen:

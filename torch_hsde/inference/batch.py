@@ -75,11 +75,7 @@ class Batch(NamedTuple):
 
     def observed(self) -> Tensor:
         """(N,) bool, whether a row holds any data."""
-        if not self.rows.is_cpu:
-            return ~self.rows.isnan().all(1)
-        observed = ~self.rows[:, 0].isnan()
-        doubtful = (~observed).nonzero()[:, 0]
-        return observed.index_put_((doubtful,), ~self.rows[doubtful].isnan().all(1))
+        return ~self.rows.isnan().all(1)
 
     def _places(self) -> Tensor:
         """(N,) where the rows lie among all B T steps. Indexing by these is several times quicker than by a mask."""

@@ -310,7 +310,7 @@ def _add_statistics(dynamics: Dynamics, states: Tensor, paths: Tensor, out: Mome
     for row in range(int(rows.max()) + 1):
         out.event_moments[row] = summed_moments(at_starts[rows == row]) / count
     noisy_steps = torch.stack([torch.ones_like(starts), ~starts])[..., :-1].sum((1, 2))
-    variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
+    variance = dynamics.noise_variance
     squares = segments.kicks(states.double()).square().sum((1, 2)) / variance
     sums = torch.stack([noisy_steps[:, None].expand_as(squares), squares], 1)
     out.noise_moments[:] = torch.where(variance[:, None] > 0, sums / count, 0.0)

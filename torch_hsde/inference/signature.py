@@ -289,13 +289,11 @@ class StreamRecognizer:
         self.recent = torch.full((count, remembered_bins, len(recognizer.signature.channels)), math.nan)
         self.steps = torch.zeros(count, dtype=torch.int64)
         self.opening = torch.zeros(count, 2, dtype=torch.int64)
-        self.all_have_opened = False
 
     def restart(self, stream: int) -> None:
         at = torch.tensor([stream])
         self.recent = self.recent.index_fill(0, at, math.nan)
         self.steps, self.opening = self.steps.index_fill(0, at, 0), self.opening.index_fill(0, at, 0)
-        self.all_have_opened = False
 
     def take_in(self, z: Tensor) -> list[Match]:
         """The matches that the next bin `z` (count, M) completes."""
@@ -303,7 +301,7 @@ class StreamRecognizer:
         if not len(self.recognizer.signature.places):
             return []
         values = self.recognizer.signature.values(z)
-        matches = [] if self.all_have_opened else self._by_opening(values, before)
+        matches = self._by_opening(values, before)
         self.recent = torch.cat([self.recent[:, 1:], values[:, None]], 1)
         return matches + self._by_totals()
 
@@ -312,7 +310,6 @@ class StreamRecognizer:
         signature, was_open = self.recognizer.signature, opening_hash(self.opening) < 0
         self.opening = self.opening + opening_terms(values, steps)
         hashes = opening_hash(self.opening)
-        self.all_have_opened = bool(hashes.min() >= 0)
         agrees = (was_open & (hashes >= 0))[:, None] & (hashes[:, None] == signature.openings)
         return [Match(stream, int(signature.ids[number]), 0) for stream, number in agrees.nonzero().tolist()]
 

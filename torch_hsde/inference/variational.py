@@ -22,8 +22,8 @@ from torch_hsde.heads.arrays import identity_matrix, indices
 from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import counted_once, groups_of
 from torch_hsde.heads.likelihood_head import affine_matrix
+from torch_hsde.inference.backends.selection import fuse
 from torch_hsde.inference.batch import Batch, smooth_along
-from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.kalman import Gaussian, apply, cholesky, solve_lower
 from torch_hsde.inference.types import Backend, Moments, PseudoObservations
 from torch_hsde.process.dynamics import Dynamics

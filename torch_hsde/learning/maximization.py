@@ -17,8 +17,8 @@ from torch_hsde._utils.parallel import sum_rows
 from torch_hsde._utils.parameters import Preconditioner
 from torch_hsde.heads.arrays import join_flat, split_like
 from torch_hsde.heads.base import Head
+from torch_hsde.inference.backends.selection import fuse
 from torch_hsde.inference.engine import Estimate
-from torch_hsde.inference.fusing import fuse
 from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.inference.variational import Belief
 from torch_hsde.process.latent import LatentProcess

@@ -62,6 +62,13 @@ class Marks:
             self.prior = NormalInverseWishart(**self.prior)
 
 
+def residual_map(mean: Tensor, feedback: Tensor) -> Tensor:
+    """(E, O, 1 + I + O) float64, which takes a `GaussianRegression`'s `v` to the output less its mean."""
+    rows, outputs = mean.shape
+    identity = torch.eye(outputs, device=mean.device).expand(rows, -1, -1)
+    return torch.cat([-mean[..., None].double(), -feedback.expand(rows, -1, -1), identity], -1)
+
+
 class GaussianRegression(nn.Module):
     """`output ~ N(mean[e] + feedback input, root[e] root[e]')` for each of E rows.
 
@@ -121,15 +128,9 @@ class GaussianRegression(nn.Module):
         set_if_learned(self.feedback, feedback)
         set_if_learned(self.root, torch.linalg.cholesky(covariance))
 
-    def _residual(self) -> Tensor:
-        """(E, O, 1 + I + O) float64, which takes `v` to the output less its mean."""
-        mean = self.mean.double()
-        identity = torch.eye(mean.shape[-1]).to(mean).expand(len(mean), -1, -1)
-        return torch.cat([-mean[..., None], -self.feedback.double().expand(len(mean), -1, -1), identity], -1)
-
     def _scatter(self, moments: Tensor) -> Tensor:
         """(E, O, O) the residuals' sums of squares."""
-        residual = self._residual()
+        residual = residual_map(self.mean, self.feedback)
         return residual @ moments @ residual.mT
 
     def _misfit(self, moments: Tensor) -> Tensor:
@@ -156,7 +157,7 @@ class GaussianRegression(nn.Module):
         if not moments.isfinite().all():
             raise FloatingPointError(f"The statistics of {type(self).__name__} are not finite.")
         total, inverse = moments + self.prior_moments, self._inverse_gram(moments)
-        self._shift(self._residual() @ total[..., : inverse.shape[1]] @ inverse)
+        self._shift(residual_map(self.mean, self.feedback) @ total[..., : inverse.shape[1]] @ inverse)
         root, failed = torch.linalg.cholesky_ex(self._scatter(total) / (moments[:, :1, :1] + self.prior_count))
         if not failed.any():  # rounding can spoil a scatter that is nearly singular
             set_if_learned(self.root, root)

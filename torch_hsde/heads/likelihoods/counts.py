@@ -301,12 +301,8 @@ class _NegativeBinomialFormulas(PoissonFormulas):
         """`log(1 + k dispersion)`, summed over k below the count."""
         if not isinstance(counts, Tensor):
             return counts.clumping(self.dispersion)
-        if counts.requires_grad or not counts.is_cpu:
-            return _log_rising_factorial(counts, self.dispersion)
-        # Most counts are 0 or 1, which add nothing, and the gamma function would take most of the time.
-        where = (counts * (counts - 1)).nonzero(as_tuple=True)
-        terms = _log_rising_factorial(counts[where], self.dispersion[where[-1]])
-        return torch.zeros_like(counts).index_put(where, terms)
+        size, precise = 1 / self.dispersion.double(), counts.double()  # the gamma functions nearly cancel
+        return ((precise + size).lgamma() - size.lgamma() - precise * size.log()).to(counts)
 
     def damp(self, values: Array, count: Array) -> Array:
         return values / (1 + self.dispersion * count)
@@ -327,12 +323,6 @@ class _NegativeBinomialFormulas(PoissonFormulas):
         count = self.count(clip(mean, LOWEST))
         share = self.damp(self.dispersion * count, count)
         return 0.5 * seen * share * share / (1 + self.dispersion).sqrt()
-
-
-def _log_rising_factorial(counts: Tensor, dispersion: Tensor) -> Tensor:
-    """`clumping` by the gamma function; in float64, since its terms nearly cancel."""
-    size, precise = 1 / dispersion.double(), counts.double()
-    return ((precise + size).lgamma() - size.lgamma() - precise * size.log()).to(counts)
 
 
 class NegativeBinomial(Poisson):

@@ -1,4 +1,4 @@
-"""Picks the backend for a device.
+"""Picks the code that runs: the backend for a device, and a head's own tensor code or the CPU kernels that equal it.
 
 Before a set of Triton kernels is first used, it is compared with the torch backend on a small problem, on the very
 device where it is about to run.
@@ -8,17 +8,22 @@ import functools
 import importlib
 import sys
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.warning import warn
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.presets import has_closed_forms
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.inference.types import Backend, PseudoObservations, inside_trials
 from torch_hsde.process.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -53,6 +58,20 @@ def select_backend(name: str, dynamics: Dynamics, particles: int = 1) -> ModuleT
             "Pass backend='torch' to silence this warning."
         )
     return eager
+
+
+def can_fuse(tensor: Tensor, backend: str) -> bool:
+    """Whether CPU kernels may work on `tensor` and its like, given the name of the engine's `backend`."""
+    return backend in ("auto", "numba") and tensor.is_cpu and not torch.is_grad_enabled()
+
+
+def fuse(head: Head, backend: str, dtype: torch.dtype, change: Tensor | None = None) -> "FusedHead | None":
+    """The `FusedHead` of a single group for beliefs in `dtype`, or None where only its own code will do."""
+    if not (can_fuse(head.center, backend) and has_closed_forms(head)):
+        return None
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead  # importing numba takes a while
+
+    return FusedHead(head, dtype, change)
 
 
 def _triton_obstacle(dynamics: Dynamics, particles: int) -> str | None:

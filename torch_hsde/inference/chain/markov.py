@@ -13,7 +13,7 @@ from torch.nn.functional import hardshrink, one_hot
 
 from torch_hsde._utils.parallel import slices
 from torch_hsde.heads.arrays import indices
-from torch_hsde.inference.fusing import can_fuse
+from torch_hsde.inference.backends.selection import can_fuse
 from torch_hsde.process.catalogue import Catalogue
 
 _JUMPS_A_WAIT = 0.3  # the latents lose their memory over a few mean waits, whatever the bin size

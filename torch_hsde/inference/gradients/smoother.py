@@ -24,6 +24,7 @@ from torch_hsde.inference.gradients.fixed_point import Gradients, Pairs, Recompu
 from torch_hsde.inference.kalman import apply, cholesky, solve_lower, with_intercept
 from torch_hsde.inference.types import Backend, Moments, PseudoObservations, Segments, inside_trials
 from torch_hsde.process.dynamics import Dynamics, table_row
+from torch_hsde.process.marks import residual_map
 
 _GROUP_ENTRIES = 2**22  # in the pseudo-observations' factors, which each path of a group has a copy of
 _GROUP_COPIES = 12
@@ -215,8 +216,9 @@ def _of_means(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
 
     noise = (segments.kicks(state) * segments.kicks(change) * inside[:, 1:]).sum((1, 2))
     _require_digits(dynamics, state)
-    variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
-    return Adjoint(on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / variance)
+    return Adjoint(
+        on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / dynamics.noise_variance
+    )
 
 
 def _require_digits(dynamics: Dynamics, state: Tensor) -> None:
@@ -319,16 +321,12 @@ def _on_dynamics(dynamics: Dynamics, adjoint: Adjoint) -> list[Tensor]:
     nothing = dynamics.feedback.new_zeros(len(dynamics.initial_mean), 0)
     start, _, spread = _on_regression(dynamics.initial_mean[None], nothing, dynamics.initial_covariance[None], initial)
     mean, feedback, covariance = _on_regression(dynamics.mark_mean, dynamics.feedback, dynamics.mark_covariance, events)
-    on_noise = noise[0] / dynamics.latent_variance, noise[1] / dynamics.bridge_variance
-    return [start[0], spread[0], mean, covariance, feedback, *on_noise]
+    return [start[0], spread[0], mean, covariance, feedback, *(noise / dynamics.noise_variance)]
 
 
 def _on_regression(mean: Tensor, feedback: Tensor, covariance: Tensor, moments: Tensor) -> tuple[Tensor, ...]:
     """The gradients of a `GaussianRegression`'s expected log likelihood on its first three arguments."""
-    (rows, outputs), inputs = mean.shape, feedback.shape[1]
-    identity = identity_matrix(outputs, mean).expand(rows, -1, -1)
-    residual = torch.cat([-mean[..., None], -feedback.expand(rows, -1, -1), identity], -1)
-    precision = torch.linalg.inv_ex(covariance).inverse
+    residual, precision = residual_map(mean, feedback), torch.linalg.inv_ex(covariance).inverse
     pull = precision @ residual @ moments
-    on_covariance = 0.5 * (pull @ residual.mT - moments[:, :1, :1] * identity) @ precision
-    return pull[..., 0], pull[..., 1 : 1 + inputs].sum(0), on_covariance
+    on_covariance = 0.5 * (pull @ residual.mT @ precision - moments[:, :1, :1] * precision)
+    return pull[..., 0], pull[..., 1 : 1 + feedback.shape[1]].sum(0), on_covariance

@@ -23,9 +23,9 @@ from torch_hsde.heads.groups import witnesses
 from torch_hsde.heads.guide import num_recorded
 from torch_hsde.heads.likelihood_head import LikelihoodHead, affine_matrix
 from torch_hsde.heads.readouts import RadialBasis
+from torch_hsde.inference.backends.selection import can_fuse, fuse
 from torch_hsde.inference.batch import Batch
 from torch_hsde.inference.engine import Estimate, backend_of
-from torch_hsde.inference.fusing import can_fuse, fuse
 from torch_hsde.inference.kalman import apply
 from torch_hsde.learning.curves.folds import (
     GUIDE,

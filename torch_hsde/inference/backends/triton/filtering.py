@@ -321,7 +321,7 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 
 
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
-    """See `types.Backend.event_probability`. Unlike the torch backend's on CUDA, it adds in a fixed order."""
+    """See `types.Backend.event_probability`."""
     batch, islands, steps, particles = genealogy.waits.shape
     probability, span = genealogy.weights.new_zeros(batch, islands, steps), particle_span(particles)
     launch(

@@ -134,8 +134,7 @@ class Model(NamedTuple):
     def of(dynamics: Dynamics) -> "Model":
         extra = padded_width(dynamics.latent_dim) - dynamics.latent_dim
         feedback = torch.stack(dynamics.feedback.chunk(2, 1))
-        variance = torch.stack([dynamics.latent_variance, dynamics.bridge_variance])
-        tables = dynamics.mark_mean, dynamics.mark_covariance, feedback, feedback.mT, variance
+        tables = dynamics.mark_mean, dynamics.mark_covariance, feedback, feedback.mT, dynamics.noise_variance
         return Model._make(pad(table, (0, extra) * (table.dim() - 1)) for table in tables)
 
 
