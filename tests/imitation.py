@@ -191,7 +191,7 @@ def counting():
 
         return run
 
-    methods = ("run_filter", "trace_paths", "event_probability", "smooth")
+    methods = ("run_filter", "trace_paths", "smooth")
     sys.modules["imitated_triton"] = SimpleNamespace(**{name: standing_in(name) for name in methods})
     with (
         patch.multiple(selection, _TRITON="imitated_triton", _triton_obstacle=lambda *_: None),

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -23,10 +24,29 @@ def test_backends_agree_given_the_same_random_numbers(dim, particles, options):
         genealogy = backend.run_filter(dynamics, pseudo_obs, lengths, uniforms, particles, 6)
         paths = backend.trace_paths(genealogy, lengths, chosen)
         moments = backend.smooth(dynamics, pseudo_obs, lengths, paths, statistics=True)
-        probability = backend.event_probability(genealogy, lengths, 6)
+        probability = eager.event_probability(genealogy, lengths, 6)
         results.append((genealogy.log_evidence, genealogy.effective_size, paths, probability, *moments))
     assert (genealogy.ancestors[0] != torch.arange(particles)).any(), "the case must resample"
     assert_close(*results, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("lag", [1, 4, 30])
+@torch.no_grad()
+def test_event_probability_is_the_weight_of_the_lineages_that_start_a_segment(lag, monkeypatch):
+    monkeypatch.setattr("torch_hsde._utils.parallel._CPU_ENTRIES", 20)  # so that the islands are taken in pieces
+    dynamics, (factor, target), lengths, uniforms = random_problem(1, [19, 1, 8, 9], mean_wait=2.0)
+    genealogy = eager.run_filter(dynamics, PseudoObservations(4 * factor, 20 * target), lengths, uniforms, 6, lag)
+    ancestors, waits, weights = (field.numpy() for field in genealogy[:3])
+    assert (ancestors[0] != range(6)).any(), "the case must resample"
+    expected = np.zeros((4, 2, 19))
+    for trial, island, step in np.ndindex(expected.shape):
+        if step < lengths[trial]:
+            last, forebears = min((step // lag + 2) * lag, int(lengths[trial])) - 1, np.arange(6)
+            for later in range(last, step, -1):
+                forebears = ancestors[trial, island, later, forebears]
+            starts = waits[trial, island, step, forebears] > 0
+            expected[trial, island, step] = weights[trial, island, last // lag] @ starts
+    assert_close(eager.event_probability(genealogy, lengths, lag), torch.from_numpy(expected))
 
 
 def test_streams_agree():

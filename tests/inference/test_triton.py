@@ -63,7 +63,7 @@ def test_narrow_products_are_found():
 )
 def test_the_kernels_compile(architecture, dim, dtype, window):
     binaries = compile_backend(architecture, dim, dtype, window=window)
-    assert len(binaries) == 5
+    assert len(binaries) == 4
     for name, binary in binaries.items():
         ptx = binary.asm["ptx"]
         assert binary.asm["cubin"] and f".target sm_{architecture}" in ptx
@@ -125,7 +125,7 @@ def comparisons(monkeypatch, forget_choices):
         return compare(backend, variant._replace(device=CPU))
 
     monkeypatch.setattr(selection, "disagreements", compare_on_cpu)
-    for name in ("run_filter", "trace_paths", "event_probability", "smooth"):
+    for name in ("run_filter", "trace_paths", "smooth"):
         monkeypatch.setattr(fused, name, getattr(eager, name))
     return variants
 

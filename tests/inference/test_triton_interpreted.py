@@ -137,7 +137,6 @@ def test_genealogies_are_equal_through_resampling(particles, window):
     actual, expected = (backend.run_filter(*problem, particles, 5) for backend in (fused, eager))
     assert (expected.ancestors != torch.arange(particles))[:, :, :-1].any(), "the case must resample"
     assert_close(actual, expected, **EXACT)
-    assert_close(*(backend.event_probability(expected, problem[2], 5) for backend in (fused, eager)), **EXACT)
 
 
 def test_more_paths_than_a_tile_are_traced():

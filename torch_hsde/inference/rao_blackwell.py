@@ -111,7 +111,7 @@ class RaoBlackwellFilter(Engine):
         final_weights = genealogy.weights[indices(len(lengths), lengths), :, (lengths - 1) // lag]
         chosen = choose_final((votes[..., None] * final_weights).flatten(1), seeds, effort.paths)
         paths = backend.trace_paths(genealogy, lengths, chosen)
-        probability = (votes[..., None] * backend.event_probability(genealogy, lengths, lag)).sum(1)
+        probability = (votes[..., None] * eager.event_probability(genealogy, lengths, lag)).sum(1)
         log_evidence = genealogy.log_evidence.logsumexp(1) - math.log(effort.islands)
         effective_size = genealogy.effective_size.sum(1)
         del genealogy, uniforms

@@ -196,9 +196,6 @@ class Backend(Protocol):
     def trace_paths(self, genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
         """Paths (B, K, T) of the final particles `chosen` (B, K), each `island * P + particle`."""
 
-    def event_probability(self, genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
-        """(B, I, T) float64: the weight on a segment start, as it stands `lag` to `2 lag` steps later."""
-
     def smooth(
         self,
         dynamics: Dynamics,

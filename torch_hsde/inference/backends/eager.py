@@ -1,6 +1,7 @@
 """The `torch` backend: the readable reference. It runs on any device, and its time loops never synchronise."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch.linalg import diagonal
 from torch.nn.functional import pad
 from torch.utils._pytree import tree_map
 
-from torch_hsde._utils.parallel import sum_by
+from torch_hsde._utils.parallel import join_rows, sum_by
 from torch_hsde.heads.arrays import indices
 from torch_hsde.inference import kalman
 from torch_hsde.inference.kalman import Gaussian, cholesky
@@ -92,22 +93,31 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
 
 
 def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
-    batch, islands, blocks, particles = genealogy.weights.shape
-    steps = genealogy.waits.shape[2]
-    block = indices(blocks, lengths)
-    # Every block starts from the weights at the end of the next one, and all go back together.
-    source = torch.minimum(block + 1, (lengths[:, None] - 1) // lag)
-    weights = genealogy.weights.gather(2, source[:, None, :, None].expand(-1, islands, -1, particles))
-    columns = []
-    for offset in reversed(range(min(2 * lag, steps))):
-        step = block * lag + offset
-        inside = (step < lengths[:, None])[:, None, :, None]
-        step = step.clamp(max=steps - 1)
-        if offset < lag:
-            columns.append((weights * ((genealogy.waits.index_select(2, step) > 0) & inside)).sum(-1))
-        parents = (genealogy.ancestors.index_select(2, step) * inside).long()
-        weights = torch.where(inside, sum_by(parents, weights, particles), weights)
-    return torch.stack(columns[::-1], -1).view(batch, islands, -1)[..., :steps]
+    """(B, I, T) float64: the weight on a segment start, as it stands `lag` to `2 lag` steps later.
+
+    It serves every backend, since its loop is only `lag` steps long.
+    """
+    _, islands, steps, _ = genealogy.waits.shape
+    by_island = *(field.flatten(0, 1) for field in genealogy[:3]), lengths.repeat_interleave(islands)
+    (probability,) = join_rows(partial(_weigh_starts, lag), *by_island, row_size=genealogy.weights[0, 0].numel())
+    return probability[:, :steps].unflatten(0, (-1, islands))
+
+
+def _weigh_starts(lag: int, ancestors: Tensor, waits: Tensor, weights: Tensor, lengths: Tensor) -> list[Tensor]:
+    """For rows of islands. The particles at the end of each block of `lag` steps all walk back through it together."""
+    _, steps, particles = waits.shape
+    first, ends = lag * indices(weights.shape[1], lengths), lengths[:, None, None]
+    lineage, starts = indices(particles, lengths).expand_as(weights), []
+    for offset in reversed(range(min(lag, steps))):
+        step = first + offset
+        inside, step = step[:, None] < ends, step.clamp(max=steps - 1)
+        starts.append(inside & (waits.index_select(1, step).gather(2, lineage) > 0))
+        lineage = torch.where(inside, ancestors.index_select(1, step).gather(2, lineage), lineage)
+    # A particle takes the weights of its descendants at the end of the next block, if the trial has one.
+    handed_back = sum_by(lineage, weights, particles).roll(-1, 1)
+    weights = torch.where(first[:, None] + lag < ends, handed_back, weights)
+    columns = [(weights * is_start).sum(2) for is_start in reversed(starts)]
+    return [torch.stack(columns, 2).flatten(1)]
 
 
 class _Step(NamedTuple):

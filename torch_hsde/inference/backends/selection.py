@@ -192,7 +192,7 @@ def run_backend(backend: Backend, problem: Problem, particles: int) -> dict[str,
         "log_evidence": genealogy.log_evidence,
         "effective_size": genealogy.effective_size,
         "paths": paths,
-        "event_probability": backend.event_probability(genealogy, lengths, _LAG),
+        "event_probability": eager.event_probability(genealogy, lengths, _LAG),
         **moments._asdict(),
     }
 

@@ -216,9 +216,8 @@ def _of_means(run: Run, moments: Moments, gradient: Tensor) -> Adjoint:
 
     noise = (segments.kicks(state) * segments.kicks(change) * inside[:, 1:]).sum((1, 2))
     _require_digits(dynamics, state)
-    return Adjoint(
-        on_factor, on_target, (initial + initial.T)[None], events + events.mT, noise / dynamics.noise_variance
-    )
+    on_noise = noise / dynamics.noise_variance
+    return Adjoint(on_factor, on_target, (initial + initial.T)[None], events + events.mT, on_noise)
 
 
 def _require_digits(dynamics: Dynamics, state: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""The particle filter, one island at a time: over whole trials, or as a `Stream`; and the walks through its genealogy.
+"""The particle filter, one island at a time: over whole trials, or as a `Stream`; and the walk through its genealogy.
 
 The routines for weights, ancestors and waits serve the bootstrap filter too.
 """
@@ -334,31 +334,3 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
     paths = zeros(genealogy.waits, *chosen.shape, genealogy.waits.shape[2])
     share_out(partial(trace, *map(as_array, (*genealogy[:2], lengths, chosen, paths))), len(lengths))
     return paths
-
-
-@kernel
-def weigh_events(ancestors: Integers, waits: Integers, weights: Floats, lengths: Integers,
-                 probability: Floats, lag: int, begin: int, end: int) -> None:  # fmt: skip
-    """Adds to `probability` (B, I, T) for islands `begin` to `end`, counted across trials.
-
-    Each weight follows its own lineage back.
-    """
-    for job in range(begin, end):
-        trial, island = divmod(job, waits.shape[1])
-        length = lengths[trial]
-        for first in range(0, length, lag):
-            last = min(first + 2 * lag, length) - 1
-            for particle, weight in enumerate(weights[trial, island, last // lag]):
-                forebear = particle
-                for step in range(last, first - 1, -1):
-                    if step < first + lag:
-                        probability[trial, island, step] += weight * (waits[trial, island, step, forebear] > 0)
-                    forebear = ancestors[trial, island, step, forebear]
-
-
-def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
-    """See `types.Backend.event_probability`."""
-    probability = zeros(genealogy.weights, *genealogy.waits.shape[:3])
-    arrays = map(as_array, (*genealogy[:3], lengths, probability))
-    share_out(partial(weigh_events, *arrays, lag), genealogy.log_evidence.numel())
-    return probability

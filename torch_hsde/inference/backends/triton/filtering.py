@@ -1,4 +1,4 @@
-"""The particle filter's whole time loop in one kernel, and the walks back through its genealogy.
+"""The particle filter's whole time loop in one kernel, and the walk back through its genealogy.
 
 One program runs each island of each trial. An island's states do not fit in registers, so they lie in global memory,
 twice: a step reads the parents from one side and writes the children to the other. Any thread may read what any other
@@ -280,35 +280,6 @@ def trace(
         particle = tl.load(ancestors + entry, live, 0)
 
 
-@kernel()
-def weigh_events(
-    ancestors: Pointer,
-    waits: Pointer,
-    weights: Pointer,
-    lengths: Pointer,
-    probability: Pointer,
-    islands: Size,
-    particles: Size,
-    steps: Size,
-    lag: Size,
-    span: tl.constexpr,
-) -> None:
-    """One program for each `lag` steps of an island. Each weight follows its own lineage back."""
-    program, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(steps, lag)
-    island, block, particle = program // blocks, program % blocks, tl.arange(0, span)
-    length, live = tl.load(lengths + island // islands), particle < particles
-    source = tl.minimum(block + 1, (length - 1) // lag)
-    share = tl.load(weights + (island * blocks + source) * particles + particle, live, 0.0)
-    end = tl.minimum((block + 2) * lag, length)
-    for done in range(end - block * lag):
-        step = end - 1 - done
-        entry = (island * steps + step) * particles + particle
-        if step < (block + 1) * lag:
-            starting = tl.where(tl.load(waits + entry, live, 0) > 0, share, 0.0)
-            tl.store(probability + island * steps + step, tl.sum(starting, 0))
-        particle = tl.load(ancestors + entry, live, 0)
-
-
 def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor:
     """See `types.Backend.trace_paths`."""
     (batch, islands, steps, particles), count = genealogy.waits.shape, chosen.shape[1]
@@ -318,14 +289,3 @@ def trace_paths(genealogy: Genealogy, lengths: Tensor, chosen: Tensor) -> Tensor
         islands, particles, steps, count, lanes=_PATHS_A_PROGRAM,
     )  # fmt: skip
     return paths
-
-
-def event_probability(genealogy: Genealogy, lengths: Tensor, lag: int) -> Tensor:
-    """See `types.Backend.event_probability`."""
-    batch, islands, steps, particles = genealogy.waits.shape
-    probability, span = genealogy.weights.new_zeros(batch, islands, steps), particle_span(particles)
-    launch(
-        weigh_events, batch * islands * triton.cdiv(steps, lag), span // 128, *genealogy[:3], lengths, probability,
-        islands, particles, steps, lag, span=span,
-    )  # fmt: skip
-    return probability
