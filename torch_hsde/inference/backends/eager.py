@@ -155,10 +155,19 @@ def filter_along(
         yield _Step(state, innovation, clock)
 
 
-def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, lengths: Tensor, statistics: bool) -> Moments:
+def smooth(
+    dynamics: Dynamics,
+    pseudo_obs: PseudoObservations,
+    lengths: Tensor,
+    paths: Tensor,
+    statistics: bool = False,
+    noise: Tensor | None = None,
+) -> Moments:
+    """See `types.Backend.smooth`, and for `noise` see `filter_along`."""
+    record = list(filter_along(dynamics, pseudo_obs, paths, noise))
     (batch, count, steps), dim = paths.shape, dynamics.latent_dim
     final = message = blank = Gaussian._make(map(torch.zeros_like, record[0].state))
-    *_, log_likelihood, _, _, initial, events, noise = Moments.blank(dynamics, batch, count, 0)
+    *_, log_likelihood, _, _, initial, events, noise_moments = Moments.blank(dynamics, batch, count, 0)
     mixtures = []
     for step in reversed(range(steps)):
         state, innovation, clock = record[step]
@@ -177,12 +186,12 @@ def _smooth_along(dynamics: Dynamics, record: list[_Step], paths: Tensor, length
             if statistics:
                 both = torch.stack([diagonal(message.matrix), message.vector.square()], -2)
                 scaled = both[..., : 2 * dim] * kalman.step_variance(dynamics, before)[:, :, None]
-                noise = noise + scaled.mean(1).unflatten(2, (2, dim)).transpose(1, 2)
+                noise_moments = noise_moments + scaled.mean(1).unflatten(2, (2, dim)).transpose(1, 2)
             message = kalman.undo_advance(message, before)
     if statistics:
         initial = moments.sum(1)[:, : 1 + 2 * dim, : 1 + 2 * dim]
     mean, covariance, marks = stack_steps(mixtures[::-1])
-    return Moments(mean, covariance, marks, log_likelihood, *final, initial, events, noise)
+    return Moments(mean, covariance, marks, log_likelihood, *final, initial, events, noise_moments)
 
 
 def stack_steps(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, Tensor, Tensor]:
@@ -191,20 +200,13 @@ def stack_steps(mixtures: list[tuple[Tensor, Tensor, Tensor]]) -> tuple[Tensor, 
     return torch.stack(means, 1), torch.stack(covariances, 1), torch.stack(marks, 2)
 
 
-def smooth(
-    dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, paths: Tensor, statistics: bool = False
-) -> Moments:
-    return _smooth_along(dynamics, list(filter_along(dynamics, pseudo_obs, paths)), paths, lengths, statistics)
-
-
 def sample(dynamics: Dynamics, pseudo_obs: PseudoObservations, lengths: Tensor, path: Tensor, noise: Tensor) -> Tensor:
     """A joint draw of `y` (B, T, D) given one `path` (B, T), from standard normal `noise` (B, T, 4D).
 
     The mean of a linear Gaussian model whose every input is perturbed by its own noise is a draw from its
     posterior. Unlike simulating the prior and correcting it, this never leaves the data's range.
     """
-    record = list(filter_along(dynamics, pseudo_obs, path[:, None], noise[:, None]))
-    return _smooth_along(dynamics, record, path[:, None], lengths, False).mean[..., : dynamics.latent_dim]
+    return smooth(dynamics, pseudo_obs, lengths, path[:, None], noise=noise[:, None]).mean[..., : dynamics.latent_dim]
 
 
 class Stream:

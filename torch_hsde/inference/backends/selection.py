@@ -32,6 +32,7 @@ TRITON_MAX_LATENT_DIM = 32
 TRITON_MAX_PARTICLES = 1024  # in an island
 
 _TRITON = "torch_hsde.inference.backends.triton"
+_warn_once = functools.cache(warn)
 
 # The check on first use.
 PARTICLES = 20  # few enough that no resampling in these problems comes near a tie
@@ -117,11 +118,6 @@ def _comparison_failure(triton: ModuleType, variant: "Variant") -> str | None:
 def _summary(error: Exception) -> str:
     """Triton's compiler quotes the source first, and gives its reason last."""
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    warn(message)
 
 
 class Problem(NamedTuple):

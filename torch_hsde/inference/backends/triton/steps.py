@@ -135,10 +135,9 @@ def update(
         mm -= _outer(gain_m, gain_m)
         if innovation is not None:
             record = innovation[:, None] + column * 5 * width + index
-            tl.store(record, gain_y, live[:, None])
-            tl.store(record + width, gain_x, live[:, None])
-            tl.store(record + 2 * width, gain_m, live[:, None])
-            tl.store(record + 3 * width, loading * scale[:, None], live[:, None])
+            vectors = gain_y, gain_x, gain_m, loading * scale[:, None]
+            for place in tl.static_range(4):
+                tl.store(record + place * width, vectors[place], live[:, None])
             tl.store(innovation + (column * 5 + 4) * width, residual, live)
     return Blocks(y, x, m, yy, xy, xx, my, mx, mm), log_likelihood
 
