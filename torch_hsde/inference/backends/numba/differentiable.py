@@ -67,7 +67,7 @@ class DifferentiableStream:
 
     @staticmethod
     def bytes_a_step(dim: int, particles: int) -> int:
-        """What autograd keeps for one stream."""
+        """What autograd keeps for one stream: each particle's state, and its moments of `(y, x)`."""
         return 8 * (particles + -particles % LANES) * (13 * dim**2 + 11 * dim + 16)
 
     def step(self, pseudo_obs: PseudoObservations | None, uniforms: Tensor) -> tuple[Tensor, Tensor]:

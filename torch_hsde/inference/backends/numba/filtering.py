@@ -156,7 +156,7 @@ def draw_wait(parameters: Parameters, clocks: Integers, particle: int, uniform: 
             history[age] = history[age - 1]
         history[0] = wait
         return wait
-    return np.searchsorted(cumulative[row, :-1], uniform, "right") + 1
+    return 1 + int(np.searchsorted(cumulative[row, :-1], uniform, "right"))
 
 
 @routine
