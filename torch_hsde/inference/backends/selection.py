@@ -1,4 +1,4 @@
-"""Picks the backend for a device.
+"""Picks the code that runs: the backend for a device, and a head's own tensor code or the CPU kernels that equal it.
 
 Before a set of Triton kernels is first used, it is compared with the torch backend on a small problem, on the very
 device where it is about to run.
@@ -8,17 +8,22 @@ import functools
 import importlib
 import sys
 from types import ModuleType
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torch_hsde._utils.warning import warn
+from torch_hsde.heads.base import Head
+from torch_hsde.heads.presets import has_closed_forms
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.resampling import uniform_stream
 from torch_hsde.inference.types import Backend, PseudoObservations, inside_trials
 from torch_hsde.process.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead
 
 BACKENDS = ("auto", "torch", "numba", "triton")
 
@@ -27,6 +32,7 @@ TRITON_MAX_LATENT_DIM = 32
 TRITON_MAX_PARTICLES = 1024  # in an island
 
 _TRITON = "torch_hsde.inference.backends.triton"
+_warn_once = functools.cache(warn)
 
 # The check on first use.
 PARTICLES = 20  # few enough that no resampling in these problems comes near a tie
@@ -53,6 +59,20 @@ def select_backend(name: str, dynamics: Dynamics, particles: int = 1) -> ModuleT
             "Pass backend='torch' to silence this warning."
         )
     return eager
+
+
+def can_fuse(tensor: Tensor, backend: str) -> bool:
+    """Whether CPU kernels may work on `tensor` and its like, given the name of the engine's `backend`."""
+    return backend in ("auto", "numba") and tensor.is_cpu and not torch.is_grad_enabled()
+
+
+def fuse(head: Head, backend: str, dtype: torch.dtype, change: Tensor | None = None) -> "FusedHead | None":
+    """The `FusedHead` of a single group for beliefs in `dtype`, or None where only its own code will do."""
+    if not (can_fuse(head.center, backend) and has_closed_forms(head)):
+        return None
+    from torch_hsde.inference.backends.numba.heads.head import FusedHead  # importing numba takes a while
+
+    return FusedHead(head, dtype, change)
 
 
 def _triton_obstacle(dynamics: Dynamics, particles: int) -> str | None:
@@ -98,11 +118,6 @@ def _comparison_failure(triton: ModuleType, variant: "Variant") -> str | None:
 def _summary(error: Exception) -> str:
     """Triton's compiler quotes the source first, and gives its reason last."""
     return ": ".join([type(error).__name__, *str(error).strip().splitlines()[-1:]])
-
-
-@functools.cache
-def _warn_once(message: str) -> None:
-    warn(message)
 
 
 class Problem(NamedTuple):
@@ -173,7 +188,7 @@ def run_backend(backend: Backend, problem: Problem, particles: int) -> dict[str,
         "log_evidence": genealogy.log_evidence,
         "effective_size": genealogy.effective_size,
         "paths": paths,
-        "event_probability": backend.event_probability(genealogy, lengths, _LAG),
+        "event_probability": eager.event_probability(genealogy, lengths, _LAG),
         **moments._asdict(),
     }
 
