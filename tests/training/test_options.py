@@ -60,7 +60,7 @@ def test_plots_take_the_models_names(estimator):
         plots.manifold(model, posterior, channels=["unit_3"], channel_names=own)
         for own in (None, shuffled.channel_names)
     ]
-    assert_close(*(figure.axes[2].collections[0].get_array().data for figure in panels))
+    assert_close(*(figure.axes[1].collections[0].get_array().data for figure in panels))
     rasters = [plots.overview(model, own, posterior).axes[0].images[0].get_array() for own in (RECORDING, shuffled)]
     assert_close(*(raster.data for raster in rasters))
 
