@@ -262,12 +262,11 @@ class Observer(NamedTuple):
     ) -> tuple[Belief, int]:
         """Alternates pseudo-observations and smoothing along `paths` (B, K, T) for the trials `active` (B,).
 
-        Each trial stops by itself, so that it converges as it would alone; sooner if the `passes` are limited.
+        Each trial stops by itself, so that it converges as it would alone.
 
         Returns:
             The belief, and the number of bins in stretches that are still far from converging.
         """
-        tolerance = _ROUGH if passes else _TOLERANCE
         for done in range(passes or _MOST_PASSES):
             trials, rows = batch.indices_of(active)
             unsettled, current = batch.subset(trials, rows), Belief._make(moment[rows] for moment in belief)
@@ -275,7 +274,7 @@ class Observer(NamedTuple):
             goal = Belief.of(unsettled, smooth_along(backend, dynamics, unsettled, pseudo_obs, paths[trials]))
             current, distance = self.approach(unsettled.rows, current, goal, self.rate(done))
             belief = belief.with_rows(rows, current)
-            is_moving = unsettled.sum_by_trial(distance.square()) > tolerance**2 * unsettled.lengths
+            is_moving = unsettled.sum_by_trial(distance.square()) > _TOLERANCE**2 * unsettled.lengths
             active = active.index_put((trials,), is_moving)
             if not active.any():
                 return belief, 0
