@@ -390,7 +390,7 @@ class HSDEModule(LightningModule):
         for day, model in models.items():
             restore(packages[day], model)
         days = replace(self.training_set(), models=models)
-        if not next(iter(models.values())).is_unfinished:
+        if days.first_model.finished:
             return []
         finish(days, self.seed, self.inherited)
         return self.team.for_all_days(lambda day: pack(models[day]))

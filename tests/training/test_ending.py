@@ -96,7 +96,8 @@ def test_the_trainer_refuses_test_trials_in_other_units(trained, given):
         new_trainer().test(module, TrialDataModule(COUNTS[:12], test_trials=given * COUNTS[12:]))
 
 
-@pytest.mark.parametrize(("dynamics", "monitor"), [("linear", None), ("nonlinear", None), ("nonlinear", "step")])
+@pytest.mark.parametrize("monitor", [None, "step"])
+@pytest.mark.parametrize("dynamics", ["linear", "nonlinear"])
 def test_lasting_noise_is_weighed_in_an_ended_fits_checkpoint_which_still_resumes_exactly(dynamics, monitor):
     values = simulate(SHAPES["slow"])[1][:3, :100, :8]
     fit_for = partial(fit, values, 0.02, 2, dynamics=dynamics)
