@@ -4,8 +4,7 @@ Beside Lightning's entries, a checkpoint holds the first day's packed model unde
 
 | Entry | Content |
 |---|---|
-| `days` | For each day: its packed `model`, the `em` state of each process that shares it, its `best` epoch, and once
-           the fit has ended EM's `noise_weights` |
+| `days` | For each day: its packed `model`, each process's `em` state, its `best` epoch, and EM's `noise_weights` |
 | `random_states` | One for each process; none in a checkpoint of the weights alone, which cannot be resumed |
 | `identity` | What a resumed fit must agree with |
 | others | What the module knows of the fit so far, such as its `seed` and `history` |

@@ -29,12 +29,7 @@ from torch_hsde.data import Recording
 from torch_hsde.data.names import counted
 from torch_hsde.learning.training_set import day_name
 from torch_hsde.saving.atomic import causes
-from torch_hsde.saving.package import (
-    COMMAND_KEY,
-    pack,
-    save,
-    untrained,
-)
+from torch_hsde.saving.package import COMMAND_KEY, pack, save, untrained
 
 _USERS_ERRORS = (ValueError, OSError, MemoryError, FloatingPointError, ImportError, MisconfigurationException)
 

@@ -126,10 +126,8 @@ def _read_units(tables: list["DynamicTable"], options: Options) -> Samples:
         intervals = np.reshape(table["obs_intervals"][row] if has_column else [], (-1, 2))
         # A unit with spikes was observed, so there an empty list means that nobody filled it in.
         observed.append(intervals if len(intervals) or (has_column and not len(times)) else None)
-    spikes, table = (
-        Spikes.of(trains, options.ticks_per_second, observed),
-        joined_by_name(list(map(_unit_columns, tables))),
-    )
+    spikes = Spikes.of(trains, options.ticks_per_second, observed)
+    table = joined_by_name(list(map(_unit_columns, tables)))
     return Samples([], list(trains), spikes=[spikes], channel_table=table)
 
 
