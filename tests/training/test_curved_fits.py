@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lightning_modules import TrialDataModule
@@ -14,6 +14,7 @@ from tests.heads.manifolds import ring
 from tests.quick import fit
 from tests.training.common import CHANNELS, DT, assert_same_model, hsde, new_curved_module, new_trainer, refusal
 from torch_hsde import BootstrapFilter, LatentEncoder, PoissonHead, load
+from torch_hsde.saving.package import TRAINING_KEY
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
 
@@ -32,6 +33,25 @@ def test_a_fit_in_mini_batches_resumes_within_a_round_to_the_same_end():
     )
     assert whole.model.head.curve.is_active and whole.history[-1] > whole.history[0]
     assert_same_model(resumed.model, whole.model)
+
+
+def test_a_round_that_version_2_left_unfinished_is_taken_again_in_the_next_epoch():
+    """Begun again at once, it would span two shuffled epochs, and count some trials twice."""
+    data, resumed = TrialDataModule(ragged_ring(), 2, val_fraction=0), new_curved_module()
+    saving = ModelCheckpoint("saved", "{step}", save_top_k=-1, every_n_train_steps=1)
+    new_trainer(max_epochs=1, callbacks=saving, enable_checkpointing=True).fit(new_curved_module(), data)
+    checkpoint = torch.load("saved/step=1.ckpt")
+    training = checkpoint[TRAINING_KEY]
+    (em,), (random_state,) = training.pop("days")[0]["em"], training.pop("random_states")
+    training["processes"] = [{"em": em, "random_state": random_state}]
+    em["curves"][0]["sums"][0] = torch.ones(3, CHANNELS, 133, 131).double()  # it regressed on all 128 RBFs
+    torch.save(checkpoint, "old.ckpt")
+
+    states = []
+    watch = LambdaCallback(on_train_epoch_end=lambda *_: states.append(resumed.em.days[0].curves[0].state_dict()))
+    new_trainer(callbacks=watch).fit(resumed, data, ckpt_path="old.ckpt")
+    assert [(state["round"], state["steps"]) for state in states] == [(0, 0), (1, 0)]
+    assert resumed.model.head.curve.is_active
 
 
 def test_the_command_fits_saves_logs_and_predicts(capsys):

@@ -146,8 +146,14 @@ def migrate_training(model: dict[str, Any], training: dict[str, Any]) -> dict[st
             {"curves": [state["curve"]] if state.get("curve") else [], "response": None, "alignment": None} | state
             for state in day["em"]
         ]
-        for state in day["em"]:  # a round's sums were of other features, so it begins again
-            state["curves"] = [curve | {"sums": None, "steps": 0.0} for curve in state["curves"]]
+        # An unfinished round's equations were of other features. It ends with its epoch, idle, and is then taken again.
+        for state in day["em"]:
+            state["curves"] = [
+                curve | {"sums": [torch.zeros(()), *curve["sums"][1:]], "widenings": [], "round": curve["round"] - 1}
+                if curve["sums"]
+                else curve
+                for curve in state["curves"]
+            ]
     if inherited := training.get("inherited", {}):
         inherited = inherited | {"trajectories": migrate_trajectories(inherited["trajectories"])}
     defaults: dict = {"identity": {"kind of fit": "fit"}, "held_out_channels": None, "history": [], "grown_steps": 0}
