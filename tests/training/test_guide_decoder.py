@@ -13,6 +13,7 @@ from tests.heads.manifolds import track, wander
 from tests.quick import adapt, fit, fit_sessions
 from torch_hsde import LatentEncoder, StreamingEncoder, infer, load
 from torch_hsde.analysis import posteriors
+from torch_hsde.learning.catalogue import guiding
 from torch_hsde.learning.catalogue.guiding import DecoderRegression
 
 DT = 0.05
@@ -58,6 +59,15 @@ def test_the_decoder_predicts_what_the_latents_miss_and_the_bands_still_cover(mo
         mean, std = (torch.tensor(results[name].values) for name in ("predicted_behavior", "predicted_behavior_std"))
         assert r2(behavior, mean) > r2(behavior, predicted(without_decoders(model), z, causal=causal)) + 0.2
         assert 0.9 < ((mean - behavior).abs() < 1.96 * std).float().mean() < 0.99
+
+
+@pytest.mark.parametrize(("gains", "widening"), [("fixed", (0.5, 0.25)), ("slow", (1, 1))])
+def test_withheld_pieces_narrow_the_bands_only_where_no_gain_changes(gains, widening, monkeypatch):
+    monkeypatch.setattr(guiding, "_widening", lambda *_: torch.tensor([0.5]))
+    z, behavior = echo(14, 0)
+    z[7:, :, 0] = 0
+    guide = fit(z, DT, 2, guide=list(behavior), max_epochs=1, gains=gains).guide
+    assert (guide.widening, guide.decoder.widening) == widening
 
 
 def test_a_decoder_that_does_not_help_has_no_weight_and_is_not_kept():
