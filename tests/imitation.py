@@ -159,7 +159,8 @@ class _Operators(TorchDispatchMode):
             waits = name in WAITING or (name == "repeat_interleave" and kwargs.get("output_size") is None)
         if waits:
             self.counts.wait()
-        if name in UNORDERED and args[0].is_floating_point():
+        by_cudnn = name == "convolution_backward" and not torch.backends.cudnn.deterministic
+        if by_cudnn or (name in UNORDERED and args[0].is_floating_point()):
             self.counts.unordered[_library_line()] += 1
         return operator(*args, **kwargs)
 

@@ -301,6 +301,15 @@ def test_a_default_fit_seldom_waits_and_adds_in_a_fixed_order(counted, monkeypat
     assert not counted.unordered
 
 
+def test_responses_to_inputs_are_learned_in_a_fixed_order(counted):
+    z, inputs = torch.randn(2, 2, 12, 2, generator=seeded()).to(CUDA)
+    model = HSDE(GaussianHead(2, 1), 0.1, inputs=2).to(CUDA)
+    sums = ExpectationMaximization([DayLearner(model, 24)]).expect(z, None, 0, inputs).response
+    assert sums.gradient.any() and not counted.unordered
+    model.process.response.weight_gradient(inputs, z[..., :1])  # outside EM, the user's setting holds
+    assert counted.unordered
+
+
 def test_em_sees_trials_that_were_changed_in_place_on_the_gpu(device):
     model, z = make_model("gaussian", "default", device[1])
     with device[0]:

@@ -160,9 +160,15 @@ def require_sound(estimate: Estimate) -> Estimate:
 
 @contextmanager
 def without_autocast(device: torch.device) -> Iterator[None]:
-    """Turns off autocast, and on CUDA also TF32, whose three digits cannot keep a covariance positive."""
+    """Turns off autocast, and on CUDA also TF32, whose three digits cannot keep a covariance positive.
+
+    It also bars those of cuDNN's convolutions that add in an order that varies.
+    """
     with torch.autocast(device.type, enabled=False), ExitStack() as on_exit:
         if device.type == "cuda":
+            cudnn = torch.backends.cudnn
+            on_exit.callback(setattr, cudnn, "deterministic", cudnn.deterministic)
+            cudnn.deterministic = True
             try:
                 before, exact = torch.get_float32_matmul_precision(), "highest"
                 choose: Callable = torch.set_float32_matmul_precision
