@@ -18,6 +18,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from pathlib import Path
+from unittest.mock import patch
 
 if __name__ == "cuda":  # torch asks for NVIDIA's package of that name, which this file hides from the other benchmarks
     raise ModuleNotFoundError("benchmarks/cuda.py is a script")
@@ -32,6 +33,7 @@ from torch_hsde.data import pad_trials
 from torch_hsde.inference.backends import eager
 from torch_hsde.inference.backends.selection import Problem, run_backend, select_backend
 from torch_hsde.inference.engine import without_autocast
+from torch_hsde.process.catalogue import Catalogue
 
 CPU = torch.device("cpu")
 SIZES = {"tiny": (20, 20, 16), "small": (64, 50, 50), "medium": (256, 100, 150), "large": (1024, 100, 300)}
@@ -193,15 +195,15 @@ def counts(sizes: list[str]) -> None:
             result = f"{worded(*usual)}; at most {most} waits, and {first[1]} in the first"
             report(f"An EM iteration, {name}", result, usual[1] <= MOST_WAITS or not is_held_to_the_limit)
 
-        model, z = copy.deepcopy(timed_fit(sizes[0], CPU)[0]).to(CUDA), pad_trials(data.trials[:5])[0].to(CUDA)
-        waits = set()
+        with patch.object(Catalogue, "drop_if_unused"):  # or there may be no chain to count
+            model = count_fit(device, data, max_epochs=1)[0].to(CUDA)
+        z, waits = pad_trials(data.trials[:5])[0].to(CUDA), set()
         for trials in (z, z.repeat(1, 10, 1)):
             count = count_chain(device, model, trials)
             waits.add(count[1])
             what = f"The chain's posterior, {model.catalogue.num_states:,} states, {trials.shape[1]} bins"
             report(what, worded(*count), len(waits) == 1)
         if not HAS_GPU:
-            count_fit(device, data, max_epochs=1)  # with the last step of a fit
             report("Sums in an order that varies", str(dict(device.unordered) or "none"), not device.unordered)
 
 
