@@ -86,6 +86,8 @@ class ImitatedCuda(TorchFunctionMode):
         else:
             to_gpu = any(marked)
             strays = [part for part, there in zip(tensors, marked, strict=True) if part.dim() and not there]
+            if name == "stack" or (name.endswith("_") and not name.endswith("__") and not any(marked[:1])):
+                strays = not all(marked)  # elsewhere a scalar may stay on the host
             if to_gpu and strays and name not in ("__set__", "_has_compatible_shallow_copy_type", "grad"):
                 raise RuntimeError(f"{name} expected all tensors to be on the same device")
         result = self.call(function, args, kwargs, tensors, to_gpu)

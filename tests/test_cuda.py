@@ -355,7 +355,9 @@ def test_the_imitation_refuses_what_a_gpu_does():
     with ImitatedCuda():
         there = torch.ones(2, device=CUDA)[:1] * torch.tensor(2.0)
         assert there.is_cuda and not there.cpu().is_cuda and torch.ones(1).to(there).is_cuda
-        for mistake in (lambda: there + torch.ones(1), lambda: torch.ones(3)[there.long()], there.numpy):
+        mistakes = [lambda: there + torch.ones(1), lambda: torch.ones(3)[there.long()], there.numpy]
+        mistakes += [lambda: torch.ones(()).sub_(there[0]), lambda: torch.stack([there[0], torch.ones(())])]
+        for mistake in mistakes:
             with pytest.raises((RuntimeError, TypeError), match=r"same device|to numpy"):
                 mistake()
 

@@ -256,7 +256,7 @@ class GuidedHead(GroupedHead):
 
     def _gather_scales(self) -> None:
         super()._gather_scales()
-        self.total_variance.sub_(self.heads[-1].total_variance)
+        self.total_variance.sub_(float(self.heads[-1].total_variance))  # a new head is not yet on their GPU
 
     def sensitivity(self, mean: Tensor, covariance: Tensor) -> Tensor:
         return super().sensitivity(mean, covariance)[: num_recorded(self)]
