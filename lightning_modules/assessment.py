@@ -16,7 +16,7 @@ from lightning_modules.days import Days
 from lightning_modules.module import HSDEModule
 from lightning_modules.splitting import held_out_trials, split
 from torch_hsde import HSDE, Head, RaoBlackwellFilter
-from torch_hsde._utils.ridge import Solver
+from torch_hsde._utils.ridge import Solver, leading_axes
 from torch_hsde._utils.warning import warn
 from torch_hsde.analysis.checks import measure_agreement
 from torch_hsde.analysis.cosmoothing import Score, co_smooth_each_channel, folds_for, hide
@@ -41,8 +41,9 @@ _LEAST_AGREEMENT = 0.5  # pure noise can reach 0.3, since the shared process len
 
 # Of plain smoothing.
 _PIECE, _MOST_STEPS = 500, 15_000  # of the training data
+_MOST_CHANNELS, _AXES = 800, 128  # the time grows with the cube of the inputs, so more enter by their components
 _WIDTHS = (0.5, 1, 2, 4, 8, 16, 32, 64)  # bins
-_PENALTIES = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # for each bin, on inputs of unit variance
+_PENALTIES = (0.001, 0.01, 0.1, 0.3, 1.0, 3.0, 10.0, 100.0)  # as shares of an input's mean sum of squares
 _FLOORS = (0.3, 0.1, 0.6)  # of a predicted rate, as a share of the mean; the penalty is chosen under the first
 
 
@@ -142,15 +143,23 @@ def _smoothed_predictions(head: Head, train: TrialBatch, test: TrialBatch) -> Te
     mean, is_rate = targets.nanmean(0).where(hidden, head.center), spike_sizes(head) > 0
     split = len(targets) * 3 // 4
 
-    def features(data: TrialBatch, width: float) -> Tensor:
+    def smoothed(data: TrialBatch, width: float) -> Tensor:
         z = head.standardize(head.screen(torch.cat(data.trials).to(targets.device)))[:, seen].float()
-        return pad(smooth(batch_of(z, map(len, data.trials)), z, width).double(), (1, 0), value=1.0)
+        return smooth(batch_of(z, map(len, data.trials)), z, width)
+
+    axes = leading_axes(smoothed(train, 2), _AXES) if seen.sum() > _MOST_CHANNELS else None
+
+    def features(data: TrialBatch, width: float) -> Tensor:
+        values = smoothed(data, width)
+        return pad((values if axes is None else values @ axes).double(), (1, 0), value=1.0)
 
     def fitted(inputs: Tensor) -> Tensor:
         """(penalties, 1 + F, hidden channels), on the first bins."""
         deviations = (targets[: len(inputs)] - mean)[:, hidden]
         deviations = deviations.nan_to_num() / deviations.isfinite().double().mean(0).clamp(min=1e-3)
-        solver = Solver(inputs.T @ inputs, [len(inputs) * penalty for penalty in _PENALTIES])
+        # Scaling each input to unit variance would blow up a cell that is almost silent in these bins.
+        unit = len(inputs) * float(inputs[:, 1:].var(0).mean())
+        solver = Solver(inputs.T @ inputs, [unit * penalty for penalty in _PENALTIES], scaled=False)
         return solver.weights(inputs.T @ deviations)
 
     def predicted(change: Tensor, floor: float) -> Tensor:

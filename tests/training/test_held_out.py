@@ -14,7 +14,7 @@ from lightning_modules.assessment import score_smoothing
 from lightning_modules.splitting import held_out_trials, split
 from tests.quick import OPTIONS, fit, fit_sessions
 from tests.training.common import DT, assert_same_model, hsde
-from torch_hsde import HSDE, GaussianHead, infer, load
+from torch_hsde import HSDE, GaussianHead, PoissonHead, infer, load
 from torch_hsde.analysis.cosmoothing import training_trials
 from torch_hsde.data import read
 from torch_hsde.data.batches import TrialBatch
@@ -106,11 +106,26 @@ def test_a_model_that_smoothing_beats_gets_advice_and_no_other_does():
     assert "Attention" not in hsde(f"{FIT} --model.latent_dim 3 --trainer.max_epochs 8")
 
 
-def test_smoothing_nears_the_best_score_that_the_noise_allows():
+@pytest.mark.parametrize("by_components", [False, True])
+def test_smoothing_nears_the_best_score_that_the_noise_allows(by_components, monkeypatch):
+    if by_components:
+        monkeypatch.setattr(assessment, "_MOST_CHANNELS", 4)
+        monkeypatch.setattr(assessment, "_AXES", 3)
     wave = (torch.arange(1500.0)[:, None] / 20 + torch.arange(12)).sin() * 2**0.5
     z = wave + torch.randn(1500, 12)
     model, (train, held) = HSDE(GaussianHead(12, 2), DT).initialize([z]), split(TrialBatch([z]), 0.3, 0)
     assert 0.44 < score_smoothing(model.head, train, held_out_trials(held, model)).overall()[0] < 0.53
+
+
+def test_smoothing_is_not_wrecked_by_a_cell_that_was_silent_in_training():
+    rates = ((torch.arange(1500.0)[:, None] / 20 + torch.arange(12)).sin() - 1).exp()
+    trials = list(torch.poisson(rates, torch.Generator().manual_seed(0)).split(100))
+    for trial in trials[:12]:
+        trial[:, 0] = 0
+    trials[0][50, 0] = 1
+    head, train = PoissonHead(12, 2), TrialBatch(trials[:12])
+    head.calibrate(torch.cat(train.trials))
+    assert score_smoothing(head, train, TrialBatch(trials[12:])).by_channel()[1:].mean() > 0.1
 
 
 def test_a_held_out_stretch_keeps_the_inputs_that_still_act_on_it_and_hides_the_guide():
