@@ -6,8 +6,6 @@ from scipy.stats import circvar
 from sklearn.linear_model import Ridge
 from sklearn.metrics import balanced_accuracy_score, r2_score
 from sklearn.neighbors import NearestCentroid
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 from torch_hsde.analysis import decode
 
@@ -15,10 +13,11 @@ from torch_hsde.analysis import decode
 def nested_ridge(inputs, target, fold):
     """scikit-learn's predictions of each fold, with the penalty that does best within the other folds."""
 
+    inputs = inputs / inputs.std(0, ddof=1)
+
     def predict(train, test, penalty):
         train = train & ~np.isnan(target)
-        decoder = make_pipeline(StandardScaler(), Ridge(penalty * train.sum()))
-        return decoder.fit(inputs[train], target[train]).predict(inputs[test])
+        return Ridge(penalty * train.sum()).fit(inputs[train], target[train]).predict(inputs[test])
 
     def error(outer, penalty):
         others = [fold == inner for inner in set(fold) - {outer}]
@@ -82,6 +81,14 @@ def test_bad_input_is_refused(results, call, message):
 
 def with_rates(results, rates):
     return results.assign(rates=results.rates.copy(data=rates).where(results.rates.notnull()))
+
+
+def test_a_cell_that_fires_in_only_one_fold_does_not_wreck_the_decoding(results):
+    gain = np.ones(results.rates.shape)
+    gain[2:, :, :3] = 0.01
+    faded = with_rates(results, results.rates.values * gain)
+    without = decode(results.isel(channel=slice(3, None))).score
+    assert without > 0.3 and decode(faded).score > without - 0.1
 
 
 def test_neighbours_decode_place_fields_that_a_line_cannot_and_no_noise(results):

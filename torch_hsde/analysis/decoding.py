@@ -254,15 +254,16 @@ _COMPONENTS, _MOST_EXAMPLES = 32, 20_000  # in which neighbours are sought, and 
 def _ridge_decoder(inputs: Tensor, known: Tensor, fold: Tensor) -> Decoder:
     """Each fold's penalty is the one that does best among the other folds."""
     folds = [fold == number for number in fold.unique()]
-    center = inputs.mean(0).double()  # sums of products lose a small variation beside a large offset
-    designs = [with_intercept(inputs[rows] - center) for rows in folds]
+    # Scaled within some folds, a cell that is almost silent in those would swamp the prediction of another.
+    scale, center = map(Tensor.double, torch.std_mean(inputs, 0))
+    designs = [with_intercept((inputs[rows] - center) / scale.where(scale > 0, 1.0)) for rows in folds]
 
     grams = torch.stack([design.T * known[folds[index]] @ design for index, design in enumerate(designs)])
     indices, solvers = range(len(folds)), dict[tuple, tuple]()
     for held_out in *combinations(indices, 1), *combinations(indices, 2):
         others = [index for index in indices if index not in held_out]
         gram = grams[others].sum(0)
-        solvers[held_out] = Solver(gram, list(_PENALTIES * gram[0, 0].item())), others
+        solvers[held_out] = Solver(gram, list(_PENALTIES * gram[0, 0].item()), scaled=False), others
 
     def predict(targets: Tensor) -> Tensor:
         mean = targets.mean(0)
