@@ -58,7 +58,7 @@ def score_of_fit(module: HSDEModule, outcome: Assessment | str | None) -> list[s
     value, name = score.overall()
     warn_if_unpredictive(value, module.epochs_to_count or FLAT.least)
     if smoothing > max(0.0, _TIE * value):
-        warn(f"Plain smoothing is at least as good as the model, so try {_remedies(model)}.")
+        warn(f"Plain smoothing is about as good as the model or better, so try {_remedies(model)}.")
     return [f"{_headline(model, value, UNITS[name])} (smoothing: {smoothing:.3f}; higher is better).", *of_guide]
 
 
