@@ -103,7 +103,7 @@ def fallback(seeds: range, names: list[str] | None) -> None:
         scores = []
         for seed in seeds:
             train, test = map(as_trials, simulations[name](np.random.default_rng(seed)))
-            models = fit(train, 0.02, seed=seed), fit(train, 0.02, seed=seed, **DEFAULT)
+            models = fit(train, 0.02, seed=seed, gains="fixed"), fit(train, 0.02, seed=seed, **DEFAULT)
             scores.append([co_smooth(model, TrialBatch(test), 0).overall()[0] for model in models])
         flat, default = np.transpose(scores)
         print(f"| {name} | {flat.mean():.3f} | {default.mean():.3f} | {spread(default / flat)} |", flush=True)

@@ -57,7 +57,8 @@ from torch_hsde.learning.em import DayLearner, ExpectationMaximization
 from torch_hsde.learning.finishing import begin, finish
 from torch_hsde.learning.growth import grow
 from torch_hsde.learning.initialization import initialize
-from torch_hsde.learning.lasting_noise import is_weighed
+from torch_hsde.learning.lasting_noise import has_noise_to_weigh
+from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.training_set import ALONE, TrainingSet, day_name
 from torch_hsde.saving.package import (
     KEY,
@@ -135,6 +136,7 @@ class HSDEModule(LightningModule):
         self._identity: dict[str, object] = {"kind of fit": "fit"}
         self._epoch, self._best, self._scores = EpochSums(), dict[int, BestIterate](), dict[int, Score]()
         self._grown_steps = 0  # those of the whole training set, if the fit began on a sample of it
+        self._momentum = Momentum()  # with which the start has left the models
         self._went_back: bool | None = None
         self._noise_weights: dict[int, dict] = {}  # each day's before the fit's last step, if it took one
         self._resumed: dict[str, Any] = {}
@@ -239,7 +241,7 @@ class HSDEModule(LightningModule):
     def start(self, days: TrainingSet) -> None:
         """Starts new models from their data. Those that it has built itself become float64 if the data need that."""
         if not self.model.initialized:
-            initialize(days, may_widen=self._options is not None)
+            self._momentum = initialize(days, may_widen=self._options is not None)
             self._copy_from_first()
 
     def _copy_from_first(self) -> None:
@@ -264,6 +266,7 @@ class HSDEModule(LightningModule):
         else:
             states, self.history, self._epoch = [], [], EpochSums()
             self._best = {day: BestIterate() for day in self.models}
+            self.em.momentum, self._momentum = self._momentum, Momentum()
             self._grown_steps = self.em.total_steps if self._begins_on_a_sample(self.em) else 0
         if states and self._grown_steps:
             self.em.resize(steps)  # as its last sample left it
@@ -361,8 +364,10 @@ class HSDEModule(LightningModule):
                 self._went_back = best.restore(self.models[day])
             if self.trainer.is_global_zero:
                 warn_of_divergence(self.history, self._went_back)
-        heads = {day: model.head for day, model in self.models.items()}
-        needs_last_step = self.team.for_all_days(lambda day: has_learned_curve(heads[day]) or is_weighed(heads[day]))
+        models = self.models
+        needs_last_step = self.team.for_all_days(
+            lambda day: has_learned_curve(models[day].head) or has_noise_to_weigh(models[day])
+        )
         if any(needs_last_step) or self.model.is_unfinished:
             self._noise_weights = {day: noise_weights(model.state_dict()) for day, model in self.models.items()}
             finish(self.training_set(), self.seed, self.inherited)

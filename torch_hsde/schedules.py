@@ -36,6 +36,7 @@ RESPONSE_DAMPING = 0.6  # the head and the initial state move at the same time, 
 
 
 FEW_LATENTS, _SHORT_STEPS = 4, 1000
+WEIGHED_STEPS = 500  # from which on EM weighs lasting noise; with fewer, that stifles weak latents for little gain
 ROUGH_PASSES = 12  # of CVI, where the last digits do not matter
 HIDDEN_PASSES = 2  # of CVI, for a new trial's posterior without a fold of the channels
 

@@ -42,6 +42,14 @@ def test_they_do_not_with_fixed_gains_and_a_saved_model_keeps_its_weights(tmp_pa
     assert load(tmp_path / "model.pt").head.redundancy > 2
 
 
+def test_a_short_recording_keeps_its_weak_latents_and_is_weighed_at_the_end():
+    rng = np.random.default_rng(0)
+    signals, noise = (lfilter([1], [1, -0.6], rng.normal(size=(200, count)), axis=0) for count in (8, CHANNELS))
+    values = signals @ rng.normal(size=(8, CHANNELS)) / 2 + noise
+    default, fixed = (fit([values], 0.02, 4, max_epochs=3, gains=gains) for gains in ("slow", "fixed"))
+    assert default.head.weight.equal(fixed.head.weight) and default.head.redundancy.mean() > 1.5
+
+
 def test_white_noise_gives_the_model_of_fixed_gains():
     _, values = simulate([0.0])
     default, fixed = (fit(values, 0.02, 2, max_epochs=2, gains=gains) for gains in ("slow", "fixed"))

@@ -14,13 +14,24 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import lightning_modules
 import torch_hsde
-from lightning_modules import HSDEEstimator
+from lightning_modules import HSDEEstimator, HSDEModule, TrialDataModule
 from lightning_modules.cli.parser import with_paths_named
 from tests import quick
 from tests.heads.examples import seeded
 from tests.heads.manifolds import track, wander
-from tests.training.common import DT, hsde, small_days
-from torch_hsde import HSDE, PoissonHead, adapt, analysis, fit, fit_sessions, infer, load, select_latent_dim
+from tests.training.common import DT, hsde, new_trainer, small_days
+from torch_hsde import (
+    HSDE,
+    GaussianHead,
+    PoissonHead,
+    adapt,
+    analysis,
+    fit,
+    fit_sessions,
+    infer,
+    load,
+    select_latent_dim,
+)
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.data.batches import TrialBatch
 
@@ -104,6 +115,14 @@ def test_it_falls_back_on_flat_data(trials, channels, is_spikes):
     assert not default.head.curve.is_active and not default.catalogue.weight
     tolerance = 0.02 if trials > 1 else 0.05  # two fits to 80 bins differ by a few per cent either way
     assert score(default, z[trials:]) > (1 - tolerance) * score(flat, z[trials:]) > 0
+
+
+def test_a_curve_that_stays_flat_goes_on_with_the_momentum_of_its_start():
+    generator = seeded()
+    z = wander(8, 80, 2, generator, 4) @ torch.randn(2, 12, generator=generator)
+    module = HSDEModule(HSDE(GaussianHead(12, 2, manifold="curved"), DT))
+    new_trainer(max_epochs=1).fit(module, TrialDataModule(z + torch.randn(z.shape, generator=generator)))
+    assert not module.model.head.curve.is_active and module.em.momentum.streak > 3
 
 
 def test_a_rotation_keeps_its_frequency():

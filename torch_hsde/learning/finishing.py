@@ -12,10 +12,12 @@ from torch_hsde.inference.rao_blackwell import RaoBlackwellFilter
 from torch_hsde.inference.signature import MICROSECONDS
 from torch_hsde.learning.catalogue.building import learn_dynamics
 from torch_hsde.learning.catalogue.pieces import infer_pieces, pieces_at, quietly, rescale_explained_variance, sample_of
+from torch_hsde.learning.first_guess import weigh_by_components
 from torch_hsde.learning.gains import has_seen, learn_gains
-from torch_hsde.learning.lasting_noise import is_weighed, weigh_channels
+from torch_hsde.learning.lasting_noise import has_noise_to_weigh, is_weighed, weigh_channels
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.training_set import TrainingSet
+from torch_hsde.schedules import WEIGHED_STEPS
 
 _MOST_STEPS, _PIECE = 8000, 1000
 
@@ -54,10 +56,13 @@ def finish(days: TrainingSet, seed: int, inherited: dict[str, Any]) -> None:
         if model.signature.is_empty:
             begin(model, days.data[day])
         with quietly(model):
-            if is_weighed(model.head):  # at the start, the residuals also held what the fit has since explained
-                weigh_channels(model.head, *_inferred_sample(model, days.data[day], seed))
+            data = days.data[day]
+            if has_noise_to_weigh(model) and data.num_steps < WEIGHED_STEPS:
+                weigh_by_components(model.head, pieces_at(model, data, places_of_pieces(data.trials, _PIECE)))
+            elif is_weighed(model.head):  # at the start, the residuals also held what the fit has since explained
+                weigh_channels(model.head, *_inferred_sample(model, data, seed))
             if has_learned_curve(model.head) and not harvests:  # which infers the data anyway
-                rescale_explained_variance(model, *_inferred_sample(model, days.data[day], seed))
+                rescale_explained_variance(model, *_inferred_sample(model, data, seed))
     if harvests:
         learn_dynamics(days, seed, inherited)
     for model in days.models.values():

@@ -24,12 +24,12 @@ from torch_hsde.inference.kalman import summed_moments
 from torch_hsde.learning.coordinates import fix_coordinates
 from torch_hsde.learning.gains import learn_gains
 from torch_hsde.learning.growth import covering, first_sample, presence
-from torch_hsde.learning.lasting_noise import may_be_weighed, weigh_channels
+from torch_hsde.learning.lasting_noise import has_noise_to_weigh, weigh_channels
 from torch_hsde.learning.maximization import maximize_head
 from torch_hsde.learning.model_parts import ModelParts
 from torch_hsde.learning.screening import calibrate, calibrate_without_artefacts
 from torch_hsde.process.latent import LatentProcess
-from torch_hsde.schedules import LONG_STEPS
+from torch_hsde.schedules import LONG_STEPS, WEIGHED_STEPS
 
 _PIECE = 2_000  # bins
 _STEPS_AT_ONCE = 32  # of a smoothing, which is a product with a banded matrix
@@ -76,7 +76,7 @@ def guess(
                 _regress(group, rows, backend_of(model.engine))
         if guide := guide_of(head):
             guide.temper()
-        if model.gains and any(may_be_weighed(group) for _, group in groups_of(head)):
+        if has_noise_to_weigh(model) and whole.num_steps >= WEIGHED_STEPS:
             weigh_channels(head, batch.rows, head.mean(mean), least=1.0)
 
         units = _relative_units(process, latents) if has_given_loadings(head) else latents.new_ones(head.latent_dim)
@@ -164,6 +164,17 @@ def choose_width(batch: Batch, standardized: Tensor, spikes_a_bin: float, dim: i
         if score > best_score * (1 + 1e-6):
             best, best_score = width, score
     return best
+
+
+def weigh_by_components(head: Head, batch: Batch) -> None:
+    """Weighs lasting noise after EM, for a recording that was too short to be weighed during it.
+
+    Unweighed latents follow some of the noise, so the smoothed data's principal components stand in for them.
+    """
+    channels = head.standardize(batch.rows.double())
+    smoothed = smooth(batch, channels, choose_width(batch, channels, math.nan, head.latent_dim))
+    axes = leading_axes(smoothed, head.latent_dim)
+    weigh_channels(head, channels, smoothed @ axes @ axes.T, least=1.0)
 
 
 def slow_features(batch: Batch, leading: Tensor, width: float, principal: Tensor) -> Tensor:

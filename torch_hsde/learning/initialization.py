@@ -29,6 +29,7 @@ from torch_hsde.learning.first_guess import guess
 from torch_hsde.learning.growth import sample_of_pieces
 from torch_hsde.learning.maximization import add_up
 from torch_hsde.learning.model_parts import ModelParts
+from torch_hsde.learning.momentum import Momentum
 from torch_hsde.learning.training_set import TrainingSet
 from torch_hsde.process.latent import Frame
 from torch_hsde.schedules import KEPT_STEPS, LONG_STEPS, flat_iterations
@@ -50,10 +51,13 @@ class _HeldHead(DayLearner):
 
 
 @torch.no_grad()
-def initialize(days: TrainingSet, may_widen: bool = False) -> None:
+def initialize(days: TrainingSet, may_widen: bool = False) -> Momentum:
     """Sets every learned parameter. With `may_widen`, models become float64 if the data's offsets need that.
 
     Processes that share a day's trials each do all of it.
+
+    Returns:
+        That of any flat fit, with which a curve that stays flat goes on as the flat model would.
     """
     whole = days.data
     data = {day: _bounded(trials, days.models[day]) for day, trials in whole.items()}
@@ -71,9 +75,9 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
         process.response.initialize_from(list(chain(*inputs)))
     if alignment:
         _stitch(days, alignment, {day: pilot.model for day, pilot in pilots.items()})
-    has_curves = days.sum(lambda day: len(learned_curves(models[day].head)))
-    if has_curves:
-        latents, moments = _fit_flat(days, pilots, is_given)
+    momentum = Momentum()
+    if days.sum(lambda day: len(learned_curves(models[day].head))):
+        latents, moments = _fit_flat(days, pilots, is_given, momentum)
     for day, model in models.items():
         model.load_state_dict(dict(pilots[day].model.state_dict()), strict=False)
         gather_scales(unguided[day].head)
@@ -81,6 +85,7 @@ def initialize(days: TrainingSet, may_widen: bool = False) -> None:
             _spread_curve(head, process.frame, latents[day], moments)
         model.initialized.fill_(True)
         forget_last_step(unguided[day])
+    return momentum
 
 
 def _bounded(data: TrialBatch, model: ModelParts) -> TrialBatch:
@@ -132,7 +137,9 @@ def _stitch(days: TrainingSet, conditions: Conditions, pilots: dict[int, ModelPa
         pilot.process = shared
 
 
-def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -> tuple[dict[int, Tensor], Tensor]:
+def _fit_flat(
+    days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool, momentum: Momentum
+) -> tuple[dict[int, Tensor], Tensor]:
     """Each day's latents (N, D) in the end, and the moments of all days', both in the process's own coordinates."""
     batches = [pilot.excerpt if with_inputs else pilot.excerpt._replace(inputs=None) for pilot in pilots.values()]
     learners = [
@@ -140,6 +147,7 @@ def _fit_flat(days: TrainingSet, pilots: dict[int, _Pilot], with_inputs: bool) -
         for model, excerpt, is_unfolded in pilots.values()
     ]
     em = ExpectationMaximization(learners, days.alignment, days.team.across_days)
+    em.momentum = momentum
     last = em.run(batches, lambda iteration: iteration, 1, flat_iterations(em.total_steps, em.process.mean_wait))
     latents = {}
     for day, groups in zip(pilots, last.days, strict=True):

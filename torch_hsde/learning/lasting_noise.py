@@ -18,6 +18,7 @@ from torch_hsde.heads.base import Head
 from torch_hsde.heads.groups import groups_of, spike_sizes
 from torch_hsde.heads.guide import Guide
 from torch_hsde.heads.likelihood_head import LikelihoodHead
+from torch_hsde.learning.model_parts import ModelParts
 
 _MOST_BINS, _FEWEST_BINS = 8192, 100
 _BANDS, _FEWEST_IN_BAND = 256, 8  # into which the frequencies are pooled
@@ -32,6 +33,11 @@ def is_weighed(head: Head) -> bool:
     return any(group.redundancy is not None for _, group in groups_of(head))
 
 
+def has_noise_to_weigh(model: ModelParts) -> bool:
+    """Whether it allows for lasting noise, and some of its channels may have that."""
+    return bool(model.gains) and any(may_be_weighed(group) for _, group in groups_of(model.head))
+
+
 def may_be_weighed(group: Head) -> bool:
     """Whether its channels are recorded, continuous and many enough, and have a noise that is learned."""
     if isinstance(group, Guide) or getattr(group, "noise_is_given", False):
@@ -40,7 +46,7 @@ def may_be_weighed(group: Head) -> bool:
 
 
 def weigh_channels(head: Head, z: Tensor, expected: Tensor, least: float = _LEAST) -> None:
-    """Sets the `redundancy` of each group that `may_be_weighed`, from data and predictions (N, M).
+    """Sets the `redundancy` of each group that may have one, from data and predictions (N, M).
 
     One below 1 is for noise that is faster than the latents. Before EM the `least` must be 1, or the latents would
     learn to follow that noise.
