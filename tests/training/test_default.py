@@ -34,6 +34,7 @@ from torch_hsde import (
 )
 from torch_hsde.analysis.cosmoothing import co_smooth
 from torch_hsde.data.batches import TrialBatch
+from torch_hsde.learning.momentum import Momentum
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Using ModelCheckpoint with manual")
 ROOT = Path(__file__).resolve().parents[2]
@@ -117,12 +118,13 @@ def test_it_falls_back_on_flat_data(trials, channels, is_spikes):
     assert score(default, z[trials:]) > (1 - tolerance) * score(flat, z[trials:]) > 0
 
 
-def test_a_curve_that_stays_flat_goes_on_with_the_momentum_of_its_start():
-    generator = seeded()
+def test_a_curve_that_stays_flat_goes_on_with_the_momentum_of_its_start(monkeypatch):
+    generator, pushed, push = seeded(), [], Momentum.push
+    monkeypatch.setattr(Momentum, "push", lambda self, *arguments: pushed.append(self) or push(self, *arguments))
     z = wander(8, 80, 2, generator, 4) @ torch.randn(2, 12, generator=generator)
     module = HSDEModule(HSDE(GaussianHead(12, 2, manifold="curved"), DT))
     new_trainer(max_epochs=1).fit(module, TrialDataModule(z + torch.randn(z.shape, generator=generator)))
-    assert not module.model.head.curve.is_active and module.em.momentum.streak > 3
+    assert not module.model.head.curve.is_active and len(pushed) > 1 and set(pushed) == {module.em.momentum}
 
 
 def test_a_rotation_keeps_its_frequency():
